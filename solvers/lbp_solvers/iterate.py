@@ -1,0 +1,87 @@
+"""The state that the native and the hybrid solver both move toward the optimum."""
+
+import numpy as np
+
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs import Design
+from lbp_solvers.losses import Loss
+from lbp_solvers.penalties import DOWN, RIDGE, UP, Penalty, RunPenalty
+from lbp_solvers.solution import Solution, Status
+
+
+class Iterate:
+    """Coefficients on a working set, with the loss expanded around them."""
+
+    def __init__(
+        self, design: Design, loss: Loss, penalty: Penalty | RunPenalty, start: tuple[Array, Array] | None
+    ) -> None:
+        design.check(penalty)
+        self.design, self.loss, self.whole_penalty = design, loss, penalty
+        self.index, self.coef = start or (np.zeros(0, dtype=np.int64), np.zeros(0))
+        self.regroup(self.index)
+        barred = np.where(self.coef > 0, self.penalty.table[UP], self.penalty.table[DOWN]) == np.inf
+        self.coef[barred] = 0.0
+        self.predictor = self.block.times(self.coef)
+        self.point = loss.at(self.predictor)
+
+    def regroup(self, extra: Array) -> None:
+        """Make the working set the nonzero and the free columns, and ``extra``."""
+        nonzero = self.coef != 0
+        kept = self.index[nonzero]
+        index = np.unique(np.concatenate([kept, self.whole_penalty.free, extra]))
+        coef = np.zeros(index.size)
+        coef[index.searchsorted(kept)] = self.coef[nonzero]
+        self.index, self.coef = index, coef
+        self.block, self.penalty = self.design.columns(index), self.whole_penalty.take(index)
+
+    def objective(self) -> float:
+        return self.point.value + self.penalty.value(self.coef)
+
+    def curvature(self) -> Array:
+        """Hessian of the loss and the ridge, made safely positive. Damping changes steps, never the optimum."""
+        gram = self.point.curvature(self.block, exact=False)
+        diagonal = gram.ravel()[:: gram.shape[0] + 1]
+        diagonal += self.penalty.table[RIDGE]
+        diagonal *= 1 + 1e-13
+        diagonal[diagonal <= 0] = 1.0
+        return gram
+
+    def rounding(self) -> float:
+        """A change of the loss that rounding alone could cause."""
+        return 1e-14 * (abs(self.point.value) + self.point.magnitude * float(self.predictor @ self.predictor) ** 0.5)
+
+    def advance(self, target: Array, gradient: Array) -> None:
+        """Backtrack toward ``target`` until the objective falls enough."""
+        step = target - self.coef
+        shift = self.block.times(step)
+        before = self.penalty.value(self.coef)
+        after = self.penalty.value(target)
+        decrease = min(gradient @ step + after - before, 0.0)
+        ceiling = self.point.value + before + 1e-14 * abs(before) + self.rounding()
+        length = 1.0
+        for _ in range(100):
+            predictor = self.predictor + length * shift
+            point = self.loss.at(predictor)
+            if point.value + after <= ceiling + 1e-4 * length * decrease:
+                self.coef, self.predictor, self.point = target, predictor, point
+                return
+            length *= 0.5
+            target = self.coef + length * step
+            after = self.penalty.value(target)
+
+    def runs_away(self, direction: Array) -> bool:
+        """Whether the objective falls linearly without end along ``direction``."""
+        shift = self.block.times(direction)
+        far = 1e9 * (1 + np.abs(self.predictor).max()) / max(np.abs(shift).max(), 1e-9 * np.abs(direction).max(), 1e-200)
+        near_value, far_value = (
+            self.loss.at(self.predictor + t * shift).value + self.penalty.value(self.coef + t * direction)
+            for t in (far, 2 * far)
+        )
+        fall = self.objective() - near_value
+        return bool(fall > 1e3 * (1 + abs(self.objective())) and near_value - far_value > 0.99 * fall)
+
+    def solution(self, status: Status, residual: float, gap: float, iterations: int) -> Solution:
+        return Solution(
+            status, self.index, self.coef, self.block, self.penalty, self.predictor, self.point,
+            self.objective(), residual, gap, iterations,
+        )  # fmt: skip

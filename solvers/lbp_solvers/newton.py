@@ -1,0 +1,83 @@
+"""The native solver: proximal Newton on a working set, with exact subproblems."""
+
+import numpy as np
+
+from lbp_solvers.active_set import solve_l1_quadratic
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs import Design
+from lbp_solvers.groups import solve_group_quadratic
+from lbp_solvers.iterate import Iterate
+from lbp_solvers.losses import Loss
+from lbp_solvers.penalties import DOWN, LINEAR, RIDGE, UP, Penalty, RunPenalty
+from lbp_solvers.solution import Solution, Status
+
+TOLERANCE = 1e-7
+MAX_ITERATIONS = 500
+
+
+def minimise(
+    design: Design,
+    loss: Loss,
+    penalty: Penalty | RunPenalty,
+    start: tuple[Array, Array] | None = None,
+    *,
+    tol: float = TOLERANCE,
+    max_iter: int = MAX_ITERATIONS,
+) -> Solution:
+    """Minimise ``loss(design @ c) + penalty(c)``, from the columns and values in ``start`` if given.
+
+    The status is ``optimal`` only if every column's relative KKT residual, and the duality gap relative
+    to the objective's size, are at most ``tol``.
+    """
+    state = Iterate(design, loss, penalty, start)
+    look_below, best, stalled = np.inf if start else 1.0, np.inf, 0
+    gram: Array | None = None
+    previous = np.inf
+    status: Status = "user_limit"
+    for iteration in range(max_iter + 1):
+        gradient = state.block.correlate(state.point.gradient)
+        scores, gap = state.penalty.optimality(gradient, state.coef, state.block.norms * state.point.magnitude)
+        residual = scores.max(initial=0.0)
+        last = iteration == max_iter or stalled >= 12
+        if residual <= max(look_below, tol) or last:
+            limit = max(20, np.count_nonzero(state.coef) // 2)
+            extra, worst = design.violators(state.point, penalty, state.index, state.coef, limit, tol)
+            inside, residual = residual, max(residual, worst)
+            if residual <= tol and gap <= tol * _size(state):
+                status = "optimal"
+                break
+            if last:
+                status = "optimal_inaccurate" if residual <= max(1e-3, tol) else "user_limit"
+                break
+            look_below = 0.0
+            if worst > tol:
+                close = scores > -0.02 if worst < 0.1 or iteration > 30 else scores > 0
+                state.regroup(np.concatenate([extra, state.index[close]]))
+                gradient, gram = state.block.correlate(state.point.gradient), None
+                look_below = design.patience * max(worst, inside)
+
+        # Near the optimum the last Hessian steers as well as a new one.
+        if gram is None or residual > 0.02 * previous or residual > 1e-2:
+            gram = state.curvature()
+        previous = residual
+        table, before, objective = state.penalty.table, state.coef, state.objective()
+        slope = gradient + table[LINEAR] + table[RIDGE] * before
+        if state.penalty.radius.size and state.penalty.group.max(initial=-1) >= 0:
+            accuracy = max(0.1 * tol, min(0.03, 0.03 * residual, residual**2))
+            target = solve_group_quadratic(gram, slope, before, state.penalty, accuracy)
+        else:
+            target = solve_l1_quadratic(gram, slope, before, table[UP], table[DOWN])
+        state.advance(target, gradient)
+        if iteration >= 10 and iteration % 5 == 0 and (state.runs_away(state.coef) or state.runs_away(target - before)):
+            status = "unbounded"
+            break
+        gained = objective - state.objective() > 1e-13 * abs(objective)
+        stalled = 0 if gained or residual < 0.5 * best else stalled + 1
+        best = residual if gained else min(best, residual)
+    return state.solution(status, float(residual), float(gap), iteration)
+
+
+def _size(state: Iterate) -> float:
+    """The scale against which a duality gap is judged."""
+    parts = state.point.magnitude * float(np.linalg.norm(state.predictor))
+    return abs(state.point.value) + abs(state.penalty.value(state.coef)) + 1e-6 * parts

@@ -1,0 +1,152 @@
+"""The penalties of the native route, and their optimality conditions."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+
+from lbp_solvers.arrays import Array
+
+UP, DOWN, RIDGE, LINEAR, METRIC = range(5)
+"""Rows of `Penalty.table`."""
+
+
+class Penalty:
+    """``sum_j (up_j c_j^+ + down_j c_j^- + ridge_j c_j^2 / 2 + linear_j c_j) + sum_g radius_g |metric c|_g``.
+
+    An l1 weight sets ``up`` and ``down`` alike; an infinite slope forbids that sign. Groups are
+    disjoint: ``group[j]`` is the group of column ``j``, or -1, and every group in use has a positive radius.
+    """
+
+    def __init__(self, table: Array, group: Array, radius: Array) -> None:
+        self.table, self.group, self.radius = table, group, radius
+
+    @classmethod
+    def none(cls, size: int) -> "Penalty":
+        """The zero penalty, to be filled in."""
+        return cls(np.zeros((5, size)), np.full(size, -1), np.zeros(0))
+
+    def take(self, index: Array) -> "Penalty":
+        """The penalty on these columns when all others are zero."""
+        return Penalty(self.table.take(index, axis=1), self.group[index], self.radius)
+
+    @cached_property
+    def free(self) -> Array:
+        """Columns with no kink at zero, which therefore belong in every working set."""
+        return np.flatnonzero((self.table[UP] + self.table[DOWN] == 0) & (self.group < 0))
+
+    def smallest_slope(self, start: int, stop: int) -> float:
+        """No column in the range can enter while its gradient is smaller than this."""
+        up, down, _, linear, _ = self.table[:, start:stop]
+        return float(np.minimum(up + linear, down - linear).min(initial=np.inf))
+
+    def value(self, coef: Array) -> float:
+        return float(_value(self.table, self.group, self.radius, coef))
+
+    def group_norms(self, coef: Array) -> Array:
+        return np.asarray(_group_norms(self.table, self.group, self.radius.size, coef))
+
+    def optimality(self, gradient: Array, coef: Array, noise: Array) -> tuple[Array, float]:
+        """KKT residual of each column relative to its own lambda, and the duality gap.
+
+        A zero coefficient with room to spare scores below zero. ``noise`` is the size of each
+        gradient's parts before they cancel; a small fraction of it stands in for a lambda of zero.
+        The gap is taken at the dual point that the loss's gradient defines, whose infeasibility is
+        the residual.
+        """
+        scores, gap = _optimality(self.table, self.group, self.radius, gradient, coef, noise)
+        return scores, gap
+
+    def curvature(self, coef: Array) -> Array:
+        """Hessian at ``coef``, where no group is zero: the ridge, and the bend of each group's norm."""
+        hessian = np.diag(self.table[RIDGE])
+        if self.radius.size:
+            norms = self.group_norms(coef)
+            for g in np.flatnonzero(norms):
+                members = np.flatnonzero(self.group == g)
+                squares = self.table[METRIC, members] ** 2
+                normal = squares * coef[members] / norms[g]
+                bend = np.diag(squares) - np.outer(normal, normal)
+                hessian[np.ix_(members, members)] += self.radius[g] / norms[g] * bend
+        return hessian
+
+
+@dataclass
+class RunPenalty:
+    """A penalty that is constant on runs of columns, so that it stores nothing per column.
+
+    Run ``r`` covers ``edges[r]`` up to ``edges[r + 1]`` and has column ``r`` of ``runs``.
+    """
+
+    edges: Array
+    runs: Penalty
+
+    def take(self, index: Array) -> Penalty:
+        return self.runs.take(np.searchsorted(self.edges, index, side="right") - 1)
+
+    @cached_property
+    def free(self) -> Array:
+        spans = [np.arange(self.edges[r], self.edges[r + 1]) for r in self.runs.free]
+        return np.concatenate([np.zeros(0, dtype=np.int64), *spans])
+
+    def smallest_slope(self, start: int, stop: int) -> float:
+        first = int(np.searchsorted(self.edges, start, side="right")) - 1
+        return self.runs.smallest_slope(first, int(np.searchsorted(self.edges, stop)))
+
+
+@njit(cache=True)
+def _group_norms(table: Array, group: Array, n_groups: int, coef: Array) -> Array:
+    norms = np.zeros(n_groups)
+    for j in range(coef.size):
+        if group[j] >= 0:
+            norms[group[j]] += (table[METRIC, j] * coef[j]) ** 2
+    for g in range(n_groups):
+        norms[g] = np.sqrt(norms[g])
+    return norms
+
+
+@njit(cache=True)
+def _value(table: Array, group: Array, radius: Array, coef: Array) -> float:
+    total = 0.0
+    for j in range(coef.size):
+        c = coef[j]
+        if c != 0.0:
+            slope = table[UP, j] if c > 0 else -table[DOWN, j]
+            total += c * (slope + table[LINEAR, j] + 0.5 * table[RIDGE, j] * c)
+    norms = _group_norms(table, group, radius.size, coef)
+    for g in range(radius.size):
+        total += radius[g] * norms[g]
+    return total
+
+
+@njit(cache=True)
+def _optimality(
+    table: Array, group: Array, radius: Array, gradient: Array, coef: Array, noise: Array
+) -> tuple[Array, float]:
+    norms = _group_norms(table, group, radius.size, coef)
+    pull = np.zeros(radius.size)
+    scores = np.empty(coef.size)
+    gap = 0.0
+    for j in range(coef.size):
+        up, down, c, g = table[UP, j], table[DOWN, j], coef[j], group[j]
+        slope = gradient[j] + table[LINEAR, j] + table[RIDGE, j] * c
+        own = min(up, down) if min(up, down) < np.inf else 0.0
+        if g >= 0:
+            own += radius[g] * table[METRIC, j]
+        if c == 0.0:
+            excess = max(-slope - up, slope - down)
+            if g >= 0 and norms[g] == 0.0 and excess > 0.0:
+                pull[g] += (excess / table[METRIC, j]) ** 2
+        else:
+            if g >= 0:
+                slope += radius[g] * table[METRIC, j] ** 2 * c / norms[g]
+            excess = abs(slope + (up if c > 0 else -down))
+            gap += excess * abs(c)
+        size = noise[j] + abs(table[LINEAR, j])
+        scores[j] = excess / max(own, (1e-6 if own > 0.0 else 1e-4) * size, 1e-300)
+    for j in range(coef.size):
+        g = group[j]
+        if g >= 0 and norms[g] == 0.0 and scores[j] >= 0.0:
+            scores[j] = np.sqrt(pull[g]) / radius[g] - 1.0
+    return scores, gap

@@ -1,0 +1,61 @@
+"""What a solver returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+from scipy.linalg.lapack import dpstrf, dtrtri
+
+from lbp_solvers.arrays import Array
+from lbp_solvers.blocks import Block
+from lbp_solvers.losses import Point
+from lbp_solvers.penalties import Penalty
+
+Status: TypeAlias = Literal["optimal", "optimal_inaccurate", "user_limit", "unbounded", "infeasible"]
+
+
+@dataclass
+class Solution:
+    """Coefficients on a working set; all others are zero. It also serves as a warm start."""
+
+    status: Status
+    index: Array
+    coef: Array
+    block: Block
+    penalty: Penalty
+    predictor: Array
+    point: Point
+    objective: float
+    kkt_residual: float
+    duality_gap: float
+    iterations: int
+    probe: Callable[[Array], Array] | None = None
+    """Hybrid route: `inverse_root` for given positions, with the cone program's share in it."""
+
+    def support(self) -> Array:
+        """Positions in the working set that a small change of the loss can move."""
+        moving = self.coef != 0
+        if self.probe is None:
+            moving[self.penalty.free] = True
+        return np.flatnonzero(moving)
+
+    def inverse_root(self, support_block: Block) -> Array:
+        """``R`` such that adding ``g`` to the gradient on the support moves the coefficients by ``-R R' g``."""
+        support = self.support()
+        if self.probe is not None:
+            return self.probe(support)
+        bend = self.penalty.take(support).curvature(self.coef[support])
+        return inverse_root(self.point.curvature(support_block) + bend)
+
+
+def inverse_root(matrix: Array) -> Array:
+    """``R`` with ``R R'`` a generalised inverse of a positive semidefinite matrix, and as many columns as rank."""
+    diagonal = matrix.diagonal()
+    if not diagonal.any():
+        return np.zeros((diagonal.size, 0))
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    factor, pivots, rank, _ = dpstrf(matrix * scale * scale[:, None], tol=1e-13)
+    root = np.zeros((diagonal.size, rank))
+    root[pivots[:rank] - 1] = np.triu(dtrtri(factor[:rank, :rank])[0])
+    return np.asarray(root * scale[:, None])
