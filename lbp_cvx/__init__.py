@@ -1,0 +1,90 @@
+"""Likelihood basis pursuit, COSSO and LASSO-Patternsearch as a CVXPY plug-in.
+
+Importing the package registers ``method="lbp"`` with CVXPY. Everything else loads on first use.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import cvxpy as _cp
+
+from lbp_cvx.errors import ConvergenceWarning
+
+if TYPE_CHECKING:
+    from lbp_cvx import datasets, plot
+    from lbp_cvx.dictionaries import kernels
+    from lbp_cvx.dictionaries.plink import read_plink
+    from lbp_cvx.estimators.cosso import COSSOClassifier, COSSORegressor
+    from lbp_cvx.estimators.lbp import LBPClassifier, LBPRegressor
+    from lbp_cvx.estimators.loading import load
+    from lbp_cvx.estimators.lps import LPSClassifier, LPSRegressor
+    from lbp_cvx.problems import penalties
+    from lbp_cvx.problems.cosso import COSSOProblem
+    from lbp_cvx.problems.lbp import LBPProblem
+    from lbp_cvx.problems.lps import LPSProblem
+    from lbp_cvx.tuning.scores import acv, bgacv, gacv, ran_gacv
+    from lbp_cvx.tuning.sensitivity import sensitivity
+    from lbp_cvx.tuning.tune import tune
+
+__version__ = "0.1.0"
+__all__ = [
+    "COSSOClassifier",
+    "COSSOProblem",
+    "COSSORegressor",
+    "ConvergenceWarning",
+    "LBPClassifier",
+    "LBPProblem",
+    "LBPRegressor",
+    "LPSClassifier",
+    "LPSProblem",
+    "LPSRegressor",
+    "acv",
+    "bgacv",
+    "datasets",
+    "gacv",
+    "kernels",
+    "load",
+    "penalties",
+    "plot",
+    "ran_gacv",
+    "read_plink",
+    "sensitivity",
+    "tune",
+]
+
+_MODULES = {"datasets": "datasets", "plot": "plot", "kernels": "dictionaries.kernels", "penalties": "problems.penalties"}
+_HOMES = {
+    "dictionaries.plink": ("read_plink",),
+    "estimators.cosso": ("COSSOClassifier", "COSSORegressor"),
+    "estimators.lbp": ("LBPClassifier", "LBPRegressor"),
+    "estimators.loading": ("load",),
+    "estimators.lps": ("LPSClassifier", "LPSRegressor"),
+    "problems.cosso": ("COSSOProblem",),
+    "problems.lbp": ("LBPProblem",),
+    "problems.lps": ("LPSProblem",),
+    "tuning.scores": ("acv", "bgacv", "gacv", "ran_gacv"),
+    "tuning.sensitivity": ("sensitivity",),
+    "tuning.tune": ("tune",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"lbp_cvx.{_MODULES[name]}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"lbp_cvx.{home}"), name)
+    raise AttributeError(f"module 'lbp_cvx' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+def _solve(problem: _cp.Problem, *args: Any, **options: Any) -> float:
+    from lbp_cvx.plugin.solve import solve
+
+    return solve(problem, *args, **options)
+
+
+_cp.Problem.register_solve("lbp", _solve)

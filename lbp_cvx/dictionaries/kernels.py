@@ -1,0 +1,76 @@
+"""Kernels on [0, 1].
+
+A kernel is a function ``kernel(s, t)`` of two arrays that broadcast against each other. Pass one as
+``kernel=`` to replace the cubic spline's smooth part.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from lbp_cvx.checks import positive, whole_number
+from lbp_solvers.arrays import Array
+
+__all__ = ["Gaussian", "Periodic", "Polynomial", "Spline"]
+
+Kernel: TypeAlias = Callable[[Array, Array], Array]
+
+
+def k1(t: Array) -> Array:
+    return t - 0.5
+
+
+def k2(t: Array) -> Array:
+    return (k1(t) ** 2 - 1 / 12) / 2
+
+
+def k4(t: Array) -> Array:
+    square = k1(t) ** 2
+    return (square * (square - 0.5) + 7 / 240) / 24
+
+
+@dataclass(frozen=True)
+class Spline:
+    """The cubic spline's smooth part, ``k2(s) k2(t) - k4(|s - t|)``, from scaled Bernoulli polynomials."""
+
+    def __call__(self, s: Array, t: Array) -> Array:
+        return k2(s) * k2(t) - k4(np.abs(s - t))
+
+
+@dataclass(frozen=True)
+class Periodic:
+    """The periodic cubic spline, ``-k4(|s - t|)``. The variable's range is one period, and it has no linear part."""
+
+    def __call__(self, s: Array, t: Array) -> Array:
+        return -k4(np.abs(s - t))
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """``exp(-(s - t)^2 / (2 width^2))``, with ``width`` as a fraction of the variable's range."""
+
+    width: float = 0.2
+
+    def __post_init__(self) -> None:
+        positive("width", self.width)
+
+    def __call__(self, s: Array, t: Array) -> Array:
+        return np.asarray(np.exp(-0.5 * ((s - t) / self.width) ** 2))
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """``(1 + s t)^degree``."""
+
+    degree: int = 3
+
+    def __post_init__(self) -> None:
+        whole_number("degree", self.degree, 1)
+
+    def __call__(self, s: Array, t: Array) -> Array:
+        return (1 + s * t) ** self.degree
+
+
+BUILT_IN: dict[str, type] = {"spline": Spline, "periodic": Periodic, "gaussian": Gaussian, "polynomial": Polynomial}

@@ -1,0 +1,115 @@
+"""What the spline and the RKHS dictionary share: axes, basis points, kernels and the list of terms."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from lbp_cvx.checks import one_of, seed_of, whole_number
+from lbp_cvx.dictionaries.axes import Axis, fit_axes
+from lbp_cvx.dictionaries.kernels import BUILT_IN, Kernel, Spline
+from lbp_cvx.dictionaries.table import Table
+from lbp_solvers.arrays import Array
+
+_MOST_CLUSTERED = 20_000
+
+
+@dataclass(frozen=True)
+class Layout:
+    """``points`` holds the basis points as rows of the table; ``terms`` maps names to variables."""
+
+    axes: tuple[Axis, ...]
+    kernels: dict[int, Kernel]
+    points: Array
+    terms: dict[str, tuple[int, ...]]
+
+    def anchors(self, variable: int) -> Array:
+        return self.axes[variable].unit(self.points[:, variable])
+
+
+def lay_out(
+    table: Table,
+    weights: Array,
+    *,
+    interactions: Any,
+    n_basis: int,
+    basis: Any,
+    kernel: Any,
+    scaling: str,
+    random_state: Any,
+) -> Layout:
+    axes = fit_axes(table, weights, scaling)
+    rows = _basis_rows(table, axes, weights, whole_number("n_basis", n_basis, 1), basis, seed_of(random_state))
+    groups = [(j,) for j in range(len(axes))] + _pairs(table, interactions)
+    names = table.names
+    terms = {":".join(names[j] for j in group): group for group in groups}
+    if len(terms) < len(groups):
+        raise ValueError("A column name with ':' in it is also the name of an interaction. Rename that column.")
+    return Layout(axes, _kernels(table, kernel), table.values[rows], terms)
+
+
+def _pairs(table: Table, interactions: Any) -> list[tuple[int, ...]]:
+    if isinstance(interactions, bool | np.bool_):
+        return list(combinations(range(len(table.columns)), 2)) if interactions else []
+    usage = "interactions must be False, True or a list of pairs of different columns, such as [('age', 'bmi')]"
+    if isinstance(interactions, str) or not np.iterable(interactions):
+        raise ValueError(f"{usage}, not {interactions!r}.")
+    pairs = set()
+    for pair in interactions:
+        members = [] if isinstance(pair, str) or not np.iterable(pair) else list(pair)
+        positions = tuple(sorted({table.position(key, "interactions") for key in members}))
+        if len(positions) != 2 or len(members) != 2:
+            raise ValueError(f"{usage}; {pair!r} is not such a pair.")
+        pairs.add(positions)
+    return sorted(pairs)
+
+
+def _kernels(table: Table, kernel: Any) -> dict[int, Kernel]:
+    def resolve(choice: Any) -> Kernel:
+        if isinstance(choice, type):
+            choice = choice()
+        chosen: Kernel = choice if callable(choice) else BUILT_IN[one_of("kernel", choice, BUILT_IN)]()
+        return chosen
+
+    if not isinstance(kernel, Mapping):
+        return dict.fromkeys(range(len(table.columns)), resolve(kernel))
+    kernels: dict[int, Kernel] = dict.fromkeys(range(len(table.columns)), Spline())
+    return kernels | {table.position(key, "kernel"): resolve(choice) for key, choice in kernel.items()}
+
+
+def row_identities(table: Table, axes: tuple[Axis, ...]) -> Array:
+    """Number the distinct rows in an order that depends on neither the order of rows and columns nor their units."""
+    symmetric, exact = np.zeros(len(table.values)), np.zeros(len(table.values))
+    for j, axis in enumerate(axes):
+        unit = axis.unit(table.values[:, j])
+        symmetric += unit
+        exact += np.sqrt(unit + np.pi * (j + 1))
+    order = np.lexsort((exact, symmetric.round(9)))
+    identities = np.empty(order.size, dtype=np.int64)
+    identities[order] = np.cumsum(np.diff(exact[order], prepend=exact[order[0]]) != 0)
+    return identities
+
+
+def _basis_rows(table: Table, axes: tuple[Axis, ...], weights: Array, n_basis: int, basis: Any, seed: int) -> Array:
+    if not isinstance(basis, str):
+        rows = np.asarray(basis)
+        if rows.ndim != 1 or not rows.size or rows.dtype.kind not in "iu" or not 0 <= rows.min() <= rows.max() < weights.size:
+            raise ValueError(f"basis must be 'random', 'cluster' or row positions from 0 to {weights.size - 1}.")
+        return rows
+    one_of("basis", basis, ("random", "cluster"))
+    used = np.flatnonzero(weights)
+    distinct = used[np.unique(row_identities(table, axes)[used], return_index=True)[1]]
+    shuffled = np.random.default_rng(seed).permutation(distinct)
+    if basis == "random" or n_basis >= distinct.size:
+        return shuffled[:n_basis]
+    from sklearn.cluster import KMeans
+
+    sample = shuffled[: max(_MOST_CLUSTERED, 2 * n_basis)]
+    coordinates = [
+        axis.unit(x) if axis.column.levels is None else axis.indicators(x, np.arange(axis.heights.size)) / np.sqrt(2)
+        for axis, x in zip(axes, table.values[sample].T, strict=True)
+    ]
+    clusters = KMeans(n_basis, n_init=1, random_state=seed % 2**32).fit_predict(np.column_stack(coordinates))
+    return sample[np.unique(clusters, return_index=True)[1]]  # the first of each cluster is a random one

@@ -1,0 +1,240 @@
+"""Table input: pandas, polars and NumPy become one float matrix, with level codes for categorical columns."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from lbp_cvx.checks import listing, unknown
+from lbp_solvers.arrays import Array
+
+UNSEEN = -1.0
+"""The code of a level that training did not have."""
+
+_MOST_LEVELS = 50
+_NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_TEMPORAL = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
+_DATE_TEXT = r"\s*(\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4})([ T].*)?"
+_NUMBER_TEXT = r"\s*[-+$€£<>]?\s*(\d[\d,' ]*\.?\d*|\.\d+)([eE][-+]?\d+)?\s*%?\s*"
+
+
+@dataclass(frozen=True)
+class Column:
+    """A variable's name and, if it is categorical, its levels in the order of their codes."""
+
+    name: str
+    levels: tuple[Any, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns and their values; NaN marks a missing one. ``labels`` are the user's own, None for an array."""
+
+    columns: tuple[Column, ...]
+    values: Array
+    labels: tuple[Any, ...] | None
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    def position(self, key: Any, argument: str) -> int:
+        return position(key, self.names, self.labels, argument)
+
+    def rows(self, keep: Array) -> "Table":
+        """The table on some rows, without the levels that those rows lack."""
+        values, columns = self.values[keep], list(self.columns)
+        for j, column in enumerate(columns):
+            if column.levels is not None:
+                codes, values[:, j] = np.unique(values[:, j], return_inverse=True)
+                columns[j] = Column(column.name, tuple(column.levels[int(code)] for code in codes))
+        return Table(tuple(columns), values, self.labels)
+
+
+def position(key: Any, names: list[str], labels: tuple[Any, ...] | None, argument: str) -> int:
+    """Where a column is, given its label, its name or its position."""
+    if not isinstance(key, bool | np.bool_):
+        if labels is not None and key in labels:
+            return labels.index(key)
+        if isinstance(key, str) and key in names:
+            return names.index(key)
+        if isinstance(key, int | np.integer) and 0 <= key < len(names):
+            return int(key)
+    raise ValueError(f"{argument}: {unknown('column', key, names)}")
+
+
+def as_list(value: Any) -> list[Any]:
+    """One column or several, as a list."""
+    return [] if value is None else [value] if isinstance(value, str | int | np.integer) else list(value)
+
+
+def as_frame(X: Any) -> tuple[pd.DataFrame, tuple[Any, ...] | None]:
+    """``X`` as a DataFrame that shares its memory where it can, and its column labels if it has any."""
+    if sparse.issparse(X):
+        raise TypeError("Sparse data was passed, but X must be dense. Convert it with X.toarray().")
+    if type(X).__module__.startswith("polars") and hasattr(X, "get_columns"):
+        X = pd.DataFrame({series.name: _from_polars(series) for series in X.get_columns()})
+    labels = tuple(X.columns) if isinstance(X, pd.DataFrame) else None
+    if labels is None:
+        array = np.asarray(X)
+        if array.dtype.kind == "U" and not isinstance(X, np.ndarray):
+            array = np.asarray(X, dtype=object)  # keeps the numbers in a list of mixed rows
+        if array.ndim != 2:
+            raise ValueError(
+                f"X must be a table with two dimensions, not shape {array.shape}. Reshape your data: "
+                "X.reshape(-1, 1) for one column, X.reshape(1, -1) for one row."
+            )
+        X = pd.DataFrame(array, copy=False)
+    for count, what in zip(X.shape, ("sample(s)", "feature(s)"), strict=True):
+        if count == 0:
+            raise ValueError(f"X has 0 {what} (shape={X.shape}) while a minimum of 1 is required.")
+    return X, labels
+
+
+def _from_polars(series: Any) -> Any:
+    if series.dtype.is_integer() or series.dtype.is_float():
+        return series.to_numpy()
+    values = pd.Series(series.to_list(), dtype=object)
+    kind = type(series.dtype).__name__
+    if kind in ("Enum", "Categorical"):
+        return pd.Categorical(values, series.dtype.categories.to_list() if kind == "Enum" else None)
+    return values
+
+
+def read_table(X: Any, categorical: Any = None) -> Table:
+    """Read a training table. ``categorical`` lists further categorical columns, or maps columns to True or False."""
+    if isinstance(X, Table):
+        return X
+    frame, labels = as_frame(X)
+    names = [f"x{j}" for j in range(frame.shape[1])] if labels is None else [str(label) for label in labels]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"X has several columns named {listing(repeated)}. Give each its own name.")
+    choices = categorical if isinstance(categorical, Mapping) else dict.fromkeys(as_list(categorical), True)
+    chosen = {position(key, names, labels, "categorical"): bool(flag) for key, flag in choices.items()}
+    columns, values = [], np.empty(frame.shape, order="F")
+    for j, (name, (_, series)) in enumerate(zip(names, frame.items(), strict=True)):
+        if chosen[j] if j in chosen else _is_categorical(name, series):
+            columns.append(Column(name, _levels(series)))
+        else:
+            columns.append(Column(name))
+        values[:, j] = encode_column(columns[j], series)
+    return Table(tuple(columns), values, labels)
+
+
+def _is_categorical(name: str, series: pd.Series) -> bool:
+    """Booleans, categories and text are categorical. What is probably neither kind is refused."""
+    kind = pd.api.types.infer_dtype(series, skipna=True)
+    if kind in _TEMPORAL:
+        raise _date_error(name)
+    if kind in _NUMERIC or kind == "complex":
+        if kind == "integer":
+            _warn_if_identifier(name, series)
+        return False
+    present = series.dropna()
+    if kind.startswith("mixed") and not all(map(pd.api.types.is_scalar, present)):
+        raise TypeError(f"Column {name!r} holds containers, but each argument must be a string or a number.")
+    distinct = pd.Series(present.unique(), dtype=object).astype(str)
+    remedy = f"or name it in categorical= if its {distinct.size} values are levels"
+    if kind not in ("boolean", "categorical"):
+        if distinct.str.fullmatch(_DATE_TEXT).mean() > 0.5:
+            raise _date_error(name)
+        if distinct.str.fullmatch(_NUMBER_TEXT).mean() > 0.5:
+            raise ValueError(
+                f"Column {name!r} holds numbers stored as text, such as {listing(distinct[:3])}. "
+                f"Convert it with pandas.to_numeric, {remedy}."
+            )
+    if distinct.size > _MOST_LEVELS or distinct.size > max(15, present.size / 2):
+        raise ValueError(
+            f"Column {name!r} looks like an identifier: {distinct.size} distinct values in {present.size} rows. "
+            f"Drop it, merge its rare values, {remedy}."
+        )
+    return True
+
+
+def _date_error(name: str) -> ValueError:
+    return ValueError(f"Column {name!r} holds dates or times. Convert it to a number, such as days since a start.")
+
+
+def _warn_if_identifier(name: str, series: pd.Series) -> None:
+    if series.size < 30 or not series[:30].is_unique or not series.is_unique:
+        return
+    if series.max() - series.min() == series.size - 1 or re.search(r"(^|[\W_])(id|Id|ID)$|[a-z](Id|ID)$", name):
+        warnings.warn(
+            f"Column {name!r} looks like an identifier: every row has its own whole number. It is used as a "
+            "continuous variable. Drop it, or convert it to float if it is a measurement.",
+            stacklevel=2,
+        )
+
+
+def plain(value: Any) -> Any:
+    """A level or label as a Python bool, number or string."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value if isinstance(value, bool | int | float | str) else str(value)
+
+
+def _levels(series: pd.Series) -> tuple[Any, ...]:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return tuple(map(plain, series.cat.remove_unused_categories().cat.categories))
+    return tuple(sorted({plain(v) for v in series.dropna().unique()}, key=lambda v: (isinstance(v, str), v)))
+
+
+def encode_column(column: Column, values: Any) -> Array:
+    """Floats for a continuous column; codes, NaN or `UNSEEN` for a categorical one."""
+    series = values if isinstance(values, pd.Series) else pd.Series(values)
+    if column.levels is not None:
+        found, distinct = pd.factorize(series)
+        code = {level: float(k) for k, level in enumerate(column.levels)}
+        return np.array([code.get(plain(v), UNSEEN) for v in distinct] + [np.nan])[found]
+    if series.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: column {column.name!r} must be real.")
+    if series.dtype.kind in "mM":
+        raise _date_error(column.name)
+    try:
+        array = series.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"Column {column.name!r} must hold numbers ({error}). Convert it first.") from None
+    if np.isinf(array).any():
+        raise ValueError(
+            f"Column {column.name!r} contains infinity in {np.isinf(array).sum()} rows. Remove or replace them."
+        )
+    return np.asarray(array)
+
+
+def require_complete(names: list[str], values: Array, remedy: str = "Drop or fill those rows.") -> None:
+    counts = np.isnan(values).sum(axis=0)
+    if counts.any():
+        found = ", ".join(f"{names[j]!r} ({counts[j]})" for j in np.flatnonzero(counts)[:30])
+        raise ValueError(f"Missing values (NaN) in {np.count_nonzero(counts)} column(s): {found}. {remedy}")
+
+
+def read_like(X: Any, columns: tuple[Column, ...], *, named: bool, allow_unseen: bool, owner: str) -> Array:
+    """Read new rows as the training table was read."""
+    frame, labels = as_frame(X)
+    names = [column.name for column in columns]
+    if named and labels is not None and (given := [str(label) for label in labels]) != names:
+        missing, extra = sorted(set(names) - set(given)), sorted(set(given) - set(names))
+        faults = [f"{what}: {listing(v)}" for what, v in (("missing", missing), ("not seen in fit", extra)) if v]
+        raise ValueError(
+            f"The columns of X must be those of fit, in the same order ({'; '.join(faults) or 'they are reordered'}). "
+            f"Select them as {listing(names)}."
+        )
+    if frame.shape[1] != len(columns):
+        raise ValueError(f"X has {frame.shape[1]} features, but {owner} is expecting {len(columns)} features as input.")
+    values = np.empty(frame.shape, order="F")
+    for j, (column, (_, series)) in enumerate(zip(columns, frame.items(), strict=True)):
+        values[:, j] = encode_column(column, series)
+        if column.levels is not None and not allow_unseen and (new := values[:, j] == UNSEEN).any():
+            raise ValueError(
+                f"Column {column.name!r} has levels not seen in fit: {listing(map(plain, series[new].unique()))}. "
+                f"Its levels are {listing(column.levels)}. Recode them, or set unseen='average'."
+            )
+    require_complete(names, values)
+    return values

@@ -1,0 +1,1 @@
+"""Reads a CVXPY problem, picks a route, and solves it as ``method="lbp"``."""

@@ -1,0 +1,188 @@
+"""Finds a problem's linear predictor and loss, and builds the solver's design and loss from them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from lbp_cvx.plugin.affine import Affine, Pick, Product, Unreadable, as_array, read_affine
+from lbp_cvx.plugin.terms import Term
+from lbp_cvx.plugin.values import Inputs, Value, lift, plus, times
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs import DenseDesign, Design, SparseDesign
+from lbp_solvers.losses import RowLoss
+
+_LOSS_KINDS = ("logistic", "exp", "square")
+_EQUALITY = type(cp.Variable() == 0)
+
+
+@dataclass(frozen=True)
+class Definition:
+    """A constraint ``variable == affine`` that gives the linear predictor a name.
+
+    ``sign`` is 1 if the variable is on the left.
+    """
+
+    constraint: cp.Constraint
+    variable: cp.Variable
+    affine: Affine
+    sign: float
+
+
+class Predictor:
+    """The rows that the loss is a sum over, as a design times the stacked variables."""
+
+    def __init__(self, rows: list[Affine], definition: Definition | None = None) -> None:
+        self.definition = definition
+        self.variables = list({part.variable.id: part.variable for row in rows for part in row.parts}.values())
+        edges = np.cumsum([0] + [variable.size for variable in self.variables]).tolist()
+        self.starts = {variable.id: start for variable, start in zip(self.variables, edges, strict=False)}
+        self.size: int = edges[-1]
+        self.design: Value = self._design(rows)
+
+    def columns(self, part: Pick | Product) -> range | Array:
+        """The design's columns for the variable entries that ``part`` uses."""
+        start, index = self.starts[part.variable.id], part.index
+        return range(start + index.start, start + index.stop) if isinstance(index, range) else start + index
+
+    def _design(self, rows: list[Affine]) -> Value:
+        first = rows[0].parts[0]
+        alone = len(rows) == 1 and len(rows[0].parts) == 1
+        if alone and isinstance(first, Product) and isinstance(first.index, range) and len(first.index) == self.size:
+            return lift(_as_design, first.matrix)
+        places, values, top = [], [], 0
+        for row in rows:
+            for part in row.parts:
+                places.append((np.arange(top, top + row.size), as_array(self.columns(part)), isinstance(part, Pick)))
+                values.append(part.scale if isinstance(part, Pick) else part.matrix)
+            top += row.size
+        return lift(lambda *numbers: _as_design(_assemble((top, self.size), places, numbers)), *values)
+
+
+def _as_design(matrix: Any) -> Design:
+    if isinstance(matrix, Design):
+        return matrix
+    design = SparseDesign(matrix) if sparse.issparse(matrix) else DenseDesign(np.asarray(matrix))
+    if not np.isfinite(design.norms).all():
+        raise ValueError("The problem's data matrix holds NaN or infinity. Remove or replace those entries.")
+    return design
+
+
+def _assemble(shape: tuple[int, int], places: list[tuple[Array, Array, bool]], numbers: tuple[Any, ...]) -> Any:
+    if any(isinstance(number, Design) for number in numbers):
+        raise cp.error.SolverError("A lazy design cannot be combined with further columns.")
+    cells = sum(rows.size * (1 if picked else columns.size) for rows, columns, picked in places)
+    if not any(map(sparse.issparse, numbers)) and shape[0] * shape[1] <= 4 * cells:
+        matrix = np.zeros(shape, order="F")
+        for (rows, columns, picked), number in zip(places, numbers, strict=True):
+            if not picked and (np.diff(columns) == 1).all():
+                matrix[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] += number
+            else:
+                np.add.at(matrix, (rows if picked else rows[:, None], columns), number)
+        return matrix
+    triplets = []
+    for (rows, columns, picked), number in zip(places, numbers, strict=True):
+        if picked:
+            triplets.append((np.broadcast_to(number, rows.size), rows, columns))
+        else:
+            piece = sparse.coo_array(number)
+            triplets.append((piece.data, rows[piece.row], columns[piece.col]))
+    value, row, column = map(np.concatenate, zip(*triplets, strict=True))
+    return sparse.csc_array((value, (row, column)), shape=shape)
+
+
+def find_definition(problem: cp.Problem, terms: list[Term], inputs: Inputs) -> Definition | None:
+    """The constraint that defines a variable as data times coefficients, if the objective needs that variable."""
+    found = []
+    for constraint in problem.constraints:
+        if type(constraint) is not _EQUALITY:
+            continue
+        for sign, (name, body) in ((1.0, constraint.args), (-1.0, constraint.args[::-1])):
+            if not isinstance(name, cp.Variable) or name.shape != body.shape or has_attributes(name):
+                continue
+            if any(variable is name for variable in body.variables()):
+                continue
+            try:
+                affine = read_affine(body, inputs)
+            except Unreadable:
+                continue
+            if any(isinstance(part, Product) for part in affine.parts):
+                found.append(Definition(constraint, name, affine, sign))
+    for definition in found:
+        if any(term.kind in _LOSS_KINDS and _on(term, definition.variable) for term in terms):
+            return definition
+    return found[0] if found and not any(map(_is_direct_loss, terms)) else None
+
+
+def has_attributes(variable: cp.Variable, *, besides: tuple[str, ...] = ()) -> bool:
+    return any(v is not None and v is not False for k, v in variable.attributes.items() if k not in besides)
+
+
+def _on(term: Term, variable: cp.Variable) -> Pick | None:
+    """The term's argument, if that is distinct entries of ``variable``."""
+    pick = term.argument.single_pick()
+    if pick is None or pick.variable is not variable:
+        return None
+    return pick if isinstance(pick.index, range) or np.unique(pick.index).size == pick.index.size else None
+
+
+def _is_direct_loss(term: Term) -> bool:
+    return term.kind in _LOSS_KINDS and any(isinstance(part, Product) for part in term.argument.parts)
+
+
+def direct_loss(terms: list[Term]) -> tuple[Predictor, Value, list[Term]] | None:
+    """The predictor, the loss and the terms it stands for, where the data sit inside the loss's atoms."""
+    candidates = [term for term in terms if _is_direct_loss(term)]
+    if not candidates:
+        return None
+    kind = max(candidates, key=lambda term: (term.kind != "square", term.argument.size)).kind
+    used = [term for term in candidates if term.kind == kind]
+    sizes = [term.argument.size for term in used]
+
+    def stack(*pieces: Any) -> Array:
+        return np.concatenate([np.broadcast_to(piece, size) for piece, size in zip(pieces, sizes, strict=True)])
+
+    weight = lift(stack, *(term.weight for term in used))
+    shift = lift(stack, *(term.argument.offset for term in used))
+    loss = lift(_row_loss, kind, weight, np.ones(sum(sizes)), shift, np.zeros(sum(sizes)))
+    return Predictor([term.argument for term in used]), loss, used
+
+
+def named_loss(terms: list[Term], definition: Definition) -> tuple[Value, Value, list[Term]] | None:
+    """The loss, a constant that it leaves out, and the terms it stands for, where the predictor has a name."""
+    size, offset = definition.affine.size, definition.affine.offset
+
+    def scatter(pick: Pick, value: Value, fill: float = 0.0) -> Value:
+        where = slice(pick.index.start, pick.index.stop) if isinstance(pick.index, range) else pick.index
+
+        def place(number: Any) -> Array:
+            whole = np.full(size, fill)
+            whole[where] = number
+            return whole
+
+        return lift(place, value)
+
+    picks = [(term, pick) for term in terms if (pick := _on(term, definition.variable))]
+    curved = [(term, pick) for term, pick in picks if term.kind in _LOSS_KINDS][:1]
+    if not curved:
+        return None
+    straight = [(term, pick) for term, pick in picks if term.kind == "linear"]
+    linear: Value = np.zeros(size)
+    constant: Value = 0.0
+    for term, pick in straight:
+        linear = plus(linear, scatter(pick, times(term.weight, pick.scale)))
+        constant = plus(constant, lift(np.sum, scatter(pick, times(term.weight, term.argument.offset))))
+    constant = plus(constant, lift(np.sum, times(linear, offset)))
+    term, pick = curved[0]
+    scale = scatter(pick, pick.scale, 1.0)
+    shift = scatter(Pick(pick.variable, range(size), 1.0), plus(scatter(pick, term.argument.offset), times(scale, offset)))
+    loss = lift(_row_loss, term.kind, scatter(pick, term.weight), scale, shift, linear)
+    return loss, constant, [term for term, _ in curved + straight]
+
+
+def _row_loss(kind: Any, weight: Array, scale: Array, shift: Array, linear: Array) -> RowLoss:
+    if not np.isfinite(weight.sum() + scale.sum() + shift.sum() + linear.sum()):
+        raise ValueError("The loss's data hold NaN or infinity. Remove or replace those entries.")
+    return RowLoss(kind, weight, scale, shift, linear)

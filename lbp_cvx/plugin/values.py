@@ -1,0 +1,107 @@
+"""Numbers that depend on Parameters, computed again only when those Parameters change.
+
+A `Value` is a plain number or array, or a `Formula`. Reading a problem once with `lift` leaves a graph
+of formulas, so that a later slice costs only the arithmetic that its new Parameter values touch.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+Value: TypeAlias = Any
+_STALE = object()
+
+
+class Source:
+    """A Parameter, with a copy of its last value, since users may change an array in place."""
+
+    def __init__(self, parameter: cp.Parameter) -> None:
+        self.parameter = parameter
+        self.seen: Any = None
+        self.dependents: list[Formula] = []
+
+    def refresh(self) -> None:
+        """Mark what depends on the Parameter as stale if it has changed."""
+        value = self.parameter.value
+        if value is None:
+            raise cp.error.ParameterError(
+                f"The Parameter {self.parameter.name()!r} has no value. Set its .value before solving."
+            )
+        value = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        if self.seen is not None and (value == self.seen).all():
+            return
+        if np.isnan(value).any():
+            raise ValueError(f"The Parameter {self.parameter.name()!r} holds NaN. Give it finite values.")
+        self.seen = value.copy()
+        for formula in self.dependents:
+            formula.cached = _STALE
+
+
+class Formula:
+    """A function of other values, cached until one of its sources changes."""
+
+    def __init__(self, function: Callable[..., Any], args: tuple[Value, ...], sources: set[Source]) -> None:
+        self.function, self.args, self.sources = function, args, sources
+        self.cached: Any = _STALE
+        for source in sources:
+            source.dependents.append(self)
+
+
+def now(value: Value) -> Any:
+    """The number that a value has at present."""
+    if not isinstance(value, Formula):
+        return value
+    if value.cached is _STALE:
+        value.cached = value.function(*map(now, value.args))
+    return value.cached
+
+
+def lift(function: Callable[..., Any], *args: Value) -> Value:
+    """``function(*args)``: at once if no argument depends on a Parameter, otherwise as a formula."""
+    sources = {source for arg in args if isinstance(arg, Formula) for source in arg.sources}
+    return Formula(function, args, sources) if sources else function(*args)
+
+
+def is_exactly(value: Value, number: float) -> bool:
+    """Whether a value equals ``number`` whatever the Parameters are."""
+    if isinstance(value, float):
+        return value == number
+    return not isinstance(value, Formula) and bool(np.all(value == number))
+
+
+def times(left: Value, right: Value) -> Value:
+    if is_exactly(left, 1.0) or is_exactly(right, 0.0):
+        return right
+    return left if is_exactly(right, 1.0) or is_exactly(left, 0.0) else lift(np.multiply, left, right)
+
+
+def plus(left: Value, right: Value) -> Value:
+    if is_exactly(left, 0.0):
+        return right
+    return left if is_exactly(right, 0.0) else lift(np.add, left, right)
+
+
+class Inputs:
+    """The Parameters of one problem."""
+
+    def __init__(self, parameters: list[cp.Parameter]) -> None:
+        self._sources = {parameter.id: Source(parameter) for parameter in parameters}
+
+    def refresh(self) -> None:
+        for source in self._sources.values():
+            source.refresh()
+
+    def formula(self, function: Callable[[], Any], parameters: list[cp.Parameter]) -> Formula:
+        """``function()``, which reads only these Parameters."""
+        return Formula(function, (), {self._sources[parameter.id] for parameter in parameters})
+
+    def constant(self, expression: cp.Expression) -> Value:
+        """The value of an expression without variables."""
+        if isinstance(expression, cp.Parameter):
+            source = self._sources[expression.id]
+            return self.formula(lambda: source.seen, [expression])
+        parameters = expression.parameters()
+        return self.formula(lambda: expression.value, parameters) if parameters else expression.value

@@ -1,0 +1,1 @@
+"""Families, penalties, and the CVXPY declarations of the three methods."""

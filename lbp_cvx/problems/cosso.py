@@ -1,0 +1,84 @@
+"""COSSO as a CVXPY problem."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from lbp_cvx.checks import whole_number
+from lbp_cvx.dictionaries.layout import lay_out
+from lbp_cvx.dictionaries.rkhs import KIND, require_room, rkhs_dictionary
+from lbp_cvx.dictionaries.sampled import Listed
+from lbp_cvx.problems.base import Declaration, ModelProblem, read_data
+from lbp_cvx.problems.parts import Parts
+
+
+def cosso_penalty(p: Parts, term_weights: Mapping[str, float]) -> cp.Expression:
+    """``tau^2 sum_alpha w_alpha |P^alpha f|``, equation (2.5) with weights."""
+    for term, weight in term_weights.items():
+        p.terms[term]
+        if not 0 <= weight < np.inf:
+            raise ValueError(f"term_weights[{term!r}] must be finite and zero or more, not {weight!r}.")
+    return p.lam(KIND) * sum(float(term_weights.get(term, 1.0)) * cp.norm2(coef) for term, coef in p.terms.items())
+
+
+class COSSOProblem(ModelProblem):
+    """COSSO, equation (2.5): ``mean loss(y, b0 + sum f_alpha) + tau2 sum w_alpha |f_alpha|``.
+
+    Each term's kernel columns are whitened, so its RKHS norm is the Euclidean norm of its coefficients.
+    The parameters are those of `LBPProblem`, without ``terms``, and these:
+
+    Parameters
+    ----------
+    n_basis : int
+        Number of basis points; the number of rows or more gives the full basis.
+    rank : int, optional
+        Keeps only this many leading eigendirections of a continuous main effect, and four times as many
+        of an interaction between two. By default all are kept.
+    term_weights : mapping from term to weight, optional
+        The ``w_alpha``; 1 where not given.
+    """
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        family: Any = "bernoulli",
+        shape: float | None = None,
+        weights: Any = None,
+        offset: Any = None,
+        interactions: Any = False,
+        categorical: Any = None,
+        n_basis: int = 50,
+        basis: Any = "random",
+        kernel: Any = "spline",
+        scaling: str = "robust",
+        rank: int | None = None,
+        term_weights: Any = None,
+        penalty: Any = None,
+        constraints: Any = None,
+        random_state: Any = 0,
+    ) -> None:
+        if penalty is not None and term_weights is not None:
+            raise ValueError("term_weights belong to the default penalty. Write them into your penalty instead.")
+        if term_weights is not None and not hasattr(term_weights, "items"):
+            raise ValueError("term_weights must map term names to weights, such as {'age': 2.0}.")
+        table, response = read_data(X, y, categorical, family, shape, weights, offset)
+        self._layout = layout = lay_out(
+            table,
+            response.weights,
+            interactions=interactions,
+            n_basis=n_basis,
+            basis=basis,
+            kernel=kernel,
+            scaling=scaling,
+            random_state=random_state,
+        )
+        require_room(layout, len(table.values))
+        dictionary = rkhs_dictionary(layout, None if rank is None else whole_number("rank", rank, 1))
+        if penalty is None:
+            penalty = partial(cosso_penalty, term_weights={} if term_weights is None else dict(term_weights))
+        self._declare(Declaration(Listed(dictionary, table.values), response, penalty, constraints))

@@ -1,0 +1,112 @@
+"""The ``p`` that a penalty or constraint function receives."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from lbp_cvx.checks import listing, unknown
+from lbp_cvx.dictionaries.sampled import Sampled
+from lbp_cvx.dictionaries.table import UNSEEN, encode_column, require_complete
+from lbp_solvers.arrays import Array
+
+
+class UnknownName(KeyError, ValueError):
+    """A term, kind or lambda that the problem does not have."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class Named(Mapping[Any, Any]):
+    """A read-only mapping that names its keys when asked for another."""
+
+    def __init__(self, what: str, items: Mapping[Any, Any], convert: Callable[[Any], Any] | None = None) -> None:
+        self._what, self._items, self._convert = what, items, convert
+
+    def __getitem__(self, key: Any) -> Any:
+        if key not in self._items:
+            raise UnknownName(unknown(self._what, key, getattr(self._items, "examples", self._items)))
+        return self._convert(self._items[key]) if self._convert else self._items[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __repr__(self) -> str:
+        return f"<{self._what}s {listing(getattr(self._items, 'examples', self._items))}>"
+
+
+class Parts:
+    """The pieces of a model that penalties and constraints are written in.
+
+    Attributes
+    ----------
+    coef : Expression
+        All coefficients but the intercept, in the paper's units.
+    terms, kinds, orders : mapping to Expression
+        The coefficients of each term, of each kind of column, and of the terms with each number of variables.
+        In COSSO, ``cp.norm2(p.terms[name])`` is the term's RKHS norm.
+    """
+
+    def __init__(self, sampled: Sampled, variable: cp.Variable, weights: Array) -> None:
+        self._sampled, self._variable, self._weights = sampled, variable, weights
+        self._lambdas: dict[str, cp.Parameter] = {}
+        self.coef = self._coef(slice(0, sampled.size))
+        self.terms = Named("term", sampled.terms, self._coef)
+        self.kinds = Named("kind", sampled.by_kind(), self._coef)
+        self.orders = Named("order", sampled.by_order(), self._coef)
+
+    def _coef(self, index: slice | Array) -> cp.Expression:
+        first, scale = self._sampled.n_free, self._sampled.scale
+        where = slice(first + index.start, first + index.stop) if isinstance(index, slice) else first + index
+        return self._variable[where] if scale is None else cp.multiply(1 / scale[where], self._variable[where])
+
+    def lam(self, name: str) -> cp.Parameter:
+        """The nonnegative Parameter of this name, made on first use. Tuning finds it by itself."""
+        if not isinstance(name, str) or name in ("score", "df", "status"):
+            raise ValueError(f"A lambda's name must be text other than 'score', 'df' and 'status', not {name!r}.")
+        if name not in self._lambdas:
+            self._lambdas[name] = cp.Parameter(nonneg=True, name=f"lambda[{name}]")
+        return self._lambdas[name]
+
+    def effect(self, term: str, grid: Any) -> cp.Expression:
+        """A term's effect at the values in ``grid``, centred on the training rows.
+
+        The values are in the user's units, or are levels. An interaction takes one column for each variable.
+        """
+        coef, span = self.terms[term], self._sampled.terms[term]
+        dictionary, training = self._sampled.take(np.arange(span.start, span.stop)), self._sampled.values
+        variables = dictionary.variables[term]
+        frame = pd.DataFrame(grid)
+        if frame.shape[1] != len(variables) or not len(frame):
+            raise ValueError(f"The grid for {term!r} needs rows of {len(variables)} value(s), not shape {frame.shape}.")
+        values = np.zeros((len(frame), training.shape[1]))
+        for j, (_, series) in zip(variables, frame.items(), strict=True):
+            column = dictionary.axes[j].column
+            values[:, j] = encode_column(column, series)
+            if column.levels is not None and (values[:, j] == UNSEEN).any():
+                raise ValueError(unknown(f"level of {column.name!r}:", series[values[:, j] == UNSEEN].iloc[0], column.levels))
+        require_complete([axis.column.name for axis in dictionary.axes], values, "Remove them from the grid.")
+        matrix = dictionary.matrix(values)
+        if self._sampled.centred:
+            chunks = (slice(top, top + 50_000) for top in range(0, len(training), 50_000))
+            matrix -= sum(self._weights[rows] @ dictionary.matrix(training[rows]) for rows in chunks) / self._weights.sum()
+        return matrix @ coef
+
+    def grid(self, term: str, size: int = 40) -> Any:
+        """Values over a main effect's training range, evenly spaced on its [0, 1] scale, or its levels."""
+        self.terms[term]
+        span = self._sampled.terms[term]
+        dictionary = self._sampled.take(np.arange(span.start, span.stop))
+        variables = dictionary.variables[term]
+        if len(variables) != 1:
+            raise ValueError(f"{term!r} has {len(variables)} variables; only a main effect has a default grid.")
+        axis = dictionary.axes[variables[0]]
+        if axis.column.levels is not None:
+            return list(axis.column.levels)
+        return np.unique(np.interp(np.linspace(0, 1, size), axis.heights, axis.knots))

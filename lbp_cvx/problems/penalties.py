@@ -1,0 +1,86 @@
+"""Ready penalties and constraints, written as a user would write them.
+
+``l1``, ``elastic_net``, ``group`` and ``sparse_group`` are passed as they are. ``adaptive_l1``, ``monotone``
+and ``convex`` are called first, and return the function to pass.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from lbp_cvx.problems.parts import Parts
+
+__all__ = ["adaptive_l1", "convex", "elastic_net", "group", "l1", "monotone", "sparse_group"]
+
+
+def l1(p: Parts) -> cp.Expression:
+    """An l1 norm with one lambda for each kind of column: the penalty of LBP and of LPS."""
+    return sum(p.lam(kind) * cp.norm1(coef) for kind, coef in p.kinds.items())
+
+
+def elastic_net(p: Parts) -> cp.Expression:
+    """`l1`, plus ``ridge / 2`` times the sum of squares."""
+    return l1(p) + p.lam("ridge") * cp.sum_squares(p.coef) / 2
+
+
+def group(p: Parts) -> cp.Expression:
+    """``group`` times the sum of the terms' Euclidean norms."""
+    return p.lam("group") * sum(cp.norm2(coef) for coef in p.terms.values())
+
+
+def sparse_group(p: Parts) -> cp.Expression:
+    """``l1`` times the l1 norm, plus `group`."""
+    return p.lam("l1") * cp.norm1(p.coef) + group(p)
+
+
+def adaptive_l1(pilot: Any, *, power: float = 1.0) -> Callable[[Parts], cp.Expression]:
+    """An l1 norm weighted by ``1 / |pilot|^power``.
+
+    Parameters
+    ----------
+    pilot : array, or mapping from term to size
+        Coefficients of a first fit on the same dictionary, or its terms' importances.
+        Sizes are taken relative to the largest, and raised to at least 1e-6 of it.
+    power : float
+    """
+    return partial(_adaptive_l1, pilot=pilot, power=power)
+
+
+def _adaptive_l1(p: Parts, pilot: Any, power: float) -> cp.Expression:
+    by_term = isinstance(pilot, Mapping) or hasattr(pilot, "iloc")
+    if by_term and (absent := [term for term in p.terms if term not in pilot]):
+        raise ValueError(f"pilot has no size for the term {absent[0]!r}. Give one for every term.")
+    sizes = np.abs(np.array([pilot[term] for term in p.terms] if by_term else pilot, dtype=float))
+    if not np.isfinite(sizes).all() or not sizes.any() or not (by_term or sizes.shape == p.coef.shape):
+        raise ValueError(f"pilot must hold {p.coef.size} finite coefficients, or a size for each term, not all zero.")
+    weights = np.maximum(sizes / sizes.max(), 1e-6) ** -power
+    if by_term:
+        weights = np.repeat(weights, [coef.size for coef in p.terms.values()])
+    columns = p._sampled.by_kind()
+    return sum(p.lam(kind) * cp.norm1(cp.multiply(weights[columns[kind]], coef)) for kind, coef in p.kinds.items())
+
+
+def monotone(term: str, *, increasing: bool = True, grid: Any = None) -> Callable[[Parts], list[cp.Constraint]]:
+    """The term's effect rises, or falls, over ``grid``; by default that is 40 values over its range."""
+    return partial(_shape, term=term, order=1, sign=1 if increasing else -1, grid=grid)
+
+
+def convex(term: str, *, concave: bool = False, grid: Any = None) -> Callable[[Parts], list[cp.Constraint]]:
+    """The term's effect is convex, or concave, in the user's units over ``grid``."""
+    return partial(_shape, term=term, order=2, sign=-1 if concave else 1, grid=grid)
+
+
+def _shape(p: Parts, term: str, order: int, sign: int, grid: Any) -> list[cp.Constraint]:
+    points = np.asarray(p.grid(term) if grid is None else grid)
+    if grid is not None and points.dtype.kind in "iuf":
+        points = np.unique(points)
+    if len(points) <= order:
+        raise ValueError(f"This shape constraint on {term!r} needs a grid of at least {order + 1} values.")
+    change = cp.diff(p.effect(term, points))
+    if order == 2:
+        gaps = np.diff(points) if points.dtype.kind in "iuf" else np.ones(len(points) - 1)
+        change = cp.diff(cp.multiply(gaps.mean() / gaps, change))
+    return [sign * change >= 0]
