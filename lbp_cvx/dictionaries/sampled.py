@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -51,6 +50,10 @@ class Sampled(ABC):
     @abstractmethod
     def by_order(self) -> Mapping[int, slice | Array]:
         """The labelled columns whose terms have each number of variables."""
+
+    @abstractmethod
+    def term_positions(self, index: Array) -> Array:
+        """For each labelled column in ``index``, the position of its term in `terms`."""
 
     def to_paper_units(self, index: Array, coef: Array) -> Array:
         """Coefficients from the solver's variable at ``index``."""
@@ -116,9 +119,8 @@ class Listed(Sampled):
         orders = np.array([len(variables) for variables in self.dictionary.variables.values()], dtype=int)
         return dict(_runs(orders[self.dictionary.term_of]))
 
-    @cached_property
-    def term_names(self) -> list[str]:
-        return list(self.terms)
+    def term_positions(self, index: Array) -> Array:
+        return np.asarray(self.dictionary.term_of[index])
 
 
 def _runs(labels: Array) -> Iterator[tuple[Any, slice | Array]]:

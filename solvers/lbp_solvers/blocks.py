@@ -35,9 +35,9 @@ class Block(ABC):
             total += scaled @ scaled.T
         return total
 
-    def rough_gram(self, weights: Array) -> Array:
-        """An approximation of `gram` that is good enough to steer Newton's method."""
-        return self.gram(weights)
+    def sample(self) -> tuple[slice | Array, Array | float, "Block"]:
+        """Rows that stand for all, how many each stands for, and the block on them. Only a long block thins."""
+        return slice(None), 1.0, self
 
     def leverages(self, root: Array) -> Array:
         """Diagonal of ``B root root' B'``."""

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from lbp_solvers.active_set import solve_l1_quadratic
 from lbp_solvers.arrays import Array
-from lbp_solvers.solution import inverse_root
+from lbp_solvers.linear import inverse_root
 
 _RIGID = 1e7  # stiffness of an active constraint, against unit curvature of the loss
 

@@ -9,10 +9,10 @@ its bound makes its group exactly zero.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
 
 from lbp_solvers.active_set import solve_l1_quadratic
 from lbp_solvers.arrays import Array
+from lbp_solvers.linear import cholesky, cholesky_solve
 from lbp_solvers.penalties import DOWN, METRIC, UP, Penalty
 
 
@@ -24,19 +24,6 @@ class _Ridge(NamedTuple):
     slope: Array
     active: Array
     factor: Array
-
-
-def _cholesky(matrix: Array) -> Array:
-    factor, failed = dpotrf(matrix, clean=False)
-    jitter = 1e-12
-    while failed and jitter < 1e3:
-        factor, failed = dpotrf(matrix + np.diag(jitter * matrix.diagonal()), clean=False)
-        jitter *= 100
-    return np.asarray(factor)
-
-
-def _solve(factor: Array, right: Array) -> Array:
-    return np.asarray(dpotrs(factor, right)[0]) if factor.size else right
 
 
 class _Subproblem:
@@ -65,12 +52,12 @@ class _Subproblem:
             inner = solve_l1_quadratic(matrix, slope, inner, self.up[active], self.down[active])
             kept = np.flatnonzero(inner)
             active, inner, ridge = active[kept], inner[kept], ridge[kept]
-            factor = _cholesky(matrix.take(kept, axis=0).take(kept, axis=1))
+            factor = cholesky(matrix.take(kept, axis=0).take(kept, axis=1))
             kinks = np.where(inner > 0, self.up[active], -self.down[active]) @ inner
             x[:] = 0.0
         else:
-            factor = _cholesky(matrix)
-            inner, kinks = inner - _solve(factor, slope), 0.0
+            factor = cholesky(matrix)
+            inner, kinks = inner - cholesky_solve(factor, slope), 0.0
         x[active] = inner
         step = x - self.start
         slope = self.gradient + self.gram @ step
@@ -90,7 +77,7 @@ class _Subproblem:
         spread = spread[:, moving]
         pushed = self.gram @ spread
         outer, held = spread.T @ pushed, pushed[fit.active]
-        hessian = outer - held.T @ _solve(fit.factor, held)
+        hessian = outer - held.T @ cholesky_solve(fit.factor, held)
         diagonal = np.maximum(hessian.diagonal(), 0.0) * (1 + 1e-10) + 1e-14 * outer.diagonal()
         np.fill_diagonal(hessian, diagonal)
         return np.asarray(hessian)

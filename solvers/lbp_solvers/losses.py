@@ -43,7 +43,10 @@ class RowPoint:
     diagonal: Array
 
     def curvature(self, block: Block, *, exact: bool = True) -> Array:
-        return block.gram(self.diagonal) if exact else block.rough_gram(self.diagonal)
+        if exact:
+            return block.gram(self.diagonal)
+        rows, shares, sampled = block.sample()
+        return sampled.gram(self.diagonal[rows] * shares)
 
 
 class RowLoss:

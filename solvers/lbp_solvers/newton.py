@@ -7,6 +7,7 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.designs import Design
 from lbp_solvers.groups import solve_group_quadratic
 from lbp_solvers.iterate import Iterate
+from lbp_solvers.linear import cholesky, cholesky_solve
 from lbp_solvers.losses import Loss
 from lbp_solvers.penalties import DOWN, LINEAR, RIDGE, UP, Penalty, RunPenalty
 from lbp_solvers.solution import Solution, Status
@@ -65,6 +66,8 @@ def minimise(
         if state.penalty.radius.size and state.penalty.group.max(initial=-1) >= 0:
             accuracy = max(0.1 * tol, min(0.03, 0.03 * residual, residual**2))
             target = solve_group_quadratic(gram, slope, before, state.penalty, accuracy)
+        elif state.penalty.free.size == before.size:
+            target = before - cholesky_solve(cholesky(gram), slope)
         else:
             target = solve_l1_quadratic(gram, slope, before, table[UP], table[DOWN])
         state.advance(target, gradient)

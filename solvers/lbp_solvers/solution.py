@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
-from scipy.linalg.lapack import dpstrf, dtrtri
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.blocks import Block
+from lbp_solvers.linear import inverse_root
 from lbp_solvers.losses import Point
 from lbp_solvers.penalties import Penalty
 
@@ -40,22 +40,10 @@ class Solution:
             moving[self.penalty.free] = True
         return np.flatnonzero(moving)
 
-    def inverse_root(self, support_block: Block) -> Array:
+    def inverse_root(self, support_block: Block, *, exact: bool = True) -> Array:
         """``R`` such that adding ``g`` to the gradient on the support moves the coefficients by ``-R R' g``."""
         support = self.support()
         if self.probe is not None:
             return self.probe(support)
         bend = self.penalty.take(support).curvature(self.coef[support])
-        return inverse_root(self.point.curvature(support_block) + bend)
-
-
-def inverse_root(matrix: Array) -> Array:
-    """``R`` with ``R R'`` a generalised inverse of a positive semidefinite matrix, and as many columns as rank."""
-    diagonal = matrix.diagonal()
-    if not diagonal.any():
-        return np.zeros((diagonal.size, 0))
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-    factor, pivots, rank, _ = dpstrf(matrix * scale * scale[:, None], tol=1e-13)
-    root = np.zeros((diagonal.size, rank))
-    root[pivots[:rank] - 1] = np.triu(dtrtri(factor[:rank, :rank])[0])
-    return np.asarray(root * scale[:, None])
+        return inverse_root(self.point.curvature(support_block, exact=exact) + bend)

@@ -1,0 +1,1 @@
+"""The scikit-learn estimators, their input, their summaries and their saved form."""

@@ -1,0 +1,98 @@
+"""Likelihood basis pursuit: fit, tune by GACV, rank by norm, and select by the bootstrap test."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbp_cvx import checks
+from lbp_cvx.estimators.base import Classifier, Regressor, options
+from lbp_cvx.estimators.smooth import SmoothEstimator, Tuned
+from lbp_cvx.estimators.training import Training
+from lbp_cvx.problems.lbp import LBPProblem
+from lbp_cvx.selection.bootstrap import STATISTICS, bootstrap_test
+
+
+@options
+class LBPEstimator(SmoothEstimator):
+    """Further parameters and results of the LBP estimators.
+
+    Parameters
+    ----------
+    n_basis, terms
+        As in `LBPProblem`.
+    n_bootstrap : int
+        Samples in each step of the test. With 0 there is no test, and the nonzero terms are selected.
+    alpha : float
+        The level of the test.
+    statistic : "largest" or "same"
+        What a term's norm is compared with in the bootstrap fits: the largest remaining norm, or, as in the
+        paper, its own. The second selects noise far more often than ``alpha``.
+
+    Attributes
+    ----------
+    p_values_ : Series
+        NaN without a test.
+    threshold_ : float
+        The norm of the last selected term; infinite if none is selected.
+    null_norms_ : DataFrame
+        The bootstrap norms that each tested term was compared with, one column a term.
+    """
+
+    n_basis: int = 50
+    terms: Any = None
+    n_bootstrap: int = 50
+    alpha: float = 0.05
+    statistic: str = "largest"
+
+    def _tuned(self, data: Training, seed: int) -> Tuned:
+        layout = self._layout_options(data, seed) | {"n_basis": self.n_basis, "terms": self.terms}
+        problem = LBPProblem(data.table, data.y, **layout, **self._problem_options(data))
+        return self._from_slices(*self._tune(problem, data, seed))
+
+    def _fit(self, data: Training, seed: int) -> dict[str, Any]:
+        n_samples = checks.whole_number("n_bootstrap", self.n_bootstrap, 0)
+        checks.one_of("statistic", self.statistic, STATISTICS)
+        if n_samples and 1 / (n_samples + 1) > checks.positive("alpha", self.alpha, below=1.0):
+            raise ValueError(
+                f"With n_bootstrap={n_samples} no p-value can reach alpha={self.alpha}. "
+                f"Use at least {int(np.ceil(1 / self.alpha - 1))} samples, or 0 to skip the test."
+            )
+        tuned = self._tuned(data, seed)
+        results = self._results(tuned, data)
+        importances, names = results["importances_"], np.array(list(tuned.terms), dtype=object)
+        p_values, null_norms = pd.Series(np.nan, importances.index), pd.DataFrame()
+        if n_samples and tuned.slices and tuned.fit:
+            test = bootstrap_test(
+                tuned.slices,
+                tuned.fit,
+                importances[names].to_numpy(),
+                n_samples=n_samples,
+                alpha=self.alpha,
+                statistic=self.statistic,
+                norm=self.norm,
+                seed=seed,
+                n_jobs=self.n_jobs,
+                verbose=self.verbose,
+            )
+            p_values = pd.Series(test.p_values, list(names))[importances.index]
+            null_norms = pd.DataFrame(test.null_norms.T, columns=list(names[test.order[: len(test.null_norms)]]))
+            results["selected_"] = names[test.order[: test.n_selected]].tolist()
+        threshold = float(importances[results["selected_"][-1]]) if results["selected_"] else np.inf
+        return results | {"p_values_": p_values.rename("p_value"), "threshold_": threshold, "null_norms_": null_norms}
+
+    def _summary(self) -> tuple[pd.DataFrame, list[str]]:
+        table, notes = super()._summary()
+        if self.p_values_.notna().any():
+            table.insert(1, "p_value", self.p_values_)
+        return table, notes
+
+
+@options
+class LBPClassifier(Classifier, LBPEstimator):
+    """Likelihood basis pursuit for a response with two classes."""
+
+
+@options
+class LBPRegressor(Regressor, LBPEstimator):
+    """Likelihood basis pursuit for a numeric response."""

@@ -1,0 +1,105 @@
+"""Turns the arguments of ``fit`` into complete rows with a numeric response."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import column_or_1d
+
+from lbp_cvx import checks
+from lbp_cvx.dictionaries.table import Table, read_table, require_complete
+from lbp_solvers.arrays import Array
+
+
+@dataclass(frozen=True)
+class Training:
+    """The rows in use. ``rows`` says which of the user's they are; ``classes`` is None for a regressor."""
+
+    table: Table
+    y: Array
+    weights: Array
+    offset: Array | None
+    rows: Array
+    n_dropped: int
+    classes: Array | None
+
+
+def read_training(
+    X: Any, y: Any, sample_weight: Any, offset: Any, *, categorical: Any, missing: str, classifier: bool
+) -> Training:
+    """Rows of zero weight are left out entirely, so they shape neither the scaling nor the levels."""
+    checks.one_of("missing", missing, ("error", "drop"))
+    if y is None:
+        raise ValueError("fit requires y to be passed, but the target y is None.")
+    table = read_table(X, categorical)
+    n_rows = len(table.values)
+    _warn_if_misaligned(X, y=y, sample_weight=sample_weight, offset=offset)
+    labels = _labels(y, n_rows)
+    response = labels if classifier else checks.numbers("y", y if hasattr(y, "iloc") else labels, n_rows, allow_missing=True)
+    weights = checks.row_weights("sample_weight", sample_weight, n_rows)
+    offsets = None if offset is None else checks.numbers("offset", offset, n_rows)
+
+    rows, no_response = weights > 0, np.asarray(pd.isna(response))
+    incomplete = rows & (no_response | np.isnan(table.values).any(axis=1))
+    if missing == "error" and incomplete.any():
+        values = np.column_stack([table.values, np.where(no_response, np.nan, 0.0)])[rows]
+        require_complete([*table.names, "y"], values, "Fill them, or set missing='drop' to leave those rows out.")
+    rows &= ~incomplete
+    if rows.sum() < 2:
+        raise ValueError(f"fit needs at least 2 complete rows of positive weight, but X has {rows.sum()} sample(s).")
+    if incomplete.any():
+        warnings.warn(f"Dropped {incomplete.sum()} of {n_rows} rows for missing values.", stacklevel=4)
+    classes, numeric = _two_classes(response[rows]) if classifier else (None, response[rows])
+    return Training(
+        table if rows.all() else table.rows(rows),
+        numeric,
+        weights[rows],
+        None if offsets is None else offsets[rows],
+        rows,
+        int(incomplete.sum()),
+        classes,
+    )
+
+
+def _labels(y: Any, n_rows: int) -> Array:
+    labels = np.asarray(y)
+    if labels.ndim == 2 and labels.shape[1] == 1:
+        labels = column_or_1d(labels, warn=True)
+    if labels.shape != (n_rows,):
+        raise ValueError(f"y has shape {labels.shape}, but X has {n_rows} rows. Give one value a row.")
+    return labels
+
+
+def _two_classes(labels: Array) -> tuple[Array, Array]:
+    """The classes in sorted order, and 1.0 where a row has the second."""
+    if labels.dtype == object:
+        kind = pd.api.types.infer_dtype(labels)
+        if kind.startswith("mixed") and kind != "mixed-integer-float":
+            raise ValueError("Unknown label type: y mixes text and numbers. Convert it to one of them.")
+        labels = labels if kind == "string" else np.array(labels.tolist())
+    if labels.dtype.kind == "c" or (labels.dtype.kind == "f" and np.isinf(labels).any()):
+        raise ValueError("y contains infinity or complex numbers. Remove or replace them.")
+    classes = np.unique(labels)
+    if classes.size == 1:
+        raise ValueError(f"y has only one class, {classes.tolist()[0]!r}. Both outcomes must occur.")
+    if classes.size > 2 and labels.dtype.kind == "f" and (classes != classes.round()).any():
+        raise ValueError("Unknown label type: y is continuous. Use the regressor.")
+    if classes.size > 2:
+        raise ValueError(
+            f"Only binary classification is supported, but y has {classes.size} classes: "
+            f"{checks.listing(classes.tolist())}. Merge them into two, or use OneVsRestClassifier."
+        )
+    return classes, (labels == classes[1]).astype(float)
+
+
+def _warn_if_misaligned(X: Any, **others: Any) -> None:
+    for name, other in others.items():
+        if isinstance(X, pd.DataFrame) and isinstance(other, pd.Series) and len(other) == len(X):
+            if not other.index.equals(X.index) and other.index.isin(X.index).all():
+                warnings.warn(
+                    f"X and {name} have the same index in different orders, and are matched by position. "
+                    f"To match by label, pass {name}.loc[X.index].",
+                    stacklevel=5,
+                )

@@ -1,0 +1,1 @@
+"""Slices of a problem, their sensitivity and scores, and the search for lambdas."""

@@ -1,0 +1,172 @@
+"""`tune`: choose a problem's lambdas."""
+
+import warnings
+from collections.abc import Collection, Mapping
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbp_cvx import checks
+from lbp_cvx.errors import ConvergenceWarning
+from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.problems.families import Known
+from lbp_cvx.tuning.criteria import CRITERIA, CrossValidation, Scorer, fit_scorer
+from lbp_cvx.tuning.parallel import progress
+from lbp_cvx.tuning.ranges import largest_lambdas
+from lbp_cvx.tuning.search import Ladder, Search
+from lbp_cvx.tuning.slices import Fit, Slices
+from lbp_solvers.arrays import Array, one_blas_thread
+
+_LARGEST_GRID = 2000
+
+
+def tune(
+    problem: Any,
+    criterion: str | None = None,
+    *,
+    grid: Any = None,
+    tie: Any = None,
+    truth: Any = None,
+    cv: Any = 5,
+    n_probes: int = 5,
+    solver: Any = None,
+    solver_options: Mapping[str, Any] | None = None,
+    random_state: Any = 0,
+    n_jobs: int | None = None,
+    verbose: bool = True,
+) -> pd.DataFrame:
+    """Choose the lambdas, and leave the problem solved at them.
+
+    Parameters
+    ----------
+    problem : LBPProblem, COSSOProblem or LPSProblem
+    criterion : "gacv", "bgacv", "acv", "ran_gacv", "ckl" or "cv"
+        By default GACV, or cross-validation for a problem on the conic route.
+    grid : mapping from lambda to values, or values for every lambda, optional
+        One value fixes a lambda; a lambda that is not named gets a range from the data. If every lambda has
+        values, all combinations are tried, provided that at most two vary or there are at most 2,000.
+        Otherwise the search walks along one lambda at a time.
+    tie : list of lambdas, or list of such lists, optional
+        Lambdas that share one value.
+    truth : array of shape (n,)
+        The true mean of ``y``, for ``"ckl"``.
+    cv : int or array of shape (n,)
+        The number of folds, or each row's fold.
+    n_probes : int
+        For ``"ran_gacv"``.
+    solver, solver_options
+        Any installed CVXPY solver and its options; by default the fast solver.
+    random_state, n_jobs
+        Draw the folds and probes; run the folds in parallel.
+    verbose : bool
+        Show a progress bar in a terminal or a notebook.
+
+    Returns
+    -------
+    DataFrame
+        One row a trial: the lambdas, ``score``, ``df`` and ``status``. A slice that is unbounded or did not
+        converge scores infinity.
+    """
+    slices = Slices(problem, solver, solver_options)
+    options = {"truth": truth, "cv": cv, "n_probes": n_probes, "random_state": random_state, "n_jobs": n_jobs}
+    return tune_slices(slices, criterion, grid=grid, tie=tie, verbose=verbose, **options)[0]
+
+
+def tune_slices(
+    slices: Slices,
+    criterion: str | None,
+    *,
+    grid: Any = None,
+    tie: Any = None,
+    truth: Any = None,
+    cv: Any = 5,
+    n_probes: int = 5,
+    random_state: Any = 0,
+    n_jobs: int | None = None,
+    verbose: Any = False,
+    publish: bool = True,
+) -> tuple[pd.DataFrame, Fit]:
+    """`tune`, which also returns the best fit. Without ``publish`` the problem's variables are not set."""
+    problem = slices.problem
+    known = isinstance(problem._response.family, Known) and not slices.conic
+    criterion = checks.one_of("criterion", ("gacv" if known else "cv") if criterion is None else criterion, CRITERIA)
+    if (truth is None) == (criterion == "ckl"):
+        raise ValueError("truth, the true mean of y, goes with criterion='ckl'; give both or neither.")
+    with one_blas_thread(), progress("tuning", verbose) as bar:
+        ladders, given = _ladders(problem, grid, tie)
+        scorer: Scorer
+        if criterion == "cv":
+            scorer = CrossValidation(slices, cv, random_state, n_jobs)
+        else:
+            scorer = fit_scorer(slices, criterion, truth, n_probes, random_state)
+        # Close to interpolation the GACV family is no longer a fair guide.
+        most_df = np.inf if given else max(problem._response.weights.sum() / 2, problem._sampled.n_free + 0.5)
+        search = Search(ladders, scorer, bar, most_df=most_df, batch=3 if criterion == "cv" else 1)
+        sizes = [ladder.values.size for ladder in ladders if ladder.values.size > 1]
+        if given and (len(sizes) <= 2 or prod(sizes) <= _LARGEST_GRID):
+            search.grid()
+        else:
+            search.descend()
+        scores = pd.DataFrame([search.lambdas(where) | trial._asdict() for where, trial in search.trials.items()])
+        _check_scores(scores)
+        fit = slices.settle(search.lambdas(search.best()), publish=publish)
+    return scores, fit
+
+
+def _check_scores(scores: pd.DataFrame) -> None:
+    if not np.isfinite(scores["score"]).any():
+        raise ValueError(
+            f"No lambdas gave a finite score; the slices ended as {checks.listing(scores['status'].unique())}. "
+            "Try larger lambdas, more rows or another criterion."
+        )
+    failed = ~scores["status"].isin(["optimal", "optimal_inaccurate", "unbounded"])
+    if failed.any():
+        message = f"{failed.sum()} of {len(scores)} slices did not converge and were left out of the tuning."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
+def _groups(problem: ModelProblem, tie: Any) -> list[tuple[str, ...]]:
+    """The lambdas to search, those that are tied in one tuple."""
+    if isinstance(tie, str | Mapping):
+        raise ValueError("tie must be a list of lambdas, such as ['pipi', 'pis', 'ss'], or a list of such lists.")
+    ties = [] if not tie else [tuple(tie)] if all(isinstance(name, str) for name in tie) else list(map(tuple, tie))
+    tied = [name for names in ties for name in names]
+    for name in tied:
+        problem.lambdas[name]
+    if len(set(tied)) < len(tied):
+        raise ValueError("tie names a lambda twice. Merge the lists that share it.")
+    return [(name,) for name in problem._tunable if name not in tied] + ties
+
+
+def grid_values(grid: Mapping[str, Any], known: Collection[str]) -> dict[str, Array]:
+    """The user's values for each lambda, falling."""
+    values = {}
+    for name, given in grid.items():
+        if name not in known:
+            raise ValueError(checks.unknown("lambda", name, known))
+        values[name] = np.unique(np.asarray(given, dtype=float))[::-1]
+        if not values[name].size or not (values[name] >= 0).all() or not np.isfinite(values[name]).all():
+            raise ValueError(f"The grid for lambda {name!r} must hold finite values that are not negative.")
+    return values
+
+
+def _ladders(problem: ModelProblem, grid: Any, tie: Any) -> tuple[list[Ladder], bool]:
+    """A ladder for each group of lambdas, and whether the user gave them all."""
+    groups = _groups(problem, tie)
+    if not isinstance(grid, Mapping):
+        grid = {} if grid is None else dict.fromkeys(problem._tunable, grid)
+    values = grid_values(grid, problem.lambdas)
+    searched = [names for names in groups if not values.keys() & set(names)]
+    wanted = [name for names in searched for name in names if name in problem._tunable]
+    tops = largest_lambdas(problem, wanted) if wanted else {}
+    step = problem._step if len(searched) == 1 else 2.0
+    ladders = []
+    for names in groups:
+        own = [values[name] for name in names if name in values]
+        if any(not np.array_equal(own[0], other) for other in own[1:]):
+            raise ValueError(f"The tied lambdas {checks.listing(names)} have different grids. Give one of them a grid.")
+        top = max((tops[name] for name in names if name in tops), default=1.0)
+        ladders.append(Ladder(names, own[0]) if own else Ladder.around(names, top, step))
+    return ladders, not searched
