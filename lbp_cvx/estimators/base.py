@@ -180,13 +180,13 @@ class Estimator(TransformerMixin, BaseEstimator):
         rows = f"{self._facts['n_rows']:,} rows"
         rows += f" ({self.n_dropped_:,} dropped for missing values)" if self.n_dropped_ else ""
         event = f", event {self.classes_.tolist()[1]!r}" if self._classifier else ""
-        levels = [f"{column.name} ({len(column.levels)} levels)" for column in columns if column.levels is not None]
+        levels = [f"{column.name} ({len(column.levels)})" for column in columns if column.levels is not None]
         more = f" and {len(levels) - 20:,} more" if len(levels) > 20 else ""
         summary = Summary(table.rename_axis("term"))
         summary.notes = (
             f"{type(self).__name__}: {self._facts['family']}{event}, {rows}",
             "lambdas: " + (", ".join(f"{name} = {value:.3g}" for name, value in self.lambdas_.items()) or "none"),
-            f"categorical: {', '.join(levels[:20]) or 'none'}{more}",
+            f"categorical (levels): {', '.join(levels[:20]) or 'none'}{more}",
             *notes,
         )
         return summary
@@ -221,7 +221,8 @@ class Estimator(TransformerMixin, BaseEstimator):
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fitted model to a JSON file, atomically. `lbp_cvx.load` reads it."""
         check_is_fitted(self)
-        storage.save(self, path)
+        ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("lbp_cvx."))
+        storage.save(self, ours, path)
 
 
 class Classifier(ClassifierMixin):

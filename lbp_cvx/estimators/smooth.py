@@ -10,9 +10,9 @@ import pandas as pd
 
 from lbp_cvx import checks
 from lbp_cvx.dictionaries.pieces import Dictionary
-from lbp_cvx.dictionaries.table import encode_column
 from lbp_cvx.estimators.base import Estimator, options, ranked
-from lbp_cvx.estimators.fitted import Fitted, measure
+from lbp_cvx.estimators.curves import centred_curve, curve_grid
+from lbp_cvx.estimators.fitted import measure
 from lbp_cvx.estimators.training import Training
 from lbp_cvx.selection.bootstrap import Resampler
 from lbp_cvx.selection.importance import NORMS
@@ -104,7 +104,6 @@ class SmoothEstimator(Estimator):
     def _again(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Tuned, Training]:
         """The tuned fit, made again from the training data, which a fitted model does not keep."""
         model, data = self._fitted, self._read_training(X, y, sample_weight, offset)
-        self._require_functions()
         with one_blas_thread():
             tuned = self._tuned(data, self._facts["seed"])
         old, new = self.importances_, self._results(tuned, data)["importances_"]
@@ -143,7 +142,7 @@ class SmoothEstimator(Estimator):
         model = self._fitted
         if terms is None:
             terms = [term for term in self.selected_ if len(model.terms[term]) == 1]
-        grids = {term: self._grid(term) for term in ([terms] if isinstance(terms, str) else terms)}
+        grids = {term: curve_grid(model, term) for term in ([terms] if isinstance(terms, str) else terms)}
         tables = {term: pd.DataFrame({"effect": model.component(term, values)}, index) for term, (index, values) in grids.items()}
         if y is None or not tables:
             return tables
@@ -152,41 +151,6 @@ class SmoothEstimator(Estimator):
         with one_blas_thread():
             functions = tuned.resample(checks.whole_number("n_samples", n_samples, 2), self._facts["seed"])
         for term, table in tables.items():
-            curve = partial(_centred_curve, term, grids[term][1], data)
+            curve = partial(centred_curve, term, grids[term][1], data.table.values, data.weights)
             table["lower"], table["upper"] = np.quantile([curve(function) for function in functions], tails, axis=0)
         return tables
-
-    def _grid(self, term: str) -> tuple[pd.Index, Array]:
-        """Values of a main effect's variable, for the user and as rows of a table."""
-        model = self._fitted
-        if term not in model.terms:
-            raise ValueError(checks.unknown("term", term, model.terms))
-        if len(model.terms[term]) != 1:
-            raise ValueError(f"{term!r} has {len(model.terms[term])} variables, so it is not a curve.")
-        index = variable_grid(model, model.terms[term][0], 200)
-        return index, table_rows(model, {model.terms[term][0]: index})
-
-
-def variable_grid(model: Fitted, variable: int, size: int) -> pd.Index:
-    """A variable's levels, or values over its range that are dense wherever its curve can bend."""
-    axis = model.function.axes[variable]
-    if axis.column.levels is not None:
-        return pd.Index(axis.column.levels, dtype=object, name=axis.column.name)
-    if not axis.knots.size:
-        raise ValueError(f"{axis.column.name!r} is in no nonzero term, so the saved model does not have its range.")
-    spaced = np.interp(np.linspace(0, 1, size), axis.heights, axis.knots) if axis.kind == "continuous" else axis.knots
-    return pd.Index(np.unique([*spaced, *axis.knots]), name=axis.column.name)
-
-
-def table_rows(model: Fitted, columns: dict[int, Any]) -> Array:
-    """Rows of a table in which only these variables matter."""
-    values = np.zeros((len(next(iter(columns.values()))), len(model.columns)))
-    for variable, column in columns.items():
-        values[:, variable] = encode_column(model.columns[variable], column)
-    return values
-
-
-def _centred_curve(term: str, values: Array, data: Training, function: Dictionary) -> Array:
-    part = function.only(term)
-    centre = np.average(part.term_sums(data.table.values).sum(axis=1), weights=data.weights)
-    return np.asarray(part.term_sums(values).sum(axis=1) - centre)

@@ -28,7 +28,7 @@ def grow(program: Program, options: dict[str, Any]) -> None:
     while True:
         if design.shape[0] * state.index.size > _MOST_CELLS:
             raise ValueError(f"{design.shape[0]:,} rows are too many for a conic solver. Use method='lbp'.")
-        columns = np.hstack([piece for _, piece in state.block.chunks()]).T
+        columns = state.block.toarray()
         coef = _solve(columns, loss, state.penalty, options)
         if coef is None:
             return

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from lbp_cvx.tuning.parallel import is_serial, progress, spread
 from lbp_cvx.tuning.scores import gacv_of
 from lbp_cvx.tuning.slices import Fit, Slices
 from lbp_solvers.arrays import Array
+from lbp_solvers.designs import ListedDesign
 from lbp_solvers.glm import fit_glm
 
 STATISTICS = ("largest", "same")
@@ -45,7 +46,7 @@ class Resampler:
     def __init__(self, slices: Slices, fit: Fit, n_jobs: int | None) -> None:
         self._slices = slices if is_serial(n_jobs) else None
         self._state, self._solver = slices.problem._state(), (slices.solver, slices.options)
-        self._residuals, self._n_jobs = residuals_of(fit), n_jobs
+        self.residuals, self._n_jobs = residuals_of(fit), n_jobs
 
     def run(self, f: Array, start: Any, seeds: Sequence[Any], measure: Callable[[Fit], Any], bar: Any) -> list[Any]:
         """``measure`` of each refit. A refit that did not converge is left out, with a warning."""
@@ -64,7 +65,7 @@ class Resampler:
         with slices.borrowed():
             for seed in seeds:
                 slices.program.start = start
-                y = response.family.sample(np.random.default_rng(seed), f, response.weights, self._residuals)
+                y = response.family.sample(np.random.default_rng(seed), f, response.weights, self.residuals)
                 fit = slices.solve(y=y)
                 yield measure(fit) if fit.usable else None
 
@@ -79,6 +80,24 @@ def null_model(fit: Fit, accepted: Array) -> tuple[Array, tuple[Array, Array]]:
         loss = response.family.loss(fit.y, response.weights, f)
         level = float(fit_glm(np.ones((f.size, 1)), loss, np.array([level])).coef[0])
     return f + level, (np.append(0, fit.index[kept]), np.append(level, fit.coef[kept]))
+
+
+def score_test(slices: Slices, fit: Fit, f: Array, residuals: Array, n_samples: int, seed: int) -> float:
+    """The p-value of the largest standardised gradient at the null model ``f``, which involves no lambda.
+
+    The lambdas were chosen on the observed response but not on the bootstrap ones, which favours the observed
+    norm. Requiring this test as well keeps the chance of selecting anything from noise at the level.
+    """
+    response, design, rng = fit.problem._response, slices.program.design(), np.random.default_rng(seed)
+    design = cast(ListedDesign, design)
+    scores = np.empty((n_samples + 1, design.shape[1] - 1))
+    for k, row in enumerate(scores):
+        y = response.family.sample(rng, f, response.weights, residuals) if k else fit.y
+        point = response.family.point(y, f, response.weights)
+        centred = point.gradient - point.diagonal * point.gradient.sum() / max(point.diagonal.sum(), 1e-300)
+        row[:] = design.correlate(centred / max(np.linalg.norm(centred), 1e-300))[1:]
+    largest = (np.abs(scores) / (np.sqrt((scores**2).mean(axis=0)) + 1e-9 * design.norms[1:] + 1e-300)).max(axis=1)
+    return float(np.mean(largest >= largest[0]))
 
 
 def bootstrap_test(
@@ -105,9 +124,13 @@ def bootstrap_test(
     with progress("bootstrap test", verbose) as bar:
         while n_selected < norms.size and norms[order[n_selected]] > 0:
             rest, seeds = order[n_selected:], [(seed, n_selected, k) for k in range(n_samples)]
-            null = np.array(resampler.run(*null_model(fit, order[:n_selected]), seeds, partial(term_norms, norm=norm), bar))
+            f, start = null_model(fit, order[:n_selected])
+            null = np.array(resampler.run(f, start, seeds, partial(term_norms, norm=norm), bar))
             null = null[:, rest].max(axis=1, keepdims=True) if statistic == "largest" else null[:, rest]
             p_values[rest] = np.maximum.accumulate((1 + (null >= norms[rest]).sum(axis=0)) / (len(null) + 1))
+            if statistic == "largest" and not n_selected:
+                floor = score_test(slices, fit, f, resampler.residuals, 2 * n_samples, seed)
+                p_values = np.maximum(p_values, floor)
             steps.append(np.pad(null[:, 0], (0, n_samples - len(null)), constant_values=np.nan))
             if p_values[rest[0]] > alpha:
                 break

@@ -21,8 +21,7 @@ def null_point(problem: ModelProblem) -> RowPoint:
     if not isinstance(response.family, Known):
         return response.family.point(y, response.offset + np.median(y - response.offset), weights)
     block = program_of(problem).design().columns(np.arange(problem._sampled.n_free))
-    columns = np.hstack([piece for _, piece in block.chunks()]).T
-    f = fit_glm(columns, response.family.loss(y, weights, response.offset)).predictor + response.offset
+    f = fit_glm(block.toarray(), response.family.loss(y, weights, response.offset)).predictor + response.offset
     return response.family.point(y, f, weights)
 
 

@@ -63,8 +63,8 @@ class Sensitivity:
     def toarray(self) -> Array:
         """The n by n matrix."""
         require_memory(self.shape[0] ** 2, f"H of shape {self.shape}", "Use H @ v, H.diagonal() or H.trace().")
-        half = np.hstack([self._root.T @ piece for _, piece in self._block.chunks()])
-        return np.asarray(half.T @ (half * self._right))
+        half = self._block.toarray() @ self._root
+        return np.asarray(half @ (half.T * self._right))
 
 
 def sensitivity(problem: Any) -> Sensitivity:

@@ -4,7 +4,7 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -48,6 +48,14 @@ class Fit:
         kept = (self.index >= sampled.n_free) & (self.coef != 0)
         return self.index[kept] - sampled.n_free, sampled.to_paper_units(self.index[kept], self.coef[kept])
 
+    def without_zeros(self) -> "Fit":
+        """The fit on the unpenalised columns and the nonzero labelled ones."""
+        n_free = self.problem._sampled.n_free
+        index = np.union1d(np.arange(n_free), self.index[self.coef != 0])
+        coef = np.zeros(index.size)
+        coef[index.searchsorted(self.index[self.coef != 0])] = self.coef[self.coef != 0]
+        return replace(self, index=index, coef=coef)
+
     def require_usable(self) -> "Fit":
         if self.status in CAUSES:
             raise ValueError(CAUSES[self.status])
@@ -78,7 +86,12 @@ class Slices:
         self._solver_works = False
 
     def solve(self, lambdas: Mapping[str, float] | None = None, y: Array | None = None) -> Fit:
-        """Solve at these values, which the problem keeps. An infeasible problem raises ValueError."""
+        """As `attempt`, but an infeasible problem raises ValueError."""
+        fit = self.attempt(lambdas, y)
+        return fit.require_usable() if fit.status == "infeasible" else fit
+
+    def attempt(self, lambdas: Mapping[str, float] | None = None, y: Array | None = None) -> Fit:
+        """Solve at these values, which the problem keeps."""
         problem, program = self.problem, self.program
         for name, value in (lambdas or {}).items():
             internals.set_value(problem.lambdas[name], float(value))
@@ -95,7 +108,7 @@ class Slices:
             fit = Fit(problem, solution.status, problem.y.value, solution.index[support], solution.coef[support], f, solution)
             if program.reading.route == "hybrid" and not fit.usable and not self.options and not program.is_lazy():
                 fit = self._from_variables(self._solve_conic())
-        return fit.require_usable() if fit.status == "infeasible" else fit
+        return fit
 
     def settle(self, lambdas: Mapping[str, float] | None = None, *, publish: bool = True) -> Fit:
         """Solve, say so if that failed, and with ``publish`` leave the problem holding the result."""

@@ -26,6 +26,10 @@ class Block(ABC):
     def chunks(self) -> Iterator[tuple[slice, Array]]:
         """Consecutive rows of the block, each piece transposed: ``k`` by rows."""
 
+    def toarray(self) -> Array:
+        """The ``n`` by ``k`` matrix."""
+        return np.hstack([piece for _, piece in self.chunks()]).T
+
     def gram(self, weights: Array) -> Array:
         """``B' diag(weights) B`` for nonnegative weights."""
         root = np.sqrt(weights)

@@ -1,0 +1,51 @@
+"""Describes a dictionary on a long table to the solver, without building its design."""
+
+from functools import partial
+
+import numpy as np
+
+from lbp_cvx.dictionaries.axes import Axis
+from lbp_cvx.dictionaries.kernels import Periodic, Spline
+from lbp_cvx.dictionaries.pieces import Dictionary
+from lbp_solvers.arrays import Array
+from lbp_solvers.long import N_POWERS, LongDesign, Piecewise
+
+_NODES = np.cos(np.pi * (np.arange(N_POWERS) + 0.5) / N_POWERS)  # Chebyshev points in [-1, 1]
+_MOST_KNOTS = 1000
+
+
+def long_design(dictionary: Dictionary, values: Array) -> LongDesign:
+    pieces = []
+    for term, variables in dictionary.variables.items():
+        part, j = dictionary.only(term), variables[0]
+        shapes = {factor.shape for piece in part.pieces for factor in piece.factors}
+        quartic = isinstance(dictionary.kernels.get(j), Spline | Periodic) and "raw" not in shapes
+        if len(variables) == 1 and quartic and part.pieces[-1].factors[0].anchors.size <= _MOST_KNOTS:
+            pieces.append(Piecewise(1 + dictionary.terms[term].start, *_piecewise(part, j, values[:, j])))
+    return LongDesign((len(values), 1 + dictionary.size), pieces, partial(_evaluate, dictionary, values))
+
+
+def _evaluate(dictionary: Dictionary, values: Array, rows: slice | Array, index: Array) -> Array:
+    return dictionary.take(index - 1).matrix(values[rows]).T
+
+
+def _piecewise(part: Dictionary, j: int, x: Array) -> tuple[Array, Array, Array]:
+    """Each row's interval and place in it, and each column's quartic in each interval, by interpolation."""
+    axis = part.axes[j]
+
+    def columns_at(points: Array, on: Axis) -> Array:
+        plain = Dictionary((*part.axes[:j], on, *part.axes[j + 1 :]), part.pieces, part.kernels)
+        return plain.matrix(np.broadcast_to(points[:, None], (points.size, len(part.axes)))).T
+
+    if axis.column.levels is not None:
+        table = np.zeros((part.size, axis.heights.size, N_POWERS))
+        table[:, :, 0] = columns_at(np.arange(float(axis.heights.size)), axis)
+        return x.astype(np.int32), np.zeros(x.size), table
+    anchors = [f.anchors for piece in part.pieces for f in piece.factors if f.shape in ("smooth", "sobolev")]
+    knots, unit = np.unique(np.concatenate([[0.0, 1.0], *anchors])), axis.unit(x)
+    middles, halves = (knots[1:] + knots[:-1]) / 2, np.diff(knots) / 2
+    bins = np.searchsorted(knots[1:-1], unit).astype(np.int32)
+    on_unit = Axis(axis.column, axis.kind, np.array([0.0, 1.0]), np.array([0.0, 1.0]))
+    at_nodes = columns_at((middles[:, None] + halves[:, None] * _NODES).ravel(), on_unit)
+    table = at_nodes.reshape(part.size, middles.size, N_POWERS) @ np.linalg.inv(np.vander(_NODES, increasing=True)).T
+    return bins, (unit - middles[bins]) / halves[bins], table * (axis.kind != "constant")

@@ -1,0 +1,124 @@
+"""The pattern dictionary of LASSO-Patternsearch, listed when small and implicit when large."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import joblib
+import numpy as np
+
+from lbp_cvx.dictionaries.coding import KIND, Coding
+from lbp_cvx.dictionaries.pieces import Dictionary
+from lbp_cvx.dictionaries.sampled import Listed, Sampled
+from lbp_solvers.arrays import Array
+from lbp_solvers.patterns.bits import Factors
+from lbp_solvers.patterns.design import PatternDesign
+from lbp_solvers.patterns.numbering import count_patterns
+
+MAX_PATTERNS = 2_000_000_000
+_MOST_TERMS_TO_LIST = 20_000
+
+
+def bitsets(coding: Coding) -> Factors:
+    return Factors(coding.flags(), np.array([factor.variable for factor in coding.factors], dtype=int))
+
+
+def pattern_dictionary(
+    coding: Coding, max_order: int, *, lazy: bool | None, most_cells: float, max_patterns: float, n_jobs: int | None
+) -> Sampled:
+    """By default the patterns are listed if their design has at most ``most_cells`` entries."""
+    n_factors, n_rows = len(coding.factors), len(coding.values)
+    max_order = min(max_order, len({factor.variable for factor in coding.factors}))
+    count = count_patterns(n_factors, max_order)
+    if count > min(max_patterns, 2**62):
+        raise ValueError(
+            f"{n_factors:,} binary factors give {count:,} patterns up to order {max_order}, more than the limit of "
+            f"{max_patterns:,.0f}. Lower max_order, screen the variables, drop columns, or raise max_patterns."
+        )
+    if not count:
+        raise ValueError("No column of X varies, apart from any in adjust, so there is no pattern to search.")
+    if len({coding.piece([k]).term for k in range(n_factors)} | {p.term for p in coding.adjustment}) < n_factors + len(coding.adjustment):
+        raise ValueError("Two columns give risk factors of the same name, as 'a' at level 'b' and 'a=b' do. Rename one.")
+    free, factors = coding.free_columns(), bitsets(coding)
+    if lazy or (lazy is None and count * n_rows > most_cells):
+        return Implicit(coding, PatternDesign(factors, max_order, free, partial(_workers, n_jobs)), free.shape[1])
+    if count > 50 * _MOST_TERMS_TO_LIST:
+        raise ValueError(f"{count:,} patterns are too many to list. Leave out lazy=False.")
+    sampled = Listed(coding.dictionary(list(map(coding.piece, factors.distinct(max_order)))), coding.values, free=free)
+    sampled.centred = False
+    return sampled
+
+
+def _workers(n_jobs: int | None) -> Any:
+    """The Dask client of joblib's active backend, or else a number of threads: all cores unless told otherwise."""
+    backend, _ = joblib.parallel.get_active_backend()
+    if backend.nesting_level:  # already inside a job
+        return 1
+    if (client := getattr(backend, "client", None)) is not None:
+        return client
+    return int(joblib.cpu_count() if n_jobs is None else joblib.effective_n_jobs(n_jobs))
+
+
+class Implicit(Sampled):
+    """All patterns, of which nothing is stored."""
+
+    centred = False
+
+    def __init__(self, coding: Coding, design: PatternDesign, n_free: int) -> None:
+        self._coding, self._numbering = coding, design.numbering
+        self.values, self.matrix, self.n_free, self.size = coding.values, design, n_free, design.shape[1] - n_free
+
+    def take(self, index: Array) -> Dictionary:
+        patterns = self._numbering.patterns(index)
+        return self._coding.dictionary([self._coding.piece(row[row < self._numbering.n_factors]) for row in patterns])
+
+    @property
+    def terms(self) -> Mapping[str, slice]:
+        return _Terms(self)
+
+    @property
+    def column_kinds(self) -> Array:
+        return np.broadcast_to(np.array(KIND, dtype=object), self.size)
+
+    def by_kind(self) -> Mapping[str, slice]:
+        return {KIND: slice(0, self.size)}
+
+    def by_order(self) -> Mapping[int, slice]:
+        edges = self._numbering.edges.tolist()
+        return {order: slice(edges[order - 1], edges[order]) for order in range(1, len(edges))}
+
+    def term_positions(self, index: Array) -> Array:
+        return index
+
+
+class _Terms(Mapping[str, slice]):
+    """Finds a pattern's column from its name."""
+
+    def __init__(self, sampled: Implicit) -> None:
+        self._sampled, self._numbering = sampled, sampled._numbering
+        self.examples = list(sampled.take(np.arange(self._numbering.n_factors)).terms)
+        self._numbers = {name: k for k, name in enumerate(self.examples)}
+
+    def __getitem__(self, name: str) -> slice:
+        pattern, pending = [], ""
+        for word in str(name).split(":"):  # a factor's own name may hold a colon
+            pending += word
+            if pending in self._numbers:
+                pattern.append(self._numbers[pending])
+            pending = "" if pending in self._numbers else pending + ":"
+        spare = self._numbering.max_order - len(pattern)
+        if pending or spare < 0 or pattern != sorted(set(pattern)):
+            raise KeyError(name)
+        number = int(self._numbering.numbers(np.array([pattern + [self._numbering.n_factors] * spare]))[0])
+        return slice(number, number + 1)
+
+    def __iter__(self) -> Iterator[str]:
+        if len(self) > _MOST_TERMS_TO_LIST:
+            raise ValueError(
+                f"A penalty over each of {len(self):,} terms cannot be listed or certified. Write it with p.coef or "
+                "p.orders, name single patterns as p.terms[name], or lower max_order."
+            )
+        return iter(self._sampled.take(np.arange(len(self))).terms)
+
+    def __len__(self) -> int:
+        return self._sampled.size

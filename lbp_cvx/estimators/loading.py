@@ -1,0 +1,16 @@
+"""`load`: open a saved model."""
+
+from os import PathLike
+from typing import Any
+
+from lbp_cvx.estimators import storage
+from lbp_cvx.estimators.cosso import COSSOClassifier, COSSORegressor
+from lbp_cvx.estimators.lbp import LBPClassifier, LBPRegressor
+from lbp_cvx.estimators.lps import LPSClassifier, LPSRegressor
+
+_CLASSES = (LBPClassifier, LBPRegressor, COSSOClassifier, COSSORegressor, LPSClassifier, LPSRegressor)
+
+
+def load(path: str | PathLike[str]) -> Any:
+    """The fitted estimator that ``model.save(path)`` wrote. Loading runs no code from the file."""
+    return storage.read(path, {cls.__name__: cls for cls in _CLASSES})

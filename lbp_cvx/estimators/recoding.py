@@ -1,0 +1,55 @@
+"""Coding flips of a fitted LPS model, in the user's names."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbp_cvx.dictionaries.coding import opposite, pattern_name
+from lbp_cvx.dictionaries.pieces import Factor
+from lbp_cvx.dictionaries.table import as_list, position
+from lbp_cvx.estimators.fitted import Fitted
+from lbp_cvx.selection.flips import flip
+
+
+def _patterns(model: Fitted) -> dict[frozenset[Any], tuple[str, float]]:
+    """The name and coefficient of each term, by its set of (variable, shape, anchor)."""
+    return {
+        frozenset((f.variable, f.shape, f.anchors[0]) for f in piece.factors): (piece.term, float(np.sum(piece.mixing)))
+        for piece in model.function.pieces
+    }
+
+
+def _factors_of(model: Fitted, variables: set[int]) -> set[Any]:
+    return {key for pattern in _patterns(model) for key in pattern if key[0] in variables and key[1] != "raw"}
+
+
+def flipped(model: Fitted, columns: Any) -> pd.Series:
+    names, axes = [column.name for column in model.columns], model.function.axes
+    turned = _factors_of(model, {position(key, names, None, "columns") for key in as_list(columns)})
+    before = {pattern: coef for pattern, (_, coef) in _patterns(model).items()} | {frozenset(): model.intercept}
+    after: dict[str, float] = {}
+    for pattern, coef in sorted(flip(before, turned).items(), key=lambda item: (len(item[0]), sorted(item[0]))):
+        keys: list[Any] = sorted(pattern)
+        factors = [Factor(j, shape, np.array([anchor])) for j, shape, anchor in keys]
+        factors = [opposite(axes, f) if key in turned else f for key, f in zip(keys, factors, strict=True)]
+        name = pattern_name(axes, factors) or "(intercept)"
+        after[name] = after.get(name, 0.0) + coef
+    return pd.Series(after, name="coef").rename_axis("term")
+
+
+def sparser_flips(model: Fitted, std_errors: pd.Series) -> list[str]:
+    patterns = _patterns(model)
+    coefficients = {pattern: coef for pattern, (_, coef) in patterns.items()}
+    errors = {pattern: float(std_errors[name]) for pattern, (name, _) in patterns.items()}
+    sparser = []
+    for variable in sorted({key[0] for pattern in patterns for key in pattern}):
+        turned = _factors_of(model, {variable})
+        left = 0
+        for pattern, coef in flip(coefficients, turned).items():
+            sources = [errors[other] for other in patterns if pattern <= other <= pattern | turned]
+            # Only a sum can cancel. Its parts' errors mostly cancel too, so the largest of them stands for all.
+            left += bool(pattern) and (len(sources) == 1 or abs(coef) > 2 * max(sources))
+        if left < len(patterns):
+            sparser.append(model.columns[variable].name)
+    return sparser

@@ -1,0 +1,219 @@
+"""Figures, in the user's units. Each function draws on the axes it is given, or on new ones, and returns them.
+
+Needs the ``plot`` extra.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbp_cvx import checks
+from lbp_cvx.dictionaries.table import as_frame
+from lbp_cvx.estimators.curves import surface_of
+from lbp_cvx.selection.paths import norm_path
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+except ImportError:
+    raise ImportError('lbp_cvx.plot needs matplotlib. Install the extra: pip install ".[plot]".') from None
+
+__all__ = ["bootstrap", "effect", "effects", "importances", "interaction", "path", "patterns", "scores"]
+
+_BLUE, _GREY, _RED = "#1f5fa8", "#a9b0b8", "#c23b22"
+_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # a name with dollar signs stays text
+
+
+def _axes(ax: Axes | None, rows: int | None = None) -> Axes:
+    """The given axes, or new ones tall enough for ``rows`` labels."""
+    size = (6.0, 4.0 if rows is None else 1.3 + 0.27 * max(rows, 3))
+    return ax or plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def _label_rows(ax: Axes, names: Any) -> None:
+    ax.set_yticks(range(len(names)), list(names), **_TEXT)
+    ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
+    if not len(names):
+        ax.text(0.5, 0.5, "no terms", ha="center", transform=ax.transAxes)
+
+
+def _result(model: Any, name: str, whose: str) -> Any:
+    model._fitted  # noqa: B018  (raises if the model is not fitted)
+    if not hasattr(model, name):
+        raise ValueError(f"This plot needs {whose}, not {type(model).__name__}.")
+    return getattr(model, name)
+
+
+def importances(model: Any, *, top: int = 25, ax: Axes | None = None) -> Axes:
+    """The largest terms' norms, the selected ones in colour, with LBP's threshold."""
+    norms = _result(model, "importances_", "an estimator").iloc[: checks.whole_number("top", top, 1)]
+    ax = _axes(ax, len(norms))
+    ax.barh(range(len(norms)), norms, color=[_BLUE if term in model.selected_ else _GREY for term in norms.index])
+    if np.isfinite(threshold := getattr(model, "threshold_", np.inf)):
+        ax.axvline(threshold, color=_RED, linestyle="--", label=f"threshold {threshold:.3g}")
+        ax.legend(loc="lower right")
+    _label_rows(ax, norms.index)
+    ax.set_xlabel(f"{getattr(model, 'norm', 'l1').upper()} norm of the component")
+    return ax
+
+
+def effect(model: Any, term: str, X: Any = None, y: Any = None, *, ax: Axes | None = None, **options: Any) -> Axes:
+    """A main effect, with a rug if ``X`` is given and a band if ``y`` is too. ``options`` go to ``model.effects``."""
+    return effects(model, X, y, terms=[term], axes=None if ax is None else [ax], **options)[0]
+
+
+def effects(model: Any, X: Any = None, y: Any = None, *, terms: Any = None, axes: Any = None, **options: Any) -> Any:
+    """`effect` for several terms, by default the selected main effects; returns an array of axes."""
+    tables = _result(model, "effects", "an LBP or COSSO estimator")(X, y, terms=terms, **options)
+    if axes is None:
+        width = min(max(len(tables), 1), 4)
+        height = max(-(-len(tables) // width), 1)
+        grid = plt.subplots(height, width, figsize=(0.8 + 2.8 * width, 2.9 * height), sharey=True, layout="constrained")[1]
+        axes = np.ravel(grid)
+        for spare in axes[max(len(tables), 1) :]:
+            spare.remove()
+    axes = np.ravel(axes)[: max(len(tables), 1)]
+    if len(axes) < len(tables):
+        raise ValueError(f"axes holds {len(axes)} axes, but there are {len(tables)} effects to draw.")
+    for ax, (term, table) in zip(axes, tables.items(), strict=False):
+        _draw_effect(ax, table, None if X is None else _column(model, X, term))
+        ax.set_xlabel(term, **_TEXT)
+        if (spec := ax.get_subplotspec()) is None or spec.is_first_col():
+            ax.set_ylabel("effect on the linear predictor")
+    if not tables:
+        _label_rows(axes[0], [])
+    return axes
+
+
+def _column(model: Any, X: Any, term: str) -> pd.Series:
+    frame, labels = as_frame(X)
+    variable = model._fitted.terms[term][0]
+    if labels is not None and model._fitted.named:
+        names, name = [str(label) for label in labels], model._fitted.columns[variable].name
+        if name not in names:
+            raise ValueError(f"X lacks the column {name!r}. Pass the table that the model was fitted on.")
+        variable = names.index(name)
+    return frame.iloc[:, variable].dropna()
+
+
+def _draw_effect(ax: Axes, table: pd.DataFrame, rug: pd.Series | None) -> None:
+    ax.axhline(0, color=_GREY, linewidth=0.8)
+    if table.index.dtype == object or len(table) <= 2:
+        places = np.arange(len(table))
+        ax.plot(places, table["effect"], "o", color=_BLUE)
+        if "lower" in table:
+            ax.vlines(places, table["lower"], table["upper"], color=_BLUE)
+        ax.set_xticks(places, list(map(str, table.index)), rotation=45 * (len(table) > 4), **_TEXT)
+        ax.set_xlim(-0.5, len(table) - 0.5)
+        return
+    ax.plot(table.index, table["effect"], color=_BLUE)
+    if "lower" in table:
+        ax.fill_between(table.index, table["lower"], table["upper"], color=_BLUE, alpha=0.2, linewidth=0)
+    if rug is not None:
+        marks = np.sort(rug.to_numpy(dtype=float))[:: max(1, len(rug) // 1000)]
+        ax.plot(marks, np.full(marks.size, 0.02), "|", color="black", alpha=0.3, transform=ax.get_xaxis_transform())
+
+
+def interaction(model: Any, term: str, *, with_main_effects: bool = False, ax: Axes | None = None) -> Axes:
+    """A two-variable term as a surface, alone or with its variables' main effects added."""
+    _result(model, "effects", "an LBP or COSSO estimator")
+    surface = surface_of(model._fitted, term, with_main_effects)
+    ax, places = _axes(ax), []
+    for index, set_ticks in ((surface.columns, ax.set_xticks), (surface.index, ax.set_yticks)):
+        discrete = index.dtype == object or len(index) <= 2
+        places.append(np.arange(len(index)) if discrete else index.to_numpy())
+        if discrete:
+            set_ticks(places[-1], list(map(str, index)), **_TEXT)
+    reach = float(np.abs(surface.to_numpy()).max()) or 1.0
+    mesh = ax.pcolormesh(*places, surface, cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest", rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label="effect on the linear predictor")
+    ax.set_xlabel(surface.columns.name, **_TEXT)
+    ax.set_ylabel(surface.index.name, **_TEXT)
+    return ax
+
+
+def scores(trials: Any, lambdas: Any = None, *, ax: Axes | None = None) -> Axes:
+    """The score over one or two lambdas, from an estimator or the table that `tune` returns.
+
+    ``lambdas`` names them; by default they are the first two that vary. Each point is the best over the others.
+    """
+    table = trials if isinstance(trials, pd.DataFrame) else _result(trials, "scores_", "an estimator")
+    known = [name for name in table.columns if name not in ("score", "df", "status")]
+    if "M" in known and "lambda0" in known and lambdas is None:
+        lambdas = "M"
+    if lambdas is None:
+        lambdas = [name for name in table[known].T.drop_duplicates().index if table[name].nunique() > 1][:2] or known[:1]
+    names = [checks.one_of("lambda", name, known) for name in ([lambdas] if isinstance(lambdas, str) else lambdas)]
+    if len(names) not in (1, 2):
+        raise ValueError("The score can be drawn over one or two lambdas.")
+    best = table[np.isfinite(table["score"])].groupby(names)["score"].min()
+    ax = _axes(ax)
+    ax.set_xscale("log" if best.index.get_level_values(0).min() > 0 else "linear")
+    ax.set_xlabel(names[0], **_TEXT)
+    if len(names) == 1:
+        ax.plot(best.index, best, ".-", color=_BLUE)
+        ax.plot(best.idxmin(), best.min(), "*", color=_RED, markersize=13)
+        ax.set_ylabel("score")
+        return ax
+    grid, top = best.unstack(0), best.quantile(0.7)
+    if grid.notna().to_numpy().mean() > 0.6 and min(grid.shape) > 2 and top > best.min():
+        marks: Any = ax.contourf(grid.columns, grid.index, grid, np.linspace(best.min(), top, 13), extend="max")
+    else:
+        marks = ax.scatter(*zip(*best.index, strict=True), c=best, vmax=top, marker="s", s=70)
+    ax.figure.colorbar(marks, ax=ax, label="score", extend="max")
+    ax.plot(*best.idxmin(), "*", color=_RED, markersize=13, markeredgecolor="white")
+    ax.set_yscale("log" if grid.index.min() > 0 else "linear")
+    ax.set_ylabel(names[1], **_TEXT)
+    return ax
+
+
+def path(problem: Any, *, factors: Any = None, coefficients: bool = False, ax: Axes | None = None) -> Axes:
+    """Each term's L1 norm, or each coefficient, as a tuned problem's lambdas are all multiplied by ``factors``.
+
+    By default the factors run from where the model is empty to a little past the present lambdas.
+    """
+    table, ax = norm_path(problem, factors, coefficients), _axes(ax)
+    names = table.columns
+    leading = list(table.abs().sum().groupby(level=0).sum().nlargest(8).index)
+    lines = {}
+    for k, name in enumerate(names):
+        colour, order = (f"C{[0, 1, 2, 3, 4, 5, 6, 9][leading.index(name)]}", 3) if name in leading else (_GREY, 2)
+        (lines[name],) = ax.plot(table.index, table.iloc[:, k], color=colour, zorder=order)
+    ax.axvline(1, color="black", linestyle=":", linewidth=1)
+    ax.set(xscale="log", xlabel="multiple of the present lambdas", ylabel="coefficient" if coefficients else "L1 norm")
+    if leading:
+        # Labels are set afterwards, as a legend would drop a name that begins with an underscore.
+        legend = ax.legend([lines[name] for name in leading], ["term"] * len(leading), fontsize="small")
+        for text, name in zip(legend.get_texts(), leading, strict=True):
+            text.set(text=name, **_TEXT)
+    return ax
+
+
+def bootstrap(model: Any, *, ax: Axes | None = None) -> Axes:
+    """For each step of LBP's test, the term's norm beside the bootstrap norms that it was compared with."""
+    null = _result(model, "null_norms_", "an LBP estimator")
+    if model.p_values_.isna().all():
+        raise ValueError("The model was fitted without the bootstrap test. Fit it with n_bootstrap above 0.")
+    ax, jitter = _axes(ax, len(null.columns) + 2), np.linspace(-0.2, 0.2, len(null))
+    for row, term in enumerate(null.columns):
+        ax.plot(null[term], row + jitter, ".", color=_GREY, label=None if row else "under the null")
+        ax.plot(model.importances_[term], row, "D", color=_RED, label=None if row else "observed")
+    _label_rows(ax, [f"{term}  (p = {model.p_values_[term]:.2g})" for term in null.columns])
+    ax.set_xlabel(f"{model.norm.upper()} norm")
+    if len(null.columns):
+        ax.legend(loc="lower right")
+    return ax
+
+
+def patterns(model: Any, *, ax: Axes | None = None) -> Axes:
+    """The coefficients of an LPS model with their 95% intervals, which were computed after selection."""
+    table = _result(model, "patterns_", "an LPS estimator").loc[model.selected_]
+    ax = _axes(ax, len(table))
+    ax.axvline(0, color=_GREY, linewidth=0.8)
+    ax.hlines(range(len(table)), table["lower"], table["upper"], color=_BLUE)
+    ax.plot(table["coef"], range(len(table)), "o", color=_BLUE)
+    notes = [f"{row.rows:,.0f} rows{', separated' * row.separated}" for row in table.itertuples()]
+    _label_rows(ax, [f"{term}  ({note})" for term, note in zip(table.index, notes, strict=True)])
+    ax.set_xlabel("coefficient, with 95% interval after selection")
+    return ax

@@ -1,0 +1,99 @@
+"""Step 1 of LASSO-Patternsearch as a CVXPY problem."""
+
+from typing import Any, ClassVar
+
+from lbp_cvx.checks import positive, whole_number
+from lbp_cvx.dictionaries.coding import Coding, code_table
+from lbp_cvx.dictionaries.patterns import MAX_PATTERNS, pattern_dictionary
+from lbp_cvx.plugin.program import program_of
+from lbp_cvx.problems.base import Declaration, ModelProblem, Response, read_data
+from lbp_cvx.problems.penalties import l1
+
+# A listed design is slower than the implicit one, but takes any penalty.
+_MOST_CELLS, _MOST_CELLS_IF_CUSTOM = 1e6, 3e7
+
+
+class LPSProblem(ModelProblem):
+    """LASSO-Patternsearch, equation (1): ``mean loss(y, b0 + sum c_l B_l) + pattern |c|_1``.
+
+    A pattern ``B_l`` is a product of binary risk factors from different columns. Of patterns that are
+    identical on the sample only the lowest-order one is used. ``family``, ``shape``, ``weights``, ``offset``,
+    ``categorical``, ``penalty`` and ``constraints`` are as in `LBPProblem`.
+
+    Parameters
+    ----------
+    max_order : int
+        The most factors in a pattern.
+    cuts : mapping from column to one or more numbers, optional
+        Cut points of continuous columns; by default the median.
+    risky : mapping from column to side, optional
+        ``"high"`` (the default) or ``"low"`` for a continuous column; one or more levels for any other.
+    adjust : list of columns, optional
+        Covariates that stay in the model unpenalised and form no patterns.
+    lazy : bool, optional
+        Whether the design stays implicit; by default it does unless it is small. An implicit design takes l1
+        weights, a ridge and sign bounds.
+    max_patterns : float
+        A larger search is refused.
+    n_jobs : int, optional
+        Threads of the pattern search; by default all cores.
+
+    Attributes
+    ----------
+    adjustment : Expression or None
+        Coefficients of the ``adjust`` columns; a categorical one has a dummy for each level after its first.
+    """
+
+    _step: ClassVar[float] = 100 ** (1 / 49)
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        max_order: int = 3,
+        family: Any = "bernoulli",
+        shape: float | None = None,
+        weights: Any = None,
+        offset: Any = None,
+        categorical: Any = None,
+        cuts: Any = None,
+        risky: Any = None,
+        adjust: Any = None,
+        penalty: Any = None,
+        constraints: Any = None,
+        lazy: bool | None = None,
+        max_patterns: float = MAX_PATTERNS,
+        n_jobs: int | None = None,
+    ) -> None:
+        table, response = read_data(X, y, categorical, family, shape, weights, offset)
+        coding = code_table(table, response.weights, cuts=cuts, risky=risky, adjust=adjust)
+        self._declare(declare_patterns(coding, response, max_order, penalty, constraints, lazy, max_patterns, n_jobs))
+
+    def _declare(self, declaration: Declaration) -> None:
+        super()._declare(declaration)
+        n_free = declaration.sampled.n_free
+        self.adjustment = self._variable[1:n_free] if n_free > 1 else None
+        program_of(self).require_certifiable()
+
+
+def declare_patterns(
+    coding: Coding,
+    response: Response,
+    max_order: int,
+    penalty: Any,
+    constraints: Any,
+    lazy: bool | None,
+    max_patterns: float,
+    n_jobs: int | None,
+) -> Declaration:
+    plain = penalty is None and constraints is None and response.family.name != "custom"
+    sampled = pattern_dictionary(
+        coding,
+        whole_number("max_order", max_order, 1),
+        lazy=lazy,
+        most_cells=_MOST_CELLS if plain else _MOST_CELLS_IF_CUSTOM,
+        max_patterns=max_patterns if max_patterns == float("inf") else positive("max_patterns", max_patterns),
+        n_jobs=n_jobs,
+    )
+    return Declaration(sampled, response, l1 if penalty is None else penalty, constraints)

@@ -1,0 +1,106 @@
+"""Step 2 of LASSO-Patternsearch: backward elimination by BGACV."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from lbp_cvx.errors import ConvergenceWarning
+from lbp_cvx.plugin import internals
+from lbp_cvx.plugin.program import program_of
+from lbp_cvx.plugin.values import now
+from lbp_cvx.problems.parts import Parts
+from lbp_cvx.selection.parametric import Parametric
+from lbp_cvx.tuning.parallel import progress
+from lbp_cvx.tuning.slices import Fit, Slices
+from lbp_solvers.arrays import Array
+from lbp_solvers.glm import fit_glm
+from lbp_solvers.penalties import DOWN, UP, Penalty
+
+Refit = Callable[[Array, Array], tuple[Array, str]]
+"""From positions in step 1's support and a start, to the unpenalised coefficients there and a status."""
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """The best model's positions in step 1's support, and each step's dropped position and score."""
+
+    kept: Array
+    columns: Array
+    coef: Array
+    steps: list[tuple[int | None, float]]
+
+
+def eliminate(
+    columns: Array, first: Array, n_free: int, model: Parametric, refit: Refit, verbose: Any = False
+) -> Elimination:
+    """Drop the pattern whose loss scores best, down to none; the best score of all wins.
+
+    ``first`` are finite coefficients to start from, and the first ``n_free`` columns always stay.
+    """
+
+    def trial(kept: Array, start: Array) -> tuple[float, Array, Array, str]:
+        coef, status = refit(kept, start)
+        failed = status in ("infeasible", "unbounded", "solver_error")
+        return np.inf if failed else model.score(columns[:, kept], coef), kept, coef, status
+
+    best = current = trial(np.arange(first.size), first)
+    steps: list[tuple[int | None, float]] = [(None, best[0])]
+    with progress("backward elimination", verbose, first.size - n_free, " patterns") as bar:
+        while current[1].size > n_free:
+            kept, coef = current[1:3]
+            start = coef if np.abs(columns[:, kept] @ (coef - first[kept])).max() < 10 else first[kept]
+            # From the last pattern to the first, so that a tie drops the one of highest order.
+            trials = [trial(np.delete(kept, k), np.delete(start, k)) for k in range(kept.size - 1, n_free - 1, -1)]
+            lowest = min(score for score, *_ in trials)
+            current = next(t for t in trials if t[0] <= lowest + 1e-10 * abs(lowest))
+            steps.append((int(np.setdiff1d(kept, current[1])[0]), current[0]))
+            if current[0] <= best[0] + 1e-10 * abs(best[0]) and current[3] != "infeasible":
+                best = current
+            bar.update()
+    if best[3] not in ("optimal", "optimal_inaccurate"):
+        warnings.warn(f"The final refit ended with status {best[3]!r}.", ConvergenceWarning, stacklevel=4)
+    return Elimination(best[1], columns[:, best[1]], best[2], steps)
+
+
+def plain_refitter(columns: Array, model: Parametric, bounds: Penalty | None = None) -> Refit:
+    def refit(kept: Array, start: Array) -> tuple[Array, str]:
+        solution = fit_glm(columns[:, kept], model.loss, start, bounds and bounds.take(kept))
+        return solution.coef, solution.status
+
+    return refit
+
+
+def refitter(fit: Fit, columns: Array, model: Parametric) -> Refit:
+    """Step 2 drops the penalty, but keeps the user's constraints."""
+    reading = program_of(fit.problem).reading
+    if fit.problem._declaration.constraints is None:
+        return plain_refitter(columns, model)
+    if reading.route != "native":
+        return _constrained_refitter(fit)
+    bounds, slopes = Penalty.none(fit.index.size), now(reading.penalty).take(fit.index).table[[UP, DOWN]]
+    bounds.table[[UP, DOWN]] = np.where(slopes == np.inf, np.inf, 0.0)
+    return plain_refitter(columns, model, bounds)
+
+
+def _constrained_refitter(fit: Fit) -> Refit:
+    sampled, own = fit.problem._sampled, fit.problem._declaration.constraints
+    excluded = cp.Parameter(sampled.size)
+
+    def only_kept(p: Parts) -> cp.Constraint:
+        return cp.multiply(excluded, p.coef) == 0
+
+    constraints = [*(own if isinstance(own, list | tuple) else [own]), only_kept]
+    slices = Slices(fit.problem._variant(penalty=lambda p: 0, constraints=constraints))
+
+    def refit(kept: Array, start: Array) -> tuple[Array, str]:
+        index, coef = fit.index[kept], np.zeros(sampled.n_free + sampled.size)
+        internals.set_value(excluded, 1.0 - np.isin(sampled.n_free + np.arange(sampled.size), index))
+        again = slices.attempt()
+        coef[again.index] = again.coef
+        return coef[index], again.status
+
+    return refit

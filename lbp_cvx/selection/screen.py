@@ -1,0 +1,24 @@
+"""The univariate screen, Section 6 of the LPS paper."""
+
+from dataclasses import replace
+from itertools import groupby
+
+import numpy as np
+
+from lbp_cvx.dictionaries.coding import Coding
+from lbp_cvx.selection.parametric import Parametric
+from lbp_solvers.glm import fit_glm
+
+
+def screened(coding: Coding, model: Parametric, level: float) -> Coding:
+    """Keep a variable if, fitted alone, any of its factors has a Wald p-value below ``level``."""
+    flags, kept = coding.flags(), []
+    for _, members in groupby(range(len(flags)), lambda k: coding.factors[k].variable):
+        own = list(members)
+        dummies = flags[own[1:] if (flags[own].sum(axis=0) == 1).all() else own]
+        columns = np.vstack([np.ones(flags.shape[1]), dummies]).T
+        start = np.append(model.null_intercept, np.zeros(len(dummies)))
+        estimates = model.estimate(columns, fit_glm(columns, model.loss, start).coef)
+        if (estimates.p_values()[1:] < level).any():
+            kept += [coding.factors[k] for k in own]
+    return replace(coding, factors=tuple(kept))
