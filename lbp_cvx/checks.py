@@ -73,12 +73,3 @@ def row_weights(argument: str, values: Any, n_rows: int) -> Array:
     if not weights.any():
         raise ValueError(f"{argument} is zero in every row. At least one weight must be positive.")
     return weights / min(1.0, weights[weights > 0].mean())
-
-
-def seed_of(random_state: Any) -> int:
-    """An integer seed from None, an integer, a Generator or a RandomState."""
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**31))
-    if random_state is None or isinstance(random_state, np.random.Generator):
-        return int(np.random.default_rng(random_state).integers(2**31))
-    return whole_number("random_state", random_state, 0)

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from lbp_cvx.checks import one_of, seed_of, whole_number
+from lbp_cvx.checks import one_of, whole_number
 from lbp_cvx.dictionaries.axes import Axis, fit_axes
 from lbp_cvx.dictionaries.kernels import BUILT_IN, Kernel, Spline
 from lbp_cvx.dictionaries.table import Table
+from lbp_cvx.seeds import seed_of, stream
 from lbp_solvers.arrays import Array
 
 _MOST_CLUSTERED = 20_000
@@ -79,11 +80,11 @@ def _kernels(table: Table, kernel: Any) -> dict[int, Kernel]:
     return kernels | {table.position(key, "kernel"): resolve(choice) for key, choice in kernel.items()}
 
 
-def row_identities(table: Table, axes: tuple[Axis, ...]) -> Array:
+def row_identities(values: Array, axes: tuple[Axis, ...]) -> Array:
     """Number the distinct rows in an order that depends on neither the order of rows and columns nor their units."""
-    symmetric, exact = np.zeros(len(table.values)), np.zeros(len(table.values))
+    symmetric, exact = np.zeros(len(values)), np.zeros(len(values))
     for j, axis in enumerate(axes):
-        unit = axis.unit(table.values[:, j])
+        unit = axis.unit(values[:, j])
         symmetric += unit
         exact += np.sqrt(unit + np.pi * (j + 1))
     order = np.lexsort((exact, symmetric.round(9)))
@@ -100,8 +101,8 @@ def _basis_rows(table: Table, axes: tuple[Axis, ...], weights: Array, n_basis: i
         return rows
     one_of("basis", basis, ("random", "cluster"))
     used = np.flatnonzero(weights)
-    distinct = used[np.unique(row_identities(table, axes)[used], return_index=True)[1]]
-    shuffled = np.random.default_rng(seed).permutation(distinct)
+    distinct = used[np.unique(row_identities(table.values, axes)[used], return_index=True)[1]]
+    shuffled = stream(seed, "basis").permutation(distinct)
     if basis == "random" or n_basis >= distinct.size:
         return shuffled[:n_basis]
     from sklearn.cluster import KMeans

@@ -14,9 +14,10 @@ from lbp_cvx import checks
 from lbp_cvx.estimators import storage
 from lbp_cvx.estimators.fitted import Fitted
 from lbp_cvx.estimators.summary import Summary
-from lbp_cvx.estimators.training import Training, read_training
+from lbp_cvx.estimators.training import Training, labels_of_splits, read_training
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.families import FAMILIES, family_of
+from lbp_cvx.seeds import seed_of
 from lbp_cvx.tuning.slices import Fit, Slices
 from lbp_cvx.tuning.tune import tune_slices
 from lbp_solvers.arrays import Array, one_blas_thread
@@ -36,7 +37,7 @@ class Estimator(TransformerMixin, BaseEstimator):
     criterion : str, optional
         As in `tune`. The default depends on the method; it is cross-validation for a loss of your own.
     grid, tie, cv, solver, solver_options
-        As in `tune`.
+        As in `tune`. ``cv`` may also be a scikit-learn splitter or its splits, if they test each row once.
     categorical : list of columns, or mapping from column to bool, optional
         Overrides the rule that text, category and boolean columns are the categorical ones.
     missing : "error" or "drop"
@@ -104,7 +105,7 @@ class Estimator(TransformerMixin, BaseEstimator):
             Added to the linear predictor. Prediction then needs one too.
         """
         checks.one_of("unseen", self.unseen, ("error", "average"))
-        data, seed = self._read_training(X, y, sample_weight, offset), checks.seed_of(self.random_state)
+        data, seed = self._read_training(X, y, sample_weight, offset), seed_of(self.random_state)
         with one_blas_thread():
             results = self._fit(data, seed)
         family = family_of(**self._family_options()).name
@@ -128,8 +129,13 @@ class Estimator(TransformerMixin, BaseEstimator):
         return shared | {"constraints": self.constraints} | self._family_options()
 
     def _folds(self, data: Training) -> Any:
-        """``cv``, with fold labels cut to the rows in use."""
-        return np.asarray(self.cv)[data.rows] if np.shape(self.cv) == data.rows.shape else self.cv
+        """``cv`` as a number of folds, or as fold labels for the rows in use."""
+        cv = self.cv
+        if hasattr(cv, "split") and not isinstance(cv, str):
+            return labels_of_splits(cv.split(data.y[:, None], data.y), data.y.size)
+        if np.iterable(cv) and len(cv) and isinstance(next(iter(cv)), tuple | list):
+            cv = labels_of_splits(cv, data.rows.size)
+        return np.asarray(cv)[data.rows] if np.shape(cv) == data.rows.shape else cv
 
     def _tune(
         self, problem: ModelProblem, data: Training, seed: int, *, pilot: bool = False

@@ -3,19 +3,20 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from lbp_cvx import checks
-from lbp_cvx.dictionaries.layout import lay_out
+from lbp_cvx.dictionaries.layout import lay_out, row_identities
 from lbp_cvx.dictionaries.pieces import Dictionary
 from lbp_cvx.estimators.base import Classifier, Regressor, options
 from lbp_cvx.estimators.smooth import SmoothEstimator, Tuned
 from lbp_cvx.estimators.training import Training
 from lbp_cvx.problems.base import read_data
 from lbp_cvx.problems.cosso import COSSOProblem
+from lbp_cvx.seeds import stream
 from lbp_cvx.selection.adaptive import adapted
 from lbp_cvx.selection.garrote import Garrote, tune_garrote
+from lbp_cvx.selection.resampling import Sampler
 from lbp_cvx.tuning.tune import grid_values
 
 
@@ -75,8 +76,8 @@ class COSSOEstimator(SmoothEstimator):
 
         def resample(n_samples: int, seed: int) -> list[Dictionary]:
             f, weights = fit.predictor + response.offset, response.weights
-            residuals, rng = response.y - response.family.mean(f), np.random.default_rng(seed)
-            responses = (response.family.sample(rng, f, weights, residuals) for _ in range(n_samples))
+            sampler = Sampler(response, row_identities(table.values, dictionary.axes), f, df=1.0)
+            responses = (sampler.draw(stream(seed, "bands", k), f) for k in range(n_samples))
             fits = (garrote.fit(y, weights, lambdas, fit.predictor, tol=1e-3) for y in responses)
             return [dictionary.combine(garrote.coefficients(again)) for again in fits]
 

@@ -23,11 +23,11 @@ class LBPEstimator(SmoothEstimator):
         As in `LBPProblem`.
     n_bootstrap : int
         Samples in each step of the test. With 0 there is no test, and the nonzero terms are selected.
-    alpha : float
-        The level of the test.
+    level : float
+        The significance level of the test.
     statistic : "largest" or "same"
         What a term's norm is compared with in the bootstrap fits: the largest remaining norm, or, as in the
-        paper, its own. The second selects noise far more often than ``alpha``.
+        paper, its own. The second selects noise far more often than ``level``.
 
     Attributes
     ----------
@@ -42,7 +42,7 @@ class LBPEstimator(SmoothEstimator):
     n_basis: int = 50
     terms: Any = None
     n_bootstrap: int = 50
-    alpha: float = 0.05
+    level: float = 0.05
     statistic: str = "largest"
 
     def _tuned(self, data: Training, seed: int) -> Tuned:
@@ -53,10 +53,10 @@ class LBPEstimator(SmoothEstimator):
     def _fit(self, data: Training, seed: int) -> dict[str, Any]:
         n_samples = checks.whole_number("n_bootstrap", self.n_bootstrap, 0)
         checks.one_of("statistic", self.statistic, STATISTICS)
-        if n_samples and 1 / (n_samples + 1) > checks.positive("alpha", self.alpha, below=1.0):
+        if n_samples and 1 / (n_samples + 1) > checks.positive("level", self.level, below=1.0):
             raise ValueError(
-                f"With n_bootstrap={n_samples} no p-value can reach alpha={self.alpha}. "
-                f"Use at least {int(np.ceil(1 / self.alpha - 1))} samples, or 0 to skip the test."
+                f"With n_bootstrap={n_samples} no p-value can reach level={self.level}. "
+                f"Use at least {int(np.ceil(1 / self.level - 1))} samples, or 0 to skip the test."
             )
         tuned = self._tuned(data, seed)
         results = self._results(tuned, data)
@@ -68,7 +68,7 @@ class LBPEstimator(SmoothEstimator):
                 tuned.fit,
                 importances[names].to_numpy(),
                 n_samples=n_samples,
-                alpha=self.alpha,
+                level=self.level,
                 statistic=self.statistic,
                 norm=self.norm,
                 seed=seed,

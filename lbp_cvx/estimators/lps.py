@@ -20,6 +20,7 @@ from lbp_cvx.estimators.fitted import measure
 from lbp_cvx.estimators.training import Training
 from lbp_cvx.problems.base import Response, read_data, redeclare
 from lbp_cvx.problems.lps import LPSProblem, declare_patterns
+from lbp_cvx.seeds import seed_of, stream
 from lbp_cvx.selection.elimination import eliminate, refitter
 from lbp_cvx.selection.extension import extend
 from lbp_cvx.selection.parametric import Estimates, Parametric
@@ -180,7 +181,7 @@ class LPSEstimator(Estimator):
         DataFrame
             The number of patterns found, with one row a permutation and one column an order.
         """
-        data, seed = self._read_training(X, y, sample_weight, offset), checks.seed_of(self.random_state)
+        data, seed = self._read_training(X, y, sample_weight, offset), seed_of(self.random_state)
         runs = range(checks.whole_number("n_permutations", n_permutations, 1))
         with one_blas_thread(), progress("scrambling", self.verbose, len(runs), " fits") as bar:
             quiet = clone(self).set_params(verbose=False, n_jobs=1)
@@ -199,7 +200,7 @@ def _free_columns(coding: Coding) -> Array:
 
 def _scrambled(estimator: LPSEstimator, data: Training, seed: int, runs: Sequence[int]) -> Iterator[Array]:
     for run in runs:
-        order = np.random.default_rng((seed, run)).permutation(data.y.size)
+        order = stream(seed, "scrambling", run).permutation(data.y.size)
         offset = None if data.offset is None else data.offset[order]
         results = estimator._fit(replace(data, y=data.y[order], weights=data.weights[order], offset=offset), seed)
         orders = [len(results["_model"].terms[term]) for term in results["selected_"]]
@@ -214,3 +215,8 @@ class LPSClassifier(Classifier, LPSEstimator):
 @options
 class LPSRegressor(Regressor, LPSEstimator):
     """LASSO-Patternsearch for a numeric response."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True  # a straight line, cut at its median, keeps only 2 / pi of its variance
+        return tags

@@ -14,11 +14,12 @@ from lbp_cvx.estimators.base import Estimator, options, ranked
 from lbp_cvx.estimators.curves import centred_curve, curve_grid
 from lbp_cvx.estimators.fitted import measure
 from lbp_cvx.estimators.training import Training
-from lbp_cvx.selection.bootstrap import Resampler
+from lbp_cvx.seeds import stream
 from lbp_cvx.selection.importance import NORMS
+from lbp_cvx.selection.resampling import Resampler
 from lbp_cvx.tuning.parallel import progress
 from lbp_cvx.tuning.slices import Fit, Slices
-from lbp_solvers.arrays import Array, one_blas_thread
+from lbp_solvers.arrays import one_blas_thread
 
 
 @dataclass(frozen=True)
@@ -74,9 +75,9 @@ class SmoothEstimator(Estimator):
         lambdas = {name: float(problem.lambdas[name].value) for name in problem._tunable}
 
         def resample(n_samples: int, seed: int) -> list[Dictionary]:
-            seeds = [(seed, k) for k in range(n_samples)]
+            streams = [stream(seed, "bands", k) for k in range(n_samples)]
             with progress("bands", self.verbose, n_samples) as bar:
-                return Resampler(slices, fit, self.n_jobs).run(fit.f, (fit.index, fit.coef), seeds, function_of, bar)
+                return Resampler(slices, fit, self.n_jobs).run(fit.f, (fit.index, fit.coef), streams, function_of, bar)
 
         terms = problem._sampled.take(np.arange(problem._sampled.size)).variables
         intercept = float(fit.coef[fit.index == 0].sum())

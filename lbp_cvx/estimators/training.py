@@ -63,6 +63,17 @@ def read_training(
     )
 
 
+def labels_of_splits(splits: Any, n_rows: int) -> Array:
+    """Each row's fold, from pairs of training and test rows."""
+    labels, tested = np.zeros(n_rows, dtype=np.int64), np.zeros(n_rows, dtype=np.int64)
+    for fold, (train, test) in enumerate(splits):
+        labels[test] = fold
+        tested[test] += 1 if len(train) + len(test) == n_rows else 2
+    if (tested != 1).any():
+        raise ValueError("cv must test every row once and train on all the others, as KFold does.")
+    return labels
+
+
 def _labels(y: Any, n_rows: int) -> Array:
     labels = np.asarray(y)
     if labels.ndim == 2 and labels.shape[1] == 1:

@@ -63,7 +63,7 @@ def unpack(
 ) -> None:
     """Hand a result to the problem.
 
-    CVXPY evaluates the objective again, which would touch every coefficient of a lazy design;
+    CVXPY evaluates the objective again, which is slow, and touches every coefficient of a lazy design;
     ``trust_value`` skips that.
     """
     solution = Solution(status, value, primal, dual, {})

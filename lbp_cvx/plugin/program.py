@@ -42,6 +42,8 @@ class Program:
     def __init__(self, reading: Reading) -> None:
         self.reading = reading
         self.start: Start | None = None
+        self.trusted = False
+        """Whether the native objective is reported as it is, without CVXPY evaluating the expression again."""
         self.cone_solution: tuple[Array, Array] | None = None
 
     @property

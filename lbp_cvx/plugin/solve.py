@@ -95,8 +95,8 @@ def publish(problem: cp.Problem, program: Program, solution: Solution, seconds: 
     else:
         primal, dual = _primal_and_dual(problem, program, solution)
         value = reading.sign * (solution.objective + now(reading.constant))
-        wide = not isinstance(program.design(), ListedDesign)
-        internals.unpack(problem, solution.status, value, primal, dual, trust_value=wide)
+        known = reading.route == "native" and (program.trusted or program.is_lazy())
+        internals.unpack(problem, solution.status, value, primal, dual, trust_value=known)
     extra = {
         "route": reading.route,
         "reason": reading.reason,

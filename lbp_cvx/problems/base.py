@@ -94,12 +94,13 @@ class ModelProblem(cp.Problem):
         # The predictor has its own variable: conic solvers then see the design once, and the objective is cheap.
         f = cp.Variable(response.y.size, name="f")
         matrix = sampled.matrix
-        fitted = internals.LazyProduct(beta, matrix) if isinstance(matrix, Design) else matrix @ beta
+        # CVXPY copies a constant into row order; transposed, its columns stay contiguous for the solver.
+        fitted = internals.LazyProduct(beta, matrix) if isinstance(matrix, Design) else beta @ matrix.T
         definition = f == (fitted + response.offset if response.offset.any() else fitted)
         loss = response.family.declare(self.y, f, response.weights / response.weights.sum())
         _require_convex("family", loss)
         super().__init__(cp.Minimize(loss + self._penalty), [*constraints, definition])
-        self.is_dcp()  # cached now, so that the first solve does not pay for it
+        program_of(self).trusted = True
 
         self._tunable = list(parts._lambdas)
         self.lambdas = Named("lambda", {name: parts.lam(name) for name in (*declaration.spare, *self._tunable)})

@@ -25,6 +25,13 @@ class Form(NamedTuple):
     linear: Any = None
 
 
+class Noise(NamedTuple):
+    """Residuals, and each one's share of the weight."""
+
+    residuals: Array
+    shares: Array
+
+
 class Family(ABC):
     """A loss of the response ``y`` and the linear predictor ``f``. Weights count as repeats of a row."""
 
@@ -41,8 +48,8 @@ class Family(ABC):
         """The same sum, with its derivatives."""
 
     @abstractmethod
-    def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Array) -> Array:
-        """A response drawn at ``f``. ``residuals`` are those of the fit, for a family whose noise has a scale."""
+    def sample(self, rng: np.random.Generator, f: Array, weights: Array, noise: Noise) -> Array:
+        """A response drawn at ``f``. ``noise`` is that of the fit, for a family that does not fix it."""
 
     def value(self, y: Array, f: Array, weights: Array) -> float:
         return self.point(y, f, weights).value
@@ -126,7 +133,7 @@ class Binomial(Known):
         if not y.any() or (y == 1).all():
             raise ValueError(f"y has only one class: every row is {y[0]:g}. Both outcomes must occur.")
 
-    def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Array) -> Array:
+    def sample(self, rng: np.random.Generator, f: Array, weights: Array, noise: Noise) -> Array:
         trials = np.maximum(weights.round(), 1).astype(np.int64)
         return np.asarray(rng.binomial(trials, self.mean(f)) / trials)
 
@@ -148,8 +155,8 @@ class Gaussian(Known):
     def probe_scale(self, y: Array, f: Array) -> float:
         return 2 * float(np.std(y - f)) or 1.0
 
-    def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Array) -> Array:
-        variance = np.average(residuals**2, weights=weights)
+    def sample(self, rng: np.random.Generator, f: Array, weights: Array, noise: Noise) -> Array:
+        variance = noise.shares @ noise.residuals**2
         return np.asarray(rng.normal(f, np.sqrt(variance / np.where(weights > 0, weights, 1.0))))
 
 
@@ -172,7 +179,7 @@ class Poisson(_LogLink):
     def form(self, y: Any) -> Form:
         return Form("exp", linear=-y)
 
-    def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Array) -> Array:
+    def sample(self, rng: np.random.Generator, f: Array, weights: Array, noise: Noise) -> Array:
         repeats = np.where(weights > 0, weights, 1.0)
         return np.asarray(rng.poisson(repeats * self.mean(f)) / repeats)
 
@@ -197,7 +204,7 @@ class Gamma(_LogLink):
     def check(self, y: Array) -> None:
         self._require(y <= 0, y, "positive", "Use family='poisson' or 'gaussian' for a response with zeros.")
 
-    def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Array) -> Array:
+    def sample(self, rng: np.random.Generator, f: Array, weights: Array, noise: Noise) -> Array:
         shape = self.shape * np.where(weights > 0, weights, 1.0)
         return np.asarray(rng.gamma(shape, self.mean(f) / shape))
 
@@ -219,7 +226,7 @@ class NegativeBinomial(_LogLink):
     def probe_scale(self, y: Array, f: Array) -> float:
         return min(1.0, self.shape)  # keeps y + shape positive
 
-    def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Array) -> Array:
+    def sample(self, rng: np.random.Generator, f: Array, weights: Array, noise: Noise) -> Array:
         repeats = np.where(weights > 0, weights, 1.0)
         return np.asarray(rng.negative_binomial(self.shape * repeats, self.canonical_slope(f)) / repeats)
 
@@ -254,8 +261,8 @@ class OwnLoss(Family):
         gradient, curvature = (high - low) / (2 * step), np.maximum(high - 2 * middle + low, 0.0) / step**2
         return RowPoint(float(middle.sum()), gradient, float(np.linalg.norm(gradient)), curvature)
 
-    def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Array) -> Array:
-        return np.asarray(f + rng.choice(residuals, f.size, p=weights / weights.sum()))
+    def sample(self, rng: np.random.Generator, f: Array, weights: Array, noise: Noise) -> Array:
+        return np.asarray(f + rng.choice(noise.residuals, f.size, p=noise.shares))
 
 
 FAMILIES: dict[str, Any] = {f.name: f for f in (Bernoulli, Binomial, Gaussian, Poisson, Gamma, NegativeBinomial)}

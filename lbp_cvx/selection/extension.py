@@ -30,7 +30,7 @@ def extend(
     chosen, columns, coef = [survivors[k - n_free] for k in result.kept[n_free:]], result.columns, result.coef
     flags, tried = factors.unpack(factors.bits[:-1]), set(chosen)
     for _ in range(_ROUNDS):
-        parts = {part for pattern in {*survivors, *chosen} for part in _parts(pattern) if len(part) < max_order}
+        parts = {(), *(part for pattern in {*survivors, *chosen} for part in _parts(pattern) if len(part) < max_order)}
         ranked = sorted(_score_tests(flags, sorted(parts), columns, coef, model), reverse=True)
         firsts = (next(factors.identical(pattern, len(pattern)), None) for _, pattern in ranked[: 3 * _REFITTED])
         candidates = [pattern for pattern in dict.fromkeys(firsts) if pattern and pattern not in tried][:_REFITTED]
@@ -50,7 +50,7 @@ def extend(
 
 
 def _parts(pattern: Pattern) -> list[Pattern]:
-    return [pattern, *(part for part in combinations(pattern, len(pattern) - 1) if part)]
+    return [pattern, *combinations(pattern, len(pattern) - 1)]
 
 
 def _score_tests(

@@ -10,6 +10,7 @@ import numpy as np
 
 from lbp_cvx import checks
 from lbp_cvx.problems.base import ModelProblem, redeclare
+from lbp_cvx.seeds import stream
 from lbp_cvx.tuning.parallel import is_serial, progress, spread
 from lbp_cvx.tuning.scores import Probes, Score, acv_of, gacv_of
 from lbp_cvx.tuning.slices import Fit, Slices
@@ -63,7 +64,7 @@ def fold_labels(cv: Any, y: Array, weights: Array, random_state: Any) -> Array:
             raise ValueError("cv must be a number of folds, or one fold label for each row with at least two folds.")
         return np.asarray(np.unique(labels, return_inverse=True)[1])
     n_folds, used = checks.whole_number("cv", cv, 2), np.flatnonzero(weights)
-    shuffled = np.random.default_rng(checks.seed_of(random_state)).permutation(used)
+    shuffled = stream(random_state, "folds").permutation(used)
     labels = np.zeros(y.size, dtype=np.int64)
     labels[shuffled[np.argsort(y[shuffled], kind="stable")]] = np.arange(used.size) % n_folds
     return labels

@@ -1,5 +1,7 @@
 """Where a search over each lambda starts: about the value above which its columns stay at zero."""
 
+from typing import cast
+
 import numpy as np
 
 from lbp_cvx.plugin import internals
@@ -8,6 +10,7 @@ from lbp_cvx.plugin.values import now
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.families import Known
 from lbp_solvers.arrays import Array
+from lbp_solvers.blocks import Block
 from lbp_solvers.designs import ListedDesign
 from lbp_solvers.glm import fit_glm
 from lbp_solvers.losses import RowPoint
@@ -29,15 +32,11 @@ def largest_lambdas(problem: ModelProblem, names: list[str]) -> dict[str, float]
     """A starting value for each named lambda. It is exact for an l1 or group norm; the search corrects the rest."""
     program, point = program_of(problem), null_point(problem)
     design = program.design()
-    if isinstance(design, ListedDesign):
-        index, norms = np.arange(design.shape[1]), design.norms
-        gradient = design.correlate(point.gradient)
-    else:
-        first = problem._sampled.by_order()[1]
-        index = problem._sampled.n_free + np.arange(first.stop if isinstance(first, slice) else first.size)
-        block = design.columns(index)
-        gradient, norms = block.correlate(point.gradient), block.norms
-    curvature = norms**2 * point.diagonal.mean()
+    sampled = problem._sampled
+    first = sampled.by_order()[1] if not isinstance(design, ListedDesign) else slice(0, sampled.size)
+    index = np.arange(sampled.n_free + cast(slice, first).stop)  # of an implicit design, only the first order
+    blocks = map(design.columns, np.array_split(index, -(-index.size // 500)))
+    gradient, curvature = np.hstack([(block.correlate(point.gradient), _diagonal(block, point)) for block in blocks])
     saved = {name: parameter.value for name, parameter in problem.lambdas.items()}
 
     def penalty_with(name: str | None) -> Penalty | None:
@@ -59,6 +58,11 @@ def largest_lambdas(problem: ModelProblem, names: list[str]) -> dict[str, float]
     return tops
 
 
+def _diagonal(block: Block, point: RowPoint) -> Array:
+    rows, shares, sampled = block.sample()
+    return np.asarray(point.diagonal[rows] * shares @ sampled.toarray() ** 2)
+
+
 def _native_top(penalty: Penalty | None, without: Penalty | None, gradient: Array, curvature: Array) -> float:
     if penalty is None or without is None:
         return 0.0
@@ -72,7 +76,7 @@ def _native_top(penalty: Penalty | None, without: Penalty | None, gradient: Arra
         pulls = penalty.group_norms(gradient / np.where(penalty.group >= 0, penalty.table[METRIC], 1.0) ** 2)
         tops.append((pulls[radius > 0] / radius[radius > 0]).max())
     if not tops and (ridged := added[RIDGE] > 0).any():
-        tops.append(4 * (curvature[ridged] / added[RIDGE, ridged]).max())
+        tops.append((curvature[ridged] / added[RIDGE, ridged]).sum())
     return float(min(tops, default=0.0))
 
 

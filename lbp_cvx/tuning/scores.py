@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lbp_cvx.checks import positive, seed_of, whole_number
+from lbp_cvx.checks import positive, whole_number
 from lbp_cvx.problems.families import Known
+from lbp_cvx.seeds import stream
 from lbp_cvx.tuning.sensitivity import Sensitivity, known_family
 from lbp_cvx.tuning.slices import Fit, Slices, present_fit
 from lbp_solvers.arrays import Array
@@ -64,7 +65,7 @@ class Probes:
 
     def __init__(self, slices: Slices, n_probes: int, size: float, random_state: Any) -> None:
         shape = (whole_number("n_probes", n_probes, 1), slices.problem.y.size)
-        self._signs = np.random.default_rng(seed_of(random_state)).choice([-1.0, 1.0], shape)
+        self._signs = stream(random_state, "probes").choice([-1.0, 1.0], shape)
         self._slices, self._size = slices, positive("size", size, below=1.0)
         self._starts: list[Any] = [None] * n_probes
 

@@ -86,7 +86,7 @@ class Search:
             path.append(step)
         self.run(path[:1])
         best = last = self.trials[origin]
-        worse = 0
+        worse = settled = 0
         for k, position in enumerate(path[1:], start=1):
             if position not in self.trials:
                 self.run(path[k : k + (self._batch if direction > 0 else 1)])
@@ -98,9 +98,12 @@ class Search:
                 worse += 1
             if direction < 0 and (same or worse >= 3):
                 return
+            scores = [t.score for t in self.trials.values() if np.isfinite(t.score)]
+            slight = not same and bool(scores) and abs(trial.score - last.score) < 1e-4 * (scores[0] - min(scores))
+            settled = settled + 1 if slight else 0  # the lambdas no longer matter
             # GACV jumps as columns enter, so a few bad steps count only once the model has also grown.
             grown = not trial.df < best.df + max(6.0, 0.4 * best.df)
-            if direction > 0 and (not np.isfinite(trial.score) or worse >= (3 if grown else 12)):
+            if direction > 0 and (not np.isfinite(trial.score) or settled >= 3 or worse >= (3 if grown else 12)):
                 return
             last = trial
 

@@ -19,6 +19,7 @@ from lbp_cvx.plugin.values import now
 from lbp_cvx.problems.base import ModelProblem
 from lbp_solvers.arrays import Array
 from lbp_solvers.blocks import Block
+from lbp_solvers.newton import TOLERANCE
 from lbp_solvers.solution import Solution
 
 
@@ -85,12 +86,12 @@ class Slices:
             raise TypeError(f"The fast solver has no option {wrong.pop()!r}; it takes tol and max_iter.")
         self._solver_works = False
 
-    def solve(self, lambdas: Mapping[str, float] | None = None, y: Array | None = None) -> Fit:
+    def solve(self, lambdas: Mapping[str, float] | None = None, y: Array | None = None, tol: float = TOLERANCE) -> Fit:
         """As `attempt`, but an infeasible problem raises ValueError."""
-        fit = self.attempt(lambdas, y)
+        fit = self.attempt(lambdas, y, tol)
         return fit.require_usable() if fit.status == "infeasible" else fit
 
-    def attempt(self, lambdas: Mapping[str, float] | None = None, y: Array | None = None) -> Fit:
+    def attempt(self, lambdas: Mapping[str, float] | None = None, y: Array | None = None, tol: float = TOLERANCE) -> Fit:
         """Solve at these values, which the problem keeps."""
         problem, program = self.problem, self.program
         for name, value in (lambdas or {}).items():
@@ -102,7 +103,7 @@ class Slices:
         else:
             if self.solver is not None:
                 self._start_from_solver()
-            solution = program.run(**(self.options if self.solver is None else {}))
+            solution = program.run(**{"tol": tol} | (self.options if self.solver is None else {}))
             support = solution.support()
             f = solution.predictor + problem._response.offset
             fit = Fit(problem, solution.status, problem.y.value, solution.index[support], solution.coef[support], f, solution)

@@ -138,9 +138,10 @@ class ConeStep:
             *cone.program.other,
             clarabel.NonnegativeConeT(2 * n_kinks),
         ]
-        for tol in (1e-11, 1e-8):
+        for tol, regularisation in ((1e-11, 1e-12), (1e-10, 1e-10), (1e-8, 1e-8)):
             settings = clarabel.DefaultSettings()
             settings.verbose, settings.max_threads = False, 1
+            settings.static_regularization_constant = regularisation
             settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
             settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = 1e-7
             result = clarabel.DefaultSolver(quadratic, linear, matrix, bound, cones, settings).solve()
@@ -217,12 +218,11 @@ class ConeStep:
         square = np.ix_(support, support)
         if self.cone.program.other:
             whiten = inverse_root(self.gram[square])
-            pushes = np.zeros((whiten.shape[1], self.cone.k))
-            pushes[:, support] = 1e-3 * (self.gram[square] @ whiten).T
+            pushes = 1e-3 * (self.gram[:, support] @ whiten).T  # as a change of the response would push
             moves = [np.subtract(self._solve(self.gradient - p).x, self._solve(self.gradient + p).x) for p in pushes]
             response = pushes @ np.array(moves)[:, : self.cone.k].T / 2e-6
             values, vectors = np.linalg.eigh((response + response.T) / 2)
-            root = whiten @ vectors * np.sqrt(values.clip(0))
+            root = whiten @ vectors * np.sqrt(values.clip(0, 1))
         else:
             root = inverse_root((self.gram + self._bend)[square])
         return np.asarray(root * self.cone.scale[support, None] / np.sqrt(self.cone.unit))

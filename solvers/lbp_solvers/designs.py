@@ -24,7 +24,7 @@ class Design(ABC):
     shape: tuple[int, int]
     lazy = False
     """Whether the columns are computed on demand, because all of them would not fit in memory."""
-    patience = 0.3
+    patience = 1.0
     """The solver asks for violators again once its residual has fallen by this factor."""
 
     def check(self, penalty: Penalty | RunPenalty) -> None:  # noqa: B027
@@ -40,7 +40,8 @@ class Design(ABC):
     ) -> Violators:
         """About ``limit`` columns outside ``index`` with the largest KKT residuals.
 
-        ``worst`` may be at most ``tol`` only if that holds for every column outside ``index``.
+        ``worst`` may be at most ``tol`` only if that holds for every column outside ``index``. A negative
+        ``tol`` therefore asks for candidates alone.
         """
 
 
@@ -48,6 +49,7 @@ class ListedDesign(Design):
     """A design narrow enough that the gradient of every column can be listed."""
 
     norms: Array
+    _last: tuple[Array, Array] | None = None
 
     @abstractmethod
     def correlate(self, residual: Array) -> Array:
@@ -60,9 +62,31 @@ class ListedDesign(Design):
             penalty = penalty.take(np.arange(self.shape[1]))
         full = np.zeros(self.shape[1])
         full[index] = coef
-        scores, _ = penalty.optimality(self.correlate(point.gradient), full, self.norms * point.magnitude)
+        noise = self.norms * point.magnitude
+        scores, _ = penalty.optimality(self._screened(point, penalty, index, full, noise), full, noise)
         scores[index] = -np.inf
         return worst_of(scores, limit)
+
+    def _screened(self, point: Point, penalty: Penalty, index: Array, full: Array, noise: Array) -> Array:
+        """The gradient, exact for every column that could be a violator.
+
+        Since the last full product, a column's gradient has moved by at most its norm times the residual's move.
+        """
+        if self._last is not None and not self.lazy and point.magnitude > 0:
+            residual, gradient = self._last
+            moved = point.gradient - residual
+            doubt = float(moved @ moved) ** 0.5 / point.magnitude
+            if not doubt:
+                return gradient
+            bounds, _ = penalty.optimality(gradient, full, noise, doubt)
+            bounds[index] = -np.inf
+            suspects = np.flatnonzero(bounds >= 0)
+            if 8 * suspects.size < full.size:
+                gradient = gradient.copy()
+                gradient[suspects] = self.columns(suspects).correlate(point.gradient)
+                return gradient
+        self._last = last = point.gradient, self.correlate(point.gradient)
+        return last[1]
 
 
 def worst_of(scores: Array, limit: int) -> Violators:

@@ -40,10 +40,9 @@ def minimise_with_cones(
     again with a stiffer model; every iterate therefore solves a subproblem and is feasible.
     """
     state = Iterate(design, loss, penalty, start)
-    if not state.index.size:
-        state.regroup(np.arange(1))
+    state.regroup(start[0] if start and start[0].size else np.arange(1))
     status: Status = "user_limit"
-    stiffness, residual, gap = 1.0, np.inf, np.inf
+    stiffness = 1.0
     for iteration in range(1, max_iter + 1):  # noqa: B007
         gram, gradient = state.curvature(), state.block.correlate(state.point.gradient)
         unit = _objective_unit(state, gram)
@@ -79,7 +78,7 @@ def minimise_with_cones(
             status = "optimal"
             break
     if status != "optimal":
-        return HybridResult(state.solution(status, residual, gap, iteration), *step.primal_dual())
+        return HybridResult(state.solution(status, np.inf, np.inf, iteration), *step.primal_dual())
 
     step.polish()
     state.coef = step.coef()
@@ -87,7 +86,7 @@ def minimise_with_cones(
     state.point = loss.at(state.predictor)
     gradient, noise = state.block.correlate(state.point.gradient), state.block.norms * state.point.magnitude
     scores, gap = tilted.take(state.index).optimality(gradient, state.coef, 1e4 * noise)
-    solution = state.solution(status, max(residual, scores.max()), gap, iteration)
+    solution = state.solution(status, max(residual, float(scores.max())), gap, iteration)
     solution.probe = step.inverse_root
     return HybridResult(solution, *step.primal_dual())
 

@@ -18,7 +18,7 @@ class Iterate:
         design.check(penalty)
         self.design, self.loss, self.whole_penalty = design, loss, penalty
         self.index, self.coef = start or (np.zeros(0, dtype=np.int64), np.zeros(0))
-        self.regroup(self.index)
+        self.regroup(self.index[:0])
         barred = np.where(self.coef > 0, self.penalty.table[UP], self.penalty.table[DOWN]) == np.inf
         self.coef[barred] = 0.0
         self.predictor = self.block.times(self.coef)
@@ -28,7 +28,7 @@ class Iterate:
         """Make the working set the nonzero and the free columns, and ``extra``."""
         nonzero = self.coef != 0
         kept = self.index[nonzero]
-        index = np.unique(np.concatenate([kept, self.whole_penalty.free, extra]))
+        index = np.array(sorted({*kept.tolist(), *self.whole_penalty.free.tolist(), *extra.tolist()}), dtype=np.int64)
         coef = np.zeros(index.size)
         coef[index.searchsorted(kept)] = self.coef[nonzero]
         self.index, self.coef = index, coef
@@ -50,24 +50,25 @@ class Iterate:
         """A change of the loss that rounding alone could cause."""
         return 1e-14 * (abs(self.point.value) + self.point.magnitude * float(self.predictor @ self.predictor) ** 0.5)
 
-    def advance(self, target: Array, gradient: Array) -> None:
-        """Backtrack toward ``target`` until the objective falls enough."""
+    def advance(self, target: Array, gradient: Array) -> bool:
+        """Backtrack toward ``target`` until the objective falls enough; say whether it fell by more than rounding."""
         step = target - self.coef
         shift = self.block.times(step)
         before = self.penalty.value(self.coef)
         after = self.penalty.value(target)
         decrease = min(gradient @ step + after - before, 0.0)
-        ceiling = self.point.value + before + 1e-14 * abs(before) + self.rounding()
+        objective, rounding = self.point.value + before, 1e-14 * abs(before) + self.rounding()
         length = 1.0
         for _ in range(100):
             predictor = self.predictor + length * shift
             point = self.loss.at(predictor)
-            if point.value + after <= ceiling + 1e-4 * length * decrease:
+            if point.value + after <= objective + rounding + 1e-4 * length * decrease:
                 self.coef, self.predictor, self.point = target, predictor, point
-                return
+                return point.value + after < objective - 10 * rounding
             length *= 0.5
             target = self.coef + length * step
             after = self.penalty.value(target)
+        return False
 
     def runs_away(self, direction: Array) -> bool:
         """Whether the objective falls linearly without end along ``direction``."""

@@ -60,7 +60,7 @@ class LongDesign(ListedDesign):
         chance = np.full(shape[0], _SAMPLE_ROWS / shape[0])
         for piece in pieces:
             chance = np.maximum(chance, _FEWEST_IN_A_BIN / np.bincount(piece.bins)[piece.bins])
-        self.sample_rows = np.flatnonzero(np.random.default_rng(0).random(shape[0]) < chance)
+        self.sample_rows = np.flatnonzero(np.random.default_rng(shape).random(shape[0]) < chance)
         self.sample_shares = 1 / np.minimum(chance[self.sample_rows], 1.0)
         self.norms = np.zeros(shape[1])
         for index in np.array_split(np.arange(shape[1]), -(-shape[1] // 200)):

@@ -12,7 +12,7 @@ from lbp_solvers.losses import Loss
 from lbp_solvers.penalties import DOWN, LINEAR, RIDGE, UP, Penalty, RunPenalty
 from lbp_solvers.solution import Solution, Status
 
-TOLERANCE = 1e-7
+TOLERANCE = 1e-6
 MAX_ITERATIONS = 500
 
 
@@ -30,6 +30,7 @@ def minimise(
     The status is ``optimal`` only if every column's relative KKT residual, and the duality gap relative
     to the objective's size, are at most ``tol``.
     """
+    promised, tol = tol, tol / 10  # aim lower, and settle for the promise only where rounding stalls the method
     state = Iterate(design, loss, penalty, start)
     look_below, best, stalled = np.inf if start else 1.0, np.inf, 0
     gram: Array | None = None
@@ -41,10 +42,11 @@ def minimise(
         residual = scores.max(initial=0.0)
         last = iteration == max_iter or stalled >= 12
         if residual <= max(look_below, tol) or last:
-            limit = max(20, np.count_nonzero(state.coef) // 2)
-            extra, worst = design.violators(state.point, penalty, state.index, state.coef, limit, tol)
+            limit = max(40, np.count_nonzero(state.coef) // 2)
+            certify = tol if residual <= tol or last else -1.0
+            extra, worst = design.violators(state.point, penalty, state.index, state.coef, limit, certify)
             inside, residual = residual, max(residual, worst)
-            if residual <= tol and gap <= tol * _size(state):
+            if max(residual, gap / _size(state)) <= (promised if last else tol):
                 status = "optimal"
                 break
             if last:
@@ -52,16 +54,17 @@ def minimise(
                 break
             look_below = 0.0
             if worst > tol:
-                close = scores > -0.02 if worst < 0.1 or iteration > 30 else scores > 0
+                # Far from the optimum idle columns are dropped; near it, or late, those about to enter stay.
+                close = scores > (-0.005 if worst < 0.1 or iteration > 30 else np.inf)
                 state.regroup(np.concatenate([extra, state.index[close]]))
                 gradient, gram = state.block.correlate(state.point.gradient), None
                 look_below = design.patience * max(worst, inside)
 
         # Near the optimum the last Hessian steers as well as a new one.
-        if gram is None or residual > 0.02 * previous or residual > 1e-2:
+        if gram is None or residual > 0.1 * previous or residual > 0.05:
             gram = state.curvature()
         previous = residual
-        table, before, objective = state.penalty.table, state.coef, state.objective()
+        table, before = state.penalty.table, state.coef
         slope = gradient + table[LINEAR] + table[RIDGE] * before
         if state.penalty.radius.size and state.penalty.group.max(initial=-1) >= 0:
             accuracy = max(0.1 * tol, min(0.03, 0.03 * residual, residual**2))
@@ -70,11 +73,10 @@ def minimise(
             target = before - cholesky_solve(cholesky(gram), slope)
         else:
             target = solve_l1_quadratic(gram, slope, before, table[UP], table[DOWN])
-        state.advance(target, gradient)
+        gained = state.advance(target, gradient)
         if iteration >= 10 and iteration % 5 == 0 and (state.runs_away(state.coef) or state.runs_away(target - before)):
             status = "unbounded"
             break
-        gained = objective - state.objective() > 1e-13 * abs(objective)
         stalled = 0 if gained or residual < 0.5 * best else stalled + 1
         best = residual if gained else min(best, residual)
     return state.solution(status, float(residual), float(gap), iteration)
@@ -82,5 +84,5 @@ def minimise(
 
 def _size(state: Iterate) -> float:
     """The scale against which a duality gap is judged."""
-    parts = state.point.magnitude * float(np.linalg.norm(state.predictor))
-    return abs(state.point.value) + abs(state.penalty.value(state.coef)) + 1e-6 * parts
+    parts = state.point.magnitude * float(state.block.norms @ np.abs(state.coef))
+    return abs(state.point.value) + abs(state.penalty.value(state.coef)) + 1e-6 * parts + 1e-300

@@ -19,8 +19,16 @@ class Penalty:
     disjoint: ``group[j]`` is the group of column ``j``, or -1, and every group in use has a positive radius.
     """
 
-    def __init__(self, table: Array, group: Array, radius: Array) -> None:
-        self.table, self.group, self.radius = table, group, radius
+    def __init__(self, table: Array, group: Array, radius: Array, least: float | None = None) -> None:
+        self.table, self.group, self.radius, self._least = table, group, radius, least
+
+    @property
+    def least(self) -> float:
+        """What unpenalised columns are judged against: a thousandth of the whole penalty's smallest l1 weight."""
+        if self._least is None:
+            slopes = self.table[UP : DOWN + 1]
+            self._least = 1e-3 * float(slopes.min(initial=np.inf, where=slopes > 0))
+        return self._least
 
     @classmethod
     def none(cls, size: int) -> "Penalty":
@@ -29,7 +37,7 @@ class Penalty:
 
     def take(self, index: Array) -> "Penalty":
         """The penalty on these columns when all others are zero."""
-        return Penalty(self.table.take(index, axis=1), self.group[index], self.radius)
+        return Penalty(self.table.take(index, axis=1), self.group[index], self.radius, self.least)
 
     @cached_property
     def free(self) -> Array:
@@ -47,15 +55,15 @@ class Penalty:
     def group_norms(self, coef: Array) -> Array:
         return np.asarray(_group_norms(self.table, self.group, self.radius.size, coef))
 
-    def optimality(self, gradient: Array, coef: Array, noise: Array) -> tuple[Array, float]:
+    def optimality(self, gradient: Array, coef: Array, noise: Array, doubt: float = 0.0) -> tuple[Array, float]:
         """KKT residual of each column relative to its own lambda, and the duality gap.
 
         A zero coefficient with room to spare scores below zero. ``noise`` is the size of each
-        gradient's parts before they cancel; a small fraction of it stands in for a lambda of zero.
+        gradient's parts before they cancel; no lambda counts as smaller than 1e-7 of it.
         The gap is taken at the dual point that the loss's gradient defines, whose infeasibility is
-        the residual.
+        the residual. With gradients that may be off by ``doubt * noise``, zero coefficients get upper bounds.
         """
-        scores, gap = _optimality(self.table, self.group, self.radius, gradient, coef, noise)
+        scores, gap = _optimality(self.table, self.group, self.radius, self.least, gradient, coef, noise, doubt)
         return scores, gap
 
     def curvature(self, coef: Array) -> Array:
@@ -122,7 +130,7 @@ def _value(table: Array, group: Array, radius: Array, coef: Array) -> float:
 
 @njit(cache=True)
 def _optimality(
-    table: Array, group: Array, radius: Array, gradient: Array, coef: Array, noise: Array
+    table: Array, group: Array, radius: Array, least: float, gradient: Array, coef: Array, noise: Array, doubt: float
 ) -> tuple[Array, float]:
     norms = _group_norms(table, group, radius.size, coef)
     pull = np.zeros(radius.size)
@@ -135,7 +143,7 @@ def _optimality(
         if g >= 0:
             own += radius[g] * table[METRIC, j]
         if c == 0.0:
-            excess = max(-slope - up, slope - down)
+            excess = max(-slope - up, slope - down) + doubt * noise[j]
             if g >= 0 and norms[g] == 0.0 and excess > 0.0:
                 pull[g] += (excess / table[METRIC, j]) ** 2
         else:
@@ -144,7 +152,7 @@ def _optimality(
             excess = abs(slope + (up if c > 0 else -down))
             gap += excess * abs(c)
         size = noise[j] + abs(table[LINEAR, j])
-        scores[j] = excess / max(own, (1e-6 if own > 0.0 else 1e-4) * size, 1e-300)
+        scores[j] = excess / max(own if own > 0.0 else min(least, 1e-4 * size), 1e-7 * size, 1e-300)
     for j in range(coef.size):
         g = group[j]
         if g >= 0 and norms[g] == 0.0 and scores[j] >= 0.0:

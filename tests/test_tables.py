@@ -1,0 +1,224 @@
+"""Real users' tables, for all six estimators."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import expit
+from support import ESTIMATORS, fitted, linear_predictor, messy_table
+
+import lbp_cvx as lc
+
+every_estimator = pytest.mark.parametrize("name", ESTIMATORS)
+every_regressor = pytest.mark.parametrize("name", ESTIMATORS[1::2])
+every_classifier = pytest.mark.parametrize("name", ESTIMATORS[::2])
+
+
+def refit(model, X, y, **arguments):
+    return type(model)(**model.get_params()).fit(X, y, **arguments)
+
+
+def variables(model):
+    return list(model.get_feature_names_out())
+
+
+@every_estimator
+def test_containers_and_dtypes_give_the_same_fit(name):
+    model, X, y = fitted(name)
+    expected, before = linear_predictor(model, X), X.copy()
+    assert {"age", "region"} <= set(variables(model)) and "region (3)" in str(model.summary())
+    shuffled = X.set_axis(np.random.default_rng(0).permutation(len(X)))
+    for table in (
+        X.astype({"region": object, "smoker": object, "age": object}),
+        X.astype({"region": "category", "smoker": "boolean", "age": "Float64"}),
+        X.astype({"region": "string"}),
+        shuffled,
+        X.set_axis([3, (1, 2), 0.5, None], axis=1),
+        pl.DataFrame(X.to_dict("list")),
+        pl.DataFrame(X.to_dict("list")).with_columns(pl.col("region").cast(pl.Categorical)),
+        X.to_numpy(),
+        X.to_numpy().tolist(),
+    ):
+        np.testing.assert_allclose(linear_predictor(refit(model, table, y), table), expected, atol=1e-8)
+    assert model.components(shuffled).index.equals(shuffled.index)
+    pd.testing.assert_frame_equal(X, before)
+    rounded = X.assign(age=X.age.round()).astype({"noise": np.float32})
+    reference = linear_predictor(refit(model, rounded.astype({"noise": float}), y), rounded)
+    for dtype in ("Int64", np.uint8, np.float32):
+        np.testing.assert_allclose(linear_predictor(refit(model, rounded.astype({"age": dtype}), y), rounded), reference, atol=1e-8)
+
+
+@every_classifier
+@pytest.mark.parametrize("labels", [(False, True), (-1, 1), (1, 2), (0.0, 1.0), ("a", "b")])
+def test_any_two_labels(name, labels):
+    model, X, y = fitted(name)
+    containers = (list, pd.Series, pl.Series, pd.Categorical, lambda values: pd.Series(values).convert_dtypes())
+    for container in containers if name.startswith("COSSO") else [list]:
+        other = refit(model, X, container([labels[int(v == "yes")] for v in y]))
+        assert other.classes_.tolist() == list(labels)
+        np.testing.assert_allclose(other.predict_proba(X), model.predict_proba(X))
+        assert other.predict(X).tolist() == [labels[int(v == "yes")] for v in model.predict(X)]
+
+
+def test_the_categorical_rule_can_be_overridden_both_ways():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"code": rng.choice([1, 5, 9], 200), "dose": pd.Categorical(rng.choice([1, 2, 4, 8], 200))})
+    y = (X.code == 5) + X.dose.astype(int) / 4 + 0.1 * rng.normal(size=200)
+    assert "categorical (levels): dose (4)\n" in str(lc.COSSORegressor().fit(X, y).summary())
+    model = lc.COSSORegressor(categorical={"code": True, "dose": False}).fit(X, y)
+    assert "categorical (levels): code (3)\n" in str(model.summary())
+    assert model.predict(pd.DataFrame({"code": [5], "dose": [3]}))[0] == pytest.approx(1.75, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ([f"{k % 9}.5" for k in range(60)], "numbers stored as text"),
+        (["?", *map(str, range(59))], "numbers stored as text"),
+        ([f"1,{k:03}" for k in range(60)], "numbers stored as text"),
+        (["n/a", *range(59)], "numbers stored as text"),
+        (pd.date_range("2020", periods=60), "dates"),
+        (pd.date_range("2020", periods=60).date, "dates"),
+        (["2020-01-05", "2021-03-04"] * 30, "dates"),
+        ([f"patient {k}" for k in range(60)], "identifier"),
+        (pd.Categorical(range(60)), "identifier"),
+    ],
+)
+def test_doubtful_columns_are_named(values, message):
+    X, f, _ = messy_table(60)
+    with pytest.raises(ValueError, match=f"Column 'odd'.*{message}"):
+        lc.COSSORegressor().fit(X.assign(odd=values), f)
+
+
+def test_a_numeric_identifier_and_a_misaligned_response_get_warnings():
+    X, f, _ = messy_table(60)
+    with pytest.warns(UserWarning, match="'patient_id' looks like an identifier"):
+        lc.COSSORegressor().fit(X.assign(patient_id=np.arange(60) * 7), f)
+    with pytest.warns(UserWarning, match="matched by position"):
+        lc.COSSORegressor().fit(X, pd.Series(f)[::-1])
+
+
+@every_estimator
+def test_missing_values(name):
+    model, X, y = fitted(name)
+    holed, gappy = X.astype({"smoker": "boolean"}), pd.Series(y)
+    holed.loc[:2, "age"], holed.loc[2:3, "region"], holed.loc[4, "smoker"], gappy[5] = np.nan, None, pd.NA, None
+    with pytest.raises(ValueError, match=r"'age' \(3\), 'region' \(2\), 'smoker' \(1\), 'y' \(1\).*missing='drop'"):
+        refit(model, holed, gappy)
+    with pytest.warns(UserWarning, match="Dropped 6 of 300"):
+        dropped = refit(model.set_params(missing="drop"), holed, gappy)
+    assert dropped.n_dropped_ == 6 and "6 dropped" in str(dropped.summary())
+    np.testing.assert_allclose(linear_predictor(dropped, X), linear_predictor(refit(model, X[6:], y[6:]), X))
+    with pytest.raises(ValueError, match=r"'age' \(3\)"):
+        dropped.predict(holed)
+
+
+@every_estimator
+def test_prediction_rules(name):
+    model, X, _ = fitted(name)
+    alone = [linear_predictor(model, X[k : k + 1])[0] for k in range(5)]
+    np.testing.assert_allclose(alone, linear_predictor(model, X)[:5], atol=1e-12)
+    for far, edge in ((1e12, X.age.max()), (-1e12, X.age.min())):
+        np.testing.assert_array_equal(linear_predictor(model, X.assign(age=far)), linear_predictor(model, X.assign(age=edge)))
+    with pytest.raises(ValueError, match=r"'region' has levels not seen in fit: 'west'.*unseen='average'"):
+        model.predict(X.assign(region="west"))
+    mix = sum(share * linear_predictor(model, X.assign(region=level)) for level, share in X.region.value_counts(normalize=True).items())
+    np.testing.assert_allclose(linear_predictor(model.set_params(unseen="average"), X.assign(region="west")), mix, atol=1e-10)
+    for table, message in ((X.iloc[:, ::-1], "reordered"), (X.drop(columns="age"), "missing: 'age'"), (X.to_numpy()[:, :3], "3 features")):
+        with pytest.raises(ValueError, match=message):
+            model.predict(table)
+
+
+@pytest.mark.parametrize("cls", [lc.LBPRegressor, lc.COSSORegressor])
+@pytest.mark.parametrize("shape", ["outlier", "lognormal", "cauchy"])
+def test_an_outlier_or_a_heavy_tail_does_not_flatten_the_curve(cls, shape):
+    rng = np.random.default_rng(0)
+    u = rng.random(400)
+    x = {"outlier": np.r_[1e9, u[1:]], "lognormal": np.exp(12 * u), "cauchy": np.tan(np.pi * (u - 0.5))}[shape][:, None]
+    truth = np.sin(2 * np.pi * u)
+    fit = cls().fit(x, truth + 0.3 * rng.normal(size=400)).predict(x)
+    assert np.sqrt(np.mean((fit - truth)[1:] ** 2)) < 0.1
+
+
+@every_regressor
+@pytest.mark.parametrize(("unit", "origin"), [(1e-9, 0), (1e9, 0), (1, 1e7)])
+def test_the_response_may_be_in_any_unit(name, unit, origin):
+    model, X, y = fitted(name)
+    other = refit(model, X, unit * y + origin)
+    assert other.selected_ == model.selected_
+    np.testing.assert_allclose((other.predict(X) - origin) / unit, model.predict(X), atol=1e-4)
+
+
+@every_estimator
+def test_zero_weights_equal_absent_rows(name):
+    model, X, y = fitted(name)
+    spoiled = X.copy()
+    spoiled.loc[:9, ["age", "region"]] = 1e6, "nowhere"
+    weighted = refit(model, spoiled, y, sample_weight=np.arange(300) >= 10)
+    np.testing.assert_allclose(linear_predictor(weighted, X), linear_predictor(refit(model, X[10:], y[10:]), X))
+
+
+@every_estimator
+@pytest.mark.parametrize("case", ["ties", "wide", "single", "rare", "separable"])
+def test_hard_data(name, case):
+    rng = np.random.default_rng(0)
+    X = rng.random({"wide": (60, 100), "single": (200, 1), "rare": (1500, 3)}.get(case, (300, 3)))
+    if case == "ties":
+        X = np.where(rng.random(X.shape) < 0.6, 0, np.ceil(4 * X) / 4)
+    f = 12 * (X[:, 0] - (0.3 if case == "ties" else 0.5)) - 8 * (case == "rare")
+    if name.endswith("Classifier"):
+        y = f > 0 if case == "separable" else rng.random(f.size) < expit(f)
+    else:
+        y = f + (case != "separable") * rng.normal(size=f.size)
+    model = getattr(lc, name)(**{"max_order": 2} if name.startswith("LPS") else {}).fit(X, y)
+    assert model.selected_[0].split(">")[0] == "x0"
+    fit = linear_predictor(model, X)
+    assert np.isfinite(fit).all() and fit[f >= np.quantile(f, 0.9)].mean() > fit[f <= np.median(f)].mean() + 2
+
+
+@every_estimator
+def test_no_signal_gives_nearly_the_mean(name):
+    rng = np.random.default_rng(1)
+    X, y = np.c_[rng.random((500, 3)), np.ones(500)], rng.integers(0, 2, 500)
+    model = getattr(lc, name)().fit(X, y)
+    assert linear_predictor(model, X).std() < 0.2 and not model.get_support()[3]
+    flat = getattr(lc, name)().fit(np.ones((500, 2)), y)
+    assert flat.selected_ == [] and flat.transform(np.ones((3, 2))).shape == (3, 0)
+
+
+@every_regressor
+def test_a_constant_response_is_predicted(name):
+    X, _, _ = messy_table(50)
+    model = getattr(lc, name)().fit(X, np.full(50, 0.7))
+    assert model.selected_ == [] and model.predict(X) == pytest.approx(0.7)
+
+
+@settings(max_examples=24)
+@given(st.sampled_from(ESTIMATORS), st.permutations(range(4)), st.integers(-9, 9), st.floats(-5, 5), st.integers(0, 99))
+def test_row_order_column_order_and_units_do_not_change_the_fit(name, order, exponent, origin, seed):
+    smooth = not name.startswith("LPS")
+    model, X, y = fitted(name, n=150, seed=seed, **{"basis": np.arange(12)} if smooth else {})
+    rows = np.random.default_rng(seed).permutation(150)
+    changed = X.assign(age=(X.age + origin) * 10.0**exponent, noise=X.noise / 10.0**exponent).iloc[rows, order]
+    other = refit(model.set_params(**{"basis": np.argsort(rows)[:12]} if smooth else {}), changed, y[rows])
+    np.testing.assert_allclose(linear_predictor(other, changed), linear_predictor(model, X)[rows], atol=1e-4)
+
+
+def test_the_bootstrap_test_does_not_depend_on_the_order_of_rows():
+    model, X, y = fitted("LBPClassifier")
+    pd.testing.assert_frame_equal(refit(model, X[::-1], y[::-1]).null_norms_, model.null_norms_, atol=1e-6)
+
+
+def test_bootstrap_responses_are_unrelated_to_data_simulated_from_the_same_seed():
+    model, _, _ = fitted("LBPClassifier", seed=0, random_state=0)
+    assert model.null_norms_.iloc[:, 0].max() < 1
+
+
+@every_estimator
+def test_names_stay_text_in_summaries(name):
+    model, X, y = fitted(name)
+    summary = refit(model, X.set_axis(["<b>", "$x_1", "größe", "a&b"], axis=1), y).summary()
+    assert "<b>" in str(summary) and "$x_1" in str(summary) and "größe" in str(summary)
+    assert "<b>" not in summary._repr_html_() and "&lt;b&gt;" in summary._repr_html_()
