@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from lbp_cvx.problems.cosso import COSSOProblem
     from lbp_cvx.problems.lbp import LBPProblem
     from lbp_cvx.problems.lps import LPSProblem
+    from lbp_cvx.problems.parts import Parts
     from lbp_cvx.tuning.scores import acv, bgacv, gacv, ran_gacv
     from lbp_cvx.tuning.sensitivity import sensitivity
     from lbp_cvx.tuning.tune import tune
@@ -38,6 +39,7 @@ __all__ = [
     "LPSClassifier",
     "LPSProblem",
     "LPSRegressor",
+    "Parts",
     "acv",
     "bgacv",
     "datasets",
@@ -52,7 +54,12 @@ __all__ = [
     "tune",
 ]
 
-_MODULES = {"datasets": "datasets", "plot": "plot", "kernels": "dictionaries.kernels", "penalties": "problems.penalties"}
+_MODULES = {
+    "datasets": "datasets",
+    "plot": "plot",
+    "kernels": "dictionaries.kernels",
+    "penalties": "problems.penalties",
+}
 _HOMES = {
     "dictionaries.plink": ("read_plink",),
     "estimators.cosso": ("COSSOClassifier", "COSSORegressor"),
@@ -62,6 +69,7 @@ _HOMES = {
     "problems.cosso": ("COSSOProblem",),
     "problems.lbp": ("LBPProblem",),
     "problems.lps": ("LPSProblem",),
+    "problems.parts": ("Parts",),
     "tuning.scores": ("acv", "bgacv", "gacv", "ran_gacv"),
     "tuning.sensitivity": ("sensitivity",),
     "tuning.tune": ("tune",),

@@ -49,7 +49,9 @@ def importances(model: Any, *, top: int = 25, ax: Axes | None = None) -> Axes:
     """The largest terms' norms, the selected ones in colour, with LBP's threshold."""
     norms = _result(model, "importances_", "an estimator").iloc[: checks.whole_number("top", top, 1)]
     ax = _axes(ax, len(norms))
-    ax.barh(range(len(norms)), norms, color=[_BLUE if term in model.selected_ else _GREY for term in norms.index])
+    ax.barh(
+        range(len(norms)), norms, color=[_BLUE if term in model.selected_ else _GREY for term in norms.index]
+    )
     if np.isfinite(threshold := getattr(model, "threshold_", np.inf)):
         ax.axvline(threshold, color=_RED, linestyle="--", label=f"threshold {threshold:.3g}")
         ax.legend(loc="lower right")
@@ -58,18 +60,24 @@ def importances(model: Any, *, top: int = 25, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def effect(model: Any, term: str, X: Any = None, y: Any = None, *, ax: Axes | None = None, **options: Any) -> Axes:
+def effect(
+    model: Any, term: str, X: Any = None, y: Any = None, *, ax: Axes | None = None, **options: Any
+) -> Axes:
     """A main effect, with a rug if ``X`` is given and a band if ``y`` is too. ``options`` go to ``model.effects``."""
     return effects(model, X, y, terms=[term], axes=None if ax is None else [ax], **options)[0]
 
 
-def effects(model: Any, X: Any = None, y: Any = None, *, terms: Any = None, axes: Any = None, **options: Any) -> Any:
+def effects(
+    model: Any, X: Any = None, y: Any = None, *, terms: Any = None, axes: Any = None, **options: Any
+) -> Any:
     """`effect` for several terms, by default the selected main effects; returns an array of axes."""
     tables = _result(model, "effects", "an LBP or COSSO estimator")(X, y, terms=terms, **options)
     if axes is None:
         width = min(max(len(tables), 1), 4)
         height = max(-(-len(tables) // width), 1)
-        grid = plt.subplots(height, width, figsize=(0.8 + 2.8 * width, 2.9 * height), sharey=True, layout="constrained")[1]
+        grid = plt.subplots(
+            height, width, figsize=(0.8 + 2.8 * width, 2.9 * height), sharey=True, layout="constrained"
+        )[1]
         axes = np.ravel(grid)
         for spare in axes[max(len(tables), 1) :]:
             spare.remove()
@@ -112,7 +120,14 @@ def _draw_effect(ax: Axes, table: pd.DataFrame, rug: pd.Series | None) -> None:
         ax.fill_between(table.index, table["lower"], table["upper"], color=_BLUE, alpha=0.2, linewidth=0)
     if rug is not None:
         marks = np.sort(rug.to_numpy(dtype=float))[:: max(1, len(rug) // 1000)]
-        ax.plot(marks, np.full(marks.size, 0.02), "|", color="black", alpha=0.3, transform=ax.get_xaxis_transform())
+        ax.plot(
+            marks,
+            np.full(marks.size, 0.02),
+            "|",
+            color="black",
+            alpha=0.3,
+            transform=ax.get_xaxis_transform(),
+        )
 
 
 def interaction(model: Any, term: str, *, with_main_effects: bool = False, ax: Axes | None = None) -> Axes:
@@ -126,7 +141,9 @@ def interaction(model: Any, term: str, *, with_main_effects: bool = False, ax: A
         if discrete:
             set_ticks(places[-1], list(map(str, index)), **_TEXT)
     reach = float(np.abs(surface.to_numpy()).max()) or 1.0
-    mesh = ax.pcolormesh(*places, surface, cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest", rasterized=True)
+    mesh = ax.pcolormesh(
+        *places, surface, cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest", rasterized=True
+    )
     ax.figure.colorbar(mesh, ax=ax, label="effect on the linear predictor")
     ax.set_xlabel(surface.columns.name, **_TEXT)
     ax.set_ylabel(surface.index.name, **_TEXT)
@@ -143,8 +160,12 @@ def scores(trials: Any, lambdas: Any = None, *, ax: Axes | None = None) -> Axes:
     if "M" in known and "lambda0" in known and lambdas is None:
         lambdas = "M"
     if lambdas is None:
-        lambdas = [name for name in table[known].T.drop_duplicates().index if table[name].nunique() > 1][:2] or known[:1]
-    names = [checks.one_of("lambda", name, known) for name in ([lambdas] if isinstance(lambdas, str) else lambdas)]
+        lambdas = [name for name in table[known].T.drop_duplicates().index if table[name].nunique() > 1][
+            :2
+        ] or known[:1]
+    names = [
+        checks.one_of("lambda", name, known) for name in ([lambdas] if isinstance(lambdas, str) else lambdas)
+    ]
     if len(names) not in (1, 2):
         raise ValueError("The score can be drawn over one or two lambdas.")
     best = table[np.isfinite(table["score"])].groupby(names)["score"].min()
@@ -158,7 +179,9 @@ def scores(trials: Any, lambdas: Any = None, *, ax: Axes | None = None) -> Axes:
         return ax
     grid, top = best.unstack(0), best.quantile(0.7)
     if grid.notna().to_numpy().mean() > 0.6 and min(grid.shape) > 2 and top > best.min():
-        marks: Any = ax.contourf(grid.columns, grid.index, grid, np.linspace(best.min(), top, 13), extend="max")
+        marks: Any = ax.contourf(
+            grid.columns, grid.index, grid, np.linspace(best.min(), top, 13), extend="max"
+        )
     else:
         marks = ax.scatter(*zip(*best.index, strict=True), c=best, vmax=top, marker="s", s=70)
     ax.figure.colorbar(marks, ax=ax, label="score", extend="max")
@@ -178,10 +201,16 @@ def path(problem: Any, *, factors: Any = None, coefficients: bool = False, ax: A
     leading = list(table.abs().sum().groupby(level=0).sum().nlargest(8).index)
     lines = {}
     for k, name in enumerate(names):
-        colour, order = (f"C{[0, 1, 2, 3, 4, 5, 6, 9][leading.index(name)]}", 3) if name in leading else (_GREY, 2)
+        colour, order = (
+            (f"C{[0, 1, 2, 3, 4, 5, 6, 9][leading.index(name)]}", 3) if name in leading else (_GREY, 2)
+        )
         (lines[name],) = ax.plot(table.index, table.iloc[:, k], color=colour, zorder=order)
     ax.axvline(1, color="black", linestyle=":", linewidth=1)
-    ax.set(xscale="log", xlabel="multiple of the present lambdas", ylabel="coefficient" if coefficients else "L1 norm")
+    ax.set(
+        xscale="log",
+        xlabel="multiple of the present lambdas",
+        ylabel="coefficient" if coefficients else "L1 norm",
+    )
     if leading:
         # Labels are set afterwards, as a legend would drop a name that begins with an underscore.
         legend = ax.legend([lines[name] for name in leading], ["term"] * len(leading), fontsize="small")

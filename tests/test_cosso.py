@@ -25,7 +25,9 @@ def sobolev(s, t):
 def test_native_optimum_equals_clarabels_with_exact_zeros(family):
     X, y, options = simulate(family, n=200)
     weights = {"x0": 0.3, "x2": 30.0, "x0:x1": 0.1}
-    problem = with_lambdas(lc.COSSOProblem(X, y, n_basis=12, interactions=True, term_weights=weights, **options))
+    problem = with_lambdas(
+        lc.COSSOProblem(X, y, n_basis=12, interactions=True, term_weights=weights, **options)
+    )
     assert problem.is_dpp()
     assert_matches_clarabel(problem, "native")
     assert not problem.terms["x2"].value.any() and problem.terms["x0"].value.all()
@@ -42,7 +44,12 @@ def test_the_full_basis_reproduces_the_kernels():
     X = pd.DataFrame({"x": x[:, 0], "z": pd.Categorical(z[:, 0]), "b": np.arange(24) < 9})
     problem = lc.COSSOProblem(X.astype({"b": int}), np.arange(24) % 2, n_basis=24, interactions=[("x", "z")])
     b = X.b.to_numpy()[:, None]
-    kernels = [sobolev(x, x.T), 3 * (z == z.T) - 1, 2 * (b == b.T) - 1, sobolev(x, x.T) * (3 * (z == z.T) - 1)]
+    kernels = [
+        sobolev(x, x.T),
+        3 * (z == z.T) - 1,
+        2 * (b == b.T) - 1,
+        sobolev(x, x.T) * (3 * (z == z.T) - 1),
+    ]
     edges = np.cumsum([coef.size for coef in problem.terms.values()])
     for block, kernel in zip(np.split(problem.design, edges[:-1], axis=1), kernels, strict=True):
         np.testing.assert_allclose(block @ block.T, kernel, atol=1e-9)
@@ -55,9 +62,13 @@ def test_lemma_2_1():
     value, lam, theta = problem.solve(), tau2**2 / (4 * lambda0), cp.Variable(3, nonneg=True)
 
     def form_2_6(p):
-        return lambda0 * sum(cp.quad_over_lin(c, theta[k]) for k, c in enumerate(p.terms.values())) + lam * cp.sum(theta)
+        return lambda0 * sum(
+            cp.quad_over_lin(c, theta[k]) for k, c in enumerate(p.terms.values())
+        ) + lam * cp.sum(theta)
 
-    assert lc.COSSOProblem(X, y, n_basis=8, penalty=form_2_6).solve(solver=cp.CLARABEL) == pytest.approx(value, abs=1e-7)
+    assert lc.COSSOProblem(X, y, n_basis=8, penalty=form_2_6).solve(solver=cp.CLARABEL) == pytest.approx(
+        value, abs=1e-7
+    )
     norms = np.array([np.linalg.norm(coef.value) for coef in problem.terms.values()])
     np.testing.assert_allclose(theta.value, np.sqrt(lambda0 / lam) * norms, atol=2e-3)
 
@@ -89,19 +100,29 @@ def test_the_garrote_iteration_ends_at_a_fixed_point_of_the_papers_steps():
     X, y, _ = simulate("bernoulli", n=80)
     n, lambda0, budget, ones = 80, 1e-4, 1.5, np.ones(80)
     rows = np.array([sobolev(X[:, [j]], X[:12, j]) for j in range(3)])
-    fit = fit_garrote(Kernels(rows, rows[:, :12]), RowLoss("logistic", ones / n, ones, 0 * y, -y / n), 0 * y, lambda0, budget)
+    fit = fit_garrote(
+        Kernels(rows, rows[:, :12]),
+        RowLoss("logistic", ones / n, ones, 0 * y, -y / n),
+        0 * y,
+        lambda0,
+        budget,
+    )
     mu = 1 / (1 + np.exp(-fit.predictor))
     w = mu * (1 - mu)
     z = fit.predictor + (y - mu) / w
 
     def spline(theta):
         R, b, c = np.tensordot(theta, rows, 1), cp.Variable(), cp.Variable(12)
-        cp.Problem(cp.Minimize(w @ cp.square(z - b - R @ c) + n * lambda0 * cp.quad_form(c, cp.psd_wrap(R[:12])))).solve(cp.CLARABEL)
+        cp.Problem(
+            cp.Minimize(w @ cp.square(z - b - R @ c) + n * lambda0 * cp.quad_form(c, cp.psd_wrap(R[:12])))
+        ).solve(cp.CLARABEL)
         return b.value, c.value, b.value + R @ c.value
 
     b, c, _ = spline(np.ones(3))
     theta, h = cp.Variable(3, nonneg=True), n * lambda0 * (rows[:, :12] @ c) @ c
-    cp.Problem(cp.Minimize(w @ cp.square(z - b - (rows @ c).T @ theta) + h @ theta), [cp.sum(theta) <= budget]).solve(cp.CLARABEL)
+    cp.Problem(
+        cp.Minimize(w @ cp.square(z - b - (rows @ c).T @ theta) + h @ theta), [cp.sum(theta) <= budget]
+    ).solve(cp.CLARABEL)
     assert fit.converged and fit.theta.sum() == pytest.approx(budget)
     np.testing.assert_allclose(fit.theta, theta.value, atol=1e-3)
     np.testing.assert_allclose(fit.predictor, spline(fit.theta)[2], atol=1e-3)
@@ -114,7 +135,9 @@ def test_every_algorithm_and_family_finds_the_signal(family, algorithm):
     weights = options.pop("weights", None)
     model = lc.COSSORegressor(algorithm=algorithm, n_basis=20, **options).fit(X, y, sample_weight=weights)
     assert set(model.selected_[:2]) == {"x0", "x1"}
-    assert np.average(model.predict(X), weights=weights) == pytest.approx(np.average(y, weights=weights), rel=0.05)
+    assert np.average(model.predict(X), weights=weights) == pytest.approx(
+        np.average(y, weights=weights), rel=0.05
+    )
     if algorithm == "garrote":
         assert set(model.theta_.index[model.theta_ > 0]) == set(model.selected_)
         assert model.theta_.sum() <= model.lambdas_["M"] + 1e-9
@@ -122,7 +145,14 @@ def test_every_algorithm_and_family_finds_the_signal(family, algorithm):
 
 @pytest.mark.parametrize(
     ("number", "options", "bayes"),
-    [(1, {}, 0.216), (2, {}, 0.134), (2, {"rho": 0.5}, 0.149), (2, {"t": 1}, 0.142), (3, {}, 0.107), (4, {}, 0.155)],
+    [
+        (1, {}, 0.216),
+        (2, {}, 0.134),
+        (2, {"rho": 0.5}, 0.149),
+        (2, {"t": 1}, 0.142),
+        (3, {}, 0.107),
+        (4, {}, 0.155),
+    ],
 )
 def test_the_examples_have_the_papers_bayes_errors(number, options, bayes):
     p = lc.datasets.cosso_example(number, n=100_000, random_state=0, **options).probability
@@ -137,10 +167,16 @@ def test_example_4_finds_the_interaction():
 
 def test_simulation_1_of_lbp_is_fitted_closely():
     draws = [lc.datasets.lbp_simulation(1, random_state=seed) for seed in range(10)]
-    assert np.mean([kl_distance(d, lc.COSSOClassifier().fit(d.X, d.y).decision_function(d.X)) for d in draws]) <= 0.008
+    assert (
+        np.mean([kl_distance(d, lc.COSSOClassifier().fit(d.X, d.y).decision_function(d.X)) for d in draws])
+        <= 0.008
+    )
 
 
-@pytest.mark.parametrize(("name", "target", "limit"), [("bupa", "selector", 0.301), ("pima", "type", 0.248), ("wbc", "class", 0.047)])
+@pytest.mark.parametrize(
+    ("name", "target", "limit"),
+    [("bupa", "selector", 0.301), ("pima", "type", 0.248), ("wbc", "class", 0.047)],
+)
 def test_ten_fold_error_is_within_two_standard_errors_of_table_15(real, name, target, limit):
     from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
@@ -176,7 +212,9 @@ def test_a_full_basis_that_is_too_large_is_refused(algorithm):
 def test_custom_penalties_and_constraints():
     X, y, _ = simulate("gaussian")
     shape = lc.penalties.monotone("x0", increasing=False)
-    assert_matches_clarabel(with_lambdas(lc.COSSOProblem(X, y, family="gaussian", n_basis=10, constraints=shape)), "hybrid")
+    assert_matches_clarabel(
+        with_lambdas(lc.COSSOProblem(X, y, family="gaussian", n_basis=10, constraints=shape)), "hybrid"
+    )
     curve = lc.COSSORegressor(constraints=shape).fit(X, y).effects()["x0"].effect
     assert curve.diff().max() < 1e-3 and curve.iloc[0] > curve.iloc[-1] + 1
     with pytest.raises(ValueError, match="takes no constraints"):

@@ -41,7 +41,10 @@ CASES = {
     "convex": ("hybrid", {"constraints": [lc.penalties.convex("x0"), lc.penalties.monotone("x2")]}),
     "monotone group": ("hybrid", {"penalty": lc.penalties.group, "constraints": lc.penalties.monotone("x0")}),
     "pinned": ("hybrid", {"constraints": lambda p: p.effect("x2", [0.5]) == 1}),
-    "softplus": ("hybrid", {"penalty": lambda p: lc.penalties.l1(p) + 0.01 * cp.sum(cp.logistic(p.kinds["pi"]))}),
+    "softplus": (
+        "hybrid",
+        {"penalty": lambda p: lc.penalties.l1(p) + 0.01 * cp.sum(cp.logistic(p.kinds["pi"]))},
+    ),
 }
 
 
@@ -97,13 +100,17 @@ def test_shape_constraints_hold_in_the_users_units(unit):
 
 def test_effect_is_the_centred_component():
     X, y, _ = simulate("gaussian")
-    model = lc.LBPRegressor(constraints=lambda p: p.effect("x2", [0.25]) == 0.7, n_basis=8, n_bootstrap=0).fit(X, y)
+    model = lc.LBPRegressor(
+        constraints=lambda p: p.effect("x2", [0.25]) == 0.7, n_basis=8, n_bootstrap=0
+    ).fit(X, y)
     assert model.components([[0, 0, 0.25]])["x2"][0] == pytest.approx(0.7, abs=1e-6)
 
 
 def test_a_quantile_loss_is_tuned_by_cross_validation():
     X, y, _ = simulate("gaussian", n=200)
-    model = lc.LBPRegressor(family=lambda y, f: cp.maximum(0.8 * (y - f), 0.2 * (f - y)), n_basis=8, n_bootstrap=0, cv=3)
+    model = lc.LBPRegressor(
+        family=lambda y, f: cp.maximum(0.8 * (y - f), 0.2 * (f - y)), n_basis=8, n_bootstrap=0, cv=3
+    )
     model.fit(X, y)
     assert np.mean(y <= model.predict(X) + 1e-6) == pytest.approx(0.8, abs=0.05)
     assert set(model.selected_[:2]) == {"x0", "x1"}

@@ -19,14 +19,18 @@ def test_simulation_1_ranks_the_true_variables_on_top():
     hits = 0
     for seed in range(20):
         data = lc.datasets.lbp_simulation(1, random_state=seed)
-        hits += set(lc.LBPClassifier(n_bootstrap=0).fit(data.X, data.y).importances_.index[:4]) == set(data.terms)
+        hits += set(lc.LBPClassifier(n_bootstrap=0).fit(data.X, data.y).importances_.index[:4]) == set(
+            data.terms
+        )
     assert hits >= 19
 
 
 @pytest.mark.parametrize(("number", "interactions"), [(2, True), (3, False), ("report", True)])
 def test_the_other_simulations_find_their_terms(number, interactions):
     data = lc.datasets.lbp_simulation(number, random_state=0)
-    assert set(lc.LBPClassifier(interactions=interactions).fit(data.X, data.y).selected_[: len(data.terms)]) == set(data.terms)
+    assert set(
+        lc.LBPClassifier(interactions=interactions).fit(data.X, data.y).selected_[: len(data.terms)]
+    ) == set(data.terms)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -35,17 +39,23 @@ def test_every_family_selects_the_signal_and_matches_the_mean(family):
     weights = options.pop("weights", None)
     model = lc.LBPRegressor(n_basis=15, **options).fit(X, y, sample_weight=weights)
     assert set(model.selected_) == {"x0", "x1"}
-    assert np.average(model.predict(X), weights=weights) == pytest.approx(np.average(y, weights=weights), rel=0.03)
+    assert np.average(model.predict(X), weights=weights) == pytest.approx(
+        np.average(y, weights=weights), rel=0.03
+    )
 
 
-@pytest.mark.parametrize(("norm", "size"), [("l1", lambda c: c.abs().mean()), ("l2", lambda c: c.std(ddof=0))])
+@pytest.mark.parametrize(
+    ("norm", "size"), [("l1", lambda c: c.abs().mean()), ("l2", lambda c: c.std(ddof=0))]
+)
 def test_importances_are_norms_of_centred_components(norm, size):
     X, y, _ = simulate("bernoulli", n=300)
     X[:, 1] **= 4
     model = lc.LBPClassifier(norm=norm, interactions=[(0, 1)], n_basis=10).fit(X, y)
     components = model.components(X)
     assert components.mean().abs().max() < 1e-10 and model.importances_.is_monotonic_decreasing
-    pd.testing.assert_series_equal(model.importances_, size(components)[model.importances_.index], check_names=False)
+    pd.testing.assert_series_equal(
+        model.importances_, size(components)[model.importances_.index], check_names=False
+    )
     np.testing.assert_allclose(linear_predictor(model, X), model.decision_function(X), atol=1e-12)
 
 
@@ -54,7 +64,9 @@ def test_the_estimator_is_the_tuned_problem():
     model, problem = lc.LBPClassifier(n_bootstrap=0).fit(X, y), lc.LBPProblem(X, y)
     lc.tune(problem)
     assert model.lambdas_ == {name: parameter.value for name, parameter in problem.lambdas.items()}
-    np.testing.assert_allclose(model.decision_function(X), problem.intercept.value + problem.design @ problem.coef.value, atol=1e-8)
+    np.testing.assert_allclose(
+        model.decision_function(X), problem.intercept.value + problem.design @ problem.coef.value, atol=1e-8
+    )
     assert set(model.selected_) == {term for term, coef in problem.terms.items() if coef.value.any()}
     assert model.p_values_.isna().all()
 
@@ -74,7 +86,9 @@ def test_the_default_test_rarely_selects_noise_and_the_papers_often_does():
         rng = np.random.default_rng(seed)
         X, y = rng.random((150, 8)), rng.random(150) < 0.5
         for statistic in found:
-            found[statistic] += bool(lc.LBPClassifier(n_basis=8, n_bootstrap=19, statistic=statistic).fit(X, y).selected_)
+            found[statistic] += bool(
+                lc.LBPClassifier(n_basis=8, n_bootstrap=19, statistic=statistic).fit(X, y).selected_
+            )
     assert found["largest"] <= 4 < found["same"]
 
 
@@ -93,7 +107,9 @@ def test_an_offset_gives_rates():
         model.predict(X)
 
 
-@pytest.mark.parametrize("model", [lc.LBPRegressor(n_bootstrap=0), lc.COSSORegressor(), lc.COSSORegressor(algorithm="garrote")])
+@pytest.mark.parametrize(
+    "model", [lc.LBPRegressor(n_bootstrap=0), lc.COSSORegressor(), lc.COSSORegressor(algorithm="garrote")]
+)
 def test_bands_have_the_width_of_a_linear_models(model):
     rng = np.random.default_rng(0)
     X = rng.random((400, 1))

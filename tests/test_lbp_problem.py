@@ -25,7 +25,9 @@ import lbp_cvx as lc
 def test_fast_solver_matches_clarabel_and_meets_kkt(family, interactions):
     X, y, options = simulate(family)
     offset = np.linspace(-0.3, 0.3, y.size)
-    problem = with_lambdas(lc.LBPProblem(X, y, n_basis=10, interactions=interactions, offset=offset, **options))
+    problem = with_lambdas(
+        lc.LBPProblem(X, y, n_basis=10, interactions=interactions, offset=offset, **options)
+    )
     assert isinstance(problem, cp.Problem) and problem.is_dpp()
     assert_matches_clarabel(problem, "native")
     assert l1_kkt_residual(problem, family, options.get("weights"), offset) <= 1e-6
@@ -34,7 +36,13 @@ def test_fast_solver_matches_clarabel_and_meets_kkt(family, interactions):
 
 
 @settings(max_examples=40)
-@given(st.sampled_from(FAMILIES), st.integers(15, 150), st.floats(-12, -3), st.floats(-19, -8), st.integers(0, 999))
+@given(
+    st.sampled_from(FAMILIES),
+    st.integers(15, 150),
+    st.floats(-12, -3),
+    st.floats(-19, -8),
+    st.integers(0, 999),
+)
 def test_kkt_holds_at_any_lambdas(family, n, log_pi, log_s, seed):
     X, y, options = simulate(family, n=n, seed=seed)
     problem = with_lambdas(lc.LBPProblem(X, y, n_basis=25, **options), pi=2**log_pi, s=2**log_s)
@@ -106,7 +114,10 @@ def test_a_solve_that_stops_early_says_so():
     with pytest.warns(lc.ConvergenceWarning, match="KKT residual"):
         problem.solve(max_iter=2)
     assert problem.status == "user_limit"
-    assert problem.solver_stats.extra_stats["kkt_residual"] > 1e-3 and l1_kkt_residual(problem, "bernoulli") > 1e-3
+    assert (
+        problem.solver_stats.extra_stats["kkt_residual"] > 1e-3
+        and l1_kkt_residual(problem, "bernoulli") > 1e-3
+    )
 
 
 def test_an_unbounded_slice_is_reported_and_the_next_one_works():

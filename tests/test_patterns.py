@@ -41,7 +41,12 @@ def test_numbering_is_by_order_then_lexicographic(p, order):
 
 
 @settings(max_examples=60)
-@given(st.integers(5, 200), st.sampled_from([(5, 5), (9, 4), (20, 3), (70, 2), (130, 2)]), st.floats(0.2, 1.1), st.integers(0, 999))
+@given(
+    st.integers(5, 200),
+    st.sampled_from([(5, 5), (9, 4), (20, 3), (70, 2), (130, 2)]),
+    st.floats(0.2, 1.1),
+    st.integers(0, 999),
+)
 def test_pruning_never_hides_a_violator(n, size, height, seed):
     (p, order), rng = size, np.random.default_rng(seed)
     X, _ = binary_data(n, p, seed)
@@ -52,8 +57,14 @@ def test_pruning_never_hides_a_violator(n, size, height, seed):
     thresholds[2:] = np.sort(thresholds[2:])
     data = ScanData(Factors(X.T == 1, np.arange(p)), order)
     hits = scan_on_threads(data, Request(residual, thresholds, int(rng.choice([8, 10_000]))), 1)
-    covered = {columns[tuple(row[row < p])].tobytes() for row in hits.patterns} | {columns[(j,)].tobytes() for j in range(p)}
-    violators = [pattern for pattern, g in gradients.items() if g > max(1, hits.cut) * thresholds[len(pattern)] * (1 + 1e-9)]
+    covered = {columns[tuple(row[row < p])].tobytes() for row in hits.patterns} | {
+        columns[(j,)].tobytes() for j in range(p)
+    }
+    violators = [
+        pattern
+        for pattern, g in gradients.items()
+        if g > max(1, hits.cut) * thresholds[len(pattern)] * (1 + 1e-9)
+    ]
     assert all(columns[pattern].tobytes() in covered for pattern in violators)
 
 
@@ -61,13 +72,18 @@ def test_pruning_never_hides_a_violator(n, size, height, seed):
 @given(st.integers(20, 150), st.integers(5, 8), st.integers(1, 8), st.floats(-8, -3), st.integers(0, 999))
 def test_implicit_equals_explicit_and_clarabel(n, p, order, log_lambda, seed):
     X, y = binary_data(n, p, seed)
-    implicit, explicit = (with_lambdas(lc.LPSProblem(X, y, max_order=order, lazy=lazy), pattern=2**log_lambda) for lazy in (True, False))
+    implicit, explicit = (
+        with_lambdas(lc.LPSProblem(X, y, max_order=order, lazy=lazy), pattern=2**log_lambda)
+        for lazy in (True, False)
+    )
     value = implicit.solve()
     assert value == pytest.approx(explicit.solve(), abs=1e-10)
     assert value == pytest.approx(implicit.objective.value, abs=1e-10)
     assert value == pytest.approx(explicit.solve(solver=cp.CLARABEL), abs=1e-6)
     residual = loss_gradient("bernoulli", y, predictor(implicit)) / n
-    assert max(abs(residual @ X[:, pattern].all(axis=1)) for pattern in all_patterns(p, order)) <= 2**log_lambda * (1 + 1e-6)
+    assert max(
+        abs(residual @ X[:, pattern].all(axis=1)) for pattern in all_patterns(p, order)
+    ) <= 2**log_lambda * (1 + 1e-6)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -87,7 +103,9 @@ CUSTOM = {
     "weights by order": {"penalty": by_order},
     "nonnegative": {"constraints": lambda p: p.coef >= 0},
     "elastic net": {"penalty": lc.penalties.elastic_net},
-    "one pattern": {"penalty": lambda p: lc.penalties.l1(p) + cp.norm1(p.terms["x0:x1:x2"]) + cp.norm1(p.terms["x0:x2"])},
+    "one pattern": {
+        "penalty": lambda p: lc.penalties.l1(p) + cp.norm1(p.terms["x0:x1:x2"]) + cp.norm1(p.terms["x0:x2"])
+    },
     "plain": {},
 }
 
@@ -97,7 +115,10 @@ CUSTOM = {
 def test_custom_penalties_and_other_solvers_on_a_lazy_design(case, solver, monkeypatch):
     monkeypatch.setattr(pattern_design, "_POOL_SIZE", 4)  # so that the buffer overflows
     X, y = binary_data(150, 9, 0, awkward=case == "elastic net")
-    implicit, explicit = (with_lambdas(lc.LPSProblem(X, y, lazy=lazy, **CUSTOM[case]), pattern=0.004, ridge=0.05) for lazy in (True, False))
+    implicit, explicit = (
+        with_lambdas(lc.LPSProblem(X, y, lazy=lazy, **CUSTOM[case]), pattern=0.004, ridge=0.05)
+        for lazy in (True, False)
+    )
     assert implicit.solve(solver=solver) == pytest.approx(explicit.solve(solver=cp.CLARABEL), abs=1e-7)
     assert implicit.status == "optimal"
 
@@ -138,7 +159,9 @@ def test_a_search_that_is_too_large_is_refused_with_its_count():
     X, y = binary_data(50, 300, 0, awkward=False)
     with pytest.raises(ValueError, match=r"19,918,128,985 patterns.*Lower max_order.*max_patterns"):
         lc.LPSProblem(X, y, max_order=5)
-    assert lc.LPSProblem(X, y, max_order=5, max_patterns=2e10).design.shape[1] == sum(comb(300, k) for k in range(1, 6))
+    assert lc.LPSProblem(X, y, max_order=5, max_patterns=2e10).design.shape[1] == sum(
+        comb(300, k) for k in range(1, 6)
+    )
 
 
 def test_identical_and_empty_patterns_are_left_out():

@@ -63,7 +63,18 @@ NEAR_MISSES = {
     "latent variable": lambda x, z: (0.1 * cp.norm1(t := cp.Variable(M)), [cp.abs(x) <= t + 0.05]),
 }
 NATIVE_MISSES = ("none", "linear term", "sign", "mixed signs")
-PREDICTORS = ["dense", "sparse", "intercept", "two variables", "slice", "right", "parameter", "scaled", "named", "nonneg"]
+PREDICTORS = [
+    "dense",
+    "sparse",
+    "intercept",
+    "two variables",
+    "slice",
+    "right",
+    "parameter",
+    "scaled",
+    "named",
+    "nonneg",
+]
 
 
 def write_predictor(style, A):
@@ -103,9 +114,15 @@ def assert_same_answer(problem):
     assert all(np.max(constraint.violation()) < 1e-6 for constraint in problem.constraints)
 
 
-@pytest.mark.filterwarnings("ignore:You are solving a parameterized problem", "ignore:Solution may be inaccurate")
+@pytest.mark.filterwarnings(
+    "ignore:You are solving a parameterized problem", "ignore:Solution may be inaccurate"
+)
 @settings(max_examples=400)
-@given(*map(st.sampled_from, (list(LOSSES), list(PENALTIES), list(NEAR_MISSES), PREDICTORS)), st.booleans(), st.integers(0, 99))
+@given(
+    *map(st.sampled_from, (list(LOSSES), list(PENALTIES), list(NEAR_MISSES), PREDICTORS)),
+    st.booleans(),
+    st.integers(0, 99),
+)
 def test_every_spelling_agrees_with_clarabel(loss, penalty, miss, style, maximise, seed):
     rng = np.random.default_rng(seed)
     A = rng.normal(size=(N, M))
@@ -131,7 +148,12 @@ B = A @ [1, -1, 0.5, 0, 0, 0] + rng.normal(size=N)
 
 
 def test_the_forms_in_cvxpys_documentation_are_native():
-    beta, column, lam, labels = cp.Variable(M), cp.Variable((M, 1)), cp.Parameter(nonneg=True, value=0.1), 1.0 * (B > 0)
+    beta, column, lam, labels = (
+        cp.Variable(M),
+        cp.Variable((M, 1)),
+        cp.Parameter(nonneg=True, value=0.1),
+        1.0 * (B > 0),
+    )
     likelihood = cp.sum(cp.multiply(labels, A @ beta) - cp.logistic(A @ beta))
     for objective in (
         cp.Maximize(likelihood / N - lam * cp.norm(beta, 1)),
@@ -148,7 +170,9 @@ def test_the_forms_in_cvxpys_documentation_are_native():
 @pytest.mark.parametrize("hybrid", [False, True])
 def test_duals_are_those_of_cvxpy(sense, hybrid):
     x, z = cp.Variable(M), cp.Variable(N)
-    constraints = [z == A @ x, 2 * x[:3] >= 0, x[4] <= 0] + ([cp.sum(x) == 0.5, x[0] <= 0.4] if hybrid else [])
+    constraints = [z == A @ x, 2 * x[:3] >= 0, x[4] <= 0] + (
+        [cp.sum(x) == 0.5, x[0] <= 0.4] if hybrid else []
+    )
     problem = cp.Problem(sense(cp.sum_squares(z - B) + cp.sum_squares(x)), constraints)
     problem.solve(method="lbp")
     ours = [np.array(constraint.dual_value) for constraint in constraints]

@@ -19,7 +19,9 @@ import lbp_cvx as lc
 
 
 @pytest.mark.filterwarnings("ignore:Column .* looks like an identifier")
-@parametrize_with_checks([getattr(lc, name)(**{"n_bootstrap": 19} if "LBP" in name else {}) for name in ESTIMATORS])
+@parametrize_with_checks(
+    [getattr(lc, name)(**{"n_bootstrap": 19} if "LBP" in name else {}) for name in ESTIMATORS]
+)
 def test_sklearn_checks(estimator, check):
     check(estimator)
 
@@ -46,7 +48,10 @@ def test_a_pickle_predicts_the_same_and_holds_no_design(name):
     ("name", "options"),
     [
         ("LBPClassifier", {}),
-        ("LBPRegressor", {"criterion": "cv", "constraints": lambda p: p.effect("age", [30]) <= -1, "n_basis": 5}),
+        (
+            "LBPRegressor",
+            {"criterion": "cv", "constraints": lambda p: p.effect("age", [30]) <= -1, "n_basis": 5},
+        ),
         ("COSSOClassifier", {"algorithm": "garrote"}),
         ("LPSRegressor", {"criterion": "cv"}),
     ],
@@ -82,14 +87,18 @@ def test_ctrl_c_ends_a_long_pattern_search():
         "d = lc.datasets.snp_study(n_snps=1000, random_state=0); lc.LPSClassifier().fit(d.X.iloc[:, :20], d.y)\n"
         "print(flush=True); lc.LPSClassifier().fit(d.X, d.y)"
     )
-    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+    with subprocess.Popen(
+        [sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as process:
         process.stdout.readline()
         time.sleep(2)
         process.send_signal(signal.SIGINT)
         assert b"KeyboardInterrupt" in process.communicate()[1]
 
 
-@pytest.mark.parametrize(("terminal", "verbose", "shown"), [(True, True, True), (False, True, False), (True, False, False)])
+@pytest.mark.parametrize(
+    ("terminal", "verbose", "shown"), [(True, True, True), (False, True, False), (True, False, False)]
+)
 def test_progress_shows_only_on_a_terminal(monkeypatch, terminal, verbose, shown):
     stream = io.StringIO()
     stream.isatty = lambda: terminal

@@ -47,14 +47,22 @@ def test_containers_and_dtypes_give_the_same_fit(name):
     rounded = X.assign(age=X.age.round()).astype({"noise": np.float32})
     reference = linear_predictor(refit(model, rounded.astype({"noise": float}), y), rounded)
     for dtype in ("Int64", np.uint8, np.float32):
-        np.testing.assert_allclose(linear_predictor(refit(model, rounded.astype({"age": dtype}), y), rounded), reference, atol=1e-8)
+        np.testing.assert_allclose(
+            linear_predictor(refit(model, rounded.astype({"age": dtype}), y), rounded), reference, atol=1e-8
+        )
 
 
 @every_classifier
 @pytest.mark.parametrize("labels", [(False, True), (-1, 1), (1, 2), (0.0, 1.0), ("a", "b")])
 def test_any_two_labels(name, labels):
     model, X, y = fitted(name)
-    containers = (list, pd.Series, pl.Series, pd.Categorical, lambda values: pd.Series(values).convert_dtypes())
+    containers = (
+        list,
+        pd.Series,
+        pl.Series,
+        pd.Categorical,
+        lambda values: pd.Series(values).convert_dtypes(),
+    )
     for container in containers if name.startswith("COSSO") else [list]:
         other = refit(model, X, container([labels[int(v == "yes")] for v in y]))
         assert other.classes_.tolist() == list(labels)
@@ -64,7 +72,9 @@ def test_any_two_labels(name, labels):
 
 def test_the_categorical_rule_can_be_overridden_both_ways():
     rng = np.random.default_rng(0)
-    X = pd.DataFrame({"code": rng.choice([1, 5, 9], 200), "dose": pd.Categorical(rng.choice([1, 2, 4, 8], 200))})
+    X = pd.DataFrame(
+        {"code": rng.choice([1, 5, 9], 200), "dose": pd.Categorical(rng.choice([1, 2, 4, 8], 200))}
+    )
     y = (X.code == 5) + X.dose.astype(int) / 4 + 0.1 * rng.normal(size=200)
     assert "categorical (levels): dose (4)\n" in str(lc.COSSORegressor().fit(X, y).summary())
     model = lc.COSSORegressor(categorical={"code": True, "dose": False}).fit(X, y)
@@ -104,8 +114,15 @@ def test_a_numeric_identifier_and_a_misaligned_response_get_warnings():
 def test_missing_values(name):
     model, X, y = fitted(name)
     holed, gappy = X.astype({"smoker": "boolean"}), pd.Series(y)
-    holed.loc[:2, "age"], holed.loc[2:3, "region"], holed.loc[4, "smoker"], gappy[5] = np.nan, None, pd.NA, None
-    with pytest.raises(ValueError, match=r"'age' \(3\), 'region' \(2\), 'smoker' \(1\), 'y' \(1\).*missing='drop'"):
+    holed.loc[:2, "age"], holed.loc[2:3, "region"], holed.loc[4, "smoker"], gappy[5] = (
+        np.nan,
+        None,
+        pd.NA,
+        None,
+    )
+    with pytest.raises(
+        ValueError, match=r"'age' \(3\), 'region' \(2\), 'smoker' \(1\), 'y' \(1\).*missing='drop'"
+    ):
         refit(model, holed, gappy)
     with pytest.warns(UserWarning, match="Dropped 6 of 300"):
         dropped = refit(model.set_params(missing="drop"), holed, gappy)
@@ -121,12 +138,23 @@ def test_prediction_rules(name):
     alone = [linear_predictor(model, X[k : k + 1])[0] for k in range(5)]
     np.testing.assert_allclose(alone, linear_predictor(model, X)[:5], atol=1e-12)
     for far, edge in ((1e12, X.age.max()), (-1e12, X.age.min())):
-        np.testing.assert_array_equal(linear_predictor(model, X.assign(age=far)), linear_predictor(model, X.assign(age=edge)))
+        np.testing.assert_array_equal(
+            linear_predictor(model, X.assign(age=far)), linear_predictor(model, X.assign(age=edge))
+        )
     with pytest.raises(ValueError, match=r"'region' has levels not seen in fit: 'west'.*unseen='average'"):
         model.predict(X.assign(region="west"))
-    mix = sum(share * linear_predictor(model, X.assign(region=level)) for level, share in X.region.value_counts(normalize=True).items())
-    np.testing.assert_allclose(linear_predictor(model.set_params(unseen="average"), X.assign(region="west")), mix, atol=1e-10)
-    for table, message in ((X.iloc[:, ::-1], "reordered"), (X.drop(columns="age"), "missing: 'age'"), (X.to_numpy()[:, :3], "3 features")):
+    mix = sum(
+        share * linear_predictor(model, X.assign(region=level))
+        for level, share in X.region.value_counts(normalize=True).items()
+    )
+    np.testing.assert_allclose(
+        linear_predictor(model.set_params(unseen="average"), X.assign(region="west")), mix, atol=1e-10
+    )
+    for table, message in (
+        (X.iloc[:, ::-1], "reordered"),
+        (X.drop(columns="age"), "missing: 'age'"),
+        (X.to_numpy()[:, :3], "3 features"),
+    ):
         with pytest.raises(ValueError, match=message):
             model.predict(table)
 
@@ -136,7 +164,9 @@ def test_prediction_rules(name):
 def test_an_outlier_or_a_heavy_tail_does_not_flatten_the_curve(cls, shape):
     rng = np.random.default_rng(0)
     u = rng.random(400)
-    x = {"outlier": np.r_[1e9, u[1:]], "lognormal": np.exp(12 * u), "cauchy": np.tan(np.pi * (u - 0.5))}[shape][:, None]
+    x = {"outlier": np.r_[1e9, u[1:]], "lognormal": np.exp(12 * u), "cauchy": np.tan(np.pi * (u - 0.5))}[
+        shape
+    ][:, None]
     truth = np.sin(2 * np.pi * u)
     fit = cls().fit(x, truth + 0.3 * rng.normal(size=400)).predict(x)
     assert np.sqrt(np.mean((fit - truth)[1:] ** 2)) < 0.1
@@ -157,7 +187,9 @@ def test_zero_weights_equal_absent_rows(name):
     spoiled = X.copy()
     spoiled.loc[:9, ["age", "region"]] = 1e6, "nowhere"
     weighted = refit(model, spoiled, y, sample_weight=np.arange(300) >= 10)
-    np.testing.assert_allclose(linear_predictor(weighted, X), linear_predictor(refit(model, X[10:], y[10:]), X))
+    np.testing.assert_allclose(
+        linear_predictor(weighted, X), linear_predictor(refit(model, X[10:], y[10:]), X)
+    )
 
 
 @every_estimator
@@ -196,12 +228,20 @@ def test_a_constant_response_is_predicted(name):
 
 
 @settings(max_examples=24)
-@given(st.sampled_from(ESTIMATORS), st.permutations(range(4)), st.integers(-9, 9), st.floats(-5, 5), st.integers(0, 99))
+@given(
+    st.sampled_from(ESTIMATORS),
+    st.permutations(range(4)),
+    st.integers(-9, 9),
+    st.floats(-5, 5),
+    st.integers(0, 99),
+)
 def test_row_order_column_order_and_units_do_not_change_the_fit(name, order, exponent, origin, seed):
     smooth = not name.startswith("LPS")
     model, X, y = fitted(name, n=150, seed=seed, **{"basis": np.arange(12)} if smooth else {})
     rows = np.random.default_rng(seed).permutation(150)
-    changed = X.assign(age=(X.age + origin) * 10.0**exponent, noise=X.noise / 10.0**exponent).iloc[rows, order]
+    changed = X.assign(age=(X.age + origin) * 10.0**exponent, noise=X.noise / 10.0**exponent).iloc[
+        rows, order
+    ]
     other = refit(model.set_params(**{"basis": np.argsort(rows)[:12]} if smooth else {}), changed, y[rows])
     np.testing.assert_allclose(linear_predictor(other, changed), linear_predictor(model, X)[rows], atol=1e-4)
 

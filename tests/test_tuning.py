@@ -46,7 +46,9 @@ def test_acv_tracks_leave_one_out(family, s):
     f, left_out = predictor(problem), np.empty(150)
     for row in range(150):
         keep = np.arange(150) != row
-        fold = lc.LBPProblem(problem.design, y, terms=range(33), weights=keep, penalty=_kinded(problem, 150 / 149), **options)
+        fold = lc.LBPProblem(
+            problem.design, y, terms=range(33), weights=keep, penalty=_kinded(problem, 150 / 149), **options
+        )
         fold.solve()
         left_out[row] = predictor(fold)[row]
     loss = {"bernoulli": lambda g: np.logaddexp(0, f) - y * g, "gaussian": lambda g: (y - g) ** 2 / 2}.get(
@@ -65,7 +67,12 @@ def _kinded(problem, factor):
 def test_ran_gacv_approaches_gacv(family):
     problem = lbp_problem(family, n=300, lambdas={"s": 1e-4})
     y, exact = problem.y.value.copy(), lc.gacv(problem)
-    errors = {k: np.mean([abs(lc.ran_gacv(problem, n_probes=k, size=0.02, random_state=s) - exact) for s in range(6)]) for k in (1, 64)}
+    errors = {
+        k: np.mean(
+            [abs(lc.ran_gacv(problem, n_probes=k, size=0.02, random_state=s) - exact) for s in range(6)]
+        )
+        for k in (1, 64)
+    }
     assert errors[64] < errors[1] / 2.5
     np.testing.assert_array_equal(problem.y.value, y)
 
@@ -111,7 +118,9 @@ def test_cross_validation_equals_fits_on_the_other_folds(n_jobs):
     problem, folds = lbp_problem(), np.arange(120) % 3
     y, design, losses = problem.y.value, problem.design, []
     for fold in range(3):
-        part = lc.LBPProblem(design[folds != fold], y[folds != fold], terms=range(33), penalty=_kinded(problem, 1))
+        part = lc.LBPProblem(
+            design[folds != fold], y[folds != fold], terms=range(33), penalty=_kinded(problem, 1)
+        )
         part.solve()
         f = part.intercept.value + design[folds == fold] @ part.coef.value
         losses += list(np.logaddexp(0, f) - y[folds == fold] * f)

@@ -23,12 +23,20 @@ def lps_simulation(
         raise ValueError(f"number must be 1, 2 or 3, not {number!r}.")
     n = n or (800 if number == 1 else 2000)
     if number == 1:
-        latent = np.sqrt(rho1) * np.tile(rng.standard_normal((n, 3)), 2) + np.sqrt(1 - rho1) * rng.standard_normal((n, 6))
+        latent = np.sqrt(rho1) * np.tile(rng.standard_normal((n, 3)), 2) + np.sqrt(
+            1 - rho1
+        ) * rng.standard_normal((n, 6))
         X = numbered(np.column_stack([latent > 0, rng.random(n) < 0.5]).astype(int))
-        return draw(rng, X, -2 + 1.5 * X.x1 + 1.5 * X.x2 * X.x3 + 2 * X.x4 * X.x5 * X.x6, ["x1", "x2:x3", "x4:x5:x6"])
-    first = 1 + np.sqrt(rho1) * rng.standard_normal((n, 1)) + np.sqrt(1 - rho1) * rng.standard_normal((n, 4)) > 0
+        return draw(
+            rng, X, -2 + 1.5 * X.x1 + 1.5 * X.x2 * X.x3 + 2 * X.x4 * X.x5 * X.x6, ["x1", "x2:x3", "x4:x5:x6"]
+        )
+    first = (
+        1 + np.sqrt(rho1) * rng.standard_normal((n, 1)) + np.sqrt(1 - rho1) * rng.standard_normal((n, 4)) > 0
+    )
     second = np.where(rng.random((n, 4)) < rho2, first, rng.random((n, 4)) < 0.84)
-    X = numbered(np.column_stack([first, second, rng.random((n, 0 if number == 2 else 12)) < 0.5]).astype(int))
+    X = numbered(
+        np.column_stack([first, second, rng.random((n, 0 if number == 2 else 12)) < 0.5]).astype(int)
+    )
     logit = -2 + 2 * first.all(axis=1)
     if number == 2:
         return draw(rng, X, logit, ["x1:x2:x3:x4"])
@@ -53,7 +61,9 @@ def snp_study(
     for j in range(n_snps):  # two haplotypes, each a Gaussian chain cut at the allele frequency
         latent = 0.7 * latent + np.sqrt(1 - 0.7**2) * rng.standard_normal((2, n))
         genotypes[:, j] = (latent < ndtri(frequency[j])).sum(axis=0)
-    covariates = pd.DataFrame((rng.random((n, 3)) < [0.5, 0.4, 0.35]).astype(np.int8), columns=["sex", "smoking", "age55"])
+    covariates = pd.DataFrame(
+        (rng.random((n, 3)) < [0.5, 0.4, 0.35]).astype(np.int8), columns=["sex", "smoking", "age55"]
+    )
     X = pd.concat([covariates, pd.DataFrame(genotypes, columns=[f"snp{j}" for j in range(n_snps)])], axis=1)
     a, b = genotypes[:, first] == 2, genotypes[:, second] == 2
     logit = -2 + 0.8 * X.sex + 0.7 * X.smoking + 0.6 * X.age55 + 0.9 * (genotypes[:, third] == 1)

@@ -26,7 +26,11 @@ class Axis:
     heights: Array
 
     def unit(self, values: Array) -> Array:
-        return values if self.column.levels is not None else np.asarray(np.interp(values, self.knots, self.heights))
+        return (
+            values
+            if self.column.levels is not None
+            else np.asarray(np.interp(values, self.knots, self.heights))
+        )
 
     def indicators(self, codes: Array, levels: Array) -> Array:
         """Whether each row is at each level. An unseen level counts as the training mix of levels."""
@@ -36,7 +40,9 @@ class Axis:
 def fit_axes(table: Table, weights: Array, scaling: str) -> tuple[Axis, ...]:
     one_of("scaling", scaling, SCALINGS)
     rows = slice(None) if weights.all() else weights > 0
-    return tuple(fit_axis(c, table.values[rows, j], weights[rows], scaling) for j, c in enumerate(table.columns))
+    return tuple(
+        fit_axis(c, table.values[rows, j], weights[rows], scaling) for j, c in enumerate(table.columns)
+    )
 
 
 def fit_axis(column: Column, values: Array, weights: Array, scaling: str) -> Axis:
@@ -47,7 +53,9 @@ def fit_axis(column: Column, values: Array, weights: Array, scaling: str) -> Axi
     if points.size == 1:
         return Axis(column, "constant", points, np.array([0.5]))
     if points.size == 2 or scaling == "range":
-        return Axis(column, "binary" if points.size == 2 else "continuous", points[[0, -1]], np.array([0.0, 1.0]))
+        return Axis(
+            column, "binary" if points.size == 2 else "continuous", points[[0, -1]], np.array([0.0, 1.0])
+        )
     knots, heights = _rank_map(points, shares) if scaling == "rank" else _robust_map(points, shares)
     return Axis(column, "continuous", knots, (heights - heights[0]) / (heights[-1] - heights[0]))
 
@@ -59,7 +67,9 @@ def distribution(values: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def quantile_index(shares: Array, levels: Array | float) -> Array:
-    return np.asarray(np.minimum(np.searchsorted(np.cumsum(shares), np.asarray(levels) - 1e-9), shares.size - 1))
+    return np.asarray(
+        np.minimum(np.searchsorted(np.cumsum(shares), np.asarray(levels) - 1e-9), shares.size - 1)
+    )
 
 
 def _rank_map(points: Array, shares: Array) -> tuple[Array, Array]:
@@ -70,17 +80,17 @@ def _rank_map(points: Array, shares: Array) -> tuple[Array, Array]:
 def _robust_map(points: Array, shares: Array) -> tuple[Array, Array]:
     """Linear, unless a tail or a skew would squeeze most rows into a small part of [0, 1].
 
-    Values beyond the far fences are placed by rank. If the middle half of what is left still covers less
-    than a fifth of the range, the map is blended with ranks until it covers that much.
+    Values beyond the far fences are placed by rank. The rest is blended with ranks if its middle half covers
+    less than a fifth of its range, or if over 1% of the rows lie beyond the fences; at 4% it is all ranks.
     """
     untied = np.minimum(shares, 0.1) / np.minimum(shares, 0.1).sum()  # a spike, as of zeros, is not a skew
     low, first, third, high = points[quantile_index(untied, np.array([0.1, 0.25, 0.75, 0.9]))]
-    inside = points[(points >= 2 * low - high) & (points <= 2 * high - low)]
-    bottom, top = inside[0], inside[-1]
+    inside = (points >= 2 * low - high) & (points <= 2 * high - low)
+    bottom, top = points[inside][[0, -1]]
     cover = (third - first) / (top - bottom)
-    if inside.size == points.size and cover >= 0.2:
+    if inside.all() and cover >= 0.2:
         return points[[0, -1]], points[[0, -1]]
-    blend = max((0.2 - cover) / (0.5 - cover), 0.0) if cover < 0.2 else 0.0
+    blend = min(max((0.2 - cover) / 0.15, (shares[~inside].sum() - 0.01) / 0.03, 0.0), 1.0)
     rank_knots, ranks = _rank_map(points, shares)
     knots = np.unique([bottom, top, *rank_knots[(rank_knots < bottom) | (rank_knots > top) | (blend > 0)]])
     ranks = np.interp(knots, points, np.cumsum(shares) - shares / 2)

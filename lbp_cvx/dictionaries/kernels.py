@@ -73,4 +73,9 @@ class Polynomial:
         return (1 + s * t) ** self.degree
 
 
-BUILT_IN: dict[str, type] = {"spline": Spline, "periodic": Periodic, "gaussian": Gaussian, "polynomial": Polynomial}
+BUILT_IN: dict[str, type] = {
+    "spline": Spline,
+    "periodic": Periodic,
+    "gaussian": Gaussian,
+    "polynomial": Polynomial,
+}

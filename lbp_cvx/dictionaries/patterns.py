@@ -24,7 +24,13 @@ def bitsets(coding: Coding) -> Factors:
 
 
 def pattern_dictionary(
-    coding: Coding, max_order: int, *, lazy: bool | None, most_cells: float, max_patterns: float, n_jobs: int | None
+    coding: Coding,
+    max_order: int,
+    *,
+    lazy: bool | None,
+    most_cells: float,
+    max_patterns: float,
+    n_jobs: int | None,
 ) -> Sampled:
     """By default the patterns are listed if their design has at most ``most_cells`` entries."""
     n_factors, n_rows = len(coding.factors), len(coding.values)
@@ -37,14 +43,22 @@ def pattern_dictionary(
         )
     if not count:
         raise ValueError("No column of X varies, apart from any in adjust, so there is no pattern to search.")
-    if len({coding.piece([k]).term for k in range(n_factors)} | {p.term for p in coding.adjustment}) < n_factors + len(coding.adjustment):
-        raise ValueError("Two columns give risk factors of the same name, as 'a' at level 'b' and 'a=b' do. Rename one.")
+    if len(
+        {coding.piece([k]).term for k in range(n_factors)} | {p.term for p in coding.adjustment}
+    ) < n_factors + len(coding.adjustment):
+        raise ValueError(
+            "Two columns give risk factors of the same name, as 'a' at level 'b' and 'a=b' do. Rename one."
+        )
     free, factors = coding.free_columns(), bitsets(coding)
     if lazy or (lazy is None and count * n_rows > most_cells):
-        return Implicit(coding, PatternDesign(factors, max_order, free, partial(_workers, n_jobs)), free.shape[1])
+        return Implicit(
+            coding, PatternDesign(factors, max_order, free, partial(_workers, n_jobs)), free.shape[1]
+        )
     if count > 50 * _MOST_TERMS_TO_LIST:
         raise ValueError(f"{count:,} patterns are too many to list. Leave out lazy=False.")
-    sampled = Listed(coding.dictionary(list(map(coding.piece, factors.distinct(max_order)))), coding.values, free=free)
+    sampled = Listed(
+        coding.dictionary(list(map(coding.piece, factors.distinct(max_order)))), coding.values, free=free
+    )
     sampled.centred = False
     return sampled
 
@@ -66,11 +80,18 @@ class Implicit(Sampled):
 
     def __init__(self, coding: Coding, design: PatternDesign, n_free: int) -> None:
         self._coding, self._numbering = coding, design.numbering
-        self.values, self.matrix, self.n_free, self.size = coding.values, design, n_free, design.shape[1] - n_free
+        self.values, self.matrix, self.n_free, self.size = (
+            coding.values,
+            design,
+            n_free,
+            design.shape[1] - n_free,
+        )
 
     def take(self, index: Array) -> Dictionary:
         patterns = self._numbering.patterns(index)
-        return self._coding.dictionary([self._coding.piece(row[row < self._numbering.n_factors]) for row in patterns])
+        return self._coding.dictionary(
+            [self._coding.piece(row[row < self._numbering.n_factors]) for row in patterns]
+        )
 
     @property
     def terms(self) -> Mapping[str, slice]:

@@ -53,7 +53,7 @@ class COSSOEstimator(SmoothEstimator):
         if algorithm == "garrote":
             return self._garrote(data, seed, layout)
         # A cubic spline needs about n^(2/9) basis functions.
-        rank = round(3.5 * data.weights.sum() ** (2 / 9)) if self.n_basis is None else None
+        rank = min(round(3.5 * data.weights.sum() ** (2 / 9)), 24) if self.n_basis is None else None
         problem: Any = COSSOProblem(data.table, data.y, rank=rank, **layout, **self._problem_options(data))
         if algorithm == "adaptive" and self.penalty is None:
             problem = adapted(problem, lambda pilot: self._tune(pilot, data, seed, pilot=True)[2])
@@ -62,14 +62,18 @@ class COSSOEstimator(SmoothEstimator):
     def _garrote(self, data: Training, seed: int, layout: dict[str, Any]) -> Tuned:
         for name in ("penalty", "constraints", "solver", "solver_options", "tie", "criterion"):
             if getattr(self, name) not in (None, "lbp", "cv"):
-                raise ValueError(f"algorithm='garrote' is a fixed procedure and takes no {name}. Use 'adaptive' or 'convex'.")
+                raise ValueError(
+                    f"algorithm='garrote' is a fixed procedure and takes no {name}. Use 'adaptive' or 'convex'."
+                )
         if not isinstance(self.grid, Mapping | None):
             raise ValueError("With algorithm='garrote', grid must map 'lambda0' or 'M' to values.")
         grid = grid_values(self.grid or {}, ("lambda0", "M"))
         if "lambda0" in grid:
             checks.positive("lambda0", grid["lambda0"].min())
         family = self._family_options()
-        table, response = read_data(data.table, data.y, None, family["family"], family.get("shape"), data.weights, data.offset)
+        table, response = read_data(
+            data.table, data.y, None, family["family"], family.get("shape"), data.weights, data.offset
+        )
         garrote = Garrote(lay_out(table, response.weights, **layout), table.values, response)
         lambdas, fit, scores = tune_garrote(garrote, grid, self._folds(data), seed, self.n_jobs, self.verbose)
         dictionary = garrote.dictionary
@@ -81,8 +85,18 @@ class COSSOEstimator(SmoothEstimator):
             fits = (garrote.fit(y, weights, lambdas, fit.predictor, tol=1e-3) for y in responses)
             return [dictionary.combine(garrote.coefficients(again)) for again in fits]
 
-        results = {"lambdas_": lambdas, "scores_": scores, "theta_": pd.Series(fit.theta, list(dictionary.terms), name="theta")}
-        return Tuned(dictionary.combine(garrote.coefficients(fit)), fit.intercept, dictionary.variables, results, resample)
+        results = {
+            "lambdas_": lambdas,
+            "scores_": scores,
+            "theta_": pd.Series(fit.theta, list(dictionary.terms), name="theta"),
+        }
+        return Tuned(
+            dictionary.combine(garrote.coefficients(fit)),
+            fit.intercept,
+            dictionary.variables,
+            results,
+            resample,
+        )
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
         table, notes = super()._summary()

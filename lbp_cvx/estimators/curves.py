@@ -16,7 +16,9 @@ def _variables(model: Fitted, term: str, count: int) -> list[int]:
     if term not in model.terms:
         raise ValueError(unknown("term", term, model.terms))
     if len(model.terms[term]) != count:
-        raise ValueError(f"This needs a term of {count} variable(s), but {term!r} has {len(model.terms[term])}.")
+        raise ValueError(
+            f"This needs a term of {count} variable(s), but {term!r} has {len(model.terms[term])}."
+        )
     return model.terms[term]
 
 
@@ -26,8 +28,14 @@ def _variable_grid(model: Fitted, variable: int, size: int) -> pd.Index:
     if axis.column.levels is not None:
         return pd.Index(axis.column.levels, dtype=object, name=axis.column.name)
     if not axis.knots.size:
-        raise ValueError(f"{axis.column.name!r} is in no smooth term, so the saved model does not have its range.")
-    spaced = np.interp(np.linspace(0, 1, size), axis.heights, axis.knots) if axis.kind == "continuous" else axis.knots
+        raise ValueError(
+            f"{axis.column.name!r} is in no smooth term, so the saved model does not have its range."
+        )
+    spaced = (
+        np.interp(np.linspace(0, 1, size), axis.heights, axis.knots)
+        if axis.kind == "continuous"
+        else axis.knots
+    )
     return pd.Index(np.unique([*spaced, *axis.knots]), name=axis.column.name)
 
 
@@ -48,7 +56,9 @@ def curve_grid(model: Fitted, term: str) -> tuple[pd.Index, Array]:
 
 def centred_curve(term: str, grid: Array, training: Array, weights: Array, function: Dictionary) -> Array:
     part = function.only(term)
-    return np.asarray(part.term_sums(grid).sum(axis=1) - np.average(part.term_sums(training).sum(axis=1), weights=weights))
+    return np.asarray(
+        part.term_sums(grid).sum(axis=1) - np.average(part.term_sums(training).sum(axis=1), weights=weights)
+    )
 
 
 def surface_of(model: Fitted, term: str, with_main_effects: bool) -> pd.DataFrame:
@@ -56,6 +66,9 @@ def surface_of(model: Fitted, term: str, with_main_effects: bool) -> pd.DataFram
     a, b = _variables(model, term, 2)
     across, down = _variable_grid(model, a, 80), _variable_grid(model, b, 80)
     values = _rows(model, {a: np.tile(across, len(down)), b: np.repeat(down.to_numpy(), len(across))})
-    terms = [term, *(name for name, variables in model.terms.items() if with_main_effects and variables in ([a], [b]))]
+    terms = [
+        term,
+        *(name for name, variables in model.terms.items() if with_main_effects and variables in ([a], [b])),
+    ]
     heights = np.sum([model.component(name, values) for name in terms], axis=0)
     return pd.DataFrame(heights.reshape(len(down), len(across)), down, across)

@@ -76,10 +76,16 @@ class LBPEstimator(SmoothEstimator):
                 verbose=self.verbose,
             )
             p_values = pd.Series(test.p_values, list(names))[importances.index]
-            null_norms = pd.DataFrame(test.null_norms.T, columns=list(names[test.order[: len(test.null_norms)]]))
+            null_norms = pd.DataFrame(
+                test.null_norms.T, columns=list(names[test.order[: len(test.null_norms)]])
+            )
             results["selected_"] = names[test.order[: test.n_selected]].tolist()
         threshold = float(importances[results["selected_"][-1]]) if results["selected_"] else np.inf
-        return results | {"p_values_": p_values.rename("p_value"), "threshold_": threshold, "null_norms_": null_norms}
+        return results | {
+            "p_values_": p_values.rename("p_value"),
+            "threshold_": threshold,
+            "null_norms_": null_norms,
+        }
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
         table, notes = super()._summary()

@@ -72,9 +72,14 @@ class LPSEstimator(Estimator):
 
     def _fit(self, data: Training, seed: int) -> dict[str, Any]:
         family = self._family_options()
-        table, response = read_data(data.table, data.y, None, family["family"], family.get("shape"), data.weights, data.offset)
+        table, response = read_data(
+            data.table, data.y, None, family["family"], family.get("shape"), data.weights, data.offset
+        )
         checks.whole_number("max_order", self.max_order, 1)
-        model, coding = Parametric(response), code_table(table, data.weights, cuts=self.cuts, risky=self.risky, adjust=self.adjust)
+        model, coding = (
+            Parametric(response),
+            code_table(table, data.weights, cuts=self.cuts, risky=self.risky, adjust=self.adjust),
+        )
         columns = _free_columns(coding)
         if self.screen is not None:
             coding = screened(coding, model, checks.positive("screen", self.screen, below=1.0))
@@ -91,12 +96,23 @@ class LPSEstimator(Estimator):
     ) -> tuple[dict[str, Any], list[Piece], Array, Array]:
         """The steps' results, the final patterns, and the final model's columns and coefficients."""
         declaration = declare_patterns(
-            coding, model.response, self.max_order, self.penalty, self.constraints, None, self.max_patterns, self.n_jobs
+            coding,
+            model.response,
+            self.max_order,
+            self.penalty,
+            self.constraints,
+            None,
+            self.max_patterns,
+            self.n_jobs,
         )
         problem = redeclare(LPSProblem, declaration, {})
         _, scores, fit = self._tune(problem, data, seed)
         index, lasso = fit.labelled()
-        fit, n_free, survivors = fit.without_zeros(), declaration.sampled.n_free, problem._sampled.take(index).pieces
+        fit, n_free, survivors = (
+            fit.without_zeros(),
+            declaration.sampled.n_free,
+            problem._sampled.take(index).pieces,
+        )
         columns = fit.block.toarray()
         step2 = eliminate(columns, fit.coef, n_free, model, refitter(fit, columns, model), self.verbose)
         factors, patterns = bitsets(coding), coding.patterns_of(survivors)
@@ -105,7 +121,9 @@ class LPSEstimator(Estimator):
             chosen, columns, coef = extend(factors, patterns, step2, n_free, self.max_order, model)
         aliases = {}
         for pattern in chosen:
-            same = islice(factors.identical(pattern, min(self.max_order, len(pattern) + 2)), _MOST_ALIASES + 1)
+            same = islice(
+                factors.identical(pattern, min(self.max_order, len(pattern) + 2)), _MOST_ALIASES + 1
+            )
             if others := [coding.piece(other).term for other in same if other != pattern]:
                 aliases[coding.piece(pattern).term] = others
         dropped = [("" if k is None else survivors[k - n_free].term, score) for k, score in step2.steps]
@@ -119,12 +137,24 @@ class LPSEstimator(Estimator):
         return results, list(map(coding.piece, chosen)), columns, coef
 
     def _final(
-        self, coding: Coding, response: Response, pieces: list[Piece], columns: Array, estimates: Estimates, data: Training
+        self,
+        coding: Coding,
+        response: Response,
+        pieces: list[Piece],
+        columns: Array,
+        estimates: Estimates,
+        data: Training,
     ) -> dict[str, Any]:
         dictionary = coding.dictionary([*coding.adjustment, *pieces])
         function, named = dictionary.combine(estimates.coef[1:]), data.table.labels is not None
         model, norms = measure(
-            function, estimates.coef[0], dictionary.variables, coding.values, data.weights, named=named, centre=False
+            function,
+            estimates.coef[0],
+            dictionary.variables,
+            coding.values,
+            data.weights,
+            named=named,
+            centre=False,
         )
         importances = ranked({piece.term: norms[piece.term] for piece in pieces})
         shares = np.where(np.isin(columns, (0, 1)).all(axis=0), columns, np.nan) * response.weights[:, None]
@@ -153,9 +183,13 @@ class LPSEstimator(Estimator):
         return list(self._fitted.terms)
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
-        notes = ["Standard errors, intervals and p-values are computed after selection, so they are too optimistic."]
+        notes = [
+            "Standard errors, intervals and p-values are computed after selection, so they are too optimistic."
+        ]
         if self.patterns_["separated"].any():
-            notes.append("A separated coefficient has no maximum-likelihood estimate; it is given under a weak prior.")
+            notes.append(
+                "A separated coefficient has no maximum-likelihood estimate; it is given under a weak prior."
+            )
         notes += [f"{term} is identical to {', '.join(others)}" for term, others in self.aliases_.items()]
         if sparser := self.suggest_flips():
             notes.append(f"Coding the other way round would give fewer patterns: {', '.join(sparser)}")
@@ -194,7 +228,9 @@ def _free_columns(coding: Coding) -> Array:
     standard = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
     for k, piece in enumerate(coding.adjustment, start=2):
         if np.linalg.matrix_rank(standard[:, :k]) < k:
-            raise ValueError(f"adjust: {piece.term!r} is constant or a combination of the others. Leave it out.")
+            raise ValueError(
+                f"adjust: {piece.term!r} is constant or a combination of the others. Leave it out."
+            )
     return columns
 
 
@@ -202,7 +238,9 @@ def _scrambled(estimator: LPSEstimator, data: Training, seed: int, runs: Sequenc
     for run in runs:
         order = stream(seed, "scrambling", run).permutation(data.y.size)
         offset = None if data.offset is None else data.offset[order]
-        results = estimator._fit(replace(data, y=data.y[order], weights=data.weights[order], offset=offset), seed)
+        results = estimator._fit(
+            replace(data, y=data.y[order], weights=data.weights[order], offset=offset), seed
+        )
         orders = [len(results["_model"].terms[term]) for term in results["selected_"]]
         yield np.bincount(orders, minlength=estimator.max_order + 1)[1:]
 
@@ -218,5 +256,7 @@ class LPSRegressor(Regressor, LPSEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.regressor_tags.poor_score = True  # a straight line, cut at its median, keeps only 2 / pi of its variance
+        tags.regressor_tags.poor_score = (
+            True  # a straight line, cut at its median, keeps only 2 / pi of its variance
+        )
         return tags

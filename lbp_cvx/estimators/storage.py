@@ -31,7 +31,9 @@ class NotSaved:
     name: str
 
     def __call__(self, *args: Any) -> Any:
-        raise ValueError(f"{self.name} is code, which a saved model does not hold. Set it again with set_params.")
+        raise ValueError(
+            f"{self.name} is code, which a saved model does not hold. Set it again with set_params."
+        )
 
 
 def _encode(value: Any) -> Any:
@@ -46,9 +48,21 @@ def _encode(value: Any) -> Any:
         columns = [[_encode(name), _encode(column.to_numpy())] for name, column in value.items()]
         return {"frame": {"index": _encode_index(value.index), "columns": columns}}
     if isinstance(value, pd.Series):
-        return {"series": {"index": _encode_index(value.index), "name": _encode(value.name), "values": _encode(value.to_numpy())}}
+        return {
+            "series": {
+                "index": _encode_index(value.index),
+                "name": _encode(value.name),
+                "values": _encode(value.to_numpy()),
+            }
+        }
     if isinstance(value, np.ndarray):
-        return {"array": {"dtype": value.dtype.str, "shape": value.shape, "values": _encode(value.ravel().tolist())}}
+        return {
+            "array": {
+                "dtype": value.dtype.str,
+                "shape": value.shape,
+                "values": _encode(value.ravel().tolist()),
+            }
+        }
     if isinstance(value, Mapping):
         return {"dict": [[_encode(key), _encode(item)] for key, item in value.items()]}
     if isinstance(value, list | tuple | set | range | pd.Index):
@@ -77,7 +91,9 @@ def _decode(value: Any) -> Any:
             columns = {_decode(name): _decode(column) for name, column in body["columns"]}
             return pd.DataFrame(columns, _decode_index(body["index"]))
         case "series":
-            return pd.Series(_decode(body["values"]), _decode_index(body["index"]), name=_decode(body["name"]))
+            return pd.Series(
+                _decode(body["values"]), _decode_index(body["index"]), name=_decode(body["name"])
+            )
         case "array":
             return np.array(_decode(body["values"]), dtype=body["dtype"]).reshape(body["shape"])
         case "dict":
@@ -122,7 +138,9 @@ def _encode_model(model: Fitted) -> dict[str, Any]:
         {
             "term": piece.term,
             "kind": piece.kind,
-            "factors": [{"column": f.variable, "shape": f.shape, "anchors": f.anchors.tolist()} for f in piece.factors],
+            "factors": [
+                {"column": f.variable, "shape": f.shape, "anchors": f.anchors.tolist()} for f in piece.factors
+            ],
             "coef": np.ravel(piece.mixing).tolist(),  # type: ignore[arg-type]
         }
         for piece in function.pieces
@@ -170,9 +188,13 @@ def save(estimator: Any, cls: Any, path: str | PathLike[str]) -> None:
     state = vars(estimator)
     content = {
         "estimator": cls.__name__,
-        "parameters": {field.name: _encode(getattr(estimator, field.name)) for field in dataclasses.fields(cls)},
+        "parameters": {
+            field.name: _encode(getattr(estimator, field.name)) for field in dataclasses.fields(cls)
+        },
         "facts": state["_facts"],
-        "results": {key: _encode(value) for key, value in state.items() if key.endswith("_") and key[0] != "_"},
+        "results": {
+            key: _encode(value) for key, value in state.items() if key.endswith("_") and key[0] != "_"
+        },
         "model": _encode_model(state["_model"]),
     }
     document = {"format": FORMAT, "version": VERSION, "sha256": _checksum(content), "content": content}
@@ -205,12 +227,24 @@ def read(path: str | PathLike[str], classes: Mapping[str, type]) -> Any:
             f"{path} has format version {document['version']}, which is newer than the version {VERSION} that this "
             "lbp-cvx reads. Upgrade lbp-cvx."
         )
-    if not ours or document["version"] != VERSION or document.get("sha256") != _checksum(document.get("content")):
-        raise ValueError(f"{damaged}: its checksum does not match. Restore it from a copy, or save the model again.")
+    if (
+        not ours
+        or document["version"] != VERSION
+        or document.get("sha256") != _checksum(document.get("content"))
+    ):
+        raise ValueError(
+            f"{damaged}: its checksum does not match. Restore it from a copy, or save the model again."
+        )
     try:
         content = document["content"]
-        estimator = classes[content["estimator"]](**{key: _decode(v) for key, v in content["parameters"].items()})
-        results = {key: _decode(value) for key, value in content["results"].items() if key.endswith("_") and key[0] != "_"}
+        estimator = classes[content["estimator"]](
+            **{key: _decode(v) for key, v in content["parameters"].items()}
+        )
+        results = {
+            key: _decode(value)
+            for key, value in content["results"].items()
+            if key.endswith("_") and key[0] != "_"
+        }
         vars(estimator).update(results, _facts=dict(content["facts"]), _model=_decode_model(content["model"]))
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{damaged}: {error!r}.") from None

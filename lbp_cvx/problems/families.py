@@ -97,7 +97,9 @@ class Known(Family):
         form = self.form(y)
         argument = f if form.sign == 1 else -f
         curved = ATOMS[form.kind](argument if form.shift is None else argument + form.shift)
-        loss = (weights * form.weight if np.isscalar(form.weight) else cp.multiply(weights, form.weight)) @ curved
+        loss = (
+            weights * form.weight if np.isscalar(form.weight) else cp.multiply(weights, form.weight)
+        ) @ curved
         return loss if form.linear is None else loss + cp.multiply(weights, form.linear) @ f
 
     def loss(self, y: Array, weights: Array, offset: Array | float = 0.0) -> RowLoss:
@@ -129,7 +131,12 @@ class Binomial(Known):
         return y * self.mean(-f)  # the paper's y (y - mu), summed over a row's trials
 
     def check(self, y: Array) -> None:
-        self._require((y < 0) | (y > 1), y, "a proportion in [0, 1]", "Pass events / trials, with the trials as weights.")
+        self._require(
+            (y < 0) | (y > 1),
+            y,
+            "a proportion in [0, 1]",
+            "Pass events / trials, with the trials as weights.",
+        )
         if not y.any() or (y == 1).all():
             raise ValueError(f"y has only one class: every row is {y[0]:g}. Both outcomes must occur.")
 
@@ -142,7 +149,9 @@ class Bernoulli(Binomial):
     name = "bernoulli"
 
     def check(self, y: Array) -> None:
-        self._require((y != 0) & (y != 1), y, "0 or 1", "Recode it, or use family='binomial' for proportions.")
+        self._require(
+            (y != 0) & (y != 1), y, "0 or 1", "Recode it, or use family='binomial' for proportions."
+        )
         super().check(y)
 
 
@@ -241,7 +250,9 @@ class OwnLoss(Family):
     def _rows(self, y: cp.Expression, f: cp.Expression) -> cp.Expression:
         rows = self.function(y, f)
         if getattr(rows, "shape", None) != f.shape:
-            raise ValueError("A loss given as family= must return a CVXPY expression with one entry a row; do not sum it.")
+            raise ValueError(
+                "A loss given as family= must return a CVXPY expression with one entry a row; do not sum it."
+            )
         return rows
 
     def _numbers(self, y: Array, f: Array) -> Array:
@@ -265,7 +276,9 @@ class OwnLoss(Family):
         return np.asarray(f + rng.choice(noise.residuals, f.size, p=noise.shares))
 
 
-FAMILIES: dict[str, Any] = {f.name: f for f in (Bernoulli, Binomial, Gaussian, Poisson, Gamma, NegativeBinomial)}
+FAMILIES: dict[str, Any] = {
+    f.name: f for f in (Bernoulli, Binomial, Gaussian, Poisson, Gamma, NegativeBinomial)
+}
 
 
 def family_of(family: Any, shape: float | None = None) -> Family:

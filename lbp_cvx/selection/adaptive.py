@@ -42,9 +42,13 @@ def _pilot(problem: ModelProblem, tune_pilot: Callable[[ModelProblem], Fit]) -> 
     # With more columns than rows, a ridge fit lies in the span of the rows, so it is found there.
     left, singular, right = np.linalg.svd(problem.design, full_matrices=False)
     table = read_table(left * singular)
-    rotated = Listed(labelled_dictionary(table, problem._response.weights, ["all"] * singular.size), table.values)
+    rotated = Listed(
+        labelled_dictionary(table, problem._response.weights, ["all"] * singular.size), table.values
+    )
     pilot = problem._variant(sampled=rotated, penalty=smoothing_spline, constraints=None)
     pilot._step = 4.0
     fit = tune_pilot(pilot)
     index, coef = fit.labelled()
-    return replace(fit, problem=problem, index=1 + np.arange(sampled.size), coef=coef @ right[index], solution=None)
+    return replace(
+        fit, problem=problem, index=1 + np.arange(sampled.size), coef=coef @ right[index], solution=None
+    )

@@ -55,7 +55,9 @@ def score_test(fit: Fit, f: Array, draws: Iterable[Array]) -> float:
     curvature, gradients = response.family.point(fit.y, f, response.weights).diagonal, []
     for y in chain([fit.y], draws):
         gradient = response.family.point(y, f, response.weights).gradient
-        gradients.append(design.correlate(gradient - curvature * gradient.sum() / max(curvature.sum(), 1e-300)))
+        gradients.append(
+            design.correlate(gradient - curvature * gradient.sum() / max(curvature.sum(), 1e-300))
+        )
     scores = np.abs(gradients)
     sizes = np.sqrt((scores**2).mean(axis=0))
     largest = (scores / (sizes + 1e-9 * sizes.max() + 1e-300)).max(axis=1)
@@ -85,7 +87,10 @@ def bootstrap_test(
     resampler, steps, n_selected, floor = Resampler(slices, fit, n_jobs), [], 0, 0.0
     with progress("bootstrap test", verbose) as bar:
         while n_selected < norms.size and norms[order[n_selected]] > 0:
-            rest, streams = order[n_selected:], [stream(seed, "bootstrap", n_selected, k) for k in range(n_samples)]
+            rest, streams = (
+                order[n_selected:],
+                [stream(seed, "bootstrap", n_selected, k) for k in range(n_samples)],
+            )
             f, start = null_model(fit, order[:n_selected])
             null = np.array(resampler.run(f, start, streams, partial(term_norms, norm=norm), bar))
             null = null[:, rest].max(axis=1, keepdims=True) if statistic == "largest" else null[:, rest]

@@ -20,6 +20,8 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.glm import fit_glm
 from lbp_solvers.penalties import DOWN, UP, Penalty
 
+_MOST_TRIED_IN_FULL = 30  # with more patterns than this, only the two weakest by Wald's test are refitted
+
 Refit = Callable[[Array, Array], tuple[Array, str]]
 """From positions in step 1's support and a start, to the unpenalised coefficients there and a status."""
 
@@ -54,7 +56,12 @@ def eliminate(
             kept, coef = current[1:3]
             start = coef if np.abs(columns[:, kept] @ (coef - first[kept])).max() < 10 else first[kept]
             # From the last pattern to the first, so that a tie drops the one of highest order.
-            trials = [trial(np.delete(kept, k), np.delete(start, k)) for k in range(kept.size - 1, n_free - 1, -1)]
+            candidates = np.arange(kept.size - 1, n_free - 1, -1)
+            if candidates.size > _MOST_TRIED_IN_FULL:
+                root = model.expansion(columns[:, kept], coef)[2]
+                wald = coef**2 / ((root**2).sum(axis=1) + 1e-300)
+                candidates = candidates[np.argsort(wald[candidates], kind="stable")[:2]]
+            trials = [trial(np.delete(kept, k), np.delete(start, k)) for k in candidates]
             lowest = min(score for score, *_ in trials)
             current = next(t for t in trials if t[0] <= lowest + 1e-10 * abs(lowest))
             steps.append((int(np.setdiff1d(kept, current[1])[0]), current[0]))

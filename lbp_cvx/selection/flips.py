@@ -4,7 +4,9 @@ from collections.abc import Hashable, Mapping
 from itertools import combinations
 
 
-def flip(coefficients: Mapping[frozenset[Hashable], float], flipped: set[Hashable]) -> dict[frozenset[Hashable], float]:
+def flip(
+    coefficients: Mapping[frozenset[Hashable], float], flipped: set[Hashable]
+) -> dict[frozenset[Hashable], float]:
     """Substitute ``x = 1 - x'`` for each flipped factor. The empty pattern is the intercept.
 
     The coefficient of ``J`` becomes ``(-1)^|J & K|`` times the sum of ``c_T`` over ``J <= T <= J | K``.

@@ -33,7 +33,9 @@ class Garrote:
             "Lower n_basis, or use algorithm='adaptive'.",
         )
         if not isinstance(response.family, Known):
-            raise ValueError("algorithm='garrote' needs a known family. Use 'adaptive' or 'convex' with your own loss.")
+            raise ValueError(
+                "algorithm='garrote' needs a known family. Use 'adaptive' or 'convex' with your own loss."
+            )
         self.dictionary, self.response, self.family = kernel_dictionary(layout), response, response.family
         at_rows, at_basis = (
             np.array([self.dictionary.piece_matrix(piece, rows) for piece in self.dictionary.pieces])
@@ -41,10 +43,14 @@ class Garrote:
         )
         self.kernels = Kernels(at_rows, at_basis)
 
-    def fit(self, y: Array, weights: Array, lambdas: Lambdas, start: Array | None = None, tol: float = 1e-6) -> GarroteFit:
+    def fit(
+        self, y: Array, weights: Array, lambdas: Lambdas, start: Array | None = None, tol: float = 1e-6
+    ) -> GarroteFit:
         if start is None:  # the link of the mean
             mean = float(np.average(self.response.y, weights=self.response.weights))
-            start = np.full(y.size, self.family.link(mean) - np.average(self.response.offset, weights=weights))
+            start = np.full(
+                y.size, self.family.link(mean) - np.average(self.response.offset, weights=weights)
+            )
         loss = self.family.loss(y, weights / weights.sum(), self.response.offset)
         return fit_garrote(self.kernels, loss, start, lambdas["lambda0"], lambdas.get("M"), tol=tol)
 
@@ -73,7 +79,7 @@ class _Folds:
         for fold in folds:
             held, start, losses, converged = self.held[fold], self.starts[fold], [], []
             for lambdas in batch:
-                fit = self.garrote.fit(response.y, response.weights * ~held, lambdas, start, tol=2e-3)
+                fit = self.garrote.fit(response.y, response.weights * ~held, lambdas, start, tol=1e-2)
                 start, shares = fit.predictor, response.weights * held / response.weights.sum()
                 losses.append(response.family.value(response.y, start + response.offset, shares))
                 converged.append(fit.converged)
@@ -90,7 +96,9 @@ def tune_garrote(
     flat = garrote.fit(response.y, response.weights, {"lambda0": 1.0, "M": 0.0}).predictor + response.offset
     curvature = response.family.point(response.y, flat, response.weights / response.weights.sum()).diagonal
     top = float((curvature @ garrote.kernels.plain[0] ** 2).sum()) / n_terms or 1.0
-    budgets = np.append(np.arange(0, 5, 0.5), 5 * 1.15 ** np.arange(max(1, np.log(0.8 * n_terms) / np.log(1.15))))
+    budgets = np.append(
+        np.arange(0, 5, 0.5), 5 * 1.15 ** np.arange(max(1, np.log(0.8 * n_terms) / np.log(1.15)))
+    )
     chosen: Lambdas = {}
     rows = []
     with progress("tuning", verbose) as bar:
@@ -98,12 +106,20 @@ def tune_garrote(
             name = default.names[0]
             fixed = [Ladder((other,), np.array([value])) for other, value in chosen.items()]
             ladder = Ladder((name,), grid[name]) if name in grid else default
-            search = Search([*fixed, ladder], _Folds(garrote, held, [None] * len(held), n_jobs), bar, most_df=np.inf, batch=2)
+            search = Search(
+                [*fixed, ladder],
+                _Folds(garrote, held, [None] * len(held), n_jobs),
+                bar,
+                most_df=np.inf,
+                batch=2,
+            )
             search.grid() if name in grid else search.descend()
             chosen = search.lambdas(search.best())
             rows += [search.lambdas(where) | trial._asdict() for where, trial in search.trials.items()]
     fit = garrote.fit(response.y, response.weights, chosen)
     if not fit.converged:
-        message = "The garrote iteration did not settle. Use algorithm='adaptive', which solves a convex problem."
+        message = (
+            "The garrote iteration did not settle. Use algorithm='adaptive', which solves a convex problem."
+        )
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return chosen, fit, pd.DataFrame(rows, columns=["lambda0", "M", *Trial._fields])

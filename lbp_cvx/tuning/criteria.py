@@ -39,7 +39,9 @@ def fit_scorer(slices: Slices, criterion: str, truth: Any, n_probes: int, random
             raise ValueError("truth must be the true mean of y, a probability here, not the true logit.")
 
         def score(fit: Fit) -> Score:
-            return Score(response.family.value(mean, fit.f, response.weights / response.weights.sum()), np.nan)
+            return Score(
+                response.family.value(mean, fit.f, response.weights / response.weights.sum()), np.nan
+            )
     elif criterion == "ran_gacv":
         score = Probes(slices, n_probes, 0.25, random_state).score
     else:
@@ -61,7 +63,9 @@ def fold_labels(cv: Any, y: Array, weights: Array, random_state: Any) -> Array:
     if not isinstance(cv, Integral):
         labels = np.asarray(cv)
         if labels.shape != y.shape or np.unique(labels[weights > 0]).size < 2:
-            raise ValueError("cv must be a number of folds, or one fold label for each row with at least two folds.")
+            raise ValueError(
+                "cv must be a number of folds, or one fold label for each row with at least two folds."
+            )
         return np.asarray(np.unique(labels, return_inverse=True)[1])
     n_folds, used = checks.whole_number("cv", cv, 2), np.flatnonzero(weights)
     shuffled = stream(random_state, "folds").permutation(used)

@@ -13,14 +13,18 @@ _DELAY = 1.0  # seconds
 
 def progress(description: str, verbose: Any, total: int | None = None, unit: str = " slices") -> Any:
     """A bar that appears after a second, and only in a terminal or a notebook."""
-    return tqdm(desc=description, total=total, unit=unit, delay=_DELAY, leave=False, disable=None if verbose else True)
+    return tqdm(
+        desc=description, total=total, unit=unit, delay=_DELAY, leave=False, disable=None if verbose else True
+    )
 
 
 def is_serial(n_jobs: int | None) -> bool:
     return bool(effective_n_jobs(n_jobs) == 1)
 
 
-def spread(work: Callable[[Sequence[Any]], Iterator[Any]], items: Sequence[Any], n_jobs: int | None, bar: Any) -> list[Any]:
+def spread(
+    work: Callable[[Sequence[Any]], Iterator[Any]], items: Sequence[Any], n_jobs: int | None, bar: Any
+) -> list[Any]:
     """The results that ``work(items)`` yields, one an item, in order.
 
     With several jobs each gets a batch of the items, so a result must not depend on the items before it.

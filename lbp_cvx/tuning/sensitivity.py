@@ -15,8 +15,14 @@ from lbp_solvers.arrays import Array
 def known_family(fit: Fit) -> Known:
     family = fit.problem._response.family
     if not isinstance(family, Known) or fit.solution is None:
-        reason = "the loss is your own" if not isinstance(family, Known) else program_of(fit.problem).reading.reason
-        raise ValueError(f"Sensitivity and GACV need a known loss and route, but {reason}. Use criterion='cv'.")
+        reason = (
+            "the loss is your own"
+            if not isinstance(family, Known)
+            else program_of(fit.problem).reading.reason
+        )
+        raise ValueError(
+            f"Sensitivity and GACV need a known loss and route, but {reason}. Use criterion='cv'."
+        )
     return family
 
 
@@ -62,7 +68,9 @@ class Sensitivity:
 
     def toarray(self) -> Array:
         """The n by n matrix."""
-        require_memory(self.shape[0] ** 2, f"H of shape {self.shape}", "Use H @ v, H.diagonal() or H.trace().")
+        require_memory(
+            self.shape[0] ** 2, f"H of shape {self.shape}", "Use H @ v, H.diagonal() or H.trace()."
+        )
         half = self._block.toarray() @ self._root
         return np.asarray(half @ (half.T * self._right))
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from lbp_solvers.active_set import solve_l1_quadratic
 from lbp_solvers.arrays import Array
@@ -31,7 +32,11 @@ class Kernels:
 
     def combine(self, theta: Array) -> tuple[Array, Array]:
         """``R*_theta`` and ``R**_theta``."""
-        return np.tensordot(theta, self.at_rows, 1), np.tensordot(theta, self.at_basis, 1)
+        at_rows, at_basis = np.zeros(self.at_rows.shape[1:]), np.zeros(self.at_basis.shape[1:])
+        for term in np.flatnonzero(theta) if at_rows.size else ():
+            daxpy(self.at_rows[term].ravel(), at_rows.ravel(), a=theta[term])
+            daxpy(self.at_basis[term].ravel(), at_basis.ravel(), a=theta[term])
+        return at_rows, at_basis
 
 
 def fit_garrote(
@@ -42,7 +47,7 @@ def fit_garrote(
     ``loss`` is the mean over rows, so the paper's ``n lambda0`` is ``lambda0`` here.
     """
     predictor, theta, damping, previous = start, np.ones(len(kernels.at_rows)), 1.0, np.inf
-    for _ in range(200):
+    for _ in range(200 if tol < 1e-3 else 25):
         point = loss.at(predictor)
         weights, pull = point.diagonal, point.diagonal * predictor - point.gradient  # W and W z
         intercept, coef, fitted = _spline(*kernels.plain, weights, pull, lambda0)
@@ -54,7 +59,9 @@ def fit_garrote(
         step = fitted - predictor
         change = float(weights @ step**2)
         noise = np.divide(point.gradient**2, weights, out=np.zeros(weights.size), where=weights > 0)
-        if change <= tol**2 * max(np.minimum(noise, 100 * np.median(noise[weights > 0])).sum(), 1e-12 * weights @ fitted**2):
+        if change <= tol**2 * max(
+            np.minimum(noise, 100 * np.median(noise[weights > 0])).sum(), 1e-12 * weights @ fitted**2
+        ):
             return GarroteFit(intercept, coef, theta, fitted, True)
         # The iteration has no objective to descend, so a step that does not shrink is damped instead.
         damping = damping / 2 if change > 0.9 * previous else min(1.0, 1.2 * damping)
@@ -64,7 +71,9 @@ def fit_garrote(
     return GarroteFit(intercept, coef, theta, fitted, False)
 
 
-def _spline(at_rows: Array, at_basis: Array, weights: Array, pull: Array, lambda0: float) -> tuple[float, Array, Array]:
+def _spline(
+    at_rows: Array, at_basis: Array, weights: Array, pull: Array, lambda0: float
+) -> tuple[float, Array, Array]:
     """The smoothing-spline step (3.8): the intercept, the coefficients and the predictor."""
     means, level = weights @ at_rows / weights.sum(), pull.sum() / weights.sum()
     scaled = (at_rows - means) * np.sqrt(weights)[:, None]

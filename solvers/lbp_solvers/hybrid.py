@@ -44,7 +44,7 @@ def minimise_with_cones(
     status: Status = "user_limit"
     stiffness = 1.0
     for iteration in range(1, max_iter + 1):  # noqa: B007
-        gram, gradient = state.curvature(), state.block.correlate(state.point.gradient)
+        gram, gradient = state.curvature(exact=True), state.block.correlate(state.point.gradient)
         unit = _objective_unit(state, gram)
         cone = Restriction(program, state.index, np.sqrt(unit / gram.diagonal()), unit)
         table = state.penalty.table
@@ -61,7 +61,10 @@ def minimise_with_cones(
         decrement = move @ gram @ move
         predictor = state.block.times(step.coef())
         point = loss.at(predictor)
-        if point.value - state.point.value - gradient @ move > 0.9 * stiffness * decrement + 10 * state.rounding():
+        if (
+            point.value - state.point.value - gradient @ move
+            > 0.9 * stiffness * decrement + 10 * state.rounding()
+        ):
             stiffness *= 4
             continue
         state.coef, state.predictor, state.point = step.coef(), predictor, point

@@ -28,7 +28,9 @@ class Iterate:
         """Make the working set the nonzero and the free columns, and ``extra``."""
         nonzero = self.coef != 0
         kept = self.index[nonzero]
-        index = np.array(sorted({*kept.tolist(), *self.whole_penalty.free.tolist(), *extra.tolist()}), dtype=np.int64)
+        index = np.array(
+            sorted({*kept.tolist(), *self.whole_penalty.free.tolist(), *extra.tolist()}), dtype=np.int64
+        )
         coef = np.zeros(index.size)
         coef[index.searchsorted(kept)] = self.coef[nonzero]
         self.index, self.coef = index, coef
@@ -37,9 +39,9 @@ class Iterate:
     def objective(self) -> float:
         return self.point.value + self.penalty.value(self.coef)
 
-    def curvature(self) -> Array:
+    def curvature(self, *, exact: bool = False) -> Array:
         """Hessian of the loss and the ridge, made safely positive. Damping changes steps, never the optimum."""
-        gram = self.point.curvature(self.block, exact=False)
+        gram = self.point.curvature(self.block, exact=exact)
         diagonal = gram.ravel()[:: gram.shape[0] + 1]
         diagonal += self.penalty.table[RIDGE]
         diagonal *= 1 + 1e-13
@@ -48,7 +50,9 @@ class Iterate:
 
     def rounding(self) -> float:
         """A change of the loss that rounding alone could cause."""
-        return 1e-14 * (abs(self.point.value) + self.point.magnitude * float(self.predictor @ self.predictor) ** 0.5)
+        return 1e-14 * (
+            abs(self.point.value) + self.point.magnitude * float(self.predictor @ self.predictor) ** 0.5
+        )
 
     def advance(self, target: Array, gradient: Array) -> bool:
         """Backtrack toward ``target`` until the objective falls enough; say whether it fell by more than rounding."""
@@ -73,7 +77,11 @@ class Iterate:
     def runs_away(self, direction: Array) -> bool:
         """Whether the objective falls linearly without end along ``direction``."""
         shift = self.block.times(direction)
-        far = 1e9 * (1 + np.abs(self.predictor).max()) / max(np.abs(shift).max(), 1e-9 * np.abs(direction).max(), 1e-200)
+        far = (
+            1e9
+            * (1 + np.abs(self.predictor).max())
+            / max(np.abs(shift).max(), 1e-9 * np.abs(direction).max(), 1e-200)
+        )
         near_value, far_value = (
             self.loss.at(self.predictor + t * shift).value + self.penalty.value(self.coef + t * direction)
             for t in (far, 2 * far)

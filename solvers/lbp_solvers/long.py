@@ -33,17 +33,20 @@ class Piecewise:
 @njit(cache=True, nogil=True, fastmath={"contract"})
 def _add_values(bins: Array, local: Array, table: Array, out: Array) -> None:
     for i in range(bins.size):
-        b, t = bins[i], local[i]
+        b, t = np.uint32(bins[i]), local[i]
         out[i] += table[b, 0] + t * (table[b, 1] + t * (table[b, 2] + t * (table[b, 3] + t * table[b, 4])))
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
 def _add_moments(bins: Array, local: Array, residual: Array, out: Array) -> None:
     for i in range(bins.size):
-        b, term = bins[i], residual[i]
-        for power in range(N_POWERS):
-            out[b, power] += term
-            term *= local[i]
+        b, r, t = np.uint32(bins[i]), residual[i], local[i]
+        square = r * t * t
+        out[b, 0] += r
+        out[b, 1] += r * t
+        out[b, 2] += square
+        out[b, 3] += square * t
+        out[b, 4] += square * t * t
 
 
 class LongDesign(ListedDesign):
@@ -53,7 +56,10 @@ class LongDesign(ListedDesign):
     patience = 0.1
 
     def __init__(
-        self, shape: tuple[int, int], pieces: list[Piecewise], evaluate: Callable[[slice | Array, Array], Array]
+        self,
+        shape: tuple[int, int],
+        pieces: list[Piecewise],
+        evaluate: Callable[[slice | Array, Array], Array],
     ) -> None:
         self.shape, self.pieces, self.evaluate = shape, pieces, evaluate
         # The rows that steer Newton's method. Rare intervals and levels are oversampled, so that none is missed.
@@ -106,7 +112,12 @@ class LongBlock(Block):
         out = np.full(self._design.shape[0], coef[0] if self._constant else 0.0)
         for piece, own, tables in self._parts:
             if coef[own].any():
-                _add_values(piece.bins, piece.local, np.tensordot(coef[own], tables, 1), out)
+                _add_values(
+                    piece.bins,
+                    piece.local,
+                    (coef[own] @ tables.reshape(len(tables), -1)).reshape(-1, N_POWERS),
+                    out,
+                )
         others = self._others[coef[self._others] != 0]
         for rows in self._row_chunks(others.size):
             out[rows] += coef[others] @ self._design.evaluate(rows, self._index[others])
@@ -118,7 +129,7 @@ class LongBlock(Block):
         for piece, own, tables in self._parts:
             moments = np.zeros(tables.shape[1:])
             _add_moments(piece.bins, piece.local, residual, moments)
-            out[own] = np.tensordot(tables, moments, 2)
+            out[own] = tables.reshape(len(tables), -1) @ moments.ravel()
         for rows in self._row_chunks(self._others.size):
             out[self._others] += self._design.evaluate(rows, self._index[self._others]) @ residual[rows]
         return out

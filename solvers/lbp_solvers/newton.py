@@ -30,15 +30,21 @@ def minimise(
     The status is ``optimal`` only if every column's relative KKT residual, and the duality gap relative
     to the objective's size, are at most ``tol``.
     """
-    promised, tol = tol, tol / 10  # aim lower, and settle for the promise only where rounding stalls the method
+    promised, tol = (
+        tol,
+        tol / 10,
+    )  # aim lower, and settle for the promise only where rounding stalls the method
     state = Iterate(design, loss, penalty, start)
     look_below, best, stalled = np.inf if start else 1.0, np.inf, 0
     gram: Array | None = None
-    previous = np.inf
+    secant: tuple[Array, Array] | None = None
+    previous, expanded_at = np.inf, state.predictor
     status: Status = "user_limit"
     for iteration in range(max_iter + 1):
         gradient = state.block.correlate(state.point.gradient)
-        scores, gap = state.penalty.optimality(gradient, state.coef, state.block.norms * state.point.magnitude)
+        scores, gap = state.penalty.optimality(
+            gradient, state.coef, state.block.norms * state.point.magnitude
+        )
         residual = scores.max(initial=0.0)
         last = iteration == max_iter or stalled >= 12
         if residual <= max(look_below, tol) or last:
@@ -60,12 +66,19 @@ def minimise(
                 gradient, gram = state.block.correlate(state.point.gradient), None
                 look_below = design.patience * max(worst, inside)
 
-        # Near the optimum the last Hessian steers as well as a new one.
-        if gram is None or residual > 0.1 * previous or residual > 0.05:
-            gram = state.curvature()
+        # The last Hessian steers as well as a new one while progress is fast or the predictor has hardly moved.
+        slow = residual > 0.1 * previous or residual > 0.05
+        if gram is None or (
+            slow and (iteration % 16 == 0 or np.abs(state.predictor - expanded_at).max() > 0.1)
+        ):
+            gram, expanded_at = state.curvature(), state.predictor
+            secant = None
         previous = residual
         table, before = state.penalty.table, state.coef
         slope = gradient + table[LINEAR] + table[RIDGE] * before
+        if secant and design.lazy:
+            _correct(gram, before - secant[0], slope - secant[1])
+        secant = before, slope
         if state.penalty.radius.size and state.penalty.group.max(initial=-1) >= 0:
             accuracy = max(0.1 * tol, min(0.03, 0.03 * residual, residual**2))
             target = solve_group_quadratic(gram, slope, before, state.penalty, accuracy)
@@ -74,12 +87,24 @@ def minimise(
         else:
             target = solve_l1_quadratic(gram, slope, before, table[UP], table[DOWN])
         gained = state.advance(target, gradient)
-        if iteration >= 10 and iteration % 5 == 0 and (state.runs_away(state.coef) or state.runs_away(target - before)):
+        if (
+            iteration >= 10
+            and iteration % 5 == 0
+            and (state.runs_away(state.coef) or state.runs_away(target - before))
+        ):
             status = "unbounded"
             break
         stalled = 0 if gained or residual < 0.5 * best else stalled + 1
         best = residual if gained else min(best, residual)
     return state.solution(status, float(residual), float(gap), iteration)
+
+
+def _correct(gram: Array, step: Array, change: Array) -> None:
+    """The BFGS update, which teaches a Hessian from sampled rows what the exact gradient did over the last step."""
+    predicted = gram @ step
+    expected, found = step @ predicted, step @ change
+    if 0 < 0.1 * expected < found < 10 * expected:
+        gram += np.outer(change, change / found) - np.outer(predicted, predicted / expected)
 
 
 def _size(state: Iterate) -> float:

@@ -16,7 +16,9 @@ class Numbering:
 
     def __init__(self, n_factors: int, max_order: int) -> None:
         self.n_factors, self.max_order = n_factors, max_order
-        self._choose = np.array([[comb(m, k) for m in range(n_factors + 1)] for k in range(max_order + 1)], dtype=np.int64)
+        self._choose = np.array(
+            [[comb(m, k) for m in range(n_factors + 1)] for k in range(max_order + 1)], dtype=np.int64
+        )
         self.edges = np.cumsum([0, *self._choose[1:, -1]])
         """Patterns of order ``k`` have the numbers from ``edges[k - 1]`` up to ``edges[k]``."""
 

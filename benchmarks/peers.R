@@ -1,0 +1,47 @@
+# The R peers. The arguments are the contender's name and a folder of arrays, as doubles in column order.
+arguments <- commandArgs(trailingOnly = TRUE)
+read <- function(name) {
+  path <- file.path(arguments[2], paste0(name, ".bin"))
+  readBin(path, "double", file.size(path) / 8, endian = "little")
+}
+json <- function(values) paste0("[", paste(values, collapse = ","), "]")
+y <- read("y")
+
+best_time <- function(run) {
+  times <- c()
+  while (sum(times) < 2 && length(times) < 15) times <- c(times, system.time(result <- run())[["elapsed"]])
+  list(seconds = min(times), result = result)
+}
+
+if (arguments[1] == "mgcv_select") {
+  suppressMessages(library(mgcv))
+  X <- as.data.frame(matrix(read("X"), length(y)))
+  formula <- reformulate(sprintf("s(%s)", names(X)), "y")
+  timed <- best_time(function() gam(formula, binomial, cbind(X, y), select = TRUE, method = "REML"))
+  answer <- json(c(json(predict(timed$result)), "null"))
+} else {
+  suppressMessages(library(glmnet))
+  if (arguments[1] == "glmnet_dense") {
+    design <- matrix(read("design"), length(y))
+    multiples <- read("multiples")
+  } else {
+    starts <- as.integer(read("starts"))
+    design <- new("dgCMatrix", i = as.integer(read("rows")), p = starts, x = rep(1, tail(starts, 1)),
+                  Dim = c(length(y), length(starts) - 1L))
+    multiples <- rep(1, ncol(design))
+  }
+  lambdas <- read("lambdas") * mean(multiples) # glmnet scales its penalty factors to average 1
+  timed <- best_time(function() {
+    glmnet(design, y, "binomial", lambda = lambdas, penalty.factor = multiples, standardize = FALSE)
+  })
+  answer <- json(sapply(seq_along(timed$result$lambda), function(k) {
+    coef <- timed$result$beta[, k]
+    json(c(timed$result$a0[k], json(which(coef != 0) - 1L), json(coef[coef != 0])))
+  }))
+}
+
+peak <- "NaN"
+if (file.exists("/proc/self/status")) {
+  peak <- as.numeric(gsub("\\D", "", grep("VmHWM", readLines("/proc/self/status"), value = TRUE))) / 1024
+}
+writeLines(json(c(timed$seconds, peak, answer)), file.path(arguments[2], "result.json"))

@@ -1,0 +1,107 @@
+"""The package's layers, its imports, its manual and its examples."""
+
+import ast
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import lbp_cvx as lc
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    "errors",
+    "checks",
+    "seeds",
+    "dictionaries",
+    "plugin",
+    "problems",
+    "tuning",
+    "selection",
+    "estimators",
+    "datasets",
+    "plot",
+]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def python(*arguments, cwd=None):
+    result = subprocess.run(
+        [sys.executable, *arguments],
+        capture_output=True,
+        text=True,
+        cwd=cwd,
+        env=os.environ | {"MPLBACKEND": "Agg"},
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "solvers").rglob("*.py"):
+        assert not {name.split(".")[0] for name in imports(path)} & {"cvxpy", "sklearn", "lbp_cvx"}, path
+    for path in set((ROOT / "lbp_cvx").rglob("*.py")) - {ROOT / "lbp_cvx" / "__init__.py"}:
+        own = LAYERS.index(path.relative_to(ROOT / "lbp_cvx").parts[0].removesuffix(".py"))
+        assert all(
+            LAYERS.index(name.split(".")[1]) <= own for name in imports(path) if name.startswith("lbp_cvx.")
+        ), path
+        assert path.name == "internals.py" or not any(name.startswith("cvxpy.") for name in imports(path)), (
+            path
+        )
+
+
+def test_importing_loads_nothing_heavy():
+    code = "import sys, cvxpy; before = set(sys.modules); import lbp_cvx; print(sorted(set(sys.modules) - before))"
+    assert python("-c", code).strip() == "['lbp_cvx', 'lbp_cvx.errors']"
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    names = [*lc.__all__, *lc.plot.__all__, *lc.penalties.__all__, *lc.kernels.__all__, *lc.datasets.__all__]
+    assert all(getattr(lc, name) for name in lc.__all__)
+    assert [name for name in names if not re.search(rf"`(lc\.)?(\w+\.)?{name}\b", manual)] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_run_and_links_resolve(page, tmp_path):
+    text = page.read_text(encoding="utf-8")
+    assert [
+        link for link in re.findall(r"\]\(([^)#:]+)[)#]", text) if not (page.parent / link).exists()
+    ] == []
+    if code := "\n".join(re.findall(r"```python\n(.*?)```", text, re.S)):
+        (tmp_path / "snippets.py").write_text(code, encoding="utf-8")
+        printed = python("snippets.py", cwd=tmp_path)
+        for shown in re.findall(
+            r"```text\n(.*?)```", text, re.S
+        ):  # the words of an output; its digits may vary
+            assert set(re.findall(r"[A-Za-z]{3,}", shown)) <= set(re.findall(r"[A-Za-z]{3,}", printed))
+
+
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [
+        ("demo.py", "p_value"),
+        ("new_penalty.py", "lbp (hybrid)"),
+        ("monotone_effect.py", "steepest fall 0.0000"),
+        ("new_kernel.py", "scale 2"),
+        ("compare_solvers.py", "SCS"),
+        ("reproduce_lbp.py --runs 1 --jobs 1", "Figure 1"),
+        ("reproduce_cosso.py --runs 1 --jobs 1", "Example 4"),
+        ("reproduce_lps.py --runs 1 --jobs 1", "SNP study"),
+        ("calibration.py --runs 1 --jobs 1", "Pure noise"),
+    ],
+)
+def test_examples_run(script, expected, tmp_path):
+    name, *options = script.split()
+    assert expected in python(ROOT / "examples" / name, *options, cwd=tmp_path)

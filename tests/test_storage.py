@@ -1,0 +1,115 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.exceptions import NotFittedError
+from support import ESTIMATORS, fitted, linear_predictor, messy_table, simulate
+
+import lbp_cvx as lc
+
+SAVED = Path(__file__).parent / "saved"
+
+
+def assert_same_results(loaded, model):
+    for name, value in vars(model).items():
+        other = getattr(loaded, name)
+        if isinstance(value, pd.DataFrame):
+            pd.testing.assert_frame_equal(
+                other, value, check_dtype=False, check_index_type=False, check_column_type=False
+            )
+        elif isinstance(value, pd.Series):
+            pd.testing.assert_series_equal(other, value, check_index_type=False)
+        elif name != "_model":
+            np.testing.assert_equal(other, value)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [(name, {}) for name in ESTIMATORS]
+    + [
+        ("LBPRegressor", {"interactions": [("age", "region")], "kernel": {"age": lc.kernels.Gaussian(0.3)}}),
+        ("LBPClassifier", {"n_bootstrap": 0, "grid": {"pi": [10.0], "s": np.array([10.0])}}),
+        ("COSSOClassifier", {"algorithm": "garrote", "interactions": True, "scaling": "rank"}),
+        ("LPSRegressor", {"adjust": ["noise"], "cuts": {"age": [40, 60]}, "screen": 0.05}),
+    ],
+)
+def test_a_loaded_model_is_the_saved_one(tmp_path, name, options):
+    model, X, _ = fitted(name, **options)
+    model.set_params(unseen="average").save(tmp_path / "model.json")
+    loaded, new = lc.load(tmp_path / "model.json"), pd.concat([X, X.assign(region="west", age=99.0)])
+    assert type(loaded) is type(model) and str(loaded.summary()) == str(model.summary())
+    np.testing.assert_array_equal(loaded.predict(new), model.predict(new))
+    pd.testing.assert_frame_equal(loaded.components(new), model.components(new), check_exact=True)
+    assert_same_results(loaded, model)
+    loaded.save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_bytes() == (tmp_path / "model.json").read_bytes()
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_files_of_format_1_keep_opening(name):
+    expected = pd.read_csv(SAVED / "v1" / "expected.csv")
+    model = lc.load(SAVED / "v1" / f"{name}.json")
+    np.testing.assert_allclose(linear_predictor(model, expected.iloc[:, :4]), expected[name], atol=1e-12)
+    assert type(model).__name__ == name and model.selected_[0] in str(model.summary())
+
+
+def test_a_file_holds_only_what_prediction_needs(tmp_path):
+    X, f, rng = messy_table(2000)
+    lc.COSSORegressor().fit(X, rng.normal(f)).save(tmp_path / "model.json")
+    text = (tmp_path / "model.json").read_text()
+    columns = {column["name"]: column for column in json.loads(text)["content"]["model"]["columns"]}
+    assert columns["noise"]["knots"] == [] and len(text) < 15_000
+    assert sum(repr(age) in text for age in X.age) == 2  # the ends of its range
+
+
+def test_names_stay_text(tmp_path):
+    model, X, y = fitted("COSSOClassifier")
+    names = ["<b>", "$x_1", "größe", '"\n']
+    model.fit(X.set_axis(names, axis=1), y).save(tmp_path / "model.json")
+    assert "größe" in (tmp_path / "model.json").read_text(encoding="utf-8")
+    assert list(lc.load(tmp_path / "model.json").feature_names_in_) == names
+
+
+def test_code_is_never_saved_and_never_silently_dropped(tmp_path):
+    X, y, _ = simulate("gaussian")
+    model = lc.COSSORegressor(penalty=lc.penalties.group).fit(X, y)
+    model.save(tmp_path / "model.json")
+    loaded = lc.load(tmp_path / "model.json")
+    np.testing.assert_array_equal(loaded.predict(X), model.predict(X))
+    with pytest.raises(ValueError, match="group is code"):
+        loaded.fit(X, y)
+    with pytest.raises(ValueError, match="kernel of 'x0' is your own"):
+        lc.COSSORegressor(kernel=np.minimum).fit(X, y).save(tmp_path / "model.json")
+    with pytest.raises(NotFittedError):
+        lc.COSSORegressor().save(tmp_path / "model.json")
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    model, path = lc.load(SAVED / "v1" / "LBPClassifier.json"), tmp_path / "model.json"
+    path.write_text("old")
+
+    def full_disk(descriptor):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        model.save(path)
+    assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[: len(text) // 2], "damaged"),
+        (lambda text: "", "damaged"),
+        (lambda text: "[1, 2]", "not a model"),
+        (lambda text: text.replace('"n_rows": 300', '"n_rows": 301'), "checksum"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "newer.*Upgrade"),
+    ],
+)
+def test_a_damaged_or_newer_file_is_refused(tmp_path, damage, message):
+    (tmp_path / "model.json").write_text(damage((SAVED / "v1" / "LBPClassifier.json").read_text()))
+    with pytest.raises(ValueError, match=message):
+        lc.load(tmp_path / "model.json")
