@@ -17,9 +17,7 @@ from typing import Any
 import numpy as np
 
 HERE = Path(__file__).parent
-ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"), "1"
-)
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
 
 
 @dataclass
@@ -29,9 +27,7 @@ class Result:
     answer: Any
 
 
-def best_time(
-    prepare: Callable[[], Any], run: Callable[[Any], Any], budget: float = 2.0
-) -> tuple[float, Any]:
+def best_time(prepare: Callable[[], Any], run: Callable[[Any], Any], budget: float = 2.0) -> tuple[float, Any]:
     """The least time of ``run(prepare())`` over up to 15 repeats within ``budget`` seconds, and its result."""
     times: list[float] = []
     while sum(times) < budget and len(times) < 15:
@@ -59,13 +55,9 @@ class Race:
         parser = argparse.ArgumentParser(description=description)
         names = [case.__name__ for case in cases]
         parser.add_argument("--only", nargs="+", choices=names, default=names)
-        parser.add_argument(
-            "--peer-python", default=sys.executable, help="an interpreter with adelie and pyGAM"
-        )
+        parser.add_argument("--peer-python", default=sys.executable, help="an interpreter with adelie and pyGAM")
         self.options = parser.parse_args()
-        print(
-            f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}; simulated data"
-        )
+        print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}; simulated data")
         for case in cases:
             if case.__name__ in self.options.only:
                 case(self)
@@ -78,9 +70,7 @@ class Race:
         package = name.split("_")[0]
         in_r = package in ("glmnet", "mgcv")
         probe = (
-            ["Rscript", "-e", f"library({package})"]
-            if in_r
-            else [self.options.peer_python, "-c", f"import {package}"]
+            ["Rscript", "-e", f"library({package})"] if in_r else [self.options.peer_python, "-c", f"import {package}"]
         )
         if not shutil.which(probe[0]) or subprocess.run(probe, capture_output=True).returncode:
             print(f"Skipped: {package} is not installed.")

@@ -85,9 +85,7 @@ def fit(X: Any, y: Any, estimator: str, **options: Any) -> tuple[float, Any]:
 def snps(n_snps: int, max_order: int, marginal: bool) -> tuple[float, Any]:
     data = lc.datasets.snp_study(n_snps=n_snps, marginal=marginal, random_state=0)
     lc.LPSClassifier().fit(data.X.iloc[:, :20], data.y)
-    seconds, model = best_time(
-        lambda: lc.LPSClassifier(max_order=max_order, n_jobs=1), lambda m: m.fit(data.X, data.y)
-    )
+    seconds, model = best_time(lambda: lc.LPSClassifier(max_order=max_order, n_jobs=1), lambda m: m.fit(data.X, data.y))
     return (
         seconds,
         f"planted pattern found: {data.terms[-1] in model.selected_}; {len(set(model.selected_) - set(data.terms))} false",

@@ -11,12 +11,8 @@ def _adelie(design: Any, y: Any, lambdas: Any, **options: Any) -> tuple[float, A
     import adelie
 
     options |= {"lmda_path": lambdas, "early_exit": False, "progress_bar": False}
-    seconds, state = best_time(
-        lambda: adelie.glm.binomial(y), lambda glm: adelie.grpnet(design, glm, **options)
-    )
-    return seconds, [
-        (float(b), row.indices, row.data) for b, row in zip(state.intercepts, state.betas, strict=True)
-    ]
+    seconds, state = best_time(lambda: adelie.glm.binomial(y), lambda glm: adelie.grpnet(design, glm, **options))
+    return seconds, [(float(b), row.indices, row.data) for b, row in zip(state.intercepts, state.betas, strict=True)]
 
 
 def adelie_dense(design: Any, y: Any, lambdas: Any, multiples: Any, **options: Any) -> tuple[float, Any]:

@@ -96,9 +96,7 @@ def fits(race: Race) -> None:
     growth: dict[str, Any] = {}
     for n in (1000, 10_000):
         data = lc.datasets.cosso_example(1, n=n, random_state=0)
-        result = race.ours(
-            "fit", {"X": data.X.to_numpy(), "y": data.y}, estimator="COSSOClassifier", n_basis=25
-        )
+        result = race.ours("fit", {"X": data.X.to_numpy(), "y": data.y}, estimator="COSSOClassifier", n_basis=25)
         growth[f"{n:,} rows"] = replace(result, answer=kl_distance(data, result.answer))
     show("COSSO with 25 basis points", growth, "KL", str)
 
@@ -127,14 +125,10 @@ def patterns(race: Race) -> None:
     building, design = best_time(lambda: X, pattern_design)
     lambdas = np.abs(design.T @ (y - y.mean())).max() / y.size * np.geomspace(1, 0.1, 30)
     arrays = {"rows": design.indices, "starts": design.indptr, "y": y, "lambdas": lambdas}
-    results: dict[str, Result | None] = {
-        "lbp": race.ours("pattern_path", {"X": X, "y": y, "lambdas": lambdas})
-    }
+    results: dict[str, Result | None] = {"lbp": race.ours("pattern_path", {"X": X, "y": y, "lambdas": lambdas})}
     for name in ("adelie", "glmnet"):
         results[name] = result = race.peer(f"{name}_sparse", arrays)
-        results[f"{name}, with building the design"] = result and replace(
-            result, seconds=result.seconds + building
-        )
+        results[f"{name}, with building the design"] = result and replace(result, seconds=result.seconds + building)
     show(
         f"LPS path of 30 on {design.shape[1]:,} patterns",
         results,
@@ -165,9 +159,7 @@ def startup(race: Race) -> None:
     )
     with tempfile.TemporaryDirectory() as cache:
         first, second = (seconds(code, NUMBA_CACHE_DIR=cache) for _ in range(2))
-    print(
-        f"A process that fits all three methods takes {first:.1f} s the first time and {second:.1f} s after that."
-    )
+    print(f"A process that fits all three methods takes {first:.1f} s the first time and {second:.1f} s after that.")
 
 
 if __name__ == "__main__":

@@ -39,9 +39,7 @@ def band_run(seed: int, name: str) -> dict[str, float]:
     X = rng.random((500, 3))
     truths = {"x0": lambda x: 2 * x, "x1": lambda x: np.sin(2 * np.pi * x), "x2": lambda x: 4 * x**5}
     y = rng.random(500) < expit(sum(truth(X[:, j]) for j, truth in enumerate(truths.values())) - 1.6)
-    model = getattr(lc, name)(verbose=False, **{"n_bootstrap": 0} if name == "LBPClassifier" else {}).fit(
-        X, y
-    )
+    model = getattr(lc, name)(verbose=False, **{"n_bootstrap": 0} if name == "LBPClassifier" else {}).fit(X, y)
     covered = {}
     for j, (term, band) in enumerate(model.effects(X, y, terms=list(truths)).items()):
         truth = truths[term](band.index.to_numpy()) - truths[term](X[:, j]).mean()
@@ -73,15 +71,10 @@ def scaling_run(seed: int, covariates: str) -> dict[str, float]:
     rng = np.random.default_rng(seed)
     u = rng.random((500, 3))
     X = COVARIATES[covariates](u)
-    logit = (
-        X[:, 0] - 0.7 * X[:, 1]
-        if "linear" in covariates
-        else 1.5 * np.sin(2 * np.pi * u[:, 0]) + 3 * u[:, 1] - 1.5
-    )
+    logit = X[:, 0] - 0.7 * X[:, 1] if "linear" in covariates else 1.5 * np.sin(2 * np.pi * u[:, 0]) + 3 * u[:, 1] - 1.5
     data = lc.datasets.Simulated(X, rng.random(500) < expit(logit), logit, [])
     models = {
-        name: lc.COSSOClassifier(scaling=name, verbose=False).fit(X, data.y)
-        for name in ("range", "rank", "robust")
+        name: lc.COSSOClassifier(scaling=name, verbose=False).fit(X, data.y) for name in ("range", "rank", "robust")
     }
     return {name: ckl(data, model.decision_function(X)) - ckl(data, logit) for name, model in models.items()}
 

@@ -15,6 +15,4 @@ for solver in ("lbp", "CLARABEL", "ECOS", "SCS"):
     began = time.perf_counter()
     value = problem.solve(solver=solver, warm_start=False)
     seconds, nonzero = time.perf_counter() - began, np.count_nonzero(problem.coef.value)
-    print(
-        f"{solver:>8}: {seconds:7.4f} s, objective {value:.8f}, {nonzero:3} nonzero, GACV {lc.gacv(problem):.6f}"
-    )
+    print(f"{solver:>8}: {seconds:7.4f} s, objective {value:.8f}, {nonzero:3} nonzero, GACV {lc.gacv(problem):.6f}")

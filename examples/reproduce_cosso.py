@@ -14,9 +14,7 @@ from study import Study, ckl, main, mean, show
 import lbp_cvx as lc
 
 
-def one_run(
-    seed: int, number: int, n: int, design: dict[str, Any], options: dict[str, Any]
-) -> dict[str, Any]:
+def one_run(seed: int, number: int, n: int, design: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
     data = lc.datasets.cosso_example(number, n=n, random_state=seed, **design)
     test = lc.datasets.cosso_example(number, n=10_000, random_state=[1, seed], **design)
     with warnings.catch_warnings(record=True) as caught:
@@ -90,9 +88,7 @@ def true_effects(number: int) -> dict[str, Any]:
             lambda x: 5 * x,
             lambda x: 3 * (2 * x - 1) ** 2,
             lambda x: 4 * sin(x) / (2 - sin(x)),
-            lambda x: (
-                6 * (0.1 * sin(x) + 0.2 * cos(x) + 0.3 * sin(x) ** 2 + 0.4 * cos(x) ** 3 + 0.5 * sin(x) ** 3)
-            ),
+            lambda x: 6 * (0.1 * sin(x) + 0.2 * cos(x) + 0.3 * sin(x) ** 2 + 0.4 * cos(x) ** 3 + 0.5 * sin(x) ** 3),
         ]
     return dict(zip(("x1", "x2", "x3", "x4"), shapes, strict=True))
 
@@ -106,11 +102,7 @@ def figures(study: Study) -> None:
             for ax, (term, truth) in zip(row, true_effects(number).items(), strict=True):
                 ax.plot(grid, truth(grid) - truth(grid).mean(), "k", label="truth")
                 for percent, style in ((5, "--"), (50, "-."), (95, ":")):
-                    curve = (
-                        runs["model"]
-                        .iloc[(len(runs) - 1) * percent // 100]
-                        .effects(terms=term)[term]["effect"]
-                    )
+                    curve = runs["model"].iloc[(len(runs) - 1) * percent // 100].effects(terms=term)[term]["effect"]
                     ax.plot(curve.index, curve, style, label=f"{percent}th best")
                 ax.set_xlabel(term)
             row[0].set_ylabel(options.get("algorithm", "default"))
@@ -118,9 +110,7 @@ def figures(study: Study) -> None:
         study.save(figure, f"cosso_figure_{name}")
 
 
-def one_fold(
-    X: pd.DataFrame, y: pd.Series, held: np.ndarray, options: dict[str, Any]
-) -> tuple[float, float, int]:
+def one_fold(X: pd.DataFrame, y: pd.Series, held: np.ndarray, options: dict[str, Any]) -> tuple[float, float, int]:
     model = lc.COSSOClassifier(unseen="average", verbose=False, **options).fit(X[~held], y[~held])
     loss = log_loss(y[held], model.predict_proba(X[held]), labels=model.classes_)
     return 1 - model.score(X[held], y[held]), loss, len(model.selected_)
@@ -143,9 +133,7 @@ def real(study: Study) -> None:
                 ("default", {}),
             ):
                 options = options | {"interactions": interactions, "categorical": categorical}
-                results = Parallel(study.options.jobs)(
-                    delayed(one_fold)(X, y, folds == k, options) for k in range(10)
-                )
+                results = Parallel(study.options.jobs)(delayed(one_fold)(X, y, folds == k, options) for k in range(10))
                 errors, losses, sizes = np.transpose(results)
                 row[label] = f"{mean(errors)} / {losses.mean():.3f} / {sizes.mean():.1f}"
             rows.append(row | {"paper": f"{error:.3f} / - / {size}"})

@@ -58,9 +58,7 @@ def tuning(study: Study) -> None:
     for ax, (criterion, paper) in zip(
         axes, {"ckl": "-17, -15", "ran_gacv": "-8, -15", "gacv": ""}.items(), strict=True
     ):
-        scores = lc.tune(
-            problem, criterion, grid=grid, truth=data.probability if criterion == "ckl" else None
-        )
+        scores = lc.tune(problem, criterion, grid=grid, truth=data.probability if criterion == "ckl" else None)
         lc.plot.scores(scores, ax=ax).set_title(criterion)
         best = ", ".join(f"{np.log2(parameter.value):.0f}" for parameter in problem.lambdas.values())
         fit = problem.intercept.value + problem.design @ problem.coef.value
@@ -78,9 +76,7 @@ def tuning(study: Study) -> None:
 
 def figures(study: Study) -> None:
     data = {number: lc.datasets.lbp_simulation(number, random_state=0) for number in (1, 2, 3)}
-    models = {
-        number: lc.LBPClassifier(**OPTIONS[number]).fit(draw.X, draw.y) for number, draw in data.items()
-    }
+    models = {number: lc.LBPClassifier(**OPTIONS[number]).fit(draw.X, draw.y) for number, draw in data.items()}
     for number, name in ((1, 2), (2, 5), (3, 7)):
         study.save(lc.plot.importances(models[number]).figure, f"lbp_figure_{name}")
     study.save(lc.plot.bootstrap(models[1]).figure, "lbp_figure_3")

@@ -40,15 +40,11 @@ def describe(runs: pd.DataFrame) -> dict[str, str]:
 def simulations(study: Study) -> None:
     rows = []
     settings = [(1, {}, "all near 100; noise over 500, then 34")]
-    settings += [
-        (2, {"rho2": rho}, "near 100; noise under 10") for rho in (RHOS if study.full else RHOS[2:3])
-    ]
+    settings += [(2, {"rho2": rho}, "near 100; noise under 10") for rho in (RHOS if study.full else RHOS[2:3])]
     for (number, design, paper), extend in product(settings, (False, True)):
         runs = study.repeat(one_run, 100, 3, number, design, extend)
         rows.append(
-            {"Simulation": number, "rho": design.get("rho2", ""), "extend": extend}
-            | describe(runs)
-            | {"paper": paper}
+            {"Simulation": number, "rho": design.get("rho2", ""), "extend": extend} | describe(runs) | {"paper": paper}
         )
     show(f"Simulated, counts per 100 runs, from {len(runs)} runs", rows)
 
@@ -75,9 +71,7 @@ def criteria(study: Study) -> None:
     problem = lc.LPSProblem(data.X, data.y, max_order=7)
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
     for ax, criterion in zip(axes, ("gacv", "bgacv"), strict=True):
-        lc.plot.scores(lc.tune(problem, criterion, grid=np.geomspace(0.1, 0.001, 80)), ax=ax).set_title(
-            criterion
-        )
+        lc.plot.scores(lc.tune(problem, criterion, grid=np.geomspace(0.1, 0.001, 80)), ax=ax).set_title(criterion)
     study.save(figure, "lps_figure_1")
 
 
@@ -100,10 +94,7 @@ def snp_run(seed: int, extend: bool) -> dict[str, Any]:
 
 
 def snps(study: Study) -> None:
-    rows = [
-        {"extend": extend} | describe(runs := study.repeat(snp_run, 10, 1, extend))
-        for extend in (False, True)
-    ]
+    rows = [{"extend": extend} | describe(runs := study.repeat(snp_run, 10, 1, extend)) for extend in (False, True)]
     show(
         f"Simulated SNP study, screened (the planted pattern is last), counts per 100 runs, from {len(runs)} runs",
         rows,

@@ -16,9 +16,7 @@ class Study:
 
     def __init__(self, description: str | None, parts: list[str]) -> None:
         parser = argparse.ArgumentParser(description=description)
-        parser.add_argument(
-            "--full", action="store_true", help="the papers' numbers of runs, instead of a few"
-        )
+        parser.add_argument("--full", action="store_true", help="the papers' numbers of runs, instead of a few")
         parser.add_argument("--runs", type=int, help="this many runs of everything")
         parser.add_argument("--only", nargs="+", choices=parts, default=parts)
         parser.add_argument("--data", type=Path, help="the folder with the real tables")

@@ -17,14 +17,10 @@ table = pd.read_csv(arguments.csv)
 X, y = table[["dur", "gly", "bmi"]], table["ret"]
 model = lc.LBPClassifier().fit(X, y)
 print(model.summary())
-print(
-    f"\nThe effect of dur peaks at {model.effects(terms='dur')['dur']['effect'].loc[:35].idxmax():.1f} years."
-)
+print(f"\nThe effect of dur peaks at {model.effects(terms='dur')['dur']['effect'].loc[:35].idxmax():.1f} years.")
 arguments.figure.parent.mkdir(parents=True, exist_ok=True)
 lc.plot.effects(model, X, y)[0].figure.savefig(arguments.figure, dpi=110)
 
 began = time.perf_counter()
 rising = lc.LBPClassifier(constraints=lc.penalties.monotone("gly")).fit(X, y)
-print(
-    f"With a rising effect of gly, tuned and tested in {time.perf_counter() - began:.1f} s: {rising.selected_}"
-)
+print(f"With a rising effect of gly, tuned and tested in {time.perf_counter() - began:.1f} s: {rising.selected_}")

@@ -55,13 +55,9 @@ def numbers(argument: str, values: Any, n_rows: int, *, allow_missing: bool = Fa
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.shape != (n_rows,):
-        raise ValueError(
-            f"{argument} has shape {array.shape}, but X has {n_rows} rows. Give one value a row."
-        )
+        raise ValueError(f"{argument} has shape {array.shape}, but X has {n_rows} rows. Give one value a row.")
     if np.isinf(array).any():
-        raise ValueError(
-            f"{argument} contains infinity in {np.isinf(array).sum()} rows. Remove or replace them."
-        )
+        raise ValueError(f"{argument} contains infinity in {np.isinf(array).sum()} rows. Remove or replace them.")
     if not allow_missing and np.isnan(array).any():
         raise ValueError(f"{argument} contains NaN in {np.isnan(array).sum()} rows. Drop or fill them.")
     return array
@@ -73,9 +69,7 @@ def row_weights(argument: str, values: Any, n_rows: int) -> Array:
         return np.ones(n_rows)
     weights = numbers(argument, np.full(n_rows, values) if isinstance(values, Real) else values, n_rows)
     if (weights < 0).any():
-        raise ValueError(
-            f"{argument} is negative in {(weights < 0).sum()} rows. Weights must be zero or more."
-        )
+        raise ValueError(f"{argument} is negative in {(weights < 0).sum()} rows. Weights must be zero or more.")
     if not weights.any():
         raise ValueError(f"{argument} is zero in every row. At least one weight must be positive.")
     return weights / min(1.0, weights[weights > 0].mean())

@@ -49,9 +49,7 @@ def importances(model: Any, *, top: int = 25, ax: Axes | None = None) -> Axes:
     """The largest terms' norms, the selected ones in colour, with LBP's threshold."""
     norms = _result(model, "importances_", "an estimator").iloc[: checks.whole_number("top", top, 1)]
     ax = _axes(ax, len(norms))
-    ax.barh(
-        range(len(norms)), norms, color=[_BLUE if term in model.selected_ else _GREY for term in norms.index]
-    )
+    ax.barh(range(len(norms)), norms, color=[_BLUE if term in model.selected_ else _GREY for term in norms.index])
     if np.isfinite(threshold := getattr(model, "threshold_", np.inf)):
         ax.axvline(threshold, color=_RED, linestyle="--", label=f"threshold {threshold:.3g}")
         ax.legend(loc="lower right")
@@ -60,16 +58,12 @@ def importances(model: Any, *, top: int = 25, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def effect(
-    model: Any, term: str, X: Any = None, y: Any = None, *, ax: Axes | None = None, **options: Any
-) -> Axes:
+def effect(model: Any, term: str, X: Any = None, y: Any = None, *, ax: Axes | None = None, **options: Any) -> Axes:
     """A main effect, with a rug if ``X`` is given and a band if ``y`` is too. ``options`` go to ``model.effects``."""
     return effects(model, X, y, terms=[term], axes=None if ax is None else [ax], **options)[0]
 
 
-def effects(
-    model: Any, X: Any = None, y: Any = None, *, terms: Any = None, axes: Any = None, **options: Any
-) -> Any:
+def effects(model: Any, X: Any = None, y: Any = None, *, terms: Any = None, axes: Any = None, **options: Any) -> Any:
     """`effect` for several terms, by default the selected main effects; returns an array of axes."""
     tables = _result(model, "effects", "an LBP or COSSO estimator")(X, y, terms=terms, **options)
     if axes is None:
@@ -141,9 +135,7 @@ def interaction(model: Any, term: str, *, with_main_effects: bool = False, ax: A
         if discrete:
             set_ticks(places[-1], list(map(str, index)), **_TEXT)
     reach = float(np.abs(surface.to_numpy()).max()) or 1.0
-    mesh = ax.pcolormesh(
-        *places, surface, cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest", rasterized=True
-    )
+    mesh = ax.pcolormesh(*places, surface, cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="effect on the linear predictor")
     ax.set_xlabel(surface.columns.name, **_TEXT)
     ax.set_ylabel(surface.index.name, **_TEXT)
@@ -160,12 +152,10 @@ def scores(trials: Any, lambdas: Any = None, *, ax: Axes | None = None) -> Axes:
     if "M" in known and "lambda0" in known and lambdas is None:
         lambdas = "M"
     if lambdas is None:
-        lambdas = [name for name in table[known].T.drop_duplicates().index if table[name].nunique() > 1][
-            :2
-        ] or known[:1]
-    names = [
-        checks.one_of("lambda", name, known) for name in ([lambdas] if isinstance(lambdas, str) else lambdas)
-    ]
+        lambdas = [name for name in table[known].T.drop_duplicates().index if table[name].nunique() > 1][:2] or known[
+            :1
+        ]
+    names = [checks.one_of("lambda", name, known) for name in ([lambdas] if isinstance(lambdas, str) else lambdas)]
     if len(names) not in (1, 2):
         raise ValueError("The score can be drawn over one or two lambdas.")
     best = table[np.isfinite(table["score"])].groupby(names)["score"].min()
@@ -179,11 +169,11 @@ def scores(trials: Any, lambdas: Any = None, *, ax: Axes | None = None) -> Axes:
         return ax
     grid, top = best.unstack(0), best.quantile(0.7)
     if grid.notna().to_numpy().mean() > 0.6 and min(grid.shape) > 2 and top > best.min():
-        marks: Any = ax.contourf(
-            grid.columns, grid.index, grid, np.linspace(best.min(), top, 13), extend="max"
-        )
+        marks: Any = ax.contourf(grid.columns, grid.index, grid, np.linspace(best.min(), top, 13), extend="max")
     else:
-        marks = ax.scatter(*zip(*best.index, strict=True), c=best, vmax=top, marker="s", s=70)
+        marks = ax.scatter(
+            best.index.get_level_values(0), best.index.get_level_values(1), c=best, vmax=top, marker="s", s=70
+        )
     ax.figure.colorbar(marks, ax=ax, label="score", extend="max")
     ax.plot(*best.idxmin(), "*", color=_RED, markersize=13, markeredgecolor="white")
     ax.set_yscale("log" if grid.index.min() > 0 else "linear")
@@ -201,9 +191,7 @@ def path(problem: Any, *, factors: Any = None, coefficients: bool = False, ax: A
     leading = list(table.abs().sum().groupby(level=0).sum().nlargest(8).index)
     lines = {}
     for k, name in enumerate(names):
-        colour, order = (
-            (f"C{[0, 1, 2, 3, 4, 5, 6, 9][leading.index(name)]}", 3) if name in leading else (_GREY, 2)
-        )
+        colour, order = (f"C{[0, 1, 2, 3, 4, 5, 6, 9][leading.index(name)]}", 3) if name in leading else (_GREY, 2)
         (lines[name],) = ax.plot(table.index, table.iloc[:, k], color=colour, zorder=order)
     ax.axvline(1, color="black", linestyle=":", linewidth=1)
     ax.set(

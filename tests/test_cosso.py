@@ -25,9 +25,7 @@ def sobolev(s, t):
 def test_native_optimum_equals_clarabels_with_exact_zeros(family):
     X, y, options = simulate(family, n=200)
     weights = {"x0": 0.3, "x2": 30.0, "x0:x1": 0.1}
-    problem = with_lambdas(
-        lc.COSSOProblem(X, y, n_basis=12, interactions=True, term_weights=weights, **options)
-    )
+    problem = with_lambdas(lc.COSSOProblem(X, y, n_basis=12, interactions=True, term_weights=weights, **options))
     assert problem.is_dpp()
     assert_matches_clarabel(problem, "native")
     assert not problem.terms["x2"].value.any() and problem.terms["x0"].value.all()
@@ -62,9 +60,9 @@ def test_lemma_2_1():
     value, lam, theta = problem.solve(), tau2**2 / (4 * lambda0), cp.Variable(3, nonneg=True)
 
     def form_2_6(p):
-        return lambda0 * sum(
-            cp.quad_over_lin(c, theta[k]) for k, c in enumerate(p.terms.values())
-        ) + lam * cp.sum(theta)
+        return lambda0 * sum(cp.quad_over_lin(c, theta[k]) for k, c in enumerate(p.terms.values())) + lam * cp.sum(
+            theta
+        )
 
     assert lc.COSSOProblem(X, y, n_basis=8, penalty=form_2_6).solve(solver=cp.CLARABEL) == pytest.approx(
         value, abs=1e-7
@@ -120,9 +118,9 @@ def test_the_garrote_iteration_ends_at_a_fixed_point_of_the_papers_steps():
 
     b, c, _ = spline(np.ones(3))
     theta, h = cp.Variable(3, nonneg=True), n * lambda0 * (rows[:, :12] @ c) @ c
-    cp.Problem(
-        cp.Minimize(w @ cp.square(z - b - (rows @ c).T @ theta) + h @ theta), [cp.sum(theta) <= budget]
-    ).solve(cp.CLARABEL)
+    cp.Problem(cp.Minimize(w @ cp.square(z - b - (rows @ c).T @ theta) + h @ theta), [cp.sum(theta) <= budget]).solve(
+        cp.CLARABEL
+    )
     assert fit.converged and fit.theta.sum() == pytest.approx(budget)
     np.testing.assert_allclose(fit.theta, theta.value, atol=1e-3)
     np.testing.assert_allclose(fit.predictor, spline(fit.theta)[2], atol=1e-3)
@@ -135,9 +133,7 @@ def test_every_algorithm_and_family_finds_the_signal(family, algorithm):
     weights = options.pop("weights", None)
     model = lc.COSSORegressor(algorithm=algorithm, n_basis=20, **options).fit(X, y, sample_weight=weights)
     assert set(model.selected_[:2]) == {"x0", "x1"}
-    assert np.average(model.predict(X), weights=weights) == pytest.approx(
-        np.average(y, weights=weights), rel=0.05
-    )
+    assert np.average(model.predict(X), weights=weights) == pytest.approx(np.average(y, weights=weights), rel=0.05)
     if algorithm == "garrote":
         assert set(model.theta_.index[model.theta_ > 0]) == set(model.selected_)
         assert model.theta_.sum() <= model.lambdas_["M"] + 1e-9
@@ -167,10 +163,7 @@ def test_example_4_finds_the_interaction():
 
 def test_simulation_1_of_lbp_is_fitted_closely():
     draws = [lc.datasets.lbp_simulation(1, random_state=seed) for seed in range(10)]
-    assert (
-        np.mean([kl_distance(d, lc.COSSOClassifier().fit(d.X, d.y).decision_function(d.X)) for d in draws])
-        <= 0.008
-    )
+    assert np.mean([kl_distance(d, lc.COSSOClassifier().fit(d.X, d.y).decision_function(d.X)) for d in draws]) <= 0.008
 
 
 @pytest.mark.parametrize(

@@ -100,9 +100,7 @@ def test_shape_constraints_hold_in_the_users_units(unit):
 
 def test_effect_is_the_centred_component():
     X, y, _ = simulate("gaussian")
-    model = lc.LBPRegressor(
-        constraints=lambda p: p.effect("x2", [0.25]) == 0.7, n_basis=8, n_bootstrap=0
-    ).fit(X, y)
+    model = lc.LBPRegressor(constraints=lambda p: p.effect("x2", [0.25]) == 0.7, n_basis=8, n_bootstrap=0).fit(X, y)
     assert model.components([[0, 0, 0.25]])["x2"][0] == pytest.approx(0.7, abs=1e-6)
 
 

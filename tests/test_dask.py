@@ -35,9 +35,7 @@ def assert_same(one, other):
 
 def test_the_search_equals_the_single_process_one_and_sends_its_data_once(client, monkeypatch):
     sent, scatter = [], client.scatter
-    monkeypatch.setattr(
-        client, "scatter", lambda data, **options: sent.append(data) or scatter(data, **options)
-    )
+    monkeypatch.setattr(client, "scatter", lambda data, **options: sent.append(data) or scatter(data, **options))
     with joblib.parallel_config(backend="dask"):
         spread = search()
     assert len(sent) == 1
@@ -56,9 +54,7 @@ def test_bootstrap_folds_and_permutations_run_on_the_dask_backend(client):
     before = client.run(lambda dask_worker: dask_worker.state.executed_count)
     with joblib.parallel_config(backend="dask"):
         spread = work()
-    assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > sum(
-        before.values()
-    )
+    assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > sum(before.values())
     assert_same(spread, work())
 
 

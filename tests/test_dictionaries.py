@@ -20,9 +20,7 @@ def smooth(s, t):
 
 def test_columns_are_those_of_the_paper():
     rng = np.random.default_rng(0)
-    X = pd.DataFrame(
-        {"a": np.r_[0, 1, rng.random(28)], "b": np.r_[1, 0, rng.random(28)], "z": list("uvw") * 10}
-    )
+    X = pd.DataFrame({"a": np.r_[0, 1, rng.random(28)], "b": np.r_[1, 0, rng.random(28)], "z": list("uvw") * 10})
     problem = lc.LBPProblem(X, np.arange(30) % 2, interactions=[("b", "a"), ("a", "z")], basis=[2, 3, 4, 5])
     a, b = X.a.to_numpy()[:, None], X.b.to_numpy()[:, None]
     ka, kb, contrasts = (
@@ -72,9 +70,7 @@ def test_cluster_sampling_reaches_a_small_cluster():
 def test_other_kernels(kernel, formula):
     x = np.linspace(0, 1, 21)[:, None]
     problem = lc.LBPProblem(10 + 5 * x, np.arange(21) % 2, kernel={"x0": kernel}, basis=[3, 8])
-    np.testing.assert_allclose(
-        problem.design[:, problem.column_kinds == "s"], formula(x, x[[3, 8]].T), atol=1e-12
-    )
+    np.testing.assert_allclose(problem.design[:, problem.column_kinds == "s"], formula(x, x[[3, 8]].T), atol=1e-12)
 
 
 def test_a_periodic_effect_meets_itself():

@@ -19,18 +19,16 @@ def test_simulation_1_ranks_the_true_variables_on_top():
     hits = 0
     for seed in range(20):
         data = lc.datasets.lbp_simulation(1, random_state=seed)
-        hits += set(lc.LBPClassifier(n_bootstrap=0).fit(data.X, data.y).importances_.index[:4]) == set(
-            data.terms
-        )
+        hits += set(lc.LBPClassifier(n_bootstrap=0).fit(data.X, data.y).importances_.index[:4]) == set(data.terms)
     assert hits >= 19
 
 
 @pytest.mark.parametrize(("number", "interactions"), [(2, True), (3, False), ("report", True)])
 def test_the_other_simulations_find_their_terms(number, interactions):
     data = lc.datasets.lbp_simulation(number, random_state=0)
-    assert set(
-        lc.LBPClassifier(interactions=interactions).fit(data.X, data.y).selected_[: len(data.terms)]
-    ) == set(data.terms)
+    assert set(lc.LBPClassifier(interactions=interactions).fit(data.X, data.y).selected_[: len(data.terms)]) == set(
+        data.terms
+    )
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -39,23 +37,17 @@ def test_every_family_selects_the_signal_and_matches_the_mean(family):
     weights = options.pop("weights", None)
     model = lc.LBPRegressor(n_basis=15, **options).fit(X, y, sample_weight=weights)
     assert set(model.selected_) == {"x0", "x1"}
-    assert np.average(model.predict(X), weights=weights) == pytest.approx(
-        np.average(y, weights=weights), rel=0.03
-    )
+    assert np.average(model.predict(X), weights=weights) == pytest.approx(np.average(y, weights=weights), rel=0.03)
 
 
-@pytest.mark.parametrize(
-    ("norm", "size"), [("l1", lambda c: c.abs().mean()), ("l2", lambda c: c.std(ddof=0))]
-)
+@pytest.mark.parametrize(("norm", "size"), [("l1", lambda c: c.abs().mean()), ("l2", lambda c: c.std(ddof=0))])
 def test_importances_are_norms_of_centred_components(norm, size):
     X, y, _ = simulate("bernoulli", n=300)
     X[:, 1] **= 4
     model = lc.LBPClassifier(norm=norm, interactions=[(0, 1)], n_basis=10).fit(X, y)
     components = model.components(X)
     assert components.mean().abs().max() < 1e-10 and model.importances_.is_monotonic_decreasing
-    pd.testing.assert_series_equal(
-        model.importances_, size(components)[model.importances_.index], check_names=False
-    )
+    pd.testing.assert_series_equal(model.importances_, size(components)[model.importances_.index], check_names=False)
     np.testing.assert_allclose(linear_predictor(model, X), model.decision_function(X), atol=1e-12)
 
 

@@ -25,9 +25,7 @@ import lbp_cvx as lc
 def test_fast_solver_matches_clarabel_and_meets_kkt(family, interactions):
     X, y, options = simulate(family)
     offset = np.linspace(-0.3, 0.3, y.size)
-    problem = with_lambdas(
-        lc.LBPProblem(X, y, n_basis=10, interactions=interactions, offset=offset, **options)
-    )
+    problem = with_lambdas(lc.LBPProblem(X, y, n_basis=10, interactions=interactions, offset=offset, **options))
     assert isinstance(problem, cp.Problem) and problem.is_dpp()
     assert_matches_clarabel(problem, "native")
     assert l1_kkt_residual(problem, family, options.get("weights"), offset) <= 1e-6
@@ -114,10 +112,7 @@ def test_a_solve_that_stops_early_says_so():
     with pytest.warns(lc.ConvergenceWarning, match="KKT residual"):
         problem.solve(max_iter=2)
     assert problem.status == "user_limit"
-    assert (
-        problem.solver_stats.extra_stats["kkt_residual"] > 1e-3
-        and l1_kkt_residual(problem, "bernoulli") > 1e-3
-    )
+    assert problem.solver_stats.extra_stats["kkt_residual"] > 1e-3 and l1_kkt_residual(problem, "bernoulli") > 1e-3
 
 
 def test_an_unbounded_slice_is_reported_and_the_next_one_works():

@@ -62,9 +62,7 @@ def test_backward_elimination_follows_equation_10():
     terms = list(model.step1_.index)
     visited = [(bgacv(terms), terms)]
     while terms:
-        visited.append(
-            min((bgacv(rest), rest) for rest in ([t for t in terms if t != gone] for gone in terms))
-        )
+        visited.append(min((bgacv(rest), rest) for rest in ([t for t in terms if t != gone] for gone in terms)))
         terms = visited[-1][1]
     np.testing.assert_allclose(model.elimination_.score, [score for score, _ in visited], atol=1e-8)
     assert set(model.selected_) == set(min(visited)[1])
@@ -73,9 +71,7 @@ def test_backward_elimination_follows_equation_10():
 def test_the_extension_finds_a_rare_pattern_where_the_lasso_stops_at_its_parts():
     rng = np.random.default_rng(0)
     X = rng.random((3500, 134)) < np.where(np.arange(134) % 2, 0.12, 0.42)
-    y = rng.random(3500) < expit(
-        -2 + X[:, 0] + 1.2 * X[:, 2] + 1.5 * X[:, [4, 6]].all(1) + 3 * X[:, [0, 8, 11]].all(1)
-    )
+    y = rng.random(3500) < expit(-2 + X[:, 0] + 1.2 * X[:, 2] + 1.5 * X[:, [4, 6]].all(1) + 3 * X[:, [0, 8, 11]].all(1))
     assert "x0:x8:x11" not in lc.LPSClassifier(extend=False).fit(X, y).selected_
     assert set(lc.LPSClassifier().fit(X, y).selected_) == {"x0", "x2", "x4:x6", "x0:x8:x11"}
 
@@ -102,9 +98,7 @@ def raw_table(n=1500):
 
 def test_results_read_in_the_users_terms():
     X, y = raw_table()
-    model = lc.LPSClassifier(
-        cuts={"pky": 30, "income": [45, 60]}, risky={"vitamins": "no", "income": "low"}
-    ).fit(X, y)
+    model = lc.LPSClassifier(cuts={"pky": 30, "income": [45, 60]}, risky={"vitamins": "no", "income": "low"}).fit(X, y)
     assert set(model.selected_[:3]) == {"pky>30:vitamins=no", "snp=2:site=a", "income<=45"}
     rows = (X.pky > 30) & (X.vitamins == "no")
     assert model.patterns_.loc["pky>30:vitamins=no", ["rows", "event_rate"]].tolist() == pytest.approx(
@@ -191,13 +185,9 @@ def test_the_screen_keeps_what_statsmodels_finds_alone():
     coding = screened(
         code_table(table, response.weights, cuts=None, risky=None, adjust=None), Parametric(response), 0.05
     )
-    dummies = [
-        sm.add_constant(pd.get_dummies(column, drop_first=True, dtype=float)) for _, column in data.X.items()
-    ]
+    dummies = [sm.add_constant(pd.get_dummies(column, drop_first=True, dtype=float)) for _, column in data.X.items()]
     expected = {
-        j
-        for j, own in enumerate(dummies)
-        if sm.Logit(data.y, own).fit(disp=False).pvalues.iloc[1:].min() < 0.05
+        j for j, own in enumerate(dummies) if sm.Logit(data.y, own).fit(disp=False).pvalues.iloc[1:].min() < 0.05
     }
     assert {factor.variable for factor in coding.factors} == expected and 3 < len(expected) < 30
     assert lc.LPSClassifier(screen=1e-300).fit(data.X, data.y).selected_ == []
@@ -205,10 +195,7 @@ def test_the_screen_keeps_what_statsmodels_finds_alone():
 
 def test_the_snp_study_finds_its_planted_pattern():
     data = lc.datasets.snp_study(random_state=0)
-    assert (
-        data.X.shape == (3500, 677)
-        and data.terms[-1] in lc.LPSClassifier(screen=0.05).fit(data.X, data.y).selected_
-    )
+    assert data.X.shape == (3500, 677) and data.terms[-1] in lc.LPSClassifier(screen=0.05).fit(data.X, data.y).selected_
 
 
 def test_the_screen_misses_an_interaction_with_no_marginal_effect():
@@ -221,10 +208,7 @@ def test_scrambling_finds_few_patterns_whatever_the_jobs():
     data = lc.datasets.lps_simulation(1, random_state=0)
     counts = lc.LPSClassifier().scramble(data.X, data.y, n_permutations=12)
     assert counts.shape == (12, 3) and counts.to_numpy().sum() <= 3
-    loose = [
-        lc.LPSClassifier(criterion="gacv", n_jobs=k).scramble(data.X, data.y, n_permutations=12)
-        for k in (1, 2)
-    ]
+    loose = [lc.LPSClassifier(criterion="gacv", n_jobs=k).scramble(data.X, data.y, n_permutations=12) for k in (1, 2)]
     assert loose[0].equals(loose[1]) and loose[0].to_numpy().any()
 
 
@@ -246,7 +230,5 @@ def test_a_flip_keeps_the_function_and_is_suggested_where_it_is_sparser():
 def test_constraints_hold_through_step_2(constraints, expected):
     rng = np.random.default_rng(0)
     X = rng.integers(0, 2, (400, 4))
-    model = lc.LPSRegressor(constraints=constraints).fit(
-        X, 3 * X[:, 0] * X[:, 1] - 2 * X[:, 2] + rng.normal(size=400)
-    )
+    model = lc.LPSRegressor(constraints=constraints).fit(X, 3 * X[:, 0] * X[:, 1] - 2 * X[:, 2] + rng.normal(size=400))
     assert model.selected_ == ["x0:x1"] and model.patterns_.coef["x0:x1"] == pytest.approx(expected, abs=0.3)

@@ -53,12 +53,10 @@ def test_imports_point_one_way():
         assert not {name.split(".")[0] for name in imports(path)} & {"cvxpy", "sklearn", "lbp_cvx"}, path
     for path in set((ROOT / "lbp_cvx").rglob("*.py")) - {ROOT / "lbp_cvx" / "__init__.py"}:
         own = LAYERS.index(path.relative_to(ROOT / "lbp_cvx").parts[0].removesuffix(".py"))
-        assert all(
-            LAYERS.index(name.split(".")[1]) <= own for name in imports(path) if name.startswith("lbp_cvx.")
-        ), path
-        assert path.name == "internals.py" or not any(name.startswith("cvxpy.") for name in imports(path)), (
+        assert all(LAYERS.index(name.split(".")[1]) <= own for name in imports(path) if name.startswith("lbp_cvx.")), (
             path
         )
+        assert path.name == "internals.py" or not any(name.startswith("cvxpy.") for name in imports(path)), path
 
 
 def test_importing_loads_nothing_heavy():
@@ -76,15 +74,11 @@ def test_every_public_name_is_in_the_manual():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets_run_and_links_resolve(page, tmp_path):
     text = page.read_text(encoding="utf-8")
-    assert [
-        link for link in re.findall(r"\]\(([^)#:]+)[)#]", text) if not (page.parent / link).exists()
-    ] == []
+    assert [link for link in re.findall(r"\]\(([^)#:]+)[)#]", text) if not (page.parent / link).exists()] == []
     if code := "\n".join(re.findall(r"```python\n(.*?)```", text, re.S)):
         (tmp_path / "snippets.py").write_text(code, encoding="utf-8")
         printed = python("snippets.py", cwd=tmp_path)
-        for shown in re.findall(
-            r"```text\n(.*?)```", text, re.S
-        ):  # the words of an output; its digits may vary
+        for shown in re.findall(r"```text\n(.*?)```", text, re.S):  # the words of an output; its digits may vary
             assert set(re.findall(r"[A-Za-z]{3,}", shown)) <= set(re.findall(r"[A-Za-z]{3,}", printed))
 
 

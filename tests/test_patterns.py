@@ -61,9 +61,7 @@ def test_pruning_never_hides_a_violator(n, size, height, seed):
         columns[(j,)].tobytes() for j in range(p)
     }
     violators = [
-        pattern
-        for pattern, g in gradients.items()
-        if g > max(1, hits.cut) * thresholds[len(pattern)] * (1 + 1e-9)
+        pattern for pattern, g in gradients.items() if g > max(1, hits.cut) * thresholds[len(pattern)] * (1 + 1e-9)
     ]
     assert all(columns[pattern].tobytes() in covered for pattern in violators)
 
@@ -73,17 +71,16 @@ def test_pruning_never_hides_a_violator(n, size, height, seed):
 def test_implicit_equals_explicit_and_clarabel(n, p, order, log_lambda, seed):
     X, y = binary_data(n, p, seed)
     implicit, explicit = (
-        with_lambdas(lc.LPSProblem(X, y, max_order=order, lazy=lazy), pattern=2**log_lambda)
-        for lazy in (True, False)
+        with_lambdas(lc.LPSProblem(X, y, max_order=order, lazy=lazy), pattern=2**log_lambda) for lazy in (True, False)
     )
     value = implicit.solve()
     assert value == pytest.approx(explicit.solve(), abs=1e-10)
     assert value == pytest.approx(implicit.objective.value, abs=1e-10)
     assert value == pytest.approx(explicit.solve(solver=cp.CLARABEL), abs=1e-6)
     residual = loss_gradient("bernoulli", y, predictor(implicit)) / n
-    assert max(
-        abs(residual @ X[:, pattern].all(axis=1)) for pattern in all_patterns(p, order)
-    ) <= 2**log_lambda * (1 + 1e-6)
+    assert max(abs(residual @ X[:, pattern].all(axis=1)) for pattern in all_patterns(p, order)) <= 2**log_lambda * (
+        1 + 1e-6
+    )
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -159,9 +156,7 @@ def test_a_search_that_is_too_large_is_refused_with_its_count():
     X, y = binary_data(50, 300, 0, awkward=False)
     with pytest.raises(ValueError, match=r"19,918,128,985 patterns.*Lower max_order.*max_patterns"):
         lc.LPSProblem(X, y, max_order=5)
-    assert lc.LPSProblem(X, y, max_order=5, max_patterns=2e10).design.shape[1] == sum(
-        comb(300, k) for k in range(1, 6)
-    )
+    assert lc.LPSProblem(X, y, max_order=5, max_patterns=2e10).design.shape[1] == sum(comb(300, k) for k in range(1, 6))
 
 
 def test_identical_and_empty_patterns_are_left_out():

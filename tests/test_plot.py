@@ -41,9 +41,7 @@ def test_effects_are_in_the_users_units_with_rug_and_band(smooth):
     curve_ax, level_ax = lc.plot.effects(model, X, y, terms=NAMES[:2], n_samples=20)
     x, effect = curve_ax.lines[1].get_data()
     assert (x.min(), x.max()) == (X[NAMES[0]].min(), X[NAMES[0]].max())
-    np.testing.assert_allclose(
-        effect, model.components(X[:200].assign(**{NAMES[0]: x}))[NAMES[0]], atol=1e-12
-    )
+    np.testing.assert_allclose(effect, model.components(X[:200].assign(**{NAMES[0]: x}))[NAMES[0]], atol=1e-12)
     np.testing.assert_array_equal(curve_ax.lines[2].get_xdata(), np.sort(X[NAMES[0]]))
     assert len(curve_ax.collections) == 1 and {"south", NAMES[0]} <= set(texts(level_ax))
     assert not lc.plot.effect(model, NAMES[0]).collections
@@ -53,9 +51,7 @@ def test_interaction(smooth):
     model, X, _ = smooth
     ax = lc.plot.interaction(model, f"{NAMES[0]}:{NAMES[1]}", with_main_effects=True)
     corner = model.components(X[:1].assign(**{NAMES[0]: X[NAMES[0]].max(), NAMES[1]: "south"})).iloc[0]
-    assert ax.collections[0].get_array()[-1, -1] == pytest.approx(
-        corner[[*NAMES[:2], ":".join(NAMES[:2])]].sum()
-    )
+    assert ax.collections[0].get_array()[-1, -1] == pytest.approx(corner[[*NAMES[:2], ":".join(NAMES[:2])]].sum())
     assert {"south", *NAMES[:2]} <= set(texts(ax))
     with pytest.raises(ValueError, match="2 variable"):
         lc.plot.interaction(model, NAMES[0])

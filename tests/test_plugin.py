@@ -114,9 +114,7 @@ def assert_same_answer(problem):
     assert all(np.max(constraint.violation()) < 1e-6 for constraint in problem.constraints)
 
 
-@pytest.mark.filterwarnings(
-    "ignore:You are solving a parameterized problem", "ignore:Solution may be inaccurate"
-)
+@pytest.mark.filterwarnings("ignore:You are solving a parameterized problem", "ignore:Solution may be inaccurate")
 @settings(max_examples=400)
 @given(
     *map(st.sampled_from, (list(LOSSES), list(PENALTIES), list(NEAR_MISSES), PREDICTORS)),
@@ -170,9 +168,7 @@ def test_the_forms_in_cvxpys_documentation_are_native():
 @pytest.mark.parametrize("hybrid", [False, True])
 def test_duals_are_those_of_cvxpy(sense, hybrid):
     x, z = cp.Variable(M), cp.Variable(N)
-    constraints = [z == A @ x, 2 * x[:3] >= 0, x[4] <= 0] + (
-        [cp.sum(x) == 0.5, x[0] <= 0.4] if hybrid else []
-    )
+    constraints = [z == A @ x, 2 * x[:3] >= 0, x[4] <= 0] + ([cp.sum(x) == 0.5, x[0] <= 0.4] if hybrid else [])
     problem = cp.Problem(sense(cp.sum_squares(z - B) + cp.sum_squares(x)), constraints)
     problem.solve(method="lbp")
     ours = [np.array(constraint.dual_value) for constraint in constraints]

@@ -19,9 +19,7 @@ import lbp_cvx as lc
 
 
 @pytest.mark.filterwarnings("ignore:Column .* looks like an identifier")
-@parametrize_with_checks(
-    [getattr(lc, name)(**{"n_bootstrap": 19} if "LBP" in name else {}) for name in ESTIMATORS]
-)
+@parametrize_with_checks([getattr(lc, name)(**{"n_bootstrap": 19} if "LBP" in name else {}) for name in ESTIMATORS])
 def test_sklearn_checks(estimator, check):
     check(estimator)
 
@@ -87,9 +85,7 @@ def test_ctrl_c_ends_a_long_pattern_search():
         "d = lc.datasets.snp_study(n_snps=1000, random_state=0); lc.LPSClassifier().fit(d.X.iloc[:, :20], d.y)\n"
         "print(flush=True); lc.LPSClassifier().fit(d.X, d.y)"
     )
-    with subprocess.Popen(
-        [sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.PIPE
-    ) as process:
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         process.stdout.readline()
         time.sleep(2)
         process.send_signal(signal.SIGINT)

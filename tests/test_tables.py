@@ -72,9 +72,7 @@ def test_any_two_labels(name, labels):
 
 def test_the_categorical_rule_can_be_overridden_both_ways():
     rng = np.random.default_rng(0)
-    X = pd.DataFrame(
-        {"code": rng.choice([1, 5, 9], 200), "dose": pd.Categorical(rng.choice([1, 2, 4, 8], 200))}
-    )
+    X = pd.DataFrame({"code": rng.choice([1, 5, 9], 200), "dose": pd.Categorical(rng.choice([1, 2, 4, 8], 200))})
     y = (X.code == 5) + X.dose.astype(int) / 4 + 0.1 * rng.normal(size=200)
     assert "categorical (levels): dose (4)\n" in str(lc.COSSORegressor().fit(X, y).summary())
     model = lc.COSSORegressor(categorical={"code": True, "dose": False}).fit(X, y)
@@ -120,9 +118,7 @@ def test_missing_values(name):
         pd.NA,
         None,
     )
-    with pytest.raises(
-        ValueError, match=r"'age' \(3\), 'region' \(2\), 'smoker' \(1\), 'y' \(1\).*missing='drop'"
-    ):
+    with pytest.raises(ValueError, match=r"'age' \(3\), 'region' \(2\), 'smoker' \(1\), 'y' \(1\).*missing='drop'"):
         refit(model, holed, gappy)
     with pytest.warns(UserWarning, match="Dropped 6 of 300"):
         dropped = refit(model.set_params(missing="drop"), holed, gappy)
@@ -164,9 +160,7 @@ def test_prediction_rules(name):
 def test_an_outlier_or_a_heavy_tail_does_not_flatten_the_curve(cls, shape):
     rng = np.random.default_rng(0)
     u = rng.random(400)
-    x = {"outlier": np.r_[1e9, u[1:]], "lognormal": np.exp(12 * u), "cauchy": np.tan(np.pi * (u - 0.5))}[
-        shape
-    ][:, None]
+    x = {"outlier": np.r_[1e9, u[1:]], "lognormal": np.exp(12 * u), "cauchy": np.tan(np.pi * (u - 0.5))}[shape][:, None]
     truth = np.sin(2 * np.pi * u)
     fit = cls().fit(x, truth + 0.3 * rng.normal(size=400)).predict(x)
     assert np.sqrt(np.mean((fit - truth)[1:] ** 2)) < 0.1
@@ -187,9 +181,7 @@ def test_zero_weights_equal_absent_rows(name):
     spoiled = X.copy()
     spoiled.loc[:9, ["age", "region"]] = 1e6, "nowhere"
     weighted = refit(model, spoiled, y, sample_weight=np.arange(300) >= 10)
-    np.testing.assert_allclose(
-        linear_predictor(weighted, X), linear_predictor(refit(model, X[10:], y[10:]), X)
-    )
+    np.testing.assert_allclose(linear_predictor(weighted, X), linear_predictor(refit(model, X[10:], y[10:]), X))
 
 
 @every_estimator
@@ -239,9 +231,7 @@ def test_row_order_column_order_and_units_do_not_change_the_fit(name, order, exp
     smooth = not name.startswith("LPS")
     model, X, y = fitted(name, n=150, seed=seed, **{"basis": np.arange(12)} if smooth else {})
     rows = np.random.default_rng(seed).permutation(150)
-    changed = X.assign(age=(X.age + origin) * 10.0**exponent, noise=X.noise / 10.0**exponent).iloc[
-        rows, order
-    ]
+    changed = X.assign(age=(X.age + origin) * 10.0**exponent, noise=X.noise / 10.0**exponent).iloc[rows, order]
     other = refit(model.set_params(**{"basis": np.argsort(rows)[:12]} if smooth else {}), changed, y[rows])
     np.testing.assert_allclose(linear_predictor(other, changed), linear_predictor(model, X)[rows], atol=1e-4)
 

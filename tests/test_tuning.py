@@ -58,6 +58,21 @@ def test_acv_tracks_leave_one_out(family, s):
     assert lc.acv(problem) - observed == pytest.approx(brute - observed, rel=0.25)
 
 
+@pytest.mark.parametrize("family", ["bernoulli", "gaussian", "gamma"])
+def test_alo_tracks_the_loss_of_rows_left_out(family):
+    X, y, options = simulate(family, n=100)
+    f = np.empty(100)
+    for row in range(100):
+        fold = lc.COSSOProblem(X, y, basis=np.arange(8), weights=np.arange(100) != row, **options)
+        with_lambdas(fold, tau2=2e-3 * 100 / 99).solve()
+        f[row] = predictor(fold)[row]
+    problem = lc.COSSOProblem(X, y, basis=np.arange(8), **options)
+    score, shares = lc.tune(problem, "alo", grid=[2e-3]).score[0], np.full(100, 0.01)
+    loss = problem._response.family.value
+    observed = loss(y, predictor(problem), shares)
+    assert (score - observed) / 1.4 == pytest.approx(loss(y, f, shares) - observed, rel=0.15)
+
+
 def _kinded(problem, factor):
     weights = factor * np.array([problem.lambdas[kind].value for kind in problem.column_kinds])
     return lambda p: weights @ cp.abs(p.coef)
@@ -68,9 +83,7 @@ def test_ran_gacv_approaches_gacv(family):
     problem = lbp_problem(family, n=300, lambdas={"s": 1e-4})
     y, exact = problem.y.value.copy(), lc.gacv(problem)
     errors = {
-        k: np.mean(
-            [abs(lc.ran_gacv(problem, n_probes=k, size=0.02, random_state=s) - exact) for s in range(6)]
-        )
+        k: np.mean([abs(lc.ran_gacv(problem, n_probes=k, size=0.02, random_state=s) - exact) for s in range(6)])
         for k in (1, 64)
     }
     assert errors[64] < errors[1] / 2.5
@@ -118,9 +131,7 @@ def test_cross_validation_equals_fits_on_the_other_folds(n_jobs):
     problem, folds = lbp_problem(), np.arange(120) % 3
     y, design, losses = problem.y.value, problem.design, []
     for fold in range(3):
-        part = lc.LBPProblem(
-            design[folds != fold], y[folds != fold], terms=range(33), penalty=_kinded(problem, 1)
-        )
+        part = lc.LBPProblem(design[folds != fold], y[folds != fold], terms=range(33), penalty=_kinded(problem, 1))
         part.solve()
         f = part.intercept.value + design[folds == fold] @ part.coef.value
         losses += list(np.logaddexp(0, f) - y[folds == fold] * f)

@@ -23,20 +23,14 @@ def lps_simulation(
         raise ValueError(f"number must be 1, 2 or 3, not {number!r}.")
     n = n or (800 if number == 1 else 2000)
     if number == 1:
-        latent = np.sqrt(rho1) * np.tile(rng.standard_normal((n, 3)), 2) + np.sqrt(
-            1 - rho1
-        ) * rng.standard_normal((n, 6))
-        X = numbered(np.column_stack([latent > 0, rng.random(n) < 0.5]).astype(int))
-        return draw(
-            rng, X, -2 + 1.5 * X.x1 + 1.5 * X.x2 * X.x3 + 2 * X.x4 * X.x5 * X.x6, ["x1", "x2:x3", "x4:x5:x6"]
+        latent = np.sqrt(rho1) * np.tile(rng.standard_normal((n, 3)), 2) + np.sqrt(1 - rho1) * rng.standard_normal(
+            (n, 6)
         )
-    first = (
-        1 + np.sqrt(rho1) * rng.standard_normal((n, 1)) + np.sqrt(1 - rho1) * rng.standard_normal((n, 4)) > 0
-    )
+        X = numbered(np.column_stack([latent > 0, rng.random(n) < 0.5]).astype(int))
+        return draw(rng, X, -2 + 1.5 * X.x1 + 1.5 * X.x2 * X.x3 + 2 * X.x4 * X.x5 * X.x6, ["x1", "x2:x3", "x4:x5:x6"])
+    first = 1 + np.sqrt(rho1) * rng.standard_normal((n, 1)) + np.sqrt(1 - rho1) * rng.standard_normal((n, 4)) > 0
     second = np.where(rng.random((n, 4)) < rho2, first, rng.random((n, 4)) < 0.84)
-    X = numbered(
-        np.column_stack([first, second, rng.random((n, 0 if number == 2 else 12)) < 0.5]).astype(int)
-    )
+    X = numbered(np.column_stack([first, second, rng.random((n, 0 if number == 2 else 12)) < 0.5]).astype(int))
     logit = -2 + 2 * first.all(axis=1)
     if number == 2:
         return draw(rng, X, logit, ["x1:x2:x3:x4"])

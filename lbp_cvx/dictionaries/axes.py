@@ -26,11 +26,7 @@ class Axis:
     heights: Array
 
     def unit(self, values: Array) -> Array:
-        return (
-            values
-            if self.column.levels is not None
-            else np.asarray(np.interp(values, self.knots, self.heights))
-        )
+        return values if self.column.levels is not None else np.asarray(np.interp(values, self.knots, self.heights))
 
     def indicators(self, codes: Array, levels: Array) -> Array:
         """Whether each row is at each level. An unseen level counts as the training mix of levels."""
@@ -40,9 +36,7 @@ class Axis:
 def fit_axes(table: Table, weights: Array, scaling: str) -> tuple[Axis, ...]:
     one_of("scaling", scaling, SCALINGS)
     rows = slice(None) if weights.all() else weights > 0
-    return tuple(
-        fit_axis(c, table.values[rows, j], weights[rows], scaling) for j, c in enumerate(table.columns)
-    )
+    return tuple(fit_axis(c, table.values[rows, j], weights[rows], scaling) for j, c in enumerate(table.columns))
 
 
 def fit_axis(column: Column, values: Array, weights: Array, scaling: str) -> Axis:
@@ -53,9 +47,7 @@ def fit_axis(column: Column, values: Array, weights: Array, scaling: str) -> Axi
     if points.size == 1:
         return Axis(column, "constant", points, np.array([0.5]))
     if points.size == 2 or scaling == "range":
-        return Axis(
-            column, "binary" if points.size == 2 else "continuous", points[[0, -1]], np.array([0.0, 1.0])
-        )
+        return Axis(column, "binary" if points.size == 2 else "continuous", points[[0, -1]], np.array([0.0, 1.0]))
     knots, heights = _rank_map(points, shares) if scaling == "rank" else _robust_map(points, shares)
     return Axis(column, "continuous", knots, (heights - heights[0]) / (heights[-1] - heights[0]))
 
@@ -67,9 +59,7 @@ def distribution(values: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def quantile_index(shares: Array, levels: Array | float) -> Array:
-    return np.asarray(
-        np.minimum(np.searchsorted(np.cumsum(shares), np.asarray(levels) - 1e-9), shares.size - 1)
-    )
+    return np.asarray(np.minimum(np.searchsorted(np.cumsum(shares), np.asarray(levels) - 1e-9), shares.size - 1))
 
 
 def _rank_map(points: Array, shares: Array) -> tuple[Array, Array]:

@@ -39,9 +39,7 @@ class Coding:
 
     def free_columns(self) -> Array:
         """The constant and the adjustment columns."""
-        return np.column_stack(
-            [np.ones(len(self.values)), self.dictionary(self.adjustment).matrix(self.values)]
-        )
+        return np.column_stack([np.ones(len(self.values)), self.dictionary(self.adjustment).matrix(self.values)])
 
     def flags(self) -> Array:
         """Whether each factor holds in each row."""
@@ -78,15 +76,11 @@ def code_table(table: Table, weights: Array, *, cuts: Any, risky: Any, adjust: A
     cut_at, risky_at = _by_position(table, "cuts", cuts), _by_position(table, "risky", risky)
     adjusted = {table.position(key, "adjust") for key in as_list(adjust)}
     if both := adjusted & (cut_at.keys() | risky_at.keys()):
-        raise ValueError(
-            f"Column {table.names[both.pop()]!r} is in adjust, so it takes no cut and no risky side."
-        )
+        raise ValueError(f"Column {table.names[both.pop()]!r} is in adjust, so it takes no cut and no risky side.")
     axes, factors, adjustment, values = [], list[Factor](), [], table.values.copy(order="F")
     for j, column in enumerate(table.columns):
         if j in cut_at and column.levels is not None:
-            raise ValueError(
-                f"cuts: column {column.name!r} is categorical. Name its levels in risky instead."
-            )
+            raise ValueError(f"cuts: column {column.name!r} is categorical. Name its levels in risky instead.")
         if column.levels is None and j not in cut_at and j not in adjusted:
             column, values[:, j] = _discrete(column, values[:, j], risky_at.get(j))
         axes.append(fit_axis(column, values[:, j], weights, "range"))
@@ -97,9 +91,7 @@ def code_table(table: Table, weights: Array, *, cuts: Any, risky: Any, adjust: A
         elif column.levels is None:
             factors += _cut(j, column, values[:, j], weights, cut_at.get(j), risky_at.get(j, "high"))
         else:
-            factors += [
-                Factor(j, "equal", np.array([float(k)])) for k in _risky_levels(column, risky_at.get(j))
-            ]
+            factors += [Factor(j, "equal", np.array([float(k)])) for k in _risky_levels(column, risky_at.get(j))]
     return Coding(tuple(axes), values, tuple(factors), tuple(adjustment))
 
 
@@ -153,7 +145,5 @@ def _cut(j: int, column: Column, x: Array, weights: Array, cuts: Any, risky: Any
 
 def _shortest_decimal(low: float, high: float) -> float:
     """A number with few digits, at least ``low`` and below ``high``, so that a factor's name is exact."""
-    candidates = (
-        float(f"{value:.{digits}g}") for digits in range(1, 18) for value in (low, (low + high) / 2)
-    )
+    candidates = (float(f"{value:.{digits}g}") for digits in range(1, 18) for value in (low, (low + high) / 2))
     return next(value for value in candidates if low <= value < high)

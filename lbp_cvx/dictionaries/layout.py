@@ -42,25 +42,19 @@ def lay_out(
     random_state: Any,
 ) -> Layout:
     axes = fit_axes(table, weights, scaling)
-    rows = _basis_rows(
-        table, axes, weights, whole_number("n_basis", n_basis, 1), basis, seed_of(random_state)
-    )
+    rows = _basis_rows(table, axes, weights, whole_number("n_basis", n_basis, 1), basis, seed_of(random_state))
     groups = [(j,) for j in range(len(axes))] + _pairs(table, interactions)
     names = table.names
     terms = {":".join(names[j] for j in group): group for group in groups}
     if len(terms) < len(groups):
-        raise ValueError(
-            "A column name with ':' in it is also the name of an interaction. Rename that column."
-        )
+        raise ValueError("A column name with ':' in it is also the name of an interaction. Rename that column.")
     return Layout(axes, _kernels(table, kernel), table.values[rows], terms)
 
 
 def _pairs(table: Table, interactions: Any) -> list[tuple[int, ...]]:
     if isinstance(interactions, bool | np.bool_):
         return list(combinations(range(len(table.columns)), 2)) if interactions else []
-    usage = (
-        "interactions must be False, True or a list of pairs of different columns, such as [('age', 'bmi')]"
-    )
+    usage = "interactions must be False, True or a list of pairs of different columns, such as [('age', 'bmi')]"
     if isinstance(interactions, str) or not np.iterable(interactions):
         raise ValueError(f"{usage}, not {interactions!r}.")
     pairs = set()
@@ -99,9 +93,7 @@ def row_identities(values: Array, axes: tuple[Axis, ...]) -> Array:
     return identities
 
 
-def _basis_rows(
-    table: Table, axes: tuple[Axis, ...], weights: Array, n_basis: int, basis: Any, seed: int
-) -> Array:
+def _basis_rows(table: Table, axes: tuple[Axis, ...], weights: Array, n_basis: int, basis: Any, seed: int) -> Array:
     if not isinstance(basis, str):
         rows = np.asarray(basis)
         if (
@@ -110,9 +102,7 @@ def _basis_rows(
             or rows.dtype.kind not in "iu"
             or not 0 <= rows.min() <= rows.max() < weights.size
         ):
-            raise ValueError(
-                f"basis must be 'random', 'cluster' or row positions from 0 to {weights.size - 1}."
-            )
+            raise ValueError(f"basis must be 'random', 'cluster' or row positions from 0 to {weights.size - 1}.")
         return rows
     one_of("basis", basis, ("random", "cluster"))
     used = np.flatnonzero(weights)
@@ -124,9 +114,7 @@ def _basis_rows(
 
     sample = shuffled[: max(_MOST_CLUSTERED, 2 * n_basis)]
     coordinates = [
-        axis.unit(x)
-        if axis.column.levels is None
-        else axis.indicators(x, np.arange(axis.heights.size)) / np.sqrt(2)
+        axis.unit(x) if axis.column.levels is None else axis.indicators(x, np.arange(axis.heights.size)) / np.sqrt(2)
         for axis, x in zip(axes, table.values[sample].T, strict=True)
     ]
     clusters = KMeans(n_basis, n_init=1, random_state=seed % 2**32).fit_predict(np.column_stack(coordinates))

@@ -47,8 +47,5 @@ def _piecewise(part: Dictionary, j: int, x: Array) -> tuple[Array, Array, Array]
     bins = np.searchsorted(knots[1:-1], unit).astype(np.int32)
     on_unit = Axis(axis.column, axis.kind, np.array([0.0, 1.0]), np.array([0.0, 1.0]))
     at_nodes = columns_at((middles[:, None] + halves[:, None] * _NODES).ravel(), on_unit)
-    table = (
-        at_nodes.reshape(part.size, middles.size, N_POWERS)
-        @ np.linalg.inv(np.vander(_NODES, increasing=True)).T
-    )
+    table = at_nodes.reshape(part.size, middles.size, N_POWERS) @ np.linalg.inv(np.vander(_NODES, increasing=True)).T
     return bins, (unit - middles[bins]) / halves[bins], table * (axis.kind != "constant")

@@ -43,22 +43,18 @@ def pattern_dictionary(
         )
     if not count:
         raise ValueError("No column of X varies, apart from any in adjust, so there is no pattern to search.")
-    if len(
-        {coding.piece([k]).term for k in range(n_factors)} | {p.term for p in coding.adjustment}
-    ) < n_factors + len(coding.adjustment):
+    if len({coding.piece([k]).term for k in range(n_factors)} | {p.term for p in coding.adjustment}) < n_factors + len(
+        coding.adjustment
+    ):
         raise ValueError(
             "Two columns give risk factors of the same name, as 'a' at level 'b' and 'a=b' do. Rename one."
         )
     free, factors = coding.free_columns(), bitsets(coding)
     if lazy or (lazy is None and count * n_rows > most_cells):
-        return Implicit(
-            coding, PatternDesign(factors, max_order, free, partial(_workers, n_jobs)), free.shape[1]
-        )
+        return Implicit(coding, PatternDesign(factors, max_order, free, partial(_workers, n_jobs)), free.shape[1])
     if count > 50 * _MOST_TERMS_TO_LIST:
         raise ValueError(f"{count:,} patterns are too many to list. Leave out lazy=False.")
-    sampled = Listed(
-        coding.dictionary(list(map(coding.piece, factors.distinct(max_order)))), coding.values, free=free
-    )
+    sampled = Listed(coding.dictionary(list(map(coding.piece, factors.distinct(max_order)))), coding.values, free=free)
     sampled.centred = False
     return sampled
 
@@ -89,9 +85,7 @@ class Implicit(Sampled):
 
     def take(self, index: Array) -> Dictionary:
         patterns = self._numbering.patterns(index)
-        return self._coding.dictionary(
-            [self._coding.piece(row[row < self._numbering.n_factors]) for row in patterns]
-        )
+        return self._coding.dictionary([self._coding.piece(row[row < self._numbering.n_factors]) for row in patterns])
 
     @property
     def terms(self) -> Mapping[str, slice]:

@@ -70,9 +70,7 @@ class Dictionary:
     def terms(self) -> dict[str, slice]:
         """The columns of each term."""
         spans: dict[str, slice] = {}
-        for piece, start, stop in zip(
-            self.pieces, self.edges.tolist(), self.edges[1:].tolist(), strict=False
-        ):
+        for piece, start, stop in zip(self.pieces, self.edges.tolist(), self.edges[1:].tolist(), strict=False):
             spans[piece.term] = slice(spans[piece.term].start if piece.term in spans else start, stop)
         return spans
 
@@ -151,9 +149,7 @@ class Dictionary:
                 index[cuts[position] : cuts[position + 1]] - self.edges[position],
             )
             if piece.mixing is None:
-                pieces.append(
-                    replace(piece, factors=tuple(replace(f, anchors=f.anchors[own]) for f in piece.factors))
-                )
+                pieces.append(replace(piece, factors=tuple(replace(f, anchors=f.anchors[own]) for f in piece.factors)))
             else:
                 pieces.append(replace(piece, mixing=piece.mixing[:, own]))
         return replace(self, pieces=tuple(pieces))

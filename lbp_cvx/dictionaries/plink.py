@@ -35,17 +35,13 @@ def read_plink(path: str | PathLike[str], *, missing: str = "mode") -> pd.DataFr
     bed, bim, fam = (Path(stem + suffix) for suffix in (".bed", ".bim", ".fam"))
     for file in (bed, bim, fam):
         if not file.is_file():
-            raise FileNotFoundError(
-                f"{file} does not exist. A PLINK data set needs its .bed, .bim and .fam files."
-            )
+            raise FileNotFoundError(f"{file} does not exist. A PLINK data set needs its .bed, .bim and .fam files.")
     try:
         with open_bed(bed) as reader:
             n_rows, n_snps = reader.shape
             expected, size = 3 + n_snps * -(-n_rows // 4), bed.stat().st_size
             if size != expected:
-                raise ValueError(
-                    f"it has {size:,} bytes, but {n_rows:,} people and {n_snps:,} SNPs need {expected:,}"
-                )
+                raise ValueError(f"it has {size:,} bytes, but {n_rows:,} people and {n_snps:,} SNPs need {expected:,}")
             _require_clear_padding(bed, n_rows, n_snps)
             calls, people, names = reader.read(dtype="int8"), reader.iid, pd.Series(reader.sid)
             places = pd.Series(reader.chromosome) + "_" + pd.Series(reader.bp_position).astype(str)

@@ -16,8 +16,7 @@ KIND = "tau2"
 def kernel_dictionary(layout: Layout) -> Dictionary:
     """``R_alpha(x, x_j*)`` for each term and basis point, as in (3.6)."""
     pieces = tuple(
-        Piece(term, KIND, tuple(_factor(layout, j) for j in variables))
-        for term, variables in layout.terms.items()
+        Piece(term, KIND, tuple(_factor(layout, j) for j in variables)) for term, variables in layout.terms.items()
     )
     return Dictionary(layout.axes, pieces, layout.kernels)
 
@@ -62,8 +61,6 @@ def _whitening(gram: Array, term: str, most: int | None) -> Array:
     values, vectors = np.linalg.eigh(gram)
     size = np.abs(values).max()
     if values[0] < -1e-8 * size or np.abs(gram - gram.T).max() > 1e-8 * size:
-        raise ValueError(
-            f"The kernel of {term!r} is not symmetric and positive semidefinite, so it has no RKHS norm."
-        )
+        raise ValueError(f"The kernel of {term!r} is not symmetric and positive semidefinite, so it has no RKHS norm.")
     kept = np.flatnonzero(values > 1e-12 * size)[::-1][:most]
     return np.asarray(vectors[:, kept] / np.sqrt(values[kept])) if kept.size else np.zeros((values.size, 1))

@@ -69,9 +69,7 @@ class LazyMatrix:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         n, m = self.shape
-        require_memory(
-            n * m + 100 * m, f"The dense design of {n:,} by {m:,}", "The solver does not need it built."
-        )
+        require_memory(n * m + 100 * m, f"The dense design of {n:,} by {m:,}", "The solver does not need it built.")
         return np.asarray(self._sampled.take(np.arange(m)).matrix(self._sampled.values), dtype=dtype)
 
 

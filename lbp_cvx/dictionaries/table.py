@@ -158,17 +158,13 @@ def _is_categorical(name: str, series: pd.Series) -> bool:
 
 
 def _date_error(name: str) -> ValueError:
-    return ValueError(
-        f"Column {name!r} holds dates or times. Convert it to a number, such as days since a start."
-    )
+    return ValueError(f"Column {name!r} holds dates or times. Convert it to a number, such as days since a start.")
 
 
 def _warn_if_identifier(name: str, series: pd.Series) -> None:
     if series.size < 30 or not series[:30].is_unique or not series.is_unique:
         return
-    if series.max() - series.min() == series.size - 1 or re.search(
-        r"(^|[\W_])(id|Id|ID)$|[a-z](Id|ID)$", name
-    ):
+    if series.max() - series.min() == series.size - 1 or re.search(r"(^|[\W_])(id|Id|ID)$|[a-z](Id|ID)$", name):
         warnings.warn(
             f"Column {name!r} looks like an identifier: every row has its own whole number. It is used as a "
             "continuous variable. Drop it, or convert it to float if it is a measurement.",
@@ -225,17 +221,13 @@ def read_like(X: Any, columns: tuple[Column, ...], *, named: bool, allow_unseen:
     names = [column.name for column in columns]
     if named and labels is not None and (given := [str(label) for label in labels]) != names:
         missing, extra = sorted(set(names) - set(given)), sorted(set(given) - set(names))
-        faults = [
-            f"{what}: {listing(v)}" for what, v in (("missing", missing), ("not seen in fit", extra)) if v
-        ]
+        faults = [f"{what}: {listing(v)}" for what, v in (("missing", missing), ("not seen in fit", extra)) if v]
         raise ValueError(
             f"The columns of X must be those of fit, in the same order ({'; '.join(faults) or 'they are reordered'}). "
             f"Select them as {listing(names)}."
         )
     if frame.shape[1] != len(columns):
-        raise ValueError(
-            f"X has {frame.shape[1]} features, but {owner} is expecting {len(columns)} features as input."
-        )
+        raise ValueError(f"X has {frame.shape[1]} features, but {owner} is expecting {len(columns)} features as input.")
     values = np.empty(frame.shape, order="F")
     for j, (column, (_, series)) in enumerate(zip(columns, frame.items(), strict=True)):
         values[:, j] = encode_column(column, series)

@@ -121,9 +121,7 @@ class Estimator(TransformerMixin, BaseEstimator):
             results["feature_names_in_"] = np.array(data.table.names, dtype=object)
         if data.classes is not None:
             results["classes_"] = data.classes
-        self.__dict__ = {
-            name: value for name, value in vars(self).items() if not name.endswith("_")
-        } | results
+        self.__dict__ = {name: value for name, value in vars(self).items() if not name.endswith("_")} | results
         return self
 
     def _read_training(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Training:
@@ -146,7 +144,7 @@ class Estimator(TransformerMixin, BaseEstimator):
         cv = self.cv
         if hasattr(cv, "split") and not isinstance(cv, str):
             return labels_of_splits(cv.split(data.y[:, None], data.y), data.y.size)
-        if np.iterable(cv) and len(cv) and isinstance(next(iter(cv)), tuple | list):
+        if isinstance(cv, list | tuple) and cv and isinstance(cv[0], tuple | list):
             cv = labels_of_splits(cv, data.rows.size)
         return np.asarray(cv)[data.rows] if np.shape(cv) == data.rows.shape else cv
 
@@ -181,9 +179,7 @@ class Estimator(TransformerMixin, BaseEstimator):
     def _linear_predictor(self, X: Any, offset: Any) -> Array:
         values = self._values(X)
         if offset is None and self._facts["offset"]:
-            raise ValueError(
-                "This model was fitted with an offset. Pass offset= for these rows; zeros leave it out."
-            )
+            raise ValueError("This model was fitted with an offset. Pass offset= for these rows; zeros leave it out.")
         f = self._fitted.intercept + self._fitted.nonzero_components(values).sum(axis=1)
         return f if offset is None else f + checks.numbers("offset", offset, f.size)
 
@@ -206,8 +202,7 @@ class Estimator(TransformerMixin, BaseEstimator):
         summary = Summary(table.rename_axis("term"))
         summary.notes = (
             f"{type(self).__name__}: {self._facts['family']}{event}, {rows}",
-            "lambdas: "
-            + (", ".join(f"{name} = {value:.3g}" for name, value in self.lambdas_.items()) or "none"),
+            "lambdas: " + (", ".join(f"{name} = {value:.3g}" for name, value in self.lambdas_.items()) or "none"),
             f"categorical (levels): {', '.join(levels[:20]) or 'none'}{more}",
             *notes,
         )
@@ -235,12 +230,8 @@ class Estimator(TransformerMixin, BaseEstimator):
         """Names of the columns that `transform` keeps."""
         names = [column.name for column in self._fitted.columns]
         if input_features is not None:
-            if len(input_features) != len(names) or (
-                self._fitted.named and list(map(str, input_features)) != names
-            ):
-                raise ValueError(
-                    f"input_features is not equal to feature_names_in_: {checks.listing(names)}."
-                )
+            if len(input_features) != len(names) or (self._fitted.named and list(map(str, input_features)) != names):
+                raise ValueError(f"input_features is not equal to feature_names_in_: {checks.listing(names)}.")
             names = list(input_features)
         return np.array(names, dtype=object)[self.get_support()]
 
@@ -294,9 +285,7 @@ class Regressor(RegressorMixin):
     def predict(self, X: Any, offset: Any = None) -> Array:
         """The mean of the response; with a loss of your own, the linear predictor."""
         f = self._linear_predictor(X, offset)
-        return np.asarray(
-            family_of(self._facts["family"]).mean(f) if self._facts["family"] in FAMILIES else f
-        )
+        return np.asarray(family_of(self._facts["family"]).mean(f) if self._facts["family"] in FAMILIES else f)
 
 
 def ranked(norms: dict[str, float]) -> pd.Series:

@@ -29,7 +29,7 @@ class COSSOEstimator(SmoothEstimator):
     algorithm : "adaptive", "convex" or "garrote"
         Equation (2.5) with term weights from a smoothing-spline pilot; (2.5) as it stands; or the paper's
         Algorithms 1 and 2, whose ``lambda0`` and ``M`` are chosen by cross-validation. A ``penalty`` of your
-        own replaces that of the first two.
+        own replaces that of the first two, which are tuned by ``criterion="alo"`` unless told otherwise.
     n_basis : int, optional
         Number of basis points. By default 50, or 100 with interactions, of whose kernel only the leading
         directions are kept, more of them as the rows grow. A number keeps all directions.
@@ -43,13 +43,15 @@ class COSSOEstimator(SmoothEstimator):
     algorithm: str = "adaptive"
     n_basis: int | None = None
 
+    _default_criterion = "alo"
+
     def _fit(self, data: Training, seed: int) -> dict[str, Any]:
         return self._results(self._tuned(data, seed), data)
 
     def _tuned(self, data: Training, seed: int) -> Tuned:
         algorithm = checks.one_of("algorithm", self.algorithm, ("adaptive", "convex", "garrote"))
         n_basis = (50 if self.interactions is False else 100) if self.n_basis is None else self.n_basis
-        layout = self._layout_options(data, seed) | {"n_basis": n_basis}
+        layout: dict[str, Any] = self._layout_options(data, seed) | {"n_basis": n_basis}
         if algorithm == "garrote":
             return self._garrote(data, seed, layout)
         # A cubic spline needs about n^(2/9) basis functions.

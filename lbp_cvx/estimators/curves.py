@@ -16,9 +16,7 @@ def _variables(model: Fitted, term: str, count: int) -> list[int]:
     if term not in model.terms:
         raise ValueError(unknown("term", term, model.terms))
     if len(model.terms[term]) != count:
-        raise ValueError(
-            f"This needs a term of {count} variable(s), but {term!r} has {len(model.terms[term])}."
-        )
+        raise ValueError(f"This needs a term of {count} variable(s), but {term!r} has {len(model.terms[term])}.")
     return model.terms[term]
 
 
@@ -28,14 +26,8 @@ def _variable_grid(model: Fitted, variable: int, size: int) -> pd.Index:
     if axis.column.levels is not None:
         return pd.Index(axis.column.levels, dtype=object, name=axis.column.name)
     if not axis.knots.size:
-        raise ValueError(
-            f"{axis.column.name!r} is in no smooth term, so the saved model does not have its range."
-        )
-    spaced = (
-        np.interp(np.linspace(0, 1, size), axis.heights, axis.knots)
-        if axis.kind == "continuous"
-        else axis.knots
-    )
+        raise ValueError(f"{axis.column.name!r} is in no smooth term, so the saved model does not have its range.")
+    spaced = np.interp(np.linspace(0, 1, size), axis.heights, axis.knots) if axis.kind == "continuous" else axis.knots
     return pd.Index(np.unique([*spaced, *axis.knots]), name=axis.column.name)
 
 

@@ -38,10 +38,7 @@ class Fitted:
     def component(self, term: str, values: Array) -> Array:
         if term not in self.function.terms:
             return np.zeros(len(values))
-        return (
-            self.function.only(term).term_sums(values)[:, 0]
-            - self.centres[list(self.function.terms).index(term)]
-        )
+        return self.function.only(term).term_sums(values)[:, 0] - self.centres[list(self.function.terms).index(term)]
 
 
 def measure(

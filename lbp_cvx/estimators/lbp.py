@@ -46,7 +46,7 @@ class LBPEstimator(SmoothEstimator):
     statistic: str = "largest"
 
     def _tuned(self, data: Training, seed: int) -> Tuned:
-        layout = self._layout_options(data, seed) | {"n_basis": self.n_basis, "terms": self.terms}
+        layout: dict[str, Any] = self._layout_options(data, seed) | {"n_basis": self.n_basis, "terms": self.terms}
         problem = LBPProblem(data.table, data.y, **layout, **self._problem_options(data))
         return self._from_slices(*self._tune(problem, data, seed))
 
@@ -76,9 +76,7 @@ class LBPEstimator(SmoothEstimator):
                 verbose=self.verbose,
             )
             p_values = pd.Series(test.p_values, list(names))[importances.index]
-            null_norms = pd.DataFrame(
-                test.null_norms.T, columns=list(names[test.order[: len(test.null_norms)]])
-            )
+            null_norms = pd.DataFrame(test.null_norms.T, columns=list(names[test.order[: len(test.null_norms)]]))
             results["selected_"] = names[test.order[: test.n_selected]].tolist()
         threshold = float(importances[results["selected_"][-1]]) if results["selected_"] else np.inf
         return results | {

@@ -121,9 +121,7 @@ class LPSEstimator(Estimator):
             chosen, columns, coef = extend(factors, patterns, step2, n_free, self.max_order, model)
         aliases = {}
         for pattern in chosen:
-            same = islice(
-                factors.identical(pattern, min(self.max_order, len(pattern) + 2)), _MOST_ALIASES + 1
-            )
+            same = islice(factors.identical(pattern, min(self.max_order, len(pattern) + 2)), _MOST_ALIASES + 1)
             if others := [coding.piece(other).term for other in same if other != pattern]:
                 aliases[coding.piece(pattern).term] = others
         dropped = [("" if k is None else survivors[k - n_free].term, score) for k, score in step2.steps]
@@ -183,13 +181,9 @@ class LPSEstimator(Estimator):
         return list(self._fitted.terms)
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
-        notes = [
-            "Standard errors, intervals and p-values are computed after selection, so they are too optimistic."
-        ]
+        notes = ["Standard errors, intervals and p-values are computed after selection, so they are too optimistic."]
         if self.patterns_["separated"].any():
-            notes.append(
-                "A separated coefficient has no maximum-likelihood estimate; it is given under a weak prior."
-            )
+            notes.append("A separated coefficient has no maximum-likelihood estimate; it is given under a weak prior.")
         notes += [f"{term} is identical to {', '.join(others)}" for term, others in self.aliases_.items()]
         if sparser := self.suggest_flips():
             notes.append(f"Coding the other way round would give fewer patterns: {', '.join(sparser)}")
@@ -228,9 +222,7 @@ def _free_columns(coding: Coding) -> Array:
     standard = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
     for k, piece in enumerate(coding.adjustment, start=2):
         if np.linalg.matrix_rank(standard[:, :k]) < k:
-            raise ValueError(
-                f"adjust: {piece.term!r} is constant or a combination of the others. Leave it out."
-            )
+            raise ValueError(f"adjust: {piece.term!r} is constant or a combination of the others. Leave it out.")
     return columns
 
 
@@ -238,9 +230,7 @@ def _scrambled(estimator: LPSEstimator, data: Training, seed: int, runs: Sequenc
     for run in runs:
         order = stream(seed, "scrambling", run).permutation(data.y.size)
         offset = None if data.offset is None else data.offset[order]
-        results = estimator._fit(
-            replace(data, y=data.y[order], weights=data.weights[order], offset=offset), seed
-        )
+        results = estimator._fit(replace(data, y=data.y[order], weights=data.weights[order], offset=offset), seed)
         orders = [len(results["_model"].terms[term]) for term in results["selected_"]]
         yield np.bincount(orders, minlength=estimator.max_order + 1)[1:]
 
@@ -256,7 +246,5 @@ class LPSRegressor(Regressor, LPSEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.regressor_tags.poor_score = (
-            True  # a straight line, cut at its median, keeps only 2 / pi of its variance
-        )
+        tags.regressor_tags.poor_score = True  # a straight line, cut at its median, keeps only 2 / pi of its variance
         return tags

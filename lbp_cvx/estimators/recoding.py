@@ -17,7 +17,7 @@ def _patterns(model: Fitted) -> dict[frozenset[Any], tuple[str, float]]:
     return {
         frozenset((f.variable, f.shape, f.anchors[0]) for f in piece.factors): (
             piece.term,
-            float(np.sum(piece.mixing)),
+            float(np.asarray(piece.mixing).sum()),
         )
         for piece in model.function.pieces
     }
@@ -30,13 +30,11 @@ def _factors_of(model: Fitted, variables: set[int]) -> set[Any]:
 def flipped(model: Fitted, columns: Any) -> pd.Series:
     names, axes = [column.name for column in model.columns], model.function.axes
     turned = _factors_of(model, {position(key, names, None, "columns") for key in as_list(columns)})
-    before = {pattern: coef for pattern, (_, coef) in _patterns(model).items()} | {
+    before: dict[frozenset[Any], float] = {pattern: coef for pattern, (_, coef) in _patterns(model).items()} | {
         frozenset(): model.intercept
     }
     after: dict[str, float] = {}
-    for pattern, coef in sorted(
-        flip(before, turned).items(), key=lambda item: (len(item[0]), sorted(item[0]))
-    ):
+    for pattern, coef in sorted(flip(before, turned).items(), key=lambda item: (len(item[0]), sorted(item[0]))):
         keys: list[Any] = sorted(pattern)
         factors = [Factor(j, shape, np.array([anchor])) for j, shape, anchor in keys]
         factors = [opposite(axes, f) if key in turned else f for key, f in zip(keys, factors, strict=True)]

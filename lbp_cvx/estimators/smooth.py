@@ -65,9 +65,7 @@ class SmoothEstimator(Estimator):
         basis = self.basis
         if not isinstance(basis, str) and not data.rows.all():
             if not np.isin(basis, np.flatnonzero(data.rows)).all():
-                raise ValueError(
-                    "basis names rows that have missing values or zero weight. Choose other rows."
-                )
+                raise ValueError("basis names rows that have missing values or zero weight. Choose other rows.")
             basis = np.searchsorted(np.flatnonzero(data.rows), basis)
         shared = {"interactions": self.interactions, "kernel": self.kernel, "scaling": self.scaling}
         return shared | {"basis": basis, "random_state": seed}
@@ -79,9 +77,7 @@ class SmoothEstimator(Estimator):
         def resample(n_samples: int, seed: int) -> list[Dictionary]:
             streams = [stream(seed, "bands", k) for k in range(n_samples)]
             with progress("bands", self.verbose, n_samples) as bar:
-                return Resampler(slices, fit, self.n_jobs).run(
-                    fit.f, (fit.index, fit.coef), streams, function_of, bar
-                )
+                return Resampler(slices, fit, self.n_jobs).run(fit.f, (fit.index, fit.coef), streams, function_of, bar)
 
         terms = problem._sampled.take(np.arange(problem._sampled.size)).variables
         intercept = float(fit.coef[fit.index == 0].sum())
@@ -121,9 +117,7 @@ class SmoothEstimator(Estimator):
             tuned = self._tuned(data, self._facts["seed"])
         old, new = self.importances_, self._results(tuned, data)["importances_"]
         if tuned.terms != model.terms or not np.allclose(new[old.index], old, rtol=0, atol=1e-3 * old.max()):
-            raise ValueError(
-                "This needs the data, weights, offset and parameters of the fit; these give another fit."
-            )
+            raise ValueError("This needs the data, weights, offset and parameters of the fit; these give another fit.")
         return tuned, data
 
     def effects(
@@ -170,7 +164,5 @@ class SmoothEstimator(Estimator):
             functions = tuned.resample(checks.whole_number("n_samples", n_samples, 2), self._facts["seed"])
         for term, table in tables.items():
             curve = partial(centred_curve, term, grids[term][1], data.table.values, data.weights)
-            table["lower"], table["upper"] = np.quantile(
-                [curve(function) for function in functions], tails, axis=0
-            )
+            table["lower"], table["upper"] = np.quantile([curve(function) for function in functions], tails, axis=0)
         return tables

@@ -31,9 +31,7 @@ class NotSaved:
     name: str
 
     def __call__(self, *args: Any) -> Any:
-        raise ValueError(
-            f"{self.name} is code, which a saved model does not hold. Set it again with set_params."
-        )
+        raise ValueError(f"{self.name} is code, which a saved model does not hold. Set it again with set_params.")
 
 
 def _encode(value: Any) -> Any:
@@ -91,9 +89,7 @@ def _decode(value: Any) -> Any:
             columns = {_decode(name): _decode(column) for name, column in body["columns"]}
             return pd.DataFrame(columns, _decode_index(body["index"]))
         case "series":
-            return pd.Series(
-                _decode(body["values"]), _decode_index(body["index"]), name=_decode(body["name"])
-            )
+            return pd.Series(_decode(body["values"]), _decode_index(body["index"]), name=_decode(body["name"]))
         case "array":
             return np.array(_decode(body["values"]), dtype=body["dtype"]).reshape(body["shape"])
         case "dict":
@@ -138,9 +134,7 @@ def _encode_model(model: Fitted) -> dict[str, Any]:
         {
             "term": piece.term,
             "kind": piece.kind,
-            "factors": [
-                {"column": f.variable, "shape": f.shape, "anchors": f.anchors.tolist()} for f in piece.factors
-            ],
+            "factors": [{"column": f.variable, "shape": f.shape, "anchors": f.anchors.tolist()} for f in piece.factors],
             "coef": np.ravel(piece.mixing).tolist(),  # type: ignore[arg-type]
         }
         for piece in function.pieces
@@ -188,13 +182,9 @@ def save(estimator: Any, cls: Any, path: str | PathLike[str]) -> None:
     state = vars(estimator)
     content = {
         "estimator": cls.__name__,
-        "parameters": {
-            field.name: _encode(getattr(estimator, field.name)) for field in dataclasses.fields(cls)
-        },
+        "parameters": {field.name: _encode(getattr(estimator, field.name)) for field in dataclasses.fields(cls)},
         "facts": state["_facts"],
-        "results": {
-            key: _encode(value) for key, value in state.items() if key.endswith("_") and key[0] != "_"
-        },
+        "results": {key: _encode(value) for key, value in state.items() if key.endswith("_") and key[0] != "_"},
         "model": _encode_model(state["_model"]),
     }
     document = {"format": FORMAT, "version": VERSION, "sha256": _checksum(content), "content": content}
@@ -227,23 +217,13 @@ def read(path: str | PathLike[str], classes: Mapping[str, type]) -> Any:
             f"{path} has format version {document['version']}, which is newer than the version {VERSION} that this "
             "lbp-cvx reads. Upgrade lbp-cvx."
         )
-    if (
-        not ours
-        or document["version"] != VERSION
-        or document.get("sha256") != _checksum(document.get("content"))
-    ):
-        raise ValueError(
-            f"{damaged}: its checksum does not match. Restore it from a copy, or save the model again."
-        )
+    if not ours or document["version"] != VERSION or document.get("sha256") != _checksum(document.get("content")):
+        raise ValueError(f"{damaged}: its checksum does not match. Restore it from a copy, or save the model again.")
     try:
         content = document["content"]
-        estimator = classes[content["estimator"]](
-            **{key: _decode(v) for key, v in content["parameters"].items()}
-        )
+        estimator = classes[content["estimator"]](**{key: _decode(v) for key, v in content["parameters"].items()})
         results = {
-            key: _decode(value)
-            for key, value in content["results"].items()
-            if key.endswith("_") and key[0] != "_"
+            key: _decode(value) for key, value in content["results"].items() if key.endswith("_") and key[0] != "_"
         }
         vars(estimator).update(results, _facts=dict(content["facts"]), _model=_decode_model(content["model"]))
     except (ValueError, KeyError, TypeError, AttributeError) as error:

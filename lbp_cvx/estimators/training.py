@@ -38,9 +38,7 @@ def read_training(
     _warn_if_misaligned(X, y=y, sample_weight=sample_weight, offset=offset)
     labels = _labels(y, n_rows)
     response = (
-        labels
-        if classifier
-        else checks.numbers("y", y if hasattr(y, "iloc") else labels, n_rows, allow_missing=True)
+        labels if classifier else checks.numbers("y", y if hasattr(y, "iloc") else labels, n_rows, allow_missing=True)
     )
     weights = checks.row_weights("sample_weight", sample_weight, n_rows)
     offsets = None if offset is None else checks.numbers("offset", offset, n_rows)
@@ -49,14 +47,10 @@ def read_training(
     incomplete = rows & (no_response | np.isnan(table.values).any(axis=1))
     if missing == "error" and incomplete.any():
         values = np.column_stack([table.values, np.where(no_response, np.nan, 0.0)])[rows]
-        require_complete(
-            [*table.names, "y"], values, "Fill them, or set missing='drop' to leave those rows out."
-        )
+        require_complete([*table.names, "y"], values, "Fill them, or set missing='drop' to leave those rows out.")
     rows &= ~incomplete
     if rows.sum() < 2:
-        raise ValueError(
-            f"fit needs at least 2 complete rows of positive weight, but X has {rows.sum()} sample(s)."
-        )
+        raise ValueError(f"fit needs at least 2 complete rows of positive weight, but X has {rows.sum()} sample(s).")
     if incomplete.any():
         warnings.warn(f"Dropped {incomplete.sum()} of {n_rows} rows for missing values.", stacklevel=4)
     classes, numeric = _two_classes(response[rows]) if classifier else (None, response[rows])

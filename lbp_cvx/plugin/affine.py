@@ -22,7 +22,7 @@ SAME_ENTRIES = {
     type(cp.reshape(_x, (2, 1), order="F")),
     type(cp.Variable((2, 1)).T),
     type(cp.promote(_x[0], (2,))),
-    type(cp.broadcast_to(_x[0], (2,))),
+    type(getattr(cp, "broadcast_to", cp.promote)(_x[0], (2,))),  # not in every version
 }
 
 
@@ -188,18 +188,12 @@ def _apply(matrix: Value, size: int, inner: Affine) -> Affine:
     def through(part: Pick | Product) -> Value:
         if isinstance(part, Product):
             return lift(lambda outer, m: outer @ m, matrix, _held(part))
-        return (
-            matrix
-            if is_exactly(part.scale, 1.0)
-            else lift(lambda m, s: _scale_rows(s, m.T).T, matrix, part.scale)
-        )
+        return matrix if is_exactly(part.scale, 1.0) else lift(lambda m, s: _scale_rows(s, m.T).T, matrix, part.scale)
 
     offset = 0.0
     if not is_exactly(inner.offset, 0.0):
         offset = lift(lambda m, o: _flat(m @ np.broadcast_to(o, inner.size)), matrix, inner.offset)
-    return Affine(
-        size, tuple(Product(part.variable, part.index, through(part)) for part in inner.parts), offset
-    )
+    return Affine(size, tuple(Product(part.variable, part.index, through(part)) for part in inner.parts), offset)
 
 
 def _repeat(inner: Affine, size: int) -> Affine:
@@ -216,9 +210,7 @@ def _select(inner: Affine, rows: range | Array) -> Affine:
 
     def select(part: Pick | Product) -> Pick | Product:
         if isinstance(part, Product):
-            return replace(
-                part, matrix=lift(lambda m: (m.tocsr() if sparse.issparse(m) else m)[key], _held(part))
-            )
+            return replace(part, matrix=lift(lambda m: (m.tocsr() if sparse.issparse(m) else m)[key], _held(part)))
         if isinstance(part.index, range):
             index = part.index[key] if isinstance(key, slice) else part.index.start + key
             return Pick(part.variable, index, of(part.scale))

@@ -78,9 +78,7 @@ def unpack(
     problem._value, problem._status, problem._solution = value, status, solution
 
 
-def set_stats(
-    problem: cp.Problem, name: str, seconds: float, iterations: int | None, extra: dict[str, Any]
-) -> None:
+def set_stats(problem: cp.Problem, name: str, seconds: float, iterations: int | None, extra: dict[str, Any]) -> None:
     problem._solver_stats = SolverStats(name, seconds, None, iterations, extra)
 
 
@@ -101,7 +99,5 @@ class Compiled:
 
     def unpack(self, x: Array, dual: Array) -> None:
         """Set the problem's variables and duals."""
-        result = SimpleNamespace(
-            status="Solved", x=x, z=dual, s=None, obj_val=0.0, solve_time=0.0, iterations=0
-        )
+        result = SimpleNamespace(status="Solved", x=x, z=dual, s=None, obj_val=0.0, solve_time=0.0, iterations=0)
         self._problem.unpack_results(result, self._chain, self._inverse)

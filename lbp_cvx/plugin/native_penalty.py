@@ -58,12 +58,7 @@ class PenaltyBuilder:
     def take_group(self, term: Term) -> bool:
         """A Euclidean norm of columns that are in no other group."""
         pick = term.argument.single_pick()
-        if (
-            term.kind != "norm"
-            or pick is None
-            or not self._ours(pick)
-            or not is_exactly(term.argument.offset, 0.0)
-        ):
+        if term.kind != "norm" or pick is None or not self._ours(pick) or not is_exactly(term.argument.offset, 0.0):
             return False
         if not isinstance(self._predictor.design, Formula | ListedDesign):
             return False
@@ -84,12 +79,7 @@ class PenaltyBuilder:
         except Unreadable:
             return False
         pick = side.single_pick()
-        if (
-            pick is None
-            or not self._ours(pick)
-            or isinstance(pick.scale, Formula)
-            or not is_exactly(side.offset, 0.0)
-        ):
+        if pick is None or not self._ours(pick) or isinstance(pick.scale, Formula) or not is_exactly(side.offset, 0.0):
             return False
         if not isinstance(pick.index, range) and np.unique(pick.index).size < pick.index.size:
             return False
@@ -123,14 +113,8 @@ class PenaltyBuilder:
         def penalty(layout: tuple[Array, Array] | None, *numbers: Any) -> Penalty | RunPenalty:
             amounts = numbers[:n_added]
             if not all(np.isfinite(np.sum(v)) for v in amounts[: len(self._additions)] + numbers[n_added:]):
-                raise ValueError(
-                    "A weight of the penalty is NaN or infinite. Give every weight a finite value."
-                )
-            if (
-                lazy
-                and all(isinstance(c, range) for _, c in places)
-                and all(np.ndim(v) == 0 for v in amounts)
-            ):
+                raise ValueError("A weight of the penalty is NaN or infinite. Give every weight a finite value.")
+            if lazy and all(isinstance(c, range) for _, c in places) and all(np.ndim(v) == 0 for v in amounts):
                 return _run_penalty(size, places, amounts)
             result = _fill(size, places, amounts)
             if layout is not None:
@@ -140,9 +124,7 @@ class PenaltyBuilder:
             return result
 
         layout = lift(grouping, *(scale for _, scale, _ in self._groups)) if n_groups else None
-        return lift(
-            penalty, layout, *(v for _, _, v in additions), *(weight for _, _, weight in self._groups)
-        )
+        return lift(penalty, layout, *(v for _, _, v in additions), *(weight for _, _, weight in self._groups))
 
 
 def _fill(size: int, places: list[Any], amounts: tuple[Any, ...]) -> Penalty:

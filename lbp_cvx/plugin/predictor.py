@@ -36,9 +36,7 @@ class Predictor:
 
     def __init__(self, rows: list[Affine], definition: Definition | None = None) -> None:
         self.definition = definition
-        self.variables = list(
-            {part.variable.id: part.variable for row in rows for part in row.parts}.values()
-        )
+        self.variables = list({part.variable.id: part.variable for row in rows for part in row.parts}.values())
         edges = np.cumsum([0] + [variable.size for variable in self.variables]).tolist()
         self.starts = {variable.id: start for variable, start in zip(self.variables, edges, strict=False)}
         self.size: int = edges[-1]
@@ -52,19 +50,12 @@ class Predictor:
     def _design(self, rows: list[Affine]) -> Value:
         first = rows[0].parts[0]
         alone = len(rows) == 1 and len(rows[0].parts) == 1
-        if (
-            alone
-            and isinstance(first, Product)
-            and isinstance(first.index, range)
-            and len(first.index) == self.size
-        ):
+        if alone and isinstance(first, Product) and isinstance(first.index, range) and len(first.index) == self.size:
             return lift(_as_design, first.matrix)
         places, values, top = [], [], 0
         for row in rows:
             for part in row.parts:
-                places.append(
-                    (np.arange(top, top + row.size), as_array(self.columns(part)), isinstance(part, Pick))
-                )
+                places.append((np.arange(top, top + row.size), as_array(self.columns(part)), isinstance(part, Pick)))
                 values.append(part.scale if isinstance(part, Pick) else part.matrix)
             top += row.size
         return lift(lambda *numbers: _as_design(_assemble((top, self.size), places, numbers)), *values)
@@ -79,9 +70,7 @@ def _as_design(matrix: Any) -> Design:
     return design
 
 
-def _assemble(
-    shape: tuple[int, int], places: list[tuple[Array, Array, bool]], numbers: tuple[Any, ...]
-) -> Any:
+def _assemble(shape: tuple[int, int], places: list[tuple[Array, Array, bool]], numbers: tuple[Any, ...]) -> Any:
     if any(isinstance(number, Design) for number in numbers):
         raise cp.error.SolverError("A lazy design cannot be combined with further columns.")
     cells = sum(rows.size * (1 if picked else columns.size) for rows, columns, picked in places)
@@ -153,9 +142,7 @@ def direct_loss(terms: list[Term]) -> tuple[Predictor, Value, list[Term]] | None
     sizes = [term.argument.size for term in used]
 
     def stack(*pieces: Any) -> Array:
-        return np.concatenate(
-            [np.broadcast_to(piece, size) for piece, size in zip(pieces, sizes, strict=True)]
-        )
+        return np.concatenate([np.broadcast_to(piece, size) for piece, size in zip(pieces, sizes, strict=True)])
 
     weight = lift(stack, *(term.weight for term in used))
     shift = lift(stack, *(term.argument.offset for term in used))

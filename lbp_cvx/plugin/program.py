@@ -92,18 +92,14 @@ class Program:
             return minimise(*parts, start, tol=tol, max_iter=max_iter)
         from lbp_solvers.hybrid import minimise_with_cones
 
-        solution, x, dual = minimise_with_cones(
-            *parts, reading.remainder.program(), start, max_iter=min(max_iter, 100)
-        )
+        solution, x, dual = minimise_with_cones(*parts, reading.remainder.program(), start, max_iter=min(max_iter, 100))
         self.cone_solution = x, dual
         return solution
 
     def variable_values(self) -> Array | None:
         """The design's coefficients as the problem's variables hold them."""
         values = [variable.value for variable in self.predictor.variables]
-        return (
-            None if any(value is None for value in values) else np.concatenate([np.ravel(v) for v in values])
-        )
+        return None if any(value is None for value in values) else np.concatenate([np.ravel(v) for v in values])
 
     def start_from(self, coef: Array) -> None:
         """Start the next run from another solver's answer; the optimality conditions then fix the support."""

@@ -65,9 +65,7 @@ class Reading:
         others += [v for v in self.predictor.variables if has_attributes(v, besides=("nonneg", "nonpos"))]
 
         if definition:
-            on_predictor = [
-                piece for piece in others if any(v is definition.variable for v in piece.variables())
-            ]
+            on_predictor = [piece for piece in others if any(v is definition.variable for v in piece.variables())]
             if on_predictor or self.loss is None:
                 self.loss, self.penalty = None, builder.build() if len(others) == len(on_predictor) else None
                 return f"{describe([*on_predictor, definition.constraint][0])} is not part of a known loss"

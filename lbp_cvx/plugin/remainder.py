@@ -40,9 +40,7 @@ class Remainder:
         position = np.full(linear.size, -1)
         for variable in self._predictor.variables:
             if (first := compiled.first_column(self._twins[variable.id])) is not None:
-                position[first : first + variable.size] = self._predictor.starts[variable.id] + np.arange(
-                    variable.size
-                )
+                position[first : first + variable.size] = self._predictor.starts[variable.id] + np.arange(variable.size)
         n_auxiliary = np.count_nonzero(position < 0)
         position[position < 0] = n_coef + np.arange(n_auxiliary)
         shape = (linear.size, n_coef + n_auxiliary)

@@ -43,9 +43,7 @@ def solve(
     if solver is not None:
         require_installed(solver)
     elif options and reading.route != "conic":
-        raise TypeError(
-            f"method='lbp' has no option {next(iter(options))!r}; it takes tol, max_iter and warm_start."
-        )
+        raise TypeError(f"method='lbp' has no option {next(iter(options))!r}; it takes tol, max_iter and warm_start.")
     if not tol > 0 or (max_iter is not None and max_iter < 1):
         raise ValueError(f"tol and max_iter must be positive, not {tol!r} and {max_iter!r}.")
     if not warm_start:
@@ -56,9 +54,7 @@ def solve(
         if reading.route == "native" or solution.status == "optimal" or max_iter or program.is_lazy():
             publish(problem, program, solution, time.perf_counter() - began)
             if verbose:
-                print(
-                    f"lbp: {solution.status} after {solution.iterations} steps; {problem.solver_stats.extra_stats}"
-                )
+                print(f"lbp: {solution.status} after {solution.iterations} steps; {problem.solver_stats.extra_stats}")
             return float(problem.value)
         reason = f"{reason}, and the hybrid route ended as {solution.status}"
     elif reading.predictor is not None:
@@ -95,9 +91,7 @@ def warn_unless_converged(solution: Solution) -> None:
         )
 
 
-def publish(
-    problem: cp.Problem, program: Program, solution: Solution, seconds: float, solver: Any = None
-) -> None:
+def publish(problem: cp.Problem, program: Program, solution: Solution, seconds: float, solver: Any = None) -> None:
     """Set the problem's value, status, variables, duals and statistics. ``solver`` found the warm start."""
     reading = program.reading
     if solution.status in CAUSES:

@@ -22,9 +22,7 @@ def grow(program: Program, options: dict[str, Any]) -> None:
     program.reading.inputs.refresh()
     program.require_certifiable()
     if program.reading.route != "native":
-        raise ValueError(
-            f"Only method='lbp' can solve this problem on a lazy design: {program.reading.reason}."
-        )
+        raise ValueError(f"Only method='lbp' can solve this problem on a lazy design: {program.reading.reason}.")
     design, loss, penalty = program.design(), now(program.reading.loss), now(program.reading.penalty)
     state = Iterate(design, loss, penalty, program.start)
     while True:
@@ -48,9 +46,7 @@ def _solve(columns: Array, loss: RowLoss, penalty: Penalty, options: dict[str, A
     rows = np.flatnonzero(loss.weight)
     fit = loss.weight[rows] @ ATOMS[loss.kind]((cp.multiply(loss.scale, predictor) + loss.shift)[rows])
     cost = np.where(up < np.inf, up, 0) @ cp.pos(coef) + np.where(down < np.inf, down, 0) @ cp.neg(coef)
-    cost += penalty.table[LINEAR] @ coef + cp.sum_squares(
-        cp.multiply(np.sqrt(penalty.table[RIDGE] / 2), coef)
-    )
+    cost += penalty.table[LINEAR] @ coef + cp.sum_squares(cp.multiply(np.sqrt(penalty.table[RIDGE] / 2), coef))
     for label in np.unique(penalty.group[penalty.group >= 0]):
         members = np.flatnonzero(penalty.group == label)
         cost += penalty.radius[label] * cp.norm2(cp.multiply(penalty.table[METRIC, members], coef[members]))

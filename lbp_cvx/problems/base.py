@@ -78,7 +78,7 @@ class ModelProblem(cp.Problem):
     column_kinds : array of m labels
     """
 
-    _step: ClassVar[float] = 2**0.5
+    _step: float = 2**0.5
     """Ratio between neighbouring lambdas on a default path."""
 
     def _declare(self, declaration: Declaration) -> None:
@@ -103,9 +103,7 @@ class ModelProblem(cp.Problem):
         program_of(self).trusted = True
 
         self._tunable = list(parts._lambdas)
-        self.lambdas = Named(
-            "lambda", {name: parts.lam(name) for name in (*declaration.spare, *self._tunable)}
-        )
+        self.lambdas = Named("lambda", {name: parts.lam(name) for name in (*declaration.spare, *self._tunable)})
         self.intercept, self.coef, self.terms = beta[0], parts.coef, parts.terms
 
     @cached_property
@@ -194,22 +192,16 @@ def _penalty_of(function: Any, parts: Parts) -> cp.Expression:
     if isinstance(penalty, int | float):
         penalty = cp.Constant(penalty)
     if not isinstance(penalty, cp.Expression) or penalty.size != 1:
-        raise ValueError(
-            "penalty must return one scalar CVXPY expression. Sum its parts, with cp.sum if need be."
-        )
+        raise ValueError("penalty must return one scalar CVXPY expression. Sum its parts, with cp.sum if need be.")
     _require_convex("penalty", penalty)
     return penalty if penalty.shape == () else cp.sum(penalty)
 
 
 def _constraints_of(functions: Any, parts: Parts) -> list[cp.Constraint]:
     constraints: list[Any] = []
-    for function in (
-        functions if isinstance(functions, list | tuple) else [] if functions is None else [functions]
-    ):
+    for function in functions if isinstance(functions, list | tuple) else [] if functions is None else [functions]:
         if not callable(function):
-            raise TypeError(
-                "constraints must be a function of p that returns CVXPY constraints, or a list of such."
-            )
+            raise TypeError("constraints must be a function of p that returns CVXPY constraints, or a list of such.")
         result = function(parts)
         constraints += list(result) if isinstance(result, list | tuple) else [result]
     for constraint in constraints:

@@ -21,9 +21,7 @@ def cosso_penalty(p: Parts, term_weights: Mapping[str, float]) -> cp.Expression:
         p.terms[term]
         if not 0 <= weight < np.inf:
             raise ValueError(f"term_weights[{term!r}] must be finite and zero or more, not {weight!r}.")
-    return p.lam(KIND) * sum(
-        float(term_weights.get(term, 1.0)) * cp.norm2(coef) for term, coef in p.terms.items()
-    )
+    return p.lam(KIND) * sum(float(term_weights.get(term, 1.0)) * cp.norm2(coef) for term, coef in p.terms.items())
 
 
 class COSSOProblem(ModelProblem):
@@ -65,9 +63,7 @@ class COSSOProblem(ModelProblem):
         random_state: Any = 0,
     ) -> None:
         if penalty is not None and term_weights is not None:
-            raise ValueError(
-                "term_weights belong to the default penalty. Write them into your penalty instead."
-            )
+            raise ValueError("term_weights belong to the default penalty. Write them into your penalty instead.")
         if term_weights is not None and not hasattr(term_weights, "items"):
             raise ValueError("term_weights must map term names to weights, such as {'age': 2.0}.")
         table, response = read_data(X, y, categorical, family, shape, weights, offset)

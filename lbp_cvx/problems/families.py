@@ -97,9 +97,7 @@ class Known(Family):
         form = self.form(y)
         argument = f if form.sign == 1 else -f
         curved = ATOMS[form.kind](argument if form.shift is None else argument + form.shift)
-        loss = (
-            weights * form.weight if np.isscalar(form.weight) else cp.multiply(weights, form.weight)
-        ) @ curved
+        loss = (weights * form.weight if np.isscalar(form.weight) else cp.multiply(weights, form.weight)) @ curved
         return loss if form.linear is None else loss + cp.multiply(weights, form.linear) @ f
 
     def loss(self, y: Array, weights: Array, offset: Array | float = 0.0) -> RowLoss:
@@ -149,9 +147,7 @@ class Bernoulli(Binomial):
     name = "bernoulli"
 
     def check(self, y: Array) -> None:
-        self._require(
-            (y != 0) & (y != 1), y, "0 or 1", "Recode it, or use family='binomial' for proportions."
-        )
+        self._require((y != 0) & (y != 1), y, "0 or 1", "Recode it, or use family='binomial' for proportions.")
         super().check(y)
 
 
@@ -276,9 +272,7 @@ class OwnLoss(Family):
         return np.asarray(f + rng.choice(noise.residuals, f.size, p=noise.shares))
 
 
-FAMILIES: dict[str, Any] = {
-    f.name: f for f in (Bernoulli, Binomial, Gaussian, Poisson, Gamma, NegativeBinomial)
-}
+FAMILIES: dict[str, Any] = {f.name: f for f in (Bernoulli, Binomial, Gaussian, Poisson, Gamma, NegativeBinomial)}
 
 
 def family_of(family: Any, shape: float | None = None) -> Family:

@@ -44,7 +44,7 @@ class LPSProblem(ModelProblem):
         Coefficients of the ``adjust`` columns; a categorical one has a dummy for each level after its first.
     """
 
-    _step: ClassVar[float] = 100 ** (1 / 49)
+    _step = 100 ** (1 / 49)
 
     def __init__(
         self,
@@ -68,9 +68,7 @@ class LPSProblem(ModelProblem):
     ) -> None:
         table, response = read_data(X, y, categorical, family, shape, weights, offset)
         coding = code_table(table, response.weights, cuts=cuts, risky=risky, adjust=adjust)
-        self._declare(
-            declare_patterns(coding, response, max_order, penalty, constraints, lazy, max_patterns, n_jobs)
-        )
+        self._declare(declare_patterns(coding, response, max_order, penalty, constraints, lazy, max_patterns, n_jobs))
 
     def _declare(self, declaration: Declaration) -> None:
         super()._declare(declaration)

@@ -23,9 +23,7 @@ class UnknownName(KeyError, ValueError):
 class Named(Mapping[Any, Any]):
     """A read-only mapping that names its keys when asked for another."""
 
-    def __init__(
-        self, what: str, items: Mapping[Any, Any], convert: Callable[[Any], Any] | None = None
-    ) -> None:
+    def __init__(self, what: str, items: Mapping[Any, Any], convert: Callable[[Any], Any] | None = None) -> None:
         self._what, self._items, self._convert = what, items, convert
 
     def __getitem__(self, key: Any) -> Any:
@@ -66,16 +64,12 @@ class Parts:
     def _coef(self, index: slice | Array) -> cp.Expression:
         first, scale = self._sampled.n_free, self._sampled.scale
         where = slice(first + index.start, first + index.stop) if isinstance(index, slice) else first + index
-        return (
-            self._variable[where] if scale is None else cp.multiply(1 / scale[where], self._variable[where])
-        )
+        return self._variable[where] if scale is None else cp.multiply(1 / scale[where], self._variable[where])
 
     def lam(self, name: str) -> cp.Parameter:
         """The nonnegative Parameter of this name, made on first use. Tuning finds it by itself."""
         if not isinstance(name, str) or name in ("score", "df", "status"):
-            raise ValueError(
-                f"A lambda's name must be text other than 'score', 'df' and 'status', not {name!r}."
-            )
+            raise ValueError(f"A lambda's name must be text other than 'score', 'df' and 'status', not {name!r}.")
         if name not in self._lambdas:
             self._lambdas[name] = cp.Parameter(nonneg=True, name=f"lambda[{name}]")
         return self._lambdas[name]
@@ -90,26 +84,21 @@ class Parts:
         variables = dictionary.variables[term]
         frame = pd.DataFrame(grid)
         if frame.shape[1] != len(variables) or not len(frame):
-            raise ValueError(
-                f"The grid for {term!r} needs rows of {len(variables)} value(s), not shape {frame.shape}."
-            )
+            raise ValueError(f"The grid for {term!r} needs rows of {len(variables)} value(s), not shape {frame.shape}.")
         values = np.zeros((len(frame), training.shape[1]))
         for j, (_, series) in zip(variables, frame.items(), strict=True):
             column = dictionary.axes[j].column
             values[:, j] = encode_column(column, series)
             if column.levels is not None and (values[:, j] == UNSEEN).any():
                 raise ValueError(
-                    unknown(
-                        f"level of {column.name!r}:", series[values[:, j] == UNSEEN].iloc[0], column.levels
-                    )
+                    unknown(f"level of {column.name!r}:", series[values[:, j] == UNSEEN].iloc[0], column.levels)
                 )
         require_complete([axis.column.name for axis in dictionary.axes], values, "Remove them from the grid.")
         matrix = dictionary.matrix(values)
         if self._sampled.centred:
             chunks = (slice(top, top + 50_000) for top in range(0, len(training), 50_000))
             matrix -= (
-                sum(self._weights[rows] @ dictionary.matrix(training[rows]) for rows in chunks)
-                / self._weights.sum()
+                sum(self._weights[rows] @ dictionary.matrix(training[rows]) for rows in chunks) / self._weights.sum()
             )
         return matrix @ coef
 
@@ -120,9 +109,7 @@ class Parts:
         dictionary = self._sampled.take(np.arange(span.start, span.stop))
         variables = dictionary.variables[term]
         if len(variables) != 1:
-            raise ValueError(
-                f"{term!r} has {len(variables)} variables; only a main effect has a default grid."
-            )
+            raise ValueError(f"{term!r} has {len(variables)} variables; only a main effect has a default grid.")
         axis = dictionary.axes[variables[0]]
         if axis.column.levels is not None:
             return list(axis.column.levels)

@@ -55,21 +55,15 @@ def _adaptive_l1(p: Parts, pilot: Any, power: float) -> cp.Expression:
         raise ValueError(f"pilot has no size for the term {absent[0]!r}. Give one for every term.")
     sizes = np.abs(np.array([pilot[term] for term in p.terms] if by_term else pilot, dtype=float))
     if not np.isfinite(sizes).all() or not sizes.any() or not (by_term or sizes.shape == p.coef.shape):
-        raise ValueError(
-            f"pilot must hold {p.coef.size} finite coefficients, or a size for each term, not all zero."
-        )
+        raise ValueError(f"pilot must hold {p.coef.size} finite coefficients, or a size for each term, not all zero.")
     weights = np.maximum(sizes / sizes.max(), 1e-6) ** -power
     if by_term:
         weights = np.repeat(weights, [coef.size for coef in p.terms.values()])
     columns = p._sampled.by_kind()
-    return sum(
-        p.lam(kind) * cp.norm1(cp.multiply(weights[columns[kind]], coef)) for kind, coef in p.kinds.items()
-    )
+    return sum(p.lam(kind) * cp.norm1(cp.multiply(weights[columns[kind]], coef)) for kind, coef in p.kinds.items())
 
 
-def monotone(
-    term: str, *, increasing: bool = True, grid: Any = None
-) -> Callable[[Parts], list[cp.Constraint]]:
+def monotone(term: str, *, increasing: bool = True, grid: Any = None) -> Callable[[Parts], list[cp.Constraint]]:
     """The term's effect rises, or falls, over ``grid``; by default that is 40 values over its range."""
     return partial(_shape, term=term, order=1, sign=1 if increasing else -1, grid=grid)
 

@@ -16,7 +16,7 @@ from lbp_cvx.problems.parts import Parts
 from lbp_cvx.selection.importance import term_norms
 from lbp_cvx.tuning.slices import Fit
 
-_POWER = 2.0
+_POWER = 2.4  # 2 keeps more noise terms; 3 loses weak true ones
 _SMALLEST_PILOT = 1e-3  # relative to the largest; bounds the weights
 
 
@@ -26,7 +26,7 @@ def smoothing_spline(p: Parts) -> cp.Expression:
 
 
 def adapted(problem: ModelProblem, tune_pilot: Callable[[ModelProblem], Fit]) -> ModelProblem:
-    """The problem with term weights ``1 / |pilot_alpha|_2^2``, scaled so that the smallest is 1."""
+    """The problem with term weights ``1 / |pilot_alpha|_2^2.4``, scaled so that the smallest is 1."""
     norms = term_norms(_pilot(problem, tune_pilot), "l2")
     sizes = np.maximum(norms / norms.max(), _SMALLEST_PILOT) if norms.any() else np.ones(norms.size)
     weights = dict(zip(problem._sampled.terms, sizes**-_POWER, strict=True))
@@ -42,13 +42,9 @@ def _pilot(problem: ModelProblem, tune_pilot: Callable[[ModelProblem], Fit]) -> 
     # With more columns than rows, a ridge fit lies in the span of the rows, so it is found there.
     left, singular, right = np.linalg.svd(problem.design, full_matrices=False)
     table = read_table(left * singular)
-    rotated = Listed(
-        labelled_dictionary(table, problem._response.weights, ["all"] * singular.size), table.values
-    )
+    rotated = Listed(labelled_dictionary(table, problem._response.weights, ["all"] * singular.size), table.values)
     pilot = problem._variant(sampled=rotated, penalty=smoothing_spline, constraints=None)
     pilot._step = 4.0
     fit = tune_pilot(pilot)
     index, coef = fit.labelled()
-    return replace(
-        fit, problem=problem, index=1 + np.arange(sampled.size), coef=coef @ right[index], solution=None
-    )
+    return replace(fit, problem=problem, index=1 + np.arange(sampled.size), coef=coef @ right[index], solution=None)

@@ -55,9 +55,7 @@ def score_test(fit: Fit, f: Array, draws: Iterable[Array]) -> float:
     curvature, gradients = response.family.point(fit.y, f, response.weights).diagonal, []
     for y in chain([fit.y], draws):
         gradient = response.family.point(y, f, response.weights).gradient
-        gradients.append(
-            design.correlate(gradient - curvature * gradient.sum() / max(curvature.sum(), 1e-300))
-        )
+        gradients.append(design.correlate(gradient - curvature * gradient.sum() / max(curvature.sum(), 1e-300)))
     scores = np.abs(gradients)
     sizes = np.sqrt((scores**2).mean(axis=0))
     largest = (scores / (sizes + 1e-9 * sizes.max() + 1e-300)).max(axis=1)

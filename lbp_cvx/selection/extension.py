@@ -40,12 +40,8 @@ def extend(
             *(part for pattern in {*survivors, *chosen} for part in _parts(pattern) if len(part) < max_order),
         }
         ranked = sorted(_score_tests(flags, sorted(parts), columns, coef, model), reverse=True)
-        firsts = (
-            next(factors.identical(pattern, len(pattern)), None) for _, pattern in ranked[: 3 * _REFITTED]
-        )
-        candidates = [pattern for pattern in dict.fromkeys(firsts) if pattern and pattern not in tried][
-            :_REFITTED
-        ]
+        firsts = (next(factors.identical(pattern, len(pattern)), None) for _, pattern in ranked[: 3 * _REFITTED])
+        candidates = [pattern for pattern in dict.fromkeys(firsts) if pattern and pattern not in tried][:_REFITTED]
         wider = [np.column_stack([columns, flags[list(pattern)].all(axis=0)]) for pattern in candidates]
         fits = [fit_glm(matrix, model.loss, np.append(coef, 0.0)) for matrix in wider]
         if not fits:
@@ -56,9 +52,7 @@ def extend(
             break
         tried.add(candidates[best])
         chosen.append(candidates[best])
-        result = eliminate(
-            wider[best], np.append(coef, 0.0), n_free, model, plain_refitter(wider[best], model)
-        )
+        result = eliminate(wider[best], np.append(coef, 0.0), n_free, model, plain_refitter(wider[best], model))
         chosen, columns, coef = (
             [chosen[k - n_free] for k in result.kept[n_free:]],
             result.columns,

@@ -1,17 +1,16 @@
 """Appendix D of the LPS paper: the same function when some risk factors are coded the other way round."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from itertools import combinations
+from typing import Any
 
 
-def flip(
-    coefficients: Mapping[frozenset[Hashable], float], flipped: set[Hashable]
-) -> dict[frozenset[Hashable], float]:
+def flip(coefficients: Mapping[frozenset[Any], float], flipped: set[Any]) -> dict[frozenset[Any], float]:
     """Substitute ``x = 1 - x'`` for each flipped factor. The empty pattern is the intercept.
 
     The coefficient of ``J`` becomes ``(-1)^|J & K|`` times the sum of ``c_T`` over ``J <= T <= J | K``.
     """
-    result: dict[frozenset[Hashable], float] = {}
+    result: dict[frozenset[Any], float] = {}
     for pattern, coef in coefficients.items():
         inside = pattern & flipped
         for size in range(len(inside) + 1):

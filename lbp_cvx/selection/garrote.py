@@ -33,9 +33,7 @@ class Garrote:
             "Lower n_basis, or use algorithm='adaptive'.",
         )
         if not isinstance(response.family, Known):
-            raise ValueError(
-                "algorithm='garrote' needs a known family. Use 'adaptive' or 'convex' with your own loss."
-            )
+            raise ValueError("algorithm='garrote' needs a known family. Use 'adaptive' or 'convex' with your own loss.")
         self.dictionary, self.response, self.family = kernel_dictionary(layout), response, response.family
         at_rows, at_basis = (
             np.array([self.dictionary.piece_matrix(piece, rows) for piece in self.dictionary.pieces])
@@ -48,9 +46,7 @@ class Garrote:
     ) -> GarroteFit:
         if start is None:  # the link of the mean
             mean = float(np.average(self.response.y, weights=self.response.weights))
-            start = np.full(
-                y.size, self.family.link(mean) - np.average(self.response.offset, weights=weights)
-            )
+            start = np.full(y.size, self.family.link(mean) - np.average(self.response.offset, weights=weights))
         loss = self.family.loss(y, weights / weights.sum(), self.response.offset)
         return fit_garrote(self.kernels, loss, start, lambdas["lambda0"], lambdas.get("M"), tol=tol)
 
@@ -96,9 +92,7 @@ def tune_garrote(
     flat = garrote.fit(response.y, response.weights, {"lambda0": 1.0, "M": 0.0}).predictor + response.offset
     curvature = response.family.point(response.y, flat, response.weights / response.weights.sum()).diagonal
     top = float((curvature @ garrote.kernels.plain[0] ** 2).sum()) / n_terms or 1.0
-    budgets = np.append(
-        np.arange(0, 5, 0.5), 5 * 1.15 ** np.arange(max(1, np.log(0.8 * n_terms) / np.log(1.15)))
-    )
+    budgets = np.append(np.arange(0, 5, 0.5), 5 * 1.15 ** np.arange(max(1, np.log(0.8 * n_terms) / np.log(1.15))))
     chosen: Lambdas = {}
     rows = []
     with progress("tuning", verbose) as bar:
@@ -118,8 +112,6 @@ def tune_garrote(
             rows += [search.lambdas(where) | trial._asdict() for where, trial in search.trials.items()]
     fit = garrote.fit(response.y, response.weights, chosen)
     if not fit.converged:
-        message = (
-            "The garrote iteration did not settle. Use algorithm='adaptive', which solves a convex problem."
-        )
+        message = "The garrote iteration did not settle. Use algorithm='adaptive', which solves a convex problem."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return chosen, fit, pd.DataFrame(rows, columns=["lambda0", "M", *Trial._fields])

@@ -41,9 +41,7 @@ class Parametric:
 
     def __init__(self, response: Response) -> None:
         if not isinstance(response.family, Known):
-            raise ValueError(
-                "Step 2 and the screen of LPS need a known family. Use LPSProblem with your own loss."
-            )
+            raise ValueError("Step 2 and the screen of LPS need a known family. Use LPSProblem with your own loss.")
         self.family, self.response = response.family, response
         self.loss = self.family.loss(response.y, response.weights, response.offset)
         null = fit_glm(np.ones((response.y.size, 1)), self.loss)
@@ -86,9 +84,7 @@ class Parametric:
         """How much noisier the response is than its family says; a Gaussian family says nothing."""
         weights, predictor = self.response.weights, columns @ coef
         squares = weights @ self.family.optimism(self.response.y, predictor + self.response.offset)
-        ratio = (
-            squares / self._curvature(predictor).sum() * weights.sum() / max(weights.sum() - coef.size, 1e-9)
-        )
+        ratio = squares / self._curvature(predictor).sum() * weights.sum() / max(weights.sum() - coef.size, 1e-9)
         return float(ratio if isinstance(self.family, Gaussian) else max(ratio, 1.0))
 
     def estimate(self, columns: Array, coef: Array) -> Estimates:
@@ -97,9 +93,7 @@ class Parametric:
         penalty, separated = Penalty.none(size), np.zeros(size, dtype=bool)
         if (saturated := self._saturated(columns @ coef)).any():
             # Such a coefficient is not determined by the other rows.
-            values, vectors = np.linalg.eigh(
-                block.gram(weights * ~saturated) / np.outer(block.norms, block.norms)
-            )
+            values, vectors = np.linalg.eigh(block.gram(weights * ~saturated) / np.outer(block.norms, block.norms))
             separated = np.abs(vectors[:, values < 1e-10]).sum(axis=1) > 1e-6
             penalty.table[RIDGE, 1:] = separated[1:] * columns[:, 1:].max(axis=0) ** 2 / _PRIOR_SD**2
             if separated.any():

@@ -31,9 +31,7 @@ def norm_path(problem: Any, factors: Any, coefficients: bool) -> pd.DataFrame:
                     names = np.array(list(dictionary.terms), dtype=object)[dictionary.term_of]
                     rows[factor] = dict(zip(zip(names, index, strict=True), coef, strict=True))
                 else:
-                    norms = centred_norms(
-                        dictionary.combine(coef).term_sums(sampled.values).T, weights, "l1"
-                    )[1]
+                    norms = centred_norms(dictionary.combine(coef).term_sums(sampled.values).T, weights, "l1")[1]
                     rows[factor] = dict(zip(dictionary.terms, norms, strict=True))
     finally:
         for name, value in present.items():

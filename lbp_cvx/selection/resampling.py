@@ -48,14 +48,8 @@ class Resampler:
         self._slices, self._n_jobs = slices if is_serial(n_jobs) else None, n_jobs
         self._state, self._solver = slices.problem._state(), (slices.solver, slices.options)
         sampled, response = fit.problem._sampled, self._state[1].response
-        df = (
-            gacv_of(fit, exact=False).df
-            if fit.solution and isinstance(response.family, Known)
-            else fit.index.size
-        )
-        self.sampler = Sampler(
-            response, row_identities(sampled.values, sampled.take(fit.index[:0]).axes), fit.f, df
-        )
+        df = gacv_of(fit, exact=False).df if fit.solution and isinstance(response.family, Known) else fit.index.size
+        self.sampler = Sampler(response, row_identities(sampled.values, sampled.take(fit.index[:0]).axes), fit.f, df)
 
     def run(
         self,
@@ -69,17 +63,15 @@ class Resampler:
         results = spread(partial(self._batch, f, start, measure), streams, self._n_jobs, bar)
         kept = [result for result in results if result is not None]
         if not kept:
-            raise ValueError(
-                "No bootstrap refit converged. Raise the lambdas, or skip the test with n_bootstrap=0."
-            )
+            raise ValueError("No bootstrap refit converged. Raise the lambdas, or skip the test with n_bootstrap=0.")
         if len(kept) < len(results):
-            message = f"{len(results) - len(kept)} of {len(results)} bootstrap refits did not converge and were left out."
+            message = (
+                f"{len(results) - len(kept)} of {len(results)} bootstrap refits did not converge and were left out."
+            )
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return kept
 
-    def _batch(
-        self, f: Array, start: Any, measure: Callable[[Fit], Any], streams: Sequence[Any]
-    ) -> Iterator[Any]:
+    def _batch(self, f: Array, start: Any, measure: Callable[[Fit], Any], streams: Sequence[Any]) -> Iterator[Any]:
         slices = self._slices or Slices(redeclare(*self._state), *self._solver)
         with slices.borrowed():
             for rng in streams:

@@ -12,11 +12,11 @@ from lbp_cvx import checks
 from lbp_cvx.problems.base import ModelProblem, redeclare
 from lbp_cvx.seeds import stream
 from lbp_cvx.tuning.parallel import is_serial, progress, spread
-from lbp_cvx.tuning.scores import Probes, Score, acv_of, gacv_of
+from lbp_cvx.tuning.scores import Probes, Score, acv_of, alo_of, gacv_of
 from lbp_cvx.tuning.slices import Fit, Slices
 from lbp_solvers.arrays import Array
 
-CRITERIA = ("gacv", "bgacv", "acv", "ran_gacv", "ckl", "cv")
+CRITERIA = ("gacv", "bgacv", "acv", "alo", "ran_gacv", "ckl", "cv")
 
 
 class Trial(NamedTuple):
@@ -39,13 +39,13 @@ def fit_scorer(slices: Slices, criterion: str, truth: Any, n_probes: int, random
             raise ValueError("truth must be the true mean of y, a probability here, not the true logit.")
 
         def score(fit: Fit) -> Score:
-            return Score(
-                response.family.value(mean, fit.f, response.weights / response.weights.sum()), np.nan
-            )
+            return Score(response.family.value(mean, fit.f, response.weights / response.weights.sum()), np.nan)
     elif criterion == "ran_gacv":
         score = Probes(slices, n_probes, 0.25, random_state).score
+    elif criterion in ("acv", "alo"):
+        score = acv_of if criterion == "acv" else alo_of
     else:
-        score = acv_of if criterion == "acv" else partial(gacv_of, sparse=criterion == "bgacv", exact=False)
+        score = partial(gacv_of, sparse=criterion == "bgacv", exact=False)
 
     def scorer(batch: Sequence[Lambdas]) -> Iterator[Trial]:
         for lambdas in batch:
@@ -63,9 +63,7 @@ def fold_labels(cv: Any, y: Array, weights: Array, random_state: Any) -> Array:
     if not isinstance(cv, Integral):
         labels = np.asarray(cv)
         if labels.shape != y.shape or np.unique(labels[weights > 0]).size < 2:
-            raise ValueError(
-                "cv must be a number of folds, or one fold label for each row with at least two folds."
-            )
+            raise ValueError("cv must be a number of folds, or one fold label for each row with at least two folds.")
         return np.asarray(np.unique(labels, return_inverse=True)[1])
     n_folds, used = checks.whole_number("cv", cv, 2), np.flatnonzero(weights)
     shuffled = stream(random_state, "folds").permutation(used)

@@ -13,9 +13,7 @@ _DELAY = 1.0  # seconds
 
 def progress(description: str, verbose: Any, total: int | None = None, unit: str = " slices") -> Any:
     """A bar that appears after a second, and only in a terminal or a notebook."""
-    return tqdm(
-        desc=description, total=total, unit=unit, delay=_DELAY, leave=False, disable=None if verbose else True
-    )
+    return tqdm(desc=description, total=total, unit=unit, delay=_DELAY, leave=False, disable=None if verbose else True)
 
 
 def is_serial(n_jobs: int | None) -> bool:

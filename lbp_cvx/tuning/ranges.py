@@ -24,10 +24,7 @@ def null_point(problem: ModelProblem) -> RowPoint:
     if not isinstance(response.family, Known):
         return response.family.point(y, response.offset + np.median(y - response.offset), weights)
     block = program_of(problem).design().columns(np.arange(problem._sampled.n_free))
-    f = (
-        fit_glm(block.toarray(), response.family.loss(y, weights, response.offset)).predictor
-        + response.offset
-    )
+    f = fit_glm(block.toarray(), response.family.loss(y, weights, response.offset)).predictor + response.offset
     return response.family.point(y, f, weights)
 
 
@@ -39,9 +36,7 @@ def largest_lambdas(problem: ModelProblem, names: list[str]) -> dict[str, float]
     first = sampled.by_order()[1] if not isinstance(design, ListedDesign) else slice(0, sampled.size)
     index = np.arange(sampled.n_free + cast(slice, first).stop)  # of an implicit design, only the first order
     blocks = map(design.columns, np.array_split(index, -(-index.size // 500)))
-    gradient, curvature = np.hstack(
-        [(block.correlate(point.gradient), _diagonal(block, point)) for block in blocks]
-    )
+    gradient, curvature = np.hstack([(block.correlate(point.gradient), _diagonal(block, point)) for block in blocks])
     saved = {name: parameter.value for name, parameter in problem.lambdas.items()}
 
     def penalty_with(name: str | None) -> Penalty | None:

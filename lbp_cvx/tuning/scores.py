@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lbp_cvx.checks import positive, whole_number
-from lbp_cvx.problems.families import Known
+from lbp_cvx.problems.families import Binomial, Known
 from lbp_cvx.seeds import stream
 from lbp_cvx.tuning.sensitivity import Sensitivity, known_family
 from lbp_cvx.tuning.slices import Fit, Slices, present_fit
@@ -54,7 +54,8 @@ def _observed(fit: Fit) -> tuple[Known, Array, float, Array]:
 
 def gacv_of(fit: Fit, *, sparse: bool = False, exact: bool = True) -> Score:
     family, weights, observed, curvature = _observed(fit)
-    trace, df = Sensitivity(fit, exact=exact)._traces(weights, curvature)
+    rows, shares, leverages = Sensitivity(fit, exact=exact)._sampled_leverages()
+    trace, df = (float(leverages @ (shares * diagonal[rows])) for diagonal in (weights, curvature))
     return generalised(family, fit.y, fit.f, weights, observed, trace, df, sparse=sparse)
 
 
@@ -66,6 +67,26 @@ def acv_of(fit: Fit) -> Score:
         return Score(np.inf, float(leverages @ curvature))
     optimism = weights * leverages * family.optimism(fit.y, fit.f) / left
     return Score(observed + float(optimism.sum() / weights.sum()), float(leverages @ curvature))
+
+
+def alo_of(fit: Fit) -> Score:
+    """The loss of each row at the fit that one Newton step gives without it, with the optimism raised by 40%.
+
+    GACV charges every row the average leverage. Rows that are fitted almost perfectly have huge leverages but no
+    residual, so with a strong signal GACV smooths too much; this score does not average. The factor is the
+    usual guard of smoothing splines against fitting too closely.
+    """
+    family, weights, observed, curvature = _observed(fit)
+    rows, shares, leverages = Sensitivity(fit, exact=False)._sampled_leverages()
+    f, y, counts, ones = fit.f[rows], fit.y[rows], weights[rows] * shares, np.ones(leverages.size)
+    reach = leverages / np.maximum(1 - leverages * curvature[rows] / np.maximum(weights[rows], 1.0), 1e-9)
+    # A binomial row is left out one trial at a time.
+    units = [(ones, counts * y), (0 * ones, counts * (1 - y))] if isinstance(family, Binomial) else [(y, counts)]
+    optimism = sum(
+        family.value(unit, f + reach * family.point(unit, f, ones).gradient, count) - family.value(unit, f, count)
+        for unit, count in units
+    )
+    return Score(observed + 1.4 * optimism / weights.sum(), float(leverages @ (curvature[rows] * shares)))
 
 
 class Probes:
@@ -94,9 +115,7 @@ class Probes:
                 float(response.sum(where=weights > 0)),
                 float(response @ (curvature / np.where(weights > 0, weights, 1))),
             )
-            scores.append(
-                generalised(family, fit.y, fit.f, weights, observed, max(trace, 0.0), df, sparse=False)
-            )
+            scores.append(generalised(family, fit.y, fit.f, weights, observed, max(trace, 0.0), df, sparse=False))
         return Score(*np.mean(scores, axis=0).tolist())
 
 

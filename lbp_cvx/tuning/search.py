@@ -31,9 +31,7 @@ class Ladder:
 class Search:
     """Scores positions on the ladders, each at most once, and remembers the trials in order."""
 
-    def __init__(
-        self, ladders: list[Ladder], scorer: Scorer, bar: Any, *, most_df: float, batch: int
-    ) -> None:
+    def __init__(self, ladders: list[Ladder], scorer: Scorer, bar: Any, *, most_df: float, batch: int) -> None:
         self.ladders, self.trials = ladders, dict[Position, Trial]()
         self._scorer, self._bar, self._most_df, self._batch = scorer, bar, most_df, batch
 
@@ -48,9 +46,7 @@ class Search:
 
     def run(self, positions: Sequence[Position]) -> None:
         new = [position for position in dict.fromkeys(positions) if position not in self.trials]
-        for position, trial in zip(
-            new, self._scorer(list(map(self.lambdas, new))) if new else (), strict=True
-        ):
+        for position, trial in zip(new, self._scorer(list(map(self.lambdas, new))) if new else (), strict=True):
             self.trials[position] = trial._replace(score=np.inf) if trial.df > self._most_df else trial
             self._bar.update()
 
@@ -60,9 +56,7 @@ class Search:
         for ladder in self.ladders:
             rungs = range(ladder.values.size)
             positions = [
-                (*head, rung)
-                for k, head in enumerate(positions)
-                for rung in (rungs[::-1] if k % 2 else rungs)
+                (*head, rung) for k, head in enumerate(positions) for rung in (rungs[::-1] if k % 2 else rungs)
             ]
         self.run(positions)
 
@@ -99,9 +93,7 @@ class Search:
             if position not in self.trials:
                 self.run(path[k : k + (self._batch if direction > 0 else 1)])
             trial = self.trials[position]
-            same = np.isfinite(trial.score) and not (
-                _worse(trial.score, last.score) or _worse(last.score, trial.score)
-            )
+            same = np.isfinite(trial.score) and not (_worse(trial.score, last.score) or _worse(last.score, trial.score))
             if _worse(best.score, trial.score):
                 best, worse = trial, 0
             elif _worse(trial.score, best.score):
@@ -109,15 +101,11 @@ class Search:
             if direction < 0 and (same or worse >= 3):
                 return
             scores = [t.score for t in self.trials.values() if np.isfinite(t.score)]
-            slight = (
-                not same and bool(scores) and abs(trial.score - last.score) < 1e-4 * (scores[0] - min(scores))
-            )
+            slight = not same and bool(scores) and abs(trial.score - last.score) < 1e-4 * (scores[0] - min(scores))
             settled = settled + 1 if slight else 0  # the lambdas no longer matter
             # GACV jumps as columns enter, so a few bad steps count only once the model has also grown.
             grown = not trial.df < best.df + max(6.0, 0.4 * best.df)
-            if direction > 0 and (
-                not np.isfinite(trial.score) or settled >= 3 or worse >= (3 if grown else 12)
-            ):
+            if direction > 0 and (not np.isfinite(trial.score) or settled >= 3 or worse >= (3 if grown else 12)):
                 return
             last = trial
 

@@ -15,14 +15,8 @@ from lbp_solvers.arrays import Array
 def known_family(fit: Fit) -> Known:
     family = fit.problem._response.family
     if not isinstance(family, Known) or fit.solution is None:
-        reason = (
-            "the loss is your own"
-            if not isinstance(family, Known)
-            else program_of(fit.problem).reading.reason
-        )
-        raise ValueError(
-            f"Sensitivity and GACV need a known loss and route, but {reason}. Use criterion='cv'."
-        )
+        reason = "the loss is your own" if not isinstance(family, Known) else program_of(fit.problem).reading.reason
+        raise ValueError(f"Sensitivity and GACV need a known loss and route, but {reason}. Use criterion='cv'.")
     return family
 
 
@@ -44,11 +38,10 @@ class Sensitivity:
     def _leverages(self) -> Array:
         return self._block.leverages(self._root)
 
-    def _traces(self, *diagonals: Array) -> list[float]:
-        """``tr(B R R' B' diag(d))`` for each ``d``; unless exact, a long table estimates it from a sample."""
+    def _sampled_leverages(self) -> tuple[slice | Array, Array | float, Array]:
+        """Rows, how many each stands for, and their leverages. Unless exact, a long table gives a sample."""
         rows, shares, block = (slice(None), 1.0, self._block) if self._exact else self._block.sample()
-        leverages = block.leverages(self._root) * shares
-        return [float(leverages @ diagonal[rows]) for diagonal in diagonals]
+        return rows, shares, block.leverages(self._root)
 
     def __matmul__(self, vectors: Any) -> Array:
         vectors = np.asarray(vectors, dtype=float)
@@ -68,9 +61,7 @@ class Sensitivity:
 
     def toarray(self) -> Array:
         """The n by n matrix."""
-        require_memory(
-            self.shape[0] ** 2, f"H of shape {self.shape}", "Use H @ v, H.diagonal() or H.trace()."
-        )
+        require_memory(self.shape[0] ** 2, f"H of shape {self.shape}", "Use H @ v, H.diagonal() or H.trace().")
         half = self._block.toarray() @ self._root
         return np.asarray(half @ (half.T * self._right))
 

@@ -75,9 +75,7 @@ def require_model(problem: Any) -> ModelProblem:
 class Slices:
     """Solves slices of one problem. Another solver's answer is polished, so that its support is exact."""
 
-    def __init__(
-        self, problem: ModelProblem, solver: Any = None, options: Mapping[str, Any] | None = None
-    ) -> None:
+    def __init__(self, problem: ModelProblem, solver: Any = None, options: Mapping[str, Any] | None = None) -> None:
         self.problem, self.program = require_model(problem), program_of(problem)
         self.solver = None if isinstance(solver, str) and solver.lower() == "lbp" else solver
         self.options = dict(options or {})
@@ -88,9 +86,7 @@ class Slices:
             raise TypeError(f"The fast solver has no option {wrong.pop()!r}; it takes tol and max_iter.")
         self._solver_works = False
 
-    def solve(
-        self, lambdas: Mapping[str, float] | None = None, y: Array | None = None, tol: float = TOLERANCE
-    ) -> Fit:
+    def solve(self, lambdas: Mapping[str, float] | None = None, y: Array | None = None, tol: float = TOLERANCE) -> Fit:
         """As `attempt`, but an infeasible problem raises ValueError."""
         fit = self.attempt(lambdas, y, tol)
         return fit.require_usable() if fit.status == "infeasible" else fit
@@ -109,7 +105,8 @@ class Slices:
         else:
             if self.solver is not None:
                 self._start_from_solver()
-            solution = program.run(**{"tol": tol} | (self.options if self.solver is None else {}))
+            options: dict[str, Any] = {"tol": tol} | (self.options if self.solver is None else {})
+            solution = program.run(**options)
             support = solution.support()
             f = solution.predictor + problem._response.offset
             fit = Fit(
@@ -121,12 +118,7 @@ class Slices:
                 f,
                 solution,
             )
-            if (
-                program.reading.route == "hybrid"
-                and not fit.usable
-                and not self.options
-                and not program.is_lazy()
-            ):
+            if program.reading.route == "hybrid" and not fit.usable and not self.options and not program.is_lazy():
                 fit = self._from_variables(self._solve_conic())
         return fit
 
@@ -145,9 +137,7 @@ class Slices:
             coef[fit.index] = fit.coef
             internals.set_value(self.problem._variable, coef)
             if fit.status != "optimal":
-                warnings.warn(
-                    f"The solver ended with status {fit.status!r}.", ConvergenceWarning, stacklevel=3
-                )
+                warnings.warn(f"The solver ended with status {fit.status!r}.", ConvergenceWarning, stacklevel=3)
         return fit
 
     @contextmanager
@@ -169,9 +159,7 @@ class Slices:
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                cp.Problem.solve(
-                    self.problem, method="lbp" if self.conic else None, solver=solver, **self.options
-                )
+                cp.Problem.solve(self.problem, method="lbp" if self.conic else None, solver=solver, **self.options)
         except cp.error.SolverError:
             return "solver_error"
         status = str(self.problem.status)
@@ -215,7 +203,5 @@ def present_fit(problem: Any) -> Fit:
         program.start_from(problem._variable.value)
     fit = slices.solve().require_usable()
     if fit.status != "optimal":
-        warnings.warn(
-            f"The fit behind this result has status {fit.status!r}.", ConvergenceWarning, stacklevel=3
-        )
+        warnings.warn(f"The fit behind this result has status {fit.status!r}.", ConvergenceWarning, stacklevel=3)
     return fit

@@ -42,7 +42,7 @@ def tune(
     Parameters
     ----------
     problem : LBPProblem, COSSOProblem or LPSProblem
-    criterion : "gacv", "bgacv", "acv", "ran_gacv", "ckl" or "cv"
+    criterion : "gacv", "bgacv", "acv", "alo", "ran_gacv", "ckl" or "cv"
         By default GACV, or cross-validation for a problem on the conic route.
     grid : mapping from lambda to values, or values for every lambda, optional
         One value fixes a lambda; a lambda that is not named gets a range from the data. If every lambda has
@@ -91,9 +91,7 @@ def tune_slices(
     """`tune`, which also returns the best fit. Without ``publish`` the problem's variables are not set."""
     problem = slices.problem
     known = isinstance(problem._response.family, Known) and not slices.conic
-    criterion = checks.one_of(
-        "criterion", ("gacv" if known else "cv") if criterion is None else criterion, CRITERIA
-    )
+    criterion = checks.one_of("criterion", ("gacv" if known else "cv") if criterion is None else criterion, CRITERIA)
     if (truth is None) == (criterion == "ckl"):
         raise ValueError("truth, the true mean of y, goes with criterion='ckl'; give both or neither.")
     with one_blas_thread(), progress("tuning", verbose) as bar:
@@ -111,9 +109,7 @@ def tune_slices(
             search.grid()
         else:
             search.descend()
-        scores = pd.DataFrame(
-            [search.lambdas(where) | trial._asdict() for where, trial in search.trials.items()]
-        )
+        scores = pd.DataFrame([search.lambdas(where) | trial._asdict() for where, trial in search.trials.items()])
         _check_scores(scores)
         fit = slices.settle(search.lambdas(search.best()), publish=publish)
     return scores, fit
@@ -134,16 +130,8 @@ def _check_scores(scores: pd.DataFrame) -> None:
 def _groups(problem: ModelProblem, tie: Any) -> list[tuple[str, ...]]:
     """The lambdas to search, those that are tied in one tuple."""
     if isinstance(tie, str | Mapping):
-        raise ValueError(
-            "tie must be a list of lambdas, such as ['pipi', 'pis', 'ss'], or a list of such lists."
-        )
-    ties = (
-        []
-        if not tie
-        else [tuple(tie)]
-        if all(isinstance(name, str) for name in tie)
-        else list(map(tuple, tie))
-    )
+        raise ValueError("tie must be a list of lambdas, such as ['pipi', 'pis', 'ss'], or a list of such lists.")
+    ties = [] if not tie else [tuple(tie)] if all(isinstance(name, str) for name in tie) else list(map(tuple, tie))
     tied = [name for names in ties for name in names]
     for name in tied:
         problem.lambdas[name]
@@ -178,9 +166,7 @@ def _ladders(problem: ModelProblem, grid: Any, tie: Any) -> tuple[list[Ladder], 
     for names in groups:
         own = [values[name] for name in names if name in values]
         if any(not np.array_equal(own[0], other) for other in own[1:]):
-            raise ValueError(
-                f"The tied lambdas {checks.listing(names)} have different grids. Give one of them a grid."
-            )
+            raise ValueError(f"The tied lambdas {checks.listing(names)} have different grids. Give one of them a grid.")
         top = max((tops[name] for name in names if name in tops), default=1.0)
         ladders.append(Ladder(names, own[0]) if own else Ladder.around(names, top, step))
     return ladders, not searched

@@ -72,7 +72,7 @@ def solve_l1_quadratic(gram: Array, gradient: Array, start: Array, up: Array, do
     factor, step, sign = np.empty((k, k)), np.empty(k), np.zeros(k)
     active = np.empty(k, dtype=np.int64)
     barred = np.zeros(k, dtype=np.bool_)
-    size, newest = np.int64(0), np.int64(-1)
+    size, newest = len(x) - k, -1  # not a literal zero, which would compile the helpers twice
     for j in range(k):
         if x[j] != 0.0 or up[j] + down[j] == 0.0:
             sign[j] = -1.0 if x[j] < 0 else 1.0

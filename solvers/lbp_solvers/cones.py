@@ -74,9 +74,7 @@ class Restriction:
         self.quadratic = sparse.coo_array((self.columns.size,) * 2)
         if program.quadratic.nnz:
             scaling = sparse.diags_array(self.scale)
-            self.quadratic = (
-                scaling @ program.quadratic[:, self.columns][self.columns] @ scaling / unit
-            ).tocoo()
+            self.quadratic = (scaling @ program.quadratic[:, self.columns][self.columns] @ scaling / unit).tocoo()
 
 
 def _spread_scale(row: Array, column: Array, size: Array, scale: Array, shape: tuple[int, int]) -> Array:
@@ -97,9 +95,7 @@ def _spread_scale(row: Array, column: Array, size: Array, scale: Array, shape: t
 class ConeStep:
     """``min gradient'd + d' gram d / 2 + l1(start + d)`` plus a restricted cone program, solved by Clarabel."""
 
-    def __init__(
-        self, cone: Restriction, gram: Array, gradient: Array, start: Array, up: Array, down: Array
-    ) -> None:
+    def __init__(self, cone: Restriction, gram: Array, gradient: Array, start: Array, up: Array, down: Array) -> None:
         self.cone, scale = cone, cone.scale[: cone.k]
         self.gram = gram * scale * scale[:, None] / cone.unit
         self.gradient, self.up, self.down = (v * scale / cone.unit for v in (gradient, up, down))
@@ -122,9 +118,7 @@ class ConeStep:
             (cone.quadratic.row[half], cone.quadratic.col[half], cone.quadratic.data[half]),
         )
         # With t >= c and t >= -c, the l1 term is linear: up t + (down - up) (t - c) / 2.
-        linear = np.concatenate(
-            [cone.linear + cone.quadratic @ self.origin, (self.up + self.down)[kinked] / 2]
-        )
+        linear = np.concatenate([cone.linear + cone.quadratic @ self.origin, (self.up + self.down)[kinked] / 2])
         linear[: cone.k] += gradient + (self.up - self.down) / 2
         extra, ones = np.arange(n_kinks), np.ones(n_kinks)
         matrix = _assemble(
@@ -134,9 +128,7 @@ class ConeStep:
             (n_rows + n_kinks + extra, kinked, -ones),
             (n_rows + np.arange(2 * n_kinks), n_x + np.tile(extra, 2), -np.tile(ones, 2)),
         )
-        bound = np.concatenate(
-            [cone.bound - cone.matrix @ self.origin, -self.origin[kinked], self.origin[kinked]]
-        )
+        bound = np.concatenate([cone.bound - cone.matrix @ self.origin, -self.origin[kinked], self.origin[kinked]])
         cones = [
             clarabel.ZeroConeT(cone.zero),
             clarabel.NonnegativeConeT(cone.n_linear - cone.zero),
@@ -225,10 +217,7 @@ class ConeStep:
         if self.cone.program.other:
             whiten = inverse_root(self.gram[square])
             pushes = 1e-3 * (self.gram[:, support] @ whiten).T  # as a change of the response would push
-            moves = [
-                np.subtract(self._solve(self.gradient - p).x, self._solve(self.gradient + p).x)
-                for p in pushes
-            ]
+            moves = [np.subtract(self._solve(self.gradient - p).x, self._solve(self.gradient + p).x) for p in pushes]
             response = pushes @ np.array(moves)[:, : self.cone.k].T / 2e-6
             values, vectors = np.linalg.eigh((response + response.T) / 2)
             root = whiten @ vectors * np.sqrt(values.clip(0, 1))

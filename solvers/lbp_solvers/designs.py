@@ -14,7 +14,7 @@ from lbp_solvers.penalties import Penalty, RunPenalty
 class Violators(NamedTuple):
     """Columns worth adding to a working set, and the largest KKT residual outside it."""
 
-    index: Array
+    columns: Array
     worst: float
 
 

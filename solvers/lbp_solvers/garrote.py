@@ -71,9 +71,7 @@ def fit_garrote(
     return GarroteFit(intercept, coef, theta, fitted, False)
 
 
-def _spline(
-    at_rows: Array, at_basis: Array, weights: Array, pull: Array, lambda0: float
-) -> tuple[float, Array, Array]:
+def _spline(at_rows: Array, at_basis: Array, weights: Array, pull: Array, lambda0: float) -> tuple[float, Array, Array]:
     """The smoothing-spline step (3.8): the intercept, the coefficients and the predictor."""
     means, level = weights @ at_rows / weights.sum(), pull.sum() / weights.sum()
     scaled = (at_rows - means) * np.sqrt(weights)[:, None]

@@ -10,9 +10,7 @@ from lbp_solvers.penalties import Penalty
 from lbp_solvers.solution import Solution
 
 
-def fit_glm(
-    columns: Array, loss: Loss, start: Array | None = None, penalty: Penalty | None = None
-) -> Solution:
+def fit_glm(columns: Array, loss: Loss, start: Array | None = None, penalty: Penalty | None = None) -> Solution:
     """Minimise the loss over all columns, with no penalty unless one is given.
 
     Where no minimum exists, as under separation, the coefficients stop once the gradient has vanished.

@@ -61,10 +61,7 @@ def minimise_with_cones(
         decrement = move @ gram @ move
         predictor = state.block.times(step.coef())
         point = loss.at(predictor)
-        if (
-            point.value - state.point.value - gradient @ move
-            > 0.9 * stiffness * decrement + 10 * state.rounding()
-        ):
+        if point.value - state.point.value - gradient @ move > 0.9 * stiffness * decrement + 10 * state.rounding():
             stiffness *= 4
             continue
         state.coef, state.predictor, state.point = step.coef(), predictor, point
@@ -100,5 +97,5 @@ def _objective_unit(state: Iterate, gram: Array) -> float:
     if not used.any():
         return 1.0
     curvature = np.median((gram.diagonal() - state.penalty.table[RIDGE])[used] / state.block.norms[used] ** 2)
-    squares = max(state.point.gradient @ state.point.gradient, 1e-18 * state.point.magnitude**2)
+    squares = max(float(state.point.gradient @ state.point.gradient), 1e-18 * state.point.magnitude**2)
     return float(squares / curvature) if squares > 0 and curvature > 0 else 1.0

@@ -17,7 +17,8 @@ class Iterate:
     ) -> None:
         design.check(penalty)
         self.design, self.loss, self.whole_penalty = design, loss, penalty
-        self.index, self.coef = start or (np.zeros(0, dtype=np.int64), np.zeros(0))
+        self.index: Array = start[0] if start else np.zeros(0, dtype=np.int64)
+        self.coef: Array = start[1] if start else np.zeros(0)
         self.regroup(self.index[:0])
         barred = np.where(self.coef > 0, self.penalty.table[UP], self.penalty.table[DOWN]) == np.inf
         self.coef[barred] = 0.0
@@ -28,9 +29,7 @@ class Iterate:
         """Make the working set the nonzero and the free columns, and ``extra``."""
         nonzero = self.coef != 0
         kept = self.index[nonzero]
-        index = np.array(
-            sorted({*kept.tolist(), *self.whole_penalty.free.tolist(), *extra.tolist()}), dtype=np.int64
-        )
+        index = np.array(sorted({*kept.tolist(), *self.whole_penalty.free.tolist(), *extra.tolist()}), dtype=np.int64)
         coef = np.zeros(index.size)
         coef[index.searchsorted(kept)] = self.coef[nonzero]
         self.index, self.coef = index, coef
@@ -50,9 +49,7 @@ class Iterate:
 
     def rounding(self) -> float:
         """A change of the loss that rounding alone could cause."""
-        return 1e-14 * (
-            abs(self.point.value) + self.point.magnitude * float(self.predictor @ self.predictor) ** 0.5
-        )
+        return 1e-14 * (abs(self.point.value) + self.point.magnitude * float(self.predictor @ self.predictor) ** 0.5)
 
     def advance(self, target: Array, gradient: Array) -> bool:
         """Backtrack toward ``target`` until the objective falls enough; say whether it fell by more than rounding."""
@@ -78,9 +75,7 @@ class Iterate:
         """Whether the objective falls linearly without end along ``direction``."""
         shift = self.block.times(direction)
         far = (
-            1e9
-            * (1 + np.abs(self.predictor).max())
-            / max(np.abs(shift).max(), 1e-9 * np.abs(direction).max(), 1e-200)
+            1e9 * (1 + np.abs(self.predictor).max()) / max(np.abs(shift).max(), 1e-9 * np.abs(direction).max(), 1e-200)
         )
         near_value, far_value = (
             self.loss.at(self.predictor + t * shift).value + self.penalty.value(self.coef + t * direction)

@@ -42,13 +42,11 @@ def minimise(
     status: Status = "user_limit"
     for iteration in range(max_iter + 1):
         gradient = state.block.correlate(state.point.gradient)
-        scores, gap = state.penalty.optimality(
-            gradient, state.coef, state.block.norms * state.point.magnitude
-        )
+        scores, gap = state.penalty.optimality(gradient, state.coef, state.block.norms * state.point.magnitude)
         residual = scores.max(initial=0.0)
         last = iteration == max_iter or stalled >= 12
         if residual <= max(look_below, tol) or last:
-            limit = max(40, np.count_nonzero(state.coef) // 2)
+            limit = max(40, int(np.count_nonzero(state.coef)) // 2)
             certify = tol if residual <= tol or last else -1.0
             extra, worst = design.violators(state.point, penalty, state.index, state.coef, limit, certify)
             inside, residual = residual, max(residual, worst)
@@ -68,9 +66,7 @@ def minimise(
 
         # The last Hessian steers as well as a new one while progress is fast or the predictor has hardly moved.
         slow = residual > 0.1 * previous or residual > 0.05
-        if gram is None or (
-            slow and (iteration % 16 == 0 or np.abs(state.predictor - expanded_at).max() > 0.1)
-        ):
+        if gram is None or (slow and (iteration % 16 == 0 or np.abs(state.predictor - expanded_at).max() > 0.1)):
             gram, expanded_at = state.curvature(), state.predictor
             secant = None
         previous = residual
@@ -87,11 +83,7 @@ def minimise(
         else:
             target = solve_l1_quadratic(gram, slope, before, table[UP], table[DOWN])
         gained = state.advance(target, gradient)
-        if (
-            iteration >= 10
-            and iteration % 5 == 0
-            and (state.runs_away(state.coef) or state.runs_away(target - before))
-        ):
+        if iteration >= 10 and iteration % 5 == 0 and (state.runs_away(state.coef) or state.runs_away(target - before)):
             status = "unbounded"
             break
         stalled = 0 if gained or residual < 0.5 * best else stalled + 1

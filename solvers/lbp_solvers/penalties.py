@@ -55,9 +55,7 @@ class Penalty:
     def group_norms(self, coef: Array) -> Array:
         return np.asarray(_group_norms(self.table, self.group, self.radius.size, coef))
 
-    def optimality(
-        self, gradient: Array, coef: Array, noise: Array, doubt: float = 0.0
-    ) -> tuple[Array, float]:
+    def optimality(self, gradient: Array, coef: Array, noise: Array, doubt: float = 0.0) -> tuple[Array, float]:
         """KKT residual of each column relative to its own lambda, and the duality gap.
 
         A zero coefficient with room to spare scores below zero. ``noise`` is the size of each
@@ -65,9 +63,7 @@ class Penalty:
         The gap is taken at the dual point that the loss's gradient defines, whose infeasibility is
         the residual. With gradients that may be off by ``doubt * noise``, zero coefficients get upper bounds.
         """
-        scores, gap = _optimality(
-            self.table, self.group, self.radius, self.least, gradient, coef, noise, doubt
-        )
+        scores, gap = _optimality(self.table, self.group, self.radius, self.least, gradient, coef, noise, doubt)
         return scores, gap
 
     def curvature(self, coef: Array) -> Array:

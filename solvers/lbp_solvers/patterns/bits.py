@@ -49,10 +49,7 @@ class Factors:
         target, found = int.from_bytes(rows.tobytes(), "little"), list[set[int]]()
         for order in range(1, max_order + 1):
             for other in combinations(containing, order):
-                if (
-                    reduce(and_, map(sets.__getitem__, other)) == target
-                    and len(set(self.source[list(other)])) == order
-                ):
+                if reduce(and_, map(sets.__getitem__, other)) == target and len(set(self.source[list(other)])) == order:
                     if not any(smaller <= set(other) for smaller in found):
                         found.append(set(other))
                         yield other

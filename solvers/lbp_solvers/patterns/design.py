@@ -1,6 +1,7 @@
 """The implicit design of LASSO-Patternsearch."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -54,15 +55,11 @@ class PatternDesign(Design):
 
     def columns(self, index: Array) -> DenseBlock:
         split = index.searchsorted(self._n_free)
-        return DenseBlock(
-            np.vstack([self._free[index[:split]], self.factors.unpack(self._bits(index[split:]))])
-        )
+        return DenseBlock(np.vstack([self._free[index[:split]], self.factors.unpack(self._bits(index[split:]))]))
 
     def _thresholds(self, penalty: Penalty | RunPenalty) -> Array:
         edges = self._n_free + self.numbering.edges
-        return np.array(
-            [np.inf, *(penalty.smallest_slope(a, b) for a, b in zip(edges, edges[1:], strict=False))]
-        )
+        return np.array([np.inf, *(penalty.smallest_slope(a, b) for a, b in pairwise(edges))])
 
     def check(self, penalty: Penalty | RunPenalty) -> None:
         sizes = np.diff(self.numbering.edges)[self._thresholds(penalty)[1:] <= 0]
@@ -104,16 +101,12 @@ class PatternDesign(Design):
         """The pool's worst violators and near misses, by their exact gradients."""
         columns, bits = pool
         noise = np.full(columns.size, point.magnitude)
-        scores, _ = penalty.take(columns).optimality(
-            bit_sums(bits, point.gradient), np.zeros(columns.size), noise
-        )
+        scores, _ = penalty.take(columns).optimality(bit_sums(bits, point.gradient), np.zeros(columns.size), noise)
         close = np.flatnonzero(scores > -0.05)
         close = close[~np.isin(columns[close], index)]
         close = close[np.argsort(-scores[close], kind="stable")]
         kept = []
-        for position, pattern in zip(
-            close, self.numbering.patterns(columns[close] - self._n_free), strict=True
-        ):
+        for position, pattern in zip(close, self.numbering.patterns(columns[close] - self._n_free), strict=True):
             column = int(columns[position])
             if column not in self._is_first:
                 self._is_first[column] = self.factors.is_first(

@@ -20,9 +20,7 @@ _FLOAT32_EPS = 2.0**-23
 
 
 @intrinsic
-def _masked_sums(
-    context: Any, words: Any, sizes: Any, rows: Any, start: Any, stop: Any, out: Any, at: Any
-) -> Any:
+def _masked_sums(context: Any, words: Any, sizes: Any, rows: Any, start: Any, stop: Any, out: Any, at: Any) -> Any:
     """``out[at + b] = sum(sizes[r] for r in rows[start:stop] if bit b of words[r])`` for 64 bits, in float32.
 
     Written as vector instructions, because the compiler does not keep 64 sums in registers by itself.
@@ -37,15 +35,11 @@ def _masked_sums(
         with cgutils.for_range(builder, args[4], start=args[3]) as loop:
             row = builder.load(builder.gep(rows, [loop.index]))
             mask = builder.bitcast(builder.load(builder.gep(words, [row])), ir.VectorType(ir.IntType(1), 64))
-            size = builder.insert_element(
-                ir.Constant(floats, None), builder.load(builder.gep(sizes, [row])), lane(0)
-            )
+            size = builder.insert_element(ir.Constant(floats, None), builder.load(builder.gep(sizes, [row])), lane(0))
             size = builder.shuffle_vector(size, size, ir.Constant(ir.VectorType(lane, 64), None))
             before = builder.load(total)
             builder.store(builder.select(mask, builder.fadd(before, size), before), total)
-        builder.store(
-            builder.load(total), builder.bitcast(builder.gep(out, [args[6]]), floats.as_pointer()), align=4
-        )
+        builder.store(builder.load(total), builder.bitcast(builder.gep(out, [args[6]]), floats.as_pointer()), align=4)
         return context.get_dummy_value()
 
     return types.void(words, sizes, rows, types.int64, types.int64, out, types.int64), generate
@@ -126,7 +120,7 @@ def scan_roots(
         np.empty((max_order, width), dtype=np.float32),
     )
     rows = np.empty(sizes.size, dtype=np.int64)
-    n_found, zero = np.int64(0), np.int64(0)
+    n_found = zero = len(bits) - p  # not a literal zero, which would compile the helpers twice
     rounding = _FLOAT32_EPS * (sizes.size + 2)
     for root in roots:
         depth, prefix[0] = 0, root

@@ -57,12 +57,8 @@ def scan_share(data: ScanData, roots: Array, request: Request) -> Hits:
     deeper = np.append(np.minimum.accumulate(thresholds[::-1])[::-1][1:], np.inf)
     found, scores = np.empty((request.capacity, data.max_order), dtype=np.int64), np.empty(request.capacity)
     sides, sizes = pack(np.array([residual >= 0, residual < 0])), (np.abs(residual) / unit).astype(np.float32)
-    count, cut = scan_roots(
-        data.bits, data.tiles, sides, sizes, roots, thresholds, deeper, POOL_CUT, found, scores
-    )
-    return Hits(
-        np.sort(np.append(data.order, data.order.size)[found[:count]], axis=1), scores[:count].copy(), cut
-    )
+    count, cut = scan_roots(data.bits, data.tiles, sides, sizes, roots, thresholds, deeper, POOL_CUT, found, scores)
+    return Hits(np.sort(np.append(data.order, data.order.size)[found[:count]], axis=1), scores[:count].copy(), cut)
 
 
 def merge(parts: Sequence[Hits], capacity: int) -> Hits:
@@ -113,9 +109,7 @@ class ClusterScan:
         if self._remote is None:
             self._remote = client.scatter(self._data, broadcast=True, hash=False)
         n_threads = max(1, sum(client.nthreads().values()))
-        shares = self._data.shares(
-            n_threads * int(np.clip(self._data.work / _TASK_WORK / n_threads / 4, 1, 4))
-        )
+        shares = self._data.shares(n_threads * int(np.clip(self._data.work / _TASK_WORK / n_threads / 4, 1, 4)))
         futures = [client.submit(scan_share, self._remote, roots, request, pure=False) for roots in shares]
         try:
             return merge(client.gather(futures), request.capacity)
