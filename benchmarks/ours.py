@@ -88,7 +88,7 @@ def snps(n_snps: int, max_order: int, marginal: bool) -> tuple[float, Any]:
     seconds, model = best_time(lambda: lc.LPSClassifier(max_order=max_order, n_jobs=1), lambda m: m.fit(data.X, data.y))
     return (
         seconds,
-        f"planted pattern found: {data.terms[-1] in model.selected_}; {len(set(model.selected_) - set(data.terms))} false",
+        f"planted found: {data.terms[-1] in model.selected_}; {len(set(model.selected_) - set(data.terms))} false",
     )
 
 

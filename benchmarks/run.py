@@ -155,7 +155,8 @@ def startup(race: Race) -> None:
     print(f"\nimport lbp_cvx takes {ours:.2f} s, {ours / theirs:.2f} times import cvxpy.")
     code = (
         "import lbp_cvx as lc; d = lc.datasets.lps_simulation(3, random_state=0); lc.LPSClassifier().fit(d.X, d.y);"
-        "d = lc.datasets.cosso_example(1, random_state=0); lc.LBPClassifier().fit(d.X, d.y); lc.COSSOClassifier().fit(d.X, d.y)"
+        "d = lc.datasets.cosso_example(1, random_state=0);"
+        "lc.LBPClassifier().fit(d.X, d.y); lc.COSSOClassifier().fit(d.X, d.y)"
     )
     with tempfile.TemporaryDirectory() as cache:
         first, second = (seconds(code, NUMBA_CACHE_DIR=cache) for _ in range(2))

@@ -9,8 +9,7 @@ from study import Study, ckl, main, mean, per_100, show
 
 import lbp_cvx as lc
 
-TIED = {"interactions": True, "tie": ["pipi", "pis", "ss"]}
-OPTIONS: dict[Any, dict[str, Any]] = {1: {}, 2: TIED, 3: {}, "report": TIED}
+OPTIONS: dict[Any, dict[str, Any]] = {1: {}, 2: {"interactions": True}, 3: {}, "report": {"interactions": True}}
 TRUE_EFFECTS = {
     "x1": lambda x: 4 / 3 * x,
     "x3": lambda x: np.pi * np.sin(np.pi * x),

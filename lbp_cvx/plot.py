@@ -16,6 +16,7 @@ from lbp_cvx.selection.paths import norm_path
 try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
+    from matplotlib.colors import BoundaryNorm
 except ImportError:
     raise ImportError('lbp_cvx.plot needs matplotlib. Install the extra: pip install ".[plot]".') from None
 
@@ -169,12 +170,13 @@ def scores(trials: Any, lambdas: Any = None, *, ax: Axes | None = None) -> Axes:
         return ax
     grid, top = best.unstack(0), best.quantile(0.7)
     if grid.notna().to_numpy().mean() > 0.6 and min(grid.shape) > 2 and top > best.min():
-        marks: Any = ax.contourf(grid.columns, grid.index, grid, np.linspace(best.min(), top, 13), extend="max")
+        levels = best.min() + (top - best.min()) * np.linspace(0, 1, 13) ** 2  # finest near the best
+        marks: Any = ax.contourf(grid.columns, grid.index, grid, levels, norm=BoundaryNorm(levels, 256), extend="max")
     else:
         marks = ax.scatter(
             best.index.get_level_values(0), best.index.get_level_values(1), c=best, vmax=top, marker="s", s=70
         )
-    ax.figure.colorbar(marks, ax=ax, label="score", extend="max")
+    ax.figure.colorbar(marks, ax=ax, label="score", extend="max", format="%.4g")
     ax.plot(*best.idxmin(), "*", color=_RED, markersize=13, markeredgecolor="white")
     ax.set_yscale("log" if grid.index.min() > 0 else "linear")
     ax.set_ylabel(names[1], **_TEXT)

@@ -1,6 +1,7 @@
 """What the six estimators share: fitting all at once, prediction, and feature selection."""
 
 from dataclasses import dataclass
+from inspect import cleandoc
 from os import PathLike
 from typing import Any, ClassVar, Self
 
@@ -286,6 +287,13 @@ class Regressor(RegressorMixin):
         """The mean of the response; with a loss of your own, the linear predictor."""
         f = self._linear_predictor(X, offset)
         return np.asarray(family_of(self._facts["family"]).mean(f) if self._facts["family"] in FAMILIES else f)
+
+
+def documented(cls: Any) -> Any:
+    """Adds what the private base classes say of their parameters to a public estimator's docstring."""
+    bases = [base for base in cls.__mro__[1:] if base.__module__.startswith("lbp_cvx.") and base.__doc__]
+    cls.__doc__ = "\n\n".join(cleandoc(owner.__doc__ or "") for owner in [cls, *bases])
+    return cls
 
 
 def ranked(norms: dict[str, float]) -> pd.Series:

@@ -8,7 +8,7 @@ import pandas as pd
 from lbp_cvx import checks
 from lbp_cvx.dictionaries.layout import lay_out, row_identities
 from lbp_cvx.dictionaries.pieces import Dictionary
-from lbp_cvx.estimators.base import Classifier, Regressor, options
+from lbp_cvx.estimators.base import Classifier, Regressor, documented, options
 from lbp_cvx.estimators.smooth import SmoothEstimator, Tuned
 from lbp_cvx.estimators.training import Training
 from lbp_cvx.problems.base import read_data
@@ -107,11 +107,13 @@ class COSSOEstimator(SmoothEstimator):
         return table, notes
 
 
+@documented
 @options
 class COSSOClassifier(Classifier, COSSOEstimator):
     """COSSO for a response with two classes."""
 
 
+@documented
 @options
 class COSSORegressor(Regressor, COSSOEstimator):
     """COSSO for a numeric response."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx import checks
-from lbp_cvx.estimators.base import Classifier, Regressor, options
+from lbp_cvx.estimators.base import Classifier, Regressor, documented, options
 from lbp_cvx.estimators.smooth import SmoothEstimator, Tuned
 from lbp_cvx.estimators.training import Training
 from lbp_cvx.problems.lbp import LBPProblem
@@ -92,11 +92,13 @@ class LBPEstimator(SmoothEstimator):
         return table, notes
 
 
+@documented
 @options
 class LBPClassifier(Classifier, LBPEstimator):
     """Likelihood basis pursuit for a response with two classes."""
 
 
+@documented
 @options
 class LBPRegressor(Regressor, LBPEstimator):
     """Likelihood basis pursuit for a numeric response."""

@@ -15,7 +15,7 @@ from lbp_cvx.dictionaries.coding import Coding, code_table
 from lbp_cvx.dictionaries.patterns import MAX_PATTERNS, bitsets
 from lbp_cvx.dictionaries.pieces import Piece
 from lbp_cvx.estimators import recoding
-from lbp_cvx.estimators.base import Classifier, Estimator, Regressor, options, ranked
+from lbp_cvx.estimators.base import Classifier, Estimator, Regressor, documented, options, ranked
 from lbp_cvx.estimators.fitted import measure
 from lbp_cvx.estimators.training import Training
 from lbp_cvx.problems.base import Response, read_data, redeclare
@@ -235,11 +235,13 @@ def _scrambled(estimator: LPSEstimator, data: Training, seed: int, runs: Sequenc
         yield np.bincount(orders, minlength=estimator.max_order + 1)[1:]
 
 
+@documented
 @options
 class LPSClassifier(Classifier, LPSEstimator):
     """LASSO-Patternsearch for a response with two classes."""
 
 
+@documented
 @options
 class LPSRegressor(Regressor, LPSEstimator):
     """LASSO-Patternsearch for a numeric response."""

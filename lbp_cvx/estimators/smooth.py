@@ -137,7 +137,7 @@ class SmoothEstimator(Estimator):
         ----------
         X, y, sample_weight, offset : optional
             The arguments of ``fit``. With them, each table gains a pointwise band from a parametric
-            bootstrap at the chosen lambdas. It shows sampling variation, not the bias of smoothing.
+            bootstrap at the chosen lambdas. It allows for only part of the bias of smoothing.
         terms : list of str, optional
             By default the selected main effects.
         level : float
@@ -164,5 +164,10 @@ class SmoothEstimator(Estimator):
             functions = tuned.resample(checks.whole_number("n_samples", n_samples, 2), self._facts["seed"])
         for term, table in tables.items():
             curve = partial(centred_curve, term, grids[term][1], data.table.values, data.weights)
-            table["lower"], table["upper"] = np.quantile([curve(function) for function in functions], tails, axis=0)
+            curves = np.array([curve(function) for function in functions])
+            # Refits fall short of the fit as the fit falls short of the truth, so the band reaches out by that much.
+            shortfall = table["effect"] - curves.mean(axis=0)
+            low, high = np.quantile(curves - curves.mean(axis=0), tails, axis=0)
+            table["lower"] = table["effect"] + shortfall.clip(upper=0) - high.clip(0)
+            table["upper"] = table["effect"] + shortfall.clip(lower=0) - low.clip(None, 0)
         return tables

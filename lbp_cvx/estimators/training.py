@@ -109,10 +109,10 @@ def _two_classes(labels: Array) -> tuple[Array, Array]:
 
 def _warn_if_misaligned(X: Any, **others: Any) -> None:
     for name, other in others.items():
-        if isinstance(X, pd.DataFrame) and isinstance(other, pd.Series) and len(other) == len(X):
-            if not other.index.equals(X.index) and other.index.isin(X.index).all():
-                warnings.warn(
-                    f"X and {name} have the same index in different orders, and are matched by position. "
-                    f"To match by label, pass {name}.loc[X.index].",
-                    stacklevel=5,
-                )
+        indexed = isinstance(X, pd.DataFrame) and isinstance(other, pd.Series) and len(other) == len(X)
+        if indexed and not other.index.equals(X.index) and other.index.isin(X.index).all():
+            warnings.warn(
+                f"X and {name} have the same index in different orders, and are matched by position. "
+                f"To match by label, pass {name}.loc[X.index].",
+                stacklevel=5,
+            )

@@ -62,6 +62,8 @@ def solve(
 
     if solver is None and not problem.is_mixed_integer():
         solver = cp.CLARABEL  # for a quadratic program CVXPY would pick OSQP, which is far less accurate
+    if max_iter is not None:
+        options["max_iter"] = max_iter
     cp.Problem.solve(problem, solver=solver, warm_start=warm_start, verbose=verbose, **options)
     inner = problem.solver_stats
     extra = {

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
@@ -62,21 +62,7 @@ def read_data(
 
 
 class ModelProblem(cp.Problem):
-    """Base of the three problems.
-
-    Attributes
-    ----------
-    y : Parameter
-        The response.
-    lambdas : mapping from name to Parameter
-    intercept, coef : Expression
-        In the paper's units; read their ``.value`` after a solve.
-    terms : mapping from name to Expression
-        The coefficients of each term.
-    design : array-like of shape (n, m)
-        The dictionary at the rows of X, without the constant, aligned with ``coef``.
-    column_kinds : array of m labels
-    """
+    """Base of the three problems; `LBPProblem` lists the attributes."""
 
     _step: float = 2**0.5
     """Ratio between neighbouring lambdas on a default path."""

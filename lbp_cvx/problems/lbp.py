@@ -13,7 +13,7 @@ class LBPProblem(ModelProblem):
     """Likelihood basis pursuit, models (5) to (8): ``mean loss(y, b0 + B c) + sum_k lambda_k |c_k|_1``.
 
     The lambdas are ``pi`` (linear and categorical columns) and ``s`` (smooth ones), and with interactions
-    ``pipi``, ``pis`` and ``ss``. `ModelProblem` lists the attributes.
+    ``pipi``, ``pis`` and ``ss``.
 
     Parameters
     ----------
@@ -42,6 +42,19 @@ class LBPProblem(ModelProblem):
         See `lbp_cvx.penalties`. A penalty replaces the default one.
     random_state : int, Generator or None
         Draws the basis points.
+
+    Attributes
+    ----------
+    y : Parameter
+        The response.
+    lambdas : mapping from name to Parameter
+    intercept, coef : Expression
+        In the paper's units; read their ``.value`` after a solve.
+    terms : mapping from name to Expression
+        The coefficients of each term.
+    design : array-like of shape (n, m)
+        The dictionary at the rows of X, without the constant, aligned with ``coef``.
+    column_kinds : array of m labels
     """
 
     def __init__(

@@ -1,6 +1,6 @@
 """Step 1 of LASSO-Patternsearch as a CVXPY problem."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 from lbp_cvx.checks import positive, whole_number
 from lbp_cvx.dictionaries.coding import Coding, code_table

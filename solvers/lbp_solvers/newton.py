@@ -46,7 +46,8 @@ def minimise(
         residual = scores.max(initial=0.0)
         last = iteration == max_iter or stalled >= 12
         if residual <= max(look_below, tol) or last:
-            limit = max(40, int(np.count_nonzero(state.coef)) // 2)
+            # Groups enter whole, so they need more room in each round.
+            limit = max(200 if state.penalty.radius.size else 40, int(np.count_nonzero(state.coef)) // 2)
             certify = tol if residual <= tol or last else -1.0
             extra, worst = design.violators(state.point, penalty, state.index, state.coef, limit, certify)
             inside, residual = residual, max(residual, worst)

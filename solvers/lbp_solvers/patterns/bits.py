@@ -49,10 +49,11 @@ class Factors:
         target, found = int.from_bytes(rows.tobytes(), "little"), list[set[int]]()
         for order in range(1, max_order + 1):
             for other in combinations(containing, order):
-                if reduce(and_, map(sets.__getitem__, other)) == target and len(set(self.source[list(other)])) == order:
-                    if not any(smaller <= set(other) for smaller in found):
-                        found.append(set(other))
-                        yield other
+                if reduce(and_, map(sets.__getitem__, other)) != target:
+                    continue
+                if len(set(self.source[list(other)])) == order and not any(smaller <= set(other) for smaller in found):
+                    found.append(set(other))
+                    yield other
 
     def is_first(self, pattern: Pattern) -> bool:
         """Whether the pattern stands for its set of identical ones."""
