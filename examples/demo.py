@@ -12,7 +12,7 @@ parser.add_argument("--figure", type=Path, default=Path("output/demo.png"))
 figure = parser.parse_args().figure
 
 table = load_breast_cancer(as_frame=True)
-X, malignant = table.data.filter(like="mean"), table.target == 0
+X, malignant = table.data, table.target == 0
 model = lc.LBPClassifier().fit(X, malignant)
 print(model.summary())
 

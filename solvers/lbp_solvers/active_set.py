@@ -6,10 +6,12 @@ violator, solve on the active set, and step only as far as the first change of s
 
 import numpy as np
 from numba import njit
+from scipy.linalg.lapack import dpotrf
 
 from lbp_solvers.arrays import Array
 
 _SMALLEST_PIVOT = 1e-14
+_SMALL = 100  # above this many columns, LAPACK factors the starting set faster
 
 
 @njit(cache=True, fastmath={"reassoc", "contract"})
@@ -61,22 +63,42 @@ def _remove(factor: Array, active: Array, size: int, position: int) -> None:
             factor[i, j], factor[i, j + 1] = cos * left + sin * right, cos * right - sin * left
 
 
-@njit(cache=True, nogil=True)
 def solve_l1_quadratic(gram: Array, gradient: Array, start: Array, up: Array, down: Array) -> Array:
     """Minimise ``gradient'd + d' gram d / 2 + up'x^+ + down'x^-`` over ``x = start + d``.
 
     ``gram`` needs a positive diagonal. Coefficients that are zero at the optimum come back exactly zero.
     """
+    return solve_and_factor(gram, gradient, start, up, down)[0]
+
+
+def solve_and_factor(gram: Array, gradient: Array, start: Array, up: Array, down: Array) -> tuple[Array, Array, Array]:
+    """As `solve_l1_quadratic`, with the final active columns and the lower Cholesky factor of their Gram matrix."""
+    factor, ready = np.empty(gram.shape), 0
+    if start.size > _SMALL:
+        active = np.flatnonzero((start != 0) | (up + down == 0))
+        upper, failed = dpotrf(gram.take(active, axis=0).take(active, axis=1).T, clean=False, overwrite_a=True)
+        if not failed:
+            ready = active.size
+            factor[:ready, :ready] = upper.T
+    x, active = _descend(gram, gradient, start, up, down, factor, ready)
+    return x, active, factor[: active.size, : active.size]
+
+
+@njit(cache=True, nogil=True)
+def _descend(
+    gram: Array, gradient: Array, start: Array, up: Array, down: Array, factor: Array, ready: int
+) -> tuple[Array, Array]:
     k = start.size
     x, slope = start.copy(), gradient.copy()
-    factor, step, sign = np.empty((k, k)), np.empty(k), np.zeros(k)
+    step, sign = np.empty(k), np.zeros(k)
     active = np.empty(k, dtype=np.int64)
     barred = np.zeros(k, dtype=np.bool_)
     size, newest = len(x) - k, -1  # not a literal zero, which would compile the helpers twice
     for j in range(k):
         if x[j] != 0.0 or up[j] + down[j] == 0.0:
-            sign[j] = -1.0 if x[j] < 0 else 1.0
-            _append(factor, active, size, gram, j)
+            sign[j], active[size] = -1.0 if x[j] < 0 else 1.0, j
+            if size >= ready:
+                _append(factor, active, size, gram, j)
             size += 1
 
     for _ in range(50 * k + 100):
@@ -119,4 +141,4 @@ def solve_l1_quadratic(gram: Array, gradient: Array, start: Array, up: Array, do
         sign[newest] = 1.0 if -slope[newest] > up[newest] else -1.0
         _append(factor, active, size, gram, newest)
         size += 1
-    return x
+    return x, active[:size]

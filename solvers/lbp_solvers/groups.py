@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbp_solvers.active_set import solve_l1_quadratic
+from lbp_solvers.active_set import solve_and_factor, solve_l1_quadratic
 from lbp_solvers.arrays import Array
 from lbp_solvers.linear import cholesky, cholesky_solve
 from lbp_solvers.penalties import DOWN, METRIC, UP, Penalty
@@ -46,13 +46,11 @@ class _Subproblem:
         x = np.zeros(guess.size)
         x[active] = inner
         slope = (self.gradient + self.gram @ (x - self.start))[active] + ridge * inner
-        matrix = self.gram.take(active, axis=0).take(active, axis=1)
+        matrix = self.gram.copy() if active.size == x.size else self.gram.take(active, axis=0).take(active, axis=1)
         matrix.ravel()[:: active.size + 1] += ridge
         if self.kinked:
-            inner = solve_l1_quadratic(matrix, slope, inner, self.up[active], self.down[active])
-            kept = np.flatnonzero(inner)
+            inner, kept, factor = solve_and_factor(matrix, slope, inner, self.up[active], self.down[active])
             active, inner, ridge = active[kept], inner[kept], ridge[kept]
-            factor = cholesky(matrix.take(kept, axis=0).take(kept, axis=1))
             kinks = np.where(inner > 0, self.up[active], -self.down[active]) @ inner
             x[:] = 0.0
         else:

@@ -77,7 +77,7 @@ def minimise(
             _correct(gram, before - secant[0], slope - secant[1])
         secant = before, slope
         if state.penalty.radius.size and state.penalty.group.max(initial=-1) >= 0:
-            accuracy = max(0.1 * tol, min(0.03, 0.03 * residual, residual**2))
+            accuracy = max(0.1 * tol, min(0.1, 0.03 * residual, residual**2))
             target = solve_group_quadratic(gram, slope, before, state.penalty, accuracy)
         elif state.penalty.free.size == before.size:
             target = before - cholesky_solve(cholesky(gram), slope)
