@@ -33,6 +33,7 @@ CASES = {
     "sparse group": ("native", {"penalty": lc.penalties.sparse_group}),
     "adaptive": ("native", {"penalty": lc.penalties.adaptive_l1({"x0": 2.0, "x1": 1.0, "x2": 0.0})}),
     "nonnegative": ("native", {"constraints": lambda p: p.kinds["s"] >= 0}),
+    "shifted ridge": ("native", {"penalty": lambda p: lc.penalties.l1(p) + 1e-5 * cp.sum_squares(p.coef - 1) + 2}),
     "fused": ("hybrid", {"penalty": fused}),
     "infinity groups": ("hybrid", {"penalty": infinity_groups}),
     "overlapping": ("hybrid", {"penalty": overlapping}),

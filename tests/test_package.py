@@ -99,3 +99,8 @@ def test_snippets_run_and_links_resolve(page, tmp_path):
 def test_examples_run(script, expected, tmp_path):
     name, *options = script.split()
     assert expected in python(ROOT / "examples" / name, *options, cwd=tmp_path)
+
+
+def test_the_wesdr_example(real, tmp_path):
+    real("wesdr.csv").to_csv(tmp_path / "table.csv", index=False)
+    assert "tuned and tested" in python(ROOT / "examples" / "wesdr.py", "table.csv", cwd=tmp_path)

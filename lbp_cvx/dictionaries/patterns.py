@@ -65,7 +65,10 @@ def _workers(n_jobs: int | None) -> Any:
     if backend.nesting_level:  # already inside a job
         return 1
     if (client := getattr(backend, "client", None)) is not None:
-        return client
+        from distributed.worker import thread_state
+
+        # A task that waited for tasks of its own could leave no worker free to run them.
+        return 1 if hasattr(thread_state, "execution_state") else client
     return int(joblib.cpu_count() if n_jobs is None else joblib.effective_n_jobs(n_jobs))
 
 

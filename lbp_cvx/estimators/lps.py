@@ -30,6 +30,7 @@ from lbp_solvers.arrays import Array, one_blas_thread
 from lbp_solvers.glm import fit_glm
 
 _MOST_ALIASES = 20
+_MOST_MERGED = 5_000  # entries of a table
 
 
 @options
@@ -71,6 +72,9 @@ class LPSEstimator(Estimator):
     _default_criterion = "bgacv"
 
     def _fit(self, data: Training, seed: int) -> dict[str, Any]:
+        if self.criterion != "cv" and data.table.values.size <= _MOST_MERGED:
+            # In a small table many patterns tie, and rounding would let the order of the rows break the ties.
+            data = data.merged()
         family = self._family_options()
         table, response = read_data(
             data.table, data.y, None, family["family"], family.get("shape"), data.weights, data.offset

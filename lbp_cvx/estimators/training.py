@@ -1,7 +1,7 @@
 """Turns the arguments of ``fit`` into complete rows with a numeric response."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,20 @@ class Training:
     rows: Array
     n_dropped: int
     classes: Array | None
+
+    def merged(self) -> "Training":
+        """The distinct rows in sorted order, with repeats as weights."""
+        offset = np.zeros(self.y.size) if self.offset is None else self.offset
+        _, firsts, group = np.unique(
+            np.column_stack([self.table.values, self.y, offset]), axis=0, return_index=True, return_inverse=True
+        )
+        return replace(
+            self,
+            table=self.table.rows(firsts),
+            y=self.y[firsts],
+            weights=np.bincount(group.ravel(), self.weights),
+            offset=None if self.offset is None else offset[firsts],
+        )
 
 
 def read_training(

@@ -96,11 +96,6 @@ class Program:
         self.cone_solution = x, dual
         return solution
 
-    def variable_values(self) -> Array | None:
-        """The design's coefficients as the problem's variables hold them."""
-        values = [variable.value for variable in self.predictor.variables]
-        return None if any(value is None for value in values) else np.concatenate([np.ravel(v) for v in values])
-
     def start_from(self, coef: Array) -> None:
         """Start the next run from another solver's answer; the optimality conditions then fix the support."""
         size = np.abs(coef)

@@ -67,7 +67,7 @@ class COSSOProblem(ModelProblem):
         if term_weights is not None and not hasattr(term_weights, "items"):
             raise ValueError("term_weights must map term names to weights, such as {'age': 2.0}.")
         table, response = read_data(X, y, categorical, family, shape, weights, offset)
-        self._layout = layout = lay_out(
+        layout = lay_out(
             table,
             response.weights,
             interactions=interactions,
