@@ -1,6 +1,7 @@
 """The COSSO paper: Tables 1 to 16 and Figures 4.1 and 4.2, by its algorithm and by the default."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -43,22 +44,19 @@ def describe(runs: pd.DataFrame) -> dict[str, str]:
     return {"runs": str(len(runs))} | figures | {"warned": str(runs["warned"].sum())}
 
 
-def tables(study: Study) -> None:
-    for title, (number, design, paper_rows) in SETTINGS.items():
-        rows = []
-        for n in dict.fromkeys(row.n for row in (paper_rows if study.full else paper_rows[:1])):
-            for row in [row for row in paper_rows if row.n == n][: None if study.full else 1]:
-                # The larger bases are slow and fit no better, so they get fewer runs; --runs 100 lifts this.
-                smallest = row.n_basis == min(other.n_basis for other in paper_rows if other.n == n)
-                full = 100 if smallest else 5 if row.n_basis == 500 else 20
-                runs = study.repeat(
-                    one_run, full, 2, number, n, design, {"algorithm": "garrote", "n_basis": row.n_basis}
-                )
-                paper = f"{row.ckl:.3f} / {row.emr:.3f} / {row.size:.2f} / {row.counts}"
-                rows.append({"n": n, "N": row.n_basis} | describe(runs) | {"paper": paper})
-            runs = study.repeat(one_run, 100, 2, number, n, design, {})
-            rows.append({"n": n, "N": "default"} | describe(runs) | {"paper": ""})
-        show(f"{title}; simulated", rows)
+def table(title: str, study: Study) -> None:
+    (number, design, paper_rows), rows = SETTINGS[title], []
+    for n in dict.fromkeys(row.n for row in (paper_rows if study.full else paper_rows[:1])):
+        bases = [row for row in paper_rows if row.n == n]
+        # The larger bases are slow and fit no better, so they get fewer runs, and none with --runs under 100.
+        for row in bases if study.full and (study.options.runs or 100) >= 100 else bases[:1]:
+            full = 100 if row is bases[0] else 5 if row.n_basis == 500 else 20
+            runs = study.repeat(one_run, full, 2, number, n, design, {"algorithm": "garrote", "n_basis": row.n_basis})
+            paper = f"{row.ckl:.3f} / {row.emr:.3f} / {row.size:.2f} / {row.counts}"
+            rows.append({"n": n, "N": row.n_basis} | describe(runs) | {"paper": paper})
+        runs = study.repeat(one_run, 100, 2, number, n, design, {})
+        rows.append({"n": n, "N": "default"} | describe(runs) | {"paper": ""})
+    show(f"{title}; simulated", rows)
 
 
 def algorithms(study: Study) -> None:
@@ -119,17 +117,17 @@ def one_fold(X: pd.DataFrame, y: pd.Series, held: np.ndarray, options: dict[str,
 def real(study: Study) -> None:
     rows = []
     for name, (file, response, categorical, published) in REAL.items():
-        if (table := study.table(file)) is None:
+        if (frame := study.table(file)) is None:
             continue
         X, y, folds = (
-            table.drop(columns=response),
-            table[response],
-            np.random.default_rng(0).permutation(len(table)) % 10,
+            frame.drop(columns=response),
+            frame[response],
+            np.random.default_rng(0).permutation(len(frame)) % 10,
         )
         for interactions, (error, size) in zip([False, True][: 1 + study.full], published, strict=False):
             row = {"Table": name, "interactions": "yes" if interactions else "no"}
             for label, options in (
-                ("garrote", {"algorithm": "garrote", "n_basis": 200 if study.full else 30}),
+                ("garrote", {"algorithm": "garrote", "n_basis": (100 if interactions else 200) if study.full else 30}),
                 ("default", {}),
             ):
                 options = options | {"interactions": interactions, "categorical": categorical}
@@ -142,4 +140,5 @@ def real(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {"tables": tables, "algorithms": algorithms, "figures": figures, "real": real})
+    tables = {f"table_{title.split()[1][:-1]}": partial(table, title) for title in SETTINGS}
+    main(__doc__, {**tables, "algorithms": algorithms, "figures": figures, "real": real})

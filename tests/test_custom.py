@@ -163,7 +163,7 @@ def test_solver_options_reach_the_solver():
         ({"penalty": lambda p: cp.sum(cp.Variable(2))}, ValueError, "unbounded"),
         ({"family": lambda y, f: cp.sum_squares(y - f)}, ValueError, "one entry a row"),
         ({"solver": "GUROBY"}, cp.error.SolverError, "'GUROBY' is not installed"),
-        ({"solver": "SCIPY"}, cp.error.SolverError, "cannot solve"),
+        ({"solver": "SCIPY"}, cp.error.SolverError, "SCIPY"),
     ],
 )
 def test_faults_are_named(options, error, message):

@@ -24,10 +24,10 @@ class Penalty:
 
     @property
     def least(self) -> float:
-        """What unpenalised columns are judged against: a thousandth of the whole penalty's smallest l1 weight."""
+        """What unpenalised columns are judged against: a small share of the whole penalty's smallest l1 weight."""
         if self._least is None:
             slopes = self.table[UP : DOWN + 1]
-            self._least = 1e-3 * float(slopes.min(initial=np.inf, where=slopes > 0))
+            self._least = 1e-5 * float(slopes.min(initial=np.inf, where=slopes > 0))
         return self._least
 
     @classmethod
