@@ -51,11 +51,12 @@ def test_simulation_1_has_the_stated_sizes():
 
 def test_cluster_sampling_reaches_a_small_cluster():
     x = np.r_[np.random.default_rng(0).uniform(0, 0.1, 297), 0.98, 0.99, 1.0][:, None]
-    peaks = {}
+    reached = {}
     for basis in ("random", "cluster"):
         options = {"kernel": lc.kernels.Gaussian(0.05), "scaling": "range", "n_basis": 5, "basis": basis}
-        peaks[basis] = lc.LBPProblem(x, np.arange(300) % 2, **options).design[-2, 1:].max()
-    assert peaks["cluster"] > 0.9 and peaks["random"] < 1e-6
+        problems = (lc.LBPProblem(x, np.arange(300) % 2, random_state=seed, **options) for seed in range(10))
+        reached[basis] = sum(problem.design[-2, 1:].max() > 0.9 for problem in problems)
+    assert reached["cluster"] == 10 and reached["random"] <= 3  # by chance, 5% of the time
 
 
 @pytest.mark.parametrize(

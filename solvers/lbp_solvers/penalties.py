@@ -156,7 +156,7 @@ def _optimality(
         else:
             if g >= 0:
                 slope += radius[g] * table[METRIC, j] ** 2 * c / norms[g]
-            excess = abs(slope + (up if c > 0 else -down))
+            excess = max(abs(slope + (up if c > 0 else -down)) - 1e-15 * noise[j], 0.0)  # less mere rounding
             gap += excess * abs(c)
         size = noise[j] + abs(table[LINEAR, j])
         scores[j] = excess / max(own if own > 0.0 else min(least, 1e-4 * size), 1e-7 * size, 1e-300)
