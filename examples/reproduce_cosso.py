@@ -48,10 +48,8 @@ def table(title: str, study: Study) -> None:
     (number, design, paper_rows), rows = SETTINGS[title], []
     for n in dict.fromkeys(row.n for row in (paper_rows if study.full else paper_rows[:1])):
         bases = [row for row in paper_rows if row.n == n]
-        # The larger bases are slow and fit no better, so they get fewer runs, and none with --runs under 100.
-        for row in bases if study.full and (study.options.runs or 100) >= 100 else bases[:1]:
-            full = 100 if row is bases[0] else 5 if row.n_basis == 500 else 20
-            runs = study.repeat(one_run, full, 2, number, n, design, {"algorithm": "garrote", "n_basis": row.n_basis})
+        for row in bases if study.full else bases[:1]:
+            runs = study.repeat(one_run, 100, 2, number, n, design, {"algorithm": "garrote", "n_basis": row.n_basis})
             paper = f"{row.ckl:.3f} / {row.emr:.3f} / {row.size:.2f} / {row.counts}"
             rows.append({"n": n, "N": row.n_basis} | describe(runs) | {"paper": paper})
         runs = study.repeat(one_run, 100, 2, number, n, design, {})
@@ -127,7 +125,7 @@ def real(study: Study) -> None:
         for interactions, (error, size) in zip([False, True][: 1 + study.full], published, strict=False):
             row = {"Table": name, "interactions": "yes" if interactions else "no"}
             for label, options in (
-                ("garrote", {"algorithm": "garrote", "n_basis": (100 if interactions else 200) if study.full else 30}),
+                ("garrote", {"algorithm": "garrote", "n_basis": 200 if study.full else 30}),
                 ("default", {}),
             ):
                 options = options | {"interactions": interactions, "categorical": categorical}

@@ -212,3 +212,11 @@ def test_custom_penalties_and_constraints():
     assert curve.diff().max() < 1e-3 and curve.iloc[0] > curve.iloc[-1] + 1
     with pytest.raises(ValueError, match="takes no constraints"):
         lc.COSSORegressor(algorithm="garrote", constraints=shape).fit(X, y)
+
+
+def test_the_garrote_tries_every_budget_so_that_a_ragged_score_cannot_stop_it():
+    data = lc.datasets.cosso_example(2, n=100, random_state=0)
+    model = lc.COSSOClassifier(algorithm="garrote", n_basis=20).fit(data.X, data.y)
+    scores = model.scores_.dropna(subset="M").set_index("M")["score"]
+    assert scores.index.tolist() == list(range(11))
+    assert model.lambdas_["M"] == scores.idxmin()

@@ -12,11 +12,12 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, Transfo
 from sklearn.utils.validation import check_is_fitted
 
 from lbp_cvx import checks
+from lbp_cvx.dictionaries.table import Table
 from lbp_cvx.estimators import storage
 from lbp_cvx.estimators.fitted import Fitted
 from lbp_cvx.estimators.summary import Summary
 from lbp_cvx.estimators.training import Training, labels_of_splits, read_training
-from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.problems.base import ModelProblem, Response, read_data
 from lbp_cvx.problems.families import FAMILIES, family_of
 from lbp_cvx.seeds import seed_of
 from lbp_cvx.tuning.slices import Fit, Slices
@@ -140,6 +141,11 @@ class Estimator(TransformerMixin, BaseEstimator):
         shared = {"weights": data.weights, "offset": data.offset, "penalty": self.penalty}
         return shared | {"constraints": self.constraints} | self._family_options()
 
+    def _table_and_response(self, data: Training) -> tuple[Table, Response]:
+        """The training data as a problem would read them."""
+        family = self._family_options()
+        return read_data(data.table, data.y, None, family["family"], family.get("shape"), data.weights, data.offset)
+
     def _folds(self, data: Training) -> Any:
         """``cv`` as a number of folds, or as fold labels for the rows in use."""
         cv = self.cv
@@ -154,11 +160,12 @@ class Estimator(TransformerMixin, BaseEstimator):
     ) -> tuple[Slices, pd.DataFrame, Fit]:
         slices = Slices(problem, self.solver, self.solver_options)
         own_loss = slices.conic or callable(self._family_options()["family"])
+        # A pilot only sizes the terms, so coarse steps will do; the user's grid is for the final lambdas.
+        search: dict[str, Any] = {"step": 4.0} if pilot else {"grid": self.grid, "tie": self.tie}
         scores, fit = tune_slices(
             slices,
             self.criterion or ("cv" if own_loss else self._default_criterion),
-            grid=None if pilot else self.grid,
-            tie=None if pilot else self.tie,
+            **search,
             cv=self._folds(data),
             random_state=seed,
             n_jobs=self.n_jobs,

@@ -11,7 +11,6 @@ from lbp_cvx.dictionaries.pieces import Dictionary
 from lbp_cvx.estimators.base import Classifier, Regressor, documented, options
 from lbp_cvx.estimators.smooth import SmoothEstimator, Tuned
 from lbp_cvx.estimators.training import Training
-from lbp_cvx.problems.base import read_data
 from lbp_cvx.problems.cosso import COSSOProblem
 from lbp_cvx.seeds import stream
 from lbp_cvx.selection.adaptive import adapted
@@ -72,10 +71,7 @@ class COSSOEstimator(SmoothEstimator):
         grid = grid_values(self.grid or {}, ("lambda0", "M"))
         if "lambda0" in grid:
             checks.positive("lambda0", grid["lambda0"].min())
-        family = self._family_options()
-        table, response = read_data(
-            data.table, data.y, None, family["family"], family.get("shape"), data.weights, data.offset
-        )
+        table, response = self._table_and_response(data)
         garrote = Garrote(lay_out(table, response.weights, **layout), table.values, response)
         lambdas, fit, scores = tune_garrote(garrote, grid, self._folds(data), seed, self.n_jobs, self.verbose)
         dictionary = garrote.dictionary

@@ -18,7 +18,7 @@ from lbp_cvx.estimators import recoding
 from lbp_cvx.estimators.base import Classifier, Estimator, Regressor, documented, options, ranked
 from lbp_cvx.estimators.fitted import measure
 from lbp_cvx.estimators.training import Training
-from lbp_cvx.problems.base import Response, read_data, redeclare
+from lbp_cvx.problems.base import Response, redeclare
 from lbp_cvx.problems.lps import LPSProblem, declare_patterns
 from lbp_cvx.seeds import seed_of, stream
 from lbp_cvx.selection.elimination import eliminate, refitter
@@ -75,10 +75,7 @@ class LPSEstimator(Estimator):
         if self.criterion != "cv" and data.table.values.size <= _MOST_MERGED:
             # In a small table many patterns tie, and rounding would let the order of the rows break the ties.
             data = data.merged()
-        family = self._family_options()
-        table, response = read_data(
-            data.table, data.y, None, family["family"], family.get("shape"), data.weights, data.offset
-        )
+        table, response = self._table_and_response(data)
         checks.whole_number("max_order", self.max_order, 1)
         model, coding = (
             Parametric(response),

@@ -56,14 +56,12 @@ def _pilot(problem: ModelProblem, tune_pilot: Callable[[ModelProblem], Fit]) -> 
     spreads = _spreads(sampled.take(np.arange(sampled.size)))
     if sampled.size <= len(sampled.values) or not isinstance(sampled.matrix, np.ndarray):
         pilot = problem._variant(penalty=partial(smoothing_spline, spreads=spreads), constraints=None)
-        pilot._step = 4.0
         return tune_pilot(pilot)
     # With more columns than rows, a ridge fit lies in the span of the rows, so it is found there.
     left, singular, right = np.linalg.svd(problem.design / spreads, full_matrices=False)
     table = read_table(left * singular)
     rotated = Listed(labelled_dictionary(table, problem._response.weights, ["all"] * singular.size), table.values)
     pilot = problem._variant(sampled=rotated, penalty=partial(smoothing_spline, spreads=1.0), constraints=None)
-    pilot._step = 4.0
     fit = tune_pilot(pilot)
     index, coef = fit.labelled()
     return replace(

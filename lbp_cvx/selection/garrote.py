@@ -1,9 +1,6 @@
 """The COSSO paper's procedure, Section 3.3: lambda0, then M, each by cross-validation."""
 
 import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +12,9 @@ from lbp_cvx.dictionaries.rkhs import kernel_dictionary
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.problems.base import Response
 from lbp_cvx.problems.families import Known
-from lbp_cvx.tuning.criteria import Lambdas, Trial, fold_labels
-from lbp_cvx.tuning.parallel import progress, spread
-from lbp_cvx.tuning.search import Ladder, Search
+from lbp_cvx.tuning.folds import CrossValidation, FoldFit, fold_labels
+from lbp_cvx.tuning.parallel import progress
+from lbp_cvx.tuning.search import Ladder, Lambdas, Search, Trial
 from lbp_solvers.arrays import Array
 from lbp_solvers.garrote import GarroteFit, Kernels, fit_garrote
 
@@ -50,68 +47,51 @@ class Garrote:
         loss = self.family.loss(y, weights / weights.sum(), self.response.offset)
         return fit_garrote(self.kernels, loss, start, lambdas["lambda0"], lambdas.get("M"), tol=tol)
 
+    def fit_fold(self, fold: int, weights: Array, start: Array | None, lambdas: Lambdas) -> FoldFit:
+        fit = self.fit(self.response.y, weights, lambdas, start, tol=1e-2)
+        status = "optimal" if fit.converged else "optimal_inaccurate"
+        return FoldFit(fit.predictor + self.response.offset, status, fit.predictor)
+
+    def typical_lambda0(self) -> float:
+        """A lambda0 at which the smoothing spline has about one degree of freedom a term, or fewer."""
+        y, weights = self.response.y, self.response.weights
+        flat = self.fit(y, weights, {"lambda0": 1.0, "M": 0.0}).predictor + self.response.offset
+        curvature = self.family.point(y, flat, weights / weights.sum()).diagonal
+        return float((curvature @ self.kernels.plain[0] ** 2).sum()) / len(self.dictionary.pieces) or 1.0
+
     def coefficients(self, fit: GarroteFit) -> Array:
         """The fit's coefficients on the columns of `dictionary`."""
         return np.outer(fit.theta, self.kernels.root @ fit.coef).ravel()
-
-
-@dataclass
-class _Folds:
-    garrote: Garrote
-    held: list[Array]
-    starts: list[Array | None]
-    n_jobs: int | None
-
-    def __call__(self, batch: Sequence[Lambdas]) -> Iterator[Trial]:
-        with progress("folds", False) as bar:
-            results = spread(partial(self._run, batch), range(len(self.held)), self.n_jobs, bar)
-        self.starts = [start for start, _, _ in results]
-        for k in range(len(batch)):
-            status = "optimal" if all(converged[k] for _, _, converged in results) else "optimal_inaccurate"
-            yield Trial(sum(losses[k] for _, losses, _ in results), np.nan, status)
-
-    def _run(self, batch: Sequence[Lambdas], folds: Sequence[int]) -> Iterator[Any]:
-        response = self.garrote.response
-        for fold in folds:
-            held, start, losses, converged = self.held[fold], self.starts[fold], [], []
-            for lambdas in batch:
-                fit = self.garrote.fit(response.y, response.weights * ~held, lambdas, start, tol=1e-2)
-                start, shares = fit.predictor, response.weights * held / response.weights.sum()
-                losses.append(response.family.value(response.y, start + response.offset, shares))
-                converged.append(fit.converged)
-            yield start, losses, converged
 
 
 def tune_garrote(
     garrote: Garrote, grid: dict[str, Array], cv: Any, seed: int, n_jobs: int | None, verbose: Any
 ) -> tuple[Lambdas, GarroteFit, pd.DataFrame]:
     """The chosen lambda0 and M, the fit there, and the trials. ``grid`` may give values for either."""
-    response, n_terms = garrote.response, len(garrote.dictionary.pieces)
+    response = garrote.response
     labels = fold_labels(cv, response.y, response.weights, seed)
-    held = [labels == label for label in np.unique(labels)]
-    flat = garrote.fit(response.y, response.weights, {"lambda0": 1.0, "M": 0.0}).predictor + response.offset
-    curvature = response.family.point(response.y, flat, response.weights / response.weights.sum()).diagonal
-    top = float((curvature @ garrote.kernels.plain[0] ** 2).sum()) / n_terms or 1.0
-    budgets = np.append(np.arange(0, 5, 0.5), 5 * 1.15 ** np.arange(max(1, np.log(0.8 * n_terms) / np.log(1.15))))
-    chosen: Lambdas = {}
-    rows = []
     with progress("tuning", verbose) as bar:
-        for default in (Ladder.around(("lambda0",), top, 2.0), Ladder(("M",), budgets)):
-            name = default.names[0]
-            fixed = [Ladder((other,), np.array([value])) for other, value in chosen.items()]
-            ladder = Ladder((name,), grid[name]) if name in grid else default
-            search = Search(
-                [*fixed, ladder],
-                _Folds(garrote, held, [None] * len(held), n_jobs),
-                bar,
-                most_df=np.inf,
-                batch=2,
-            )
-            search.grid() if name in grid else search.descend()
-            chosen = search.lambdas(search.best())
-            rows += [search.lambdas(where) | trial._asdict() for where, trial in search.trials.items()]
+
+        def search(*ladders: Ladder) -> Search:
+            scorer = CrossValidation(response, garrote.fit_fold, labels, n_jobs)
+            return Search(list(ladders), scorer, bar, most_df=np.inf, batch=2)
+
+        if "lambda0" in grid:
+            (first := search(Ladder(("lambda0",), grid["lambda0"]))).grid()
+        else:
+            (first := search(Ladder.around(("lambda0",), garrote.typical_lambda0(), 3.0))).descend()
+        # The score is ragged in M, so a walk would stop early: every value is tried.
+        lambda0 = Ladder(("lambda0",), np.array([first.lambdas(first.best())["lambda0"]]))
+        budgets = np.sort(grid["M"]) if "M" in grid else _budgets(len(garrote.dictionary.pieces))
+        (second := search(lambda0, Ladder(("M",), budgets))).grid()
+    chosen = second.lambdas(second.best())
     fit = garrote.fit(response.y, response.weights, chosen)
     if not fit.converged:
         message = "The garrote iteration did not settle. Use algorithm='adaptive', which solves a convex problem."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
-    return chosen, fit, pd.DataFrame(rows, columns=["lambda0", "M", *Trial._fields])
+    return chosen, fit, pd.concat([first.table(), second.table()], ignore_index=True)[["lambda0", "M", *Trial._fields]]
+
+
+def _budgets(n_terms: int) -> Array:
+    """The whole numbers from 0 to 10, then steps of a fifth until every term could keep its theta of 1."""
+    return np.append(np.arange(10.0), 10 * 1.2 ** np.arange(1 + np.log(max(n_terms, 10) / 10) / np.log(1.2)))

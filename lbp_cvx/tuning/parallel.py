@@ -21,13 +21,13 @@ def is_serial(n_jobs: int | None) -> bool:
 
 
 def spread(
-    work: Callable[[Sequence[Any]], Iterator[Any]], items: Sequence[Any], n_jobs: int | None, bar: Any
+    work: Callable[[Sequence[Any]], Iterator[Any]], items: Sequence[Any], n_jobs: int | None, bar: Any = None
 ) -> list[Any]:
     """The results that ``work(items)`` yields, one an item, in order.
 
     With several jobs each gets a batch of the items, so a result must not depend on the items before it.
     """
-    results = []
+    results, bar = [], progress("", False) if bar is None else bar
     if is_serial(n_jobs):
         for result in work(items):
             results.append(result)

@@ -1,14 +1,23 @@
 """The search over lambdas: a full grid, or walks along one direction at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from lbp_cvx.tuning.criteria import Lambdas, Scorer, Trial
 from lbp_solvers.arrays import Array
 
+
+class Trial(NamedTuple):
+    score: float
+    df: float
+    status: str
+
+
+Lambdas = dict[str, float]
+Scorer = Callable[[Sequence[Lambdas]], Iterator[Trial]]
 Position = tuple[int, ...]
 
 _ABOVE, _BELOW = 2.0**16, 2.0**-26  # how far a default range reaches from its start
@@ -38,6 +47,10 @@ class Search:
     def lambdas(self, position: Position) -> Lambdas:
         rungs = zip(self.ladders, position, strict=True)
         return {name: float(ladder.values[rung]) for ladder, rung in rungs for name in ladder.names}
+
+    def table(self) -> pd.DataFrame:
+        """One row a trial, in the order tried."""
+        return pd.DataFrame([self.lambdas(where) | trial._asdict() for where, trial in self.trials.items()])
 
     def best(self) -> Position:
         """The lowest score; of scores equal but for rounding, the first tried."""

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -12,10 +13,11 @@ from lbp_cvx import checks
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.families import Known
-from lbp_cvx.tuning.criteria import CRITERIA, CrossValidation, Scorer, fit_scorer
+from lbp_cvx.tuning.criteria import CRITERIA, fit_scorer
+from lbp_cvx.tuning.folds import CrossValidation, ProblemFitter, fold_labels
 from lbp_cvx.tuning.parallel import progress
 from lbp_cvx.tuning.ranges import largest_lambdas
-from lbp_cvx.tuning.search import Ladder, Search
+from lbp_cvx.tuning.search import Ladder, Scorer, Search
 from lbp_cvx.tuning.slices import Fit, Slices
 from lbp_solvers.arrays import Array, one_blas_thread
 
@@ -86,19 +88,25 @@ def tune_slices(
     random_state: Any = 0,
     n_jobs: int | None = None,
     verbose: Any = False,
+    step: float | None = None,
     publish: bool = True,
 ) -> tuple[pd.DataFrame, Fit]:
-    """`tune`, which also returns the best fit. Without ``publish`` the problem's variables are not set."""
+    """`tune`, which also returns the best fit.
+
+    ``step`` replaces the problem's ratio between neighbouring lambdas. Without ``publish`` its variables are not set.
+    """
     problem = slices.problem
     known = isinstance(problem._response.family, Known) and not slices.conic
     criterion = checks.one_of("criterion", ("gacv" if known else "cv") if criterion is None else criterion, CRITERIA)
     if (truth is None) == (criterion == "ckl"):
         raise ValueError("truth, the true mean of y, goes with criterion='ckl'; give both or neither.")
     with one_blas_thread(), progress("tuning", verbose) as bar:
-        ladders, given = _ladders(problem, grid, tie)
+        ladders, given = _ladders(problem, grid, tie, step or problem._step)
         scorer: Scorer
         if criterion == "cv":
-            scorer = CrossValidation(slices, cv, random_state, n_jobs)
+            response = replace(problem._response, y=np.array(problem.y.value))
+            labels = fold_labels(cv, response.y, response.weights, random_state)
+            scorer = CrossValidation(response, ProblemFitter(slices), labels, n_jobs)
         else:
             scorer = fit_scorer(slices, criterion, truth, n_probes, random_state)
         # Close to interpolation the GACV family is no longer a fair guide.
@@ -109,7 +117,7 @@ def tune_slices(
             search.grid()
         else:
             search.descend()
-        scores = pd.DataFrame([search.lambdas(where) | trial._asdict() for where, trial in search.trials.items()])
+        scores = search.table()
         _check_scores(scores)
         fit = slices.settle(search.lambdas(search.best()), publish=publish)
     return scores, fit
@@ -152,7 +160,7 @@ def grid_values(grid: Mapping[str, Any], known: Collection[str]) -> dict[str, Ar
     return values
 
 
-def _ladders(problem: ModelProblem, grid: Any, tie: Any) -> tuple[list[Ladder], bool]:
+def _ladders(problem: ModelProblem, grid: Any, tie: Any, step: float) -> tuple[list[Ladder], bool]:
     """A ladder for each group of lambdas, and whether the user gave them all."""
     groups = _groups(problem, tie)
     if not isinstance(grid, Mapping):
@@ -161,7 +169,7 @@ def _ladders(problem: ModelProblem, grid: Any, tie: Any) -> tuple[list[Ladder], 
     searched = [names for names in groups if not values.keys() & set(names)]
     wanted = [name for names in searched for name in names if name in problem._tunable]
     tops = largest_lambdas(problem, wanted) if wanted else {}
-    step = problem._step if len(searched) == 1 else 2.0
+    step = step if len(searched) == 1 else 2.0
     ladders = []
     for names in groups:
         own = [values[name] for name in names if name in values]

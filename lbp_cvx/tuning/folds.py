@@ -1,0 +1,90 @@
+"""Cross-validation. A fold is the same model with zero weight on the fold's rows, on the same dictionary."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lbp_cvx import checks
+from lbp_cvx.problems.base import Response, redeclare
+from lbp_cvx.seeds import stream
+from lbp_cvx.tuning.parallel import spread
+from lbp_cvx.tuning.search import Lambdas, Trial
+from lbp_cvx.tuning.slices import Slices
+from lbp_solvers.arrays import Array
+
+
+class FoldFit(NamedTuple):
+    """The linear predictor on all rows, or None if the fit failed; and where the fold's next fit should start."""
+
+    f: Array | None
+    status: str
+    start: Any
+
+
+FoldFitter = Callable[[int, Array, Any, Lambdas], FoldFit]
+"""Takes the fold's number, the training weights, a start (at first None) and the lambdas."""
+
+
+def fold_labels(cv: Any, y: Array, weights: Array, random_state: Any) -> Array:
+    """Each row's fold. Rows are dealt out in the order of y, so that a rare class is spread over the folds."""
+    if not isinstance(cv, Integral):
+        labels = np.asarray(cv)
+        if labels.shape != y.shape or np.unique(labels[weights > 0]).size < 2:
+            raise ValueError("cv must be a number of folds, or one fold label for each row with at least two folds.")
+        return np.asarray(np.unique(labels, return_inverse=True)[1])
+    n_folds, used = checks.whole_number("cv", cv, 2), np.flatnonzero(weights)
+    shuffled = stream(random_state, "folds").permutation(used)
+    labels = np.zeros(y.size, dtype=np.int64)
+    labels[shuffled[np.argsort(y[shuffled], kind="stable")]] = np.arange(used.size) % n_folds
+    return labels
+
+
+class CrossValidation:
+    """Scores a batch of lambdas by the held-out loss."""
+
+    def __init__(self, response: Response, fitter: FoldFitter, labels: Array, n_jobs: int | None) -> None:
+        self._response, self._fitter, self._n_jobs = response, fitter, n_jobs
+        self._held = [labels == label for label in np.unique(labels[response.weights > 0])]
+        self._starts: list[Any] = [None] * len(self._held)
+
+    def __call__(self, batch: Sequence[Lambdas]) -> Iterator[Trial]:
+        results = spread(partial(self._run, batch), range(len(self._held)), self._n_jobs)
+        self._starts = [start for start, _ in results]
+        for folds in zip(*(trials for _, trials in results), strict=True):
+            status = next((fold.status for fold in folds if fold.status != "optimal"), "optimal")
+            yield Trial(sum(fold.score for fold in folds), np.nan, status)
+
+    def _run(self, batch: Sequence[Lambdas], folds: Sequence[int]) -> Iterator[tuple[Any, list[Trial]]]:
+        y, family, weights = self._response.y, self._response.family, self._response.weights
+        for fold in folds:
+            held, start, trials = self._held[fold], self._starts[fold], []
+            for lambdas in batch:
+                f, status, start = self._fitter(fold, weights * ~held, start, lambdas)
+                loss = np.inf if f is None else family.value(y[held], f[held], weights[held] / weights.sum())
+                trials.append(Trial(loss, np.nan, status))
+            yield start, trials
+
+
+class ProblemFitter:
+    """The `FoldFitter` of a CVXPY problem. Each fold's problem is declared once in each process."""
+
+    def __init__(self, slices: Slices) -> None:
+        self._state, self._solver = slices.problem._state(), (slices.solver, slices.options)
+        self._folds: dict[int, Slices] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_folds": {}}
+
+    def __call__(self, fold: int, weights: Array, start: Any, lambdas: Lambdas) -> FoldFit:
+        if fold not in self._folds:
+            cls, declaration, values = self._state
+            training = replace(declaration, response=replace(declaration.response, weights=weights))
+            self._folds[fold] = Slices(redeclare(cls, training, values), *self._solver)
+        slices = self._folds[fold]
+        slices.program.start = start
+        fit = slices.solve(lambdas)
+        return FoldFit(fit.f if fit.usable else None, fit.status, slices.program.start)
