@@ -47,6 +47,15 @@ class LazyProduct(AffAtom):
         )
 
 
+class Weight(cp.Parameter):
+    """A nonnegative scalar Parameter that takes a float at once; CVXPY's check would be a tenth of a slice's time."""
+
+    def _validate_value(self, value: Any, *args: Any, **options: Any) -> Any:
+        if isinstance(value, float) and value >= 0 and self.attributes["nonneg"] and not self.shape:
+            return np.array(value)
+        return super()._validate_value(value, *args, **options)
+
+
 def set_value(leaf: cp.Expression, value: Any) -> None:
     """Set a Parameter or Variable to a value known to be valid, without CVXPY's slow validation."""
     leaf.save_value(value)

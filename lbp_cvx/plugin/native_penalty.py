@@ -11,7 +11,7 @@ from lbp_cvx.plugin.terms import Term, total
 from lbp_cvx.plugin.values import Formula, Inputs, Value, is_exactly, lift, plus, times
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs import ListedDesign
-from lbp_solvers.penalties import DOWN, LINEAR, METRIC, RIDGE, UP, Penalty, RunPenalty
+from lbp_solvers.penalties import DOWN, LINEAR, METRIC, RIDGE, UP, Penalty, RunPenalty, smallest_positive
 
 _INEQUALITY = type(cp.Variable() >= 0)
 _BOTH = slice(UP, DOWN + 1)
@@ -24,6 +24,7 @@ class PenaltyBuilder:
         self._predictor, self._inputs = predictor, inputs
         self._additions: list[tuple[int | slice, range | Array, Value]] = []
         self._groups: list[tuple[Array, Value, Value]] = []
+        self._lambdas: list[Value] = []
         self._grouped: set[int] = set()
         self.bounds: list[tuple[cp.Constraint | None, range | Array, Any]] = []
         """``scale * coef[columns] <= 0``, with the constraint that says so."""
@@ -43,6 +44,7 @@ class PenaltyBuilder:
         columns = self._predictor.columns(pick)
         if term.kind == "abs" and is_exactly(offset, 0.0):
             self._additions.append((_BOTH, columns, times(weight, lift(np.abs, pick.scale))))
+            self._lambdas.append(weight)
             return True
         if term.kind == "square":
             self._additions.append((RIDGE, columns, times(weight, lift(lambda s: 2 * s * s, pick.scale))))
@@ -110,13 +112,13 @@ class PenaltyBuilder:
                 group[columns], metric[columns] = label, np.abs(scale)
             return np.where(metric > 0, group, -1), metric
 
-        def penalty(layout: tuple[Array, Array] | None, *numbers: Any) -> Penalty | RunPenalty:
+        def penalty(layout: tuple[Array, Array] | None, least: float, *numbers: Any) -> Penalty | RunPenalty:
             amounts = numbers[:n_added]
-            if not all(np.isfinite(np.sum(v)) for v in amounts[: len(self._additions)] + numbers[n_added:]):
+            if not all(map(_is_finite, amounts[: len(self._additions)] + numbers[n_added:])):
                 raise ValueError("A weight of the penalty is NaN or infinite. Give every weight a finite value.")
             if lazy and all(isinstance(c, range) for _, c in places) and all(np.ndim(v) == 0 for v in amounts):
-                return _run_penalty(size, places, amounts)
-            result = _fill(size, places, amounts)
+                return _run_penalty(size, places, amounts, least)
+            result = _fill(size, places, amounts, least)
             if layout is not None:
                 result.radius = np.array(numbers[n_added:], dtype=float).ravel()
                 result.group = np.where(result.radius[layout[0]] > 0, layout[0], -1)
@@ -124,20 +126,30 @@ class PenaltyBuilder:
             return result
 
         layout = lift(grouping, *(scale for _, scale, _ in self._groups)) if n_groups else None
-        return lift(penalty, layout, *(v for _, _, v in additions), *(weight for _, _, weight in self._groups))
+        numbers = [*(amount for _, _, amount in additions), *(weight for _, _, weight in self._groups)]
+        return lift(penalty, layout, lift(_least, *self._lambdas), *numbers)
 
 
-def _fill(size: int, places: list[Any], amounts: tuple[Any, ...]) -> Penalty:
+def _least(*lambdas: Any) -> float:
+    return min((smallest_positive(np.array(value, dtype=float, ndmin=1).ravel()) for value in lambdas), default=np.inf)
+
+
+def _is_finite(amount: Any) -> bool:
+    return not np.count_nonzero(~np.isfinite(amount))
+
+
+def _fill(size: int, places: list[Any], amounts: tuple[Any, ...], least: float) -> Penalty:
     penalty = Penalty.none(size)
     for (row, columns), amount in zip(places, amounts, strict=True):
         if isinstance(columns, range):
             penalty.table[row, columns.start : columns.stop] += amount
         else:
-            penalty.table[row] += np.bincount(columns, np.broadcast_to(amount, columns.size), size)
+            penalty.table[row] += np.bincount(columns, np.zeros(columns.size) + amount, size)
+    penalty.least = min(least, smallest_positive(penalty.table[UP]))
     return penalty
 
 
-def _run_penalty(size: int, places: list[Any], amounts: tuple[Any, ...]) -> RunPenalty:
+def _run_penalty(size: int, places: list[Any], amounts: tuple[Any, ...], least: float) -> RunPenalty:
     edges = np.unique([0, size, *(edge for _, columns in places for edge in (columns.start, columns.stop))])
     runs = [(row, range(*edges.searchsorted([columns.start, columns.stop]))) for row, columns in places]
-    return RunPenalty(edges, _fill(edges.size - 1, runs, amounts))
+    return RunPenalty(edges, _fill(edges.size - 1, runs, amounts, least))

@@ -11,10 +11,9 @@ from lbp_cvx.plugin.reading import Reading, describe
 from lbp_cvx.plugin.values import now
 from lbp_solvers.arrays import Array, one_blas_thread
 from lbp_solvers.designs import Design, ListedDesign
+from lbp_solvers.iterate import Start
 from lbp_solvers.newton import MAX_ITERATIONS, TOLERANCE, minimise
 from lbp_solvers.solution import Solution
-
-Start = tuple[Array, Array]
 
 _programs: "WeakKeyDictionary[cp.Problem, Program]" = WeakKeyDictionary()
 
@@ -80,9 +79,7 @@ class Program:
             if solution.status == "user_limit" and self.start is not None and max_iter >= MAX_ITERATIONS:
                 solution = self._run(None, tol, max_iter)
         if solution.status in ("optimal", "optimal_inaccurate"):
-            # On the hybrid route the working set only grows during a solve, so it is trimmed here.
-            kept = solution.support() if self.reading.remainder else slice(None)
-            self.start = solution.index[kept], solution.coef[kept]
+            self.start = solution
         return solution
 
     def _run(self, start: Start | None, tol: float, max_iter: int) -> Solution:

@@ -31,9 +31,9 @@ class Source:
                 f"The Parameter {self.parameter.name()!r} has no value. Set its .value before solving."
             )
         value = np.asarray(value.toarray() if sparse.issparse(value) else value)
-        if self.seen is not None and (value == self.seen).all():
+        if self.seen is not None and not np.count_nonzero(value != self.seen):
             return
-        if np.isnan(value).any():
+        if np.count_nonzero(value != value):
             raise ValueError(f"The Parameter {self.parameter.name()!r} holds NaN. Give it finite values.")
         self.seen = value.copy()
         for formula in self.dependents:

@@ -10,6 +10,7 @@ import pandas as pd
 from lbp_cvx.checks import listing, unknown
 from lbp_cvx.dictionaries.sampled import Sampled
 from lbp_cvx.dictionaries.table import UNSEEN, encode_column, require_complete
+from lbp_cvx.plugin.internals import Weight
 from lbp_solvers.arrays import Array
 
 
@@ -71,7 +72,7 @@ class Parts:
         if not isinstance(name, str) or name in ("score", "df", "status"):
             raise ValueError(f"A lambda's name must be text other than 'score', 'df' and 'status', not {name!r}.")
         if name not in self._lambdas:
-            self._lambdas[name] = cp.Parameter(nonneg=True, name=f"lambda[{name}]")
+            self._lambdas[name] = Weight(nonneg=True, name=f"lambda[{name}]")
         return self._lambdas[name]
 
     def effect(self, term: str, grid: Any) -> cp.Expression:

@@ -84,7 +84,6 @@ class ProblemFitter:
             cls, declaration, values = self._state
             training = replace(declaration, response=replace(declaration.response, weights=weights))
             self._folds[fold] = Slices(redeclare(cls, training, values), *self._solver)
-        slices = self._folds[fold]
-        slices.program.start = start
-        fit = slices.solve(lambdas)
-        return FoldFit(fit.f if fit.usable else None, fit.status, slices.program.start)
+            self._folds[fold].program.start = start
+        fit = self._folds[fold].solve(lambdas)
+        return FoldFit(fit.f if fit.usable else None, fit.status, (fit.index, fit.coef) if fit.usable else start)

@@ -189,7 +189,7 @@ class Slices:
         dual = problem.constraints[-1].dual_value
         if self.conic and self.program.reading.penalty is not None and dual is not None:
             noise = block.norms * np.linalg.norm(dual)
-            slack, _ = now(self.program.reading.penalty).optimality(-block.correlate(dual), 0 * coef, noise)
+            slack = now(self.program.reading.penalty).optimality(-block.correlate(dual), 0 * coef, noise).scores
             zero |= size < np.minimum(-slack, 1e-3)  # of a coefficient and its dual slack, the smaller is zero
         index = np.flatnonzero(~zero | (np.arange(coef.size) < problem._sampled.n_free))
         return Fit(problem, status, y, index, coef[index], design.columns(index).times(coef[index]) + offset)

@@ -1,10 +1,8 @@
-"""Array aliases, and the limit on BLAS threads for small matrices."""
+"""The array type, the Euclidean norm, and the limit on BLAS threads for small matrices."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 from threading import Lock
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded before the controller looks for it)
@@ -12,27 +10,34 @@ from threadpoolctl import ThreadpoolController
 
 Array: TypeAlias = np.ndarray[Any, Any]
 
-_lock = Lock()
-_limits: list[Any] = []
+
+def norm(vector: Array) -> float:
+    return float(vector.dot(vector)) ** 0.5
 
 
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _libraries() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Run BLAS on one thread.
+class one_blas_thread:
+    """A context in which BLAS runs on one thread.
 
     Working sets are small, so a second thread costs more than it gains, and results stay the same
     inside and outside joblib workers. The limit is process-wide: the last user to leave lifts it.
     """
-    with _lock:
-        _limits.append(None if _limits else _blas().limit(limits=1))
-    try:
-        yield
-    finally:
-        with _lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
+
+    _lock = Lock()
+    _lowered: ClassVar[list[list[tuple[Any, int]]]] = []
+
+    def __enter__(self) -> None:
+        with self._lock:
+            counts = [] if self._lowered else [(library, library.get_num_threads()) for library in _libraries()]
+            self._lowered.append([(library, count) for library, count in counts if count != 1])
+            for library, _ in self._lowered[-1]:
+                library.set_num_threads(1)
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            for library, count in self._lowered.pop():
+                library.set_num_threads(count)

@@ -6,6 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from lbp_solvers.arrays import Array
+from lbp_solvers.products import weighted_gram
+
+_MOST_COLUMNS, _MOST_CELLS = 72, 200_000  # beyond either, BLAS forms a Gram matrix faster
 
 
 class Block(ABC):
@@ -61,6 +64,12 @@ class DenseBlock(Block):
 
     def correlate(self, residual: Array) -> Array:
         return self.transposed @ residual
+
+    def gram(self, weights: Array) -> Array:
+        small = len(self.transposed) <= _MOST_COLUMNS and self.transposed.size <= _MOST_CELLS
+        if small and self.transposed.flags.carray and weights.flags.carray:
+            return np.asarray(weighted_gram(self.transposed, weights))
+        return super().gram(weights)
 
     def chunks(self) -> Iterator[tuple[slice, Array]]:
         yield slice(None), self.transposed

@@ -5,10 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lbp_solvers.arrays import Array
+from lbp_solvers.arrays import Array, norm
 from lbp_solvers.blocks import Block, DenseBlock
 from lbp_solvers.losses import Point
 from lbp_solvers.penalties import Penalty, RunPenalty
+from lbp_solvers.products import Rounded, correlate_some
+
+_CACHED_CELLS = 100_000  # a smaller matrix stays in the processor's cache, where rounding it gains nothing
+_PRODUCTS_BEFORE_ROUNDING = 4  # rounding costs about as much as this many products
 
 
 class Violators(NamedTuple):
@@ -49,52 +53,63 @@ class ListedDesign(Design):
     """A design narrow enough that the gradient of every column can be listed."""
 
     norms: Array
-    _last: tuple[Array, Array] | None = None
+    _last: tuple[Array, Array, float] | None = None
 
     @abstractmethod
     def correlate(self, residual: Array) -> Array:
         """``B' @ residual``."""
 
+    def _correlate_some(self, index: Array, residual: Array) -> Array:
+        return self.columns(index).correlate(residual)
+
+    def _estimate(self, residual: Array) -> tuple[Array, float]:
+        """`correlate`, perhaps roughly, and a bound on each entry's error over its column's norm."""
+        return self.correlate(residual), 0.0
+
     def violators(
         self, point: Point, penalty: Penalty | RunPenalty, index: Array, coef: Array, limit: int, tol: float
     ) -> Violators:
+        """Only columns that an estimate of the gradient cannot clear get an exact one.
+
+        The first estimate is the last one made: since then a column's gradient has moved by at most its norm
+        times the residual's move.
+        """
         if isinstance(penalty, RunPenalty):
             penalty = penalty.take(np.arange(self.shape[1]))
         full = np.zeros(self.shape[1])
         full[index] = coef
-        noise = self.norms * point.magnitude
-        scores, _ = penalty.optimality(self._screened(point, penalty, index, full, noise), full, noise)
-        scores[index] = -np.inf
-        return worst_of(scores, limit)
+        residual, noise = point.gradient, self.norms * point.magnitude
 
-    def _screened(self, point: Point, penalty: Penalty, index: Array, full: Array, noise: Array) -> Array:
-        """The gradient, exact for every column that could be a violator.
+        def scores_of(gradient: Array, error: float) -> Array:
+            scores = penalty.optimality(gradient, full, noise, error and error / point.magnitude).scores
+            scores[index] = -np.inf
+            return scores
 
-        Since the last full product, a column's gradient has moved by at most its norm times the residual's move.
-        """
-        if self._last is not None and not self.lazy and point.magnitude > 0:
-            residual, gradient = self._last
-            moved = point.gradient - residual
-            doubt = float(moved @ moved) ** 0.5 / point.magnitude
-            if not doubt:
-                return gradient
-            bounds, _ = penalty.optimality(gradient, full, noise, doubt)
-            bounds[index] = -np.inf
-            suspects = np.flatnonzero(bounds >= 0)
-            if 8 * suspects.size < full.size:
+        for fresh in (False, True) if self._last and point.magnitude and not self.lazy else (True,):
+            if fresh or not self._last:
+                self._last = residual, *self._estimate(residual)
+            before, gradient, error = self._last
+            error += 0.0 if fresh else norm(residual - before)
+            scores = scores_of(gradient, error)
+            suspects = (scores >= 0).nonzero()[0]
+            if not error or not suspects.size:
+                break
+            if fresh or 6 * suspects.size < full.size:
                 gradient = gradient.copy()
-                gradient[suspects] = self.columns(suspects).correlate(point.gradient)
-                return gradient
-        self._last = last = point.gradient, self.correlate(point.gradient)
-        return last[1]
+                gradient[suspects] = self._correlate_some(suspects, residual)
+                scores = scores_of(gradient, 0.0)
+                break
+        return worst_of(scores, limit)
 
 
 def worst_of(scores: Array, limit: int) -> Violators:
     """The ``limit`` highest scores, near misses included. Ties stay together, and so does a group."""
-    cut = -0.05
-    if scores.size > limit:
-        cut = max(cut, np.partition(scores, -limit)[-limit])
-    return Violators(np.flatnonzero(scores >= cut), float(scores.max(initial=0.0)))
+    columns = (scores >= -0.05).nonzero()[0]
+    if not columns.size:
+        return Violators(columns, 0.0)
+    scores = scores[columns]
+    ranked = np.sort(scores)
+    return Violators(columns[scores >= ranked[-limit]] if columns.size > limit else columns, max(ranked[-1], 0.0))
 
 
 class DenseDesign(ListedDesign):
@@ -104,12 +119,25 @@ class DenseDesign(ListedDesign):
         self.shape = matrix.shape
         self._all = DenseBlock(np.ascontiguousarray(matrix.T, dtype=np.float64))
         self.norms = self._all.norms
+        self._rounded: Rounded | None = None
+        self._n_products = 0
 
     def columns(self, index: Array) -> DenseBlock:
-        return DenseBlock(self._all.transposed[index], self.norms[index])
+        return DenseBlock(self._all.transposed.take(index, axis=0), self.norms[index])
 
     def correlate(self, residual: Array) -> Array:
         return self._all.correlate(residual)
+
+    def _correlate_some(self, index: Array, residual: Array) -> Array:
+        return np.asarray(correlate_some(self._all.transposed, index, residual))
+
+    def _estimate(self, residual: Array) -> tuple[Array, float]:
+        self._n_products += 1
+        if self._n_products == _PRODUCTS_BEFORE_ROUNDING and self._all.transposed.size > _CACHED_CELLS:
+            self._rounded = Rounded(self._all.transposed, self.norms)
+        if self._rounded is None:
+            return super()._estimate(residual)
+        return self._rounded.correlate(residual), self._rounded.error * norm(residual)
 
 
 class SparseDesign(ListedDesign):

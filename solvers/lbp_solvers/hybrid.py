@@ -7,7 +7,7 @@ import numpy as np
 from lbp_solvers.arrays import Array
 from lbp_solvers.cones import ConeProgram, ConeStep, Restriction
 from lbp_solvers.designs import Design
-from lbp_solvers.iterate import Iterate
+from lbp_solvers.iterate import Iterate, Start
 from lbp_solvers.losses import Loss
 from lbp_solvers.penalties import DOWN, LINEAR, RIDGE, UP, Penalty
 from lbp_solvers.solution import Solution, Status
@@ -29,7 +29,7 @@ def minimise_with_cones(
     loss: Loss,
     penalty: Penalty,
     program: ConeProgram,
-    start: tuple[Array, Array] | None = None,
+    start: Start | None = None,
     *,
     max_iter: int = 100,
 ) -> HybridResult:
@@ -39,6 +39,8 @@ def minimise_with_cones(
     optimum is certified against all of them. A step that the quadratic model predicts badly is taken
     again with a stiffer model; every iterate therefore solves a subproblem and is feasible.
     """
+    if isinstance(start, Solution):  # the working set only grows during a solve, so it is trimmed between solves
+        start = start.nonzero()
     state = Iterate(design, loss, penalty, start)
     state.regroup(start[0] if start and start[0].size else np.arange(1))
     status: Status = "user_limit"
@@ -68,7 +70,7 @@ def minimise_with_cones(
         settled = stiffness == 1 and decrement <= _SETTLED * unit
         stiffness = max(1.0, stiffness / 4)
 
-        tilted = Penalty(penalty.table.copy(), penalty.group, penalty.radius)
+        tilted = Penalty(penalty.table.copy(), penalty.group, penalty.radius, penalty.least)
         tilted.table[LINEAR] += program.slope(*step.primal_dual())
         limit = max(20, state.index.size // 2)
         extra, residual = design.violators(point, tilted, state.index, state.coef, limit, _DUAL_TOLERANCE)
@@ -85,8 +87,8 @@ def minimise_with_cones(
     state.predictor = state.block.times(state.coef)
     state.point = loss.at(state.predictor)
     gradient, noise = state.block.correlate(state.point.gradient), state.block.norms * state.point.magnitude
-    scores, gap = tilted.take(state.index).optimality(gradient, state.coef, 1e4 * noise)
-    solution = state.solution(status, max(residual, float(scores.max())), gap, iteration)
+    _, inside, gap = tilted.take(state.index).optimality(gradient, state.coef, 1e4 * noise)
+    solution = state.solution(status, max(residual, inside), gap, iteration)
     solution.probe = step.inverse_root
     return HybridResult(solution, *step.primal_dual())
 

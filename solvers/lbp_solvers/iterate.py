@@ -1,55 +1,67 @@
 """The state that the native and the hybrid solver both move toward the optimum."""
 
-import numpy as np
+from typing import TypeAlias
 
-from lbp_solvers.arrays import Array
+import numpy as np
+from numba import njit
+
+from lbp_solvers.arrays import Array, norm
 from lbp_solvers.designs import Design
 from lbp_solvers.losses import Loss
 from lbp_solvers.penalties import DOWN, RIDGE, UP, Penalty, RunPenalty
 from lbp_solvers.solution import Solution, Status
 
+Start: TypeAlias = tuple[Array, Array] | Solution
+"""Columns and their coefficients, or a solution, whose working set and Hessian are then used again."""
+
 
 class Iterate:
     """Coefficients on a working set, with the loss expanded around them."""
 
-    def __init__(
-        self, design: Design, loss: Loss, penalty: Penalty | RunPenalty, start: tuple[Array, Array] | None
-    ) -> None:
+    def __init__(self, design: Design, loss: Loss, penalty: Penalty | RunPenalty, start: Start | None) -> None:
         design.check(penalty)
         self.design, self.loss, self.whole_penalty = design, loss, penalty
-        self.index: Array = start[0] if start else np.zeros(0, dtype=np.int64)
-        self.coef: Array = start[1] if start else np.zeros(0)
-        self.regroup(self.index[:0])
-        barred = np.where(self.coef > 0, self.penalty.table[UP], self.penalty.table[DOWN]) == np.inf
-        self.coef[barred] = 0.0
+        self.latest: Array | None = None
+        """The loss's latest Hessian on this working set."""
+        if isinstance(start, Solution):
+            self.index, self.coef = start.index, start.coef
+        else:
+            self.index, self.coef = start or (np.zeros(0, dtype=np.int64), np.zeros(0))
+        self.penalty = penalty.take(self.index)
+        if self.penalty.value(self.coef) == np.inf:  # a sign that has since been forbidden
+            slopes = np.where(self.coef > 0, self.penalty.table[UP], self.penalty.table[DOWN])
+            self.coef = np.where(slopes == np.inf, 0.0, self.coef)
+        if isinstance(start, Solution) and start.design is design and self.penalty.free.size == penalty.free.size:
+            self.block, self.latest = start.block, start.curvature
+        else:
+            self.regroup(self.index[:0])
         self.predictor = self.block.times(self.coef)
         self.point = loss.at(self.predictor)
 
     def regroup(self, extra: Array) -> None:
         """Make the working set the nonzero and the free columns, and ``extra``."""
-        nonzero = self.coef != 0
+        nonzero = self.coef.nonzero()[0]
         kept = self.index[nonzero]
         index = np.array(sorted({*kept.tolist(), *self.whole_penalty.free.tolist(), *extra.tolist()}), dtype=np.int64)
         coef = np.zeros(index.size)
         coef[index.searchsorted(kept)] = self.coef[nonzero]
-        self.index, self.coef = index, coef
+        self.index, self.coef, self.latest = index, coef, None
         self.block, self.penalty = self.design.columns(index), self.whole_penalty.take(index)
 
     def objective(self) -> float:
         return self.point.value + self.penalty.value(self.coef)
 
-    def curvature(self, *, exact: bool = False) -> Array:
+    def curvature(self, *, exact: bool = False, fresh: bool = True) -> Array:
         """Hessian of the loss and the ridge, made safely positive. Damping changes steps, never the optimum."""
-        gram = self.point.curvature(self.block, exact=exact)
-        diagonal = gram.ravel()[:: gram.shape[0] + 1]
-        diagonal += self.penalty.table[RIDGE]
-        diagonal *= 1 + 1e-13
-        diagonal[diagonal <= 0] = 1.0
+        if fresh or self.latest is None:
+            self.latest = self.point.curvature(self.block, exact=exact)
+        gram = self.latest.copy()
+        _add_to_diagonal(gram, self.penalty.table[RIDGE])
         return gram
 
     def rounding(self) -> float:
         """A change of the loss that rounding alone could cause."""
-        return 1e-14 * (abs(self.point.value) + self.point.magnitude * float(self.predictor @ self.predictor) ** 0.5)
+        return 1e-14 * (abs(self.point.value) + self.point.magnitude * norm(self.predictor))
 
     def advance(self, target: Array, gradient: Array) -> bool:
         """Backtrack toward ``target`` until the objective falls enough; say whether it fell by more than rounding."""
@@ -61,12 +73,12 @@ class Iterate:
         objective, rounding = self.point.value + before, 1e-14 * abs(before) + self.rounding()
         length = 1.0
         for _ in range(100):
-            predictor = self.predictor + length * shift
+            predictor = self.predictor + shift
             point = self.loss.at(predictor)
             if point.value + after <= objective + rounding + 1e-4 * length * decrease:
                 self.coef, self.predictor, self.point = target, predictor, point
                 return point.value + after < objective - 10 * rounding
-            length *= 0.5
+            length, shift = length / 2, shift / 2
             target = self.coef + length * step
             after = self.penalty.value(target)
         return False
@@ -87,5 +99,12 @@ class Iterate:
     def solution(self, status: Status, residual: float, gap: float, iterations: int) -> Solution:
         return Solution(
             status, self.index, self.coef, self.block, self.penalty, self.predictor, self.point,
-            self.objective(), residual, gap, iterations,
+            self.objective(), residual, gap, iterations, self.design, self.latest,
         )  # fmt: skip
+
+
+@njit(cache=True)
+def _add_to_diagonal(gram: Array, ridge: Array) -> None:
+    for j in range(ridge.size):
+        entry = (gram[j, j] + ridge[j]) * (1 + 1e-13)
+        gram[j, j] = 1.0 if entry <= 0 else entry

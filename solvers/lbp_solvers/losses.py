@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
+from numba import njit
 
-from lbp_solvers.arrays import Array
+from lbp_solvers.arrays import Array, norm
 from lbp_solvers.blocks import Block
 
 Kind: TypeAlias = Literal["logistic", "exp", "square"]
@@ -57,33 +58,40 @@ class RowLoss:
 
     def __init__(self, kind: Kind, weight: Array, scale: Array, shift: Array, linear: Array) -> None:
         self.kind, self.weight, self.scale, self.shift, self.linear = kind, weight, scale, shift, linear
-        self._first = weight * scale
-        self._second = self._first * scale
+        self._rows = np.array([weight, weight * scale, weight * scale**2, linear])
+        self._first, self._second = self._rows[1:3]
         self._plain = bool((scale == 1).all()) and not shift.any()
-        self._first_norm = _norm(self._first)
-        self._fixed = _norm(linear) + (2 * _norm(self._first * shift) if kind == "square" else 0.0)
+        self._first_norm = norm(self._first)
+        self._fixed = norm(linear) + (2 * norm(self._first * shift) if kind == "square" else 0.0)
 
     def at(self, predictor: Array) -> RowPoint:
         z = predictor if self._plain else self.scale * predictor + self.shift
         if self.kind == "logistic":
             small = np.exp(-np.abs(z))
-            share = 1.0 / (1.0 + small)
-            phi = np.maximum(z, 0.0) + np.log1p(small)
-            small *= share
-            slope = self._first * np.where(z > 0, share, small)
-            diagonal = self._second * np.maximum(small * share, _FLATTEST_LOGISTIC)
-            magnitude = self._first_norm
-        elif self.kind == "exp":
+            gradient, diagonal = np.empty(z.size), np.empty(z.size)
+            value = _logistic(self._rows, predictor, z, small, np.log1p(small), gradient, diagonal)
+            return RowPoint(value, gradient, self._first_norm + self._fixed, diagonal)
+        if self.kind == "exp":
             phi = np.exp(np.minimum(z, _LARGEST_EXPONENT))
             slope, diagonal = self._first * phi, self._second * phi
-            magnitude = _norm(slope) if self._fixed else max(_norm(slope), 1e-3 * self._first_norm)
+            magnitude = norm(slope) if self._fixed else max(norm(slope), 1e-3 * self._first_norm)
         else:
             phi = z * z
             slope, diagonal = 2 * self._first * z, 2 * self._second
-            magnitude = _norm(slope)
+            magnitude = norm(slope)
         value = float(self.weight @ phi + self.linear @ predictor)
         return RowPoint(value, slope + self.linear, magnitude + self._fixed, diagonal)
 
 
-def _norm(vector: Array) -> float:
-    return float(vector @ vector) ** 0.5
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+def _logistic(rows: Array, f: Array, z: Array, small: Array, log: Array, gradient: Array, diagonal: Array) -> float:
+    """The value, from ``small = e^-|z|`` and ``log(1 + small)``, which NumPy computes faster; fills the derivatives."""
+    weight, first, second, linear = rows[0], rows[1], rows[2], rows[3]
+    value = 0.0
+    for i in range(z.size):
+        share = 1.0 / (1.0 + small[i])
+        other = small[i] * share
+        value += weight[i] * (max(z[i], 0.0) + log[i]) + linear[i] * f[i]
+        gradient[i] = first[i] * (share if z[i] > 0 else other) + linear[i]
+        diagonal[i] = second[i] * max(other * share, _FLATTEST_LOGISTIC)
+    return value

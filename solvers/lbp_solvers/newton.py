@@ -1,12 +1,13 @@
 """The native solver: proximal Newton on a working set, with exact subproblems."""
 
 import numpy as np
+from numba import njit
 
 from lbp_solvers.active_set import solve_l1_quadratic
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs import Design
 from lbp_solvers.groups import solve_group_quadratic
-from lbp_solvers.iterate import Iterate
+from lbp_solvers.iterate import Iterate, Start
 from lbp_solvers.linear import cholesky, cholesky_solve
 from lbp_solvers.losses import Loss
 from lbp_solvers.penalties import DOWN, LINEAR, RIDGE, UP, Penalty, RunPenalty
@@ -20,7 +21,7 @@ def minimise(
     design: Design,
     loss: Loss,
     penalty: Penalty | RunPenalty,
-    start: tuple[Array, Array] | None = None,
+    start: Start | None = None,
     *,
     tol: float = TOLERANCE,
     max_iter: int = MAX_ITERATIONS,
@@ -30,28 +31,29 @@ def minimise(
     The status is ``optimal`` only if every column's relative KKT residual, and the duality gap relative
     to the objective's size, are at most ``tol``.
     """
-    promised, tol = (
-        tol,
-        tol / 10,
-    )  # aim lower, and settle for the promise only where rounding stalls the method
+    promised, tol = tol, tol / 10  # aim lower, and settle for the promise only where rounding stalls the method
     state = Iterate(design, loss, penalty, start)
     look_below, best, stalled = np.inf if start else 1.0, np.inf, 0
     gram: Array | None = None
     secant: tuple[Array, Array] | None = None
-    previous, expanded_at = np.inf, state.predictor
+    expanded_at: Array | float = np.inf
+    previous = np.inf
     status: Status = "user_limit"
     for iteration in range(max_iter + 1):
         gradient = state.block.correlate(state.point.gradient)
-        scores, gap = state.penalty.optimality(gradient, state.coef, state.block.norms * state.point.magnitude)
-        residual = scores.max(initial=0.0)
+        scores, residual, gap = state.penalty.optimality(
+            gradient, state.coef, state.block.norms * state.point.magnitude
+        )
         last = iteration == max_iter or stalled >= 12
-        if residual <= max(look_below, tol) or last:
+        inherited = iteration == 0 and state.latest is not None
+        if residual <= max(0.0 if inherited else look_below, tol) or last:
             # Groups enter whole, so they need more room in each round.
             limit = max(200 if state.penalty.radius.size else 40, int(np.count_nonzero(state.coef)) // 2)
             certify = tol if residual <= tol or last else -1.0
             extra, worst = design.violators(state.point, penalty, state.index, state.coef, limit, certify)
             inside, residual = residual, max(residual, worst)
-            if max(residual, gap / _size(state)) <= (promised if last else tol):
+            goal = promised if last else tol
+            if residual <= goal and gap <= goal * _size(state):
                 status = "optimal"
                 break
             if last:
@@ -67,14 +69,16 @@ def minimise(
 
         # The last Hessian steers as well as a new one while progress is fast or the predictor has hardly moved.
         slow = residual > 0.1 * previous or residual > 0.05
-        if gram is None or (slow and (iteration % 16 == 0 or np.abs(state.predictor - expanded_at).max() > 0.1)):
+        if inherited and state.latest is not None:
+            gram, expanded_at = state.curvature(fresh=False), np.inf
+        elif gram is None or (slow and (iteration % 16 == 0 or np.abs(state.predictor - expanded_at).max() > 0.1)):
             gram, expanded_at = state.curvature(), state.predictor
             secant = None
         previous = residual
         table, before = state.penalty.table, state.coef
         slope = gradient + table[LINEAR] + table[RIDGE] * before
-        if secant and design.lazy:
-            _correct(gram, before - secant[0], slope - secant[1])
+        if secant:
+            _correct(gram, *secant, before, slope)
         secant = before, slope
         if state.penalty.radius.size and state.penalty.group.max(initial=-1) >= 0:
             accuracy = max(0.1 * tol, min(0.1, 0.03 * residual, residual**2))
@@ -92,12 +96,23 @@ def minimise(
     return state.solution(status, float(residual), float(gap), iteration)
 
 
-def _correct(gram: Array, step: Array, change: Array) -> None:
-    """The BFGS update, which teaches a Hessian from sampled rows what the exact gradient did over the last step."""
-    predicted = gram @ step
-    expected, found = step @ predicted, step @ change
+@njit(cache=True, fastmath={"reassoc", "contract"})
+def _correct(gram: Array, old_coef: Array, old_slope: Array, coef: Array, slope: Array) -> None:
+    """The BFGS update, which teaches an old or a sampled Hessian what the exact gradient did over the last step."""
+    k = coef.size
+    predicted, change = np.zeros(k), np.empty(k)
+    expected = found = 0.0
+    for i in range(k):
+        for j in range(k):
+            predicted[i] += gram[i, j] * (coef[j] - old_coef[j])
+        change[i] = slope[i] - old_slope[i]
+        expected += (coef[i] - old_coef[i]) * predicted[i]
+        found += (coef[i] - old_coef[i]) * change[i]
     if 0 < 0.1 * expected < found < 10 * expected:
-        gram += np.outer(change, change / found) - np.outer(predicted, predicted / expected)
+        for i in range(k):
+            gain, loss = change[i] / found, predicted[i] / expected
+            for j in range(k):
+                gram[i, j] += gain * change[j] - loss * predicted[j]
 
 
 def _size(state: Iterate) -> float:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -12,6 +13,14 @@ UP, DOWN, RIDGE, LINEAR, METRIC = range(5)
 """Rows of `Penalty.table`."""
 
 
+class Optimality(NamedTuple):
+    """Each column's KKT residual, the largest of them or else zero, and the duality gap."""
+
+    scores: Array
+    worst: float
+    gap: float
+
+
 class Penalty:
     """``sum_j (up_j c_j^+ + down_j c_j^- + ridge_j c_j^2 / 2 + linear_j c_j) + sum_g radius_g |metric c|_g``.
 
@@ -19,16 +28,11 @@ class Penalty:
     disjoint: ``group[j]`` is the group of column ``j``, or -1, and every group in use has a positive radius.
     """
 
-    def __init__(self, table: Array, group: Array, radius: Array, least: float | None = None) -> None:
-        self.table, self.group, self.radius, self._least = table, group, radius, least
-
-    @property
-    def least(self) -> float:
-        """What unpenalised columns are judged against: a small share of the whole penalty's smallest l1 weight."""
-        if self._least is None:
-            slopes = self.table[UP : DOWN + 1]
-            self._least = 1e-5 * float(slopes.min(initial=np.inf, where=slopes > 0))
-        return self._least
+    def __init__(self, table: Array, group: Array, radius: Array, least: float = np.inf) -> None:
+        self.table, self.group, self.radius = table, group, radius
+        self.least = least
+        """The smallest lambda of the whole problem, against which unpenalised columns are judged."""
+        self._free: Array | None = None
 
     @classmethod
     def none(cls, size: int) -> "Penalty":
@@ -39,10 +43,12 @@ class Penalty:
         """The penalty on these columns when all others are zero."""
         return Penalty(self.table.take(index, axis=1), self.group[index], self.radius, self.least)
 
-    @cached_property
+    @property
     def free(self) -> Array:
         """Columns with no kink at zero, which therefore belong in every working set."""
-        return np.flatnonzero((self.table[UP] + self.table[DOWN] == 0) & (self.group < 0))
+        if self._free is None:
+            self._free = _is_free(self.table, self.group).nonzero()[0]
+        return self._free
 
     def smallest_slope(self, start: int, stop: int) -> float:
         """No column in the range can enter while its gradient is smaller than this."""
@@ -55,7 +61,7 @@ class Penalty:
     def group_norms(self, coef: Array) -> Array:
         return np.asarray(_group_norms(self.table, self.group, self.radius.size, coef))
 
-    def optimality(self, gradient: Array, coef: Array, noise: Array, doubt: float = 0.0) -> tuple[Array, float]:
+    def optimality(self, gradient: Array, coef: Array, noise: Array, doubt: float = 0.0) -> Optimality:
         """KKT residual of each column relative to its own lambda, and the duality gap.
 
         A zero coefficient with room to spare scores below zero. ``noise`` is the size of each
@@ -63,8 +69,9 @@ class Penalty:
         The gap is taken at the dual point that the loss's gradient defines, whose infeasibility is
         the residual. With gradients that may be off by ``doubt * noise``, zero coefficients get upper bounds.
         """
-        scores, gap = _optimality(self.table, self.group, self.radius, self.least, gradient, coef, noise, doubt)
-        return scores, gap
+        scores = np.empty(coef.size)
+        worst, gap = _optimality(self.table, self.group, self.radius, self.least, gradient, coef, noise, doubt, scores)
+        return Optimality(scores, worst, gap)
 
     def curvature(self, coef: Array) -> Array:
         """Hessian at ``coef``, where no group is zero: the ridge, and the bend of each group's norm."""
@@ -104,6 +111,23 @@ class RunPenalty:
 
 
 @njit(cache=True)
+def smallest_positive(values: Array) -> float:
+    smallest = np.inf
+    for value in values:
+        if 0.0 < value < smallest:
+            smallest = value
+    return smallest
+
+
+@njit(cache=True)
+def _is_free(table: Array, group: Array) -> Array:
+    free = np.empty(group.size, dtype=np.bool_)
+    for j in range(group.size):
+        free[j] = table[UP, j] + table[DOWN, j] == 0.0 and group[j] < 0
+    return free
+
+
+@njit(cache=True)
 def _group_norms(table: Array, group: Array, n_groups: int, coef: Array) -> Array:
     norms = np.zeros(n_groups)
     for j in range(coef.size):
@@ -138,11 +162,11 @@ def _optimality(
     coef: Array,
     noise: Array,
     doubt: float,
-) -> tuple[Array, float]:
+    scores: Array,
+) -> tuple[float, float]:
     norms = _group_norms(table, group, radius.size, coef)
     pull = np.zeros(radius.size)
-    scores = np.empty(coef.size)
-    gap = 0.0
+    worst = gap = 0.0
     for j in range(coef.size):
         up, down, c, g = table[UP, j], table[DOWN, j], coef[j], group[j]
         slope = gradient[j] + table[LINEAR, j] + table[RIDGE, j] * c
@@ -164,4 +188,6 @@ def _optimality(
         g = group[j]
         if g >= 0 and norms[g] == 0.0 and scores[j] >= 0.0:
             scores[j] = np.sqrt(pull[g]) / radius[g] - 1.0
-    return scores, gap
+        if scores[j] > worst or np.isnan(scores[j]):
+            worst = scores[j]
+    return worst, gap

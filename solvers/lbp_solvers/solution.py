@@ -8,6 +8,7 @@ import numpy as np
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.blocks import Block
+from lbp_solvers.designs import Design
 from lbp_solvers.linear import inverse_root
 from lbp_solvers.losses import Point
 from lbp_solvers.penalties import Penalty
@@ -30,6 +31,9 @@ class Solution:
     kkt_residual: float
     duality_gap: float
     iterations: int
+    design: Design
+    curvature: Array | None = None
+    """Native route: the loss's latest Hessian on the working set, with which the next slice takes its first step."""
     probe: Callable[[Array], Array] | None = None
     """Hybrid route: `inverse_root` for given positions, with the cone program's share in it."""
 
@@ -39,6 +43,11 @@ class Solution:
         if self.probe is None:
             moving[self.penalty.free] = True
         return np.flatnonzero(moving)
+
+    def nonzero(self) -> tuple[Array, Array]:
+        """The columns of the support, and their coefficients."""
+        support = self.support()
+        return self.index[support], self.coef[support]
 
     def inverse_root(self, support_block: Block, *, exact: bool = True) -> Array:
         """``R`` such that adding ``g`` to the gradient on the support moves the coefficients by ``-R R' g``."""

@@ -101,7 +101,7 @@ class PatternDesign(Design):
         """The pool's worst violators and near misses, by their exact gradients."""
         columns, bits = pool
         noise = np.full(columns.size, point.magnitude)
-        scores, _ = penalty.take(columns).optimality(bit_sums(bits, point.gradient), np.zeros(columns.size), noise)
+        scores = penalty.take(columns).optimality(bit_sums(bits, point.gradient), np.zeros(columns.size), noise).scores
         close = np.flatnonzero(scores > -0.05)
         close = close[~np.isin(columns[close], index)]
         close = close[np.argsort(-scores[close], kind="stable")]
