@@ -6,6 +6,7 @@ of formulas, so that a later slice costs only the arithmetic that its new Parame
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
+from weakref import ref
 
 import cvxpy as cp
 import numpy as np
@@ -21,7 +22,8 @@ class Source:
     def __init__(self, parameter: cp.Parameter) -> None:
         self.parameter = parameter
         self.seen: Any = None
-        self.dependents: list[Formula] = []
+        self.dependents: list[ref[Formula]] = []
+        """Weak, since a cycle would keep a dropped problem's design in memory until the collector runs."""
 
     def refresh(self) -> None:
         """Mark what depends on the Parameter as stale if it has changed."""
@@ -36,8 +38,9 @@ class Source:
         if np.count_nonzero(value != value):
             raise ValueError(f"The Parameter {self.parameter.name()!r} holds NaN. Give it finite values.")
         self.seen = value.copy()
-        for formula in self.dependents:
-            formula.cached = _STALE
+        for dependent in self.dependents:
+            if formula := dependent():
+                formula.cached = _STALE
 
 
 class Formula:
@@ -47,7 +50,7 @@ class Formula:
         self.function, self.args, self.sources = function, args, sources
         self.cached: Any = _STALE
         for source in sources:
-            source.dependents.append(self)
+            source.dependents.append(ref(self))
 
 
 def now(value: Value) -> Any:

@@ -99,17 +99,18 @@ class ListedDesign(Design):
                 gradient[suspects] = self._correlate_some(suspects, residual)
                 scores = scores_of(gradient, 0.0)
                 break
-        return worst_of(scores, limit)
+        return Violators(*_worst_of(scores, limit))
 
 
-def worst_of(scores: Array, limit: int) -> Violators:
+def _worst_of(scores: Array, limit: int) -> tuple[Array, float]:
     """The ``limit`` highest scores, near misses included. Ties stay together, and so does a group."""
     columns = (scores >= -0.05).nonzero()[0]
     if not columns.size:
-        return Violators(columns, 0.0)
+        return columns, 0.0
     scores = scores[columns]
-    ranked = np.sort(scores)
-    return Violators(columns[scores >= ranked[-limit]] if columns.size > limit else columns, max(ranked[-1], 0.0))
+    ranked = scores.copy()
+    ranked.sort()
+    return columns[scores >= ranked[-limit]] if columns.size > limit else columns, max(float(ranked[-1]), 0.0)
 
 
 class DenseDesign(ListedDesign):

@@ -35,8 +35,11 @@ class Iterate:
             self.block, self.latest = start.block, start.curvature
         else:
             self.regroup(self.index[:0])
-        self.predictor = self.block.times(self.coef)
-        self.point = loss.at(self.predictor)
+        if isinstance(start, Solution) and start.design is design and start.loss is loss and start.coef is self.coef:
+            self.predictor, self.point = start.predictor, start.point
+        else:
+            self.predictor = self.block.times(self.coef)
+            self.point = loss.at(self.predictor)
 
     def regroup(self, extra: Array) -> None:
         """Make the working set the nonzero and the free columns, and ``extra``."""
@@ -99,7 +102,7 @@ class Iterate:
     def solution(self, status: Status, residual: float, gap: float, iterations: int) -> Solution:
         return Solution(
             status, self.index, self.coef, self.block, self.penalty, self.predictor, self.point,
-            self.objective(), residual, gap, iterations, self.design, self.latest,
+            self.objective(), residual, gap, iterations, self.design, self.loss, self.latest,
         )  # fmt: skip
 
 

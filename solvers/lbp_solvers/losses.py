@@ -67,9 +67,8 @@ class RowLoss:
     def at(self, predictor: Array) -> RowPoint:
         z = predictor if self._plain else self.scale * predictor + self.shift
         if self.kind == "logistic":
-            small = np.exp(-np.abs(z))
             gradient, diagonal = np.empty(z.size), np.empty(z.size)
-            value = _logistic(self._rows, predictor, z, small, np.log1p(small), gradient, diagonal)
+            value = _logistic(self._rows, predictor, z, np.exp(np.copysign(z, -1.0)), gradient, diagonal)
             return RowPoint(value, gradient, self._first_norm + self._fixed, diagonal)
         if self.kind == "exp":
             phi = np.exp(np.minimum(z, _LARGEST_EXPONENT))
@@ -83,15 +82,27 @@ class RowLoss:
         return RowPoint(value, slope + self.linear, magnitude + self._fixed, diagonal)
 
 
+@njit(cache=True, nogil=True)
+def _weighted_log1p(weight: Array, small: Array) -> float:
+    """``sum_i weight_i log(1 + small_i)`` for ``small`` in [0, 1]. Neighbours of equal weight share one logarithm."""
+    total = excess = 0.0  # the product of the factors so far, less one
+    for i in range(small.size):
+        excess = excess * (1.0 + small[i]) + small[i]
+        if i + 1 == small.size or weight[i + 1] != weight[i] or i % 512 == 511:
+            total += weight[i] * np.log1p(excess)
+            excess = 0.0
+    return total
+
+
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
-def _logistic(rows: Array, f: Array, z: Array, small: Array, log: Array, gradient: Array, diagonal: Array) -> float:
-    """The value, from ``small = e^-|z|`` and ``log(1 + small)``, which NumPy computes faster; fills the derivatives."""
+def _logistic(rows: Array, f: Array, z: Array, small: Array, gradient: Array, diagonal: Array) -> float:
+    """The value, from ``small = e^-|z|``, which NumPy computes faster; fills the derivatives."""
     weight, first, second, linear = rows[0], rows[1], rows[2], rows[3]
-    value = 0.0
+    value = _weighted_log1p(weight, small)
     for i in range(z.size):
         share = 1.0 / (1.0 + small[i])
         other = small[i] * share
-        value += weight[i] * (max(z[i], 0.0) + log[i]) + linear[i] * f[i]
+        value += weight[i] * max(z[i], 0.0) + linear[i] * f[i]
         gradient[i] = first[i] * (share if z[i] > 0 else other) + linear[i]
         diagonal[i] = second[i] * max(other * share, _FLATTEST_LOGISTIC)
     return value

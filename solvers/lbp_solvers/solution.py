@@ -10,7 +10,7 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.blocks import Block
 from lbp_solvers.designs import Design
 from lbp_solvers.linear import inverse_root
-from lbp_solvers.losses import Point
+from lbp_solvers.losses import Loss, Point
 from lbp_solvers.penalties import Penalty
 
 Status: TypeAlias = Literal["optimal", "optimal_inaccurate", "user_limit", "unbounded", "infeasible"]
@@ -32,6 +32,7 @@ class Solution:
     duality_gap: float
     iterations: int
     design: Design
+    loss: Loss
     curvature: Array | None = None
     """Native route: the loss's latest Hessian on the working set, with which the next slice takes its first step."""
     probe: Callable[[Array], Array] | None = None
