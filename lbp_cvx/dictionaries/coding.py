@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from lbp_cvx.dictionaries.axes import Axis, distribution, fit_axis, quantile_ind
 from lbp_cvx.dictionaries.pieces import Dictionary, Factor, Piece
 from lbp_cvx.dictionaries.table import Column, Table, as_list, plain
 from lbp_solvers.arrays import Array
+from lbp_solvers.patterns.bits import Factors
 
 KIND = "pattern"
 _OPPOSITE = {"above": "at_most", "at_most": "above", "equal": "unequal", "unequal": "equal"}
@@ -37,9 +39,14 @@ class Coding:
         numbers = {(factor.variable, factor.anchors[0]): k for k, factor in enumerate(self.factors)}
         return [tuple(numbers[f.variable, f.anchors[0]] for f in piece.factors) for piece in pieces]
 
+    @cached_property
     def free_columns(self) -> Array:
         """The constant and the adjustment columns."""
         return np.column_stack([np.ones(len(self.values)), self.dictionary(self.adjustment).matrix(self.values)])
+
+    @cached_property
+    def bitsets(self) -> Factors:
+        return Factors(self.flags(), np.array([factor.variable for factor in self.factors], dtype=int))
 
     def flags(self) -> Array:
         """Whether each factor holds in each row."""

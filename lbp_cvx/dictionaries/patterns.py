@@ -11,16 +11,11 @@ from lbp_cvx.dictionaries.coding import KIND, Coding
 from lbp_cvx.dictionaries.pieces import Dictionary
 from lbp_cvx.dictionaries.sampled import Listed, Sampled
 from lbp_solvers.arrays import Array
-from lbp_solvers.patterns.bits import Factors
 from lbp_solvers.patterns.design import PatternDesign
 from lbp_solvers.patterns.numbering import count_patterns
 
 MAX_PATTERNS = 2_000_000_000
 _MOST_TERMS_TO_LIST = 20_000
-
-
-def bitsets(coding: Coding) -> Factors:
-    return Factors(coding.flags(), np.array([factor.variable for factor in coding.factors], dtype=int))
 
 
 def pattern_dictionary(
@@ -43,13 +38,12 @@ def pattern_dictionary(
         )
     if not count:
         raise ValueError("No column of X varies, apart from any in adjust, so there is no pattern to search.")
-    if len({coding.piece([k]).term for k in range(n_factors)} | {p.term for p in coding.adjustment}) < n_factors + len(
-        coding.adjustment
-    ):
+    names = [piece.term for piece in (*(coding.piece([k]) for k in range(n_factors)), *coding.adjustment)]
+    if len(set(names)) < len(names):
         raise ValueError(
             "Two columns give risk factors of the same name, as 'a' at level 'b' and 'a=b' do. Rename one."
         )
-    free, factors = coding.free_columns(), bitsets(coding)
+    free, factors = coding.free_columns, coding.bitsets
     if lazy or (lazy is None and count * n_rows > most_cells):
         return Implicit(coding, PatternDesign(factors, max_order, free, partial(_workers, n_jobs)), free.shape[1])
     if count > 50 * _MOST_TERMS_TO_LIST:
@@ -79,12 +73,8 @@ class Implicit(Sampled):
 
     def __init__(self, coding: Coding, design: PatternDesign, n_free: int) -> None:
         self._coding, self._numbering = coding, design.numbering
-        self.values, self.matrix, self.n_free, self.size = (
-            coding.values,
-            design,
-            n_free,
-            design.shape[1] - n_free,
-        )
+        self.values, self.matrix = coding.values, design
+        self.n_free, self.size = n_free, design.shape[1] - n_free
 
     def take(self, index: Array) -> Dictionary:
         patterns = self._numbering.patterns(index)

@@ -7,8 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, TransformerMixin
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from lbp_cvx import checks
@@ -18,7 +17,7 @@ from lbp_cvx.estimators.fitted import Fitted
 from lbp_cvx.estimators.summary import Summary
 from lbp_cvx.estimators.training import Training, labels_of_splits, read_training
 from lbp_cvx.problems.base import ModelProblem, Response, read_data
-from lbp_cvx.problems.families import FAMILIES, family_of
+from lbp_cvx.problems.families import family_of
 from lbp_cvx.seeds import seed_of
 from lbp_cvx.tuning.slices import Fit, Slices
 from lbp_cvx.tuning.tune import tune_slices
@@ -248,52 +247,6 @@ class Estimator(TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("lbp_cvx."))
         storage.save(self, ours, path)
-
-
-class Classifier(ClassifierMixin):
-    """The Bernoulli family, for any two labels. The second of ``classes_`` is the event."""
-
-    _classifier: ClassVar[bool] = True
-
-    def _family_options(self) -> dict[str, Any]:
-        return {"family": "bernoulli"}
-
-    def decision_function(self, X: Any, offset: Any = None) -> Array:
-        """The log odds of the event."""
-        return np.asarray(self._linear_predictor(X, offset))
-
-    def predict_proba(self, X: Any, offset: Any = None) -> Array:
-        """The probability of each of ``classes_``."""
-        f = self.decision_function(X, offset)
-        return np.column_stack([expit(-f), expit(f)])
-
-    def predict(self, X: Any, offset: Any = None) -> Array:
-        """The more probable class."""
-        event = self.decision_function(X, offset) > 0
-        return np.asarray(self.classes_[event.astype(int)])
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
-
-
-@options
-class Regressor(RegressorMixin):
-    """Any family; ``family`` and ``shape`` are as in `LBPProblem`."""
-
-    family: Any = "gaussian"
-    shape: float | None = None
-
-    _classifier: ClassVar[bool] = False
-
-    def _family_options(self) -> dict[str, Any]:
-        return {"family": self.family, "shape": self.shape}
-
-    def predict(self, X: Any, offset: Any = None) -> Array:
-        """The mean of the response; with a loss of your own, the linear predictor."""
-        f = self._linear_predictor(X, offset)
-        return np.asarray(family_of(self._facts["family"]).mean(f) if self._facts["family"] in FAMILIES else f)
 
 
 def documented(cls: Any) -> Any:

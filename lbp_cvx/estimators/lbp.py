@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx import checks
-from lbp_cvx.estimators.base import Classifier, Regressor, documented, options
+from lbp_cvx.estimators.base import documented, options
+from lbp_cvx.estimators.outcomes import Classifier, Regressor
 from lbp_cvx.estimators.smooth import SmoothEstimator, Tuned
 from lbp_cvx.estimators.training import Training
 from lbp_cvx.problems.lbp import LBPProblem

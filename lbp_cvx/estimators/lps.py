@@ -12,11 +12,12 @@ from sklearn.base import clone
 
 from lbp_cvx import checks
 from lbp_cvx.dictionaries.coding import Coding, code_table
-from lbp_cvx.dictionaries.patterns import MAX_PATTERNS, bitsets
+from lbp_cvx.dictionaries.patterns import MAX_PATTERNS
 from lbp_cvx.dictionaries.pieces import Piece
 from lbp_cvx.estimators import recoding
-from lbp_cvx.estimators.base import Classifier, Estimator, Regressor, documented, options, ranked
+from lbp_cvx.estimators.base import Estimator, documented, options, ranked
 from lbp_cvx.estimators.fitted import measure
+from lbp_cvx.estimators.outcomes import Classifier, Regressor
 from lbp_cvx.estimators.training import Training
 from lbp_cvx.problems.base import Response, redeclare
 from lbp_cvx.problems.lps import LPSProblem, declare_patterns
@@ -30,7 +31,6 @@ from lbp_solvers.arrays import Array, one_blas_thread
 from lbp_solvers.glm import fit_glm
 
 _MOST_ALIASES = 20
-_MOST_MERGED = 5_000  # entries of a table
 
 
 @options
@@ -72,15 +72,13 @@ class LPSEstimator(Estimator):
     _default_criterion = "bgacv"
 
     def _fit(self, data: Training, seed: int) -> dict[str, Any]:
-        if self.criterion != "cv" and data.table.values.size <= _MOST_MERGED:
-            # In a small table many patterns tie, and rounding would let the order of the rows break the ties.
+        if not self._may_cross_validate():
+            # Patterns can tie, and rounding would let the order of the rows break the ties.
             data = data.merged()
         table, response = self._table_and_response(data)
         checks.whole_number("max_order", self.max_order, 1)
-        model, coding = (
-            Parametric(response),
-            code_table(table, data.weights, cuts=self.cuts, risky=self.risky, adjust=self.adjust),
-        )
+        model = Parametric(response)
+        coding = code_table(table, data.weights, cuts=self.cuts, risky=self.risky, adjust=self.adjust)
         columns = _free_columns(coding)
         if self.screen is not None:
             coding = screened(coding, model, checks.positive("screen", self.screen, below=1.0))
@@ -91,6 +89,11 @@ class LPSEstimator(Estimator):
             results |= {"scores_": pd.DataFrame(), "elimination_": pd.DataFrame()}
             pieces, coef = [], fit_glm(columns, model.loss).coef
         return results | self._final(coding, response, pieces, columns, model.estimate(columns, coef), data)
+
+    def _may_cross_validate(self) -> bool:
+        """Whether tuning may use folds, which refer to the rows as they were given."""
+        own = self.penalty is not None or self.constraints is not None or callable(self._family_options()["family"])
+        return self.criterion == "cv" or (self.criterion is None and own)
 
     def _search(
         self, coding: Coding, model: Parametric, data: Training, seed: int
@@ -109,14 +112,11 @@ class LPSEstimator(Estimator):
         problem = redeclare(LPSProblem, declaration, {})
         _, scores, fit = self._tune(problem, data, seed)
         index, lasso = fit.labelled()
-        fit, n_free, survivors = (
-            fit.without_zeros(),
-            declaration.sampled.n_free,
-            problem._sampled.take(index).pieces,
-        )
+        n_free, survivors = declaration.sampled.n_free, declaration.sampled.take(index).pieces
+        fit = fit.without_zeros()
         columns = fit.block.toarray()
         step2 = eliminate(columns, fit.coef, n_free, model, refitter(fit, columns, model), self.verbose)
-        factors, patterns = bitsets(coding), coding.patterns_of(survivors)
+        factors, patterns = coding.bitsets, coding.patterns_of(survivors)
         chosen, columns, coef = [patterns[k - n_free] for k in step2.kept[n_free:]], step2.columns, step2.coef
         if self.extend and self.penalty is None and self.constraints is None:
             chosen, columns, coef = extend(factors, patterns, step2, n_free, self.max_order, model)
@@ -219,7 +219,7 @@ class LPSEstimator(Estimator):
 
 
 def _free_columns(coding: Coding) -> Array:
-    columns = coding.free_columns()
+    columns = coding.free_columns
     standard = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
     for k, piece in enumerate(coding.adjustment, start=2):
         if np.linalg.matrix_rank(standard[:, :k]) < k:

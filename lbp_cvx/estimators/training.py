@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -26,16 +27,17 @@ class Training:
     classes: Array | None
 
     def merged(self) -> "Training":
-        """The distinct rows in sorted order, with repeats as weights."""
+        """The distinct rows, in an order that depends on their contents alone, with repeats as weights."""
         offset = np.zeros(self.y.size) if self.offset is None else self.offset
-        _, firsts, group = np.unique(
-            np.column_stack([self.table.values, self.y, offset]), axis=0, return_index=True, return_inverse=True
-        )
+        rows = zip(self.table.values, np.column_stack([self.y, offset]), strict=True)
+        # Sorting digests needs no copy of a wide table. Adding zero makes -0.0 equal to 0.0.
+        digests = [blake2b((np.append(*row) + 0.0).tobytes(), digest_size=16).digest() for row in rows]
+        _, firsts, group = np.unique(digests, return_index=True, return_inverse=True)
         return replace(
             self,
             table=self.table.rows(firsts),
             y=self.y[firsts],
-            weights=np.bincount(group.ravel(), self.weights),
+            weights=np.bincount(group, self.weights),
             offset=None if self.offset is None else offset[firsts],
         )
 

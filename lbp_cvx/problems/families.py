@@ -49,7 +49,7 @@ class Family(ABC):
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, f: Array, weights: Array, noise: Noise) -> Array:
-        """A response drawn at ``f``. ``noise`` is that of the fit, for a family that does not fix it."""
+        """Means of ``weights > 0`` draws at ``f``. ``noise`` is the fit's, for a family that does not fix it."""
 
     def value(self, y: Array, f: Array, weights: Array) -> float:
         return self.point(y, f, weights).value
@@ -162,7 +162,7 @@ class Gaussian(Known):
 
     def sample(self, rng: np.random.Generator, f: Array, weights: Array, noise: Noise) -> Array:
         variance = noise.shares @ noise.residuals**2
-        return np.asarray(rng.normal(f, np.sqrt(variance / np.where(weights > 0, weights, 1.0))))
+        return np.asarray(rng.normal(f, np.sqrt(variance / weights)))
 
 
 class _LogLink(Known):
@@ -185,8 +185,7 @@ class Poisson(_LogLink):
         return Form("exp", linear=-y)
 
     def sample(self, rng: np.random.Generator, f: Array, weights: Array, noise: Noise) -> Array:
-        repeats = np.where(weights > 0, weights, 1.0)
-        return np.asarray(rng.poisson(repeats * self.mean(f)) / repeats)
+        return np.asarray(rng.poisson(weights * self.mean(f)) / weights)
 
 
 @dataclass(frozen=True)
@@ -210,7 +209,7 @@ class Gamma(_LogLink):
         self._require(y <= 0, y, "positive", "Use family='poisson' or 'gaussian' for a response with zeros.")
 
     def sample(self, rng: np.random.Generator, f: Array, weights: Array, noise: Noise) -> Array:
-        shape = self.shape * np.where(weights > 0, weights, 1.0)
+        shape = self.shape * weights
         return np.asarray(rng.gamma(shape, self.mean(f) / shape))
 
 
@@ -232,8 +231,7 @@ class NegativeBinomial(_LogLink):
         return min(1.0, self.shape)  # keeps y + shape positive
 
     def sample(self, rng: np.random.Generator, f: Array, weights: Array, noise: Noise) -> Array:
-        repeats = np.where(weights > 0, weights, 1.0)
-        return np.asarray(rng.negative_binomial(self.shape * repeats, self.canonical_slope(f)) / repeats)
+        return np.asarray(rng.negative_binomial(self.shape * weights, self.canonical_slope(f)) / weights)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The ``p`` that a penalty or constraint function receives."""
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -42,6 +43,12 @@ class Named(Mapping[Any, Any]):
         return f"<{self._what}s {listing(getattr(self._items, 'examples', self._items))}>"
 
 
+def _coefficients(sampled: Sampled, variable: cp.Variable, index: slice | Array) -> cp.Expression:
+    first, scale = sampled.n_free, sampled.scale
+    where = slice(first + index.start, first + index.stop) if isinstance(index, slice) else first + index
+    return variable[where] if scale is None else cp.multiply(1 / scale[where], variable[where])
+
+
 class Parts:
     """The pieces of a model that penalties and constraints are written in.
 
@@ -57,15 +64,16 @@ class Parts:
     def __init__(self, sampled: Sampled, variable: cp.Variable, weights: Array) -> None:
         self._sampled, self._variable, self._weights = sampled, variable, weights
         self._lambdas: dict[str, cp.Parameter] = {}
+        self._coef = partial(_coefficients, sampled, variable)
         self.coef = self._coef(slice(0, sampled.size))
         self.terms = Named("term", sampled.terms, self._coef)
         self.kinds = Named("kind", sampled.by_kind(), self._coef)
         self.orders = Named("order", sampled.by_order(), self._coef)
 
-    def _coef(self, index: slice | Array) -> cp.Expression:
-        first, scale = self._sampled.n_free, self._sampled.scale
-        where = slice(first + index.start, first + index.stop) if isinstance(index, slice) else first + index
-        return self._variable[where] if scale is None else cp.multiply(1 / scale[where], self._variable[where])
+    @property
+    def column_kinds(self) -> Array:
+        """The kind of each entry of ``coef``."""
+        return self._sampled.column_kinds
 
     def lam(self, name: str) -> cp.Parameter:
         """The nonnegative Parameter of this name, made on first use. Tuning finds it by itself."""

@@ -59,8 +59,9 @@ def _adaptive_l1(p: Parts, pilot: Any, power: float) -> cp.Expression:
     weights = np.maximum(sizes / sizes.max(), 1e-6) ** -power
     if by_term:
         weights = np.repeat(weights, [coef.size for coef in p.terms.values()])
-    columns = p._sampled.by_kind()
-    return sum(p.lam(kind) * cp.norm1(cp.multiply(weights[columns[kind]], coef)) for kind, coef in p.kinds.items())
+    return sum(
+        p.lam(kind) * cp.norm1(cp.multiply(weights[p.column_kinds == kind], coef)) for kind, coef in p.kinds.items()
+    )
 
 
 def monotone(term: str, *, increasing: bool = True, grid: Any = None) -> Callable[[Parts], list[cp.Constraint]]:

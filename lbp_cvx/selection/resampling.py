@@ -35,7 +35,8 @@ class Sampler:
         new |= not isinstance(self._family, Known)
         self._firsts, self._group = order[new], np.empty(order.size, dtype=np.int64)
         self._group[order] = np.cumsum(new) - 1
-        self._weights = np.bincount(self._group, response.weights)
+        weights = np.bincount(self._group, response.weights)
+        self._weights = np.where(weights > 0, weights, 1.0)  # the fit ignores what is drawn for a row without weight
 
     def draw(self, rng: np.random.Generator, f: Array) -> Array:
         return np.asarray(self._family.sample(rng, f[self._firsts], self._weights, self._noise)[self._group])
