@@ -75,8 +75,8 @@ def with_lambdas(problem, **values):
     return problem
 
 
-def lbp_problem(family="bernoulli", lambdas=None, n=120, seed=0, **options):
-    X, y, family_options = simulate(family, n=n, seed=seed)
+def lbp_problem(family="bernoulli", lambdas=None, n=120, d=3, seed=0, **options):
+    X, y, family_options = simulate(family, n, d, seed)
     return with_lambdas(lc.LBPProblem(X, y, **{"n_basis": 10} | family_options | options), **(lambdas or {}))
 
 

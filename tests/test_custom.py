@@ -80,6 +80,11 @@ def test_every_custom_problem_is_tuned_to_the_signal(case):
     assert "x1" in model.selected_[:3] and model.score(X, y) > 0.15
 
 
+def test_column_kinds_label_the_coefficients():
+    by_mask = lbp_problem(penalty=lambda p: sum(p.lam(k) * cp.norm1(p.coef[p.column_kinds == k]) for k in p.kinds))
+    assert by_mask.solve() == pytest.approx(lbp_problem().solve(), abs=1e-9)
+
+
 def test_the_hybrid_route_gives_exact_zeros():
     problem = lbp_problem("gaussian", {"own": 1e-2}, penalty=infinity_groups)
     problem.solve()

@@ -1,5 +1,7 @@
 import copy
+import gc
 import pickle
+import weakref
 
 import cvxpy as cp
 import numpy as np
@@ -18,6 +20,7 @@ from support import (
 )
 
 import lbp_cvx as lc
+from lbp_cvx.plugin.program import program_of
 
 
 @pytest.mark.parametrize("interactions", [False, True])
@@ -47,6 +50,41 @@ def test_kkt_holds_at_any_lambdas(family, n, log_pi, log_s, seed):
     problem.solve()
     assert problem.status == "optimal"
     assert l1_kkt_residual(problem, family, options.get("weights")) <= 1e-6
+
+
+@settings(max_examples=10)
+@given(st.sampled_from(["bernoulli", "poisson", "gaussian"]), st.integers(0, 999))
+def test_kkt_holds_along_a_walk_over_lambdas_and_responses(family, seed):
+    rng = np.random.default_rng(seed)
+    problem = lbp_problem(family, n=600, d=5, seed=seed, n_basis=40)  # large enough to be screened in 16 bits
+    for step in range(15):
+        for parameter in problem.lambdas.values():
+            parameter.value *= rng.choice([0.25, 0.8, 1.0, 3.0])
+        if step % 4 == 3:
+            problem.y.value = np.concatenate([rng.permutation(problem.y.value[:200]), problem.y.value[200:]])
+        problem.solve()
+        assert problem.status == "optimal" and l1_kkt_residual(problem, family) <= 1e-6
+
+
+def test_a_dropped_problem_frees_its_design_without_the_collector():
+    gc.disable()
+    try:
+        problem = lbp_problem()
+        problem.solve()
+        design = weakref.ref(program_of(problem).design())
+        assert design() is not None
+        del problem
+        assert design() is None
+    finally:
+        gc.enable()
+
+
+@pytest.mark.parametrize("value", [-1.0, np.nan, [1.0, 2.0]])
+def test_a_lambda_is_one_nonnegative_number(value):
+    problem = lbp_problem()
+    with pytest.raises(ValueError, match=r"nonnegative|real|NaN|dimensions"):
+        problem.lambdas["s"].value = value
+        problem.solve()
 
 
 def test_value_is_the_papers_objective():

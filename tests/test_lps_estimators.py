@@ -96,6 +96,22 @@ def raw_table(n=1500):
     return X, rng.random(n) < expit(f)
 
 
+def test_the_order_of_the_rows_changes_nothing():
+    data = lc.datasets.lps_simulation(3, random_state=1)
+    order = np.random.default_rng(0).permutation(data.y.size)
+    first, second = (lc.LPSClassifier().fit(data.X.iloc[rows], data.y[rows]) for rows in (np.sort(order), order))
+    assert first.selected_ and first.selected_ == second.selected_
+    np.testing.assert_array_equal(first.decision_function(data.X), second.decision_function(data.X))
+
+
+def test_fold_labels_stay_with_their_rows():
+    data = lc.datasets.lps_simulation(1, n=300, random_state=0)
+    options = {"criterion": "cv", "cv": np.arange(300) // 100, "grid": [0.05, 0.02, 0.01]}
+    model = lc.LPSClassifier(max_order=2, **options).fit(data.X, data.y)
+    expected = lc.tune(lc.LPSProblem(data.X, data.y, max_order=2), **options)
+    np.testing.assert_allclose(model.scores_["score"], expected["score"], rtol=1e-6)
+
+
 def test_results_read_in_the_users_terms():
     X, y = raw_table()
     model = lc.LPSClassifier(cuts={"pky": 30, "income": [45, 60]}, risky={"vitamins": "no", "income": "low"}).fit(X, y)

@@ -92,7 +92,7 @@ class LPSEstimator(Estimator):
 
     def _may_cross_validate(self) -> bool:
         """Whether tuning may use folds, which refer to the rows as they were given."""
-        own = self.penalty is not None or self.constraints is not None or callable(self._family_options()["family"])
+        own = self.penalty is not None or self.constraints is not None  # either can make the route conic
         return self.criterion == "cv" or (self.criterion is None and own)
 
     def _search(
