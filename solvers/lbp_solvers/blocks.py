@@ -60,10 +60,10 @@ class DenseBlock(Block):
         self.norms = np.sqrt(np.einsum("ki,ki->k", transposed, transposed)) if norms is None else norms
 
     def times(self, coef: Array) -> Array:
-        return coef @ self.transposed
+        return coef.dot(self.transposed)
 
     def correlate(self, residual: Array) -> Array:
-        return self.transposed @ residual
+        return self.transposed.dot(residual)
 
     def gram(self, weights: Array) -> Array:
         small = len(self.transposed) <= _MOST_COLUMNS and self.transposed.size <= _MOST_CELLS

@@ -72,7 +72,7 @@ class Iterate:
         shift = self.block.times(step)
         before = self.penalty.value(self.coef)
         after = self.penalty.value(target)
-        decrease = min(gradient @ step + after - before, 0.0)
+        decrease = min(gradient.dot(step) + after - before, 0.0)
         objective, rounding = self.point.value + before, 1e-14 * abs(before) + self.rounding()
         length = 1.0
         for _ in range(100):

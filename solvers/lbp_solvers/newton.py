@@ -65,7 +65,8 @@ def minimise(
                 close = scores > (-0.005 if worst < 0.1 or iteration > 30 else np.inf)
                 state.regroup(np.concatenate([extra, state.index[close]]))
                 gradient, gram = state.block.correlate(state.point.gradient), None
-                look_below = design.patience * max(worst, inside)
+                # After mild violations the set is seldom wrong, and the look that certifies the optimum will do.
+                look_below = design.patience * max(worst, inside) if worst > 0.5 else 0.0
 
         # The last Hessian steers as well as a new one while progress is fast or the predictor has hardly moved.
         slow = residual > 0.1 * previous or residual > 0.05
