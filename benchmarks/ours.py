@@ -110,9 +110,8 @@ def plain_pass(X: Any, order: int) -> tuple[float, Any]:
             rows = np.flatnonzero(X[:, piece])
             block = X[rows, piece + 1 :]
             (block.T * residual[rows]) @ block
-    return (time.perf_counter() - began) * n_pieces / len(
-        chosen
-    ), f"{sum(comb(p, k) for k in range(1, order + 1)):,} patterns"
+    seconds = (time.perf_counter() - began) * n_pieces / len(chosen)
+    return seconds, f"{sum(comb(p, k) for k in range(1, order + 1)):,} patterns"
 
 
 def cluster(n_workers: int) -> tuple[float, Any]:
@@ -121,15 +120,10 @@ def cluster(n_workers: int) -> tuple[float, Any]:
 
     data = lc.datasets.snp_study(random_state=0)
     problem = lc.LPSProblem(data.X, data.y)
-    options = {
-        "n_workers": n_workers,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
+    options = {"n_workers": n_workers, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options) as local, Client(local), joblib.parallel_config(backend="dask"):
         lc.tune(problem, grid=[0.017])
-        design = problem._sampled.matrix
+        design = problem._sampled.matrix  # private, and used only to count the passes
         before = design.n_passes
         seconds, scores = best_time(lambda: None, lambda _: lc.tune(problem, grid=[0.016, 0.015, 0.014]), 0.1)
         passes = design.n_passes - before

@@ -69,12 +69,7 @@ def paths(race: Race) -> None:
         }
         if not interactions:
             results["adelie, tol=1e-12"] = race.peer("adelie_dense", arrays, tol=1e-12)
-        show(
-            f"Path of 30 on {multiples.size:,} columns",
-            results,
-            "Worst KKT",
-            partial(worst_kkt, *arrays.values()),
-        )
+        show(f"Path of 30 on {multiples.size:,} columns", results, "Worst KKT", partial(worst_kkt, *arrays.values()))
 
 
 def kl_distance(data: Any, answer: Any) -> str:

@@ -31,12 +31,7 @@ def rows(race: Race) -> None:
 
 
 def workers(race: Race) -> None:
-    show(
-        "Order 3 on 674 SNPs, on Dask",
-        {f"{k} worker(s)": race.ours("cluster", n_workers=k) for k in (2, 1)},
-        "",
-        str,
-    )
+    show("Order 3 on 674 SNPs, on Dask", {f"{k} worker(s)": race.ours("cluster", n_workers=k) for k in (2, 1)}, "", str)
 
 
 if __name__ == "__main__":

@@ -12,11 +12,7 @@ import lbp_cvx as lc
 def noise_run(seed: int, covariates: str, statistic: str, family: str) -> dict[str, bool]:
     rng = np.random.default_rng(seed)
     normal = rng.standard_normal((400, 10))
-    X = {
-        "uniform": ndtr(normal),
-        "skewed": np.exp(normal),
-        "correlated": normal + 1.5 * rng.standard_normal((400, 1)),
-    }
+    X = {"uniform": ndtr(normal), "skewed": np.exp(normal), "correlated": normal + 1.5 * rng.standard_normal((400, 1))}
     y = rng.random(400) < 0.4 if family == "bernoulli" else rng.standard_normal(400)
     model = lc.LBPRegressor(family=family, statistic=statistic, random_state=seed, verbose=False)
     return {"any": bool(model.fit(X[covariates], y).selected_)}

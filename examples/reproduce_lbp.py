@@ -62,12 +62,7 @@ def tuning(study: Study) -> None:
         best = ", ".join(f"{np.log2(parameter.value):.0f}" for parameter in problem.lambdas.values())
         fit = problem.intercept.value + problem.design @ problem.coef.value
         rows.append(
-            {
-                "Criterion": criterion,
-                "log2 of pi, s": best,
-                "paper": paper,
-                "CKL there": f"{ckl(data, fit):.4f}",
-            }
+            {"Criterion": criterion, "log2 of pi, s": best, "paper": paper, "CKL there": f"{ckl(data, fit):.4f}"}
         )
     show("Figure 1: the best lambdas on one draw of Simulation 1", rows)
     study.save(figure, "lbp_figure_1")
@@ -108,10 +103,7 @@ def wesdr(study: Study) -> None:
     if (table := study.table("wesdr.csv")) is not None:
         runs = study.repeat(wesdr_run, 50, 2, table)
         ours = {"gly, dur and bmi selected, %": per_100(runs["all"]), "gly first, %": per_100(runs["first"])}
-        show(
-            f"WESDR, {len(runs)} seeds",
-            [ours | {"peak of dur, years": mean(runs["peak"], 1), "paper": "about 15"}],
-        )
+        show(f"WESDR, {len(runs)} seeds", [ours | {"peak of dur, years": mean(runs["peak"], 1), "paper": "about 15"}])
 
 
 if __name__ == "__main__":

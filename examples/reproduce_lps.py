@@ -56,8 +56,7 @@ def correlations(study: Study) -> None:
         rows.append({"rho1": rho1, "rho2": rho2} | describe(runs))
         shares[rho1, rho2] = 100 * np.mean(runs["found"].tolist(), axis=0)[-1]
     show(
-        f"Simulation 3 (x9, x6:x7, x1:x2:x3:x4), counts per 100 runs, from {len(runs)} runs; paper: all near 100",
-        rows,
+        f"Simulation 3 (x9, x6:x7, x1:x2:x3:x4), counts per 100 runs, from {len(runs)} runs; paper: all near 100", rows
     )
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.5), sharey=True, layout="constrained")
     table = pd.Series(shares).unstack().rename_axis(index="rho1", columns="rho2")
@@ -76,10 +75,7 @@ def criteria(study: Study) -> None:
 
 
 def scrambling(study: Study) -> None:
-    data, n_runs = (
-        lc.datasets.lps_simulation(1, n=876, random_state=0),
-        study.options.runs or (1000 if study.full else 20),
-    )
+    data, n_runs = lc.datasets.lps_simulation(1, n=876, random_state=0), study.runs(1000, 20)
     model = lc.LPSClassifier(max_order=7, extend=False, n_jobs=study.options.jobs)
     counts = model.scramble(data.X, data.y, n_permutations=n_runs).sum()
     ours = {"false patterns of order 1, 2, ...": ", ".join(map(str, counts))}
@@ -96,8 +92,7 @@ def snp_run(seed: int, extend: bool) -> dict[str, Any]:
 def snps(study: Study) -> None:
     rows = [{"extend": extend} | describe(runs := study.repeat(snp_run, 10, 1, extend)) for extend in (False, True)]
     show(
-        f"Simulated SNP study, screened (the planted pattern is last), counts per 100 runs, from {len(runs)} runs",
-        rows,
+        f"Simulated SNP study, screened (the planted pattern is last), counts per 100 runs, from {len(runs)} runs", rows
     )
 
 

@@ -25,10 +25,13 @@ class Study:
         self.options = parser.parse_args()
         self.full: bool = self.options.full
 
+    def runs(self, full: int, quick: int) -> int:
+        return self.options.runs or (full if self.full else quick)
+
     def repeat(self, run: Callable[..., Any], full: int, quick: int, *args: Any) -> pd.DataFrame:
         """One row for each ``run(seed, *args)``."""
-        runs = self.options.runs or (full if self.full else quick)
-        return pd.DataFrame(Parallel(self.options.jobs)(delayed(run)(seed, *args) for seed in range(runs)))
+        seeds = range(self.runs(full, quick))
+        return pd.DataFrame(Parallel(self.options.jobs)(delayed(run)(seed, *args) for seed in seeds))
 
     def table(self, name: str) -> pd.DataFrame | None:
         path = self.options.data and self.options.data / name

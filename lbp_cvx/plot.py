@@ -115,14 +115,7 @@ def _draw_effect(ax: Axes, table: pd.DataFrame, rug: pd.Series | None) -> None:
         ax.fill_between(table.index, table["lower"], table["upper"], color=_BLUE, alpha=0.2, linewidth=0)
     if rug is not None:
         marks = np.sort(rug.to_numpy(dtype=float))[:: max(1, len(rug) // 1000)]
-        ax.plot(
-            marks,
-            np.full(marks.size, 0.02),
-            "|",
-            color="black",
-            alpha=0.3,
-            transform=ax.get_xaxis_transform(),
-        )
+        ax.plot(marks, np.full(marks.size, 0.02), "|", color="black", alpha=0.3, transform=ax.get_xaxis_transform())
 
 
 def interaction(model: Any, term: str, *, with_main_effects: bool = False, ax: Axes | None = None) -> Axes:
@@ -153,9 +146,8 @@ def scores(trials: Any, lambdas: Any = None, *, ax: Axes | None = None) -> Axes:
     if "M" in known and "lambda0" in known and lambdas is None:
         lambdas = "M"
     if lambdas is None:
-        lambdas = [name for name in table[known].T.drop_duplicates().index if table[name].nunique() > 1][:2] or known[
-            :1
-        ]
+        varying = [name for name in table[known].T.drop_duplicates().index if table[name].nunique() > 1]
+        lambdas = varying[:2] or known[:1]
     names = [checks.one_of("lambda", name, known) for name in ([lambdas] if isinstance(lambdas, str) else lambdas)]
     if len(names) not in (1, 2):
         raise ValueError("The score can be drawn over one or two lambdas.")
@@ -196,11 +188,7 @@ def path(problem: Any, *, factors: Any = None, coefficients: bool = False, ax: A
         colour, order = (f"C{[0, 1, 2, 3, 4, 5, 6, 9][leading.index(name)]}", 3) if name in leading else (_GREY, 2)
         (lines[name],) = ax.plot(table.index, table.iloc[:, k], color=colour, zorder=order)
     ax.axvline(1, color="black", linestyle=":", linewidth=1)
-    ax.set(
-        xscale="log",
-        xlabel="multiple of the present lambdas",
-        ylabel="coefficient" if coefficients else "L1 norm",
-    )
+    ax.set(xscale="log", xlabel="multiple of the present lambdas", ylabel="coefficient" if coefficients else "L1 norm")
     if leading:
         # Labels are set afterwards, as a legend would drop a name that begins with an underscore.
         legend = ax.legend([lines[name] for name in leading], ["term"] * len(leading), fontsize="small")

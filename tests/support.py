@@ -9,14 +9,7 @@ import lbp_cvx as lc
 
 FAMILIES = ["bernoulli", "binomial", "gaussian", "poisson", "gamma", "negative_binomial"]
 SHAPE = 3.0
-ESTIMATORS = [
-    "LBPClassifier",
-    "LBPRegressor",
-    "COSSOClassifier",
-    "COSSORegressor",
-    "LPSClassifier",
-    "LPSRegressor",
-]
+ESTIMATORS = ["LBPClassifier", "LBPRegressor", "COSSOClassifier", "COSSORegressor", "LPSClassifier", "LPSRegressor"]
 
 
 def simulate(family, n=120, d=3, seed=0):

@@ -2,15 +2,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from support import (
-    FAMILIES,
-    assert_matches_clarabel,
-    kl_distance,
-    messy_table,
-    predictor,
-    simulate,
-    with_lambdas,
-)
+from support import FAMILIES, assert_matches_clarabel, kl_distance, messy_table, predictor, simulate, with_lambdas
 
 import lbp_cvx as lc
 from lbp_solvers.garrote import Kernels, fit_garrote
@@ -42,12 +34,7 @@ def test_the_full_basis_reproduces_the_kernels():
     X = pd.DataFrame({"x": x[:, 0], "z": pd.Categorical(z[:, 0]), "b": np.arange(24) < 9})
     problem = lc.COSSOProblem(X.astype({"b": int}), np.arange(24) % 2, n_basis=24, interactions=[("x", "z")])
     b = X.b.to_numpy()[:, None]
-    kernels = [
-        sobolev(x, x.T),
-        3 * (z == z.T) - 1,
-        2 * (b == b.T) - 1,
-        sobolev(x, x.T) * (3 * (z == z.T) - 1),
-    ]
+    kernels = [sobolev(x, x.T), 3 * (z == z.T) - 1, 2 * (b == b.T) - 1, sobolev(x, x.T) * (3 * (z == z.T) - 1)]
     edges = np.cumsum([coef.size for coef in problem.terms.values()])
     for block, kernel in zip(np.split(problem.design, edges[:-1], axis=1), kernels, strict=True):
         np.testing.assert_allclose(block @ block.T, kernel, atol=1e-9)
@@ -99,11 +86,7 @@ def test_the_garrote_iteration_ends_at_a_fixed_point_of_the_papers_steps():
     n, lambda0, budget, ones = 80, 1e-4, 1.5, np.ones(80)
     rows = np.array([sobolev(X[:, [j]], X[:12, j]) for j in range(3)])
     fit = fit_garrote(
-        Kernels(rows, rows[:, :12]),
-        RowLoss("logistic", ones / n, ones, 0 * y, -y / n),
-        0 * y,
-        lambda0,
-        budget,
+        Kernels(rows, rows[:, :12]), RowLoss("logistic", ones / n, ones, 0 * y, -y / n), 0 * y, lambda0, budget
     )
     mu = 1 / (1 + np.exp(-fit.predictor))
     w = mu * (1 - mu)
@@ -141,14 +124,7 @@ def test_every_algorithm_and_family_finds_the_signal(family, algorithm):
 
 @pytest.mark.parametrize(
     ("number", "options", "bayes"),
-    [
-        (1, {}, 0.216),
-        (2, {}, 0.134),
-        (2, {"rho": 0.5}, 0.149),
-        (2, {"t": 1}, 0.142),
-        (3, {}, 0.107),
-        (4, {}, 0.155),
-    ],
+    [(1, {}, 0.216), (2, {}, 0.134), (2, {"rho": 0.5}, 0.149), (2, {"t": 1}, 0.142), (3, {}, 0.107), (4, {}, 0.155)],
 )
 def test_the_examples_have_the_papers_bayes_errors(number, options, bayes):
     p = lc.datasets.cosso_example(number, n=100_000, random_state=0, **options).probability
@@ -167,8 +143,7 @@ def test_simulation_1_of_lbp_is_fitted_closely():
 
 
 @pytest.mark.parametrize(
-    ("name", "target", "limit"),
-    [("bupa", "selector", 0.301), ("pima", "type", 0.248), ("wbc", "class", 0.047)],
+    ("name", "target", "limit"), [("bupa", "selector", 0.301), ("pima", "type", 0.248), ("wbc", "class", 0.047)]
 )
 def test_ten_fold_error_is_within_two_standard_errors_of_table_15(real, name, target, limit):
     from sklearn.model_selection import PredefinedSplit, cross_val_predict

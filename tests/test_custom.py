@@ -42,10 +42,7 @@ CASES = {
     "convex": ("hybrid", {"constraints": [lc.penalties.convex("x0"), lc.penalties.monotone("x2")]}),
     "monotone group": ("hybrid", {"penalty": lc.penalties.group, "constraints": lc.penalties.monotone("x0")}),
     "pinned": ("hybrid", {"constraints": lambda p: p.effect("x2", [0.5]) == 1}),
-    "softplus": (
-        "hybrid",
-        {"penalty": lambda p: lc.penalties.l1(p) + 0.01 * cp.sum(cp.logistic(p.kinds["pi"]))},
-    ),
+    "softplus": ("hybrid", {"penalty": lambda p: lc.penalties.l1(p) + 0.01 * cp.sum(cp.logistic(p.kinds["pi"]))}),
 }
 
 

@@ -23,19 +23,10 @@ def test_columns_are_those_of_the_paper():
     X = pd.DataFrame({"a": np.r_[0, 1, rng.random(28)], "b": np.r_[1, 0, rng.random(28)], "z": list("uvw") * 10})
     problem = lc.LBPProblem(X, np.arange(30) % 2, interactions=[("b", "a"), ("a", "z")], basis=[2, 3, 4, 5])
     a, b = X.a.to_numpy()[:, None], X.b.to_numpy()[:, None]
-    ka, kb, contrasts = (
-        smooth(a, a[2:6].T),
-        smooth(b, b[2:6].T),
-        (X.z.to_numpy()[:, None] == ["v", "w"]) - 0.5,
-    )
+    ka, kb, contrasts = (smooth(a, a[2:6].T), smooth(b, b[2:6].T), (X.z.to_numpy()[:, None] == ["v", "w"]) - 0.5)
     expected = [
         *(a - 0.5, ka, b - 0.5, kb, contrasts),
-        *(
-            (a - 0.5) * (b - 0.5),
-            ka * (b - 0.5) * (b[2:6].T - 0.5),
-            kb * (a - 0.5) * (a[2:6].T - 0.5),
-            ka * kb,
-        ),
+        *((a - 0.5) * (b - 0.5), ka * (b - 0.5) * (b[2:6].T - 0.5), kb * (a - 0.5) * (a[2:6].T - 0.5), ka * kb),
         *((a - 0.5) * contrasts, (ka[:, :, None] * contrasts[:, None, :]).reshape(30, -1)),
     ]
     np.testing.assert_allclose(problem.design, np.hstack(expected).astype(float), atol=1e-12)

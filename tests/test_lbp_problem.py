@@ -9,15 +9,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import (
-    FAMILIES,
-    assert_matches_clarabel,
-    l1_kkt_residual,
-    lbp_problem,
-    predictor,
-    simulate,
-    with_lambdas,
-)
+from support import FAMILIES, assert_matches_clarabel, l1_kkt_residual, lbp_problem, predictor, simulate, with_lambdas
 
 import lbp_cvx as lc
 from lbp_cvx.plugin.program import program_of
@@ -37,13 +29,7 @@ def test_fast_solver_matches_clarabel_and_meets_kkt(family, interactions):
 
 
 @settings(max_examples=40)
-@given(
-    st.sampled_from(FAMILIES),
-    st.integers(15, 150),
-    st.floats(-12, -3),
-    st.floats(-19, -8),
-    st.integers(0, 999),
-)
+@given(st.sampled_from(FAMILIES), st.integers(15, 150), st.floats(-12, -3), st.floats(-19, -8), st.integers(0, 999))
 def test_kkt_holds_at_any_lambdas(family, n, log_pi, log_s, seed):
     X, y, options = simulate(family, n=n, seed=seed)
     problem = with_lambdas(lc.LBPProblem(X, y, n_basis=25, **options), pi=2**log_pi, s=2**log_s)

@@ -125,21 +125,10 @@ def test_results_read_in_the_users_terms():
 
 def test_default_coding():
     X = pd.DataFrame(
-        {
-            "dose": [0.1, 0.4, 0.7, 2.5] * 3,
-            "half": [0, 0.5] * 6,
-            "snp": [0, 1, 2] * 4,
-            "flag": [True] * 5 + [False] * 7,
-        }
+        {"dose": [0.1, 0.4, 0.7, 2.5] * 3, "half": [0, 0.5] * 6, "snp": [0, 1, 2] * 4, "flag": [True] * 5 + [False] * 7}
     )
     problem = lc.LPSProblem(X, [0, 1, 1] * 4, max_order=2)
-    assert [term for term in problem.terms if ":" not in term] == [
-        "dose>0.4",
-        "half=0.5",
-        "snp=1",
-        "snp=2",
-        "flag",
-    ]
+    assert [term for term in problem.terms if ":" not in term] == ["dose>0.4", "half=0.5", "snp=1", "snp=2", "flag"]
     assert "snp=1:snp=2" not in problem.terms
     np.testing.assert_array_equal(problem.design[:, 0], X.dose > X.dose.median())
 
@@ -240,8 +229,7 @@ def test_a_flip_keeps_the_function_and_is_suggested_where_it_is_sparser():
 
 
 @pytest.mark.parametrize(
-    ("constraints", "expected"),
-    [(lambda p: p.coef >= 0, 3), (lambda p: [p.coef >= 0, cp.sum(p.coef) <= 2], 2)],
+    ("constraints", "expected"), [(lambda p: p.coef >= 0, 3), (lambda p: [p.coef >= 0, cp.sum(p.coef) <= 2], 2)]
 )
 def test_constraints_hold_through_step_2(constraints, expected):
     rng = np.random.default_rng(0)

@@ -38,11 +38,7 @@ def imports(path):
 
 def python(*arguments, cwd=None):
     result = subprocess.run(
-        [sys.executable, *arguments],
-        capture_output=True,
-        text=True,
-        cwd=cwd,
-        env=os.environ | {"MPLBACKEND": "Agg"},
+        [sys.executable, *arguments], capture_output=True, text=True, cwd=cwd, env=os.environ | {"MPLBACKEND": "Agg"}
     )
     assert result.returncode == 0, result.stderr
     return result.stdout

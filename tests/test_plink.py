@@ -10,11 +10,7 @@ def study(tmp_path):
     rng = np.random.default_rng(0)
     calls = rng.binomial(2, 0.45, (803, 12)).astype(np.float32)
     to_bed(tmp_path / "chr.1.bed", calls, properties={"sid": [f"rs{j}" for j in range(12)]})
-    return (
-        tmp_path / "chr.1.bed",
-        calls,
-        rng.random(803) < 0.1 + 0.7 * (calls[:, 2] == 1) * (calls[:, 7] == 2),
-    )
+    return (tmp_path / "chr.1.bed", calls, rng.random(803) < 0.1 + 0.7 * (calls[:, 2] == 1) * (calls[:, 7] == 2))
 
 
 def test_snp_names_reach_the_results(study):

@@ -146,12 +146,8 @@ B = A @ [1, -1, 0.5, 0, 0, 0] + rng.normal(size=N)
 
 
 def test_the_forms_in_cvxpys_documentation_are_native():
-    beta, column, lam, labels = (
-        cp.Variable(M),
-        cp.Variable((M, 1)),
-        cp.Parameter(nonneg=True, value=0.1),
-        1.0 * (B > 0),
-    )
+    beta, column = cp.Variable(M), cp.Variable((M, 1))
+    lam, labels = cp.Parameter(nonneg=True, value=0.1), 1.0 * (B > 0)
     likelihood = cp.sum(cp.multiply(labels, A @ beta) - cp.logistic(A @ beta))
     for objective in (
         cp.Maximize(likelihood / N - lam * cp.norm(beta, 1)),

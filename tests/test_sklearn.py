@@ -46,10 +46,7 @@ def test_a_pickle_predicts_the_same_and_holds_no_design(name):
     ("name", "options"),
     [
         ("LBPClassifier", {}),
-        (
-            "LBPRegressor",
-            {"criterion": "cv", "constraints": lambda p: p.effect("age", [30]) <= -1, "n_basis": 5},
-        ),
+        ("LBPRegressor", {"criterion": "cv", "constraints": lambda p: p.effect("age", [30]) <= -1, "n_basis": 5}),
         ("COSSOClassifier", {"algorithm": "garrote"}),
         ("LPSRegressor", {"criterion": "cv"}),
     ],

@@ -56,13 +56,7 @@ def test_containers_and_dtypes_give_the_same_fit(name):
 @pytest.mark.parametrize("labels", [(False, True), (-1, 1), (1, 2), (0.0, 1.0), ("a", "b")])
 def test_any_two_labels(name, labels):
     model, X, y = fitted(name)
-    containers = (
-        list,
-        pd.Series,
-        pl.Series,
-        pd.Categorical,
-        lambda values: pd.Series(values).convert_dtypes(),
-    )
+    containers = (list, pd.Series, pl.Series, pd.Categorical, lambda values: pd.Series(values).convert_dtypes())
     for container in containers if name.startswith("COSSO") else [list]:
         other = refit(model, X, container([labels[int(v == "yes")] for v in y]))
         assert other.classes_.tolist() == list(labels)
@@ -112,12 +106,7 @@ def test_a_numeric_identifier_and_a_misaligned_response_get_warnings():
 def test_missing_values(name):
     model, X, y = fitted(name)
     holed, gappy = X.astype({"smoker": "boolean"}), pd.Series(y)
-    holed.loc[:2, "age"], holed.loc[2:3, "region"], holed.loc[4, "smoker"], gappy[5] = (
-        np.nan,
-        None,
-        pd.NA,
-        None,
-    )
+    holed.loc[:2, "age"], holed.loc[2:3, "region"], holed.loc[4, "smoker"], gappy[5] = (np.nan, None, pd.NA, None)
     with pytest.raises(ValueError, match=r"'age' \(3\), 'region' \(2\), 'smoker' \(1\), 'y' \(1\).*missing='drop'"):
         refit(model, holed, gappy)
     with pytest.warns(UserWarning, match="Dropped 6 of 300"):
@@ -220,13 +209,7 @@ def test_a_constant_response_is_predicted(name):
 
 
 @settings(max_examples=24)
-@given(
-    st.sampled_from(ESTIMATORS),
-    st.permutations(range(4)),
-    st.integers(-9, 9),
-    st.floats(-5, 5),
-    st.integers(0, 99),
-)
+@given(st.sampled_from(ESTIMATORS), st.permutations(range(4)), st.integers(-9, 9), st.floats(-5, 5), st.integers(0, 99))
 def test_row_order_column_order_and_units_do_not_change_the_fit(name, order, exponent, origin, seed):
     smooth = not name.startswith("LPS")
     model, X, y = fitted(name, n=150, seed=seed, **{"basis": np.arange(12)} if smooth else {})

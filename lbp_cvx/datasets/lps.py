@@ -23,9 +23,8 @@ def lps_simulation(
         raise ValueError(f"number must be 1, 2 or 3, not {number!r}.")
     n = n or (800 if number == 1 else 2000)
     if number == 1:
-        latent = np.sqrt(rho1) * np.tile(rng.standard_normal((n, 3)), 2) + np.sqrt(1 - rho1) * rng.standard_normal(
-            (n, 6)
-        )
+        shared = np.tile(rng.standard_normal((n, 3)), 2)
+        latent = np.sqrt(rho1) * shared + np.sqrt(1 - rho1) * rng.standard_normal((n, 6))
         X = numbered(np.column_stack([latent > 0, rng.random(n) < 0.5]).astype(int))
         return draw(rng, X, -2 + 1.5 * X.x1 + 1.5 * X.x2 * X.x3 + 2 * X.x4 * X.x5 * X.x6, ["x1", "x2:x3", "x4:x5:x6"])
     first = 1 + np.sqrt(rho1) * rng.standard_normal((n, 1)) + np.sqrt(1 - rho1) * rng.standard_normal((n, 4)) > 0

@@ -73,9 +73,4 @@ class Polynomial:
         return (1 + s * t) ** self.degree
 
 
-BUILT_IN: dict[str, type] = {
-    "spline": Spline,
-    "periodic": Periodic,
-    "gaussian": Gaussian,
-    "polynomial": Polynomial,
-}
+BUILT_IN: dict[str, type] = {"spline": Spline, "periodic": Periodic, "gaussian": Gaussian, "polynomial": Polynomial}

@@ -19,13 +19,7 @@ _MOST_TERMS_TO_LIST = 20_000
 
 
 def pattern_dictionary(
-    coding: Coding,
-    max_order: int,
-    *,
-    lazy: bool | None,
-    most_cells: float,
-    max_patterns: float,
-    n_jobs: int | None,
+    coding: Coding, max_order: int, *, lazy: bool | None, most_cells: float, max_patterns: float, n_jobs: int | None
 ) -> Sampled:
     """By default the patterns are listed if their design has at most ``most_cells`` entries."""
     n_factors, n_rows = len(coding.factors), len(coding.values)

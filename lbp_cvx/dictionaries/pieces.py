@@ -144,10 +144,7 @@ class Dictionary:
         """The dictionary of the columns at the sorted ``index``."""
         pieces, cuts = [], np.searchsorted(index, self.edges)
         for position in np.flatnonzero(np.diff(cuts)):
-            piece, own = (
-                self.pieces[position],
-                index[cuts[position] : cuts[position + 1]] - self.edges[position],
-            )
+            piece, own = self.pieces[position], index[cuts[position] : cuts[position + 1]] - self.edges[position]
             if piece.mixing is None:
                 pieces.append(replace(piece, factors=tuple(replace(f, anchors=f.anchors[own]) for f in piece.factors)))
             else:

@@ -110,12 +110,7 @@ class Estimator(TransformerMixin, BaseEstimator):
         with one_blas_thread():
             results = self._fit(data, seed)
         family = family_of(**self._family_options()).name
-        results["_facts"] = {
-            "family": family,
-            "n_rows": data.y.size,
-            "offset": offset is not None,
-            "seed": seed,
-        }
+        results["_facts"] = {"family": family, "n_rows": data.y.size, "offset": offset is not None, "seed": seed}
         results |= {"intercept_": results["_model"].intercept, "n_dropped_": data.n_dropped}
         results["n_features_in_"] = len(data.table.columns)
         if data.table.labels is not None and all(isinstance(label, str) for label in data.table.labels):
@@ -127,13 +122,7 @@ class Estimator(TransformerMixin, BaseEstimator):
 
     def _read_training(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Training:
         return read_training(
-            X,
-            y,
-            sample_weight,
-            offset,
-            categorical=self.categorical,
-            missing=self.missing,
-            classifier=self._classifier,
+            X, y, sample_weight, offset, categorical=self.categorical, missing=self.missing, classifier=self._classifier
         )
 
     def _problem_options(self, data: Training) -> dict[str, Any]:

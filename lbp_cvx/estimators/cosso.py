@@ -90,11 +90,7 @@ class COSSOEstimator(SmoothEstimator):
             "theta_": pd.Series(fit.theta, list(dictionary.terms), name="theta"),
         }
         return Tuned(
-            dictionary.combine(garrote.coefficients(fit)),
-            fit.intercept,
-            dictionary.variables,
-            results,
-            resample,
+            dictionary.combine(garrote.coefficients(fit)), fit.intercept, dictionary.variables, results, resample
         )
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:

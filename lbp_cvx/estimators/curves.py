@@ -58,9 +58,6 @@ def surface_of(model: Fitted, term: str, with_main_effects: bool) -> pd.DataFram
     a, b = _variables(model, term, 2)
     across, down = _variable_grid(model, a, 80), _variable_grid(model, b, 80)
     values = _rows(model, {a: np.tile(across, len(down)), b: np.repeat(down.to_numpy(), len(across))})
-    terms = [
-        term,
-        *(name for name, variables in model.terms.items() if with_main_effects and variables in ([a], [b])),
-    ]
+    terms = [term, *(name for name, variables in model.terms.items() if with_main_effects and variables in ([a], [b]))]
     heights = np.sum([model.component(name, values) for name in terms], axis=0)
     return pd.DataFrame(heights.reshape(len(down), len(across)), down, across)

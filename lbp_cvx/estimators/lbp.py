@@ -80,11 +80,7 @@ class LBPEstimator(SmoothEstimator):
             null_norms = pd.DataFrame(test.null_norms.T, columns=list(names[test.order[: len(test.null_norms)]]))
             results["selected_"] = names[test.order[: test.n_selected]].tolist()
         threshold = float(importances[results["selected_"][-1]]) if results["selected_"] else np.inf
-        return results | {
-            "p_values_": p_values.rename("p_value"),
-            "threshold_": threshold,
-            "null_norms_": null_norms,
-        }
+        return results | {"p_values_": p_values.rename("p_value"), "threshold_": threshold, "null_norms_": null_norms}
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
         table, notes = super()._summary()

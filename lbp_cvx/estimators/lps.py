@@ -100,14 +100,7 @@ class LPSEstimator(Estimator):
     ) -> tuple[dict[str, Any], list[Piece], Array, Array]:
         """The steps' results, the final patterns, and the final model's columns and coefficients."""
         declaration = declare_patterns(
-            coding,
-            model.response,
-            self.max_order,
-            self.penalty,
-            self.constraints,
-            None,
-            self.max_patterns,
-            self.n_jobs,
+            coding, model.response, self.max_order, self.penalty, self.constraints, None, self.max_patterns, self.n_jobs
         )
         problem = redeclare(LPSProblem, declaration, {})
         _, scores, fit = self._tune(problem, data, seed)
@@ -147,13 +140,7 @@ class LPSEstimator(Estimator):
         dictionary = coding.dictionary([*coding.adjustment, *pieces])
         function, named = dictionary.combine(estimates.coef[1:]), data.table.labels is not None
         model, norms = measure(
-            function,
-            estimates.coef[0],
-            dictionary.variables,
-            coding.values,
-            data.weights,
-            named=named,
-            centre=False,
+            function, estimates.coef[0], dictionary.variables, coding.values, data.weights, named=named, centre=False
         )
         importances = ranked({piece.term: norms[piece.term] for piece in pieces})
         shares = np.where(np.isin(columns, (0, 1)).all(axis=0), columns, np.nan) * response.weights[:, None]

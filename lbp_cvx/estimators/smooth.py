@@ -82,13 +82,7 @@ class SmoothEstimator(Estimator):
         terms = problem._sampled.take(np.arange(problem._sampled.size)).variables
         intercept = float(fit.coef[fit.index == 0].sum())
         return Tuned(
-            function_of(fit),
-            intercept,
-            terms,
-            {"lambdas_": lambdas, "scores_": scores},
-            resample,
-            slices,
-            fit,
+            function_of(fit), intercept, terms, {"lambdas_": lambdas, "scores_": scores}, resample, slices, fit
         )
 
     def _results(self, tuned: Tuned, data: Training) -> dict[str, Any]:

@@ -54,13 +54,7 @@ def _encode(value: Any) -> Any:
             }
         }
     if isinstance(value, np.ndarray):
-        return {
-            "array": {
-                "dtype": value.dtype.str,
-                "shape": value.shape,
-                "values": _encode(value.ravel().tolist()),
-            }
-        }
+        return {"array": {"dtype": value.dtype.str, "shape": value.shape, "values": _encode(value.ravel().tolist())}}
     if isinstance(value, Mapping):
         return {"dict": [[_encode(key), _encode(item)] for key, item in value.items()]}
     if isinstance(value, list | tuple | set | range | pd.Index):

@@ -66,12 +66,7 @@ def solve(
         options["max_iter"] = max_iter
     cp.Problem.solve(problem, solver=solver, warm_start=warm_start, verbose=verbose, **options)
     inner = problem.solver_stats
-    extra = {
-        "route": "conic",
-        "reason": reason,
-        "solver": inner.solver_name,
-        "message": CAUSES.get(problem.status),
-    }
+    extra = {"route": "conic", "reason": reason, "solver": inner.solver_name, "message": CAUSES.get(problem.status)}
     internals.set_stats(problem, "lbp (conic)", time.perf_counter() - began, inner.num_iters, extra)
     return float(problem.value)
 

@@ -18,11 +18,7 @@ ATOMS = {"logistic": cp.logistic, "exp": cp.exp, "square": cp.square}
 """The atom of each known loss."""
 
 _x = cp.Variable(2)
-_ELEMENTWISE: dict[type, Kind] = {
-    type(cp.logistic(_x)): "logistic",
-    type(cp.exp(_x)): "exp",
-    type(cp.abs(_x)): "abs",
-}
+_ELEMENTWISE: dict[type, Kind] = {type(cp.logistic(_x)): "logistic", type(cp.exp(_x)): "exp", type(cp.abs(_x)): "abs"}
 _POWER, _SUM_SQUARES = type(cp.square(_x)), type(cp.quad_over_lin(_x, 1))
 _NORM1, _MAX = type(cp.norm1(_x)), type(cp.max(_x))
 _PNORMS = {type(cp.pnorm(_x, 2)), type(cp.norm(_x, 2))}

@@ -130,10 +130,7 @@ class Binomial(Known):
 
     def check(self, y: Array) -> None:
         self._require(
-            (y < 0) | (y > 1),
-            y,
-            "a proportion in [0, 1]",
-            "Pass events / trials, with the trials as weights.",
+            (y < 0) | (y > 1), y, "a proportion in [0, 1]", "Pass events / trials, with the trials as weights."
         )
         if not y.any() or (y == 1).all():
             raise ValueError(f"y has only one class: every row is {y[0]:g}. Both outcomes must occur.")

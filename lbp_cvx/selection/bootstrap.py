@@ -85,10 +85,7 @@ def bootstrap_test(
     resampler, steps, n_selected, floor = Resampler(slices, fit, n_jobs), [], 0, 0.0
     with progress("bootstrap test", verbose) as bar:
         while n_selected < norms.size and norms[order[n_selected]] > 0:
-            rest, streams = (
-                order[n_selected:],
-                [stream(seed, "bootstrap", n_selected, k) for k in range(n_samples)],
-            )
+            rest, streams = (order[n_selected:], [stream(seed, "bootstrap", n_selected, k) for k in range(n_samples)])
             f, start = null_model(fit, order[:n_selected])
             null = np.array(resampler.run(f, start, streams, partial(term_norms, norm=norm), bar))
             null = null[:, rest].max(axis=1, keepdims=True) if statistic == "largest" else null[:, rest]

@@ -21,12 +21,7 @@ _REFITTED, _ROUNDS = 5, 10
 
 
 def extend(
-    factors: Factors,
-    survivors: list[Pattern],
-    result: Elimination,
-    n_free: int,
-    max_order: int,
-    model: Parametric,
+    factors: Factors, survivors: list[Pattern], result: Elimination, n_free: int, max_order: int, model: Parametric
 ) -> tuple[list[Pattern], Array, Array]:
     """Add the best extension while it is significant, eliminating again each time.
 
@@ -35,10 +30,7 @@ def extend(
     chosen, columns, coef = [survivors[k - n_free] for k in result.kept[n_free:]], result.columns, result.coef
     flags, tried = factors.unpack(factors.bits[:-1]), set(chosen)
     for _ in range(_ROUNDS):
-        parts = {
-            (),
-            *(part for pattern in {*survivors, *chosen} for part in _parts(pattern) if len(part) < max_order),
-        }
+        parts = {(), *(part for pattern in {*survivors, *chosen} for part in _parts(pattern) if len(part) < max_order)}
         ranked = sorted(_score_tests(flags, sorted(parts), columns, coef, model), reverse=True)
         firsts = (next(factors.identical(pattern, len(pattern)), None) for _, pattern in ranked[: 3 * _REFITTED])
         candidates = [pattern for pattern in dict.fromkeys(firsts) if pattern and pattern not in tried][:_REFITTED]
@@ -53,11 +45,7 @@ def extend(
         tried.add(candidates[best])
         chosen.append(candidates[best])
         result = eliminate(wider[best], np.append(coef, 0.0), n_free, model, plain_refitter(wider[best], model))
-        chosen, columns, coef = (
-            [chosen[k - n_free] for k in result.kept[n_free:]],
-            result.columns,
-            result.coef,
-        )
+        chosen, columns, coef = ([chosen[k - n_free] for k in result.kept[n_free:]], result.columns, result.coef)
     return chosen, columns, coef
 
 

@@ -74,11 +74,7 @@ class Parametric:
     def expansion(self, columns: Array, coef: Array) -> tuple[Array, Array, Array]:
         """Each row's gradient and information, and a root of the coefficients' inverse information."""
         curvature = self._curvature(columns @ coef)
-        return (
-            self.loss.at(columns @ coef).gradient,
-            curvature,
-            inverse_root(DenseBlock(columns.T).gram(curvature)),
-        )
+        return self.loss.at(columns @ coef).gradient, curvature, inverse_root(DenseBlock(columns.T).gram(curvature))
 
     def dispersion(self, columns: Array, coef: Array) -> float:
         """How much noisier the response is than its family says; a Gaussian family says nothing."""

@@ -53,12 +53,7 @@ class Resampler:
         self.sampler = Sampler(response, row_identities(sampled.values, sampled.take(fit.index[:0]).axes), fit.f, df)
 
     def run(
-        self,
-        f: Array,
-        start: Any,
-        streams: Sequence[np.random.Generator],
-        measure: Callable[[Fit], Any],
-        bar: Any,
+        self, f: Array, start: Any, streams: Sequence[np.random.Generator], measure: Callable[[Fit], Any], bar: Any
     ) -> list[Any]:
         """``measure`` of each refit. A refit that did not converge is left out, with a warning."""
         results = spread(partial(self._batch, f, start, measure), streams, self._n_jobs, bar)

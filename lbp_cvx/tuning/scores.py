@@ -24,15 +24,7 @@ class Score(NamedTuple):
 
 
 def generalised(
-    family: Known,
-    y: Array,
-    f: Array,
-    weights: Array,
-    observed: float,
-    trace: float,
-    df: float,
-    *,
-    sparse: bool,
+    family: Known, y: Array, f: Array, weights: Array, observed: float, trace: float, df: float, *, sparse: bool
 ) -> Score:
     """``OBS + (tr H / n) sum y (y - mu) / (n - tr WH)``, equation (12).
 
@@ -111,10 +103,8 @@ class Probes:
             if not moved.usable:
                 return Score(np.inf, np.nan)
             response = (moved.f - fit.f) / (epsilon * family.canonical_slope(fit.f))
-            trace, df = (
-                float(response.sum(where=weights > 0)),
-                float(response @ (curvature / np.where(weights > 0, weights, 1))),
-            )
+            trace = float(response.sum(where=weights > 0))
+            df = float(response @ (curvature / np.where(weights > 0, weights, 1)))
             scores.append(generalised(family, fit.y, fit.f, weights, observed, max(trace, 0.0), df, sparse=False))
         return Score(*np.mean(scores, axis=0).tolist())
 

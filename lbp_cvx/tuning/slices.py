@@ -110,13 +110,7 @@ class Slices:
             support = solution.support()
             f = solution.predictor + problem._response.offset
             fit = Fit(
-                problem,
-                solution.status,
-                problem.y.value,
-                solution.index[support],
-                solution.coef[support],
-                f,
-                solution,
+                problem, solution.status, problem.y.value, solution.index[support], solution.coef[support], f, solution
             )
             if program.reading.route == "hybrid" and not fit.usable and not self.options and not program.is_lazy():
                 fit = self._from_variables(self._solve_conic())

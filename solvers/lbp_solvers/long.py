@@ -56,10 +56,7 @@ class LongDesign(ListedDesign):
     patience = 0.1
 
     def __init__(
-        self,
-        shape: tuple[int, int],
-        pieces: list[Piecewise],
-        evaluate: Callable[[slice | Array, Array], Array],
+        self, shape: tuple[int, int], pieces: list[Piecewise], evaluate: Callable[[slice | Array, Array], Array]
     ) -> None:
         self.shape, self.pieces, self.evaluate = shape, pieces, evaluate
         # The rows that steer Newton's method. Rare intervals and levels are oversampled, so that none is missed.
@@ -113,10 +110,7 @@ class LongBlock(Block):
         for piece, own, tables in self._parts:
             if coef[own].any():
                 _add_values(
-                    piece.bins,
-                    piece.local,
-                    (coef[own] @ tables.reshape(len(tables), -1)).reshape(-1, N_POWERS),
-                    out,
+                    piece.bins, piece.local, (coef[own] @ tables.reshape(len(tables), -1)).reshape(-1, N_POWERS), out
                 )
         others = self._others[coef[self._others] != 0]
         for rows in self._row_chunks(others.size):

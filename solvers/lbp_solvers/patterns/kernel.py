@@ -115,10 +115,7 @@ def scan_roots(
     prefix = np.empty(max_order, dtype=np.int64)
     counts = np.empty(max_order, dtype=np.int64)
     held = np.empty((max_order, bits.shape[1]), dtype=np.uint64)
-    plus, minus = (
-        np.empty((max_order, width), dtype=np.float32),
-        np.empty((max_order, width), dtype=np.float32),
-    )
+    plus, minus = np.empty((max_order, width), dtype=np.float32), np.empty((max_order, width), dtype=np.float32)
     rows = np.empty(sizes.size, dtype=np.int64)
     n_found = zero = len(bits) - p  # not a literal zero, which would compile the helpers twice
     rounding = _FLOAT32_EPS * (sizes.size + 2)
