@@ -39,6 +39,8 @@ def test_missing_calls_and_repeated_names(tmp_path):
         (".bim", lambda data: b"".join(data.splitlines(True)[:-1])),
         (".fam", lambda data: b"".join(data.splitlines(True)[:-1])),
         (".fam", lambda data: data + data),
+        (".fam", lambda data: b""),
+        (".bim", lambda data: data[:-6]),
     ],
 )
 def test_a_truncated_or_mismatched_file_is_refused(study, suffix, damage):
@@ -46,6 +48,45 @@ def test_a_truncated_or_mismatched_file_is_refused(study, suffix, damage):
     file.write_bytes(damage(file.read_bytes()))
     with pytest.raises(ValueError, match="damaged or does not match"):
         lc.read_plink(study[0])
+
+
+@pytest.mark.parametrize("extra", [1, 2, 3])
+def test_padding_is_never_read_as_people(tmp_path, extra):
+    calls = np.random.default_rng(0).binomial(2, 0.3, (101, 50)).astype(np.float32)
+    to_bed(tmp_path / "a.bed", calls)
+    with (tmp_path / "a.fam").open("a") as file:
+        file.write("0 extra 0 0 0 0\n" * extra)
+    with pytest.raises(ValueError, match=f"fewer than the {101 + extra} people"):
+        lc.read_plink(tmp_path / "a")
+
+
+def test_a_last_person_with_a_shared_homozygous_haplotype_is_real(tmp_path):
+    calls = np.tile(np.float32([[0], [2], [1], [0], [0], [2]]), 80)
+    to_bed(tmp_path / "a.bed", calls)
+    np.testing.assert_array_equal(lc.read_plink(tmp_path / "a"), calls)
+
+
+@pytest.mark.parametrize(
+    "retype",
+    [
+        lambda text: text.replace("\t", "  "),
+        lambda text: text.replace(" ", "\t"),
+        lambda text: "\ufeff" + text.replace("\n", "\r\n") + "\r\n",
+    ],
+)
+def test_the_text_files_may_be_laid_out_as_plink_allows(tmp_path, retype):
+    calls, names, people = np.float32([[0, 1], [2, 1]]), ["rs1#2", "NA"], ["007", "#b"]
+    to_bed(tmp_path / "a.bed", calls, properties={"sid": names, "iid": people})
+    for file in (tmp_path / "a.bim", tmp_path / "a.fam"):
+        file.write_bytes(retype(file.read_text()).encode())
+    expected = {"index": people, "columns": names, "data": calls.tolist()}
+    assert lc.read_plink(tmp_path / "a").to_dict("split") == expected
+
+
+def test_a_snp_without_calls_is_named(tmp_path):
+    to_bed(tmp_path / "a.bed", np.array([[1, np.nan], [2, np.nan]]), properties={"sid": ["rs1", "rs2"]})
+    with pytest.warns(UserWarning, match="no call at all.*rs2"):
+        assert lc.read_plink(tmp_path / "a")["rs2"].tolist() == [0, 0]
 
 
 def test_an_absent_file_is_named(study):

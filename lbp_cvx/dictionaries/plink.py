@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx.checks import listing, one_of
+from lbp_solvers.arrays import Array
 
 
 def read_plink(path: str | PathLike[str], *, missing: str = "mode") -> pd.DataFrame:
@@ -37,19 +38,20 @@ def read_plink(path: str | PathLike[str], *, missing: str = "mode") -> pd.DataFr
         if not file.is_file():
             raise FileNotFoundError(f"{file} does not exist. A PLINK data set needs its .bed, .bim and .fam files.")
     try:
-        with open_bed(bed) as reader:
-            n_rows, n_snps = reader.shape
-            expected, size = 3 + n_snps * -(-n_rows // 4), bed.stat().st_size
-            if size != expected:
-                raise ValueError(f"it has {size:,} bytes, but {n_rows:,} people and {n_snps:,} SNPs need {expected:,}")
-            _require_clear_padding(bed, n_rows, n_snps)
-            calls, people, names = reader.read(dtype="int8"), reader.iid, pd.Series(reader.sid)
-            places = pd.Series(reader.chromosome) + "_" + pd.Series(reader.bp_position).astype(str)
-    except (ValueError, OSError, IndexError) as error:
+        snps, people = _records(bim), _records(fam)[1]
+        n_rows, n_snps = len(people), len(snps)
+        expected, size = 3 + n_snps * -(-n_rows // 4), bed.stat().st_size
+        if size != expected:
+            raise ValueError(f"it has {size:,} bytes, but {n_rows:,} people and {n_snps:,} SNPs need {expected:,}")
+        with open_bed(bed, iid_count=n_rows, sid_count=n_snps) as reader:
+            calls = reader.read(dtype="int8")
+        _require_clear_padding(bed, n_rows, n_snps)
+        _require_real_last_row(calls)
+    except (ValueError, OSError) as error:
         raise ValueError(
             f"{bed} is damaged or does not match its .bim and .fam files: {error}. Export them again."
         ) from None
-    names = names.where(~names.duplicated(keep=False), names + "_" + places)
+    names = snps[1].where(~snps[1].duplicated(keep=False), snps[1] + "_" + snps[0] + "_" + snps[3])
     names = names.where(~names.duplicated(), names + "_" + names.index.astype(str))
 
     absent = calls < 0
@@ -62,14 +64,40 @@ def read_plink(path: str | PathLike[str], *, missing: str = "mode") -> pd.DataFr
     elif gaps.size:
         for j in gaps:
             calls[absent[:, j], j] = np.bincount(calls[~absent[:, j], j], minlength=1).argmax()
-        warnings.warn(f"{found} were set to each SNP's most common genotype.", stacklevel=2)
+        empty = absent.all(axis=0)
+        more = f" SNPs with no call at all are 0 throughout: {listing(names[empty])}." if empty.any() else ""
+        warnings.warn(f"{found} were set to each SNP's most common genotype.{more}", stacklevel=2)
     return pd.DataFrame(calls, pd.Index(people, name="iid"), names.tolist())
+
+
+def _records(file: Path) -> pd.DataFrame:
+    """The first six fields of each line. bed-reader's own parser refuses spaces, blank lines and a ``#``."""
+    records = []
+    for number, line in enumerate(file.read_text("utf-8-sig").split("\n"), start=1):
+        fields = line.split("\t") if line.count("\t") >= 5 else line.split()
+        if line.strip() and len(fields) < 6:
+            raise ValueError(f"line {number} of {file.name} has {len(fields)} fields, not 6")
+        if line.strip():
+            records.append(fields[:6])
+    if not records:
+        raise ValueError(f"{file.name} is empty")
+    return pd.DataFrame(records)
 
 
 def _require_clear_padding(bed: Path, n_rows: int, n_snps: int) -> None:
     """Four calls share a byte, so a .fam that lacks up to three people shows only in the bits after the last."""
-    if n_rows % 4 and n_snps:
+    if n_rows % 4:
         last_bytes = np.memmap(bed, np.uint8, "r", offset=3, shape=(n_snps, -(-n_rows // 4)))[:, -1]
         padding = last_bytes >> 2 * (n_rows % 4)
         if (padding != padding[0]).any():
             raise ValueError(f"it holds calls for more than the {n_rows:,} people in the .fam file")
+
+
+def _require_real_last_row(calls: Array) -> None:
+    """Up to three people too many in a .fam get the bits of padding, which read as 2 at every SNP."""
+    in_last_byte = (len(calls) - 1) % 4
+    if in_last_byte and (calls[-1] == 2).all():
+        twos = calls[:-in_last_byte] == 2
+        log_chance = np.log10((twos.sum(axis=0) + 1) / (len(twos) + 2)).sum()
+        if log_chance < -12 and not twos.all(axis=1).any():
+            raise ValueError(f"it holds calls for fewer than the {len(calls):,} people in the .fam file")
