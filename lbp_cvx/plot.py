@@ -3,6 +3,7 @@
 Needs the ``plot`` extra.
 """
 
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
     from matplotlib.colors import BoundaryNorm
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import TextToPath
 except ImportError:
     raise ImportError('lbp_cvx.plot needs matplotlib. Install the extra: pip install ".[plot]".') from None
 
@@ -26,17 +29,29 @@ _BLUE, _GREY, _RED = "#1f5fa8", "#a9b0b8", "#c23b22"
 _TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # a name with dollar signs stays text
 
 
-def _axes(ax: Axes | None, rows: int | None = None) -> Axes:
-    """The given axes, or new ones tall enough for ``rows`` labels."""
-    size = (6.0, 4.0 if rows is None else 1.3 + 0.27 * max(rows, 3))
-    return ax or plt.subplots(figsize=size, layout="constrained")[1]
+def _axes(ax: Axes | None, width: float = 6.0, height: float = 4.0) -> Axes:
+    return ax or plt.subplots(figsize=(width, height), layout="constrained")[1]
 
 
-def _label_rows(ax: Axes, names: Any) -> None:
+def _inches(names: Any) -> float:
+    """The width of the widest of these labels."""
+    font = FontProperties(size=plt.rcParams["ytick.labelsize"])
+    widths = (TextToPath().get_text_width_height_descent(str(name), font, ismath=False)[0] for name in names)
+    return max(widths, default=0.0) / 72
+
+
+def _wrapped(name: Any, width: int) -> str:
+    return fill(str(name), width) if len(str(name)) > width else str(name)
+
+
+def _rows(ax: Axes | None, names: Any, spare: int = 0) -> Axes:
+    """Axes with a labelled row for each name. New ones are sized for the labels, and ``spare`` rows more."""
+    ax = _axes(ax, max(6.0, 4.5 + _inches(names)), 1.3 + 0.27 * max(len(names) + spare, 3))
     ax.set_yticks(range(len(names)), list(names), **_TEXT)
     ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
     if not len(names):
         ax.text(0.5, 0.5, "no terms", ha="center", transform=ax.transAxes)
+    return ax
 
 
 def _result(model: Any, name: str, whose: str) -> Any:
@@ -49,12 +64,11 @@ def _result(model: Any, name: str, whose: str) -> Any:
 def importances(model: Any, *, top: int = 25, ax: Axes | None = None) -> Axes:
     """The largest terms' norms, the selected ones in colour, with LBP's threshold."""
     norms = _result(model, "importances_", "an estimator").iloc[: checks.whole_number("top", top, 1)]
-    ax = _axes(ax, len(norms))
+    ax = _rows(ax, norms.index)
     ax.barh(range(len(norms)), norms, color=[_BLUE if term in model.selected_ else _GREY for term in norms.index])
     if np.isfinite(threshold := getattr(model, "threshold_", np.inf)):
         ax.axvline(threshold, color=_RED, linestyle="--", label=f"threshold {threshold:.3g}")
         ax.legend(loc="lower right")
-    _label_rows(ax, norms.index)
     ax.set_xlabel(f"{getattr(model, 'norm', 'l1').upper()} norm of the component")
     return ax
 
@@ -67,25 +81,25 @@ def effect(model: Any, term: str, X: Any = None, y: Any = None, *, ax: Axes | No
 def effects(model: Any, X: Any = None, y: Any = None, *, terms: Any = None, axes: Any = None, **options: Any) -> Any:
     """`effect` for several terms, by default the selected main effects; returns an array of axes."""
     tables = _result(model, "effects", "an LBP or COSSO estimator")(X, y, terms=terms, **options)
-    if axes is None:
-        width = min(max(len(tables), 1), 4)
-        height = max(-(-len(tables) // width), 1)
-        grid = plt.subplots(
-            height, width, figsize=(0.8 + 2.8 * width, 2.9 * height), sharey=True, layout="constrained"
-        )[1]
-        axes = np.ravel(grid)
-        for spare in axes[max(len(tables), 1) :]:
+    count, new = max(len(tables), 1), axes is None
+    width, height = min(count, 4), -(-count // 4)
+    if new:
+        figure, axes = plt.subplots(height, width, sharey=True, layout="constrained")
+        for spare in np.ravel(axes)[count:]:
             spare.remove()
-    axes = np.ravel(axes)[: max(len(tables), 1)]
+    axes = np.ravel(axes)[:count]
     if len(axes) < len(tables):
         raise ValueError(f"axes holds {len(axes)} axes, but there are {len(tables)} effects to draw.")
     for ax, (term, table) in zip(axes, tables.items(), strict=False):
         _draw_effect(ax, table, None if X is None else _column(model, X, term))
-        ax.set_xlabel(term, **_TEXT)
+        ax.set_xlabel(_wrapped(term, 30), **_TEXT)
         if (spec := ax.get_subplotspec()) is None or spec.is_first_col():
             ax.set_ylabel("effect on the linear predictor")
     if not tables:
-        _label_rows(axes[0], [])
+        _rows(axes[0], [])
+    if new:
+        labels = max(ax.xaxis.get_tightbbox().height for ax in axes) / figure.dpi
+        figure.set_size_inches(0.8 + 2.8 * width, (2.5 + labels) * height)
     return axes
 
 
@@ -100,6 +114,13 @@ def _column(model: Any, X: Any, term: str) -> pd.Series:
     return frame.iloc[:, variable].dropna()
 
 
+def _label_levels(ax: Axes, levels: pd.Index, inches: float) -> None:
+    """Names the places 0, 1, ... along the bottom, at a slant if they would not fit side by side in ``inches``."""
+    crowded = len(levels) * _inches(levels) > inches
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    ax.set_xticks(range(len(levels)), [_wrapped(level, 20) for level in levels], **slant, **_TEXT)
+
+
 def _draw_effect(ax: Axes, table: pd.DataFrame, rug: pd.Series | None) -> None:
     ax.axhline(0, color=_GREY, linewidth=0.8)
     if table.index.dtype == object or len(table) <= 2:
@@ -107,7 +128,7 @@ def _draw_effect(ax: Axes, table: pd.DataFrame, rug: pd.Series | None) -> None:
         ax.plot(places, table["effect"], "o", color=_BLUE)
         if "lower" in table:
             ax.vlines(places, table["lower"], table["upper"], color=_BLUE)
-        ax.set_xticks(places, list(map(str, table.index)), rotation=45 * (len(table) > 4), **_TEXT)
+        _label_levels(ax, table.index, 2.2)
         ax.set_xlim(-0.5, len(table) - 0.5)
         return
     ax.plot(table.index, table["effect"], color=_BLUE)
@@ -123,16 +144,18 @@ def interaction(model: Any, term: str, *, with_main_effects: bool = False, ax: A
     _result(model, "effects", "an LBP or COSSO estimator")
     surface = surface_of(model._fitted, term, with_main_effects)
     ax, places = _axes(ax), []
-    for index, set_ticks in ((surface.columns, ax.set_xticks), (surface.index, ax.set_yticks)):
+    for index in (surface.columns, surface.index):
         discrete = index.dtype == object or len(index) <= 2
         places.append(np.arange(len(index)) if discrete else index.to_numpy())
-        if discrete:
-            set_ticks(places[-1], list(map(str, index)), **_TEXT)
+        if discrete and index is surface.columns:
+            _label_levels(ax, index, 3.5)
+        elif discrete:
+            ax.set_yticks(places[-1], [_wrapped(level, 20) for level in index], **_TEXT)
     reach = float(np.abs(surface.to_numpy()).max()) or 1.0
     mesh = ax.pcolormesh(*places, surface, cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="effect on the linear predictor")
-    ax.set_xlabel(surface.columns.name, **_TEXT)
-    ax.set_ylabel(surface.index.name, **_TEXT)
+    ax.set_xlabel(_wrapped(surface.columns.name, 45), **_TEXT)
+    ax.set_ylabel(_wrapped(surface.index.name, 35), **_TEXT)
     return ax
 
 
@@ -193,7 +216,7 @@ def path(problem: Any, *, factors: Any = None, coefficients: bool = False, ax: A
         # Labels are set afterwards, as a legend would drop a name that begins with an underscore.
         legend = ax.legend([lines[name] for name in leading], ["term"] * len(leading), fontsize="small")
         for text, name in zip(legend.get_texts(), leading, strict=True):
-            text.set(text=name, **_TEXT)
+            text.set(text=_wrapped(name, 40), **_TEXT)
     return ax
 
 
@@ -202,11 +225,11 @@ def bootstrap(model: Any, *, ax: Axes | None = None) -> Axes:
     null = _result(model, "null_norms_", "an LBP estimator")
     if model.p_values_.isna().all():
         raise ValueError("The model was fitted without the bootstrap test. Fit it with n_bootstrap above 0.")
-    ax, jitter = _axes(ax, len(null.columns) + 2), np.linspace(-0.2, 0.2, len(null))
+    ax = _rows(ax, [f"{term}  (p = {model.p_values_[term]:.2g})" for term in null.columns], spare=2)
+    jitter = np.linspace(-0.2, 0.2, len(null))
     for row, term in enumerate(null.columns):
         ax.plot(null[term], row + jitter, ".", color=_GREY, label=None if row else "under the null")
         ax.plot(model.importances_[term], row, "D", color=_RED, label=None if row else "observed")
-    _label_rows(ax, [f"{term}  (p = {model.p_values_[term]:.2g})" for term in null.columns])
     ax.set_xlabel(f"{model.norm.upper()} norm")
     if len(null.columns):
         ax.legend(loc="lower right")
@@ -216,11 +239,10 @@ def bootstrap(model: Any, *, ax: Axes | None = None) -> Axes:
 def patterns(model: Any, *, ax: Axes | None = None) -> Axes:
     """The coefficients of an LPS model with their 95% intervals, which were computed after selection."""
     table = _result(model, "patterns_", "an LPS estimator").loc[model.selected_]
-    ax = _axes(ax, len(table))
+    notes = [f"{row.rows:,.0f} rows{', separated' * row.separated}" for row in table.itertuples()]
+    ax = _rows(ax, [f"{term}  ({note})" for term, note in zip(table.index, notes, strict=True)])
     ax.axvline(0, color=_GREY, linewidth=0.8)
     ax.hlines(range(len(table)), table["lower"], table["upper"], color=_BLUE)
     ax.plot(table["coef"], range(len(table)), "o", color=_BLUE)
-    notes = [f"{row.rows:,.0f} rows{', separated' * row.separated}" for row in table.itertuples()]
-    _label_rows(ax, [f"{term}  ({note})" for term, note in zip(table.index, notes, strict=True)])
     ax.set_xlabel("coefficient, with 95% interval after selection")
     return ax

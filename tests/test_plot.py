@@ -106,3 +106,15 @@ def test_an_empty_model_says_so():
         lc.plot.importances(patterns),
     ):
         assert "no terms" in texts(ax)
+
+
+def test_long_names_stay_inside_the_figure():
+    model, X, y = fitted("LBPRegressor")
+    X = X.assign(region=X.region + "ern coastal health district").add_suffix("_at_the_first_examination" * 3)
+    model.set_params(interactions=[(0, 1)]).fit(X, y)
+    drawn = [lc.plot.importances(model), lc.plot.bootstrap(model), lc.plot.effects(model)[0]]
+    drawn += [lc.plot.interaction(model, ":".join(X.columns[:2])), lc.plot.patterns(lc.LPSRegressor().fit(X, y))]
+    for ax in drawn:
+        ax.figure.canvas.draw()
+        ink, (width, height) = ax.figure.get_tightbbox(), ax.figure.get_size_inches()
+        assert min(ink.x0, ink.y0, width - ink.x1, height - ink.y1) > -0.02
