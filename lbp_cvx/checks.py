@@ -42,8 +42,8 @@ def positive(argument: str, value: Any, below: float = np.inf) -> float:
     return float(value)
 
 
-def numbers(argument: str, values: Any, n_rows: int, *, allow_missing: bool = False) -> Array:
-    """A copy of ``values`` as one finite float a row."""
+def numbers(argument: str, values: Any, n_rows: int, *, allow_missing: bool = False, unused: Any = False) -> Array:
+    """A copy of ``values`` as one finite float a row. The rows that ``unused`` marks become zero."""
     if np.iscomplexobj(np.asarray(values)):
         raise ValueError(f"Complex data not supported: {argument} must be real.")
     try:
@@ -56,6 +56,7 @@ def numbers(argument: str, values: Any, n_rows: int, *, allow_missing: bool = Fa
         array = array[:, 0]
     if array.shape != (n_rows,):
         raise ValueError(f"{argument} has shape {array.shape}, but X has {n_rows} rows. Give one value a row.")
+    array = np.where(unused, 0.0, array)
     if np.isinf(array).any():
         raise ValueError(f"{argument} contains infinity in {np.isinf(array).sum()} rows. Remove or replace them.")
     if not allow_missing and np.isnan(array).any():

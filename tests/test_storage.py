@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import KFold
 from support import ESTIMATORS, fitted, linear_predictor, messy_table, simulate
 
 import lbp_cvx as lc
@@ -74,11 +75,11 @@ def test_names_stay_text(tmp_path):
 
 def test_code_is_never_saved_and_never_silently_dropped(tmp_path):
     X, y, _ = simulate("gaussian")
-    model = lc.COSSORegressor(penalty=lc.penalties.group).fit(X, y)
+    model = lc.COSSORegressor(penalty=lambda p: lc.penalties.group(p)).fit(X, y)
     model.save(tmp_path / "model.json")
     loaded = lc.load(tmp_path / "model.json")
     np.testing.assert_array_equal(loaded.predict(X), model.predict(X))
-    with pytest.raises(ValueError, match="group is code"):
+    with pytest.raises(ValueError, match="penalty held <lambda>"):
         loaded.fit(X, y)
     with pytest.raises(ValueError, match="kernel of 'x0' is your own"):
         lc.COSSORegressor(kernel=np.minimum).fit(X, y).save(tmp_path / "model.json")
@@ -113,3 +114,28 @@ def test_a_damaged_or_newer_file_is_refused(tmp_path, damage, message):
     (tmp_path / "model.json").write_text(damage((SAVED / "v1" / "LBPClassifier.json").read_text()))
     with pytest.raises(ValueError, match=message):
         lc.load(tmp_path / "model.json")
+
+
+def test_a_built_in_penalty_is_saved(tmp_path):
+    model, X, y = fitted("LBPRegressor", penalty=lc.penalties.group, n_bootstrap=0)
+    model.save(tmp_path / "model.json")
+    np.testing.assert_array_equal(lc.load(tmp_path / "model.json").fit(X, y).predict(X), model.predict(X))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cv": KFold(3)},
+        {"constraints": [lc.penalties.monotone("age")]},
+        {"family": lambda y, f: (y - f) ** 2, "grid": [0.01], "cv": 2},
+    ],
+)
+def test_a_parameter_that_was_not_saved_is_named_when_it_is_needed(tmp_path, options):
+    model, X, y = fitted("LBPRegressor", n_bootstrap=0, n_basis=5, **options)
+    model.save(tmp_path / "model.json")
+    loaded = lc.load(tmp_path / "model.json")
+    np.testing.assert_array_equal(loaded.predict(X), model.predict(X))
+    for use in (loaded.fit, loaded.effects):
+        with pytest.raises(ValueError, match=f"{next(iter(options))} held .*set_params"):
+            use(X, y)
+    np.testing.assert_allclose(loaded.set_params(**options).fit(X, y).predict(X), model.predict(X))

@@ -1,5 +1,7 @@
 """Real users' tables, for all six estimators."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -235,3 +237,36 @@ def test_names_stay_text_in_summaries(name):
     summary = refit(model, X.set_axis(["<b>", "$x_1", "größe", "a&b"], axis=1), y).summary()
     assert "<b>" in str(summary) and "$x_1" in str(summary) and "größe" in str(summary)
     assert "<b>" not in summary._repr_html_() and "&lt;b&gt;" in summary._repr_html_()
+
+
+@every_regressor
+def test_offsets_follow_the_rules_for_rows(name):
+    model, X, y = fitted(name)
+    offset, weights = np.linspace(-1, 1, 300), np.arange(300) > 0
+    expected = refit(model, X[2:], y[2:], offset=offset[2:]).predict(X[2:], offset[2:])
+    offset[:2] = -np.inf, np.nan
+    with pytest.raises(ValueError, match=r"'offset' \(1\).*missing='drop'"):
+        refit(model, X, y, offset=offset, sample_weight=weights)
+    with pytest.warns(UserWarning, match="Dropped 1 of 300"):
+        model = refit(model.set_params(missing="drop"), X, y, offset=offset, sample_weight=weights)
+    np.testing.assert_allclose(model.predict(X[2:], offset[2:]), expected)
+    explained = 1 - np.mean((y[2:] - expected) ** 2) / np.var(y[2:])
+    assert model.score(X[2:], y[2:], offset=offset[2:]) == pytest.approx(explained)
+    with pytest.raises(ValueError, match=r"offset reaches 2000.*log of an exposure"):
+        refit(model.set_params(family="poisson"), X, np.abs(y), offset=np.linspace(100, 2000, 300))
+
+
+@every_classifier
+def test_a_classifier_is_scored_with_its_offset(name):
+    model, X, y = fitted(name)
+    assert model.score(X, y, offset=np.full(300, 1e3)) == np.mean(y == "yes")
+
+
+@every_classifier
+def test_survey_weights_are_not_taken_for_repeats_in_silence(name):
+    model, X, y = fitted(name)
+    with pytest.warns(UserWarning, match="survey or class weights"):
+        refit(model, X, y, sample_weight=np.linspace(0.5, 1.5, 300))
+    with warnings.catch_warnings(action="error"):
+        for repeats in (np.arange(300) % 3, np.full(300, 0.3)):
+            refit(model, X, y, sample_weight=repeats)

@@ -15,7 +15,7 @@ from lbp_cvx.dictionaries.table import Table
 from lbp_cvx.estimators import storage
 from lbp_cvx.estimators.fitted import Fitted
 from lbp_cvx.estimators.summary import Summary
-from lbp_cvx.estimators.training import Training, labels_of_splits, read_training
+from lbp_cvx.estimators.training import Training, labels_of_splits, read_training, warn_of_sampling_weights
 from lbp_cvx.problems.base import ModelProblem, Response, read_data
 from lbp_cvx.problems.families import family_of
 from lbp_cvx.seeds import seed_of
@@ -101,15 +101,17 @@ class Estimator(TransformerMixin, BaseEstimator):
         X : pandas or polars DataFrame, or array of shape (n, d)
         y : array of shape (n,)
         sample_weight : array of shape (n,), optional
-            A weight counts as that many repeats of its row.
+            A weight counts as that many repeats of its row. Tuning and tests do not hold for survey weights.
         offset : array of shape (n,), optional
             Added to the linear predictor. Prediction then needs one too.
         """
         checks.one_of("unseen", self.unseen, ("error", "average"))
         data, seed = self._read_training(X, y, sample_weight, offset), seed_of(self.random_state)
+        family = family_of(**self._family_options()).name
+        if family == "bernoulli":
+            warn_of_sampling_weights(data.weights)
         with one_blas_thread():
             results = self._fit(data, seed)
-        family = family_of(**self._family_options()).name
         results["_facts"] = {"family": family, "n_rows": data.y.size, "offset": offset is not None, "seed": seed}
         results |= {"intercept_": results["_model"].intercept, "n_dropped_": data.n_dropped}
         results["n_features_in_"] = len(data.table.columns)
@@ -121,6 +123,7 @@ class Estimator(TransformerMixin, BaseEstimator):
         return self
 
     def _read_training(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Training:
+        storage.require_restored(self.get_params(deep=False) | {"random_state": None})  # a fit keeps its own seed
         return read_training(
             X, y, sample_weight, offset, categorical=self.categorical, missing=self.missing, classifier=self._classifier
         )

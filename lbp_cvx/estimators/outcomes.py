@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import expit
 from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.metrics import accuracy_score, r2_score
 
 from lbp_cvx.estimators.base import options
 from lbp_cvx.problems.families import FAMILIES, family_of
@@ -33,6 +34,10 @@ class Classifier(ClassifierMixin):
         event = self.decision_function(X, offset) > 0
         return np.asarray(self.classes_[event.astype(int)])
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """The share of rows whose class is predicted."""
+        return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
@@ -55,3 +60,7 @@ class Regressor(RegressorMixin):
         """The mean of the response; with a loss of your own, the linear predictor."""
         f = self._linear_predictor(X, offset)
         return np.asarray(family_of(self._facts["family"]).mean(f) if self._facts["family"] in FAMILIES else f)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """R squared of the predictions."""
+        return float(r2_score(y, self.predict(X, offset), sample_weight=sample_weight))

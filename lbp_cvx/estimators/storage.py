@@ -18,20 +18,32 @@ from lbp_cvx.dictionaries.kernels import BUILT_IN
 from lbp_cvx.dictionaries.pieces import Dictionary, Factor, Piece
 from lbp_cvx.dictionaries.table import Column
 from lbp_cvx.estimators.fitted import Fitted
+from lbp_cvx.problems.penalties import elastic_net, group, l1, sparse_group
 
 FORMAT, VERSION = "lbp-cvx model", 1
 
 _KERNEL_NAMES = {cls: name for name, cls in BUILT_IN.items()}
+_PENALTIES = {penalty.__name__: penalty for penalty in (elastic_net, group, l1, sparse_group)}
 
 
 @dataclasses.dataclass(frozen=True)
 class NotSaved:
-    """Stands in a loaded model for a parameter that was code, such as a penalty function."""
+    """Stands in a loaded model for a parameter that was not plain data, such as a penalty function."""
 
     name: str
 
-    def __call__(self, *args: Any) -> Any:
-        raise ValueError(f"{self.name} is code, which a saved model does not hold. Set it again with set_params.")
+
+def require_restored(parameters: Mapping[str, Any]) -> None:
+    """Refuse to fit with a parameter that was left out of a saved model."""
+    for parameter, value in parameters.items():
+        if isinstance(value, NotSaved):
+            raise ValueError(
+                f"{parameter} held {value.name}, which is code or an object that a saved model does not hold. "
+                "Set it again with set_params."
+            )
+        if isinstance(value, dict | list | tuple):
+            for item in [*value, *value.values()] if isinstance(value, dict) else value:
+                require_restored({parameter: item})
 
 
 def _encode(value: Any) -> Any:
@@ -62,6 +74,8 @@ def _encode(value: Any) -> Any:
         return {"tuple": items} if isinstance(value, tuple) else items
     if type(value) in _KERNEL_NAMES:
         return {"kernel": {"name": _KERNEL_NAMES[type(value)], "options": _encode(vars(value))}}
+    if any(value is penalty for penalty in _PENALTIES.values()):
+        return {"penalty": value.__name__}
     name = value.name if isinstance(value, NotSaved) else getattr(value, "__name__", type(value).__name__)
     return {"not saved": name}
 
@@ -92,6 +106,8 @@ def _decode(value: Any) -> Any:
             return tuple(_decode(body))
         case "kernel":
             return BUILT_IN[body["name"]](**_decode(body["options"]))
+        case "penalty":
+            return _PENALTIES[body]
         case "not saved":
             return NotSaved(body)
     raise KeyError(tag)

@@ -57,13 +57,15 @@ def read_training(
         labels if classifier else checks.numbers("y", y if hasattr(y, "iloc") else labels, n_rows, allow_missing=True)
     )
     weights = checks.row_weights("sample_weight", sample_weight, n_rows)
-    offsets = None if offset is None else checks.numbers("offset", offset, n_rows)
+    rows, offsets = weights > 0, np.zeros(n_rows)
+    if offset is not None:
+        offsets = checks.numbers("offset", offset, n_rows, allow_missing=True, unused=~rows)
 
-    rows, no_response = weights > 0, np.asarray(pd.isna(response))
-    incomplete = rows & (no_response | np.isnan(table.values).any(axis=1))
+    others = np.column_stack([np.where(pd.isna(response), np.nan, 0.0), offsets])
+    incomplete = rows & (np.isnan(others).any(axis=1) | np.isnan(table.values).any(axis=1))
     if missing == "error" and incomplete.any():
-        values = np.column_stack([table.values, np.where(no_response, np.nan, 0.0)])[rows]
-        require_complete([*table.names, "y"], values, "Fill them, or set missing='drop' to leave those rows out.")
+        remedy = "Fill them, or set missing='drop' to leave those rows out."
+        require_complete([*table.names, "y", "offset"], np.column_stack([table.values, others])[rows], remedy)
     rows &= ~incomplete
     if rows.sum() < 2:
         raise ValueError(f"fit needs at least 2 complete rows of positive weight, but X has {rows.sum()} sample(s).")
@@ -74,11 +76,22 @@ def read_training(
         table if rows.all() else table.rows(rows),
         numeric,
         weights[rows],
-        None if offsets is None else offsets[rows],
+        None if offset is None else offsets[rows],
         rows,
         int(incomplete.sum()),
         classes,
     )
+
+
+def warn_of_sampling_weights(weights: Array) -> None:
+    """For a yes/no response, unequal weights with fractions cannot be the repeats that they are taken for."""
+    if np.ptp(weights) > 1e-9 * weights.max() and not np.allclose(weights, weights.round()):
+        warnings.warn(
+            "sample_weight has fractions, as survey or class weights do, but a weight counts as repeats of its row. "
+            "Tuning and tests will then select too much. To select terms, fit without weights, with the variables "
+            "that the weights came from as columns of X.",
+            stacklevel=3,
+        )
 
 
 def labels_of_splits(splits: Any, n_rows: int) -> Array:

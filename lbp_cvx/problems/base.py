@@ -51,13 +51,11 @@ def read_data(
     table = read_table(X, categorical)
     require_complete(table.names, table.values)
     n_rows = len(table.values)
-    response = Response(
-        checks.numbers("y", y, n_rows),
-        family_of(family, shape),
-        checks.row_weights("weights", weights, n_rows),
-        np.zeros(n_rows) if offset is None else checks.numbers("offset", offset, n_rows),
-    )
-    response.family.check(response.y[response.weights > 0])
+    y, weights = checks.numbers("y", y, n_rows), checks.row_weights("weights", weights, n_rows)
+    offset = np.zeros(n_rows) if offset is None else checks.numbers("offset", offset, n_rows)
+    response = Response(y, family_of(family, shape), weights, offset)
+    response.family.check(y[weights > 0])
+    response.family.check_offset(offset[weights > 0])
     return table, response
 
 

@@ -63,6 +63,9 @@ class Family(ABC):
     def check(self, y: Array) -> None:  # noqa: B027
         """Refuse a response that this family cannot fit."""
 
+    def check_offset(self, offset: Array) -> None:  # noqa: B027
+        """Refuse an offset that cannot be on the scale of the linear predictor."""
+
     def _require(self, wrong: Array, y: Array, needed: str, remedy: str) -> None:
         if wrong.any():
             raise ValueError(
@@ -173,6 +176,13 @@ class _LogLink(Known):
         self._require(y < 0, y, "zero or more", "Use family='gaussian' for a response of either sign.")
         if not y.any():
             raise ValueError(f"y is zero in every row, so family={self.name!r} has no finite fit.")
+
+    def check_offset(self, offset: Array) -> None:
+        if offset.max() > 100:
+            raise ValueError(
+                f"offset reaches {offset.max():g}, but with family={self.name!r} it is added to the log of the mean. "
+                "Pass the log of an exposure."
+            )
 
 
 class Poisson(_LogLink):
