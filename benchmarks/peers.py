@@ -28,10 +28,11 @@ def adelie_sparse(rows: Any, starts: Any, y: Any, lambdas: Any) -> tuple[float, 
 
 def pygam_search(X: Any, y: Any) -> tuple[float, Any]:
     from pygam import LogisticGAM
-    from scipy.special import logit
 
+    np.seterr(all="ignore")  # its smallest lambdas overflow on the way
     seconds, model = best_time(LogisticGAM, lambda gam: gam.gridsearch(X, y, progress=False))
-    return seconds, (logit(model.predict_mu(X)), None)
+    # Its probabilities can round to 1, so the log odds are summed from the terms.
+    return seconds, (model.coef_[-1] + sum(model.partial_dependence(j, X) for j in range(X.shape[1])), None)
 
 
 if __name__ == "__main__":

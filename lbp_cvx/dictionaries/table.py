@@ -136,12 +136,14 @@ def _is_categorical(name: str, series: pd.Series) -> bool:
         if kind == "integer":
             _warn_if_identifier(name, series)
         return False
+    if kind == "boolean":
+        return True
     present = series.dropna()
     if kind.startswith("mixed") and not all(map(pd.api.types.is_scalar, present)):
         raise TypeError(f"Column {name!r} holds containers, but each argument must be a string or a number.")
     distinct = pd.Series(present.unique(), dtype=object).astype(str)
     remedy = f"or name it in categorical= if its {distinct.size} values are levels"
-    if kind not in ("boolean", "categorical"):
+    if kind != "categorical":
         if distinct.str.fullmatch(_DATE_TEXT).mean() > 0.5:
             raise _date_error(name)
         if distinct.str.fullmatch(_NUMBER_TEXT).mean() > 0.5:

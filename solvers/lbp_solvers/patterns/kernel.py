@@ -49,10 +49,13 @@ def _masked_sums(context: Any, words: Any, sizes: Any, rows: Any, start: Any, st
 def _list_rows(bits: Array, side: Array, rows: Array, count: int) -> int:
     for w in range(bits.size):
         word = bits[w] & side[w]
-        while word:
-            rows[count] = 64 * w + np.int64(trailing_zeros(word))
-            count += 1
-            word &= word - np.uint64(1)
+        while True:
+            for _ in range(4):  # past the last bit this writes a spare entry, which is cheaper than a wrong guess
+                rows[np.uint64(count)] = 64 * w + np.int64(trailing_zeros(word))
+                count += word != 0
+                word &= word - np.uint64(1)
+            if not word:
+                break
     return count
 
 
@@ -106,17 +109,18 @@ def scan_roots(
     A pattern's score is an upper bound on its gradient over ``thresholds[order]``. Every pattern with a
     score above both 1 and the returned cut is in ``found``, unless a lower-order one has the same rows.
 
-    ``bits[j]`` are factor ``j``'s rows, and ``tiles[t, r]`` are factors ``64 t`` onward of row ``r``. ``sizes``
-    is the residual's magnitude, ``sides`` the bitsets of its positive and negative rows, and
-    ``deeper[order]`` the least threshold above that order.
+    ``bits[j]`` are factor ``j``'s rows, and ``tiles[:, r]`` are row ``r``'s factors, padded at the front, since
+    a prefix needs only the later ones. ``sizes`` is the residual's magnitude, ``sides`` the bitsets of its
+    positive and negative rows, and ``deeper[order]`` the least threshold above that order.
     """
     p, max_order = bits.shape[0], found.shape[1]
     width = 64 * tiles.shape[0]
+    pad = width - p
     prefix = np.empty(max_order, dtype=np.int64)
     counts = np.empty(max_order, dtype=np.int64)
     held = np.empty((max_order, bits.shape[1]), dtype=np.uint64)
     plus, minus = np.empty((max_order, width), dtype=np.float32), np.empty((max_order, width), dtype=np.float32)
-    rows = np.empty(sizes.size, dtype=np.int64)
+    rows = np.empty(sizes.size + 1, dtype=np.int64)
     n_found = zero = len(bits) - p  # not a literal zero, which would compile the helpers twice
     rounding = _FLOAT32_EPS * (sizes.size + 2)
     for root in roots:
@@ -130,12 +134,12 @@ def scan_roots(
             # A factor that changes no row gives only copies of lower-order patterns.
             redundant = depth > 0 and count == counts[depth - 1]
             if not redundant:
-                for t in range((last + 1) // 64, tiles.shape[0]):
+                for t in range((pad + last + 1) // 64, tiles.shape[0]):
                     _masked_sums(tiles[t], sizes, rows, 0, split, up, 64 * t)
                     _masked_sums(tiles[t], sizes, rows, split, count, down, 64 * t)
                 error = np.float32(_FLOAT32_EPS * (count + 2))
                 bar, above = np.float32(cut * thresholds[depth + 2] * (1 - 1e-6)), 0
-                ups, downs = up[last + 1 : p], down[last + 1 : p]
+                ups, downs = up[pad + last + 1 :], down[pad + last + 1 :]
                 for j in range(ups.size):
                     above += abs(ups[j] - downs[j]) + error * (ups[j] + downs[j]) > bar
                 for j in range(ups.size if above else 0):
@@ -154,7 +158,7 @@ def scan_roots(
                 depth -= 1
             while depth >= 0:
                 limit = max(cut, 1.0) * deeper[depth + 2] / (1 + rounding)
-                while j < p - 1 and max(plus[depth, j], minus[depth, j]) <= limit:
+                while j < p - 1 and max(plus[depth, pad + j], minus[depth, pad + j]) <= limit:
                     j += 1
                 if j < p - 1:
                     depth += 1

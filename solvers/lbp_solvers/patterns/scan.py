@@ -41,8 +41,8 @@ class ScanData:
         flags = factors.unpack(factors.bits[:-1])
         self.order = np.argsort(flags.sum(axis=1), kind="stable")
         self.bits, self.max_order = factors.bits[self.order], max_order
-        self.tiles = np.ascontiguousarray(pack(flags[self.order].T).T)
         p = factors.n_factors
+        self.tiles = np.ascontiguousarray(pack(np.pad(flags[self.order], ((-p % 64, 0), (0, 0))).T).T)
         self.work = factors.n_rows * float(sum(comb(p, k) for k in range(2, max_order + 1)))
 
     def shares(self, n_tasks: int) -> list[Array]:
