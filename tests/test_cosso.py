@@ -195,3 +195,9 @@ def test_the_garrote_tries_every_budget_so_that_a_ragged_score_cannot_stop_it():
     scores = model.scores_.dropna(subset="M").set_index("M")["score"]
     assert scores.index.tolist() == list(range(11))
     assert model.lambdas_["M"] == scores.idxmin()
+
+
+@pytest.mark.parametrize("options", [{"penalty": "cv"}, {"tie": "lbp"}, {"solver": "cv"}, {"criterion": "lbp"}])
+def test_the_garrote_refuses_what_it_would_not_use(options):
+    with pytest.raises(ValueError, match=f"takes no {next(iter(options))}"):
+        lc.COSSORegressor(algorithm="garrote", **options).fit(*simulate("gaussian")[:2])

@@ -107,7 +107,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         (lambda text: "", "damaged"),
         (lambda text: "[1, 2]", "not a model"),
         (lambda text: text.replace('"n_rows": 300', '"n_rows": 301'), "checksum"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "newer.*Upgrade"),
     ],
 )
 def test_a_damaged_or_newer_file_is_refused(tmp_path, damage, message):

@@ -270,3 +270,45 @@ def test_survey_weights_are_not_taken_for_repeats_in_silence(name):
     with warnings.catch_warnings(action="error"):
         for repeats in (np.arange(300) % 3, np.full(300, 0.3)):
             refit(model, X, y, sample_weight=repeats)
+
+
+@pytest.mark.parametrize("stray", ["North", "north ", "no rth", "north.", "ｎｏｒｔｈ", "north\u200b"])  # noqa: RUF001
+def test_a_stray_spelling_of_a_level_is_named(stray):
+    X, f, _ = messy_table(60)
+    X.loc[3, "region"] = stray
+    with pytest.warns(UserWarning, match="'region' has levels that differ only.*'north'"):
+        lc.LPSRegressor().fit(X, f)
+
+
+@pytest.mark.parametrize("missing", ["error", "drop"])
+@pytest.mark.parametrize("empty", [np.nan, None, pd.NA])
+def test_an_empty_column_is_named(missing, empty):
+    X, f, _ = messy_table(60)
+    with pytest.raises(ValueError, match=r"Every value is missing.*'blank'"):
+        lc.COSSORegressor(missing=missing).fit(X.assign(blank=empty), f)
+
+
+def test_a_declared_order_of_the_outcome_that_is_not_the_sorted_one_is_pointed_out():
+    X, f, _ = messy_table(60)
+    labels = np.where(f > 0, "ill", "well")
+    for y in (pd.Categorical(labels, ["well", "ill"], ordered=True), pl.Series(labels, dtype=pl.Enum(["well", "ill"]))):
+        with pytest.warns(UserWarning, match="event is the later in sorted order, 'well'.*y == 'ill'"):
+            lc.LPSClassifier().fit(X, y)
+    with warnings.catch_warnings(action="error"):
+        lc.LPSClassifier().fit(X, pd.Categorical(labels, ["ill", "well"], ordered=True))
+
+
+def test_folds_refer_to_the_rows_as_given_when_some_are_left_out():
+    from sklearn.model_selection import PredefinedSplit
+
+    X, f, rng = messy_table(60)
+    y, folds, options = rng.normal(f), np.arange(60) % 3, {"criterion": "cv", "n_basis": 5, "n_bootstrap": 0}
+    expected = lc.LBPRegressor(cv=folds[2:], **options).fit(X[2:], y[2:]).scores_
+    for cv in (
+        folds,
+        PredefinedSplit(folds),
+        PredefinedSplit(np.r_[-1, -1, folds[2:]]),
+        list(PredefinedSplit(folds).split()),
+    ):
+        model = lc.LBPRegressor(cv=cv, **options).fit(X, y, sample_weight=np.arange(60) > 1)
+        pd.testing.assert_frame_equal(model.scores_, expected)

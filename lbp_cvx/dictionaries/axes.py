@@ -1,8 +1,9 @@
 """How each variable maps to [0, 1], or to its levels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from lbp_cvx.checks import one_of
 from lbp_cvx.dictionaries.table import UNSEEN, Column, Table
@@ -10,27 +11,59 @@ from lbp_solvers.arrays import Array
 
 SCALINGS = ("robust", "range", "rank")
 _RANK_KNOTS = np.linspace(0, 1, 33)
+_LARGEST_TIE = 0.1  # of the rows: a spike, as of zeros, is not a skew
+_WIDEST_GAP = 0.15  # of [0, 1]: an empty stretch, as before a mistyped value, needs no more room
+_WELL_SPREAD = 0.2  # of [0, 1], covered by the middle half of the rows; 1,000 normal values cover about this
+_SQUEEZED = 0.04  # a cover this small leaves a spline no room to bend, so ranks take over
+_N_QUANTILES = 400  # a bend is judged on this many values
+_N_WIDTHS = 24  # widths of a bend that are tried
+_WORTH_BENDING = 0.015  # gain in correlation with normal scores; a gamma sample of shape 10 gains about this
 
 
 @dataclass(frozen=True)
 class Axis:
     """A variable, and what training showed of it.
 
-    A number maps to [0, 1] by linear interpolation between ``knots`` and ``heights``, and is held at the
-    ends. For a categorical variable ``heights`` are the levels' shares of the rows.
+    A number maps to [0, 1] by linear interpolation between ``knots`` and ``heights``, and is held at the ends.
+    With ``bend = (centre, width)`` that is done on the scale ``asinh((x - centre) / width)``. A map that is not
+    straight comes with ``line``, the origin and unit of a straight line in the user's units.
+    For a categorical variable ``heights`` are the levels' shares of the rows.
     """
 
     column: Column
     kind: str  # "continuous", "binary", "categorical" or "constant"
     knots: Array
     heights: Array
+    bend: tuple[float, float] | None = None
+    line: tuple[float, float] | None = None
 
     def unit(self, values: Array) -> Array:
-        return values if self.column.levels is not None else np.asarray(np.interp(values, self.knots, self.heights))
+        if self.column.levels is not None:
+            return values
+        return np.asarray(np.interp(_bent(values, self.bend), _bent(self.knots, self.bend), self.heights))
+
+    def at(self, unit: Array) -> Array:
+        """The inverse of `unit`."""
+        values = np.interp(unit, self.heights, _bent(self.knots, self.bend))
+        if self.bend is None:
+            return np.asarray(values)
+        values = (self.bend[0] + self.bend[1] * np.sinh(values)).clip(self.knots[0], self.knots[-1])
+        nearest = self.heights.searchsorted(unit).clip(max=self.heights.size - 1)
+        return np.where(self.heights[nearest] == unit, self.knots[nearest], values)
+
+    def straight(self, values: Array) -> Array:
+        """The line in the user's units, held at the ends, with the variance that ``k1`` has on even values."""
+        low, high = self.knots[[0, -1]]
+        origin, unit = self.line or ((low + high) / 2, high - low or 1.0)
+        return np.asarray((values.clip(low, high) - origin) / unit)
 
     def indicators(self, codes: Array, levels: Array) -> Array:
         """Whether each row is at each level. An unseen level counts as the training mix of levels."""
         return np.where(codes[:, None] == UNSEEN, self.heights[levels.astype(int)], codes[:, None] == levels)
+
+
+def _bent(values: Array, bend: tuple[float, float] | None) -> Array:
+    return values if bend is None else np.asarray(np.arcsinh((values - bend[0]) / bend[1]))
 
 
 def fit_axes(table: Table, weights: Array, scaling: str) -> tuple[Axis, ...]:
@@ -46,14 +79,21 @@ def fit_axis(column: Column, values: Array, weights: Array, scaling: str) -> Axi
     points, shares = distribution(values, weights)
     if points.size == 1:
         return Axis(column, "constant", points, np.array([0.5]))
+    axis = Axis(column, "binary" if points.size == 2 else "continuous", points[[0, -1]], np.array([0.0, 1.0]))
     if points.size == 2 or scaling == "range":
-        return Axis(column, "binary" if points.size == 2 else "continuous", points[[0, -1]], np.array([0.0, 1.0]))
-    knots, heights = _rank_map(points, shares) if scaling == "rank" else _robust_map(points, shares)
-    return Axis(column, "continuous", knots, (heights - heights[0]) / (heights[-1] - heights[0]))
+        return axis
+    axis = _by_rank(axis, points, shares) if scaling == "rank" else _robust(axis, points, shares)
+    if axis.bend is None and axis.knots.size == 2:
+        return axis
+    mean, span = float(shares @ points), points[-1] - points[0]
+    return replace(axis, line=(mean, float(span * np.sqrt(12 * shares @ ((points - mean) / span) ** 2))))
 
 
 def distribution(values: Array, weights: Array) -> tuple[Array, Array]:
     """The distinct values, and each one's share of the weight."""
+    if (weights == weights[0]).all():  # needs only a sort, which is several times faster than its order
+        points, counts = np.unique(values, return_counts=True)
+        return points, counts / values.size
     points, inverse = np.unique(values, return_inverse=True)
     return points, np.bincount(inverse, weights) / weights.sum()
 
@@ -62,27 +102,70 @@ def quantile_index(shares: Array, levels: Array | float) -> Array:
     return np.asarray(np.minimum(np.searchsorted(np.cumsum(shares), np.asarray(levels) - 1e-9), shares.size - 1))
 
 
-def _rank_map(points: Array, shares: Array) -> tuple[Array, Array]:
+def _to_unit(heights: Array) -> Array:
+    return np.asarray((heights - heights[0]) / (heights[-1] - heights[0]))
+
+
+def _by_rank(axis: Axis, points: Array, shares: Array) -> Axis:
     index = np.unique([0, *quantile_index(shares, _RANK_KNOTS), points.size - 1])
-    return points[index], (np.cumsum(shares) - shares / 2)[index]
+    return replace(axis, knots=points[index], heights=_to_unit((np.cumsum(shares) - shares / 2)[index]))
 
 
-def _robust_map(points: Array, shares: Array) -> tuple[Array, Array]:
-    """Linear, unless a tail or a skew would squeeze most rows into a small part of [0, 1].
+def _capped(sizes: Array, most: float) -> Array:
+    """Sizes cut down until none is more than ``most`` of their sum; among only a few, twice an even share."""
+    most = max(most, 2 / (sizes.size + 1))
+    if sizes.max() <= most * sizes.sum():
+        return sizes
+    rising = np.sort(sizes)
+    n_cut = np.arange(1, int(np.ceil(1 / most - 1e-9)))
+    caps = most * np.cumsum(rising)[-1 - n_cut] / (1 - most * n_cut)
+    return np.asarray(np.minimum(sizes, caps[np.argmax(caps >= rising[-1 - n_cut] * (1 - 1e-12))] or np.inf))
 
-    Values beyond the far fences are placed by rank. The rest is blended with ranks if its middle half covers
-    less than a fifth of its range, or if over 1% of the rows lie beyond the fences; at 4% it is all ranks.
+
+def _narrowed(points: Array) -> Array:
+    """Places in [0, 1] for rising points, in proportion apart from the widest gaps."""
+    return _to_unit(np.append(0.0, np.cumsum(_capped(np.diff(points), _WIDEST_GAP))))
+
+
+def _robust(axis: Axis, points: Array, shares: Array) -> Axis:
+    """Straight if that spreads the rows well. Otherwise bent like a logarithm, and with wide gaps narrowed.
+
+    Unlike ranks, this map has a corner only at the ends of a gap, so it adds no kinks or plateaus to a curve.
     """
-    untied = np.minimum(shares, 0.1) / np.minimum(shares, 0.1).sum()  # a spike, as of zeros, is not a skew
-    low, first, third, high = points[quantile_index(untied, np.array([0.1, 0.25, 0.75, 0.9]))]
-    inside = (points >= 2 * low - high) & (points <= 2 * high - low)
-    bottom, top = points[inside][[0, -1]]
-    cover = (third - first) / (top - bottom)
-    if inside.all() and cover >= 0.2:
-        return points[[0, -1]], points[[0, -1]]
-    blend = min(max((0.2 - cover) / 0.15, (shares[~inside].sum() - 0.01) / 0.03, 0.0), 1.0)
-    rank_knots, ranks = _rank_map(points, shares)
-    knots = np.unique([bottom, top, *rank_knots[(rank_knots < bottom) | (rank_knots > top) | (blend > 0)]])
-    ranks = np.interp(knots, points, np.cumsum(shares) - shares / 2)
-    tails = ranks - ranks.clip(*ranks[knots.searchsorted([bottom, top])])
-    return knots, (1 - blend) * ((knots.clip(bottom, top) - bottom) / (top - bottom) + tails) + blend * ranks
+    untied = _capped(shares, _LARGEST_TIE)
+    untied = untied / untied.sum()
+    quartiles = quantile_index(untied, np.array([0.25, 0.75]))
+    if np.ptp(points[quartiles]) >= _WELL_SPREAD * np.ptp(points):
+        return axis
+    bend = _best_bend(points, untied)
+    bent = _bent(points, bend)
+    gaps = np.diff(bent)
+    kept = _capped(gaps, _WIDEST_GAP)
+    heights, wide = _to_unit(np.append(0.0, np.cumsum(kept))), np.flatnonzero(kept < gaps)
+    if np.ptp(heights[quartiles]) < _SQUEEZED:
+        return _by_rank(axis, points, untied)
+    index = np.unique([0, *wide, *(wide + 1), points.size - 1])
+    return replace(axis, knots=points[index], heights=heights[index], bend=bend)
+
+
+def _best_bend(points: Array, shares: Array) -> tuple[float, float] | None:
+    """The bend about either end or the median that makes the values most nearly normal, if one is worth having."""
+    ranks = np.cumsum(shares) - shares / 2
+    index, counts = np.unique(quantile_index(shares, np.linspace(0, 1, _N_QUANTILES)), return_counts=True)
+    sample, scores = points[index], ndtri(ranks[index].clip(1e-9, 1 - 1e-9))
+    scores = scores - np.average(scores, weights=counts)
+
+    def normality(bend: tuple[float, float] | None) -> float:
+        unit = _narrowed(_bent(sample, bend))
+        unit = unit - np.average(unit, weights=counts)
+        return round(float(counts @ (unit * scores) / np.sqrt((counts @ unit**2) * (counts @ scores**2))), 9)
+
+    bends = []
+    for centre in sample[[0, -1, sample.size // 2]]:
+        distances = np.sort(np.abs(sample - centre))[1:]
+        for width in np.geomspace(distances[-1 - distances.size // 10], distances[0], _N_WIDTHS):
+            # Centred beyond an end, the bend is a logarithm; centred inside, it draws in both tails.
+            outward = float(centre == sample[-1]) - float(centre == sample[0])
+            bends.append((float(centre + outward * width), float(width / 10 if outward else width)))
+    best = max(bends, key=normality)
+    return best if normality(best) > normality(None) + _WORTH_BENDING else None

@@ -9,7 +9,7 @@ import numpy as np
 
 from lbp_cvx.checks import one_of, whole_number
 from lbp_cvx.dictionaries.axes import Axis, fit_axes
-from lbp_cvx.dictionaries.kernels import BUILT_IN, Kernel, Spline
+from lbp_cvx.dictionaries.kernels import BUILT_IN, Kernel, Periodic, Spline
 from lbp_cvx.dictionaries.table import Table
 from lbp_cvx.seeds import seed_of, stream
 from lbp_solvers.arrays import Array
@@ -28,6 +28,10 @@ class Layout:
 
     def anchors(self, variable: int) -> Array:
         return self.axes[variable].unit(self.points[:, variable])
+
+    def needs_line(self, variable: int) -> bool:
+        """Whether a straight line in the user's units needs a column of its own, as the map is not straight."""
+        return self.axes[variable].line is not None and not isinstance(self.kernels[variable], Periodic)
 
 
 def lay_out(

@@ -1,12 +1,13 @@
 """Describes a dictionary on a long table to the solver, without building its design."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.dictionaries.kernels import Periodic, Spline
-from lbp_cvx.dictionaries.pieces import Dictionary
+from lbp_cvx.dictionaries.pieces import KERNEL_SHAPES, Dictionary
 from lbp_solvers.arrays import Array
 from lbp_solvers.long import N_POWERS, LongDesign, Piecewise
 
@@ -17,11 +18,15 @@ _MOST_KNOTS = 1000
 def long_design(dictionary: Dictionary, values: Array) -> LongDesign:
     pieces = []
     for term, variables in dictionary.variables.items():
-        part, j = dictionary.only(term), variables[0]
+        part, j, start = dictionary.only(term), variables[0], 1 + dictionary.terms[term].start
+        if len(variables) == 1 and part.pieces[0].factors[0].shape == "straight":  # one interval, with one power
+            line = replace(part, pieces=part.pieces[:1]).matrix(values)[:, 0]
+            pieces.append(Piecewise(start, np.zeros(line.size, dtype=np.int32), line, np.eye(N_POWERS)[None, 1:2]))
+            part, start = replace(part, pieces=part.pieces[1:]), start + 1
         shapes = {factor.shape for piece in part.pieces for factor in piece.factors}
         quartic = isinstance(dictionary.kernels.get(j), Spline | Periodic) and "raw" not in shapes
         if len(variables) == 1 and quartic and part.pieces[-1].factors[0].anchors.size <= _MOST_KNOTS:
-            pieces.append(Piecewise(1 + dictionary.terms[term].start, *_piecewise(part, j, values[:, j])))
+            pieces.append(Piecewise(start, *_piecewise(part, j, values[:, j])))
     return LongDesign((len(values), 1 + dictionary.size), pieces, partial(_evaluate, dictionary, values))
 
 
@@ -41,7 +46,7 @@ def _piecewise(part: Dictionary, j: int, x: Array) -> tuple[Array, Array, Array]
         table = np.zeros((part.size, axis.heights.size, N_POWERS))
         table[:, :, 0] = columns_at(np.arange(float(axis.heights.size)), axis)
         return x.astype(np.int32), np.zeros(x.size), table
-    anchors = [f.anchors for piece in part.pieces for f in piece.factors if f.shape in ("smooth", "sobolev")]
+    anchors = [f.anchors for piece in part.pieces for f in piece.factors if f.shape in KERNEL_SHAPES]
     knots, unit = np.unique(np.concatenate([[0.0, 1.0], *anchors])), axis.unit(x)
     middles, halves = (knots[1:] + knots[:-1]) / 2, np.diff(knots) / 2
     bins = np.searchsorted(knots[1:-1], unit).astype(np.int32)

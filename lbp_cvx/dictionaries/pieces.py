@@ -10,6 +10,9 @@ from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.dictionaries.kernels import Kernel, k1
 from lbp_solvers.arrays import Array
 
+KERNEL_SHAPES = ("smooth", "sobolev")
+"""The shapes of `Factor` that evaluate a kernel at their anchors."""
+
 _CHUNK_CELLS = 2_000_000
 
 
@@ -23,6 +26,7 @@ class Factor:
     ``equal``     ``x == a``; ``unequal`` is its complement
     ``contrast``  ``(x == a) - 1/2``
     ``level``     ``L (x == a) - 1``, for ``L`` levels
+    ``straight``  ``a`` times a line in the user's units
     ``linear``    ``k1(u)``
     ``line``      ``k1(u) k1(a)``
     ``smooth``    ``kernel(u, a)``
@@ -98,6 +102,8 @@ class Dictionary:
         match factor.shape:
             case "raw":
                 return x[:, None]
+            case "straight":
+                return axis.straight(x)[:, None] * anchors
             case "above" | "at_most":
                 return ((x[:, None] > anchors) == (factor.shape == "above")).astype(float)
             case "equal":

@@ -14,11 +14,13 @@ KIND = "tau2"
 
 
 def kernel_dictionary(layout: Layout) -> Dictionary:
-    """``R_alpha(x, x_j*)`` for each term and basis point, as in (3.6)."""
-    pieces = tuple(
-        Piece(term, KIND, tuple(_factor(layout, j) for j in variables)) for term, variables in layout.terms.items()
-    )
-    return Dictionary(layout.axes, pieces, layout.kernels)
+    """``R_alpha(x, x_j*)`` for each term and basis point, as in (3.6). A term's kernel is the sum of its pieces."""
+    pieces = []
+    for term, (j, *others) in layout.terms.items():
+        if not others and layout.needs_line(j):
+            pieces.append(Piece(term, KIND, (Factor(j, "straight", layout.axes[j].straight(layout.points[:, j])),)))
+        pieces.append(Piece(term, KIND, tuple(_factor(layout, k) for k in (j, *others))))
+    return Dictionary(layout.axes, tuple(pieces), layout.kernels)
 
 
 def _factor(layout: Layout, j: int) -> Factor:
@@ -46,6 +48,9 @@ def rkhs_dictionary(layout: Layout, rank: int | None = None) -> Dictionary:
     pieces = []
     for piece in raw.pieces:
         points, (first, *others) = layout.points, piece.factors
+        if first.shape == "straight":
+            pieces.append(replace(piece, factors=(replace(first, anchors=np.ones(1)),)))
+            continue
         if first.shape == "level" and not others:
             # All levels, whether or not a basis point has them.
             levels = np.arange(float(layout.axes[first.variable].heights.size))

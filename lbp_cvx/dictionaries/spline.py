@@ -37,6 +37,10 @@ def _parametric(layout: Layout, j: int) -> Factor | None:
     return Factor(j, "linear", np.zeros(1))
 
 
+def _straight(layout: Layout, j: int) -> Factor | None:
+    return Factor(j, "straight", np.ones(1)) if layout.needs_line(j) else None
+
+
 def _smooth(layout: Layout, j: int) -> Factor | None:
     return Factor(j, "smooth", layout.anchors(j)) if layout.axes[j].kind == "continuous" else None
 
@@ -50,7 +54,7 @@ def _crossed(left: Factor, right: Factor) -> tuple[Factor, Factor]:
 
 
 def _main_effect(layout: Layout, j: int) -> Iterator[tuple[str, tuple[Factor, ...]]]:
-    for kind, factor in zip(MAIN_KINDS, (_parametric(layout, j), _smooth(layout, j)), strict=True):
+    for kind, factor in (("pi", _straight(layout, j)), ("pi", _parametric(layout, j)), ("s", _smooth(layout, j))):
         if factor:
             yield kind, (factor,)
 
@@ -58,6 +62,8 @@ def _main_effect(layout: Layout, j: int) -> Iterator[tuple[str, tuple[Factor, ..
 def _interaction(layout: Layout, a: int, b: int) -> Iterator[tuple[str, tuple[Factor, ...]]]:
     if (left := _parametric(layout, a)) and (right := _parametric(layout, b)):
         yield "pipi", _crossed(left, right)
+        if layout.needs_line(a) or layout.needs_line(b):
+            yield "pipi", _crossed(_straight(layout, a) or left, _straight(layout, b) or right)
     for one, other in ((a, b), (b, a)):
         if (smooth := _smooth(layout, one)) and (parametric := _parametric(layout, other)):
             if layout.axes[other].kind == "continuous":

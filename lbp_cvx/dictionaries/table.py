@@ -1,9 +1,10 @@
 """Table input: pandas, polars and NumPy become one float matrix, with level codes for categorical columns."""
 
 import re
+import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -121,6 +122,7 @@ def read_table(X: Any, categorical: Any = None) -> Table:
     for j, (name, (_, series)) in enumerate(zip(names, frame.items(), strict=True)):
         if chosen[j] if j in chosen else _is_categorical(name, series):
             columns.append(Column(name, _levels(series)))
+            warn_of_stray_spellings(f"Column {name!r}", columns[j].levels or ())
         else:
             columns.append(Column(name))
         values[:, j] = encode_column(columns[j], series)
@@ -188,6 +190,33 @@ def _levels(series: pd.Series) -> tuple[Any, ...]:
     return tuple(sorted({plain(v) for v in series.dropna().unique()}, key=lambda v: (isinstance(v, str), v)))
 
 
+def _spelling(level: str) -> str:
+    """Text without its case, spacing, invisible marks, final full stop and Unicode form."""
+    folded = unicodedata.normalize("NFKC", level).casefold()
+    return "".join(c for c in folded if not c.isspace() and unicodedata.category(c) != "Cf").rstrip(".")
+
+
+def _alike(levels: Iterable[Any]) -> list[list[Any]]:
+    """The sets of levels that differ only in their spelling."""
+    groups: dict[str, list[Any]] = {}
+    for level in levels:
+        groups.setdefault(_spelling(str(level)), []).append(level)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def warn_of_stray_spellings(owner: str, levels: Iterable[Any]) -> None:
+    if groups := _alike(levels):
+        # Escapes tell apart levels that would print the same.
+        shown = [
+            map(ascii if len({unicodedata.normalize("NFKC", str(v)) for v in g}) < len(g) else repr, g) for g in groups
+        ]
+        warnings.warn(
+            f"{owner} has levels that differ only in case, spacing, a full stop or Unicode form: "
+            f"{'; '.join(map(' and '.join, shown[:10]))}. They are fitted as different levels. Merge any that are one.",
+            stacklevel=2,
+        )
+
+
 def encode_column(column: Column, values: Any) -> Array:
     """Floats for a continuous column; codes, NaN or `UNSEEN` for a categorical one."""
     series = values if isinstance(values, pd.Series) else pd.Series(values)
@@ -208,6 +237,11 @@ def encode_column(column: Column, values: Any) -> Array:
             f"Column {column.name!r} contains infinity in {np.isinf(array).sum()} rows. Remove or replace them."
         )
     return np.asarray(array)
+
+
+def require_filled(names: list[str], columns: Iterable[Array]) -> None:
+    if empty := [name for name, column in zip(names, columns, strict=True) if np.isnan(column).all()]:
+        raise ValueError(f"Every value is missing (NaN) in {listing(empty)}. Drop or fill such a column.")
 
 
 def require_complete(names: list[str], values: Array, remedy: str = "Drop or fill those rows.") -> None:

@@ -1,5 +1,6 @@
 """What the six estimators share: fitting all at once, prediction, and feature selection."""
 
+import re
 from dataclasses import dataclass
 from inspect import cleandoc
 from os import PathLike
@@ -80,7 +81,7 @@ class Estimator(TransformerMixin, BaseEstimator):
     n_jobs: int | None = None
     verbose: Any = True
 
-    _default_criterion: ClassVar[str] = "gacv"
+    _default_criterion: ClassVar[str | None] = None
     _classifier: ClassVar[bool]
 
     def _family_options(self) -> dict[str, Any]:
@@ -141,9 +142,11 @@ class Estimator(TransformerMixin, BaseEstimator):
         """``cv`` as a number of folds, or as fold labels for the rows in use."""
         cv = self.cv
         if hasattr(cv, "split") and not isinstance(cv, str):
-            return labels_of_splits(cv.split(data.y[:, None], data.y), data.y.size)
+            if not hasattr(cv, "test_fold"):
+                return labels_of_splits(cv.split(data.y[:, None], data.y), data.y.size)
+            cv = list(cv.split())  # predefined folds refer to the rows as they were given
         if isinstance(cv, list | tuple) and cv and isinstance(cv[0], tuple | list):
-            cv = labels_of_splits(cv, data.rows.size)
+            cv = labels_of_splits(cv, data.rows.size, data.rows)
         return np.asarray(cv)[data.rows] if np.shape(cv) == data.rows.shape else cv
 
     def _tune(
@@ -242,9 +245,14 @@ class Estimator(TransformerMixin, BaseEstimator):
 
 
 def documented(cls: Any) -> Any:
-    """Adds what the private base classes say of their parameters to a public estimator's docstring."""
-    bases = [base for base in cls.__mro__[1:] if base.__module__.startswith("lbp_cvx.") and base.__doc__]
-    cls.__doc__ = "\n\n".join(cleandoc(owner.__doc__ or "") for owner in [cls, *bases])
+    """Gives a public estimator one docstring, with the sections of its private base classes merged into its own."""
+    sections: dict[str, list[str]] = {"Parameters": [], "Attributes": []}
+    for base in cls.__mro__[1:]:
+        text = cleandoc(base.__doc__ or "") if base.__module__.startswith("lbp_cvx.") else ""
+        for title, body in re.findall(r"^(\w+)\n-+\n(.*?)(?=\n\n\w+\n-+\n|\Z)", text, re.MULTILINE | re.DOTALL):
+            sections[title].append(body)
+    merged = ("\n".join([title, "-" * len(title), *bodies]) for title, bodies in sections.items())
+    cls.__doc__ = "\n\n".join([cleandoc(cls.__doc__ or ""), *merged])
     return cls
 
 

@@ -63,7 +63,8 @@ class COSSOEstimator(SmoothEstimator):
 
     def _garrote(self, data: Training, seed: int, layout: dict[str, Any]) -> Tuned:
         for name in ("penalty", "constraints", "solver", "solver_options", "tie", "criterion"):
-            if getattr(self, name) not in (None, "lbp", "cv"):
+            value = getattr(self, name)
+            if value is not None and (name, value) not in (("solver", "lbp"), ("criterion", "cv")):
                 raise ValueError(
                     f"algorithm='garrote' is a fixed procedure and takes no {name}. Use 'adaptive' or 'convex'."
                 )

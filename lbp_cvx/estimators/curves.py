@@ -27,7 +27,7 @@ def _variable_grid(model: Fitted, variable: int, size: int) -> pd.Index:
         return pd.Index(axis.column.levels, dtype=object, name=axis.column.name)
     if not axis.knots.size:
         raise ValueError(f"{axis.column.name!r} is in no smooth term, so the saved model does not have its range.")
-    spaced = np.interp(np.linspace(0, 1, size), axis.heights, axis.knots) if axis.kind == "continuous" else axis.knots
+    spaced = axis.at(np.linspace(0, 1, size)) if axis.kind == "continuous" else axis.knots
     return pd.Index(np.unique([*spaced, *axis.knots]), name=axis.column.name)
 
 

@@ -46,7 +46,13 @@ class Classifier(ClassifierMixin):
 
 @options
 class Regressor(RegressorMixin):
-    """Any family; ``family`` and ``shape`` are as in `LBPProblem`."""
+    """Any family.
+
+    Parameters
+    ----------
+    family, shape
+        As in `LBPProblem`.
+    """
 
     family: Any = "gaussian"
     shape: float | None = None

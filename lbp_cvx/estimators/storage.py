@@ -15,12 +15,12 @@ import pandas as pd
 
 from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.dictionaries.kernels import BUILT_IN
-from lbp_cvx.dictionaries.pieces import Dictionary, Factor, Piece
+from lbp_cvx.dictionaries.pieces import KERNEL_SHAPES, Dictionary, Factor, Piece
 from lbp_cvx.dictionaries.table import Column
 from lbp_cvx.estimators.fitted import Fitted
 from lbp_cvx.problems.penalties import elastic_net, group, l1, sparse_group
 
-FORMAT, VERSION = "lbp-cvx model", 1
+FORMAT, VERSION = "lbp-cvx model", 2
 
 _KERNEL_NAMES = {cls: name for name, cls in BUILT_IN.items()}
 _PENALTIES = {penalty.__name__: penalty for penalty in (elastic_net, group, l1, sparse_group)}
@@ -120,8 +120,8 @@ def _decode_index(body: dict[str, Any]) -> pd.Index | None:
 def _encode_model(model: Fitted) -> dict[str, Any]:
     function = model.function
     factors = [factor for piece in function.pieces for factor in piece.factors]
-    scaled = {f.variable for f in factors if f.shape in ("linear", "line", "smooth", "sobolev")}
-    kernels = {f.variable: function.kernels[f.variable] for f in factors if f.shape in ("smooth", "sobolev")}
+    scaled = {f.variable for f in factors if f.shape in ("straight", "linear", "line", *KERNEL_SHAPES)}
+    kernels = {f.variable: function.kernels[f.variable] for f in factors if f.shape in KERNEL_SHAPES}
     for j, kernel in kernels.items():
         if type(kernel) not in _KERNEL_NAMES:
             raise ValueError(
@@ -136,6 +136,8 @@ def _encode_model(model: Fitted) -> dict[str, Any]:
             "kind": axis.kind,
             "knots": axis.knots.tolist() if j in scaled else [],
             "heights": axis.heights.tolist() if j in scaled or (j in used and axis.column.levels) else [],
+            "bend": axis.bend if j in scaled else None,
+            "line": axis.line if j in scaled else None,
             "kernel": _encode(kernels.get(j)),
         }
         for j, axis in enumerate(function.axes)
@@ -166,6 +168,7 @@ def _decode_model(body: dict[str, Any]) -> Fitted:
             c["kind"],
             np.array(c["knots"]),
             np.array(c["heights"]),
+            *(tuple(c[key]) if c.get(key) else None for key in ("bend", "line")),  # format 1 has neither
         )
         for c in body["columns"]
     )
@@ -227,7 +230,7 @@ def read(path: str | PathLike[str], classes: Mapping[str, type]) -> Any:
             f"{path} has format version {document['version']}, which is newer than the version {VERSION} that this "
             "lbp-cvx reads. Upgrade lbp-cvx."
         )
-    if not ours or document["version"] != VERSION or document.get("sha256") != _checksum(document.get("content")):
+    if not ours or document["version"] < 1 or document.get("sha256") != _checksum(document.get("content")):
         raise ValueError(f"{damaged}: its checksum does not match. Restore it from a copy, or save the model again.")
     try:
         content = document["content"]

@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
 from lbp_cvx import checks
-from lbp_cvx.dictionaries.table import Table, read_table, require_complete
+from lbp_cvx.dictionaries.table import Table, read_table, require_complete, require_filled, warn_of_stray_spellings
 from lbp_solvers.arrays import Array
 
 
@@ -63,15 +63,20 @@ def read_training(
 
     others = np.column_stack([np.where(pd.isna(response), np.nan, 0.0), offsets])
     incomplete = rows & (np.isnan(others).any(axis=1) | np.isnan(table.values).any(axis=1))
+    require_filled([*table.names, "y", "offset"], (column[rows] for column in (*table.values.T, *others.T)))
     if missing == "error" and incomplete.any():
         remedy = "Fill them, or set missing='drop' to leave those rows out."
         require_complete([*table.names, "y", "offset"], np.column_stack([table.values, others])[rows], remedy)
     rows &= ~incomplete
     if rows.sum() < 2:
-        raise ValueError(f"fit needs at least 2 complete rows of positive weight, but X has {rows.sum()} sample(s).")
+        shortage = f"fit needs at least 2 complete rows of positive weight, but X has {rows.sum()} sample(s)."
+        require_complete(table.names, table.values, f"{shortage} Drop the emptiest columns.")
+        raise ValueError(shortage)
     if incomplete.any():
         warnings.warn(f"Dropped {incomplete.sum()} of {n_rows} rows for missing values.", stacklevel=4)
     classes, numeric = _two_classes(response[rows]) if classifier else (None, response[rows])
+    if classes is not None:
+        _warn_of_declared_order(y, classes)
     return Training(
         table if rows.all() else table.rows(rows),
         numeric,
@@ -94,15 +99,36 @@ def warn_of_sampling_weights(weights: Array) -> None:
         )
 
 
-def labels_of_splits(splits: Any, n_rows: int) -> Array:
-    """Each row's fold, from pairs of training and test rows."""
-    labels, tested = np.zeros(n_rows, dtype=np.int64), np.zeros(n_rows, dtype=np.int64)
+def labels_of_splits(splits: Any, n_rows: int, used: Array | slice = slice(None)) -> Array:
+    """Each row's fold, from pairs of training and test rows. Rows that are not ``used`` may be in any or none."""
+    labels, tested, sound = np.zeros(n_rows, dtype=np.int64), np.zeros(n_rows, dtype=np.int64), True
     for fold, (train, test) in enumerate(splits):
+        seen = np.zeros(n_rows, dtype=np.int64)
+        try:
+            seen[train] += 1
+            seen[test] += 1
+        except IndexError:
+            raise ValueError(f"cv names rows that X, with {n_rows} rows, does not have.") from None
         labels[test] = fold
-        tested[test] += 1 if len(train) + len(test) == n_rows else 2
-    if (tested != 1).any():
+        tested[test] += 1
+        sound &= bool((seen[used] == 1).all())
+    if not sound or (tested[used] != 1).any():
         raise ValueError("cv must test every row once and train on all the others, as KFold does.")
     return labels
+
+
+def _warn_of_declared_order(y: Any, classes: Array) -> None:
+    """The event is the later of the sorted labels, as scikit-learn's metrics assume, whatever order y declares."""
+    y = y.squeeze("columns") if isinstance(y, pd.DataFrame) else y
+    dtype = getattr(y, "dtype", None)
+    if getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum":
+        declared = [level for level in dtype.categories.to_list() if level in classes.tolist()]  # type: ignore[union-attr]
+        if declared != classes.tolist():
+            warnings.warn(
+                f"y declares the order {checks.listing(declared)}, but the event is the later in sorted order, "
+                f"{classes.tolist()[1]!r}. To model {declared[1]!r}, pass y == {declared[1]!r}.",
+                stacklevel=4,
+            )
 
 
 def _labels(y: Any, n_rows: int) -> Array:
@@ -124,6 +150,7 @@ def _two_classes(labels: Array) -> tuple[Array, Array]:
     if labels.dtype.kind == "c" or (labels.dtype.kind == "f" and np.isinf(labels).any()):
         raise ValueError("y contains infinity or complex numbers. Remove or replace them.")
     classes = np.unique(labels)
+    warn_of_stray_spellings("y", classes.tolist() if labels.dtype.kind in "OU" else ())
     if classes.size == 1:
         raise ValueError(f"y has only one class, {classes.tolist()[0]!r}. Both outcomes must occur.")
     if classes.size > 2 and labels.dtype.kind == "f" and (classes != classes.round()).any():

@@ -1,11 +1,13 @@
 """Every use of CVXPY beyond its public interface."""
 
+from copy import deepcopy
 from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
@@ -54,6 +56,49 @@ class Weight(cp.Parameter):
         if isinstance(value, float) and value >= 0 and self.attributes["nonneg"] and not self.shape:
             return np.array(value)
         return super()._validate_value(value, *args, **options)
+
+
+def has_distinct_ids(pieces: list[Any]) -> bool:
+    """Whether no two leaves, atoms or constraints share an id. CVXPY's later ids are moved past all of them.
+
+    Each process numbers its own, so one that was unpickled can have the id of one that is made here.
+    """
+    owners: dict[int, set[int]] = {}
+    while pieces:
+        for piece in pieces:
+            if hasattr(piece, "id"):
+                owners.setdefault(piece.id, set()).add(id(piece))
+        pieces = list({id(arg): arg for piece in pieces for arg in piece.args}.values())
+    ID_COUNTER.count = max(ID_COUNTER.count, max(owners, default=0) + 1)
+    return all(len(objects) == 1 for objects in owners.values())
+
+
+class Outcome:
+    """What a solve left in a problem, by position, so that it can be given to one that was declared alike."""
+
+    def __init__(self, problem: cp.Problem) -> None:
+        self._status, self._value, self._stats = problem.status, problem.value, problem._solver_stats
+        values = [variable.value for variable in problem.variables()]
+        self._primal = [None if v is None else (np.flatnonzero(v), np.ravel(v)[np.flatnonzero(v)]) for v in values]
+        self._dual = [deepcopy(constraint.dual_value) for constraint in problem.constraints]
+
+    def restore(self, problem: cp.Problem) -> None:
+        if self._status is None:
+            return
+        for variable, nonzero in zip(problem.variables(), self._primal, strict=True):
+            if nonzero is not None:
+                value = np.zeros(variable.shape)
+                value.flat[nonzero[0]] = nonzero[1]
+                variable.save_value(value)
+        for constraint, dual in zip(problem.constraints, self._dual, strict=True):
+            for variable, value in zip(
+                constraint.dual_variables, dual if isinstance(dual, list) else [dual], strict=False
+            ):
+                variable.save_value(value)
+        primal = {variable.id: variable.value for variable in problem.variables()}
+        duals = {constraint.id: constraint.dual_value for constraint in problem.constraints}
+        problem._solution = Solution(self._status, self._value, primal, duals, {})
+        problem._status, problem._value, problem._solver_stats = self._status, self._value, self._stats
 
 
 def set_value(leaf: cp.Expression, value: Any) -> None:

@@ -65,7 +65,7 @@ class ModelProblem(cp.Problem):
     _step: float = 2**0.5
     """Ratio between neighbouring lambdas on a default path."""
 
-    def _declare(self, declaration: Declaration) -> None:
+    def _declare(self, declaration: Declaration, again: bool = False) -> None:
         sampled, response = declaration.sampled, declaration.response
         self._declaration, self._sampled, self._response = declaration, sampled, response
         self._variable = beta = cp.Variable(sampled.n_free + sampled.size, name="coef")
@@ -83,6 +83,8 @@ class ModelProblem(cp.Problem):
         definition = f == (fitted + response.offset if response.offset.any() else fitted)
         loss = response.family.declare(self.y, f, response.weights / response.weights.sum())
         _require_convex("family", loss)
+        if not internals.has_distinct_ids([loss, self._penalty, *constraints, definition]) and not again:
+            return ModelProblem._declare(self, declaration, again=True)
         super().__init__(cp.Minimize(loss + self._penalty), [*constraints, definition])
         program_of(self).trusted = True
 
@@ -140,10 +142,18 @@ class ModelProblem(cp.Problem):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # CVXPY numbers its leaves by process, so a copy is declared afresh rather than unpickled.
-        return redeclare, self._state()
+        return redeclare, self._state(), internals.Outcome(self)
+
+    def __setstate__(self, outcome: internals.Outcome) -> None:
+        outcome.restore(self)
+
+    def __copy__(self) -> Self:
+        problem = self._variant()
+        internals.Outcome(self).restore(problem)
+        return problem
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return self._variant()
+        return self.__copy__()
 
 
 def redeclare(cls: Any, declaration: Declaration, lambdas: dict[str, Any]) -> Any:

@@ -38,6 +38,8 @@ class Family(ABC):
     name: ClassVar[str]
     nonneg_response: ClassVar[bool] = False
     """Whether the loss is convex only for a nonnegative response."""
+    criterion: ClassVar[str] = "alo"
+    """The default score. GACV averages the leverages, which on skewed columns or counts differ too much."""
 
     @abstractmethod
     def declare(self, y: cp.Expression, f: cp.Expression, weights: Array) -> cp.Expression:
@@ -53,6 +55,11 @@ class Family(ABC):
 
     def value(self, y: Array, f: Array, weights: Array) -> float:
         return self.point(y, f, weights).value
+
+    def price(self, y: Array, f: Array, weights: Array) -> float:
+        """What fitting one idle degree of freedom adds to a score: the dispersion over the number of rows."""
+        point = self.point(y, f, np.ones(y.size))
+        return float(weights @ point.gradient**2 / max(weights @ point.diagonal, 1e-300) / weights.sum())
 
     def mean(self, f: Array) -> Array:
         return f
@@ -118,6 +125,7 @@ class Binomial(Known):
     """Proportions of events, with the numbers of trials as weights."""
 
     name = "binomial"
+    criterion = "gacv"
 
     def form(self, y: Any) -> Form:
         return Form("logistic", linear=-y)
@@ -200,6 +208,7 @@ class Gamma(_LogLink):
     """Variance ``mu^2 / shape``."""
 
     name = "gamma"
+    criterion = "gacv"  # every row carries the same information, and "alo" chases the heavy tail
     nonneg_response = True
     shape: float
 
@@ -246,6 +255,7 @@ class OwnLoss(Family):
     """The user's ``loss(y, f)``, which returns a CVXPY expression with one entry a row."""
 
     name = "custom"
+    criterion = "cv"
     function: Callable[[Any, Any], cp.Expression]
 
     def _rows(self, y: cp.Expression, f: cp.Expression) -> cp.Expression:

@@ -70,7 +70,7 @@ class LPSProblem(ModelProblem):
         coding = code_table(table, response.weights, cuts=cuts, risky=risky, adjust=adjust)
         self._declare(declare_patterns(coding, response, max_order, penalty, constraints, lazy, max_patterns, n_jobs))
 
-    def _declare(self, declaration: Declaration) -> None:
+    def _declare(self, declaration: Declaration, again: bool = False) -> None:
         super()._declare(declaration)
         n_free = declaration.sampled.n_free
         self.adjustment = self._variable[1:n_free] if n_free > 1 else None

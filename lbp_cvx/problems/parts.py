@@ -8,11 +8,15 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from lbp_cvx.checks import listing, unknown
+from lbp_cvx.checks import listing, unknown, whole_number
+from lbp_cvx.dictionaries.pieces import KERNEL_SHAPES
 from lbp_cvx.dictionaries.sampled import Sampled
 from lbp_cvx.dictionaries.table import UNSEEN, encode_column, require_complete
 from lbp_cvx.plugin.internals import Weight
 from lbp_solvers.arrays import Array
+
+_DENSE = 2000  # a spline's dip between points falls with the cube of their distance: here to about 1e-7 of its range
+_CLOSEST = 1e-5  # on [0, 1]; second differences of closer points are mostly rounding
 
 
 class UnknownName(KeyError, ValueError):
@@ -111,8 +115,12 @@ class Parts:
             )
         return matrix @ coef
 
-    def grid(self, term: str, size: int = 40) -> Any:
-        """Values over a main effect's training range, evenly spaced on its [0, 1] scale, or its levels."""
+    def grid(self, term: str, size: int | None = 40) -> Any:
+        """Values over a main effect's training range, evenly spaced on its [0, 1] scale, or its levels.
+
+        ``size=None`` gives every point at which the curve can have a corner, and so many between them that a
+        shape which holds on the grid holds over the whole range.
+        """
         self.terms[term]
         span = self._sampled.terms[term]
         dictionary = self._sampled.take(np.arange(span.start, span.stop))
@@ -122,4 +130,15 @@ class Parts:
         axis = dictionary.axes[variables[0]]
         if axis.column.levels is not None:
             return list(axis.column.levels)
-        return np.unique(np.interp(np.linspace(0, 1, size), axis.heights, axis.knots))
+        unit = np.linspace(0, 1, whole_number("size", size, 1) if size else _DENSE)
+        if size is None:
+            anchors = [f.anchors for piece in dictionary.pieces for f in piece.factors if f.shape in KERNEL_SHAPES]
+            corners = _apart(np.concatenate([axis.heights, *anchors]))
+            unit = np.union1d(corners, unit[np.abs(unit - corners[:, None]).min(axis=0) > _CLOSEST])
+        return np.unique(axis.at(unit))
+
+
+def _apart(places: Array) -> Array:
+    """Places in [0, 1] with its ends, without any that rounding could not tell from its neighbour."""
+    inner = np.unique(places[(places > _CLOSEST) & (places < 1 - _CLOSEST)])
+    return np.concatenate([[0.0], inner[np.diff(inner, prepend=0.0) > _CLOSEST], [1.0]])

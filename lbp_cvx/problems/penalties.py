@@ -65,17 +65,17 @@ def _adaptive_l1(p: Parts, pilot: Any, power: float) -> cp.Expression:
 
 
 def monotone(term: str, *, increasing: bool = True, grid: Any = None) -> Callable[[Parts], list[cp.Constraint]]:
-    """The term's effect rises, or falls, over ``grid``; by default that is 40 values over its range."""
+    """The term's effect rises, or falls, over its whole range, or only from each value in ``grid`` to the next."""
     return partial(_shape, term=term, order=1, sign=1 if increasing else -1, grid=grid)
 
 
 def convex(term: str, *, concave: bool = False, grid: Any = None) -> Callable[[Parts], list[cp.Constraint]]:
-    """The term's effect is convex, or concave, in the user's units over ``grid``."""
+    """The term's effect is convex, or concave, in the user's units: over its whole range, or only at ``grid``."""
     return partial(_shape, term=term, order=2, sign=-1 if concave else 1, grid=grid)
 
 
 def _shape(p: Parts, term: str, order: int, sign: int, grid: Any) -> list[cp.Constraint]:
-    points = np.asarray(p.grid(term) if grid is None else grid)
+    points = np.asarray(p.grid(term, None) if grid is None else grid)
     if grid is not None and points.dtype.kind in "iuf":
         points = np.unique(points)
     if len(points) <= order:

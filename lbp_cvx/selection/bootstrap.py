@@ -37,7 +37,9 @@ def null_model(fit: Fit, accepted: Array) -> tuple[Array, tuple[Array, Array]]:
     response = fit.problem._response
     kept = np.isin(term_of_support(fit), accepted)
     f = fit.block.times(np.where(kept, fit.coef, 0.0)) + response.offset
-    intercept = float(np.average(fit.f - f, weights=response.weights))
+    intercept = float(
+        np.average(fit.f - f, weights=response.family.point(fit.y, fit.f, response.weights).diagonal + 1e-300)
+    )
     if isinstance(response.family, Known):
         loss = response.family.loss(fit.y, response.weights, f)
         intercept = float(fit_glm(np.ones((f.size, 1)), loss, np.array([intercept])).coef[0])

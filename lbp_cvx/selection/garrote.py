@@ -14,7 +14,7 @@ from lbp_cvx.problems.base import Response
 from lbp_cvx.problems.families import Known
 from lbp_cvx.tuning.folds import CrossValidation, FoldFit, fold_labels
 from lbp_cvx.tuning.parallel import progress
-from lbp_cvx.tuning.search import Ladder, Lambdas, Search, Trial
+from lbp_cvx.tuning.search import COLUMNS, Ladder, Lambdas, Search
 from lbp_solvers.arrays import Array
 from lbp_solvers.garrote import GarroteFit, Kernels, fit_garrote
 
@@ -32,8 +32,9 @@ class Garrote:
         if not isinstance(response.family, Known):
             raise ValueError("algorithm='garrote' needs a known family. Use 'adaptive' or 'convex' with your own loss.")
         self.dictionary, self.response, self.family = kernel_dictionary(layout), response, response.family
+        terms = list(map(self.dictionary.only, self.dictionary.terms))
         at_rows, at_basis = (
-            np.array([self.dictionary.piece_matrix(piece, rows) for piece in self.dictionary.pieces])
+            np.array([sum(term.piece_matrix(piece, rows) for piece in term.pieces) for term in terms])
             for rows in (values, layout.points)
         )
         self.kernels = Kernels(at_rows, at_basis)
@@ -57,11 +58,12 @@ class Garrote:
         y, weights = self.response.y, self.response.weights
         flat = self.fit(y, weights, {"lambda0": 1.0, "M": 0.0}).predictor + self.response.offset
         curvature = self.family.point(y, flat, weights / weights.sum()).diagonal
-        return float((curvature @ self.kernels.plain[0] ** 2).sum()) / len(self.dictionary.pieces) or 1.0
+        return float((curvature @ self.kernels.plain[0] ** 2).sum()) / len(self.dictionary.terms) or 1.0
 
     def coefficients(self, fit: GarroteFit) -> Array:
         """The fit's coefficients on the columns of `dictionary`."""
-        return np.outer(fit.theta, self.kernels.root @ fit.coef).ravel()
+        theta = fit.theta[self.dictionary.term_of[self.dictionary.edges[:-1]]]
+        return np.outer(theta, self.kernels.root @ fit.coef).ravel()
 
 
 def tune_garrote(
@@ -74,7 +76,7 @@ def tune_garrote(
 
         def search(*ladders: Ladder) -> Search:
             scorer = CrossValidation(response, garrote.fit_fold, labels, n_jobs)
-            return Search(list(ladders), scorer, bar, most_df=np.inf, batch=2)
+            return Search(list(ladders), scorer, bar, batch=2)
 
         if "lambda0" in grid:
             (first := search(Ladder(("lambda0",), grid["lambda0"]))).grid()
@@ -82,14 +84,14 @@ def tune_garrote(
             (first := search(Ladder.around(("lambda0",), garrote.typical_lambda0(), 3.0))).descend()
         # The score is ragged in M, so a walk would stop early: every value is tried.
         lambda0 = Ladder(("lambda0",), np.array([first.lambdas(first.best())["lambda0"]]))
-        budgets = np.sort(grid["M"]) if "M" in grid else _budgets(len(garrote.dictionary.pieces))
+        budgets = np.sort(grid["M"]) if "M" in grid else _budgets(len(garrote.dictionary.terms))
         (second := search(lambda0, Ladder(("M",), budgets))).grid()
     chosen = second.lambdas(second.best())
     fit = garrote.fit(response.y, response.weights, chosen)
     if not fit.converged:
         message = "The garrote iteration did not settle. Use algorithm='adaptive', which solves a convex problem."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
-    return chosen, fit, pd.concat([first.table(), second.table()], ignore_index=True)[["lambda0", "M", *Trial._fields]]
+    return chosen, fit, pd.concat([first.table(), second.table()], ignore_index=True)[["lambda0", "M", *COLUMNS]]
 
 
 def _budgets(n_terms: int) -> Array:

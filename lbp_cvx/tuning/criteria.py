@@ -17,8 +17,8 @@ CRITERIA = ("gacv", "bgacv", "acv", "alo", "ran_gacv", "ckl", "cv")
 def fit_scorer(slices: Slices, criterion: str, truth: Any, n_probes: int, random_state: Any) -> Scorer:
     """A scorer for any criterion but cross-validation."""
     score: Callable[[Fit], Score]
+    response = slices.problem._response
     if criterion == "ckl":
-        response = slices.problem._response
         mean = checks.numbers("truth", truth, response.y.size)
         if response.family.name in ("bernoulli", "binomial") and not 0 <= mean.min() <= mean.max() <= 1:
             raise ValueError("truth must be the true mean of y, a probability here, not the true logit.")
@@ -37,7 +37,10 @@ def fit_scorer(slices: Slices, criterion: str, truth: Any, n_probes: int, random
             fit = slices.solve(lambdas)
             if fit.usable and fit.solution is None and not slices.conic and criterion != "ckl":
                 yield Trial(np.inf, np.nan, "no sensitivity")
+            elif fit.usable:
+                price = response.family.price(fit.y, fit.f, response.weights)
+                yield Trial(*score(fit), fit.status, price, fit.is_complete(), (fit.index, fit.coef))
             else:
-                yield Trial(*score(fit), fit.status) if fit.usable else Trial(np.inf, np.nan, fit.status)
+                yield Trial(np.inf, np.nan, fit.status)
 
     return scorer

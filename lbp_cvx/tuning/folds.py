@@ -23,6 +23,7 @@ class FoldFit(NamedTuple):
     f: Array | None
     status: str
     start: Any
+    complete: bool = True
 
 
 FoldFitter = Callable[[int, Array, Any, Lambdas], FoldFit]
@@ -56,16 +57,17 @@ class CrossValidation:
         self._starts = [start for start, _ in results]
         for folds in zip(*(trials for _, trials in results), strict=True):
             status = next((fold.status for fold in folds if fold.status != "optimal"), "optimal")
-            yield Trial(sum(fold.score for fold in folds), np.nan, status)
+            yield folds[0]._replace(score=sum(fold.score for fold in folds), status=status)
 
     def _run(self, batch: Sequence[Lambdas], folds: Sequence[int]) -> Iterator[tuple[Any, list[Trial]]]:
         y, family, weights = self._response.y, self._response.family, self._response.weights
         for fold in folds:
             held, start, trials = self._held[fold], self._starts[fold], []
             for lambdas in batch:
-                f, status, start = self._fitter(fold, weights * ~held, start, lambdas)
+                f, status, start, complete = self._fitter(fold, weights * ~held, start, lambdas)
                 loss = np.inf if f is None else family.value(y[held], f[held], weights[held] / weights.sum())
-                trials.append(Trial(loss, np.nan, status))
+                price = 0.0 if f is None else family.price(y, f, weights)
+                trials.append(Trial(loss, np.nan, status, price, complete))
             yield start, trials
 
 
@@ -86,4 +88,6 @@ class ProblemFitter:
             self._folds[fold] = Slices(redeclare(cls, training, values), *self._solver)
             self._folds[fold].program.start = start
         fit = self._folds[fold].solve(lambdas)
-        return FoldFit(fit.f if fit.usable else None, fit.status, (fit.index, fit.coef) if fit.usable else start)
+        if not fit.usable:
+            return FoldFit(None, fit.status, start)
+        return FoldFit(fit.f, fit.status, (fit.index, fit.coef), fit.is_complete())

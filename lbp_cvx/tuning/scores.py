@@ -15,6 +15,11 @@ from lbp_cvx.tuning.sensitivity import Sensitivity, known_family
 from lbp_cvx.tuning.slices import Fit, Slices, present_fit
 from lbp_solvers.arrays import Array
 
+_LEAST_LEFT = (
+    0.2  # of one less a row's leverage: leaving out a lone far row is extrapolation, and would swamp the score
+)
+_CAUTION = 1.4  # on the optimism of "alo"
+
 
 class Score(NamedTuple):
     """A score, and the fit's degrees of freedom, ``tr(W H)``."""
@@ -71,14 +76,14 @@ def alo_of(fit: Fit) -> Score:
     family, weights, observed, curvature = _observed(fit)
     rows, shares, leverages = Sensitivity(fit, exact=False)._sampled_leverages()
     f, y, counts, ones = fit.f[rows], fit.y[rows], weights[rows] * shares, np.ones(leverages.size)
-    reach = leverages / np.maximum(1 - leverages * curvature[rows] / np.maximum(weights[rows], 1.0), 1e-9)
+    reach = leverages / np.maximum(1 - leverages * curvature[rows] / np.maximum(weights[rows], 1.0), _LEAST_LEFT)
     # A binomial row is left out one trial at a time.
     units = [(ones, counts * y), (0 * ones, counts * (1 - y))] if isinstance(family, Binomial) else [(y, counts)]
     optimism = sum(
         family.value(unit, f + reach * family.point(unit, f, ones).gradient, count) - family.value(unit, f, count)
         for unit, count in units
     )
-    return Score(observed + 1.4 * optimism / weights.sum(), float(leverages @ (curvature[rows] * shares)))
+    return Score(observed + _CAUTION * optimism / weights.sum(), float(leverages @ (curvature[rows] * shares)))
 
 
 class Probes:

@@ -11,16 +11,34 @@ from lbp_solvers.arrays import Array
 
 
 class Trial(NamedTuple):
+    """A score, and what steers the search.
+
+    ``price`` is about what one idle degree of freedom adds to the score: the unit in which scores are compared.
+    ``complete`` says that no term is left to enter, and ``start`` is where to solve this slice again from.
+    """
+
     score: float
     df: float
     status: str
+    price: float = 0.0
+    complete: bool = True
+    start: Any = None
+
+
+COLUMNS = ("score", "df", "status")
 
 
 Lambdas = dict[str, float]
 Scorer = Callable[[Sequence[Lambdas]], Iterator[Trial]]
 Position = tuple[int, ...]
 
-_ABOVE, _BELOW = 2.0**16, 2.0**-26  # how far a default range reaches from its start
+_ABOVE, _BELOW = 2.0**16, 2.0**-32  # how far a default range reaches from its start
+_ROUNDS = 3  # of walks along each lambda alone
+_PATIENCE, _LONG_PATIENCE = 3, 12  # steps past the best score, with and without a larger model to show for them
+_GROWTH_DF, _GROWTH_SHARE = 6.0, 0.4  # a model has grown once it has this many more degrees of freedom
+_CLEARLY_WORSE = 3.0  # prices: a weak term that enters before a strong one costs less than this
+_FLAT = 0.5  # prices for each halving of a lambda: a gentler slope is a plateau
+_STRIDE = 4  # rungs, on a plateau
 
 
 @dataclass(frozen=True)
@@ -38,11 +56,16 @@ class Ladder:
 
 
 class Search:
-    """Scores positions on the ladders, each at most once, and remembers the trials in order."""
+    """Scores positions on the ladders, each at most once, and remembers the trials in order.
 
-    def __init__(self, ladders: list[Ladder], scorer: Scorer, bar: Any, *, most_df: float, batch: int) -> None:
+    A trial that ``admits`` refuses scores infinity.
+    """
+
+    def __init__(
+        self, ladders: list[Ladder], scorer: Scorer, bar: Any, batch: int, admits: Callable[[Trial], bool] = bool
+    ) -> None:
         self.ladders, self.trials = ladders, dict[Position, Trial]()
-        self._scorer, self._bar, self._most_df, self._batch = scorer, bar, most_df, batch
+        self._scorer, self._bar, self._admits, self._batch = scorer, bar, admits, batch
 
     def lambdas(self, position: Position) -> Lambdas:
         rungs = zip(self.ladders, position, strict=True)
@@ -50,7 +73,8 @@ class Search:
 
     def table(self) -> pd.DataFrame:
         """One row a trial, in the order tried."""
-        return pd.DataFrame([self.lambdas(where) | trial._asdict() for where, trial in self.trials.items()])
+        rows = [self.lambdas(where) | trial._asdict() for where, trial in self.trials.items()]
+        return pd.DataFrame(rows).drop(columns=["price", "complete", "start"])
 
     def best(self) -> Position:
         """The lowest score; of scores equal but for rounding, the first tried."""
@@ -60,7 +84,7 @@ class Search:
     def run(self, positions: Sequence[Position]) -> None:
         new = [position for position in dict.fromkeys(positions) if position not in self.trials]
         for position, trial in zip(new, self._scorer(list(map(self.lambdas, new))) if new else (), strict=True):
-            self.trials[position] = trial._replace(score=np.inf) if trial.df > self._most_df else trial
+            self.trials[position] = trial if self._admits(trial) else trial._replace(score=np.inf)
             self._bar.update()
 
     def grid(self) -> None:
@@ -77,50 +101,73 @@ class Search:
         """Walk all lambdas down together, then each alone, until no move helps."""
         moving = [axis for axis, ladder in enumerate(self.ladders) if ladder.values.size > 1]
         first = tuple(ladder.first for ladder in self.ladders)
-        self._walk(first, moving, -1)
-        self._walk(first, moving, 1)
-        for _ in range(3 if len(moving) > 1 else 0):
+        self._explore(first, moving)
+        for _ in range(_ROUNDS):
             before = self.best()
             for axis in moving:
-                origin = self.best()
-                self._walk(origin, [axis], -1)
-                self._walk(origin, [axis], 1)
+                self._explore(self.best(), [axis])
             if self.best() == before:
                 break
 
-    def _walk(self, origin: Position, axes: list[int], direction: int) -> None:
-        """Move along ``axes`` until the score is well past its best. Direction 1 lowers the lambdas."""
-        path = [origin]
-        while True:
-            step = tuple(
-                int(np.clip(rung + direction * (axis in axes), 0, self.ladders[axis].values.size - 1))
-                for axis, rung in enumerate(path[-1])
-            )
-            if step == path[-1]:
-                break
-            path.append(step)
-        self.run(path[:1])
-        best = last = self.trials[origin]
-        worse = settled = 0
-        for k, position in enumerate(path[1:], start=1):
-            if position not in self.trials:
-                self.run(path[k : k + (self._batch if direction > 0 else 1)])
+    def _explore(self, origin: Position, axes: list[int]) -> None:
+        self.run([origin])
+        self._climb(self._path(origin, axes, -1))
+        self._fall(self._path(origin, axes, 1))
+
+    def _path(self, origin: Position, axes: list[int], direction: int) -> list[Position]:
+        """From ``origin`` to the end of the ladders ``axes``. Direction 1 lowers the lambdas."""
+        last = np.array([ladder.values.size - 1 for ladder in self.ladders], dtype=int)
+        move = direction * np.isin(np.arange(last.size), axes)
+        steps = np.arange(last.max(initial=0) + 1)[:, None]
+        return list(dict.fromkeys(map(tuple, (np.array(origin, dtype=int) + steps * move).clip(0, last).tolist())))
+
+    def _climb(self, path: list[Position]) -> None:
+        """Raise lambdas until the score is past its best, or their columns have all left the model."""
+        best = last = self.trials[path[0]]
+        n_worse = 0
+        for position in path[1:]:
+            self.run([position])
             trial = self.trials[position]
-            same = np.isfinite(trial.score) and not (_worse(trial.score, last.score) or _worse(last.score, trial.score))
             if _worse(best.score, trial.score):
-                best, worse = trial, 0
-            elif _worse(trial.score, best.score):
-                worse += 1
-            if direction < 0 and (same or worse >= 3):
-                return
-            scores = [t.score for t in self.trials.values() if np.isfinite(t.score)]
-            slight = not same and bool(scores) and abs(trial.score - last.score) < 1e-4 * (scores[0] - min(scores))
-            settled = settled + 1 if slight else 0  # the lambdas no longer matter
-            # GACV jumps as columns enter, so a few bad steps count only once the model has also grown.
-            grown = not trial.df < best.df + max(6.0, 0.4 * best.df)
-            if direction > 0 and (not np.isfinite(trial.score) or settled >= 3 or worse >= (3 if grown else 12)):
+                best, n_worse = trial, 0
+            n_worse += _worse(trial.score, best.score)
+            if _same(trial, last) or n_worse >= _PATIENCE:
                 return
             last = trial
+
+    def _fall(self, path: list[Position]) -> None:
+        """Lower lambdas until the score is well past its best. A plateau is crossed while a term may still enter."""
+        best, n_worse, n_flat, here = self.trials[path[0]], 0, 0, path[0]
+        while path := path[_STRIDE if n_flat >= _PATIENCE else 1 :]:
+            if path[0] not in self.trials:
+                self.run(path[: 1 if n_flat >= _PATIENCE else self._batch])
+            last, trial = self.trials[here], self.trials[path[0]]
+            if trial.score < best.score:
+                best, n_worse = trial, 0
+            n_worse += _worse(trial.score, best.score)
+            n_flat = (
+                n_flat + 1 if abs(trial.score - last.score) <= _FLAT * trial.price * self._apart(here, path[0]) else 0
+            )
+            settled = n_flat >= _PATIENCE and trial.complete and not _same(trial, last)
+            if settled or not np.isfinite(trial.score) or _well_past(trial, best, n_worse):
+                return
+            here = path[0]
+
+    def _apart(self, high: Position, low: Position) -> float:
+        """How many times the lambda that moves most is halved."""
+        pairs = zip(self.lambdas(high).values(), self.lambdas(low).values(), strict=True)
+        return max(float(np.log2(before / after)) if after else 1.0 for before, after in pairs)
+
+
+def _same(one: Trial, other: Trial) -> bool:
+    return bool(np.isfinite(one.score)) and not (_worse(one.score, other.score) or _worse(other.score, one.score))
+
+
+def _well_past(trial: Trial, best: Trial, n_worse: int) -> bool:
+    """GACV jumps as columns enter, so a few bad steps count only once the model has also grown."""
+    grown = not trial.df < best.df + max(_GROWTH_DF, _GROWTH_SHARE * best.df)  # also where df is not known
+    clearly = trial.score > best.score + _CLEARLY_WORSE * best.price
+    return clearly and n_worse >= (_PATIENCE if grown else _LONG_PATIENCE)
 
 
 def _worse(score: float, than: float) -> bool:

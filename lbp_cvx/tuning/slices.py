@@ -43,6 +43,11 @@ class Fit:
     def usable(self) -> bool:
         return self.status in ("optimal", "optimal_inaccurate")
 
+    def is_complete(self) -> bool:
+        """Whether every term is in the support."""
+        sampled = self.problem._sampled
+        return np.unique(sampled.term_positions(self.labelled()[0])).size == len(sampled.terms)
+
     def labelled(self) -> tuple[Array, Array]:
         """The nonzero coefficients of the dictionary, in the paper's units, and their positions in it."""
         sampled = self.problem._sampled

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -12,12 +13,11 @@ import pandas as pd
 from lbp_cvx import checks
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.problems.base import ModelProblem
-from lbp_cvx.problems.families import Known
 from lbp_cvx.tuning.criteria import CRITERIA, fit_scorer
 from lbp_cvx.tuning.folds import CrossValidation, ProblemFitter, fold_labels
 from lbp_cvx.tuning.parallel import progress
 from lbp_cvx.tuning.ranges import largest_lambdas
-from lbp_cvx.tuning.search import Ladder, Scorer, Search
+from lbp_cvx.tuning.search import Ladder, Scorer, Search, Trial
 from lbp_cvx.tuning.slices import Fit, Slices
 from lbp_solvers.arrays import Array, one_blas_thread
 
@@ -45,7 +45,8 @@ def tune(
     ----------
     problem : LBPProblem, COSSOProblem or LPSProblem
     criterion : "gacv", "bgacv", "acv", "alo", "ran_gacv", "ckl" or "cv"
-        By default GACV, or cross-validation for a problem on the conic route.
+        By default GACV for the Bernoulli, binomial and gamma families, ``"alo"`` for the others, and
+        cross-validation for a problem on the conic route.
     grid : mapping from lambda to values, or values for every lambda, optional
         One value fixes a lambda; a lambda that is not named gets a range from the data. If every lambda has
         values, all combinations are tried, provided that at most two vary or there are at most 2,000.
@@ -96,8 +97,8 @@ def tune_slices(
     ``step`` replaces the problem's ratio between neighbouring lambdas. Without ``publish`` its variables are not set.
     """
     problem = slices.problem
-    known = isinstance(problem._response.family, Known) and not slices.conic
-    criterion = checks.one_of("criterion", ("gacv" if known else "cv") if criterion is None else criterion, CRITERIA)
+    default = "cv" if slices.conic else problem._response.family.criterion
+    criterion = checks.one_of("criterion", default if criterion is None else criterion, CRITERIA)
     if (truth is None) == (criterion == "ckl"):
         raise ValueError("truth, the true mean of y, goes with criterion='ckl'; give both or neither.")
     with one_blas_thread(), progress("tuning", verbose) as bar:
@@ -109,9 +110,8 @@ def tune_slices(
             scorer = CrossValidation(response, ProblemFitter(slices), labels, n_jobs)
         else:
             scorer = fit_scorer(slices, criterion, truth, n_probes, random_state)
-        # Close to interpolation the GACV family is no longer a fair guide.
-        most_df = np.inf if given else max(problem._response.weights.sum() / 2, problem._sampled.n_free + 0.5)
-        search = Search(ladders, scorer, bar, most_df=most_df, batch=3 if criterion == "cv" else 1)
+        admits = bool if given else partial(_is_sound, slices)
+        search = Search(ladders, scorer, bar, 3 if criterion == "cv" else 1, admits)
         sizes = [ladder.values.size for ladder in ladders if ladder.values.size > 1]
         if given and (len(sizes) <= 2 or prod(sizes) <= _LARGEST_GRID):
             search.grid()
@@ -119,8 +119,16 @@ def tune_slices(
             search.descend()
         scores = search.table()
         _check_scores(scores)
+        slices.program.start = search.trials[search.best()].start or slices.program.start
         fit = slices.settle(search.lambdas(search.best()), publish=publish)
     return scores, fit
+
+
+def _is_sound(slices: Slices, trial: Trial) -> bool:
+    """A default range ends close to interpolation, where no score is a fair guide, or where rounding takes over."""
+    problem = slices.problem
+    rounded = trial.status == "optimal_inaccurate" and slices.program.reading.route == "native" and not slices.options
+    return not (rounded or trial.df > max(problem._response.weights.sum() / 2, problem._sampled.n_free + 0.5))
 
 
 def _check_scores(scores: pd.DataFrame) -> None:
