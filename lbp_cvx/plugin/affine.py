@@ -18,6 +18,7 @@ _x = cp.Variable(2)
 ADD, NEGATE, DIVIDE = type(_x + _x), type(-_x), type(_x / 2)
 MULTIPLY, MATMUL, SUM = type(cp.multiply(np.ones(2), _x)), type(np.eye(2) @ _x), type(cp.sum(_x))
 SLICE, GATHER, HSTACK = type(_x[:1]), type(_x[[1, 0]]), type(cp.hstack([_x, _x]))
+INEQUALITY, EQUALITY = type(_x >= 0), type(_x == 0)
 SAME_ENTRIES = {
     type(cp.reshape(_x, (2, 1), order="F")),
     type(cp.Variable((2, 1)).T),

@@ -136,12 +136,20 @@ def set_stats(problem: cp.Problem, name: str, seconds: float, iterations: int | 
     problem._solver_stats = SolverStats(name, seconds, None, iterations, extra)
 
 
+def forget_solver(problem: cp.Problem) -> None:
+    """Drop the Clarabel object that CVXPY keeps, which cannot be copied or pickled and gives no warm start."""
+    problem._solver_cache.pop(cp.CLARABEL, None)
+
+
+CANON_BACKENDS = {value for name, value in vars(cp.settings).items() if name.endswith("_CANON_BACKEND")}
+
+
 class Compiled:
     """A problem in Clarabel's standard form, and the way back from a solution of that form."""
 
-    def __init__(self, problem: cp.Problem) -> None:
+    def __init__(self, problem: cp.Problem, options: dict[str, Any]) -> None:
         self._problem = problem
-        self.data, self._chain, self._inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+        self.data, self._chain, self._inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={}, **options)
         dims = self.data["dims"]
         self.zero, self.nonneg, self.soc = int(dims.zero), int(dims.nonneg), [int(size) for size in dims.soc]
         self.other = dims_to_solver_cones(dims)[bool(self.zero) + bool(self.nonneg) + len(self.soc) :]

@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from lbp_cvx.plugin.affine import Pick, Unreadable, as_array, read_affine
+from lbp_cvx.plugin.affine import INEQUALITY, Pick, Unreadable, as_array, read_affine
 from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.terms import Term, total
 from lbp_cvx.plugin.values import Formula, Inputs, Value, is_exactly, lift, plus, times
@@ -13,7 +13,6 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.designs import ListedDesign
 from lbp_solvers.penalties import DOWN, LINEAR, METRIC, RIDGE, UP, Penalty, RunPenalty, smallest_positive
 
-_INEQUALITY = type(cp.Variable() >= 0)
 _BOTH = slice(UP, DOWN + 1)
 
 
@@ -74,7 +73,7 @@ class PenaltyBuilder:
 
     def take_bound(self, constraint: cp.Constraint) -> bool:
         """A constraint on the signs of coefficients."""
-        if type(constraint) is not _INEQUALITY:
+        if type(constraint) is not INEQUALITY:
             return False
         try:
             side = read_affine(constraint.expr, self._inputs)

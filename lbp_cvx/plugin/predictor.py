@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from lbp_cvx.plugin.affine import Affine, Pick, Product, Unreadable, as_array, read_affine
+from lbp_cvx.plugin.affine import EQUALITY, Affine, Pick, Product, Unreadable, as_array, read_affine
 from lbp_cvx.plugin.terms import Term
 from lbp_cvx.plugin.values import Inputs, Value, lift, plus, times
 from lbp_solvers.arrays import Array
@@ -15,7 +15,6 @@ from lbp_solvers.designs import DenseDesign, Design, SparseDesign
 from lbp_solvers.losses import RowLoss
 
 _LOSS_KINDS = ("logistic", "exp", "square")
-_EQUALITY = type(cp.Variable() == 0)
 
 
 @dataclass(frozen=True)
@@ -97,7 +96,7 @@ def find_definition(problem: cp.Problem, terms: list[Term], inputs: Inputs) -> D
     """The constraint that defines a variable as data times coefficients, if the objective needs that variable."""
     found = []
     for constraint in problem.constraints:
-        if type(constraint) is not _EQUALITY:
+        if type(constraint) is not EQUALITY:
             continue
         for sign, (name, body) in ((1.0, constraint.args), (-1.0, constraint.args[::-1])):
             if not isinstance(name, cp.Variable) or name.shape != body.shape or has_attributes(name):

@@ -11,7 +11,7 @@ from lbp_cvx.plugin.reading import Reading, describe
 from lbp_cvx.plugin.values import now
 from lbp_solvers.arrays import Array, one_blas_thread
 from lbp_solvers.designs import Design, ListedDesign
-from lbp_solvers.iterate import Start
+from lbp_solvers.iterate import Iterate, Start
 from lbp_solvers.newton import MAX_ITERATIONS, TOLERANCE, minimise
 from lbp_solvers.solution import Solution
 
@@ -43,7 +43,7 @@ class Program:
         self.start: Start | None = None
         self.trusted = False
         """Whether the native objective is reported as it is, without CVXPY evaluating the expression again."""
-        self.cone_solution: tuple[Array, Array] | None = None
+        self.cone_solution: tuple[Array, Array, Array] | None = None
 
     @property
     def predictor(self) -> Predictor:
@@ -85,12 +85,16 @@ class Program:
     def _run(self, start: Start | None, tol: float, max_iter: int) -> Solution:
         reading = self.reading
         parts: tuple[Design, Any, Any] = (self.design(), now(reading.loss), now(reading.penalty))
+        if not all(constraint.value() for constraint in reading.fixed if constraint.size):
+            return Iterate(*parts, None).solution("infeasible", np.inf, np.inf, 0)
         if reading.remainder is None:
             return minimise(*parts, start, tol=tol, max_iter=max_iter)
-        from lbp_solvers.hybrid import minimise_with_cones
+        from lbp_solvers.hybrid import MAX_STEPS, minimise_with_cones
 
-        solution, x, dual = minimise_with_cones(*parts, reading.remainder.program(), start, max_iter=min(max_iter, 100))
-        self.cone_solution = x, dual
+        steps = MAX_STEPS if max_iter == MAX_ITERATIONS else max_iter
+        program, rows = reading.remainder.program(), now(reading.remainder.rows)
+        result = minimise_with_cones(*parts, program, rows, start, tol=tol, max_iter=steps)
+        solution, self.cone_solution = result.solution, result[1:]
         return solution
 
     def start_from(self, coef: Array) -> None:

@@ -3,7 +3,7 @@
 Each term and each constraint is either taken by the native solver or handed to CVXPY, so none can be lost.
 """
 
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import cvxpy as cp
 
@@ -35,11 +35,14 @@ class Reading:
         self.constant: Value = 0.0
         self.builder: PenaltyBuilder | None = None
         self.remainder: Remainder | None = None
-        self.reason = _beyond_newton(problem) or self._read(problem)
+        constraints = {id(constraint): constraint for constraint in problem.constraints}.values()
+        self.fixed = [c for c in constraints if not c.variables() or not c.size]
+        """Constraints that no variable can change."""
+        live = [c for c in constraints if c.variables() and c.size]
+        self.reason = _beyond_newton(problem) or self._read(problem, live)
 
-    def _read(self, problem: cp.Problem) -> str | None:
+    def _read(self, problem: cp.Problem, constraints: list[cp.Constraint]) -> str | None:
         terms = list(split(problem.objective.expr, self.sign, self.inputs))
-        constraints = list(problem.constraints)
         used: list[Term] = []
         if definition := find_definition(problem, terms, self.inputs):
             self.predictor = Predictor([definition.affine], definition)
@@ -79,18 +82,28 @@ class Reading:
 
 
 def _beyond_newton(problem: cp.Problem) -> str | None:
+    """Why the problem is for CVXPY alone, whatever its loss."""
     for variable in problem.variables():
         if variable.attributes["integer"] or variable.attributes["boolean"]:
             return f"the variable {variable.name()} is integer"
+        if not variable.size:
+            return f"the variable {variable.name()} is empty"
     if problem.is_mixed_integer():
         return "the problem is mixed-integer"
     for leaf in [*problem.variables(), *problem.parameters(), *problem.constants()]:
         if leaf.is_complex():
             return f"{describe(leaf)} is complex"
-    for constraint in problem.constraints:
-        if isinstance(constraint, cp.FiniteSet):
-            return f"{describe(constraint)} is not convex"
+    for piece in [problem.objective, *problem.constraints]:
+        if isinstance(piece, cp.FiniteSet):
+            return f"{describe(piece)} is not convex"
+        if _nests_a_problem(piece):
+            return f"{describe(piece)} holds a problem or constraints of its own"
     return None
+
+
+def _nests_a_problem(piece: Any) -> bool:
+    """As ``partial_optimize`` and ``indicator`` do."""
+    return any(not isinstance(arg, cp.Expression) or _nests_a_problem(arg) for arg in piece.args)
 
 
 def describe(piece: cp.Expression | cp.Constraint, depth: int = 0) -> str:
@@ -99,7 +112,7 @@ def describe(piece: cp.Expression | cp.Constraint, depth: int = 0) -> str:
         return f"<data {piece.shape}>" if piece.shape else str(piece.value)
     if isinstance(piece, cp.Variable | cp.Parameter):
         return str(piece.name())
-    if depth == 5:
+    if depth == 5 or isinstance(piece, cp.Problem):
         return "..."
     inner = [describe(arg, depth + 1) for arg in piece.args[:3]] + ["..."] * (len(piece.args) > 3)
     return f"{type(piece).__name__}({', '.join(inner)})"

@@ -9,7 +9,7 @@ import numpy as np
 
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals
-from lbp_cvx.plugin.affine import as_array
+from lbp_cvx.plugin.affine import EQUALITY, INEQUALITY, as_array
 from lbp_cvx.plugin.program import Program, program_of
 from lbp_cvx.plugin.values import now
 from lbp_solvers.designs import ListedDesign
@@ -26,49 +26,100 @@ CAUSES = {
 }
 
 
+_SWITCHES = ("gp", "qcp", "nlp", "requires_grad", "enforce_dpp", "ignore_dpp", "bibtex", "solver_verbose")
+"""CVXPY's own options that do nothing when false."""
+_COMPILING = ("enforce_dpp", "ignore_dpp", "canon_backend")
+_ECOS_NAMES = {"max_iter": ("max_iters",), "tol": ("abstol", "reltol", "feastol")}
+_SOLVERS_NAMES = {
+    "CLARABEL": {"tol": ("tol_gap_abs", "tol_gap_rel", "tol_feas")},
+    "SCS": {"max_iter": ("max_iters",), "tol": ("eps_abs", "eps_rel")},
+    "OSQP": {"tol": ("eps_abs", "eps_rel")},
+    "ECOS": _ECOS_NAMES,
+    "ECOS_BB": _ECOS_NAMES,
+}
+"""What other solvers call ``tol`` and ``max_iter``."""
+
+
 def solve(
     problem: cp.Problem,
     solver: str | None = None,
-    *,
     warm_start: bool = True,
     verbose: bool = False,
-    tol: float = TOLERANCE,
+    *,
+    tol: float | None = None,
     max_iter: int | None = None,
     **options: Any,
 ) -> float:
-    """Solve ``problem`` and return its value. ``solver`` and ``options`` apply to the conic route."""
+    """Solve ``problem`` and return its value. ``solver`` is for the conic route; options of its own choose that."""
     began = time.perf_counter()
-    program = program_of(problem)
-    reading = program.reading
-    if solver is not None:
-        require_installed(solver)
-    elif options and reading.route != "conic":
-        raise TypeError(f"method='lbp' has no option {next(iter(options))!r}; it takes tol, max_iter and warm_start.")
-    if not tol > 0 or (max_iter is not None and max_iter < 1):
+    require_installed(solver)
+    if (tol is not None and not tol > 0) or (max_iter is not None and max_iter < 1):
         raise ValueError(f"tol and max_iter must be positive, not {tol!r} and {max_iter!r}.")
+    options = {name: value for name, value in options.items() if value or name not in _SWITCHES}
+    reason = _needs_cvxpy(problem, solver, options)
+    if reason is None:
+        program = program_of(problem)
+        reason = program.reading.reason
+        if program.reading.route != "conic":
+            _apply_options(problem, program, options, warm_start)
+            solution = program.run(tol=tol or TOLERANCE, max_iter=max_iter or MAX_ITERATIONS)
+            if program.reading.route == "native" or solution.status == "optimal" or max_iter or program.is_lazy():
+                publish(problem, program, solution, time.perf_counter() - began)
+                if verbose:
+                    stats = problem.solver_stats.extra_stats
+                    print(f"lbp: {solution.status} after {solution.iterations} steps; {stats}")
+                return float(problem.value)
+            reason = f"{reason}, and the hybrid route ended as {solution.status}"
+        elif program.reading.predictor is not None:
+            program.require_certifiable()
+
+    if solver is None and not (problem.is_mixed_integer() or options.keys() & {"requires_grad", "nlp"}):
+        solver = cp.CLARABEL  # for a quadratic program CVXPY would pick OSQP, which is far less accurate
+    options = _in_solvers_words(solver, tol=tol, max_iter=max_iter) | options
+    _solve_conic(problem, reason, began, solver=solver, warm_start=warm_start, verbose=verbose, **options)
+    return float(problem.value)
+
+
+def _needs_cvxpy(problem: cp.Problem, solver: Any, options: dict[str, Any]) -> str | None:
+    """The option, if any, that only the conic route can honour."""
+    for name in options:
+        if name == "qcp" and problem.is_dcp():
+            continue
+        if name in ("gp", "qcp", "nlp", "requires_grad") or (solver is not None and name not in _COMPILING):
+            return f"the option {name!r} is for CVXPY's own solvers"
+    return None
+
+
+def _apply_options(problem: cp.Problem, program: Program, options: dict[str, Any], warm_start: bool) -> None:
+    """Honour or refuse each option on the native and the hybrid route."""
+    if unknown := [name for name in options if name not in (*_COMPILING, "qcp")]:
+        raise TypeError(
+            f"method='lbp' has no option {unknown[0]!r}; it takes tol, max_iter and warm_start. "
+            "To pass it to another solver, name that solver."
+        )
+    if "enforce_dpp" in options and not problem.is_dpp():
+        raise cp.error.DPPError("The problem is not DPP, and enforce_dpp=True asks that it be.")
+    if options.get("canon_backend") not in (None, *internals.CANON_BACKENDS):
+        raise ValueError(f"canon_backend must be one of {sorted(internals.CANON_BACKENDS)}.")
+    if program.reading.remainder is not None:
+        program.reading.remainder.compile_with({name: options[name] for name in _COMPILING if name in options})
     if not warm_start:
         program.start = None
-    reason = reading.reason
-    if reading.route != "conic":
-        solution = program.run(tol=tol, max_iter=max_iter or MAX_ITERATIONS)
-        if reading.route == "native" or solution.status == "optimal" or max_iter or program.is_lazy():
-            publish(problem, program, solution, time.perf_counter() - began)
-            if verbose:
-                print(f"lbp: {solution.status} after {solution.iterations} steps; {problem.solver_stats.extra_stats}")
-            return float(problem.value)
-        reason = f"{reason}, and the hybrid route ended as {solution.status}"
-    elif reading.predictor is not None:
-        program.require_certifiable()
 
-    if solver is None and not problem.is_mixed_integer():
-        solver = cp.CLARABEL  # for a quadratic program CVXPY would pick OSQP, which is far less accurate
-    if max_iter is not None:
-        options["max_iter"] = max_iter
-    cp.Problem.solve(problem, solver=solver, warm_start=warm_start, verbose=verbose, **options)
-    inner = problem.solver_stats
-    extra = {"route": "conic", "reason": reason, "solver": inner.solver_name, "message": CAUSES.get(problem.status)}
-    internals.set_stats(problem, "lbp (conic)", time.perf_counter() - began, inner.num_iters, extra)
-    return float(problem.value)
+
+def _in_solvers_words(solver: Any, **limits: float | None) -> dict[str, float]:
+    """The limits under the names that the solver knows. One that we have no names for gets ours, to take or refuse."""
+    names = _SOLVERS_NAMES.get(str(solver).upper(), {})
+    return {name: value for ours, value in limits.items() if value is not None for name in names.get(ours, (ours,))}
+
+
+def _solve_conic(problem: cp.Problem, reason: str | None, began: float, **options: Any) -> None:
+    cp.Problem.solve(problem, **options)
+    internals.forget_solver(problem)
+    inner = None if options.get("qcp") and not problem.is_dcp() else problem.solver_stats  # bisection leaves none
+    name, iterations = (inner.solver_name, inner.num_iters) if inner else (options["solver"], None)
+    extra = {"route": "conic", "reason": reason, "solver": name, "message": CAUSES.get(problem.status)}
+    internals.set_stats(problem, "lbp (conic)", time.perf_counter() - began, iterations, extra)
 
 
 def require_installed(solver: Any) -> None:
@@ -118,10 +169,11 @@ def _primal_and_dual(
     primal: dict[int, Any] = {}
     dual: dict[int, Any] = {}
     if reading.remainder is not None and program.cone_solution is not None:
-        reading.remainder.unpack(*program.cone_solution)  # sets the duals of its constraints as well
+        dual = reading.remainder.unpack(*program.cone_solution)
         primal = {variable.id: variable.value for variable in problem.variables()}
     elif reading.builder is not None and reading.builder.bounds:
         dual = _bound_duals(program, solution)
+    dual |= {c.id: np.zeros(c.shape) for c in reading.fixed if type(c) in (EQUALITY, INEQUALITY)}
     coef = np.zeros(predictor.size)
     coef[solution.index] = solution.coef
     for variable in predictor.variables:

@@ -1,12 +1,15 @@
 """The hybrid route's subproblem: a quadratic model of the loss, an l1 term, and a cone program."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import clarabel
 import numpy as np
 from scipy import sparse
+from scipy.optimize import nnls
 from scipy.sparse.linalg import splu
 
 from lbp_solvers.active_set import solve_l1_quadratic
@@ -14,6 +17,10 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.linear import inverse_root
 
 _RIGID = 1e7  # stiffness of an active constraint, against unit curvature of the loss
+_NEGLIGIBLE = 1e-7  # a coefficient that an interior point may have left in place of zero, in the same units
+_NEGLIGIBLE_GROUP = 1e-5  # the same for all of a cone's coefficients together, which chance does not make small
+_FLATTEST = 1e-9  # curvature that the duality gap assumes at least, so that a dual's rounding does not count
+_ATTEMPTS = ((1e-11, 1e-12), (1e-10, 1e-10), (1e-8, 1e-8))  # Clarabel's tolerance and regularisation, best first
 
 
 @dataclass
@@ -22,6 +29,7 @@ class ConeProgram:
 
     The rows hold ``zero`` equalities, ``nonneg`` inequalities, second-order cones of the sizes in ``soc``,
     then the Clarabel cones in ``other``. The first ``n_coef`` entries of ``x`` are the design's coefficients.
+    ``matrix`` is in coordinate form.
     """
 
     quadratic: Any
@@ -38,6 +46,14 @@ class ConeProgram:
         """The subgradient, with respect to the coefficients, that ``dual`` certifies at ``x``."""
         return np.asarray(self.linear + self.quadratic @ x + self.matrix.T @ dual)[: self.n_coef]
 
+    def with_rows(self, matrix: Any, bound: Array) -> "ConeProgram":
+        """The program with ``matrix @ coef <= bound`` as its first inequalities."""
+        old, new = self.matrix, matrix.tocoo()
+        row = np.concatenate([old.row + bound.size * (old.row >= self.zero), new.row + self.zero])
+        entries = np.concatenate([old.data, new.data]), (row, np.concatenate([old.col, new.col]))
+        whole = sparse.coo_array(entries, (old.shape[0] + bound.size, old.shape[1]))
+        return replace(self, matrix=whole, bound=np.insert(self.bound, self.zero, bound), nonneg=self.nonneg + bound.size)
+
 
 class Restriction:
     """A cone program on a working set, rescaled so that no result depends on the user's units.
@@ -48,10 +64,13 @@ class Restriction:
     def __init__(self, program: ConeProgram, index: Array, scale: Array, unit: float) -> None:
         self.program, self.k, self.unit = program, index.size, unit
         self.columns = np.concatenate([index, np.arange(program.n_coef, program.linear.size)])
-        entries = program.matrix[:, self.columns].tocoo()
-        row, column, n_rows = entries.row, entries.col, program.bound.size
-        self.scale = _spread_scale(row, column, np.abs(entries.data), scale, (n_rows, self.columns.size))
-        values = entries.data * self.scale[column]
+        position = np.full(program.linear.size, -1)
+        position[self.columns] = np.arange(self.columns.size)
+        entries, n_rows = program.matrix, program.bound.size
+        kept = (position[entries.col] >= 0) & (program.bound[entries.row] < np.inf)
+        row, column, values = entries.row[kept], position[entries.col[kept]], entries.data[kept]
+        self.scale = _spread_scale(row, column, np.abs(values), scale, (n_rows, self.columns.size))
+        values = values * self.scale[column]
         lengths = np.sqrt(np.bincount(row, values**2, n_rows))
 
         # A linear row that no column of the working set enters would leave the cone without an interior.
@@ -75,6 +94,28 @@ class Restriction:
         if program.quadratic.nnz:
             scaling = sparse.diags_array(self.scale)
             self.quadratic = (scaling @ program.quadratic[:, self.columns][self.columns] @ scaling / unit).tocoo()
+        self.by_rows = self.matrix.tocsr()
+        edges = (self.n_linear + np.cumsum([0, *program.soc])).tolist()
+        self.second_order = list(map(slice, edges, edges[1:]))
+        self.n_plain: int = edges[-1]
+        """The rows before the exponential, power and semidefinite cones."""
+
+    def coef(self, x: Array) -> Array:
+        """The coefficients in ``x``, in the program's own units."""
+        return np.asarray((x * self.scale)[: self.k])
+
+    def on_coefficients(self) -> Array:
+        """The linear rows that coefficients enter and nothing else."""
+        auxiliary = np.bincount(self.matrix.row, self.matrix.col >= self.k, self.bound.size)
+        return np.flatnonzero(((auxiliary == 0) & (np.diff(self.by_rows.indptr) > 0))[: self.n_linear])
+
+    def distance(self, coef: Array) -> float:
+        """How far ``coef`` must move at least to meet those rows."""
+        x = np.zeros(self.scale.size)
+        x[: self.k] = coef / self.scale[: self.k]
+        rows = self.on_coefficients()
+        excess = (self.by_rows @ x - self.bound)[rows]
+        return float(np.where(rows < self.zero, np.abs(excess), excess).max(initial=0.0))
 
 
 def _spread_scale(row: Array, column: Array, size: Array, scale: Array, shape: tuple[int, int]) -> Array:
@@ -92,6 +133,20 @@ def _spread_scale(row: Array, column: Array, size: Array, scale: Array, shape: t
     return scale
 
 
+def run_clarabel(quadratic: Any, linear: Array, matrix: Any, bound: Array, cones: list[Any]) -> Any:
+    """Clarabel's result at the tightest tolerance at which it makes progress."""
+    for tol, regularisation in _ATTEMPTS:
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.max_threads = False, 1
+        settings.static_regularization_constant = regularisation
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
+        settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = 1e-7
+        result = clarabel.DefaultSolver(quadratic, linear, matrix, bound, cones, settings).solve()
+        if str(result.status) not in ("InsufficientProgress", "NumericalError", "MaxIterations"):
+            break
+    return result
+
+
 class ConeStep:
     """``min gradient'd + d' gram d / 2 + l1(start + d)`` plus a restricted cone program, solved by Clarabel."""
 
@@ -106,7 +161,8 @@ class ConeStep:
         self.x = self.origin + np.array(result.x)[: self.origin.size]
         self.slack, self.dual = (np.array(v)[: cone.rows.size] for v in (result.s, result.z))
 
-    def _solve(self, gradient: Array) -> Any:
+    def _solve(self, gradient: Array, zeros: Array | None = None) -> Any:
+        """Clarabel's result for the step, with the coefficients at ``zeros`` held at zero."""
         cone, kinked = self.cone, np.flatnonzero(self.up + self.down)
         n_rows, n_x = cone.matrix.shape
         width, n_kinks = n_x + kinked.size, kinked.size
@@ -136,19 +192,56 @@ class ConeStep:
             *cone.program.other,
             clarabel.NonnegativeConeT(2 * n_kinks),
         ]
-        for tol, regularisation in ((1e-11, 1e-12), (1e-10, 1e-10), (1e-8, 1e-8)):
-            settings = clarabel.DefaultSettings()
-            settings.verbose, settings.max_threads = False, 1
-            settings.static_regularization_constant = regularisation
-            settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
-            settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = 1e-7
-            result = clarabel.DefaultSolver(quadratic, linear, matrix, bound, cones, settings).solve()
-            if str(result.status) not in ("InsufficientProgress", "NumericalError", "MaxIterations"):
-                break
-        return result
+        if zeros is not None:
+            pins = _assemble((zeros.size, width), (np.arange(zeros.size), zeros, np.ones(zeros.size)))
+            matrix, bound = sparse.vstack([matrix, pins], format="csc"), np.append(bound, -self.origin[zeros])
+            cones.append(clarabel.ZeroConeT(zeros.size))
+        return run_clarabel(quadratic, linear, matrix, bound, cones)
 
     def coef(self) -> Array:
-        return np.asarray((self.x * self.cone.scale)[: self.cone.k])
+        return self.cone.coef(self.x)
+
+    def cone_cost(self) -> float:
+        """The cone program's objective, in its own units."""
+        return float((self.cone.linear + self.cone.quadratic @ self.x / 2) @ self.x * self.cone.unit)
+
+    def _rescaled(self, slope: Array) -> Array:
+        return np.asarray(slope * self.cone.scale[: self.cone.k] / self.cone.unit)
+
+    def _model_slope(self) -> Array:
+        return np.asarray(self.gradient + self.gram @ (self.x - self.origin)[: self.cone.k])
+
+    def _cone_slope(self, x: Array) -> Array:
+        return np.asarray(self.cone.linear + self.cone.quadratic @ x + self.cone.matrix.T @ self.dual)
+
+    def model_error(self, slope: Array) -> float:
+        """How far the model's gradient after the step is from the true one, ``slope``."""
+        return float(np.abs(self._rescaled(slope) - self._model_slope()).max())
+
+    def gap(self, x: Array, slope: Array) -> float:
+        """The duality gap at a feasible ``x``, where the smooth part's gradient is ``slope``, in the program's units.
+
+        It is the complementarity, plus what a Newton step on the Lagrangian would gain.
+        """
+        cone, coef = self.cone, x[: self.cone.k]
+        slope = self._rescaled(slope) + self._cone_slope(x)[: cone.k]
+        gram = self.gram + _FLATTEST * np.eye(cone.k)
+        best = solve_l1_quadratic(gram, slope, coef, self.up, self.down)
+        move = best - coef
+        kinks = (self.up + self.down) @ (np.abs(best) - np.abs(coef)) / 2 + (self.up - self.down) @ move / 2
+        gain = -(slope + gram @ move / 2) @ move - kinks
+        return float(max(gain + self.dual @ (cone.bound - cone.by_rows @ x), 0.0) * cone.unit)
+
+    def binding(self, rows: Array) -> Array:
+        """Which of these linear rows of the program bind. Of rows that depend on each other, few are named."""
+        cone = self.cone
+        ours = np.flatnonzero(np.isin(cone.rows, rows) & (self.dual > self.slack))
+        if ours.size:
+            normals = cone.by_rows[ours].toarray().T
+            # Where a term is flat every row binds, but a few of them can bear the whole push.
+            with suppress(RuntimeError):
+                ours = ours[nnls(normals, normals @ self.dual[ours])[0] > 0]
+        return np.isin(rows, cone.rows[ours])
 
     def primal_dual(self) -> tuple[Array, Array]:
         """The cone program's whole ``x`` and its dual, in the program's own units."""
@@ -165,9 +258,10 @@ class ConeStep:
         A second-order cone is two such rows in its Jordan frame, and a third stiffness across them.
         """
         cone, slack, dual = self.cone, self.slack, self.dual
-        matrix, start = cone.matrix.tocsr(), cone.n_linear
+        matrix, start, direct = cone.by_rows, cone.n_linear, cone.on_coefficients()
         stiffness = _ratio(dual[:start], slack[:start])
         stiffness[: cone.zero] = _RIGID
+        stiffness[direct] = 0.0
         blocks = [sparse.diags_array(stiffness)] if start else []
         for size in cone.program.soc:
             s, z = slack[start : start + size], dual[start : start + size]
@@ -188,28 +282,64 @@ class ConeStep:
             inner, across = whole[k:, k:], whole[k:, :k].toarray()
             inner = inner + sparse.diags_array(1e-14 * inner.diagonal() + 1e-14)
             bend -= across.T @ splu(inner.tocsc()).solve(across)
-        return np.asarray(bend + bend.T) / 2
+        return np.asarray(bend + bend.T) / 2 + self._bend_of_rows(direct)
 
-    def polish(self) -> None:
-        """Turn the interior point's near-zeros into exact zeros, by the optimality conditions."""
-        cone, k = self.cone, self.cone.k
-        matrix = self.gram + self._bend
+    def _bend_of_rows(self, rows: Array) -> Array:
+        """Two active rows that are nearly parallel are rigid across each other too, so directions are capped."""
+        stiffness = _ratio(self.dual[rows], self.slack[rows], _RIGID**2)
+        stiffness[rows < self.cone.zero] = _RIGID**2
+        normals = self.cone.by_rows[rows][:, : self.cone.k].toarray()
+        bend, used = np.zeros((self.cone.k,) * 2), np.flatnonzero(normals.any(axis=0))
+        if used.size:
+            _, sizes, axes = np.linalg.svd(np.sqrt(stiffness)[:, None] * normals[:, used], full_matrices=False)
+            bend[np.ix_(used, used)] = axes.T * np.minimum(sizes**2, _RIGID) @ axes
+        return bend
+
+    def candidates(self) -> Iterator[Array]:
+        """Points to return in place of the interior one, whose near-zeros are not exact; the boldest first."""
+        for x in (self._snapped(self._polished()), self._snapped(self.x)):
+            if self._keeps_other_cones(x):
+                yield x
+            if (zeros := np.flatnonzero(x[: self.cone.k] == 0)).size:
+                result = self._solve(self.gradient, zeros)  # the others make up for the zeros
+                if "Solved" in str(result.status):
+                    x = self.origin + np.array(result.x)[: x.size]
+                    x[zeros] = 0.0
+                    yield x
+        yield self.x
+
+    def _polished(self) -> Array:
+        """The l1 subproblem solved exactly, with the cone program as its slope and bend."""
+        x, k = self.x.copy(), self.cone.k
         if self.up.any() or self.down.any():
-            slope = (cone.linear + cone.quadratic @ self.x + cone.matrix.T @ self.dual)[:k]
-            slope += self.gradient + self.gram @ (self.x - self.origin)[:k]
-            stiff = matrix + np.diag(1e-14 * matrix.diagonal())
-            polished = solve_l1_quadratic(stiff, slope, self.x[:k], self.up, self.down)
-            move = np.concatenate([polished - self.x[:k], np.zeros(self.x.size - k)])
-            if move[:k] @ matrix @ move[:k] <= 1e-8 and not self._breaks_a_cone(move):
-                self.x = self.x + move
-        support = np.flatnonzero(self.x[:k])
-        freedom = (inverse_root(matrix[np.ix_(support, support)]) ** 2).sum(axis=1)
-        self.x[support[(freedom < 1e-3) & (np.abs(self.x[support]) < 1e-7)]] = 0.0
+            matrix, slope = self.gram + self._bend, self._model_slope() + self._cone_slope(x)[:k]
+            stiff = matrix + np.diag(1e-14 * np.maximum(matrix.diagonal(), 1.0))
+            x[:k] = solve_l1_quadratic(stiff, slope, x[:k], self.up, self.down)
+        return x
 
-    def _breaks_a_cone(self, move: Array) -> bool:
+    def _snapped(self, x: Array) -> Array:
+        """``x`` without the negligible groups, and the negligible coefficients that something holds in place."""
+        cone, x = self.cone, x.copy()
+        coef, rows = x[: cone.k], cone.by_rows
+        in_live_group = np.zeros(cone.k, dtype=bool)
+        for span in cone.second_order:
+            members = rows.indices[rows.indptr[span.start] : rows.indptr[span.stop]]
+            members = members[members < cone.k]
+            if np.abs(coef[members]).max(initial=0.0) < _NEGLIGIBLE_GROUP and not cone.bound[span][1:].any():
+                coef[members] = 0.0
+            elif members.size == span.stop - span.start - 1:
+                in_live_group[members] = True
+        support = np.flatnonzero(coef)
+        freedom = (inverse_root((self.gram + self._bend)[np.ix_(support, support)]) ** 2).sum(axis=1)
+        held = (freedom < 1e-3) | ((self.up + self.down)[support] > 0)
+        size = np.abs(coef[support]) * np.where(in_live_group[support], 1e3, 1.0)
+        coef[support[held & (size < _NEGLIGIBLE)]] = 0.0
+        return x
+
+    def _keeps_other_cones(self, x: Array) -> bool:
         """The exotic cones have no stiffness in the polish, so it must not move their rows much."""
-        start = self.cone.n_linear + sum(self.cone.program.soc)
-        return bool(self.cone.program.other) and np.abs((self.cone.matrix @ move)[start:]).max() > 1e-7
+        moved = (self.cone.by_rows @ (x - self.x))[self.cone.n_plain :]
+        return bool(np.abs(moved).max(initial=0.0) <= _NEGLIGIBLE)
 
     def inverse_root(self, support: Array) -> Array:
         """As `Solution.inverse_root`. Exponential, power and semidefinite cones are probed by re-solving."""
@@ -226,8 +356,8 @@ class ConeStep:
         return np.asarray(root * self.cone.scale[support, None] / np.sqrt(self.cone.unit))
 
 
-def _ratio(dual: Any, slack: Any) -> Any:
-    return np.clip(np.maximum(dual, 0.0) / np.maximum(slack, 1e-100), 0.0, _RIGID)
+def _ratio(dual: Any, slack: Any, most: float = _RIGID) -> Any:
+    return np.clip(np.maximum(dual, 0.0) / np.maximum(slack, 1e-100), 0.0, most)
 
 
 def _assemble(shape: tuple[int, int], *triplets: tuple[Array, Array, Array]) -> Any:

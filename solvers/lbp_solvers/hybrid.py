@@ -1,4 +1,4 @@
-"""The hybrid solver: Newton's method on a working set outside, a cone program inside."""
+"""The hybrid solver: Newton's method on working sets of columns and rows outside, a cone program inside."""
 
 from typing import NamedTuple
 
@@ -7,21 +7,31 @@ import numpy as np
 from lbp_solvers.arrays import Array
 from lbp_solvers.cones import ConeProgram, ConeStep, Restriction
 from lbp_solvers.designs import Design
+from lbp_solvers.feasibility import restore
 from lbp_solvers.iterate import Iterate, Start
 from lbp_solvers.losses import Loss
+from lbp_solvers.newton import TOLERANCE
 from lbp_solvers.penalties import DOWN, LINEAR, RIDGE, UP, Penalty
+from lbp_solvers.rows import Rows
 from lbp_solvers.solution import Solution, Status
 
+MAX_STEPS = 100
 _SETTLED = 1e-8  # squared Newton decrement, relative to the objective's unit
-_DUAL_TOLERANCE = 1e-5  # an interior-point dual cannot certify a column more finely
+_EXACT_MODEL = 1e-10  # error of the model's gradient after a step, in the subproblem's units
+_STEP_NOISE = 1e-10  # what Clarabel leaves in a coefficient, in the same units
+_STIFFEN = 4.0  # factor on the model's curvature after a step that it predicted badly
+_TRIES = 3  # settled steps whose answer may fail its check before the solver gives up
+_FEWEST_COLUMNS = 20  # that a round may add to the working set
+_FAR = 100.0  # a start so many units from the constraints needs a larger unit
 
 
 class HybridResult(NamedTuple):
-    """The solution, and the cone program's ``x`` and dual."""
+    """The solution, the cone program's ``x`` and dual, and the dual of the rows."""
 
     solution: Solution
     x: Array
     dual: Array
+    row_dual: Array
 
 
 def minimise_with_cones(
@@ -29,75 +39,161 @@ def minimise_with_cones(
     loss: Loss,
     penalty: Penalty,
     program: ConeProgram,
+    rows: Rows,
     start: Start | None = None,
     *,
-    max_iter: int = 100,
+    tol: float = TOLERANCE,
+    max_iter: int = MAX_STEPS,
 ) -> HybridResult:
-    """Minimise ``loss(design @ c) + penalty(c)`` plus a cone program; the penalty has no groups or bounds.
+    """Minimise ``loss(design @ c) + penalty(c)`` plus a cone program, within ``rows``.
 
-    The cone program's dual supplies a subgradient for the columns outside the working set, so the
-    optimum is certified against all of them. A step that the quadratic model predicts badly is taken
-    again with a stiffer model; every iterate therefore solves a subproblem and is feasible.
+    The penalty has no groups or bounds. The status is ``optimal`` only if the very point that is returned meets
+    every constraint, and the subproblem's dual certifies it to ``tol`` against all columns.
     """
-    if isinstance(start, Solution):  # the working set only grows during a solve, so it is trimmed between solves
-        start = start.nonzero()
-    state = Iterate(design, loss, penalty, start)
-    state.regroup(start[0] if start and start[0].size else np.arange(1))
-    status: Status = "user_limit"
-    stiffness = 1.0
-    for iteration in range(1, max_iter + 1):  # noqa: B007
+    search = _Search(design, loss, penalty, program, rows, start, tol / 10)
+    for iteration in range(1, max_iter + 1):
+        if status := search.iterate():
+            return search.result(status, iteration)
+    return search.result("user_limit", max_iter)
+
+
+class _Search:
+    """The iterate and its working sets, which only grow during a solve and are trimmed between solves."""
+
+    step: ConeStep
+
+    def __init__(
+        self,
+        design: Design,
+        loss: Loss,
+        penalty: Penalty,
+        program: ConeProgram,
+        rows: Rows,
+        start: Start | None,
+        tol: float,
+    ) -> None:
+        self.penalty, self.program, self.rows, self.tol = penalty, program, rows, tol
+        self.held = rows.first(start.binding if isinstance(start, Solution) else None)
+        if isinstance(start, Solution):
+            start = start.nonzero()
+        self.state = Iterate(design, loss, penalty, start)
+        self.state.regroup(start[0] if start and start[0].size else np.arange(1))
+        self.stiffness, self.tries, self.cone_cost = 1.0, 0, 0.0
+        self.residual = self.gap = np.inf
+
+    def iterate(self) -> Status | None:
+        """Take one step, and give the status if it was the last."""
+        state = self.state
         gram, gradient = state.curvature(exact=True), state.block.correlate(state.point.gradient)
-        unit = _objective_unit(state, gram)
-        cone = Restriction(program, state.index, np.sqrt(unit / gram.diagonal()), unit)
-        table = state.penalty.table
-        slope = gradient + table[LINEAR] + table[RIDGE] * state.coef
-        step = ConeStep(cone, stiffness * gram, slope, state.coef, table[UP], table[DOWN])
+        self.step = step = self._subproblem(gram, gradient)
         if not step.solved:
-            if state.index.size < design.shape[1] and "PrimalInfeasible" in step.status:
-                state.regroup(np.arange(design.shape[1]))
-                continue
-            status = "infeasible" if step.status == "PrimalInfeasible" else "user_limit"
-            break
+            return self._widen()
+        before, move = state.point.value, step.coef() - state.coef
+        decrement, rounding, old = move @ gram @ move, state.rounding(), state.coef
+        state.place(step.coef())
+        if state.point.value - before - gradient @ move > 0.9 * self.stiffness * decrement + 10 * rounding:
+            state.place(old)
+            self.stiffness *= _STIFFEN
+            return None
+        self.cone_cost = step.cone_cost()
+        settled = self.stiffness == 1 and (decrement <= _SETTLED * step.cone.unit + rounding or self._model_was_exact())
+        self.stiffness = max(1.0, self.stiffness / _STIFFEN)
+        return None if self._grow(_STEP_NOISE) or not settled else self._finish()
 
-        move = step.coef() - state.coef
-        decrement = move @ gram @ move
-        predictor = state.block.times(step.coef())
-        point = loss.at(predictor)
-        if point.value - state.point.value - gradient @ move > 0.9 * stiffness * decrement + 10 * state.rounding():
-            stiffness *= 4
-            continue
-        state.coef, state.predictor, state.point = step.coef(), predictor, point
-        settled = stiffness == 1 and decrement <= _SETTLED * unit
-        stiffness = max(1.0, stiffness / 4)
+    def _subproblem(self, gram: Array, gradient: Array) -> ConeStep:
+        """The quadratic model and the cone program on the working sets. Empty columns of ``gram`` become zero."""
+        state, table = self.state, self.state.penalty.table
+        empty = np.flatnonzero((state.block.norms == 0) & (table[RIDGE] == 0))
+        unit, program = self._unit(gram), self.program.with_rows(self.rows.matrix[self.held], self.rows.bound[self.held])
 
-        tilted = Penalty(penalty.table.copy(), penalty.group, penalty.radius, penalty.least)
-        tilted.table[LINEAR] += program.slope(*step.primal_dual())
-        limit = max(20, state.index.size // 2)
-        extra, residual = design.violators(point, tilted, state.index, state.coef, limit, _DUAL_TOLERANCE)
-        if residual > _DUAL_TOLERANCE:
+        def restrict(unit: float) -> Restriction:
+            scale = np.sqrt(unit / gram.diagonal())
+            scale[empty] = 0.0  # to be taken from the constraints
+            return Restriction(program, state.index, scale, unit)
+
+        cone = restrict(unit)
+        if (distance := cone.distance(state.coef)) > _FAR:
+            cone = restrict(unit * distance**2)
+        gram[empty, empty] = 0.0
+        self.solved_rows = self.held
+        return ConeStep(cone, self.stiffness * gram, state.slope(gradient), state.coef, table[UP], table[DOWN])
+
+    def _unit(self, gram: Array) -> float:
+        """What the loss would gain if every row could take its own Newton step, kept near the objective's size."""
+        state = self.state
+        used, penalty = state.block.norms > 0, abs(state.penalty.value(state.coef)) + abs(self.cone_cost)
+        curvatures = (gram.diagonal() - state.penalty.table[RIDGE])[used] / state.block.norms[used] ** 2
+        curvature = np.median(curvatures) if used.any() else 0.0
+        gain = state.point.gradient @ state.point.gradient / curvature if curvature > 0 else np.inf
+        # Separable labels leave hardly any curvature, and an exact fit hardly any gradient.
+        unit = max(min(gain, abs(state.point.value) + penalty or gain), 1e-2 * penalty, 1e4 * state.rounding())
+        return float(unit) if 0 < unit < np.inf else 1.0
+
+    def _slope(self) -> Array:
+        return self.state.slope(self.state.block.correlate(self.state.point.gradient))
+
+    def _model_was_exact(self) -> bool:
+        """Whether a further step would solve the same subproblem, in like units, as it does for a square loss."""
+        if self.step.model_error(self._slope()) > _EXACT_MODEL:
+            return False
+        return 0.1 < self._unit(self.state.curvature(fresh=False)) / self.step.cone.unit < 10
+
+    def _widen(self) -> Status | None:
+        """A subproblem may be infeasible for want of columns, or unbounded for want of rows."""
+        n_columns, infeasible = self.state.design.shape[1], "PrimalInfeasible" in self.step.status
+        if infeasible and self.state.index.size < n_columns:
+            self.state.regroup(np.arange(n_columns))
+        elif not infeasible and self.held.size < self.rows.all.size:
+            self.held = self.rows.all
+        else:
+            return "infeasible" if self.step.status == "PrimalInfeasible" else "user_limit"
+        return None
+
+    def _tilted(self) -> Penalty:
+        """The penalty with the subgradient that the subproblem's dual gives the cone program."""
+        tilted = Penalty(self.penalty.table.copy(), self.penalty.group, self.penalty.radius, self.penalty.least)
+        tilted.table[LINEAR] += self.step.cone.program.slope(*self.step.primal_dual())
+        return tilted
+
+    def _grow(self, noise: float) -> bool:
+        """Add the rows and columns that the iterate violates most, and say whether there were any."""
+        state, cone = self.state, self.step.cone
+        coef, doubt = np.zeros((2, self.program.n_coef))
+        coef[state.index], doubt[state.index] = state.coef, noise * cone.scale[: cone.k]
+        broken = self.rows.violated(self.held, coef, doubt)
+        self.held = np.union1d(self.held, broken)
+        limit = max(_FEWEST_COLUMNS, state.index.size // 2)
+        extra, self.residual = state.design.violators(
+            state.point, self._tilted(), state.index, state.coef, limit, self.tol
+        )
+        if self.residual > self.tol:
             state.regroup(np.concatenate([state.index, extra]))
-        elif settled:
-            status = "optimal"
-            break
-    if status != "optimal":
-        return HybridResult(state.solution(status, np.inf, np.inf, iteration), *step.primal_dual())
+        return bool(broken.size) or self.residual > self.tol
 
-    step.polish()
-    state.coef = step.coef()
-    state.predictor = state.block.times(state.coef)
-    state.point = loss.at(state.predictor)
-    gradient, noise = state.block.correlate(state.point.gradient), state.block.norms * state.point.magnitude
-    _, inside, gap = tilted.take(state.index).optimality(gradient, state.coef, 1e4 * noise)
-    solution = state.solution(status, max(residual, inside), gap, iteration)
-    solution.probe = step.inverse_root
-    return HybridResult(solution, *step.primal_dual())
+    def _finish(self) -> Status | None:
+        """Move to the first candidate that is feasible and certified. They come with the most exact zeros first."""
+        state, step = self.state, self.step
+        for candidate in step.candidates():
+            if (x := restore(step.cone, candidate)) is None:
+                continue
+            state.place(step.cone.coef(x))
+            self.gap = step.gap(x, self._slope())
+            if self.gap <= self.tol * step.cone.unit + state.rounding():
+                step.x = x
+                return None if self._grow(0.0) else "optimal"
+        state.place(step.coef())
+        self.tries += 1
+        return "optimal_inaccurate" if self.tries == _TRIES else None
 
-
-def _objective_unit(state: Iterate, gram: Array) -> float:
-    """What the loss would gain if every row could take its own Newton step."""
-    used = state.block.norms > 0
-    if not used.any():
-        return 1.0
-    curvature = np.median((gram.diagonal() - state.penalty.table[RIDGE])[used] / state.block.norms[used] ** 2)
-    squares = max(float(state.point.gradient @ state.point.gradient), 1e-18 * state.point.magnitude**2)
-    return float(squares / curvature) if squares > 0 and curvature > 0 else 1.0
+    def result(self, status: Status, iterations: int) -> HybridResult:
+        state, (x, dual) = self.state, self.step.primal_dual()
+        ours = np.arange(self.program.zero, self.program.zero + self.solved_rows.size)
+        row_dual = np.zeros(self.rows.bound.size)
+        row_dual[self.solved_rows] = dual[ours]
+        solution = state.solution(status, np.inf, np.inf, iterations)
+        if status in ("optimal", "optimal_inaccurate"):
+            gradient, noise = state.block.correlate(state.point.gradient), state.block.norms * state.point.magnitude
+            inside = self._tilted().take(state.index).optimality(gradient, state.coef, 1e4 * noise).worst
+            solution.kkt_residual, solution.duality_gap = max(self.residual, inside), self.gap
+            solution.probe, solution.binding = self.step.inverse_root, self.solved_rows[self.step.binding(ours)]
+        return HybridResult(solution, x, np.delete(dual, ours), row_dual)

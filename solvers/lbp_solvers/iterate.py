@@ -8,7 +8,7 @@ from numba import njit
 from lbp_solvers.arrays import Array, norm
 from lbp_solvers.designs import Design
 from lbp_solvers.losses import Loss
-from lbp_solvers.penalties import DOWN, RIDGE, UP, Penalty, RunPenalty
+from lbp_solvers.penalties import DOWN, LINEAR, RIDGE, UP, Penalty, RunPenalty
 from lbp_solvers.solution import Solution, Status
 
 Start: TypeAlias = tuple[Array, Array] | Solution
@@ -38,8 +38,7 @@ class Iterate:
         if isinstance(start, Solution) and start.design is design and start.loss is loss and start.coef is self.coef:
             self.predictor, self.point = start.predictor, start.point
         else:
-            self.predictor = self.block.times(self.coef)
-            self.point = loss.at(self.predictor)
+            self.place(self.coef)
 
     def regroup(self, extra: Array) -> None:
         """Make the working set the nonzero and the free columns, and ``extra``."""
@@ -50,6 +49,16 @@ class Iterate:
         coef[index.searchsorted(kept)] = self.coef[nonzero]
         self.index, self.coef, self.latest = index, coef, None
         self.block, self.penalty = self.design.columns(index), self.whole_penalty.take(index)
+
+    def place(self, coef: Array) -> None:
+        """Go to these coefficients on the working set."""
+        self.coef, self.predictor = coef, self.block.times(coef)
+        self.point = self.loss.at(self.predictor)
+
+    def slope(self, gradient: Array) -> Array:
+        """The loss's gradient plus that of the penalty's smooth part."""
+        table = self.penalty.table
+        return np.asarray(gradient + table[LINEAR] + table[RIDGE] * self.coef)
 
     def objective(self) -> float:
         return self.point.value + self.penalty.value(self.coef)

@@ -37,6 +37,8 @@ class Solution:
     """Native route: the loss's latest Hessian on the working set, with which the next slice takes its first step."""
     probe: Callable[[Array], Array] | None = None
     """Hybrid route: `inverse_root` for given positions, with the cone program's share in it."""
+    binding: Array | None = None
+    """Hybrid route: the linear rows that hold the solution back, with which the next slice begins."""
 
     def support(self) -> Array:
         """Positions in the working set that a small change of the loss can move."""
