@@ -92,7 +92,12 @@ class Parts:
 
         The values are in the user's units, or are levels. An interaction takes one column for each variable.
         """
-        coef, span = self.terms[term], self._sampled.terms[term]
+        return self.columns(term, grid) @ self.terms[term]
+
+    def columns(self, term: str, grid: Any) -> Array:
+        """The matrix by which `effect` multiplies the term's coefficients."""
+        self.terms[term]
+        span = self._sampled.terms[term]
         dictionary, training = self._sampled.take(np.arange(span.start, span.stop)), self._sampled.values
         variables = dictionary.variables[term]
         frame = pd.DataFrame(grid)
@@ -113,7 +118,7 @@ class Parts:
             matrix -= (
                 sum(self._weights[rows] @ dictionary.matrix(training[rows]) for rows in chunks) / self._weights.sum()
             )
-        return matrix @ coef
+        return matrix
 
     def grid(self, term: str, size: int | None = 40) -> Any:
         """Values over a main effect's training range, evenly spaced on its [0, 1] scale, or its levels.

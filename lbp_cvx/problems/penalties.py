@@ -15,6 +15,8 @@ from lbp_cvx.problems.parts import Parts
 
 __all__ = ["adaptive_l1", "convex", "elastic_net", "group", "l1", "monotone", "sparse_group"]
 
+_ROUNDING = 2e-15  # of a column's largest value
+
 
 def l1(p: Parts) -> cp.Expression:
     """An l1 norm with one lambda for each kind of column: the penalty of LBP and of LPS."""
@@ -80,8 +82,12 @@ def _shape(p: Parts, term: str, order: int, sign: int, grid: Any) -> list[cp.Con
         points = np.unique(points)
     if len(points) <= order:
         raise ValueError(f"This shape constraint on {term!r} needs a grid of at least {order + 1} values.")
-    change = cp.diff(p.effect(term, points))
-    if order == 2:
-        gaps = np.diff(points) if points.dtype.kind in "iuf" else np.ones(len(points) - 1)
-        change = cp.diff(cp.multiply(gaps.mean() / gaps, change))
-    return [sign * change >= 0]
+    change = p.columns(term, points)
+    rounding = _ROUNDING * np.abs(change).max(axis=0) + np.zeros(change.shape)
+    for step in range(order):
+        if step and points.dtype.kind in "iuf":
+            per_unit = (np.diff(points).mean() / np.diff(points))[:, None]
+            change, rounding = change * per_unit, rounding * per_unit
+        change, rounding = np.diff(change, axis=0), rounding[1:] + rounding[:-1]
+    # A line's second differences are rounding errors of either sign, which would forbid it.
+    return [sign * np.where(np.abs(change) > rounding, change, 0.0) @ p.terms[term] >= 0]

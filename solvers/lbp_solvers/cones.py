@@ -17,6 +17,7 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.linear import inverse_root
 
 _RIGID = 1e7  # stiffness of an active constraint, against unit curvature of the loss
+STEEPEST = 10.0  # no unit of a variable costs more than so many units of the objective
 _NEGLIGIBLE = 1e-7  # a coefficient that an interior point may have left in place of zero, in the same units
 _NEGLIGIBLE_GROUP = 1e-5  # the same for all of a cone's coefficients together, which chance does not make small
 _FLATTEST = 1e-9  # curvature that the duality gap assumes at least, so that a dual's rounding does not count
@@ -46,6 +47,12 @@ class ConeProgram:
         """The subgradient, with respect to the coefficients, that ``dual`` certifies at ``x``."""
         return np.asarray(self.linear + self.quadratic @ x + self.matrix.T @ dual)[: self.n_coef]
 
+    def needed(self) -> Array:
+        """The coefficients in linear rows that fail when all variables are zero."""
+        number = np.arange(self.bound.size)
+        unmet = np.where(number < self.zero, self.bound != 0, (self.bound < 0) & (number < self.zero + self.nonneg))
+        return np.unique(self.matrix.col[unmet[self.matrix.row] & (self.matrix.col < self.n_coef)])
+
     def with_rows(self, matrix: Any, bound: Array) -> "ConeProgram":
         """The program with ``matrix @ coef <= bound`` as its first inequalities."""
         old, new = self.matrix, matrix.tocoo()
@@ -69,7 +76,13 @@ class Restriction:
         entries, n_rows = program.matrix, program.bound.size
         kept = (position[entries.col] >= 0) & (program.bound[entries.row] < np.inf)
         row, column, values = entries.row[kept], position[entries.col[kept]], entries.data[kept]
-        self.scale = _spread_scale(row, column, np.abs(values), scale, (n_rows, self.columns.size))
+        # A second-order cone's rows share one unit, so they count as its first row.
+        leader = np.arange(n_rows)
+        heads = program.zero + program.nonneg + np.cumsum([0, *program.soc])
+        leader[heads[0] : heads[-1]] = np.repeat(heads[:-1], program.soc)
+        scale = np.concatenate([scale, np.zeros(self.columns.size - self.k)])
+        self.scale = _spread_scale(leader[row], column, np.abs(values), scale, program.bound)
+        self._cap_scale(row, column, np.abs(values), leader)
         values = values * self.scale[column]
         lengths = np.sqrt(np.bincount(row, values**2, n_rows))
 
@@ -79,11 +92,9 @@ class Restriction:
         self.rows = np.flatnonzero(~linear_rows | (lengths > 0) | unmet)
         self.zero = int(self.rows.searchsorted(program.zero))
         self.n_linear = int(linear_rows[self.rows].sum())
-        start = program.zero + program.nonneg
-        for size in program.soc:
-            lengths[start : start + size] = lengths[start : start + size].max()
-            start += size
-        lengths[start:] = 1.0
+        np.maximum.at(lengths, leader, lengths.copy())
+        lengths = np.where(linear_rows & (lengths == 0), np.abs(program.bound), lengths[leader])
+        lengths[heads[-1] :] = 1.0
         lengths[lengths == 0] = 1.0
         self.lengths = lengths[self.rows]
         shape = (self.rows.size, self.columns.size)
@@ -99,6 +110,17 @@ class Restriction:
         self.second_order = list(map(slice, edges, edges[1:]))
         self.n_plain: int = edges[-1]
         """The rows before the exponential, power and semidefinite cones."""
+
+    def _cap_scale(self, row: Array, column: Array, size: Array, leader: Array) -> None:
+        """A costly norm keeps its entries far smaller than the loss would, and so sets their unit."""
+        cost = np.abs(self.program.linear[self.columns])
+        costly = (cost * self.scale > STEEPEST * self.unit) & (np.arange(cost.size) >= self.k)
+        if costly.any():
+            self.scale[costly] = STEEPEST * self.unit / cost[costly]
+            room, ours = np.full(leader.size, np.inf), costly[column]
+            room[leader[row[ours]]] = (size * self.scale[column])[ours]
+            alone = (np.bincount(row, column < self.k)[row] == 1) & (column < self.k) & (self.program.bound[row] == 0)
+            np.minimum.at(self.scale, column[alone], (room[leader[row]] / size)[alone])
 
     def coef(self, x: Array) -> Array:
         """The coefficients in ``x``, in the program's own units."""
@@ -118,17 +140,18 @@ class Restriction:
         return float(np.where(rows < self.zero, np.abs(excess), excess).max(initial=0.0))
 
 
-def _spread_scale(row: Array, column: Array, size: Array, scale: Array, shape: tuple[int, int]) -> Array:
-    """Give each auxiliary variable the scale of the variables that it shares rows with."""
-    scale = np.concatenate([scale, np.zeros(shape[1] - scale.size)])
+def _spread_scale(row: Array, column: Array, size: Array, scale: Array, bound: Array) -> Array:
+    """Give each variable of scale zero that of the variables that it shares rows with, or else of their bounds."""
     while not scale.all():
-        known = np.sqrt(np.bincount(row, (size * scale[column]) ** 2, shape[0]))
+        known = np.sqrt(np.bincount(row, (size * scale[column]) ** 2, bound.size))
+        if not known[row[scale[column] == 0]].any():
+            known = np.abs(bound)
         new = (scale[column] == 0) & (known[row] > 0)
         if not new.any():
             scale[scale == 0] = np.median(scale[scale > 0]) if scale.any() else 1.0
             break
-        count = np.bincount(column[new], minlength=shape[1])
-        logs = np.bincount(column[new], np.log(known[row[new]] / size[new]), shape[1])
+        count = np.bincount(column[new], minlength=scale.size)
+        logs = np.bincount(column[new], np.log(known[row[new]] / size[new]), scale.size)
         scale[count > 0] = np.exp(logs[count > 0] / count[count > 0])
     return scale
 
@@ -155,15 +178,23 @@ class ConeStep:
         self.gram = gram * scale * scale[:, None] / cone.unit
         self.gradient, self.up, self.down = (v * scale / cone.unit for v in (gradient, up, down))
         self.origin = np.concatenate([start / scale, np.zeros(cone.columns.size - cone.k)])
+        self.kinked = kinked = np.flatnonzero(self.up + self.down)
+        # With t >= c and t >= -c, the l1 term is linear. Clarabel finds the change of c and of t.
+        before = self.origin[kinked]
+        slack = np.concatenate([cone.bound - cone.matrix @ self.origin, np.abs(before) - before, np.abs(before) + before])
+        # An inequality with much slack is shrunk to a slack of one, or its size would set Clarabel's tolerances.
+        self._shrink = 1 / np.maximum(slack, 1.0)
+        self._shrink[: cone.zero] = self._shrink[cone.n_linear : cone.rows.size] = 1.0
+        self._bound = slack * self._shrink
         result = self._solve(self.gradient)
         self.status = str(result.status)
         self.solved = self.status in ("Solved", "AlmostSolved")
         self.x = self.origin + np.array(result.x)[: self.origin.size]
-        self.slack, self.dual = (np.array(v)[: cone.rows.size] for v in (result.s, result.z))
+        self.slack, self.dual = (v[: cone.rows.size] for v in (result.s / self._shrink, result.z * self._shrink))
 
     def _solve(self, gradient: Array, zeros: Array | None = None) -> Any:
         """Clarabel's result for the step, with the coefficients at ``zeros`` held at zero."""
-        cone, kinked = self.cone, np.flatnonzero(self.up + self.down)
+        cone, kinked, bound = self.cone, self.kinked, self._bound
         n_rows, n_x = cone.matrix.shape
         width, n_kinks = n_x + kinked.size, kinked.size
         upper = np.triu_indices(cone.k)
@@ -173,7 +204,7 @@ class ConeStep:
             (*upper, self.gram[upper]),
             (cone.quadratic.row[half], cone.quadratic.col[half], cone.quadratic.data[half]),
         )
-        # With t >= c and t >= -c, the l1 term is linear: up t + (down - up) (t - c) / 2.
+        # The l1 term is up t + (down - up) (t - c) / 2.
         linear = np.concatenate([cone.linear + cone.quadratic @ self.origin, (self.up + self.down)[kinked] / 2])
         linear[: cone.k] += gradient + (self.up - self.down) / 2
         extra, ones = np.arange(n_kinks), np.ones(n_kinks)
@@ -184,7 +215,7 @@ class ConeStep:
             (n_rows + n_kinks + extra, kinked, -ones),
             (n_rows + np.arange(2 * n_kinks), n_x + np.tile(extra, 2), -np.tile(ones, 2)),
         )
-        bound = np.concatenate([cone.bound - cone.matrix @ self.origin, -self.origin[kinked], self.origin[kinked]])
+        matrix.data *= self._shrink[matrix.indices]
         cones = [
             clarabel.ZeroConeT(cone.zero),
             clarabel.NonnegativeConeT(cone.n_linear - cone.zero),

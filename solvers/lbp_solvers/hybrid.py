@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lbp_solvers.arrays import Array
-from lbp_solvers.cones import ConeProgram, ConeStep, Restriction
+from lbp_solvers.cones import STEEPEST, ConeProgram, ConeStep, Restriction
 from lbp_solvers.designs import Design
 from lbp_solvers.feasibility import restore
 from lbp_solvers.iterate import Iterate, Start
@@ -22,6 +22,7 @@ _STEP_NOISE = 1e-10  # what Clarabel leaves in a coefficient, in the same units
 _STIFFEN = 4.0  # factor on the model's curvature after a step that it predicted badly
 _TRIES = 3  # settled steps whose answer may fail its check before the solver gives up
 _FEWEST_COLUMNS = 20  # that a round may add to the working set
+_MOST_NEEDED = 50  # columns that join at once because a constraint forbids them all to be zero
 _FAR = 100.0  # a start so many units from the constraints needs a larger unit
 
 
@@ -77,7 +78,8 @@ class _Search:
         if isinstance(start, Solution):
             start = start.nonzero()
         self.state = Iterate(design, loss, penalty, start)
-        self.state.regroup(start[0] if start and start[0].size else np.arange(1))
+        needed = program.with_rows(rows.matrix[self.held], rows.bound[self.held]).needed()[:_MOST_NEEDED]
+        self.state.regroup(np.union1d(needed, start[0] if start and start[0].size else 0))
         self.stiffness, self.tries, self.cone_cost = 1.0, 0, 0.0
         self.residual = self.gap = np.inf
 
@@ -107,7 +109,7 @@ class _Search:
         unit, program = self._unit(gram), self.program.with_rows(self.rows.matrix[self.held], self.rows.bound[self.held])
 
         def restrict(unit: float) -> Restriction:
-            scale = np.sqrt(unit / gram.diagonal())
+            scale = 1 / np.maximum(np.sqrt(gram.diagonal() / unit), table[UP] / (STEEPEST * unit))
             scale[empty] = 0.0  # to be taken from the constraints
             return Restriction(program, state.index, scale, unit)
 
