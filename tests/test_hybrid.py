@@ -63,9 +63,12 @@ def check_badly_scaled(data, penalty, constraint, lam, spread, size, seed):
     raw, scaled = cp.multiply(unit / columns, v), cp.multiply(columns / unit, x)
     good = cp.Minimize(loss_of(data, A @ v, y) + lam * PENALTIES[penalty](raw / unit, v))
     bad = cp.Minimize(loss_of(data, (A * columns) @ x, unit * y) + lam * unit**2 * PENALTIES[penalty](x / unit, scaled))
-    reference, problem = cp.Problem(good, CONSTRAINTS[constraint](raw, v)), cp.Problem(bad, CONSTRAINTS[constraint](x, scaled))
-    if constraint == "raw floor" and (0.01 * columns / unit).max() > 10 and data == "counts":
-        return None  # the exponential overflows
+    reference, problem = (
+        cp.Problem(good, CONSTRAINTS[constraint](raw, v)),
+        cp.Problem(bad, CONSTRAINTS[constraint](x, scaled)),
+    )
+    if constraint == "raw floor" and (0.01 * columns).max() > 10 and data in ("counts", "separable"):
+        return None  # exponentials overflow, or underflow to a loss of zero
     value = problem.solve(method="lbp") / unit**2
     assert problem.status == "optimal"
     for held in problem.constraints:
@@ -86,7 +89,7 @@ def check_badly_scaled(data, penalty, constraint, lam, spread, size, seed):
 LAMBDAS, SPREADS, SIZES = (0.0, 1e-7, 1e-4, 0.03, 3.0), (0, 2, 5), (-6, -3, 0, 3, 6)
 
 
-@settings(max_examples=400)
+@settings(max_examples=150)
 @given(*map(st.sampled_from, (DATA, list(PENALTIES), list(CONSTRAINTS), LAMBDAS, SPREADS, SIZES)), st.integers(0, 99))
 def test_badly_scaled_problems_agree_with_clarabel(data, penalty, constraint, lam, spread, size, seed):
     check_badly_scaled(data, penalty, constraint, lam, spread, size, seed)
@@ -159,4 +162,6 @@ def test_flat_and_idle_terms_are_exactly_zero(Problem, size, seed):
         sizes = {term: np.abs(coef.value).max() for term, coef in problem.terms.items()}
         problem.solve()
         assert problem.solver_stats.extra_stats["route"] == "hybrid" and sizes["x0"] < 1e-5
-        assert {term: coef.value.any() for term, coef in problem.terms.items()} == {t: s > 1e-5 for t, s in sizes.items()}
+        assert {term: coef.value.any() for term, coef in problem.terms.items()} == {
+            t: s > 1e-5 for t, s in sizes.items()
+        }

@@ -93,3 +93,19 @@ def test_an_absent_file_is_named(study):
     study[0].with_suffix(".fam").unlink()
     with pytest.raises(FileNotFoundError, match=r"chr\.1\.fam"):
         lc.read_plink(study[0])
+
+
+@pytest.mark.parametrize("separator", [" ", "\t\t", " \t "])
+@pytest.mark.parametrize("by_person", [False, True])
+@pytest.mark.parametrize(("encoding", "ending"), [("latin-1", "\n"), ("utf-8", "\r\n")])
+def test_any_whitespace_encoding_and_order_of_calls(tmp_path, separator, by_person, encoding, ending):
+    calls = np.random.default_rng(1).integers(0, 3, (9, 6))
+    to_bed(tmp_path / "a.bed", calls.astype(np.float32), major="individual" if by_person else "SNP")
+    people = [f"Zoë\xa0{i}" for i in range(9)]
+    for suffix, lines in {
+        "fam": [f"f {who} 0 0 1 -9" for who in people],
+        "bim": [f"1 s{j} 0 9 A C" for j in range(6)],
+    }.items():
+        (tmp_path / f"a.{suffix}").write_bytes(ending.join(lines).replace(" ", separator).encode(encoding))
+    table = lc.read_plink(tmp_path / "a")
+    assert (table.to_numpy() == calls).all() and list(table.index) == people and table.columns[5] == "s5"

@@ -13,7 +13,8 @@ SCALINGS = ("robust", "range", "rank")
 _RANK_KNOTS = np.linspace(0, 1, 33)
 _LARGEST_TIE = 0.1  # of the rows: a spike, as of zeros, is not a skew
 _WIDEST_GAP = 0.15  # of [0, 1]: an empty stretch, as before a mistyped value, needs no more room
-_WELL_SPREAD = 0.2  # of [0, 1], covered by the middle half of the rows; 1,000 normal values cover about this
+_WELL_SPREAD = 1 / 6  # of [0, 1], covered by the middle half of the rows; 10,000 normal values cover about this
+_WELL_CENTRED = 1 / 8  # of [0, 1], covered by the rows on either side of the median
 _SQUEEZED = 0.04  # a cover this small leaves a spline no room to bend, so ranks take over
 _N_QUANTILES = 400  # a bend is judged on this many values
 _N_WIDTHS = 24  # widths of a bend that are tried
@@ -135,7 +136,9 @@ def _robust(axis: Axis, points: Array, shares: Array) -> Axis:
     untied = _capped(shares, _LARGEST_TIE)
     untied = untied / untied.sum()
     quartiles = quantile_index(untied, np.array([0.25, 0.75]))
-    if np.ptp(points[quartiles]) >= _WELL_SPREAD * np.ptp(points):
+    median = points[quantile_index(untied, 0.5)]
+    smaller_half, span = min(median - points[0], points[-1] - median), np.ptp(points)
+    if np.ptp(points[quartiles]) >= _WELL_SPREAD * span and smaller_half >= _WELL_CENTRED * span:
         return axis
     bend = _best_bend(points, untied)
     bent = _bent(points, bend)
@@ -149,7 +152,7 @@ def _robust(axis: Axis, points: Array, shares: Array) -> Axis:
 
 
 def _best_bend(points: Array, shares: Array) -> tuple[float, float] | None:
-    """The bend about either end or the median that makes the values most nearly normal, if one is worth having."""
+    """The gentlest bend, about either end or the median, that makes the values about as normal as any does."""
     ranks = np.cumsum(shares) - shares / 2
     index, counts = np.unique(quantile_index(shares, np.linspace(0, 1, _N_QUANTILES)), return_counts=True)
     sample, scores = points[index], ndtri(ranks[index].clip(1e-9, 1 - 1e-9))
@@ -167,5 +170,6 @@ def _best_bend(points: Array, shares: Array) -> tuple[float, float] | None:
             # Centred beyond an end, the bend is a logarithm; centred inside, it draws in both tails.
             outward = float(centre == sample[-1]) - float(centre == sample[0])
             bends.append((float(centre + outward * width), float(width / 10 if outward else width)))
-    best = max(bends, key=normality)
-    return best if normality(best) > normality(None) + _WORTH_BENDING else None
+    candidates = [None, *sorted(bends, key=lambda bend: round(np.ptp(np.log(np.hypot(sample - bend[0], bend[1]))), 9))]
+    normalities = np.array(list(map(normality, candidates)))
+    return candidates[np.argmax(normalities >= normalities.max() - _WORTH_BENDING)]

@@ -1,5 +1,6 @@
 """Genotypes from PLINK's binary files."""
 
+import re
 import warnings
 from os import PathLike
 from pathlib import Path
@@ -40,13 +41,17 @@ def read_plink(path: str | PathLike[str], *, missing: str = "mode") -> pd.DataFr
     try:
         snps, people = _records(bim), _records(fam)[1]
         n_rows, n_snps = len(people), len(snps)
-        expected, size = 3 + n_snps * -(-n_rows // 4), bed.stat().st_size
+        with bed.open("rb") as file:
+            by_person = file.read(3)[2:] == b"\0"
+        n_records, n_calls = (n_rows, n_snps) if by_person else (n_snps, n_rows)
+        expected, size = 3 + n_records * -(-n_calls // 4), bed.stat().st_size
         if size != expected:
             raise ValueError(f"it has {size:,} bytes, but {n_rows:,} people and {n_snps:,} SNPs need {expected:,}")
         with open_bed(bed, iid_count=n_rows, sid_count=n_snps) as reader:
             calls = reader.read(dtype="int8")
-        _require_clear_padding(bed, n_rows, n_snps)
-        _require_real_last_row(calls)
+        what = "SNPs in the .bim" if by_person else "people in the .fam"
+        _require_clear_padding(bed, n_calls, n_records, what)
+        _require_real_last_row(calls.T if by_person else calls, what)
     except (ValueError, OSError) as error:
         raise ValueError(
             f"{bed} is damaged or does not match its .bim and .fam files: {error}. Export them again."
@@ -70,11 +75,21 @@ def read_plink(path: str | PathLike[str], *, missing: str = "mode") -> pd.DataFr
     return pd.DataFrame(calls, pd.Index(people, name="iid"), names.tolist())
 
 
+def _text(file: Path) -> str:
+    try:
+        return file.read_bytes().decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return file.read_bytes().decode("latin-1")
+
+
 def _records(file: Path) -> pd.DataFrame:
     """The first six fields of each line. bed-reader's own parser refuses spaces, blank lines and a ``#``."""
     records = []
-    for number, line in enumerate(file.read_text("utf-8-sig").split("\n"), start=1):
-        fields = line.split("\t") if line.count("\t") >= 5 else line.split()
+    for number, line in enumerate(re.split(r"\r\n?|\n", _text(file)), start=1):
+        fields = re.findall(r"[^ \t\v\f]+", line)
+        between_tabs = [field.strip(" ") for field in line.split("\t") if field.strip(" ")]
+        if len(fields) > 6 and len(between_tabs) == 6:  # a name with a space in it
+            fields = between_tabs
         if line.strip() and len(fields) < 6:
             raise ValueError(f"line {number} of {file.name} has {len(fields)} fields, not 6")
         if line.strip():
@@ -84,20 +99,20 @@ def _records(file: Path) -> pd.DataFrame:
     return pd.DataFrame(records)
 
 
-def _require_clear_padding(bed: Path, n_rows: int, n_snps: int) -> None:
+def _require_clear_padding(bed: Path, n_calls: int, n_records: int, what: str) -> None:
     """Four calls share a byte, so a .fam that lacks up to three people shows only in the bits after the last."""
-    if n_rows % 4:
-        last_bytes = np.memmap(bed, np.uint8, "r", offset=3, shape=(n_snps, -(-n_rows // 4)))[:, -1]
-        padding = last_bytes >> 2 * (n_rows % 4)
+    if n_calls % 4:
+        last_bytes = np.memmap(bed, np.uint8, "r", offset=3, shape=(n_records, -(-n_calls // 4)))[:, -1]
+        padding = last_bytes >> 2 * (n_calls % 4)
         if (padding != padding[0]).any():
-            raise ValueError(f"it holds calls for more than the {n_rows:,} people in the .fam file")
+            raise ValueError(f"it holds calls for more than the {n_calls:,} {what} file")
 
 
-def _require_real_last_row(calls: Array) -> None:
+def _require_real_last_row(calls: Array, what: str) -> None:
     """Up to three people too many in a .fam get the bits of padding, which read as 2 at every SNP."""
     in_last_byte = (len(calls) - 1) % 4
     if in_last_byte and (calls[-1] == 2).all():
         twos = calls[:-in_last_byte] == 2
         log_chance = np.log10((twos.sum(axis=0) + 1) / (len(twos) + 2)).sum()
         if log_chance < -12 and not twos.all(axis=1).any():
-            raise ValueError(f"it holds calls for fewer than the {len(calls):,} people in the .fam file")
+            raise ValueError(f"it holds calls for fewer than the {len(calls):,} {what} file")

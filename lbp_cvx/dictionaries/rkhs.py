@@ -51,14 +51,21 @@ def rkhs_dictionary(layout: Layout, rank: int | None = None) -> Dictionary:
         if first.shape == "straight":
             pieces.append(replace(piece, factors=(replace(first, anchors=np.ones(1)),)))
             continue
+        most = rank and rank * len(piece.factors) ** 2
+        if first.shape == "sobolev" and not others:
+            # The line is orthogonal to the smooth part, and has a column of its own so that it is exact.
+            pieces.append(replace(piece, factors=(Factor(first.variable, "linear", np.zeros(1)),)))
+            piece, most = replace(piece, factors=(replace(first, shape="smooth"),)), rank and rank - 1
+            if most == 0:
+                continue
         if first.shape == "level" and not others:
             # All levels, whether or not a basis point has them.
             levels = np.arange(float(layout.axes[first.variable].heights.size))
             piece = replace(piece, factors=(replace(first, anchors=levels),))
             points = np.broadcast_to(levels[:, None], (levels.size, len(layout.axes)))
         smooth = all(factor.shape != "level" for factor in piece.factors)
-        most = rank * len(piece.factors) ** 2 if rank and smooth else None
-        pieces.append(replace(piece, mixing=_whitening(raw.piece_matrix(piece, points), piece.term, most)))
+        mixing = _whitening(raw.piece_matrix(piece, points), piece.term, most if smooth else None)
+        pieces.append(replace(piece, mixing=mixing))
     return replace(raw, pieces=tuple(pieces))
 
 

@@ -8,15 +8,13 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from lbp_cvx.checks import listing, unknown, whole_number
-from lbp_cvx.dictionaries.pieces import KERNEL_SHAPES
+from lbp_cvx.checks import listing, unknown
+from lbp_cvx.dictionaries.pieces import Dictionary
 from lbp_cvx.dictionaries.sampled import Sampled
+from lbp_cvx.dictionaries.shapes import rows_at, rows_over_range
 from lbp_cvx.dictionaries.table import UNSEEN, encode_column, require_complete
 from lbp_cvx.plugin.internals import Weight
 from lbp_solvers.arrays import Array
-
-_DENSE = 2000  # a spline's dip between points falls with the cube of their distance: here to about 1e-7 of its range
-_CLOSEST = 1e-5  # on [0, 1]; second differences of closer points are mostly rounding
 
 
 class UnknownName(KeyError, ValueError):
@@ -92,58 +90,64 @@ class Parts:
 
         The values are in the user's units, or are levels. An interaction takes one column for each variable.
         """
-        return self.columns(term, grid) @ self.terms[term]
-
-    def columns(self, term: str, grid: Any) -> Array:
-        """The matrix by which `effect` multiplies the term's coefficients."""
-        self.terms[term]
-        span = self._sampled.terms[term]
-        dictionary, training = self._sampled.take(np.arange(span.start, span.stop)), self._sampled.values
-        variables = dictionary.variables[term]
-        frame = pd.DataFrame(grid)
-        if frame.shape[1] != len(variables) or not len(frame):
-            raise ValueError(f"The grid for {term!r} needs rows of {len(variables)} value(s), not shape {frame.shape}.")
-        values = np.zeros((len(frame), training.shape[1]))
-        for j, (_, series) in zip(variables, frame.items(), strict=True):
-            column = dictionary.axes[j].column
-            values[:, j] = encode_column(column, series)
-            if column.levels is not None and (values[:, j] == UNSEEN).any():
-                raise ValueError(
-                    unknown(f"level of {column.name!r}:", series[values[:, j] == UNSEEN].iloc[0], column.levels)
-                )
-        require_complete([axis.column.name for axis in dictionary.axes], values, "Remove them from the grid.")
-        matrix = dictionary.matrix(values)
+        dictionary, training = self._dictionary(term), self._sampled.values
+        matrix = _at_grid(dictionary, term, grid)
         if self._sampled.centred:
             chunks = (slice(top, top + 50_000) for top in range(0, len(training), 50_000))
             matrix -= (
                 sum(self._weights[rows] @ dictionary.matrix(training[rows]) for rows in chunks) / self._weights.sum()
             )
-        return matrix
+        return matrix @ self.terms[term]
 
-    def grid(self, term: str, size: int | None = 40) -> Any:
-        """Values over a main effect's training range, evenly spaced on its [0, 1] scale, or its levels.
-
-        ``size=None`` gives every point at which the curve can have a corner, and so many between them that a
-        shape which holds on the grid holds over the whole range.
-        """
-        self.terms[term]
-        span = self._sampled.terms[term]
-        dictionary = self._sampled.take(np.arange(span.start, span.stop))
-        variables = dictionary.variables[term]
-        if len(variables) != 1:
-            raise ValueError(f"{term!r} has {len(variables)} variables; only a main effect has a default grid.")
-        axis = dictionary.axes[variables[0]]
+    def grid(self, term: str, size: int = 40) -> Any:
+        """Values over a main effect's training range, evenly spaced on its [0, 1] scale, or its levels."""
+        dictionary = self._dictionary(term)
+        axis = dictionary.axes[_only_variable(dictionary, term)]
         if axis.column.levels is not None:
             return list(axis.column.levels)
-        unit = np.linspace(0, 1, whole_number("size", size, 1) if size else _DENSE)
-        if size is None:
-            anchors = [f.anchors for piece in dictionary.pieces for f in piece.factors if f.shape in KERNEL_SHAPES]
-            corners = _apart(np.concatenate([axis.heights, *anchors]))
-            unit = np.union1d(corners, unit[np.abs(unit - corners[:, None]).min(axis=0) > _CLOSEST])
-        return np.unique(axis.at(unit))
+        return np.unique(axis.at(np.linspace(0, 1, whole_number("size", size, 1))))
+
+    def differences(self, term: str, order: int = 1, grid: Any = None) -> cp.Expression:
+        """Entries that are all nonnegative only if a main effect rises (order 1) or is convex (order 2).
+
+        That is over its whole range, or with ``grid`` at those values alone. Each entry has a scale of its own.
+        """
+        if order not in (1, 2):
+            raise ValueError(f"order must be 1 or 2, not {order!r}.")
+        dictionary = self._dictionary(term)
+        variable = _only_variable(dictionary, term)
+        numeric = dictionary.axes[variable].column.levels is None
+        if grid is None and dictionary.axes[variable].kind == "continuous" and variable in dictionary.kernels:
+            return rows_over_range(dictionary, variable, order) @ self.terms[term]
+        points = self.grid(term) if grid is None else np.unique(grid) if numeric else grid
+        if len(points) <= order:
+            raise ValueError(f"This shape constraint on {term!r} needs a grid of at least {order + 1} values.")
+        return rows_at(points if numeric else None, _at_grid(dictionary, term, points), order) @ self.terms[term]
+
+    def _dictionary(self, term: str) -> Dictionary:
+        self.terms[term]
+        span = self._sampled.terms[term]
+        return self._sampled.take(np.arange(span.start, span.stop))
 
 
-def _apart(places: Array) -> Array:
-    """Places in [0, 1] with its ends, without any that rounding could not tell from its neighbour."""
-    inner = np.unique(places[(places > _CLOSEST) & (places < 1 - _CLOSEST)])
-    return np.concatenate([[0.0], inner[np.diff(inner, prepend=0.0) > _CLOSEST], [1.0]])
+def _only_variable(dictionary: Dictionary, term: str) -> int:
+    variables = dictionary.variables[term]
+    if len(variables) != 1:
+        raise ValueError(f"{term!r} has {len(variables)} variables; only a main effect has a default grid or a shape.")
+    return variables[0]
+
+
+def _at_grid(dictionary: Dictionary, term: str, grid: Any) -> Array:
+    variables, frame = dictionary.variables[term], pd.DataFrame(grid)
+    if frame.shape[1] != len(variables) or not len(frame):
+        raise ValueError(f"The grid for {term!r} needs rows of {len(variables)} value(s), not shape {frame.shape}.")
+    values = np.zeros((len(frame), len(dictionary.axes)))
+    for j, (_, series) in zip(variables, frame.items(), strict=True):
+        column = dictionary.axes[j].column
+        values[:, j] = encode_column(column, series)
+        if column.levels is not None and (values[:, j] == UNSEEN).any():
+            raise ValueError(
+                unknown(f"level of {column.name!r}:", series[values[:, j] == UNSEEN].iloc[0], column.levels)
+            )
+    require_complete([axis.column.name for axis in dictionary.axes], values, "Remove them from the grid.")
+    return dictionary.matrix(values)

@@ -15,8 +15,6 @@ from lbp_cvx.problems.parts import Parts
 
 __all__ = ["adaptive_l1", "convex", "elastic_net", "group", "l1", "monotone", "sparse_group"]
 
-_ROUNDING = 2e-15  # of a column's largest value
-
 
 def l1(p: Parts) -> cp.Expression:
     """An l1 norm with one lambda for each kind of column: the penalty of LBP and of LPS."""
@@ -77,17 +75,4 @@ def convex(term: str, *, concave: bool = False, grid: Any = None) -> Callable[[P
 
 
 def _shape(p: Parts, term: str, order: int, sign: int, grid: Any) -> list[cp.Constraint]:
-    points = np.asarray(p.grid(term, None) if grid is None else grid)
-    if grid is not None and points.dtype.kind in "iuf":
-        points = np.unique(points)
-    if len(points) <= order:
-        raise ValueError(f"This shape constraint on {term!r} needs a grid of at least {order + 1} values.")
-    change = p.columns(term, points)
-    rounding = _ROUNDING * np.abs(change).max(axis=0) + np.zeros(change.shape)
-    for step in range(order):
-        if step and points.dtype.kind in "iuf":
-            per_unit = (np.diff(points).mean() / np.diff(points))[:, None]
-            change, rounding = change * per_unit, rounding * per_unit
-        change, rounding = np.diff(change, axis=0), rounding[1:] + rounding[:-1]
-    # A line's second differences are rounding errors of either sign, which would forbid it.
-    return [sign * np.where(np.abs(change) > rounding, change, 0.0) @ p.terms[term] >= 0]
+    return [sign * p.differences(term, order, grid) >= 0]

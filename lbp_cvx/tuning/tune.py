@@ -22,6 +22,7 @@ from lbp_cvx.tuning.slices import Fit, Slices
 from lbp_solvers.arrays import Array, one_blas_thread
 
 _LARGEST_GRID = 2000
+_DEEP = 2.0**-16  # of the largest useful lambda; below it spline coefficients cancel to many digits
 
 
 def tune(
@@ -118,7 +119,7 @@ def tune_slices(
         else:
             search.descend()
         scores = search.table()
-        _check_scores(scores)
+        _check_scores(scores, scores.index < 0 if given else _near_rounding(scores, ladders))
         slices.program.start = search.trials[search.best()].start or slices.program.start
         fit = slices.settle(search.lambdas(search.best()), publish=publish)
     return scores, fit
@@ -131,13 +132,19 @@ def _is_sound(slices: Slices, trial: Trial) -> bool:
     return not (rounded or trial.df > max(problem._response.weights.sum() / 2, problem._sampled.n_free + 0.5))
 
 
-def _check_scores(scores: pd.DataFrame) -> None:
+def _near_rounding(scores: pd.DataFrame, ladders: list[Ladder]) -> Array:
+    """The trials so far down a default range that a failed solve just marks its end."""
+    ratios = [scores[ladder.names[0]] / ladder.values[ladder.first] for ladder in ladders if ladder.first]
+    return np.asarray(np.min(ratios, axis=0) < _DEEP)
+
+
+def _check_scores(scores: pd.DataFrame, excused: Array) -> None:
     if not np.isfinite(scores["score"]).any():
         raise ValueError(
             f"No lambdas gave a finite score; the slices ended as {checks.listing(scores['status'].unique())}. "
             "Try larger lambdas, more rows or another criterion."
         )
-    failed = ~scores["status"].isin(["optimal", "optimal_inaccurate", "unbounded"])
+    failed = ~scores["status"].isin(["optimal", "optimal_inaccurate", "unbounded"]) & ~excused
     if failed.any():
         message = f"{failed.sum()} of {len(scores)} slices did not converge and were left out of the tuning."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)

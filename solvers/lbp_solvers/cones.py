@@ -21,6 +21,7 @@ STEEPEST = 10.0  # no unit of a variable costs more than so many units of the ob
 _NEGLIGIBLE = 1e-7  # a coefficient that an interior point may have left in place of zero, in the same units
 _NEGLIGIBLE_GROUP = 1e-5  # the same for all of a cone's coefficients together, which chance does not make small
 _FLATTEST = 1e-9  # curvature that the duality gap assumes at least, so that a dual's rounding does not count
+_CENTRED_STEP = 0.9  # short steps stay near the central path, which places a point on a round cone 100 times better
 _ATTEMPTS = ((1e-11, 1e-12), (1e-10, 1e-10), (1e-8, 1e-8))  # Clarabel's tolerance and regularisation, best first
 
 
@@ -59,7 +60,9 @@ class ConeProgram:
         row = np.concatenate([old.row + bound.size * (old.row >= self.zero), new.row + self.zero])
         entries = np.concatenate([old.data, new.data]), (row, np.concatenate([old.col, new.col]))
         whole = sparse.coo_array(entries, (old.shape[0] + bound.size, old.shape[1]))
-        return replace(self, matrix=whole, bound=np.insert(self.bound, self.zero, bound), nonneg=self.nonneg + bound.size)
+        return replace(
+            self, matrix=whole, bound=np.insert(self.bound, self.zero, bound), nonneg=self.nonneg + bound.size
+        )
 
 
 class Restriction:
@@ -161,6 +164,8 @@ def run_clarabel(quadratic: Any, linear: Array, matrix: Any, bound: Array, cones
     for tol, regularisation in _ATTEMPTS:
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads = False, 1
+        if any(isinstance(cone, clarabel.SecondOrderConeT) for cone in cones):
+            settings.max_step_fraction = _CENTRED_STEP
         settings.static_regularization_constant = regularisation
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
         settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = 1e-7
@@ -181,7 +186,9 @@ class ConeStep:
         self.kinked = kinked = np.flatnonzero(self.up + self.down)
         # With t >= c and t >= -c, the l1 term is linear. Clarabel finds the change of c and of t.
         before = self.origin[kinked]
-        slack = np.concatenate([cone.bound - cone.matrix @ self.origin, np.abs(before) - before, np.abs(before) + before])
+        slack = np.concatenate(
+            [cone.bound - cone.matrix @ self.origin, np.abs(before) - before, np.abs(before) + before]
+        )
         # An inequality with much slack is shrunk to a slack of one, or its size would set Clarabel's tolerances.
         self._shrink = 1 / np.maximum(slack, 1.0)
         self._shrink[: cone.zero] = self._shrink[cone.n_linear : cone.rows.size] = 1.0

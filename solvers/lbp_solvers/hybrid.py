@@ -106,7 +106,10 @@ class _Search:
         """The quadratic model and the cone program on the working sets. Empty columns of ``gram`` become zero."""
         state, table = self.state, self.state.penalty.table
         empty = np.flatnonzero((state.block.norms == 0) & (table[RIDGE] == 0))
-        unit, program = self._unit(gram), self.program.with_rows(self.rows.matrix[self.held], self.rows.bound[self.held])
+        unit, program = (
+            self._unit(gram),
+            self.program.with_rows(self.rows.matrix[self.held], self.rows.bound[self.held]),
+        )
 
         def restrict(unit: float) -> Restriction:
             scale = 1 / np.maximum(np.sqrt(gram.diagonal() / unit), table[UP] / (STEEPEST * unit))
@@ -145,7 +148,7 @@ class _Search:
         n_columns, infeasible = self.state.design.shape[1], "PrimalInfeasible" in self.step.status
         if infeasible and self.state.index.size < n_columns:
             self.state.regroup(np.arange(n_columns))
-        elif not infeasible and self.held.size < self.rows.all.size:
+        elif "DualInfeasible" in self.step.status and self.held.size < self.rows.all.size:
             self.held = self.rows.all
         else:
             return "infeasible" if self.step.status == "PrimalInfeasible" else "user_limit"
