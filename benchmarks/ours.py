@@ -123,7 +123,7 @@ def cluster(n_workers: int) -> tuple[float, Any]:
     options = {"n_workers": n_workers, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options) as local, Client(local), joblib.parallel_config(backend="dask"):
         lc.tune(problem, grid=[0.017])
-        design = problem._sampled.matrix  # private, and used only to count the passes
+        design = problem.declaration.model.design  # private, and used only to count the passes
         before = design.n_passes
         seconds, scores = best_time(lambda: None, lambda _: lc.tune(problem, grid=[0.016, 0.015, 0.014]), 0.1)
         passes = design.n_passes - before

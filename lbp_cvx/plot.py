@@ -12,6 +12,7 @@ import pandas as pd
 from lbp_cvx import checks
 from lbp_cvx.dictionaries.table import as_frame
 from lbp_cvx.estimators.curves import surface_of
+from lbp_cvx.estimators.fitted import fitted_of
 from lbp_cvx.selection.paths import norm_path
 
 try:
@@ -55,7 +56,7 @@ def _rows(ax: Axes | None, names: Any, spare: int = 0) -> Axes:
 
 
 def _result(model: Any, name: str, whose: str) -> Any:
-    model._fitted  # noqa: B018  (raises if the model is not fitted)
+    fitted_of(model)
     if not hasattr(model, name):
         raise ValueError(f"This plot needs {whose}, not {type(model).__name__}.")
     return getattr(model, name)
@@ -105,9 +106,9 @@ def effects(model: Any, X: Any = None, y: Any = None, *, terms: Any = None, axes
 
 def _column(model: Any, X: Any, term: str) -> pd.Series:
     frame, labels = as_frame(X)
-    variable = model._fitted.terms[term][0]
-    if labels is not None and model._fitted.named:
-        names, name = [str(label) for label in labels], model._fitted.columns[variable].name
+    variable = fitted_of(model).terms[term][0]
+    if labels is not None and fitted_of(model).facts.named:
+        names, name = [str(label) for label in labels], fitted_of(model).columns[variable].name
         if name not in names:
             raise ValueError(f"X lacks the column {name!r}. Pass the table that the model was fitted on.")
         variable = names.index(name)
@@ -142,7 +143,7 @@ def _draw_effect(ax: Axes, table: pd.DataFrame, rug: pd.Series | None) -> None:
 def interaction(model: Any, term: str, *, with_main_effects: bool = False, ax: Axes | None = None) -> Axes:
     """A two-variable term as a surface, alone or with its variables' main effects added."""
     _result(model, "effects", "an LBP or COSSO estimator")
-    surface = surface_of(model._fitted, term, with_main_effects)
+    surface = surface_of(fitted_of(model), term, with_main_effects)
     ax, places = _axes(ax), []
     for index in (surface.columns, surface.index):
         discrete = index.dtype == object or len(index) <= 2

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 import lbp_cvx as lc
 
-FAMILIES = ["bernoulli", "binomial", "gaussian", "poisson", "gamma", "negative_binomial"]
+FAMILIES = ["bernoulli", "binomial", "gaussian", "poisson", "gamma", "negative_binomial", "tweedie"]
 SHAPE = 3.0
 ESTIMATORS = ["LBPClassifier", "LBPRegressor", "COSSOClassifier", "COSSORegressor", "LPSClassifier", "LPSRegressor"]
 
@@ -25,6 +25,7 @@ def simulate(family, n=120, d=3, seed=0):
         "poisson": lambda: rng.poisson(np.exp(f)),
         "gamma": lambda: rng.gamma(SHAPE, np.exp(f) / SHAPE),
         "negative_binomial": lambda: rng.negative_binomial(SHAPE, SHAPE / (SHAPE + np.exp(f))),
+        "tweedie": lambda: rng.gamma(rng.poisson(2 * np.exp(f / 2)), np.exp(f / 2) / 2),
     }[family]()
     options = {"family": family}
     if family == "binomial":
@@ -41,6 +42,8 @@ def loss_gradient(family, y, f):
         return f - y
     if family == "poisson":
         return np.exp(f) - y
+    if family == "tweedie":
+        return (np.exp(f) - y) * np.exp(-f / 2)
     if family == "gamma":
         return SHAPE * (1 - y * np.exp(-f))
     return (y + SHAPE) * np.exp(f) / (SHAPE + np.exp(f)) - y

@@ -5,8 +5,8 @@ import pytest
 from support import FAMILIES, assert_matches_clarabel, kl_distance, messy_table, predictor, simulate, with_lambdas
 
 import lbp_cvx as lc
-from lbp_solvers.garrote import Kernels, fit_garrote
-from lbp_solvers.losses import RowLoss
+from lbp_solvers.losses.rowwise import RowLoss
+from lbp_solvers.methods.garrote import Kernels, fit_garrote
 
 
 def sobolev(s, t):

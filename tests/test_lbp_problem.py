@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from support import FAMILIES, assert_matches_clarabel, l1_kkt_residual, lbp_problem, predictor, simulate, with_lambdas
 
 import lbp_cvx as lc
-from lbp_cvx.plugin.program import program_of
+from lbp_cvx.plugin.fast import fast_solver
 
 
 @pytest.mark.parametrize("interactions", [False, True])
@@ -57,7 +57,7 @@ def test_a_dropped_problem_frees_its_design_without_the_collector():
     try:
         problem = lbp_problem()
         problem.solve()
-        design = weakref.ref(program_of(problem).design())
+        design = weakref.ref(fast_solver(problem).design())
         assert design() is not None
         del problem
         assert design() is None

@@ -7,13 +7,13 @@ import pytest
 from support import linear_predictor, messy_table, with_lambdas
 
 import lbp_cvx as lc
-from lbp_cvx.dictionaries import sampled
-from lbp_solvers import long
+from lbp_cvx.dictionaries import columns
+from lbp_solvers.designs import long
 
 
 def always_lazy(monkeypatch):
-    monkeypatch.setattr(sampled, "_MOST_HELD", 0)
-    monkeypatch.setattr(sampled, "_FEWEST_LAZY_ROWS", 0)
+    monkeypatch.setattr(columns, "_MOST_HELD", 0)
+    monkeypatch.setattr(columns, "_FEWEST_LAZY_ROWS", 0)
     monkeypatch.setattr(long, "_SAMPLE_ROWS", 500)
     monkeypatch.setattr(long, "_CHUNK_CELLS", 10_000)
 

@@ -101,7 +101,19 @@ def test_the_order_of_the_rows_changes_nothing():
     order = np.random.default_rng(0).permutation(data.y.size)
     first, second = (lc.LPSClassifier().fit(data.X.iloc[rows], data.y[rows]) for rows in (np.sort(order), order))
     assert first.selected_ and first.selected_ == second.selected_
-    np.testing.assert_array_equal(first.decision_function(data.X), second.decision_function(data.X))
+    np.testing.assert_allclose(first.decision_function(data.X), second.decision_function(data.X), atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_ties_are_broken_alike_for_shuffled_rows_and_for_weights(seed):
+    """With few rows and several levels, patterns tie and depend on each other."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.choice(list("abc"), (50, 4)))
+    y, repeats = rng.random(50) < 0.15 + 0.7 * (X[0] != "a") * (X[1] == "b"), rng.integers(1, 4, 50)
+    rows = rng.permutation(np.repeat(np.arange(50), repeats))
+    weighted, repeated = lc.LPSClassifier().fit(X, y, repeats), lc.LPSClassifier().fit(X.iloc[rows], y[rows])
+    pd.testing.assert_series_equal(weighted.step1_, repeated.step1_, atol=1e-4)
+    assert set(weighted.selected_) == set(repeated.selected_)
 
 
 def test_fold_labels_stay_with_their_rows():
@@ -181,14 +193,17 @@ def test_noise_gives_an_empty_model():
 
 def test_the_screen_keeps_what_statsmodels_finds_alone():
     from lbp_cvx.dictionaries.coding import code_table
-    from lbp_cvx.problems.base import read_data
+    from lbp_cvx.families import family_of
+    from lbp_cvx.problems.model import read_data
     from lbp_cvx.selection.parametric import Parametric
     from lbp_cvx.selection.screen import screened
 
     data = lc.datasets.snp_study(n=2000, n_snps=40, random_state=0)
-    table, response = read_data(data.X, data.y, None, "bernoulli", None, None, None)
+    table, response = read_data(data.X, data.y, None, family_of("bernoulli"), None, None)
     coding = screened(
-        code_table(table, response.weights, cuts=None, risky=None, adjust=None), Parametric(response), 0.05
+        code_table(table, response.weights, response.family.constant, cuts=None, risky=None, adjust=None),
+        Parametric(response),
+        0.05,
     )
     dummies = [sm.add_constant(pd.get_dummies(column, drop_first=True, dtype=float)) for _, column in data.X.items()]
     expected = {

@@ -16,8 +16,10 @@ LAYERS = [
     "errors",
     "checks",
     "seeds",
+    "types",
     "dictionaries",
     "plugin",
+    "families",
     "problems",
     "tuning",
     "selection",
@@ -53,6 +55,21 @@ def test_imports_point_one_way():
             path
         )
         assert path.name == "internals.py" or not any(name.startswith("cvxpy.") for name in imports(path)), path
+
+
+def test_no_module_reads_the_private_attributes_of_another():
+    for path in [*(ROOT / "lbp_cvx").rglob("*.py"), *(ROOT / "solvers").rglob("*.py")]:
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {"_replace", "_asdict"}
+        reads = [node for node in nodes if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)]
+        foreign = [node.attr for node in reads if ast.unparse(node.value) != "self" and node.attr not in own]
+        assert path.name == "internals.py" or foreign == [], path
+
+
+def test_no_module_but_its_own_names_a_family():
+    for path in (ROOT / "lbp_cvx").rglob("*.py"):
+        named = [name for name in imports(path) if re.match(r"lbp_cvx\.families\.(?!base|rowwise)\w+\.", name)]
+        assert path.parent.name == "families" or named == [], path
 
 
 def test_importing_loads_nothing_heavy():

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from support import FAMILIES, loss_gradient, predictor, simulate, with_lambdas
 
 import lbp_cvx as lc
-from lbp_solvers.patterns import design as pattern_design
-from lbp_solvers.patterns.bits import Factors
-from lbp_solvers.patterns.numbering import Numbering
-from lbp_solvers.patterns.scan import Request, ScanData, scan_on_threads
+from lbp_solvers.designs.patterns import design as pattern_design
+from lbp_solvers.designs.patterns.bits import Factors
+from lbp_solvers.designs.patterns.numbering import Numbering
+from lbp_solvers.designs.patterns.scan import Request, ScanData, scan_on_threads
 
 
 def all_patterns(p, order):

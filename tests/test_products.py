@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit
 
-from lbp_solvers.losses import RowLoss
-from lbp_solvers.products import Rounded, weighted_gram
+from lbp_solvers.designs.products import Rounded, weighted_gram
+from lbp_solvers.losses.rowwise import RowLoss
 
 seeds = st.integers(0, 999)
 

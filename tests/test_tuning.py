@@ -68,7 +68,11 @@ def test_alo_tracks_the_loss_of_rows_left_out(family):
         f[row] = predictor(fold)[row]
     problem = lc.COSSOProblem(X, y, basis=np.arange(8), **options)
     score, shares = lc.tune(problem, "alo", grid=[2e-3]).score[0], np.full(100, 0.01)
-    loss = problem._response.family.value
+    family = problem.declaration.model.response.family
+
+    def loss(*arguments):
+        return family.point(*arguments).value
+
     observed = loss(y, predictor(problem), shares)
     assert (score - observed) / 1.4 == pytest.approx(loss(y, f, shares) - observed, rel=0.15)
 

@@ -1,15 +1,16 @@
 """How each variable maps to [0, 1], or to its levels."""
 
 from dataclasses import dataclass, replace
+from typing import get_args
 
 import numpy as np
 from scipy.special import ndtri
 
 from lbp_cvx.checks import one_of
 from lbp_cvx.dictionaries.table import UNSEEN, Column, Table
+from lbp_cvx.types import Scaling
 from lbp_solvers.arrays import Array
 
-SCALINGS = ("robust", "range", "rank")
 _RANK_KNOTS = np.linspace(0, 1, 33)
 _LARGEST_TIE = 0.1  # of the rows: a spike, as of zeros, is not a skew
 _WIDEST_GAP = 0.15  # of [0, 1]: an empty stretch, as before a mistyped value, needs no more room
@@ -68,7 +69,7 @@ def _bent(values: Array, bend: tuple[float, float] | None) -> Array:
 
 
 def fit_axes(table: Table, weights: Array, scaling: str) -> tuple[Axis, ...]:
-    one_of("scaling", scaling, SCALINGS)
+    one_of("scaling", scaling, get_args(Scaling))
     rows = slice(None) if weights.all() else weights > 0
     return tuple(fit_axis(c, table.values[rows, j], weights[rows], scaling) for j, c in enumerate(table.columns))
 

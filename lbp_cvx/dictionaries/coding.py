@@ -9,10 +9,10 @@ import numpy as np
 
 from lbp_cvx.checks import one_of, unknown
 from lbp_cvx.dictionaries.axes import Axis, distribution, fit_axis, quantile_index
-from lbp_cvx.dictionaries.pieces import Dictionary, Factor, Piece
+from lbp_cvx.dictionaries.pieces import ADJUSTMENT, Dictionary, Factor, Piece
 from lbp_cvx.dictionaries.table import Column, Table, as_list, plain
 from lbp_solvers.arrays import Array
-from lbp_solvers.patterns.bits import Factors
+from lbp_solvers.designs.patterns.bits import Factors
 
 KIND = "pattern"
 _OPPOSITE = {"above": "at_most", "at_most": "above", "equal": "unequal", "unequal": "equal"}
@@ -20,12 +20,12 @@ _OPPOSITE = {"above": "at_most", "at_most": "above", "equal": "unequal", "unequa
 
 @dataclass(frozen=True)
 class Coding:
-    """The binary ``factors`` in column order, the ``adjustment`` columns, and the table's recoded ``values``."""
+    """The binary ``factors`` in column order, the unpenalised ``free`` columns, and the table's recoded ``values``."""
 
     axes: tuple[Axis, ...]
     values: Array
     factors: tuple[Factor, ...]
-    adjustment: tuple[Piece, ...]
+    free: tuple[Piece, ...]
 
     def dictionary(self, pieces: Sequence[Piece]) -> Dictionary:
         return Dictionary(self.axes, tuple(pieces), {})
@@ -38,11 +38,6 @@ class Coding:
         """The inverse of `piece`."""
         numbers = {(factor.variable, factor.anchors[0]): k for k, factor in enumerate(self.factors)}
         return [tuple(numbers[f.variable, f.anchors[0]] for f in piece.factors) for piece in pieces]
-
-    @cached_property
-    def free_columns(self) -> Array:
-        """The constant and the adjustment columns."""
-        return np.column_stack([np.ones(len(self.values)), self.dictionary(self.adjustment).matrix(self.values)])
 
     @cached_property
     def bitsets(self) -> Factors:
@@ -79,12 +74,15 @@ def opposite(axes: tuple[Axis, ...], factor: Factor) -> Factor:
     return Factor(factor.variable, _OPPOSITE[factor.shape], factor.anchors)
 
 
-def code_table(table: Table, weights: Array, *, cuts: Any, risky: Any, adjust: Any) -> Coding:
+def code_table(
+    table: Table, weights: Array, constant: Sequence[Piece], *, cuts: Any, risky: Any, adjust: Any
+) -> Coding:
+    """``constant`` holds the intercept, if the family has one."""
     cut_at, risky_at = _by_position(table, "cuts", cuts), _by_position(table, "risky", risky)
     adjusted = {table.position(key, "adjust") for key in as_list(adjust)}
     if both := adjusted & (cut_at.keys() | risky_at.keys()):
         raise ValueError(f"Column {table.names[both.pop()]!r} is in adjust, so it takes no cut and no risky side.")
-    axes, factors, adjustment, values = [], list[Factor](), [], table.values.copy(order="F")
+    axes, factors, adjustment, values = [], list[Factor](), list[Piece](), table.values.copy(order="F")
     for j, column in enumerate(table.columns):
         if j in cut_at and column.levels is not None:
             raise ValueError(f"cuts: column {column.name!r} is categorical. Name its levels in risky instead.")
@@ -92,14 +90,18 @@ def code_table(table: Table, weights: Array, *, cuts: Any, risky: Any, adjust: A
             column, values[:, j] = _discrete(column, values[:, j], risky_at.get(j))
         axes.append(fit_axis(column, values[:, j], weights, "range"))
         if j in adjusted:
-            dummies = [Factor(j, "equal", np.array([float(k)])) for k in range(1, len(column.levels or ()))]
-            own = [Factor(j, "raw", np.zeros(1))] if column.levels is None else dummies
-            adjustment += [Piece(_factor_name(column, factor), "adjustment", (factor,)) for factor in own]
+            adjustment += _adjustment(j, column)
         elif column.levels is None:
             factors += _cut(j, column, values[:, j], weights, cut_at.get(j), risky_at.get(j, "high"))
         else:
             factors += [Factor(j, "equal", np.array([float(k)])) for k in _risky_levels(column, risky_at.get(j))]
-    return Coding(tuple(axes), values, tuple(factors), tuple(adjustment))
+    return Coding(tuple(axes), values, tuple(factors), (*constant, *adjustment))
+
+
+def _adjustment(j: int, column: Column) -> list[Piece]:
+    dummies = [Factor(j, "equal", np.array([float(k)])) for k in range(1, len(column.levels or ()))]
+    own = [Factor(j, "raw", np.zeros(1))] if column.levels is None else dummies
+    return [Piece(_factor_name(column, factor), ADJUSTMENT, (factor,)) for factor in own]
 
 
 def _by_position(table: Table, argument: str, given: Any) -> dict[int, Any]:

@@ -4,9 +4,7 @@ A kernel is a function ``kernel(s, t)`` of two arrays that broadcast against eac
 ``kernel=`` to replace the cubic spline's smooth part.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
@@ -14,8 +12,6 @@ from lbp_cvx.checks import positive, whole_number
 from lbp_solvers.arrays import Array
 
 __all__ = ["Gaussian", "Periodic", "Polynomial", "Spline"]
-
-Kernel: TypeAlias = Callable[[Array, Array], Array]
 
 
 def k1(t: Array) -> Array:

@@ -9,9 +9,10 @@ import numpy as np
 
 from lbp_cvx.checks import one_of, whole_number
 from lbp_cvx.dictionaries.axes import Axis, fit_axes
-from lbp_cvx.dictionaries.kernels import BUILT_IN, Kernel, Periodic, Spline
+from lbp_cvx.dictionaries.kernels import BUILT_IN, Periodic, Spline
 from lbp_cvx.dictionaries.table import Table
 from lbp_cvx.seeds import seed_of, stream
+from lbp_cvx.types import Basis, Interactions, Kernel, Kernels, Scaling, Seed
 from lbp_solvers.arrays import Array
 
 _MOST_CLUSTERED = 20_000
@@ -34,41 +35,52 @@ class Layout:
         return self.axes[variable].line is not None and not isinstance(self.kernels[variable], Periodic)
 
 
-def lay_out(
-    table: Table,
-    weights: Array,
-    *,
-    interactions: Any,
-    n_basis: int,
-    basis: Any,
-    kernel: Any,
-    scaling: str,
-    random_state: Any,
-) -> Layout:
-    axes = fit_axes(table, weights, scaling)
-    rows = _basis_rows(table, axes, weights, whole_number("n_basis", n_basis, 1), basis, seed_of(random_state))
-    groups = [(j,) for j in range(len(axes))] + _pairs(table, interactions)
+@dataclass(frozen=True, kw_only=True)
+class LayoutOptions:
+    """The user's choices, as `LBPProblem` describes them."""
+
+    interactions: Interactions
+    n_basis: int
+    basis: Basis
+    kernel: Kernels
+    scaling: Scaling
+    random_state: Seed
+
+
+def lay_out(table: Table, weights: Array, options: LayoutOptions) -> Layout:
+    axes, n_basis = fit_axes(table, weights, options.scaling), whole_number("n_basis", options.n_basis, 1)
+    rows = _basis_rows(table, axes, weights, n_basis, options.basis, seed_of(options.random_state))
+    groups = [(j,) for j in range(len(axes))] + _interactions(table, options.interactions)
     names = table.names
     terms = {":".join(names[j] for j in group): group for group in groups}
     if len(terms) < len(groups):
         raise ValueError("A column name with ':' in it is also the name of an interaction. Rename that column.")
-    return Layout(axes, _kernels(table, kernel), table.values[rows], terms)
+    return Layout(axes, _kernels(table, options.kernel), table.values[rows], terms)
 
 
-def _pairs(table: Table, interactions: Any) -> list[tuple[int, ...]]:
+def _interactions(table: Table, interactions: Any) -> list[tuple[int, ...]]:
+    usage = (
+        "interactions must be False, True for all pairs, 3 for triples too, "
+        "or a list of tuples of different columns, such as [('age', 'bmi')]"
+    )
     if isinstance(interactions, bool | np.bool_):
-        return list(combinations(range(len(table.columns)), 2)) if interactions else []
-    usage = "interactions must be False, True or a list of pairs of different columns, such as [('age', 'bmi')]"
-    if isinstance(interactions, str) or not np.iterable(interactions):
+        interactions = 1 + int(interactions)
+    elif isinstance(interactions, str) or not (np.iterable(interactions) or interactions in (2, 3)):
         raise ValueError(f"{usage}, not {interactions!r}.")
-    pairs = set()
-    for pair in interactions:
-        members = [] if isinstance(pair, str) or not np.iterable(pair) else list(pair)
+    if not np.iterable(interactions):
+        return [
+            group
+            for order in range(2, int(interactions) + 1)
+            for group in combinations(range(len(table.columns)), order)
+        ]
+    groups = set()
+    for group in interactions:
+        members = [] if isinstance(group, str) or not np.iterable(group) else list(group)
         positions = tuple(sorted({table.position(key, "interactions") for key in members}))
-        if len(positions) != 2 or len(members) != 2:
-            raise ValueError(f"{usage}; {pair!r} is not such a pair.")
-        pairs.add(positions)
-    return sorted(pairs)
+        if len(positions) < 2 or len(members) != len(positions):
+            raise ValueError(f"{usage}; {group!r} is not such a tuple.")
+        groups.add(positions)
+    return sorted(groups, key=lambda group: (len(group), group))
 
 
 def _kernels(table: Table, kernel: Any) -> dict[int, Kernel]:

@@ -9,16 +9,16 @@ from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.dictionaries.kernels import Periodic, Spline
 from lbp_cvx.dictionaries.pieces import KERNEL_SHAPES, Dictionary
 from lbp_solvers.arrays import Array
-from lbp_solvers.long import N_POWERS, LongDesign, Piecewise
+from lbp_solvers.designs.long import N_POWERS, LongDesign, Piecewise
 
 _NODES = np.cos(np.pi * (np.arange(N_POWERS) + 0.5) / N_POWERS)  # Chebyshev points in [-1, 1]
 _MOST_KNOTS = 1000
 
 
-def long_design(dictionary: Dictionary, values: Array) -> LongDesign:
-    pieces = []
+def long_design(free: Dictionary, dictionary: Dictionary, values: Array) -> LongDesign:
+    pieces, whole = [], replace(dictionary, pieces=free.pieces + dictionary.pieces)
     for term, variables in dictionary.variables.items():
-        part, j, start = dictionary.only(term), variables[0], 1 + dictionary.terms[term].start
+        part, j, start = dictionary.only(term), variables[0], free.size + dictionary.terms[term].start
         if len(variables) == 1 and part.pieces[0].factors[0].shape == "straight":  # one interval, with one power
             line = replace(part, pieces=part.pieces[:1]).matrix(values)[:, 0]
             pieces.append(Piecewise(start, np.zeros(line.size, dtype=np.int32), line, np.eye(N_POWERS)[None, 1:2]))
@@ -27,11 +27,11 @@ def long_design(dictionary: Dictionary, values: Array) -> LongDesign:
         quartic = isinstance(dictionary.kernels.get(j), Spline | Periodic) and "raw" not in shapes
         if len(variables) == 1 and quartic and part.pieces[-1].factors[0].anchors.size <= _MOST_KNOTS:
             pieces.append(Piecewise(start, *_piecewise(part, j, values[:, j])))
-    return LongDesign((len(values), 1 + dictionary.size), pieces, partial(_evaluate, dictionary, values))
+    return LongDesign((len(values), whole.size), pieces, partial(_evaluate, whole, values))
 
 
 def _evaluate(dictionary: Dictionary, values: Array, rows: slice | Array, index: Array) -> Array:
-    return dictionary.take(index - 1).matrix(values[rows]).T
+    return dictionary.take(index).matrix(values[rows]).T
 
 
 def _piecewise(part: Dictionary, j: int, x: Array) -> tuple[Array, Array, Array]:

@@ -8,19 +8,19 @@ import joblib
 import numpy as np
 
 from lbp_cvx.dictionaries.coding import KIND, Coding
+from lbp_cvx.dictionaries.columns import Columns, ListedColumns
 from lbp_cvx.dictionaries.pieces import Dictionary
-from lbp_cvx.dictionaries.sampled import Listed, Sampled
 from lbp_solvers.arrays import Array
-from lbp_solvers.patterns.design import PatternDesign
-from lbp_solvers.patterns.numbering import count_patterns
+from lbp_solvers.designs.patterns.design import PatternDesign
+from lbp_solvers.designs.patterns.numbering import Numbering, count_patterns
 
 MAX_PATTERNS = 2_000_000_000
-_MOST_TERMS_TO_LIST = 20_000
+_MOST_TERMS_TO_LIST, _MOST_PATTERNS_TO_LIST = 20_000, 1_000_000
 
 
 def pattern_dictionary(
     coding: Coding, max_order: int, *, lazy: bool | None, most_cells: float, max_patterns: float, n_jobs: int | None
-) -> Sampled:
+) -> Columns:
     """By default the patterns are listed if their design has at most ``most_cells`` entries."""
     n_factors, n_rows = len(coding.factors), len(coding.values)
     max_order = min(max_order, len({factor.variable for factor in coding.factors}))
@@ -32,19 +32,18 @@ def pattern_dictionary(
         )
     if not count:
         raise ValueError("No column of X varies, apart from any in adjust, so there is no pattern to search.")
-    names = [piece.term for piece in (*(coding.piece([k]) for k in range(n_factors)), *coding.adjustment)]
+    names = [piece.term for piece in (*(coding.piece([k]) for k in range(n_factors)), *coding.free)]
     if len(set(names)) < len(names):
         raise ValueError(
             "Two columns give risk factors of the same name, as 'a' at level 'b' and 'a=b' do. Rename one."
         )
-    free, factors = coding.free_columns, coding.bitsets
     if lazy or (lazy is None and count * n_rows > most_cells):
-        return Implicit(coding, PatternDesign(factors, max_order, free, partial(_workers, n_jobs)), free.shape[1])
-    if count > 50 * _MOST_TERMS_TO_LIST:
+        free = coding.dictionary(coding.free).matrix(coding.values)
+        return PatternColumns(coding, PatternDesign(coding.bitsets, max_order, free, partial(_workers, n_jobs)))
+    if count > _MOST_PATTERNS_TO_LIST:
         raise ValueError(f"{count:,} patterns are too many to list. Leave out lazy=False.")
-    sampled = Listed(coding.dictionary(list(map(coding.piece, factors.distinct(max_order)))), coding.values, free=free)
-    sampled.centred = False
-    return sampled
+    patterns = coding.dictionary(list(map(coding.piece, coding.bitsets.distinct(max_order))))
+    return ListedColumns(patterns, coding.values, coding.free, centred=False)
 
 
 def _workers(n_jobs: int | None) -> Any:
@@ -60,15 +59,15 @@ def _workers(n_jobs: int | None) -> Any:
     return int(joblib.cpu_count() if n_jobs is None else joblib.effective_n_jobs(n_jobs))
 
 
-class Implicit(Sampled):
+class PatternColumns(Columns):
     """All patterns, of which nothing is stored."""
 
     centred = False
 
-    def __init__(self, coding: Coding, design: PatternDesign, n_free: int) -> None:
+    def __init__(self, coding: Coding, design: PatternDesign) -> None:
         self._coding, self._numbering = coding, design.numbering
         self.values, self.matrix = coding.values, design
-        self.n_free, self.size = n_free, design.shape[1] - n_free
+        self.free, self.size = coding.dictionary(coding.free), int(design.numbering.edges[-1])
 
     def take(self, index: Array) -> Dictionary:
         patterns = self._numbering.patterns(index)
@@ -76,7 +75,7 @@ class Implicit(Sampled):
 
     @property
     def terms(self) -> Mapping[str, slice]:
-        return _Terms(self)
+        return _Terms(self, self._numbering)
 
     @property
     def column_kinds(self) -> Array:
@@ -96,9 +95,9 @@ class Implicit(Sampled):
 class _Terms(Mapping[str, slice]):
     """Finds a pattern's column from its name."""
 
-    def __init__(self, sampled: Implicit) -> None:
-        self._sampled, self._numbering = sampled, sampled._numbering
-        self.examples = list(sampled.take(np.arange(self._numbering.n_factors)).terms)
+    def __init__(self, columns: PatternColumns, numbering: Numbering) -> None:
+        self._columns, self._numbering = columns, numbering
+        self.examples = list(columns.take(np.arange(self._numbering.n_factors)).terms)
         self._numbers = {name: k for k, name in enumerate(self.examples)}
 
     def __getitem__(self, name: str) -> slice:
@@ -120,7 +119,7 @@ class _Terms(Mapping[str, slice]):
                 f"A penalty over each of {len(self):,} terms cannot be listed or certified. Write it with p.coef or "
                 "p.orders, name single patterns as p.terms[name], or lower max_order."
             )
-        return iter(self._sampled.take(np.arange(len(self))).terms)
+        return iter(self._columns.take(np.arange(len(self))).terms)
 
     def __len__(self) -> int:
-        return self._sampled.size
+        return self._columns.size

@@ -1,13 +1,14 @@
 """The one form that every dictionary and every fitted model has: products of one-variable factors."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from lbp_cvx.dictionaries.axes import Axis
-from lbp_cvx.dictionaries.kernels import Kernel, k1
+from lbp_cvx.dictionaries.kernels import k1
+from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array
 
 KERNEL_SHAPES = ("smooth", "sobolev")
@@ -39,6 +40,20 @@ class Factor:
     anchors: Array
 
 
+_SHAPES: dict[str, Callable[[Axis, Array, Array], Array]] = {
+    "raw": lambda axis, x, a: x[:, None],
+    "above": lambda axis, x, a: x[:, None] > a,
+    "at_most": lambda axis, x, a: x[:, None] <= a,
+    "equal": lambda axis, x, a: axis.indicators(x, a),
+    "unequal": lambda axis, x, a: 1 - axis.indicators(x, a),
+    "contrast": lambda axis, x, a: axis.indicators(x, a) - 0.5,
+    "level": lambda axis, x, a: axis.heights.size * axis.indicators(x, a) - 1,
+    "straight": lambda axis, x, a: axis.straight(x)[:, None] * a,
+    "linear": lambda axis, x, a: np.broadcast_to(k1(axis.unit(x))[:, None], (x.size, a.size)),
+    "line": lambda axis, x, a: k1(axis.unit(x))[:, None] * k1(a),
+}
+
+
 @dataclass(frozen=True)
 class Piece:
     """Columns of one term and one kind: the product of the factors, times ``mixing`` if there is one."""
@@ -50,7 +65,16 @@ class Piece:
 
     @property
     def width(self) -> int:
-        return int(self.factors[0].anchors.size if self.mixing is None else self.mixing.shape[1])
+        return self.n_products if self.mixing is None else int(self.mixing.shape[1])
+
+    @property
+    def n_products(self) -> int:
+        return int(self.factors[0].anchors.size) if self.factors else 1
+
+
+INTERCEPT = Piece("(intercept)", "intercept", ())
+ADJUSTMENT = "adjustment"
+"""The kind of any other unpenalised piece."""
 
 
 @dataclass(frozen=True)
@@ -99,46 +123,27 @@ class Dictionary:
     def factor_matrix(self, factor: Factor, x: Array) -> Array:
         """A factor at the values ``x``: one row a value and one column an anchor."""
         axis, anchors = self.axes[factor.variable], factor.anchors
-        match factor.shape:
-            case "raw":
-                return x[:, None]
-            case "straight":
-                return axis.straight(x)[:, None] * anchors
-            case "above" | "at_most":
-                return ((x[:, None] > anchors) == (factor.shape == "above")).astype(float)
-            case "equal":
-                return axis.indicators(x, anchors)
-            case "unequal":
-                return 1 - axis.indicators(x, anchors)
-            case "contrast":
-                return axis.indicators(x, anchors) - 0.5
-            case "level":
-                return axis.heights.size * axis.indicators(x, anchors) - 1
+        if factor.shape not in KERNEL_SHAPES:
+            return np.asarray(_SHAPES[factor.shape](axis, x, anchors), dtype=float)
         unit = axis.unit(x)[:, None]
-        if factor.shape == "linear":
-            return np.broadcast_to(k1(unit), (x.size, anchors.size))
-        line = 0.0 if factor.shape == "smooth" else k1(unit) * k1(anchors)
-        if factor.shape == "line":
-            return np.asarray(line)
         smooth = np.asarray(self.kernels[factor.variable](unit, anchors[None, :]), dtype=float)
         if smooth.shape != (x.size, anchors.size) or not np.isfinite(smooth).all():
             raise ValueError(
                 f"The kernel for {axis.column.name!r} must turn arrays of shapes (n, 1) and (1, N) into "
                 f"finite values of shape (n, N); for n={x.size} and N={anchors.size} it gave shape {smooth.shape}."
             )
-        return smooth if factor.shape == "smooth" else smooth + line
+        return smooth if factor.shape == "smooth" else smooth + k1(unit) * k1(anchors)
 
     def piece_matrix(self, piece: Piece, values: Array) -> Array:
-        matrix = self.factor_matrix(piece.factors[0], values[:, piece.factors[0].variable])
-        for factor in piece.factors[1:]:
-            matrix = matrix * self.factor_matrix(factor, values[:, factor.variable])
+        factors = [self.factor_matrix(factor, values[:, factor.variable]) for factor in piece.factors]
+        matrix = reduce(np.multiply, factors) if factors else np.ones((len(values), 1))
         return matrix if piece.mixing is None else matrix @ piece.mixing
 
     def matrix(self, values: Array, out: Array | None = None) -> Array:
         """All columns at the rows ``values`` of a table."""
         out = np.empty((len(values), self.size), order="F") if out is None else out
         for piece, start, stop in zip(self.pieces, self.edges, self.edges[1:], strict=False):
-            step = max(1, _CHUNK_CELLS // max(piece.factors[0].anchors.size, 1))
+            step = max(1, _CHUNK_CELLS // max(piece.n_products, 1))
             for top in range(0, len(values), step):
                 out[top : top + step, start:stop] = self.piece_matrix(piece, values[top : top + step])
         return out
@@ -158,18 +163,11 @@ class Dictionary:
         return replace(self, pieces=tuple(pieces))
 
     def combine(self, coef: Array) -> "Dictionary":
-        """The fitted function: each nonzero piece as one column, with only the anchors that it needs."""
-        used = np.flatnonzero(coef)
+        """Each nonzero piece summed with these coefficients, which have a column for each predictor."""
+        used = np.flatnonzero(coef.any(axis=1))
         kept = self.take(used)
         pieces = []
         for piece, start, stop in zip(kept.pieces, kept.edges, kept.edges[1:], strict=False):
-            weights = coef[used[start:stop], None]
+            weights = coef[used[start:stop]]
             pieces.append(replace(piece, mixing=weights if piece.mixing is None else piece.mixing @ weights))
         return replace(self, pieces=tuple(pieces))
-
-    def term_sums(self, values: Array) -> Array:
-        """The sum of each term's columns: for a fitted function, the terms' effects."""
-        sums = np.zeros((len(values), len(self.terms)), order="F")
-        for piece, start in zip(self.pieces, self.edges, strict=False):
-            sums[:, self.term_of[start]] += replace(self, pieces=(piece,)).matrix(values).sum(axis=1)
-        return sums

@@ -41,8 +41,8 @@ def read_plink(path: str | PathLike[str], *, missing: str = "mode") -> pd.DataFr
     try:
         snps, people = _records(bim), _records(fam)[1]
         n_rows, n_snps = len(people), len(snps)
-        with bed.open("rb") as file:
-            by_person = file.read(3)[2:] == b"\0"
+        with bed.open("rb") as stream:
+            by_person = stream.read(3)[2:] == b"\0"
         n_records, n_calls = (n_rows, n_snps) if by_person else (n_snps, n_rows)
         expected, size = 3 + n_records * -(-n_calls // 4), bed.stat().st_size
         if size != expected:

@@ -1,6 +1,9 @@
 """The dictionaries of likelihood basis pursuit: models (5) to (8) of the paper, or the user's own matrix."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import reduce
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -12,8 +15,15 @@ from lbp_cvx.dictionaries.pieces import Dictionary, Factor, Piece
 from lbp_cvx.dictionaries.table import Table
 from lbp_solvers.arrays import Array
 
-MAIN_KINDS = ("pi", "s")
-INTERACTION_KINDS = ("pipi", "pis", "ss")
+
+def _kind(order: int, n_smooth: int) -> str:
+    return "pi" * (order - n_smooth) + "s" * n_smooth
+
+
+def kinds_of(layout: Layout) -> tuple[str, ...]:
+    """Every kind of column that terms of these orders can have."""
+    orders = sorted({len(variables) for variables in layout.terms.values()})
+    return tuple(_kind(order, n_smooth) for order in orders for n_smooth in range(order + 1))
 
 
 def spline_dictionary(layout: Layout) -> Dictionary:
@@ -45,12 +55,11 @@ def _smooth(layout: Layout, j: int) -> Factor | None:
     return Factor(j, "smooth", layout.anchors(j)) if layout.axes[j].kind == "continuous" else None
 
 
-def _crossed(left: Factor, right: Factor) -> tuple[Factor, Factor]:
-    """Every function of one factor times every function of the other."""
-    return (
-        Factor(left.variable, left.shape, np.repeat(left.anchors, right.anchors.size)),
-        Factor(right.variable, right.shape, np.tile(right.anchors, left.anchors.size)),
-    )
+def _crossed(aligned: Sequence[Factor], other: Factor) -> tuple[Factor, ...]:
+    """Every product of the ``aligned`` factors times every function of ``other``."""
+    count = aligned[0].anchors.size if aligned else 1
+    repeated = (replace(factor, anchors=np.repeat(factor.anchors, other.anchors.size)) for factor in aligned)
+    return *repeated, replace(other, anchors=np.tile(other.anchors, count))
 
 
 def _main_effect(layout: Layout, j: int) -> Iterator[tuple[str, tuple[Factor, ...]]]:
@@ -59,19 +68,21 @@ def _main_effect(layout: Layout, j: int) -> Iterator[tuple[str, tuple[Factor, ..
             yield kind, (factor,)
 
 
-def _interaction(layout: Layout, a: int, b: int) -> Iterator[tuple[str, tuple[Factor, ...]]]:
-    if (left := _parametric(layout, a)) and (right := _parametric(layout, b)):
-        yield "pipi", _crossed(left, right)
-        if layout.needs_line(a) or layout.needs_line(b):
-            yield "pipi", _crossed(_straight(layout, a) or left, _straight(layout, b) or right)
-    for one, other in ((a, b), (b, a)):
-        if (smooth := _smooth(layout, one)) and (parametric := _parametric(layout, other)):
-            if layout.axes[other].kind == "continuous":
-                yield "pis", (smooth, Factor(other, "line", layout.anchors(other)))
-            else:
-                yield "pis", _crossed(smooth, parametric)
-    if (left := _smooth(layout, a)) and (right := _smooth(layout, b)):
-        yield "ss", (left, right)
+def _interaction(layout: Layout, *variables: int) -> Iterator[tuple[str, tuple[Factor, ...]]]:
+    """A piece for each choice of the variables that enter smoothly; its kind counts both sorts."""
+    for n_smooth in range(len(variables) + 1):
+        for chosen in combinations(variables, n_smooth):
+            smooth = [factor for j in chosen if (factor := _smooth(layout, j))]
+            plain = [factor for j in variables if j not in chosen and (factor := _parametric(layout, j))]
+            if len(smooth) + len(plain) < len(variables):
+                continue
+            kind = _kind(len(variables), n_smooth)
+            # Beside a kernel, a line is taken at the same basis point.
+            lines = [f for f in plain if smooth and layout.axes[f.variable].kind == "continuous"]
+            aligned = (*smooth, *(Factor(f.variable, "line", layout.anchors(f.variable)) for f in lines))
+            yield kind, reduce(_crossed, [f for f in plain if not any(f is line for line in lines)], aligned)
+            if not smooth and any(map(layout.needs_line, variables)):
+                yield kind, reduce(_crossed, [_straight(layout, f.variable) or f for f in plain], aligned)
 
 
 def labelled_dictionary(table: Table, weights: Array, terms: Any) -> Dictionary:

@@ -1,28 +1,36 @@
 """What the six estimators share: fitting all at once, prediction, and feature selection."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from inspect import cleandoc
 from os import PathLike
-from typing import Any, ClassVar, Self
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, TransformerMixin
-from sklearn.utils.validation import check_is_fitted
 
 from lbp_cvx import checks
-from lbp_cvx.dictionaries.table import Table
+from lbp_cvx.dictionaries.table import read_like
 from lbp_cvx.estimators import storage
-from lbp_cvx.estimators.fitted import Fitted
+from lbp_cvx.estimators.encoding import require_restored
+from lbp_cvx.estimators.fitted import Facts, Fitted, Results, fitted_of, install
 from lbp_cvx.estimators.summary import Summary
-from lbp_cvx.estimators.training import Training, labels_of_splits, read_training, warn_of_sampling_weights
-from lbp_cvx.problems.base import ModelProblem, Response, read_data
-from lbp_cvx.problems.families import family_of
+from lbp_cvx.estimators.training import OutcomeReader, Training, labels_of_splits, read_training
+from lbp_cvx.families.base import Family
+from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.problems.model import Model
+from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_cvx.seeds import seed_of
-from lbp_cvx.tuning.slices import Fit, Slices
-from lbp_cvx.tuning.tune import tune_slices
+from lbp_cvx.tuning.slices import Slices, require_solved
+from lbp_cvx.tuning.tune import SearchOptions, Tuning, search_slices
+from lbp_cvx.types import Categorical, Criterion, Folds, Grid, Seed, Splitter, TableLike, Tie
 from lbp_solvers.arrays import Array, one_blas_thread
+
+_PILOT_STEP = 4.0  # a pilot only sizes the terms, so coarse steps will do
+_MOST_LISTED = 20  # categorical columns in a summary
 
 options = dataclass(repr=False, eq=False, kw_only=True)
 """Declares an estimator's parameters as fields, from which scikit-learn's plain ``__init__`` is made."""
@@ -66,35 +74,36 @@ class Estimator(TransformerMixin, BaseEstimator):
         Rows left out for missing values.
     """
 
-    penalty: Any = None
-    constraints: Any = None
-    criterion: str | None = None
-    grid: Any = None
-    tie: Any = None
-    cv: Any = 5
-    solver: Any = None
-    solver_options: Any = None
-    categorical: Any = None
-    missing: str = "error"
-    unseen: str = "error"
-    random_state: Any = 0
+    penalty: PenaltyFunction | None = None
+    constraints: Constraints | None = None
+    criterion: Criterion | None = None
+    grid: Grid | None = None
+    tie: Tie | None = None
+    cv: Folds | Splitter = 5
+    solver: str | None = None
+    solver_options: Mapping[str, Any] | None = None
+    categorical: Categorical | None = None
+    missing: Literal["error", "drop"] = "error"
+    unseen: Literal["error", "average"] = "error"
+    random_state: Seed = 0
     n_jobs: int | None = None
-    verbose: Any = True
+    verbose: bool = True
 
-    _default_criterion: ClassVar[str | None] = None
-    _classifier: ClassVar[bool]
-
-    def _family_options(self) -> dict[str, Any]:
+    def _reader(self) -> OutcomeReader:
         raise NotImplementedError
 
-    def _fit(self, data: Training, seed: int) -> dict[str, Any]:
-        """Run the method, and return the fitted attributes. ``_model`` and ``importances_`` are among them."""
+    def _default_criterion(self, family: Family) -> Criterion:
+        return family.criterion
+
+    def _fit(self, data: Training, seed: int) -> Results:
         raise NotImplementedError
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
         raise NotImplementedError
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+    def fit(
+        self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None
+    ) -> Self:
         """Build, tune and select. If this fails or is interrupted, the estimator stays as it was.
 
         Parameters
@@ -108,104 +117,98 @@ class Estimator(TransformerMixin, BaseEstimator):
         """
         checks.one_of("unseen", self.unseen, ("error", "average"))
         data, seed = self._read_training(X, y, sample_weight, offset), seed_of(self.random_state)
-        family = family_of(**self._family_options()).name
-        if family == "bernoulli":
-            warn_of_sampling_weights(data.weights)
+        table, response = data.table, data.response
+        response.family.check_repeats(response.weights)
         with one_blas_thread():
             results = self._fit(data, seed)
-        results["_facts"] = {"family": family, "n_rows": data.y.size, "offset": offset is not None, "seed": seed}
-        results |= {"intercept_": results["_model"].intercept, "n_dropped_": data.n_dropped}
-        results["n_features_in_"] = len(data.table.columns)
-        if data.table.labels is not None and all(isinstance(label, str) for label in data.table.labels):
-            results["feature_names_in_"] = np.array(data.table.names, dtype=object)
+        facts = Facts(response.family.name, len(table.values), offset is not None, seed, table.labels is not None)
+        intercept = results.function.intercept
+        attributes = results.attributes() | {
+            "intercept_": float(intercept[0]) if intercept.size == 1 else intercept,
+            "n_dropped_": data.n_dropped,
+            "n_features_in_": len(table.columns),
+        }
+        if table.labels is not None and all(isinstance(label, str) for label in table.labels):
+            attributes["feature_names_in_"] = np.array(table.names, dtype=object)
         if data.classes is not None:
-            results["classes_"] = data.classes
-        self.__dict__ = {name: value for name, value in vars(self).items() if not name.endswith("_")} | results
+            attributes["classes_"] = data.classes
+        install(self, Fitted(results.function, results.terms, facts), attributes)
         return self
 
     def _read_training(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Training:
-        storage.require_restored(self.get_params(deep=False) | {"random_state": None})  # a fit keeps its own seed
+        require_restored(self.get_params(deep=False) | {"random_state": None})  # a fit keeps its own seed
         return read_training(
-            X, y, sample_weight, offset, categorical=self.categorical, missing=self.missing, classifier=self._classifier
+            X, y, sample_weight, offset, categorical=self.categorical, missing=self.missing, reader=self._reader()
         )
-
-    def _problem_options(self, data: Training) -> dict[str, Any]:
-        shared = {"weights": data.weights, "offset": data.offset, "penalty": self.penalty}
-        return shared | {"constraints": self.constraints} | self._family_options()
-
-    def _table_and_response(self, data: Training) -> tuple[Table, Response]:
-        """The training data as a problem would read them."""
-        family = self._family_options()
-        return read_data(data.table, data.y, None, family["family"], family.get("shape"), data.weights, data.offset)
 
     def _folds(self, data: Training) -> Any:
         """``cv`` as a number of folds, or as fold labels for the rows in use."""
-        cv = self.cv
+        cv: Any = self.cv
+        y = data.response.family.strata(data.response)
         if hasattr(cv, "split") and not isinstance(cv, str):
             if not hasattr(cv, "test_fold"):
-                return labels_of_splits(cv.split(data.y[:, None], data.y), data.y.size)
+                return labels_of_splits(cv.split(y[:, None], y), y.size)
             cv = list(cv.split())  # predefined folds refer to the rows as they were given
         if isinstance(cv, list | tuple) and cv and isinstance(cv[0], tuple | list):
             cv = labels_of_splits(cv, data.rows.size, data.rows)
         return np.asarray(cv)[data.rows] if np.shape(cv) == data.rows.shape else cv
 
-    def _tune(
-        self, problem: ModelProblem, data: Training, seed: int, *, pilot: bool = False
-    ) -> tuple[Slices, pd.DataFrame, Fit]:
-        slices = Slices(problem, self.solver, self.solver_options)
-        own_loss = slices.conic or callable(self._family_options()["family"])
-        # A pilot only sizes the terms, so coarse steps will do; the user's grid is for the final lambdas.
-        search: dict[str, Any] = {"step": 4.0} if pilot else {"grid": self.grid, "tie": self.tie}
-        scores, fit = tune_slices(
-            slices,
-            self.criterion or ("cv" if own_loss else self._default_criterion),
-            **search,
+    def _slices(self, model: Model) -> Slices:
+        return Slices(ModelProblem(model), self.solver, self.solver_options)
+
+    def _tune(self, model: Model, data: Training, seed: int, *, pilot: bool = False) -> Tuning:
+        slices, family = self._slices(model), model.response.family
+        default = "cv" if slices.route == "conic" or not family.has_curvature else self._default_criterion(family)
+        options = SearchOptions(
+            criterion=self.criterion or default,
             cv=self._folds(data),
             random_state=seed,
             n_jobs=self.n_jobs,
             verbose=self.verbose,
-            publish=False,
         )
-        return slices, scores, fit
-
-    @property
-    def _fitted(self) -> Fitted:
-        check_is_fitted(self)
-        model: Fitted = vars(self)["_model"]
-        return model
+        tuning = search_slices(
+            slices, replace(options, step=_PILOT_STEP) if pilot else replace(options, grid=self.grid, tie=self.tie)
+        )
+        require_solved(tuning.fit)
+        return tuning
 
     def _values(self, X: Any) -> Array:
-        allow_unseen = checks.one_of("unseen", self.unseen, ("error", "average")) == "average"
-        return self._fitted.read(X, allow_unseen=allow_unseen, owner=type(self).__name__)
+        model, allow_unseen = fitted_of(self), checks.one_of("unseen", self.unseen, ("error", "average")) == "average"
+        return read_like(
+            X, model.columns, named=model.facts.named, allow_unseen=allow_unseen, owner=type(self).__name__
+        )
 
     def _linear_predictor(self, X: Any, offset: Any) -> Array:
-        values = self._values(X)
-        if offset is None and self._facts["offset"]:
+        """With several predictors, a column for each."""
+        values, model = self._values(X), fitted_of(self)
+        if offset is None and model.facts.offset:
             raise ValueError("This model was fitted with an offset. Pass offset= for these rows; zeros leave it out.")
-        f = self._fitted.intercept + self._fitted.nonzero_components(values).sum(axis=1)
-        return f if offset is None else f + checks.numbers("offset", offset, f.size)
+        f = model.function.predictor(values)
+        f = f if offset is None else f + checks.numbers("offset", offset, len(f))[:, None]
+        return f[:, 0] if f.shape[1] == 1 else f
 
-    def components(self, X: Any) -> pd.DataFrame:
+    def components(self, X: TableLike) -> pd.DataFrame:
         """Each term's contribution to the linear predictor, which is their sum plus ``intercept_``."""
-        model, values = self._fitted, self._values(X)
-        index = X.index if isinstance(X, pd.DataFrame) else None
-        nonzero = pd.DataFrame(model.nonzero_components(values), index, list(model.function.terms))
-        return nonzero.reindex(columns=list(model.terms), fill_value=0.0)
+        model, values = fitted_of(self), self._values(X)
+        parts = np.hstack(
+            [np.zeros((len(values), 0)), *(model.function.component(term, values) for term in model.terms)]
+        )
+        return pd.DataFrame(parts, X.index if isinstance(X, pd.DataFrame) else None, list(model.terms))
 
     def summary(self) -> Summary:
         """The terms and how the model was fitted, as a table that prints well in a terminal and a notebook."""
-        columns = self._fitted.columns
+        columns, facts = fitted_of(self).columns, fitted_of(self).facts
         table, notes = self._summary()
-        rows = f"{self._facts['n_rows']:,} rows"
+        rows = f"{facts.n_rows:,} rows"
         rows += f" ({self.n_dropped_:,} dropped for missing values)" if self.n_dropped_ else ""
-        event = f", event {self.classes_.tolist()[1]!r}" if self._classifier else ""
+        event = f", event {self.classes_.tolist()[1]!r}" if hasattr(self, "classes_") else ""
         levels = [f"{column.name} ({len(column.levels)})" for column in columns if column.levels is not None]
-        more = f" and {len(levels) - 20:,} more" if len(levels) > 20 else ""
+        more = f" and {len(levels) - _MOST_LISTED:,} more" if len(levels) > _MOST_LISTED else ""
         summary = Summary(table.rename_axis("term"))
         summary.notes = (
-            f"{type(self).__name__}: {self._facts['family']}{event}, {rows}",
+            f"{type(self).__name__}: {facts.family}{event}, {rows}",
             "lambdas: " + (", ".join(f"{name} = {value:.3g}" for name, value in self.lambdas_.items()) or "none"),
-            f"categorical (levels): {', '.join(levels[:20]) or 'none'}{more}",
+            f"categorical (levels): {', '.join(levels[:_MOST_LISTED]) or 'none'}{more}",
             *notes,
         )
         return summary
@@ -215,31 +218,32 @@ class Estimator(TransformerMixin, BaseEstimator):
 
     def get_support(self, indices: bool = False) -> Array:
         """Which columns of X take part in a selected term, as a mask or as positions."""
-        mask = np.zeros(len(self._fitted.columns), dtype=bool)
+        mask = np.zeros(len(fitted_of(self).columns), dtype=bool)
         for term in self._kept_terms():
-            mask[self._fitted.terms[term]] = True
+            mask[fitted_of(self).terms[term]] = True
         return np.flatnonzero(mask) if indices else mask
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: TableLike) -> Any:
         """The columns of X that take part in a selected term."""
         self._values(X)
         kept = self.get_support(indices=True)
         if isinstance(X, pd.DataFrame):
             return X.iloc[:, kept]
-        return X[:, kept.tolist()] if hasattr(X, "get_columns") else np.asarray(X)[:, kept]
+        return cast(Any, X)[:, kept.tolist()] if hasattr(X, "get_columns") else np.asarray(X)[:, kept]
 
-    def get_feature_names_out(self, input_features: Any = None) -> Array:
+    def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> Array:
         """Names of the columns that `transform` keeps."""
-        names = [column.name for column in self._fitted.columns]
+        names = [column.name for column in fitted_of(self).columns]
         if input_features is not None:
-            if len(input_features) != len(names) or (self._fitted.named and list(map(str, input_features)) != names):
+            if len(input_features) != len(names) or (
+                fitted_of(self).facts.named and list(map(str, input_features)) != names
+            ):
                 raise ValueError(f"input_features is not equal to feature_names_in_: {checks.listing(names)}.")
             names = list(input_features)
         return np.array(names, dtype=object)[self.get_support()]
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fitted model to a JSON file, atomically. `lbp_cvx.load` reads it."""
-        check_is_fitted(self)
         ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("lbp_cvx."))
         storage.save(self, ours, path)
 
@@ -254,7 +258,3 @@ def documented(cls: Any) -> Any:
     merged = ("\n".join([title, "-" * len(title), *bodies]) for title, bodies in sections.items())
     cls.__doc__ = "\n\n".join([cleandoc(cls.__doc__ or ""), *merged])
     return cls
-
-
-def ranked(norms: dict[str, float]) -> pd.Series:
-    return pd.Series(norms, name="importance", dtype=float).sort_values(ascending=False, kind="stable")

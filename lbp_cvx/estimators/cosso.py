@@ -1,23 +1,31 @@
 """COSSO: the adaptive default, the convex problem, or the paper's algorithm."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Literal, TypeAlias, get_args
 
 import pandas as pd
 
 from lbp_cvx import checks
-from lbp_cvx.dictionaries.layout import lay_out, row_identities
-from lbp_cvx.dictionaries.pieces import Dictionary
+from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.dictionaries.layout import LayoutOptions, lay_out, row_identities
 from lbp_cvx.estimators.base import documented, options
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
-from lbp_cvx.estimators.smooth import SmoothEstimator, Tuned
+from lbp_cvx.estimators.smooth import SmoothEstimator, SmoothResults
 from lbp_cvx.estimators.training import Training
-from lbp_cvx.problems.cosso import COSSOProblem
+from lbp_cvx.families.base import Family
+from lbp_cvx.problems.cosso import cosso_model
 from lbp_cvx.seeds import stream
 from lbp_cvx.selection.adaptive import adapted
 from lbp_cvx.selection.garrote import Garrote, tune_garrote
 from lbp_cvx.selection.resampling import Sampler
 from lbp_cvx.tuning.tune import grid_values
+from lbp_cvx.types import Criterion
+
+Algorithm: TypeAlias = Literal["adaptive", "convex", "garrote"]
+
+_N_BASIS, _N_BASIS_WITH_INTERACTIONS = 50, 100
+_RANK_FACTOR, _MOST_RANK = 3.5, 24  # a cubic spline needs about n^(2/9) basis functions
 
 
 @options
@@ -40,28 +48,28 @@ class COSSOEstimator(SmoothEstimator):
         With ``algorithm="garrote"``, each term's theta.
     """
 
-    algorithm: str = "adaptive"
+    algorithm: Algorithm = "adaptive"
     n_basis: int | None = None
 
-    _default_criterion = "alo"
+    def _default_criterion(self, family: Family) -> Criterion:
+        return family.group_criterion
 
-    def _fit(self, data: Training, seed: int) -> dict[str, Any]:
-        return self._results(self._tuned(data, seed), data)
+    def _fit(self, data: Training, seed: int) -> SmoothResults:
+        return self._untested(data, seed)
 
-    def _tuned(self, data: Training, seed: int) -> Tuned:
-        algorithm = checks.one_of("algorithm", self.algorithm, ("adaptive", "convex", "garrote"))
-        n_basis = (50 if self.interactions is False else 100) if self.n_basis is None else self.n_basis
-        layout: dict[str, Any] = self._layout_options(data, seed) | {"n_basis": n_basis}
+    def _untested(self, data: Training, seed: int) -> SmoothResults:
+        algorithm = checks.one_of("algorithm", self.algorithm, get_args(Algorithm))
+        n_basis = _N_BASIS if self.interactions is False else _N_BASIS_WITH_INTERACTIONS
+        layout = self._layout_options(data, seed, n_basis if self.n_basis is None else self.n_basis)
         if algorithm == "garrote":
             return self._garrote(data, seed, layout)
-        # A cubic spline needs about n^(2/9) basis functions.
-        rank = min(round(3.5 * data.weights.sum() ** (2 / 9)), 24) if self.n_basis is None else None
-        problem: Any = COSSOProblem(data.table, data.y, rank=rank, **layout, **self._problem_options(data))
+        rank = min(round(_RANK_FACTOR * data.response.total ** (2 / 9)), _MOST_RANK) if self.n_basis is None else None
+        model = cosso_model(data.table, data.response, layout, rank, self.penalty, self.constraints)
         if algorithm == "adaptive" and self.penalty is None:
-            problem = adapted(problem, lambda pilot: self._tune(pilot, data, seed, pilot=True)[2])
-        return self._from_slices(*self._tune(problem, data, seed))
+            model = adapted(model, lambda pilot: self._tune(pilot, data, seed, pilot=True).fit)
+        return self._results_of(self._tune(model, data, seed), data)
 
-    def _garrote(self, data: Training, seed: int, layout: dict[str, Any]) -> Tuned:
+    def _garrote(self, data: Training, seed: int, layout: LayoutOptions) -> SmoothResults:
         for name in ("penalty", "constraints", "solver", "solver_options", "tie", "criterion"):
             value = getattr(self, name)
             if value is not None and (name, value) not in (("solver", "lbp"), ("criterion", "cv")):
@@ -73,26 +81,20 @@ class COSSOEstimator(SmoothEstimator):
         grid = grid_values(self.grid or {}, ("lambda0", "M"))
         if "lambda0" in grid:
             checks.positive("lambda0", grid["lambda0"].min())
-        table, response = self._table_and_response(data)
-        garrote = Garrote(lay_out(table, response.weights, **layout), table.values, response)
+        table, response = data.table, data.response
+        garrote = Garrote(lay_out(table, response.weights, layout), table.values, response)
         lambdas, fit, scores = tune_garrote(garrote, grid, self._folds(data), seed, self.n_jobs, self.verbose)
         dictionary = garrote.dictionary
 
-        def resample(n_samples: int, seed: int) -> list[Dictionary]:
+        def resample(n_samples: int, seed: int) -> list[Function]:
             f, weights = fit.predictor + response.offset, response.weights
             sampler = Sampler(response, row_identities(table.values, dictionary.axes), f, df=1.0)
             responses = (sampler.draw(stream(seed, "bands", k), f) for k in range(n_samples))
             fits = (garrote.fit(y, weights, lambdas, fit.predictor, tol=1e-3) for y in responses)
-            return [dictionary.combine(garrote.coefficients(again)) for again in fits]
+            return list(map(garrote.function, fits))
 
-        results = {
-            "lambdas_": lambdas,
-            "scores_": scores,
-            "theta_": pd.Series(fit.theta, list(dictionary.terms), name="theta"),
-        }
-        return Tuned(
-            dictionary.combine(garrote.coefficients(fit)), fit.intercept, dictionary.variables, results, resample
-        )
+        results = self._results(data, garrote.function(fit), dictionary.variables, lambdas, scores, resample)
+        return replace(results, theta_=pd.Series(fit.theta, list(dictionary.terms), name="theta"))
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
         table, notes = super()._summary()

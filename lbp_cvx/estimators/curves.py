@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx.checks import unknown
-from lbp_cvx.dictionaries.pieces import Dictionary
+from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.table import encode_column
 from lbp_cvx.estimators.fitted import Fitted
 from lbp_solvers.arrays import Array
@@ -22,7 +22,7 @@ def _variables(model: Fitted, term: str, count: int) -> list[int]:
 
 def _variable_grid(model: Fitted, variable: int, size: int) -> pd.Index:
     """A variable's levels, or values over its range that are dense wherever its curve can bend."""
-    axis = model.function.axes[variable]
+    axis = model.function.dictionary.axes[variable]
     if axis.column.levels is not None:
         return pd.Index(axis.column.levels, dtype=object, name=axis.column.name)
     if not axis.knots.size:
@@ -46,11 +46,8 @@ def curve_grid(model: Fitted, term: str) -> tuple[pd.Index, Array]:
     return index, _rows(model, {variable: index})
 
 
-def centred_curve(term: str, grid: Array, training: Array, weights: Array, function: Dictionary) -> Array:
-    part = function.only(term)
-    return np.asarray(
-        part.term_sums(grid).sum(axis=1) - np.average(part.term_sums(training).sum(axis=1), weights=weights)
-    )
+def centred_curve(term: str, grid: Array, training: Array, weights: Array, function: Function) -> Array:
+    return np.ravel(function.component(term, grid) - np.average(function.component(term, training), 0, weights))
 
 
 def surface_of(model: Fitted, term: str, with_main_effects: bool) -> pd.DataFrame:
@@ -59,5 +56,5 @@ def surface_of(model: Fitted, term: str, with_main_effects: bool) -> pd.DataFram
     across, down = _variable_grid(model, a, 80), _variable_grid(model, b, 80)
     values = _rows(model, {a: np.tile(across, len(down)), b: np.repeat(down.to_numpy(), len(across))})
     terms = [term, *(name for name, variables in model.terms.items() if with_main_effects and variables in ([a], [b]))]
-    heights = np.sum([model.component(name, values) for name in terms], axis=0)
+    heights = np.sum([model.function.component(name, values) for name in terms], axis=0)
     return pd.DataFrame(heights.reshape(len(down), len(across)), down, across)

@@ -1,60 +1,75 @@
-"""A fitted linear predictor, with nothing of the problem that produced it."""
+"""What an estimator keeps of a fit, and what is saved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
-import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
-from lbp_cvx.dictionaries.pieces import Dictionary
-from lbp_cvx.dictionaries.table import Column, read_like
-from lbp_cvx.selection.importance import centred_norms
+from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.dictionaries.table import Column
+from lbp_cvx.selection.importance import centred_norm
 from lbp_solvers.arrays import Array
 
 
 @dataclass(frozen=True)
-class Fitted:
-    """``f = intercept + sum of components``, where a component is a term of ``function`` less its centre.
+class Facts:
+    """``offset`` says whether the fit had one, and ``named`` whether its table had column names."""
 
-    ``terms`` gives the variables of every term that is reported, whether it is zero or not.
-    """
-
-    function: Dictionary
-    centres: Array
-    intercept: float
-    terms: dict[str, list[int]]
+    family: str
+    n_rows: int
+    offset: bool
+    seed: int
     named: bool
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """``terms`` gives the variables of every term that is reported, whether it is zero or not."""
+
+    function: Function
+    terms: dict[str, list[int]]
+    facts: Facts
 
     @property
     def columns(self) -> tuple[Column, ...]:
-        return tuple(axis.column for axis in self.function.axes)
+        return tuple(axis.column for axis in self.function.dictionary.axes)
 
-    def read(self, X: Any, *, allow_unseen: bool, owner: str) -> Array:
-        return read_like(X, self.columns, named=self.named, allow_unseen=allow_unseen, owner=owner)
 
-    def nonzero_components(self, values: Array) -> Array:
-        """One column for each term of ``function``."""
-        return self.function.term_sums(values) - self.centres
+@dataclass(frozen=True, kw_only=True)
+class Results:
+    """What a method found. Each field whose name ends in an underscore becomes an attribute, unless it is None."""
 
-    def component(self, term: str, values: Array) -> Array:
-        if term not in self.function.terms:
-            return np.zeros(len(values))
-        return self.function.only(term).term_sums(values)[:, 0] - self.centres[list(self.function.terms).index(term)]
+    function: Function
+    terms: dict[str, list[int]]
+    importances_: pd.Series
+    selected_: list[str]
+    lambdas_: dict[str, float]
+    scores_: pd.DataFrame
+
+    def attributes(self) -> dict[str, Any]:
+        named = {field.name: getattr(self, field.name) for field in fields(self) if field.name.endswith("_")}
+        return {name: value for name, value in named.items() if value is not None}
+
+
+def fitted_of(estimator: Any) -> Fitted:
+    check_is_fitted(estimator)
+    model: Fitted = vars(estimator)["_model"]
+    return model
+
+
+def install(estimator: Any, model: Fitted, attributes: dict[str, Any]) -> None:
+    """Replace all of an estimator's results in one step."""
+    kept = {name: value for name, value in vars(estimator).items() if not name.endswith("_")}
+    estimator.__dict__ = kept | attributes | {"_model": model}
 
 
 def measure(
-    function: Dictionary,
-    intercept: float,
-    terms: dict[str, list[int]],
-    values: Array,
-    weights: Array,
-    *,
-    named: bool,
-    norm: str = "l1",
-    centre: bool = True,
-) -> tuple[Fitted, dict[str, float]]:
-    """The fitted model, centred on the training rows if asked, and the norm of each of its terms."""
-    norms, means = dict.fromkeys(terms, 0.0), np.zeros(len(function.terms))
-    for k, term in enumerate(function.terms):
-        mean, size = centred_norms(function.only(term).term_sums(values).T, weights, norm)
-        means[k], norms[term] = mean[0] * centre, float(size[0])
-    return Fitted(function, means, float(intercept + means.sum()), terms, named), norms
+    function: Function, terms: list[str], values: Array, weights: Array, norm: str
+) -> tuple[Function, pd.Series]:
+    """The function centred on the training rows, and the norms of these terms, largest first."""
+    means, norms = {}, {}
+    for term in function.centres:
+        means[term], norms[term] = centred_norm(function.component(term, values), weights, norm)
+    sizes = pd.Series([norms.get(term, 0.0) for term in terms], terms, name="importance", dtype=float)
+    return function.shifted(means), sizes.sort_values(ascending=False, kind="stable")

@@ -1,36 +1,62 @@
 """LASSO-Patternsearch: a lasso over all patterns, then backward elimination."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from lbp_cvx import checks
 from lbp_cvx.dictionaries.coding import Coding, code_table
+from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.patterns import MAX_PATTERNS
 from lbp_cvx.dictionaries.pieces import Piece
 from lbp_cvx.estimators import recoding
-from lbp_cvx.estimators.base import Estimator, documented, options, ranked
-from lbp_cvx.estimators.fitted import measure
+from lbp_cvx.estimators.base import Estimator, documented, options
+from lbp_cvx.estimators.fitted import Results, fitted_of, measure
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
 from lbp_cvx.estimators.training import Training
-from lbp_cvx.problems.base import Response, redeclare
-from lbp_cvx.problems.lps import LPSProblem, declare_patterns
+from lbp_cvx.families.base import Family
+from lbp_cvx.problems.lps import lps_model
 from lbp_cvx.seeds import seed_of, stream
 from lbp_cvx.selection.elimination import eliminate, refitter
 from lbp_cvx.selection.extension import extend
-from lbp_cvx.selection.parametric import Estimates, Parametric
+from lbp_cvx.selection.parametric import Parametric
 from lbp_cvx.selection.screen import screened
+from lbp_cvx.tuning.fit import Fit
 from lbp_cvx.tuning.parallel import progress, spread
+from lbp_cvx.types import ColumnKeys, Criterion, TableLike
 from lbp_solvers.arrays import Array, one_blas_thread
-from lbp_solvers.glm import fit_glm
+from lbp_solvers.methods.glm import fit_glm
+from lbp_solvers.methods.ties import earliest_optimum
 
 _MOST_ALIASES = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Steps:
+    """The patterns that the search ended with, and the coefficients of the unpenalised columns and of those."""
+
+    coef: Array
+    pieces: Sequence[Piece] = ()
+    lambdas: Mapping[str, float] = field(default_factory=dict)
+    scores: pd.DataFrame = field(default_factory=pd.DataFrame)
+    lasso: pd.Series = field(default_factory=partial(pd.Series, dtype=float))
+    elimination: pd.DataFrame = field(default_factory=pd.DataFrame)
+    aliases: Mapping[str, list[str]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LPSResults(Results):
+    patterns_: pd.DataFrame
+    step1_: pd.Series
+    elimination_: pd.DataFrame
+    aliases_: dict[str, list[str]]
 
 
 @options
@@ -62,111 +88,61 @@ class LPSEstimator(Estimator):
     """
 
     max_order: int = 3
-    cuts: Any = None
-    risky: Any = None
-    adjust: Any = None
+    cuts: Mapping[Any, ArrayLike] | None = None
+    risky: Mapping[Any, object] | None = None
+    adjust: ColumnKeys | None = None
     screen: float | None = None
     extend: bool = True
     max_patterns: float = MAX_PATTERNS
 
-    _default_criterion = "bgacv"
+    def _default_criterion(self, family: Family) -> Criterion:
+        return "bgacv"
 
-    def _fit(self, data: Training, seed: int) -> dict[str, Any]:
-        if not self._may_cross_validate():
-            # Patterns can tie, and rounding would let the order of the rows break the ties.
-            data = data.merged()
-        table, response = self._table_and_response(data)
+    def _fit(self, data: Training, seed: int) -> LPSResults:
         checks.whole_number("max_order", self.max_order, 1)
+        response = data.response
         model = Parametric(response)
-        coding = code_table(table, data.weights, cuts=self.cuts, risky=self.risky, adjust=self.adjust)
-        columns = _free_columns(coding)
+        coding = code_table(
+            data.table, response.weights, response.family.constant, cuts=self.cuts, risky=self.risky, adjust=self.adjust
+        )
+        free = model.stacked(_free_columns(coding))
         if self.screen is not None:
             coding = screened(coding, model, checks.positive("screen", self.screen, below=1.0))
-        if coding.factors:
-            results, pieces, columns, coef = self._search(coding, model, data, seed)
-        else:
-            results = {"lambdas_": {}, "step1_": pd.Series(dtype=float), "aliases_": {}}
-            results |= {"scores_": pd.DataFrame(), "elimination_": pd.DataFrame()}
-            pieces, coef = [], fit_glm(columns, model.loss).coef
-        return results | self._final(coding, response, pieces, columns, model.estimate(columns, coef), data)
-
-    def _may_cross_validate(self) -> bool:
-        """Whether tuning may use folds, which refer to the rows as they were given."""
-        own = self.penalty is not None or self.constraints is not None  # either can make the route conic
-        return self.criterion == "cv" or (self.criterion is None and own)
-
-    def _search(
-        self, coding: Coding, model: Parametric, data: Training, seed: int
-    ) -> tuple[dict[str, Any], list[Piece], Array, Array]:
-        """The steps' results, the final patterns, and the final model's columns and coefficients."""
-        declaration = declare_patterns(
-            coding, model.response, self.max_order, self.penalty, self.constraints, None, self.max_patterns, self.n_jobs
+        steps = (
+            self._search(coding, model, data, seed) if coding.factors else Steps(coef=fit_glm(free, model.loss).coef)
         )
-        problem = redeclare(LPSProblem, declaration, {})
-        _, scores, fit = self._tune(problem, data, seed)
-        index, lasso = fit.labelled()
-        n_free, survivors = declaration.sampled.n_free, declaration.sampled.take(index).pieces
-        fit = fit.without_zeros()
-        columns = fit.block.toarray()
-        step2 = eliminate(columns, fit.coef, n_free, model, refitter(fit, columns, model), self.verbose)
+        return _results(coding, model, steps, data)
+
+    def _search(self, coding: Coding, model: Parametric, data: Training, seed: int) -> Steps:
+        lasso = lps_model(
+            coding, data.response, self.max_order, self.penalty, self.constraints, None, self.max_patterns, self.n_jobs
+        )
+        scores, fit, slices = self._tune(lasso, data, seed)
+        fit, n_free = _canonical(fit), lasso.n_free
+        survivors, columns = lasso.columns.take(fit.index[n_free:] - n_free).pieces, fit.block.toarray()
+        step2 = eliminate(columns, fit.coef, n_free, model, refitter(slices, fit, columns, model), self.verbose)
         factors, patterns = coding.bitsets, coding.patterns_of(survivors)
-        chosen, columns, coef = [patterns[k - n_free] for k in step2.kept[n_free:]], step2.columns, step2.coef
+        chosen, coef = [patterns[k - n_free] for k in step2.kept[n_free:]], step2.coef
         if self.extend and self.penalty is None and self.constraints is None:
-            chosen, columns, coef = extend(factors, patterns, step2, n_free, self.max_order, model)
+            chosen, _, coef = extend(factors, patterns, step2, n_free, self.max_order, model)
         aliases = {}
         for pattern in chosen:
             same = islice(factors.identical(pattern, min(self.max_order, len(pattern) + 2)), _MOST_ALIASES + 1)
             if others := [coding.piece(other).term for other in same if other != pattern]:
                 aliases[coding.piece(pattern).term] = others
         dropped = [("" if k is None else survivors[k - n_free].term, score) for k, score in step2.steps]
-        results = {
-            "lambdas_": {name: float(problem.lambdas[name].value) for name in problem._tunable},
-            "scores_": scores,
-            "step1_": pd.Series(lasso, [piece.term for piece in survivors], name="coef"),
-            "elimination_": pd.DataFrame(dropped, columns=["dropped", "score"]),
-            "aliases_": aliases,
-        }
-        return results, list(map(coding.piece, chosen)), columns, coef
-
-    def _final(
-        self,
-        coding: Coding,
-        response: Response,
-        pieces: list[Piece],
-        columns: Array,
-        estimates: Estimates,
-        data: Training,
-    ) -> dict[str, Any]:
-        dictionary = coding.dictionary([*coding.adjustment, *pieces])
-        function, named = dictionary.combine(estimates.coef[1:]), data.table.labels is not None
-        model, norms = measure(
-            function, estimates.coef[0], dictionary.variables, coding.values, data.weights, named=named, centre=False
+        return Steps(
+            coef=coef,
+            pieces=list(map(coding.piece, chosen)),
+            lambdas=fit.lambdas,
+            scores=scores,
+            lasso=pd.Series(fit.coef[n_free:], [piece.term for piece in survivors], name="coef"),
+            elimination=pd.DataFrame(dropped, columns=["dropped", "score"]),
+            aliases=aliases,
         )
-        importances = ranked({piece.term: norms[piece.term] for piece in pieces})
-        shares = np.where(np.isin(columns, (0, 1)).all(axis=0), columns, np.nan) * response.weights[:, None]
-        lower, upper = estimates.interval(0.95)
-        table = {
-            "coef": estimates.coef,
-            "std_error": estimates.std_error,
-            "lower": lower,
-            "upper": upper,
-            "p_value": estimates.p_values(),
-            "rows": shares.sum(axis=0),
-            "event_rate" if self._classifier else "mean": response.y @ shares / shares.sum(axis=0),
-            "separated": estimates.separated,
-        }
-        position = {term: k + 1 for k, term in enumerate(dictionary.terms)}
-        adjusted = [piece.term for piece in coding.adjustment]
-        order = [0, *(position[term] for term in [*importances.index, *adjusted])]
-        return {
-            "_model": model,
-            "importances_": importances,
-            "selected_": importances.index.tolist(),
-            "patterns_": pd.DataFrame(table, ["(intercept)", *position]).iloc[order].rename_axis("term"),
-        }
 
     def _kept_terms(self) -> list[str]:
-        return list(self._fitted.terms)
+        return list(fitted_of(self).terms)
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
         notes = ["Standard errors, intervals and p-values are computed after selection, so they are too optimistic."]
@@ -177,18 +153,26 @@ class LPSEstimator(Estimator):
             notes.append(f"Coding the other way round would give fewer patterns: {', '.join(sparser)}")
         return self.patterns_, notes
 
-    def flip(self, columns: Any) -> pd.Series:
+    def flip(self, columns: ColumnKeys) -> pd.Series:
         """The same linear predictor when the factors of these columns are coded the other way round."""
-        return recoding.flipped(self._fitted, columns)
+        return recoding.flipped(fitted_of(self), columns)
 
     def suggest_flips(self) -> list[str]:
         """Columns whose flip leaves fewer patterns, counting as gone a coefficient within two standard errors of 0."""
-        return recoding.sparser_flips(self._fitted, self.patterns_["std_error"])
+        return recoding.sparser_flips(fitted_of(self), self.patterns_["std_error"])
 
     def scramble(
-        self, X: Any, y: Any, *, n_permutations: int = 100, sample_weight: Any = None, offset: Any = None
+        self,
+        X: TableLike,
+        y: ArrayLike,
+        *,
+        n_permutations: int = 100,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
     ) -> pd.DataFrame:
-        """Run both steps on permuted responses, to see how many false patterns they find (Section 5).
+        """Run both steps on permuted responses, to see what they find in pure noise (Section 5).
+
+        Beside true patterns far more false ones enter, as their parts and neighbours, so this does not count those.
 
         A row's weight and offset move with its response. The estimator itself is not changed.
 
@@ -201,26 +185,68 @@ class LPSEstimator(Estimator):
         runs = range(checks.whole_number("n_permutations", n_permutations, 1))
         with one_blas_thread(), progress("scrambling", self.verbose, len(runs), " fits") as bar:
             quiet = clone(self).set_params(verbose=False, n_jobs=1)
-            counts = spread(partial(_scrambled, quiet, data, seed), runs, self.n_jobs, bar)
+            counts = spread(partial(quiet._scrambled, data, seed), runs, self.n_jobs, bar)
         return pd.DataFrame(counts, columns=pd.RangeIndex(1, self.max_order + 1, name="order"))
+
+    def _scrambled(self, data: Training, seed: int, runs: Sequence[int]) -> Iterator[Array]:
+        for run in runs:
+            order = stream(seed, "scrambling", run).permutation(len(data.table.values))
+            results = self._fit(replace(data, table=data.table.rows(order.argsort())), seed)
+            yield np.bincount([len(results.terms[term]) for term in results.selected_], minlength=self.max_order + 1)[
+                1:
+            ]
 
 
 def _free_columns(coding: Coding) -> Array:
-    columns = coding.free_columns
+    columns = coding.dictionary(coding.free).matrix(coding.values)
     standard = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-    for k, piece in enumerate(coding.adjustment, start=2):
+    for k, piece in enumerate(coding.free, start=1):
         if np.linalg.matrix_rank(standard[:, :k]) < k:
             raise ValueError(f"adjust: {piece.term!r} is constant or a combination of the others. Leave it out.")
     return columns
 
 
-def _scrambled(estimator: LPSEstimator, data: Training, seed: int, runs: Sequence[int]) -> Iterator[Array]:
-    for run in runs:
-        order = stream(seed, "scrambling", run).permutation(data.y.size)
-        offset = None if data.offset is None else data.offset[order]
-        results = estimator._fit(replace(data, y=data.y[order], weights=data.weights[order], offset=offset), seed)
-        orders = [len(results["_model"].terms[term]) for term in results["selected_"]]
-        yield np.bincount(orders, minlength=estimator.max_order + 1)[1:]
+def _canonical(fit: Fit) -> Fit:
+    """The optimum that favours low orders and early factors, on the unpenalised columns and its nonzero patterns."""
+    index, coef = (fit.index, fit.coef) if fit.solution is None else earliest_optimum(fit.solution)
+    kept = np.union1d(np.arange(fit.model.n_free), index[coef != 0])
+    return replace(
+        fit, index=kept, coef=np.bincount(kept.searchsorted(index[coef != 0]), coef[coef != 0], kept.size) + 0.0
+    )
+
+
+def _results(coding: Coding, model: Parametric, steps: Steps, data: Training) -> LPSResults:
+    response, dictionary = data.response, coding.dictionary([*coding.free, *steps.pieces])
+    columns = dictionary.matrix(coding.values)
+    estimates = model.estimate(model.stacked(columns), steps.coef)
+    function = Function.of(dictionary, estimates.coef.reshape(-1, response.n_predictors))
+    _, importances = measure(function, [piece.term for piece in steps.pieces], coding.values, response.weights, "l1")
+    shares = np.where(np.isin(columns, (0, 1)).all(axis=0), columns, np.nan) * response.weights[:, None]
+    lower, upper = estimates.interval(0.95)
+    table = {
+        "coef": estimates.coef,
+        "std_error": estimates.std_error,
+        "lower": lower,
+        "upper": upper,
+        "p_value": estimates.p_values(),
+        "rows": shares.sum(axis=0),
+        "mean" if data.classes is None else "event_rate": response.y @ shares / shares.sum(axis=0),
+        "separated": estimates.separated,
+    }
+    constant, adjusted = ([piece.term for piece in coding.free if bool(piece.factors) == own] for own in (False, True))
+    patterns = pd.DataFrame(table, list(dictionary.terms)).loc[[*constant, *importances.index, *adjusted]]
+    return LPSResults(
+        function=function,
+        terms={term: variables for term, variables in dictionary.variables.items() if variables},
+        importances_=importances,
+        selected_=importances.index.tolist(),
+        lambdas_=dict(steps.lambdas),
+        scores_=steps.scores,
+        patterns_=patterns.rename_axis("term"),
+        step1_=steps.lasso,
+        elimination_=steps.elimination,
+        aliases_=dict(steps.aliases),
+    )
 
 
 @documented

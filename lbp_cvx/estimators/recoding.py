@@ -19,7 +19,7 @@ def _patterns(model: Fitted) -> dict[frozenset[Any], tuple[str, float]]:
             piece.term,
             float(np.asarray(piece.mixing).sum()),
         )
-        for piece in model.function.pieces
+        for piece in model.function.dictionary.pieces
     }
 
 
@@ -28,10 +28,10 @@ def _factors_of(model: Fitted, variables: set[int]) -> set[Any]:
 
 
 def flipped(model: Fitted, columns: Any) -> pd.Series:
-    names, axes = [column.name for column in model.columns], model.function.axes
+    names, axes = [column.name for column in model.columns], model.function.dictionary.axes
     turned = _factors_of(model, {position(key, names, None, "columns") for key in as_list(columns)})
     before: dict[frozenset[Any], float] = {pattern: coef for pattern, (_, coef) in _patterns(model).items()} | {
-        frozenset(): model.intercept
+        frozenset(): float(model.function.intercept[0])
     }
     after: dict[str, float] = {}
     for pattern, coef in sorted(flip(before, turned).items(), key=lambda item: (len(item[0]), sorted(item[0]))):

@@ -1,5 +1,6 @@
 """Reads a vector-shaped affine expression as ``sum of picks and products + offset``."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,10 +8,10 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from lbp_cvx.plugin.internals import LazyProduct
+from lbp_cvx.plugin.internals import DesignProduct
 from lbp_cvx.plugin.values import Inputs, Value, is_exactly, lift, plus, times
 from lbp_solvers.arrays import Array
-from lbp_solvers.designs import Design
+from lbp_solvers.designs.base import Design
 
 # Node types are taken from examples, as their names and homes differ between CVXPY versions.
 # They are compared exactly, since a subclass may mean something else.
@@ -112,38 +113,59 @@ def read_affine(node: cp.Expression, inputs: Inputs) -> Affine:
         return Affine(node.size, (), entries(node, inputs))
     if isinstance(node, cp.Variable):
         return Affine(node.size, (Pick(node, range(node.size), 1.0),), 0.0)
+    if type(node) not in _READERS:
+        raise Unreadable
+    return _READERS[type(node)](node, inputs)
 
-    def argument(position: int) -> Affine:
-        inner = read_affine(node.args[position], inputs)
-        return inner if inner.size == node.size else _repeat(inner, node.size)
 
-    kind = type(node)
-    if kind is ADD:
-        return _add([argument(position) for position in range(len(node.args))])
-    if kind is NEGATE:
-        return _scale(argument(0), -1.0)
-    if kind in SAME_ENTRIES or (kind is SUM and node.size == node.args[0].size):
-        return argument(0)
-    if kind in (MULTIPLY, DIVIDE):
-        position, factor = split_scaling(node, inputs)
-        return _scale(argument(position), factor)
-    if kind is MATMUL:
-        position, matrix = split_matmul(node, inputs)
-        return _apply(matrix, node.size, read_affine(node.args[position], inputs))
-    if kind is SUM:
-        return _apply(np.ones((1, node.args[0].size)), 1, read_affine(node.args[0], inputs))
-    if kind in (SLICE, GATHER):
-        return _select(read_affine(node.args[0], inputs), _rows(node))
-    if kind is HSTACK:
-        pieces, start = [], 0
-        for arg in node.args:
-            place = sparse.eye_array(node.size, arg.size, k=-start, format="csr")
-            pieces.append(_apply(place, node.size, read_affine(arg, inputs)))
-            start += arg.size
-        return _add(pieces)
-    if kind is LazyProduct and isinstance(variable := node.args[0], cp.Variable):
-        return Affine(node.size, (Product(variable, range(variable.size), node.design),), 0.0)
-    raise Unreadable
+def _argument(node: cp.Expression, position: int, inputs: Inputs) -> Affine:
+    """One of the node's arguments, broadcast to its size."""
+    inner = read_affine(node.args[position], inputs)
+    return inner if inner.size == node.size else _repeat(inner, node.size)
+
+
+def _read_scaled(node: cp.Expression, inputs: Inputs) -> Affine:
+    position, factor = split_scaling(node, inputs)
+    return _scale(_argument(node, position, inputs), factor)
+
+
+def _read_product(node: cp.Expression, inputs: Inputs) -> Affine:
+    position, matrix = split_matmul(node, inputs)
+    return _apply(matrix, node.size, read_affine(node.args[position], inputs))
+
+
+def _read_sum(node: cp.Expression, inputs: Inputs) -> Affine:
+    inner = read_affine(node.args[0], inputs)
+    return inner if inner.size == node.size else _apply(np.ones((1, inner.size)), 1, inner)
+
+
+def _read_stack(node: cp.Expression, inputs: Inputs) -> Affine:
+    pieces, start = [], 0
+    for arg in node.args:
+        place = sparse.eye_array(node.size, arg.size, k=-start, format="csr")
+        pieces.append(_apply(place, node.size, read_affine(arg, inputs)))
+        start += arg.size
+    return _add(pieces)
+
+
+def _read_design(node: cp.Expression, inputs: Inputs) -> Affine:
+    if not isinstance(variable := node.args[0], cp.Variable):
+        raise Unreadable
+    return Affine(node.size, (Product(variable, range(variable.size), node.design),), 0.0)
+
+
+_READERS: dict[type, Callable[[cp.Expression, Inputs], Affine]] = {
+    ADD: lambda node, inputs: _add([_argument(node, position, inputs) for position in range(len(node.args))]),
+    NEGATE: lambda node, inputs: _scale(_argument(node, 0, inputs), -1.0),
+    **dict.fromkeys(SAME_ENTRIES, lambda node, inputs: _argument(node, 0, inputs)),
+    **dict.fromkeys((SLICE, GATHER), lambda node, inputs: _select(read_affine(node.args[0], inputs), _rows(node))),
+    MULTIPLY: _read_scaled,
+    DIVIDE: _read_scaled,
+    MATMUL: _read_product,
+    SUM: _read_sum,
+    HSTACK: _read_stack,
+    DesignProduct: _read_design,
+}
 
 
 def _rows(node: cp.Expression) -> range | Array:

@@ -1,5 +1,6 @@
 """Every use of CVXPY beyond its public interface."""
 
+from collections.abc import Mapping
 from copy import deepcopy
 from types import SimpleNamespace
 from typing import Any
@@ -7,17 +8,18 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.lin_ops.lin_utils import ID_COUNTER
+from cvxpy.lin_ops.lin_utils import ID_COUNTER, create_const, mul_expr
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+from scipy import sparse
 
 from lbp_solvers.arrays import Array
-from lbp_solvers.designs import Design
+from lbp_solvers.designs.base import Design
 
 
-class LazyProduct(AffAtom):
-    """``design @ x`` for a design that is too large to hold."""
+class DesignProduct(AffAtom):
+    """``design @ x`` for a design that is not a plain matrix. CVXPY can compile it unless it is lazy."""
 
     def __init__(self, x: cp.Expression, design: Design) -> None:
         self.design = design
@@ -42,7 +44,10 @@ class LazyProduct(AffAtom):
         index = np.flatnonzero(values[0])
         return self.design.columns(index).times(values[0][index])
 
-    def graph_implementation(self, *args: Any, **kwargs: Any) -> Any:
+    def graph_implementation(self, arguments: list[Any], shape: tuple[int, ...], data: Any = None) -> Any:
+        if not self.design.lazy:
+            matrix = sparse.csc_matrix(self.design.columns(np.arange(self.design.shape[1])).toarray())
+            return mul_expr(create_const(matrix, matrix.shape, sparse=True), arguments[0], shape), []
         raise cp.error.SolverError(
             f"A design of {self.design.shape[0]:,} by {self.design.shape[1]:,} is too large for CVXPY to compile. "
             "Use method='lbp', or the solve() of the problem that the design came from."
@@ -99,6 +104,16 @@ class Outcome:
         duals = {constraint.id: constraint.dual_value for constraint in problem.constraints}
         problem._solution = Solution(self._status, self._value, primal, duals, {})
         problem._status, problem._value, problem._solver_stats = self._status, self._value, self._stats
+
+
+def value_at(expression: cp.Expression, values: Mapping[int, Any]) -> Any:
+    """The expression's value if the leaves with these ids had these values."""
+    if not expression.args:
+        return values[expression.id] if getattr(expression, "id", None) in values else expression.value
+    if not hasattr(expression, "numeric") or not expression.size:
+        return expression.value
+    arguments = [value_at(argument, values) for argument in expression.args]
+    return None if any(argument is None for argument in arguments) else expression.numeric(arguments)
 
 
 def set_value(leaf: cp.Expression, value: Any) -> None:

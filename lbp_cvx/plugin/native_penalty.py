@@ -7,10 +7,10 @@ import numpy as np
 
 from lbp_cvx.plugin.affine import INEQUALITY, Pick, Unreadable, as_array, read_affine
 from lbp_cvx.plugin.predictor import Predictor
-from lbp_cvx.plugin.terms import Term, total
+from lbp_cvx.plugin.summands import Summand, total
 from lbp_cvx.plugin.values import Formula, Inputs, Value, is_exactly, lift, plus, times
 from lbp_solvers.arrays import Array
-from lbp_solvers.designs import ListedDesign
+from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.penalties import DOWN, LINEAR, METRIC, RIDGE, UP, Penalty, RunPenalty, smallest_positive
 
 _BOTH = slice(UP, DOWN + 1)
@@ -32,7 +32,7 @@ class PenaltyBuilder:
     def _ours(self, pick: Pick | None) -> bool:
         return pick is not None and pick.variable.id in self._predictor.starts
 
-    def take_separable(self, term: Term) -> bool:
+    def take_separable(self, term: Summand) -> bool:
         """A constant, linear, ridge or weighted l1 term."""
         weight, offset, pick = term.weight, term.argument.offset, term.argument.single_pick()
         if term.kind == "constant":
@@ -56,12 +56,12 @@ class PenaltyBuilder:
         self.constant = plus(self.constant, total(times(weight, offset), term.argument.size))
         return True
 
-    def take_group(self, term: Term) -> bool:
+    def take_group(self, term: Summand) -> bool:
         """A Euclidean norm of columns that are in no other group."""
         pick = term.argument.single_pick()
         if term.kind != "norm" or pick is None or not self._ours(pick) or not is_exactly(term.argument.offset, 0.0):
             return False
-        if not isinstance(self._predictor.design, Formula | ListedDesign):
+        if not isinstance(self._predictor.design, Formula | EnumerableDesign):
             return False
         columns = as_array(self._predictor.columns(pick))
         members = set(columns.tolist())
@@ -103,7 +103,7 @@ class PenaltyBuilder:
         n_added, n_groups, size = len(additions), len(self._groups), self._predictor.size
         places = [(row, columns) for row, columns, _ in additions]
         members = [columns for columns, _, _ in self._groups]
-        lazy = not isinstance(self._predictor.design, Formula | ListedDesign)
+        lazy = not isinstance(self._predictor.design, Formula | EnumerableDesign)
 
         def grouping(*scales: Any) -> tuple[Array, Array]:
             group, metric = np.full(size, -1), np.zeros(size)

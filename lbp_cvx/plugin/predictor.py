@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from lbp_cvx.plugin.affine import EQUALITY, Affine, Pick, Product, Unreadable, as_array, read_affine
-from lbp_cvx.plugin.terms import Term
+from lbp_cvx.plugin.summands import Summand
 from lbp_cvx.plugin.values import Inputs, Value, lift, plus, times
 from lbp_solvers.arrays import Array
-from lbp_solvers.designs import DenseDesign, Design, SparseDesign
-from lbp_solvers.losses import RowLoss
+from lbp_solvers.designs.base import DenseDesign, Design, SparseDesign
+from lbp_solvers.losses.rowwise import RowLoss, RowSum
 
 _LOSS_KINDS = ("logistic", "exp", "square")
 
@@ -92,7 +92,7 @@ def _assemble(shape: tuple[int, int], places: list[tuple[Array, Array, bool]], n
     return sparse.csc_array((value, (row, column)), shape=shape)
 
 
-def find_definition(problem: cp.Problem, terms: list[Term], inputs: Inputs) -> Definition | None:
+def find_definition(problem: cp.Problem, terms: list[Summand], inputs: Inputs) -> Definition | None:
     """The constraint that defines a variable as data times coefficients, if the objective needs that variable."""
     found = []
     for constraint in problem.constraints:
@@ -119,7 +119,7 @@ def has_attributes(variable: cp.Variable, *, besides: tuple[str, ...] = ()) -> b
     return any(v is not None and v is not False for k, v in variable.attributes.items() if k not in besides)
 
 
-def _on(term: Term, variable: cp.Variable) -> Pick | None:
+def _on(term: Summand, variable: cp.Variable) -> Pick | None:
     """The term's argument, if that is distinct entries of ``variable``."""
     pick = term.argument.single_pick()
     if pick is None or pick.variable is not variable:
@@ -127,11 +127,11 @@ def _on(term: Term, variable: cp.Variable) -> Pick | None:
     return pick if isinstance(pick.index, range) or np.unique(pick.index).size == pick.index.size else None
 
 
-def _is_direct_loss(term: Term) -> bool:
+def _is_direct_loss(term: Summand) -> bool:
     return term.kind in _LOSS_KINDS and any(isinstance(part, Product) for part in term.argument.parts)
 
 
-def direct_loss(terms: list[Term]) -> tuple[Predictor, Value, list[Term]] | None:
+def direct_loss(terms: list[Summand]) -> tuple[Predictor, Value, list[Summand]] | None:
     """The predictor, the loss and the terms it stands for, where the data sit inside the loss's atoms."""
     candidates = [term for term in terms if _is_direct_loss(term)]
     if not candidates:
@@ -149,7 +149,7 @@ def direct_loss(terms: list[Term]) -> tuple[Predictor, Value, list[Term]] | None
     return Predictor([term.argument for term in used]), loss, used
 
 
-def named_loss(terms: list[Term], definition: Definition) -> tuple[Value, Value, list[Term]] | None:
+def named_loss(terms: list[Summand], definition: Definition) -> tuple[Value, Value, list[Summand]] | None:
     """The loss, a constant that it leaves out, and the terms it stands for, where the predictor has a name."""
     size, offset = definition.affine.size, definition.affine.offset
 
@@ -164,7 +164,7 @@ def named_loss(terms: list[Term], definition: Definition) -> tuple[Value, Value,
         return lift(place, value)
 
     picks = [(term, pick) for term in terms if (pick := _on(term, definition.variable))]
-    curved = [(term, pick) for term, pick in picks if term.kind in _LOSS_KINDS][:1]
+    curved = [(term, pick) for term, pick in picks if term.kind in _LOSS_KINDS]
     if not curved:
         return None
     straight = [(term, pick) for term, pick in picks if term.kind == "linear"]
@@ -174,13 +174,13 @@ def named_loss(terms: list[Term], definition: Definition) -> tuple[Value, Value,
         linear = plus(linear, scatter(pick, times(term.weight, pick.scale)))
         constant = plus(constant, lift(np.sum, scatter(pick, times(term.weight, term.argument.offset))))
     constant = plus(constant, lift(np.sum, times(linear, offset)))
-    term, pick = curved[0]
-    scale = scatter(pick, pick.scale, 1.0)
-    shift = scatter(
-        Pick(pick.variable, range(size), 1.0), plus(scatter(pick, term.argument.offset), times(scale, offset))
-    )
-    loss = lift(_row_loss, term.kind, scatter(pick, term.weight), scale, shift, linear)
-    return loss, constant, [term for term, _ in curved + straight]
+    parts = []
+    for term, pick in curved:
+        scale, whole = scatter(pick, pick.scale, 1.0), Pick(pick.variable, range(size), 1.0)
+        shift = scatter(whole, plus(scatter(pick, term.argument.offset), times(scale, offset)))
+        parts.append(lift(_row_loss, term.kind, scatter(pick, term.weight), scale, shift, linear))
+        linear = np.zeros(size)
+    return lift(RowSum, *parts), constant, [term for term, _ in curved + straight]
 
 
 def _row_loss(kind: Any, weight: Array, scale: Array, shift: Array, linear: Array) -> RowLoss:

@@ -11,9 +11,9 @@ from lbp_cvx.plugin.internals import Compiled
 from lbp_cvx.plugin.predictor import Predictor, has_attributes
 from lbp_cvx.plugin.values import Inputs, Value, lift, now
 from lbp_solvers.arrays import Array
-from lbp_solvers.cones import ConeProgram
-from lbp_solvers.designs import Design
-from lbp_solvers.rows import Rows
+from lbp_solvers.designs.base import Design
+from lbp_solvers.subproblems.programs import ConeProgram
+from lbp_solvers.subproblems.rows import Rows
 
 
 class Remainder:

@@ -4,13 +4,15 @@ A `Value` is a plain number or array, or a `Formula`. Reading a problem once wit
 of formulas, so that a later slice costs only the arithmetic that its new Parameter values touch.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 from weakref import ref
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
+
+from lbp_cvx.plugin.internals import value_at
 
 Value: TypeAlias = Any
 _STALE = object()
@@ -25,9 +27,9 @@ class Source:
         self.dependents: list[ref[Formula]] = []
         """Weak, since a cycle would keep a dropped problem's design in memory until the collector runs."""
 
-    def refresh(self) -> None:
+    def refresh(self, assumed: Any = None) -> None:
         """Mark what depends on the Parameter as stale if it has changed."""
-        value = self.parameter.value
+        value = self.parameter.value if assumed is None else assumed
         if value is None:
             raise cp.error.ParameterError(
                 f"The Parameter {self.parameter.name()!r} has no value. Set its .value before solving."
@@ -93,9 +95,10 @@ class Inputs:
     def __init__(self, parameters: list[cp.Parameter]) -> None:
         self._sources = {parameter.id: Source(parameter) for parameter in parameters}
 
-    def refresh(self) -> None:
-        for source in self._sources.values():
-            source.refresh()
+    def refresh(self, assumed: Mapping[int, Any] | None = None) -> None:
+        """Take the Parameters' present values, or for the ids in ``assumed`` those."""
+        for key, source in self._sources.items():
+            source.refresh(assumed.get(key) if assumed else None)
 
     def formula(self, function: Callable[[], Any], parameters: list[cp.Parameter]) -> Formula:
         """``function()``, which reads only these Parameters."""
@@ -103,8 +106,8 @@ class Inputs:
 
     def constant(self, expression: cp.Expression) -> Value:
         """The value of an expression without variables."""
-        if isinstance(expression, cp.Parameter):
-            source = self._sources[expression.id]
-            return self.formula(lambda: source.seen, [expression])
         parameters = expression.parameters()
-        return self.formula(lambda: expression.value, parameters) if parameters else expression.value
+        sources = {parameter.id: self._sources[parameter.id] for parameter in parameters}
+        if not sources:
+            return expression.value
+        return self.formula(lambda: value_at(expression, {key: s.seen for key, s in sources.items()}), parameters)

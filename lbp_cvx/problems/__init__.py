@@ -1,1 +1,1 @@
-"""Families, penalties, and the CVXPY declarations of the three methods."""
+"""Penalties, and the CVXPY declarations of the three methods."""

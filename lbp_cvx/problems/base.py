@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -10,159 +10,147 @@ from typing import Any, Self
 import cvxpy as cp
 import numpy as np
 
-from lbp_cvx import checks
-from lbp_cvx.dictionaries.sampled import LazyMatrix, Sampled
-from lbp_cvx.dictionaries.table import Table, read_table, require_complete
+from lbp_cvx.dictionaries.columns import LazyMatrix
 from lbp_cvx.errors import ConvergenceWarning
-from lbp_cvx.plugin import internals, working_set
-from lbp_cvx.plugin.program import program_of
-from lbp_cvx.plugin.reading import describe
-from lbp_cvx.plugin.solve import CAUSES, publish, require_installed
-from lbp_cvx.problems.families import Family, family_of
-from lbp_cvx.problems.parts import Named, Parts
+from lbp_cvx.plugin import internals, routes
+from lbp_cvx.plugin.anatomy import describe
+from lbp_cvx.plugin.fast import fast_solver
+from lbp_cvx.plugin.report import CAUSES, publish
+from lbp_cvx.problems.model import Model
+from lbp_cvx.problems.parts import Named, Parts, as_functions, coefficients
 from lbp_solvers.arrays import Array
-from lbp_solvers.designs import Design
-
-
-@dataclass(frozen=True)
-class Response:
-    """The response, its family, and the rows' weights and offsets."""
-
-    y: Array
-    family: Family
-    weights: Array
-    offset: Array
+from lbp_solvers.designs.base import Design
 
 
 @dataclass(frozen=True)
 class Declaration:
-    """All that a problem is declared from. ``spare`` names lambdas that exist even if no column uses them."""
+    """A model, and the CVXPY objects that it was declared with. ``tunable`` names the lambdas that are in use."""
 
-    sampled: Sampled
-    response: Response
-    penalty: Callable[[Parts], Any]
-    constraints: Any = None
-    spare: tuple[str, ...] = ()
-
-
-def read_data(
-    X: Any, y: Any, categorical: Any, family: Any, shape: float | None, weights: Any, offset: Any
-) -> tuple[Table, Response]:
-    table = read_table(X, categorical)
-    require_complete(table.names, table.values)
-    n_rows = len(table.values)
-    y, weights = checks.numbers("y", y, n_rows), checks.row_weights("weights", weights, n_rows)
-    offset = np.zeros(n_rows) if offset is None else checks.numbers("offset", offset, n_rows)
-    response = Response(y, family_of(family, shape), weights, offset)
-    response.family.check(y[weights > 0])
-    response.family.check_offset(offset[weights > 0])
-    return table, response
+    model: Model
+    variable: cp.Variable
+    penalty: cp.Expression
+    definition: cp.Constraint
+    tunable: tuple[str, ...]
 
 
 class ModelProblem(cp.Problem):
-    """Base of the three problems; `LBPProblem` lists the attributes."""
+    """Base of the three problems; `LBPProblem` lists the attributes. The layers above use ``declaration``."""
 
-    _step: float = 2**0.5
-    """Ratio between neighbouring lambdas on a default path."""
+    def __init__(self, model: Model) -> None:
+        for _ in range(2):  # a second try has ids beyond those of any Parameter that came from another process
+            objective, constraints = self._declare(model)
+            if internals.has_distinct_ids([objective, *constraints]):
+                break
+        super().__init__(cp.Minimize(objective), constraints)
+        fast = fast_solver(self)
+        fast.trusted = True
+        fast.require_certifiable()
 
-    def _declare(self, declaration: Declaration, again: bool = False) -> None:
-        sampled, response = declaration.sampled, declaration.response
-        self._declaration, self._sampled, self._response = declaration, sampled, response
-        self._variable = beta = cp.Variable(sampled.n_free + sampled.size, name="coef")
-        self.y = cp.Parameter(response.y.size, nonneg=response.family.nonneg_response, name="y")
+    def _declare(self, model: Model) -> tuple[cp.Expression, list[cp.Constraint]]:
+        columns, response = model.columns, model.response
+        beta = cp.Variable((columns.free.size + columns.size) * response.n_predictors, name="coef")
+        self.y = cp.Parameter(response.y.shape, nonneg=response.family.nonneg_response, name="y")
         internals.set_value(self.y, response.y.copy())
-        parts = Parts(sampled, beta, response.weights)
-        self._penalty = _penalty_of(declaration.penalty, parts)
-        constraints = _constraints_of(declaration.constraints, parts)
+        used: dict[str, cp.Parameter] = {}
+        parts = Parts(columns, beta, response, used)
+        penalty, constraints = _penalty_of(model.penalty, parts), _constraints_of(model.constraints, parts)
 
         # The predictor has its own variable: conic solvers then see the design once, and the objective is cheap.
         f = cp.Variable(response.y.size, name="f")
-        matrix = sampled.matrix
-        # CVXPY copies a constant into row order; transposed, its columns stay contiguous for the solver.
-        fitted = internals.LazyProduct(beta, matrix) if isinstance(matrix, Design) else beta @ matrix.T
+        if isinstance(columns.matrix, Design) or response.n_predictors > 1:
+            fitted = internals.DesignProduct(beta, model.design)
+        else:  # CVXPY copies a constant into row order; transposed, its columns stay contiguous for the solver
+            fitted = beta @ columns.matrix.T
         definition = f == (fitted + response.offset if response.offset.any() else fitted)
-        loss = response.family.declare(self.y, f, response.weights / response.weights.sum())
+        loss = response.family.declare(response, self.y, f)
         _require_convex("family", loss)
-        if not internals.has_distinct_ids([loss, self._penalty, *constraints, definition]) and not again:
-            return ModelProblem._declare(self, declaration, again=True)
-        super().__init__(cp.Minimize(loss + self._penalty), [*constraints, definition])
-        program_of(self).trusted = True
 
-        self._tunable = list(parts._lambdas)
-        self.lambdas = Named("lambda", {name: parts.lam(name) for name in (*declaration.spare, *self._tunable)})
-        self.intercept, self.coef, self.terms = beta[0], parts.coef, parts.terms
+        self.declaration = Declaration(model, beta, penalty, definition, tuple(used))
+        self.lambdas = Named("lambda", {name: parts.lam(name) for name in (*model.spare, *used)})
+        self.coef, self.terms = self._by_predictor(parts.coef), parts.terms
+        return loss + penalty, [*constraints, definition]
+
+    @classmethod
+    def of(cls, model: Model, lambdas: Mapping[str, Any] | None = None) -> Self:
+        """The problem of this model, with values for those of its lambdas that are given."""
+        problem = cls.__new__(cls)
+        ModelProblem.__init__(problem, model)
+        for name in problem.lambdas.keys() & (lambdas or {}).keys():
+            problem.lambdas[name].value = (lambdas or {})[name]
+        return problem
+
+    def present(self) -> tuple[Model, dict[str, Any]]:
+        """The model and the lambdas at the Parameters' present values."""
+        model = self.declaration.model
+        if not np.array_equal(self.y.value, model.response.y):
+            model = replace(model, response=replace(model.response, y=np.array(self.y.value)))
+        return model, {name: parameter.value for name, parameter in self.lambdas.items()}
+
+    def _by_predictor(self, coef: cp.Expression) -> cp.Expression:
+        count = self.declaration.model.response.n_predictors
+        return coef if count == 1 else cp.reshape(coef, (coef.size // count, count), order="C")
+
+    def _unpenalised(self, start: int, stop: int) -> cp.Expression:
+        columns, variable = self.declaration.model.columns, self.declaration.variable
+        return self._by_predictor(coefficients(columns, variable, slice(start, stop), 0))
+
+    @cached_property
+    def intercept(self) -> cp.Expression:
+        return self._unpenalised(0, 1)[0] if self.declaration.model.response.family.constant else cp.Constant(0.0)
+
+    @cached_property
+    def adjustment(self) -> cp.Expression | None:
+        model = self.declaration.model
+        start, stop = len(model.response.family.constant), model.columns.free.size
+        return self._unpenalised(start, stop) if stop > start else None
 
     @cached_property
     def design(self) -> Array | LazyMatrix:
-        sampled = self._sampled
-        if isinstance(sampled.matrix, Design):
-            return LazyMatrix(sampled)
-        matrix = sampled.matrix * (1.0 if sampled.scale is None else sampled.scale)
+        columns = self.declaration.model.columns
+        if isinstance(columns.matrix, Design):
+            return LazyMatrix(columns)
+        matrix = columns.matrix * (1.0 if columns.scale is None else columns.scale)
         matrix.flags.writeable = False
-        return matrix[:, sampled.n_free :]
+        return matrix[:, columns.free.size :]
 
     @property
     def column_kinds(self) -> Array:
-        return self._sampled.column_kinds
+        return self.declaration.model.columns.column_kinds
 
     def solve(self, *args: Any, **options: Any) -> float:
         """Solve with the fast solver, or with the CVXPY solver named by ``solver=``; return the objective."""
-        if args:
-            options["solver"], *others = args
-            if others:
-                raise TypeError("solve() takes every option but the solver by keyword.")
-        if isinstance(options.get("solver"), str) and options["solver"].lower() == "lbp":
-            options["solver"] = None
-        require_installed(options.get("solver"))
-        if options.get("solver") is None and "solver_path" not in options:
+        if len(args) > 1:
+            raise TypeError("solve() takes every option but the solver by keyword.")
+        solver, fast = routes.other_solver(args[0] if args else options.pop("solver", None)), fast_solver(self)
+        request = routes.Request(solver, options, leads=True)
+        if solver is None and "solver_path" not in options:
             options.setdefault("method", "lbp")
-        program = program_of(self)
         if options.get("method") != "lbp":
-            program.reading.inputs.refresh()
-        if options.get("method") is None and program.is_lazy():
+            fast.anatomy.inputs.refresh()  # names a Parameter that has no value
+        if options.get("method") is None and fast.is_lazy():
             began = time.perf_counter()
-            working_set.grow(program, options)
-            publish(self, program, program.run(), time.perf_counter() - began, solver=options.get("solver"))
+            if solution := routes.run(self, request, fast.start):
+                publish(self, solution, time.perf_counter() - began, solver)
         else:
-            super().solve(**options)
+            super().solve(solver=solver, **options)
         if cause := CAUSES.get(self.status.removesuffix("_inaccurate")):
             warnings.warn(cause, ConvergenceWarning, stacklevel=2)
         return float(self.value)
 
-    def _state(self) -> tuple[type[Self], Declaration, dict[str, Any]]:
-        """What `redeclare` needs to make this problem again, at its present Parameter values."""
-        declaration = replace(self._declaration, response=replace(self._response, y=np.array(self.y.value)))
-        return type(self), declaration, {name: parameter.value for name, parameter in self.lambdas.items()}
-
-    def _variant(self, **changes: Any) -> Self:
-        """This problem with some fields of its declaration replaced."""
-        cls, declaration, lambdas = self._state()
-        problem: Self = redeclare(cls, replace(declaration, **changes), lambdas)
-        return problem
-
     def __reduce__(self) -> tuple[Any, ...]:
         # CVXPY numbers its leaves by process, so a copy is declared afresh rather than unpickled.
-        return redeclare, self._state(), internals.Outcome(self)
+        return type(self).of, self.present(), internals.Outcome(self)
 
     def __setstate__(self, outcome: internals.Outcome) -> None:
         outcome.restore(self)
 
     def __copy__(self) -> Self:
-        problem = self._variant()
+        problem = self.of(*self.present())
         internals.Outcome(self).restore(problem)
         return problem
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self.__copy__()
-
-
-def redeclare(cls: Any, declaration: Declaration, lambdas: dict[str, Any]) -> Any:
-    problem = cls.__new__(cls)
-    problem._declare(declaration)
-    for name, value in lambdas.items():
-        if name in problem.lambdas:
-            problem.lambdas[name].value = value
-    return problem
 
 
 def _require_convex(argument: str, piece: Any) -> None:
@@ -193,7 +181,7 @@ def _penalty_of(function: Any, parts: Parts) -> cp.Expression:
 
 def _constraints_of(functions: Any, parts: Parts) -> list[cp.Constraint]:
     constraints: list[Any] = []
-    for function in functions if isinstance(functions, list | tuple) else [] if functions is None else [functions]:
+    for function in as_functions(functions):
         if not callable(function):
             raise TypeError("constraints must be a function of p that returns CVXPY constraints, or a list of such.")
         result = function(parts)

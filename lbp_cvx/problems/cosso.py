@@ -2,17 +2,22 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lbp_cvx.checks import whole_number
-from lbp_cvx.dictionaries.layout import lay_out
+from lbp_cvx.dictionaries.columns import ListedColumns
+from lbp_cvx.dictionaries.layout import LayoutOptions, lay_out
 from lbp_cvx.dictionaries.rkhs import KIND, require_room, rkhs_dictionary
-from lbp_cvx.dictionaries.sampled import Listed
-from lbp_cvx.problems.base import Declaration, ModelProblem, read_data
-from lbp_cvx.problems.parts import Parts
+from lbp_cvx.dictionaries.table import Table
+from lbp_cvx.families import family_of
+from lbp_cvx.families.base import Response
+from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.problems.model import Model, read_data
+from lbp_cvx.problems.parts import Constraints, Parts, PenaltyFunction
+from lbp_cvx.types import Basis, Categorical, FamilyLike, Interactions, Kernels, Scaling, Seed, TableLike
 
 
 def cosso_penalty(p: Parts, term_weights: Mapping[str, float]) -> cp.Expression:
@@ -43,33 +48,32 @@ class COSSOProblem(ModelProblem):
 
     def __init__(
         self,
-        X: Any,
-        y: Any,
+        X: TableLike,
+        y: ArrayLike,
         *,
-        family: Any = "bernoulli",
+        family: FamilyLike = "bernoulli",
         shape: float | None = None,
-        weights: Any = None,
-        offset: Any = None,
-        interactions: Any = False,
-        categorical: Any = None,
+        power: float | None = None,
+        weights: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        interactions: Interactions = False,
+        categorical: Categorical | None = None,
         n_basis: int = 50,
-        basis: Any = "random",
-        kernel: Any = "spline",
-        scaling: str = "robust",
+        basis: Basis = "random",
+        kernel: Kernels = "spline",
+        scaling: Scaling = "robust",
         rank: int | None = None,
-        term_weights: Any = None,
-        penalty: Any = None,
-        constraints: Any = None,
-        random_state: Any = 0,
+        term_weights: Mapping[str, float] | None = None,
+        penalty: PenaltyFunction | None = None,
+        constraints: Constraints | None = None,
+        random_state: Seed = 0,
     ) -> None:
         if penalty is not None and term_weights is not None:
             raise ValueError("term_weights belong to the default penalty. Write them into your penalty instead.")
         if term_weights is not None and not hasattr(term_weights, "items"):
             raise ValueError("term_weights must map term names to weights, such as {'age': 2.0}.")
-        table, response = read_data(X, y, categorical, family, shape, weights, offset)
-        layout = lay_out(
-            table,
-            response.weights,
+        table, response = read_data(X, y, categorical, family_of(family, shape=shape, power=power), weights, offset)
+        options = LayoutOptions(
             interactions=interactions,
             n_basis=n_basis,
             basis=basis,
@@ -77,8 +81,23 @@ class COSSOProblem(ModelProblem):
             scaling=scaling,
             random_state=random_state,
         )
-        require_room(layout, len(table.values))
-        dictionary = rkhs_dictionary(layout, None if rank is None else whole_number("rank", rank, 1))
-        if penalty is None:
-            penalty = partial(cosso_penalty, term_weights={} if term_weights is None else dict(term_weights))
-        self._declare(Declaration(Listed(dictionary, table.values), response, penalty, constraints))
+        if term_weights is not None:
+            penalty = partial(cosso_penalty, term_weights=dict(term_weights))
+        super().__init__(cosso_model(table, response, options, rank, penalty, constraints))
+
+
+def cosso_model(
+    table: Table,
+    response: Response,
+    options: LayoutOptions,
+    rank: int | None,
+    penalty: PenaltyFunction | None,
+    constraints: Constraints | None,
+) -> Model:
+    layout = lay_out(table, response.weights, options)
+    require_room(layout, len(table.values))
+    dictionary = rkhs_dictionary(layout, None if rank is None else whole_number("rank", rank, 1))
+    columns = ListedColumns(dictionary, table.values, response.family.constant)
+    return Model(
+        columns, response, partial(cosso_penalty, term_weights={}) if penalty is None else penalty, constraints
+    )

@@ -1,12 +1,18 @@
 """Likelihood basis pursuit as a CVXPY problem."""
 
-from typing import Any
+from numpy.typing import ArrayLike
 
-from lbp_cvx.dictionaries.layout import lay_out
-from lbp_cvx.dictionaries.sampled import Listed
-from lbp_cvx.dictionaries.spline import INTERACTION_KINDS, MAIN_KINDS, labelled_dictionary, spline_dictionary
-from lbp_cvx.problems.base import Declaration, ModelProblem, read_data
+from lbp_cvx.dictionaries.columns import ListedColumns
+from lbp_cvx.dictionaries.layout import LayoutOptions, lay_out
+from lbp_cvx.dictionaries.spline import kinds_of, labelled_dictionary, spline_dictionary
+from lbp_cvx.dictionaries.table import Table
+from lbp_cvx.families import family_of
+from lbp_cvx.families.base import Response
+from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.problems.model import Model, read_data
+from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_cvx.problems.penalties import l1
+from lbp_cvx.types import Basis, Categorical, FamilyLike, Interactions, Kernels, Scaling, Seed, TableLike
 
 
 class LBPProblem(ModelProblem):
@@ -20,13 +26,16 @@ class LBPProblem(ModelProblem):
     X : DataFrame or array of shape (n, d)
     y : array of shape (n,)
     family : str or function
-        ``bernoulli``, ``binomial``, ``gaussian``, ``poisson``, ``gamma`` or ``negative_binomial``,
+        ``bernoulli``, ``binomial``, ``gaussian``, ``poisson``, ``gamma``, ``negative_binomial`` or ``tweedie``,
         or ``loss(y, f)``, which returns a CVXPY expression with one entry a row.
     shape : float, optional
-        The fixed shape of the last two families; 1 by default.
+        The fixed shape of the gamma and the negative binomial; 1 by default.
+    power : float, optional
+        The Tweedie variance's power of the mean, between 1 and 2; 1.5 by default.
     weights, offset : array of shape (n,), optional
         A weight counts as that many repeats of its row. The offset is added to the linear predictor.
-    interactions : bool or list of pairs
+    interactions : bool, 3, or list of tuples of columns
+        True gives all pairs, and 3 all triples too.
     categorical : list of columns, or mapping from column to bool, optional
         Overrides the rule that text, category and boolean columns are the categorical ones.
     n_basis : int
@@ -59,45 +68,55 @@ class LBPProblem(ModelProblem):
 
     def __init__(
         self,
-        X: Any,
-        y: Any,
+        X: TableLike,
+        y: ArrayLike,
         *,
-        family: Any = "bernoulli",
+        family: FamilyLike = "bernoulli",
         shape: float | None = None,
-        weights: Any = None,
-        offset: Any = None,
-        interactions: Any = False,
-        categorical: Any = None,
+        power: float | None = None,
+        weights: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        interactions: Interactions = False,
+        categorical: Categorical | None = None,
         n_basis: int = 50,
-        basis: Any = "random",
-        kernel: Any = "spline",
-        scaling: str = "robust",
-        terms: Any = None,
-        penalty: Any = None,
-        constraints: Any = None,
-        random_state: Any = 0,
+        basis: Basis = "random",
+        kernel: Kernels = "spline",
+        scaling: Scaling = "robust",
+        terms: ArrayLike | None = None,
+        penalty: PenaltyFunction | None = None,
+        constraints: Constraints | None = None,
+        random_state: Seed = 0,
     ) -> None:
-        table, response = read_data(X, y, categorical, family, shape, weights, offset)
-        kinds: tuple[str, ...] = ("pi",)
-        if terms is None:
-            layout = lay_out(
-                table,
-                response.weights,
-                interactions=interactions,
-                n_basis=n_basis,
-                basis=basis,
-                kernel=kernel,
-                scaling=scaling,
-                random_state=random_state,
-            )
-            dictionary = spline_dictionary(layout)
-            kinds = MAIN_KINDS + (INTERACTION_KINDS if len(layout.terms) > len(layout.axes) else ())
-        elif interactions is False:
-            dictionary = labelled_dictionary(table, response.weights, terms)
-        else:
-            raise ValueError("With terms=, X is the whole dictionary. Add interactions to it as columns.")
-        sampled = Listed(dictionary, table.values, standardise=True)
-        if penalty is None:
-            self._declare(Declaration(sampled, response, l1, constraints, kinds))
-        else:
-            self._declare(Declaration(sampled, response, penalty, constraints))
+        table, response = read_data(X, y, categorical, family_of(family, shape=shape, power=power), weights, offset)
+        options = LayoutOptions(
+            interactions=interactions,
+            n_basis=n_basis,
+            basis=basis,
+            kernel=kernel,
+            scaling=scaling,
+            random_state=random_state,
+        )
+        super().__init__(lbp_model(table, response, options, terms, penalty, constraints))
+
+
+def lbp_model(
+    table: Table,
+    response: Response,
+    options: LayoutOptions,
+    terms: ArrayLike | None,
+    penalty: PenaltyFunction | None,
+    constraints: Constraints | None,
+) -> Model:
+    if terms is None:
+        layout = lay_out(table, response.weights, options)
+        dictionary, kinds = spline_dictionary(layout), kinds_of(layout)
+    elif options.interactions is False:
+        dictionary, kinds = labelled_dictionary(table, response.weights, terms), ("pi",)
+    else:
+        raise ValueError("With terms=, X is the whole dictionary. Add interactions to it as columns.")
+    columns = ListedColumns(dictionary, table.values, response.family.constant, standardise=True)
+    return (
+        Model(columns, response, l1, constraints, kinds)
+        if penalty is None
+        else Model(columns, response, penalty, constraints)
+    )

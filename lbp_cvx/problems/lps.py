@@ -1,16 +1,24 @@
 """Step 1 of LASSO-Patternsearch as a CVXPY problem."""
 
+from collections.abc import Mapping
 from typing import Any
+
+from numpy.typing import ArrayLike
 
 from lbp_cvx.checks import positive, whole_number
 from lbp_cvx.dictionaries.coding import Coding, code_table
 from lbp_cvx.dictionaries.patterns import MAX_PATTERNS, pattern_dictionary
-from lbp_cvx.plugin.program import program_of
-from lbp_cvx.problems.base import Declaration, ModelProblem, Response, read_data
+from lbp_cvx.families import family_of
+from lbp_cvx.families.base import Response
+from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.problems.model import Model, read_data
+from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_cvx.problems.penalties import l1
+from lbp_cvx.types import Categorical, ColumnKeys, FamilyLike, TableLike
 
 # A listed design is slower than the implicit one, but takes any penalty.
 _MOST_CELLS, _MOST_CELLS_IF_CUSTOM = 1e6, 3e7
+_STEP = 100 ** (1 / 49)  # the paper's 50 lambdas over two powers of ten
 
 
 class LPSProblem(ModelProblem):
@@ -44,51 +52,44 @@ class LPSProblem(ModelProblem):
         Coefficients of the ``adjust`` columns; a categorical one has a dummy for each level after its first.
     """
 
-    _step = 100 ** (1 / 49)
-
     def __init__(
         self,
-        X: Any,
-        y: Any,
+        X: TableLike,
+        y: ArrayLike,
         *,
         max_order: int = 3,
-        family: Any = "bernoulli",
+        family: FamilyLike = "bernoulli",
         shape: float | None = None,
-        weights: Any = None,
-        offset: Any = None,
-        categorical: Any = None,
-        cuts: Any = None,
-        risky: Any = None,
-        adjust: Any = None,
-        penalty: Any = None,
-        constraints: Any = None,
+        power: float | None = None,
+        weights: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        categorical: Categorical | None = None,
+        cuts: Mapping[Any, ArrayLike] | None = None,
+        risky: Mapping[Any, object] | None = None,
+        adjust: ColumnKeys | None = None,
+        penalty: PenaltyFunction | None = None,
+        constraints: Constraints | None = None,
         lazy: bool | None = None,
         max_patterns: float = MAX_PATTERNS,
         n_jobs: int | None = None,
     ) -> None:
-        table, response = read_data(X, y, categorical, family, shape, weights, offset)
-        coding = code_table(table, response.weights, cuts=cuts, risky=risky, adjust=adjust)
-        self._declare(declare_patterns(coding, response, max_order, penalty, constraints, lazy, max_patterns, n_jobs))
-
-    def _declare(self, declaration: Declaration, again: bool = False) -> None:
-        super()._declare(declaration)
-        n_free = declaration.sampled.n_free
-        self.adjustment = self._variable[1:n_free] if n_free > 1 else None
-        program_of(self).require_certifiable()
+        table, response = read_data(X, y, categorical, family_of(family, shape=shape, power=power), weights, offset)
+        coding = code_table(table, response.weights, response.family.constant, cuts=cuts, risky=risky, adjust=adjust)
+        super().__init__(lps_model(coding, response, max_order, penalty, constraints, lazy, max_patterns, n_jobs))
 
 
-def declare_patterns(
+def lps_model(
     coding: Coding,
     response: Response,
     max_order: int,
-    penalty: Any,
-    constraints: Any,
+    penalty: PenaltyFunction | None,
+    constraints: Constraints | None,
     lazy: bool | None,
     max_patterns: float,
     n_jobs: int | None,
-) -> Declaration:
-    plain = penalty is None and constraints is None and response.family.name != "custom"
-    sampled = pattern_dictionary(
+) -> Model:
+    plain = penalty is None and constraints is None and response.family.has_curvature
+    columns = pattern_dictionary(
         coding,
         whole_number("max_order", max_order, 1),
         lazy=lazy,
@@ -96,4 +97,4 @@ def declare_patterns(
         max_patterns=max_patterns if max_patterns == float("inf") else positive("max_patterns", max_patterns),
         n_jobs=n_jobs,
     )
-    return Declaration(sampled, response, l1 if penalty is None else penalty, constraints)
+    return Model(columns, response, l1 if penalty is None else penalty, constraints, step=_STEP)

@@ -1,20 +1,24 @@
 """The ``p`` that a penalty or constraint function receives."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from lbp_cvx.checks import listing, unknown
+from lbp_cvx.checks import listing, unknown, whole_number
+from lbp_cvx.dictionaries.columns import Columns
 from lbp_cvx.dictionaries.pieces import Dictionary
-from lbp_cvx.dictionaries.sampled import Sampled
 from lbp_cvx.dictionaries.shapes import rows_at, rows_over_range
 from lbp_cvx.dictionaries.table import UNSEEN, encode_column, require_complete
+from lbp_cvx.families.base import Response
 from lbp_cvx.plugin.internals import Weight
 from lbp_solvers.arrays import Array
+
+_CHUNK_ROWS = 50_000
 
 
 class UnknownName(KeyError, ValueError):
@@ -45,10 +49,18 @@ class Named(Mapping[Any, Any]):
         return f"<{self._what}s {listing(getattr(self._items, 'examples', self._items))}>"
 
 
-def _coefficients(sampled: Sampled, variable: cp.Variable, index: slice | Array) -> cp.Expression:
-    first, scale = sampled.n_free, sampled.scale
-    where = slice(first + index.start, first + index.stop) if isinstance(index, slice) else first + index
-    return variable[where] if scale is None else cp.multiply(1 / scale[where], variable[where])
+def coefficients(columns: Columns, variable: cp.Variable, index: slice | Array, first: int) -> cp.Expression:
+    """The coefficients of some columns, counted from ``first``, in the paper's units and for all predictors."""
+    count = variable.size // (columns.free.size + columns.size)
+    where: slice | Array
+    if isinstance(index, slice):
+        own: slice | Array = slice(first + index.start, first + index.stop)
+        where = slice((first + index.start) * count, (first + index.stop) * count)
+    else:
+        own, where = first + index, np.add.outer((first + index) * count, np.arange(count)).ravel()
+    if columns.scale is None:
+        return variable[where]
+    return cp.multiply(np.repeat(1 / columns.scale[own], count), variable[where])
 
 
 class Parts:
@@ -57,25 +69,28 @@ class Parts:
     Attributes
     ----------
     coef : Expression
-        All coefficients but the intercept, in the paper's units.
+        All penalised coefficients, in the paper's units. With several predictors, a column's are next to each other.
     terms, kinds, orders : mapping to Expression
         The coefficients of each term, of each kind of column, and of the terms with each number of variables.
         In COSSO, ``cp.norm2(p.terms[name])`` is the term's RKHS norm.
     """
 
-    def __init__(self, sampled: Sampled, variable: cp.Variable, weights: Array) -> None:
-        self._sampled, self._variable, self._weights = sampled, variable, weights
-        self._lambdas: dict[str, cp.Parameter] = {}
-        self._coef = partial(_coefficients, sampled, variable)
-        self.coef = self._coef(slice(0, sampled.size))
-        self.terms = Named("term", sampled.terms, self._coef)
-        self.kinds = Named("kind", sampled.by_kind(), self._coef)
-        self.orders = Named("order", sampled.by_order(), self._coef)
+    def __init__(
+        self, columns: Columns, variable: cp.Variable, response: Response, lambdas: dict[str, cp.Parameter]
+    ) -> None:
+        self._columns, self._weights, self._n_predictors = columns, response.weights, response.n_predictors
+        self._lambdas = lambdas
+        self._coef = partial(coefficients, columns, variable, first=columns.free.size)
+        self.coef = self._coef(slice(0, columns.size))
+        self.terms = Named("term", columns.terms, self._coef)
+        self.kinds = Named("kind", columns.by_kind(), self._coef)
+        self.orders = Named("order", columns.by_order(), self._coef)
 
     @property
     def column_kinds(self) -> Array:
         """The kind of each entry of ``coef``."""
-        return self._sampled.column_kinds
+        kinds = self._columns.column_kinds
+        return kinds if self._n_predictors == 1 else np.repeat(kinds, self._n_predictors)
 
     def lam(self, name: str) -> cp.Parameter:
         """The nonnegative Parameter of this name, made on first use. Tuning finds it by itself."""
@@ -85,19 +100,19 @@ class Parts:
             self._lambdas[name] = Weight(nonneg=True, name=f"lambda[{name}]")
         return self._lambdas[name]
 
-    def effect(self, term: str, grid: Any) -> cp.Expression:
+    def effect(self, term: str, grid: ArrayLike) -> cp.Expression:
         """A term's effect at the values in ``grid``, centred on the training rows.
 
         The values are in the user's units, or are levels. An interaction takes one column for each variable.
         """
-        dictionary, training = self._dictionary(term), self._sampled.values
+        dictionary, training = self._dictionary(term), self._columns.values
         matrix = _at_grid(dictionary, term, grid)
-        if self._sampled.centred:
-            chunks = (slice(top, top + 50_000) for top in range(0, len(training), 50_000))
+        if self._columns.centred:
+            chunks = (slice(top, top + _CHUNK_ROWS) for top in range(0, len(training), _CHUNK_ROWS))
             matrix -= (
                 sum(self._weights[rows] @ dictionary.matrix(training[rows]) for rows in chunks) / self._weights.sum()
             )
-        return matrix @ self.terms[term]
+        return self._times(matrix, term)
 
     def grid(self, term: str, size: int = 40) -> Any:
         """Values over a main effect's training range, evenly spaced on its [0, 1] scale, or its levels."""
@@ -107,7 +122,7 @@ class Parts:
             return list(axis.column.levels)
         return np.unique(axis.at(np.linspace(0, 1, whole_number("size", size, 1))))
 
-    def differences(self, term: str, order: int = 1, grid: Any = None) -> cp.Expression:
+    def differences(self, term: str, order: int = 1, grid: ArrayLike | None = None) -> cp.Expression:
         """Entries that are all nonnegative only if a main effect rises (order 1) or is convex (order 2).
 
         That is over its whole range, or with ``grid`` at those values alone. Each entry has a scale of its own.
@@ -118,16 +133,39 @@ class Parts:
         variable = _only_variable(dictionary, term)
         numeric = dictionary.axes[variable].column.levels is None
         if grid is None and dictionary.axes[variable].kind == "continuous" and variable in dictionary.kernels:
-            return rows_over_range(dictionary, variable, order) @ self.terms[term]
-        points = self.grid(term) if grid is None else np.unique(grid) if numeric else grid
+            return self._times(rows_over_range(dictionary, variable, order), term)
+        points: Any = self.grid(term) if grid is None else np.unique(grid) if numeric else grid
         if len(points) <= order:
             raise ValueError(f"This shape constraint on {term!r} needs a grid of at least {order + 1} values.")
-        return rows_at(points if numeric else None, _at_grid(dictionary, term, points), order) @ self.terms[term]
+        return self._times(rows_at(points if numeric else None, _at_grid(dictionary, term, points), order), term)
+
+    def _times(self, matrix: Array, term: str) -> cp.Expression:
+        """The product with the term's coefficients; with several predictors it has a column for each."""
+        if self._n_predictors == 1:
+            return matrix @ self.terms[term]
+        return matrix @ cp.reshape(self.terms[term], (matrix.shape[1], self._n_predictors), order="C")
 
     def _dictionary(self, term: str) -> Dictionary:
         self.terms[term]
-        span = self._sampled.terms[term]
-        return self._sampled.take(np.arange(span.start, span.stop))
+        span = self._columns.terms[term]
+        return self._columns.take(np.arange(span.start, span.stop))
+
+
+class PenaltyFunction(Protocol):
+    """Returns one convex scalar."""
+
+    def __call__(self, p: Parts, /) -> cp.Expression | float: ...
+
+
+class ConstraintFunction(Protocol):
+    def __call__(self, p: Parts, /) -> cp.Constraint | Sequence[cp.Constraint]: ...
+
+
+Constraints: TypeAlias = ConstraintFunction | Sequence[ConstraintFunction]
+
+
+def as_functions(constraints: Constraints | None) -> list[Any]:
+    return list(constraints) if isinstance(constraints, list | tuple) else [] if constraints is None else [constraints]
 
 
 def _only_variable(dictionary: Dictionary, term: str) -> int:

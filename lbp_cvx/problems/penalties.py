@@ -4,14 +4,15 @@
 and ``convex`` are called first, and return the function to pass.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from lbp_cvx.problems.parts import Parts
+from lbp_cvx.problems.parts import ConstraintFunction, Parts, PenaltyFunction
 
 __all__ = ["adaptive_l1", "convex", "elastic_net", "group", "l1", "monotone", "sparse_group"]
 
@@ -36,7 +37,7 @@ def sparse_group(p: Parts) -> cp.Expression:
     return p.lam("l1") * cp.norm1(p.coef) + group(p)
 
 
-def adaptive_l1(pilot: Any, *, power: float = 1.0) -> Callable[[Parts], cp.Expression]:
+def adaptive_l1(pilot: ArrayLike | Mapping[str, float], *, power: float = 1.0) -> PenaltyFunction:
     """An l1 norm weighted by ``1 / |pilot|^power``.
 
     Parameters
@@ -64,12 +65,12 @@ def _adaptive_l1(p: Parts, pilot: Any, power: float) -> cp.Expression:
     )
 
 
-def monotone(term: str, *, increasing: bool = True, grid: Any = None) -> Callable[[Parts], list[cp.Constraint]]:
+def monotone(term: str, *, increasing: bool = True, grid: ArrayLike | None = None) -> ConstraintFunction:
     """The term's effect rises, or falls, over its whole range, or only from each value in ``grid`` to the next."""
     return partial(_shape, term=term, order=1, sign=1 if increasing else -1, grid=grid)
 
 
-def convex(term: str, *, concave: bool = False, grid: Any = None) -> Callable[[Parts], list[cp.Constraint]]:
+def convex(term: str, *, concave: bool = False, grid: ArrayLike | None = None) -> ConstraintFunction:
     """The term's effect is convex, or concave, in the user's units: over its whole range, or only at ``grid``."""
     return partial(_shape, term=term, order=2, sign=-1 if concave else 1, grid=grid)
 

@@ -8,15 +8,13 @@ from math import prod
 import cvxpy as cp
 import numpy as np
 
-from lbp_cvx.dictionaries.pieces import Dictionary
-from lbp_cvx.dictionaries.sampled import Listed
-from lbp_cvx.dictionaries.spline import labelled_dictionary
-from lbp_cvx.dictionaries.table import read_table
-from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.dictionaries.columns import ListedColumns
+from lbp_cvx.dictionaries.pieces import Dictionary, Factor, Piece
 from lbp_cvx.problems.cosso import cosso_penalty
+from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Parts
 from lbp_cvx.selection.importance import term_norms
-from lbp_cvx.tuning.slices import Fit
+from lbp_cvx.tuning.fit import Fit
 from lbp_solvers.arrays import Array
 
 _POWER = 2.4  # 2 keeps more noise terms; 3 loses weak true ones
@@ -43,27 +41,27 @@ def _spreads(dictionary: Dictionary) -> Array:
     return np.asarray(np.sqrt(variances / _SOBOLEV_VARIANCE)[dictionary.term_of])
 
 
-def adapted(problem: ModelProblem, tune_pilot: Callable[[ModelProblem], Fit]) -> ModelProblem:
-    """The problem with term weights ``1 / |pilot_alpha|_2^2.4``, scaled so that the smallest is 1."""
-    norms = term_norms(_pilot(problem, tune_pilot), "l2")
+def adapted(model: Model, tune_pilot: Callable[[Model], Fit]) -> Model:
+    """The model with term weights ``1 / |pilot_alpha|_2^2.4``, scaled so that the smallest is 1."""
+    norms = term_norms(_pilot(model, tune_pilot), "l2")
     sizes = np.maximum(norms / norms.max(), _SMALLEST_PILOT) if norms.any() else np.ones(norms.size)
-    weights = dict(zip(problem._sampled.terms, sizes**-_POWER, strict=True))
-    return problem._variant(penalty=partial(cosso_penalty, term_weights=weights))
+    weights = dict(zip(model.columns.terms, sizes**-_POWER, strict=True))
+    return replace(model, penalty=partial(cosso_penalty, term_weights=weights))
 
 
-def _pilot(problem: ModelProblem, tune_pilot: Callable[[ModelProblem], Fit]) -> Fit:
-    sampled = problem._sampled
-    spreads = _spreads(sampled.take(np.arange(sampled.size)))
-    if sampled.size <= len(sampled.values) or not isinstance(sampled.matrix, np.ndarray):
-        pilot = problem._variant(penalty=partial(smoothing_spline, spreads=spreads), constraints=None)
-        return tune_pilot(pilot)
+def _pilot(model: Model, tune_pilot: Callable[[Model], Fit]) -> Fit:
+    columns, count = model.columns, model.response.n_predictors
+    spreads, n_free = _spreads(columns.take(np.arange(columns.size))), columns.free.size
+    if columns.size <= len(columns.values) or not isinstance(columns.matrix, np.ndarray):
+        ridge = partial(smoothing_spline, spreads=np.repeat(spreads, count))
+        return tune_pilot(replace(model, penalty=ridge, constraints=None))
     # With more columns than rows, a ridge fit lies in the span of the rows, so it is found there.
-    left, singular, right = np.linalg.svd(problem.design / spreads, full_matrices=False)
-    table = read_table(left * singular)
-    rotated = Listed(labelled_dictionary(table, problem._response.weights, ["all"] * singular.size), table.values)
-    pilot = problem._variant(sampled=rotated, penalty=partial(smoothing_spline, spreads=1.0), constraints=None)
-    fit = tune_pilot(pilot)
-    index, coef = fit.labelled()
-    return replace(
-        fit, problem=problem, index=1 + np.arange(sampled.size), coef=coef @ right[index] / spreads, solution=None
-    )
+    left, singular, right = np.linalg.svd(columns.matrix[:, n_free:] / spreads, full_matrices=False)
+    width = columns.values.shape[1]
+    pieces = tuple(Piece("all", "span", (Factor(width + j, "raw", np.zeros(1)),)) for j in range(singular.size))
+    span = Dictionary(columns.free.axes + columns.free.axes[:1] * singular.size, pieces, {})
+    rotated = ListedColumns(span, np.hstack([columns.values, left * singular]), columns.free.pieces)
+    fit = tune_pilot(Model(rotated, model.response, partial(smoothing_spline, spreads=1.0)))
+    turned = np.bincount(fit.index, fit.coef, (n_free + singular.size) * count).reshape(-1, count)
+    coef = np.vstack([turned[:n_free], right.T @ turned[n_free:] / spreads[:, None]]).ravel()
+    return replace(fit, model=model, index=np.arange(coef.size), coef=coef, solution=None)

@@ -1,25 +1,26 @@
 """The sequential Monte Carlo bootstrap test, Section 4.2 of the LBP paper."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from typing import Any, cast
 
 import numpy as np
 
-from lbp_cvx.plugin.program import program_of
-from lbp_cvx.problems.families import Known
+from lbp_cvx.problems.model import FREE
 from lbp_cvx.seeds import stream
-from lbp_cvx.selection.importance import term_norms, term_of_support
+from lbp_cvx.selection.importance import term_norms
 from lbp_cvx.selection.resampling import Resampler
+from lbp_cvx.tuning.fit import Fit
 from lbp_cvx.tuning.parallel import progress
-from lbp_cvx.tuning.slices import Fit, Slices
+from lbp_cvx.tuning.slices import Slices
 from lbp_solvers.arrays import Array
-from lbp_solvers.designs import ListedDesign
-from lbp_solvers.glm import fit_glm
+from lbp_solvers.designs.base import EnumerableDesign
+from lbp_solvers.linear import inverse_root
+from lbp_solvers.methods.glm import fit_glm
 
-STATISTICS = ("largest", "same")
+_GRADIENT_DRAWS = 4  # for each bootstrap sample, since they need no refit
 
 
 @dataclass(frozen=True)
@@ -33,17 +34,16 @@ class BootstrapTest:
 
 
 def null_model(fit: Fit, accepted: Array) -> tuple[Array, tuple[Array, Array]]:
-    """The linear predictor of the accepted components with the intercept fitted again, and it as a warm start."""
-    response = fit.problem._response
-    kept = np.isin(term_of_support(fit), accepted)
-    f = fit.block.times(np.where(kept, fit.coef, 0.0)) + response.offset
-    intercept = float(
-        np.average(fit.f - f, weights=response.family.point(fit.y, fit.f, response.weights).diagonal + 1e-300)
-    )
-    if isinstance(response.family, Known):
-        loss = response.family.loss(fit.y, response.weights, f)
-        intercept = float(fit_glm(np.ones((f.size, 1)), loss, np.array([intercept])).coef[0])
-    return f + intercept, (np.append(0, fit.index[kept]), np.append(intercept, fit.coef[kept]))
+    """The linear predictor of the accepted components with the unpenalised ones fitted again, and it as a start."""
+    response, terms, free = fit.response, fit.model.terms_at(fit.index), np.arange(fit.model.n_free)
+    kept = np.isin(terms, accepted) & (terms != FREE)
+    f, block = fit.block.times(np.where(kept, fit.coef, 0.0)) + response.offset, fit.model.design.columns(free)
+    columns, weights = block.toarray(), response.at(fit.f).diagonal + 1e-300
+    root = inverse_root(block.gram(weights))
+    coef = root @ (block.correlate(weights * (fit.f - f)) @ root)
+    if response.family.has_curvature:
+        coef = fit_glm(columns, replace(response, offset=f).loss, coef).coef
+    return f + columns @ coef, (np.append(free, fit.index[kept]), np.append(coef, fit.coef[kept]))
 
 
 def score_test(fit: Fit, f: Array, draws: Iterable[Array]) -> float:
@@ -53,11 +53,13 @@ def score_test(fit: Fit, f: Array, draws: Iterable[Array]) -> float:
     norm. This test involves no lambda, so requiring it of the first term holds the chance of selecting
     anything from noise at the level.
     """
-    response, design = fit.problem._response, cast(ListedDesign, program_of(fit.problem).design())
-    curvature, gradients = response.family.point(fit.y, f, response.weights).diagonal, []
-    for y in chain([fit.y], draws):
-        gradient = response.family.point(y, f, response.weights).gradient
-        gradients.append(design.correlate(gradient - curvature * gradient.sum() / max(curvature.sum(), 1e-300)))
+    response, design = fit.response, cast(EnumerableDesign, fit.model.design)
+    free, point, gradients = design.columns(np.arange(fit.model.n_free)), response.at(f), []
+    basis = free.toarray() @ inverse_root(point.curvature(free))
+    pushed = point.apply(basis)
+    for y in chain([response.y], draws):
+        gradient = replace(response, y=y).at(f).gradient
+        gradients.append(design.correlate(gradient - pushed @ (gradient @ basis)))
     scores = np.abs(gradients)
     sizes = np.sqrt((scores**2).mean(axis=0))
     largest = (scores / (sizes + 1e-9 * sizes.max() + 1e-300)).max(axis=1)
@@ -94,7 +96,7 @@ def bootstrap_test(
             p_values[rest] = np.maximum.accumulate((1 + (null >= norms[rest]).sum(axis=0)) / (len(null) + 1))
             if statistic == "largest" and not n_selected:
                 rng = stream(seed, "score test")
-                floor = score_test(fit, f, (resampler.sampler.draw(rng, f) for _ in range(4 * n_samples)))
+                floor = score_test(fit, f, (resampler.sampler.draw(rng, f) for _ in range(_GRADIENT_DRAWS * n_samples)))
             p_values[rest] = p_values[rest].clip(floor)
             steps.append(np.pad(null[:, 0], (0, n_samples - len(null)), constant_values=np.nan))
             if p_values[rest[0]] > level:

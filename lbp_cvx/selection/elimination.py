@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -10,17 +10,17 @@ import numpy as np
 
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals
-from lbp_cvx.plugin.program import program_of
-from lbp_cvx.plugin.values import now
-from lbp_cvx.problems.parts import Parts
+from lbp_cvx.problems.parts import Parts, as_functions
 from lbp_cvx.selection.parametric import Parametric
+from lbp_cvx.tuning.fit import Fit
 from lbp_cvx.tuning.parallel import progress
-from lbp_cvx.tuning.slices import Fit, Slices
+from lbp_cvx.tuning.slices import Slices
 from lbp_solvers.arrays import Array
-from lbp_solvers.glm import fit_glm
+from lbp_solvers.methods.glm import fit_glm
 from lbp_solvers.penalties import DOWN, UP, Penalty
 
 _MOST_TRIED_IN_FULL = 30  # with more patterns than this, only the two weakest by Wald's test are refitted
+_RUNAWAY = 10.0  # a refit whose predictor has moved this far is separating, and is no start for the next
 
 Refit = Callable[[Array, Array], tuple[Array, str]]
 """From positions in step 1's support and a start, to the unpenalised coefficients there and a status."""
@@ -54,11 +54,11 @@ def eliminate(
     with progress("backward elimination", verbose, first.size - n_free, " patterns") as bar:
         while current[1].size > n_free:
             kept, coef = current[1:3]
-            start = coef if np.abs(columns[:, kept] @ (coef - first[kept])).max() < 10 else first[kept]
+            start = coef if np.abs(columns[:, kept] @ (coef - first[kept])).max() < _RUNAWAY else first[kept]
             # From the last pattern to the first, so that a tie drops the one of highest order.
             candidates = np.arange(kept.size - 1, n_free - 1, -1)
             if candidates.size > _MOST_TRIED_IN_FULL:
-                root = model.expansion(columns[:, kept], coef)[2]
+                root = model.expansion(columns[:, kept], coef)[1]
                 wald = coef**2 / ((root**2).sum(axis=1) + 1e-300)
                 candidates = candidates[np.argsort(wald[candidates], kind="stable")[:2]]
             trials = [trial(np.delete(kept, k), np.delete(start, k)) for k in candidates]
@@ -81,33 +81,32 @@ def plain_refitter(columns: Array, model: Parametric, bounds: Penalty | None = N
     return refit
 
 
-def refitter(fit: Fit, columns: Array, model: Parametric) -> Refit:
+def refitter(slices: Slices, fit: Fit, columns: Array, model: Parametric) -> Refit:
     """Step 2 drops the penalty, but keeps the user's constraints."""
-    reading = program_of(fit.problem).reading
-    if fit.problem._declaration.constraints is None:
+    if fit.model.constraints is None:
         return plain_refitter(columns, model)
-    if reading.route != "native":
-        return _constrained_refitter(fit)
-    bounds, slopes = Penalty.none(fit.index.size), now(reading.penalty).take(fit.index).table[[UP, DOWN]]
+    if fit.solution is None or slices.route != "native":
+        return _constrained_refitter(slices, fit)
+    slopes = fit.solution.whole_penalty.take(fit.index).table[[UP, DOWN]]
+    bounds = Penalty.none(fit.index.size)
     bounds.table[[UP, DOWN]] = np.where(slopes == np.inf, np.inf, 0.0)
     return plain_refitter(columns, model, bounds)
 
 
-def _constrained_refitter(fit: Fit) -> Refit:
-    sampled, own = fit.problem._sampled, fit.problem._declaration.constraints
-    excluded = cp.Parameter(sampled.size)
+def _constrained_refitter(slices: Slices, fit: Fit) -> Refit:
+    model = fit.model
+    penalised = np.arange(model.n_free, model.design.shape[1])
+    excluded = cp.Parameter(penalised.size)
 
     def only_kept(p: Parts) -> cp.Constraint:
         return cp.multiply(excluded, p.coef) == 0
 
-    constraints = [*(own if isinstance(own, list | tuple) else [own]), only_kept]
-    slices = Slices(fit.problem._variant(penalty=lambda p: 0, constraints=constraints))
+    constraints = [*as_functions(model.constraints), only_kept]
+    unpenalised = Slices(slices.problem.of(replace(model, penalty=lambda p: 0, constraints=constraints)))
 
     def refit(kept: Array, start: Array) -> tuple[Array, str]:
-        index, coef = fit.index[kept], np.zeros(sampled.n_free + sampled.size)
-        internals.set_value(excluded, 1.0 - np.isin(sampled.n_free + np.arange(sampled.size), index))
-        again = slices.attempt()
-        coef[again.index] = again.coef
-        return coef[index], again.status
+        internals.set_value(excluded, 1.0 - np.isin(penalised, fit.index[kept]))
+        again = unpenalised.attempt({})
+        return np.bincount(again.index, again.coef, model.design.shape[1])[fit.index[kept]], again.status
 
     return refit

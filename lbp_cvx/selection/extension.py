@@ -13,11 +13,12 @@ from scipy.special import chdtri
 from lbp_cvx.selection.elimination import Elimination, eliminate, plain_refitter
 from lbp_cvx.selection.parametric import Parametric
 from lbp_solvers.arrays import Array
-from lbp_solvers.glm import fit_glm
-from lbp_solvers.patterns.bits import Factors, Pattern
+from lbp_solvers.designs.patterns.bits import Factors, Pattern
+from lbp_solvers.methods.glm import fit_glm
 
 _LEVEL = 0.01  # of the Bonferroni test over all extensions
 _REFITTED, _ROUNDS = 5, 10
+_DIGITS = 7  # of a statistic; beyond them patterns tie, and their order decides
 
 
 def extend(
@@ -38,7 +39,7 @@ def extend(
         fits = [fit_glm(matrix, model.loss, np.append(coef, 0.0)) for matrix in wider]
         if not fits:
             break
-        best = int(np.argmin([fit.objective for fit in fits]))
+        best = int(np.argmin(np.round([fit.objective - fits[0].objective for fit in fits], _DIGITS)))
         gain = 2 * (model.loss.at(columns @ coef).value - fits[best].objective)
         if gain <= model.dispersion(columns, coef) * chdtri(1, _LEVEL / (len(parts) * len(flags))):
             break
@@ -57,13 +58,14 @@ def _score_tests(
     flags: Array, parts: list[Pattern], columns: Array, coef: Array, model: Parametric
 ) -> Iterator[tuple[float, Pattern]]:
     """Rao's statistic for the best few one-factor extensions of each part."""
-    gradient, curvature, root = model.expansion(columns, coef)
-    sums = np.column_stack([gradient, curvature, curvature[:, None] * (columns @ root)])
+    point, root = model.expansion(columns, coef)
+    curvature, sums = point.diagonal, np.column_stack([point.gradient, point.diagonal, point.apply(columns @ root)])
     for part in parts:
         rows = np.flatnonzero(flags[list(part)].all(axis=0))
         totals = np.vstack([flags[top : top + 1000, rows] @ sums[rows] for top in range(0, len(flags), 1000)])
         variance = totals[:, 1] - (totals[:, 2:] ** 2).sum(axis=1)
         # The added row keeps patterns of a few rows, whose statistic is far from chi-squared, off the top.
         statistics = totals[:, 0] ** 2 / (variance.clip(0) + curvature.max())
+        statistics = statistics.round(_DIGITS)
         for j in np.argsort(-statistics, kind="stable")[:_REFITTED].tolist():
             yield float(statistics[j]), tuple(sorted({*part, j}))

@@ -1,22 +1,26 @@
 """The COSSO paper's procedure, Section 3.3: lambda0, then M, each by cross-validation."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.layout import Layout
 from lbp_cvx.dictionaries.memory import require_memory
 from lbp_cvx.dictionaries.rkhs import kernel_dictionary
 from lbp_cvx.errors import ConvergenceWarning
-from lbp_cvx.problems.base import Response
-from lbp_cvx.problems.families import Known
+from lbp_cvx.families.base import Response
+from lbp_cvx.families.rowwise import RowFamily
 from lbp_cvx.tuning.folds import CrossValidation, FoldFit, fold_labels
 from lbp_cvx.tuning.parallel import progress
 from lbp_cvx.tuning.search import COLUMNS, Ladder, Lambdas, Search
 from lbp_solvers.arrays import Array
-from lbp_solvers.garrote import GarroteFit, Kernels, fit_garrote
+from lbp_solvers.methods.garrote import GarroteFit, Kernels, fit_garrote
+
+_LAMBDA0_STEP = 3.0  # the garrote makes up for a lambda0 that is somewhat off
 
 
 class Garrote:
@@ -29,8 +33,8 @@ class Garrote:
             f"algorithm='garrote' with {n_basis:,} basis points, {n_terms:,} terms and {n_rows:,} rows",
             "Lower n_basis, or use algorithm='adaptive'.",
         )
-        if not isinstance(response.family, Known):
-            raise ValueError("algorithm='garrote' needs a known family. Use 'adaptive' or 'convex' with your own loss.")
+        if not isinstance(response.family, RowFamily):
+            raise ValueError("algorithm='garrote' needs a known family with one predictor. Use another algorithm.")
         self.dictionary, self.response, self.family = kernel_dictionary(layout), response, response.family
         terms = list(map(self.dictionary.only, self.dictionary.terms))
         at_rows, at_basis = (
@@ -45,7 +49,7 @@ class Garrote:
         if start is None:  # the link of the mean
             mean = float(np.average(self.response.y, weights=self.response.weights))
             start = np.full(y.size, self.family.link(mean) - np.average(self.response.offset, weights=weights))
-        loss = self.family.loss(y, weights / weights.sum(), self.response.offset)
+        loss = self.family.loss(replace(self.response, y=y, weights=weights / weights.sum()))
         return fit_garrote(self.kernels, loss, start, lambdas["lambda0"], lambdas.get("M"), tol=tol)
 
     def fit_fold(self, fold: int, weights: Array, start: Array | None, lambdas: Lambdas) -> FoldFit:
@@ -60,10 +64,10 @@ class Garrote:
         curvature = self.family.point(y, flat, weights / weights.sum()).diagonal
         return float((curvature @ self.kernels.plain[0] ** 2).sum()) / len(self.dictionary.terms) or 1.0
 
-    def coefficients(self, fit: GarroteFit) -> Array:
-        """The fit's coefficients on the columns of `dictionary`."""
+    def function(self, fit: GarroteFit) -> Function:
         theta = fit.theta[self.dictionary.term_of[self.dictionary.edges[:-1]]]
-        return np.outer(theta, self.kernels.root @ fit.coef).ravel()
+        function = Function.of(self.dictionary, np.outer(theta, self.kernels.root @ fit.coef).reshape(-1, 1))
+        return replace(function, intercept=np.array([fit.intercept]))
 
 
 def tune_garrote(
@@ -71,7 +75,7 @@ def tune_garrote(
 ) -> tuple[Lambdas, GarroteFit, pd.DataFrame]:
     """The chosen lambda0 and M, the fit there, and the trials. ``grid`` may give values for either."""
     response = garrote.response
-    labels = fold_labels(cv, response.y, response.weights, seed)
+    labels = fold_labels(cv, response, seed)
     with progress("tuning", verbose) as bar:
 
         def search(*ladders: Ladder) -> Search:
@@ -81,12 +85,12 @@ def tune_garrote(
         if "lambda0" in grid:
             (first := search(Ladder(("lambda0",), grid["lambda0"]))).grid()
         else:
-            (first := search(Ladder.around(("lambda0",), garrote.typical_lambda0(), 3.0))).descend()
+            (first := search(Ladder.around(("lambda0",), garrote.typical_lambda0(), _LAMBDA0_STEP))).descend()
         # The score is ragged in M, so a walk would stop early: every value is tried.
-        lambda0 = Ladder(("lambda0",), np.array([first.lambdas(first.best())["lambda0"]]))
+        lambda0 = Ladder(("lambda0",), np.array([first.lambdas(first.best)["lambda0"]]))
         budgets = np.sort(grid["M"]) if "M" in grid else _budgets(len(garrote.dictionary.terms))
         (second := search(lambda0, Ladder(("M",), budgets))).grid()
-    chosen = second.lambdas(second.best())
+    chosen = second.lambdas(second.best)
     fit = garrote.fit(response.y, response.weights, chosen)
     if not fit.converged:
         message = "The garrote iteration did not settle. Use algorithm='adaptive', which solves a convex problem."

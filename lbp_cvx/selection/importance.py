@@ -2,37 +2,27 @@
 
 import numpy as np
 
-from lbp_cvx.tuning.slices import Fit
+from lbp_cvx.problems.model import FREE
+from lbp_cvx.tuning.fit import Fit
 from lbp_solvers.arrays import Array
 
-NORMS = ("l1", "l2")
 
-
-def centred_norms(components: Array, weights: Array, norm: str) -> tuple[Array, Array]:
-    """The mean of each row of ``components``, and its L1 or L2 norm about that mean.
+def centred_norm(component: Array, weights: Array, norm: str) -> tuple[Array, float]:
+    """The mean of a component, which has a column for each predictor, and its L1 or L2 norm about that mean.
 
     The kernels integrate to zero on [0, 1], but not over a skewed covariate; an uncentred norm would count
     what belongs to the intercept.
     """
     shares = weights / weights.sum()
-    means = components @ shares
-    spread = np.abs(components - means[:, None])
-    return means, spread @ shares if norm == "l1" else np.sqrt(spread**2 @ shares)
-
-
-def term_of_support(fit: Fit) -> Array:
-    """For each column of the support, the position of its term; -1 for the unpenalised columns."""
-    sampled = fit.problem._sampled
-    labelled = fit.index >= sampled.n_free
-    terms = np.full(fit.index.size, -1)
-    terms[labelled] = sampled.term_positions(fit.index[labelled] - sampled.n_free)
-    return terms
+    mean = shares @ component
+    spread = np.abs(component - mean)[:, 0] if mean.size == 1 else np.linalg.norm(component - mean, axis=1)
+    return mean, float(spread @ shares if norm == "l1" else np.sqrt(spread**2 @ shares))
 
 
 def term_norms(fit: Fit, norm: str) -> Array:
-    """The norm of every term of the dictionary."""
-    terms, norms = term_of_support(fit), np.zeros(len(fit.problem._sampled.terms))
-    for term in np.unique(terms[terms >= 0]):
+    """The norm of every penalised term."""
+    terms, norms, weights = fit.model.terms_at(fit.index), np.zeros(len(fit.model.columns.terms)), fit.response.weights
+    for term in np.unique(terms[terms != FREE]):
         component = fit.block.times(np.where(terms == term, fit.coef, 0.0))
-        norms[term] = centred_norms(component[None], fit.problem._response.weights, norm)[1][0]
+        norms[term] = centred_norm(component.reshape(weights.size, -1), weights, norm)[1]
     return norms

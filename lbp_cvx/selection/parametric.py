@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from lbp_cvx.problems.base import Response
-from lbp_cvx.problems.families import Gaussian, Known
-from lbp_cvx.tuning.scores import generalised
+from lbp_cvx.families.base import Response
+from lbp_cvx.tuning.scores import generalised, sparse_factor
 from lbp_solvers.arrays import Array
-from lbp_solvers.blocks import DenseBlock
-from lbp_solvers.glm import fit_glm
+from lbp_solvers.designs.blocks import DenseBlock
 from lbp_solvers.linear import inverse_root
+from lbp_solvers.losses.base import Point
+from lbp_solvers.methods.glm import fit_glm
 from lbp_solvers.penalties import RIDGE, Penalty
 
 _PRIOR_SD = 2.5  # of the normal prior that makes a separating coefficient finite
@@ -37,24 +37,25 @@ class Estimates:
 
 
 class Parametric:
-    """Maximum likelihood on explicit columns, of which the first is the constant."""
+    """Maximum likelihood on explicit columns, which begin with ``constant``."""
 
     def __init__(self, response: Response) -> None:
-        if not isinstance(response.family, Known):
+        if not response.family.has_curvature:
             raise ValueError("Step 2 and the screen of LPS need a known family. Use LPSProblem with your own loss.")
-        self.family, self.response = response.family, response
-        self.loss = self.family.loss(response.y, response.weights, response.offset)
-        null = fit_glm(np.ones((response.y.size, 1)), self.loss)
-        self.null_intercept = float(null.coef[0])
-        self._typical = self._curvature(null.predictor)
+        self.family, self.response, self.loss = response.family, response, response.loss
+        self.constant = self.stacked(np.ones((response.weights.size, len(self.family.constant))))
+        null = fit_glm(self.constant, self.loss)
+        self.null_coef, self._typical = null.coef, self._information(null.predictor).diagonal
 
-    def _curvature(self, predictor: Array) -> Array:
-        """The expected information of each row."""
-        f = predictor + self.response.offset
-        return self.family.point(self.family.mean(f), f, self.response.weights).diagonal
+    def stacked(self, columns: Array) -> Array:
+        """Each column in each predictor."""
+        return np.kron(columns, np.eye(self.response.n_predictors))
+
+    def _information(self, predictor: Array) -> Point:
+        return self.family.information(self.response, predictor + self.response.offset)
 
     def _saturated(self, predictor: Array) -> Array:
-        return self._curvature(predictor) < _SATURATED * self._typical
+        return self._information(predictor).diagonal < _SATURATED * self._typical
 
     def score(self, columns: Array, coef: Array) -> float:
         """BGACV, equation (10) of the LPS paper.
@@ -62,26 +63,21 @@ class Parametric:
         Rows that are fitted perfectly would make ``tr H`` infinite, and so throw out the strongest patterns.
         They are given the null model's variance.
         """
-        y, weights, predictor = self.response.y, self.response.weights, columns @ coef
-        f = predictor + self.response.offset
-        point, block = self.family.point(y, f, weights), DenseBlock(columns.T)
-        root = inverse_root(block.gram(np.where(self._saturated(predictor), self._typical, point.diagonal)))
-        trace = float(block.leverages(root) @ weights)
-        return generalised(
-            self.family, y, f, weights, point.value / weights.sum(), trace, root.shape[1], sparse=True
-        ).value
+        response, predictor, block = self.response, columns @ coef, DenseBlock(columns.T)
+        f = predictor + response.offset
+        root = inverse_root(response.at(f).curvature(block) + block.gram(self._saturated(predictor) * self._typical))
+        trace = float(block.leverages(root) @ np.repeat(response.weights, response.n_predictors))
+        return generalised(response, f, trace, root.shape[1], factor=sparse_factor(response)).value
 
-    def expansion(self, columns: Array, coef: Array) -> tuple[Array, Array, Array]:
-        """Each row's gradient and information, and a root of the coefficients' inverse information."""
-        curvature = self._curvature(columns @ coef)
-        return self.loss.at(columns @ coef).gradient, curvature, inverse_root(DenseBlock(columns.T).gram(curvature))
+    def expansion(self, columns: Array, coef: Array) -> tuple[Point, Array]:
+        """The loss with its expected curvature, and a root of the coefficients' inverse information."""
+        point = self._information(columns @ coef)
+        return point, inverse_root(point.curvature(DenseBlock(columns.T)))
 
     def dispersion(self, columns: Array, coef: Array) -> float:
-        """How much noisier the response is than its family says; a Gaussian family says nothing."""
-        weights, predictor = self.response.weights, columns @ coef
-        squares = weights @ self.family.optimism(self.response.y, predictor + self.response.offset)
-        ratio = squares / self._curvature(predictor).sum() * weights.sum() / max(weights.sum() - coef.size, 1e-9)
-        return float(ratio if isinstance(self.family, Gaussian) else max(ratio, 1.0))
+        """How much noisier the response is than its family says."""
+        ratio = self.family.dispersion(self.response, columns @ coef + self.response.offset, coef.size)
+        return ratio if self.family.estimates_scale else max(ratio, 1.0)
 
     def estimate(self, columns: Array, coef: Array) -> Estimates:
         """Standard errors at the maximum ``coef``. Coefficients that have no maximum get a weak normal prior."""
@@ -89,14 +85,18 @@ class Parametric:
         penalty, separated = Penalty.none(size), np.zeros(size, dtype=bool)
         if (saturated := self._saturated(columns @ coef)).any():
             # Such a coefficient is not determined by the other rows.
-            values, vectors = np.linalg.eigh(block.gram(weights * ~saturated) / np.outer(block.norms, block.norms))
+            values, vectors = np.linalg.eigh(
+                block.gram(np.repeat(weights, self.response.n_predictors) * ~saturated)
+                / np.outer(block.norms, block.norms)
+            )
             separated = np.abs(vectors[:, values < 1e-10]).sum(axis=1) > 1e-6
-            penalty.table[RIDGE, 1:] = separated[1:] * columns[:, 1:].max(axis=0) ** 2 / _PRIOR_SD**2
+            penalty.table[RIDGE] = separated * columns.max(axis=0) ** 2 / _PRIOR_SD**2
+            penalty.table[RIDGE, : self.null_coef.size] = 0.0
             if separated.any():
                 coef = fit_glm(columns, self.loss, penalty=penalty).coef
-        root = inverse_root(block.gram(self._curvature(columns @ coef)) + np.diag(penalty.table[RIDGE]))
+        root = inverse_root(self._information(columns @ coef).curvature(block) + np.diag(penalty.table[RIDGE]))
         variance, df = (root**2).sum(axis=1), np.inf
-        if isinstance(self.family, Gaussian):
+        if self.family.estimates_scale:
             df = max(weights.sum() - root.shape[1], 1e-9)
             variance *= self.dispersion(columns, coef)
         return Estimates(coef, np.sqrt(variance), separated, df)

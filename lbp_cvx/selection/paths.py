@@ -5,37 +5,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lbp_cvx.plugin import internals
-from lbp_cvx.selection.importance import centred_norms
+from lbp_cvx.selection.importance import centred_norm
 from lbp_cvx.tuning.ranges import largest_lambdas
-from lbp_cvx.tuning.slices import Slices, require_model
+from lbp_cvx.tuning.slices import Slices, present_fit, require_solved
+
+_N_FACTORS, _STEPS_BEYOND = 40, 4
 
 
 def norm_path(problem: Any, factors: Any, coefficients: bool) -> pd.DataFrame:
     """One row for each multiple of the present lambdas, and one column for each term or coefficient that enters."""
-    slices, sampled, weights = Slices(require_model(problem)), problem._sampled, problem._response.weights
-    slices.program.reading.inputs.refresh()
-    present = {name: float(problem.lambdas[name].value) for name in problem._tunable}
+    slices, present, rows = Slices(problem), present_fit(problem).lambdas, dict[float, dict[Any, float]]()
+    model = slices.model
     if factors is None:
         tops = largest_lambdas(problem, list(present))
         highest = max([2.0, *(tops[name] / value for name, value in present.items() if value > 0)])
-        factors = np.geomspace(highest, problem._step**-4, 40)
-    rows = {}
-    try:
-        with slices.borrowed():
-            for factor in np.unique(factors)[::-1]:
-                fit = slices.settle({name: factor * value for name, value in present.items()}, publish=False)
-                index, coef = fit.labelled()
-                dictionary = sampled.take(index)
-                if coefficients:
-                    names = np.array(list(dictionary.terms), dtype=object)[dictionary.term_of]
-                    rows[factor] = dict(zip(zip(names, index, strict=True), coef, strict=True))
-                else:
-                    norms = centred_norms(dictionary.combine(coef).term_sums(sampled.values).T, weights, "l1")[1]
-                    rows[factor] = dict(zip(dictionary.terms, norms, strict=True))
-    finally:
-        for name, value in present.items():
-            internals.set_value(problem.lambdas[name], value)
+        factors = np.geomspace(highest, model.step**-_STEPS_BEYOND, _N_FACTORS)
+    for factor in np.unique(factors)[::-1]:
+        fit = require_solved(slices.solve({name: factor * value for name, value in present.items()}))
+        kept = (fit.index >= model.n_free) & (fit.coef != 0)
+        index, coef = fit.index[kept], fit.coef[kept]
+        if coefficients:
+            rows[factor] = dict(
+                zip(zip(model.names_at(index), index, strict=True), model.in_paper_units(index, coef), strict=True)
+            )
+        else:
+            function, values = model.function(index, coef), model.columns.values
+            rows[factor] = {
+                term: centred_norm(function.component(term, values), model.response.weights, "l1")[1]
+                for term in function.centres
+            }
     return (
         pd.DataFrame(list(rows.values()), list(rows))
         .fillna(0.0)

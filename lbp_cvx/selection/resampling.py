@@ -9,11 +9,11 @@ import numpy as np
 
 from lbp_cvx.dictionaries.layout import row_identities
 from lbp_cvx.errors import ConvergenceWarning
-from lbp_cvx.problems.base import Response, redeclare
-from lbp_cvx.problems.families import Known, Noise
+from lbp_cvx.families.base import Residuals, Response
+from lbp_cvx.tuning.fit import Fit
 from lbp_cvx.tuning.parallel import is_serial, spread
 from lbp_cvx.tuning.scores import gacv_of
-from lbp_cvx.tuning.slices import Fit, Slices
+from lbp_cvx.tuning.slices import Slices
 from lbp_solvers.arrays import Array
 
 _TOLERANCE = 1e-3  # of a refit's KKT residual; far below the Monte Carlo error
@@ -27,30 +27,31 @@ class Sampler:
     """
 
     def __init__(self, response: Response, identities: Array, f: Array, df: float) -> None:
-        self._family, n = response.family, response.weights.sum()
-        residuals = (response.y - self._family.mean(f)) * np.sqrt(n / max(n - df, 1.0))
-        self._noise = Noise(residuals, response.weights / n)
-        order = np.lexsort((response.offset, identities))
-        new = np.append(True, (np.diff(identities[order]) != 0) | (np.diff(response.offset[order]) != 0))
-        new |= not isinstance(self._family, Known)
+        self._family, self._shape, n = response.family, response.y.shape, response.total
+        residuals = (response.y - self._family.mean(f.reshape(self._shape))) * np.sqrt(n / max(n - df, 1.0))
+        self._residuals = Residuals(residuals, response.weights / n)
+        offset = response.offset[:: response.n_predictors]
+        order = np.lexsort((offset, identities))
+        new = np.append(True, (np.diff(identities[order]) != 0) | (np.diff(offset[order]) != 0))
+        new |= not self._family.has_curvature
         self._firsts, self._group = order[new], np.empty(order.size, dtype=np.int64)
         self._group[order] = np.cumsum(new) - 1
         weights = np.bincount(self._group, response.weights)
         self._weights = np.where(weights > 0, weights, 1.0)  # the fit ignores what is drawn for a row without weight
 
     def draw(self, rng: np.random.Generator, f: Array) -> Array:
-        return np.asarray(self._family.sample(rng, f[self._firsts], self._weights, self._noise)[self._group])
+        distinct = f.reshape(self._shape)[self._firsts]
+        return np.asarray(self._family.sample(rng, distinct, self._weights, self._residuals)[self._group])
 
 
 class Resampler:
     """Refits a tuned problem, at its lambdas, to responses drawn from a given linear predictor."""
 
     def __init__(self, slices: Slices, fit: Fit, n_jobs: int | None) -> None:
-        self._slices, self._n_jobs = slices if is_serial(n_jobs) else None, n_jobs
-        self._state, self._solver = slices.problem._state(), (slices.solver, slices.options)
-        sampled, response = fit.problem._sampled, self._state[1].response
-        df = gacv_of(fit, exact=False).df if fit.solution and isinstance(response.family, Known) else fit.index.size
-        self.sampler = Sampler(response, row_identities(sampled.values, sampled.take(fit.index[:0]).axes), fit.f, df)
+        self._slices, self._lambdas, self._n_jobs = slices, fit.lambdas, n_jobs
+        columns, df = fit.model.columns, gacv_of(fit, exact=False).df if fit.has_sensitivity else fit.index.size
+        self._serial = is_serial(n_jobs)
+        self.sampler = Sampler(fit.response, row_identities(columns.values, columns.free.axes), fit.f, df)
 
     def run(
         self, f: Array, start: Any, streams: Sequence[np.random.Generator], measure: Callable[[Fit], Any], bar: Any
@@ -68,9 +69,7 @@ class Resampler:
         return kept
 
     def _batch(self, f: Array, start: Any, measure: Callable[[Fit], Any], streams: Sequence[Any]) -> Iterator[Any]:
-        slices = self._slices or Slices(redeclare(*self._state), *self._solver)
-        with slices.borrowed():
-            for rng in streams:
-                slices.program.start = start
-                fit = slices.solve(y=self.sampler.draw(rng, f), tol=_TOLERANCE)
-                yield measure(fit) if fit.usable else None
+        slices = self._slices if self._serial else self._slices.of(self._slices.model)  # threads must not share one
+        for rng in streams:
+            fit = slices.solve(self._lambdas, self.sampler.draw(rng, f), start, _TOLERANCE)
+            yield measure(fit) if fit.usable else None

@@ -7,7 +7,7 @@ import numpy as np
 
 from lbp_cvx.dictionaries.coding import Coding
 from lbp_cvx.selection.parametric import Parametric
-from lbp_solvers.glm import fit_glm
+from lbp_solvers.methods.glm import fit_glm
 
 
 def screened(coding: Coding, model: Parametric, level: float) -> Coding:
@@ -16,9 +16,9 @@ def screened(coding: Coding, model: Parametric, level: float) -> Coding:
     for _, members in groupby(range(len(flags)), lambda k: coding.factors[k].variable):
         own = list(members)
         dummies = flags[own[1:] if (flags[own].sum(axis=0) == 1).all() else own]
-        columns = np.vstack([np.ones(flags.shape[1]), dummies]).T
-        start = np.append(model.null_intercept, np.zeros(len(dummies)))
+        columns, first = np.hstack([model.constant, model.stacked(dummies.T)]), model.null_coef.size
+        start = np.append(model.null_coef, np.zeros(columns.shape[1] - first))
         estimates = model.estimate(columns, fit_glm(columns, model.loss, start).coef)
-        if (estimates.p_values()[1:] < level).any():
+        if (estimates.p_values()[first:] < level).any():
             kept += [coding.factors[k] for k in own]
     return replace(coding, factors=tuple(kept))

@@ -1,45 +1,52 @@
 """Turns a criterion's name into a function that scores a batch of lambdas."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from lbp_cvx import checks
-from lbp_cvx.tuning.scores import Probes, Score, acv_of, alo_of, gacv_of
+from lbp_cvx.families.base import Response
+from lbp_cvx.tuning.fit import Fit
+from lbp_cvx.tuning.scores import PROBE_SIZE, Probes, Score, acv_of, alo_of, gacv_of, sparse_factor
 from lbp_cvx.tuning.search import Lambdas, Scorer, Trial
-from lbp_cvx.tuning.slices import Fit, Slices
+from lbp_cvx.tuning.slices import Slices
+from lbp_solvers.arrays import Array
 
-CRITERIA = ("gacv", "bgacv", "acv", "alo", "ran_gacv", "ckl", "cv")
+
+def price_at(response: Response, f: Array) -> float:
+    """What fitting one idle degree of freedom adds to a score: the dispersion over the number of rows."""
+    point, weights = response.at(f), np.repeat(response.weights, response.n_predictors)
+    squares = np.divide(point.gradient**2, weights, out=np.zeros(f.size), where=weights > 0)
+    return float(squares.sum() / max(point.diagonal.sum(), 1e-300) / response.total)
 
 
 def fit_scorer(slices: Slices, criterion: str, truth: Any, n_probes: int, random_state: Any) -> Scorer:
     """A scorer for any criterion but cross-validation."""
     score: Callable[[Fit], Score]
-    response = slices.problem._response
+    response = slices.model.response
     if criterion == "ckl":
-        mean = checks.numbers("truth", truth, response.y.size)
-        if response.family.name in ("bernoulli", "binomial") and not 0 <= mean.min() <= mean.max() <= 1:
-            raise ValueError("truth must be the true mean of y, a probability here, not the true logit.")
+        true = replace(response, y=checks.numbers("truth", np.ravel(truth), response.y.size).reshape(response.y.shape))
+        response.family.check_mean(true.y)
 
         def score(fit: Fit) -> Score:
-            return Score(response.family.value(mean, fit.f, response.weights / response.weights.sum()), np.nan)
+            return Score(true.at(fit.f).value / true.total, np.nan)
     elif criterion == "ran_gacv":
-        score = Probes(slices, n_probes, 0.25, random_state).score
+        score = Probes(slices, n_probes, PROBE_SIZE, random_state).score
     elif criterion in ("acv", "alo"):
         score = acv_of if criterion == "acv" else alo_of
     else:
-        score = partial(gacv_of, sparse=criterion == "bgacv", exact=False)
+        score = partial(gacv_of, factor=sparse_factor(response) if criterion == "bgacv" else 1.0, exact=False)
 
     def scorer(batch: Sequence[Lambdas]) -> Iterator[Trial]:
         for lambdas in batch:
             fit = slices.solve(lambdas)
-            if fit.usable and fit.solution is None and not slices.conic and criterion != "ckl":
+            if fit.usable and fit.solution is None and slices.route != "conic" and criterion != "ckl":
                 yield Trial(np.inf, np.nan, "no sensitivity")
             elif fit.usable:
-                price = response.family.price(fit.y, fit.f, response.weights)
-                yield Trial(*score(fit), fit.status, price, fit.is_complete(), (fit.index, fit.coef))
+                yield Trial(*score(fit), fit.status, price_at(response, fit.f), fit.is_complete(), fit)
             else:
                 yield Trial(np.inf, np.nan, fit.status)
 

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lbp_cvx import checks
-from lbp_cvx.problems.base import Response, redeclare
+from lbp_cvx.families.base import Response
 from lbp_cvx.seeds import stream
+from lbp_cvx.tuning.criteria import price_at
 from lbp_cvx.tuning.parallel import spread
 from lbp_cvx.tuning.search import Lambdas, Trial
 from lbp_cvx.tuning.slices import Slices
@@ -30,8 +31,9 @@ FoldFitter = Callable[[int, Array, Any, Lambdas], FoldFit]
 """Takes the fold's number, the training weights, a start (at first None) and the lambdas."""
 
 
-def fold_labels(cv: Any, y: Array, weights: Array, random_state: Any) -> Array:
-    """Each row's fold. Rows are dealt out in the order of y, so that a rare class is spread over the folds."""
+def fold_labels(cv: Any, response: Response, random_state: Any) -> Array:
+    """Each row's fold."""
+    y, weights = response.family.strata(response), response.weights
     if not isinstance(cv, Integral):
         labels = np.asarray(cv)
         if labels.shape != y.shape or np.unique(labels[weights > 0]).size < 2:
@@ -60,13 +62,13 @@ class CrossValidation:
             yield folds[0]._replace(score=sum(fold.score for fold in folds), status=status)
 
     def _run(self, batch: Sequence[Lambdas], folds: Sequence[int]) -> Iterator[tuple[Any, list[Trial]]]:
-        y, family, weights = self._response.y, self._response.family, self._response.weights
+        response, weights = self._response, self._response.weights
         for fold in folds:
             held, start, trials = self._held[fold], self._starts[fold], []
             for lambdas in batch:
                 f, status, start, complete = self._fitter(fold, weights * ~held, start, lambdas)
-                loss = np.inf if f is None else family.value(y[held], f[held], weights[held] / weights.sum())
-                price = 0.0 if f is None else family.price(y, f, weights)
+                loss = np.inf if f is None else response.family.held_out(response, f, held)
+                price = 0.0 if f is None else price_at(response, f)
                 trials.append(Trial(loss, np.nan, status, price, complete))
             yield start, trials
 
@@ -75,7 +77,7 @@ class ProblemFitter:
     """The `FoldFitter` of a CVXPY problem. Each fold's problem is declared once in each process."""
 
     def __init__(self, slices: Slices) -> None:
-        self._state, self._solver = slices.problem._state(), (slices.solver, slices.options)
+        self._slices = slices
         self._folds: dict[int, Slices] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -83,11 +85,11 @@ class ProblemFitter:
 
     def __call__(self, fold: int, weights: Array, start: Any, lambdas: Lambdas) -> FoldFit:
         if fold not in self._folds:
-            cls, declaration, values = self._state
-            training = replace(declaration, response=replace(declaration.response, weights=weights))
-            self._folds[fold] = Slices(redeclare(cls, training, values), *self._solver)
-            self._folds[fold].program.start = start
-        fit = self._folds[fold].solve(lambdas)
+            model = self._slices.model
+            self._folds[fold] = self._slices.of(replace(model, response=replace(model.response, weights=weights)))
+        else:
+            start = None  # its own last solution is a better one
+        fit = self._folds[fold].solve(lambdas, start=start)
         if not fit.usable:
             return FoldFit(None, fit.status, start)
         return FoldFit(fit.f, fit.status, (fit.index, fit.coef), fit.is_complete())

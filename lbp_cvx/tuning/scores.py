@@ -6,19 +6,21 @@ as repeats, so ``n`` is their sum.
 
 from typing import Any, NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
 from lbp_cvx.checks import positive, whole_number
-from lbp_cvx.problems.families import Binomial, Known
+from lbp_cvx.families.base import Response
+from lbp_cvx.families.rowwise import RowFamily
 from lbp_cvx.seeds import stream
-from lbp_cvx.tuning.sensitivity import Sensitivity, known_family
-from lbp_cvx.tuning.slices import Fit, Slices, present_fit
+from lbp_cvx.tuning.fit import Fit
+from lbp_cvx.tuning.slices import Slices, present_fit
+from lbp_cvx.types import Seed
 from lbp_solvers.arrays import Array
 
-_LEAST_LEFT = (
-    0.2  # of one less a row's leverage: leaving out a lone far row is extrapolation, and would swamp the score
-)
-_CAUTION = 1.4  # on the optimism of "alo"
+PROBE_SIZE = 0.25
+_LEAST_LEFT = 0.2  # of one less a leverage: leaving out a lone far row is extrapolation, and would swamp the score
+_CAUTION = 1.4  # on the optimism of "alo": the usual guard of smoothing splines against fitting too closely
 
 
 class Score(NamedTuple):
@@ -28,68 +30,72 @@ class Score(NamedTuple):
     df: float
 
 
-def generalised(
-    family: Known, y: Array, f: Array, weights: Array, observed: float, trace: float, df: float, *, sparse: bool
-) -> Score:
-    """``OBS + (tr H / n) sum y (y - mu) / (n - tr WH)``, equation (12).
+def generalised(response: Response, f: Array, trace: float, df: float, *, factor: float = 1.0) -> Score:
+    """``OBS + factor (tr H / n) sum y (y - mu) / (n - tr WH)``, equation (12).
 
-    ``sparse`` multiplies the second term by ``log(n) / 2``, which gives BGACV.
+    Where the loss is no sum over the rows of one predictor, the numerator is its expectation, ``tr WH``.
     """
-    n = float(weights.sum())
+    n, family = response.total, response.family
     if df >= n - 1e-6 or trace < 0:
         return Score(np.inf, df)
-    optimism = trace / n * float(weights @ family.optimism(y, f)) / (n - df)
-    return Score(observed + optimism * (np.log(n) / 2 if sparse else 1.0), df)
+    numerator = (
+        trace / n * float(response.weights @ family.optimism(response.y, f)) if isinstance(family, RowFamily) else df
+    )
+    return Score(response.at(f).value / n + factor * numerator / (n - df), df)
 
 
-def _observed(fit: Fit) -> tuple[Known, Array, float, Array]:
-    """The family, the weights, OBS, and each row's weighted curvature."""
-    family, weights = known_family(fit), fit.problem._response.weights
-    point = family.point(fit.y, fit.f, weights)
-    return family, weights, point.value / weights.sum(), point.diagonal
+def sparse_factor(response: Response) -> float:
+    """The factor that makes GACV into BGACV."""
+    return float(np.log(response.total) / 2)
 
 
-def gacv_of(fit: Fit, *, sparse: bool = False, exact: bool = True) -> Score:
-    family, weights, observed, curvature = _observed(fit)
-    rows, shares, leverages = Sensitivity(fit, exact=exact)._sampled_leverages()
-    trace, df = (float(leverages @ (shares * diagonal[rows])) for diagonal in (weights, curvature))
-    return generalised(family, fit.y, fit.f, weights, observed, trace, df, sparse=sparse)
+def gacv_of(fit: Fit, *, factor: float = 1.0, exact: bool = True) -> Score:
+    response, root = fit.response, fit.root(exact=exact)
+    if not isinstance(response.family, RowFamily):
+        df = float(np.sum(response.at(fit.f).curvature(fit.block, exact=exact) @ root * root))
+        return generalised(response, fit.f, 0.0, df, factor=factor)
+    rows, shares, block = (slice(None), 1.0, fit.block) if exact else fit.block.sample()
+    leverages = block.leverages(root) * shares
+    trace, df = (float(leverages @ diagonal[rows]) for diagonal in (response.weights, response.at(fit.f).diagonal))
+    return generalised(response, fit.f, trace, df, factor=factor)
 
 
 def acv_of(fit: Fit) -> Score:
-    family, weights, observed, curvature = _observed(fit)
-    leverages = Sensitivity(fit)._leverages
-    left = 1 - leverages * curvature / np.maximum(weights, 1.0)
+    response, family = fit.response, fit.response.family
+    if not isinstance(family, RowFamily):
+        return gacv_of(fit)
+    point, leverages = response.at(fit.f), fit.block.leverages(fit.root())
+    left, df = 1 - leverages * point.diagonal / np.maximum(response.weights, 1.0), float(leverages @ point.diagonal)
     if (left < 1e-9).any():
-        return Score(np.inf, float(leverages @ curvature))
-    optimism = weights * leverages * family.optimism(fit.y, fit.f) / left
-    return Score(observed + float(optimism.sum() / weights.sum()), float(leverages @ curvature))
+        return Score(np.inf, df)
+    optimism = response.weights * leverages * family.optimism(response.y, fit.f) / left
+    return Score((point.value + float(optimism.sum())) / response.total, df)
 
 
 def alo_of(fit: Fit) -> Score:
     """The loss of each row at the fit that one Newton step gives without it, with the optimism raised by 40%.
 
     GACV charges every row the average leverage. Rows that are fitted almost perfectly have huge leverages but no
-    residual, so with a strong signal GACV smooths too much; this score does not average. The factor is the
-    usual guard of smoothing splines against fitting too closely.
+    residual, so with a strong signal GACV smooths too much; this score does not average.
     """
-    family, weights, observed, curvature = _observed(fit)
-    rows, shares, leverages = Sensitivity(fit, exact=False)._sampled_leverages()
-    f, y, counts, ones = fit.f[rows], fit.y[rows], weights[rows] * shares, np.ones(leverages.size)
-    reach = leverages / np.maximum(1 - leverages * curvature[rows] / np.maximum(weights[rows], 1.0), _LEAST_LEFT)
-    # A binomial row is left out one trial at a time.
-    units = [(ones, counts * y), (0 * ones, counts * (1 - y))] if isinstance(family, Binomial) else [(y, counts)]
+    response, family = fit.response, fit.response.family
+    if not isinstance(family, RowFamily):
+        return gacv_of(fit, factor=_CAUTION, exact=False)
+    (rows, shares, block), point = fit.block.sample(), response.at(fit.f)
+    leverages = block.leverages(fit.root(exact=False))
+    f, weights, curvature, ones = fit.f[rows], response.weights[rows], point.diagonal[rows], np.ones(leverages.size)
+    reach = leverages / np.maximum(1 - leverages * curvature / np.maximum(weights, 1.0), _LEAST_LEFT)
     optimism = sum(
-        family.value(unit, f + reach * family.point(unit, f, ones).gradient, count) - family.value(unit, f, count)
-        for unit, count in units
+        family.point(y, f + reach * family.point(y, f, ones).gradient, count).value - family.point(y, f, count).value
+        for y, count in family.units(response.y[rows], weights * shares)
     )
-    return Score(observed + _CAUTION * optimism / weights.sum(), float(leverages @ (curvature[rows] * shares)))
+    return Score((point.value + _CAUTION * optimism) / response.total, float(leverages @ (curvature * shares)))
 
 
 class Probes:
     """ranGACV's perturbations. Each keeps its own warm start, so it follows a path of its own."""
 
-    def __init__(self, slices: Slices, n_probes: int, size: float, random_state: Any) -> None:
+    def __init__(self, slices: Slices, n_probes: int, size: float, random_state: Seed) -> None:
         shape = (whole_number("n_probes", n_probes, 1), slices.problem.y.size)
         self._signs = stream(random_state, "probes").choice([-1.0, 1.0], shape)
         self._slices, self._size = slices, positive("size", size, below=1.0)
@@ -97,39 +103,38 @@ class Probes:
 
     def score(self, fit: Fit) -> Score:
         """Equation (13), averaged over the probes. A perturbed slice that is unbounded makes it infinite."""
-        family, weights, observed, curvature = _observed(fit)
-        program, scores = self._slices.program, []
+        response, family, scores = fit.response, fit.response.family, []
+        if not isinstance(family, RowFamily) or not fit.has_sensitivity:
+            raise ValueError(f"ranGACV is not defined for family={family.name!r}. Use criterion='gacv' or 'cv'.")
+        weights, curvature = response.weights, response.at(fit.f).diagonal
         for k, signs in enumerate(self._signs):
-            epsilon = signs * self._size * family.probe_scale(fit.y, fit.f)
-            with self._slices.borrowed():
-                program.start = self._starts[k] or program.start
-                moved = self._slices.solve(y=fit.y + epsilon)
-                self._starts[k] = program.start
+            epsilon = signs * self._size * family.probe_scale(response.y, fit.f)
+            moved = self._slices.solve(fit.lambdas, response.y + epsilon, self._starts[k] or fit.solution)
             if not moved.usable:
                 return Score(np.inf, np.nan)
-            response = (moved.f - fit.f) / (epsilon * family.canonical_slope(fit.f))
-            trace = float(response.sum(where=weights > 0))
-            df = float(response @ (curvature / np.where(weights > 0, weights, 1)))
-            scores.append(generalised(family, fit.y, fit.f, weights, observed, max(trace, 0.0), df, sparse=False))
+            self._starts[k], slopes = moved.solution, (moved.f - fit.f) / (epsilon * family.canonical_slope(fit.f))
+            trace, df = slopes.sum(where=weights > 0), slopes @ (curvature / np.where(weights > 0, weights, 1))
+            scores.append(generalised(response, fit.f, max(float(trace), 0.0), float(df)))
         return Score(*np.mean(scores, axis=0).tolist())
 
 
-def acv(problem: Any) -> float:
+def acv(problem: cp.Problem) -> float:
     """Approximate leave-one-out cross-validation, equation (11), at the problem's present Parameter values."""
     return acv_of(present_fit(problem)).value
 
 
-def gacv(problem: Any) -> float:
+def gacv(problem: cp.Problem) -> float:
     """Generalised approximate cross-validation, equation (12), at the problem's present Parameter values."""
     return gacv_of(present_fit(problem)).value
 
 
-def bgacv(problem: Any) -> float:
+def bgacv(problem: cp.Problem) -> float:
     """GACV with its optimism multiplied by ``log(n) / 2``: equation (8) of the LPS paper, for sparse truths."""
-    return gacv_of(present_fit(problem), sparse=True).value
+    fit = present_fit(problem)
+    return gacv_of(fit, factor=sparse_factor(fit.response)).value
 
 
-def ran_gacv(problem: Any, *, n_probes: int = 5, size: float = 0.25, random_state: Any = 0) -> float:
+def ran_gacv(problem: cp.Problem, *, n_probes: int = 5, size: float = PROBE_SIZE, random_state: Seed = 0) -> float:
     """Randomised GACV, equation (13), from re-solves with the response moved by plus or minus ``size``.
 
     For families other than the binomial and the Poisson, ``size`` is scaled to the response.

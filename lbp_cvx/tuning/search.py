@@ -14,7 +14,7 @@ class Trial(NamedTuple):
     """A score, and what steers the search.
 
     ``price`` is about what one idle degree of freedom adds to the score: the unit in which scores are compared.
-    ``complete`` says that no term is left to enter, and ``start`` is where to solve this slice again from.
+    ``complete`` says that no term is left to enter, and ``fit`` is what was scored.
     """
 
     score: float
@@ -22,7 +22,7 @@ class Trial(NamedTuple):
     status: str
     price: float = 0.0
     complete: bool = True
-    start: Any = None
+    fit: Any = None
 
 
 COLUMNS = ("score", "df", "status")
@@ -65,6 +65,9 @@ class Search:
         self, ladders: list[Ladder], scorer: Scorer, bar: Any, batch: int, admits: Callable[[Trial], bool] = bool
     ) -> None:
         self.ladders, self.trials = ladders, dict[Position, Trial]()
+        self.best: Position = ()
+        """The lowest score; of scores equal but for rounding, the first tried."""
+        self.best_fit: Any = None
         self._scorer, self._bar, self._admits, self._batch = scorer, bar, admits, batch
 
     def lambdas(self, position: Position) -> Lambdas:
@@ -74,17 +77,15 @@ class Search:
     def table(self) -> pd.DataFrame:
         """One row a trial, in the order tried."""
         rows = [self.lambdas(where) | trial._asdict() for where, trial in self.trials.items()]
-        return pd.DataFrame(rows).drop(columns=["price", "complete", "start"])
-
-    def best(self) -> Position:
-        """The lowest score; of scores equal but for rounding, the first tried."""
-        lowest = min(trial.score for trial in self.trials.values())
-        return next(where for where, trial in self.trials.items() if not _worse(trial.score, lowest))
+        return pd.DataFrame(rows).drop(columns=["price", "complete", "fit"])
 
     def run(self, positions: Sequence[Position]) -> None:
         new = [position for position in dict.fromkeys(positions) if position not in self.trials]
         for position, trial in zip(new, self._scorer(list(map(self.lambdas, new))) if new else (), strict=True):
-            self.trials[position] = trial if self._admits(trial) else trial._replace(score=np.inf)
+            score = trial.score if self._admits(trial) else np.inf
+            if not self.trials or _worse(self.trials[self.best].score, score):
+                self.best, self.best_fit = position, trial.fit
+            self.trials[position] = trial._replace(score=score, fit=None)
             self._bar.update()
 
     def grid(self) -> None:
@@ -103,10 +104,10 @@ class Search:
         first = tuple(ladder.first for ladder in self.ladders)
         self._explore(first, moving)
         for _ in range(_ROUNDS):
-            before = self.best()
+            before = self.best
             for axis in moving:
-                self._explore(self.best(), [axis])
-            if self.best() == before:
+                self._explore(self.best, [axis])
+            if self.best == before:
                 break
 
     def _explore(self, origin: Position, axes: list[int]) -> None:

@@ -1,23 +1,15 @@
 """The sensitivity matrix ``H = df/dy``, equation (B.9) of the LBP paper."""
 
 from functools import cached_property
-from typing import Any
 
+import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lbp_cvx.dictionaries.memory import require_memory
-from lbp_cvx.plugin.program import program_of
-from lbp_cvx.problems.families import Known
-from lbp_cvx.tuning.slices import Fit, present_fit
+from lbp_cvx.tuning.fit import Fit
+from lbp_cvx.tuning.slices import present_fit
 from lbp_solvers.arrays import Array
-
-
-def known_family(fit: Fit) -> Known:
-    family = fit.problem._response.family
-    if not isinstance(family, Known) or fit.solution is None:
-        reason = "the loss is your own" if not isinstance(family, Known) else program_of(fit.problem).reading.reason
-        raise ValueError(f"Sensitivity and GACV need a known loss and route, but {reason}. Use criterion='cv'.")
-    return family
 
 
 class Sensitivity:
@@ -27,23 +19,16 @@ class Sensitivity:
     identity for a canonical link without weights.
     """
 
-    def __init__(self, fit: Fit, *, exact: bool = True) -> None:
-        family, weights = known_family(fit), fit.problem._response.weights
-        self.shape = (weights.size, weights.size)
-        self._block, self._exact = fit.block, exact
-        self._root = fit.solution.inverse_root(fit.block, exact=exact) / np.sqrt(weights.sum())  # type: ignore[union-attr]
-        self._right = weights * family.canonical_slope(fit.f)
+    def __init__(self, fit: Fit) -> None:
+        response = fit.response
+        self.shape, self._block, self._root = (fit.f.size, fit.f.size), fit.block, fit.root()
+        self._right = np.repeat(response.weights, response.n_predictors) * response.family.canonical_slope(fit.f)
 
     @cached_property
     def _leverages(self) -> Array:
         return self._block.leverages(self._root)
 
-    def _sampled_leverages(self) -> tuple[slice | Array, Array | float, Array]:
-        """Rows, how many each stands for, and their leverages. Unless exact, a long table gives a sample."""
-        rows, shares, block = (slice(None), 1.0, self._block) if self._exact else self._block.sample()
-        return rows, shares, block.leverages(self._root)
-
-    def __matmul__(self, vectors: Any) -> Array:
+    def __matmul__(self, vectors: ArrayLike) -> Array:
         vectors = np.asarray(vectors, dtype=float)
         if vectors.ndim not in (1, 2) or len(vectors) != self.shape[1]:
             raise ValueError(f"H has shape {self.shape}, so it cannot multiply shape {vectors.shape}.")
@@ -66,7 +51,7 @@ class Sensitivity:
         return np.asarray(half @ (half.T * self._right))
 
 
-def sensitivity(problem: Any) -> Sensitivity:
+def sensitivity(problem: cp.Problem) -> Sensitivity:
     """How the fitted linear predictor moves with the response, at the problem's present Parameter values.
 
     Returns

@@ -4,203 +4,144 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from lbp_cvx.errors import ConvergenceWarning
-from lbp_cvx.plugin import internals, solve, working_set
-from lbp_cvx.plugin.program import program_of
-from lbp_cvx.plugin.solve import CAUSES, require_installed
+from lbp_cvx.families.base import Response
+from lbp_cvx.plugin import internals, report, routes
+from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.values import now
 from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.problems.model import Model
+from lbp_cvx.tuning.fit import Fit
 from lbp_solvers.arrays import Array
-from lbp_solvers.blocks import Block
-from lbp_solvers.newton import TOLERANCE
-from lbp_solvers.solution import Solution
+from lbp_solvers.methods.iterate import Start
 
-
-@dataclass
-class Fit:
-    """One solved slice: its support, the coefficients there in the solver's units, and the linear predictor."""
-
-    problem: ModelProblem
-    status: str
-    y: Array
-    index: Array
-    coef: Array
-    f: Array
-    solution: Solution | None = None
-
-    @cached_property
-    def block(self) -> Block:
-        return program_of(self.problem).design().columns(self.index)
-
-    @property
-    def usable(self) -> bool:
-        return self.status in ("optimal", "optimal_inaccurate")
-
-    def is_complete(self) -> bool:
-        """Whether every term is in the support."""
-        sampled = self.problem._sampled
-        return np.unique(sampled.term_positions(self.labelled()[0])).size == len(sampled.terms)
-
-    def labelled(self) -> tuple[Array, Array]:
-        """The nonzero coefficients of the dictionary, in the paper's units, and their positions in it."""
-        sampled = self.problem._sampled
-        kept = (self.index >= sampled.n_free) & (self.coef != 0)
-        return self.index[kept] - sampled.n_free, sampled.to_paper_units(self.index[kept], self.coef[kept])
-
-    def without_zeros(self) -> "Fit":
-        """The fit on the unpenalised columns and the nonzero labelled ones."""
-        n_free = self.problem._sampled.n_free
-        index = np.union1d(np.arange(n_free), self.index[self.coef != 0])
-        coef = np.zeros(index.size)
-        coef[index.searchsorted(self.index[self.coef != 0])] = self.coef[self.coef != 0]
-        return replace(self, index=index, coef=coef)
-
-    def require_usable(self) -> "Fit":
-        if self.status in CAUSES:
-            raise ValueError(CAUSES[self.status])
-        return self
-
-
-def require_model(problem: Any) -> ModelProblem:
-    if not isinstance(problem, ModelProblem):
-        raise TypeError(
-            f"This needs an LBPProblem, COSSOProblem or LPSProblem, not {type(problem).__name__}. "
-            "For a design of your own, use LBPProblem(design, y, terms=labels)."
-        )
-    return problem
+# What a conic solver leaves of a zero, as the root mean square of its effect over the spread of the response:
+_SURELY_ZERO, _PERHAPS_ZERO = 1e-8, 1e-3
 
 
 class Slices:
-    """Solves slices of one problem. Another solver's answer is polished, so that its support is exact."""
+    """Solves slices of one problem, whose Parameters it leaves as they were.
 
-    def __init__(self, problem: ModelProblem, solver: Any = None, options: Mapping[str, Any] | None = None) -> None:
-        self.problem, self.program = require_model(problem), program_of(problem)
-        self.solver = None if isinstance(solver, str) and solver.lower() == "lbp" else solver
-        self.options = dict(options or {})
-        require_installed(self.solver)
-        self.conic = self.program.reading.route == "conic"
-        self.program.require_certifiable()
-        if self.solver is None and not self.conic and (wrong := self.options.keys() - {"tol", "max_iter"}):
-            raise TypeError(f"The fast solver has no option {wrong.pop()!r}; it takes tol and max_iter.")
-        self._solver_works = False
+    Another solver's answer is polished, so that its support is exact.
+    """
 
-    def solve(self, lambdas: Mapping[str, float] | None = None, y: Array | None = None, tol: float = TOLERANCE) -> Fit:
+    def __init__(self, problem: Any, solver: Any = None, options: Mapping[str, Any] | None = None) -> None:
+        if not isinstance(problem, ModelProblem):
+            raise TypeError(
+                f"This needs an LBPProblem, COSSOProblem or LPSProblem, not {type(problem).__name__}. "
+                "For a design of your own, use LBPProblem(design, y, terms=labels)."
+            )
+        self.problem, self.model, self._fast = problem, problem.present()[0], fast_solver(problem)
+        self.solver, self.options = routes.other_solver(solver), dict(options or {})
+        self.route, self._latest = self._fast.anatomy.route, self._fast.start
+        self._request = routes.Request(self.solver, self.options, leads=True, needs_support=True)
+        if self.solver is None and self.route != "conic":
+            if wrong := self.options.keys() - {"tol", "max_iter"}:
+                raise TypeError(f"The fast solver has no option {wrong.pop()!r}; it takes tol and max_iter.")
+            self._request = routes.Request(**self.options, needs_support=True)
+
+    def of(self, model: Model) -> "Slices":
+        """Slices of another model, by the same solver."""
+        return Slices(self.problem.of(model), self.solver, self.options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Slices, (self.problem, self.solver, self.options)
+
+    def solve(
+        self, lambdas: Mapping[str, float], y: Array | None = None, start: Start | None = None, tol: float | None = None
+    ) -> Fit:
         """As `attempt`, but an infeasible problem raises ValueError."""
-        fit = self.attempt(lambdas, y, tol)
+        fit = self.attempt(lambdas, y, start, tol)
         return fit.require_usable() if fit.status == "infeasible" else fit
 
     def attempt(
-        self, lambdas: Mapping[str, float] | None = None, y: Array | None = None, tol: float = TOLERANCE
+        self, lambdas: Mapping[str, float], y: Array | None = None, start: Start | None = None, tol: float | None = None
     ) -> Fit:
-        """Solve at these values, which the problem keeps."""
-        problem, program = self.problem, self.program
-        for name, value in (lambdas or {}).items():
-            internals.set_value(problem.lambdas[name], float(value))
-        if y is not None:
-            internals.set_value(problem.y, y)
-        if self.conic:
-            fit = self._from_variables(self._solve_conic())
-        else:
-            if self.solver is not None:
-                self._start_from_solver()
-            options: dict[str, Any] = {"tol": tol} | (self.options if self.solver is None else {})
-            solution = program.run(**options)
-            support = solution.support()
-            f = solution.predictor + problem._response.offset
-            fit = Fit(
-                problem, solution.status, problem.y.value, solution.index[support], solution.coef[support], f, solution
-            )
-            if program.reading.route == "hybrid" and not fit.usable and not self.options and not program.is_lazy():
-                fit = self._from_variables(self._solve_conic())
-        return fit
+        """Solve from ``start``, or else from the last slice of the model's own response."""
+        response = self.model.response if y is None else replace(self.model.response, y=y)
+        request = (
+            self._request if tol is None or self.options or self.route == "conic" else replace(self._request, tol=tol)
+        )
+        with self._assuming(lambdas, y), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            try:
+                solution = routes.run(self.problem, request, start or self._latest)
+            except routes.SolveFailed:
+                return self._from_variables(response, lambdas, "solver_error")
+            if solution is None:
+                return self._from_variables(response, lambdas, str(self.problem.status))
+        if y is None and solution.status in routes.USABLE:
+            self._latest = solution
+        f = solution.predictor + response.offset
+        return Fit(self.model, response, dict(lambdas), solution.status, *solution.nonzero(), f, solution)
 
-    def settle(self, lambdas: Mapping[str, float] | None = None, *, publish: bool = True) -> Fit:
-        """Solve, say so if that failed, and with ``publish`` leave the problem holding the result."""
+    def publish(self, fit: Fit) -> None:
+        """Leave the problem holding this slice."""
         began = time.perf_counter()
-        fit = self.solve(lambdas).require_usable()
-        if fit.solution is not None and not publish:
-            solve.warn_unless_converged(fit.solution)
-        elif fit.solution is not None:
-            solve.publish(self.problem, self.program, fit.solution, time.perf_counter() - began, self.solver)
-        elif fit.status == "solver_error":
-            raise cp.error.SolverError(f"The solver {self.solver or cp.CLARABEL} failed. Try another solver.")
-        else:
-            coef = np.zeros(self.problem._variable.size)
-            coef[fit.index] = fit.coef
-            internals.set_value(self.problem._variable, coef)
-            if fit.status != "optimal":
-                warnings.warn(f"The solver ended with status {fit.status!r}.", ConvergenceWarning, stacklevel=3)
-        return fit
+        for name, value in fit.lambdas.items():
+            internals.set_value(self.problem.lambdas[name], float(value))
+        if fit.solution is not None:
+            self._fast.anatomy.inputs.refresh()
+            report.publish(self.problem, fit.solution, time.perf_counter() - began, self.solver)
+            return
+        fit, variable = require_solved(self.solve(fit.lambdas)), self.problem.declaration.variable
+        internals.set_value(variable, np.bincount(fit.index, fit.coef, variable.size))
 
     @contextmanager
-    def borrowed(self) -> Iterator["Slices"]:
-        """On leaving, the response and the warm start are as they were."""
-        y, start = self.problem.y.value, self.program.start
+    def _assuming(self, lambdas: Mapping[str, float], y: Array | None) -> Iterator[None]:
+        changes: list[tuple[Any, Any]] = [(self.problem.lambdas[name], float(value)) for name, value in lambdas.items()]
+        changes += [] if y is None else [(self.problem.y, y)]
+        before = [(parameter, parameter.value) for parameter, _ in changes]
         try:
-            yield self
+            for parameter, value in changes:
+                internals.set_value(parameter, value)
+            yield
         finally:
-            internals.set_value(self.problem.y, y)
-            self.program.start = start
+            for parameter, value in before:
+                internals.set_value(parameter, value)
 
-    def _solve_conic(self) -> str:
-        self.program.reading.inputs.refresh()
-        solver = self.solver or (None if self.problem.is_mixed_integer() else cp.CLARABEL)
-        if not self._solver_works:
-            self.problem.get_problem_data(solver)  # raises if the solver cannot take such a problem at all
-            self._solver_works = True
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                cp.Problem.solve(self.problem, method="lbp" if self.conic else None, solver=solver, **self.options)
-        except cp.error.SolverError:
-            return "solver_error"
-        status = str(self.problem.status)
-        return status if status == "optimal_inaccurate" else status.removesuffix("_inaccurate")
-
-    def _start_from_solver(self) -> None:
-        if self.program.is_lazy():
-            working_set.grow(self.program, {"solver": self.solver, **self.options})
-            return
-        status = self._solve_conic()
-        if status in ("optimal", "optimal_inaccurate"):
-            self.program.start_from(self.problem._variable.value)
-        elif status not in CAUSES:
-            message = f"{self.solver} ended a slice with status {status!r}; the fast solver finished it."
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
-
-    def _from_variables(self, status: str) -> Fit:
+    def _from_variables(self, response: Response, lambdas: Mapping[str, float], status: str) -> Fit:
         """The fit that a conic solver left, with the zeros that its duals show."""
-        problem, design = self.problem, self.program.design()
-        y, offset = problem.y.value, problem._response.offset
-        if status not in ("optimal", "optimal_inaccurate"):
-            return Fit(problem, status, y, np.zeros(0, dtype=np.int64), np.zeros(0), offset)
-        coef = problem._variable.value
+        if status not in routes.USABLE:
+            nothing = np.zeros(0, dtype=np.int64), np.zeros(0)
+            return Fit(self.model, response, lambdas, status.removesuffix("_inaccurate"), *nothing, response.offset)
+        declaration, design, anatomy = self.problem.declaration, self.model.design, self._fast.anatomy
+        coef, dual = declaration.variable.value, declaration.definition.dual_value
         block = design.columns(np.arange(coef.size))
-        size = np.abs(coef) * block.norms / max(np.sqrt(y.size) * np.std(y), 1e-300)
-        zero = size < 1e-8
-        dual = problem.constraints[-1].dual_value
-        if self.conic and self.program.reading.penalty is not None and dual is not None:
+        size = np.abs(coef) * block.norms / max(np.sqrt(response.y.size) * np.std(response.y), 1e-300)
+        zero = size < _SURELY_ZERO
+        if self.route == "conic" and anatomy.penalty is not None and dual is not None:
+            anatomy.inputs.refresh()
             noise = block.norms * np.linalg.norm(dual)
-            slack = now(self.program.reading.penalty).optimality(-block.correlate(dual), 0 * coef, noise).scores
-            zero |= size < np.minimum(-slack, 1e-3)  # of a coefficient and its dual slack, the smaller is zero
-        index = np.flatnonzero(~zero | (np.arange(coef.size) < problem._sampled.n_free))
-        return Fit(problem, status, y, index, coef[index], design.columns(index).times(coef[index]) + offset)
+            slack = now(anatomy.penalty).optimality(-block.correlate(dual), 0 * coef, noise).scores
+            zero |= size < np.minimum(-slack, _PERHAPS_ZERO)  # of a coefficient and its dual slack, the smaller is zero
+        index = np.flatnonzero(~zero | (np.arange(coef.size) < self.model.n_free))
+        f = design.columns(index).times(coef[index]) + response.offset
+        return Fit(self.model, response, dict(lambdas), status, index, coef[index], f)
+
+
+def require_solved(fit: Fit) -> Fit:
+    """Raise if a fit that will be reported has no solution, and warn if it is inexact."""
+    if fit.require_usable().status == "solver_error":
+        raise cp.error.SolverError("The conic solver failed. Try another solver.")
+    if fit.solution is not None:
+        report.warn_unless_converged(fit.solution)
+    elif fit.status != "optimal":
+        warnings.warn(f"The solver ended with status {fit.status!r}.", ConvergenceWarning, stacklevel=3)
+    return fit
 
 
 def present_fit(problem: Any) -> Fit:
     """The exact fit at the problem's present Parameter values, whichever solver it last saw."""
-    slices = Slices(problem)
-    program = slices.program
-    if program.start is None and not program.is_lazy() and problem._variable.value is not None:
-        program.start_from(problem._variable.value)
-    fit = slices.solve().require_usable()
-    if fit.status != "optimal":
-        warnings.warn(f"The fit behind this result has status {fit.status!r}.", ConvergenceWarning, stacklevel=3)
+    slices, fast = Slices(problem), fast_solver(problem)
+    fast.anatomy.inputs.refresh()
+    lambdas = {name: float(problem.lambdas[name].value) for name in problem.declaration.tunable}
+    fit = require_solved(slices.solve(lambdas, start=fast.start or fast.start_from_variables()))
+    fast.start = fit.solution
     return fit

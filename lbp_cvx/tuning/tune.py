@@ -2,41 +2,70 @@
 
 import warnings
 from collections.abc import Collection, Mapping
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple, get_args
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.problems.base import ModelProblem
-from lbp_cvx.tuning.criteria import CRITERIA, fit_scorer
+from lbp_cvx.tuning.criteria import fit_scorer
+from lbp_cvx.tuning.fit import Fit
 from lbp_cvx.tuning.folds import CrossValidation, ProblemFitter, fold_labels
 from lbp_cvx.tuning.parallel import progress
 from lbp_cvx.tuning.ranges import largest_lambdas
 from lbp_cvx.tuning.search import Ladder, Scorer, Search, Trial
-from lbp_cvx.tuning.slices import Fit, Slices
+from lbp_cvx.tuning.slices import Slices
+from lbp_cvx.types import Criterion, Folds, Grid, Seed, Tie
 from lbp_solvers.arrays import Array, one_blas_thread
 
+_FOLD_BATCH = 3  # lambdas that each fold takes in one job
 _LARGEST_GRID = 2000
 _DEEP = 2.0**-16  # of the largest useful lambda; below it spline coefficients cancel to many digits
 
 
+@dataclass(frozen=True, kw_only=True)
+class SearchOptions:
+    """As in `tune`. ``step`` replaces the model's ratio between neighbouring lambdas."""
+
+    criterion: Criterion | None
+    grid: Grid | None = None
+    tie: Tie | None = None
+    truth: ArrayLike | None = None
+    cv: Folds = 5
+    n_probes: int = 5
+    random_state: Seed = 0
+    n_jobs: int | None = None
+    verbose: bool = False
+    step: float | None = None
+
+
+class Tuning(NamedTuple):
+    """The trials, the best fit, and the slices that it is one of."""
+
+    scores: pd.DataFrame
+    fit: Fit
+    slices: Slices
+
+
 def tune(
-    problem: Any,
-    criterion: str | None = None,
+    problem: cp.Problem,
+    criterion: Criterion | None = None,
     *,
-    grid: Any = None,
-    tie: Any = None,
-    truth: Any = None,
-    cv: Any = 5,
+    grid: Grid | None = None,
+    tie: Tie | None = None,
+    truth: ArrayLike | None = None,
+    cv: Folds = 5,
     n_probes: int = 5,
-    solver: Any = None,
+    solver: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
-    random_state: Any = 0,
+    random_state: Seed = 0,
     n_jobs: int | None = None,
     verbose: bool = True,
 ) -> pd.DataFrame:
@@ -73,46 +102,40 @@ def tune(
         One row a trial: the lambdas, ``score``, ``df`` and ``status``. A slice that is unbounded or did not
         converge scores infinity.
     """
-    slices = Slices(problem, solver, solver_options)
-    options = {"truth": truth, "cv": cv, "n_probes": n_probes, "random_state": random_state, "n_jobs": n_jobs}
-    return tune_slices(slices, criterion, grid=grid, tie=tie, verbose=verbose, **options)[0]
+    options = SearchOptions(
+        criterion=criterion,
+        grid=grid,
+        tie=tie,
+        truth=truth,
+        cv=cv,
+        n_probes=n_probes,
+        random_state=random_state,
+        n_jobs=n_jobs,
+        verbose=verbose,
+    )
+    scores, fit, slices = search_slices(Slices(problem, solver, solver_options), options)
+    slices.publish(fit)
+    return scores
 
 
-def tune_slices(
-    slices: Slices,
-    criterion: str | None,
-    *,
-    grid: Any = None,
-    tie: Any = None,
-    truth: Any = None,
-    cv: Any = 5,
-    n_probes: int = 5,
-    random_state: Any = 0,
-    n_jobs: int | None = None,
-    verbose: Any = False,
-    step: float | None = None,
-    publish: bool = True,
-) -> tuple[pd.DataFrame, Fit]:
-    """`tune`, which also returns the best fit.
-
-    ``step`` replaces the problem's ratio between neighbouring lambdas. Without ``publish`` its variables are not set.
-    """
-    problem = slices.problem
-    default = "cv" if slices.conic else problem._response.family.criterion
-    criterion = checks.one_of("criterion", default if criterion is None else criterion, CRITERIA)
-    if (truth is None) == (criterion == "ckl"):
+def search_slices(slices: Slices, options: SearchOptions) -> Tuning:
+    response = slices.model.response
+    default = "cv" if slices.route == "conic" else response.family.criterion
+    criterion = checks.one_of(
+        "criterion", default if options.criterion is None else options.criterion, get_args(Criterion)
+    )
+    if (options.truth is None) == (criterion == "ckl"):
         raise ValueError("truth, the true mean of y, goes with criterion='ckl'; give both or neither.")
-    with one_blas_thread(), progress("tuning", verbose) as bar:
-        ladders, given = _ladders(problem, grid, tie, step or problem._step)
+    with one_blas_thread(), progress("tuning", options.verbose) as bar:
+        ladders, given = _ladders(slices.problem, options.grid, options.tie, options.step or slices.model.step)
         scorer: Scorer
         if criterion == "cv":
-            response = replace(problem._response, y=np.array(problem.y.value))
-            labels = fold_labels(cv, response.y, response.weights, random_state)
-            scorer = CrossValidation(response, ProblemFitter(slices), labels, n_jobs)
+            labels = fold_labels(options.cv, response, options.random_state)
+            scorer = CrossValidation(response, ProblemFitter(slices), labels, options.n_jobs)
         else:
-            scorer = fit_scorer(slices, criterion, truth, n_probes, random_state)
+            scorer = fit_scorer(slices, criterion, options.truth, options.n_probes, options.random_state)
         admits = bool if given else partial(_is_sound, slices)
-        search = Search(ladders, scorer, bar, 3 if criterion == "cv" else 1, admits)
+        search = Search(ladders, scorer, bar, _FOLD_BATCH if criterion == "cv" else 1, admits)
         sizes = [ladder.values.size for ladder in ladders if ladder.values.size > 1]
         if given and (len(sizes) <= 2 or prod(sizes) <= _LARGEST_GRID):
             search.grid()
@@ -120,16 +143,13 @@ def tune_slices(
             search.descend()
         scores = search.table()
         _check_scores(scores, scores.index < 0 if given else _near_rounding(scores, ladders))
-        slices.program.start = search.trials[search.best()].start or slices.program.start
-        fit = slices.settle(search.lambdas(search.best()), publish=publish)
-    return scores, fit
+        return Tuning(scores, search.best_fit or slices.solve(search.lambdas(search.best)).require_usable(), slices)
 
 
 def _is_sound(slices: Slices, trial: Trial) -> bool:
     """A default range ends close to interpolation, where no score is a fair guide, or where rounding takes over."""
-    problem = slices.problem
-    rounded = trial.status == "optimal_inaccurate" and slices.program.reading.route == "native" and not slices.options
-    return not (rounded or trial.df > max(problem._response.weights.sum() / 2, problem._sampled.n_free + 0.5))
+    rounded = trial.status == "optimal_inaccurate" and slices.route != "conic" and not slices.options
+    return not (rounded or trial.df > max(slices.model.response.total / 2, slices.model.n_free + 0.5))
 
 
 def _near_rounding(scores: pd.DataFrame, ladders: list[Ladder]) -> Array:
@@ -160,7 +180,7 @@ def _groups(problem: ModelProblem, tie: Any) -> list[tuple[str, ...]]:
         problem.lambdas[name]
     if len(set(tied)) < len(tied):
         raise ValueError("tie names a lambda twice. Merge the lists that share it.")
-    return [(name,) for name in problem._tunable if name not in tied] + ties
+    return [(name,) for name in problem.declaration.tunable if name not in tied] + ties
 
 
 def grid_values(grid: Mapping[str, Any], known: Collection[str]) -> dict[str, Array]:
@@ -179,10 +199,10 @@ def _ladders(problem: ModelProblem, grid: Any, tie: Any, step: float) -> tuple[l
     """A ladder for each group of lambdas, and whether the user gave them all."""
     groups = _groups(problem, tie)
     if not isinstance(grid, Mapping):
-        grid = {} if grid is None else dict.fromkeys(problem._tunable, grid)
+        grid = {} if grid is None else dict.fromkeys(problem.declaration.tunable, grid)
     values = grid_values(grid, problem.lambdas)
     searched = [names for names in groups if not values.keys() & set(names)]
-    wanted = [name for names in searched for name in names if name in problem._tunable]
+    wanted = [name for names in searched for name in names if name in problem.declaration.tunable]
     tops = largest_lambdas(problem, wanted) if wanted else {}
     step = step if len(searched) == 1 else 2.0
     ladders = []

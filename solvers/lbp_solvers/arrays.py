@@ -10,6 +10,9 @@ from threadpoolctl import ThreadpoolController
 
 Array: TypeAlias = np.ndarray[Any, Any]
 
+ARMIJO = 1e-4
+"""The share of its predicted gain that a step must achieve."""
+
 
 def norm(vector: Array) -> float:
     return float(vector.dot(vector)) ** 0.5

@@ -12,6 +12,11 @@ from lbp_solvers.arrays import Array
 UP, DOWN, RIDGE, LINEAR, METRIC = range(5)
 """Rows of `Penalty.table`."""
 
+# As shares of a gradient's parts before they cancel:
+_ROUNDING = 1e-15  # what no step can remove
+_FREE_LAMBDA = 1e-4  # stands in for the lambda of an unpenalised column
+_LEAST_LAMBDA = 1e-7  # a smaller one would ask for more digits than the gradient has
+
 
 class Optimality(NamedTuple):
     """Each column's KKT residual, the largest of them or else zero, and the duality gap."""
@@ -43,6 +48,10 @@ class Penalty:
         """The penalty on these columns when all others are zero."""
         return Penalty(self.table.take(index, axis=1), self.group[index], self.radius, self.least)
 
+    def every(self, step: int, first: int) -> "Penalty":
+        """The penalty on the columns ``first``, ``first + step``, and so on."""
+        return self.take(np.arange(first, self.group.size, step))
+
     @property
     def free(self) -> Array:
         """Columns with no kink at zero, which therefore belong in every working set."""
@@ -65,7 +74,7 @@ class Penalty:
         """KKT residual of each column relative to its own lambda, and the duality gap.
 
         A zero coefficient with room to spare scores below zero. ``noise`` is the size of each
-        gradient's parts before they cancel; no lambda counts as smaller than 1e-7 of it.
+        gradient's parts before they cancel; no lambda counts as vanishingly small beside it.
         The gap is taken at the dual point that the loss's gradient defines, whose infeasibility is
         the residual. With gradients that may be off by ``doubt * noise``, zero coefficients get upper bounds.
         """
@@ -99,6 +108,11 @@ class RunPenalty:
 
     def take(self, index: Array) -> Penalty:
         return self.runs.take(np.searchsorted(self.edges, index, side="right") - 1)
+
+    def every(self, step: int, first: int) -> "RunPenalty":
+        edges = -((first - self.edges) // step)
+        kept = np.flatnonzero(np.diff(edges))
+        return RunPenalty(np.append(edges[kept], edges[-1]), self.runs.take(kept))
 
     @cached_property
     def free(self) -> Array:
@@ -180,10 +194,10 @@ def _optimality(
         else:
             if g >= 0:
                 slope += radius[g] * table[METRIC, j] ** 2 * c / norms[g]
-            excess = max(abs(slope + (up if c > 0 else -down)) - 1e-15 * noise[j], 0.0)  # less mere rounding
+            excess = max(abs(slope + (up if c > 0 else -down)) - _ROUNDING * noise[j], 0.0)
             gap += excess * abs(c)
         size = noise[j] + abs(table[LINEAR, j])
-        scores[j] = excess / max(own if own > 0.0 else min(least, 1e-4 * size), 1e-7 * size, 1e-300)
+        scores[j] = excess / max(own if own > 0.0 else min(least, _FREE_LAMBDA * size), _LEAST_LAMBDA * size, 1e-300)
     for j in range(coef.size):
         g = group[j]
         if g >= 0 and norms[g] == 0.0 and scores[j] >= 0.0:

@@ -1,0 +1,103 @@
+"""Parameters and results as JSON. Whatever JSON lacks becomes an object with one key, which names its type."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbp_cvx.dictionaries.kernels import BUILT_IN
+from lbp_cvx.problems.penalties import elastic_net, group, l1, sparse_group
+
+KERNEL_NAMES = {cls: name for name, cls in BUILT_IN.items()}
+_PENALTIES = {penalty.__name__: penalty for penalty in (elastic_net, group, l1, sparse_group)}
+
+
+@dataclasses.dataclass(frozen=True)
+class NotSaved:
+    """Stands in a loaded model for a parameter that was not plain data, such as a penalty function."""
+
+    name: str
+
+
+def require_restored(parameters: Mapping[str, Any]) -> None:
+    """Refuse to fit with a parameter that was left out of a saved model."""
+    for parameter, value in parameters.items():
+        if isinstance(value, NotSaved):
+            raise ValueError(
+                f"{parameter} held {value.name}, which is code or an object that a saved model does not hold. "
+                "Set it again with set_params."
+            )
+        if isinstance(value, dict | list | tuple):
+            for item in [*value, *value.values()] if isinstance(value, dict) else value:
+                require_restored({parameter: item})
+
+
+def encode(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not np.isfinite(value):
+        return {"float": str(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list | set | range | pd.Index):
+        return list(map(encode, value))
+    for tag, (cls, write) in _WRITERS.items():
+        if isinstance(value, cls):
+            return {tag: write(value)}
+    if type(value) in KERNEL_NAMES:
+        return {"kernel": {"name": KERNEL_NAMES[type(value)], "options": encode(vars(value))}}
+    if any(value is penalty for penalty in _PENALTIES.values()):
+        return {"penalty": value.__name__}
+    return {"not saved": getattr(value, "__name__", type(value).__name__)}
+
+
+def decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(decode, value))
+    if not isinstance(value, dict):
+        return value
+    ((tag, body),) = value.items()
+    return _READERS[tag](body)
+
+
+def _encode_index(index: pd.Index) -> Any:
+    name = list(index.names) if index.nlevels > 1 else index.name
+    return {"name": name, "labels": None if isinstance(index, pd.RangeIndex) else encode(index)}
+
+
+def _decode_index(body: dict[str, Any]) -> pd.Index | None:
+    if isinstance(body["name"], list):
+        return pd.MultiIndex.from_tuples(decode(body["labels"]), names=body["name"])
+    return None if body["labels"] is None else pd.Index(decode(body["labels"]), name=body["name"])
+
+
+_WRITERS: dict[str, tuple[type, Callable[[Any], Any]]] = {
+    "frame": (
+        pd.DataFrame,
+        lambda v: {
+            "index": _encode_index(v.index),
+            "columns": [[encode(name), encode(column.to_numpy())] for name, column in v.items()],
+        },
+    ),
+    "series": (
+        pd.Series,
+        lambda v: {"index": _encode_index(v.index), "name": encode(v.name), "values": encode(v.to_numpy())},
+    ),
+    "array": (np.ndarray, lambda v: {"dtype": v.dtype.str, "shape": v.shape, "values": encode(v.ravel().tolist())}),
+    "dict": (Mapping, lambda v: [[encode(key), encode(item)] for key, item in v.items()]),
+    "tuple": (tuple, lambda v: list(map(encode, v))),
+    "not saved": (NotSaved, lambda v: v.name),
+}
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "float": float,
+    "frame": lambda b: pd.DataFrame({decode(name): decode(v) for name, v in b["columns"]}, _decode_index(b["index"])),
+    "series": lambda b: pd.Series(decode(b["values"]), _decode_index(b["index"]), name=decode(b["name"])),
+    "array": lambda b: np.array(decode(b["values"]), dtype=b["dtype"]).reshape(b["shape"]),
+    "dict": lambda b: {decode(key): decode(item) for key, item in b},
+    "tuple": lambda b: tuple(decode(b)),
+    "kernel": lambda b: BUILT_IN[b["name"]](**decode(b["options"])),
+    "penalty": _PENALTIES.__getitem__,
+    "not saved": NotSaved,
+}

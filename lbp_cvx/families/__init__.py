@@ -1,0 +1,34 @@
+"""One file for each family, and the list of them."""
+
+from inspect import signature
+from typing import Any
+
+from lbp_cvx.checks import listing, one_of
+from lbp_cvx.families.base import Family
+from lbp_cvx.families.binomial import Bernoulli, Binomial
+from lbp_cvx.families.custom import Custom
+from lbp_cvx.families.gamma import Gamma
+from lbp_cvx.families.gaussian import Gaussian
+from lbp_cvx.families.negative_binomial import NegativeBinomial
+from lbp_cvx.families.poisson import Poisson
+from lbp_cvx.families.tweedie import Tweedie
+
+FAMILIES: dict[str, Any] = {
+    family.name: family for family in (Bernoulli, Binomial, Gaussian, Poisson, Gamma, NegativeBinomial, Tweedie)
+}
+
+
+def family_of(family: Any, **options: float | None) -> Family:
+    """The family for the user's ``family`` argument, with those of its options that are not None."""
+    given = {name: value for name, value in options.items() if value is not None}
+    for option in given:
+        takers = [name for name, cls in FAMILIES.items() if option in signature(cls).parameters]
+        if family not in takers:
+            raise ValueError(f"{option} applies only to family={listing(takers)}. Leave it out.")
+    chosen: Family = Custom(family) if callable(family) else FAMILIES[one_of("family", family, FAMILIES)](**given)
+    return chosen
+
+
+def saved_family(name: str) -> Family:
+    """A family that gives the means of a saved model. A loss of the user's own has the identity link."""
+    return family_of(name) if name in FAMILIES else Gaussian()

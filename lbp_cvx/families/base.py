@@ -1,0 +1,136 @@
+"""What a family owns, and the response that it has read."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from lbp_cvx import checks
+from lbp_cvx.dictionaries.pieces import INTERCEPT, Piece
+from lbp_cvx.types import Criterion
+from lbp_solvers.arrays import Array
+from lbp_solvers.losses.base import Loss, Point
+
+
+@dataclass(frozen=True)
+class Response:
+    """``y`` has a column for each predictor if there are several. A weight counts as repeats of its row.
+
+    Linear predictors, ``offset`` among them, are flat, with a row's entries next to each other.
+    """
+
+    family: "Family"
+    y: Array
+    weights: Array
+    offset: Array
+
+    @property
+    def n_predictors(self) -> int:
+        return self.y.size // len(self.y)
+
+    @cached_property
+    def total(self) -> float:
+        """The number of rows, with repeats."""
+        return float(self.weights.sum())
+
+    @cached_property
+    def loss(self) -> Loss:
+        """The summed loss, of a predictor that lacks the offset."""
+        return self.family.loss(self)
+
+    def at(self, f: Array) -> Point:
+        """The summed loss around a predictor that has the offset in it."""
+        return self._without_offset.at(f)
+
+    @cached_property
+    def _without_offset(self) -> Loss:
+        return replace(self, offset=0 * self.offset).loss if self.offset.any() else self.loss
+
+
+class Residuals(NamedTuple):
+    """A fit's residuals, and each one's share of the weight."""
+
+    values: Array
+    shares: Array
+
+
+class Family(ABC):
+    """A loss of the response and of one or more linear predictors. A family with options is a frozen dataclass."""
+
+    name: ClassVar[str]
+    constant: ClassVar[tuple[Piece, ...]] = (INTERCEPT,)
+    """The columns that every model of this family has."""
+    nonneg_response: ClassVar[bool] = False
+    """Whether the loss is convex only for a nonnegative response."""
+    has_curvature: ClassVar[bool] = True
+    """Whether `loss` is exact, so that fits have a sensitivity and unpenalised refits can be made."""
+    estimates_scale: ClassVar[bool] = False
+    """Whether the family says nothing of the size of the noise."""
+    criterion: ClassVar[Criterion] = "alo"
+    """The default score under an l1 penalty. GACV averages the leverages, which often differ too much."""
+    group_criterion: ClassVar[Criterion] = "alo"
+    """The same under COSSO's penalty."""
+
+    def read(self, y: Any, weights: Array, offset: Array | None) -> Response:
+        """The user's ``y``, checked. Weights and offsets have been checked as numbers."""
+        values = checks.numbers("y", y, weights.size)
+        self.check(values[weights > 0])
+        return Response(self, values, weights, np.zeros(values.size) if offset is None else offset)
+
+    def check(self, y: Array) -> None:  # noqa: B027
+        """Refuse a response that this family cannot fit."""
+
+    def check_mean(self, mean: Array) -> None:  # noqa: B027
+        """Refuse what cannot be the true mean of the response."""
+
+    def check_repeats(self, weights: Array) -> None:  # noqa: B027
+        """Warn of weights that cannot be the repeats that they are taken for."""
+
+    @abstractmethod
+    def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
+        """The mean loss, for CVXPY."""
+
+    @abstractmethod
+    def loss(self, response: Response) -> Loss:
+        """The summed loss for the solver, of a predictor that lacks the offset."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Residuals) -> Array:
+        """Means of ``weights > 0`` draws at ``f``. The ``residuals`` are for a family that does not fix its noise."""
+
+    def held_out(self, response: Response, f: Array, rows: Array) -> float:
+        """What the rows in this mask add to the mean loss, at a fit that did not see them."""
+        return replace(response, weights=response.weights * rows).at(f).value / response.total
+
+    def strata(self, response: Response) -> Array:
+        """Rows are dealt out to folds in this order, so that a rare class is spread over them."""
+        return response.y
+
+    def start(self, response: Response) -> Array | None:
+        """A flat predictor to expand the loss around, for a family that cannot be fitted without CVXPY."""
+        return None
+
+    def information(self, response: Response, f: Array) -> Point:
+        """The loss around ``f``, with the curvature that is expected there."""
+        return response.at(f)
+
+    def dispersion(self, response: Response, f: Array, df: float) -> float:
+        """How much noisier the response is than the family says, at a fit with ``df`` degrees of freedom."""
+        return 1.0
+
+    def canonical_slope(self, f: Array) -> Array:
+        """Derivative of the canonical parameter with respect to ``f``."""
+        return np.ones(f.size)
+
+    def mean(self, f: Array) -> Array:
+        return f
+
+    def _require(self, wrong: Array, y: Array, needed: str, remedy: str) -> None:
+        if wrong.any():
+            raise ValueError(
+                f"family={self.name!r} needs y to be {needed}, but {wrong.sum()} rows are outside that range, "
+                f"such as {y[wrong][0]:g}. {remedy}"
+            )

@@ -1,0 +1,65 @@
+"""Yes/no outcomes, and proportions of them."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit
+
+from lbp_cvx.families.base import Residuals
+from lbp_cvx.families.rowwise import LossTerm, RowFamily
+from lbp_solvers.arrays import Array
+
+
+class Binomial(RowFamily):
+    """Proportions of events, with the numbers of trials as weights."""
+
+    name = "binomial"
+    criterion = "gacv"
+
+    def terms(self, y: Any) -> list[LossTerm]:
+        return [LossTerm("logistic", linear=-y)]
+
+    def mean(self, f: Array) -> Array:
+        return np.asarray(expit(f))
+
+    def link(self, mean: float) -> float:
+        return float(logit(mean))
+
+    def optimism(self, y: Array, f: Array) -> Array:
+        return y * self.mean(-f)  # the paper's y (y - mu), summed over a row's trials
+
+    def units(self, y: Array, weights: Array) -> list[tuple[Array, Array]]:
+        return [(np.ones(y.size), weights * y), (np.zeros(y.size), weights * (1 - y))]
+
+    def check(self, y: Array) -> None:
+        self._require(
+            (y < 0) | (y > 1), y, "a proportion in [0, 1]", "Pass events / trials, with the trials as weights."
+        )
+        if not y.any() or (y == 1).all():
+            raise ValueError(f"y has only one class: every row is {y[0]:g}. Both outcomes must occur.")
+
+    def check_mean(self, mean: Array) -> None:
+        if not 0 <= mean.min() <= mean.max() <= 1:
+            raise ValueError("truth must be the true mean of y, a probability here, not the true logit.")
+
+    def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Residuals) -> Array:
+        trials = np.maximum(weights.round(), 1).astype(np.int64)
+        return np.asarray(rng.binomial(trials, self.mean(f)) / trials)
+
+
+class Bernoulli(Binomial):
+    name = "bernoulli"
+
+    def check(self, y: Array) -> None:
+        self._require((y != 0) & (y != 1), y, "0 or 1", "Recode it, or use family='binomial' for proportions.")
+        super().check(y)
+
+    def check_repeats(self, weights: Array) -> None:
+        if np.ptp(weights) > 1e-9 * weights.max() and not np.allclose(weights, weights.round()):
+            warnings.warn(
+                "sample_weight has fractions, as survey or class weights do, but a weight counts as repeats of its "
+                "row. Tuning and tests will then select too much. To select terms, fit without weights, with the "
+                "variables that the weights came from as columns of X.",
+                stacklevel=3,
+            )

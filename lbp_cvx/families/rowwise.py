@@ -1,0 +1,104 @@
+"""Families with one predictor, whose loss is a sum over the rows. Each states it once, for CVXPY and NumPy alike."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from lbp_cvx.families.base import Family, Response
+from lbp_solvers.arrays import Array
+from lbp_solvers.losses.base import Point
+from lbp_solvers.losses.rowwise import Kind, RowLoss, RowPoint, RowSum
+
+_ATOMS = {"logistic": cp.logistic, "exp": cp.exp, "square": cp.square}
+_LARGEST_LOG = 100.0  # an offset beyond this is an exposure, not its logarithm
+
+
+class LossTerm(NamedTuple):
+    """``weight * kind(scale * f + shift) + linear * f``."""
+
+    kind: Kind
+    weight: Any = 1.0
+    scale: float = 1.0
+    shift: Any = None
+    linear: Any = None
+
+
+class RowFamily(Family):
+    """The papers' scores, which leave out one row at a time, apply to these."""
+
+    @abstractmethod
+    def terms(self, y: Any) -> list[LossTerm]:
+        """The negative log likelihood of a row, less what does not depend on ``f``."""
+
+    def link(self, mean: float) -> float:
+        return mean
+
+    def optimism(self, y: Array, f: Array) -> Array:
+        """What a row adds to the numerator of ACV and GACV."""
+        return ((y - self.mean(f)) * self.canonical_slope(f)) ** 2
+
+    def units(self, y: Array, weights: Array) -> list[tuple[Array, Array]]:
+        """The responses of the single observations behind each row, and how many there are of each."""
+        return [(y, weights)]
+
+    def probe_scale(self, y: Array, f: Array) -> Array | float:
+        """The unit of ranGACV's perturbation."""
+        return 1.0
+
+    def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
+        weights, parts = response.weights / response.total, []
+        if not weights.all():  # a cone with no cost would leave conic solvers without a unique point
+            rows = np.flatnonzero(weights)
+            y, f, weights = y[rows], f[rows], weights[rows]
+        for term in self.terms(y):
+            argument = f if term.scale == 1 else term.scale * f
+            curved = _ATOMS[term.kind](argument if term.shift is None else argument + term.shift)
+            varies = isinstance(term.weight, cp.Expression)
+            parts.append((cp.multiply(weights, term.weight) if varies else weights * term.weight) @ curved)
+            if term.linear is not None:
+                parts.append(cp.multiply(weights, term.linear) @ f)
+        return sum(parts[1:], parts[0])
+
+    def loss(self, response: Response) -> RowSum:
+        weights, ones, parts = response.weights, np.ones(response.y.size), []
+        for term in self.terms(response.y):
+            shift = term.scale * response.offset + (0.0 if term.shift is None else term.shift)
+            linear = 0.0 if term.linear is None else term.linear
+            parts.append(RowLoss(term.kind, weights * term.weight, term.scale * ones, shift, weights * linear))
+        return RowSum(*parts)
+
+    def point(self, y: Array, f: Array, weights: Array) -> RowPoint:
+        return self.loss(Response(self, y, weights, np.zeros(y.size))).at(f)
+
+    def information(self, response: Response, f: Array) -> Point:
+        expected = self.point(self.mean(f), f, response.weights).diagonal
+        return replace(self.point(response.y, f, response.weights), diagonal=expected)
+
+    def dispersion(self, response: Response, f: Array, df: float) -> float:
+        squares, n = response.weights @ self.optimism(response.y, f), response.total
+        return float(squares / max(self.information(response, f).diagonal.sum(), 1e-300) * n / max(n - df, 1e-9))
+
+
+class LogLinkFamily(RowFamily):
+    def mean(self, f: Array) -> Array:
+        return np.asarray(np.exp(f))
+
+    def link(self, mean: float) -> float:
+        return float(np.log(mean))
+
+    def check(self, y: Array) -> None:
+        self._require(y < 0, y, "zero or more", "Use family='gaussian' for a response of either sign.")
+        if not y.any():
+            raise ValueError(f"y is zero in every row, so family={self.name!r} has no finite fit.")
+
+    def read(self, y: Any, weights: Array, offset: Array | None) -> Response:
+        response = super().read(y, weights, offset)
+        if (largest := response.offset[weights > 0].max()) > _LARGEST_LOG:
+            raise ValueError(
+                f"offset reaches {largest:g}, but with family={self.name!r} it is added to the log of the mean. "
+                "Pass the log of an exposure."
+            )
+        return response

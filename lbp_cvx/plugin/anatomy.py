@@ -1,0 +1,123 @@
+"""Decides a problem's route from its own expressions.
+
+Each term and each constraint is either taken by the native solver or handed to CVXPY, so none can be lost.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, TypeAlias
+
+import cvxpy as cp
+
+from lbp_cvx.plugin.native_penalty import PenaltyBuilder
+from lbp_cvx.plugin.predictor import Predictor, direct_loss, find_definition, has_attributes, named_loss
+from lbp_cvx.plugin.remainder import Remainder
+from lbp_cvx.plugin.summands import Summand, prune, split
+from lbp_cvx.plugin.values import Inputs, Value, plus
+
+Route: TypeAlias = Literal["native", "hybrid", "conic"]
+
+
+class Anatomy:
+    """What a problem is made of. It holds no reference to the problem itself.
+
+    On the conic route, ``predictor`` and ``penalty`` are still set when only the loss is unknown.
+    """
+
+    def __init__(self, problem: cp.Problem) -> None:
+        self.route: Route = "conic"
+        self.reason: str | None = None
+        self.inputs = Inputs(problem.parameters())
+        self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        self.predictor: Predictor | None = None
+        self.loss: Value = None
+        self.declared_loss: Callable[[], cp.Expression] | None = None
+        """Gives the part of the objective that ``loss`` stands for."""
+        self.penalty: Value = None
+        self.separable: Value = None
+        """The penalty without its groups and sign bounds."""
+        self.constant: Value = 0.0
+        self.builder: PenaltyBuilder | None = None
+        self.remainder: Remainder | None = None
+        constraints = {id(constraint): constraint for constraint in problem.constraints}.values()
+        self.fixed = [c for c in constraints if not c.variables() or not c.size]
+        """Constraints that no variable can change."""
+        live = [c for c in constraints if c.variables() and c.size]
+        self.reason = _beyond_newton(problem) or self._read(problem, live)
+
+    def _read(self, problem: cp.Problem, constraints: list[cp.Constraint]) -> str | None:
+        terms = list(split(problem.objective.expr, self.sign, self.inputs))
+        used: list[Summand] = []
+        if definition := find_definition(problem, terms, self.inputs):
+            self.predictor = Predictor([definition.affine], definition)
+            constraints = [c for c in constraints if c is not definition.constraint]
+            if named := named_loss(terms, definition):
+                self.loss, self.constant, used = named
+        elif direct := direct_loss(terms):
+            self.predictor, self.loss, used = direct
+        else:
+            unknown = [term.node for term in terms if term.kind == "unknown"] or [problem.objective.expr]
+            return f"{describe(unknown[0])} is not a known loss of a data matrix"
+        self.declared_loss = partial(prune, problem.objective.expr, [term.path for term in used])
+        taken = {term.path for term in used}
+        terms = [term for term in terms if term.path not in taken]
+
+        self.builder = builder = PenaltyBuilder(self.predictor, self.inputs)
+        curved = [term for term in terms if not builder.take_separable(term)]
+        self.separable = builder.build()
+        self.constant = plus(self.constant, builder.constant)
+        others = [term.node for term in curved if not builder.take_group(term)]
+        others += [constraint for constraint in constraints if not builder.take_bound(constraint)]
+        for variable in self.predictor.variables:
+            builder.take_sign(variable)
+        others += [v for v in self.predictor.variables if has_attributes(v, besides=("nonneg", "nonpos"))]
+
+        if definition:
+            on_predictor = [piece for piece in others if any(v is definition.variable for v in piece.variables())]
+            if on_predictor or self.loss is None:
+                self.loss, self.penalty = None, builder.build() if len(others) == len(on_predictor) else None
+                return f"{describe([*on_predictor, definition.constraint][0])} is not part of a known loss"
+        if not others:
+            self.route, self.penalty = "native", builder.build()
+            return None
+        self.route, self.penalty = "hybrid", self.separable
+        objective = self.sign * prune(problem.objective.expr, [term.path for term in curved])
+        self.remainder = Remainder(objective, constraints, self.predictor, self.inputs)
+        return f"{describe(others[0])} is not an l1 norm, a disjoint group norm, a ridge or a sign bound"
+
+
+def _beyond_newton(problem: cp.Problem) -> str | None:
+    """Why the problem is for CVXPY alone, whatever its loss."""
+    for variable in problem.variables():
+        if variable.attributes["integer"] or variable.attributes["boolean"]:
+            return f"the variable {variable.name()} is integer"
+        if not variable.size:
+            return f"the variable {variable.name()} is empty"
+    if problem.is_mixed_integer():
+        return "the problem is mixed-integer"
+    for leaf in [*problem.variables(), *problem.parameters(), *problem.constants()]:
+        if leaf.is_complex():
+            return f"{describe(leaf)} is complex"
+    for piece in [problem.objective, *problem.constraints]:
+        if isinstance(piece, cp.FiniteSet):
+            return f"{describe(piece)} is not convex"
+        if _nests_a_problem(piece):
+            return f"{describe(piece)} holds a problem or constraints of its own"
+    return None
+
+
+def _nests_a_problem(piece: Any) -> bool:
+    """As ``partial_optimize`` and ``indicator`` do."""
+    return any(not isinstance(arg, cp.Expression) or _nests_a_problem(arg) for arg in piece.args)
+
+
+def describe(piece: cp.Expression | cp.Constraint, depth: int = 0) -> str:
+    """An expression on one line, with shapes in place of its data."""
+    if isinstance(piece, cp.Constant):
+        return f"<data {piece.shape}>" if piece.shape else str(piece.value)
+    if isinstance(piece, cp.Variable | cp.Parameter):
+        return str(piece.name())
+    if depth == 5 or isinstance(piece, cp.Problem):
+        return "..."
+    inner = [describe(arg, depth + 1) for arg in piece.args[:3]] + ["..."] * (len(piece.args) > 3)
+    return f"{type(piece).__name__}({', '.join(inner)})"

@@ -1,0 +1,105 @@
+"""Runs the route that a problem was read as, on arrays, in the fast solver."""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import cvxpy as cp
+import numpy as np
+
+from lbp_cvx.plugin.anatomy import Anatomy, describe
+from lbp_cvx.plugin.predictor import Predictor
+from lbp_cvx.plugin.values import now
+from lbp_solvers.arrays import one_blas_thread
+from lbp_solvers.designs.base import Design, EnumerableDesign
+from lbp_solvers.methods.iterate import Iterate, Start
+from lbp_solvers.methods.newton import MAX_ITERATIONS, TOLERANCE, minimise
+from lbp_solvers.methods.solution import Solution
+
+_NEGLIGIBLE = 1e-7  # of the largest coefficient: what an interior point method leaves in place of zero
+_solvers: "WeakKeyDictionary[cp.Problem, FastSolver]" = WeakKeyDictionary()
+
+
+def fast_solver(problem: cp.Problem) -> "FastSolver":
+    """The problem's solver. The problem is read on first use, as a CVXPY problem's expressions never change."""
+    if (solver := _solvers.get(problem)) is None:
+        require_dcp(problem)
+        solver = _solvers[problem] = FastSolver(Anatomy(problem))
+    return solver
+
+
+def require_dcp(problem: cp.Problem) -> None:
+    if not problem.is_dcp():
+        culprit = next(piece for piece in [problem.objective, *problem.constraints] if not piece.is_dcp())
+        raise cp.error.DCPError(
+            f"The problem is not convex by CVXPY's DCP rules, because of {describe(culprit)}. "
+            "A Parameter that weights a norm must be declared with nonneg=True."
+        )
+
+
+class FastSolver:
+    """A problem's anatomy, and the solution that its next ``solve`` starts from."""
+
+    def __init__(self, anatomy: Anatomy) -> None:
+        self.anatomy = anatomy
+        self.start: Start | None = None
+        self.trusted = False
+        """Whether the native objective is reported as it is, without CVXPY evaluating the expression again."""
+
+    @property
+    def predictor(self) -> Predictor:
+        if self.anatomy.predictor is None:
+            raise ValueError(f"The problem has no linear predictor: {self.anatomy.reason}.")
+        return self.anatomy.predictor
+
+    def design(self) -> Design:
+        design: Design = now(self.predictor.design)
+        return design
+
+    def is_lazy(self) -> bool:
+        """Whether the design is too large to be handed to CVXPY."""
+        predictor = self.anatomy.predictor
+        return predictor is not None and isinstance(predictor.design, Design) and predictor.design.lazy
+
+    def require_certifiable(self) -> None:
+        """Refuse what cannot be proved optimal for a lazy design."""
+        route = self.anatomy.route
+        if (
+            self.is_lazy()
+            and route != "native"
+            and (route == "conic" or not isinstance(self.design(), EnumerableDesign))
+        ):
+            raise ValueError(
+                f"The optimum cannot be certified over {self.design().shape[1]:,} columns that are never built: "
+                f"{self.anatomy.reason}. Use a known family with l1 weights, a ridge and sign bounds, "
+                "or shrink the problem until its design can be held in memory."
+            )
+
+    def run(self, start: Start | None, *, tol: float = TOLERANCE, max_iter: int | None = None) -> Solution:
+        """Solve at the Parameters' present values. A warm start that leads nowhere is given up for a cold one."""
+        self.anatomy.inputs.refresh()
+        with one_blas_thread():
+            solution = self._run(start, tol, max_iter)
+            if solution.status == "user_limit" and start is not None and (max_iter or np.inf) >= MAX_ITERATIONS:
+                solution = self._run(None, tol, max_iter)
+        return solution
+
+    def _run(self, start: Start | None, tol: float, max_iter: int | None) -> Solution:
+        anatomy = self.anatomy
+        parts: tuple[Design, Any, Any] = (self.design(), now(anatomy.loss), now(anatomy.penalty))
+        if not all(constraint.value() for constraint in anatomy.fixed if constraint.size):
+            return Iterate(*parts, None).solution("infeasible", np.inf, np.inf, 0)
+        if anatomy.remainder is None:
+            return minimise(*parts, start, tol=tol, max_iter=max_iter or MAX_ITERATIONS)
+        from lbp_solvers.methods.hybrid import MAX_STEPS, minimise_with_cones
+
+        program, rows = anatomy.remainder.program(), now(anatomy.remainder.rows)
+        return minimise_with_cones(*parts, program, rows, start, tol=tol, max_iter=max_iter or MAX_STEPS)
+
+    def start_from_variables(self) -> Start | None:
+        """Another solver's answer as a start; the optimality conditions then fix its support."""
+        values = [variable.value for variable in self.predictor.variables]
+        if self.is_lazy() or any(value is None for value in values):
+            return None
+        coef = np.concatenate([np.ravel(value) for value in values])
+        index = np.flatnonzero(np.abs(coef) > _NEGLIGIBLE * np.abs(coef).max(initial=0.0))
+        return index, coef[index]

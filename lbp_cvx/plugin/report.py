@@ -1,0 +1,102 @@
+"""Hands a solution to its problem, as CVXPY's own solvers do."""
+
+import warnings
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from lbp_cvx.errors import ConvergenceWarning
+from lbp_cvx.plugin import internals
+from lbp_cvx.plugin.affine import EQUALITY, INEQUALITY, as_array
+from lbp_cvx.plugin.fast import FastSolver, fast_solver
+from lbp_cvx.plugin.values import now
+from lbp_solvers.designs.base import EnumerableDesign
+from lbp_solvers.methods.solution import Solution
+from lbp_solvers.penalties import DOWN, LINEAR, UP
+
+CAUSES = {
+    "infeasible": "The problem is infeasible: no coefficients meet all of its constraints. Relax or remove one.",
+    "unbounded": (
+        "The problem is unbounded: its objective falls without end. The response lies outside the family's range "
+        "with too small a lambda, or the penalty has no lower bound."
+    ),
+}
+
+
+def warn_unless_converged(solution: Solution) -> None:
+    if solution.status in ("optimal_inaccurate", "user_limit"):
+        warnings.warn(
+            f"The solver stopped after {solution.iterations} steps at a KKT residual of {solution.kkt_residual:.1e}, "
+            f"with status {solution.status!r}. Raise max_iter or the lambdas.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+
+
+def publish(problem: cp.Problem, solution: Solution, seconds: float, solver: Any = None) -> None:
+    """Set the problem's value, status, variables, duals, statistics and next start. ``solver`` led the solve."""
+    fast = fast_solver(problem)
+    anatomy = fast.anatomy
+    if solution.status in CAUSES:
+        infinity = np.inf if solution.status == "infeasible" else -np.inf
+        internals.unpack(problem, solution.status, anatomy.sign * infinity, {}, {})
+    else:
+        primal, dual = _primal_and_dual(problem, fast, solution)
+        value = anatomy.sign * (solution.objective + now(anatomy.constant))
+        known = anatomy.route == "native" and (fast.trusted or fast.is_lazy())
+        internals.unpack(problem, solution.status, value, primal, dual, trust_value=known)
+        fast.start = fast.start if solution.status == "user_limit" else solution
+    extra = {
+        "route": anatomy.route,
+        "reason": anatomy.reason,
+        "kkt_residual": solution.kkt_residual,
+        "duality_gap": solution.duality_gap,
+        "solver": solver,
+        "message": CAUSES.get(solution.status),
+    }
+    internals.set_stats(problem, f"lbp ({anatomy.route})", seconds, solution.iterations, extra)
+    warn_unless_converged(solution)
+
+
+def _primal_and_dual(
+    problem: cp.Problem, fast: FastSolver, solution: Solution
+) -> tuple[dict[int, Any], dict[int, Any]]:
+    anatomy, predictor = fast.anatomy, fast.predictor
+    primal: dict[int, Any] = {}
+    dual: dict[int, Any] = {}
+    if anatomy.remainder is not None and solution.cones is not None:
+        dual = anatomy.remainder.unpack(*solution.cones)
+        primal = {variable.id: variable.value for variable in problem.variables()}
+    elif anatomy.builder is not None and anatomy.builder.bounds:
+        dual = _bound_duals(fast, solution)
+    dual |= {c.id: np.zeros(c.shape) for c in anatomy.fixed if type(c) in (EQUALITY, INEQUALITY)}
+    coef = np.zeros(predictor.size)
+    coef[solution.index] = solution.coef
+    for variable in predictor.variables:
+        start = predictor.starts[variable.id]
+        primal[variable.id] = coef[start : start + variable.size].reshape(variable.shape)
+    if (definition := predictor.definition) is not None:
+        shape = definition.variable.shape
+        primal[definition.variable.id] = (solution.predictor + now(definition.affine.offset)).reshape(shape)
+        dual[definition.constraint.id] = -definition.sign * solution.point.gradient.reshape(shape)
+    return primal, dual
+
+
+def _bound_duals(fast: FastSolver, solution: Solution) -> dict[int, Any]:
+    """The least push with which each sign constraint holds its coefficients at zero."""
+    design, builder = fast.design(), fast.anatomy.builder
+    if builder is None or not isinstance(design, EnumerableDesign):
+        return {}
+    table = now(fast.anatomy.separable).table
+    slope = design.correlate(solution.point.gradient) + table[LINEAR]
+    slope -= np.clip(slope, -table[UP], table[DOWN])
+    slope[solution.index[solution.coef != 0]] = 0.0
+    duals = {}
+    for constraint, columns, scale in builder.bounds:
+        if constraint is not None:
+            index = as_array(columns)
+            push = np.maximum(-slope[index] * scale, 0.0) / np.where(scale == 0, 1.0, np.square(scale))
+            slope[index] += push * scale
+            duals[constraint.id] = push.reshape(constraint.shape)
+    return duals

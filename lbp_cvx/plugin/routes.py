@@ -1,0 +1,118 @@
+"""The one place that picks how a problem is solved, and what is tried when that fails."""
+
+import time
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+
+from lbp_cvx.errors import ConvergenceWarning
+from lbp_cvx.plugin import internals, working_set
+from lbp_cvx.plugin.fast import FastSolver, fast_solver
+from lbp_cvx.plugin.report import CAUSES
+from lbp_solvers.methods.iterate import Start
+from lbp_solvers.methods.newton import TOLERANCE
+from lbp_solvers.methods.solution import Solution
+
+USABLE = ("optimal", "optimal_inaccurate")
+
+_ECOS_NAMES: dict[str, tuple[str, ...]] = {"max_iter": ("max_iters",), "tol": ("abstol", "reltol", "feastol")}
+_SOLVERS_NAMES: dict[str, dict[str, tuple[str, ...]]] = {
+    "CLARABEL": {"tol": ("tol_gap_abs", "tol_gap_rel", "tol_feas")},
+    "SCS": {"max_iter": ("max_iters",), "tol": ("eps_abs", "eps_rel")},
+    "OSQP": {"tol": ("eps_abs", "eps_rel")},
+    "ECOS": _ECOS_NAMES,
+    "ECOS_BB": _ECOS_NAMES,
+}
+"""What other solvers call ``tol`` and ``max_iter``."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """``solver`` and ``options`` are for CVXPY, and ``tol`` and ``max_iter`` for whichever solver runs.
+
+    That solver stands by for the conic route, unless it ``leads``: then it goes first, and the fast solver only
+    settles its support. A caller that ``needs_support`` keeps a nearly exact answer that has one.
+    """
+
+    solver: Any = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    tol: float | None = None
+    max_iter: int | None = None
+    leads: bool = False
+    needs_support: bool = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.solver, str) and self.solver.upper() not in cp.installed_solvers():
+            raise cp.error.SolverError(
+                f"The solver {self.solver!r} is not installed. "
+                f"Choose 'lbp' or one of {', '.join(cp.installed_solvers())}."
+            )
+        if (self.tol is not None and not self.tol > 0) or (self.max_iter is not None and self.max_iter < 1):
+            raise ValueError(f"tol and max_iter must be positive, not {self.tol!r} and {self.max_iter!r}.")
+
+
+class SolveFailed(cp.error.SolverError):
+    """A solver that takes this kind of problem failed on its numbers."""
+
+
+def other_solver(solver: Any) -> Any:
+    """None for the fast solver, by either of its names."""
+    return None if isinstance(solver, str) and solver.lower() == "lbp" else solver
+
+
+def run(problem: cp.Problem, request: Request, start: Start | None) -> Solution | None:
+    """The fast solver's solution, or None if CVXPY solved the problem and left its result there."""
+    fast = fast_solver(problem)
+    fast.require_certifiable()
+    reason, route = fast.anatomy.reason, fast.anatomy.route
+    if route != "conic":
+        if request.leads:
+            start = _lead(problem, fast, request, start)
+        solution = fast.run(start, tol=request.tol or TOLERANCE, max_iter=request.max_iter)
+        good = solution.status in (USABLE if request.needs_support else USABLE[:1])
+        if good or route == "native" or request.max_iter or fast.is_lazy():
+            return solution
+        reason = f"{reason}, and the hybrid route ended as {solution.status}"
+    run_conic(problem, request, reason)
+    return None
+
+
+def run_conic(problem: cp.Problem, request: Request, reason: str | None) -> None:
+    began, solver = time.perf_counter(), request.solver
+    if solver is None and not (problem.is_mixed_integer() or request.options.keys() & {"requires_grad", "nlp"}):
+        solver = cp.CLARABEL  # for a quadratic program CVXPY would pick OSQP, which is far less accurate
+    names, limits = _SOLVERS_NAMES.get(str(solver).upper(), {}), {"tol": request.tol, "max_iter": request.max_iter}
+    # A solver that we have no names for gets ours, to take or refuse.
+    options = {name: value for ours, value in limits.items() if value for name in names.get(ours, (ours,))}
+    try:
+        cp.Problem.solve(problem, solver=solver, **options | dict(request.options))
+    except cp.error.SolverError as error:
+        if request.needs_support:
+            problem.get_problem_data(solver)  # raises if the solver cannot take such a problem at all
+            raise SolveFailed(*error.args) from None
+        raise
+    internals.forget_solver(problem)
+    inner = None if request.options.get("qcp") and not problem.is_dcp() else problem.solver_stats  # bisection has none
+    name, iterations = (inner.solver_name, inner.num_iters) if inner else (solver, None)
+    extra = {"route": "conic", "reason": reason, "solver": name, "message": CAUSES.get(problem.status)}
+    internals.set_stats(problem, "lbp (conic)", time.perf_counter() - began, iterations, extra)
+
+
+def _lead(problem: cp.Problem, fast: FastSolver, request: Request, start: Start | None) -> Start | None:
+    """The named solver's answer, as a start for the fast one."""
+    if fast.is_lazy():
+        return working_set.grow(fast, start, {"solver": request.solver, **request.options})
+    try:
+        run_conic(problem, Request(request.solver, request.options, needs_support=True), None)
+        status = str(problem.status)
+    except SolveFailed:
+        status = "solver_error"
+    if status in USABLE:
+        return fast.start_from_variables()
+    if status.removesuffix("_inaccurate") not in CAUSES:
+        message = f"{request.solver} ended a slice with status {status!r}; the fast solver finished it."
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+    return start

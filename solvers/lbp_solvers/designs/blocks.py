@@ -1,0 +1,75 @@
+"""A few columns of a design, with the products that Newton's method needs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.products import weighted_gram
+
+_MOST_COLUMNS, _MOST_CELLS = 72, 200_000  # beyond either, BLAS forms a Gram matrix faster
+
+
+class Block(ABC):
+    """``k`` columns of a design with ``n`` rows."""
+
+    norms: Array
+    """Euclidean norm of each column; an estimate will do."""
+
+    @abstractmethod
+    def times(self, coef: Array) -> Array:
+        """``B @ coef``."""
+
+    @abstractmethod
+    def correlate(self, residual: Array) -> Array:
+        """``B' @ residual``."""
+
+    @abstractmethod
+    def chunks(self) -> Iterator[tuple[slice, Array]]:
+        """Consecutive rows of the block, each piece transposed: ``k`` by rows."""
+
+    def toarray(self) -> Array:
+        """The ``n`` by ``k`` matrix."""
+        return np.hstack([piece for _, piece in self.chunks()]).T
+
+    def gram(self, weights: Array) -> Array:
+        """``B' diag(weights) B`` for nonnegative weights."""
+        root = np.sqrt(weights)
+        total: Array = np.zeros((self.norms.size,) * 2)
+        for rows, piece in self.chunks():
+            scaled = piece * root[rows]
+            total += scaled @ scaled.T
+        return total
+
+    def sample(self) -> tuple[slice | Array, Array | float, "Block"]:
+        """Rows that stand for all, how many each stands for, and the block on them. Only a long block thins."""
+        return slice(None), 1.0, self
+
+    def leverages(self, root: Array) -> Array:
+        """Diagonal of ``B root root' B'``."""
+        parts = (root.T @ piece for _, piece in self.chunks())
+        return np.concatenate([np.einsum("ki,ki->i", part, part) for part in parts])
+
+
+class DenseBlock(Block):
+    """Columns held in memory, one a row of ``transposed``."""
+
+    def __init__(self, transposed: Array, norms: Array | None = None) -> None:
+        self.transposed = transposed
+        self.norms = np.sqrt(np.einsum("ki,ki->k", transposed, transposed)) if norms is None else norms
+
+    def times(self, coef: Array) -> Array:
+        return coef.dot(self.transposed)
+
+    def correlate(self, residual: Array) -> Array:
+        return self.transposed.dot(residual)
+
+    def gram(self, weights: Array) -> Array:
+        small = len(self.transposed) <= _MOST_COLUMNS and self.transposed.size <= _MOST_CELLS
+        if small and self.transposed.flags.carray and weights.flags.carray:
+            return np.asarray(weighted_gram(self.transposed, weights))
+        return super().gram(weights)
+
+    def chunks(self) -> Iterator[tuple[slice, Array]]:
+        yield slice(None), self.transposed

@@ -1,0 +1,137 @@
+"""The design of a long table, which is never held.
+
+A spline column is a quartic between the knots of its variable, so all of a variable's columns need only
+five running sums in each interval. Any other column is computed again, a chunk of rows at a time.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.base import EnumerableDesign
+from lbp_solvers.designs.blocks import Block, DenseBlock
+
+N_POWERS = 5
+_CHUNK_CELLS = 4_000_000
+_SAMPLE_ROWS, _FEWEST_IN_A_BIN = 15_000, 40
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """Columns from ``start`` on. In row ``i``, column ``c`` is ``sum_p table[c, bins[i], p] local[i]^p``."""
+
+    start: int
+    bins: Array
+    local: Array
+    table: Array
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _add_values(bins: Array, local: Array, table: Array, out: Array) -> None:
+    for i in range(bins.size):
+        b, t = np.uint32(bins[i]), local[i]
+        out[i] += table[b, 0] + t * (table[b, 1] + t * (table[b, 2] + t * (table[b, 3] + t * table[b, 4])))
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _add_moments(bins: Array, local: Array, residual: Array, out: Array) -> None:
+    for i in range(bins.size):
+        b, r, t = np.uint32(bins[i]), residual[i], local[i]
+        square = r * t * t
+        out[b, 0] += r
+        out[b, 1] += r * t
+        out[b, 2] += square
+        out[b, 3] += square * t
+        out[b, 4] += square * t * t
+
+
+class LongDesign(EnumerableDesign):
+    """``evaluate(rows, index)`` gives the columns that no `Piecewise` covers, one a row of its result."""
+
+    lazy = True
+    patience = 0.1
+
+    def __init__(
+        self, shape: tuple[int, int], pieces: list[Piecewise], evaluate: Callable[[slice | Array, Array], Array]
+    ) -> None:
+        self.shape, self.pieces, self.evaluate = shape, pieces, evaluate
+        # The rows that steer Newton's method. Rare intervals and levels are oversampled, so that none is missed.
+        chance = np.full(shape[0], _SAMPLE_ROWS / shape[0])
+        for piece in pieces:
+            chance = np.maximum(chance, _FEWEST_IN_A_BIN / np.bincount(piece.bins)[piece.bins])
+        self.sample_rows = np.flatnonzero(np.random.default_rng(shape).random(shape[0]) < chance)
+        self.sample_shares = 1 / np.minimum(chance[self.sample_rows], 1.0)
+        self.norms = np.zeros(shape[1])
+        for index in np.array_split(np.arange(shape[1]), -(-shape[1] // 200)):
+            self.norms[index] = np.sqrt(self.columns(index).rows(self.sample_rows) ** 2 @ self.sample_shares)
+
+    def columns(self, index: Array) -> "LongBlock":
+        return LongBlock(self, index)
+
+    def correlate(self, residual: Array) -> Array:
+        return self.columns(np.arange(self.shape[1])).correlate(residual)
+
+
+class LongBlock(Block):
+    def __init__(self, design: LongDesign, index: Array) -> None:
+        self._design, self._index, self.norms = design, index, design.norms[index]
+        self._parts: list[tuple[Piecewise, slice, Array]] = []
+        covered = np.zeros(index.size, dtype=bool)
+        for piece in design.pieces:
+            own = slice(*index.searchsorted([piece.start, piece.start + len(piece.table)]))
+            if own.stop > own.start:
+                self._parts.append((piece, own, piece.table[index[own] - piece.start]))
+                covered[own] = True
+        self._others = np.flatnonzero(~covered)
+
+    def _row_chunks(self, width: int) -> Iterator[slice]:
+        step = max(1, _CHUNK_CELLS // max(width, 1))
+        return (slice(top, top + step) for top in range(0, self._design.shape[0] if width else 0, step))
+
+    def rows(self, rows: slice | Array) -> Array:
+        """The block on some rows, transposed."""
+        size = len(range(self._design.shape[0])[rows]) if isinstance(rows, slice) else rows.size
+        out = np.zeros((self._index.size, size))
+        for piece, own, tables in self._parts:
+            bins, local = piece.bins[rows], piece.local[rows]
+            for table, row in zip(tables, out[own], strict=True):
+                _add_values(bins, local, table, row)
+        if self._others.size:
+            out[self._others] = self._design.evaluate(rows, self._index[self._others])
+        return out
+
+    def times(self, coef: Array) -> Array:
+        out = np.zeros(self._design.shape[0])
+        for piece, own, tables in self._parts:
+            if coef[own].any():
+                _add_values(
+                    piece.bins, piece.local, (coef[own] @ tables.reshape(len(tables), -1)).reshape(-1, N_POWERS), out
+                )
+        others = self._others[coef[self._others] != 0]
+        for rows in self._row_chunks(others.size):
+            out[rows] += coef[others] @ self._design.evaluate(rows, self._index[others])
+        return out
+
+    def correlate(self, residual: Array) -> Array:
+        out = np.zeros(self._index.size)
+        for piece, own, tables in self._parts:
+            moments = np.zeros(tables.shape[1:])
+            _add_moments(piece.bins, piece.local, residual, moments)
+            out[own] = tables.reshape(len(tables), -1) @ moments.ravel()
+        for rows in self._row_chunks(self._others.size):
+            out[self._others] += self._design.evaluate(rows, self._index[self._others]) @ residual[rows]
+        return out
+
+    def chunks(self) -> Iterator[tuple[slice, Array]]:
+        return ((rows, self.rows(rows)) for rows in self._row_chunks(self._index.size))
+
+    @cached_property
+    def _sampled(self) -> DenseBlock:
+        return DenseBlock(self.rows(self._design.sample_rows), self.norms)
+
+    def sample(self) -> tuple[Array, Array, Block]:
+        return self._design.sample_rows, self._design.sample_shares, self._sampled

@@ -1,0 +1,96 @@
+"""One design for several predictors.
+
+With ``K`` predictors, row ``i K + k`` is row ``i`` in predictor ``k``, and column ``j K + k`` is column ``j`` in it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.base import Design, EnumerableDesign, Violators
+from lbp_solvers.designs.blocks import Block
+from lbp_solvers.losses.base import Point
+from lbp_solvers.penalties import Penalty, RunPenalty
+
+
+class StackedBlock(Block):
+    """Column ``c`` is column ``source[c]`` of ``base`` in predictor ``predictor[c]``."""
+
+    def __init__(self, base: Block, source: Array, predictor: Array, n_predictors: int) -> None:
+        self.base, self.source, self.predictor, self.n_predictors = base, source, predictor, n_predictors
+        self.norms = base.norms[source]
+
+    def times(self, coef: Array) -> Array:
+        table = np.zeros((self.n_predictors, self.base.norms.size))
+        table[self.predictor, self.source] = coef
+        return np.column_stack(list(map(self.base.times, table))).ravel()
+
+    def correlate(self, residual: Array) -> Array:
+        table = np.array(list(map(self.base.correlate, residual.reshape(-1, self.n_predictors).T.copy())))
+        return np.asarray(table[self.predictor, self.source])
+
+    def chunks(self) -> Iterator[tuple[slice, Array]]:
+        top = 0
+        for _, piece in self.base.chunks():
+            whole = np.zeros((self.source.size, piece.shape[1], self.n_predictors))
+            whole[np.arange(self.source.size), :, self.predictor] = piece[self.source]
+            rows = slice(top, top := top + piece.shape[1] * self.n_predictors)
+            yield rows, whole.reshape(self.source.size, rows.stop - rows.start)
+
+
+def stacked(base: Design, n_predictors: int) -> Design:
+    if n_predictors == 1:
+        return base
+    return (_EnumerableStack if isinstance(base, EnumerableDesign) else _SearchedStack)(base, n_predictors)
+
+
+class Stack(Design):
+    def __init__(self, base: Design, n_predictors: int) -> None:
+        self.base, self.n_predictors, self.lazy, self.patience = base, n_predictors, base.lazy, base.patience
+        self.shape = (base.shape[0] * n_predictors, base.shape[1] * n_predictors)
+
+    def columns(self, index: Array) -> StackedBlock:
+        used, source = np.unique(index // self.n_predictors, return_inverse=True)
+        return StackedBlock(self.base.columns(used), source, index % self.n_predictors, self.n_predictors)
+
+
+class _EnumerableStack(Stack, EnumerableDesign):
+    def __init__(self, base: Design, n_predictors: int) -> None:
+        super().__init__(base, n_predictors)
+        self.norms = np.repeat(cast(EnumerableDesign, base).norms, n_predictors)
+
+    def correlate(self, residual: Array) -> Array:
+        each = residual.reshape(-1, self.n_predictors).T.copy()
+        return np.column_stack(list(map(cast(EnumerableDesign, self.base).correlate, each))).ravel()
+
+
+@dataclass
+class _Residual:
+    """All of a `Point` that a search reads."""
+
+    gradient: Array
+    magnitude: float
+
+
+class _SearchedStack(Stack):
+    """Each predictor is searched apart, which is exact since such a design takes no groups."""
+
+    def check(self, penalty: Penalty | RunPenalty) -> None:
+        for k in range(self.n_predictors):
+            self.base.check(penalty.every(self.n_predictors, k))
+
+    def violators(
+        self, point: Point, penalty: Penalty | RunPenalty, index: Array, coef: Array, limit: int, tol: float
+    ) -> Violators:
+        count, columns, worst = self.n_predictors, [], 0.0
+        for k in range(count):
+            own, residual = index % count == k, cast(Point, _Residual(point.gradient[k::count].copy(), point.magnitude))
+            found = self.base.violators(
+                residual, penalty.every(count, k), index[own] // count, coef[own], limit, tol if worst <= tol else -1.0
+            )
+            columns.append(found.columns * count + k)
+            worst = max(worst, found.worst)
+        return Violators(np.concatenate(columns), worst)

@@ -1,0 +1,1 @@
+"""Losses of the linear predictor: value, gradient, and curvature by products."""

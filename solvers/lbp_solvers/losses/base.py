@@ -1,0 +1,32 @@
+"""All that the solvers know about a loss."""
+
+from typing import Protocol
+
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.blocks import Block
+
+
+class Point(Protocol):
+    """A loss expanded around one linear predictor. With several predictors, a row's are next to each other."""
+
+    value: float
+    gradient: Array
+    magnitude: float
+    """Norm of the gradient's parts before they cancel: the scale of its rounding error."""
+
+    diagonal: Array
+    """The diagonal of the Hessian with respect to the predictor, or a bound on it. It only steers."""
+
+    def curvature(self, block: Block, *, exact: bool = True) -> Array:
+        """Hessian with respect to the block's coefficients. A Newton step may ask for less than exact."""
+
+    def apply(self, columns: Array) -> Array:
+        """The Hessian with respect to the predictor, times each of these columns."""
+
+    def influence(self, columns: Array) -> Array:
+        """What each row of the table adds to the gradient along each of these columns."""
+
+
+class Loss(Protocol):
+    def at(self, predictor: Array) -> Point:
+        """Expand the loss around ``predictor``."""

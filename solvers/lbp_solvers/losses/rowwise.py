@@ -1,0 +1,113 @@
+"""Losses that are a sum over the rows of one predictor."""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+from numba import njit
+
+from lbp_solvers.arrays import Array, norm
+from lbp_solvers.designs.blocks import Block
+
+Kind: TypeAlias = Literal["logistic", "exp", "square"]
+
+_LARGEST_EXPONENT = 300.0  # a line search rejects such a point; the cap only keeps its value finite
+_LEAST_MAGNITUDE = 1e-3  # of the weights' norm: a loss that only tends to zero still needs a scale
+_FLATTEST_LOGISTIC = 1e-12  # keeps Newton steps finite where probabilities round to 0 or 1
+
+
+@dataclass(slots=True)
+class RowPoint:
+    """Expansion of a loss that is a sum over rows, so that its Hessian is diagonal."""
+
+    value: float
+    gradient: Array
+    magnitude: float
+    diagonal: Array
+
+    def curvature(self, block: Block, *, exact: bool = True) -> Array:
+        if exact:
+            return block.gram(self.diagonal)
+        rows, shares, sampled = block.sample()
+        return sampled.gram(self.diagonal[rows] * shares)
+
+    def apply(self, columns: Array) -> Array:
+        return self.diagonal[:, None] * columns
+
+    def influence(self, columns: Array) -> Array:
+        return self.gradient[:, None] * columns
+
+    def __add__(self, other: "RowPoint") -> "RowPoint":
+        magnitude, diagonal = self.magnitude + other.magnitude, self.diagonal + other.diagonal
+        return RowPoint(self.value + other.value, self.gradient + other.gradient, magnitude, diagonal)
+
+
+class RowLoss:
+    """``sum_i weight_i phi(scale_i f_i + shift_i) + linear_i f_i``.
+
+    ``phi`` is ``log(1 + e^z)``, ``e^z`` or ``z^2``. All four arrays have one entry a row.
+    """
+
+    def __init__(self, kind: Kind, weight: Array, scale: Array, shift: Array, linear: Array) -> None:
+        self.kind, self.weight, self.scale, self.shift, self.linear = kind, weight, scale, shift, linear
+        self._rows = np.array([weight, weight * scale, weight * scale**2, linear])
+        self._first, self._second = self._rows[1:3]
+        self._plain = bool((scale == 1).all()) and not shift.any()
+        self._first_norm = norm(self._first)
+        self._fixed = norm(linear) + (2 * norm(self._first * shift) if kind == "square" else 0.0)
+
+    def at(self, predictor: Array) -> RowPoint:
+        z = predictor if self._plain else self.scale * predictor + self.shift
+        if self.kind == "logistic":
+            gradient, diagonal = np.empty(z.size), np.empty(z.size)
+            value = _logistic(self._rows, predictor, z, np.exp(np.copysign(z, -1.0)), gradient, diagonal)
+            return RowPoint(value, gradient, self._first_norm + self._fixed, diagonal)
+        if self.kind == "exp":
+            phi = np.exp(np.minimum(z, _LARGEST_EXPONENT))
+            slope, diagonal = self._first * phi, self._second * phi
+            magnitude = norm(slope) if self._fixed else max(norm(slope), _LEAST_MAGNITUDE * self._first_norm)
+        else:
+            phi = z * z
+            slope, diagonal = 2 * self._first * z, 2 * self._second
+            magnitude = norm(slope)
+        value = float(self.weight @ phi + self.linear @ predictor)
+        return RowPoint(value, slope + self.linear, magnitude + self._fixed, diagonal)
+
+
+class RowSum:
+    """The sum of one or more `RowLoss`."""
+
+    def __init__(self, *parts: RowLoss) -> None:
+        self._first, *self._others = parts
+
+    def at(self, predictor: Array) -> RowPoint:
+        point = self._first.at(predictor)
+        for part in self._others:
+            point = point + part.at(predictor)
+        return point
+
+
+@njit(cache=True, nogil=True)
+def _weighted_log1p(weight: Array, small: Array) -> float:
+    """``sum_i weight_i log(1 + small_i)`` for ``small`` in [0, 1]. Neighbours of equal weight share one logarithm."""
+    total = excess = 0.0  # the product of the factors so far, less one
+    for i in range(small.size):
+        excess = excess * (1.0 + small[i]) + small[i]
+        if i + 1 == small.size or weight[i + 1] != weight[i] or i % 512 == 511:
+            total += weight[i] * np.log1p(excess)
+            excess = 0.0
+    return total
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+def _logistic(rows: Array, f: Array, z: Array, small: Array, gradient: Array, diagonal: Array) -> float:
+    """The value, from ``small = e^-|z|``, which NumPy computes faster; fills the derivatives."""
+    weight, first, second, linear = rows[0], rows[1], rows[2], rows[3]
+    value = _weighted_log1p(weight, small)
+    for i in range(z.size):
+        share = 1.0 / (1.0 + small[i])
+        other = small[i] * share
+        value += weight[i] * max(z[i], 0.0) + linear[i] * f[i]
+        gradient[i] = first[i] * (share if z[i] > 0 else other) + linear[i]
+        diagonal[i] = second[i] * max(other * share, _FLATTEST_LOGISTIC)
+    return value

@@ -1,0 +1,20 @@
+"""Small generalised linear models on explicit columns."""
+
+import numpy as np
+
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.base import DenseDesign
+from lbp_solvers.losses.base import Loss
+from lbp_solvers.methods.newton import minimise
+from lbp_solvers.methods.solution import Solution
+from lbp_solvers.penalties import Penalty
+
+
+def fit_glm(columns: Array, loss: Loss, start: Array | None = None, penalty: Penalty | None = None) -> Solution:
+    """Minimise the loss over all columns, with no penalty unless one is given.
+
+    Where no minimum exists, as under separation, the coefficients stop once the gradient has vanished.
+    """
+    size = columns.shape[1]
+    begin = None if start is None else (np.arange(size), start)
+    return minimise(DenseDesign(columns), loss, penalty or Penalty.none(size), begin)

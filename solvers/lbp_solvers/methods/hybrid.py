@@ -1,0 +1,196 @@
+"""The hybrid solver: Newton's method on working sets of columns and rows outside, a cone program inside."""
+
+import numpy as np
+
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.base import Design
+from lbp_solvers.losses.base import Loss
+from lbp_solvers.methods.iterate import Iterate, Start
+from lbp_solvers.methods.newton import TOLERANCE
+from lbp_solvers.methods.solution import ConeSolution, Solution, Status
+from lbp_solvers.penalties import DOWN, LINEAR, RIDGE, UP, Penalty
+from lbp_solvers.subproblems.cones import ConeStep
+from lbp_solvers.subproblems.feasibility import restore
+from lbp_solvers.subproblems.programs import STEEPEST, ConeProgram, Restriction
+from lbp_solvers.subproblems.rows import Rows
+
+MAX_STEPS = 100
+_SETTLED = 1e-8  # squared Newton decrement, relative to the objective's unit
+_EXACT_MODEL = 1e-10  # error of the model's gradient after a step, in the subproblem's units
+_STEP_NOISE = 1e-10  # what Clarabel leaves in a coefficient, in the same units
+_STIFFEN = 4.0  # factor on the model's curvature after a step that it predicted badly
+_BADLY_PREDICTED = 0.9  # the loss's rise over the model's squared step, which is 1/2 if the model is exact
+_TRIES = 3  # settled steps whose answer may fail its check before the solver gives up
+_FEWEST_COLUMNS = 20  # that a round may add to the working set
+_MOST_NEEDED = 50  # columns that join at once because a constraint forbids them all to be zero
+_FAR = 100.0  # a start so many units from the constraints needs a larger unit
+
+
+def minimise_with_cones(
+    design: Design,
+    loss: Loss,
+    penalty: Penalty,
+    program: ConeProgram,
+    rows: Rows,
+    start: Start | None = None,
+    *,
+    tol: float = TOLERANCE,
+    max_iter: int = MAX_STEPS,
+) -> Solution:
+    """Minimise ``loss(design @ c) + penalty(c)`` plus a cone program, within ``rows``.
+
+    The penalty has no groups or bounds. The status is ``optimal`` only if the very point that is returned meets
+    every constraint, and the subproblem's dual certifies it to ``tol`` against all columns.
+    """
+    search = _Search(design, loss, penalty, program, rows, start, tol / 10)
+    for iteration in range(1, max_iter + 1):
+        if status := search.iterate():
+            return search.result(status, iteration)
+    return search.result("user_limit", max_iter)
+
+
+class _Search:
+    """The iterate and its working sets, which only grow during a solve and are trimmed between solves."""
+
+    step: ConeStep
+
+    def __init__(
+        self,
+        design: Design,
+        loss: Loss,
+        penalty: Penalty,
+        program: ConeProgram,
+        rows: Rows,
+        start: Start | None,
+        tol: float,
+    ) -> None:
+        self.penalty, self.program, self.rows, self.tol = penalty, program, rows, tol
+        self.held = rows.first(start.binding if isinstance(start, Solution) else None)
+        if isinstance(start, Solution):
+            start = start.nonzero()
+        self.state = Iterate(design, loss, penalty, start)
+        needed = program.with_rows(rows.matrix[self.held], rows.bound[self.held]).needed()[:_MOST_NEEDED]
+        self.state.regroup(np.union1d(needed, start[0] if start and start[0].size else 0))
+        self.stiffness, self.tries, self.cone_cost = 1.0, 0, 0.0
+        self.residual = self.gap = np.inf
+
+    def iterate(self) -> Status | None:
+        """Take one step, and give the status if it was the last."""
+        state = self.state
+        gram, gradient = state.curvature(exact=True), state.block.correlate(state.point.gradient)
+        self.step = step = self._subproblem(gram, gradient)
+        if not step.solved:
+            return self._widen()
+        before, move = state.point.value, step.coef() - state.coef
+        decrement, rounding, old = move @ gram @ move, state.rounding(), state.coef
+        state.place(step.coef())
+        if state.point.value - before - gradient @ move > _BADLY_PREDICTED * self.stiffness * decrement + 10 * rounding:
+            state.place(old)
+            self.stiffness *= _STIFFEN
+            return None
+        self.cone_cost = step.cone_cost()
+        settled = self.stiffness == 1 and (decrement <= _SETTLED * step.cone.unit + rounding or self._model_was_exact())
+        self.stiffness = max(1.0, self.stiffness / _STIFFEN)
+        return None if self._grow(_STEP_NOISE) or not settled else self._finish()
+
+    def _subproblem(self, gram: Array, gradient: Array) -> ConeStep:
+        """The quadratic model and the cone program on the working sets. Empty columns of ``gram`` become zero."""
+        state, table = self.state, self.state.penalty.table
+        empty = np.flatnonzero((state.block.norms == 0) & (table[RIDGE] == 0))
+        unit, program = (
+            self._unit(gram),
+            self.program.with_rows(self.rows.matrix[self.held], self.rows.bound[self.held]),
+        )
+
+        def restrict(unit: float) -> Restriction:
+            scale = 1 / np.maximum(np.sqrt(gram.diagonal() / unit), table[UP] / (STEEPEST * unit))
+            scale[empty] = 0.0  # to be taken from the constraints
+            return Restriction(program, state.index, scale, unit)
+
+        cone = restrict(unit)
+        if (distance := cone.distance(state.coef)) > _FAR:
+            cone = restrict(unit * distance**2)
+        gram[empty, empty] = 0.0
+        self.solved_rows = self.held
+        return ConeStep(cone, self.stiffness * gram, state.slope(gradient), state.coef, table[UP], table[DOWN])
+
+    def _unit(self, gram: Array) -> float:
+        """What the loss would gain if every row could take its own Newton step, kept near the objective's size."""
+        state = self.state
+        used, penalty = state.block.norms > 0, abs(state.penalty.value(state.coef)) + abs(self.cone_cost)
+        curvatures = (gram.diagonal() - state.penalty.table[RIDGE])[used] / state.block.norms[used] ** 2
+        curvature = np.median(curvatures) if used.any() else 0.0
+        gain = state.point.gradient @ state.point.gradient / curvature if curvature > 0 else np.inf
+        # Separable labels leave hardly any curvature, and an exact fit hardly any gradient.
+        unit = max(min(gain, abs(state.point.value) + penalty or gain), 1e-2 * penalty, 1e4 * state.rounding())
+        return float(unit) if 0 < unit < np.inf else 1.0
+
+    def _slope(self) -> Array:
+        return self.state.slope(self.state.block.correlate(self.state.point.gradient))
+
+    def _model_was_exact(self) -> bool:
+        """Whether a further step would solve the same subproblem, in like units, as it does for a square loss."""
+        if self.step.model_error(self._slope()) > _EXACT_MODEL:
+            return False
+        return 0.1 < self._unit(self.state.curvature(fresh=False)) / self.step.cone.unit < 10
+
+    def _widen(self) -> Status | None:
+        """A subproblem may be infeasible for want of columns, or unbounded for want of rows."""
+        n_columns, infeasible = self.state.design.shape[1], "PrimalInfeasible" in self.step.status
+        if infeasible and self.state.index.size < n_columns:
+            self.state.regroup(np.arange(n_columns))
+        elif "DualInfeasible" in self.step.status and self.held.size < self.rows.all.size:
+            self.held = self.rows.all
+        else:
+            return "infeasible" if self.step.status == "PrimalInfeasible" else "user_limit"
+        return None
+
+    def _tilted(self) -> Penalty:
+        """The penalty with the subgradient that the subproblem's dual gives the cone program."""
+        tilted = Penalty(self.penalty.table.copy(), self.penalty.group, self.penalty.radius, self.penalty.least)
+        tilted.table[LINEAR] += self.step.cone.program.slope(*self.step.primal_dual())
+        return tilted
+
+    def _grow(self, noise: float) -> bool:
+        """Add the rows and columns that the iterate violates most, and say whether there were any."""
+        state, cone = self.state, self.step.cone
+        coef, doubt = np.zeros((2, self.program.n_coef))
+        coef[state.index], doubt[state.index] = state.coef, noise * cone.scale[: cone.k]
+        broken = self.rows.violated(self.held, coef, doubt)
+        self.held = np.union1d(self.held, broken)
+        limit = max(_FEWEST_COLUMNS, state.index.size // 2)
+        extra, self.residual = state.design.violators(
+            state.point, self._tilted(), state.index, state.coef, limit, self.tol
+        )
+        if self.residual > self.tol:
+            state.regroup(np.concatenate([state.index, extra]))
+        return bool(broken.size) or self.residual > self.tol
+
+    def _finish(self) -> Status | None:
+        """Move to the first candidate that is feasible and certified. They come with the most exact zeros first."""
+        state, step = self.state, self.step
+        for candidate in step.candidates():
+            if (x := restore(step.cone, candidate)) is None:
+                continue
+            state.place(step.cone.coef(x))
+            self.gap = step.gap(x, self._slope())
+            if self.gap <= self.tol * step.cone.unit + state.rounding():
+                step.x = x
+                return None if self._grow(0.0) else "optimal"
+        state.place(step.coef())
+        self.tries += 1
+        return "optimal_inaccurate" if self.tries == _TRIES else None
+
+    def result(self, status: Status, iterations: int) -> Solution:
+        state, (x, dual) = self.state, self.step.primal_dual()
+        ours = np.arange(self.program.zero, self.program.zero + self.solved_rows.size)
+        row_dual = np.zeros(self.rows.bound.size)
+        row_dual[self.solved_rows] = dual[ours]
+        solution = state.solution(status, np.inf, np.inf, iterations)
+        if status in ("optimal", "optimal_inaccurate"):
+            gradient, noise = state.block.correlate(state.point.gradient), state.block.norms * state.point.magnitude
+            inside = self._tilted().take(state.index).optimality(gradient, state.coef, 1e4 * noise).worst
+            solution.kkt_residual, solution.duality_gap = max(self.residual, inside), self.gap
+            solution.probe, solution.binding = self.step.inverse_root, self.solved_rows[self.step.binding(ours)]
+        solution.cones = ConeSolution(x, np.delete(dual, ours), row_dual)
+        return solution

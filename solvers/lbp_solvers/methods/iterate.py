@@ -1,0 +1,125 @@
+"""The state that the native and the hybrid solver both move toward the optimum."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numba import njit
+
+from lbp_solvers.arrays import ARMIJO, Array, norm
+from lbp_solvers.designs.base import Design
+from lbp_solvers.losses.base import Loss
+from lbp_solvers.methods.solution import Solution, Status
+from lbp_solvers.penalties import DOWN, LINEAR, RIDGE, UP, Penalty, RunPenalty
+
+Start: TypeAlias = tuple[Array, Array] | Solution
+"""Columns and their coefficients, or a solution, whose working set and Hessian are then used again."""
+
+_ROUNDING = 1e-14  # of a sum over many rows, relative to its parts
+_MOST_HALVINGS = 100  # a step where the curvature has vanished can be too long by many powers of ten
+
+
+class Iterate:
+    """Coefficients on a working set, with the loss expanded around them."""
+
+    def __init__(self, design: Design, loss: Loss, penalty: Penalty | RunPenalty, start: Start | None) -> None:
+        design.check(penalty)
+        self.design, self.loss, self.whole_penalty = design, loss, penalty
+        self.latest: Array | None = None
+        """The loss's latest Hessian on this working set."""
+        if isinstance(start, Solution):
+            self.index, self.coef = start.index, start.coef
+        else:
+            self.index, self.coef = start or (np.zeros(0, dtype=np.int64), np.zeros(0))
+        self.penalty = penalty.take(self.index)
+        if self.penalty.value(self.coef) == np.inf:  # a sign that has since been forbidden
+            slopes = np.where(self.coef > 0, self.penalty.table[UP], self.penalty.table[DOWN])
+            self.coef = np.where(slopes == np.inf, 0.0, self.coef)
+        if isinstance(start, Solution) and start.design is design and self.penalty.free.size == penalty.free.size:
+            self.block, self.latest = start.block, start.curvature
+        else:
+            self.regroup(self.index[:0])
+        if isinstance(start, Solution) and start.design is design and start.loss is loss and start.coef is self.coef:
+            self.predictor, self.point = start.predictor, start.point
+        else:
+            self.place(self.coef)
+
+    def regroup(self, extra: Array) -> None:
+        """Make the working set the nonzero and the free columns, and ``extra``."""
+        nonzero = self.coef.nonzero()[0]
+        kept = self.index[nonzero]
+        index = np.array(sorted({*kept.tolist(), *self.whole_penalty.free.tolist(), *extra.tolist()}), dtype=np.int64)
+        coef = np.zeros(index.size)
+        coef[index.searchsorted(kept)] = self.coef[nonzero]
+        self.index, self.coef, self.latest = index, coef, None
+        self.block, self.penalty = self.design.columns(index), self.whole_penalty.take(index)
+
+    def place(self, coef: Array) -> None:
+        """Go to these coefficients on the working set."""
+        self.coef, self.predictor = coef, self.block.times(coef)
+        self.point = self.loss.at(self.predictor)
+
+    def slope(self, gradient: Array) -> Array:
+        """The loss's gradient plus that of the penalty's smooth part."""
+        table = self.penalty.table
+        return np.asarray(gradient + table[LINEAR] + table[RIDGE] * self.coef)
+
+    def objective(self) -> float:
+        return self.point.value + self.penalty.value(self.coef)
+
+    def curvature(self, *, exact: bool = False, fresh: bool = True) -> Array:
+        """Hessian of the loss and the ridge, made safely positive. Damping changes steps, never the optimum."""
+        if fresh or self.latest is None:
+            self.latest = self.point.curvature(self.block, exact=exact)
+        gram = self.latest.copy()
+        _add_to_diagonal(gram, self.penalty.table[RIDGE])
+        return gram
+
+    def rounding(self) -> float:
+        """A change of the loss that rounding alone could cause."""
+        return _ROUNDING * (abs(self.point.value) + self.point.magnitude * norm(self.predictor))
+
+    def advance(self, target: Array, gradient: Array) -> bool:
+        """Backtrack toward ``target`` until the objective falls enough; say whether it fell by more than rounding."""
+        step = target - self.coef
+        shift = self.block.times(step)
+        before = self.penalty.value(self.coef)
+        after = self.penalty.value(target)
+        decrease = min(gradient.dot(step) + after - before, 0.0)
+        objective, rounding = self.point.value + before, _ROUNDING * abs(before) + self.rounding()
+        length = 1.0
+        for _ in range(_MOST_HALVINGS):
+            predictor = self.predictor + shift
+            point = self.loss.at(predictor)
+            if point.value + after <= objective + rounding + ARMIJO * length * decrease:
+                self.coef, self.predictor, self.point = target, predictor, point
+                return point.value + after < objective - 10 * rounding
+            length, shift = length / 2, shift / 2
+            target = self.coef + length * step
+            after = self.penalty.value(target)
+        return False
+
+    def runs_away(self, direction: Array) -> bool:
+        """Whether the objective falls linearly without end along ``direction``."""
+        shift = self.block.times(direction)
+        far = (
+            1e9 * (1 + np.abs(self.predictor).max()) / max(np.abs(shift).max(), 1e-9 * np.abs(direction).max(), 1e-200)
+        )
+        near_value, far_value = (
+            self.loss.at(self.predictor + t * shift).value + self.penalty.value(self.coef + t * direction)
+            for t in (far, 2 * far)
+        )
+        fall = self.objective() - near_value
+        return bool(fall > 1e3 * (1 + abs(self.objective())) and near_value - far_value > 0.99 * fall)
+
+    def solution(self, status: Status, residual: float, gap: float, iterations: int) -> Solution:
+        return Solution(
+            status, self.index, self.coef, self.block, self.penalty, self.predictor, self.point,
+            self.objective(), residual, gap, iterations, self.design, self.loss, self.whole_penalty, self.latest,
+        )  # fmt: skip
+
+
+@njit(cache=True)
+def _add_to_diagonal(gram: Array, ridge: Array) -> None:
+    for j in range(ridge.size):
+        entry = (gram[j, j] + ridge[j]) * (1 + 1e-13)
+        gram[j, j] = 1.0 if entry <= 0 else entry

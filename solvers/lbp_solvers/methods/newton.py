@@ -1,0 +1,151 @@
+"""The native solver: proximal Newton on a working set, with exact subproblems."""
+
+import numpy as np
+from numba import njit
+
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.base import Design
+from lbp_solvers.linear import cholesky, cholesky_solve
+from lbp_solvers.losses.base import Loss
+from lbp_solvers.methods.iterate import Iterate, Start
+from lbp_solvers.methods.solution import Solution, Status
+from lbp_solvers.penalties import DOWN, UP, Penalty, RunPenalty
+from lbp_solvers.subproblems.active_set import solve_l1_quadratic
+from lbp_solvers.subproblems.groups import solve_group_quadratic
+
+TOLERANCE = 1e-6
+MAX_ITERATIONS = 500
+_INACCURATE = 1e-3  # a KKT residual at which a stalled solve is still of use
+_MOST_STALLS = 12  # steps without a gain; rounding has then taken over
+_FEWEST_ADDED, _FEWEST_ADDED_IN_GROUPS = 40, 200  # columns a round; groups enter whole, so they need more room
+_MILD, _SEVERE = 0.1, 0.5  # violations outside the working set, as shares of a column's lambda
+_ABOUT_TO_ENTER = -0.005  # an idle column with a higher score is worth keeping
+_LATE = 30  # iterations, after which dropping idle columns risks a cycle
+_FAST, _NEAR = 0.1, 0.05  # an old Hessian will do while residuals fall by the first and are below the second
+_STALE_MOVE, _STALE_AGE = 0.1, 16  # of the predictor, and in iterations
+_FIRST_RAY, _RAY_EVERY = 10, 5  # iterations at which unboundedness is tested, which costs four evaluations
+
+
+def minimise(
+    design: Design,
+    loss: Loss,
+    penalty: Penalty | RunPenalty,
+    start: Start | None = None,
+    *,
+    tol: float = TOLERANCE,
+    max_iter: int = MAX_ITERATIONS,
+) -> Solution:
+    """Minimise ``loss(design @ c) + penalty(c)``, from the columns and values in ``start`` if given.
+
+    The status is ``optimal`` only if every column's relative KKT residual, and the duality gap relative
+    to the objective's size, are at most ``tol``.
+    """
+    search = _Search(Iterate(design, loss, penalty, start), tol, warm=bool(start))
+    while not (status := search.check(last=search.iteration == max_iter) or search.step()):
+        search.iteration += 1
+    return search.state.solution(status, float(search.residual), float(search.gap), search.iteration)
+
+
+class _Search:
+    """It aims below the promised tolerance, and settles for the promise only where rounding stalls it."""
+
+    def __init__(self, state: Iterate, promised: float, *, warm: bool) -> None:
+        self.state, self.promised, self.tol, self.iteration = state, promised, promised / 10, 0
+        self.look_below = np.inf if warm else 1.0
+        """The residual inside the working set at which the other columns are looked at again."""
+        self.residual = self.gap = self.previous = self.best = np.inf
+        self.stalls = 0
+        self.gram: Array | None = None
+        self.expanded_at: Array | float = np.inf
+        self.secant: tuple[Array, Array] | None = None
+
+    def _inherits_hessian(self) -> bool:
+        return self.iteration == 0 and self.state.latest is not None
+
+    def check(self, *, last: bool) -> Status | None:
+        """Measure optimality, and give the status if the solve ends here; otherwise the working set may change."""
+        state, last = self.state, last or self.stalls >= _MOST_STALLS
+        self.gradient = state.block.correlate(state.point.gradient)
+        noise = state.block.norms * state.point.magnitude
+        scores, inside, self.gap = state.penalty.optimality(self.gradient, state.coef, noise)
+        self.residual = inside
+        if not (last or inside <= max(0.0 if self._inherits_hessian() else self.look_below, self.tol)):
+            return None
+        fewest = _FEWEST_ADDED_IN_GROUPS if state.penalty.radius.size else _FEWEST_ADDED
+        limit = max(fewest, int(np.count_nonzero(state.coef)) // 2)
+        certify = self.tol if inside <= self.tol or last else -1.0
+        extra, worst = state.design.violators(state.point, state.whole_penalty, state.index, state.coef, limit, certify)
+        self.residual, goal = max(inside, worst), self.promised if last else self.tol
+        if self.residual <= goal and self.gap <= goal * _size(state):
+            return "optimal"
+        if last:
+            return "optimal_inaccurate" if self.residual <= max(_INACCURATE, self.tol) else "user_limit"
+        # After mild violations the set is seldom wrong, and the look that certifies the optimum will do.
+        self.look_below = state.design.patience * self.residual if worst > max(_SEVERE, self.tol) else 0.0
+        if worst > self.tol:
+            kept = scores > (_ABOUT_TO_ENTER if worst < _MILD or self.iteration > _LATE else np.inf)
+            state.regroup(np.concatenate([extra, state.index[kept]]))
+            self.gradient, self.gram = state.block.correlate(state.point.gradient), None
+        return None
+
+    def step(self) -> Status | None:
+        state, before = self.state, self.state.coef
+        slope = state.slope(self.gradient)
+        target = self._subproblem(self._hessian(slope), slope)
+        gained = state.advance(target, self.gradient)
+        due = self.iteration >= _FIRST_RAY and self.iteration % _RAY_EVERY == 0
+        if due and (state.runs_away(state.coef) or state.runs_away(target - before)):
+            return "unbounded"
+        self.stalls = 0 if gained or self.residual < self.best / 2 else self.stalls + 1
+        self.best = self.residual if gained else min(self.best, self.residual)
+        return None
+
+    def _hessian(self, slope: Array) -> Array:
+        """The last Hessian steers as well as a new one while progress is fast or the predictor has hardly moved."""
+        state, slow = self.state, self.residual > min(_FAST * self.previous, _NEAR)
+        if self._inherits_hessian():
+            self.gram, self.expanded_at = state.curvature(fresh=False), np.inf
+        elif self.gram is None or (slow and self._is_stale()):
+            self.gram, self.expanded_at, self.secant = state.curvature(), state.predictor, None
+        if self.secant:
+            _correct(self.gram, *self.secant, state.coef, slope)
+        self.secant, self.previous = (state.coef, slope), self.residual
+        return self.gram
+
+    def _is_stale(self) -> bool:
+        return self.iteration % _STALE_AGE == 0 or np.abs(self.state.predictor - self.expanded_at).max() > _STALE_MOVE
+
+    def _subproblem(self, gram: Array, slope: Array) -> Array:
+        penalty, coef = self.state.penalty, self.state.coef
+        if penalty.radius.size and penalty.group.max(initial=-1) >= 0:
+            # As exact as keeps the outer convergence quadratic.
+            accuracy = max(0.1 * self.tol, min(0.1, 0.03 * self.residual, self.residual**2))
+            return solve_group_quadratic(gram, slope, coef, penalty, accuracy)
+        if penalty.free.size == coef.size:
+            return np.asarray(coef - cholesky_solve(cholesky(gram), slope))
+        return solve_l1_quadratic(gram, slope, coef, penalty.table[UP], penalty.table[DOWN])
+
+
+@njit(cache=True, fastmath={"reassoc", "contract"})
+def _correct(gram: Array, old_coef: Array, old_slope: Array, coef: Array, slope: Array) -> None:
+    """The BFGS update, which teaches an old or a sampled Hessian what the exact gradient did over the last step."""
+    k = coef.size
+    predicted, change = np.zeros(k), np.empty(k)
+    expected = found = 0.0
+    for i in range(k):
+        for j in range(k):
+            predicted[i] += gram[i, j] * (coef[j] - old_coef[j])
+        change[i] = slope[i] - old_slope[i]
+        expected += (coef[i] - old_coef[i]) * predicted[i]
+        found += (coef[i] - old_coef[i]) * change[i]
+    if 0 < 0.1 * expected < found < 10 * expected:
+        for i in range(k):
+            gain, loss = change[i] / found, predicted[i] / expected
+            for j in range(k):
+                gram[i, j] += gain * change[j] - loss * predicted[j]
+
+
+def _size(state: Iterate) -> float:
+    """The scale against which a duality gap is judged."""
+    parts = state.point.magnitude * float(state.block.norms @ np.abs(state.coef))
+    return abs(state.point.value) + abs(state.penalty.value(state.coef)) + 1e-6 * parts + 1e-300

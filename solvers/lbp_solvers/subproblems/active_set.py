@@ -1,0 +1,147 @@
+"""The exact l1-penalised quadratic subproblem, by an active-set method with Cholesky updates.
+
+Spline columns are nearly collinear, which stalls coordinate descent but not this method: add the worst
+violator, solve on the active set, and step only as far as the first change of sign.
+"""
+
+import numpy as np
+from numba import njit
+from scipy.linalg.lapack import dpotrf
+
+from lbp_solvers.arrays import Array
+
+TIE = 1e-9
+"""Scores closer than this share are equal, and the first column wins, whatever rounding says."""
+
+_SMALLEST_PIVOT = 1e-14
+_SMALL = 100  # above this many columns, LAPACK factors the starting set faster
+
+
+@njit(cache=True, fastmath={"reassoc", "contract"})
+def _forward(factor: Array, vector: Array, size: int) -> None:
+    for i in range(size):
+        row = factor[i]
+        total = 0.0
+        for j in range(i):
+            total += row[j] * vector[j]
+        vector[i] = (vector[i] - total) / row[i]
+
+
+@njit(cache=True, fastmath={"reassoc", "contract"})
+def _backward(factor: Array, vector: Array, size: int) -> None:
+    for i in range(size - 1, -1, -1):
+        row = factor[i]
+        value = vector[i] / row[i]
+        vector[i] = value
+        for j in range(i):
+            vector[j] -= row[j] * value
+
+
+@njit(cache=True)
+def _append(factor: Array, active: Array, size: int, gram: Array, column: int) -> None:
+    row = factor[size]
+    for i in range(size):
+        row[i] = gram[column, active[i]]
+    _forward(factor, row, size)
+    pivot = gram[column, column]
+    for i in range(size):
+        pivot -= row[i] * row[i]
+    # A dependent column gets a tiny pivot: the step then runs along the null direction until
+    # another column reaches zero, which is the exchange that the simplex method would make.
+    row[size] = np.sqrt(max(pivot, _SMALLEST_PIVOT * gram[column, column]))
+    active[size] = column
+
+
+@njit(cache=True)
+def _remove(factor: Array, active: Array, size: int, position: int) -> None:
+    for i in range(position, size - 1):
+        active[i] = active[i + 1]
+        for j in range(i + 2):
+            factor[i, j] = factor[i + 1, j]
+    for j in range(position, size - 1):
+        length = np.hypot(factor[j, j], factor[j, j + 1])
+        cos, sin = factor[j, j] / length, factor[j, j + 1] / length
+        for i in range(j, size - 1):
+            left, right = factor[i, j], factor[i, j + 1]
+            factor[i, j], factor[i, j + 1] = cos * left + sin * right, cos * right - sin * left
+
+
+def solve_l1_quadratic(gram: Array, gradient: Array, start: Array, up: Array, down: Array) -> Array:
+    """Minimise ``gradient'd + d' gram d / 2 + up'x^+ + down'x^-`` over ``x = start + d``.
+
+    ``gram`` needs a positive diagonal. Coefficients that are zero at the optimum come back exactly zero.
+    """
+    return solve_and_factor(gram, gradient, start, up, down)[0]
+
+
+def solve_and_factor(gram: Array, gradient: Array, start: Array, up: Array, down: Array) -> tuple[Array, Array, Array]:
+    """As `solve_l1_quadratic`, with the final active columns and the lower Cholesky factor of their Gram matrix."""
+    factor, ready = np.empty(gram.shape), 0
+    if start.size > _SMALL:
+        active = np.flatnonzero((start != 0) | (up + down == 0))
+        upper, failed = dpotrf(gram.take(active, axis=0).take(active, axis=1).T, clean=False, overwrite_a=True)
+        if not failed:
+            ready = active.size
+            factor[:ready, :ready] = upper.T
+    x, active = _descend(gram, gradient, start, up, down, factor, ready)
+    return x, active, factor[: active.size, : active.size]
+
+
+@njit(cache=True, nogil=True)
+def _descend(  # noqa: C901  (one compiled loop)
+    gram: Array, gradient: Array, start: Array, up: Array, down: Array, factor: Array, ready: int
+) -> tuple[Array, Array]:
+    k = start.size
+    x, slope = start.copy(), gradient.copy()
+    step, sign = np.empty(k), np.zeros(k)
+    active = np.empty(k, dtype=np.int64)
+    barred = np.zeros(k, dtype=np.bool_)
+    size, newest = len(x) - k, -1  # not a literal zero, which would compile the helpers twice
+    for j in range(k):
+        if x[j] != 0.0 or up[j] + down[j] == 0.0:
+            sign[j], active[size] = -1.0 if x[j] < 0 else 1.0, j
+            if size >= ready:
+                _append(factor, active, size, gram, j)
+            size += 1
+
+    for _ in range(50 * k + 100):
+        for i in range(size):
+            j = active[i]
+            step[i] = -slope[j] - (up[j] if sign[j] > 0 else -down[j])
+        _forward(factor, step, size)
+        _backward(factor, step, size)
+
+        length, blocking = 1.0, -1
+        for i in range(size):
+            j = active[i]
+            if up[j] + down[j] > 0.0 and sign[j] * step[i] < 0.0 and -x[j] / step[i] <= length:
+                length, blocking = -x[j] / step[i], i
+        for i in range(size):
+            j, move = active[i], length * step[i]
+            x[j] += move
+            if up[j] + down[j] > 0.0 and sign[j] * x[j] < 0.0:
+                x[j] = 0.0
+            row = gram[j]
+            for other in range(k):
+                slope[other] += move * row[other]
+        if blocking >= 0:
+            j = active[blocking]
+            x[j], sign[j] = 0.0, 0.0
+            barred[j] = j == newest and length == 0.0  # only rounding turns a newcomer straight back
+            _remove(factor, active, size, blocking)
+            size -= 1
+            continue
+
+        worst, newest = 0.0, -1
+        for j in range(k):
+            excess = max(-slope[j] - up[j], slope[j] - down[j])
+            if sign[j] == 0.0 and not barred[j] and excess > TIE * abs(slope[j]):
+                score = excess / np.sqrt(gram[j, j])
+                if score > worst * (1 + TIE):  # of identical columns, the first
+                    worst, newest = score, j
+        if newest < 0:
+            break
+        sign[newest] = 1.0 if -slope[newest] > up[newest] else -1.0
+        _append(factor, active, size, gram, newest)
+        size += 1
+    return x, active[:size]

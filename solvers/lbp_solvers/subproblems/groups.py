@@ -1,0 +1,116 @@
+"""The quadratic subproblem with group norms.
+
+``r |c| = min over theta >= 0 of r (|c|^2 / theta + theta) / 2``, which is Lemma 2.1 of the COSSO paper.
+For fixed theta the subproblem is an l1 problem with a ridge. Its value is convex and smooth in theta,
+so Newton's method on the few thetas converges fast however collinear the columns are, and a theta on
+its bound makes its group exactly zero.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lbp_solvers.arrays import ARMIJO, Array
+from lbp_solvers.linear import cholesky, cholesky_solve
+from lbp_solvers.penalties import DOWN, METRIC, UP, Penalty
+from lbp_solvers.subproblems.active_set import solve_and_factor, solve_l1_quadratic
+
+
+class _Ridge(NamedTuple):
+    """The subproblem solved at one theta."""
+
+    value: float
+    x: Array
+    slope: Array
+    active: Array
+    factor: Array
+
+
+class _Subproblem:
+    def __init__(self, gram: Array, gradient: Array, start: Array, penalty: Penalty) -> None:
+        self.gram, self.gradient, self.start = gram, gradient, start
+        self.up, self.down = penalty.table[UP], penalty.table[DOWN]
+        self.kinked = bool(self.up.any() or self.down.any())
+        self.members = np.flatnonzero(penalty.group >= 0)
+        self.labels, self.group = np.unique(penalty.group[self.members], return_inverse=True)
+        self.radius = penalty.radius[self.labels]
+        self.metric = penalty.table[METRIC, self.members]
+        self.stiffness = self.radius[self.group] * self.metric**2
+
+    def at(self, theta: Array, guess: Array) -> _Ridge:
+        ridge = np.zeros(guess.size)
+        with np.errstate(divide="ignore", over="ignore"):
+            ridge[self.members] = self.stiffness / theta[self.group]
+        active = np.flatnonzero(ridge < np.inf)
+        ridge, inner = ridge[active], guess[active]
+        x = np.zeros(guess.size)
+        x[active] = inner
+        slope = (self.gradient + self.gram @ (x - self.start))[active] + ridge * inner
+        matrix = self.gram.copy() if active.size == x.size else self.gram.take(active, axis=0).take(active, axis=1)
+        matrix.ravel()[:: active.size + 1] += ridge
+        if self.kinked:
+            inner, kept, factor = solve_and_factor(matrix, slope, inner, self.up[active], self.down[active])
+            active, inner, ridge = active[kept], inner[kept], ridge[kept]
+            kinks = np.where(inner > 0, self.up[active], -self.down[active]) @ inner
+            x[:] = 0.0
+        else:
+            factor = cholesky(matrix)
+            inner, kinks = inner - cholesky_solve(factor, slope), 0.0
+        x[active] = inner
+        step = x - self.start
+        slope = self.gradient + self.gram @ step
+        value = kinks + 0.5 * ((self.gradient + slope) @ step + ridge @ inner**2 + self.radius @ theta)
+        return _Ridge(float(value), x, slope, active, factor)
+
+    def directions(self, fit: _Ridge) -> Array:
+        """``x / theta`` for the grouped columns, which stays defined where theta is zero."""
+        slope = fit.slope[self.members]
+        if self.kinked:
+            slope = slope - np.clip(slope, -self.up[self.members], self.down[self.members])
+        return np.asarray(-slope / self.stiffness)
+
+    def hessian(self, fit: _Ridge, directions: Array, moving: Array) -> Array:
+        spread = np.zeros((fit.x.size, self.radius.size))
+        spread[self.members, self.group] = directions
+        spread = spread[:, moving]
+        pushed = self.gram @ spread
+        outer, held = spread.T @ pushed, pushed[fit.active]
+        hessian = outer - held.T @ cholesky_solve(fit.factor, held)
+        diagonal = np.maximum(hessian.diagonal(), 0.0) * (1 + 1e-10) + 1e-14 * outer.diagonal()
+        np.fill_diagonal(hessian, diagonal)
+        return np.asarray(hessian)
+
+
+def solve_group_quadratic(gram: Array, gradient: Array, start: Array, penalty: Penalty, tol: float) -> Array:
+    """As `solve_l1_quadratic`, with the penalty's group norms added, to a relative KKT residual ``tol``."""
+    sub = _Subproblem(gram, gradient, start, penalty)
+    theta = penalty.group_norms(start)[sub.labels]
+    fit = sub.at(theta, start)
+    for _ in range(100):
+        directions = sub.directions(fit)
+        pull = np.sqrt(np.bincount(sub.group, (sub.metric * directions) ** 2, theta.size))
+        theta[pull < 1e-12] = 0.0
+        moving = np.flatnonzero((theta > 0) | (pull > 1))
+        pull = pull[moving]
+        if np.abs(pull - 1).max(initial=0.0) <= tol:
+            break
+        slope = 0.5 * sub.radius[moving] * (1 - pull**2)
+        # Scaled so that the step solves 1 / pull = 1, which is nearly linear in theta.
+        stretch = np.sqrt(0.5 * (pull + 1)) / pull
+        hessian = sub.hessian(fit, directions, moving) * stretch * stretch[:, None]
+        zeros = np.zeros(moving.size)
+        step = solve_l1_quadratic(hessian, slope, theta[moving], zeros, zeros + np.inf) - theta[moving]
+        rounding = 1e-13 * (abs(fit.value) + sub.radius @ theta)
+        for _ in range(30):
+            trial = theta.copy()
+            trial[moving] += step
+            new = sub.at(trial, fit.x)
+            if new.value <= fit.value + ARMIJO * (slope @ step) + rounding:
+                break
+            step *= 0.5
+        else:
+            break
+        theta, fit = trial, new
+        if -(slope @ step) <= 1e-6 * rounding:
+            break
+    return fit.x
