@@ -74,6 +74,15 @@ FURTHER_SOURCES = {
     "diamonds": Source("ggplot2", "diamonds", "price", "gaussian"),
     "homes": Source("modeldata", "Sacramento", "price", "gaussian", ("city", "zip")),
     "slid": Source("carData", "SLID", "wages", "gaussian"),
+    "computers": Source("Ecdat", "Computers", "price", "gaussian"),
+    "schools": Source("AER", "CASchools", "read", "gaussian", ("district", "school", "county", "math")),
+    "carseats": Source("ISLR", "Carseats", "Sales", "gaussian"),
+    "biomass": Source("modeldata", "biomass", "HHV", "gaussian", ("sample", "dataset")),
+    "guns": Source("AER", "Guns", "violent", "gaussian", ("state", "murder", "robbery")),
+    "telecom": Source("modeldata", "wa_churn", "churn", "bernoulli"),
+    "grades": Source("AER", "CollegeDistance", "score", "gaussian"),
+    "alzheimer": Source("modeldata", "ad_data", "Class", "bernoulli"),
+    "wells": Source("carData", "Wells", "switch", "bernoulli"),
 }
 
 

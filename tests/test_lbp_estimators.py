@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import FAMILIES, linear_predictor, simulate
+from support import FAMILIES, linear_predictor, loss_gradient, simulate
 
 import lbp_cvx as lc
 
@@ -37,7 +37,11 @@ def test_every_family_selects_the_signal_and_matches_the_mean(family):
     weights = options.pop("weights", None)
     model = lc.LBPRegressor(n_basis=15, **options).fit(X, y, sample_weight=weights)
     assert set(model.selected_) == {"x0", "x1"}
-    assert np.average(model.predict(X), weights=weights) == pytest.approx(np.average(y, weights=weights), rel=0.03)
+    # The unpenalised intercept makes the residuals sum to zero, on the family's own scale.
+    f = linear_predictor(model, X)
+    assert np.average(loss_gradient(family, y, f), weights=weights) == pytest.approx(0, abs=1e-6)
+    if family != "tweedie":  # whose scale gives large means the least weight
+        assert np.average(model.predict(X), weights=weights) == pytest.approx(np.average(y, weights=weights), rel=0.03)
 
 
 @pytest.mark.parametrize(("norm", "size"), [("l1", lambda c: c.abs().mean()), ("l2", lambda c: c.std(ddof=0))])

@@ -180,7 +180,7 @@ X, Y, _ = simulate("bernoulli", n=30)
         ({"family": "gausian"}, "Did you mean 'gaussian'"),
         ({"shape": 2.0}, "shape applies only"),
         ({"interactions": [("x0", "x9")]}, "Unknown column 'x9'"),
-        ({"interactions": [("x0", "x0")]}, "pairs of different columns"),
+        ({"interactions": [("x0", "x0")]}, "tuples of different columns"),
         ({"n_basis": 0}, "n_basis"),
         ({"basis": [99]}, "row positions"),
     ],

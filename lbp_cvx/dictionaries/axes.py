@@ -92,7 +92,9 @@ def fit_axis(column: Column, values: Array, weights: Array, scaling: str) -> Axi
 
 
 def distribution(values: Array, weights: Array) -> tuple[Array, Array]:
-    """The distinct values, and each one's share of the weight."""
+    """The distinct values that are not missing, and each one's share of their weight."""
+    if (missing := np.isnan(values)).any():
+        values, weights = values[~missing], weights[~missing]
     if (weights == weights[0]).all():  # needs only a sort, which is several times faster than its order
         points, counts = np.unique(values, return_counts=True)
         return points, counts / values.size
@@ -113,7 +115,7 @@ def _by_rank(axis: Axis, points: Array, shares: Array) -> Axis:
     return replace(axis, knots=points[index], heights=_to_unit((np.cumsum(shares) - shares / 2)[index]))
 
 
-def _capped(sizes: Array, most: float) -> Array:
+def capped(sizes: Array, most: float) -> Array:
     """Sizes cut down until none is more than ``most`` of their sum; among only a few, twice an even share."""
     most = max(most, 2 / (sizes.size + 1))
     if sizes.max() <= most * sizes.sum():
@@ -126,7 +128,7 @@ def _capped(sizes: Array, most: float) -> Array:
 
 def _narrowed(points: Array) -> Array:
     """Places in [0, 1] for rising points, in proportion apart from the widest gaps."""
-    return _to_unit(np.append(0.0, np.cumsum(_capped(np.diff(points), _WIDEST_GAP))))
+    return _to_unit(np.append(0.0, np.cumsum(capped(np.diff(points), _WIDEST_GAP))))
 
 
 def _robust(axis: Axis, points: Array, shares: Array) -> Axis:
@@ -134,7 +136,7 @@ def _robust(axis: Axis, points: Array, shares: Array) -> Axis:
 
     Unlike ranks, this map has a corner only at the ends of a gap, so it adds no kinks or plateaus to a curve.
     """
-    untied = _capped(shares, _LARGEST_TIE)
+    untied = capped(shares, _LARGEST_TIE)
     untied = untied / untied.sum()
     quartiles = quantile_index(untied, np.array([0.25, 0.75]))
     median = points[quantile_index(untied, 0.5)]
@@ -144,7 +146,7 @@ def _robust(axis: Axis, points: Array, shares: Array) -> Axis:
     bend = _best_bend(points, untied)
     bent = _bent(points, bend)
     gaps = np.diff(bent)
-    kept = _capped(gaps, _WIDEST_GAP)
+    kept = capped(gaps, _WIDEST_GAP)
     heights, wide = _to_unit(np.append(0.0, np.cumsum(kept))), np.flatnonzero(kept < gaps)
     if np.ptp(heights[quartiles]) < _SQUEEZED:
         return _by_rank(axis, points, untied)

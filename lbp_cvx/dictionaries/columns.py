@@ -77,7 +77,7 @@ class LazyMatrix:
 
 
 class ListedColumns(Columns):
-    """A dictionary whose columns can all be listed."""
+    """A dictionary whose columns can all be listed. ``matrix`` is their design, if that has been made."""
 
     def __init__(
         self,
@@ -87,10 +87,14 @@ class ListedColumns(Columns):
         *,
         standardise: bool = False,
         centred: bool = True,
+        matrix: Array | Design | None = None,
     ) -> None:
         self.dictionary, self.values, self.size, self.centred = dictionary, values, dictionary.size, centred
         self.free = replace(dictionary, pieces=tuple(free))
         n_rows = len(values)
+        if matrix is not None:
+            self.matrix = matrix
+            return
         if centred and n_rows >= _FEWEST_LAZY_ROWS and n_rows * self.size > _MOST_HELD:
             from lbp_cvx.dictionaries.long import long_design
 
@@ -101,11 +105,11 @@ class ListedColumns(Columns):
             f"A design of {n_rows:,} rows by {self.size:,} columns",
             "Lower n_basis, or name fewer interactions.",
         )
-        self.matrix = matrix = replace(dictionary, pieces=(*free, *dictionary.pieces)).matrix(values)
+        self.matrix = held = replace(dictionary, pieces=(*free, *dictionary.pieces)).matrix(values)
         if standardise:
-            rms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix) / n_rows)
+            rms = np.sqrt(np.einsum("ij,ij->j", held, held) / n_rows)
             self.scale = np.where(rms > 0, rms, 1.0)
-            matrix /= self.scale
+            held /= self.scale
 
     def take(self, index: Array) -> Dictionary:
         return self.dictionary.take(index)

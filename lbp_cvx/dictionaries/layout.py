@@ -1,8 +1,10 @@
 """What the spline and the RKHS dictionary share: axes, basis points, kernels and the list of terms."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from functools import cached_property, partial
+from itertools import chain, combinations
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -10,25 +12,70 @@ import numpy as np
 from lbp_cvx.checks import one_of, whole_number
 from lbp_cvx.dictionaries.axes import Axis, fit_axes
 from lbp_cvx.dictionaries.kernels import BUILT_IN, Periodic, Spline
-from lbp_cvx.dictionaries.table import Table
+from lbp_cvx.dictionaries.pieces import ADJUSTMENT, INTERCEPT, Dictionary, Factor, Piece
+from lbp_cvx.dictionaries.table import Table, as_list
 from lbp_cvx.seeds import seed_of, stream
-from lbp_cvx.types import Basis, Interactions, Kernel, Kernels, Scaling, Seed
+from lbp_cvx.types import Basis, ColumnKeys, Interactions, Kernel, Kernels, Scaling, Seed
 from lbp_solvers.arrays import Array
 
 _MOST_CLUSTERED = 20_000
+_MOST_TERMS = 100_000
+_DEPENDENT = 1e-10  # a pivot among columns of length one
 
 
 @dataclass(frozen=True)
 class Layout:
-    """``points`` holds the basis points as rows of the table; ``terms`` maps names to variables."""
+    """The terms are the variables, all their products up to ``order``, and those ``listed``.
+
+    The variables in ``adjusted`` have the unpenalised pieces in ``adjustment``.
+    """
 
     axes: tuple[Axis, ...]
     kernels: dict[int, Kernel]
-    points: Array
-    terms: dict[str, tuple[int, ...]]
+    order: int
+    listed: list[tuple[int, ...]]
+    adjusted: frozenset[int]
+    draw_points: Callable[[], Array]
+
+    @cached_property
+    def points(self) -> Array:
+        """The basis points, as rows of the table."""
+        return self.draw_points()
+
+    def name(self, variables: Sequence[int]) -> str:
+        return ":".join(self.axes[j].column.name for j in variables)
+
+    @property
+    def n_terms(self) -> int:
+        return len(self.listed) + sum(comb(len(self.axes), order) for order in range(1, self.order + 1))
+
+    @cached_property
+    def terms(self) -> dict[str, tuple[int, ...]]:
+        """The variables of each term, by name."""
+        if self.n_terms > _MOST_TERMS:
+            raise ValueError(
+                f"{len(self.axes):,} columns give {self.n_terms:,} terms, and at most {_MOST_TERMS:,} can be declared. "
+                "List the interactions, or use COSSO with algorithm='evidence', which declares only those that enter."
+            )
+        every = (combinations(range(len(self.axes)), order) for order in range(1, self.order + 1))
+        return {self.name(variables): variables for variables in chain(*every, self.listed)}
+
+    @cached_property
+    def adjustment(self) -> tuple[Piece, ...]:
+        """A line, or the levels after the first; and whether the value is missing."""
+        pieces = []
+        for j in sorted(self.adjusted):
+            column = self.axes[j].column
+            if column.levels is not None:
+                factors = [Factor(j, "equal", np.arange(1.0, len(column.levels)))]
+            else:
+                factors = [Factor(j, shape, np.ones(1)) for shape in ("straight", "missing")[: 1 + column.missing]]
+            pieces += [Piece(column.name, ADJUSTMENT, (factor,)) for factor in factors]
+        return tuple(pieces)
 
     def anchors(self, variable: int) -> Array:
-        return self.axes[variable].unit(self.points[:, variable])
+        """The basis points' places; the middle for one whose value is missing."""
+        return np.nan_to_num(self.axes[variable].unit(self.points[:, variable]), nan=0.5)
 
     def needs_line(self, variable: int) -> bool:
         """Whether a straight line in the user's units needs a column of its own, as the map is not straight."""
@@ -45,20 +92,39 @@ class LayoutOptions:
     kernel: Kernels
     scaling: Scaling
     random_state: Seed
+    adjust: ColumnKeys | None = None
 
 
 def lay_out(table: Table, weights: Array, options: LayoutOptions) -> Layout:
     axes, n_basis = fit_axes(table, weights, options.scaling), whole_number("n_basis", options.n_basis, 1)
-    rows = _basis_rows(table, axes, weights, n_basis, options.basis, seed_of(options.random_state))
-    groups = [(j,) for j in range(len(axes))] + _interactions(table, options.interactions)
-    names = table.names
-    terms = {":".join(names[j] for j in group): group for group in groups}
-    if len(terms) < len(groups):
+    _check_basis(options.basis, weights.size)
+    draw = partial(_basis_points, table, axes, weights, n_basis, options.basis, seed_of(options.random_state))
+    adjusted = frozenset(table.position(key, "adjust") for key in as_list(options.adjust))
+    layout = Layout(axes, _kernels(table, options.kernel), *_interactions(table, options.interactions), adjusted, draw)
+    if (
+        any(":" in name for name in table.names)
+        and layout.n_terms <= _MOST_TERMS
+        and len(layout.terms) < layout.n_terms
+    ):
         raise ValueError("A column name with ':' in it is also the name of an interaction. Rename that column.")
-    return Layout(axes, _kernels(table, options.kernel), table.values[rows], terms)
+    if adjusted:
+        require_independent(Dictionary(axes, (INTERCEPT, *layout.adjustment), {}), table.values[weights > 0])
+    return layout
 
 
-def _interactions(table: Table, interactions: Any) -> list[tuple[int, ...]]:
+def require_independent(free: Dictionary, values: Array) -> None:
+    """Refuse unpenalised columns of which one is constant, or a combination of those before it."""
+    columns = free.matrix(values)
+    pivots = np.zeros(free.size)
+    found = np.abs(np.linalg.qr(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300), mode="r").diagonal())
+    pivots[: found.size] = found
+    for piece, start, stop in zip(free.pieces, free.edges, free.edges[1:], strict=False):
+        if start == stop or pivots[start:stop].min() < _DEPENDENT:
+            raise ValueError(f"adjust: {piece.term!r} is constant or a combination of the others. Leave it out.")
+
+
+def _interactions(table: Table, interactions: Any) -> tuple[int, list[tuple[int, ...]]]:
+    """The order up to which all products are terms, and the listed ones."""
     usage = (
         "interactions must be False, True for all pairs, 3 for triples too, "
         "or a list of tuples of different columns, such as [('age', 'bmi')]"
@@ -68,11 +134,7 @@ def _interactions(table: Table, interactions: Any) -> list[tuple[int, ...]]:
     elif isinstance(interactions, str) or not (np.iterable(interactions) or interactions in (2, 3)):
         raise ValueError(f"{usage}, not {interactions!r}.")
     if not np.iterable(interactions):
-        return [
-            group
-            for order in range(2, int(interactions) + 1)
-            for group in combinations(range(len(table.columns)), order)
-        ]
+        return int(interactions), []
     groups = set()
     for group in interactions:
         members = [] if isinstance(group, str) or not np.iterable(group) else list(group)
@@ -80,7 +142,7 @@ def _interactions(table: Table, interactions: Any) -> list[tuple[int, ...]]:
         if len(positions) < 2 or len(members) != len(positions):
             raise ValueError(f"{usage}; {group!r} is not such a tuple.")
         groups.add(positions)
-    return sorted(groups, key=lambda group: (len(group), group))
+    return 1, sorted(groups, key=lambda group: (len(group), group))
 
 
 def _kernels(table: Table, kernel: Any) -> dict[int, Kernel]:
@@ -100,7 +162,7 @@ def row_identities(values: Array, axes: tuple[Axis, ...]) -> Array:
     """Number the distinct rows in an order that depends on neither the order of rows and columns nor their units."""
     symmetric, exact = np.zeros(len(values)), np.zeros(len(values))
     for j, axis in enumerate(axes):
-        unit = axis.unit(values[:, j])
+        unit = np.nan_to_num(axis.unit(values[:, j]), nan=-1.0)
         symmetric += unit
         exact += np.sqrt(unit + np.pi * (j + 1))
     order = np.lexsort((exact, symmetric.round(9)))
@@ -109,18 +171,21 @@ def row_identities(values: Array, axes: tuple[Axis, ...]) -> Array:
     return identities
 
 
-def _basis_rows(table: Table, axes: tuple[Axis, ...], weights: Array, n_basis: int, basis: Any, seed: int) -> Array:
-    if not isinstance(basis, str):
-        rows = np.asarray(basis)
-        if (
-            rows.ndim != 1
-            or not rows.size
-            or rows.dtype.kind not in "iu"
-            or not 0 <= rows.min() <= rows.max() < weights.size
-        ):
-            raise ValueError(f"basis must be 'random', 'cluster' or row positions from 0 to {weights.size - 1}.")
-        return rows
-    one_of("basis", basis, ("random", "cluster"))
+def _check_basis(basis: Any, n_rows: int) -> None:
+    if isinstance(basis, str):
+        one_of("basis", basis, ("random", "cluster"))
+        return
+    rows = np.asarray(basis)
+    if rows.ndim != 1 or not rows.size or rows.dtype.kind not in "iu" or not 0 <= rows.min() <= rows.max() < n_rows:
+        raise ValueError(f"basis must be 'random', 'cluster' or row positions from 0 to {n_rows - 1}.")
+
+
+def _basis_points(table: Table, axes: tuple[Axis, ...], weights: Array, n_basis: int, basis: Any, seed: int) -> Array:
+    rows = _drawn_rows(table, axes, weights, n_basis, basis, seed) if isinstance(basis, str) else np.asarray(basis)
+    return np.asarray(table.values[rows])
+
+
+def _drawn_rows(table: Table, axes: tuple[Axis, ...], weights: Array, n_basis: int, basis: str, seed: int) -> Array:
     used = np.flatnonzero(weights)
     distinct = used[np.unique(row_identities(table.values, axes)[used], return_index=True)[1]]
     shuffled = stream(seed, "basis").permutation(distinct)
@@ -133,5 +198,7 @@ def _basis_rows(table: Table, axes: tuple[Axis, ...], weights: Array, n_basis: i
         axis.unit(x) if axis.column.levels is None else axis.indicators(x, np.arange(axis.heights.size)) / np.sqrt(2)
         for axis, x in zip(axes, table.values[sample].T, strict=True)
     ]
-    clusters = KMeans(n_basis, n_init=1, random_state=seed % 2**32).fit_predict(np.column_stack(coordinates))
+    clusters = KMeans(n_basis, n_init=1, random_state=seed % 2**32).fit_predict(
+        np.nan_to_num(np.column_stack(coordinates), nan=0.5)
+    )
     return sample[np.unique(clusters, return_index=True)[1]]  # the first of each cluster is a random one

@@ -17,11 +17,15 @@ _MOST_KNOTS = 1000
 
 def long_design(free: Dictionary, dictionary: Dictionary, values: Array) -> LongDesign:
     pieces, whole = [], replace(dictionary, pieces=free.pieces + dictionary.pieces)
+    one_interval = np.zeros(len(values), dtype=np.int32)
+    for start, piece in zip(free.edges, free.pieces, strict=False):
+        if not piece.factors:
+            pieces.append(Piecewise(start, one_interval, np.zeros(len(values)), np.eye(N_POWERS)[None, :1]))
     for term, variables in dictionary.variables.items():
         part, j, start = dictionary.only(term), variables[0], free.size + dictionary.terms[term].start
         if len(variables) == 1 and part.pieces[0].factors[0].shape == "straight":  # one interval, with one power
             line = replace(part, pieces=part.pieces[:1]).matrix(values)[:, 0]
-            pieces.append(Piecewise(start, np.zeros(line.size, dtype=np.int32), line, np.eye(N_POWERS)[None, 1:2]))
+            pieces.append(Piecewise(start, one_interval, line, np.eye(N_POWERS)[None, 1:2]))
             part, start = replace(part, pieces=part.pieces[1:]), start + 1
         shapes = {factor.shape for piece in part.pieces for factor in piece.factors}
         quartic = isinstance(dictionary.kernels.get(j), Spline | Periodic) and "raw" not in shapes

@@ -8,13 +8,17 @@ import numpy as np
 
 from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.dictionaries.kernels import k1
+from lbp_cvx.dictionaries.waves import wave_knots, waves
 from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array
+from lbp_solvers.designs.grids import Grid
 
 KERNEL_SHAPES = ("smooth", "sobolev")
 """The shapes of `Factor` that evaluate a kernel at their anchors."""
+RAMP_SHAPES = ("ramp", "step", "curve")
 
 _CHUNK_CELLS = 2_000_000
+_FEW_VALUES = 600  # beyond them it pays to interpolate a factor between its corners
 
 
 @dataclass(frozen=True)
@@ -32,12 +36,41 @@ class Factor:
     ``line``      ``k1(u) k1(a)``
     ``smooth``    ``kernel(u, a)``
     ``sobolev``   ``line + smooth``
+    ``wave``      the cubic spline's ``a``-th eigenfunction
+    ``ramp``      rises from 0 at ``a[0]`` to 1 at ``a[1]``
+    ``step``      a ramp with no training value on it
+    ``curve``     a ramp that is part of a smooth curve
+    ``missing``   ``a`` where ``x`` is missing
     ============  =========================================
+
+    All but the last are zero where ``x`` is missing. With ``mixing``, the functions are its columns: its first row
+    is their value where ``x`` is missing, its second a constant, and the others weigh the anchors.
     """
 
     variable: int
     shape: str
     anchors: Array
+    mixing: Array | None = None
+
+    @property
+    def width(self) -> int:
+        return len(self.anchors) if self.mixing is None else int(self.mixing.shape[1])
+
+    def take(self, columns: Array) -> "Factor":
+        if self.mixing is None:
+            return replace(self, anchors=self.anchors[columns])
+        return replace(self, mixing=self.mixing[:, columns])
+
+
+def _ramps(axis: Axis, x: Array, ends: Array) -> Array:
+    return np.asarray(((x[:, None] - ends[:, 0]) / (ends[:, 1] - ends[:, 0])).clip(0, 1))
+
+
+def corners_of(axis: Axis, factor: Factor) -> Array | None:
+    """For a factor that is straight between some values, those values."""
+    if factor.shape == "wave":
+        return wave_knots(axis)[0]
+    return np.unique(factor.anchors) if factor.shape in RAMP_SHAPES else None
 
 
 _SHAPES: dict[str, Callable[[Axis, Array, Array], Array]] = {
@@ -51,6 +84,9 @@ _SHAPES: dict[str, Callable[[Axis, Array, Array], Array]] = {
     "straight": lambda axis, x, a: axis.straight(x)[:, None] * a,
     "linear": lambda axis, x, a: np.broadcast_to(k1(axis.unit(x))[:, None], (x.size, a.size)),
     "line": lambda axis, x, a: k1(axis.unit(x))[:, None] * k1(a),
+    "wave": waves,
+    "missing": lambda axis, x, a: np.isnan(x)[:, None] * a,
+    **dict.fromkeys(RAMP_SHAPES, _ramps),
 }
 
 
@@ -69,7 +105,7 @@ class Piece:
 
     @property
     def n_products(self) -> int:
-        return int(self.factors[0].anchors.size) if self.factors else 1
+        return self.factors[0].width if self.factors else 1
 
 
 INTERCEPT = Piece("(intercept)", "intercept", ())
@@ -121,7 +157,20 @@ class Dictionary:
         return np.repeat(np.arange(len(self.terms)), [span.stop - span.start for span in self.terms.values()])
 
     def factor_matrix(self, factor: Factor, x: Array) -> Array:
-        """A factor at the values ``x``: one row a value and one column an anchor."""
+        """A factor at the values ``x``: one row a value and one column a function."""
+        missing, mixing = np.isnan(x), factor.mixing
+        if mixing is not None:
+            corners = corners_of(self.axes[factor.variable], factor) if x.size > _FEW_VALUES else None
+            if corners is not None and corners.size < x.size / 2:
+                return Grid.of(x, corners).values(self.factor_matrix(factor, np.append(corners, np.nan))).T
+        if not missing.any() or factor.shape == "missing":
+            matrix = self._at_anchors(factor, x)
+            return matrix if mixing is None else matrix @ mixing[2:] + mixing[1]
+        matrix = np.zeros((x.size, factor.width)) + (0.0 if mixing is None else mixing[0])
+        matrix[~missing] = self.factor_matrix(factor, x[~missing])
+        return matrix
+
+    def _at_anchors(self, factor: Factor, x: Array) -> Array:
         axis, anchors = self.axes[factor.variable], factor.anchors
         if factor.shape not in KERNEL_SHAPES:
             return np.asarray(_SHAPES[factor.shape](axis, x, anchors), dtype=float)
@@ -157,7 +206,7 @@ class Dictionary:
         for position in np.flatnonzero(np.diff(cuts)):
             piece, own = self.pieces[position], index[cuts[position] : cuts[position + 1]] - self.edges[position]
             if piece.mixing is None:
-                pieces.append(replace(piece, factors=tuple(replace(f, anchors=f.anchors[own]) for f in piece.factors)))
+                pieces.append(replace(piece, factors=tuple(f.take(own) for f in piece.factors)))
             else:
                 pieces.append(replace(piece, mixing=piece.mixing[:, own]))
         return replace(self, pieces=tuple(pieces))
@@ -169,5 +218,9 @@ class Dictionary:
         pieces = []
         for piece, start, stop in zip(kept.pieces, kept.edges, kept.edges[1:], strict=False):
             weights = coef[used[start:stop]]
-            pieces.append(replace(piece, mixing=weights if piece.mixing is None else piece.mixing @ weights))
+            weights = weights if piece.mixing is None else piece.mixing @ weights
+            if len(piece.factors) == 1 and (factor := piece.factors[0]).mixing is not None:
+                piece = replace(piece, factors=(replace(factor, mixing=factor.mixing @ weights),))
+                weights = np.eye(weights.shape[1])
+            pieces.append(replace(piece, mixing=weights))
         return replace(self, pieces=tuple(pieces))

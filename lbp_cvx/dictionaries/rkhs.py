@@ -64,12 +64,12 @@ def rkhs_dictionary(layout: Layout, rank: int | None = None) -> Dictionary:
             piece = replace(piece, factors=(replace(first, anchors=levels),))
             points = np.broadcast_to(levels[:, None], (levels.size, len(layout.axes)))
         smooth = all(factor.shape != "level" for factor in piece.factors)
-        mixing = _whitening(raw.piece_matrix(piece, points), piece.term, most if smooth else None)
+        mixing = whitening(raw.piece_matrix(piece, points), piece.term, most if smooth else None)
         pieces.append(replace(piece, mixing=mixing))
     return replace(raw, pieces=tuple(pieces))
 
 
-def _whitening(gram: Array, term: str, most: int | None) -> Array:
+def whitening(gram: Array, term: str, most: int | None) -> Array:
     values, vectors = np.linalg.eigh(gram)
     size = np.abs(values).max()
     if values[0] < -1e-8 * size or np.abs(gram - gram.T).max() > 1e-8 * size:

@@ -27,10 +27,16 @@ _NUMBER_TEXT = r"\s*[-+$€£<>]?\s*(\d[\d,' ]*\.?\d*|\.\d+)([eE][-+]?\d+)?\s*%?
 
 @dataclass(frozen=True)
 class Column:
-    """A variable's name and, if it is categorical, its levels in the order of their codes."""
+    """A variable's name and, if it is categorical, its levels in the order of their codes.
+
+    With ``missing``, a missing value has an effect of its own; in a categorical column it is the last level.
+    Otherwise it is taken for the value or code ``typical``, if there is one.
+    """
 
     name: str
     levels: tuple[Any, ...] | None = None
+    missing: bool = False
+    typical: float | None = None
 
 
 @dataclass(frozen=True)

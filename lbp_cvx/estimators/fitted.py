@@ -1,5 +1,6 @@
 """What an estimator keeps of a fit, and what is saved."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -14,13 +15,17 @@ from lbp_solvers.arrays import Array
 
 @dataclass(frozen=True)
 class Facts:
-    """``offset`` says whether the fit had one, and ``named`` whether its table had column names."""
+    """``offset`` says whether the fit had one, and ``named`` whether its table had column names.
+
+    ``predictors`` names the linear predictors, if there are several.
+    """
 
     family: str
     n_rows: int
     offset: bool
     seed: int
     named: bool
+    predictors: Sequence[str] = ()
 
 
 @dataclass(frozen=True)

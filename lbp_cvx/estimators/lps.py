@@ -33,7 +33,6 @@ from lbp_cvx.tuning.parallel import progress, spread
 from lbp_cvx.types import ColumnKeys, Criterion, TableLike
 from lbp_solvers.arrays import Array, one_blas_thread
 from lbp_solvers.methods.glm import fit_glm
-from lbp_solvers.methods.ties import earliest_optimum
 
 _MOST_ALIASES = 20
 
@@ -118,7 +117,7 @@ class LPSEstimator(Estimator):
             coding, data.response, self.max_order, self.penalty, self.constraints, None, self.max_patterns, self.n_jobs
         )
         scores, fit, slices = self._tune(lasso, data, seed)
-        fit, n_free = _canonical(fit), lasso.n_free
+        fit, n_free = _with_free_columns(fit), lasso.n_free
         survivors, columns = lasso.columns.take(fit.index[n_free:] - n_free).pieces, fit.block.toarray()
         step2 = eliminate(columns, fit.coef, n_free, model, refitter(slices, fit, columns, model), self.verbose)
         factors, patterns = coding.bitsets, coding.patterns_of(survivors)
@@ -206,13 +205,11 @@ def _free_columns(coding: Coding) -> Array:
     return columns
 
 
-def _canonical(fit: Fit) -> Fit:
-    """The optimum that favours low orders and early factors, on the unpenalised columns and its nonzero patterns."""
-    index, coef = (fit.index, fit.coef) if fit.solution is None else earliest_optimum(fit.solution)
-    kept = np.union1d(np.arange(fit.model.n_free), index[coef != 0])
-    return replace(
-        fit, index=kept, coef=np.bincount(kept.searchsorted(index[coef != 0]), coef[coef != 0], kept.size) + 0.0
-    )
+def _with_free_columns(fit: Fit) -> Fit:
+    """The fit on its nonzero patterns and on all unpenalised columns, even one that a constraint holds at zero."""
+    index, coef = fit.index[fit.coef != 0], fit.coef[fit.coef != 0]
+    kept = np.union1d(np.arange(fit.model.n_free), index)
+    return replace(fit, index=kept, coef=np.bincount(kept.searchsorted(index), coef, kept.size) + 0.0)
 
 
 def _results(coding: Coding, model: Parametric, steps: Steps, data: Training) -> LPSResults:

@@ -69,6 +69,8 @@ class Family(ABC):
     """Whether `loss` is exact, so that fits have a sensitivity and unpenalised refits can be made."""
     estimates_scale: ClassVar[bool] = False
     """Whether the family says nothing of the size of the noise."""
+    selects_together: ClassVar[bool] = True
+    """Whether COSSO selects a term for all predictors at once."""
     criterion: ClassVar[Criterion] = "alo"
     """The default score under an l1 penalty. GACV averages the leverages, which often differ too much."""
     group_criterion: ClassVar[Criterion] = "alo"
@@ -120,6 +122,11 @@ class Family(ABC):
     def dispersion(self, response: Response, f: Array, df: float) -> float:
         """How much noisier the response is than the family says, at a fit with ``df`` degrees of freedom."""
         return 1.0
+
+    def noise(self, response: Response, f: Array, df: float) -> float:
+        """The dispersion that selection allows for. A family with a scale of its own is never taken as less noisy."""
+        ratio = self.dispersion(response, f, df)
+        return ratio if self.estimates_scale else max(ratio, 1.0)
 
     def canonical_slope(self, f: Array) -> Array:
         """Derivative of the canonical parameter with respect to ``f``."""

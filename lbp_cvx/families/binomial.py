@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from lbp_cvx.families.base import Residuals
+from lbp_cvx.families.base import Residuals, Response
 from lbp_cvx.families.rowwise import LossTerm, RowFamily
 from lbp_solvers.arrays import Array
 
@@ -54,6 +54,9 @@ class Bernoulli(Binomial):
     def check(self, y: Array) -> None:
         self._require((y != 0) & (y != 1), y, "0 or 1", "Recode it, or use family='binomial' for proportions.")
         super().check(y)
+
+    def dispersion(self, response: Response, f: Array, df: float) -> float:
+        return 1.0  # a single yes or no has no variance but the one that its mean gives
 
     def check_repeats(self, weights: Array) -> None:
         if np.ptp(weights) > 1e-9 * weights.max() and not np.allclose(weights, weights.round()):

@@ -15,7 +15,7 @@ from lbp_solvers.arrays import Array
 class Gamma(LogLinkFamily):
     name = "gamma"
     criterion = group_criterion = "gacv"  # every row carries the same information, and "alo" chases the heavy tail
-    nonneg_response = True
+    nonneg_response = estimates_scale = True
     shape: float = 1.0
 
     def __post_init__(self) -> None:

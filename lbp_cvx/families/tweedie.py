@@ -31,7 +31,7 @@ class Tweedie(LogLinkFamily):
         return self.mean((1 - self.power) * f)
 
     def probe_scale(self, y: Array, f: Array) -> Array:
-        return np.where(y > 0, y, self.mean(f))
+        return self.mean(f) * min(1.0, (2 - self.power) / (self.power - 1))  # keeps a zero's loss curved upward
 
     def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Residuals) -> Array:
         p, mean = self.power, self.mean(f)

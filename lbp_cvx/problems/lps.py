@@ -97,4 +97,4 @@ def lps_model(
         max_patterns=max_patterns if max_patterns == float("inf") else positive("max_patterns", max_patterns),
         n_jobs=n_jobs,
     )
-    return Model(columns, response, l1 if penalty is None else penalty, constraints, step=_STEP)
+    return Model(columns, response, l1 if penalty is None else penalty, constraints, step=_STEP, has_ties=True)

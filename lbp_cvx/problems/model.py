@@ -26,7 +26,7 @@ class Model:
 
     Positions are those of the solver's variable, in which each column has an entry for each predictor.
     ``spare`` names lambdas that exist even if no column uses them, and ``step`` is the ratio between neighbouring
-    lambdas on a default path.
+    lambdas on a default path. ``has_ties`` says that columns often depend on each other exactly, as patterns do.
     """
 
     columns: Columns
@@ -35,6 +35,7 @@ class Model:
     constraints: Constraints | None = None
     spare: tuple[str, ...] = ()
     step: float = 2**0.5
+    has_ties: bool = False
 
     @cached_property
     def design(self) -> Design:

@@ -63,9 +63,9 @@ def eliminate(
                 candidates = candidates[np.argsort(wald[candidates], kind="stable")[:2]]
             trials = [trial(np.delete(kept, k), np.delete(start, k)) for k in candidates]
             lowest = min(score for score, *_ in trials)
-            current = next(t for t in trials if t[0] <= lowest + 1e-10 * abs(lowest))
+            current = next(t for t in trials if t[0] <= lowest + model.margin(lowest))
             steps.append((int(np.setdiff1d(kept, current[1])[0]), current[0]))
-            if current[0] <= best[0] + 1e-10 * abs(best[0]) and current[3] != "infeasible":
+            if current[0] <= best[0] + model.margin(best[0]) and current[3] != "infeasible":
                 best = current
             bar.update()
     if best[3] not in ("optimal", "optimal_inaccurate"):

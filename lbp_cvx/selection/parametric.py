@@ -15,6 +15,7 @@ from lbp_solvers.methods.glm import fit_glm
 from lbp_solvers.penalties import RIDGE, Penalty
 
 _PRIOR_SD = 2.5  # of the normal prior that makes a separating coefficient finite
+_TIE = 1e-10
 _SATURATED = 1e-7  # a row this flat, against the null model, is fitted perfectly
 
 
@@ -46,6 +47,11 @@ class Parametric:
         self.constant = self.stacked(np.ones((response.weights.size, len(self.family.constant))))
         null = fit_glm(self.constant, self.loss)
         self.null_coef, self._typical = null.coef, self._information(null.predictor).diagonal
+        self._null_loss = null.objective / response.total
+
+    def margin(self, score: float) -> float:
+        """Scores this close to ``score`` tie with it, as those of separating models do, which all tend to zero."""
+        return _TIE * (abs(score) + 10 * abs(self._null_loss - score))
 
     def stacked(self, columns: Array) -> Array:
         """Each column in each predictor."""
@@ -76,8 +82,7 @@ class Parametric:
 
     def dispersion(self, columns: Array, coef: Array) -> float:
         """How much noisier the response is than its family says."""
-        ratio = self.family.dispersion(self.response, columns @ coef + self.response.offset, coef.size)
-        return ratio if self.family.estimates_scale else max(ratio, 1.0)
+        return self.family.noise(self.response, columns @ coef + self.response.offset, coef.size)
 
     def estimate(self, columns: Array, coef: Array) -> Estimates:
         """Standard errors at the maximum ``coef``. Coefficients that have no maximum get a weak normal prior."""

@@ -20,6 +20,7 @@ from lbp_cvx.problems.model import Model
 from lbp_cvx.tuning.fit import Fit
 from lbp_solvers.arrays import Array
 from lbp_solvers.methods.iterate import Start
+from lbp_solvers.methods.ties import earliest_optimum
 
 # What a conic solver leaves of a zero, as the root mean square of its effect over the spread of the response:
 _SURELY_ZERO, _PERHAPS_ZERO = 1e-8, 1e-3
@@ -78,6 +79,7 @@ class Slices:
                 return self._from_variables(response, lambdas, str(self.problem.status))
         if y is None and solution.status in routes.USABLE:
             self._latest = solution
+            solution = earliest_optimum(solution) if self.model.has_ties else solution
         f = solution.predictor + response.offset
         return Fit(self.model, response, dict(lambdas), solution.status, *solution.nonzero(), f, solution)
 

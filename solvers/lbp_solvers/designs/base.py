@@ -121,7 +121,7 @@ class DenseDesign(EnumerableDesign):
     """A dense matrix. One in Fortran order is used in place."""
 
     def __init__(self, matrix: Array) -> None:
-        self.shape = matrix.shape
+        self.shape, self.matrix = matrix.shape, matrix
         self._all = DenseBlock(np.ascontiguousarray(matrix.T, dtype=np.float64))
         self.norms = self._all.norms
         self._rounded: Rounded | None = None

@@ -9,6 +9,12 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.designs.products import weighted_gram
 
 _MOST_COLUMNS, _MOST_CELLS = 72, 200_000  # beyond either, BLAS forms a Gram matrix faster
+_CHUNK_CELLS = 4_000_000
+
+
+def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
+    step = max(1, _CHUNK_CELLS // max(width, 1))
+    return (slice(top, top + step) for top in range(0, n_rows, step))
 
 
 class Block(ABC):
@@ -28,6 +34,10 @@ class Block(ABC):
     @abstractmethod
     def chunks(self) -> Iterator[tuple[slice, Array]]:
         """Consecutive rows of the block, each piece transposed: ``k`` by rows."""
+
+    def on(self, rows: slice | Array) -> Array:
+        """The block on some rows, transposed."""
+        return self.toarray().T[:, rows]
 
     def toarray(self) -> Array:
         """The ``n`` by ``k`` matrix."""
@@ -73,3 +83,6 @@ class DenseBlock(Block):
 
     def chunks(self) -> Iterator[tuple[slice, Array]]:
         yield slice(None), self.transposed
+
+    def on(self, rows: slice | Array) -> Array:
+        return self.transposed[:, rows]

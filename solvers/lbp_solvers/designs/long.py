@@ -4,7 +4,7 @@ A spline column is a quartic between the knots of its variable, so all of a vari
 five running sums in each interval. Any other column is computed again, a chunk of rows at a time.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,11 +13,22 @@ from numba import njit
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import EnumerableDesign
-from lbp_solvers.designs.blocks import Block, DenseBlock
+from lbp_solvers.designs.blocks import Block, DenseBlock, row_chunks
+from lbp_solvers.designs.grids import Steering
 
 N_POWERS = 5
-_CHUNK_CELLS = 4_000_000
 _SAMPLE_ROWS, _FEWEST_IN_A_BIN = 15_000, 40
+
+
+def sample_rows(n_rows: int, binnings: Iterable[Array]) -> Steering:
+    """Rare intervals and levels are oversampled, so that none is missed."""
+    chance = np.full(n_rows, _SAMPLE_ROWS / n_rows)
+    for bins in binnings:
+        least = _FEWEST_IN_A_BIN / np.bincount(bins).clip(1)
+        if least.max() > _SAMPLE_ROWS / n_rows:
+            chance = np.maximum(chance, least[bins])
+    rows = np.flatnonzero(np.random.default_rng(n_rows).random(n_rows) < chance)
+    return Steering(n_rows, rows, 1 / np.minimum(chance[rows], 1.0))
 
 
 @dataclass(frozen=True)
@@ -59,15 +70,10 @@ class LongDesign(EnumerableDesign):
         self, shape: tuple[int, int], pieces: list[Piecewise], evaluate: Callable[[slice | Array, Array], Array]
     ) -> None:
         self.shape, self.pieces, self.evaluate = shape, pieces, evaluate
-        # The rows that steer Newton's method. Rare intervals and levels are oversampled, so that none is missed.
-        chance = np.full(shape[0], _SAMPLE_ROWS / shape[0])
-        for piece in pieces:
-            chance = np.maximum(chance, _FEWEST_IN_A_BIN / np.bincount(piece.bins)[piece.bins])
-        self.sample_rows = np.flatnonzero(np.random.default_rng(shape).random(shape[0]) < chance)
-        self.sample_shares = 1 / np.minimum(chance[self.sample_rows], 1.0)
+        _, self.sample_rows, self.sample_shares = sample_rows(shape[0], [p.bins for p in pieces])
         self.norms = np.zeros(shape[1])
         for index in np.array_split(np.arange(shape[1]), -(-shape[1] // 200)):
-            self.norms[index] = np.sqrt(self.columns(index).rows(self.sample_rows) ** 2 @ self.sample_shares)
+            self.norms[index] = np.sqrt(self.columns(index).on(self.sample_rows) ** 2 @ self.sample_shares)
 
     def columns(self, index: Array) -> "LongBlock":
         return LongBlock(self, index)
@@ -89,11 +95,9 @@ class LongBlock(Block):
         self._others = np.flatnonzero(~covered)
 
     def _row_chunks(self, width: int) -> Iterator[slice]:
-        step = max(1, _CHUNK_CELLS // max(width, 1))
-        return (slice(top, top + step) for top in range(0, self._design.shape[0] if width else 0, step))
+        return row_chunks(self._design.shape[0] if width else 0, width)
 
-    def rows(self, rows: slice | Array) -> Array:
-        """The block on some rows, transposed."""
+    def on(self, rows: slice | Array) -> Array:
         size = len(range(self._design.shape[0])[rows]) if isinstance(rows, slice) else rows.size
         out = np.zeros((self._index.size, size))
         for piece, own, tables in self._parts:
@@ -127,11 +131,11 @@ class LongBlock(Block):
         return out
 
     def chunks(self) -> Iterator[tuple[slice, Array]]:
-        return ((rows, self.rows(rows)) for rows in self._row_chunks(self._index.size))
+        return ((rows, self.on(rows)) for rows in self._row_chunks(self._index.size))
 
     @cached_property
     def _sampled(self) -> DenseBlock:
-        return DenseBlock(self.rows(self._design.sample_rows), self.norms)
+        return DenseBlock(self.on(self._design.sample_rows), self.norms)
 
-    def sample(self) -> tuple[Array, Array, Block]:
+    def sample(self) -> tuple[slice | Array, Array | float, Block]:
         return self._design.sample_rows, self._design.sample_shares, self._sampled

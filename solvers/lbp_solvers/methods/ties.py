@@ -1,7 +1,9 @@
 """Of the optima of a lasso whose columns depend on each other, the one that a fixed rule picks."""
 
+from dataclasses import replace
+
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg.lapack import dpstrf
 from scipy.optimize import linprog
 
 from lbp_solvers.arrays import Array
@@ -10,36 +12,43 @@ from lbp_solvers.penalties import LINEAR, RIDGE
 
 _TIED = -1e-5  # a zero coefficient with less room than this could enter at no cost
 _MOST_TIED = 1000
-_DEPENDENT = 1e-9  # a pivot this small beside the largest
+_DEPENDENT = 1e-10  # a squared pivot this small beside the largest
+_TRACE = 1e-7  # of the largest coefficient: what rounding leaves in a column that is tied but not needed
 
 
-def earliest_optimum(solution: Solution) -> tuple[Array, Array]:
-    """The columns and coefficients of the optimum that leans most on early columns.
+def earliest_optimum(solution: Solution) -> Solution:
+    """The optimum that leans most on early columns.
 
     All optima have the same predictor, and use only the columns whose gradient equals their lambda, with its
     sign. Among them a linear program finds the one that is cheapest when each column costs a little more than the
     one before it. Which optimum the solver reached, by rounding or by the order of the rows, then does not matter.
     """
     design, point, penalty = solution.design, solution.point, solution.whole_penalty
+    if solution.cones is not None or solution.penalty.radius.size or solution.penalty.table[RIDGE].any():
+        return solution
     near = design.violators(point, penalty, solution.index, solution.coef, _MOST_TIED, -1.0).columns
     index = np.union1d(solution.index, near)
     block, own, coef = design.columns(index), penalty.take(index), np.zeros(index.size)
     coef[index.searchsorted(solution.index)] = solution.coef
-    gradient = block.correlate(point.gradient)
+    gradient, free = block.correlate(point.gradient), np.isin(np.arange(index.size), own.free)
     tied = np.flatnonzero(own.optimality(gradient, coef, block.norms * point.magnitude).scores > _TIED)
-    if own.radius.size or own.table[RIDGE].any() or solution.cones is not None or not tied.size:
-        return solution.nonzero()
-    triangle, order = qr(design.columns(index[tied]).toarray(), mode="r", pivoting=True)
-    rank = np.count_nonzero(np.abs(triangle.diagonal()) > _DEPENDENT * abs(triangle[0, 0]))
-    if rank == tied.size:
-        return solution.nonzero()
-    tied, equations, free = tied[order], triangle[:rank], np.isin(tied[order], own.free)
-    signs = np.where(free, 1.0, -np.sign(gradient + own.table[LINEAR])[tied])
-    costs = np.where(free, 0.0, np.sqrt(np.pi + order))  # irrational steps, so that no two optima cost the same
-    bounds = [(None, None) if unpenalised else (0, None) for unpenalised in free]
-    result = linprog(costs, A_eq=equations * signs, b_eq=equations @ coef[tied], bounds=bounds)
-    if not result.success:
-        return solution.nonzero()
-    coef[tied] = signs * np.where(free | (result.x > _DEPENDENT * np.abs(result.x).max()), result.x, 0.0)
-    kept = np.union1d(np.flatnonzero(coef), own.free)
-    return index[kept], coef[kept]
+    signs = np.where(free, 0.0, -np.sign(gradient + own.table[LINEAR]))
+    if tied.size:
+        coef[tied] = _cheapest(point.curvature(design.columns(index[tied])), coef[tied], signs[tied])
+    coef[~free & (np.abs(coef) < _TRACE * np.abs(coef).max(initial=0.0))] = 0.0
+    if np.array_equal(index[coef != 0], solution.index[solution.coef != 0]):
+        return solution
+    return replace(solution, index=index, coef=coef, block=block, penalty=own, curvature=None)
+
+
+def _cheapest(gram: Array, coef: Array, signs: Array) -> Array:
+    """Coefficients with the same predictor and these signs, where zero allows either."""
+    scale = np.sqrt(gram.diagonal()) + 1e-300
+    triangle, order, rank, _ = dpstrf(gram / scale / scale[:, None], tol=_DEPENDENT)
+    if rank == coef.size:
+        return coef
+    equations = np.triu(triangle[:rank])[:, order.argsort()] * scale / scale.max()
+    costs = signs * np.sqrt(np.pi + np.arange(coef.size))  # irrational steps, so that no two optima cost the same
+    bounds = [(0 if sign > 0 else None, 0 if sign < 0 else None) for sign in signs]
+    result = linprog(costs, A_eq=equations, b_eq=equations @ coef, bounds=bounds)
+    return np.asarray(result.x) if result.success else coef

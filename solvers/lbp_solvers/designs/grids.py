@@ -1,0 +1,179 @@
+"""Columns that are straight between the knots of their variables, so that sums over bins stand for sums over rows."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.blocks import Block, DenseBlock, row_chunks
+
+
+class Grid(NamedTuple):
+    """Row ``i`` lies ``fraction[i]`` of the way from knot ``bins[i]`` to the next.
+
+    A table on the grid has ``size`` rows: one for each knot, and a last one for missing values.
+    """
+
+    bins: Array
+    fraction: Array
+    size: int
+
+    @classmethod
+    def of(cls, x: Array, knots: Array) -> "Grid":
+        """Values beyond the knots are held at the ends."""
+        bins, fraction = np.empty(x.size, dtype=np.int32), np.empty(x.size)
+        _locate(np.ascontiguousarray(x, dtype=float), np.ascontiguousarray(knots, dtype=float), bins, fraction)
+        return cls(bins, fraction, knots.size + 1)
+
+    def on(self, rows: slice | Array) -> "Grid":
+        return Grid(self.bins[rows], self.fraction[rows], self.size)
+
+    def values(self, table: Array) -> Array:
+        """Each column of the table at each row, transposed."""
+        return np.asarray(_interpolate(self.bins, self.fraction, np.ascontiguousarray(table.T)))
+
+    def sums(self, values: Array) -> Array:
+        """The transpose of `values`: what a vector, or each column of a matrix, adds up to at each knot."""
+        if values.ndim == 1:
+            return np.asarray(_vector_sums(self.bins, self.fraction, np.ascontiguousarray(values), self.size))
+        return np.asarray(_matrix_sums(self.bins, self.fraction, np.ascontiguousarray(values), self.size))
+
+    def bands(self, weights: Array) -> tuple[Array, Array]:
+        """The diagonal of the knots' weighted Gram matrix, and the band beside it."""
+        beside = np.bincount(self.bins, weights * self.fraction * (1 - self.fraction), self.size)[:-1]
+        return self.sums(weights) - np.append(beside, 0.0) - np.append(0.0, beside), beside
+
+
+@njit(cache=True, nogil=True)
+def _locate(x: Array, knots: Array, bins: Array, fraction: Array) -> None:
+    last = knots.size - 1
+    for i in range(x.size):
+        value, low, count = x[i], 0, last
+        while count > 1:  # without a branch on the data
+            half = count >> 1
+            low += half * (knots[low + half] <= value)
+            count -= half
+        if value != value or value >= knots[last] or last == 0:  # the missing row is the far end of the last bin
+            bins[i], fraction[i] = last, 1.0 if value != value else 0.0
+        else:
+            bins[i], fraction[i] = low, max(value - knots[low], 0.0) / (knots[low + 1] - knots[low])
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _interpolate(bins: Array, fraction: Array, tables: Array) -> Array:
+    out = np.empty((len(tables), bins.size))
+    for c in range(len(tables)):
+        table, row = tables[c], out[c]
+        for i in range(bins.size):
+            b, t = np.uint32(bins[i]), fraction[i]
+            row[i] = (1 - t) * table[b] + t * table[b + np.uint32(1)]
+    return out
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _vector_sums(bins: Array, fraction: Array, values: Array, size: int) -> Array:
+    out = np.zeros(size)
+    for i in range(bins.size):
+        b, far = np.uint32(bins[i]), fraction[i] * values[i]
+        out[b] += values[i] - far
+        out[b + np.uint32(1)] += far
+    return out
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _matrix_sums(bins: Array, fraction: Array, values: Array, size: int) -> Array:
+    out = np.zeros((size, values.shape[1]))
+    for i in range(bins.size):
+        near, far, row, t = out[bins[i]], out[bins[i] + 1], values[i], fraction[i]
+        for c in range(row.size):
+            near[c] += (1 - t) * row[c]
+        if t:
+            for c in range(row.size):
+                far[c] += t * row[c]
+    return out
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _surface_values(a: Array, s: Array, b: Array, t: Array, table: Array) -> Array:
+    out = np.empty(a.size)
+    for i in range(a.size):
+        near, far, j = table[a[i]], table[a[i] + 1], b[i]
+        low, high = (1 - t[i]) * near[j] + t[i] * near[j + 1], (1 - t[i]) * far[j] + t[i] * far[j + 1]
+        out[i] = (1 - s[i]) * low + s[i] * high
+    return out
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _surface_sums(a: Array, s: Array, b: Array, t: Array, values: Array, out: Array) -> None:
+    for i in range(a.size):
+        near, far, j = out[a[i]], out[a[i] + 1], b[i]
+        low, high = (1 - s[i]) * values[i], s[i] * values[i]
+        near[j] += (1 - t[i]) * low
+        near[j + 1] += t[i] * low
+        far[j] += (1 - t[i]) * high
+        far[j + 1] += t[i] * high
+
+
+class Steering(NamedTuple):
+    """The rows from which Hessians are taken, and how many rows each stands for."""
+
+    n_rows: int
+    rows: slice | Array
+    shares: Array | float
+
+    @property
+    def thins(self) -> bool:
+        return not isinstance(self.rows, slice)
+
+
+def gridded(grids: Sequence[Grid], tables: Sequence[Array], steering: Steering) -> Block:
+    """The products of one table's columns for each grid. They are held unless the table is long."""
+    block = _GridBlock(tuple(grids), tuple(tables), steering)
+    return block if steering.thins else block.sample()[2]
+
+
+@dataclass
+class _GridBlock(Block):
+    grids: tuple[Grid, ...]
+    tables: tuple[Array, ...]
+    steering: Steering
+
+    def __post_init__(self) -> None:
+        self.norms = np.sqrt(self._sampled.transposed**2 @ self.steering.shares) if self.steering.thins else np.zeros(0)
+
+    def on(self, rows: slice | Array) -> Array:
+        out = self.grids[0].on(rows).values(self.tables[0])
+        for grid, table in zip(self.grids[1:], self.tables[1:], strict=True):
+            out *= grid.on(rows).values(table)
+        return out
+
+    @cached_property
+    def _sampled(self) -> DenseBlock:
+        return DenseBlock(self.on(self.steering.rows))
+
+    def sample(self) -> tuple[slice | Array, Array | float, Block]:
+        return self.steering.rows, self.steering.shares, self._sampled
+
+    def chunks(self) -> Iterator[tuple[slice, Array]]:
+        return ((rows, self.on(rows)) for rows in row_chunks(self.steering.n_rows, self.norms.size))
+
+    def times(self, coef: Array) -> Array:
+        if len(self.grids) == 1:
+            return np.asarray(self.grids[0].values(self.tables[0] @ coef[:, None])[0])
+        if len(self.grids) == 2:
+            surface = self.tables[0] * coef @ self.tables[1].T
+            return np.asarray(_surface_values(*self.grids[0][:2], *self.grids[1][:2], surface))
+        return np.concatenate([coef @ piece for _, piece in self.chunks()])
+
+    def correlate(self, residual: Array) -> Array:
+        if len(self.grids) == 1:
+            return np.asarray(self.grids[0].sums(residual) @ self.tables[0])
+        if len(self.grids) == 2:
+            sums = np.zeros([grid.size for grid in self.grids])
+            _surface_sums(*self.grids[0][:2], *self.grids[1][:2], residual, sums)
+            return np.asarray((sums @ self.tables[1] * self.tables[0]).sum(axis=0))
+        return np.asarray(sum(piece @ residual[rows] for rows, piece in self.chunks()))
