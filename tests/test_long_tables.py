@@ -8,14 +8,14 @@ from support import linear_predictor, messy_table, with_lambdas
 
 import lbp_cvx as lc
 from lbp_cvx.dictionaries import columns
-from lbp_solvers.designs import long
+from lbp_solvers.designs import blocks, long
 
 
 def always_lazy(monkeypatch):
     monkeypatch.setattr(columns, "_MOST_HELD", 0)
     monkeypatch.setattr(columns, "_FEWEST_LAZY_ROWS", 0)
     monkeypatch.setattr(long, "_SAMPLE_ROWS", 500)
-    monkeypatch.setattr(long, "_CHUNK_CELLS", 10_000)
+    monkeypatch.setattr(blocks, "_CHUNK_CELLS", 10_000)
 
 
 def table(n=2000):

@@ -3,16 +3,20 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from lbp_cvx.dictionaries.interactions import interaction_design
+from lbp_cvx.dictionaries.long import long_design
 from lbp_cvx.dictionaries.memory import require_memory
 from lbp_cvx.dictionaries.pieces import Dictionary, Piece
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design
 
-_MOST_HELD = 25_000_000  # cells; above this, a table with enough rows keeps its design lazy
+_MOST_HELD = 25_000_000  # cells; above this, interactions and the main effects of a long table are not built
+_MOST_HELD_PAIRS = 10_000_000  # a lasso's pairs are then searched more quickly unbuilt
 _FEWEST_LAZY_ROWS = 20_000
 
 
@@ -77,7 +81,10 @@ class LazyMatrix:
 
 
 class ListedColumns(Columns):
-    """A dictionary whose columns can all be listed. ``matrix`` is their design, if that has been made."""
+    """A dictionary whose columns can all be listed. ``matrix`` is their design, if that has been made.
+
+    ``is_lasso`` promises a known loss with an l1 norm alone, for which pairs are quicker left unbuilt.
+    """
 
     def __init__(
         self,
@@ -87,6 +94,7 @@ class ListedColumns(Columns):
         *,
         standardise: bool = False,
         centred: bool = True,
+        is_lasso: bool = False,
         matrix: Array | Design | None = None,
     ) -> None:
         self.dictionary, self.values, self.size, self.centred = dictionary, values, dictionary.size, centred
@@ -95,10 +103,8 @@ class ListedColumns(Columns):
         if matrix is not None:
             self.matrix = matrix
             return
-        if centred and n_rows >= _FEWEST_LAZY_ROWS and n_rows * self.size > _MOST_HELD:
-            from lbp_cvx.dictionaries.long import long_design
-
-            self.matrix = long_design(self.free, dictionary, values)
+        if centred and (lazy := _lazy_design(self.free, dictionary, values, is_lasso=is_lasso)):
+            self.matrix = lazy
             return
         require_memory(
             3 * n_rows * self.size,
@@ -112,7 +118,7 @@ class ListedColumns(Columns):
             held /= self.scale
 
     def take(self, index: Array) -> Dictionary:
-        return self.dictionary.take(index)
+        return self.dictionary if index.size == self.size else self.dictionary.take(index)
 
     @property
     def terms(self) -> Mapping[str, slice]:
@@ -123,18 +129,34 @@ class ListedColumns(Columns):
         return self.dictionary.kinds
 
     def by_kind(self) -> Mapping[str, slice | Array]:
-        return dict(_runs(self.column_kinds))
+        return self._by_kind
+
+    @cached_property
+    def _by_kind(self) -> dict[str, slice | Array]:
+        return dict(_runs([piece.kind for piece in self.dictionary.pieces], self.dictionary.edges))
 
     def by_order(self) -> Mapping[int, slice | Array]:
-        orders = np.array([len(variables) for variables in self.dictionary.variables.values()], dtype=int)
-        return dict(_runs(orders[self.dictionary.term_of]))
+        dictionary = self.dictionary
+        return dict(_runs([len(dictionary.variables[piece.term]) for piece in dictionary.pieces], dictionary.edges))
 
     def term_positions(self, index: Array) -> Array:
         return np.asarray(self.dictionary.term_of[index])
 
 
-def _runs(labels: Array) -> Iterator[tuple[Any, slice | Array]]:
-    for label in dict.fromkeys(labels.tolist()):
-        index = np.flatnonzero(labels == label)
+def _lazy_design(free: Dictionary, dictionary: Dictionary, values: Array, *, is_lasso: bool) -> Design | None:
+    """None where the design is better built."""
+    cells, is_long = len(values) * dictionary.size, len(values) >= _FEWEST_LAZY_ROWS
+    order = max(map(len, dictionary.variables.values()), default=0)
+    if order > 1 and (cells > _MOST_HELD or (order == 2 and is_lasso and cells > _MOST_HELD_PAIRS)):
+        return interaction_design(free, dictionary, values, is_long=is_long)
+    return long_design(free, dictionary, values) if is_long and cells > _MOST_HELD else None
+
+
+def _runs(labels: list[Any], edges: Array) -> Iterator[tuple[Any, slice | Array]]:
+    """The columns with each label, from a label for each piece."""
+    for label in dict.fromkeys(labels):
+        index = np.flatnonzero(np.repeat([own == label for own in labels], np.diff(edges)))
+        if not index.size:
+            continue
         first, last = int(index[0]), int(index[-1])
         yield label, slice(first, last + 1) if last - first + 1 == index.size else index

@@ -1,5 +1,6 @@
 """Describes a dictionary on a long table to the solver, without building its design."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -22,16 +23,22 @@ def long_design(free: Dictionary, dictionary: Dictionary, values: Array) -> Long
         if not piece.factors:
             pieces.append(Piecewise(start, one_interval, np.zeros(len(values)), np.eye(N_POWERS)[None, :1]))
     for term, variables in dictionary.variables.items():
-        part, j, start = dictionary.only(term), variables[0], free.size + dictionary.terms[term].start
-        if len(variables) == 1 and part.pieces[0].factors[0].shape == "straight":  # one interval, with one power
-            line = replace(part, pieces=part.pieces[:1]).matrix(values)[:, 0]
-            pieces.append(Piecewise(start, one_interval, line, np.eye(N_POWERS)[None, 1:2]))
-            part, start = replace(part, pieces=part.pieces[1:]), start + 1
-        shapes = {factor.shape for piece in part.pieces for factor in piece.factors}
-        quartic = isinstance(dictionary.kernels.get(j), Spline | Periodic) and "raw" not in shapes
-        if len(variables) == 1 and quartic and part.pieces[-1].factors[0].anchors.size <= _MOST_KNOTS:
-            pieces.append(Piecewise(start, *_piecewise(part, j, values[:, j])))
+        if len(variables) == 1:
+            pieces += _main_effect(dictionary.only(term), free.size + dictionary.terms[term].start, values)
     return LongDesign((len(values), whole.size), pieces, partial(_evaluate, whole, values))
+
+
+def _main_effect(part: Dictionary, start: int, values: Array) -> Iterator[Piecewise]:
+    """As many of the term's columns as are polynomials between knots."""
+    j = part.pieces[0].factors[0].variable
+    if part.pieces[0].factors[0].shape == "straight":  # one interval, with one power
+        line = replace(part, pieces=part.pieces[:1]).matrix(values)[:, 0]
+        yield Piecewise(start, np.zeros(line.size, dtype=np.int32), line, np.eye(N_POWERS)[None, 1:2])
+        part, start = replace(part, pieces=part.pieces[1:]), start + 1
+    factors = [factor for piece in part.pieces for factor in piece.factors]
+    quartic = isinstance(part.kernels.get(j), Spline | Periodic) and all(factor.shape != "raw" for factor in factors)
+    if quartic and factors and max(factor.anchors.size for factor in factors) <= _MOST_KNOTS:
+        yield Piecewise(start, *_piecewise(part, j, values[:, j]))
 
 
 def _evaluate(dictionary: Dictionary, values: Array, rows: slice | Array, index: Array) -> Array:
@@ -57,4 +64,8 @@ def _piecewise(part: Dictionary, j: int, x: Array) -> tuple[Array, Array, Array]
     on_unit = Axis(axis.column, axis.kind, np.array([0.0, 1.0]), np.array([0.0, 1.0]))
     at_nodes = columns_at((middles[:, None] + halves[:, None] * _NODES).ravel(), on_unit)
     table = at_nodes.reshape(part.size, middles.size, N_POWERS) @ np.linalg.inv(np.vander(_NODES, increasing=True)).T
-    return bins, (unit - middles[bins]) / halves[bins], table * (axis.kind != "constant")
+    local, table = (unit - middles[bins]) / halves[bins], table * (axis.kind != "constant")
+    if (missing := np.isnan(x)).any():  # an interval of their own, in which every column is constant
+        bins[missing], local[missing] = middles.size, 0.0
+        table = np.concatenate([table, columns_at(np.array([np.nan]), axis)[:, :, None] * np.eye(N_POWERS)[0]], axis=1)
+    return bins, local, table

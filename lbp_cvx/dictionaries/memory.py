@@ -4,6 +4,9 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+FLOATS_A_COLUMN = 50
+"""What a column takes even if it is never built: its factors, its penalty in a few slices, its gradient, its score."""
+
 
 def available_bytes() -> int:
     """Physical memory, or a container's limit if that is lower."""

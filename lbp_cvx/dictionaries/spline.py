@@ -3,11 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
-from itertools import combinations
-from typing import Any
+from itertools import combinations, product
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from lbp_cvx.dictionaries.adjusted import missing_indicator, without_adjustment
 from lbp_cvx.dictionaries.axes import fit_axes
 from lbp_cvx.dictionaries.kernels import Periodic
 from lbp_cvx.dictionaries.layout import Layout
@@ -26,13 +28,30 @@ def kinds_of(layout: Layout) -> tuple[str, ...]:
     return tuple(_kind(order, n_smooth) for order in orders for n_smooth in range(order + 1))
 
 
+class _Factors(NamedTuple):
+    """What one variable brings to its terms. ``line`` is the parametric factor taken at each basis point."""
+
+    straight: Factor | None
+    parametric: Factor | None
+    smooth: Factor | None
+    line: Factor | None
+    missing: Factor | None
+
+
 def spline_dictionary(layout: Layout) -> Dictionary:
+    factors = [_factors(layout, j) for j in range(len(layout.axes))]
     pieces = [
-        Piece(term, kind, factors)
+        Piece(term, kind, own)
         for term, variables in layout.terms.items()
-        for kind, factors in (_main_effect if len(variables) == 1 else _interaction)(layout, *variables)
+        for kind, own in (_main_effect if len(variables) == 1 else _interaction)(*(factors[j] for j in variables))
     ]
-    return Dictionary(layout.axes, tuple(pieces), layout.kernels)
+    return without_adjustment(Dictionary(layout.axes, tuple(pieces), layout.kernels), layout)
+
+
+def _factors(layout: Layout, j: int) -> _Factors:
+    smooth = _smooth(layout, j)
+    line = smooth and replace(smooth, shape="line")
+    return _Factors(_straight(layout, j), _parametric(layout, j), smooth, line, missing_indicator(layout, j))
 
 
 def _parametric(layout: Layout, j: int) -> Factor | None:
@@ -58,31 +77,58 @@ def _smooth(layout: Layout, j: int) -> Factor | None:
 def _crossed(aligned: Sequence[Factor], other: Factor) -> tuple[Factor, ...]:
     """Every product of the ``aligned`` factors times every function of ``other``."""
     count = aligned[0].anchors.size if aligned else 1
+    if count == other.anchors.size == 1:
+        return *aligned, other
     repeated = (replace(factor, anchors=np.repeat(factor.anchors, other.anchors.size)) for factor in aligned)
     return *repeated, replace(other, anchors=np.tile(other.anchors, count))
 
 
-def _main_effect(layout: Layout, j: int) -> Iterator[tuple[str, tuple[Factor, ...]]]:
-    for kind, factor in (("pi", _straight(layout, j)), ("pi", _parametric(layout, j)), ("s", _smooth(layout, j))):
+def _main_effect(own: _Factors) -> Iterator[tuple[str, tuple[Factor, ...]]]:
+    for kind, factor in (("pi", own.straight), ("pi", own.parametric), ("pi", own.missing), ("s", own.smooth)):
         if factor:
             yield kind, (factor,)
 
 
-def _interaction(layout: Layout, *variables: int) -> Iterator[tuple[str, tuple[Factor, ...]]]:
-    """A piece for each choice of the variables that enter smoothly; its kind counts both sorts."""
+def _interaction(*variables: _Factors) -> Iterator[tuple[str, tuple[Factor, ...]]]:
+    """Pieces for each choice of the variables that enter smoothly; their kind counts both sorts."""
     for n_smooth in range(len(variables) + 1):
-        for chosen in combinations(variables, n_smooth):
-            smooth = [factor for j in chosen if (factor := _smooth(layout, j))]
-            plain = [factor for j in variables if j not in chosen and (factor := _parametric(layout, j))]
-            if len(smooth) + len(plain) < len(variables):
-                continue
-            kind = _kind(len(variables), n_smooth)
-            # Beside a kernel, a line is taken at the same basis point.
-            lines = [f for f in plain if smooth and layout.axes[f.variable].kind == "continuous"]
-            aligned = (*smooth, *(Factor(f.variable, "line", layout.anchors(f.variable)) for f in lines))
-            yield kind, reduce(_crossed, [f for f in plain if not any(f is line for line in lines)], aligned)
-            if not smooth and any(map(layout.needs_line, variables)):
-                yield kind, reduce(_crossed, [_straight(layout, f.variable) or f for f in plain], aligned)
+        for chosen in combinations(range(len(variables)), n_smooth):
+            smooth = [factor for k in chosen if (factor := variables[k].smooth)]
+            others = [own for k, own in enumerate(variables) if k not in chosen]
+            for plain in product(*map(_plain_choices, others)) if len(smooth) == n_smooth else ():
+                yield from ((_kind(len(variables), n_smooth), factors) for factors in _products(smooth, plain))
+
+
+class _Plain(NamedTuple):
+    """A parametric factor, what stands for it beside a kernel, and its counterpart in the user's units."""
+
+    factor: Factor
+    line: Factor | None = None
+    straight: Factor | None = None
+
+
+def _plain_choices(own: _Factors) -> list[_Plain]:
+    choices = [_Plain(own.parametric, own.line, own.straight)] if own.parametric else []
+    return [*choices, _Plain(own.missing)] if own.missing else choices
+
+
+def _products(smooth: list[Factor], plain: Sequence[_Plain]) -> Iterator[tuple[Factor, ...]]:
+    if smooth:  # beside a kernel, a line is taken at the same basis point
+        aligned = (*smooth, *(own.line for own in plain if own.line))
+        yield reduce(_crossed, [own.factor for own in plain if not own.line], aligned)
+        return
+    yield reduce(_crossed, [own.factor for own in plain], ())
+    if any(own.straight for own in plain):
+        yield reduce(_crossed, [own.straight or own.factor for own in plain], ())
+
+
+def spline_width(layout: Layout) -> int:
+    """About how many columns `spline_dictionary` would have."""
+    factors = [_factors(layout, j) for j in range(len(layout.axes))]
+    plain = [sum(choice.factor.width for choice in _plain_choices(own)) for own in factors]
+    either = [width + bool(own.smooth) for width, own in zip(plain, factors, strict=True)]
+    total, parametric = (sum(prod(w[j] for j in term) for term in layout.terms.values()) for w in (either, plain))
+    return parametric + (total - parametric) * len(layout.points)
 
 
 def labelled_dictionary(table: Table, weights: Array, terms: Any) -> Dictionary:

@@ -17,6 +17,7 @@ from lbp_cvx.families.base import Response
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.model import Model, read_data
 from lbp_cvx.problems.parts import Constraints, Parts, PenaltyFunction
+from lbp_cvx.problems.penalties import added
 from lbp_cvx.types import Basis, Categorical, FamilyLike, Interactions, Kernels, Scaling, Seed, TableLike
 
 
@@ -26,7 +27,7 @@ def cosso_penalty(p: Parts, term_weights: Mapping[str, float]) -> cp.Expression:
         p.terms[term]
         if not 0 <= weight < np.inf:
             raise ValueError(f"term_weights[{term!r}] must be finite and zero or more, not {weight!r}.")
-    return p.lam(KIND) * sum(float(term_weights.get(term, 1.0)) * cp.norm2(coef) for term, coef in p.terms.items())
+    return p.lam(KIND) * added([float(term_weights.get(term, 1.0)) * cp.norm2(c) for term, c in p.terms.items()])
 
 
 class COSSOProblem(ModelProblem):
@@ -97,7 +98,7 @@ def cosso_model(
     layout = lay_out(table, response.weights, options)
     require_room(layout, len(table.values))
     dictionary = rkhs_dictionary(layout, None if rank is None else whole_number("rank", rank, 1))
-    columns = ListedColumns(dictionary, table.values, response.family.constant)
+    columns = ListedColumns(dictionary, table.values, (*response.family.constant, *layout.adjustment))
     return Model(
         columns, response, partial(cosso_penalty, term_weights={}) if penalty is None else penalty, constraints
     )

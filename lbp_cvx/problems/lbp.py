@@ -4,8 +4,9 @@ from numpy.typing import ArrayLike
 
 from lbp_cvx.dictionaries.columns import ListedColumns
 from lbp_cvx.dictionaries.layout import LayoutOptions, lay_out
-from lbp_cvx.dictionaries.spline import kinds_of, labelled_dictionary, spline_dictionary
-from lbp_cvx.dictionaries.table import Table
+from lbp_cvx.dictionaries.memory import FLOATS_A_COLUMN, require_memory
+from lbp_cvx.dictionaries.spline import kinds_of, labelled_dictionary, spline_dictionary, spline_width
+from lbp_cvx.dictionaries.table import Table, as_list
 from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.problems.base import ModelProblem
@@ -107,14 +108,24 @@ def lbp_model(
     penalty: PenaltyFunction | None,
     constraints: Constraints | None,
 ) -> Model:
+    free = response.family.constant
     if terms is None:
         layout = lay_out(table, response.weights, options)
-        dictionary, kinds = spline_dictionary(layout), kinds_of(layout)
-    elif options.interactions is False:
-        dictionary, kinds = labelled_dictionary(table, response.weights, terms), ("pi",)
-    else:
+        width = spline_width(layout)
+        require_memory(
+            FLOATS_A_COLUMN * width * response.n_predictors,
+            f"A dictionary of {width:,} columns for {len(layout.terms):,} terms",
+            "Lower n_basis, or name fewer interactions.",
+        )
+        dictionary, kinds, free = spline_dictionary(layout), kinds_of(layout), (*free, *layout.adjustment)
+    elif options.interactions is not False:
         raise ValueError("With terms=, X is the whole dictionary. Add interactions to it as columns.")
-    columns = ListedColumns(dictionary, table.values, response.family.constant, standardise=True)
+    elif as_list(options.adjust):
+        raise ValueError("With terms=, X is the whole dictionary, so adjust does not apply. Use a penalty of your own.")
+    else:
+        dictionary, kinds = labelled_dictionary(table, response.weights, terms), ("pi",)
+    is_lasso = penalty is None and constraints is None and response.family.has_curvature
+    columns = ListedColumns(dictionary, table.values, free, standardise=True, is_lasso=is_lasso)
     return (
         Model(columns, response, l1, constraints, kinds)
         if penalty is None

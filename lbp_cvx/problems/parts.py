@@ -79,7 +79,7 @@ class Parts:
         self, columns: Columns, variable: cp.Variable, response: Response, lambdas: dict[str, cp.Parameter]
     ) -> None:
         self._columns, self._weights, self._n_predictors = columns, response.weights, response.n_predictors
-        self._lambdas = lambdas
+        self._lambdas, self._variable = lambdas, variable
         self._coef = partial(coefficients, columns, variable, first=columns.free.size)
         self.coef = self._coef(slice(0, columns.size))
         self.terms = Named("term", columns.terms, self._coef)
@@ -141,14 +141,21 @@ class Parts:
 
     def _times(self, matrix: Array, term: str) -> cp.Expression:
         """The product with the term's coefficients; with several predictors it has a column for each."""
+        coef = self.terms[term]
+        if term in self._columns.free.terms:
+            coef = coefficients(self._columns, self._variable, self._index(term), 0)
         if self._n_predictors == 1:
-            return matrix @ self.terms[term]
-        return matrix @ cp.reshape(self.terms[term], (matrix.shape[1], self._n_predictors), order="C")
+            return matrix @ coef
+        return matrix @ cp.reshape(coef, (matrix.shape[1], self._n_predictors), order="C")
+
+    def _index(self, term: str) -> Array:
+        """A term's columns among all: the unpenalised ones of an adjustment, and then the penalised ones."""
+        self.terms[term]
+        free, span = self._columns.free, self._columns.terms[term]
+        return np.append(np.arange(free.size)[free.terms.get(term, slice(0))], free.size + np.r_[span])
 
     def _dictionary(self, term: str) -> Dictionary:
-        self.terms[term]
-        span = self._columns.terms[term]
-        return self._columns.take(np.arange(span.start, span.stop))
+        return self._columns.whole(self._index(term))
 
 
 class PenaltyFunction(Protocol):

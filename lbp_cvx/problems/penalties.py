@@ -4,7 +4,7 @@
 and ``convex`` are called first, and return the function to pass.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,12 @@ from numpy.typing import ArrayLike
 from lbp_cvx.problems.parts import ConstraintFunction, Parts, PenaltyFunction
 
 __all__ = ["adaptive_l1", "convex", "elastic_net", "group", "l1", "monotone", "sparse_group"]
+
+
+def added(terms: Sequence[cp.Expression]) -> cp.Expression:
+    """Their sum, by halves. CVXPY copies a sum to extend it, which takes minutes for thousands of terms."""
+    half = len(terms) // 2
+    return added(terms[:half]) + added(terms[half:]) if half else terms[0]
 
 
 def l1(p: Parts) -> cp.Expression:
@@ -29,7 +35,7 @@ def elastic_net(p: Parts) -> cp.Expression:
 
 def group(p: Parts) -> cp.Expression:
     """``group`` times the sum of the terms' Euclidean norms."""
-    return p.lam("group") * sum(cp.norm2(coef) for coef in p.terms.values())
+    return p.lam("group") * added([cp.norm2(coef) for coef in p.terms.values()])
 
 
 def sparse_group(p: Parts) -> cp.Expression:

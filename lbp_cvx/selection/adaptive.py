@@ -19,6 +19,7 @@ from lbp_solvers.arrays import Array
 
 _POWER = 2.4  # 2 keeps more noise terms; 3 loses weak true ones
 _SMALLEST_PILOT = 1e-3  # relative to the largest; bounds the weights
+_MOST_RIDGED = 2000  # columns of an unbuilt design; a Hessian of more takes seconds
 _SOBOLEV_VARIANCE = 1 / 12 + 1 / 360  # the mean of the Sobolev kernel's diagonal over [0, 1]
 
 
@@ -52,6 +53,10 @@ def adapted(model: Model, tune_pilot: Callable[[Model], Fit]) -> Model:
 def _pilot(model: Model, tune_pilot: Callable[[Model], Fit]) -> Fit:
     columns, count = model.columns, model.response.n_predictors
     spreads, n_free = _spreads(columns.take(np.arange(columns.size))), columns.free.size
+    if not isinstance(columns.matrix, np.ndarray) and columns.size > _MOST_RIDGED:
+        # A ridge fit would build every column. COSSO with the same thetas builds only the terms that enter.
+        weights = {term: float(spreads[span.start]) for term, span in columns.terms.items()}
+        return tune_pilot(replace(model, penalty=partial(cosso_penalty, term_weights=weights), constraints=None))
     if columns.size <= len(columns.values) or not isinstance(columns.matrix, np.ndarray):
         ridge = partial(smoothing_spline, spreads=np.repeat(spreads, count))
         return tune_pilot(replace(model, penalty=ridge, constraints=None))

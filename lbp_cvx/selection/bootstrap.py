@@ -17,6 +17,7 @@ from lbp_cvx.tuning.parallel import progress
 from lbp_cvx.tuning.slices import Slices
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import EnumerableDesign
+from lbp_solvers.designs.standardised import largest_standardised
 from lbp_solvers.linear import inverse_root
 from lbp_solvers.methods.glm import fit_glm
 
@@ -54,15 +55,11 @@ def score_test(fit: Fit, f: Array, draws: Iterable[Array]) -> float:
     anything from noise at the level.
     """
     response, design = fit.response, cast(EnumerableDesign, fit.model.design)
-    free, point, gradients = design.columns(np.arange(fit.model.n_free)), response.at(f), []
+    free, point = design.columns(np.arange(fit.model.n_free)), response.at(f)
     basis = free.toarray() @ inverse_root(point.curvature(free))
     pushed = point.apply(basis)
-    for y in chain([response.y], draws):
-        gradient = replace(response, y=y).at(f).gradient
-        gradients.append(design.correlate(gradient - pushed @ (gradient @ basis)))
-    scores = np.abs(gradients)
-    sizes = np.sqrt((scores**2).mean(axis=0))
-    largest = (scores / (sizes + 1e-9 * sizes.max() + 1e-300)).max(axis=1)
+    gradients = (replace(response, y=y).at(f).gradient for y in chain([response.y], draws))
+    largest = largest_standardised(design, (gradient - pushed @ (gradient @ basis) for gradient in gradients))
     return float(np.mean(largest >= largest[0]))
 
 

@@ -1,5 +1,6 @@
 """Where a search over each lambda starts: about the value above which its columns stay at zero."""
 
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -17,6 +18,8 @@ from lbp_solvers.methods.glm import fit_glm
 from lbp_solvers.penalties import DOWN, METRIC, RIDGE, UP, Penalty
 
 _COLUMNS_AT_ONCE = 500
+_JOINT_STEP = 2.0
+_MANY_COLUMNS = 20_000  # of one kind: halving their lambda from its top would let in hundreds that are noise
 _MOST_TERMS_TRIED = 30  # the most promising ones; the search corrects a start that is too low
 
 
@@ -33,15 +36,12 @@ def largest_lambdas(problem: ModelProblem, names: list[str]) -> dict[str, float]
     model, anatomy = problem.present()[0], fast_solver(problem).anatomy
     design, point = model.design, null_point(model)
     enumerable = isinstance(design, EnumerableDesign)
-    width = model.columns.size if enumerable else cast(slice, model.columns.by_order()[1]).stop
-    index = np.arange(model.n_free + width * model.response.n_predictors)  # of an implicit design, only order 1
-    blocks = map(design.columns, np.array_split(index, -(-index.size // _COLUMNS_AT_ONCE)))
-    derivatives = np.hstack([(block.correlate(point.gradient), _diagonal(block, point)) for block in blocks])
-    gradient, curvature = derivatives / model.response.total
+    gradient, curvature = _derivatives(model, point) / model.response.total
 
     def penalty_with(name: str | None) -> Penalty | None:
         anatomy.inputs.refresh(_only(problem, name))
-        return None if anatomy.penalty is None else now(anatomy.penalty).take(index)
+        penalty: Penalty | None = now(anatomy.penalty)
+        return penalty if penalty is None or enumerable else penalty.take(np.arange(gradient.size))
 
     without, tops = penalty_with(None), {}
     for name in names:
@@ -50,6 +50,25 @@ def largest_lambdas(problem: ModelProblem, names: list[str]) -> dict[str, float]
             top = _general_top(problem, name, gradient, curvature)
         tops[name] = top * (1 + 1e-6) if 0 < top < np.inf else 1.0
     return tops
+
+
+def joint_step(model: Model, names: Sequence[str]) -> float:
+    """The ratio between neighbouring values of lambdas that are searched beside others."""
+    spans = (model.columns.by_kind().get(name, slice(0, 0)) for name in names)
+    width = sum(span.stop - span.start if isinstance(span, slice) else span.size for span in spans)
+    return model.step if width > _MANY_COLUMNS else _JOINT_STEP
+
+
+def _derivatives(model: Model, point: Point) -> Array:
+    """The gradient and the Hessian's diagonal in the leading columns: of an implicit design, only those of order 1."""
+    design, width = model.design, model.columns.size
+    if not isinstance(design, EnumerableDesign):
+        width = cast(slice, model.columns.by_order()[1]).stop
+    elif design.lazy:  # the diagonal is rough, so that no column need be built
+        return np.array([design.correlate(point.gradient), design.norms**2 * point.diagonal.mean()])
+    index = np.arange(model.n_free + width * model.response.n_predictors)
+    blocks = map(design.columns, np.array_split(index, -(-index.size // _COLUMNS_AT_ONCE)))
+    return np.hstack([(block.correlate(point.gradient), _diagonal(block, point)) for block in blocks])
 
 
 def _only(problem: ModelProblem, name: str | None) -> dict[int, Array]:
@@ -66,7 +85,7 @@ def _native_top(penalty: Penalty | None, without: Penalty | None, gradient: Arra
     if penalty is None or without is None:
         return 0.0
     with np.errstate(invalid="ignore"):
-        added = np.nan_to_num(penalty.table - without.table)
+        added = np.nan_to_num(penalty.table - without.table, copy=False)
     slope, tops = np.where(gradient < 0, added[UP], added[DOWN]), []
     if (kinked := slope > 0).any():
         tops.append(np.abs(gradient[kinked] / slope[kinked]).max())

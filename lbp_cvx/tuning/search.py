@@ -36,6 +36,8 @@ _ABOVE, _BELOW = 2.0**16, 2.0**-32  # how far a default range reaches from its s
 _ROUNDS = 3  # of walks along each lambda alone
 _PATIENCE, _LONG_PATIENCE = 3, 12  # steps past the best score, with and without a larger model to show for them
 _GROWTH_DF, _GROWTH_SHARE = 6.0, 0.4  # a model has grown once it has this many more degrees of freedom
+# Among very many columns, noise floods in within a step or two. Each further step would cost more than all before it.
+_FLOOD_DF, _FLOOD_FACTOR = 200.0, 3.0
 _CLEARLY_WORSE = 3.0  # prices: a weak term that enters before a strong one costs less than this
 _FLAT = 0.5  # prices for each halving of a lambda: a gentler slope is a plateau
 _STRIDE = 4  # rungs, on a plateau
@@ -168,7 +170,8 @@ def _well_past(trial: Trial, best: Trial, n_worse: int) -> bool:
     """GACV jumps as columns enter, so a few bad steps count only once the model has also grown."""
     grown = not trial.df < best.df + max(_GROWTH_DF, _GROWTH_SHARE * best.df)  # also where df is not known
     clearly = trial.score > best.score + _CLEARLY_WORSE * best.price
-    return clearly and n_worse >= (_PATIENCE if grown else _LONG_PATIENCE)
+    flooded = trial.df > max(best.df + _FLOOD_DF, _FLOOD_FACTOR * best.df)
+    return clearly and (flooded or n_worse >= (_PATIENCE if grown else _LONG_PATIENCE))
 
 
 def _worse(score: float, than: float) -> bool:

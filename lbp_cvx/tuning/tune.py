@@ -19,7 +19,7 @@ from lbp_cvx.tuning.criteria import fit_scorer
 from lbp_cvx.tuning.fit import Fit
 from lbp_cvx.tuning.folds import CrossValidation, ProblemFitter, fold_labels
 from lbp_cvx.tuning.parallel import progress
-from lbp_cvx.tuning.ranges import largest_lambdas
+from lbp_cvx.tuning.ranges import joint_step, largest_lambdas
 from lbp_cvx.tuning.search import Ladder, Scorer, Search, Trial
 from lbp_cvx.tuning.slices import Slices
 from lbp_cvx.types import Criterion, Folds, Grid, Seed, Tie
@@ -204,12 +204,12 @@ def _ladders(problem: ModelProblem, grid: Any, tie: Any, step: float) -> tuple[l
     searched = [names for names in groups if not values.keys() & set(names)]
     wanted = [name for names in searched for name in names if name in problem.declaration.tunable]
     tops = largest_lambdas(problem, wanted) if wanted else {}
-    step = step if len(searched) == 1 else 2.0
     ladders = []
     for names in groups:
         own = [values[name] for name in names if name in values]
         if any(not np.array_equal(own[0], other) for other in own[1:]):
             raise ValueError(f"The tied lambdas {checks.listing(names)} have different grids. Give one of them a grid.")
         top = max((tops[name] for name in names if name in tops), default=1.0)
-        ladders.append(Ladder(names, own[0]) if own else Ladder.around(names, top, step))
+        ratio = step if len(searched) == 1 else joint_step(problem.declaration.model, names)
+        ladders.append(Ladder(names, own[0]) if own else Ladder.around(names, top, ratio))
     return ladders, not searched

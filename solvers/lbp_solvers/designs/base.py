@@ -63,6 +63,10 @@ class EnumerableDesign(Design):
     def correlate(self, residual: Array) -> Array:
         """``B' @ residual``."""
 
+    def correlate_roughly(self, residual: Array) -> Array:
+        """`correlate` for columns that are very close to the design's, where that is much quicker."""
+        return self.correlate(residual)
+
     def _correlate_some(self, index: Array, residual: Array) -> Array:
         return self.columns(index).correlate(residual)
 
@@ -103,10 +107,10 @@ class EnumerableDesign(Design):
                 gradient[suspects] = self._correlate_some(suspects, residual)
                 scores = scores_of(gradient, 0.0)
                 break
-        return Violators(*_worst_of(scores, limit))
+        return Violators(*worst_of(scores, limit))
 
 
-def _worst_of(scores: Array, limit: int) -> tuple[Array, float]:
+def worst_of(scores: Array, limit: int) -> tuple[Array, float]:
     """The ``limit`` highest scores, near misses included. Ties stay together, and so does a group."""
     columns = (scores >= NEAR_MISS).nonzero()[0]
     if not columns.size:
@@ -122,24 +126,24 @@ class DenseDesign(EnumerableDesign):
 
     def __init__(self, matrix: Array) -> None:
         self.shape, self.matrix = matrix.shape, matrix
-        self._all = DenseBlock(np.ascontiguousarray(matrix.T, dtype=np.float64))
-        self.norms = self._all.norms
+        self.whole = DenseBlock(np.ascontiguousarray(matrix.T, dtype=np.float64))
+        self.norms = self.whole.norms
         self._rounded: Rounded | None = None
         self._n_products = 0
 
     def columns(self, index: Array) -> DenseBlock:
-        return DenseBlock(self._all.transposed.take(index, axis=0), self.norms[index])
+        return DenseBlock(self.whole.transposed.take(index, axis=0), self.norms[index])
 
     def correlate(self, residual: Array) -> Array:
-        return self._all.correlate(residual)
+        return self.whole.correlate(residual)
 
     def _correlate_some(self, index: Array, residual: Array) -> Array:
-        return np.asarray(correlate_some(self._all.transposed, index, residual))
+        return np.asarray(correlate_some(self.whole.transposed, index, residual))
 
     def _estimate(self, residual: Array) -> tuple[Array, float]:
         self._n_products += 1
-        if self._n_products == _PRODUCTS_BEFORE_ROUNDING and self._all.transposed.size > _CACHED_CELLS:
-            self._rounded = Rounded(self._all.transposed, self.norms)
+        if self._n_products == _PRODUCTS_BEFORE_ROUNDING and self.whole.transposed.size > _CACHED_CELLS:
+            self._rounded = Rounded(self.whole.transposed, self.norms)
         if self._rounded is None:
             return super()._estimate(residual)
         return self._rounded.correlate(residual), self._rounded.error * norm(residual)

@@ -78,8 +78,12 @@ class LongDesign(EnumerableDesign):
     def columns(self, index: Array) -> "LongBlock":
         return LongBlock(self, index)
 
+    @property
+    def whole(self) -> "LongBlock":
+        return self.columns(np.arange(self.shape[1]))
+
     def correlate(self, residual: Array) -> Array:
-        return self.columns(np.arange(self.shape[1])).correlate(residual)
+        return self.whole.correlate(residual)
 
 
 class LongBlock(Block):

@@ -1,0 +1,166 @@
+"""A design whose interactions are never built until they enter.
+
+An interaction's column is a product of one-variable columns. With ``M`` holding those of all variables at one basis
+point, ``M' diag(r) M`` has that point's gradient for every pair, so an optimum is still checked against all of them.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from lbp_solvers.arrays import Array, norm
+from lbp_solvers.designs.base import NEAR_MISS, DenseDesign, EnumerableDesign, Violators, worst_of
+from lbp_solvers.designs.blocks import Block, DenseBlock, row_chunks
+from lbp_solvers.designs.long import LongDesign
+from lbp_solvers.designs.monomials import Monomials
+from lbp_solvers.designs.sketch import sketch_of
+from lbp_solvers.losses.base import Point
+from lbp_solvers.penalties import Penalty, RunPenalty
+
+_NORM_ROWS = 128  # norms only set the scale of rounding errors, and where tuning starts
+_FEW_SUSPECTS = 0.2  # of the columns; one at a time, more would cost as much as the grouped products of all
+_MOST_HELD = 25_000_000  # cells of a long table's working set; a larger one is computed again in chunks
+
+
+class InteractionDesign(EnumerableDesign):
+    """The first ``n_plain`` columns of ``base``, and then ``monomials`` in any of its columns.
+
+    ``variables`` labels the columns of ``base``.
+    """
+
+    lazy = True
+    patience = 0.1
+
+    def __init__(self, base: DenseDesign | LongDesign, variables: Array, n_plain: int, monomials: Monomials) -> None:
+        self.base, self.variables, self.n_plain, self.monomials = base, variables, n_plain, monomials
+        self.shape = (base.shape[0], n_plain + monomials.size)
+        self._whole = base.whole
+        self.norms = np.concatenate([base.norms[:n_plain], *self._estimated_norms()])
+        self._sketch = sketch_of(self._whole, variables, monomials, self.shape[0])
+        self._errors = np.append(np.zeros(n_plain), self._sketch.errors if self._sketch else [])
+
+    def _estimated_norms(self) -> Iterator[Array]:
+        n_rows = self.shape[0]
+        rows = np.linspace(0, n_rows - 1, min(n_rows, _NORM_ROWS)).astype(np.int64)
+        table = np.ascontiguousarray(self._whole.on(rows))
+        index = np.arange(self.monomials.size)
+        for span in row_chunks(index.size, _NORM_ROWS):
+            columns = np.empty((index[span].size, table.shape[1]))
+            self.monomials.take(index[span]).build(table, columns)
+            yield np.sqrt(np.einsum("ki,ki->k", columns, columns) * n_rows / table.shape[1])
+
+    def columns(self, index: Array) -> Block:
+        split = index.searchsorted(self.n_plain)
+        plain, monomials = self.base.columns(index[:split]), self.monomials.take(index[split:] - self.n_plain)
+        if not monomials.size:
+            return plain
+        if isinstance(self.base, LongDesign):
+            return _LongBlock(self.base, plain, monomials)
+        out = np.empty((index.size, self.shape[0]))
+        out[:split] = plain.on(slice(None))
+        monomials.build(self._whole.on(slice(None)), out[split:])
+        return DenseBlock(out)
+
+    def correlate(self, residual: Array) -> Array:
+        sums = sum(self.monomials.grouped_sums(table, residual[rows]) for rows, table in self._whole.chunks())
+        return np.append(self._correlate_plain(residual), self.monomials.gradient(np.asarray(sums)))
+
+    def correlate_roughly(self, residual: Array) -> Array:
+        if self._sketch is None:
+            return self.correlate(residual)
+        return np.append(self._correlate_plain(residual), self._sketch.correlate(residual))
+
+    def _correlate_plain(self, residual: Array) -> Array:
+        if isinstance(self._whole, DenseBlock):
+            return self._whole.transposed[: self.n_plain] @ residual
+        return self._whole.correlate(residual)[: self.n_plain]
+
+    def _correlate_some(self, index: Array, residual: Array) -> Array:
+        if index.size > _FEW_SUSPECTS * self.shape[1]:
+            return np.asarray(self.correlate(residual)[index])
+        split = index.searchsorted(self.n_plain)
+        monomials, factors = self.monomials.take(index[split:] - self.n_plain), self._whole
+        if isinstance(self.base, LongDesign):
+            used, monomials = monomials.compacted()
+            factors = self.base.columns(used)
+        sums = sum(monomials.sums(table, residual[rows]) for rows, table in factors.chunks())
+        return np.append(self.base.columns(index[:split]).correlate(residual), monomials.gradient(np.asarray(sums)))
+
+    def violators(
+        self, point: Point, penalty: Penalty | RunPenalty, index: Array, coef: Array, limit: int, tol: float
+    ) -> Violators:
+        """The sketch bounds every column's score from above; those that it cannot clear get an exact one."""
+        if self._sketch is None or isinstance(penalty, RunPenalty) or penalty.radius.size:
+            return super().violators(point, penalty, index, coef, limit, tol)
+        residual = point.gradient
+        gradient, zeros = self.correlate_roughly(residual), np.zeros(self.shape[1])
+        bounds = penalty.optimality(gradient, zeros, self._errors, norm(residual)).scores
+        bounds[index] = -np.inf
+        near = np.flatnonzero(bounds >= NEAR_MISS)
+        own, noise = penalty.take(near), self.norms[near] * point.magnitude
+        gradient, zeros = gradient[near], zeros[: near.size]
+        scores = own.optimality(gradient, zeros, noise).scores
+        # Rough scores will do to rank candidates, so long as no optimum is claimed.
+        surely = own.optimality(gradient, zeros, self._errors[near], -norm(residual)).scores > 0
+        if scores[surely].max(initial=0.0) <= tol and (suspects := np.flatnonzero(bounds[near] >= 0)).size:
+            gradient[suspects] = self._correlate_some(near[suspects], residual)
+            scores = own.optimality(gradient, zeros, noise).scores
+        columns, worst = worst_of(scores, limit)
+        return Violators(near[columns], worst)
+
+
+class _LongBlock(Block):
+    """Main effects by their running sums, and beside them products that are held only if they are few."""
+
+    def __init__(self, base: LongDesign, plain: Block, monomials: Monomials) -> None:
+        used, self._monomials = monomials.compacted()
+        self._plain, self._factors, self._n_rows = plain, base.columns(used), base.shape[0]
+        self._width = max(used.size, len(monomials.factors))
+        self._held = self._products(np.arange(self._n_rows)) if monomials.size * self._n_rows <= _MOST_HELD else None
+        self._rows, self._shares = base.sample_rows, base.sample_shares
+        self._split = plain.norms.size
+
+    @cached_property
+    def norms(self) -> Array:  # type: ignore[override]
+        sampled = self._sampled.transposed
+        return np.asarray(np.sqrt(np.einsum("ki,ki,i->k", sampled, sampled, self._shares)))
+
+    def _products(self, rows: Array) -> Array:
+        out = np.empty((self._monomials.size, rows.size))
+        for span in row_chunks(rows.size, self._width):
+            piece = np.empty(out[:, span].shape)
+            self._monomials.build(self._factors.on(rows[span]), piece)
+            out[:, span] = piece
+        return out
+
+    def _products_on(self, rows: slice | Array) -> Array:
+        if self._held is not None:
+            return self._held[:, rows]
+        return self._products(np.arange(*rows.indices(self._n_rows)) if isinstance(rows, slice) else rows)
+
+    def _product_chunks(self) -> Iterator[tuple[slice, Array]]:
+        return ((rows, self._products_on(rows)) for rows in row_chunks(self._n_rows, self._monomials.size))
+
+    def on(self, rows: slice | Array) -> Array:
+        return np.vstack([self._plain.on(rows), self._products_on(rows)])
+
+    def chunks(self) -> Iterator[tuple[slice, Array]]:
+        return ((rows, self.on(rows)) for rows in row_chunks(self._n_rows, self._split + self._monomials.size))
+
+    def times(self, coef: Array) -> Array:
+        out = self._plain.times(coef[: self._split])
+        for rows, piece in self._product_chunks() if coef[self._split :].any() else ():
+            out[rows] += coef[self._split :] @ piece
+        return out
+
+    def correlate(self, residual: Array) -> Array:
+        products = sum(piece @ residual[rows] for rows, piece in self._product_chunks())
+        return np.append(self._plain.correlate(residual), products)
+
+    @cached_property
+    def _sampled(self) -> DenseBlock:
+        return DenseBlock(self.on(self._rows))
+
+    def sample(self) -> tuple[slice | Array, Array | float, Block]:
+        return self._rows, self._shares, self._sampled

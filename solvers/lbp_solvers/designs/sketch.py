@@ -1,0 +1,118 @@
+"""The gradients of all pairs' columns at once, roughly, with a proven error.
+
+A variable's kernel columns lie close to a few directions. With ``M`` holding those of all variables, one small matrix
+``M' diag(r) M`` gives nearly the sum of ``r`` times any product of two columns.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.blocks import Block
+from lbp_solvers.designs.monomials import ABSENT, Monomials
+
+_LEFT_OUT = 0.15  # over the root of the number of rows; a gradient is then known to within about its own noise
+_RUN = 2048  # rows that are summed in single precision
+_ROUNDING = (_RUN + 16) * 2.0**-24
+_MOST_CELLS = 64_000_000  # of M, a quarter of a gigabyte
+
+
+class _Directions(NamedTuple):
+    """One variable's ``columns`` are about ``loadings @ M``, where ``M = projection @ columns``."""
+
+    columns: Array
+    projection: Array
+    loadings: Array
+
+
+def sketch_of(table: Block, variables: Array, monomials: Monomials, n_rows: int) -> "Sketch | None":
+    """None where it would not serve: mixing magnifies the error, and longer products need a larger array than ``M' M``.
+
+    ``variables`` labels the table's columns.
+    """
+    if monomials.is_mixed or monomials.factors.shape[1] != 2 or (monomials.factors == ABSENT).any():
+        return None
+    uses, sample = np.bincount(monomials.factors.ravel(), minlength=variables.size), table.sample()[2].on(slice(None))
+    groups = (np.flatnonzero((variables == variable) & (uses > 0)) for variable in np.unique(variables[uses > 0]))
+    parts = [_Directions(own, *_leading(sample[own], uses[own], _LEFT_OUT**2 / n_rows)) for own in groups]
+    width = sum(len(part.projection) for part in parts)
+    return Sketch(table, parts, monomials, n_rows) if width * (n_rows + 4 * width) <= _MOST_CELLS else None
+
+
+def _leading(columns: Array, uses: Array, left_out: float) -> tuple[Array, Array]:
+    """The principal directions that leave out no more than this share, with each column counted as often as used."""
+    gram = columns @ columns.T / columns.shape[1]
+    scale = np.sqrt(uses / np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
+    kept = np.cumsum(values) > left_out * values.sum()
+    roots = np.sqrt(values[kept])
+    return (vectors[:, kept] / roots).T * scale, vectors[:, kept] * roots / scale[:, None]
+
+
+class Sketch:
+    """No entry of `correlate` is off by more than its entry of ``errors`` times the residual's norm."""
+
+    def __init__(self, table: Block, parts: list[_Directions], monomials: Monomials, n_rows: int) -> None:
+        edges, size = np.cumsum([0, *(len(part.projection) for part in parts)]), table.norms.size
+        self._monomials, self._order = monomials, np.argsort(monomials.factors[:, 0], kind="stable")
+        self._spans = np.zeros((size, 2), dtype=np.int64)
+        self._loadings = np.zeros((size, np.diff(edges).max()))
+        self._directions = np.empty((n_rows, edges[-1]), dtype=np.float32)
+        for part, start, stop in zip(parts, edges, edges[1:], strict=False):
+            self._spans[part.columns], self._loadings[part.columns, : stop - start] = (start, stop), part.loadings
+        whole, lost, spread = self._project(table, parts)
+        # By Hoelder's inequality, the 2-norm of a product is at most the product of the 4-norms.
+        u, v = monomials.factors.T
+        bounds = lost[u] * whole[v] + (whole[u] + lost[u]) * lost[v] + _ROUNDING * spread[u] * spread[v]
+        self.errors: Array = np.abs(monomials.multipliers) * bounds
+
+    def _project(self, table: Block, parts: list[_Directions]) -> tuple[Array, Array, Array]:
+        """Fill ``M``. Return 4-norms of each column, of what ``M`` loses of it, and of its parts before they cancel."""
+        whole, lost, spread = np.zeros((3, table.norms.size))
+        for rows, piece in table.chunks():
+            for own, projection, loadings in parts:
+                columns, span = piece[own], slice(*self._spans[own[0]])
+                self._directions[rows, span] = (projection @ columns).T
+                rounded = self._directions[rows, span].T.astype(float)
+                whole[own] += _fourth_powers(columns)
+                lost[own] += _fourth_powers(columns - loadings @ rounded)
+                spread[own] += _fourth_powers(np.abs(loadings) @ np.abs(rounded))
+        return whole**0.25, lost**0.25, spread**0.25
+
+    def correlate(self, residual: Array) -> Array:
+        size, gram = np.abs(residual).max() or 1.0, np.zeros((self._directions.shape[1],) * 2)
+        roots = np.sqrt(np.abs(residual) / size).astype(np.float32)
+        for combine, signed in ((np.add, residual > 0), (np.subtract, residual < 0)):  # symmetric, so half the work
+            for rows in np.array_split(np.flatnonzero(signed), np.count_nonzero(signed) // _RUN + 1):
+                scaled = self._directions[rows]
+                scaled *= roots[rows, None]
+                combine(gram, scaled.T @ scaled, out=gram)
+        monomials = self._monomials
+        sums = _bilinear(gram, self._loadings * np.sqrt(size), self._spans, monomials.factors, self._order)
+        return np.asarray(sums * monomials.multipliers)
+
+
+def _fourth_powers(columns: Array) -> Array:
+    squares = columns * columns
+    return np.asarray(np.einsum("ki,ki->k", squares, squares))
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def _bilinear(gram: Array, loadings: Array, spans: Array, factors: Array, order: Array) -> Array:
+    """``loadings[u]' gram loadings[v]`` for each pair of factors. ``order`` brings equal first factors together."""
+    out, half, last = np.empty(order.size), np.empty(len(gram)), -1
+    for p in order:
+        u, v = factors[p, 0], factors[p, 1]
+        if u != last:
+            half[:], last = 0.0, u
+            for a in range(spans[u, 1] - spans[u, 0]):
+                loading, row = loadings[u, a], gram[spans[u, 0] + a]
+                for b in range(row.size):
+                    half[b] += loading * row[b]
+        total, start = 0.0, np.uint64(spans[v, 0])
+        for c in range(np.uint64(spans[v, 1]) - start):
+            total += loadings[v, c] * half[start + c]
+        out[p] = total
+    return out
