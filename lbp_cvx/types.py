@@ -40,3 +40,7 @@ Grid: TypeAlias = Mapping[str, ArrayLike] | ArrayLike
 Tie: TypeAlias = Sequence[str] | Sequence[Sequence[str]]
 Folds: TypeAlias = int | ArrayLike
 Norm: TypeAlias = Literal["l1", "l2"]
+
+
+Values: TypeAlias = Mapping[Any, Any] | TableLike
+"""Values of some of a table's columns."""

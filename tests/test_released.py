@@ -12,7 +12,11 @@ import lbp_cvx as lc
 
 RELEASES = [json.loads(path.read_text()) for path in sorted((Path(__file__).parent / "released").glob("*.json"))]
 # A better default is no break while the old one can be asked for.
-NEW_DEFAULTS = {}
+NEW_DEFAULTS = {
+    **{(f"COSSO{kind}", "algorithm"): "'auto'" for kind in ("Classifier", "Regressor")},
+    **{(f"LBP{kind}", "statistic"): "'auto'" for kind in ("Classifier", "Regressor")},
+    **{(f"{name}.effects", "n_samples"): "None" for name in ESTIMATORS},
+}
 
 
 def resolve(name):

@@ -1,8 +1,8 @@
 """Codes a raw table as binary risk factors, each named in the user's terms."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,13 @@ import numpy as np
 from lbp_cvx.checks import one_of, unknown
 from lbp_cvx.dictionaries.axes import Axis, distribution, fit_axis, quantile_index
 from lbp_cvx.dictionaries.pieces import ADJUSTMENT, Dictionary, Factor, Piece
-from lbp_cvx.dictionaries.table import Column, Table, as_list, plain
+from lbp_cvx.dictionaries.table import MISSING, Column, Table, as_list, plain
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.patterns.bits import Factors
 
 KIND = "pattern"
 _OPPOSITE = {"above": "at_most", "at_most": "above", "equal": "unequal", "unequal": "equal"}
+_MISSING = partial(Factor, shape="missing", anchors=np.ones(1))
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,8 @@ class Coding:
 
     def patterns_of(self, pieces: Sequence[Piece]) -> list[tuple[int, ...]]:
         """The inverse of `piece`."""
-        numbers = {(factor.variable, factor.anchors[0]): k for k, factor in enumerate(self.factors)}
-        return [tuple(numbers[f.variable, f.anchors[0]] for f in piece.factors) for piece in pieces]
+        numbers = {(factor.variable, factor.shape, factor.anchors[0]): k for k, factor in enumerate(self.factors)}
+        return [tuple(numbers[f.variable, f.shape, f.anchors[0]] for f in piece.factors) for piece in pieces]
 
     @cached_property
     def bitsets(self) -> Factors:
@@ -59,6 +60,8 @@ def _factor_name(column: Column, factor: Factor) -> str:
     anchor = factor.anchors[0]
     if factor.shape == "raw":
         return column.name
+    if factor.shape == "missing":
+        return f"{column.name}={MISSING}"
     if column.levels is None:
         return f"{column.name}{'>' if factor.shape == 'above' else '<='}{plain(anchor)}"
     level = column.levels[int(anchor)]
@@ -93,6 +96,7 @@ def code_table(
             adjustment += _adjustment(j, column)
         elif column.levels is None:
             factors += _cut(j, column, values[:, j], weights, cut_at.get(j), risky_at.get(j, "high"))
+            factors += [_MISSING(j)] * column.missing
         else:
             factors += [Factor(j, "equal", np.array([float(k)])) for k in _risky_levels(column, risky_at.get(j))]
     return Coding(tuple(axes), values, tuple(factors), (*constant, *adjustment))
@@ -100,7 +104,7 @@ def code_table(
 
 def _adjustment(j: int, column: Column) -> list[Piece]:
     dummies = [Factor(j, "equal", np.array([float(k)])) for k in range(1, len(column.levels or ()))]
-    own = [Factor(j, "raw", np.zeros(1))] if column.levels is None else dummies
+    own = [Factor(j, "raw", np.zeros(1)), *[_MISSING(j)] * column.missing] if column.levels is None else dummies
     return [Piece(_factor_name(column, factor), ADJUSTMENT, (factor,)) for factor in own]
 
 
@@ -112,14 +116,18 @@ def _by_position(table: Table, argument: str, given: Any) -> dict[int, Any]:
 
 def _discrete(column: Column, x: Array, risky: Any) -> tuple[Column, Array]:
     """A numeric column with two values, or a 0/1/2 genotype, as a categorical one."""
-    points = np.unique(x)
+    points = np.unique(x[~np.isnan(x)])
     if (points.size != 2 and points.tolist() != [0, 1, 2]) or (isinstance(risky, str) and points.size == 3):
         return column, x
-    return Column(column.name, tuple(map(plain, points))), points.searchsorted(x)
+    typical = None if column.typical is None else float(points.searchsorted(column.typical))
+    levels = (*map(plain, points), *[MISSING] * column.missing)
+    return replace(column, levels=levels, typical=typical), points.searchsorted(x)  # NaN sorts last
 
 
 def _risky_levels(column: Column, risky: Any) -> list[int]:
     levels = list(column.levels or ())
+    if column.missing:
+        return [*_risky_levels(Column(column.name, tuple(levels[:-1])), risky), len(levels) - 1]
     if risky is None:
         # Two levels need one dummy, and a genotype's common homozygote is its reference.
         return list(range(int(len(levels) <= 2 or levels == [0, 1, 2]), len(levels)))
@@ -145,7 +153,7 @@ def _cut(j: int, column: Column, x: Array, weights: Array, cuts: Any, risky: Any
     if not np.isfinite(cuts).all():
         raise ValueError(f"cuts for column {column.name!r} must be a finite number or a list of them.")
     for cut in cuts:
-        if not x.min() <= cut < x.max():
+        if not np.nanmin(x) <= cut < np.nanmax(x):
             raise ValueError(
                 f"The cut {cut:g} leaves all of column {column.name!r} on one side. Choose one in its range."
             )

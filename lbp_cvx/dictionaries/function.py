@@ -1,23 +1,28 @@
 """A fitted linear predictor, or several, as a sum of terms."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Set
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from lbp_cvx.dictionaries.pieces import INTERCEPT, Dictionary, Piece
 from lbp_solvers.arrays import Array
 
+_MOST_AVERAGED = 200_000  # rows
+
 
 @dataclass(frozen=True)
 class Function:
     """``intercept + sum of components``, where a component is a term's pieces less its centre.
 
-    Each piece of ``dictionary``, each centre, and ``intercept`` has an entry for each predictor.
+    Each piece of ``dictionary``, each centre, and ``intercept`` has an entry for each predictor. ``margins`` has,
+    for each piece of some terms, the training means of the products of each subset of its factors.
     """
 
     dictionary: Dictionary
     intercept: Array
     centres: dict[str, Array]
+    margins: dict[str, list[Array]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, dictionary: Dictionary, coef: Array) -> "Function":
@@ -44,6 +49,38 @@ class Function:
         for term in self.centres:
             total += self.component(term, values)
         return total
+
+    def with_margins(self, values: Array, weights: Array, *, centred: bool = True) -> "Function":
+        """Ready for `averaged`. A centred main effect averages zero, so it needs none."""
+        rows = slice(None, None, 1 + len(values) // _MOST_AVERAGED)
+        values, shares, margins = values[rows], weights[rows] / weights[rows].sum(), dict[str, list[Array]]()
+        for piece in self.dictionary.pieces:
+            if len(self.dictionary.variables[piece.term]) > centred:
+                products = [np.ones((len(values), piece.n_products))]  # bit k of a position stands for factor k
+                for factor in piece.factors:
+                    matrix = self.dictionary.factor_matrix(factor, values[:, factor.variable])
+                    products += [product * matrix for product in products]
+                margins.setdefault(piece.term, []).append(np.array([shares @ product for product in products]))
+        return replace(self, margins=margins)
+
+    def averaged(self, values: Array, named: Set[int]) -> Array:
+        """The predictor, with the variables that are not ``named`` averaged over the training rows."""
+        total = np.zeros((len(values), self.intercept.size)) + self.intercept
+        for term, variables in self.dictionary.variables.items():
+            if named >= set(variables):
+                total += self.component(term, values)
+            elif term in self.margins:
+                pieces = zip(self.dictionary.only(term).pieces, self.margins[term], strict=True)
+                total += sum(self._averaged(piece, means, values, named) for piece, means in pieces)
+                total -= self.centres[term]
+        return total
+
+    def _averaged(self, piece: Piece, means: Array, values: Array, named: Set[int]) -> Array:
+        products = means[[sum(1 << k for k, factor in enumerate(piece.factors) if factor.variable not in named)]]
+        for factor in piece.factors:
+            if factor.variable in named:
+                products = products * self.dictionary.factor_matrix(factor, values[:, factor.variable])
+        return products if piece.mixing is None else np.asarray(products @ piece.mixing)
 
     def shifted(self, means: dict[str, Array]) -> "Function":
         """The same predictor, with these amounts moved from the components to the intercept."""

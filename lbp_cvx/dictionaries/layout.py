@@ -20,6 +20,7 @@ from lbp_solvers.arrays import Array
 
 _MOST_CLUSTERED = 20_000
 _MOST_TERMS = 100_000
+_MOST_REPORTED = 2000
 _DEPENDENT = 1e-10  # a pivot among columns of length one
 
 
@@ -59,6 +60,12 @@ class Layout:
             )
         every = (combinations(range(len(self.axes)), order) for order in range(1, self.order + 1))
         return {self.name(variables): variables for variables in chain(*every, self.listed)}
+
+    def reported(self, fitted: Dictionary) -> dict[str, list[int]]:
+        """The terms that a fit reports: all, or among very many the main effects, the listed ones and its own."""
+        mains = [(j,) for j in range(len(self.axes))]
+        every = self.terms.values() if self.n_terms <= _MOST_REPORTED else mains + self.listed
+        return {self.name(variables): list(variables) for variables in every} | fitted.variables
 
     @cached_property
     def adjustment(self) -> tuple[Piece, ...]:
@@ -116,7 +123,8 @@ def require_independent(free: Dictionary, values: Array) -> None:
     """Refuse unpenalised columns of which one is constant, or a combination of those before it."""
     columns = free.matrix(values)
     pivots = np.zeros(free.size)
-    found = np.abs(np.linalg.qr(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300), mode="r").diagonal())
+    triangle = np.asarray(np.linalg.qr(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300), mode="r"))
+    found = np.abs(triangle.diagonal())
     pivots[: found.size] = found
     for piece, start, stop in zip(free.pieces, free.edges, free.edges[1:], strict=False):
         if start == stop or pivots[start:stop].min() < _DEPENDENT:

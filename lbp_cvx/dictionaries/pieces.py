@@ -220,7 +220,7 @@ class Dictionary:
             weights = coef[used[start:stop]]
             weights = weights if piece.mixing is None else piece.mixing @ weights
             if len(piece.factors) == 1 and (factor := piece.factors[0]).mixing is not None:
-                piece = replace(piece, factors=(replace(factor, mixing=factor.mixing @ weights),))
-                weights = np.eye(weights.shape[1])
-            pieces.append(replace(piece, mixing=weights))
+                pieces.append(replace(piece, factors=(replace(factor, mixing=factor.mixing @ weights),), mixing=None))
+            else:
+                pieces.append(replace(piece, mixing=weights))
         return replace(self, pieces=tuple(pieces))

@@ -10,13 +10,14 @@ from math import comb
 import numpy as np
 
 from lbp_cvx.dictionaries.kernels import BUILT_IN, Spline
-from lbp_cvx.dictionaries.pieces import KERNEL_SHAPES, Dictionary
+from lbp_cvx.dictionaries.pieces import KERNEL_SHAPES, Dictionary, corners_of
 from lbp_solvers.arrays import Array
 
 _DEGREE = 4
 _WIDEST = 1 / 32  # of [0, 1]: the polygon is then close to the curve, and other kernels are close to quartics
 _RIM = 1 / 128  # the widest interval at either end
 _NARROWEST = {1: 1e-5, 2: 1e-3}  # by the order of the differences, which on a narrower interval are mostly rounding
+_SAME_CORNER = 1e-9  # of [0, 1]
 _ROUNDING = 2e-14  # of a column's largest value
 _NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
 _TO_BERNSTEIN = np.linalg.inv(
@@ -39,6 +40,8 @@ def rows_at(points: Array | None, values: Array, order: int) -> Array:
 
 def rows_over_range(term: Dictionary, variable: int, order: int) -> Array:
     """Rows that are all nonnegative only if the term has the shape over its variable's whole range."""
+    if (corners := _corners(term, variable, order)) is not None:
+        return rows_at(corners, term.matrix(np.broadcast_to(corners[:, None], (corners.size, len(term.axes)))), order)
     ends, sharp = _intervals(term, variable, _NARROWEST[order])
     starts, widths = ends[:-1, None], np.diff(ends)[:, None]
     nodes = (starts + widths * _NODES).ravel()
@@ -50,6 +53,17 @@ def rows_over_range(term: Dictionary, variable: int, order: int) -> Array:
     rows = np.delete(rows, np.subtract.outer(_DEGREE * (1 + np.flatnonzero(~sharp)), np.arange(order)).ravel(), axis=0)
     # A spline's curvature is zero at both ends and leaves them at opposite slopes, so those rows would cancel.
     return rows[2:-2] if order == 2 and isinstance(term.kernels[variable], Spline) else rows
+
+
+def _corners(term: Dictionary, variable: int, order: int) -> Array | None:
+    """For a term that is straight between some values, those values."""
+    axis, factors = term.axes[variable], [piece.factors[0] for piece in term.pieces]
+    if any(factor.mixing is None for factor in factors):
+        return None
+    inner = (corners for factor in factors if (corners := corners_of(axis, factor)) is not None)
+    corners = np.unique(np.concatenate([axis.at(np.linspace(0, 1, 3)), *inner]))
+    widths = np.diff(axis.unit(corners), append=np.inf)
+    return np.asarray(corners[widths > _SAME_CORNER] if order == 2 else corners)
 
 
 def _intervals(term: Dictionary, variable: int, narrowest: float) -> tuple[Array, Array]:

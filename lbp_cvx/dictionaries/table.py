@@ -5,7 +5,7 @@ import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ from lbp_solvers.arrays import Array
 
 UNSEEN = -1.0
 """The code of a level that training did not have."""
+MISSING = "(missing)"
+"""The level that stands for a missing value, where that has an effect of its own."""
 
 _MOST_LEVELS = 50
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
@@ -59,8 +61,10 @@ class Table:
         values, columns = self.values[keep], list(self.columns)
         for j, column in enumerate(columns):
             if column.levels is not None:
-                codes, values[:, j] = np.unique(values[:, j], return_inverse=True)
-                columns[j] = Column(column.name, tuple(column.levels[int(code)] for code in codes))
+                known = ~np.isnan(values[:, j])
+                codes, values[known, j] = np.unique(values[known, j], return_inverse=True)
+                levels = tuple(column.levels[int(code)] for code in codes)
+                columns[j] = replace(column, levels=levels)
         return Table(tuple(columns), values, self.labels)
 
 
@@ -229,7 +233,8 @@ def encode_column(column: Column, values: Any) -> Array:
     if column.levels is not None:
         found, distinct = pd.factorize(series)
         code = {level: float(k) for k, level in enumerate(column.levels)}
-        return np.array([code.get(plain(v), UNSEEN) for v in distinct] + [np.nan])[found]
+        absent = code[MISSING] if column.missing else np.nan
+        return np.array([code.get(plain(v), UNSEEN) for v in distinct] + [absent])[found]
     if series.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: column {column.name!r} must be real.")
     if series.dtype.kind in "mM":
@@ -278,5 +283,23 @@ def read_like(X: Any, columns: tuple[Column, ...], *, named: bool, allow_unseen:
                 f"Column {column.name!r} has levels not seen in fit: {listing(map(plain, series[new].unique()))}. "
                 f"Its levels are {listing(column.levels)}. Recode them, or set unseen='average'."
             )
-    require_complete(names, values)
+    _fill_typical(columns, values)
+    complete = [j for j, column in enumerate(columns) if not column.missing]
+    remedy = "Drop or fill those rows, or fit with missing='model'."
+    require_complete(
+        [names[j] for j in complete], values if len(complete) == len(names) else values[:, complete], remedy
+    )
     return values
+
+
+def _fill_typical(columns: tuple[Column, ...], values: Array) -> None:
+    for column, x in zip(columns, values.T, strict=True):
+        if column.typical is not None and not column.missing and (absent := np.isnan(x)).any():
+            x[absent] = column.typical
+            levels, typical = column.levels, column.typical
+            shown = f"median, {typical:g}" if levels is None else f"commonest level, {levels[int(typical)]!r}"
+            warnings.warn(
+                f"Column {column.name!r} is missing in {absent.sum()} rows, but never was in fit, so the model has no "
+                f"effect for that. It is taken as its {shown}.",
+                stacklevel=2,
+            )

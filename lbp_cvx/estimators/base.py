@@ -1,11 +1,12 @@
 """What the six estimators share: fitting all at once, prediction, and feature selection."""
 
 import re
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from inspect import cleandoc
 from os import PathLike
-from typing import Any, Literal, Self, cast
+from typing import Any, Literal, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,23 +15,28 @@ from sklearn.base import BaseEstimator, TransformerMixin
 
 from lbp_cvx import checks
 from lbp_cvx.dictionaries.table import read_like
-from lbp_cvx.estimators import storage
+from lbp_cvx.estimators import intervals, storage
 from lbp_cvx.estimators.encoding import require_restored
 from lbp_cvx.estimators.fitted import Facts, Fitted, Results, fitted_of, install
+from lbp_cvx.estimators.sampling import as_sampled
 from lbp_cvx.estimators.summary import Summary
-from lbp_cvx.estimators.training import OutcomeReader, Training, labels_of_splits, read_training
+from lbp_cvx.estimators.training import OutcomeReader, Training, labels_of_splits, read_training, warn_if_misaligned
+from lbp_cvx.families import saved_family
 from lbp_cvx.families.base import Family
+from lbp_cvx.inference.goodness import measures_of_fit
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_cvx.seeds import seed_of
 from lbp_cvx.tuning.slices import Slices, require_solved
 from lbp_cvx.tuning.tune import SearchOptions, Tuning, search_slices
-from lbp_cvx.types import Categorical, Criterion, Folds, Grid, Seed, Splitter, TableLike, Tie
+from lbp_cvx.types import Categorical, ColumnKeys, Criterion, Folds, Grid, Seed, Splitter, TableLike, Tie, Values
 from lbp_solvers.arrays import Array, one_blas_thread
 
 _PILOT_STEP = 4.0  # a pilot only sizes the terms, so coarse steps will do
 _MOST_LISTED = 20  # categorical columns in a summary
+
+R = TypeVar("R", bound=Results)
 
 options = dataclass(repr=False, eq=False, kw_only=True)
 """Declares an estimator's parameters as fields, from which scikit-learn's plain ``__init__`` is made."""
@@ -50,8 +56,14 @@ class Estimator(TransformerMixin, BaseEstimator):
         As in `tune`. ``cv`` may also be a scikit-learn splitter or its splits, if they test each row once.
     categorical : list of columns, or mapping from column to bool, optional
         Overrides the rule that text, category and boolean columns are the categorical ones.
-    missing : "error" or "drop"
-        What ``fit`` does with rows that have missing values.
+    adjust : list of columns, optional
+        Columns that are always in the model, such as confounders. Levels and a continuous column's line are not
+        penalised; in LBP and COSSO the rest of its curve is.
+    missing : "error", "drop" or "model"
+        What ``fit`` does with a missing value in X: refuse it, leave its row out, or give it an effect of its own.
+        Under ``"model"``, a column that is missing only in prediction takes its median or commonest level.
+    sampling_weights : bool
+        Whether ``sample_weight`` holds survey or class weights, rather than repeats.
     unseen : "error" or "average"
         What prediction does with a level that ``fit`` did not see.
     random_state : int, Generator, RandomState or None
@@ -70,6 +82,12 @@ class Estimator(TransformerMixin, BaseEstimator):
     scores_ : DataFrame
         The trials of the tuning.
     intercept_ : float
+    edf_ : Series
+        Each term's effective degrees of freedom.
+    deviance_explained_, dispersion_ : float
+        The share of the constant model's deviance that is gone, and Pearson's estimate of the dispersion.
+    shape_ : float
+        For the gamma and negative binomial families: the one given, or its estimate.
     n_dropped_ : int
         Rows left out for missing values.
     """
@@ -83,7 +101,9 @@ class Estimator(TransformerMixin, BaseEstimator):
     solver: str | None = None
     solver_options: Mapping[str, Any] | None = None
     categorical: Categorical | None = None
-    missing: Literal["error", "drop"] = "error"
+    adjust: ColumnKeys | None = None
+    missing: Literal["error", "drop", "model"] = "error"
+    sampling_weights: bool = False
     unseen: Literal["error", "average"] = "error"
     random_state: Seed = 0
     n_jobs: int | None = None
@@ -102,7 +122,13 @@ class Estimator(TransformerMixin, BaseEstimator):
         raise NotImplementedError
 
     def fit(
-        self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None
+        self,
+        X: TableLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
     ) -> Self:
         """Build, tune and select. If this fails or is interrupted, the estimator stays as it was.
 
@@ -111,35 +137,52 @@ class Estimator(TransformerMixin, BaseEstimator):
         X : pandas or polars DataFrame, or array of shape (n, d)
         y : array of shape (n,)
         sample_weight : array of shape (n,), optional
-            A weight counts as that many repeats of its row. Tuning and tests do not hold for survey weights.
+            A weight counts as that many repeats of its row, unless ``sampling_weights`` is set. Poisson rates take
+            their exposures here, and binomial proportions their numbers of trials.
         offset : array of shape (n,), optional
             Added to the linear predictor. Prediction then needs one too.
+        groups : array of shape (n,), optional
+            Labels of rows that belong together, such as a person's two eyes. Folds, tests and intervals allow for it.
         """
         checks.one_of("unseen", self.unseen, ("error", "average"))
-        data, seed = self._read_training(X, y, sample_weight, offset), seed_of(self.random_state)
-        table, response = data.table, data.response
-        response.family.check_repeats(response.weights)
+        data, seed = self._read_training(X, y, sample_weight, offset, groups), seed_of(self.random_state)
         with one_blas_thread():
-            results = self._fit(data, seed)
+            results = with_shape(self._fit, data, seed)
+            measures = measures_of_fit(results.response, results.f, results.df)
+        table, response = data.table, data.response
         facts = Facts(response.family.name, len(table.values), offset is not None, seed, table.labels is not None)
+        n_groups = 0 if response.groups is None else int(response.groups.max()) + 1
+        facts = replace(facts, n_groups=n_groups, sampled=response.sampled)
         intercept = results.function.intercept
-        attributes = results.attributes() | {
-            "intercept_": float(intercept[0]) if intercept.size == 1 else intercept,
-            "n_dropped_": data.n_dropped,
-            "n_features_in_": len(table.columns),
-        }
+        attributes = (
+            results.attributes()
+            | measures
+            | {
+                "intercept_": float(intercept[0]) if intercept.size == 1 else intercept,
+                "n_dropped_": data.n_dropped,
+                "n_features_in_": len(table.columns),
+            }
+        )
         if table.labels is not None and all(isinstance(label, str) for label in table.labels):
             attributes["feature_names_in_"] = np.array(table.names, dtype=object)
         if data.classes is not None:
             attributes["classes_"] = data.classes
-        install(self, Fitted(results.function, results.terms, facts), attributes)
+        install(self, Fitted(results.function, results.terms, facts, results.uncertainty), attributes)
         return self
 
-    def _read_training(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Training:
+    def _read_training(self, X: Any, y: Any, sample_weight: Any, offset: Any, groups: Any = None) -> Training:
         require_restored(self.get_params(deep=False) | {"random_state": None})  # a fit keeps its own seed
-        return read_training(
+        if not isinstance(self.sampling_weights, bool | np.bool_):
+            raise ValueError("sampling_weights must be True or False. Pass the weights themselves as sample_weight.")
+        if self.sampling_weights and sample_weight is None:
+            raise ValueError("sampling_weights=True says what sample_weight holds, but fit got none. Pass the weights.")
+        data = read_training(
             X, y, sample_weight, offset, categorical=self.categorical, missing=self.missing, reader=self._reader()
         )
+        warn_if_misaligned(X, groups=groups)
+        response = as_sampled(data.response, self.sampling_weights, groups, data.rows)
+        finds_shape = hasattr(response.family, "shape") and getattr(self, "shape", 1.0) is None
+        return replace(data, response=response, finds_shape=finds_shape)
 
     def _folds(self, data: Training) -> Any:
         """``cv`` as a number of folds, or as fold labels for the rows in use."""
@@ -147,7 +190,12 @@ class Estimator(TransformerMixin, BaseEstimator):
         y = data.response.family.strata(data.response)
         if hasattr(cv, "split") and not isinstance(cv, str):
             if not hasattr(cv, "test_fold"):
-                return labels_of_splits(cv.split(y[:, None], y), y.size)
+                groups = {} if data.response.groups is None else {"groups": data.response.groups}
+                if not groups and "Group" in type(cv).__name__:
+                    raise ValueError(f"cv={type(cv).__name__} needs each row's group. Pass groups= to fit.")
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "The groups parameter is ignored")
+                    return labels_of_splits(cv.split(y[:, None], y, **groups), y.size)
             cv = list(cv.split())  # predefined folds refer to the rows as they were given
         if isinstance(cv, list | tuple) and cv and isinstance(cv[0], tuple | list):
             cv = labels_of_splits(cv, data.rows.size, data.rows)
@@ -159,6 +207,7 @@ class Estimator(TransformerMixin, BaseEstimator):
     def _tune(self, model: Model, data: Training, seed: int, *, pilot: bool = False) -> Tuning:
         slices, family = self._slices(model), model.response.family
         default = "cv" if slices.route == "conic" or not family.has_curvature else self._default_criterion(family)
+        default = "cv" if model.response.groups is not None and default != "bgacv" else default
         options = SearchOptions(
             criterion=self.criterion or default,
             cv=self._folds(data),
@@ -180,12 +229,14 @@ class Estimator(TransformerMixin, BaseEstimator):
 
     def _linear_predictor(self, X: Any, offset: Any) -> Array:
         """With several predictors, a column for each."""
-        values, model = self._values(X), fitted_of(self)
-        if offset is None and model.facts.offset:
-            raise ValueError("This model was fitted with an offset. Pass offset= for these rows; zeros leave it out.")
-        f = model.function.predictor(values)
-        f = f if offset is None else f + checks.numbers("offset", offset, len(f))[:, None]
+        values = self._values(X)
+        f = self._offset(offset, len(values)) + fitted_of(self).function.predictor(values)
         return f[:, 0] if f.shape[1] == 1 else f
+
+    def _offset(self, offset: Any, n_rows: int) -> Array:
+        if offset is None and fitted_of(self).facts.offset:
+            raise ValueError("This model was fitted with an offset. Pass offset= for these rows; zeros leave it out.")
+        return np.zeros((1, 1)) if offset is None else checks.numbers("offset", offset, n_rows)[:, None]
 
     def components(self, X: TableLike) -> pd.DataFrame:
         """Each term's contribution to the linear predictor, which is their sum plus ``intercept_``."""
@@ -195,23 +246,63 @@ class Estimator(TransformerMixin, BaseEstimator):
         )
         return pd.DataFrame(parts, X.index if isinstance(X, pd.DataFrame) else None, list(model.terms))
 
+    def contrast(self, a: Values, b: Values, level: float = 0.95) -> pd.DataFrame:
+        """The linear predictor at ``a`` less that at ``b``, with an interval.
+
+        Parameters
+        ----------
+        a, b : dict or DataFrame
+            Values of some columns, such as ``{"age": 60}``. The others are averaged over the training rows.
+            One side may have several rows and the other one.
+        level : float
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``lower`` and ``upper``. Under a logit or log link also their exponentials, such as
+            ``odds_ratio``, ``odds_ratio_lower`` and ``odds_ratio_upper``.
+        """
+        return intervals.contrast(fitted_of(self), a, b, level, self.unseen == "average")
+
+    def predict_interval(self, X: TableLike, level: float = 0.95, *, offset: ArrayLike | None = None) -> pd.DataFrame:
+        """Each row's ``mean`` response, with ``lower`` and ``upper`` bounds for that mean, not for a new response."""
+        model, values = fitted_of(self), self._values(X)
+        shift, mean = self._offset(offset, len(values)), saved_family(model.facts.family).mean
+        with np.errstate(over="ignore"):
+            bounds = [mean(f + shift) for f in intervals.prediction_bounds(model, values, level)]
+        index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(values))
+        return intervals.by_predictor(model, dict(zip(("mean", "lower", "upper"), bounds, strict=True)), index)
+
     def summary(self) -> Summary:
         """The terms and how the model was fitted, as a table that prints well in a terminal and a notebook."""
         columns, facts = fitted_of(self).columns, fitted_of(self).facts
         table, notes = self._summary()
         rows = f"{facts.n_rows:,} rows"
         rows += f" ({self.n_dropped_:,} dropped for missing values)" if self.n_dropped_ else ""
+        rows += f" in {facts.n_groups:,} groups" * bool(facts.n_groups) + ", with sampling weights" * facts.sampled
         event = f", event {self.classes_.tolist()[1]!r}" if hasattr(self, "classes_") else ""
         levels = [f"{column.name} ({len(column.levels)})" for column in columns if column.levels is not None]
         more = f" and {len(levels) - _MOST_LISTED:,} more" if len(levels) > _MOST_LISTED else ""
         summary = Summary(table.rename_axis("term"))
         summary.notes = (
             f"{type(self).__name__}: {facts.family}{event}, {rows}",
+            *self._measures(),
             "lambdas: " + (", ".join(f"{name} = {value:.3g}" for name, value in self.lambdas_.items()) or "none"),
             f"categorical (levels): {', '.join(levels[:_MOST_LISTED]) or 'none'}{more}",
             *notes,
         )
+        summary.least_p = self._least_p()
         return summary
+
+    def _least_p(self) -> float:
+        return Summary.least_p
+
+    def _measures(self) -> list[str]:
+        """A line on the fit, where it has measures; a model saved in format 1 has none."""
+        if np.isnan(explained := getattr(self, "deviance_explained_", np.nan)):
+            return []
+        shape = f", shape {self.shape_:.3g}" if hasattr(self, "shape_") else ""
+        return [f"deviance explained {explained:.1%}, dispersion {self.dispersion_:.3g}{shape}"]
 
     def _kept_terms(self) -> list[str]:
         return list(self.selected_)
@@ -246,6 +337,15 @@ class Estimator(TransformerMixin, BaseEstimator):
         """Write the fitted model to a JSON file, atomically. `lbp_cvx.load` reads it."""
         ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("lbp_cvx."))
         storage.save(self, ours, path)
+
+
+def with_shape(fit: Callable[[Training, int], R], data: Training, seed: int) -> R:
+    """The results, fitted a second time if the family's shape is wanted and the first fit did not find it."""
+    results, family = fit(data, seed), data.response.family
+    if not data.finds_shape or results.response.family is not family:
+        return results
+    response = replace(data.response, family=family.with_shape(data.response, results.f, results.df))
+    return fit(replace(data, response=response, finds_shape=False), seed)
 
 
 def documented(cls: Any) -> Any:

@@ -9,14 +9,17 @@ from lbp_cvx.checks import unknown
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.table import encode_column
 from lbp_cvx.estimators.fitted import Fitted
+from lbp_cvx.estimators.intervals import by_predictor
+from lbp_cvx.inference.uncertainty import interval
 from lbp_solvers.arrays import Array
 
+_GRID_SIZES = {1: 200, 2: 30, 3: 10}  # for each variable, by their number
+_MOST_VARIABLES = 5
 
-def _variables(model: Fitted, term: str, count: int) -> list[int]:
+
+def _variables(model: Fitted, term: str) -> list[int]:
     if term not in model.terms:
         raise ValueError(unknown("term", term, model.terms))
-    if len(model.terms[term]) != count:
-        raise ValueError(f"This needs a term of {count} variable(s), but {term!r} has {len(model.terms[term])}.")
     return model.terms[term]
 
 
@@ -28,7 +31,9 @@ def _variable_grid(model: Fitted, variable: int, size: int) -> pd.Index:
     if not axis.knots.size:
         raise ValueError(f"{axis.column.name!r} is in no smooth term, so the saved model does not have its range.")
     spaced = axis.at(np.linspace(0, 1, size)) if axis.kind == "continuous" else axis.knots
-    return pd.Index(np.unique([*spaced, *axis.knots]), name=axis.column.name)
+    factors = (factor for piece in model.function.dictionary.pieces for factor in piece.factors)
+    steps = [end for f in factors if (f.variable, f.shape) == (variable, "step") for end in f.anchors.ravel()]
+    return pd.Index(np.unique([*spaced, *axis.knots, *steps]), name=axis.column.name)
 
 
 def _rows(model: Fitted, columns: dict[int, Any]) -> Array:
@@ -39,11 +44,28 @@ def _rows(model: Fitted, columns: dict[int, Any]) -> Array:
     return values
 
 
-def curve_grid(model: Fitted, term: str) -> tuple[pd.Index, Array]:
-    """Values of a main effect's variable, for the user and as rows of a table."""
-    (variable,) = _variables(model, term, 1)
-    index = _variable_grid(model, variable, 200)
-    return index, _rows(model, {variable: index})
+def term_grid(model: Fitted, term: str) -> tuple[pd.Index, Array]:
+    """Values of a term's variables, for the user and as rows of a table. A missing value with an effect comes last."""
+    variables = _variables(model, term)
+    if len(variables) > _MOST_VARIABLES:
+        raise ValueError(f"{term!r} has {len(variables)} variables, too many for a grid. Use components or contrast.")
+    grids = [_variable_grid(model, j, _GRID_SIZES.get(len(variables), 5)) for j in variables]
+    for k, column in enumerate(model.columns[j] for j in variables):
+        if column.missing and column.levels is None:
+            grids[k] = grids[k].insert(len(grids[k]), np.nan)
+    index = grids[0] if len(grids) == 1 else pd.MultiIndex.from_product(grids)
+    return index, _rows(model, {j: index.get_level_values(k) for k, j in enumerate(variables)})
+
+
+def effect_table(model: Fitted, term: str, index: pd.Index, values: Array, level: float | None) -> pd.DataFrame:
+    """With a band at this level, if the model has one for the term."""
+    columns = {"effect": model.function.component(term, values)}
+    if level is not None and model.uncertainty is not None:
+        random = model.uncertainty.apart.get(term, model.uncertainty.joint)
+        columns["lower"], columns["upper"] = interval(columns["effect"], [random.component(term, values)], level)
+        if term not in random.centres:  # one of too many interactions, or of a constant column
+            columns |= dict.fromkeys(("lower", "upper"), columns["effect"] * np.nan)
+    return by_predictor(model, columns, index)
 
 
 def centred_curve(term: str, grid: Array, training: Array, weights: Array, function: Function) -> Array:
@@ -52,7 +74,9 @@ def centred_curve(term: str, grid: Array, training: Array, weights: Array, funct
 
 def surface_of(model: Fitted, term: str, with_main_effects: bool) -> pd.DataFrame:
     """An interaction, with its first variable across and its second down."""
-    a, b = _variables(model, term, 2)
+    if (count := len(_variables(model, term))) != 2:
+        raise ValueError(f"This needs a term of 2 variables, but {term!r} has {count}.")
+    a, b = model.terms[term]
     across, down = _variable_grid(model, a, 80), _variable_grid(model, b, 80)
     values = _rows(model, {a: np.tile(across, len(down)), b: np.repeat(down.to_numpy(), len(across))})
     terms = [term, *(name for name, variables in model.terms.items() if with_main_effects and variables in ([a], [b]))]

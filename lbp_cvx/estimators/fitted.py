@@ -9,6 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.table import Column
+from lbp_cvx.families.base import Response
+from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_cvx.selection.importance import centred_norm
 from lbp_solvers.arrays import Array
 
@@ -17,7 +19,7 @@ from lbp_solvers.arrays import Array
 class Facts:
     """``offset`` says whether the fit had one, and ``named`` whether its table had column names.
 
-    ``predictors`` names the linear predictors, if there are several.
+    ``predictors`` names the linear predictors, if there are several. ``n_groups`` is 0 without groups.
     """
 
     family: str
@@ -26,6 +28,8 @@ class Facts:
     seed: int
     named: bool
     predictors: Sequence[str] = ()
+    n_groups: int = 0
+    sampled: bool = False
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ class Fitted:
     function: Function
     terms: dict[str, list[int]]
     facts: Facts
+    uncertainty: Uncertainty | None = None
 
     @property
     def columns(self) -> tuple[Column, ...]:
@@ -43,14 +48,26 @@ class Fitted:
 
 @dataclass(frozen=True, kw_only=True)
 class Results:
-    """What a method found. Each field whose name ends in an underscore becomes an attribute, unless it is None."""
+    """What a method found. Each field whose name ends in an underscore becomes an attribute, unless it is None.
+
+    ``f`` is the linear predictor on the training rows, with the offset; ``response`` has the family that was fitted.
+    """
 
     function: Function
+    response: Response
+    f: Array
+    uncertainty: Uncertainty | None = None
+    edf_: pd.Series
     terms: dict[str, list[int]]
     importances_: pd.Series
     selected_: list[str]
     lambdas_: dict[str, float]
     scores_: pd.DataFrame
+
+    @property
+    def df(self) -> float:
+        """Terms whose degrees of freedom are not known count as one."""
+        return float(self.edf_.fillna(1.0).sum()) + len(self.response.family.constant) * self.response.n_predictors
 
     def attributes(self) -> dict[str, Any]:
         named = {field.name: getattr(self, field.name) for field in fields(self) if field.name.endswith("_")}

@@ -22,6 +22,8 @@ from lbp_cvx.estimators.fitted import Results, fitted_of, measure
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
 from lbp_cvx.estimators.training import Training
 from lbp_cvx.families.base import Family
+from lbp_cvx.inference.absent import absent_columns
+from lbp_cvx.inference.uncertainty import Uncertainty, random_function
 from lbp_cvx.problems.lps import lps_model
 from lbp_cvx.seeds import seed_of, stream
 from lbp_cvx.selection.elimination import eliminate, refitter
@@ -64,7 +66,7 @@ class LPSEstimator(Estimator):
 
     Parameters
     ----------
-    max_order, cuts, risky, adjust, max_patterns
+    max_order, cuts, risky, max_patterns
         As in `LPSProblem`.
     screen : float, optional
         Search only the variables that have, alone, a p-value below this; the paper uses 0.05.
@@ -89,7 +91,6 @@ class LPSEstimator(Estimator):
     max_order: int = 3
     cuts: Mapping[Any, ArrayLike] | None = None
     risky: Mapping[Any, object] | None = None
-    adjust: ColumnKeys | None = None
     screen: float | None = None
     extend: bool = True
     max_patterns: float = MAX_PATTERNS
@@ -110,7 +111,7 @@ class LPSEstimator(Estimator):
         steps = (
             self._search(coding, model, data, seed) if coding.factors else Steps(coef=fit_glm(free, model.loss).coef)
         )
-        return _results(coding, model, steps, data)
+        return _results(coding, model, _supported(coding, model, steps), data)
 
     def _search(self, coding: Coding, model: Parametric, data: Training, seed: int) -> Steps:
         lasso = lps_model(
@@ -212,6 +213,15 @@ def _with_free_columns(fit: Fit) -> Fit:
     return replace(fit, index=kept, coef=np.bincount(kept.searchsorted(index), coef, kept.size) + 0.0)
 
 
+def _supported(coding: Coding, model: Parametric, steps: Steps) -> Steps:
+    count, n_free = model.response.n_predictors, len(coding.free)
+    columns = model.stacked(coding.dictionary([*coding.free, *steps.pieces]).matrix(coding.values))
+    kept, coef = model.supported(columns, steps.coef, n_free * count)
+    pieces = [steps.pieces[k - n_free] for k in kept[n_free * count :: count] // count]
+    aliases = {term: same for term, same in steps.aliases.items() if any(piece.term == term for piece in pieces)}
+    return replace(steps, coef=coef, pieces=pieces, aliases=aliases)
+
+
 def _results(coding: Coding, model: Parametric, steps: Steps, data: Training) -> LPSResults:
     response, dictionary = data.response, coding.dictionary([*coding.free, *steps.pieces])
     columns = dictionary.matrix(coding.values)
@@ -232,8 +242,14 @@ def _results(coding: Coding, model: Parametric, steps: Steps, data: Training) ->
     }
     constant, adjusted = ([piece.term for piece in coding.free if bool(piece.factors) == own] for own in (False, True))
     patterns = pd.DataFrame(table, list(dictionary.terms)).loc[[*constant, *importances.index, *adjusted]]
+    random = random_function(dictionary, dictionary.pieces, estimates.coef, estimates.root)
+    absent = absent_columns(coding, model, dictionary, estimates.coef)
     return LPSResults(
-        function=function,
+        function=function.with_margins(coding.values, response.weights, centred=False),
+        response=response,
+        f=model.stacked(columns) @ estimates.coef + response.offset,
+        uncertainty=Uncertainty(random.with_margins(coding.values, response.weights, centred=False), absent),
+        edf_=pd.Series(float(response.n_predictors), [*importances.index, *adjusted], name="edf"),
         terms={term: variables for term, variables in dictionary.variables.items() if variables},
         importances_=importances,
         selected_=importances.index.tolist(),

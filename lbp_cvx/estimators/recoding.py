@@ -7,7 +7,7 @@ import pandas as pd
 
 from lbp_cvx.dictionaries.coding import opposite, pattern_name
 from lbp_cvx.dictionaries.pieces import Factor
-from lbp_cvx.dictionaries.table import as_list, position
+from lbp_cvx.dictionaries.table import Column, as_list, position
 from lbp_cvx.estimators.fitted import Fitted
 from lbp_cvx.selection.flips import flip
 
@@ -27,9 +27,17 @@ def _factors_of(model: Fitted, variables: set[int]) -> set[Any]:
     return {key for pattern in _patterns(model) for key in pattern if key[0] in variables and key[1] != "raw"}
 
 
+def _can_flip(column: Column) -> bool:
+    """A number that may be missing is neither above a cut nor below it, so those two are not opposites."""
+    return column.levels is not None or not column.missing
+
+
 def flipped(model: Fitted, columns: Any) -> pd.Series:
     names, axes = [column.name for column in model.columns], model.function.dictionary.axes
-    turned = _factors_of(model, {position(key, names, None, "columns") for key in as_list(columns)})
+    variables = {position(key, names, None, "columns") for key in as_list(columns)}
+    if stuck := [names[j] for j in variables if not _can_flip(model.columns[j])]:
+        raise ValueError(f"{stuck[0]!r} has missing values, so it cannot be flipped. Fit again with risky= instead.")
+    turned = _factors_of(model, variables)
     before: dict[frozenset[Any], float] = {pattern: coef for pattern, (_, coef) in _patterns(model).items()} | {
         frozenset(): float(model.function.intercept[0])
     }
@@ -48,7 +56,7 @@ def sparser_flips(model: Fitted, std_errors: pd.Series) -> list[str]:
     coefficients = {pattern: coef for pattern, (_, coef) in patterns.items()}
     errors = {pattern: float(std_errors[name]) for pattern, (name, _) in patterns.items()}
     sparser = []
-    for variable in sorted({key[0] for pattern in patterns for key in pattern}):
+    for variable in sorted({key[0] for pattern in patterns for key in pattern if _can_flip(model.columns[key[0]])}):
         turned = _factors_of(model, {variable})
         left = 0
         for pattern, coef in flip(coefficients, turned).items():

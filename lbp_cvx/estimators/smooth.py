@@ -1,7 +1,7 @@
 """What the LBP and COSSO estimators share: smooth terms, their effects and their bands."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, get_args
 
@@ -11,18 +11,26 @@ from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
 from lbp_cvx.dictionaries.function import Function
-from lbp_cvx.dictionaries.layout import LayoutOptions
-from lbp_cvx.estimators.base import Estimator, options
-from lbp_cvx.estimators.curves import centred_curve, curve_grid
+from lbp_cvx.dictionaries.layout import LayoutOptions, lay_out
+from lbp_cvx.dictionaries.table import as_list
+from lbp_cvx.estimators.base import Estimator, options, with_shape
+from lbp_cvx.estimators.curves import centred_curve, effect_table, term_grid
 from lbp_cvx.estimators.fitted import Results, fitted_of, measure
 from lbp_cvx.estimators.training import Training
+from lbp_cvx.inference.goodness import edf_by_term
+from lbp_cvx.inference.reference import infer
 from lbp_cvx.seeds import stream
+from lbp_cvx.selection.candidates import Candidates
+from lbp_cvx.selection.evidence import EvidenceFit
+from lbp_cvx.selection.forms import form_of
 from lbp_cvx.selection.resampling import Resampler
 from lbp_cvx.tuning.fit import Fit
 from lbp_cvx.tuning.parallel import progress
 from lbp_cvx.tuning.tune import Tuning
 from lbp_cvx.types import Basis, Interactions, Kernels, Norm, Scaling, TableLike
 from lbp_solvers.arrays import one_blas_thread
+
+_N_BAND_SAMPLES = 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +39,7 @@ class SmoothResults(Results):
 
     resample: Callable[[int, int], list[Function]]
     theta_: pd.Series | None = None
+    p_values_: pd.Series | None = None
 
 
 @options
@@ -43,6 +52,11 @@ class SmoothEstimator(Estimator):
         As in `LBPProblem`.
     norm : "l1" or "l2"
         The norm that measures importance.
+
+    Attributes
+    ----------
+    p_values_ : Series
+        For each term, given the others, and adjusted for their number. NaN for an adjusted column, or without a test.
     """
 
     interactions: Interactions = False
@@ -64,35 +78,51 @@ class SmoothEstimator(Estimator):
             kernel=self.kernel,
             scaling=self.scaling,
             random_state=seed,
+            adjust=self.adjust,
         )
 
     def _untested(self, data: Training, seed: int) -> SmoothResults:
         """The results without any test."""
         raise NotImplementedError
 
-    def _results(
-        self,
-        data: Training,
-        function: Function,
-        terms: dict[str, list[int]],
-        lambdas: dict[str, float],
-        scores: pd.DataFrame,
-        resample: Callable[[int, int], list[Function]],
-    ) -> SmoothResults:
-        """With the nonzero terms as the selected ones."""
-        norm = checks.one_of("norm", self.norm, get_args(Norm))
-        function, sizes = measure(function, list(terms), data.table.values, data.response.weights, norm)
+    def _evidence_fit(self, data: Training, seed: int, n_waves: int | None = None) -> EvidenceFit:
+        layout = lay_out(data.table, data.response.weights, self._layout_options(data, seed, n_waves or 1))
+        candidates = Candidates(layout, data.table.values, data.response, n_waves)
+        fit = EvidenceFit(candidates, data.response, finds_shape=data.finds_shape)
+        with progress("weighing terms", self.verbose, unit=" rounds") as bar:
+            fit.run(bar)
+        return fit
+
+    def _with_inference(self, results: SmoothResults, evidence: EvidenceFit | None) -> SmoothResults:
+        """With p-values and intervals; without an evidence fit there are none."""
+        terms = results.importances_.index
+        if evidence is None:
+            return replace(results, p_values_=pd.Series(np.nan, terms, name="p_value"))
+        p_values, uncertainty = infer(evidence, results.terms, list(results.function.centres))
+        return replace(results, p_values_=pd.Series(p_values, name="p_value")[terms], uncertainty=uncertainty)
+
+    def _adjusted(self, data: Training) -> list[str]:
+        return [data.table.names[data.table.position(key, "adjust")] for key in as_list(self.adjust)]
+
+    def _results(self, data: Training, function: Function, terms: dict[str, list[int]], **more: Any) -> SmoothResults:
+        """With the nonzero terms and the adjusted columns as the selected ones."""
+        norm, values, weights = (
+            checks.one_of("norm", self.norm, get_args(Norm)),
+            data.table.values,
+            data.response.weights,
+        )
+        function, sizes = measure(function, list(terms), values, weights, norm)
         return SmoothResults(
-            function=function,
+            function=function.with_margins(values, weights),
+            response=data.response,
             terms=terms,
             importances_=sizes,
-            selected_=sizes.index[sizes > 0].tolist(),
-            lambdas_=lambdas,
-            scores_=scores,
-            resample=resample,
+            selected_=sizes.index[(sizes > 0) | sizes.index.isin(self._adjusted(data))].tolist(),
+            **more | {"edf_": more["edf_"][sizes.index]},
         )
 
-    def _results_of(self, tuning: Tuning, data: Training) -> SmoothResults:
+    def _results_of(self, tuning: Tuning, data: Training, evidence: EvidenceFit | None) -> SmoothResults:
+        layout = evidence.candidates.layout if evidence else None
         scores, fit, slices = tuning
 
         def resample(n_samples: int, seed: int) -> list[Function]:
@@ -100,18 +130,30 @@ class SmoothEstimator(Estimator):
             with progress("bands", self.verbose, n_samples) as bar:
                 return Resampler(slices, fit, self.n_jobs).run(fit.f, (fit.index, fit.coef), streams, Fit.function, bar)
 
-        terms = fit.model.columns.take(np.arange(fit.model.columns.size)).variables
-        return self._results(data, fit.function(), terms, dict(fit.lambdas), scores, resample)
+        function, columns = fit.function(), fit.model.columns
+        terms = layout.reported(function.dictionary) if layout else columns.take(np.arange(columns.size)).variables
+        edf, lambdas = edf_by_term(fit, list(terms)), dict(fit.lambdas)
+        return self._results(
+            data, function, terms, f=fit.f, edf_=edf, lambdas_=lambdas, scores_=scores, resample=resample
+        )
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
-        table = self.importances_.to_frame()
+        table, dictionary = self.importances_.to_frame(), fitted_of(self).function.dictionary
+        table["form"] = [form_of(dictionary.only(term)) for term in table.index]
+        if hasattr(self, "edf_"):
+            table["edf"] = self.edf_
+        if hasattr(self, "p_values_") and self.p_values_.notna().any():
+            table["p_value"] = self.p_values_
         return table.assign(selected=table.index.isin(self.selected_)), []
 
     def _again(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[SmoothResults, Training]:
         """The tuned fit, made again from the training data, which a fitted model does not keep."""
         model, data = fitted_of(self), self._read_training(X, y, sample_weight, offset)
+        if model.facts.n_groups or model.facts.sampled:
+            raise ValueError("The bootstrap allows for neither groups nor sampling weights. Leave out n_samples.")
         with one_blas_thread():
-            tuned = self._untested(data, model.facts.seed)
+            data = replace(data, finds_shape=data.finds_shape and hasattr(self, "shape_"))  # format 1 took it as 1
+            tuned = with_shape(self._untested, data, model.facts.seed)
         old, new = self.importances_, tuned.importances_
         if tuned.terms != model.terms or not np.allclose(new[old.index], old, rtol=0, atol=1e-3 * old.max()):
             raise ValueError("This needs the data, weights, offset and parameters of the fit; these give another fit.")
@@ -124,41 +166,41 @@ class SmoothEstimator(Estimator):
         *,
         terms: str | Sequence[str] | None = None,
         level: float = 0.9,
-        n_samples: int = 200,
+        n_samples: int | None = None,
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
     ) -> dict[str, pd.DataFrame]:
-        """Each main effect over its variable's training range, on the scale of the linear predictor.
+        """Each term over its variables' training range, on the scale of the linear predictor, with a pointwise band.
 
         Parameters
         ----------
         X, y, sample_weight, offset : optional
-            The arguments of ``fit``. With them, each table gains a pointwise band from a parametric
-            bootstrap at the chosen lambdas. It allows for only part of the bias of smoothing.
+            The arguments of ``fit``. Only bands from the bootstrap need them.
         terms : list of str, optional
-            By default the selected main effects.
+            Main effects or interactions, whether selected or not. By default the selected main effects.
         level : float
-        n_samples : int
+        n_samples : int, optional
+            Asks for bands from a parametric bootstrap at the chosen lambdas, which allow for only part of the bias
+            of smoothing. A model without a stored covariance has no others, and takes 200 samples by default.
 
         Returns
         -------
         dict from term to DataFrame
-            Indexed by the variable's values, with ``effect`` and, given the data, ``lower`` and ``upper``.
+            Indexed by the variables' values, with ``effect``, ``lower`` and ``upper``.
         """
         model = fitted_of(self)
         if terms is None:
             terms = [term for term in self.selected_ if len(model.terms[term]) == 1]
-        grids = {term: curve_grid(model, term) for term in ([terms] if isinstance(terms, str) else terms)}
-        tables = {
-            term: pd.DataFrame({"effect": model.function.component(term, values)[:, 0]}, index)
-            for term, (index, values) in grids.items()
-        }
-        if y is None or not tables:
+        grids = {term: term_grid(model, term) for term in ([terms] if isinstance(terms, str) else terms)}
+        bootstraps = y is not None and (n_samples is not None or model.uncertainty is None)
+        tables = {term: effect_table(model, term, *grid, None if bootstraps else level) for term, grid in grids.items()}
+        if not bootstraps or not tables:
             return tables
         tails = [(1 - checks.positive("level", level, below=1.0)) / 2, (1 + level) / 2]
+        count = _N_BAND_SAMPLES if n_samples is None else checks.whole_number("n_samples", n_samples, 2)
         tuned, data = self._again(X, y, sample_weight, offset)
         with one_blas_thread():
-            functions = tuned.resample(checks.whole_number("n_samples", n_samples, 2), model.facts.seed)
+            functions = tuned.resample(count, model.facts.seed)
         for term, table in tables.items():
             curve = partial(centred_curve, term, grids[term][1], data.table.values, data.response.weights)
             curves = np.array([curve(function) for function in functions])

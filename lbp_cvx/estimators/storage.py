@@ -10,87 +10,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from lbp_cvx.dictionaries.axes import Axis
-from lbp_cvx.dictionaries.function import Function
-from lbp_cvx.dictionaries.pieces import KERNEL_SHAPES, Dictionary, Factor, Piece
-from lbp_cvx.dictionaries.table import Column
-from lbp_cvx.estimators.encoding import KERNEL_NAMES, decode, encode
-from lbp_cvx.estimators.fitted import Facts, Fitted, fitted_of, install
+from lbp_cvx.estimators.encoding import decode, encode
+from lbp_cvx.estimators.fitted import fitted_of, install
+from lbp_cvx.estimators.model_format import decode_model, encode_model
 
 FORMAT, VERSION = "lbp-cvx model", 2
-
-
-def _encode_model(model: Fitted) -> dict[str, Any]:
-    function = model.function.dictionary
-    factors = [factor for piece in function.pieces for factor in piece.factors]
-    scaled = {f.variable for f in factors if f.shape in ("straight", "linear", "line", *KERNEL_SHAPES)}
-    kernels = {f.variable: function.kernels[f.variable] for f in factors if f.shape in KERNEL_SHAPES}
-    for j, kernel in kernels.items():
-        if type(kernel) not in KERNEL_NAMES:
-            raise ValueError(
-                f"The kernel of {model.columns[j].name!r} is your own function, and a saved model holds no code. "
-                "Use pickle, or a kernel from lbp_cvx.kernels."
-            )
-    used = {factor.variable for factor in factors}
-    columns = [
-        {
-            "name": axis.column.name,
-            "levels": encode(None if axis.column.levels is None else list(axis.column.levels)),
-            "kind": axis.kind,
-            "knots": axis.knots.tolist() if j in scaled else [],
-            "heights": axis.heights.tolist() if j in scaled or (j in used and axis.column.levels) else [],
-            "bend": axis.bend if j in scaled else None,
-            "line": axis.line if j in scaled else None,
-            "kernel": encode(kernels.get(j)),
-        }
-        for j, axis in enumerate(function.axes)
-    ]
-    pieces = [
-        {
-            "term": piece.term,
-            "kind": piece.kind,
-            "factors": [{"column": f.variable, "shape": f.shape, "anchors": f.anchors.tolist()} for f in piece.factors],
-            "coef": np.ravel(piece.mixing).tolist(),  # type: ignore[arg-type]
-        }
-        for piece in function.pieces
-    ]
-    return {
-        "named": model.facts.named,
-        "columns": columns,
-        "terms": list(model.terms.items()),
-        "pieces": pieces,
-        "centres": np.ravel(list(model.function.centres.values())).tolist(),
-        "intercept": model.function.intercept.tolist(),
-    }
-
-
-def _decode_model(body: dict[str, Any], facts: dict[str, Any]) -> Fitted:
-    intercept = np.array(body["intercept"], ndmin=1)
-    axes = tuple(
-        Axis(
-            Column(c["name"], None if c["levels"] is None else tuple(decode(c["levels"]))),
-            c["kind"],
-            np.array(c["knots"]),
-            np.array(c["heights"]),
-            *(tuple(c[key]) if c.get(key) else None for key in ("bend", "line")),  # format 1 has neither
-        )
-        for c in body["columns"]
-    )
-    pieces = tuple(
-        Piece(
-            p["term"],
-            p["kind"],
-            tuple(Factor(f["column"], f["shape"], np.array(f["anchors"])) for f in p["factors"]),
-            np.reshape(p["coef"], (-1, intercept.size)),
-        )
-        for p in body["pieces"]
-    )
-    kernels = {j: decode(c["kernel"]) for j, c in enumerate(body["columns"]) if c["kernel"]}
-    dictionary = Dictionary(axes, pieces, kernels)
-    centres = dict(zip(dictionary.terms, np.reshape(body["centres"], (-1, intercept.size)), strict=True))
-    return Fitted(Function(dictionary, intercept, centres), dict(body["terms"]), Facts(**facts, named=body["named"]))
 
 
 def _checksum(content: Any) -> str:
@@ -105,7 +29,7 @@ def save(estimator: Any, cls: Any, path: str | PathLike[str]) -> None:
         "parameters": {field.name: encode(getattr(estimator, field.name)) for field in dataclasses.fields(cls)},
         "facts": {key: value for key, value in vars(model.facts).items() if key != "named"},
         "results": {key: encode(value) for key, value in state.items() if key.endswith("_") and key[0] != "_"},
-        "model": _encode_model(model),
+        "model": encode_model(model),
     }
     document = {"format": FORMAT, "version": VERSION, "sha256": _checksum(content), "content": content}
     target = Path(path).resolve()
@@ -145,7 +69,7 @@ def read(path: str | PathLike[str], classes: Mapping[str, type]) -> Any:
         results = {
             key: decode(value) for key, value in content["results"].items() if key.endswith("_") and key[0] != "_"
         }
-        install(estimator, _decode_model(content["model"], content["facts"]), results)
+        install(estimator, decode_model(content["model"], content["facts"]), results)
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{damaged}: {error!r}.") from None
     return estimator

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx import checks
+from lbp_cvx.dictionaries.missing import with_missing_states
 from lbp_cvx.dictionaries.table import Table, read_table, require_complete, require_filled
 from lbp_cvx.families.base import Family, Response
 from lbp_solvers.arrays import Array
@@ -31,36 +32,38 @@ class OutcomeReader(Protocol):
 
 @dataclass(frozen=True)
 class Training:
-    """The rows in use; ``rows`` says which of the user's they are."""
+    """The rows in use; ``rows`` says which of the user's they are. ``finds_shape`` asks for the family's shape."""
 
     table: Table
     response: Response
     rows: Array
     n_dropped: int
     classes: Array | None
+    finds_shape: bool = False
 
 
 def read_training(
     X: Any, y: Any, sample_weight: Any, offset: Any, *, categorical: Any, missing: str, reader: OutcomeReader
 ) -> Training:
     """Rows of zero weight are left out entirely, so they shape neither the scaling nor the levels."""
-    checks.one_of("missing", missing, ("error", "drop"))
+    checks.one_of("missing", missing, ("error", "drop", "model"))
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None.")
     table = read_table(X, categorical)
     n_rows = len(table.values)
-    _warn_if_misaligned(X, y=y, sample_weight=sample_weight, offset=offset)
+    warn_if_misaligned(X, y=y, sample_weight=sample_weight, offset=offset)
     cells, weights = reader.cells(y, n_rows), checks.row_weights("sample_weight", sample_weight, n_rows)
     rows, offsets = weights > 0, np.zeros(n_rows)
     if offset is not None:
         offsets = checks.numbers("offset", offset, n_rows, allow_missing=True, unused=~rows)
 
     others = np.column_stack([np.where(pd.isna(cells).reshape(n_rows, -1).any(axis=1), np.nan, 0.0), offsets])
-    incomplete = rows & (np.isnan(others).any(axis=1) | np.isnan(table.values).any(axis=1))
+    needed = others if missing == "model" else np.column_stack([table.values, others])
+    incomplete = rows & np.isnan(needed).any(axis=1)
     require_filled([*table.names, "y", "offset"], (column[rows] for column in (*table.values.T, *others.T)))
     if missing == "error" and incomplete.any():
-        remedy = "Fill them, or set missing='drop' to leave those rows out."
-        require_complete([*table.names, "y", "offset"], np.column_stack([table.values, others])[rows], remedy)
+        remedy = "Set missing='model' to give them an effect of their own, or missing='drop' to leave those rows out."
+        require_complete([*table.names, "y", "offset"], needed[rows], remedy)
     rows &= ~incomplete
     if rows.sum() < 2:
         shortage = f"fit needs at least 2 complete rows of positive weight, but X has {rows.sum()} sample(s)."
@@ -70,7 +73,11 @@ def read_training(
         warnings.warn(f"Dropped {incomplete.sum()} of {n_rows} rows for missing values.", stacklevel=4)
     outcome = reader.encode(cells[rows], y)
     response = outcome.family.read(outcome.y, weights[rows], None if offset is None else offsets[rows])
-    return Training(table if rows.all() else table.rows(rows), response, rows, int(incomplete.sum()), outcome.classes)
+    table = table if rows.all() else table.rows(rows)
+    if missing == "model":
+        require_filled(table.names, table.values.T)
+        table = with_missing_states(table, response.weights)
+    return Training(table, response, rows, int(incomplete.sum()), outcome.classes)
 
 
 def labels_of_splits(splits: Any, n_rows: int, used: Array | slice = slice(None)) -> Array:
@@ -91,7 +98,7 @@ def labels_of_splits(splits: Any, n_rows: int, used: Array | slice = slice(None)
     return labels
 
 
-def _warn_if_misaligned(X: Any, **others: Any) -> None:
+def warn_if_misaligned(X: Any, **others: Any) -> None:
     for name, other in others.items():
         indexed = isinstance(X, pd.DataFrame) and isinstance(other, pd.Series) and len(other) == len(X)
         if indexed and not other.index.equals(X.index) and other.index.isin(X.index).all():

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from scipy.sparse import csr_array
 
 from lbp_cvx import checks
 from lbp_cvx.dictionaries.pieces import INTERCEPT, Piece
@@ -14,18 +15,25 @@ from lbp_cvx.types import Criterion
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.base import Loss, Point
 
+_CLEARLY = 3.0  # standard errors
+
 
 @dataclass(frozen=True)
 class Response:
     """``y`` has a column for each predictor if there are several. A weight counts as repeats of its row.
 
     Linear predictors, ``offset`` among them, are flat, with a row's entries next to each other.
+    Unless ``repeated``, a row is one observation whatever its weight; ``sampled`` says that those are survey
+    weights. ``groups`` numbers the rows that belong together.
     """
 
     family: "Family"
     y: Array
     weights: Array
     offset: Array
+    repeated: bool = True
+    sampled: bool = False
+    groups: Array | None = None
 
     @property
     def n_predictors(self) -> int:
@@ -37,9 +45,25 @@ class Response:
         return float(self.weights.sum())
 
     @cached_property
+    def n_observations(self) -> float:
+        return self.total if self.repeated else float(np.count_nonzero(self.weights))
+
+    @cached_property
     def loss(self) -> Loss:
         """The summed loss, of a predictor that lacks the offset."""
         return self.family.loss(self)
+
+    @cached_property
+    def repeats(self) -> Array:
+        """How many independent observations each row stands for."""
+        return np.maximum(self.weights, 1.0) if self.repeated else np.ones(self.weights.size)
+
+    def independent(self, parts: Array, rows: slice | Array = slice(None)) -> Array:
+        """What each of these rows adds to some sums, as parts whose products estimate the sums' covariance."""
+        if self.groups is None:
+            return np.asarray(parts / np.sqrt(self.repeats[rows])[:, None])
+        groups = self.groups[rows]
+        return np.asarray(csr_array((np.ones(groups.size), (groups, np.arange(groups.size)))) @ parts)
 
     def at(self, f: Array) -> Point:
         """The summed loss around a predictor that has the offset in it."""
@@ -48,6 +72,15 @@ class Response:
     @cached_property
     def _without_offset(self) -> Loss:
         return replace(self, offset=0 * self.offset).loss if self.offset.any() else self.loss
+
+
+def evident(dispersion: float, residual_df: float) -> float:
+    """The dispersion if it is clearly above 1, and otherwise 1."""
+    return dispersion if dispersion > 1 + _CLEARLY * np.sqrt(2 / max(residual_df, 1.0)) else 1.0
+
+
+def is_whole(values: Array) -> bool:
+    return bool(np.allclose(values, values.round(), rtol=1e-7, atol=1e-7))
 
 
 class Residuals(NamedTuple):
@@ -75,6 +108,8 @@ class Family(ABC):
     """The default score under an l1 penalty. GACV averages the leverages, which often differ too much."""
     group_criterion: ClassVar[Criterion] = "alo"
     """The same under COSSO's penalty."""
+    ratio: ClassVar[str | None] = None
+    """What the exponential of a difference in the linear predictor is called, if it means anything."""
 
     def read(self, y: Any, weights: Array, offset: Array | None) -> Response:
         """The user's ``y``, checked. Weights and offsets have been checked as numbers."""
@@ -87,9 +122,6 @@ class Family(ABC):
 
     def check_mean(self, mean: Array) -> None:  # noqa: B027
         """Refuse what cannot be the true mean of the response."""
-
-    def check_repeats(self, weights: Array) -> None:  # noqa: B027
-        """Warn of weights that cannot be the repeats that they are taken for."""
 
     @abstractmethod
     def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
@@ -127,6 +159,22 @@ class Family(ABC):
         """The dispersion that selection allows for. A family with a scale of its own is never taken as less noisy."""
         ratio = self.dispersion(response, f, df)
         return ratio if self.estimates_scale else max(ratio, 1.0)
+
+    def least_loss(self, response: Response) -> float:
+        """The summed loss of a perfect fit, from which deviance is counted."""
+        return 0.0
+
+    def with_shape(self, response: Response, f: Array, df: float) -> "Family":
+        """The family with its ``shape``, if it has one, estimated at a fit with ``df`` degrees of freedom."""
+        return self
+
+    def regrouped(self, response: Response) -> Response:
+        """The same likelihood, with weights that are exposures or numbers of trials no longer taken for repeats."""
+        return response
+
+    def scale(self, response: Response, f: Array, df: float) -> float:
+        """The dispersion as it is reported: the factor on the variance function."""
+        return self.dispersion(response, f, df)
 
     def canonical_slope(self, f: Array) -> Array:
         """Derivative of the canonical parameter with respect to ``f``."""

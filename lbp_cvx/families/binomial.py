@@ -1,14 +1,16 @@
 """Yes/no outcomes, and proportions of them."""
 
-import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
 
-from lbp_cvx.families.base import Residuals, Response
+from lbp_cvx.families.base import Residuals, Response, evident, is_whole
 from lbp_cvx.families.rowwise import LossTerm, RowFamily
 from lbp_solvers.arrays import Array
+
+_SURE = 50.0  # log odds that stand for certainty
 
 
 class Binomial(RowFamily):
@@ -16,6 +18,8 @@ class Binomial(RowFamily):
 
     name = "binomial"
     criterion = "gacv"
+    ratio = "odds_ratio"
+    canonical = True
 
     def terms(self, y: Any) -> list[LossTerm]:
         return [LossTerm("logistic", linear=-y)]
@@ -23,8 +27,15 @@ class Binomial(RowFamily):
     def mean(self, f: Array) -> Array:
         return np.asarray(expit(f))
 
-    def link(self, mean: float) -> float:
-        return float(logit(mean))
+    def link(self, mean: Array) -> Array:
+        return np.asarray(logit(mean).clip(-_SURE, _SURE))
+
+    def regrouped(self, response: Response) -> Response:
+        """Trials of one row may be more alike than those of different rows."""
+        return response if is_whole(response.y) else replace(response, repeated=False)
+
+    def noise(self, response: Response, f: Array, df: float) -> float:
+        return evident(self.dispersion(response, f, df), response.n_observations - df)
 
     def optimism(self, y: Array, f: Array) -> Array:
         return y * self.mean(-f)  # the paper's y (y - mu), summed over a row's trials
@@ -57,12 +68,3 @@ class Bernoulli(Binomial):
 
     def dispersion(self, response: Response, f: Array, df: float) -> float:
         return 1.0  # a single yes or no has no variance but the one that its mean gives
-
-    def check_repeats(self, weights: Array) -> None:
-        if np.ptp(weights) > 1e-9 * weights.max() and not np.allclose(weights, weights.round()):
-            warnings.warn(
-                "sample_weight has fractions, as survey or class weights do, but a weight counts as repeats of its "
-                "row. Tuning and tests will then select too much. To select terms, fit without weights, with the "
-                "variables that the weights came from as columns of X.",
-                stacklevel=3,
-            )

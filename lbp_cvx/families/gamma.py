@@ -4,11 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import digamma
 
 from lbp_cvx.checks import positive
-from lbp_cvx.families.base import Residuals
+from lbp_cvx.families.base import Residuals, Response
 from lbp_cvx.families.rowwise import LogLinkFamily, LossTerm
 from lbp_solvers.arrays import Array
+
+_LARGEST_SHAPE = 1e8
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,16 @@ class Gamma(LogLinkFamily):
 
     def canonical_slope(self, f: Array) -> Array:
         return self.shape * self.mean(-f)
+
+    def scale(self, response: Response, f: Array, df: float) -> float:
+        return self.dispersion(response, f, df) / self.shape
+
+    def with_shape(self, response: Response, f: Array, df: float) -> "Gamma":
+        """Maximum likelihood, with the deviance raised for the degrees of freedom that the fit used."""
+        gaps, n = np.log(response.y) - f, response.n_observations
+        deviance = np.average(np.expm1(gaps) - gaps, weights=response.weights) * n / max(n - df, 1.0)
+        deviance = np.clip(deviance, 1 / _LARGEST_SHAPE, _LARGEST_SHAPE)
+        return Gamma(float(brentq(lambda k: np.log(k) - digamma(k) - deviance, 0.4 / deviance, 1.1 / deviance)))
 
     def probe_scale(self, y: Array, f: Array) -> Array:
         return y

@@ -11,7 +11,7 @@ from lbp_solvers.arrays import Array
 
 class Gaussian(RowFamily):
     name = "gaussian"
-    estimates_scale = True
+    estimates_scale = canonical = True
 
     def terms(self, y: Any) -> list[LossTerm]:
         return [LossTerm("square", 0.5, shift=-y)]

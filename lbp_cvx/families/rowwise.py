@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -29,12 +29,18 @@ class LossTerm(NamedTuple):
 class RowFamily(Family):
     """The papers' scores, which leave out one row at a time, apply to these."""
 
+    canonical: ClassVar[bool] = False
+    """Whether the curvature is the same for any response."""
+
     @abstractmethod
     def terms(self, y: Any) -> list[LossTerm]:
         """The negative log likelihood of a row, less what does not depend on ``f``."""
 
-    def link(self, mean: float) -> float:
+    def link(self, mean: Array) -> Array:
         return mean
+
+    def least_loss(self, response: Response) -> float:
+        return response.at(self.link(response.y)).value
 
     def optimism(self, y: Array, f: Array) -> Array:
         """What a row adds to the numerator of ACV and GACV."""
@@ -74,20 +80,25 @@ class RowFamily(Family):
         return self.loss(Response(self, y, weights, np.zeros(y.size))).at(f)
 
     def information(self, response: Response, f: Array) -> Point:
+        if self.canonical:
+            return response.at(f)
         expected = self.point(self.mean(f), f, response.weights).diagonal
         return replace(self.point(response.y, f, response.weights), diagonal=expected)
 
     def dispersion(self, response: Response, f: Array, df: float) -> float:
-        squares, n = response.weights @ self.optimism(response.y, f), response.total
-        return float(squares / max(self.information(response, f).diagonal.sum(), 1e-300) * n / max(n - df, 1e-9))
+        point, n = self.information(response, f), response.n_observations
+        squares = response.weights @ self.optimism(response.y, f) if response.repeated else np.sum(point.gradient**2)
+        return float(squares / max(point.diagonal.sum(), 1e-300) * n / max(n - df, 1e-9))
 
 
 class LogLinkFamily(RowFamily):
+    ratio = "mean_ratio"
+
     def mean(self, f: Array) -> Array:
         return np.asarray(np.exp(f))
 
-    def link(self, mean: float) -> float:
-        return float(np.log(mean))
+    def link(self, mean: Array) -> Array:
+        return np.asarray(np.log(np.maximum(mean, 1e-300)))
 
     def check(self, y: Array) -> None:
         self._require(y < 0, y, "zero or more", "Use family='gaussian' for a response of either sign.")

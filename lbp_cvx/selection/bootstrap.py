@@ -68,6 +68,7 @@ def bootstrap_test(
     fit: Fit,
     norms: Array,
     *,
+    kept: Array,
     n_samples: int,
     level: float,
     statistic: str,
@@ -81,13 +82,15 @@ def bootstrap_test(
     With ``statistic="largest"`` a norm is compared with the largest remaining norm of each bootstrap fit,
     which allows for its having been picked as the largest. ``"same"`` compares it with its own term's norm,
     as the paper does. The terms after the first that fails are compared with that step's samples.
+    The terms in ``kept`` are in every null model, and are not tested.
     """
     order, p_values = np.argsort(-norms, kind="stable"), np.ones(norms.size)
+    order = order[~np.isin(order, kept)]
     resampler, steps, n_selected, floor = Resampler(slices, fit, n_jobs), [], 0, 0.0
     with progress("bootstrap test", verbose) as bar:
-        while n_selected < norms.size and norms[order[n_selected]] > 0:
+        while n_selected < order.size and norms[order[n_selected]] > 0:
             rest, streams = (order[n_selected:], [stream(seed, "bootstrap", n_selected, k) for k in range(n_samples)])
-            f, start = null_model(fit, order[:n_selected])
+            f, start = null_model(fit, np.append(kept, order[:n_selected]))
             null = np.array(resampler.run(f, start, streams, partial(term_norms, norm=norm), bar))
             null = null[:, rest].max(axis=1, keepdims=True) if statistic == "largest" else null[:, rest]
             p_values[rest] = np.maximum.accumulate((1 + (null >= norms[rest]).sum(axis=0)) / (len(null) + 1))

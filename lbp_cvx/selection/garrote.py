@@ -47,7 +47,7 @@ class Garrote:
         self, y: Array, weights: Array, lambdas: Lambdas, start: Array | None = None, tol: float = 1e-6
     ) -> GarroteFit:
         if start is None:  # the link of the mean
-            mean = float(np.average(self.response.y, weights=self.response.weights))
+            mean = np.asarray(np.average(self.response.y, weights=self.response.weights))
             start = np.full(y.size, self.family.link(mean) - np.average(self.response.offset, weights=weights))
         loss = self.family.loss(replace(self.response, y=y, weights=weights / weights.sum()))
         return fit_garrote(self.kernels, loss, start, lambdas["lambda0"], lambdas.get("M"), tol=tol)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from lbp_cvx.families.base import Response
+from lbp_cvx.tuning.expansion import Expansion
 from lbp_cvx.tuning.scores import generalised, sparse_factor
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import DenseBlock
@@ -22,10 +23,15 @@ _SATURATED = 1e-7  # a row this flat, against the null model, is fitted perfectl
 @dataclass(frozen=True)
 class Estimates:
     coef: Array
-    std_error: Array
+    root: Array
+    """Of the coefficients' covariance."""
     separated: Array
     residual_df: float
     """Infinite unless the family's scale is estimated."""
+
+    @property
+    def std_error(self) -> Array:
+        return np.asarray(np.linalg.norm(self.root, axis=1))
 
     def p_values(self) -> Array:
         """Two-sided Wald tests."""
@@ -84,6 +90,12 @@ class Parametric:
         """How much noisier the response is than its family says."""
         return self.family.noise(self.response, columns @ coef + self.response.offset, coef.size)
 
+    def quadratic(self, columns: Array, coef: Array, df: int) -> Expansion:
+        """The loss near a fit with ``df`` degrees of freedom."""
+        predictor = columns @ coef
+        dispersion = max(self.family.noise(self.response, predictor + self.response.offset, df), 1e-200)
+        return Expansion(self.response, self._information(predictor), DenseBlock(columns.T), coef, dispersion, df)
+
     def estimate(self, columns: Array, coef: Array) -> Estimates:
         """Standard errors at the maximum ``coef``. Coefficients that have no maximum get a weak normal prior."""
         weights, block, size = self.response.weights, DenseBlock(columns.T), coef.size
@@ -99,9 +111,23 @@ class Parametric:
             penalty.table[RIDGE, : self.null_coef.size] = 0.0
             if separated.any():
                 coef = fit_glm(columns, self.loss, penalty=penalty).coef
-        root = inverse_root(self._information(columns @ coef).curvature(block) + np.diag(penalty.table[RIDGE]))
-        variance, df = (root**2).sum(axis=1), np.inf
-        if self.family.estimates_scale:
-            df = max(weights.sum() - root.shape[1], 1e-9)
-            variance *= self.dispersion(columns, coef)
-        return Estimates(coef, np.sqrt(variance), separated, df)
+        expansion = self.quadratic(columns, coef, size)
+        root = expansion.posterior(penalty.table[RIDGE] / expansion.dispersion)[1]
+        df = max(self.response.n_observations - root.shape[1], 1e-9) if self.family.estimates_scale else np.inf
+        return Estimates(coef, root, separated, df)
+
+    def supported(self, columns: Array, coef: Array, n_free: int) -> tuple[Array, Array]:
+        """The columns that stay, and their coefficients, once groups or sampling weights are allowed for.
+
+        BGACV takes the rows as independent repeats. So its hurdle, ``z^2 > log n``, is put to the robust errors too.
+        """
+        kept, count = np.arange(columns.shape[1]), self.response.n_predictors
+        while kept.size > n_free and (self.response.groups is not None or self.response.sampled):
+            estimates = self.estimate(columns[:, kept], coef)
+            squares = ((estimates.coef / estimates.std_error)[n_free:] ** 2).reshape(-1, count).sum(axis=1)
+            if squares.min() > 2 * count * sparse_factor(self.response):
+                break
+            weakest = n_free + count * squares.argmin() + np.arange(count)
+            kept = np.delete(kept, weakest)
+            coef = fit_glm(columns[:, kept], self.loss, np.delete(coef, weakest)).coef
+        return kept, coef

@@ -40,6 +40,10 @@ def fold_labels(cv: Any, response: Response, random_state: Any) -> Array:
             raise ValueError("cv must be a number of folds, or one fold label for each row with at least two folds.")
         return np.asarray(np.unique(labels, return_inverse=True)[1])
     n_folds, used = checks.whole_number("cv", cv, 2), np.flatnonzero(weights)
+    if response.groups is not None:  # dealt out in the order of their size, so that the folds are about equal
+        shuffled = stream(random_state, "folds").permutation(response.groups.max() + 1)
+        order = shuffled[np.argsort(np.bincount(response.groups)[shuffled], kind="stable")]
+        return np.asarray(order.argsort()[response.groups] % n_folds)
     shuffled = stream(random_state, "folds").permutation(used)
     labels = np.zeros(y.size, dtype=np.int64)
     labels[shuffled[np.argsort(y[shuffled], kind="stable")]] = np.arange(used.size) % n_folds

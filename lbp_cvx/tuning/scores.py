@@ -65,7 +65,7 @@ def acv_of(fit: Fit) -> Score:
     if not isinstance(family, RowFamily):
         return gacv_of(fit)
     point, leverages = response.at(fit.f), fit.block.leverages(fit.root())
-    left, df = 1 - leverages * point.diagonal / np.maximum(response.weights, 1.0), float(leverages @ point.diagonal)
+    left, df = 1 - leverages * point.diagonal / response.repeats, float(leverages @ point.diagonal)
     if (left < 1e-9).any():
         return Score(np.inf, df)
     optimism = response.weights * leverages * family.optimism(response.y, fit.f) / left
@@ -84,7 +84,7 @@ def alo_of(fit: Fit) -> Score:
     (rows, shares, block), point = fit.block.sample(), response.at(fit.f)
     leverages = block.leverages(fit.root(exact=False))
     f, weights, curvature, ones = fit.f[rows], response.weights[rows], point.diagonal[rows], np.ones(leverages.size)
-    reach = leverages / np.maximum(1 - leverages * curvature / np.maximum(weights, 1.0), _LEAST_LEFT)
+    reach = leverages / np.maximum(1 - leverages * curvature / response.repeats[rows], _LEAST_LEFT)
     optimism = sum(
         family.point(y, f + reach * family.point(y, f, ones).gradient, count).value - family.point(y, f, count).value
         for y, count in family.units(response.y[rows], weights * shares)

@@ -1,0 +1,88 @@
+"""Contrasts and intervals of a fitted model, from what it has stored."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbp_cvx.dictionaries.table import as_frame, position, read_like
+from lbp_cvx.estimators.fitted import Fitted
+from lbp_cvx.families import saved_family
+from lbp_cvx.inference.uncertainty import Uncertainty, interval
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.blocks import row_chunks
+
+
+def uncertainty_of(model: Fitted) -> Uncertainty:
+    if model.uncertainty is None:
+        raise ValueError(
+            "This model has no stored covariance, which intervals need. A model saved in format 1 lacks it: fit it "
+            "again. So does one with terms= or a loss of your own: effects(X, y) gives its bands by the bootstrap."
+        )
+    return model.uncertainty
+
+
+def by_predictor(model: Fitted, columns: Mapping[str, Array], index: pd.Index) -> pd.DataFrame:
+    """A row for each label of the index, and with several predictors for each of those too."""
+    table = {name: values.ravel() for name, values in columns.items()}
+    if (count := model.function.intercept.size) == 1:
+        return pd.DataFrame(table, index)
+    names = pd.Index(model.facts.predictors or range(count))
+    levels = [index.get_level_values(k).repeat(count) for k in range(index.nlevels)]
+    inner = pd.Index(np.tile(names, len(index)), name="predictor")
+    return pd.DataFrame(table, pd.MultiIndex.from_arrays([*levels, inner]))
+
+
+def prediction_bounds(model: Fitted, values: Array, level: float) -> tuple[Array, Array, Array]:
+    """The linear predictor and its interval, with a column for each predictor."""
+    joint, estimate = uncertainty_of(model).joint, model.function.predictor(values)
+    chunks = row_chunks(len(values), joint.intercept.size)
+    bounds = np.concatenate([interval(estimate[rows], [joint.predictor(values[rows])], level) for rows in chunks], 1)
+    return estimate, bounds[0], bounds[1]
+
+
+def contrast(model: Fitted, a: Any, b: Any, level: float, allow_unseen: bool) -> pd.DataFrame:
+    uncertainty = uncertainty_of(model)
+    (first, named, index), (second, also, other) = (_read(model, *side, allow_unseen) for side in ((a, "a"), (b, "b")))
+    if len(first) != len(second) and 1 not in (len(first), len(second)):
+        raise ValueError(f"a has {len(first)} rows and b has {len(second)}. Give both as many, or one of them one.")
+    if not named | also:
+        raise ValueError("Neither a nor b names a column. Give values such as a={'age': 60}, b={'age': 50}.")
+    mains = [own for term, own in uncertainty.apart.items() if len(own.dictionary.variables.get(term, ())) == 1]
+    estimate, *parts = (
+        function.averaged(first, named) - function.averaged(second, also)
+        for function in (model.function, uncertainty.joint, *mains)
+    )
+    lower, upper = interval(estimate, parts, level)
+    # No width between different rows, as on one side of a cut, is the model's form and not knowledge.
+    blind = np.where((lower == upper) & (first != second).any(axis=1, keepdims=True), np.nan, 0.0)
+    columns = {"estimate": estimate, "lower": lower + blind, "upper": upper + blind}
+    if ratio := saved_family(model.facts.family).ratio:
+        with np.errstate(over="ignore"):
+            columns |= dict(zip((ratio, f"{ratio}_lower", f"{ratio}_upper"), np.exp([*columns.values()]), strict=True))
+    return by_predictor(model, columns, index if len(first) >= len(second) else other)
+
+
+def _read(model: Fitted, side: Any, argument: str, allow_unseen: bool) -> tuple[Array, set[int], pd.Index]:
+    """Rows of a table, which of its variables they name, and their labels."""
+    frame, names = _as_frame(side, argument), [column.name for column in model.columns]
+    keys = (str(key) if str(key) in names else key for key in frame.columns)
+    variables = [position(key, names, None, argument) for key in keys]
+    values = np.zeros((len(frame), len(names)))
+    if variables:
+        columns = tuple(model.columns[j] for j in variables)
+        values[:, variables] = read_like(frame, columns, named=False, allow_unseen=allow_unseen, owner=argument)
+    return values, set(variables), frame.index
+
+
+def _as_frame(side: Any, argument: str) -> pd.DataFrame:
+    if not isinstance(side, Mapping | pd.Series):
+        if np.ndim(side) != 2:
+            raise ValueError(f"{argument} must be a dict or a frame of column values, such as {{'age': 60}}.")
+        return as_frame(side)[0]
+    sizes = {len(value) for _, value in side.items() if np.ndim(value)}
+    if len(sizes) > 1:
+        raise ValueError(f"The lists in {argument} differ in length. Give each column as many values, or just one.")
+    columns = {key: list(value) if np.ndim(value) else value for key, value in side.items()}
+    return pd.DataFrame(columns, pd.RangeIndex(max(sizes, default=1)))

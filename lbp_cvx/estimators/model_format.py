@@ -1,0 +1,143 @@
+"""A fitted model's columns, functions and covariance as JSON. Whatever format 1 lacks is read with a default."""
+
+import base64
+import zlib
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lbp_cvx.dictionaries.axes import Axis
+from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.dictionaries.pieces import KERNEL_SHAPES, Dictionary, Factor, Piece
+from lbp_cvx.dictionaries.table import Column
+from lbp_cvx.estimators.encoding import KERNEL_NAMES, decode, encode
+from lbp_cvx.estimators.fitted import Facts, Fitted
+from lbp_cvx.inference.uncertainty import Uncertainty
+from lbp_solvers.arrays import Array
+
+_UNSCALED = ("raw", "above", "at_most", "equal", "unequal", "contrast", "level")  # shapes that need no range
+
+
+def _listed(array: Array) -> Any:
+    return np.ravel(array).tolist()
+
+
+def _packed(array: Array) -> str:
+    return base64.b64encode(zlib.compress(np.asarray(array, dtype="<f8").tobytes())).decode()
+
+
+def _numbers(saved: Any) -> Array:
+    if isinstance(saved, str):
+        return np.frombuffer(zlib.decompress(base64.b64decode(saved)), dtype="<f8").copy()
+    return np.array(saved, dtype=float, ndmin=1)
+
+
+def encode_model(model: Fitted) -> dict[str, Any]:
+    uncertainty = model.uncertainty
+    body = {
+        "named": model.facts.named,
+        "columns": _encode_columns(model),
+        "terms": list(model.terms.items()),
+        **_encode_function(model.function, _listed),
+    }
+    if uncertainty is not None:
+        apart = [[term, _encode_function(function, _packed)] for term, function in uncertainty.apart.items()]
+        body["uncertainty"] = {"joint": _encode_function(uncertainty.joint, _packed), "apart": apart}
+    return body
+
+
+def decode_model(body: dict[str, Any], facts: dict[str, Any]) -> Fitted:
+    kernels = {j: decode(c["kernel"]) for j, c in enumerate(body["columns"]) if c["kernel"]}
+    empty, uncertainty = Dictionary(tuple(map(_decode_axis, body["columns"])), (), kernels), None
+    if saved := body.get("uncertainty"):
+        apart = {term: _decode_function(function, empty) for term, function in saved["apart"]}
+        uncertainty = Uncertainty(_decode_function(saved["joint"], empty), apart)
+    return Fitted(_decode_function(body, empty), dict(body["terms"]), Facts(**facts, named=body["named"]), uncertainty)
+
+
+def _encode_columns(model: Fitted) -> list[dict[str, Any]]:
+    """A column's range, shares and kernel are saved only if a function needs them."""
+    dictionary, uncertainty = model.function.dictionary, model.uncertainty
+    functions = [model.function, *([uncertainty.joint, *uncertainty.apart.values()] if uncertainty else [])]
+    factors = [factor for function in functions for piece in function.dictionary.pieces for factor in piece.factors]
+    used, scaled = {f.variable for f in factors}, {f.variable for f in factors if f.shape not in _UNSCALED}
+    kernels = {f.variable: dictionary.kernels[f.variable] for f in factors if f.shape in KERNEL_SHAPES}
+    for j, kernel in kernels.items():
+        if type(kernel) not in KERNEL_NAMES:
+            raise ValueError(
+                f"The kernel of {model.columns[j].name!r} is your own function, and a saved model holds no code. "
+                "Use pickle, or a kernel from lbp_cvx.kernels."
+            )
+    return [
+        {
+            "name": axis.column.name,
+            "levels": encode(None if axis.column.levels is None else list(axis.column.levels)),
+            "missing": axis.column.missing,
+            "typical": axis.column.typical,
+            "kind": axis.kind,
+            "knots": axis.knots.tolist() if j in scaled else [],
+            "heights": axis.heights.tolist() if j in scaled or (j in used and axis.column.levels) else [],
+            "bend": axis.bend if j in scaled else None,
+            "line": axis.line if j in scaled else None,
+            "kernel": encode(kernels.get(j)),
+        }
+        for j, axis in enumerate(dictionary.axes)
+    ]
+
+
+def _decode_axis(saved: dict[str, Any]) -> Axis:
+    levels = None if saved["levels"] is None else tuple(decode(saved["levels"]))
+    column = Column(saved["name"], levels, saved.get("missing", False), saved.get("typical"))
+    bend, line = (tuple(saved[key]) if saved.get(key) else None for key in ("bend", "line"))
+    return Axis(column, saved["kind"], np.array(saved["knots"]), np.array(saved["heights"]), bend, line)
+
+
+def _encode_function(function: Function, write: Callable[[Array], Any]) -> dict[str, Any]:
+    def factor_of(factor: Factor) -> dict[str, Any]:
+        mixing = {} if factor.mixing is None else {"mixing": write(factor.mixing)}
+        return {"column": factor.variable, "shape": factor.shape, "anchors": factor.anchors.tolist(), **mixing}
+
+    pieces = [
+        {
+            "term": piece.term,
+            "kind": piece.kind,
+            "factors": list(map(factor_of, piece.factors)),
+            "coef": None if piece.mixing is None else write(piece.mixing),
+        }
+        for piece in function.dictionary.pieces
+    ]
+    return {
+        "pieces": pieces,
+        "centres": write(np.array(list(function.centres.values()))),
+        "intercept": write(function.intercept),
+        "margins": [[term, list(map(write, means))] for term, means in function.margins.items()],
+    }
+
+
+def _decode_function(body: dict[str, Any], empty: Dictionary) -> Function:
+    def factor_of(saved: dict[str, Any]) -> Factor:
+        mixing = _numbers(saved["mixing"]).reshape(len(saved["anchors"]) + 2, -1) if "mixing" in saved else None
+        return Factor(saved["column"], saved["shape"], np.array(saved["anchors"]), mixing)
+
+    intercept = _numbers(body["intercept"])
+    pieces = tuple(
+        Piece(
+            saved["term"],
+            saved["kind"],
+            tuple(map(factor_of, saved["factors"])),
+            None if saved["coef"] is None else _numbers(saved["coef"]).reshape(-1, intercept.size),
+        )
+        for saved in body["pieces"]
+    )
+    dictionary = replace(empty, pieces=pieces)
+    centres = dict(zip(dictionary.terms, _numbers(body["centres"]).reshape(-1, intercept.size), strict=True))
+    margins = {
+        term: [
+            _numbers(means).reshape(-1, p.n_products)
+            for means, p in zip(own, dictionary.only(term).pieces, strict=True)
+        ]
+        for term, own in body.get("margins", [])
+    }
+    return Function(dictionary, intercept, centres, margins)

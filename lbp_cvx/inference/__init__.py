@@ -1,0 +1,1 @@
+"""Tests and intervals, from a quadratic model of the loss around a fit."""

@@ -1,0 +1,37 @@
+"""How well a model fits, and how much freedom it used."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from lbp_cvx.families.base import Response
+from lbp_cvx.tuning.fit import Fit
+from lbp_solvers.arrays import Array
+from lbp_solvers.methods.glm import fit_glm
+
+
+def measures_of_fit(response: Response, f: Array, df: float) -> dict[str, float]:
+    """An estimator's attributes. A loss of the user's own has no deviance and no dispersion."""
+    family = response.family
+    if not family.has_curvature:
+        return {"dispersion_": np.nan, "deviance_explained_": np.nan}
+    constant = np.tile(np.eye(response.n_predictors), (response.weights.size, len(family.constant)))
+    null, fitted = fit_glm(constant, response.loss).objective, response.at(f).value
+    deviance = null - family.least_loss(response)
+    explained = (null - fitted) / deviance if deviance > 0 else 0.0
+    measures = {"dispersion_": family.scale(response, f, df), "deviance_explained_": float(explained)}
+    return measures | ({"shape_": float(family.shape)} if hasattr(family, "shape") else {})
+
+
+def edf_by_term(fit: Fit, terms: Sequence[str]) -> pd.Series:
+    """Each term's share of ``tr(W H)``; NaN where the fit has no sensitivity."""
+    shares = np.full(fit.index.size, np.nan)
+    if fit.has_sensitivity:
+        root = fit.root(exact=False)
+        shares = np.sum(fit.response.at(fit.f).curvature(fit.block, exact=False) @ root * root, axis=1)
+    edf = dict.fromkeys(terms, 0.0)
+    for term, share in zip(fit.model.names_at(fit.index), shares.tolist(), strict=True):
+        if term in edf:
+            edf[term] += share
+    return pd.Series(edf, name="edf", dtype=float)

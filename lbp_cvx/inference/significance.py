@@ -1,0 +1,119 @@
+"""Tests of terms that trust neither the family's variance nor the rows' weights.
+
+A term's score is taken given the other terms of an evidence fit. It must be large both against the family's
+variance and against the residuals' own: the first fails where the family is wrong, the second where they are skewed.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.linalg.lapack import dtrtrs
+from scipy.special import chdtrc, fdtrc, ndtri
+
+from lbp_cvx.families.base import Response
+from lbp_cvx.inference.probes import Probed
+from lbp_cvx.selection.products import Variables
+from lbp_solvers.arrays import Array
+from lbp_solvers.linear import cholesky
+
+# A term is tested on its first 1, 2, 4 and 8 columns and on all, and these tests share its level.
+_NESTED = np.array([1, 2, 4, 8, np.inf])
+_SHARES = np.array([0.4, 0.2, 0.2, 0.1, 0.1])
+_JITTER, _DEPENDENT = 1e-11, 1e-7  # of a column's information: what keeps a factor finite, and what counts as none
+_BEYOND_DOUBT = 1e-12  # a p-value that no refit could bring near a level
+
+
+def p_value(probed: Probed, variables: Variables) -> float:
+    """For one term, with no allowance for the others that are tested."""
+    own, first = _ordered(probed, variables)
+    if not own.size:
+        return 1.0
+    of_term = np.concatenate([span for _, span in probed.of_term(variables)])
+    others = np.setdiff1d(probed.fitted, of_term, assume_unique=True)
+    is_in = others.size < probed.fitted.size
+    root = probed.root_of(others) if is_in else probed.root
+    statistics, df = _statistics(probed, own, others, root)
+    ends = np.minimum(first + (_NESTED - 1) * probed.fit.count, own.size).astype(int) - 1
+    p = _combined(statistics[:, ends], df[ends], probed)
+    if is_in and p > _BEYOND_DOUBT and not probed.fit.response.family.estimates_scale:
+        p = _combined(statistics[:, ends] * _likelihood_ratio(probed, variables, others, root), df[ends], probed)
+    return p
+
+
+def _ordered(probed: Probed, variables: Variables) -> tuple[Array, int]:
+    """The columns to test, the likeliest first, and how many of them make the first test."""
+    spans, count = {member.part.name: span for member, span in probed.of_term(variables)}, probed.fit.count
+    none = np.zeros(0, dtype=np.int64)
+    line, bend, smooth, missing = (spans.get(name, none) for name in ("line", "bend", "smooth", "missing"))
+    if len(variables) > 1:
+        sizes = probed.expansion.gram.diagonal()[smooth].reshape(-1, count).sum(axis=1)
+        smooth = smooth.reshape(-1, count)[np.argsort(-sizes, kind="stable")].ravel()
+    # On a skewed variable the line in the user's units rests on a few rows, so the bent one goes first.
+    first, later = (bend, line) if bend.size else (line, none)
+    own = np.concatenate([first, missing, smooth[:count], later, smooth[count:]])
+    return own, max(first.size + missing.size, count)
+
+
+def _statistics(probed: Probed, own: Array, others: Array, root: Array) -> tuple[Array, Array]:
+    """Chi-squares of the first 1, 2, ... columns under each of the two variances, and their degrees of freedom."""
+    score, information, regression = probed.given(own, others, root)
+    both, turn = np.append(own, others), np.vstack([np.eye(own.size), -regression])
+    noise = turn.T @ probed.noise[both][:, both] @ turn + regression.T * probed.precision[others] @ regression
+    sizes = probed.expansion.gram.diagonal()[own] + 1e-300
+    jitter = np.diag(_JITTER * sizes)
+    kept = cholesky(information + jitter).diagonal() ** 2 > _DEPENDENT * sizes
+    squares = np.zeros((2, own.size))
+    for row, variance in zip(squares, (information, noise) if kept.any() else (), strict=False):
+        row[kept] = dtrtrs(cholesky((variance + jitter)[kept][:, kept]), score[kept], lower=True)[0] ** 2
+    return squares.cumsum(axis=1), kept.cumsum()
+
+
+def _combined(statistics: Array, df: Array, probed: Probed) -> float:
+    """Bonferroni's bound over the nested tests; those that coincide pool their shares."""
+    distinct, which = np.unique(df, return_index=True)
+    shares = np.add.reduceat(_SHARES, which)
+    tails = _tails(statistics[:, which], np.maximum(distinct, 1), probed.fit.response, probed.fit.df)
+    return float(min(np.min(np.where(distinct > 0, tails, 1.0) / shares), 1.0))
+
+
+def _tails(statistics: Array, df: Array, response: Response, used: float) -> Array:
+    """The larger of the two tails. An estimated scale makes a chi-square an F, and few groups make it Hotelling's."""
+    left = max(response.n_observations - used, 1.0)
+    tails = fdtrc(df, left, statistics / df) if response.family.estimates_scale else chdtrc(df, statistics)
+    if response.groups is not None:
+        count = int(response.groups.max())
+        spare = np.maximum(count - df + 1, 1)
+        tails[1] = np.where(df <= count, fdtrc(df, spare, statistics[1] * spare / (df * count)), 1.0)
+    return np.asarray(tails.max(axis=0))
+
+
+def _likelihood_ratio(probed: Probed, variables: Variables, others: Array, root: Array) -> float:
+    """The rise of the loss when the term is taken out, over what the quadratic model says.
+
+    The two part where events are rare, and under separation, where the curvature vanishes.
+    """
+    fit, expansion = probed.fit, probed.expansion
+    coef = expansion.coef
+    prior = probed.precision[others] @ coef[others] ** 2 / 2
+    foreseen = coef @ (expansion.pull - expansion.gram @ coef / 2) - np.sum((expansion.pull[others] @ root) ** 2) / 2
+    without = fit.mode([member for member in fit.members if member.part.variables != variables], expansion.dispersion)
+    rise = (without.objective - fit.point.value) / expansion.dispersion
+    return float(max(rise - prior, 0.0) / max(foreseen - prior, 1e-300))
+
+
+def holm(
+    p_values: Mapping[Variables, float], weights: Mapping[Variables, float], total: float
+) -> dict[Variables, float]:
+    """Holm's step-down, in which each term has a share of the level. ``total`` counts untested terms too."""
+    adjusted, highest = {}, 0.0
+    for term in sorted(p_values, key=lambda term: p_values[term] / weights[term]):
+        adjusted[term] = highest = min(max(highest, p_values[term] * max(total / weights[term], 1.0)), 1.0)
+        total -= weights[term]
+    return adjusted
+
+
+def null_ratios(p: float, n_terms: int, size: int) -> Array:
+    """Quantiles of the largest of so many null statistics, over the one with the adjusted p-value ``p``."""
+    tails = np.append((np.arange(size) + 0.5) / size, max(p, 1e-300)) / n_terms
+    scores = ndtri(tails / 2)
+    return np.asarray(scores[:-1] / scores[-1])

@@ -1,0 +1,48 @@
+"""What a fitted model keeps for its intervals: a normal distribution over functions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from lbp_cvx.checks import positive
+from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.dictionaries.pieces import Dictionary, Piece
+from lbp_solvers.arrays import Array
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Each function has, for every predictor, a mean and then the effects of independent standard normal draws.
+
+    ``joint`` has the terms of the fit, and as many others as there is room for. Each of the rest is ``apart``.
+    """
+
+    joint: Function
+    apart: dict[str, Function] = field(default_factory=dict)
+
+
+def random_function(
+    empty: Dictionary, pieces: Sequence[Piece], mean: Array, root: Array, means: Array | None = None
+) -> Function:
+    """The function whose coefficients have this mean and root. With the columns' ``means``, its terms are centred."""
+    dictionary = replace(empty, pieces=tuple(pieces))
+    coef = np.column_stack([mean, root]).reshape(dictionary.size, -1)
+    function = Function.of(dictionary, coef)
+    if means is None:
+        return function
+    centres = dict(function.centres)
+    for piece, start, stop in zip(pieces, dictionary.edges, dictionary.edges[1:], strict=False):
+        if piece.term in centres:
+            centres[piece.term] = centres[piece.term] + means[start:stop] @ coef[start:stop]
+    return function.shifted(centres)
+
+
+def interval(estimate: Array, parts: Sequence[Array], level: float) -> tuple[Array, Array]:
+    """The central interval of a sum of independent random functions' values, widened to hold the estimate."""
+    draws = [part.reshape(*estimate.shape, -1) for part in parts]
+    centre = sum((own[..., 0] for own in draws), np.zeros(estimate.shape))
+    variance = sum((own[..., 1:] ** 2).sum(axis=-1) for own in draws)
+    half = ndtri((1 + positive("level", level, below=1.0)) / 2) * np.sqrt(variance)
+    return np.minimum(centre - half, estimate), np.maximum(centre + half, estimate)

@@ -1,0 +1,211 @@
+"""COSSO's weights from the evidence: each part of each term gets the prior variance that the data support."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lbp_cvx.families.base import Response
+from lbp_cvx.selection.candidates import Candidates, Part
+from lbp_cvx.selection.proposals import Residual
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.base import Design
+from lbp_solvers.designs.blocks import Block
+from lbp_solvers.designs.joined import joined
+from lbp_solvers.designs.stacked import stacked
+from lbp_solvers.linear import cholesky
+from lbp_solvers.methods.evidence import reweigh
+from lbp_solvers.methods.newton import minimise
+from lbp_solvers.methods.solution import Solution
+from lbp_solvers.penalties import DOWN, RIDGE, UP, Penalty
+
+_MOST_ROUNDS = 30
+_MOST_TRIES = 3  # of a part that keeps entering and leaving
+_LENIENT, _STAYING = 0.5, 0.9  # shares of its hurdle that a part needs to compete, and to stay once it is in
+_JOINT_WARINESS = 0.5  # in full it loses real interactions that act where the noise is large
+_LEAST_LEFT = 0.1  # of one less a row's leverage
+_SETTLED = 0.05  # change of the log dispersion
+_LEAST_DISPERSION = 1e-9  # of the null model's: a response without noise is fitted to about five digits
+_MODE_TOLERANCE = 1e-2  # on unpenalised columns, which the solver judges 10,000 times more strictly
+
+
+@dataclass
+class Member:
+    """A part in the model. It has a theta, and a column of ``coef``, for each predictor; infinity is no penalty."""
+
+    part: Part
+    thetas: Array
+    coef: Array
+    df: float = 0.0
+
+
+class EvidenceFit:
+    """The members, and the posterior mode at their thetas."""
+
+    def __init__(self, candidates: Candidates, response: Response, *, finds_shape: bool = False) -> None:
+        self.candidates, self.response, self.count = candidates, response, response.n_predictors
+        self._finds_shape = finds_shape
+        self._together = response.family.selects_together
+        self.members = [self.member(part, np.inf) for part in candidates.free]
+        self.dispersion, self._least = 1.0, 0.0
+        self._entries: Counter[Hashable] = Counter()
+        self._refused: dict[Hashable, float] = {}
+        self.refit()
+        self._least = _LEAST_DISPERSION * self.dispersion
+
+    def member(self, part: Part, theta: float) -> Member:
+        return Member(part, np.full(self.count, theta), np.zeros((part.piece.width, self.count)))
+
+    def design(self, members: Sequence[Member]) -> Design:
+        return stacked(joined([member.part.block for member in members], self.candidates.steering), self.count)
+
+    def precision(self, members: Sequence[Member]) -> Array:
+        """Of each coefficient's prior; infinite for one that is out."""
+        with np.errstate(divide="ignore"):
+            return _flat(np.tile(1 / member.thetas, (len(member.coef), 1)) for member in members)
+
+    def coef(self, members: Sequence[Member]) -> Array:
+        return _flat(member.coef for member in members)
+
+    @property
+    def df(self) -> float:
+        return sum(member.df if member.thetas.max() < np.inf else member.coef.size for member in self.members)
+
+    def run(self, bar: Any) -> None:
+        """Take in parts, the simple ones first, until no proposal passes its hurdle."""
+        stage = 0
+        for _ in range(_MOST_ROUNDS):
+            before = self._noise(), {member.part.key for member in self.members}
+            self._weigh(self._proposals(stage))
+            if self._finds_shape:
+                family = self.response.family.with_shape(self.response, self.f, self.df)
+                self.response = replace(self.response, family=family)
+                self._estimate_noise()
+            self.refit()
+            bar.update()
+            new = {member.part.key for member in self.members} - before[1]
+            self._entries.update(new)
+            settled = not new and abs(np.log(self._noise() / before[0])) < _SETTLED
+            if settled and stage == self.candidates.last_stage:
+                break
+            stage = min(stage + (settled or stage == 0 or len(new) < 2), self.candidates.last_stage)
+
+    def _noise(self) -> float:
+        return float(self.dispersion / getattr(self.response.family, "shape", 1.0))
+
+    def mode(self, members: Sequence[Member], dispersion: float) -> Solution:
+        """The posterior mode of a model with just these members."""
+        precision = self.precision(members)
+        out, penalty = precision == np.inf, Penalty.none(precision.size)
+        penalty.table[RIDGE, ~out] = dispersion * precision[~out]
+        penalty.table[UP, out] = penalty.table[DOWN, out] = np.inf
+        start = np.flatnonzero(~out), self.coef(members)[~out]
+        return minimise(self.design(members), self.response.loss, penalty, start, tol=_MODE_TOLERANCE)
+
+    def refit(self) -> None:
+        """Go to the posterior mode, and estimate the noise there."""
+        solution, size = self.mode(self.members, self.dispersion), self.coef(self.members).size
+        _share_out(self.members, np.bincount(solution.index, solution.coef, size) + 0.0)
+        self.f = solution.predictor + self.response.offset
+        self.point = self.response.family.information(self.response, self.f)
+        self.mode_dispersion = self.dispersion
+        self._estimate_noise()
+
+    def _estimate_noise(self) -> None:
+        self.dispersion = max(self.response.family.noise(self.response, self.f, self.df), self._least, 1e-200)
+
+    def residuals(self) -> list[Residual]:
+        steering, residuals = self.candidates.steering, []
+        for k in range(self.count):
+            own = [member for member in self.members if member.thetas[k]]
+            columns = np.vstack([self.candidates.ones, *(self.candidates.steered(member.part) for member in own)])
+            precision = np.append(0.0, self.precision(own)[k :: self.count])
+            score, information = (
+                v[k :: self.count] / self.dispersion for v in (-self.point.gradient, self.point.diagonal)
+            )
+            residuals.append(Residual.of(score, information, columns, precision, steering))
+        return residuals
+
+    def _proposals(self, stage: int) -> list[Member]:
+        present = {member.part.key for member in self.members}
+        barred = present | {key for key, count in self._entries.items() if count >= _MOST_TRIES}
+        parts = [member.part for member in self.members]
+        proposed = self.candidates.propose(self.residuals(), self._together, parts, barred, self._refused, stage)
+        return [self.member(part, 0.0) for part in proposed]
+
+    def _wariness(self, part: Part) -> float:
+        """The power of its inflation by which a part's evidence is discounted."""
+        if self.response.groups is not None or part.name == "step":
+            return 1.0
+        return _JOINT_WARINESS * (len(part.variables) > 1)
+
+    def _inflation(
+        self, block: Block, coef: Array, powers: Array, directions: Array, mean: Array, covariance: Array
+    ) -> Array:
+        """Outliers, and noise that varies, would otherwise pass for steps and interactions; groups, for anything.
+
+        Each row's residual is the one that it would have if it were left out.
+        """
+        response, count, ratios = self.response, self.count, np.ones(powers.size)
+        if not (wary := (powers > 0) & directions.any(axis=0)).any():
+            return ratios
+        rows, shares, sampled = block.sample() if response.groups is None else (slice(None), 1.0, block)
+        own = rows if isinstance(rows, slice) else rows[::count] // count
+        expected = self.point.diagonal[rows]
+        gradient = self.point.gradient[rows] + expected * sampled.times(mean - coef)
+        leverages = sampled.leverages(np.tril(cholesky(covariance))) * expected / self.dispersion
+        left = np.maximum(1 - leverages / np.repeat(response.repeats[own], count), _LEAST_LEFT)
+        left = left if response.groups is None else 1.0  # or a lone far row would discount a whole line
+        along = np.column_stack([sampled.times(direction) * np.sqrt(shares) for direction in directions.T[wary]])
+        parts = (along * (gradient / left)[:, None]).reshape(-1, count, wary.sum()).sum(axis=1)
+        ratios[wary] = (response.independent(parts, own) ** 2).sum(axis=0) / (expected @ along**2 + 1e-300)
+        ratios[wary] /= self.dispersion
+        return np.asarray(ratios**powers)
+
+    def _weigh(self, proposed: list[Member]) -> None:
+        """New thetas for the members and the proposals, on a quadratic model of the loss."""
+        members = self.members + proposed
+        coef = self.coef(members)
+        block = self.design(members).columns(np.arange(coef.size))
+        gram = self.point.curvature(block, exact=False) / self.dispersion
+        pull = gram @ coef - block.correlate(self.point.gradient) / self.dispersion
+        owners, groups, start = [], [], 0
+        for member in members:
+            own = np.arange(start, start := start + member.coef.size)
+            if member.thetas.max() < np.inf:
+                for which in [slice(None)] if self._together else [slice(k, k + 1) for k in range(self.count)]:
+                    owners.append((member, which))
+                    groups.append(own.reshape(member.coef.shape)[:, which].ravel())
+        old = np.array([member.thetas[which][0] for member, which in owners])
+        hurdles = self.candidates.hurdles([(member.part, which.start) for member, which in owners])
+
+        def hurdle(group: int, thetas: Array, sweep: int) -> float:
+            return hurdles(group, thetas > 0) * (_STAYING if old[group] else 1.0 if sweep else _LENIENT)
+
+        wary = np.array([self._wariness(member.part) for member, _ in owners])
+        weighing = reweigh(gram, pull, groups, old, hurdle, partial(self._inflation, block, coef, wary))
+        for member in members:
+            member.df = 0.0
+        for (member, which), own, theta in zip(owners, groups, weighing.thetas, strict=True):
+            member.thetas[which] = theta
+            member.df += float(weighing.df[own].sum()) * bool(theta)
+        self._refused |= {member.part.key: member.part.gain for member in proposed if not member.thetas.any()}
+        # Where the quadratic model overshoots, as it can under a log link, the old coefficients start better.
+        _share_out(members, coef)
+        starts = self.coef(members), weighing.mean
+        _share_out(members, min(starts, key=lambda start: self.response.loss.at(block.times(start)).value))
+        self.members = [member for member in members if member.thetas.any()]
+
+
+def _flat(arrays: Iterable[Array]) -> Array:
+    return np.concatenate([np.zeros(0), *(array.ravel() for array in arrays)])
+
+
+def _share_out(members: Sequence[Member], coef: Array) -> None:
+    start = 0
+    for member in members:
+        own = coef[start : (start := start + member.coef.size)]
+        member.coef = own.reshape(member.coef.shape) * (member.thetas > 0)

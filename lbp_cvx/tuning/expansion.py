@@ -1,0 +1,101 @@
+"""The loss around a fit, as a quadratic in the coefficients of some columns, and how noisy its slope really is."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lbp_cvx.families.base import Response, evident
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.blocks import Block
+from lbp_solvers.linear import inverse_root
+from lbp_solvers.losses.base import Point
+
+_MOST_EXACT = 1e9  # rows times squared columns; beyond it a long table's curvature comes from a sample of its rows
+_LEAST_LEFT, _LEAST_LEFT_OF_A_GROUP = 0.1, 0.5  # of one less a leverage
+_SURELY_NOISIER = 3.5  # standard errors of a column's squared scores
+_UNSEEN = 1e-3  # of the model's variance: the residuals cannot show the noise along such a direction
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """``c' gram c / 2 - pull' c`` is the loss over the ``dispersion``, near ``coef``, where it is ``point``.
+
+    The fit has ``df`` degrees of freedom.
+    """
+
+    response: Response
+    point: Point
+    block: Block
+    coef: Array
+    dispersion: float
+    df: float
+
+    @cached_property
+    def _exact(self) -> bool:
+        small = self.point.gradient.size * self.coef.size**2 <= _MOST_EXACT
+        return small or self.response.groups is not None or isinstance(self.block.sample()[0], slice)
+
+    @cached_property
+    def gram(self) -> Array:
+        return self.point.curvature(self.block, exact=self._exact) / self.dispersion
+
+    @cached_property
+    def pull(self) -> Array:
+        return np.asarray(self.gram @ self.coef - self.block.correlate(self.point.gradient) / self.dispersion)
+
+    @cached_property
+    def _rows(self) -> tuple[slice | Array, slice | Array, Array | float, Array]:
+        """The entries of the predictor that are used, their rows, how many each stands for, and the columns there."""
+        entries, shares, block = (slice(None), 1.0, self.block) if self._exact else self.block.sample()
+        count = self.response.n_predictors
+        return entries, entries if isinstance(entries, slice) else entries[::count] // count, shares, block.toarray()
+
+    @cached_property
+    def _scores(self) -> Array:
+        """What each independent row or group adds to the pull."""
+        entries, rows, shares, columns = self._rows
+        if self._exact:
+            parts = self.point.influence(columns)
+        else:
+            parts = columns * (self.point.gradient[entries] * np.sqrt(shares))[:, None]
+            parts = parts.reshape(-1, self.response.n_predictors, self.coef.size).sum(axis=1)
+        return self.response.independent(parts, rows) / self.dispersion
+
+    def left_out_noise(self, fitted: Array, root: Array) -> Array:
+        """The pull's covariance, from the residuals that rows or groups would have if they were left out.
+
+        ``root`` is that of the covariance of the ``fitted`` columns' coefficients.
+        """
+        (entries, rows, _, columns), response = self._rows, self.response
+        leverages = np.sum((columns[:, fitted] @ root) ** 2, axis=1) * self.point.diagonal[entries] / self.dispersion
+        leverages = leverages.reshape(-1, response.n_predictors).mean(axis=1)
+        if response.groups is None:
+            left = np.maximum(1 - leverages / response.repeats[rows], _LEAST_LEFT)
+        else:
+            left = np.maximum(1 - np.bincount(response.groups, leverages), _LEAST_LEFT_OF_A_GROUP)
+        scores = self._scores / left[:, None]
+        return np.asarray(scores.T @ scores)
+
+    def _trusts_family(self, dispersion: float) -> bool:
+        """Whether the rows are a plain sample, and no column's scores are clearly noisier than the family says."""
+        if self.response.groups is not None or self.response.sampled:
+            return False
+        squares = self._scores**2
+        excess = squares.sum(axis=0) - self.gram.diagonal() * dispersion / self.dispersion
+        return not (excess > _SURELY_NOISIER * np.sqrt(np.einsum("ij,ij->j", squares, squares))).any()
+
+    def posterior(self, precision: Array) -> tuple[Array, Array]:
+        """The coefficients' mean under a prior of this precision, and a root of their covariance.
+
+        The covariance is the family's, or else the sandwich. Either way the prior's share stands for its bias.
+        """
+        response, root = self.response, inverse_root(self.gram + np.diag(precision))
+        mean, n = root @ (self.pull @ root), response.n_observations
+        dispersion = self.dispersion if response.family.estimates_scale else evident(self.dispersion, n - self.df)
+        if self._trusts_family(dispersion):
+            return mean, root * np.sqrt(dispersion / self.dispersion)
+        count = n if response.groups is None else len(self._scores)
+        scores = self._scores @ root * np.sqrt(count / max(count - 1, 1) * (n - 1) / max(n - self.df, 1))
+        variances, axes = np.linalg.eigh(scores.T @ scores + root.T * precision @ root)
+        return mean, root @ axes * np.sqrt(np.where(variances > _UNSEEN, variances, 1.0))
