@@ -1,57 +1,123 @@
-"""On simulated data: the bootstrap test's level, the coverage of effect bands, and the choice of scaling."""
+"""On simulated data: the level and power of the tests, the coverage of intervals, and the choice of scaling."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit, ndtr, ndtri
 from study import Study, ckl, main, mean, per_100, show
 
 import lbp_cvx as lc
 
+METHODS = {"LBP": lc.LBPRegressor, "COSSO": lc.COSSORegressor}
+N_ROWS, N_COLUMNS, LEVEL = 400, 8, 0.05
+NULLS = (
+    "pure noise, yes/no",
+    "overdispersed counts",
+    "gamma, shape 0.3",
+    "gamma, shape 30",
+    "variance depends on a column",
+    "survey weights",
+    "100 clusters of 4",
+    "40 clusters of 10",
+    "correlated 0.8, Gaussian",
+    "correlated 0.8, yes/no",
+)
 
-def noise_run(seed: int, covariates: str, statistic: str, family: str) -> dict[str, bool]:
-    rng = np.random.default_rng(seed)
-    normal = rng.standard_normal((400, 10))
-    X = {"uniform": ndtr(normal), "skewed": np.exp(normal), "correlated": normal + 1.5 * rng.standard_normal((400, 1))}
-    y = rng.random(400) < 0.4 if family == "bernoulli" else rng.standard_normal(400)
-    model = lc.LBPRegressor(family=family, statistic=statistic, random_state=seed, verbose=False)
-    return {"any": bool(model.fit(X[covariates], y).selected_)}
+
+def null_table(case: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, str, dict[str, Any], set[str]]:
+    """X, y, the family, further arguments of ``fit``, and the true terms. The last two columns are skewed."""
+    normal, extra, truth = rng.standard_normal((N_ROWS, N_COLUMNS)), {}, {"x0"}
+    f = 0.5 * normal[:, 0]
+    if "clusters" in case:  # half of the columns are the same throughout a cluster
+        extra["groups"] = groups = np.arange(N_ROWS) % int(case.split()[0])
+        normal[:, 1::2] = normal[groups, 1::2]
+        f += 1.5 * rng.standard_normal(N_ROWS)[groups]
+    elif "correlated" in case:
+        for j in range(1, N_COLUMNS):
+            normal[:, j] = 0.8 * normal[:, j - 1] + 0.6 * normal[:, j]
+        f, truth = normal[:, 0] + 1.5 * np.cos(1.5 * normal[:, 3]) - 3 * ndtr(normal[:, 6]) + 1, {"x0", "x3", "x6"}
+    elif "survey" in case:
+        extra["sample_weight"] = 100 * rng.lognormal(0.5 * normal[:, 1], 0.7)
+    elif "pure" in case:
+        f, truth = 0 * f, set()
+    X = np.column_stack([normal[:, :-2], np.exp(normal[:, -2:])])
+    if "counts" in case:
+        return X, rng.poisson(rng.gamma(0.7, np.exp(f + 1) / 0.7)), "poisson", extra, truth
+    if "gamma" in case:
+        shape = float(case.split()[-1])
+        return X, rng.gamma(shape, np.exp(f) / shape), "gamma", extra, truth
+    if "variance" in case or "Gaussian" in case:
+        return X, rng.normal(f, np.exp(0.7 * normal[:, 1] * ("variance" in case))), "gaussian", extra, truth
+    return X, rng.random(N_ROWS) < expit(f), "bernoulli", extra, truth
+
+
+def significant(model: Any) -> set[str]:
+    return set(model.p_values_.index[model.p_values_ <= LEVEL])
+
+
+def level_run(seed: int, case: str) -> dict[str, float]:
+    X, y, family, extra, truth = null_table(case, np.random.default_rng([seed, NULLS.index(case)]))
+    options = {"family": family, "sampling_weights": "survey" in case, "random_state": seed, "verbose": False}
+    found = {name: significant(method(**options).fit(X, y, **extra)) for name, method in METHODS.items()}
+    power = len(found["COSSO"] & truth) / len(truth) if truth else np.nan
+    return {name: bool(terms - truth) for name, terms in found.items()} | {"true terms found": power}
 
 
 def level(study: Study) -> None:
-    rows = []
-    cases = [(covariates, "largest", "bernoulli") for covariates in ("uniform", "skewed", "correlated")]
-    for case in [*cases, ("uniform", "largest", "gaussian"), ("uniform", "same", "bernoulli")]:
-        runs = study.repeat(noise_run, 400, 4, *case)
-        rows.append(
-            dict(zip(("Covariates", "statistic", "family"), case, strict=True))
-            | {"selects anything": mean(runs["any"])}
-        )
-    show(f"Pure noise, 400 rows, 10 variables, level 0.05, {len(runs)} runs", rows)
+    rows = [{"Data": case} | dict(study.repeat(level_run, 400, 1, case).apply(mean)) for case in NULLS]
+    show(f"Chance of any false term at level {LEVEL}, {N_ROWS} rows, {study.runs(400, 1)} runs", rows)
 
 
-def band_run(seed: int, name: str) -> dict[str, float]:
+def power_run(seed: int) -> dict[str, bool]:
     rng = np.random.default_rng(seed)
-    X = rng.random((500, 3))
-    truths = {"x0": lambda x: 2 * x, "x1": lambda x: np.sin(2 * np.pi * x), "x2": lambda x: 4 * x**5}
-    y = rng.random(500) < expit(sum(truth(X[:, j]) for j, truth in enumerate(truths.values())) - 1.6)
-    model = getattr(lc, name)(verbose=False, **{"n_bootstrap": 0} if name == "LBPClassifier" else {}).fit(X, y)
-    covered = {}
-    for j, (term, band) in enumerate(model.effects(X, y, terms=list(truths)).items()):
-        truth = truths[term](band.index.to_numpy()) - truths[term](X[:, j]).mean()
+    X = pd.DataFrame(rng.random((2000, 5))).add_prefix("x").assign(exposed=rng.random(2000) < 0.02)
+    y = rng.random(2000) < expit(2 * X.x0 + np.sin(2 * np.pi * X.x1) + np.log(6) * X.exposed - 2)
+    data, found = lc.datasets.lbp_simulation(1, random_state=seed), {}
+    for name, method in METHODS.items():
+        model = method(family="bernoulli", random_state=seed, verbose=False)
+        found[f"{name}: a 2% exposure with odds ratio 6, 2,000 rows"] = "exposed" in significant(model.fit(X, y))
+        found[f"{name}: just the four terms of Simulation 1"] = significant(model.fit(data.X, data.y)) == set(data.terms)
+    return found
+
+
+def power(study: Study) -> None:
+    runs = study.repeat(power_run, 200, 1)
+    show(f"Power, {len(runs)} runs", [{"Finds": case, "%": per_100(found)} for case, found in runs.items()])
+
+
+CURVES: dict[str, Any] = {
+    "line": lambda x: 2 * x,
+    "sine": lambda x: np.sin(2 * np.pi * x),
+    "fifth power": lambda x: 4 * x**5,
+    "kink": lambda x: 6 * np.abs(x - 0.4),
+    "step": lambda x: 1.5 * (x > 0.6),
+    "weak bend": lambda x: 2 * (x - 0.5) ** 2,
+    "none": lambda x: 0 * x,
+}
+
+
+def interval_run(seed: int, name: str, family: str) -> dict[str, float]:
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.random((600, len(CURVES))), columns=list(CURVES)).assign(exposed=rng.random(600) < 0.3)
+    f = sum(curve(X[term]) for term, curve in CURVES.items()) + 0.5 * X.exposed - 4
+    y = rng.random(600) < expit(f) if family == "bernoulli" else rng.normal(f)
+    model, covered = METHODS[name](family=family, verbose=False).fit(X, y), {}
+    for term, band in model.effects(terms=list(CURVES)).items():
+        truth = CURVES[term](band.index.to_numpy()) - CURVES[term](X[term]).mean()
         covered[term] = np.mean((band["lower"] <= truth) & (truth <= band["upper"]))
+    for term, a, b in (("exposed", True, False), ("line", 0.75, 0.25), ("sine", 0.75, 0.25), ("none", 0.75, 0.25)):
+        truth = CURVES[term](a) - CURVES[term](b) if term in CURVES else 0.5
+        contrast = model.contrast({term: a}, {term: b}).iloc[0]
+        covered[f"contrast of {term}"] = contrast["lower"] <= truth <= contrast["upper"]
     return covered
 
 
-def bands(study: Study) -> None:
-    rows = []
-    for name in ("LBPClassifier", "COSSOClassifier"):
-        runs = study.repeat(band_run, 100, 2, name)
-        rows.append(
-            {"Estimator": name}
-            | dict(zip(("line", "sine", "fifth power"), map(per_100, runs.T.to_numpy()), strict=True))
-        )
-    show(f"Share of the true curve inside the 90% band, %, 500 rows, {len(runs)} runs", rows)
+def intervals(study: Study) -> None:
+    cases = [(name, family) for family in ("bernoulli", "gaussian") for name in METHODS]
+    runs = {", ".join(case): study.repeat(interval_run, 400, 1, *case) for case in cases}
+    rows = [{"Truth": t} | {case: per_100(run[t]) for case, run in runs.items()} for t in next(iter(runs.values()))]
+    show(f"Coverage of 90% bands along the curve and of 95% contrasts, %, 600 rows, {study.runs(400, 1)} runs", rows)
 
 
 COVARIATES: dict[str, Any] = {
@@ -84,4 +150,4 @@ def scaling(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {"level": level, "bands": bands, "scaling": scaling})
+    main(__doc__, {"level": level, "power": power, "intervals": intervals, "scaling": scaling})
