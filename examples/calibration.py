@@ -77,7 +77,9 @@ def power_run(seed: int) -> dict[str, bool]:
     for name, method in METHODS.items():
         model = method(family="bernoulli", random_state=seed, verbose=False)
         found[f"{name}: a 2% exposure with odds ratio 6, 2,000 rows"] = "exposed" in significant(model.fit(X, y))
-        found[f"{name}: just the four terms of Simulation 1"] = significant(model.fit(data.X, data.y)) == set(data.terms)
+        found[f"{name}: just the four terms of Simulation 1"] = significant(model.fit(data.X, data.y)) == set(
+            data.terms
+        )
     return found
 
 

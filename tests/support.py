@@ -12,11 +12,12 @@ SHAPE = 3.0
 ESTIMATORS = ["LBPClassifier", "LBPRegressor", "COSSOClassifier", "COSSORegressor", "LPSClassifier", "LPSRegressor"]
 
 
-def simulate(family, n=120, d=3, seed=0):
-    """X, y and the problem's further arguments."""
+def simulate(family, n=120, d=3, seed=0, coarse=False):
+    """X, y and the problem's further arguments. A ``coarse`` truth depends only on which values pass a half."""
     rng = np.random.default_rng(seed)
     X = rng.random((n, d))
     f = 1.2 * np.sin(2 * np.pi * X[:, 0]) + 2 * X[:, 1] - 1
+    f = (X[:, 1] > 0.5) - 1.5 * (X[:, 0] > 0.5) + 0.5 if coarse else f
     trials = rng.integers(1, 8, n)
     y = {
         "bernoulli": lambda: rng.binomial(1, expit(1.5 * f)),

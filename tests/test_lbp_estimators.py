@@ -90,7 +90,7 @@ def test_the_default_test_rarely_selects_noise_and_the_papers_often_does():
 
 def test_too_few_bootstrap_samples_are_refused():
     with pytest.raises(ValueError, match="at least 19"):
-        lc.LBPClassifier(n_bootstrap=10).fit(*simulate("bernoulli")[:2])
+        lc.LBPClassifier(n_bootstrap=10, statistic="largest").fit(*simulate("bernoulli")[:2])
 
 
 def test_an_offset_gives_rates():
@@ -110,8 +110,8 @@ def test_bands_have_the_width_of_a_linear_models(model):
     rng = np.random.default_rng(0)
     X = rng.random((400, 1))
     y = 3 * X[:, 0] + rng.normal(size=400)
-    table = model.fit(X, y).effects(X, y)["x0"]
+    table = model.fit(X, y).effects(X, y, n_samples=200)["x0"]
     least_squares = 2 * 1.645 * 0.5 * np.sqrt(12 / 400)  # of a straight line, at the end of the range
     assert 0.7 * least_squares < (table.upper - table.lower).iloc[-1] < 3 * least_squares
     with pytest.raises(ValueError, match="data, weights, offset and parameters of the fit"):
-        model.effects(X, y[::-1])
+        model.effects(X, y[::-1], n_samples=200)

@@ -32,7 +32,7 @@ def test_the_simulations_find_their_patterns(number, order, extend):
     ],
 )
 def test_the_refit_matches_statsmodels(family, peer):
-    values, y, options = simulate(family, n=500, d=4)
+    values, y, options = simulate(family, n=500, d=4, coarse=True)
     X = pd.DataFrame(values > 0.5, columns=list("abcd")).astype(int).assign(d=values[:, 3])
     model = lc.LPSRegressor(adjust=["d"], **options).fit(X, y)
     table, columns = model.patterns_, columns_of(X, model.patterns_.index[1:])

@@ -23,6 +23,7 @@ LAYERS = [
     "problems",
     "tuning",
     "selection",
+    "inference",
     "estimators",
     "datasets",
     "plot",
@@ -106,7 +107,7 @@ def test_snippets_run_and_links_resolve(page, tmp_path):
         ("reproduce_lbp.py --runs 1 --jobs 1", "Figure 1"),
         ("reproduce_cosso.py --runs 1 --jobs 1", "Example 4"),
         ("reproduce_lps.py --runs 1 --jobs 1", "SNP study"),
-        ("calibration.py --runs 1 --jobs 1", "Pure noise"),
+        ("calibration.py --runs 1 --jobs 1", "pure noise"),
     ],
 )
 def test_examples_run(script, expected, tmp_path):

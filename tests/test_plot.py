@@ -44,7 +44,7 @@ def test_effects_are_in_the_users_units_with_rug_and_band(smooth):
     np.testing.assert_allclose(effect, model.components(X[:200].assign(**{NAMES[0]: x}))[NAMES[0]], atol=1e-12)
     np.testing.assert_array_equal(curve_ax.lines[2].get_xdata(), np.sort(X[NAMES[0]]))
     assert len(curve_ax.collections) == 1 and {"south", NAMES[0]} <= set(texts(level_ax))
-    assert not lc.plot.effect(model, NAMES[0]).collections
+    assert len(lc.plot.effect(model, NAMES[0]).collections) == 1  # the band needs no data
 
 
 def test_interaction(smooth):

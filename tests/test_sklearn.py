@@ -66,7 +66,7 @@ def test_an_interrupted_fit_leaves_the_estimator_as_it_was(monkeypatch):
     def interrupt(*args, **kwargs):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("lbp_cvx.estimators.lbp.bootstrap_test", interrupt)
+    monkeypatch.setattr("lbp_cvx.estimators.smooth.infer", interrupt)
     for estimator in (model, fresh):
         with pytest.raises(KeyboardInterrupt):
             estimator.fit(X[["noise"]], y)
@@ -97,5 +97,5 @@ def test_progress_shows_only_on_a_terminal(monkeypatch, terminal, verbose, shown
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr("lbp_cvx.tuning.parallel._DELAY", 0)
-    fitted("LBPClassifier", verbose=verbose)
+    fitted("LBPClassifier", statistic="largest", verbose=verbose)
     assert ("bootstrap test" in stream.getvalue()) == shown and bool(stream.getvalue()) == shown

@@ -1,4 +1,5 @@
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -56,12 +57,12 @@ def test_files_of_format_1_keep_opening(name):
     assert type(model).__name__ == name and model.selected_[0] in str(model.summary())
 
 
-def test_a_file_holds_only_what_prediction_needs(tmp_path):
+def test_a_file_holds_only_what_prediction_and_intervals_need(tmp_path):
     X, f, rng = messy_table(2000)
     lc.COSSORegressor().fit(X, rng.normal(f)).save(tmp_path / "model.json")
     text = (tmp_path / "model.json").read_text()
     columns = {column["name"]: column for column in json.loads(text)["content"]["model"]["columns"]}
-    assert columns["noise"]["knots"] == [] and len(text) < 15_000
+    assert len(columns["noise"]["knots"]) == 2 and len(text) < 30_000
     assert sum(repr(age) in text for age in X.age) == 2  # the ends of its range
 
 
@@ -82,7 +83,7 @@ def test_code_is_never_saved_and_never_silently_dropped(tmp_path):
     with pytest.raises(ValueError, match="penalty held <lambda>"):
         loaded.fit(X, y)
     with pytest.raises(ValueError, match="kernel of 'x0' is your own"):
-        lc.COSSORegressor(kernel=np.minimum).fit(X, y).save(tmp_path / "model.json")
+        lc.COSSORegressor(algorithm="convex", kernel=np.minimum).fit(X, y).save(tmp_path / "model.json")
     with pytest.raises(NotFittedError):
         lc.COSSORegressor().save(tmp_path / "model.json")
 
@@ -135,7 +136,7 @@ def test_a_parameter_that_was_not_saved_is_named_when_it_is_needed(tmp_path, opt
     model.save(tmp_path / "model.json")
     loaded = lc.load(tmp_path / "model.json")
     np.testing.assert_array_equal(loaded.predict(X), model.predict(X))
-    for use in (loaded.fit, loaded.effects):
+    for use in (loaded.fit, partial(loaded.effects, n_samples=20)):
         with pytest.raises(ValueError, match=f"{next(iter(options))} held .*set_params"):
             use(X, y)
     np.testing.assert_allclose(loaded.set_params(**options).fit(X, y).predict(X), model.predict(X))

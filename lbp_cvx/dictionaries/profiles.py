@@ -139,7 +139,7 @@ class Profile:
     def joint_parts(self) -> dict[str, Curves]:
         """What stands for the variable in each part of an interaction. Parts that it lacks are the same object."""
         if not self.bends:
-            line = self.missing if self.axis.kind == "constant" else self._or_missing(self.line)
+            line = self.missing if self.axis.kind == "constant" and self.has_missing else self._or_missing(self.line)
             return dict.fromkeys(("line", "bend", "smooth", "rough"), line)
         if self.is_spline:
             sizes = np.append(

@@ -73,9 +73,10 @@ class COSSOEstimator(SmoothEstimator):
         algorithm, evidence = self._chosen_algorithm(data.response.family), None
         n_basis = None if self.n_basis is None else checks.whole_number("n_basis", self.n_basis, 1)
         if data.response.family.has_curvature:
-            evidence = self._evidence_fit(data, seed, n_basis if algorithm == "evidence" else None)
+            reported = algorithm == "evidence"
+            evidence = self._evidence_fit(data, seed, n_basis if reported else None, reported=reported)
             data = replace(data, response=evidence.response)
-            if algorithm == "evidence":
+            if reported:
                 return self._declared(evidence, data), evidence
         default = _N_BASIS if self.interactions is False else _N_BASIS_WITH_INTERACTIONS
         options = self._layout_options(data, seed, n_basis or default)

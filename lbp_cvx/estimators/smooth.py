@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
 from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.dictionaries.kernels import BUILT_IN, Spline
 from lbp_cvx.dictionaries.layout import LayoutOptions, lay_out
 from lbp_cvx.dictionaries.table import as_list
 from lbp_cvx.estimators.base import Estimator, options, with_shape
@@ -85,8 +86,14 @@ class SmoothEstimator(Estimator):
         """The results without any test."""
         raise NotImplementedError
 
-    def _evidence_fit(self, data: Training, seed: int, n_waves: int | None = None) -> EvidenceFit:
+    def _evidence_fit(
+        self, data: Training, seed: int, n_waves: int | None = None, *, reported: bool = False
+    ) -> EvidenceFit:
+        """Unless it is the fit that is ``reported``, a spline stands in for a kernel of the user's own."""
         layout = lay_out(data.table, data.response.weights, self._layout_options(data, seed, n_waves or 1))
+        if not reported:
+            kernels = {j: k if type(k) in BUILT_IN.values() else Spline() for j, k in layout.kernels.items()}
+            layout = replace(layout, kernels=kernels)
         candidates = Candidates(layout, data.table.values, data.response, n_waves)
         fit = EvidenceFit(candidates, data.response, finds_shape=data.finds_shape)
         with progress("weighing terms", self.verbose, unit=" rounds") as bar:

@@ -19,7 +19,7 @@ _LARGEST_SHAPE = 1e8
 class Gamma(LogLinkFamily):
     name = "gamma"
     criterion = group_criterion = "gacv"  # every row carries the same information, and "alo" chases the heavy tail
-    nonneg_response = estimates_scale = True
+    nonneg_response = True
     shape: float = 1.0
 
     def __post_init__(self) -> None:
@@ -39,7 +39,7 @@ class Gamma(LogLinkFamily):
         gaps, n = np.log(response.y) - f, response.n_observations
         deviance = np.average(np.expm1(gaps) - gaps, weights=response.weights) * n / max(n - df, 1.0)
         deviance = np.clip(deviance, 1 / _LARGEST_SHAPE, _LARGEST_SHAPE)
-        return Gamma(float(brentq(lambda k: np.log(k) - digamma(k) - deviance, 0.4 / deviance, 1.1 / deviance)))
+        return _Estimated(float(brentq(lambda k: np.log(k) - digamma(k) - deviance, 0.4 / deviance, 1.1 / deviance)))
 
     def probe_scale(self, y: Array, f: Array) -> Array:
         return y
@@ -50,3 +50,9 @@ class Gamma(LogLinkFamily):
     def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Residuals) -> Array:
         shape = self.shape * weights
         return np.asarray(rng.gamma(shape, self.mean(f) / shape))
+
+
+class _Estimated(Gamma):
+    """A shape that was given is trusted unless the data are clearly noisier. One that was estimated is not."""
+
+    estimates_scale = True

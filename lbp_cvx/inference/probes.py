@@ -14,15 +14,19 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.linear import inverse_root
 
 _N_WAVES, _N_PRODUCTS = 3, 4  # of the smooth part of a term that is out; more would have been seen by the fit
+_N_ROUGH = 12  # of the rough part of a main effect that is in: the room for a sharp bend that the fit smoothed over
 
 
 def probes_of(fit: EvidenceFit, variables: Variables) -> list[Member]:
-    """A term's line and smooth parts, where the fit lacks them."""
+    """The parts of a term that the fit lacks, or their leading columns."""
     present, probes = {member.part.key for member in fit.members}, []
     is_in = any(member.part.variables == variables for member in fit.members)
     for name, proposal in fit.candidates.offered(variables).items():
-        if name == "rough" or proposal.key in present:
+        if proposal.key in present or (name == "rough" and (not is_in or len(variables) > 1)):
             continue
+        if name == "rough":
+            (curves,) = proposal.curves
+            proposal = replace(proposal, curves=(curves.take(np.arange(curves.factor.width)[:_N_ROUGH]),))
         if name == "smooth" and not is_in:
             sizes = np.prod([curves.table.std(axis=0) for curves in proposal.curves], axis=0)
             kept = np.argsort(-sizes.round(9), kind="stable")[: _N_WAVES if len(variables) == 1 else _N_PRODUCTS]

@@ -21,8 +21,16 @@ from lbp_solvers.linear import inverse_root
 from lbp_solvers.methods.evidence import best_theta
 
 # The least prior variance of a part, over the sampling variance of its best known column.
-_LEAST_PRIOR = {"line": 50.0, "missing": 50.0, "bend": 10.0, "smooth": 1.0}
-_LOOSENING = {"line": 100.0, "missing": 100.0, "bend": 10.0, "step": 100.0}  # of the theta that the evidence gives
+# A rough part has none in a term that is fitted as a line.
+_LEAST_PRIOR = {"line": 50.0, "missing": 50.0, "bend": 10.0, "smooth": 2.0, "rough": 6.0, "step": 1.0}
+_LOOSENING = {
+    "line": 100.0,
+    "missing": 100.0,
+    "bend": 10.0,
+    "smooth": 3.0,
+    "rough": 2.0,
+    "step": 100.0,
+}  # of the theta that the evidence gives
 _MOST_JOINT, _ROWS_FOR_EACH = 200, 2  # columns of terms that are out, and the rows that each needs
 _MOST_PROBED = 300  # interactions that are out
 _MOST_PROBED_CELLS = 3_000_000  # those times the rows
@@ -101,9 +109,15 @@ def _loosened(probed: Probed, member: Member, span: Array) -> Array:
     if not thetas.any():
         score, information, _ = probed.given(span, probed.fitted, probed.root)
         sizes = probed.expansion.gram.diagonal()[span]
-        thetas = thetas + (name == "smooth") * best_theta(np.maximum(information.diagonal(), 1e-3 * sizes), score**2)[0]
-    least = _LEAST_PRIOR.get(name, 1e-6) / max(probed.expansion.gram.diagonal()[span].max(), 1e-200)
-    return np.tile(1 / np.maximum(thetas * _LOOSENING.get(name, 1.0), least), len(member.coef))
+        thetas = (
+            thetas
+            + (name in ("smooth", "rough")) * best_theta(np.maximum(information.diagonal(), 1e-3 * sizes), score**2)[0]
+        )
+    bends = any(m.thetas.any() and m.part.name in ("smooth", "step") for m, _ in probed.of_term(member.part.variables))
+    least = (_LEAST_PRIOR[name] if bends or name != "rough" else 1e-6) / max(
+        probed.expansion.gram.diagonal()[span].max(), 1e-200
+    )
+    return np.tile(1 / np.maximum(thetas * _LOOSENING[name], least), len(member.coef))
 
 
 def _joint(probed: Probed) -> Function:

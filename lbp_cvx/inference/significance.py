@@ -58,7 +58,8 @@ def _statistics(probed: Probed, own: Array, others: Array, root: Array) -> tuple
     """Chi-squares of the first 1, 2, ... columns under each of the two variances, and their degrees of freedom."""
     score, information, regression = probed.given(own, others, root)
     both, turn = np.append(own, others), np.vstack([np.eye(own.size), -regression])
-    noise = turn.T @ probed.noise[both][:, both] @ turn + regression.T * probed.precision[others] @ regression
+    bias = probed.precision[others] * probed.expansion.design_effects[others]
+    noise = turn.T @ probed.noise[both][:, both] @ turn + regression.T * bias @ regression
     sizes = probed.expansion.gram.diagonal()[own] + 1e-300
     jitter = np.diag(_JITTER * sizes)
     kept = cholesky(information + jitter).diagonal() ** 2 > _DEPENDENT * sizes

@@ -147,7 +147,8 @@ class EvidenceFit:
     ) -> Array:
         """Outliers, and noise that varies, would otherwise pass for steps and interactions; groups, for anything.
 
-        Each row's residual is the one that it would have if it were left out.
+        Each row's residual is the one that it would have if it were left out. A part can absorb whole groups, so with
+        groups the residuals are those of the fit without the part.
         """
         response, count, ratios = self.response, self.count, np.ones(powers.size)
         if not (wary := (powers > 0) & directions.any(axis=0)).any():
@@ -156,11 +157,15 @@ class EvidenceFit:
         own = rows if isinstance(rows, slice) else rows[::count] // count
         expected = self.point.diagonal[rows]
         gradient = self.point.gradient[rows] + expected * sampled.times(mean - coef)
-        leverages = sampled.leverages(np.tril(cholesky(covariance))) * expected / self.dispersion
-        left = np.maximum(1 - leverages / np.repeat(response.repeats[own], count), _LEAST_LEFT)
-        left = left if response.groups is None else 1.0  # or a lone far row would discount a whole line
-        along = np.column_stack([sampled.times(direction) * np.sqrt(shares) for direction in directions.T[wary]])
-        parts = (along * (gradient / left)[:, None]).reshape(-1, count, wary.sum()).sum(axis=1)
+        along = np.column_stack(list(map(sampled.times, directions.T[wary])))
+        if response.groups is None:
+            leverages = sampled.leverages(np.tril(cholesky(covariance))) * expected / self.dispersion
+            left = np.maximum(1 - leverages / np.repeat(response.repeats[own], count), _LEAST_LEFT)
+            residuals = (gradient / left)[:, None]
+        else:
+            residuals = gradient[:, None] - expected[:, None] * along
+        along *= np.sqrt(np.reshape(shares, (-1, 1)))
+        parts = (along * residuals).reshape(-1, count, wary.sum()).sum(axis=1)
         ratios[wary] = (response.independent(parts, own) ** 2).sum(axis=0) / (expected @ along**2 + 1e-300)
         ratios[wary] /= self.dispersion
         return np.asarray(ratios**powers)

@@ -62,6 +62,13 @@ class Expansion:
             parts = parts.reshape(-1, self.response.n_predictors, self.coef.size).sum(axis=1)
         return self.response.independent(parts, rows) / self.dispersion
 
+    @cached_property
+    def design_effects(self) -> Array:
+        """By how much groups raise the variance of each column's pull. Priors on the gram's scale are as much wider."""
+        if self.response.groups is None:
+            return np.ones(self.coef.size)
+        return np.asarray(np.maximum((self._scores**2).sum(axis=0) / np.maximum(self.gram.diagonal(), 1e-300), 1.0))
+
     def left_out_noise(self, fitted: Array, root: Array) -> Array:
         """The pull's covariance, from the residuals that rows or groups would have if they were left out.
 
@@ -97,5 +104,5 @@ class Expansion:
             return mean, root * np.sqrt(dispersion / self.dispersion)
         count = n if response.groups is None else len(self._scores)
         scores = self._scores @ root * np.sqrt(count / max(count - 1, 1) * (n - 1) / max(n - self.df, 1))
-        variances, axes = np.linalg.eigh(scores.T @ scores + root.T * precision @ root)
+        variances, axes = np.linalg.eigh(scores.T @ scores + root.T * (precision * self.design_effects) @ root)
         return mean, root @ axes * np.sqrt(np.where(variances > _UNSEEN, variances, 1.0))

@@ -14,7 +14,7 @@ from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dpotri, dsyevd
 
 from lbp_solvers.arrays import Array
-from lbp_solvers.linear import cholesky
+from lbp_solvers.linear import cholesky, cholesky_solve
 
 _IDLE = 1e-6  # theta times the information, for a group that is out: too small to be felt, large enough to be read
 _VAGUE = 1e-9  # precision of an unpenalised column over its information; it keeps dependent columns apart
@@ -75,6 +75,15 @@ def covariance_of(gram: Array, precision: Array) -> Array:
     return np.asarray(lower + np.tril(lower, -1).T)
 
 
+def _removals(groups: Sequence[Array], thetas: Array, mean: Array, covariance: Array) -> Array:
+    """For each group, a column: what all the coefficients would lose if it were taken out."""
+    changes = np.zeros((mean.size, len(groups)))
+    for g in np.flatnonzero(thetas):
+        rows = covariance[groups[g]]
+        changes[:, g] = cholesky_solve(cholesky(rows[:, groups[g]]), mean[groups[g]]) @ rows
+    return changes
+
+
 def reweigh(
     gram: Array,
     pull: Array,
@@ -87,8 +96,8 @@ def reweigh(
 
     A theta of zero leaves its group out, and columns in no group are unpenalised. A group is in only while its
     evidence passes ``hurdle(group, thetas, sweep)``. The groups that are out are tried in their order.
-    ``inflation(directions, mean, covariance)`` says how much noisier than ``gram`` the score is along each group's
-    direction. From the second sweep on, that discounts the group's evidence.
+    ``inflation(directions, mean, covariance)`` says how much noisier than ``gram`` the score is along what
+    each group adds to the fit. From the second sweep on, that discounts the group's score.
     """
     thetas, gains, precision = thetas.copy(), np.zeros(thetas.size), np.zeros(pull.size)
     idle = np.array([max(gram.diagonal()[own].max(), 1e-200) / _IDLE for own in groups])
@@ -99,16 +108,14 @@ def reweigh(
         covariance, before = covariance_of(gram, precision), thetas > 0
         mean = covariance @ pull
         if sweep == 1 and order.size:
-            discounts = inflation(np.array([mean[own] @ covariance[own] for own in groups]).T, mean, covariance)
+            discounts = inflation(_removals(groups, thetas, mean, covariance), mean, covariance)
         for g in order:
             own, old = groups[g], precision[groups[g][0]]
             rows = covariance[own]
             variances, axes, _ = dsyevd(rows[:, own])
             variances = np.maximum(variances, 1e-15 * variances[-1] + 1e-300)
             information, turned = np.maximum(1 / variances - old, 0.0), mean[own] @ axes
-            theta, gains[g] = best_theta(information, (turned / variances) ** 2)
-            if discounts[g] > 1:
-                gains[g] = best_theta(information, (turned / variances) ** 2 / discounts[g])[1]
+            theta, gains[g] = best_theta(information, (turned / variances) ** 2 / max(discounts[g], 1.0))
             theta = theta if gains[g] > hurdle(g, thetas, sweep) else 0.0
             new = 1 / theta if theta else idle[g]
             if bool(theta) != bool(thetas[g]) or abs(np.log(new / old)) > _SMALL_CHANGE:
