@@ -1,17 +1,18 @@
 """The examples of the COSSO paper."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from lbp_cvx.datasets.lbp import additive_part, two_main_effects
 from lbp_cvx.datasets.simulated import Simulated, draw, numbered
+from lbp_cvx.types import Seed
 from lbp_solvers.arrays import Array
 
 
 def cosso_example(
-    number: int, *, n: int = 250, rho: float = 0.0, t: float | None = None, random_state: Any = None
+    number: Literal[1, 2, 3, 4], *, n: int = 250, rho: float = 0.0, t: float | None = None, random_state: Seed = None
 ) -> Simulated:
     """Example 1 (additive), 2 (correlated), 3 (categorical variables) or 4 (an interaction).
 
@@ -43,7 +44,7 @@ def cosso_example(
     return draw(rng, X, logit, [*terms, "z1", "z3"])
 
 
-def _four_effects(X: pd.DataFrame) -> Any:
+def _four_effects(X: pd.DataFrame) -> pd.Series:
     """``5 g1 + 3 g2 + 4 g3 + 6 g4``."""
     wave, sin, cos = np.sin(2 * np.pi * X.x3), np.sin(2 * np.pi * X.x4), np.cos(2 * np.pi * X.x4)
     g4 = 0.1 * sin + 0.2 * cos + 0.3 * sin**2 + 0.4 * cos**3 + 0.5 * sin**3

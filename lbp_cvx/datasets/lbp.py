@@ -1,23 +1,25 @@
 """The simulations of the likelihood basis pursuit papers."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from lbp_cvx.datasets.simulated import Simulated, draw, numbered
+from lbp_cvx.types import Seed
 
 
-def additive_part(a: Any, b: Any, c: Any) -> Any:
+def additive_part(a: pd.Series, b: pd.Series, c: pd.Series) -> pd.Series:
     """The sine, power and exponential effects that LBP's Simulation 1 and COSSO's Example 1 share."""
     return np.pi * np.sin(np.pi * a) + 8 * b**5 + 2 / (np.e - 1) * np.exp(c)
 
 
-def two_main_effects(a: Any, b: Any) -> Any:
+def two_main_effects(a: pd.Series, b: pd.Series) -> pd.Series:
     """The main effects of the examples with an interaction."""
     return 4 * a + np.pi * np.sin(np.pi * a) + 6 * b - 8 * b**3
 
 
-def lbp_simulation(number: int | str, *, n: int = 1000, random_state: Any = None) -> Simulated:
+def lbp_simulation(number: Literal[1, 2, 3, "report"], *, n: int = 1000, random_state: Seed = None) -> Simulated:
     """Simulation 1 (main effects), 2 (an interaction) or 3 (categorical variables) of the 2004 paper.
 
     ``number="report"`` gives the interaction example of the 2001 report.

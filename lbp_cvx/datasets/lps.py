@@ -1,6 +1,6 @@
 """The simulations of the LASSO-Patternsearch paper, and a simulated SNP study shaped like its Section 6."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -8,10 +8,11 @@ from scipy.special import ndtri
 
 from lbp_cvx.checks import whole_number
 from lbp_cvx.datasets.simulated import Simulated, draw, numbered
+from lbp_cvx.types import Seed
 
 
 def lps_simulation(
-    number: int, *, n: int | None = None, rho1: float = 0.7, rho2: float = 0.5, random_state: Any = None
+    number: Literal[1, 2, 3], *, n: int | None = None, rho1: float = 0.7, rho2: float = 0.5, random_state: Seed = None
 ) -> Simulated:
     """Simulation 1 (800 rows), 2 or 3 (2,000 rows).
 
@@ -37,7 +38,7 @@ def lps_simulation(
 
 
 def snp_study(
-    *, n: int = 3500, n_snps: int = 674, effect: float = 3.0, marginal: bool = True, random_state: Any = None
+    *, n: int = 3500, n_snps: int = 674, effect: float = 3.0, marginal: bool = True, random_state: Seed = None
 ) -> Simulated:
     """Linked SNPs coded 0, 1 and 2, with ``sex``, ``smoking`` and ``age55``, and a planted pattern.
 

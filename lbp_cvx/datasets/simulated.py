@@ -1,10 +1,10 @@
 """What a simulation returns."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from lbp_solvers.arrays import Array
@@ -25,7 +25,7 @@ class Simulated:
         return np.asarray(expit(self.logit))
 
 
-def draw(rng: np.random.Generator, X: pd.DataFrame, logit: Any, terms: list[str]) -> Simulated:
+def draw(rng: np.random.Generator, X: pd.DataFrame, logit: ArrayLike, terms: list[str]) -> Simulated:
     logit = np.asarray(logit, dtype=float)
     return Simulated(X, (rng.random(len(X)) < expit(logit)).astype(int), logit, terms)
 
