@@ -3,6 +3,7 @@
 import pickle
 import tracemalloc
 from dataclasses import replace
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -17,7 +18,8 @@ from lbp_cvx.families import family_of
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.cosso import cosso_model
 from lbp_cvx.problems.lbp import lbp_model
-from lbp_cvx.selection import adaptive
+from lbp_cvx.selection import shortlist
+from lbp_cvx.tuning.search import Ladder, Search, Trial
 from lbp_solvers.designs import blocks, interactions, long
 from lbp_solvers.designs.interactions import InteractionDesign
 from lbp_solvers.designs.sketch import sketch_of
@@ -28,7 +30,9 @@ LISTED = [("age", "region"), ("region", "smoker"), ("age", "noise", "skewed"), (
 
 def unbuilt(monkeypatch, rows="held"):
     monkeypatch.setattr(columns, "_MOST_HELD", 0)
-    if rows != "held":
+    if rows == "recomputed":
+        monkeypatch.setattr("lbp_cvx.dictionaries.interactions._MOST_HELD", 0)
+    if rows in ("long", "chunked"):
         monkeypatch.setattr(columns, "_FEWEST_LAZY_ROWS", 0)
         monkeypatch.setattr(long, "_SAMPLE_ROWS", 150)
         monkeypatch.setattr(blocks, "_CHUNK_CELLS", 30_000)
@@ -65,7 +69,7 @@ def planted(n, d, seed=0):
 
 
 @pytest.mark.parametrize("cls", PROBLEMS)
-@pytest.mark.parametrize("rows", ["held", "long", "chunked"])
+@pytest.mark.parametrize("rows", ["held", "recomputed", "long", "chunked"])
 @pytest.mark.parametrize(
     "options",
     [
@@ -152,7 +156,10 @@ def test_a_coarse_sketch_still_certifies_all_pairs_of_a_wide_table(monkeypatch):
 
 @pytest.mark.parametrize(
     "model",
-    [lc.LBPRegressor(n_basis=15, n_bootstrap=19), lc.COSSORegressor(n_basis=20, algorithm="convex")],
+    [
+        lc.LBPRegressor(n_basis=15, n_bootstrap=19, statistic="largest"),
+        lc.COSSORegressor(n_basis=20, algorithm="convex"),
+    ],
     ids=["LBP", "convex"],
 )
 def test_estimators_agree_with_the_built_design(monkeypatch, model):
@@ -165,7 +172,7 @@ def test_estimators_agree_with_the_built_design(monkeypatch, model):
 
 def test_adaptive_cosso_finds_a_pair_without_a_ridge_over_all(monkeypatch):
     unbuilt(monkeypatch)
-    monkeypatch.setattr(adaptive, "_MOST_RIDGED", 0)
+    monkeypatch.setattr(shortlist, "_MOST_COLUMNS", 40)
     model = lc.COSSORegressor(n_basis=30, algorithm="adaptive", interactions=True).fit(*planted(300, 8))
     assert set(model.selected_[:2]) == {"x0", "x3:x6"}
 
@@ -179,7 +186,7 @@ def peak_bytes(work):
 
 def test_a_pair_without_main_effects_is_found_and_the_others_are_never_built():
     X, y = planted(1000, 30)
-    model, peak = peak_bytes(lambda: lc.LBPRegressor(interactions=True, n_basis=20, n_bootstrap=19).fit(X, y))
+    model, peak = peak_bytes(lambda: lc.LBPRegressor(interactions=True, n_basis=20).fit(X, y))
     assert set(model.selected_[:2]) == {"x0", "x3:x28"}
     assert peak < 0.4 * 8 * 1000 * 435 * 61
 
@@ -199,6 +206,27 @@ def test_oversize_work_is_refused_with_its_size(monkeypatch, cls, size):
     monkeypatch.setattr(memory, "available_bytes", lambda: 10**9)
     with pytest.raises(ValueError, match=f"{size}.* GB.*fewer interactions"):
         cls(*planted(60, 200), family="gaussian", interactions=True)
+
+
+def test_a_working_set_that_would_not_fit_is_refused_with_its_size(monkeypatch):
+    unbuilt(monkeypatch)
+    problem = with_lambdas(lc.LBPProblem(*planted(60, 10), family="gaussian", interactions=True), ss=0.0)
+    monkeypatch.setattr(memory, "available_bytes", lambda: 10**8)
+    with pytest.raises(ValueError, match=r"2,251 of the 7,306 columns enter.*Raise the lambdas"):
+        problem.solve()
+
+
+@pytest.mark.parametrize(("df", "size", "last"), [(10, 10, 5), (500, 500, 3), (10, 3000, 3)])
+def test_the_search_stops_once_noise_floods_in(df, size, last):
+    def scorer(batch):
+        for rung in (round(-np.log2(lambdas["a"])) for lambdas in batch):
+            past = max(rung - 2, 0)
+            fit = SimpleNamespace(index=np.arange(1 + size * past))
+            yield Trial(1.0 + abs(rung - 2), 1.0 + df * past, "optimal", 0.01, False, fit)
+
+    search = Search([Ladder(("a",), 2.0 ** -np.arange(10))], scorer, SimpleNamespace(update=lambda: None), 1)
+    search.descend()
+    assert search.best == (2,) and max(search.trials) == (last,)
 
 
 def declare(build, X, y, *, missing=(), constraints=None, **options):

@@ -8,13 +8,16 @@ import numpy as np
 
 from lbp_cvx.dictionaries.kernels import k1
 from lbp_cvx.dictionaries.long import long_design
+from lbp_cvx.dictionaries.memory import require_memory
 from lbp_cvx.dictionaries.pieces import KERNEL_SHAPES, Dictionary, Factor, Piece
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import DenseDesign
+from lbp_solvers.designs.blocks import Block
 from lbp_solvers.designs.interactions import InteractionDesign
 from lbp_solvers.designs.monomials import ABSENT, Monomials, Run
 
-_MOST_HELD = 32_000_000  # cells of one-variable columns, a quarter of a gigabyte; more are computed again in chunks
+_MOST_HELD = 16_000_000  # cells of one-variable columns, an eighth of a gigabyte; more are computed again in chunks
+_HESSIANS = 8  # the solver's copies and factors of one, and the columns that it is made from
 
 
 def interaction_design(free: Dictionary, dictionary: Dictionary, values: Array, *, is_long: bool) -> InteractionDesign:
@@ -27,7 +30,19 @@ def interaction_design(free: Dictionary, dictionary: Dictionary, values: Array, 
     variables = np.repeat([p.factors[0].variable if p.factors else ABSENT for p in whole.pieces], np.diff(whole.edges))
     is_held = not is_long and len(values) * whole.size <= _MOST_HELD
     base = DenseDesign(whole.matrix(values)) if is_held else long_design(free, factors, values)
-    return InteractionDesign(base, variables, n_plain, monomials)
+    return _GuardedDesign(base, variables, n_plain, monomials)
+
+
+class _GuardedDesign(InteractionDesign):
+    """How many columns will enter cannot be known before the solve, so each working set is checked as it comes."""
+
+    def columns(self, index: Array) -> Block:
+        require_memory(
+            _HESSIANS * index.size**2,
+            f"A fit in which {index.size:,} of the {self.shape[1]:,} columns enter",
+            "Raise the lambdas, lower n_basis, or name fewer interactions.",
+        )
+        return super().columns(index)
 
 
 class _FactorTable:

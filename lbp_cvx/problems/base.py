@@ -41,7 +41,9 @@ class ModelProblem(cp.Problem):
             objective, constraints = self._declare(model)
             if internals.has_distinct_ids([objective, *constraints]):
                 break
-        super().__init__(cp.Minimize(objective), constraints)
+        with warnings.catch_warnings():  # one norm for each of thousands of terms is meant, and is not compiled
+            warnings.filterwarnings("ignore", "Objective contains too many subexpressions")
+            super().__init__(cp.Minimize(objective), constraints)
         fast = fast_solver(self)
         fast.trusted = True
         fast.require_certifiable()

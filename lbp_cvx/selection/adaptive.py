@@ -14,12 +14,12 @@ from lbp_cvx.problems.cosso import cosso_penalty
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Parts
 from lbp_cvx.selection.importance import term_norms
+from lbp_cvx.selection.shortlist import has_too_many_interactions, shortlisted_fit
 from lbp_cvx.tuning.fit import Fit
 from lbp_solvers.arrays import Array
 
 _POWER = 2.4  # 2 keeps more noise terms; 3 loses weak true ones
 _SMALLEST_PILOT = 1e-3  # relative to the largest; bounds the weights
-_MOST_RIDGED = 2000  # columns of an unbuilt design; a Hessian of more takes seconds
 _SOBOLEV_VARIANCE = 1 / 12 + 1 / 360  # the mean of the Sobolev kernel's diagonal over [0, 1]
 
 
@@ -44,7 +44,10 @@ def _spreads(dictionary: Dictionary) -> Array:
 
 def adapted(model: Model, tune_pilot: Callable[[Model], Fit]) -> Model:
     """The model with term weights ``1 / |pilot_alpha|_2^2.4``, scaled so that the smallest is 1."""
-    norms = term_norms(_pilot(model, tune_pilot), "l2")
+    pilot, columns = partial(_pilot, tune_pilot=tune_pilot), model.columns
+    if has_too_many_interactions(model):
+        pilot = partial(shortlisted_fit, pilot=pilot, spreads=_spreads(columns.take(np.arange(columns.size))))
+    norms = term_norms(pilot(model), "l2")
     sizes = np.maximum(norms / norms.max(), _SMALLEST_PILOT) if norms.any() else np.ones(norms.size)
     weights = dict(zip(model.columns.terms, sizes**-_POWER, strict=True))
     return replace(model, penalty=partial(cosso_penalty, term_weights=weights))
@@ -53,10 +56,6 @@ def adapted(model: Model, tune_pilot: Callable[[Model], Fit]) -> Model:
 def _pilot(model: Model, tune_pilot: Callable[[Model], Fit]) -> Fit:
     columns, count = model.columns, model.response.n_predictors
     spreads, n_free = _spreads(columns.take(np.arange(columns.size))), columns.free.size
-    if not isinstance(columns.matrix, np.ndarray) and columns.size > _MOST_RIDGED:
-        # A ridge fit would build every column. COSSO with the same thetas builds only the terms that enter.
-        weights = {term: float(spreads[span.start]) for term, span in columns.terms.items()}
-        return tune_pilot(replace(model, penalty=partial(cosso_penalty, term_weights=weights), constraints=None))
     if columns.size <= len(columns.values) or not isinstance(columns.matrix, np.ndarray):
         ridge = partial(smoothing_spline, spreads=np.repeat(spreads, count))
         return tune_pilot(replace(model, penalty=ridge, constraints=None))

@@ -14,7 +14,7 @@ class Trial(NamedTuple):
     """A score, and what steers the search.
 
     ``price`` is about what one idle degree of freedom adds to the score: the unit in which scores are compared.
-    ``complete`` says that no term is left to enter, and ``fit`` is what was scored.
+    ``complete`` says that no term is left to enter, and ``fit`` is what was scored; its support has ``size`` columns.
     """
 
     score: float
@@ -23,6 +23,7 @@ class Trial(NamedTuple):
     price: float = 0.0
     complete: bool = True
     fit: Any = None
+    size: int = 0
 
 
 COLUMNS = ("score", "df", "status")
@@ -38,6 +39,7 @@ _PATIENCE, _LONG_PATIENCE = 3, 12  # steps past the best score, with and without
 _GROWTH_DF, _GROWTH_SHARE = 6.0, 0.4  # a model has grown once it has this many more degrees of freedom
 # Among very many columns, noise floods in within a step or two. Each further step would cost more than all before it.
 _FLOOD_DF, _FLOOD_FACTOR = 200.0, 3.0
+_FLOOD_COLUMNS = 2000  # groups enter whole, with many columns and few degrees of freedom
 _CLEARLY_WORSE = 3.0  # prices: a weak term that enters before a strong one costs less than this
 _FLAT = 0.5  # prices for each halving of a lambda: a gentler slope is a plateau
 _STRIDE = 4  # rungs, on a plateau
@@ -79,7 +81,7 @@ class Search:
     def table(self) -> pd.DataFrame:
         """One row a trial, in the order tried."""
         rows = [self.lambdas(where) | trial._asdict() for where, trial in self.trials.items()]
-        return pd.DataFrame(rows).drop(columns=["price", "complete", "fit"])
+        return pd.DataFrame(rows).drop(columns=["price", "complete", "fit", "size"])
 
     def run(self, positions: Sequence[Position]) -> None:
         new = [position for position in dict.fromkeys(positions) if position not in self.trials]
@@ -87,7 +89,7 @@ class Search:
             score = trial.score if self._admits(trial) else np.inf
             if not self.trials or _worse(self.trials[self.best].score, score):
                 self.best, self.best_fit = position, trial.fit
-            self.trials[position] = trial._replace(score=score, fit=None)
+            self.trials[position] = trial._replace(score=score, fit=None, size=trial.fit.index.size if trial.fit else 0)
             self._bar.update()
 
     def grid(self) -> None:
@@ -170,7 +172,7 @@ def _well_past(trial: Trial, best: Trial, n_worse: int) -> bool:
     """GACV jumps as columns enter, so a few bad steps count only once the model has also grown."""
     grown = not trial.df < best.df + max(_GROWTH_DF, _GROWTH_SHARE * best.df)  # also where df is not known
     clearly = trial.score > best.score + _CLEARLY_WORSE * best.price
-    flooded = trial.df > max(best.df + _FLOOD_DF, _FLOOD_FACTOR * best.df)
+    flooded = trial.df > max(best.df + _FLOOD_DF, _FLOOD_FACTOR * best.df) or trial.size > best.size + _FLOOD_COLUMNS
     return clearly and (flooded or n_worse >= (_PATIENCE if grown else _LONG_PATIENCE))
 
 

@@ -20,6 +20,9 @@ from lbp_solvers.penalties import Penalty, RunPenalty
 
 _NORM_ROWS = 128  # norms only set the scale of rounding errors, and where tuning starts
 _FEW_SUSPECTS = 0.2  # of the columns; one at a time, more would cost as much as the grouped products of all
+_SHORTLISTED, _MOST_SHORTLISTED = 0.02, 2000  # as a share of the columns and in all: a fraction of a full search's cost
+_ROUNDS = 4  # a shortlist that would not last this many rounds saves nothing
+_STALE = 0.3  # of the residual's norm: after a larger move, as to a new response, other columns lead
 _MOST_HELD = 25_000_000  # cells of a long table's working set; a larger one is computed again in chunks
 
 
@@ -38,7 +41,9 @@ class InteractionDesign(EnumerableDesign):
         self._whole = base.whole
         self.norms = np.concatenate([base.norms[:n_plain], *self._estimated_norms()])
         self._sketch = sketch_of(self._whole, variables, monomials, self.shape[0])
-        self._errors = np.append(np.zeros(n_plain), self._sketch.errors if self._sketch else [])
+        self._errors = np.append(np.zeros(n_plain), self._sketch.errors if self._sketch else np.zeros(monomials.size))
+        self._shortlist = np.zeros(0), np.zeros(0, dtype=np.int64)
+        """A residual, and the columns that were closest to entering there."""
 
     def _estimated_norms(self) -> Iterator[Array]:
         n_rows = self.shape[0]
@@ -55,12 +60,19 @@ class InteractionDesign(EnumerableDesign):
         plain, monomials = self.base.columns(index[:split]), self.monomials.take(index[split:] - self.n_plain)
         if not monomials.size:
             return plain
-        if isinstance(self.base, LongDesign):
-            return _LongBlock(self.base, plain, monomials)
+        if isinstance(self.base, LongDesign) and np.size(self.base.sample_shares) < self.shape[0]:
+            return _LongBlock(self.base, plain, *self._factors_of(monomials))
         out = np.empty((index.size, self.shape[0]))
         out[:split] = plain.on(slice(None))
-        monomials.build(self._whole.on(slice(None)), out[split:])
+        _build(*self._factors_of(monomials), np.arange(self.shape[0]), out[split:])
         return DenseBlock(out)
+
+    def _factors_of(self, monomials: Monomials) -> tuple[Block, Monomials]:
+        """Columns of the base that include the factors, and the monomials in those. Held ones are not copied."""
+        if isinstance(self.base, DenseDesign):
+            return self._whole, monomials
+        used, monomials = monomials.compacted()
+        return self.base.columns(used), monomials
 
     def correlate(self, residual: Array) -> Array:
         sums = sum(self.monomials.grouped_sums(table, residual[rows]) for rows, table in self._whole.chunks())
@@ -80,43 +92,66 @@ class InteractionDesign(EnumerableDesign):
         if index.size > _FEW_SUSPECTS * self.shape[1]:
             return np.asarray(self.correlate(residual)[index])
         split = index.searchsorted(self.n_plain)
-        monomials, factors = self.monomials.take(index[split:] - self.n_plain), self._whole
-        if isinstance(self.base, LongDesign):
-            used, monomials = monomials.compacted()
-            factors = self.base.columns(used)
+        factors, monomials = self._factors_of(self.monomials.take(index[split:] - self.n_plain))
         sums = sum(monomials.sums(table, residual[rows]) for rows, table in factors.chunks())
         return np.append(self.base.columns(index[:split]).correlate(residual), monomials.gradient(np.asarray(sums)))
 
     def violators(
         self, point: Point, penalty: Penalty | RunPenalty, index: Array, coef: Array, limit: int, tol: float
     ) -> Violators:
-        """The sketch bounds every column's score from above; those that it cannot clear get an exact one."""
-        if self._sketch is None or isinstance(penalty, RunPenalty) or penalty.radius.size:
+        """The best columns of the last full search are tried first; only a full search can certify an optimum."""
+        if isinstance(penalty, RunPenalty) or penalty.radius.size:
             return super().violators(point, penalty, index, coef, limit, tol)
+        residual, (then, best) = point.gradient, self._shortlist
+        if best.size > _ROUNDS * limit and norm(residual - then) < _STALE * norm(then):
+            best = np.setdiff1d(best, index, assume_unique=True)
+            scores = _scores(penalty.take(best), self._correlate_some(best, residual), self.norms[best], point)
+            columns, worst = worst_of(scores, limit)
+            if worst > tol:
+                return Violators(best[columns], worst)
+        return self._search(point, penalty, index, limit, tol)
+
+    def _search(self, point: Point, penalty: Penalty, index: Array, limit: int, tol: float) -> Violators:
+        """The sketch bounds every column's score from above; those that it cannot clear get an exact one."""
         residual = point.gradient
         gradient, zeros = self.correlate_roughly(residual), np.zeros(self.shape[1])
         bounds = penalty.optimality(gradient, zeros, self._errors, norm(residual)).scores
+        if count := min(int(_SHORTLISTED * bounds.size), _MOST_SHORTLISTED):
+            self._shortlist = residual, np.sort(np.argpartition(bounds, -count)[-count:])
         bounds[index] = -np.inf
         near = np.flatnonzero(bounds >= NEAR_MISS)
-        own, noise = penalty.take(near), self.norms[near] * point.magnitude
-        gradient, zeros = gradient[near], zeros[: near.size]
-        scores = own.optimality(gradient, zeros, noise).scores
+        own, gradient = penalty.take(near), gradient[near]
+        scores = _scores(own, gradient, self.norms[near], point)
         # Rough scores will do to rank candidates, so long as no optimum is claimed.
-        surely = own.optimality(gradient, zeros, self._errors[near], -norm(residual)).scores > 0
+        surely = own.optimality(gradient, zeros[: near.size], self._errors[near], -norm(residual)).scores > 0
         if scores[surely].max(initial=0.0) <= tol and (suspects := np.flatnonzero(bounds[near] >= 0)).size:
             gradient[suspects] = self._correlate_some(near[suspects], residual)
-            scores = own.optimality(gradient, zeros, noise).scores
+            scores = _scores(own, gradient, self.norms[near], point)
         columns, worst = worst_of(scores, limit)
         return Violators(near[columns], worst)
+
+
+def _scores(penalty: Penalty, gradient: Array, norms: Array, point: Point) -> Array:
+    """The KKT residuals of columns whose coefficients are zero."""
+    return penalty.optimality(gradient, np.zeros(gradient.size), norms * point.magnitude).scores
+
+
+def _build(factors: Block, monomials: Monomials, rows: Array, out: Array) -> None:
+    """Fill ``out`` with the monomials on these rows, which are all of them if the factors are held."""
+    if isinstance(factors, DenseBlock):
+        monomials.build(factors.transposed, out)
+        return
+    for span in row_chunks(rows.size, factors.norms.size + len(monomials.factors)):
+        piece = np.empty(out[:, span].shape)
+        monomials.build(factors.on(rows[span]), piece)
+        out[:, span] = piece
 
 
 class _LongBlock(Block):
     """Main effects by their running sums, and beside them products that are held only if they are few."""
 
-    def __init__(self, base: LongDesign, plain: Block, monomials: Monomials) -> None:
-        used, self._monomials = monomials.compacted()
-        self._plain, self._factors, self._n_rows = plain, base.columns(used), base.shape[0]
-        self._width = max(used.size, len(monomials.factors))
+    def __init__(self, base: LongDesign, plain: Block, factors: Block, monomials: Monomials) -> None:
+        self._plain, self._factors, self._monomials, self._n_rows = plain, factors, monomials, base.shape[0]
         self._held = self._products(np.arange(self._n_rows)) if monomials.size * self._n_rows <= _MOST_HELD else None
         self._rows, self._shares = base.sample_rows, base.sample_shares
         self._split = plain.norms.size
@@ -128,10 +163,7 @@ class _LongBlock(Block):
 
     def _products(self, rows: Array) -> Array:
         out = np.empty((self._monomials.size, rows.size))
-        for span in row_chunks(rows.size, self._width):
-            piece = np.empty(out[:, span].shape)
-            self._monomials.build(self._factors.on(rows[span]), piece)
-            out[:, span] = piece
+        _build(self._factors, self._monomials, rows, out)
         return out
 
     def _products_on(self, rows: slice | Array) -> Array:

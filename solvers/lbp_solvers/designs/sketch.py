@@ -34,16 +34,20 @@ def sketch_of(table: Block, variables: Array, monomials: Monomials, n_rows: int)
     """
     if monomials.is_mixed or monomials.factors.shape[1] != 2 or (monomials.factors == ABSENT).any():
         return None
-    uses, sample = np.bincount(monomials.factors.ravel(), minlength=variables.size), table.sample()[2].on(slice(None))
-    groups = (np.flatnonzero((variables == variable) & (uses > 0)) for variable in np.unique(variables[uses > 0]))
-    parts = [_Directions(own, *_leading(sample[own], uses[own], _LEFT_OUT**2 / n_rows)) for own in groups]
+    uses = np.bincount(monomials.factors.ravel(), minlength=variables.size)
+    groups = [np.flatnonzero((variables == variable) & (uses > 0)) for variable in np.unique(variables[uses > 0])]
+    grams = [np.zeros((own.size, own.size)) for own in groups]
+    for _, piece in table.chunks():
+        for own, gram in zip(groups, grams, strict=True):
+            gram += piece[own] @ piece[own].T / n_rows
+    left_out = _LEFT_OUT**2 / n_rows
+    parts = [_Directions(own, *_leading(gram, uses[own], left_out)) for own, gram in zip(groups, grams, strict=True)]
     width = sum(len(part.projection) for part in parts)
     return Sketch(table, parts, monomials, n_rows) if width * (n_rows + 4 * width) <= _MOST_CELLS else None
 
 
-def _leading(columns: Array, uses: Array, left_out: float) -> tuple[Array, Array]:
+def _leading(gram: Array, uses: Array, left_out: float) -> tuple[Array, Array]:
     """The principal directions that leave out no more than this share, with each column counted as often as used."""
-    gram = columns @ columns.T / columns.shape[1]
     scale = np.sqrt(uses / np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
     values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
     kept = np.cumsum(values) > left_out * values.sum()
