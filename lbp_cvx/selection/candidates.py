@@ -26,6 +26,7 @@ _WAVE_FACTOR, _MOST_WAVES = 2.6, 24  # a cubic spline needs about n^(2/9) basis 
 
 # Hurdles, in units of log evidence. docs/mathematics.md says which data chose them.
 _TERM = 0.5  # for a main effect; the log odds against a term's being in are added
+_GROWTH, _FEW_ROWS = 0.5, 250  # with the log of the rows, as in BIC, so that false terms become rare
 _LEAST_TERM = 0.15  # where most terms are in already
 _FIRST = {"bend": 0.3, "smooth": 1.5, "rough": 2.5}  # more, where such a part would bring its term in
 _FURTHER = {"line": 0.2, "missing": 0.5, "bend": 1.0, "smooth": 0.7, "rough": 1.5}  # for a main effect that is in
@@ -56,6 +57,7 @@ class Candidates:
     def __init__(self, layout: Layout, values: Array, response: Response, n_basis: int | None = None) -> None:
         n_waves = min(round(_WAVE_FACTOR * response.total ** (2 / 9)), _MOST_WAVES)
         n_waves = max(n_waves, 1) if n_basis is None else min(n_basis, MOST_WAVES)
+        self._term = _TERM + _GROWTH * log(max(response.total / _FEW_ROWS, 1.0))
         self.layout, self.values, n_rows = layout, values, len(values)
         self.empty = Dictionary(layout.axes, (), layout.kernels)
         self.profiles = [Profile(self.empty, j, x, response.weights, n_waves) for j, x in enumerate(values.T)]
@@ -101,7 +103,7 @@ class Candidates:
         main, own = len(variables) == 1, _STEP if name == "step" else 0.0
         if further or (main and variables[0] in self.layout.adjusted):
             return (own or _FURTHER[name]) / (1 + _EASING * alike) if main else own or _JOINT_FURTHER
-        return own + _FIRST.get(name, 0.0) + max(_TERM * main + self._log_odds(variables, terms), _LEAST_TERM)
+        return own + max(_FIRST.get(name, 0.0) + self._term * main + self._log_odds(variables, terms), _LEAST_TERM)
 
     def _log_odds(self, variables: Variables, terms: Collection[Variables]) -> float:
         """Against a new term: those of its order that are out, over those that are in and one more.
