@@ -163,7 +163,7 @@ class Dictionary:
             corners = corners_of(self.axes[factor.variable], factor) if x.size > _FEW_VALUES else None
             if corners is not None and corners.size < x.size / 2:
                 return Grid.of(x, corners).values(self.factor_matrix(factor, np.append(corners, np.nan))).T
-        if not missing.any() or factor.shape == "missing":
+        if not missing.any() or (factor.shape == "missing" and mixing is None):
             matrix = self._at_anchors(factor, x)
             return matrix if mixing is None else matrix @ mixing[2:] + mixing[1]
         matrix = np.zeros((x.size, factor.width)) + (0.0 if mixing is None else mixing[0])
