@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from lbp_cvx.estimators.lbp import LBPClassifier, LBPRegressor
     from lbp_cvx.estimators.loading import load
     from lbp_cvx.estimators.lps import LPSClassifier, LPSRegressor
-    from lbp_cvx.problems import penalties
+    from lbp_cvx.problems import losses, penalties
     from lbp_cvx.problems.cosso import COSSOProblem
     from lbp_cvx.problems.lbp import LBPProblem
     from lbp_cvx.problems.lps import LPSProblem
@@ -46,6 +46,7 @@ __all__ = [
     "gacv",
     "kernels",
     "load",
+    "losses",
     "penalties",
     "plot",
     "ran_gacv",
@@ -58,6 +59,7 @@ _MODULES = {
     "datasets": "datasets",
     "plot": "plot",
     "kernels": "dictionaries.kernels",
+    "losses": "problems.losses",
     "penalties": "problems.penalties",
 }
 _HOMES = {

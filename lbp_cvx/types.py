@@ -33,7 +33,20 @@ Scaling: TypeAlias = Literal["robust", "range", "rank"]
 OneKernel: TypeAlias = Literal["spline", "periodic", "gaussian", "polynomial"] | Kernel
 Kernels: TypeAlias = OneKernel | Mapping[Any, OneKernel]
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
-FamilyName: TypeAlias = Literal["bernoulli", "binomial", "gaussian", "poisson", "gamma", "negative_binomial", "tweedie"]
+FamilyName: TypeAlias = Literal[
+    "bernoulli",
+    "binomial",
+    "gaussian",
+    "poisson",
+    "gamma",
+    "negative_binomial",
+    "tweedie",
+    "quantile",
+    "huber",
+    "cox",
+    "multinomial",
+    "multivariate_bernoulli",
+]
 FamilyLike: TypeAlias = FamilyName | Callable[[cp.Expression, cp.Expression], cp.Expression]
 Criterion: TypeAlias = Literal["gacv", "bgacv", "acv", "alo", "ran_gacv", "ckl", "cv"]
 Grid: TypeAlias = Mapping[str, ArrayLike] | ArrayLike

@@ -6,16 +6,20 @@ from typing import Any
 from lbp_cvx.checks import listing, one_of
 from lbp_cvx.families.base import Family
 from lbp_cvx.families.binomial import Bernoulli, Binomial
+from lbp_cvx.families.cox import Cox
 from lbp_cvx.families.custom import Custom
 from lbp_cvx.families.gamma import Gamma
 from lbp_cvx.families.gaussian import Gaussian
+from lbp_cvx.families.huber import Huber
+from lbp_cvx.families.multinomial import Multinomial
+from lbp_cvx.families.multivariate_bernoulli import MultivariateBernoulli
 from lbp_cvx.families.negative_binomial import NegativeBinomial
 from lbp_cvx.families.poisson import Poisson
+from lbp_cvx.families.quantile import Quantile
 from lbp_cvx.families.tweedie import Tweedie
 
-FAMILIES: dict[str, Any] = {
-    family.name: family for family in (Bernoulli, Binomial, Gaussian, Poisson, Gamma, NegativeBinomial, Tweedie)
-}
+_BY_ROW = (Bernoulli, Binomial, Gaussian, Poisson, Gamma, NegativeBinomial, Tweedie, Huber, Quantile)
+FAMILIES: dict[str, Any] = {family.name: family for family in (*_BY_ROW, Cox, Multinomial, MultivariateBernoulli)}
 
 
 def family_of(family: Any, **options: float | None) -> Family:

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 
 from lbp_cvx import checks
 from lbp_cvx.dictionaries.pieces import INTERCEPT, Piece
+from lbp_cvx.dictionaries.table import Table
 from lbp_cvx.types import Criterion
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.base import Loss, Point
@@ -84,10 +85,11 @@ def is_whole(values: Array) -> bool:
 
 
 class Residuals(NamedTuple):
-    """A fit's residuals, and each one's share of the weight."""
+    """A fit's residuals, each one's share of the weight, and the response that they are of."""
 
     values: Array
     shares: Array
+    response: Response
 
 
 class Family(ABC):
@@ -104,6 +106,8 @@ class Family(ABC):
     """Whether the family says nothing of the size of the noise."""
     selects_together: ClassVar[bool] = True
     """Whether COSSO selects a term for all predictors at once."""
+    merges_rows: ClassVar[bool] = True
+    """Whether the loss sees only the mean response of identical rows. If not, `sample` gets every row, in order."""
     criterion: ClassVar[Criterion] = "alo"
     """The default score under an l1 penalty. GACV averages the leverages, which often differ too much."""
     group_criterion: ClassVar[Criterion] = "alo"
@@ -116,6 +120,10 @@ class Family(ABC):
         values = checks.numbers("y", y, weights.size)
         self.check(values[weights > 0])
         return Response(self, values, weights, np.zeros(values.size) if offset is None else offset)
+
+    def scaled(self, response: Response, table: Table) -> Response:
+        """The response, with a family that knows the size of its residuals if the loss depends on that."""
+        return response
 
     def check(self, y: Array) -> None:  # noqa: B027
         """Refuse a response that this family cannot fit."""
@@ -130,6 +138,14 @@ class Family(ABC):
     @abstractmethod
     def loss(self, response: Response) -> Loss:
         """The summed loss for the solver, of a predictor that lacks the offset."""
+
+    def exact_loss(self, response: Response) -> Loss:
+        """What a reported fit minimises. Where that has kinks, `loss` is a smooth one close to it."""
+        return response.loss
+
+    def stand_in(self) -> "Family | None":
+        """For a declared loss with kinks, a family that declares `loss`, on which lambdas are chosen faster."""
+        return None
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Residuals) -> Array:
@@ -179,6 +195,14 @@ class Family(ABC):
     def canonical_slope(self, f: Array) -> Array:
         """Derivative of the canonical parameter with respect to ``f``."""
         return np.ones(f.size)
+
+    def response_slope(self, response: Response, f: Array) -> Array:
+        """How fast each entry of the gradient falls as its response rises."""
+        return np.asarray(np.repeat(response.weights, response.n_predictors) * self.canonical_slope(f))
+
+    def identified(self, table: Array) -> Array:
+        """An array whose last axis is that of the predictors, without any part that no response could show."""
+        return table
 
     def mean(self, f: Array) -> Array:
         return f

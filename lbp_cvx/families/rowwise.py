@@ -12,7 +12,7 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.losses.base import Point
 from lbp_solvers.losses.rowwise import Kind, RowLoss, RowPoint, RowSum
 
-_ATOMS = {"logistic": cp.logistic, "exp": cp.exp, "square": cp.square}
+_ATOMS = {"logistic": cp.logistic, "exp": cp.exp, "square": cp.square, "huber": cp.huber}
 _LARGEST_LOG = 100.0  # an offset beyond this is an exposure, not its logarithm
 
 

@@ -51,9 +51,9 @@ class Anatomy:
         if definition := find_definition(problem, terms, self.inputs):
             self.predictor = Predictor([definition.affine], definition)
             constraints = [c for c in constraints if c is not definition.constraint]
-            if named := named_loss(terms, definition):
+            if named := named_loss(terms, definition, self.inputs):
                 self.loss, self.constant, used = named
-        elif direct := direct_loss(terms):
+        elif direct := direct_loss(terms, self.inputs):
             self.predictor, self.loss, used = direct
         else:
             unknown = [term.node for term in terms if term.kind == "unknown"] or [problem.objective.expr]

@@ -1,5 +1,6 @@
 """Runs the route that a problem was read as, on arrays, in the fast solver."""
 
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,6 +12,9 @@ from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.values import now
 from lbp_solvers.arrays import one_blas_thread
 from lbp_solvers.designs.base import Design, EnumerableDesign
+from lbp_solvers.losses.base import Loss
+from lbp_solvers.losses.pinball import Pinball
+from lbp_solvers.methods.interior import minimise_pinball
 from lbp_solvers.methods.iterate import Iterate, Start
 from lbp_solvers.methods.newton import MAX_ITERATIONS, TOLERANCE, minimise
 from lbp_solvers.methods.solution import Solution
@@ -84,10 +88,16 @@ class FastSolver:
         return solution
 
     def _run(self, start: Start | None, tol: float, max_iter: int | None) -> Solution:
-        anatomy = self.anatomy
-        parts: tuple[Design, Any, Any] = (self.design(), now(anatomy.loss), now(anatomy.penalty))
+        anatomy, loss = self.anatomy, now(self.anatomy.loss)
         if not all(constraint.value() for constraint in anatomy.fixed if constraint.size):
-            return Iterate(*parts, None).solution("infeasible", np.inf, np.inf, 0)
+            return Iterate(self.design(), loss, now(anatomy.penalty), None).solution("infeasible", np.inf, np.inf, 0)
+        if isinstance(loss, Pinball):
+            return minimise_pinball(partial(self._smooth, tol, None), loss, start, tol, max_iter)
+        return self._smooth(tol, max_iter, loss, start)
+
+    def _smooth(self, tol: float, max_iter: int | None, loss: Loss, start: Start | None) -> Solution:
+        anatomy = self.anatomy
+        parts: tuple[Design, Loss, Any] = (self.design(), loss, now(anatomy.penalty))
         if anatomy.remainder is None:
             return minimise(*parts, start, tol=tol, max_iter=max_iter or MAX_ITERATIONS)
         from lbp_solvers.methods.hybrid import MAX_STEPS, minimise_with_cones

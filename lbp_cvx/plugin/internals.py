@@ -1,21 +1,26 @@
 """Every use of CVXPY beyond its public interface."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import deepcopy
+from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.atom import Atom
 from cvxpy.lin_ops.lin_utils import ID_COUNTER, create_const, mul_expr
 from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 from scipy import sparse
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design
+from lbp_solvers.losses.base import Loss
 
 
 class DesignProduct(AffAtom):
@@ -52,6 +57,74 @@ class DesignProduct(AffAtom):
             f"A design of {self.design.shape[0]:,} by {self.design.shape[1]:,} is too large for CVXPY to compile. "
             "Use method='lbp', or the solve() of the problem that the design came from."
         )
+
+
+@dataclass(frozen=True, eq=False)
+class LossRule:
+    """Two statements of one loss of ``f`` and ``y``.
+
+    ``fast(y, offset, factor)`` is the solver's ``factor * loss(f + offset, y)``. ``expand(f, y)`` is a DPP expression
+    whose least value within its constraints is the loss, and ``cones`` are atoms that need the same cones.
+    """
+
+    name: str
+    fast: Callable[[Array, Array, float], Loss]
+    expand: Callable[[cp.Expression, cp.Expression], tuple[cp.Expression, list[cp.Constraint]]]
+    cones: tuple[type, ...]
+
+
+class KnownLoss(Atom):
+    """A convex loss of the vector ``f``, for a constant or Parameter ``y``, that both kinds of solver understand."""
+
+    def __init__(self, f: cp.Expression, y: cp.Expression, rule: LossRule) -> None:
+        self.rule = rule
+        super().__init__(f, y)
+
+    def get_data(self) -> list[Any]:
+        return [self.rule]
+
+    def name(self) -> str:
+        return f"{self.rule.name}({self.args[0].name()})"
+
+    def atoms(self) -> list[type]:
+        return list(dict.fromkeys([*super().atoms(), *self.rule.cones]))
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return ()
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return False, False
+
+    def is_atom_convex(self) -> bool:
+        return True
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def _point(self, values: list[Array]) -> Any:
+        f = np.ravel(values[0]).astype(float)
+        return self.rule.fast(np.asarray(values[1], dtype=float), np.zeros(f.size), 1.0).at(f)
+
+    def numeric(self, values: list[Array]) -> Any:
+        return np.float64(self._point(values).value)
+
+    def _grad(self, values: list[Array]) -> list[Any]:
+        return [sparse.csc_array(self._point(values).gradient[:, None]), sparse.csc_array((self.args[1].size, 1))]
+
+
+def _expand(loss: KnownLoss, arguments: list[cp.Expression], **context: Any) -> tuple[cp.Expression, list[Any]]:
+    expression, constraints = loss.rule.expand(*arguments)
+    conic = Dcp2Cone(**context).apply(cp.Problem(cp.Minimize(expression), constraints))[0]
+    return conic.objective.expr, conic.constraints
+
+
+CANON_METHODS[KnownLoss] = _expand
 
 
 class Weight(cp.Parameter):

@@ -9,12 +9,15 @@ from scipy import sparse
 
 from lbp_cvx.plugin.affine import EQUALITY, Affine, Pick, Product, Unreadable, as_array, read_affine
 from lbp_cvx.plugin.summands import Summand
-from lbp_cvx.plugin.values import Inputs, Value, lift, plus, times
+from lbp_cvx.plugin.values import Inputs, Value, is_exactly, lift, plus, times
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import DenseDesign, Design, SparseDesign
+from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.rowwise import RowLoss, RowSum
 
-_LOSS_KINDS = ("logistic", "exp", "square")
+_ROW_KINDS = ("logistic", "exp", "square")
+_LOSS_KINDS = (*_ROW_KINDS, "known")
+_NOT_FINITE = "The loss's data hold NaN or infinity. Remove or replace those entries."
 
 
 @dataclass(frozen=True)
@@ -131,11 +134,13 @@ def _is_direct_loss(term: Summand) -> bool:
     return term.kind in _LOSS_KINDS and any(isinstance(part, Product) for part in term.argument.parts)
 
 
-def direct_loss(terms: list[Summand]) -> tuple[Predictor, Value, list[Summand]] | None:
+def direct_loss(terms: list[Summand], inputs: Inputs) -> tuple[Predictor, Value, list[Summand]] | None:
     """The predictor, the loss and the terms it stands for, where the data sit inside the loss's atoms."""
     candidates = [term for term in terms if _is_direct_loss(term)]
     if not candidates:
         return None
+    if known := next((term for term in candidates if term.kind == "known"), None):
+        return Predictor([known.argument]), _known_loss(known, known.argument.offset, inputs), [known]
     kind = max(candidates, key=lambda term: (term.kind != "square", term.argument.size)).kind
     used = [term for term in candidates if term.kind == kind]
     sizes = [term.argument.size for term in used]
@@ -149,8 +154,32 @@ def direct_loss(terms: list[Summand]) -> tuple[Predictor, Value, list[Summand]] 
     return Predictor([term.argument for term in used]), loss, used
 
 
-def named_loss(terms: list[Summand], definition: Definition) -> tuple[Value, Value, list[Summand]] | None:
+def _known_loss(term: Summand, offset: Value, inputs: Inputs) -> Value:
+    def build(y: Array, shift: Any, factor: Any) -> Loss:
+        if not np.isfinite(np.sum(y) + np.sum(shift) + np.sum(factor)):
+            raise ValueError(_NOT_FINITE)
+        loss: Loss = term.node.rule.fast(y, np.zeros(term.argument.size) + shift, float(np.sum(factor)))
+        return loss
+
+    return lift(build, inputs.constant(term.node.args[1]), offset, term.weight)
+
+
+def named_loss(
+    terms: list[Summand], definition: Definition, inputs: Inputs
+) -> tuple[Value, Value, list[Summand]] | None:
     """The loss, a constant that it leaves out, and the terms it stands for, where the predictor has a name."""
+    for term in terms:
+        pick = _on(term, definition.variable) if term.kind == "known" else None
+        if (
+            pick
+            and is_exactly(pick.scale, 1.0)
+            and np.array_equal(as_array(pick.index), np.arange(definition.affine.size))
+        ):
+            return _known_loss(term, plus(term.argument.offset, definition.affine.offset), inputs), 0.0, [term]
+    return _named_rows(terms, definition)
+
+
+def _named_rows(terms: list[Summand], definition: Definition) -> tuple[Value, Value, list[Summand]] | None:
     size, offset = definition.affine.size, definition.affine.offset
 
     def scatter(pick: Pick, value: Value, fill: float = 0.0) -> Value:
@@ -164,7 +193,7 @@ def named_loss(terms: list[Summand], definition: Definition) -> tuple[Value, Val
         return lift(place, value)
 
     picks = [(term, pick) for term in terms if (pick := _on(term, definition.variable))]
-    curved = [(term, pick) for term, pick in picks if term.kind in _LOSS_KINDS]
+    curved = [(term, pick) for term, pick in picks if term.kind in _ROW_KINDS]
     if not curved:
         return None
     straight = [(term, pick) for term, pick in picks if term.kind == "linear"]
@@ -185,5 +214,5 @@ def named_loss(terms: list[Summand], definition: Definition) -> tuple[Value, Val
 
 def _row_loss(kind: Any, weight: Array, scale: Array, shift: Array, linear: Array) -> RowLoss:
     if not np.isfinite(weight.sum() + scale.sum() + shift.sum() + linear.sum()):
-        raise ValueError("The loss's data hold NaN or infinity. Remove or replace those entries.")
+        raise ValueError(_NOT_FINITE)
     return RowLoss(kind, weight, scale, shift, linear)

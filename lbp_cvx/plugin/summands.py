@@ -9,9 +9,10 @@ import numpy as np
 
 from lbp_cvx.plugin import affine
 from lbp_cvx.plugin.affine import Affine, Unreadable, entries, is_vector, read_affine
+from lbp_cvx.plugin.internals import KnownLoss
 from lbp_cvx.plugin.values import Inputs, Value, lift, times
 
-Kind: TypeAlias = Literal["constant", "linear", "logistic", "exp", "square", "abs", "norm", "unknown"]
+Kind: TypeAlias = Literal["constant", "linear", "logistic", "exp", "square", "known", "abs", "norm", "unknown"]
 Path: TypeAlias = tuple[int, ...]
 
 _x = cp.Variable(2)
@@ -88,6 +89,8 @@ def _read_leaf(node: cp.Expression, weight: Value, inputs: Inputs) -> tuple[Kind
     inner, kind = node.args[0], type(node)
     if kind in _ELEMENTWISE:
         return _ELEMENTWISE[kind], weight, read_affine(inner, inputs)
+    if kind is KnownLoss:
+        return "known", weight, read_affine(inner, inputs)
     if kind is _NORM1:
         return "abs", weight, read_affine(inner, inputs)
     if _is_norm2(node):

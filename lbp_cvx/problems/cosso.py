@@ -55,6 +55,7 @@ class COSSOProblem(ModelProblem):
         family: FamilyLike = "bernoulli",
         shape: float | None = None,
         power: float | None = None,
+        quantile: float | None = None,
         weights: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         interactions: Interactions = False,
@@ -73,7 +74,8 @@ class COSSOProblem(ModelProblem):
             raise ValueError("term_weights belong to the default penalty. Write them into your penalty instead.")
         if term_weights is not None and not hasattr(term_weights, "items"):
             raise ValueError("term_weights must map term names to weights, such as {'age': 2.0}.")
-        table, response = read_data(X, y, categorical, family_of(family, shape=shape, power=power), weights, offset)
+        chosen = family_of(family, shape=shape, power=power, quantile=quantile)
+        table, response = read_data(X, y, categorical, chosen, weights, offset)
         options = LayoutOptions(
             interactions=interactions,
             n_basis=n_basis,

@@ -27,12 +27,15 @@ class LBPProblem(ModelProblem):
     X : DataFrame or array of shape (n, d)
     y : array of shape (n,)
     family : str or function
-        ``bernoulli``, ``binomial``, ``gaussian``, ``poisson``, ``gamma``, ``negative_binomial`` or ``tweedie``,
-        or ``loss(y, f)``, which returns a CVXPY expression with one entry a row.
+        ``bernoulli``, ``binomial``, ``gaussian``, ``poisson``, ``gamma``, ``negative_binomial``, ``tweedie``,
+        ``quantile`` or ``huber``; or ``loss(y, f)``, which returns a CVXPY expression with one entry a row.
+        The problems also take ``cox``, ``multinomial`` and ``multivariate_bernoulli``, with the estimators' ``y``.
     shape : float, optional
         The fixed shape of the gamma and the negative binomial; 1 by default.
     power : float, optional
         The Tweedie variance's power of the mean, between 1 and 2; 1.5 by default.
+    quantile : float, optional
+        The quantile to fit, between 0 and 1; the median by default.
     weights, offset : array of shape (n,), optional
         A weight counts as that many repeats of its row. The offset is added to the linear predictor.
     interactions : bool, 3, or list of tuples of columns
@@ -75,6 +78,7 @@ class LBPProblem(ModelProblem):
         family: FamilyLike = "bernoulli",
         shape: float | None = None,
         power: float | None = None,
+        quantile: float | None = None,
         weights: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         interactions: Interactions = False,
@@ -88,7 +92,8 @@ class LBPProblem(ModelProblem):
         constraints: Constraints | None = None,
         random_state: Seed = 0,
     ) -> None:
-        table, response = read_data(X, y, categorical, family_of(family, shape=shape, power=power), weights, offset)
+        chosen = family_of(family, shape=shape, power=power, quantile=quantile)
+        table, response = read_data(X, y, categorical, chosen, weights, offset)
         options = LayoutOptions(
             interactions=interactions,
             n_basis=n_basis,

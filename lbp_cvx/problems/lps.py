@@ -61,6 +61,7 @@ class LPSProblem(ModelProblem):
         family: FamilyLike = "bernoulli",
         shape: float | None = None,
         power: float | None = None,
+        quantile: float | None = None,
         weights: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         categorical: Categorical | None = None,
@@ -73,7 +74,8 @@ class LPSProblem(ModelProblem):
         max_patterns: float = MAX_PATTERNS,
         n_jobs: int | None = None,
     ) -> None:
-        table, response = read_data(X, y, categorical, family_of(family, shape=shape, power=power), weights, offset)
+        chosen = family_of(family, shape=shape, power=power, quantile=quantile)
+        table, response = read_data(X, y, categorical, chosen, weights, offset)
         coding = code_table(table, response.weights, response.family.constant, cuts=cuts, risky=risky, adjust=adjust)
         super().__init__(lps_model(coding, response, max_order, penalty, constraints, lazy, max_patterns, n_jobs))
 

@@ -68,7 +68,7 @@ class Model:
         used, rows = np.unique(index // count, return_inverse=True)
         table = np.zeros((used.size, count))
         table[rows, index % count] = self.in_paper_units(index, coef)
-        return Function.of(self.columns.whole(used), table)
+        return Function.of(self.columns.whole(used), self.response.family.identified(table))
 
 
 def read_data(X: Any, y: Any, categorical: Any, family: Family, weights: Any, offset: Any) -> tuple[Table, Response]:
@@ -76,4 +76,4 @@ def read_data(X: Any, y: Any, categorical: Any, family: Family, weights: Any, of
     require_complete(table.names, table.values)
     n_rows = len(table.values)
     offset = None if offset is None else checks.numbers("offset", offset, n_rows)
-    return table, family.read(y, checks.row_weights("weights", weights, n_rows), offset)
+    return table, family.scaled(family.read(y, checks.row_weights("weights", weights, n_rows), offset), table)

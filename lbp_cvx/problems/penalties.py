@@ -82,4 +82,10 @@ def convex(term: str, *, concave: bool = False, grid: ArrayLike | None = None) -
 
 
 def _shape(p: Parts, term: str, order: int, sign: int, grid: Any) -> list[cp.Constraint]:
-    return [sign * p.differences(term, order, grid) >= 0]
+    differences = p.differences(term, order, grid)
+    if differences.ndim > 1:
+        raise ValueError(
+            f"This model has several linear predictors, so say which of them has the shape, as in "
+            f"lambda p: p.differences({term!r})[:, 1] >= p.differences({term!r})[:, 0]."
+        )
+    return [sign * differences >= 0]

@@ -24,5 +24,7 @@ def term_norms(fit: Fit, norm: str) -> Array:
     terms, norms, weights = fit.model.terms_at(fit.index), np.zeros(len(fit.model.columns.terms)), fit.response.weights
     for term in np.unique(terms[terms != FREE]):
         component = fit.block.times(np.where(terms == term, fit.coef, 0.0))
-        norms[term] = centred_norm(component.reshape(weights.size, -1), weights, norm)[1]
+        norms[term] = centred_norm(fit.response.family.identified(component.reshape(weights.size, -1)), weights, norm)[
+            1
+        ]
     return norms

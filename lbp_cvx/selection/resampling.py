@@ -29,11 +29,11 @@ class Sampler:
     def __init__(self, response: Response, identities: Array, f: Array, df: float) -> None:
         self._family, self._shape, n = response.family, response.y.shape, response.total
         residuals = (response.y - self._family.mean(f.reshape(self._shape))) * np.sqrt(n / max(n - df, 1.0))
-        self._residuals = Residuals(residuals, response.weights / n)
+        self._residuals = Residuals(residuals, response.weights / n, response)
         offset = response.offset[:: response.n_predictors]
-        order = np.lexsort((offset, identities))
+        order = np.lexsort((offset, identities)) if self._family.merges_rows else np.arange(offset.size)
         new = np.append(True, (np.diff(identities[order]) != 0) | (np.diff(offset[order]) != 0))
-        new |= not self._family.has_curvature
+        new |= not (self._family.has_curvature and self._family.merges_rows)
         self._firsts, self._group = order[new], np.empty(order.size, dtype=np.int64)
         self._group[order] = np.cumsum(new) - 1
         weights = np.bincount(self._group, response.weights)

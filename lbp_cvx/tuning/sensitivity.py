@@ -1,5 +1,6 @@
 """The sensitivity matrix ``H = df/dy``, equation (B.9) of the LBP paper."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import cvxpy as cp
@@ -10,6 +11,7 @@ from lbp_cvx.dictionaries.memory import require_memory
 from lbp_cvx.tuning.fit import Fit
 from lbp_cvx.tuning.slices import present_fit
 from lbp_solvers.arrays import Array
+from lbp_solvers.designs.blocks import Block
 
 
 class Sensitivity:
@@ -21,8 +23,15 @@ class Sensitivity:
 
     def __init__(self, fit: Fit) -> None:
         response = fit.response
+        self._right = response.family.response_slope(response, fit.f)
+        if fit.solution and (sharp := fit.solution.sharp):
+            fit, self._right = (
+                replace(fit, index=sharp.nonzero()[0], solution=sharp),
+                response.total * sharp.point.diagonal,
+            )
         self.shape, self._block, self._root = (fit.f.size, fit.f.size), fit.block, fit.root()
-        self._right = np.repeat(response.weights, response.n_predictors) * response.family.canonical_slope(fit.f)
+        if response.n_predictors > 1:
+            self._block, self._root = _identified(fit, self._root)
 
     @cached_property
     def _leverages(self) -> Array:
@@ -49,6 +58,16 @@ class Sensitivity:
         require_memory(self.shape[0] ** 2, f"H of shape {self.shape}", "Use H @ v, H.diagonal() or H.trace().")
         half = self._block.toarray() @ self._root
         return np.asarray(half @ (half.T * self._right))
+
+
+def _identified(fit: Fit, root: Array) -> tuple[Block, Array]:
+    """The support's columns in every predictor, and the root there without what no response could show."""
+    count = fit.response.n_predictors
+    used, rows = np.unique(fit.index // count, return_inverse=True)
+    whole = np.zeros((root.shape[1], used.size, count))
+    whole[:, rows, fit.index % count] = root.T
+    block = fit.model.design.columns(np.add.outer(used * count, np.arange(count)).ravel())
+    return block, fit.response.family.identified(whole).reshape(len(whole), -1).T
 
 
 def sensitivity(problem: cp.Problem) -> Sensitivity:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 from typing import Any, NamedTuple, get_args
@@ -126,6 +126,11 @@ def search_slices(slices: Slices, options: SearchOptions) -> Tuning:
     )
     if (options.truth is None) == (criterion == "ckl"):
         raise ValueError("truth, the true mean of y, goes with criterion='ckl'; give both or neither.")
+    if criterion != "cv" and (smooth := response.family.stand_in()):
+        scores, near, _ = search_slices(
+            slices.of(replace(slices.model, response=replace(response, family=smooth))), options
+        )
+        return Tuning(scores, slices.solve(near.lambdas, start=(near.index, near.coef)).require_usable(), slices)
     with one_blas_thread(), progress("tuning", options.verbose) as bar:
         ladders, given = _ladders(slices.problem, options.grid, options.tie, options.step or slices.model.step)
         scorer: Scorer

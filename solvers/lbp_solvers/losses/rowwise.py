@@ -9,11 +9,12 @@ from numba import njit
 from lbp_solvers.arrays import Array, norm
 from lbp_solvers.designs.blocks import Block
 
-Kind: TypeAlias = Literal["logistic", "exp", "square"]
+Kind: TypeAlias = Literal["logistic", "exp", "square", "huber"]
 
 _LARGEST_EXPONENT = 300.0  # a line search rejects such a point; the cap only keeps its value finite
 _LEAST_MAGNITUDE = 1e-3  # of the weights' norm: a loss that only tends to zero still needs a scale
 _FLATTEST_LOGISTIC = 1e-12  # keeps Newton steps finite where probabilities round to 0 or 1
+_FLATTEST_HUBER = 1e-9  # of the secant's curvature, for the same purpose where all of a column's rows are outliers
 
 
 @dataclass(slots=True)
@@ -45,7 +46,8 @@ class RowPoint:
 class RowLoss:
     """``sum_i weight_i phi(scale_i f_i + shift_i) + linear_i f_i``.
 
-    ``phi`` is ``log(1 + e^z)``, ``e^z`` or ``z^2``. All four arrays have one entry a row.
+    ``phi`` is ``log(1 + e^z)``, ``e^z``, ``z^2``, or Huber's: ``z^2`` with straight ends beyond 1.
+    All four arrays have one entry a row.
     """
 
     def __init__(self, kind: Kind, weight: Array, scale: Array, shift: Array, linear: Array) -> None:
@@ -66,6 +68,10 @@ class RowLoss:
             phi = np.exp(np.minimum(z, _LARGEST_EXPONENT))
             slope, diagonal = self._first * phi, self._second * phi
             magnitude = norm(slope) if self._fixed else max(norm(slope), _LEAST_MAGNITUDE * self._first_norm)
+        elif self.kind == "huber":
+            inside, reach = z.clip(-1.0, 1.0), np.maximum(np.abs(z), 1.0)
+            phi, slope, magnitude = inside * (2 * z - inside), 2 * self._first * inside, 2 * self._first_norm
+            diagonal = 2 * self._second * np.where(reach > 1, _FLATTEST_HUBER / reach, 1.0)
         else:
             phi = z * z
             slope, diagonal = 2 * self._first * z, 2 * self._second

@@ -5,7 +5,9 @@ import numpy as np
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import DenseDesign
 from lbp_solvers.losses.base import Loss
-from lbp_solvers.methods.newton import minimise
+from lbp_solvers.losses.pinball import Pinball
+from lbp_solvers.methods.interior import minimise_pinball
+from lbp_solvers.methods.newton import TOLERANCE, minimise
 from lbp_solvers.methods.solution import Solution
 from lbp_solvers.penalties import Penalty
 
@@ -17,4 +19,7 @@ def fit_glm(columns: Array, loss: Loss, start: Array | None = None, penalty: Pen
     """
     size = columns.shape[1]
     begin = None if start is None else (np.arange(size), start)
-    return minimise(DenseDesign(columns), loss, penalty or Penalty.none(size), begin)
+    design, chosen = DenseDesign(columns), penalty or Penalty.none(size)
+    if isinstance(loss, Pinball):
+        return minimise_pinball(lambda smooth, at: minimise(design, smooth, chosen, at), loss, begin, TOLERANCE, None)
+    return minimise(design, loss, chosen, begin)

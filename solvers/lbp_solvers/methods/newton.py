@@ -22,7 +22,7 @@ _MILD, _SEVERE = 0.1, 0.5  # violations outside the working set, as shares of a 
 _ABOUT_TO_ENTER = -0.005  # an idle column with a higher score is worth keeping
 _LATE = 30  # iterations, after which dropping idle columns risks a cycle
 _FAST, _NEAR = 0.1, 0.05  # an old Hessian will do while residuals fall by the first and are below the second
-_STALE_MOVE, _STALE_AGE = 0.1, 16  # of the predictor, and in iterations
+_STALE_CHANGE, _STALE_AGE = 0.1, 16  # of any row's curvature, and in iterations
 _FIRST_RAY, _RAY_EVERY = 10, 5  # iterations at which unboundedness is tested, which costs four evaluations
 
 
@@ -56,7 +56,7 @@ class _Search:
         self.residual = self.gap = self.previous = self.best = np.inf
         self.stalls = 0
         self.gram: Array | None = None
-        self.expanded_at: Array | float = np.inf
+        self.expanded_with: Array | float = np.inf
         self.secant: tuple[Array, Array] | None = None
 
     def _inherits_hessian(self) -> bool:
@@ -101,19 +101,21 @@ class _Search:
         return None
 
     def _hessian(self, slope: Array) -> Array:
-        """The last Hessian steers as well as a new one while progress is fast or the predictor has hardly moved."""
+        """The last Hessian steers as well as a new one while progress is fast or the curvature has hardly changed."""
         state, slow = self.state, self.residual > min(_FAST * self.previous, _NEAR)
         if self._inherits_hessian():
-            self.gram, self.expanded_at = state.curvature(fresh=False), np.inf
+            self.gram, self.expanded_with = state.curvature(fresh=False), np.inf
         elif self.gram is None or (slow and self._is_stale()):
-            self.gram, self.expanded_at, self.secant = state.curvature(), state.predictor, None
+            self.gram, self.expanded_with, self.secant = state.curvature(), state.point.diagonal, None
         if self.secant:
             _correct(self.gram, *self.secant, state.coef, slope)
         self.secant, self.previous = (state.coef, slope), self.residual
         return self.gram
 
     def _is_stale(self) -> bool:
-        return self.iteration % _STALE_AGE == 0 or np.abs(self.state.predictor - self.expanded_at).max() > _STALE_MOVE
+        diagonal = self.state.point.diagonal
+        changed = np.abs(diagonal - self.expanded_with) > _STALE_CHANGE * diagonal
+        return self.iteration % _STALE_AGE == 0 or bool(changed.any())
 
     def _subproblem(self, gram: Array, slope: Array) -> Array:
         penalty, coef = self.state.penalty, self.state.coef

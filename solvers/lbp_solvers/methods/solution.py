@@ -49,6 +49,8 @@ class Solution:
     binding: Array | None = None
     """Hybrid route: the linear rows that hold the solution back, with which the next slice begins."""
     cones: ConeSolution | None = None
+    sharp: "Solution | None" = None
+    """Quantile loss: the last step's solution, whose curvature lies in the rows that the fit passes through."""
 
     def support(self) -> Array:
         """Positions in the working set that a small change of the loss can move."""

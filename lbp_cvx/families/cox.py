@@ -1,0 +1,90 @@
+"""Times to an event, by Cox's partial likelihood with Efron's terms for ties."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, cast
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from lbp_cvx.families.base import Family, Residuals, Response
+from lbp_cvx.families.follow_up import FollowUp
+from lbp_cvx.plugin.internals import KnownLoss, LossRule
+from lbp_solvers.arrays import Array
+from lbp_solvers.losses.cox import CoxLoss
+from lbp_solvers.losses.risk_sets import RiskSets
+
+_WIDEST_OFFSET = 100.0  # a wider one is a hazard ratio or an exposure, not its logarithm
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurvivalResponse(Response):
+    """``y`` says which rows have the events that ``follow_up`` counts at each time. The loss is linear in it."""
+
+    follow_up: FollowUp
+
+    @property
+    def risk_sets(self) -> RiskSets:
+        return self.follow_up.risk_sets(self.weights)
+
+
+class Cox(Family):
+    name = "cox"
+    ratio = "hazard_ratio"
+    constant = ()
+    merges_rows = False
+
+    def read(self, y: Any, weights: Array, offset: Array | None) -> SurvivalResponse:
+        follow_up = FollowUp.read(y, weights.size)
+        follow_up.risk_sets(weights)
+        offset = np.zeros(weights.size) if offset is None else offset
+        if (width := np.ptp(offset[weights > 0])) > _WIDEST_OFFSET:
+            raise ValueError(f"offset spans {width:g}, but it is added to the log of the hazard. Pass a logarithm.")
+        return SurvivalResponse(self, follow_up.event.astype(float), weights, offset, follow_up=follow_up)
+
+    def check_mean(self, mean: Array) -> None:
+        raise ValueError("criterion='ckl' needs the true mean of y, which a Cox model does not have. Use 'cv'.")
+
+    def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
+        parts = cast(SurvivalResponse, response).risk_sets, response.weights
+        rule = LossRule(self.name, partial(CoxLoss, *parts), partial(_cones, *parts), (cp.exp, cp.abs))
+        return KnownLoss(f, y, rule) / response.total
+
+    def loss(self, response: Response) -> CoxLoss:
+        return CoxLoss(cast(SurvivalResponse, response).risk_sets, response.weights, response.y, response.offset)
+
+    def least_loss(self, response: Response) -> float:
+        """Where the rows that fail at each time have all of the risk."""
+        time, left, count = cast(SurvivalResponse, response).risk_sets.steps
+        return float(count @ np.log(left * np.bincount(time, count)[time]))
+
+    def held_out(self, response: Response, f: Array, rows: Array) -> float:
+        """What the rows add to the others' partial likelihood (Verweij and van Houwelingen 1993)."""
+        without = replace(response, weights=response.weights * ~rows)
+        return (response.at(f).value - without.at(f).value) / response.total
+
+    def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Residuals) -> Array:
+        """The risk sets stay as they are, and each event goes to a row of its set by that row's share of the risk."""
+        response = cast(SurvivalResponse, residuals.response)
+        sets, risk = response.risk_sets, self.loss(response).at(f - response.offset).risk
+        return np.asarray(np.bincount(sets.draw(rng, risk), sets.steps.count, f.size) / weights)
+
+
+def _cones(sets: RiskSets, weights: Array, f: cp.Expression, events: cp.Expression) -> tuple[cp.Expression, list[Any]]:
+    """A variable for each node and each step bounds the log of the weighted mean of ``e^f`` over what flows into it."""
+    (time, left, count), n_rows, size = sets.steps, weights.size, sets.parent.size
+    mass = np.concatenate([weights, sets.totals(weights), sets.sums(weights)])
+    children, steps = np.flatnonzero(sets.parent >= 0), n_rows + sets.n_nodes + np.arange(time.size)
+    source = np.concatenate([sets.rows, n_rows + np.concatenate([sets.parent[children], time, size + time])])
+    target = np.concatenate([n_rows + sets.nodes, n_rows + children, steps, steps])
+    flow = mass[source] * np.append(np.ones(source.size - left.size), left)
+    source, target, flow = source[flow > 0], target[flow > 0], flow[flow > 0]
+    live, into = np.unique(target, return_inverse=True)
+    place = np.append(np.arange(n_rows), np.zeros(mass.size - n_rows, dtype=np.int64))
+    place[live] = n_rows + np.arange(live.size)
+    logs = cp.Variable(live.size)
+    edges = np.arange(flow.size)
+    shares = cp.exp(cp.hstack([f, logs])[place[source]] - logs[into] + np.log(flow / mass[target]))
+    value = count @ (logs[-time.size :] + np.log(mass[steps])) - cp.multiply(weights, events) @ f
+    return value, [sparse.csr_array((np.ones(flow.size), (into, edges))) @ shares <= 1]

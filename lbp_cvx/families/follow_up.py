@@ -1,0 +1,125 @@
+"""Times to an event: how they are read and checked."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbp_cvx import checks
+from lbp_cvx.dictionaries.table import as_frame
+from lbp_solvers.arrays import Array
+from lbp_solvers.losses.risk_sets import RiskSets, Spans, Steps
+
+COLUMNS = ("time", "event", "entry", "strata")
+_FORMS = (
+    "y must be a frame with the columns 'time' and 'event', and perhaps 'entry' and 'strata', "
+    "or scikit-survival's structured array"
+)
+
+
+def follow_up_frame(y: Any, n_rows: int) -> pd.DataFrame:
+    """The user's ``y`` under the names in `COLUMNS`, as numbers and categorical strata. Missing values remain."""
+    if getattr(getattr(y, "dtype", None), "names", None):
+        frame = _named_fields(pd.DataFrame(np.ravel(y)))
+    elif isinstance(y, dict) or hasattr(y, "columns"):
+        frame = pd.DataFrame(y) if isinstance(y, dict) else as_frame(y)[0].set_axis(list(y.columns), axis=1)
+    else:
+        raise ValueError(f"{_FORMS}. Pass pd.DataFrame({{'time': ..., 'event': ...}}).")
+    if not {"time", "event"} <= set(frame.columns) <= set(COLUMNS) or not frame.columns.is_unique:
+        raise ValueError(f"{_FORMS}, but it has {checks.listing(frame.columns)}. Rename or drop its columns.")
+    if len(frame) != n_rows:
+        raise ValueError(f"y has {len(frame)} rows, but X has {n_rows}. Give one time and one event a row.")
+    return pd.DataFrame({name: _column(name, frame[name]) for name in COLUMNS if name in frame})
+
+
+def _named_fields(frame: pd.DataFrame) -> pd.DataFrame:
+    """In scikit-survival's array the fields have any names: the first is the event and the second the time."""
+    if {"time", "event"} <= set(frame.columns) or frame.shape[1] < 2:
+        return frame
+    return frame.set_axis(["event", "time", *frame.columns[2:]], axis=1)
+
+
+def _column(name: str, values: pd.Series) -> Any:
+    if name == "strata":
+        return pd.Categorical(values)
+    if values.dtype.kind in "mM":
+        raise ValueError(f"{name} holds dates or durations. Convert it to a number, such as days since the start.")
+    return checks.numbers(name, values, len(values), allow_missing=True)
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """Each row is at risk after its ``entry`` and up to its ``time``. ``strata`` are positions in ``levels``."""
+
+    time: Array
+    event: Array
+    entry: Array | None = None
+    strata: Array | None = None
+    levels: tuple[Any, ...] = ()
+    _latest: list[tuple[Array, RiskSets]] = field(default_factory=list, init=False, repr=False)
+
+    @classmethod
+    def read(cls, y: Any, n_rows: int) -> "FollowUp":
+        frame = follow_up_frame(y, n_rows)
+        for name, count in frame.isna().sum().items():
+            if count:
+                raise ValueError(f"{name} is missing in {count} rows. Drop or fill them.")
+        time, event = frame["time"].to_numpy(), frame["event"].to_numpy()
+        entry = frame["entry"].to_numpy() if "entry" in frame else None
+        _check_events(time, event)
+        _check_times(time, entry)
+        if "strata" not in frame:
+            return cls(time, event == 1, entry)
+        strata = frame["strata"].array.remove_unused_categories()
+        return cls(time, event == 1, entry, strata.codes.astype(np.int64), tuple(strata.categories.tolist()))
+
+    def spans(self, weights: Array) -> Spans:
+        return Spans.of(self.time, self.event, self.entry, self.strata, weights > 0)
+
+    def risk_sets(self, weights: Array) -> RiskSets:
+        """The latest are kept, since a resampled response has the same."""
+        for known, sets in self._latest:
+            if np.array_equal(known, weights):
+                return sets
+        spans = self.spans(weights)
+        if not spans.fails.any():
+            raise ValueError(
+                "There are no events among the rows being fitted: every one is censored. "
+                "event must be 1 or True where it happened, and every training fold needs one."
+            )
+        if not (spans.start < spans.stop).any():
+            raise ValueError(
+                "No row is at risk when another has its event, so there is nothing to compare. "
+                "Check time and entry, and that strata does not give each row a stratum of its own."
+            )
+        sets = RiskSets.of(spans, Steps.efron(spans, weights))
+        self._latest[:] = [(weights.copy(), sets)]
+        return sets
+
+
+def _check_events(time: Array, event: Array) -> None:
+    if (wrong := (event != 0) & (event != 1)).any():
+        if np.isin(time, (0, 1)).all():
+            raise ValueError(
+                "time and event look swapped: time holds only 0 and 1, and event holds other numbers. Exchange them. "
+                "In a structured array the event comes first."
+            )
+        raise ValueError(
+            f"event must be 1 or True where it happened and 0 or False where the row is censored, but it has "
+            f"{checks.listing(np.unique(event).tolist(), 5)}. Pass a comparison, such as status == {event[wrong][0]:g}."
+        )
+
+
+def _check_times(time: Array, entry: Array | None) -> None:
+    for name, values in (("time", time), ("entry", entry)):
+        if values is not None and (values < 0).any():
+            raise ValueError(
+                f"{name} is negative in {(values < 0).sum()} rows, such as {values.min():g}. "
+                "Count it from an origin that comes before every row."
+            )
+    if entry is not None and (late := entry >= time).any():
+        raise ValueError(
+            f"entry is at or after the exit time in {late.sum()} rows, such as entry {entry[late][0]:g} with time "
+            f"{time[late][0]:g}. Count both from the same origin, and drop rows that were never at risk."
+        )

@@ -1,0 +1,64 @@
+"""Two to four yes/no endpoints that may depend on each other (Dai, Ding and Wahba 2013)."""
+
+import warnings
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from lbp_cvx import checks
+from lbp_cvx.families.base import Response
+from lbp_cvx.families.binomial import Bernoulli
+from lbp_cvx.families.softmax import SoftmaxFamily
+from lbp_solvers.arrays import Array
+
+MOST_ENDPOINTS = 4  # five would have 31 predictors
+_PSEUDO_ROWS = 0.5  # Haldane's correction, for a combination that never occurs
+
+
+def subsets(n_endpoints: int) -> list[tuple[int, ...]]:
+    """The endpoints of each predictor: each one alone, then the pairs, and so on."""
+    return [own for size in range(1, n_endpoints + 1) for own in combinations(range(n_endpoints), size)]
+
+
+def outcomes(n_endpoints: int) -> Array:
+    """Every combination of zeros and ones, in binary order with the first endpoint highest."""
+    return np.asarray(np.arange(2**n_endpoints)[:, None] >> np.arange(n_endpoints)[::-1] & 1)
+
+
+class MultivariateBernoulli(SoftmaxFamily):
+    """``y`` becomes the product of the endpoints in each of `subsets`.
+
+    With the other endpoints at zero, one endpoint's predictor is its log odds, and a pair's is its log odds ratio.
+    """
+
+    name = "multivariate_bernoulli"
+    selects_together = False
+
+    def cells(self, n_predictors: int) -> Array:
+        every = outcomes(n_predictors.bit_length())
+        return np.column_stack([every[:, own].prod(axis=1) for own in subsets(every.shape[1])]).astype(float)
+
+    def read(self, y: Any, weights: Array, offset: Array | None) -> Response:
+        table = np.asarray(y)
+        if table.ndim != 2 or not 2 <= table.shape[1] <= MOST_ENDPOINTS:
+            raise ValueError(
+                f"y must have 2 to {MOST_ENDPOINTS} columns of yes/no endpoints, but it has shape {table.shape}. "
+                "Fit further endpoints apart."
+            )
+        codes, size = np.zeros(weights.size, dtype=np.int64), 2 ** table.shape[1]
+        for column in table.T:
+            values = checks.numbers("y", column, weights.size)
+            Bernoulli().check(values[weights > 0])
+            codes = 2 * codes + (values == 1)
+        shares = np.eye(size)[codes]
+        if (empty := np.bincount(codes, weights, size) == 0).any():
+            shown = checks.listing(map(tuple, outcomes(table.shape[1])[empty].tolist()))
+            warnings.warn(
+                f"No row of y has the combination {shown}, so a log odds ratio would be infinite. Each is given half "
+                "a row. If one endpoint implies or excludes another, fit their combinations as classes instead.",
+                stacklevel=5,
+            )
+            extra = _PSEUDO_ROWS * empty / weights.sum()
+            shares = (shares + extra) / (1 + extra.sum())
+        return self._response(shares, weights, offset, size - 1)

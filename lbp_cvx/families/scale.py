@@ -1,0 +1,77 @@
+"""The size of a typical residual, known before any fit, for the losses that are not free of scale."""
+
+import numpy as np
+
+from lbp_solvers.arrays import Array
+
+HUBER = 1.345
+"""The threshold, in standard deviations, at which Huber's estimate is 95% efficient for normal noise."""
+
+_NORMAL_MAD = 0.6745
+_N_RAMPS = 5  # of each column: enough to take out a bend, which is all that a scale needs
+_MOST_ROWS, _MOST_COLUMNS = 5000, 300  # a median of so many residuals is within 2%
+_ROUNDS = 12
+_LEAST_SCALE = 1e-4  # of the response's own: a response without noise still needs a width
+_RIDGES = np.geomspace(1e-5, 10.0, 19)  # as shares of the largest eigenvalue
+
+
+def weighted_median(values: Array, weights: Array) -> float:
+    order = np.argsort(values)
+    reached = np.cumsum(weights[order]) / weights.sum()
+    return float(values[order[reached.searchsorted([0.5 - 1e-12, 0.5 + 1e-12])]].mean())
+
+
+def _spread(residuals: Array, weights: Array) -> float:
+    """The median absolute deviation as a standard deviation; the mean one where half of the residuals are equal."""
+    deviations = np.abs(residuals - weighted_median(residuals, weights))
+    return weighted_median(deviations, weights) / _NORMAL_MAD or float(np.average(deviations, weights=weights))
+
+
+def _ramps(x: Array, is_categorical: bool, weights: Array) -> Array:
+    """Indicators of the levels, or ramps over equal shares of the rows. Missing values count as the highest."""
+    codes = np.unique(x, return_inverse=True)[1]
+    shares = np.bincount(codes, weights) / weights.sum()
+    if is_categorical:
+        return np.asarray(codes[:, None] == np.flatnonzero(shares > 1 / _MOST_COLUMNS), dtype=float)
+    ranks = (np.cumsum(shares) - shares / 2)[codes]
+    return np.asarray((ranks[:, None] * _N_RAMPS - np.arange(_N_RAMPS)).clip(0, 1) / np.sqrt(_N_RAMPS))
+
+
+def residual_scale(values: Array, categorical: list[bool], y: Array, weights: Array) -> float:
+    """A robust standard deviation of the residuals of a rough additive ridge fit, which outliers do not move.
+
+    Huber's (1981) iteration fits the response again with its residuals cut back to the threshold.
+    """
+    rows = np.flatnonzero(weights)
+    rows = rows[np.argsort(y[rows], kind="stable")][:: -(-rows.size // _MOST_ROWS)]
+    y, weights = y[rows], weights[rows]
+    whole, total, root = _spread(y, weights), weights.sum(), np.sqrt(weights)
+    if not whole:
+        return abs(float(y[0])) or 1.0
+    fitted = np.full(y.size, weighted_median(y, weights))
+    signs = root * np.sign(y - fitted)
+    basis, eigenvalues = _basis(
+        [_ramps(x[rows], c, weights) for x, c in zip(values.T, categorical, strict=True)], signs, root
+    )
+    scale, shrinkages = whole, eigenvalues / (eigenvalues + _RIDGES[:, None] * eigenvalues.max(initial=0.0))
+    shrinkages[shrinkages.sum(axis=1) > total / 3] = 0.0  # near interpolation no score is a fair guide
+    left = np.maximum(1 - (1 + shrinkages.sum(axis=1)) / total, 1e-9)
+    for _ in range(_ROUNDS):
+        tamed = fitted + (y - fitted).clip(-2 * HUBER * scale, 2 * HUBER * scale)
+        centred = root * (tamed - (level := weights @ tamed / total))
+        coef = centred @ basis
+        best = np.argmin((centred @ centred - shrinkages * (2 - shrinkages) @ coef**2) / left**2)  # GCV
+        fitted = level + basis @ (shrinkages[best] * coef) / root
+        scale = max(_spread(y - fitted, weights) / np.sqrt(left[best]), _LEAST_SCALE * whole)
+    return float(min(scale, whole))
+
+
+def _basis(blocks: list[Array], signs: Array, root: Array) -> tuple[Array, Array]:
+    """Orthonormal directions of the weighted, centred columns that follow the response most, and their eigenvalues."""
+    columns = np.hstack(blocks)
+    columns = (columns - root**2 @ columns / (root @ root)) * root[:, None]
+    if columns.shape[1] > _MOST_COLUMNS:
+        columns = columns[:, np.argsort(-np.abs(signs @ columns), kind="stable")[:_MOST_COLUMNS]]
+    eigenvalues, vectors = np.linalg.eigh(columns.T @ columns)
+    kept = eigenvalues > 1e-9 * max(eigenvalues.max(initial=0.0), 1e-9)
+    return columns @ vectors[:, kept] / np.sqrt(eigenvalues[kept]), eigenvalues[kept]

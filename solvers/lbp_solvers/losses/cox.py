@@ -1,0 +1,105 @@
+"""Cox's negative log partial likelihood, with Efron's terms for ties."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lbp_solvers.arrays import Array, norm
+from lbp_solvers.designs.blocks import Block, DenseBlock
+from lbp_solvers.losses.risk_sets import RiskSets
+
+_LEAST_LOG_RISK = -300.0  # below the largest; it keeps sums positive, and only raises the value at such a point
+_N_THINNED_TIMES = 2000
+_FEWEST_THINNED_AT_RISK = 50  # a thinned risk set understates the curvature by one part in its size
+_FLATTEST = 1e-13  # of a column's curvature before its means are taken off: what rounding leaves of a constant
+
+
+@dataclass(frozen=True)
+class CoxLoss:
+    """``factor * (sum_steps count log(sum_at_risk weight e^z) - sum_i weight_i event_i z_i)``, ``z = f + offset``."""
+
+    risk_sets: RiskSets
+    weights: Array
+    events: Array
+    offset: Array | float = 0.0
+    factor: float = 1.0
+
+    def at(self, predictor: Array) -> "CoxPoint":
+        z, sets = predictor + self.offset, self.risk_sets
+        exponent = z.copy()
+        exponent[sets.idle] = -np.inf
+        top = exponent.max()
+        risk = self.weights * np.exp(np.maximum(exponent - top, _LEAST_LOG_RISK))
+        sums, counts, observed = (
+            sets.sums(risk),
+            self.factor * sets.steps.count,
+            self.factor * self.weights * self.events,
+        )
+        expected = risk * sets.spread((counts / sums)[None])[0]
+        value = counts @ np.log(sums) - observed @ (z - top) + top * (counts.sum() - observed.sum())
+        magnitude = norm(expected) + norm(observed)
+        return CoxPoint(float(value), expected - observed, magnitude, expected, self, risk, sums, counts, float(top))
+
+
+@dataclass(slots=True)
+class CoxPoint:
+    """The Hessian is the sum, over the events, of the covariance within the risk set.
+
+    ``diagonal`` is each row's expected number of events. ``risk`` is its weight times ``e^(z - top)``.
+    """
+
+    value: float
+    gradient: Array
+    magnitude: float
+    diagonal: Array
+    loss: CoxLoss
+    risk: Array
+    sums: Array
+    counts: Array
+    top: float
+
+    def _means(self, block: Block) -> Array:
+        """Each column's mean in each step's risk set."""
+        return self.loss.risk_sets.block_sums(block, self.risk) / self.sums
+
+    def _back(self, means: Array) -> Array:
+        """For each row, the sum over the steps of its expected events times these means."""
+        return np.asarray((self.risk * self.loss.risk_sets.spread(means * (self.counts / self.sums))).T)
+
+    def curvature(self, block: Block, *, exact: bool = True) -> Array:
+        sets = self.loss.risk_sets
+        rows, shares, sampled = (slice(None), 1.0, block) if exact else block.sample()
+        if not isinstance(rows, slice):
+            thin = sets.thinned(rows, _N_THINNED_TIMES)
+            if np.median(thin.sums(np.ones(rows.size))) >= _FEWEST_THINNED_AT_RISK:
+                return _covariances(thin, sampled, self.risk[rows] * shares, self.loss.factor)
+        return _covariances(sets, block, self.risk, self.loss.factor)
+
+    def apply(self, columns: Array) -> Array:
+        return self.diagonal[:, None] * columns - self._back(self._means(DenseBlock(columns.T)))
+
+    def influence(self, columns: Array) -> Array:
+        """The score residuals of Lin and Wei (1989), which count a row's effect on the risk sets that it is in."""
+        sets, means = self.loss.risk_sets, self._means(DenseBlock(columns.T))
+        firsts, fails = np.flatnonzero(np.diff(sets.steps.time, prepend=-1)), sets.spans.fails
+        at_times = np.add.reduceat(means, firsts, axis=1) / np.diff(firsts, append=self.sums.size)
+        out = self.gradient[:, None] * columns - self._back(means)
+        out[fails] += (self.diagonal - self.gradient)[fails, None] * at_times[:, sets.spans.stop[fails]].T
+        return out
+
+    def log_hazards(self) -> Array:
+        """The logarithm of the baseline hazard's jump at each time, for a row with ``z = 0``."""
+        steps = self.loss.risk_sets.steps
+        return np.asarray(np.log(np.bincount(steps.time, steps.count / self.sums)) - self.top)
+
+
+def _covariances(sets: RiskSets, block: Block, risk: Array, factor: float) -> Array:
+    sums = sets.sums(risk)
+    inverse = np.divide(1.0, sums, out=np.zeros(sums.size), where=sums > 0)
+    counts = factor * sets.steps.count
+    gram, means = block.gram(risk * sets.spread((counts * inverse)[None])[0]), sets.block_sums(block, risk)
+    means *= np.sqrt(counts) * inverse
+    hessian = gram - means @ means.T
+    flat = hessian.diagonal() <= _FLATTEST * gram.diagonal()
+    hessian[flat], hessian[:, flat] = 0.0, 0.0
+    return np.asarray(hessian)

@@ -1,0 +1,105 @@
+"""The loss of a choice among several cells, whose log odds are a fixed linear map of a row's predictors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lbp_solvers.arrays import Array, norm
+from lbp_solvers.designs.blocks import Block, row_chunks
+from lbp_solvers.designs.stacked import StackedBlock
+
+_LEAST_CHANCE = 1e-12  # in the curvature; it keeps Newton steps finite where a probability rounds to 0
+
+
+def chances(cells: Array, f: Array) -> tuple[Array, Array]:
+    """Each cell's probability, one cell a row, and each row's log of the sum. ``f`` has a column for each predictor."""
+    scores = cells @ f.T
+    top = scores.max(axis=0)
+    scores -= top
+    total = np.exp(scores, out=scores).sum(axis=0)
+    scores /= total
+    return scores, top + np.log(total)
+
+
+class SoftmaxLoss:
+    """``sum_i weight_i (log sum_c exp(cells_c . z_i) - y_i . z_i)``, with ``z = f + offset``.
+
+    ``cells`` has a row for each cell and ``y`` one for each row of the table; both have a column for each predictor.
+    """
+
+    def __init__(self, cells: Array, y: Array, weights: Array, offset: Array | float = 0.0) -> None:
+        self.cells, self.weights, self._offset, self._observed = cells, weights, offset, (weights[:, None] * y).ravel()
+        self._magnitude = norm(self._observed) + norm(weights)
+
+    def at(self, predictor: Array) -> "SoftmaxPoint":
+        z = predictor + self._offset
+        probabilities, log_totals = chances(self.cells, z.reshape(self.weights.size, -1))
+        gradient = ((probabilities * self.weights).T @ self.cells).ravel() - self._observed
+        value = float(self.weights @ log_totals - self._observed @ z)
+        return SoftmaxPoint(value, gradient, self._magnitude, self, probabilities)
+
+
+@dataclass
+class SoftmaxPoint:
+    """A row's Hessian is the covariance of ``cells`` under its probabilities."""
+
+    value: float
+    gradient: Array
+    magnitude: float
+    loss: SoftmaxLoss
+    probabilities: Array
+
+    def __post_init__(self) -> None:
+        cells, floored = self.loss.cells, self.probabilities + _LEAST_CHANCE
+        self._chances = floored / floored.sum(axis=0)
+        self._means, self._complements = cells.T @ self._chances, (1 - cells).T @ self._chances
+        self.diagonal = (self._means * self._complements * self.loss.weights).T.ravel()
+
+    def _covariances(self, k: int, rows: slice | Array) -> Array:
+        """Row ``k`` of the Hessian of each of these rows, in a form that does not cancel as a chance nears 1."""
+        cells, own, probabilities = self.loss.cells.T, self.loss.cells[:, k], self._chances[:, rows]
+        both, without = (cells * own) @ probabilities, (cells * (1 - own)) @ probabilities
+        return np.asarray(
+            (both * self._complements[k, rows] - without * self._means[k, rows]) * self.loss.weights[rows]
+        )
+
+    def curvature(self, block: Block, *, exact: bool = True) -> Array:
+        if not isinstance(block, StackedBlock):
+            columns = block.toarray()
+            hessian = columns.T @ self.apply(columns)
+            return np.asarray(hessian + hessian.T) / 2
+        rows, shares, base = (slice(None), 1.0, block.base) if exact else block.base.sample()
+        members = [np.flatnonzero(block.predictor == k) for k in range(block.n_predictors)]
+        order, edges = np.concatenate(members), np.cumsum([0] + [own.size for own in members])
+        numbers, upper, top = np.arange(self.loss.weights.size)[rows], np.zeros((order.size, order.size)), 0
+        for _, whole in base.chunks():
+            for some in row_chunks(whole.shape[1], order.size):
+                piece = whole[block.source[order], some]
+                here = slice(top, top := top + piece.shape[1])
+                share = shares[here] if isinstance(shares, np.ndarray) else shares
+                for k in np.flatnonzero(np.diff(edges)):
+                    weights = self._covariances(k, numbers[here]) * share
+                    _add_products(upper, piece, edges, k, weights)
+        hessian, back = np.triu(upper) + np.triu(upper, 1).T, order.argsort()
+        return np.asarray(hessian.take(back, axis=0).take(back, axis=1))
+
+    def apply(self, columns: Array) -> Array:
+        each = columns.reshape(self.loss.weights.size, len(self._means), columns.shape[1])
+        pushed = [np.einsum("li,ilc->ic", self._covariances(k, slice(None)), each) for k in range(len(self._means))]
+        return np.stack(pushed, axis=1).reshape(columns.shape)
+
+    def influence(self, columns: Array) -> Array:
+        shape = self.loss.weights.size, len(self._means)
+        return np.asarray(
+            np.einsum("ik,ikc->ic", self.gradient.reshape(shape), columns.reshape(*shape, columns.shape[1]))
+        )
+
+
+def _add_products(upper: Array, piece: Array, edges: Array, k: int, weights: Array) -> None:
+    """Add the blocks of predictor ``k`` with itself and with each later one."""
+    own = slice(edges[k], edges[k + 1])
+    scaled = piece[own] * np.sqrt(weights[k].clip(0))
+    upper[own, own] += scaled @ scaled.T
+    for other in range(k + 1, len(weights)):
+        span = slice(edges[other], edges[other + 1])
+        upper[own, span] += piece[own] @ (piece[span] * weights[other]).T

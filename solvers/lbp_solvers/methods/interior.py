@@ -1,0 +1,142 @@
+"""The exact optimum under the quantile loss, by a primal-dual interior point method on the loss's kinks alone.
+
+Each step minimises a weighted sum of squares plus the whole penalty, which the native or the hybrid solver does.
+So every design and penalty works, zeros are exact, and each step's slopes are a point of the dual problem's
+stationarity condition. Once they lie between the two slopes of the loss, the duality gap certifies the optimum.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from lbp_solvers.arrays import Array, norm
+from lbp_solvers.losses.base import Loss
+from lbp_solvers.losses.pinball import Pinball
+from lbp_solvers.losses.rowwise import RowPoint
+from lbp_solvers.methods.iterate import Start
+from lbp_solvers.methods.solution import Solution
+
+Solver: TypeAlias = Callable[[Loss, Start | None], Solution]
+
+MAX_STEPS = 150
+_GAP = 1e-3  # of the tolerance: the objective is flat, so the coefficients need a gap well below it
+_FIRST_BARRIER = 0.1  # of a typical row's loss
+_TO_BOUNDARY = 0.995
+_LEAST_CENTRING = 0.03  # the factor on the barrier after a full step
+_SOFTNESS = 1e-7  # of the residuals' scale. It bounds the weights, and since it is proximal it moves no optimum
+_NEGLIGIBLE = 1e-6  # of that scale: what the barrier leaves in a column where rows are tied
+_INACCURATE = 1e-4
+
+
+@dataclass(frozen=True)
+class _Squares:
+    """``sum_i pull_i (centre_i - f_i) + stiffness_i (centre_i - f_i)^2 / 2``, up to a constant."""
+
+    centre: Array
+    pull: Array
+    stiffness: Array
+    constant: float
+    magnitude: float
+
+    def at(self, predictor: Array) -> RowPoint:
+        move = self.centre - predictor
+        slope = self.pull + self.stiffness * move
+        return RowPoint(self.constant + float((self.pull + slope) @ move) / 2, -slope, self.magnitude, self.stiffness)
+
+
+class _Kinks:
+    """Each residual as ``parts[0] - parts[1]``, and the room from its slope up to and down to the loss's slopes."""
+
+    def __init__(self, loss: Pinball, predictor: Array) -> None:
+        self.loss, self.shares, residuals = loss, loss.weights / loss.weights.sum(), loss.target - predictor
+        typical = min(float(self.shares @ np.abs(residuals)), loss.scale) or loss.scale
+        barrier = _FIRST_BARRIER * typical
+        far = (np.abs(residuals) + np.hypot(residuals, 2 * barrier)) / 2  # the central path in closed form
+        large, small = far + barrier, barrier + barrier**2 / far
+        self.parts = np.where(residuals > 0, [large, small], [small, large])
+        self.room, self.centring = barrier / self.parts, 1.0
+
+    @property
+    def slope(self) -> Array:
+        return np.asarray(self.loss.level - self.room[0])
+
+    def squares(self, value: float) -> _Squares:
+        """The loss whose minimiser is Newton's step toward the central path."""
+        products, weights = self.parts * self.room, self.loss.weights
+        self._wanted = self.centring * float(self.shares @ products.mean(axis=0)) / self.room
+        self._ratios = self.parts / self.room
+        self._give = self._ratios.sum(axis=0) + _SOFTNESS * self.loss.scale
+        self._centre = self.loss.target - self._wanted[0] + self._wanted[1]
+        return _Squares(self._centre, weights * self.slope, weights / self._give, value, norm(weights))
+
+    def advance(self, predictor: Array) -> Array:
+        """Step toward the minimiser of `squares`, as far as stays inside. Returns the slopes of the whole step."""
+        change = (self._centre - predictor) / self._give * (self.shares > 0)
+        slope, rooms = self.slope + change, np.array([-change, change])
+        parts = (self._wanted - self.parts - self._ratios * rooms) * (self.shares > 0)
+        steepest = max((-parts / self.parts).max(), (-rooms / self.room).max())
+        length = _TO_BOUNDARY / max(steepest, _TO_BOUNDARY)
+        self.parts, self.room = self.parts + length * parts, self.room + length * rooms
+        self.centring = max((1 - length) ** 2, _LEAST_CENTRING)
+        return np.asarray(slope)
+
+
+def minimise_pinball(solver: Solver, loss: Pinball, start: Start | None, tol: float, max_iter: int | None) -> Solution:
+    """``solver`` minimises a smooth loss plus the penalty."""
+    inner = solver(loss.smooth, start)
+    if inner.status in ("infeasible", "unbounded"):
+        return inner
+    kinks, best, step = _Kinks(loss, inner.predictor), inner, 0
+    least, best_slope = np.inf, kinks.slope
+    while least > _GAP * tol and step < (max_iter or MAX_STEPS):
+        inner = solver(kinks.squares(loss.value(inner.predictor)), replace(inner, curvature=None))
+        slope, step = kinks.advance(inner.predictor), step + 1
+        if (error := _error(loss, inner, slope)) < least:
+            best, best_slope, least = inner, slope, error
+        elif least <= tol / 10 or inner.status in ("infeasible", "unbounded"):  # rounding has taken over
+            break
+    return _certified(loss, best, best_slope, least, tol, step)
+
+
+def _error(loss: Pinball, inner: Solution, slope: Array) -> float:
+    """The larger of the relative duality gap and the mean distance of the slopes from their range."""
+    if inner.status not in ("optimal", "optimal_inaccurate"):
+        return np.inf
+    inside, value = slope.clip(loss.level - 1, loss.level), loss.value(inner.predictor)
+    gap = value - float(loss.weights * inside @ (loss.target - inner.predictor))
+    size = value + abs(inner.penalty.value(inner.coef)) + _INACCURATE * loss.scale * loss.weights.sum()
+    return max(gap / size, float(np.average(np.abs(slope - inside), weights=loss.weights)))
+
+
+def _certified(loss: Pinball, inner: Solution, slope: Array, error: float, tol: float, steps: int) -> Solution:
+    coef = _without_traces(inner, _NEGLIGIBLE * loss.scale)
+    predictor, other = inner.block.times(coef), inner.penalty.value(coef)
+    point = replace(loss.at(predictor), gradient=-loss.weights * slope)  # type: ignore[type-var]
+    residual = max(error, inner.kkt_residual)
+    solved = error <= tol / 10 and inner.status == "optimal"
+    return replace(
+        inner,
+        status="optimal" if solved else "optimal_inaccurate" if error <= _INACCURATE else "user_limit",
+        coef=coef,
+        predictor=predictor,
+        point=point,
+        objective=point.value + other,
+        kkt_residual=residual,
+        duality_gap=error * (point.value + abs(other)),
+        iterations=steps,
+        loss=loss,
+        curvature=None,
+        probe=None,
+        sharp=inner,
+    )
+
+
+def _without_traces(inner: Solution, least: float) -> Array:
+    """Where many rows lie on the fit, a column or a group that is not needed only tends to zero."""
+    if inner.cones is not None:
+        return inner.coef
+    group, large = inner.penalty.group, np.abs(inner.coef) * inner.block.norms > least * inner.predictor.size**0.5
+    large[inner.penalty.free] = True
+    return np.where(large | ((group >= 0) & np.isin(group, group[large])), inner.coef, 0.0)
