@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     from lbp_cvx import datasets, plot
     from lbp_cvx.dictionaries import kernels
     from lbp_cvx.dictionaries.plink import read_plink
-    from lbp_cvx.estimators.cosso import COSSOClassifier, COSSORegressor
-    from lbp_cvx.estimators.lbp import LBPClassifier, LBPRegressor
+    from lbp_cvx.estimators.cosso import COSSOClassifier, COSSORegressor, COSSOSurvival
+    from lbp_cvx.estimators.lbp import LBPClassifier, LBPRegressor, LBPSurvival
     from lbp_cvx.estimators.loading import load
-    from lbp_cvx.estimators.lps import LPSClassifier, LPSRegressor
+    from lbp_cvx.estimators.lps import LPSClassifier, LPSRegressor, LPSSurvival
     from lbp_cvx.problems import losses, penalties
     from lbp_cvx.problems.cosso import COSSOProblem
     from lbp_cvx.problems.lbp import LBPProblem
@@ -32,13 +32,16 @@ __all__ = [
     "COSSOClassifier",
     "COSSOProblem",
     "COSSORegressor",
+    "COSSOSurvival",
     "ConvergenceWarning",
     "LBPClassifier",
     "LBPProblem",
     "LBPRegressor",
+    "LBPSurvival",
     "LPSClassifier",
     "LPSProblem",
     "LPSRegressor",
+    "LPSSurvival",
     "Parts",
     "acv",
     "bgacv",
@@ -64,10 +67,10 @@ _MODULES = {
 }
 _HOMES = {
     "dictionaries.plink": ("read_plink",),
-    "estimators.cosso": ("COSSOClassifier", "COSSORegressor"),
-    "estimators.lbp": ("LBPClassifier", "LBPRegressor"),
+    "estimators.cosso": ("COSSOClassifier", "COSSORegressor", "COSSOSurvival"),
+    "estimators.lbp": ("LBPClassifier", "LBPRegressor", "LBPSurvival"),
     "estimators.loading": ("load",),
-    "estimators.lps": ("LPSClassifier", "LPSRegressor"),
+    "estimators.lps": ("LPSClassifier", "LPSRegressor", "LPSSurvival"),
     "problems.cosso": ("COSSOProblem",),
     "problems.lbp": ("LBPProblem",),
     "problems.lps": ("LPSProblem",),

@@ -143,7 +143,7 @@ def _draw_effect(ax: Axes, table: pd.DataFrame, rug: pd.Series | None) -> None:
 def interaction(model: Any, term: str, *, with_main_effects: bool = False, ax: Axes | None = None) -> Axes:
     """A two-variable term as a surface, alone or with its variables' main effects added."""
     _result(model, "effects", "an LBP or COSSO estimator")
-    surface = surface_of(fitted_of(model), term, with_main_effects)
+    surface = surface_of(fitted_of(model), term, with_main_effects, 0)
     ax, places = _axes(ax), []
     for index in (surface.columns, surface.index):
         discrete = index.dtype == object or len(index) <= 2

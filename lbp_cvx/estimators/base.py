@@ -1,4 +1,4 @@
-"""What the six estimators share: fitting all at once, prediction, and feature selection."""
+"""What the estimators share: fitting all at once, prediction, and feature selection."""
 
 import re
 import warnings
@@ -152,7 +152,7 @@ class Estimator(TransformerMixin, BaseEstimator):
         table, response = data.table, data.response
         facts = Facts(response.family.name, len(table.values), offset is not None, seed, table.labels is not None)
         n_groups = 0 if response.groups is None else int(response.groups.max()) + 1
-        facts = replace(facts, n_groups=n_groups, sampled=response.sampled)
+        facts = replace(facts, predictors=data.predictors, n_groups=n_groups, sampled=response.sampled)
         intercept = results.function.intercept
         attributes = (
             results.attributes()
@@ -236,6 +236,8 @@ class Estimator(TransformerMixin, BaseEstimator):
     def _offset(self, offset: Any, n_rows: int) -> Array:
         if offset is None and fitted_of(self).facts.offset:
             raise ValueError("This model was fitted with an offset. Pass offset= for these rows; zeros leave it out.")
+        if offset is not None and fitted_of(self).facts.predictors:
+            raise ValueError("This model has several linear predictors, so it takes no offset. Leave it out.")
         return np.zeros((1, 1)) if offset is None else checks.numbers("offset", offset, n_rows)[:, None]
 
     def components(self, X: TableLike) -> pd.DataFrame:
@@ -244,9 +246,10 @@ class Estimator(TransformerMixin, BaseEstimator):
         parts = np.hstack(
             [np.zeros((len(values), 0)), *(model.function.component(term, values) for term in model.terms)]
         )
-        return pd.DataFrame(parts, X.index if isinstance(X, pd.DataFrame) else None, list(model.terms))
+        names = intervals.predictor_index(model.facts.predictors, pd.Index(list(model.terms)))
+        return pd.DataFrame(parts, X.index if isinstance(X, pd.DataFrame) else None, names)
 
-    def contrast(self, a: Values, b: Values, level: float = 0.95) -> pd.DataFrame:
+    def contrast(self, a: Values, b: Values, level: float = 0.95, *, reference: object = None) -> pd.DataFrame:
         """The linear predictor at ``a`` less that at ``b``, with an interval.
 
         Parameters
@@ -255,6 +258,8 @@ class Estimator(TransformerMixin, BaseEstimator):
             Values of some columns, such as ``{"age": 60}``. The others are averaged over the training rows.
             One side may have several rows and the other one.
         level : float
+        reference : class, optional
+            With three or more classes, the one that the others' odds are against; by default their geometric mean.
 
         Returns
         -------
@@ -262,12 +267,12 @@ class Estimator(TransformerMixin, BaseEstimator):
             ``estimate``, ``lower`` and ``upper``. Under a logit or log link also their exponentials, such as
             ``odds_ratio``, ``odds_ratio_lower`` and ``odds_ratio_upper``.
         """
-        return intervals.contrast(fitted_of(self), a, b, level, self.unseen == "average")
+        return intervals.contrast(fitted_of(self), a, b, level, self.unseen == "average", reference)
 
     def predict_interval(self, X: TableLike, level: float = 0.95, *, offset: ArrayLike | None = None) -> pd.DataFrame:
         """Each row's ``mean`` response, with ``lower`` and ``upper`` bounds for that mean, not for a new response."""
         model, values = fitted_of(self), self._values(X)
-        shift, mean = self._offset(offset, len(values)), saved_family(model.facts.family).mean
+        shift, mean = self._offset(offset, len(values)), saved_family(model.facts.family).unlinked
         with np.errstate(over="ignore"):
             bounds = [mean(f + shift) for f in intervals.prediction_bounds(model, values, level)]
         index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(values))
@@ -280,12 +285,11 @@ class Estimator(TransformerMixin, BaseEstimator):
         rows = f"{facts.n_rows:,} rows"
         rows += f" ({self.n_dropped_:,} dropped for missing values)" if self.n_dropped_ else ""
         rows += f" in {facts.n_groups:,} groups" * bool(facts.n_groups) + ", with sampling weights" * facts.sampled
-        event = f", event {self.classes_.tolist()[1]!r}" if hasattr(self, "classes_") else ""
         levels = [f"{column.name} ({len(column.levels)})" for column in columns if column.levels is not None]
         more = f" and {len(levels) - _MOST_LISTED:,} more" if len(levels) > _MOST_LISTED else ""
-        summary = Summary(table.rename_axis("term"))
+        summary = Summary(table.rename_axis(["term", *table.index.names[1:]]))
         summary.notes = (
-            f"{type(self).__name__}: {facts.family}{event}, {rows}",
+            f"{type(self).__name__}: {facts.family}{self._outcome_note()}, {rows}",
             *self._measures(),
             "lambdas: " + (", ".join(f"{name} = {value:.3g}" for name, value in self.lambdas_.items()) or "none"),
             f"categorical (levels): {', '.join(levels[:_MOST_LISTED]) or 'none'}{more}",
@@ -293,6 +297,9 @@ class Estimator(TransformerMixin, BaseEstimator):
         )
         summary.least_p = self._least_p()
         return summary
+
+    def _outcome_note(self) -> str:
+        return ""
 
     def _least_p(self) -> float:
         return Summary.least_p

@@ -13,6 +13,7 @@ from lbp_cvx.dictionaries.layout import LayoutOptions, lay_out, row_identities
 from lbp_cvx.estimators.base import documented, options
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
 from lbp_cvx.estimators.smooth import SmoothEstimator, SmoothResults
+from lbp_cvx.estimators.survival import Survival
 from lbp_cvx.estimators.training import Training
 from lbp_cvx.families.base import Family
 from lbp_cvx.problems.cosso import cosso_model
@@ -63,7 +64,7 @@ class COSSOEstimator(SmoothEstimator):
         return family.group_criterion
 
     def _fit(self, data: Training, seed: int) -> SmoothResults:
-        return self._with_inference(*self._estimate(data, seed))
+        return self._with_inference(*self._estimate(data, seed), data)
 
     def _untested(self, data: Training, seed: int) -> SmoothResults:
         return self._estimate(data, seed)[0]
@@ -153,10 +154,16 @@ class COSSOEstimator(SmoothEstimator):
 @documented
 @options
 class COSSOClassifier(Classifier, COSSOEstimator):
-    """COSSO for a response with two classes."""
+    """COSSO for two or more classes, or for several yes/no endpoints."""
 
 
 @documented
 @options
 class COSSORegressor(Regressor, COSSOEstimator):
     """COSSO for a numeric response."""
+
+
+@documented
+@options
+class COSSOSurvival(Survival, COSSOEstimator):
+    """COSSO for times to an event, by Cox's model. ``y`` has ``time`` and ``event``."""

@@ -72,7 +72,7 @@ def centred_curve(term: str, grid: Array, training: Array, weights: Array, funct
     return np.ravel(function.component(term, grid) - np.average(function.component(term, training), 0, weights))
 
 
-def surface_of(model: Fitted, term: str, with_main_effects: bool) -> pd.DataFrame:
+def surface_of(model: Fitted, term: str, with_main_effects: bool, predictor: int) -> pd.DataFrame:
     """An interaction, with its first variable across and its second down."""
     if (count := len(_variables(model, term))) != 2:
         raise ValueError(f"This needs a term of 2 variables, but {term!r} has {count}.")
@@ -80,5 +80,5 @@ def surface_of(model: Fitted, term: str, with_main_effects: bool) -> pd.DataFram
     across, down = _variable_grid(model, a, 80), _variable_grid(model, b, 80)
     values = _rows(model, {a: np.tile(across, len(down)), b: np.repeat(down.to_numpy(), len(across))})
     terms = [term, *(name for name, variables in model.terms.items() if with_main_effects and variables in ([a], [b]))]
-    heights = np.sum([model.function.component(name, values) for name in terms], axis=0)
+    heights = np.sum([model.function.component(name, values)[:, predictor] for name in terms], axis=0)
     return pd.DataFrame(heights.reshape(len(down), len(across)), down, across)

@@ -1,7 +1,7 @@
 """What an estimator keeps of a fit, and what is saved."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import pandas as pd
@@ -51,10 +51,12 @@ class Results:
     """What a method found. Each field whose name ends in an underscore becomes an attribute, unless it is None.
 
     ``f`` is the linear predictor on the training rows, with the offset; ``response`` has the family that was fitted.
+    ``values`` are those rows as the function reads them, and ``more`` holds attributes that depend on the outcome.
     """
 
     function: Function
     response: Response
+    values: Array
     f: Array
     uncertainty: Uncertainty | None = None
     edf_: pd.Series
@@ -63,6 +65,7 @@ class Results:
     selected_: list[str]
     lambdas_: dict[str, float]
     scores_: pd.DataFrame
+    more: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def df(self) -> float:
@@ -70,8 +73,8 @@ class Results:
         return float(self.edf_.fillna(1.0).sum()) + len(self.response.family.constant) * self.response.n_predictors
 
     def attributes(self) -> dict[str, Any]:
-        named = {field.name: getattr(self, field.name) for field in fields(self) if field.name.endswith("_")}
-        return {name: value for name, value in named.items() if value is not None}
+        named = {own.name: getattr(self, own.name) for own in fields(self) if own.name.endswith("_")}
+        return {name: value for name, value in named.items() if value is not None} | dict(self.more)
 
 
 def fitted_of(estimator: Any) -> Fitted:

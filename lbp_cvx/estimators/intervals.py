@@ -1,11 +1,13 @@
 """Contrasts and intervals of a fitted model, from what it has stored."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lbp_cvx.checks import unknown
 from lbp_cvx.dictionaries.table import as_frame, position, read_like
 from lbp_cvx.estimators.fitted import Fitted
 from lbp_cvx.families import saved_family
@@ -23,26 +25,32 @@ def uncertainty_of(model: Fitted) -> Uncertainty:
     return model.uncertainty
 
 
+def predictor_index(predictors: Sequence[str], index: pd.Index) -> pd.Index:
+    """The index, with each label once for each predictor if there are several."""
+    if not predictors:
+        return index
+    levels = [index.get_level_values(k).repeat(len(predictors)) for k in range(index.nlevels)]
+    return pd.MultiIndex.from_arrays([*levels, pd.Index(list(predictors) * len(index), name="predictor")])
+
+
 def by_predictor(model: Fitted, columns: Mapping[str, Array], index: pd.Index) -> pd.DataFrame:
     """A row for each label of the index, and with several predictors for each of those too."""
     table = {name: values.ravel() for name, values in columns.items()}
-    if (count := model.function.intercept.size) == 1:
-        return pd.DataFrame(table, index)
-    names = pd.Index(model.facts.predictors or range(count))
-    levels = [index.get_level_values(k).repeat(count) for k in range(index.nlevels)]
-    inner = pd.Index(np.tile(names, len(index)), name="predictor")
-    return pd.DataFrame(table, pd.MultiIndex.from_arrays([*levels, inner]))
+    return pd.DataFrame(table, predictor_index(model.facts.predictors, index))
 
 
 def prediction_bounds(model: Fitted, values: Array, level: float) -> tuple[Array, Array, Array]:
-    """The linear predictor and its interval, with a column for each predictor."""
-    joint, estimate = uncertainty_of(model).joint, model.function.predictor(values)
-    chunks = row_chunks(len(values), joint.intercept.size)
-    bounds = np.concatenate([interval(estimate[rows], [joint.predictor(values[rows])], level) for rows in chunks], 1)
-    return estimate, bounds[0], bounds[1]
+    """The prediction and its interval on the family's `linked` scale, with a column for each predictor."""
+    joint, linked = uncertainty_of(model).joint, saved_family(model.facts.family).linked
+    estimate, bounds = linked(model.function.predictor(values)[..., None])[..., 0], []
+    for rows in row_chunks(len(values), joint.intercept.size):
+        draws = joint.predictor(values[rows]).reshape(*estimate[rows].shape, -1)
+        bounds.append(interval(estimate[rows], [linked(draws)], level))
+    lower, upper = np.concatenate(bounds, axis=1)
+    return estimate, lower, upper
 
 
-def contrast(model: Fitted, a: Any, b: Any, level: float, allow_unseen: bool) -> pd.DataFrame:
+def contrast(model: Fitted, a: Any, b: Any, level: float, allow_unseen: bool, reference: Any) -> pd.DataFrame:
     uncertainty = uncertainty_of(model)
     (first, named, index), (second, also, other) = (_read(model, *side, allow_unseen) for side in ((a, "a"), (b, "b")))
     if len(first) != len(second) and 1 not in (len(first), len(second)):
@@ -54,6 +62,11 @@ def contrast(model: Fitted, a: Any, b: Any, level: float, allow_unseen: bool) ->
         function.averaged(first, named) - function.averaged(second, also)
         for function in (model.function, uncertainty.joint, *mains)
     )
+    names = list(model.facts.predictors)
+    if reference is not None:
+        base = _reference(model, reference)
+        estimate, *parts = (_against(part, base, len(names)) for part in (estimate, *parts))
+        model = replace(model, facts=replace(model.facts, predictors=names[:base] + names[base + 1 :]))
     lower, upper = interval(estimate, parts, level)
     # No width between different rows, as on one side of a cut, is the model's form and not knowledge.
     blind = np.where((lower == upper) & (first != second).any(axis=1, keepdims=True), np.nan, 0.0)
@@ -62,6 +75,21 @@ def contrast(model: Fitted, a: Any, b: Any, level: float, allow_unseen: bool) ->
         with np.errstate(over="ignore"):
             columns |= dict(zip((ratio, f"{ratio}_lower", f"{ratio}_upper"), np.exp([*columns.values()]), strict=True))
     return by_predictor(model, columns, index if len(first) >= len(second) else other)
+
+
+def _reference(model: Fitted, reference: Any) -> int:
+    names = list(model.facts.predictors)
+    if not names or not saved_family(model.facts.family).selects_together:
+        raise ValueError("reference is for a model of three or more classes. Leave it out.")
+    if str(reference) not in names:
+        raise ValueError(unknown("reference class", reference, names))
+    return names.index(str(reference))
+
+
+def _against(values: Array, base: int, count: int) -> Array:
+    """Each other predictor's values less those of ``base``."""
+    table = values.reshape(len(values), count, -1)
+    return np.delete(table - table[:, [base]], base, axis=1).reshape(len(values), -1)
 
 
 def _read(model: Fitted, side: Any, argument: str, allow_unseen: bool) -> tuple[Array, set[int], pd.Index]:

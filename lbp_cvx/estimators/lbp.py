@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
 from lbp_cvx.estimators.base import documented, options
+from lbp_cvx.estimators.endpoints import tested_by_predictor
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
 from lbp_cvx.estimators.smooth import SmoothEstimator, SmoothResults
+from lbp_cvx.estimators.survival import Survival
 from lbp_cvx.estimators.training import Training
 from lbp_cvx.families.base import Response
 from lbp_cvx.inference.significance import null_ratios
@@ -105,7 +107,7 @@ class LBPEstimator(SmoothEstimator):
     def _fit(self, data: Training, seed: int) -> LBPResults:
         statistic = self._chosen_statistic(data.response)
         tuning, results, evidence = self._tuning(data, seed)
-        results = self._with_inference(results, evidence)
+        results = self._with_inference(results, evidence, data)
         sizes, adjusted = results.importances_, self._adjusted(data)
         if statistic is None:
             test = _Test(sizes * np.nan, results.selected_, pd.DataFrame())
@@ -114,6 +116,11 @@ class LBPEstimator(SmoothEstimator):
         else:
             test = self._bootstrap_test(tuning, sizes.drop(adjusted), statistic, seed)
         selected = sizes.index[sizes.index.isin([*test.selected, *adjusted])].tolist()
+        if results.by_predictor_ is not None:
+            results = replace(
+                results,
+                by_predictor_=tested_by_predictor(results.by_predictor_, selected, self.level if statistic else None),
+            )
         return LBPResults(
             **vars(
                 replace(results, selected_=selected, p_values_=test.p_values.reindex(sizes.index).rename("p_value"))
@@ -161,10 +168,16 @@ class LBPEstimator(SmoothEstimator):
 @documented
 @options
 class LBPClassifier(Classifier, LBPEstimator):
-    """Likelihood basis pursuit for a response with two classes."""
+    """Likelihood basis pursuit for two or more classes, or for several yes/no endpoints."""
 
 
 @documented
 @options
 class LBPRegressor(Regressor, LBPEstimator):
     """Likelihood basis pursuit for a numeric response."""
+
+
+@documented
+@options
+class LBPSurvival(Survival, LBPEstimator):
+    """Likelihood basis pursuit for times to an event, by Cox's model. ``y`` has ``time`` and ``event``."""

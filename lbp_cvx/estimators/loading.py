@@ -4,11 +4,21 @@ from os import PathLike
 from typing import Any
 
 from lbp_cvx.estimators import storage
-from lbp_cvx.estimators.cosso import COSSOClassifier, COSSORegressor
-from lbp_cvx.estimators.lbp import LBPClassifier, LBPRegressor
-from lbp_cvx.estimators.lps import LPSClassifier, LPSRegressor
+from lbp_cvx.estimators.cosso import COSSOClassifier, COSSORegressor, COSSOSurvival
+from lbp_cvx.estimators.lbp import LBPClassifier, LBPRegressor, LBPSurvival
+from lbp_cvx.estimators.lps import LPSClassifier, LPSRegressor, LPSSurvival
 
-_CLASSES = (LBPClassifier, LBPRegressor, COSSOClassifier, COSSORegressor, LPSClassifier, LPSRegressor)
+_CLASSES = (
+    LBPClassifier,
+    LBPRegressor,
+    COSSOClassifier,
+    COSSORegressor,
+    LPSClassifier,
+    LPSRegressor,
+    LBPSurvival,
+    COSSOSurvival,
+    LPSSurvival,
+)
 
 
 def load(path: str | PathLike[str]) -> Any:

@@ -1,51 +1,95 @@
 """What makes an estimator a classifier or a regressor: its family, and its predictions."""
 
-from typing import Any
+from typing import cast
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import expit
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, r2_score
 
+from lbp_cvx.checks import listing
 from lbp_cvx.estimators.base import options
 from lbp_cvx.estimators.fitted import fitted_of
 from lbp_cvx.estimators.readers import ClassReader, NumberReader
-from lbp_cvx.families import family_of, saved_family
+from lbp_cvx.families import SoftmaxFamily, family_of, saved_family
 from lbp_cvx.types import FamilyLike, TableLike
 from lbp_solvers.arrays import Array
 
 
 class Classifier(ClassifierMixin):
-    """The Bernoulli family, for any two labels. The second of ``classes_`` is the event."""
+    """Bernoulli for two classes, multinomial for more, and multivariate Bernoulli for two to four yes/no columns.
+
+    Attributes
+    ----------
+    classes_ : array
+        Sorted. Of two, the second is the event. With several endpoints, a row of two for each.
+    by_predictor_ : DataFrame
+        With several endpoints, in LBP and COSSO: each term's norm, p-value and selection in each linear predictor.
+    """
 
     def _reader(self) -> ClassReader:
         return ClassReader()
 
+    def _outcome_note(self) -> str:
+        classes, names = self.classes_.tolist(), fitted_of(self).facts.predictors
+        if self.classes_.ndim == 2:
+            return ", events " + ", ".join(f"{name} = {pair[1]!r}" for name, pair in zip(names, classes, strict=False))
+        return f", classes {listing(classes)}" if names else f", event {classes[1]!r}"
+
+    def _summary(self) -> tuple[pd.DataFrame, list[str]]:
+        table, notes = super()._summary()
+        if self.classes_.ndim == 1:
+            return table, notes
+        chosen = table.index[table.index.get_level_values(0).isin(self.selected_)]
+        if hasattr(self, "by_predictor_"):
+            chosen = self.by_predictor_.index[self.by_predictor_["selected"]]
+            table["acts_on"] = [", ".join(name for own, name in chosen if own == term) for term in table.index]
+        for joint in fitted_of(self).facts.predictors[len(self.classes_) :]:
+            terms = [term for term, name in chosen if name == joint]
+            notes = [*notes, f"the association {joint} changes with: {', '.join(terms) or 'nothing'}"]
+        return table, notes
+
     def decision_function(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
-        """The log odds of the event."""
-        return np.asarray(self._linear_predictor(X, offset))
+        """The log odds of the event or of each endpoint; or each class's log probability less the mean of all."""
+        f = np.asarray(self._linear_predictor(X, offset))
+        if self.classes_.ndim == 1:
+            return f
+        return saved_family(fitted_of(self).facts.family).linked(f[..., None])[:, : len(self.classes_), 0]
 
     def predict_proba(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
-        """The probability of each of ``classes_``."""
-        f = self.decision_function(X, offset)
-        return np.column_stack([expit(-f), expit(f)])
+        """The probability of each of ``classes_``, or of each endpoint's event."""
+        fitted_of(self)
+        return expit(self.decision_function(X, offset)) if self.classes_.ndim == 2 else self.predict_joint(X, offset)
+
+    def predict_joint(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
+        """The probability of every combination of the endpoints, in binary order with the first endpoint highest.
+
+        With one column in ``y``, that of each class.
+        """
+        f = self._linear_predictor(X, offset)
+        if f.ndim == 1:
+            return np.column_stack([expit(-f), expit(f)])
+        return cast(SoftmaxFamily, saved_family(fitted_of(self).facts.family)).probabilities(f)
 
     def predict(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
-        """The more probable class."""
-        event = self.decision_function(X, offset) > 0
-        return np.asarray(self.classes_[event.astype(int)])
+        """The most probable class, or each endpoint's."""
+        f = self.decision_function(X, offset)
+        if self.classes_.ndim == 2:
+            return np.asarray(self.classes_[np.arange(f.shape[1]), (f > 0).astype(int)])
+        return np.asarray(self.classes_[(f > 0).astype(int) if f.ndim == 1 else f.argmax(axis=1)])
 
     def score(
         self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None
     ) -> float:
-        """The share of rows whose class is predicted."""
-        return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+        """The share of rows whose class is predicted, or all of whose endpoints are."""
+        predicted = self.predict(X, offset)
+        if predicted.ndim == 1:
+            return float(accuracy_score(y, predicted, sample_weight=sample_weight))
+        if np.shape(y) != predicted.shape:
+            raise ValueError(f"y has shape {np.shape(y)}, but {predicted.shape} is needed: a column an endpoint.")
+        return float(np.average((np.asarray(y) == predicted).all(axis=1), weights=sample_weight))
 
 
 @options
@@ -54,19 +98,20 @@ class Regressor(RegressorMixin):
 
     Parameters
     ----------
-    family, shape, power
+    family, shape, power, quantile
         As in `LBPProblem`.
     """
 
     family: FamilyLike = "gaussian"
     shape: float | None = None
     power: float | None = None
+    quantile: float | None = None
 
     def _reader(self) -> NumberReader:
-        return NumberReader(family_of(self.family, shape=self.shape, power=self.power))
+        return NumberReader(family_of(self.family, shape=self.shape, power=self.power, quantile=self.quantile))
 
     def predict(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
-        """The mean of the response; with a loss of your own, the linear predictor."""
+        """The mean of the response, or its quantile; with a loss of your own, the linear predictor."""
         f = self._linear_predictor(X, offset)
         return saved_family(fitted_of(self).facts.family).mean(f)
 

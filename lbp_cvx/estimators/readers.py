@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import column_or_1d
 
 from lbp_cvx import checks
-from lbp_cvx.dictionaries.table import warn_of_stray_spellings
+from lbp_cvx.dictionaries.table import as_frame
 from lbp_cvx.estimators.training import Outcome
-from lbp_cvx.families import family_of
+from lbp_cvx.families import classes_of, family_of, follow_up_frame, one_column, subsets
 from lbp_cvx.families.base import Family
 from lbp_solvers.arrays import Array
 
@@ -21,7 +20,9 @@ class NumberReader:
     family: Family
 
     def cells(self, y: Any, n_rows: int) -> Array:
-        labels = _labels(y, n_rows)
+        if self.family.home:
+            raise ValueError(f"family={self.family.name!r} is not for a regressor. Use {self.family.home}.")
+        labels = one_column(y, n_rows)
         return checks.numbers("y", y if hasattr(y, "iloc") else labels, n_rows, allow_missing=True)
 
     def encode(self, cells: Array, y: Any) -> Outcome:
@@ -29,13 +30,64 @@ class NumberReader:
 
 
 class ClassReader:
+    """Two classes, more of them, or a column for each of several yes/no endpoints."""
+
     def cells(self, y: Any, n_rows: int) -> Array:
-        return _labels(y, n_rows)
+        shape = np.asarray(y).shape
+        if len(shape) == 2 and shape[0] == n_rows and shape[1] > 1:
+            return np.asarray(as_frame(y)[0].to_numpy(dtype=object))
+        return one_column(y, n_rows)
 
     def encode(self, cells: Array, y: Any) -> Outcome:
-        classes, events = _two_classes(cells)
+        if cells.ndim == 2:
+            return _endpoints(cells, y)
+        classes, codes = classes_of(cells)
+        if classes.size > 2:
+            return Outcome(cells, family_of("multinomial"), classes, tuple(map(str, classes.tolist())))
         _warn_of_declared_order(y, classes)
-        return Outcome(events, family_of("bernoulli"), classes)
+        return Outcome(codes.astype(float), family_of("bernoulli"), classes)
+
+
+def _endpoints(cells: Array, y: Any) -> Outcome:
+    """The classes have a row for each endpoint."""
+    frame, labels = as_frame(y)
+    names = [f"y{k}" for k in range(cells.shape[1])] if labels is None else list(map(str, labels))
+    if len(set(names)) < len(names):
+        raise ValueError(f"y has two columns of the same name: {checks.listing(names)}. Rename one.")
+    if {"time", "event"} <= set(names):
+        raise ValueError("y has the columns 'time' and 'event'. Use LBPSurvival, COSSOSurvival or LPSSurvival.")
+    pairs, events = [], []
+    for k, name in enumerate(names):
+        classes, codes = classes_of(cells[:, k], f"the endpoint {name!r}")
+        if classes.size > 2:
+            raise ValueError(
+                f"With several columns in y, each must be a yes/no endpoint, but {name!r} has {classes.size} classes. "
+                "Merge them into two, or fit that column alone."
+            )
+        _warn_of_declared_order(frame.iloc[:, k], classes)
+        pairs.append(classes)
+        events.append(codes)
+    alike = len({pair.dtype.kind for pair in pairs}) == 1
+    predictors = tuple(":".join(names[k] for k in own) for own in subsets(len(names)))
+    classes = np.array(pairs) if alike else np.array([pair.tolist() for pair in pairs], dtype=object)
+    return Outcome(np.column_stack(events), family_of("multivariate_bernoulli"), classes, predictors)
+
+
+class SurvivalReader:
+    """The cells are the columns of `follow_up_frame`, with each stratum as its code."""
+
+    def cells(self, y: Any, n_rows: int) -> Array:
+        frame = follow_up_frame(y, n_rows)
+        if "strata" in frame:
+            frame["strata"] = frame["strata"].cat.codes.where(frame["strata"].notna())
+        return np.asarray(frame.to_numpy(dtype=float))
+
+    def encode(self, cells: Array, y: Any) -> Outcome:
+        whole = follow_up_frame(y)
+        frame = pd.DataFrame(cells, columns=whole.columns)
+        if "strata" in frame:
+            frame["strata"] = pd.Categorical.from_codes(frame["strata"].astype(int), dtype=whole["strata"].dtype)
+        return Outcome(frame, family_of("cox"))
 
 
 def _warn_of_declared_order(y: Any, classes: Array) -> None:
@@ -50,35 +102,3 @@ def _warn_of_declared_order(y: Any, classes: Array) -> None:
                 f"{classes.tolist()[1]!r}. To model {declared[1]!r}, pass y == {declared[1]!r}.",
                 stacklevel=4,
             )
-
-
-def _labels(y: Any, n_rows: int) -> Array:
-    labels = np.asarray(y)
-    if labels.ndim == 2 and labels.shape[1] == 1:
-        labels = column_or_1d(labels, warn=True)
-    if labels.shape != (n_rows,):
-        raise ValueError(f"y has shape {labels.shape}, but X has {n_rows} rows. Give one value a row.")
-    return labels
-
-
-def _two_classes(labels: Array) -> tuple[Array, Array]:
-    """The classes in sorted order, and 1.0 where a row has the second."""
-    if labels.dtype == object:
-        kind = pd.api.types.infer_dtype(labels)
-        if kind.startswith("mixed") and kind != "mixed-integer-float":
-            raise ValueError("Unknown label type: y mixes text and numbers. Convert it to one of them.")
-        labels = labels if kind == "string" else np.array(labels.tolist())
-    if labels.dtype.kind == "c" or (labels.dtype.kind == "f" and np.isinf(labels).any()):
-        raise ValueError("y contains infinity or complex numbers. Remove or replace them.")
-    classes = np.unique(labels)
-    warn_of_stray_spellings("y", classes.tolist() if labels.dtype.kind in "OU" else ())
-    if classes.size == 1:
-        raise ValueError(f"y has only one class, {classes.tolist()[0]!r}. Both outcomes must occur.")
-    if classes.size > 2 and labels.dtype.kind == "f" and (classes != classes.round()).any():
-        raise ValueError("Unknown label type: y is continuous. Use the regressor.")
-    if classes.size > 2:
-        raise ValueError(
-            f"Only binary classification is supported, but y has {classes.size} classes: "
-            f"{checks.listing(classes.tolist())}. Merge them into two, or use OneVsRestClassifier."
-        )
-    return classes, (labels == classes[1]).astype(float)

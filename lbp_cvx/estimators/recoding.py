@@ -9,15 +9,17 @@ from lbp_cvx.dictionaries.coding import opposite, pattern_name
 from lbp_cvx.dictionaries.pieces import Factor
 from lbp_cvx.dictionaries.table import Column, as_list, position
 from lbp_cvx.estimators.fitted import Fitted
+from lbp_cvx.estimators.intervals import predictor_index
 from lbp_cvx.selection.flips import flip
+from lbp_solvers.arrays import Array
 
 
-def _patterns(model: Fitted) -> dict[frozenset[Any], tuple[str, float]]:
-    """The name and coefficient of each term, by its set of (variable, shape, anchor)."""
+def _patterns(model: Fitted) -> dict[frozenset[Any], tuple[str, Array]]:
+    """The name and coefficients of each term, by its set of (variable, shape, anchor)."""
     return {
         frozenset((f.variable, f.shape, f.anchors[0]) for f in piece.factors): (
             piece.term,
-            float(np.asarray(piece.mixing).sum()),
+            np.asarray(piece.mixing).sum(axis=0),
         )
         for piece in model.function.dictionary.pieces
     }
@@ -38,17 +40,18 @@ def flipped(model: Fitted, columns: Any) -> pd.Series:
     if stuck := [names[j] for j in variables if not _can_flip(model.columns[j])]:
         raise ValueError(f"{stuck[0]!r} has missing values, so it cannot be flipped. Fit again with risky= instead.")
     turned = _factors_of(model, variables)
-    before: dict[frozenset[Any], float] = {pattern: coef for pattern, (_, coef) in _patterns(model).items()} | {
-        frozenset(): float(model.function.intercept[0])
+    before: dict[frozenset[Any], Array] = {pattern: coef for pattern, (_, coef) in _patterns(model).items()} | {
+        frozenset(): model.function.intercept
     }
-    after: dict[str, float] = {}
+    after: dict[str, Any] = {}
     for pattern, coef in sorted(flip(before, turned).items(), key=lambda item: (len(item[0]), sorted(item[0]))):
         keys: list[Any] = sorted(pattern)
         factors = [Factor(j, shape, np.array([anchor])) for j, shape, anchor in keys]
         factors = [opposite(axes, f) if key in turned else f for key, f in zip(keys, factors, strict=True)]
         name = pattern_name(axes, factors) or "(intercept)"
         after[name] = after.get(name, 0.0) + coef
-    return pd.Series(after, name="coef").rename_axis("term")
+    index = predictor_index(model.facts.predictors, pd.Index(list(after), name="term"))
+    return pd.Series(np.ravel(list(after.values())), index, name="coef")
 
 
 def sparser_flips(model: Fitted, std_errors: pd.Series) -> list[str]:
@@ -62,7 +65,7 @@ def sparser_flips(model: Fitted, std_errors: pd.Series) -> list[str]:
         for pattern, coef in flip(coefficients, turned).items():
             sources = [errors[other] for other in patterns if pattern <= other <= pattern | turned]
             # Only a sum can cancel. Its parts' errors mostly cancel too, so the largest of them stands for all.
-            left += bool(pattern) and (len(sources) == 1 or abs(coef) > 2 * max(sources))
+            left += bool(pattern) and (len(sources) == 1 or np.abs(coef).max() > 2 * max(sources))
         if left < len(patterns):
             sparser.append(model.columns[variable].name)
     return sparser

@@ -16,6 +16,7 @@ from lbp_cvx.dictionaries.layout import LayoutOptions, lay_out
 from lbp_cvx.dictionaries.table import as_list
 from lbp_cvx.estimators.base import Estimator, options, with_shape
 from lbp_cvx.estimators.curves import centred_curve, effect_table, term_grid
+from lbp_cvx.estimators.endpoints import terms_by_predictor
 from lbp_cvx.estimators.fitted import Results, fitted_of, measure
 from lbp_cvx.estimators.training import Training
 from lbp_cvx.inference.goodness import edf_by_term
@@ -41,6 +42,7 @@ class SmoothResults(Results):
     resample: Callable[[int, int], list[Function]]
     theta_: pd.Series | None = None
     p_values_: pd.Series | None = None
+    by_predictor_: pd.DataFrame | None = None
 
 
 @options
@@ -100,13 +102,16 @@ class SmoothEstimator(Estimator):
             fit.run(bar)
         return fit
 
-    def _with_inference(self, results: SmoothResults, evidence: EvidenceFit | None) -> SmoothResults:
+    def _with_inference(self, results: SmoothResults, evidence: EvidenceFit | None, data: Training) -> SmoothResults:
         """With p-values and intervals; without an evidence fit there are none."""
-        terms = results.importances_.index
-        if evidence is None:
-            return replace(results, p_values_=pd.Series(np.nan, terms, name="p_value"))
-        p_values, uncertainty = infer(evidence, results.terms, list(results.function.centres))
-        return replace(results, p_values_=pd.Series(p_values, name="p_value")[terms], uncertainty=uncertainty)
+        terms, each = results.importances_.index, list[dict[str, float]]()
+        results = replace(results, p_values_=pd.Series(np.nan, terms, name="p_value"))
+        if evidence is not None:
+            p_values, uncertainty, each = infer(evidence, results.terms, list(results.function.centres))
+            results = replace(results, p_values_=pd.Series(p_values, name="p_value")[terms], uncertainty=uncertainty)
+        if data.response.family.selects_together:
+            return results
+        return replace(results, by_predictor_=terms_by_predictor(results, data.predictors, each, self.norm))
 
     def _adjusted(self, data: Training) -> list[str]:
         return [data.table.names[data.table.position(key, "adjust")] for key in as_list(self.adjust)]
@@ -122,6 +127,7 @@ class SmoothEstimator(Estimator):
         return SmoothResults(
             function=function.with_margins(values, weights),
             response=data.response,
+            values=values,
             terms=terms,
             importances_=sizes,
             selected_=sizes.index[(sizes > 0) | sizes.index.isin(self._adjusted(data))].tolist(),

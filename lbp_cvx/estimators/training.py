@@ -15,11 +15,12 @@ from lbp_solvers.arrays import Array
 
 
 class Outcome(NamedTuple):
-    """A response in numbers, its family, and the classes that the numbers stand for, if any."""
+    """A response as its family reads it, its classes if it has any, and its linear predictors' names if several."""
 
-    y: Array
+    y: Any
     family: Family
     classes: Array | None = None
+    predictors: tuple[str, ...] = ()
 
 
 class OutcomeReader(Protocol):
@@ -39,6 +40,7 @@ class Training:
     rows: Array
     n_dropped: int
     classes: Array | None
+    predictors: tuple[str, ...] = ()
     finds_shape: bool = False
 
 
@@ -77,7 +79,8 @@ def read_training(
     if missing == "model":
         require_filled(table.names, table.values.T)
         table = with_missing_states(table, response.weights)
-    return Training(table, response, rows, int(incomplete.sum()), outcome.classes)
+    response = outcome.family.scaled(response, table)
+    return Training(table, response, rows, int(incomplete.sum()), outcome.classes, outcome.predictors)
 
 
 def labels_of_splits(splits: Any, n_rows: int, used: Array | slice = slice(None)) -> Array:
@@ -100,7 +103,7 @@ def labels_of_splits(splits: Any, n_rows: int, used: Array | slice = slice(None)
 
 def warn_if_misaligned(X: Any, **others: Any) -> None:
     for name, other in others.items():
-        indexed = isinstance(X, pd.DataFrame) and isinstance(other, pd.Series) and len(other) == len(X)
+        indexed = isinstance(X, pd.DataFrame) and isinstance(other, pd.Series | pd.DataFrame) and len(other) == len(X)
         if indexed and not other.index.equals(X.index) and other.index.isin(X.index).all():
             warnings.warn(
                 f"X and {name} have the same index in different orders, and are matched by position. "

@@ -6,17 +6,33 @@ from typing import Any
 from lbp_cvx.checks import listing, one_of
 from lbp_cvx.families.base import Family
 from lbp_cvx.families.binomial import Bernoulli, Binomial
-from lbp_cvx.families.cox import Cox
+from lbp_cvx.families.cox import Cox, SurvivalResponse
 from lbp_cvx.families.custom import Custom
+from lbp_cvx.families.follow_up import FollowUp, follow_up_frame
 from lbp_cvx.families.gamma import Gamma
 from lbp_cvx.families.gaussian import Gaussian
 from lbp_cvx.families.huber import Huber
+from lbp_cvx.families.labels import classes_of, one_column
 from lbp_cvx.families.multinomial import Multinomial
-from lbp_cvx.families.multivariate_bernoulli import MultivariateBernoulli
+from lbp_cvx.families.multivariate_bernoulli import MultivariateBernoulli, subsets
 from lbp_cvx.families.negative_binomial import NegativeBinomial
 from lbp_cvx.families.poisson import Poisson
 from lbp_cvx.families.quantile import Quantile
+from lbp_cvx.families.softmax import SoftmaxFamily
 from lbp_cvx.families.tweedie import Tweedie
+
+__all__ = [
+    "FAMILIES",
+    "FollowUp",
+    "SoftmaxFamily",
+    "SurvivalResponse",
+    "classes_of",
+    "family_of",
+    "follow_up_frame",
+    "one_column",
+    "saved_family",
+    "subsets",
+]
 
 _BY_ROW = (Bernoulli, Binomial, Gaussian, Poisson, Gamma, NegativeBinomial, Tweedie, Huber, Quantile)
 FAMILIES: dict[str, Any] = {family.name: family for family in (*_BY_ROW, Cox, Multinomial, MultivariateBernoulli)}

@@ -66,6 +66,18 @@ class Response:
         groups = self.groups[rows]
         return np.asarray(csr_array((np.ones(groups.size), (groups, np.arange(groups.size)))) @ parts)
 
+    @property
+    def width(self) -> int:
+        """How many of a column's coefficients, one in each predictor, are selected together."""
+        return self.n_predictors if self.family.selects_together else 1
+
+    def identified(self, coef: Array) -> Array:
+        """`Family.identified` along the first axis, on which coefficients that are selected together are neighbours."""
+        if self.width == 1 or not coef.size:
+            return coef
+        table = coef.reshape(len(coef) // self.width, self.width, -1).swapaxes(1, 2)
+        return self.family.identified(table).swapaxes(1, 2).reshape(coef.shape)
+
     def at(self, f: Array) -> Point:
         """The summed loss around a predictor that has the offset in it."""
         return self._without_offset.at(f)
@@ -106,6 +118,10 @@ class Family(ABC):
     """Whether the family says nothing of the size of the noise."""
     selects_together: ClassVar[bool] = True
     """Whether COSSO selects a term for all predictors at once."""
+    home: ClassVar[str | None] = None
+    """The estimators that take this family's response, unless those are the regressors."""
+    is_likelihood: ClassVar[bool] = True
+    """Whether the loss's curvature is, but for the dispersion, the variance of its gradient."""
     merges_rows: ClassVar[bool] = True
     """Whether the loss sees only the mean response of identical rows. If not, `sample` gets every row, in order."""
     criterion: ClassVar[Criterion] = "alo"
@@ -206,6 +222,16 @@ class Family(ABC):
 
     def mean(self, f: Array) -> Array:
         return f
+
+    def linked(self, draws: Array) -> Array:
+        """A scale on which each mean has an interval of its own, from the predictors (rows, predictors, draws).
+
+        The first draw is a value, and the others are small changes of it. `unlinked` leads from there to the means.
+        """
+        return draws
+
+    def unlinked(self, values: Array) -> Array:
+        return self.mean(values)
 
     def _require(self, wrong: Array, y: Array, needed: str, remedy: str) -> None:
         if wrong.any():

@@ -32,6 +32,7 @@ class SurvivalResponse(Response):
 class Cox(Family):
     name = "cox"
     ratio = "hazard_ratio"
+    home = "LBPSurvival, COSSOSurvival or LPSSurvival"
     constant = ()
     merges_rows = False
 

@@ -18,17 +18,17 @@ _FORMS = (
 )
 
 
-def follow_up_frame(y: Any, n_rows: int) -> pd.DataFrame:
+def follow_up_frame(y: Any, n_rows: int | None = None) -> pd.DataFrame:
     """The user's ``y`` under the names in `COLUMNS`, as numbers and categorical strata. Missing values remain."""
     if getattr(getattr(y, "dtype", None), "names", None):
         frame = _named_fields(pd.DataFrame(np.ravel(y)))
     elif isinstance(y, dict) or hasattr(y, "columns"):
-        frame = pd.DataFrame(y) if isinstance(y, dict) else as_frame(y)[0].set_axis(list(y.columns), axis=1)
+        frame = pd.DataFrame(y) if isinstance(y, dict) else as_frame(y)[0]
     else:
         raise ValueError(f"{_FORMS}. Pass pd.DataFrame({{'time': ..., 'event': ...}}).")
     if not {"time", "event"} <= set(frame.columns) <= set(COLUMNS) or not frame.columns.is_unique:
         raise ValueError(f"{_FORMS}, but it has {checks.listing(frame.columns)}. Rename or drop its columns.")
-    if len(frame) != n_rows:
+    if n_rows not in (None, len(frame)):
         raise ValueError(f"y has {len(frame)} rows, but X has {n_rows}. Give one time and one event a row.")
     return pd.DataFrame({name: _column(name, frame[name]) for name in COLUMNS if name in frame})
 

@@ -1,46 +1,68 @@
 """Any numbers, by Huber's loss: half the squared residual up to a threshold, and straight beyond it."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import cvxpy as cp
+import numpy as np
 
 from lbp_cvx.checks import positive
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.location import LocationFamily
 from lbp_cvx.families.rowwise import LossTerm
-from lbp_cvx.families.scale import HUBER
-from lbp_cvx.plugin.internals import KnownLoss, LossRule
+from lbp_cvx.families.scale import HUBER, LEAST_SCALE, spread
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.base import Loss
+from lbp_solvers.losses.pinball import Pinball
+
+_NARROWEST = 0.25  # of the residuals' scale: a narrower bend holds too few rows to steer by, and counts as a kink
 
 
 @dataclass(frozen=True)
 class Huber(LocationFamily):
-    """``shape`` is the threshold, in the response's units."""
+    """``shape`` is the threshold in the response's units. If ``widened``, the declared loss is the smooth one."""
 
     name = "huber"
+    atoms = (cp.huber, cp.abs)
     shape: float | None = None
+    spread: float = 1.0
+    widened: bool = False
 
     def __post_init__(self) -> None:
         if self.shape is not None:
             positive("shape", self.shape)
 
+    @property
+    def _threshold(self) -> float:
+        return self.shape or HUBER * self.spread
+
+    @property
+    def _bend(self) -> float:
+        """The half width of the smooth loss's bend. Its straight ends have the slope of Huber's."""
+        return max(self._threshold, _NARROWEST * self.spread)
+
     def with_scale(self, scale: float, n_rows: float) -> Self:
-        return replace(self, shape=self.shape or HUBER * scale)
+        return replace(self, shape=self.shape or HUBER * scale, spread=scale)
+
+    def with_shape(self, response: Response, f: Array, df: float) -> "Huber":
+        """From the fit's own residuals, which are smaller than the noise by the degrees of freedom that it used."""
+        n = response.n_observations
+        scale = spread(response.y - f, response.weights) * np.sqrt(n / max(n - df, 1.0))
+        least = LEAST_SCALE * spread(response.y - response.offset, response.weights)
+        return Huber().with_scale(max(scale, least) or self.spread, n)
 
     def terms(self, y: Any) -> list[LossTerm]:
-        threshold = self.shape or HUBER
-        return [LossTerm("huber", threshold**2 / 2, scale=1 / threshold, shift=-y / threshold)]
+        return [LossTerm("huber", self._threshold * self._bend / 2, scale=1 / self._bend, shift=-y / self._bend)]
 
-    def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
-        return KnownLoss(
-            f, y, LossRule(self.name, partial(self._fast, response), partial(self._cones, response), (cp.huber, cp.abs))
-        )
+    def cones(self, residuals: cp.Expression) -> cp.Expression:
+        bend = self._bend if self.widened else self._threshold
+        return self._threshold / bend * self.spread**2 / 2 * cp.huber(residuals / self.spread, bend / self.spread)
 
-    def _fast(self, response: Response, y: Array, offset: Array, factor: float) -> Loss:
-        return self.loss(replace(response, y=y, offset=offset, weights=factor * response.weights / response.total))
+    def stand_in(self) -> "Huber | None":
+        return None if self.widened or self._bend == self._threshold else replace(self, widened=True)
 
-    def _cones(self, response: Response, f: cp.Expression, y: cp.Expression) -> tuple[cp.Expression, list[Any]]:
-        return super().declare(response, y, f), []
+    def exact_loss(self, response: Response) -> Loss:
+        if self.stand_in() is None:
+            return response.loss
+        width = 2 * self._threshold
+        return Pinball(width * response.weights, response.y - response.offset, 0.5, response.loss, self.spread, width)

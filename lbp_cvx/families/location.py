@@ -1,26 +1,60 @@
 """Families whose loss is a function of the residual that grows only linearly, so that it needs the residuals' scale."""
 
+import os
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Self
+from functools import partial
+from typing import Any, ClassVar, Self
 
+import cvxpy as cp
 import numpy as np
 
 from lbp_cvx.dictionaries.table import Table
 from lbp_cvx.families.base import Residuals, Response
 from lbp_cvx.families.rowwise import RowFamily
 from lbp_cvx.families.scale import residual_scale
+from lbp_cvx.plugin.internals import KnownLoss, LossRule
 from lbp_solvers.arrays import Array
-from lbp_solvers.losses.base import Point
+from lbp_solvers.losses.base import Loss, Point
+
+_OWN = float(os.environ.get("OWN", 0.5))
 
 
 class LocationFamily(RowFamily):
+    """`terms` is a smooth loss, and `cones` and `exact_loss` state the declared one."""
+
+    atoms: ClassVar[tuple[type, ...]]
+    """Those that `cones` uses."""
     estimates_scale = True
-    merges_rows = False
+    merges_rows = is_likelihood = False
 
     @abstractmethod
     def with_scale(self, scale: float, n_rows: float) -> Self:
         """The family for residuals with this robust standard deviation."""
+
+    @abstractmethod
+    def cones(self, residuals: cp.Expression) -> cp.Expression:
+        """The exact loss of each residual, for CVXPY."""
+
+    def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
+        rule = LossRule(self.name, partial(self._fast, response), partial(self._expand, response), self.atoms)
+        return KnownLoss(f, y, rule)
+
+    def _fast(self, response: Response, y: Array, offset: Array, factor: float) -> Loss:
+        return self.exact_loss(
+            replace(response, y=y, offset=offset, weights=factor * response.weights / response.total)
+        )
+
+    def _expand(self, response: Response, f: cp.Expression, y: cp.Expression) -> tuple[cp.Expression, list[Any]]:
+        rows = np.flatnonzero(response.weights)
+        return response.weights[rows] / response.total @ self.cones((y - f)[rows]), []
+
+    def held_out(self, response: Response, f: Array, rows: Array) -> float:
+        held = replace(response, weights=response.weights * rows)
+        return self.exact_loss(held).at(f - response.offset).value / response.total
+
+    def least_loss(self, response: Response) -> float:
+        return 0.0
 
     def scaled(self, response: Response, table: Table) -> Response:
         categorical = [column.levels is not None for column in table.columns]
@@ -31,9 +65,18 @@ class LocationFamily(RowFamily):
         return self.point(y, f, np.ones(y.size)).gradient ** 2
 
     def information(self, response: Response, f: Array) -> Point:
-        """Every row is expected to have the mean curvature."""
+        """A row's own curvature follows noise that varies, but may be zero. So it is drawn toward the mean one."""
         point = self.point(response.y, f, response.weights)
-        return replace(point, diagonal=response.weights * point.diagonal.sum() / response.total)
+        telling = response.weights * self._shows_density(response.y - f)
+        mean = (
+            point.diagonal @ (telling > 0) / telling.sum() if telling.any() else point.diagonal.sum() / response.total
+        )
+        return replace(
+            point, diagonal=response.weights * mean + _OWN * (point.diagonal - telling * mean) * (telling > 0)
+        )
+
+    def _shows_density(self, residuals: Array) -> Array:
+        return np.ones(residuals.size, dtype=bool)
 
     def response_slope(self, response: Response, f: Array) -> Array:
         return response.at(f).diagonal
@@ -43,9 +86,6 @@ class LocationFamily(RowFamily):
 
     def check_mean(self, mean: Array) -> None:
         raise ValueError(f"criterion='ckl' is not defined for family={self.name!r}. Use 'alo' or 'cv'.")
-
-    def least_loss(self, response: Response) -> float:
-        return response.at(response.y).value
 
     def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Residuals) -> Array:
         return np.asarray(f + rng.choice(residuals.values, f.size, p=residuals.shares))

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import dataclass, replace
-from functools import partial
 from numbers import Real
 from typing import Any, Self
 
@@ -11,10 +10,8 @@ import numpy as np
 
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.location import LocationFamily
-from lbp_cvx.families.rowwise import LossTerm
-from lbp_cvx.plugin.internals import KnownLoss, LossRule
+from lbp_cvx.families.rowwise import LossTerm, RowFamily
 from lbp_solvers.arrays import Array
-from lbp_solvers.losses.base import Point
 from lbp_solvers.losses.pinball import Pinball
 
 # The kernel's width is _WIDTH scale n^_RATE: the rate of He, Pan, Tan and Zhou (2023), for 20 columns or so.
@@ -23,12 +20,16 @@ _ON_THE_FIT = 1e-6  # of the residuals' scale
 
 
 @dataclass(frozen=True)
-class SmoothedQuantile(LocationFamily):
-    """The pinball loss averaged over logistic noise of scale ``width``. It has the curvature that scores need."""
+class Quantile(LocationFamily):
+    """The smooth loss is the pinball loss averaged over logistic noise of scale ``width``.
+
+    It has the curvature that scores and tests need.
+    """
 
     name = "quantile"
+    atoms = (cp.abs,)
     quantile: float = 0.5
-    scale: float = 1.0
+    spread: float = 1.0
     width: float = 1.0
 
     def __post_init__(self) -> None:
@@ -38,7 +39,7 @@ class SmoothedQuantile(LocationFamily):
             )
 
     def with_scale(self, scale: float, n_rows: float) -> Self:
-        return replace(self, scale=scale, width=_WIDTH * scale * n_rows**_RATE)
+        return replace(self, spread=scale, width=_WIDTH * scale * n_rows**_RATE)
 
     def terms(self, y: Any) -> list[LossTerm]:
         """``quantile (y - f) + width log(1 + e^((f - y) / width))``, as two terms that do not cancel."""
@@ -48,40 +49,23 @@ class SmoothedQuantile(LocationFamily):
             LossTerm("logistic", level * width, scale=-1 / width, shift=y / width),
         ]
 
-    def pinball(self, response: Response) -> Pinball:
-        return Pinball(response.weights, response.y - response.offset, self.quantile, self.loss(response), self.scale)
-
-    def held_out(self, response: Response, f: Array, rows: Array) -> float:
-        return (
-            self.pinball(replace(response, weights=response.weights * rows)).value(f - response.offset) / response.total
-        )
-
-
-class Quantile(SmoothedQuantile):
-    """The declared loss is the pinball loss itself. The smoothed one steers, and stands in while lambdas are chosen."""
-
-    def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
-        return KnownLoss(
-            f, y, LossRule(self.name, partial(self._fast, response), partial(self._cones, response), (cp.abs,))
-        )
-
-    def _fast(self, response: Response, y: Array, offset: Array, factor: float) -> Pinball:
-        return self.pinball(replace(response, y=y, offset=offset, weights=factor * response.weights / response.total))
-
-    def _cones(self, response: Response, f: cp.Expression, y: cp.Expression) -> tuple[cp.Expression, list[Any]]:
-        rows = np.flatnonzero(response.weights)
-        residuals = (y - f)[rows]
-        losses = cp.maximum(self.quantile * residuals, (self.quantile - 1) * residuals)
-        return response.weights[rows] / response.total @ losses, []
+    def cones(self, residuals: cp.Expression) -> cp.Expression:
+        return cp.maximum(self.quantile * residuals, (self.quantile - 1) * residuals)
 
     def exact_loss(self, response: Response) -> Pinball:
-        return self.pinball(response)
+        return Pinball(response.weights, response.y - response.offset, self.quantile, response.loss, self.spread)
 
-    def stand_in(self) -> SmoothedQuantile:
-        return SmoothedQuantile(self.quantile, self.scale, self.width)
+    def stand_in(self) -> "Quantile | None":
+        return _Smoothed(self.quantile, self.spread, self.width)
 
-    def information(self, response: Response, f: Array) -> Point:
-        """The rows that an exact fit passes through say nothing of the density there."""
-        point, off = self.point(response.y, f, response.weights), np.abs(response.y - f) > _ON_THE_FIT * self.scale
-        off |= not response.weights[off].any()
-        return replace(point, diagonal=response.weights * point.diagonal[off].sum() / response.weights[off].sum())
+    def _shows_density(self, residuals: Array) -> Array:
+        """An exact fit passes through some rows, whatever the density is."""
+        return np.abs(residuals) > _ON_THE_FIT * self.spread
+
+
+class _Smoothed(Quantile):
+    def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
+        return RowFamily.declare(self, response, y, f)
+
+    def stand_in(self) -> None:
+        return None

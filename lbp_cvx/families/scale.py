@@ -11,7 +11,7 @@ _NORMAL_MAD = 0.6745
 _N_RAMPS = 5  # of each column: enough to take out a bend, which is all that a scale needs
 _MOST_ROWS, _MOST_COLUMNS = 5000, 300  # a median of so many residuals is within 2%
 _ROUNDS = 12
-_LEAST_SCALE = 1e-4  # of the response's own: a response without noise still needs a width
+LEAST_SCALE = 1e-4  # of the response's own: a response without noise still needs a width
 _RIDGES = np.geomspace(1e-5, 10.0, 19)  # as shares of the largest eigenvalue
 
 
@@ -21,7 +21,7 @@ def weighted_median(values: Array, weights: Array) -> float:
     return float(values[order[reached.searchsorted([0.5 - 1e-12, 0.5 + 1e-12])]].mean())
 
 
-def _spread(residuals: Array, weights: Array) -> float:
+def spread(residuals: Array, weights: Array) -> float:
     """The median absolute deviation as a standard deviation; the mean one where half of the residuals are equal."""
     deviations = np.abs(residuals - weighted_median(residuals, weights))
     return weighted_median(deviations, weights) / _NORMAL_MAD or float(np.average(deviations, weights=weights))
@@ -45,7 +45,7 @@ def residual_scale(values: Array, categorical: list[bool], y: Array, weights: Ar
     rows = np.flatnonzero(weights)
     rows = rows[np.argsort(y[rows], kind="stable")][:: -(-rows.size // _MOST_ROWS)]
     y, weights = y[rows], weights[rows]
-    whole, total, root = _spread(y, weights), weights.sum(), np.sqrt(weights)
+    whole, total, root = spread(y, weights), weights.sum(), np.sqrt(weights)
     if not whole:
         return abs(float(y[0])) or 1.0
     fitted = np.full(y.size, weighted_median(y, weights))
@@ -62,7 +62,7 @@ def residual_scale(values: Array, categorical: list[bool], y: Array, weights: Ar
         coef = centred @ basis
         best = np.argmin((centred @ centred - shrinkages * (2 - shrinkages) @ coef**2) / left**2)  # GCV
         fitted = level + basis @ (shrinkages[best] * coef) / root
-        scale = max(_spread(y - fitted, weights) / np.sqrt(left[best]), _LEAST_SCALE * whole)
+        scale = max(spread(y - fitted, weights) / np.sqrt(left[best]), LEAST_SCALE * whole)
     return float(min(scale, whole))
 
 

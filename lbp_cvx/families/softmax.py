@@ -6,10 +6,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import expit, xlogy
 
 from lbp_cvx.families.base import Family, Residuals, Response
-from lbp_cvx.families.binomial import Bernoulli
 from lbp_cvx.plugin.internals import KnownLoss, LossRule
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.softmax import SoftmaxLoss, chances
@@ -19,6 +18,7 @@ class SoftmaxFamily(Family):
     """A row's ``y`` is the row of `cells` that it fell in, and a cell's log odds are that row times the predictors."""
 
     ratio = "odds_ratio"
+    home = "LBPClassifier, COSSOClassifier or LPSClassifier"
 
     @abstractmethod
     def cells(self, n_predictors: int) -> Array:
@@ -30,6 +30,19 @@ class SoftmaxFamily(Family):
 
     def mean(self, f: Array) -> Array:
         return self.probabilities(f) @ self.cells(f.shape[1])
+
+    def linked(self, draws: Array) -> Array:
+        """The logit of each mean, and its changes by the delta method."""
+        cells = self.cells(draws.shape[1])
+        probabilities = self.probabilities(draws[..., 0])[:, None, :] + 1e-300
+        (yes, inside), (no, outside) = (
+            (own.sum(axis=2, keepdims=True), own @ cells)
+            for own in (probabilities * cells.T, probabilities * (1 - cells.T))
+        )
+        return np.concatenate([np.log(yes / no), (inside / yes - outside / no) @ draws[..., 1:]], axis=2)
+
+    def unlinked(self, values: Array) -> Array:
+        return np.asarray(expit(values))
 
     def shares(self, y: Array) -> Array:
         """The inverse of the map from the cells' probabilities to the mean."""
@@ -48,9 +61,6 @@ class SoftmaxFamily(Family):
     def check_mean(self, mean: Array) -> None:
         if self.shares(mean).min() < 0:
             raise ValueError("truth must be the true mean of y, probabilities here, not the true linear predictors.")
-
-    def check_repeats(self, weights: Array) -> None:
-        Bernoulli().check_repeats(weights)
 
     def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
         parts = self.cells(response.n_predictors), response.weights / response.total

@@ -17,7 +17,8 @@ def measures_of_fit(response: Response, f: Array, df: float) -> dict[str, float]
     if not family.has_curvature:
         return {"dispersion_": np.nan, "deviance_explained_": np.nan}
     constant = np.tile(np.eye(response.n_predictors), (response.weights.size, len(family.constant)))
-    null, fitted = fit_glm(constant, response.loss).objective, response.at(f).value
+    loss = family.exact_loss(response)
+    null, fitted = fit_glm(constant, loss).objective, loss.at(f - response.offset).value
     deviance = null - family.least_loss(response)
     explained = (null - fitted) / deviance if deviance > 0 else 0.0
     measures = {"dispersion_": family.scale(response, f, df), "deviance_explained_": float(explained)}

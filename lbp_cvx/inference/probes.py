@@ -1,6 +1,7 @@
 """An evidence fit with further parts, which are out of it: the directions in which it may be wrong."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from lbp_solvers.linear import inverse_root
 
 _N_WAVES, _N_PRODUCTS = 3, 4  # of the smooth part of a term that is out; more would have been seen by the fit
 _N_ROUGH = 12  # of the rough part of a main effect that is in: the room for a sharp bend that the fit smoothed over
+_FREED = 1e-4  # a prior's precision over the column's information: it only keeps columns apart
 
 
 def probes_of(fit: EvidenceFit, variables: Variables) -> list[Member]:
@@ -64,6 +66,14 @@ class Probed:
 
     def root_of(self, columns: Array) -> Array:
         return inverse_root(self.expansion.gram[columns][:, columns] + np.diag(self.precision[columns]))
+
+    def freeing(self, columns: Array) -> "Probed":
+        """With hardly any prior on these columns, and the same `noise`."""
+        _, freed = self.noise, copy(self)
+        freed.precision = self.precision.copy()
+        freed.precision[columns] = _FREED * self.expansion.gram.diagonal()[columns] + 1e-300
+        freed.fitted = np.union1d(self.fitted, columns)
+        return freed
 
     def given(self, own: Array, others: Array, root: Array) -> Given:
         """``root`` is `root_of` the others."""

@@ -12,7 +12,7 @@ import numpy as np
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.layout import Layout
 from lbp_cvx.inference.probes import Probed, probes_of
-from lbp_cvx.inference.significance import holm, p_value
+from lbp_cvx.inference.significance import holm, p_value, p_values_by_predictor
 from lbp_cvx.inference.uncertainty import Uncertainty, random_function
 from lbp_cvx.selection.evidence import EvidenceFit, Member
 from lbp_cvx.selection.products import Variables
@@ -37,29 +37,42 @@ _MOST_PROBED_CELLS = 3_000_000  # those times the rows
 
 
 class Inference(NamedTuple):
-    """``p_values`` allow for the number of terms. An adjusted column has none, and an untested term has 1."""
+    """``p_values`` allow for the number of terms. An adjusted column has none, and an untested term has 1.
+
+    Where terms are selected for each predictor apart, ``by_predictor`` has such p-values for each.
+    """
 
     p_values: dict[str, float]
     uncertainty: Uncertainty
+    by_predictor: list[dict[str, float]]
 
 
 def infer(fit: EvidenceFit, terms: Mapping[str, Sequence[int]], nonzero: Sequence[str]) -> Inference:
     """For these terms, of which the model that is reported has the ``nonzero`` ones."""
     layout, raw, apart = fit.candidates.layout, dict[Variables, float](), dict[str, Function]()
     batches = _batches(fit, [tuple(variables) for variables in terms.values()], {tuple(terms[t]) for t in nonzero})
+    each: dict[Variables, Array] = {}
     for number, batch in enumerate(batches):
         probed = Probed(fit, [probe for probes in batch.values() for probe in probes])
-        raw |= {variables: p_value(probed, variables) for variables in batch if not _is_adjusted(layout, variables)}
+        tested = [variables for variables in batch if not _is_adjusted(layout, variables)]
+        raw |= {variables: p_value(probed, variables) for variables in tested}
+        if not fit.response.family.selects_together:
+            each |= {variables: p_values_by_predictor(probed, variables) for variables in tested}
         if number:
             apart |= {layout.name(variables): _apart(probed, variables) for variables in batch if batch[variables]}
         else:
             joint = _joint(probed)
-    adjusted = holm(raw, *_shares(fit, list(raw)))
-    p_values = {
+    count = 0 if fit.response.family.selects_together else fit.count
+    by_predictor = [_adjusted(fit, terms, {v: float(own[k]) for v, own in each.items()}) for k in range(count)]
+    return Inference(_adjusted(fit, terms, raw), Uncertainty(joint, apart), by_predictor)
+
+
+def _adjusted(fit: EvidenceFit, terms: Mapping[str, Sequence[int]], raw: dict[Variables, float]) -> dict[str, float]:
+    adjusted, layout = holm(raw, *_shares(fit, list(raw))), fit.candidates.layout
+    return {
         term: np.nan if _is_adjusted(layout, variables) else adjusted.get(tuple(variables), 1.0)
         for term, variables in terms.items()
     }
-    return Inference(p_values, Uncertainty(joint, apart))
 
 
 def _is_adjusted(layout: Layout, variables: Sequence[int]) -> bool:
@@ -136,6 +149,7 @@ def _apart(probed: Probed, variables: Variables) -> Function:
     root = inverse_root(
         information + np.diag(np.concatenate([_loosened(probed, *p) for p in zip(members, spans, strict=True)]))
     )
+    root = probed.fit.response.identified(root)
     noisier = max(probed.noise.diagonal()[own].sum() / max(probed.expansion.gram.diagonal()[own].sum(), 1e-200), 1.0)
     pieces, means = [member.part.piece for member in members], probed.means[own[::count] // count]
     return random_function(probed.fit.candidates.empty, pieces, root @ (score @ root), root * np.sqrt(noisier), means)

@@ -40,6 +40,21 @@ def p_value(probed: Probed, variables: Variables) -> float:
     return p
 
 
+def p_values_by_predictor(probed: Probed, variables: Variables) -> Array:
+    """For a term in each linear predictor, with the term left free in the others."""
+    (own, first), count = _ordered(probed, variables), probed.fit.count
+    if not own.size:
+        return np.ones(count)
+    of_term = np.concatenate([span for _, span in probed.of_term(variables)])
+    ends, p_values = np.minimum(first // count + _NESTED - 1, own.size // count).astype(int) - 1, np.ones(count)
+    for k in range(count):
+        freed = probed.freeing(np.delete(own, slice(k, None, count)))
+        others = np.setdiff1d(freed.fitted, of_term[k::count], assume_unique=True)
+        statistics, df = _statistics(freed, own[k::count], others, freed.root_of(others))
+        p_values[k] = _combined(statistics[:, ends], df[ends], probed)
+    return p_values
+
+
 def _ordered(probed: Probed, variables: Variables) -> tuple[Array, int]:
     """The columns to test, the likeliest first, and how many of them make the first test."""
     spans, count = {member.part.name: span for member, span in probed.of_term(variables)}, probed.fit.count

@@ -28,7 +28,7 @@ def random_function(
 ) -> Function:
     """The function whose coefficients have this mean and root. With the columns' ``means``, its terms are centred."""
     dictionary = replace(empty, pieces=tuple(pieces))
-    coef = np.column_stack([mean, root]).reshape(dictionary.size, -1)
+    coef = np.column_stack([mean, root]).reshape(dictionary.size, -1 if dictionary.size else 1)
     function = Function.of(dictionary, coef)
     if means is None:
         return function

@@ -41,8 +41,10 @@ def eliminate(
 ) -> Elimination:
     """Drop the pattern whose loss scores best, down to none; the best score of all wins.
 
-    ``first`` are finite coefficients to start from, and the first ``n_free`` columns always stay.
+    ``first`` are finite coefficients to start from, and the first ``n_free`` columns always stay. Where a pattern is
+    selected for all predictors at once, its columns go together.
     """
+    width = model.response.width
 
     def trial(kept: Array, start: Array) -> tuple[float, Array, Array, str]:
         coef, status = refit(kept, start)
@@ -51,16 +53,16 @@ def eliminate(
 
     best = current = trial(np.arange(first.size), first)
     steps: list[tuple[int | None, float]] = [(None, best[0])]
-    with progress("backward elimination", verbose, first.size - n_free, " patterns") as bar:
+    with progress("backward elimination", verbose, (first.size - n_free) // width, " patterns") as bar:
         while current[1].size > n_free:
             kept, coef = current[1:3]
             start = coef if np.abs(columns[:, kept] @ (coef - first[kept])).max() < _RUNAWAY else first[kept]
             # From the last pattern to the first, so that a tie drops the one of highest order.
-            candidates = np.arange(kept.size - 1, n_free - 1, -1)
+            candidates = np.arange(n_free, kept.size).reshape(-1, width)[::-1]
             if candidates.size > _MOST_TRIED_IN_FULL:
                 root = model.expansion(columns[:, kept], coef)[1]
-                wald = coef**2 / ((root**2).sum(axis=1) + 1e-300)
-                candidates = candidates[np.argsort(wald[candidates], kind="stable")[:2]]
+                wald = model.response.identified(coef) ** 2 / ((root**2).sum(axis=1) + 1e-300)
+                candidates = candidates[np.argsort(wald[candidates].sum(axis=1), kind="stable")[:2]]
             trials = [trial(np.delete(kept, k), np.delete(start, k)) for k in candidates]
             lowest = min(score for score, *_ in trials)
             current = next(t for t in trials if t[0] <= lowest + model.margin(lowest))
@@ -75,7 +77,8 @@ def eliminate(
 
 def plain_refitter(columns: Array, model: Parametric, bounds: Penalty | None = None) -> Refit:
     def refit(kept: Array, start: Array) -> tuple[Array, str]:
-        solution = fit_glm(columns[:, kept], model.loss, start, bounds and bounds.take(kept))
+        loss = model.loss if bounds is None else model.exact_loss  # without bounds, the last fit is made exact later
+        solution = fit_glm(columns[:, kept], loss, start, bounds and bounds.take(kept))
         return solution.coef, solution.status
 
     return refit

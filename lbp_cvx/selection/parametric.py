@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from lbp_cvx.families.base import Response
+from lbp_cvx.families.rowwise import RowFamily
 from lbp_cvx.tuning.expansion import Expansion
 from lbp_cvx.tuning.scores import generalised, sparse_factor
 from lbp_solvers.arrays import Array
@@ -50,9 +51,11 @@ class Parametric:
         if not response.family.has_curvature:
             raise ValueError("Step 2 and the screen of LPS need a known family. Use LPSProblem with your own loss.")
         self.family, self.response, self.loss = response.family, response, response.loss
+        self.exact_loss = self.family.exact_loss(response)
         self.constant = self.stacked(np.ones((response.weights.size, len(self.family.constant))))
         null = fit_glm(self.constant, self.loss)
         self.null_coef, self._typical = null.coef, self._information(null.predictor).diagonal
+        self._null_predictor = null.predictor
         self._null_loss = null.objective / response.total
 
     def margin(self, score: float) -> float:
@@ -84,7 +87,7 @@ class Parametric:
     def expansion(self, columns: Array, coef: Array) -> tuple[Point, Array]:
         """The loss with its expected curvature, and a root of the coefficients' inverse information."""
         point = self._information(columns @ coef)
-        return point, inverse_root(point.curvature(DenseBlock(columns.T)))
+        return point, self.response.identified(inverse_root(point.curvature(DenseBlock(columns.T))))
 
     def dispersion(self, columns: Array, coef: Array) -> float:
         """How much noisier the response is than its family says."""
@@ -96,21 +99,32 @@ class Parametric:
         dispersion = max(self.family.noise(self.response, predictor + self.response.offset, df), 1e-200)
         return Expansion(self.response, self._information(predictor), DenseBlock(columns.T), coef, dispersion, df)
 
-    def estimate(self, columns: Array, coef: Array) -> Estimates:
-        """Standard errors at the maximum ``coef``. Coefficients that have no maximum get a weak normal prior."""
-        weights, block, size = self.response.weights, DenseBlock(columns.T), coef.size
-        penalty, separated = Penalty.none(size), np.zeros(size, dtype=bool)
+    def _separated(self, columns: Array, coef: Array) -> Array:
+        """The coefficients that have no maximum."""
+        response, block, separated = self.response, DenseBlock(columns.T), np.zeros(coef.size, dtype=bool)
         if (saturated := self._saturated(columns @ coef)).any():
             # Such a coefficient is not determined by the other rows.
             values, vectors = np.linalg.eigh(
-                block.gram(np.repeat(weights, self.response.n_predictors) * ~saturated)
+                block.gram(np.repeat(response.weights, response.n_predictors) * ~saturated)
                 / np.outer(block.norms, block.norms)
             )
             separated = np.abs(vectors[:, values < 1e-10]).sum(axis=1) > 1e-6
+        if not isinstance(self.family, RowFamily):  # curvature can then vanish though that of no row does
+            roots = (
+                inverse_root(self._information(f).curvature(block)) for f in (columns @ coef, self._null_predictor)
+            )
+            here, at_null = ((response.identified(root) ** 2).sum(axis=1) for root in roots)
+            separated |= _SATURATED * here > at_null
+        return np.repeat(separated.reshape(-1, response.width).any(axis=1), response.width)
+
+    def estimate(self, columns: Array, coef: Array) -> Estimates:
+        """Standard errors at the maximum ``coef``. Coefficients that have no maximum get a weak normal prior."""
+        size, penalty, separated = coef.size, Penalty.none(coef.size), self._separated(columns, coef)
+        if separated.any():
             penalty.table[RIDGE] = separated * columns.max(axis=0) ** 2 / _PRIOR_SD**2
             penalty.table[RIDGE, : self.null_coef.size] = 0.0
-            if separated.any():
-                coef = fit_glm(columns, self.loss, penalty=penalty).coef
+            coef = fit_glm(columns, self.loss, penalty=penalty).coef
+        coef = self.response.identified(coef)
         expansion = self.quadratic(columns, coef, size)
         root = expansion.posterior(penalty.table[RIDGE] / expansion.dispersion)[1]
         df = max(self.response.n_observations - root.shape[1], 1e-9) if self.family.estimates_scale else np.inf
@@ -121,7 +135,7 @@ class Parametric:
 
         BGACV takes the rows as independent repeats. So its hurdle, ``z^2 > log n``, is put to the robust errors too.
         """
-        kept, count = np.arange(columns.shape[1]), self.response.n_predictors
+        kept, count = np.arange(columns.shape[1]), self.response.width
         while kept.size > n_free and (self.response.groups is not None or self.response.sampled):
             estimates = self.estimate(columns[:, kept], coef)
             squares = ((estimates.coef / estimates.std_error)[n_free:] ** 2).reshape(-1, count).sum(axis=1)

@@ -86,7 +86,7 @@ class Expansion:
 
     def _trusts_family(self, dispersion: float) -> bool:
         """Whether the rows are a plain sample, and no column's scores are clearly noisier than the family says."""
-        if self.response.groups is not None or self.response.sampled:
+        if self.response.groups is not None or self.response.sampled or not self.response.family.is_likelihood:
             return False
         squares = self._scores**2
         excess = squares.sum(axis=0) - self.gram.diagonal() * dispersion / self.dispersion
@@ -98,6 +98,7 @@ class Expansion:
         The covariance is the family's, or else the sandwich. Either way the prior's share stands for its bias.
         """
         response, root = self.response, inverse_root(self.gram + np.diag(precision))
+        root = response.identified(root)
         mean, n = root @ (self.pull @ root), response.n_observations
         dispersion = self.dispersion if response.family.estimates_scale else evident(self.dispersion, n - self.df)
         if self._trusts_family(dispersion):

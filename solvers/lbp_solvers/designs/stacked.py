@@ -32,6 +32,18 @@ class StackedBlock(Block):
         table = np.array(list(map(self.base.correlate, residual.reshape(-1, self.n_predictors).T.copy())))
         return np.asarray(table[self.predictor, self.source])
 
+    def sample(self) -> tuple[slice | Array, Array | float, Block]:
+        (rows, shares, base), count = self.base.sample(), self.n_predictors
+        if isinstance(rows, slice):
+            return rows, shares, self
+        entries = np.add.outer(rows * count, np.arange(count)).ravel()
+        return entries, np.repeat(shares, count), StackedBlock(base, self.source, self.predictor, count)
+
+    def leverages(self, root: Array) -> Array:
+        table = np.zeros((self.n_predictors, self.base.norms.size, root.shape[1]))
+        table[self.predictor, self.source] = root
+        return np.column_stack(list(map(self.base.leverages, table))).ravel()
+
     def chunks(self) -> Iterator[tuple[slice, Array]]:
         top = 0
         for _, piece in self.base.chunks():

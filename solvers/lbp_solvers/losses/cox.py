@@ -87,10 +87,10 @@ class CoxPoint:
         out[fails] += (self.diagonal - self.gradient)[fails, None] * at_times[:, sets.spans.stop[fails]].T
         return out
 
-    def log_hazards(self) -> Array:
-        """The logarithm of the baseline hazard's jump at each time, for a row with ``z = 0``."""
+    def hazards(self) -> Array:
+        """The baseline hazard's jump at each time, for a row with ``z = top``."""
         steps = self.loss.risk_sets.steps
-        return np.asarray(np.log(np.bincount(steps.time, steps.count / self.sums)) - self.top)
+        return np.bincount(steps.time, steps.count / self.sums)
 
 
 def _covariances(sets: RiskSets, block: Block, risk: Array, factor: float) -> Array:

@@ -1,4 +1,4 @@
-"""The quantile loss, which has a kink in every row."""
+"""The quantile loss, which has a kink in every row, and losses whose bend is almost as sharp."""
 
 from dataclasses import dataclass, replace
 
@@ -10,9 +10,10 @@ from lbp_solvers.losses.base import Loss, Point
 
 @dataclass(frozen=True)
 class Pinball:
-    """``sum_i weight_i max(level r_i, (level - 1) r_i)``, with ``r = target - f``.
+    """``sum_i weight_i max_u (u r_i - rounding u^2 / 2)``, with ``r = target - f`` and ``level - 1 <= u <= level``.
 
-    ``smooth`` is a loss close to it that has curvature, and ``scale`` is the size of a typical residual.
+    Without ``rounding`` that is the quantile loss; with it, Huber's. ``smooth`` is a loss close to it with a wide
+    enough bend for Newton's method, and ``scale`` is the size of a typical residual.
     """
 
     weights: Array
@@ -20,10 +21,16 @@ class Pinball:
     level: float
     smooth: Loss
     scale: float
+    rounding: float = 0.0
+
+    def minorant(self, slopes: Array, predictor: Array) -> float:
+        """The sum at these ``u``, which is at most the loss."""
+        return float(self.weights * slopes @ (self.target - predictor - self.rounding * slopes / 2))
 
     def value(self, predictor: Array) -> float:
         residuals = self.target - predictor
-        return float(self.weights @ np.maximum(self.level * residuals, (self.level - 1) * residuals))
+        slopes = residuals / self.rounding if self.rounding else np.sign(residuals)
+        return self.minorant(slopes.clip(self.level - 1, self.level), predictor)
 
     def at(self, predictor: Array) -> Point:
         """The exact value, with the derivatives of the smooth loss. They only steer."""

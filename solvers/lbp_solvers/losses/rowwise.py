@@ -70,7 +70,8 @@ class RowLoss:
             magnitude = norm(slope) if self._fixed else max(norm(slope), _LEAST_MAGNITUDE * self._first_norm)
         elif self.kind == "huber":
             inside, reach = z.clip(-1.0, 1.0), np.maximum(np.abs(z), 1.0)
-            phi, slope, magnitude = inside * (2 * z - inside), 2 * self._first * inside, 2 * self._first_norm
+            phi, slope = inside * (2 * z - inside), 2 * self._first * inside
+            magnitude = 2 * (self._first_norm + norm(self._first * self.shift * (reach == 1)))
             diagonal = 2 * self._second * np.where(reach > 1, _FLATTEST_HUBER / reach, 1.0)
         else:
             phi = z * z

@@ -22,12 +22,17 @@ Solver: TypeAlias = Callable[[Loss, Start | None], Solution]
 
 MAX_STEPS = 150
 _GAP = 1e-3  # of the tolerance: the objective is flat, so the coefficients need a gap well below it
-_FIRST_BARRIER = 0.1  # of a typical row's loss
+_FIRST_BARRIER, _LEAST_BARRIER = 0.1, 1e-10  # of a typical residual
 _TO_BOUNDARY = 0.995
 _LEAST_CENTRING = 0.03  # the factor on the barrier after a full step
-_SOFTNESS = 1e-7  # of the residuals' scale. It bounds the weights, and since it is proximal it moves no optimum
+import os
+
+_SOFTNESS = float(
+    os.environ.get("SOFT", 1e-5)
+)  # of the residuals' scale. It bounds the weights, and since it is proximal it moves no optimum
 _NEGLIGIBLE = 1e-6  # of that scale: what the barrier leaves in a column where rows are tied
-_INACCURATE = 1e-4
+_INACCURATE = 1e-4  # an error at which a stalled solve is still of use
+_MOST_IDLE = 6  # late steps that do not halve the error; rounding has then taken over
 
 
 @dataclass(frozen=True)
@@ -62,13 +67,19 @@ class _Kinks:
     def slope(self) -> Array:
         return np.asarray(self.loss.level - self.room[0])
 
+    def barrier(self) -> float:
+        return float(self.shares @ (self.parts * self.room).mean(axis=0))
+
+    def is_spent(self) -> bool:
+        return self.barrier() < _LEAST_BARRIER * self.loss.scale
+
     def squares(self, value: float) -> _Squares:
         """The loss whose minimiser is Newton's step toward the central path."""
-        products, weights = self.parts * self.room, self.loss.weights
-        self._wanted = self.centring * float(self.shares @ products.mean(axis=0)) / self.room
+        weights = self.loss.weights
+        self._wanted = self.centring * self.barrier() / self.room
         self._ratios = self.parts / self.room
-        self._give = self._ratios.sum(axis=0) + _SOFTNESS * self.loss.scale
-        self._centre = self.loss.target - self._wanted[0] + self._wanted[1]
+        self._give = self._ratios.sum(axis=0) + self.loss.rounding + _SOFTNESS * self.loss.scale
+        self._centre = self.loss.target - self._wanted[0] + self._wanted[1] - self.loss.rounding * self.slope
         return _Squares(self._centre, weights * self.slope, weights / self._give, value, norm(weights))
 
     def advance(self, predictor: Array) -> Array:
@@ -85,19 +96,32 @@ class _Kinks:
 
 def minimise_pinball(solver: Solver, loss: Pinball, start: Start | None, tol: float, max_iter: int | None) -> Solution:
     """``solver`` minimises a smooth loss plus the penalty."""
-    inner = solver(loss.smooth, start)
-    if inner.status in ("infeasible", "unbounded"):
-        return inner
-    kinks, best, step = _Kinks(loss, inner.predictor), inner, 0
-    least, best_slope = np.inf, kinks.slope
-    while least > _GAP * tol and step < (max_iter or MAX_STEPS):
+    first = solver(loss.smooth, start)
+    if first.status in ("infeasible", "unbounded"):
+        return first
+    # The unpenalised part of the fit is taken out, since the large weights would magnify its rounding errors.
+    unpenalised = ~first.penalty.table.any(axis=0) & (first.penalty.group < 0) & (first.cones is None)
+    level = first.coef * unpenalised
+    centred = replace(loss, target=loss.target - first.block.times(level))
+    inner = replace(first, coef=first.coef - level, predictor=first.block.times(first.coef - level))
+    best, error, steps = _follow_path(solver, centred, inner, tol, max_iter or MAX_STEPS)
+    coef = _without_traces(best, _NEGLIGIBLE * loss.scale)
+    coef[best.index.searchsorted(first.index[unpenalised])] += level[unpenalised]
+    return _certified(loss, best, coef, error, tol, steps)
+
+
+def _follow_path(solver: Solver, loss: Pinball, inner: Solution, tol: float, most: int) -> tuple[Solution, float, int]:
+    """The best step's solution, its error, and the number of steps."""
+    kinks, best, least, steps, idle = _Kinks(loss, inner.predictor), inner, np.inf, 0, 0
+    while least > _GAP * tol and steps < most and idle < _MOST_IDLE:
         inner = solver(kinks.squares(loss.value(inner.predictor)), replace(inner, curvature=None))
-        slope, step = kinks.advance(inner.predictor), step + 1
-        if (error := _error(loss, inner, slope)) < least:
-            best, best_slope, least = inner, slope, error
-        elif least <= tol / 10 or inner.status in ("infeasible", "unbounded"):  # rounding has taken over
+        error, steps = _error(loss, inner, kinks.advance(inner.predictor)), steps + 1
+        if least <= tol / 10 and best.status == "optimal" and (inner.status != "optimal" or error > least / 2):
             break
-    return _certified(loss, best, best_slope, least, tol, step)
+        idle = idle + 1 if error == np.inf or (kinks.is_spent() and error > least / 2) else 0
+        if error < least:
+            best, least = inner, error
+    return best, least, steps
 
 
 def _error(loss: Pinball, inner: Solution, slope: Array) -> float:
@@ -105,15 +129,15 @@ def _error(loss: Pinball, inner: Solution, slope: Array) -> float:
     if inner.status not in ("optimal", "optimal_inaccurate"):
         return np.inf
     inside, value = slope.clip(loss.level - 1, loss.level), loss.value(inner.predictor)
-    gap = value - float(loss.weights * inside @ (loss.target - inner.predictor))
-    size = value + abs(inner.penalty.value(inner.coef)) + _INACCURATE * loss.scale * loss.weights.sum()
+    gap = value - loss.minorant(inside, inner.predictor)
+    typical = loss.scale * loss.weights.sum()  # outliers add to the value, but must not loosen the tolerance
+    size = min(value + abs(inner.penalty.value(inner.coef)) + _INACCURATE * typical, typical)
     return max(gap / size, float(np.average(np.abs(slope - inside), weights=loss.weights)))
 
 
-def _certified(loss: Pinball, inner: Solution, slope: Array, error: float, tol: float, steps: int) -> Solution:
-    coef = _without_traces(inner, _NEGLIGIBLE * loss.scale)
+def _certified(loss: Pinball, inner: Solution, coef: Array, error: float, tol: float, steps: int) -> Solution:
     predictor, other = inner.block.times(coef), inner.penalty.value(coef)
-    point = replace(loss.at(predictor), gradient=-loss.weights * slope)  # type: ignore[type-var]
+    point = replace(loss.at(predictor), gradient=inner.point.gradient)  # type: ignore[type-var]
     residual = max(error, inner.kkt_residual)
     solved = error <= tol / 10 and inner.status == "optimal"
     return replace(
@@ -136,7 +160,7 @@ def _certified(loss: Pinball, inner: Solution, slope: Array, error: float, tol: 
 def _without_traces(inner: Solution, least: float) -> Array:
     """Where many rows lie on the fit, a column or a group that is not needed only tends to zero."""
     if inner.cones is not None:
-        return inner.coef
+        return np.array(inner.coef)
     group, large = inner.penalty.group, np.abs(inner.coef) * inner.block.norms > least * inner.predictor.size**0.5
     large[inner.penalty.free] = True
     return np.where(large | ((group >= 0) & np.isin(group, group[large])), inner.coef, 0.0)
