@@ -12,7 +12,7 @@ import pandas as pd
 from lbp_cvx import checks
 from lbp_cvx.dictionaries.table import as_frame
 from lbp_cvx.estimators.curves import surface_of
-from lbp_cvx.estimators.fitted import fitted_of
+from lbp_cvx.estimators.fitted import Fitted, fitted_of
 from lbp_cvx.selection.paths import norm_path
 
 try:
@@ -20,11 +20,12 @@ try:
     from matplotlib.axes import Axes
     from matplotlib.colors import BoundaryNorm
     from matplotlib.font_manager import FontProperties
+    from matplotlib.lines import Line2D
     from matplotlib.textpath import TextToPath
 except ImportError:
     raise ImportError('lbp_cvx.plot needs matplotlib. Install the extra: pip install ".[plot]".') from None
 
-__all__ = ["bootstrap", "effect", "effects", "importances", "interaction", "path", "patterns", "scores"]
+__all__ = ["bootstrap", "effect", "effects", "importances", "interaction", "path", "patterns", "scores", "survival"]
 
 _BLUE, _GREY, _RED = "#1f5fa8", "#a9b0b8", "#c23b22"
 _TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # a name with dollar signs stays text
@@ -92,10 +93,12 @@ def effects(model: Any, X: Any = None, y: Any = None, *, terms: Any = None, axes
     if len(axes) < len(tables):
         raise ValueError(f"axes holds {len(axes)} axes, but there are {len(tables)} effects to draw.")
     for ax, (term, table) in zip(axes, tables.items(), strict=False):
-        _draw_effect(ax, table, None if X is None else _column(model, X, term))
+        _draw_effects(ax, table, None if X is None else _column(model, X, term), fitted_of(model), term)
         ax.set_xlabel(_wrapped(term, 30), **_TEXT)
         if (spec := ax.get_subplotspec()) is None or spec.is_first_col():
             ax.set_ylabel("effect on the linear predictor")
+    if tables and (names := fitted_of(model).facts.predictors):
+        _legend(axes[0], [Line2D([], [], color=_colour(k)) for k in range(len(names))], names)
     if not tables:
         _rows(axes[0], [])
     if new:
@@ -122,28 +125,61 @@ def _label_levels(ax: Axes, levels: pd.Index, inches: float) -> None:
     ax.set_xticks(range(len(levels)), [_wrapped(level, 20) for level in levels], **slant, **_TEXT)
 
 
-def _draw_effect(ax: Axes, table: pd.DataFrame, rug: pd.Series | None) -> None:
+def _colour(k: int) -> Any:
+    """Twenty that differ, the stronger ten first."""
+    return plt.get_cmap("tab20")((2 * k + k // 10) % 20)
+
+
+def _legend(ax: Axes, lines: list[Any], names: Any) -> None:
+    """Labels are set afterwards, as a legend would drop a name that begins with an underscore."""
+    legend = ax.legend(lines, ["name"] * len(lines), fontsize="small", ncols=1 + len(lines) // 9)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=_wrapped(name, 40), **_TEXT)
+
+
+def _draw_effects(ax: Axes, table: pd.DataFrame, rug: pd.Series | None, model: Fitted, term: str) -> None:
+    """A curve, or marks side by side, for each linear predictor."""
+    (variable, *others), predictors = model.terms[term], model.facts.predictors
+    if others:
+        raise ValueError("Only main effects are drawn as curves. Use lbp_cvx.plot.interaction for a pair.")
     ax.axhline(0, color=_GREY, linewidth=0.8)
+    count = max(len(predictors), 1)
+    for k in range(count):
+        own = table.iloc[k::count].droplevel("predictor") if predictors else table
+        own = own.set_axis(own.index.astype(object if model.columns[variable].levels else float))
+        _draw_effect(ax, own, None if k else rug, _colour(k) if predictors else _BLUE, 0.6 * (k + 0.5) / count - 0.3)
+
+
+def _draw_effect(ax: Axes, table: pd.DataFrame, rug: pd.Series | None, colour: Any, shift: float) -> None:
     if table.index.dtype == object or len(table) <= 2:
-        places = np.arange(len(table))
-        ax.plot(places, table["effect"], "o", color=_BLUE)
+        places = np.arange(len(table)) + shift
+        ax.plot(places, table["effect"], "o", color=colour)
         if "lower" in table:
-            ax.vlines(places, table["lower"], table["upper"], color=_BLUE)
+            ax.vlines(places, table["lower"], table["upper"], color=colour)
         _label_levels(ax, table.index, 2.2)
         ax.set_xlim(-0.5, len(table) - 0.5)
         return
-    ax.plot(table.index, table["effect"], color=_BLUE)
+    ax.plot(table.index, table["effect"], color=colour)
     if "lower" in table:
-        ax.fill_between(table.index, table["lower"], table["upper"], color=_BLUE, alpha=0.2, linewidth=0)
+        ax.fill_between(table.index, table["lower"], table["upper"], color=colour, alpha=0.2, linewidth=0)
     if rug is not None:
         marks = np.sort(rug.to_numpy(dtype=float))[:: max(1, len(rug) // 1000)]
         ax.plot(marks, np.full(marks.size, 0.02), "|", color="black", alpha=0.3, transform=ax.get_xaxis_transform())
 
 
-def interaction(model: Any, term: str, *, with_main_effects: bool = False, ax: Axes | None = None) -> Axes:
-    """A two-variable term as a surface, alone or with its variables' main effects added."""
+def interaction(
+    model: Any, term: str, *, with_main_effects: bool = False, predictor: Any = None, ax: Axes | None = None
+) -> Axes:
+    """A two-variable term as a surface, alone or with its variables' main effects added.
+
+    A model with several linear predictors needs the name of one, such as a class, in ``predictor``.
+    """
     _result(model, "effects", "an LBP or COSSO estimator")
-    surface = surface_of(fitted_of(model), term, with_main_effects, 0)
+    names = list(fitted_of(model).facts.predictors)
+    if (predictor is None) == bool(names):
+        raise ValueError(f"Pass predictor=, one of {checks.listing(names)}." if names else "Leave out predictor=.")
+    which = names.index(checks.one_of("predictor", str(predictor), names)) if names else 0
+    surface = surface_of(fitted_of(model), term, with_main_effects, which)
     ax, places = _axes(ax), []
     for index in (surface.columns, surface.index):
         discrete = index.dtype == object or len(index) <= 2
@@ -154,7 +190,9 @@ def interaction(model: Any, term: str, *, with_main_effects: bool = False, ax: A
             ax.set_yticks(places[-1], [_wrapped(level, 20) for level in index], **_TEXT)
     reach = float(np.abs(surface.to_numpy()).max()) or 1.0
     mesh = ax.pcolormesh(*places, surface, cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest", rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label="effect on the linear predictor")
+    ax.figure.colorbar(mesh, ax=ax).set_label(
+        f"effect on {_wrapped(predictor, 35) if names else 'the linear predictor'}", **_TEXT
+    )
     ax.set_xlabel(_wrapped(surface.columns.name, 45), **_TEXT)
     ax.set_ylabel(_wrapped(surface.index.name, 35), **_TEXT)
     return ax
@@ -214,10 +252,7 @@ def path(problem: Any, *, factors: Any = None, coefficients: bool = False, ax: A
     ax.axvline(1, color="black", linestyle=":", linewidth=1)
     ax.set(xscale="log", xlabel="multiple of the present lambdas", ylabel="coefficient" if coefficients else "L1 norm")
     if leading:
-        # Labels are set afterwards, as a legend would drop a name that begins with an underscore.
-        legend = ax.legend([lines[name] for name in leading], ["term"] * len(leading), fontsize="small")
-        for text, name in zip(legend.get_texts(), leading, strict=True):
-            text.set(text=_wrapped(name, 40), **_TEXT)
+        _legend(ax, [lines[name] for name in leading], leading)
     return ax
 
 
@@ -241,9 +276,26 @@ def patterns(model: Any, *, ax: Axes | None = None) -> Axes:
     """The coefficients of an LPS model with their 95% intervals, which were computed after selection."""
     table = _result(model, "patterns_", "an LPS estimator").loc[model.selected_]
     notes = [f"{row.rows:,.0f} rows{', separated' * row.separated}" for row in table.itertuples()]
-    ax = _rows(ax, [f"{term}  ({note})" for term, note in zip(table.index, notes, strict=True)])
+    names = table.index.map(" in ".join) if table.index.nlevels > 1 and len(table) else table.index
+    ax = _rows(ax, [f"{term}  ({note})" for term, note in zip(names, notes, strict=True)])
     ax.axvline(0, color=_GREY, linewidth=0.8)
     ax.hlines(range(len(table)), table["lower"], table["upper"], color=_BLUE)
     ax.plot(table["coef"], range(len(table)), "o", color=_BLUE)
     ax.set_xlabel("coefficient, with 95% interval after selection")
+    return ax
+
+
+def survival(model: Any, X: Any, *, strata: Any = None, offset: Any = None, ax: Axes | None = None) -> Axes:
+    """The survival curve of each row of ``X``, named by its label if there are few. See `predict_survival`."""
+    times = np.unique(_result(model, "baseline_", "a survival estimator")["time"])
+    times = np.union1d(times[:: 1 + times.size // 2000], times[-1])
+    curves, ax = model.predict_survival(X, times, strata=strata, offset=offset), _axes(ax)
+    few = len(curves) <= 10
+    lines = [
+        ax.step(times, curve, where="post", color=_colour(k) if few else _BLUE, alpha=1 if few else 0.2)[0]
+        for k, curve in enumerate(curves)
+    ]
+    if few:
+        _legend(ax, lines, X.index if isinstance(X, pd.DataFrame) else range(len(curves)))
+    ax.set(xlabel="time", ylabel="chance of no event yet", ylim=(0, 1.02))
     return ax

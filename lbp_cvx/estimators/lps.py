@@ -144,7 +144,9 @@ class LPSEstimator(Estimator):
             if others := [coding.piece(other).term for other in same if other != pattern]:
                 aliases[coding.piece(pattern).term] = others
         names = [coding.piece(pattern).term for pattern, _ in survivors]
-        labels = list(zip(names, (data.predictors[k] for _, k in survivors), strict=True)) if count > 1 else names
+        labels: list[Any] = (
+            list(zip(names, (data.predictors[k] for _, k in survivors), strict=True)) if count > 1 else names
+        )
         if data.response.width < count:
             names = [f"{term} in {predictor}" for term, predictor in labels]
         index = pd.MultiIndex.from_tuples(labels, names=["term", "predictor"]) if count > 1 else labels

@@ -9,7 +9,7 @@ from scipy.special import expit
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, r2_score
 
-from lbp_cvx.checks import listing
+from lbp_cvx.checks import listing, row_weights
 from lbp_cvx.estimators.base import options
 from lbp_cvx.estimators.fitted import fitted_of
 from lbp_cvx.estimators.readers import ClassReader, NumberReader
@@ -89,7 +89,8 @@ class Classifier(ClassifierMixin):
             return float(accuracy_score(y, predicted, sample_weight=sample_weight))
         if np.shape(y) != predicted.shape:
             raise ValueError(f"y has shape {np.shape(y)}, but {predicted.shape} is needed: a column an endpoint.")
-        return float(np.average((np.asarray(y) == predicted).all(axis=1), weights=sample_weight))
+        right = (np.asarray(y) == predicted).all(axis=1)
+        return float(np.average(right, weights=row_weights("sample_weight", sample_weight, right.size)))
 
 
 @options

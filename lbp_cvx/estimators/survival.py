@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from lbp_cvx import checks
 from lbp_cvx.estimators.fitted import Results
@@ -19,7 +20,7 @@ from lbp_solvers.arrays import Array
 _DOUBT = 0.05  # the level at which the summary names a term, after allowing for their number
 
 
-class Survival:
+class Survival(BaseEstimator):
     """Cox's model. ``y`` is a frame with ``time`` and ``event``, or scikit-survival's structured array.
 
     It may also have ``entry``, after which a row is at risk, and ``strata``, each with a baseline of its own.
@@ -36,8 +37,8 @@ class Survival:
     def _reader(self) -> SurvivalReader:
         return SurvivalReader()
 
-    def _fit(self, data: Training, seed: int) -> Results:
-        results: Results = super()._fit(data, seed)  # type: ignore[misc]
+    def _fit(self, data: Training, seed: int) -> Any:
+        results: Results = super()._fit(data, seed)
         function, uncertainty, response = results.function, results.uncertainty, results.response
         f = results.f - function.intercept[0]  # what centring took out of the terms belongs to the baseline
         if uncertainty is not None:
@@ -51,7 +52,7 @@ class Survival:
         )
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
-        table, notes = super()._summary()  # type: ignore[misc]
+        table, notes = super()._summary()
         if "coef" in table:
             with np.errstate(over="ignore"):
                 table = table.assign(hazard_ratio=np.exp(table["coef"]))
@@ -91,7 +92,7 @@ class Survival:
         return concordance(FollowUp.read(y, f.size), f, checks.row_weights("sample_weight", sample_weight, f.size))
 
     def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()  # type: ignore[misc]
+        tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
 

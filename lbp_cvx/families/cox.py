@@ -69,7 +69,7 @@ class Cox(Family):
         """The risk sets stay as they are, and each event goes to a row of its set by that row's share of the risk."""
         response = cast(SurvivalResponse, residuals.response)
         sets, risk = response.risk_sets, self.loss(response).at(f - response.offset).risk
-        return np.asarray(np.bincount(sets.draw(rng, risk), sets.steps.count, f.size) / weights)
+        return np.asarray(np.bincount(sets.draw(rng, risk), sets.steps.events, f.size) / weights)
 
 
 def _cones(sets: RiskSets, weights: Array, f: cp.Expression, events: cp.Expression) -> tuple[cp.Expression, list[Any]]:

@@ -1,6 +1,5 @@
 """Families whose loss is a function of the residual that grows only linearly, so that it needs the residuals' scale."""
 
-import os
 from abc import abstractmethod
 from dataclasses import replace
 from functools import partial
@@ -17,7 +16,9 @@ from lbp_cvx.plugin.internals import KnownLoss, LossRule
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.base import Loss, Point
 
-_OWN = float(os.environ.get("OWN", 0.5))
+# With this many rows in the loss's bend, a row's own curvature counts as much as the mean one. Fewer lose held-out
+# accuracy at the 90th percentile of 200 simulated rows.
+_ROWS_IN_THE_BEND = 150.0
 
 
 class LocationFamily(RowFamily):
@@ -67,13 +68,13 @@ class LocationFamily(RowFamily):
     def information(self, response: Response, f: Array) -> Point:
         """A row's own curvature follows noise that varies, but may be zero. So it is drawn toward the mean one."""
         point = self.point(response.y, f, response.weights)
-        telling = response.weights * self._shows_density(response.y - f)
-        mean = (
-            point.diagonal @ (telling > 0) / telling.sum() if telling.any() else point.diagonal.sum() / response.total
-        )
-        return replace(
-            point, diagonal=response.weights * mean + _OWN * (point.diagonal - telling * mean) * (telling > 0)
-        )
+        telling = self._shows_density(response.y - f)
+        weights = response.weights * (telling | (not response.weights @ telling))
+        own = point.diagonal / np.where(response.weights > 0, response.weights, 1.0)
+        mean = weights @ own / weights.sum()
+        n_bent = weights @ own / max(own.max(), 1e-300)
+        drawn = mean + (own - mean) * telling * n_bent / (n_bent + _ROWS_IN_THE_BEND)
+        return replace(point, diagonal=response.weights * drawn)
 
     def _shows_density(self, residuals: Array) -> Array:
         return np.ones(residuals.size, dtype=bool)

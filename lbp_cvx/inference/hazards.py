@@ -70,7 +70,7 @@ def proportionality(response: Response, f: Array, components: Mapping[str, Array
 def _time_ranks(loss: CoxLoss) -> Array:
     """For each event time, the share of all events that come before it, counting half of its own."""
     steps, which = loss.risk_sets.steps, np.unique(loss.risk_sets.spans.times, return_inverse=True)[1]
-    shares = np.bincount(which[steps.time], steps.count) / steps.count.sum()
+    shares = np.bincount(which[steps.time], steps.events) / steps.events.sum()
     return np.asarray((np.cumsum(shares) - shares / 2)[which])
 
 

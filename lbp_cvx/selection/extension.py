@@ -44,7 +44,9 @@ def extend(
         ranked = sorted(_score_tests(flags, sorted(parts), columns, coef, model), reverse=True)
         firsts = ((next(factors.identical(own, len(own)), ()), k) for _, own, k in ranked[: 3 * _REFITTED])
         candidates = [entry for entry in dict.fromkeys(firsts) if entry[0] and entry not in tried][:_REFITTED]
-        added = (model.stacked(flags[list(own)].all(axis=0)[:, None])[:, k : k + width] for own, k in candidates)
+        added = (
+            model.stacked(flags[list(own)].all(axis=0, keepdims=True).T)[:, k : k + width] for own, k in candidates
+        )
         wider, start = [np.hstack([columns, more]) for more in added], np.pad(coef, (0, width))
         fits = [fit_glm(matrix, model.loss, start) for matrix in wider]
         if not fits:

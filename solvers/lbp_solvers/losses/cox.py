@@ -16,7 +16,7 @@ _FLATTEST = 1e-13  # of a column's curvature before its means are taken off: wha
 
 @dataclass(frozen=True)
 class CoxLoss:
-    """``factor * (sum_steps count log(sum_at_risk weight e^z) - sum_i weight_i event_i z_i)``, ``z = f + offset``."""
+    """``factor * (sum_steps events log(sum_at_risk weight e^z) - sum_i weight_i event_i z_i)``, ``z = f + offset``."""
 
     risk_sets: RiskSets
     weights: Array
@@ -32,7 +32,7 @@ class CoxLoss:
         risk = self.weights * np.exp(np.maximum(exponent - top, _LEAST_LOG_RISK))
         sums, counts, observed = (
             sets.sums(risk),
-            self.factor * sets.steps.count,
+            self.factor * sets.steps.events,
             self.factor * self.weights * self.events,
         )
         expected = risk * sets.spread((counts / sums)[None])[0]
@@ -90,13 +90,13 @@ class CoxPoint:
     def hazards(self) -> Array:
         """The baseline hazard's jump at each time, for a row with ``z = top``."""
         steps = self.loss.risk_sets.steps
-        return np.bincount(steps.time, steps.count / self.sums)
+        return np.bincount(steps.time, steps.events / self.sums)
 
 
 def _covariances(sets: RiskSets, block: Block, risk: Array, factor: float) -> Array:
     sums = sets.sums(risk)
     inverse = np.divide(1.0, sums, out=np.zeros(sums.size), where=sums > 0)
-    counts = factor * sets.steps.count
+    counts = factor * sets.steps.events
     gram, means = block.gram(risk * sets.spread((counts * inverse)[None])[0]), sets.block_sums(block, risk)
     means *= np.sqrt(counts) * inverse
     hessian = gram - means @ means.T

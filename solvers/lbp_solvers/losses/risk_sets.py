@@ -44,11 +44,11 @@ class Spans(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """The loss has ``count * log(survivors + left * failures)`` at ``time``: Efron's term for one of a tie."""
+    """The loss has ``events * log(survivors + left * failures)`` at ``time``: Efron's term for one of a tie."""
 
     time: Array
     left: Array
-    count: Array
+    events: Array
 
     @classmethod
     def efron(cls, spans: Spans, weights: Array) -> "Steps":
@@ -111,7 +111,10 @@ class RiskSets:
         """`sums` of ``risk`` times each column, one a row of the result."""
         totals, top = np.zeros((block.norms.size, self.n_nodes)), 0
         for _, piece in block.chunks():
-            own, bottom = slice(*self.rows.searchsorted(np.int32([top, top + piece.shape[1]]))), top + piece.shape[1]
+            own, bottom = (
+                slice(*self.rows.searchsorted(np.array([top, top + piece.shape[1]], np.int32))),
+                top + piece.shape[1],
+            )
             _deposit(self.rows[own] - top, self.nodes[own], np.ascontiguousarray(piece), risk[top:bottom], totals)
             top = bottom
         return np.asarray(_collect(totals, self.parent, self.steps.time, self.steps.left))
@@ -124,7 +127,7 @@ class RiskSets:
 
     def thinned(self, rows: Array, n_times: int) -> "RiskSets":
         """The risk sets among some rows at fewer times, each of which stands for the events around it."""
-        counts = np.cumsum(np.bincount(self.steps.time, self.steps.count))
+        counts = np.cumsum(np.bincount(self.steps.time, self.steps.events))
         marks = counts.searchsorted((np.arange(n_times) + 0.5) * counts[-1] / n_times)
         kept, repeats = np.unique(marks, return_counts=True)
         start, stop, fails, times, strata = self.spans
@@ -134,7 +137,7 @@ class RiskSets:
 
     def reweighted(self, factors: Array) -> "RiskSets":
         """With the terms of each time multiplied by its factor."""
-        return replace(self, steps=self.steps._replace(count=self.steps.count * factors[self.steps.time]))
+        return replace(self, steps=self.steps._replace(events=self.steps.events * factors[self.steps.time]))
 
     def draw(self, rng: np.random.Generator, risk: Array) -> Array:
         """For each step, a row of its risk set, drawn with a chance in proportion to its risk."""

@@ -77,7 +77,7 @@ class SoftmaxPoint:
                 piece = whole[block.source[order], some]
                 here = slice(top, top := top + piece.shape[1])
                 share = shares[here] if isinstance(shares, np.ndarray) else shares
-                for k in np.flatnonzero(np.diff(edges)):
+                for k in np.flatnonzero(np.diff(edges)).tolist():
                     weights = self._covariances(k, numbers[here]) * share
                     _add_products(upper, piece, edges, k, weights)
         hessian, back = np.triu(upper) + np.triu(upper, 1).T, order.argsort()

@@ -25,11 +25,7 @@ _GAP = 1e-3  # of the tolerance: the objective is flat, so the coefficients need
 _FIRST_BARRIER, _LEAST_BARRIER = 0.1, 1e-10  # of a typical residual
 _TO_BOUNDARY = 0.995
 _LEAST_CENTRING = 0.03  # the factor on the barrier after a full step
-import os
-
-_SOFTNESS = float(
-    os.environ.get("SOFT", 1e-5)
-)  # of the residuals' scale. It bounds the weights, and since it is proximal it moves no optimum
+_SOFTNESS = 1e-5  # of the residuals' scale. It bounds the weights, and since it is proximal it moves no optimum
 _NEGLIGIBLE = 1e-6  # of that scale: what the barrier leaves in a column where rows are tied
 _INACCURATE = 1e-4  # an error at which a stalled solve is still of use
 _MOST_IDLE = 6  # late steps that do not halve the error; rounding has then taken over
