@@ -303,7 +303,7 @@ def _results(coding: Coding, model: Parametric, steps: Steps, data: Training) ->
     patterns = _patterns_table(final, estimates, data, [*constant, *importances.index, *adjusted])
     random = random_function(dictionary, dictionary.pieces, coef, final.whole(estimates.root, count))
     absent = absent_columns(coding, model, dictionary, coef)
-    sizes = patterns.groupby(level="term").size() * np.trace(response.identified(np.eye(count))) / count
+    sizes = patterns.groupby(level="term").size() * response.freedom / response.width
     return LPSResults(
         function=function.with_margins(coding.values, response.weights, centred=False),
         response=response,
@@ -327,6 +327,11 @@ def _results(coding: Coding, model: Parametric, steps: Steps, data: Training) ->
 @options
 class LPSClassifier(Classifier, LPSEstimator):
     """LASSO-Patternsearch for two or more classes, or for several yes/no endpoints."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.poor_score = True  # cuts at the medians cannot part three equal classes
+        return tags
 
 
 @documented

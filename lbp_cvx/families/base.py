@@ -71,6 +71,11 @@ class Response:
         """How many of a column's coefficients, one in each predictor, are selected together."""
         return self.n_predictors if self.family.selects_together else 1
 
+    @cached_property
+    def freedom(self) -> int:
+        """The degrees of freedom of those coefficients."""
+        return round(float(np.trace(self.identified(np.eye(self.width)))))
+
     def identified(self, coef: Array) -> Array:
         """`Family.identified` along the first axis, on which coefficients that are selected together are neighbours."""
         if self.width == 1 or not coef.size:

@@ -35,7 +35,7 @@ def extend(
     """
     chosen, columns, coef = [survivors[k - n_free] for k in result.kept[n_free:]], result.columns, result.coef
     flags, tried, width = factors.unpack(factors.bits[:-1]), set(chosen), model.response.width
-    n_places, df = model.response.n_predictors // width, np.linalg.matrix_rank(model.response.identified(np.eye(width)))
+    n_places, df = model.response.n_predictors // width, model.response.freedom
     for _ in range(_ROUNDS):
         parts = {
             (),
@@ -44,9 +44,7 @@ def extend(
         ranked = sorted(_score_tests(flags, sorted(parts), columns, coef, model), reverse=True)
         firsts = ((next(factors.identical(own, len(own)), ()), k) for _, own, k in ranked[: 3 * _REFITTED])
         candidates = [entry for entry in dict.fromkeys(firsts) if entry[0] and entry not in tried][:_REFITTED]
-        added = (
-            model.stacked(flags[list(own)].all(axis=0, keepdims=True).T)[:, k : k + width] for own, k in candidates
-        )
+        added = (model.stacked(np.prod(flags[list(own)], axis=0)[:, None])[:, k : k + width] for own, k in candidates)
         wider, start = [np.hstack([columns, more]) for more in added], np.pad(coef, (0, width))
         fits = [fit_glm(matrix, model.loss, start) for matrix in wider]
         if not fits:

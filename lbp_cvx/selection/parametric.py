@@ -82,7 +82,8 @@ class Parametric:
         f = predictor + response.offset
         root = inverse_root(response.at(f).curvature(block) + block.gram(self._saturated(predictor) * self._typical))
         trace = float(block.leverages(root) @ np.repeat(response.weights, response.n_predictors))
-        return generalised(response, f, trace, root.shape[1], factor=sparse_factor(response)).value
+        df = min(root.shape[1], coef.size // response.width * response.freedom)
+        return generalised(response, f, trace, df, factor=sparse_factor(response)).value
 
     def expansion(self, columns: Array, coef: Array) -> tuple[Point, Array]:
         """The loss with its expected curvature, and a root of the coefficients' inverse information."""

@@ -1,6 +1,7 @@
 """The loss of a choice among several cells, whose log odds are a fixed linear map of a row's predictors."""
 
-from dataclasses import dataclass
+from itertools import combinations, product
+from math import comb
 
 import numpy as np
 
@@ -28,32 +29,28 @@ class SoftmaxLoss:
     """
 
     def __init__(self, cells: Array, y: Array, weights: Array, offset: Array | float = 0.0) -> None:
-        self.cells, self.weights, self._offset, self._observed = cells, weights, offset, (weights[:, None] * y).ravel()
+        self.cells, self.weights, self._offset = cells, weights, offset
+        self._yes, self._no = (np.ascontiguousarray(side.T) * weights for side in (y, 1 - y))
+        self._observed = self._yes.T.ravel()
         self._magnitude = norm(self._observed) + norm(weights)
 
     def at(self, predictor: Array) -> "SoftmaxPoint":
         z = predictor + self._offset
         probabilities, log_totals = chances(self.cells, z.reshape(self.weights.size, -1))
-        gradient = ((probabilities * self.weights).T @ self.cells).ravel() - self._observed
+        means, complements = self.cells.T @ probabilities, (1 - self.cells).T @ probabilities
+        gradient = (means * self._no - complements * self._yes).T.ravel()  # it does not cancel as a chance nears 1
         value = float(self.weights @ log_totals - self._observed @ z)
         return SoftmaxPoint(value, gradient, self._magnitude, self, probabilities)
 
 
-@dataclass
 class SoftmaxPoint:
     """A row's Hessian is the covariance of ``cells`` under its probabilities."""
 
-    value: float
-    gradient: Array
-    magnitude: float
-    loss: SoftmaxLoss
-    probabilities: Array
-
-    def __post_init__(self) -> None:
-        cells, floored = self.loss.cells, self.probabilities + _LEAST_CHANCE
-        self._chances = floored / floored.sum(axis=0)
-        self._means, self._complements = cells.T @ self._chances, (1 - cells).T @ self._chances
-        self.diagonal = (self._means * self._complements * self.loss.weights).T.ravel()
+    def __init__(self, value: float, gradient: Array, magnitude: float, loss: SoftmaxLoss, chances: Array) -> None:
+        self.value, self.gradient, self.magnitude, self.loss = value, gradient, magnitude, loss
+        self._chances = chances + _LEAST_CHANCE
+        self._means, self._complements = loss.cells.T @ self._chances, (1 - loss.cells).T @ self._chances
+        self.diagonal = (self._means * self._complements * loss.weights).T.ravel()
 
     def _covariances(self, k: int, rows: slice | Array) -> Array:
         """Row ``k`` of the Hessian of each of these rows, in a form that does not cancel as a chance nears 1."""
@@ -69,6 +66,30 @@ class SoftmaxPoint:
             hessian = columns.T @ self.apply(columns)
             return np.asarray(hessian + hessian.T) / 2
         rows, shares, base = (slice(None), 1.0, block.base) if exact else block.base.sample()
+        if comb(len(self.loss.cells), 2) * base.norms.size**2 <= block.norms.size**2:
+            return self._by_pairs(block, rows, shares, base)
+        return self._by_predictors(block, rows, shares, base)
+
+    def _by_pairs(self, block: StackedBlock, rows: slice | Array, shares: Array | float, base: Block) -> Array:
+        """A covariance is the sum over pairs of cells of ``p q`` times their squared difference.
+
+        That takes one Gram matrix a pair, which is the faster way if most columns are in every predictor.
+        """
+        cells, probabilities, count = self.loss.cells, self._chances[:, rows], block.n_predictors
+        whole, weights = np.zeros((count, count, *(base.norms.size,) * 2)), self.loss.weights[rows] * shares
+        for one, other in combinations(range(len(cells)), 2):
+            gram, gap = base.gram(weights * probabilities[one] * probabilities[other]), cells[one] - cells[other]
+            for first, second in product(np.flatnonzero(gap), repeat=2):
+                whole[first, second] += gap[first] * gap[second] * gram
+        places = block.predictor * base.norms.size + block.source
+        return np.asarray(
+            whole.swapaxes(1, 2)
+            .reshape(count * base.norms.size, count * base.norms.size)
+            .take(places, axis=0)
+            .take(places, axis=1)
+        )
+
+    def _by_predictors(self, block: StackedBlock, rows: slice | Array, shares: Array | float, base: Block) -> Array:
         members = [np.flatnonzero(block.predictor == k) for k in range(block.n_predictors)]
         order, edges = np.concatenate(members), np.cumsum([0] + [own.size for own in members])
         numbers, upper, top = np.arange(self.loss.weights.size)[rows], np.zeros((order.size, order.size)), 0
