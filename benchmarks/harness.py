@@ -55,9 +55,9 @@ class Race:
         parser = argparse.ArgumentParser(description=description)
         names = [case.__name__ for case in cases]
         parser.add_argument("--only", nargs="+", choices=names, default=names)
-        parser.add_argument("--peer-python", default=sys.executable, help="an interpreter with adelie and pyGAM")
+        parser.add_argument("--peer-python", default=sys.executable, help="an interpreter with the Python peers")
         self.options = parser.parse_args()
-        print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}; simulated data")
+        print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
         for case in cases:
             if case.__name__ in self.options.only:
                 case(self)

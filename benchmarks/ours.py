@@ -10,6 +10,7 @@ from typing import Any
 import joblib
 import numpy as np
 from harness import best_time, serve
+from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
 import lbp_cvx as lc
 
@@ -82,6 +83,14 @@ def fit(X: Any, y: Any, estimator: str, **options: Any) -> tuple[float, Any]:
     return seconds, (model.decision_function(X[:1000]), model.selected_)
 
 
+def held_out(X: Any, y: Any, text: Any, folds: Any, kind: Any, interactions: bool) -> tuple[float, Any]:
+    """Each row's mean from the fit to the other folds."""
+    family = ("bernoulli", "gaussian", "poisson")[kind[0]]
+    model = lc.COSSORegressor(family=family, interactions=interactions, categorical=np.flatnonzero(text), verbose=False)
+    model.fit(X[::2], y[::2])
+    return best_time(lambda: None, lambda _: cross_val_predict(model, X, y, cv=PredefinedSplit(folds)), 0.5)
+
+
 def snps(n_snps: int, max_order: int, marginal: bool) -> tuple[float, Any]:
     data = lc.datasets.snp_study(n_snps=n_snps, marginal=marginal, random_state=0)
     lc.LPSClassifier().fit(data.X.iloc[:, :20], data.y)
@@ -136,4 +145,4 @@ def cluster(n_workers: int) -> tuple[float, Any]:
 
 
 if __name__ == "__main__":
-    serve({f.__name__: f for f in (one_slice, grid, path, pattern_path, fit, snps, plain_pass, cluster)})
+    serve({f.__name__: f for f in (one_slice, grid, path, pattern_path, fit, held_out, snps, plain_pass, cluster)})

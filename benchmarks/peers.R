@@ -13,12 +13,34 @@ best_time <- function(run) {
   list(seconds = min(times), result = result)
 }
 
-if (arguments[1] == "mgcv_select") {
+if (arguments[1] == "mgcv_folds") {
   suppressMessages(library(mgcv))
   X <- as.data.frame(matrix(read("X"), length(y)))
-  formula <- reformulate(sprintf("s(%s)", names(X)), "y")
-  timed <- best_time(function() gam(formula, binomial, cbind(X, y), select = TRUE, method = "REML"))
-  answer <- json(c(json(predict(timed$result)), "null"))
+  text <- read("text") == 1
+  X[text] <- lapply(X[text], factor)
+  folds <- read("folds")
+  family <- list(binomial, gaussian, poisson)[[read("kind") + 1]]
+  timed <- best_time(function() {
+    mean <- y
+    for (fold in unique(folds)) {
+      rows <- cbind(X, y)[folds != fold, ]
+      knots <- pmin(sapply(rows[names(X)], function(x) length(unique(x))), 10)
+      terms <- ifelse(text | knots < 4, names(X), sprintf("s(%s, bs = 'cr', k = %d)", names(X), knots))
+      fit <- suppressWarnings(bam(reformulate(terms, "y"), family(), rows, select = TRUE, discrete = TRUE))
+      mean[folds == fold] <- predict(fit, X[folds == fold, ], type = "response")
+    }
+    mean
+  })
+  answer <- json(timed$result)
+} else if (startsWith(arguments[1], "mgcv")) {
+  suppressMessages(library(mgcv))
+  X <- as.data.frame(matrix(read("X"), length(y)))
+  formula <- reformulate(sprintf("s(%s, bs = 'cr')", names(X)), "y")
+  timed <- best_time(function() {
+    if (arguments[1] == "mgcv_bam") bam(formula, binomial(), cbind(X, y), select = TRUE, discrete = TRUE)
+    else gam(formula, binomial, cbind(X, y), select = TRUE, method = "REML")
+  })
+  answer <- json(c(json(head(timed$result$linear.predictors, 1000)), "null"))
 } else {
   suppressMessages(library(glmnet))
   if (arguments[1] == "glmnet_dense") {

@@ -35,5 +35,16 @@ def pygam_search(X: Any, y: Any) -> tuple[float, Any]:
     return seconds, (model.coef_[-1] + sum(model.partial_dependence(j, X) for j in range(X.shape[1])), None)
 
 
+def interpret_folds(X: Any, y: Any, text: Any, folds: Any, kind: Any) -> tuple[float, Any]:
+    from interpret.glassbox import ExplainableBoostingClassifier, ExplainableBoostingRegressor
+    from sklearn.model_selection import PredefinedSplit, cross_val_predict
+
+    options = {"outer_bags": 4, "n_jobs": 1, "feature_types": ["nominal" if flag else "auto" for flag in text]}
+    model = (ExplainableBoostingRegressor if kind[0] else ExplainableBoostingClassifier)(**options)
+    arguments = {"cv": PredefinedSplit(folds), "method": "predict" if kind[0] else "predict_proba"}
+    seconds, mean = best_time(lambda: None, lambda _: cross_val_predict(model, X, y, **arguments))
+    return seconds, mean if kind[0] else mean[:, 1]
+
+
 if __name__ == "__main__":
-    serve({f.__name__: f for f in (adelie_dense, adelie_sparse, pygam_search)})
+    serve({f.__name__: f for f in (adelie_dense, adelie_sparse, pygam_search, interpret_folds)})

@@ -72,10 +72,10 @@ def paths(race: Race) -> None:
         show(f"Path of 30 on {multiples.size:,} columns", results, "Worst KKT", partial(worst_kkt, *arrays.values()))
 
 
-def kl_distance(data: Any, answer: Any) -> str:
+def kl_distance(data: Any, answer: Any, digits: int = 4) -> str:
     fit = np.array(answer[0])
     truth = data.logit[: fit.size]
-    return f"{np.mean(expit(truth) * (truth - fit) - np.logaddexp(0, truth) + np.logaddexp(0, fit)):.4f}"
+    return f"{np.mean(expit(truth) * (truth - fit) - np.logaddexp(0, truth) + np.logaddexp(0, fit)):.{digits}f}"
 
 
 def fits(race: Race) -> None:
@@ -84,16 +84,14 @@ def fits(race: Race) -> None:
         ("COSSO's Example 1", lc.datasets.cosso_example(1, random_state=0)),
     ):
         arrays = {"X": data.X.to_numpy(), "y": data.y}
-        peers = {"mgcv": race.peer("mgcv_select", arrays), "pyGAM": race.peer("pygam_search", arrays)}
+        peers = {
+            "mgcv's bam": race.peer("mgcv_bam", arrays),
+            "mgcv's gam": race.peer("mgcv_select", arrays),
+            "pyGAM": race.peer("pygam_search", arrays),
+        }
         for estimator in ("LBPClassifier", "COSSOClassifier")[title != "Simulation 1" :]:
             results = {estimator: race.ours("fit", arrays, estimator=estimator)} | peers
             show(f"Whole fit on {title}", results, "KL", partial(kl_distance, data))
-    growth: dict[str, Any] = {}
-    for n in (1000, 10_000):
-        data = lc.datasets.cosso_example(1, n=n, random_state=0)
-        result = race.ours("fit", {"X": data.X.to_numpy(), "y": data.y}, estimator="COSSOClassifier", n_basis=25)
-        growth[f"{n:,} rows"] = replace(result, answer=kl_distance(data, result.answer))
-    show("COSSO with 25 basis points", growth, "KL", str)
 
 
 def reference_problem(p: int) -> tuple[Any, Any]:

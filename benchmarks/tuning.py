@@ -27,7 +27,7 @@ if __name__ == "__main__":
         X, y, family = table = load(name)
         missed = (
             shortfall(lc.LBPProblem(X, y, family=family), None, 1.0),
-            shortfall(lc.COSSOProblem(X, y, family=family, rank=15), "alo", 0.25),
+            shortfall(lc.COSSOProblem(X, y, family=family, rank=15), "gacv" if family == "gamma" else "alo", 0.25),
         )
         models = (partial(lc.LBPRegressor, family=family, criterion=c, n_bootstrap=0, verbose=False) for c in CRITERIA)
         cells = [*(f"{share:.2%}" for share in missed), *(f"{table.loss(table.held_out(m)):.5g}" for m in models)]

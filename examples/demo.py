@@ -17,5 +17,5 @@ model = lc.LBPClassifier().fit(X, malignant)
 print(model.summary())
 
 figure.parent.mkdir(parents=True, exist_ok=True)
-lc.plot.effects(model, X, malignant)[0].figure.savefig(figure, dpi=110)
+lc.plot.effects(model, X)[0].figure.savefig(figure, dpi=110)
 print(f"\nThe selected effects are drawn in {figure}")
