@@ -62,7 +62,7 @@ class Response:
     def independent(self, parts: Array, rows: slice | Array = slice(None)) -> Array:
         """What each of these rows adds to some sums, as parts whose products estimate the sums' covariance."""
         if self.groups is None:
-            return np.asarray(parts / np.sqrt(self.repeats[rows])[:, None])
+            return parts if (self.repeats == 1).all() else np.asarray(parts / np.sqrt(self.repeats[rows])[:, None])
         groups = self.groups[rows]
         return np.asarray(csr_array((np.ones(groups.size), (groups, np.arange(groups.size)))) @ parts)
 

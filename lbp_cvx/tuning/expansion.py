@@ -7,7 +7,7 @@ import numpy as np
 
 from lbp_cvx.families.base import Response, evident
 from lbp_solvers.arrays import Array
-from lbp_solvers.designs.blocks import Block
+from lbp_solvers.designs.blocks import Block, DenseBlock
 from lbp_solvers.linear import inverse_root
 from lbp_solvers.losses.base import Point
 
@@ -49,7 +49,7 @@ class Expansion:
         """The entries of the predictor that are used, their rows, how many each stands for, and the columns there."""
         entries, shares, block = (slice(None), 1.0, self.block) if self._exact else self.block.sample()
         count = self.response.n_predictors
-        return entries, entries if isinstance(entries, slice) else entries[::count] // count, shares, block.toarray()
+        return entries, entries if isinstance(entries, slice) else entries[::count] // count, shares, block.on(slice(None)).T
 
     @cached_property
     def _scores(self) -> Array:
@@ -60,14 +60,20 @@ class Expansion:
         else:
             parts = columns * (self.point.gradient[entries] * np.sqrt(shares))[:, None]
             parts = parts.reshape(-1, self.response.n_predictors, self.coef.size).sum(axis=1)
-        return self.response.independent(parts, rows) / self.dispersion
+        parts = self.response.independent(parts, rows)
+        parts /= self.dispersion
+        return parts
+
+    @cached_property
+    def _squares(self) -> Array:
+        return np.asarray(np.einsum("ij,ij->j", self._scores, self._scores))
 
     @cached_property
     def design_effects(self) -> Array:
         """By how much groups raise the variance of each column's pull. Priors on the gram's scale are as much wider."""
         if self.response.groups is None:
             return np.ones(self.coef.size)
-        return np.asarray(np.maximum((self._scores**2).sum(axis=0) / np.maximum(self.gram.diagonal(), 1e-300), 1.0))
+        return np.asarray(np.maximum(self._squares / np.maximum(self.gram.diagonal(), 1e-300), 1.0))
 
     def left_out_noise(self, fitted: Array, root: Array) -> Array:
         """The pull's covariance, from the residuals that rows or groups would have if they were left out.
@@ -81,16 +87,16 @@ class Expansion:
             left = np.maximum(1 - leverages / response.repeats[rows], _LEAST_LEFT)
         else:
             left = np.maximum(1 - np.bincount(response.groups, leverages), _LEAST_LEFT_OF_A_GROUP)
-        scores = self._scores / left[:, None]
-        return np.asarray(scores.T @ scores)
+        return DenseBlock(self._scores.T, np.sqrt(self._squares)).gram(left**-2)
 
     def _trusts_family(self, dispersion: float) -> bool:
         """Whether the rows are a plain sample, and no column's scores are clearly noisier than the family says."""
         if self.response.groups is not None or self.response.sampled or not self.response.family.is_likelihood:
             return False
-        squares = self._scores**2
-        excess = squares.sum(axis=0) - self.gram.diagonal() * dispersion / self.dispersion
-        return not (excess > _SURELY_NOISIER * np.sqrt(np.einsum("ij,ij->j", squares, squares))).any()
+        excess = self._squares - self.gram.diagonal() * dispersion / self.dispersion
+        suspects = np.flatnonzero(excess > _SURELY_NOISIER * self._squares / np.sqrt(len(self._scores)))
+        errors = np.linalg.norm(self._scores[:, suspects] ** 2, axis=0)
+        return not (excess[suspects] > _SURELY_NOISIER * errors).any()
 
     def posterior(self, precision: Array) -> tuple[Array, Array]:
         """The coefficients' mean under a prior of this precision, and a root of their covariance.

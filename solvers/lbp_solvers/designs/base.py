@@ -132,6 +132,8 @@ class DenseDesign(EnumerableDesign):
         self._n_products = 0
 
     def columns(self, index: Array) -> DenseBlock:
+        if index.size == self.shape[1] and (np.diff(index) == 1).all():
+            return self.whole
         return DenseBlock(self.whole.transposed.take(index, axis=0), self.norms[index])
 
     def correlate(self, residual: Array) -> Array:

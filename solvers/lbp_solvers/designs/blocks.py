@@ -9,6 +9,7 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.designs.products import weighted_gram
 
 _MOST_COLUMNS, _MOST_CELLS = 72, 200_000  # beyond either, BLAS forms a Gram matrix faster
+_CACHED_CELLS = 60_000
 _CHUNK_CELLS = 4_000_000
 
 
@@ -48,8 +49,10 @@ class Block(ABC):
         root = np.sqrt(weights)
         total: Array = np.zeros((self.norms.size,) * 2)
         for rows, piece in self.chunks():
-            scaled = piece * root[rows]
-            total += scaled @ scaled.T
+            own, step = root[rows], max(_CACHED_CELLS // max(len(piece), 1), 4 * len(piece))
+            for top in range(0, own.size, step):
+                scaled = piece[:, top : top + step] * own[top : top + step]
+                total += scaled @ scaled.T
         return total
 
     def sample(self) -> tuple[slice | Array, Array | float, "Block"]:
