@@ -14,6 +14,7 @@ from lbp_solvers.designs.long import N_POWERS, LongDesign, Piecewise
 
 _NODES = np.cos(np.pi * (np.arange(N_POWERS) + 0.5) / N_POWERS)  # Chebyshev points in [-1, 1]
 _MOST_KNOTS = 1000
+_QUARTIC_SHAPES = (*KERNEL_SHAPES, "linear", "line", "contrast", "level", "missing")  # any other is computed again
 
 
 def long_design(free: Dictionary, dictionary: Dictionary, values: Array) -> LongDesign:
@@ -36,7 +37,7 @@ def _main_effect(part: Dictionary, start: int, values: Array) -> Iterator[Piecew
         yield Piecewise(start, np.zeros(line.size, dtype=np.int32), line, np.eye(N_POWERS)[None, 1:2])
         part, start = replace(part, pieces=part.pieces[1:]), start + 1
     factors = [factor for piece in part.pieces for factor in piece.factors]
-    quartic = isinstance(part.kernels.get(j), Spline | Periodic) and all(factor.shape != "raw" for factor in factors)
+    quartic = isinstance(part.kernels.get(j), Spline | Periodic) and all(f.shape in _QUARTIC_SHAPES for f in factors)
     if quartic and factors and max(factor.anchors.size for factor in factors) <= _MOST_KNOTS:
         yield Piecewise(start, *_piecewise(part, j, values[:, j]))
 

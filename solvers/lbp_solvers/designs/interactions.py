@@ -15,6 +15,7 @@ from lbp_solvers.designs.blocks import Block, DenseBlock, row_chunks
 from lbp_solvers.designs.long import LongDesign
 from lbp_solvers.designs.monomials import Monomials
 from lbp_solvers.designs.sketch import sketch_of
+from lbp_solvers.designs.surfaces import Surfaces
 from lbp_solvers.losses.base import Point
 from lbp_solvers.penalties import Penalty, RunPenalty
 
@@ -39,6 +40,8 @@ class InteractionDesign(EnumerableDesign):
         self.base, self.variables, self.n_plain, self.monomials = base, variables, n_plain, monomials
         self.shape = (base.shape[0], n_plain + monomials.size)
         self._whole = base.whole
+        self._long = base if isinstance(base, LongDesign) and np.size(base.sample_shares) < base.shape[0] else None
+        """The base, if Hessians are taken from a sample of its rows."""
         self.norms = np.concatenate([base.norms[:n_plain], *self._estimated_norms()])
         self._sketch = sketch_of(self._whole, variables, monomials, self.shape[0])
         self._errors = np.append(np.zeros(n_plain), self._sketch.errors if self._sketch else np.zeros(monomials.size))
@@ -60,8 +63,8 @@ class InteractionDesign(EnumerableDesign):
         plain, monomials = self.base.columns(index[:split]), self.monomials.take(index[split:] - self.n_plain)
         if not monomials.size:
             return plain
-        if isinstance(self.base, LongDesign) and np.size(self.base.sample_shares) < self.shape[0]:
-            return _LongBlock(self.base, plain, *self._factors_of(monomials))
+        if self._long:
+            return _LongBlock(self._long, plain, monomials)
         out = np.empty((index.size, self.shape[0]))
         out[:split] = plain.on(slice(None))
         _build(*self._factors_of(monomials), np.arange(self.shape[0]), out[split:])
@@ -92,8 +95,12 @@ class InteractionDesign(EnumerableDesign):
         if index.size > _FEW_SUSPECTS * self.shape[1]:
             return np.asarray(self.correlate(residual)[index])
         split = index.searchsorted(self.n_plain)
-        factors, monomials = self._factors_of(self.monomials.take(index[split:] - self.n_plain))
-        sums = sum(monomials.sums(table, residual[rows]) for rows, table in factors.chunks())
+        monomials = self.monomials.take(index[split:] - self.n_plain)
+        if surfaces := self._long and Surfaces.of(self._long, monomials.factors):
+            sums: Array | int = surfaces.sums(residual)
+        else:
+            factors, monomials = self._factors_of(monomials)
+            sums = sum(monomials.sums(table, residual[rows]) for rows, table in factors.chunks())
         return np.append(self.base.columns(index[:split]).correlate(residual), monomials.gradient(np.asarray(sums)))
 
     def violators(
@@ -148,13 +155,15 @@ def _build(factors: Block, monomials: Monomials, rows: Array, out: Array) -> Non
 
 
 class _LongBlock(Block):
-    """Main effects by their running sums, and beside them products that are held only if they are few."""
+    """Main effects and pairs of splines by their running sums. Other products are held only if they are few."""
 
-    def __init__(self, base: LongDesign, plain: Block, factors: Block, monomials: Monomials) -> None:
-        self._plain, self._factors, self._monomials, self._n_rows = plain, factors, monomials, base.shape[0]
-        self._held = self._products(np.arange(self._n_rows)) if monomials.size * self._n_rows <= _MOST_HELD else None
-        self._rows, self._shares = base.sample_rows, base.sample_shares
-        self._split = plain.norms.size
+    def __init__(self, base: LongDesign, plain: Block, monomials: Monomials) -> None:
+        used, self._monomials = monomials.compacted()
+        self._plain, self._factors, self._n_rows = plain, base.columns(used), base.shape[0]
+        self._surfaces = Surfaces.of(base, monomials.factors)
+        is_held = self._surfaces is None and monomials.size * self._n_rows <= _MOST_HELD
+        self._held = self._products(np.arange(self._n_rows)) if is_held else None
+        self._rows, self._shares, self._split = base.sample_rows, base.sample_shares, plain.norms.size
 
     @cached_property
     def norms(self) -> Array:  # type: ignore[override]
@@ -181,13 +190,19 @@ class _LongBlock(Block):
         return ((rows, self.on(rows)) for rows in row_chunks(self._n_rows, self._split + self._monomials.size))
 
     def times(self, coef: Array) -> Array:
-        out = self._plain.times(coef[: self._split])
-        for rows, piece in self._product_chunks() if coef[self._split :].any() else ():
-            out[rows] += coef[self._split :] @ piece
+        out, own = self._plain.times(coef[: self._split]), coef[self._split :]
+        if self._surfaces:
+            self._surfaces.add_to(out, self._monomials.weights(own))
+        elif own.any():
+            for rows, piece in self._product_chunks():
+                out[rows] += own @ piece
         return out
 
     def correlate(self, residual: Array) -> Array:
-        products = sum(piece @ residual[rows] for rows, piece in self._product_chunks())
+        if self._surfaces:
+            products = self._monomials.gradient(self._surfaces.sums(residual))
+        else:
+            products = np.asarray(sum(piece @ residual[rows] for rows, piece in self._product_chunks()))
         return np.append(self._plain.correlate(residual), products)
 
     @cached_property

@@ -108,6 +108,11 @@ class Monomials:
             out[columns] = sums[products] if mixing is None else sums[products] @ mixing
         return out
 
+    def weights(self, coef: Array) -> Array:
+        """The transpose of `gradient`: the products' weights in the columns' sum with these coefficients."""
+        parts = (coef[columns] if mixing is None else mixing @ coef[columns] for columns, _, mixing in self._spans())
+        return np.asarray(np.concatenate(list(parts)) * self.multipliers)
+
     @cached_property
     def _panels(self) -> list[_Panel]:
         order = np.argsort(self._labels, kind="stable")
