@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import cvxpy as cp
 import numpy as np
 import pytest
+from outcome_support import OUTCOMES, simulate_outcome
 from support import l1_kkt_residual, linear_predictor, messy_table, with_lambdas
 
 import lbp_cvx as lc
@@ -118,6 +119,20 @@ def test_unbuilt_equals_clarabel(monkeypatch, cls, options):
     unbuilt(monkeypatch)
     lazy = declared()
     assert is_unbuilt(lazy) and lazy.solve() == pytest.approx(reference, abs=1e-6) and lazy.status == "optimal"
+
+
+@pytest.mark.parametrize("cls", PROBLEMS)
+@pytest.mark.parametrize("rows", ["held", "long"])
+@pytest.mark.parametrize("family", OUTCOMES)
+def test_other_outcomes_reach_the_built_optimum(monkeypatch, cls, rows, family):
+    X, y = simulate_outcome(family, n=200, d=4)
+    values = {"pipi": 3e-4, "pis": 3e-6, "ss": 1e-7, "tau2": 1e-3}
+    built = with_lambdas(cls(X, y, family=family, n_basis=6, interactions=True), **values)
+    unbuilt(monkeypatch, rows)
+    lazy = with_lambdas(cls(X, y, family=family, n_basis=6, interactions=True), **values)
+    assert lazy.solve() == pytest.approx(built.solve(), rel=1e-6) and lazy.status == "optimal"
+    assert isinstance(lazy.declaration.model.columns.matrix, InteractionDesign)
+    assert any(":" in term and coef.value.any() for term, coef in lazy.terms.items())
 
 
 def test_a_named_solver_and_a_copy_reach_the_same_optimum(monkeypatch):

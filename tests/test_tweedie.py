@@ -66,7 +66,9 @@ def test_estimators_select_the_true_terms_and_are_saved(cls, tmp_path):
 def test_draws_have_the_mean_and_the_dispersion_of_the_data(power):
     _, y, f = amounts(power, n=40_000, dispersion=2.0)
     mean, ones = np.exp(f), np.ones(y.size)
-    draws = Tweedie(power).sample(np.random.default_rng(1), f, ones, Residuals(y - mean, ones / y.size))
+    family = Tweedie(power)
+    residuals = Residuals(y - mean, ones / y.size, family.read(y, ones, None))
+    draws = family.sample(np.random.default_rng(1), f, ones, residuals)
     assert np.mean(draws / mean) == pytest.approx(1.0, rel=0.05)
     assert np.mean((draws - mean) ** 2 / mean**power) == pytest.approx(2.0, rel=0.15)
 

@@ -12,6 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from lbp_solvers.arrays import Array, norm
+from lbp_solvers.designs.blocks import Block
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.losses.rowwise import RowPoint
@@ -31,6 +32,13 @@ _INACCURATE = 1e-4  # an error at which a stalled solve is still of use
 _MOST_IDLE = 6  # late steps that do not halve the error; rounding has then taken over
 
 
+class _ExactPoint(RowPoint):
+    """Nearly all the curvature ends up in the few rows on the fit, so a sample of a long table's rows cannot steer."""
+
+    def curvature(self, block: Block, *, exact: bool = True) -> Array:
+        return block.gram(self.diagonal)
+
+
 @dataclass(frozen=True)
 class _Squares:
     """``sum_i pull_i (centre_i - f_i) + stiffness_i (centre_i - f_i)^2 / 2``, up to a constant."""
@@ -44,7 +52,8 @@ class _Squares:
     def at(self, predictor: Array) -> RowPoint:
         move = self.centre - predictor
         slope = self.pull + self.stiffness * move
-        return RowPoint(self.constant + float((self.pull + slope) @ move) / 2, -slope, self.magnitude, self.stiffness)
+        value = self.constant + float((self.pull + slope) @ move) / 2
+        return _ExactPoint(value, -slope, self.magnitude, self.stiffness)
 
 
 class _Kinks:
