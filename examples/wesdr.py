@@ -1,9 +1,10 @@
-"""Progression of diabetic retinopathy in the WESDR table, with and without a monotone effect of gly."""
+"""Progression of diabetic retinopathy in the WESDR table: the paper's procedure, the defaults, and a constraint."""
 
 import argparse
 import time
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pandas as pd
 
 import lbp_cvx as lc
@@ -15,11 +16,19 @@ arguments = parser.parse_args()
 
 table = pd.read_csv(arguments.csv)
 X, y = table[["dur", "gly", "bmi"]], table["ret"]
-model = lc.LBPClassifier().fit(X, y)
-print(model.summary())
-print(f"\nThe effect of dur peaks at {model.effects(terms='dur')['dur']['effect'].loc[:35].idxmax():.1f} years.")
+models = {
+    "The paper's procedure": lc.LBPClassifier(criterion="ran_gacv", statistic="same", scaling="range"),
+    "The defaults": lc.LBPClassifier(),
+}
+figure, panels = plt.subplots(2, 3, figsize=(10, 6), layout="constrained")
+for (title, model), axes in zip(models.items(), panels, strict=True):
+    print(f"{title}\n{model.fit(X, y).summary()}")
+    effect = model.effects(terms="dur")["dur"]["effect"]
+    print(f"From {X.dur.min()} to {X.dur.max()} years, the effect of dur is highest at {effect.idxmax():.1f}.\n")
+    lc.plot.effects(model, X, y, terms=list(X), axes=axes)
+    axes[1].set_title(title)
 arguments.figure.parent.mkdir(parents=True, exist_ok=True)
-lc.plot.effects(model, X, y)[0].figure.savefig(arguments.figure, dpi=110)
+figure.savefig(arguments.figure, dpi=110)
 
 began = time.perf_counter()
 rising = lc.LBPClassifier(constraints=lc.penalties.monotone("gly")).fit(X, y)
