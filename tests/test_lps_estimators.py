@@ -192,7 +192,7 @@ def test_noise_gives_an_empty_model():
 
 
 def test_the_screen_keeps_what_statsmodels_finds_alone():
-    from lbp_cvx.dictionaries.coding import code_table
+    from lbp_cvx.dictionaries.coding import CodingOptions, code_table
     from lbp_cvx.families import family_of
     from lbp_cvx.problems.model import read_data
     from lbp_cvx.selection.parametric import Parametric
@@ -201,9 +201,7 @@ def test_the_screen_keeps_what_statsmodels_finds_alone():
     data = lc.datasets.snp_study(n=2000, n_snps=40, random_state=0)
     table, response = read_data(data.X, data.y, None, family_of("bernoulli"), None, None)
     coding = screened(
-        code_table(table, response.weights, response.family.constant, cuts=None, risky=None, adjust=None),
-        Parametric(response),
-        0.05,
+        code_table(table, response.weights, response.family.constant, CodingOptions()), Parametric(response), 0.05
     )
     dummies = [sm.add_constant(pd.get_dummies(column, drop_first=True, dtype=float)) for _, column in data.X.items()]
     expected = {

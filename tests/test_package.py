@@ -16,6 +16,7 @@ LAYERS = [
     "errors",
     "checks",
     "seeds",
+    "progress",
     "types",
     "dictionaries",
     "plugin",

@@ -56,7 +56,7 @@ def test_pruning_never_hides_a_violator(n, size, height, seed):
     thresholds = height * max(gradients.values()) * rng.uniform(0.5, 1, order + 1) + 1e-300
     thresholds[2:] = np.sort(thresholds[2:])
     data = ScanData(Factors(X.T == 1, np.arange(p)), order)
-    hits = scan_on_threads(data, Request(residual, thresholds, int(rng.choice([8, 10_000]))), 1)
+    hits = scan_on_threads(data, Request(residual, thresholds, int(rng.choice([8, 10_000]))), 1, lambda tasks, _: tasks)
     covered = {columns[tuple(row[row < p])].tobytes() for row in hits.patterns} | {
         columns[(j,)].tobytes() for j in range(p)
     }

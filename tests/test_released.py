@@ -16,6 +16,7 @@ NEW_DEFAULTS = {
     **{(f"COSSO{kind}", "algorithm"): "'auto'" for kind in ("Classifier", "Regressor")},
     **{(f"LBP{kind}", "statistic"): "'auto'" for kind in ("Classifier", "Regressor")},
     **{(f"{name}.effects", "n_samples"): "None" for name in ESTIMATORS},
+    **{(f"LPS{kind}", "max_patterns"): "5000000000" for kind in ("Classifier", "Regressor", "Problem")},
 }
 
 

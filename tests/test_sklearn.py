@@ -96,6 +96,6 @@ def test_progress_shows_only_on_a_terminal(monkeypatch, terminal, verbose, shown
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr("lbp_cvx.tuning.parallel._DELAY", 0)
+    monkeypatch.setattr("lbp_cvx.progress._DELAY", 0)
     fitted("LBPClassifier", statistic="largest", verbose=verbose)
     assert ("bootstrap test" in stream.getvalue()) == shown and bool(stream.getvalue()) == shown

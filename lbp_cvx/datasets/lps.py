@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from lbp_cvx.checks import whole_number
 from lbp_cvx.datasets.simulated import Simulated, draw, numbered
 from lbp_cvx.types import Seed
+from lbp_solvers.arrays import Array
 
 
 def lps_simulation(
@@ -51,10 +52,7 @@ def snp_study(
     first, second, third = (int(n_snps * share) for share in (108 / 674, 334 / 674, 0.8))
     frequency = rng.uniform(0.1, 0.5, n_snps)
     frequency[[first, second]] = 0.5
-    genotypes, latent = np.empty((n, n_snps), dtype=np.int8), rng.standard_normal((2, n))
-    for j in range(n_snps):  # two haplotypes, each a Gaussian chain cut at the allele frequency
-        latent = 0.7 * latent + np.sqrt(1 - 0.7**2) * rng.standard_normal((2, n))
-        genotypes[:, j] = (latent < ndtri(frequency[j])).sum(axis=0)
+    genotypes = _genotypes(rng, n, frequency, np.full(n_snps, 0.7))
     covariates = pd.DataFrame(
         (rng.random((n, 3)) < [0.5, 0.4, 0.35]).astype(np.int8), columns=["sex", "smoking", "age55"]
     )
@@ -65,3 +63,27 @@ def snp_study(
     if marginal:
         return draw(rng, X, logit + effect * X.sex * a * b, [*terms, f"sex:{pair}"])
     return draw(rng, X, logit + effect * (a - 0.25) * (b - 0.25), [*terms, pair])
+
+
+def carrier_study(*, n: int = 5000, n_snps: int = 100, effect: float = 1.2, random_state: Seed = None) -> Simulated:
+    """SNPs in linkage blocks of ten, with allele frequencies from 0.05 to 0.5, and one pattern of carriers.
+
+    The log odds rise by ``effect`` with at least one copy of the variant at each of three SNPs in different blocks.
+    Those are drawn from the SNPs whose frequency is above 0.15.
+    """
+    rng = np.random.default_rng(random_state)
+    frequency = rng.uniform(0.05, 0.5, whole_number("n_snps", n_snps, 30))
+    genotypes = _genotypes(rng, n, frequency, np.where(np.arange(n_snps) % 10, 0.9, 0.0))
+    blocks = np.sort(rng.choice(n_snps // 10, 3, replace=False))
+    causal = [10 * block + np.argmax((frequency[10 * block :][:10] > 0.15) + rng.random(10)) for block in blocks]
+    X = pd.DataFrame(genotypes).add_prefix("snp")
+    return draw(rng, X, -1.5 + effect * genotypes[:, causal].all(axis=1), [":".join(f"snp{j}>=1" for j in causal)])
+
+
+def _genotypes(rng: np.random.Generator, n: int, frequency: Array, links: Array) -> Array:
+    """Two haplotypes, each a Gaussian chain with these correlations, cut at the allele frequencies."""
+    genotypes, latent = np.empty((n, frequency.size), dtype=np.int8), rng.standard_normal((2, n))
+    for j, link in enumerate(links):
+        latent = link * latent + np.sqrt(1 - link**2) * rng.standard_normal((2, n))
+        genotypes[:, j] = (latent < ndtri(frequency[j])).sum(axis=0)
+    return genotypes

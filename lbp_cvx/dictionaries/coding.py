@@ -1,9 +1,9 @@
 """Codes a raw table as binary risk factors, each named in the user's terms."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -11,33 +11,61 @@ from lbp_cvx.checks import one_of, unknown
 from lbp_cvx.dictionaries.axes import Axis, distribution, fit_axis, quantile_index
 from lbp_cvx.dictionaries.pieces import ADJUSTMENT, Dictionary, Factor, Piece
 from lbp_cvx.dictionaries.table import MISSING, Column, Table, as_list, plain
+from lbp_cvx.types import PatternCoding
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.patterns.bits import Factors
 
 KIND = "pattern"
-_OPPOSITE = {"above": "at_most", "at_most": "above", "equal": "unequal", "unequal": "equal"}
+_SIGNS = {"above": ">", "at_most": "<=", "at_least": ">=", "under": "<", "equal": "=", "unequal": "!="}
+_OPPOSITE = {"above": "at_most", "at_least": "under", "equal": "unequal"}
+_OPPOSITE |= {other: shape for shape, other in _OPPOSITE.items()}
+_N_STEPS = 10  # an ordinal column with more values than this is cut at its deciles
+_N_CURVES = 4  # for each column in ``by``: a line, and the cubic spline's first three eigenfunctions
 _MISSING = partial(Factor, shape="missing", anchors=np.ones(1))
 
 
 @dataclass(frozen=True)
 class Coding:
-    """The binary ``factors`` in column order, the unpenalised ``free`` columns, and the table's recoded ``values``."""
+    """The binary ``factors`` in column order, the unpenalised ``free`` columns, and the table's recoded ``values``.
+
+    A pattern is a tuple of factors' numbers. It may end with one of the ``curves``, which are numbered after them.
+    """
 
     axes: tuple[Axis, ...]
     values: Array
     factors: tuple[Factor, ...]
     free: tuple[Piece, ...]
+    curves: tuple[Factor, ...] = ()
+
+    @cached_property
+    def _numbered(self) -> tuple[Factor, ...]:
+        return self.factors + self.curves
+
+    @cached_property
+    def multipliers(self) -> Array:
+        """A row of ones, and then each curve at the table's rows."""
+        pieces = [Piece("", KIND, factors) for factors in [(), *zip(self.curves)]]
+        return np.ascontiguousarray(self.dictionary(pieces).matrix(self.values).T)
+
+    def varied(self, pattern: Sequence[int], multiplier: int) -> tuple[int, ...]:
+        """The pattern times this row of `multipliers`."""
+        return (*pattern, len(self.factors) + multiplier - 1) if multiplier else tuple(pattern)
+
+    def split(self, pattern: tuple[int, ...]) -> tuple[tuple[int, ...], int]:
+        """The inverse of `varied`."""
+        multiplier = max(pattern[-1] + 1 - len(self.factors), 0)
+        return pattern[:-1] if multiplier else pattern, multiplier
 
     def dictionary(self, pieces: Sequence[Piece]) -> Dictionary:
         return Dictionary(self.axes, tuple(pieces), {})
 
     def piece(self, pattern: Sequence[int]) -> Piece:
-        factors = tuple(self.factors[k] for k in pattern)
+        factors = tuple(self._numbered[k] for k in pattern)
         return Piece(pattern_name(self.axes, factors), KIND, factors)
 
     def patterns_of(self, pieces: Sequence[Piece]) -> list[tuple[int, ...]]:
         """The inverse of `piece`."""
-        numbers = {(factor.variable, factor.shape, factor.anchors[0]): k for k, factor in enumerate(self.factors)}
+        numbers = {(factor.variable, factor.shape, factor.anchors[0]): k for k, factor in enumerate(self._numbered)}
         return [tuple(numbers[f.variable, f.shape, f.anchors[0]] for f in piece.factors) for piece in pieces]
 
     @cached_property
@@ -62,50 +90,98 @@ def _factor_name(column: Column, factor: Factor) -> str:
         return column.name
     if factor.shape == "missing":
         return f"{column.name}={MISSING}"
-    if column.levels is None:
-        return f"{column.name}{'>' if factor.shape == 'above' else '<='}{plain(anchor)}"
-    level = column.levels[int(anchor)]
-    if factor.shape == "equal" and level == 1 and set(column.levels) <= {0, 1}:
+    if factor.shape == "wave":
+        return f"{column.name}[{anchor + 1:g}]"
+    level = plain(anchor) if column.levels is None else column.levels[int(anchor)]
+    if factor.shape == "equal" and level == 1 and set(column.levels or ()) <= {0, 1}:
         return column.name
-    return f"{column.name}{'=' if factor.shape == 'equal' else '!='}{level}"
+    return f"{column.name}{_SIGNS[factor.shape]}{level}"
 
 
 def opposite(axes: tuple[Axis, ...], factor: Factor) -> Factor:
     """The factor that holds where this one does not."""
-    if len(axes[factor.variable].column.levels or ()) == 2:
+    if factor.shape == "equal" and len(axes[factor.variable].column.levels or ()) == 2:
         return Factor(factor.variable, factor.shape, 1 - factor.anchors)
     return Factor(factor.variable, _OPPOSITE[factor.shape], factor.anchors)
 
 
-def code_table(
-    table: Table, weights: Array, constant: Sequence[Piece], *, cuts: Any, risky: Any, adjust: Any
-) -> Coding:
+@dataclass(frozen=True, kw_only=True)
+class CodingOptions:
+    """The user's choices, as `LPSProblem` describes them."""
+
+    coding: PatternCoding = "paper"
+    cuts: Any = None
+    risky: Any = None
+    adjust: Any = None
+    by: Any = None
+
+
+def code_table(table: Table, weights: Array, constant: Sequence[Piece], options: CodingOptions) -> Coding:
     """``constant`` holds the intercept, if the family has one."""
-    cut_at, risky_at = _by_position(table, "cuts", cuts), _by_position(table, "risky", risky)
-    adjusted = {table.position(key, "adjust") for key in as_list(adjust)}
-    if both := adjusted & (cut_at.keys() | risky_at.keys()):
-        raise ValueError(f"Column {table.names[both.pop()]!r} is in adjust, so it takes no cut and no risky side.")
-    axes, factors, adjustment, values = [], list[Factor](), list[Piece](), table.values.copy(order="F")
-    for j, column in enumerate(table.columns):
+    ordinal = one_of("coding", options.coding, get_args(PatternCoding)) == "ordinal"
+    cut_at, risky_at = _by_position(table, "cuts", options.cuts), _by_position(table, "risky", options.risky)
+    adjusted, by = ({table.position(key, name) for key in as_list(getattr(options, name))} for name in ("adjust", "by"))
+    if both := (adjusted | by) & (cut_at.keys() | risky_at.keys()):
+        j = both.pop()
+        owner = "by" if j in by else "adjust"
+        raise ValueError(f"Column {table.names[j]!r} is in {owner}, so it takes no cut and no risky side.")
+    axes, values = [], table.values.copy(order="F")
+    factors, adjustment, curves = list[Factor](), list[Piece](), list[Factor]()
+    for j, (column, x) in enumerate(zip(table.columns, values.T, strict=True)):
         if j in cut_at and column.levels is not None:
             raise ValueError(f"cuts: column {column.name!r} is categorical. Name its levels in risky instead.")
-        if column.levels is None and j not in cut_at and j not in adjusted:
-            column, values[:, j] = _discrete(column, values[:, j], risky_at.get(j))
-        axes.append(fit_axis(column, values[:, j], weights, "range"))
-        if j in adjusted:
+        if column.levels is None and j not in cut_at.keys() | adjusted | by:
+            column, x[:] = _discrete(column, x, risky_at.get(j), genotypes=not ordinal)
+        axes.append(fit_axis(column, x, weights, "robust" if j in by else "range"))
+        if j in by:
+            curves += (own := _curves(j, axes[j], x))
+            adjustment += _free_pieces(column, own + [_MISSING(j)] * column.missing)
+        elif j in adjusted:
             adjustment += _adjustment(j, column)
-        elif column.levels is None:
-            factors += _cut(j, column, values[:, j], weights, cut_at.get(j), risky_at.get(j, "high"))
-            factors += [_MISSING(j)] * column.missing
         else:
-            factors += [Factor(j, "equal", np.array([float(k)])) for k in _risky_levels(column, risky_at.get(j))]
-    return Coding(tuple(axes), values, tuple(factors), (*constant, *adjustment))
+            factors += _risk_factors(
+                j, column, x[weights > 0], weights[weights > 0], cut_at.get(j), risky_at.get(j), ordinal
+            )
+    return Coding(tuple(axes), values, tuple(factors), (*constant, *adjustment), tuple(curves))
+
+
+def _risk_factors(
+    j: int, column: Column, x: Array, weights: Array, cuts: Any, risky: Any, ordinal: bool
+) -> list[Factor]:
+    n_levels = len(column.levels or ()) - column.missing
+    if column.levels is not None and not (ordinal and column.ordered and n_levels > 2):
+        return [Factor(j, "equal", np.array([float(k)])) for k in _risky_levels(column, risky)]
+    side = one_of(f"risky side of {column.name!r}:", "high" if risky is None else risky, ("high", "low"))
+    shape = "at_least" if ordinal else "above"
+    shape = shape if side == "high" else _OPPOSITE[shape]
+    if column.levels is not None:
+        missing = [Factor(j, "equal", np.array([float(n_levels)]))] * column.missing
+        return [Factor(j, shape, np.array([float(k)])) for k in range(1, n_levels)] + missing
+    cuts = (
+        (_steps if ordinal else _median)(*distribution(x, weights))
+        if cuts is None
+        else _given(column, x, cuts, ordinal)
+    )
+    return [Factor(j, shape, np.array([cut])) for cut in cuts] + [_MISSING(j)] * column.missing
+
+
+def _curves(j: int, axis: Axis, x: Array) -> list[Factor]:
+    if axis.kind != "continuous":
+        raise ValueError(
+            f"by: column {axis.column.name!r} is not continuous. Leave it out of by, and it forms patterns."
+        )
+    count = min(_N_CURVES, np.unique(x[~np.isnan(x)]).size - 1)
+    return [Factor(j, "wave", np.array([float(k)])) for k in range(count)]
+
+
+def _free_pieces(column: Column, factors: Sequence[Factor]) -> list[Piece]:
+    return [Piece(_factor_name(column, factor), ADJUSTMENT, (factor,)) for factor in factors]
 
 
 def _adjustment(j: int, column: Column) -> list[Piece]:
     dummies = [Factor(j, "equal", np.array([float(k)])) for k in range(1, len(column.levels or ()))]
     own = [Factor(j, "raw", np.zeros(1)), *[_MISSING(j)] * column.missing] if column.levels is None else dummies
-    return [Piece(_factor_name(column, factor), ADJUSTMENT, (factor,)) for factor in own]
+    return _free_pieces(column, own)
 
 
 def _by_position(table: Table, argument: str, given: Any) -> dict[int, Any]:
@@ -114,10 +190,10 @@ def _by_position(table: Table, argument: str, given: Any) -> dict[int, Any]:
     return {table.position(key, argument): value for key, value in (given or {}).items()}
 
 
-def _discrete(column: Column, x: Array, risky: Any) -> tuple[Column, Array]:
+def _discrete(column: Column, x: Array, risky: Any, *, genotypes: bool) -> tuple[Column, Array]:
     """A numeric column with two values, or a 0/1/2 genotype, as a categorical one."""
     points = np.unique(x[~np.isnan(x)])
-    if (points.size != 2 and points.tolist() != [0, 1, 2]) or (isinstance(risky, str) and points.size == 3):
+    if points.size != 2 and not (genotypes and points.tolist() == [0, 1, 2] and not isinstance(risky, str)):
         return column, x
     typical = None if column.typical is None else float(points.searchsorted(column.typical))
     levels = (*map(plain, points), *[MISSING] * column.missing)
@@ -140,24 +216,33 @@ def _risky_levels(column: Column, risky: Any) -> list[int]:
     return sorted({levels.index(level) for level in wanted})
 
 
-def _cut(j: int, column: Column, x: Array, weights: Array, cuts: Any, risky: Any) -> Iterator[Factor]:
-    high = one_of(f"risky side of {column.name!r}:", risky, ("high", "low")) == "high"
-    if cuts is None:
-        points, shares = distribution(x[weights > 0], weights[weights > 0])
-        median = min(int(quantile_index(shares, 0.5)), points.size - 2)
-        cuts = [] if points.size < 2 else _shortest_decimal(points[median], points[median + 1])
+def _median(points: Array, shares: Array) -> list[float]:
+    median = min(int(quantile_index(shares, 0.5)), points.size - 2)
+    return [] if points.size < 2 else [_shortest_decimal(points[median], points[median + 1])]
+
+
+def _steps(points: Array, shares: Array) -> list[float]:
+    """Every value after the least, or else the deciles."""
+    if points.size <= _N_STEPS:
+        return list(points[1:])
+    below = np.unique(quantile_index(shares, np.arange(1, _N_STEPS) / _N_STEPS).clip(max=points.size - 2))
+    return [0.0 - _shortest_decimal(-points[k + 1], -points[k]) for k in below.tolist()]
+
+
+def _given(column: Column, x: Array, given: Any, ordinal: bool) -> list[float]:
     try:
-        cuts = np.unique(np.asarray(cuts, dtype=float))
+        cuts = np.unique(np.asarray(given, dtype=float))
     except (TypeError, ValueError):
         cuts = np.array([np.nan])
     if not np.isfinite(cuts).all():
         raise ValueError(f"cuts for column {column.name!r} must be a finite number or a list of them.")
+    low, high = np.nanmin(x), np.nanmax(x)
     for cut in cuts:
-        if not np.nanmin(x) <= cut < np.nanmax(x):
+        if not (low < cut <= high if ordinal else low <= cut < high):
             raise ValueError(
                 f"The cut {cut:g} leaves all of column {column.name!r} on one side. Choose one in its range."
             )
-        yield Factor(j, "above" if high else "at_most", np.array([cut]))
+    return list(cuts)
 
 
 def _shortest_decimal(low: float, high: float) -> float:

@@ -1,7 +1,8 @@
 """The pattern dictionary of LASSO-Patternsearch, listed when small and implicit when large."""
 
 from collections.abc import Iterator, Mapping
-from functools import partial
+from functools import cached_property, partial
+from itertools import product, starmap
 from typing import Any
 
 import joblib
@@ -13,18 +14,26 @@ from lbp_cvx.dictionaries.pieces import Dictionary
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.patterns.design import PatternDesign
 from lbp_solvers.designs.patterns.numbering import Numbering, count_patterns
+from lbp_solvers.designs.patterns.scan import Watch
 
-MAX_PATTERNS = 2_000_000_000
+MAX_PATTERNS = 5_000_000_000
 _MOST_TERMS_TO_LIST, _MOST_PATTERNS_TO_LIST = 20_000, 1_000_000
 
 
 def pattern_dictionary(
-    coding: Coding, max_order: int, *, lazy: bool | None, most_cells: float, max_patterns: float, n_jobs: int | None
+    coding: Coding,
+    max_order: int,
+    *,
+    lazy: bool | None,
+    most_cells: float,
+    max_patterns: float,
+    n_jobs: int | None,
+    watch: Watch,
 ) -> Columns:
     """By default the patterns are listed if their design has at most ``most_cells`` entries."""
     n_factors, n_rows = len(coding.factors), len(coding.values)
     max_order = min(max_order, len({factor.variable for factor in coding.factors}))
-    count = count_patterns(n_factors, max_order)
+    count = count_patterns(n_factors, max_order) * len(coding.multipliers)
     if count > min(max_patterns, 2**62):
         raise ValueError(
             f"{n_factors:,} binary factors give {count:,} patterns up to order {max_order}, more than the limit of "
@@ -39,10 +48,12 @@ def pattern_dictionary(
         )
     if lazy or (lazy is None and count * n_rows > most_cells):
         free = coding.dictionary(coding.free).matrix(coding.values)
-        return PatternColumns(coding, PatternDesign(coding.bitsets, max_order, free, partial(_workers, n_jobs)))
+        design = PatternDesign(coding.bitsets, max_order, free, coding.multipliers, partial(_workers, n_jobs), watch)
+        return PatternColumns(coding, design)
     if count > _MOST_PATTERNS_TO_LIST:
         raise ValueError(f"{count:,} patterns are too many to list. Leave out lazy=False.")
-    patterns = coding.dictionary(list(map(coding.piece, coding.bitsets.distinct(max_order))))
+    varied = starmap(coding.varied, product(coding.bitsets.distinct(max_order), range(len(coding.multipliers))))
+    patterns = coding.dictionary(list(map(coding.piece, varied)))
     return ListedColumns(patterns, coding.values, coding.free, centred=False)
 
 
@@ -67,15 +78,17 @@ class PatternColumns(Columns):
     def __init__(self, coding: Coding, design: PatternDesign) -> None:
         self._coding, self._numbering = coding, design.numbering
         self.values, self.matrix = coding.values, design
-        self.free, self.size = coding.dictionary(coding.free), int(design.numbering.edges[-1])
+        self._width = len(coding.multipliers)
+        self.free, self.size = coding.dictionary(coding.free), int(design.numbering.edges[-1]) * self._width
 
     def take(self, index: Array) -> Dictionary:
-        patterns = self._numbering.patterns(index)
-        return self._coding.dictionary([self._coding.piece(row[row < self._numbering.n_factors]) for row in patterns])
+        coding, rows = self._coding, self._numbering.patterns(index // self._width)
+        patterns = (row[row < self._numbering.n_factors] for row in rows)
+        return coding.dictionary(list(map(coding.piece, map(coding.varied, patterns, index % self._width))))
 
     @property
     def terms(self) -> Mapping[str, slice]:
-        return _Terms(self, self._numbering)
+        return _Terms(self, self._numbering, self._coding)
 
     @property
     def column_kinds(self) -> Array:
@@ -85,7 +98,7 @@ class PatternColumns(Columns):
         return {KIND: slice(0, self.size)}
 
     def by_order(self) -> Mapping[int, slice]:
-        edges = self._numbering.edges.tolist()
+        edges = (self._width * self._numbering.edges).tolist()
         return {order: slice(edges[order - 1], edges[order]) for order in range(1, len(edges))}
 
     def term_positions(self, index: Array) -> Array:
@@ -95,10 +108,16 @@ class PatternColumns(Columns):
 class _Terms(Mapping[str, slice]):
     """Finds a pattern's column from its name."""
 
-    def __init__(self, columns: PatternColumns, numbering: Numbering) -> None:
-        self._columns, self._numbering = columns, numbering
-        self.examples = list(columns.take(np.arange(self._numbering.n_factors)).terms)
-        self._numbers = {name: k for k, name in enumerate(self.examples)}
+    def __init__(self, columns: PatternColumns, numbering: Numbering, coding: Coding) -> None:
+        self._columns, self._numbering, self._coding = columns, numbering, coding
+
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        return {self._coding.piece([k]).term: k for k in range(len(self._coding.factors) + len(self._coding.curves))}
+
+    @property
+    def examples(self) -> list[str]:
+        return list(self._numbers)[: self._numbering.n_factors]
 
     def __getitem__(self, name: str) -> slice:
         pattern, pending = [], ""
@@ -107,10 +126,13 @@ class _Terms(Mapping[str, slice]):
             if pending in self._numbers:
                 pattern.append(self._numbers[pending])
             pending = "" if pending in self._numbers else pending + ":"
-        spare = self._numbering.max_order - len(pattern)
-        if pending or spare < 0 or pattern != sorted(set(pattern)):
+        if pending or pattern != sorted(set(pattern)):
             raise KeyError(name)
-        number = int(self._numbering.numbers(np.array([pattern + [self._numbering.n_factors] * spare]))[0])
+        (factors, multiplier), count = self._coding.split(tuple(pattern)), self._numbering.n_factors
+        if not 0 < len(factors) <= self._numbering.max_order or factors[-1] >= count:
+            raise KeyError(name)
+        padded = np.array([[*factors, *[count] * (self._numbering.max_order - len(factors))]])
+        number = int(self._numbering.numbers(padded)[0]) * len(self._coding.multipliers) + multiplier
         return slice(number, number + 1)
 
     def __iter__(self) -> Iterator[str]:

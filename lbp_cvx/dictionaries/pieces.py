@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class Factor:
     ============  =========================================
     ``raw``       ``x``
     ``above``     ``x > a``; ``at_most`` is its complement
+    ``at_least``  ``x >= a``; ``under`` is its complement
     ``equal``     ``x == a``; ``unequal`` is its complement
     ``contrast``  ``(x == a) - 1/2``
     ``level``     ``L (x == a) - 1``, for ``L`` levels
@@ -66,6 +67,14 @@ def _ramps(axis: Axis, x: Array, ends: Array) -> Array:
     return np.asarray(((x[:, None] - ends[:, 0]) / (ends[:, 1] - ends[:, 0])).clip(0, 1))
 
 
+def _compared(relation: np.ufunc, axis: Axis, x: Array, anchors: Array) -> Array:
+    """Levels compare by their codes, and the level for a missing value with none."""
+    if axis.column.levels is None:
+        return np.asarray(relation(x[:, None], anchors))
+    codes = np.arange(len(axis.column.levels) - axis.column.missing)
+    return np.asarray(axis.indicators(x, codes) @ relation(codes[:, None], anchors).astype(float))
+
+
 def corners_of(axis: Axis, factor: Factor) -> Array | None:
     """For a factor that is straight between some values, those values."""
     if factor.shape == "wave":
@@ -77,6 +86,8 @@ _SHAPES: dict[str, Callable[[Axis, Array, Array], Array]] = {
     "raw": lambda axis, x, a: x[:, None],
     "above": lambda axis, x, a: x[:, None] > a,
     "at_most": lambda axis, x, a: x[:, None] <= a,
+    "at_least": partial(_compared, np.greater_equal),
+    "under": partial(_compared, np.less),
     "equal": lambda axis, x, a: axis.indicators(x, a),
     "unequal": lambda axis, x, a: 1 - axis.indicators(x, a),
     "contrast": lambda axis, x, a: axis.indicators(x, a) - 0.5,

@@ -32,13 +32,15 @@ class Column:
     """A variable's name and, if it is categorical, its levels in the order of their codes.
 
     With ``missing``, a missing value has an effect of its own; in a categorical column it is the last level.
-    Otherwise it is taken for the value or code ``typical``, if there is one.
+    Otherwise it is taken for the value or code ``typical``, if there is one. ``ordered`` says that the levels
+    were declared to have an order.
     """
 
     name: str
     levels: tuple[Any, ...] | None = None
     missing: bool = False
     typical: float | None = None
+    ordered: bool = False
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,7 @@ def _from_polars(series: Any) -> Any:
     values = pd.Series(series.to_list(), dtype=object)
     kind = type(series.dtype).__name__
     if kind in ("Enum", "Categorical"):
-        return pd.Categorical(values, series.dtype.categories.to_list() if kind == "Enum" else None)
+        return pd.Categorical(values, series.dtype.categories.to_list() if kind == "Enum" else None, kind == "Enum")
     return values
 
 
@@ -131,7 +133,7 @@ def read_table(X: Any, categorical: Any = None) -> Table:
     columns, values = [], np.empty(frame.shape, order="F")
     for j, (name, (_, series)) in enumerate(zip(names, frame.items(), strict=True)):
         if chosen[j] if j in chosen else _is_categorical(name, series):
-            columns.append(Column(name, _levels(series)))
+            columns.append(Column(name, _levels(series), ordered=bool(getattr(series.dtype, "ordered", False))))
             warn_of_stray_spellings(f"Column {name!r}", columns[j].levels or ())
         else:
             columns.append(Column(name))

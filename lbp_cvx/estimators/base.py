@@ -28,6 +28,7 @@ from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_cvx.seeds import seed_of
+from lbp_cvx.tuning.criteria import HeldOut
 from lbp_cvx.tuning.slices import Slices, require_solved
 from lbp_cvx.tuning.tune import SearchOptions, Tuning, search_slices
 from lbp_cvx.types import Categorical, ColumnKeys, Criterion, Folds, Grid, Seed, Splitter, TableLike, Tie, Values
@@ -204,7 +205,9 @@ class Estimator(TransformerMixin, BaseEstimator):
     def _slices(self, model: Model) -> Slices:
         return Slices(ModelProblem(model), self.solver, self.solver_options)
 
-    def _tune(self, model: Model, data: Training, seed: int, *, pilot: bool = False) -> Tuning:
+    def _tune(
+        self, model: Model, data: Training, seed: int, *, pilot: bool = False, held_out: HeldOut | None = None
+    ) -> Tuning:
         slices, family = self._slices(model), model.response.family
         default = "cv" if slices.route == "conic" or not family.has_curvature else self._default_criterion(family)
         default = "cv" if model.response.groups is not None and default != "bgacv" else default
@@ -214,6 +217,7 @@ class Estimator(TransformerMixin, BaseEstimator):
             random_state=seed,
             n_jobs=self.n_jobs,
             verbose=self.verbose,
+            held_out=held_out,
         )
         tuning = search_slices(
             slices, replace(options, step=_PILOT_STEP) if pilot else replace(options, grid=self.grid, tie=self.tie)

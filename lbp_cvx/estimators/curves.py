@@ -23,7 +23,7 @@ def _variables(model: Fitted, term: str) -> list[int]:
     return model.terms[term]
 
 
-def _variable_grid(model: Fitted, variable: int, size: int) -> pd.Index:
+def variable_grid(model: Fitted, variable: int, size: int) -> pd.Index:
     """A variable's levels, or values over its range that are dense wherever its curve can bend."""
     axis = model.function.dictionary.axes[variable]
     if axis.column.levels is not None:
@@ -49,7 +49,7 @@ def term_grid(model: Fitted, term: str) -> tuple[pd.Index, Array]:
     variables = _variables(model, term)
     if len(variables) > _MOST_VARIABLES:
         raise ValueError(f"{term!r} has {len(variables)} variables, too many for a grid. Use components or contrast.")
-    grids = [_variable_grid(model, j, _GRID_SIZES.get(len(variables), 5)) for j in variables]
+    grids = [variable_grid(model, j, _GRID_SIZES.get(len(variables), 5)) for j in variables]
     for k, column in enumerate(model.columns[j] for j in variables):
         if column.missing and column.levels is None:
             grids[k] = grids[k].insert(len(grids[k]), np.nan)
@@ -77,7 +77,7 @@ def surface_of(model: Fitted, term: str, with_main_effects: bool, predictor: int
     if (count := len(_variables(model, term))) != 2:
         raise ValueError(f"This needs a term of 2 variables, but {term!r} has {count}.")
     a, b = model.terms[term]
-    across, down = _variable_grid(model, a, 80), _variable_grid(model, b, 80)
+    across, down = variable_grid(model, a, 80), variable_grid(model, b, 80)
     values = _rows(model, {a: np.tile(across, len(down)), b: np.repeat(down.to_numpy(), len(across))})
     terms = [term, *(name for name, variables in model.terms.items() if with_main_effects and variables in ([a], [b]))]
     heights = np.sum([model.function.component(name, values)[:, predictor] for name in terms], axis=0)

@@ -1,10 +1,10 @@
 """LASSO-Patternsearch: a lasso over all patterns, then backward elimination."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
-from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,58 +12,36 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from lbp_cvx import checks
-from lbp_cvx.dictionaries.coding import Coding, code_table
-from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.dictionaries.coding import Coding, CodingOptions, code_table
+from lbp_cvx.dictionaries.layout import require_independent
 from lbp_cvx.dictionaries.patterns import MAX_PATTERNS
-from lbp_cvx.dictionaries.pieces import Dictionary
-from lbp_cvx.estimators import recoding
+from lbp_cvx.dictionaries.pieces import INTERCEPT
+from lbp_cvx.dictionaries.table import as_frame
+from lbp_cvx.estimators import pattern_tables, recoding
 from lbp_cvx.estimators.base import Estimator, documented, options
-from lbp_cvx.estimators.fitted import Results, fitted_of, measure
-from lbp_cvx.estimators.intervals import predictor_index
+from lbp_cvx.estimators.fitted import fitted_of
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
+from lbp_cvx.estimators.pattern_results import LPSResults, Steps, refitted, results_of, supported
 from lbp_cvx.estimators.survival import Survival
 from lbp_cvx.estimators.training import Training
 from lbp_cvx.families.base import Family
-from lbp_cvx.inference.absent import absent_columns
-from lbp_cvx.inference.uncertainty import Uncertainty, random_function
-from lbp_cvx.plugin.report import warn_unless_converged
 from lbp_cvx.problems.lps import lps_model
+from lbp_cvx.progress import progress
 from lbp_cvx.seeds import seed_of, stream
-from lbp_cvx.selection.elimination import eliminate, refitter
+from lbp_cvx.selection.ebic import PatternSearch
+from lbp_cvx.selection.elimination import Elimination, eliminate, refitter
 from lbp_cvx.selection.extension import Entry, extend
-from lbp_cvx.selection.parametric import Estimates, Parametric
+from lbp_cvx.selection.parametric import Parametric
 from lbp_cvx.selection.screen import screened
+from lbp_cvx.selection.splits import drawn_rows, part_of
+from lbp_cvx.tuning.criteria import HeldOut
 from lbp_cvx.tuning.fit import Fit
-from lbp_cvx.tuning.parallel import progress, spread
-from lbp_cvx.types import ColumnKeys, Criterion, TableLike
+from lbp_cvx.tuning.parallel import spread
+from lbp_cvx.types import ColumnKeys, Criterion, PatternCoding, TableLike
 from lbp_solvers.arrays import Array, one_blas_thread
 from lbp_solvers.methods.glm import fit_glm
 
-_MOST_ALIASES = 20
-
-
-@dataclass(frozen=True, kw_only=True)
-class Steps:
-    """The patterns that the search ended with, each in a predictor.
-
-    ``coef`` has the unpenalised columns' coefficients, and then those of the ``entries``.
-    """
-
-    coef: Array
-    entries: Sequence[Entry] = ()
-    lambdas: Mapping[str, float] = field(default_factory=dict)
-    scores: pd.DataFrame = field(default_factory=pd.DataFrame)
-    lasso: pd.Series = field(default_factory=partial(pd.Series, dtype=float))
-    elimination: pd.DataFrame = field(default_factory=pd.DataFrame)
-    aliases: Mapping[str, list[str]] = field(default_factory=dict)
-
-
-@dataclass(frozen=True, kw_only=True)
-class LPSResults(Results):
-    patterns_: pd.DataFrame
-    step1_: pd.Series
-    elimination_: pd.DataFrame
-    aliases_: dict[str, list[str]]
+Step2: TypeAlias = Literal["auto", "ebic", "bgacv", "gacv"]
 
 
 @options
@@ -72,77 +50,120 @@ class LPSEstimator(Estimator):
 
     Parameters
     ----------
-    max_order, cuts, risky, max_patterns
+    max_order, coding, cuts, risky, by, max_patterns
         As in `LPSProblem`.
     screen : float, optional
         Search only the variables that have, alone, a p-value below this; the paper uses 0.05.
+    step2 : "auto", "ebic", "bgacv" or "gacv"
+        ``"bgacv"`` and ``"gacv"`` are the paper's backward elimination. ``"ebic"`` goes on from BGACV's model: it
+        drops, adds and swaps patterns, and charges each for the number that were searched. ``"auto"`` is ``"ebic"``,
+        or ``"bgacv"`` with ``extend=False``, a tuning set, or a penalty or constraint of your own.
     extend : bool
-        After step 2, add any pattern that is one factor away from those of step 1 and passes a Bonferroni test
-        at level 0.01, then eliminate again. False gives the paper's procedure, as does a custom penalty or
-        constraint.
+        After the paper's elimination, add any pattern that is one factor away from those of step 1 and passes a
+        Bonferroni test at level 0.01, then eliminate again. False gives the paper's procedure.
+    tuning_set : float, optional
+        The share of the rows, drawn at random, whose loss tunes both steps. The final estimates use them too.
+    holdout : float, optional
+        The share of the rows, drawn at random, that the search does not see. They alone give the coefficients, so
+        intervals and p-values are valid after selection.
 
     Attributes
     ----------
     patterns_ : DataFrame
-        The final model: coefficients, standard errors, 95% intervals and p-values, all computed after
-        selection and so too optimistic; each pattern's rows and mean response; and whether it separates.
+        The final model: coefficients, standard errors, 95% intervals and p-values, which are too optimistic
+        without a ``holdout``; each pattern's rows and mean response; and whether it separates.
     step1_ : Series
         The lasso's nonzero coefficients.
     elimination_ : DataFrame
         The pattern dropped at each step, and BGACV after it.
     aliases_ : dict
         For a selected pattern, up to 20 others that hold in just the same rows.
+    equivalents_ : dict
+        For a selected pattern, up to 10 others, with one factor changed or gone, that fit nearly as well: the deviance
+        rises by less than 6. Only ``"ebic"`` looks for them.
     """
 
     max_order: int = 3
+    coding: PatternCoding = "paper"
     cuts: Mapping[Any, ArrayLike] | None = None
     risky: Mapping[Any, object] | None = None
+    by: ColumnKeys | None = None
     screen: float | None = None
+    step2: Step2 = "auto"
     extend: bool = True
+    tuning_set: float | None = None
+    holdout: float | None = None
     max_patterns: float = MAX_PATTERNS
 
     def _default_criterion(self, family: Family) -> Criterion:
         return "bgacv"
 
-    def _fit(self, data: Training, seed: int) -> LPSResults:
+    def _chosen_step2(self) -> str:
+        step2 = checks.one_of("step2", self.step2, get_args(Step2))
+        fixed = [name for name in ("penalty", "constraints", "tuning_set") if getattr(self, name) is not None]
+        if step2 == "ebic" and fixed:
+            raise ValueError(f"step2='ebic' leaves the patterns of step 1, so it takes no {fixed[0]}. Use 'bgacv'.")
+        if self.constraints is not None and (self.holdout, self.tuning_set) != (None, None):
+            raise ValueError("The refit after a holdout or a tuning set would ignore constraints. Leave one out.")
+        return step2 if step2 != "auto" else "bgacv" if fixed or not self.extend else "ebic"
+
+    def _coded(self, data: Training) -> Coding:
         checks.whole_number("max_order", self.max_order, 1)
-        response = data.response
-        model = Parametric(response)
-        coding = code_table(
-            data.table, response.weights, response.family.constant, cuts=self.cuts, risky=self.risky, adjust=self.adjust
-        )
-        free = model.stacked(_free_columns(coding))
+        options = CodingOptions(coding=self.coding, cuts=self.cuts, risky=self.risky, adjust=self.adjust, by=self.by)
+        coding = code_table(data.table, data.response.weights, data.response.family.constant, options)
+        if adjustment := [piece for piece in coding.free if piece.factors]:
+            require_independent(coding.dictionary([INTERCEPT, *adjustment]), coding.values)
+        return coding
+
+    def _fit(self, data: Training, seed: int) -> LPSResults:
+        coding, searched, estimated = self._coded(data), data.response, data.response
+        if self.holdout is not None:
+            held = drawn_rows("holdout", self.holdout, data.response, stream(seed, "holdout"))
+            searched, estimated = (part_of("holdout", data.response, rows) for rows in (~held, held))
+        coding, steps = self._select(coding, replace(data, response=searched), seed)
+        model = Parametric(estimated)
+        if (self.holdout, self.tuning_set) != (None, None):
+            steps = refitted(coding, model, steps, None)
+        elif self.constraints is None and model.exact_loss is not model.loss:
+            steps = refitted(coding, model, steps, steps.coef)
+        return results_of(coding, model, steps, data, self.max_order)
+
+    def _select(self, coding: Coding, data: Training, seed: int) -> tuple[Coding, Steps]:
+        """The factors that passed any screen, and the patterns of them."""
+        step2, n_searched, response, held_out = self._chosen_step2(), len(coding.factors), data.response, None
+        if self.tuning_set is not None:
+            rows = drawn_rows("tuning_set", self.tuning_set, response, stream(seed, "tuning set"))
+            held_out = partial(response.family.held_out, response, rows=rows)
+            data = replace(data, response=part_of("tuning_set", response, ~rows))
+        model = Parametric(data.response, "gacv" if step2 == "gacv" else "bgacv", held_out)
         if self.screen is not None:
             coding = screened(coding, model, checks.positive("screen", self.screen, below=1.0))
-        steps = (
-            self._search(coding, model, data, seed) if coding.factors else Steps(coef=fit_glm(free, model.loss).coef)
-        )
-        steps = _supported(coding, model, steps)
-        if self.constraints is None and model.exact_loss is not model.loss:
-            exact = fit_glm(_final(coding, model, steps).columns, model.exact_loss, steps.coef)
-            warn_unless_converged(exact)
-            steps = replace(steps, coef=exact.coef)
-        return _results(coding, model, steps, data)
+        if not coding.factors:
+            free = model.stacked(coding.dictionary(coding.free).matrix(coding.values))
+            return coding, Steps(coef=fit_glm(free, model.loss).coef)
+        steps, survivors, best = self._two_steps(coding, model, data, seed, held_out)
+        if step2 == "ebic":
+            search = PatternSearch(coding, model, self.max_order, n_searched)
+            entries, coef = search.run(steps.entries, survivors)
+            steps = replace(steps, entries=entries, coef=coef, equivalents=search.equivalents())
+        elif self.extend and (self.penalty, self.constraints, self.tuning_set) == (None,) * 3 and not coding.curves:
+            entries, coef = extend(coding, survivors, best, best.coef.size - len(steps.entries), self.max_order, model)
+            steps = replace(steps, entries=entries, coef=coef)
+        return coding, supported(coding, model, steps)
 
-    def _search(self, coding: Coding, model: Parametric, data: Training, seed: int) -> Steps:
-        lasso = lps_model(
-            coding, data.response, self.max_order, self.penalty, self.constraints, None, self.max_patterns, self.n_jobs
-        )
-        scores, fit, slices = self._tune(lasso, data, seed)
+    def _two_steps(
+        self, coding: Coding, model: Parametric, data: Training, seed: int, held_out: HeldOut | None
+    ) -> tuple[Steps, list[Entry], Elimination]:
+        """The paper's procedure: its result, the patterns of step 1, and the elimination."""
+        limits = (self.max_patterns, self.n_jobs, self.verbose)
+        lasso = lps_model(coding, data.response, self.max_order, self.penalty, self.constraints, None, *limits)
+        scores, fit, slices = self._tune(lasso, data, seed, held_out=held_out)
         fit, n_free, count = _with_free_columns(fit), lasso.n_free, data.response.n_predictors
         used, rows = np.unique((fit.index[n_free:] - n_free) // count, return_inverse=True)
-        factors, patterns = coding.bitsets, coding.patterns_of(lasso.columns.take(used).pieces)
+        patterns = coding.patterns_of(lasso.columns.take(used).pieces)
         survivors = [(patterns[row], int(k)) for row, k in zip(rows, fit.index[n_free:] % count, strict=True)]
         columns = fit.block.toarray()
-        step2 = eliminate(columns, fit.coef, n_free, model, refitter(slices, fit, columns, model), self.verbose)
-        chosen, coef = [survivors[k - n_free] for k in step2.kept[n_free:]], step2.coef
-        if self.extend and self.penalty is None and self.constraints is None:
-            chosen, coef = extend(factors, survivors, step2, n_free, self.max_order, model)
-        aliases = {}
-        for pattern in dict(chosen):
-            same = islice(factors.identical(pattern, min(self.max_order, len(pattern) + 2)), _MOST_ALIASES + 1)
-            if others := [coding.piece(other).term for other in same if other != pattern]:
-                aliases[coding.piece(pattern).term] = others
+        best = eliminate(columns, fit.coef, n_free, model, refitter(slices, fit, columns, model), self.verbose)
         names = [coding.piece(pattern).term for pattern, _ in survivors]
         labels: list[Any] = (
             list(zip(names, (data.predictors[k] for _, k in survivors), strict=True)) if count > 1 else names
@@ -150,25 +171,29 @@ class LPSEstimator(Estimator):
         if data.response.width < count:
             names = [f"{term} in {predictor}" for term, predictor in labels]
         index = pd.MultiIndex.from_tuples(labels, names=["term", "predictor"]) if count > 1 else labels
-        dropped = [("" if k is None else names[k - n_free], score) for k, score in step2.steps]
-        return Steps(
-            coef=coef,
-            entries=chosen,
+        dropped = [("" if k is None else names[k - n_free], score) for k, score in best.steps]
+        steps = Steps(
+            coef=best.coef,
+            entries=[survivors[k - n_free] for k in best.kept[n_free:]],
             lambdas=fit.lambdas,
             scores=scores,
             lasso=pd.Series(data.response.identified(fit.coef[n_free:]), index, name="coef"),
             elimination=pd.DataFrame(dropped, columns=["dropped", "score"]),
-            aliases=aliases,
         )
+        return steps, survivors, best
 
     def _kept_terms(self) -> list[str]:
         return list(fitted_of(self).terms)
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
         notes = ["Standard errors, intervals and p-values are computed after selection, so they are too optimistic."]
+        if self.holdout is not None:
+            notes = [f"Estimates are from the {self.holdout:.0%} of the rows that the search did not see."]
         if self.patterns_["separated"].any():
             notes.append("A separated coefficient has no maximum-likelihood estimate; it is given under a weak prior.")
         notes += [f"{term} is identical to {', '.join(others)}" for term, others in self.aliases_.items()]
+        close = getattr(self, "equivalents_", {}).items()  # a model saved in format 1 has none
+        notes += [f"{term} fits hardly better than {', '.join(others)}" for term, others in close]
         if sparser := self.suggest_flips():
             notes.append(f"Coding the other way round would give fewer patterns: {', '.join(sparser)}")
         return self.patterns_, notes
@@ -180,6 +205,85 @@ class LPSEstimator(Estimator):
     def suggest_flips(self) -> list[str]:
         """Columns whose flip leaves fewer patterns, counting as gone a coefficient within two standard errors of 0."""
         return recoding.sparser_flips(fitted_of(self), self.patterns_["std_error"].groupby(level=0).max())
+
+    def effects(
+        self,
+        X: TableLike | None = None,
+        y: ArrayLike | None = None,
+        *,
+        terms: str | Sequence[str] | None = None,
+        level: float = 0.9,
+    ) -> dict[str, pd.DataFrame]:
+        """Each pattern's coefficient along the columns in ``by``, as ``effect``, ``lower`` and ``upper``.
+
+        A curve is named like ``"a:b by age"``, and ``terms`` chooses among those that vary. ``X`` and ``y`` are not
+        used; they let `lbp_cvx.plot.effects` draw any estimator.
+        """
+        return pattern_tables.varying_coefficients(fitted_of(self), terms, level)
+
+    def risk_table(
+        self,
+        X: TableLike,
+        y: ArrayLike,
+        patterns: Sequence[str] | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> pd.DataFrame:
+        """The observed and the fitted risk for each combination of patterns that occurs, as in the paper's Table 5.
+
+        Parameters
+        ----------
+        X, y, sample_weight, offset
+            As in ``fit``; they need not be the training rows.
+        patterns : list of str, optional
+            Selected patterns, or single factors of them. By default the selected patterns.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by whether each pattern holds. ``rows``; the ``total`` of the response, such as the events; its
+            ``observed`` mean; and, unless the model is Cox's, the ``fitted`` mean.
+        """
+        data = self._read_training(X, y, sample_weight, offset)
+        if data.classes is not None and not np.array_equal(data.classes, self.classes_):
+            raise ValueError(f"y must have the classes of fit: {checks.listing(self.classes_.tolist())}.")
+        self._offset(offset, data.rows.size)
+        frame, labels = as_frame(X)
+        values = self._values(frame.loc[data.rows] if labels else frame.loc[data.rows].to_numpy())
+        return pattern_tables.risk_table(fitted_of(self), values, data.response, self.selected_, patterns)
+
+    def stability(
+        self,
+        X: TableLike,
+        y: ArrayLike,
+        *,
+        n_subsamples: int = 50,
+        share: float = 0.5,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> pd.Series:
+        """How often the whole search selects each pattern, over subsamples with this ``share`` of the rows or groups.
+
+        The cut points are those of all the rows. The estimator itself is not changed.
+        """
+        data, seed = self._read_training(X, y, sample_weight, offset, groups), seed_of(self.random_state)
+        runs = range(checks.whole_number("n_subsamples", n_subsamples, 1))
+        with one_blas_thread(), progress("subsamples", self.verbose, len(runs), " fits") as bar:
+            quiet = clone(self).set_params(verbose=False, n_jobs=1)
+            found = spread(partial(quiet._subsampled, self._coded(data), data, share, seed), runs, self.n_jobs, bar)
+        counts = Counter(dict.fromkeys(getattr(self, "selected_", ()), 0))
+        counts.update(term for terms in found for term in terms)
+        return pd.Series(dict(counts.most_common()), name="frequency", dtype=float).rename_axis("term") / len(runs)
+
+    def _subsampled(
+        self, coding: Coding, data: Training, share: float, seed: int, runs: Sequence[int]
+    ) -> Iterator[list[str]]:
+        for run in runs:
+            rows = drawn_rows("share", share, data.response, stream(seed, "subsample", run))
+            kept, steps = self._select(coding, replace(data, response=part_of("share", data.response, rows)), seed)
+            yield [kept.piece(pattern).term for pattern in dict(steps.entries)]
 
     def scramble(
         self,
@@ -211,20 +315,10 @@ class LPSEstimator(Estimator):
     def _scrambled(self, data: Training, seed: int, runs: Sequence[int]) -> Iterator[Array]:
         for run in runs:
             order = stream(seed, "scrambling", run).permutation(len(data.table.values))
-            results = self._fit(replace(data, table=data.table.rows(order.argsort())), seed)
-            yield np.bincount([len(results.terms[term]) for term in results.selected_], minlength=self.max_order + 1)[
-                1:
-            ]
-
-
-def _free_columns(coding: Coding) -> Array:
-    columns = coding.dictionary(coding.free).matrix(coding.values)
-    standard = np.column_stack([np.ones(len(columns)), columns[:, [bool(piece.factors) for piece in coding.free]]])
-    standard /= np.maximum(np.linalg.norm(standard, axis=0), 1e-300)
-    for k, piece in enumerate((piece for piece in coding.free if piece.factors), start=2):
-        if np.linalg.matrix_rank(standard[:, :k]) < k:
-            raise ValueError(f"adjust: {piece.term!r} is constant or a combination of the others. Leave it out.")
-    return columns
+            moved = replace(data, table=data.table.rows(order.argsort()))
+            coding, steps = self._select(self._coded(moved), moved, seed)
+            patterns = {coding.split(pattern)[0] for pattern, _ in steps.entries}
+            yield np.bincount(list(map(len, patterns)), minlength=self.max_order + 1)[1:]
 
 
 def _with_free_columns(fit: Fit) -> Fit:
@@ -235,92 +329,6 @@ def _with_free_columns(fit: Fit) -> Fit:
     index, coef, width = fit.index[fit.coef != 0], fit.coef[fit.coef != 0], fit.response.width
     kept = np.union1d(np.arange(fit.model.n_free), np.add.outer(index - index % width, np.arange(width)))
     return replace(fit, index=kept, coef=np.bincount(kept.searchsorted(index), coef, kept.size) + 0.0)
-
-
-class _Final(NamedTuple):
-    """The final model's pieces and their values; which of them in which predictors it has, and those columns."""
-
-    dictionary: Dictionary
-    matrix: Array
-    places: Array
-    columns: Array
-
-    def whole(self, array: Array, count: int) -> Array:
-        """An array with a row for each of the columns, with zeros added for each piece's other predictors."""
-        out = np.zeros((self.dictionary.size * count, *array.shape[1:]))
-        out[self.places] = array
-        return out
-
-
-def _final(coding: Coding, model: Parametric, steps: Steps) -> _Final:
-    count, n_free, patterns = model.response.n_predictors, len(coding.free), list(dict(steps.entries))
-    dictionary = coding.dictionary([*coding.free, *map(coding.piece, patterns)])
-    own = [(n_free + patterns.index(pattern)) * count + k for pattern, k in steps.entries]
-    matrix, places = dictionary.matrix(coding.values), np.array([*range(n_free * count), *own], dtype=np.int64)
-    return _Final(dictionary, matrix, places, model.stacked(matrix)[:, places])
-
-
-def _supported(coding: Coding, model: Parametric, steps: Steps) -> Steps:
-    n_free = len(coding.free) * model.response.n_predictors
-    kept, coef = model.supported(_final(coding, model, steps).columns, steps.coef, n_free)
-    entries = [steps.entries[k - n_free] for k in kept[n_free:]]
-    terms = {coding.piece(pattern).term for pattern, _ in entries}
-    return replace(
-        steps, coef=coef, entries=entries, aliases={t: same for t, same in steps.aliases.items() if t in terms}
-    )
-
-
-def _patterns_table(final: _Final, estimates: Estimates, data: Training, order: list[str]) -> pd.DataFrame:
-    """A row for each of the model's columns, with the terms in this order."""
-    response, matrix, terms = data.response, final.matrix, pd.Index(list(final.dictionary.terms), name="term")
-    shares = np.where(np.isin(matrix, (0, 1)).all(axis=0), matrix, np.nan) * response.weights[:, None]
-    rows, (lower, upper) = shares.sum(axis=0), estimates.interval(0.95)
-    means = shares.T @ response.y.reshape(len(matrix), -1) / rows[:, None]
-    columns = {
-        "coef": estimates.coef,
-        "std_error": estimates.std_error,
-        "lower": lower,
-        "upper": upper,
-        "p_value": estimates.p_values(),
-        "rows": rows[final.places // response.n_predictors],
-        "event_rate" if data.classes is not None or response.family.home else "mean": means.ravel()[final.places],
-        "separated": estimates.separated,
-    }
-    table = pd.DataFrame(columns, predictor_index(data.predictors, terms)[final.places])
-    ranks = pd.Index(order).get_indexer(table.index.get_level_values("term"))
-    return table.take(np.lexsort((final.places, ranks)))
-
-
-def _results(coding: Coding, model: Parametric, steps: Steps, data: Training) -> LPSResults:
-    response, count, final = data.response, data.response.n_predictors, _final(coding, model, steps)
-    dictionary, estimates = final.dictionary, model.estimate(final.columns, steps.coef)
-    coef = final.whole(estimates.coef, count)
-    function = Function.of(dictionary, coef.reshape(-1, count))
-    _, importances = measure(
-        function, list(dictionary.terms)[len(coding.free) :], coding.values, response.weights, "l1"
-    )
-    constant, adjusted = ([piece.term for piece in coding.free if bool(piece.factors) == own] for own in (False, True))
-    patterns = _patterns_table(final, estimates, data, [*constant, *importances.index, *adjusted])
-    random = random_function(dictionary, dictionary.pieces, coef, final.whole(estimates.root, count))
-    absent = absent_columns(coding, model, dictionary, coef)
-    sizes = patterns.groupby(level="term").size() * response.freedom / response.width
-    return LPSResults(
-        function=function.with_margins(coding.values, response.weights, centred=False),
-        response=response,
-        values=coding.values,
-        f=final.columns @ estimates.coef + response.offset,
-        uncertainty=Uncertainty(random.with_margins(coding.values, response.weights, centred=False), absent),
-        edf_=sizes[[*importances.index, *adjusted]].rename("edf").rename_axis(None),
-        terms={term: variables for term, variables in dictionary.variables.items() if variables},
-        importances_=importances,
-        selected_=importances.index.tolist(),
-        lambdas_=dict(steps.lambdas),
-        scores_=steps.scores,
-        patterns_=patterns,
-        step1_=steps.lasso,
-        elimination_=steps.elimination,
-        aliases_=dict(steps.aliases),
-    )
 
 
 @documented

@@ -17,7 +17,17 @@ from lbp_cvx.estimators.fitted import Facts, Fitted
 from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_solvers.arrays import Array
 
-_UNSCALED = ("raw", "above", "at_most", "equal", "unequal", "contrast", "level")  # shapes that need no range
+_UNSCALED = (
+    "raw",
+    "above",
+    "at_most",
+    "at_least",
+    "under",
+    "equal",
+    "unequal",
+    "contrast",
+    "level",
+)  # shapes that need no range
 
 
 def _listed(array: Array) -> Any:

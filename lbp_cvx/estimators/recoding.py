@@ -26,12 +26,14 @@ def _patterns(model: Fitted) -> dict[frozenset[Any], tuple[str, Array]]:
 
 
 def _factors_of(model: Fitted, variables: set[int]) -> set[Any]:
-    return {key for pattern in _patterns(model) for key in pattern if key[0] in variables and key[1] != "raw"}
+    return {
+        key for pattern in _patterns(model) for key in pattern if key[0] in variables and key[1] not in ("raw", "wave")
+    }
 
 
 def _can_flip(column: Column) -> bool:
     """A number that may be missing is neither above a cut nor below it, so those two are not opposites."""
-    return column.levels is not None or not column.missing
+    return not column.missing or (column.levels is not None and not column.ordered)
 
 
 def flipped(model: Fitted, columns: Any) -> pd.Series:

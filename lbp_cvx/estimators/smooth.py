@@ -21,13 +21,13 @@ from lbp_cvx.estimators.fitted import Results, fitted_of, measure
 from lbp_cvx.estimators.training import Training
 from lbp_cvx.inference.goodness import edf_by_term
 from lbp_cvx.inference.reference import infer
+from lbp_cvx.progress import progress
 from lbp_cvx.seeds import stream
 from lbp_cvx.selection.candidates import Candidates
 from lbp_cvx.selection.evidence import EvidenceFit
 from lbp_cvx.selection.forms import form_of
 from lbp_cvx.selection.resampling import Resampler
 from lbp_cvx.tuning.fit import Fit
-from lbp_cvx.tuning.parallel import progress
 from lbp_cvx.tuning.tune import Tuning
 from lbp_cvx.types import Basis, Interactions, Kernels, Norm, Scaling, TableLike
 from lbp_solvers.arrays import one_blas_thread

@@ -1,12 +1,13 @@
 """Step 1 of LASSO-Patternsearch as a CVXPY problem."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from lbp_cvx.checks import positive, whole_number
-from lbp_cvx.dictionaries.coding import Coding, code_table
+from lbp_cvx.dictionaries.coding import Coding, CodingOptions, code_table
 from lbp_cvx.dictionaries.patterns import MAX_PATTERNS, pattern_dictionary
 from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
@@ -14,7 +15,8 @@ from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.model import Model, read_data
 from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_cvx.problems.penalties import l1
-from lbp_cvx.types import Categorical, ColumnKeys, FamilyLike, TableLike
+from lbp_cvx.progress import watched
+from lbp_cvx.types import Categorical, ColumnKeys, FamilyLike, PatternCoding, TableLike
 
 # A listed design is slower than the implicit one, but takes any penalty.
 _MOST_CELLS, _MOST_CELLS_IF_CUSTOM = 1e6, 3e7
@@ -32,12 +34,18 @@ class LPSProblem(ModelProblem):
     ----------
     max_order : int
         The most factors in a pattern.
+    coding : "paper" or "ordinal"
+        ``"paper"`` has a factor for each level, and ``x > cut``. ``"ordinal"`` has nested factors ``x >= level`` for
+        genotypes, other numbers and ordered categories, so that a dominant effect or a threshold is one factor.
     cuts : mapping from column to one or more numbers, optional
-        Cut points of continuous columns; by default the median.
+        Cut points of continuous columns. By default the median; under ``"ordinal"`` every value, or the deciles.
     risky : mapping from column to side, optional
         ``"high"`` (the default) or ``"low"`` for a continuous column; one or more levels for any other.
     adjust : list of columns, optional
         Covariates that stay in the model unpenalised and form no patterns.
+    by : list of continuous columns, optional
+        A pattern's coefficient may be a smooth function of each: every pattern also has a column for its product with
+        each of four curves, ``age[1]`` (a line) to ``age[4]``. Those curves stay in the model, and form no patterns.
     lazy : bool, optional
         Whether the design stays implicit; by default it does unless it is small. An implicit design takes l1
         weights, a ridge and sign bounds.
@@ -65,9 +73,11 @@ class LPSProblem(ModelProblem):
         weights: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         categorical: Categorical | None = None,
+        coding: PatternCoding = "paper",
         cuts: Mapping[Any, ArrayLike] | None = None,
         risky: Mapping[Any, object] | None = None,
         adjust: ColumnKeys | None = None,
+        by: ColumnKeys | None = None,
         penalty: PenaltyFunction | None = None,
         constraints: Constraints | None = None,
         lazy: bool | None = None,
@@ -76,8 +86,9 @@ class LPSProblem(ModelProblem):
     ) -> None:
         chosen = family_of(family, shape=shape, power=power, quantile=quantile)
         table, response = read_data(X, y, categorical, chosen, weights, offset)
-        coding = code_table(table, response.weights, response.family.constant, cuts=cuts, risky=risky, adjust=adjust)
-        super().__init__(lps_model(coding, response, max_order, penalty, constraints, lazy, max_patterns, n_jobs))
+        options = CodingOptions(coding=coding, cuts=cuts, risky=risky, adjust=adjust, by=by)
+        coded = code_table(table, response.weights, response.family.constant, options)
+        super().__init__(lps_model(coded, response, max_order, penalty, constraints, lazy, max_patterns, n_jobs))
 
 
 def lps_model(
@@ -89,6 +100,7 @@ def lps_model(
     lazy: bool | None,
     max_patterns: float,
     n_jobs: int | None,
+    verbose: bool = True,
 ) -> Model:
     plain = penalty is None and constraints is None and response.family.has_curvature
     columns = pattern_dictionary(
@@ -98,5 +110,6 @@ def lps_model(
         most_cells=_MOST_CELLS if plain else _MOST_CELLS_IF_CUSTOM,
         max_patterns=max_patterns if max_patterns == float("inf") else positive("max_patterns", max_patterns),
         n_jobs=n_jobs,
+        watch=partial(watched, "pass over all patterns", verbose),
     )
     return Model(columns, response, l1 if penalty is None else penalty, constraints, step=_STEP, has_ties=True)

@@ -9,11 +9,11 @@ from typing import Any, cast
 import numpy as np
 
 from lbp_cvx.problems.model import FREE
+from lbp_cvx.progress import progress
 from lbp_cvx.seeds import stream
 from lbp_cvx.selection.importance import term_norms
 from lbp_cvx.selection.resampling import Resampler
 from lbp_cvx.tuning.fit import Fit
-from lbp_cvx.tuning.parallel import progress
 from lbp_cvx.tuning.slices import Slices
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import EnumerableDesign

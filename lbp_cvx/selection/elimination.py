@@ -11,9 +11,9 @@ import numpy as np
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals
 from lbp_cvx.problems.parts import Parts, as_functions
+from lbp_cvx.progress import progress
 from lbp_cvx.selection.parametric import Parametric
 from lbp_cvx.tuning.fit import Fit
-from lbp_cvx.tuning.parallel import progress
 from lbp_cvx.tuning.slices import Slices
 from lbp_solvers.arrays import Array
 from lbp_solvers.methods.glm import fit_glm

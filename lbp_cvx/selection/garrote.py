@@ -14,8 +14,8 @@ from lbp_cvx.dictionaries.rkhs import kernel_dictionary
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.rowwise import RowFamily
+from lbp_cvx.progress import progress
 from lbp_cvx.tuning.folds import CrossValidation, FoldFit, fold_labels
-from lbp_cvx.tuning.parallel import progress
 from lbp_cvx.tuning.search import COLUMNS, Ladder, Lambdas, Search
 from lbp_solvers.arrays import Array
 from lbp_solvers.methods.garrote import GarroteFit, Kernels, fit_garrote

@@ -7,6 +7,7 @@ from scipy.special import stdtr, stdtrit
 
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.rowwise import RowFamily
+from lbp_cvx.tuning.criteria import HeldOut
 from lbp_cvx.tuning.expansion import Expansion
 from lbp_cvx.tuning.scores import generalised, sparse_factor
 from lbp_solvers.arrays import Array
@@ -47,7 +48,8 @@ class Estimates:
 class Parametric:
     """Maximum likelihood on explicit columns, which begin with ``constant``."""
 
-    def __init__(self, response: Response) -> None:
+    def __init__(self, response: Response, criterion: str = "bgacv", held_out: HeldOut | None = None) -> None:
+        self._factor, self._held_out = sparse_factor(response) if criterion == "bgacv" else 1.0, held_out
         if not response.family.has_curvature:
             raise ValueError("Step 2 and the screen of LPS need a known family. Use LPSProblem with your own loss.")
         self.family, self.response, self.loss = response.family, response, response.loss
@@ -64,7 +66,8 @@ class Parametric:
 
     def stacked(self, columns: Array) -> Array:
         """Each column in each predictor."""
-        return np.kron(columns, np.eye(self.response.n_predictors))
+        count = self.response.n_predictors
+        return np.asarray(columns, dtype=float) if count == 1 else np.kron(columns, np.eye(count))
 
     def _information(self, predictor: Array) -> Point:
         return self.family.information(self.response, predictor + self.response.offset)
@@ -73,17 +76,19 @@ class Parametric:
         return self._information(predictor).diagonal < _SATURATED * self._typical
 
     def score(self, columns: Array, coef: Array) -> float:
-        """BGACV, equation (10) of the LPS paper.
+        """BGACV, equation (10) of the LPS paper; or GACV, or the loss on a tuning set.
 
         Rows that are fitted perfectly would make ``tr H`` infinite, and so throw out the strongest patterns.
         They are given the null model's variance.
         """
         response, predictor, block = self.response, columns @ coef, DenseBlock(columns.T)
         f = predictor + response.offset
+        if self._held_out:
+            return self._held_out(f)
         root = inverse_root(response.at(f).curvature(block) + block.gram(self._saturated(predictor) * self._typical))
         trace = float(block.leverages(root) @ np.repeat(response.weights, response.n_predictors))
         df = min(root.shape[1], coef.size // response.width * response.freedom)
-        return generalised(response, f, trace, df, factor=sparse_factor(response)).value
+        return generalised(response, f, trace, df, factor=self._factor).value
 
     def expansion(self, columns: Array, coef: Array) -> tuple[Point, Array]:
         """The loss with its expected curvature, and a root of the coefficients' inverse information."""
@@ -103,7 +108,7 @@ class Parametric:
     def _separated(self, columns: Array, coef: Array) -> Array:
         """The coefficients that have no maximum."""
         response, block, separated = self.response, DenseBlock(columns.T), np.zeros(coef.size, dtype=bool)
-        if (saturated := self._saturated(columns @ coef)).any():
+        if (saturated := self._saturated(columns @ coef)).any() or not response.weights.all():
             # Such a coefficient is not determined by the other rows.
             values, vectors = np.linalg.eigh(
                 block.gram(np.repeat(response.weights, response.n_predictors) * ~saturated)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from lbp_cvx.tuning.search import Lambdas, Scorer, Trial
 from lbp_cvx.tuning.slices import Slices
 from lbp_solvers.arrays import Array
 
+HeldOut: TypeAlias = Callable[[Array], float]
+"""From the linear predictor on all rows, to the mean loss on those that the fit did not see."""
+
 
 def price_at(response: Response, f: Array) -> float:
     """What fitting one idle degree of freedom adds to a score: the dispersion over the number of rows."""
@@ -23,27 +26,34 @@ def price_at(response: Response, f: Array) -> float:
     return float(squares.sum() / max(point.diagonal.sum(), 1e-300) / response.total)
 
 
-def fit_scorer(slices: Slices, criterion: str, truth: Any, n_probes: int, random_state: Any) -> Scorer:
-    """A scorer for any criterion but cross-validation."""
-    score: Callable[[Fit], Score]
+def _plain(loss: HeldOut, fit: Fit) -> Score:
+    return Score(loss(fit.f), np.nan)
+
+
+def _score_of(slices: Slices, criterion: str, truth: Any, n_probes: int, random_state: Any) -> Callable[[Fit], Score]:
     response = slices.model.response
     if criterion == "ckl":
         true = replace(response, y=checks.numbers("truth", np.ravel(truth), response.y.size).reshape(response.y.shape))
         response.family.check_mean(true.y)
+        return partial(_plain, lambda f: true.at(f).value / true.total)
+    if criterion == "ran_gacv":
+        return Probes(slices, n_probes, PROBE_SIZE, random_state).score
+    if criterion in ("acv", "alo"):
+        return acv_of if criterion == "acv" else alo_of
+    return partial(gacv_of, factor=sparse_factor(response) if criterion == "bgacv" else 1.0, exact=False)
 
-        def score(fit: Fit) -> Score:
-            return Score(true.at(fit.f).value / true.total, np.nan)
-    elif criterion == "ran_gacv":
-        score = Probes(slices, n_probes, PROBE_SIZE, random_state).score
-    elif criterion in ("acv", "alo"):
-        score = acv_of if criterion == "acv" else alo_of
-    else:
-        score = partial(gacv_of, factor=sparse_factor(response) if criterion == "bgacv" else 1.0, exact=False)
+
+def fit_scorer(
+    slices: Slices, criterion: str, truth: Any, n_probes: int, random_state: Any, held_out: HeldOut | None
+) -> Scorer:
+    """A scorer for any criterion but cross-validation; or, if it is given, for the loss on a tuning set."""
+    response, needs_sensitivity = slices.model.response, criterion != "ckl" and not held_out
+    score = partial(_plain, held_out) if held_out else _score_of(slices, criterion, truth, n_probes, random_state)
 
     def scorer(batch: Sequence[Lambdas]) -> Iterator[Trial]:
         for lambdas in batch:
             fit = slices.solve(lambdas)
-            if fit.usable and fit.solution is None and slices.route != "conic" and criterion != "ckl":
+            if fit.usable and fit.solution is None and slices.route != "conic" and needs_sensitivity:
                 yield Trial(np.inf, np.nan, "no sensitivity")
             elif fit.usable:
                 yield Trial(*score(fit), fit.status, price_at(response, fit.f), fit.is_complete(), fit)

@@ -49,7 +49,12 @@ class Expansion:
         """The entries of the predictor that are used, their rows, how many each stands for, and the columns there."""
         entries, shares, block = (slice(None), 1.0, self.block) if self._exact else self.block.sample()
         count = self.response.n_predictors
-        return entries, entries if isinstance(entries, slice) else entries[::count] // count, shares, block.on(slice(None)).T
+        return (
+            entries,
+            entries if isinstance(entries, slice) else entries[::count] // count,
+            shares,
+            block.on(slice(None)).T,
+        )
 
     @cached_property
     def _scores(self) -> Array:
@@ -109,7 +114,7 @@ class Expansion:
         dispersion = self.dispersion if response.family.estimates_scale else evident(self.dispersion, n - self.df)
         if self._trusts_family(dispersion):
             return mean, root * np.sqrt(dispersion / self.dispersion)
-        count = n if response.groups is None else len(self._scores)
+        count = n if response.groups is None else np.unique(response.groups[response.weights > 0]).size
         scores = self._scores @ root * np.sqrt(count / max(count - 1, 1) * (n - 1) / max(n - self.df, 1))
         variances, axes = np.linalg.eigh(scores.T @ scores + root.T * (precision * self.design_effects) @ root)
         return mean, root @ axes * np.sqrt(np.where(variances > _UNSEEN, variances, 1.0))

@@ -1,19 +1,12 @@
-"""Progress bars, and the one way that work is spread over joblib."""
+"""The one way that work is spread over joblib."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs
-from tqdm.auto import tqdm
 
+from lbp_cvx.progress import progress
 from lbp_solvers.arrays import one_blas_thread
-
-_DELAY = 1.0  # seconds
-
-
-def progress(description: str, verbose: Any, total: int | None = None, unit: str = " slices") -> Any:
-    """A bar that appears after a second, and only in a terminal or a notebook."""
-    return tqdm(desc=description, total=total, unit=unit, delay=_DELAY, leave=False, disable=None if verbose else True)
 
 
 def is_serial(n_jobs: int | None) -> bool:

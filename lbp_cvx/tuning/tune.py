@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 from lbp_cvx import checks
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.problems.base import ModelProblem
-from lbp_cvx.tuning.criteria import fit_scorer
+from lbp_cvx.progress import progress
+from lbp_cvx.tuning.criteria import HeldOut, fit_scorer
 from lbp_cvx.tuning.fit import Fit
 from lbp_cvx.tuning.folds import CrossValidation, ProblemFitter, fold_labels
-from lbp_cvx.tuning.parallel import progress
 from lbp_cvx.tuning.ranges import joint_step, largest_lambdas
 from lbp_cvx.tuning.search import Ladder, Scorer, Search, Trial
 from lbp_cvx.tuning.slices import Slices
@@ -44,6 +44,7 @@ class SearchOptions:
     n_jobs: int | None = None
     verbose: bool = False
     step: float | None = None
+    held_out: HeldOut | None = None
 
 
 class Tuning(NamedTuple):
@@ -134,11 +135,13 @@ def search_slices(slices: Slices, options: SearchOptions) -> Tuning:
     with one_blas_thread(), progress("tuning", options.verbose) as bar:
         ladders, given = _ladders(slices.problem, options.grid, options.tie, options.step or slices.model.step)
         scorer: Scorer
-        if criterion == "cv":
+        if criterion == "cv" and not options.held_out:
             labels = fold_labels(options.cv, response, options.random_state)
             scorer = CrossValidation(response, ProblemFitter(slices), labels, options.n_jobs)
         else:
-            scorer = fit_scorer(slices, criterion, options.truth, options.n_probes, options.random_state)
+            scorer = fit_scorer(
+                slices, criterion, options.truth, options.n_probes, options.random_state, options.held_out
+            )
         admits = bool if given else partial(_is_sound, slices)
         search = Search(ladders, scorer, bar, _FOLD_BATCH if criterion == "cv" else 1, admits)
         sizes = [ladder.values.size for ladder in ladders if ladder.values.size > 1]

@@ -78,7 +78,7 @@ def covariance_of(gram: Array, precision: Array) -> Array:
 def _removals(groups: Sequence[Array], thetas: Array, mean: Array, covariance: Array) -> Array:
     """For each group, a column: what all the coefficients would lose if it were taken out."""
     changes = np.zeros((mean.size, len(groups)))
-    for g in np.flatnonzero(thetas):
+    for g in np.flatnonzero(thetas).tolist():
         rows = covariance[groups[g]]
         changes[:, g] = cholesky_solve(cholesky(rows[:, groups[g]]), mean[groups[g]]) @ rows
     return changes

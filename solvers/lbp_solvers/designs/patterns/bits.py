@@ -1,7 +1,7 @@
 """Binary factors as bitsets over the rows, and which patterns coincide on them."""
 
 from collections.abc import Iterator
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import combinations
 from operator import and_
 
@@ -26,6 +26,11 @@ class Factors:
         self.source = source
         self.bits = np.vstack([pack(flags), pack(np.ones((1, self.n_rows), dtype=bool))])
         """The last row holds everywhere, so that a pattern's padding changes nothing."""
+
+    @cached_property
+    def by_row(self) -> Array:
+        """Each row's factors, a byte each."""
+        return np.ascontiguousarray(self.unpack(self.bits[:-1]).T)
 
     def rows(self, patterns: Array) -> Array:
         """The bitset of each padded pattern."""
@@ -55,9 +60,13 @@ class Factors:
                     found.append(set(other))
                     yield other
 
+    def first(self, pattern: Pattern) -> Pattern:
+        """The pattern that stands for those identical to this one; empty if it holds nowhere or everywhere."""
+        return next(self.identical(pattern, len(pattern)), ())
+
     def is_first(self, pattern: Pattern) -> bool:
         """Whether the pattern stands for its set of identical ones."""
-        return next(self.identical(pattern, len(pattern)), None) == pattern
+        return self.first(pattern) == pattern
 
     def distinct(self, max_order: int) -> list[Pattern]:
         """Every pattern for which `is_first` holds, in the order of their numbers."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from lbp_solvers.designs.blocks import DenseBlock
 from lbp_solvers.designs.patterns.bits import Factors
 from lbp_solvers.designs.patterns.kernel import bit_sums
 from lbp_solvers.designs.patterns.numbering import Numbering
-from lbp_solvers.designs.patterns.scan import ClusterScan, Hits, Request, ScanData, scan_on_threads
+from lbp_solvers.designs.patterns.scan import ClusterScan, Hits, Request, ScanData, Watch, scan_on_threads
 from lbp_solvers.losses.base import Point
 from lbp_solvers.penalties import Penalty, RunPenalty
 from lbp_solvers.subproblems.active_set import TIE
@@ -21,22 +21,40 @@ _POOL_SIZE = 1000
 _MOST_UNPENALISED = 5000
 
 
+class _Pool(NamedTuple):
+    """Candidate columns, with their patterns' bitsets and their multipliers' numbers."""
+
+    columns: Array
+    bits: Array
+    multipliers: Array
+
+
 class PatternDesign(Design):
-    """The columns of ``free``, then one column for every pattern, in the order of `Numbering`.
+    """The columns of ``free``, then every pattern, in the order of `Numbering`, times each row of ``multipliers``.
 
     A pattern that is empty, constant, or identical to an earlier one never enters a solution. Memory follows
     the data and a pool of candidates; a pass over all patterns runs only when the pool holds no violator.
 
-    ``workers()`` gives a number of threads or a Dask client for the next pass.
+    ``workers()`` gives a number of threads or a Dask client for the next pass, and ``watch`` follows its tasks.
     """
 
     lazy = True
     patience = 0.01
 
-    def __init__(self, factors: Factors, max_order: int, free: Array, workers: Callable[[], Any]) -> None:
+    def __init__(
+        self,
+        factors: Factors,
+        max_order: int,
+        free: Array,
+        multipliers: Array,
+        workers: Callable[[], Any],
+        watch: Watch,
+    ) -> None:
         self.factors, self.numbering = factors, Numbering(factors.n_factors, max_order)
         self._free, self._n_free, self._workers = np.ascontiguousarray(free.T), free.shape[1], workers
-        self.shape = (factors.n_rows, self._n_free + int(self.numbering.edges[-1]))
+        self._multipliers, self._width, self._watch = multipliers, len(multipliers), watch
+        self._edges = self._n_free + self._width * self.numbering.edges
+        self.shape = (factors.n_rows, int(self._edges[-1]))
         self._data = ScanData(factors, max_order)
         self._cluster: ClusterScan | None = None
         self._is_first: dict[int, bool] = {}
@@ -46,24 +64,30 @@ class PatternDesign(Design):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_cluster": None}
 
-    def _bits(self, index: Array) -> Array:
-        return self.factors.rows(self.numbering.patterns(index - self._n_free))
+    def _patterns(self, index: Array) -> Array:
+        return self.numbering.patterns((index - self._n_free) // self._width)
 
-    def _candidates(self, index: Array) -> tuple[Array, Array]:
-        """These columns and all of order 1, with their bitsets."""
-        index = np.union1d(index, self._n_free + np.arange(self.factors.n_factors))
-        return index, self._bits(index)
+    def _candidates(self, index: Array) -> _Pool:
+        """These columns and all of order 1."""
+        index = np.union1d(index, np.arange(*self._edges[:2]))
+        return _Pool(index, self.factors.rows(self._patterns(index)), (index - self._n_free) % self._width)
 
     def columns(self, index: Array) -> DenseBlock:
         split = index.searchsorted(self._n_free)
-        return DenseBlock(np.vstack([self._free[index[:split]], self.factors.unpack(self._bits(index[split:]))]))
+        out = np.empty((index.size, self.shape[0]))
+        out[:split], out[split:] = (
+            self._free[index[:split]],
+            self.factors.unpack(self.factors.rows(self._patterns(index[split:]))),
+        )
+        if self._width > 1:
+            out[split:] *= self._multipliers[(index[split:] - self._n_free) % self._width]
+        return DenseBlock(out)
 
     def _thresholds(self, penalty: Penalty | RunPenalty) -> Array:
-        edges = self._n_free + self.numbering.edges
-        return np.array([np.inf, *(penalty.smallest_slope(a, b) for a, b in pairwise(edges))])
+        return np.array([np.inf, *(penalty.smallest_slope(a, b) for a, b in pairwise(self._edges))])
 
     def check(self, penalty: Penalty | RunPenalty) -> None:
-        sizes = np.diff(self.numbering.edges)[self._thresholds(penalty)[1:] <= 0]
+        sizes = np.diff(self._edges)[self._thresholds(penalty)[1:] <= 0]
         if sizes.sum() > _MOST_UNPENALISED:
             raise ValueError(
                 f"The optimum cannot be certified over {sizes.sum():,} patterns of which some have no l1 weight. "
@@ -74,40 +98,44 @@ class PatternDesign(Design):
         self, point: Point, penalty: Penalty | RunPenalty, index: Array, coef: Array, limit: int, tol: float
     ) -> Violators:
         found = self._best_of(self._pool, point, penalty, index, limit)
-        thresholds, edges = self._thresholds(penalty), self._n_free + self.numbering.edges
-        listed = [np.arange(edges[k - 1], edges[k]) for k in np.flatnonzero(thresholds <= 0)]
-        request = Request(point.gradient, np.where(thresholds > 0, thresholds, np.inf), _POOL_SIZE)
+        thresholds, capacity = self._thresholds(penalty), _POOL_SIZE
+        listed = [np.arange(*self._edges[k - 1 : k + 1]) for k in np.flatnonzero(thresholds <= 0)]
+        thresholds = np.where(thresholds > 0, thresholds, np.inf)
         while found.worst <= tol and self.numbering.max_order > 1:
-            hits = self._scan(request)
-            numbers = self._n_free + self.numbering.numbers(hits.patterns)
-            self._pool = pool = self._candidates(np.concatenate([numbers, *listed]))
+            hits = [self._scan(Request(point.gradient * row, thresholds, capacity)) for row in self._multipliers]
+            numbers = [self._n_free + self._width * self.numbering.numbers(h.patterns) + m for m, h in enumerate(hits)]
+            self._pool = pool = self._candidates(np.concatenate([*numbers, *listed]))
             found = self._best_of(pool, point, penalty, index, limit)
-            if hits.cut <= 1:
+            if max(own.cut for own in hits) <= 1:
                 break
-            request = request._replace(capacity=8 * request.capacity)  # the buffer held only false alarms
+            capacity *= 8  # the buffer held only false alarms
         return found
 
     def _scan(self, request: Request) -> Hits:
         self.n_passes += 1
         workers = self._workers()
         if isinstance(workers, int):
-            return scan_on_threads(self._data, request, workers)
+            return scan_on_threads(self._data, request, workers, self._watch)
         if self._cluster is None or self._cluster.client is not workers:
             self._cluster = ClusterScan(workers, self._data)
-        return self._cluster(request)
+        return self._cluster(request, self._watch)
 
-    def _best_of(
-        self, pool: tuple[Array, Array], point: Point, penalty: Penalty | RunPenalty, index: Array, limit: int
-    ) -> Violators:
+    def _best_of(self, pool: _Pool, point: Point, penalty: Penalty | RunPenalty, index: Array, limit: int) -> Violators:
         """The pool's worst violators and near misses, by their exact gradients."""
-        columns, bits = pool
-        noise = np.full(columns.size, point.magnitude)
-        scores = penalty.take(columns).optimality(bit_sums(bits, point.gradient), np.zeros(columns.size), noise).scores
+        columns, noise, gradient = (
+            pool.columns,
+            np.full(pool.columns.size, point.magnitude),
+            np.empty(pool.columns.size),
+        )
+        for m, row in enumerate(self._multipliers):
+            own = pool.multipliers == m if self._width > 1 else slice(None)
+            gradient[own] = bit_sums(pool.bits[own], point.gradient * row)
+        scores = penalty.take(columns).optimality(gradient, np.zeros(columns.size), noise).scores
         close = np.flatnonzero(scores > NEAR_MISS)
         close = close[~np.isin(columns[close], index)]
         close = close[np.argsort(-np.round(scores[close] / TIE), kind="stable")]
         kept = []
-        for position, pattern in zip(close, self.numbering.patterns(columns[close] - self._n_free), strict=True):
+        for position, pattern in zip(close, self._patterns(columns[close]), strict=True):
             column = int(columns[position])
             if column not in self._is_first:
                 self._is_first[column] = self.factors.is_first(

@@ -1,9 +1,9 @@
 """One pass over all patterns, shared among threads or among a Dask client's workers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from math import comb
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -24,6 +24,10 @@ class Request(NamedTuple):
     residual: Array
     thresholds: Array
     capacity: int
+
+
+Watch: TypeAlias = Callable[[Iterable[Any], int], Iterable[Any]]
+"""Takes a pass's results as they come, and their number, and yields them."""
 
 
 class Hits(NamedTuple):
@@ -69,14 +73,15 @@ def merge(parts: Sequence[Hits], capacity: int) -> Hits:
     return Hits(patterns[scores > cut], scores[scores > cut], cut)
 
 
-def scan_on_threads(data: ScanData, request: Request, n_threads: int) -> Hits:
+def scan_on_threads(data: ScanData, request: Request, n_threads: int, watch: Watch) -> Hits:
     n_threads = 1 if data.work < _SERIAL_WORK else n_threads
     shares = data.shares(max(n_threads, int(data.work / _TASK_WORK)))
     if n_threads == 1:
-        return merge([scan_share(data, roots, request) for roots in shares], request.capacity)
+        return merge(list(watch((scan_share(data, roots, request) for roots in shares), len(shares))), request.capacity)
     pool = ThreadPoolExecutor(n_threads)
     try:
-        return merge(list(pool.map(lambda roots: scan_share(data, roots, request), shares)), request.capacity)
+        results = pool.map(lambda roots: scan_share(data, roots, request), shares)
+        return merge(list(watch(results, len(shares))), request.capacity)
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -90,7 +95,7 @@ class ClusterScan:
     def __init__(self, client: Any, data: ScanData) -> None:
         self.client, self._data, self._remote = client, data, None
 
-    def __call__(self, request: Request) -> Hits:
+    def __call__(self, request: Request, watch: Watch) -> Hits:
         from concurrent.futures import CancelledError
 
         from distributed import KilledWorker
@@ -98,13 +103,13 @@ class ClusterScan:
         attempts = 3
         while True:
             try:
-                return self._scan(request)
+                return self._scan(request, watch)
             except (CancelledError, KilledWorker, OSError):
                 self._remote, attempts = None, attempts - 1
                 if not attempts:
                     raise
 
-    def _scan(self, request: Request) -> Hits:
+    def _scan(self, request: Request, watch: Watch) -> Hits:
         client = self.client
         if self._remote is None:
             self._remote = client.scatter(self._data, broadcast=True, hash=False)
@@ -112,7 +117,7 @@ class ClusterScan:
         shares = self._data.shares(n_threads * int(np.clip(self._data.work / _TASK_WORK / n_threads / 4, 1, 4)))
         futures = [client.submit(scan_share, self._remote, roots, request, pure=False) for roots in shares]
         try:
-            return merge(client.gather(futures), request.capacity)
+            return merge([future.result() for future in watch(futures, len(futures))], request.capacity)
         except BaseException:
             client.cancel(futures)
             raise

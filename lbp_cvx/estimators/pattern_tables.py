@@ -1,0 +1,79 @@
+"""Tables that a fitted LPS model gives: coefficients that vary, and the risk by combination of patterns."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from lbp_cvx.checks import unknown
+from lbp_cvx.dictionaries.coding import KIND, pattern_name
+from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.dictionaries.pieces import Factor, Piece
+from lbp_cvx.dictionaries.table import as_list
+from lbp_cvx.estimators.curves import variable_grid
+from lbp_cvx.estimators.fitted import Fitted
+from lbp_cvx.estimators.intervals import by_predictor, uncertainty_of
+from lbp_cvx.families.base import Response
+from lbp_cvx.inference.uncertainty import interval
+from lbp_solvers.arrays import Array
+
+
+def _binary(piece: Piece) -> tuple[Factor, ...]:
+    return tuple(factor for factor in piece.factors if factor.shape != "wave")
+
+
+def _coefficient(function: Function, pattern: str, variable: int, grid: Array) -> Array:
+    """Curves of other variables, which average about zero, are left out."""
+    dictionary, total = function.dictionary, np.zeros((grid.size, function.intercept.size))
+    for piece in dictionary.pieces:
+        last = piece.factors[-1]
+        if pattern_name(dictionary.axes, _binary(piece)) == pattern and (
+            last.shape != "wave" or last.variable == variable
+        ):
+            curve = dictionary.factor_matrix(last, grid) if last.shape == "wave" else np.ones((grid.size, 1))
+            total += curve @ np.asarray(piece.mixing)
+    return total
+
+
+def varying_coefficients(model: Fitted, terms: str | Sequence[str] | None, level: float) -> dict[str, pd.DataFrame]:
+    dictionary, curves, tables = model.function.dictionary, {}, {}
+    for piece in dictionary.pieces:
+        if piece.kind == KIND and (last := piece.factors[-1]).shape == "wave":
+            pattern = pattern_name(dictionary.axes, _binary(piece))
+            curves[f"{pattern} by {model.columns[last.variable].name}"] = pattern, last.variable
+    for name in curves if terms is None else as_list(terms):
+        if name not in curves:
+            raise ValueError(unknown("curve", name, curves))
+        index = variable_grid(model, curves[name][1], 200)
+        effect, random = (
+            _coefficient(f, *curves[name], index.to_numpy()) for f in (model.function, uncertainty_of(model).joint)
+        )
+        lower, upper = interval(effect, [random], level)
+        tables[name] = by_predictor(model, {"effect": effect, "lower": lower, "upper": upper}, index)
+    return tables
+
+
+def risk_table(
+    model: Fitted, values: Array, response: Response, selected: Sequence[str], patterns: Sequence[str] | None
+) -> pd.DataFrame:
+    dictionary = model.function.dictionary
+    whole = [_binary(piece) for term in selected for piece in dictionary.only(term).pieces]
+    known = {pattern_name(dictionary.axes, own): own for own in [*whole, *((f,) for own in whole for f in own)]}
+    names = list(
+        dict.fromkeys([pattern_name(dictionary.axes, own) for own in whole] if patterns is None else as_list(patterns))
+    )
+    if not names:
+        raise ValueError("The model has no pattern to tabulate.")
+    if absent := [name for name in names if name not in known]:
+        raise ValueError(unknown("pattern", absent[0], known))
+    holds = replace(dictionary, pieces=tuple(Piece(name, KIND, known[name]) for name in names)).matrix(values) > 0.5
+    combinations, which = np.unique(~holds, axis=0, return_inverse=True)
+    shares = csr_array((response.weights, (which.ravel(), np.arange(len(values)))))
+    rows, total = shares.sum(axis=1)[:, None], shares @ response.y.reshape(len(values), -1)
+    columns = {"rows": rows + 0 * total, "total": total, "observed": total / rows}
+    if response.family.constant:
+        f = model.function.predictor(values) + response.offset.reshape(len(values), -1)
+        columns["fitted"] = shares @ response.family.mean(f) / rows
+    return by_predictor(model, columns, pd.MultiIndex.from_arrays(list(~combinations.T), names=names))

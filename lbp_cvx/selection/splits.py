@@ -1,0 +1,29 @@
+"""Parts of the rows. A part is the whole response with zero weight on the other rows."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lbp_cvx import checks
+from lbp_cvx.families.base import Response
+from lbp_solvers.arrays import Array
+
+
+def drawn_rows(argument: str, share: Any, response: Response, rng: np.random.Generator) -> Array:
+    """A mask of about this share of the rows that have weight. Groups stay whole."""
+    labels = np.arange(response.weights.size) if response.groups is None else response.groups
+    units = np.unique(labels[response.weights > 0])
+    count = round(checks.positive(argument, share, below=1.0) * units.size)
+    if not 2 <= count <= units.size - 2:
+        raise ValueError(f"{argument}={share} of {units.size} rows or groups leaves too few on one side.")
+    return np.isin(labels, rng.permutation(units)[:count])
+
+
+def part_of(argument: str, response: Response, rows: Array) -> Response:
+    """The response on these rows, which must show each outcome that all of them do."""
+    part = replace(response, weights=response.weights * rows)
+    whole, own = (np.ptp(response.y[weights > 0], axis=0) > 0 for weights in (response.weights, part.weights))
+    if (whole != own).any():
+        raise ValueError(f"{argument} leaves a part of the rows without any case of some outcome. Leave it out.")
+    return part
