@@ -170,3 +170,10 @@ def test_tuning_does_not_depend_on_the_responses_unit():
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         lc.tune(lbp_problem(), **options)
+
+
+@pytest.mark.parametrize("seed", [4, 10])
+def test_the_search_stops_before_the_classes_are_separated(seed):
+    data = lc.datasets.cosso_example(3, n=100, random_state=seed)
+    model = lc.COSSOClassifier(algorithm="adaptive", random_state=seed).fit(data.X, data.y)
+    assert np.abs(model.decision_function(data.X)).max() < 30

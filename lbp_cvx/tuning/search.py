@@ -41,6 +41,9 @@ _GROWTH_DF, _GROWTH_SHARE = 6.0, 0.4  # a model has grown once it has this many 
 _FLOOD_DF, _FLOOD_FACTOR = 200.0, 3.0
 _FLOOD_COLUMNS = 2000  # groups enter whole, with many columns and few degrees of freedom
 _CLEARLY_WORSE = 3.0  # prices: a weak term that enters before a strong one costs less than this
+# Prices: more than a model that has not grown can lose by chance. Its classes are about to be separated, and beyond
+# that every score falls toward zero.
+_FAR_WORSE = 6.0
 _FLAT = 0.5  # prices for each halving of a lambda: a gentler slope is a plateau
 _STRIDE = 4  # rungs, on a plateau
 
@@ -173,7 +176,8 @@ def _well_past(trial: Trial, best: Trial, n_worse: int) -> bool:
     grown = not trial.df < best.df + max(_GROWTH_DF, _GROWTH_SHARE * best.df)  # also where df is not known
     clearly = trial.score > best.score + _CLEARLY_WORSE * best.price
     flooded = trial.df > max(best.df + _FLOOD_DF, _FLOOD_FACTOR * best.df) or trial.size > best.size + _FLOOD_COLUMNS
-    return clearly and (flooded or n_worse >= (_PATIENCE if grown else _LONG_PATIENCE))
+    far = trial.score > best.score + _FAR_WORSE * best.price
+    return clearly and (flooded or n_worse >= (_PATIENCE if grown or far else _LONG_PATIENCE))
 
 
 def _worse(score: float, than: float) -> bool:
