@@ -52,13 +52,21 @@ def table(title: str, study: Study) -> None:
             runs = study.repeat(one_run, 100, 2, number, n, design, {"algorithm": "garrote", "n_basis": row.n_basis})
             paper = f"{row.ckl:.3f} / {row.emr:.3f} / {row.size:.2f} / {row.counts}"
             rows.append({"n": n, "N": row.n_basis} | describe(runs) | {"paper": paper})
-        runs = study.repeat(one_run, 100, 2, number, n, design, {})
-        rows.append({"n": n, "N": "default"} | describe(runs) | {"paper": ""})
     show(f"{title}; simulated", rows)
 
 
+def ours(options: dict[str, Any], study: Study) -> None:
+    """One of this library's own algorithms, on the draws of all those tables."""
+    rows = []
+    for title, (number, design, paper_rows) in SETTINGS.items():
+        for n in dict.fromkeys(row.n for row in (paper_rows if study.full else paper_rows[:1])):
+            runs = study.repeat(one_run, 100, 2, number, n, design, options)
+            rows.append({"Setting": title.split(": ")[1], "n": n} | describe(runs))
+    show(f"{options.get('algorithm', 'default')}; simulated", rows)
+
+
 def algorithms(study: Study) -> None:
-    """The three algorithms over all the examples, from which the default is chosen."""
+    """The algorithms that search for their lambdas, over all the examples."""
     rows = []
     for title, (number, design, paper_rows) in SETTINGS.items():
         n = 250 if number == 1 else paper_rows[2].n
@@ -126,7 +134,7 @@ def real(study: Study) -> None:
             row = {"Table": name, "interactions": "yes" if interactions else "no"}
             for label, options in (
                 ("garrote", {"algorithm": "garrote", "n_basis": 200 if study.full else 30}),
-                ("default", {}),
+                ("adaptive", {"algorithm": "adaptive"}),
             ):
                 options = options | {"interactions": interactions, "categorical": categorical}
                 results = Parallel(study.options.jobs)(delayed(one_fold)(X, y, folds == k, options) for k in range(10))
@@ -139,4 +147,5 @@ def real(study: Study) -> None:
 
 if __name__ == "__main__":
     tables = {f"table_{title.split()[1][:-1]}": partial(table, title) for title in SETTINGS}
-    main(__doc__, {**tables, "algorithms": algorithms, "figures": figures, "real": real})
+    others = {"default": partial(ours, {}), "adaptive": partial(ours, {"algorithm": "adaptive"})}
+    main(__doc__, {**tables, **others, "algorithms": algorithms, "figures": figures, "real": real})
