@@ -93,7 +93,10 @@ def effects(model: Any, X: Any = None, y: Any = None, *, terms: Any = None, axes
     if len(axes) < len(tables):
         raise ValueError(f"axes holds {len(axes)} axes, but there are {len(tables)} effects to draw.")
     for ax, (term, table) in zip(axes, tables.items(), strict=False):
-        _draw_effects(ax, table, None if X is None else _column(model, X, term), fitted_of(model), term)
+        if table.index.nlevels > 1 + bool(fitted_of(model).facts.predictors):
+            raise ValueError("Only main effects are drawn as curves. Use lbp_cvx.plot.interaction for a pair.")
+        variable = [column.name for column in fitted_of(model).columns].index(table.index.names[0])
+        _draw_effects(ax, table, None if X is None else _column(model, X, variable), fitted_of(model), variable)
         ax.set_xlabel(_wrapped(term, 30), **_TEXT)
         if (spec := ax.get_subplotspec()) is None or spec.is_first_col():
             ax.set_ylabel("effect on the linear predictor")
@@ -107,9 +110,8 @@ def effects(model: Any, X: Any = None, y: Any = None, *, terms: Any = None, axes
     return axes
 
 
-def _column(model: Any, X: Any, term: str) -> pd.Series:
+def _column(model: Any, X: Any, variable: int) -> pd.Series:
     frame, labels = as_frame(X)
-    variable = fitted_of(model).terms[term][0]
     if labels is not None and fitted_of(model).facts.named:
         names, name = [str(label) for label in labels], fitted_of(model).columns[variable].name
         if name not in names:
@@ -137,11 +139,9 @@ def _legend(ax: Axes, lines: list[Any], names: Any) -> None:
         text.set(text=_wrapped(name, 40), **_TEXT)
 
 
-def _draw_effects(ax: Axes, table: pd.DataFrame, rug: pd.Series | None, model: Fitted, term: str) -> None:
+def _draw_effects(ax: Axes, table: pd.DataFrame, rug: pd.Series | None, model: Fitted, variable: int) -> None:
     """A curve, or marks side by side, for each linear predictor."""
-    (variable, *others), predictors = model.terms[term], model.facts.predictors
-    if others:
-        raise ValueError("Only main effects are drawn as curves. Use lbp_cvx.plot.interaction for a pair.")
+    predictors = model.facts.predictors
     ax.axhline(0, color=_GREY, linewidth=0.8)
     count = max(len(predictors), 1)
     for k in range(count):

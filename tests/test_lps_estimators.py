@@ -226,7 +226,10 @@ def test_scrambling_finds_few_patterns_whatever_the_jobs():
     data = lc.datasets.lps_simulation(1, random_state=0)
     counts = lc.LPSClassifier().scramble(data.X, data.y, n_permutations=12)
     assert counts.shape == (12, 3) and counts.to_numpy().sum() <= 3
-    loose = [lc.LPSClassifier(criterion="gacv", n_jobs=k).scramble(data.X, data.y, n_permutations=12) for k in (1, 2)]
+    loose = [
+        lc.LPSClassifier(criterion="gacv", step2="gacv", n_jobs=k).scramble(data.X, data.y, n_permutations=12)
+        for k in (1, 2)
+    ]
     assert loose[0].equals(loose[1]) and loose[0].to_numpy().any()
 
 

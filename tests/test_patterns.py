@@ -14,7 +14,7 @@ import lbp_cvx as lc
 from lbp_solvers.designs.patterns import design as pattern_design
 from lbp_solvers.designs.patterns.bits import Factors
 from lbp_solvers.designs.patterns.numbering import Numbering
-from lbp_solvers.designs.patterns.scan import Request, ScanData, scan_on_threads
+from lbp_solvers.designs.patterns.scan import Memory, Request, ScanData, scan_on_threads
 
 
 def all_patterns(p, order):
@@ -40,7 +40,7 @@ def test_numbering_is_by_order_then_lexicographic(p, order):
     np.testing.assert_array_equal(numbering.numbers(padded), numbers)
 
 
-@settings(max_examples=60)
+@settings(max_examples=120)
 @given(
     st.integers(5, 200),
     st.sampled_from([(5, 5), (9, 4), (20, 3), (70, 2), (130, 2)]),
@@ -56,7 +56,11 @@ def test_pruning_never_hides_a_violator(n, size, height, seed):
     thresholds = height * max(gradients.values()) * rng.uniform(0.5, 1, order + 1) + 1e-300
     thresholds[2:] = np.sort(thresholds[2:])
     data = ScanData(Factors(X.T == 1, np.arange(p)), order)
-    hits = scan_on_threads(data, Request(residual, thresholds, int(rng.choice([8, 10_000]))), 1, lambda tasks, _: tasks)
+    memory, capacity = None, int(rng.choice([8, 10_000]))
+    for moved in (3, 2, 1, 0)[-1 - seed % 4 :]:  # the bounds that earlier passes left must hold too
+        nearby = residual * (1 - 0.03 * moved * rng.random(n))
+        hits = scan_on_threads(data, Request(nearby, thresholds, capacity, memory), 1, lambda tasks, _: tasks)
+        memory = Memory(nearby, hits.bounds)
     covered = {columns[tuple(row[row < p])].tobytes() for row in hits.patterns} | {
         columns[(j,)].tobytes() for j in range(p)
     }

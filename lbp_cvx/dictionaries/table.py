@@ -132,6 +132,12 @@ def read_table(X: Any, categorical: Any = None) -> Table:
     chosen = {position(key, names, labels, "categorical"): bool(flag) for key, flag in choices.items()}
     columns, values = [], np.empty(frame.shape, order="F")
     for j, (name, (_, series)) in enumerate(zip(names, frame.items(), strict=True)):
+        if series.dtype == bool and j not in chosen:  # pattern searches have thousands of these
+            flags = series.to_numpy()
+            levels = (False, True)[bool(flags.all()) : 1 + bool(flags.any())]
+            columns.append(Column(name, levels))
+            values[:, j] = flags & (len(levels) == 2)
+            continue
         if chosen[j] if j in chosen else _is_categorical(name, series):
             columns.append(Column(name, _levels(series), ordered=bool(getattr(series.dtype, "ordered", False))))
             warn_of_stray_spellings(f"Column {name!r}", columns[j].levels or ())

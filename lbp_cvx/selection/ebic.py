@@ -21,7 +21,7 @@ from lbp_solvers.designs.patterns.bits import Pattern
 from lbp_solvers.designs.patterns.numbering import count_patterns
 from lbp_solvers.methods.glm import fit_glm
 
-_LEVEL = 0.03  # the chance that noise pays for a pattern of one order, by Bonferroni's bound
+_LEVEL = 0.01  # the chance that noise pays for a pattern of one order, by Bonferroni's bound
 _N_REFITTED, _N_EQUIVALENTS = 3, 10
 _CLIMBS = 2  # times that the best candidates are changed by a factor before any is refitted
 _MOST_SWEEPS, _MOST_ADDED = 5, 30

@@ -12,19 +12,22 @@ from lbp_solvers.designs.blocks import DenseBlock
 from lbp_solvers.designs.patterns.bits import Factors
 from lbp_solvers.designs.patterns.kernel import bit_sums
 from lbp_solvers.designs.patterns.numbering import Numbering
-from lbp_solvers.designs.patterns.scan import ClusterScan, Hits, Request, ScanData, Watch, scan_on_threads
+from lbp_solvers.designs.patterns.scan import ClusterScan, Hits, Memory, Request, ScanData, Watch, scan_on_threads
 from lbp_solvers.losses.base import Point
 from lbp_solvers.penalties import Penalty, RunPenalty
 from lbp_solvers.subproblems.active_set import TIE
 
 _POOL_SIZE = 1000
 _MOST_UNPENALISED = 5000
+_NEAR = 0.25  # of a residual's l1 norm: the bounds from one that is further away would prune nothing
+_MOST_MEMORIES, _MOST_REMEMBERED = 20, 40_000_000  # passes, and their bounds in all
 
 
 class _Pool(NamedTuple):
-    """Candidate columns, with their patterns' bitsets and their multipliers' numbers."""
+    """Candidate columns, with their patterns, those patterns' bitsets, and their multipliers' numbers."""
 
     columns: Array
+    patterns: Array
     bits: Array
     multipliers: Array
 
@@ -59,10 +62,11 @@ class PatternDesign(Design):
         self._cluster: ClusterScan | None = None
         self._is_first: dict[int, bool] = {}
         self._pool = self._candidates(np.zeros(0, dtype=np.int64))
+        self._memories: list[Memory] = []
         self.n_passes = 0
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_cluster": None}
+        return vars(self) | {"_cluster": None, "_memories": []}
 
     def _patterns(self, index: Array) -> Array:
         return self.numbering.patterns((index - self._n_free) // self._width)
@@ -70,7 +74,8 @@ class PatternDesign(Design):
     def _candidates(self, index: Array) -> _Pool:
         """These columns and all of order 1."""
         index = np.union1d(index, np.arange(*self._edges[:2]))
-        return _Pool(index, self.factors.rows(self._patterns(index)), (index - self._n_free) % self._width)
+        patterns = self._patterns(index)
+        return _Pool(index, patterns, self.factors.rows(patterns), (index - self._n_free) % self._width)
 
     def columns(self, index: Array) -> DenseBlock:
         split = index.searchsorted(self._n_free)
@@ -104,15 +109,29 @@ class PatternDesign(Design):
         while found.worst <= tol and self.numbering.max_order > 1:
             hits = [self._scan(Request(point.gradient * row, thresholds, capacity)) for row in self._multipliers]
             numbers = [self._n_free + self._width * self.numbering.numbers(h.patterns) + m for m, h in enumerate(hits)]
-            self._pool = pool = self._candidates(np.concatenate([*numbers, *listed]))
-            found = self._best_of(pool, point, penalty, index, limit)
+            old, self._pool = self._pool, self._candidates(np.concatenate([*numbers, *listed]))
+            suspects = np.concatenate([*(own[h.scores > 1] for own, h in zip(numbers, hits, strict=True)), *listed])
+            if not set(old.columns.tolist()).issuperset(suspects.tolist()):  # those have just been cleared
+                found = self._best_of(self._pool, point, penalty, index, limit)
             if max(own.cut for own in hits) <= 1:
                 break
             capacity *= 8  # the buffer held only false alarms
         return found
 
     def _scan(self, request: Request) -> Hits:
+        """It starts from the bounds of the pass with the nearest residual: that of the same predictor and curve."""
         self.n_passes += 1
+        kept, residual = list(self._memories), request.residual
+        distances = [np.abs(residual - memory.residual).sum() for memory in kept]
+        if min(distances, default=np.inf) < _NEAR * np.abs(residual).sum():
+            request = request._replace(memory=kept.pop(int(np.argmin(distances))))
+        hits = self._dispatch(request)
+        if hits.bounds.size:
+            room = min(_MOST_MEMORIES, _MOST_REMEMBERED // hits.bounds.size)
+            self._memories = [Memory(residual, hits.bounds), *kept][: max(room, 1)]
+        return hits
+
+    def _dispatch(self, request: Request) -> Hits:
         workers = self._workers()
         if isinstance(workers, int):
             return scan_on_threads(self._data, request, workers, self._watch)
@@ -132,10 +151,10 @@ class PatternDesign(Design):
             gradient[own] = bit_sums(pool.bits[own], point.gradient * row)
         scores = penalty.take(columns).optimality(gradient, np.zeros(columns.size), noise).scores
         close = np.flatnonzero(scores > NEAR_MISS)
-        close = close[~np.isin(columns[close], index)]
+        close = close[index.searchsorted(columns[close]) == index.searchsorted(columns[close], side="right")]
         close = close[np.argsort(-np.round(scores[close] / TIE), kind="stable")]
         kept = []
-        for position, pattern in zip(close, self._patterns(columns[close]), strict=True):
+        for position, pattern in zip(close, pool.patterns[close], strict=True):
             column = int(columns[position])
             if column not in self._is_first:
                 self._is_first[column] = self.factors.is_first(

@@ -2,7 +2,8 @@
 
 For a prefix with rows R, the gradients of 64 of its extensions are one sum over R of the residual,
 masked by that row's 64 factor bits. Positive and negative residuals are summed apart: the larger sum
-bounds the gradient of every longer pattern, which prunes whole subtrees safely.
+bounds the gradient of every longer pattern, which prunes whole subtrees safely. So does a bound from the last
+pass, once the same sums of the residual's change are added to it.
 """
 
 from typing import Any
@@ -75,6 +76,18 @@ def bit_sums(bits: Array, residual: Array) -> Array:
 
 
 @njit(cache=True)
+def _largest_gradient(ups: Array, downs: Array, error: float, spare: Array) -> float:
+    """With its rounding error. Floats that are not negative compare as their bits do, and that is vectorised."""
+    for j in range(ups.size):
+        spare[j] = abs(ups[j] - downs[j]) + error * (ups[j] + downs[j])
+    bits, top = spare.view(np.int32), np.int32(0)
+    for j in range(ups.size):
+        top = max(top, bits[j])
+    bits[0] = top
+    return float(spare[0]) * (1 + 4 * _FLOAT32_EPS)
+
+
+@njit(cache=True)
 def _thin(found: Array, scores: Array, cut: float) -> tuple[int, float]:
     """Raise the cut until a full buffer is half empty."""
     count = scores.size
@@ -92,6 +105,23 @@ def _thin(found: Array, scores: Array, cut: float) -> tuple[int, float]:
 
 
 @njit(cache=True, nogil=True)
+def add_drift(bits: Array, tiles: Array, sides: Array, sizes: Array, roots: Array, known: Array) -> None:
+    """Raise each bound in ``known`` by as much as a change of the residual can move a pattern within that pair."""
+    p, width = bits.shape[0], 64 * tiles.shape[0]
+    up, down = np.empty(width, dtype=np.float32), np.empty(width, dtype=np.float32)
+    rows, zero = np.empty(sizes.size + 1, dtype=np.int64), len(bits) - p
+    for k, root in enumerate(roots):
+        split = _list_rows(bits[root], sides[0], rows, zero)
+        count = _list_rows(bits[root], sides[1], rows, split)
+        for t in range((width - p + root + 1) // 64, tiles.shape[0]):
+            _masked_sums(tiles[t], sizes, rows, 0, split, up, 64 * t)
+            _masked_sums(tiles[t], sizes, rows, split, count, down, 64 * t)
+        for j in range(root + 1, known.shape[1]):
+            drift = max(up[width - p + j], down[width - p + j]) * (1 + _FLOAT32_EPS * (count + 2))
+            known[k, j] = (known[k, j] + drift) * (1 + 4 * _FLOAT32_EPS)
+
+
+@njit(cache=True, nogil=True)
 def scan_roots(  # noqa: C901  (one compiled loop)
     bits: Array,
     tiles: Array,
@@ -100,6 +130,7 @@ def scan_roots(  # noqa: C901  (one compiled loop)
     roots: Array,
     thresholds: Array,
     deeper: Array,
+    known: Array,
     cut: float,
     found: Array,
     scores: Array,
@@ -112,6 +143,7 @@ def scan_roots(  # noqa: C901  (one compiled loop)
     ``bits[j]`` are factor ``j``'s rows, and ``tiles[:, r]`` are row ``r``'s factors, padded at the front, since
     a prefix needs only the later ones. ``sizes`` is the residual's magnitude, ``sides`` the bitsets of its
     positive and negative rows, and ``deeper[order]`` the least threshold above that order.
+    ``known[k, j]`` bounds the gradients of the longer patterns that begin with root ``k`` and ``j``; it is updated.
     """
     p, max_order = bits.shape[0], found.shape[1]
     width = 64 * tiles.shape[0]
@@ -120,10 +152,10 @@ def scan_roots(  # noqa: C901  (one compiled loop)
     counts = np.empty(max_order, dtype=np.int64)
     held = np.empty((max_order, bits.shape[1]), dtype=np.uint64)
     plus, minus = np.empty((max_order, width), dtype=np.float32), np.empty((max_order, width), dtype=np.float32)
-    rows = np.empty(sizes.size + 1, dtype=np.int64)
+    rows, spare = np.empty(sizes.size + 1, dtype=np.int64), np.empty(width, dtype=np.float32)
     n_found = zero = len(bits) - p  # not a literal zero, which would compile the helpers twice
     rounding = _FLOAT32_EPS * (sizes.size + 2)
-    for root in roots:
+    for k, root in enumerate(roots):
         depth, prefix[0] = 0, root
         while depth >= 0:
             last, here, up, down = prefix[depth], held[depth], plus[depth], minus[depth]
@@ -138,11 +170,12 @@ def scan_roots(  # noqa: C901  (one compiled loop)
                     _masked_sums(tiles[t], sizes, rows, 0, split, up, 64 * t)
                     _masked_sums(tiles[t], sizes, rows, split, count, down, 64 * t)
                 error = np.float32(_FLOAT32_EPS * (count + 2))
-                bar, above = np.float32(cut * thresholds[depth + 2] * (1 - 1e-6)), 0
+                bar = np.float32(cut * thresholds[depth + 2] * (1 - 1e-6))
                 ups, downs = up[pad + last + 1 :], down[pad + last + 1 :]
-                for j in range(ups.size):
-                    above += abs(ups[j] - downs[j]) + error * (ups[j] + downs[j]) > bar
-                for j in range(ups.size if above else 0):
+                top = _largest_gradient(ups, downs, error, spare)
+                if depth:
+                    known[k, prefix[1]] = max(known[k, prefix[1]], top)
+                for j in range(ups.size if top > bar else 0):
                     score = (abs(ups[j] - downs[j]) + error * (ups[j] + downs[j])) / thresholds[depth + 2]
                     if score > cut:
                         for d in range(max_order):
@@ -157,8 +190,16 @@ def scan_roots(  # noqa: C901  (one compiled loop)
             if redundant or depth + 2 == max_order:
                 depth -= 1
             while depth >= 0:
-                limit = max(cut, 1.0) * deeper[depth + 2] / (1 + rounding)
-                while j < p - 1 and max(plus[depth, pad + j], minus[depth, pad + j]) <= limit:
+                limit = max(cut, 1.0) * deeper[depth + 2]
+                while j < p - 1:
+                    bound = max(plus[depth, pad + j], minus[depth, pad + j]) * (1 + rounding)
+                    if depth == 0:
+                        bound = min(bound, known[k, j])
+                        known[k, j] = 0.0 if bound > limit else bound
+                    if bound > limit:
+                        break
+                    if depth:
+                        known[k, prefix[1]] = max(known[k, prefix[1]], bound)
                     j += 1
                 if j < p - 1:
                     depth += 1

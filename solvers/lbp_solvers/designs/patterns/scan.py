@@ -9,7 +9,7 @@ import numpy as np
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.patterns.bits import Factors, pack
-from lbp_solvers.designs.patterns.kernel import scan_roots
+from lbp_solvers.designs.patterns.kernel import add_drift, scan_roots
 
 POOL_CUT = 0.75
 """Patterns this close to violating are kept as candidates for the next lambdas."""
@@ -18,12 +18,24 @@ _TASK_WORK = 2e10  # patterns times rows in one task: a few hundredths of a seco
 _SERIAL_WORK = 1e8
 
 
+class Memory(NamedTuple):
+    """A pass's residual, and in units of its largest entry a bound on the gradients below each pair of factors."""
+
+    residual: Array
+    bounds: Array
+
+
 class Request(NamedTuple):
     """What a pass needs beyond the data: ``thresholds`` is indexed by order."""
 
     residual: Array
     thresholds: Array
     capacity: int
+    memory: Memory | None = None
+
+    def of(self, roots: Array) -> "Request":
+        """With only the bounds that these roots need."""
+        return self._replace(memory=self.memory and self.memory._replace(bounds=self.memory.bounds[roots]))
 
 
 Watch: TypeAlias = Callable[[Iterable[Any], int], Iterable[Any]]
@@ -36,6 +48,8 @@ class Hits(NamedTuple):
     patterns: Array
     scores: Array
     cut: float
+    bounds: Array
+    """As in `Memory`, with a row for each root; without columns where pairs are the longest patterns."""
 
 
 class ScanData:
@@ -55,39 +69,57 @@ class ScanData:
         return [roots[k::n_tasks].copy() for k in range(min(n_tasks, roots.size))]
 
 
+def _unit(residual: Array) -> float:
+    return float(np.abs(residual).max()) or 1.0
+
+
+def _by_sign(residual: Array, unit: float) -> tuple[Array, Array]:
+    return pack(np.array([residual >= 0, residual < 0])), (np.abs(residual) / unit).astype(np.float32)
+
+
 def scan_share(data: ScanData, roots: Array, request: Request) -> Hits:
-    residual, unit = request.residual, np.abs(request.residual).max() or 1.0
+    """``request`` is `Request.of` these roots."""
+    residual, unit = request.residual, _unit(request.residual)
     thresholds = np.maximum(request.thresholds / unit, 1e-30)
     deeper = np.append(np.minimum.accumulate(thresholds[::-1])[::-1][1:], np.inf)
     found, scores = np.empty((request.capacity, data.max_order), dtype=np.int64), np.empty(request.capacity)
-    sides, sizes = pack(np.array([residual >= 0, residual < 0])), (np.abs(residual) / unit).astype(np.float32)
-    count, cut = scan_roots(data.bits, data.tiles, sides, sizes, roots, thresholds, deeper, POOL_CUT, found, scores)
-    return Hits(np.sort(np.append(data.order, data.order.size)[found[:count]], axis=1), scores[:count].copy(), cut)
+    if memory := request.memory:
+        known = memory.bounds * np.float32(_unit(memory.residual) / unit)
+        add_drift(data.bits, data.tiles, *_by_sign(residual - memory.residual, unit), roots, known)
+    else:
+        known = np.full((roots.size, len(data.bits) * (data.max_order > 2)), np.inf, dtype=np.float32)
+    layout = data.bits, data.tiles, *_by_sign(residual, unit)
+    count, cut = scan_roots(*layout, roots, thresholds, deeper, known, POOL_CUT, found, scores)
+    patterns = np.sort(np.append(data.order, data.order.size)[found[:count]], axis=1)
+    return Hits(patterns, scores[:count].copy(), cut, known)
 
 
-def merge(parts: Sequence[Hits], capacity: int) -> Hits:
+def merge(parts: Sequence[Hits], shares: Sequence[Array], capacity: int) -> Hits:
     patterns, scores = np.concatenate([h.patterns for h in parts]), np.concatenate([h.scores for h in parts])
     cut = max(hits.cut for hits in parts)
     if scores.size > capacity:
         cut = max(cut, float(np.partition(scores, -capacity)[-capacity]))
-    return Hits(patterns[scores > cut], scores[scores > cut], cut)
+    bounds = np.empty((sum(map(len, shares)), parts[0].bounds.shape[1]), dtype=np.float32)
+    for roots, hits in zip(shares, parts, strict=True):
+        bounds[roots] = hits.bounds
+    return Hits(patterns[scores > cut], scores[scores > cut], cut, bounds)
 
 
 def scan_on_threads(data: ScanData, request: Request, n_threads: int, watch: Watch) -> Hits:
     n_threads = 1 if data.work < _SERIAL_WORK else n_threads
     shares = data.shares(max(n_threads, int(data.work / _TASK_WORK)))
-    if n_threads == 1:
-        return merge(list(watch((scan_share(data, roots, request) for roots in shares), len(shares))), request.capacity)
     pool = ThreadPoolExecutor(n_threads)
     try:
-        results = pool.map(lambda roots: scan_share(data, roots, request), shares)
-        return merge(list(watch(results, len(shares))), request.capacity)
+        results = (map if n_threads == 1 else pool.map)(
+            lambda roots: scan_share(data, roots, request.of(roots)), shares
+        )
+        return merge(list(watch(results, len(shares))), shares, request.capacity)
     finally:
         pool.shutdown(cancel_futures=True)
 
 
 class ClusterScan:
-    """Passes on a Dask client. The data go to the workers once; after that only residuals and hits move.
+    """Passes on a Dask client. The data go to the workers once; after that only residuals, bounds and hits move.
 
     Dask runs a lost worker's tasks again elsewhere. If every copy of the data is lost, they are sent again.
     """
@@ -115,9 +147,9 @@ class ClusterScan:
             self._remote = client.scatter(self._data, broadcast=True, hash=False)
         n_threads = max(1, sum(client.nthreads().values()))
         shares = self._data.shares(n_threads * int(np.clip(self._data.work / _TASK_WORK / n_threads / 4, 1, 4)))
-        futures = [client.submit(scan_share, self._remote, roots, request, pure=False) for roots in shares]
+        futures = [client.submit(scan_share, self._remote, roots, request.of(roots), pure=False) for roots in shares]
         try:
-            return merge([future.result() for future in watch(futures, len(futures))], request.capacity)
+            return merge([future.result() for future in watch(futures, len(futures))], shares, request.capacity)
         except BaseException:
             client.cancel(futures)
             raise
