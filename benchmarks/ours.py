@@ -91,9 +91,9 @@ def held_out(X: Any, y: Any, text: Any, folds: Any, kind: Any, interactions: boo
     return best_time(lambda: None, lambda _: cross_val_predict(model, X, y, cv=PredefinedSplit(folds)), 0.5)
 
 
-def snps(n_snps: int, max_order: int, marginal: bool) -> tuple[float, Any]:
-    data = lc.datasets.snp_study(n_snps=n_snps, marginal=marginal, random_state=0)
-    lc.LPSClassifier().fit(data.X.iloc[:, :20], data.y)
+def snps(n_snps: int, max_order: int, marginal: bool, n: int = 3500) -> tuple[float, Any]:
+    data = lc.datasets.snp_study(n=n, n_snps=n_snps, marginal=marginal, random_state=0)
+    lc.LPSClassifier().fit(data.X.iloc[:3500, :20], data.y[:3500])
     seconds, model = best_time(lambda: lc.LPSClassifier(max_order=max_order, n_jobs=1), lambda m: m.fit(data.X, data.y))
     return (
         seconds,
@@ -109,7 +109,7 @@ def plain_pass(X: Any, order: int) -> tuple[float, Any]:
         pieces = [(X[:, j : j + 256], X[:, j:]) for j in range(0, p, 256)]
         n_pieces, chosen = len(pieces), pieces[2::6]
     else:
-        firsts = range(p - 2) if p < 300 else range(7, p - 2, 15)
+        firsts = range(p - 2) if p < 300 else range(p // 80, p - 2, p // 40)
         n_pieces, chosen = p - 2, firsts
     began = time.perf_counter()
     for piece in chosen:

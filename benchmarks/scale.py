@@ -11,12 +11,26 @@ import lbp_cvx as lc
 
 
 def snps(race: Race) -> None:
-    for n_snps, order, marginal in ((674, 3, True), (9187, 2, False)):
-        table = lc.datasets.snp_study(n_snps=n_snps, marginal=marginal, random_state=0).X.to_numpy()
-        dummies = np.hstack([table[:, :3] == 1, (table[:, 3:, None] == [1, 2]).reshape(len(table), -1)])
-        results: dict[str, Any] = {"one plain pass": race.ours("plain_pass", {"X": dummies}, order=order)}
-        results["both steps"] = race.ours("snps", n_snps=n_snps, max_order=order, marginal=marginal)
-        show(f"Order {order} on {n_snps:,} SNPs", results, "", str)
+    against_a_plain_pass(race, 1400, 3, marginal=True)
+
+
+def pairs(race: Race) -> None:
+    against_a_plain_pass(race, 9187, 2, marginal=False)
+
+
+def people(race: Race) -> None:
+    results: dict[str, Any] = {
+        f"{n:,} rows": race.ours("snps", n_snps=160, max_order=3, marginal=True, n=n) for n in (3500, 35_000)
+    }
+    show("Order 3 on 160 SNPs", results, "", str)
+
+
+def against_a_plain_pass(race: Race, n_snps: int, order: int, *, marginal: bool) -> None:
+    table = lc.datasets.snp_study(n_snps=n_snps, marginal=marginal, random_state=0).X.to_numpy()
+    dummies = np.hstack([table[:, :3] == 1, (table[:, 3:, None] == [1, 2]).reshape(len(table), -1)])
+    results: dict[str, Any] = {"one plain pass": race.ours("plain_pass", {"X": dummies}, order=order)}
+    results["both steps"] = race.ours("snps", n_snps=n_snps, max_order=order, marginal=marginal)
+    show(f"Order {order} on {n_snps:,} SNPs", results, "", str)
 
 
 def rows(race: Race) -> None:
@@ -35,4 +49,4 @@ def workers(race: Race) -> None:
 
 
 if __name__ == "__main__":
-    Race(__doc__, [snps, rows, workers])
+    Race(__doc__, [snps, pairs, people, rows, workers])

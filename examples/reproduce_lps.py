@@ -11,6 +11,7 @@ from study import Study, main, per_100, show
 import lbp_cvx as lc
 
 RHOS = (0.0, 0.2, 0.5, 0.7)
+PROCEDURES: dict[str, dict[str, Any]] = {"paper": {"extend": False}, "default": {}}
 ORDERS = {1: 7, 2: 8, 3: 4}
 
 
@@ -23,9 +24,9 @@ def outcome(data: Any, **options: Any) -> dict[str, Any]:
     return noise | {"found": [term in model.selected_ for term in data.terms]}
 
 
-def one_run(seed: int, number: int, design: dict[str, float], extend: bool) -> dict[str, Any]:
+def one_run(seed: int, number: int, design: dict[str, float], procedure: str) -> dict[str, Any]:
     data = lc.datasets.lps_simulation(number, random_state=seed, **design)
-    return outcome(data, max_order=ORDERS[number], extend=extend)
+    return outcome(data, max_order=ORDERS[number], **PROCEDURES[procedure])
 
 
 def describe(runs: pd.DataFrame) -> dict[str, str]:
@@ -40,11 +41,13 @@ def describe(runs: pd.DataFrame) -> dict[str, str]:
 def simulations(study: Study) -> None:
     rows = []
     settings = [(1, {}, "all near 100; noise over 500, then 34")]
-    settings += [(2, {"rho2": rho}, "near 100; noise under 10") for rho in (RHOS if study.full else RHOS[2:3])]
-    for (number, design, paper), extend in product(settings, (False, True)):
-        runs = study.repeat(one_run, 100, 3, number, design, extend)
+    settings += [(2, {"rho2": rho}, "near 100; noise under 10") for rho in (RHOS[::3] if study.full else RHOS[2:3])]
+    for (number, design, paper), procedure in product(settings, PROCEDURES):
+        runs = study.repeat(one_run, 100, 3, number, design, procedure)
         rows.append(
-            {"Simulation": number, "rho": design.get("rho2", ""), "extend": extend} | describe(runs) | {"paper": paper}
+            {"Simulation": number, "rho": design.get("rho2", ""), "procedure": procedure}
+            | describe(runs)
+            | {"paper": paper}
         )
     show(f"Simulated, counts per 100 runs, from {len(runs)} runs", rows)
 
@@ -52,7 +55,7 @@ def simulations(study: Study) -> None:
 def correlations(study: Study) -> None:
     rhos, rows, shares = RHOS if study.full else RHOS[::3], [], {}
     for rho1, rho2 in product(rhos, rhos):
-        runs = study.repeat(one_run, 100, 2, 3, {"rho1": rho1, "rho2": rho2}, False)
+        runs = study.repeat(one_run, 100, 2, 3, {"rho1": rho1, "rho2": rho2}, "paper")
         rows.append({"rho1": rho1, "rho2": rho2} | describe(runs))
         shares[rho1, rho2] = 100 * np.mean(runs["found"].tolist(), axis=0)[-1]
     show(
@@ -85,12 +88,12 @@ def scrambling(study: Study) -> None:
     )
 
 
-def snp_run(seed: int, extend: bool) -> dict[str, Any]:
-    return outcome(lc.datasets.snp_study(random_state=seed), screen=0.05, extend=extend)
+def snp_run(seed: int, procedure: str) -> dict[str, Any]:
+    return outcome(lc.datasets.snp_study(random_state=seed), screen=0.05, **PROCEDURES[procedure])
 
 
 def snps(study: Study) -> None:
-    rows = [{"extend": extend} | describe(runs := study.repeat(snp_run, 10, 1, extend)) for extend in (False, True)]
+    rows = [{"procedure": name} | describe(runs := study.repeat(snp_run, 20, 1, name)) for name in PROCEDURES]
     show(
         f"Simulated SNP study, screened (the planted pattern is last), counts per 100 runs, from {len(runs)} runs", rows
     )
@@ -111,6 +114,35 @@ def hidden(study: Study) -> None:
     show("Runs that find a simulated pair with no marginal effect among 674 SNPs, order 2", rows)
 
 
+def carrier_run(seed: int) -> dict[str, bool]:
+    data = lc.datasets.carrier_study(random_state=seed)
+    selected = lc.LPSClassifier(coding="ordinal", n_jobs=1, verbose=False).fit(data.X, data.y).selected_
+    return {"whole": data.terms[0] in selected, "whole and alone": selected == data.terms}
+
+
+def holdout_run(seed: int) -> dict[str, int]:
+    """An interval aims at its coefficient in the selected model, fitted to the true probabilities."""
+    data = lc.datasets.carrier_study(n=3000, n_snps=30, random_state=seed)
+    model = lc.LPSClassifier(coding="ordinal", holdout=0.3, random_state=seed, n_jobs=1).fit(data.X, data.y)
+    if not model.selected_:
+        return {"intervals": 0, "covered": 0}
+    holds = model.components(data.X) != 0
+    truth = lc.LPSRegressor(family="binomial", adjust=list(holds)).fit(holds, data.probability).patterns_["coef"]
+    table = model.patterns_.loc[model.selected_]
+    inside = truth[model.selected_].between(table["lower"], table["upper"])
+    return {"intervals": inside.size, "covered": inside.sum()}
+
+
+def carriers(study: Study) -> None:
+    runs = study.repeat(carrier_run, 100, 1)
+    show(
+        f"A pattern of three carriers among 100 simulated SNPs, 5,000 rows, % of {len(runs)} runs",
+        [dict(runs.apply(per_100))],
+    )
+    runs = study.repeat(holdout_run, 400, 1)
+    show(f"95% intervals with holdout=0.3, 30 simulated SNPs, 3,000 rows, {len(runs)} runs", [dict(runs.sum())])
+
+
 if __name__ == "__main__":
-    parts = (simulations, correlations, criteria, scrambling, snps, hidden)
+    parts = (simulations, correlations, criteria, scrambling, snps, hidden, carriers)
     main(__doc__, {part.__name__: part for part in parts})

@@ -20,6 +20,7 @@ from lbp_solvers.arrays import Array
 
 PROBE_SIZE = 0.25
 _LEAST_LEFT = 0.2  # of one less a leverage: leaving out a lone far row is extrapolation, and would swamp the score
+_LEAST_INFORMATION = 0.25  # for each degree of freedom: that of one even coin
 _CAUTION = 1.4  # on the optimism of "alo": the usual guard of smoothing splines against fitting too closely
 
 
@@ -89,7 +90,10 @@ def alo_of(fit: Fit) -> Score:
         family.point(y, f + reach * family.point(y, f, ones).gradient, count).value - family.point(y, f, count).value
         for y, count in family.units(response.y[rows], weights * shares)
     )
-    return Score((point.value + _CAUTION * optimism) / response.total, float(leverages @ (curvature * shares)))
+    df = float(leverages @ (curvature * shares))
+    # As classes separate, the information vanishes and one step no longer undoes a row, so the score would fall to zero.
+    separated = family.canonical and not family.estimates_scale and point.diagonal.sum() < _LEAST_INFORMATION * df
+    return Score(np.inf if separated else (point.value + _CAUTION * optimism) / response.total, df)
 
 
 class Probes:
