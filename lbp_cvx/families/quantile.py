@@ -14,8 +14,8 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.losses.pinball import Pinball
 
 # The width is _WIDTH scale n^_RATE, at the rate of He, Pan, Tan and Zhou (2023). On simulations of 200 and 1,000
-# rows, held-out loss is level for factors from 2 to 4.5.
-_WIDTH, _RATE = 3.0, -0.4
+# rows, held-out loss is level for factors from 1.3 to 4.5; a wider one takes noise that varies for an effect.
+_WIDTH, _RATE = 2.0, -0.4
 _ON_THE_FIT = 1e-6  # of the residuals' scale
 
 

@@ -27,6 +27,7 @@ _FIRST_BARRIER, _LEAST_BARRIER = 0.1, 1e-10  # of a typical residual
 _TO_BOUNDARY = 0.995
 _LEAST_CENTRING = 0.03  # the factor on the barrier after a full step
 _SOFTNESS = 1e-5  # of the residuals' scale. It bounds the weights, and since it is proximal it moves no optimum
+_SOFTEST = 1e-2
 _NEGLIGIBLE = 1e-6  # of that scale: what the barrier leaves in a column where rows are tied
 _INACCURATE = 1e-4  # an error at which a stalled solve is still of use
 _MOST_IDLE = 6  # late steps that do not halve the error; rounding has then taken over
@@ -66,7 +67,7 @@ class _Kinks:
         far = (np.abs(residuals) + np.hypot(residuals, 2 * barrier)) / 2  # the central path in closed form
         large, small = far + barrier, barrier + barrier**2 / far
         self.parts = np.where(residuals > 0, [large, small], [small, large])
-        self.room, self.centring = barrier / self.parts, 1.0
+        self.room, self.centring, self.softness = barrier / self.parts, 1.0, _SOFTNESS
 
     @property
     def slope(self) -> Array:
@@ -83,7 +84,7 @@ class _Kinks:
         weights = self.loss.weights
         self._wanted = self.centring * self.barrier() / self.room
         self._ratios = self.parts / self.room
-        self._give = self._ratios.sum(axis=0) + self.loss.rounding + _SOFTNESS * self.loss.scale
+        self._give = self._ratios.sum(axis=0) + self.loss.rounding + self.softness * self.loss.scale
         self._centre = self.loss.target - self._wanted[0] + self._wanted[1] - self.loss.rounding * self.slope
         return _Squares(self._centre, weights * self.slope, weights / self._give, value, norm(weights))
 
@@ -121,8 +122,10 @@ def _follow_path(solver: Solver, loss: Pinball, inner: Solution, tol: float, mos
     while least > _GAP * tol and steps < most and idle < _MOST_IDLE:
         inner = solver(kinks.squares(loss.value(inner.predictor)), replace(inner, curvature=None))
         error, steps = _error(loss, inner, kinks.advance(inner.predictor)), steps + 1
-        if least <= tol / 10 and best.status == "optimal" and (inner.status != "optimal" or error > least / 2):
+        if least <= tol / 10 and error > least / 2:
             break
+        if inner.status != "optimal":  # large weights magnify the rounding of coefficients that cancel
+            kinks.softness = min(10 * kinks.softness, _SOFTEST)
         idle = idle + 1 if error == np.inf or (kinks.is_spent() and error > least / 2) else 0
         if error < least:
             best, least = inner, error
@@ -130,24 +133,24 @@ def _follow_path(solver: Solver, loss: Pinball, inner: Solution, tol: float, mos
 
 
 def _error(loss: Pinball, inner: Solution, slope: Array) -> float:
-    """The larger of the relative duality gap and the mean distance of the slopes from their range."""
+    """The relative duality gap, or the mean distance of the slopes from their range, or a step's own shortfall."""
     if inner.status not in ("optimal", "optimal_inaccurate"):
         return np.inf
     inside, value = slope.clip(loss.level - 1, loss.level), loss.value(inner.predictor)
     gap = value - loss.minorant(inside, inner.predictor)
     typical = loss.scale * loss.weights.sum()  # outliers add to the value, but must not loosen the tolerance
     size = min(value + abs(inner.penalty.value(inner.coef)) + _INACCURATE * typical, typical)
-    return max(gap / size, float(np.average(np.abs(slope - inside), weights=loss.weights)))
+    outside = float(np.average(np.abs(slope - inside), weights=loss.weights))
+    return max(gap / size, outside, 0.0 if inner.status == "optimal" else inner.kkt_residual)
 
 
 def _certified(loss: Pinball, inner: Solution, coef: Array, error: float, tol: float, steps: int) -> Solution:
     predictor, other = inner.block.times(coef), inner.penalty.value(coef)
     point = replace(loss.at(predictor), gradient=inner.point.gradient)  # type: ignore[type-var]
     residual = max(error, inner.kkt_residual)
-    solved = error <= tol / 10 and inner.status == "optimal"
     return replace(
         inner,
-        status="optimal" if solved else "optimal_inaccurate" if error <= _INACCURATE else "user_limit",
+        status="optimal" if error <= tol / 10 else "optimal_inaccurate" if error <= _INACCURATE else "user_limit",
         coef=coef,
         predictor=predictor,
         point=point,
