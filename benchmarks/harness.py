@@ -62,10 +62,10 @@ class Race:
             if case.__name__ in self.options.only:
                 case(self)
 
-    def ours(self, name: str, arrays: dict[str, Any] | None = None, **options: Any) -> Result:
-        return _run([sys.executable, HERE / "ours.py", name], arrays or {}, options)
+    def ours(self, name: str, arrays: dict[str, Any] | None = None, script: str = "ours.py", **options: Any) -> Result:
+        return _run([sys.executable, HERE / script, name], arrays or {}, options)
 
-    def peer(self, name: str, arrays: dict[str, Any], **options: Any) -> Result | None:
+    def peer(self, name: str, arrays: dict[str, Any], script: str | None = None, **options: Any) -> Result | None:
         """The peer's result, or None, with a note, if it is not installed."""
         package = name.split("_")[0]
         in_r = package in ("glmnet", "mgcv")
@@ -75,7 +75,7 @@ class Race:
         if not shutil.which(probe[0]) or subprocess.run(probe, capture_output=True).returncode:
             print(f"Skipped: {package} is not installed.")
             return None
-        return _run([probe[0], HERE / ("peers.R" if in_r else "peers.py"), name], arrays, options, raw=in_r)
+        return _run([probe[0], HERE / (script or ("peers.R" if in_r else "peers.py")), name], arrays, options, raw=in_r)
 
 
 def _run(command: list[Any], arrays: dict[str, Any], options: dict[str, Any], raw: bool = False) -> Result:
