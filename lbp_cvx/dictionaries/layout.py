@@ -100,10 +100,13 @@ class LayoutOptions:
     scaling: Scaling
     random_state: Seed
     adjust: ColumnKeys | None = None
+    axes: tuple[Axis, ...] | None = None
+    """Those of an earlier layout of the same table, to save fitting them again."""
 
 
 def lay_out(table: Table, weights: Array, options: LayoutOptions) -> Layout:
-    axes, n_basis = fit_axes(table, weights, options.scaling), whole_number("n_basis", options.n_basis, 1)
+    axes = options.axes or fit_axes(table, weights, options.scaling)
+    n_basis = whole_number("n_basis", options.n_basis, 1)
     _check_basis(options.basis, weights.size)
     draw = partial(_basis_points, table, axes, weights, n_basis, options.basis, seed_of(options.random_state))
     adjusted = frozenset(table.position(key, "adjust") for key in as_list(options.adjust))

@@ -75,7 +75,10 @@ class LBPEstimator(SmoothEstimator):
             raise ValueError("With terms=, X is the dictionary itself, so it takes no adjust and no missing values.")
         if self.terms is None and data.response.family.has_curvature:
             evidence = self._evidence_fit(data, seed)
-            data = replace(data, response=evidence.response)
+            data, layout = (
+                replace(data, response=evidence.response),
+                replace(layout, axes=evidence.candidates.layout.axes),
+            )
         model = lbp_model(data.table, data.response, layout, self.terms, self.penalty, self.constraints)
         tuning = self._tune(model, data, seed)
         return tuning, self._results_of(tuning, data, evidence), evidence

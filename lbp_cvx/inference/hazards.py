@@ -57,8 +57,7 @@ def proportionality(response: Response, f: Array, components: Mapping[str, Array
     variance = twice.curvature(block) - cross @ regression
     seen = variance.diagonal() > _NO_SPREAD * information.diagonal()
     if response.groups is not None or response.sampled:
-        columns = block.toarray()
-        parts = response.independent(once.influence(columns) - plain.influence(columns) @ regression)
+        parts = response.independent(once.influence(block) - plain.influence(block) @ regression)
         variance = parts.T @ parts
     trends = np.where(seen, score, np.nan) / np.sqrt(np.where(seen, variance.diagonal(), 1.0))
     whitened = score[seen] @ inverse_root(variance[seen][:, seen])

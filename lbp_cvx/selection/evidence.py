@@ -156,17 +156,26 @@ class EvidenceFit:
         rows, shares, sampled = block.sample() if response.groups is None else (slice(None), 1.0, block)
         own = rows if isinstance(rows, slice) else rows[::count] // count
         expected = self.point.diagonal[rows]
-        gradient = self.point.gradient[rows] + expected * sampled.times(mean - coef)
+
+        def pushed(columns: Array) -> Array:
+            """The curvature times these. Thinned rows have only its diagonal."""
+            return self.point.apply(columns) if count > 1 and isinstance(rows, slice) else expected[:, None] * columns
+
+        gradient = self.point.gradient[rows] + pushed(sampled.times(mean - coef)[:, None])[:, 0]
         along = np.column_stack(list(map(sampled.times, directions.T[wary])))
         if response.groups is None:
-            leverages = sampled.leverages(np.tril(cholesky(covariance))) * expected / self.dispersion
+            leverages = (
+                sampled.leverages(response.identified(np.tril(cholesky(covariance)))) * expected / self.dispersion
+            )
             left = np.maximum(1 - leverages / np.repeat(response.repeats[own], count), _LEAST_LEFT)
             residuals = (gradient / left)[:, None]
         else:
-            residuals = gradient[:, None] - expected[:, None] * along
+            residuals = gradient[:, None] - pushed(along)
         along *= np.sqrt(np.reshape(shares, (-1, 1)))
         parts = (along * residuals).reshape(-1, count, wary.sum()).sum(axis=1)
-        ratios[wary] = (response.independent(parts, own) ** 2).sum(axis=0) / (expected @ along**2 + 1e-300)
+        ratios[wary] = (response.independent(parts, own) ** 2).sum(axis=0) / (
+            np.sum(along * pushed(along), axis=0) + 1e-300
+        )
         ratios[wary] /= self.dispersion
         return np.asarray(ratios**powers)
 

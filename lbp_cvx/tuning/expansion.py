@@ -45,26 +45,20 @@ class Expansion:
         return np.asarray(self.gram @ self.coef - self.block.correlate(self.point.gradient) / self.dispersion)
 
     @cached_property
-    def _rows(self) -> tuple[slice | Array, slice | Array, Array | float, Array]:
+    def _rows(self) -> tuple[slice | Array, slice | Array, Array | float, Block]:
         """The entries of the predictor that are used, their rows, how many each stands for, and the columns there."""
         entries, shares, block = (slice(None), 1.0, self.block) if self._exact else self.block.sample()
         count = self.response.n_predictors
-        return (
-            entries,
-            entries if isinstance(entries, slice) else entries[::count] // count,
-            shares,
-            block.on(slice(None)).T,
-        )
+        return entries, entries if isinstance(entries, slice) else entries[::count] // count, shares, block
 
     @cached_property
     def _scores(self) -> Array:
         """What each independent row or group adds to the pull."""
-        entries, rows, shares, columns = self._rows
+        entries, rows, shares, block = self._rows
         if self._exact:
-            parts = self.point.influence(columns)
+            parts = self.point.influence(block)
         else:
-            parts = columns * (self.point.gradient[entries] * np.sqrt(shares))[:, None]
-            parts = parts.reshape(-1, self.response.n_predictors, self.coef.size).sum(axis=1)
+            parts = block.by_row(self.point.gradient[entries] * np.sqrt(shares), self.response.n_predictors)
         parts = self.response.independent(parts, rows)
         parts /= self.dispersion
         return parts
@@ -85,8 +79,13 @@ class Expansion:
 
         ``root`` is that of the covariance of the ``fitted`` columns' coefficients.
         """
-        (entries, rows, _, columns), response = self._rows, self.response
-        leverages = np.sum((columns[:, fitted] @ root) ** 2, axis=1) * self.point.diagonal[entries] / self.dispersion
+        (entries, rows, _, block), response, whole = (
+            self._rows,
+            self.response,
+            np.zeros((self.coef.size, root.shape[1])),
+        )
+        whole[fitted] = root
+        leverages = block.leverages(response.identified(whole)) * self.point.diagonal[entries] / self.dispersion
         leverages = leverages.reshape(-1, response.n_predictors).mean(axis=1)
         if response.groups is None:
             left = np.maximum(1 - leverages / response.repeats[rows], _LEAST_LEFT)

@@ -78,7 +78,7 @@ def _only(problem: ModelProblem, name: str | None) -> dict[int, Array]:
 
 def _diagonal(block: Block, point: Point) -> Array:
     rows, shares, sampled = block.sample()
-    return np.asarray(point.diagonal[rows] * shares @ sampled.toarray() ** 2)
+    return sampled.squares(point.diagonal[rows] * shares)
 
 
 def _native_top(penalty: Penalty | None, without: Penalty | None, gradient: Array, curvature: Array) -> float:

@@ -55,6 +55,15 @@ class Block(ABC):
                 total += scaled @ scaled.T
         return total
 
+    def squares(self, weights: Array) -> Array:
+        """The diagonal of `gram`."""
+        return np.asarray(sum(piece**2 @ weights[rows] for rows, piece in self.chunks()))
+
+    def by_row(self, values: Array, n_predictors: int = 1) -> Array:
+        """The terms of `correlate`, with a row for each row of the table."""
+        parts = self.on(slice(None)).T * values[:, None]
+        return parts if n_predictors == 1 else parts.reshape(values.size // n_predictors, n_predictors, -1).sum(axis=1)
+
     def sample(self) -> tuple[slice | Array, Array | float, "Block"]:
         """Rows that stand for all, how many each stands for, and the block on them. Only a long block thins."""
         return slice(None), 1.0, self

@@ -135,7 +135,7 @@ class LongBlock(Block):
         return out
 
     def chunks(self) -> Iterator[tuple[slice, Array]]:
-        return ((rows, self.on(rows)) for rows in self._row_chunks(self._index.size))
+        return ((rows, self.on(rows)) for rows in row_chunks(self._design.shape[0], self._index.size))
 
     @cached_property
     def _sampled(self) -> DenseBlock:

@@ -11,7 +11,7 @@ import numpy as np
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design, EnumerableDesign, Violators
-from lbp_solvers.designs.blocks import Block
+from lbp_solvers.designs.blocks import Block, DenseBlock
 from lbp_solvers.losses.base import Point
 from lbp_solvers.penalties import Penalty, RunPenalty
 
@@ -26,10 +26,15 @@ class StackedBlock(Block):
     def times(self, coef: Array) -> Array:
         table = np.zeros((self.n_predictors, self.base.norms.size))
         table[self.predictor, self.source] = coef
+        if isinstance(self.base, DenseBlock):
+            return np.asarray(table @ self.base.transposed).T.ravel()
         return np.column_stack(list(map(self.base.times, table))).ravel()
 
     def correlate(self, residual: Array) -> Array:
-        table = np.array(list(map(self.base.correlate, residual.reshape(-1, self.n_predictors).T.copy())))
+        each = residual.reshape(-1, self.n_predictors)
+        if isinstance(self.base, DenseBlock):
+            return np.asarray((self.base.transposed @ each)[self.source, self.predictor])
+        table = np.array(list(map(self.base.correlate, each.T.copy())))
         return np.asarray(table[self.predictor, self.source])
 
     def sample(self) -> tuple[slice | Array, Array | float, Block]:
@@ -38,6 +43,13 @@ class StackedBlock(Block):
             return rows, shares, self
         entries = np.add.outer(rows * count, np.arange(count)).ravel()
         return entries, np.repeat(shares, count), StackedBlock(base, self.source, self.predictor, count)
+
+    def squares(self, weights: Array) -> Array:
+        table = np.array(list(map(self.base.squares, weights.reshape(-1, self.n_predictors).T.copy())))
+        return np.asarray(table[self.predictor, self.source])
+
+    def by_row(self, values: Array, n_predictors: int = 1) -> Array:
+        return np.asarray(self.base.on(slice(None))[self.source] * values.reshape(-1, n_predictors).T[self.predictor]).T
 
     def leverages(self, root: Array) -> Array:
         table = np.zeros((self.n_predictors, self.base.norms.size, root.shape[1]))

@@ -23,8 +23,8 @@ class Point(Protocol):
     def apply(self, columns: Array) -> Array:
         """The Hessian with respect to the predictor, times each of these columns."""
 
-    def influence(self, columns: Array) -> Array:
-        """What each row of the table adds to the gradient along each of these columns."""
+    def influence(self, block: Block) -> Array:
+        """What each row of the table adds to the gradient along each of the block's columns."""
 
 
 class Loss(Protocol):

@@ -78,12 +78,12 @@ class CoxPoint:
     def apply(self, columns: Array) -> Array:
         return self.diagonal[:, None] * columns - self._back(self._means(DenseBlock(columns.T)))
 
-    def influence(self, columns: Array) -> Array:
+    def influence(self, block: Block) -> Array:
         """The score residuals of Lin and Wei (1989), which count a row's effect on the risk sets that it is in."""
-        sets, means = self.loss.risk_sets, self._means(DenseBlock(columns.T))
+        sets, means = self.loss.risk_sets, self._means(block)
         firsts, fails = np.flatnonzero(np.diff(sets.steps.time, prepend=-1)), sets.spans.fails
         at_times = np.add.reduceat(means, firsts, axis=1) / np.diff(firsts, append=self.sums.size)
-        out = self.gradient[:, None] * columns - self._back(means)
+        out = block.by_row(self.gradient) - self._back(means)
         out[fails] += (self.diagonal - self.gradient)[fails, None] * at_times[:, sets.spans.stop[fails]].T
         return out
 

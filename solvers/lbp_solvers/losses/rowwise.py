@@ -35,8 +35,8 @@ class RowPoint:
     def apply(self, columns: Array) -> Array:
         return self.diagonal[:, None] * columns
 
-    def influence(self, columns: Array) -> Array:
-        return self.gradient[:, None] * columns
+    def influence(self, block: Block) -> Array:
+        return block.by_row(self.gradient)
 
     def __add__(self, other: "RowPoint") -> "RowPoint":
         magnitude, diagonal = self.magnitude + other.magnitude, self.diagonal + other.diagonal

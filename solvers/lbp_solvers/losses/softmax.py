@@ -109,11 +109,8 @@ class SoftmaxPoint:
         pushed = [np.einsum("li,ilc->ic", self._covariances(k, slice(None)), each) for k in range(len(self._means))]
         return np.stack(pushed, axis=1).reshape(columns.shape)
 
-    def influence(self, columns: Array) -> Array:
-        shape = self.loss.weights.size, len(self._means)
-        return np.asarray(
-            np.einsum("ik,ikc->ic", self.gradient.reshape(shape), columns.reshape(*shape, columns.shape[1]))
-        )
+    def influence(self, block: Block) -> Array:
+        return block.by_row(self.gradient, len(self._means))
 
 
 def _add_products(upper: Array, piece: Array, edges: Array, k: int, weights: Array) -> None:
