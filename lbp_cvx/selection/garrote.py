@@ -33,8 +33,8 @@ class Garrote:
             f"algorithm='garrote' with {n_basis:,} basis points, {n_terms:,} terms and {n_rows:,} rows",
             "Lower n_basis, or use algorithm='adaptive'.",
         )
-        if not isinstance(response.family, RowFamily):
-            raise ValueError("algorithm='garrote' needs a known family with one predictor. Use another algorithm.")
+        if not (isinstance(response.family, RowFamily) and response.family.is_likelihood):
+            raise ValueError(f"algorithm='garrote' does not take family={response.family.name!r}. Use another algorithm.")
         self.dictionary, self.response, self.family = kernel_dictionary(layout), response, response.family
         terms = list(map(self.dictionary.only, self.dictionary.terms))
         at_rows, at_basis = (
