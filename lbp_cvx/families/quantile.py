@@ -58,6 +58,13 @@ class Quantile(LocationFamily):
     def stand_in(self) -> "Quantile | None":
         return _Smoothed(self.quantile, self.spread, self.width)
 
+    def noise(self, response: Response, f: Array, df: float) -> float:
+        """A fit that passes through most rows, as it can where they repeat, would otherwise see no noise at all.
+
+        The exact loss's slope has the variance ``quantile (1 - quantile)``, and no curvature is above ``1 / 4 width``.
+        """
+        return max(super().noise(response, f, df), 4 * self.width * self.quantile * (1 - self.quantile))
+
     def _shows_density(self, residuals: Array) -> Array:
         """An exact fit passes through some rows, whatever the density is."""
         return np.abs(residuals) > _ON_THE_FIT * self.spread

@@ -79,7 +79,7 @@ def plain_refitter(columns: Array, model: Parametric, bounds: Penalty | None = N
     def refit(kept: Array, start: Array) -> tuple[Array, str]:
         loss = model.loss if bounds is None else model.exact_loss  # without bounds, the last fit is made exact later
         solution = fit_glm(columns[:, kept], loss, start, bounds and bounds.take(kept))
-        return solution.coef, solution.status
+        return np.bincount(solution.index, solution.coef, kept.size) + 0.0, solution.status  # a bound may hold one out
 
     return refit
 

@@ -34,7 +34,9 @@ class Garrote:
             "Lower n_basis, or use algorithm='adaptive'.",
         )
         if not (isinstance(response.family, RowFamily) and response.family.is_likelihood):
-            raise ValueError(f"algorithm='garrote' does not take family={response.family.name!r}. Use another algorithm.")
+            raise ValueError(
+                f"algorithm='garrote' does not take family={response.family.name!r}. Use another algorithm."
+            )
         self.dictionary, self.response, self.family = kernel_dictionary(layout), response, response.family
         terms = list(map(self.dictionary.only, self.dictionary.terms))
         at_rows, at_basis = (

@@ -30,3 +30,8 @@ class Point(Protocol):
 class Loss(Protocol):
     def at(self, predictor: Array) -> Point:
         """Expand the loss around ``predictor``."""
+
+
+def n_tied(loss: Loss) -> int:
+    """The number of predictors, if the loss says that it sees only their differences; otherwise 1."""
+    return int(getattr(loss, "n_tied", 1))

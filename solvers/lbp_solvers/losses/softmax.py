@@ -31,6 +31,7 @@ class SoftmaxLoss:
     def __init__(self, cells: Array, y: Array, weights: Array, offset: Array | float = 0.0) -> None:
         self.cells, self.weights, self._offset = cells, weights, offset
         self._yes, self._no = (np.ascontiguousarray(side.T) * weights for side in (y, 1 - y))
+        self.n_tied = cells.shape[1] if np.ptp(cells.sum(axis=1)) == 0 else 1
         self._observed = self._yes.T.ravel()
         self._magnitude = norm(self._observed) + norm(weights)
 

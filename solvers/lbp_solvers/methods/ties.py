@@ -7,6 +7,7 @@ from scipy.linalg.lapack import dpstrf
 from scipy.optimize import linprog
 
 from lbp_solvers.arrays import Array
+from lbp_solvers.losses.base import n_tied
 from lbp_solvers.methods.solution import Solution
 from lbp_solvers.penalties import LINEAR, RIDGE
 
@@ -32,6 +33,8 @@ def earliest_optimum(solution: Solution) -> Solution:
     coef[index.searchsorted(solution.index)] = solution.coef
     gradient, free = block.correlate(point.gradient), np.isin(np.arange(index.size), own.free)
     tied = np.flatnonzero(own.optimality(gradient, coef, block.norms * point.magnitude).scores > _TIED)
+    if (count := n_tied(solution.loss)) > 1:  # an unpenalised column could move without end in all predictors at once
+        tied = tied[~free[tied] | (index[tied] % count > 0)]
     signs = np.where(free, 0.0, -np.sign(gradient + own.table[LINEAR]))
     if tied.size:
         coef[tied] = _cheapest(point.curvature(design.columns(index[tied])), coef[tied], signs[tied])

@@ -15,6 +15,8 @@ from lbp_solvers.linear import cholesky, cholesky_solve
 from lbp_solvers.penalties import DOWN, METRIC, UP, Penalty
 from lbp_solvers.subproblems.active_set import solve_and_factor, solve_l1_quadratic
 
+_MOST_HALVINGS = 60  # over all steps. More mean that rounding picks the steps, and the outer solver should go on
+
 
 class _Ridge(NamedTuple):
     """The subproblem solved at one theta."""
@@ -85,7 +87,7 @@ def solve_group_quadratic(gram: Array, gradient: Array, start: Array, penalty: P
     """As `solve_l1_quadratic`, with the penalty's group norms added, to a relative KKT residual ``tol``."""
     sub = _Subproblem(gram, gradient, start, penalty)
     theta = penalty.group_norms(start)[sub.labels]
-    fit = sub.at(theta, start)
+    fit, halvings = sub.at(theta, start), 0
     for _ in range(100):
         directions = sub.directions(fit)
         pull = np.sqrt(np.bincount(sub.group, (sub.metric * directions) ** 2, theta.size))
@@ -107,10 +109,10 @@ def solve_group_quadratic(gram: Array, gradient: Array, start: Array, penalty: P
             new = sub.at(trial, fit.x)
             if new.value <= fit.value + ARMIJO * (slope @ step) + rounding:
                 break
-            step *= 0.5
+            step, halvings = step / 2, halvings + 1
         else:
             break
         theta, fit = trial, new
-        if -(slope @ step) <= 1e-6 * rounding:
+        if -(slope @ step) <= 1e-6 * rounding or halvings > _MOST_HALVINGS:
             break
     return fit.x
