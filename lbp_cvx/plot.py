@@ -191,7 +191,7 @@ def interaction(
     reach = float(np.abs(surface.to_numpy()).max()) or 1.0
     mesh = ax.pcolormesh(*places, surface, cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax).set_label(
-        f"effect on {_wrapped(predictor, 35) if names else 'the linear predictor'}", **_TEXT
+        _wrapped("effect on the linear predictor" + f" of {predictor}" * bool(names), 45), **_TEXT
     )
     ax.set_xlabel(_wrapped(surface.columns.name, 45), **_TEXT)
     ax.set_ylabel(_wrapped(surface.index.name, 35), **_TEXT)

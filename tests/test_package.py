@@ -103,6 +103,7 @@ def test_snippets_run_and_links_resolve(page, tmp_path):
         ("demo.py", "p_value"),
         ("new_penalty.py", "lbp (hybrid)"),
         ("monotone_effect.py", "steepest fall 0.0000"),
+        ("outcomes.py", "the association health:insurance"),
         ("new_kernel.py", "scale 2"),
         ("compare_solvers.py", "SCS"),
         ("reproduce_lbp.py --runs 1 --jobs 1", "Figure 1"),

@@ -17,6 +17,8 @@ from lbp_cvx.families import SoftmaxFamily, family_of, saved_family
 from lbp_cvx.types import FamilyLike, TableLike
 from lbp_solvers.arrays import Array
 
+_LEVEL = 0.05  # at which the summary names a term that a method without a level of its own left out
+
 
 class Classifier(ClassifierMixin):
     """Bernoulli for two classes, multinomial for more, and multivariate Bernoulli for two to four yes/no columns.
@@ -43,12 +45,16 @@ class Classifier(ClassifierMixin):
         if self.classes_.ndim == 1:
             return table, notes
         chosen = table.index[table.index.get_level_values(0).isin(self.selected_)]
+        passed_over = []
         if hasattr(self, "by_predictor_"):
-            chosen = self.by_predictor_.index[self.by_predictor_["selected"]]
+            each = self.by_predictor_
+            chosen, significant = each.index[each["selected"]], each["p_value"] <= getattr(self, "level", _LEVEL)
+            passed_over = each.index[significant & ~each["selected"]].tolist()
             table["acts_on"] = [", ".join(name for own, name in chosen if own == term) for term in table.index]
         for joint in fitted_of(self).facts.predictors[len(self.classes_) :]:
-            terms = [term for term, name in chosen if name == joint]
-            notes = [*notes, f"the association {joint} changes with: {', '.join(terms) or 'nothing'}"]
+            terms, others = (", ".join(term for term, name in own if name == joint) for own in (chosen, passed_over))
+            also = f"; not selected, but significant: {others}" * bool(others)
+            notes = [*notes, f"the association {joint} changes with: {terms or 'nothing'}{also}"]
         return table, notes
 
     def decision_function(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
