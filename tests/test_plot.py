@@ -1,7 +1,11 @@
+from itertools import pairwise
+
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.text import Text
+from statsmodels.duration.survfunc import SurvfuncRight
 from support import fitted, lbp_problem
 
 import lbp_cvx as lc
@@ -33,7 +37,8 @@ def test_importances(smooth):
     ax = lc.plot.importances(model, ax=given)
     assert ax is given and set(NAMES) <= set(texts(ax))
     assert [bar.get_width() for bar in ax.patches] == model.importances_.tolist()
-    assert ax.lines[0].get_xdata()[0] == model.threshold_
+    assert not ax.lines  # the last selected norm is no critical value
+    assert "p < 0.0001" in texts(ax)
 
 
 def test_effects_are_in_the_users_units_with_rug_and_band(smooth):
@@ -51,7 +56,7 @@ def test_interaction(smooth):
     model, X, _ = smooth
     ax = lc.plot.interaction(model, f"{NAMES[0]}:{NAMES[1]}", with_main_effects=True)
     corner = model.components(X[:1].assign(**{NAMES[0]: X[NAMES[0]].max(), NAMES[1]: "south"})).iloc[0]
-    assert ax.collections[0].get_array()[-1, -1] == pytest.approx(corner[[*NAMES[:2], ":".join(NAMES[:2])]].sum())
+    assert ax.lines[2].get_ydata()[-1] == pytest.approx(corner[[*NAMES[:2], ":".join(NAMES[:2])]].sum())
     assert {"south", *NAMES[:2]} <= set(texts(ax))
     with pytest.raises(ValueError, match="2 variable"):
         lc.plot.interaction(model, NAMES[0])
@@ -118,3 +123,97 @@ def test_long_names_stay_inside_the_figure():
         ax.figure.canvas.draw()
         ink, (width, height) = ax.figure.get_tightbbox(), ax.figure.get_size_inches()
         assert min(ink.x0, ink.y0, width - ink.x1, height - ink.y1) > -0.02
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    """A skewed column with gaps, 30 levels, a 0/1 column, noise, and effects of very different sizes."""
+    rng, n = np.random.default_rng(0), 1500
+    town = rng.integers(30, size=n)
+    X = pd.DataFrame({"area": rng.lognormal(10, 1, n), "town": [f"a town named {k}" for k in town]})
+    X = X.assign(pool=rng.integers(2, size=n) * 1.0, noise=rng.random(n))
+    y = rng.poisson(np.exp(np.log(X.area) - 8 + 0.3 * np.sin(town) + 0.1 * X.pool))
+    X.loc[:99, "area"] = np.nan
+    y[:100] = rng.poisson(30, 100)
+    return lc.COSSORegressor(family="poisson", missing="model").fit(X, y), X, y
+
+
+def test_awkward_columns_stay_readable(awkward):
+    model, X, _ = awkward
+    area, town, pool = lc.plot.effects(model, X, terms=["area", "town", "pool"], level=0.8)
+    assert (area.get_xscale(), area.get_ylabel()) == ("log", "log rate\nwith 80% band")
+    assert lc.plot.effect(model, "area").get_xscale() == "log"
+    assert lc.plot.effect(model, "area", xscale="linear").get_xscale() == "linear"
+    assert "missing" in texts(area) and area.lines[2].get_xdata()[0] > X.area.max()
+    assert area.lines[2].get_ydata()[0] == model.effects(terms="area")["area"]["effect"].iloc[-1]
+    assert [label.get_text() for label in pool.get_xticklabels()] == ["no", "yes"]
+    assert np.ptp(pool.get_ylim()) < np.ptp(area.get_ylim()) / 10
+    assert len(town.get_xticklabels()) == 30 and any(label.get_text()[-1] == "k" for label in area.get_xticklabels())
+    for ax in (area, town):
+        boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+        assert not any(a.overlaps(b) for a, b in pairwise(boxes))
+    heights = dict(zip((label.get_text() for label in town.get_xticklabels()), town.lines[1].get_ydata(), strict=True))
+    assert heights == model.effects(terms="town")["town"]["effect"].to_dict()
+    assert "zero in this fit" in texts(lc.plot.effect(model, "noise"))
+
+
+def test_ratios(awkward, smooth):
+    model = awkward[0]
+    ax = lc.plot.effect(model, "pool", ratios=True)
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), np.exp(model.effects(terms="pool")["pool"]["effect"]))
+    assert ax.get_yscale() == "log" and ax.get_ylabel().startswith("rate ratio")
+    with pytest.raises(ValueError, match="no ratios"):
+        lc.plot.effects(smooth[0], ratios=True)
+
+
+def test_contrasts(awkward):
+    model, pair = awkward[0], ({"area": [2e4, 5e4]}, {"area": 1e4})
+    ax, table = lc.plot.contrasts(model, {NAMES[0]: pair}, level=0.8), model.contrast(*pair, 0.8)
+    np.testing.assert_allclose(ax.lines[1].get_xdata(), table["rate_ratio"])
+    np.testing.assert_allclose(np.array(ax.collections[0].get_segments())[:, 0, 0], table["rate_ratio_lower"])
+    assert {f"{NAMES[0]}, 1", "rate ratio, with 80% interval"} <= set(texts(ax))
+    with pytest.raises(ValueError, match="must map labels"):
+        lc.plot.contrasts(model, pair)
+
+
+def test_a_surface_hides_empty_regions_and_zeros_are_not_ranked():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.random((900, 4)), columns=list("abcd")).query("a + b < 1.2")
+    model = lc.COSSORegressor(interactions=True).fit(X, rng.normal(8 * X.a * X.b, 0.1))
+    ax = lc.plot.interaction(model, "a:b", X=X)
+    hidden = ax.collections[0].get_array().mask
+    assert hidden[-1, -1] and not hidden[0, 0] and len(ax.collections) == 2 and len(ax.lines[0].get_xdata()) == len(X)
+    assert "the interaction is zero in this fit" in texts(lc.plot.interaction(model, "c:d"))
+    ax = lc.plot.importances(model)
+    assert len(ax.patches) == len(model.selected_) < 6 and ax.get_xlabel().endswith("all zero")
+
+
+def test_residuals_of_counts_are_pearsons(awkward):
+    model, X, y = awkward
+    mean, values = lc.plot.residuals(model, X, y).lines[1].get_data()
+    np.testing.assert_allclose(values, (y - mean) / np.sqrt(mean))
+
+
+@pytest.mark.parametrize("labels", [["no", "yes"], ["a", "b", "c"]])
+def test_calibration_in_one_bin_is_the_share_of_each_class(labels):
+    _, X, _ = fitted("LPSClassifier")
+    y = np.array(labels)[np.digitize(X.age + 20 * X.noise, [45, 60][: len(labels) - 1])]
+    model = lc.COSSOClassifier().fit(X, y)
+    x, share = lc.plot.calibration(model, X[:99], y[:99], n_bins=1).lines[-2].get_xydata()[0]
+    assert (x, share) == pytest.approx((model.predict_proba(X[:99])[:, -1].mean(), np.mean(y[:99] == labels[-1])))
+    assert set(labels[2:]) <= set(texts(lc.plot.effects(model, X, ratios=True)[0]))
+    with pytest.raises(ValueError, match="classes of fit"):
+        lc.plot.calibration(model, X, np.arange(len(X)))
+    with pytest.raises(ValueError, match=r"plot\.calibration"):
+        lc.plot.residuals(model, X, y)
+
+
+def test_risk_groups_have_kaplan_meier_curves():
+    rng = np.random.default_rng(0)
+    X = rng.random((300, 2))
+    y = pd.DataFrame({"time": np.ceil(rng.exponential(20 * np.exp(-2 * X[:, 0]))), "event": rng.random(300) < 0.7})
+    model = lc.COSSOSurvival().fit(X, y)
+    high = y[model.predict(X) > np.median(model.predict(X))]
+    ax = lc.plot.risk_groups(model, X, y, n_groups=2)
+    np.testing.assert_allclose(ax.lines[2].get_ydata()[1:-1], SurvfuncRight(high.time, high.event).surv_prob)
+    assert f"highest risk: {high.event.sum()} events in 150" in texts(ax)

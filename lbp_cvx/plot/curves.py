@@ -1,0 +1,195 @@
+"""Main effects, and LPS's varying coefficients, as curves or as marks for levels."""
+
+from inspect import signature
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from lbp_cvx import checks
+from lbp_cvx.dictionaries.axes import Axis
+from lbp_cvx.estimators.fitted import fitted_of
+from lbp_cvx.plot import panels, scales
+from lbp_cvx.plot.canvas import BLUE, GREY, TEXT, colour, label_levels, labelled_rows, legend, say, wrapped
+from lbp_cvx.plot.reading import column_of, numbers, percent, result_of, scale_name
+
+_LEVELS_A_PANEL = 10
+_SORTED_FROM = 9  # levels; fewer keep their own order
+_MOST_RUG_MARKS = 1000
+_MISSING_AT, _MISSING_ROOM = 0.14, 0.24  # beyond the curve's end, as shares of its length
+_MARGIN = 0.07
+_WIDEST_BAND = 3.0  # typical band widths; where a band flares beyond that, it runs off the panel
+
+
+class _Panel(NamedTuple):
+    """A term, a table for each linear predictor, its variable's axis, and the user's values of it."""
+
+    term: str
+    tables: list[pd.DataFrame]
+    axis: Axis
+    values: pd.Series | None
+
+    @property
+    def width(self) -> int:
+        levels = self.tables[0].index
+        return min(-(-len(levels) // _LEVELS_A_PANEL), panels.MOST_ACROSS) if scales.is_discrete(levels) else 1
+
+
+def effect(model: Any, term: str, X: Any = None, y: Any = None, *, ax: Axes | None = None, **options: Any) -> Axes:
+    """One main effect with its band, and a rug if ``X`` is given. ``options`` are those of `effects`."""
+    return effects(model, X, y, terms=[term], axes=None if ax is None else [ax], **options)[0]
+
+
+def effects(
+    model: Any,
+    X: Any = None,
+    y: Any = None,
+    *,
+    terms: Any = None,
+    axes: Any = None,
+    ratios: bool = False,
+    xscale: str = "auto",
+    **options: Any,
+) -> Any:
+    """A panel for each main effect, against the average training row. Returns an array of axes.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        Of an LPS model, the coefficients that vary with ``by`` are drawn.
+    X, y : optional
+        ``X`` adds a rug of the rows. Only bands from the bootstrap need ``y``.
+    terms : list of str, optional
+        By default the selected main effects.
+    axes : array of Axes, optional
+    ratios : bool
+        Draw odds, rate or hazard ratios on a log axis, in place of the linear predictor.
+    xscale : "auto" or "linear"
+        Under ``"auto"`` a skewed variable gets a log axis, or a log-like one if it is not positive.
+    **options
+        Go to ``model.effects``, such as ``level``.
+    """
+    method, scale = result_of(model, "effects", "an estimator"), scale_name(model, ratios)
+    stretched = checks.one_of("xscale", xscale, ("auto", "linear")) == "auto"
+    drawn = [_panel(model, term, table, X) for term, table in method(X, y, terms=terms, **options).items()]
+    if not drawn and hasattr(model, "patterns_") and not model.by:
+        raise ValueError("Curves need an LBP or COSSO estimator, or LPS with by=. Use lbp_cvx.plot.patterns.")
+    if new := axes is None:
+        axes = panels.new_panels([panel.width for panel in drawn] or [1])
+    axes = np.ravel(axes)[: max(len(drawn), 1)]
+    if len(axes) < len(drawn):
+        raise ValueError(f"axes holds {len(axes)} axes, but there are {len(drawn)} effects to draw.")
+    if not drawn:
+        labelled_rows(axes[0], [])
+        return axes
+    level = options.get("level", signature(method).parameters["level"].default)
+    label = scale + (f"\nwith {percent(level)} band" if "lower" in drawn[0].tables[0] else "")
+    for ax, panel, limits in zip(axes, drawn, _limits(drawn, axes), strict=True):
+        _draw_panel(ax, panel, ratios, stretched)
+        _set_height(ax, limits, ratios, label)
+    if names := fitted_of(model).facts.predictors:
+        legend(axes[0], [Line2D([], [], color=colour(k)) for k in range(len(names))], names)
+    if new:
+        panels.make_room_for_labels(axes)
+    return axes
+
+
+def _panel(model: Any, term: str, table: pd.DataFrame, X: Any) -> _Panel:
+    fitted = fitted_of(model)
+    count = len(fitted.facts.predictors)
+    if table.index.nlevels > 1 + bool(count):
+        raise ValueError("Only main effects are drawn as curves. Use lbp_cvx.plot.interaction for a pair.")
+    variable = [column.name for column in fitted.columns].index(table.index.names[0])
+    axis = fitted.function.dictionary.axes[variable]
+    tables = [table.iloc[k::count].droplevel("predictor") for k in range(count)] or [table]
+    tables = [own.set_axis(own.index.astype(object if axis.column.levels else float)) for own in tables]
+    if axis.column.levels and len(axis.column.levels) >= _SORTED_FROM and _has_no_order(axis):
+        order = tables[0]["effect"].to_numpy().argsort(kind="stable")
+        tables = [own.iloc[order] for own in tables]
+    return _Panel(term, tables, axis, column_of(model, X, variable))
+
+
+def _has_no_order(axis: Axis) -> bool:
+    return not axis.column.ordered and isinstance((axis.column.levels or [None])[0], str)
+
+
+def _limits(drawn: list[_Panel], axes: Any) -> list[tuple[float, float]]:
+    own = [_extent(panel) for panel in drawn]
+    if len(axes) > 1 and axes[0].get_shared_y_axes().joined(axes[0], axes[1]):
+        own = [(min(low for low, _ in own), max(high for _, high in own))] * len(own)
+    return panels.shared_limits(own)
+
+
+def _extent(panel: _Panel) -> tuple[float, float]:
+    table = pd.concat(panel.tables)
+    low, high = min(table["effect"].min(), 0.0), max(table["effect"].max(), 0.0)
+    if "lower" not in table or table["lower"].isna().all():
+        return low, high
+    reach = max(_WIDEST_BAND * (table["upper"] - table["lower"]).median() / 2, (high - low) / 2)
+    return min(max(table["lower"].min(), low - reach), low), max(min(table["upper"].max(), high + reach), high)
+
+
+def _set_height(ax: Axes, limits: tuple[float, float], ratios: bool, label: str) -> None:
+    ends = np.array(limits) + _MARGIN * (limits[1] - limits[0]) * np.array([-1.5, 1])  # more below, for the rug
+    scales.set_scale(ax, "y", scales.LOG if ratios else scales.LINEAR)
+    ax.set_ylim(*(scales.as_ratios(ends) if ratios else ends))
+    if (spec := ax.get_subplotspec()) is None or spec.is_first_col():
+        ax.set_ylabel(label, **TEXT)
+
+
+def _draw_panel(ax: Axes, panel: _Panel, ratios: bool, stretched: bool) -> None:
+    index, count = panel.tables[0].index, len(panel.tables)
+    discrete = scales.is_discrete(index)
+    stretch = scales.stretch_of(panel.axis, panel.values) if stretched and not discrete else scales.LINEAR
+    ax.axhline(float(ratios), color=GREY, linewidth=0.8)
+    for k, own in enumerate(panel.tables):
+        table, ink = scales.as_ratios(own) if ratios else own, colour(k) if count > 1 else BLUE
+        shift = 0.6 * (k + 0.5) / count - 0.3
+        if discrete:
+            _draw_marks(ax, np.arange(len(table)) + shift, table, ink)
+        else:
+            _draw_curve(ax, table, stretch, ink, shift)
+    if discrete:
+        label_levels(ax, scales.level_names(index), ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi)
+        ax.set_xlim(-0.5, len(index) - 0.5)
+    else:
+        _finish_curves(ax, index, stretch, panel.values)
+    if not any(table["effect"].any() for table in panel.tables):
+        say(ax, "zero in this fit", 0.9)
+    ax.set_xlabel(wrapped(f"{panel.term}{stretch.note}", 32 * panel.width), **TEXT)
+
+
+def _draw_marks(ax: Axes, places: Any, table: pd.DataFrame, ink: Any) -> None:
+    ax.plot(places, table["effect"], "o", color=ink, markersize=5)
+    if "lower" in table:
+        ax.vlines(places, table["lower"], table["upper"], color=ink)
+
+
+def _along(index: pd.Index, stretch: scales.Stretch, share: float) -> float:
+    start, end = stretch.forward(np.array([index.min(), index.max()]))
+    return float(stretch.inverse(start + share * (end - start)))
+
+
+def _draw_curve(ax: Axes, table: pd.DataFrame, stretch: scales.Stretch, ink: Any, shift: float) -> None:
+    curve, missing = table[table.index.notna()], table[table.index.isna()]
+    ax.plot(curve.index, curve["effect"], color=ink)
+    if "lower" in curve:
+        ax.fill_between(curve.index, curve["lower"], curve["upper"], color=ink, alpha=0.2, linewidth=0)
+    if len(missing):
+        _draw_marks(ax, [_along(curve.index, stretch, 1 + _MISSING_AT * (1 + shift))], missing, ink)
+
+
+def _finish_curves(ax: Axes, index: pd.Index, stretch: scales.Stretch, values: pd.Series | None) -> None:
+    """The rug, the scale, and a strip of its own for a missing value."""
+    if values is not None:
+        marks = np.sort(numbers(values.dropna()))[:: max(1, len(values) // _MOST_RUG_MARKS)]
+        ax.plot(marks, np.full(marks.size, 0.02), "|", color="black", alpha=0.3, transform=ax.get_xaxis_transform())
+    scales.set_scale(ax, "x", stretch, last=_along(index, stretch, 1.01))
+    ax.set_xlim(_along(index, stretch, -0.03), _along(index, stretch, 1 + (_MISSING_ROOM if index.hasnans else 0.03)))
+    if index.hasnans:
+        ax.axvline(_along(index, stretch, 1.04), color=GREY, linewidth=0.8)
+        place = (_along(index, stretch, 1 + _MISSING_AT), 0)
+        style: dict[str, Any] = {"textcoords": "offset points", "rotation": 90, "ha": "center", "va": "top"}
+        ax.annotate("missing", place, (0, -3), xycoords=ax.get_xaxis_transform(), fontsize="x-small", **style)

@@ -1,0 +1,155 @@
+"""Checks of a fit against rows whose response is known: residuals and calibration."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy.special import ndtri
+from sklearn.base import is_classifier, is_regressor
+
+from lbp_cvx import checks
+from lbp_cvx.estimators.fitted import fitted_of
+from lbp_cvx.families import FAMILIES, family_of, one_column, saved_family
+from lbp_cvx.plot import scales
+from lbp_cvx.plot.canvas import BLUE, GREY, RED, TEXT, colour, legend, new_axes
+from lbp_cvx.plot.reading import event_name
+from lbp_solvers.arrays import Array
+
+_Z = float(ndtri(0.975))
+_MOST_POINTS = 5000
+_TREND_BINS, _LEAST_IN_A_BIN = 12, 10
+
+
+def residuals(
+    model: Any, X: Any, y: Any, *, sample_weight: Any = None, offset: Any = None, ax: Axes | None = None
+) -> Axes:
+    """A regressor's residuals against its predictions, with their mean in bins.
+
+    Where the family's variance changes with the mean they are Pearson's residuals, so their spread should be even.
+    ``sample_weight`` holds the trials of proportions or the exposures of rates.
+    """
+    fitted_of(model)
+    if not is_regressor(model):
+        raise ValueError("Residuals need a regressor. Use plot.calibration, or plot.risk_groups for survival.")
+    mean = model.predict(X, offset)
+    observed, weights = _numbers(y, mean.size), checks.row_weights("sample_weight", sample_weight, mean.size)
+    rows = np.isfinite(observed) & (weights > 0)
+    mean, observed, weights = mean[rows], observed[rows], weights[rows]
+    family = saved_family(fitted_of(model).facts.family)
+    values = _pearson(model, observed, mean, weights) if family.ratio else observed - mean
+    ax, some = new_axes(ax), slice(None, None, 1 + mean.size // _MOST_POINTS)
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.plot(mean[some], values[some], ".", color=BLUE, alpha=0.3, markersize=4)
+    if _fits_means(model):
+        bins = _binned(mean, values, np.ones(mean.size), _TREND_BINS)
+        ax.plot(bins["predicted"], bins["observed"], "o-", color=RED, markersize=4, label="mean in bins")
+        ax.legend(fontsize="small")
+    stretch = scales.stretch_for(np.quantile(mean, np.linspace(0, 1, 5)))
+    scales.set_scale(ax, "x", stretch)
+    scales.set_scale(ax, "y")
+    ax.set(xlabel=f"prediction{stretch.note}", ylabel="Pearson residual" if family.ratio else "residual")
+    return ax
+
+
+def _numbers(y: Any, n_rows: int) -> Array:
+    return checks.numbers("y", y if hasattr(y, "iloc") else one_column(y, n_rows), n_rows, allow_missing=True)
+
+
+def _fits_means(model: Any) -> bool:
+    name = fitted_of(model).facts.family
+    return name in FAMILIES and saved_family(name).is_likelihood
+
+
+def _pearson(model: Any, y: Array, mean: Array, weights: Array) -> Array:
+    """The loss's slope over the root of its expected curvature."""
+    family: Any = family_of(model.family, shape=getattr(model, "shape_", model.shape), power=model.power)
+    point = family.information(family.read(y, weights, None), family.link(mean))
+    return np.asarray(-point.gradient / np.sqrt(np.maximum(point.diagonal, np.finfo(float).tiny)))
+
+
+def calibration(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    n_bins: int = 10,
+    sample_weight: Any = None,
+    offset: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The observed against the predicted mean, in bins of equally many rows, with 95% intervals.
+
+    A good model follows the diagonal. Use rows that ``fit`` did not see. With several classes or endpoints, each has
+    its own line. The intervals take the rows as independent, and a weight as that many repeats.
+    """
+    fitted_of(model)
+    if not (is_classifier(model) or (is_regressor(model) and _fits_means(model))):
+        raise ValueError("Calibration needs predicted means. Use plot.residuals, or plot.risk_groups for survival.")
+    n_bins, shares = checks.whole_number("n_bins", n_bins, 1), is_classifier(model)
+    predicted, observed = _events(model, X, y, offset) if shares else _means(model, X, y, offset)
+    weights = checks.row_weights("sample_weight", sample_weight, len(predicted))
+    ax, names, lines = new_axes(ax, 4.8, 4.4), fitted_of(model).facts.predictors[: predicted.shape[1]], []
+    for k in range(predicted.shape[1]):
+        rows = np.isfinite(observed[:, k]) & (weights > 0)
+        bins = _binned(predicted[rows, k], observed[rows, k], weights[rows], n_bins)
+        ink = colour(k) if names else BLUE
+        lines += ax.plot(bins["predicted"], bins["observed"], "o-", color=ink, markersize=4, linewidth=1)
+        ax.vlines(bins["predicted"], *(_wilson(bins) if shares else _normal(bins)), color=ink)
+    ends = np.array([ax.get_xlim(), ax.get_ylim()])
+    diagonal = [ends.min(), ends.max()]
+    ax.plot(diagonal, diagonal, color=GREY, linewidth=0.8, zorder=1)
+    ax.set(xlim=diagonal, ylim=diagonal, ylabel=f"observed {'share' if shares else 'mean'}, with 95% interval")
+    subject = "mean" if not shares else "probability" if names else f"probability of {event_name(model)}"
+    ax.set_xlabel(f"predicted {subject}", **TEXT)
+    scales.set_scale(ax, "x")
+    scales.set_scale(ax, "y")
+    if names:
+        legend(ax, lines, names)
+    return ax
+
+
+def _means(model: Any, X: Any, y: Any, offset: Any) -> tuple[Array, Array]:
+    mean = model.predict(X, offset)
+    return mean[:, None], _numbers(y, mean.size)[:, None]
+
+
+def _events(model: Any, X: Any, y: Any, offset: Any) -> tuple[Array, Array]:
+    """The probability of each class or endpoint, and whether it came about; NaN where ``y`` is missing."""
+    predicted, classes = model.predict_proba(X, offset), model.classes_
+    labels = np.asarray(y if classes.ndim == 2 else one_column(y, len(predicted))[:, None], dtype=object)
+    if classes.ndim == 2 and labels.shape != predicted.shape:
+        raise ValueError(f"y has shape {labels.shape}, but {predicted.shape} is needed: a column an endpoint.")
+    known = pd.notna(labels)
+    labels = np.where(known, labels, np.array(None))
+    matches = labels[..., None] == np.atleast_2d(classes).astype(object)
+    if (known & ~matches.any(axis=-1)).any():
+        raise ValueError(f"y must have the classes of fit: {checks.listing(classes.tolist())}.")
+    observed = np.where(known, matches[..., 1] if classes.ndim == 2 else matches[:, 0], np.nan)
+    first = int(classes.shape == (2,))  # of two classes, only the event
+    return predicted[:, first:], observed[:, first:]
+
+
+def _binned(predicted: Array, observed: Array, weights: Array, n_bins: int) -> pd.DataFrame:
+    """Weighted means in bins of the predictions. Equal predictions share a bin."""
+    if not predicted.size:
+        raise ValueError("No row has both a response and a positive weight. Pass the rows' y.")
+    count = min(n_bins, max(predicted.size // _LEAST_IN_A_BIN, 1))
+    edges = np.quantile(predicted, np.linspace(0, 1, count + 1)[1:-1])
+    which = np.unique(edges.searchsorted(predicted), return_inverse=True)[1]
+    total = np.bincount(which, weights)
+    means = [np.bincount(which, weights * values) / total for values in (predicted, observed)]
+    variance = np.bincount(which, weights * (observed - predicted - (means[1] - means[0])[which]) ** 2) / total
+    return pd.DataFrame({"predicted": means[0], "observed": means[1], "variance": variance, "total": total})
+
+
+def _normal(bins: pd.DataFrame) -> tuple[Array, Array]:
+    reach = _Z * np.sqrt(bins["variance"] / bins["total"])
+    return bins["observed"] - reach, bins["observed"] + reach
+
+
+def _wilson(bins: pd.DataFrame) -> tuple[Array, Array]:
+    """An interval for a share that keeps its width when a bin has no event."""
+    share, pull = bins["observed"], _Z**2 / bins["total"]
+    reach = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
+    return (share + pull / 2 - reach) / (1 + pull), (share + pull / 2 + reach) / (1 + pull)

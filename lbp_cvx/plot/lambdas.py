@@ -1,0 +1,71 @@
+"""The score, and the terms, as the lambdas change."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import BoundaryNorm
+
+from lbp_cvx import checks
+from lbp_cvx.plot.canvas import BLUE, GREY, RED, TEXT, legend, new_axes
+from lbp_cvx.plot.reading import result_of
+from lbp_cvx.selection.paths import norm_path
+
+
+def scores(trials: Any, lambdas: Any = None, *, ax: Axes | None = None) -> Axes:
+    """The score over one or two lambdas, from an estimator or the table that `tune` returns.
+
+    ``lambdas`` names them; by default they are the first two that vary. Each point is the best over the others.
+    """
+    table = trials if isinstance(trials, pd.DataFrame) else result_of(trials, "scores_", "an estimator")
+    known = [name for name in table.columns if name not in ("score", "df", "status")]
+    if "M" in known and "lambda0" in known and lambdas is None:
+        lambdas = "M"
+    if lambdas is None:
+        varying = [name for name in table[known].T.drop_duplicates().index if table[name].nunique() > 1]
+        lambdas = varying[:2] or known[:1]
+    names = [checks.one_of("lambda", name, known) for name in ([lambdas] if isinstance(lambdas, str) else lambdas)]
+    if len(names) not in (1, 2):
+        raise ValueError("The score can be drawn over one or two lambdas.")
+    best = table[np.isfinite(table["score"])].groupby(names)["score"].min()
+    ax = new_axes(ax)
+    ax.set_xscale("log" if best.index.get_level_values(0).min() > 0 else "linear")
+    ax.set_xlabel(names[0], **TEXT)
+    if len(names) == 1:
+        ax.plot(best.index, best, ".-", color=BLUE)
+        ax.plot(best.idxmin(), best.min(), "*", color=RED, markersize=13)
+        ax.set_ylabel("score")
+        return ax
+    grid, top = best.unstack(0), best.quantile(0.7)
+    if grid.notna().to_numpy().mean() > 0.6 and min(grid.shape) > 2 and top > best.min():
+        levels = best.min() + (top - best.min()) * np.linspace(0, 1, 13) ** 2  # finest near the best
+        marks: Any = ax.contourf(grid.columns, grid.index, grid, levels, norm=BoundaryNorm(levels, 256), extend="max")
+    else:
+        marks = ax.scatter(
+            best.index.get_level_values(0), best.index.get_level_values(1), c=best, vmax=top, marker="s", s=70
+        )
+    ax.figure.colorbar(marks, ax=ax, label="score", extend="max", format="%.4g")
+    ax.plot(*best.idxmin(), "*", color=RED, markersize=13, markeredgecolor="white")
+    ax.set_yscale("log" if grid.index.min() > 0 else "linear")
+    ax.set_ylabel(names[1], **TEXT)
+    return ax
+
+
+def path(problem: Any, *, factors: Any = None, coefficients: bool = False, ax: Axes | None = None) -> Axes:
+    """Each term's L1 norm, or each coefficient, as a tuned problem's lambdas are all multiplied by ``factors``.
+
+    By default the factors run from where the model is empty to a little past the present lambdas.
+    """
+    table, ax = norm_path(problem, factors, coefficients), new_axes(ax)
+    names = table.columns
+    leading = list(table.abs().sum().groupby(level=0).sum().nlargest(8).index)
+    lines = {}
+    for k, name in enumerate(names):
+        colour, order = (f"C{[0, 1, 2, 3, 4, 5, 6, 9][leading.index(name)]}", 3) if name in leading else (GREY, 2)
+        (lines[name],) = ax.plot(table.index, table.iloc[:, k], color=colour, zorder=order)
+    ax.axvline(1, color="black", linestyle=":", linewidth=1)
+    ax.set(xscale="log", xlabel="multiple of the present lambdas", ylabel="coefficient" if coefficients else "L1 norm")
+    if leading:
+        legend(ax, [lines[name] for name in leading], leading)
+    return ax

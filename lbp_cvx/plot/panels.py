@@ -1,0 +1,44 @@
+"""A grid of panels, some wider than others."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+PANEL_WIDTH, PANEL_HEIGHT = 2.8, 2.3  # inches, without the labels below
+MOST_ACROSS = 4
+
+_COMPARABLE = 2.5  # panels share a scale unless that would shrink one by more than this
+
+
+def new_panels(widths: Sequence[int]) -> Any:
+    """Axes that are each this many panels wide. Each takes the first place where it fits."""
+    across, used, places = min(sum(widths), MOST_ACROSS), [0], []
+    across = 3 if max(widths) == 1 and len(widths) in (5, 6, 9) else across
+    for width in widths:
+        row = next((k for k, taken in enumerate(used) if taken + width <= across), len(used))
+        used += [0] * (row == len(used))
+        places.append((row, slice(used[row], used[row] + width)))
+        used[row] += width
+    figure = plt.figure(figsize=(0.8 + PANEL_WIDTH * across, PANEL_HEIGHT * len(used)), layout="constrained")
+    grid = figure.add_gridspec(len(used), across)
+    return np.array([figure.add_subplot(grid[place]) for place in places], dtype=object)
+
+
+def make_room_for_labels(axes: Any) -> None:
+    figure, below = axes[0].figure, dict[int, float]()
+    for ax in axes:
+        row = ax.get_subplotspec().rowspan.start
+        below[row] = max(below.get(row, 0.0), ax.xaxis.get_tightbbox().height / figure.dpi)
+    figure.set_figheight(PANEL_HEIGHT * len(below) + sum(below.values()))
+
+
+def shared_limits(limits: Sequence[tuple[float, float]]) -> list[tuple[float, float]]:
+    """One range for all panels, if none would be flattened by it; otherwise each keeps its own."""
+    low, high = min(own[0] for own in limits), max(own[1] for own in limits)
+    narrowest = min((top - bottom for bottom, top in limits if top > bottom), default=0.0)
+    if high == low:
+        return [(-1.0, 1.0)] * len(limits)
+    alike = high - low <= _COMPARABLE * narrowest
+    return [own if own[1] > own[0] and not alike else (low, high) for own in limits]

@@ -1,0 +1,64 @@
+"""What a figure needs from an estimator and from the user's table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lbp_cvx.dictionaries.table import as_frame
+from lbp_cvx.estimators.fitted import fitted_of
+from lbp_cvx.families import saved_family
+
+_LONGEST_LABEL = 20  # letters of a class's name that fit along an axis
+
+
+def result_of(model: Any, name: str, whose: str) -> Any:
+    fitted_of(model)
+    if not hasattr(model, name):
+        raise ValueError(f"This plot needs {whose}, not {type(model).__name__}.")
+    return getattr(model, name)
+
+
+def column_of(model: Any, X: Any, variable: int) -> pd.Series | None:
+    if X is None:
+        return None
+    (frame, labels), fitted = as_frame(X), fitted_of(model)
+    if labels is not None and fitted.facts.named:
+        names, name = [str(label) for label in labels], fitted.columns[variable].name
+        if name not in names:
+            raise ValueError(f"X lacks the column {name!r}. Pass the table that the model was fitted on.")
+        variable = names.index(name)
+    elif frame.shape[1] != len(fitted.columns):
+        raise ValueError(f"X has {frame.shape[1]} columns. Pass a table with the model's {len(fitted.columns)}.")
+    return frame.iloc[:, variable]
+
+
+def numbers(column: pd.Series) -> Any:
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def ratio_of(model: Any) -> str | None:
+    """Such as ``"odds_ratio"``; None under the identity link."""
+    return saved_family(fitted_of(model).facts.family).ratio
+
+
+def event_name(model: Any) -> str:
+    event = model.classes_[1]
+    return event if isinstance(event, str) and len(event) <= _LONGEST_LABEL else "the event"
+
+
+def scale_name(model: Any, ratios: bool = False) -> str:
+    """What a difference in the linear predictor is, or with ``ratios`` its exponential."""
+    ratio = ratio_of(model)
+    if ratio is None:
+        if ratios:
+            raise ValueError(f"The {fitted_of(model).facts.family} family has no ratios. Leave out ratios=True.")
+        return "effect on the response"
+    if ratios:
+        return ratio.replace("_", " ")
+    one_event = hasattr(model, "classes_") and not fitted_of(model).facts.predictors
+    return f"log {ratio.removesuffix('_ratio')}" + (f" of {event_name(model)}" if one_event else "")
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"

@@ -1,0 +1,173 @@
+"""A term of two variables: a surface, lines for the levels of a factor, or a table of cells."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+from scipy.spatial import KDTree
+
+from lbp_cvx import checks
+from lbp_cvx.dictionaries.table import encode_column
+from lbp_cvx.estimators.curves import surface_of
+from lbp_cvx.estimators.fitted import fitted_of
+from lbp_cvx.plot import scales
+from lbp_cvx.plot.canvas import GREY, TEXT, colour, inches, label_levels, legend, new_axes, say, wrapped
+from lbp_cvx.plot.reading import column_of, numbers, result_of, scale_name
+from lbp_solvers.arrays import Array
+
+_MOST_LINES = 10
+_TOO_FAR = 0.1  # of the axes, from the nearest row
+_MOST_POINTS = 2000
+_INCHES_A_LEVEL = 0.2
+
+
+class _Side(NamedTuple):
+    """One variable: its grid, its scale, and where the grid and the user's rows lie along the axis."""
+
+    index: pd.Index
+    stretch: scales.Stretch
+    grid: Array
+    rows: Array | None
+
+    @property
+    def discrete(self) -> bool:
+        return scales.is_discrete(self.index)
+
+    def distance(self, places: Array) -> Array:
+        """On a scale where the axis is 1 long, or on which levels are 1 apart."""
+        if self.discrete:
+            return places
+        start, end = self.stretch.forward(self.grid[[0, -1]])
+        return np.asarray((self.stretch.forward(places.clip(*self.grid[[0, -1]])) - start) / (end - start))
+
+
+def interaction(
+    model: Any,
+    term: str,
+    *,
+    X: Any = None,
+    with_main_effects: bool = False,
+    predictor: Any = None,
+    ratios: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """A term of two variables: a surface with contours, or a line for each level if one variable is a factor.
+
+    Parameters
+    ----------
+    model : fitted LBP or COSSO estimator
+    term : str
+        Such as ``"age:bmi"``.
+    X : table, optional
+        Shows the rows, and hides the regions that have none.
+    with_main_effects : bool
+        Add the two variables' main effects.
+    predictor : optional
+        With several linear predictors, the name of one, such as a class.
+    ratios : bool
+        Give odds, rate or hazard ratios in place of the linear predictor.
+    ax : Axes, optional
+    """
+    result_of(model, "interactions", "an LBP or COSSO estimator")
+    fitted, which = fitted_of(model), _predictor(model, predictor)
+    surface = surface_of(fitted, term, with_main_effects, which)
+    across, down = (_side(model, X, *own) for own in zip(fitted.terms[term], surface.axes[::-1], strict=True))
+    label = scale_name(model, ratios) + ("" if predictor is None else f": {wrapped(predictor, 35)}")
+    label += "\nwith main effects" if with_main_effects else "\ninteraction alone"
+    heights = surface.to_numpy()
+    if across.discrete and (not down.discrete or len(down.index) > len(across.index)):
+        across, down, heights = down, across, heights.T
+    if down.discrete and not across.discrete and len(down.index) <= _MOST_LINES:
+        ax = new_axes(ax, 5.5 + inches(wrapped(level, 40) for level in down.index))
+        _draw_lines(ax, across, down, heights, ratios, label)
+    else:
+        ax = new_axes(ax, 6.0 + down.discrete, max(4.0, 1 + _INCHES_A_LEVEL * len(down.index) * down.discrete))
+        _draw_surface(ax, across, down, np.ma.masked_where(_is_empty(across, down), heights), ratios, label)
+        _name(ax, "y", down)
+    _name(ax, "x", across)
+    if not surface_of(fitted, term, False, which).to_numpy().any():
+        say(ax, "the interaction is zero in this fit", 0.94)
+    return ax
+
+
+def _predictor(model: Any, predictor: Any) -> int:
+    names = list(fitted_of(model).facts.predictors)
+    if (predictor is None) == bool(names):
+        raise ValueError(f"Pass predictor=, one of {checks.listing(names)}." if names else "Leave out predictor=.")
+    return names.index(checks.one_of("predictor", str(predictor), names)) if names else 0
+
+
+def _side(model: Any, X: Any, variable: int, index: pd.Index) -> _Side:
+    axis, values = fitted_of(model).function.dictionary.axes[variable], column_of(model, X, variable)
+    if not scales.is_discrete(index):
+        rows = None if values is None else numbers(values)
+        return _Side(index, scales.stretch_of(axis, values), index.to_numpy(), rows)
+    if values is None:
+        return _Side(index, scales.LINEAR, np.arange(len(index)), None)
+    codes = encode_column(axis.column, values) if axis.column.levels else index.get_indexer(numbers(values))
+    return _Side(index, scales.LINEAR, np.arange(len(index)), np.where(codes >= 0, codes, np.nan))
+
+
+def _points(across: _Side, down: _Side) -> Array:
+    if across.rows is None or down.rows is None:
+        return np.zeros((0, 2))
+    points = np.column_stack([across.rows, down.rows])
+    return np.asarray(points[np.isfinite(points).all(axis=1)])
+
+
+def _is_empty(across: _Side, down: _Side) -> Array:
+    x, y = np.meshgrid(across.distance(across.grid), down.distance(down.grid))
+    if not len(points := _points(across, down)):
+        return np.zeros(x.shape, dtype=bool)
+    rows = np.unique(np.column_stack([across.distance(points[:, 0]), down.distance(points[:, 1])]), axis=0)
+    return np.asarray(KDTree(rows).query(np.dstack([x, y]))[0] > _TOO_FAR)
+
+
+def _draw_lines(ax: Axes, across: _Side, levels: _Side, heights: Array, ratios: bool, label: str) -> None:
+    """Each level's line runs as far as its rows do."""
+    lines, points = [], _points(across, levels)
+    for k, curve in enumerate(scales.as_ratios(heights) if ratios else heights):
+        own = points[points[:, 1] == k, 0] if len(points) else across.grid
+        seen = (across.grid >= own.min(initial=np.inf)) & (across.grid <= own.max(initial=-np.inf))
+        lines += ax.plot(across.grid[seen], curve[seen], color=colour(k))
+    ax.axhline(float(ratios), color=GREY, linewidth=0.8, zorder=1)
+    title = wrapped(levels.index.name, 30)
+    legend(ax, lines, scales.level_names(levels.index), title=title, loc="upper left", bbox_to_anchor=(1, 1))
+    scales.set_scale(ax, "y", scales.LOG if ratios else scales.LINEAR)
+    ax.set_ylabel(label, **TEXT)
+
+
+def _draw_surface(ax: Axes, across: _Side, down: _Side, heights: Any, ratios: bool, label: str) -> None:
+    reach = float(np.abs(heights.filled(0)).max()) or 1.0
+    mesh = ax.pcolormesh(_edges(across), _edges(down), heights, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True)
+    ax.set_facecolor("#e4e4e4")  # apart from the white of a zero effect
+    ticks = scales.round_logs(reach) if ratios else MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(-reach, reach)
+    text = FuncFormatter(lambda value, _: scales.short(np.exp(value) if ratios else value))
+    bar = ax.figure.colorbar(mesh, ax=ax, ticks=[tick for tick in ticks if abs(tick) <= reach], format=text)
+    bar.set_label(label, **TEXT)
+    inside = [tick for tick in ticks if heights.min() < tick < heights.max()]
+    if not (across.discrete or down.discrete) and inside:
+        ax.contour(across.grid, down.grid, heights, inside, colors="black", linewidths=0.6)
+    if not across.discrete:
+        points = _points(across, down)
+        ax.plot(*points[:: 1 + len(points) // _MOST_POINTS].T, ".", color="black", alpha=0.3, markersize=2.5)
+
+
+def _edges(side: _Side) -> Array:
+    if side.discrete:
+        return np.arange(side.grid.size + 1) - 0.5
+    return np.concatenate([side.grid[:1], (side.grid[1:] + side.grid[:-1]) / 2, side.grid[-1:]])
+
+
+def _name(ax: Axes, which: scales.Side, side: _Side) -> None:
+    axis, set_limits = (ax.xaxis, ax.set_xlim) if which == "x" else (ax.yaxis, ax.set_ylim)
+    if not side.discrete:
+        scales.set_scale(ax, which, side.stretch)
+    elif which == "x":
+        label_levels(ax, scales.level_names(side.index), 4.0)
+    else:
+        ax.set_yticks(side.grid, [wrapped(name, 45) for name in scales.level_names(side.index)], **TEXT)
+    set_limits(*_edges(side)[[0, -1]])
+    axis.set_label_text(wrapped(f"{side.index.name}{side.stretch.note}", 45 if which == "x" else 35), **TEXT)
