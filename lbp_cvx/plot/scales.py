@@ -18,6 +18,7 @@ _SQUEEZED = 0.08  # of the range, covered by the middle half of the rows
 _N_TICKS = 5
 _LEAST_GAP = 0.6  # of the even distance between ticks
 _LARGEST_LOG = 50.0
+_BEYOND_SUFFIXES = 1e12
 _SUFFIXES = ((1e9, 1e9, "B"), (1e6, 1e6, "M"), (1e4, 1e3, "k"))  # from 10,000, so that a year stays a year
 
 
@@ -68,12 +69,14 @@ def _is_spread(quartiles: Array) -> bool:
 def short(value: float, digits: int = 8) -> str:
     """Such as 0.25, 1998, 25k and 1.5M."""
     unit, suffix = next(((unit, suffix) for least, unit, suffix in _SUFFIXES if abs(value) >= least), (1.0, ""))
+    if abs(value) >= _BEYOND_SUFFIXES:
+        unit, suffix = 1.0, ""
     return f"{value / unit + 0.0:.{digits}g}{suffix}".replace("-", "\N{MINUS SIGN}")
 
 
 def _roundest(low: float, high: float) -> float:
-    if low <= 0 <= high:
-        return 0.0
+    if low <= 0 <= high or low <= 1 <= high:
+        return float(low > 0)
     top = np.floor(np.log10(max(abs(low), abs(high)))) + 1
     steps = (factor * 10.0 ** (top - k) for k in range(16) for factor in (1, 0.5, 0.2))
     multiples = (np.round((low + high) / 2 / step) * step for step in steps)
