@@ -1,10 +1,8 @@
 """What the estimators share: fitting all at once, prediction, and feature selection."""
 
-import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from inspect import cleandoc
 from os import PathLike
 from typing import Any, Literal, Self, TypeVar, cast
 
@@ -25,6 +23,7 @@ from lbp_cvx.families import saved_family
 from lbp_cvx.families.base import Family
 from lbp_cvx.inference.goodness import measures_of_fit
 from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.problems.docstrings import complete_docstring
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_cvx.seeds import seed_of
@@ -38,6 +37,7 @@ _PILOT_STEP = 4.0  # a pilot only sizes the terms, so coarse steps will do
 _MOST_LISTED = 20  # categorical columns in a summary
 
 R = TypeVar("R", bound=Results)
+E = TypeVar("E", bound="Estimator")
 
 options = dataclass(repr=False, eq=False, kw_only=True)
 """Declares an estimator's parameters as fields, from which scikit-learn's plain ``__init__`` is made."""
@@ -49,14 +49,6 @@ class Estimator(TransformerMixin, BaseEstimator):
 
     Parameters
     ----------
-    penalty, constraints : function of p, optional
-        See `lbp_cvx.penalties`.
-    criterion : str, optional
-        As in `tune`. The default depends on the method; it is cross-validation for a loss of your own.
-    grid, tie, cv, solver, solver_options
-        As in `tune`. ``cv`` may also be a scikit-learn splitter or its splits, if they test each row once.
-    categorical : list of columns, or mapping from column to bool, optional
-        Overrides the rule that text, category and boolean columns are the categorical ones.
     adjust : list of columns, optional
         Columns that are always in the model, such as confounders. Levels and a continuous column's line are not
         penalised; in LBP and COSSO the rest of its curve is.
@@ -67,7 +59,22 @@ class Estimator(TransformerMixin, BaseEstimator):
         Whether ``sample_weight`` holds survey or class weights, rather than repeats.
     unseen : "error" or "average"
         What prediction does with a level that ``fit`` did not see.
+    criterion : "gacv", "bgacv", "acv", "alo", "ran_gacv" or "cv", optional
+        The score that chooses the lambdas. GACV is generalised approximate cross-validation; BGACV is its stricter
+        form for selection, ACV its form without averaging, and ranGACV its randomised form. ``"alo"`` is approximate
+        leave-one-out, and ``"cv"`` is cross-validation. The default depends on the method and the family.
+    grid : mapping from lambda to values, or values for every lambda, optional
+        The values to try. One value fixes a lambda; a lambda that is not named gets a range from the data.
+    tie : list of lambdas, or list of such lists, optional
+        Lambdas that share one value.
+    cv : int, array of shape (n,), or scikit-learn splitter
+        For cross-validation: the number of folds, each row's fold, or a splitter that tests each row once.
+    solver : str, optional
+        Any installed CVXPY solver, in place of the fast one.
+    solver_options : mapping, optional
+        That solver's options.
     random_state : int, Generator, RandomState or None
+        Draws the basis points, folds and resamples. With the default, a fit repeats.
     n_jobs : int, optional
         Jobs for folds, bootstrap samples and permutations. Results do not depend on it.
     verbose : bool
@@ -80,9 +87,11 @@ class Estimator(TransformerMixin, BaseEstimator):
     importances_ : Series
         The norm of each term's centred component on the training rows, largest first.
     lambdas_ : dict
+        The penalty's weights, by name.
     scores_ : DataFrame
         The trials of the tuning.
     intercept_ : float
+        The constant of the linear predictor; an array if there are several predictors.
     edf_ : Series
         Each term's effective degrees of freedom.
     deviance_explained_, dispersion_ : float
@@ -359,13 +368,11 @@ def with_shape(fit: Callable[[Training, int], R], data: Training, seed: int) -> 
     return fit(replace(data, response=response, finds_shape=False), seed)
 
 
-def documented(cls: Any) -> Any:
-    """Gives a public estimator one docstring, with the sections of its private base classes merged into its own."""
-    sections: dict[str, list[str]] = {"Parameters": [], "Attributes": []}
-    for base in cls.__mro__[1:]:
-        text = cleandoc(base.__doc__ or "") if base.__module__.startswith("lbp_cvx.") else ""
-        for title, body in re.findall(r"^(\w+)\n-+\n(.*?)(?=\n\n\w+\n-+\n|\Z)", text, re.MULTILINE | re.DOTALL):
-            sections[title].append(body)
-    merged = ("\n".join([title, "-" * len(title), *bodies]) for title, bodies in sections.items())
-    cls.__doc__ = "\n\n".join([cleandoc(cls.__doc__ or ""), *merged])
-    return cls
+def documented(problem: type) -> Callable[[type[E]], type[E]]:
+    """Completes a public estimator's docstring from those of its private base classes and of its problem."""
+
+    def complete(cls: type[E]) -> type[E]:
+        complete_docstring(cls, [base for base in cls.__mro__[1:] if base.__module__.startswith("lbp_cvx.")], [problem])
+        return cls
+
+    return complete

@@ -16,7 +16,7 @@ from lbp_cvx.estimators.smooth import SmoothEstimator, SmoothResults
 from lbp_cvx.estimators.survival import Survival
 from lbp_cvx.estimators.training import Training
 from lbp_cvx.families.base import Family
-from lbp_cvx.problems.cosso import cosso_model
+from lbp_cvx.problems.cosso import COSSOProblem, cosso_model
 from lbp_cvx.seeds import stream
 from lbp_cvx.selection.adaptive import adapted
 from lbp_cvx.selection.declaring import declare
@@ -151,19 +151,63 @@ class COSSOEstimator(SmoothEstimator):
         return table, notes
 
 
-@documented
+@documented(COSSOProblem)
 @options
 class COSSOClassifier(Classifier, COSSOEstimator):
-    """COSSO for two or more classes, or for several yes/no endpoints."""
+    """COSSO for two or more classes, or for several yes/no endpoints.
+
+    The component selection and smoothing operator fits a smooth function for each term, under a penalty that sets
+    whole terms to zero. The nonzero terms are the selected ones.
+
+    Examples
+    --------
+    >>> import lbp_cvx as lc
+    >>> data = lc.datasets.lbp_simulation(1, random_state=0)  # simulated
+    >>> model = lc.COSSOClassifier().fit(data.X, data.y)
+    >>> sorted(model.p_values_.index[model.p_values_ < 0.05])
+    ['x1', 'x3', 'x6', 'x8']
+    """
 
 
-@documented
+@documented(COSSOProblem)
 @options
 class COSSORegressor(Regressor, COSSOEstimator):
-    """COSSO for a numeric response."""
+    """COSSO for a numeric response.
+
+    The component selection and smoothing operator fits a smooth function for each term, under a penalty that sets
+    whole terms to zero. The nonzero terms are the selected ones.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lbp_cvx as lc
+    >>> data = lc.datasets.lbp_simulation(1, random_state=0)  # simulated
+    >>> y = np.random.default_rng(1).normal(data.logit)
+    >>> model = lc.COSSORegressor().fit(data.X, y)
+    >>> sorted(model.p_values_.index[model.p_values_ < 0.05])
+    ['x1', 'x3', 'x6', 'x8']
+    """
 
 
-@documented
+@documented(COSSOProblem)
 @options
 class COSSOSurvival(Survival, COSSOEstimator):
-    """COSSO for times to an event, by Cox's model. ``y`` has ``time`` and ``event``."""
+    """COSSO for times to an event, by Cox's model.
+
+    The component selection and smoothing operator fits a smooth function for each term, under a penalty that sets
+    whole terms to zero. The nonzero terms are the selected ones.
+
+    ``y`` is a frame with ``time`` and ``event``, or scikit-survival's structured array. It may also have ``entry``,
+    after which a row is at risk, and ``strata``, each with a baseline of its own.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lbp_cvx as lc
+    >>> data = lc.datasets.lbp_simulation(1, random_state=0)  # simulated
+    >>> time = np.random.default_rng(1).exponential(np.exp(-data.logit))
+    >>> y = {"time": time.clip(max=5), "event": time < 5}
+    >>> model = lc.COSSOSurvival().fit(data.X, y)
+    >>> sorted(model.p_values_.index[model.p_values_ < 0.05])
+    ['x1', 'x3', 'x6', 'x8']
+    """

@@ -16,7 +16,7 @@ from lbp_cvx.estimators.survival import Survival
 from lbp_cvx.estimators.training import Training
 from lbp_cvx.families.base import Response
 from lbp_cvx.inference.significance import null_ratios
-from lbp_cvx.problems.lbp import lbp_model
+from lbp_cvx.problems.lbp import LBPProblem, lbp_model
 from lbp_cvx.selection.bootstrap import bootstrap_test
 from lbp_cvx.selection.evidence import EvidenceFit
 from lbp_cvx.tuning.tune import Tuning
@@ -42,8 +42,6 @@ class LBPEstimator(SmoothEstimator):
 
     Parameters
     ----------
-    n_basis, terms
-        As in `LBPProblem`.
     n_bootstrap : int
         Samples in each step of a bootstrap test. With 0 there is no test at all, and the nonzero terms are selected.
     level : float
@@ -57,7 +55,7 @@ class LBPEstimator(SmoothEstimator):
     Attributes
     ----------
     threshold_ : float
-        The norm of the last selected term; infinite if none is selected.
+        The norm of the last selected term; infinite if none is selected. It is no critical value.
     null_norms_ : DataFrame
         The norms under the null that each tested term was compared with, one column a term. Under ``"score"`` they
         are quantiles of the largest remaining statistic, on the scale of that term's norm.
@@ -168,19 +166,63 @@ class LBPEstimator(SmoothEstimator):
         return floor if floor < 1 and np.isclose(self.p_values_.min(), floor) else super()._least_p()
 
 
-@documented
+@documented(LBPProblem)
 @options
 class LBPClassifier(Classifier, LBPEstimator):
-    """Likelihood basis pursuit for two or more classes, or for several yes/no endpoints."""
+    """Likelihood basis pursuit for two or more classes, or for several yes/no endpoints.
+
+    Each term is a sum of splines under an l1 penalty, and a test selects the terms. Predictions use every nonzero
+    term, selected or not.
+
+    Examples
+    --------
+    >>> import lbp_cvx as lc
+    >>> data = lc.datasets.lbp_simulation(1, random_state=0)  # simulated
+    >>> model = lc.LBPClassifier().fit(data.X, data.y)
+    >>> sorted(model.selected_)
+    ['x1', 'x3', 'x6', 'x8']
+    """
 
 
-@documented
+@documented(LBPProblem)
 @options
 class LBPRegressor(Regressor, LBPEstimator):
-    """Likelihood basis pursuit for a numeric response."""
+    """Likelihood basis pursuit for a numeric response.
+
+    Each term is a sum of splines under an l1 penalty, and a test selects the terms. Predictions use every nonzero
+    term, selected or not.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lbp_cvx as lc
+    >>> data = lc.datasets.lbp_simulation(1, random_state=0)  # simulated
+    >>> y = np.random.default_rng(1).normal(data.logit)
+    >>> model = lc.LBPRegressor().fit(data.X, y)
+    >>> sorted(model.selected_)
+    ['x1', 'x3', 'x6', 'x8']
+    """
 
 
-@documented
+@documented(LBPProblem)
 @options
 class LBPSurvival(Survival, LBPEstimator):
-    """Likelihood basis pursuit for times to an event, by Cox's model. ``y`` has ``time`` and ``event``."""
+    """Likelihood basis pursuit for times to an event, by Cox's model.
+
+    Each term is a sum of splines under an l1 penalty, and a test selects the terms. Predictions use every nonzero
+    term, selected or not.
+
+    ``y`` is a frame with ``time`` and ``event``, or scikit-survival's structured array. It may also have ``entry``,
+    after which a row is at risk, and ``strata``, each with a baseline of its own.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lbp_cvx as lc
+    >>> data = lc.datasets.lbp_simulation(1, random_state=0)  # simulated
+    >>> time = np.random.default_rng(1).exponential(np.exp(-data.logit))
+    >>> y = {"time": time.clip(max=5), "event": time < 5}
+    >>> model = lc.LBPSurvival().fit(data.X, y)
+    >>> sorted(model.selected_)
+    ['x1', 'x3', 'x6', 'x8']
+    """

@@ -25,7 +25,7 @@ from lbp_cvx.estimators.pattern_results import LPSResults, Steps, refitted, resu
 from lbp_cvx.estimators.survival import Survival
 from lbp_cvx.estimators.training import Training
 from lbp_cvx.families.base import Family
-from lbp_cvx.problems.lps import lps_model
+from lbp_cvx.problems.lps import LPSProblem, lps_model
 from lbp_cvx.progress import progress
 from lbp_cvx.seeds import seed_of, stream
 from lbp_cvx.selection.ebic import PatternSearch
@@ -50,8 +50,6 @@ class LPSEstimator(Estimator):
 
     Parameters
     ----------
-    max_order, coding, cuts, risky, by, max_patterns
-        As in `LPSProblem`.
     screen : float, optional
         Search only the variables that have, alone, a p-value below this; the paper uses 0.05.
     step2 : "auto", "ebic", "bgacv" or "gacv"
@@ -235,7 +233,7 @@ class LPSEstimator(Estimator):
         Parameters
         ----------
         X, y, sample_weight, offset
-            As in ``fit``; they need not be the training rows.
+            Rows with their responses, and any weights and offsets. They need not be the training rows.
         patterns : list of str, optional
             Selected patterns, or single factors of them. By default the selected patterns.
 
@@ -331,10 +329,22 @@ def _with_free_columns(fit: Fit) -> Fit:
     return replace(fit, index=kept, coef=np.bincount(kept.searchsorted(index), coef, kept.size) + 0.0)
 
 
-@documented
+@documented(LPSProblem)
 @options
 class LPSClassifier(Classifier, LPSEstimator):
-    """LASSO-Patternsearch for two or more classes, or for several yes/no endpoints."""
+    """LASSO-Patternsearch for two or more classes, or for several yes/no endpoints.
+
+    A pattern is a product of yes/no risk factors. Step 1 is a lasso over all patterns, tuned by BGACV unless told
+    otherwise. Step 2 reduces those to a small regression.
+
+    Examples
+    --------
+    >>> import lbp_cvx as lc
+    >>> data = lc.datasets.lps_simulation(1, random_state=0)  # simulated
+    >>> model = lc.LPSClassifier().fit(data.X, data.y)
+    >>> sorted(model.selected_)
+    ['x1', 'x2:x3', 'x4:x5:x6']
+    """
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -342,10 +352,24 @@ class LPSClassifier(Classifier, LPSEstimator):
         return tags
 
 
-@documented
+@documented(LPSProblem)
 @options
 class LPSRegressor(Regressor, LPSEstimator):
-    """LASSO-Patternsearch for a numeric response."""
+    """LASSO-Patternsearch for a numeric response.
+
+    A pattern is a product of yes/no risk factors. Step 1 is a lasso over all patterns, tuned by BGACV unless told
+    otherwise. Step 2 reduces those to a small regression.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lbp_cvx as lc
+    >>> data = lc.datasets.lps_simulation(1, random_state=0)  # simulated
+    >>> y = np.random.default_rng(1).normal(data.logit)
+    >>> model = lc.LPSRegressor().fit(data.X, y)
+    >>> sorted(model.selected_)
+    ['x1', 'x2:x3', 'x4:x5:x6']
+    """
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -353,7 +377,25 @@ class LPSRegressor(Regressor, LPSEstimator):
         return tags
 
 
-@documented
+@documented(LPSProblem)
 @options
 class LPSSurvival(Survival, LPSEstimator):
-    """LASSO-Patternsearch for times to an event, by Cox's model. ``y`` has ``time`` and ``event``."""
+    """LASSO-Patternsearch for times to an event, by Cox's model.
+
+    A pattern is a product of yes/no risk factors. Step 1 is a lasso over all patterns, tuned by BGACV unless told
+    otherwise. Step 2 reduces those to a small regression.
+
+    ``y`` is a frame with ``time`` and ``event``, or scikit-survival's structured array. It may also have ``entry``,
+    after which a row is at risk, and ``strata``, each with a baseline of its own.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lbp_cvx as lc
+    >>> data = lc.datasets.lps_simulation(1, random_state=0)  # simulated
+    >>> time = np.random.default_rng(1).exponential(np.exp(-data.logit))
+    >>> y = {"time": time.clip(max=5), "event": time < 5}
+    >>> model = lc.LPSSurvival().fit(data.X, y)
+    >>> sorted(model.selected_)
+    ['x1', 'x2:x3', 'x4:x5:x6']
+    """

@@ -105,8 +105,12 @@ class Regressor(RegressorMixin):
 
     Parameters
     ----------
-    family, shape, power, quantile
-        As in `LBPProblem`.
+    family : str or function
+        ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negative_binomial"``, ``"gamma"``, ``"tweedie"``,
+        ``"quantile"`` or ``"huber"``. LBP and COSSO also take ``loss(y, f)``, which returns a CVXPY expression with
+        one entry a row.
+    shape : float, optional
+        The shape of the gamma or the negative binomial, or Huber's threshold. By default it is estimated.
     """
 
     family: FamilyLike = "gaussian"

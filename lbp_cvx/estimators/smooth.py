@@ -51,8 +51,6 @@ class SmoothEstimator(Estimator):
 
     Parameters
     ----------
-    interactions, basis, kernel, scaling
-        As in `LBPProblem`.
     norm : "l1" or "l2"
         The norm that measures importance.
 

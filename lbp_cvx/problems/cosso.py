@@ -15,6 +15,8 @@ from lbp_cvx.dictionaries.table import Table
 from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.problems.docstrings import complete_docstring
+from lbp_cvx.problems.lbp import LBPProblem
 from lbp_cvx.problems.model import Model, read_data
 from lbp_cvx.problems.parts import Constraints, Parts, PenaltyFunction
 from lbp_cvx.problems.penalties import added
@@ -33,8 +35,8 @@ def cosso_penalty(p: Parts, term_weights: Mapping[str, float]) -> cp.Expression:
 class COSSOProblem(ModelProblem):
     """COSSO, equation (2.5): ``mean loss(y, b0 + sum f_alpha) + tau2 sum w_alpha |f_alpha|``.
 
-    Each term's kernel columns are whitened, so its RKHS norm is the Euclidean norm of its coefficients.
-    The parameters are those of `LBPProblem`, without ``terms``, and these:
+    Each term's kernel columns are whitened, so its norm in the reproducing kernel Hilbert space (RKHS) is the
+    Euclidean norm of its coefficients.
 
     Parameters
     ----------
@@ -45,6 +47,15 @@ class COSSOProblem(ModelProblem):
         of an interaction between two. By default all are kept.
     term_weights : mapping from term to weight, optional
         The ``w_alpha``; 1 where not given.
+
+    Examples
+    --------
+    >>> import lbp_cvx as lc
+    >>> data = lc.datasets.cosso_example(1, random_state=0)  # simulated
+    >>> problem = lc.COSSOProblem(data.X, data.y, n_basis=10)
+    >>> trials = lc.tune(problem)
+    >>> problem.status, list(problem.lambdas)
+    ('optimal', ['tau2'])
     """
 
     def __init__(
@@ -87,6 +98,9 @@ class COSSOProblem(ModelProblem):
         if term_weights is not None:
             penalty = partial(cosso_penalty, term_weights=dict(term_weights))
         super().__init__(cosso_model(table, response, options, rank, penalty, constraints))
+
+
+complete_docstring(COSSOProblem, [LBPProblem], [])
 
 
 def cosso_model(

@@ -25,7 +25,9 @@ class LBPProblem(ModelProblem):
     Parameters
     ----------
     X : DataFrame or array of shape (n, d)
+        The variables.
     y : array of shape (n,)
+        The response.
     family : str or function
         ``bernoulli``, ``binomial``, ``gaussian``, ``poisson``, ``gamma``, ``negative_binomial``, ``tweedie``,
         ``quantile`` or ``huber``; or ``loss(y, f)``, which returns a CVXPY expression with one entry a row.
@@ -45,14 +47,17 @@ class LBPProblem(ModelProblem):
     n_basis : int
         Number of basis points.
     basis : "random", "cluster" or row positions
+        How the basis points are chosen from the rows.
     kernel : str, function, or mapping from column to either
-        See `lbp_cvx.kernels`.
+        ``"spline"``, ``"periodic"``, ``"gaussian"``, ``"polynomial"``, or a function of two arrays in [0, 1].
     scaling : "robust", "range" or "rank"
         How continuous variables map to [0, 1].
     terms : list of d labels, optional
         Takes X as the dictionary itself, with these term labels, in place of splines.
-    penalty, constraints : function of p, optional
-        See `lbp_cvx.penalties`. A penalty replaces the default one.
+    penalty : function of p, optional
+        Takes the model's `Parts`, and returns a convex CVXPY expression that replaces the default penalty.
+    constraints : function of p, or list of them, optional
+        Takes the model's `Parts`, and returns CVXPY constraints. `lbp_cvx.penalties` has ready ones of both kinds.
     random_state : int, Generator or None
         Draws the basis points.
 
@@ -61,6 +66,7 @@ class LBPProblem(ModelProblem):
     y : Parameter
         The response.
     lambdas : mapping from name to Parameter
+        The penalty's weights.
     intercept, coef : Expression
         In the paper's units; read their ``.value`` after a solve.
     terms : mapping from name to Expression
@@ -68,6 +74,16 @@ class LBPProblem(ModelProblem):
     design : array-like of shape (n, m)
         The dictionary at the rows of X, without the constant, aligned with ``coef``.
     column_kinds : array of m labels
+        The kind of each column of ``design``.
+
+    Examples
+    --------
+    >>> import lbp_cvx as lc
+    >>> data = lc.datasets.lbp_simulation(1, n=300, random_state=0)  # simulated
+    >>> problem = lc.LBPProblem(data.X, data.y, n_basis=10)
+    >>> trials = lc.tune(problem)
+    >>> problem.status, list(problem.lambdas)
+    ('optimal', ['pi', 's'])
     """
 
     def __init__(

@@ -12,6 +12,8 @@ from lbp_cvx.dictionaries.patterns import MAX_PATTERNS, pattern_dictionary
 from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.problems.docstrings import complete_docstring
+from lbp_cvx.problems.lbp import LBPProblem
 from lbp_cvx.problems.model import Model, read_data
 from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_cvx.problems.penalties import l1
@@ -27,8 +29,7 @@ class LPSProblem(ModelProblem):
     """LASSO-Patternsearch, equation (1): ``mean loss(y, b0 + sum c_l B_l) + pattern |c|_1``.
 
     A pattern ``B_l`` is a product of binary risk factors from different columns. Of patterns that are
-    identical on the sample only the lowest-order one is used. ``family``, ``shape``, ``weights``, ``offset``,
-    ``categorical``, ``penalty`` and ``constraints`` are as in `LBPProblem`.
+    identical on the sample only the lowest-order one is used.
 
     Parameters
     ----------
@@ -58,6 +59,15 @@ class LPSProblem(ModelProblem):
     ----------
     adjustment : Expression or None
         Coefficients of the ``adjust`` columns; a categorical one has a dummy for each level after its first.
+
+    Examples
+    --------
+    >>> import lbp_cvx as lc
+    >>> data = lc.datasets.lps_simulation(1, random_state=0)  # simulated
+    >>> problem = lc.LPSProblem(data.X, data.y)
+    >>> trials = lc.tune(problem)
+    >>> problem.status, list(problem.lambdas)
+    ('optimal', ['pattern'])
     """
 
     def __init__(
@@ -89,6 +99,9 @@ class LPSProblem(ModelProblem):
         options = CodingOptions(coding=coding, cuts=cuts, risky=risky, adjust=adjust, by=by)
         coded = code_table(table, response.weights, response.family.constant, options)
         super().__init__(lps_model(coded, response, max_order, penalty, constraints, lazy, max_patterns, n_jobs))
+
+
+complete_docstring(LPSProblem, [LBPProblem], [])
 
 
 def lps_model(
