@@ -148,3 +148,10 @@ def test_units_and_order_change_nothing():
     other = X.assign(age=1e6 * X.age + 3e7).iloc[::-1, ::-1]
     again = lc.COSSORegressor(interactions=True).fit(other, 1e-5 * y[::-1])
     np.testing.assert_allclose(1e5 * again.predict(other)[::-1], model.predict(X), atol=1e-4)
+
+
+def test_repeated_rows_are_not_taken_for_a_response_without_noise():
+    rng = np.random.default_rng(0)
+    X, new = rng.random((150, 6)), rng.random((500, 6))
+    y, rows = rng.normal(4 * X[:, 0]), np.repeat(np.arange(150), rng.choice([1, 1, 5], 150))
+    assert np.std(lc.COSSORegressor().fit(X[rows], y[rows]).predict(new) - 4 * new[:, 0]) < 1

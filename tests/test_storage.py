@@ -57,6 +57,27 @@ def test_files_of_format_1_keep_opening(name):
     assert type(model).__name__ == name and model.selected_[0] in str(model.summary())
 
 
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_format_1_says_what_it_cannot_give_and_saves_again(name, tmp_path):
+    lc.load(SAVED / "v1" / f"{name}.json").save(tmp_path / "model.json")
+    model, X = lc.load(tmp_path / "model.json"), pd.read_csv(SAVED / "v1" / "expected.csv").iloc[:, :4]
+    for use in (partial(model.predict_interval, X), partial(model.contrast, {"age": 60}, {"age": 50})):
+        with pytest.raises(ValueError, match=r"format 1 .* fit it again"):
+            use()
+    assert all(list(table) == ["effect"] for table in model.effects().values())
+
+
+@pytest.mark.parametrize(("name", "expected"), json.loads((SAVED / "v2" / "expected.json").read_text()).items())
+def test_files_of_format_2_keep_opening(name, expected):
+    model, X = lc.load(SAVED / "v2" / f"{name}.json"), pd.read_csv(SAVED / "v2" / "rows.csv")
+    contrast = model.contrast({"smoker": True}, {"smoker": False})
+    np.testing.assert_allclose(model.predict_interval(X), expected["intervals"], atol=1e-10)
+    np.testing.assert_allclose(contrast.iloc[:, :3], expected["contrast"], atol=1e-10)
+    if "survival" in expected:
+        np.testing.assert_allclose(model.predict_survival(X, [0.5, 1]), expected["survival"], atol=1e-10)
+    assert type(model).__name__ == name and model.selected_[0] in str(model.summary())
+
+
 def test_a_file_holds_only_what_prediction_and_intervals_need(tmp_path):
     X, f, rng = messy_table(2000)
     lc.COSSORegressor().fit(X, rng.normal(f)).save(tmp_path / "model.json")

@@ -16,7 +16,7 @@ from lbp_solvers.designs.base import Design
 from lbp_solvers.designs.blocks import Block
 from lbp_solvers.designs.joined import joined
 from lbp_solvers.designs.stacked import stacked
-from lbp_solvers.linear import cholesky
+from lbp_solvers.linear import cholesky, inverse_root
 from lbp_solvers.methods.evidence import reweigh
 from lbp_solvers.methods.newton import minimise
 from lbp_solvers.methods.solution import Solution
@@ -27,6 +27,9 @@ _MOST_TRIES = 3  # of a part that keeps entering and leaving
 _LENIENT, _STAYING = 0.5, 0.9  # shares of its hurdle that a part needs to compete, and to stay once it is in
 _JOINT_WARINESS = 0.5  # in full it loses real interactions that act where the noise is large
 _LEAST_LEFT = 0.1  # of one less a row's leverage
+_CROWDED = 0.1  # degrees of freedom for each row, beyond which the noise is checked against left-out rows
+_LEAST_OF_LEFT_OUT = 0.5  # what the noise would be of their error, with half a degree of freedom for each row
+_ROUNDED_LEFT = 1e-3
 _SETTLED = 0.05  # change of the log dispersion
 _LEAST_DISPERSION = 1e-9  # of the null model's: a response without noise is fitted to about five digits
 _MODE_TOLERANCE = 1e-2  # on unpenalised columns, which the solver judges 10,000 times more strictly
@@ -116,6 +119,16 @@ class EvidenceFit:
 
     def _estimate_noise(self) -> None:
         self.dispersion = max(self.response.family.noise(self.response, self.f, self.df), self._least, 1e-200)
+        if self.response.family.estimates_scale and self.df > _CROWDED * self.response.total and self.count == 1:
+            self.dispersion = max(self.dispersion, _LEAST_OF_LEFT_OUT * self._left_out_noise())
+
+    def _left_out_noise(self) -> float:
+        """The squared error on rows that are left out. Repeated rows look free of noise, but it stays large."""
+        precision, point, repeats = self.precision(self.members), self.point, self.response.repeats
+        block = self.design(self.members).columns(np.arange(precision.size))
+        root = inverse_root(point.curvature(block) + np.diag(self.mode_dispersion * precision))
+        left = np.maximum(1 - block.leverages(root) * point.diagonal / repeats, _ROUNDED_LEFT)
+        return float(np.sum((point.gradient / left) ** 2 / repeats) / point.diagonal.sum())
 
     def residuals(self) -> list[Residual]:
         steering, residuals = self.candidates.steering, []
