@@ -176,11 +176,11 @@ def test_duals_are_those_of_cvxpy(sense, hybrid):
 
 
 def test_what_is_not_recognised_goes_conic_and_says_why():
-    x, matrix = cp.Variable(M), cp.Variable((M, 2))
+    x = cp.Variable(M)
     for cost, word in (
-        (cp.sum(cp.huber(A @ x - B)) + cp.norm1(x), "huber"),
-        (cp.norm2(A @ x - B) + cp.norm1(x), "norm"),
-        (cp.sum_squares(A @ matrix - np.c_[B, -B]) + cp.norm(matrix, 1), "quad_over_lin"),
+        (cp.sum(cp.power(A @ x - B, 4)) + cp.norm1(x), "power"),
+        (cp.norm_inf(A @ x - B) + cp.norm1(x), "norm_inf"),
+        (cp.norm1(A @ x - B) + cp.norm_inf(x), "kinks"),
     ):
         problem = cp.Problem(cp.Minimize(cost))
         assert_same_answer(problem)

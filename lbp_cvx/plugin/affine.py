@@ -1,4 +1,4 @@
-"""Reads a vector-shaped affine expression as ``sum of picks and products + offset``."""
+"""Reads an affine expression as ``sum of picks and products + offset``. Matrices are flat, row after row."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from lbp_cvx.plugin.internals import DesignProduct
-from lbp_cvx.plugin.values import Inputs, Value, is_exactly, lift, plus, times
+from lbp_cvx.plugin.values import Formula, Inputs, Value, is_exactly, lift, plus, times
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design
 
@@ -20,12 +20,13 @@ ADD, NEGATE, DIVIDE = type(_x + _x), type(-_x), type(_x / 2)
 MULTIPLY, MATMUL, SUM = type(cp.multiply(np.ones(2), _x)), type(np.eye(2) @ _x), type(cp.sum(_x))
 SLICE, GATHER, HSTACK = type(_x[:1]), type(_x[[1, 0]]), type(cp.hstack([_x, _x]))
 INEQUALITY, EQUALITY = type(_x >= 0), type(_x == 0)
-SAME_ENTRIES = {
-    type(cp.reshape(_x, (2, 1), order="F")),
-    type(cp.Variable((2, 1)).T),
+BROADCASTS = {
     type(cp.promote(_x[0], (2,))),
     type(getattr(cp, "broadcast_to", cp.promote)(_x[0], (2,))),  # not in every version
 }
+REORDERINGS = {type(cp.reshape(_x, (2, 1), order="F")), type(cp.Variable((2, 1)).T)}
+SAME_ENTRIES = BROADCASTS | REORDERINGS
+_PLAIN_ATTRIBUTES = ("nonneg", "nonpos", "bounds")
 
 
 class Unreadable(Exception):
@@ -43,11 +44,20 @@ class Pick:
 
 @dataclass(frozen=True)
 class Product:
-    """``matrix @ variable[index]``."""
+    """``matrix @ variable[index]``, with those entries as a matrix of ``width`` columns."""
 
     variable: cp.Variable
     index: range | Array
     matrix: Value
+    width: int = 1
+
+    def flat(self) -> "Product":
+        """The same product, of a sparse matrix and a vector."""
+        if self.width == 1:
+            return self
+        identity = sparse.eye_array(self.width)
+        matrix = lift(lambda m: sparse.kron(sparse.coo_array(m), identity, format="csr"), self.matrix)
+        return Product(self.variable, self.index, matrix)
 
 
 @dataclass(frozen=True)
@@ -60,6 +70,16 @@ class Affine:
         part = self.parts[0] if len(self.parts) == 1 else None
         return part if isinstance(part, Pick) else None
 
+    def has_data(self) -> bool:
+        return any(isinstance(part, Product) for part in self.parts)
+
+    def flat(self) -> "Affine":
+        return replace(self, parts=tuple(part.flat() if isinstance(part, Product) else part for part in self.parts))
+
+
+def has_attributes(variable: cp.Variable, *, besides: tuple[str, ...] = ()) -> bool:
+    return any(v is not None and v is not False for k, v in variable.attributes.items() if k not in besides)
+
 
 def is_vector(expression: cp.Expression) -> bool:
     return bool(expression.size == max(expression.shape, default=1))
@@ -69,15 +89,35 @@ def as_array(index: range | Array) -> Array:
     return np.arange(index.start, index.stop, index.step) if isinstance(index, range) else index
 
 
+def sources(node: cp.Expression, position: int = 0) -> Array | None:
+    """For each entry of a node that moves or broadcasts an argument, the argument's entry; None if none moves."""
+    inner, moves = node.args[position], type(node) in REORDERINGS
+    if inner.size == node.size and (not moves or (is_vector(inner) and is_vector(node))):
+        return None
+    positions = np.arange(inner.size).reshape(inner.shape)
+    rows = np.ravel(node.numeric([positions]) if moves else np.broadcast_to(positions, node.shape)).astype(np.int64)
+    return None if np.array_equal(rows, positions.ravel()) else rows
+
+
 def entries(expression: cp.Expression, inputs: Inputs) -> Value:
-    """A vector-shaped constant, flat; a scalar stays a scalar even when it is broadcast."""
-    while type(expression) in SAME_ENTRIES:
-        expression = expression.args[0]
-    if not is_vector(expression):
-        raise Unreadable
+    """A constant, flat; a scalar stays a scalar even when it is broadcast."""
+    if type(expression) in SAME_ENTRIES:
+        return entries_in(expression, 0, inputs)
     if type(expression) is NEGATE:
         return times(-1.0, entries(expression.args[0], inputs))
     return lift(_flat, inputs.constant(expression))
+
+
+def entries_in(node: cp.Expression, position: int, inputs: Inputs) -> Value:
+    """A constant argument, at each of the node's entries."""
+    value = entries(node.args[position], inputs)
+    if node.args[position].size == 1 or (rows := sources(node, position)) is None:
+        return value
+    return values_at(value, rows)
+
+
+def values_at(value: Value, key: slice | Array) -> Value:
+    return lift(lambda v: v if np.ndim(v) == 0 else v[key], value)
 
 
 def _flat(value: Any) -> Any:
@@ -89,63 +129,94 @@ def split_scaling(node: cp.Expression, inputs: Inputs) -> tuple[int, Value]:
     """For an elementwise product or quotient: which argument varies, and the factor on it."""
     left, right = node.args
     if type(node) is DIVIDE and right.is_constant():
-        return 0, lift(np.divide, 1.0, entries(right, inputs))
+        return 0, lift(np.divide, 1.0, entries_in(node, 1, inputs))
     if type(node) is MULTIPLY and (left.is_constant() or right.is_constant()):
-        return (1, entries(left, inputs)) if left.is_constant() else (0, entries(right, inputs))
+        return (1, entries_in(node, 0, inputs)) if left.is_constant() else (0, entries_in(node, 1, inputs))
     raise Unreadable
 
 
-def split_matmul(node: cp.Expression, inputs: Inputs) -> tuple[int, Value]:
-    """For a matrix product: which argument varies, and the matrix that acts on its entries."""
+def split_matmul(node: cp.Expression, inputs: Inputs) -> tuple[int, Value, int]:
+    """For a matrix product: which argument varies, the matrix that acts on it, and on how many columns."""
     left, right = node.args
-    if left.is_constant() and left.ndim in (1, 2) and left.shape[-1] == right.size:
-        return 1, lift(lambda m: m if m.ndim == 2 else m.reshape(1, -1), inputs.constant(left))
-    if right.is_constant() and right.ndim in (1, 2) and right.shape[0] == left.size:
-        return 0, lift(lambda m: m.T if m.ndim == 2 else m.reshape(1, -1), inputs.constant(right))
-    raise Unreadable
+    if left.ndim not in (1, 2) or right.ndim not in (1, 2):
+        raise Unreadable
+    if left.is_constant():
+        matrix = lift(lambda m: m if m.ndim == 2 else m.reshape(1, -1), inputs.constant(left))
+        return 1, matrix, right.size // left.shape[-1]
+    if not right.is_constant():
+        raise Unreadable
+    matrix = lift(lambda m: m.T if m.ndim == 2 else m.reshape(1, -1), inputs.constant(right))
+    if (n_rows := left.size // right.shape[0]) > 1:
+        matrix = lift(lambda m: sparse.kron(sparse.eye_array(n_rows), sparse.coo_array(m), format="csr"), matrix)
+    return 0, matrix, 1
 
 
 def read_affine(node: cp.Expression, inputs: Inputs) -> Affine:
     """Read an expression, or raise `Unreadable`."""
-    if not is_vector(node):
+    if node.ndim > 2 or not node.size:
         raise Unreadable
     if node.is_constant():
         return Affine(node.size, (), entries(node, inputs))
     if isinstance(node, cp.Variable):
+        if not is_vector(node) and has_attributes(node, besides=_PLAIN_ATTRIBUTES):
+            raise Unreadable
         return Affine(node.size, (Pick(node, range(node.size), 1.0),), 0.0)
     if type(node) not in _READERS:
         raise Unreadable
     return _READERS[type(node)](node, inputs)
 
 
-def _argument(node: cp.Expression, position: int, inputs: Inputs) -> Affine:
-    """One of the node's arguments, broadcast to its size."""
-    inner = read_affine(node.args[position], inputs)
-    return inner if inner.size == node.size else _repeat(inner, node.size)
+def argument_of(node: cp.Expression, position: int, inputs: Inputs) -> Affine:
+    """One of the node's arguments, at each of the node's entries."""
+    argument = node.args[position]
+    if argument.is_constant():
+        return Affine(node.size, (), entries_in(node, position, inputs))
+    inner = read_affine(argument, inputs)
+    if (rows := sources(node, position)) is None:
+        return inner
+    if 1 < inner.size < node.size and node.ndim == 2 and argument.shape[-1] == inner.size == node.shape[1]:
+        return apply(np.ones((node.shape[0], 1)), node.size, inner, inner.size)  # an intercept for each column
+    return select(inner, rows)
 
 
 def _read_scaled(node: cp.Expression, inputs: Inputs) -> Affine:
     position, factor = split_scaling(node, inputs)
-    return _scale(_argument(node, position, inputs), factor)
+    return scale(argument_of(node, position, inputs), factor)
 
 
 def _read_product(node: cp.Expression, inputs: Inputs) -> Affine:
-    position, matrix = split_matmul(node, inputs)
-    return _apply(matrix, node.size, read_affine(node.args[position], inputs))
+    position, matrix, width = split_matmul(node, inputs)
+    return apply(matrix, node.size, read_affine(node.args[position], inputs), width)
+
+
+def destinations(node: cp.Expression) -> Array:
+    """For a node that reduces its argument along an axis, the entry that each of the argument's goes to."""
+    inner = node.args[0]
+    if node.size == 1:
+        return np.zeros(inner.size, dtype=np.int64)
+    if inner.ndim != 2 or node.axis not in (0, 1, -1, -2):
+        raise Unreadable
+    return np.asarray(np.indices(inner.shape)[1 - node.axis % 2].ravel())
 
 
 def _read_sum(node: cp.Expression, inputs: Inputs) -> Affine:
     inner = read_affine(node.args[0], inputs)
-    return inner if inner.size == node.size else _apply(np.ones((1, inner.size)), 1, inner)
+    if inner.size == node.size:
+        return inner
+    if node.size == 1:
+        return apply(np.ones((1, inner.size)), 1, inner)
+    return apply(sparse.csr_array((np.ones(inner.size), (destinations(node), np.arange(inner.size)))), node.size, inner)
 
 
 def _read_stack(node: cp.Expression, inputs: Inputs) -> Affine:
+    if not is_vector(node):
+        raise Unreadable
     pieces, start = [], 0
     for arg in node.args:
         place = sparse.eye_array(node.size, arg.size, k=-start, format="csr")
-        pieces.append(_apply(place, node.size, read_affine(arg, inputs)))
+        pieces.append(apply(place, node.size, read_affine(arg, inputs)))
         start += arg.size
-    return _add(pieces)
+    return add(pieces)
 
 
 def _read_design(node: cp.Expression, inputs: Inputs) -> Affine:
@@ -155,10 +226,10 @@ def _read_design(node: cp.Expression, inputs: Inputs) -> Affine:
 
 
 _READERS: dict[type, Callable[[cp.Expression, Inputs], Affine]] = {
-    ADD: lambda node, inputs: _add([_argument(node, position, inputs) for position in range(len(node.args))]),
-    NEGATE: lambda node, inputs: _scale(_argument(node, 0, inputs), -1.0),
-    **dict.fromkeys(SAME_ENTRIES, lambda node, inputs: _argument(node, 0, inputs)),
-    **dict.fromkeys((SLICE, GATHER), lambda node, inputs: _select(read_affine(node.args[0], inputs), _rows(node))),
+    ADD: lambda node, inputs: add([argument_of(node, position, inputs) for position in range(len(node.args))]),
+    NEGATE: lambda node, inputs: scale(argument_of(node, 0, inputs), -1.0),
+    **dict.fromkeys(SAME_ENTRIES, lambda node, inputs: argument_of(node, 0, inputs)),
+    **dict.fromkeys((SLICE, GATHER), lambda node, inputs: select(read_affine(node.args[0], inputs), picked(node))),
     MULTIPLY: _read_scaled,
     DIVIDE: _read_scaled,
     MATMUL: _read_product,
@@ -168,7 +239,7 @@ _READERS: dict[type, Callable[[cp.Expression, Inputs], Affine]] = {
 }
 
 
-def _rows(node: cp.Expression) -> range | Array:
+def picked(node: cp.Expression) -> range | Array:
     inner = node.args[0]
     if type(node) is SLICE and inner.ndim == 1 and len(node.key) == 1:
         key = node.key[0]
@@ -178,7 +249,7 @@ def _rows(node: cp.Expression) -> range | Array:
     return np.asarray(node.numeric([positions])).astype(np.int64).ravel()
 
 
-def _add(summands: list[Affine]) -> Affine:
+def add(summands: list[Affine]) -> Affine:
     offset: Value = 0.0
     for summand in summands:
         offset = plus(offset, summand.offset)
@@ -197,7 +268,10 @@ def _scale_rows(factor: Any, matrix: Any) -> Any:
     return sparse.diags_array(factor) @ matrix if sparse.issparse(matrix) else matrix * factor[:, None]
 
 
-def _scale(inner: Affine, factor: Value) -> Affine:
+def scale(inner: Affine, factor: Value) -> Affine:
+    if any(isinstance(part, Product) and part.width > 1 for part in inner.parts):
+        is_scalar = not isinstance(factor, Formula) and np.ndim(factor) == 0
+        inner = inner if is_scalar else inner.flat()
     parts = tuple(
         replace(part, scale=times(factor, part.scale))
         if isinstance(part, Pick)
@@ -207,36 +281,39 @@ def _scale(inner: Affine, factor: Value) -> Affine:
     return Affine(inner.size, parts, times(factor, inner.offset))
 
 
-def _apply(matrix: Value, size: int, inner: Affine) -> Affine:
-    def through(part: Pick | Product) -> Value:
+def apply(matrix: Value, size: int, inner: Affine, width: int = 1) -> Affine:
+    """``matrix @ inner``, with ``inner`` as a matrix of ``width`` columns."""
+
+    def through(part: Pick | Product) -> Product:
+        whole = Product(part.variable, part.index, matrix, width)
         if isinstance(part, Product):
-            return lift(lambda outer, m: outer @ m, matrix, _held(part))
-        return matrix if is_exactly(part.scale, 1.0) else lift(lambda m, s: _scale_rows(s, m.T).T, matrix, part.scale)
+            whole, part = (whole, part) if part.width == width else (whole.flat(), part.flat())
+            return replace(whole, matrix=lift(lambda outer, m: outer @ m, whole.matrix, _held(part)))
+        if is_exactly(part.scale, 1.0):
+            return whole
+        whole = whole.flat()
+        return replace(whole, matrix=lift(lambda m, s: _scale_rows(s, m.T).T, whole.matrix, part.scale))
 
     offset = 0.0
     if not is_exactly(inner.offset, 0.0):
-        offset = lift(lambda m, o: _flat(m @ np.broadcast_to(o, inner.size)), matrix, inner.offset)
-    return Affine(size, tuple(Product(part.variable, part.index, through(part)) for part in inner.parts), offset)
+        offset = lift(lambda m, o: _flat(m @ np.broadcast_to(o, inner.size).reshape(-1, width)), matrix, inner.offset)
+    return Affine(size, tuple(map(through, inner.parts)), offset)
 
 
-def _repeat(inner: Affine, size: int) -> Affine:
-    if inner.size != 1:
-        raise Unreadable
-    return _select(inner, np.zeros(size, dtype=np.int64)) if inner.parts else replace(inner, size=size)
+def pull_back(matrix: Value, width: int, weight: Value, size: int) -> Value:
+    """The weights on a product's argument, from those on its ``size`` entries."""
+    return lift(lambda m, w: _flat(m.T @ np.broadcast_to(w, size).reshape(-1, width)), matrix, weight)
 
 
-def _select(inner: Affine, rows: range | Array) -> Affine:
+def select(inner: Affine, rows: range | Array) -> Affine:
     key = slice(rows.start, rows.stop) if isinstance(rows, range) else rows
 
-    def of(value: Value) -> Value:
-        return lift(lambda v: v if np.ndim(v) == 0 else v[key], value)
-
-    def select(part: Pick | Product) -> Pick | Product:
+    def of(part: Pick | Product) -> Pick | Product:
         if isinstance(part, Product):
             return replace(part, matrix=lift(lambda m: (m.tocsr() if sparse.issparse(m) else m)[key], _held(part)))
         if isinstance(part.index, range):
             index = part.index[key] if isinstance(key, slice) else part.index.start + key
-            return Pick(part.variable, index, of(part.scale))
-        return Pick(part.variable, part.index[key], of(part.scale))
+            return Pick(part.variable, index, values_at(part.scale, key))
+        return Pick(part.variable, part.index[key], values_at(part.scale, key))
 
-    return Affine(len(rows), tuple(map(select, inner.parts)), of(inner.offset))
+    return Affine(len(rows), tuple(map(of, inner.flat().parts)), values_at(inner.offset, key))

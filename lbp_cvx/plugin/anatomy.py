@@ -9,8 +9,10 @@ from typing import Any, Literal, TypeAlias
 
 import cvxpy as cp
 
+from lbp_cvx.plugin.affine import has_attributes
+from lbp_cvx.plugin.direct import DirectLoss, direct_loss
 from lbp_cvx.plugin.native_penalty import PenaltyBuilder
-from lbp_cvx.plugin.predictor import Predictor, direct_loss, find_definition, has_attributes, named_loss
+from lbp_cvx.plugin.predictor import Predictor, find_definition, named_loss
 from lbp_cvx.plugin.remainder import Remainder
 from lbp_cvx.plugin.summands import Summand, prune, split
 from lbp_cvx.plugin.values import Inputs, Value, plus
@@ -31,6 +33,9 @@ class Anatomy:
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         self.predictor: Predictor | None = None
         self.loss: Value = None
+        self.direct: DirectLoss | None = None
+        """The loss's terms, where the data sit inside its atoms."""
+        self.terms: list[Summand] = []
         self.declared_loss: Callable[[], cp.Expression] | None = None
         """Gives the part of the objective that ``loss`` stands for."""
         self.penalty: Value = None
@@ -46,7 +51,7 @@ class Anatomy:
         self.reason = _beyond_newton(problem) or self._read(problem, live)
 
     def _read(self, problem: cp.Problem, constraints: list[cp.Constraint]) -> str | None:
-        terms = list(split(problem.objective.expr, self.sign, self.inputs))
+        self.terms = terms = list(split(problem.objective.expr, self.sign, self.inputs))
         used: list[Summand] = []
         if definition := find_definition(problem, terms, self.inputs):
             self.predictor = Predictor([definition.affine], definition)
@@ -54,7 +59,7 @@ class Anatomy:
             if named := named_loss(terms, definition, self.inputs):
                 self.loss, self.constant, used = named
         elif direct := direct_loss(terms, self.inputs):
-            self.predictor, self.loss, used = direct
+            self.direct, self.predictor, self.loss, used = direct, direct.predictor, direct.loss, direct.terms
         else:
             unknown = [term.node for term in terms if term.kind == "unknown"] or [problem.objective.expr]
             return f"{describe(unknown[0])} is not a known loss of a data matrix"
@@ -63,14 +68,12 @@ class Anatomy:
         terms = [term for term in terms if term.path not in taken]
 
         self.builder = builder = PenaltyBuilder(self.predictor, self.inputs)
+        for term in self.direct.linear_terms() if self.direct else ():
+            builder.take_linear(term)
         curved = [term for term in terms if not builder.take_separable(term)]
         self.separable = builder.build()
         self.constant = plus(self.constant, builder.constant)
-        others = [term.node for term in curved if not builder.take_group(term)]
-        others += [constraint for constraint in constraints if not builder.take_bound(constraint)]
-        for variable in self.predictor.variables:
-            builder.take_sign(variable)
-        others += [v for v in self.predictor.variables if has_attributes(v, besides=("nonneg", "nonpos"))]
+        others = self._take_others(builder, curved, constraints, self.predictor.variables)
 
         if definition:
             on_predictor = [piece for piece in others if any(v is definition.variable for v in piece.variables())]
@@ -80,10 +83,30 @@ class Anatomy:
         if not others:
             self.route, self.penalty = "native", builder.build()
             return None
+        reason = f"{describe(others[0])} is not an l1 norm, a disjoint group norm, a ridge or a bound"
+        if self.direct and self.direct.has_kinks:
+            return f"{reason}, and the loss has kinks"
         self.route, self.penalty = "hybrid", self.separable
         objective = self.sign * prune(problem.objective.expr, [term.path for term in curved])
         self.remainder = Remainder(objective, constraints, self.predictor, self.inputs)
-        return f"{describe(others[0])} is not an l1 norm, a disjoint group norm, a ridge or a sign bound"
+        return reason
+
+    def _take_others(
+        self,
+        builder: PenaltyBuilder,
+        terms: list[Summand],
+        constraints: list[cp.Constraint],
+        variables: list[cp.Variable],
+    ) -> list[Any]:
+        """Offer the builder groups and bounds, and return what it leaves."""
+        others = [term.node for term in terms if not builder.take_group(term)]
+        boxes = self.direct is not None and not self.direct.has_kinks and not builder.has_groups
+        others += [constraint for constraint in constraints if not builder.take_bound(constraint, boxes=boxes)]
+        for variable in variables:
+            builder.take_sign(variable)
+            taken = ("bounds",) if boxes and builder.take_limits(variable) else ()
+            others += [variable] if has_attributes(variable, besides=("nonneg", "nonpos", *taken)) else []
+        return others
 
 
 def _beyond_newton(problem: cp.Problem) -> str | None:

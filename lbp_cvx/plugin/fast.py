@@ -13,6 +13,7 @@ from lbp_cvx.plugin.values import now
 from lbp_solvers.arrays import one_blas_thread
 from lbp_solvers.designs.base import Design, EnumerableDesign
 from lbp_solvers.losses.base import Loss
+from lbp_solvers.losses.composite import Narrowing
 from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.methods.interior import minimise_pinball
 from lbp_solvers.methods.iterate import Iterate, Start
@@ -20,6 +21,7 @@ from lbp_solvers.methods.newton import MAX_ITERATIONS, TOLERANCE, minimise
 from lbp_solvers.methods.solution import Solution
 
 _NEGLIGIBLE = 1e-7  # of the largest coefficient: what an interior point method leaves in place of zero
+_ROUGH = 0.1  # the tolerance of a solve that only gives a start
 _solvers: "WeakKeyDictionary[cp.Problem, FastSolver]" = WeakKeyDictionary()
 
 
@@ -78,21 +80,30 @@ class FastSolver:
                 "or shrink the problem until its design can be held in memory."
             )
 
-    def run(self, start: Start | None, *, tol: float = TOLERANCE, max_iter: int | None = None) -> Solution:
-        """Solve at the Parameters' present values. A warm start that leads nowhere is given up for a cold one."""
+    def run(
+        self, start: Start | None, *, tol: float = TOLERANCE, max_iter: int | None = None, loss: Loss | None = None
+    ) -> Solution:
+        """Solve at the Parameters' present values, with ``loss`` if given in place of the problem's own.
+
+        A warm start that leads nowhere is given up for a cold one.
+        """
         self.anatomy.inputs.refresh()
         with one_blas_thread():
-            solution = self._run(start, tol, max_iter)
+            loss = loss or now(self.anatomy.loss)
+            solution = self._run(loss, start, tol, max_iter)
             if solution.status == "user_limit" and start is not None and (max_iter or np.inf) >= MAX_ITERATIONS:
-                solution = self._run(None, tol, max_iter)
+                solution = self._run(loss, None, tol, max_iter)
         return solution
 
-    def _run(self, start: Start | None, tol: float, max_iter: int | None) -> Solution:
-        anatomy, loss = self.anatomy, now(self.anatomy.loss)
-        if not all(constraint.value() for constraint in anatomy.fixed if constraint.size):
-            return Iterate(self.design(), loss, now(anatomy.penalty), None).solution("infeasible", np.inf, np.inf, 0)
+    def _run(self, loss: Loss, start: Start | None, tol: float, max_iter: int | None) -> Solution:
+        anatomy, penalty = self.anatomy, now(self.anatomy.penalty)
+        if penalty.is_empty() or not all(constraint.value() for constraint in anatomy.fixed if constraint.size):
+            return Iterate(self.design(), loss, now(anatomy.separable), None).solution("infeasible", np.inf, np.inf, 0)
         if isinstance(loss, Pinball):
             return minimise_pinball(partial(self._smooth, tol, None), loss, start, tol, max_iter)
+        if isinstance(loss, Narrowing):
+            for wider in loss.wider if start is None else ():
+                start = self._smooth(_ROUGH, max_iter, wider, start)
         return self._smooth(tol, max_iter, loss, start)
 
     def _smooth(self, tol: float, max_iter: int | None, loss: Loss, start: Start | None) -> Solution:

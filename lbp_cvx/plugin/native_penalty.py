@@ -1,19 +1,33 @@
 """Collects the terms and constraints that the native solver handles, and builds its penalty from them."""
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from lbp_cvx.plugin.affine import INEQUALITY, Pick, Unreadable, as_array, read_affine
+from lbp_cvx.plugin.affine import INEQUALITY, Pick, Unreadable, as_array, entries, read_affine
 from lbp_cvx.plugin.predictor import Predictor
-from lbp_cvx.plugin.summands import Summand, total
+from lbp_cvx.plugin.summands import ABS, NORM_INF, Summand, total
 from lbp_cvx.plugin.values import Formula, Inputs, Value, is_exactly, lift, plus, times
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.penalties import DOWN, LINEAR, METRIC, RIDGE, UP, Penalty, RunPenalty, smallest_positive
 
 _BOTH = slice(UP, DOWN + 1)
+
+
+class Bound(NamedTuple):
+    """``scale * coef[columns] <= limit``, with the constraint that says so; if ``two_sided``, for either sign."""
+
+    constraint: cp.Constraint | None
+    columns: range | Array
+    scale: Any
+    limit: Value = 0.0
+    two_sided: bool = False
+
+    def is_sign(self) -> bool:
+        return is_exactly(self.limit, 0.0) and not self.two_sided
 
 
 class PenaltyBuilder:
@@ -25,9 +39,17 @@ class PenaltyBuilder:
         self._groups: list[tuple[Array, Value, Value]] = []
         self._lambdas: list[Value] = []
         self._grouped: set[int] = set()
-        self.bounds: list[tuple[cp.Constraint | None, range | Array, Any]] = []
-        """``scale * coef[columns] <= 0``, with the constraint that says so."""
+        self.bounds: list[Bound] = []
         self.constant: Value = 0.0
+
+    @property
+    def has_groups(self) -> bool:
+        return bool(self._groups)
+
+    def take_linear(self, term: Summand) -> None:
+        """A constant or linear term that is known to be in the design's own variables."""
+        if not self.take_separable(term):
+            raise ValueError("A linear part of the loss has a variable that the loss lacks.")
 
     def _ours(self, pick: Pick | None) -> bool:
         return pick is not None and pick.variable.id in self._predictor.starts
@@ -57,7 +79,7 @@ class PenaltyBuilder:
         return True
 
     def take_group(self, term: Summand) -> bool:
-        """A Euclidean norm of columns that are in no other group."""
+        """Euclidean norms of columns that are in no other group."""
         pick = term.argument.single_pick()
         if term.kind != "norm" or pick is None or not self._ours(pick) or not is_exactly(term.argument.offset, 0.0):
             return False
@@ -68,47 +90,74 @@ class PenaltyBuilder:
         if len(members) < columns.size or members & self._grouped:
             return False
         self._grouped |= members
-        self._groups.append((columns, pick.scale, term.weight))
+        self._groups.append((columns.reshape(-1, term.width), pick.scale, term.weight))
         return True
 
-    def take_bound(self, constraint: cp.Constraint) -> bool:
-        """A constraint on the signs of coefficients."""
-        if type(constraint) is not INEQUALITY:
-            return False
+    def take_bound(self, constraint: cp.Constraint, *, boxes: bool) -> bool:
+        """A constraint on the signs of coefficients, or with ``boxes`` on their ranges."""
         try:
-            side = read_affine(constraint.expr, self._inputs)
+            bound = self._read_bound(constraint)
         except Unreadable:
             return False
-        pick = side.single_pick()
-        if pick is None or not self._ours(pick) or isinstance(pick.scale, Formula) or not is_exactly(side.offset, 0.0):
+        if not (bound.is_sign() or (boxes and np.all(bound.scale != 0))):
             return False
-        if not isinstance(pick.index, range) and np.unique(pick.index).size < pick.index.size:
-            return False
-        self.bounds.append((constraint, self._predictor.columns(pick), pick.scale))
+        self.bounds.append(bound)
         return True
+
+    def _read_bound(self, constraint: cp.Constraint) -> Bound:
+        if type(constraint) is not INEQUALITY:
+            raise Unreadable
+        left, right = constraint.args
+        whole = type(left) is NORM_INF and left.size == 1
+        two_sided = (
+            (type(left) is ABS or whole) and right.is_constant() and (right.size == 1 or right.shape == left.shape)
+        )
+        side = read_affine(left.args[0] if two_sided else constraint.expr, self._inputs)
+        pick = side.single_pick()
+        if pick is None or not self._ours(pick) or isinstance(pick.scale, Formula):
+            raise Unreadable
+        repeated = not isinstance(pick.index, range) and np.unique(pick.index).size < pick.index.size
+        if repeated or (two_sided and not is_exactly(side.offset, 0.0)):
+            raise Unreadable
+        limit = entries(right, self._inputs) if two_sided else times(-1.0, side.offset)
+        return Bound(constraint, self._predictor.columns(pick), pick.scale, limit, two_sided)
+
+    def _all_of(self, variable: cp.Variable) -> range | Array:
+        return self._predictor.columns(Pick(variable, range(variable.size), 1.0))
 
     def take_sign(self, variable: cp.Variable) -> None:
         """The ``nonneg`` and ``nonpos`` attributes of one of the design's variables."""
-        columns = self._predictor.columns(Pick(variable, range(variable.size), 1.0))
         for attribute, scale in (("nonneg", -1.0), ("nonpos", 1.0)):
             if variable.attributes[attribute]:
-                self.bounds.append((None, columns, scale))
+                self.bounds.append(Bound(None, self._all_of(variable), scale))
+
+    def take_limits(self, variable: cp.Variable) -> bool:
+        """The ``bounds`` attribute, if it holds plain numbers."""
+        limits = variable.bounds
+        if limits is None or not all(isinstance(limit, np.ndarray | float | int) for limit in limits):
+            return False
+        for limit, scale in zip(limits, (-1.0, 1.0), strict=True):
+            flat = np.broadcast_to(limit, variable.shape).ravel()
+            self.bounds.append(Bound(None, self._all_of(variable), scale, scale * flat))
+        return True
 
     def build(self) -> Value:
         """The solver's penalty from what has been taken so far, as a function of the Parameters."""
         additions = list(self._additions)
-        for _, columns, scale in self.bounds:
+        for _, columns, scale, *_ in filter(Bound.is_sign, self.bounds):
             additions.append((UP, columns, np.where(scale > 0, np.inf, 0.0)))
             additions.append((DOWN, columns, np.where(scale < 0, np.inf, 0.0)))
         n_added, n_groups, size = len(additions), len(self._groups), self._predictor.size
         places = [(row, columns) for row, columns, _ in additions]
         members = [columns for columns, _, _ in self._groups]
+        firsts = np.cumsum([0, *map(len, members)])
         lazy = not isinstance(self._predictor.design, Formula | EnumerableDesign)
 
         def grouping(*scales: Any) -> tuple[Array, Array]:
             group, metric = np.full(size, -1), np.zeros(size)
-            for label, (columns, scale) in enumerate(zip(members, scales, strict=True)):
-                group[columns], metric[columns] = label, np.abs(scale)
+            for first, columns, scale in zip(firsts, members, scales, strict=False):
+                group[columns] = first + np.arange(len(columns))[:, None]
+                metric[columns.ravel()] = np.abs(scale)
             return np.where(metric > 0, group, -1), metric
 
         def penalty(layout: tuple[Array, Array] | None, least: float, *numbers: Any) -> Penalty | RunPenalty:
@@ -119,14 +168,37 @@ class PenaltyBuilder:
                 return _run_penalty(size, places, amounts, least)
             result = _fill(size, places, amounts, least)
             if layout is not None:
-                result.radius = np.array(numbers[n_added:], dtype=float).ravel()
+                result.radius = _radii(numbers[n_added:], members, firsts[-1])
                 result.group = np.where(result.radius[layout[0]] > 0, layout[0], -1)
                 result.table[METRIC] = layout[1]
             return result
 
         layout = lift(grouping, *(scale for _, scale, _ in self._groups)) if n_groups else None
         numbers = [*(amount for _, _, amount in additions), *(weight for _, _, weight in self._groups)]
-        return lift(penalty, layout, lift(_least, *self._lambdas), *numbers)
+        unboxed = lift(penalty, layout, lift(_least, *self._lambdas), *numbers)
+        if all(map(Bound.is_sign, self.bounds)):
+            return unboxed
+        return lift(Penalty.within, unboxed, lift(partial(_box, size, self.bounds), *(b.limit for b in self.bounds)))
+
+
+def _radii(weights: tuple[Any, ...], members: list[Array], n_groups: int) -> Array:
+    if n_groups == len(members) and all(isinstance(weight, float) or not weight.ndim for weight in weights):
+        return np.array(weights, dtype=float)
+    return np.concatenate([np.zeros(len(own)) + weight for weight, own in zip(weights, members, strict=True)])
+
+
+def _box(size: int, bounds: list[Bound], *limits: Any) -> Array:
+    """Each column's least and greatest value."""
+    box = np.array([[-np.inf], [np.inf]]).repeat(size, axis=1)
+    for bound, limit in zip(bounds, limits, strict=True):
+        if np.isnan(limit).any():
+            raise ValueError("A constraint's data hold NaN. Remove or replace those entries.")
+        columns = as_array(bound.columns)
+        for scale in (bound.scale, -bound.scale) if bound.two_sided else (bound.scale,):
+            edge = limit / np.where(scale == 0, 1.0, scale)
+            box[0, columns] = np.maximum(box[0, columns], np.where(scale < 0, edge, -np.inf))
+            box[1, columns] = np.minimum(box[1, columns], np.where(scale > 0, edge, np.inf))
+    return box
 
 
 def _least(*lambdas: Any) -> float:

@@ -1,4 +1,4 @@
-"""Finds a problem's linear predictor and loss, and builds the solver's design and loss from them."""
+"""Finds a problem's linear predictor, and builds the solver's design from it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,17 +7,17 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from lbp_cvx.plugin.affine import EQUALITY, Affine, Pick, Product, Unreadable, as_array, read_affine
+from lbp_cvx.plugin.affine import EQUALITY, Affine, Pick, Product, Unreadable, as_array, has_attributes, read_affine
 from lbp_cvx.plugin.summands import Summand
 from lbp_cvx.plugin.values import Inputs, Value, is_exactly, lift, plus, times
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import DenseDesign, Design, SparseDesign
+from lbp_solvers.designs.stacked import stacked
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.rowwise import RowLoss, RowSum
 
 _ROW_KINDS = ("logistic", "exp", "square")
 _LOSS_KINDS = (*_ROW_KINDS, "known")
-_NOT_FINITE = "The loss's data hold NaN or infinity. Remove or replace those entries."
 
 
 @dataclass(frozen=True)
@@ -50,17 +50,30 @@ class Predictor:
         return range(start + index.start, start + index.stop) if isinstance(index, range) else start + index
 
     def _design(self, rows: list[Affine]) -> Value:
+        if (width := self._shared_width(rows)) == 1:
+            rows = [row.flat() for row in rows]
         first = rows[0].parts[0]
         alone = len(rows) == 1 and len(rows[0].parts) == 1
         if alone and isinstance(first, Product) and isinstance(first.index, range) and len(first.index) == self.size:
-            return lift(_as_design, first.matrix)
+            return lift(lambda matrix: stacked(_as_design(matrix), width), first.matrix)
         places, values, top = [], [], 0
         for row in rows:
             for part in row.parts:
-                places.append((np.arange(top, top + row.size), as_array(self.columns(part)), isinstance(part, Pick)))
+                columns = as_array(self.columns(part))[::width] // width
+                places.append((np.arange(top, top + row.size // width), columns, isinstance(part, Pick)))
                 values.append(part.scale if isinstance(part, Pick) else part.matrix)
-            top += row.size
-        return lift(lambda *numbers: _as_design(_assemble((top, self.size), places, numbers)), *values)
+            top += row.size // width
+        shape = (top, self.size // width)
+        return lift(lambda *numbers: stacked(_as_design(_assemble(shape, places, numbers)), width), *values)
+
+    def _shared_width(self, rows: list[Affine]) -> int:
+        """How many predictors share one matrix, with a column's coefficients next to each other."""
+        parts = [part for row in rows for part in row.parts]
+        width, *others = {part.width if isinstance(part, Product) else 1 for part in parts}
+        if others or width == 1 or self.size % width:
+            return 1
+        runs = np.concatenate([as_array(self.columns(part)) for part in parts]).reshape(-1, width)
+        return width if (runs == runs[:, :1] // width * width + np.arange(width)).all() else 1
 
 
 def _as_design(matrix: Any) -> Design:
@@ -84,6 +97,12 @@ def _assemble(shape: tuple[int, int], places: list[tuple[Array, Array, bool]], n
             else:
                 np.add.at(matrix, (rows if picked else rows[:, None], columns), number)
         return matrix
+    if _side_by_side(shape, places):
+        pieces = [
+            number if not picked else (np.zeros(shape[0]) + number)[:, None]
+            for (*_, picked), number in zip(places, numbers, strict=True)
+        ]
+        return sparse.hstack(list(map(sparse.csc_array, pieces)), format="csc")
     triplets = []
     for (rows, columns, picked), number in zip(places, numbers, strict=True):
         if picked:
@@ -93,6 +112,14 @@ def _assemble(shape: tuple[int, int], places: list[tuple[Array, Array, bool]], n
             triplets.append((piece.data, rows[piece.row], columns[piece.col]))
     value, row, column = map(np.concatenate, zip(*triplets, strict=True))
     return sparse.csc_array((value, (row, column)), shape=shape)
+
+
+def _side_by_side(shape: tuple[int, int], places: list[tuple[Array, Array, bool]]) -> bool:
+    """Whether the parts are whole matrices and single columns, such as an intercept, that follow each other."""
+    if any(rows.size < shape[0] or (picked and np.ptp(columns)) for rows, columns, picked in places):
+        return False
+    order = np.concatenate([columns[:1] if picked else columns for _, columns, picked in places])
+    return bool(np.array_equal(order, np.arange(shape[1])))
 
 
 def find_definition(problem: cp.Problem, terms: list[Summand], inputs: Inputs) -> Definition | None:
@@ -110,16 +137,12 @@ def find_definition(problem: cp.Problem, terms: list[Summand], inputs: Inputs) -
                 affine = read_affine(body, inputs)
             except Unreadable:
                 continue
-            if any(isinstance(part, Product) for part in affine.parts):
+            if affine.has_data():
                 found.append(Definition(constraint, name, affine, sign))
     for definition in found:
         if any(term.kind in _LOSS_KINDS and _on(term, definition.variable) for term in terms):
             return definition
     return found[0] if found and not any(map(_is_direct_loss, terms)) else None
-
-
-def has_attributes(variable: cp.Variable, *, besides: tuple[str, ...] = ()) -> bool:
-    return any(v is not None and v is not False for k, v in variable.attributes.items() if k not in besides)
 
 
 def _on(term: Summand, variable: cp.Variable) -> Pick | None:
@@ -131,33 +154,17 @@ def _on(term: Summand, variable: cp.Variable) -> Pick | None:
 
 
 def _is_direct_loss(term: Summand) -> bool:
-    return term.kind in _LOSS_KINDS and any(isinstance(part, Product) for part in term.argument.parts)
+    return term.kind in _LOSS_KINDS and term.argument.has_data()
 
 
-def direct_loss(terms: list[Summand], inputs: Inputs) -> tuple[Predictor, Value, list[Summand]] | None:
-    """The predictor, the loss and the terms it stands for, where the data sit inside the loss's atoms."""
-    candidates = [term for term in terms if _is_direct_loss(term)]
-    if not candidates:
-        return None
-    if known := next((term for term in candidates if term.kind == "known"), None):
-        return Predictor([known.argument]), _known_loss(known, known.argument.offset, inputs), [known]
-    kind = max(candidates, key=lambda term: (term.kind != "square", term.argument.size)).kind
-    used = [term for term in candidates if term.kind == kind]
-    sizes = [term.argument.size for term in used]
-
-    def stack(*pieces: Any) -> Array:
-        return np.concatenate([np.broadcast_to(piece, size) for piece, size in zip(pieces, sizes, strict=True)])
-
-    weight = lift(stack, *(term.weight for term in used))
-    shift = lift(stack, *(term.argument.offset for term in used))
-    loss = lift(_row_loss, kind, weight, np.ones(sum(sizes)), shift, np.zeros(sum(sizes)))
-    return Predictor([term.argument for term in used]), loss, used
+def require_finite(*numbers: Any) -> None:
+    if not np.isfinite(sum(map(np.sum, numbers))):
+        raise ValueError("The loss's data hold NaN or infinity. Remove or replace those entries.")
 
 
-def _known_loss(term: Summand, offset: Value, inputs: Inputs) -> Value:
+def known_loss(term: Summand, offset: Value, inputs: Inputs) -> Value:
     def build(y: Array, shift: Any, factor: Any) -> Loss:
-        if not np.isfinite(np.sum(y) + np.sum(shift) + np.sum(factor)):
-            raise ValueError(_NOT_FINITE)
+        require_finite(y, shift, factor)
         loss: Loss = term.node.rule.fast(y, np.zeros(term.argument.size) + shift, float(np.sum(factor)))
         return loss
 
@@ -175,7 +182,7 @@ def named_loss(
             and is_exactly(pick.scale, 1.0)
             and np.array_equal(as_array(pick.index), np.arange(definition.affine.size))
         ):
-            return _known_loss(term, plus(term.argument.offset, definition.affine.offset), inputs), 0.0, [term]
+            return known_loss(term, plus(term.argument.offset, definition.affine.offset), inputs), 0.0, [term]
     return _named_rows(terms, definition)
 
 
@@ -213,6 +220,5 @@ def _named_rows(terms: list[Summand], definition: Definition) -> tuple[Value, Va
 
 
 def _row_loss(kind: Any, weight: Array, scale: Array, shift: Array, linear: Array) -> RowLoss:
-    if not np.isfinite(weight.sum() + scale.sum() + shift.sum() + linear.sum()):
-        raise ValueError(_NOT_FINITE)
+    require_finite(weight, scale, shift, linear)
     return RowLoss(kind, weight, scale, shift, linear)

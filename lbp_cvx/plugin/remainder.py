@@ -6,9 +6,9 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from lbp_cvx.plugin.affine import INEQUALITY, Affine, Pick, Unreadable, as_array, read_affine
+from lbp_cvx.plugin.affine import INEQUALITY, Affine, Pick, Unreadable, as_array, has_attributes, read_affine
 from lbp_cvx.plugin.internals import Compiled
-from lbp_cvx.plugin.predictor import Predictor, has_attributes
+from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.values import Inputs, Value, lift, now
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design
@@ -62,7 +62,8 @@ class Remainder:
         position = np.full(linear.size, -1)
         for variable in self._predictor.variables:
             if (first := compiled.first_column(self._twins[variable.id])) is not None:
-                position[first : first + variable.size] = self._predictor.starts[variable.id] + np.arange(variable.size)
+                by_columns = np.arange(variable.size).reshape(variable.shape).ravel(order="F")  # as CVXPY lists them
+                position[first : first + variable.size] = self._predictor.starts[variable.id] + by_columns
         n_auxiliary = np.count_nonzero(position < 0)
         position[position < 0] = n_coef + np.arange(n_auxiliary)
         shape = (linear.size, n_coef + n_auxiliary)
@@ -90,7 +91,7 @@ def _linear_side(constraint: cp.Constraint, predictor: Predictor, inputs: Inputs
     if type(constraint) is not INEQUALITY or any(v.id not in predictor.starts for v in constraint.variables()):
         return None
     try:
-        side = read_affine(constraint.expr, inputs)
+        side = read_affine(constraint.expr, inputs).flat()
     except Unreadable:
         return None
     return None if any(isinstance(getattr(part, "matrix", None), Design) for part in side.parts) else side

@@ -13,7 +13,9 @@ from lbp_cvx.plugin.fast import FastSolver, fast_solver
 from lbp_cvx.plugin.values import now
 from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.methods.solution import Solution
-from lbp_solvers.penalties import DOWN, LINEAR, UP
+from lbp_solvers.penalties import DOWN, LINEAR, RIDGE, UP
+
+_BINDING = 1e-12  # what rounding leaves between a coefficient and the bound that it was placed on
 
 CAUSES = {
     "infeasible": "The problem is infeasible: no coefficients meet all of its constraints. Relax or remove one.",
@@ -84,19 +86,21 @@ def _primal_and_dual(
 
 
 def _bound_duals(fast: FastSolver, solution: Solution) -> dict[int, Any]:
-    """The least push with which each sign constraint holds its coefficients at zero."""
+    """The least push with which each bound holds its coefficients back."""
     design, builder = fast.design(), fast.anatomy.builder
     if builder is None or not isinstance(design, EnumerableDesign):
         return {}
-    table = now(fast.anatomy.separable).table
-    slope = design.correlate(solution.point.gradient) + table[LINEAR]
-    slope -= np.clip(slope, -table[UP], table[DOWN])
-    slope[solution.index[solution.coef != 0]] = 0.0
+    table, coef = now(fast.anatomy.separable).table, np.zeros(design.shape[1])
+    coef[solution.index] = solution.coef
+    slope = design.correlate(solution.point.gradient) + table[LINEAR] + table[RIDGE] * coef
+    slope -= np.where(coef == 0, slope.clip(-table[UP], table[DOWN]), np.where(coef > 0, -table[UP], table[DOWN]))
     duals = {}
-    for constraint, columns, scale in builder.bounds:
+    for constraint, columns, scale, limit, two_sided in builder.bounds:
         if constraint is not None:
             index = as_array(columns)
-            push = np.maximum(-slope[index] * scale, 0.0) / np.where(scale == 0, 1.0, np.square(scale))
-            slope[index] += push * scale
-            duals[constraint.id] = push.reshape(constraint.shape)
+            normal = -np.sign(slope[index]) * np.abs(scale) if two_sided else scale
+            binds = np.isclose(normal * coef[index], now(limit), rtol=_BINDING, atol=0.0)
+            push = binds * np.maximum(-slope[index] * normal, 0.0) / np.where(normal == 0, 1.0, np.square(normal))
+            slope[index] += push * normal
+            duals[constraint.id] = (push if push.size == constraint.size else push.sum()).reshape(constraint.shape)
     return duals

@@ -73,9 +73,11 @@ def run(problem: cp.Problem, request: Request, start: Start | None) -> Solution 
             start = _lead(problem, fast, request, start)
         solution = fast.run(start, tol=request.tol or TOLERANCE, max_iter=request.max_iter)
         good = solution.status in (USABLE if request.needs_support else USABLE[:1])
-        if good or route == "native" or request.max_iter or fast.is_lazy():
+        direct = fast.anatomy.direct
+        final = route == "native" and not (direct and direct.may_stall)
+        if good or final or request.max_iter or fast.is_lazy():
             return solution
-        reason = f"{reason}, and the hybrid route ended as {solution.status}"
+        reason = f"{f'{reason}, and ' if reason else ''}the {route} route ended as {solution.status}"
     run_conic(problem, request, reason)
     return None
 

@@ -1,50 +1,75 @@
 """Splits an objective into weighted terms. Every leaf of the sum becomes a term, known or not."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
+from scipy.linalg.lapack import dpstrf
 
 from lbp_cvx.plugin import affine
-from lbp_cvx.plugin.affine import Affine, Unreadable, entries, is_vector, read_affine
+from lbp_cvx.plugin.affine import Affine, Unreadable, entries, is_vector, read_affine, values_at
 from lbp_cvx.plugin.internals import KnownLoss
-from lbp_cvx.plugin.values import Inputs, Value, lift, times
+from lbp_cvx.plugin.values import Inputs, Value, is_exactly, lift, times
+from lbp_solvers.arrays import Array
 
-Kind: TypeAlias = Literal["constant", "linear", "logistic", "exp", "square", "known", "abs", "norm", "unknown"]
+Kind: TypeAlias = Literal[
+    "constant", "linear", "logistic", "exp", "square", "huber", "squared_hinge", "abs", "hinge",
+    "norm", "softmax", "quadratic", "known", "unknown",
+]  # fmt: skip
 Path: TypeAlias = tuple[int, ...]
 
 _x = cp.Variable(2)
-_ELEMENTWISE: dict[type, Kind] = {type(cp.logistic(_x)): "logistic", type(cp.exp(_x)): "exp", type(cp.abs(_x)): "abs"}
 _POWER, _SUM_SQUARES = type(cp.square(_x)), type(cp.quad_over_lin(_x, 1))
-_NORM1, _MAX = type(cp.norm1(_x)), type(cp.max(_x))
+ABS, NORM_INF, _NORM1, _MAX = type(cp.abs(_x)), type(cp.norm_inf(_x)), type(cp.norm1(_x)), type(cp.max(_x))
+_MAXIMUM, _MINIMUM = type(cp.maximum(_x, 0)), type(cp.minimum(_x, 0))
 _PNORMS = {type(cp.pnorm(_x, 2)), type(cp.norm(_x, 2))}
+_LARGEST_FORM = 3000  # columns of a quadratic form whose dense root is worth finding
+_ROOT_ERROR = 1e-12  # of a form with a unit diagonal; a larger one shows that it is not semidefinite
 
 
 @dataclass(frozen=True)
 class Summand:
-    """``sum(weight * kind(argument))``, or ``weight * |argument|_2``; ``path`` leads from the root to ``node``."""
+    """``sum(weight * kind(argument))``; ``path`` leads from the root to ``node``.
+
+    A ``norm`` or a ``softmax`` takes ``width`` neighbouring entries at a time, and has a weight for each such run.
+    ``bend`` is Huber's threshold. A ``hinge`` is ``max(argument, 0) + rest``, and a ``quadratic`` is a sum of squares
+    whose matrix is no data.
+    """
 
     path: Path
     node: cp.Expression
     kind: Kind
     weight: Value
     argument: Affine
+    width: int = 1
+    bend: Value = 1.0
+    rest: Affine | None = None
+
+
+class _Leaf(NamedTuple):
+    kind: Kind
+    weight: Value
+    argument: Affine
+    width: int = 1
+    bend: Value = 1.0
+    rest: Affine | None = None
 
 
 def split(node: cp.Expression, weight: Value, inputs: Inputs, path: Path = ()) -> Iterator[Summand]:
     """The terms of ``sum(weight * node)``."""
     try:
-        if not is_vector(node):
+        if node.ndim > 2 or not node.size:
             raise Unreadable
-        children = [] if node.is_constant() else _children(node, weight, inputs)
-        if not children:
+        passed = [] if node.is_constant() else children(node, weight, inputs)
+        if not passed:
             yield Summand(path, node, *_read_leaf(node, weight, inputs))
     except Unreadable:
         yield Summand(path, node, "unknown", weight, Affine(0, (), 0.0))
         return
-    for position, child_weight in children:
+    for position, child_weight in passed:
         yield from split(node.args[position], child_weight, inputs, (*path, position))
 
 
@@ -53,53 +78,186 @@ def total(weight: Value, size: int) -> Value:
     return lift(lambda w: float(np.sum(w) if np.ndim(w) else w * size), weight)
 
 
-def _children(node: cp.Expression, weight: Value, inputs: Inputs) -> list[tuple[int, Value]]:
-    """The weights that a linear node passes down to its arguments; none for any other node."""
+def _gathered(weight: Value, rows: Array, size: int) -> Value:
+    return lift(lambda w: np.bincount(rows, np.broadcast_to(w, rows.size), size), weight)
 
-    def down(position: int, child_weight: Value) -> tuple[int, Value]:
-        broadcast = node.args[position].size < node.size
-        return position, total(child_weight, node.size) if broadcast else child_weight
 
+def _down(node: cp.Expression, position: int, weight: Value) -> tuple[int, Value]:
+    """The weight on an argument that the node moves or broadcasts."""
+    size = node.args[position].size
+    if size == 1 < node.size:
+        return position, total(weight, node.size)
+    rows = affine.sources(node, position)
+    return position, weight if rows is None else _gathered(weight, rows, size)
+
+
+def _spread(node: cp.Expression, weight: Value) -> Value:
+    """The weight on each entry of what the node sums."""
+    return weight if node.size in (1, node.args[0].size) else values_at(weight, affine.destinations(node))
+
+
+def _only_sums(node: cp.Expression) -> bool:
     kind = type(node)
-    if kind is affine.ADD:
-        return [down(position, weight) for position in range(len(node.args))]
+    if kind is _NORM1:
+        return bool(not node.args[0].is_affine() and node.args[0].is_nonneg())
+    return kind is affine.SUM or (kind is _MAX and node.args[0].size == 1)
+
+
+def children(node: cp.Expression, weight: Value, inputs: Inputs) -> list[tuple[int, Value]]:
+    """The weights that a linear node passes down to its arguments; none for any other node."""
+    kind = type(node)
+    if kind is affine.ADD or kind in affine.SAME_ENTRIES:
+        return [_down(node, position, weight) for position in range(len(node.args))]
     if kind is affine.NEGATE:
         return [(0, times(-1.0, weight))]
-    if kind in affine.SAME_ENTRIES or kind is affine.SUM or (kind is _MAX and node.args[0].size == 1):
-        return [down(0, weight)]
+    if _only_sums(node):
+        return [(0, _spread(node, weight))]
     if kind in (affine.MULTIPLY, affine.DIVIDE):
         position, factor = affine.split_scaling(node, inputs)
-        return [down(position, times(weight, factor))]
+        return [_down(node, position, times(weight, factor))]
     if kind is affine.MATMUL:
-        position, matrix = affine.split_matmul(node, inputs)
-        pulled = lift(lambda m, w: np.asarray(m.T @ np.broadcast_to(w, node.size)).squeeze(), matrix, weight)
-        return [(position, pulled)]
+        position, matrix, width = affine.split_matmul(node, inputs)
+        return [(position, affine.pull_back(matrix, width, weight, node.size))]
+    if kind in (affine.SLICE, affine.GATHER) and _is_fitted_matrix(node.args[0]):
+        return [(0, _gathered(weight, affine.as_array(affine.picked(node)), node.args[0].size))]
+    if kind is affine.HSTACK and node.ndim == 1 and not node.is_affine():
+        edges = np.cumsum([0] + [arg.size for arg in node.args])
+        return [(k, values_at(weight, slice(edges[k], edges[k + 1]))) for k in range(len(node.args))]
     return []
 
 
+def _is_fitted_matrix(node: cp.Expression) -> bool:
+    """Such as the scores from which each row's own class is picked."""
+    return type(node) in (affine.ADD, affine.MATMUL) and not is_vector(node) and bool(node.is_affine())
+
+
 def _is_norm2(node: cp.Expression) -> bool:
-    return type(node) in _PNORMS and node.p == 2 and node.size == 1
+    return type(node) in _PNORMS and node.p == 2
 
 
-def _read_leaf(node: cp.Expression, weight: Value, inputs: Inputs) -> tuple[Kind, Value, Affine]:
-    if node.is_constant():
-        return "constant", weight, read_affine(node, inputs)
-    if node.is_affine():
-        return "linear", weight, read_affine(node, inputs)
-    inner, kind = node.args[0], type(node)
-    if kind in _ELEMENTWISE:
-        return _ELEMENTWISE[kind], weight, read_affine(inner, inputs)
-    if kind is KnownLoss:
-        return "known", weight, read_affine(inner, inputs)
-    if kind is _NORM1:
-        return "abs", weight, read_affine(inner, inputs)
-    if _is_norm2(node):
-        return "norm", weight, read_affine(inner, inputs)
-    if kind is _SUM_SQUARES and node.args[1].is_constant():
-        weight = times(weight, lift(np.divide, 1.0, entries(node.args[1], inputs)))
-    elif not (kind is _POWER and not node.p.parameters() and node.p.value == 2):
+def _summed(node: cp.Expression, inputs: Inputs) -> Affine:
+    """The argument of a node that reduces it. Where that is to one number, the entries' order does not matter."""
+    inner = node.args[0]
+    while node.size == 1 and type(inner) in affine.REORDERINGS:
+        inner = inner.args[0]
+    return read_affine(inner, inputs)
+
+
+def _in_runs(kind: Kind, node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
+    argument = _summed(node, inputs)
+    if node.size > 1 and (np.diff(goes_to := affine.destinations(node)) < 0).any():
+        argument = affine.select(argument, np.argsort(goes_to, kind="stable"))
+    return _Leaf(kind, weight, argument, argument.size // node.size)
+
+
+def _read_norm(node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
+    if not _is_norm2(node):
         raise Unreadable
-    return "square", weight, read_affine(inner.args[0] if _is_norm2(inner) else inner, inputs)
+    return _in_runs("norm", node, weight, inputs)
+
+
+def _read_hinge(node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
+    """``max(a, b) = max(a - b, 0) + b``, and ``min(a, b) = -max(-a, -b)``."""
+    if len(node.args) != 2:
+        raise Unreadable
+    first, second = (affine.argument_of(node, k, inputs) for k in ((1, 0) if node.args[0].is_constant() else (0, 1)))
+    if type(node) is _MINIMUM:
+        weight, first, second = times(-1.0, weight), affine.scale(first, -1.0), affine.scale(second, -1.0)
+    return _Leaf("hinge", weight, affine.add([first, affine.scale(second, -1.0)]), rest=second)
+
+
+def _squares(inner: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
+    """``sum(weight * inner ** 2)``."""
+    if type(inner) is affine.NEGATE and not inner.is_affine():
+        return _squares(inner.args[0], weight, inputs)
+    if _is_norm2(inner):
+        if type(inner.args[0]) in (_MAXIMUM, _MINIMUM):
+            return _squares(inner.args[0], _spread(inner, weight), inputs)
+        return _Leaf("square", _spread(inner, weight), _summed(inner, inputs))
+    if type(inner) not in (_MAXIMUM, _MINIMUM):
+        return _Leaf("square", weight, read_affine(inner, inputs))
+    hinge = _read_hinge(inner, 1.0, inputs)
+    if hinge.rest is None or hinge.rest.parts or not is_exactly(hinge.rest.offset, 0.0):
+        raise Unreadable
+    return _Leaf("squared_hinge", weight, hinge.argument)
+
+
+def _read_power(node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
+    if node.p.parameters() or node.p.value != 2:
+        raise Unreadable
+    return _squares(node.args[0], weight, inputs)
+
+
+def _read_sum_squares(node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
+    if not node.args[1].is_constant() or node.args[1].size > 1:
+        raise Unreadable
+    weight = times(weight, lift(np.divide, 1.0, entries(node.args[1], inputs)))
+    return _squares(node.args[0], _spread(node, weight), inputs)
+
+
+def _read_huber(node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
+    if len(node.args) > 1 or not node.M.is_constant():
+        raise Unreadable
+    return _Leaf("huber", weight, read_affine(node.args[0], inputs), bend=entries(node.M, inputs))
+
+
+def _read_form(node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
+    if not node.args[1].is_constant() or node.args[1].parameters():
+        raise Unreadable
+    inner, sign = read_affine(node.args[0], inputs), 1.0 if node.is_atom_convex() else -1.0
+    matrix = sparse.csr_array(node.args[1].value, dtype=float) * sign
+    if not (matrix.diagonal() >= 0).all():
+        raise Unreadable
+    if matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()):
+        return _Leaf("square", times(weight, sign * matrix.diagonal()), inner)
+    root = _root(matrix)
+    return _Leaf("quadratic", times(weight, sign), affine.apply(root, len(root), inner))
+
+
+def _root(matrix: Any) -> Array:
+    """``R`` with ``R' R`` equal to the matrix."""
+    if matrix.shape[0] > _LARGEST_FORM:
+        raise Unreadable
+    sizes = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
+    unit = matrix.toarray() / sizes / sizes[:, None]
+    triangle, order, rank, _ = dpstrf(unit)
+    root = np.triu(triangle[:rank])[:, order.argsort()]
+    if not np.abs(root.T @ root - unit).max() <= _ROOT_ERROR:
+        raise Unreadable
+    return np.asarray(root * sizes)
+
+
+_Reader: TypeAlias = Callable[[cp.Expression, Value, Inputs], _Leaf]
+
+
+def _of_argument(kind: Kind) -> _Reader:
+    return lambda node, weight, inputs: _Leaf(kind, weight, read_affine(node.args[0], inputs))
+
+
+_READERS: dict[type, _Reader] = {
+    type(cp.logistic(_x)): _of_argument("logistic"),
+    type(cp.exp(_x)): _of_argument("exp"),
+    ABS: _of_argument("abs"),
+    KnownLoss: _of_argument("known"),
+    _NORM1: lambda node, weight, inputs: _Leaf("abs", _spread(node, weight), _summed(node, inputs)),
+    type(cp.log_sum_exp(_x)): lambda node, weight, inputs: _in_runs("softmax", node, weight, inputs),
+    **dict.fromkeys(_PNORMS, _read_norm),
+    **dict.fromkeys((_MAXIMUM, _MINIMUM), _read_hinge),
+    _POWER: _read_power,
+    _SUM_SQUARES: _read_sum_squares,
+    type(cp.huber(_x)): _read_huber,
+    type(cp.quad_form(_x, np.eye(2))): _read_form,
+}
+
+
+def _read_leaf(node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
+    if node.is_constant():
+        return _Leaf("constant", weight, read_affine(node, inputs))
+    if node.is_affine():
+        return _Leaf("linear", weight, read_affine(node, inputs))
+    if type(node) not in _READERS:
+        raise Unreadable
+    return _READERS[type(node)](node, weight, inputs)
 
 
 def prune(node: cp.Expression, keep: list[Path]) -> cp.Expression:
@@ -110,7 +268,7 @@ def prune(node: cp.Expression, keep: list[Path]) -> cp.Expression:
         return node
     args = [
         arg
-        if arg.is_constant() and type(node) is not affine.ADD
+        if arg.is_constant() and type(node) not in (affine.ADD, affine.HSTACK)
         else prune(arg, [path[1:] for path in keep if path[0] == position])
         for position, arg in enumerate(node.args)
     ]

@@ -104,10 +104,14 @@ class Inputs:
         """``function()``, which reads only these Parameters."""
         return Formula(function, (), {self._sources[parameter.id] for parameter in parameters})
 
+    def _source(self, parameter: cp.Parameter) -> Source:
+        """Some versions of CVXPY do not list the Parameters in an atom's options or a variable's bounds."""
+        return self._sources.setdefault(parameter.id, Source(parameter))
+
     def constant(self, expression: cp.Expression) -> Value:
         """The value of an expression without variables."""
         parameters = expression.parameters()
-        sources = {parameter.id: self._sources[parameter.id] for parameter in parameters}
+        sources = {parameter.id: self._source(parameter) for parameter in parameters}
         if not sources:
             return expression.value
         return self.formula(lambda: value_at(expression, {key: s.seen for key, s in sources.items()}), parameters)

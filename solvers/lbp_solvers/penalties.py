@@ -31,10 +31,13 @@ class Penalty:
 
     An l1 weight sets ``up`` and ``down`` alike; an infinite slope forbids that sign. Groups are
     disjoint: ``group[j]`` is the group of column ``j``, or -1, and every group in use has a positive radius.
+    A penalty without groups may have a ``box``: a row of least values and a row of greatest ones.
     """
 
-    def __init__(self, table: Array, group: Array, radius: Array, least: float = np.inf) -> None:
-        self.table, self.group, self.radius = table, group, radius
+    def __init__(
+        self, table: Array, group: Array, radius: Array, least: float = np.inf, box: Array | None = None
+    ) -> None:
+        self.table, self.group, self.radius, self.box = table, group, radius, box
         self.least = least
         """The smallest lambda of the whole problem, against which unpenalised columns are judged."""
         self._free: Array | None = None
@@ -46,7 +49,25 @@ class Penalty:
 
     def take(self, index: Array) -> "Penalty":
         """The penalty on these columns when all others are zero."""
-        return Penalty(self.table.take(index, axis=1), self.group[index], self.radius, self.least)
+        box = None if self.box is None else self.box.take(index, axis=1)
+        return Penalty(self.table.take(index, axis=1), self.group[index], self.radius, self.least, box)
+
+    def within(self, box: Array) -> "Penalty":
+        """The penalty with this box. A bound at zero becomes an infinite slope."""
+        table = self.table.copy()
+        table[UP, box[1] <= 0], table[DOWN, box[0] >= 0] = np.inf, np.inf
+        return Penalty(table, self.group, self.radius, self.least, box)
+
+    def is_empty(self) -> bool:
+        """Whether no coefficients lie in the box."""
+        if self.box is None:
+            return False
+        low, high = self.box
+        return bool(((low > high) | (low == np.inf) | (high == -np.inf)).any())
+
+    def pinned(self, coef: Array) -> Array:
+        """Which coefficients are on an edge of the box."""
+        return np.zeros(coef.size, dtype=bool) if self.box is None else (coef <= self.box[0]) | (coef >= self.box[1])
 
     def every(self, step: int, first: int) -> "Penalty":
         """The penalty on the columns ``first``, ``first + step``, and so on."""
@@ -79,8 +100,14 @@ class Penalty:
         the residual. With gradients that may be off by ``doubt * noise``, zero coefficients get upper bounds.
         """
         scores = np.empty(coef.size)
+        if self.box is not None:
+            gradient = _less_push(self.table, self.box, gradient, coef)
         worst, gap = _optimality(self.table, self.group, self.radius, self.least, gradient, coef, noise, doubt, scores)
         return Optimality(scores, worst, gap)
+
+    def units(self, noise: Array) -> Array:
+        """What `optimality` divides each column's residual by."""
+        return np.asarray(_units(self.table, self.group, self.radius, self.least, noise))
 
     def curvature(self, coef: Array) -> Array:
         """Hessian at ``coef``, where no group is zero: the ridge, and the bend of each group's norm."""
@@ -109,6 +136,9 @@ class RunPenalty:
     def take(self, index: Array) -> Penalty:
         return self.runs.take(np.searchsorted(self.edges, index, side="right") - 1)
 
+    def is_empty(self) -> bool:
+        return False
+
     def every(self, step: int, first: int) -> "RunPenalty":
         edges = -((first - self.edges) // step)
         kept = np.flatnonzero(np.diff(edges))
@@ -122,6 +152,13 @@ class RunPenalty:
     def smallest_slope(self, start: int, stop: int) -> float:
         first = int(np.searchsorted(self.edges, start, side="right")) - 1
         return self.runs.smallest_slope(first, int(np.searchsorted(self.edges, stop)))
+
+
+def _less_push(table: Array, box: Array, gradient: Array, coef: Array) -> Array:
+    """The gradient without what the box bears at nonzero coefficients on its edges."""
+    slope = gradient + table[LINEAR] + table[RIDGE] * coef + np.where(coef > 0, table[UP], -table[DOWN])
+    borne = (coef != 0) & np.where(slope > 0, coef <= box[0], coef >= box[1])
+    return np.asarray(gradient - np.where(borne, slope, 0.0))
 
 
 @njit(cache=True)
@@ -167,6 +204,19 @@ def _value(table: Array, group: Array, radius: Array, coef: Array) -> float:
 
 
 @njit(cache=True)
+def _units(table: Array, group: Array, radius: Array, least: float, noise: Array) -> Array:
+    units = np.empty(noise.size)
+    for j in range(noise.size):
+        own = min(table[UP, j], table[DOWN, j])
+        own = own if own < np.inf else 0.0
+        if group[j] >= 0:
+            own += radius[group[j]] * table[METRIC, j]
+        size = noise[j] + abs(table[LINEAR, j])
+        units[j] = max(own if own > 0.0 else min(least, _FREE_LAMBDA * size), _LEAST_LAMBDA * size, 1e-300)
+    return units
+
+
+@njit(cache=True)
 def _optimality(
     table: Array,
     group: Array,
@@ -179,14 +229,11 @@ def _optimality(
     scores: Array,
 ) -> tuple[float, float]:
     norms = _group_norms(table, group, radius.size, coef)
-    pull = np.zeros(radius.size)
+    pull, units = np.zeros(radius.size), _units(table, group, radius, least, noise)
     worst = gap = 0.0
     for j in range(coef.size):
         up, down, c, g = table[UP, j], table[DOWN, j], coef[j], group[j]
         slope = gradient[j] + table[LINEAR, j] + table[RIDGE, j] * c
-        own = min(up, down) if min(up, down) < np.inf else 0.0
-        if g >= 0:
-            own += radius[g] * table[METRIC, j]
         if c == 0.0:
             excess = max(-slope - up, slope - down) + doubt * noise[j]
             if g >= 0 and norms[g] == 0.0 and excess > 0.0:
@@ -196,8 +243,7 @@ def _optimality(
                 slope += radius[g] * table[METRIC, j] ** 2 * c / norms[g]
             excess = max(abs(slope + (up if c > 0 else -down)) - _ROUNDING * noise[j], 0.0)
             gap += excess * abs(c)
-        size = noise[j] + abs(table[LINEAR, j])
-        scores[j] = excess / max(own if own > 0.0 else min(least, _FREE_LAMBDA * size), _LEAST_LAMBDA * size, 1e-300)
+        scores[j] = excess / units[j]
     for j in range(coef.size):
         g = group[j]
         if g >= 0 and norms[g] == 0.0 and scores[j] >= 0.0:

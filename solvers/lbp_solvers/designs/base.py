@@ -4,9 +4,10 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from lbp_solvers.arrays import Array, norm
-from lbp_solvers.designs.blocks import Block, DenseBlock
+from lbp_solvers.designs.blocks import Block, DenseBlock, SparseBlock
 from lbp_solvers.designs.products import Rounded, correlate_some
 from lbp_solvers.losses.base import Point
 from lbp_solvers.penalties import Penalty, RunPenalty
@@ -17,6 +18,7 @@ NEAR_MISS = -0.05
 _FEW_SUSPECTS = 1 / 6  # of the columns; exact products for more would cost as much as a fresh estimate of all
 _CACHED_CELLS = 100_000  # a smaller matrix stays in the processor's cache, where rounding it gains nothing
 _PRODUCTS_BEFORE_ROUNDING = 4  # rounding costs about as much as this many products
+_DENSE_ENOUGH = 0.2  # share of stored entries at which dense columns are faster, and hardly larger
 
 
 class Violators(NamedTuple):
@@ -152,15 +154,22 @@ class DenseDesign(EnumerableDesign):
 
 
 class SparseDesign(EnumerableDesign):
-    """A SciPy sparse matrix. Only the working set is made dense."""
+    """A SciPy sparse matrix. One in CSC form is used in place."""
 
     def __init__(self, matrix: Any) -> None:
-        self.shape = matrix.shape
-        self._transposed = matrix.T.tocsr().astype(np.float64)
-        self.norms = np.sqrt(np.asarray(self._transposed.multiply(self._transposed).sum(axis=1)).ravel())
+        self.shape, self._transposed = matrix.shape, sparse.csr_array(matrix.T, dtype=np.float64)
+        if not self._transposed.has_canonical_format:
+            self._transposed = self._transposed.copy()
+            self._transposed.sum_duplicates()
+        edges, self.norms = self._transposed.indptr, np.zeros(self.shape[1])
+        used = np.flatnonzero(np.diff(edges))
+        self.norms[used] = np.sqrt(np.add.reduceat(self._transposed.data[: edges[-1]] ** 2, edges[used]))
 
-    def columns(self, index: Array) -> DenseBlock:
-        return DenseBlock(self._transposed[index].toarray(), self.norms[index])
+    def columns(self, index: Array) -> Block:
+        own = self._transposed[index]
+        if own.nnz >= _DENSE_ENOUGH * index.size * self.shape[0]:
+            return DenseBlock(own.toarray(), self.norms[index])
+        return SparseBlock(own, self.norms[index])
 
     def correlate(self, residual: Array) -> Array:
         return np.asarray(self._transposed @ residual)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from lbp_solvers.designs.products import weighted_gram
 _MOST_COLUMNS, _MOST_CELLS = 72, 200_000  # beyond either, BLAS forms a Gram matrix faster
 _CACHED_CELLS = 60_000
 _CHUNK_CELLS = 4_000_000
+_SPARSE_PRODUCT = 100  # dense products that cost as much as a sparse one
 
 
 def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
@@ -98,3 +100,29 @@ class DenseBlock(Block):
 
     def on(self, rows: slice | Array) -> Array:
         return self.transposed[:, rows]
+
+
+class SparseBlock(Block):
+    """Sparse columns, one a row of the CSR matrix ``transposed``."""
+
+    def __init__(self, transposed: Any, norms: Array) -> None:
+        self.transposed, self.norms, self._matrix = transposed, norms, transposed.T
+
+    def times(self, coef: Array) -> Array:
+        return np.asarray(self._matrix @ coef)
+
+    def correlate(self, residual: Array) -> Array:
+        return np.asarray(self.transposed @ residual)
+
+    def gram(self, weights: Array) -> Array:
+        k, n = self.transposed.shape
+        if _SPARSE_PRODUCT * self.transposed.nnz**2 > (k * n) ** 2:
+            return super().gram(weights)
+        scaled = self.transposed.copy()
+        scaled.data *= weights[scaled.indices]
+        return np.asarray((scaled @ self._matrix).toarray())
+
+    def chunks(self) -> Iterator[tuple[slice, Array]]:
+        by_rows = self._matrix.tocsr()
+        for rows in row_chunks(*by_rows.shape):
+            yield rows, by_rows[rows].toarray().T

@@ -37,6 +37,15 @@ class StackedBlock(Block):
         table = np.array(list(map(self.base.correlate, each.T.copy())))
         return np.asarray(table[self.predictor, self.source])
 
+    def gram(self, weights: Array) -> Array:
+        each, total = weights.reshape(-1, self.n_predictors).T.copy(), np.zeros((self.norms.size,) * 2)
+        for k, own in enumerate(each):
+            if k == 0 or not np.array_equal(own, each[k - 1]):
+                gram = self.base.gram(own)
+            members = np.flatnonzero(self.predictor == k)
+            total[np.ix_(members, members)] = gram[np.ix_(self.source[members], self.source[members])]
+        return total
+
     def sample(self) -> tuple[slice | Array, Array | float, Block]:
         (rows, shares, base), count = self.base.sample(), self.n_predictors
         if isinstance(rows, slice):

@@ -9,7 +9,7 @@ from numba import njit
 from lbp_solvers.arrays import Array, norm
 from lbp_solvers.designs.blocks import Block
 
-Kind: TypeAlias = Literal["logistic", "exp", "square", "huber"]
+Kind: TypeAlias = Literal["logistic", "exp", "square", "huber", "squared_hinge"]
 
 _LARGEST_EXPONENT = 300.0  # a line search rejects such a point; the cap only keeps its value finite
 _LEAST_MAGNITUDE = 1e-3  # of the weights' norm: a loss that only tends to zero still needs a scale
@@ -46,7 +46,7 @@ class RowPoint:
 class RowLoss:
     """``sum_i weight_i phi(scale_i f_i + shift_i) + linear_i f_i``.
 
-    ``phi`` is ``log(1 + e^z)``, ``e^z``, ``z^2``, or Huber's: ``z^2`` with straight ends beyond 1.
+    ``phi`` is ``log(1 + e^z)``, ``e^z``, ``z^2``, ``max(z, 0)^2``, or Huber's: ``z^2`` with straight ends beyond 1.
     All four arrays have one entry a row.
     """
 
@@ -73,6 +73,11 @@ class RowLoss:
             phi, slope = inside * (2 * z - inside), 2 * self._first * inside
             magnitude = 2 * (self._first_norm + norm(self._first * self.shift * (reach == 1)))
             diagonal = 2 * self._second * np.where(reach > 1, _FLATTEST_HUBER / reach, 1.0)
+        elif self.kind == "squared_hinge":
+            inside = np.maximum(z, 0.0)
+            phi, slope = inside * inside, 2 * self._first * inside
+            magnitude = norm(slope) + 2 * norm(self._first * self.shift)
+            diagonal = 2 * self._second * np.where(z > 0, 1.0, _FLATTEST_HUBER)
         else:
             phi = z * z
             slope, diagonal = 2 * self._first * z, 2 * self._second

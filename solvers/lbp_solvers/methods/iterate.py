@@ -30,6 +30,8 @@ class Iterate:
             self.index, self.coef = start.index, start.coef
         else:
             self.index, self.coef = start or (np.zeros(0, dtype=np.int64), np.zeros(0))
+        if isinstance(penalty, Penalty) and penalty.box is not None:
+            start = self.index, self.coef = _into_box(penalty.box, self.index, self.coef)
         self.penalty = penalty.take(self.index)
         if self.penalty.value(self.coef) == np.inf:  # a sign that has since been forbidden
             slopes = np.where(self.coef > 0, self.penalty.table[UP], self.penalty.table[DOWN])
@@ -47,7 +49,7 @@ class Iterate:
         """Make the working set the nonzero and the free columns, and ``extra``."""
         nonzero = self.coef.nonzero()[0]
         kept = self.index[nonzero]
-        index = np.array(sorted({*kept.tolist(), *self.whole_penalty.free.tolist(), *extra.tolist()}), dtype=np.int64)
+        index = _union(np.concatenate([kept, self.whole_penalty.free, extra]).astype(np.int64))
         coef = np.zeros(index.size)
         coef[index.searchsorted(kept)] = self.coef[nonzero]
         self.index, self.coef, self.latest = index, coef, None
@@ -100,6 +102,8 @@ class Iterate:
 
     def runs_away(self, direction: Array) -> bool:
         """Whether the objective falls linearly without end along ``direction``."""
+        if (box := self.penalty.box) is not None:
+            direction = direction * np.isinf(np.where(direction > 0, box[1], box[0]))
         shift = self.block.times(direction)
         far = (
             1e9 * (1 + np.abs(self.predictor).max()) / max(np.abs(shift).max(), 1e-9 * np.abs(direction).max(), 1e-200)
@@ -116,6 +120,16 @@ class Iterate:
             status, self.index, self.coef, self.block, self.penalty, self.predictor, self.point,
             self.objective(), residual, gap, iterations, self.design, self.loss, self.whole_penalty, self.latest,
         )  # fmt: skip
+
+
+def _union(index: Array) -> Array:
+    index.sort()
+    return np.concatenate([index[:1], index[1:][index[1:] != index[:-1]]])
+
+
+def _into_box(box: Array, index: Array, coef: Array) -> tuple[Array, Array]:
+    whole = np.bincount(index, coef, box.shape[1]).clip(*box)
+    return np.flatnonzero(whole), whole[whole != 0]
 
 
 @njit(cache=True)

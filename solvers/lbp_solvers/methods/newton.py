@@ -7,10 +7,12 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design
 from lbp_solvers.linear import cholesky, cholesky_solve
 from lbp_solvers.losses.base import Loss
+from lbp_solvers.losses.rowwise import RowPoint
 from lbp_solvers.methods.iterate import Iterate, Start
 from lbp_solvers.methods.solution import Solution, Status
 from lbp_solvers.penalties import DOWN, UP, Penalty, RunPenalty
-from lbp_solvers.subproblems.active_set import solve_l1_quadratic
+from lbp_solvers.subproblems.active_set import solve_and_factor, solve_l1_quadratic
+from lbp_solvers.subproblems.coordinates import affordable_sweeps, descend
 from lbp_solvers.subproblems.groups import solve_group_quadratic
 
 TOLERANCE = 1e-6
@@ -24,6 +26,10 @@ _LATE = 30  # iterations, after which dropping idle columns risks a cycle
 _FAST, _NEAR = 0.1, 0.05  # an old Hessian will do while residuals fall by the first and are below the second
 _STALE_CHANGE, _STALE_AGE = 0.1, 16  # of any row's curvature, and in iterations
 _FIRST_RAY, _RAY_EVERY = 10, 5  # iterations at which unboundedness is tested, which costs four evaluations
+_FEWEST_SWEPT = 100  # columns; a smaller Gram matrix costs next to nothing
+_RETRY = 3  # growth of the working set after which coordinate descent gets another try
+_FORCING = 0.03  # share of the residual that a step by coordinate descent may leave
+_MOST_SWEEPS = 3000  # in one step, so that max_iter bounds the work
 
 
 def minimise(
@@ -58,6 +64,9 @@ class _Search:
         self.gram: Array | None = None
         self.expanded_with: Array | float = np.inf
         self.secant: tuple[Array, Array] | None = None
+        self.sweeps_from = _FEWEST_SWEPT if state.latest is None else max(_FEWEST_SWEPT, _RETRY * state.index.size)
+        """The size of working set from which coordinate descent is tried. It rises when that has failed."""
+        self.swept = False
 
     def _inherits_hessian(self) -> bool:
         return self.iteration == 0 and self.state.latest is not None
@@ -66,13 +75,12 @@ class _Search:
         """Measure optimality, and give the status if the solve ends here; otherwise the working set may change."""
         state, last = self.state, last or self.stalls >= _MOST_STALLS
         self.gradient = state.block.correlate(state.point.gradient)
-        noise = state.block.norms * state.point.magnitude
-        scores, inside, self.gap = state.penalty.optimality(self.gradient, state.coef, noise)
+        scores, inside, self.gap = state.penalty.optimality(self.gradient, state.coef, self._noise())
         self.residual = inside
         if not (last or inside <= max(0.0 if self._inherits_hessian() else self.look_below, self.tol)):
             return None
         fewest = _FEWEST_ADDED_IN_GROUPS if state.penalty.radius.size else _FEWEST_ADDED
-        limit = max(fewest, int(np.count_nonzero(state.coef)) // 2)
+        limit = max(fewest, int(np.count_nonzero(state.coef)) // (1 if self.swept else 2))
         certify = self.tol if inside <= self.tol or last else -1.0
         extra, worst = state.design.violators(state.point, state.whole_penalty, state.index, state.coef, limit, certify)
         self.residual, goal = max(inside, worst), self.promised if last else self.tol
@@ -91,7 +99,8 @@ class _Search:
     def step(self) -> Status | None:
         state, before = self.state, self.state.coef
         slope = state.slope(self.gradient)
-        target = self._subproblem(self._hessian(slope), slope)
+        if (target := self._descent(slope)) is None:
+            target = self._subproblem(self._hessian(slope), slope)
         gained = state.advance(target, self.gradient)
         due = self.iteration >= _FIRST_RAY and self.iteration % _RAY_EVERY == 0
         if due and (state.runs_away(state.coef) or state.runs_away(target - before)):
@@ -99,6 +108,24 @@ class _Search:
         self.stalls = 0 if gained or self.residual < self.best / 2 else self.stalls + 1
         self.best = self.residual if gained else min(self.best, self.residual)
         return None
+
+    def _descent(self, slope: Array) -> Array | None:
+        """The step by coordinate descent, unless a Gram matrix is the better tool or the only one."""
+        state, self.swept = self.state, False
+        if slope.size < self.sweeps_from or type(state.point) is not RowPoint or state.penalty.radius.size:
+            return None
+        if not (sweeps := affordable_sweeps(state.block)):
+            return None
+        allowed = max(0.3 * self.tol, _FORCING * min(self.residual, 1.0)) * state.penalty.units(self._noise())
+        most = min(sweeps, _MOST_SWEEPS)
+        found = descend(state.block, state.point.diagonal, slope, state.coef, state.penalty, allowed, most)
+        self.swept, self.gram = True, None
+        if (not found.converged and most == sweeps) or self.stalls > _MOST_STALLS // 2:
+            self.sweeps_from = _RETRY * slope.size
+        return found.coef
+
+    def _noise(self) -> Array:
+        return self.state.block.norms * self.state.point.magnitude
 
     def _hessian(self, slope: Array) -> Array:
         """The last Hessian steers as well as a new one while progress is fast or the curvature has hardly changed."""
@@ -123,6 +150,8 @@ class _Search:
             # As exact as keeps the outer convergence quadratic.
             accuracy = max(0.1 * self.tol, min(0.1, 0.03 * self.residual, self.residual**2))
             return solve_group_quadratic(gram, slope, coef, penalty, accuracy)
+        if penalty.box is not None:
+            return solve_and_factor(gram, slope, coef, penalty.table[UP], penalty.table[DOWN], penalty.box)[0]
         if penalty.free.size == coef.size:
             return np.asarray(coef - cholesky_solve(cholesky(gram), slope))
         return solve_l1_quadratic(gram, slope, coef, penalty.table[UP], penalty.table[DOWN])

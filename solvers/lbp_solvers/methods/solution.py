@@ -70,4 +70,8 @@ class Solution:
         if self.probe is not None:
             return self.probe(support)
         bend = self.penalty.take(support).curvature(self.coef[support])
-        return inverse_root(self.point.curvature(support_block, exact=exact) + bend)
+        hessian = self.point.curvature(support_block, exact=exact) + bend
+        if self.penalty.box is None:
+            return inverse_root(hessian)
+        loose = ~self.penalty.pinned(self.coef)[support]
+        return np.asarray(inverse_root(hessian * loose * loose[:, None]) * loose[:, None])

@@ -13,6 +13,9 @@ from lbp_solvers.arrays import Array
 TIE = 1e-9
 """Scores closer than this share are equal, and the first column wins, whatever rounding says."""
 
+NO_BOX = np.zeros((2, 0))
+"""Stands for no box in compiled code, which None would have compiled twice."""
+
 _SMALLEST_PIVOT = 1e-14
 _SMALL = 100  # above this many columns, LAPACK factors the starting set faster
 
@@ -74,31 +77,37 @@ def solve_l1_quadratic(gram: Array, gradient: Array, start: Array, up: Array, do
     return solve_and_factor(gram, gradient, start, up, down)[0]
 
 
-def solve_and_factor(gram: Array, gradient: Array, start: Array, up: Array, down: Array) -> tuple[Array, Array, Array]:
-    """As `solve_l1_quadratic`, with the final active columns and the lower Cholesky factor of their Gram matrix."""
+def solve_and_factor(
+    gram: Array, gradient: Array, start: Array, up: Array, down: Array, box: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """As `solve_l1_quadratic`, with the final active columns and the lower Cholesky factor of their Gram matrix.
+
+    ``box`` has a row of least values and one of greatest values, between which ``start`` lies.
+    """
     factor, ready = np.empty(gram.shape), 0
     if start.size > _SMALL:
-        active = np.flatnonzero((start != 0) | (up + down == 0))
+        inside = True if box is None else (box[0] < start) & (start < box[1])
+        active = np.flatnonzero(((start != 0) | (up + down == 0)) & inside)
         upper, failed = dpotrf(gram.take(active, axis=0).take(active, axis=1).T, clean=False, overwrite_a=True)
         if not failed:
             ready = active.size
             factor[:ready, :ready] = upper.T
-    x, active = _descend(gram, gradient, start, up, down, factor, ready)
+    x, active = _descend(gram, gradient, start, up, down, NO_BOX if box is None else box, factor, ready)
     return x, active, factor[: active.size, : active.size]
 
 
 @njit(cache=True, nogil=True)
 def _descend(  # noqa: C901  (one compiled loop)
-    gram: Array, gradient: Array, start: Array, up: Array, down: Array, factor: Array, ready: int
+    gram: Array, gradient: Array, start: Array, up: Array, down: Array, box: Array, factor: Array, ready: int
 ) -> tuple[Array, Array]:
-    k = start.size
+    k, boxed = start.size, box.size > 0
     x, slope = start.copy(), gradient.copy()
     step, sign = np.empty(k), np.zeros(k)
     active = np.empty(k, dtype=np.int64)
     barred = np.zeros(k, dtype=np.bool_)
     size, newest = len(x) - k, -1  # not a literal zero, which would compile the helpers twice
     for j in range(k):
-        if x[j] != 0.0 or up[j] + down[j] == 0.0:
+        if (x[j] != 0.0 or up[j] + down[j] == 0.0) and not (boxed and (x[j] <= box[0, j] or x[j] >= box[1, j])):
             sign[j], active[size] = -1.0 if x[j] < 0 else 1.0, j
             if size >= ready:
                 _append(factor, active, size, gram, j)
@@ -111,22 +120,28 @@ def _descend(  # noqa: C901  (one compiled loop)
         _forward(factor, step, size)
         _backward(factor, step, size)
 
-        length, blocking = 1.0, -1
+        length, blocking, stop = 1.0, -1, 0.0
         for i in range(size):
             j = active[i]
             if up[j] + down[j] > 0.0 and sign[j] * step[i] < 0.0 and -x[j] / step[i] <= length:
-                length, blocking = -x[j] / step[i], i
+                length, blocking, stop = -x[j] / step[i], i, 0.0
+            if boxed and step[i] != 0.0:
+                edge = box[1, j] if step[i] > 0.0 else box[0, j]
+                if (edge - x[j]) / step[i] <= length:
+                    length, blocking, stop = (edge - x[j]) / step[i], i, edge
         for i in range(size):
             j, move = active[i], length * step[i]
             x[j] += move
             if up[j] + down[j] > 0.0 and sign[j] * x[j] < 0.0:
                 x[j] = 0.0
+            if boxed:
+                x[j] = min(max(x[j], box[0, j]), box[1, j])
             row = gram[j]
             for other in range(k):
                 slope[other] += move * row[other]
         if blocking >= 0:
             j = active[blocking]
-            x[j], sign[j] = 0.0, 0.0
+            x[j], sign[j] = stop, 0.0
             barred[j] = j == newest and length == 0.0  # only rounding turns a newcomer straight back
             _remove(factor, active, size, blocking)
             size -= 1
@@ -135,13 +150,16 @@ def _descend(  # noqa: C901  (one compiled loop)
         worst, newest = 0.0, -1
         for j in range(k):
             excess = max(-slope[j] - up[j], slope[j] - down[j])
+            if boxed and x[j] != 0.0:  # on an edge, if it is not active
+                pull = -slope[j] - (up[j] if x[j] > 0 else -down[j])
+                excess = max(pull if x[j] < box[1, j] else 0.0, -pull if x[j] > box[0, j] else 0.0)
             if sign[j] == 0.0 and not barred[j] and excess > TIE * abs(slope[j]):
                 score = excess / np.sqrt(gram[j, j])
                 if score > worst * (1 + TIE):  # of identical columns, the first
                     worst, newest = score, j
         if newest < 0:
             break
-        sign[newest] = 1.0 if -slope[newest] > up[newest] else -1.0
+        sign[newest] = 1.0 if x[newest] > 0 or (x[newest] == 0 and -slope[newest] > up[newest]) else -1.0
         _append(factor, active, size, gram, newest)
         size += 1
     return x, active[:size]

@@ -1,0 +1,152 @@
+"""Picks the loss of a problem whose data sit inside the loss's atoms, and builds the solver's loss from it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lbp_cvx.plugin.affine import Affine, Pick, pull_back
+from lbp_cvx.plugin.predictor import Predictor, known_loss, require_finite
+from lbp_cvx.plugin.summands import Kind, Summand
+from lbp_cvx.plugin.values import Inputs, Value, is_exactly, lift
+from lbp_solvers.arrays import Array
+from lbp_solvers.losses.base import Loss
+from lbp_solvers.losses.composite import Chained, Narrowing
+from lbp_solvers.losses.length import Length
+from lbp_solvers.losses.pinball import Pinball
+from lbp_solvers.losses.rowwise import RowLoss, RowSum
+from lbp_solvers.losses.softmax import SoftmaxLoss
+
+_RANKS = {"known": 4, "logistic": 3, "exp": 3, "softmax": 3, "square": 2, "huber": 2, "squared_hinge": 2}
+"""Which of several terms is the loss. The kinds in `_KINKED` come last, since they are more often penalties."""
+_KINKED = ("abs", "hinge", "norm")
+_SMOOTH_ROWS = ("logistic", "exp", "square", "huber", "squared_hinge")
+_SMOOTHING = 0.2  # of a typical residual: the width of the smooth loss that starts a solve with kinks
+_NARROWER, _MOST_NARROWINGS = 4.0, 12  # from one Huber threshold to the next, on the way to a small one
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A loss's numbers, one of each for each entry of the predictor. From ``n_own`` on, the entries are squared.
+
+    ``level`` is the slope of a kink's rising side over the change of slope.
+    """
+
+    kind: Kind
+    weight: Array
+    shift: Array
+    bend: Array
+    level: Array
+    width: int
+    n_own: int
+
+    def loss(self, linear: Array | None = None) -> Loss:
+        """The solver's loss, plus ``linear @ predictor`` for a smooth kind."""
+        linear = np.zeros(self.shift.size) if linear is None else linear
+        if self.kind == "norm":
+            return Length(float(self.weight[0]), self.shift)
+        if self.kind == "softmax":
+            weights = self.weight[:: self.width]
+            shares = -linear.reshape(-1, self.width) / np.where(weights > 0, weights, 1.0)[:, None]
+            return SoftmaxLoss(np.eye(self.width), shares, weights, self.shift)
+        if self.kind in _KINKED:
+            return self._pinball()
+        if self.kind != "huber":
+            return self._smooth(self.weight, np.ones(self.shift.size), linear)
+        widths = self._typical() / _NARROWER ** np.arange(_MOST_NARROWINGS)
+        wider = [self._huber(np.maximum(self.bend, width), linear) for width in widths[widths > 2 * self.bend.min()]]
+        return Narrowing(self._huber(self.bend, linear), wider)
+
+    def _typical(self) -> float:
+        """The size of a residual before anything but the level is fitted."""
+        shift = self.shift[: self.n_own]
+        return float(np.median(np.abs(shift - np.median(shift))) or np.abs(shift).mean() or 1.0)
+
+    def _huber(self, bend: Array, linear: Array) -> RowLoss | Chained:
+        """Huber's loss with its straight ends as they are, and its bend this wide."""
+        own, bend = np.arange(bend.size) < self.n_own, np.where(bend > 0, bend, 1.0)
+        return self._smooth(self.weight * np.where(own, self.bend * bend, 1.0), np.where(own, 1 / bend, 1.0), linear)
+
+    def _smooth(self, weight: Array, scale: Array, linear: Array) -> RowLoss | Chained:
+        def part(kind: Any, rows: slice) -> RowLoss:
+            return RowLoss(kind, weight[rows], scale[rows], (scale * self.shift)[rows], linear[rows])
+
+        if self.n_own == weight.size or self.kind == "square":
+            return part(self.kind, slice(None))
+        return Chained(part(self.kind, slice(self.n_own)), part("square", slice(self.n_own, None)), self.n_own)
+
+    def _pinball(self) -> Loss:
+        weight, scale = self.weight / self.level, self._typical()
+        width, zeros = _SMOOTHING * scale, np.zeros(weight.size)
+        sides = [
+            RowLoss("logistic", weight * share * width, zeros + sign / width, sign * self.shift / width, zeros)
+            for sign, share in ((1.0, self.level), (-1.0, 1 - self.level))
+        ]
+        level: Any = 1 - self.level
+        return Pinball(weight, -self.shift, level, RowSum(*sides), scale) if weight.any() else sides[0]
+
+
+class DirectLoss:
+    """The ``terms`` that are the loss, stacked in one predictor. Quadratic forms among them come last."""
+
+    def __init__(self, terms: list[Summand], inputs: Inputs) -> None:
+        first = terms[0]
+        self.kind, self.terms, self.predictor = first.kind, terms, Predictor([term.argument for term in terms])
+        self.has_kinks = self.kind in _KINKED
+        self.may_stall = self.has_kinks or self.kind in ("huber", "squared_hinge", "softmax")
+        """Whether the loss is straight in places, so that a conic solver may succeed where Newton's method fails."""
+        numbers = [number for term in terms for number in (term.weight, term.argument.offset, term.bend)]
+        self.rows: Value = lift(partial(_stack, terms), *numbers)
+        known = self.kind == "known"
+        self.loss: Value = known_loss(first, first.argument.offset, inputs) if known else lift(Rows.loss, self.rows)
+
+    def linear_terms(self) -> Iterator[Summand]:
+        """What the hinges have besides their kinks."""
+        for term in self.terms:
+            if (rest := term.rest) is None:
+                continue
+            yield replace(term, kind="constant", argument=replace(rest, parts=()))
+            for part in rest.parts:
+                weight = term.weight
+                if not isinstance(part, Pick):
+                    weight = pull_back(part.matrix, part.width, weight, rest.size)
+                    part = Pick(part.variable, part.index, 1.0)
+                yield replace(term, kind="linear", weight=weight, argument=Affine(len(part.index), (part,), 0.0))
+
+
+def _stack(terms: list[Summand], *numbers: Any) -> Rows:
+    require_finite(*numbers)
+    columns = []
+    for term, weight, shift, bend in zip(terms, numbers[::3], numbers[1::3], numbers[2::3], strict=True):
+        weight = np.repeat(weight, term.width) if np.size(weight) > 1 else weight
+        level = 0.5 if term.kind == "abs" else 1.0
+        columns.append([np.broadcast_to(number, term.argument.size) for number in (weight, shift, bend, level)])
+    n_own = sum(term.argument.size for term in terms if term.kind != "quadratic")
+    weight, shift, bend, level = (np.concatenate(pieces, dtype=float) for pieces in zip(*columns, strict=True))
+    return Rows(terms[0].kind, weight, shift, bend, level, terms[0].width, n_own)
+
+
+def _could_be_loss(term: Summand) -> bool:
+    if not term.argument.has_data():
+        return False
+    if term.kind in _KINKED:  # without a response it is a penalty, such as total variation
+        return not is_exactly(term.argument.offset, 0.0) and (term.kind != "norm" or term.node.size == 1)
+    return term.kind in _RANKS and (term.kind != "softmax" or term.node.size > 1)
+
+
+def _joins(term: Summand, main: Summand) -> bool:
+    if main.kind in ("known", "norm"):
+        return term is main
+    return term.width == main.width and (term.kind == main.kind or {term.kind, main.kind} == {"abs", "hinge"})
+
+
+def direct_loss(terms: list[Summand], inputs: Inputs) -> DirectLoss | None:
+    """The loss among the terms, if there is one."""
+    candidates = list(filter(_could_be_loss, terms))
+    if not candidates:
+        return None
+    main = max(candidates, key=lambda term: (_RANKS.get(term.kind, 1), term.argument.size, term.kind == "square"))
+    forms = [term for term in terms if term.kind == "quadratic" and main.kind in _SMOOTH_ROWS]
+    return DirectLoss([term for term in candidates if _joins(term, main)] + forms, inputs)
