@@ -42,36 +42,33 @@ class Rows:
     width: int
     n_own: int
 
-    def loss(self, linear: Array | None = None) -> Loss:
-        """The solver's loss, plus ``linear @ predictor`` for a smooth kind."""
-        linear = np.zeros(self.shift.size) if linear is None else linear
+    def loss(self) -> Loss:
         if self.kind == "norm":
             return Length(float(self.weight[0]), self.shift)
         if self.kind == "softmax":
             weights = self.weight[:: self.width]
-            shares = -linear.reshape(-1, self.width) / np.where(weights > 0, weights, 1.0)[:, None]
-            return SoftmaxLoss(np.eye(self.width), shares, weights, self.shift)
+            return SoftmaxLoss(np.eye(self.width), np.zeros((weights.size, self.width)), weights, self.shift)
         if self.kind in _KINKED:
             return self._pinball()
         if self.kind != "huber":
-            return self._smooth(self.weight, np.ones(self.shift.size), linear)
+            return self._smooth(self.weight, np.ones(self.shift.size))
         widths = self._typical() / _NARROWER ** np.arange(_MOST_NARROWINGS)
-        wider = [self._huber(np.maximum(self.bend, width), linear) for width in widths[widths > 2 * self.bend.min()]]
-        return Narrowing(self._huber(self.bend, linear), wider)
+        wider = [self._huber(np.maximum(self.bend, width)) for width in widths[widths > 2 * self.bend.min()]]
+        return Narrowing(self._huber(self.bend), wider)
 
     def _typical(self) -> float:
         """The size of a residual before anything but the level is fitted."""
         shift = self.shift[: self.n_own]
         return float(np.median(np.abs(shift - np.median(shift))) or np.abs(shift).mean() or 1.0)
 
-    def _huber(self, bend: Array, linear: Array) -> RowLoss | Chained:
+    def _huber(self, bend: Array) -> RowLoss | Chained:
         """Huber's loss with its straight ends as they are, and its bend this wide."""
         own, bend = np.arange(bend.size) < self.n_own, np.where(bend > 0, bend, 1.0)
-        return self._smooth(self.weight * np.where(own, self.bend * bend, 1.0), np.where(own, 1 / bend, 1.0), linear)
+        return self._smooth(self.weight * np.where(own, self.bend * bend, 1.0), np.where(own, 1 / bend, 1.0))
 
-    def _smooth(self, weight: Array, scale: Array, linear: Array) -> RowLoss | Chained:
+    def _smooth(self, weight: Array, scale: Array) -> RowLoss | Chained:
         def part(kind: Any, rows: slice) -> RowLoss:
-            return RowLoss(kind, weight[rows], scale[rows], (scale * self.shift)[rows], linear[rows])
+            return RowLoss(kind, weight[rows], scale[rows], (scale * self.shift)[rows], 0 * scale[rows])
 
         if self.n_own == weight.size or self.kind == "square":
             return part(self.kind, slice(None))
@@ -124,8 +121,8 @@ def _stack(terms: list[Summand], *numbers: Any) -> Rows:
         level = 0.5 if term.kind == "abs" else 1.0
         columns.append([np.broadcast_to(number, term.argument.size) for number in (weight, shift, bend, level)])
     n_own = sum(term.argument.size for term in terms if term.kind != "quadratic")
-    weight, shift, bend, level = (np.concatenate(pieces, dtype=float) for pieces in zip(*columns, strict=True))
-    return Rows(terms[0].kind, weight, shift, bend, level, terms[0].width, n_own)
+    weights, shifts, bends, levels = (np.concatenate(pieces, dtype=float) for pieces in zip(*columns, strict=True))
+    return Rows(terms[0].kind, weights, shifts, bends, levels, terms[0].width, n_own)
 
 
 def _could_be_loss(term: Summand) -> bool:

@@ -21,7 +21,7 @@ class Length:
         residuals = predictor + self.shift
         length = norm(residuals)
         direction, diagonal = residuals / (length or 1.0), np.full(residuals.size, self.weight / (length or 1.0))
-        return LengthPoint(self.weight * length, self.weight * direction, self.weight, diagonal, direction)
+        return LengthPoint(float(self.weight * length), self.weight * direction, self.weight, diagonal, direction)
 
 
 @dataclass(slots=True)
@@ -41,5 +41,5 @@ class LengthPoint:
     def apply(self, columns: Array) -> Array:
         return np.asarray(self.diagonal[0] * (columns - np.outer(self.direction, self.direction @ columns)))
 
-    def influence(self, columns: Array) -> Array:
-        return self.gradient[:, None] * columns
+    def influence(self, block: Block) -> Array:
+        return block.by_row(self.gradient)
