@@ -111,6 +111,7 @@ MATRIX_LOSSES = {
     "by columns": lambda Z: cp.mean(cp.log_sum_exp(Z.T, axis=0) - cp.sum(cp.multiply(Y.T, Z.T), axis=0)),
     "kept axis": lambda Z: -cp.sum(cp.multiply(Y, Z - cp.log_sum_exp(Z, axis=1, keepdims=True))),
     "other axis": lambda Z: Y.sum(axis=0) @ cp.log_sum_exp(Z, axis=0) - cp.sum(cp.multiply(Y, Z)),
+    "other rows": lambda Z: cp.sum(cp.log_sum_exp(cp.reshape(Z, (-1, 2), order="C"), axis=1)) - cp.sum(Z) / 2,
     "tasks": lambda Z: cp.sum_squares(Z - Y),
     "frobenius": lambda Z: cp.norm(Y - Z, "fro") ** 2,
     "weighted tasks": lambda Z: cp.sum(cp.square(Z - Y), axis=0) @ BY_CLASS,

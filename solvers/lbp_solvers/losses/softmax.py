@@ -62,7 +62,7 @@ class SoftmaxPoint:
         )
 
     def curvature(self, block: Block, *, exact: bool = True) -> Array:
-        if not isinstance(block, StackedBlock):
+        if not isinstance(block, StackedBlock) or block.n_predictors != len(self._means):
             columns = block.toarray()
             hessian = columns.T @ self.apply(columns)
             return np.asarray(hessian + hessian.T) / 2
