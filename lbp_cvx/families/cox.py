@@ -49,7 +49,7 @@ class Cox(Family):
 
     def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
         parts = cast(SurvivalResponse, response).risk_sets, response.weights
-        rule = LossRule(self.name, partial(CoxLoss, *parts), partial(_cones, *parts), (cp.exp, cp.abs))
+        rule = LossRule(self.name, partial(CoxLoss, *parts), partial(_cones, *parts), (cp.exp, cp.abs), response)
         return KnownLoss(f, y, rule) / response.total
 
     def loss(self, response: Response) -> CoxLoss:

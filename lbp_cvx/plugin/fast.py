@@ -1,7 +1,7 @@
 """Runs the route that a problem was read as, on arrays, in the fast solver."""
 
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary
 
 import cvxpy as cp
@@ -19,6 +19,8 @@ from lbp_solvers.methods.interior import minimise_pinball
 from lbp_solvers.methods.iterate import Iterate, Start
 from lbp_solvers.methods.newton import MAX_ITERATIONS, TOLERANCE, minimise
 from lbp_solvers.methods.solution import Solution
+
+Parts: TypeAlias = tuple[Loss, Any]
 
 _NEGLIGIBLE = 1e-7  # of the largest coefficient: what an interior point method leaves in place of zero
 _ROUGH = 0.1  # the tolerance of a solve that only gives a start
@@ -81,34 +83,34 @@ class FastSolver:
             )
 
     def run(
-        self, start: Start | None, *, tol: float = TOLERANCE, max_iter: int | None = None, loss: Loss | None = None
+        self, start: Start | None, *, tol: float = TOLERANCE, max_iter: int | None = None, parts: Parts | None = None
     ) -> Solution:
-        """Solve at the Parameters' present values, with ``loss`` if given in place of the problem's own.
+        """Solve at the Parameters' present values, with ``parts`` if given in place of the loss and the penalty.
 
         A warm start that leads nowhere is given up for a cold one.
         """
         self.anatomy.inputs.refresh()
         with one_blas_thread():
-            loss = loss or now(self.anatomy.loss)
-            solution = self._run(loss, start, tol, max_iter)
+            parts = parts or (now(self.anatomy.loss), now(self.anatomy.penalty))
+            solution = self._run(*parts, start, tol, max_iter)
             if solution.status == "user_limit" and start is not None and (max_iter or np.inf) >= MAX_ITERATIONS:
-                solution = self._run(loss, None, tol, max_iter)
+                solution = self._run(*parts, None, tol, max_iter)
         return solution
 
-    def _run(self, loss: Loss, start: Start | None, tol: float, max_iter: int | None) -> Solution:
-        anatomy, penalty = self.anatomy, now(self.anatomy.penalty)
+    def _run(self, loss: Loss, penalty: Any, start: Start | None, tol: float, max_iter: int | None) -> Solution:
+        anatomy = self.anatomy
         if penalty.is_empty() or not all(constraint.value() for constraint in anatomy.fixed if constraint.size):
             return Iterate(self.design(), loss, now(anatomy.separable), None).solution("infeasible", np.inf, np.inf, 0)
         if isinstance(loss, Pinball):
-            return minimise_pinball(partial(self._smooth, tol, None), loss, start, tol, max_iter)
+            return minimise_pinball(partial(self._smooth, penalty, tol, None), loss, start, tol, max_iter)
         if isinstance(loss, Narrowing):
             for wider in loss.wider if start is None else ():
-                start = self._smooth(_ROUGH, max_iter, wider, start)
-        return self._smooth(tol, max_iter, loss, start)
+                start = self._smooth(penalty, _ROUGH, max_iter, wider, start)
+        return self._smooth(penalty, tol, max_iter, loss, start)
 
-    def _smooth(self, tol: float, max_iter: int | None, loss: Loss, start: Start | None) -> Solution:
+    def _smooth(self, penalty: Any, tol: float, max_iter: int | None, loss: Loss, start: Start | None) -> Solution:
         anatomy = self.anatomy
-        parts: tuple[Design, Loss, Any] = (self.design(), loss, now(anatomy.penalty))
+        parts: tuple[Design, Loss, Any] = (self.design(), loss, penalty)
         if anatomy.remainder is None:
             return minimise(*parts, start, tol=tol, max_iter=max_iter or MAX_ITERATIONS)
         from lbp_solvers.methods.hybrid import MAX_STEPS, minimise_with_cones

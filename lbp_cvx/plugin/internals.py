@@ -71,6 +71,8 @@ class LossRule:
     fast: Callable[[Array, Array, float], Loss]
     expand: Callable[[cp.Expression, cp.Expression], tuple[cp.Expression, list[cp.Constraint]]]
     cones: tuple[type, ...]
+    response: Any = None
+    """For a loss that users may write by hand, the response whose summed loss it is."""
 
 
 class KnownLoss(Atom):

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -14,6 +15,29 @@ from lbp_cvx.problems.model import FREE, Model
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import Block
 from lbp_solvers.methods.solution import Solution
+
+
+class Scored(Protocol):
+    """What scores read of a solved slice, whether its problem is one of ours or was written by hand."""
+
+    @property
+    def response(self) -> Response: ...
+    @property
+    def lambdas(self) -> Mapping[str, float]: ...
+    @property
+    def status(self) -> str: ...
+    @property
+    def usable(self) -> bool: ...
+    @property
+    def solution(self) -> Solution | None: ...
+    @property
+    def f(self) -> Array: ...
+    @property
+    def block(self) -> Block: ...
+    @property
+    def has_sensitivity(self) -> bool: ...
+    def root(self, *, exact: bool = True) -> Array: ...
+    def is_complete(self) -> bool: ...
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from lbp_cvx.tuning.criteria import price_at
 from lbp_cvx.tuning.parallel import spread
 from lbp_cvx.tuning.search import Lambdas, Trial
 from lbp_cvx.tuning.slices import Slices
+from lbp_cvx.tuning.written import WrittenSlices
 from lbp_solvers.arrays import Array
 
 
@@ -75,6 +76,14 @@ class CrossValidation:
                 price = 0.0 if f is None else price_at(response, f)
                 trials.append(Trial(loss, np.nan, status, price, complete))
             yield start, trials
+
+
+def fit_written(slices: WrittenSlices, fold: int, weights: Array, start: Any, lambdas: Lambdas) -> FoldFit:
+    """With its slices, the `FoldFitter` of a problem that was written by hand."""
+    fit = slices.solve(lambdas, start=start, weights=weights)
+    return (
+        FoldFit(fit.f, fit.status, fit.solution, fit.is_complete()) if fit.usable else FoldFit(None, fit.status, start)
+    )
 
 
 class ProblemFitter:

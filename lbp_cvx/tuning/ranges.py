@@ -18,7 +18,7 @@ from lbp_solvers.methods.glm import fit_glm
 from lbp_solvers.penalties import DOWN, METRIC, RIDGE, UP, Penalty
 
 _COLUMNS_AT_ONCE = 500
-_JOINT_STEP = 2.0
+JOINT_STEP = 2.0
 _MANY_COLUMNS = 20_000  # of one kind: halving their lambda from its top would let in hundreds that are noise
 _MOST_TERMS_TRIED = 30  # the most promising ones; the search corrects a start that is too low
 
@@ -45,7 +45,7 @@ def largest_lambdas(problem: ModelProblem, names: list[str]) -> dict[str, float]
 
     without, tops = penalty_with(None), {}
     for name in names:
-        top = _native_top(penalty_with(name), without, gradient, curvature)
+        top = native_top(penalty_with(name), without, gradient, curvature)
         if not top and enumerable:
             top = _general_top(problem, name, gradient, curvature)
         tops[name] = top * (1 + 1e-6) if 0 < top < np.inf else 1.0
@@ -56,7 +56,7 @@ def joint_step(model: Model, names: Sequence[str]) -> float:
     """The ratio between neighbouring values of lambdas that are searched beside others."""
     spans = (model.columns.by_kind().get(name, slice(0, 0)) for name in names)
     width = sum(span.stop - span.start if isinstance(span, slice) else span.size for span in spans)
-    return model.step if width > _MANY_COLUMNS else _JOINT_STEP
+    return model.step if width > _MANY_COLUMNS else JOINT_STEP
 
 
 def _derivatives(model: Model, point: Point) -> Array:
@@ -81,7 +81,7 @@ def _diagonal(block: Block, point: Point) -> Array:
     return sampled.squares(point.diagonal[rows] * shares)
 
 
-def _native_top(penalty: Penalty | None, without: Penalty | None, gradient: Array, curvature: Array) -> float:
+def native_top(penalty: Penalty | None, without: Penalty | None, gradient: Array, curvature: Array) -> float:
     if penalty is None or without is None:
         return 0.0
     with np.errstate(invalid="ignore"):

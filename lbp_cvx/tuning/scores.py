@@ -8,13 +8,16 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lbp_cvx.checks import positive, whole_number
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.rowwise import RowFamily
+from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.seeds import stream
-from lbp_cvx.tuning.fit import Fit
-from lbp_cvx.tuning.slices import Slices, present_fit
+from lbp_cvx.tuning.fit import Scored
+from lbp_cvx.tuning.slices import Slices
+from lbp_cvx.tuning.written import WrittenSlices, scored_fit
 from lbp_cvx.types import Seed
 from lbp_solvers.arrays import Array
 
@@ -50,7 +53,7 @@ def sparse_factor(response: Response) -> float:
     return float(np.log(response.total) / 2)
 
 
-def gacv_of(fit: Fit, *, factor: float = 1.0, exact: bool = True) -> Score:
+def gacv_of(fit: Scored, *, factor: float = 1.0, exact: bool = True) -> Score:
     response, root = fit.response, fit.root(exact=exact)
     if not isinstance(response.family, RowFamily):
         df = float(np.sum(response.at(fit.f).curvature(fit.block, exact=exact) @ root * root))
@@ -61,7 +64,7 @@ def gacv_of(fit: Fit, *, factor: float = 1.0, exact: bool = True) -> Score:
     return generalised(response, fit.f, trace, df, factor=factor)
 
 
-def acv_of(fit: Fit) -> Score:
+def acv_of(fit: Scored) -> Score:
     response, family = fit.response, fit.response.family
     if not isinstance(family, RowFamily):
         return gacv_of(fit)
@@ -73,7 +76,7 @@ def acv_of(fit: Fit) -> Score:
     return Score((point.value + float(optimism.sum())) / response.total, df)
 
 
-def alo_of(fit: Fit) -> Score:
+def alo_of(fit: Scored) -> Score:
     """The loss of each row at the fit that one Newton step gives without it, with the optimism raised by 40%.
 
     GACV charges every row the average leverage. Rows that are fitted almost perfectly have huge leverages but no
@@ -99,13 +102,13 @@ def alo_of(fit: Fit) -> Score:
 class Probes:
     """ranGACV's perturbations. Each keeps its own warm start, so it follows a path of its own."""
 
-    def __init__(self, slices: Slices, n_probes: int, size: float, random_state: Seed) -> None:
-        shape = (whole_number("n_probes", n_probes, 1), slices.problem.y.size)
+    def __init__(self, slices: Slices | WrittenSlices, n_probes: int, size: float, random_state: Seed) -> None:
+        shape = (whole_number("n_probes", n_probes, 1), slices.response.y.size)
         self._signs = stream(random_state, "probes").choice([-1.0, 1.0], shape)
         self._slices, self._size = slices, positive("size", size, below=1.0)
         self._starts: list[Any] = [None] * n_probes
 
-    def score(self, fit: Fit) -> Score:
+    def score(self, fit: Scored) -> Score:
         """Equation (13), averaged over the probes. A perturbed slice that is unbounded makes it infinite."""
         response, family, scores = fit.response, fit.response.family, []
         if not isinstance(family, RowFamily) or not fit.has_sensitivity:
@@ -122,27 +125,35 @@ class Probes:
         return Score(*np.mean(scores, axis=0).tolist())
 
 
-def acv(problem: cp.Problem) -> float:
+def acv(problem: cp.Problem, *, response: ArrayLike | None = None) -> float:
     """Approximate leave-one-out cross-validation, equation (11), at the problem's present Parameter values."""
-    return acv_of(present_fit(problem)).value
+    return acv_of(scored_fit(problem, response)).value
 
 
-def gacv(problem: cp.Problem) -> float:
+def gacv(problem: cp.Problem, *, response: ArrayLike | None = None) -> float:
     """Generalised approximate cross-validation, equation (12), at the problem's present Parameter values."""
-    return gacv_of(present_fit(problem)).value
+    return gacv_of(scored_fit(problem, response)).value
 
 
-def bgacv(problem: cp.Problem) -> float:
+def bgacv(problem: cp.Problem, *, response: ArrayLike | None = None) -> float:
     """GACV with its optimism multiplied by ``log(n) / 2``: equation (8) of the LPS paper, for sparse truths."""
-    fit = present_fit(problem)
+    fit = scored_fit(problem, response)
     return gacv_of(fit, factor=sparse_factor(fit.response)).value
 
 
-def ran_gacv(problem: cp.Problem, *, n_probes: int = 5, size: float = PROBE_SIZE, random_state: Seed = 0) -> float:
+def ran_gacv(
+    problem: cp.Problem,
+    *,
+    n_probes: int = 5,
+    size: float = PROBE_SIZE,
+    random_state: Seed = 0,
+    response: ArrayLike | None = None,
+) -> float:
     """Randomised GACV, equation (13), from re-solves with the response moved by plus or minus ``size``.
 
     For families other than the binomial and the Poisson, ``size`` is scaled to the response.
     The result is infinite if a perturbed problem is unbounded.
     """
-    fit = present_fit(problem)
-    return Probes(Slices(problem), n_probes, size, random_state).score(fit).value
+    fit = scored_fit(problem, response)
+    slices = Slices(problem) if isinstance(problem, ModelProblem) else WrittenSlices(problem, response)
+    return Probes(slices, n_probes, size, random_state).score(fit).value

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lbp_cvx.dictionaries.memory import require_memory
-from lbp_cvx.tuning.fit import Fit
-from lbp_cvx.tuning.slices import present_fit
+from lbp_cvx.tuning.fit import Fit, Scored
+from lbp_cvx.tuning.written import WrittenFit, scored_fit
 from lbp_solvers.arrays import Array
-from lbp_solvers.designs.blocks import Block
+from lbp_solvers.designs.blocks import Block, DenseBlock
 
 
 class Sensitivity:
@@ -21,17 +21,21 @@ class Sensitivity:
     identity for a canonical link without weights.
     """
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Scored) -> None:
         response = fit.response
+        if isinstance(fit, WrittenFit) and fit.by_length:
+            raise ValueError("The square-root loss has scores, but no sensitivity here. Use sum_squares for that.")
         self._right = response.family.response_slope(response, fit.f)
-        if fit.solution and (sharp := fit.solution.sharp):
+        if isinstance(fit, Fit) and fit.solution and (sharp := fit.solution.sharp):
             fit, self._right = (
                 replace(fit, index=sharp.nonzero()[0], solution=sharp),
                 response.total * sharp.point.diagonal,
             )
         self.shape, self._block, self._root = (fit.f.size, fit.f.size), fit.block, fit.root()
         if response.n_predictors > 1:
-            self._block, self._root = _identified(fit, self._root)
+            self._block, self._root = (
+                _identified(fit, self._root) if isinstance(fit, Fit) else (_centred(fit), self._root)
+            )
 
     @cached_property
     def _leverages(self) -> Array:
@@ -70,12 +74,21 @@ def _identified(fit: Fit, root: Array) -> tuple[Block, Array]:
     return block, fit.response.family.identified(whole).reshape(len(whole), -1).T
 
 
-def sensitivity(problem: cp.Problem) -> Sensitivity:
+def _centred(fit: Scored) -> Block:
+    """The support's columns without what no response could show, for coefficients that lie in any order."""
+    columns = fit.block.toarray().T
+    table = columns.reshape(len(columns), *fit.response.y.shape)
+    return DenseBlock(fit.response.family.identified(table).reshape(columns.shape))
+
+
+def sensitivity(problem: cp.Problem, *, response: ArrayLike | None = None) -> Sensitivity:
     """How the fitted linear predictor moves with the response, at the problem's present Parameter values.
+
+    ``response`` is as in `tune`.
 
     Returns
     -------
     H
         Supports ``H @ v``, ``H.diagonal()``, ``H.trace()`` and ``H.toarray()``. Only the last is n by n.
     """
-    return Sensitivity(present_fit(problem))
+    return Sensitivity(scored_fit(problem, response))

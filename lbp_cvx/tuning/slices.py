@@ -47,6 +47,10 @@ class Slices:
                 raise TypeError(f"The fast solver has no option {wrong.pop()!r}; it takes tol and max_iter.")
             self._request = routes.Request(**self.options, needs_support=True)
 
+    @property
+    def response(self) -> Response:
+        return self.model.response
+
     def of(self, model: Model) -> "Slices":
         """Slices of another model, by the same solver."""
         return Slices(self.problem.of(model), self.solver, self.options)
@@ -69,7 +73,7 @@ class Slices:
         request = (
             self._request if tol is None or self.options or self.route == "conic" else replace(self._request, tol=tol)
         )
-        with self._assuming(lambdas, y), warnings.catch_warnings():
+        with assuming(self._changes(lambdas, y)), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
             try:
                 solution = routes.run(self.problem, request, start or self._latest)
@@ -95,18 +99,9 @@ class Slices:
         fit, variable = require_solved(self.solve(fit.lambdas)), self.problem.declaration.variable
         internals.set_value(variable, np.bincount(fit.index, fit.coef, variable.size))
 
-    @contextmanager
-    def _assuming(self, lambdas: Mapping[str, float], y: Array | None) -> Iterator[None]:
+    def _changes(self, lambdas: Mapping[str, float], y: Array | None) -> list[tuple[Any, Any]]:
         changes: list[tuple[Any, Any]] = [(self.problem.lambdas[name], float(value)) for name, value in lambdas.items()]
-        changes += [] if y is None else [(self.problem.y, y)]
-        before = [(parameter, parameter.value) for parameter, _ in changes]
-        try:
-            for parameter, value in changes:
-                internals.set_value(parameter, value)
-            yield
-        finally:
-            for parameter, value in before:
-                internals.set_value(parameter, value)
+        return changes + ([] if y is None else [(self.problem.y, y)])
 
     def _from_variables(self, response: Response, lambdas: Mapping[str, float], status: str) -> Fit:
         """The fit that a conic solver left, with the zeros that its duals show."""
@@ -126,6 +121,19 @@ class Slices:
         index = np.flatnonzero(~zero | (np.arange(coef.size) < self.model.n_free))
         f = design.columns(index).times(coef[index]) + response.offset
         return Fit(self.model, response, dict(lambdas), status, index, coef[index], f)
+
+
+@contextmanager
+def assuming(changes: list[tuple[cp.Parameter, Any]]) -> Iterator[None]:
+    """Give Parameters these values for a while."""
+    before = [(parameter, parameter.value) for parameter, _ in changes]
+    try:
+        for parameter, value in changes:
+            internals.set_value(parameter, value)
+        yield
+    finally:
+        for parameter, value in before:
+            internals.set_value(parameter, value)
 
 
 def require_solved(fit: Fit) -> Fit:

@@ -1,7 +1,7 @@
 """`tune`: choose a problem's lambdas."""
 
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
@@ -14,14 +14,17 @@ from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
 from lbp_cvx.errors import ConvergenceWarning
+from lbp_cvx.plugin.routes import other_solver
 from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.problems.model import Model
 from lbp_cvx.progress import progress
 from lbp_cvx.tuning.criteria import HeldOut, fit_scorer
 from lbp_cvx.tuning.fit import Fit
-from lbp_cvx.tuning.folds import CrossValidation, ProblemFitter, fold_labels
-from lbp_cvx.tuning.ranges import joint_step, largest_lambdas
+from lbp_cvx.tuning.folds import CrossValidation, FoldFitter, ProblemFitter, fit_written, fold_labels
+from lbp_cvx.tuning.ranges import JOINT_STEP, joint_step, largest_lambdas
 from lbp_cvx.tuning.search import Ladder, Scorer, Search, Trial
 from lbp_cvx.tuning.slices import Slices
+from lbp_cvx.tuning.written import WrittenSlices, require_no_response
 from lbp_cvx.types import Criterion, Folds, Grid, Seed, Tie
 from lbp_solvers.arrays import Array, one_blas_thread
 
@@ -55,12 +58,22 @@ class Tuning(NamedTuple):
     slices: Slices
 
 
+class _Lambdas(NamedTuple):
+    """A problem's lambdas and those in use; the largest useful values of some, and their step beside others."""
+
+    known: Mapping[str, Any]
+    tunable: tuple[str, ...]
+    largest: Callable[[list[str]], dict[str, float]]
+    joint_step: Callable[[tuple[str, ...]], float]
+
+
 def tune(
     problem: cp.Problem,
     criterion: Criterion | None = None,
     *,
     grid: Grid | None = None,
     tie: Tie | None = None,
+    response: ArrayLike | None = None,
     truth: ArrayLike | None = None,
     cv: Folds = 5,
     n_probes: int = 5,
@@ -74,7 +87,9 @@ def tune(
 
     Parameters
     ----------
-    problem : LBPProblem, COSSOProblem or LPSProblem
+    problem : LBPProblem, COSSOProblem, LPSProblem or cvxpy.Problem
+        In a plain problem with a known loss, the lambdas are the nonnegative scalar Parameters in the penalty, and
+        any that ``grid`` names. ``grid`` and ``tie`` take those Parameters or their names.
     criterion : "gacv", "bgacv", "acv", "alo", "ran_gacv", "ckl" or "cv"
         By default GACV for the Bernoulli, binomial and gamma families, ``"alo"`` for the others, and
         cross-validation for a problem on the conic route.
@@ -84,6 +99,8 @@ def tune(
         Otherwise the search walks along one lambda at a time.
     tie : list of lambdas, or list of such lists, optional
         Lambdas that share one value.
+    response : array, optional
+        For a plain problem whose logistic, Poisson or multinomial loss does not show its ``y``.
     truth : array of shape (n,)
         The true mean of ``y``, for ``"ckl"``.
     cv : int or array of shape (n,)
@@ -93,7 +110,7 @@ def tune(
     solver, solver_options
         Any installed CVXPY solver and its options; by default the fast solver.
     random_state, n_jobs
-        Draw the folds and probes; run the folds in parallel.
+        Draw the folds and probes; run the folds in parallel, except in a plain problem.
     verbose : bool
         Show a progress bar in a terminal or a notebook.
 
@@ -114,30 +131,75 @@ def tune(
         n_jobs=n_jobs,
         verbose=verbose,
     )
+    if not isinstance(problem, ModelProblem):
+        if other_solver(solver) is not None:
+            raise ValueError("A problem written by hand is tuned by the fast solver alone. Leave out solver.")
+        named = list(grid) if isinstance(grid, Mapping) else []
+        return _tune_written(WrittenSlices(problem, response, named, solver_options), options)
+    require_no_response(response)
     scores, fit, slices = search_slices(Slices(problem, solver, solver_options), options)
     slices.publish(fit)
     return scores
 
 
-def search_slices(slices: Slices, options: SearchOptions) -> Tuning:
-    response = slices.model.response
-    default = "cv" if slices.route == "conic" else response.family.criterion
-    criterion = checks.one_of(
+def _criterion(options: SearchOptions, default: str) -> str:
+    criterion: str = checks.one_of(
         "criterion", default if options.criterion is None else options.criterion, get_args(Criterion)
     )
     if (options.truth is None) == (criterion == "ckl"):
         raise ValueError("truth, the true mean of y, goes with criterion='ckl'; give both or neither.")
+    return criterion
+
+
+def _by_name(given: Any) -> Any:
+    """A grid's keys, or ties, with names in place of Parameters."""
+    if isinstance(given, Mapping):
+        return {_by_name(key): values for key, values in given.items()}
+    if isinstance(given, list | tuple):
+        return list(map(_by_name, given))
+    return given.name() if isinstance(given, cp.Parameter) else given
+
+
+def _tune_written(slices: WrittenSlices, options: SearchOptions) -> pd.DataFrame:
+    if not slices.lambdas:
+        raise ValueError(
+            "The problem has no lambda to tune. Weight its penalty by a cp.Parameter(nonneg=True), "
+            "or name a Parameter of a constraint as grid={parameter: values}."
+        )
+    if (criterion := _criterion(options, slices.response.family.criterion)) == "ckl":
+        raise ValueError("criterion='ckl' is not for a problem written by hand. Use 'gacv' or 'cv'.")
+    lambdas = _Lambdas(slices.lambdas, slices.tunable, slices.largest_lambdas, lambda names: JOINT_STEP)
+    options = replace(options, grid=_by_name(options.grid), tie=_by_name(options.tie), n_jobs=1)
+    scores, search = _search(slices, partial(fit_written, slices), lambdas, criterion, options)
+    slices.publish(search.best_fit or slices.solve(search.lambdas(search.best)))
+    return scores
+
+
+def search_slices(slices: Slices, options: SearchOptions) -> Tuning:
+    problem, response = slices.problem, slices.model.response
+    criterion = _criterion(options, "cv" if slices.route == "conic" else response.family.criterion)
     if criterion != "cv" and (smooth := response.family.stand_in()):
         scores, near, _ = search_slices(
             slices.of(replace(slices.model, response=replace(response, family=smooth))), options
         )
         return Tuning(scores, slices.solve(near.lambdas, start=(near.index, near.coef)).require_usable(), slices)
+    largest, joint = partial(largest_lambdas, problem), partial(joint_step, problem.declaration.model)
+    lambdas = _Lambdas(problem.lambdas, problem.declaration.tunable, largest, joint)
+    options = replace(options, step=options.step or slices.model.step)
+    scores, search = _search(slices, ProblemFitter(slices), lambdas, criterion, options)
+    return Tuning(scores, search.best_fit or slices.solve(search.lambdas(search.best)).require_usable(), slices)
+
+
+def _search(
+    slices: Slices | WrittenSlices, fitter: FoldFitter, lambdas: _Lambdas, criterion: str, options: SearchOptions
+) -> tuple[pd.DataFrame, Search]:
+    response = slices.response
     with one_blas_thread(), progress("tuning", options.verbose) as bar:
-        ladders, given = _ladders(slices.problem, options.grid, options.tie, options.step or slices.model.step)
+        ladders, given = _ladders(lambdas, options.grid, options.tie, options.step or Model.step)
         scorer: Scorer
         if criterion == "cv" and not options.held_out:
             labels = fold_labels(options.cv, response, options.random_state)
-            scorer = CrossValidation(response, ProblemFitter(slices), labels, options.n_jobs)
+            scorer = CrossValidation(response, fitter, labels, options.n_jobs)
         else:
             scorer = fit_scorer(
                 slices, criterion, options.truth, options.n_probes, options.random_state, options.held_out
@@ -151,13 +213,14 @@ def search_slices(slices: Slices, options: SearchOptions) -> Tuning:
             search.descend()
         scores = search.table()
         _check_scores(scores, scores.index < 0 if given else _near_rounding(scores, ladders))
-        return Tuning(scores, search.best_fit or slices.solve(search.lambdas(search.best)).require_usable(), slices)
+        return scores, search
 
 
-def _is_sound(slices: Slices, trial: Trial) -> bool:
+def _is_sound(slices: Slices | WrittenSlices, trial: Trial) -> bool:
     """A default range ends close to interpolation, where no score is a fair guide, or where rounding takes over."""
     rounded = trial.status == "optimal_inaccurate" and slices.route != "conic" and not slices.options
-    return not (rounded or trial.df > max(slices.model.response.total / 2, slices.model.n_free + 0.5))
+    n_free = slices.model.n_free if isinstance(slices, Slices) else 1
+    return not (rounded or trial.df > max(slices.response.total / 2, n_free + 0.5))
 
 
 def _near_rounding(scores: pd.DataFrame, ladders: list[Ladder]) -> Array:
@@ -175,20 +238,20 @@ def _check_scores(scores: pd.DataFrame, excused: Array) -> None:
     failed = ~scores["status"].isin(["optimal", "optimal_inaccurate", "unbounded"]) & ~excused
     if failed.any():
         message = f"{failed.sum()} of {len(scores)} slices did not converge and were left out of the tuning."
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
 
-def _groups(problem: ModelProblem, tie: Any) -> list[tuple[str, ...]]:
+def _groups(lambdas: _Lambdas, tie: Any) -> list[tuple[str, ...]]:
     """The lambdas to search, those that are tied in one tuple."""
     if isinstance(tie, str | Mapping):
         raise ValueError("tie must be a list of lambdas, such as ['pipi', 'pis', 'ss'], or a list of such lists.")
     ties = [] if not tie else [tuple(tie)] if all(isinstance(name, str) for name in tie) else list(map(tuple, tie))
     tied = [name for names in ties for name in names]
     for name in tied:
-        problem.lambdas[name]
+        lambdas.known[name]
     if len(set(tied)) < len(tied):
         raise ValueError("tie names a lambda twice. Merge the lists that share it.")
-    return [(name,) for name in problem.declaration.tunable if name not in tied] + ties
+    return [(name,) for name in lambdas.tunable if name not in tied] + ties
 
 
 def grid_values(grid: Mapping[str, Any], known: Collection[str]) -> dict[str, Array]:
@@ -203,21 +266,21 @@ def grid_values(grid: Mapping[str, Any], known: Collection[str]) -> dict[str, Ar
     return values
 
 
-def _ladders(problem: ModelProblem, grid: Any, tie: Any, step: float) -> tuple[list[Ladder], bool]:
+def _ladders(lambdas: _Lambdas, grid: Any, tie: Any, step: float) -> tuple[list[Ladder], bool]:
     """A ladder for each group of lambdas, and whether the user gave them all."""
-    groups = _groups(problem, tie)
+    groups = _groups(lambdas, tie)
     if not isinstance(grid, Mapping):
-        grid = {} if grid is None else dict.fromkeys(problem.declaration.tunable, grid)
-    values = grid_values(grid, problem.lambdas)
+        grid = {} if grid is None else dict.fromkeys(lambdas.tunable, grid)
+    values = grid_values(grid, lambdas.known)
     searched = [names for names in groups if not values.keys() & set(names)]
-    wanted = [name for names in searched for name in names if name in problem.declaration.tunable]
-    tops = largest_lambdas(problem, wanted) if wanted else {}
+    wanted = [name for names in searched for name in names if name in lambdas.tunable]
+    tops = lambdas.largest(wanted) if wanted else {}
     ladders = []
     for names in groups:
         own = [values[name] for name in names if name in values]
         if any(not np.array_equal(own[0], other) for other in own[1:]):
             raise ValueError(f"The tied lambdas {checks.listing(names)} have different grids. Give one of them a grid.")
         top = max((tops[name] for name in names if name in tops), default=1.0)
-        ratio = step if len(searched) == 1 else joint_step(problem.declaration.model, names)
+        ratio = step if len(searched) == 1 else lambdas.joint_step(names)
         ladders.append(Ladder(names, own[0]) if own else Ladder.around(names, top, ratio))
     return ladders, not searched

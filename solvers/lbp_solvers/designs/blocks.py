@@ -126,3 +126,23 @@ class SparseBlock(Block):
         by_rows = self._matrix.tocsr()
         for rows in row_chunks(*by_rows.shape):
             yield rows, by_rows[rows].toarray().T
+
+
+class ScaledRows(Block):
+    """The sorted ``rows`` of a block that has ``n_rows``, each times its factor."""
+
+    def __init__(self, whole: Block, n_rows: int, rows: Array, factors: Array) -> None:
+        self._whole, self._n_rows, self._rows, self._factors, self.norms = whole, n_rows, rows, factors, whole.norms
+
+    def times(self, coef: Array) -> Array:
+        return np.asarray(self._whole.times(coef)[self._rows] * self._factors)
+
+    def correlate(self, residual: Array) -> Array:
+        return self._whole.correlate(np.bincount(self._rows, residual * self._factors, self._n_rows))
+
+    def chunks(self) -> Iterator[tuple[slice, Array]]:
+        top = 0
+        for _, piece in self._whole.chunks():
+            own = slice(*self._rows.searchsorted([top, top + piece.shape[1]]))
+            yield own, piece[:, self._rows[own] - top] * self._factors[own]
+            top += piece.shape[1]
