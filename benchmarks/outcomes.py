@@ -3,11 +3,13 @@
 import sys
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from harness import Race, show
+from scipy.special import ndtri
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.linear_model import LogisticRegression, QuantileRegressor
 from tables import N_FOLDS, Source, sample_of
@@ -181,6 +183,37 @@ def rows(race: Race) -> None:
         show(f"{method}Survival on 10 simulated columns", results, "Error of the log hazard ratio", "{:.4f}".format)
 
 
+def _one_true_term(case: str, rng: np.random.Generator, n: int = 400) -> tuple[Any, pd.DataFrame, Any, float]:
+    """An estimator, six columns of which only ``a`` matters, the response, and the first predictor's slope in ``a``."""
+    X = pd.DataFrame(rng.random((n, 5)), columns=list("abcde")).assign(f=rng.choice(list("uvw"), n))
+    effect, zero = 2 * X["a"].to_numpy() - 1, np.zeros(n)
+    if case == "cox":
+        time, event = simulated(X, effect, rng).values()
+        return lc.COSSOSurvival(), X, {"time": time, "event": event}, 2.0
+    if case in ("three classes", "two endpoints"):
+        logits = [effect, zero, zero] if case == "three classes" else [zero, zero, effect, effect + 1]
+        cells = (np.array(logits) + rng.gumbel(size=(len(logits), n))).argmax(axis=0)
+        y, slope = (cells, 4 / 3) if case == "three classes" else (np.column_stack([cells // 2, cells % 2]), 2.0)
+        return lc.COSSOClassifier(), X, y, slope
+    loss, noise = case.split(", ")
+    quantile = None if loss == "huber" else float(loss)
+    spread = 0.3 + 2 * X["b"] if noise == "spread from another column" else 0.2 + 2 * effect**2
+    errors = rng.standard_t(3, n) if noise == "heavy tails" else spread * (rng.normal(size=n) - ndtri(quantile or 0.5))
+    return lc.COSSORegressor(family="quantile" if quantile else loss, quantile=quantile), X, effect + errors, 2.0
+
+
+def levels(race: Race, n_runs: int = 200) -> None:
+    print(f"\n{n_runs} simulated runs\n\n| Case | Any false term | True term | Contrast covered |\n|---|---|---|---|")
+    noises = ("heavy tails", "spread from another column", "spread from the true column")
+    for case in ["cox", "three classes", "two endpoints", *map(", ".join, product(("huber", "0.5", "0.9"), noises))]:
+        runs = []
+        for seed in range(n_runs):
+            model, X, y, slope = _one_true_term(case, np.random.default_rng(seed))
+            p, row = model.fit(X, y).p_values_, model.contrast({"a": 0.8}, {"a": 0.2}).iloc[0]
+            runs.append((p.drop("a").min() <= 0.05, p["a"] <= 0.05, row["lower"] <= 0.6 * slope <= row["upper"]))
+        print(f"| {case} | {' | '.join(f'{share:.3f}' for share in np.mean(runs, axis=0))} |", flush=True)
+
+
 if __name__ == "__main__":
     # These take many minutes, so they run only when --only names them.
-    Race(__doc__, [mgcv, paths, rows] + [losses, mgcv_hpc, mgcv_losses] * ("--only" in sys.argv))
+    Race(__doc__, [mgcv, paths, rows] + [losses, levels, mgcv_hpc, mgcv_losses] * ("--only" in sys.argv))
