@@ -97,7 +97,7 @@ class Estimator(TransformerMixin, BaseEstimator):
     deviance_explained_, dispersion_ : float
         The share of the constant model's deviance that is gone, and Pearson's estimate of the dispersion.
     shape_ : float
-        For the gamma and negative binomial families: the one given, or its estimate.
+        For the gamma and negative binomial families, and Huber's threshold: the one given, or its estimate.
     n_dropped_ : int
         Rows left out for missing values.
     """

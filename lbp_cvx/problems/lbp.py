@@ -34,6 +34,7 @@ class LBPProblem(ModelProblem):
         The problems also take ``cox``, ``multinomial`` and ``multivariate_bernoulli``, with the estimators' ``y``.
     shape : float, optional
         The fixed shape of the gamma and the negative binomial; 1 by default.
+        For ``huber``, the threshold in the units of y; by default 1.345 robust standard deviations of the residuals.
     power : float, optional
         The Tweedie variance's power of the mean, between 1 and 2; 1.5 by default.
     quantile : float, optional
