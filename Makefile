@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: .venv/demo.ready
 	$(BIN)/python examples/demo.py
@@ -14,6 +14,9 @@ lint: .venv/dev.ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/docs.ready
+	$(BIN)/python docs/site/build.py
+
 bench: .venv/demo.ready
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
@@ -22,6 +25,10 @@ $(BIN)/python:
 
 .venv/demo.ready: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[plot]"
+	touch $@
+
+.venv/docs.ready: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@
 
 .venv/dev.ready: pyproject.toml | $(BIN)/python
