@@ -249,3 +249,14 @@ def test_what_cannot_hold_is_said():
         with pytest.raises(ValueError, match=message):
             model.contrast(a, {"age": 50})
     assert fitted("LPSRegressor")[0].contrast({"age": 79}, {"age": 78})[["lower", "upper"]].isna().all(axis=None)
+
+
+@pytest.mark.parametrize("family", ["poisson", "gamma"])
+def test_deviance_explained_allows_for_an_offset(family):
+    X, f, rng = messy_table()
+    offset = rng.uniform(1, 4, len(X))
+    y = rng.poisson(np.exp(f / 3 + offset)) + 1
+    model = lc.COSSORegressor(family=family, adjust=["region"]).fit(X[["region"]], y, offset=offset)
+    peer = sm.GLM(y, pd.get_dummies(X["region"], dtype=float), PEERS[family], offset=offset).fit()
+    null = sm.GLM(y, np.ones(len(X)), PEERS[family], offset=offset).fit()
+    assert model.deviance_explained_ == pytest.approx(1 - peer.deviance / null.deviance, abs=1e-6)
