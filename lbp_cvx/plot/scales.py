@@ -94,7 +94,7 @@ class _RoundTicks(Locator):
         low, high = sorted(self.axis.get_view_interval())
         high = min(high, self.last) if self.last > low else high
         if self.stretch is LINEAR:
-            ticks = np.asarray(MaxNLocator(_N_TICKS, steps=[1, 2, 5, 10], min_n_ticks=3).tick_values(low, high))
+            ticks = np.asarray(MaxNLocator(_N_TICKS + 1, steps=[1, 2, 5, 10], min_n_ticks=3).tick_values(low, high))
             return ticks[(ticks >= low) & (ticks <= high)]
         start, end = self.stretch.forward(np.array([low, high]))
         anchor = 1.0 if self.stretch is LOG else 0.0  # no effect, or none of the variable
