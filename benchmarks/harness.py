@@ -63,7 +63,7 @@ class Race:
                 case(self)
 
     def ours(self, name: str, arrays: dict[str, Any] | None = None, script: str = "ours.py", **options: Any) -> Result:
-        return _run([sys.executable, HERE / script, name], arrays or {}, options)
+        return run_child([sys.executable, HERE / script, name], arrays or {}, options)
 
     def peer(self, name: str, arrays: dict[str, Any], script: str | None = None, **options: Any) -> Result | None:
         """The peer's result, or None, with a note, if it is not installed."""
@@ -75,10 +75,10 @@ class Race:
         if not shutil.which(probe[0]) or subprocess.run(probe, capture_output=True).returncode:
             print(f"Skipped: {package} is not installed.")
             return None
-        return _run([probe[0], HERE / (script or ("peers.R" if in_r else "peers.py")), name], arrays, options, raw=in_r)
+        return run_child([probe[0], HERE / (script or ("peers.R" if in_r else "peers.py")), name], arrays, options, raw=in_r)
 
 
-def _run(command: list[Any], arrays: dict[str, Any], options: dict[str, Any], raw: bool = False) -> Result:
+def run_child(command: list[Any], arrays: dict[str, Any], options: dict[str, Any], raw: bool = False) -> Result:
     with tempfile.TemporaryDirectory() as folder:
         for name, array in arrays.items():
             if raw:

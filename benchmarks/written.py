@@ -3,7 +3,9 @@
 The peers run this file in their own interpreter, which need not have CVXPY or lbp-cvx.
 """
 
+import tracemalloc
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -46,15 +48,18 @@ def write(name: str, n: int, p: int) -> Any:
     return cp.Problem(cp.Minimize(costs[name]()), [beta >= -0.3, beta <= 0.3] if name == "box bounds" else [])
 
 
-def cvxpy(name: str, n: int, p: int, budget: float, **options: Any) -> tuple[float, Any]:
-    """The time to read or compile and to solve; the objective, and the solver's name."""
+def cvxpy(names: list[str], n: int, p: int, budget: float, **options: Any) -> tuple[float, Any]:
+    """For each problem, the time to read or compile and to solve; the objective, and the solver's name."""
     import lbp_cvx  # noqa: F401
 
     def run(problem: Any) -> tuple[float, str]:
         return problem.solve(**options), problem.solver_stats.solver_name
 
-    run(write(name, 100, 20))
-    return best_time(lambda: write(name, n, p), run, budget)
+    results = []
+    for name in names:
+        run(write(name, 100, 20))
+        results.append(best_time(partial(write, name, n, p), run, budget))
+    return 0.0, results
 
 
 def lasso_data(n: int, p: int, density: float, logistic: bool, share: float) -> tuple[Any, Any, float]:
@@ -96,8 +101,11 @@ def _fit(who: str, X: Any, y: Any, lam: float, logistic: bool, tol: float) -> An
     return lambda: model.fit(X, y).coef_.ravel()
 
 
-def lasso(who: str, accuracy: float, **case: Any) -> tuple[float, Any]:
-    """The time at the loosest tolerance that brings every optimality condition within ``accuracy`` of lambda."""
+def lasso(who: str, accuracy: float, **case: Any) -> tuple[float, float, Any]:
+    """The time at the loosest tolerance that brings every optimality condition within ``accuracy`` of lambda.
+
+    The megabytes are the most that NumPy holds during a solve, besides the data; a peer's own arrays may be missed.
+    """
     warnings.simplefilter("ignore")
     (X, y, lam), logistic = lasso_data(**case), case["logistic"]
     for tol in 10.0 ** -np.arange(2, 13):
@@ -106,8 +114,17 @@ def lasso(who: str, accuracy: float, **case: Any) -> tuple[float, Any]:
         if (error := np.where(coef, np.abs(slopes + np.sign(coef)), np.abs(slopes) - 1).max()) <= accuracy:
             break
     seconds, _ = best_time(lambda: _fit(who, X, y, lam, logistic, tol), lambda run: run(), 0.5)
-    return seconds, (error, int(np.count_nonzero(coef)))
+    run = _fit(who, X, y, lam, logistic, tol)
+    tracemalloc.start()
+    run()
+    megabytes = tracemalloc.get_traced_memory()[1] / 2**20
+    tracemalloc.stop()
+    return seconds, megabytes, (float(error), int(np.count_nonzero(coef)))
+
+
+def lassos(who: str, accuracy: float, cases: list[dict[str, Any]]) -> tuple[float, Any]:
+    return 0.0, [lasso(who, accuracy, **case) for case in cases]
 
 
 if __name__ == "__main__":
-    serve({"cvxpy": cvxpy, "lasso": lasso})
+    serve({"cvxpy": cvxpy, "lassos": lassos})
