@@ -75,7 +75,9 @@ class Race:
         if not shutil.which(probe[0]) or subprocess.run(probe, capture_output=True).returncode:
             print(f"Skipped: {package} is not installed.")
             return None
-        return run_child([probe[0], HERE / (script or ("peers.R" if in_r else "peers.py")), name], arrays, options, raw=in_r)
+        return run_child(
+            [probe[0], HERE / (script or ("peers.R" if in_r else "peers.py")), name], arrays, options, raw=in_r
+        )
 
 
 def run_child(command: list[Any], arrays: dict[str, Any], options: dict[str, Any], raw: bool = False) -> Result:

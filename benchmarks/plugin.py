@@ -24,7 +24,9 @@ def _beside_clarabel(names: tuple[str, ...]) -> None:
     print("\n| 1,000 x 300 | Route | lbp, seconds | Clarabel, seconds | Ratio | Objective over Clarabel's, less 1 |")
     print("|---|---|---|---|---|---|")
     for name, (seconds, (value, route)), (slow, (reference, _)) in zip(names, ours, theirs, strict=True):
-        print(f"| {name} | {route} | {seconds:.3g} | {slow:.3g} | {slow / seconds:,.0f} | {value / reference - 1:.0e} |")
+        print(
+            f"| {name} | {route} | {seconds:.3g} | {slow:.3g} | {slow / seconds:,.0f} | {value / reference - 1:.0e} |"
+        )
     ratios = [slow[0] / fast[0] for fast, slow in zip(ours, theirs, strict=True)]
     print(f"\nThe median ratio is {np.median(ratios):,.0f}, and the least {min(ratios):,.0f}.", flush=True)
 

@@ -7,17 +7,20 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from lbp_cvx.dictionaries.interactions import interaction_design
 from lbp_cvx.dictionaries.long import long_design
 from lbp_cvx.dictionaries.memory import require_memory
 from lbp_cvx.dictionaries.pieces import Dictionary, Piece
 from lbp_solvers.arrays import Array
-from lbp_solvers.designs.base import Design
+from lbp_solvers.designs.base import Design, SparseDesign
+from lbp_solvers.designs.blocks import row_chunks
 
 _MOST_HELD = 25_000_000  # cells; above this, interactions and the main effects of a long table are not built
 _MOST_HELD_PAIRS = 10_000_000  # a lasso's pairs are then searched more quickly unbuilt
 _FEWEST_LAZY_ROWS = 20_000
+_FEWEST_SPARSE_CELLS, _SPARSE_SHARE = 1_000_000, 0.05  # a smaller or a fuller design is quicker held dense
 
 
 class Columns(ABC):
@@ -103,6 +106,9 @@ class ListedColumns(Columns):
         if matrix is not None:
             self.matrix = matrix
             return
+        if standardise and _is_sparse(dictionary, values):
+            self.matrix, self.scale = _sparse_design(replace(dictionary, pieces=(*free, *dictionary.pieces)), values)
+            return
         if centred and (lazy := _lazy_design(self.free, dictionary, values, is_lasso=is_lasso)):
             self.matrix = lazy
             return
@@ -141,6 +147,23 @@ class ListedColumns(Columns):
 
     def term_positions(self, index: Array) -> Array:
         return np.asarray(self.dictionary.term_of[index])
+
+
+def _is_sparse(dictionary: Dictionary, values: Array) -> bool:
+    """Whether the columns are those of a large table that is mostly zero."""
+    if values.size < _FEWEST_SPARSE_CELLS or any(f.shape != "raw" for p in dictionary.pieces for f in p.factors):
+        return False
+    return bool(np.count_nonzero(values) < _SPARSE_SHARE * values.size)
+
+
+def _sparse_design(dictionary: Dictionary, values: Array) -> tuple[Design, Array]:
+    """The standardised design, and each column's scale."""
+    index = np.arange(dictionary.size)
+    some = (dictionary.take(index[own]).matrix(values) for own in row_chunks(index.size, len(values)))
+    matrix = sparse.hstack(list(map(sparse.csc_array, some)), format="csc")
+    norms = SparseDesign(matrix).norms
+    scale = np.where(norms > 0, norms / np.sqrt(len(values)), 1.0)
+    return SparseDesign(matrix @ sparse.diags_array(1 / scale)), scale
 
 
 def _lazy_design(free: Dictionary, dictionary: Dictionary, values: Array, *, is_lasso: bool) -> Design | None:

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 from lbp_cvx.checks import listing, unknown
+from lbp_cvx.dictionaries.memory import require_memory
 from lbp_solvers.arrays import Array
 
 UNSEEN = -1.0
@@ -20,6 +21,7 @@ UNSEEN = -1.0
 MISSING = "(missing)"
 """The level that stands for a missing value, where that has an effect of its own."""
 
+_COPIES = 3  # of a table, while it is read and checked
 _MOST_LEVELS = 50
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 _TEMPORAL = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
@@ -87,10 +89,19 @@ def as_list(value: Any) -> list[Any]:
     return [] if value is None else [value] if isinstance(value, str | int | np.integer) else list(value)
 
 
+def expanded(X: Any) -> Any:
+    """A sparse ``X`` as an array, since a table is held whole; any other as it is."""
+    if not sparse.issparse(X):
+        return X
+    remedy = "Keep fewer columns, or write the problem in CVXPY, where method='lbp' keeps it sparse."
+    require_memory(_COPIES * np.prod(X.shape, dtype=float), f"A sparse X of shape {X.shape}, once expanded,", remedy)
+    return X.toarray(order="F")
+
+
 def as_frame(X: Any) -> tuple[pd.DataFrame, tuple[Any, ...] | None]:
     """``X`` as a DataFrame that shares its memory where it can, and its column labels if it has any."""
     if sparse.issparse(X):
-        raise TypeError("Sparse data was passed, but X must be dense. Convert it with X.toarray().")
+        raise TypeError("Sparse data was passed, but only LPS and terms= take it. Convert it with X.toarray().")
     if type(X).__module__.startswith("polars") and hasattr(X, "get_columns"):
         X = pd.DataFrame({series.name: _from_polars(series) for series in X.get_columns()})
     labels = tuple(X.columns) if isinstance(X, pd.DataFrame) else None

@@ -9,10 +9,11 @@ from typing import Any, Literal, Self, TypeVar, cast
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from lbp_cvx import checks
-from lbp_cvx.dictionaries.table import read_like
+from lbp_cvx.dictionaries.table import expanded, read_like
 from lbp_cvx.estimators import intervals, storage
 from lbp_cvx.estimators.encoding import require_restored
 from lbp_cvx.estimators.fitted import Facts, Fitted, Results, fitted_of, install
@@ -180,6 +181,17 @@ class Estimator(TransformerMixin, BaseEstimator):
         install(self, Fitted(results.function, results.terms, facts, results.uncertainty), attributes)
         return self
 
+    def _takes_sparse(self) -> bool:
+        return getattr(self, "terms", None) is not None
+
+    def _table(self, X: Any) -> Any:
+        return expanded(X) if self._takes_sparse() else X
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = self._takes_sparse()
+        return tags
+
     def _read_training(self, X: Any, y: Any, sample_weight: Any, offset: Any, groups: Any = None) -> Training:
         require_restored(self.get_params(deep=False) | {"random_state": None})  # a fit keeps its own seed
         if not isinstance(self.sampling_weights, bool | np.bool_):
@@ -187,7 +199,13 @@ class Estimator(TransformerMixin, BaseEstimator):
         if self.sampling_weights and sample_weight is None:
             raise ValueError("sampling_weights=True says what sample_weight holds, but fit got none. Pass the weights.")
         data = read_training(
-            X, y, sample_weight, offset, categorical=self.categorical, missing=self.missing, reader=self._reader()
+            self._table(X),
+            y,
+            sample_weight,
+            offset,
+            categorical=self.categorical,
+            missing=self.missing,
+            reader=self._reader(),
         )
         warn_if_misaligned(X, groups=groups)
         response = as_sampled(data.response, self.sampling_weights, groups, data.rows)
@@ -237,7 +255,7 @@ class Estimator(TransformerMixin, BaseEstimator):
     def _values(self, X: Any) -> Array:
         model, allow_unseen = fitted_of(self), checks.one_of("unseen", self.unseen, ("error", "average")) == "average"
         return read_like(
-            X, model.columns, named=model.facts.named, allow_unseen=allow_unseen, owner=type(self).__name__
+            self._table(X), model.columns, named=model.facts.named, allow_unseen=allow_unseen, owner=type(self).__name__
         )
 
     def _linear_predictor(self, X: Any, offset: Any) -> Array:
@@ -340,6 +358,8 @@ class Estimator(TransformerMixin, BaseEstimator):
         kept = self.get_support(indices=True)
         if isinstance(X, pd.DataFrame):
             return X.iloc[:, kept]
+        if issparse(X):
+            return cast(Any, X).tocsr()[:, kept]
         return cast(Any, X)[:, kept.tolist()] if hasattr(X, "get_columns") else np.asarray(X)[:, kept]
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> Array:

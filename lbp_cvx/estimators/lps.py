@@ -247,9 +247,12 @@ class LPSEstimator(Estimator):
         if data.classes is not None and not np.array_equal(data.classes, self.classes_):
             raise ValueError(f"y must have the classes of fit: {checks.listing(self.classes_.tolist())}.")
         self._offset(offset, data.rows.size)
-        frame, labels = as_frame(X)
+        frame, labels = as_frame(self._table(X))
         values = self._values(frame.loc[data.rows] if labels else frame.loc[data.rows].to_numpy())
         return pattern_tables.risk_table(fitted_of(self), values, data.response, self.selected_, patterns)
+
+    def _takes_sparse(self) -> bool:
+        return True
 
     def stability(
         self,

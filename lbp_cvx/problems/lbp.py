@@ -6,7 +6,7 @@ from lbp_cvx.dictionaries.columns import ListedColumns
 from lbp_cvx.dictionaries.layout import LayoutOptions, lay_out
 from lbp_cvx.dictionaries.memory import FLOATS_A_COLUMN, require_memory
 from lbp_cvx.dictionaries.spline import kinds_of, labelled_dictionary, spline_dictionary, spline_width
-from lbp_cvx.dictionaries.table import Table, as_list
+from lbp_cvx.dictionaries.table import Table, as_list, expanded
 from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.problems.base import ModelProblem
@@ -110,7 +110,7 @@ class LBPProblem(ModelProblem):
         random_state: Seed = 0,
     ) -> None:
         chosen = family_of(family, shape=shape, power=power, quantile=quantile)
-        table, response = read_data(X, y, categorical, chosen, weights, offset)
+        table, response = read_data(X if terms is None else expanded(X), y, categorical, chosen, weights, offset)
         options = LayoutOptions(
             interactions=interactions,
             n_basis=n_basis,

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from lbp_cvx.checks import positive, whole_number
 from lbp_cvx.dictionaries.coding import Coding, CodingOptions, code_table
 from lbp_cvx.dictionaries.patterns import MAX_PATTERNS, pattern_dictionary
+from lbp_cvx.dictionaries.table import expanded
 from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.problems.base import ModelProblem
@@ -95,7 +96,7 @@ class LPSProblem(ModelProblem):
         n_jobs: int | None = None,
     ) -> None:
         chosen = family_of(family, shape=shape, power=power, quantile=quantile)
-        table, response = read_data(X, y, categorical, chosen, weights, offset)
+        table, response = read_data(expanded(X), y, categorical, chosen, weights, offset)
         options = CodingOptions(coding=coding, cuts=cuts, risky=risky, adjust=adjust, by=by)
         coded = code_table(table, response.weights, response.family.constant, options)
         super().__init__(lps_model(coded, response, max_order, penalty, constraints, lazy, max_patterns, n_jobs))
