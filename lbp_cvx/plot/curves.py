@@ -184,7 +184,8 @@ def _draw_curve(ax: Axes, table: pd.DataFrame, stretch: scales.Stretch, ink: Any
 def _finish_curves(ax: Axes, index: pd.Index, stretch: scales.Stretch, values: pd.Series | None) -> None:
     """The rug, the scale, and a strip of its own for a missing value."""
     if values is not None:
-        marks = np.sort(numbers(values.dropna()))[:: max(1, len(values) // _MOST_RUG_MARKS)]
+        known = np.sort(numbers(values.dropna()))
+        marks = known[np.linspace(0, known.size - 1, min(known.size, _MOST_RUG_MARKS)).round().astype(int)]
         ax.plot(marks, np.full(marks.size, 0.02), "|", color="black", alpha=0.3, transform=ax.get_xaxis_transform())
     scales.set_scale(ax, "x", stretch, last=_along(index, stretch, 1.01))
     ax.set_xlim(_along(index, stretch, -0.03), _along(index, stretch, 1 + (_MISSING_ROOM if index.hasnans else 0.03)))

@@ -42,7 +42,7 @@ def contrasts(
     if not isinstance(pairs, Mapping) or not pairs or any(not _is_pair(pair) for pair in pairs.values()):
         raise ValueError("pairs must map labels to (a, b), such as {'60 against 50': ({'age': 60}, {'age': 50})}.")
     ratios = ratio_of(model) is not None if ratios is None else ratios
-    label = f"{scale_name(model, ratios)}, with {percent(level)} interval"
+    label = f"{scale_name(model, ratios, reference)}, with {percent(level)} interval"
     tables = {name: contrast(a, b, level, reference=reference) for name, (a, b) in pairs.items()}
     names = [row for name, table in tables.items() for row in _row_names(name, table.index)]
     return _forest(ax, names, pd.concat(tables.values())[["estimate", "lower", "upper"]], ratios, label)

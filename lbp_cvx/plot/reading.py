@@ -47,17 +47,17 @@ def event_name(model: Any) -> str:
     return event if isinstance(event, str) and len(event) <= _LONGEST_LABEL else "the event"
 
 
-def scale_name(model: Any, ratios: bool = False) -> str:
+def scale_name(model: Any, ratios: bool = False, reference: object = None) -> str:
     """What a difference in the linear predictor is, or with ``ratios`` its exponential."""
-    ratio = ratio_of(model)
+    ratio, facts = ratio_of(model), fitted_of(model).facts
     if ratio is None:
         if ratios:
-            raise ValueError(f"The {fitted_of(model).facts.family} family has no ratios. Leave out ratios=True.")
+            raise ValueError(f"The {facts.family} family has no ratios. Leave out ratios=True.")
         return "effect on the response"
-    if ratios:
-        return ratio.replace("_", " ")
-    one_event = hasattr(model, "classes_") and not fitted_of(model).facts.predictors
-    return f"log {ratio.removesuffix('_ratio')}" + (f" of {event_name(model)}" if one_event else "")
+    name = ratio.replace("_", " ") if ratios else f"log {ratio.removesuffix('_ratio')}"
+    if facts.predictors and model.classes_.ndim == 1:
+        return f"{name} against {'the mean class' if reference is None else reference}"
+    return f"{name} of {event_name(model)}" if hasattr(model, "classes_") and not (ratios or facts.predictors) else name
 
 
 def percent(level: float) -> str:

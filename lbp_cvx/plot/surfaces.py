@@ -13,7 +13,7 @@ from lbp_cvx.dictionaries.table import encode_column
 from lbp_cvx.estimators.curves import surface_of
 from lbp_cvx.estimators.fitted import fitted_of
 from lbp_cvx.plot import scales
-from lbp_cvx.plot.canvas import GREY, TEXT, colour, inches, label_levels, legend, new_axes, say, wrapped
+from lbp_cvx.plot.canvas import GREY, TEXT, colour, inches, label_levels, legend, new_axes, wrapped
 from lbp_cvx.plot.reading import column_of, numbers, result_of, scale_name
 from lbp_solvers.arrays import Array
 
@@ -77,18 +77,19 @@ def interaction(
     label = scale_name(model, ratios) + ("" if predictor is None else f": {wrapped(predictor, 35)}")
     label += "\nwith main effects" if with_main_effects else "\ninteraction alone"
     heights = surface.to_numpy()
-    if across.discrete and (not down.discrete or len(down.index) > len(across.index)):
+    if across.discrete and (not down.discrete or len(down.index) < len(across.index)):
         across, down, heights = down, across, heights.T
     if down.discrete and not across.discrete and len(down.index) <= _MOST_LINES:
         ax = new_axes(ax, 5.5 + inches(wrapped(level, 40) for level in down.index))
         _draw_lines(ax, across, down, heights, ratios, label)
     else:
-        ax = new_axes(ax, 6.0 + down.discrete, max(4.0, 1 + _INCHES_A_LEVEL * len(down.index) * down.discrete))
+        levels = [wrapped(name, 45) for name in down.index] if down.discrete else []
+        ax = new_axes(ax, 6.0 + inches(levels), max(4.0, 1 + _INCHES_A_LEVEL * len(levels)))
         _draw_surface(ax, across, down, np.ma.masked_where(_is_empty(across, down), heights), ratios, label)
         _name(ax, "y", down)
     _name(ax, "x", across)
     if not surface_of(fitted, term, False, which).to_numpy().any():
-        say(ax, "the interaction is zero in this fit", 0.94)
+        ax.set_title("the interaction is zero in this fit", fontsize="medium")
     return ax
 
 
