@@ -20,6 +20,7 @@ _SORTED_FROM = 9  # levels; fewer keep their own order
 _MOST_RUG_MARKS = 1000
 _MISSING_AT, _MISSING_ROOM = 0.14, 0.24  # beyond the curve's end, as shares of its length
 _MARGIN = 0.07
+_LETTERS_A_LINE = 28  # of a label along one panel
 _WIDEST_BAND = 3.0  # typical band widths; where a band flares beyond that, it runs off the panel
 
 
@@ -85,7 +86,7 @@ def effects(
         labelled_rows(axes[0], [])
         return axes
     level = options.get("level", signature(method).parameters["level"].default)
-    label = scale + (f"\nwith {percent(level)} band" if "lower" in drawn[0].tables[0] else "")
+    label = wrapped(scale, _LETTERS_A_LINE) + (f"\nwith {percent(level)} band" if "lower" in drawn[0].tables[0] else "")
     for ax, panel, limits in zip(axes, drawn, _limits(drawn, axes), strict=True):
         _draw_panel(ax, panel, ratios, stretched)
         _set_height(ax, limits, ratios, label)
@@ -158,7 +159,7 @@ def _draw_panel(ax: Axes, panel: _Panel, ratios: bool, stretched: bool) -> None:
         _finish_curves(ax, index, stretch, panel.values)
     if not any(table["effect"].any() for table in panel.tables):
         say(ax, "zero in this fit", 0.9)
-    ax.set_xlabel(wrapped(f"{panel.term}{stretch.note}", 32 * panel.width), **TEXT)
+    ax.set_xlabel(wrapped(f"{panel.term}{stretch.note}", _LETTERS_A_LINE * panel.width), **TEXT)
 
 
 def _draw_marks(ax: Axes, places: Any, table: pd.DataFrame, ink: Any) -> None:

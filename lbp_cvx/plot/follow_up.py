@@ -42,7 +42,7 @@ def risk_groups(model: Any, X: Any, y: Any, *, n_groups: int = 3, offset: Any = 
     """
     result_of(model, "baseline_", "a survival estimator")
     risk = model.predict(X, offset)
-    seen, ax, lines, names = FollowUp.read(y, risk.size), new_axes(ax), [], []
+    seen, ax, lines, names = FollowUp.read(y, risk.size), new_axes(ax, width=8.0), [], []
     edges = np.quantile(risk, np.linspace(0, 1, checks.whole_number("n_groups", n_groups, 1) + 1)[1:-1])
     groups = np.unique(edges.searchsorted(risk), return_inverse=True)[1]
     times = np.linspace(0, seen.time.max(), _TIMES_OF_A_MEAN)
@@ -55,7 +55,8 @@ def risk_groups(model: Any, X: Any, y: Any, *, n_groups: int = 3, offset: Any = 
         ax.plot(times[followed], curves[rows].mean(axis=0)[followed], "--", color=ink, linewidth=1)
         name = "all" if last == 1 else {0: "lowest risk", last - 1: "highest risk"}.get(k, f"group {k + 1}")
         names.append(f"{name}: {seen.event[rows].sum():,} events in {rows.sum():,}")
-    legend(ax, [*lines, Line2D([], [], color="dimgrey", linestyle="--")], [*names, "the model's mean curve"])
+    dashes = Line2D([], [], color="dimgrey", linestyle="--")
+    legend(ax, [*lines, dashes], [*names, "the model's mean curve"], loc="upper left", bbox_to_anchor=(1, 1))
     return _named(ax)
 
 
