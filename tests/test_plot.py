@@ -202,7 +202,7 @@ def test_calibration_in_one_bin_is_the_share_of_each_class(labels):
     x, share = lc.plot.calibration(model, X[:99], y[:99], n_bins=1).lines[-2].get_xydata()[0]
     assert (x, share) == pytest.approx((model.predict_proba(X[:99])[:, -1].mean(), np.mean(y[:99] == labels[-1])))
     ax = lc.plot.effects(model, X)[0]
-    assert ax.get_ylabel().startswith("log odds against the mean class" if labels[2:] else "log odds of yes")
+    assert ax.get_ylabel().startswith("log odds against the mean\nclass" if labels[2:] else "log odds of yes")
     assert set(labels[2:]) <= set(texts(ax))
     with pytest.raises(ValueError, match="classes of fit"):
         lc.plot.calibration(model, X, np.arange(len(X)))
