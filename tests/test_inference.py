@@ -260,3 +260,15 @@ def test_deviance_explained_allows_for_an_offset(family):
     peer = sm.GLM(y, pd.get_dummies(X["region"], dtype=float), PEERS[family], offset=offset).fit()
     null = sm.GLM(y, np.ones(len(X)), PEERS[family], offset=offset).fit()
     assert model.deviance_explained_ == pytest.approx(1 - peer.deviance / null.deviance, abs=1e-6)
+
+
+@pytest.mark.parametrize("shift", [-3.0, 3.0])
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_a_constant_offset_changes_no_p_value(family, shift):
+    X, f, rng = messy_table()
+    y = rng.poisson(np.exp(f / 6)) if family == "poisson" else 1.0 * (rng.random(len(X)) < expit(f / 3))
+    plain, shifted = (
+        lc.COSSORegressor(family=family).fit(X, y, offset=np.full(len(X), own)).p_values_ for own in (0.0, shift)
+    )
+    assert 1e-12 < plain.min() < 0.05
+    np.testing.assert_allclose(np.log(shifted[plain.index]), np.log(plain), atol=0.05)

@@ -87,6 +87,10 @@ class Response:
         """The summed loss around a predictor that has the offset in it."""
         return self._without_offset.at(f)
 
+    def left_out_of_loss(self, f: Array) -> float:
+        """The constant by which `at` exceeds `loss`, which drops what depends only on the offset."""
+        return self.at(f).value - self.loss.at(f - self.offset).value if self.offset.any() else 0.0
+
     @cached_property
     def _without_offset(self) -> Loss:
         return replace(self, offset=0 * self.offset).loss if self.offset.any() else self.loss

@@ -19,8 +19,7 @@ def measures_of_fit(response: Response, f: Array, df: float) -> dict[str, float]
     constant = np.tile(np.eye(response.n_predictors), (response.weights.size, len(family.constant)))
     loss = family.exact_loss(response)
     null, fitted = fit_glm(constant, loss).objective, loss.at(f - response.offset).value
-    omitted = response.at(f).value - response.loss.at(f - response.offset).value  # a constant that only an offset adds
-    deviance = null + omitted - family.least_loss(response)
+    deviance = null + response.left_out_of_loss(f) - family.least_loss(response)
     explained = (null - fitted) / deviance if deviance > 0 else 0.0
     measures = {"dispersion_": family.scale(response, f, df), "deviance_explained_": float(explained)}
     return measures | ({"shape_": float(family.shape)} if hasattr(family, "shape") else {})

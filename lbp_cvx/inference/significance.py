@@ -113,7 +113,7 @@ def _likelihood_ratio(probed: Probed, variables: Variables, others: Array, root:
     prior = probed.precision[others] @ coef[others] ** 2 / 2
     foreseen = coef @ (expansion.pull - expansion.gram @ coef / 2) - np.sum((expansion.pull[others] @ root) ** 2) / 2
     without = fit.mode([member for member in fit.members if member.part.variables != variables], expansion.dispersion)
-    rise = (without.objective - fit.point.value) / expansion.dispersion
+    rise = (without.objective + fit.response.left_out_of_loss(fit.f) - fit.point.value) / expansion.dispersion
     return float(max(rise - prior, 0.0) / max(foreseen - prior, 1e-300))
 
 
