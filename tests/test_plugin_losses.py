@@ -192,3 +192,24 @@ def test_a_symmetric_variable_stays_symmetric():
     W = cp.Variable((K, K), symmetric=True)
     assert_same_answer(cp.Problem(cp.Minimize(cp.sum_squares(A[:, :K] @ W - Y))))
     np.testing.assert_allclose(W.value, W.value.T)
+
+
+def test_smoothing_a_signal_is_left_to_a_sparse_solver():
+    x, steps = cp.Variable(400), sparse.csr_array(np.diff(np.eye(400), axis=0))
+    problem = cp.Problem(cp.Minimize(cp.norm1(steps @ x - np.sin(np.arange(399))) + cp.sum_squares(x)))
+    assert_same_answer(problem)
+    assert "Gram matrix" in problem.solver_stats.extra_stats["reason"]
+
+
+def test_textbook_classifiers_and_regressions_are_native():
+    beta, column, level, lam = cp.Variable(M), cp.Variable((M, 1)), cp.Variable(), cp.Parameter(nonneg=True, value=0.1)
+    tau, residuals = cp.Parameter(value=0.8), B - A @ beta
+    margins = cp.multiply(np.sign(B)[:, None], A @ column - level)
+    for cost in (
+        cp.sum(cp.pos(1 - margins)) / N + lam * cp.norm(column, 1),
+        cp.sum(cp.huber(A @ beta - B, 1)),
+        cp.norm(A @ beta - B),
+        cp.sum(0.5 * cp.abs(residuals) + (tau - 0.5) * residuals),
+        sum(0.5 * cp.abs(B[i] - A[i] @ beta) + (tau - 0.5) * (B[i] - A[i] @ beta) for i in range(N)),
+    ):
+        assert check_twice(cp.Problem(cp.Minimize(cost)), {tau: 0.2, lam: 0.01}) == "native"

@@ -14,6 +14,7 @@ from lbp_solvers.arrays import one_blas_thread
 from lbp_solvers.designs.base import Design, EnumerableDesign
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.composite import Narrowing
+from lbp_solvers.losses.length import Length
 from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.methods.interior import minimise_pinball
 from lbp_solvers.methods.iterate import Iterate, Start
@@ -23,6 +24,8 @@ from lbp_solvers.methods.solution import Solution
 Parts: TypeAlias = tuple[Loss, Any]
 
 _NEGLIGIBLE = 1e-7  # of the largest coefficient: what an interior point method leaves in place of zero
+_FEW_COLUMNS, _FILL = 200, 10  # up to these, in columns and in cells for each stored entry, a Gram matrix is cheap
+_MOST_LENGTH_STEPS = 100  # the square-root loss takes about ten, unless it is creeping toward an exact fit
 _ROUGH = 0.1  # the tolerance of a solve that only gives a start
 _solvers: "WeakKeyDictionary[cp.Problem, FastSolver]" = WeakKeyDictionary()
 
@@ -68,6 +71,17 @@ class FastSolver:
         predictor = self.anatomy.predictor
         return predictor is not None and isinstance(predictor.design, Design) and predictor.design.lazy
 
+    def is_too_dense(self) -> bool:
+        """Whether interior point steps would factor a Gram matrix far larger than the data, as in smoothing."""
+        anatomy = self.anatomy
+        if anatomy.direct is None or not (anatomy.direct.has_kinks or anatomy.route == "hybrid"):
+            return False
+        anatomy.inputs.refresh()
+        design, n_free = self.design(), now(anatomy.penalty).free.size
+        if not isinstance(design, EnumerableDesign) or design.lazy:
+            return False
+        return bool(n_free > _FEW_COLUMNS and n_free**2 > _FILL * design.n_stored)
+
     def require_certifiable(self) -> None:
         """Refuse what cannot be proved optimal for a lazy design."""
         route = self.anatomy.route
@@ -103,6 +117,8 @@ class FastSolver:
             return Iterate(self.design(), loss, now(anatomy.separable), None).solution("infeasible", np.inf, np.inf, 0)
         if isinstance(loss, Pinball):
             return minimise_pinball(partial(self._smooth, penalty, tol, None), loss, start, tol, max_iter)
+        if isinstance(loss, Length):
+            max_iter = max_iter or _MOST_LENGTH_STEPS
         if isinstance(loss, Narrowing):
             for wider in loss.wider if start is None else ():
                 start = self._smooth(penalty, _ROUGH, max_iter, wider, start)

@@ -68,7 +68,9 @@ def run(problem: cp.Problem, request: Request, start: Start | None) -> Solution 
     fast = fast_solver(problem)
     fast.require_certifiable()
     reason, route = fast.anatomy.reason, fast.anatomy.route
-    if route != "conic":
+    if route != "conic" and fast.is_too_dense():
+        reason = "the columns without an l1 norm are too many for a dense Gram matrix, beside so few data"
+    elif route != "conic":
         if request.leads:
             start = _lead(problem, fast, request, start)
         solution = fast.run(start, tol=request.tol or TOLERANCE, max_iter=request.max_iter)

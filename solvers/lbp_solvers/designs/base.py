@@ -65,6 +65,11 @@ class EnumerableDesign(Design):
     def correlate(self, residual: Array) -> Array:
         """``B' @ residual``."""
 
+    @property
+    def n_stored(self) -> int:
+        """How many entries a conic solver would be given."""
+        return self.shape[0] * self.shape[1]
+
     def correlate_roughly(self, residual: Array) -> Array:
         """`correlate` for columns that are very close to the design's, where that is much quicker."""
         return self.correlate(residual)
@@ -164,6 +169,10 @@ class SparseDesign(EnumerableDesign):
         edges, self.norms = self._transposed.indptr, np.zeros(self.shape[1])
         used = np.flatnonzero(np.diff(edges))
         self.norms[used] = np.sqrt(np.add.reduceat(self._transposed.data[: edges[-1]] ** 2, edges[used]))
+
+    @property
+    def n_stored(self) -> int:
+        return int(self._transposed.nnz)
 
     def columns(self, index: Array) -> Block:
         own = self._transposed[index]

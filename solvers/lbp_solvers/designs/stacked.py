@@ -95,6 +95,10 @@ class _EnumerableStack(Stack, EnumerableDesign):
         super().__init__(base, n_predictors)
         self.norms = np.repeat(cast(EnumerableDesign, base).norms, n_predictors)
 
+    @property
+    def n_stored(self) -> int:
+        return cast(EnumerableDesign, self.base).n_stored * self.n_predictors
+
     def correlate(self, residual: Array) -> Array:
         each = residual.reshape(-1, self.n_predictors).T.copy()
         return np.column_stack(list(map(cast(EnumerableDesign, self.base).correlate, each))).ravel()
