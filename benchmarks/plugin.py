@@ -51,6 +51,7 @@ def lassos(race: Race) -> None:
             print(f"Skipped: {peer} is not installed.")
         else:
             pythons[peer] = race.options.peer_python
+    print("\nPeak MB is what NumPy holds during a solve, besides the data.")
     for who, python in pythons.items():
         options = {"who": who, "accuracy": ACCURACY, "cases": cases}
         results[who] = run_child([python, HERE / "written.py", "lassos"], {}, options).answer

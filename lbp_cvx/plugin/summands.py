@@ -128,6 +128,8 @@ def children(node: cp.Expression, weight: Value, inputs: Inputs) -> list[tuple[i
 
 def _is_fitted_matrix(node: cp.Expression) -> bool:
     """Such as the scores from which each row's own class is picked."""
+    if type(node) in affine.REORDERINGS:
+        return _is_fitted_matrix(node.args[0])
     return type(node) in (affine.ADD, affine.MATMUL) and not is_vector(node) and bool(node.is_affine())
 
 
