@@ -213,3 +213,9 @@ def test_textbook_classifiers_and_regressions_are_native():
         sum(0.5 * cp.abs(B[i] - A[i] @ beta) + (tau - 0.5) * (B[i] - A[i] @ beta) for i in range(N)),
     ):
         assert check_twice(cp.Problem(cp.Minimize(cost)), {tau: 0.2, lam: 0.01}) == "native"
+
+
+def test_a_stacked_term_passes_its_weight_to_every_entry():
+    x = cp.Variable(M)
+    terms = cp.hstack([cp.sum(cp.abs(x) + cp.abs(x[0])), cp.square(x[1:3] - 1), cp.sum_squares(A @ x - B)])
+    assert check_twice(cp.Problem(cp.Minimize(WEIGHTS[:4] @ terms)), {}) == "native"

@@ -116,7 +116,7 @@ def entries_in(node: cp.Expression, position: int, inputs: Inputs) -> Value:
     return values_at(value, rows)
 
 
-def values_at(value: Value, key: slice | Array) -> Value:
+def values_at(value: Value, key: int | slice | Array) -> Value:
     return lift(lambda v: v if np.ndim(v) == 0 else v[key], value)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import cvxpy as cp
@@ -122,7 +123,8 @@ def children(node: cp.Expression, weight: Value, inputs: Inputs) -> list[tuple[i
         return [(0, _gathered(weight, affine.as_array(affine.picked(node)), node.args[0].size))]
     if kind is affine.HSTACK and node.ndim == 1 and not node.is_affine():
         edges = np.cumsum([0] + [arg.size for arg in node.args])
-        return [(k, values_at(weight, slice(edges[k], edges[k + 1]))) for k in range(len(node.args))]
+        spans = [start if stop == start + 1 else slice(start, stop) for start, stop in pairwise(edges.tolist())]
+        return [(k, values_at(weight, span)) for k, span in enumerate(spans)]  # one entry's weight is a scalar
     return []
 
 
