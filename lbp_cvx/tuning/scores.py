@@ -94,7 +94,7 @@ def alo_of(fit: Scored) -> Score:
         for y, count in family.units(response.y[rows], weights * shares)
     )
     df = float(leverages @ (curvature * shares))
-    # As classes separate, the information vanishes and one step no longer undoes a row, so the score would fall to zero.
+    # As classes separate, the information vanishes and one step no longer undoes a row. The score would fall to 0.
     separated = family.canonical and not family.estimates_scale and point.diagonal.sum() < _LEAST_INFORMATION * df
     return Score(np.inf if separated else (point.value + _CAUTION * optimism) / response.total, df)
 
