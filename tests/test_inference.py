@@ -272,3 +272,8 @@ def test_a_constant_offset_changes_no_p_value(family, shift):
     )
     assert 1e-12 < plain.min() < 0.05
     np.testing.assert_allclose(np.log(shifted[plain.index]), np.log(plain), atol=0.05)
+
+
+def test_among_near_copies_lbp_selects_those_that_it_fits():
+    model = lc.LBPClassifier().fit(*load_breast_cancer(return_X_y=True, as_frame=True))
+    assert len(model.selected_) >= 3 and (model.importances_[model.selected_] > 0).all()

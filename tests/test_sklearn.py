@@ -39,7 +39,7 @@ def test_a_pickle_predicts_the_same_and_holds_no_design(name):
     model, X, _ = fitted(name, n=3000)
     data = pickle.dumps(model)
     np.testing.assert_array_equal(linear_predictor(pickle.loads(data), X), linear_predictor(model, X))
-    assert len(data) < 30_000
+    assert len(data) < 3000 * 4 * 8  # less than the table; most of it is the covariance
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from lbp_cvx.estimators.training import Training
 from lbp_cvx.families.base import Response
 from lbp_cvx.inference.significance import null_ratios
 from lbp_cvx.problems.lbp import LBPProblem, lbp_model
+from lbp_cvx.progress import progress
 from lbp_cvx.selection.bootstrap import bootstrap_test
 from lbp_cvx.selection.evidence import EvidenceFit
 from lbp_cvx.tuning.tune import Tuning
@@ -108,6 +109,9 @@ class LBPEstimator(SmoothEstimator):
     def _fit(self, data: Training, seed: int) -> LBPResults:
         statistic = self._chosen_statistic(data.response)
         tuning, results, evidence = self._tuning(data, seed)
+        if evidence is not None:  # so that the test speaks of the terms that are drawn
+            with progress("weighing terms", self.verbose, unit=" rounds") as bar:
+                evidence = evidence.preferring(results.function.centres, bar)
         results = self._with_inference(results, evidence, data)
         sizes, adjusted = results.importances_, self._adjusted(data)
         if statistic is None:

@@ -89,7 +89,7 @@ class PatternSearch:
         return self._state.entries, self._state.coef
 
     def equivalents(self) -> dict[Pattern, list[Pattern]]:
-        """For each pattern, those with one factor changed or gone that fit about as well in its place, the best first."""
+        """For each pattern, those with one factor changed or gone that fit about as well, the best first."""
         found: dict[Pattern, list[Pattern]] = {}
         for unit in self._state.units:
             swaps = self._swaps(unit, len(unit.pattern), _N_EQUIVALENTS, 0 * self.costs, _INDISTINCT)

@@ -1,13 +1,14 @@
 """COSSO's weights from the evidence: each part of each term gets the prior variance that the data support."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from lbp_cvx.dictionaries.layout import row_identities
 from lbp_cvx.families.base import Response
 from lbp_cvx.selection.candidates import Candidates, Part
 from lbp_cvx.selection.proposals import Residual
@@ -30,6 +31,7 @@ _LEAST_LEFT = 0.1  # of one less a row's leverage
 _CROWDED = 0.1  # degrees of freedom for each row, beyond which the noise is checked against left-out rows
 _LEAST_OF_LEFT_OUT = 0.5  # what the noise would be of their error, with half a degree of freedom for each row
 _ROUNDED_LEFT = 1e-3
+_AS_GOOD = 10.0  # of AIC: the customary end of the models that have any support
 _SETTLED = 0.05  # change of the log dispersion
 _LEAST_DISPERSION = 1e-9  # of the null model's: a response without noise is fitted to about five digits
 _MODE_TOLERANCE = 1e-2  # on unpenalised columns, which the solver judges 10,000 times more strictly
@@ -48,9 +50,16 @@ class Member:
 class EvidenceFit:
     """The members, and the posterior mode at their thetas."""
 
-    def __init__(self, candidates: Candidates, response: Response, *, finds_shape: bool = False) -> None:
+    def __init__(
+        self,
+        candidates: Candidates,
+        response: Response,
+        *,
+        finds_shape: bool = False,
+        allowed: Collection[str] | None = None,
+    ) -> None:
         self.candidates, self.response, self.count = candidates, response, response.n_predictors
-        self._finds_shape = finds_shape
+        self._finds_shape, self._allowed = finds_shape, allowed
         self._together = response.family.selects_together
         self.members = [self.member(part, np.inf) for part in candidates.free]
         self.dispersion, self._least = 1.0, 0.0
@@ -76,6 +85,16 @@ class EvidenceFit:
     @property
     def df(self) -> float:
         return sum(member.df if member.thetas.max() < np.inf else member.coef.size for member in self.members)
+
+    def preferring(self, terms: Collection[str], bar: Any) -> "EvidenceFit":
+        """A fit with only these terms, if that is about as good. Among near copies, either may stand for the other."""
+        layout, penalised = self.candidates.layout, self.members[len(self.candidates.free) :]
+        if all(layout.name(member.part.variables) in terms for member in penalised):
+            return self
+        other = EvidenceFit(self.candidates, self.response, allowed=terms)
+        other.run(bar)
+        excess = 2 * (self.response.at(other.f).value - self.point.value) / self.dispersion + 2 * (other.df - self.df)
+        return other if excess < _AS_GOOD else self
 
     def run(self, bar: Any) -> None:
         """Take in parts, the simple ones first, until no proposal passes its hurdle."""
@@ -119,16 +138,30 @@ class EvidenceFit:
 
     def _estimate_noise(self) -> None:
         self.dispersion = max(self.response.family.noise(self.response, self.f, self.df), self._least, 1e-200)
-        if self.response.family.estimates_scale and self.df > _CROWDED * self.response.total and self.count == 1:
+        if self.response.family.estimates_scale and self.count == 1 and self._is_crowded():
             self.dispersion = max(self.dispersion, _LEAST_OF_LEFT_OUT * self._left_out_noise())
 
+    @cached_property
+    def _copies(self) -> Array:
+        """Numbers the distinct rows of X and y."""
+        rows = np.column_stack([row_identities(self.candidates.values, self.candidates.layout.axes), self.response.y])
+        return np.asarray(np.unique(rows, axis=0, return_inverse=True)[1].ravel())
+
+    def _is_crowded(self) -> bool:
+        """Whether the curves have so much freedom that they might pass through every distinct row."""
+        profiles = self.candidates.profiles
+        df = sum(m.df for m in self.members if any(profiles[j].bends for j in m.part.variables))
+        fewest = max((profile.points.size for profile in profiles if profile.bends), default=1)  # and quick to count
+        return df > _CROWDED * fewest and df > _CROWDED * (self._copies.max() + 1)
+
     def _left_out_noise(self) -> float:
-        """The squared error on rows that are left out. Repeated rows look free of noise, but it stays large."""
-        precision, point, repeats = self.precision(self.members), self.point, self.response.repeats
+        """The squared error on a row that is left out with its copies, which would pass for a lack of noise."""
+        precision, point = self.precision(self.members), self.point
         block = self.design(self.members).columns(np.arange(precision.size))
         root = inverse_root(point.curvature(block) + np.diag(self.mode_dispersion * precision))
-        left = np.maximum(1 - block.leverages(root) * point.diagonal / repeats, _ROUNDED_LEFT)
-        return float(np.sum((point.gradient / left) ** 2 / repeats) / point.diagonal.sum())
+        leverages = np.bincount(self._copies, block.leverages(root) * point.diagonal)[self._copies]
+        left = np.maximum(1 - leverages, _ROUNDED_LEFT)
+        return float(np.sum((point.gradient / left) ** 2 / self.response.repeats) / point.diagonal.sum())
 
     def residuals(self) -> list[Residual]:
         steering, residuals = self.candidates.steering, []
@@ -147,7 +180,9 @@ class EvidenceFit:
         barred = present | {key for key, count in self._entries.items() if count >= _MOST_TRIES}
         parts = [member.part for member in self.members]
         proposed = self.candidates.propose(self.residuals(), self._together, parts, barred, self._refused, stage)
-        return [self.member(part, 0.0) for part in proposed]
+        return [
+            self.member(part, 0.0) for part in proposed if self._allowed is None or part.piece.term in self._allowed
+        ]
 
     def _wariness(self, part: Part) -> float:
         """The power of its inflation by which a part's evidence is discounted."""
