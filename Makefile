@@ -7,7 +7,7 @@ demo: .venv/demo.ready
 	$(BIN)/python examples/demo.py
 
 test: .venv/dev.ready
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: .venv/dev.ready
 	$(BIN)/ruff check .

@@ -61,15 +61,15 @@ def test_bootstrap_folds_and_permutations_run_on_the_dask_backend(client):
 @pytest.mark.parametrize("n_killed", [1, 2])
 def test_the_search_survives_workers_killed_in_the_middle_of_a_pass(client, monkeypatch, n_killed):
     client.wait_for_workers(2)
-    pids, passes, gather = list(client.run(os.getpid).values()), [], client.gather
+    pids, passes = list(client.run(os.getpid).values()), []
 
-    def gather_after_a_kill(futures, **options):
+    def watch_after_a_kill(description, verbose, futures, total):
         passes.append(futures)
         for pid in pids[:n_killed] if len(passes) == 5 else []:
             os.kill(pid, signal.SIGKILL)
-        return gather(futures, **options)
+        return futures
 
-    monkeypatch.setattr(client, "gather", gather_after_a_kill)
+    monkeypatch.setattr("lbp_cvx.problems.lps.watched", watch_after_a_kill)
     with joblib.parallel_config(backend="dask"):
         spread = search()
     assert len(passes) > 5 and pids[0] not in client.run(os.getpid).values()

@@ -83,7 +83,7 @@ def test_a_file_holds_only_what_prediction_and_intervals_need(tmp_path):
     lc.COSSORegressor().fit(X, rng.normal(f)).save(tmp_path / "model.json")
     text = (tmp_path / "model.json").read_text()
     columns = {column["name"]: column for column in json.loads(text)["content"]["model"]["columns"]}
-    assert len(columns["noise"]["knots"]) == 2 and len(text) < 30_000
+    assert len(columns["noise"]["knots"]) == 2 and len(text) < len(X.to_csv()) / 2  # mostly the covariance
     assert sum(repr(age) in text for age in X.age) == 2  # the ends of its range
 
 
