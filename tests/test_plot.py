@@ -92,6 +92,13 @@ def test_bootstrap(smooth):
     assert any(text.startswith(NAMES[0]) for text in texts(ax))
 
 
+def test_the_least_p_value_that_a_bootstrap_can_give_is_drawn_as_a_bound():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(size=(150, 2))
+    model = lc.LBPRegressor(statistic="largest", n_bootstrap=24).fit(X, rng.normal(5 * X[:, 0]))
+    assert "p < 0.04" in texts(lc.plot.importances(model)) and "< 0.04" in repr(model.summary())
+
+
 def test_patterns():
     model, X, y = fitted("LPSRegressor")
     ax = lc.plot.patterns(model.fit(X.set_axis(NAMES, axis=1), y))

@@ -9,6 +9,14 @@ import pandas as pd
 _NUMBER = "{:.4g}".format
 
 
+def p_text(p: float, least: float) -> str:
+    """A p-value to two figures, or as a bound if it is no more than ``least``."""
+    if p > least * (1 + 1e-9):
+        return f"{p:.2g}"
+    digits = -floor(log10(least))
+    return f"< {ceil(least * 10**digits - 1e-9) / 10**digits:.{digits}f}"
+
+
 class Summary(pd.DataFrame):
     """A DataFrame that prints whole, under a few lines of notes."""
 
@@ -18,10 +26,7 @@ class Summary(pd.DataFrame):
     """P-values up to this print as a bound."""
 
     def _p_value(self, p: float) -> str:
-        if p > self.least_p * (1 + 1e-9):
-            return f"{p:.2g}"
-        digits = -floor(log10(self.least_p))
-        return f"< {ceil(self.least_p * 10**digits - 1e-9) / 10**digits:.{digits}f}"
+        return p_text(p, self.least_p)
 
     @property
     def _formats(self) -> dict[str, Any]:

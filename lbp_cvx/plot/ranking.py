@@ -3,15 +3,16 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from lbp_cvx import checks
+from lbp_cvx.estimators.summary import p_text
 from lbp_cvx.plot import scales
 from lbp_cvx.plot.canvas import BLUE, GREY, RED, TEXT, labelled_rows
 from lbp_cvx.plot.reading import ratio_of, result_of, scale_name
 
-_LEAST_P = 1e-4
 _MOST_ZEROS = 3  # more than these are a tail, and are left out
 
 
@@ -26,7 +27,7 @@ def importances(model: Any, *, top: int = 25, ax: Axes | None = None) -> Axes:
     ax, chosen = labelled_rows(ax, norms.index, spare=1), norms.index.isin(model.selected_)
     bars = ax.barh(range(len(norms)), norms, color=np.where(chosen, BLUE, GREY))
     if hasattr(model, "p_values_"):
-        ax.bar_label(bars, [_p_value(p) for p in model.p_values_[norms.index]], padding=3, fontsize="small")
+        ax.bar_label(bars, _p_labels(model)[norms.index], padding=3, fontsize="small")
     ax.set_xlim(0, 1.3 * max(norms, default=0.0) or 1.0)
     scales.set_scale(ax, "x")
     if norms[~chosen].any():
@@ -42,8 +43,10 @@ def importances(model: Any, *, top: int = 25, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _p_value(p: float) -> str:
-    return "" if np.isnan(p) else f"p = {p:.2g}" if p > _LEAST_P else f"p < {_LEAST_P:g}"
+def _p_labels(model: Any) -> pd.Series:
+    """Each term's p-value as the summary prints it."""
+    least = model.summary().least_p
+    return model.p_values_.map(lambda p: "" if np.isnan(p) else f"p = {p_text(p, least)}".replace("= <", "<"))
 
 
 def bootstrap(model: Any, *, ax: Axes | None = None) -> Axes:
@@ -51,7 +54,7 @@ def bootstrap(model: Any, *, ax: Axes | None = None) -> Axes:
     null = result_of(model, "null_norms_", "an LBP estimator")
     if model.p_values_.isna().all():
         raise ValueError("The model was fitted without the bootstrap test. Fit it with n_bootstrap above 0.")
-    ax = labelled_rows(ax, [f"{term}  ({_p_value(model.p_values_[term])})" for term in null.columns], spare=2)
+    ax = labelled_rows(ax, [f"{term}  ({p})" for term, p in _p_labels(model)[null.columns].items()], spare=2)
     jitter = np.linspace(-0.2, 0.2, len(null))
     for row, term in enumerate(null.columns):
         ax.plot(null[term], row + jitter, ".", color=GREY, label=None if row else "under the null")
