@@ -6,12 +6,12 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
-from numba import njit
 from scipy.special import chdtrc
 
 from lbp_cvx.families import FollowUp, SurvivalResponse
 from lbp_cvx.families.base import Response
 from lbp_solvers.arrays import Array
+from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.blocks import DenseBlock
 from lbp_solvers.linear import inverse_root
 from lbp_solvers.losses.cox import CoxLoss
@@ -87,7 +87,7 @@ def concordance(follow_up: FollowUp, f: Array, weights: Array) -> float:
     return float(agreeing / pairs)
 
 
-@njit(cache=True)
+@compiled()
 def _count_pairs(ranks: Array, moves: Array, weights: Array, n_ranks: int) -> tuple[float, float]:
     """A Fenwick tree holds the weight at risk below each rank. Equal ranks count half."""
     tree, level = np.zeros(n_ranks + 1), np.zeros(n_ranks)

@@ -39,12 +39,17 @@ def fast_solver(problem: cp.Problem) -> "FastSolver":
 
 
 def require_dcp(problem: cp.Problem) -> None:
-    if not problem.is_dcp():
-        culprit = next(piece for piece in [problem.objective, *problem.constraints] if not piece.is_dcp())
+    """Raise CVXPY's own error, after a line that names the culprit."""
+    if problem.is_dcp():
+        return
+    culprit = next(piece for piece in [problem.objective, *problem.constraints] if not piece.is_dcp())
+    hint = " A Parameter that weights a norm must be declared with nonneg=True." if culprit.parameters() else ""
+    try:
+        problem.get_problem_data(None)
+    except cp.error.DCPError as error:
         raise cp.error.DCPError(
-            f"The problem is not convex by CVXPY's DCP rules, because of {describe(culprit)}. "
-            "A Parameter that weights a norm must be declared with nonneg=True."
-        )
+            f"The problem is not convex by CVXPY's DCP rules, because of {describe(culprit)}.{hint}\n{error}"
+        ) from None
 
 
 class FastSolver:

@@ -22,6 +22,10 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design
 from lbp_solvers.losses.base import Loss
 
+SWITCHES = ("gp", "qcp", "nlp", "requires_grad", "enforce_dpp", "ignore_dpp", "bibtex", "solver_verbose")
+"""CVXPY's own options that do nothing when false."""
+COMPILING = ("enforce_dpp", "ignore_dpp", "canon_backend")
+
 
 class DesignProduct(AffAtom):
     """``design @ x`` for a design that is not a plain matrix. CVXPY can compile it unless it is lazy."""
@@ -222,8 +226,41 @@ def unpack(
     problem._value, problem._status, problem._solution = value, status, solution
 
 
-def set_stats(problem: cp.Problem, name: str, seconds: float, iterations: int | None, extra: dict[str, Any]) -> None:
-    problem._solver_stats = SolverStats(name, seconds, None, iterations, extra)
+def set_stats(
+    problem: cp.Problem,
+    name: str,
+    seconds: float,
+    iterations: int | None,
+    extra: dict[str, Any],
+    setup: float | None = None,
+) -> None:
+    problem._solver_stats = SolverStats(name, seconds, setup, iterations, extra)
+
+
+def declare(problem: cp.Problem, objective: cp.Minimize, constraints: list[cp.Constraint]) -> None:
+    """Initialise a problem without CVXPY's advice to vectorise an objective of thousands of terms."""
+    cp.Problem.__init__(problem, cp.Minimize(0), constraints)
+    problem._objective = problem.args[0] = objective
+
+
+def solve_quietly(
+    problem: cp.Problem, solver: Any, *, warm_start: bool = True, verbose: bool = False, **options: Any
+) -> None:
+    """CVXPY's solve of a DCP problem, for a caller that reads the status and so needs no warning of inaccuracy."""
+    own = {name: options.pop(name) for name in (*COMPILING, *SWITCHES) if name in options}
+    compiling = {name: own[name] for name in COMPILING if name in own}
+    data, chain, inverse = problem.get_problem_data(solver, verbose=verbose, solver_opts=options, **compiling)
+    result = chain.solve_via_data(problem, data, warm_start, own.get("solver_verbose", verbose), options)
+    solution = chain.invert(result, inverse)
+    if solution.status in cp.settings.ERROR:
+        raise cp.error.SolverError(f"The solver {chain.solver.name()} failed. Try another solver.")
+    problem.unpack(solution)
+    problem._solver_stats = SolverStats.from_dict(solution.attr, chain.solver.name())
+
+
+def try_in_turn(problem: cp.Problem, solve: Callable[..., float], path: Any, options: dict[str, Any]) -> float:
+    """``solve(problem, solver=..., **options)`` along a ``solver_path``, by CVXPY's own rules."""
+    return float(problem._solve_solver_path(solve, path, (), options))
 
 
 def forget_solver(problem: cp.Problem) -> None:

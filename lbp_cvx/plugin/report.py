@@ -26,6 +26,31 @@ CAUSES = {
 }
 
 
+class ConicStats(dict[str, Any]):
+    """Our ``extra_stats``, with the keys or the attributes of the conic solver's ``own``."""
+
+    def __init__(self, ours: dict[str, Any], own: Any) -> None:
+        super().__init__((own if isinstance(own, dict) else {}) | ours)
+        self._own = own
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(None if name.startswith("_") else self._own, name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)  # a solver's own object may refuse to be copied
+
+
+def value_of(problem: cp.Problem) -> Any:
+    """What ``solve`` returns: a float, or None where a solver could not tell infeasible from unbounded."""
+    return None if problem.value is None else float(problem.value)
+
+
+def publish_failure(problem: cp.Problem, status: str) -> None:
+    """Leave an infeasible or unbounded problem with the infinite value that CVXPY documents."""
+    rises = (status == "infeasible") == isinstance(problem.objective, cp.Minimize)
+    internals.unpack(problem, status, np.inf if rises else -np.inf, {}, {})
+
+
 def warn_unless_converged(solution: Solution) -> None:
     if solution.status in ("optimal_inaccurate", "user_limit"):
         warnings.warn(
@@ -41,8 +66,7 @@ def publish(problem: cp.Problem, solution: Solution, seconds: float, solver: Any
     fast = fast_solver(problem)
     anatomy = fast.anatomy
     if solution.status in CAUSES:
-        infinity = np.inf if solution.status == "infeasible" else -np.inf
-        internals.unpack(problem, solution.status, anatomy.sign * infinity, {}, {})
+        publish_failure(problem, solution.status)
     else:
         primal, dual = _primal_and_dual(problem, fast, solution)
         value = anatomy.sign * (solution.objective + now(anatomy.constant))

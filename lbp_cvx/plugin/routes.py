@@ -11,7 +11,7 @@ import cvxpy as cp
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals, working_set
 from lbp_cvx.plugin.fast import FastSolver, fast_solver
-from lbp_cvx.plugin.report import CAUSES
+from lbp_cvx.plugin.report import CAUSES, ConicStats, publish_failure
 from lbp_solvers.methods.iterate import Start
 from lbp_solvers.methods.newton import TOLERANCE
 from lbp_solvers.methods.solution import Solution
@@ -34,7 +34,8 @@ class Request:
     """``solver`` and ``options`` are for CVXPY, and ``tol`` and ``max_iter`` for whichever solver runs.
 
     That solver stands by for the conic route, unless it ``leads``: then it goes first, and the fast solver only
-    settles its support. A caller that ``needs_support`` keeps a nearly exact answer that has one.
+    settles its support. A caller that ``needs_support`` keeps a nearly exact answer that has one, and
+    judges the status itself.
     """
 
     solver: Any = None
@@ -45,7 +46,7 @@ class Request:
     needs_support: bool = False
 
     def __post_init__(self) -> None:
-        if isinstance(self.solver, str) and self.solver.upper() not in cp.installed_solvers():
+        if self.leads and is_missing(self.solver):
             raise cp.error.SolverError(
                 f"The solver {self.solver!r} is not installed. "
                 f"Choose 'lbp' or one of {', '.join(cp.installed_solvers())}."
@@ -63,10 +64,16 @@ def other_solver(solver: Any) -> Any:
     return None if isinstance(solver, str) and solver.lower() == "lbp" else solver
 
 
+def is_missing(solver: Any) -> bool:
+    return isinstance(solver, str) and solver.upper() not in cp.installed_solvers()
+
+
 def run(problem: cp.Problem, request: Request, start: Start | None) -> Solution | None:
     """The fast solver's solution, or None if CVXPY solved the problem and left its result there."""
     fast = fast_solver(problem)
     fast.require_certifiable()
+    if request.needs_support and (request.leads or fast.anatomy.route == "conic"):
+        fast.anatomy.inputs.refresh()  # names a Parameter that has no value
     reason, route = fast.anatomy.reason, fast.anatomy.route
     if route != "conic" and fast.is_too_dense():
         reason = "the columns without an l1 norm are too many for a dense Gram matrix, beside so few data"
@@ -91,18 +98,23 @@ def run_conic(problem: cp.Problem, request: Request, reason: str | None) -> None
     names, limits = _SOLVERS_NAMES.get(str(solver).upper(), {}), {"tol": request.tol, "max_iter": request.max_iter}
     # A solver that we have no names for gets ours, to take or refuse.
     options = {name: value for ours, value in limits.items() if value for name in names.get(ours, (ours,))}
+    solve = internals.solve_quietly if request.needs_support else cp.Problem.solve
     try:
-        cp.Problem.solve(problem, solver=solver, **options | dict(request.options))
+        solve(problem, solver=solver, **options | dict(request.options))
     except cp.error.SolverError as error:
         if request.needs_support:
             problem.get_problem_data(solver)  # raises if the solver cannot take such a problem at all
             raise SolveFailed(*error.args) from None
         raise
     internals.forget_solver(problem)
+    if problem.status == "infeasible" and not problem.variables():  # CVXPY leaves such a problem without a value
+        publish_failure(problem, "infeasible")
     inner = None if request.options.get("qcp") and not problem.is_dcp() else problem.solver_stats  # bisection has none
     name, iterations = (inner.solver_name, inner.num_iters) if inner else (solver, None)
     extra = {"route": "conic", "reason": reason, "solver": name, "message": CAUSES.get(problem.status)}
-    internals.set_stats(problem, "lbp (conic)", time.perf_counter() - began, iterations, extra)
+    setup = inner and inner.setup_time
+    extra = ConicStats(extra, inner.extra_stats if inner and not request.needs_support else None)
+    internals.set_stats(problem, "lbp (conic)", time.perf_counter() - began, iterations, extra, setup)
 
 
 def _lead(problem: cp.Problem, fast: FastSolver, request: Request, start: Start | None) -> Start | None:

@@ -8,11 +8,8 @@ import cvxpy as cp
 from lbp_cvx.plugin import internals, routes
 from lbp_cvx.plugin.anatomy import Anatomy
 from lbp_cvx.plugin.fast import fast_solver
-from lbp_cvx.plugin.report import publish
-
-_SWITCHES = ("gp", "qcp", "nlp", "requires_grad", "enforce_dpp", "ignore_dpp", "bibtex", "solver_verbose")
-"""CVXPY's own options that do nothing when false."""
-_COMPILING = ("enforce_dpp", "ignore_dpp", "canon_backend")
+from lbp_cvx.plugin.internals import COMPILING, SWITCHES
+from lbp_cvx.plugin.report import publish, value_of
 
 
 def solve(
@@ -24,22 +21,22 @@ def solve(
     tol: float | None = None,
     max_iter: int | None = None,
     **options: Any,
-) -> float:
+) -> Any:
     """Solve ``problem`` and return its value. ``solver`` is for the conic route; options of its own choose that."""
-    began = time.perf_counter()
-    options = {name: value for name, value in options.items() if value or name not in _SWITCHES}
+    began, solver = time.perf_counter(), routes.other_solver(solver)
+    options = {name: value for name, value in options.items() if value or name not in SWITCHES}
     request = routes.Request(solver, {"warm_start": warm_start, "verbose": verbose, **options}, tol, max_iter)
     if reason := _needs_cvxpy(problem, solver, options):
         routes.run_conic(problem, request, reason)
-        return float(problem.value)
+        return value_of(problem)
     fast = fast_solver(problem)
     if fast.anatomy.route != "conic":
-        _apply_options(problem, fast.anatomy, options)
+        _apply_options(problem, fast.anatomy, solver, options)
     if solution := routes.run(problem, request, fast.start if warm_start else None):
         publish(problem, solution, time.perf_counter() - began)
         if verbose:
             print(f"lbp: {solution.status} after {solution.iterations} steps; {problem.solver_stats.extra_stats}")
-    return float(problem.value)
+    return value_of(problem)
 
 
 def _needs_cvxpy(problem: cp.Problem, solver: Any, options: dict[str, Any]) -> str | None:
@@ -47,14 +44,16 @@ def _needs_cvxpy(problem: cp.Problem, solver: Any, options: dict[str, Any]) -> s
     for name in options:
         if name == "qcp" and problem.is_dcp():
             continue
-        if name in ("gp", "qcp", "nlp", "requires_grad") or (solver is not None and name not in _COMPILING):
+        if name in ("gp", "qcp", "nlp", "requires_grad") or (solver is not None and name not in COMPILING):
             return f"the option {name!r} is for CVXPY's own solvers"
     return None
 
 
-def _apply_options(problem: cp.Problem, anatomy: Anatomy, options: dict[str, Any]) -> None:
+def _apply_options(problem: cp.Problem, anatomy: Anatomy, solver: Any, options: dict[str, Any]) -> None:
     """Honour or refuse each option on the native and the hybrid route."""
-    if unknown := [name for name in options if name not in (*_COMPILING, "qcp")]:
+    if routes.is_missing(solver):
+        raise cp.error.SolverError(f"The solver {solver} is not installed.")
+    if unknown := [name for name in options if name not in (*COMPILING, "qcp")]:
         raise TypeError(
             f"method='lbp' has no option {unknown[0]!r}; it takes tol, max_iter and warm_start. "
             "To pass it to another solver, name that solver."
@@ -64,4 +63,4 @@ def _apply_options(problem: cp.Problem, anatomy: Anatomy, options: dict[str, Any
     if options.get("canon_backend") not in (None, *internals.CANON_BACKENDS):
         raise ValueError(f"canon_backend must be one of {sorted(internals.CANON_BACKENDS)}.")
     if anatomy.remainder is not None:
-        anatomy.remainder.compile_with({name: options[name] for name in _COMPILING if name in options})
+        anatomy.remainder.compile_with({name: options[name] for name in COMPILING if name in options})

@@ -39,10 +39,10 @@ class Source:
             return
         if np.count_nonzero(value != value):
             raise ValueError(f"The Parameter {self.parameter.name()!r} holds NaN. Give it finite values.")
-        self.seen = value.copy()
         for dependent in self.dependents:
             if formula := dependent():
                 formula.cached = _STALE
+        self.seen = value.copy()  # last, so that an interruption cannot leave an old result looking fresh
 
 
 class Formula:

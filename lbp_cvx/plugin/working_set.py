@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from lbp_cvx.plugin.fast import FastSolver
+from lbp_cvx.plugin.internals import solve_quietly
 from lbp_cvx.plugin.values import now
 from lbp_solvers.methods.iterate import Iterate, Start
 from lbp_solvers.penalties import DOWN, LINEAR, METRIC, RIDGE, UP, Penalty
@@ -30,7 +31,7 @@ def grow(fast: FastSolver, start: Start | None, options: dict[str, Any]) -> Star
         cost, constraints = _declared(state.penalty, coef)
         constraints.append(definition.variable == state.block.toarray() @ coef + now(definition.affine.offset))
         objective = (anatomy.declared_loss() + cost) * design.shape[0]  # a sum suits conic solvers better than a mean
-        cp.Problem(cp.Minimize(objective), constraints).solve(**options)
+        solve_quietly(cp.Problem(cp.Minimize(objective), constraints), **options)
         if coef.value is None:
             return start
         state.place(coef.value)

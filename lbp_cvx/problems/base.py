@@ -41,9 +41,7 @@ class ModelProblem(cp.Problem):
             objective, constraints = self._declare(model)
             if internals.has_distinct_ids([objective, *constraints]):
                 break
-        with warnings.catch_warnings():  # one norm for each of thousands of terms is meant, and is not compiled
-            warnings.filterwarnings("ignore", "Objective contains too many subexpressions")
-            super().__init__(cp.Minimize(objective), constraints)
+        internals.declare(self, cp.Minimize(objective), constraints)
         fast = fast_solver(self)
         fast.trusted = True
         fast.require_certifiable()
@@ -120,23 +118,32 @@ class ModelProblem(cp.Problem):
         return self.declaration.model.columns.column_kinds
 
     def solve(self, *args: Any, **options: Any) -> float:
-        """Solve with the fast solver, or with the CVXPY solver named by ``solver=``; return the objective."""
+        """Solve with the fast solver, or as ``solver=`` or ``solver_path=`` says; return the objective."""
         if len(args) > 1:
             raise TypeError("solve() takes every option but the solver by keyword.")
-        solver, fast = routes.other_solver(args[0] if args else options.pop("solver", None)), fast_solver(self)
+        solver, path = args[0] if args else options.pop("solver", None), options.pop("solver_path", None)
+        if path is None:
+            self._solve_by(solver, **options)
+        elif solver is None:
+            internals.try_in_turn(self, ModelProblem._solve_by, path, options)
+        else:
+            raise ValueError("Give either solver or solver_path, not both.")
+        if cause := CAUSES.get(self.status.removesuffix("_inaccurate")):
+            warnings.warn(cause, ConvergenceWarning, stacklevel=2)
+        return float(self.value)
+
+    def _solve_by(self, solver: Any, method: str | None = None, **options: Any) -> float:
+        solver, fast = routes.other_solver(solver), fast_solver(self)
         request = routes.Request(solver, options, leads=True)
-        if solver is None and "solver_path" not in options:
-            options.setdefault("method", "lbp")
-        if options.get("method") != "lbp":
+        method = method or ("lbp" if solver is None else None)
+        if method != "lbp":
             fast.anatomy.inputs.refresh()  # names a Parameter that has no value
-        if options.get("method") is None and fast.is_lazy():
+        if method is None and fast.is_lazy():
             began = time.perf_counter()
             if solution := routes.run(self, request, fast.start):
                 publish(self, solution, time.perf_counter() - began, solver)
         else:
-            super().solve(solver=solver, **options)
-        if cause := CAUSES.get(self.status.removesuffix("_inaccurate")):
-            warnings.warn(cause, ConvergenceWarning, stacklevel=2)
+            super().solve(solver=solver, method=method, **options)
         return float(self.value)
 
     def __reduce__(self) -> tuple[Any, ...]:

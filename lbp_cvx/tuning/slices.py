@@ -73,8 +73,7 @@ class Slices:
         request = (
             self._request if tol is None or self.options or self.route == "conic" else replace(self._request, tol=tol)
         )
-        with assuming(self._changes(lambdas, y)), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        with assuming(self._changes(lambdas, y)):
             try:
                 solution = routes.run(self.problem, request, start or self._latest)
             except routes.SolveFailed:

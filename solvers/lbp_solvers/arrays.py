@@ -3,6 +3,7 @@
 from functools import cache
 from threading import Lock
 from typing import Any, ClassVar, TypeAlias
+from weakref import WeakSet
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded before the controller looks for it)
@@ -31,16 +32,22 @@ class one_blas_thread:
     """
 
     _lock = Lock()
-    _lowered: ClassVar[list[list[tuple[Any, int]]]] = []
+    _users: ClassVar["WeakSet[one_blas_thread]"] = WeakSet()
+    """Weak, so that a user whose exit Ctrl-C has cut short does not count for ever."""
+    _lowered: ClassVar[dict[Any, int]] = {}
 
     def __enter__(self) -> None:
         with self._lock:
-            counts = [] if self._lowered else [(library, library.get_num_threads()) for library in _libraries()]
-            self._lowered.append([(library, count) for library, count in counts if count != 1])
-            for library, _ in self._lowered[-1]:
-                library.set_num_threads(1)
+            for library in () if self._users else _libraries():
+                if (count := library.get_num_threads()) != 1:
+                    self._lowered[library] = count
+                    library.set_num_threads(1)
+            self._users.add(self)
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
-            for library, count in self._lowered.pop():
-                library.set_num_threads(count)
+            self._users.discard(self)
+            if not self._users:
+                for library, count in self._lowered.items():
+                    library.set_num_threads(count)
+                self._lowered.clear()

@@ -5,9 +5,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from lbp_solvers.arrays import Array
+from lbp_solvers.compiled import compiled
 
 UP, DOWN, RIDGE, LINEAR, METRIC = range(5)
 """Rows of `Penalty.table`."""
@@ -161,7 +161,7 @@ def _less_push(table: Array, box: Array, gradient: Array, coef: Array) -> Array:
     return np.asarray(gradient - np.where(borne, slope, 0.0))
 
 
-@njit(cache=True)
+@compiled()
 def smallest_positive(values: Array) -> float:
     smallest = np.inf
     for value in values:
@@ -170,7 +170,7 @@ def smallest_positive(values: Array) -> float:
     return smallest
 
 
-@njit(cache=True)
+@compiled()
 def _is_free(table: Array, group: Array) -> Array:
     free = np.empty(group.size, dtype=np.bool_)
     for j in range(group.size):
@@ -178,7 +178,7 @@ def _is_free(table: Array, group: Array) -> Array:
     return free
 
 
-@njit(cache=True)
+@compiled()
 def _group_norms(table: Array, group: Array, n_groups: int, coef: Array) -> Array:
     norms = np.zeros(n_groups)
     for j in range(coef.size):
@@ -189,7 +189,7 @@ def _group_norms(table: Array, group: Array, n_groups: int, coef: Array) -> Arra
     return norms
 
 
-@njit(cache=True)
+@compiled()
 def _value(table: Array, group: Array, radius: Array, coef: Array) -> float:
     total = 0.0
     for j in range(coef.size):
@@ -203,7 +203,7 @@ def _value(table: Array, group: Array, radius: Array, coef: Array) -> float:
     return total
 
 
-@njit(cache=True)
+@compiled()
 def _units(table: Array, group: Array, radius: Array, least: float, noise: Array) -> Array:
     units = np.empty(noise.size)
     for j in range(noise.size):
@@ -216,7 +216,7 @@ def _units(table: Array, group: Array, radius: Array, least: float, noise: Array
     return units
 
 
-@njit(cache=True)
+@compiled()
 def _optimality(
     table: Array,
     group: Array,

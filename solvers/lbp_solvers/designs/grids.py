@@ -6,9 +6,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from lbp_solvers.arrays import Array
+from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.blocks import Block, DenseBlock, row_chunks
 
 
@@ -48,7 +48,7 @@ class Grid(NamedTuple):
         return self.sums(weights) - np.append(beside, 0.0) - np.append(0.0, beside), beside
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _locate(x: Array, knots: Array, bins: Array, fraction: Array) -> None:
     last = knots.size - 1
     for i in range(x.size):
@@ -63,7 +63,7 @@ def _locate(x: Array, knots: Array, bins: Array, fraction: Array) -> None:
             bins[i], fraction[i] = low, max(value - knots[low], 0.0) / (knots[low + 1] - knots[low])
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _interpolate(bins: Array, fraction: Array, tables: Array) -> Array:
     out = np.empty((len(tables), bins.size))
     for c in range(len(tables)):
@@ -74,7 +74,7 @@ def _interpolate(bins: Array, fraction: Array, tables: Array) -> Array:
     return out
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _vector_sums(bins: Array, fraction: Array, values: Array, size: int) -> Array:
     out = np.zeros(size)
     for i in range(bins.size):
@@ -84,7 +84,7 @@ def _vector_sums(bins: Array, fraction: Array, values: Array, size: int) -> Arra
     return out
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _matrix_sums(bins: Array, fraction: Array, values: Array, size: int) -> Array:
     out = np.zeros((size, values.shape[1]))
     for i in range(bins.size):
@@ -97,7 +97,7 @@ def _matrix_sums(bins: Array, fraction: Array, values: Array, size: int) -> Arra
     return out
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _surface_values(a: Array, s: Array, b: Array, t: Array, table: Array) -> Array:
     out = np.empty(a.size)
     for i in range(a.size):
@@ -107,7 +107,7 @@ def _surface_values(a: Array, s: Array, b: Array, t: Array, table: Array) -> Arr
     return out
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _surface_sums(a: Array, s: Array, b: Array, t: Array, values: Array, out: Array) -> None:
     for i in range(a.size):
         near, far, j = out[a[i]], out[a[i] + 1], b[i]

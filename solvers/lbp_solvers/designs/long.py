@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 
 from lbp_solvers.arrays import Array
+from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.designs.blocks import Block, DenseBlock, row_chunks
 from lbp_solvers.designs.grids import Steering
@@ -41,14 +41,14 @@ class Piecewise:
     table: Array
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _add_values(bins: Array, local: Array, table: Array, out: Array) -> None:
     for i in range(bins.size):
         b, t = np.uint32(bins[i]), local[i]
         out[i] += table[b, 0] + t * (table[b, 1] + t * (table[b, 2] + t * (table[b, 3] + t * table[b, 4])))
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _add_moments(bins: Array, local: Array, residual: Array, out: Array) -> None:
     for i in range(bins.size):
         b, r, t = np.uint32(bins[i]), residual[i], local[i]

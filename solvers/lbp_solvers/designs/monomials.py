@@ -5,9 +5,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from lbp_solvers.arrays import Array
+from lbp_solvers.compiled import compiled
 
 ABSENT = -1
 """Stands first in a product that has fewer factors than the longest."""
@@ -126,7 +126,7 @@ class Monomials:
         return _Panel(products, factors[first, :-1], tails, head * tails.size + tail)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _multiply(table: Array, top: int, factors: Array, weights: Array, out: Array) -> None:
     """``weights`` times the table's columns ``factors``, from row ``top`` on."""
     for t in range(out.size):
@@ -138,7 +138,7 @@ def _multiply(table: Array, top: int, factors: Array, weights: Array, out: Array
                 out[t] *= column[t]
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _products(table: Array, top: int, factors: Array, weights: Array) -> Array:
     out = np.empty((len(factors), weights.size))
     for p in range(len(factors)):
@@ -146,13 +146,13 @@ def _products(table: Array, top: int, factors: Array, weights: Array) -> Array:
     return out
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _fill(table: Array, factors: Array, multipliers: Array, out: Array) -> None:
     for p in range(len(factors)):
         _multiply(table, 0, factors[p], np.full(table.shape[1], multipliers[p]), out[p])
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
 def _each_sum(table: Array, factors: Array, residual: Array) -> Array:
     out, head = np.empty(len(factors)), np.empty(residual.size)
     for p in range(len(factors)):

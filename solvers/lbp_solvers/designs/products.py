@@ -4,16 +4,16 @@ Every matrix holds one column of a design in each of its rows.
 """
 
 import numpy as np
-from numba import njit
 
 from lbp_solvers.arrays import Array
+from lbp_solvers.compiled import compiled
 
 _FAST = {"reassoc", "contract"}
 _STEPS = 32767  # the largest 16-bit integer
 _RUN = 256  # terms that are summed in single precision
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@compiled(nogil=True, fastmath=_FAST)
 def weighted_gram(columns: Array, weights: Array) -> Array:
     """``B' diag(weights) B``, four columns by three at a time, so that the sums stay in registers."""
     k, n = columns.shape
@@ -38,7 +38,7 @@ def weighted_gram(columns: Array, weights: Array) -> Array:
     return gram
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@compiled(nogil=True, fastmath=_FAST)
 def correlate_some(columns: Array, index: Array, residual: Array) -> Array:
     """``B[:, index]' @ residual``, without a copy of those columns."""
     out = np.empty(index.size)
@@ -66,7 +66,7 @@ class Rounded:
         return np.asarray(_correlate_rounded(self._integers, (residual / size).astype(np.float32)) * self._units * size)
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@compiled(nogil=True, fastmath=_FAST)
 def _round(columns: Array, units: Array, integers: Array) -> Array:
     """Fill ``integers``, and return each column's sum of squared rounding errors."""
     lost = np.empty(units.size)
@@ -80,7 +80,7 @@ def _round(columns: Array, units: Array, integers: Array) -> Array:
     return lost
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@compiled(nogil=True, fastmath=_FAST)
 def _correlate_rounded(integers: Array, residual: Array) -> Array:
     out = np.zeros(len(integers))
     for j in range(len(integers)):

@@ -7,9 +7,9 @@ A variable's kernel columns lie close to a few directions. With ``M`` holding th
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from lbp_solvers.arrays import Array
+from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.blocks import Block
 from lbp_solvers.designs.monomials import ABSENT, Monomials
 
@@ -103,7 +103,7 @@ def _fourth_powers(columns: Array) -> Array:
     return np.asarray(np.einsum("ki,ki->k", squares, squares))
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
 def _bilinear(gram: Array, loadings: Array, spans: Array, factors: Array, order: Array) -> Array:
     """``loadings[u]' gram loadings[v]`` for each pair of factors. ``order`` brings equal first factors together."""
     out, half, last = np.empty(order.size), np.empty(len(gram)), -1

@@ -7,9 +7,9 @@ only 25 sums in each cell.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from lbp_solvers.arrays import Array
+from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.long import N_POWERS, LongDesign, Piecewise
 from lbp_solvers.designs.monomials import ABSENT
 
@@ -73,7 +73,7 @@ class Surfaces:
                 _add_values(left.piece.bins, left.piece.local, right.piece.bins, right.piece.local, table, out)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _add_moments(a: Array, s: Array, b: Array, t: Array, residual: Array, out: Array) -> None:
     for i in range(a.size):
         cell, part, x = out[np.uint32(a[i]), np.uint32(b[i])], residual[i], t[i]
@@ -85,7 +85,7 @@ def _add_moments(a: Array, s: Array, b: Array, t: Array, residual: Array, out: A
             part *= s[i]
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _add_values(a: Array, s: Array, b: Array, t: Array, table: Array, out: Array) -> None:
     for i in range(a.size):
         cell, x, total = table[np.uint32(a[i]), np.uint32(b[i])], t[i], 0.0

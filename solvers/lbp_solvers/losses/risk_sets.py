@@ -11,9 +11,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from lbp_solvers.arrays import Array
+from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.blocks import Block
 
 _MOST_REPEATS = 200  # steps for the repeats of few rows; merged beyond that, they err by under one part in 100,000
@@ -182,7 +182,7 @@ def _tree(rows: Array, start: Array, stop: Array, n_times: int) -> tuple[Array, 
     return np.concatenate(members), np.concatenate(nodes), np.concatenate(parents)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _deposit(rows: Array, nodes: Array, columns: Array, risk: Array | None, totals: Array) -> None:
     for c in range(len(columns)):
         column, total = columns[c], totals[c]
@@ -191,7 +191,7 @@ def _deposit(rows: Array, nodes: Array, columns: Array, risk: Array | None, tota
             total[np.uint32(nodes[e])] += column[i] if risk is None else column[i] * risk[i]
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _collect(totals: Array, parent: Array, time: Array, left: Array) -> Array:
     """Add each node's ancestors to it, in place, and give each step's sum."""
     out = np.empty((len(totals), time.size))
@@ -205,7 +205,7 @@ def _collect(totals: Array, parent: Array, time: Array, left: Array) -> Array:
     return out
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _spread(
     values: Array, time: Array, left: Array, parent: Array, n_nodes: int, rows: Array, nodes: Array, out: Array
 ) -> None:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
-from numba import njit
 
 from lbp_solvers.arrays import Array, norm
+from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.blocks import Block
 
 Kind: TypeAlias = Literal["logistic", "exp", "square", "huber", "squared_hinge"]
@@ -99,7 +99,7 @@ class RowSum:
         return point
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _weighted_log1p(weight: Array, small: Array) -> float:
     """``sum_i weight_i log(1 + small_i)`` for ``small`` in [0, 1]. Neighbours of equal weight share one logarithm."""
     total = excess = 0.0  # the product of the factors so far, less one
@@ -111,7 +111,7 @@ def _weighted_log1p(weight: Array, small: Array) -> float:
     return total
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@compiled(nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 def _logistic(rows: Array, f: Array, z: Array, small: Array, gradient: Array, diagonal: Array) -> float:
     """The value, from ``small = e^-|z|``, which NumPy computes faster; fills the derivatives."""
     weight, first, second, linear = rows[0], rows[1], rows[2], rows[3]

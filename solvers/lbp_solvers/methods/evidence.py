@@ -9,11 +9,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dpotri, dsyevd
 
 from lbp_solvers.arrays import Array
+from lbp_solvers.compiled import compiled
 from lbp_solvers.linear import cholesky, cholesky_solve
 
 _IDLE = 1e-6  # theta times the information, for a group that is out: too small to be felt, large enough to be read
@@ -22,7 +22,7 @@ _SWEEPS = 3
 _SMALL_CHANGE = 0.1  # of log theta; the evidence is far too flat to feel it
 
 
-@njit(cache=True)
+@compiled()
 def best_theta(information: Array, squares: Array) -> tuple[float, float]:
     """The theta with the most evidence, and that evidence. ``squares`` are those of the scores."""
     largest, top = information.max(), 0.0
@@ -50,7 +50,7 @@ def best_theta(information: Array, squares: Array) -> tuple[float, float]:
     return best, _evidence(information, squares, best)
 
 
-@njit(cache=True)
+@compiled()
 def _evidence(information: Array, squares: Array, theta: float) -> float:
     total = 0.0
     for i in range(information.size):

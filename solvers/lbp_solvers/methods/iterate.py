@@ -3,9 +3,9 @@
 from typing import TypeAlias
 
 import numpy as np
-from numba import njit
 
 from lbp_solvers.arrays import ARMIJO, Array, norm
+from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.base import Design
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.methods.solution import Solution, Status
@@ -132,7 +132,7 @@ def _into_box(box: Array, index: Array, coef: Array) -> tuple[Array, Array]:
     return np.flatnonzero(whole), whole[whole != 0]
 
 
-@njit(cache=True)
+@compiled()
 def _add_to_diagonal(gram: Array, ridge: Array) -> None:
     for j in range(ridge.size):
         entry = (gram[j, j] + ridge[j]) * (1 + 1e-13)

@@ -1,9 +1,9 @@
 """The native solver: proximal Newton on a working set, with exact subproblems."""
 
 import numpy as np
-from numba import njit
 
 from lbp_solvers.arrays import Array
+from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.base import Design
 from lbp_solvers.linear import cholesky, cholesky_solve
 from lbp_solvers.losses.base import Loss
@@ -157,7 +157,7 @@ class _Search:
         return solve_l1_quadratic(gram, slope, coef, penalty.table[UP], penalty.table[DOWN])
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"})
+@compiled(fastmath={"reassoc", "contract"})
 def _correct(gram: Array, old_coef: Array, old_slope: Array, coef: Array, slope: Array) -> None:
     """The BFGS update, which teaches an old or a sampled Hessian what the exact gradient did over the last step."""
     k = coef.size

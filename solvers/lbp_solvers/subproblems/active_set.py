@@ -5,10 +5,10 @@ violator, solve on the active set, and step only as far as the first change of s
 """
 
 import numpy as np
-from numba import njit
 from scipy.linalg.lapack import dpotrf
 
 from lbp_solvers.arrays import Array
+from lbp_solvers.compiled import compiled
 
 TIE = 1e-9
 """Scores closer than this share are equal, and the first column wins, whatever rounding says."""
@@ -20,7 +20,7 @@ _SMALLEST_PIVOT = 1e-14
 _SMALL = 100  # above this many columns, LAPACK factors the starting set faster
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"})
+@compiled(fastmath={"reassoc", "contract"})
 def _forward(factor: Array, vector: Array, size: int) -> None:
     for i in range(size):
         row = factor[i]
@@ -30,7 +30,7 @@ def _forward(factor: Array, vector: Array, size: int) -> None:
         vector[i] = (vector[i] - total) / row[i]
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"})
+@compiled(fastmath={"reassoc", "contract"})
 def _backward(factor: Array, vector: Array, size: int) -> None:
     for i in range(size - 1, -1, -1):
         row = factor[i]
@@ -40,7 +40,7 @@ def _backward(factor: Array, vector: Array, size: int) -> None:
             vector[j] -= row[j] * value
 
 
-@njit(cache=True)
+@compiled()
 def _append(factor: Array, active: Array, size: int, gram: Array, column: int) -> None:
     row = factor[size]
     for i in range(size):
@@ -55,7 +55,7 @@ def _append(factor: Array, active: Array, size: int, gram: Array, column: int) -
     active[size] = column
 
 
-@njit(cache=True)
+@compiled()
 def _remove(factor: Array, active: Array, size: int, position: int) -> None:
     for i in range(position, size - 1):
         active[i] = active[i + 1]
@@ -92,18 +92,18 @@ def solve_and_factor(
         if not failed:
             ready = active.size
             factor[:ready, :ready] = upper.T
-    x, active = _descend(gram, gradient, start, up, down, NO_BOX if box is None else box, factor, ready)
-    return x, active, factor[: active.size, : active.size]
+    x, active = start.copy(), np.empty(start.size, dtype=np.int64)
+    size = _descend(gram, gradient, x, up, down, NO_BOX if box is None else box, factor, ready, active)
+    return x, active[:size], factor[:size, :size]
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _descend(  # noqa: C901  (one compiled loop)
-    gram: Array, gradient: Array, start: Array, up: Array, down: Array, box: Array, factor: Array, ready: int
-) -> tuple[Array, Array]:
-    k, boxed = start.size, box.size > 0
-    x, slope = start.copy(), gradient.copy()
-    step, sign = np.empty(k), np.zeros(k)
-    active = np.empty(k, dtype=np.int64)
+    gram: Array, gradient: Array, x: Array, up: Array, down: Array, box: Array, factor: Array, ready: int, active: Array
+) -> int:
+    """Move ``x`` to the optimum, list the active columns in ``active``, and return their number."""
+    k, boxed = x.size, box.size > 0
+    slope, step, sign = gradient.copy(), np.empty(k), np.zeros(k)
     barred = np.zeros(k, dtype=np.bool_)
     size, newest = len(x) - k, -1  # not a literal zero, which would compile the helpers twice
     for j in range(k):
@@ -162,4 +162,4 @@ def _descend(  # noqa: C901  (one compiled loop)
         sign[newest] = 1.0 if x[newest] > 0 or (x[newest] == 0 and -slope[newest] > up[newest]) else -1.0
         _append(factor, active, size, gram, newest)
         size += 1
-    return x, active[:size]
+    return size

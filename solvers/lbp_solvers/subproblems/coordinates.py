@@ -7,9 +7,9 @@ collinear; where they are, the sweeps run out and the caller turns to the active
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from lbp_solvers.arrays import Array
+from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.blocks import Block, DenseBlock, SparseBlock
 from lbp_solvers.penalties import DOWN, RIDGE, UP, Penalty
 
@@ -55,7 +55,7 @@ def descend(
     return Descent(coef, _descend(*stored, weights, terms, coef, most))
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
 def _descend(
     values: Array, rows: Array | None, edges: Array, weights: Array, terms: Array, x: Array, most: int
 ) -> bool:
@@ -80,7 +80,7 @@ def _descend(
     return False
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@compiled(nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 def _sweep(
     values: Array,
     rows: Array | None,
@@ -121,7 +121,7 @@ def _sweep(
     return worst
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"})
+@compiled(fastmath={"reassoc", "contract"})
 def _value(weights: Array, terms: Array, x: Array, pushed: Array) -> float:
     total = 0.0
     for i in range(pushed.size):
@@ -139,12 +139,12 @@ def _value(weights: Array, terms: Array, x: Array, pushed: Array) -> float:
     return total
 
 
-@njit(cache=True)
+@compiled()
 def _kink(terms: Array, j: int, value: float) -> float:
     return 0.0 if value == 0.0 else value * (terms[2, j] if value > 0 else -terms[3, j])
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@compiled(fastmath={"reassoc", "contract"}, error_model="numpy")
 def _shares(past: Array) -> Array:
     """The mixture of the last moves that is shortest, by Gaussian elimination."""
     system = np.ones((_MEMORY, _MEMORY + 1))
@@ -165,7 +165,7 @@ def _shares(past: Array) -> Array:
     return shares
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@compiled(fastmath={"reassoc", "contract"}, error_model="numpy")
 def _mixed(past: Array, shares: Array) -> Array:
     """As a change of the last, so that what has not moved stays exactly where it is."""
     mixed, total = past[_MEMORY].copy(), shares.sum()
@@ -176,7 +176,7 @@ def _mixed(past: Array, shares: Array) -> Array:
     return mixed
 
 
-@njit(cache=True)
+@compiled()
 def _extrapolate(past_x: Array, past_pushed: Array, weights: Array, terms: Array, x: Array, pushed: Array) -> None:
     """Move to the mixture of the last iterates, if that is better."""
     shares = _shares(past_x)

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
 from lbp_solvers.arrays import Array
+from lbp_solvers.compiled import compiled
 
 _FLOAT32_EPS = 2.0**-23
 
@@ -46,7 +47,7 @@ def _masked_sums(context: Any, words: Any, sizes: Any, rows: Any, start: Any, st
     return types.void(words, sizes, rows, types.int64, types.int64, out, types.int64), generate
 
 
-@njit(cache=True)
+@compiled()
 def _list_rows(bits: Array, side: Array, rows: Array, count: int) -> int:
     for w in range(bits.size):
         word = bits[w] & side[w]
@@ -60,7 +61,7 @@ def _list_rows(bits: Array, side: Array, rows: Array, count: int) -> int:
     return count
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def bit_sums(bits: Array, residual: Array) -> Array:
     """The exact sum of the residual over the rows of each bitset."""
     sums = np.zeros(bits.shape[0])
@@ -75,7 +76,7 @@ def bit_sums(bits: Array, residual: Array) -> Array:
     return sums
 
 
-@njit(cache=True)
+@compiled()
 def _largest_gradient(ups: Array, downs: Array, error: float, spare: Array) -> float:
     """With its rounding error. Floats that are not negative compare as their bits do, and that is vectorised."""
     for j in range(ups.size):
@@ -87,7 +88,7 @@ def _largest_gradient(ups: Array, downs: Array, error: float, spare: Array) -> f
     return float(spare[0]) * (1 + 4 * _FLOAT32_EPS)
 
 
-@njit(cache=True)
+@compiled()
 def _thin(found: Array, scores: Array, cut: float) -> tuple[int, float]:
     """Raise the cut until a full buffer is half empty."""
     count = scores.size
@@ -104,7 +105,7 @@ def _thin(found: Array, scores: Array, cut: float) -> tuple[int, float]:
     return count, cut
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def add_drift(bits: Array, tiles: Array, sides: Array, sizes: Array, roots: Array, known: Array) -> None:
     """Raise each bound in ``known`` by as much as a change of the residual can move a pattern within that pair."""
     p, width = bits.shape[0], 64 * tiles.shape[0]
@@ -121,7 +122,7 @@ def add_drift(bits: Array, tiles: Array, sides: Array, sizes: Array, roots: Arra
             known[k, j] = (known[k, j] + drift) * (1 + 4 * _FLOAT32_EPS)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def scan_roots(  # noqa: C901  (one compiled loop)
     bits: Array,
     tiles: Array,
