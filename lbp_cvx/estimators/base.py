@@ -1,6 +1,5 @@
 """What the estimators share: fitting all at once, prediction, and feature selection."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -221,9 +220,9 @@ class Estimator(TransformerMixin, BaseEstimator):
                 groups = {} if data.response.groups is None else {"groups": data.response.groups}
                 if not groups and "Group" in type(cv).__name__:
                     raise ValueError(f"cv={type(cv).__name__} needs each row's group. Pass groups= to fit.")
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "The groups parameter is ignored")
-                    return labels_of_splits(cv.split(y[:, None], y, **groups), y.size)
+                if type(cv).__module__.startswith("sklearn.") and "Group" not in type(cv).__name__:
+                    groups = {}  # such a splitter warns that it ignores them
+                return labels_of_splits(cv.split(y[:, None], y, **groups), y.size)
             cv = list(cv.split())  # predefined folds refer to the rows as they were given
         if isinstance(cv, list | tuple) and cv and isinstance(cv[0], tuple | list):
             cv = labels_of_splits(cv, data.rows.size, data.rows)
