@@ -6,11 +6,13 @@ from functools import reduce
 from pathlib import Path
 
 import pytest
+from outcome_support import simulate_outcome
 from support import ESTIMATORS, fitted, simulate
 
 import lbp_cvx as lc
 
 RELEASES = [json.loads(path.read_text()) for path in sorted((Path(__file__).parent / "released").glob("*.json"))]
+METHODS = ("LBP", "COSSO", "LPS")
 # A better default is no break while the old one can be asked for.
 NEW_DEFAULTS = {
     **{(f"COSSO{kind}", "algorithm"): "'auto'" for kind in ("Classifier", "Regressor")},
@@ -48,6 +50,10 @@ def test_released_attributes_are_still_there(release):
     X, y, _ = simulate("bernoulli", n=40)
     objects = {name: fitted(name, n=100)[0] for name in ESTIMATORS}
     objects |= {name: getattr(lc, name)(X, y) for name in ("LBPProblem", "COSSOProblem", "LPSProblem")}
+    objects |= {f"{name}Survival": getattr(lc, f"{name}Survival")().fit(*simulate_outcome("cox")) for name in METHODS}
+    objects["garrote"] = fitted("COSSORegressor", n=100, algorithm="garrote")[0]
+    objects["gamma"] = lc.COSSORegressor(family="gamma").fit(*simulate("gamma")[:2])
+    objects["endpoints"] = lc.COSSOClassifier().fit(*simulate_outcome("multivariate_bernoulli"))
     objects["Simulated"] = lc.datasets.lbp_simulation(1, n=10)
     objects["LPSProblem"].lambdas["pattern"].value = 0.01
     objects["H"] = lc.sensitivity(objects["LPSProblem"])
