@@ -1,4 +1,10 @@
+import base64
+import hashlib
 import json
+import os
+import tracemalloc
+import zlib
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -165,3 +171,94 @@ def test_a_parameter_that_was_not_saved_is_named_when_it_is_needed(tmp_path, opt
         with pytest.raises(ValueError, match=f"{next(iter(options))} held .*set_params"):
             use(X, y)
     np.testing.assert_allclose(loaded.set_params(**options).fit(X, y).predict(X), model.predict(X))
+
+
+def edited(tmp_path, name, where, value):
+    """A saved model with one entry changed, and a checksum that matches."""
+    document = json.loads((SAVED / "v2" / f"{name}.json").read_text())
+    *steps, last = (int(step) if step.isdigit() else step for step in where.split("."))
+    part = document["content"]
+    for step in steps:
+        part = part[step]
+    part[last] = value(part[last]) if callable(value) else value
+    text = json.dumps(document["content"], sort_keys=True, separators=(",", ":"))
+    (tmp_path / "model.json").write_text(json.dumps(document | {"sha256": hashlib.sha256(text.encode()).hexdigest()}))
+    return tmp_path / "model.json"
+
+
+def array(dtype, values):
+    return {"array": {"dtype": dtype, "shape": [len(values)], "values": values}}
+
+
+@pytest.mark.parametrize(
+    ("where", "value", "opens"),
+    [
+        ("results.x_", array("<U90000000", ["a"]), True),
+        ("results.x_", array("<U9000", ["a" * 9000] + [""] * 9000), True),
+        ("results.x_", array("(90000000,)f8", [0]), False),
+        ("results.x_", array("S90000000", ["a"]), False),
+        (
+            "results.x_",
+            {"frame": {"index": {"name": None, "labels": [0] * 9000}, "columns": [[k, 0] for k in range(3000)]}},
+            False,
+        ),
+        ("model.uncertainty.joint.centres", base64.b64encode(zlib.compress(bytes(10**8))).decode(), False),
+    ],
+    ids=["wide text", "padded text", "nested type", "wide bytes", "repeated cells", "packed zeros"],
+)
+def test_loading_takes_memory_in_proportion_to_the_file(tmp_path, where, value, opens):
+    path, load = edited(tmp_path, "COSSORegressor", where, value), lc.load
+    tracemalloc.start()
+    try:
+        with nullcontext() if opens else pytest.raises(ValueError, match="damaged"):
+            load(path)
+        assert tracemalloc.get_traced_memory()[1] < 100 * path.stat().st_size
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("name", ["LBPClassifier", "COSSORegressor", "LPSSurvival"])
+@pytest.mark.parametrize(
+    ("where", "value"),
+    [
+        ("facts.family", "cauchy"),
+        ("facts.family", lambda family: "gaussian" if family == "cox" else "cox"),
+        ("facts.predictors", list("abcdefg")),
+        ("model.intercept", lambda values: values * 2),
+        ("model.intercept", lambda values: [value + 1 for value in values]),
+        ("model.intercept", "AAAA"),
+        ("model.centres", lambda values: [None] * len(values)),
+        ("model.columns", lambda columns: columns[:-1]),
+        ("model.columns.0.knots", [3.0, 2.0, 1.0]),
+        ("model.columns.0.kind", "circular"),
+        ("model.terms.0.1", [-1]),
+        ("model.terms", []),
+        ("model.pieces.0.factors.0.column", -1),
+        ("model.pieces.0.factors.0.column", 40),
+        ("model.pieces.0.factors.0.shape", "spiral"),
+        ("model.pieces.0.factors.0.anchors", lambda anchors: anchors * 2),
+        ("model.pieces.0.coef", [1.0] * 600),
+        ("model.uncertainty.joint.intercept", []),
+        ("model.uncertainty.joint.centres", lambda packed: packed[:8]),
+        ("results.selected_", ["nothing"]),
+    ],
+)
+def test_a_file_that_contradicts_itself_is_refused(tmp_path, name, where, value):
+    with pytest.raises(ValueError, match=r"damaged.*save the model again"):
+        lc.load(edited(tmp_path, name, where, value))
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="makes a pipe")
+def test_save_replaces_only_a_plain_file_that_may_be_written(tmp_path):
+    model, (pipe, locked, link) = lc.load(SAVED / "v1" / "LPSClassifier.json"), (tmp_path / name for name in "abc")
+    os.mkfifo(pipe)
+    locked.write_text("old")
+    locked.chmod(0o444)
+    link.symlink_to(locked)
+    for path, message in [(pipe, "plain file"), (tmp_path, "plain file"), (locked, "read-only"), (link, "read-only")]:
+        with pytest.raises(OSError, match=message):
+            model.save(path)
+    assert pipe.is_fifo() and locked.read_text() == "old" and len(list(tmp_path.iterdir())) == 3
+    locked.chmod(0o600)
+    model.save(link)
+    assert link.is_symlink() and lc.load(locked).selected_ == model.selected_

@@ -9,7 +9,10 @@ import pandas as pd
 
 from lbp_cvx.dictionaries.kernels import BUILT_IN
 from lbp_cvx.problems.penalties import elastic_net, group, l1, sparse_group
+from lbp_solvers.arrays import Array
 
+MOST_GROWTH = 32
+"""How many times larger than its text an array may be. The sparsest covariance, of four endpoints, reaches about 22."""
 KERNEL_NAMES = {cls: name for name, cls in BUILT_IN.items()}
 _PENALTIES = {penalty.__name__: penalty for penalty in (elastic_net, group, l1, sparse_group)}
 
@@ -73,6 +76,22 @@ def _decode_index(body: dict[str, Any]) -> pd.Index | None:
     return None if body["labels"] is None else pd.Index(decode(body["labels"]), name=body["name"])
 
 
+def _decode_array(body: dict[str, Any]) -> Array:
+    """The array takes memory in proportion to its text, whatever type it claims."""
+    dtype, values = np.dtype(body["dtype"]), decode(body["values"])
+    if dtype.kind == "U":  # every entry would be padded to the longest
+        lengths = [1 + str.__len__(value) for value in values]
+        dtype = np.dtype(str if len(lengths) * max(lengths, default=0) <= MOST_GROWTH * sum(lengths) else object)
+    elif dtype.itemsize > np.dtype(np.longdouble).itemsize:
+        raise ValueError(f"an array has the type {dtype}")
+    return np.array(values, dtype=dtype).reshape(body["shape"])
+
+
+def _decode_frame(body: dict[str, Any]) -> pd.DataFrame:
+    columns = {decode(name): _decode_array(column["array"]) for name, column in body["columns"]}
+    return pd.DataFrame(columns, _decode_index(body["index"]))
+
+
 _WRITERS: dict[str, tuple[type, Callable[[Any], Any]]] = {
     "frame": (
         pd.DataFrame,
@@ -92,9 +111,9 @@ _WRITERS: dict[str, tuple[type, Callable[[Any], Any]]] = {
 }
 _READERS: dict[str, Callable[[Any], Any]] = {
     "float": float,
-    "frame": lambda b: pd.DataFrame({decode(name): decode(v) for name, v in b["columns"]}, _decode_index(b["index"])),
+    "frame": _decode_frame,
     "series": lambda b: pd.Series(decode(b["values"]), _decode_index(b["index"]), name=decode(b["name"])),
-    "array": lambda b: np.array(decode(b["values"]), dtype=b["dtype"]).reshape(b["shape"]),
+    "array": _decode_array,
     "dict": lambda b: {decode(key): decode(item) for key, item in b},
     "tuple": lambda b: tuple(decode(b)),
     "kernel": lambda b: BUILT_IN[b["name"]](**decode(b["options"])),

@@ -4,6 +4,7 @@ import base64
 import zlib
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.pieces import KERNEL_SHAPES, Dictionary, Factor, Piece
 from lbp_cvx.dictionaries.table import Column
-from lbp_cvx.estimators.encoding import KERNEL_NAMES, decode, encode
+from lbp_cvx.estimators.encoding import KERNEL_NAMES, MOST_GROWTH, decode, encode
 from lbp_cvx.estimators.fitted import Facts, Fitted
 from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_solvers.arrays import Array
@@ -35,13 +36,36 @@ def _listed(array: Array) -> Any:
 
 
 def _packed(array: Array) -> str:
-    return base64.b64encode(zlib.compress(np.asarray(array, dtype="<f8").tobytes())).decode()
+    data = np.asarray(array, dtype="<f8").tobytes()
+    packed = zlib.compress(data)
+    if len(data) > MOST_GROWTH * len(packed):  # too tight to be read; Huffman's code alone packs at most eight to one
+        packer = zlib.compressobj(strategy=zlib.Z_HUFFMAN_ONLY)
+        packed = packer.compress(data) + packer.flush()
+    return base64.b64encode(packed).decode()
 
 
-def _numbers(saved: Any) -> Array:
-    if isinstance(saved, str):
-        return np.frombuffer(zlib.decompress(base64.b64decode(saved)), dtype="<f8").copy()
-    return np.array(saved, dtype=float, ndmin=1)
+def _finite(saved: Any) -> Array:
+    array = np.array(saved, dtype=float, ndmin=1)
+    if not np.isfinite(array).all():
+        raise ValueError("a number is not finite")
+    return array
+
+
+class _Unpacker:
+    """Reads the arrays of one file, and stops once they outgrow it."""
+
+    def __init__(self, file_size: int) -> None:
+        self._room = MOST_GROWTH * file_size
+
+    def __call__(self, saved: Any) -> Array:
+        if not isinstance(saved, str):
+            return _finite(saved).ravel()
+        stream = zlib.decompressobj()
+        data = stream.decompress(base64.b64decode(saved), self._room + 1)
+        self._room -= len(data)
+        if self._room < 0 or not stream.eof:
+            raise ValueError("a packed array is cut short, or is far larger than the file")
+        return np.frombuffer(data, dtype="<f8").copy()
 
 
 def encode_model(model: Fitted) -> dict[str, Any]:
@@ -58,13 +82,14 @@ def encode_model(model: Fitted) -> dict[str, Any]:
     return body
 
 
-def decode_model(body: dict[str, Any], facts: dict[str, Any]) -> Fitted:
+def decode_model(body: dict[str, Any], facts: dict[str, Any], file_size: int) -> Fitted:
     kernels = {j: decode(c["kernel"]) for j, c in enumerate(body["columns"]) if c["kernel"]}
     empty, uncertainty = Dictionary(tuple(map(_decode_axis, body["columns"])), (), kernels), None
+    function_of = partial(_decode_function, empty=empty, read=_Unpacker(file_size))
     if saved := body.get("uncertainty"):
-        apart = {term: _decode_function(function, empty) for term, function in saved["apart"]}
-        uncertainty = Uncertainty(_decode_function(saved["joint"], empty), apart)
-    return Fitted(_decode_function(body, empty), dict(body["terms"]), Facts(**facts, named=body["named"]), uncertainty)
+        apart = {term: function_of(function) for term, function in saved["apart"]}
+        uncertainty = Uncertainty(function_of(saved["joint"]), apart)
+    return Fitted(function_of(body), dict(body["terms"]), Facts(**facts, named=body["named"]), uncertainty)
 
 
 def _encode_columns(model: Fitted) -> list[dict[str, Any]]:
@@ -100,8 +125,8 @@ def _encode_columns(model: Fitted) -> list[dict[str, Any]]:
 def _decode_axis(saved: dict[str, Any]) -> Axis:
     levels = None if saved["levels"] is None else tuple(decode(saved["levels"]))
     column = Column(saved["name"], levels, saved.get("missing", False), saved.get("typical"))
-    bend, line = (tuple(saved[key]) if saved.get(key) else None for key in ("bend", "line"))
-    return Axis(column, saved["kind"], np.array(saved["knots"]), np.array(saved["heights"]), bend, line)
+    bend, line = (tuple(_finite(saved[key]).tolist()) if saved.get(key) else None for key in ("bend", "line"))
+    return Axis(column, saved["kind"], _finite(saved["knots"]), _finite(saved["heights"]), bend, line)
 
 
 def _encode_function(function: Function, write: Callable[[Array], Any]) -> dict[str, Any]:
@@ -126,27 +151,26 @@ def _encode_function(function: Function, write: Callable[[Array], Any]) -> dict[
     }
 
 
-def _decode_function(body: dict[str, Any], empty: Dictionary) -> Function:
+def _decode_function(body: dict[str, Any], empty: Dictionary, read: Callable[[Any], Array]) -> Function:
     def factor_of(saved: dict[str, Any]) -> Factor:
-        mixing = _numbers(saved["mixing"]).reshape(len(saved["anchors"]) + 2, -1) if "mixing" in saved else None
-        return Factor(saved["column"], saved["shape"], np.array(saved["anchors"]), mixing)
+        mixing = read(saved["mixing"]).reshape(len(saved["anchors"]) + 2, -1) if "mixing" in saved else None
+        return Factor(saved["column"], saved["shape"], _finite(saved["anchors"]), mixing)
 
-    intercept = _numbers(body["intercept"])
+    intercept = read(body["intercept"])
     pieces = tuple(
         Piece(
             saved["term"],
             saved["kind"],
             tuple(map(factor_of, saved["factors"])),
-            None if saved["coef"] is None else _numbers(saved["coef"]).reshape(-1, intercept.size),
+            None if saved["coef"] is None else read(saved["coef"]).reshape(-1, intercept.size),
         )
         for saved in body["pieces"]
     )
     dictionary = replace(empty, pieces=pieces)
-    centres = dict(zip(dictionary.terms, _numbers(body["centres"]).reshape(-1, intercept.size), strict=True))
+    centres = dict(zip(dictionary.terms, read(body["centres"]).reshape(-1, intercept.size), strict=True))
     margins = {
         term: [
-            _numbers(means).reshape(-1, p.n_products)
-            for means, p in zip(own, dictionary.only(term).pieces, strict=True)
+            read(means).reshape(-1, p.n_products) for means, p in zip(own, dictionary.only(term).pieces, strict=True)
         ]
         for term, own in body.get("margins", [])
     }

@@ -51,4 +51,4 @@ def family_of(family: Any, **options: float | None) -> Family:
 
 def saved_family(name: str) -> Family:
     """A family that gives the means of a saved model. A loss of the user's own has the identity link."""
-    return family_of(name) if name in FAMILIES else Gaussian()
+    return Gaussian() if name == Custom.name else family_of(name)
