@@ -11,7 +11,8 @@ import numpy as np
 from lbp_cvx.dictionaries.layout import row_identities
 from lbp_cvx.families.base import Response
 from lbp_cvx.selection.candidates import Candidates, Part
-from lbp_cvx.selection.proposals import Residual
+from lbp_cvx.selection.proposals import Residual, evidence_of
+from lbp_cvx.tuning.expansion import Expansion
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design
 from lbp_solvers.designs.blocks import Block
@@ -34,6 +35,8 @@ _ROUNDED_LEFT = 1e-3
 _AS_GOOD = 10.0  # of AIC: the customary end of the models that have any support
 _SETTLED = 0.05  # change of the log dispersion
 _LEAST_DISPERSION = 1e-9  # of the null model's: a response without noise is fitted to about five digits
+_WORTH_A_REFIT, _MOST_REFITTED = 2.0, 2  # the rough evidence of a refused part, and how many such are refitted
+_LOOSE = 100.0  # theta over the dispersion, in such a refit: it only keeps a separating coefficient finite
 _MODE_TOLERANCE = 1e-2  # on unpenalised columns, which the solver judges 10,000 times more strictly
 
 
@@ -65,6 +68,8 @@ class EvidenceFit:
         self.dispersion, self._least = 1.0, 0.0
         self._entries: Counter[Hashable] = Counter()
         self._refused: dict[Hashable, float] = {}
+        self._promising: list[Part] = []
+        self._confirmed: set[Hashable] = set()
         self.refit()
         self._least = _LEAST_DISPERSION * self.dispersion
 
@@ -111,9 +116,42 @@ class EvidenceFit:
             new = {member.part.key for member in self.members} - before[1]
             self._entries.update(new)
             settled = not new and abs(np.log(self._noise() / before[0])) < _SETTLED
-            if settled and stage == self.candidates.last_stage:
+            if settled and stage == self.candidates.last_stage and not self._confirm():
                 break
             stage = min(stage + (settled or stage == 0 or len(new) < 2), self.candidates.last_stage)
+
+    def _confirm(self) -> bool:
+        """Whether a main effect that was refused passes its hurdle by the likelihood ratio, and so now has none.
+
+        The quadratic model understates a strong effect where a class is small or the rows are few.
+        """
+        parts = [member.part for member in self.members]
+        terms = {part.variables for part in parts}
+        out = [p for p in self._promising if len(p.variables) == 1 and p.variables not in terms and p.name != "step"]
+        for part in [p for p in out if p.gain > _WORTH_A_REFIT and p.key not in self._confirmed][:_MOST_REFITTED]:
+            hurdle = self.candidates.hurdles([(own, 0) for own in (part, *parts) if own.variables])
+            if self._evidence_by_refit(part) > hurdle(0, np.ones(1 + sum(bool(p.variables) for p in parts), bool)):
+                self._confirmed.add(part.key)
+                self._entries[part.key] = 0
+                return True
+        return False
+
+    def _evidence_by_refit(self, part: Part) -> float:
+        """What a part adds, with the likelihood ratio of a refit in place of its score statistic."""
+        response, dispersion = self.response, self.dispersion
+        members = [*self.members, self.member(part, _LOOSE * dispersion)]
+        before, after = (self.mode(own, dispersion) for own in (self.members, members))
+        ratio = 2 * (before.objective - after.objective) / dispersion
+        if response.family.estimates_scale:  # the noise shrinks as the part enters
+            left = max(response.n_observations - self.df, 1.0)
+            ratio = -left * np.log(max(1 - ratio / left, _LEAST_DISPERSION))
+        coef = self.coef(members)
+        expansion = Expansion(
+            response, self.point, self.design(members).columns(np.arange(coef.size)), coef, dispersion, self.df
+        )
+        df = part.piece.width * response.freedom * (self.count // response.width)
+        ratio /= expansion.design_effects[-members[-1].coef.size :].mean()
+        return float(evidence_of(ratio / df, df))
 
     def _noise(self) -> float:
         return float(self.dispersion / getattr(self.response.family, "shape", 1.0))
@@ -177,12 +215,10 @@ class EvidenceFit:
 
     def _proposals(self, stage: int) -> list[Member]:
         present = {member.part.key for member in self.members}
-        barred = present | {key for key, count in self._entries.items() if count >= _MOST_TRIES}
         parts = [member.part for member in self.members]
-        proposed = self.candidates.propose(self.residuals(), self._together, parts, barred, self._refused, stage)
-        return [
-            self.member(part, 0.0) for part in proposed if self._allowed is None or part.piece.term in self._allowed
-        ]
+        proposed = self.candidates.propose(self.residuals(), self._together, parts, present, self._refused, stage)
+        self._promising = [part for part in proposed if self._allowed is None or part.piece.term in self._allowed]
+        return [self.member(part, 0.0) for part in self._promising if self._entries[part.key] < _MOST_TRIES]
 
     def _wariness(self, part: Part) -> float:
         """The power of its inflation by which a part's evidence is discounted."""
@@ -245,6 +281,8 @@ class EvidenceFit:
         hurdles = self.candidates.hurdles([(member.part, which.start) for member, which in owners])
 
         def hurdle(group: int, thetas: Array, sweep: int) -> float:
+            if owners[group][0].part.key in self._confirmed:
+                return 0.0
             return hurdles(group, thetas > 0) * (_STAYING if old[group] else 1.0 if sweep else _LENIENT)
 
         wary = np.array([self._wariness(member.part) for member, _ in owners])
@@ -259,6 +297,7 @@ class EvidenceFit:
         _share_out(members, coef)
         starts = self.coef(members), weighing.mean
         _share_out(members, min(starts, key=lambda start: self.response.loss.at(block.times(start)).value))
+        self._promising[:0] = [member.part for member in self.members if not member.thetas.any()]
         self.members = [member for member in members if member.thetas.any()]
 
 

@@ -69,8 +69,13 @@ def single_gains(informations: Array, scores: Array, together: bool) -> Array:
     """The evidence for each column alone. The first axis is that of the predictors."""
     ratios = scores**2 / np.maximum(informations, 1e-300)
     ratios, count = (ratios.mean(axis=0), len(ratios)) if together else (ratios.max(axis=0), 1)
+    return evidence_of(ratios, count)
+
+
+def evidence_of(ratios: Array | float, df: float) -> Array:
+    """The most log evidence that ``df`` columns of equal information have, from their chi-square over ``df``."""
     ratios = np.maximum(ratios, 1.0)
-    return np.asarray(count * (ratios - 1 - np.log(ratios)) / 2).round(6)
+    return np.asarray(df * (ratios - 1 - np.log(ratios)) / 2).round(6)
 
 
 class MainEffect:
