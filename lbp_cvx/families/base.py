@@ -83,6 +83,18 @@ class Response:
         table = coef.reshape(len(coef) // self.width, self.width, -1).swapaxes(1, 2)
         return self.family.identified(table).swapaxes(1, 2).reshape(coef.shape)
 
+    def centred(self, point: Point, columns: Array) -> Array:
+        """The columns less what the loss takes off by itself: under Cox's model, their means in the risk sets."""
+        if self.family.constant:
+            return columns
+        return np.asarray(point.apply(columns) / np.where(point.diagonal > 0, point.diagonal, np.inf)[:, None])
+
+    def visible(self, columns: Array) -> Array:
+        """The columns less what the intercept, or the baseline hazards, can stand for; zero in rows of no weight."""
+        if not self.family.constant:
+            return self.centred(self.at(0 * self.offset), columns)
+        return np.asarray((columns - self.weights @ columns / self.total) * (self.weights > 0)[:, None])
+
     def at(self, f: Array) -> Point:
         """The summed loss around a predictor that has the offset in it."""
         return self._without_offset.at(f)

@@ -247,6 +247,7 @@ class EvidenceFit:
 
         gradient = self.point.gradient[rows] + pushed(sampled.times(mean - coef)[:, None])[:, 0]
         along = np.column_stack(list(map(sampled.times, directions.T[wary])))
+        along = response.centred(self.point, along) if isinstance(rows, slice) else along
         if response.groups is None:
             leverages = (
                 sampled.leverages(response.identified(np.tril(cholesky(covariance)))) * expected / self.dispersion

@@ -12,7 +12,8 @@ from lbp_solvers.linear import inverse_root
 from lbp_solvers.losses.base import Point
 
 _MOST_EXACT = 1e9  # rows times squared columns; beyond it a long table's curvature comes from a sample of its rows
-_LEAST_LEFT, _LEAST_LEFT_OF_A_GROUP = 0.1, 0.5  # of one less a leverage
+_LEAST_LEFT = 0.1  # of one less a leverage
+_N_CORRECTIONS = 2  # a group's score at most triples
 _SURELY_NOISIER = 3.5  # standard errors of a column's squared scores
 _UNSEEN = 1e-3  # of the model's variance: the residuals cannot show the noise along such a direction
 
@@ -79,19 +80,32 @@ class Expansion:
 
         ``root`` is that of the covariance of the ``fitted`` columns' coefficients.
         """
-        (entries, rows, _, block), response, whole = (
-            self._rows,
-            self.response,
-            np.zeros((self.coef.size, root.shape[1])),
-        )
+        whole = np.zeros((self.coef.size, root.shape[1]))
         whole[fitted] = root
-        leverages = block.leverages(response.identified(whole)) * self.point.diagonal[entries] / self.dispersion
+        whole, response = self.response.identified(whole), self.response
+        if response.groups is not None:
+            scores = self._left_out_groups(response.groups, whole)
+            return np.asarray(scores.T @ scores)
+        entries, rows, _, block = self._rows
+        if self._exact and not response.family.constant:
+            block = DenseBlock(response.centred(self.point, block.toarray()).T)
+        leverages = block.leverages(whole) * self.point.diagonal[entries] / self.dispersion
         leverages = leverages.reshape(-1, response.n_predictors).mean(axis=1)
-        if response.groups is None:
-            left = np.maximum(1 - leverages / response.repeats[rows], _LEAST_LEFT)
-        else:
-            left = np.maximum(1 - np.bincount(response.groups, leverages), _LEAST_LEFT_OF_A_GROUP)
+        left = np.maximum(1 - leverages / response.repeats[rows], _LEAST_LEFT)
         return DenseBlock(self._scores.T, np.sqrt(self._squares)).gram(left**-2)
+
+    def _left_out_groups(self, groups: Array, root: Array) -> Array:
+        """Each group's score ``u`` at the fit without it, ``(I - G root root')^-1 u`` for its own information ``G``.
+
+        The series of the inverse is cut short, as a group that has a column to itself makes it infinite.
+        """
+        response, columns, scores = self.response, self.block.toarray(), self._scores
+        pushed, centred = self.point.apply(columns) / self.dispersion, response.centred(self.point, columns) @ root
+        count = response.n_predictors
+        for _ in range(_N_CORRECTIONS):
+            moved = np.einsum("ij,ij->i", centred, (scores @ root)[np.repeat(groups, count)])
+            scores = self._scores + response.independent(DenseBlock(pushed.T).by_row(moved, count))
+        return scores
 
     def _trusts_family(self, dispersion: float) -> bool:
         """Whether the rows are a plain sample, and no column's scores are clearly noisier than the family says."""
