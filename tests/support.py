@@ -1,5 +1,8 @@
 """Simulated data, and checks written apart from the package's own formulas."""
 
+import hashlib
+import json
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -108,6 +111,12 @@ def fitted(name, n=300, seed=0, **options):
     y = np.where(rng.random(n) < expit(f), "yes", "no") if name.endswith("Classifier") else rng.normal(f)
     quick = {"n_bootstrap": 19, "n_basis": 15} if name.startswith("LBP") else {}
     return getattr(lc, name)(**quick | options).fit(X, y), X, y
+
+
+def signed(document):
+    """The text of a saved model, with a checksum that matches its content."""
+    text = json.dumps(document["content"], sort_keys=True, separators=(",", ":"))
+    return json.dumps(document | {"sha256": hashlib.sha256(text.encode()).hexdigest()})
 
 
 def linear_predictor(model, X):

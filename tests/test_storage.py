@@ -1,5 +1,4 @@
 import base64
-import hashlib
 import json
 import os
 import tracemalloc
@@ -13,7 +12,7 @@ import pandas as pd
 import pytest
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import KFold
-from support import ESTIMATORS, fitted, linear_predictor, messy_table, simulate
+from support import ESTIMATORS, fitted, linear_predictor, messy_table, signed, simulate
 
 import lbp_cvx as lc
 
@@ -181,8 +180,7 @@ def edited(tmp_path, name, where, value):
     for step in steps:
         part = part[step]
     part[last] = value(part[last]) if callable(value) else value
-    text = json.dumps(document["content"], sort_keys=True, separators=(",", ":"))
-    (tmp_path / "model.json").write_text(json.dumps(document | {"sha256": hashlib.sha256(text.encode()).hexdigest()}))
+    (tmp_path / "model.json").write_text(signed(document))
     return tmp_path / "model.json"
 
 

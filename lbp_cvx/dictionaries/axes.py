@@ -1,5 +1,6 @@
 """How each variable maps to [0, 1], or to its levels."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import get_args
 
@@ -7,8 +8,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from lbp_cvx.checks import one_of
+from lbp_cvx.dictionaries.kernels import Periodic
 from lbp_cvx.dictionaries.table import UNSEEN, Column, Table
-from lbp_cvx.types import Scaling
+from lbp_cvx.types import Kernel, Scaling
 from lbp_solvers.arrays import Array
 
 _RANK_KNOTS = np.linspace(0, 1, 33)
@@ -20,6 +22,7 @@ _SQUEEZED = 0.04  # a cover this small leaves a spline no room to bend, so ranks
 _N_QUANTILES = 400  # a bend is judged on this many values
 _N_WIDTHS = 24  # widths of a bend that are tried
 _WORTH_BENDING = 0.015  # gain in correlation with normal scores; a gamma sample of shape 10 gains about this
+_SAME_PHASE = 1e-9  # of a period: what rounding may leave between values that are whole periods apart
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Axis:
     A number maps to [0, 1] by linear interpolation between ``knots`` and ``heights``, and is held at the ends.
     With ``bend = (centre, width)`` that is done on the scale ``asinh((x - centre) / width)``. A map that is not
     straight comes with ``line``, the origin and unit of a straight line in the user's units.
+    With a ``period``, a value is first moved by whole periods into the one that starts at the first knot.
     For a categorical variable ``heights`` are the levels' shares of the rows.
     """
 
@@ -38,11 +42,18 @@ class Axis:
     heights: Array
     bend: tuple[float, float] | None = None
     line: tuple[float, float] | None = None
+    period: float | None = None
+
+    def wrapped(self, values: Array) -> Array:
+        if self.period is None:
+            return values
+        turns = np.floor((values - self.knots[0]) / self.period + _SAME_PHASE)
+        return np.asarray(np.maximum(values - turns * self.period, self.knots[0]))
 
     def unit(self, values: Array) -> Array:
         if self.column.levels is not None:
             return values
-        return np.asarray(np.interp(_bent(values, self.bend), _bent(self.knots, self.bend), self.heights))
+        return np.asarray(np.interp(_bent(self.wrapped(values), self.bend), _bent(self.knots, self.bend), self.heights))
 
     def at(self, unit: Array) -> Array:
         """The inverse of `unit`."""
@@ -57,7 +68,7 @@ class Axis:
         """The line in the user's units, held at the ends, with the variance that ``k1`` has on even values."""
         low, high = self.knots[[0, -1]]
         origin, unit = self.line or ((low + high) / 2, high - low or 1.0)
-        return np.asarray((values.clip(low, high) - origin) / unit)
+        return np.asarray((self.wrapped(values).clip(low, high) - origin) / unit)
 
     def indicators(self, codes: Array, levels: Array) -> Array:
         """Whether each row is at each level. An unseen level counts as the training mix of levels."""
@@ -68,10 +79,31 @@ def _bent(values: Array, bend: tuple[float, float] | None) -> Array:
     return values if bend is None else np.asarray(np.arcsinh((values - bend[0]) / bend[1]))
 
 
-def fit_axes(table: Table, weights: Array, scaling: str) -> tuple[Axis, ...]:
+def fit_axes(
+    table: Table, weights: Array, scaling: str, kernels: Mapping[int, Kernel] | None = None
+) -> tuple[Axis, ...]:
     one_of("scaling", scaling, get_args(Scaling))
     rows = slice(None) if weights.all() else weights > 0
-    return tuple(fit_axis(c, table.values[rows, j], weights[rows], scaling) for j, c in enumerate(table.columns))
+    axes = []
+    for j, column in enumerate(table.columns):
+        values, kernel = table.values[rows, j], (kernels or {}).get(j)
+        if isinstance(kernel, Periodic) and column.levels is None:
+            axes.append(_periodic_axis(column, values[~np.isnan(values)], kernel.period))
+        else:
+            axes.append(fit_axis(column, values, weights[rows], scaling))
+    return tuple(axes)
+
+
+def _periodic_axis(column: Column, values: Array, period: float | None) -> Axis:
+    """One period from the least value. A column with only one or two places in it is constant or binary."""
+    points = np.unique(values)
+    if period is None and points.size <= 2:
+        return fit_axis(column, points, np.ones(points.size), "range")
+    period = float(period or np.ptp(points) + (points == points.round()).all())
+    axis = Axis(column, "continuous", points[0] + np.array([0.0, period]), np.array([0.0, 1.0]), period=period)
+    places = np.unique(axis.wrapped(points))
+    places = places[np.diff(places, prepend=-np.inf) > _SAME_PHASE * period]
+    return axis if places.size > 2 else replace(fit_axis(column, places, np.ones(places.size), "range"), period=period)
 
 
 def fit_axis(column: Column, values: Array, weights: Array, scaling: str) -> Axis:

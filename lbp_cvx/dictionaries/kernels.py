@@ -35,9 +35,19 @@ class Spline:
         return k2(s) * k2(t) - k4(np.abs(s - t))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Periodic:
-    """The periodic cubic spline, ``-k4(|s - t|)``. The variable's range is one period, and it has no linear part."""
+    """The periodic cubic spline, ``-k4(|s - t|)``, which has no linear part.
+
+    ``period`` is in the column's units. By default it is the column's range, plus one if the values are whole numbers,
+    so that months 1 to 12 have a period of 12.
+    """
+
+    period: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.period is not None:
+            positive("period", self.period)
 
     def __call__(self, s: Array, t: Array) -> Array:
         return -k4(np.abs(s - t))

@@ -11,8 +11,8 @@ import numpy as np
 
 from lbp_cvx.checks import one_of, whole_number
 from lbp_cvx.dictionaries.axes import Axis, fit_axes
-from lbp_cvx.dictionaries.kernels import BUILT_IN, Periodic, Spline
-from lbp_cvx.dictionaries.pieces import ADJUSTMENT, INTERCEPT, Dictionary, Factor, Piece
+from lbp_cvx.dictionaries.kernels import BUILT_IN, Spline
+from lbp_cvx.dictionaries.pieces import ADJUSTMENT, INTERCEPT, Dictionary, Factor, Piece, plain_factor
 from lbp_cvx.dictionaries.table import Table, as_list
 from lbp_cvx.seeds import seed_of, stream
 from lbp_cvx.types import Basis, ColumnKeys, Interactions, Kernel, Kernels, Scaling, Seed
@@ -69,14 +69,11 @@ class Layout:
 
     @cached_property
     def adjustment(self) -> tuple[Piece, ...]:
-        """A line, or the levels after the first; and whether the value is missing."""
+        """Each variable's `plain_factor`, and whether the value is missing."""
         pieces = []
         for j in sorted(self.adjusted):
-            column = self.axes[j].column
-            if column.levels is not None:
-                factors = [Factor(j, "equal", np.arange(1.0, len(column.levels)))]
-            else:
-                factors = [Factor(j, shape, np.ones(1)) for shape in ("straight", "missing")[: 1 + column.missing]]
+            column, factors = self.axes[j].column, [plain_factor(j, self.axes[j])]
+            factors += [Factor(j, "missing", np.ones(1))] * (column.missing and column.levels is None)
             pieces += [Piece(column.name, ADJUSTMENT, (factor,)) for factor in factors]
         return tuple(pieces)
 
@@ -86,7 +83,7 @@ class Layout:
 
     def needs_line(self, variable: int) -> bool:
         """Whether a straight line in the user's units needs a column of its own, as the map is not straight."""
-        return self.axes[variable].line is not None and not isinstance(self.kernels[variable], Periodic)
+        return self.axes[variable].line is not None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,12 +102,13 @@ class LayoutOptions:
 
 
 def lay_out(table: Table, weights: Array, options: LayoutOptions) -> Layout:
-    axes = options.axes or fit_axes(table, weights, options.scaling)
+    kernels = _kernels(table, options.kernel)
+    axes = options.axes or fit_axes(table, weights, options.scaling, kernels)
     n_basis = whole_number("n_basis", options.n_basis, 1)
     _check_basis(options.basis, weights.size)
     draw = partial(_basis_points, table, axes, weights, n_basis, options.basis, seed_of(options.random_state))
     adjusted = frozenset(table.position(key, "adjust") for key in as_list(options.adjust))
-    layout = Layout(axes, _kernels(table, options.kernel), *_interactions(table, options.interactions), adjusted, draw)
+    layout = Layout(axes, kernels, *_interactions(table, options.interactions), adjusted, draw)
     if (
         any(":" in name for name in table.names)
         and layout.n_terms <= _MOST_TERMS

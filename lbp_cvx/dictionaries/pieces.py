@@ -38,6 +38,7 @@ class Factor:
     ``smooth``    ``kernel(u, a)``
     ``sobolev``   ``line + smooth``
     ``wave``      the cubic spline's ``a``-th eigenfunction
+    ``harmonic``  ``cos(2 pi (u - a))``, scaled as ``k1(u)``
     ``ramp``      rises from 0 at ``a[0]`` to 1 at ``a[1]``
     ``step``      a ramp with no training value on it
     ``curve``     a ramp that is part of a smooth curve
@@ -61,6 +62,15 @@ class Factor:
         if self.mixing is None:
             return replace(self, anchors=self.anchors[columns])
         return replace(self, mixing=self.mixing[:, columns])
+
+
+def plain_factor(variable: int, axis: Axis) -> Factor:
+    """A variable's simplest effect: its levels after the first, a line, or over a period one sine and one cosine."""
+    if axis.column.levels is not None:
+        return Factor(variable, "equal", np.arange(1.0, len(axis.column.levels)))
+    if axis.period is not None and axis.kind == "continuous":
+        return Factor(variable, "harmonic", np.array([0.0, 0.25]))
+    return Factor(variable, "straight", np.ones(1))
 
 
 def _ramps(axis: Axis, x: Array, ends: Array) -> Array:
@@ -96,6 +106,7 @@ _SHAPES: dict[str, Callable[[Axis, Array, Array], Array]] = {
     "linear": lambda axis, x, a: np.broadcast_to(k1(axis.unit(x))[:, None], (x.size, a.size)),
     "line": lambda axis, x, a: k1(axis.unit(x))[:, None] * k1(a),
     "wave": waves,
+    "harmonic": lambda axis, x, a: np.cos(2 * np.pi * (axis.unit(x)[:, None] - a)) / np.sqrt(6),
     "missing": lambda axis, x, a: np.isnan(x)[:, None] * a,
     **dict.fromkeys(RAMP_SHAPES, _ramps),
 }
@@ -169,7 +180,7 @@ class Dictionary:
 
     def factor_matrix(self, factor: Factor, x: Array) -> Array:
         """A factor at the values ``x``: one row a value and one column a function."""
-        missing, mixing = np.isnan(x), factor.mixing
+        x, missing, mixing = self.axes[factor.variable].wrapped(x), np.isnan(x), factor.mixing
         if mixing is not None:
             corners = corners_of(self.axes[factor.variable], factor) if x.size > _FEW_VALUES else None
             if corners is not None and corners.size < x.size / 2:

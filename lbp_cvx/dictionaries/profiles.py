@@ -47,8 +47,9 @@ class Profile:
     """What a variable can add to a model. Within a part, equal coefficients are equally likely."""
 
     def __init__(self, empty: Dictionary, variable: int, x: Array, weights: Array, n_waves: int) -> None:
-        self._empty, self.variable, self.x, self._weights, self._n_waves = empty, variable, x, weights, n_waves
+        self._empty, self.variable, self._weights, self._n_waves = empty, variable, weights, n_waves
         self.axis: Axis = empty.axes[variable]
+        self.x = x = self.axis.wrapped(x)
         self.bends = self.axis.kind == "continuous"
         self._kernel = empty.kernels[variable]
         self.is_spline = self.bends and isinstance(self._kernel, Spline)

@@ -46,6 +46,7 @@ def _check_axis(axis: Axis) -> None:
         sound &= len(set(column.levels)) == len(column.levels) and column.typical in (None, *range(len(column.levels)))
     sound &= knots.ndim == 1 and bool((np.diff(knots) > 0).all())
     sound &= all(len(pair) == 2 and pair[1] > 0 for pair in (axis.bend, axis.line) if pair)
+    sound &= axis.period is None or (0 < axis.period < np.inf and knots.size > 0)
     _require(sound and isinstance(column.name, str), f"the column {column.name!r}")
 
 

@@ -1,4 +1,4 @@
-"""A fitted model's columns, functions and covariance as JSON. Whatever format 1 lacks is read with a default."""
+"""A fitted model's columns, functions and covariance as JSON. What an earlier format lacks is read with a default."""
 
 import base64
 import zlib
@@ -116,6 +116,7 @@ def _encode_columns(model: Fitted) -> list[dict[str, Any]]:
             "heights": axis.heights.tolist() if j in scaled or (j in used and axis.column.levels) else [],
             "bend": axis.bend if j in scaled else None,
             "line": axis.line if j in scaled else None,
+            "period": axis.period if j in scaled else None,
             "kernel": encode(kernels.get(j)),
         }
         for j, axis in enumerate(dictionary.axes)
@@ -126,7 +127,9 @@ def _decode_axis(saved: dict[str, Any]) -> Axis:
     levels = None if saved["levels"] is None else tuple(decode(saved["levels"]))
     column = Column(saved["name"], levels, saved.get("missing", False), saved.get("typical"))
     bend, line = (tuple(_finite(saved[key]).tolist()) if saved.get(key) else None for key in ("bend", "line"))
-    return Axis(column, saved["kind"], _finite(saved["knots"]), _finite(saved["heights"]), bend, line)
+    return Axis(
+        column, saved["kind"], _finite(saved["knots"]), _finite(saved["heights"]), bend, line, saved.get("period")
+    )
 
 
 def _encode_function(function: Function, write: Callable[[Array], Any]) -> dict[str, Any]:

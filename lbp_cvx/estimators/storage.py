@@ -17,7 +17,7 @@ from lbp_cvx.estimators.encoding import decode, encode
 from lbp_cvx.estimators.fitted import fitted_of, install
 from lbp_cvx.estimators.model_format import decode_model, encode_model
 
-FORMAT, VERSION = "lbp-cvx model", 2
+FORMAT, VERSION = "lbp-cvx model", 3
 
 
 def _checksum(content: Any) -> str:

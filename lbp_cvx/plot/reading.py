@@ -23,14 +23,16 @@ def column_of(model: Any, X: Any, variable: int) -> pd.Series | None:
     if X is None:
         return None
     (frame, labels), fitted = as_frame(X), fitted_of(model)
+    place, axis = variable, fitted.function.dictionary.axes[variable]
     if labels is not None and fitted.facts.named:
         names, name = [str(label) for label in labels], fitted.columns[variable].name
         if name not in names:
             raise ValueError(f"X lacks the column {name!r}. Pass the table that the model was fitted on.")
-        variable = names.index(name)
+        place = names.index(name)
     elif frame.shape[1] != len(fitted.columns):
         raise ValueError(f"X has {frame.shape[1]} columns. Pass a table with the model's {len(fitted.columns)}.")
-    return frame.iloc[:, variable]
+    column = frame.iloc[:, place]
+    return column if axis.period is None else pd.Series(axis.wrapped(numbers(column)), column.index, name=column.name)
 
 
 def numbers(column: pd.Series) -> Any:

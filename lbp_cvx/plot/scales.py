@@ -36,6 +36,8 @@ LOG = Stretch(np.log, np.exp, " (log scale)")
 
 def stretch_of(axis: Axis, values: pd.Series | None) -> Stretch:
     """From the quartiles of the values; without values, from the model's own map to [0, 1]."""
+    if axis.period is not None:
+        return LINEAR
     shares = np.linspace(0, 1, 5)
     marks = axis.at(shares)
     if values is not None and values.notna().any():

@@ -2,7 +2,7 @@
 
 from lbp_cvx.dictionaries.pieces import KERNEL_SHAPES, Dictionary
 
-_FORMS = {"smooth": ("wave", "curve", "linear", *KERNEL_SHAPES), "rough": ("ramp",), "step": ("step",)}
+_FORMS = {"smooth": ("wave", "curve", "harmonic", "linear", *KERNEL_SHAPES), "rough": ("ramp",), "step": ("step",)}
 
 
 def form_of(term: Dictionary) -> str:
