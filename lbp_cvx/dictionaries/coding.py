@@ -8,6 +8,7 @@ from typing import Any, get_args
 import numpy as np
 
 from lbp_cvx.checks import one_of, unknown
+from lbp_cvx.dictionaries.aliasing import Aliasing
 from lbp_cvx.dictionaries.axes import Axis, distribution, fit_axis, quantile_index
 from lbp_cvx.dictionaries.pieces import ADJUSTMENT, Dictionary, Factor, Piece
 from lbp_cvx.dictionaries.table import MISSING, Column, Table, as_list, plain
@@ -36,6 +37,7 @@ class Coding:
     factors: tuple[Factor, ...]
     free: tuple[Piece, ...]
     curves: tuple[Factor, ...] = ()
+    aliasing: Aliasing | None = None
 
     @cached_property
     def _numbered(self) -> tuple[Factor, ...]:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from lbp_cvx.checks import one_of, whole_number
+from lbp_cvx.dictionaries.aliasing import Aliasing
 from lbp_cvx.dictionaries.axes import Axis, fit_axes
 from lbp_cvx.dictionaries.kernels import BUILT_IN, Spline
-from lbp_cvx.dictionaries.pieces import ADJUSTMENT, INTERCEPT, Dictionary, Factor, Piece, plain_factor
+from lbp_cvx.dictionaries.pieces import ADJUSTMENT, Dictionary, Factor, Piece, plain_factor
 from lbp_cvx.dictionaries.table import Table, as_list
 from lbp_cvx.seeds import seed_of, stream
 from lbp_cvx.types import Basis, ColumnKeys, Interactions, Kernel, Kernels, Scaling, Seed
@@ -21,7 +22,6 @@ from lbp_solvers.arrays import Array
 _MOST_CLUSTERED = 20_000
 _MOST_TERMS = 100_000
 _MOST_REPORTED = 2000
-_DEPENDENT = 1e-10  # a pivot among columns of length one
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Layout:
     order: int
     listed: list[tuple[int, ...]]
     adjusted: frozenset[int]
+    aliasing: Aliasing
     draw_points: Callable[[], Array]
 
     @cached_property
@@ -67,15 +68,9 @@ class Layout:
         every = self.terms.values() if self.n_terms <= _MOST_REPORTED else mains + self.listed
         return {self.name(variables): list(variables) for variables in every} | fitted.variables
 
-    @cached_property
+    @property
     def adjustment(self) -> tuple[Piece, ...]:
-        """Each variable's `plain_factor`, and whether the value is missing."""
-        pieces = []
-        for j in sorted(self.adjusted):
-            column, factors = self.axes[j].column, [plain_factor(j, self.axes[j])]
-            factors += [Factor(j, "missing", np.ones(1))] * (column.missing and column.levels is None)
-            pieces += [Piece(column.name, ADJUSTMENT, (factor,)) for factor in factors]
-        return tuple(pieces)
+        return self.aliasing.adjustment
 
     def anchors(self, variable: int) -> Array:
         """The basis points' places; the middle for one whose value is missing."""
@@ -97,6 +92,7 @@ class LayoutOptions:
     scaling: Scaling
     random_state: Seed
     adjust: ColumnKeys | None = None
+    absorb: Callable[[Array], Array] | None = None
     axes: tuple[Axis, ...] | None = None
     """Those of an earlier layout of the same table, to save fitting them again."""
 
@@ -108,28 +104,22 @@ def lay_out(table: Table, weights: Array, options: LayoutOptions) -> Layout:
     _check_basis(options.basis, weights.size)
     draw = partial(_basis_points, table, axes, weights, n_basis, options.basis, seed_of(options.random_state))
     adjusted = frozenset(table.position(key, "adjust") for key in as_list(options.adjust))
-    layout = Layout(axes, kernels, *_interactions(table, options.interactions), adjusted, draw)
+    wanted = Dictionary(axes, tuple(piece for j in sorted(adjusted) for piece in _adjustment(j, axes[j])), {})
+    aliasing = Aliasing(wanted, table.values, options.absorb)
+    layout = Layout(axes, kernels, *_interactions(table, options.interactions), adjusted, aliasing, draw)
     if (
         any(":" in name for name in table.names)
         and layout.n_terms <= _MOST_TERMS
         and len(layout.terms) < layout.n_terms
     ):
         raise ValueError("A column name with ':' in it is also the name of an interaction. Rename that column.")
-    if adjusted:
-        require_independent(Dictionary(axes, (INTERCEPT, *layout.adjustment), {}), table.values[weights > 0])
     return layout
 
 
-def require_independent(free: Dictionary, values: Array) -> None:
-    """Refuse unpenalised columns of which one is constant, or a combination of those before it."""
-    columns = free.matrix(values)
-    pivots = np.zeros(free.size)
-    triangle = np.asarray(np.linalg.qr(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300), mode="r"))
-    found = np.abs(triangle.diagonal())
-    pivots[: found.size] = found
-    for piece, start, stop in zip(free.pieces, free.edges, free.edges[1:], strict=False):
-        if start == stop or pivots[start:stop].min() < _DEPENDENT:
-            raise ValueError(f"adjust: {piece.term!r} is constant or a combination of the others. Leave it out.")
+def _adjustment(j: int, axis: Axis) -> list[Piece]:
+    """The variable's `plain_factor`, and whether its value is missing."""
+    missing = [Factor(j, "missing", np.ones(1))] * (axis.column.missing and axis.column.levels is None)
+    return [Piece(axis.column.name, ADJUSTMENT, (factor,)) for factor in (plain_factor(j, axis), *missing)]
 
 
 def _interactions(table: Table, interactions: Any) -> tuple[int, list[tuple[int, ...]]]:

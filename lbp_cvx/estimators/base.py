@@ -21,6 +21,7 @@ from lbp_cvx.estimators.summary import Summary
 from lbp_cvx.estimators.training import OutcomeReader, Training, labels_of_splits, read_training, warn_if_misaligned
 from lbp_cvx.families import saved_family
 from lbp_cvx.families.base import Family
+from lbp_cvx.inference.estimable import warn_unless_estimable
 from lbp_cvx.inference.goodness import measures_of_fit
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.docstrings import complete_docstring
@@ -158,7 +159,10 @@ class Estimator(TransformerMixin, BaseEstimator):
         data, seed = self._read_training(X, y, sample_weight, offset, groups), seed_of(self.random_state)
         with one_blas_thread():
             results = with_shape(self._fit, data, seed)
-            measures = measures_of_fit(results.response, results.f, results.df)
+            measures, uncertainty = measures_of_fit(results.response, results.f, results.df), results.uncertainty
+            if results.aliasing and uncertainty:
+                warn_unless_estimable(results.aliasing, results.response)
+                uncertainty = replace(uncertainty, aliased=results.aliasing.function(results.response.weights))
         table, response = data.table, data.response
         facts = Facts(response.family.name, len(table.values), offset is not None, seed, table.labels is not None)
         n_groups = 0 if response.groups is None else int(response.groups.max()) + 1
@@ -177,7 +181,7 @@ class Estimator(TransformerMixin, BaseEstimator):
             attributes["feature_names_in_"] = np.array(table.names, dtype=object)
         if data.classes is not None:
             attributes["classes_"] = data.classes
-        install(self, Fitted(results.function, results.terms, facts, results.uncertainty), attributes)
+        install(self, Fitted(results.function, results.terms, facts, uncertainty), attributes)
         return self
 
     def _takes_sparse(self) -> bool:

@@ -33,6 +33,9 @@ def require_consistent(estimator: Any, model: Fitted) -> None:
     for function in [model.function, *([uncertainty.joint, *uncertainty.apart.values()] if uncertainty else [])]:
         _require(function.intercept.size and not function.intercept.size % count, "the covariance")
         _check_function(function)
+    if uncertainty and uncertainty.aliased:
+        _require(uncertainty.aliased.intercept.size == 1, "what is aliased")
+        _check_function(uncertainty.aliased)
     _check_family(estimator, model)
     _check_results(estimator, model)
 

@@ -10,7 +10,7 @@ from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.table import encode_column
 from lbp_cvx.estimators.fitted import Fitted
 from lbp_cvx.estimators.intervals import by_predictor
-from lbp_cvx.inference.uncertainty import interval
+from lbp_cvx.inference.uncertainty import interval, unless_aliased
 from lbp_solvers.arrays import Array
 
 _GRID_SIZES = {1: 200, 2: 30, 3: 10}  # for each variable, by their number
@@ -65,6 +65,9 @@ def effect_table(model: Fitted, term: str, index: pd.Index, values: Array, level
         columns["lower"], columns["upper"] = interval(columns["effect"], [random.component(term, values)], level)
         if term not in random.centres:  # one of too many interactions, or of a constant column
             columns |= dict.fromkeys(("lower", "upper"), columns["effect"] * np.nan)
+        if aliased := model.uncertainty.aliased:
+            for bound in ("lower", "upper"):
+                columns[bound] = columns[bound] + unless_aliased(aliased.component(term, values))
     return by_predictor(model, columns, index)
 
 

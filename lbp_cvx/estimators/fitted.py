@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from lbp_cvx.dictionaries.aliasing import Aliasing
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.table import Column
 from lbp_cvx.families.base import Response
@@ -59,6 +60,7 @@ class Results:
     values: Array
     f: Array
     uncertainty: Uncertainty | None = None
+    aliasing: Aliasing | None = None
     edf_: pd.Series
     terms: dict[str, list[int]]
     importances_: pd.Series

@@ -11,7 +11,7 @@ from lbp_cvx.checks import unknown
 from lbp_cvx.dictionaries.table import as_frame, position, read_like
 from lbp_cvx.estimators.fitted import Fitted
 from lbp_cvx.families import saved_family
-from lbp_cvx.inference.uncertainty import Uncertainty, interval
+from lbp_cvx.inference.uncertainty import Uncertainty, interval, unless_aliased
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import row_chunks
 
@@ -67,6 +67,8 @@ def contrast(model: Fitted, a: Any, b: Any, level: float, allow_unseen: bool, re
         base = _reference(model, reference)
         estimate, *parts = (_against(part, base, len(names)) for part in (estimate, *parts))
         model = replace(model, facts=replace(model.facts, predictors=names[:base] + names[base + 1 :]))
+    if aliased := uncertainty.aliased:
+        estimate = estimate + unless_aliased(aliased.averaged(first, named) - aliased.averaged(second, also))
     lower, upper = interval(estimate, parts, level)
     # No width between different rows, as on one side of a cut, is the model's form and not knowledge.
     blind = np.where((lower == upper) & (first != second).any(axis=1, keepdims=True), np.nan, 0.0)

@@ -12,10 +12,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from lbp_cvx import checks
+from lbp_cvx.dictionaries.aliasing import Aliasing
 from lbp_cvx.dictionaries.coding import Coding, CodingOptions, code_table
-from lbp_cvx.dictionaries.layout import require_independent
 from lbp_cvx.dictionaries.patterns import MAX_PATTERNS
-from lbp_cvx.dictionaries.pieces import INTERCEPT
 from lbp_cvx.dictionaries.table import as_frame
 from lbp_cvx.estimators import pattern_tables, recoding
 from lbp_cvx.estimators.base import Estimator, documented, options
@@ -108,10 +107,9 @@ class LPSEstimator(Estimator):
     def _coded(self, data: Training) -> Coding:
         checks.whole_number("max_order", self.max_order, 1)
         options = CodingOptions(coding=self.coding, cuts=self.cuts, risky=self.risky, adjust=self.adjust, by=self.by)
-        coding = code_table(data.table, data.response.weights, data.response.family.constant, options)
-        if adjustment := [piece for piece in coding.free if piece.factors]:
-            require_independent(coding.dictionary([INTERCEPT, *adjustment]), coding.values)
-        return coding
+        coding, constant = code_table(data.table, data.response.weights, (), options), data.response.family.constant
+        aliasing = Aliasing(coding.dictionary(coding.free), coding.values, data.response.absorb)
+        return replace(coding, free=(*constant, *aliasing.adjustment), aliasing=aliasing)
 
     def _fit(self, data: Training, seed: int) -> LPSResults:
         coding, searched, estimated = self._coded(data), data.response, data.response

@@ -79,6 +79,8 @@ def encode_model(model: Fitted) -> dict[str, Any]:
     if uncertainty is not None:
         apart = [[term, _encode_function(function, _packed)] for term, function in uncertainty.apart.items()]
         body["uncertainty"] = {"joint": _encode_function(uncertainty.joint, _packed), "apart": apart}
+        if uncertainty.aliased:
+            body["uncertainty"]["aliased"] = _encode_function(uncertainty.aliased, _packed)
     return body
 
 
@@ -88,14 +90,16 @@ def decode_model(body: dict[str, Any], facts: dict[str, Any], file_size: int) ->
     function_of = partial(_decode_function, empty=empty, read=_Unpacker(file_size))
     if saved := body.get("uncertainty"):
         apart = {term: function_of(function) for term, function in saved["apart"]}
-        uncertainty = Uncertainty(function_of(saved["joint"]), apart)
+        uncertainty = Uncertainty(
+            function_of(saved["joint"]), apart, saved.get("aliased") and function_of(saved["aliased"])
+        )
     return Fitted(function_of(body), dict(body["terms"]), Facts(**facts, named=body["named"]), uncertainty)
 
 
 def _encode_columns(model: Fitted) -> list[dict[str, Any]]:
     """A column's range, shares and kernel are saved only if a function needs them."""
     dictionary, uncertainty = model.function.dictionary, model.uncertainty
-    functions = [model.function, *([uncertainty.joint, *uncertainty.apart.values()] if uncertainty else [])]
+    functions = [model.function, *(uncertainty.functions if uncertainty else [])]
     factors = [factor for function in functions for piece in function.dictionary.pieces for factor in piece.factors]
     used, scaled = {f.variable for f in factors}, {f.variable for f in factors if f.shape not in _UNSCALED}
     kernels = {f.variable: dictionary.kernels[f.variable] for f in factors if f.shape in KERNEL_SHAPES}

@@ -80,6 +80,7 @@ class SmoothEstimator(Estimator):
             scaling=self.scaling,
             random_state=seed,
             adjust=self.adjust,
+            absorb=data.response.absorb,
         )
 
     def _untested(self, data: Training, seed: int) -> SmoothResults:
@@ -107,6 +108,7 @@ class SmoothEstimator(Estimator):
         if evidence is not None:
             p_values, uncertainty, each = infer(evidence, results.terms, list(results.function.centres))
             results = replace(results, p_values_=pd.Series(p_values, name="p_value")[terms], uncertainty=uncertainty)
+            results = replace(results, aliasing=evidence.candidates.layout.aliasing)
         if data.response.family.selects_together:
             return results
         return replace(results, by_predictor_=terms_by_predictor(results, data.predictors, each, self.norm))

@@ -1,6 +1,7 @@
 """What a family owns, and the response that it has read."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -89,11 +90,10 @@ class Response:
             return columns
         return np.asarray(point.apply(columns) / np.where(point.diagonal > 0, point.diagonal, np.inf)[:, None])
 
-    def visible(self, columns: Array) -> Array:
-        """The columns less what the intercept, or the baseline hazards, can stand for; zero in rows of no weight."""
-        if not self.family.constant:
-            return self.centred(self.at(0 * self.offset), columns)
-        return np.asarray((columns - self.weights @ columns / self.total) * (self.weights > 0)[:, None])
+    @property
+    def absorb(self) -> Callable[[Array], Array] | None:
+        """`centred` at the empty model, where the loss takes off more than one constant."""
+        return None
 
     def at(self, f: Array) -> Point:
         """The summed loss around a predictor that has the offset in it."""

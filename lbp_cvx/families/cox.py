@@ -1,5 +1,6 @@
 """Times to an event, by Cox's partial likelihood with Efron's terms for ties."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
@@ -27,6 +28,12 @@ class SurvivalResponse(Response):
     @property
     def risk_sets(self) -> RiskSets:
         return self.follow_up.risk_sets(self.weights)
+
+    @property
+    def absorb(self) -> Callable[[Array], Array] | None:
+        if self.follow_up.strata is None and self.follow_up.entry is None:
+            return None
+        return partial(self.centred, self.at(0 * self.offset))
 
 
 class Cox(Family):

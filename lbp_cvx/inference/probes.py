@@ -21,7 +21,7 @@ _FREED = 1e-4  # a prior's precision over the column's information: it only keep
 
 def probes_of(fit: EvidenceFit, variables: Variables) -> list[Member]:
     """The parts of a term that the fit lacks, or their leading columns."""
-    present, probes = {member.part.key for member in fit.members}, []
+    present, probes = {member.part.key for member in fit.members} | fit.candidates.fixed, []
     is_in = any(member.part.variables == variables for member in fit.members)
     for name, proposal in fit.candidates.offered(variables).items():
         if proposal.key in present or (name == "rough" and (not is_in or len(variables) > 1)):

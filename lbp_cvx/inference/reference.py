@@ -37,7 +37,7 @@ _MOST_PROBED_CELLS = 3_000_000  # those times the rows
 
 
 class Inference(NamedTuple):
-    """``p_values`` allow for the number of terms. An adjusted column has none, and an untested term has 1.
+    """``p_values`` allow for the number of terms. An adjusted or aliased column has none; a term too many has 1.
 
     Where terms are selected for each predictor apart, ``by_predictor`` has such p-values for each.
     """
@@ -54,7 +54,7 @@ def infer(fit: EvidenceFit, terms: Mapping[str, Sequence[int]], nonzero: Sequenc
     each: dict[Variables, Array] = {}
     for number, batch in enumerate(batches):
         probed = Probed(fit, [probe for probes in batch.values() for probe in probes])
-        tested = [variables for variables in batch if not _is_adjusted(layout, variables)]
+        tested = [variables for variables in batch if not _is_untested(layout, variables)]
         raw |= {variables: p_value(probed, variables) for variables in tested}
         if not fit.response.family.selects_together:
             each |= {variables: p_values_by_predictor(probed, variables) for variables in tested}
@@ -70,19 +70,19 @@ def infer(fit: EvidenceFit, terms: Mapping[str, Sequence[int]], nonzero: Sequenc
 def _adjusted(fit: EvidenceFit, terms: Mapping[str, Sequence[int]], raw: dict[Variables, float]) -> dict[str, float]:
     adjusted, layout = holm(raw, *_shares(fit, list(raw))), fit.candidates.layout
     return {
-        term: np.nan if _is_adjusted(layout, variables) else adjusted.get(tuple(variables), 1.0)
+        term: np.nan if _is_untested(layout, variables) else adjusted.get(tuple(variables), 1.0)
         for term, variables in terms.items()
     }
 
 
-def _is_adjusted(layout: Layout, variables: Sequence[int]) -> bool:
-    return len(variables) == 1 and variables[0] in layout.adjusted
+def _is_untested(layout: Layout, variables: Sequence[int]) -> bool:
+    return len(variables) == 1 and variables[0] in layout.adjusted | layout.aliasing.variables
 
 
 def _shares(fit: EvidenceFit, tested: Sequence[Variables]) -> tuple[dict[Variables, float], float]:
     """Each term's share of the level, and the sum over all terms. All pairs together count as the main effects do."""
     candidates, layout = fit.candidates, fit.candidates.layout
-    n_mains = sum(bool(p.parts) and p.variable not in layout.adjusted for p in candidates.profiles)
+    n_mains = sum(bool(p.parts) and not _is_untested(layout, [p.variable]) for p in candidates.profiles)
     counts = {order: candidates.interactions.count(order) for order in range(2, layout.order + 1)}
     each = {order: min(max(n_mains, 1) / max(count, 1), 1.0) for order, count in counts.items()}
     total = n_mains + len(layout.listed) + sum(each[order] * count for order, count in counts.items())

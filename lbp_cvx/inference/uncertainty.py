@@ -11,16 +11,24 @@ from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.pieces import Dictionary, Piece
 from lbp_solvers.arrays import Array
 
+_ROUNDING = 1e-7
+
 
 @dataclass(frozen=True)
 class Uncertainty:
     """Each function has, for every predictor, a mean and then the effects of independent standard normal draws.
 
     ``joint`` has the terms of the fit, and as many others as there is room for. Each of the rest is ``apart``.
+    What cannot be estimated is not zero on ``aliased``.
     """
 
     joint: Function
     apart: dict[str, Function] = field(default_factory=dict)
+    aliased: Function | None = None
+
+    @property
+    def functions(self) -> list[Function]:
+        return [self.joint, *self.apart.values(), *filter(None, [self.aliased])]
 
 
 def random_function(
@@ -46,3 +54,8 @@ def interval(estimate: Array, parts: Sequence[Array], level: float) -> tuple[Arr
     variance = sum((own[..., 1:] ** 2).sum(axis=-1) for own in draws)
     half = ndtri((1 + positive("level", level, below=1.0)) / 2) * np.sqrt(variance)
     return np.minimum(centre - half, estimate), np.maximum(centre + half, estimate)
+
+
+def unless_aliased(values: Array) -> Array:
+    """From values of `Uncertainty.aliased`: zero where there is an estimate, and NaN where there is none."""
+    return np.where(np.abs(values) > _ROUNDING, np.nan, 0.0)

@@ -65,8 +65,12 @@ class Candidates:
         if n_rows >= _FEWEST_THINNED:
             self.steering = sample_rows(n_rows, map(_strata, self.profiles))
         self.ones = np.ones((1, n_rows))[:, self.steering.rows]
-        self._mains = [MainEffect(profile, self.steering) for profile in self.profiles if profile.parts]
-        self.interactions = Interactions(self.profiles, layout.listed, layout.order)
+        shares, aliased = list(map(layout.aliasing.share_within, range(len(self.profiles)))), layout.aliasing.variables
+        live = [profile for profile in self.profiles if profile.parts and profile.variable not in aliased]
+        self._mains = [MainEffect(profile, self.steering, shares[profile.variable]) for profile in live]
+        self.interactions = Interactions(self.profiles, layout.listed, layout.order, shares)
+        self.fixed = {((j,), name) for j in layout.adjusted for name in ("line", "missing")}
+        """The keys of the parts that adjustment makes unpenalised, or leaves out as aliased."""
         self.last_stage = 2 if layout.listed or layout.order > 1 else 1
         self.free = [self.held(piece) for piece in (*response.family.constant, *layout.adjustment)]
 
@@ -86,6 +90,8 @@ class Candidates:
         """A term's parts apart from steps, whatever their evidence."""
         if len(variables) > 1:
             return self.interactions.offered(variables)
+        if variables[0] in self.layout.aliasing.variables:
+            return {}
         return {name: Proposal(name, (curves,), 0.0) for name, curves in self.profiles[variables[0]].parts.items()}
 
     def steered(self, part: Part) -> Array:

@@ -214,7 +214,7 @@ class EvidenceFit:
         return residuals
 
     def _proposals(self, stage: int) -> list[Member]:
-        present = {member.part.key for member in self.members}
+        present = {member.part.key for member in self.members} | self.candidates.fixed
         parts = [member.part for member in self.members]
         proposed = self.candidates.propose(self.residuals(), self._together, parts, present, self._refused, stage)
         self._promising = [part for part in proposed if self._allowed is None or part.piece.term in self._allowed]

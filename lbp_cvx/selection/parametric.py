@@ -105,7 +105,7 @@ class Parametric:
         dispersion = max(self.family.noise(self.response, predictor + self.response.offset, df), 1e-200)
         return Expansion(self.response, self._information(predictor), DenseBlock(columns.T), coef, dispersion, df)
 
-    def _separated(self, columns: Array, coef: Array) -> Array:
+    def separated(self, columns: Array, coef: Array) -> Array:
         """The coefficients that have no maximum."""
         response, block, separated = self.response, DenseBlock(columns.T), np.zeros(coef.size, dtype=bool)
         if (saturated := self._saturated(columns @ coef)).any() or not response.weights.all():
@@ -125,7 +125,7 @@ class Parametric:
 
     def estimate(self, columns: Array, coef: Array) -> Estimates:
         """Standard errors at the maximum ``coef``. Coefficients that have no maximum get a weak normal prior."""
-        size, penalty, separated = coef.size, Penalty.none(coef.size), self._separated(columns, coef)
+        size, penalty, separated = coef.size, Penalty.none(coef.size), self.separated(columns, coef)
         if separated.any():
             penalty.table[RIDGE] = separated * columns.max(axis=0) ** 2 / _PRIOR_SD**2
             penalty.table[RIDGE, : self.null_coef.size] = 0.0

@@ -56,10 +56,12 @@ class _Cells:
 
 
 class Interactions:
-    """Proposes parts of the ``listed`` interactions, or of any up to ``order``."""
+    """Proposes parts of the ``listed`` interactions, or of any up to ``order``. ``shares`` are as in `MainEffect`."""
 
-    def __init__(self, profiles: Sequence[Profile], listed: Sequence[Variables], order: int) -> None:
-        self._profiles, self._order = profiles, order
+    def __init__(
+        self, profiles: Sequence[Profile], listed: Sequence[Variables], order: int, shares: Sequence[float]
+    ) -> None:
+        self._profiles, self._order, self._shares = profiles, order, shares
         self._live = [profile.variable for profile in profiles if profile.parts]
         self._listed = [variables for variables in listed if set(variables) <= set(self._live)]
         self._cells: dict[tuple[int, int], _Cells] = {}
@@ -116,6 +118,7 @@ class Interactions:
             codes = codes * c.size + c.codes
         scores = np.array([_contract(codes, r.score, [c.table for c in cells]) for r in residuals])
         informations = np.array([_contract(codes, r.information, [c.table**2 for c in cells]) for r in residuals])
+        informations *= max(self._shares[j] for j in variables) or 1.0
         for part, columns in self._blocks_of(variables).items():
             where = (slice(None), *(c.starts[part] + own for c, own in zip(cells, columns, strict=True)))
             if gain := gain_of(informations[where].copy(), scores[where].copy(), together):

@@ -79,10 +79,10 @@ def evidence_of(ratios: Array | float, df: float) -> Array:
 
 
 class MainEffect:
-    """Scores a variable's parts, given all that the model has."""
+    """Scores a variable's parts, given all that the model has. Strata leave a ``share`` of their information."""
 
-    def __init__(self, profile: Profile, steering: Steering) -> None:
-        self.profile, self._steered = profile, profile.grid.on(steering.rows)
+    def __init__(self, profile: Profile, steering: Steering, share: float) -> None:
+        self.profile, self._steered, self._share = profile, profile.grid.on(steering.rows), share
         tables = [curves.table for curves in profile.parts.values()]
         self._table = table = np.hstack(tables)
         self._squares, self._neighbours = table**2, 2 * table[1:] * table[:-1]
@@ -100,11 +100,14 @@ class MainEffect:
         for score, diagonal, beside, explained in sums:
             own, known = diagonal @ self._squares + beside @ self._neighbours, self._table.T @ explained
             scores.append(score @ self._table)
-            informations.append(np.maximum(own - np.einsum("ij,ij->i", known, known), _LEAST_LEFT * own))
+            informations.append(self._left(own, known))
         for (part, curves), a, b in zip(self.profile.parts.items(), self._edges, self._edges[1:], strict=False):
             yield Proposal(part, (curves,), gain_of([s[a:b] for s in informations], [q[a:b] for q in scores], together))
         if self.profile.is_spline and least_step < np.inf:
             yield from self._step(sums, residuals, together, least_step)
+
+    def _left(self, own: Array, known: Array) -> Array:
+        return np.asarray(np.maximum(own - np.einsum("ij,ij->i", known, known), _LEAST_LEFT * own) * self._share)
 
     def _step(
         self, sums: Sequence[tuple[Array, ...]], residuals: Sequence[Residual], together: bool, least: float
@@ -116,7 +119,7 @@ class MainEffect:
         for score, diagonal, beside, explained in sums:
             own, known = above(diagonal + 2 * np.append(beside, 0.0)), above(explained)
             scores.append(above(score))
-            informations.append(np.maximum(own - np.einsum("ij,ij->i", known, known), _LEAST_LEFT * own))
+            informations.append(self._left(own, known))
         gains = single_gains(np.array(informations), np.array(scores), together) * self._roomy
         if gains[gap := int(gains.argmax())] > least:
             lean = sum(q[gap] * r.score for q, r in zip(scores, residuals, strict=True))

@@ -1,0 +1,142 @@
+"""What the data cannot tell apart: columns that the intercept, the strata or the adjusted columns stand for."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.dictionaries.pieces import ADJUSTMENT, Dictionary, Factor, Piece
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.blocks import row_chunks
+
+_DEPENDENT = 1e-9  # of a column's length
+
+
+@dataclass(frozen=True)
+class Aliasing:
+    """``wanted`` has the adjusted columns of a table with these ``values``.
+
+    ``absorb`` takes off any columns what the baseline hazards stand for, if there are strata or late entries.
+    """
+
+    wanted: Dictionary
+    values: Array
+    absorb: Callable[[Array], Array] | None = None
+
+    def _visible(self, columns: Array) -> Array:
+        return _centred(columns) if self.absorb is None else self.absorb(_centred(columns))
+
+    @cached_property
+    def _columns(self) -> Array:
+        return self.wanted.matrix(self.values)
+
+    @cached_property
+    def _marks_missing(self) -> Array:
+        def marks(factor: Factor) -> Array:
+            column = self.wanted.axes[factor.variable].column
+            if column.levels is None:
+                return np.full(factor.width, factor.shape == "missing")
+            return np.asarray(column.missing & (factor.anchors == len(column.levels) - 1))
+
+        return np.concatenate([np.zeros(0, dtype=bool), *(marks(piece.factors[0]) for piece in self.wanted.pieces)])
+
+    @cached_property
+    def _kept(self) -> Array:
+        """A mask. Confounders that are missing in the same rows share one mark; any other plain copy is a mistake."""
+        order, columns = np.argsort(self._marks_missing, kind="stable"), self._columns
+        kept, lengths = np.zeros(order.size, dtype=bool), np.linalg.norm(_centred(columns), axis=0)[order]
+        kept[order] = _independent(_centred(columns[:, order]), lengths)
+        for piece, start, stop in zip(self.wanted.pieces, self.wanted.edges, self.wanted.edges[1:], strict=False):
+            if start == stop or not (kept | self._marks_missing)[start:stop].all():
+                raise ValueError(f"adjust: {piece.term!r} is constant or a combination of the others. Leave it out.")
+        if self.absorb is not None:
+            kept[order] = _independent(self._visible(columns[:, order]), lengths)
+        return kept
+
+    @cached_property
+    def adjustment(self) -> tuple[Piece, ...]:
+        """The adjusted columns that can be estimated."""
+        return self.wanted.pieces if self._kept.all() else self.wanted.take(np.flatnonzero(self._kept)).pieces
+
+    @cached_property
+    def variables(self) -> frozenset[int]:
+        """Those that are the same throughout each stratum or adjusted level, and so have no main effect to estimate."""
+        axes, adjusted = self.wanted.axes, {piece.factors[0].variable for piece in self.wanted.pieces}
+        if not adjusted and self.absorb is None:
+            return frozenset()
+        basis, found = np.linalg.qr(self._visible(self._columns[:, self._kept]))[0], set[int]()
+        for some in row_chunks(len(axes), len(self.values)):
+            own = np.arange(len(axes))[some]
+            columns = np.sin(1000 * self._places(own) + 1)  # as good as a random function of each
+            left = self._visible(columns)
+            left -= basis @ (basis.T @ left) * ~np.isin(own, list(adjusted))
+            found.update(
+                own[np.linalg.norm(left, axis=0) < _DEPENDENT * np.linalg.norm(_centred(columns), axis=0)].tolist()
+            )
+        return frozenset(j for j in found if axes[j].kind != "constant")
+
+    def _places(self, variables: Array) -> Array:
+        return np.nan_to_num(
+            np.column_stack([self.wanted.axes[j].unit(self.values[:, j]) for j in variables]), nan=-1.0
+        )
+
+    def share_within(self, variable: int) -> float:
+        """The share of a variable's variance that the strata leave."""
+        if self.absorb is None:
+            return 1.0
+        column = _centred(self._places(np.array([variable])))
+        return float(np.sum(self.absorb(column) ** 2) / max(np.sum(column**2), 1e-300))
+
+    @property
+    def names(self) -> list[str]:
+        """The columns with an effect that is lost, apart from that of a missing value."""
+        dropped = self.wanted.take(np.flatnonzero(~self._kept & ~self._marks_missing)).pieces
+        lost = self.variables | {piece.factors[0].variable for piece in dropped}
+        return [self.wanted.axes[j].column.name for j in sorted(lost)]
+
+    def function(self, weights: Array) -> Function | None:
+        """A function that might be added to the fit unseen. A contrast can be estimated only if it is zero on it."""
+        if self._kept.all() and not self.variables:
+            return None
+        columns, coef = self._visible(self._columns), np.zeros(self.wanted.size)
+        coef[~self._kept] = _unrelated(int((~self._kept).sum()))
+        coef[self._kept] = -np.linalg.lstsq(columns[:, self._kept], columns @ coef, rcond=None)[0]
+        coef[np.abs(coef) * np.linalg.norm(self._columns, axis=0) < _DEPENDENT] = 0.0
+        dictionary = replace(self.wanted, pieces=(*self.wanted.pieces, *map(self._never_zero, sorted(self.variables))))
+        coef = np.append(coef, _unrelated(len(self.variables)))
+        return Function.of(dictionary, coef[:, None]).with_margins(self.values, weights, centred=False)
+
+    def _never_zero(self, variable: int) -> Piece:
+        """A function that differs between any two values of the variable."""
+        axis = self.wanted.axes[variable]
+        if axis.column.levels is None:
+            reach = 1 + np.abs(axis.straight(axis.knots)).max()
+            factor = Factor(variable, "straight", np.ones(1), np.array([[-1.0], [reach], [1.0]]))
+        else:
+            levels = np.arange(float(len(axis.column.levels)))
+            factor = Factor(variable, "equal", levels, np.append([0.0, 1.0], levels)[:, None])
+        return Piece(axis.column.name, ADJUSTMENT, (factor,))
+
+
+def _centred(columns: Array) -> Array:
+    moved = columns - columns[:1]  # exactly zero in a constant column
+    return np.asarray(moved - moved.mean(axis=0))
+
+
+def _unrelated(size: int) -> Array:
+    """Numbers of which no plain combination is zero."""
+    return np.asarray(2 + np.sin(np.arange(1, size + 1)))
+
+
+def _independent(columns: Array, lengths: Sequence[float] | Array) -> Array:
+    """Whether each column has more than rounding error of its length left, given those before it."""
+    triangle = np.asarray(np.linalg.qr(columns, mode="r"))
+    basis, kept = np.zeros(triangle.T.shape), np.zeros(columns.shape[1], dtype=bool)
+    for j, column in enumerate(triangle.T):
+        for _ in range(2):
+            column = column - (basis[:j] @ column) @ basis[:j]
+        if (left := np.linalg.norm(column)) > _DEPENDENT * lengths[j]:
+            basis[j], kept[j] = column / left, True
+    return kept
