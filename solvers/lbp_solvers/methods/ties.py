@@ -38,7 +38,7 @@ def earliest_optimum(solution: Solution) -> Solution:
     signs = np.where(free, 0.0, -np.sign(gradient + own.table[LINEAR]))
     if tied.size:
         coef[tied] = _cheapest(point.curvature(design.columns(index[tied])), coef[tied], signs[tied])
-    coef[~free & (np.abs(coef) < _TRACE * np.abs(coef).max(initial=0.0))] = 0.0
+    coef[~free & (np.abs(coef) < _TRACE * np.abs(coef[~free]).max(initial=0.0))] = 0.0
     if np.array_equal(index[coef != 0], solution.index[solution.coef != 0]):
         return solution
     return replace(solution, index=index, coef=coef, block=block, penalty=own, curvature=None)
@@ -53,5 +53,7 @@ def _cheapest(gram: Array, coef: Array, signs: Array) -> Array:
     equations = np.triu(triangle[:rank])[:, order.argsort()] * scale / scale.max()
     costs = signs * np.sqrt(np.pi + np.arange(coef.size))  # irrational steps, so that no two optima cost the same
     bounds = [(0 if sign > 0 else None, 0 if sign < 0 else None) for sign in signs]
-    result = linprog(costs, A_eq=equations, b_eq=equations @ coef, bounds=bounds)
-    return np.asarray(result.x) if result.success else coef
+    # The program's tolerances are absolute, so it must see neither the response's unit nor its level.
+    level, unit = coef * (signs == 0), np.abs(coef * signs).max() or 1.0
+    result = linprog(costs, A_eq=equations, b_eq=equations @ (coef - level) / unit, bounds=bounds)
+    return np.asarray(level + unit * result.x) if result.success else coef
