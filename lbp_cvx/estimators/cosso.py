@@ -78,7 +78,9 @@ class COSSOEstimator(SmoothEstimator):
             evidence = self._evidence_fit(data, seed, n_basis if reported else None, reported=reported)
             data = replace(data, response=evidence.response)
             if reported:
-                return self._declared(evidence, data), evidence
+                results = self._declared(evidence, data)
+                left = self._constrained(evidence, results)
+                return results if left is evidence else self._declared(left, data), left
         default = _N_BASIS if self.interactions is False else _N_BASIS_WITH_INTERACTIONS
         options = self._layout_options(data, seed, n_basis or default)
         if algorithm == "garrote":

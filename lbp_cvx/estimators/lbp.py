@@ -135,9 +135,6 @@ class LBPEstimator(SmoothEstimator):
         )
 
     def _score_test(self, p_values: pd.Series, sizes: pd.Series) -> _Test:
-        # Tuning may leave out a significant term that acts in few rows. One that the user shut out stays out.
-        steered = any(option is not None for option in (self.penalty, self.constraints, self.grid))
-        p_values = p_values.mask(steered & (sizes == 0) & p_values.notna(), 1.0)
         ranked = p_values.dropna().sort_values(kind="stable")
         selected = ranked.index[ranked <= self.level].tolist()
         steps = enumerate(ranked.iloc[: len(selected) + 1].items())

@@ -173,6 +173,7 @@ class LPSEstimator(Estimator):
             entries=[survivors[k - n_free] for k in best.kept[n_free:]],
             lambdas=fit.lambdas,
             scores=scores,
+            constrained=self.constraints is not None,
             lasso=pd.Series(data.response.identified(fit.coef[n_free:]), index, name="coef"),
             elimination=pd.DataFrame(dropped, columns=["dropped", "score"]),
         )

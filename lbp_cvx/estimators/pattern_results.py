@@ -41,6 +41,7 @@ class Steps:
     lasso: pd.Series = field(default_factory=partial(pd.Series, dtype=float))
     elimination: pd.DataFrame = field(default_factory=pd.DataFrame)
     equivalents: Mapping[Pattern, list[Pattern]] = field(default_factory=dict)
+    constrained: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,8 +99,8 @@ def _names(coding: Coding, others: Mapping[Pattern, list[Pattern]]) -> dict[str,
     return {coding.piece(pattern).term: [coding.piece(o).term for o in own] for pattern, own in others.items() if own}
 
 
-def _patterns_table(final: _Final, estimates: Estimates, data: Training, order: list[str]) -> pd.DataFrame:
-    """A row for each of the model's columns, with the terms in this order."""
+def _patterns_table(final: _Final, estimates: Estimates, held: Array, data: Training, order: list[str]) -> pd.DataFrame:
+    """A row for each of the model's columns, with the terms in this order. What a constraint ``held`` has no test."""
     response, matrix, terms = data.response, final.matrix, pd.Index(list(final.dictionary.terms), name="term")
     shares = np.where(np.isin(matrix, (0, 1)).all(axis=0), matrix, np.nan) * response.weights[:, None]
     rows, (lower, upper) = shares.sum(axis=0), estimates.interval(0.95)
@@ -109,7 +110,7 @@ def _patterns_table(final: _Final, estimates: Estimates, data: Training, order: 
         "std_error": estimates.std_error,
         "lower": lower,
         "upper": upper,
-        "p_value": estimates.p_values(),
+        "p_value": np.where(held, np.nan, estimates.p_values()),
         "rows": rows[final.places // response.n_predictors],
         "event_rate" if data.classes is not None or response.family.home else "mean": means.ravel()[final.places],
         "separated": estimates.separated,
@@ -129,8 +130,11 @@ def results_of(coding: Coding, model: Parametric, steps: Steps, data: Training, 
         function, list(dictionary.terms)[len(coding.free) :], coding.values, response.weights, "l1"
     )
     constant, adjusted = ([piece.term for piece in coding.free if bool(piece.factors) == own] for own in (False, True))
+    held = np.zeros(steps.coef.size, dtype=bool)
+    if steps.constrained:
+        held = model.held(final.columns, steps.coef)
     patterns = _patterns_table(
-        final, estimates, replace(data, response=model.response), [*constant, *importances.index, *adjusted]
+        final, estimates, held, replace(data, response=model.response), [*constant, *importances.index, *adjusted]
     )
     random = random_function(dictionary, dictionary.pieces, coef, final.whole(estimates.root, count))
     absent = absent_columns(coding, model, dictionary, coef)

@@ -21,6 +21,7 @@ from lbp_cvx.estimators.fitted import Results, fitted_of, measure
 from lbp_cvx.estimators.training import Training
 from lbp_cvx.inference.goodness import edf_by_term
 from lbp_cvx.inference.reference import infer
+from lbp_cvx.inference.significance import least_p_value
 from lbp_cvx.progress import progress
 from lbp_cvx.seeds import stream
 from lbp_cvx.selection.candidates import Candidates
@@ -30,9 +31,10 @@ from lbp_cvx.selection.resampling import Resampler
 from lbp_cvx.tuning.fit import Fit
 from lbp_cvx.tuning.tune import Tuning
 from lbp_cvx.types import Basis, Interactions, Kernels, Norm, Scaling, TableLike
-from lbp_solvers.arrays import one_blas_thread
+from lbp_solvers.arrays import Array, one_blas_thread
 
 _N_BAND_SAMPLES = 200
+_ROUNDING = 1e-7  # of the predictor's spread: what a solver leaves of a term that a constraint removed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,14 +103,29 @@ class SmoothEstimator(Estimator):
             fit.run(bar)
         return fit
 
+    def _constrained(self, evidence: EvidenceFit, results: SmoothResults) -> EvidenceFit:
+        """Without the terms that the user's constraints removed."""
+        if self.constraints is None:
+            return evidence
+        sizes = results.importances_
+        with progress("weighing terms", self.verbose, unit=" rounds") as bar:
+            return evidence.without(sizes.index[sizes <= _ROUNDING * results.f.std()], bar)
+
     def _with_inference(self, results: SmoothResults, evidence: EvidenceFit | None, data: Training) -> SmoothResults:
         """With p-values and intervals; without an evidence fit there are none."""
         terms, each = results.importances_.index, list[dict[str, float]]()
         results = replace(results, p_values_=pd.Series(np.nan, terms, name="p_value"))
         if evidence is not None:
+            evidence = self._constrained(evidence, results)
             p_values, uncertainty, each = infer(evidence, results.terms, list(results.function.centres))
-            results = replace(results, p_values_=pd.Series(p_values, name="p_value")[terms], uncertainty=uncertainty)
-            results = replace(results, aliasing=evidence.candidates.layout.aliasing)
+            if any(option is not None for option in (self.penalty, self.constraints, self.grid)):
+                p_values, each = _as_steered(results, evidence.dispersion, p_values, each)
+            results = replace(
+                results,
+                p_values_=pd.Series(p_values, name="p_value")[terms],
+                uncertainty=uncertainty,
+                aliasing=evidence.candidates.layout.aliasing,
+            )
         if data.response.family.selects_together:
             return results
         return replace(results, by_predictor_=terms_by_predictor(results, data.predictors, each, self.norm))
@@ -223,3 +240,16 @@ class SmoothEstimator(Estimator):
             table["lower"] = table["effect"] + shortfall.clip(upper=0) - high.clip(0)
             table["upper"] = table["effect"] + shortfall.clip(lower=0) - low.clip(None, 0)
         return tables
+
+
+def _as_steered(
+    results: SmoothResults, dispersion: float, p_values: dict[str, float], each: list[dict[str, float]]
+) -> tuple[dict[str, float], list[dict[str, float]]]:
+    """The p-values, overall and by predictor, with no term more significant than the user's own fit makes it."""
+
+    def bounded(own: dict[str, float], mask: Array | float) -> dict[str, float]:
+        components = {term: results.function.component(term, results.values) for term, p in own.items() if p < 1}
+        least = partial(least_p_value, results.response, results.f, dispersion=dispersion)
+        return own | {term: max(own[term], least(component * mask)) for term, component in components.items()}
+
+    return bounded(p_values, 1.0), list(map(bounded, each, np.eye(len(each))))

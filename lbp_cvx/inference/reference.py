@@ -50,7 +50,8 @@ class Inference(NamedTuple):
 def infer(fit: EvidenceFit, terms: Mapping[str, Sequence[int]], nonzero: Sequence[str]) -> Inference:
     """For these terms, of which the model that is reported has the ``nonzero`` ones."""
     layout, raw, apart = fit.candidates.layout, dict[Variables, float](), dict[str, Function]()
-    batches = _batches(fit, [tuple(variables) for variables in terms.values()], {tuple(terms[t]) for t in nonzero})
+    open_terms = [tuple(variables) for term, variables in terms.items() if term not in fit.shut]
+    batches = _batches(fit, open_terms, {tuple(terms[t]) for t in nonzero})
     each: dict[Variables, Array] = {}
     for number, batch in enumerate(batches):
         probed = Probed(fit, [probe for probes in batch.values() for probe in probes])

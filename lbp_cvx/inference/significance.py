@@ -133,3 +133,9 @@ def null_ratios(p: float, n_terms: int, size: int) -> Array:
     tails = np.append((np.arange(size) + 0.5) / size, max(p, 1e-300)) / n_terms
     scores = ndtri(tails / 2)
     return np.asarray(scores[:-1] / scores[-1])
+
+
+def least_p_value(response: Response, f: Array, component: Array, dispersion: float) -> float:
+    """From the rise of the loss when a component is taken out of ``f``: no test of that fit can say more."""
+    rise = response.at(f - component.ravel()).value - response.at(f).value
+    return float(chdtrc(1, max(2 * rise / dispersion, 0.0)))

@@ -51,7 +51,7 @@ class Member:
 
 
 class EvidenceFit:
-    """The members, and the posterior mode at their thetas."""
+    """The members, and the posterior mode at their thetas. Terms that are ``shut`` are neither fitted nor tested."""
 
     def __init__(
         self,
@@ -60,7 +60,9 @@ class EvidenceFit:
         *,
         finds_shape: bool = False,
         allowed: Collection[str] | None = None,
+        shut: Collection[str] = (),
     ) -> None:
+        self.shut = shut
         self.candidates, self.response, self.count = candidates, response, response.n_predictors
         self._finds_shape, self._allowed = finds_shape, allowed
         self._together = response.family.selects_together
@@ -96,10 +98,19 @@ class EvidenceFit:
         layout, penalised = self.candidates.layout, self.members[len(self.candidates.free) :]
         if all(layout.name(member.part.variables) in terms for member in penalised):
             return self
-        other = EvidenceFit(self.candidates, self.response, allowed=terms)
+        other = EvidenceFit(self.candidates, self.response, allowed=terms, shut=self.shut)
         other.run(bar)
         excess = 2 * (self.response.at(other.f).value - self.point.value) / self.dispersion + 2 * (other.df - self.df)
         return other if excess < _AS_GOOD else self
+
+    def without(self, terms: Collection[str], bar: Any) -> "EvidenceFit":
+        """The fit that is left when those of these terms that it has are shut out."""
+        shut = {member.part.piece.term for member in self.members[len(self.candidates.free) :]} & set(terms)
+        if not shut:
+            return self
+        other = EvidenceFit(self.candidates, self.response, shut={*shut, *self.shut})
+        other.run(bar)
+        return other
 
     def run(self, bar: Any) -> None:
         """Take in parts, the simple ones first, until no proposal passes its hurdle."""
@@ -217,6 +228,7 @@ class EvidenceFit:
         present = {member.part.key for member in self.members} | self.candidates.fixed
         parts = [member.part for member in self.members]
         proposed = self.candidates.propose(self.residuals(), self._together, parts, present, self._refused, stage)
+        proposed = [part for part in proposed if part.piece.term not in self.shut]
         self._promising = [part for part in proposed if self._allowed is None or part.piece.term in self._allowed]
         return [self.member(part, 0.0) for part in self._promising if self._entries[part.key] < _MOST_TRIES]
 

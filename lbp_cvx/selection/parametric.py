@@ -19,6 +19,7 @@ from lbp_solvers.penalties import RIDGE, Penalty
 
 _PRIOR_SD = 2.5  # of the normal prior that makes a separating coefficient finite
 _TIE = 1e-10
+_MOVED = 0.25  # standard errors; a smaller shift hardly changes a test
 _SATURATED = 1e-7  # a row this flat, against the null model, is fitted perfectly
 
 
@@ -135,6 +136,11 @@ class Parametric:
         root = expansion.posterior(penalty.table[RIDGE] / expansion.dispersion)[1]
         df = max(self.response.n_observations - root.shape[1], 1e-9) if self.family.estimates_scale else np.inf
         return Estimates(coef, root, separated, df)
+
+    def held(self, columns: Array, coef: Array) -> Array:
+        """The coefficients that a constraint moves, so that their standard errors say nothing of them."""
+        errors = np.linalg.norm(self.expansion(columns, coef)[1], axis=1) * np.sqrt(self.dispersion(columns, coef))
+        return np.asarray(np.abs(fit_glm(columns, self.exact_loss, coef).coef - coef) > _MOVED * errors)
 
     def supported(self, columns: Array, coef: Array, n_free: int) -> tuple[Array, Array]:
         """The columns that stay, and their coefficients, once groups or sampling weights are allowed for.
