@@ -206,6 +206,7 @@ class Estimator(TransformerMixin, BaseEstimator):
             y,
             sample_weight,
             offset,
+            groups,
             categorical=self.categorical,
             missing=self.missing,
             reader=self._reader(),

@@ -122,7 +122,7 @@ class COSSOEstimator(SmoothEstimator):
         if "lambda0" in grid:
             checks.positive("lambda0", grid["lambda0"].min())
         table, response = data.table, data.response
-        garrote = Garrote(lay_out(table, response.weights, layout), table.values, response)
+        garrote = Garrote(lay_out(table, response.table_weights, layout), table.values, response)
         lambdas, fit, scores = tune_garrote(garrote, grid, self._folds(data), seed, self.n_jobs, self.verbose)
         dictionary = garrote.dictionary
 

@@ -107,9 +107,9 @@ class LPSEstimator(Estimator):
     def _coded(self, data: Training) -> Coding:
         checks.whole_number("max_order", self.max_order, 1)
         options = CodingOptions(coding=self.coding, cuts=self.cuts, risky=self.risky, adjust=self.adjust, by=self.by)
-        coding, constant = code_table(data.table, data.response.weights, (), options), data.response.family.constant
+        coding = code_table(data.table, data.response.table_weights, (), options)
         aliasing = Aliasing(coding.dictionary(coding.free), coding.values, data.response.absorb)
-        return replace(coding, free=(*constant, *aliasing.adjustment), aliasing=aliasing)
+        return replace(coding, free=(*data.response.family.constant, *aliasing.adjustment), aliasing=aliasing)
 
     def _fit(self, data: Training, seed: int) -> LPSResults:
         coding, searched, estimated = self._coded(data), data.response, data.response

@@ -24,7 +24,7 @@ def as_sampled(response: Response, sampling_weights: bool, groups: Any, rows: Ar
     else:
         response = response.family.regrouped(response)
         _warn_of_fractions(response)
-    return response if groups is None else replace(response, groups=_numbered(groups, rows))
+    return response if groups is None else response.grouped(_numbered(groups, rows))
 
 
 def _warn_of_fractions(response: Response) -> None:
@@ -37,12 +37,16 @@ def _warn_of_fractions(response: Response) -> None:
         )
 
 
-def _numbered(groups: Any, rows: Array) -> Array:
+def group_labels(groups: Any, n_rows: int) -> Array:
     labels = np.asarray(groups)
     labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
-    if labels.shape != rows.shape:
-        raise ValueError(f"groups has shape {labels.shape}, but X has {rows.size} rows. Give each row's group.")
-    numbers, distinct = pd.factorize(labels[rows])
+    if labels.shape != (n_rows,):
+        raise ValueError(f"groups has shape {labels.shape}, but X has {n_rows} rows. Give each row's group.")
+    return labels
+
+
+def _numbered(groups: Any, rows: Array) -> Array:
+    numbers, distinct = pd.factorize(group_labels(groups, rows.size)[rows])
     if (numbers < 0).any():
         raise ValueError(f"groups is missing in {(numbers < 0).sum()} rows. Give such a row a group of its own.")
     if distinct.size < 2:

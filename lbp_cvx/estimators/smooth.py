@@ -93,7 +93,7 @@ class SmoothEstimator(Estimator):
         self, data: Training, seed: int, n_waves: int | None = None, *, reported: bool = False
     ) -> EvidenceFit:
         """Unless it is the fit that is ``reported``, a spline stands in for a kernel of the user's own."""
-        layout = lay_out(data.table, data.response.weights, self._layout_options(data, seed, n_waves or 1))
+        layout = lay_out(data.table, data.response.table_weights, self._layout_options(data, seed, n_waves or 1))
         if not reported:
             kernels = {j: k if type(k) in BUILT_IN.values() else Spline() for j, k in layout.kernels.items()}
             layout = replace(layout, kernels=kernels)

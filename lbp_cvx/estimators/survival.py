@@ -1,6 +1,6 @@
 """What makes an estimator one of survival: Cox's family, the baseline hazard, curves and concordance."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,15 +9,35 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from lbp_cvx import checks
-from lbp_cvx.estimators.fitted import Results
+from lbp_cvx.estimators.fitted import Results, fitted_of
 from lbp_cvx.estimators.readers import SurvivalReader
 from lbp_cvx.estimators.training import Training
-from lbp_cvx.families import FollowUp
-from lbp_cvx.inference.hazards import ALL_TERMS, baseline, concordance, proportionality
+from lbp_cvx.families import FollowUp, rounding_of
+from lbp_cvx.inference.hazards import ALL_TERMS, baseline, concordance, proportionality, untested_columns
 from lbp_cvx.types import TableLike
 from lbp_solvers.arrays import Array
 
 _DOUBT = 0.05  # the level at which the summary names a term, after allowing for their number
+
+
+@dataclass(frozen=True, eq=False)
+class SurvivalCurve:
+    """Called with times, gives the chance of no event yet: 1 at first, and ``y`` from each time in ``x`` on."""
+
+    x: Array
+    y: Array
+
+    def __call__(self, times: ArrayLike) -> Any:
+        at = _read_times(times, self.x).reshape(np.shape(times))
+        return np.append(1.0, self.y)[self.x.searchsorted(at, side="right")]
+
+
+def _read_times(times: ArrayLike, events: Array) -> Array:
+    """Moved up by their rounding, so that an event at the same time has happened."""
+    values = checks.numbers("times", np.ravel(times), np.size(times))
+    if (values < 0).any():
+        raise ValueError(f"times must be zero or more, but it has {values.min():g}.")
+    return np.asarray(values + rounding_of(values, events))
 
 
 class Survival(BaseEstimator):
@@ -30,8 +50,10 @@ class Survival(BaseEstimator):
     baseline_ : DataFrame
         The cumulative hazard and the survival after each event time, of a row whose prediction is zero.
     proportional_hazards_ : DataFrame
-        For each term in the fit, and for all together, a test that its effect does not change with time. ``trend``
-        is the standardised score, which is positive if the effect grows.
+        For each term in the fit, each column without a main effect, and all together, a test that the effect does not
+        change with time. ``trend`` is the standardised score, which is positive if the effect grows.
+    unique_times_ : array
+        The times of the events, at which `predict_survival_function` steps.
     """
 
     def _reader(self) -> SurvivalReader:
@@ -46,7 +68,8 @@ class Survival(BaseEstimator):
             uncertainty = replace(uncertainty, joint=replace(joint, intercept=0 * joint.intercept))
         terms = [term for term in results.edf_.index if term in function.centres]
         components = {term: function.component(term, results.values)[:, 0] for term in terms}
-        more = {"baseline_": baseline(response, f), "proportional_hazards_": proportionality(response, f, components)}
+        checked = proportionality(response, f, components, untested_columns(function.dictionary, results.values))
+        more = {"baseline_": baseline(response, f), "proportional_hazards_": checked}
         return replace(
             results, function=replace(function, intercept=np.zeros(1)), f=f, uncertainty=uncertainty, more=more
         )
@@ -75,14 +98,33 @@ class Survival(BaseEstimator):
 
         A curve stays level after the last event. A model with strata needs each row's, or one for all, in ``strata``.
         """
-        f, times = self.predict(X, offset), checks.numbers("times", np.ravel(times), np.size(times))
-        if (times < 0).any():
-            raise ValueError(f"times must be zero or more, but it has {times.min():g}.")
+        f, times = self.predict(X, offset), _read_times(times, self.unique_times_)
         logs = np.empty((f.size, times.size))
         for rows, own in _baselines(self.baseline_, strata, f.size):
             logs[rows] = own["log_cumulative_hazard"].to_numpy()[own["time"].searchsorted(times, side="right") - 1]
         with np.errstate(over="ignore"):
             return np.asarray(np.exp(-np.exp(logs + f[:, None])))
+
+    @property
+    def unique_times_(self) -> Array:
+        fitted_of(self)
+        return np.unique(self.baseline_["time"][self.baseline_["log_cumulative_hazard"] > -np.inf])
+
+    def predict_survival_function(
+        self,
+        X: TableLike,
+        return_array: bool = False,
+        *,
+        strata: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> Array:
+        """Each row's curve as scikit-survival gives it: a function of time, with its steps in ``x`` and ``y``.
+
+        With ``return_array``, `predict_survival` at ``unique_times_``.
+        """
+        times = self.unique_times_
+        curves = self.predict_survival(X, times, strata=strata, offset=offset)
+        return curves if return_array else np.array([SurvivalCurve(times, curve) for curve in curves])
 
     def score(
         self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None

@@ -10,6 +10,7 @@ import pandas as pd
 from lbp_cvx import checks
 from lbp_cvx.dictionaries.missing import with_missing_states
 from lbp_cvx.dictionaries.table import Table, read_table, require_complete, require_filled
+from lbp_cvx.estimators.sampling import group_labels
 from lbp_cvx.families.base import Family, Response
 from lbp_solvers.arrays import Array
 
@@ -45,7 +46,15 @@ class Training:
 
 
 def read_training(
-    X: Any, y: Any, sample_weight: Any, offset: Any, *, categorical: Any, missing: str, reader: OutcomeReader
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    offset: Any,
+    groups: Any,
+    *,
+    categorical: Any,
+    missing: str,
+    reader: OutcomeReader,
 ) -> Training:
     """Rows of zero weight are left out entirely, so they shape neither the scaling nor the levels."""
     checks.one_of("missing", missing, ("error", "drop", "model"))
@@ -74,8 +83,11 @@ def read_training(
     if incomplete.any():
         warnings.warn(f"Dropped {incomplete.sum()} of {n_rows} rows for missing values.", stacklevel=4)
     outcome = reader.encode(cells[rows], y)
-    response = outcome.family.read(outcome.y, weights[rows], None if offset is None else offsets[rows])
     table = table if rows.all() else table.rows(rows)
+    labels = [] if groups is None else [group_labels(groups, n_rows)[rows]]
+    joined, kept = outcome.family.joined(outcome.y, [*table.values.T, weights[rows], offsets[rows], *labels])
+    rows[rows.copy()], table = kept, table if kept.all() else table.rows(kept)
+    response = outcome.family.read(joined, weights[rows], None if offset is None else offsets[rows])
     if missing == "model":
         require_filled(table.names, table.values.T)
         table = with_missing_states(table, response.weights)

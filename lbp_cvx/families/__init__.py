@@ -8,7 +8,7 @@ from lbp_cvx.families.base import Family
 from lbp_cvx.families.binomial import Bernoulli, Binomial
 from lbp_cvx.families.cox import Cox, SurvivalResponse
 from lbp_cvx.families.custom import Custom
-from lbp_cvx.families.follow_up import FollowUp, follow_up_frame
+from lbp_cvx.families.follow_up import FollowUp, follow_up_frame, rounding_of
 from lbp_cvx.families.gamma import Gamma
 from lbp_cvx.families.gaussian import Gaussian
 from lbp_cvx.families.huber import Huber
@@ -30,6 +30,7 @@ __all__ = [
     "family_of",
     "follow_up_frame",
     "one_column",
+    "rounding_of",
     "saved_family",
     "subsets",
 ]

@@ -1,7 +1,7 @@
 """What a family owns, and the response that it has read."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -59,6 +59,14 @@ class Response:
     def repeats(self) -> Array:
         """How many independent observations each row stands for."""
         return np.maximum(self.weights, 1.0) if self.repeated else np.ones(self.weights.size)
+
+    @property
+    def table_weights(self) -> Array:
+        """What each row counts for in the quantiles, cuts and scaling of the table's columns."""
+        return self.weights
+
+    def grouped(self, groups: Array) -> "Response":
+        return replace(self, groups=groups)
 
     def independent(self, parts: Array, rows: slice | Array = slice(None)) -> Array:
         """What each of these rows adds to some sums, as parts whose products estimate the sums' covariance."""
@@ -157,6 +165,13 @@ class Family(ABC):
         values = checks.numbers("y", y, weights.size)
         self.check(values[weights > 0])
         return Response(self, values, weights, np.zeros(values.size) if offset is None else offset)
+
+    def joined(self, y: Any, keys: Sequence[Array]) -> tuple[Any, Array]:
+        """``y`` with the rows made one that are parts of one observation, and a mask of the rows that remain.
+
+        Such rows agree in all of the ``keys``.
+        """
+        return y, np.ones(len(keys[0]), dtype=bool)
 
     def scaled(self, response: Response, table: Table) -> Response:
         """The response, with a family that knows the size of its residuals if the loss depends on that."""

@@ -1,8 +1,8 @@
 """Times to an event, by Cox's partial likelihood with Efron's terms for ties."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, cast
 
 import cvxpy as cp
@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from lbp_cvx.families.base import Family, Residuals, Response
-from lbp_cvx.families.follow_up import FollowUp
+from lbp_cvx.families.follow_up import FollowUp, joined_follow_up
 from lbp_cvx.plugin.internals import KnownLoss, LossRule
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.cox import CoxLoss
@@ -35,6 +35,15 @@ class SurvivalResponse(Response):
             return None
         return partial(self.centred, self.at(0 * self.offset))
 
+    @cached_property
+    def table_weights(self) -> Array:
+        return self.weights if self.groups is None else self.weights * self.follow_up.shares(self.groups)
+
+    def grouped(self, groups: Array) -> Response:
+        """Groups say who is who. With one row each and no repeats, there is nothing more to know."""
+        alone = groups.max() + 1 == groups.size and (self.repeats == 1).all()
+        return self if alone else super().grouped(groups)
+
 
 class Cox(Family):
     name = "cox"
@@ -50,6 +59,9 @@ class Cox(Family):
         if (width := np.ptp(offset[weights > 0])) > _WIDEST_OFFSET:
             raise ValueError(f"offset spans {width:g}, but it is added to the log of the hazard. Pass a logarithm.")
         return SurvivalResponse(self, follow_up.event.astype(float), weights, offset, follow_up=follow_up)
+
+    def joined(self, y: Any, keys: Sequence[Array]) -> tuple[Any, Array]:
+        return joined_follow_up(y, keys)
 
     def check_mean(self, mean: Array) -> None:
         raise ValueError("criterion='ckl' needs the true mean of y, which a Cox model does not have. Use 'cv'.")

@@ -1,5 +1,6 @@
 """Times to an event: how they are read and checked."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +13,7 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.losses.risk_sets import RiskSets, Spans, Steps
 
 COLUMNS = ("time", "event", "entry", "strata")
+_EPS = float(np.finfo(float).eps)
 _FORMS = (
     "y must be a frame with the columns 'time' and 'event', and perhaps 'entry' and 'strata', "
     "or scikit-survival's structured array"
@@ -48,6 +50,62 @@ def _column(name: str, values: pd.Series) -> Any:
     return checks.numbers(name, values, len(values), allow_missing=True)
 
 
+def rounding_of(times: Array, among: Array) -> Array:
+    """How far each time may lie from another ``among`` some, and still be the same but for rounding.
+
+    That is half of the digits, as in R's ``timefix``, and the last digits of any numbers that it is a difference of.
+    """
+    return np.asarray(np.sqrt(_EPS) * np.minimum(times, np.ptp(among)) + 4 * _EPS * np.abs(among).max())
+
+
+def _snapped(times: Array) -> Array:
+    """Times that differ only by rounding become the least of them."""
+    points, which = np.unique(times, return_inverse=True)
+    apart = np.diff(points, prepend=-np.inf) > rounding_of(np.abs(points), points)
+    return np.asarray(points[apart][np.cumsum(apart) - 1][which].reshape(times.shape))
+
+
+def _numbered(columns: Sequence[Array]) -> Array:
+    """Rows get the same number if they agree in every column."""
+    numbers = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        numbers = pd.factorize(numbers * numbers.size + pd.factorize(column, use_na_sentinel=False)[0])[0]
+    return numbers
+
+
+def _runs(entry: Array, time: Array, censored: Array, keys: Sequence[Array]) -> tuple[Array, Array]:
+    """For each row, the first of its run, and whether it is the last.
+
+    A run is rows with the same keys, each of which enters when the one before is censored.
+    """
+    first, numbers = np.arange(time.size), _numbered(keys)
+    ends, starts = (
+        pd.DataFrame({"row": first, "keys": numbers, "at": at})[rows].assign(
+            turn=lambda table: table.groupby(["keys", "at"]).cumcount()  # among several who could be each other
+        )
+        for at, rows in ((time, censored & (entry < time)), (entry, entry <= time))
+    )
+    links = ends.merge(starts, on=["keys", "at", "turn"])
+    first[links["row_y"]] = links["row_x"]
+    while (first != first[first]).any():
+        first = first[first]
+    return first, ~np.isin(np.arange(time.size), links["row_x"])
+
+
+def joined_follow_up(frame: pd.DataFrame, keys: Sequence[Array]) -> tuple[pd.DataFrame, Array]:
+    """One row for each run of rows that only split a stretch of follow-up, and a mask of the rows that end the runs."""
+    kept = np.ones(len(frame), dtype=bool)
+    if "entry" not in frame:
+        return frame, kept
+    entry, time = _snapped(frame[["entry", "time"]].to_numpy().T)
+    rows = np.flatnonzero(frame["entry"] < frame["time"])  # any other is refused later
+    keys = [key[rows] for key in [*keys, *([frame["strata"].cat.codes.to_numpy()] if "strata" in frame else [])]]
+    first = np.arange(len(frame))
+    starts, kept[rows] = _runs(entry[rows], time[rows], frame["event"].to_numpy()[rows] == 0, keys)
+    first[rows] = rows[starts]
+    return frame.assign(entry=frame["entry"].to_numpy()[first])[kept], kept
+
+
 @dataclass(frozen=True)
 class FollowUp:
     """Each row is at risk after its ``entry`` and up to its ``time``. ``strata`` are positions in ``levels``."""
@@ -68,11 +126,19 @@ class FollowUp:
         time, event = frame["time"].to_numpy(), frame["event"].to_numpy()
         entry = frame["entry"].to_numpy() if "entry" in frame else None
         _check_events(time, event)
+        time, entry = (_snapped(time), None) if entry is None else _snapped(np.array([time, entry]))
         _check_times(time, entry)
         if "strata" not in frame:
             return cls(time, event == 1, entry)
         strata = frame["strata"].array.remove_unused_categories()
         return cls(time, event == 1, entry, strata.codes.astype(np.int64), tuple(strata.categories.tolist()))
+
+    def shares(self, groups: Array) -> Array:
+        """Each row's share of its person's time at risk. A person is a run of a group's rows."""
+        if self.entry is None:
+            return np.ones(self.time.size)
+        people, lengths = _runs(self.entry, self.time, ~self.event, [groups])[0], self.time - self.entry
+        return np.asarray(lengths / np.bincount(people, lengths)[people])
 
     def spans(self, weights: Array) -> Spans:
         return Spans.of(self.time, self.event, self.entry, self.strata, weights > 0)

@@ -1,23 +1,26 @@
 """What a Cox fit says beyond its linear predictor: the baseline, concordance, and whether hazards are proportional."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import islice, pairwise, starmap
 from typing import cast
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from lbp_cvx.dictionaries.pieces import Dictionary, plain_factor
 from lbp_cvx.families import FollowUp, SurvivalResponse
 from lbp_cvx.families.base import Response
 from lbp_solvers.arrays import Array
 from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.blocks import DenseBlock
 from lbp_solvers.linear import inverse_root
-from lbp_solvers.losses.cox import CoxLoss
+from lbp_solvers.losses.cox import CoxLoss, CoxPoint
 
 ALL_TERMS = "(all terms)"
 
+_BATCH = 16  # columns that share a pass over the rows, whose cost grows with the square of their number
 _NO_SPREAD = 1e-9  # of a term's information: its events all come at one time, so no trend can be seen
 
 
@@ -39,31 +42,98 @@ def baseline(response: Response, f: Array) -> pd.DataFrame:
     return table.take(np.argsort(strata, kind="stable")).reset_index(drop=True)
 
 
-def proportionality(response: Response, f: Array, components: Mapping[str, Array]) -> pd.DataFrame:
-    """Grambsch and Therneau's (1994) score tests of each fitted component times the rank of the event's time."""
-    if not components:
-        return pd.DataFrame({"trend": [], "p_value": []}).rename_axis("term")
-    loss, block = _loss(response), DenseBlock(np.array(list(components.values())))
+class _Trends:
+    """Grambsch and Therneau's (1994) scores for some columns times the rank of the event's time."""
+
+    def __init__(self, response: Response, points: Sequence[CoxPoint], columns: Array) -> None:
+        block, self._parts = DenseBlock(np.ascontiguousarray(columns)), None
+        self._plain, self._cross, self._twice = (point.curvature(block) for point in points)
+        self._scores = [-block.correlate(point.gradient) for point in points[:2]]
+        if response.groups is not None or response.sampled:
+            self._parts = [response.independent(point.influence(block)) for point in points[:2]]
+
+    def of(self, tested: Array, given: Array) -> tuple[Array, Array]:
+        """The scores and their covariance, given the steady effects of some columns. Both are zero where unseen."""
+        cross, root = self._cross[np.ix_(given, tested)], inverse_root(self._plain[np.ix_(given, given)])
+        regression = root @ (root.T @ cross)
+        score = self._scores[1][tested] - self._scores[0][given] @ regression
+        variance = self._twice[np.ix_(tested, tested)] - cross.T @ regression
+        seen = variance.diagonal() > _NO_SPREAD * self._plain.diagonal()[tested]
+        if self._parts is not None:
+            parts = self._parts[1][:, tested] - self._parts[0][:, given] @ regression
+            variance = parts.T @ parts
+        return score * seen, variance * np.outer(seen, seen)
+
+
+def _test(score: Array, variance: Array) -> tuple[float, float]:
+    """The standardised score, if there is only one, and the p-value."""
+    whitened = score @ inverse_root(variance)
+    if not whitened.size:
+        return np.nan, np.nan
+    return float(whitened[0]) if score.size == 1 else np.nan, float(chdtrc(whitened.size, whitened @ whitened))
+
+
+def proportionality(
+    response: Response, f: Array, components: Mapping[str, Array], others: Iterable[tuple[str, Array]]
+) -> pd.DataFrame:
+    """Tests of each fitted component, of each of the ``others`` as if it alone joined the fit, and of them all.
+
+    Each of the ``others`` is a name and some columns, transposed.
+    """
+    points, own = _weighted_by_time(_loss(response), f), np.arange(len(components))
+    fitted, rows, together = np.reshape(list(components.values()), (own.size, f.size)), [], np.nan
+    if components:
+        score, variance = _Trends(response, points, fitted).of(own, own)
+        rows = [(term, *_test(score[[k]], variance[[k]][:, [k]])) for k, term in enumerate(components)]
+        together = _test(score, variance)[1]
+    remaining = iter(others)
+    while batch := dict(islice(remaining, _BATCH)):
+        trends = _Trends(response, points, np.vstack([fitted, *batch.values()]))
+        edges = np.cumsum([own.size, *map(len, batch.values())])
+        for name, tested in zip(batch, starmap(np.arange, pairwise(edges)), strict=True):
+            rows.append((name, *_test(*trends.of(tested, np.append(own, tested)))))
+    table = pd.DataFrame(rows, columns=["term", "trend", "p_value"])
+    overall = _bonferroni(np.array([together, _bonferroni(table["p_value"].to_numpy(float)[own.size :])]))
+    if rows:
+        table.loc[len(table)] = ALL_TERMS, np.nan, overall
+        table["term"] = [*_told_apart(table["term"][:-1]), ALL_TERMS]
+    return table.set_index("term").astype(float)
+
+
+def _bonferroni(p_values: Array) -> float:
+    known = p_values[~np.isnan(p_values)]
+    return min(float(known.size * known.min()), 1.0) if known.size else np.nan
+
+
+def _told_apart(names: Iterable[str]) -> list[str]:
+    """A name that is taken, by an earlier row or by the last, is put in quotes."""
+    taken = {ALL_TERMS: None}
+    for name in names:
+        label = name
+        while label in taken:
+            label = repr(label)
+        taken[label] = None
+    return list(taken)[1:]
+
+
+def _weighted_by_time(loss: CoxLoss, f: Array) -> list[CoxPoint]:
+    """The loss around ``f``, with each event weighted by the rank of its time to the power 0, 1 and 2."""
     sets, ranks = loss.risk_sets, _time_ranks(loss)
     of_rows = np.append(ranks, 0.0)[sets.spans.stop]
-    plain, once, twice = (
+    return [
         replace(loss, risk_sets=sets.reweighted(ranks**power), events=loss.events * of_rows**power).at(f)
         for power in range(3)
-    )
-    information, cross = plain.curvature(block), once.curvature(block)
-    root = inverse_root(information)
-    regression = root @ (root.T @ cross)
-    score = block.correlate(plain.gradient) @ regression - block.correlate(once.gradient)
-    variance = twice.curvature(block) - cross @ regression
-    seen = variance.diagonal() > _NO_SPREAD * information.diagonal()
-    if response.groups is not None or response.sampled:
-        parts = response.independent(once.influence(block) - plain.influence(block) @ regression)
-        variance = parts.T @ parts
-    trends = np.where(seen, score, np.nan) / np.sqrt(np.where(seen, variance.diagonal(), 1.0))
-    whitened = score[seen] @ inverse_root(variance[seen][:, seen])
-    overall = chdtrc(whitened.size, whitened @ whitened) if whitened.size else np.nan
-    table = {"trend": np.append(trends, np.nan), "p_value": np.append(chdtrc(1, trends**2), overall)}
-    return pd.DataFrame(table, pd.Index([*components, ALL_TERMS], name="term"))
+    ]
+
+
+def untested_columns(fitted: Dictionary, values: Array) -> Iterator[tuple[str, Array]]:
+    """The `plain_factor` of each variable that has no main effect, centred and transposed."""
+    variables = ({factor.variable for factor in piece.factors} for piece in fitted.pieces)
+    mains = {j for own in variables if len(own) == 1 for j in own}
+    for j, (axis, x) in enumerate(zip(fitted.axes, values.T, strict=True)):
+        if j not in mains and axis.kind != "constant":
+            columns, known = fitted.factor_matrix(plain_factor(j, axis), x).T, ~np.isnan(x)
+            yield axis.column.name, (columns - columns.mean(axis=1, where=known, keepdims=True)) * known
 
 
 def _time_ranks(loss: CoxLoss) -> Array:

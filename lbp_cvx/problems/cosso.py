@@ -111,7 +111,7 @@ def cosso_model(
     penalty: PenaltyFunction | None,
     constraints: Constraints | None,
 ) -> Model:
-    layout = lay_out(table, response.weights, options)
+    layout = lay_out(table, response.table_weights, options)
     require_room(layout, len(table.values))
     dictionary = rkhs_dictionary(layout, None if rank is None else whole_number("rank", rank, 1))
     columns = ListedColumns(dictionary, table.values, (*response.family.constant, *layout.adjustment))

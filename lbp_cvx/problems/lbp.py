@@ -132,7 +132,7 @@ def lbp_model(
 ) -> Model:
     free = response.family.constant
     if terms is None:
-        layout = lay_out(table, response.weights, options)
+        layout = lay_out(table, response.table_weights, options)
         width = spline_width(layout)
         require_memory(
             FLOATS_A_COLUMN * width * response.n_predictors,

@@ -98,7 +98,7 @@ class LPSProblem(ModelProblem):
         chosen = family_of(family, shape=shape, power=power, quantile=quantile)
         table, response = read_data(expanded(X), y, categorical, chosen, weights, offset)
         options = CodingOptions(coding=coding, cuts=cuts, risky=risky, adjust=adjust, by=by)
-        coded = code_table(table, response.weights, response.family.constant, options)
+        coded = code_table(table, response.table_weights, response.family.constant, options)
         super().__init__(lps_model(coded, response, max_order, penalty, constraints, lazy, max_patterns, n_jobs))
 
 

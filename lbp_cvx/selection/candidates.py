@@ -60,7 +60,7 @@ class Candidates:
         self._term = _TERM + _GROWTH * log(max(response.total / _FEW_ROWS, 1.0))
         self.layout, self.values, n_rows = layout, values, len(values)
         self.empty = Dictionary(layout.axes, (), layout.kernels)
-        self.profiles = [Profile(self.empty, j, x, response.weights, n_waves) for j, x in enumerate(values.T)]
+        self.profiles = [Profile(self.empty, j, x, response.table_weights, n_waves) for j, x in enumerate(values.T)]
         self.steering = Steering(n_rows, slice(None), 1.0)
         if n_rows >= _FEWEST_THINNED:
             self.steering = sample_rows(n_rows, map(_strata, self.profiles))

@@ -1,0 +1,141 @@
+"""What must not change a survival fit, and the check of proportional hazards for columns outside it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from outcome_support import simulate_outcome
+from scipy.stats import chi2
+
+import lbp_cvx as lc
+
+SURVIVAL = [lc.LBPSurvival, lc.COSSOSurvival, lc.LPSSurvival]
+
+
+def split(X, y, cuts):
+    """A row for each stretch between the cuts, in no order, and whose it is."""
+    who, low = np.repeat(np.arange(len(y)), len(cuts)), np.tile(cuts, len(y))
+    high, rows = np.tile([*cuts[1:], np.inf], len(y)), y.iloc[who].reset_index(drop=True)
+    rows["event"] &= rows["time"] <= high
+    rows = rows.assign(entry=np.maximum(rows.get("entry", 0.0), low), time=np.minimum(rows["time"], high))
+    kept = np.random.default_rng(0).permutation(np.flatnonzero(rows["entry"] < rows["time"]))
+    return X.iloc[who[kept]].reset_index(drop=True), rows.iloc[kept].reset_index(drop=True), who[kept]
+
+
+def assert_same_fit(model, clean, X):
+    assert model.selected_ == clean.selected_
+    np.testing.assert_allclose(model.predict_interval(X), clean.predict_interval(X), rtol=1e-5)
+    pd.testing.assert_frame_equal(model.baseline_, clean.baseline_)
+    pd.testing.assert_frame_equal(model.proportional_hazards_, clean.proportional_hazards_, atol=1e-6)
+
+
+@pytest.mark.parametrize("cls", SURVIVAL)
+def test_times_that_differ_by_rounding_are_tied(cls):
+    X, y = simulate_outcome("cox", 200, ties=True, entry=True)
+    y[["time", "entry"]] *= 0.8
+    birth = np.random.default_rng(0).uniform(1900, 2000, 200)
+    rounded = y.assign(time=(birth + y["time"]) - birth, entry=(birth + y["entry"]) - birth)
+    rounded["time"] *= 1 + 1e-13 * np.arange(200)
+    model, clean = cls().fit(X, rounded), cls().fit(X, y)
+    assert_same_fit(model, clean, X)
+    assert model.score(X, rounded) == clean.score(X, y)
+    np.testing.assert_allclose(model.predict_survival(X, 0.3 - 1e-12), clean.predict_survival(X, 0.35), rtol=1e-5)
+
+
+@pytest.mark.parametrize(("unit", "origin"), [(1e-12, 0), (1, 1e9)])
+def test_small_units_and_a_far_origin_tie_nothing(unit, origin):
+    X, y = simulate_outcome("cox")
+    model = lc.LPSSurvival().fit(X, y.assign(time=origin + unit * y["time"].rank()))
+    assert model.unique_times_.size == y["event"].sum()
+
+
+@pytest.mark.parametrize("cls", SURVIVAL)
+@pytest.mark.parametrize("named", [False, True])
+def test_split_follow_up_gives_the_clean_fit(cls, named):
+    X, y = simulate_outcome("cox", 200, entry=True, strata=2)
+    X["x2"] = X["x2"].mask(X["x2"] < 0.1)
+    long, rows, who = split(X, y, np.arange(30) / 10)
+    rows["entry"] = (rows["entry"] + 50) - 50
+    model = cls(missing="model").fit(long, rows, groups=who if named else None)
+    assert_same_fit(model, cls(missing="model").fit(X, y), X)
+
+
+def test_split_follow_up_of_people_who_look_alike_and_of_families():
+    X, y = simulate_outcome("cox", 200, ties=True)
+    X, family, weights = X > 0.5, np.arange(200) // 2, 1 + np.arange(200) % 3
+    long, rows, who = split(X, y, np.arange(8) / 4)
+    assert_same_fit(lc.LPSSurvival().fit(long, rows), lc.LPSSurvival().fit(X, y), X)
+    clean = lc.LPSSurvival().fit(X, y, weights, groups=family)
+    assert_same_fit(lc.LPSSurvival().fit(long, rows, weights[who], groups=family[who]), clean, X)
+
+
+def test_cuts_are_the_peoples_where_a_covariate_changes():
+    X, y = simulate_outcome("cox", 301, signal=2)
+    long, rows, who = split(X, y, np.arange(30) / 10)
+    long["weather"] = np.random.default_rng(0).random(len(long))
+    terms = lc.LPSSurvival(max_order=1).fit(long, rows, groups=who).selected_
+    cut = next(float(term[3:]) for term in terms if term.startswith("x1>"))
+    assert (X["x1"] > cut).sum() == 150 and (long["x1"] > cut).mean() < 0.4
+
+
+def test_joining_hides_no_bad_row():
+    X, y = np.zeros((3, 1)), {"entry": [0, 2, 0], "time": [2, 1, 3], "event": [0, 1, 1]}
+    with pytest.raises(ValueError, match="entry is at or after"):
+        lc.LPSSurvival().fit(X, y)
+
+
+def crossing(n=400):
+    """The hazards of the sites cross, so that on average they hardly differ."""
+    rng = np.random.default_rng(3)
+    X = pd.DataFrame({"treated": rng.random(n) < 0.5, "site": rng.choice(list("abc"), n), "age": rng.random(n)})
+    time = rng.exponential(np.exp(-1.0 * X["treated"]))
+    return X, pd.DataFrame({"time": np.where(X["site"] == "b", 0.85 * time**0.6, time), "event": True})
+
+
+@pytest.mark.parametrize("cls", SURVIVAL)
+def test_proportional_hazards_covers_the_columns_outside_the_fit(cls):
+    X, y = crossing()
+    model = cls(adjust=["treated"], **{} if cls is lc.COSSOSurvival else {"grid": [1e3]}).fit(X, y)
+    p_values, f, time = model.proportional_hazards_["p_value"], model.predict(X), y["time"].to_numpy()
+    assert model.get_support().sum() <= 1
+    for name, z in {"site": pd.get_dummies(X["site"]).to_numpy(float)[:, :2], "age": X[["age"]].to_numpy()}.items():
+        score, information, size = 0, 0, z.shape[1]
+        for rank, row in enumerate(np.argsort(time)):
+            shares, wide = np.exp(f) * (time >= time[row]), np.column_stack([f, z, rank * z])
+            score += wide[row] - np.average(wide, 0, shares)
+            information += np.cov(wide.T, aweights=shares, bias=True)
+        steady = score[:-size] @ np.linalg.solve(information[:-size, :-size], score[:-size])
+        assert p_values[name] == pytest.approx(chi2.sf(score @ np.linalg.solve(information, score) - steady, size))
+    assert p_values["(all terms)"] == pytest.approx(4 * p_values["site"])
+    assert "changes with time for site\n" in repr(model.summary())
+
+
+@pytest.mark.parametrize("cls", SURVIVAL)
+@pytest.mark.parametrize("column", ["treated", "site"])
+def test_a_column_may_have_the_name_of_the_last_row(cls, column):
+    X, y = crossing()
+    plain, model = cls().fit(X, y), cls().fit(X.rename(columns={column: "(all terms)"}), y)
+    assert model.proportional_hazards_.index.is_unique and "test of proportional hazards" in repr(model.summary())
+    np.testing.assert_allclose(model.proportional_hazards_, plain.proportional_hazards_)
+
+
+def test_survival_functions_are_breslows():
+    X, y = simulate_outcome("cox")
+    model, time = lc.COSSOSurvival().fit(X, y), y["time"].to_numpy()
+    risk, events = np.exp(model.predict(X)), np.sort(time[y["event"]])
+    expected = np.exp(-np.outer(risk, np.cumsum(1 / ((time >= events[:, None]) @ risk))))
+    np.testing.assert_allclose(model.predict_survival_function(X, return_array=True), expected)
+    curve = model.predict_survival_function(X)[7]
+    np.testing.assert_array_equal(curve.x, events)
+    np.testing.assert_allclose(curve([0, events[3], (events[3] + events[4]) / 2, 99]), [1, *expected[7, [3, 3, -1]]])
+
+
+def test_survival_functions_are_those_of_scikit_survival():
+    X, y = simulate_outcome("cox")
+    y = np.array(list(zip(y.event, y.time, strict=True)), dtype=[("event", bool), ("time", float)])
+    theirs = pytest.importorskip("sksurv.linear_model").CoxPHSurvivalAnalysis().fit(X, y)
+    model, times = lc.LPSSurvival(adjust=list(X)).fit(X, y), np.linspace(0, 1, 9)[1:]
+    for own, other in zip(*(fit.predict_survival_function(X[:5]) for fit in (model, theirs)), strict=True):
+        np.testing.assert_allclose(own(times), other(times), atol=1e-6)
+        np.testing.assert_allclose(own.y, other(own.x), atol=1e-6)
+        assert own(0) == 1 and np.ndim(own(0.5)) == 0
+    np.testing.assert_array_equal(model.predict_survival_function(X[:5], return_array=True)[-1], own.y)
