@@ -8,6 +8,8 @@ from scipy.special import expit
 from support import assert_matches_clarabel, with_lambdas
 
 import lbp_cvx as lc
+from lbp_cvx.families.base import Response
+from lbp_cvx.selection.splits import permuted_rows
 
 
 def cohort(n=2000, seed=0):
@@ -163,3 +165,18 @@ def test_senseless_options_are_refused(options, message):
     data = lc.datasets.lps_simulation(1, random_state=0)
     with pytest.raises(ValueError, match=message):
         lc.LPSClassifier(**options).fit(data.X, data.y)
+
+
+def test_scrambling_keeps_groups_whole():
+    rng = np.random.default_rng(0)
+    X, y, person = rng.random((80, 6)) < 0.5, rng.normal(size=80), np.arange(80).repeat(8)
+    apart, whole = (
+        lc.LPSRegressor(max_order=1).scramble(X[person], (y + 3 * X[:, 0])[person], n_permutations=10, groups=groups)
+        for groups in (None, person)
+    )
+    assert apart.to_numpy().sum() <= 2 and whole.to_numpy().sum() <= 2
+    groups = rng.permutation(np.arange(62).repeat([1, 2, 3] * 20 + [7, 9]))
+    order = permuted_rows(Response(None, 0.0 * groups, np.ones(groups.size), None, groups=groups), rng)
+    moves = pd.Series(groups[order]).groupby(groups).unique()[:60]
+    assert sorted(order) == list(range(groups.size)) and (moves.str.len() == 1).all()
+    assert (moves.str[0] != moves.index).mean() > 0.8

@@ -8,12 +8,16 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
+from outcome_support import simulate_outcome
+from scipy.sparse import csr_array
 from sklearn.exceptions import NotFittedError
+from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
+from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import parametrize_with_checks
-from support import ESTIMATORS, fitted, linear_predictor, simulate
+from support import ESTIMATORS, FAMILIES, fitted, linear_predictor, simulate
 
 import lbp_cvx as lc
 
@@ -22,6 +26,56 @@ import lbp_cvx as lc
 @parametrize_with_checks([getattr(lc, name)(**{"n_bootstrap": 19} if "LBP" in name else {}) for name in ESTIMATORS])
 def test_sklearn_checks(estimator, check):
     check(estimator)
+
+
+def works(action):
+    try:
+        action()
+    except (ValueError, TypeError):
+        return False
+    return True
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize("missing", ["error", "drop", "model"])
+@pytest.mark.parametrize("name", [*ESTIMATORS, "LBPSurvival", "COSSOSurvival", "LPSSurvival", "terms"])
+def test_input_tags_say_what_is_taken(name, missing):
+    X, y = simulate_outcome("cox" if "Survival" in name else "multinomial" if "Classifier" in name else "huber", 60)
+    model = lc.LBPRegressor(terms=list("abc"), n_bootstrap=0) if name == "terms" else getattr(lc, name)()
+    tags = get_tags(model.set_params(missing=missing)).input_tags
+    tables = {"allow_nan": X.mask(X < 0.1), "sparse": csr_array(X), "categorical": X.assign(x2=["a", "b"] * 30)}
+    for tag, table in tables.items():
+        assert getattr(tags, tag) == works(lambda table=table: model.fit(table, y).predict(table)), tag
+
+
+@pytest.mark.parametrize("family", [*FAMILIES, "huber", "quantile"])
+def test_the_target_tag_says_whether_y_may_be_negative(family):
+    X, y, _ = simulate("gaussian")
+    model = lc.COSSORegressor(family=family)
+    assert get_tags(model).target_tags.positive_only != works(lambda: model.fit(X, y))
+
+
+@pytest.mark.filterwarnings("ignore:Column .* looks like an identifier")
+@parametrize_with_checks([lc.COSSORegressor(family="poisson", missing="model")])
+def test_sklearn_checks_under_other_tags(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("outcome", ["bernoulli", "multinomial", "multivariate_bernoulli"])
+def test_log_probabilities(outcome):
+    X, y = simulate(outcome)[:2] if outcome == "bernoulli" else simulate_outcome(outcome)
+    model = lc.LPSClassifier(adjust=[1]).fit(X, y)
+    np.testing.assert_allclose(model.predict_log_proba(X), np.log(model.predict_proba(X)))
+    assert np.isfinite(model.predict_log_proba(-1e4 * X)).all() and model.predict_proba(-1e4 * X).min() == 0
+
+
+def test_feature_importances_share_a_term_among_its_columns():
+    rng = np.random.default_rng(0)
+    X = rng.random((2000, 4)) < 0.5
+    y = 3 * X[:, 3] + 4 * X[:, 0] * X[:, 1] + 0.1 * rng.normal(size=2000)  # each term is 1.5 from its mean on average
+    np.testing.assert_allclose(lc.LPSRegressor().fit(X, y).feature_importances_, [0.25, 0.25, 0, 0.5], atol=0.02)
+    assert SelectFromModel(lc.COSSORegressor(), threshold=0.1).fit(X, y).get_support(indices=True).tolist() == [0, 1, 3]
+    assert not hasattr(lc.LPSRegressor(), "feature_importances_")
 
 
 def test_selection_in_a_pipeline_under_grid_search():

@@ -1,5 +1,7 @@
 """Real users' tables, for all six estimators."""
 
+import subprocess
+import sys
 import warnings
 
 import numpy as np
@@ -312,3 +314,26 @@ def test_folds_refer_to_the_rows_as_given_when_some_are_left_out():
     ):
         model = lc.LBPRegressor(cv=cv, **options).fit(X, y, sample_weight=np.arange(60) > 1)
         pd.testing.assert_frame_equal(model.scores_, expected)
+
+
+@pytest.mark.parametrize("cls", [lc.LBPRegressor, lc.COSSORegressor, lc.LPSRegressor])
+def test_a_column_may_not_have_the_name_of_the_constant(cls):
+    X, y = pd.DataFrame({"(intercept)": [0.0, 1.0, 1.0]}), [1.0, 2.0, 4.0]
+    with pytest.raises(ValueError, match=r"column named '\(intercept\)'.*Rename"):
+        cls().fit(X, y)
+    with pytest.raises(ValueError, match=r"label named '\(intercept\)'"):
+        lc.LBPRegressor(terms=list(X)).fit(X.to_numpy(), y)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="limits the address space")
+def test_too_many_levels_for_the_memory_limit_are_refused_by_name():
+    code = """
+import resource, numpy as np, pandas as pd, pytest, lbp_cvx as lc
+resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9, resource.getrlimit(resource.RLIMIT_AS)[1]))
+for n_levels in (20_000, 7_000):
+    X, y = pd.DataFrame({"zip": np.arange(40_000) % n_levels}), np.random.default_rng(0).normal(size=40_000)
+    for model in (lc.LBPRegressor(), lc.COSSORegressor(), lc.LPSRegressor(adjust=["zip"])):
+        with pytest.raises(ValueError, match=f"'zip', with {n_levels:,} levels.*Merge"):
+            model.set_params(categorical=["zip"]).fit(X, y)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -10,6 +10,7 @@ import numpy as np
 from lbp_cvx.checks import one_of, unknown
 from lbp_cvx.dictionaries.aliasing import Aliasing
 from lbp_cvx.dictionaries.axes import Axis, distribution, fit_axis, quantile_index
+from lbp_cvx.dictionaries.memory import require_room_for_levels
 from lbp_cvx.dictionaries.pieces import ADJUSTMENT, Dictionary, Factor, Piece
 from lbp_cvx.dictionaries.table import MISSING, Column, Table, as_list, plain
 from lbp_cvx.types import PatternCoding
@@ -139,6 +140,7 @@ def code_table(table: Table, weights: Array, constant: Sequence[Piece], options:
             curves += (own := _curves(j, axes[j], x))
             adjustment += _free_pieces(column, own + [_MISSING(j)] * column.missing)
         elif j in adjusted:
+            require_room_for_levels(column.name, len(column.levels or ()), x.size)
             adjustment += _adjustment(j, column)
         else:
             factors += _risk_factors(

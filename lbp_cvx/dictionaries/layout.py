@@ -13,6 +13,7 @@ from lbp_cvx.checks import one_of, whole_number
 from lbp_cvx.dictionaries.aliasing import Aliasing
 from lbp_cvx.dictionaries.axes import Axis, fit_axes
 from lbp_cvx.dictionaries.kernels import BUILT_IN, Spline
+from lbp_cvx.dictionaries.memory import require_room_for_levels
 from lbp_cvx.dictionaries.pieces import ADJUSTMENT, Dictionary, Factor, Piece, plain_factor
 from lbp_cvx.dictionaries.table import Table, as_list
 from lbp_cvx.seeds import seed_of, stream
@@ -104,6 +105,9 @@ def lay_out(table: Table, weights: Array, options: LayoutOptions) -> Layout:
     _check_basis(options.basis, weights.size)
     draw = partial(_basis_points, table, axes, weights, n_basis, options.basis, seed_of(options.random_state))
     adjusted = frozenset(table.position(key, "adjust") for key in as_list(options.adjust))
+    for j, column in enumerate(table.columns):
+        if column.levels is not None:
+            require_room_for_levels(column.name, len(column.levels), weights.size * (j in adjusted))
     wanted = Dictionary(axes, tuple(piece for j in sorted(adjusted) for piece in _adjustment(j, axes[j])), {})
     aliasing = Aliasing(wanted, table.values, options.absorb)
     layout = Layout(axes, kernels, *_interactions(table, options.interactions), adjusted, aliasing, draw)

@@ -8,6 +8,7 @@ import numpy as np
 
 from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.dictionaries.kernels import k1
+from lbp_cvx.dictionaries.table import CONSTANT
 from lbp_cvx.dictionaries.waves import wave_knots, waves
 from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array
@@ -130,7 +131,7 @@ class Piece:
         return self.factors[0].width if self.factors else 1
 
 
-INTERCEPT = Piece("(intercept)", "intercept", ())
+INTERCEPT = Piece(CONSTANT, "intercept", ())
 ADJUSTMENT = "adjustment"
 """The kind of any other unpenalised piece."""
 

@@ -14,7 +14,7 @@ from lbp_cvx.dictionaries.axes import fit_axes
 from lbp_cvx.dictionaries.kernels import Periodic
 from lbp_cvx.dictionaries.layout import Layout
 from lbp_cvx.dictionaries.pieces import Dictionary, Factor, Piece
-from lbp_cvx.dictionaries.table import Table
+from lbp_cvx.dictionaries.table import Table, require_free_names
 from lbp_solvers.arrays import Array
 
 
@@ -136,6 +136,7 @@ def labelled_dictionary(table: Table, weights: Array, terms: Any) -> Dictionary:
     labels = [] if isinstance(terms, str) or not np.iterable(terms) else [str(label) for label in terms]
     if len(labels) != len(table.columns):
         raise ValueError(f"terms must give one label for each of the {len(table.columns)} columns of X.")
+    require_free_names(labels, "terms has a label")
     if text := [column.name for column in table.columns if column.levels is not None]:
         raise ValueError(f"With terms=, X is the dictionary itself, so column {text[0]!r} must hold numbers.")
     rank = {label: k for k, label in enumerate(dict.fromkeys(labels))}

@@ -20,6 +20,8 @@ UNSEEN = -1.0
 """The code of a level that training did not have."""
 MISSING = "(missing)"
 """The level that stands for a missing value, where that has an effect of its own."""
+CONSTANT = "(intercept)"
+"""The name of a model's constant among its terms."""
 
 _COPIES = 3  # of a table, while it is read and checked
 _MOST_LEVELS = 50
@@ -139,6 +141,7 @@ def read_table(X: Any, categorical: Any = None) -> Table:
     names = [f"x{j}" for j in range(frame.shape[1])] if labels is None else [str(label) for label in labels]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"X has several columns named {listing(repeated)}. Give each its own name.")
+    require_free_names(names, "X has a column")
     choices = categorical if isinstance(categorical, Mapping) else dict.fromkeys(as_list(categorical), True)
     chosen = {position(key, names, labels, "categorical"): bool(flag) for key, flag in choices.items()}
     columns, values = [], np.empty(frame.shape, order="F")
@@ -156,6 +159,14 @@ def read_table(X: Any, categorical: Any = None) -> Table:
             columns.append(Column(name))
         values[:, j] = encode_column(columns[j], series)
     return Table(tuple(columns), values, labels)
+
+
+def require_free_names(names: list[str], owner: str) -> None:
+    if CONSTANT in names:
+        raise ValueError(
+            f"{owner} named {CONSTANT!r}, which is the name of the model's own constant. Rename it, or drop it if it "
+            "is a column of ones."
+        )
 
 
 def _is_categorical(name: str, series: pd.Series) -> bool:

@@ -87,6 +87,8 @@ class Estimator(TransformerMixin, BaseEstimator):
         The selected terms, most important first.
     importances_ : Series
         The norm of each term's centred component on the training rows, largest first.
+    feature_importances_ : array of shape (d,)
+        Each column's share of ``importances_``, in the order of X. A term is shared evenly among its columns.
     lambdas_ : dict
         The penalty's weights, by name.
     scores_ : DataFrame
@@ -192,7 +194,11 @@ class Estimator(TransformerMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
+        labelled = getattr(self, "terms", None) is not None
         tags.input_tags.sparse = self._takes_sparse()
+        tags.input_tags.allow_nan = self.missing == "model" and not labelled  # "drop" cannot predict such a row
+        tags.input_tags.categorical = not labelled
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
     def _read_training(self, X: Any, y: Any, sample_weight: Any, offset: Any, groups: Any = None) -> Training:
@@ -348,6 +354,14 @@ class Estimator(TransformerMixin, BaseEstimator):
 
     def _kept_terms(self) -> list[str]:
         return list(self.selected_)
+
+    @property
+    def feature_importances_(self) -> Array:
+        model = fitted_of(self)
+        sizes = np.zeros(len(model.columns))
+        for term, size in self.importances_.items():
+            sizes[model.terms[term]] += size / len(model.terms[term])
+        return sizes / (sizes.sum() or 1.0)
 
     def get_support(self, indices: bool = False) -> Array:
         """Which columns of X take part in a selected term, as a mask or as positions."""

@@ -32,7 +32,7 @@ from lbp_cvx.selection.elimination import Elimination, eliminate, refitter
 from lbp_cvx.selection.extension import Entry, extend
 from lbp_cvx.selection.parametric import Parametric
 from lbp_cvx.selection.screen import screened
-from lbp_cvx.selection.splits import drawn_rows, part_of
+from lbp_cvx.selection.splits import drawn_rows, part_of, permuted_rows
 from lbp_cvx.tuning.criteria import HeldOut
 from lbp_cvx.tuning.fit import Fit
 from lbp_cvx.tuning.parallel import spread
@@ -293,19 +293,21 @@ class LPSEstimator(Estimator):
         n_permutations: int = 100,
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """Run both steps on permuted responses, to see what they find in pure noise (Section 5).
 
         Beside true patterns far more false ones enter, as their parts and neighbours, so this does not count those.
 
-        A row's weight and offset move with its response. The estimator itself is not changed.
+        A row's weight and offset move with its response. With ``groups``, whole groups change places with others of
+        their size. The estimator itself is not changed.
 
         Returns
         -------
         DataFrame
             The number of patterns found, with one row a permutation and one column an order.
         """
-        data, seed = self._read_training(X, y, sample_weight, offset), seed_of(self.random_state)
+        data, seed = self._read_training(X, y, sample_weight, offset, groups), seed_of(self.random_state)
         runs = range(checks.whole_number("n_permutations", n_permutations, 1))
         with one_blas_thread(), progress("scrambling", self.verbose, len(runs), " fits") as bar:
             quiet = clone(self).set_params(verbose=False, n_jobs=1)
@@ -314,7 +316,7 @@ class LPSEstimator(Estimator):
 
     def _scrambled(self, data: Training, seed: int, runs: Sequence[int]) -> Iterator[Array]:
         for run in runs:
-            order = stream(seed, "scrambling", run).permutation(len(data.table.values))
+            order = permuted_rows(data.response, stream(seed, "scrambling", run))
             moved = replace(data, table=data.table.rows(order.argsort()))
             coding, steps = self._select(self._coded(moved), moved, seed)
             patterns = {coding.split(pattern)[0] for pattern, _ in steps.entries}

@@ -1,11 +1,11 @@
 """What makes an estimator a classifier or a regressor: its family, and its predictions."""
 
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import expit
+from scipy.special import expit, log_expit, log_softmax
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, r2_score
 
@@ -13,7 +13,7 @@ from lbp_cvx.checks import listing, row_weights
 from lbp_cvx.estimators.base import options
 from lbp_cvx.estimators.fitted import fitted_of
 from lbp_cvx.estimators.readers import ClassReader, NumberReader
-from lbp_cvx.families import SoftmaxFamily, family_of, saved_family
+from lbp_cvx.families import FAMILIES, SoftmaxFamily, family_of, saved_family
 from lbp_cvx.types import FamilyLike, TableLike
 from lbp_solvers.arrays import Array
 
@@ -68,6 +68,13 @@ class Classifier(ClassifierMixin):
         """The probability of each of ``classes_``, or of each endpoint's event."""
         fitted_of(self)
         return expit(self.decision_function(X, offset)) if self.classes_.ndim == 2 else self.predict_joint(X, offset)
+
+    def predict_log_proba(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
+        """The logarithm of `predict_proba`, which stays finite where that rounds to zero."""
+        f = self.decision_function(X, offset)
+        if self.classes_.ndim == 2:
+            return np.asarray(log_expit(f))
+        return np.asarray(log_expit(np.column_stack([-f, f])) if f.ndim == 1 else log_softmax(f, axis=1))
 
     def predict_joint(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
         """The probability of every combination of the endpoints, in binary order with the first endpoint highest.
@@ -131,3 +138,9 @@ class Regressor(RegressorMixin):
     ) -> float:
         """R squared of the predictions."""
         return float(r2_score(y, self.predict(X, offset), sample_weight=sample_weight))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        known = isinstance(self.family, str) and self.family in FAMILIES  # any other is a loss, or is refused by fit
+        tags.target_tags.positive_only = known and not FAMILIES[str(self.family)].signed
+        return tags

@@ -7,7 +7,7 @@ import pandas as pd
 
 from lbp_cvx.dictionaries.coding import opposite, pattern_name
 from lbp_cvx.dictionaries.pieces import Factor
-from lbp_cvx.dictionaries.table import Column, as_list, position
+from lbp_cvx.dictionaries.table import CONSTANT, Column, as_list, position
 from lbp_cvx.estimators.fitted import Fitted
 from lbp_cvx.estimators.intervals import predictor_index
 from lbp_cvx.selection.flips import flip
@@ -50,7 +50,7 @@ def flipped(model: Fitted, columns: Any) -> pd.Series:
         keys: list[Any] = sorted(pattern)
         factors = [Factor(j, shape, np.array([anchor])) for j, shape, anchor in keys]
         factors = [opposite(axes, f) if key in turned else f for key, f in zip(keys, factors, strict=True)]
-        name = pattern_name(axes, factors) or "(intercept)"
+        name = pattern_name(axes, factors) or CONSTANT
         after[name] = after.get(name, 0.0) + coef
     index = predictor_index(model.facts.predictors, pd.Index(list(after), name="term"))
     return pd.Series(np.ravel(list(after.values())), index, name="coef")

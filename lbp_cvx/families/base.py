@@ -141,6 +141,8 @@ class Family(ABC):
     """The columns that every model of this family has."""
     nonneg_response: ClassVar[bool] = False
     """Whether the loss is convex only for a nonnegative response."""
+    signed: ClassVar[bool] = True
+    """Whether the response may be negative."""
     has_curvature: ClassVar[bool] = True
     """Whether `loss` is exact, so that fits have a sensitivity and unpenalised refits can be made."""
     estimates_scale: ClassVar[bool] = False

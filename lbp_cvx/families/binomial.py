@@ -19,6 +19,7 @@ class Binomial(RowFamily):
     name = "binomial"
     criterion = "gacv"
     ratio = "odds_ratio"
+    signed = False
     canonical = True
 
     def terms(self, y: Any) -> list[LossTerm]:

@@ -93,6 +93,7 @@ class RowFamily(Family):
 
 class LogLinkFamily(RowFamily):
     ratio = "mean_ratio"
+    signed = False
 
     def mean(self, f: Array) -> Array:
         return np.asarray(np.exp(f))

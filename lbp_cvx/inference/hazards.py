@@ -132,8 +132,8 @@ def untested_columns(fitted: Dictionary, values: Array) -> Iterator[tuple[str, A
     mains = {j for own in variables if len(own) == 1 for j in own}
     for j, (axis, x) in enumerate(zip(fitted.axes, values.T, strict=True)):
         if j not in mains and axis.kind != "constant":
-            columns, known = fitted.factor_matrix(plain_factor(j, axis), x).T, ~np.isnan(x)
-            yield axis.column.name, (columns - columns.mean(axis=1, where=known, keepdims=True)) * known
+            columns, known = fitted.factor_matrix(plain_factor(j, axis), x).T.copy(), ~np.isnan(x)
+            yield axis.column.name, columns - np.outer(columns.sum(axis=1) / known.sum(), known)
 
 
 def _time_ranks(loss: CoxLoss) -> Array:

@@ -9,6 +9,8 @@ from lbp_cvx import checks
 from lbp_cvx.families.base import Response
 from lbp_solvers.arrays import Array
 
+_FEWEST_ALIKE = 5  # groups of one size; among fewer, too many would keep their own places
+
 
 def drawn_rows(argument: str, share: Any, response: Response, rng: np.random.Generator) -> Array:
     """A mask of about this share of the rows that have weight. Groups stay whole."""
@@ -27,3 +29,13 @@ def part_of(argument: str, response: Response, rows: Array) -> Response:
     if (whole != own).any():
         raise ValueError(f"{argument} leaves a part of the rows without any case of some outcome. Leave it out.")
     return part
+
+
+def permuted_rows(response: Response, rng: np.random.Generator) -> Array:
+    """A permutation that exchanges whole groups of one size. Those of rare sizes are shuffled and laid end to end."""
+    if (groups := response.groups) is None:
+        return rng.permutation(response.weights.size)
+    sizes = np.bincount(groups)
+    pools = np.where(np.bincount(sizes)[sizes] >= _FEWEST_ALIKE, sizes, 0)[groups]
+    old, new = (np.lexsort((rng.permutation(sizes.size)[groups], pools)) for _ in range(2))
+    return np.asarray(new[old.argsort()])
