@@ -12,7 +12,7 @@ from scipy import sparse
 from lbp_cvx.dictionaries.interactions import interaction_design
 from lbp_cvx.dictionaries.long import long_design
 from lbp_cvx.dictionaries.memory import require_memory
-from lbp_cvx.dictionaries.pieces import Dictionary, Piece
+from lbp_cvx.dictionaries.pieces import Dictionary, Piece, is_surface
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design, SparseDesign
 from lbp_solvers.designs.blocks import row_chunks
@@ -36,6 +36,8 @@ class Columns(ABC):
     scale: Array | None = None
     centred: bool = True
     """Whether a term's effect is reported with its training mean taken off."""
+    has_surfaces: bool = False
+    """Whether some term is a smooth function of several variables."""
 
     @abstractmethod
     def take(self, index: Array) -> Dictionary:
@@ -102,7 +104,7 @@ class ListedColumns(Columns):
     ) -> None:
         self.dictionary, self.values, self.size, self.centred = dictionary, values, dictionary.size, centred
         self.free = replace(dictionary, pieces=tuple(free))
-        n_rows = len(values)
+        self.has_surfaces, n_rows = any(map(is_surface, dictionary.pieces)), len(values)
         if matrix is not None:
             self.matrix = matrix
             return

@@ -39,6 +39,7 @@ class Layout:
     adjusted: frozenset[int]
     aliasing: Aliasing
     draw_points: Callable[[], Array]
+    every_level: bool = False
 
     @cached_property
     def points(self) -> Array:
@@ -96,6 +97,8 @@ class LayoutOptions:
     absorb: Callable[[Array], Array] | None = None
     axes: tuple[Axis, ...] | None = None
     """Those of an earlier layout of the same table, to save fitting them again."""
+    every_level: bool = False
+    """Whether the first of three or more levels has a contrast too, so that no level's name matters to a penalty."""
 
 
 def lay_out(table: Table, weights: Array, options: LayoutOptions) -> Layout:
@@ -110,7 +113,9 @@ def lay_out(table: Table, weights: Array, options: LayoutOptions) -> Layout:
             require_room_for_levels(column.name, len(column.levels), weights.size * (j in adjusted))
     wanted = Dictionary(axes, tuple(piece for j in sorted(adjusted) for piece in _adjustment(j, axes[j])), {})
     aliasing = Aliasing(wanted, table.values, options.absorb)
-    layout = Layout(axes, kernels, *_interactions(table, options.interactions), adjusted, aliasing, draw)
+    layout = Layout(
+        axes, kernels, *_interactions(table, options.interactions), adjusted, aliasing, draw, options.every_level
+    )
     if (
         any(":" in name for name in table.names)
         and layout.n_terms <= _MOST_TERMS
@@ -162,13 +167,18 @@ def _kernels(table: Table, kernel: Any) -> dict[int, Kernel]:
 
 
 def row_identities(values: Array, axes: tuple[Axis, ...]) -> Array:
-    """Number the distinct rows in an order that depends on neither the order of rows and columns nor their units."""
-    symmetric, exact = np.zeros(len(values)), np.zeros(len(values))
+    """Number the distinct rows in an order that depends on neither the order of rows and columns, nor units or names.
+
+    A level counts as its share of the rows. Its code only parts rows that are otherwise alike.
+    """
+    symmetric, placed, exact = np.zeros((3, len(values)))
     for j, axis in enumerate(axes):
-        unit = np.nan_to_num(axis.unit(values[:, j]), nan=-1.0)
+        code = np.nan_to_num(axis.unit(values[:, j]), nan=-1.0)
+        unit = code if axis.column.levels is None else axis.heights[code.astype(int)]
         symmetric += unit
-        exact += np.sqrt(unit + np.pi * (j + 1))
-    order = np.lexsort((exact, symmetric.round(9)))
+        placed += np.sqrt(unit + np.pi * (j + 1))
+        exact += np.sqrt(code + np.pi * (j + 1))
+    order = np.lexsort((exact, placed.round(11), symmetric.round(9)))
     identities = np.empty(order.size, dtype=np.int64)
     identities[order] = np.cumsum(np.diff(exact[order], prepend=exact[order[0]]) != 0)
     return identities

@@ -131,6 +131,10 @@ class Piece:
         return self.factors[0].width if self.factors else 1
 
 
+def is_surface(piece: Piece) -> bool:
+    return len(piece.factors) > 1 and any(factor.shape in (*KERNEL_SHAPES, "wave") for factor in piece.factors)
+
+
 INTERCEPT = Piece(CONSTANT, "intercept", ())
 ADJUSTMENT = "adjustment"
 """The kind of any other unpenalised piece."""

@@ -60,7 +60,8 @@ def _parametric(layout: Layout, j: int) -> Factor | None:
     if axis.kind == "constant" and axis.column.levels is not None:
         return Factor(j, "level", np.zeros(1))
     if axis.kind == "categorical":
-        return Factor(j, "contrast", np.arange(1.0, axis.heights.size))
+        first = 0.0 if layout.every_level and axis.heights.size > 2 else 1.0
+        return Factor(j, "contrast", np.arange(first, axis.heights.size))
     if axis.kind == "continuous" and isinstance(layout.kernels[j], Periodic):
         return None
     return Factor(j, "linear", np.zeros(1))

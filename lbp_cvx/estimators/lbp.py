@@ -17,6 +17,7 @@ from lbp_cvx.estimators.training import Training
 from lbp_cvx.families.base import Response
 from lbp_cvx.inference.significance import null_ratios
 from lbp_cvx.problems.lbp import LBPProblem, lbp_model
+from lbp_cvx.problems.penalties import ignores_coding
 from lbp_cvx.progress import progress
 from lbp_cvx.selection.bootstrap import bootstrap_test
 from lbp_cvx.selection.evidence import EvidenceFit
@@ -78,6 +79,7 @@ class LBPEstimator(SmoothEstimator):
                 replace(data, response=evidence.response),
                 replace(layout, axes=evidence.candidates.layout.axes),
             )
+        layout = replace(layout, every_level=ignores_coding([self.penalty, self.constraints]))
         model = lbp_model(data.table, data.response, layout, self.terms, self.penalty, self.constraints)
         tuning = self._tune(model, data, seed)
         return tuning, self._results_of(tuning, data, evidence), evidence

@@ -136,7 +136,9 @@ def results_of(coding: Coding, model: Parametric, steps: Steps, data: Training, 
     patterns = _patterns_table(
         final, estimates, held, replace(data, response=model.response), [*constant, *importances.index, *adjusted]
     )
-    random = random_function(dictionary, dictionary.pieces, coef, final.whole(estimates.root, count))
+    random = random_function(
+        dictionary, dictionary.pieces, *(final.whole(own, count) for own in (estimates.centre, estimates.root))
+    )
     absent = absent_columns(coding, model, dictionary, coef)
     sizes = patterns.groupby(level="term").size() * response.freedom / response.width
     plain = [coding.split(pattern)[0] for pattern, _ in steps.entries]

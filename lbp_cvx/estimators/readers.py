@@ -12,6 +12,7 @@ from lbp_cvx.dictionaries.table import as_frame
 from lbp_cvx.estimators.training import Outcome
 from lbp_cvx.families import classes_of, family_of, follow_up_frame, one_column, subsets
 from lbp_cvx.families.base import Family
+from lbp_cvx.families.multivariate_bernoulli import MultivariateBernoulli
 from lbp_solvers.arrays import Array
 
 
@@ -70,7 +71,7 @@ def _endpoints(cells: Array, y: Any) -> Outcome:
     alike = len({pair.dtype.kind for pair in pairs}) == 1
     predictors = tuple(":".join(names[k] for k in own) for own in subsets(len(names)))
     classes = np.array(pairs) if alike else np.array([pair.tolist() for pair in pairs], dtype=object)
-    return Outcome(np.column_stack(events), family_of("multivariate_bernoulli"), classes, predictors)
+    return Outcome(np.column_stack(events), MultivariateBernoulli(names), classes, predictors)
 
 
 class SurvivalReader:

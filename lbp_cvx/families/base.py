@@ -162,6 +162,11 @@ class Family(ABC):
     ratio: ClassVar[str | None] = None
     """What the exponential of a difference in the linear predictor is called, if it means anything."""
 
+    @property
+    def is_tied(self) -> bool:
+        """Whether the response has ties on which the exact loss's kink can rest."""
+        return False
+
     def read(self, y: Any, weights: Array, offset: Array | None) -> Response:
         """The user's ``y``, checked. Weights and offsets have been checked as numbers."""
         values = checks.numbers("y", y, weights.size)
@@ -174,6 +179,10 @@ class Family(ABC):
         Such rows agree in all of the ``keys``.
         """
         return y, np.ones(len(keys[0]), dtype=bool)
+
+    def part(self, response: Response, rows: Array) -> Response:
+        """The response with weight only on the rows in this mask."""
+        return replace(response, weights=response.weights * rows)
 
     def scaled(self, response: Response, table: Table) -> Response:
         """The response, with a family that knows the size of its residuals if the loss depends on that."""
@@ -220,6 +229,10 @@ class Family(ABC):
     def information(self, response: Response, f: Array) -> Point:
         """The loss around ``f``, with the curvature that is expected there."""
         return response.at(f)
+
+    def resolution(self, response: Response, point: Point) -> float:
+        """The typical distance between what `loss` and `exact_loss` estimate, which more rows do not shorten."""
+        return 0.0
 
     def dispersion(self, response: Response, f: Array, df: float) -> float:
         """How much noisier the response is than the family says, at a fit with ``df`` degrees of freedom."""

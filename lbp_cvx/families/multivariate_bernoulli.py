@@ -1,6 +1,8 @@
 """Two to four yes/no endpoints that may depend on each other (Dai, Ding and Wahba 2013)."""
 
 import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -35,6 +37,9 @@ class MultivariateBernoulli(SoftmaxFamily):
     name = "multivariate_bernoulli"
     selects_together = False
 
+    def __init__(self, endpoints: Sequence[str] = ()) -> None:
+        self._endpoints = endpoints  # their names, for warnings
+
     def cells(self, n_predictors: int) -> Array:
         every = outcomes(n_predictors.bit_length())
         return np.column_stack([every[:, own].prod(axis=1) for own in subsets(every.shape[1])]).astype(float)
@@ -51,14 +56,25 @@ class MultivariateBernoulli(SoftmaxFamily):
             values = checks.numbers("y", column, weights.size)
             Bernoulli().check(values[weights > 0])
             codes = 2 * codes + (values == 1)
-        shares = np.eye(size)[codes]
-        if (empty := np.bincount(codes, weights, size) == 0).any():
-            shown = checks.listing(map(tuple, outcomes(table.shape[1])[empty].tolist()))
-            warnings.warn(
-                f"No row of y has the combination {shown}, so a log odds ratio would be infinite. Each is given half "
-                "a row. If one endpoint implies or excludes another, fit their combinations as classes instead.",
-                stacklevel=5,
-            )
-            extra = _PSEUDO_ROWS * empty / weights.sum()
-            shares = (shares + extra) / (1 + extra.sum())
+        shares = self._completed(np.eye(size)[codes], weights, "No row of y")
         return self._response(shares, weights, offset, size - 1)
+
+    def part(self, response: Response, rows: Array) -> Response:
+        weights = response.weights * rows
+        shares = self._completed(self.shares(response.y), weights, "In one part of the rows, none")
+        return replace(response, y=shares @ self.cells(response.n_predictors), weights=weights)
+
+    def _completed(self, shares: Array, weights: Array, none: str) -> Array:
+        """Each row's shares of the combinations, with half a row in all for any that never occurs."""
+        if not (empty := weights @ shares == 0).any():
+            return shares
+        every = outcomes(empty.size.bit_length() - 1)
+        names = self._endpoints or tuple(f"y{k}" for k in range(every.shape[1]))
+        warnings.warn(
+            f"{none} has the combination {checks.listing(map(tuple, every[empty].tolist()))} of the endpoints "
+            f"{checks.listing(names)}, so a log odds ratio would be infinite. Each is given half a row. "
+            "If one endpoint implies or excludes another, fit their combinations as classes instead.",
+            stacklevel=6,
+        )
+        extra = _PSEUDO_ROWS * empty / weights.sum()
+        return np.asarray((shares + extra) / (1 + extra.sum()))

@@ -2,20 +2,24 @@
 
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import cvxpy as cp
 import numpy as np
 
+from lbp_cvx.dictionaries.table import Table
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.location import LocationFamily
 from lbp_cvx.families.rowwise import LossTerm, RowFamily
+from lbp_cvx.families.scale import gap_of_ties
 from lbp_solvers.arrays import Array
+from lbp_solvers.losses.base import Point
 from lbp_solvers.losses.pinball import Pinball
 
 # The width is _WIDTH scale n^_RATE, at the rate of He, Pan, Tan and Zhou (2023). On simulations of 200 and 1,000
 # rows, held-out loss is level for factors from 1.3 to 4.5; a wider one takes noise that varies for an effect.
 _WIDTH, _RATE = 2.0, -0.4
+_BLURRED = 0.3  # of the gap: at this width the smooth loss no longer shows the single values
 _ON_THE_FIT = 1e-6  # of the residuals' scale
 
 
@@ -23,7 +27,7 @@ _ON_THE_FIT = 1e-6  # of the residuals' scale
 class Quantile(LocationFamily):
     """The smooth loss is the pinball loss averaged over logistic noise of scale ``width``.
 
-    It has the curvature that scores and tests need.
+    It has the curvature that scores and tests need. A tied response has a ``gap`` between its usual values.
     """
 
     name = "quantile"
@@ -31,6 +35,7 @@ class Quantile(LocationFamily):
     quantile: float = 0.5
     spread: float = 1.0
     width: float = 1.0
+    gap: float = 0.0
 
     def __post_init__(self) -> None:
         if isinstance(self.quantile, bool) or not isinstance(self.quantile, Real) or not 0 < self.quantile < 1:
@@ -40,6 +45,22 @@ class Quantile(LocationFamily):
 
     def with_scale(self, scale: float, n_rows: float) -> Self:
         return replace(self, spread=scale, width=_WIDTH * scale * n_rows**_RATE)
+
+    def scaled(self, response: Response, table: Table) -> Response:
+        family = cast(Quantile, super().scaled(response, table).family)
+        gap = gap_of_ties(response.y - response.offset, response.weights)
+        return replace(response, family=replace(family, gap=gap, width=max(family.width, _BLURRED * gap)))
+
+    @property
+    def is_tied(self) -> bool:
+        return self.gap > 0
+
+    def resolution(self, response: Response, point: Point) -> float:
+        """That of rounding to a lattice; or, where one value holds the fit, the smooth loss's width."""
+        if not self.is_tied:
+            return 0.0
+        curvatures = np.bincount(np.unique(response.y - response.offset, return_inverse=True)[1], point.diagonal)
+        return float(max(self.gap / np.sqrt(12), self.width * curvatures.max() / max(curvatures.sum(), 1e-300)))
 
     def terms(self, y: Any) -> list[LossTerm]:
         """``quantile (y - f) + width log(1 + e^((f - y) / width))``, as two terms that do not cancel."""
@@ -56,7 +77,7 @@ class Quantile(LocationFamily):
         return Pinball(response.weights, response.y - response.offset, self.quantile, response.loss, self.spread)
 
     def stand_in(self) -> "Quantile | None":
-        return _Smoothed(self.quantile, self.spread, self.width)
+        return _Smoothed(self.quantile, self.spread, self.width, self.gap)
 
     def noise(self, response: Response, f: Array, df: float) -> float:
         """A fit that passes through most rows, as it can where they repeat, would otherwise see no noise at all.
@@ -66,8 +87,8 @@ class Quantile(LocationFamily):
         return max(super().noise(response, f, df), 4 * self.width * self.quantile * (1 - self.quantile))
 
     def _shows_density(self, residuals: Array) -> Array:
-        """An exact fit passes through some rows, whatever the density is."""
-        return np.abs(residuals) > _ON_THE_FIT * self.spread
+        """An exact fit passes through some rows, whatever the density is. Among ties, those rows are the density."""
+        return (np.abs(residuals) > _ON_THE_FIT * self.spread) | self.is_tied
 
 
 class _Smoothed(Quantile):

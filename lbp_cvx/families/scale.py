@@ -27,6 +27,19 @@ def spread(residuals: Array, weights: Array) -> float:
     return weighted_median(deviations, weights) / _NORMAL_MAD or float(np.average(deviations, weights=weights))
 
 
+def gap_of_ties(y: Array, weights: Array) -> float:
+    """How far a typical row's value is from the next one; zero unless some value has more than ``sqrt(n)`` rows.
+
+    Fewer ties than that move a quantile by less than its noise does.
+    """
+    values, codes, rows = np.unique(y[weights > 0], return_inverse=True, return_counts=True)
+    counts = np.bincount(codes, weights[weights > 0])
+    if values.size < 2 or (counts * (rows > 1)).max() <= np.sqrt(counts.sum()):
+        return 0.0
+    gaps = np.diff(values, prepend=-np.inf, append=np.inf)
+    return weighted_median(np.minimum(gaps[:-1], gaps[1:]), counts)
+
+
 def _ramps(x: Array, is_categorical: bool, weights: Array) -> Array:
     """Indicators of the levels, or ramps over equal shares of the rows. Missing values count as the highest."""
     codes = np.unique(x, return_inverse=True)[1]

@@ -153,4 +153,10 @@ def _apart(probed: Probed, variables: Variables) -> Function:
     root = probed.fit.response.identified(root)
     noisier = max(probed.noise.diagonal()[own].sum() / max(probed.expansion.gram.diagonal()[own].sum(), 1e-200), 1.0)
     pieces, means = [member.part.piece for member in members], probed.means[own[::count] // count]
-    return random_function(probed.fit.candidates.empty, pieces, root @ (score @ root), root * np.sqrt(noisier), means)
+    return random_function(
+        probed.fit.candidates.empty,
+        pieces,
+        root @ (score @ root),
+        root * np.sqrt(noisier + probed.expansion.blur),
+        means,
+    )

@@ -13,6 +13,7 @@ from scipy.special import chdtrc, fdtrc, ndtri
 from lbp_cvx.families.base import Response
 from lbp_cvx.inference.probes import Probed
 from lbp_cvx.selection.products import Variables
+from lbp_cvx.selection.signs import sign_squares
 from lbp_solvers.arrays import Array
 from lbp_solvers.linear import cholesky
 
@@ -20,6 +21,7 @@ from lbp_solvers.linear import cholesky
 _NESTED = np.array([1, 2, 4, 8, np.inf])
 _SHARES = np.array([0.4, 0.2, 0.2, 0.1, 0.1])
 _JITTER, _DEPENDENT = 1e-11, 1e-7  # of a column's information: what keeps a factor finite, and what counts as none
+_WORTH_SIGNS = 0.5  # a p-value above this is not worth an exact fit to raise it
 _BEYOND_DOUBT = 1e-12  # a p-value that no refit could bring near a level
 
 
@@ -35,6 +37,8 @@ def p_value(probed: Probed, variables: Variables) -> float:
     statistics, df = _statistics(probed, own, others, root)
     ends = np.minimum(first + (_NESTED - 1) * probed.fit.count, own.size).astype(int) - 1
     p = _combined(statistics[:, ends], df[ends], probed)
+    if p < _WORTH_SIGNS and probed.fit.response.family.is_tied:
+        return _combined(np.minimum(statistics[:, ends], _sign_squares(probed, own, others, ends)), df[ends], probed)
     if is_in and p > _BEYOND_DOUBT and not probed.fit.response.family.estimates_scale:
         p = _combined(statistics[:, ends] * _likelihood_ratio(probed, variables, others, root), df[ends], probed)
     return p
@@ -82,6 +86,11 @@ def _statistics(probed: Probed, own: Array, others: Array, root: Array) -> tuple
     for row, variance in zip(squares, (information, noise) if kept.any() else (), strict=False):
         row[kept] = dtrtrs(cholesky((variance + jitter)[kept][:, kept]), score[kept], lower=True)[0] ** 2
     return squares.cumsum(axis=1), kept.cumsum()
+
+
+def _sign_squares(probed: Probed, own: Array, others: Array, ends: Array) -> Array:
+    columns, ridge = probed.expansion.block.toarray(), probed.precision[others] * probed.expansion.dispersion
+    return sign_squares(probed.fit.response, columns[:, own], columns[:, others], ridge, ends + 1)
 
 
 def _combined(statistics: Array, df: Array, probed: Probed) -> float:

@@ -89,3 +89,10 @@ def _shape(p: Parts, term: str, order: int, sign: int, grid: Any) -> list[cp.Con
             f"lambda p: p.differences({term!r})[:, 1] >= p.differences({term!r})[:, 0]."
         )
     return [sign * differences >= 0]
+
+
+def ignores_coding(given: Any) -> bool:
+    """Whether a penalty, or constraints, are none or ready ones that do not count on a number of coefficients."""
+    if isinstance(given, list | tuple):
+        return all(map(ignores_coding, given))
+    return given in (None, l1, elastic_net, group, sparse_group) or getattr(given, "func", None) is _shape

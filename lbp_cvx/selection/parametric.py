@@ -7,6 +7,7 @@ from scipy.special import stdtr, stdtrit
 
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.rowwise import RowFamily
+from lbp_cvx.selection.signs import sign_squares
 from lbp_cvx.tuning.criteria import HeldOut
 from lbp_cvx.tuning.expansion import Expansion
 from lbp_cvx.tuning.scores import generalised, sparse_factor
@@ -26,6 +27,8 @@ _SATURATED = 1e-7  # a row this flat, against the null model, is fitted perfectl
 @dataclass(frozen=True)
 class Estimates:
     coef: Array
+    centre: Array
+    """Of the intervals. Among ties a quantile jumps from value to value, and the smooth loss's estimate does not."""
     root: Array
     """Of the coefficients' covariance."""
     separated: Array
@@ -39,11 +42,11 @@ class Estimates:
     def p_values(self) -> Array:
         """Two-sided Wald tests."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.asarray(2 * stdtr(self.residual_df, -np.abs(self.coef / self.std_error)))
+            return np.asarray(2 * stdtr(self.residual_df, -np.abs(self.centre / self.std_error)))
 
     def interval(self, level: float) -> tuple[Array, Array]:
         half = stdtrit(min(self.residual_df, 1e15), (1 + level) / 2) * self.std_error
-        return self.coef - half, self.coef + half
+        return np.minimum(self.centre - half, self.coef), np.maximum(self.centre + half, self.coef)
 
 
 class Parametric:
@@ -132,10 +135,11 @@ class Parametric:
             penalty.table[RIDGE, : self.null_coef.size] = 0.0
             coef = fit_glm(columns, self.loss, penalty=penalty).coef
         coef = self.response.identified(coef)
-        expansion = self.quadratic(columns, coef, size)
+        centre = fit_glm(columns, self.loss, coef).coef if self.family.is_tied else coef
+        expansion = self.quadratic(columns, centre, size)
         root = expansion.posterior(penalty.table[RIDGE] / expansion.dispersion)[1]
         df = max(self.response.n_observations - root.shape[1], 1e-9) if self.family.estimates_scale else np.inf
-        return Estimates(coef, root, separated, df)
+        return Estimates(coef, centre, root, separated, df)
 
     def held(self, columns: Array, coef: Array) -> Array:
         """The coefficients that a constraint moves, so that their standard errors say nothing of them."""
@@ -143,17 +147,27 @@ class Parametric:
         return np.asarray(np.abs(fit_glm(columns, self.exact_loss, coef).coef - coef) > _MOVED * errors)
 
     def supported(self, columns: Array, coef: Array, n_free: int) -> tuple[Array, Array]:
-        """The columns that stay, and their coefficients, once groups or sampling weights are allowed for.
+        """The columns that stay, and their coefficients, once groups, sampling weights or ties are allowed for.
 
-        BGACV takes the rows as independent repeats. So its hurdle, ``z^2 > log n``, is put to the robust errors too.
+        BGACV takes the rows as independent repeats, under the smooth loss. So its hurdle, ``z^2 > log n``, is put to
+        the robust tests too.
         """
-        kept, count = np.arange(columns.shape[1]), self.response.width
-        while kept.size > n_free and (self.response.groups is not None or self.response.sampled):
-            estimates = self.estimate(columns[:, kept], coef)
-            squares = ((estimates.coef / estimates.std_error)[n_free:] ** 2).reshape(-1, count).sum(axis=1)
+        kept, count, response = np.arange(columns.shape[1]), self.response.width, self.response
+        while kept.size > n_free and (response.groups is not None or response.sampled or self.family.is_tied):
+            squares = self._robust_squares(columns[:, kept], coef, n_free)
             if squares.min() > 2 * count * sparse_factor(self.response):
                 break
             weakest = n_free + count * squares.argmin() + np.arange(count)
             kept = np.delete(kept, weakest)
             coef = fit_glm(columns[:, kept], self.loss, np.delete(coef, weakest)).coef
         return kept, coef
+
+    def _robust_squares(self, columns: Array, coef: Array, n_free: int) -> Array:
+        """The chi-square of each pattern, given the others."""
+        if self.family.is_tied:
+            pairs = ((columns[:, [k]], np.delete(columns, k, axis=1)) for k in range(n_free, coef.size))
+            return np.concatenate([sign_squares(self.response, *pair, np.zeros(coef.size - 1), [1]) for pair in pairs])
+        estimates = self.estimate(columns, coef)
+        return np.asarray(
+            ((estimates.coef / estimates.std_error)[n_free:] ** 2).reshape(-1, self.response.width).sum(axis=1)
+        )

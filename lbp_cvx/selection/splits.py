@@ -1,6 +1,5 @@
 """Parts of the rows. A part is the whole response with zero weight on the other rows."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,11 +23,12 @@ def drawn_rows(argument: str, share: Any, response: Response, rng: np.random.Gen
 
 def part_of(argument: str, response: Response, rows: Array) -> Response:
     """The response on these rows, which must show each outcome that all of them do."""
-    part = replace(response, weights=response.weights * rows)
-    whole, own = (np.ptp(response.y[weights > 0], axis=0) > 0 for weights in (response.weights, part.weights))
+    whole, own = (
+        np.ptp(response.y[weights > 0], axis=0) > 0 for weights in (response.weights, response.weights * rows)
+    )
     if (whole != own).any():
         raise ValueError(f"{argument} leaves a part of the rows without any case of some outcome. Leave it out.")
-    return part
+    return response.family.part(response, rows)
 
 
 def permuted_rows(response: Response, rng: np.random.Generator) -> Array:

@@ -116,6 +116,12 @@ class Expansion:
         errors = np.linalg.norm(self._scores[:, suspects] ** 2, axis=0)
         return not (excess[suspects] > _SURELY_NOISIER * errors).any()
 
+    @cached_property
+    def blur(self) -> float:
+        """The family's resolution, shared among the fit's directions, as a multiple of the variance along each."""
+        resolution = self.response.family.resolution(self.response, self.point)
+        return float(resolution**2 * self.point.diagonal.sum() / self.dispersion / max(self.df, 2.0))
+
     def posterior(self, precision: Array) -> tuple[Array, Array]:
         """The coefficients' mean under a prior of this precision, and a root of their covariance.
 
@@ -130,4 +136,4 @@ class Expansion:
         count = n if response.groups is None else np.unique(response.groups[response.weights > 0]).size
         scores = self._scores @ root * np.sqrt(count / max(count - 1, 1) * (n - 1) / max(n - self.df, 1))
         variances, axes = np.linalg.eigh(scores.T @ scores + root.T * (precision * self.design_effects) @ root)
-        return mean, root @ axes * np.sqrt(np.where(variances > _UNSEEN, variances, 1.0))
+        return mean, root @ axes * np.sqrt(np.where(variances > _UNSEEN, variances, 1.0) + self.blur)

@@ -31,6 +31,7 @@ COLUMNS = ("score", "df", "status")
 
 Lambdas = dict[str, float]
 Scorer = Callable[[Sequence[Lambdas]], Iterator[Trial]]
+Admits = Callable[[Trial, Lambdas | None], bool]
 Position = tuple[int, ...]
 
 _ABOVE, _BELOW = 2.0**16, 2.0**-32  # how far a default range reaches from its start
@@ -65,11 +66,12 @@ class Ladder:
 class Search:
     """Scores positions on the ladders, each at most once, and remembers the trials in order.
 
-    A trial that ``admits`` refuses scores infinity.
+    A trial that ``admits`` refuses scores infinity. It is told the lambdas of a trial that would be the best so far,
+    which may be worth a closer look.
     """
 
     def __init__(
-        self, ladders: list[Ladder], scorer: Scorer, bar: Any, batch: int, admits: Callable[[Trial], bool] = bool
+        self, ladders: list[Ladder], scorer: Scorer, bar: Any, batch: int, admits: Admits | None = None
     ) -> None:
         self.ladders, self.trials = ladders, dict[Position, Trial]()
         self.best: Position = ()
@@ -89,7 +91,9 @@ class Search:
     def run(self, positions: Sequence[Position]) -> None:
         new = [position for position in dict.fromkeys(positions) if position not in self.trials]
         for position, trial in zip(new, self._scorer(list(map(self.lambdas, new))) if new else (), strict=True):
-            score = trial.score if self._admits(trial) else np.inf
+            leads = bool(self.trials) and _worse(self.trials[self.best].score, trial.score)
+            admitted = self._admits is None or self._admits(trial, self.lambdas(position) if leads else None)
+            score = trial.score if admitted else np.inf
             if not self.trials or _worse(self.trials[self.best].score, score):
                 self.best, self.best_fit = position, trial.fit
             self.trials[position] = trial._replace(score=score, fit=None, size=trial.fit.index.size if trial.fit else 0)

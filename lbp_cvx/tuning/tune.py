@@ -22,8 +22,9 @@ from lbp_cvx.tuning.criteria import HeldOut, fit_scorer
 from lbp_cvx.tuning.fit import Fit
 from lbp_cvx.tuning.folds import CrossValidation, FoldFitter, ProblemFitter, fit_written, fold_labels
 from lbp_cvx.tuning.ranges import JOINT_STEP, joint_step, largest_lambdas
-from lbp_cvx.tuning.search import Ladder, Scorer, Search, Trial
+from lbp_cvx.tuning.search import Ladder, Lambdas, Scorer, Search, Trial
 from lbp_cvx.tuning.slices import Slices
+from lbp_cvx.tuning.surfaces import soars
 from lbp_cvx.tuning.written import WrittenSlices, require_no_response
 from lbp_cvx.types import Criterion, Folds, Grid, Seed, Tie
 from lbp_solvers.arrays import Array, one_blas_thread
@@ -204,7 +205,7 @@ def _search(
             scorer = fit_scorer(
                 slices, criterion, options.truth, options.n_probes, options.random_state, options.held_out
             )
-        admits = bool if given else partial(_is_sound, slices)
+        admits = None if given else partial(_is_sound, slices)
         search = Search(ladders, scorer, bar, _FOLD_BATCH if criterion == "cv" else 1, admits)
         sizes = [ladder.values.size for ladder in ladders if ladder.values.size > 1]
         if given and (len(sizes) <= 2 or prod(sizes) <= _LARGEST_GRID):
@@ -216,11 +217,18 @@ def _search(
         return scores, search
 
 
-def _is_sound(slices: Slices | WrittenSlices, trial: Trial) -> bool:
-    """A default range ends close to interpolation, where no score is a fair guide, or where rounding takes over."""
+def _is_sound(slices: Slices | WrittenSlices, trial: Trial, leading: Lambdas | None) -> bool:
+    """A default range ends where no score is a fair guide, or where rounding takes over.
+
+    A score sees only the rows. So it is none close to interpolation, or for a surface that soars between the rows.
+    """
     rounded = trial.status == "optimal_inaccurate" and slices.route != "conic" and not slices.options
     n_free = slices.model.n_free if isinstance(slices, Slices) else 1
-    return not (rounded or trial.df > max(slices.response.total / 2, n_free + 0.5))
+    if rounded or trial.df > max(slices.response.total / 2, n_free + 0.5):
+        return False
+    if leading is None or not isinstance(slices, Slices) or not slices.model.columns.has_surfaces:
+        return True
+    return not soars(trial.fit or slices.solve(leading))
 
 
 def _near_rounding(scores: pd.DataFrame, ladders: list[Ladder]) -> Array:

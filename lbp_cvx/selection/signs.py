@@ -1,0 +1,41 @@
+"""A test of a quantile that holds among ties.
+
+The smooth loss answers to any change in the response's distribution near the quantile, also when the quantile stays
+on the same tied value. The signs of the residuals do not, if the rows on the fit may count on either side.
+"""
+
+from collections.abc import Iterable
+from typing import cast
+
+import numpy as np
+
+from lbp_cvx.families.base import Response
+from lbp_solvers.arrays import Array
+from lbp_solvers.losses.pinball import Pinball
+from lbp_solvers.methods.glm import fit_glm
+from lbp_solvers.penalties import RIDGE, Penalty
+
+_ON_THE_FIT = 0.02  # of the residuals' scale: a penalised curve only comes close to a tied value
+
+
+def sign_squares(response: Response, tested: Array, others: Array, ridge: Array, counts: Iterable[int]) -> Array:
+    """Lower bounds on the chi-squares of the first so many ``tested`` columns, at the exact fit of the ``others``."""
+    loss, weights = cast(Pinball, response.family.exact_loss(response)), response.weights
+    penalty = Penalty.none(ridge.size)
+    penalty.table[RIDGE] = ridge
+    residuals = loss.target - fit_glm(others, loss, penalty=penalty).predictor
+    on_fit = np.abs(residuals) <= _ON_THE_FIT * loss.scale
+    signs = loss.level - np.where(on_fit, 0.5, residuals < 0)
+    tested = tested - others @ _regression(others, weights, weights[:, None] * tested)
+    squares = []
+    for count in counts:
+        along = weights * (tested[:, :count] @ _regression(tested[:, :count], weights, weights * signs))
+        variance = loss.level * (1 - loss.level) * along**2 @ (1 / response.repeats)
+        if response.groups is not None:
+            variance = max(variance, np.sum(response.independent((along * signs)[:, None]) ** 2))
+        squares.append(max(along @ signs - np.abs(along) @ on_fit / 2, 0.0) ** 2 / max(variance, 1e-300))
+    return np.array(squares)
+
+
+def _regression(columns: Array, weights: Array, weighted: Array) -> Array:
+    return np.asarray(np.linalg.lstsq(columns.T * weights @ columns, columns.T @ weighted, rcond=1e-12)[0])

@@ -1,0 +1,25 @@
+"""What a fitted surface does where there are no rows."""
+
+import numpy as np
+
+from lbp_cvx.dictionaries.pieces import is_surface
+from lbp_cvx.tuning.fit import Fit
+from lbp_solvers.arrays import Array
+
+_N_PROBES = 256
+_WIDEST = 2.0  # of the fit's range; the product of two variables that are copies reaches this when they are parted
+
+
+def soars(fit: Fit) -> bool:
+    """Whether some surface, with its variables paired anew, spans far more than the whole fit does on the rows."""
+    function, values = fit.function(), fit.model.columns.values
+    probes = _paired_anew(values)
+    span = np.ptp((fit.f - fit.response.offset).reshape(len(values), -1), axis=0).max()
+    terms = {piece.term for piece in function.dictionary.pieces if is_surface(piece)}
+    return any(np.ptp(function.component(term, probes), axis=0).max() > _WIDEST * span for term in terms)
+
+
+def _paired_anew(values: Array) -> Array:
+    """Each column's quantiles, from the least to the greatest, each column in a shuffled order of its own."""
+    ranks = np.linspace(0, len(values) - 1, _N_PROBES).round().astype(int)
+    return np.random.default_rng(0).permuted(np.sort(values, axis=0)[ranks], axis=0)
