@@ -11,7 +11,7 @@ import numpy as np
 from lbp_cvx.dictionaries.table import Table
 from lbp_cvx.families.base import Residuals, Response
 from lbp_cvx.families.rowwise import RowFamily
-from lbp_cvx.families.scale import residual_scale
+from lbp_cvx.families.scale import residual_scale, tied_rows
 from lbp_cvx.plugin.internals import KnownLoss, LossRule
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.base import Loss, Point
@@ -66,15 +66,21 @@ class LocationFamily(RowFamily):
         return self.point(y, f, np.ones(y.size)).gradient ** 2
 
     def information(self, response: Response, f: Array) -> Point:
-        """A row's own curvature follows noise that varies, but may be zero. So it is drawn toward the mean one."""
+        """A row's own curvature follows noise that varies, but may be zero. So it is drawn toward the mean one.
+
+        Tied rows keep their own, which is no guide to the density elsewhere.
+        """
         point = self.point(response.y, f, response.weights)
-        telling = self._shows_density(response.y - f)
+        tied = (
+            tied_rows(response.y - response.offset, response.weights) if self.is_tied else np.zeros(f.size, dtype=bool)
+        )
+        telling = self._shows_density(response.y - f) & ~tied
         weights = response.weights * (telling | (not response.weights @ telling))
         own = point.diagonal / np.where(response.weights > 0, response.weights, 1.0)
         mean = weights @ own / weights.sum()
         n_bent = weights @ own / max(own.max(), 1e-300)
         drawn = mean + (own - mean) * telling * n_bent / (n_bent + _ROWS_IN_THE_BEND)
-        return replace(point, diagonal=response.weights * drawn)
+        return replace(point, diagonal=response.weights * np.where(tied, own, drawn))
 
     def dispersion(self, response: Response, f: Array, df: float) -> float:
         """From about the residuals that the rows would have if each were left out. The fit's own are too bunched."""

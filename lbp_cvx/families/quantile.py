@@ -56,11 +56,11 @@ class Quantile(LocationFamily):
         return self.gap > 0
 
     def resolution(self, response: Response, point: Point) -> float:
-        """That of rounding to a lattice; or, where one value holds the fit, the smooth loss's width."""
+        """Enough for a 95% interval of a difference to reach a gap away; or the width, if one value holds the fit."""
         if not self.is_tied:
             return 0.0
         curvatures = np.bincount(np.unique(response.y - response.offset, return_inverse=True)[1], point.diagonal)
-        return float(max(self.gap / np.sqrt(12), self.width * curvatures.max() / max(curvatures.sum(), 1e-300)))
+        return float(max(self.gap / np.sqrt(8), self.width * curvatures.max() / max(curvatures.sum(), 1e-300)))
 
     def terms(self, y: Any) -> list[LossTerm]:
         """``quantile (y - f) + width log(1 + e^((f - y) / width))``, as two terms that do not cancel."""
@@ -87,8 +87,8 @@ class Quantile(LocationFamily):
         return max(super().noise(response, f, df), 4 * self.width * self.quantile * (1 - self.quantile))
 
     def _shows_density(self, residuals: Array) -> Array:
-        """An exact fit passes through some rows, whatever the density is. Among ties, those rows are the density."""
-        return (np.abs(residuals) > _ON_THE_FIT * self.spread) | self.is_tied
+        """An exact fit passes through some rows, whatever the density is."""
+        return np.abs(residuals) > _ON_THE_FIT * self.spread
 
 
 class _Smoothed(Quantile):

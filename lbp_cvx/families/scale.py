@@ -27,17 +27,19 @@ def spread(residuals: Array, weights: Array) -> float:
     return weighted_median(deviations, weights) / _NORMAL_MAD or float(np.average(deviations, weights=weights))
 
 
-def gap_of_ties(y: Array, weights: Array) -> float:
-    """How far a typical row's value is from the next one; zero unless some value has more than ``sqrt(n)`` rows.
+def tied_rows(y: Array, weights: Array) -> Array:
+    """The rows of any value that has more than ``sqrt(n)``. Fewer ties move a quantile by less than its noise does."""
+    codes = np.unique(y, return_inverse=True)[1]
+    return np.asarray(((np.bincount(codes, weights) > np.sqrt(weights.sum())) & (np.bincount(codes) > 1))[codes])
 
-    Fewer ties than that move a quantile by less than its noise does.
-    """
-    values, codes, rows = np.unique(y[weights > 0], return_inverse=True, return_counts=True)
-    counts = np.bincount(codes, weights[weights > 0])
-    if values.size < 2 or (counts * (rows > 1)).max() <= np.sqrt(counts.sum()):
+
+def gap_of_ties(y: Array, weights: Array) -> float:
+    """How far a typical row's value is from the next one; zero without `tied_rows`."""
+    values, codes = np.unique(y[weights > 0], return_inverse=True)
+    if values.size < 2 or not tied_rows(y, weights).any():
         return 0.0
     gaps = np.diff(values, prepend=-np.inf, append=np.inf)
-    return weighted_median(np.minimum(gaps[:-1], gaps[1:]), counts)
+    return weighted_median(np.minimum(gaps[:-1], gaps[1:]), np.bincount(codes, weights[weights > 0]))
 
 
 def _ramps(x: Array, is_categorical: bool, weights: Array) -> Array:

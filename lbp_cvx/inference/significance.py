@@ -90,7 +90,7 @@ def _statistics(probed: Probed, own: Array, others: Array, root: Array) -> tuple
 
 def _sign_squares(probed: Probed, own: Array, others: Array, ends: Array) -> Array:
     columns, ridge = probed.expansion.block.toarray(), probed.precision[others] * probed.expansion.dispersion
-    return sign_squares(probed.fit.response, columns[:, own], columns[:, others], ridge, ends + 1)
+    return sign_squares(probed.fit.response, columns[:, own], columns[:, others], ridge, (ends + 1).tolist())
 
 
 def _combined(statistics: Array, df: Array, probed: Probed) -> float:

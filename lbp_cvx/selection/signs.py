@@ -4,10 +4,11 @@ The smooth loss answers to any change in the response's distribution near the qu
 on the same tied value. The signs of the residuals do not, if the rows on the fit may count on either side.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
+from scipy.optimize import linprog
 
 from lbp_cvx.families.base import Response
 from lbp_solvers.arrays import Array
@@ -18,23 +19,37 @@ from lbp_solvers.penalties import RIDGE, Penalty
 _ON_THE_FIT = 0.02  # of the residuals' scale: a penalised curve only comes close to a tied value
 
 
-def sign_squares(response: Response, tested: Array, others: Array, ridge: Array, counts: Iterable[int]) -> Array:
+def sign_squares(response: Response, tested: Array, others: Array, ridge: Array, counts: Sequence[int]) -> Array:
     """Lower bounds on the chi-squares of the first so many ``tested`` columns, at the exact fit of the ``others``."""
     loss, weights = cast(Pinball, response.family.exact_loss(response)), response.weights
     penalty = Penalty.none(ridge.size)
     penalty.table[RIDGE] = ridge
-    residuals = loss.target - fit_glm(others, loss, penalty=penalty).predictor
+    null = fit_glm(others, loss, penalty=penalty)
+    residuals = loss.target - null.predictor
     on_fit = np.abs(residuals) <= _ON_THE_FIT * loss.scale
     signs = loss.level - np.where(on_fit, 0.5, residuals < 0)
+    unbalanced = ridge * null.coef - weights * signs @ others
     tested = tested - others @ _regression(others, weights, weights[:, None] * tested)
-    squares = []
-    for count in counts:
+    squares = {}
+    for count in set(counts):
         along = weights * (tested[:, :count] @ _regression(tested[:, :count], weights, weights * signs))
         variance = loss.level * (1 - loss.level) * along**2 @ (1 / response.repeats)
         if response.groups is not None:
             variance = max(variance, np.sum(response.independent((along * signs)[:, None]) ** 2))
-        squares.append(max(along @ signs - np.abs(along) @ on_fit / 2, 0.0) ** 2 / max(variance, 1e-300))
-    return np.array(squares)
+        score = along @ signs + _least(along[on_fit], (weights[:, None] * others)[on_fit], unbalanced)
+        squares[count] = max(score, 0.0) ** 2 / max(variance, 1e-300)
+    return np.array([squares[count] for count in counts])
+
+
+def _least(along: Array, others: Array, unbalanced: Array) -> float:
+    """The least ``along @ u`` with ``|u| <= 1/2`` that keeps the null fit optimal: ``u @ others = unbalanced``."""
+    if not along.any():
+        return 0.0
+    rows, copies = np.unique(np.column_stack([along, others]), axis=0, return_counts=True)
+    units = np.abs(rows).max(axis=0) + 1e-300
+    rows, bounds = rows / units, copies[:, None] * [-0.5, 0.5]
+    result = linprog(rows[:, 0], A_eq=rows[:, 1:].T, b_eq=unbalanced / units[1:], bounds=bounds)
+    return float(result.fun * units[0] if result.success else -np.abs(along).sum() / 2)
 
 
 def _regression(columns: Array, weights: Array, weighted: Array) -> Array:
