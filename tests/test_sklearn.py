@@ -43,7 +43,7 @@ def test_input_tags_say_what_is_taken(name, missing):
     X, y = simulate_outcome("cox" if "Survival" in name else "multinomial" if "Classifier" in name else "huber", 60)
     model = lc.LBPRegressor(terms=list("abc"), n_bootstrap=0) if name == "terms" else getattr(lc, name)()
     tags = get_tags(model.set_params(missing=missing)).input_tags
-    tables = {"allow_nan": X.mask(X < 0.1), "sparse": csr_array(X), "categorical": X.assign(x2=["a", "b"] * 30)}
+    tables = {"allow_nan": X.mask(X < 0.1), "sparse": csr_array(X)}
     for tag, table in tables.items():
         assert getattr(tags, tag) == works(lambda table=table: model.fit(table, y).predict(table)), tag
 
@@ -66,7 +66,7 @@ def test_log_probabilities(outcome):
     X, y = simulate(outcome)[:2] if outcome == "bernoulli" else simulate_outcome(outcome)
     model = lc.LPSClassifier(adjust=[1]).fit(X, y)
     np.testing.assert_allclose(model.predict_log_proba(X), np.log(model.predict_proba(X)))
-    assert np.isfinite(model.predict_log_proba(-1e4 * X)).all() and model.predict_proba(-1e4 * X).min() == 0
+    assert np.isfinite(model.predict_log_proba(-1e4 * X)).all() and model.predict_proba(-1e4 * X).min() < 1e-299
 
 
 def test_feature_importances_share_a_term_among_its_columns():

@@ -197,7 +197,6 @@ class Estimator(TransformerMixin, BaseEstimator):
         labelled = getattr(self, "terms", None) is not None
         tags.input_tags.sparse = self._takes_sparse()
         tags.input_tags.allow_nan = self.missing == "model" and not labelled  # "drop" cannot predict such a row
-        tags.input_tags.categorical = not labelled
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
