@@ -64,7 +64,12 @@ def draw(seed):
     method, kind = rng.choice(["LBP", "COSSO", "LPS"]), rng.choice(list(OUTCOMES), p=[0.3, 0.5, 0.2])
     outcome, n = str(rng.choice(OUTCOMES[kind])), int(rng.choice([60, 120, 200]))
     X = pd.DataFrame(
-        {"a": rng.normal(size=n), "b": rng.lognormal(size=n), "c": rng.choice(list(NAMES), n), "g": rng.integers(0, 2, n)}
+        {
+            "a": rng.normal(size=n),
+            "b": rng.lognormal(size=n),
+            "c": rng.choice(list(NAMES), n),
+            "g": rng.integers(0, 2, n),
+        }
     )
     f = (X.a + np.sin(2 * np.log(X.b)) + 1.2 * (X.c == "q") - 0.4).to_numpy()
     weights = rng.integers(1, 4, n)
@@ -74,6 +79,8 @@ def draw(seed):
     rows |= {"sample_weight": weights} if outcome == "binomial" else {}
     options = {"family": outcome} if kind == "Regressor" else {}
     options |= {name: own[rng.integers(len(own))] for name, own in choices(method).items() if rng.random() < 0.2}
+    if "sampling_weights" in options:
+        rows["sample_weight"] = weights
     if "missing" in options:
         X = X.mask(rng.random(X.shape) < 0.04)
     small = {"LBP": {"n_basis": 12}, "COSSO": {}, "LPS": {"max_order": 2}}[method]
@@ -91,9 +98,17 @@ def choices(method):
         }
     return shared | {
         "interactions": [[("a", "b")], [("a", "c")], [("c", "g")]],
-        "penalty": [lc.penalties.group, lc.penalties.elastic_net if method == "LBP" else lc.penalties.sparse_group],
-        "constraints": [lc.penalties.monotone("a"), lc.penalties.monotone("a", increasing=False), lc.penalties.convex("b")],
+        "penalty": [lc.penalties.group, lc.penalties.elastic_net if method == "LBP" else doubled],
+        "constraints": [
+            lc.penalties.monotone("a"),
+            lc.penalties.monotone("a", increasing=False),
+            lc.penalties.convex("b"),
+        ],
     }
+
+
+def doubled(p):
+    return 2 * lc.penalties.group(p)
 
 
 def nonnegative(p):

@@ -217,7 +217,7 @@ class Estimator(TransformerMixin, BaseEstimator):
             reader=self._reader(),
         )
         warn_if_misaligned(X, groups=groups)
-        response = as_sampled(data.response, self.sampling_weights, groups, data.rows)
+        response = as_sampled(data.response, data.table, self.sampling_weights, groups, data.rows)
         finds_shape = hasattr(response.family, "shape") and getattr(self, "shape", 1.0) is None
         return replace(data, response=response, finds_shape=finds_shape)
 

@@ -2,18 +2,21 @@
 
 import warnings
 from dataclasses import replace
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lbp_cvx.dictionaries.table import Table
 from lbp_cvx.families.base import Response, is_whole
 from lbp_solvers.arrays import Array
 
 _FEW_GROUPS = 20
+_MOST_RANKED = 20  # columns: enough to tell groups apart
 
 
-def as_sampled(response: Response, sampling_weights: bool, groups: Any, rows: Array) -> Response:
+def as_sampled(response: Response, table: Table, sampling_weights: bool, groups: Any, rows: Array) -> Response:
     """``rows`` says which of the user's rows, and so of ``groups``, the response has."""
     weights = response.weights
     if sampling_weights:  # they then sum to Kish's effective number of rows
@@ -24,7 +27,7 @@ def as_sampled(response: Response, sampling_weights: bool, groups: Any, rows: Ar
     else:
         response = response.family.regrouped(response)
         _warn_of_fractions(response)
-    return response if groups is None else response.grouped(_numbered(groups, rows))
+    return response if groups is None else response.grouped(_by_content(_numbered(groups, rows), response, table))
 
 
 def _warn_of_fractions(response: Response) -> None:
@@ -58,3 +61,13 @@ def _numbered(groups: Any, rows: Array) -> Array:
             stacklevel=5,
         )
     return np.asarray(numbers)
+
+
+def _by_content(numbers: Array, response: Response, table: Table) -> Array:
+    """Numbered anew by their mean ranks, so that neither the rows' order nor the groups' names decide the folds."""
+    numeric = (table.values[:, j] for j, column in enumerate(table.columns) if column.levels is None)
+    totals = np.zeros(numbers.size)
+    for x in chain(response.y.reshape(numbers.size, -1).T[:1], islice(numeric, _MOST_RANKED)):
+        totals += np.sqrt(np.pi + np.unique(x, return_inverse=True)[1])
+    means = np.bincount(numbers, totals * response.weights) / np.bincount(numbers, response.weights)
+    return np.asarray(np.argsort(means.round(9), kind="stable").argsort()[numbers])

@@ -43,7 +43,7 @@ def fold_labels(cv: Any, response: Response, random_state: Any) -> Array:
     n_folds, used = checks.whole_number("cv", cv, 2), np.flatnonzero(weights)
     if response.groups is not None:  # dealt out in the order of their size, so that the folds are about equal
         shuffled = stream(random_state, "folds").permutation(response.groups.max() + 1)
-        order = shuffled[np.argsort(np.bincount(response.groups)[shuffled], kind="stable")]
+        order = shuffled[np.argsort(np.bincount(response.groups, weights).round(9)[shuffled], kind="stable")]
         return np.asarray(order.argsort()[response.groups] % n_folds)
     shuffled = stream(random_state, "folds").permutation(used)
     labels = np.zeros(y.size, dtype=np.int64)

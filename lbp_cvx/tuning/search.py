@@ -46,6 +46,7 @@ _CLEARLY_WORSE = 3.0  # prices: a weak term that enters before a strong one cost
 # that every score falls toward zero.
 _FAR_WORSE = 6.0
 _FLAT = 0.5  # prices for each halving of a lambda: a gentler slope is a plateau
+_ROUNDING = 1e-7  # of a score: what the solver's tolerance leaves open must not steer the search
 _STRIDE = 4  # rungs, on a plateau
 
 
@@ -185,4 +186,4 @@ def _well_past(trial: Trial, best: Trial, n_worse: int) -> bool:
 
 
 def _worse(score: float, than: float) -> bool:
-    return score > than + 1e-9 * abs(than) if np.isfinite(than) else False
+    return score > than + _ROUNDING * abs(than) if np.isfinite(than) else False

@@ -179,7 +179,8 @@ def _tune_written(slices: WrittenSlices, options: SearchOptions) -> pd.DataFrame
 def search_slices(slices: Slices, options: SearchOptions) -> Tuning:
     problem, response = slices.problem, slices.model.response
     criterion = _criterion(options, "cv" if slices.route == "conic" else response.family.criterion)
-    if criterion != "cv" and (smooth := response.family.stand_in()):
+    by_groups = response.groups is not None and slices.route != "conic"  # folds then only stand in for a score
+    if (criterion != "cv" or by_groups) and (smooth := response.family.stand_in()):
         scores, near, _ = search_slices(
             slices.of(replace(slices.model, response=replace(response, family=smooth))), options
         )
