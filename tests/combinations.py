@@ -13,6 +13,7 @@ OUTCOMES = {
     "Regressor": ["gaussian", "poisson", "binomial", "gamma", "negative_binomial", "tweedie", "quantile", "huber"],
     "Survival": ["cox", "strata"],
 }
+REFUSALS = ("takes no offset", "say which of them has the shape", "would ignore constraints", "without any case of")
 UNITS = {"a": (1e4, -3e5), "b": (1e-3, 0.0)}
 NAMES = {"p": "z", "q": "m", "r": "a"}
 
@@ -121,6 +122,28 @@ def in_other_units(study):
 
 def with_other_names(study):
     return replace(study, X=study.X.assign(c=study.X.c.replace(NAMES)))
+
+
+def changes(study):
+    """The same study in other forms, each with the table at which it should predict as before."""
+    n, forms = len(study.X), {"units": (in_other_units(study),) * 2, "names": (with_other_names(study),) * 2}
+    if "holdout" in study.options:  # which draws rows
+        return forms
+    forms["order"] = study.take(np.random.default_rng(0).permutation(n)), study
+    if "sample_weight" in study.rows and "sampling_weights" not in study.options and study.outcome != "binomial":
+        repeated = study.take(np.repeat(np.arange(n), study.rows["sample_weight"]))
+        del repeated.rows["sample_weight"]
+        forms["repeats"] = repeated, study
+    return forms
+
+
+def fit_or_refusal(study):
+    """The model, or None if the study is one of those that the manual rules out."""
+    try:
+        return study.fit()
+    except ValueError as error:
+        assert any(reason in str(error) for reason in REFUSALS), f"{study}: {error}"
+        return None
 
 
 def predictor(model, study):
