@@ -149,6 +149,8 @@ def fit_or_refusal(study):
 def predictor(model, study):
     """The linear predictor on the complete rows, less its mean and with a column for each predictor."""
     f = model.components(study.X.dropna())
+    if f.empty:
+        return np.zeros((len(f), 1))
     f = (f.T.groupby(level=-1).sum().T if f.columns.nlevels > 1 else f.sum(axis=1).to_frame()).to_numpy()
     return f - f.mean(axis=0)
 

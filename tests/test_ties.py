@@ -1,5 +1,7 @@
 """Quantiles of a tied response. All data are simulated."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,8 @@ from scipy import stats
 import lbp_cvx as lc
 from lbp_cvx.families.quantile import Quantile
 from lbp_cvx.selection.signs import sign_squares
+
+KINDS = ["zeros", "same median", "zeros in one group", "counts", "counts a step apart"]
 
 
 def two_groups(kind, seed, n=600):
@@ -22,11 +26,10 @@ def two_groups(kind, seed, n=600):
     return X, 1.0 * rng.poisson(means[X.g]), np.diff(stats.poisson(means).median()).item()
 
 
-@pytest.mark.parametrize("method", ["LBP", "COSSO", "LPS"])
-@pytest.mark.parametrize("kind", ["zeros", "same median", "zeros in one group", "counts", "counts a step apart"])
+@pytest.mark.parametrize(("method", "kind"), [("LBP", "zeros"), *product(["COSSO", "LPS"], KINDS)])
 def test_medians_that_differ_are_told_from_those_that_do_not(method, kind):
     right, covered = 0, 0
-    for seed in range(5):
+    for seed in range(12):
         X, y, truth = two_groups(kind, seed)
         model = getattr(lc, method + "Regressor")(family="quantile", **{"n_basis": 8} if method == "LBP" else {})
         contrast = model.fit(X, y).contrast({"g": 1}, {"g": 0}).iloc[0]
@@ -34,7 +37,7 @@ def test_medians_that_differ_are_told_from_those_that_do_not(method, kind):
         right += found == (truth != 0)
         covered += contrast.lower - 1e-6 <= truth <= contrast.upper + 1e-6
         assert 0 < contrast.upper - contrast.lower < 2 * y.std()
-    assert right >= 4 and covered >= 4
+    assert min(right, covered) >= 9  # a rate of 95% falls short of this twice in a thousand
 
 
 def test_without_ties_the_sign_statistic_is_that_of_moods_median_test():

@@ -117,6 +117,8 @@ class CodingOptions:
     risky: Any = None
     adjust: Any = None
     by: Any = None
+    by_share: bool = False
+    """Whether the factors of a column's levels go in the order of their shares of the rows."""
 
 
 def code_table(table: Table, weights: Array, constant: Sequence[Piece], options: CodingOptions) -> Coding:
@@ -143,9 +145,10 @@ def code_table(table: Table, weights: Array, constant: Sequence[Piece], options:
             require_room_for_levels(column.name, len(column.levels or ()), x.size)
             adjustment += _adjustment(j, column)
         else:
-            factors += _risk_factors(
+            own = _risk_factors(
                 j, column, x[weights > 0], weights[weights > 0], cut_at.get(j), risky_at.get(j), ordinal
             )
+            factors += _commonest_first(own, axes[j]) if options.by_share else own
     return Coding(tuple(axes), values, tuple(factors), (*constant, *adjustment), tuple(curves))
 
 
@@ -180,6 +183,13 @@ def _curves(j: int, axis: Axis, x: Array) -> list[Factor]:
 
 def _free_pieces(column: Column, factors: Sequence[Factor]) -> list[Piece]:
     return [Piece(_factor_name(column, factor), ADJUSTMENT, (factor,)) for factor in factors]
+
+
+def _commonest_first(factors: list[Factor], axis: Axis) -> list[Factor]:
+    """Where every level has a factor, fits can tie. Ties go by order, which should not be that of the names."""
+    if len(factors) != len(axis.column.levels or ()):
+        return factors
+    return sorted(factors, key=lambda factor: -round(axis.heights[int(factor.anchors[0])], 12))
 
 
 def _adjustment(j: int, column: Column) -> list[Piece]:

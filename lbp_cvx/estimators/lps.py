@@ -25,6 +25,7 @@ from lbp_cvx.estimators.survival import Survival
 from lbp_cvx.estimators.training import Training
 from lbp_cvx.families.base import Family
 from lbp_cvx.problems.lps import LPSProblem, lps_model
+from lbp_cvx.problems.penalties import ignores_coding
 from lbp_cvx.progress import progress
 from lbp_cvx.seeds import seed_of, stream
 from lbp_cvx.selection.ebic import PatternSearch
@@ -107,6 +108,7 @@ class LPSEstimator(Estimator):
     def _coded(self, data: Training) -> Coding:
         checks.whole_number("max_order", self.max_order, 1)
         options = CodingOptions(coding=self.coding, cuts=self.cuts, risky=self.risky, adjust=self.adjust, by=self.by)
+        options = replace(options, by_share=ignores_coding([self.penalty, self.constraints]))
         coding = code_table(data.table, data.response.table_weights, (), options)
         aliasing = Aliasing(coding.dictionary(coding.free), coding.values, data.response.absorb)
         return replace(coding, free=(*data.response.family.constant, *aliasing.adjustment), aliasing=aliasing)

@@ -71,7 +71,7 @@ class EvidenceFit:
         self._entries: Counter[Hashable] = Counter()
         self._refused: dict[Hashable, float] = {}
         self._promising: list[Part] = []
-        self._confirmed: set[Hashable] = set()
+        self._confirmed: dict[Hashable, float] = {}  # the least theta of each
         self.refit()
         self._least = _LEAST_DISPERSION * self.dispersion
 
@@ -132,7 +132,7 @@ class EvidenceFit:
             stage = min(stage + (settled or stage == 0 or len(new) < 2), self.candidates.last_stage)
 
     def _confirm(self) -> bool:
-        """Whether a main effect that was refused passes its hurdle by the likelihood ratio, and so now has none.
+        """Whether a main effect that was refused passes its hurdle by the likelihood ratio, and so is in for good.
 
         The quadratic model understates a strong effect where a class is small or the rows are few.
         """
@@ -141,14 +141,16 @@ class EvidenceFit:
         out = [p for p in self._promising if len(p.variables) == 1 and p.variables not in terms and p.name != "step"]
         for part in [p for p in out if p.gain > _WORTH_A_REFIT and p.key not in self._confirmed][:_MOST_REFITTED]:
             hurdle = self.candidates.hurdles([(own, 0) for own in (part, *parts) if own.variables])
-            if self._evidence_by_refit(part) > hurdle(0, np.ones(1 + sum(bool(p.variables) for p in parts), bool)):
-                self._confirmed.add(part.key)
-                self._entries[part.key] = 0
+            evidence, theta = self._evidence_by_refit(part)
+            if evidence > hurdle(0, np.ones(1 + sum(bool(p.variables) for p in parts), bool)):
+                self._confirmed[part.key] = theta
+                self.members.append(self.member(part, theta))
+                self.refit()
                 return True
         return False
 
-    def _evidence_by_refit(self, part: Part) -> float:
-        """What a part adds, with the likelihood ratio of a refit in place of its score statistic."""
+    def _evidence_by_refit(self, part: Part) -> tuple[float, float]:
+        """What a part adds, and its theta, with the likelihood ratio of a refit in place of its score statistic."""
         response, dispersion = self.response, self.dispersion
         members = [*self.members, self.member(part, _LOOSE * dispersion)]
         before, after = (self.mode(own, dispersion) for own in (self.members, members))
@@ -162,7 +164,8 @@ class EvidenceFit:
         )
         df = part.piece.width * response.freedom * (self.count // response.width)
         ratio /= expansion.design_effects[-members[-1].coef.size :].mean()
-        return float(evidence_of(ratio / df, df))
+        own = after.coef[after.index >= coef.size - members[-1].coef.size]
+        return float(evidence_of(ratio / df, df)), float(own @ own / df * (1 - df / max(ratio, df)))
 
     def _noise(self) -> float:
         return float(self.dispersion / getattr(self.response.family, "shape", 1.0))
@@ -303,8 +306,8 @@ class EvidenceFit:
         for member in members:
             member.df = 0.0
         for (member, which), own, theta in zip(owners, groups, weighing.thetas, strict=True):
-            member.thetas[which] = theta
-            member.df += float(weighing.df[own].sum()) * bool(theta)
+            member.thetas[which] = max(theta, self._confirmed.get(member.part.key, 0.0))
+            member.df += float(weighing.df[own].sum()) if theta else own.size * (member.part.key in self._confirmed)
         self._refused |= {member.part.key: member.part.gain for member in proposed if not member.thetas.any()}
         # Where the quadratic model overshoots, as it can under a log link, the old coefficients start better.
         _share_out(members, coef)

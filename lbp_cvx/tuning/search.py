@@ -178,7 +178,9 @@ def _same(one: Trial, other: Trial) -> bool:
 
 def _well_past(trial: Trial, best: Trial, n_worse: int) -> bool:
     """GACV jumps as columns enter, so a few bad steps count only once the model has also grown."""
-    grown = not trial.df < best.df + max(_GROWTH_DF, _GROWTH_SHARE * best.df)  # also where df is not known
+    grown = not trial.df * (1 + _ROUNDING) < best.df + max(
+        _GROWTH_DF, _GROWTH_SHARE * best.df
+    )  # also where df is not known
     clearly = trial.score > best.score + _CLEARLY_WORSE * best.price
     flooded = trial.df > max(best.df + _FLOOD_DF, _FLOOD_FACTOR * best.df) or trial.size > best.size + _FLOOD_COLUMNS
     far = trial.score > best.score + _FAR_WORSE * best.price
