@@ -330,9 +330,9 @@ def test_too_many_levels_for_the_memory_limit_are_refused_by_name():
     code = """
 import resource, numpy as np, pandas as pd, pytest, lbp_cvx as lc
 resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9, resource.getrlimit(resource.RLIMIT_AS)[1]))
-for n_levels in (20_000, 7_000):
-    X, y = pd.DataFrame({"zip": np.arange(40_000) % n_levels}), np.random.default_rng(0).normal(size=40_000)
-    for model in (lc.LBPRegressor(), lc.COSSORegressor(), lc.LPSRegressor(adjust=["zip"])):
+for n_levels, more in ((20_000, [lc.LPSRegressor()]), (7_000, [])):
+    X, y = pd.DataFrame({"zip": np.arange(60_000) % n_levels}), np.random.default_rng(0).normal(size=60_000)
+    for model in (lc.LBPRegressor(), lc.COSSORegressor(), lc.LPSRegressor(adjust=["zip"]), *more):
         with pytest.raises(ValueError, match=f"'zip', with {n_levels:,} levels.*Merge"):
             model.set_params(categorical=["zip"]).fit(X, y)
 """

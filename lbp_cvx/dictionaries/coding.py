@@ -10,7 +10,7 @@ import numpy as np
 from lbp_cvx.checks import one_of, unknown
 from lbp_cvx.dictionaries.aliasing import Aliasing
 from lbp_cvx.dictionaries.axes import Axis, distribution, fit_axis, quantile_index
-from lbp_cvx.dictionaries.memory import require_room_for_levels
+from lbp_cvx.dictionaries.memory import require_room_for_flags, require_room_for_levels
 from lbp_cvx.dictionaries.pieces import ADJUSTMENT, Dictionary, Factor, Piece
 from lbp_cvx.dictionaries.table import MISSING, Column, Table, as_list, plain
 from lbp_cvx.types import PatternCoding
@@ -157,7 +157,10 @@ def _risk_factors(
 ) -> list[Factor]:
     n_levels = len(column.levels or ()) - column.missing
     if column.levels is not None and not (ordinal and column.ordered and n_levels > 2):
-        return [Factor(j, "equal", np.array([float(k)])) for k in _risky_levels(column, risky)]
+        levels = _risky_levels(column, risky)
+        if n_levels > 3:  # genotypes come in such numbers that asking would cost time
+            require_room_for_flags(column.name, len(levels), x.size)
+        return [Factor(j, "equal", np.array([float(k)])) for k in levels]
     side = one_of(f"risky side of {column.name!r}:", "high" if risky is None else risky, ("high", "low"))
     shape = "at_least" if ordinal else "above"
     shape = shape if side == "high" else _OPPOSITE[shape]

@@ -41,8 +41,17 @@ def require_memory(n_floats: float, what: str, remedy: str) -> None:
 
 def require_room_for_levels(name: str, n_levels: int, n_held_rows: int) -> None:
     """For a categorical column whose levels are fitted together, and are held as columns on so many rows."""
+    _require_for_each_level(name, n_levels, _SQUARES * n_levels + _DESIGNS * n_held_rows)
+
+
+def require_room_for_flags(name: str, n_levels: int, n_rows: int) -> None:
+    """For a categorical column whose levels form patterns. A flag is a byte, of which a search has four copies."""
+    _require_for_each_level(name, n_levels, n_rows / 2)
+
+
+def _require_for_each_level(name: str, n_levels: int, n_floats: float) -> None:
     require_memory(
-        n_levels * (_SQUARES * n_levels + _DESIGNS * n_held_rows),
+        n_levels * n_floats,
         f"Column {name!r}, with {n_levels:,} levels,",
         "Merge its rare levels, or drop it. If it says which rows belong together, pass it as groups=.",
     )

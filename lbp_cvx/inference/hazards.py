@@ -21,6 +21,7 @@ from lbp_solvers.losses.cox import CoxLoss, CoxPoint
 ALL_TERMS = "(all terms)"
 
 _BATCH = 16  # columns that share a pass over the rows, whose cost grows with the square of their number
+_MOST_LEVELS = 100  # a test of more has little power, and can cost more than the fit
 _NO_SPREAD = 1e-9  # of a term's information: its events all come at one time, so no trend can be seen
 
 
@@ -43,13 +44,16 @@ def baseline(response: Response, f: Array) -> pd.DataFrame:
 
 
 class _Trends:
-    """Grambsch and Therneau's (1994) scores for some columns times the rank of the event's time."""
+    """Grambsch and Therneau's (1994) scores for some columns times the rank of the event's time.
 
-    def __init__(self, response: Response, points: Sequence[CoxPoint], columns: Array) -> None:
+    With ``sandwich``, their covariance comes from the rows' own shares of them.
+    """
+
+    def __init__(self, response: Response, points: Sequence[CoxPoint], columns: Array, *, sandwich: bool) -> None:
         block, self._parts = DenseBlock(np.ascontiguousarray(columns)), None
         self._plain, self._cross, self._twice = (point.curvature(block) for point in points)
         self._scores = [-block.correlate(point.gradient) for point in points[:2]]
-        if response.groups is not None or response.sampled:
+        if sandwich:
             self._parts = [response.independent(point.influence(block)) for point in points[:2]]
 
     def of(self, tested: Array, given: Array) -> tuple[Array, Array]:
@@ -78,17 +82,19 @@ def proportionality(
 ) -> pd.DataFrame:
     """Tests of each fitted component, of each of the ``others`` as if it alone joined the fit, and of them all.
 
-    Each of the ``others`` is a name and some columns, transposed.
+    Each of the ``others`` is a name and some columns, transposed. They get the sandwich, because the information
+    understates the variance for a level with few events, which would raise false alarms.
     """
     points, own = _weighted_by_time(_loss(response), f), np.arange(len(components))
     fitted, rows, together = np.reshape(list(components.values()), (own.size, f.size)), [], np.nan
     if components:
-        score, variance = _Trends(response, points, fitted).of(own, own)
+        sandwich = response.groups is not None or response.sampled
+        score, variance = _Trends(response, points, fitted, sandwich=sandwich).of(own, own)
         rows = [(term, *_test(score[[k]], variance[[k]][:, [k]])) for k, term in enumerate(components)]
         together = _test(score, variance)[1]
     remaining = iter(others)
     while batch := dict(islice(remaining, _BATCH)):
-        trends = _Trends(response, points, np.vstack([fitted, *batch.values()]))
+        trends = _Trends(response, points, np.vstack([fitted, *batch.values()]), sandwich=True)
         edges = np.cumsum([own.size, *map(len, batch.values())])
         for name, tested in zip(batch, starmap(np.arange, pairwise(edges)), strict=True):
             rows.append((name, *_test(*trends.of(tested, np.append(own, tested)))))
@@ -131,7 +137,7 @@ def untested_columns(fitted: Dictionary, values: Array) -> Iterator[tuple[str, A
     variables = ({factor.variable for factor in piece.factors} for piece in fitted.pieces)
     mains = {j for own in variables if len(own) == 1 for j in own}
     for j, (axis, x) in enumerate(zip(fitted.axes, values.T, strict=True)):
-        if j not in mains and axis.kind != "constant":
+        if j not in mains and axis.kind != "constant" and len(axis.column.levels or ()) <= _MOST_LEVELS:
             columns, known = fitted.factor_matrix(plain_factor(j, axis), x).T.copy(), ~np.isnan(x)
             yield axis.column.name, columns - np.outer(columns.sum(axis=1) / known.sum(), known)
 
