@@ -86,16 +86,16 @@ def native_top(penalty: Penalty | None, without: Penalty | None, gradient: Array
         return 0.0
     with np.errstate(invalid="ignore"):
         added = np.nan_to_num(penalty.table - without.table, copy=False)
-    slope, tops = np.where(gradient < 0, added[UP], added[DOWN]), []
-    if (kinked := slope > 0).any():
-        tops.append(np.abs(gradient[kinked] / slope[kinked]).max())
-    radius = penalty.radius - without.radius
-    if (radius > 0).any():
-        pulls = penalty.group_norms(gradient / np.where(penalty.group >= 0, penalty.table[METRIC], 1.0) ** 2)
-        tops.append((pulls[radius > 0] / radius[radius > 0]).max())
-    if not tops and (ridged := added[RIDGE] > 0).any():
-        tops.append((curvature[ridged] / added[RIDGE, ridged]).sum())
-    return float(min(tops, default=0.0))
+    slope, radius = np.where(gradient < 0, added[UP], added[DOWN]), penalty.radius - without.radius
+    pulls = penalty.group_norms(gradient / np.where(penalty.group >= 0, penalty.table[METRIC], 1.0) ** 2)
+    kinked, grouped = slope > 0, radius > 0
+    tops = [
+        top.max() for top in (np.abs(gradient[kinked] / slope[kinked]), pulls[grouped] / radius[grouped]) if top.size
+    ]
+    if not tops:
+        return float((curvature[ridged] / added[RIDGE, ridged]).sum()) if (ridged := added[RIDGE] > 0).any() else 0.0
+    either_holds = np.append(grouped, False)[penalty.group[kinked]].any()  # both act on the same columns
+    return float(min(tops) if either_holds else max(tops))
 
 
 def _general_top(problem: ModelProblem, name: str, gradient: Array, curvature: Array) -> float:
