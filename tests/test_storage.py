@@ -72,6 +72,15 @@ def test_format_1_says_what_it_cannot_give_and_saves_again(name, tmp_path):
     assert all(list(table) == ["effect"] for table in model.effects().values())
 
 
+@pytest.mark.parametrize(("name", "expected"), json.loads((SAVED / "v3" / "expected.json").read_text()).items())
+def test_files_of_format_3_keep_opening(name, expected):
+    model, X = lc.load(SAVED / "v3" / f"{name}.json"), pd.read_csv(SAVED / "v3" / "rows.csv")
+    np.testing.assert_allclose(model.predict(X), expected["predictions"], atol=1e-10)
+    np.testing.assert_allclose(model.predict(X.assign(month=X.month + 12)), expected["predictions"], atol=1e-10)
+    np.testing.assert_allclose(model.contrast({"month": 3}, {"month": 9}).iloc[:, :3], expected["contrast"], atol=1e-10)
+    assert model.contrast({"height": 1}, {"height": 2})["lower"].isna().all()  # the sites stand for it
+
+
 @pytest.mark.parametrize(("name", "expected"), json.loads((SAVED / "v2" / "expected.json").read_text()).items())
 def test_files_of_format_2_keep_opening(name, expected):
     model, X = lc.load(SAVED / "v2" / f"{name}.json"), pd.read_csv(SAVED / "v2" / "rows.csv")
