@@ -116,6 +116,7 @@ def write(rng, loss, n, p, penalties, limits, attributes, named):
 
 
 def clarabels_answer(problem):
+    problem = cp.Problem(problem.objective, problem.constraints)  # so that no later solve inherits Clarabel's state
     try:
         value = problem.solve(solver=cp.CLARABEL)
     except cp.error.SolverError:

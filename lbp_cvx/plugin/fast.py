@@ -127,6 +127,8 @@ class FastSolver:
         if isinstance(loss, Narrowing):
             for wider in loss.wider if start is None else ():
                 start = self._smooth(penalty, _ROUGH, max_iter, wider, start)
+                if start.status == "unbounded":  # the wider losses have the same straight ends
+                    return start
         return self._smooth(penalty, tol, max_iter, loss, start)
 
     def _smooth(self, penalty: Any, tol: float, max_iter: int | None, loss: Loss, start: Start | None) -> Solution:

@@ -98,7 +98,7 @@ def run_conic(problem: cp.Problem, request: Request, reason: str | None) -> None
     names, limits = _SOLVERS_NAMES.get(str(solver).upper(), {}), {"tol": request.tol, "max_iter": request.max_iter}
     # A solver that we have no names for gets ours, to take or refuse.
     options = {name: value for ours, value in limits.items() if value for name in names.get(ours, (ours,))}
-    solve = internals.solve_quietly if request.needs_support else cp.Problem.solve
+    solve: Any = internals.solve_quietly if request.needs_support else cp.Problem.solve
     try:
         solve(problem, solver=solver, **options | dict(request.options))
     except cp.error.SolverError as error:

@@ -13,8 +13,8 @@ Kind: TypeAlias = Literal["logistic", "exp", "square", "huber", "squared_hinge"]
 
 _LARGEST_EXPONENT = 300.0  # a line search rejects such a point; the cap only keeps its value finite
 _LEAST_MAGNITUDE = 1e-3  # of the weights' norm: a loss that only tends to zero still needs a scale
-_FLATTEST_LOGISTIC = 1e-12  # keeps Newton steps finite where probabilities round to 0 or 1
-_FLATTEST_HUBER = 1e-9  # of the secant's curvature, for the same purpose where all of a column's rows are outliers
+_FLATTEST_LOGISTIC = 1e-12  # of the secant's curvature: it keeps Newton steps finite where probabilities are 0 or 1
+_FLATTEST_HUBER = 1e-9  # the same, where all of a column's rows are outliers
 
 
 @dataclass(slots=True)
@@ -121,5 +121,5 @@ def _logistic(rows: Array, f: Array, z: Array, small: Array, gradient: Array, di
         other = small[i] * share
         value += weight[i] * max(z[i], 0.0) + linear[i] * f[i]
         gradient[i] = first[i] * (share if z[i] > 0 else other) + linear[i]
-        diagonal[i] = second[i] * max(other * share, _FLATTEST_LOGISTIC)
+        diagonal[i] = second[i] * max(other * share, _FLATTEST_LOGISTIC / (1.0 + abs(z[i])))
     return value

@@ -96,7 +96,7 @@ class _Search:
     def _subproblem(self, gram: Array, gradient: Array) -> ConeStep:
         """The quadratic model and the cone program on the working sets. Empty columns of ``gram`` become zero."""
         state, table = self.state, self.state.penalty.table
-        empty = np.flatnonzero((state.block.norms == 0) & (table[RIDGE] == 0))
+        empty = np.flatnonzero(state.empty())
         unit, program = (
             self._unit(gram),
             self.program.with_rows(self.rows.matrix[self.held], self.rows.bound[self.held]),
@@ -117,12 +117,15 @@ class _Search:
     def _unit(self, gram: Array) -> float:
         """What the loss would gain if every row could take its own Newton step, kept near the objective's size."""
         state = self.state
-        used, penalty = state.block.norms > 0, abs(state.penalty.value(state.coef)) + abs(self.cone_cost)
+        # A written likelihood's term -y'f is held by the penalty, and may cancel nearly all of the loss.
+        used, linear = state.block.norms > 0, state.penalty.table[LINEAR] @ state.coef
+        loss = abs(state.point.value + linear)
+        penalty = abs(state.penalty.value(state.coef) - linear) + abs(self.cone_cost)
         curvatures = (gram.diagonal() - state.penalty.table[RIDGE])[used] / state.block.norms[used] ** 2
         curvature = np.median(curvatures) if used.any() else 0.0
         gain = state.point.gradient @ state.point.gradient / curvature if curvature > 0 else np.inf
         # Separable labels leave hardly any curvature, and an exact fit hardly any gradient.
-        unit = max(min(gain, abs(state.point.value) + penalty or gain), 1e-2 * penalty, 1e4 * state.rounding())
+        unit = max(min(gain, loss + penalty or gain), 1e-2 * penalty, 1e4 * state.rounding())
         return float(unit) if 0 < unit < np.inf else 1.0
 
     def _slope(self) -> Array:

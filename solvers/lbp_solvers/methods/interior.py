@@ -18,6 +18,7 @@ from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.losses.rowwise import RowPoint
 from lbp_solvers.methods.iterate import Start
 from lbp_solvers.methods.solution import Solution
+from lbp_solvers.penalties import LINEAR
 
 Solver: TypeAlias = Callable[[Loss, Start | None], Solution]
 
@@ -111,7 +112,7 @@ def minimise_pinball(solver: Solver, loss: Pinball, start: Start | None, tol: fl
     centred = replace(loss, target=loss.target - first.block.times(level))
     inner = replace(first, coef=first.coef - level, predictor=first.block.times(first.coef - level))
     best, error, steps = _follow_path(solver, centred, inner, tol, max_iter or MAX_STEPS)
-    coef = _without_traces(best, _NEGLIGIBLE * loss.scale)
+    coef = _without_traces(best, loss)
     coef[best.index.searchsorted(first.index[unpenalised])] += level[unpenalised]
     return _certified(loss, best, coef, error, tol, steps)
 
@@ -165,10 +166,11 @@ def _certified(loss: Pinball, inner: Solution, coef: Array, error: float, tol: f
     )
 
 
-def _without_traces(inner: Solution, least: float) -> Array:
+def _without_traces(inner: Solution, loss: Pinball) -> Array:
     """Where many rows lie on the fit, a column or a group that is not needed only tends to zero."""
     if inner.cones is not None:
         return np.array(inner.coef)
-    group, large = inner.penalty.group, np.abs(inner.coef) * inner.block.norms > least * inner.predictor.size**0.5
+    reach = np.maximum(inner.block.norms, np.abs(inner.penalty.table[LINEAR]) / norm(loss.weights))
+    group, large = inner.penalty.group, np.abs(inner.coef) * reach > _NEGLIGIBLE * loss.scale * loss.target.size**0.5
     large[inner.penalty.free] = True
     return np.where(large | ((group >= 0) & np.isin(group, group[large])), inner.coef, 0.0)

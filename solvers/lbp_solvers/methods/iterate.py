@@ -65,6 +65,10 @@ class Iterate:
         table = self.penalty.table
         return np.asarray(gradient + table[LINEAR] + table[RIDGE] * self.coef)
 
+    def empty(self) -> Array:
+        """Which columns of the working set have neither data nor a ridge."""
+        return np.asarray((self.block.norms == 0) & (self.penalty.table[RIDGE] == 0))
+
     def objective(self) -> float:
         return self.point.value + self.penalty.value(self.coef)
 
@@ -73,7 +77,7 @@ class Iterate:
         if fresh or self.latest is None:
             self.latest = self.point.curvature(self.block, exact=exact)
         gram = self.latest.copy()
-        _add_to_diagonal(gram, self.penalty.table[RIDGE])
+        _add_to_diagonal(gram, self.penalty.table, self.block.norms, self.point.magnitude, norm(self.predictor))
         return gram
 
     def rounding(self) -> float:
@@ -133,7 +137,13 @@ def _into_box(box: Array, index: Array, coef: Array) -> tuple[Array, Array]:
 
 
 @compiled()
-def _add_to_diagonal(gram: Array, ridge: Array) -> None:
-    for j in range(ridge.size):
-        entry = (gram[j, j] + ridge[j]) * (1 + 1e-13)
-        gram[j, j] = 1.0 if entry <= 0 else entry
+def _add_to_diagonal(gram: Array, table: Array, norms: Array, magnitude: float, length: float) -> None:
+    """Add the ridge, and damping that outweighs the rounding of the Hessian and of the gradient.
+
+    Under separation the curvature vanishes, but the gradient's parts do not. Their ``secant`` over the predictor's
+    ``length`` keeps their rounding from driving collinear columns apart.
+    """
+    for j in range(norms.size):
+        entry = gram[j, j] + table[RIDGE, j]
+        secant = (norms[j] * magnitude + abs(table[LINEAR, j])) * norms[j] / length if length else 0.0
+        gram[j, j] = 1.0 if entry <= 0 else entry + 1e-13 * (entry + secant)

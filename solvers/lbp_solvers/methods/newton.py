@@ -103,11 +103,16 @@ class _Search:
             target = self._subproblem(self._hessian(slope), slope)
         gained = state.advance(target, self.gradient)
         due = self.iteration >= _FIRST_RAY and self.iteration % _RAY_EVERY == 0
-        if due and (state.runs_away(state.coef) or state.runs_away(target - before)):
+        if due and any(map(state.runs_away, self._rays(target - before))):
             return "unbounded"
         self.stalls = 0 if gained or self.residual < self.best / 2 else self.stalls + 1
         self.best = self.residual if gained else min(self.best, self.residual)
         return None
+
+    def _rays(self, step: Array) -> list[Array]:
+        """Where the objective may fall without end. Empty columns take short steps, which the others' would hide."""
+        coef, empty = self.state.coef, self.state.empty()
+        return [coef, step, step * empty] if empty.any() else [coef, step]
 
     def _descent(self, slope: Array) -> Array | None:
         """The step by coordinate descent, unless a Gram matrix is the better tool or the only one."""
