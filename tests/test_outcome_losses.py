@@ -61,6 +61,12 @@ def test_a_risk_set_keeps_its_digits_before_a_far_riskier_row_enters():
     assert lc.losses.cox(f, y.time, y.event, entry=y.entry).value == pytest.approx(efron(y, f), rel=1e-12)
 
 
+def test_the_partial_likelihood_is_exact_where_risks_are_too_far_apart_for_one_scale():
+    f = np.array([3000.0, 1999.0, 2000.0, 1.0, 0.0, -900.0])
+    expected = sum(logsumexp(f[i:]) - f[i] for i in range(f.size))
+    assert lc.losses.cox(f, np.arange(1.0, 7), np.ones(6, bool)).value == pytest.approx(expected, rel=1e-10)
+
+
 def test_a_weight_of_a_million_costs_few_steps_and_is_still_repeats():
     y = pd.DataFrame({"time": [1.0, 2.0, 3.0], "event": [True, True, False]})
     f, weights = np.array([0.3, -0.2, 0.1]), np.array([10**6, 10**6, 10**6])

@@ -225,3 +225,19 @@ def test_nan_data_and_unknown_options_are_refused():
         cp.Problem(cp.Minimize(cp.sum_squares(np.where(A > 2, np.nan, A) @ x - B))).solve(method="lbp")
     with pytest.raises(TypeError, match="'eps'"):
         cp.Problem(cp.Minimize(cp.sum_squares(A @ x - B))).solve(method="lbp", eps=1e-3)
+
+
+@pytest.mark.parametrize("options", [{"solver": "lbp"}, {"solver": "SCS"}, {"solver_path": ["MISSING", "SCS"]}])
+def test_a_named_solver_stands_by_for_the_conic_route(options):
+    x = cp.Variable(M)
+    lasso = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - B) + cp.norm1(x)))
+    assert lasso.solve(method="lbp", **options) == pytest.approx(lasso.solve(solver=cp.CLARABEL))
+    other = cp.Problem(cp.Minimize(cp.norm_inf(x - 2)), [x <= 1])
+    assert other.solve(method="lbp", **options) == pytest.approx(1, abs=1e-3)
+    assert other.solver_stats.extra_stats["solver"] == ("CLARABEL" if options == {"solver": "lbp"} else "SCS")
+
+
+@pytest.mark.parametrize(("bound", "status", "value"), [(4, "optimal", 1), (2, "infeasible", np.inf)])
+def test_a_problem_without_variables_is_evaluated(bound, status, value):
+    problem = cp.Problem(cp.Minimize(1), [cp.Constant(3) <= bound])
+    assert (problem.solve(method="lbp"), problem.status) == (value, status)

@@ -153,6 +153,36 @@ def test_degenerate_problems_agree_with_clarabel(seed, loss, n, penalties, limit
     check(draw_problem(seed, loss=loss, n=n, penalties=penalties, limits=limits)[0])
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(1480, id="an empty column runs far ahead of the predictor"),
+        pytest.param(4670, id="the hybrid route falls toward overflow"),
+        pytest.param(8990, id="the native route falls toward overflow"),
+        pytest.param(4678, id="an optimum with risks far apart"),
+        pytest.param(13975, id="an unbounded partial likelihood"),
+        pytest.param(19805, id="a group that starts without curvature"),
+        pytest.param(19887, id="an exact fit with tiny coefficients"),
+    ],
+)
+def test_rare_draws_agree_with_clarabel(seed):
+    assert check(draw_problem(seed)[0])
+
+
+@pytest.mark.parametrize(
+    "fixed",
+    [
+        {"loss": "exponential", "n": 3, "p": 9, "penalties": {"length": 0.3, "form": 1}, "limits": []},
+        {"loss": "logistic", "n": 5, "penalties": {}, "limits": ["signs"]},
+        {"loss": "squares", "penalties": {"weighted group": 1}, "limits": []},
+    ],
+    ids=["few rows", "separable", "empty columns in a group"],
+)
+def test_hard_kinds_agree_with_clarabel(fixed):
+    assert sum(check(draw_problem(seed, **fixed)[0]) for seed in range(25)) > 20
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
     warnings.simplefilter("error", RuntimeWarning)

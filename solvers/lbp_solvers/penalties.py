@@ -88,6 +88,10 @@ class Penalty:
     def value(self, coef: Array) -> float:
         return float(_value(self.table, self.group, self.radius, coef))
 
+    def radii(self) -> Array:
+        """The radius of each column's group, or zero."""
+        return np.asarray(np.append(self.radius, 0.0)[self.group])
+
     def group_norms(self, coef: Array) -> Array:
         return np.asarray(_group_norms(self.table, self.group, self.radius.size, coef))
 

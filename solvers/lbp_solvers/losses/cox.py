@@ -8,7 +8,7 @@ from lbp_solvers.arrays import Array, norm
 from lbp_solvers.designs.blocks import Block, DenseBlock
 from lbp_solvers.losses.risk_sets import RiskSets
 
-_LEAST_LOG_RISK = -300.0  # below the largest; it keeps sums positive, and only raises the value at such a point
+_LEAST_LOG_RISK = -600.0  # below the largest; it keeps sums positive, and the derivatives finite
 _N_THINNED_TIMES = 2000
 _FEWEST_THINNED_AT_RISK = 50  # a thinned risk set understates the curvature by one part in its size
 _FLATTEST = 1e-13  # of a column's curvature before its means are taken off: what rounding leaves of a constant
@@ -36,7 +36,11 @@ class CoxLoss:
             self.factor * self.weights * self.events,
         )
         expected = risk * sets.spread((counts / sums)[None])[0]
-        value = counts @ np.log(sums) - observed @ (z - top) + top * (counts.sum() - observed.sum())
+        logs = np.log(sums)
+        if logs.min(initial=0.0) < _LEAST_LOG_RISK / 2:  # the floor may count, and must not hide a fall without end
+            with np.errstate(divide="ignore"):
+                logs = sets.log_sums(np.log(self.weights) + exponent - top)
+        value = counts @ logs - observed @ (z - top) + top * (counts.sum() - observed.sum())
         magnitude = norm(expected) + norm(observed)
         return CoxPoint(float(value), expected - observed, magnitude, expected, self, risk, sums, counts, float(top))
 

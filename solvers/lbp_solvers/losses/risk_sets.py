@@ -100,6 +100,13 @@ class RiskSets:
         _deposit(self.rows, self.nodes, values[None], None, totals)
         return np.asarray(_collect(totals, self.parent, self.steps.time, self.steps.left)[0])
 
+    def log_sums(self, logs: Array) -> Array:
+        """The logarithm of `sums`, for values whose ``logs`` lie too far apart for one scale."""
+        totals, (time, left, _) = np.full(self.n_nodes, -np.inf), self.steps
+        np.logaddexp.at(totals, self.nodes, logs[self.rows])
+        _add_ancestors_to_logs(totals, self.parent)
+        return np.asarray(np.logaddexp(totals[time], np.log(left) + totals[self.parent.size + time]))
+
     def totals(self, values: Array) -> Array:
         """Each node's sum of the values on it and on its ancestors."""
         totals = np.zeros((1, self.n_nodes))
@@ -203,6 +210,13 @@ def _collect(totals: Array, parent: Array, time: Array, left: Array) -> Array:
         for s in range(time.size):
             sums[s] = total[np.uint32(time[s])] + left[s] * total[np.uint32(parent.size + time[s])]
     return out
+
+
+@compiled(nogil=True)
+def _add_ancestors_to_logs(logs: Array, parent: Array) -> None:
+    for node in range(parent.size - 1, -1, -1):
+        if parent[node] >= 0:
+            logs[node] = np.logaddexp(logs[node], logs[parent[node]])
 
 
 @compiled(nogil=True)

@@ -12,7 +12,6 @@ from lbp_solvers.designs.blocks import Block
 Kind: TypeAlias = Literal["logistic", "exp", "square", "huber", "squared_hinge"]
 
 _LARGEST_EXPONENT = 300.0  # a line search rejects such a point; the cap only keeps its value finite
-_LEAST_MAGNITUDE = 1e-3  # of the weights' norm: a loss that only tends to zero still needs a scale
 _FLATTEST_LOGISTIC = 1e-12  # of the secant's curvature: it keeps Newton steps finite where probabilities are 0 or 1
 _FLATTEST_HUBER = 1e-9  # the same, where all of a column's rows are outliers
 
@@ -67,7 +66,9 @@ class RowLoss:
         if self.kind == "exp":
             phi = np.exp(np.minimum(z, _LARGEST_EXPONENT))
             slope, diagonal = self._first * phi, self._second * phi
-            magnitude = norm(slope) if self._fixed else max(norm(slope), _LEAST_MAGNITUDE * self._first_norm)
+            # A loss that only tends to zero still needs a scale.
+            least = 0.0 if self._fixed else norm(self._first * np.exp(np.minimum(self.shift, 0.0)))
+            magnitude = max(norm(slope), least)
         elif self.kind == "huber":
             inside, reach = z.clip(-1.0, 1.0), np.maximum(np.abs(z), 1.0)
             phi, slope = inside * (2 * z - inside), 2 * self._first * inside

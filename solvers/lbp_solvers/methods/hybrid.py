@@ -5,7 +5,7 @@ import numpy as np
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design
 from lbp_solvers.losses.base import Loss
-from lbp_solvers.methods.iterate import Iterate, Start
+from lbp_solvers.methods.iterate import BOTTOM, Iterate, Start
 from lbp_solvers.methods.newton import TOLERANCE
 from lbp_solvers.methods.solution import ConeSolution, Solution, Status
 from lbp_solvers.penalties import DOWN, LINEAR, RIDGE, UP, Penalty
@@ -89,6 +89,8 @@ class _Search:
             self.stiffness *= _STIFFEN
             return None
         self.cone_cost = step.cone_cost()
+        if state.objective() + self.cone_cost < BOTTOM:
+            return "user_limit"
         settled = self.stiffness == 1 and (decrement <= _SETTLED * step.cone.unit + rounding or self._model_was_exact())
         self.stiffness = max(1.0, self.stiffness / _STIFFEN)
         return None if self._grow(_STEP_NOISE) or not settled else self._finish()

@@ -112,7 +112,7 @@ def minimise_pinball(solver: Solver, loss: Pinball, start: Start | None, tol: fl
     centred = replace(loss, target=loss.target - first.block.times(level))
     inner = replace(first, coef=first.coef - level, predictor=first.block.times(first.coef - level))
     best, error, steps = _follow_path(solver, centred, inner, tol, max_iter or MAX_STEPS)
-    coef = _without_traces(best, loss)
+    coef = _without_traces(best, centred, tol)
     coef[best.index.searchsorted(first.index[unpenalised])] += level[unpenalised]
     return _certified(loss, best, coef, error, tol, steps)
 
@@ -139,10 +139,14 @@ def _error(loss: Pinball, inner: Solution, slope: Array) -> float:
         return np.inf
     inside, value = slope.clip(loss.level - 1, loss.level), loss.value(inner.predictor)
     gap = value - loss.minorant(inside, inner.predictor)
-    typical = loss.scale * loss.weights.sum()  # outliers add to the value, but must not loosen the tolerance
-    size = min(value + abs(inner.penalty.value(inner.coef)) + _INACCURATE * typical, typical)
     outside = float(np.average(np.abs(slope - inside), weights=loss.weights))
-    return max(gap / size, outside, 0.0 if inner.status == "optimal" else inner.kkt_residual)
+    return max(gap / _size(loss, inner, value), outside, 0.0 if inner.status == "optimal" else inner.kkt_residual)
+
+
+def _size(loss: Pinball, inner: Solution, value: float) -> float:
+    """The scale against which a change of the objective is judged, where the loss has this ``value``."""
+    typical = loss.scale * loss.weights.sum()  # outliers add to the value, but must not loosen the tolerance
+    return float(min(value + abs(inner.penalty.value(inner.coef)) + _INACCURATE * typical, typical))
 
 
 def _certified(loss: Pinball, inner: Solution, coef: Array, error: float, tol: float, steps: int) -> Solution:
@@ -166,11 +170,16 @@ def _certified(loss: Pinball, inner: Solution, coef: Array, error: float, tol: f
     )
 
 
-def _without_traces(inner: Solution, loss: Pinball) -> Array:
-    """Where many rows lie on the fit, a column or a group that is not needed only tends to zero."""
+def _without_traces(inner: Solution, loss: Pinball, tol: float) -> Array:
+    """Where many rows lie on the fit, a column or a group that is not needed only tends to zero.
+
+    In an exact fit such traces may be part of the optimum, and then they stay.
+    """
     if inner.cones is not None:
         return np.array(inner.coef)
     reach = np.maximum(inner.block.norms, np.abs(inner.penalty.table[LINEAR]) / norm(loss.weights))
     group, large = inner.penalty.group, np.abs(inner.coef) * reach > _NEGLIGIBLE * loss.scale * loss.target.size**0.5
     large[inner.penalty.free] = True
-    return np.where(large | ((group >= 0) & np.isin(group, group[large])), inner.coef, 0.0)
+    coef = np.where(large | ((group >= 0) & np.isin(group, group[large])), inner.coef, 0.0)
+    before, after = (loss.value(inner.block.times(c)) + inner.penalty.value(c) for c in (inner.coef, coef))
+    return coef if after - before <= tol * _size(loss, inner, loss.value(inner.predictor)) else np.array(inner.coef)

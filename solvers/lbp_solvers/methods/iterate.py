@@ -9,12 +9,17 @@ from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.base import Design
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.methods.solution import Solution, Status
-from lbp_solvers.penalties import DOWN, LINEAR, RIDGE, UP, Penalty, RunPenalty
+from lbp_solvers.penalties import DOWN, LINEAR, METRIC, RIDGE, UP, Penalty, RunPenalty
 
 Start: TypeAlias = tuple[Array, Array] | Solution
 """Columns and their coefficients, or a solution, whose working set and Hessian are then used again."""
 
+BOTTOM = -1e100
+"""An objective below which a search ends. It may fall by many powers of ten a step, and squares would soon overflow."""
+
 _ROUNDING = 1e-14  # of a sum over many rows, relative to its parts
+_DAMPING = 1e-13  # of a curvature: a thousand times its rounding
+_FAR = 1e9  # times the predictor's size: there a loss is as straight as it will ever be
 _MOST_HALVINGS = 100  # a step where the curvature has vanished can be too long by many powers of ten
 
 
@@ -76,8 +81,14 @@ class Iterate:
         """Hessian of the loss and the ridge, made safely positive. Damping changes steps, never the optimum."""
         if fresh or self.latest is None:
             self.latest = self.point.curvature(self.block, exact=exact)
-        gram = self.latest.copy()
-        _add_to_diagonal(gram, self.penalty.table, self.block.norms, self.point.magnitude, norm(self.predictor))
+        gram, magnitude, length = self.latest.copy(), self.point.magnitude, norm(self.predictor)
+        _add_to_diagonal(gram, self.penalty.table, self.block.norms, magnitude, length)
+        if not gram.diagonal().all():
+            # A flat column's step is for its penalty to set, so it gets next to nothing, in that penalty's units.
+            flat = np.flatnonzero(gram.diagonal() == 0)
+            slopes = np.abs(self.penalty.table[LINEAR]) + self.penalty.radii() * self.penalty.table[METRIC]
+            least = _DAMPING * slopes[flat] ** 2 / (magnitude * length or np.inf)
+            gram[flat, flat] = np.where(least > 0, least, 1.0)
         return gram
 
     def rounding(self) -> float:
@@ -109,9 +120,11 @@ class Iterate:
         if (box := self.penalty.box) is not None:
             direction = direction * np.isinf(np.where(direction > 0, box[1], box[0]))
         shift = self.block.times(direction)
-        far = (
-            1e9 * (1 + np.abs(self.predictor).max()) / max(np.abs(shift).max(), 1e-9 * np.abs(direction).max(), 1e-200)
+        # An empty column can be far out already without moving the predictor, so coefficients count a little too.
+        here, pace = (
+            max(np.abs(f).max(), np.abs(c).max() / _FAR) for f, c in ((self.predictor, self.coef), (shift, direction))
         )
+        far = _FAR * (1 + here) / max(pace, 1e-200)
         near_value, far_value = (
             self.loss.at(self.predictor + t * shift).value + self.penalty.value(self.coef + t * direction)
             for t in (far, 2 * far)
@@ -146,4 +159,4 @@ def _add_to_diagonal(gram: Array, table: Array, norms: Array, magnitude: float, 
     for j in range(norms.size):
         entry = gram[j, j] + table[RIDGE, j]
         secant = (norms[j] * magnitude + abs(table[LINEAR, j])) * norms[j] / length if length else 0.0
-        gram[j, j] = 1.0 if entry <= 0 else entry + 1e-13 * (entry + secant)
+        gram[j, j] = 0.0 if entry <= 0 else entry + _DAMPING * (entry + secant)

@@ -8,7 +8,7 @@ from lbp_solvers.designs.base import Design
 from lbp_solvers.linear import cholesky, cholesky_solve
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.rowwise import RowPoint
-from lbp_solvers.methods.iterate import Iterate, Start
+from lbp_solvers.methods.iterate import BOTTOM, Iterate, Start
 from lbp_solvers.methods.solution import Solution, Status
 from lbp_solvers.penalties import DOWN, UP, Penalty, RunPenalty
 from lbp_solvers.subproblems.active_set import solve_and_factor, solve_l1_quadratic
@@ -102,9 +102,12 @@ class _Search:
         if (target := self._descent(slope)) is None:
             target = self._subproblem(self._hessian(slope), slope)
         gained = state.advance(target, self.gradient)
+        sunk = state.objective() < BOTTOM
         due = self.iteration >= _FIRST_RAY and self.iteration % _RAY_EVERY == 0
-        if due and any(map(state.runs_away, self._rays(target - before))):
+        if (due or sunk) and any(map(state.runs_away, self._rays(target - before))):
             return "unbounded"
+        if sunk:
+            return "user_limit"
         self.stalls = 0 if gained or self.residual < self.best / 2 else self.stalls + 1
         self.best = self.residual if gained else min(self.best, self.residual)
         return None

@@ -103,7 +103,7 @@ def solve_group_quadratic(gram: Array, gradient: Array, start: Array, penalty: P
         zeros = np.zeros(moving.size)
         step = solve_l1_quadratic(hessian, slope, theta[moving], zeros, zeros + np.inf) - theta[moving]
         rounding = 1e-13 * (abs(fit.value) + sub.radius @ theta)
-        for _ in range(30):
+        for _ in range(_MOST_HALVINGS):
             trial = theta.copy()
             trial[moving] += step
             new = sub.at(trial, fit.x)
