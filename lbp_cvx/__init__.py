@@ -12,8 +12,8 @@ from lbp_cvx.errors import ConvergenceWarning
 
 if TYPE_CHECKING:
     from lbp_cvx import datasets, plot
+    from lbp_cvx.data.plink import read_plink
     from lbp_cvx.dictionaries import kernels
-    from lbp_cvx.dictionaries.plink import read_plink
     from lbp_cvx.estimators.cosso import COSSOClassifier, COSSORegressor, COSSOSurvival
     from lbp_cvx.estimators.lbp import LBPClassifier, LBPRegressor, LBPSurvival
     from lbp_cvx.estimators.loading import load
@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from lbp_cvx.problems.lbp import LBPProblem
     from lbp_cvx.problems.lps import LPSProblem
     from lbp_cvx.problems.parts import Parts
+    from lbp_cvx.slices.sensitivity import sensitivity
     from lbp_cvx.tuning.scores import acv, bgacv, gacv, ran_gacv
-    from lbp_cvx.tuning.sensitivity import sensitivity
     from lbp_cvx.tuning.tune import tune
 
 __version__ = "0.1.0"
@@ -66,7 +66,7 @@ _MODULES = {
     "penalties": "problems.penalties",
 }
 _HOMES = {
-    "dictionaries.plink": ("read_plink",),
+    "data.plink": ("read_plink",),
     "estimators.cosso": ("COSSOClassifier", "COSSORegressor", "COSSOSurvival"),
     "estimators.lbp": ("LBPClassifier", "LBPRegressor", "LBPSurvival"),
     "estimators.loading": ("load",),
@@ -76,7 +76,7 @@ _HOMES = {
     "problems.lps": ("LPSProblem",),
     "problems.parts": ("Parts",),
     "tuning.scores": ("acv", "bgacv", "gacv", "ran_gacv"),
-    "tuning.sensitivity": ("sensitivity",),
+    "slices.sensitivity": ("sensitivity",),
     "tuning.tune": ("tune",),
 }
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from support import ESTIMATORS
 
 import lbp_cvx as lc
+from lbp_cvx.data.table import Column
 from lbp_cvx.dictionaries.axes import fit_axis
-from lbp_cvx.dictionaries.table import Column
 
 SMOOTH = [lc.LBPRegressor, lc.COSSORegressor]
 COLUMNS = {

@@ -12,14 +12,15 @@ from outcome_support import OUTCOMES, simulate_outcome
 from support import l1_kkt_residual, linear_predictor, messy_table, with_lambdas
 
 import lbp_cvx as lc
-from lbp_cvx.dictionaries import columns, memory
-from lbp_cvx.dictionaries.layout import LayoutOptions
-from lbp_cvx.dictionaries.table import read_table
+from lbp_cvx import memory
+from lbp_cvx.data.table import read_table
+from lbp_cvx.dictionaries import columns
 from lbp_cvx.families import family_of
+from lbp_cvx.methods.cosso import shortlist
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.cosso import cosso_model
 from lbp_cvx.problems.lbp import lbp_model
-from lbp_cvx.selection import shortlist
+from lbp_cvx.terms.layout import LayoutOptions
 from lbp_cvx.tuning.search import Ladder, Search, Trial
 from lbp_solvers.designs import blocks, interactions, long
 from lbp_solvers.designs.interactions import InteractionDesign

@@ -7,6 +7,7 @@ from scipy.special import expit
 from support import simulate
 
 import lbp_cvx as lc
+from lbp_cvx.dictionaries.pieces import intercept_of
 
 
 def columns_of(X, terms):
@@ -192,16 +193,16 @@ def test_noise_gives_an_empty_model():
 
 
 def test_the_screen_keeps_what_statsmodels_finds_alone():
-    from lbp_cvx.dictionaries.coding import CodingOptions, code_table
     from lbp_cvx.families import family_of
+    from lbp_cvx.inference.regression import Regression
+    from lbp_cvx.methods.lps.screen import screened
     from lbp_cvx.problems.model import read_data
-    from lbp_cvx.selection.parametric import Parametric
-    from lbp_cvx.selection.screen import screened
+    from lbp_cvx.terms.risk_factors import CodingOptions, code_table
 
     data = lc.datasets.snp_study(n=2000, n_snps=40, random_state=0)
     table, response = read_data(data.X, data.y, None, family_of("bernoulli"), None, None)
     coding = screened(
-        code_table(table, response.weights, response.family.constant, CodingOptions()), Parametric(response), 0.05
+        code_table(table, response.weights, intercept_of(response.family), CodingOptions()), Regression(response), 0.05
     )
     dummies = [sm.add_constant(pd.get_dummies(column, drop_first=True, dtype=float)) for _, column in data.X.items()]
     expected = {

@@ -8,8 +8,8 @@ from scipy.special import expit
 from support import assert_matches_clarabel, with_lambdas
 
 import lbp_cvx as lc
+from lbp_cvx.data.splits import permuted_rows
 from lbp_cvx.families.base import Response
-from lbp_cvx.selection.splits import permuted_rows
 
 
 def cohort(n=2000, seed=0):

@@ -9,7 +9,7 @@ from scipy import stats
 
 import lbp_cvx as lc
 from lbp_cvx.families.quantile import Quantile
-from lbp_cvx.selection.signs import sign_squares
+from lbp_cvx.inference.signs import sign_squares
 
 KINDS = ["zeros", "same median", "zeros in one group", "counts", "counts a step apart"]
 

@@ -1,1 +1,1 @@
-"""From a user's table to labelled columns: the spline, RKHS and pattern dictionaries."""
+"""Labelled columns as products of one-variable factors: the form of every design and every fitted function."""

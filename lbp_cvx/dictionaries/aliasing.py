@@ -37,7 +37,7 @@ class Aliasing:
         def marks(factor: Factor) -> Array:
             column = self.wanted.axes[factor.variable].column
             if column.levels is None:
-                return np.full(factor.width, factor.shape == "missing")
+                return np.full(factor.width, factor.formula == "missing")
             return np.asarray(column.missing & (factor.anchors == len(column.levels) - 1))
 
         return np.concatenate([np.zeros(0, dtype=bool), *(marks(piece.factors[0]) for piece in self.wanted.pieces)])

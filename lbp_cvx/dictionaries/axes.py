@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from lbp_cvx.checks import one_of
+from lbp_cvx.data.table import UNSEEN, Column, Table
 from lbp_cvx.dictionaries.kernels import Periodic
-from lbp_cvx.dictionaries.table import UNSEEN, Column, Table
 from lbp_cvx.types import Kernel, Scaling
 from lbp_solvers.arrays import Array
 

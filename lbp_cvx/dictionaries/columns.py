@@ -11,8 +11,8 @@ from scipy import sparse
 
 from lbp_cvx.dictionaries.interactions import interaction_design
 from lbp_cvx.dictionaries.long import long_design
-from lbp_cvx.dictionaries.memory import require_memory
 from lbp_cvx.dictionaries.pieces import Dictionary, Piece, is_surface
+from lbp_cvx.memory import require_memory
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design, SparseDesign
 from lbp_solvers.designs.blocks import row_chunks
@@ -153,7 +153,7 @@ class ListedColumns(Columns):
 
 def _is_sparse(dictionary: Dictionary, values: Array) -> bool:
     """Whether the columns are those of a large table that is mostly zero."""
-    if values.size < _FEWEST_SPARSE_CELLS or any(f.shape != "raw" for p in dictionary.pieces for f in p.factors):
+    if values.size < _FEWEST_SPARSE_CELLS or any(f.formula != "raw" for p in dictionary.pieces for f in p.factors):
         return False
     return bool(np.count_nonzero(values) < _SPARSE_SHARE * values.size)
 

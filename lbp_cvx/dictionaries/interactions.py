@@ -8,8 +8,8 @@ import numpy as np
 
 from lbp_cvx.dictionaries.kernels import k1
 from lbp_cvx.dictionaries.long import long_design
-from lbp_cvx.dictionaries.memory import require_memory
-from lbp_cvx.dictionaries.pieces import KERNEL_SHAPES, Dictionary, Factor, Piece
+from lbp_cvx.dictionaries.pieces import KERNEL_FORMULAS, Dictionary, Factor, Piece
+from lbp_cvx.memory import require_memory
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import DenseDesign
 from lbp_solvers.designs.blocks import Block
@@ -58,14 +58,14 @@ class _FactorTable:
     def _append(self, piece: Piece) -> None:
         factor = piece.factors[0]
         if len(piece.factors) == 1 and piece.mixing is None and factor.mixing is None and factor.anchors.ndim == 1:
-            known = self._columns.setdefault((factor.variable, factor.shape), {})
+            known = self._columns.setdefault((factor.variable, factor.formula), {})
             known.update(zip(factor.anchors.tolist(), range(self.size, self.size + piece.width), strict=True))
         self.pieces.append(piece)
         self.size += piece.width
 
     def find(self, factor: Factor) -> tuple[Array, Array | float]:
         """For each of the factor's functions, a column of which it is a multiple, and that multiple."""
-        key = factor.variable, factor.shape, factor.anchors.tobytes() if factor.mixing is None else b"%d" % id(factor)
+        key = factor.variable, factor.formula, factor.anchors.tobytes() if factor.mixing is None else b"%d" % id(factor)
         if key not in self._found:
             self._found[key] = self._place(factor)
         return self._found[key]
@@ -74,9 +74,9 @@ class _FactorTable:
         if factor.mixing is not None or factor.anchors.ndim > 1:
             self._add(factor)
             return np.arange(self.size - factor.width, self.size), 1.0
-        if factor.shape == "line":
+        if factor.formula == "line":
             return self.find(Factor(factor.variable, "linear", np.zeros(factor.width)))[0], k1(factor.anchors)
-        known, anchors = self._columns.setdefault((factor.variable, factor.shape), {}), factor.anchors.tolist()
+        known, anchors = self._columns.setdefault((factor.variable, factor.formula), {}), factor.anchors.tolist()
         if new := [anchor for anchor in dict.fromkeys(anchors) if anchor not in known]:
             self._add(replace(factor, anchors=np.array(new)))
         return np.array([known[anchor] for anchor in anchors]), 1.0
@@ -86,7 +86,7 @@ class _FactorTable:
 
 
 def _has_kernel(piece: Piece) -> bool:
-    return any(factor.shape in KERNEL_SHAPES for factor in piece.factors)
+    return any(factor.formula in KERNEL_FORMULAS for factor in piece.factors)
 
 
 def _monomials(pieces: tuple[Piece, ...], table: _FactorTable) -> Monomials:

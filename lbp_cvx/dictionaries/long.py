@@ -8,13 +8,13 @@ import numpy as np
 
 from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.dictionaries.kernels import Periodic, Spline
-from lbp_cvx.dictionaries.pieces import KERNEL_SHAPES, Dictionary
+from lbp_cvx.dictionaries.pieces import KERNEL_FORMULAS, Dictionary
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.long import N_POWERS, LongDesign, Piecewise
 
 _NODES = np.cos(np.pi * (np.arange(N_POWERS) + 0.5) / N_POWERS)  # Chebyshev points in [-1, 1]
 _MOST_KNOTS = 1000
-_QUARTIC_SHAPES = (*KERNEL_SHAPES, "linear", "line", "contrast", "level", "missing")  # any other is computed again
+_QUARTIC_FORMULAS = (*KERNEL_FORMULAS, "linear", "line", "contrast", "level", "missing")  # any other is computed again
 
 
 def long_design(free: Dictionary, dictionary: Dictionary, values: Array) -> LongDesign:
@@ -32,12 +32,14 @@ def long_design(free: Dictionary, dictionary: Dictionary, values: Array) -> Long
 def _main_effect(part: Dictionary, start: int, values: Array) -> Iterator[Piecewise]:
     """As many of the term's columns as are polynomials between knots."""
     j = part.pieces[0].factors[0].variable
-    if part.pieces[0].factors[0].shape == "straight":  # one interval, with one power
+    if part.pieces[0].factors[0].formula == "straight":  # one interval, with one power
         line = replace(part, pieces=part.pieces[:1]).matrix(values)[:, 0]
         yield Piecewise(start, np.zeros(line.size, dtype=np.int32), line, np.eye(N_POWERS)[None, 1:2])
         part, start = replace(part, pieces=part.pieces[1:]), start + 1
     factors = [factor for piece in part.pieces for factor in piece.factors]
-    quartic = isinstance(part.kernels.get(j), Spline | Periodic) and all(f.shape in _QUARTIC_SHAPES for f in factors)
+    quartic = isinstance(part.kernels.get(j), Spline | Periodic) and all(
+        f.formula in _QUARTIC_FORMULAS for f in factors
+    )
     if quartic and factors and max(factor.anchors.size for factor in factors) <= _MOST_KNOTS:
         yield Piecewise(start, *_piecewise(part, j, values[:, j]))
 
@@ -58,7 +60,7 @@ def _piecewise(part: Dictionary, j: int, x: Array) -> tuple[Array, Array, Array]
         table = np.zeros((part.size, axis.heights.size, N_POWERS))
         table[:, :, 0] = columns_at(np.arange(float(axis.heights.size)), axis)
         return x.astype(np.int32), np.zeros(x.size), table
-    anchors = [f.anchors for piece in part.pieces for f in piece.factors if f.shape in KERNEL_SHAPES]
+    anchors = [f.anchors for piece in part.pieces for f in piece.factors if f.formula in KERNEL_FORMULAS]
     knots, unit = np.unique(np.concatenate([[0.0, 1.0], *anchors])), axis.unit(x)
     middles, halves = (knots[1:] + knots[:-1]) / 2, np.diff(knots) / 2
     bins = np.searchsorted(knots[1:-1], unit).astype(np.int32)

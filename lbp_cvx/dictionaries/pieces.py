@@ -6,17 +6,18 @@ from functools import cached_property, partial, reduce
 
 import numpy as np
 
+from lbp_cvx.data.table import CONSTANT
 from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.dictionaries.kernels import k1
-from lbp_cvx.dictionaries.table import CONSTANT
 from lbp_cvx.dictionaries.waves import wave_knots, waves
+from lbp_cvx.families import Family
 from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.grids import Grid
 
-KERNEL_SHAPES = ("smooth", "sobolev")
+KERNEL_FORMULAS = ("smooth", "sobolev")
 """The shapes of `Factor` that evaluate a kernel at their anchors."""
-RAMP_SHAPES = ("ramp", "step", "curve")
+RAMP_FORMULAS = ("ramp", "step", "curve")
 
 _CHUNK_CELLS = 2_000_000
 _FEW_VALUES = 600  # beyond them it pays to interpolate a factor between its corners
@@ -51,7 +52,7 @@ class Factor:
     """
 
     variable: int
-    shape: str
+    formula: str
     anchors: Array
     mixing: Array | None = None
 
@@ -88,12 +89,12 @@ def _compared(relation: np.ufunc, axis: Axis, x: Array, anchors: Array) -> Array
 
 def corners_of(axis: Axis, factor: Factor) -> Array | None:
     """For a factor that is straight between some values, those values."""
-    if factor.shape == "wave":
+    if factor.formula == "wave":
         return wave_knots(axis)[0]
-    return np.unique(factor.anchors) if factor.shape in RAMP_SHAPES else None
+    return np.unique(factor.anchors) if factor.formula in RAMP_FORMULAS else None
 
 
-_SHAPES: dict[str, Callable[[Axis, Array, Array], Array]] = {
+FORMULAS: dict[str, Callable[[Axis, Array, Array], Array]] = {
     "raw": lambda axis, x, a: x[:, None],
     "above": lambda axis, x, a: x[:, None] > a,
     "at_most": lambda axis, x, a: x[:, None] <= a,
@@ -109,7 +110,7 @@ _SHAPES: dict[str, Callable[[Axis, Array, Array], Array]] = {
     "wave": waves,
     "harmonic": lambda axis, x, a: np.cos(2 * np.pi * (axis.unit(x)[:, None] - a)) / np.sqrt(6),
     "missing": lambda axis, x, a: np.isnan(x)[:, None] * a,
-    **dict.fromkeys(RAMP_SHAPES, _ramps),
+    **dict.fromkeys(RAMP_FORMULAS, _ramps),
 }
 
 
@@ -132,12 +133,16 @@ class Piece:
 
 
 def is_surface(piece: Piece) -> bool:
-    return len(piece.factors) > 1 and any(factor.shape in (*KERNEL_SHAPES, "wave") for factor in piece.factors)
+    return len(piece.factors) > 1 and any(factor.formula in (*KERNEL_FORMULAS, "wave") for factor in piece.factors)
 
 
 INTERCEPT = Piece(CONSTANT, "intercept", ())
 ADJUSTMENT = "adjustment"
 """The kind of any other unpenalised piece."""
+
+
+def intercept_of(family: Family) -> tuple[Piece, ...]:
+    return (INTERCEPT,) if family.has_intercept else ()
 
 
 @dataclass(frozen=True)
@@ -190,7 +195,7 @@ class Dictionary:
             corners = corners_of(self.axes[factor.variable], factor) if x.size > _FEW_VALUES else None
             if corners is not None and corners.size < x.size / 2:
                 return Grid.of(x, corners).values(self.factor_matrix(factor, np.append(corners, np.nan))).T
-        if not missing.any() or (factor.shape == "missing" and mixing is None):
+        if not missing.any() or (factor.formula == "missing" and mixing is None):
             matrix = self._at_anchors(factor, x)
             return matrix if mixing is None else matrix @ mixing[2:] + mixing[1]
         matrix = np.zeros((x.size, factor.width)) + (0.0 if mixing is None else mixing[0])
@@ -199,8 +204,8 @@ class Dictionary:
 
     def _at_anchors(self, factor: Factor, x: Array) -> Array:
         axis, anchors = self.axes[factor.variable], factor.anchors
-        if factor.shape not in KERNEL_SHAPES:
-            return np.asarray(_SHAPES[factor.shape](axis, x, anchors), dtype=float)
+        if factor.formula not in KERNEL_FORMULAS:
+            return np.asarray(FORMULAS[factor.formula](axis, x, anchors), dtype=float)
         unit = axis.unit(x)[:, None]
         smooth = np.asarray(self.kernels[factor.variable](unit, anchors[None, :]), dtype=float)
         if smooth.shape != (x.size, anchors.size) or not np.isfinite(smooth).all():
@@ -208,7 +213,7 @@ class Dictionary:
                 f"The kernel for {axis.column.name!r} must turn arrays of shapes (n, 1) and (1, N) into "
                 f"finite values of shape (n, N); for n={x.size} and N={anchors.size} it gave shape {smooth.shape}."
             )
-        return smooth if factor.shape == "smooth" else smooth + k1(unit) * k1(anchors)
+        return smooth if factor.formula == "smooth" else smooth + k1(unit) * k1(anchors)
 
     def piece_matrix(self, piece: Piece, values: Array) -> Array:
         factors = [self.factor_matrix(factor, values[:, factor.variable]) for factor in piece.factors]

@@ -10,7 +10,7 @@ from math import comb
 import numpy as np
 
 from lbp_cvx.dictionaries.kernels import BUILT_IN, Spline
-from lbp_cvx.dictionaries.pieces import KERNEL_SHAPES, Dictionary, corners_of
+from lbp_cvx.dictionaries.pieces import KERNEL_FORMULAS, Dictionary, corners_of
 from lbp_solvers.arrays import Array
 
 _DEGREE = 4
@@ -69,7 +69,9 @@ def _corners(term: Dictionary, variable: int, order: int) -> Array | None:
 def _intervals(term: Dictionary, variable: int, narrowest: float) -> tuple[Array, Array]:
     """The ends of intervals without a knot inside, in the user's units, and whether each inner one may be a corner."""
     axis, factors = term.axes[variable], [piece.factors[0] for piece in term.pieces]
-    knots = np.concatenate([axis.heights, [_RIM, 1 - _RIM], *(f.anchors for f in factors if f.shape in KERNEL_SHAPES)])
+    knots = np.concatenate(
+        [axis.heights, [_RIM, 1 - _RIM], *(f.anchors for f in factors if f.formula in KERNEL_FORMULAS)]
+    )
     corners = axis.heights if type(term.kernels[variable]) in BUILT_IN.values() else knots
     corners = _apart(np.array([0.0, 1.0]), corners, narrowest / 10)
     knots = _apart(corners, knots, narrowest)

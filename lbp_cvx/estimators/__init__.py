@@ -1,1 +1,1 @@
-"""The scikit-learn estimators, their input, their summaries and their saved form."""
+"""The scikit-learn classes, and the tables that they report."""

@@ -12,24 +12,27 @@ from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from lbp_cvx import checks
-from lbp_cvx.dictionaries.table import expanded, read_like
-from lbp_cvx.estimators import intervals, storage
-from lbp_cvx.estimators.encoding import require_restored
-from lbp_cvx.estimators.fitted import Facts, Fitted, Results, fitted_of, install
-from lbp_cvx.estimators.sampling import as_sampled
+from lbp_cvx.data.sampling import as_sampled
+from lbp_cvx.data.table import expanded, read_like
+from lbp_cvx.data.training import OutcomeReader, Training, read_training, warn_if_misaligned
+from lbp_cvx.estimators import intervals
 from lbp_cvx.estimators.summary import Summary
-from lbp_cvx.estimators.training import OutcomeReader, Training, labels_of_splits, read_training, warn_if_misaligned
 from lbp_cvx.families import saved_family
 from lbp_cvx.families.base import Family
 from lbp_cvx.inference.estimable import warn_unless_estimable
 from lbp_cvx.inference.goodness import measures_of_fit
+from lbp_cvx.methods.results import Results
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.docstrings import complete_docstring
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Constraints, PenaltyFunction
+from lbp_cvx.saving import document
+from lbp_cvx.saving.stored import Metadata, StoredModel, install, stored_model
+from lbp_cvx.saving.values import require_restored
 from lbp_cvx.seeds import seed_of
+from lbp_cvx.slices.slices import Slices, require_solved
 from lbp_cvx.tuning.criteria import HeldOut
-from lbp_cvx.tuning.slices import Slices, require_solved
+from lbp_cvx.tuning.folds import labels_of_splits
 from lbp_cvx.tuning.tune import SearchOptions, Tuning, search_slices
 from lbp_cvx.types import Categorical, ColumnKeys, Criterion, Folds, Grid, Seed, Splitter, TableLike, Tie, Values
 from lbp_solvers.arrays import Array, one_blas_thread
@@ -166,9 +169,9 @@ class Estimator(TransformerMixin, BaseEstimator):
                 warn_unless_estimable(results.aliasing, results.response)
                 uncertainty = replace(uncertainty, aliased=results.aliasing.function(results.response.weights))
         table, response = data.table, data.response
-        facts = Facts(response.family.name, len(table.values), offset is not None, seed, table.labels is not None)
+        metadata = Metadata(response.family.name, len(table.values), offset is not None, seed, table.labels is not None)
         n_groups = 0 if response.groups is None else int(response.groups.max()) + 1
-        facts = replace(facts, predictors=data.predictors, n_groups=n_groups, sampled=response.sampled)
+        metadata = replace(metadata, predictors=data.predictors, n_groups=n_groups, sampled=response.sampled)
         intercept = results.function.intercept
         attributes = (
             results.attributes()
@@ -183,7 +186,7 @@ class Estimator(TransformerMixin, BaseEstimator):
             attributes["feature_names_in_"] = np.array(table.names, dtype=object)
         if data.classes is not None:
             attributes["classes_"] = data.classes
-        install(self, Fitted(results.function, results.terms, facts, uncertainty), attributes)
+        install(self, StoredModel(results.function, results.terms, metadata, uncertainty), attributes)
         return self
 
     def _takes_sparse(self) -> bool:
@@ -262,31 +265,38 @@ class Estimator(TransformerMixin, BaseEstimator):
         return tuning
 
     def _values(self, X: Any) -> Array:
-        model, allow_unseen = fitted_of(self), checks.one_of("unseen", self.unseen, ("error", "average")) == "average"
+        model, allow_unseen = (
+            stored_model(self),
+            checks.one_of("unseen", self.unseen, ("error", "average")) == "average",
+        )
         return read_like(
-            self._table(X), model.columns, named=model.facts.named, allow_unseen=allow_unseen, owner=type(self).__name__
+            self._table(X),
+            model.columns,
+            named=model.metadata.named,
+            allow_unseen=allow_unseen,
+            owner=type(self).__name__,
         )
 
     def _linear_predictor(self, X: Any, offset: Any) -> Array:
         """With several predictors, a column for each."""
         values = self._values(X)
-        f = self._offset(offset, len(values)) + fitted_of(self).function.predictor(values)
+        f = self._offset(offset, len(values)) + stored_model(self).function.predictor(values)
         return f[:, 0] if f.shape[1] == 1 else f
 
     def _offset(self, offset: Any, n_rows: int) -> Array:
-        if offset is None and fitted_of(self).facts.offset:
+        if offset is None and stored_model(self).metadata.offset:
             raise ValueError("This model was fitted with an offset. Pass offset= for these rows; zeros leave it out.")
-        if offset is not None and fitted_of(self).facts.predictors:
+        if offset is not None and stored_model(self).metadata.predictors:
             raise ValueError("This model has several linear predictors, so it takes no offset. Leave it out.")
         return np.zeros((1, 1)) if offset is None else checks.numbers("offset", offset, n_rows)[:, None]
 
     def components(self, X: TableLike) -> pd.DataFrame:
         """Each term's contribution to the linear predictor, which is their sum plus ``intercept_``."""
-        model, values = fitted_of(self), self._values(X)
+        model, values = stored_model(self), self._values(X)
         parts = np.hstack(
             [np.zeros((len(values), 0)), *(model.function.component(term, values) for term in model.terms)]
         )
-        names = intervals.predictor_index(model.facts.predictors, pd.Index(list(model.terms)))
+        names = intervals.predictor_index(model.metadata.predictors, pd.Index(list(model.terms)))
         return pd.DataFrame(parts, X.index if isinstance(X, pd.DataFrame) else None, names)
 
     def contrast(self, a: Values, b: Values, level: float = 0.95, *, reference: object = None) -> pd.DataFrame:
@@ -307,12 +317,12 @@ class Estimator(TransformerMixin, BaseEstimator):
             ``estimate``, ``lower`` and ``upper``. Under a logit or log link also their exponentials, such as
             ``odds_ratio``, ``odds_ratio_lower`` and ``odds_ratio_upper``.
         """
-        return intervals.contrast(fitted_of(self), a, b, level, self.unseen == "average", reference)
+        return intervals.contrast(stored_model(self), a, b, level, self.unseen == "average", reference)
 
     def predict_interval(self, X: TableLike, level: float = 0.95, *, offset: ArrayLike | None = None) -> pd.DataFrame:
         """Each row's ``mean`` response, with ``lower`` and ``upper`` bounds for that mean, not for a new response."""
-        model, values = fitted_of(self), self._values(X)
-        shift, mean = self._offset(offset, len(values)), saved_family(model.facts.family).unlinked
+        model, values = stored_model(self), self._values(X)
+        shift, mean = self._offset(offset, len(values)), saved_family(model.metadata.family).unlinked
         with np.errstate(over="ignore"):
             bounds = [mean(f + shift) for f in intervals.prediction_bounds(model, values, level)]
         index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(values))
@@ -320,16 +330,18 @@ class Estimator(TransformerMixin, BaseEstimator):
 
     def summary(self) -> Summary:
         """The terms and how the model was fitted, as a table that prints well in a terminal and a notebook."""
-        columns, facts = fitted_of(self).columns, fitted_of(self).facts
+        columns, metadata = stored_model(self).columns, stored_model(self).metadata
         table, notes = self._summary()
-        rows = f"{facts.n_rows:,} rows"
+        rows = f"{metadata.n_rows:,} rows"
         rows += f" ({self.n_dropped_:,} dropped for missing values)" if self.n_dropped_ else ""
-        rows += f" in {facts.n_groups:,} groups" * bool(facts.n_groups) + ", with sampling weights" * facts.sampled
+        rows += (
+            f" in {metadata.n_groups:,} groups" * bool(metadata.n_groups) + ", with sampling weights" * metadata.sampled
+        )
         levels = [f"{column.name} ({len(column.levels)})" for column in columns if column.levels is not None]
         more = f" and {len(levels) - _MOST_LISTED:,} more" if len(levels) > _MOST_LISTED else ""
         summary = Summary(table.rename_axis(["term", *table.index.names[1:]]))
         summary.notes = (
-            f"{type(self).__name__}: {facts.family}{self._outcome_note()}, {rows}",
+            f"{type(self).__name__}: {metadata.family}{self._outcome_note()}, {rows}",
             *self._measures(),
             "lambdas: " + (", ".join(f"{name} = {value:.3g}" for name, value in self.lambdas_.items()) or "none"),
             f"categorical (levels): {', '.join(levels[:_MOST_LISTED]) or 'none'}{more}",
@@ -356,7 +368,7 @@ class Estimator(TransformerMixin, BaseEstimator):
 
     @property
     def feature_importances_(self) -> Array:
-        model = fitted_of(self)
+        model = stored_model(self)
         sizes = np.zeros(len(model.columns))
         for term, size in self.importances_.items():
             sizes[model.terms[term]] += size / len(model.terms[term])
@@ -364,9 +376,9 @@ class Estimator(TransformerMixin, BaseEstimator):
 
     def get_support(self, indices: bool = False) -> Array:
         """Which columns of X take part in a selected term, as a mask or as positions."""
-        mask = np.zeros(len(fitted_of(self).columns), dtype=bool)
+        mask = np.zeros(len(stored_model(self).columns), dtype=bool)
         for term in self._kept_terms():
-            mask[fitted_of(self).terms[term]] = True
+            mask[stored_model(self).terms[term]] = True
         return np.flatnonzero(mask) if indices else mask
 
     def transform(self, X: TableLike) -> Any:
@@ -381,10 +393,10 @@ class Estimator(TransformerMixin, BaseEstimator):
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> Array:
         """Names of the columns that `transform` keeps."""
-        names = [column.name for column in fitted_of(self).columns]
+        names = [column.name for column in stored_model(self).columns]
         if input_features is not None:
             if len(input_features) != len(names) or (
-                fitted_of(self).facts.named and list(map(str, input_features)) != names
+                stored_model(self).metadata.named and list(map(str, input_features)) != names
             ):
                 raise ValueError(f"input_features is not equal to feature_names_in_: {checks.listing(names)}.")
             names = list(input_features)
@@ -393,7 +405,7 @@ class Estimator(TransformerMixin, BaseEstimator):
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fitted model to a JSON file, atomically. `lbp_cvx.load` reads it."""
         ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("lbp_cvx."))
-        storage.save(self, ours, path)
+        document.save(self, ours, path)
 
 
 def with_shape(fit: Callable[[Training, int], R], data: Training, seed: int) -> R:

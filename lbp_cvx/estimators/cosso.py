@@ -8,23 +8,23 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx import checks
+from lbp_cvx.data.training import Training
 from lbp_cvx.dictionaries.function import Function
-from lbp_cvx.dictionaries.layout import LayoutOptions, lay_out, row_identities
 from lbp_cvx.estimators.base import documented, options
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
 from lbp_cvx.estimators.smooth import SmoothEstimator, SmoothResults
 from lbp_cvx.estimators.survival import Survival
-from lbp_cvx.estimators.training import Training
 from lbp_cvx.families.base import Family
+from lbp_cvx.inference.resampling import Sampler
+from lbp_cvx.methods.cosso.adaptive import adapted
+from lbp_cvx.methods.cosso.blocks import declare
+from lbp_cvx.methods.cosso.garrote import Garrote, tune_garrote
 from lbp_cvx.problems.cosso import COSSOProblem, cosso_model
 from lbp_cvx.seeds import stream
-from lbp_cvx.selection.adaptive import adapted
-from lbp_cvx.selection.declaring import declare
-from lbp_cvx.selection.evidence import EvidenceFit
-from lbp_cvx.selection.garrote import Garrote, tune_garrote
-from lbp_cvx.selection.resampling import Sampler
+from lbp_cvx.slices.slices import require_solved
+from lbp_cvx.terms.layout import LayoutOptions, lay_out, row_identities
+from lbp_cvx.tuning.evidence.search import EvidenceFit
 from lbp_cvx.tuning.scores import gacv_of
-from lbp_cvx.tuning.slices import require_solved
 from lbp_cvx.tuning.tune import Tuning, grid_values
 from lbp_cvx.types import Criterion
 

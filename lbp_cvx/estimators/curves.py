@@ -6,24 +6,24 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx.checks import unknown
+from lbp_cvx.data.table import encode_column
 from lbp_cvx.dictionaries.function import Function
-from lbp_cvx.dictionaries.table import encode_column
-from lbp_cvx.estimators.fitted import Fitted
 from lbp_cvx.estimators.intervals import by_predictor
 from lbp_cvx.inference.uncertainty import interval, unless_aliased
+from lbp_cvx.saving.stored import StoredModel
 from lbp_solvers.arrays import Array
 
 _GRID_SIZES = {1: 200, 2: 30, 3: 10}  # for each variable, by their number
 _MOST_VARIABLES = 5
 
 
-def _variables(model: Fitted, term: str) -> list[int]:
+def _variables(model: StoredModel, term: str) -> list[int]:
     if term not in model.terms:
         raise ValueError(unknown("term", term, model.terms))
     return model.terms[term]
 
 
-def variable_grid(model: Fitted, variable: int, size: int) -> pd.Index:
+def variable_grid(model: StoredModel, variable: int, size: int) -> pd.Index:
     """A variable's levels, or values over its range that are dense wherever its curve can bend."""
     axis = model.function.dictionary.axes[variable]
     if axis.column.levels is not None:
@@ -32,11 +32,11 @@ def variable_grid(model: Fitted, variable: int, size: int) -> pd.Index:
         raise ValueError(f"{axis.column.name!r} is in no smooth term, so the saved model does not have its range.")
     spaced = axis.at(np.linspace(0, 1, size)) if axis.kind == "continuous" else axis.knots
     factors = (factor for piece in model.function.dictionary.pieces for factor in piece.factors)
-    steps = [end for f in factors if (f.variable, f.shape) == (variable, "step") for end in f.anchors.ravel()]
+    steps = [end for f in factors if (f.variable, f.formula) == (variable, "step") for end in f.anchors.ravel()]
     return pd.Index(np.unique([*spaced, *axis.knots, *steps]), name=axis.column.name)
 
 
-def _rows(model: Fitted, columns: dict[int, Any]) -> Array:
+def _rows(model: StoredModel, columns: dict[int, Any]) -> Array:
     """Rows of a table in which only these variables matter."""
     values = np.zeros((len(next(iter(columns.values()))), len(model.columns)))
     for variable, column in columns.items():
@@ -44,7 +44,7 @@ def _rows(model: Fitted, columns: dict[int, Any]) -> Array:
     return values
 
 
-def term_grid(model: Fitted, term: str) -> tuple[pd.Index, Array]:
+def term_grid(model: StoredModel, term: str) -> tuple[pd.Index, Array]:
     """Values of a term's variables, for the user and as rows of a table. A missing value with an effect comes last."""
     variables = _variables(model, term)
     if len(variables) > _MOST_VARIABLES:
@@ -57,7 +57,7 @@ def term_grid(model: Fitted, term: str) -> tuple[pd.Index, Array]:
     return index, _rows(model, {j: index.get_level_values(k) for k, j in enumerate(variables)})
 
 
-def effect_table(model: Fitted, term: str, index: pd.Index, values: Array, level: float | None) -> pd.DataFrame:
+def effect_table(model: StoredModel, term: str, index: pd.Index, values: Array, level: float | None) -> pd.DataFrame:
     """With a band at this level, if the model has one for the term."""
     columns = {"effect": model.function.component(term, values)}
     if level is not None and model.uncertainty is not None:
@@ -75,7 +75,7 @@ def centred_curve(term: str, grid: Array, training: Array, weights: Array, funct
     return np.ravel(function.component(term, grid) - np.average(function.component(term, training), 0, weights))
 
 
-def surface_of(model: Fitted, term: str, with_main_effects: bool, predictor: int) -> pd.DataFrame:
+def surface_of(model: StoredModel, term: str, with_main_effects: bool, predictor: int) -> pd.DataFrame:
     """An interaction, with its first variable across and its second down."""
     if (count := len(_variables(model, term))) != 2:
         raise ValueError(f"This needs a term of 2 variables, but {term!r} has {count}.")

@@ -1,6 +1,6 @@
 """Contrasts and intervals of a fitted model, from what it has stored."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx.checks import unknown
-from lbp_cvx.dictionaries.table import as_frame, position, read_like
-from lbp_cvx.estimators.fitted import Fitted
+from lbp_cvx.data.table import position, read_like
 from lbp_cvx.families import saved_family
+from lbp_cvx.frames import as_frame
 from lbp_cvx.inference.uncertainty import Uncertainty, interval, unless_aliased
+from lbp_cvx.methods.endpoints import predictor_index
+from lbp_cvx.saving.stored import StoredModel
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import row_chunks
 
 
-def uncertainty_of(model: Fitted) -> Uncertainty:
+def uncertainty_of(model: StoredModel) -> Uncertainty:
     if model.uncertainty is None:
         raise ValueError(
             "This model has no stored covariance, which intervals need. A model saved in format 1 lacks it: fit it "
@@ -25,23 +27,15 @@ def uncertainty_of(model: Fitted) -> Uncertainty:
     return model.uncertainty
 
 
-def predictor_index(predictors: Sequence[str], index: pd.Index) -> pd.Index:
-    """The index, with each label once for each predictor if there are several."""
-    if not predictors:
-        return index
-    levels = [index.get_level_values(k).repeat(len(predictors)) for k in range(index.nlevels)]
-    return pd.MultiIndex.from_arrays([*levels, pd.Index(list(predictors) * len(index), name="predictor")])
-
-
-def by_predictor(model: Fitted, columns: Mapping[str, Array], index: pd.Index) -> pd.DataFrame:
+def by_predictor(model: StoredModel, columns: Mapping[str, Array], index: pd.Index) -> pd.DataFrame:
     """A row for each label of the index, and with several predictors for each of those too."""
     table = {name: values.ravel() for name, values in columns.items()}
-    return pd.DataFrame(table, predictor_index(model.facts.predictors, index))
+    return pd.DataFrame(table, predictor_index(model.metadata.predictors, index))
 
 
-def prediction_bounds(model: Fitted, values: Array, level: float) -> tuple[Array, Array, Array]:
+def prediction_bounds(model: StoredModel, values: Array, level: float) -> tuple[Array, Array, Array]:
     """The prediction and its interval on the family's `linked` scale, with a column for each predictor."""
-    joint, linked = uncertainty_of(model).joint, saved_family(model.facts.family).linked
+    joint, linked = uncertainty_of(model).joint, saved_family(model.metadata.family).linked
     estimate, bounds = linked(model.function.predictor(values)[..., None])[..., 0], []
     for rows in row_chunks(len(values), joint.intercept.size):
         draws = joint.predictor(values[rows]).reshape(*estimate[rows].shape, -1)
@@ -50,7 +44,7 @@ def prediction_bounds(model: Fitted, values: Array, level: float) -> tuple[Array
     return estimate, lower, upper
 
 
-def contrast(model: Fitted, a: Any, b: Any, level: float, allow_unseen: bool, reference: Any) -> pd.DataFrame:
+def contrast(model: StoredModel, a: Any, b: Any, level: float, allow_unseen: bool, reference: Any) -> pd.DataFrame:
     uncertainty = uncertainty_of(model)
     (first, named, index), (second, also, other) = (_read(model, *side, allow_unseen) for side in ((a, "a"), (b, "b")))
     if len(first) != len(second) and 1 not in (len(first), len(second)):
@@ -62,26 +56,26 @@ def contrast(model: Fitted, a: Any, b: Any, level: float, allow_unseen: bool, re
         function.averaged(first, named) - function.averaged(second, also)
         for function in (model.function, uncertainty.joint, *mains)
     )
-    names = list(model.facts.predictors)
+    names = list(model.metadata.predictors)
     if reference is not None:
         base = _reference(model, reference)
         estimate, *parts = (_against(part, base, len(names)) for part in (estimate, *parts))
-        model = replace(model, facts=replace(model.facts, predictors=names[:base] + names[base + 1 :]))
+        model = replace(model, metadata=replace(model.metadata, predictors=names[:base] + names[base + 1 :]))
     if aliased := uncertainty.aliased:
         estimate = estimate + unless_aliased(aliased.averaged(first, named) - aliased.averaged(second, also))
     lower, upper = interval(estimate, parts, level)
     # No width between different rows, as on one side of a cut, is the model's form and not knowledge.
     blind = np.where((lower == upper) & (first != second).any(axis=1, keepdims=True), np.nan, 0.0)
     columns = {"estimate": estimate, "lower": lower + blind, "upper": upper + blind}
-    if ratio := saved_family(model.facts.family).ratio:
+    if ratio := saved_family(model.metadata.family).ratio:
         with np.errstate(over="ignore"):
             columns |= dict(zip((ratio, f"{ratio}_lower", f"{ratio}_upper"), np.exp([*columns.values()]), strict=True))
     return by_predictor(model, columns, index if len(first) >= len(second) else other)
 
 
-def _reference(model: Fitted, reference: Any) -> int:
-    names = list(model.facts.predictors)
-    if not names or not saved_family(model.facts.family).selects_together:
+def _reference(model: StoredModel, reference: Any) -> int:
+    names = list(model.metadata.predictors)
+    if not names or not saved_family(model.metadata.family).selects_together:
         raise ValueError("reference is for a model of three or more classes. Leave it out.")
     if str(reference) not in names:
         raise ValueError(unknown("reference class", reference, names))
@@ -94,7 +88,7 @@ def _against(values: Array, base: int, count: int) -> Array:
     return np.delete(table - table[:, [base]], base, axis=1).reshape(len(values), -1)
 
 
-def _read(model: Fitted, side: Any, argument: str, allow_unseen: bool) -> tuple[Array, set[int], pd.Index]:
+def _read(model: StoredModel, side: Any, argument: str, allow_unseen: bool) -> tuple[Array, set[int], pd.Index]:
     """Rows of a table, which of its variables they name, and their labels."""
     frame, names = _as_frame(side, argument), [column.name for column in model.columns]
     keys = (str(key) if str(key) in names else key for key in frame.columns)

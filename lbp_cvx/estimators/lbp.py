@@ -8,19 +8,19 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
+from lbp_cvx.data.training import Training
 from lbp_cvx.estimators.base import documented, options
-from lbp_cvx.estimators.endpoints import tested_by_predictor
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
 from lbp_cvx.estimators.smooth import SmoothEstimator, SmoothResults
 from lbp_cvx.estimators.survival import Survival
-from lbp_cvx.estimators.training import Training
 from lbp_cvx.families.base import Response
 from lbp_cvx.inference.significance import null_ratios
+from lbp_cvx.methods.endpoints import tested_by_predictor
+from lbp_cvx.methods.lbp.bootstrap import bootstrap_test
 from lbp_cvx.problems.lbp import LBPProblem, lbp_model
 from lbp_cvx.problems.penalties import ignores_coding
 from lbp_cvx.progress import progress
-from lbp_cvx.selection.bootstrap import bootstrap_test
-from lbp_cvx.selection.evidence import EvidenceFit
+from lbp_cvx.tuning.evidence.search import EvidenceFit
 from lbp_cvx.tuning.tune import Tuning
 
 Statistic: TypeAlias = Literal["auto", "score", "largest", "same"]

@@ -3,10 +3,10 @@
 from os import PathLike
 from typing import Any
 
-from lbp_cvx.estimators import storage
 from lbp_cvx.estimators.cosso import COSSOClassifier, COSSORegressor, COSSOSurvival
 from lbp_cvx.estimators.lbp import LBPClassifier, LBPRegressor, LBPSurvival
 from lbp_cvx.estimators.lps import LPSClassifier, LPSRegressor, LPSSurvival
+from lbp_cvx.saving import document
 
 _CLASSES = (
     LBPClassifier,
@@ -23,4 +23,4 @@ _CLASSES = (
 
 def load(path: str | PathLike[str]) -> Any:
     """The fitted estimator that ``model.save(path)`` wrote. Loading runs no code from the file."""
-    return storage.read(path, {cls.__name__: cls for cls in _CLASSES})
+    return document.read(path, {cls.__name__: cls for cls in _CLASSES})

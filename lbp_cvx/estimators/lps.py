@@ -12,31 +12,32 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from lbp_cvx import checks
+from lbp_cvx.data.splits import drawn_rows, part_of, permuted_rows
+from lbp_cvx.data.training import Training
 from lbp_cvx.dictionaries.aliasing import Aliasing
-from lbp_cvx.dictionaries.coding import Coding, CodingOptions, code_table
-from lbp_cvx.dictionaries.patterns import MAX_PATTERNS
-from lbp_cvx.dictionaries.table import as_frame
+from lbp_cvx.dictionaries.pieces import intercept_of
 from lbp_cvx.estimators import pattern_tables, recoding
 from lbp_cvx.estimators.base import Estimator, documented, options
-from lbp_cvx.estimators.fitted import fitted_of
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
-from lbp_cvx.estimators.pattern_results import LPSResults, Steps, refitted, results_of, supported
 from lbp_cvx.estimators.survival import Survival
-from lbp_cvx.estimators.training import Training
 from lbp_cvx.families.base import Family
+from lbp_cvx.frames import as_frame
+from lbp_cvx.inference.regression import Regression
+from lbp_cvx.methods.lps.ebic import PatternSearch
+from lbp_cvx.methods.lps.elimination import Elimination, eliminate, refitter
+from lbp_cvx.methods.lps.extension import Entry, extend
+from lbp_cvx.methods.lps.results import LPSResults, Steps, refitted, results_of, supported
+from lbp_cvx.methods.lps.screen import screened
+from lbp_cvx.parallel import spread
 from lbp_cvx.problems.lps import LPSProblem, lps_model
 from lbp_cvx.problems.penalties import ignores_coding
 from lbp_cvx.progress import progress
+from lbp_cvx.saving.stored import stored_model
 from lbp_cvx.seeds import seed_of, stream
-from lbp_cvx.selection.ebic import PatternSearch
-from lbp_cvx.selection.elimination import Elimination, eliminate, refitter
-from lbp_cvx.selection.extension import Entry, extend
-from lbp_cvx.selection.parametric import Parametric
-from lbp_cvx.selection.screen import screened
-from lbp_cvx.selection.splits import drawn_rows, part_of, permuted_rows
+from lbp_cvx.slices.fit import Fit
+from lbp_cvx.terms.pattern import MAX_PATTERNS
+from lbp_cvx.terms.risk_factors import Coding, CodingOptions, code_table
 from lbp_cvx.tuning.criteria import HeldOut
-from lbp_cvx.tuning.fit import Fit
-from lbp_cvx.tuning.parallel import spread
 from lbp_cvx.types import ColumnKeys, Criterion, PatternCoding, TableLike
 from lbp_solvers.arrays import Array, one_blas_thread
 from lbp_solvers.methods.glm import fit_glm
@@ -111,7 +112,7 @@ class LPSEstimator(Estimator):
         options = replace(options, by_share=ignores_coding([self.penalty, self.constraints]))
         coding = code_table(data.table, data.response.table_weights, (), options)
         aliasing = Aliasing(coding.dictionary(coding.free), coding.values, data.response.absorb)
-        return replace(coding, free=(*data.response.family.constant, *aliasing.adjustment), aliasing=aliasing)
+        return replace(coding, free=(*intercept_of(data.response.family), *aliasing.adjustment), aliasing=aliasing)
 
     def _fit(self, data: Training, seed: int) -> LPSResults:
         coding, searched, estimated = self._coded(data), data.response, data.response
@@ -119,7 +120,7 @@ class LPSEstimator(Estimator):
             held = drawn_rows("holdout", self.holdout, data.response, stream(seed, "holdout"))
             searched, estimated = (part_of("holdout", data.response, rows) for rows in (~held, held))
         coding, steps = self._select(coding, replace(data, response=searched), seed)
-        model = Parametric(estimated)
+        model = Regression(estimated)
         if (self.holdout, self.tuning_set) != (None, None):
             steps = refitted(coding, model, steps, None)
         elif self.constraints is None and model.exact_loss is not model.loss:
@@ -133,7 +134,7 @@ class LPSEstimator(Estimator):
             rows = drawn_rows("tuning_set", self.tuning_set, response, stream(seed, "tuning set"))
             held_out = partial(response.family.held_out, response, rows=rows)
             data = replace(data, response=part_of("tuning_set", response, ~rows))
-        model = Parametric(data.response, "gacv" if step2 == "gacv" else "bgacv", held_out)
+        model = Regression(data.response, "gacv" if step2 == "gacv" else "bgacv", held_out)
         if self.screen is not None:
             coding = screened(coding, model, checks.positive("screen", self.screen, below=1.0))
         if not coding.factors:
@@ -150,7 +151,7 @@ class LPSEstimator(Estimator):
         return coding, supported(coding, model, steps)
 
     def _two_steps(
-        self, coding: Coding, model: Parametric, data: Training, seed: int, held_out: HeldOut | None
+        self, coding: Coding, model: Regression, data: Training, seed: int, held_out: HeldOut | None
     ) -> tuple[Steps, list[Entry], Elimination]:
         """The paper's procedure: its result, the patterns of step 1, and the elimination."""
         limits = (self.max_patterns, self.n_jobs, self.verbose)
@@ -182,7 +183,7 @@ class LPSEstimator(Estimator):
         return steps, survivors, best
 
     def _kept_terms(self) -> list[str]:
-        return list(fitted_of(self).terms)
+        return list(stored_model(self).terms)
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
         notes = ["Standard errors, intervals and p-values are computed after selection, so they are too optimistic."]
@@ -199,11 +200,11 @@ class LPSEstimator(Estimator):
 
     def flip(self, columns: ColumnKeys) -> pd.Series:
         """The same linear predictors when the factors of these columns are coded the other way round."""
-        return recoding.flipped(fitted_of(self), columns)
+        return recoding.flipped(stored_model(self), columns)
 
     def suggest_flips(self) -> list[str]:
         """Columns whose flip leaves fewer patterns, counting as gone a coefficient within two standard errors of 0."""
-        return recoding.sparser_flips(fitted_of(self), self.patterns_["std_error"].groupby(level=0).max())
+        return recoding.sparser_flips(stored_model(self), self.patterns_["std_error"].groupby(level=0).max())
 
     def effects(
         self,
@@ -218,7 +219,7 @@ class LPSEstimator(Estimator):
         A curve is named like ``"a:b by age"``, and ``terms`` chooses among those that vary. ``X`` and ``y`` are not
         used; they let `lbp_cvx.plot.effects` draw any estimator.
         """
-        return pattern_tables.varying_coefficients(fitted_of(self), terms, level)
+        return pattern_tables.varying_coefficients(stored_model(self), terms, level)
 
     def risk_table(
         self,
@@ -250,7 +251,7 @@ class LPSEstimator(Estimator):
         self._offset(offset, data.rows.size)
         frame, labels = as_frame(self._table(X))
         values = self._values(frame.loc[data.rows] if labels else frame.loc[data.rows].to_numpy())
-        return pattern_tables.risk_table(fitted_of(self), values, data.response, self.selected_, patterns)
+        return pattern_tables.risk_table(stored_model(self), values, data.response, self.selected_, patterns)
 
     def _takes_sparse(self) -> bool:
         return True

@@ -10,10 +10,10 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, r2_score
 
 from lbp_cvx.checks import listing, row_weights
+from lbp_cvx.data.outcomes import ClassReader, NumberReader
 from lbp_cvx.estimators.base import options
-from lbp_cvx.estimators.fitted import fitted_of
-from lbp_cvx.estimators.readers import ClassReader, NumberReader
 from lbp_cvx.families import FAMILIES, SoftmaxFamily, family_of, saved_family
+from lbp_cvx.saving.stored import stored_model
 from lbp_cvx.types import FamilyLike, TableLike
 from lbp_solvers.arrays import Array
 
@@ -35,7 +35,7 @@ class Classifier(ClassifierMixin):
         return ClassReader()
 
     def _outcome_note(self) -> str:
-        classes, names = self.classes_.tolist(), fitted_of(self).facts.predictors
+        classes, names = self.classes_.tolist(), stored_model(self).metadata.predictors
         if self.classes_.ndim == 2:
             return ", events " + ", ".join(f"{name} = {pair[1]!r}" for name, pair in zip(names, classes, strict=False))
         return f", classes {listing(classes)}" if names else f", event {classes[1]!r}"
@@ -51,7 +51,7 @@ class Classifier(ClassifierMixin):
             chosen, significant = each.index[each["selected"]], each["p_value"] <= getattr(self, "level", _LEVEL)
             passed_over = each.index[significant & ~each["selected"]].tolist()
             table["acts_on"] = [", ".join(name for own, name in chosen if own == term) for term in table.index]
-        for joint in fitted_of(self).facts.predictors[len(self.classes_) :]:
+        for joint in stored_model(self).metadata.predictors[len(self.classes_) :]:
             terms, others = (", ".join(term for term, name in own if name == joint) for own in (chosen, passed_over))
             also = f"; not selected, but significant: {others}" * bool(others)
             notes = [*notes, f"the association {joint} changes with: {terms or 'nothing'}{also}"]
@@ -62,11 +62,11 @@ class Classifier(ClassifierMixin):
         f = np.asarray(self._linear_predictor(X, offset))
         if self.classes_.ndim == 1:
             return f
-        return saved_family(fitted_of(self).facts.family).linked(f[..., None])[:, : len(self.classes_), 0]
+        return saved_family(stored_model(self).metadata.family).linked(f[..., None])[:, : len(self.classes_), 0]
 
     def predict_proba(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
         """The probability of each of ``classes_``, or of each endpoint's event."""
-        fitted_of(self)
+        stored_model(self)
         return expit(self.decision_function(X, offset)) if self.classes_.ndim == 2 else self.predict_joint(X, offset)
 
     def predict_log_proba(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
@@ -84,7 +84,7 @@ class Classifier(ClassifierMixin):
         f = self._linear_predictor(X, offset)
         if f.ndim == 1:
             return np.column_stack([expit(-f), expit(f)])
-        return cast(SoftmaxFamily, saved_family(fitted_of(self).facts.family)).probabilities(f)
+        return cast(SoftmaxFamily, saved_family(stored_model(self).metadata.family)).probabilities(f)
 
     def predict(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
         """The most probable class, or each endpoint's."""
@@ -131,7 +131,7 @@ class Regressor(RegressorMixin):
     def predict(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
         """The mean of the response, or its quantile; with a loss of your own, the linear predictor."""
         f = self._linear_predictor(X, offset)
-        return saved_family(fitted_of(self).facts.family).mean(f)
+        return saved_family(stored_model(self).metadata.family).mean(f)
 
     def score(
         self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None

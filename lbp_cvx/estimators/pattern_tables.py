@@ -8,20 +8,20 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from lbp_cvx.checks import unknown
-from lbp_cvx.dictionaries.coding import KIND, pattern_name
+from lbp_cvx.data.table import as_list
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.pieces import Factor, Piece
-from lbp_cvx.dictionaries.table import as_list
 from lbp_cvx.estimators.curves import variable_grid
-from lbp_cvx.estimators.fitted import Fitted
 from lbp_cvx.estimators.intervals import by_predictor, uncertainty_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.inference.uncertainty import interval
+from lbp_cvx.saving.stored import StoredModel
+from lbp_cvx.terms.risk_factors import KIND, pattern_name
 from lbp_solvers.arrays import Array
 
 
 def _binary(piece: Piece) -> tuple[Factor, ...]:
-    return tuple(factor for factor in piece.factors if factor.shape != "wave")
+    return tuple(factor for factor in piece.factors if factor.formula != "wave")
 
 
 def _coefficient(function: Function, pattern: str, variable: int, grid: Array) -> Array:
@@ -30,17 +30,19 @@ def _coefficient(function: Function, pattern: str, variable: int, grid: Array) -
     for piece in dictionary.pieces:
         last = piece.factors[-1]
         if pattern_name(dictionary.axes, _binary(piece)) == pattern and (
-            last.shape != "wave" or last.variable == variable
+            last.formula != "wave" or last.variable == variable
         ):
-            curve = dictionary.factor_matrix(last, grid) if last.shape == "wave" else np.ones((grid.size, 1))
+            curve = dictionary.factor_matrix(last, grid) if last.formula == "wave" else np.ones((grid.size, 1))
             total += curve @ np.asarray(piece.mixing)
     return total
 
 
-def varying_coefficients(model: Fitted, terms: str | Sequence[str] | None, level: float) -> dict[str, pd.DataFrame]:
+def varying_coefficients(
+    model: StoredModel, terms: str | Sequence[str] | None, level: float
+) -> dict[str, pd.DataFrame]:
     dictionary, curves, tables = model.function.dictionary, {}, {}
     for piece in dictionary.pieces:
-        if piece.kind == KIND and (last := piece.factors[-1]).shape == "wave":
+        if piece.kind == KIND and (last := piece.factors[-1]).formula == "wave":
             pattern = pattern_name(dictionary.axes, _binary(piece))
             curves[f"{pattern} by {model.columns[last.variable].name}"] = pattern, last.variable
     for name in curves if terms is None else as_list(terms):
@@ -56,7 +58,7 @@ def varying_coefficients(model: Fitted, terms: str | Sequence[str] | None, level
 
 
 def risk_table(
-    model: Fitted, values: Array, response: Response, selected: Sequence[str], patterns: Sequence[str] | None
+    model: StoredModel, values: Array, response: Response, selected: Sequence[str], patterns: Sequence[str] | None
 ) -> pd.DataFrame:
     dictionary = model.function.dictionary
     whole = [_binary(piece) for term in selected for piece in dictionary.only(term).pieces]
@@ -73,7 +75,7 @@ def risk_table(
     shares = csr_array((response.weights, (which.ravel(), np.arange(len(values)))))
     rows, total = shares.sum(axis=1)[:, None], shares @ response.y.reshape(len(values), -1)
     columns = {"rows": rows + 0 * total, "total": total, "observed": total / rows}
-    if response.family.constant:
+    if response.family.has_intercept:
         f = model.function.predictor(values) + response.offset.reshape(len(values), -1)
         columns["fitted"] = shares @ response.family.mean(f) / rows
     return by_predictor(model, columns, pd.MultiIndex.from_arrays(list(~combinations.T), names=names))

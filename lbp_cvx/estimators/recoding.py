@@ -5,19 +5,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lbp_cvx.dictionaries.coding import opposite, pattern_name
+from lbp_cvx.data.table import CONSTANT, Column, as_list, position
 from lbp_cvx.dictionaries.pieces import Factor
-from lbp_cvx.dictionaries.table import CONSTANT, Column, as_list, position
-from lbp_cvx.estimators.fitted import Fitted
-from lbp_cvx.estimators.intervals import predictor_index
-from lbp_cvx.selection.flips import flip
+from lbp_cvx.methods.endpoints import predictor_index
+from lbp_cvx.methods.lps.flips import flip
+from lbp_cvx.saving.stored import StoredModel
+from lbp_cvx.terms.risk_factors import opposite, pattern_name
 from lbp_solvers.arrays import Array
 
 
-def _patterns(model: Fitted) -> dict[frozenset[Any], tuple[str, Array]]:
+def _patterns(model: StoredModel) -> dict[frozenset[Any], tuple[str, Array]]:
     """The name and coefficients of each term, by its set of (variable, shape, anchor)."""
     return {
-        frozenset((f.variable, f.shape, f.anchors[0]) for f in piece.factors): (
+        frozenset((f.variable, f.formula, f.anchors[0]) for f in piece.factors): (
             piece.term,
             np.asarray(piece.mixing).sum(axis=0),
         )
@@ -25,7 +25,7 @@ def _patterns(model: Fitted) -> dict[frozenset[Any], tuple[str, Array]]:
     }
 
 
-def _factors_of(model: Fitted, variables: set[int]) -> set[Any]:
+def _factors_of(model: StoredModel, variables: set[int]) -> set[Any]:
     return {
         key for pattern in _patterns(model) for key in pattern if key[0] in variables and key[1] not in ("raw", "wave")
     }
@@ -36,7 +36,7 @@ def _can_flip(column: Column) -> bool:
     return not column.missing or (column.levels is not None and not column.ordered)
 
 
-def flipped(model: Fitted, columns: Any) -> pd.Series:
+def flipped(model: StoredModel, columns: Any) -> pd.Series:
     names, axes = [column.name for column in model.columns], model.function.dictionary.axes
     variables = {position(key, names, None, "columns") for key in as_list(columns)}
     if stuck := [names[j] for j in variables if not _can_flip(model.columns[j])]:
@@ -52,11 +52,11 @@ def flipped(model: Fitted, columns: Any) -> pd.Series:
         factors = [opposite(axes, f) if key in turned else f for key, f in zip(keys, factors, strict=True)]
         name = pattern_name(axes, factors) or CONSTANT
         after[name] = after.get(name, 0.0) + coef
-    index = predictor_index(model.facts.predictors, pd.Index(list(after), name="term"))
+    index = predictor_index(model.metadata.predictors, pd.Index(list(after), name="term"))
     return pd.Series(np.ravel(list(after.values())), index, name="coef")
 
 
-def sparser_flips(model: Fitted, std_errors: pd.Series) -> list[str]:
+def sparser_flips(model: StoredModel, std_errors: pd.Series) -> list[str]:
     patterns = _patterns(model)
     coefficients = {pattern: coef for pattern, (_, coef) in patterns.items()}
     errors = {pattern: float(std_errors[name]) for pattern, (name, _) in patterns.items()}

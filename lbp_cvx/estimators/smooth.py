@@ -10,25 +10,26 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
+from lbp_cvx.data.table import as_list
+from lbp_cvx.data.training import Training
+from lbp_cvx.dictionaries.forms import form_of
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.kernels import BUILT_IN, Spline
-from lbp_cvx.dictionaries.layout import LayoutOptions, lay_out
-from lbp_cvx.dictionaries.table import as_list
 from lbp_cvx.estimators.base import Estimator, options, with_shape
 from lbp_cvx.estimators.curves import centred_curve, effect_table, term_grid
-from lbp_cvx.estimators.endpoints import terms_by_predictor
-from lbp_cvx.estimators.fitted import Results, fitted_of, measure
-from lbp_cvx.estimators.training import Training
 from lbp_cvx.inference.goodness import edf_by_term
 from lbp_cvx.inference.reference import infer
+from lbp_cvx.inference.resampling import Resampler
 from lbp_cvx.inference.significance import least_p_value
+from lbp_cvx.methods.endpoints import terms_by_predictor
+from lbp_cvx.methods.results import Results, measure
 from lbp_cvx.progress import progress
+from lbp_cvx.saving.stored import stored_model
 from lbp_cvx.seeds import stream
-from lbp_cvx.selection.candidates import Candidates
-from lbp_cvx.selection.evidence import EvidenceFit
-from lbp_cvx.selection.forms import form_of
-from lbp_cvx.selection.resampling import Resampler
-from lbp_cvx.tuning.fit import Fit
+from lbp_cvx.slices.fit import Fit
+from lbp_cvx.terms.layout import LayoutOptions, lay_out
+from lbp_cvx.tuning.evidence.candidates import Candidates
+from lbp_cvx.tuning.evidence.search import EvidenceFit
 from lbp_cvx.tuning.tune import Tuning
 from lbp_cvx.types import Basis, Interactions, Kernels, Norm, Scaling, TableLike
 from lbp_solvers.arrays import Array, one_blas_thread
@@ -168,7 +169,7 @@ class SmoothEstimator(Estimator):
         )
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
-        table, dictionary = self.importances_.to_frame(), fitted_of(self).function.dictionary
+        table, dictionary = self.importances_.to_frame(), stored_model(self).function.dictionary
         table["form"] = [form_of(dictionary.only(term)) for term in table.index]
         if hasattr(self, "edf_"):
             table["edf"] = self.edf_
@@ -178,12 +179,12 @@ class SmoothEstimator(Estimator):
 
     def _again(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[SmoothResults, Training]:
         """The tuned fit, made again from the training data, which a fitted model does not keep."""
-        model, data = fitted_of(self), self._read_training(X, y, sample_weight, offset)
-        if model.facts.n_groups or model.facts.sampled:
+        model, data = stored_model(self), self._read_training(X, y, sample_weight, offset)
+        if model.metadata.n_groups or model.metadata.sampled:
             raise ValueError("The bootstrap allows for neither groups nor sampling weights. Leave out n_samples.")
         with one_blas_thread():
             data = replace(data, finds_shape=data.finds_shape and hasattr(self, "shape_"))  # format 1 took it as 1
-            tuned = with_shape(self._untested, data, model.facts.seed)
+            tuned = with_shape(self._untested, data, model.metadata.seed)
         old, new = self.importances_, tuned.importances_
         if tuned.terms != model.terms or not np.allclose(new[old.index], old, rtol=0, atol=1e-3 * old.max()):
             raise ValueError("This needs the data, weights, offset and parameters of the fit; these give another fit.")
@@ -218,7 +219,7 @@ class SmoothEstimator(Estimator):
         dict from term to DataFrame
             Indexed by the variables' values, with ``effect``, ``lower`` and ``upper``.
         """
-        model = fitted_of(self)
+        model = stored_model(self)
         if terms is None:
             terms = [term for term in self.selected_ if len(model.terms[term]) == 1]
         grids = {term: term_grid(model, term) for term in ([terms] if isinstance(terms, str) else terms)}
@@ -230,7 +231,7 @@ class SmoothEstimator(Estimator):
         count = _N_BAND_SAMPLES if n_samples is None else checks.whole_number("n_samples", n_samples, 2)
         tuned, data = self._again(X, y, sample_weight, offset)
         with one_blas_thread():
-            functions = tuned.resample(count, model.facts.seed)
+            functions = tuned.resample(count, model.metadata.seed)
         for term, table in tables.items():
             curve = partial(centred_curve, term, grids[term][1], data.table.values, data.response.weights)
             curves = np.array([curve(function) for function in functions])

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from lbp_cvx import checks
-from lbp_cvx.estimators.fitted import Results, fitted_of
-from lbp_cvx.estimators.readers import SurvivalReader
-from lbp_cvx.estimators.training import Training
+from lbp_cvx.data.outcomes import SurvivalReader
+from lbp_cvx.data.training import Training
 from lbp_cvx.families import FollowUp, rounding_of
 from lbp_cvx.inference.hazards import ALL_TERMS, baseline, concordance, proportionality, untested_columns
+from lbp_cvx.methods.results import Results
+from lbp_cvx.saving.stored import stored_model
 from lbp_cvx.types import TableLike
 from lbp_solvers.arrays import Array
 
@@ -107,7 +108,7 @@ class Survival(BaseEstimator):
 
     @property
     def unique_times_(self) -> Array:
-        fitted_of(self)
+        stored_model(self)
         return np.unique(self.baseline_["time"][self.baseline_["log_cumulative_hazard"] > -np.inf])
 
     def predict_survival_function(

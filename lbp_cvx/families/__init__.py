@@ -24,6 +24,7 @@ from lbp_cvx.families.tweedie import Tweedie
 __all__ = [
     "FAMILIES",
     "FollowUp",
+    "MultivariateBernoulli",
     "SoftmaxFamily",
     "SurvivalResponse",
     "classes_of",

@@ -11,8 +11,6 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from lbp_cvx import checks
-from lbp_cvx.dictionaries.pieces import INTERCEPT, Piece
-from lbp_cvx.dictionaries.table import Table
 from lbp_cvx.types import Criterion
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.base import Loss, Point
@@ -94,7 +92,7 @@ class Response:
 
     def centred(self, point: Point, columns: Array) -> Array:
         """The columns less what the loss takes off by itself: under Cox's model, their means in the risk sets."""
-        if self.family.constant:
+        if self.family.has_intercept:
             return columns
         return np.asarray(point.apply(columns) / np.where(point.diagonal > 0, point.diagonal, np.inf)[:, None])
 
@@ -116,7 +114,7 @@ class Response:
         return replace(self, offset=0 * self.offset).loss if self.offset.any() else self.loss
 
 
-def evident(dispersion: float, residual_df: float) -> float:
+def clear_overdispersion(dispersion: float, residual_df: float) -> float:
     """The dispersion if it is clearly above 1, and otherwise 1."""
     return dispersion if dispersion > 1 + _CLEARLY * np.sqrt(2 / max(residual_df, 1.0)) else 1.0
 
@@ -137,8 +135,8 @@ class Family(ABC):
     """A loss of the response and of one or more linear predictors. A family with options is a frozen dataclass."""
 
     name: ClassVar[str]
-    constant: ClassVar[tuple[Piece, ...]] = (INTERCEPT,)
-    """The columns that every model of this family has."""
+    has_intercept: ClassVar[bool] = True
+    """False where the loss takes off a constant by itself."""
     nonneg_response: ClassVar[bool] = False
     """Whether the loss is convex only for a nonnegative response."""
     signed: ClassVar[bool] = True
@@ -184,7 +182,7 @@ class Family(ABC):
         """The response with weight only on the rows in this mask."""
         return replace(response, weights=response.weights * rows)
 
-    def scaled(self, response: Response, table: Table) -> Response:
+    def scaled(self, response: Response, values: Array, categorical: list[bool]) -> Response:
         """The response, with a family that knows the size of its residuals if the loss depends on that."""
         return response
 
@@ -238,7 +236,7 @@ class Family(ABC):
         """How much noisier the response is than the family says, at a fit with ``df`` degrees of freedom."""
         return 1.0
 
-    def noise(self, response: Response, f: Array, df: float) -> float:
+    def working_dispersion(self, response: Response, f: Array, df: float) -> float:
         """The dispersion that selection allows for. A family with a scale of its own is never taken as less noisy."""
         ratio = self.dispersion(response, f, df)
         return ratio if self.estimates_scale else max(ratio, 1.0)
@@ -255,7 +253,7 @@ class Family(ABC):
         """The same likelihood, with weights that are exposures or numbers of trials no longer taken for repeats."""
         return response
 
-    def scale(self, response: Response, f: Array, df: float) -> float:
+    def reported_dispersion(self, response: Response, f: Array, df: float) -> float:
         """The dispersion as it is reported: the factor on the variance function."""
         return self.dispersion(response, f, df)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from lbp_cvx.families.base import Residuals, Response, evident, is_whole
+from lbp_cvx.families.base import Residuals, Response, clear_overdispersion, is_whole
 from lbp_cvx.families.rowwise import LossTerm, RowFamily
 from lbp_solvers.arrays import Array
 
@@ -35,8 +35,8 @@ class Binomial(RowFamily):
         """Trials of one row may be more alike than those of different rows."""
         return response if is_whole(response.y) else replace(response, repeated=False)
 
-    def noise(self, response: Response, f: Array, df: float) -> float:
-        return evident(self.dispersion(response, f, df), response.n_observations - df)
+    def working_dispersion(self, response: Response, f: Array, df: float) -> float:
+        return clear_overdispersion(self.dispersion(response, f, df), response.n_observations - df)
 
     def optimism(self, y: Array, f: Array) -> Array:
         return y * self.mean(-f)  # the paper's y (y - mu), summed over a row's trials

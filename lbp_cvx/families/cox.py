@@ -49,8 +49,7 @@ class Cox(Family):
     name = "cox"
     ratio = "hazard_ratio"
     home = "LBPSurvival, COSSOSurvival or LPSSurvival"
-    constant = ()
-    merges_rows = False
+    has_intercept = merges_rows = False
 
     def read(self, y: Any, weights: Array, offset: Array | None) -> SurvivalResponse:
         follow_up = FollowUp.read(y, weights.size)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx import checks
-from lbp_cvx.dictionaries.table import as_frame
+from lbp_cvx.frames import as_frame
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.risk_sets import RiskSets, Spans, Steps
 

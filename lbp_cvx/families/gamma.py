@@ -31,7 +31,7 @@ class Gamma(LogLinkFamily):
     def canonical_slope(self, f: Array) -> Array:
         return self.shape * self.mean(-f)
 
-    def scale(self, response: Response, f: Array, df: float) -> float:
+    def reported_dispersion(self, response: Response, f: Array, df: float) -> float:
         return self.dispersion(response, f, df) / self.shape
 
     def with_shape(self, response: Response, f: Array, df: float) -> "Gamma":

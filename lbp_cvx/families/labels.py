@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
-from lbp_cvx.dictionaries.table import warn_of_stray_spellings
+from lbp_cvx.frames import warn_of_stray_spellings
 from lbp_solvers.arrays import Array
 
 _MOST_CLASSES = 50  # each has a predictor of its own; more than this are a measurement or an identifier

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Self
 import cvxpy as cp
 import numpy as np
 
-from lbp_cvx.dictionaries.table import Table
 from lbp_cvx.families.base import Residuals, Response
 from lbp_cvx.families.rowwise import RowFamily
 from lbp_cvx.families.scale import residual_scale, tied_rows
@@ -57,9 +56,8 @@ class LocationFamily(RowFamily):
     def least_loss(self, response: Response) -> float:
         return 0.0
 
-    def scaled(self, response: Response, table: Table) -> Response:
-        categorical = [column.levels is not None for column in table.columns]
-        scale = residual_scale(table.values, categorical, response.y - response.offset, response.weights)
+    def scaled(self, response: Response, values: Array, categorical: list[bool]) -> Response:
+        scale = residual_scale(values, categorical, response.y - response.offset, response.weights)
         return replace(response, family=self.with_scale(scale, response.total))
 
     def optimism(self, y: Array, f: Array) -> Array:

@@ -7,7 +7,6 @@ from typing import Any, Self, cast
 import cvxpy as cp
 import numpy as np
 
-from lbp_cvx.dictionaries.table import Table
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.location import LocationFamily
 from lbp_cvx.families.rowwise import LossTerm, RowFamily
@@ -46,8 +45,8 @@ class Quantile(LocationFamily):
     def with_scale(self, scale: float, n_rows: float) -> Self:
         return replace(self, spread=scale, width=_WIDTH * scale * n_rows**_RATE)
 
-    def scaled(self, response: Response, table: Table) -> Response:
-        family = cast(Quantile, super().scaled(response, table).family)
+    def scaled(self, response: Response, values: Array, categorical: list[bool]) -> Response:
+        family = cast(Quantile, super().scaled(response, values, categorical).family)
         gap = gap_of_ties(response.y - response.offset, response.weights)
         return replace(response, family=replace(family, gap=gap, width=max(family.width, _BLURRED * gap)))
 
@@ -79,12 +78,12 @@ class Quantile(LocationFamily):
     def stand_in(self) -> "Quantile | None":
         return _Smoothed(self.quantile, self.spread, self.width, self.gap)
 
-    def noise(self, response: Response, f: Array, df: float) -> float:
+    def working_dispersion(self, response: Response, f: Array, df: float) -> float:
         """A fit that passes through most rows, as it can where they repeat, would otherwise see no noise at all.
 
         The exact loss's slope has the variance ``quantile (1 - quantile)``, and no curvature is above ``1 / 4 width``.
         """
-        return max(super().noise(response, f, df), 4 * self.width * self.quantile * (1 - self.quantile))
+        return max(super().working_dispersion(response, f, df), 4 * self.width * self.quantile * (1 - self.quantile))
 
     def _shows_density(self, residuals: Array) -> Array:
         """An exact fit passes through some rows, whatever the density is."""

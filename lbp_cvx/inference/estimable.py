@@ -7,8 +7,9 @@ import numpy as np
 
 from lbp_cvx.checks import listing
 from lbp_cvx.dictionaries.aliasing import Aliasing
+from lbp_cvx.dictionaries.pieces import intercept_of
 from lbp_cvx.families.base import Response
-from lbp_cvx.selection.parametric import Parametric
+from lbp_cvx.inference.regression import Regression
 from lbp_solvers.methods.glm import fit_glm
 
 
@@ -32,8 +33,8 @@ def _separating(aliasing: Aliasing, response: Response) -> list[str]:
     if not aliasing.adjustment or not response.family.ratio:
         return []
     free, model = (
-        replace(aliasing.wanted, pieces=(*response.family.constant, *aliasing.adjustment)),
-        Parametric(response),
+        replace(aliasing.wanted, pieces=(*intercept_of(response.family), *aliasing.adjustment)),
+        Regression(response),
     )
     columns = model.stacked(free.matrix(aliasing.values))
     separated = model.separated(columns, fit_glm(columns, model.loss).coef).reshape(free.size, -1).any(axis=1)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx.families.base import Response
-from lbp_cvx.tuning.fit import Fit
+from lbp_cvx.slices.fit import Fit
 from lbp_solvers.arrays import Array
 from lbp_solvers.methods.glm import fit_glm
 
@@ -16,12 +16,12 @@ def measures_of_fit(response: Response, f: Array, df: float) -> dict[str, float]
     family = response.family
     if not family.has_curvature:
         return {"dispersion_": np.nan, "deviance_explained_": np.nan}
-    constant = np.tile(np.eye(response.n_predictors), (response.weights.size, len(family.constant)))
+    constant = np.tile(np.eye(response.n_predictors), (response.weights.size, int(family.has_intercept)))
     loss = family.exact_loss(response)
     null, fitted = fit_glm(constant, loss).objective, loss.at(f - response.offset).value
     deviance = null + response.left_out_of_loss(f) - family.least_loss(response)
     explained = (null - fitted) / deviance if deviance > 0 else 0.0
-    measures = {"dispersion_": family.scale(response, f, df), "deviance_explained_": float(explained)}
+    measures = {"dispersion_": family.reported_dispersion(response, f, df), "deviance_explained_": float(explained)}
     return measures | ({"shape_": float(family.shape)} if hasattr(family, "shape") else {})
 
 

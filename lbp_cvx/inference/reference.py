@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lbp_cvx.dictionaries.function import Function
-from lbp_cvx.dictionaries.layout import Layout
-from lbp_cvx.inference.probes import Probed, probes_of
+from lbp_cvx.inference.augmented import Probed, probes_of
 from lbp_cvx.inference.significance import holm, p_value, p_values_by_predictor
 from lbp_cvx.inference.uncertainty import Uncertainty, random_function
-from lbp_cvx.selection.evidence import EvidenceFit, Member
-from lbp_cvx.selection.products import Variables
+from lbp_cvx.terms.layout import Layout
+from lbp_cvx.terms.products import Variables
+from lbp_cvx.tuning.evidence.search import EvidenceFit, Member
 from lbp_solvers.arrays import Array
 from lbp_solvers.linear import inverse_root
 from lbp_solvers.methods.evidence import best_theta

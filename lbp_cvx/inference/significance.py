@@ -11,9 +11,9 @@ from scipy.linalg.lapack import dtrtrs
 from scipy.special import chdtrc, fdtrc, ndtri
 
 from lbp_cvx.families.base import Response
-from lbp_cvx.inference.probes import Probed
-from lbp_cvx.selection.products import Variables
-from lbp_cvx.selection.signs import sign_squares
+from lbp_cvx.inference.augmented import Probed
+from lbp_cvx.inference.signs import sign_squares
+from lbp_cvx.terms.products import Variables
 from lbp_solvers.arrays import Array
 from lbp_solvers.linear import cholesky
 

@@ -10,10 +10,10 @@ from matplotlib.lines import Line2D
 
 from lbp_cvx import checks
 from lbp_cvx.dictionaries.axes import Axis
-from lbp_cvx.estimators.fitted import fitted_of
 from lbp_cvx.plot import panels, scales
 from lbp_cvx.plot.canvas import BLUE, GREY, TEXT, colour, label_levels, labelled_rows, legend, say, wrapped
 from lbp_cvx.plot.reading import column_of, numbers, percent, result_of, scale_name
+from lbp_cvx.saving.stored import stored_model
 
 _LEVELS_A_PANEL = 10
 _SORTED_FROM = 9  # levels; fewer keep their own order
@@ -90,7 +90,7 @@ def effects(
     for ax, panel, limits in zip(axes, drawn, _limits(drawn, axes), strict=True):
         _draw_panel(ax, panel, ratios, stretched)
         _set_height(ax, limits, ratios, label)
-    if names := fitted_of(model).facts.predictors:
+    if names := stored_model(model).metadata.predictors:
         legend(axes[0], [Line2D([], [], color=colour(k)) for k in range(len(names))], names)
     if new:
         panels.make_room_for_labels(axes)
@@ -98,8 +98,8 @@ def effects(
 
 
 def _panel(model: Any, term: str, table: pd.DataFrame, X: Any) -> _Panel:
-    fitted = fitted_of(model)
-    count = len(fitted.facts.predictors)
+    fitted = stored_model(model)
+    count = len(fitted.metadata.predictors)
     if table.index.nlevels > 1 + bool(count):
         raise ValueError("Only main effects are drawn as curves. Use lbp_cvx.plot.interaction for a pair.")
     variable = [column.name for column in fitted.columns].index(table.index.names[0])

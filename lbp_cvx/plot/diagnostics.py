@@ -9,11 +9,11 @@ from scipy.special import ndtri
 from sklearn.base import is_classifier, is_regressor
 
 from lbp_cvx import checks
-from lbp_cvx.estimators.fitted import fitted_of
 from lbp_cvx.families import FAMILIES, family_of, one_column, saved_family
 from lbp_cvx.plot import scales
 from lbp_cvx.plot.canvas import BLUE, GREY, RED, TEXT, colour, legend, new_axes
 from lbp_cvx.plot.reading import event_name
+from lbp_cvx.saving.stored import stored_model
 from lbp_solvers.arrays import Array
 
 _Z = float(ndtri(0.975))
@@ -29,14 +29,14 @@ def residuals(
     Where the family's variance changes with the mean they are Pearson's residuals, so their spread should be even.
     ``sample_weight`` holds the trials of proportions or the exposures of rates.
     """
-    fitted_of(model)
+    stored_model(model)
     if not is_regressor(model):
         raise ValueError("Residuals need a regressor. Use plot.calibration, or plot.risk_groups for survival.")
     mean = model.predict(X, offset)
     observed, weights = _numbers(y, mean.size), checks.row_weights("sample_weight", sample_weight, mean.size)
     rows = np.isfinite(observed) & (weights > 0)
     mean, observed, weights = mean[rows], observed[rows], weights[rows]
-    family = saved_family(fitted_of(model).facts.family)
+    family = saved_family(stored_model(model).metadata.family)
     values = _pearson(model, observed, mean, weights) if family.ratio else observed - mean
     ax, some = new_axes(ax), slice(None, None, 1 + mean.size // _MOST_POINTS)
     ax.axhline(0, color=GREY, linewidth=0.8)
@@ -57,7 +57,7 @@ def _numbers(y: Any, n_rows: int) -> Array:
 
 
 def _fits_means(model: Any) -> bool:
-    name = fitted_of(model).facts.family
+    name = stored_model(model).metadata.family
     return name in FAMILIES and saved_family(name).is_likelihood
 
 
@@ -83,13 +83,13 @@ def calibration(
     A good model follows the diagonal. Use rows that ``fit`` did not see. With several classes or endpoints, each has
     its own line. The intervals take the rows as independent, and a weight as that many repeats.
     """
-    fitted_of(model)
+    stored_model(model)
     if not (is_classifier(model) or (is_regressor(model) and _fits_means(model))):
         raise ValueError("Calibration needs predicted means. Use plot.residuals, or plot.risk_groups for survival.")
     n_bins, shares = checks.whole_number("n_bins", n_bins, 1), is_classifier(model)
     predicted, observed = _events(model, X, y, offset) if shares else _means(model, X, y, offset)
     weights = checks.row_weights("sample_weight", sample_weight, len(predicted))
-    ax, names, lines = new_axes(ax, 4.8, 4.4), fitted_of(model).facts.predictors[: predicted.shape[1]], []
+    ax, names, lines = new_axes(ax, 4.8, 4.4), stored_model(model).metadata.predictors[: predicted.shape[1]], []
     for k in range(predicted.shape[1]):
         rows = np.isfinite(observed[:, k]) & (weights > 0)
         bins = _binned(predicted[rows, k], observed[rows, k], weights[rows], n_bins)

@@ -10,7 +10,7 @@ from matplotlib.colors import BoundaryNorm
 from lbp_cvx import checks
 from lbp_cvx.plot.canvas import BLUE, GREY, RED, TEXT, legend, new_axes
 from lbp_cvx.plot.reading import result_of
-from lbp_cvx.selection.paths import norm_path
+from lbp_cvx.tuning.paths import norm_path
 
 
 def scores(trials: Any, lambdas: Any = None, *, ax: Axes | None = None) -> Axes:

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lbp_cvx.dictionaries.table import as_frame
-from lbp_cvx.estimators.fitted import fitted_of
 from lbp_cvx.families import saved_family
+from lbp_cvx.frames import as_frame
+from lbp_cvx.saving.stored import stored_model
 
 _LONGEST_LABEL = 20  # letters of a class's name that fit along an axis
 
 
 def result_of(model: Any, name: str, whose: str) -> Any:
-    fitted_of(model)
+    stored_model(model)
     if not hasattr(model, name):
         raise ValueError(f"This plot needs {whose}, not {type(model).__name__}.")
     return getattr(model, name)
@@ -22,9 +22,9 @@ def result_of(model: Any, name: str, whose: str) -> Any:
 def column_of(model: Any, X: Any, variable: int) -> pd.Series | None:
     if X is None:
         return None
-    (frame, labels), fitted = as_frame(X), fitted_of(model)
+    (frame, labels), fitted = as_frame(X), stored_model(model)
     place, axis = variable, fitted.function.dictionary.axes[variable]
-    if labels is not None and fitted.facts.named:
+    if labels is not None and fitted.metadata.named:
         names, name = [str(label) for label in labels], fitted.columns[variable].name
         if name not in names:
             raise ValueError(f"X lacks the column {name!r}. Pass the table that the model was fitted on.")
@@ -41,7 +41,7 @@ def numbers(column: pd.Series) -> Any:
 
 def ratio_of(model: Any) -> str | None:
     """Such as ``"odds_ratio"``; None under the identity link."""
-    return saved_family(fitted_of(model).facts.family).ratio
+    return saved_family(stored_model(model).metadata.family).ratio
 
 
 def event_name(model: Any) -> str:
@@ -51,15 +51,17 @@ def event_name(model: Any) -> str:
 
 def scale_name(model: Any, ratios: bool = False, reference: object = None) -> str:
     """What a difference in the linear predictor is, or with ``ratios`` its exponential."""
-    ratio, facts = ratio_of(model), fitted_of(model).facts
+    ratio, metadata = ratio_of(model), stored_model(model).metadata
     if ratio is None:
         if ratios:
-            raise ValueError(f"The {facts.family} family has no ratios. Leave out ratios=True.")
+            raise ValueError(f"The {metadata.family} family has no ratios. Leave out ratios=True.")
         return "effect on the response"
     name = ratio.replace("_", " ") if ratios else f"log {ratio.removesuffix('_ratio')}"
-    if facts.predictors and model.classes_.ndim == 1:
+    if metadata.predictors and model.classes_.ndim == 1:
         return f"{name} against {'the mean class' if reference is None else reference}"
-    return f"{name} of {event_name(model)}" if hasattr(model, "classes_") and not (ratios or facts.predictors) else name
+    return (
+        f"{name} of {event_name(model)}" if hasattr(model, "classes_") and not (ratios or metadata.predictors) else name
+    )
 
 
 def percent(level: float) -> str:

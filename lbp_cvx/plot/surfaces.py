@@ -9,12 +9,12 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from scipy.spatial import KDTree
 
 from lbp_cvx import checks
-from lbp_cvx.dictionaries.table import encode_column
+from lbp_cvx.data.table import encode_column
 from lbp_cvx.estimators.curves import surface_of
-from lbp_cvx.estimators.fitted import fitted_of
 from lbp_cvx.plot import scales
 from lbp_cvx.plot.canvas import GREY, TEXT, colour, inches, label_levels, legend, new_axes, wrapped
 from lbp_cvx.plot.reading import column_of, numbers, result_of, scale_name
+from lbp_cvx.saving.stored import stored_model
 from lbp_solvers.arrays import Array
 
 _MOST_LINES = 10
@@ -71,7 +71,7 @@ def interaction(
     ax : Axes, optional
     """
     result_of(model, "interactions", "an LBP or COSSO estimator")
-    fitted, which = fitted_of(model), _predictor(model, predictor)
+    fitted, which = stored_model(model), _predictor(model, predictor)
     surface = surface_of(fitted, term, with_main_effects, which)
     across, down = (_side(model, X, *own) for own in zip(fitted.terms[term], surface.axes[::-1], strict=True))
     label = scale_name(model, ratios) + ("" if predictor is None else f": {wrapped(predictor, 35)}")
@@ -94,14 +94,14 @@ def interaction(
 
 
 def _predictor(model: Any, predictor: Any) -> int:
-    names = list(fitted_of(model).facts.predictors)
+    names = list(stored_model(model).metadata.predictors)
     if (predictor is None) == bool(names):
         raise ValueError(f"Pass predictor=, one of {checks.listing(names)}." if names else "Leave out predictor=.")
     return names.index(checks.one_of("predictor", str(predictor), names)) if names else 0
 
 
 def _side(model: Any, X: Any, variable: int, index: pd.Index) -> _Side:
-    axis, values = fitted_of(model).function.dictionary.axes[variable], column_of(model, X, variable)
+    axis, values = stored_model(model).function.dictionary.axes[variable], column_of(model, X, variable)
     if not scales.is_discrete(index):
         rows = None if values is None else numbers(values)
         return _Side(index, scales.stretch_of(axis, values), index.to_numpy(), rows)

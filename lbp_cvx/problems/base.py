@@ -96,12 +96,12 @@ class ModelProblem(cp.Problem):
 
     @cached_property
     def intercept(self) -> cp.Expression:
-        return self._unpenalised(0, 1)[0] if self.declaration.model.response.family.constant else cp.Constant(0.0)
+        return self._unpenalised(0, 1)[0] if self.declaration.model.response.family.has_intercept else cp.Constant(0.0)
 
     @cached_property
     def adjustment(self) -> cp.Expression | None:
         model = self.declaration.model
-        start, stop = len(model.response.family.constant), model.columns.free.size
+        start, stop = int(model.response.family.has_intercept), model.columns.free.size
         return self._unpenalised(start, stop) if stop > start else None
 
     @cached_property

@@ -8,18 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lbp_cvx.checks import whole_number
+from lbp_cvx.data.table import Table
 from lbp_cvx.dictionaries.columns import ListedColumns
-from lbp_cvx.dictionaries.layout import LayoutOptions, lay_out
-from lbp_cvx.dictionaries.rkhs import KIND, require_room, rkhs_dictionary
-from lbp_cvx.dictionaries.table import Table
+from lbp_cvx.dictionaries.pieces import intercept_of
 from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.problems.cosso_columns import KIND, require_room, rkhs_dictionary
 from lbp_cvx.problems.docstrings import complete_docstring
 from lbp_cvx.problems.lbp import LBPProblem
 from lbp_cvx.problems.model import Model, read_data
 from lbp_cvx.problems.parts import Constraints, Parts, PenaltyFunction
 from lbp_cvx.problems.penalties import added
+from lbp_cvx.terms.layout import LayoutOptions, lay_out
 from lbp_cvx.types import Basis, Categorical, FamilyLike, Interactions, Kernels, Scaling, Seed, TableLike
 
 
@@ -114,7 +115,7 @@ def cosso_model(
     layout = lay_out(table, response.table_weights, options)
     require_room(layout, len(table.values))
     dictionary = rkhs_dictionary(layout, None if rank is None else whole_number("rank", rank, 1))
-    columns = ListedColumns(dictionary, table.values, (*response.family.constant, *layout.adjustment))
+    columns = ListedColumns(dictionary, table.values, (*intercept_of(response.family), *layout.adjustment))
     return Model(
         columns, response, partial(cosso_penalty, term_weights={}) if penalty is None else penalty, constraints
     )

@@ -2,17 +2,18 @@
 
 from numpy.typing import ArrayLike
 
+from lbp_cvx.data.table import Table, as_list, expanded
 from lbp_cvx.dictionaries.columns import ListedColumns
-from lbp_cvx.dictionaries.layout import LayoutOptions, lay_out
-from lbp_cvx.dictionaries.memory import FLOATS_A_COLUMN, require_memory
-from lbp_cvx.dictionaries.spline import kinds_of, labelled_dictionary, spline_dictionary, spline_width
-from lbp_cvx.dictionaries.table import Table, as_list, expanded
+from lbp_cvx.dictionaries.pieces import intercept_of
 from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
+from lbp_cvx.memory import FLOATS_A_COLUMN, require_memory
 from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.problems.lbp_columns import kinds_of, labelled_dictionary, spline_dictionary, spline_width
 from lbp_cvx.problems.model import Model, read_data
 from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_cvx.problems.penalties import l1
+from lbp_cvx.terms.layout import LayoutOptions, lay_out
 from lbp_cvx.types import Basis, Categorical, FamilyLike, Interactions, Kernels, Scaling, Seed, TableLike
 
 
@@ -130,7 +131,7 @@ def lbp_model(
     penalty: PenaltyFunction | None,
     constraints: Constraints | None,
 ) -> Model:
-    free = response.family.constant
+    free = intercept_of(response.family)
     if terms is None:
         layout = lay_out(table, response.table_weights, options)
         width = spline_width(layout)

@@ -7,9 +7,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from lbp_cvx.checks import positive, whole_number
-from lbp_cvx.dictionaries.coding import Coding, CodingOptions, code_table
-from lbp_cvx.dictionaries.patterns import MAX_PATTERNS, pattern_dictionary
-from lbp_cvx.dictionaries.table import expanded
+from lbp_cvx.data.table import expanded
+from lbp_cvx.dictionaries.pieces import intercept_of
 from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.problems.base import ModelProblem
@@ -19,6 +18,8 @@ from lbp_cvx.problems.model import Model, read_data
 from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_cvx.problems.penalties import l1
 from lbp_cvx.progress import watched
+from lbp_cvx.terms.pattern import MAX_PATTERNS, pattern_dictionary
+from lbp_cvx.terms.risk_factors import Coding, CodingOptions, code_table
 from lbp_cvx.types import Categorical, ColumnKeys, FamilyLike, PatternCoding, TableLike
 
 # A listed design is slower than the implicit one, but takes any penalty.
@@ -98,7 +99,7 @@ class LPSProblem(ModelProblem):
         chosen = family_of(family, shape=shape, power=power, quantile=quantile)
         table, response = read_data(expanded(X), y, categorical, chosen, weights, offset)
         options = CodingOptions(coding=coding, cuts=cuts, risky=risky, adjust=adjust, by=by)
-        coded = code_table(table, response.table_weights, response.family.constant, options)
+        coded = code_table(table, response.table_weights, intercept_of(response.family), options)
         super().__init__(lps_model(coded, response, max_order, penalty, constraints, lazy, max_patterns, n_jobs))
 
 

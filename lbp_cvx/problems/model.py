@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from lbp_cvx import checks
+from lbp_cvx.data.table import Table, read_table, require_complete
 from lbp_cvx.dictionaries.columns import Columns
 from lbp_cvx.dictionaries.function import Function
-from lbp_cvx.dictionaries.table import Table, read_table, require_complete
 from lbp_cvx.families.base import Family, Response
 from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_solvers.arrays import Array
@@ -76,4 +76,6 @@ def read_data(X: Any, y: Any, categorical: Any, family: Family, weights: Any, of
     require_complete(table.names, table.values)
     n_rows = len(table.values)
     offset = None if offset is None else checks.numbers("offset", offset, n_rows)
-    return table, family.scaled(family.read(y, checks.row_weights("weights", weights, n_rows), offset), table)
+    return table, family.scaled(
+        family.read(y, checks.row_weights("weights", weights, n_rows), offset), table.values, table.categorical
+    )

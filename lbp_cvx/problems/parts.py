@@ -10,10 +10,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lbp_cvx.checks import listing, unknown, whole_number
+from lbp_cvx.data.table import UNSEEN, encode_column, require_complete
 from lbp_cvx.dictionaries.columns import Columns
 from lbp_cvx.dictionaries.pieces import Dictionary
 from lbp_cvx.dictionaries.shapes import rows_at, rows_over_range
-from lbp_cvx.dictionaries.table import UNSEEN, encode_column, require_complete
 from lbp_cvx.families.base import Response
 from lbp_cvx.plugin.internals import Weight
 from lbp_solvers.arrays import Array

@@ -1,1 +1,1 @@
-"""Slices of a problem, their sensitivity and scores, and the search for lambdas."""
+"""Ways to choose a problem's Parameters: scores, folds, the search, and the evidence."""

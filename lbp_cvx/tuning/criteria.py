@@ -9,11 +9,11 @@ import numpy as np
 
 from lbp_cvx import checks
 from lbp_cvx.families.base import Response
-from lbp_cvx.tuning.fit import Scored
+from lbp_cvx.slices.fit import Scored
+from lbp_cvx.slices.slices import Slices
+from lbp_cvx.slices.written import WrittenSlices
 from lbp_cvx.tuning.scores import PROBE_SIZE, Probes, Score, acv_of, alo_of, gacv_of, sparse_factor
 from lbp_cvx.tuning.search import Lambdas, Scorer, Trial
-from lbp_cvx.tuning.slices import Slices
-from lbp_cvx.tuning.written import WrittenSlices
 from lbp_solvers.arrays import Array
 
 HeldOut: TypeAlias = Callable[[Array], float]

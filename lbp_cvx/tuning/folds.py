@@ -10,12 +10,12 @@ import numpy as np
 
 from lbp_cvx import checks
 from lbp_cvx.families.base import Response
+from lbp_cvx.parallel import spread
 from lbp_cvx.seeds import stream
+from lbp_cvx.slices.slices import Slices
+from lbp_cvx.slices.written import WrittenSlices
 from lbp_cvx.tuning.criteria import price_at
-from lbp_cvx.tuning.parallel import spread
 from lbp_cvx.tuning.search import Lambdas, Trial
-from lbp_cvx.tuning.slices import Slices
-from lbp_cvx.tuning.written import WrittenSlices
 from lbp_solvers.arrays import Array
 
 
@@ -106,3 +106,21 @@ class ProblemFitter:
         if not fit.usable:
             return FoldFit(None, fit.status, start)
         return FoldFit(fit.f, fit.status, (fit.index, fit.coef), fit.is_complete())
+
+
+def labels_of_splits(splits: Any, n_rows: int, used: Array | slice = slice(None)) -> Array:
+    """Each row's fold, from pairs of training and test rows. Rows that are not ``used`` may be in any or none."""
+    labels, tested, sound = np.zeros(n_rows, dtype=np.int64), np.zeros(n_rows, dtype=np.int64), True
+    for fold, (train, test) in enumerate(splits):
+        seen = np.zeros(n_rows, dtype=np.int64)
+        try:
+            seen[train] += 1
+            seen[test] += 1
+        except IndexError:
+            raise ValueError(f"cv names rows that X, with {n_rows} rows, does not have.") from None
+        labels[test] = fold
+        tested[test] += 1
+        sound &= bool((seen[used] == 1).all())
+    if not sound or (tested[used] != 1).any():
+        raise ValueError("cv must test every row once and train on all the others, as KFold does.")
+    return labels

@@ -15,9 +15,9 @@ from lbp_cvx.families.base import Response
 from lbp_cvx.families.rowwise import RowFamily
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.seeds import stream
-from lbp_cvx.tuning.fit import Scored
-from lbp_cvx.tuning.slices import Slices
-from lbp_cvx.tuning.written import WrittenSlices, scored_fit
+from lbp_cvx.slices.fit import Scored
+from lbp_cvx.slices.slices import Slices
+from lbp_cvx.slices.written import WrittenSlices, scored_fit
 from lbp_cvx.types import Seed
 from lbp_solvers.arrays import Array
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lbp_cvx.dictionaries.pieces import is_surface
-from lbp_cvx.tuning.fit import Fit
+from lbp_cvx.slices.fit import Fit
 from lbp_solvers.arrays import Array
 
 _N_PROBES = 256

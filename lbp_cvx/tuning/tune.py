@@ -18,14 +18,14 @@ from lbp_cvx.plugin.routes import other_solver
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.model import Model
 from lbp_cvx.progress import progress
+from lbp_cvx.slices.fit import Fit
+from lbp_cvx.slices.slices import Slices
+from lbp_cvx.slices.written import WrittenSlices, require_no_response
 from lbp_cvx.tuning.criteria import HeldOut, fit_scorer
-from lbp_cvx.tuning.fit import Fit
 from lbp_cvx.tuning.folds import CrossValidation, FoldFitter, ProblemFitter, fit_written, fold_labels
 from lbp_cvx.tuning.ranges import JOINT_STEP, joint_step, largest_lambdas
 from lbp_cvx.tuning.search import Ladder, Lambdas, Scorer, Search, Trial
-from lbp_cvx.tuning.slices import Slices
 from lbp_cvx.tuning.surfaces import soars
-from lbp_cvx.tuning.written import WrittenSlices, require_no_response
 from lbp_cvx.types import Criterion, Folds, Grid, Seed, Tie
 from lbp_solvers.arrays import Array, one_blas_thread
 

@@ -118,7 +118,7 @@ def _surface_sums(a: Array, s: Array, b: Array, t: Array, values: Array, out: Ar
         far[j + 1] += t[i] * high
 
 
-class Steering(NamedTuple):
+class RowSample(NamedTuple):
     """The rows from which Hessians are taken, and how many rows each stands for."""
 
     n_rows: int
@@ -130,20 +130,22 @@ class Steering(NamedTuple):
         return not isinstance(self.rows, slice)
 
 
-def gridded(grids: Sequence[Grid], tables: Sequence[Array], steering: Steering) -> Block:
+def gridded(grids: Sequence[Grid], tables: Sequence[Array], row_sample: RowSample) -> Block:
     """The products of one table's columns for each grid. They are held unless the table is long."""
-    block = _GridBlock(tuple(grids), tuple(tables), steering)
-    return block if steering.thins else block.sample()[2]
+    block = _GridBlock(tuple(grids), tuple(tables), row_sample)
+    return block if row_sample.thins else block.sample()[2]
 
 
 @dataclass
 class _GridBlock(Block):
     grids: tuple[Grid, ...]
     tables: tuple[Array, ...]
-    steering: Steering
+    row_sample: RowSample
 
     def __post_init__(self) -> None:
-        self.norms = np.sqrt(self._sampled.transposed**2 @ self.steering.shares) if self.steering.thins else np.zeros(0)
+        self.norms = (
+            np.sqrt(self._sampled.transposed**2 @ self.row_sample.shares) if self.row_sample.thins else np.zeros(0)
+        )
 
     def on(self, rows: slice | Array) -> Array:
         out = self.grids[0].on(rows).values(self.tables[0])
@@ -153,13 +155,13 @@ class _GridBlock(Block):
 
     @cached_property
     def _sampled(self) -> DenseBlock:
-        return DenseBlock(self.on(self.steering.rows))
+        return DenseBlock(self.on(self.row_sample.rows))
 
     def sample(self) -> tuple[slice | Array, Array | float, Block]:
-        return self.steering.rows, self.steering.shares, self._sampled
+        return self.row_sample.rows, self.row_sample.shares, self._sampled
 
     def chunks(self) -> Iterator[tuple[slice, Array]]:
-        return ((rows, self.on(rows)) for rows in row_chunks(self.steering.n_rows, self.norms.size))
+        return ((rows, self.on(rows)) for rows in row_chunks(self.row_sample.n_rows, self.norms.size))
 
     def times(self, coef: Array) -> Array:
         if len(self.grids) == 1:

@@ -14,13 +14,13 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.designs.blocks import Block, DenseBlock, row_chunks
-from lbp_solvers.designs.grids import Steering
+from lbp_solvers.designs.grids import RowSample
 
 N_POWERS = 5
 _SAMPLE_ROWS, _FEWEST_IN_A_BIN = 15_000, 40
 
 
-def sample_rows(n_rows: int, binnings: Iterable[Array]) -> Steering:
+def sample_rows(n_rows: int, binnings: Iterable[Array]) -> RowSample:
     """Rare intervals and levels are oversampled, so that none is missed."""
     chance = np.full(n_rows, _SAMPLE_ROWS / n_rows)
     for bins in binnings:
@@ -28,7 +28,7 @@ def sample_rows(n_rows: int, binnings: Iterable[Array]) -> Steering:
         if least.max() > _SAMPLE_ROWS / n_rows:
             chance = np.maximum(chance, least[bins])
     rows = np.flatnonzero(np.random.default_rng(n_rows).random(n_rows) < chance)
-    return Steering(n_rows, rows, 1 / np.minimum(chance[rows], 1.0))
+    return RowSample(n_rows, rows, 1 / np.minimum(chance[rows], 1.0))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Tables, responses, weights and groups, read and checked once."""

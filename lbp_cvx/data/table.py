@@ -1,0 +1,271 @@
+"""Table input: pandas, polars and NumPy become one float matrix, with level codes for categorical columns."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from lbp_cvx.checks import listing, unknown
+from lbp_cvx.frames import as_frame, plain, warn_of_stray_spellings
+from lbp_cvx.memory import require_memory
+from lbp_solvers.arrays import Array
+
+UNSEEN = -1.0
+"""The code of a level that training did not have."""
+MISSING = "(missing)"
+"""The level that stands for a missing value, where that has an effect of its own."""
+CONSTANT = "(intercept)"
+"""The name of a model's constant among its terms."""
+
+_COPIES = 3  # of a table, while it is read and checked
+_MOST_LEVELS = 50
+_NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_TEMPORAL = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
+_DATE_TEXT = r"\s*(\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4})([ T].*)?"
+_NUMBER_TEXT = r"\s*[-+$€£<>]?\s*(\d[\d,' ]*\.?\d*|\.\d+)([eE][-+]?\d+)?\s*%?\s*"
+
+
+@dataclass(frozen=True)
+class Column:
+    """A variable's name and, if it is categorical, its levels in the order of their codes.
+
+    With ``missing``, a missing value has an effect of its own; in a categorical column it is the last level.
+    Otherwise it is taken for the value or code ``typical``, if there is one. ``ordered`` says that the levels
+    were declared to have an order.
+    """
+
+    name: str
+    levels: tuple[Any, ...] | None = None
+    missing: bool = False
+    typical: float | None = None
+    ordered: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns and their values; NaN marks a missing one. ``labels`` are the user's own, None for an array."""
+
+    columns: tuple[Column, ...]
+    values: Array
+    labels: tuple[Any, ...] | None
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    @property
+    def categorical(self) -> list[bool]:
+        return [column.levels is not None for column in self.columns]
+
+    def position(self, key: Any, argument: str) -> int:
+        return position(key, self.names, self.labels, argument)
+
+    def rows(self, keep: Array) -> "Table":
+        """The table on some rows, without the levels that those rows lack."""
+        values, columns = self.values[keep], list(self.columns)
+        for j, column in enumerate(columns):
+            if column.levels is not None:
+                known = ~np.isnan(values[:, j])
+                codes, values[known, j] = np.unique(values[known, j], return_inverse=True)
+                levels = tuple(column.levels[int(code)] for code in codes)
+                columns[j] = replace(column, levels=levels)
+        return Table(tuple(columns), values, self.labels)
+
+
+def position(key: Any, names: list[str], labels: tuple[Any, ...] | None, argument: str) -> int:
+    """Where a column is, given its label, its name or its position."""
+    if not isinstance(key, bool | np.bool_):
+        if labels is not None and key in labels:
+            return labels.index(key)
+        if isinstance(key, str) and key in names:
+            return names.index(key)
+        if isinstance(key, int | np.integer) and 0 <= key < len(names):
+            return int(key)
+    raise ValueError(f"{argument}: {unknown('column', key, names)}")
+
+
+def as_list(value: Any) -> list[Any]:
+    """One column or several, as a list."""
+    return [] if value is None else [value] if isinstance(value, str | int | np.integer) else list(value)
+
+
+def expanded(X: Any) -> Any:
+    """A sparse ``X`` as an array, since a table is held whole; any other as it is."""
+    if not sparse.issparse(X):
+        return X
+    remedy = "Keep fewer columns, or write the problem in CVXPY, where method='lbp' keeps it sparse."
+    require_memory(_COPIES * np.prod(X.shape, dtype=float), f"A sparse X of shape {X.shape}, once expanded,", remedy)
+    return X.toarray(order="F")
+
+
+def read_table(X: Any, categorical: Any = None) -> Table:
+    """Read a training table. ``categorical`` lists further categorical columns, or maps columns to True or False."""
+    if isinstance(X, Table):
+        return X
+    frame, labels = as_frame(X)
+    names = [f"x{j}" for j in range(frame.shape[1])] if labels is None else [str(label) for label in labels]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"X has several columns named {listing(repeated)}. Give each its own name.")
+    require_free_names(names, "X has a column")
+    choices = categorical if isinstance(categorical, Mapping) else dict.fromkeys(as_list(categorical), True)
+    chosen = {position(key, names, labels, "categorical"): bool(flag) for key, flag in choices.items()}
+    columns, values = [], np.empty(frame.shape, order="F")
+    for j, (name, (_, series)) in enumerate(zip(names, frame.items(), strict=True)):
+        if series.dtype == bool and j not in chosen:  # pattern searches have thousands of these
+            flags = series.to_numpy()
+            levels = (False, True)[bool(flags.all()) : 1 + bool(flags.any())]
+            columns.append(Column(name, levels))
+            values[:, j] = flags & (len(levels) == 2)
+            continue
+        if chosen[j] if j in chosen else _is_categorical(name, series):
+            columns.append(Column(name, _levels(series), ordered=bool(getattr(series.dtype, "ordered", False))))
+            warn_of_stray_spellings(f"Column {name!r}", columns[j].levels or ())
+        else:
+            columns.append(Column(name))
+        values[:, j] = encode_column(columns[j], series)
+    return Table(tuple(columns), values, labels)
+
+
+def require_free_names(names: list[str], owner: str) -> None:
+    if CONSTANT in names:
+        raise ValueError(
+            f"{owner} named {CONSTANT!r}, which is the name of the model's own constant. Rename it, or drop it if it "
+            "is a column of ones."
+        )
+
+
+def _is_categorical(name: str, series: pd.Series) -> bool:
+    """Booleans, categories and text are categorical. What is probably neither kind is refused."""
+    kind = pd.api.types.infer_dtype(series, skipna=True)
+    if kind in _TEMPORAL:
+        raise _date_error(name)
+    if kind in _NUMERIC or kind == "complex":
+        if kind == "integer":
+            _warn_if_identifier(name, series)
+        return False
+    if kind == "boolean":
+        return True
+    present = series.dropna()
+    if kind.startswith("mixed") and not all(map(pd.api.types.is_scalar, present)):
+        raise TypeError(f"Column {name!r} holds containers, but each argument must be a string or a number.")
+    distinct = pd.Series(present.unique(), dtype=object).astype(str)
+    remedy = f"or name it in categorical= if its {distinct.size} values are levels"
+    if kind != "categorical":
+        if distinct.str.fullmatch(_DATE_TEXT).mean() > 0.5:
+            raise _date_error(name)
+        if distinct.str.fullmatch(_NUMBER_TEXT).mean() > 0.5:
+            raise ValueError(
+                f"Column {name!r} holds numbers stored as text, such as {listing(distinct[:3])}. "
+                f"Convert it with pandas.to_numeric, {remedy}."
+            )
+    if distinct.size > _MOST_LEVELS or distinct.size > max(15, present.size / 2):
+        raise ValueError(
+            f"Column {name!r} looks like an identifier: {distinct.size} distinct values in {present.size} rows. "
+            f"Drop it, merge its rare values, {remedy}."
+        )
+    return True
+
+
+def _date_error(name: str) -> ValueError:
+    return ValueError(f"Column {name!r} holds dates or times. Convert it to a number, such as days since a start.")
+
+
+def _warn_if_identifier(name: str, series: pd.Series) -> None:
+    if series.size < 30 or not series[:30].is_unique or not series.is_unique:
+        return
+    if series.max() - series.min() == series.size - 1 or re.search(r"(^|[\W_])(id|Id|ID)$|[a-z](Id|ID)$", name):
+        warnings.warn(
+            f"Column {name!r} looks like an identifier: every row has its own whole number. It is used as a "
+            "continuous variable. Drop it, or convert it to float if it is a measurement.",
+            stacklevel=2,
+        )
+
+
+def _levels(series: pd.Series) -> tuple[Any, ...]:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return tuple(map(plain, series.cat.remove_unused_categories().cat.categories))
+    return tuple(sorted({plain(v) for v in series.dropna().unique()}, key=lambda v: (isinstance(v, str), v)))
+
+
+def encode_column(column: Column, values: Any) -> Array:
+    """Floats for a continuous column; codes, NaN or `UNSEEN` for a categorical one."""
+    series = values if isinstance(values, pd.Series) else pd.Series(values)
+    if column.levels is not None:
+        found, distinct = pd.factorize(series)
+        code = {level: float(k) for k, level in enumerate(column.levels)}
+        absent = code[MISSING] if column.missing else np.nan
+        return np.array([code.get(plain(v), UNSEEN) for v in distinct] + [absent])[found]
+    if series.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: column {column.name!r} must be real.")
+    if series.dtype.kind in "mM":
+        raise _date_error(column.name)
+    try:
+        array = series.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"Column {column.name!r} must hold numbers ({error}). Convert it first.") from None
+    if np.isinf(array).any():
+        raise ValueError(
+            f"Column {column.name!r} contains infinity in {np.isinf(array).sum()} rows. Remove or replace them."
+        )
+    return np.asarray(array)
+
+
+def require_filled(names: list[str], columns: Iterable[Array]) -> None:
+    if empty := [name for name, column in zip(names, columns, strict=True) if np.isnan(column).all()]:
+        raise ValueError(f"Every value is missing (NaN) in {listing(empty)}. Drop or fill such a column.")
+
+
+def require_complete(names: list[str], values: Array, remedy: str = "Drop or fill those rows.") -> None:
+    counts = np.isnan(values).sum(axis=0)
+    if counts.any():
+        found = ", ".join(f"{names[j]!r} ({counts[j]})" for j in np.flatnonzero(counts)[:30])
+        raise ValueError(f"Missing values (NaN) in {np.count_nonzero(counts)} column(s): {found}. {remedy}")
+
+
+def read_like(X: Any, columns: tuple[Column, ...], *, named: bool, allow_unseen: bool, owner: str) -> Array:
+    """Read new rows as the training table was read."""
+    frame, labels = as_frame(X)
+    names = [column.name for column in columns]
+    if named and labels is not None and (given := [str(label) for label in labels]) != names:
+        missing, extra = sorted(set(names) - set(given)), sorted(set(given) - set(names))
+        faults = [f"{what}: {listing(v)}" for what, v in (("missing", missing), ("not seen in fit", extra)) if v]
+        raise ValueError(
+            f"The columns of X must be those of fit, in the same order ({'; '.join(faults) or 'they are reordered'}). "
+            f"Select them as {listing(names)}."
+        )
+    if frame.shape[1] != len(columns):
+        raise ValueError(f"X has {frame.shape[1]} features, but {owner} is expecting {len(columns)} features as input.")
+    values = np.empty(frame.shape, order="F")
+    for j, (column, (_, series)) in enumerate(zip(columns, frame.items(), strict=True)):
+        values[:, j] = encode_column(column, series)
+        if column.levels is not None and not allow_unseen and (new := values[:, j] == UNSEEN).any():
+            raise ValueError(
+                f"Column {column.name!r} has levels not seen in fit: {listing(map(plain, series[new].unique()))}. "
+                f"Its levels are {listing(column.levels)}. Recode them, or set unseen='average'."
+            )
+    _fill_typical(columns, values)
+    complete = [j for j, column in enumerate(columns) if not column.missing]
+    remedy = "Drop or fill those rows, or fit with missing='model'."
+    require_complete(
+        [names[j] for j in complete], values if len(complete) == len(names) else values[:, complete], remedy
+    )
+    return values
+
+
+def _fill_typical(columns: tuple[Column, ...], values: Array) -> None:
+    for column, x in zip(columns, values.T, strict=True):
+        if column.typical is not None and not column.missing and (absent := np.isnan(x)).any():
+            x[absent] = column.typical
+            levels, typical = column.levels, column.typical
+            shown = f"median, {typical:g}" if levels is None else f"commonest level, {levels[int(typical)]!r}"
+            warnings.warn(
+                f"Column {column.name!r} is missing in {absent.sum()} rows, but never was in fit, so the model has no "
+                f"effect for that. It is taken as its {shown}.",
+                stacklevel=2,
+            )

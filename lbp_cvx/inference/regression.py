@@ -1,0 +1,173 @@
+"""An ordinary generalised linear model on a few patterns, with its BGACV score and its standard errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtr, stdtrit
+
+from lbp_cvx.families.base import Response
+from lbp_cvx.families.rowwise import RowFamily
+from lbp_cvx.inference.signs import sign_squares
+from lbp_cvx.slices.curvature import Expansion
+from lbp_cvx.tuning.criteria import HeldOut
+from lbp_cvx.tuning.scores import generalised, sparse_factor
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.blocks import DenseBlock
+from lbp_solvers.linear import inverse_root
+from lbp_solvers.losses.base import Point
+from lbp_solvers.methods.glm import fit_glm
+from lbp_solvers.penalties import RIDGE, Penalty
+
+_PRIOR_SD = 2.5  # of the normal prior that makes a separating coefficient finite
+_TIE = 1e-10
+_MOVED = 0.25  # standard errors; a smaller shift hardly changes a test
+_SATURATED = 1e-7  # a row this flat, against the null model, is fitted perfectly
+
+
+@dataclass(frozen=True)
+class Estimates:
+    coef: Array
+    centre: Array
+    """Of the intervals. Among ties a quantile jumps from value to value, and the smooth loss's estimate does not."""
+    root: Array
+    """Of the coefficients' covariance."""
+    separated: Array
+    residual_df: float
+    """Infinite unless the family's scale is estimated."""
+
+    @property
+    def std_error(self) -> Array:
+        return np.asarray(np.linalg.norm(self.root, axis=1))
+
+    def p_values(self) -> Array:
+        """Two-sided Wald tests."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.asarray(2 * stdtr(self.residual_df, -np.abs(self.centre / self.std_error)))
+
+    def interval(self, level: float) -> tuple[Array, Array]:
+        half = stdtrit(min(self.residual_df, 1e15), (1 + level) / 2) * self.std_error
+        return np.minimum(self.centre - half, self.coef), np.maximum(self.centre + half, self.coef)
+
+
+class Regression:
+    """Maximum likelihood on explicit columns, which begin with ``constant``."""
+
+    def __init__(self, response: Response, criterion: str = "bgacv", held_out: HeldOut | None = None) -> None:
+        self._factor, self._held_out = sparse_factor(response) if criterion == "bgacv" else 1.0, held_out
+        if not response.family.has_curvature:
+            raise ValueError("Step 2 and the screen of LPS need a known family. Use LPSProblem with your own loss.")
+        self.family, self.response, self.loss = response.family, response, response.loss
+        self.exact_loss = self.family.exact_loss(response)
+        self.constant = self.stacked(np.ones((response.weights.size, int(self.family.has_intercept))))
+        null = fit_glm(self.constant, self.loss)
+        self.null_coef, self._typical = null.coef, self._information(null.predictor).diagonal
+        self._null_predictor = null.predictor
+        self._null_loss = null.objective / response.total
+
+    def margin(self, score: float) -> float:
+        """Scores this close to ``score`` tie with it, as those of separating models do, which all tend to zero."""
+        return _TIE * (abs(score) + 10 * abs(self._null_loss - score))
+
+    def stacked(self, columns: Array) -> Array:
+        """Each column in each predictor."""
+        count = self.response.n_predictors
+        return np.asarray(columns, dtype=float) if count == 1 else np.kron(columns, np.eye(count))
+
+    def _information(self, predictor: Array) -> Point:
+        return self.family.information(self.response, predictor + self.response.offset)
+
+    def _saturated(self, predictor: Array) -> Array:
+        return self._information(predictor).diagonal < _SATURATED * self._typical
+
+    def score(self, columns: Array, coef: Array) -> float:
+        """BGACV, equation (10) of the LPS paper; or GACV, or the loss on a tuning set.
+
+        Rows that are fitted perfectly would make ``tr H`` infinite, and so throw out the strongest patterns.
+        They are given the null model's variance.
+        """
+        response, predictor, block = self.response, columns @ coef, DenseBlock(columns.T)
+        f = predictor + response.offset
+        if self._held_out:
+            return self._held_out(f)
+        root = inverse_root(response.at(f).curvature(block) + block.gram(self._saturated(predictor) * self._typical))
+        trace = float(block.leverages(root) @ np.repeat(response.weights, response.n_predictors))
+        df = min(root.shape[1], coef.size // response.width * response.freedom)
+        return generalised(response, f, trace, df, factor=self._factor).value
+
+    def expansion(self, columns: Array, coef: Array) -> tuple[Point, Array]:
+        """The loss with its expected curvature, and a root of the coefficients' inverse information."""
+        point = self._information(columns @ coef)
+        return point, self.response.identified(inverse_root(point.curvature(DenseBlock(columns.T))))
+
+    def dispersion(self, columns: Array, coef: Array) -> float:
+        """How much noisier the response is than its family says."""
+        return self.family.working_dispersion(self.response, columns @ coef + self.response.offset, coef.size)
+
+    def quadratic(self, columns: Array, coef: Array, df: int) -> Expansion:
+        """The loss near a fit with ``df`` degrees of freedom."""
+        predictor = columns @ coef
+        dispersion = max(self.family.working_dispersion(self.response, predictor + self.response.offset, df), 1e-200)
+        return Expansion(self.response, self._information(predictor), DenseBlock(columns.T), coef, dispersion, df)
+
+    def separated(self, columns: Array, coef: Array) -> Array:
+        """The coefficients that have no maximum."""
+        response, block, separated = self.response, DenseBlock(columns.T), np.zeros(coef.size, dtype=bool)
+        if (saturated := self._saturated(columns @ coef)).any() or not response.weights.all():
+            # Such a coefficient is not determined by the other rows.
+            values, vectors = np.linalg.eigh(
+                block.gram(np.repeat(response.weights, response.n_predictors) * ~saturated)
+                / np.outer(block.norms, block.norms)
+            )
+            separated = np.abs(vectors[:, values < 1e-10]).sum(axis=1) > 1e-6
+        if not isinstance(self.family, RowFamily):  # curvature can then vanish though that of no row does
+            roots = (
+                inverse_root(self._information(f).curvature(block)) for f in (columns @ coef, self._null_predictor)
+            )
+            here, at_null = ((response.identified(root) ** 2).sum(axis=1) for root in roots)
+            separated |= _SATURATED * here > at_null
+        return np.repeat(separated.reshape(-1, response.width).any(axis=1), response.width)
+
+    def estimate(self, columns: Array, coef: Array) -> Estimates:
+        """Standard errors at the maximum ``coef``. Coefficients that have no maximum get a weak normal prior."""
+        size, penalty, separated = coef.size, Penalty.none(coef.size), self.separated(columns, coef)
+        if separated.any():
+            penalty.table[RIDGE] = separated * columns.max(axis=0) ** 2 / _PRIOR_SD**2
+            penalty.table[RIDGE, : self.null_coef.size] = 0.0
+            coef = fit_glm(columns, self.loss, penalty=penalty).coef
+        coef = self.response.identified(coef)
+        centre = fit_glm(columns, self.loss, coef).coef if self.family.is_tied else coef
+        expansion = self.quadratic(columns, centre, size)
+        root = expansion.posterior(penalty.table[RIDGE] / expansion.dispersion)[1]
+        df = max(self.response.n_observations - root.shape[1], 1e-9) if self.family.estimates_scale else np.inf
+        return Estimates(coef, centre, root, separated, df)
+
+    def held(self, columns: Array, coef: Array) -> Array:
+        """The coefficients that a constraint moves, so that their standard errors say nothing of them."""
+        errors = np.linalg.norm(self.expansion(columns, coef)[1], axis=1) * np.sqrt(self.dispersion(columns, coef))
+        return np.asarray(np.abs(fit_glm(columns, self.exact_loss, coef).coef - coef) > _MOVED * errors)
+
+    def supported(self, columns: Array, coef: Array, n_free: int) -> tuple[Array, Array]:
+        """The columns that stay, and their coefficients, once groups, sampling weights or ties are allowed for.
+
+        BGACV takes the rows as independent repeats, under the smooth loss. So its hurdle, ``z^2 > log n``, is put to
+        the robust tests too.
+        """
+        kept, count, response = np.arange(columns.shape[1]), self.response.width, self.response
+        while kept.size > n_free and (response.groups is not None or response.sampled or self.family.is_tied):
+            squares = self._robust_squares(columns[:, kept], coef, n_free)
+            if squares.min() > 2 * count * sparse_factor(self.response):
+                break
+            weakest = n_free + count * squares.argmin() + np.arange(count)
+            kept = np.delete(kept, weakest)
+            coef = fit_glm(columns[:, kept], self.loss, np.delete(coef, weakest)).coef
+        return kept, coef
+
+    def _robust_squares(self, columns: Array, coef: Array, n_free: int) -> Array:
+        """The chi-square of each pattern, given the others."""
+        if self.family.is_tied:
+            pairs = ((columns[:, [k]], np.delete(columns, k, axis=1)) for k in range(n_free, coef.size))
+            return np.concatenate([sign_squares(self.response, *pair, np.zeros(coef.size - 1), [1]) for pair in pairs])
+        estimates = self.estimate(columns, coef)
+        return np.asarray(
+            ((estimates.coef / estimates.std_error)[n_free:] ** 2).reshape(-1, self.response.width).sum(axis=1)
+        )

@@ -1,0 +1,1 @@
+"""Each paper's procedure, from the checked data to its results."""

@@ -1,0 +1,1 @@
+"""The component selection and smoothing operator (Zhang and Lin 2006)."""

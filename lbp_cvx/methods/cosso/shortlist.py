@@ -1,0 +1,48 @@
+"""A pilot fit for a model whose interactions are too many to build."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from lbp_cvx.dictionaries.columns import ListedColumns
+from lbp_cvx.problems.model import Model
+from lbp_cvx.slices.fit import Fit
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.base import EnumerableDesign
+
+_MOST_COLUMNS = 1000  # of interactions in a ridge fit, which builds them all and factors their Hessian at each lambda
+
+
+def has_too_many_interactions(model: Model) -> bool:
+    return model.design.lazy and int(np.count_nonzero(_orders(model) > 1)) > _MOST_COLUMNS
+
+
+def shortlisted_fit(model: Model, pilot: Callable[[Model], Fit], spreads: Array) -> Fit:
+    """``pilot`` on the main effects, and on the interactions that pull hardest on what those leave unexplained.
+
+    A term's pull is the norm of its gradient, with each column's divided by its entry of ``spreads``.
+    """
+    columns, is_main = model.columns, _orders(model) == 1
+    mains, terms = _fit_on(model, pilot, np.flatnonzero(is_main)), columns.term_positions(np.arange(columns.size))
+    gradient = cast(EnumerableDesign, model.design).correlate(model.response.at(mains.f).gradient)[model.n_free :]
+    squares = (gradient.reshape(columns.size, -1) ** 2).sum(axis=1) / spreads**2
+    ranked = np.argsort(-np.bincount(terms, np.where(is_main, -1.0, squares)), kind="stable")
+    count = np.cumsum(np.bincount(terms)[ranked]).searchsorted(_MOST_COLUMNS, side="right")
+    return _fit_on(model, pilot, np.flatnonzero(is_main | np.isin(terms, ranked[: max(count, 1)])))
+
+
+def _orders(model: Model) -> Array:
+    orders = np.zeros(model.columns.size, dtype=np.int64)
+    for order, own in model.columns.by_order().items():
+        orders[own] = order
+    return orders
+
+
+def _fit_on(model: Model, pilot: Callable[[Model], Fit], index: Array) -> Fit:
+    """The fit on these penalised columns alone, as a fit of the whole model."""
+    columns, count = model.columns, model.response.n_predictors
+    fit = pilot(replace(model, columns=ListedColumns(columns.take(index), columns.values, columns.free.pieces)))
+    places = np.append(np.arange(columns.free.size), columns.free.size + index)
+    return replace(fit, model=model, index=places[fit.index // count] * count + fit.index % count, solution=None)

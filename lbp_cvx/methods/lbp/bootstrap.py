@@ -1,0 +1,105 @@
+"""The sequential Monte Carlo bootstrap test, Section 4.2 of the LBP paper."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+from typing import Any, cast
+
+import numpy as np
+
+from lbp_cvx.inference.resampling import Resampler
+from lbp_cvx.problems.model import FREE
+from lbp_cvx.progress import progress
+from lbp_cvx.seeds import stream
+from lbp_cvx.slices.fit import Fit
+from lbp_cvx.slices.importance import term_norms
+from lbp_cvx.slices.slices import Slices
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.base import EnumerableDesign
+from lbp_solvers.designs.standardised import largest_standardised
+from lbp_solvers.linear import inverse_root
+from lbp_solvers.methods.glm import fit_glm
+
+_GRADIENT_DRAWS = 4  # for each bootstrap sample, since they need no refit
+
+
+@dataclass(frozen=True)
+class BootstrapTest:
+    """``order`` ranks the terms; the first ``n_selected`` are selected. ``null_norms`` has a row for each step."""
+
+    order: Array
+    n_selected: int
+    p_values: Array
+    null_norms: Array
+
+
+def null_model(fit: Fit, accepted: Array) -> tuple[Array, tuple[Array, Array]]:
+    """The linear predictor of the accepted components with the unpenalised ones fitted again, and it as a start."""
+    response, terms, free = fit.response, fit.model.terms_at(fit.index), np.arange(fit.model.n_free)
+    kept = np.isin(terms, accepted) & (terms != FREE)
+    f, block = fit.block.times(np.where(kept, fit.coef, 0.0)) + response.offset, fit.model.design.columns(free)
+    columns, weights = block.toarray(), response.at(fit.f).diagonal + 1e-300
+    root = inverse_root(block.gram(weights))
+    coef = root @ (block.correlate(weights * (fit.f - f)) @ root)
+    if response.family.has_curvature:
+        coef = fit_glm(columns, replace(response, offset=f).loss, coef).coef
+    return f + columns @ coef, (np.append(free, fit.index[kept]), np.append(coef, fit.coef[kept]))
+
+
+def score_test(fit: Fit, f: Array, draws: Iterable[Array]) -> float:
+    """The p-value of the largest standardised gradient at the empty model ``f``, against responses drawn there.
+
+    The lambdas were chosen on the observed response but not on the bootstrap ones, which favours the observed
+    norm. This test involves no lambda, so requiring it of the first term holds the chance of selecting
+    anything from noise at the level.
+    """
+    response, design = fit.response, cast(EnumerableDesign, fit.model.design)
+    free, point = design.columns(np.arange(fit.model.n_free)), response.at(f)
+    basis = free.toarray() @ inverse_root(point.curvature(free))
+    pushed = point.apply(basis)
+    gradients = (replace(response, y=y).at(f).gradient for y in chain([response.y], draws))
+    largest = largest_standardised(design, (gradient - pushed @ (gradient @ basis) for gradient in gradients))
+    return float(np.mean(largest >= largest[0]))
+
+
+def bootstrap_test(
+    slices: Slices,
+    fit: Fit,
+    norms: Array,
+    *,
+    kept: Array,
+    n_samples: int,
+    level: float,
+    statistic: str,
+    norm: str,
+    seed: int,
+    n_jobs: int | None,
+    verbose: Any,
+) -> BootstrapTest:
+    """Test the terms in the order of their norms, each against a null model of those accepted before it.
+
+    With ``statistic="largest"`` a norm is compared with the largest remaining norm of each bootstrap fit,
+    which allows for its having been picked as the largest. ``"same"`` compares it with its own term's norm,
+    as the paper does. The terms after the first that fails are compared with that step's samples.
+    The terms in ``kept`` are in every null model, and are not tested.
+    """
+    order, p_values = np.argsort(-norms, kind="stable"), np.ones(norms.size)
+    order = order[~np.isin(order, kept)]
+    resampler, steps, n_selected, floor = Resampler(slices, fit, n_jobs), [], 0, 0.0
+    with progress("bootstrap test", verbose) as bar:
+        while n_selected < order.size and norms[order[n_selected]] > 0:
+            rest, streams = (order[n_selected:], [stream(seed, "bootstrap", n_selected, k) for k in range(n_samples)])
+            f, start = null_model(fit, np.append(kept, order[:n_selected]))
+            null = np.array(resampler.run(f, start, streams, partial(term_norms, norm=norm), bar))
+            null = null[:, rest].max(axis=1, keepdims=True) if statistic == "largest" else null[:, rest]
+            p_values[rest] = np.maximum.accumulate((1 + (null >= norms[rest]).sum(axis=0)) / (len(null) + 1))
+            if statistic == "largest" and not n_selected:
+                rng = stream(seed, "score test")
+                floor = score_test(fit, f, (resampler.sampler.draw(rng, f) for _ in range(_GRADIENT_DRAWS * n_samples)))
+            p_values[rest] = p_values[rest].clip(floor)
+            steps.append(np.pad(null[:, 0], (0, n_samples - len(null)), constant_values=np.nan))
+            if p_values[rest[0]] > level:
+                break
+            n_selected += 1
+    return BootstrapTest(order, n_selected, p_values, np.array(steps).reshape(-1, n_samples))

@@ -1,0 +1,1 @@
+"""LASSO-Patternsearch (Shi, Wahba, Wright, Lee, Klein and Klein 2008)."""

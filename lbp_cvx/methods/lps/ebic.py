@@ -1,0 +1,214 @@
+"""A step 2 that allows for the search: a local minimum of an extended BIC, over all patterns.
+
+A pattern costs the deviance that the best of all patterns of its order would gain by chance. The moves are to drop a
+pattern, to add one, and to change one by a factor, which swaps a SNP for a better neighbour in linkage.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from lbp_cvx.inference.regression import Regression
+from lbp_cvx.methods.lps.extension import Entry
+from lbp_cvx.methods.lps.neighbours import DIGITS, Neighbours, parts_of
+from lbp_cvx.terms.risk_factors import Coding
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.patterns.bits import Pattern
+from lbp_solvers.designs.patterns.numbering import count_patterns
+from lbp_solvers.methods.glm import fit_glm
+
+_LEVEL = 0.01  # the chance that noise pays for a pattern of one order, by Bonferroni's bound
+_N_REFITTED, _N_EQUIVALENTS = 3, 10
+_CLIMBS = 2  # times that the best candidates are changed by a factor before any is refitted
+_MOST_SWEEPS, _MOST_ADDED = 5, 30
+_DOUBT = 6.0  # of deviance, by which Wald's and Rao's statistics may miss the likelihood ratio
+_RAO_SHARE = 0.8  # of a large statistic, beyond which it may miss as well
+_INDISTINCT = 6.0  # of deviance: a likelihood ratio of 20
+_RUNAWAY = 15.0  # a coefficient this large separates, and is no start for another fit
+_LEAST_DISPERSION = 1e-9  # of the first model's
+
+
+class Unit(NamedTuple):
+    """A pattern from the predictor ``place`` on, and the multipliers with which its coefficient varies."""
+
+    pattern: Pattern
+    place: int
+    curves: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class _State:
+    units: tuple[Unit, ...]
+    entries: list[Entry]
+    columns: Array
+    coef: Array
+    loss: float
+
+
+class PatternSearch:
+    """``n_searched`` counts the factors before any screen."""
+
+    def __init__(self, coding: Coding, model: Regression, max_order: int, n_searched: int) -> None:
+        self._coding, self._model, self._max_order, self._n_searched = coding, model, max_order, n_searched
+        self._free = model.stacked(coding.dictionary(coding.free).matrix(coding.values))
+        self._width, self._n_curves = model.response.width, len(coding.curves)
+        self._curve_cost = model.response.freedom * float(np.log(max(model.response.total, 3.0)))
+        self._state = self._fit((), None)
+        self._dispersion = self._first_dispersion = model.dispersion(self._free, self._state.coef)
+
+    @cached_property
+    def costs(self) -> Array:
+        """Of a pattern of each order; never less than BIC's."""
+        response, orders = self._model.response, range(self._max_order + 2)
+        counts = np.array([max(float(count_patterns(self._n_searched, order)), 1.0) for order in orders])
+        chance = _LEVEL / (counts * (response.n_predictors // response.width))
+        return np.asarray(np.maximum(chdtri(response.freedom, chance), self._curve_cost))
+
+    def run(self, start: Sequence[Entry], survivors: Sequence[Entry]) -> tuple[list[Entry], Array]:
+        """The entries and all coefficients of the best model near ``start``. New patterns grow from ``survivors``."""
+        curves: dict[tuple[Pattern, int], set[int]] = {}
+        for varied, k in start:
+            pattern, multiplier = self._coding.split(varied)
+            curves.setdefault((pattern, k - k % self._width), set()).add(multiplier)
+        self._move(self._fit([Unit(*key, tuple(sorted(own - {0}))) for key, own in curves.items()], None))
+        seeds = {self._coding.split(varied)[0] for varied, _ in survivors}
+        for _ in range(_MOST_SWEEPS):
+            before = self._state.units
+            for unit in before:
+                self._improve(self._changes(unit))
+            self._move(self._pruned(self._state))
+            for _ in range(_MOST_ADDED):
+                if not self._improve(self._additions(seeds)):
+                    break
+            if self._state.units == before:
+                break
+        return self._state.entries, self._state.coef
+
+    def equivalents(self) -> dict[Pattern, list[Pattern]]:
+        """For each pattern, those with one factor changed or gone that fit about as well, the best first."""
+        found: dict[Pattern, list[Pattern]] = {}
+        for unit in self._state.units:
+            swaps = self._swaps(unit, len(unit.pattern), _N_EQUIVALENTS, 0 * self.costs, _INDISTINCT)
+            gaps = sorted(
+                (round(2 * (s.loss - self._state.loss) / self._dispersion, DIGITS), u.pattern) for u, s in swaps
+            )
+            if close := [pattern for gap, pattern in gaps if gap < _INDISTINCT]:
+                found[unit.pattern] = list(dict.fromkeys(found.get(unit.pattern, []) + close))
+        return found
+
+    def _fit(self, units: Iterable[Unit], near: _State | None) -> _State:
+        coding, units, width = self._coding, tuple(sorted(units)), self._width
+        entries, blocks = list[Entry](), [self._free]
+        for pattern, place, curves in units:
+            holds = coding.bitsets.unpack(coding.bitsets.rows(np.array([pattern])))
+            for m in (0, *curves):
+                entries += [(coding.varied(pattern, m), place + k) for k in range(width)]
+                blocks.append(self._model.stacked((holds * coding.multipliers[m]).T)[:, place : place + width])
+        columns, start = np.vstack([block.T for block in blocks]).T, None
+        if near is not None:
+            n_free = self._free.shape[1]
+            known = dict(zip(near.entries, near.coef[n_free:], strict=True))
+            start = np.append(near.coef[:n_free], [known.get(entry, 0.0) for entry in entries])
+            start = start if self._model.family.estimates_scale or np.abs(start).max(initial=0) < _RUNAWAY else None
+        fit = fit_glm(columns, self._model.loss, start)
+        return _State(units, entries, columns, fit.coef, fit.objective)
+
+    def _cost(self, unit: Unit) -> float:
+        return float(self.costs[len(unit.pattern)]) + self._curve_cost * len(unit.curves)
+
+    def _gain(self, state: _State, over: _State) -> float:
+        saved = sum(map(self._cost, over.units)) - sum(map(self._cost, state.units))
+        return round(2 * (over.loss - state.loss) / self._dispersion + saved, DIGITS - 2)
+
+    def _move(self, state: _State) -> None:
+        least = _LEAST_DISPERSION * self._first_dispersion + 1e-200
+        self._state, self._dispersion = state, max(self._model.dispersion(state.columns, state.coef), least)
+
+    def _improve(self, trials: Iterable[_State]) -> bool:
+        best = max([self._state, *trials], key=lambda state: self._gain(state, self._state))
+        if improved := best is not self._state:
+            self._move(best)
+        return improved
+
+    def _pruned(self, state: _State) -> _State:
+        while True:
+            trials = (self._fit(units, state) for units in self._removals(state))
+            if (smaller := next((trial for trial in trials if self._gain(trial, state) > 0), None)) is None:
+                return state
+            state = smaller
+
+    def _removals(self, state: _State) -> list[list[Unit]]:
+        """The models with one unit or one curve less that Wald's test does not rule out, the likeliest first."""
+        root, ranked, start = self._model.expansion(state.columns, state.coef)[1], [], self._free.shape[1]
+        walds = self._model.response.identified(state.coef) ** 2 / ((root**2).sum(axis=1) * self._dispersion + 1e-300)
+        for unit in state.units:
+            own = (
+                walds[start : (start := start + self._width * (1 + len(unit.curves)))]
+                .reshape(-1, self._width)
+                .mean(axis=1)
+            )
+            others = [other for other in state.units if other != unit]
+            ranked.append((round(own.max() - self._cost(unit), DIGITS - 2), others))
+            for curve, wald in zip(unit.curves, own[1:], strict=True):
+                fewer = unit._replace(curves=tuple(m for m in unit.curves if m != curve))
+                ranked.append((round(wald - self._curve_cost, DIGITS - 2), [*others, fewer]))
+        return [units for excess, units in sorted(ranked) if excess < _DOUBT]
+
+    def _changes(self, unit: Unit) -> Iterator[_State]:
+        yield from (state for _, state in self._swaps(unit, self._max_order, _N_REFITTED, self.costs, 0.0))
+        others = [other for other in self._state.units if other != unit]
+        for curve in sorted(set(range(1, self._n_curves + 1)) - set(unit.curves)):
+            yield self._fit([*others, unit._replace(curves=tuple(sorted((*unit.curves, curve))))], self._state)
+
+    def _swaps(self, unit: Unit, order: int, most: int, costs: Array, slack: float) -> Iterator[tuple[Unit, _State]]:
+        """Other units in this one's place, if Rao's test has them within ``slack`` of it after these ``costs``."""
+        base = self._fit([other for other in self._state.units if other != unit], self._state)
+        neighbours = Neighbours(self._coding, self._model, base.columns, base.coef)
+        worth = self._worth(neighbours, parts_of(unit.pattern, order), [unit.curves], costs, most)
+        own = neighbours.of(unit.pattern[1:])[unit.pattern[0], [0, *unit.curves], unit.place // self._width].sum()
+        least = own / self._dispersion * _RAO_SHARE - costs[len(unit.pattern)] - self._curve_cost * len(unit.curves)
+        for other in self._ranked(worth, most):
+            if worth[other] > least - slack - _DOUBT:
+                yield other, self._fit([*base.units, other], self._state)
+
+    def _additions(self, seeds: set[Pattern]) -> Iterator[_State]:
+        """A new pattern may not pay until its fragments are gone, so each trial is pruned."""
+        state, worth, seen = self._state, dict[Unit, float](), set[Pattern]()
+        neighbours = Neighbours(self._coding, self._model, state.columns, state.coef)
+        patterns, curves = seeds | {unit.pattern for unit in state.units}, [(), *zip(range(1, self._n_curves + 1))]
+        for _ in range(1 + _CLIMBS):
+            parts = {(), *(part for pattern in patterns for part in parts_of(pattern, self._max_order))} - seen
+            worth |= self._worth(neighbours, sorted(parts), curves, self.costs, _N_REFITTED)
+            seen, patterns = seen | parts, {unit.pattern for unit in self._ranked(worth, 2 * _N_REFITTED)}
+        for unit in self._ranked(worth, _N_REFITTED):
+            yield self._pruned(self._fit([*state.units, unit], state))
+
+    def _worth(
+        self,
+        neighbours: Neighbours,
+        parts: Iterable[Pattern],
+        curves: Sequence[tuple[int, ...]],
+        costs: Array,
+        most: int,
+    ) -> dict[Unit, float]:
+        """Rao's statistic less the cost, for the best few extensions of each part."""
+        worth: dict[Unit, float] = {}
+        for part in parts:
+            statistics = neighbours.of(part) / self._dispersion
+            orders = len(part) + 1 - np.isin(np.arange(len(statistics)), part)
+            for own in curves:
+                net = statistics[:, [0, *own]].sum(axis=1) - costs[orders, None] - self._curve_cost * len(own)
+                for position in np.argsort(-net.ravel().round(DIGITS), kind="stable")[: most + 1].tolist():
+                    j, place = divmod(position, net.shape[1])
+                    if pattern := self._coding.bitsets.first(tuple(sorted({*part, j}))):
+                        unit = Unit(pattern, place * self._width, own)
+                        worth[unit] = max(worth.get(unit, -np.inf), round(float(net[j, place]), DIGITS))
+        return worth
+
+    def _ranked(self, worth: dict[Unit, float], most: int) -> list[Unit]:
+        present = {unit[:2] for unit in self._state.units}
+        return sorted((unit for unit in worth if unit[:2] not in present), key=lambda u: (-worth[u], u))[:most]

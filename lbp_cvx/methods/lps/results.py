@@ -1,0 +1,163 @@
+"""From the patterns that a search ended with, to the estimates and tables of an LPS model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lbp_cvx.data.training import Training
+from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.dictionaries.pieces import Dictionary
+from lbp_cvx.inference.regression import Estimates, Regression
+from lbp_cvx.inference.uncertainty import Uncertainty, random_function
+from lbp_cvx.methods.endpoints import predictor_index
+from lbp_cvx.methods.lps.extension import Entry
+from lbp_cvx.methods.lps.unselected import unselected_columns
+from lbp_cvx.methods.results import Results, measure
+from lbp_cvx.plugin.report import warn_unless_converged
+from lbp_cvx.terms.risk_factors import Coding
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.patterns.bits import Pattern
+from lbp_solvers.methods.glm import fit_glm
+
+_MOST_ALIASES = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Steps:
+    """The patterns that the search ended with, each in a predictor.
+
+    ``coef`` has the unpenalised columns' coefficients, and then those of the ``entries``.
+    """
+
+    coef: Array
+    entries: Sequence[Entry] = ()
+    lambdas: Mapping[str, float] = field(default_factory=dict)
+    scores: pd.DataFrame = field(default_factory=pd.DataFrame)
+    lasso: pd.Series = field(default_factory=partial(pd.Series, dtype=float))
+    elimination: pd.DataFrame = field(default_factory=pd.DataFrame)
+    equivalents: Mapping[Pattern, list[Pattern]] = field(default_factory=dict)
+    constrained: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class LPSResults(Results):
+    patterns_: pd.DataFrame
+    step1_: pd.Series
+    elimination_: pd.DataFrame
+    aliases_: dict[str, list[str]]
+    equivalents_: dict[str, list[str]]
+
+
+class _Final(NamedTuple):
+    """The final model's pieces and their values; which of them in which predictors it has, and those columns."""
+
+    dictionary: Dictionary
+    matrix: Array
+    places: Array
+    columns: Array
+
+    def whole(self, array: Array, count: int) -> Array:
+        """An array with a row for each of the columns, with zeros added for each piece's other predictors."""
+        out = np.zeros((self.dictionary.size * count, *array.shape[1:]))
+        out[self.places] = array
+        return out
+
+
+def _final(coding: Coding, model: Regression, steps: Steps) -> _Final:
+    count, n_free, patterns = model.response.n_predictors, len(coding.free), list(dict(steps.entries))
+    dictionary = coding.dictionary([*coding.free, *map(coding.piece, patterns)])
+    own = [(n_free + patterns.index(pattern)) * count + k for pattern, k in steps.entries]
+    matrix, places = dictionary.matrix(coding.values), np.array([*range(n_free * count), *own], dtype=np.int64)
+    return _Final(dictionary, matrix, places, model.stacked(matrix)[:, places])
+
+
+def supported(coding: Coding, model: Regression, steps: Steps) -> Steps:
+    """Without the patterns that groups or sampling weights explain away."""
+    n_free = len(coding.free) * model.response.n_predictors
+    kept, coef = model.supported(_final(coding, model, steps).columns, steps.coef, n_free)
+    return replace(steps, coef=coef, entries=[steps.entries[k - n_free] for k in kept[n_free:]])
+
+
+def refitted(coding: Coding, model: Regression, steps: Steps, start: Array | None) -> Steps:
+    """With the coefficients that minimise the model's exact loss."""
+    exact = fit_glm(_final(coding, model, steps).columns, model.exact_loss, start)
+    warn_unless_converged(exact)
+    return replace(steps, coef=exact.coef)
+
+
+def _aliases(coding: Coding, pattern: Pattern, max_order: int) -> list[Pattern]:
+    same = islice(coding.bitsets.identical(pattern, min(max_order, len(pattern) + 2)), _MOST_ALIASES + 1)
+    return [other for other in same if other != pattern]
+
+
+def _names(coding: Coding, others: Mapping[Pattern, list[Pattern]]) -> dict[str, list[str]]:
+    return {coding.piece(pattern).term: [coding.piece(o).term for o in own] for pattern, own in others.items() if own}
+
+
+def _patterns_table(final: _Final, estimates: Estimates, held: Array, data: Training, order: list[str]) -> pd.DataFrame:
+    """A row for each of the model's columns, with the terms in this order. What a constraint ``held`` has no test."""
+    response, matrix, terms = data.response, final.matrix, pd.Index(list(final.dictionary.terms), name="term")
+    shares = np.where(np.isin(matrix, (0, 1)).all(axis=0), matrix, np.nan) * response.weights[:, None]
+    rows, (lower, upper) = shares.sum(axis=0), estimates.interval(0.95)
+    means = shares.T @ response.y.reshape(len(matrix), -1) / np.where(rows > 0, rows, np.nan)[:, None]
+    columns = {
+        "coef": estimates.coef,
+        "std_error": estimates.std_error,
+        "lower": lower,
+        "upper": upper,
+        "p_value": np.where(held, np.nan, estimates.p_values()),
+        "rows": rows[final.places // response.n_predictors],
+        "event_rate" if data.classes is not None or response.family.home else "mean": means.ravel()[final.places],
+        "separated": estimates.separated,
+    }
+    table = pd.DataFrame(columns, predictor_index(data.predictors, terms)[final.places])
+    ranks = pd.Index(order).get_indexer(table.index.get_level_values("term"))
+    return table.take(np.lexsort((final.places, ranks)))
+
+
+def results_of(coding: Coding, model: Regression, steps: Steps, data: Training, max_order: int) -> LPSResults:
+    """``model`` has the rows that give the estimates, which may be only some of ``data``."""
+    response, count, final = data.response, data.response.n_predictors, _final(coding, model, steps)
+    dictionary, estimates = final.dictionary, model.estimate(final.columns, steps.coef)
+    coef = final.whole(estimates.coef, count)
+    function = Function.of(dictionary, coef.reshape(-1, count))
+    _, importances = measure(
+        function, list(dictionary.terms)[len(coding.free) :], coding.values, response.weights, "l1"
+    )
+    constant, adjusted = ([piece.term for piece in coding.free if bool(piece.factors) == own] for own in (False, True))
+    held = np.zeros(steps.coef.size, dtype=bool)
+    if steps.constrained:
+        held = model.held(final.columns, steps.coef)
+    patterns = _patterns_table(
+        final, estimates, held, replace(data, response=model.response), [*constant, *importances.index, *adjusted]
+    )
+    random = random_function(
+        dictionary, dictionary.pieces, *(final.whole(own, count) for own in (estimates.centre, estimates.root))
+    )
+    absent = unselected_columns(coding, model, dictionary, coef)
+    sizes = patterns.groupby(level="term").size() * response.freedom / response.width
+    plain = [coding.split(pattern)[0] for pattern, _ in steps.entries]
+    return LPSResults(
+        function=function.with_margins(coding.values, response.weights, centred=False),
+        response=response,
+        values=coding.values,
+        f=final.columns @ estimates.coef + response.offset,
+        uncertainty=Uncertainty(random.with_margins(coding.values, response.weights, centred=False), absent),
+        aliasing=coding.aliasing,
+        edf_=sizes[[*importances.index, *adjusted]].rename("edf").rename_axis(None),
+        terms={term: variables for term, variables in dictionary.variables.items() if variables},
+        importances_=importances,
+        selected_=importances.index.tolist(),
+        lambdas_=dict(steps.lambdas),
+        scores_=steps.scores,
+        patterns_=patterns,
+        step1_=steps.lasso,
+        elimination_=steps.elimination,
+        aliases_=_names(coding, {pattern: _aliases(coding, pattern, max_order) for pattern in plain}),
+        equivalents_=_names(coding, {pattern: steps.equivalents.get(pattern, []) for pattern in plain}),
+    )

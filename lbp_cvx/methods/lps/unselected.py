@@ -1,0 +1,35 @@
+"""Intervals for the columns that a pattern search left out."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.dictionaries.pieces import Dictionary
+from lbp_cvx.inference.regression import Regression
+from lbp_cvx.inference.uncertainty import random_function
+from lbp_cvx.terms.risk_factors import Coding
+from lbp_solvers.arrays import Array
+
+_MOST_FACTORS = 100
+_PRIOR_SD = 10.0  # in units of the noise: it only keeps factors apart that the rows cannot
+
+
+def unselected_columns(coding: Coding, model: Regression, final: Dictionary, coef: Array) -> dict[str, Function]:
+    """What each column in no pattern would do if all of those joined the ``final`` model as main effects."""
+    used = {j for variables in final.variables.values() for j in variables}
+    pieces = [coding.piece([k]) for k, factor in enumerate(coding.factors) if factor.variable not in used]
+    if not 0 < len(pieces) <= _MOST_FACTORS:
+        return {}
+    count, names = model.response.n_predictors, [coding.axes[p.factors[0].variable].column.name for p in pieces]
+    columns = model.stacked(coding.dictionary([*final.pieces, *pieces]).matrix(coding.values))
+    expansion = model.quadratic(columns, np.pad(coef, (0, len(pieces) * count)), coef.size)
+    precision = (np.arange(columns.shape[1]) >= coef.size) / (_PRIOR_SD**2 * expansion.dispersion)
+    mean, root = (array[coef.size :] for array in expansion.posterior(precision))
+    functions = {}
+    for name in dict.fromkeys(names):
+        own = [replace(piece, term=name) for piece, owner in zip(pieces, names, strict=True) if owner == name]
+        rows = np.repeat([owner == name for owner in names], count)
+        function = random_function(final, own, mean[rows], np.asarray(np.linalg.qr(root[rows].T, mode="r")).T)
+        functions[name] = function.with_margins(coding.values, model.response.weights, centred=False)
+    return functions

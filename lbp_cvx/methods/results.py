@@ -1,0 +1,57 @@
+"""What a method found."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import pandas as pd
+
+from lbp_cvx.dictionaries.aliasing import Aliasing
+from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.families.base import Response
+from lbp_cvx.inference.uncertainty import Uncertainty
+from lbp_cvx.slices.importance import centred_norm
+from lbp_solvers.arrays import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Results:
+    """What a method found. Each field whose name ends in an underscore becomes an attribute, unless it is None.
+
+    ``f`` is the linear predictor on the training rows, with the offset; ``response`` has the family that was fitted.
+    ``values`` are those rows as the function reads them, and ``more`` holds attributes that depend on the outcome.
+    """
+
+    function: Function
+    response: Response
+    values: Array
+    f: Array
+    uncertainty: Uncertainty | None = None
+    aliasing: Aliasing | None = None
+    edf_: pd.Series
+    terms: dict[str, list[int]]
+    importances_: pd.Series
+    selected_: list[str]
+    lambdas_: dict[str, float]
+    scores_: pd.DataFrame
+    more: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def df(self) -> float:
+        """Terms whose degrees of freedom are not known count as one."""
+        return float(self.edf_.fillna(1.0).sum()) + int(self.response.family.has_intercept) * self.response.n_predictors
+
+    def attributes(self) -> dict[str, Any]:
+        named = {own.name: getattr(self, own.name) for own in fields(self) if own.name.endswith("_")}
+        return {name: value for name, value in named.items() if value is not None} | dict(self.more)
+
+
+def measure(
+    function: Function, terms: list[str], values: Array, weights: Array, norm: str
+) -> tuple[Function, pd.Series]:
+    """The function centred on the training rows, and the norms of these terms, largest first."""
+    means, norms = {}, {}
+    for term in function.centres:
+        means[term], norms[term] = centred_norm(function.component(term, values), weights, norm)
+    sizes = pd.Series([norms.get(term, 0.0) for term in terms], terms, name="importance", dtype=float)
+    return function.shifted(means), sizes.sort_values(ascending=False, kind="stable")

@@ -1,0 +1,1 @@
+"""What an estimator keeps of a fit, and its saved form."""

@@ -1,0 +1,101 @@
+"""Whether the parts of a loaded model agree with each other. A checksum shows only that they were not changed."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClassifierMixin, RegressorMixin
+
+from lbp_cvx.dictionaries.axes import Axis
+from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.dictionaries.pieces import RAMP_FORMULAS, Dictionary, Factor
+from lbp_cvx.families import SoftmaxFamily, saved_family
+from lbp_cvx.saving.stored import StoredModel
+
+
+def _require(holds: Any, what: str) -> None:
+    if not holds:
+        raise ValueError(f"{what} does not agree with the rest of the model")
+
+
+def _are_positions(values: Iterable[Any], size: int) -> bool:
+    return all(type(value) is int and 0 <= value < size for value in values)
+
+
+def require_consistent(estimator: Any, model: StoredModel) -> None:
+    count, uncertainty = len(model.metadata.predictors) or 1, model.uncertainty
+    for axis in model.function.dictionary.axes:
+        _check_axis(axis)
+    for term, variables in model.terms.items():
+        _require(variables and _are_positions(variables, len(model.columns)), f"the term {term!r}")
+    _require(model.function.intercept.size == count, "the intercept")
+    _require(model.function.centres.keys() <= model.terms.keys(), "the list of terms")
+    for function in [model.function, *([uncertainty.joint, *uncertainty.apart.values()] if uncertainty else [])]:
+        _require(function.intercept.size and not function.intercept.size % count, "the covariance")
+        _check_function(function)
+    if uncertainty and uncertainty.aliased:
+        _require(uncertainty.aliased.intercept.size == 1, "what is aliased")
+        _check_function(uncertainty.aliased)
+    _check_family(estimator, model)
+    _check_results(estimator, model)
+
+
+def _check_axis(axis: Axis) -> None:
+    column, knots = axis.column, axis.knots
+    if column.levels is None:
+        sound = axis.kind in ("continuous", "binary", "constant") and axis.heights.shape == knots.shape
+    else:
+        sound = axis.kind in ("categorical", "constant") and axis.heights.shape in ((0,), (len(column.levels),))
+        sound &= len(set(column.levels)) == len(column.levels) and column.typical in (None, *range(len(column.levels)))
+    sound &= knots.ndim == 1 and bool((np.diff(knots) > 0).all())
+    sound &= all(len(pair) == 2 and pair[1] > 0 for pair in (axis.bend, axis.line) if pair)
+    sound &= axis.period is None or (0 < axis.period < np.inf and knots.size > 0)
+    _require(sound and isinstance(column.name, str), f"the column {column.name!r}")
+
+
+def _check_function(function: Function) -> None:
+    width = function.intercept.size
+    for piece in function.dictionary.pieces:
+        what = f"a piece of {piece.term!r}"
+        _require(piece.factors and piece.width == width, what)
+        _require(piece.mixing is None or len(piece.mixing) == piece.n_products, what)
+        _require(all(f.width == piece.n_products and _is_sound(f, function.dictionary) for f in piece.factors), what)
+    for term, margins in function.margins.items():
+        subsets = [2 ** len(piece.factors) for piece in function.dictionary.only(term).pieces]
+        _require(list(map(len, margins)) == subsets, f"a margin of {term!r}")
+
+
+def _is_sound(factor: Factor, dictionary: Dictionary) -> bool:
+    """Trying the factor on one value shows whether its column has the range, levels or kernel that it needs."""
+    if not _are_positions([factor.variable], len(dictionary.axes)):
+        return False
+    if factor.anchors.shape[1:] != ((2,) if factor.formula in RAMP_FORMULAS else ()):
+        return False
+    levels = dictionary.axes[factor.variable].column.levels
+    if levels and factor.formula != "missing" and not np.isin(factor.anchors, np.arange(len(levels))).all():
+        return False
+    with np.errstate(all="ignore"):
+        return dictionary.factor_matrix(factor, np.zeros(1)).shape == (1, factor.width)
+
+
+def _check_family(estimator: Any, model: StoredModel) -> None:
+    family, count = saved_family(model.metadata.family), len(model.metadata.predictors)
+    _require(isinstance(family, SoftmaxFamily) == bool(count), "the number of predictors")
+    if isinstance(estimator, RegressorMixin):
+        _require(not family.home, "the family")
+    elif isinstance(estimator, ClassifierMixin):
+        _require(count or family.ratio == "odds_ratio", "the family")
+        shape = (count or 2,) if family.selects_together else (np.log2(count + 1), 2)
+        _require(vars(estimator)["classes_"].shape == shape, "classes_")
+    else:
+        _require(
+            not family.has_intercept and {"time", "log_cumulative_hazard"} <= set(estimator.baseline_), "the family"
+        )
+
+
+def _check_results(estimator: Any, model: StoredModel) -> None:
+    names = [column.name for column in model.columns]
+    _require(estimator.n_features_in_ == len(names) == len(set(names)), "the number of columns")
+    _require(list(getattr(estimator, "feature_names_in_", names)) == names, "feature_names_in_")
+    _require(np.array_equal(np.ravel(estimator.intercept_), model.function.intercept), "intercept_")
+    _require({*estimator.selected_, *estimator.importances_.index} <= model.terms.keys(), "selected_ or importances_")

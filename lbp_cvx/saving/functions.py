@@ -1,0 +1,184 @@
+"""A fitted model's columns, functions and covariance as JSON. What an earlier format lacks is read with a default."""
+
+import base64
+import zlib
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lbp_cvx.data.table import Column
+from lbp_cvx.dictionaries.axes import Axis
+from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.dictionaries.pieces import KERNEL_FORMULAS, Dictionary, Factor, Piece
+from lbp_cvx.inference.uncertainty import Uncertainty
+from lbp_cvx.saving.stored import Metadata, StoredModel
+from lbp_cvx.saving.values import KERNEL_NAMES, MOST_GROWTH, decode, encode
+from lbp_solvers.arrays import Array
+
+_UNSCALED = (
+    "raw",
+    "above",
+    "at_most",
+    "at_least",
+    "under",
+    "equal",
+    "unequal",
+    "contrast",
+    "level",
+)  # shapes that need no range
+
+
+def _listed(array: Array) -> Any:
+    return np.ravel(array).tolist()
+
+
+def _packed(array: Array) -> str:
+    data = np.asarray(array, dtype="<f8").tobytes()
+    packed = zlib.compress(data)
+    if len(data) > MOST_GROWTH * len(packed):  # too tight to be read; Huffman's code alone packs at most eight to one
+        packer = zlib.compressobj(strategy=zlib.Z_HUFFMAN_ONLY)
+        packed = packer.compress(data) + packer.flush()
+    return base64.b64encode(packed).decode()
+
+
+def _finite(saved: Any) -> Array:
+    array = np.array(saved, dtype=float, ndmin=1)
+    if not np.isfinite(array).all():
+        raise ValueError("a number is not finite")
+    return array
+
+
+class _Unpacker:
+    """Reads the arrays of one file, and stops once they outgrow it."""
+
+    def __init__(self, file_size: int) -> None:
+        self._room = MOST_GROWTH * file_size
+
+    def __call__(self, saved: Any) -> Array:
+        if not isinstance(saved, str):
+            return _finite(saved).ravel()
+        stream = zlib.decompressobj()
+        data = stream.decompress(base64.b64decode(saved), self._room + 1)
+        self._room -= len(data)
+        if self._room < 0 or not stream.eof:
+            raise ValueError("a packed array is cut short, or is far larger than the file")
+        return np.frombuffer(data, dtype="<f8").copy()
+
+
+def encode_model(model: StoredModel) -> dict[str, Any]:
+    uncertainty = model.uncertainty
+    body = {
+        "named": model.metadata.named,
+        "columns": _encode_columns(model),
+        "terms": list(model.terms.items()),
+        **_encode_function(model.function, _listed),
+    }
+    if uncertainty is not None:
+        apart = [[term, _encode_function(function, _packed)] for term, function in uncertainty.apart.items()]
+        body["uncertainty"] = {"joint": _encode_function(uncertainty.joint, _packed), "apart": apart}
+        if uncertainty.aliased:
+            body["uncertainty"]["aliased"] = _encode_function(uncertainty.aliased, _packed)
+    return body
+
+
+def decode_model(body: dict[str, Any], metadata: dict[str, Any], file_size: int) -> StoredModel:
+    kernels = {j: decode(c["kernel"]) for j, c in enumerate(body["columns"]) if c["kernel"]}
+    empty, uncertainty = Dictionary(tuple(map(_decode_axis, body["columns"])), (), kernels), None
+    function_of = partial(_decode_function, empty=empty, read=_Unpacker(file_size))
+    if saved := body.get("uncertainty"):
+        apart = {term: function_of(function) for term, function in saved["apart"]}
+        uncertainty = Uncertainty(
+            function_of(saved["joint"]), apart, saved.get("aliased") and function_of(saved["aliased"])
+        )
+    return StoredModel(function_of(body), dict(body["terms"]), Metadata(**metadata, named=body["named"]), uncertainty)
+
+
+def _encode_columns(model: StoredModel) -> list[dict[str, Any]]:
+    """A column's range, shares and kernel are saved only if a function needs them."""
+    dictionary, uncertainty = model.function.dictionary, model.uncertainty
+    functions = [model.function, *(uncertainty.functions if uncertainty else [])]
+    factors = [factor for function in functions for piece in function.dictionary.pieces for factor in piece.factors]
+    used, scaled = {f.variable for f in factors}, {f.variable for f in factors if f.formula not in _UNSCALED}
+    kernels = {f.variable: dictionary.kernels[f.variable] for f in factors if f.formula in KERNEL_FORMULAS}
+    for j, kernel in kernels.items():
+        if type(kernel) not in KERNEL_NAMES:
+            raise ValueError(
+                f"The kernel of {model.columns[j].name!r} is your own function, and a saved model holds no code. "
+                "Use pickle, or a kernel from lbp_cvx.kernels."
+            )
+    return [
+        {
+            "name": axis.column.name,
+            "levels": encode(None if axis.column.levels is None else list(axis.column.levels)),
+            "missing": axis.column.missing,
+            "typical": axis.column.typical,
+            "kind": axis.kind,
+            "knots": axis.knots.tolist() if j in scaled else [],
+            "heights": axis.heights.tolist() if j in scaled or (j in used and axis.column.levels) else [],
+            "bend": axis.bend if j in scaled else None,
+            "line": axis.line if j in scaled else None,
+            "period": axis.period if j in scaled else None,
+            "kernel": encode(kernels.get(j)),
+        }
+        for j, axis in enumerate(dictionary.axes)
+    ]
+
+
+def _decode_axis(saved: dict[str, Any]) -> Axis:
+    levels = None if saved["levels"] is None else tuple(decode(saved["levels"]))
+    column = Column(saved["name"], levels, saved.get("missing", False), saved.get("typical"))
+    bend, line = (tuple(_finite(saved[key]).tolist()) if saved.get(key) else None for key in ("bend", "line"))
+    return Axis(
+        column, saved["kind"], _finite(saved["knots"]), _finite(saved["heights"]), bend, line, saved.get("period")
+    )
+
+
+def _encode_function(function: Function, write: Callable[[Array], Any]) -> dict[str, Any]:
+    def factor_of(factor: Factor) -> dict[str, Any]:
+        mixing = {} if factor.mixing is None else {"mixing": write(factor.mixing)}
+        return {"column": factor.variable, "shape": factor.formula, "anchors": factor.anchors.tolist(), **mixing}
+
+    pieces = [
+        {
+            "term": piece.term,
+            "kind": piece.kind,
+            "factors": list(map(factor_of, piece.factors)),
+            "coef": None if piece.mixing is None else write(piece.mixing),
+        }
+        for piece in function.dictionary.pieces
+    ]
+    return {
+        "pieces": pieces,
+        "centres": write(np.array(list(function.centres.values()))),
+        "intercept": write(function.intercept),
+        "margins": [[term, list(map(write, means))] for term, means in function.margins.items()],
+    }
+
+
+def _decode_function(body: dict[str, Any], empty: Dictionary, read: Callable[[Any], Array]) -> Function:
+    def factor_of(saved: dict[str, Any]) -> Factor:
+        mixing = read(saved["mixing"]).reshape(len(saved["anchors"]) + 2, -1) if "mixing" in saved else None
+        return Factor(saved["column"], saved["shape"], _finite(saved["anchors"]), mixing)
+
+    intercept = read(body["intercept"])
+    pieces = tuple(
+        Piece(
+            saved["term"],
+            saved["kind"],
+            tuple(map(factor_of, saved["factors"])),
+            None if saved["coef"] is None else read(saved["coef"]).reshape(-1, intercept.size),
+        )
+        for saved in body["pieces"]
+    )
+    dictionary = replace(empty, pieces=pieces)
+    centres = dict(zip(dictionary.terms, read(body["centres"]).reshape(-1, intercept.size), strict=True))
+    margins = {
+        term: [
+            read(means).reshape(-1, p.n_products) for means, p in zip(own, dictionary.only(term).pieces, strict=True)
+        ]
+        for term, own in body.get("margins", [])
+    }
+    return Function(dictionary, intercept, centres, margins)

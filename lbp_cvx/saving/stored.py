@@ -1,0 +1,54 @@
+"""What an estimator keeps of a fit, and what is saved."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sklearn.utils.validation import check_is_fitted
+
+from lbp_cvx.data.table import Column
+from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.inference.uncertainty import Uncertainty
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """``offset`` says whether the fit had one, and ``named`` whether its table had column names.
+
+    ``predictors`` names the linear predictors, if there are several. ``n_groups`` is 0 without groups.
+    """
+
+    family: str
+    n_rows: int
+    offset: bool
+    seed: int
+    named: bool
+    predictors: Sequence[str] = ()
+    n_groups: int = 0
+    sampled: bool = False
+
+
+@dataclass(frozen=True)
+class StoredModel:
+    """``terms`` gives the variables of every term that is reported, whether it is zero or not."""
+
+    function: Function
+    terms: dict[str, list[int]]
+    metadata: Metadata
+    uncertainty: Uncertainty | None = None
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        return tuple(axis.column for axis in self.function.dictionary.axes)
+
+
+def stored_model(estimator: Any) -> StoredModel:
+    check_is_fitted(estimator)
+    model: StoredModel = vars(estimator)["_model"]
+    return model
+
+
+def install(estimator: Any, model: StoredModel, attributes: dict[str, Any]) -> None:
+    """Replace all of an estimator's results in one step."""
+    kept = {name: value for name, value in vars(estimator).items() if not name.endswith("_")}
+    estimator.__dict__ = kept | attributes | {"_model": model}

@@ -1,0 +1,1 @@
+"""A problem at other Parameter values: the fit there, and its curvature."""
