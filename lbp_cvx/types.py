@@ -48,7 +48,7 @@ FamilyName: TypeAlias = Literal[
     "multivariate_bernoulli",
 ]
 FamilyLike: TypeAlias = FamilyName | Callable[[cp.Expression, cp.Expression], cp.Expression]
-Criterion: TypeAlias = Literal["gacv", "bgacv", "acv", "alo", "ran_gacv", "ckl", "cv"]
+Criterion: TypeAlias = Literal["gacv", "bgacv", "acv", "alo", "ran_gacv", "ckl", "cv", "evidence"]
 Grid: TypeAlias = Mapping[str, ArrayLike] | ArrayLike
 Tie: TypeAlias = Sequence[str] | Sequence[Sequence[str]]
 Folds: TypeAlias = int | ArrayLike

@@ -107,7 +107,8 @@ def test_tuning_finds_the_signal_and_leaves_the_problem_solved(number):
     scores = lc.tune(problem)
     best, sizes = scores.loc[scores["score"].idxmin()], np.abs(B.value).sum(axis=1)
     assert best["score"] < scores["score"][0] and set(sizes.argsort()[-2:]) == {0, 1}
-    assert all(parameter.value == pytest.approx(best[parameter.name()]) for parameter in problem.parameters())
+    chosen = np.all([scores[parameter.name()] == parameter.value for parameter in problem.parameters()], axis=0)
+    assert scores["score"][chosen].item() == pytest.approx(best["score"], rel=1e-7)  # closer scores tie
     assert problem.value == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-6)
 
 

@@ -1,6 +1,7 @@
 """Turns the arguments of ``fit`` into complete rows with a numeric response."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -43,6 +44,10 @@ class Training:
     classes: Array | None
     predictors: tuple[str, ...] = ()
     finds_shape: bool = False
+    lambdas: Mapping[str, float] | None = None
+    """Those of an earlier fit to these rows, which is to be made again."""
+    by_name: bool = False
+    """Whether that fit, as those saved in formats 1 and 2 did, took levels in the order of their names."""
 
 
 def read_training(

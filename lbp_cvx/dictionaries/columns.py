@@ -49,6 +49,11 @@ class Columns(ABC):
         """The penalised columns of each term."""
 
     @property
+    def blocks(self) -> Mapping[tuple[str, str], slice]:
+        """The penalised columns of each term's blocks, by the term's and the block's names."""
+        return {(term, "all"): span for term, span in self.terms.items()}
+
+    @property
     @abstractmethod
     def column_kinds(self) -> Array:
         """The kind of each penalised column."""

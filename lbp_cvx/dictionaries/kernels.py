@@ -80,3 +80,16 @@ class Polynomial:
 
 
 BUILT_IN: dict[str, type] = {"spline": Spline, "periodic": Periodic, "gaussian": Gaussian, "polynomial": Polynomial}
+
+
+def whitening(gram: Array, term: str, most: int | None) -> Array:
+    values, vectors = np.linalg.eigh(gram)
+    size = np.abs(values).max()
+    if values[0] < -1e-8 * size or np.abs(gram - gram.T).max() > 1e-8 * size:
+        raise ValueError(f"The kernel of {term!r} is not symmetric and positive semidefinite, so it has no RKHS norm.")
+    kept = np.flatnonzero(values > 1e-12 * size)[::-1][:most]
+    return np.asarray(vectors[:, kept] / np.sqrt(values[kept])) if kept.size else np.zeros((values.size, 1))
+
+
+SOBOLEV_VARIANCE = 1 / 12 + 1 / 360
+"""The mean over [0, 1] of the diagonal of the line's and the spline's kernels together."""

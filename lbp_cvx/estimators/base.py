@@ -1,7 +1,7 @@
 """What the estimators share: fitting all at once, prediction, and feature selection."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any, Literal, Self, TypeVar, cast
 
@@ -18,44 +18,30 @@ from lbp_cvx.data.training import OutcomeReader, Training, read_training, warn_i
 from lbp_cvx.estimators import intervals
 from lbp_cvx.estimators.summary import Summary
 from lbp_cvx.families import saved_family
-from lbp_cvx.families.base import Family
 from lbp_cvx.inference.estimable import warn_unless_estimable
 from lbp_cvx.inference.goodness import measures_of_fit
+from lbp_cvx.methods.base import Method, options, with_shape
 from lbp_cvx.methods.results import Results
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.docstrings import complete_docstring
-from lbp_cvx.problems.model import Model
-from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_cvx.saving import document
 from lbp_cvx.saving.stored import Metadata, StoredModel, install, stored_model
 from lbp_cvx.saving.values import require_restored
 from lbp_cvx.seeds import seed_of
-from lbp_cvx.slices.slices import Slices, require_solved
-from lbp_cvx.tuning.criteria import HeldOut
-from lbp_cvx.tuning.folds import labels_of_splits
-from lbp_cvx.tuning.tune import SearchOptions, Tuning, search_slices
-from lbp_cvx.types import Categorical, ColumnKeys, Criterion, Folds, Grid, Seed, Splitter, TableLike, Tie, Values
+from lbp_cvx.types import Categorical, TableLike, Values
 from lbp_solvers.arrays import Array, one_blas_thread
 
-_PILOT_STEP = 4.0  # a pilot only sizes the terms, so coarse steps will do
 _MOST_LISTED = 20  # categorical columns in a summary
 
-R = TypeVar("R", bound=Results)
 E = TypeVar("E", bound="Estimator")
-
-options = dataclass(repr=False, eq=False, kw_only=True)
-"""Declares an estimator's parameters as fields, from which scikit-learn's plain ``__init__`` is made."""
 
 
 @options
-class Estimator(TransformerMixin, BaseEstimator):
+class Estimator(TransformerMixin, BaseEstimator, Method):
     """Parameters and results of every estimator.
 
     Parameters
     ----------
-    adjust : list of columns, optional
-        Columns that are always in the model, such as confounders. Levels and a continuous column's line are not
-        penalised; in LBP and COSSO the rest of its curve is.
     missing : "error", "drop" or "model"
         What ``fit`` does with a missing value in X: refuse it, leave its row out, or give it an effect of its own.
         Under ``"model"``, a column that is missing only in prediction takes its median or commonest level.
@@ -63,26 +49,6 @@ class Estimator(TransformerMixin, BaseEstimator):
         Whether ``sample_weight`` holds survey or class weights, rather than repeats.
     unseen : "error" or "average"
         What prediction does with a level that ``fit`` did not see.
-    criterion : "gacv", "bgacv", "acv", "alo", "ran_gacv" or "cv", optional
-        The score that chooses the lambdas. GACV is generalised approximate cross-validation; BGACV is its stricter
-        form for selection, ACV its form without averaging, and ranGACV its randomised form. ``"alo"`` is approximate
-        leave-one-out, and ``"cv"`` is cross-validation. The default depends on the method and the family.
-    grid : mapping from lambda to values, or values for every lambda, optional
-        The values to try. One value fixes a lambda; a lambda that is not named gets a range from the data.
-    tie : list of lambdas, or list of such lists, optional
-        Lambdas that share one value.
-    cv : int, array of shape (n,), or scikit-learn splitter
-        For cross-validation: the number of folds, each row's fold, or a splitter that tests each row once.
-    solver : str, optional
-        Any installed CVXPY solver, in place of the fast one.
-    solver_options : mapping, optional
-        That solver's options.
-    random_state : int, Generator, RandomState or None
-        Draws the basis points, folds and resamples. With the default, a fit repeats.
-    n_jobs : int, optional
-        Jobs for folds, bootstrap samples and permutations. Results do not depend on it.
-    verbose : bool
-        Show progress bars in a terminal or a notebook.
 
     Attributes
     ----------
@@ -108,30 +74,12 @@ class Estimator(TransformerMixin, BaseEstimator):
         Rows left out for missing values.
     """
 
-    penalty: PenaltyFunction | None = None
-    constraints: Constraints | None = None
-    criterion: Criterion | None = None
-    grid: Grid | None = None
-    tie: Tie | None = None
-    cv: Folds | Splitter = 5
-    solver: str | None = None
-    solver_options: Mapping[str, Any] | None = None
     categorical: Categorical | None = None
-    adjust: ColumnKeys | None = None
     missing: Literal["error", "drop", "model"] = "error"
     sampling_weights: bool = False
     unseen: Literal["error", "average"] = "error"
-    random_state: Seed = 0
-    n_jobs: int | None = None
-    verbose: bool = True
 
     def _reader(self) -> OutcomeReader:
-        raise NotImplementedError
-
-    def _default_criterion(self, family: Family) -> Criterion:
-        return family.criterion
-
-    def _fit(self, data: Training, seed: int) -> Results:
         raise NotImplementedError
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
@@ -169,9 +117,17 @@ class Estimator(TransformerMixin, BaseEstimator):
                 warn_unless_estimable(results.aliasing, results.response)
                 uncertainty = replace(uncertainty, aliased=results.aliasing.function(results.response.weights))
         table, response = data.table, data.response
-        metadata = Metadata(response.family.name, len(table.values), offset is not None, seed, table.labels is not None)
-        n_groups = 0 if response.groups is None else int(response.groups.max()) + 1
-        metadata = replace(metadata, predictors=data.predictors, n_groups=n_groups, sampled=response.sampled)
+        metadata = Metadata(
+            family=response.family.name,
+            n_rows=len(table.values),
+            offset=offset is not None,
+            seed=seed,
+            named=table.labels is not None,
+            predictors=data.predictors,
+            n_groups=0 if response.groups is None else int(response.groups.max()) + 1,
+            sampled=response.sampled,
+            by_name=False,
+        )
         intercept = results.function.intercept
         attributes = (
             results.attributes()
@@ -188,6 +144,37 @@ class Estimator(TransformerMixin, BaseEstimator):
             attributes["classes_"] = data.classes
         install(self, StoredModel(results.function, results.terms, metadata, uncertainty), attributes)
         return self
+
+    def problem(
+        self,
+        X: TableLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+    ) -> ModelProblem:
+        """The CVXPY problem behind this fit, solved at the fitted values of its Parameters. In LPS it is step 1's.
+
+        A model does not keep its data, so this takes the arguments of ``fit``. Changing the problem, or solving it
+        again, leaves the model as it is.
+        """
+        if (declare := self._again(self._read_training(X, y, sample_weight, offset, groups)).problem) is None:
+            raise ValueError("No risk factor passed the screen, so step 1 had no problem to solve. Raise screen.")
+        with one_blas_thread():
+            return declare()
+
+    def _again(self, data: Training) -> Results:
+        """The fit, made again at its lambdas from its training data."""
+        model, old = stored_model(self), self.importances_
+        finds_shape = data.finds_shape and hasattr(self, "shape_")  # format 1 took it as 1
+        data = replace(data, finds_shape=finds_shape, by_name=model.metadata.by_name, lambdas=self.lambdas_)
+        with one_blas_thread():
+            results = with_shape(self._untested, data, model.metadata.seed)
+        new = results.importances_.reindex(old.index)
+        if results.terms != model.terms or not np.allclose(new, old, rtol=0, atol=1e-3 * old.max()):
+            raise ValueError("This needs the data, weights, offset and parameters of the fit; these give another fit.")
+        return results
 
     def _takes_sparse(self) -> bool:
         return getattr(self, "terms", None) is not None
@@ -223,46 +210,6 @@ class Estimator(TransformerMixin, BaseEstimator):
         response = as_sampled(data.response, data.table, self.sampling_weights, groups, data.rows)
         finds_shape = hasattr(response.family, "shape") and getattr(self, "shape", 1.0) is None
         return replace(data, response=response, finds_shape=finds_shape)
-
-    def _folds(self, data: Training) -> Any:
-        """``cv`` as a number of folds, or as fold labels for the rows in use."""
-        cv: Any = self.cv
-        y = data.response.family.strata(data.response)
-        if hasattr(cv, "split") and not isinstance(cv, str):
-            if not hasattr(cv, "test_fold"):
-                groups = {} if data.response.groups is None else {"groups": data.response.groups}
-                if not groups and "Group" in type(cv).__name__:
-                    raise ValueError(f"cv={type(cv).__name__} needs each row's group. Pass groups= to fit.")
-                if type(cv).__module__.startswith("sklearn.") and "Group" not in type(cv).__name__:
-                    groups = {}  # such a splitter warns that it ignores them
-                return labels_of_splits(cv.split(y[:, None], y, **groups), y.size)
-            cv = list(cv.split())  # predefined folds refer to the rows as they were given
-        if isinstance(cv, list | tuple) and cv and isinstance(cv[0], tuple | list):
-            cv = labels_of_splits(cv, data.rows.size, data.rows)
-        return np.asarray(cv)[data.rows] if np.shape(cv) == data.rows.shape else cv
-
-    def _slices(self, model: Model) -> Slices:
-        return Slices(ModelProblem(model), self.solver, self.solver_options)
-
-    def _tune(
-        self, model: Model, data: Training, seed: int, *, pilot: bool = False, held_out: HeldOut | None = None
-    ) -> Tuning:
-        slices, family = self._slices(model), model.response.family
-        default = "cv" if slices.route == "conic" or not family.has_curvature else self._default_criterion(family)
-        default = "cv" if model.response.groups is not None and default != "bgacv" else default
-        options = SearchOptions(
-            criterion=self.criterion or default,
-            cv=self._folds(data),
-            random_state=seed,
-            n_jobs=self.n_jobs,
-            verbose=self.verbose,
-            held_out=held_out,
-        )
-        tuning = search_slices(
-            slices, replace(options, step=_PILOT_STEP) if pilot else replace(options, grid=self.grid, tie=self.tie)
-        )
-        require_solved(tuning.fit)
-        return tuning
 
     def _values(self, X: Any) -> Array:
         model, allow_unseen = (
@@ -406,15 +353,6 @@ class Estimator(TransformerMixin, BaseEstimator):
         """Write the fitted model to a JSON file, atomically. `lbp_cvx.load` reads it."""
         ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("lbp_cvx."))
         document.save(self, ours, path)
-
-
-def with_shape(fit: Callable[[Training, int], R], data: Training, seed: int) -> R:
-    """The results, fitted a second time if the family's shape is wanted and the first fit did not find it."""
-    results, family = fit(data, seed), data.response.family
-    if not data.finds_shape or results.response.family is not family:
-        return results
-    response = replace(data.response, family=family.with_shape(data.response, results.f, results.df))
-    return fit(replace(data, response=response, finds_shape=False), seed)
 
 
 def documented(problem: type) -> Callable[[type[E]], type[E]]:

@@ -1,169 +1,18 @@
 """Likelihood basis pursuit: fit, tune by GACV, rank by norm, and select by a test."""
 
-from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, TypeAlias, cast, get_args
-
 import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike
 
-from lbp_cvx import checks
-from lbp_cvx.data.training import Training
-from lbp_cvx.estimators.base import documented, options
+from lbp_cvx.estimators.base import documented
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
-from lbp_cvx.estimators.smooth import SmoothEstimator, SmoothResults
+from lbp_cvx.estimators.smooth import SmoothEstimator
 from lbp_cvx.estimators.survival import Survival
-from lbp_cvx.families.base import Response
-from lbp_cvx.inference.significance import null_ratios
-from lbp_cvx.methods.endpoints import tested_by_predictor
-from lbp_cvx.methods.lbp.bootstrap import bootstrap_test
-from lbp_cvx.problems.lbp import LBPProblem, lbp_model
-from lbp_cvx.problems.penalties import ignores_coding
-from lbp_cvx.progress import progress
-from lbp_cvx.tuning.evidence.search import EvidenceFit
-from lbp_cvx.tuning.tune import Tuning
-
-Statistic: TypeAlias = Literal["auto", "score", "largest", "same"]
-
-
-@dataclass(frozen=True, kw_only=True)
-class LBPResults(SmoothResults):
-    threshold_: float
-    null_norms_: pd.DataFrame
-
-
-class _Test(NamedTuple):
-    p_values: pd.Series
-    selected: list[str]
-    null_norms: pd.DataFrame
+from lbp_cvx.methods.base import options
+from lbp_cvx.methods.lbp.procedure import LBP
+from lbp_cvx.problems.lbp import LBPProblem
 
 
 @options
-class LBPEstimator(SmoothEstimator):
-    """Further parameters and results of the LBP estimators.
-
-    Parameters
-    ----------
-    n_bootstrap : int
-        Samples in each step of a bootstrap test. With 0 there is no test at all, and the nonzero terms are selected.
-    level : float
-        The significance level of the test.
-    statistic : "auto", "score", "largest" or "same"
-        ``"score"`` weighs each term's score against its own noise, and does not trust the family's variance.
-        The other two are the sequential bootstrap, which does. They compare a term's norm with the largest remaining
-        norm or, as in the paper, with its own; that selects noise far more often than ``level``.
-        ``"auto"`` is ``"score"``, or ``"largest"`` with ``terms`` or a loss of your own.
-
-    Attributes
-    ----------
-    threshold_ : float
-        The norm of the last selected term; infinite if none is selected. It is no critical value.
-    null_norms_ : DataFrame
-        The norms under the null that each tested term was compared with, one column a term. Under ``"score"`` they
-        are quantiles of the largest remaining statistic, on the scale of that term's norm.
-    """
-
-    n_basis: int = 50
-    terms: ArrayLike | None = None
-    n_bootstrap: int = 50
-    level: float = 0.05
-    statistic: Statistic = "auto"
-
-    def _tuning(self, data: Training, seed: int) -> tuple[Tuning, SmoothResults, EvidenceFit | None]:
-        layout, evidence = self._layout_options(data, seed, self.n_basis), None
-        if self.terms is not None and (self.adjust is not None or any(c.missing for c in data.table.columns)):
-            raise ValueError("With terms=, X is the dictionary itself, so it takes no adjust and no missing values.")
-        if self.terms is None and data.response.family.has_curvature:
-            evidence = self._evidence_fit(data, seed)
-            data, layout = (
-                replace(data, response=evidence.response),
-                replace(layout, axes=evidence.candidates.layout.axes),
-            )
-        layout = replace(layout, every_level=ignores_coding([self.penalty, self.constraints]))
-        model = lbp_model(data.table, data.response, layout, self.terms, self.penalty, self.constraints)
-        tuning = self._tune(model, data, seed)
-        return tuning, self._results_of(tuning, data, evidence), evidence
-
-    def _untested(self, data: Training, seed: int) -> SmoothResults:
-        return self._tuning(data, seed)[1]
-
-    def _chosen_statistic(self, response: Response) -> str | None:
-        statistic = checks.one_of("statistic", self.statistic, get_args(Statistic))
-        if not (n_samples := checks.whole_number("n_bootstrap", self.n_bootstrap, 0)):
-            return None
-        level = checks.positive("level", self.level, below=1.0)
-        if self.terms is None and response.family.has_curvature and statistic in ("auto", "score"):
-            return "score"
-        if statistic == "score":
-            raise ValueError("statistic='score' takes neither terms= nor a loss of your own. Use 'largest'.")
-        if response.groups is not None or response.sampled:
-            raise ValueError(
-                "The bootstrap test allows for neither groups nor sampling weights. Use statistic='score' with a "
-                "built-in family, or n_bootstrap=0."
-            )
-        if 1 / (n_samples + 1) > level:
-            raise ValueError(
-                f"With n_bootstrap={n_samples} no p-value can reach level={level}. "
-                f"Use at least {int(np.ceil(1 / level - 1))} samples, or 0 to skip the test."
-            )
-        return "largest" if statistic == "auto" else statistic
-
-    def _fit(self, data: Training, seed: int) -> LBPResults:
-        statistic = self._chosen_statistic(data.response)
-        tuning, results, evidence = self._tuning(data, seed)
-        if evidence is not None:  # so that the test speaks of the terms that are drawn
-            with progress("weighing terms", self.verbose, unit=" rounds") as bar:
-                evidence = evidence.preferring(results.function.centres, bar)
-        results = self._with_inference(results, evidence, data)
-        sizes, adjusted = results.importances_, self._adjusted(data)
-        if statistic is None:
-            test = _Test(sizes * np.nan, results.selected_, pd.DataFrame())
-        elif statistic == "score":
-            test = self._score_test(cast(pd.Series, results.p_values_), sizes)
-        else:
-            test = self._bootstrap_test(tuning, sizes.drop(adjusted), statistic, seed)
-        selected = sizes.index[sizes.index.isin([*test.selected, *adjusted])].tolist()
-        if results.by_predictor_ is not None:
-            results = replace(
-                results,
-                by_predictor_=tested_by_predictor(results.by_predictor_, selected, self.level if statistic else None),
-            )
-        return LBPResults(
-            **vars(
-                replace(results, selected_=selected, p_values_=test.p_values.reindex(sizes.index).rename("p_value"))
-            ),
-            threshold_=float(sizes[test.selected].min()) if test.selected else np.inf,
-            null_norms_=test.null_norms,
-        )
-
-    def _score_test(self, p_values: pd.Series, sizes: pd.Series) -> _Test:
-        ranked = p_values.dropna().sort_values(kind="stable")
-        selected = ranked.index[ranked <= self.level].tolist()
-        steps = enumerate(ranked.iloc[: len(selected) + 1].items())
-        null = {
-            term: sizes[term] * null_ratios(p, ranked.size - k, self.n_bootstrap) for k, (term, p) in steps if p < 1
-        }
-        return _Test(p_values, selected, pd.DataFrame(null))
-
-    def _bootstrap_test(self, tuning: Tuning, sizes: pd.Series, statistic: str, seed: int) -> _Test:
-        names = np.array(list(tuning.fit.model.columns.terms), dtype=object)
-        test = bootstrap_test(
-            tuning.slices,
-            tuning.fit,
-            sizes.reindex(names, fill_value=0.0).to_numpy(),
-            kept=np.flatnonzero(np.isin(names, list(tuning.fit.model.columns.free.terms))),
-            n_samples=self.n_bootstrap,
-            level=self.level,
-            statistic=statistic,
-            norm=self.norm,
-            seed=seed,
-            n_jobs=self.n_jobs,
-            verbose=self.verbose,
-        )
-        null_norms = pd.DataFrame(test.null_norms.T, columns=list(names[test.order[: len(test.null_norms)]]))
-        p_values = pd.Series(test.p_values, list(names)).reindex(sizes.index)
-        return _Test(p_values, names[test.order[: test.n_selected]].tolist(), null_norms)
-
+class LBPEstimator(SmoothEstimator, LBP):
     def _least_p(self) -> float:
         floor = 1 / (len(self.null_norms_) + 1)
         return floor if floor < 1 and np.isclose(self.p_values_.min(), floor) else super()._least_p()

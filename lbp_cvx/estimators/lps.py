@@ -1,10 +1,10 @@
-"""LASSO-Patternsearch: a lasso over all patterns, then backward elimination."""
+"""The LASSO-Patternsearch estimators."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,173 +14,26 @@ from sklearn.base import clone
 from lbp_cvx import checks
 from lbp_cvx.data.splits import drawn_rows, part_of, permuted_rows
 from lbp_cvx.data.training import Training
-from lbp_cvx.dictionaries.aliasing import Aliasing
-from lbp_cvx.dictionaries.pieces import intercept_of
 from lbp_cvx.estimators import pattern_tables, recoding
-from lbp_cvx.estimators.base import Estimator, documented, options
+from lbp_cvx.estimators.base import Estimator, documented
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
 from lbp_cvx.estimators.survival import Survival
-from lbp_cvx.families.base import Family
 from lbp_cvx.frames import as_frame
-from lbp_cvx.inference.regression import Regression
-from lbp_cvx.methods.lps.ebic import PatternSearch
-from lbp_cvx.methods.lps.elimination import Elimination, eliminate, refitter
-from lbp_cvx.methods.lps.extension import Entry, extend
-from lbp_cvx.methods.lps.results import LPSResults, Steps, refitted, results_of, supported
-from lbp_cvx.methods.lps.screen import screened
+from lbp_cvx.methods.base import options
+from lbp_cvx.methods.lps.procedure import LPS
 from lbp_cvx.parallel import spread
-from lbp_cvx.problems.lps import LPSProblem, lps_model
-from lbp_cvx.problems.penalties import ignores_coding
+from lbp_cvx.problems.lps import LPSProblem
 from lbp_cvx.progress import progress
 from lbp_cvx.saving.stored import stored_model
 from lbp_cvx.seeds import seed_of, stream
-from lbp_cvx.slices.fit import Fit
-from lbp_cvx.terms.pattern import MAX_PATTERNS
-from lbp_cvx.terms.risk_factors import Coding, CodingOptions, code_table
-from lbp_cvx.tuning.criteria import HeldOut
-from lbp_cvx.types import ColumnKeys, Criterion, PatternCoding, TableLike
+from lbp_cvx.terms.risk_factors import Coding
+from lbp_cvx.types import ColumnKeys, TableLike
 from lbp_solvers.arrays import Array, one_blas_thread
-from lbp_solvers.methods.glm import fit_glm
-
-Step2: TypeAlias = Literal["auto", "ebic", "bgacv", "gacv"]
 
 
 @options
-class LPSEstimator(Estimator):
-    """Further parameters and results of the LPS estimators. Step 1 is tuned by BGACV unless told otherwise.
-
-    Parameters
-    ----------
-    screen : float, optional
-        Search only the variables that have, alone, a p-value below this; the paper uses 0.05.
-    step2 : "auto", "ebic", "bgacv" or "gacv"
-        ``"bgacv"`` and ``"gacv"`` are the paper's backward elimination. ``"ebic"`` goes on from BGACV's model: it
-        drops, adds and swaps patterns, and charges each for the number that were searched. ``"auto"`` is ``"ebic"``,
-        or ``"bgacv"`` with ``extend=False``, a tuning set, or a penalty or constraint of your own.
-    extend : bool
-        After the paper's elimination, add any pattern that is one factor away from those of step 1 and passes a
-        Bonferroni test at level 0.01, then eliminate again. False gives the paper's procedure.
-    tuning_set : float, optional
-        The share of the rows, drawn at random, whose loss tunes both steps. The final estimates use them too.
-    holdout : float, optional
-        The share of the rows, drawn at random, that the search does not see. They alone give the coefficients, so
-        intervals and p-values are valid after selection.
-
-    Attributes
-    ----------
-    patterns_ : DataFrame
-        The final model: coefficients, standard errors, 95% intervals and p-values, which are too optimistic
-        without a ``holdout``; each pattern's rows and mean response; and whether it separates.
-    step1_ : Series
-        The lasso's nonzero coefficients.
-    elimination_ : DataFrame
-        The pattern dropped at each step, and BGACV after it.
-    aliases_ : dict
-        For a selected pattern, up to 20 others that hold in just the same rows.
-    equivalents_ : dict
-        For a selected pattern, up to 10 others, with one factor changed or gone, that fit nearly as well: the deviance
-        rises by less than 6. Only ``"ebic"`` looks for them.
-    """
-
-    max_order: int = 3
-    coding: PatternCoding = "paper"
-    cuts: Mapping[Any, ArrayLike] | None = None
-    risky: Mapping[Any, object] | None = None
-    by: ColumnKeys | None = None
-    screen: float | None = None
-    step2: Step2 = "auto"
-    extend: bool = True
-    tuning_set: float | None = None
-    holdout: float | None = None
-    max_patterns: float = MAX_PATTERNS
-
-    def _default_criterion(self, family: Family) -> Criterion:
-        return "bgacv"
-
-    def _chosen_step2(self) -> str:
-        step2 = checks.one_of("step2", self.step2, get_args(Step2))
-        fixed = [name for name in ("penalty", "constraints", "tuning_set") if getattr(self, name) is not None]
-        if step2 == "ebic" and fixed:
-            raise ValueError(f"step2='ebic' leaves the patterns of step 1, so it takes no {fixed[0]}. Use 'bgacv'.")
-        if self.constraints is not None and (self.holdout, self.tuning_set) != (None, None):
-            raise ValueError("The refit after a holdout or a tuning set would ignore constraints. Leave one out.")
-        return step2 if step2 != "auto" else "bgacv" if fixed or not self.extend else "ebic"
-
-    def _coded(self, data: Training) -> Coding:
-        checks.whole_number("max_order", self.max_order, 1)
-        options = CodingOptions(coding=self.coding, cuts=self.cuts, risky=self.risky, adjust=self.adjust, by=self.by)
-        options = replace(options, by_share=ignores_coding([self.penalty, self.constraints]))
-        coding = code_table(data.table, data.response.table_weights, (), options)
-        aliasing = Aliasing(coding.dictionary(coding.free), coding.values, data.response.absorb)
-        return replace(coding, free=(*intercept_of(data.response.family), *aliasing.adjustment), aliasing=aliasing)
-
-    def _fit(self, data: Training, seed: int) -> LPSResults:
-        coding, searched, estimated = self._coded(data), data.response, data.response
-        if self.holdout is not None:
-            held = drawn_rows("holdout", self.holdout, data.response, stream(seed, "holdout"))
-            searched, estimated = (part_of("holdout", data.response, rows) for rows in (~held, held))
-        coding, steps = self._select(coding, replace(data, response=searched), seed)
-        model = Regression(estimated)
-        if (self.holdout, self.tuning_set) != (None, None):
-            steps = refitted(coding, model, steps, None)
-        elif self.constraints is None and model.exact_loss is not model.loss:
-            steps = refitted(coding, model, steps, steps.coef)
-        return results_of(coding, model, steps, data, self.max_order)
-
-    def _select(self, coding: Coding, data: Training, seed: int) -> tuple[Coding, Steps]:
-        """The factors that passed any screen, and the patterns of them."""
-        step2, n_searched, response, held_out = self._chosen_step2(), len(coding.factors), data.response, None
-        if self.tuning_set is not None:
-            rows = drawn_rows("tuning_set", self.tuning_set, response, stream(seed, "tuning set"))
-            held_out = partial(response.family.held_out, response, rows=rows)
-            data = replace(data, response=part_of("tuning_set", response, ~rows))
-        model = Regression(data.response, "gacv" if step2 == "gacv" else "bgacv", held_out)
-        if self.screen is not None:
-            coding = screened(coding, model, checks.positive("screen", self.screen, below=1.0))
-        if not coding.factors:
-            free = model.stacked(coding.dictionary(coding.free).matrix(coding.values))
-            return coding, Steps(coef=fit_glm(free, model.loss).coef)
-        steps, survivors, best = self._two_steps(coding, model, data, seed, held_out)
-        if step2 == "ebic":
-            search = PatternSearch(coding, model, self.max_order, n_searched)
-            entries, coef = search.run(steps.entries, survivors)
-            steps = replace(steps, entries=entries, coef=coef, equivalents=search.equivalents())
-        elif self.extend and (self.penalty, self.constraints, self.tuning_set) == (None,) * 3 and not coding.curves:
-            entries, coef = extend(coding, survivors, best, best.coef.size - len(steps.entries), self.max_order, model)
-            steps = replace(steps, entries=entries, coef=coef)
-        return coding, supported(coding, model, steps)
-
-    def _two_steps(
-        self, coding: Coding, model: Regression, data: Training, seed: int, held_out: HeldOut | None
-    ) -> tuple[Steps, list[Entry], Elimination]:
-        """The paper's procedure: its result, the patterns of step 1, and the elimination."""
-        limits = (self.max_patterns, self.n_jobs, self.verbose)
-        lasso = lps_model(coding, data.response, self.max_order, self.penalty, self.constraints, None, *limits)
-        scores, fit, slices = self._tune(lasso, data, seed, held_out=held_out)
-        fit, n_free, count = _with_free_columns(fit), lasso.n_free, data.response.n_predictors
-        used, rows = np.unique((fit.index[n_free:] - n_free) // count, return_inverse=True)
-        patterns = coding.patterns_of(lasso.columns.take(used).pieces)
-        survivors = [(patterns[row], int(k)) for row, k in zip(rows, fit.index[n_free:] % count, strict=True)]
-        columns = fit.block.toarray()
-        best = eliminate(columns, fit.coef, n_free, model, refitter(slices, fit, columns, model), self.verbose)
-        names = [coding.piece(pattern).term for pattern, _ in survivors]
-        labels: list[Any] = (
-            list(zip(names, (data.predictors[k] for _, k in survivors), strict=True)) if count > 1 else names
-        )
-        if data.response.width < count:
-            names = [f"{term} in {predictor}" for term, predictor in labels]
-        index = pd.MultiIndex.from_tuples(labels, names=["term", "predictor"]) if count > 1 else labels
-        dropped = [("" if k is None else names[k - n_free], score) for k, score in best.steps]
-        steps = Steps(
-            coef=best.coef,
-            entries=[survivors[k - n_free] for k in best.kept[n_free:]],
-            lambdas=fit.lambdas,
-            scores=scores,
-            constrained=self.constraints is not None,
-            lasso=pd.Series(data.response.identified(fit.coef[n_free:]), index, name="coef"),
-            elimination=pd.DataFrame(dropped, columns=["dropped", "score"]),
-        )
-        return steps, survivors, best
+class LPSEstimator(Estimator, LPS):
+    """The tables of the LPS estimators, and the studies of their stability."""
 
     def _kept_terms(self) -> list[str]:
         return list(stored_model(self).terms)
@@ -324,16 +177,6 @@ class LPSEstimator(Estimator):
             coding, steps = self._select(self._coded(moved), moved, seed)
             patterns = {coding.split(pattern)[0] for pattern, _ in steps.entries}
             yield np.bincount(list(map(len, patterns)), minlength=self.max_order + 1)[1:]
-
-
-def _with_free_columns(fit: Fit) -> Fit:
-    """The fit on its nonzero patterns and on all unpenalised columns, even one that a constraint holds at zero.
-
-    A pattern that is selected for all predictors at once has a column in each.
-    """
-    index, coef, width = fit.index[fit.coef != 0], fit.coef[fit.coef != 0], fit.response.width
-    kept = np.union1d(np.arange(fit.model.n_free), np.add.outer(index - index % width, np.arange(width)))
-    return replace(fit, index=kept, coef=np.bincount(kept.searchsorted(index), coef, kept.size) + 0.0)
 
 
 @documented(LPSProblem)

@@ -11,8 +11,8 @@ from sklearn.metrics import accuracy_score, r2_score
 
 from lbp_cvx.checks import listing, row_weights
 from lbp_cvx.data.outcomes import ClassReader, NumberReader
-from lbp_cvx.estimators.base import options
 from lbp_cvx.families import FAMILIES, SoftmaxFamily, family_of, saved_family
+from lbp_cvx.methods.base import options
 from lbp_cvx.saving.stored import stored_model
 from lbp_cvx.types import FamilyLike, TableLike
 from lbp_solvers.arrays import Array

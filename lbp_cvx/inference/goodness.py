@@ -27,10 +27,7 @@ def measures_of_fit(response: Response, f: Array, df: float) -> dict[str, float]
 
 def edf_by_term(fit: Fit, terms: Sequence[str]) -> pd.Series:
     """Each term's share of ``tr(W H)``; NaN where the fit has no sensitivity."""
-    shares = np.full(fit.index.size, np.nan)
-    if fit.has_sensitivity:
-        root = fit.root(exact=False)
-        shares = np.sum(fit.response.at(fit.f).curvature(fit.block, exact=False) @ root * root, axis=1)
+    shares = fit.curvature(exact=False).edf if fit.has_curvature else np.full(fit.index.size, np.nan)
     edf = dict.fromkeys(terms, 0.0)
     for term, share in zip(fit.model.names_at(fit.index), shares.tolist(), strict=True):
         if term in edf:

@@ -12,6 +12,7 @@ from scipy.special import chdtrc
 from lbp_cvx.dictionaries.pieces import Dictionary, plain_factor
 from lbp_cvx.families import FollowUp, SurvivalResponse
 from lbp_cvx.families.base import Response
+from lbp_cvx.slices.curvature import Curvature
 from lbp_solvers.arrays import Array
 from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.blocks import DenseBlock
@@ -50,21 +51,19 @@ class _Trends:
     """
 
     def __init__(self, response: Response, points: Sequence[CoxPoint], columns: Array, *, sandwich: bool) -> None:
-        block, self._parts = DenseBlock(np.ascontiguousarray(columns)), None
-        self._plain, self._cross, self._twice = (point.curvature(block) for point in points)
-        self._scores = [-block.correlate(point.gradient) for point in points[:2]]
-        if sandwich:
-            self._parts = [response.independent(point.influence(block)) for point in points[:2]]
+        block, self._sandwich = DenseBlock(np.ascontiguousarray(columns)), sandwich
+        self._plain, self._timed, self._twice = (Curvature(response, p, block, np.zeros(len(columns))) for p in points)
 
     def of(self, tested: Array, given: Array) -> tuple[Array, Array]:
         """The scores and their covariance, given the steady effects of some columns. Both are zero where unseen."""
-        cross, root = self._cross[np.ix_(given, tested)], inverse_root(self._plain[np.ix_(given, given)])
+        plain, timed = self._plain, self._timed
+        cross, root = timed.gram[np.ix_(given, tested)], plain.root_on(given)
         regression = root @ (root.T @ cross)
-        score = self._scores[1][tested] - self._scores[0][given] @ regression
-        variance = self._twice[np.ix_(tested, tested)] - cross.T @ regression
-        seen = variance.diagonal() > _NO_SPREAD * self._plain.diagonal()[tested]
-        if self._parts is not None:
-            parts = self._parts[1][:, tested] - self._parts[0][:, given] @ regression
+        score = timed.pull[tested] - plain.pull[given] @ regression
+        variance = self._twice.gram[np.ix_(tested, tested)] - cross.T @ regression
+        seen = variance.diagonal() > _NO_SPREAD * plain.gram.diagonal()[tested]
+        if self._sandwich:
+            parts = timed.scores[:, tested] - plain.scores[:, given] @ regression
             variance = parts.T @ parts
         return score * seen, variance * np.outer(seen, seen)
 

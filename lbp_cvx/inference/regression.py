@@ -1,6 +1,7 @@
 """An ordinary generalised linear model on a few patterns, with its BGACV score and its standard errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
@@ -8,7 +9,7 @@ from scipy.special import stdtr, stdtrit
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.rowwise import RowFamily
 from lbp_cvx.inference.signs import sign_squares
-from lbp_cvx.slices.curvature import Expansion
+from lbp_cvx.slices.curvature import Curvature
 from lbp_cvx.tuning.criteria import HeldOut
 from lbp_cvx.tuning.scores import generalised, sparse_factor
 from lbp_solvers.arrays import Array
@@ -61,8 +62,10 @@ class Regression:
         self.constant = self.stacked(np.ones((response.weights.size, int(self.family.has_intercept))))
         null = fit_glm(self.constant, self.loss)
         self.null_coef, self._typical = null.coef, self._information(null.predictor).diagonal
-        self._null_predictor = null.predictor
         self._null_loss = null.objective / response.total
+
+    def _null_among(self, size: int) -> Array:
+        return np.pad(self.null_coef, (0, size - self.null_coef.size))
 
     def margin(self, score: float) -> float:
         """Scores this close to ``score`` tie with it, as those of separating models do, which all tend to zero."""
@@ -89,25 +92,30 @@ class Regression:
         f = predictor + response.offset
         if self._held_out:
             return self._held_out(f)
-        root = inverse_root(response.at(f).curvature(block) + block.gram(self._saturated(predictor) * self._typical))
-        trace = float(block.leverages(root) @ np.repeat(response.weights, response.n_predictors))
-        df = min(root.shape[1], coef.size // response.width * response.freedom)
+        curvature = Curvature(response, response.at(f), block, coef)
+        if (saturated := self._saturated(predictor)).any():
+            stiffened = curvature.gram + block.gram(saturated * self._typical)
+            curvature = replace(curvature, factor=partial(inverse_root, stiffened))
+        trace = float(curvature.variances @ np.repeat(response.weights, response.n_predictors))
+        df = min(curvature.root.shape[1], coef.size // response.width * response.freedom)
         return generalised(response, f, trace, df, factor=self._factor).value
 
-    def expansion(self, columns: Array, coef: Array) -> tuple[Point, Array]:
-        """The loss with its expected curvature, and a root of the coefficients' inverse information."""
-        point = self._information(columns @ coef)
-        return point, self.response.identified(inverse_root(point.curvature(DenseBlock(columns.T))))
+    def curvature(self, columns: Array, coef: Array, df: int | None = None) -> Curvature:
+        """The expected curvature. With the ``df`` that the fit spent, it is over the dispersion."""
+        predictor, response = columns @ coef, self.response
+        curvature = Curvature(response, self._information(predictor), DenseBlock(columns.T), coef, exact=None)
+        if df is None:
+            return curvature
+        dispersion = self.family.working_dispersion(response, predictor + response.offset, df)
+        return replace(curvature, dispersion=max(dispersion, 1e-200))
+
+    def variances(self, columns: Array, coef: Array) -> Array:
+        """Of the coefficients, for a dispersion of one."""
+        return np.asarray((self.curvature(columns, coef).identified_root ** 2).sum(axis=1))
 
     def dispersion(self, columns: Array, coef: Array) -> float:
         """How much noisier the response is than its family says."""
         return self.family.working_dispersion(self.response, columns @ coef + self.response.offset, coef.size)
-
-    def quadratic(self, columns: Array, coef: Array, df: int) -> Expansion:
-        """The loss near a fit with ``df`` degrees of freedom."""
-        predictor = columns @ coef
-        dispersion = max(self.family.working_dispersion(self.response, predictor + self.response.offset, df), 1e-200)
-        return Expansion(self.response, self._information(predictor), DenseBlock(columns.T), coef, dispersion, df)
 
     def separated(self, columns: Array, coef: Array) -> Array:
         """The coefficients that have no maximum."""
@@ -120,10 +128,7 @@ class Regression:
             )
             separated = np.abs(vectors[:, values < 1e-10]).sum(axis=1) > 1e-6
         if not isinstance(self.family, RowFamily):  # curvature can then vanish though that of no row does
-            roots = (
-                inverse_root(self._information(f).curvature(block)) for f in (columns @ coef, self._null_predictor)
-            )
-            here, at_null = ((response.identified(root) ** 2).sum(axis=1) for root in roots)
+            here, at_null = (self.variances(columns, own) for own in (coef, self._null_among(coef.size)))
             separated |= _SATURATED * here > at_null
         return np.repeat(separated.reshape(-1, response.width).any(axis=1), response.width)
 
@@ -136,14 +141,14 @@ class Regression:
             coef = fit_glm(columns, self.loss, penalty=penalty).coef
         coef = self.response.identified(coef)
         centre = fit_glm(columns, self.loss, coef).coef if self.family.is_tied else coef
-        expansion = self.quadratic(columns, centre, size)
-        root = expansion.posterior(penalty.table[RIDGE] / expansion.dispersion)[1]
+        curvature = self.curvature(columns, centre, size)
+        root = curvature.with_prior(penalty.table[RIDGE] / curvature.dispersion).posterior(size)[1]
         df = max(self.response.n_observations - root.shape[1], 1e-9) if self.family.estimates_scale else np.inf
         return Estimates(coef, centre, root, separated, df)
 
     def held(self, columns: Array, coef: Array) -> Array:
         """The coefficients that a constraint moves, so that their standard errors say nothing of them."""
-        errors = np.linalg.norm(self.expansion(columns, coef)[1], axis=1) * np.sqrt(self.dispersion(columns, coef))
+        errors = np.sqrt(self.variances(columns, coef) * self.dispersion(columns, coef))
         return np.asarray(np.abs(fit_glm(columns, self.exact_loss, coef).coef - coef) > _MOVED * errors)
 
     def supported(self, columns: Array, coef: Array, n_free: int) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from lbp_cvx.families.base import Residuals, Response
 from lbp_cvx.parallel import is_serial, spread
 from lbp_cvx.slices.fit import Fit
 from lbp_cvx.slices.slices import Slices
-from lbp_cvx.terms.layout import row_identities
+from lbp_cvx.terms.basis import row_identities
 from lbp_cvx.tuning.scores import gacv_of
 from lbp_solvers.arrays import Array
 
@@ -49,7 +49,7 @@ class Resampler:
 
     def __init__(self, slices: Slices, fit: Fit, n_jobs: int | None) -> None:
         self._slices, self._lambdas, self._n_jobs = slices, fit.lambdas, n_jobs
-        columns, df = fit.model.columns, gacv_of(fit, exact=False).df if fit.has_sensitivity else fit.index.size
+        columns, df = fit.model.columns, gacv_of(fit, exact=False).df if fit.has_curvature else fit.index.size
         self._serial = is_serial(n_jobs)
         self.sampler = Sampler(fit.response, row_identities(columns.values, columns.free.axes), fit.f, df)
 

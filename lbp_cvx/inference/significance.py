@@ -1,6 +1,6 @@
 """Tests of terms that trust neither the family's variance nor the rows' weights.
 
-A term's score is taken given the other terms of an evidence fit. It must be large both against the family's
+A term's score is taken given the other terms of a fit. It must be large both against the family's
 variance and against the residuals' own: the first fails where the family is wrong, the second where they are skewed.
 """
 
@@ -11,9 +11,10 @@ from scipy.linalg.lapack import dtrtrs
 from scipy.special import chdtrc, fdtrc, ndtri
 
 from lbp_cvx.families.base import Response
-from lbp_cvx.inference.augmented import Probed
+from lbp_cvx.inference.augmented import Augmented
 from lbp_cvx.inference.signs import sign_squares
-from lbp_cvx.terms.products import Variables
+from lbp_cvx.slices.curvature import Curvature
+from lbp_cvx.terms.proposals import TermKey
 from lbp_solvers.arrays import Array
 from lbp_solvers.linear import cholesky
 
@@ -25,47 +26,49 @@ _WORTH_SIGNS = 0.5  # a p-value above this is not worth an exact fit to raise it
 _BEYOND_DOUBT = 1e-12  # a p-value that no refit could bring near a level
 
 
-def p_value(probed: Probed, variables: Variables) -> float:
+def p_value(augmented: Augmented, term: TermKey) -> float:
     """For one term, with no allowance for the others that are tested."""
-    own, first = _ordered(probed, variables)
+    own, first = _ordered(augmented, term)
     if not own.size:
         return 1.0
-    of_term = np.concatenate([span for _, span in probed.of_term(variables)])
-    others = np.setdiff1d(probed.fitted, of_term, assume_unique=True)
-    is_in = others.size < probed.fitted.size
-    root = probed.root_of(others) if is_in else probed.root
-    statistics, df = _statistics(probed, own, others, root)
-    ends = np.minimum(first + (_NESTED - 1) * probed.fit.count, own.size).astype(int) - 1
-    p = _combined(statistics[:, ends], df[ends], probed)
-    if p < _WORTH_SIGNS and probed.fit.response.family.is_tied:
-        return _combined(np.minimum(statistics[:, ends], _sign_squares(probed, own, others, ends)), df[ends], probed)
-    if is_in and p > _BEYOND_DOUBT and not probed.fit.response.family.estimates_scale:
-        p = _combined(statistics[:, ends] * _likelihood_ratio(probed, variables, others, root), df[ends], probed)
+    of_term = np.concatenate([span for _, span in augmented.of_term(term)])
+    others = np.setdiff1d(augmented.fitted, of_term, assume_unique=True)
+    is_in = others.size < augmented.fitted.size
+    root = augmented.curvature.root_on(others) if is_in else augmented.root
+    statistics, df = _statistics(augmented, augmented.curvature, own, others, root)
+    ends = np.minimum(first + (_NESTED - 1) * augmented.fit.count, own.size).astype(int) - 1
+    p = _combined(statistics[:, ends], df[ends], augmented)
+    if p < _WORTH_SIGNS and augmented.fit.response.family.is_tied:
+        return _combined(
+            np.minimum(statistics[:, ends], _sign_squares(augmented, own, others, ends)), df[ends], augmented
+        )
+    if is_in and p > _BEYOND_DOUBT and not augmented.fit.response.family.estimates_scale:
+        p = _combined(statistics[:, ends] * _likelihood_ratio(augmented, term, others, root), df[ends], augmented)
     return p
 
 
-def p_values_by_predictor(probed: Probed, variables: Variables) -> Array:
+def p_values_by_predictor(augmented: Augmented, term: TermKey) -> Array:
     """For a term in each linear predictor, with the term left free in the others."""
-    (own, first), count = _ordered(probed, variables), probed.fit.count
+    (own, first), count = _ordered(augmented, term), augmented.fit.count
     if not own.size:
         return np.ones(count)
-    of_term = np.concatenate([span for _, span in probed.of_term(variables)])
+    of_term = np.concatenate([span for _, span in augmented.of_term(term)])
     ends, p_values = np.minimum(first // count + _NESTED - 1, own.size // count).astype(int) - 1, np.ones(count)
     for k in range(count):
-        freed = probed.freeing(np.delete(own, slice(k, None, count)))
-        others = np.setdiff1d(freed.fitted, of_term[k::count], assume_unique=True)
-        statistics, df = _statistics(freed, own[k::count], others, freed.root_of(others))
-        p_values[k] = _combined(statistics[:, ends], df[ends], probed)
+        freed = augmented.freeing(np.delete(own, slice(k, None, count)))
+        others = np.setdiff1d(np.flatnonzero(freed.prior < np.inf), of_term[k::count], assume_unique=True)
+        statistics, df = _statistics(augmented, freed, own[k::count], others, freed.root_on(others))
+        p_values[k] = _combined(statistics[:, ends], df[ends], augmented)
     return p_values
 
 
-def _ordered(probed: Probed, variables: Variables) -> tuple[Array, int]:
+def _ordered(augmented: Augmented, term: TermKey) -> tuple[Array, int]:
     """The columns to test, the likeliest first, and how many of them make the first test."""
-    spans, count = {member.part.name: span for member, span in probed.of_term(variables)}, probed.fit.count
+    spans, count = {block.name: span for block, span in augmented.of_term(term)}, augmented.fit.count
     none = np.zeros(0, dtype=np.int64)
     line, bend, smooth, missing = (spans.get(name, none) for name in ("line", "bend", "smooth", "missing"))
-    if len(variables) > 1:
-        sizes = probed.expansion.gram.diagonal()[smooth].reshape(-1, count).sum(axis=1)
+    if len(term) > 1:
+        sizes = augmented.curvature.gram.diagonal()[smooth].reshape(-1, count).sum(axis=1)
         smooth = smooth.reshape(-1, count)[np.argsort(-sizes, kind="stable")].ravel()
     # On a skewed variable the line in the user's units rests on a few rows, so the bent one goes first.
     first, later = (bend, line) if bend.size else (line, none)
@@ -73,31 +76,36 @@ def _ordered(probed: Probed, variables: Variables) -> tuple[Array, int]:
     return own, max(first.size + missing.size, count)
 
 
-def _statistics(probed: Probed, own: Array, others: Array, root: Array) -> tuple[Array, Array]:
+def _statistics(
+    augmented: Augmented, curvature: Curvature, own: Array, others: Array, root: Array
+) -> tuple[Array, Array]:
     """Chi-squares of the first 1, 2, ... columns under each of the two variances, and their degrees of freedom."""
-    score, information, regression = probed.given(own, others, root)
+    score, information, regression = curvature.given(own, others, root)
     both, turn = np.append(own, others), np.vstack([np.eye(own.size), -regression])
-    bias = probed.precision[others] * probed.expansion.design_effects[others]
-    noise = turn.T @ probed.noise[both][:, both] @ turn + regression.T * bias @ regression
-    sizes = probed.expansion.gram.diagonal()[own] + 1e-300
+    bias = curvature.prior[others] * augmented.curvature.design_effects[others]
+    sandwich = turn.T @ augmented.curvature.meat[both][:, both] @ turn + regression.T * bias @ regression
+    sizes = augmented.curvature.gram.diagonal()[own] + 1e-300
     jitter = np.diag(_JITTER * sizes)
     kept = cholesky(information + jitter).diagonal() ** 2 > _DEPENDENT * sizes
     squares = np.zeros((2, own.size))
-    for row, variance in zip(squares, (information, noise) if kept.any() else (), strict=False):
+    for row, variance in zip(squares, (information, sandwich) if kept.any() else (), strict=False):
         row[kept] = dtrtrs(cholesky((variance + jitter)[kept][:, kept]), score[kept], lower=True)[0] ** 2
     return squares.cumsum(axis=1), kept.cumsum()
 
 
-def _sign_squares(probed: Probed, own: Array, others: Array, ends: Array) -> Array:
-    columns, ridge = probed.expansion.block.toarray(), probed.precision[others] * probed.expansion.dispersion
-    return sign_squares(probed.fit.response, columns[:, own], columns[:, others], ridge, (ends + 1).tolist())
+def _sign_squares(augmented: Augmented, own: Array, others: Array, ends: Array) -> Array:
+    columns, ridge = (
+        augmented.curvature.block.toarray(),
+        augmented.curvature.prior[others] * augmented.curvature.dispersion,
+    )
+    return sign_squares(augmented.fit.response, columns[:, own], columns[:, others], ridge, (ends + 1).tolist())
 
 
-def _combined(statistics: Array, df: Array, probed: Probed) -> float:
+def _combined(statistics: Array, df: Array, augmented: Augmented) -> float:
     """Bonferroni's bound over the nested tests; those that coincide pool their shares."""
     distinct, which = np.unique(df, return_index=True)
     shares = np.add.reduceat(_SHARES, which)
-    tails = _tails(statistics[:, which], np.maximum(distinct, 1), probed.fit.response, probed.fit.df)
+    tails = _tails(statistics[:, which], np.maximum(distinct, 1), augmented.fit.response, augmented.fit.df)
     return float(min(np.min(np.where(distinct > 0, tails, 1.0) / shares), 1.0))
 
 
@@ -112,23 +120,21 @@ def _tails(statistics: Array, df: Array, response: Response, used: float) -> Arr
     return np.asarray(tails.max(axis=0))
 
 
-def _likelihood_ratio(probed: Probed, variables: Variables, others: Array, root: Array) -> float:
+def _likelihood_ratio(augmented: Augmented, term: TermKey, others: Array, root: Array) -> float:
     """The rise of the loss when the term is taken out, over what the quadratic model says.
 
     The two part where events are rare, and under separation, where the curvature vanishes.
     """
-    fit, expansion = probed.fit, probed.expansion
-    coef = expansion.coef
-    prior = probed.precision[others] @ coef[others] ** 2 / 2
-    foreseen = coef @ (expansion.pull - expansion.gram @ coef / 2) - np.sum((expansion.pull[others] @ root) ** 2) / 2
-    without = fit.mode([member for member in fit.members if member.part.variables != variables], expansion.dispersion)
-    rise = (without.objective + fit.response.left_out_of_loss(fit.f) - fit.point.value) / expansion.dispersion
+    fit, curvature = augmented.fit, augmented.curvature
+    coef = curvature.coef
+    prior = augmented.curvature.prior[others] @ coef[others] ** 2 / 2
+    foreseen = coef @ (curvature.pull - curvature.gram @ coef / 2) - np.sum((curvature.pull[others] @ root) ** 2) / 2
+    without = fit.mode([block for block in fit.blocks if block.term != term], curvature.dispersion)
+    rise = (without.objective + fit.response.left_out_of_loss(fit.f) - fit.point.value) / curvature.dispersion
     return float(max(rise - prior, 0.0) / max(foreseen - prior, 1e-300))
 
 
-def holm(
-    p_values: Mapping[Variables, float], weights: Mapping[Variables, float], total: float
-) -> dict[Variables, float]:
+def holm(p_values: Mapping[TermKey, float], weights: Mapping[TermKey, float], total: float) -> dict[TermKey, float]:
     """Holm's step-down, in which each term has a share of the level. ``total`` counts untested terms too."""
     adjusted, highest = {}, 0.0
     for term in sorted(p_values, key=lambda term: p_values[term] / weights[term]):

@@ -31,20 +31,10 @@ class Uncertainty:
         return [self.joint, *self.apart.values(), *filter(None, [self.aliased])]
 
 
-def random_function(
-    empty: Dictionary, pieces: Sequence[Piece], mean: Array, root: Array, means: Array | None = None
-) -> Function:
-    """The function whose coefficients have this mean and root. With the columns' ``means``, its terms are centred."""
+def random_function(empty: Dictionary, pieces: Sequence[Piece], mean: Array, root: Array) -> Function:
+    """The function whose coefficients have this mean and this root of their covariance."""
     dictionary = replace(empty, pieces=tuple(pieces))
-    coef = np.column_stack([mean, root]).reshape(dictionary.size, -1 if dictionary.size else 1)
-    function = Function.of(dictionary, coef)
-    if means is None:
-        return function
-    centres = dict(function.centres)
-    for piece, start, stop in zip(pieces, dictionary.edges, dictionary.edges[1:], strict=False):
-        if piece.term in centres:
-            centres[piece.term] = centres[piece.term] + means[start:stop] @ coef[start:stop]
-    return function.shifted(centres)
+    return Function.of(dictionary, np.column_stack([mean, root]).reshape(dictionary.size, -1 if dictionary.size else 1))
 
 
 def interval(estimate: Array, parts: Sequence[Array], level: float) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """What a method found."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -10,6 +10,7 @@ from lbp_cvx.dictionaries.aliasing import Aliasing
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.families.base import Response
 from lbp_cvx.inference.uncertainty import Uncertainty
+from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.slices.importance import centred_norm
 from lbp_solvers.arrays import Array
 
@@ -34,6 +35,8 @@ class Results:
     selected_: list[str]
     lambdas_: dict[str, float]
     scores_: pd.DataFrame
+    problem: Callable[[], ModelProblem] | None = None
+    """Declares the problem behind the fit, at its Parameters."""
     more: Mapping[str, Any] = field(default_factory=dict)
 
     @property

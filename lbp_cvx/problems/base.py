@@ -9,7 +9,10 @@ from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 
+from lbp_cvx import checks
+from lbp_cvx.data.table import expanded, read_like
 from lbp_cvx.dictionaries.columns import LazyMatrix
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals, routes
@@ -18,6 +21,7 @@ from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.report import CAUSES, publish
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Named, Parts, as_functions, coefficients
+from lbp_cvx.types import TableLike
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design
 
@@ -116,6 +120,26 @@ class ModelProblem(cp.Problem):
     @property
     def column_kinds(self) -> Array:
         return self.declaration.model.columns.column_kinds
+
+    def predict(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
+        """The mean at new rows, from the variables' present values, whichever problem or solver left them there.
+
+        With several predictors it has a column for each. Cox's model gives the log hazard ratio, as the estimators do.
+        """
+        model, coef = self.declaration.model, self.declaration.variable.value
+        if coef is None:
+            raise ValueError("The problem has no solution yet. Call solve() or lc.tune first.")
+        if offset is None and model.response.offset.any():
+            raise ValueError("This problem has an offset. Pass offset= for these rows; zeros leave it out.")
+        index, columns, family = np.flatnonzero(coef), model.columns, model.response.family
+        function, known = model.function(index, coef[index]), tuple(axis.column for axis in columns.free.axes)
+        f = function.predictor(
+            read_like(expanded(X), known, named=model.named, allow_unseen=False, owner="The problem")
+        )
+        if columns.centred and not family.has_intercept:
+            f -= np.average(function.predictor(columns.values), axis=0, weights=model.response.weights)
+        f += 0.0 if offset is None else checks.numbers("offset", offset, len(f))[:, None]
+        return family.mean(f if f.shape[1] > 1 else f[:, 0])
 
     def solve(self, *args: Any, **options: Any) -> float:
         """Solve with the fast solver, or as ``solver=`` or ``solver_path=`` says; return the objective."""

@@ -1,6 +1,7 @@
 """COSSO as a CVXPY problem."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import cvxpy as cp
@@ -8,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lbp_cvx.checks import whole_number
-from lbp_cvx.data.table import Table
 from lbp_cvx.dictionaries.columns import ListedColumns
 from lbp_cvx.dictionaries.pieces import intercept_of
 from lbp_cvx.families import family_of
@@ -20,7 +20,7 @@ from lbp_cvx.problems.lbp import LBPProblem
 from lbp_cvx.problems.model import Model, read_data
 from lbp_cvx.problems.parts import Constraints, Parts, PenaltyFunction
 from lbp_cvx.problems.penalties import added
-from lbp_cvx.terms.layout import LayoutOptions, lay_out
+from lbp_cvx.terms.layout import Layout, LayoutOptions, lay_out
 from lbp_cvx.types import Basis, Categorical, FamilyLike, Interactions, Kernels, Scaling, Seed, TableLike
 
 
@@ -98,24 +98,23 @@ class COSSOProblem(ModelProblem):
         )
         if term_weights is not None:
             penalty = partial(cosso_penalty, term_weights=dict(term_weights))
-        super().__init__(cosso_model(table, response, options, rank, penalty, constraints))
+        model = cosso_model(lay_out(table, response, options), response, rank, penalty, constraints)
+        super().__init__(replace(model, named=table.labels is not None))
 
 
 complete_docstring(COSSOProblem, [LBPProblem], [])
 
 
 def cosso_model(
-    table: Table,
+    layout: Layout,
     response: Response,
-    options: LayoutOptions,
     rank: int | None,
     penalty: PenaltyFunction | None,
     constraints: Constraints | None,
 ) -> Model:
-    layout = lay_out(table, response.table_weights, options)
-    require_room(layout, len(table.values))
+    require_room(layout, len(layout.sample.values))
     dictionary = rkhs_dictionary(layout, None if rank is None else whole_number("rank", rank, 1))
-    columns = ListedColumns(dictionary, table.values, (*intercept_of(response.family), *layout.adjustment))
+    columns = ListedColumns(dictionary, layout.sample.values, (*intercept_of(response.family), *layout.adjustment))
     return Model(
         columns, response, partial(cosso_penalty, term_weights={}) if penalty is None else penalty, constraints
     )

@@ -6,10 +6,10 @@ from functools import reduce
 
 import numpy as np
 
-from lbp_cvx.dictionaries.kernels import Periodic, k1
+from lbp_cvx.dictionaries.kernels import whitening
 from lbp_cvx.dictionaries.pieces import Dictionary, Factor, Piece
 from lbp_cvx.memory import FLOATS_A_COLUMN, require_memory
-from lbp_cvx.problems.adjusted import missing_indicator, without_adjustment
+from lbp_cvx.terms.binned import BinnedTerm
 from lbp_cvx.terms.layout import Layout
 from lbp_solvers.arrays import Array
 
@@ -18,22 +18,14 @@ KIND = "tau2"
 
 def kernel_dictionary(layout: Layout) -> Dictionary:
     """``R_alpha(x, x_j*)`` for each term and basis point, as in (3.6). A term's kernel is the sum of its pieces."""
-    pieces, factors = [], [_with_missing(layout, _factor(layout, j)) for j in range(len(layout.axes))]
-    for term, (j, *others) in layout.terms.items():
-        if not others and layout.needs_line(j):
-            places = np.nan_to_num(layout.axes[j].straight(layout.points[:, j]))
-            pieces.append(Piece(term, KIND, (Factor(j, "straight", places),)))
-        pieces.append(Piece(term, KIND, tuple(factors[k] for k in (j, *others))))
-    return Dictionary(layout.axes, tuple(pieces), layout.kernels)
-
-
-def _factor(layout: Layout, j: int) -> Factor:
-    axis, anchors = layout.axes[j], layout.anchors(j)
-    if axis.column.levels is not None:
-        return Factor(j, "level", anchors)
-    if axis.kind == "continuous":
-        return Factor(j, "smooth" if isinstance(layout.kernels[j], Periodic) else "sobolev", anchors)
-    return Factor(j, "line", 0.5 + 4 * k1(anchors))  # 4 k1(s) k1(t) is the kernel of two levels
+    pieces, mains = [], layout.binned
+    factors = [_with_missing(layout, main.kernel_factor(layout.anchors(main))) for main in mains]
+    for name, (j, *others) in layout.terms.items():
+        if not others and mains[j].axis.line is not None:
+            places = np.nan_to_num(mains[j].axis.straight(layout.points[:, j]))
+            pieces.append(Piece(name, KIND, (Factor(j, "straight", places),)))
+        pieces.append(Piece(name, KIND, tuple(factors[k] for k in (j, *others))))
+    return replace(layout.sample.empty, pieces=tuple(pieces))
 
 
 def _with_missing(layout: Layout, factor: Factor) -> Factor:
@@ -56,12 +48,10 @@ def require_room(layout: Layout, n_rows: int) -> None:
 
 def rkhs_dictionary(layout: Layout, rank: int | None = None) -> Dictionary:
     """The whitened dictionary. ``rank`` keeps only that many leading directions a variable in each term."""
-    raw, pieces = kernel_dictionary(layout), list[Piece]()
+    raw, mains = kernel_dictionary(layout), layout.binned
+    pieces = [piece for main in mains for piece in _main_effect(main, layout, rank)]
     at_points: dict[int, Array] = {}
-    for piece in raw.pieces:
-        if len(piece.factors) == 1:
-            pieces += _main_effect(raw, piece, layout, rank)
-            continue
+    for piece in (piece for piece in raw.pieces if len(piece.factors) > 1):
         for factor in piece.factors:
             if factor.variable not in at_points:
                 at_points[factor.variable] = raw.factor_matrix(factor, layout.points[:, factor.variable])
@@ -69,34 +59,14 @@ def rkhs_dictionary(layout: Layout, rank: int | None = None) -> Dictionary:
         smooth = all(factor.formula != "level" for factor in piece.factors)
         most = rank * len(piece.factors) ** 2 if rank and smooth else None
         pieces.append(replace(piece, mixing=whitening(gram, piece.term, most)))
-    return without_adjustment(replace(raw, pieces=tuple(pieces)), layout)
+    return layout.without_adjustment(pieces)
 
 
-def _main_effect(raw: Dictionary, piece: Piece, layout: Layout, most: int | None) -> Iterator[Piece]:
-    """The lines and the mark of a missing value are orthogonal to the rest; columns of their own make them exact."""
-    factor, j = piece.factors[0], piece.factors[0].variable
-    if factor.formula == "straight":
-        yield replace(piece, factors=(replace(factor, anchors=np.ones(1)),))
-        return
-    if indicator := missing_indicator(layout, j):
-        yield replace(piece, factors=(indicator,))
-    points, factor = layout.points[:, j], replace(factor, mixing=None)
+def _main_effect(main: BinnedTerm, layout: Layout, rank: int | None) -> Iterator[Piece]:
+    """The line in the user's units and the mark of a missing value are orthogonal to the rest."""
+    straight = None if main.axis.line is None else main.factor("straight", 1)
+    yield from (Piece(main.name, KIND, (factor,)) for factor in (straight, main.missing_factor) if factor)
+    points, anchors = layout.points[:, main.position], layout.anchors(main)
     if np.isnan(points).any():
-        points = np.where(np.isnan(points), layout.axes[j].at(layout.anchors(j)), points)
-    if factor.formula == "sobolev":
-        yield replace(piece, factors=(Factor(j, "linear", np.zeros(1)),))
-        factor, most = replace(factor, formula="smooth"), most and most - 1
-    elif factor.formula == "level":  # all levels, whether or not a basis point has them
-        points, most = np.arange(float(layout.axes[j].heights.size)), None
-        factor = replace(factor, anchors=points)
-    if most != 0:
-        yield replace(piece, factors=(factor,), mixing=whitening(raw.factor_matrix(factor, points), piece.term, most))
-
-
-def whitening(gram: Array, term: str, most: int | None) -> Array:
-    values, vectors = np.linalg.eigh(gram)
-    size = np.abs(values).max()
-    if values[0] < -1e-8 * size or np.abs(gram - gram.T).max() > 1e-8 * size:
-        raise ValueError(f"The kernel of {term!r} is not symmetric and positive semidefinite, so it has no RKHS norm.")
-    kept = np.flatnonzero(values > 1e-12 * size)[::-1][:most]
-    return np.asarray(vectors[:, kept] / np.sqrt(values[kept])) if kept.size else np.zeros((values.size, 1))
+        points = np.where(np.isnan(points), main.axis.at(anchors), points)
+    yield from (Piece(main.name, KIND, (factor,), mixing) for factor, mixing in main.whitened(points, anchors, rank))

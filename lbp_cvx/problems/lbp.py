@@ -1,8 +1,10 @@
 """Likelihood basis pursuit as a CVXPY problem."""
 
+from dataclasses import replace
+
 from numpy.typing import ArrayLike
 
-from lbp_cvx.data.table import Table, as_list, expanded
+from lbp_cvx.data.table import expanded
 from lbp_cvx.dictionaries.columns import ListedColumns
 from lbp_cvx.dictionaries.pieces import intercept_of
 from lbp_cvx.families import family_of
@@ -13,7 +15,7 @@ from lbp_cvx.problems.lbp_columns import kinds_of, labelled_dictionary, spline_d
 from lbp_cvx.problems.model import Model, read_data
 from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_cvx.problems.penalties import l1
-from lbp_cvx.terms.layout import LayoutOptions, lay_out
+from lbp_cvx.terms.layout import Layout, LayoutOptions, lay_out
 from lbp_cvx.types import Basis, Categorical, FamilyLike, Interactions, Kernels, Scaling, Seed, TableLike
 
 
@@ -119,38 +121,33 @@ class LBPProblem(ModelProblem):
             kernel=kernel,
             scaling=scaling,
             random_state=random_state,
+            terms=terms,
         )
-        super().__init__(lbp_model(table, response, options, terms, penalty, constraints))
+        model = lbp_model(lay_out(table, response, options), response, penalty, constraints)
+        super().__init__(replace(model, named=table.labels is not None))
 
 
 def lbp_model(
-    table: Table,
+    layout: Layout,
     response: Response,
-    options: LayoutOptions,
-    terms: ArrayLike | None,
     penalty: PenaltyFunction | None,
     constraints: Constraints | None,
+    *,
+    every_level: bool = False,
 ) -> Model:
-    free = intercept_of(response.family)
-    if terms is None:
-        layout = lay_out(table, response.table_weights, options)
+    if layout.binned:
         width = spline_width(layout)
         require_memory(
             FLOATS_A_COLUMN * width * response.n_predictors,
             f"A dictionary of {width:,} columns for {len(layout.terms):,} terms",
             "Lower n_basis, or name fewer interactions.",
         )
-        dictionary, kinds, free = spline_dictionary(layout), kinds_of(layout), (*free, *layout.adjustment)
-    elif options.interactions is not False:
-        raise ValueError("With terms=, X is the whole dictionary. Add interactions to it as columns.")
-    elif as_list(options.adjust):
-        raise ValueError("With terms=, X is the whole dictionary, so adjust does not apply. Use a penalty of your own.")
+        dictionary, kinds = spline_dictionary(layout, every_level), kinds_of(layout)
     else:
-        dictionary, kinds = labelled_dictionary(table, response.weights, terms), ("pi",)
+        dictionary, kinds = labelled_dictionary(layout), ("pi",)
+    free = *intercept_of(response.family), *layout.adjustment
     is_lasso = penalty is None and constraints is None and response.family.has_curvature
-    columns = ListedColumns(dictionary, table.values, free, standardise=True, is_lasso=is_lasso)
-    return (
-        Model(columns, response, l1, constraints, kinds)
-        if penalty is None
-        else Model(columns, response, penalty, constraints)
-    )
+    columns = ListedColumns(dictionary, layout.sample.values, free, standardise=True, is_lasso=is_lasso)
+    if penalty is None:
+        return Model(columns, response, l1, constraints, kinds)
+    return Model(columns, response, penalty, constraints)

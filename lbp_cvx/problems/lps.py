@@ -1,6 +1,7 @@
 """Step 1 of LASSO-Patternsearch as a CVXPY problem."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -100,7 +101,8 @@ class LPSProblem(ModelProblem):
         table, response = read_data(expanded(X), y, categorical, chosen, weights, offset)
         options = CodingOptions(coding=coding, cuts=cuts, risky=risky, adjust=adjust, by=by)
         coded = code_table(table, response.table_weights, intercept_of(response.family), options)
-        super().__init__(lps_model(coded, response, max_order, penalty, constraints, lazy, max_patterns, n_jobs))
+        model = lps_model(coded, response, max_order, penalty, constraints, lazy, max_patterns, n_jobs)
+        super().__init__(replace(model, named=table.labels is not None))
 
 
 complete_docstring(LPSProblem, [LBPProblem], [])

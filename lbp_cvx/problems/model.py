@@ -36,6 +36,8 @@ class Model:
     spare: tuple[str, ...] = ()
     step: float = 2**0.5
     has_ties: bool = False
+    named: bool = False
+    """Whether the table had column names, which new rows must then match."""
 
     @cached_property
     def design(self) -> Design:

@@ -1,7 +1,7 @@
 """The ``p`` that a penalty or constraint function receives."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Protocol, TypeAlias
 
 import cvxpy as cp
@@ -73,13 +73,16 @@ class Parts:
     terms, kinds, orders : mapping to Expression
         The coefficients of each term, of each kind of column, and of the terms with each number of variables.
         In COSSO, ``cp.norm2(p.terms[name])`` is the term's RKHS norm.
+    blocks : mapping to Expression
+        Under ``algorithm="evidence"``, the coefficients of each block of each term, such as ``"age (smooth)"``.
+        In any other dictionary a term is one block, such as ``"age (all)"``.
     """
 
     def __init__(
         self, columns: Columns, variable: cp.Variable, response: Response, lambdas: dict[str, cp.Parameter]
     ) -> None:
         self._columns, self._weights, self._n_predictors = columns, response.weights, response.n_predictors
-        self._lambdas, self._variable = lambdas, variable
+        self._lambdas, self._variable, self._apart = lambdas, variable, not response.family.selects_together
         self._coef = partial(coefficients, columns, variable, first=columns.free.size)
         self.coef = self._coef(slice(0, columns.size))
         self.terms = Named("term", columns.terms, self._coef)
@@ -91,6 +94,23 @@ class Parts:
         """The kind of each entry of ``coef``."""
         kinds = self._columns.column_kinds
         return kinds if self._n_predictors == 1 else np.repeat(kinds, self._n_predictors)
+
+    @cached_property
+    def blocks(self) -> Mapping[str, cp.Expression]:
+        return Named("block", self._columns_of_blocks(), self._entries)
+
+    def _entries(self, block: tuple[slice, slice]) -> cp.Expression:
+        return self._coef(block[0])[block[1]] if self._apart else self._coef(block[0])
+
+    def _columns_of_blocks(self) -> dict[str, tuple[slice, slice]]:
+        """Where terms are selected for each predictor apart, each has blocks of its own."""
+        count = self._n_predictors
+        apart = {f", predictor {k}": slice(k, None, count) for k in range(count)} if self._apart else {"": slice(None)}
+        return {
+            f"{term} ({name}{label})": (span, entries)
+            for (term, name), span in self._columns.blocks.items()
+            for label, entries in apart.items()
+        }
 
     def lam(self, name: str) -> cp.Parameter:
         """The nonnegative Parameter of this name, made on first use. Tuning finds it by itself."""

@@ -1,7 +1,7 @@
 """Ready penalties and constraints, written as a user would write them.
 
-``l1``, ``elastic_net``, ``group`` and ``sparse_group`` are passed as they are. ``adaptive_l1``, ``monotone``
-and ``convex`` are called first, and return the function to pass.
+``l1``, ``elastic_net``, ``group``, ``sparse_group`` and ``block_norms`` are passed as they are. ``adaptive_l1``,
+``monotone`` and ``convex`` are called first, and return the function to pass.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from lbp_cvx.problems.parts import ConstraintFunction, Parts, PenaltyFunction
 
-__all__ = ["adaptive_l1", "convex", "elastic_net", "group", "l1", "monotone", "sparse_group"]
+__all__ = ["adaptive_l1", "block_norms", "convex", "elastic_net", "group", "l1", "monotone", "sparse_group"]
 
 
 def added(terms: Sequence[cp.Expression]) -> cp.Expression:
@@ -41,6 +41,14 @@ def group(p: Parts) -> cp.Expression:
 def sparse_group(p: Parts) -> cp.Expression:
     """``l1`` times the l1 norm, plus `group`."""
     return p.lam("l1") * cp.norm1(p.coef) + group(p)
+
+
+def block_norms(p: Parts) -> cp.Expression:
+    """The default COSSO's penalty: each block's Euclidean norm, times ``tau2`` plus a lambda of its own.
+
+    That is equation (2.5) with a weight for each block. The evidence chooses these lambdas.
+    """
+    return added([(p.lam("tau2") + p.lam(name)) * cp.pnorm(coef, 2) for name, coef in p.blocks.items()])
 
 
 def adaptive_l1(pilot: ArrayLike | Mapping[str, float], *, power: float = 1.0) -> PenaltyFunction:
@@ -95,4 +103,4 @@ def ignores_coding(given: Any) -> bool:
     """Whether a penalty, or constraints, are none or ready ones that do not count on a number of coefficients."""
     if isinstance(given, list | tuple):
         return all(map(ignores_coding, given))
-    return given in (None, l1, elastic_net, group, sparse_group) or getattr(given, "func", None) is _shape
+    return given in (None, l1, elastic_net, group, sparse_group, block_norms) or getattr(given, "func", None) is _shape

@@ -26,6 +26,8 @@ class Metadata:
     predictors: Sequence[str] = ()
     n_groups: int = 0
     sampled: bool = False
+    by_name: bool = True
+    """As in `Training`. Formats 1 and 2 do not have it."""
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,12 @@
-"""The loss around a fit, as a quadratic in the coefficients of some columns, and how noisy its slope really is."""
+"""One factorisation of a fit's Hessian, and all that follows from it.
 
-from dataclasses import dataclass
+H, the scores, degrees of freedom, leave-one-out residuals, covariances and sandwiches are computed here.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,45 +23,139 @@ _SURELY_NOISIER = 3.5  # standard errors of a column's squared scores
 _UNSEEN = 1e-3  # of the model's variance: the residuals cannot show the noise along such a direction
 
 
-@dataclass(frozen=True)
-class Expansion:
-    """``c' gram c / 2 - pull' c`` is the loss over the ``dispersion``, near ``coef``, where it is ``point``.
+class UsedRows(NamedTuple):
+    """The entries of the predictor that are used, their rows, how many each stands for, and the columns there."""
 
-    The fit has ``df`` degrees of freedom.
+    entries: slice | Array
+    rows: slice | Array
+    shares: Array | float
+    block: Block
+
+
+class Given(NamedTuple):
+    """Some columns' scores and information, with others integrated out; and their regression on those others."""
+
+    score: Array
+    information: Array
+    regression: Array
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """Near ``coef``, where it is ``point``, the loss over the ``dispersion`` is ``c' gram c / 2 - pull' c``.
+
+    The penalty's curvature is that of a normal prior with this ``precision``, which is infinite for a coefficient that
+    is held at zero. A solver that knows any other penalty's gives `root` itself, as ``factor``. Unless it is ``exact``,
+    a long table's Hessian comes from a sample of its rows; None leaves that to the table's size.
     """
 
     response: Response
     point: Point
     block: Block
     coef: Array
-    dispersion: float
-    df: float
+    precision: Array | float = 0.0
+    dispersion: float = 1.0
+    exact: bool | None = True
+    factor: Callable[[], Array] | None = None
 
     @cached_property
-    def _exact(self) -> bool:
-        small = self.point.gradient.size * self.coef.size**2 <= _MOST_EXACT
-        return small or self.response.groups is not None or isinstance(self.block.sample()[0], slice)
+    def _is_exact(self) -> bool:
+        if self.exact is None:
+            small = self.point.gradient.size * self.coef.size**2 <= _MOST_EXACT
+            return small or self.response.groups is not None or isinstance(self.block.sample()[0], slice)
+        return self.exact
+
+    @cached_property
+    def used(self) -> UsedRows:
+        entries, shares, block = (slice(None), 1.0, self.block) if self._is_exact else self.block.sample()
+        count = self.response.n_predictors
+        return UsedRows(entries, entries if isinstance(entries, slice) else entries[::count] // count, shares, block)
 
     @cached_property
     def gram(self) -> Array:
-        return self.point.curvature(self.block, exact=self._exact) / self.dispersion
+        return self.point.curvature(self.block, exact=self._is_exact) / self.dispersion
 
     @cached_property
     def pull(self) -> Array:
         return np.asarray(self.gram @ self.coef - self.block.correlate(self.point.gradient) / self.dispersion)
 
     @cached_property
-    def _rows(self) -> tuple[slice | Array, slice | Array, Array | float, Block]:
-        """The entries of the predictor that are used, their rows, how many each stands for, and the columns there."""
-        entries, shares, block = (slice(None), 1.0, self.block) if self._exact else self.block.sample()
-        count = self.response.n_predictors
-        return entries, entries if isinstance(entries, slice) else entries[::count] // count, shares, block
+    def prior(self) -> Array:
+        """``precision``, with an entry for each coefficient."""
+        return np.zeros(self.coef.size) + self.precision
+
+    def with_prior(self, precision: Array) -> "Curvature":
+        """The same loss under another prior. What does not depend on the prior is not computed again."""
+        other = replace(self, precision=precision, factor=None)
+        vars(other).update({name: vars(self)[name] for name in ("gram", "pull", "scores") if name in vars(self)})
+        return other
+
+    def root_on(self, columns: Array) -> Array:
+        """``R`` with ``R R'`` the inverse Hessian in these coefficients, when all others are held."""
+        return inverse_root(self.gram[columns][:, columns] + np.diag(self.prior[columns]))
 
     @cached_property
-    def _scores(self) -> Array:
-        """What each independent row or group adds to the pull."""
-        entries, rows, shares, block = self._rows
-        if self._exact:
+    def root(self) -> Array:
+        """``R`` with ``R R'`` the inverse Hessian: a further gradient ``g`` moves the coefficients by ``-R R' g``."""
+        if self.factor is not None:
+            return self.factor()
+        free = np.flatnonzero(self.prior < np.inf)
+        own = self.root_on(free)
+        root = np.zeros((self.coef.size, own.shape[1]))
+        root[free] = own
+        return root
+
+    @cached_property
+    def identified_root(self) -> Array:
+        """`root` without what no response could show. It needs each column in every predictor."""
+        return self.response.identified(self.root)
+
+    def solve(self, vector: Array) -> Array:
+        """The inverse Hessian times a vector."""
+        return np.asarray(self.root @ (vector @ self.root))
+
+    def given(self, own: Array, others: Array, root: Array) -> Given:
+        """``root`` is `root_on` the others."""
+        rows = self.gram[own]
+        known = rows[:, others] @ root
+        regression = root @ known.T
+        return Given(self.pull[own] - self.pull[others] @ regression, rows[:, own] - known @ known.T, regression)
+
+    @cached_property
+    def edf(self) -> Array:
+        """Each coefficient's effective degrees of freedom. Their sum is ``tr(W H)``."""
+        return np.asarray(np.sum(self.gram @ self.root * self.root, axis=1))
+
+    @cached_property
+    def variances(self) -> Array:
+        """The diagonal of ``B R R' B'`` on the `used` entries, which is that of H in the LBP paper."""
+        return self.used.block.leverages(self.root)
+
+    @cached_property
+    def leverages(self) -> Array:
+        """The share of its own fit that each of the `used` rows decides."""
+        response, (entries, _, _, block) = self.response, self.used
+        if isinstance(entries, slice) and not response.family.has_intercept:
+            block = DenseBlock(response.centred(self.point, block.toarray()).T)
+        plain = block is self.used.block and response.width == 1
+        variances = self.variances if plain else block.leverages(self.identified_root)
+        own = variances * self.point.diagonal[entries] / self.dispersion
+        return np.asarray(own.reshape(-1, response.n_predictors).mean(axis=1))
+
+    def leave_one_out(self, least: float = _LEAST_LEFT, copies: Array | None = None) -> Array:
+        """The factor by which each row's residual would grow, by one Newton step, if the row were left out.
+
+        That is one of a weighted row's repeats; or with ``copies``, all the rows that have its number there.
+        """
+        if copies is None:
+            return np.asarray(1 / np.maximum(1 - self.leverages / self.response.repeats[self.used.rows], least))
+        return np.asarray(1 / np.maximum(1 - np.bincount(copies, self.leverages)[copies], least))
+
+    @cached_property
+    def scores(self) -> Array:
+        """What each independent row or group adds to the gradient."""
+        entries, rows, shares, block = self.used
+        if isinstance(entries, slice):
             parts = self.point.influence(block)
         else:
             parts = block.by_row(self.point.gradient[entries] * np.sqrt(shares), self.response.n_predictors)
@@ -66,7 +165,7 @@ class Expansion:
 
     @cached_property
     def _squares(self) -> Array:
-        return np.asarray(np.einsum("ij,ij->j", self._scores, self._scores))
+        return np.asarray(np.einsum("ij,ij->j", self.scores, self.scores))
 
     @cached_property
     def design_effects(self) -> Array:
@@ -75,67 +174,75 @@ class Expansion:
             return np.ones(self.coef.size)
         return np.asarray(np.maximum(self._squares / np.maximum(self.gram.diagonal(), 1e-300), 1.0))
 
-    def left_out_noise(self, fitted: Array, root: Array) -> Array:
-        """The pull's covariance, from the residuals that rows or groups would have if they were left out.
+    @cached_property
+    def meat(self) -> Array:
+        """The middle of the sandwich: the pull's covariance, from the residuals of rows or groups that are left out."""
+        if self.response.groups is None:
+            return DenseBlock(self.scores.T, np.sqrt(self._squares)).gram(self.leave_one_out() ** 2)
+        scores = self._leave_groups_out(self.response.groups)
+        return np.asarray(scores.T @ scores)
 
-        ``root`` is that of the covariance of the ``fitted`` columns' coefficients.
-        """
-        whole = np.zeros((self.coef.size, root.shape[1]))
-        whole[fitted] = root
-        whole, response = self.response.identified(whole), self.response
-        if response.groups is not None:
-            scores = self._left_out_groups(response.groups, whole)
-            return np.asarray(scores.T @ scores)
-        entries, rows, _, block = self._rows
-        if self._exact and not response.family.has_intercept:
-            block = DenseBlock(response.centred(self.point, block.toarray()).T)
-        leverages = block.leverages(whole) * self.point.diagonal[entries] / self.dispersion
-        leverages = leverages.reshape(-1, response.n_predictors).mean(axis=1)
-        left = np.maximum(1 - leverages / response.repeats[rows], _LEAST_LEFT)
-        return DenseBlock(self._scores.T, np.sqrt(self._squares)).gram(left**-2)
-
-    def _left_out_groups(self, groups: Array, root: Array) -> Array:
-        """Each group's score ``u`` at the fit without it, ``(I - G root root')^-1 u`` for its own information ``G``.
+    def _leave_groups_out(self, groups: Array) -> Array:
+        """Each group's score ``u`` at the fit without it, ``(I - G R R')^-1 u`` for its own information ``G``.
 
         The series of the inverse is cut short, as a group that has a column to itself makes it infinite.
         """
-        response, columns, scores = self.response, self.block.toarray(), self._scores
+        response, columns, scores, root = self.response, self.block.toarray(), self.scores, self.identified_root
         pushed, centred = self.point.apply(columns) / self.dispersion, response.centred(self.point, columns) @ root
         count = response.n_predictors
         for _ in range(_N_CORRECTIONS):
             moved = np.einsum("ij,ij->i", centred, (scores @ root)[np.repeat(groups, count)])
-            scores = self._scores + response.independent(DenseBlock(pushed.T).by_row(moved, count))
+            scores = self.scores + response.independent(DenseBlock(pushed.T).by_row(moved, count))
         return scores
+
+    def inflation(self, directions: Array, at: Array) -> Array:
+        """The sandwich's variance of the score along each of some directions, over the family's, at the fit ``at``.
+
+        A direction can absorb whole groups, so with groups the residuals are those of the fit without it.
+        """
+        response, (entries, rows, shares, block) = self.response, self.used
+        count, whole = response.n_predictors, isinstance(entries, slice)
+
+        def pushed(columns: Array) -> Array:
+            """The curvature times these. Sampled rows have only its diagonal."""
+            return self.point.apply(columns) if count > 1 and whole else self.point.diagonal[entries, None] * columns
+
+        gradient = self.point.gradient[entries, None] + pushed(block.times(at - self.coef)[:, None])
+        along = np.column_stack(list(map(block.times, directions.T)))
+        along = response.centred(self.point, along) if whole else along
+        if response.groups is None:
+            gradient = gradient * np.repeat(self.leave_one_out(), count)[:, None]
+        else:
+            gradient = gradient - pushed(along)
+        along *= np.sqrt(np.reshape(shares, (-1, 1)))
+        scores = response.independent((along * gradient).reshape(-1, count, along.shape[1]).sum(axis=1), rows)
+        return np.asarray((scores**2).sum(axis=0) / (np.sum(along * pushed(along), axis=0) + 1e-300) / self.dispersion)
 
     def _trusts_family(self, dispersion: float) -> bool:
         """Whether the rows are a plain sample, and no column's scores are clearly noisier than the family says."""
         if self.response.groups is not None or self.response.sampled or not self.response.family.is_likelihood:
             return False
         excess = self._squares - self.gram.diagonal() * dispersion / self.dispersion
-        suspects = np.flatnonzero(excess > _SURELY_NOISIER * self._squares / np.sqrt(len(self._scores)))
-        errors = np.linalg.norm(self._scores[:, suspects] ** 2, axis=0)
+        suspects = np.flatnonzero(excess > _SURELY_NOISIER * self._squares / np.sqrt(len(self.scores)))
+        errors = np.linalg.norm(self.scores[:, suspects] ** 2, axis=0)
         return not (excess[suspects] > _SURELY_NOISIER * errors).any()
 
-    @cached_property
-    def blur(self) -> float:
-        """The family's resolution, shared among the fit's directions, as a multiple of the variance along each."""
+    def blur(self, df: float) -> float:
+        """The family's resolution, shared among a fit's ``df`` directions, as a multiple of the variance along each."""
         resolution = self.response.family.resolution(self.response, self.point)
-        return float(resolution**2 * self.point.diagonal.sum() / self.dispersion / max(self.df, 2.0))
+        return float(resolution**2 * self.point.diagonal.sum() / self.dispersion / max(df, 2.0))
 
-    def posterior(self, precision: Array) -> tuple[Array, Array]:
-        """The coefficients' mean under a prior of this precision, and a root of their covariance.
+    def posterior(self, df: float) -> tuple[Array, Array]:
+        """The coefficients' mean and a root of their covariance, from the residuals of a fit that spent ``df``.
 
         The covariance is the family's, or else the sandwich. Either way the prior's share stands for its bias.
         """
-        response, root = self.response, inverse_root(self.gram + np.diag(precision))
-        root = response.identified(root)
+        response, root, dispersion = self.response, self.identified_root, self.dispersion
         mean, n = root @ (self.pull @ root), response.n_observations
-        dispersion = (
-            self.dispersion if response.family.estimates_scale else clear_overdispersion(self.dispersion, n - self.df)
-        )
+        dispersion = dispersion if response.family.estimates_scale else clear_overdispersion(dispersion, n - df)
         if self._trusts_family(dispersion):
             return mean, root * np.sqrt(dispersion / self.dispersion)
         count = n if response.groups is None else np.unique(response.groups[response.weights > 0]).size
-        scores = self._scores @ root * np.sqrt(count / max(count - 1, 1) * (n - 1) / max(n - self.df, 1))
-        variances, axes = np.linalg.eigh(scores.T @ scores + root.T * (precision * self.design_effects) @ root)
-        return mean, root @ axes * np.sqrt(np.where(variances > _UNSEEN, variances, 1.0) + self.blur)
+        scores = self.scores @ root * np.sqrt(count / max(count - 1, 1) * (n - 1) / max(n - df, 1))
+        variances, axes = np.linalg.eigh(scores.T @ scores + root.T * (self.prior * self.design_effects) @ root)
+        return mean, root @ axes * np.sqrt(np.where(variances > _UNSEEN, variances, 1.0) + self.blur(df))

@@ -2,8 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Protocol
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,42 +11,22 @@ from lbp_cvx.families.base import Response
 from lbp_cvx.plugin.report import CAUSES
 from lbp_cvx.plugin.routes import USABLE
 from lbp_cvx.problems.model import FREE, Model
+from lbp_cvx.slices.curvature import Curvature
+from lbp_cvx.slices.observations import Observations
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import Block
 from lbp_solvers.methods.solution import Solution
-
-
-class Scored(Protocol):
-    """What scores read of a solved slice, whether its problem is one of ours or was written by hand."""
-
-    @property
-    def response(self) -> Response: ...
-    @property
-    def lambdas(self) -> Mapping[str, float]: ...
-    @property
-    def status(self) -> str: ...
-    @property
-    def usable(self) -> bool: ...
-    @property
-    def solution(self) -> Solution | None: ...
-    @property
-    def f(self) -> Array: ...
-    @property
-    def block(self) -> Block: ...
-    @property
-    def has_sensitivity(self) -> bool: ...
-    def root(self, *, exact: bool = True) -> Array: ...
-    def is_complete(self) -> bool: ...
 
 
 @dataclass(frozen=True)
 class Fit:
     """The support, the coefficients there in the solver's units, and the linear predictor with its offset.
 
-    ``response`` is the slice's own, which may differ from the model's. Only the fast solver gives a ``solution``.
+    ``origin`` is the model that the problem was declared from, or what was read off a problem written by hand.
+    ``response`` is the slice's own, which may differ from the origin's. Only the fast solver gives a ``solution``.
     """
 
-    model: Model
+    origin: Model | Observations
     response: Response
     lambdas: Mapping[str, float]
     status: str
@@ -56,25 +35,38 @@ class Fit:
     f: Array
     solution: Solution | None = None
 
+    @property
+    def model(self) -> Model:
+        return model_of(self.origin)
+
     @cached_property
-    def block(self) -> Block:
+    def _columns(self) -> Block:
         return (self.solution.design if self.solution else self.model.design).columns(self.index)
 
+    @cached_property
+    def block(self) -> Block:
+        """The support's columns, as they enter ``f``."""
+        return self._columns if isinstance(self.origin, Model) else self.origin.observed(self._columns)
+
     @property
-    def has_sensitivity(self) -> bool:
+    def has_curvature(self) -> bool:
         return self.solution is not None and self.response.family.has_curvature
 
-    def root(self, *, exact: bool = True) -> Array:
-        """``R`` with ``R R'`` the inverse Hessian of the summed objective on the support.
-
-        Unless ``exact``, a long table's is taken from a sample of its rows.
-        """
-        if self.solution is None or not self.has_sensitivity:
+    def curvature(self, *, exact: bool = True) -> Curvature:
+        """That of the summed loss and the penalty, in the directions in which the solution can move."""
+        if self.solution is None or not self.has_curvature:
             raise ValueError(
-                "Sensitivity and GACV need a known loss, but this one is your own or was solved on the conic route. "
-                "Use criterion='cv'."
+                "Sensitivity and GACV need a known loss with a curvature, but this one has kinks, is your own, or was "
+                "solved on the conic route. Use criterion='cv'."
             )
-        return np.asarray(self.solution.inverse_root(self.block, exact=exact) / np.sqrt(self.response.total))
+        factor = partial(self._root, self.solution, exact)
+        return Curvature(self.response, self.response.at(self.f), self.block, self.coef, exact=exact, factor=factor)
+
+    def _root(self, solution: Solution, exact: bool) -> Array:
+        unit = 1 / self.response.total
+        if isinstance(self.origin, Observations):
+            solution, unit = self.origin.as_summed(solution)
+        return np.asarray(solution.inverse_root(self._columns, exact=exact) * np.sqrt(unit))
 
     @property
     def usable(self) -> bool:
@@ -89,7 +81,17 @@ class Fit:
         return self.model.function(self.index, self.coef)
 
     def is_complete(self) -> bool:
-        """Whether every term is in the support."""
-        return len(set(self.model.terms_at(self.index[self.coef != 0]).tolist()) - {FREE}) == len(
-            self.model.columns.terms
+        """Whether every term is in the support. In a problem written by hand, each column is one."""
+        if isinstance(self.origin, Observations):
+            return self.solution is not None and self.index.size == self.solution.design.shape[1]
+        terms = set(self.origin.terms_at(self.index[self.coef != 0]).tolist()) - {FREE}
+        return len(terms) == len(self.origin.columns.terms)
+
+
+def model_of(origin: Model | Observations) -> Model:
+    if not isinstance(origin, Model):
+        raise TypeError(
+            "This needs an LBPProblem, COSSOProblem or LPSProblem, not a problem written by hand. "
+            "For a design of your own, use LBPProblem(design, y, terms=labels)."
         )
+    return origin

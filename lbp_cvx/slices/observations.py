@@ -16,6 +16,9 @@ from lbp_cvx.plugin.direct import DirectLoss, Rows
 from lbp_cvx.plugin.summands import Summand, children
 from lbp_cvx.plugin.values import Formula, Value, is_exactly, now
 from lbp_solvers.arrays import Array, norm
+from lbp_solvers.designs.blocks import Block, ScaledRows
+from lbp_solvers.losses.rowwise import RowPoint
+from lbp_solvers.methods.solution import Solution
 
 _MATCH = 1e-9  # relative error within which a response gives the problem's linear term
 _UNTOLD = (
@@ -38,6 +41,26 @@ class Observations:
     offset: Array
     linear: Array
     unit: float
+    by_length: bool = False
+    """Whether the loss is the length of the residuals, in place of their sum of squares."""
+
+    def predictor(self, solution: Solution) -> Array:
+        return np.asarray((solution.predictor[self.entries] + self.offset) / self.factor)
+
+    def observed(self, columns: Block) -> Block:
+        """Columns of the solver's design, as they enter the response's predictor."""
+        n_entries = columns.times(np.zeros(columns.norms.size)).size
+        if self.entries.size == n_entries and (self.factor == 1).all():
+            return columns
+        return ScaledRows(columns, n_entries, self.entries, 1 / self.factor)
+
+    def as_summed(self, solution: Solution) -> tuple[Solution, float]:
+        """The solution, and its loss over the summed one. A square-root lasso is the lasso with the same solution."""
+        if not self.by_length:
+            return solution, self.unit
+        point = solution.point
+        squares = RowPoint(point.value, point.gradient, point.magnitude, point.diagonal)
+        return replace(solution, point=squares), self.unit * point.diagonal[0] / (2 * point.magnitude)
 
 
 def parameters_of(*values: Value) -> set[int]:
@@ -98,7 +121,7 @@ class Reader:
             "softmax": self._multinomial,
             "known": self._known,
         }
-        return readers.get(kind, self._kinked)()
+        return replace(readers.get(kind, self._kinked)(), by_length=kind == "norm")
 
     def _observed(
         self, family: Family, y: Array, weights: Array, factor: Array, linear: Array | None = None

@@ -1,15 +1,17 @@
 """The sensitivity matrix ``H = df/dy``, equation (B.9) of the LBP paper."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lbp_cvx.memory import require_memory
-from lbp_cvx.slices.fit import Fit, Scored
-from lbp_cvx.slices.written import WrittenFit, scored_fit
+from lbp_cvx.problems.model import Model
+from lbp_cvx.slices.fit import Fit
+from lbp_cvx.slices.observations import Observations
+from lbp_cvx.slices.slices import present_fit
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import Block, DenseBlock
 
@@ -21,25 +23,21 @@ class Sensitivity:
     identity for a canonical link without weights.
     """
 
-    def __init__(self, fit: Scored) -> None:
+    def __init__(self, fit: Fit) -> None:
         response = fit.response
-        if isinstance(fit, WrittenFit) and fit.by_length:
+        if isinstance(fit.origin, Observations) and fit.origin.by_length:
             raise ValueError("The square-root loss has scores, but no sensitivity here. Use sum_squares for that.")
         self._right = response.family.response_slope(response, fit.f)
-        if isinstance(fit, Fit) and fit.solution and (sharp := fit.solution.sharp):
+        if isinstance(fit.origin, Model) and fit.solution and (sharp := fit.solution.sharp):
             fit, self._right = (
                 replace(fit, index=sharp.nonzero()[0], solution=sharp),
                 response.total * sharp.point.diagonal,
             )
-        self.shape, self._block, self._root = (fit.f.size, fit.f.size), fit.block, fit.root()
+        self.shape, self._curvature = (fit.f.size, fit.f.size), fit.curvature()
         if response.n_predictors > 1:
-            self._block, self._root = (
-                _identified(fit, self._root) if isinstance(fit, Fit) else (_centred(fit), self._root)
-            )
-
-    @cached_property
-    def _leverages(self) -> Array:
-        return self._block.leverages(self._root)
+            block, root = self._curvature.block, self._curvature.root
+            block, root = _identified(fit, root) if isinstance(fit.origin, Model) else (_centred(fit), root)
+            self._curvature = replace(self._curvature, block=block, factor=partial(np.asarray, root))
 
     def __matmul__(self, vectors: ArrayLike) -> Array:
         vectors = np.asarray(vectors, dtype=float)
@@ -47,20 +45,21 @@ class Sensitivity:
             raise ValueError(f"H has shape {self.shape}, so it cannot multiply shape {vectors.shape}.")
         if vectors.ndim == 2:
             return np.column_stack([self @ vector for vector in vectors.T])
-        return self._block.times(self._root @ (self._block.correlate(self._right * vectors) @ self._root))
+        block = self._curvature.block
+        return block.times(self._curvature.solve(block.correlate(self._right * vectors)))
 
     def diagonal(self) -> Array:
         """``df_i / dy_i`` for each row."""
-        return np.asarray(self._leverages * self._right)
+        return np.asarray(self._curvature.variances * self._right)
 
     def trace(self) -> float:
         """Sum of the diagonal."""
-        return float(self._leverages @ self._right)
+        return float(self._curvature.variances @ self._right)
 
     def toarray(self) -> Array:
         """The n by n matrix."""
         require_memory(self.shape[0] ** 2, f"H of shape {self.shape}", "Use H @ v, H.diagonal() or H.trace().")
-        half = self._block.toarray() @ self._root
+        half = self._curvature.block.toarray() @ self._curvature.root
         return np.asarray(half @ (half.T * self._right))
 
 
@@ -74,7 +73,7 @@ def _identified(fit: Fit, root: Array) -> tuple[Block, Array]:
     return block, fit.response.family.identified(whole).reshape(len(whole), -1).T
 
 
-def _centred(fit: Scored) -> Block:
+def _centred(fit: Fit) -> Block:
     """The support's columns without what no response could show, for coefficients that lie in any order."""
     columns = fit.block.toarray().T
     table = columns.reshape(len(columns), *fit.response.y.shape)
@@ -91,4 +90,4 @@ def sensitivity(problem: cp.Problem, *, response: ArrayLike | None = None) -> Se
     H
         Supports ``H @ v``, ``H.diagonal()``, ``H.trace()`` and ``H.toarray()``. Only the last is n by n.
     """
-    return Sensitivity(scored_fit(problem, response))
+    return Sensitivity(present_fit(problem, response))

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -17,9 +17,13 @@ from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.values import now
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.model import Model
-from lbp_cvx.slices.fit import Fit
+from lbp_cvx.slices.fit import Fit, model_of
+from lbp_cvx.slices.observations import Observations
+from lbp_cvx.slices.reading import Reading, only
 from lbp_solvers.arrays import Array
 from lbp_solvers.methods.iterate import Start
+from lbp_solvers.methods.newton import TOLERANCE
+from lbp_solvers.methods.solution import Solution
 from lbp_solvers.methods.ties import earliest_optimum
 
 # What a conic solver leaves of a zero, as the root mean square of its effect over the spread of the response:
@@ -27,36 +31,71 @@ _SURELY_ZERO, _PERHAPS_ZERO = 1e-8, 1e-3
 
 
 class Slices:
-    """Solves slices of one problem, whose Parameters it leaves as they were.
+    """Solves slices of one problem, declared or written by hand, whose Parameters it leaves as they were.
 
-    Another solver's answer is polished, so that its support is exact.
+    Another solver's answer is polished, so that its support is exact. ``response`` and ``named`` are as in `Reading`.
     """
 
-    def __init__(self, problem: Any, solver: Any = None, options: Mapping[str, Any] | None = None) -> None:
-        if not isinstance(problem, ModelProblem):
-            raise TypeError(
-                f"This needs an LBPProblem, COSSOProblem or LPSProblem, not {type(problem).__name__}. "
-                "For a design of your own, use LBPProblem(design, y, terms=labels)."
-            )
-        self.problem, self.model, self._fast = problem, problem.present()[0], fast_solver(problem)
-        self.solver, self.options = routes.other_solver(solver), dict(options or {})
-        self.route, self._latest = self._fast.anatomy.route, self._fast.start
-        self._request = routes.Request(self.solver, self.options, leads=True, needs_support=True)
-        if self.solver is None and self.route != "conic":
-            if wrong := self.options.keys() - {"tol", "max_iter"}:
-                raise TypeError(f"The fast solver has no option {wrong.pop()!r}; it takes tol and max_iter.")
-            self._request = routes.Request(**self.options, needs_support=True)
+    origin: Model | Observations
+
+    def __init__(
+        self,
+        problem: Any,
+        solver: Any = None,
+        options: Mapping[str, Any] | None = None,
+        *,
+        response: Any = None,
+        named: Sequence[Any] = (),
+    ) -> None:
+        if not isinstance(problem, cp.Problem):
+            raise TypeError(f"This needs a CVXPY problem, such as an LBPProblem, not {type(problem).__name__}.")
+        self.problem: Any = problem
+        self.solver, self.options, self._fast = routes.other_solver(solver), dict(options or {}), fast_solver(problem)
+        self.route, self._latest, self._reading = self._fast.anatomy.route, self._fast.start, None
+        if isinstance(problem, ModelProblem):
+            if response is not None:
+                raise ValueError(
+                    "response= is for a problem written by hand. This one has its own: set problem.y.value."
+                )
+            self.origin, self.lambdas, self.tunable = problem.present()[0], problem.lambdas, problem.declaration.tunable
+        elif self.solver is None:
+            self._reading = reading = Reading(problem, response, named)
+            self.origin, self.lambdas, self.tunable = reading.observations, reading.lambdas, tuple(reading.lambdas)
+        else:
+            raise ValueError("A problem written by hand is tuned by the fast solver alone. Leave out solver.")
+        self.response, self._request = self.origin.response, self._requested()
+
+    def _requested(self) -> routes.Request:
+        if self.solver is not None or self.route == "conic":
+            return routes.Request(self.solver, self.options, leads=True, needs_support=True)
+        if wrong := self.options.keys() - {"tol", "max_iter"}:
+            raise TypeError(f"The fast solver has no option {wrong.pop()!r}; it takes tol and max_iter.")
+        return routes.Request(**self.options, needs_support=True)
 
     @property
-    def response(self) -> Response:
-        return self.model.response
+    def model(self) -> Model:
+        return model_of(self.origin)
 
     def of(self, model: Model) -> "Slices":
         """Slices of another model, by the same solver."""
         return Slices(self.problem.of(model), self.solver, self.options)
 
+    def weighted(self, weights: Array) -> "Slices":
+        """Slices of the same problem with other weights on its rows."""
+        response = replace(self.response, weights=weights)
+        if isinstance(self.origin, Model):
+            return self.of(replace(self.origin, response=response))
+        other = object.__new__(Slices)
+        vars(other).update(vars(self), response=response)
+        return other
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Slices, (self.problem, self.solver, self.options)
+
+    def penalty(self, name: str | None) -> Any:
+        """The solver's penalty where this lambda is one and all others are zero; None if it has none."""
+        self._fast.anatomy.inputs.refresh(only(self.lambdas, name))
+        return now(self._fast.anatomy.penalty)
 
     def solve(
         self, lambdas: Mapping[str, float], y: Array | None = None, start: Start | None = None, tol: float | None = None
@@ -68,29 +107,37 @@ class Slices:
     def attempt(
         self, lambdas: Mapping[str, float], y: Array | None = None, start: Start | None = None, tol: float | None = None
     ) -> Fit:
-        """Solve from ``start``, or else from the last slice of the model's own response."""
-        response = self.model.response if y is None else replace(self.model.response, y=y)
-        request = (
-            self._request if tol is None or self.options or self.route == "conic" else replace(self._request, tol=tol)
-        )
+        """Solve from ``start``, or else from the last slice of the problem's own response."""
+        response, request = self.response if y is None else replace(self.response, y=y), self._request
+        if tol is not None and not self.options and self.route != "conic":
+            request = replace(request, tol=tol)
         with assuming(self._changes(lambdas, y)):
             try:
-                solution = routes.run(self.problem, request, start or self._latest)
+                solution = self._run(request, response, start or self._latest)
             except routes.SolveFailed:
                 return self._from_variables(response, lambdas, "solver_error")
             if solution is None:
                 return self._from_variables(response, lambdas, str(self.problem.status))
         if y is None and solution.status in routes.USABLE:
             self._latest = solution
-            solution = earliest_optimum(solution) if self.model.has_ties else solution
-        f = solution.predictor + response.offset
-        return Fit(self.model, response, dict(lambdas), solution.status, *solution.nonzero(), f, solution)
+            if isinstance(self.origin, Model) and self.origin.has_ties:
+                solution = earliest_optimum(solution)
+        f = self._reading.observations.predictor(solution) if self._reading else solution.predictor + response.offset
+        return Fit(self.origin, response, dict(lambdas), solution.status, *solution.nonzero(), f, solution)
+
+    def _run(self, request: routes.Request, response: Response, start: Start | None) -> Solution | None:
+        """A problem written by hand has no Parameter for its response, so another one goes straight to the solver."""
+        if self._reading is None:
+            return routes.run(self.problem, request, start)
+        self._fast.anatomy.inputs.refresh()
+        parts = None if response is self.origin.response else self._reading.parts(response)
+        return self._fast.run(start, tol=request.tol or TOLERANCE, max_iter=request.max_iter, parts=parts)
 
     def publish(self, fit: Fit) -> None:
         """Leave the problem holding this slice."""
         began = time.perf_counter()
-        for name, value in fit.lambdas.items():
-            internals.set_value(self.problem.lambdas[name], float(value))
+        for parameter, value in self._changes(fit.lambdas, None):
+            internals.set_value(parameter, value)
         if fit.solution is not None:
             self._fast.anatomy.inputs.refresh()
             report.publish(self.problem, fit.solution, time.perf_counter() - began, self.solver)
@@ -99,8 +146,11 @@ class Slices:
         internals.set_value(variable, np.bincount(fit.index, fit.coef, variable.size))
 
     def _changes(self, lambdas: Mapping[str, float], y: Array | None) -> list[tuple[Any, Any]]:
-        changes: list[tuple[Any, Any]] = [(self.problem.lambdas[name], float(value)) for name, value in lambdas.items()]
-        return changes + ([] if y is None else [(self.problem.y, y)])
+        pairs = ((self.lambdas[name], float(value)) for name, value in lambdas.items())
+        changes: list[tuple[Any, Any]] = [
+            (own, np.full(own.shape, value) if own.shape else value) for own, value in pairs
+        ]
+        return changes + ([] if y is None or self._reading else [(self.problem.y, y)])
 
     def _from_variables(self, response: Response, lambdas: Mapping[str, float], status: str) -> Fit:
         """The fit that a conic solver left, with the zeros that its duals show."""
@@ -146,11 +196,11 @@ def require_solved(fit: Fit) -> Fit:
     return fit
 
 
-def present_fit(problem: Any) -> Fit:
+def present_fit(problem: Any, response: Any = None) -> Fit:
     """The exact fit at the problem's present Parameter values, whichever solver it last saw."""
-    slices, fast = Slices(problem), fast_solver(problem)
+    slices, fast = Slices(problem, response=response), fast_solver(problem)
     fast.anatomy.inputs.refresh()
-    lambdas = {name: float(problem.lambdas[name].value) for name in problem.declaration.tunable}
+    lambdas = {name: np.asarray(slices.lambdas[name].value).item() for name in slices.tunable}
     fit = require_solved(slices.solve(lambdas, start=fast.start or fast.start_from_variables()))
     fast.start = fit.solution
     return fit

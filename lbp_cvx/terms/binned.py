@@ -1,90 +1,125 @@
-"""Each variable's line, smooth part, rough part and steps, as centred functions on a grid of its values."""
+"""Terms of one variable, whose blocks are functions on a grid of its values, so that sums over bins serve for rows."""
 
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
-from typing import NamedTuple
+from functools import cached_property
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from lbp_cvx.dictionaries.axes import Axis, capped, distribution, quantile_index
-from lbp_cvx.dictionaries.kernels import Periodic, Spline
-from lbp_cvx.dictionaries.pieces import Dictionary, Factor
-from lbp_cvx.dictionaries.waves import SPECTRUM, wave_knots
-from lbp_cvx.problems.cosso_columns import whitening
+from lbp_cvx.dictionaries.axes import Axis
+from lbp_cvx.dictionaries.kernels import whitening
+from lbp_cvx.dictionaries.pieces import Factor
+from lbp_cvx.terms.base import Sample, Term
+from lbp_cvx.terms.proposals import Curves, Proposal, Residual, gain_of, unexplained
+from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.grids import Grid
 
-_N_QUANTILES = 128  # of the grid; the ramps of every rough part end at some of them
-_N_RAMPS, _N_JOINT_RAMPS = 64, 16  # of a rough part, alone and in an interaction
-_N_JOINT_WAVES = 6
-_JOINT_DECAY = 0.5  # power of a spline's spectrum: a product of two would otherwise be nearly a product of lines
-_JOINT_BENDING = 0.7  # size of the first wave beside the line
-_MOST_DISTINCT = 200  # so few values are their own grid
-_KERNEL_KNOTS = slice(None, None, 2)  # of the waves' knots
+JOINT_BLOCKS = ("line", "bend", "smooth", "rough")
 
 
-class Curves(NamedTuple):
-    """A factor, and its functions as a table on a grid."""
+class PaperFactors(NamedTuple):
+    """What a variable brings to the columns of LBP. ``line`` is the parametric factor taken at each basis point."""
 
-    factor: Factor
-    grid: Grid
-    table: Array
-
-    def take(self, columns: Array) -> "Curves":
-        return Curves(self.factor.take(columns), self.grid, self.table[:, columns])
-
-
-@cache
-def _cosines(size: int) -> Array:
-    """Turns independent ramps, which make a random walk, into components that are nearly uncorrelated on the data."""
-    places = np.arange(size) + 0.5
-    turn = np.sin(np.pi * np.outer(places, np.arange(1, size + 1)) / size)
-    return np.asarray(turn / np.linalg.norm(turn, axis=0))
+    parametric: Factor | None
+    straight: Factor | None = None
+    smooth: Factor | None = None
+    line: Factor | None = None
+    missing: Factor | None = None
 
 
-class Profile:
-    """What a variable can add to a model. Within a part, equal coefficients are equally likely."""
+class BinnedTerm(Term):
+    """A kind of term says which columns it `takes`, and gives its `blocks` and the papers' factors.
 
-    def __init__(self, empty: Dictionary, variable: int, x: Array, weights: Array, n_waves: int) -> None:
-        self._empty, self.variable, self._weights, self._n_waves = empty, variable, weights, n_waves
-        self.axis: Axis = empty.axes[variable]
-        self.x = x = self.axis.wrapped(x)
-        self.bends = self.axis.kind == "continuous"
-        self._kernel = empty.kernels[variable]
-        self.is_spline = self.bends and isinstance(self._kernel, Spline)
-        self.knots = np.arange(float(self.axis.heights.size)) if self.axis.column.levels else self.axis.knots
-        if self.bends:
-            self.points, shares = distribution(x, weights)
-            self._shares = (untied := capped(shares, 1 / 8)) / untied.sum()
-            few = self.points.size <= _MOST_DISTINCT
-            self.knots = self.points if few else np.union1d(wave_knots(self.axis)[0], self.quantiles(_N_QUANTILES))
-        self.grid = Grid.of(x, self.knots)
-        self.mass = self.grid.sums(weights) / weights.sum()
-        self.has_missing = bool(self.mass[-1])
+    Of the kinds that take a column, the most derived one gets it.
+    """
 
-    def quantiles(self, n_gaps: int) -> Array:
-        """Values with about equal shares of the rows between them."""
-        if self.points.size <= n_gaps + 1:
-            return self.points
-        inner = quantile_index(self._shares, np.arange(1, n_gaps) / n_gaps)
-        return np.asarray(self.points[np.unique([0, *inner, self.points.size - 1])])
+    kinds: ClassVar[list[type["BinnedTerm"]]] = []
 
-    def _centred(self, shape: str, anchors: Array, mixing: Array, knots: Array | None = None) -> Curves:
+    def __init_subclass__(cls) -> None:
+        BinnedTerm.kinds.append(cls)
+
+    def __init__(self, sample: Sample, variable: int) -> None:
+        self.axis, self.kernel = sample.empty.axes[variable], sample.empty.kernels[variable]
+        super().__init__(sample, variable, self.axis.column.name, (variable,))
+
+    @classmethod
+    @abstractmethod
+    def takes(cls, axis: Axis, kernel: Kernel) -> bool:
+        """Whether a column with this axis and this kernel is of this kind."""
+
+    @abstractmethod
+    def blocks(self) -> dict[str, Curves]:
+        """The blocks of the main effect by name, apart from steps and the mark of a missing value."""
+
+    @abstractmethod
+    def lbp_factors(self, anchors: Array, every_level: bool) -> PaperFactors:
+        """For the basis points at these places in [0, 1]. ``every_level`` is as in `spline_dictionary`."""
+
+    @abstractmethod
+    def kernel_factor(self, anchors: Array) -> Factor:
+        """COSSO's kernel at the basis points."""
+
+    def whitened(self, points: Array, anchors: Array, rank: int | None) -> Iterator[tuple[Factor, Array | None]]:
+        """The kernel's space as factors with mixings, in which its norm is Euclidean; ``rank`` bounds its size."""
+        factor = self.kernel_factor(anchors)
+        yield factor, whitening(self.sample.empty.factor_matrix(factor, points), self.name, rank)
+
+    def is_spanned(self, factor: Factor) -> bool:
+        """Whether a factor adds nothing to the variable's unpenalised columns, once it is adjusted for."""
+        return True
+
+    @property
+    def variance(self) -> float:
+        """The mean diagonal of COSSO's kernel."""
+        return 1.0
+
+    def factor(self, formula: str, anchors: ArrayLike) -> Factor:
+        return Factor(self.position, formula, np.array(anchors, dtype=float, ndmin=1))
+
+    @property
+    def missing_factor(self) -> Factor | None:
+        return self.factor("missing", 1) if self.axis.column.missing else None
+
+    @cached_property
+    def x(self) -> Array:
+        return self.axis.wrapped(self.sample.values[:, self.position])
+
+    @cached_property
+    def knots(self) -> Array:
+        return self.axis.knots
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid.of(self.x, self.knots)
+
+    @cached_property
+    def mass(self) -> Array:
+        """The share of the rows at each knot, and last that of the missing values."""
+        return np.asarray(self.grid.sums(self.sample.weights) / self.sample.weights.sum())
+
+    def strata(self) -> Array:
+        """Labels of the rows that any sample of a long table must cover."""
+        return np.asarray(self.grid.bins + (self.grid.fraction == 1))
+
+    def centred(self, formula: str, anchors: Array, mixing: Array, knots: Array | None = None) -> Curves:
         """Functions that average zero over the observed values, and are zero at a missing one."""
         grid = self.grid if knots is None else Grid.of(self.x, knots)
-        mass = (self.mass if knots is None else grid.sums(self._weights))[:-1]
-        factor = Factor(self.variable, shape, anchors)
-        table = self._empty.factor_matrix(factor, self.knots if knots is None else knots) @ mixing
+        mass = (self.mass if knots is None else grid.sums(self.sample.weights))[:-1]
+        factor = self.factor(formula, anchors)
+        table = self.sample.empty.factor_matrix(factor, self.knots if knots is None else knots) @ mixing
         mean = mass @ table / mass.sum()
         factor = replace(factor, mixing=np.vstack([0 * mean, -mean, mixing]))
         return Curves(factor, grid, np.vstack([table - mean, 0 * mean]))
 
-    def _or_missing(self, curves: Curves) -> Curves:
+    def or_missing(self, curves: Curves) -> Curves:
         """With one more function, which tells missing values from the others."""
-        if not self.has_missing:
+        if not (share := self.mass[-1]):
             return curves
-        share, mixing = self.mass[-1], np.asarray(curves.factor.mixing)
+        mixing = np.asarray(curves.factor.mixing)
         weights, column = np.zeros(len(mixing)), np.full(curves.grid.size, -share)
         weights[:2], column[-1] = (1 - share, -share), 1 - share
         factor = replace(curves.factor, mixing=np.column_stack([mixing, weights]))
@@ -92,70 +127,80 @@ class Profile:
 
     @cached_property
     def line(self) -> Curves:
-        """The line in the user's units, or one function for each level."""
-        if self.axis.column.levels is None:
-            return self._centred("straight", np.ones(1), np.full((1, 1), np.sqrt(12)))
-        levels = self.knots[int(self.knots.size == 2) :]
-        return self._centred("equal", levels, np.eye(levels.size))
+        """The line in the user's units."""
+        return self.centred("straight", np.ones(1), np.full((1, 1), np.sqrt(12)))
 
     @cached_property
     def missing(self) -> Curves:
-        return self._or_missing(self._centred("missing", np.zeros(1), np.zeros((1, 1)))).take(np.array([1]))
-
-    def step(self, low: float, high: float) -> Curves:
-        return self._centred("step", np.array([[low, high]]), np.ones((1, 1)), np.array([low, high]))
-
-    def _waves(self, first: int, sizes: Array) -> Curves:
-        return self._centred("wave", first + np.arange(float(sizes.size)), np.diag(sizes))
-
-    def _rough(self, n_ramps: int) -> Curves:
-        ends = self.quantiles(n_ramps)
-        size = ends.size - 1
-        return self._centred("ramp", np.column_stack([ends[:-1], ends[1:]]), _cosines(size) * np.pi / np.sqrt(size))
-
-    def _of_kernel(self, most: int) -> Curves:
-        """The leading eigenfunctions of another kernel, as ramps."""
-        ends = np.union1d(wave_knots(self.axis)[0][_KERNEL_KNOTS], self.axis.knots[[0, -1]])
-        gram = self._empty.factor_matrix(Factor(self.variable, "smooth", self.axis.unit(ends)), ends)
-        table = gram @ whitening(gram, self.axis.column.name, most)
-        rises = np.diff(table, axis=0) / (table.std(axis=0).max() or 1.0)
-        return self._centred("curve", np.column_stack([ends[:-1], ends[1:]]), rises)
+        return self.or_missing(self.centred("missing", np.zeros(1), np.zeros((1, 1)))).take(np.array([1]))
 
     @cached_property
-    def parts(self) -> dict[str, Curves]:
-        """The parts of the main effect, apart from steps, by name."""
-        parts = {}
-        if self.axis.kind != "constant" and not (self.bends and isinstance(self._kernel, Periodic)):
-            parts["line"] = self.line
-        if self.is_spline:
-            if self.axis.line is not None:
-                parts["bend"] = self._waves(0, np.ones(1))
-            parts["smooth"] = self._waves(1, SPECTRUM[: min(self._n_waves, self.points.size - 1)])
-            parts["rough"] = self._rough(_N_RAMPS)
-        elif self.bends:
-            parts["smooth"] = self._of_kernel(self._n_waves)
-        return parts | ({"missing": self.missing} if self.has_missing else {})
+    def offered(self) -> dict[str, Proposal]:
+        blocks = self.blocks() | ({"missing": self.missing} if self.mass[-1] else {})
+        return {name: Proposal((self.position,), name, (curves,)) for name, curves in blocks.items()}
 
     @cached_property
-    def joint_parts(self) -> dict[str, Curves]:
-        """What stands for the variable in each part of an interaction. Parts that it lacks are the same object."""
-        if not self.bends:
-            line = self.missing if self.axis.kind == "constant" and self.has_missing else self._or_missing(self.line)
-            return dict.fromkeys(("line", "bend", "smooth", "rough"), line)
-        if self.is_spline:
-            sizes = np.append(
-                1.0, SPECTRUM[: min(_N_JOINT_WAVES, self.points.size - 2)] ** _JOINT_DECAY * _JOINT_BENDING
-            )
-            smooth, rough = map(self._or_missing, (self._waves(0, sizes), self._rough(_N_JOINT_RAMPS)))
-        else:
-            smooth = rough = self._or_missing(self._of_kernel(_N_JOINT_WAVES))
-        line = self.parts.get("line", smooth)
-        return {"line": line, "bend": self.parts.get("bend", line), "smooth": smooth, "rough": rough}
+    def joint_blocks(self) -> dict[str, Curves]:
+        """What stands for the variable in each block of an interaction. Blocks that it lacks are the same object."""
+        only_missing = list(self.offered) == ["missing"]
+        return dict.fromkeys(JOINT_BLOCKS, self.missing if only_missing else self.or_missing(self.line))
+
+    def cuts(self, n_cells: int) -> Array:
+        """Values that part the variable into about so many cells, on which interactions are scored."""
+        return self.knots[1:]
+
+    def cell_steps(self, line: Array, mass: Array) -> Array:
+        """The functions that can be a step of an interaction, on cells with this ``mass`` and these ``line`` values."""
+        return line
+
+    def cell_step(self, cuts: Array, number: int) -> Curves:
+        """One of `cell_steps`, on the rows."""
+        return self.joint_blocks["line"].take(np.array([number]))
+
+    def sketch(self, size: int) -> Array:
+        """A few uncorrelated functions of the variable, as a table, on which all pairs are screened."""
+        return self.uncorrelated(self.joint_blocks["rough"].table, 2 * size)
+
+    def uncorrelated(self, table: Array, most: int) -> Array:
+        sizes, axes = np.linalg.eigh(table.T * self.mass @ table)
+        kept = np.flatnonzero(sizes > 1e-9 * sizes[-1])[::-1][:most].tolist()
+        return np.asarray(table @ axes[:, kept] / np.sqrt(sizes[kept]))
+
+    @cached_property
+    def _tables(self) -> tuple[Array, Array, Array]:
+        """All blocks side by side, their squares, and twice their products between neighbouring knots."""
+        table = np.hstack([proposal.curves[0].table for proposal in self.offered.values()])
+        return table, table**2, 2 * table[1:] * table[:-1]
+
+    def propose(
+        self, residuals: Sequence[Residual], together: bool, least_step: float, share: float
+    ) -> Iterator[Proposal]:
+        (table, squares, neighbours), sampled = self._tables, self.grid.on(residuals[0].sample.rows)
+        sums = [
+            BinSums(self.grid.sums(r.score), *sampled.bands(r.sampled), sampled.sums(r.explained)) for r in residuals
+        ]
+        scores, start = [own.score @ table for own in sums], 0
+        informations = [
+            share * unexplained(own.diagonal @ squares + own.beside @ neighbours, table.T @ own.explained)
+            for own in sums
+        ]
+        for proposal in self.offered.values():
+            own = slice(start, start := start + proposal.curves[0].table.shape[1])
+            yield replace(proposal, gain=gain_of([s[own] for s in informations], [q[own] for q in scores], together))
+        if least_step < np.inf:
+            yield from self.steps(sums, residuals, together, least_step, share)
+
+    def steps(
+        self, sums: Sequence["BinSums"], residuals: Sequence[Residual], together: bool, least: float, share: float
+    ) -> Iterator[Proposal]:
+        """The best step, for a kind that has steps, if its evidence is above ``least``."""
+        return iter(())
 
 
-def leading_products(sizes: Sequence[Array], most: int) -> tuple[Array, ...]:
-    """For each factor, its functions in the ``most`` products of the largest size."""
-    products = sizes[0]
-    for more in sizes[1:]:
-        products = np.multiply.outer(products, more)
-    return np.unravel_index(np.sort(np.argsort(-products.ravel().round(9), kind="stable")[:most]), products.shape)
+class BinSums(NamedTuple):
+    """A `Residual` summed at each knot: the score, the two bands of the information, and what is explained."""
+
+    score: Array
+    diagonal: Array
+    beside: Array
+    explained: Array

@@ -7,12 +7,10 @@ from math import comb, prod
 
 import numpy as np
 
-from lbp_cvx.terms.binned import Curves, Profile, leading_products
-from lbp_cvx.terms.proposals import Proposal, Residual, gain_of, single_gains
+from lbp_cvx.terms.binned import BinnedTerm
+from lbp_cvx.terms.proposals import Proposal, Residual, TermKey, gain_of, single_gains
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import row_chunks
-
-Variables = tuple[int, ...]
 
 _N_CELLS = {2: 32, 3: 8}  # of each variable, in a table of so many; 4 beyond
 _MOST_CELLS = 1_000_000
@@ -25,93 +23,80 @@ _MOST_STEMS = 3000  # pairs whose lines are tried with a third variable though t
 class _Cells:
     """A variable in a few cells, and the mean of each of its functions in each."""
 
-    def __init__(self, profile: Profile, n_cells: int) -> None:
-        self.profile, size = profile, profile.grid.size
-        self.cuts = profile.quantiles(n_cells)[1:] if profile.bends else profile.knots[1:]
-        if profile.bends and profile.points.size > n_cells + 1 and (profile.x == self.cuts[-1]).mean() < 1 / n_cells:
-            self.cuts = self.cuts[:-1]
-        cell = np.append(self.cuts.searchsorted(profile.knots, side="right"), self.cuts.size + 1)
+    def __init__(self, main: BinnedTerm, n_cells: int) -> None:
+        self.main, self.cuts = main, main.cuts(n_cells)
         self.size = self.cuts.size + 2
-        self.codes = np.where(np.isnan(profile.x), self.size - 1, cell[profile.grid.bins]).astype(np.int32)
-        shares = np.zeros((self.size, size))
-        shares[cell, np.arange(size)] = profile.mass
+        cell = np.append(self.cuts.searchsorted(main.knots, side="right"), self.size - 1)
+        self.codes = np.where(np.isnan(main.x), self.size - 1, cell[main.grid.bins]).astype(np.int32)
+        shares = np.zeros((self.size, cell.size))
+        shares[cell, np.arange(cell.size)] = main.mass
         mass = shares.sum(axis=1)
-        tables = [shares @ curves.table / np.maximum(mass, 1e-300)[:, None] for curves in profile.joint_parts.values()]
-        self.sizes = dict(zip(profile.joint_parts, (np.sqrt(mass @ table**2) for table in tables), strict=True))
-        steps = profile.joint_parts["line"].table.shape[1] * (not profile.bends)
-        if profile.is_spline:
-            above = (np.arange(self.size)[:, None] > np.arange(self.cuts.size)) * 1.0
-            above[:-1] -= mass[:-1] @ above[:-1] / mass[:-1].sum()
-            above[-1] = 0.0
-        else:
-            above = tables[0][:, :steps]
-        self.table = np.hstack([*tables, above])
+        tables = [shares @ curves.table / np.maximum(mass, 1e-300)[:, None] for curves in main.joint_blocks.values()]
+        self.sizes = dict(zip(main.joint_blocks, (np.sqrt(mass @ table**2) for table in tables), strict=True))
+        self.table = np.hstack([*tables, main.cell_steps(tables[0], mass)])
         self.starts = dict(zip([*self.sizes, "step"], np.cumsum([0] + [t.shape[1] for t in tables]), strict=True))
-
-    def step(self, number: int) -> Curves:
-        if not self.profile.bends:
-            return self.profile.joint_parts["line"].take(np.array([number]))
-        above = self.profile.points.searchsorted(self.cuts[number])
-        return self.profile.step(*self.profile.points[above - 1 : above + 1])
 
 
 class Interactions:
-    """Proposes parts of the ``listed`` interactions, or of any up to ``order``. ``shares`` are as in `MainEffect`."""
+    """Proposes blocks of the ``listed`` interactions, or of any up to ``order``.
+
+    Strata leave ``shares`` of the main effects' information.
+    """
 
     def __init__(
-        self, profiles: Sequence[Profile], listed: Sequence[Variables], order: int, shares: Sequence[float]
+        self, mains: Sequence[BinnedTerm], listed: Sequence[TermKey], order: int, shares: Sequence[float]
     ) -> None:
-        self._profiles, self._order, self._shares = profiles, order, shares
-        self._live = [profile.variable for profile in profiles if profile.parts]
+        self._mains, self._order, self._shares = mains, order, shares
+        self._live = [main.position for main in mains if main.offered]
         self._listed = [variables for variables in listed if set(variables) <= set(self._live)]
         self._cells: dict[tuple[int, int], _Cells] = {}
-        self._blocks: dict[Variables, dict[str, tuple[Array, ...]]] = {}
+        self._blocks: dict[TermKey, dict[str, tuple[Array, ...]]] = {}
 
     def count(self, order: int) -> int:
         """How many interactions of this many variables there are to choose from."""
         return comb(len(self._live), order) if order <= self._order else sum(len(v) == order for v in self._listed)
 
     def propose(
-        self, residuals: Sequence[Residual], together: bool, present: set[Variables], n_screened: int
+        self, residuals: Sequence[Residual], together: bool, present: set[TermKey], n_screened: int
     ) -> Iterator[Proposal]:
         shortlist = [*self._listed, *sorted(variables for variables in present if len(variables) > 1)]
         for order in range(2, self._order + 1):
             few = self.count(order) <= n_screened
             shortlist += combinations(self._live, order) if few else self._screen(residuals, order, present, n_screened)
         for variables in dict.fromkeys(shortlist):
-            yield from self._parts(variables, residuals, together)
+            yield from self._scored(variables, residuals, together)
 
-    def offered(self, variables: Variables) -> dict[str, Proposal]:
-        """An interaction's parts apart from steps, whatever their evidence."""
-        parts = self._blocks_of(variables) if set(variables) <= set(self._live) else ()
-        return {part: self._proposal(variables, part, 0.0) for part in parts}
+    def offered(self, variables: TermKey) -> dict[str, Proposal]:
+        """An interaction's blocks apart from steps, whatever their evidence."""
+        names = self._blocks_of(variables) if set(variables) <= set(self._live) else ()
+        return {name: self._proposal(variables, name, 0.0) for name in names}
 
-    def _cells_of(self, variables: Variables) -> list[_Cells]:
+    def _cells_of(self, variables: TermKey) -> list[_Cells]:
         keys = [(j, _N_CELLS.get(len(variables), 4)) for j in variables]
-        self._cells |= {key: _Cells(self._profiles[key[0]], key[1]) for key in keys if key not in self._cells}
+        self._cells |= {key: _Cells(self._mains[key[0]], key[1]) for key in keys if key not in self._cells}
         return [self._cells[key] for key in keys]
 
-    def _blocks_of(self, variables: Variables) -> dict[str, tuple[Array, ...]]:
-        """For each distinct part of an interaction, the functions of each variable in each of its columns."""
+    def _blocks_of(self, variables: TermKey) -> dict[str, tuple[Array, ...]]:
+        """For each distinct block of an interaction, the functions of each variable in each of its columns."""
         if variables not in self._blocks:
             cells, seen, blocks = self._cells_of(variables), set(), {}
-            levels = prod(c.sizes["line"].size for c in cells if not c.profile.bends)
-            for part, most in _N_PRODUCTS.items():
-                if (same := tuple(id(c.profile.joint_parts[part]) for c in cells)) not in seen:
+            levels = prod(c.sizes["line"].size for c in cells if not c.main.n_values)
+            for name, most in _N_PRODUCTS.items():
+                if (same := tuple(id(c.main.joint_blocks[name]) for c in cells)) not in seen:
                     most = min(max(most, _FOR_EACH_LEVEL * levels), _N_PRODUCTS["line"])
-                    blocks[part] = leading_products([c.sizes[part] for c in cells], most)
+                    blocks[name] = leading_products([c.sizes[name] for c in cells], most)
                 seen.add(same)
             self._blocks[variables] = blocks
         return self._blocks[variables]
 
-    def _proposal(self, variables: Variables, part: str, gain: float) -> Proposal:
-        columns = zip(variables, self._blocks_of(variables)[part], strict=True)
-        return Proposal(part, tuple(self._profiles[j].joint_parts[part].take(own) for j, own in columns), gain)
+    def _proposal(self, variables: TermKey, name: str, gain: float) -> Proposal:
+        columns = zip(variables, self._blocks_of(variables)[name], strict=True)
+        return Proposal(variables, name, tuple(self._mains[j].joint_blocks[name].take(own) for j, own in columns), gain)
 
-    def _parts(self, variables: Variables, residuals: Sequence[Residual], together: bool) -> Iterator[Proposal]:
+    def _scored(self, variables: TermKey, residuals: Sequence[Residual], together: bool) -> Iterator[Proposal]:
         cells = self._cells_of(variables)
         if prod(c.table.shape[1] for c in cells) > _MOST_CELLS:  # too many to score, so they are just weighed
-            yield from (self._proposal(variables, part, np.inf) for part in self._blocks_of(variables))
+            yield from (self._proposal(variables, name, np.inf) for name in self._blocks_of(variables))
             return
         codes = cells[0].codes
         for c in cells[1:]:
@@ -119,36 +104,30 @@ class Interactions:
         scores = np.array([_contract(codes, r.score, [c.table for c in cells]) for r in residuals])
         informations = np.array([_contract(codes, r.information, [c.table**2 for c in cells]) for r in residuals])
         informations *= max(self._shares[j] for j in variables) or 1.0
-        for part, columns in self._blocks_of(variables).items():
-            where = (slice(None), *(c.starts[part] + own for c, own in zip(cells, columns, strict=True)))
+        for name, columns in self._blocks_of(variables).items():
+            where = (slice(None), *(c.starts[name] + own for c, own in zip(cells, columns, strict=True)))
             if gain := gain_of(informations[where].copy(), scores[where].copy(), together):
-                yield self._proposal(variables, part, gain)
+                yield self._proposal(variables, name, gain)
         where = (slice(None), *(slice(c.starts["step"], None) for c in cells))
         if (gains := single_gains(informations[where], scores[where], together)).size > 1:
             numbers = np.unravel_index(gains.argmax(), gains.shape)
-            yield Proposal("step", tuple(c.step(int(k)) for c, k in zip(cells, numbers, strict=True)), gains.max())
+            yield Proposal(
+                variables,
+                "step",
+                tuple(c.main.cell_step(c.cuts, int(k)) for c, k in zip(cells, numbers, strict=True)),
+                gains.max(),
+            )
 
     @cached_property
     def _sketches(self) -> list[Array]:
         """A few uncorrelated functions of each variable, as tables."""
-        sketches = []
-        for profile in (self._profiles[j] for j in self._live):
-            table = profile.joint_parts["rough"].table
-            kept = [*range(table.shape[1] - profile.has_missing)][:_N_SKETCHED] + [-1] * profile.has_missing
-            table = table[:, kept] if profile.bends else table
-            sizes, axes = np.linalg.eigh(table.T * profile.mass @ table)
-            if profile.bends and sizes[0] > 1e-9 * sizes[-1]:  # in order, so that the first is the trend
-                sketches.append(table @ np.linalg.inv(np.linalg.cholesky(axes * sizes @ axes.T)).T)
-            else:
-                kept = np.flatnonzero(sizes > 1e-9 * sizes[-1])[::-1][: 2 * _N_SKETCHED].tolist()
-                sketches.append(table @ axes[:, kept] / np.sqrt(sizes[kept]))
-        return sketches
+        return [self._mains[j].sketch(_N_SKETCHED) for j in self._live]
 
     def _sketched(self, rows: slice) -> Array:
         pairs = zip(self._live, self._sketches, strict=True)
-        return np.vstack([self._profiles[j].grid.on(rows).values(table) for j, table in pairs], dtype=np.float32)
+        return np.vstack([self._mains[j].grid.on(rows).values(table) for j, table in pairs], dtype=np.float32)
 
-    def _screen(self, residuals: Sequence[Residual], order: int, present: set[Variables], most: int) -> list[Variables]:
+    def _screen(self, residuals: Sequence[Residual], order: int, present: set[TermKey], most: int) -> list[TermKey]:
         """The interactions whose sketches have the largest scores: ``M' diag(r) M`` holds those of all pairs."""
         edges = np.cumsum([0] + [table.shape[1] for table in self._sketches])
         owner = np.repeat(self._live, np.diff(edges))
@@ -177,7 +156,7 @@ class Interactions:
         found = (tuple(sorted([*owner[stems[:, firsts[a]]].tolist(), self._live[b]])) for a, b in ranked)
         return list(dict.fromkeys(found))[:most]
 
-    def _stems(self, edges: Array, present: set[Variables]) -> Array:
+    def _stems(self, edges: Array, present: set[TermKey]) -> Array:
         """Pairs of sketched functions to try a third with: all those of the model's pairs, and the others' trends."""
         span = {j: range(a, b) for j, a, b in zip(self._live, edges, edges[1:], strict=False)}
         pairs = sorted(variables for variables in present if len(variables) == 2)
@@ -193,3 +172,11 @@ def _contract(codes: Array, values: Array, tables: Sequence[Array]) -> Array:
     for table in tables:
         sums = sums.reshape(len(table), -1).T @ table
     return sums.reshape([table.shape[1] for table in tables])
+
+
+def leading_products(sizes: Sequence[Array], most: int) -> tuple[Array, ...]:
+    """For each factor, its functions in the ``most`` products of the largest size."""
+    products = sizes[0]
+    for more in sizes[1:]:
+        products = np.multiply.outer(products, more)
+    return np.unravel_index(np.sort(np.argsort(-products.ravel().round(9), kind="stable")[:most]), products.shape)

@@ -1,63 +1,73 @@
-"""Which parts of main effects are worth weighing, from sums over each variable's bins."""
+"""A block that a term offers to a model, with about how much evidence it has there."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from lbp_cvx.terms.binned import Curves, Profile
+from lbp_cvx.dictionaries.pieces import Factor, Piece
 from lbp_solvers.arrays import Array
-from lbp_solvers.designs.grids import RowSample
-from lbp_solvers.linear import cholesky
+from lbp_solvers.designs.grids import Grid, RowSample
 from lbp_solvers.methods.evidence import best_theta
 
+TermKey: TypeAlias = tuple[int, ...]
+"""The positions of a term's main effects among those of the table. The intercept has none."""
+
 _LEAST_LEFT = 1e-7  # of a column's information: less is what rounding leaves of a column that the model has
-_FEWEST_BESIDE_A_STEP = 0.01  # of the rows; a step that cuts off fewer fits outliers
+
+
+class Curves(NamedTuple):
+    """A factor, and its functions as a table on a grid."""
+
+    factor: Factor
+    grid: Grid
+    table: Array
+
+    def take(self, columns: Array) -> "Curves":
+        return Curves(self.factor.take(columns), self.grid, self.table[:, columns])
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """Columns that are products of ``curves``, one for each variable, and about how much evidence they have."""
+    """Columns that are the products of ``curves``, one for each variable, or else are those of ``pieces``."""
 
-    part: str
+    term: TermKey
+    name: str
     curves: tuple[Curves, ...]
-    gain: float
-
-    @property
-    def variables(self) -> tuple[int, ...]:
-        return tuple(curves.factor.variable for curves in self.curves)
+    gain: float = 0.0
+    pieces: tuple[Piece, ...] = ()
 
     @property
     def key(self) -> Hashable:
-        places = [(c.factor.anchors.tobytes(), c.table.argmax()) for c in self.curves if self.part == "step"]
-        return self.variables, self.part, *places
+        places = [(c.factor.anchors.tobytes(), c.table.argmax()) for c in self.curves if self.name == "step"]
+        return self.term, self.name, *places
 
 
 class Residual(NamedTuple):
     """One predictor's score and information in each row, over the dispersion.
 
-    On the sampled rows, ``explained`` has orthogonal columns that span what the model can already fit.
+    On the rows of the ``sample``, ``sampled`` is the information that each stands for, and ``explained`` has
+    orthogonal columns that span what the model can already fit.
     """
 
     score: Array
     information: Array
-    steered: Array
+    sample: RowSample
+    sampled: Array
     explained: Array
 
-    @classmethod
-    def of(
-        cls, score: Array, information: Array, columns: Array, precision: Array, row_sample: RowSample
-    ) -> "Residual":
-        """``columns`` are the model's on the sampled rows, transposed, and ``precision`` is that of their prior."""
-        steered = information[row_sample.rows] * row_sample.shares
-        root = np.sqrt(steered)
-        scaled = columns * root
-        gram = scaled @ scaled.T
-        factor = cholesky(gram + np.diag(precision + 1e-10 * gram.diagonal() + 1e-300))
-        scaled *= root
-        return cls(score, information, steered, solve_triangular(factor, scaled, lower=True, check_finite=False).T)
+
+def unexplained(own: Array, known: Array) -> Array:
+    """What is left of columns' information, given their products with `Residual.explained`."""
+    return np.asarray(np.maximum(own - np.einsum("ij,ij->i", known, known), _LEAST_LEFT * own))
+
+
+def gain_of_columns(columns: Array, residuals: Sequence[Residual], together: bool) -> float:
+    """`gain_of` some columns that are held, transposed."""
+    sampled = columns[:, residuals[0].sample.rows]
+    informations = [unexplained(sampled**2 @ r.sampled, sampled @ r.explained) for r in residuals]
+    return gain_of(informations, [columns @ r.score for r in residuals], together)
 
 
 def gain_of(informations: Sequence[Array] | Array, scores: Sequence[Array] | Array, together: bool) -> float:
@@ -78,63 +88,3 @@ def evidence_of(ratios: Array | float, df: float) -> Array:
     """The most log evidence that ``df`` columns of equal information have, from their chi-square over ``df``."""
     ratios = np.maximum(ratios, 1.0)
     return np.asarray(df * (ratios - 1 - np.log(ratios)) / 2).round(6)
-
-
-class MainEffect:
-    """Scores a variable's parts, given all that the model has. Strata leave a ``share`` of their information."""
-
-    def __init__(self, profile: Profile, row_sample: RowSample, share: float) -> None:
-        self.profile, self._steered, self._share = profile, profile.grid.on(row_sample.rows), share
-        tables = [curves.table for curves in profile.parts.values()]
-        self._table = table = np.hstack(tables)
-        self._squares, self._neighbours = table**2, 2 * table[1:] * table[:-1]
-        self._edges = np.cumsum([0] + [own.shape[1] for own in tables])
-        above = np.cumsum(profile.mass[-2:0:-1])[::-1]
-        self._roomy = np.minimum(above, profile.mass[:-1].sum() - above) >= _FEWEST_BESIDE_A_STEP - 1e-9
-
-    def propose(self, residuals: Sequence[Residual], together: bool, least_step: float) -> Iterator[Proposal]:
-        """Every part, and the best step if its evidence is above ``least_step``."""
-        sums = [
-            (self.profile.grid.sums(r.score), *self._steered.bands(r.steered), self._steered.sums(r.explained))
-            for r in residuals
-        ]
-        scores, informations = [], []
-        for score, diagonal, beside, explained in sums:
-            own, known = diagonal @ self._squares + beside @ self._neighbours, self._table.T @ explained
-            scores.append(score @ self._table)
-            informations.append(self._left(own, known))
-        for (part, curves), a, b in zip(self.profile.parts.items(), self._edges, self._edges[1:], strict=False):
-            yield Proposal(part, (curves,), gain_of([s[a:b] for s in informations], [q[a:b] for q in scores], together))
-        if self.profile.is_spline and least_step < np.inf:
-            yield from self._step(sums, residuals, together, least_step)
-
-    def _left(self, own: Array, known: Array) -> Array:
-        return np.asarray(np.maximum(own - np.einsum("ij,ij->i", known, known), _LEAST_LEFT * own) * self._share)
-
-    def _step(
-        self, sums: Sequence[tuple[Array, ...]], residuals: Sequence[Residual], together: bool, least: float
-    ) -> Iterator[Proposal]:
-        def above(values: Array) -> Array:  # for each gap between knots
-            return np.asarray(np.cumsum(values[-2:0:-1], axis=0)[::-1])
-
-        scores, informations = [], []
-        for score, diagonal, beside, explained in sums:
-            own, known = above(diagonal + 2 * np.append(beside, 0.0)), above(explained)
-            scores.append(above(score))
-            informations.append(self._left(own, known))
-        gains = single_gains(np.array(informations), np.array(scores), together) * self._roomy
-        if gains[gap := int(gains.argmax())] > least:
-            lean = sum(q[gap] * r.score for q, r in zip(scores, residuals, strict=True))
-            yield Proposal("step", (sharp_step(self.profile, gap, np.asarray(lean)),), gains[gap])
-
-
-def sharp_step(profile: Profile, gap: int, lean: Array) -> Curves:
-    """The step near a gap of the grid that has the largest sum of ``lean`` above it."""
-    points, knots = profile.points, profile.knots
-    if points.size == knots.size:
-        return profile.step(points[gap], points[gap + 1])
-    first, last = points.searchsorted([knots[max(gap - 1, 0)], knots[min(gap + 2, knots.size - 1)]])
-    points = points[max(first - 1, 0) : last + 1]
-    rows = np.flatnonzero((profile.x >= points[0]) & (profile.x <= points[-1]))
-    below = np.cumsum(np.bincount(points.searchsorted(profile.x[rows]), lean[rows], points.size))[:-1]
-    return profile.step(*points[(best := int(below.argmin())) : best + 2])

@@ -9,9 +9,8 @@ import numpy as np
 
 from lbp_cvx import checks
 from lbp_cvx.families.base import Response
-from lbp_cvx.slices.fit import Scored
+from lbp_cvx.slices.fit import Fit
 from lbp_cvx.slices.slices import Slices
-from lbp_cvx.slices.written import WrittenSlices
 from lbp_cvx.tuning.scores import PROBE_SIZE, Probes, Score, acv_of, alo_of, gacv_of, sparse_factor
 from lbp_cvx.tuning.search import Lambdas, Scorer, Trial
 from lbp_solvers.arrays import Array
@@ -27,13 +26,11 @@ def price_at(response: Response, f: Array) -> float:
     return float(squares.sum() / max(point.diagonal.sum(), 1e-300) / response.total)
 
 
-def _plain(loss: HeldOut, fit: Scored) -> Score:
+def _plain(loss: HeldOut, fit: Fit) -> Score:
     return Score(loss(fit.f), np.nan)
 
 
-def _score_of(
-    slices: Slices | WrittenSlices, criterion: str, truth: Any, n_probes: int, random_state: Any
-) -> Callable[[Scored], Score]:
+def _score_of(slices: Slices, criterion: str, truth: Any, n_probes: int, random_state: Any) -> Callable[[Fit], Score]:
     response = slices.response
     if criterion == "ckl":
         true = replace(response, y=checks.numbers("truth", np.ravel(truth), response.y.size).reshape(response.y.shape))
@@ -47,12 +44,7 @@ def _score_of(
 
 
 def fit_scorer(
-    slices: Slices | WrittenSlices,
-    criterion: str,
-    truth: Any,
-    n_probes: int,
-    random_state: Any,
-    held_out: HeldOut | None,
+    slices: Slices, criterion: str, truth: Any, n_probes: int, random_state: Any, held_out: HeldOut | None
 ) -> Scorer:
     """A scorer for any criterion but cross-validation; or, if it is given, for the loss on a tuning set."""
     response, needs_sensitivity = slices.response, criterion != "ckl" and not held_out

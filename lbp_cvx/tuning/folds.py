@@ -1,7 +1,6 @@
 """Cross-validation. A fold is the same model with zero weight on the fold's rows, on the same dictionary."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -13,7 +12,6 @@ from lbp_cvx.families.base import Response
 from lbp_cvx.parallel import spread
 from lbp_cvx.seeds import stream
 from lbp_cvx.slices.slices import Slices
-from lbp_cvx.slices.written import WrittenSlices
 from lbp_cvx.tuning.criteria import price_at
 from lbp_cvx.tuning.search import Lambdas, Trial
 from lbp_solvers.arrays import Array
@@ -78,16 +76,8 @@ class CrossValidation:
             yield start, trials
 
 
-def fit_written(slices: WrittenSlices, fold: int, weights: Array, start: Any, lambdas: Lambdas) -> FoldFit:
-    """With its slices, the `FoldFitter` of a problem that was written by hand."""
-    fit = slices.solve(lambdas, start=start, weights=weights)
-    return (
-        FoldFit(fit.f, fit.status, fit.solution, fit.is_complete()) if fit.usable else FoldFit(None, fit.status, start)
-    )
-
-
 class ProblemFitter:
-    """The `FoldFitter` of a CVXPY problem. Each fold's problem is declared once in each process."""
+    """The `FoldFitter` of a CVXPY problem. Each fold's problem is set up once in each process."""
 
     def __init__(self, slices: Slices) -> None:
         self._slices = slices
@@ -98,8 +88,7 @@ class ProblemFitter:
 
     def __call__(self, fold: int, weights: Array, start: Any, lambdas: Lambdas) -> FoldFit:
         if fold not in self._folds:
-            model = self._slices.model
-            self._folds[fold] = self._slices.of(replace(model, response=replace(model.response, weights=weights)))
+            self._folds[fold] = self._slices.weighted(weights)
         else:
             start = None  # its own last solution is a better one
         fit = self._folds[fold].solve(lambdas, start=start)

@@ -17,7 +17,7 @@ def norm_path(problem: Any, factors: Any, coefficients: bool) -> pd.DataFrame:
     slices, present, rows = Slices(problem), present_fit(problem).lambdas, dict[float, dict[Any, float]]()
     model = slices.model
     if factors is None:
-        tops = largest_lambdas(problem, list(present))
+        tops = largest_lambdas(slices, list(present))
         highest = max([2.0, *(tops[name] / value for name, value in present.items() if value > 0)])
         factors = np.geomspace(highest, model.step**-_STEPS_BEYOND, _N_FACTORS)
     for factor in np.unique(factors)[::-1]:

@@ -10,15 +10,18 @@ from lbp_cvx.plugin.internals import value_at
 from lbp_cvx.plugin.values import now
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.model import Model
+from lbp_cvx.slices.reading import only
+from lbp_cvx.slices.slices import Slices
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.designs.blocks import Block
 from lbp_solvers.losses.base import Point
 from lbp_solvers.methods.glm import fit_glm
-from lbp_solvers.penalties import DOWN, METRIC, RIDGE, UP, Penalty
+from lbp_solvers.penalties import DOWN, LINEAR, METRIC, RIDGE, UP, Penalty
 
 _COLUMNS_AT_ONCE = 500
-JOINT_STEP = 2.0
+_JOINT_STEP = 2.0
+_MOST_UNPENALISED = 200  # columns that are fitted before the largest useful lambda is read off
 _MANY_COLUMNS = 20_000  # of one kind: halving their lambda from its top would let in hundreds that are noise
 _MOST_TERMS_TRIED = 30  # the most promising ones; the search corrects a start that is too low
 
@@ -31,32 +34,49 @@ def null_point(model: Model) -> Point:
     return response.at(f)
 
 
-def largest_lambdas(problem: ModelProblem, names: list[str]) -> dict[str, float]:
+def largest_lambdas(slices: Slices, names: Sequence[str]) -> dict[str, float]:
     """A starting value for each named lambda. It is exact for an l1 or group norm; the search corrects the rest."""
-    model, anatomy = problem.present()[0], fast_solver(problem).anatomy
-    design, point = model.design, null_point(model)
-    enumerable = isinstance(design, EnumerableDesign)
-    gradient, curvature = _derivatives(model, point) / model.response.total
+    origin, tops = slices.origin, {}
+    declared = isinstance(origin, Model)
+    if isinstance(origin, Model):
+        gradient, curvature = _derivatives(origin, null_point(origin)) / origin.response.total
+    else:
+        gradient, curvature = _solver_derivatives(slices)
+    listed = not declared or isinstance(slices.model.design, EnumerableDesign)
 
     def penalty_with(name: str | None) -> Penalty | None:
-        anatomy.inputs.refresh(_only(problem, name))
-        penalty: Penalty | None = now(anatomy.penalty)
-        return penalty if penalty is None or enumerable else penalty.take(np.arange(gradient.size))
+        penalty: Penalty | None = slices.penalty(name)
+        return penalty if penalty is None or listed else penalty.take(np.arange(gradient.size))
 
-    without, tops = penalty_with(None), {}
+    without = penalty_with(None)
     for name in names:
         top = native_top(penalty_with(name), without, gradient, curvature)
-        if not top and enumerable:
-            top = _general_top(problem, name, gradient, curvature)
+        if not top and listed:
+            top = _general_top(slices.problem, name, gradient, curvature) if declared else np.abs(gradient).max()
         tops[name] = top * (1 + 1e-6) if 0 < top < np.inf else 1.0
     return tops
 
 
-def joint_step(model: Model, names: Sequence[str]) -> float:
+def joint_step(slices: Slices, names: Sequence[str]) -> float:
     """The ratio between neighbouring values of lambdas that are searched beside others."""
+    if not isinstance(model := slices.origin, Model):
+        return _JOINT_STEP
     spans = (model.columns.by_kind().get(name, slice(0, 0)) for name in names)
     width = sum(span.stop - span.start if isinstance(span, slice) else span.size for span in spans)
-    return model.step if width > _MANY_COLUMNS else JOINT_STEP
+    return model.step if width > _MANY_COLUMNS else _JOINT_STEP
+
+
+def _solver_derivatives(slices: Slices) -> tuple[Array, Array]:
+    """As `_derivatives`, for a problem written by hand, in which the unpenalised columns have to be found."""
+    each, without, fast = list(map(slices.penalty, slices.lambdas)), slices.penalty(None), fast_solver(slices.problem)
+    design, free, loss = fast.design(), without.free, now(fast.anatomy.loss)
+    for penalty in each:
+        free = free[(penalty.table == without.table).all(axis=0)[free] & (penalty.group[free] < 0)]
+    point = loss.at(np.zeros(design.shape[0]))
+    if slices.route == "native" and 0 < free.size <= _MOST_UNPENALISED:
+        point = fit_glm(design.columns(free).toarray(), loss, penalty=without.take(free)).point
+    gradient = cast(EnumerableDesign, design).correlate(point.gradient) + without.table[LINEAR]
+    return gradient, cast(EnumerableDesign, design).norms ** 2 * point.diagonal.mean()
 
 
 def _derivatives(model: Model, point: Point) -> Array:
@@ -69,11 +89,6 @@ def _derivatives(model: Model, point: Point) -> Array:
     index = np.arange(model.n_free + width * model.response.n_predictors)
     blocks = map(design.columns, np.array_split(index, -(-index.size // _COLUMNS_AT_ONCE)))
     return np.hstack([(block.correlate(point.gradient), _diagonal(block, point)) for block in blocks])
-
-
-def _only(problem: ModelProblem, name: str | None) -> dict[int, Array]:
-    """Values by id, in which this lambda is one and the others are zero."""
-    return {parameter.id: np.array(float(other == name)) for other, parameter in problem.lambdas.items()}
 
 
 def _diagonal(block: Block, point: Point) -> Array:
@@ -109,7 +124,7 @@ def _general_top(problem: ModelProblem, name: str, gradient: Array, curvature: A
         step = np.zeros(gradient.size)
         step[span] = newton[span] / (span.stop - span.start)
         at = {declaration.variable.id: step}
-        off, on = (value_at(declaration.penalty, at | _only(problem, which)) for which in (None, name))
+        off, on = (value_at(declaration.penalty, at | only(problem.lambdas, which)) for which in (None, name))
         if off is not None and on > off:
             top = max(top, float(-gradient @ step / (on - off)))
     return top

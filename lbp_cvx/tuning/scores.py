@@ -13,16 +13,16 @@ from numpy.typing import ArrayLike
 from lbp_cvx.checks import positive, whole_number
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.rowwise import RowFamily
-from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.seeds import stream
-from lbp_cvx.slices.fit import Scored
-from lbp_cvx.slices.slices import Slices
-from lbp_cvx.slices.written import WrittenSlices, scored_fit
+from lbp_cvx.slices.curvature import Curvature
+from lbp_cvx.slices.fit import Fit
+from lbp_cvx.slices.slices import Slices, present_fit
 from lbp_cvx.types import Seed
 from lbp_solvers.arrays import Array
 
 PROBE_SIZE = 0.25
 _LEAST_LEFT = 0.2  # of one less a leverage: leaving out a lone far row is extrapolation, and would swamp the score
+_INTERPOLATED = 2.0**-30  # of one less a leverage: such a row cannot be left out
 _LEAST_INFORMATION = 0.25  # for each degree of freedom: that of one even coin
 _CAUTION = 1.4  # on the optimism of "alo": the usual guard of smoothing splines against fitting too closely
 
@@ -53,30 +53,30 @@ def sparse_factor(response: Response) -> float:
     return float(np.log(response.total) / 2)
 
 
-def gacv_of(fit: Scored, *, factor: float = 1.0, exact: bool = True) -> Score:
-    response, root = fit.response, fit.root(exact=exact)
+def gacv_of(fit: Fit, *, factor: float = 1.0, exact: bool = True) -> Score:
+    response, curvature = fit.response, fit.curvature(exact=exact)
     if not isinstance(response.family, RowFamily):
-        df = float(np.sum(response.at(fit.f).curvature(fit.block, exact=exact) @ root * root))
-        return generalised(response, fit.f, 0.0, df, factor=factor)
-    rows, shares, block = (slice(None), 1.0, fit.block) if exact else fit.block.sample()
-    leverages = block.leverages(root) * shares
-    trace, df = (float(leverages @ diagonal[rows]) for diagonal in (response.weights, response.at(fit.f).diagonal))
-    return generalised(response, fit.f, trace, df, factor=factor)
+        return generalised(response, fit.f, 0.0, float(curvature.edf.sum()), factor=factor)
+    trace = float(curvature.variances * curvature.used.shares @ response.weights[curvature.used.rows])
+    return generalised(response, fit.f, trace, _df(curvature), factor=factor)
 
 
-def acv_of(fit: Scored) -> Score:
+def _df(curvature: Curvature) -> float:
+    return float(np.sum(curvature.leverages * curvature.used.shares))
+
+
+def acv_of(fit: Fit) -> Score:
     response, family = fit.response, fit.response.family
     if not isinstance(family, RowFamily):
         return gacv_of(fit)
-    point, leverages = response.at(fit.f), fit.block.leverages(fit.root())
-    left, df = 1 - leverages * point.diagonal / response.repeats, float(leverages @ point.diagonal)
-    if (left < 1e-9).any():
-        return Score(np.inf, df)
-    optimism = response.weights * leverages * family.optimism(response.y, fit.f) / left
-    return Score((point.value + float(optimism.sum())) / response.total, df)
+    curvature = fit.curvature()
+    if (growth := curvature.leave_one_out(_INTERPOLATED)).max() >= 1 / _INTERPOLATED:
+        return Score(np.inf, _df(curvature))
+    optimism = response.weights * curvature.variances * growth @ family.optimism(response.y, fit.f)
+    return Score((curvature.point.value + float(optimism)) / response.total, _df(curvature))
 
 
-def alo_of(fit: Scored) -> Score:
+def alo_of(fit: Fit) -> Score:
     """The loss of each row at the fit that one Newton step gives without it, with the optimism raised by 40%.
 
     GACV charges every row the average leverage. Rows that are fitted almost perfectly have huge leverages but no
@@ -85,15 +85,14 @@ def alo_of(fit: Scored) -> Score:
     response, family = fit.response, fit.response.family
     if not isinstance(family, RowFamily):
         return gacv_of(fit, factor=_CAUTION, exact=False)
-    (rows, shares, block), point = fit.block.sample(), response.at(fit.f)
-    leverages = block.leverages(fit.root(exact=False))
-    f, weights, curvature, ones = fit.f[rows], response.weights[rows], point.diagonal[rows], np.ones(leverages.size)
-    reach = leverages / np.maximum(1 - leverages * curvature / response.repeats[rows], _LEAST_LEFT)
+    curvature = fit.curvature(exact=False)
+    (_, rows, shares, _), point, df = curvature.used, curvature.point, _df(curvature)
+    reach = curvature.variances * curvature.leave_one_out(_LEAST_LEFT)
+    f, weights, ones = fit.f[rows], response.weights[rows], np.ones(reach.size)
     optimism = sum(
         family.point(y, f + reach * family.point(y, f, ones).gradient, count).value - family.point(y, f, count).value
         for y, count in family.units(response.y[rows], weights * shares)
     )
-    df = float(leverages @ (curvature * shares))
     # As classes separate, the information vanishes and one step no longer undoes a row. The score would fall to 0.
     separated = family.canonical and not family.estimates_scale and point.diagonal.sum() < _LEAST_INFORMATION * df
     return Score(np.inf if separated else (point.value + _CAUTION * optimism) / response.total, df)
@@ -102,16 +101,16 @@ def alo_of(fit: Scored) -> Score:
 class Probes:
     """ranGACV's perturbations. Each keeps its own warm start, so it follows a path of its own."""
 
-    def __init__(self, slices: Slices | WrittenSlices, n_probes: int, size: float, random_state: Seed) -> None:
+    def __init__(self, slices: Slices, n_probes: int, size: float, random_state: Seed) -> None:
         shape = (whole_number("n_probes", n_probes, 1), slices.response.y.size)
         self._signs = stream(random_state, "probes").choice([-1.0, 1.0], shape)
         self._slices, self._size = slices, positive("size", size, below=1.0)
         self._starts: list[Any] = [None] * n_probes
 
-    def score(self, fit: Scored) -> Score:
+    def score(self, fit: Fit) -> Score:
         """Equation (13), averaged over the probes. A perturbed slice that is unbounded makes it infinite."""
         response, family, scores = fit.response, fit.response.family, []
-        if not isinstance(family, RowFamily) or not fit.has_sensitivity:
+        if not isinstance(family, RowFamily) or not fit.has_curvature:
             raise ValueError(f"ranGACV is not defined for family={family.name!r}. Use criterion='gacv' or 'cv'.")
         weights, curvature = response.weights, response.at(fit.f).diagonal
         for k, signs in enumerate(self._signs):
@@ -127,17 +126,17 @@ class Probes:
 
 def acv(problem: cp.Problem, *, response: ArrayLike | None = None) -> float:
     """Approximate leave-one-out cross-validation, equation (11), at the problem's present Parameter values."""
-    return acv_of(scored_fit(problem, response)).value
+    return acv_of(present_fit(problem, response)).value
 
 
 def gacv(problem: cp.Problem, *, response: ArrayLike | None = None) -> float:
     """Generalised approximate cross-validation, equation (12), at the problem's present Parameter values."""
-    return gacv_of(scored_fit(problem, response)).value
+    return gacv_of(present_fit(problem, response)).value
 
 
 def bgacv(problem: cp.Problem, *, response: ArrayLike | None = None) -> float:
     """GACV with its optimism multiplied by ``log(n) / 2``: equation (8) of the LPS paper, for sparse truths."""
-    fit = scored_fit(problem, response)
+    fit = present_fit(problem, response)
     return gacv_of(fit, factor=sparse_factor(fit.response)).value
 
 
@@ -154,6 +153,6 @@ def ran_gacv(
     For families other than the binomial and the Poisson, ``size`` is scaled to the response.
     The result is infinite if a perturbed problem is unbounded.
     """
-    fit = scored_fit(problem, response)
-    slices = Slices(problem) if isinstance(problem, ModelProblem) else WrittenSlices(problem, response)
+    fit = present_fit(problem, response)
+    slices = Slices(problem, response=response)
     return Probes(slices, n_probes, size, random_state).score(fit).value

@@ -68,16 +68,23 @@ class Search:
     """Scores positions on the ladders, each at most once, and remembers the trials in order.
 
     A trial that ``admits`` refuses scores infinity. It is told the lambdas of a trial that would be the best so far,
-    which may be worth a closer look.
+    which may be worth a closer look. While the best score is above ``attainable``, a walk goes on past worse ones.
     """
 
     def __init__(
-        self, ladders: list[Ladder], scorer: Scorer, bar: Any, batch: int, admits: Admits | None = None
+        self,
+        ladders: list[Ladder],
+        scorer: Scorer,
+        bar: Any,
+        batch: int,
+        admits: Admits | None = None,
+        attainable: float = np.inf,
     ) -> None:
         self.ladders, self.trials = ladders, dict[Position, Trial]()
         self.best: Position = ()
         """The lowest score; of scores equal but for rounding, the first tried."""
         self.best_fit: Any = None
+        self._attainable = attainable
         self._scorer, self._bar, self._admits, self._batch = scorer, bar, admits, batch
 
     def lambdas(self, position: Position) -> Lambdas:
@@ -162,7 +169,8 @@ class Search:
                 n_flat + 1 if abs(trial.score - last.score) <= _FLAT * trial.price * self._apart(here, path[0]) else 0
             )
             settled = n_flat >= _PATIENCE and trial.complete and not _same(trial, last)
-            if settled or not np.isfinite(trial.score) or _well_past(trial, best, n_worse):
+            past = _well_past(trial, best, n_worse) and (best.score <= self._attainable or _is_flooded(trial, best))
+            if settled or past or not np.isfinite(trial.score):
                 return
             here = path[0]
 
@@ -182,9 +190,12 @@ def _well_past(trial: Trial, best: Trial, n_worse: int) -> bool:
         _GROWTH_DF, _GROWTH_SHARE * best.df
     )  # also where df is not known
     clearly = trial.score > best.score + _CLEARLY_WORSE * best.price
-    flooded = trial.df > max(best.df + _FLOOD_DF, _FLOOD_FACTOR * best.df) or trial.size > best.size + _FLOOD_COLUMNS
     far = trial.score > best.score + _FAR_WORSE * best.price
-    return clearly and (flooded or n_worse >= (_PATIENCE if grown or far else _LONG_PATIENCE))
+    return clearly and (_is_flooded(trial, best) or n_worse >= (_PATIENCE if grown or far else _LONG_PATIENCE))
+
+
+def _is_flooded(trial: Trial, best: Trial) -> bool:
+    return trial.df > max(best.df + _FLOOD_DF, _FLOOD_FACTOR * best.df) or trial.size > best.size + _FLOOD_COLUMNS
 
 
 def _worse(score: float, than: float) -> bool:

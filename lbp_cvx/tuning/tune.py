@@ -1,11 +1,11 @@
 """`tune`: choose a problem's lambdas."""
 
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple, cast, get_args
 
 import cvxpy as cp
 import numpy as np
@@ -14,20 +14,22 @@ from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
 from lbp_cvx.errors import ConvergenceWarning
-from lbp_cvx.plugin.routes import other_solver
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.model import Model
+from lbp_cvx.problems.penalties import block_norms
 from lbp_cvx.progress import progress
 from lbp_cvx.slices.fit import Fit
 from lbp_cvx.slices.slices import Slices
-from lbp_cvx.slices.written import WrittenSlices, require_no_response
 from lbp_cvx.tuning.criteria import HeldOut, fit_scorer
-from lbp_cvx.tuning.folds import CrossValidation, FoldFitter, ProblemFitter, fit_written, fold_labels
-from lbp_cvx.tuning.ranges import JOINT_STEP, joint_step, largest_lambdas
+from lbp_cvx.tuning.evidence.declared import evidence_lambdas
+from lbp_cvx.tuning.folds import CrossValidation, ProblemFitter, fold_labels
+from lbp_cvx.tuning.ladders import ladders_of
+from lbp_cvx.tuning.scores import gacv_of
 from lbp_cvx.tuning.search import Ladder, Lambdas, Scorer, Search, Trial
 from lbp_cvx.tuning.surfaces import soars
 from lbp_cvx.types import Criterion, Folds, Grid, Seed, Tie
 from lbp_solvers.arrays import Array, one_blas_thread
+from lbp_solvers.methods.iterate import Start
 
 _FOLD_BATCH = 3  # lambdas that each fold takes in one job
 _LARGEST_GRID = 2000
@@ -49,6 +51,8 @@ class SearchOptions:
     verbose: bool = False
     step: float | None = None
     held_out: HeldOut | None = None
+    attainable: float = np.inf
+    """A score that another fit of these data clearly beats, so that a walk should not rest above it."""
 
 
 class Tuning(NamedTuple):
@@ -58,14 +62,10 @@ class Tuning(NamedTuple):
     fit: Fit
     slices: Slices
 
-
-class _Lambdas(NamedTuple):
-    """A problem's lambdas and those in use; the largest useful values of some, and their step beside others."""
-
-    known: Mapping[str, Any]
-    tunable: tuple[str, ...]
-    largest: Callable[[list[str]], dict[str, float]]
-    joint_step: Callable[[tuple[str, ...]], float]
+    def problem(self) -> ModelProblem:
+        """The problem, solved at the best lambdas."""
+        self.slices.publish(self.fit)
+        return cast(ModelProblem, self.slices.problem)
 
 
 def tune(
@@ -91,9 +91,10 @@ def tune(
     problem : LBPProblem, COSSOProblem, LPSProblem or cvxpy.Problem
         In a plain problem with a known loss, the lambdas are the nonnegative scalar Parameters in the penalty, and
         any that ``grid`` names. ``grid`` and ``tie`` take those Parameters or their names.
-    criterion : "gacv", "bgacv", "acv", "alo", "ran_gacv", "ckl" or "cv"
+    criterion : "gacv", "bgacv", "acv", "alo", "ran_gacv", "ckl", "cv" or "evidence"
         By default GACV for the Bernoulli, binomial and gamma families, ``"alo"`` for the others, and
-        cross-validation for a problem on the conic route.
+        cross-validation for a problem on the conic route. ``"evidence"`` is the marginal likelihood, for a sum of
+        block norms with a lambda for each; it is the default under `lbp_cvx.penalties.block_norms`.
     grid : mapping from lambda to values, or values for every lambda, optional
         One value fixes a lambda; a lambda that is not named gets a range from the data. If every lambda has
         values, all combinations are tried, provided that at most two vary or there are at most 2,000.
@@ -123,24 +124,32 @@ def tune(
     """
     options = SearchOptions(
         criterion=criterion,
-        grid=grid,
-        tie=tie,
+        grid=_by_name(grid),
+        tie=_by_name(tie),
         truth=truth,
         cv=cv,
         n_probes=n_probes,
         random_state=random_state,
-        n_jobs=n_jobs,
+        n_jobs=n_jobs if isinstance(problem, ModelProblem) else 1,
         verbose=verbose,
     )
-    if not isinstance(problem, ModelProblem):
-        if other_solver(solver) is not None:
-            raise ValueError("A problem written by hand is tuned by the fast solver alone. Leave out solver.")
-        named = list(grid) if isinstance(grid, Mapping) else []
-        return _tune_written(WrittenSlices(problem, response, named, solver_options), options)
-    require_no_response(response)
-    scores, fit, slices = search_slices(Slices(problem, solver, solver_options), options)
+    named = list(grid) if isinstance(grid, Mapping) else []
+    slices = Slices(problem, solver, solver_options, response=response, named=named)
+    if not isinstance(slices.origin, Model):
+        _check_written(slices, criterion)
+    scores, fit, _ = search_slices(slices, options)
     slices.publish(fit)
     return scores
+
+
+def _check_written(slices: Slices, criterion: Criterion | None) -> None:
+    if not slices.lambdas:
+        raise ValueError(
+            "The problem has no lambda to tune. Weight its penalty by a cp.Parameter(nonneg=True), "
+            "or name a Parameter of a constraint as grid={parameter: values}."
+        )
+    if criterion == "ckl":
+        raise ValueError("criterion='ckl' is not for a problem written by hand. Use 'gacv' or 'cv'.")
 
 
 def _criterion(options: SearchOptions, default: str) -> str:
@@ -161,53 +170,48 @@ def _by_name(given: Any) -> Any:
     return given.name() if isinstance(given, cp.Parameter) else given
 
 
-def _tune_written(slices: WrittenSlices, options: SearchOptions) -> pd.DataFrame:
-    if not slices.lambdas:
-        raise ValueError(
-            "The problem has no lambda to tune. Weight its penalty by a cp.Parameter(nonneg=True), "
-            "or name a Parameter of a constraint as grid={parameter: values}."
-        )
-    if (criterion := _criterion(options, slices.response.family.criterion)) == "ckl":
-        raise ValueError("criterion='ckl' is not for a problem written by hand. Use 'gacv' or 'cv'.")
-    lambdas = _Lambdas(slices.lambdas, slices.tunable, slices.largest_lambdas, lambda names: JOINT_STEP)
-    options = replace(options, grid=_by_name(options.grid), tie=_by_name(options.tie), n_jobs=1)
-    scores, search = _search(slices, partial(fit_written, slices), lambdas, criterion, options)
-    slices.publish(search.best_fit or slices.solve(search.lambdas(search.best)))
-    return scores
+def default_criterion(slices: Slices, usual: Criterion) -> Criterion:
+    """The ``usual`` one, unless the problem has no curvature to score by, or has a lambda for each block."""
+    if slices.route == "conic":
+        return "cv"
+    return "evidence" if isinstance(slices.origin, Model) and slices.origin.penalty is block_norms else usual
+
+
+def solved_at(slices: Slices, lambdas: Lambdas, start: Start | None = None) -> Tuning:
+    """The one trial of lambdas that were found without a search. Its score is GACV."""
+    fit = slices.solve(lambdas, start=start).require_usable()
+    score, df = gacv_of(fit, exact=False) if fit.has_curvature else (np.nan, np.nan)
+    return Tuning(pd.DataFrame([lambdas | {"score": score, "df": df, "status": fit.status}]), fit, slices)
 
 
 def search_slices(slices: Slices, options: SearchOptions) -> Tuning:
-    problem, response = slices.problem, slices.model.response
-    criterion = _criterion(options, "cv" if slices.route == "conic" else response.family.criterion)
+    response, model = slices.response, slices.origin if isinstance(slices.origin, Model) else None
+    criterion = _criterion(options, default_criterion(slices, response.family.criterion))
+    if criterion == "evidence":
+        if options.grid is not None or options.tie is not None:
+            raise ValueError("criterion='evidence' finds every lambda by itself. Leave out grid and tie.")
+        return solved_at(slices, evidence_lambdas(slices, options.verbose))
     by_groups = response.groups is not None and slices.route != "conic"  # folds then only stand in for a score
-    if (criterion != "cv" or by_groups) and (smooth := response.family.stand_in()):
-        scores, near, _ = search_slices(
-            slices.of(replace(slices.model, response=replace(response, family=smooth))), options
-        )
+    if model and (criterion != "cv" or by_groups) and (smooth := response.family.stand_in()):
+        scores, near, _ = search_slices(slices.of(replace(model, response=replace(response, family=smooth))), options)
         return Tuning(scores, slices.solve(near.lambdas, start=(near.index, near.coef)).require_usable(), slices)
-    largest, joint = partial(largest_lambdas, problem), partial(joint_step, problem.declaration.model)
-    lambdas = _Lambdas(problem.lambdas, problem.declaration.tunable, largest, joint)
-    options = replace(options, step=options.step or slices.model.step)
-    scores, search = _search(slices, ProblemFitter(slices), lambdas, criterion, options)
+    scores, search = _search(slices, criterion, replace(options, step=options.step or (model or Model).step))
     return Tuning(scores, search.best_fit or slices.solve(search.lambdas(search.best)).require_usable(), slices)
 
 
-def _search(
-    slices: Slices | WrittenSlices, fitter: FoldFitter, lambdas: _Lambdas, criterion: str, options: SearchOptions
-) -> tuple[pd.DataFrame, Search]:
-    response = slices.response
+def _search(slices: Slices, criterion: str, options: SearchOptions) -> tuple[pd.DataFrame, Search]:
     with one_blas_thread(), progress("tuning", options.verbose) as bar:
-        ladders, given = _ladders(lambdas, options.grid, options.tie, options.step or Model.step)
+        ladders, given = ladders_of(slices, options.grid, options.tie, cast(float, options.step))
         scorer: Scorer
         if criterion == "cv" and not options.held_out:
-            labels = fold_labels(options.cv, response, options.random_state)
-            scorer = CrossValidation(response, fitter, labels, options.n_jobs)
+            labels = fold_labels(options.cv, slices.response, options.random_state)
+            scorer = CrossValidation(slices.response, ProblemFitter(slices), labels, options.n_jobs)
         else:
             scorer = fit_scorer(
                 slices, criterion, options.truth, options.n_probes, options.random_state, options.held_out
             )
         admits = None if given else partial(_is_sound, slices)
-        search = Search(ladders, scorer, bar, _FOLD_BATCH if criterion == "cv" else 1, admits)
+        search = Search(ladders, scorer, bar, _FOLD_BATCH if criterion == "cv" else 1, admits, options.attainable)
         sizes = [ladder.values.size for ladder in ladders if ladder.values.size > 1]
         if given and (len(sizes) <= 2 or prod(sizes) <= _LARGEST_GRID):
             search.grid()
@@ -218,16 +222,16 @@ def _search(
         return scores, search
 
 
-def _is_sound(slices: Slices | WrittenSlices, trial: Trial, leading: Lambdas | None) -> bool:
+def _is_sound(slices: Slices, trial: Trial, leading: Lambdas | None) -> bool:
     """A default range ends where no score is a fair guide, or where rounding takes over.
 
     A score sees only the rows. So it is none close to interpolation, or for a surface that soars between the rows.
     """
     rounded = trial.status == "optimal_inaccurate" and slices.route != "conic" and not slices.options
-    n_free = slices.model.n_free if isinstance(slices, Slices) else 1
+    n_free = slices.origin.n_free if isinstance(slices.origin, Model) else 1
     if rounded or trial.df > max(slices.response.total / 2, n_free + 0.5):
         return False
-    if leading is None or not isinstance(slices, Slices) or not slices.model.columns.has_surfaces:
+    if leading is None or not isinstance(slices.origin, Model) or not slices.origin.columns.has_surfaces:
         return True
     return not soars(trial.fit or slices.solve(leading))
 
@@ -248,48 +252,3 @@ def _check_scores(scores: pd.DataFrame, excused: Array) -> None:
     if failed.any():
         message = f"{failed.sum()} of {len(scores)} slices did not converge and were left out of the tuning."
         warnings.warn(message, ConvergenceWarning, stacklevel=5)
-
-
-def _groups(lambdas: _Lambdas, tie: Any) -> list[tuple[str, ...]]:
-    """The lambdas to search, those that are tied in one tuple."""
-    if isinstance(tie, str | Mapping):
-        raise ValueError("tie must be a list of lambdas, such as ['pipi', 'pis', 'ss'], or a list of such lists.")
-    ties = [] if not tie else [tuple(tie)] if all(isinstance(name, str) for name in tie) else list(map(tuple, tie))
-    tied = [name for names in ties for name in names]
-    for name in tied:
-        lambdas.known[name]
-    if len(set(tied)) < len(tied):
-        raise ValueError("tie names a lambda twice. Merge the lists that share it.")
-    return [(name,) for name in lambdas.tunable if name not in tied] + ties
-
-
-def grid_values(grid: Mapping[str, Any], known: Collection[str]) -> dict[str, Array]:
-    """The user's values for each lambda, falling."""
-    values = {}
-    for name, given in grid.items():
-        if name not in known:
-            raise ValueError(checks.unknown("lambda", name, known))
-        values[name] = np.unique(np.asarray(given, dtype=float))[::-1]
-        if not values[name].size or not (values[name] >= 0).all() or not np.isfinite(values[name]).all():
-            raise ValueError(f"The grid for lambda {name!r} must hold finite values that are not negative.")
-    return values
-
-
-def _ladders(lambdas: _Lambdas, grid: Any, tie: Any, step: float) -> tuple[list[Ladder], bool]:
-    """A ladder for each group of lambdas, and whether the user gave them all."""
-    groups = _groups(lambdas, tie)
-    if not isinstance(grid, Mapping):
-        grid = {} if grid is None else dict.fromkeys(lambdas.tunable, grid)
-    values = grid_values(grid, lambdas.known)
-    searched = [names for names in groups if not values.keys() & set(names)]
-    wanted = [name for names in searched for name in names if name in lambdas.tunable]
-    tops = lambdas.largest(wanted) if wanted else {}
-    ladders = []
-    for names in groups:
-        own = [values[name] for name in names if name in values]
-        if any(not np.array_equal(own[0], other) for other in own[1:]):
-            raise ValueError(f"The tied lambdas {checks.listing(names)} have different grids. Give one of them a grid.")
-        top = max((tops[name] for name in names if name in tops), default=1.0)
-        ratio = step if len(searched) == 1 else lambdas.joint_step(names)
-        ladders.append(Ladder(names, own[0]) if own else Ladder.around(names, top, ratio))
-    return ladders, not searched

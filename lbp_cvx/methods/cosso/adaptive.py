@@ -8,7 +8,8 @@ from math import prod
 import cvxpy as cp
 import numpy as np
 
-from lbp_cvx.dictionaries.columns import ListedColumns
+from lbp_cvx.dictionaries.columns import Columns, ListedColumns
+from lbp_cvx.dictionaries.kernels import SOBOLEV_VARIANCE
 from lbp_cvx.dictionaries.pieces import Dictionary, Factor, Piece
 from lbp_cvx.methods.cosso.shortlist import has_too_many_interactions, shortlisted_fit
 from lbp_cvx.problems.cosso import cosso_penalty
@@ -16,11 +17,11 @@ from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Parts
 from lbp_cvx.slices.fit import Fit
 from lbp_cvx.slices.importance import term_norms
+from lbp_cvx.terms.layout import Layout
 from lbp_solvers.arrays import Array
 
 _POWER = 2.4  # 2 keeps more noise terms; 3 loses weak true ones
 _SMALLEST_PILOT = 1e-3  # relative to the largest; bounds the weights
-_SOBOLEV_VARIANCE = 1 / 12 + 1 / 360  # the mean of the Sobolev kernel's diagonal over [0, 1]
 
 
 def smoothing_spline(p: Parts, spreads: Array | float) -> cp.Expression:
@@ -28,34 +29,30 @@ def smoothing_spline(p: Parts, spreads: Array | float) -> cp.Expression:
     return p.lam("lambda0") * cp.sum_squares(cp.multiply(spreads, p.coef))
 
 
-def _spreads(dictionary: Dictionary) -> Array:
+def _spreads(columns: Columns, layout: Layout) -> Array:
     """For each column, the root mean diagonal of its term's kernel, relative to a continuous main effect's.
 
     With equal thetas the pilot would smooth interactions away and leave categorical terms almost free.
     """
-
-    def variance(variable: int) -> float:
-        axis = dictionary.axes[variable]
-        return _SOBOLEV_VARIANCE if axis.kind == "continuous" else max(axis.heights.size - 1, 1)
-
-    variances = np.array([prod(map(variance, variables)) for variables in dictionary.variables.values()])
-    return np.asarray(np.sqrt(variances / _SOBOLEV_VARIANCE)[dictionary.term_of])
+    dictionary, mains = columns.take(np.arange(columns.size)), layout.binned
+    variances = np.array([prod(mains[j].variance for j in term) for term in dictionary.variables.values()])
+    return np.asarray(np.sqrt(variances / SOBOLEV_VARIANCE)[dictionary.term_of])
 
 
-def adapted(model: Model, tune_pilot: Callable[[Model], Fit]) -> Model:
+def adapted(model: Model, layout: Layout, tune_pilot: Callable[[Model], Fit]) -> Model:
     """The model with term weights ``1 / |pilot_alpha|_2^2.4``, scaled so that the smallest is 1."""
-    pilot, columns = partial(_pilot, tune_pilot=tune_pilot), model.columns
+    pilot, columns = partial(_pilot, layout=layout, tune_pilot=tune_pilot), model.columns
     if has_too_many_interactions(model):
-        pilot = partial(shortlisted_fit, pilot=pilot, spreads=_spreads(columns.take(np.arange(columns.size))))
+        pilot = partial(shortlisted_fit, pilot=pilot, spreads=_spreads(columns, layout))
     norms = term_norms(pilot(model), "l2")
     sizes = np.maximum(norms / norms.max(), _SMALLEST_PILOT) if norms.any() else np.ones(norms.size)
     weights = dict(zip(model.columns.terms, sizes**-_POWER, strict=True))
     return replace(model, penalty=partial(cosso_penalty, term_weights=weights))
 
 
-def _pilot(model: Model, tune_pilot: Callable[[Model], Fit]) -> Fit:
+def _pilot(model: Model, layout: Layout, tune_pilot: Callable[[Model], Fit]) -> Fit:
     columns, count = model.columns, model.response.n_predictors
-    spreads, n_free = _spreads(columns.take(np.arange(columns.size))), columns.free.size
+    spreads, n_free = _spreads(columns, layout), columns.free.size
     if columns.size <= len(columns.values) or not isinstance(columns.matrix, np.ndarray):
         ridge = partial(smoothing_spline, spreads=np.repeat(spreads, count))
         return tune_pilot(replace(model, penalty=ridge, constraints=None))
@@ -68,4 +65,4 @@ def _pilot(model: Model, tune_pilot: Callable[[Model], Fit]) -> Fit:
     fit = tune_pilot(Model(rotated, model.response, partial(smoothing_spline, spreads=1.0)))
     turned = np.bincount(fit.index, fit.coef, (n_free + singular.size) * count).reshape(-1, count)
     coef = np.vstack([turned[:n_free], right.T @ turned[n_free:] / spreads[:, None]]).ravel()
-    return replace(fit, model=model, index=np.arange(coef.size), coef=coef, solution=None)
+    return replace(fit, origin=model, index=np.arange(coef.size), coef=coef, solution=None)

@@ -1,85 +1,82 @@
-"""The COSSO problem whose optimum is an evidence fit.
+"""COSSO on the terms' blocks: equation (2.5) with a weight for each block, as a problem that the evidence tunes.
 
-At the mode, a part's gradient is ``dispersion c / theta``. So the mode also minimises the loss plus
-``dispersion |c| / theta`` times each part's norm, which is equation (2.5) with weights (Wipf and Nagarajan 2008).
+A table has far more steps and products than could be declared. So the problem has the blocks that the search for the
+evidence took in, as a working set. With the others at zero, its optimum is that of the problem over all of them.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from functools import cached_property
 
-import cvxpy as cp
 import numpy as np
 
 from lbp_cvx.dictionaries.columns import ListedColumns
 from lbp_cvx.problems.cosso_columns import KIND
 from lbp_cvx.problems.model import Model
-from lbp_cvx.problems.parts import Constraints, Parts
+from lbp_cvx.problems.parts import Constraints
+from lbp_cvx.problems.penalties import block_norms
+from lbp_cvx.slices.slices import Slices
+from lbp_cvx.terms.base import Sample
 from lbp_cvx.terms.proposals import Proposal
-from lbp_cvx.tuning.evidence.search import EvidenceFit, Member
-from lbp_solvers.arrays import Array
+from lbp_cvx.tuning.evidence.candidates import Candidates
+from lbp_cvx.tuning.evidence.declared import lambdas_for
+from lbp_cvx.tuning.evidence.mode import BlockFit, TermBlock, coef_of
+from lbp_cvx.tuning.tune import Tuning, solved_at
 from lbp_solvers.designs.base import DenseDesign
 from lbp_solvers.designs.joined import joined
 
-_OUT = 2.0  # the weight of a part that is out, over the least that keeps it out
-_MOST_CONSTRAINED = 300  # terms that are declared, though they are out, so that a constraint can name them
+_MOST_SPARE = 300  # terms that are declared though they are out
+_SPARE = {1: ("line", "bend", "smooth", "missing")}  # by the term's order; an interaction has just its line
 
 
-class Declared(NamedTuple):
-    model: Model
-    lambdas: dict[str, float]
-    start: tuple[Array, Array]
+class BlockColumns(ListedColumns):
+    """The columns of an evidence fit's unpenalised blocks and of some others, one piece each."""
+
+    def __init__(self, fit: BlockFit, sample: Sample, blocks: Sequence[TermBlock]) -> None:
+        free = fit.blocks[: fit.n_free]
+        design = joined([block.columns for block in (*free, *blocks)], fit.row_sample)
+        super().__init__(
+            replace(sample.empty, pieces=tuple(block.pieces[0] for block in blocks)),
+            sample.values,
+            [block.pieces[0] for block in free],
+            matrix=design.matrix if isinstance(design, DenseDesign) else design,
+        )
+
+    @cached_property
+    def blocks(self) -> dict[tuple[str, str], slice]:
+        """A term's further steps are numbered."""
+        spans, edges, seen = {}, self.dictionary.edges.tolist(), Counter[tuple[str, str]]()
+        for piece, start, stop in zip(self.dictionary.pieces, edges, edges[1:], strict=False):
+            seen[key := (piece.term, piece.kind)] += 1
+            spans[key if seen[key] == 1 else (piece.term, f"{piece.kind} {seen[key]}")] = slice(start, stop)
+        return spans
 
 
-def weighted_norms(p: Parts, groups: Sequence[slice], weights: Sequence[float]) -> cp.Expression:
-    return p.lam(KIND) * sum(weight * cp.pnorm(p.coef[group], 2) for group, weight in zip(groups, weights, strict=True))
+def block_model(
+    fit: BlockFit, candidates: Candidates, constraints: Constraints | None, *, spare: bool
+) -> tuple[Model, list[TermBlock]]:
+    """The model under `block_norms`, and its blocks. With ``spare`` it also has those that a user may come to need."""
+    blocks, layout = fit.penalised + (_spare(fit, candidates) if spare else []), candidates.layout
+    if not blocks:  # a problem needs one penalised column
+        line = Proposal((0,), "line", (layout.binned[0].joint_blocks["line"],))
+        blocks = [fit.with_theta(candidates.built(line), 0.0)]
+    blocks.sort(key=lambda block: (len(block.term), block.term))
+    return Model(BlockColumns(fit, layout.sample, blocks), fit.response, block_norms, constraints), blocks
 
 
-def declare(fit: EvidenceFit, constraints: Constraints | None) -> Declared:
-    """The problem, its lambda, and the mode, which is its optimum unless a constraint cuts that off."""
-    candidates, count = fit.candidates, fit.count
-    free = fit.members[: len(candidates.free)]
-    members = fit.members[len(free) :]
-    if constraints is not None:
-        members += _spare(fit)
-    if not members:  # a problem needs one penalised column
-        members = [fit.member(candidates.part(Proposal("line", (candidates.profiles[0].joint_parts["line"],), 0)), 0.0)]
-    members.sort(key=lambda member: (len(member.part.variables), member.part.variables))
-    groups, weights, start = [], [], 0
-    for member in members:
-        stop = start + member.coef.size
-        for k in [None] if fit.response.family.selects_together else range(count):
-            groups.append(slice(start, stop) if k is None else slice(start + k, stop, count))
-            weights.append(_weight(fit, member, slice(None) if k is None else slice(k, k + 1)))
-        start = stop
-    design = joined([member.part.block for member in free + members], candidates.row_sample)
-    columns = ListedColumns(
-        replace(candidates.empty, pieces=tuple(member.part.piece for member in members)),
-        candidates.values,
-        [member.part.piece for member in free],
-        matrix=design.matrix if isinstance(design, DenseDesign) else design,
-    )
-    model = Model(columns, fit.response, partial(weighted_norms, groups=groups, weights=weights), constraints)
-    coef = fit.coef(free + members)
-    return Declared(model, {KIND: fit.mode_dispersion / fit.response.total}, (np.flatnonzero(coef), coef[coef != 0]))
+def tuned_blocks(slices: Slices, fit: BlockFit, blocks: Sequence[TermBlock]) -> Tuning:
+    """The slice at the evidence's weights. The posterior mode is its optimum, unless a constraint cuts that off."""
+    weights = [fit.weight(block, which) / fit.response.total for block in blocks for which in fit.places]
+    own = list(slices.lambdas)[1 : 1 + len(weights)]
+    lambdas = lambdas_for([{KIND: 1.0, name: 1.0} for name in own], weights)
+    coef = coef_of([*fit.blocks[: fit.n_free], *blocks])
+    return solved_at(slices, lambdas, (np.flatnonzero(coef), coef[coef != 0]))
 
 
-def _weight(fit: EvidenceFit, member: Member, which: slice) -> float:
-    if theta := member.thetas[which][0]:
-        return float(np.linalg.norm(member.coef[:, which]) / theta)
-    block, count = member.part.block, fit.count
-    scores = [block.correlate(fit.point.gradient[k::count].copy()) for k in range(count)[which]]
-    spread = np.sqrt(fit.point.diagonal.mean() * fit.mode_dispersion * len(scores)) * np.linalg.norm(block.norms)
-    return float(_OUT * max(np.linalg.norm(scores), spread) / fit.mode_dispersion) or 1.0
-
-
-def _spare(fit: EvidenceFit) -> list[Member]:
-    """Lines and smooth parts that are out. A constraint may name their terms, or need them to be met."""
-    candidates, layout = fit.candidates, fit.candidates.layout
-    penalised = {member.part.key for member in fit.members[len(candidates.free) :]}
-    terms = [(j,) for j in range(len(layout.axes))] + layout.listed
-    terms = list(layout.terms.values()) if layout.n_terms <= _MOST_CONSTRAINED else terms
-    wanted = {1: ("line", "smooth")}
-    proposals = (p for term in terms for p in candidates.offered(term).values() if p.key not in penalised)
-    return [fit.member(candidates.part(p), 0.0) for p in proposals if p.part in wanted.get(len(p.curves), ("line",))]
+def _spare(fit: BlockFit, candidates: Candidates) -> list[TermBlock]:
+    """Blocks that are out. A penalty or a constraint may name their terms, or need them to be met."""
+    present = {block.key for block in fit.penalised}
+    offered = (p for term in candidates.layout.foremost(_MOST_SPARE) for p in candidates.offered(term).values())
+    wanted = (p for p in offered if p.key not in present and p.name in _SPARE.get(len(p.term), ("line",)))
+    return [fit.with_theta(candidates.built(proposal), 0.0) for proposal in wanted]

@@ -2,17 +2,23 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 
+from lbp_cvx.dictionaries.columns import ListedColumns
 from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.dictionaries.pieces import intercept_of
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.rowwise import RowFamily
 from lbp_cvx.memory import require_memory
 from lbp_cvx.problems.cosso_columns import kernel_dictionary
+from lbp_cvx.problems.model import Model
+from lbp_cvx.problems.parts import Parts
 from lbp_cvx.progress import progress
 from lbp_cvx.terms.layout import Layout
 from lbp_cvx.tuning.folds import CrossValidation, FoldFit, fold_labels
@@ -43,7 +49,7 @@ class Garrote:
             np.array([sum(term.piece_matrix(piece, rows) for piece in term.pieces) for term in terms])
             for rows in (values, layout.points)
         )
-        self.kernels = Kernels(at_rows, at_basis)
+        self.kernels, self._values = Kernels(at_rows, at_basis), values
 
     def fit(
         self, y: Array, weights: Array, lambdas: Lambdas, start: Array | None = None, tol: float = 1e-6
@@ -70,6 +76,27 @@ class Garrote:
         theta = fit.theta[self.dictionary.term_of[self.dictionary.edges[:-1]]]
         function = Function.of(self.dictionary, np.outer(theta, self.kernels.root @ fit.coef).reshape(-1, 1))
         return replace(function, intercept=np.array([fit.intercept]))
+
+    def last_step(self, fit: GarroteFit) -> Model:
+        """The smoothing-spline step (3.8) at the final thetas, of which the fit is the optimum.
+
+        Every piece has the same coefficients, which constraints tie together.
+        """
+        dictionary, root = self.dictionary, self.kernels.root
+        thetas = fit.theta[dictionary.term_of[dictionary.edges[:-1]]]
+        pieces = tuple(replace(piece, mixing=t * root) for piece, t in zip(dictionary.pieces, thetas, strict=True))
+        columns = ListedColumns(replace(dictionary, pieces=pieces), self._values, intercept_of(self.family))
+        values, vectors = np.linalg.eigh(self.kernels.combine(fit.theta)[1])
+        penalty = partial(_shared_norm, root=vectors * np.sqrt(values.clip(0) + 1e-10))
+        return Model(columns, self.response, penalty, partial(_tied, size=root.shape[1]))
+
+
+def _shared_norm(p: Parts, root: Array) -> cp.Expression:
+    return p.lam("lambda0") * cp.sum_squares(root.T @ p.coef[: len(root)]) / 2
+
+
+def _tied(p: Parts, size: int) -> list[cp.Constraint]:
+    return [p.coef[size:] == p.coef[:-size]] if p.coef.size > size else []
 
 
 def tune_garrote(

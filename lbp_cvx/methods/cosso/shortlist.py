@@ -45,4 +45,4 @@ def _fit_on(model: Model, pilot: Callable[[Model], Fit], index: Array) -> Fit:
     columns, count = model.columns, model.response.n_predictors
     fit = pilot(replace(model, columns=ListedColumns(columns.take(index), columns.values, columns.free.pieces)))
     places = np.append(np.arange(columns.free.size), columns.free.size + index)
-    return replace(fit, model=model, index=places[fit.index // count] * count + fit.index % count, solution=None)
+    return replace(fit, origin=model, index=places[fit.index // count] * count + fit.index % count, solution=None)

@@ -12,13 +12,14 @@ from lbp_cvx.inference.resampling import Resampler
 from lbp_cvx.problems.model import FREE
 from lbp_cvx.progress import progress
 from lbp_cvx.seeds import stream
+from lbp_cvx.slices.curvature import Curvature
 from lbp_cvx.slices.fit import Fit
 from lbp_cvx.slices.importance import term_norms
 from lbp_cvx.slices.slices import Slices
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.designs.standardised import largest_standardised
-from lbp_solvers.linear import inverse_root
+from lbp_solvers.losses.rowwise import RowPoint
 from lbp_solvers.methods.glm import fit_glm
 
 _GRADIENT_DRAWS = 4  # for each bootstrap sample, since they need no refit
@@ -40,8 +41,8 @@ def null_model(fit: Fit, accepted: Array) -> tuple[Array, tuple[Array, Array]]:
     kept = np.isin(terms, accepted) & (terms != FREE)
     f, block = fit.block.times(np.where(kept, fit.coef, 0.0)) + response.offset, fit.model.design.columns(free)
     columns, weights = block.toarray(), response.at(fit.f).diagonal + 1e-300
-    root = inverse_root(block.gram(weights))
-    coef = root @ (block.correlate(weights * (fit.f - f)) @ root)
+    least_squares = Curvature(response, RowPoint(0.0, 0 * weights, 0.0, weights), block, 0.0 * free)
+    coef = least_squares.solve(block.correlate(weights * (fit.f - f)))
     if response.family.has_curvature:
         coef = fit_glm(columns, replace(response, offset=f).loss, coef).coef
     return f + columns @ coef, (np.append(free, fit.index[kept]), np.append(coef, fit.coef[kept]))
@@ -56,7 +57,7 @@ def score_test(fit: Fit, f: Array, draws: Iterable[Array]) -> float:
     """
     response, design = fit.response, cast(EnumerableDesign, fit.model.design)
     free, point = design.columns(np.arange(fit.model.n_free)), response.at(f)
-    basis = free.toarray() @ inverse_root(point.curvature(free))
+    basis = free.toarray() @ Curvature(response, point, free, np.zeros(fit.model.n_free)).root
     pushed = point.apply(basis)
     gradients = (replace(response, y=y).at(f).gradient for y in chain([response.y], draws))
     largest = largest_standardised(design, (gradient - pushed @ (gradient @ basis) for gradient in gradients))

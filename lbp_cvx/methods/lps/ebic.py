@@ -143,8 +143,8 @@ class PatternSearch:
 
     def _removals(self, state: _State) -> list[list[Unit]]:
         """The models with one unit or one curve less that Wald's test does not rule out, the likeliest first."""
-        root, ranked, start = self._model.expansion(state.columns, state.coef)[1], [], self._free.shape[1]
-        walds = self._model.response.identified(state.coef) ** 2 / ((root**2).sum(axis=1) * self._dispersion + 1e-300)
+        variances, ranked, start = self._model.variances(state.columns, state.coef), [], self._free.shape[1]
+        walds = self._model.response.identified(state.coef) ** 2 / (variances * self._dispersion + 1e-300)
         for unit in state.units:
             own = (
                 walds[start : (start := start + self._width * (1 + len(unit.curves)))]

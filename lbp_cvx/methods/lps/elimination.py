@@ -60,8 +60,7 @@ def eliminate(
             # From the last pattern to the first, so that a tie drops the one of highest order.
             candidates = np.arange(n_free, kept.size).reshape(-1, width)[::-1]
             if candidates.size > _MOST_TRIED_IN_FULL:
-                root = model.expansion(columns[:, kept], coef)[1]
-                wald = model.response.identified(coef) ** 2 / ((root**2).sum(axis=1) + 1e-300)
+                wald = model.response.identified(coef) ** 2 / (model.variances(columns[:, kept], coef) + 1e-300)
                 candidates = candidates[np.argsort(wald[candidates].sum(axis=1), kind="stable")[:2]]
             trials = [trial(np.delete(kept, k), np.delete(start, k)) for k in candidates]
             lowest = min(score for score, *_ in trials)

@@ -24,7 +24,8 @@ class Neighbours:
     """Rao's statistics, given the model with these columns and coefficients. They are not divided by a dispersion."""
 
     def __init__(self, coding: Coding, model: Regression, columns: Array, coef: Array) -> None:
-        (point, root), response = model.expansion(columns, coef), model.response
+        fitted, response = model.curvature(columns, coef), model.response
+        point, root = fitted.point, fitted.identified_root
         curvature, known = point.diagonal, point.apply(columns @ root)
         if not response.family.has_intercept:  # the loss takes off a mean by itself, which the diagonal does not show
             known = np.column_stack([known, curvature / np.sqrt(curvature.sum())])

@@ -1,6 +1,6 @@
 """From the patterns that a search ended with, to the estimates and tables of an LPS model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
@@ -19,6 +19,7 @@ from lbp_cvx.methods.lps.extension import Entry
 from lbp_cvx.methods.lps.unselected import unselected_columns
 from lbp_cvx.methods.results import Results, measure
 from lbp_cvx.plugin.report import warn_unless_converged
+from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.terms.risk_factors import Coding
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.patterns.bits import Pattern
@@ -42,6 +43,7 @@ class Steps:
     elimination: pd.DataFrame = field(default_factory=pd.DataFrame)
     equivalents: Mapping[Pattern, list[Pattern]] = field(default_factory=dict)
     constrained: bool = False
+    problem: Callable[[], ModelProblem] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,6 +157,7 @@ def results_of(coding: Coding, model: Regression, steps: Steps, data: Training, 
         selected_=importances.index.tolist(),
         lambdas_=dict(steps.lambdas),
         scores_=steps.scores,
+        problem=steps.problem,
         patterns_=patterns,
         step1_=steps.lasso,
         elimination_=steps.elimination,

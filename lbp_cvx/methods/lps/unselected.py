@@ -23,9 +23,9 @@ def unselected_columns(coding: Coding, model: Regression, final: Dictionary, coe
         return {}
     count, names = model.response.n_predictors, [coding.axes[p.factors[0].variable].column.name for p in pieces]
     columns = model.stacked(coding.dictionary([*final.pieces, *pieces]).matrix(coding.values))
-    expansion = model.quadratic(columns, np.pad(coef, (0, len(pieces) * count)), coef.size)
-    precision = (np.arange(columns.shape[1]) >= coef.size) / (_PRIOR_SD**2 * expansion.dispersion)
-    mean, root = (array[coef.size :] for array in expansion.posterior(precision))
+    curvature = model.curvature(columns, np.pad(coef, (0, len(pieces) * count)), coef.size)
+    precision = (np.arange(columns.shape[1]) >= coef.size) / (_PRIOR_SD**2 * curvature.dispersion)
+    mean, root = (array[coef.size :] for array in curvature.with_prior(precision).posterior(coef.size))
     functions = {}
     for name in dict.fromkeys(names):
         own = [replace(piece, term=name) for piece, owner in zip(pieces, names, strict=True) if owner == name]

@@ -1,0 +1,139 @@
+"""What the three methods share: their options, and how they tune a declared problem."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from lbp_cvx.data.training import Training
+from lbp_cvx.families import Family
+from lbp_cvx.methods.results import Results
+from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.problems.model import Model
+from lbp_cvx.problems.parts import Constraints, PenaltyFunction
+from lbp_cvx.slices.slices import Slices, require_solved
+from lbp_cvx.tuning.folds import labels_of_splits
+from lbp_cvx.tuning.tune import SearchOptions, Tuning, default_criterion, search_slices
+from lbp_cvx.types import ColumnKeys, Criterion, Folds, Grid, Seed, Splitter, Tie
+
+options = dataclass(repr=False, eq=False, kw_only=True)
+"""Declares an estimator's parameters as fields, from which scikit-learn's plain ``__init__`` is made."""
+_PILOT_STEP = 4.0  # a pilot only sizes the terms, so coarse steps will do
+
+R = TypeVar("R", bound=Results)
+
+
+@options
+class Method:
+    """Parameters of every method.
+
+    Parameters
+    ----------
+    adjust : list of columns, optional
+        Columns that are always in the model, such as confounders. Levels and a continuous column's line are not
+        penalised; in LBP and COSSO the rest of its curve is.
+    criterion : "gacv", "bgacv", "acv", "alo", "ran_gacv", "cv" or "evidence", optional
+        The score that chooses the lambdas. GACV is generalised approximate cross-validation; BGACV is its stricter
+        form for selection, ACV its form without averaging, and ranGACV its randomised form. ``"alo"`` is approximate
+        leave-one-out, and ``"cv"`` is cross-validation. ``"evidence"`` is the marginal likelihood, for a sum of block
+        norms with a lambda for each. The default depends on the method and the family.
+    grid : mapping from lambda to values, or values for every lambda, optional
+        The values to try. One value fixes a lambda; a lambda that is not named gets a range from the data.
+    tie : list of lambdas, or list of such lists, optional
+        Lambdas that share one value.
+    cv : int, array of shape (n,), or scikit-learn splitter
+        For cross-validation: the number of folds, each row's fold, or a splitter that tests each row once.
+    solver : str, optional
+        Any installed CVXPY solver, in place of the fast one.
+    solver_options : mapping, optional
+        That solver's options.
+    random_state : int, Generator, RandomState or None
+        Draws the basis points, folds and resamples. With the default, a fit repeats.
+    n_jobs : int, optional
+        Jobs for folds, bootstrap samples and permutations. Results do not depend on it.
+    verbose : bool
+        Show progress bars in a terminal or a notebook.
+    """
+
+    penalty: PenaltyFunction | None = None
+    constraints: Constraints | None = None
+    criterion: Criterion | None = None
+    grid: Grid | None = None
+    tie: Tie | None = None
+    cv: Folds | Splitter = 5
+    solver: str | None = None
+    solver_options: Mapping[str, Any] | None = None
+    adjust: ColumnKeys | None = None
+    random_state: Seed = 0
+    n_jobs: int | None = None
+    verbose: bool = True
+
+    _problem: ClassVar[type[ModelProblem]]
+
+    def _fit(self, data: Training, seed: int) -> Results:
+        raise NotImplementedError
+
+    def _untested(self, data: Training, seed: int) -> Results:
+        """The results, perhaps without the tests."""
+        return self._fit(data, seed)
+
+    def _default_criterion(self, family: Family) -> Criterion:
+        return family.criterion
+
+    def _folds(self, data: Training) -> Any:
+        """``cv`` as a number of folds, or as fold labels for the rows in use."""
+        cv: Any = self.cv
+        y = data.response.family.strata(data.response)
+        if hasattr(cv, "split") and not isinstance(cv, str):
+            if not hasattr(cv, "test_fold"):
+                groups = {} if data.response.groups is None else {"groups": data.response.groups}
+                if not groups and "Group" in type(cv).__name__:
+                    raise ValueError(f"cv={type(cv).__name__} needs each row's group. Pass groups= to fit.")
+                if type(cv).__module__.startswith("sklearn.") and "Group" not in type(cv).__name__:
+                    groups = {}  # such a splitter warns that it ignores them
+                return labels_of_splits(cv.split(y[:, None], y, **groups), y.size)
+            cv = list(cv.split())  # predefined folds refer to the rows as they were given
+        if isinstance(cv, list | tuple) and cv and isinstance(cv[0], tuple | list):
+            cv = labels_of_splits(cv, data.rows.size, data.rows)
+        return np.asarray(cv)[data.rows] if np.shape(cv) == data.rows.shape else cv
+
+    def _slices(self, model: Model, data: Training) -> Slices:
+        problem = self._problem.of(replace(model, named=data.table.labels is not None))
+        return Slices(problem, self.solver, self.solver_options)
+
+    def _tune(self, model: Model, data: Training, seed: int, *, pilot: bool = False, **more: Any) -> Tuning:
+        """``more`` are further `SearchOptions`. A ``pilot`` ignores the user's grid."""
+        slices, response = self._slices(model, data), model.response
+        usual = self._default_criterion(response.family)
+        needs_folds = not response.family.has_curvature or (response.groups is not None and usual != "bgacv")
+        criterion = self.criterion or default_criterion(slices, "cv" if needs_folds else usual)
+        options = SearchOptions(
+            criterion=criterion,
+            cv=self._folds(data),
+            random_state=seed,
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+            **more,
+        )
+        if pilot:
+            options = replace(options, step=_PILOT_STEP)
+        elif data.lambdas and criterion != "evidence":
+            options = replace(options, grid=data.lambdas)
+        else:
+            options = replace(options, grid=self.grid, tie=self.tie)
+        tuning = search_slices(slices, options)
+        require_solved(tuning.fit)
+        return tuning
+
+
+def with_shape(fit: Callable[[Training, int], R], data: Training, seed: int) -> R:
+    """The results, fitted a second time if the family's shape is wanted and the first fit did not find it.
+
+    Lambdas that are known already are those of the second fit.
+    """
+    results, family = fit(replace(data, lambdas=None) if data.finds_shape else data, seed), data.response.family
+    if not data.finds_shape or results.response.family is not family:
+        return results
+    response = replace(data.response, family=family.with_shape(data.response, results.f, results.df))
+    return fit(replace(data, response=response, finds_shape=False), seed)

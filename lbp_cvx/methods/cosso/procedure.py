@@ -1,0 +1,169 @@
+"""COSSO: which columns, which weights on their norms, and which tuner."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Literal, TypeAlias, get_args
+
+import pandas as pd
+
+from lbp_cvx import checks
+from lbp_cvx.data.training import Training
+from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.families import Family
+from lbp_cvx.inference.resampling import Sampler
+from lbp_cvx.methods.base import options
+from lbp_cvx.methods.cosso.adaptive import adapted
+from lbp_cvx.methods.cosso.blocks import block_model, tuned_blocks
+from lbp_cvx.methods.cosso.garrote import Garrote, tune_garrote
+from lbp_cvx.methods.smooth import Estimate, SmoothMethod, SmoothResults, Weighed
+from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.problems.cosso import COSSOProblem, cosso_model
+from lbp_cvx.problems.cosso_columns import KIND
+from lbp_cvx.seeds import stream
+from lbp_cvx.slices.slices import require_solved
+from lbp_cvx.terms.basis import row_identities
+from lbp_cvx.terms.layout import Layout
+from lbp_cvx.tuning.evidence.candidates import Candidates
+from lbp_cvx.tuning.evidence.mode import BlockFit
+from lbp_cvx.tuning.evidence.search import evidence_fit
+from lbp_cvx.tuning.ladders import grid_values
+from lbp_cvx.tuning.search import COLUMNS
+from lbp_cvx.tuning.tune import Tuning, solved_at
+from lbp_cvx.types import Criterion
+
+Algorithm: TypeAlias = Literal["auto", "evidence", "adaptive", "convex", "garrote"]
+_N_BASIS, _N_BASIS_WITH_INTERACTIONS = 50, 100
+_RANK_FACTOR, _MOST_RANK = 3.5, 24  # a cubic spline needs about n^(2/9) basis functions
+_ROUNDING = 1e-7  # of the predictor's spread: what a solver leaves of a term that a constraint removed
+
+
+@options
+class COSSO(SmoothMethod):
+    """Further parameters and results of the COSSO estimators. The nonzero terms are the selected ones.
+
+    Parameters
+    ----------
+    algorithm : "auto", "evidence", "adaptive", "convex" or "garrote"
+        ``"evidence"`` is equation (2.5) with a weight for each term's line, smooth part, rough part and steps,
+        found from the marginal likelihood. ``"adaptive"`` has one weight a term, from a smoothing-spline pilot,
+        and ``"convex"`` has none; both are tuned by ``criterion``. All three take a ``penalty`` of your own, and keep
+        their columns under it.
+        ``"garrote"`` is the paper's Algorithms 1 and 2, with ``lambda0`` and ``M`` from cross-validation.
+        ``"auto"`` is ``"evidence"``, or ``"adaptive"`` with a grid, tie, criterion, penalty or loss of your own.
+    n_basis : int, optional
+        Under ``"evidence"``, the functions in a smooth part: at most 32, and by default more as the rows grow.
+        Otherwise the number of basis points: by default 50, or 100 with interactions, of whose kernel only the
+        leading directions are kept. A number keeps all directions.
+
+    Attributes
+    ----------
+    theta_ : Series
+        With ``algorithm="garrote"``, each term's theta.
+    """
+
+    algorithm: Algorithm = "auto"
+    n_basis: int | None = None
+
+    _problem = COSSOProblem
+
+    def _default_criterion(self, family: Family) -> Criterion:
+        return family.group_criterion
+
+    def _fit(self, data: Training, seed: int) -> SmoothResults:
+        return self._with_inference(self._estimate(data, seed), data)
+
+    def _estimate(self, data: Training, seed: int) -> Estimate:
+        algorithm = self._chosen_algorithm(data.response.family)
+        n_basis = None if self.n_basis is None else checks.whole_number("n_basis", self.n_basis, 1)
+        n_points = n_basis or (_N_BASIS if self.interactions is False else _N_BASIS_WITH_INTERACTIONS)
+        weighed, data = self._weighed(data, seed, n_points, n_waves=n_basis if algorithm == "evidence" else None)
+        layout, candidates, evidence = weighed
+        if algorithm == "garrote":
+            return Estimate(self._garrote(data, seed, layout), weighed)
+        if algorithm == "evidence" and candidates and evidence:
+            if self.penalty is None:
+                return self._by_evidence(data, candidates, evidence)
+            model = replace(block_model(evidence, candidates, self.constraints, spare=True)[0], penalty=self.penalty)
+        else:
+            rank = None if n_basis else min(round(_RANK_FACTOR * data.response.total ** (2 / 9)), _MOST_RANK)
+            model = cosso_model(layout, data.response, rank, self.penalty, self.constraints)
+            if algorithm == "adaptive" and self.penalty is None:
+                model = adapted(model, layout, lambda pilot: self._tune(pilot, data, seed, pilot=True).fit)
+        tuning = self._tune(model, data, seed, attainable=self._attainable(evidence))
+        return Estimate(self._results_of(tuning, data, layout), weighed, tuning)
+
+    def _chosen_algorithm(self, family: Family) -> str:
+        algorithm = checks.one_of("algorithm", self.algorithm, get_args(Algorithm))
+        searching = [name for name in ("grid", "tie") if getattr(self, name) is not None]
+        searching += ["criterion"] * (self.criterion not in (None, "evidence"))
+        if algorithm == "auto":
+            return "adaptive" if searching or self.penalty is not None or not family.has_curvature else "evidence"
+        if algorithm == "evidence" and not family.has_curvature:
+            raise ValueError("algorithm='evidence' takes no loss without a known curvature. Use 'adaptive'.")
+        if algorithm == "evidence" and searching and self.penalty is None:
+            raise ValueError(
+                f"algorithm='evidence' finds its own weights and takes no {searching[0]}, unless you give a penalty. "
+                "Use 'adaptive' or 'convex'."
+            )
+        return algorithm
+
+    def _by_evidence(self, data: Training, candidates: Candidates, evidence: BlockFit) -> Estimate:
+        """The default. Where a constraint removes a term, the weights are found again without it."""
+        layout = candidates.layout
+
+        def tuned(spare: bool) -> Tuning:
+            model, blocks = block_model(evidence, candidates, self.constraints, spare=spare)
+            tuning = tuned_blocks(self._slices(model, data), evidence, blocks)
+            require_solved(tuning.fit)
+            return tuning
+
+        results = self._results_of(tuning := tuned(self.constraints is not None), data, layout)
+        sizes, least = results.importances_, _ROUNDING * results.f.std()
+        removed = {block.term for block in evidence.penalised if sizes.get(layout.name(block.term), 0.0) <= least}
+        if self.constraints is not None and removed:
+            evidence = evidence_fit(candidates, data.response, self.verbose, admits=lambda term: term not in removed)
+            results = self._results_of(tuning := tuned(True), data, layout)
+        lambdas, scores = {KIND: results.lambdas_[KIND]}, results.scores_[[KIND, *COLUMNS]]
+        results = replace(results, lambdas_=lambdas, scores_=scores, problem=lambda: tuned(True).problem())
+        return Estimate(results, Weighed(layout, candidates, evidence), tuning)
+
+    def _garrote(self, data: Training, seed: int, layout: Layout) -> SmoothResults:
+        for name in ("penalty", "constraints", "solver", "solver_options", "tie", "criterion", "adjust"):
+            value = getattr(self, name)
+            if value is not None and (name, value) not in (("solver", "lbp"), ("criterion", "cv")):
+                raise ValueError(
+                    f"algorithm='garrote' is a fixed procedure and takes no {name}. Use 'adaptive' or 'convex'."
+                )
+        if not isinstance(self.grid, Mapping | None):
+            raise ValueError("With algorithm='garrote', grid must map 'lambda0' or 'M' to values.")
+        grid = grid_values(self.grid or {}, ("lambda0", "M"))
+        if "lambda0" in grid:
+            checks.positive("lambda0", grid["lambda0"].min())
+        table, response = data.table, data.response
+        garrote = Garrote(layout, table.values, response)
+        lambdas, fit, scores = tune_garrote(garrote, grid, self._folds(data), seed, self.n_jobs, self.verbose)
+        dictionary = garrote.dictionary
+
+        def resample(n_samples: int, seed: int) -> list[Function]:
+            f, weights = fit.predictor + response.offset, response.weights
+            sampler = Sampler(response, row_identities(table.values, dictionary.axes), f, df=1.0)
+            responses = (sampler.draw(stream(seed, "bands", k), f) for k in range(n_samples))
+            fits = (garrote.fit(y, weights, lambdas, fit.predictor, tol=1e-3) for y in responses)
+            return list(map(garrote.function, fits))
+
+        def problem() -> ModelProblem:
+            return solved_at(self._slices(garrote.last_step(fit), data), {"lambda0": lambdas["lambda0"]}).problem()
+
+        theta = pd.Series(fit.theta, list(dictionary.terms), name="theta")
+        return self._results(
+            data,
+            garrote.function(fit),
+            dictionary.variables,
+            f=fit.predictor + response.offset,
+            edf_=theta.where(theta == 0).rename("edf"),
+            lambdas_=lambdas,
+            scores_=scores,
+            resample=resample,
+            problem=problem,
+            theta_=theta,
+        )

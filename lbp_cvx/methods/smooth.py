@@ -1,0 +1,203 @@
+"""What LBP and COSSO share: the list of terms, the evidence on them, the results, and the tests."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, get_args
+
+import numpy as np
+import pandas as pd
+
+from lbp_cvx import checks
+from lbp_cvx.data.table import as_list
+from lbp_cvx.data.training import Training
+from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.inference.goodness import edf_by_term
+from lbp_cvx.inference.own_penalty import penalised_blocks
+from lbp_cvx.inference.reference import infer
+from lbp_cvx.inference.resampling import Resampler
+from lbp_cvx.inference.significance import least_p_value
+from lbp_cvx.methods.base import Method, options
+from lbp_cvx.methods.endpoints import terms_by_predictor
+from lbp_cvx.methods.results import Results, measure
+from lbp_cvx.progress import progress
+from lbp_cvx.seeds import stream
+from lbp_cvx.slices.fit import Fit
+from lbp_cvx.terms.layout import Layout, LayoutOptions, lay_out
+from lbp_cvx.tuning.criteria import price_at
+from lbp_cvx.tuning.evidence.candidates import Candidates
+from lbp_cvx.tuning.evidence.mode import BlockFit
+from lbp_cvx.tuning.evidence.search import evidence_fit
+from lbp_cvx.tuning.tune import Tuning
+from lbp_cvx.types import Basis, Interactions, Kernels, Norm, Scaling
+from lbp_solvers.arrays import Array
+
+_FAR_SHORT = 0.1  # of the dispersion: a mean loss this far above the evidence's has missed a strong effect
+_MOST_SPENT = 0.5  # of the rows: with more degrees of freedom, the residuals say too little of the noise
+
+
+@dataclass(frozen=True, kw_only=True)
+class SmoothResults(Results):
+    """``resample(n, seed)`` gives the function again for ``n`` responses drawn from it."""
+
+    resample: Callable[[int, int], list[Function]]
+    theta_: pd.Series | None = None
+    p_values_: pd.Series | None = None
+    by_predictor_: pd.DataFrame | None = None
+
+
+class Weighed(NamedTuple):
+    """A table's terms, the blocks that they offer, and the evidence's fit of those, if the loss has a curvature."""
+
+    layout: Layout
+    candidates: Candidates | None = None
+    fit: BlockFit | None = None
+
+
+class Estimate(NamedTuple):
+    """The results without any test, and what the tests start from."""
+
+    results: SmoothResults
+    weighed: Weighed
+    tuning: Tuning | None = None
+
+
+@options
+class SmoothMethod(Method):
+    """Further parameters of the LBP and COSSO estimators.
+
+    Parameters
+    ----------
+    norm : "l1" or "l2"
+        The norm that measures importance.
+
+    Attributes
+    ----------
+    p_values_ : Series
+        For each term, given the others, and adjusted for their number. NaN for an adjusted column, or without a test.
+    """
+
+    interactions: Interactions = False
+    basis: Basis = "random"
+    kernel: Kernels = "spline"
+    scaling: Scaling = "robust"
+    norm: Norm = "l1"
+
+    def _estimate(self, data: Training, seed: int) -> Estimate:
+        raise NotImplementedError
+
+    def _untested(self, data: Training, seed: int) -> SmoothResults:
+        return self._estimate(data, seed).results
+
+    def _weighed(self, data: Training, seed: int, n_basis: int, **more: Any) -> tuple[Weighed, Training]:
+        """The terms, and the data with any shape of the family estimated. ``more`` are further `LayoutOptions`."""
+        basis: Any = self.basis
+        if not isinstance(basis, str) and not data.rows.all():
+            if not np.isin(basis, np.flatnonzero(data.rows)).all():
+                raise ValueError("basis names rows that have missing values or zero weight. Choose other rows.")
+            basis = np.searchsorted(np.flatnonzero(data.rows), basis)
+        choices = LayoutOptions(
+            interactions=self.interactions,
+            n_basis=n_basis,
+            basis=basis,
+            kernel=self.kernel,
+            scaling=self.scaling,
+            random_state=seed,
+            adjust=self.adjust,
+            by_name=data.by_name,
+            **more,
+        )
+        layout = lay_out(data.table, data.response, choices)
+        if not data.response.family.has_curvature:
+            return Weighed(layout), data
+        candidates = Candidates(layout, data.response)
+        fit = evidence_fit(candidates, data.response, self.verbose, finds_shape=data.finds_shape)
+        return Weighed(layout, candidates, fit), replace(data, response=fit.response)
+
+    def _attainable(self, evidence: BlockFit | None) -> float:
+        """A score that the evidence's fit clearly beats. A quick wave, say, enters only long after noise has."""
+        if evidence is None or self.constraints is not None:
+            return np.inf
+        response, price = evidence.response, price_at(evidence.response, evidence.f)
+        return response.at(evidence.f).value / response.total + price * (2 * evidence.df + _FAR_SHORT * response.total)
+
+    def _reference(self, estimate: Estimate) -> BlockFit | None:
+        """The fit that tests and intervals start from: the evidence's, or else the user's own."""
+        (_, candidates, evidence), tuning = estimate.weighed, estimate.tuning
+        if candidates is None or tuning is None or not self._is_own():
+            return evidence
+        reason = "it was solved on the conic route, which gives no curvature"
+        if tuning.fit.has_curvature:
+            own = penalised_blocks(tuning.fit, candidates)
+            if sum(block.df for block in own.penalised) <= _MOST_SPENT * own.response.n_observations * own.count:
+                return own
+            reason = f"its penalty leaves {own.df:.0f} degrees of freedom, too many for these rows. Raise the lambdas"
+        warnings.warn(f"This fit has no tests or intervals: {reason}.", stacklevel=2)
+        return None
+
+    def _is_own(self) -> bool:
+        return self.penalty is not None or self.constraints is not None
+
+    def _with_inference(self, estimate: Estimate, data: Training) -> SmoothResults:
+        """With p-values and intervals, where there are any."""
+        results, (layout, candidates, _), reference = estimate.results, estimate.weighed, self._reference(estimate)
+        order, each = results.importances_.index, list[dict[str, float]]()
+        results = replace(results, p_values_=pd.Series(np.nan, order, name="p_value"))
+        if reference and candidates:
+            terms = {name: layout.key(variables) for name, variables in results.terms.items()}
+            p_values, uncertainty, each = infer(reference, candidates, terms, list(results.function.centres))
+            if self._is_own() or self.grid is not None:
+                p_values, each = _as_steered(results, reference.dispersion, p_values, each)
+            tests = pd.Series(p_values, name="p_value")[order]
+            results = replace(results, p_values_=tests, uncertainty=uncertainty, aliasing=layout.aliasing)
+        if data.response.family.selects_together:
+            return results
+        return replace(results, by_predictor_=terms_by_predictor(results, data.predictors, each, self.norm))
+
+    def _adjusted(self, data: Training) -> list[str]:
+        return [data.table.names[data.table.position(key, "adjust")] for key in as_list(self.adjust)]
+
+    def _results(self, data: Training, function: Function, terms: dict[str, list[int]], **more: Any) -> SmoothResults:
+        """With the nonzero terms and the adjusted columns as the selected ones."""
+        norm, values, weights = (
+            checks.one_of("norm", self.norm, get_args(Norm)),
+            data.table.values,
+            data.response.weights,
+        )
+        function, sizes = measure(function, list(terms), values, weights, norm)
+        return SmoothResults(
+            function=function.with_margins(values, weights),
+            response=data.response,
+            values=values,
+            terms=terms,
+            importances_=sizes,
+            selected_=sizes.index[(sizes > 0) | sizes.index.isin(self._adjusted(data))].tolist(),
+            **more | {"edf_": more["edf_"][sizes.index]},
+        )
+
+    def _results_of(self, tuning: Tuning, data: Training, layout: Layout) -> SmoothResults:
+        scores, fit, slices = tuning
+
+        def resample(n_samples: int, seed: int) -> list[Function]:
+            streams = [stream(seed, "bands", k) for k in range(n_samples)]
+            with progress("bands", self.verbose, n_samples) as bar:
+                return Resampler(slices, fit, self.n_jobs).run(fit.f, (fit.index, fit.coef), streams, Fit.function, bar)
+
+        function = fit.function()
+        terms = layout.reported(function.dictionary)
+        tuned = {"lambdas_": dict(fit.lambdas), "scores_": scores, "edf_": edf_by_term(fit, list(terms))}
+        return self._results(data, function, terms, f=fit.f, resample=resample, problem=tuning.problem, **tuned)
+
+
+def _as_steered(
+    results: SmoothResults, dispersion: float, p_values: dict[str, float], each: list[dict[str, float]]
+) -> tuple[dict[str, float], list[dict[str, float]]]:
+    """The p-values, overall and by predictor, with no term more significant than the user's own fit makes it."""
+
+    def bounded(own: dict[str, float], mask: Array | float) -> dict[str, float]:
+        components = {term: results.function.component(term, results.values) for term, p in own.items() if p < 1}
+        least = partial(least_p_value, results.response, results.f, dispersion=dispersion)
+        return own | {term: max(own[term], least(component * mask)) for term, component in components.items()}
+
+    return bounded(p_values, 1.0), list(map(bounded, each, np.eye(len(each))))

@@ -1,0 +1,73 @@
+"""Basis points: the rows at which the papers take their kernels."""
+
+from typing import Any
+
+import numpy as np
+
+from lbp_cvx.data.table import Table
+from lbp_cvx.dictionaries.axes import Axis
+from lbp_cvx.families import one_of
+from lbp_cvx.seeds import stream
+from lbp_solvers.arrays import Array
+
+_MOST_CLUSTERED = 20_000
+
+
+def row_identities(values: Array, axes: tuple[Axis, ...], *, by_name: bool = False) -> Array:
+    """Number the distinct rows in an order that depends on neither the order of rows and columns, nor units or names.
+
+    A level counts as its share of the rows. Its code only parts rows that are otherwise alike.
+    With ``by_name`` it counts as its code, as it did in the fits that were saved in formats 1 and 2.
+    """
+    symmetric, placed, exact = np.zeros((3, len(values)))
+    for j, axis in enumerate(axes):
+        code = np.nan_to_num(axis.unit(values[:, j]), nan=-1.0)
+        unit = code if axis.column.levels is None or by_name else axis.heights[code.astype(int)]
+        symmetric += unit
+        placed += np.sqrt(unit + np.pi * (j + 1))
+        exact += np.sqrt(code + np.pi * (j + 1))
+    order = np.lexsort((exact, placed.round(11), symmetric.round(9)))
+    identities = np.empty(order.size, dtype=np.int64)
+    identities[order] = np.cumsum(np.diff(exact[order], prepend=exact[order[0]]) != 0)
+    return identities
+
+
+def check_basis(basis: Any, n_rows: int) -> None:
+    if isinstance(basis, str):
+        one_of("basis", basis, ("random", "cluster"))
+        return
+    rows = np.asarray(basis)
+    if rows.ndim != 1 or not rows.size or rows.dtype.kind not in "iu" or not 0 <= rows.min() <= rows.max() < n_rows:
+        raise ValueError(f"basis must be 'random', 'cluster' or row positions from 0 to {n_rows - 1}.")
+
+
+def basis_points(
+    table: Table, axes: tuple[Axis, ...], weights: Array, n_basis: int, basis: Any, seed: int, by_name: bool
+) -> Array:
+    rows = (
+        _drawn_rows(table, axes, weights, n_basis, basis, seed, by_name)
+        if isinstance(basis, str)
+        else np.asarray(basis)
+    )
+    return np.asarray(table.values[rows])
+
+
+def _drawn_rows(
+    table: Table, axes: tuple[Axis, ...], weights: Array, n_basis: int, basis: str, seed: int, by_name: bool
+) -> Array:
+    used = np.flatnonzero(weights)
+    distinct = used[np.unique(row_identities(table.values, axes, by_name=by_name)[used], return_index=True)[1]]
+    shuffled = stream(seed, "basis").permutation(distinct)
+    if basis == "random" or n_basis >= distinct.size:
+        return shuffled[:n_basis]
+    from sklearn.cluster import KMeans
+
+    sample = shuffled[: max(_MOST_CLUSTERED, 2 * n_basis)]
+    coordinates = [
+        axis.unit(x) if axis.column.levels is None else axis.indicators(x, np.arange(axis.heights.size)) / np.sqrt(2)
+        for axis, x in zip(axes, table.values[sample].T, strict=True)
+    ]
+    clusters = KMeans(n_basis, n_init=1, random_state=seed % 2**32).fit_predict(
+        np.nan_to_num(np.column_stack(coordinates), nan=0.5)
+    )
+    return sample[np.unique(clusters, return_index=True)[1]]  # the first of each cluster is a random one

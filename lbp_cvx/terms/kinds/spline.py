@@ -1,0 +1,99 @@
+"""A continuous variable under the cubic spline's kernel. Beside its smooth curve it may be rough, or have steps."""
+
+from collections.abc import Iterator, Sequence
+from functools import cache, cached_property
+
+import numpy as np
+
+from lbp_cvx.dictionaries.axes import Axis
+from lbp_cvx.dictionaries.kernels import Spline
+from lbp_cvx.dictionaries.waves import SPECTRUM
+from lbp_cvx.terms.binned import BinSums
+from lbp_cvx.terms.kinds.kernel import N_JOINT_WAVES, KernelTerm
+from lbp_cvx.terms.proposals import Curves, Proposal, Residual, single_gains, unexplained
+from lbp_cvx.types import Kernel
+from lbp_solvers.arrays import Array
+
+_N_RAMPS, _N_JOINT_RAMPS = 64, 16  # of a rough block, alone and in an interaction
+_JOINT_DECAY = 0.5  # power of a spline's spectrum: a product of two would otherwise be nearly a product of lines
+_JOINT_BENDING = 0.7  # size of the first wave beside the line
+_FEWEST_BESIDE_A_STEP = 0.01  # of the rows; a step that cuts off fewer fits outliers
+
+
+class SplineTerm(KernelTerm):
+    @classmethod
+    def takes(cls, axis: Axis, kernel: Kernel) -> bool:
+        return axis.kind == "continuous" and isinstance(kernel, Spline)
+
+    def waves(self, first: int, sizes: Array) -> Curves:
+        return self.centred("wave", first + np.arange(float(sizes.size)), np.diag(sizes))
+
+    def random_walk(self, n_ramps: int) -> Curves:
+        ends = self.quantiles(n_ramps)
+        size = ends.size - 1
+        return self.centred("ramp", np.column_stack([ends[:-1], ends[1:]]), _cosines(size) * np.pi / np.sqrt(size))
+
+    def step(self, low: float, high: float) -> Curves:
+        return self.centred("step", np.array([[low, high]]), np.ones((1, 1)), np.array([low, high]))
+
+    def blocks(self) -> dict[str, Curves]:
+        bend = {} if self.axis.line is None else {"bend": self.waves(0, np.ones(1))}
+        smooth = self.waves(1, SPECTRUM[: min(self.sample.n_waves, self.n_values - 1)])
+        return {"line": self.line, **bend, "smooth": smooth, "rough": self.random_walk(_N_RAMPS)}
+
+    def joint_curves(self) -> tuple[Curves, Curves]:
+        sizes = np.append(1.0, SPECTRUM[: min(N_JOINT_WAVES, self.n_values - 2)] ** _JOINT_DECAY * _JOINT_BENDING)
+        return self.or_missing(self.waves(0, sizes)), self.or_missing(self.random_walk(_N_JOINT_RAMPS))
+
+    def cell_steps(self, line: Array, mass: Array) -> Array:
+        above = (np.arange(mass.size)[:, None] > np.arange(mass.size - 2)) * 1.0
+        above[:-1] -= mass[:-1] @ above[:-1] / mass[:-1].sum()
+        above[-1] = 0.0
+        return np.asarray(above)
+
+    def cell_step(self, cuts: Array, number: int) -> Curves:
+        above = (points := self.distribution[0]).searchsorted(cuts[number])
+        return self.step(*points[above - 1 : above + 1])
+
+    @cached_property
+    def _roomy(self) -> Array:
+        """The gaps between knots that have enough rows on either side."""
+        above = _above(self.mass)
+        return np.asarray(np.minimum(above, self.mass[:-1].sum() - above) >= _FEWEST_BESIDE_A_STEP - 1e-9)
+
+    def steps(
+        self, sums: Sequence[BinSums], residuals: Sequence[Residual], together: bool, least: float, share: float
+    ) -> Iterator[Proposal]:
+        scores = np.array([_above(own.score) for own in sums])
+        informations = [
+            share * unexplained(_above(own.diagonal + 2 * np.append(own.beside, 0.0)), _above(own.explained))
+            for own in sums
+        ]
+        gains = single_gains(np.array(informations), scores, together) * self._roomy
+        if gains[gap := int(gains.argmax())] > least:
+            lean = sum(q[gap] * r.score for q, r in zip(scores, residuals, strict=True))
+            yield Proposal((self.position,), "step", (self._sharp_step(gap, np.asarray(lean)),), gains[gap])
+
+    def _sharp_step(self, gap: int, lean: Array) -> Curves:
+        """The step near a gap of the grid that has the largest sum of ``lean`` above it."""
+        points, knots = self.distribution[0], self.knots
+        if points.size == knots.size:
+            return self.step(points[gap], points[gap + 1])
+        first, last = points.searchsorted([knots[max(gap - 1, 0)], knots[min(gap + 2, knots.size - 1)]])
+        points = points[max(first - 1, 0) : last + 1]
+        rows = np.flatnonzero((self.x >= points[0]) & (self.x <= points[-1]))
+        below = np.cumsum(np.bincount(points.searchsorted(self.x[rows]), lean[rows], points.size))[:-1]
+        return self.step(*points[(best := int(below.argmin())) : best + 2])
+
+
+def _above(values: Array) -> Array:
+    """For each gap between knots, the sum over the knots above it."""
+    return np.asarray(np.cumsum(values[-2:0:-1], axis=0)[::-1])
+
+
+@cache
+def _cosines(size: int) -> Array:
+    """Turns independent ramps, which make a random walk, into components that are nearly uncorrelated on the data."""
+    places = np.arange(size) + 0.5
+    turn = np.sin(np.pi * np.outer(places, np.arange(1, size + 1)) / size)
+    return np.asarray(turn / np.linalg.norm(turn, axis=0))
