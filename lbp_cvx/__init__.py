@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from lbp_cvx.tuning.scores import acv, bgacv, gacv, ran_gacv
     from lbp_cvx.tuning.tune import tune
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "COSSOClassifier",
     "COSSOProblem",

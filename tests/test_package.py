@@ -127,3 +127,23 @@ def test_examples_run(script, expected, tmp_path):
 def test_the_wesdr_example(real, tmp_path):
     real("wesdr.csv").to_csv(tmp_path / "table.csv", index=False)
     assert "tuned and tested" in python(ROOT / "examples" / "wesdr.py", "table.csv", cwd=tmp_path)
+
+
+def test_the_version_is_the_same_everywhere():
+    for name, form in (
+        ("pyproject.toml", 'version = "{}"'),
+        ("CITATION.cff", "version: {}"),
+        ("CHANGELOG.md", "## {}"),
+    ):
+        assert form.format(lc.__version__) in (ROOT / name).read_text(encoding="utf-8").splitlines(), name
+
+
+def test_no_source_file_is_long():
+    paths = [*(ROOT / "lbp_cvx").rglob("*.py"), *(ROOT / "solvers").rglob("*.py")]
+    assert [path for path in paths if len(path.read_text(encoding="utf-8").splitlines()) > 400] == []
+
+
+def test_no_module_names_a_kind_of_term():
+    for path in (ROOT / "lbp_cvx").rglob("*.py"):
+        named = [name for name in imports(path) if name.startswith("lbp_cvx.terms.kinds.")]
+        assert path.parent.name == "kinds" or path.name == "layout.py" or named == [], path

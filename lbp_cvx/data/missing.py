@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from lbp_cvx.data.shares import distribution, quantile_index
 from lbp_cvx.data.table import MISSING, Column, Table
-from lbp_cvx.dictionaries.axes import distribution, quantile_index
 from lbp_solvers.arrays import Array
 
 

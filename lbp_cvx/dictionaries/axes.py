@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from lbp_cvx.checks import one_of
+from lbp_cvx.data.shares import distribution, quantile_index
 from lbp_cvx.data.table import UNSEEN, Column, Table
 from lbp_cvx.dictionaries.kernels import Periodic
 from lbp_cvx.types import Kernel, Scaling
@@ -121,21 +122,6 @@ def fit_axis(column: Column, values: Array, weights: Array, scaling: str) -> Axi
         return axis
     mean, span = float(shares @ points), points[-1] - points[0]
     return replace(axis, line=(mean, float(span * np.sqrt(12 * shares @ ((points - mean) / span) ** 2))))
-
-
-def distribution(values: Array, weights: Array) -> tuple[Array, Array]:
-    """The distinct values that are not missing, and each one's share of their weight."""
-    if (missing := np.isnan(values)).any():
-        values, weights = values[~missing], weights[~missing]
-    if (weights == weights[0]).all():  # needs only a sort, which is several times faster than its order
-        points, counts = np.unique(values, return_counts=True)
-        return points, counts / values.size
-    points, inverse = np.unique(values, return_inverse=True)
-    return points, np.bincount(inverse, weights) / weights.sum()
-
-
-def quantile_index(shares: Array, levels: Array | float) -> Array:
-    return np.asarray(np.minimum(np.searchsorted(np.cumsum(shares), np.asarray(levels) - 1e-9), shares.size - 1))
 
 
 def _to_unit(heights: Array) -> Array:

@@ -71,7 +71,7 @@ class ModelProblem(cp.Problem):
 
         self.declaration = Declaration(model, beta, penalty, definition, tuple(used))
         self.lambdas = Named("lambda", {name: parts.lam(name) for name in (*model.spare, *used)})
-        self.coef, self.terms = self._by_predictor(parts.coef), parts.terms
+        self.coef, self.terms, self._parts = self._by_predictor(parts.coef), parts.terms, parts
         return loss + penalty, [*constraints, definition]
 
     @classmethod
@@ -107,6 +107,10 @@ class ModelProblem(cp.Problem):
         model = self.declaration.model
         start, stop = int(model.response.family.has_intercept), model.columns.free.size
         return self._unpenalised(start, stop) if stop > start else None
+
+    @property
+    def blocks(self) -> Mapping[str, cp.Expression]:
+        return self._parts.blocks
 
     @cached_property
     def design(self) -> Array | LazyMatrix:

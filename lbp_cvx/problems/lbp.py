@@ -73,8 +73,8 @@ class LBPProblem(ModelProblem):
         The penalty's weights.
     intercept, coef : Expression
         In the paper's units; read their ``.value`` after a solve.
-    terms : mapping from name to Expression
-        The coefficients of each term.
+    terms, blocks : mapping from name to Expression
+        The coefficients of each term, and of each block of a term, such as its line or its smooth part.
     design : array-like of shape (n, m)
         The dictionary at the rows of X, without the constant, aligned with ``coef``.
     column_kinds : array of m labels

@@ -8,9 +8,10 @@ from typing import Any, get_args
 import numpy as np
 
 from lbp_cvx.checks import one_of, unknown
+from lbp_cvx.data.shares import distribution, quantile_index
 from lbp_cvx.data.table import MISSING, Column, Table, as_list
 from lbp_cvx.dictionaries.aliasing import Aliasing
-from lbp_cvx.dictionaries.axes import Axis, distribution, fit_axis, quantile_index
+from lbp_cvx.dictionaries.axes import Axis, fit_axis
 from lbp_cvx.dictionaries.pieces import ADJUSTMENT, Dictionary, Factor, Piece
 from lbp_cvx.frames import plain
 from lbp_cvx.memory import require_room_for_flags, require_room_for_levels

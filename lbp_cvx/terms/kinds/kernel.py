@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from lbp_cvx.dictionaries.axes import Axis, capped, distribution, quantile_index
+from lbp_cvx.data.shares import distribution, quantile_index
+from lbp_cvx.dictionaries.axes import Axis, capped
 from lbp_cvx.dictionaries.kernels import SOBOLEV_VARIANCE, whitening
 from lbp_cvx.dictionaries.pieces import Factor
 from lbp_cvx.dictionaries.waves import wave_knots

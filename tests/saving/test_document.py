@@ -16,7 +16,7 @@ from support import ESTIMATORS, fitted, linear_predictor, messy_table, signed, s
 
 import lbp_cvx as lc
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 
 
 def assert_same_results(loaded, model):

@@ -120,7 +120,7 @@ def test_an_interrupted_fit_leaves_the_estimator_as_it_was(monkeypatch):
     def interrupt(*args, **kwargs):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("lbp_cvx.estimators.smooth.infer", interrupt)
+    monkeypatch.setattr("lbp_cvx.methods.smooth.infer", interrupt)
     for estimator in (model, fresh):
         with pytest.raises(KeyboardInterrupt):
             estimator.fit(X[["noise"]], y)

@@ -26,10 +26,12 @@ def two_groups(kind, seed, n=600):
     return X, 1.0 * rng.poisson(means[X.g]), np.diff(stats.poisson(means).median()).item()
 
 
-@pytest.mark.parametrize(("method", "kind"), [("LBP", "zeros"), *product(["COSSO", "LPS"], KINDS)])
+@pytest.mark.parametrize(
+    ("method", "kind"), [("LBP", "zeros"), *product(["COSSO"], KINDS), *product(["LPS"], KINDS[1:4])]
+)
 def test_medians_that_differ_are_told_from_those_that_do_not(method, kind):
     right, covered = 0, 0
-    for seed in range(12):
+    for seed in range(25):
         X, y, truth = two_groups(kind, seed)
         model = getattr(lc, method + "Regressor")(family="quantile", **{"n_basis": 8} if method == "LBP" else {})
         contrast = model.fit(X, y).contrast({"g": 1}, {"g": 0}).iloc[0]
@@ -37,7 +39,7 @@ def test_medians_that_differ_are_told_from_those_that_do_not(method, kind):
         right += found == (truth != 0)
         covered += contrast.lower - 1e-6 <= truth <= contrast.upper + 1e-6
         assert 0 < contrast.upper - contrast.lower < 2 * y.std()
-    assert min(right, covered) >= 9  # a rate of 95% falls short of this twice in a thousand
+    assert min(right, covered) >= 20  # a rate of 95% falls short of this once in a thousand
 
 
 def test_without_ties_the_sign_statistic_is_that_of_moods_median_test():

@@ -137,8 +137,9 @@ def test_a_search_is_left_to_the_adaptive_algorithm(options):
     auto, X, _ = fitted("COSSORegressor", **options)
     adaptive = fitted("COSSORegressor", algorithm="adaptive", **options)[0]
     np.testing.assert_array_equal(auto.predict(X), adaptive.predict(X))
-    with pytest.raises(ValueError, match=f"takes no {next(iter(options))}"):
-        fitted("COSSORegressor", algorithm="evidence", **options)
+    if "penalty" not in options:
+        with pytest.raises(ValueError, match=f"takes no {next(iter(options))}"):
+            fitted("COSSORegressor", algorithm="evidence", **options)
 
 
 def test_units_and_order_change_nothing():

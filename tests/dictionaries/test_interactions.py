@@ -3,6 +3,7 @@
 import pickle
 import tracemalloc
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import cvxpy as cp
@@ -20,7 +21,7 @@ from lbp_cvx.methods.cosso import shortlist
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.cosso import cosso_model
 from lbp_cvx.problems.lbp import lbp_model
-from lbp_cvx.terms.layout import LayoutOptions
+from lbp_cvx.terms.layout import LayoutOptions, lay_out
 from lbp_cvx.tuning.search import Ladder, Search, Trial
 from lbp_solvers.designs import blocks, interactions, long
 from lbp_solvers.designs.interactions import InteractionDesign
@@ -250,15 +251,15 @@ def declare(build, X, y, *, missing=(), constraints=None, **options):
     read = replace(read, columns=tuple(replace(c, missing=c.name in missing) for c in read.columns))
     defaults = {"interactions": False, "n_basis": 12, "basis": "random", "kernel": "spline", "scaling": "robust"}
     response = family_of("gaussian").read(y, np.ones(len(X)), None)
-    layout = LayoutOptions(random_state=0, **defaults | options)
-    return ModelProblem.of(build(read, response, layout, None, None, constraints))
+    layout = lay_out(read, response, LayoutOptions(random_state=0, **defaults | options))
+    return ModelProblem.of(build(layout, response, penalty=None, constraints=constraints))
 
 
 def fitted_values(problem):
     return problem.declaration.definition.args[0].value
 
 
-@pytest.mark.parametrize("build", [lbp_model, cosso_model])
+@pytest.mark.parametrize("build", [lbp_model, partial(cosso_model, rank=None)])
 @pytest.mark.parametrize("rows", ["held", "long"])
 def test_a_missing_value_has_an_effect_of_its_own_alone_and_in_pairs(monkeypatch, build, rows):
     X, _ = table()
@@ -273,7 +274,7 @@ def test_a_missing_value_has_an_effect_of_its_own_alone_and_in_pairs(monkeypatch
     assert np.std(fitted_values(lazy) - y) < 0.1 * np.std(y)
 
 
-@pytest.mark.parametrize("build", [lbp_model, cosso_model])
+@pytest.mark.parametrize("build", [lbp_model, partial(cosso_model, rank=None)])
 def test_with_every_column_adjusted_and_categorical_the_fit_is_unpenalised(build):
     X, y = table()
     problem = declare(build, X[["region", "smoker", "flag"]], y, adjust=["region", "smoker", "flag"])
@@ -282,7 +283,7 @@ def test_with_every_column_adjusted_and_categorical_the_fit_is_unpenalised(build
     np.testing.assert_allclose(fitted_values(problem), design @ np.linalg.lstsq(design, y, rcond=None)[0], atol=1e-6)
 
 
-@pytest.mark.parametrize("build", [lbp_model, cosso_model])
+@pytest.mark.parametrize("build", [lbp_model, partial(cosso_model, rank=None)])
 @pytest.mark.parametrize("rows", ["held", "long"])
 def test_a_constraint_holds_an_adjusted_column_with_its_line(monkeypatch, build, rows):
     X, y = table()
