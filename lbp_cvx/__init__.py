@@ -23,7 +23,9 @@ if TYPE_CHECKING:
     from lbp_cvx.problems.lbp import LBPProblem
     from lbp_cvx.problems.lps import LPSProblem
     from lbp_cvx.problems.parts import Parts
+    from lbp_cvx.slices.derivatives import backward, derivative
     from lbp_cvx.slices.sensitivity import sensitivity
+    from lbp_cvx.tuning.paths import path
     from lbp_cvx.tuning.scores import acv, bgacv, gacv, ran_gacv
     from lbp_cvx.tuning.tune import tune
 
@@ -44,12 +46,15 @@ __all__ = [
     "LPSSurvival",
     "Parts",
     "acv",
+    "backward",
     "bgacv",
     "datasets",
+    "derivative",
     "gacv",
     "kernels",
     "load",
     "losses",
+    "path",
     "penalties",
     "plot",
     "ran_gacv",
@@ -77,6 +82,8 @@ _HOMES = {
     "problems.parts": ("Parts",),
     "tuning.scores": ("acv", "bgacv", "gacv", "ran_gacv"),
     "slices.sensitivity": ("sensitivity",),
+    "slices.derivatives": ("backward", "derivative"),
+    "tuning.paths": ("path",),
     "tuning.tune": ("tune",),
 }
 

@@ -36,6 +36,9 @@ Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 FamilyName: TypeAlias = Literal[
     "bernoulli",
     "binomial",
+    "probit",
+    "cloglog",
+    "ordinal",
     "gaussian",
     "poisson",
     "gamma",
@@ -48,7 +51,8 @@ FamilyName: TypeAlias = Literal[
     "multivariate_bernoulli",
 ]
 FamilyLike: TypeAlias = FamilyName | Callable[[cp.Expression, cp.Expression], cp.Expression]
-Criterion: TypeAlias = Literal["gacv", "bgacv", "acv", "alo", "ran_gacv", "ckl", "cv", "evidence"]
+CriterionName: TypeAlias = Literal["gacv", "bgacv", "acv", "alo", "ran_gacv", "ckl", "cv", "evidence"]
+Criterion: TypeAlias = CriterionName | Callable[[Any], float]
 Grid: TypeAlias = Mapping[str, ArrayLike] | ArrayLike
 Tie: TypeAlias = Sequence[str] | Sequence[Sequence[str]]
 Folds: TypeAlias = int | ArrayLike

@@ -9,7 +9,16 @@ import pandas as pd
 
 from lbp_cvx import checks
 from lbp_cvx.data.training import Outcome
-from lbp_cvx.families import MultivariateBernoulli, classes_of, family_of, follow_up_frame, one_column, subsets
+from lbp_cvx.families import (
+    MultivariateBernoulli,
+    classes_of,
+    declared_order,
+    family_of,
+    follow_up_frame,
+    one_column,
+    ordered_classes,
+    subsets,
+)
 from lbp_cvx.families.base import Family
 from lbp_cvx.frames import as_frame
 from lbp_solvers.arrays import Array
@@ -29,8 +38,11 @@ class NumberReader:
         return Outcome(cells, self.family)
 
 
+@dataclass(frozen=True)
 class ClassReader:
-    """Two classes, more of them, or a column for each of several yes/no endpoints."""
+    """Two classes, more of them, or a column for each of several yes/no endpoints. ``family`` is the user's."""
+
+    family: Any = None
 
     def cells(self, y: Any, n_rows: int) -> Array:
         shape = np.asarray(y).shape
@@ -39,13 +51,25 @@ class ClassReader:
         return one_column(y, n_rows)
 
     def encode(self, cells: Array, y: Any) -> Outcome:
-        if cells.ndim == 2:
+        if not callable(self.family):
+            checks.one_of("family", self.family or "auto", ("auto", "probit", "cloglog", "ordinal"))
+        usual = self.family in (None, "auto")
+        if cells.ndim == 2 and usual:
             return _endpoints(cells, y)
+        if cells.ndim == 2:
+            raise ValueError("With several columns in y the family is the multivariate Bernoulli. Leave out family.")
         classes, codes = classes_of(cells)
-        if classes.size > 2:
+        if self.family == "ordinal":
+            order, codes = ordered_classes(y, cells)
+            return Outcome(codes, family_of("ordinal"), classes, order=order)
+        if classes.size > 2 and usual:
             return Outcome(cells, family_of("multinomial"), classes, tuple(map(str, classes.tolist())))
+        if classes.size > 2:
+            raise ValueError(
+                f"This family is for two classes, but y has {classes.size}. Leave out family, or use 'ordinal'."
+            )
         _warn_of_declared_order(y, classes)
-        return Outcome(codes.astype(float), family_of("bernoulli"), classes)
+        return Outcome(codes.astype(float), family_of("bernoulli" if usual else self.family), classes)
 
 
 def _endpoints(cells: Array, y: Any) -> Outcome:
@@ -92,13 +116,9 @@ class SurvivalReader:
 
 def _warn_of_declared_order(y: Any, classes: Array) -> None:
     """The event is the later of the sorted labels, as scikit-learn's metrics assume, whatever order y declares."""
-    y = y.squeeze("columns") if isinstance(y, pd.DataFrame) else y
-    dtype = getattr(y, "dtype", None)
-    if getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum":
-        declared = [level for level in dtype.categories.to_list() if level in classes.tolist()]  # type: ignore[union-attr]
-        if declared != classes.tolist():
-            warnings.warn(
-                f"y declares the order {checks.listing(declared)}, but the event is the later in sorted order, "
-                f"{classes.tolist()[1]!r}. To model {declared[1]!r}, pass y == {declared[1]!r}.",
-                stacklevel=4,
-            )
+    if (declared := declared_order(y, classes)) is not None and declared != classes.tolist():
+        warnings.warn(
+            f"y declares the order {checks.listing(declared)}, but the event is the later in sorted order, "
+            f"{classes.tolist()[1]!r}. To model {declared[1]!r}, pass y == {declared[1]!r}.",
+            stacklevel=4,
+        )

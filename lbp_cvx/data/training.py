@@ -23,6 +23,8 @@ class Outcome(NamedTuple):
     family: Family
     classes: Array | None = None
     predictors: tuple[str, ...] = ()
+    order: Array | None = None
+    """Ordered classes, from the lowest."""
 
 
 class OutcomeReader(Protocol):
@@ -43,6 +45,7 @@ class Training:
     n_dropped: int
     classes: Array | None
     predictors: tuple[str, ...] = ()
+    order: Array | None = None
     finds_shape: bool = False
     lambdas: Mapping[str, float] | None = None
     """Those of an earlier fit to these rows, which is to be made again."""
@@ -97,7 +100,7 @@ def read_training(
         require_filled(table.names, table.values.T)
         table = with_missing_states(table, response.weights)
     response = outcome.family.scaled(response, table.values, table.categorical)
-    return Training(table, response, rows, int(incomplete.sum()), outcome.classes, outcome.predictors)
+    return Training(table, response, rows, int(incomplete.sum()), outcome.classes, outcome.predictors, outcome.order)
 
 
 def warn_if_misaligned(X: Any, **others: Any) -> None:

@@ -17,7 +17,6 @@ from lbp_cvx.data.table import expanded, read_like
 from lbp_cvx.data.training import OutcomeReader, Training, read_training, warn_if_misaligned
 from lbp_cvx.estimators import intervals
 from lbp_cvx.estimators.summary import Summary
-from lbp_cvx.families import saved_family
 from lbp_cvx.inference.estimable import warn_unless_estimable
 from lbp_cvx.inference.goodness import measures_of_fit
 from lbp_cvx.methods.base import Method, options, with_shape
@@ -142,7 +141,8 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
             attributes["feature_names_in_"] = np.array(table.names, dtype=object)
         if data.classes is not None:
             attributes["classes_"] = data.classes
-        install(self, StoredModel(results.function, results.terms, metadata, uncertainty), attributes)
+        own_family = results.response.family.for_predictions(chances=data.classes is not None)
+        install(self, StoredModel(results.function, results.terms, metadata, uncertainty, own_family), attributes)
         return self
 
     def problem(
@@ -269,7 +269,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
     def predict_interval(self, X: TableLike, level: float = 0.95, *, offset: ArrayLike | None = None) -> pd.DataFrame:
         """Each row's ``mean`` response, with ``lower`` and ``upper`` bounds for that mean, not for a new response."""
         model, values = stored_model(self), self._values(X)
-        shift, mean = self._offset(offset, len(values)), saved_family(model.metadata.family).unlinked
+        shift, mean = self._offset(offset, len(values)), model.family.unlinked
         with np.errstate(over="ignore"):
             bounds = [mean(f + shift) for f in intervals.prediction_bounds(model, values, level)]
         index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(values))

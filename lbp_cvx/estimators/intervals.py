@@ -9,7 +9,6 @@ import pandas as pd
 
 from lbp_cvx.checks import unknown
 from lbp_cvx.data.table import position, read_like
-from lbp_cvx.families import saved_family
 from lbp_cvx.frames import as_frame
 from lbp_cvx.inference.uncertainty import Uncertainty, interval, unless_aliased
 from lbp_cvx.methods.endpoints import predictor_index
@@ -35,7 +34,7 @@ def by_predictor(model: StoredModel, columns: Mapping[str, Array], index: pd.Ind
 
 def prediction_bounds(model: StoredModel, values: Array, level: float) -> tuple[Array, Array, Array]:
     """The prediction and its interval on the family's `linked` scale, with a column for each predictor."""
-    joint, linked = uncertainty_of(model).joint, saved_family(model.metadata.family).linked
+    joint, linked = uncertainty_of(model).joint, model.family.linked
     estimate, bounds = linked(model.function.predictor(values)[..., None])[..., 0], []
     for rows in row_chunks(len(values), joint.intercept.size):
         draws = joint.predictor(values[rows]).reshape(*estimate[rows].shape, -1)
@@ -67,7 +66,7 @@ def contrast(model: StoredModel, a: Any, b: Any, level: float, allow_unseen: boo
     # No width between different rows, as on one side of a cut, is the model's form and not knowledge.
     blind = np.where((lower == upper) & (first != second).any(axis=1, keepdims=True), np.nan, 0.0)
     columns = {"estimate": estimate, "lower": lower + blind, "upper": upper + blind}
-    if ratio := saved_family(model.metadata.family).ratio:
+    if ratio := model.family.ratio:
         with np.errstate(over="ignore"):
             columns |= dict(zip((ratio, f"{ratio}_lower", f"{ratio}_upper"), np.exp([*columns.values()]), strict=True))
     return by_predictor(model, columns, index if len(first) >= len(second) else other)
@@ -75,7 +74,7 @@ def contrast(model: StoredModel, a: Any, b: Any, level: float, allow_unseen: boo
 
 def _reference(model: StoredModel, reference: Any) -> int:
     names = list(model.metadata.predictors)
-    if not names or not saved_family(model.metadata.family).selects_together:
+    if not names or not model.family.selects_together:
         raise ValueError("reference is for a model of three or more classes. Leave it out.")
     if str(reference) not in names:
         raise ValueError(unknown("reference class", reference, names))

@@ -1,5 +1,6 @@
 """What makes an estimator a classifier or a regressor: its family, and its predictions."""
 
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -11,8 +12,11 @@ from sklearn.metrics import accuracy_score, r2_score
 
 from lbp_cvx.checks import listing, row_weights
 from lbp_cvx.data.outcomes import ClassReader, NumberReader
-from lbp_cvx.families import FAMILIES, SoftmaxFamily, family_of, saved_family
+from lbp_cvx.data.training import Training
+from lbp_cvx.families import FAMILIES, SoftmaxFamily, family_of
+from lbp_cvx.families.ordinal import Ordinal
 from lbp_cvx.methods.base import options
+from lbp_cvx.methods.results import Results
 from lbp_cvx.saving.stored import stored_model
 from lbp_cvx.types import FamilyLike, TableLike
 from lbp_solvers.arrays import Array
@@ -20,22 +24,49 @@ from lbp_solvers.arrays import Array
 _LEVEL = 0.05  # at which the summary names a term that a method without a level of its own left out
 
 
+@options
 class Classifier(ClassifierMixin):
     """Bernoulli for two classes, multinomial for more, and multivariate Bernoulli for two to four yes/no columns.
+
+    Parameters
+    ----------
+    family : "probit", "cloglog", "ordinal" or function, optional
+        In place of the logit. ``"ordinal"`` is proportional odds, for numbers or an ordered categorical, in which a
+        positive effect means higher classes. A loss of your own gets two classes as a ``y`` of 0 and 1.
 
     Attributes
     ----------
     classes_ : array
         Sorted. Of two, the second is the event. With several endpoints, a row of two for each.
+    thresholds_ : Series
+        For ordered classes, from the lowest to all but the highest: the log odds of that class or a lower one, where
+        the linear predictor is zero.
     by_predictor_ : DataFrame
         With several endpoints, in LBP and COSSO: each term's norm, p-value and selection in each linear predictor.
     """
 
+    family: FamilyLike | None = None
+
     def _reader(self) -> ClassReader:
-        return ClassReader()
+        return ClassReader(self.family)
+
+    def _fit(self, data: Training, seed: int) -> Any:
+        results: Results = super()._fit(data, seed)
+        if data.order is None:
+            return results
+        results = results.without_constant()
+        thresholds = cast(Ordinal, results.response.family).thresholds(results.response, results.f)
+        return replace(results, more={"thresholds_": pd.Series(thresholds, data.order[:-1], name="threshold")})
+
+    def _order(self) -> Array:
+        """The positions in ``classes_`` of ordered classes, from the lowest."""
+        lower = self.classes_.searchsorted(self.thresholds_.index)
+        return np.append(lower, np.setdiff1d(np.arange(self.classes_.size), lower))
 
     def _outcome_note(self) -> str:
         classes, names = self.classes_.tolist(), stored_model(self).metadata.predictors
+        if hasattr(self, "thresholds_"):
+            return ", classes " + " < ".join(repr(classes[k]) for k in self._order())
         if self.classes_.ndim == 2:
             return ", events " + ", ".join(f"{name} = {pair[1]!r}" for name, pair in zip(names, classes, strict=False))
         return f", classes {listing(classes)}" if names else f", event {classes[1]!r}"
@@ -58,11 +89,14 @@ class Classifier(ClassifierMixin):
         return table, notes
 
     def decision_function(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
-        """The log odds of the event or of each endpoint; or each class's log probability less the mean of all."""
+        """The log odds of the event or of each endpoint; or each class's log probability less the mean of all.
+
+        With ``family``, it is that family's linear predictor.
+        """
         f = np.asarray(self._linear_predictor(X, offset))
         if self.classes_.ndim == 1:
             return f
-        return saved_family(stored_model(self).metadata.family).linked(f[..., None])[:, : len(self.classes_), 0]
+        return stored_model(self).family.linked(f[..., None])[:, : len(self.classes_), 0]
 
     def predict_proba(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
         """The probability of each of ``classes_``, or of each endpoint's event."""
@@ -74,24 +108,26 @@ class Classifier(ClassifierMixin):
         f = self.decision_function(X, offset)
         if self.classes_.ndim == 2:
             return np.asarray(log_expit(f))
-        return np.asarray(log_expit(np.column_stack([-f, f])) if f.ndim == 1 else log_softmax(f, axis=1))
+        if hasattr(self, "thresholds_"):
+            logs = cast(Ordinal, stored_model(self).family).class_logs(f, self.thresholds_.to_numpy())
+            return logs[:, self._order().argsort()]
+        return stored_model(self).family.log_probabilities(f) if f.ndim == 1 else np.asarray(log_softmax(f, axis=1))
 
     def predict_joint(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
         """The probability of every combination of the endpoints, in binary order with the first endpoint highest.
 
         With one column in ``y``, that of each class.
         """
-        f = self._linear_predictor(X, offset)
-        if f.ndim == 1:
-            return np.column_stack([expit(-f), expit(f)])
-        return cast(SoftmaxFamily, saved_family(stored_model(self).metadata.family)).probabilities(f)
+        if isinstance(family := stored_model(self).family, SoftmaxFamily):
+            return family.probabilities(self._linear_predictor(X, offset))
+        return np.asarray(np.exp(self.predict_log_proba(X, offset)))
 
     def predict(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
         """The most probable class, or each endpoint's."""
-        f = self.decision_function(X, offset)
+        logs = self.predict_log_proba(X, offset)
         if self.classes_.ndim == 2:
-            return np.asarray(self.classes_[np.arange(f.shape[1]), (f > 0).astype(int)])
-        return np.asarray(self.classes_[(f > 0).astype(int) if f.ndim == 1 else f.argmax(axis=1)])
+            return np.asarray(self.classes_[np.arange(logs.shape[1]), (logs > -np.log(2)).astype(int)])
+        return np.asarray(self.classes_[logs.argmax(axis=1)])
 
     def score(
         self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None
@@ -114,8 +150,8 @@ class Regressor(RegressorMixin):
     ----------
     family : str or function
         ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"negative_binomial"``, ``"gamma"``, ``"tweedie"``,
-        ``"quantile"`` or ``"huber"``. LBP and COSSO also take ``loss(y, f)``, which returns a CVXPY expression with
-        one entry a row.
+        ``"quantile"``, ``"huber"``, or for proportions ``"probit"`` or ``"cloglog"``. Or a loss of your own: one from
+        `lbp_cvx.losses.smooth`, or ``loss(y, f)``, which returns a CVXPY expression with one entry a row.
     shape : float, optional
         The shape of the gamma or the negative binomial, or Huber's threshold. By default it is estimated.
     """
@@ -129,9 +165,9 @@ class Regressor(RegressorMixin):
         return NumberReader(family_of(self.family, shape=self.shape, power=self.power, quantile=self.quantile))
 
     def predict(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
-        """The mean of the response, or its quantile; with a loss of your own, the linear predictor."""
+        """The mean of the response, or its quantile; with a loss of your own and no ``mean``, the linear predictor."""
         f = self._linear_predictor(X, offset)
-        return saved_family(stored_model(self).metadata.family).mean(f)
+        return stored_model(self).family.mean(f)
 
     def score(
         self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None

@@ -61,19 +61,13 @@ class Survival(BaseEstimator):
         return SurvivalReader()
 
     def _fit(self, data: Training, seed: int) -> Any:
-        results: Results = super()._fit(data, seed)
-        function, uncertainty, response = results.function, results.uncertainty, results.response
-        f = results.f - function.intercept[0]  # what centring took out of the terms belongs to the baseline
-        if uncertainty is not None:
-            joint = uncertainty.joint
-            uncertainty = replace(uncertainty, joint=replace(joint, intercept=0 * joint.intercept))
+        results: Results = super()._fit(data, seed).without_constant()
+        function, response, f = results.function, results.response, results.f
         terms = [term for term in results.edf_.index if term in function.centres]
         components = {term: function.component(term, results.values)[:, 0] for term in terms}
         checked = proportionality(response, f, components, untested_columns(function.dictionary, results.values))
         more = {"baseline_": baseline(response, f), "proportional_hazards_": checked}
-        return replace(
-            results, function=replace(function, intercept=np.zeros(1)), f=f, uncertainty=uncertainty, more=more
-        )
+        return replace(results, more=more)
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
         table, notes = super()._summary()

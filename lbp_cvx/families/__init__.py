@@ -6,18 +6,22 @@ from typing import Any
 from lbp_cvx.checks import listing, one_of
 from lbp_cvx.families.base import Family
 from lbp_cvx.families.binomial import Bernoulli, Binomial
+from lbp_cvx.families.cloglog import CLogLog
 from lbp_cvx.families.cox import Cox, SurvivalResponse
-from lbp_cvx.families.custom import Custom
+from lbp_cvx.families.custom import Custom, SmoothLoss
 from lbp_cvx.families.follow_up import FollowUp, follow_up_frame, rounding_of
 from lbp_cvx.families.gamma import Gamma
 from lbp_cvx.families.gaussian import Gaussian
 from lbp_cvx.families.huber import Huber
-from lbp_cvx.families.labels import classes_of, one_column
+from lbp_cvx.families.labels import classes_of, declared_order, one_column, ordered_classes
 from lbp_cvx.families.multinomial import Multinomial
 from lbp_cvx.families.multivariate_bernoulli import MultivariateBernoulli, subsets
 from lbp_cvx.families.negative_binomial import NegativeBinomial
+from lbp_cvx.families.ordinal import Ordinal
 from lbp_cvx.families.poisson import Poisson
+from lbp_cvx.families.probit import Probit
 from lbp_cvx.families.quantile import Quantile
+from lbp_cvx.families.smooth import implied_chance
 from lbp_cvx.families.softmax import SoftmaxFamily
 from lbp_cvx.families.tweedie import Tweedie
 
@@ -25,19 +29,26 @@ __all__ = [
     "FAMILIES",
     "FollowUp",
     "MultivariateBernoulli",
+    "Ordinal",
+    "SmoothLoss",
     "SoftmaxFamily",
     "SurvivalResponse",
     "classes_of",
+    "declared_order",
     "family_of",
     "follow_up_frame",
+    "implied_chance",
     "one_column",
+    "ordered_classes",
     "rounding_of",
     "saved_family",
     "subsets",
 ]
 
-_BY_ROW = (Bernoulli, Binomial, Gaussian, Poisson, Gamma, NegativeBinomial, Tweedie, Huber, Quantile)
-FAMILIES: dict[str, Any] = {family.name: family for family in (*_BY_ROW, Cox, Multinomial, MultivariateBernoulli)}
+_BY_ROW = (Bernoulli, Binomial, Gaussian, Poisson, Gamma, NegativeBinomial, Tweedie, Huber, Quantile, Probit, CLogLog)
+FAMILIES: dict[str, Any] = {
+    family.name: family for family in (*_BY_ROW, Cox, Multinomial, MultivariateBernoulli, Ordinal)
+}
 
 
 def family_of(family: Any, **options: float | None) -> Family:

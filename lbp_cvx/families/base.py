@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from lbp_cvx import checks
-from lbp_cvx.types import Criterion
+from lbp_cvx.types import CriterionName
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.base import Loss, Point
 
@@ -124,11 +124,12 @@ def is_whole(values: Array) -> bool:
 
 
 class Residuals(NamedTuple):
-    """A fit's residuals, each one's share of the weight, and the response that they are of."""
+    """A fit's residuals, each one's share of the weight, the response that they are of, and the fit's predictor."""
 
     values: Array
     shares: Array
     response: Response
+    f: Array = np.zeros(0)
 
 
 class Family(ABC):
@@ -137,7 +138,7 @@ class Family(ABC):
     name: ClassVar[str]
     has_intercept: ClassVar[bool] = True
     """False where the loss takes off a constant by itself."""
-    nonneg_response: ClassVar[bool] = False
+    nonneg_response: bool = False
     """Whether the loss is convex only for a nonnegative response."""
     signed: ClassVar[bool] = True
     """Whether the response may be negative."""
@@ -153,10 +154,14 @@ class Family(ABC):
     """Whether the loss's curvature is, but for the dispersion, the variance of its gradient."""
     merges_rows: ClassVar[bool] = True
     """Whether the loss sees only the mean response of identical rows. If not, `sample` gets every row, in order."""
-    criterion: ClassVar[Criterion] = "alo"
+    criterion: ClassVar[CriterionName] = "alo"
     """The default score under an l1 penalty. GACV averages the leverages, which often differ too much."""
-    group_criterion: ClassVar[Criterion] = "alo"
+    group_criterion: ClassVar[CriterionName] = "alo"
     """The same under COSSO's penalty."""
+    is_binary: ClassVar[bool] = False
+    """Whether the mean is the chance of an event."""
+    separates: ClassVar[bool] = False
+    """Whether rows can be fitted ever better as the predictor grows without end."""
     ratio: ClassVar[str | None] = None
     """What the exponential of a difference in the linear predictor is called, if it means anything."""
 
@@ -181,6 +186,10 @@ class Family(ABC):
     def part(self, response: Response, rows: Array) -> Response:
         """The response with weight only on the rows in this mask."""
         return replace(response, weights=response.weights * rows)
+
+    def for_predictions(self, *, chances: bool) -> "Family | None":
+        """A family to keep for its means, or for the ``chances`` of a classifier, if those are the user's code."""
+        return None
 
     def scaled(self, response: Response, values: Array, categorical: list[bool]) -> Response:
         """The response, with a family that knows the size of its residuals if the loss depends on that."""
@@ -213,7 +222,13 @@ class Family(ABC):
         """Means of ``weights > 0`` draws at ``f``. The ``residuals`` are for a family that does not fix its noise."""
 
     def held_out(self, response: Response, f: Array, rows: Array) -> float:
-        """What the rows in this mask add to the mean loss, at a fit that did not see them."""
+        """What the rows in this mask add to the mean loss, at a fit that did not see them.
+
+        A loss that finds its own constants gives what they add to the others' (Verweij and van Houwelingen 1993).
+        """
+        if not self.has_intercept:
+            without = replace(response, weights=response.weights * ~rows)
+            return (response.at(f).value - without.at(f).value) / response.total
         return replace(response, weights=response.weights * rows).at(f).value / response.total
 
     def strata(self, response: Response) -> Array:
@@ -271,6 +286,11 @@ class Family(ABC):
 
     def mean(self, f: Array) -> Array:
         return f
+
+    def log_probabilities(self, f: Array) -> Array:
+        """For a family that `is_binary`: of no event and of an event, in two columns."""
+        with np.errstate(divide="ignore"):
+            return np.column_stack([np.log1p(-self.mean(f)), np.log(self.mean(f))])
 
     def linked(self, draws: Array) -> Array:
         """A scale on which each mean has an interval of its own, from the predictors (rows, predictors, draws).

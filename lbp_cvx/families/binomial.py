@@ -1,25 +1,30 @@
 """Yes/no outcomes, and proportions of them."""
 
+from abc import abstractmethod
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, log_expit, logit
 
 from lbp_cvx.families.base import Residuals, Response, clear_overdispersion, is_whole
-from lbp_cvx.families.rowwise import LossTerm, RowFamily
+from lbp_cvx.families.rowwise import ConeFamily, ExplicitFamily, LossTerm
+from lbp_cvx.types import CriterionName
 from lbp_solvers.arrays import Array
+from lbp_solvers.losses.explicit import Derivatives
 
 _SURE = 50.0  # log odds that stand for certainty
 
 
-class Binomial(RowFamily):
+class Binomial(ConeFamily):
     """Proportions of events, with the numbers of trials as weights."""
 
     name = "binomial"
-    criterion = "gacv"
-    ratio = "odds_ratio"
+    criterion: ClassVar[CriterionName] = "gacv"
+    ratio: ClassVar[str | None] = "odds_ratio"
+    separates = True
     signed = False
+    is_binary = True
     canonical = True
 
     def terms(self, y: Any) -> list[LossTerm]:
@@ -27,6 +32,9 @@ class Binomial(RowFamily):
 
     def mean(self, f: Array) -> Array:
         return np.asarray(expit(f))
+
+    def log_probabilities(self, f: Array) -> Array:
+        return np.asarray(log_expit(np.column_stack([-f, f])))
 
     def link(self, mean: Array) -> Array:
         return np.asarray(logit(mean).clip(-_SURE, _SURE))
@@ -69,3 +77,35 @@ class Bernoulli(Binomial):
 
     def dispersion(self, response: Response, f: Array, df: float) -> float:
         return 1.0  # a single yes or no has no variance but the one that its mean gives
+
+
+class BinomialLink(ExplicitFamily, Binomial):
+    """Proportions of events under another link than the logit."""
+
+    criterion = "alo"
+    canonical = False
+    ratio: ClassVar[str | None] = None
+
+    @abstractmethod
+    def surprises(self, f: Array) -> tuple[Derivatives, Derivatives]:
+        """Less the log probability of no event, and of an event, each with its first two derivatives."""
+
+    def rows(self, y: Array, f: Array) -> Derivatives:
+        value, gradient, curvature = ((1 - y) * no + y * yes for no, yes in zip(*self.surprises(f), strict=True))
+        return value, gradient, curvature
+
+    def log_probabilities(self, f: Array) -> Array:
+        return -np.column_stack([own[0] for own in self.surprises(f)])
+
+    def mean(self, f: Array) -> Array:
+        return np.asarray(np.exp(-self.surprises(f)[1][0]))
+
+    def canonical_slope(self, f: Array) -> Array:
+        no, yes = self.surprises(f)
+        return np.asarray(no[1] - yes[1])
+
+    def optimism(self, y: Array, f: Array) -> Array:
+        return np.asarray(y * np.exp(-self.surprises(f)[0][0]) * self.canonical_slope(f) ** 2)
+
+    def dispersion(self, response: Response, f: Array, df: float) -> float:
+        return 1.0 if is_whole(response.y) else super().dispersion(response, f, df)

@@ -1,7 +1,7 @@
 """Times to an event, by Cox's partial likelihood with Efron's terms for ties."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, cast
 
@@ -48,6 +48,7 @@ class SurvivalResponse(Response):
 class Cox(Family):
     name = "cox"
     ratio = "hazard_ratio"
+    separates = True
     home = "LBPSurvival, COSSOSurvival or LPSSurvival"
     has_intercept = merges_rows = False
 
@@ -77,11 +78,6 @@ class Cox(Family):
         """Where the rows that fail at each time have all of the risk."""
         time, left, count = cast(SurvivalResponse, response).risk_sets.steps
         return float(count @ np.log(left * np.bincount(time, count)[time]))
-
-    def held_out(self, response: Response, f: Array, rows: Array) -> float:
-        """What the rows add to the others' partial likelihood (Verweij and van Houwelingen 1993)."""
-        without = replace(response, weights=response.weights * ~rows)
-        return (response.at(f).value - without.at(f).value) / response.total
 
     def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Residuals) -> Array:
         """The risk sets stay as they are, and each event goes to a row of its set by that row's share of the risk."""

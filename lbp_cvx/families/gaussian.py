@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from lbp_cvx.families.base import Residuals
-from lbp_cvx.families.rowwise import LossTerm, RowFamily
+from lbp_cvx.families.rowwise import ConeFamily, LossTerm
 from lbp_solvers.arrays import Array
 
 
-class Gaussian(RowFamily):
+class Gaussian(ConeFamily):
     name = "gaussian"
     estimates_scale = canonical = True
 

@@ -44,3 +44,26 @@ def classes_of(labels: Array, name: str = "y") -> tuple[Array, Array]:
             "If it is continuous or a count, use the regressor; otherwise merge the rare classes."
         )
     return classes, codes
+
+
+def ordered_classes(y: Any, labels: Array) -> tuple[Array, Array]:
+    """The classes from the lowest to the highest, and each label's position among them. ``y`` may declare the order."""
+    classes, codes = classes_of(labels)
+    if (declared := declared_order(y, classes)) is None:
+        if classes.dtype.kind in "OU":
+            raise ValueError(
+                "family='ordinal' needs the order of the classes, which text does not have. Pass y as numbers, or as "
+                "pd.Categorical(y, categories=[lowest, ..., highest], ordered=True)."
+            )
+        return classes, codes
+    order = classes.searchsorted(declared)
+    return classes[order], order.argsort()[codes]
+
+
+def declared_order(y: Any, classes: Array) -> list[Any] | None:
+    """The classes in the order of an ordered categorical ``y``."""
+    y = y.squeeze("columns") if isinstance(y, pd.DataFrame) else y
+    dtype: Any = getattr(y, "dtype", None)
+    if getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum":
+        return [level for level in dtype.categories.to_list() if level in classes.tolist()]
+    return None

@@ -2,29 +2,26 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Self
 
 import cvxpy as cp
 import numpy as np
 
 from lbp_cvx.families.base import Residuals, Response
-from lbp_cvx.families.rowwise import RowFamily
+from lbp_cvx.families.rowwise import ConeFamily, RowFamily
 from lbp_cvx.families.scale import residual_scale, tied_rows
-from lbp_cvx.plugin.internals import KnownLoss, LossRule
 from lbp_solvers.arrays import Array
-from lbp_solvers.losses.base import Loss, Point
+from lbp_solvers.losses.base import Point
 
 # With this many rows in the loss's bend, a row's own curvature counts as much as the mean one. Fewer lose held-out
 # accuracy at the 90th percentile of 200 simulated rows.
 _ROWS_IN_THE_BEND = 150.0
 
 
-class LocationFamily(RowFamily):
+class LocationFamily(ConeFamily):
     """`terms` is a smooth loss, and `cones` and `exact_loss` state the declared one."""
 
-    atoms: ClassVar[tuple[type, ...]]
-    """Those that `cones` uses."""
+    declare = RowFamily.declare
     estimates_scale = True
     merges_rows = is_likelihood = False
 
@@ -36,18 +33,8 @@ class LocationFamily(RowFamily):
     def cones(self, residuals: cp.Expression) -> cp.Expression:
         """The exact loss of each residual, for CVXPY."""
 
-    def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
-        rule = LossRule(self.name, partial(self._fast, response), partial(self._expand, response), self.atoms)
-        return KnownLoss(f, y, rule)
-
-    def _fast(self, response: Response, y: Array, offset: Array, factor: float) -> Loss:
-        return self.exact_loss(
-            replace(response, y=y, offset=offset, weights=factor * response.weights / response.total)
-        )
-
-    def _expand(self, response: Response, f: cp.Expression, y: cp.Expression) -> tuple[cp.Expression, list[Any]]:
-        rows = np.flatnonzero(response.weights)
-        return response.weights[rows] / response.total @ self.cones((y - f)[rows]), []
+    def expression(self, y: cp.Expression, f: cp.Expression) -> cp.Expression:
+        return self.cones(y - f)
 
     def held_out(self, response: Response, f: Array, rows: Array) -> float:
         held = replace(response, weights=response.weights * rows)

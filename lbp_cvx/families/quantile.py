@@ -9,7 +9,7 @@ import numpy as np
 
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.location import LocationFamily
-from lbp_cvx.families.rowwise import LossTerm, RowFamily
+from lbp_cvx.families.rowwise import ConeFamily, LossTerm
 from lbp_cvx.families.scale import gap_of_ties
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.base import Point
@@ -92,7 +92,7 @@ class Quantile(LocationFamily):
 
 class _Smoothed(Quantile):
     def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
-        return RowFamily.declare(self, response, y, f)
+        return ConeFamily.declare(self, response, y, f)
 
     def stand_in(self) -> None:
         return None

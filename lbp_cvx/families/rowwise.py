@@ -1,15 +1,18 @@
-"""Families with one predictor, whose loss is a sum over the rows. Each states it once, for CVXPY and NumPy alike."""
+"""Families with one predictor, whose loss is a sum over the rows."""
 
 from abc import abstractmethod
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from lbp_cvx.families.base import Family, Response
+from lbp_cvx.plugin.internals import KnownLoss, LossRule
 from lbp_solvers.arrays import Array
-from lbp_solvers.losses.base import Point
+from lbp_solvers.losses.base import Loss, Point
+from lbp_solvers.losses.explicit import Derivatives, ExplicitLoss
 from lbp_solvers.losses.rowwise import Kind, RowLoss, RowPoint, RowSum
 
 _ATOMS = {"logistic": cp.logistic, "exp": cp.exp, "square": cp.square, "huber": cp.huber}
@@ -31,10 +34,27 @@ class RowFamily(Family):
 
     canonical: ClassVar[bool] = False
     """Whether the curvature is the same for any response."""
+    atoms: tuple[type, ...] = ()
+    """Those that `expression` uses."""
 
-    @abstractmethod
-    def terms(self, y: Any) -> list[LossTerm]:
-        """The negative log likelihood of a row, less what does not depend on ``f``."""
+    def expression(self, y: cp.Expression, f: cp.Expression) -> cp.Expression:
+        """Each row's exact loss in CVXPY's own atoms, for other solvers."""
+        raise cp.error.SolverError(
+            f"family={self.name!r} has no form in CVXPY's cones, so only the fast solver takes it. "
+            "Leave out solver, or solve with method='lbp'."
+        )
+
+    def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
+        rule = LossRule(self.name, partial(self._fast, response), partial(self._expand, response), self.atoms)
+        return KnownLoss(f, y, rule)
+
+    def _fast(self, response: Response, y: Array, offset: Array, factor: float) -> Loss:
+        weights = factor * response.weights / response.total
+        return self.exact_loss(replace(response, y=y, offset=offset, weights=weights))
+
+    def _expand(self, response: Response, f: cp.Expression, y: cp.Expression) -> tuple[cp.Expression, list[Any]]:
+        rows = np.flatnonzero(response.weights)
+        return response.weights[rows] / response.total @ self.expression(y[rows], f[rows]), []
 
     def link(self, mean: Array) -> Array:
         return mean
@@ -53,6 +73,31 @@ class RowFamily(Family):
     def probe_scale(self, y: Array, f: Array) -> Array | float:
         """The unit of ranGACV's perturbation."""
         return 1.0
+
+    @abstractmethod
+    def loss(self, response: Response) -> RowSum | ExplicitLoss: ...
+
+    def point(self, y: Array, f: Array, weights: Array) -> RowPoint:
+        return self.loss(Response(self, y, weights, np.zeros(y.size))).at(f)
+
+    def information(self, response: Response, f: Array) -> Point:
+        if self.canonical:
+            return response.at(f)
+        expected = self.point(self.mean(f), f, response.weights).diagonal
+        return replace(self.point(response.y, f, response.weights), diagonal=expected)
+
+    def dispersion(self, response: Response, f: Array, df: float) -> float:
+        point, n = self.information(response, f), response.n_observations
+        squares = response.weights @ self.optimism(response.y, f) if response.repeated else np.sum(point.gradient**2)
+        return float(squares / max(point.diagonal.sum(), 1e-300) * n / max(n - df, 1e-9))
+
+
+class ConeFamily(RowFamily):
+    """The loss is a sum of `LossTerm`, which states it once for CVXPY and NumPy alike."""
+
+    @abstractmethod
+    def terms(self, y: Any) -> list[LossTerm]:
+        """The negative log likelihood of a row, less what does not depend on ``f``."""
 
     def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
         weights, parts = response.weights / response.total, []
@@ -76,23 +121,23 @@ class RowFamily(Family):
             parts.append(RowLoss(term.kind, weights * term.weight, term.scale * ones, shift, weights * linear))
         return RowSum(*parts)
 
-    def point(self, y: Array, f: Array, weights: Array) -> RowPoint:
-        return self.loss(Response(self, y, weights, np.zeros(y.size))).at(f)
 
-    def information(self, response: Response, f: Array) -> Point:
-        if self.canonical:
-            return response.at(f)
-        expected = self.point(self.mean(f), f, response.weights).diagonal
-        return replace(self.point(response.y, f, response.weights), diagonal=expected)
+class ExplicitFamily(RowFamily):
+    """The loss is given by its derivatives."""
 
-    def dispersion(self, response: Response, f: Array, df: float) -> float:
-        point, n = self.information(response, f), response.n_observations
-        squares = response.weights @ self.optimism(response.y, f) if response.repeated else np.sum(point.gradient**2)
-        return float(squares / max(point.diagonal.sum(), 1e-300) * n / max(n - df, 1e-9))
+    @abstractmethod
+    def rows(self, y: Array, f: Array) -> Derivatives:
+        """Each row's loss, and its first two derivatives in ``f``."""
+
+    def loss(self, response: Response) -> Any:
+        return ExplicitLoss(partial(self.rows, response.y), response.weights, response.offset)
+
+    declare = RowFamily.declare
 
 
-class LogLinkFamily(RowFamily):
+class LogLinkFamily(ConeFamily):
     ratio = "mean_ratio"
+    separates = True
     signed = False
 
     def mean(self, f: Array) -> Array:

@@ -18,6 +18,7 @@ class SoftmaxFamily(Family):
     """A row's ``y`` is the row of `cells` that it fell in, and a cell's log odds are that row times the predictors."""
 
     ratio = "odds_ratio"
+    separates = True
     home = "LBPClassifier, COSSOClassifier or LPSClassifier"
 
     @abstractmethod

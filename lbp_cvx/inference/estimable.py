@@ -30,7 +30,7 @@ def warn_unless_estimable(aliasing: Aliasing, response: Response) -> None:
 
 def _separating(aliasing: Aliasing, response: Response) -> list[str]:
     """The adjusted columns whose likelihood has no maximum."""
-    if not aliasing.adjustment or not response.family.ratio:
+    if not aliasing.adjustment or not response.family.separates:
         return []
     free, model = (
         replace(aliasing.wanted, pieces=(*intercept_of(response.family), *aliasing.adjustment)),

@@ -29,7 +29,7 @@ class Sampler:
     def __init__(self, response: Response, identities: Array, f: Array, df: float) -> None:
         self._family, self._shape, n = response.family, response.y.shape, response.total
         residuals = (response.y - self._family.mean(f.reshape(self._shape))) * np.sqrt(n / max(n - df, 1.0))
-        self._residuals = Residuals(residuals, response.weights / n, response)
+        self._residuals = Residuals(residuals, response.weights / n, response, f)
         offset = response.offset[:: response.n_predictors]
         order = np.lexsort((offset, identities)) if self._family.merges_rows else np.arange(offset.size)
         new = np.append(True, (np.diff(identities[order]) != 0) | (np.diff(offset[order]) != 0))

@@ -33,11 +33,12 @@ class Method:
     adjust : list of columns, optional
         Columns that are always in the model, such as confounders. Levels and a continuous column's line are not
         penalised; in LBP and COSSO the rest of its curve is.
-    criterion : "gacv", "bgacv", "acv", "alo", "ran_gacv", "cv" or "evidence", optional
+    criterion : "gacv", "bgacv", "acv", "alo", "ran_gacv", "cv", "evidence" or function, optional
         The score that chooses the lambdas. GACV is generalised approximate cross-validation; BGACV is its stricter
         form for selection, ACV its form without averaging, and ranGACV its randomised form. ``"alo"`` is approximate
         leave-one-out, and ``"cv"`` is cross-validation. ``"evidence"`` is the marginal likelihood, for a sum of block
-        norms with a lambda for each. The default depends on the method and the family.
+        norms with a lambda for each. A function is given the problem, solved at each trial, and lower is better.
+        The default depends on the method and the family.
     grid : mapping from lambda to values, or values for every lambda, optional
         The values to try. One value fixes a lambda; a lambda that is not named gets a range from the data.
     tie : list of lambdas, or list of such lists, optional
@@ -100,29 +101,33 @@ class Method:
 
     def _slices(self, model: Model, data: Training) -> Slices:
         problem = self._problem.of(replace(model, named=data.table.labels is not None))
-        return Slices(problem, self.solver, self.solver_options)
+        named = [*(self.grid if isinstance(self.grid, Mapping) else ()), *(data.lambdas or ())]
+        return Slices(problem, self.solver, self.solver_options, named=named)
 
-    def _tune(self, model: Model, data: Training, seed: int, *, pilot: bool = False, **more: Any) -> Tuning:
-        """``more`` are further `SearchOptions`. A ``pilot`` ignores the user's grid."""
-        slices, response = self._slices(model, data), model.response
+    def _search_options(self, slices: Slices, data: Training, seed: int, **more: Any) -> SearchOptions:
+        """``more`` are further ones."""
+        response = slices.response
         usual = self._default_criterion(response.family)
         needs_folds = not response.family.has_curvature or (response.groups is not None and usual != "bgacv")
-        criterion = self.criterion or default_criterion(slices, "cv" if needs_folds else usual)
-        options = SearchOptions(
+        usual = "cv" if needs_folds else usual
+        criterion = self.criterion or default_criterion(slices, usual)
+        known = data.lambdas and criterion != "evidence"
+        return SearchOptions(
             criterion=criterion,
+            usual=usual,
+            grid=data.lambdas if known else self.grid,
+            tie=None if known else self.tie,
             cv=self._folds(data),
             random_state=seed,
             n_jobs=self.n_jobs,
             verbose=self.verbose,
             **more,
         )
-        if pilot:
-            options = replace(options, step=_PILOT_STEP)
-        elif data.lambdas and criterion != "evidence":
-            options = replace(options, grid=data.lambdas)
-        else:
-            options = replace(options, grid=self.grid, tie=self.tie)
-        tuning = search_slices(slices, options)
+
+    def _tune(self, model: Model, data: Training, seed: int, *, pilot: bool = False, **more: Any) -> Tuning:
+        """A ``pilot`` ignores the user's grid."""
+        options = self._search_options(slices := self._slices(model, data), data, seed, **more)
+        tuning = search_slices(slices, replace(options, step=_PILOT_STEP, grid=None, tie=None) if pilot else options)
         require_solved(tuning.fit)
         return tuning
 

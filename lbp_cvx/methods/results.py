@@ -1,9 +1,10 @@
 """What a method found."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from lbp_cvx.dictionaries.aliasing import Aliasing
@@ -43,6 +44,14 @@ class Results:
     def df(self) -> float:
         """Terms whose degrees of freedom are not known count as one."""
         return float(self.edf_.fillna(1.0).sum()) + int(self.response.family.has_intercept) * self.response.n_predictors
+
+    def without_constant(self) -> Self:
+        """For a loss that finds its own constants, to which belongs what centring took out of the terms."""
+        uncertainty, function = self.uncertainty, replace(self.function, intercept=np.zeros(1))
+        if uncertainty is not None:
+            joint = uncertainty.joint
+            uncertainty = replace(uncertainty, joint=replace(joint, intercept=0 * joint.intercept))
+        return replace(self, function=function, f=self.f - self.function.intercept[0], uncertainty=uncertainty)
 
     def attributes(self) -> dict[str, Any]:
         named = {own.name: getattr(self, own.name) for own in fields(self) if own.name.endswith("_")}

@@ -36,8 +36,8 @@ def residuals(
     observed, weights = _numbers(y, mean.size), checks.row_weights("sample_weight", sample_weight, mean.size)
     rows = np.isfinite(observed) & (weights > 0)
     mean, observed, weights = mean[rows], observed[rows], weights[rows]
-    family = saved_family(stored_model(model).metadata.family)
-    values = _pearson(model, observed, mean, weights) if family.ratio else observed - mean
+    family = stored_model(model).family
+    values = _pearson(model, observed, mean, weights) if family.separates else observed - mean
     ax, some = new_axes(ax), slice(None, None, 1 + mean.size // _MOST_POINTS)
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.plot(mean[some], values[some], ".", color=BLUE, alpha=0.3, markersize=4)
@@ -48,7 +48,7 @@ def residuals(
     stretch = scales.stretch_for(np.quantile(mean, np.linspace(0, 1, 5)))
     scales.set_scale(ax, "x", stretch)
     scales.set_scale(ax, "y")
-    ax.set(xlabel=f"prediction{stretch.note}", ylabel="Pearson residual" if family.ratio else "residual")
+    ax.set(xlabel=f"prediction{stretch.note}", ylabel="Pearson residual" if family.separates else "residual")
     return ax
 
 

@@ -10,7 +10,10 @@ from matplotlib.colors import BoundaryNorm
 from lbp_cvx import checks
 from lbp_cvx.plot.canvas import BLUE, GREY, RED, TEXT, legend, new_axes
 from lbp_cvx.plot.reading import result_of
-from lbp_cvx.tuning.paths import norm_path
+from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.tuning.paths import Path, path_through, sizes_along
+from lbp_cvx.tuning.search import COLUMNS
+from lbp_solvers.arrays import Array
 
 
 def scores(trials: Any, lambdas: Any = None, *, ax: Axes | None = None) -> Axes:
@@ -53,19 +56,35 @@ def scores(trials: Any, lambdas: Any = None, *, ax: Axes | None = None) -> Axes:
 
 
 def path(problem: Any, *, factors: Any = None, coefficients: bool = False, ax: Axes | None = None) -> Axes:
-    """Each term's L1 norm, or each coefficient, as a tuned problem's lambdas are all multiplied by ``factors``.
+    """Each term's L1 norm, or each coefficient, along a path from `lbp_cvx.path`, with a line at its best score.
 
-    By default the factors run from where the model is empty to a little past the present lambdas.
+    A tuned problem in place of the path has its lambdas all multiplied by ``factors``. By default those run from where
+    the model is empty to a little past the present lambdas. A problem written by hand shows its largest variable.
     """
-    table, ax = norm_path(problem, factors, coefficients), new_axes(ax)
+    if isinstance(problem, Path):
+        along, (across, mark, label) = problem, _axis_of(problem.trials)
+    else:
+        (along, across), mark, label = path_through(problem, factors), 1.0, "multiple of the present lambdas"
+    table, ax = sizes_along(along, coefficients).set_axis(across), new_axes(ax)
+    coefficients = coefficients or not isinstance(along.problem, ModelProblem)
     names = table.columns
     leading = list(table.abs().sum().groupby(level=0).sum().nlargest(8).index)
     lines = {}
     for k, name in enumerate(names):
         colour, order = (f"C{[0, 1, 2, 3, 4, 5, 6, 9][leading.index(name)]}", 3) if name in leading else (GREY, 2)
         (lines[name],) = ax.plot(table.index, table.iloc[:, k], color=colour, zorder=order)
-    ax.axvline(1, color="black", linestyle=":", linewidth=1)
-    ax.set(xscale="log", xlabel="multiple of the present lambdas", ylabel="coefficient" if coefficients else "L1 norm")
+    ax.axvline(mark, color="black", linestyle=":", linewidth=1)
+    ax.set(xscale="log" if min(across) > 0 else "linear", ylabel="coefficient" if coefficients else "L1 norm")
+    ax.set_xlabel(label, **TEXT)
     if leading:
         legend(ax, [lines[name] for name in leading], leading)
     return ax
+
+
+def _axis_of(trials: pd.DataFrame) -> tuple[Array, float, str]:
+    """The values of a lambda that falls all along a path, its value at the best score, and its name."""
+    names = [name for name in trials.columns.drop(list(COLUMNS)) if trials[name].is_unique]
+    if not names:
+        raise ValueError("This path crosses a grid of several lambdas. Give all but one a single value.")
+    scores = trials["score"].dropna()
+    return trials[names[0]].to_numpy(), trials[names[0]][scores.idxmin()] if len(scores) else np.nan, names[0]

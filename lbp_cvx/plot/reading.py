@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lbp_cvx.families import saved_family
 from lbp_cvx.frames import as_frame
 from lbp_cvx.saving.stored import stored_model
 
@@ -41,7 +40,7 @@ def numbers(column: pd.Series) -> Any:
 
 def ratio_of(model: Any) -> str | None:
     """Such as ``"odds_ratio"``; None under the identity link."""
-    return saved_family(stored_model(model).metadata.family).ratio
+    return stored_model(model).family.ratio
 
 
 def event_name(model: Any) -> str:

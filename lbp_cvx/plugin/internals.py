@@ -21,6 +21,7 @@ from scipy import sparse
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design
 from lbp_solvers.losses.base import Loss
+from lbp_solvers.losses.explicit import Derivatives
 
 SWITCHES = ("gp", "qcp", "nlp", "requires_grad", "enforce_dpp", "ignore_dpp", "bibtex", "solver_verbose")
 """CVXPY's own options that do nothing when false."""
@@ -72,11 +73,16 @@ class LossRule:
     """
 
     name: str
-    fast: Callable[[Array, Array, float], Loss]
+    fast: Callable[[Array, Array, Any], Loss]
     expand: Callable[[cp.Expression, cp.Expression], tuple[cp.Expression, list[cp.Constraint]]]
     cones: tuple[type, ...]
     response: Any = None
     """For a loss that users may write by hand, the response whose summed loss it is."""
+    rows: Callable[[Array, Array], Derivatives] | None = None
+    """Makes the atom one with an entry for each row, and gives their derivatives in ``f``, from ``y`` and ``f``.
+
+    ``factor`` may then have an entry for each row too, and ``response`` makes one from ``y`` and weights.
+    """
 
 
 class KnownLoss(Atom):
@@ -96,7 +102,7 @@ class KnownLoss(Atom):
         return list(dict.fromkeys([*super().atoms(), *self.rule.cones]))
 
     def shape_from_args(self) -> tuple[int, ...]:
-        return ()
+        return self.args[0].shape if self.rule.rows else ()
 
     def sign_from_args(self) -> tuple[bool, bool]:
         return False, False
@@ -118,10 +124,19 @@ class KnownLoss(Atom):
         return self.rule.fast(np.asarray(values[1], dtype=float), np.zeros(f.size), 1.0).at(f)
 
     def numeric(self, values: list[Array]) -> Any:
+        if self.rule.rows:
+            return self.rule.rows(np.asarray(values[1], dtype=float), np.asarray(values[0], dtype=float))[0]
         return np.float64(self._point(values).value)
 
     def _grad(self, values: list[Array]) -> list[Any]:
-        return [sparse.csc_array(self._point(values).gradient[:, None]), sparse.csc_array((self.args[1].size, 1))]
+        gradient = self._point(values).gradient
+        in_f = sparse.diags_array(gradient, format="csc") if self.rule.rows else sparse.csc_array(gradient[:, None])
+        return [in_f, sparse.csc_array((self.args[1].size, self.size))]
+
+
+def jacobians(node: cp.Expression, values: list[Array]) -> list[Any]:
+    """An atom's derivatives in each argument, with a row for each of its entries in column order; None at a kink."""
+    return list(node._grad(values))
 
 
 def _expand(loss: KnownLoss, arguments: list[cp.Expression], **context: Any) -> tuple[cp.Expression, list[Any]]:
@@ -168,6 +183,7 @@ class Outcome:
 
     def restore(self, problem: cp.Problem) -> None:
         if self._status is None:
+            problem._status = problem._value = problem._solution = problem._solver_stats = None
             return
         for variable, nonzero in zip(problem.variables(), self._primal, strict=True):
             if nonzero is not None:

@@ -165,7 +165,8 @@ def require_finite(*numbers: Any) -> None:
 def known_loss(term: Summand, offset: Value, inputs: Inputs) -> Value:
     def build(y: Array, shift: Any, factor: Any) -> Loss:
         require_finite(y, shift, factor)
-        loss: Loss = term.node.rule.fast(y, np.zeros(term.argument.size) + shift, float(np.sum(factor)))
+        rule, zeros = term.node.rule, np.zeros(term.argument.size)
+        loss: Loss = rule.fast(y, zeros + shift, zeros + factor if rule.rows else float(np.sum(factor)))
         return loss
 
     return lift(build, inputs.constant(term.node.args[1]), offset, term.weight)

@@ -2,7 +2,8 @@
 
 import time
 import warnings
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -18,6 +19,7 @@ from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals, routes
 from lbp_cvx.plugin.anatomy import describe
 from lbp_cvx.plugin.fast import fast_solver
+from lbp_cvx.plugin.internals import Weight
 from lbp_cvx.plugin.report import CAUSES, publish
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Named, Parts, as_functions, coefficients
@@ -28,13 +30,17 @@ from lbp_solvers.designs.base import Design
 
 @dataclass(frozen=True)
 class Declaration:
-    """A model, and the CVXPY objects that it was declared with. ``tunable`` names the lambdas that are in use."""
+    """A model, and the CVXPY objects that it was declared with. ``tunable`` names the lambdas to search.
+
+    ``own`` names the user's Parameters. One that has a value, beside lambdas from ``p.lam``, is searched only if asked.
+    """
 
     model: Model
     variable: cp.Variable
     penalty: cp.Expression
     definition: cp.Constraint
     tunable: tuple[str, ...]
+    own: tuple[str, ...]
 
 
 class ModelProblem(cp.Problem):
@@ -69,8 +75,10 @@ class ModelProblem(cp.Problem):
         loss = response.family.declare(response, self.y, f)
         _require_convex("family", loss)
 
-        self.declaration = Declaration(model, beta, penalty, definition, tuple(used))
-        self.lambdas = Named("lambda", {name: parts.lam(name) for name in (*model.spare, *used)})
+        own = _own_lambdas([penalty, *constraints], used)
+        tunable = (*used, *(name for name, parameter in own.items() if not used or parameter.value is None))
+        self.declaration = Declaration(model, beta, penalty, definition, tunable, tuple(own))
+        self.lambdas = Named("lambda", {name: parts.lam(name) for name in (*model.spare, *used)} | own)
         self.coef, self.terms, self._parts = self._by_predictor(parts.coef), parts.terms, parts
         return loss + penalty, [*constraints, definition]
 
@@ -128,7 +136,7 @@ class ModelProblem(cp.Problem):
     def predict(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
         """The mean at new rows, from the variables' present values, whichever problem or solver left them there.
 
-        With several predictors it has a column for each. Cox's model gives the log hazard ratio, as the estimators do.
+        With several predictors it has a column for each. Cox's and the ordinal model give the linear predictor.
         """
         model, coef = self.declaration.model, self.declaration.variable.value
         if coef is None:
@@ -190,6 +198,15 @@ class ModelProblem(cp.Problem):
         return self.__copy__()
 
 
+def _own_lambdas(pieces: Sequence[Any], used: Mapping[str, cp.Parameter]) -> dict[str, cp.Parameter]:
+    """The nonnegative scalar Parameters that the user made, by name."""
+    ours = {parameter.id for parameter in used.values()}
+    found = {own.id: own for piece in pieces for own in piece.parameters() if own.id not in ours}
+    scalars = [parameter for parameter in found.values() if parameter.size == 1 and parameter.is_nonneg()]
+    counts = Counter([*(parameter.name() for parameter in scalars), *used, "score", "df", "status"])
+    return {own.name() + f"[{k}]" * (counts[own.name()] > 1): own for k, own in enumerate(scalars)}
+
+
 def _require_convex(argument: str, piece: Any) -> None:
     whole = cp.Minimize(piece) if isinstance(piece, cp.Expression) else piece
     if not whole.is_dcp():
@@ -197,7 +214,8 @@ def _require_convex(argument: str, piece: Any) -> None:
             f"{argument} is not convex by CVXPY's DCP rules: {describe(piece)}. "
             "Build it from convex atoms with nonnegative weights."
         )
-    if not whole.is_dcp(dpp=True):
+    # A Parameter of the user's own, such as one of weights, may multiply a lambda. CVXPY then compiles each slice.
+    if not whole.is_dcp(dpp=True) and all(isinstance(parameter, Weight) for parameter in whole.parameters()):
         raise cp.error.DPPError(
             f"{argument} is not DPP, so slices could not share one compilation: {describe(piece)}. "
             "Let each lambda enter linearly: give a product or a power of lambdas a p.lam of its own."

@@ -33,8 +33,9 @@ class LBPProblem(ModelProblem):
         The response.
     family : str or function
         ``bernoulli``, ``binomial``, ``gaussian``, ``poisson``, ``gamma``, ``negative_binomial``, ``tweedie``,
-        ``quantile`` or ``huber``; or ``loss(y, f)``, which returns a CVXPY expression with one entry a row.
-        The problems also take ``cox``, ``multinomial`` and ``multivariate_bernoulli``, with the estimators' ``y``.
+        ``quantile``, ``huber``, ``probit`` or ``cloglog``; or ``loss(y, f)``, which returns a CVXPY expression with one
+        entry a row. The problems also take ``cox``, ``ordinal``, ``multinomial`` and ``multivariate_bernoulli``, with
+        the estimators' ``y``.
     shape : float, optional
         The fixed shape of the gamma and the negative binomial; 1 by default.
         For ``huber``, the threshold in the units of y; by default 1.345 robust standard deviations of the residuals.

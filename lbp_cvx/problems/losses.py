@@ -1,13 +1,16 @@
-"""Losses for problems that are written by hand. Every CVXPY solver takes them, and ``method="lbp"`` knows them."""
+"""Losses for problems that are written by hand. ``method="lbp"`` knows them."""
+
+from collections.abc import Callable
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
-from lbp_cvx.families import family_of
+from lbp_cvx.families import SmoothLoss, family_of
+from lbp_solvers.arrays import Array
 
-__all__ = ["cox"]
+__all__ = ["cox", "smooth"]
 
 
 def cox(
@@ -45,3 +48,44 @@ def cox(
     flat = f if f.ndim == 1 else cp.reshape(f, (f.size,), order="F")
     response = family_of("cox").read(y, checks.row_weights("weights", weights, f.size), None)
     return response.total * response.family.declare(response, cp.Constant(response.y), flat)
+
+
+def smooth(
+    value: Callable[[Array, Array], Array],
+    gradient: Callable[[Array, Array], Array],
+    curvature: Callable[[Array, Array], Array],
+    *,
+    mean: Callable[[Array], Array] | None = None,
+    sample: Callable[[np.random.Generator, Array], Array] | None = None,
+) -> SmoothLoss:
+    """A convex loss of each row, from NumPy functions. Pass it as ``family=``, or call it on ``(y, X @ beta)``.
+
+    The derivatives and the convexity are checked numerically on your ``y``. Only the fast solver can run the loss.
+
+    Parameters
+    ----------
+    value, gradient, curvature : functions of arrays (y, f)
+        Each row's loss, and its first and second derivative in ``f``.
+    mean : function of f, optional
+        What ``predict`` returns; by default ``f``, or in a classifier the chance that the loss implies.
+        A model that predicts through such code can be pickled, but not saved.
+    sample : function of (rng, f), optional
+        Draws a response for each row, for the bootstrap. By default the responses are drawn from those seen.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lbp_cvx as lc
+    >>> log_cosh = lc.losses.smooth(
+    ...     lambda y, f: np.logaddexp(f - y, y - f), lambda y, f: np.tanh(f - y), lambda y, f: 1 - np.tanh(f - y) ** 2
+    ... )
+    >>> data = lc.datasets.lbp_simulation(1, random_state=0)  # simulated
+    >>> y = data.logit + np.random.default_rng(1).standard_t(2, len(data.X))
+    >>> model = lc.COSSORegressor(family=log_cosh).fit(data.X, y)
+    >>> sorted(model.p_values_.index[model.p_values_ < 0.05])
+    ['x1', 'x3', 'x6', 'x8']
+    """
+    for name, function in {"value": value, "gradient": gradient, "curvature": curvature}.items():
+        if not callable(function):
+            raise TypeError(f"{name} must be a function of the arrays y and f, not {function!r}.")
+    return SmoothLoss(value, gradient, curvature, mean, sample)

@@ -9,7 +9,8 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.pieces import RAMP_FORMULAS, Dictionary, Factor
-from lbp_cvx.families import SoftmaxFamily, saved_family
+from lbp_cvx.families import SoftmaxFamily
+from lbp_cvx.families.ordinal import Ordinal
 from lbp_cvx.saving.stored import StoredModel
 
 
@@ -79,12 +80,16 @@ def _is_sound(factor: Factor, dictionary: Dictionary) -> bool:
 
 
 def _check_family(estimator: Any, model: StoredModel) -> None:
-    family, count = saved_family(model.metadata.family), len(model.metadata.predictors)
+    family, count = model.family, len(model.metadata.predictors)
     _require(isinstance(family, SoftmaxFamily) == bool(count), "the number of predictors")
     if isinstance(estimator, RegressorMixin):
         _require(not family.home, "the family")
+    elif isinstance(family, Ordinal):
+        thresholds, classes = estimator.thresholds_, estimator.classes_.tolist()
+        _require(len({*thresholds.index} & {*classes}) == len(thresholds) == len(classes) - 1, "classes_")
+        _require((np.diff(thresholds) > 0).all(), "thresholds_")
     elif isinstance(estimator, ClassifierMixin):
-        _require(count or family.ratio == "odds_ratio", "the family")
+        _require(count or family.is_binary, "the family")
         shape = (count or 2,) if family.selects_together else (np.log2(count + 1), 2)
         _require(vars(estimator)["classes_"].shape == shape, "classes_")
     else:

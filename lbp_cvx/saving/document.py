@@ -37,6 +37,10 @@ def _require_replaceable(path: Path) -> None:
 def save(estimator: Any, cls: Any, path: str | PathLike[str]) -> None:
     """Write beside the target, then rename, so that a failure leaves any earlier file whole."""
     state, model = vars(estimator), stored_model(estimator)
+    if model.own_family is not None:
+        raise ValueError(
+            "This model predicts through your own loss or its mean, and a saved model holds no code. Use pickle."
+        )
     content = {
         "estimator": cls.__name__,
         "parameters": {field.name: encode(getattr(estimator, field.name)) for field in dataclasses.fields(cls)},

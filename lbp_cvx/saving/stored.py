@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from lbp_cvx.data.table import Column
 from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.families import Family, saved_family
 from lbp_cvx.inference.uncertainty import Uncertainty
 
 
@@ -38,6 +39,13 @@ class StoredModel:
     terms: dict[str, list[int]]
     metadata: Metadata
     uncertainty: Uncertainty | None = None
+    own_family: Family | None = None
+    """One whose means are the user's code."""
+
+    @property
+    def family(self) -> Family:
+        """For means and ratios. It has none of the fitted family's options."""
+        return self.own_family or saved_family(self.metadata.family)
 
     @property
     def columns(self) -> tuple[Column, ...]:

@@ -194,7 +194,12 @@ class Reader:
         return self._observed(family_of("multinomial"), y, weights, self._ones, -self._weight * y.ravel())
 
     def _known(self) -> Observations:
-        response, unit = self._terms[0].node.rule.response, float(self._weight[0])
+        node = self._terms[0].node
+        if node.rule.rows:
+            y = now(self._anatomy.inputs.constant(node.args[1]))
+            family = node.rule.response(y, self._weight, None).family
+            return self._observed(family, np.asarray(y, dtype=float), self._weight, self._ones, 0 * self._ones)
+        response, unit = node.rule.response, float(self._weight[0])
         if response is None:
             raise ValueError("This loss is a copy from a problem of lbp_cvx. Tune that problem itself.")
         return Observations(response, self._entries, self._ones, self._shift, 0 * self._ones, unit)

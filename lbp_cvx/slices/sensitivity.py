@@ -28,6 +28,10 @@ class Sensitivity:
         if isinstance(fit.origin, Observations) and fit.origin.by_length:
             raise ValueError("The square-root loss has scores, but no sensitivity here. Use sum_squares for that.")
         self._right = response.family.response_slope(response, fit.f)
+        if np.isnan(self._right).any():
+            raise ValueError(
+                "Ordered classes are no numbers, so a fit has no derivative in them. The scores still apply."
+            )
         if isinstance(fit.origin, Model) and fit.solution and (sharp := fit.solution.sharp):
             fit, self._right = (
                 replace(fit, index=sharp.nonzero()[0], solution=sharp),

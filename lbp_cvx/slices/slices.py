@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -19,7 +19,7 @@ from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.model import Model
 from lbp_cvx.slices.fit import Fit, model_of
 from lbp_cvx.slices.observations import Observations
-from lbp_cvx.slices.reading import Reading, only
+from lbp_cvx.slices.reading import Reading, is_named, only
 from lbp_solvers.arrays import Array
 from lbp_solvers.methods.iterate import Start
 from lbp_solvers.methods.newton import TOLERANCE
@@ -57,7 +57,9 @@ class Slices:
                 raise ValueError(
                     "response= is for a problem written by hand. This one has its own: set problem.y.value."
                 )
-            self.origin, self.lambdas, self.tunable = problem.present()[0], problem.lambdas, problem.declaration.tunable
+            self.origin, self.lambdas, declaration = problem.present()[0], problem.lambdas, problem.declaration
+            asked = (name for name in declaration.own if is_named(problem.lambdas[name], named))
+            self.tunable = tuple(dict.fromkeys([*declaration.tunable, *asked]))
         elif self.solver is None:
             self._reading = reading = Reading(problem, response, named)
             self.origin, self.lambdas, self.tunable = reading.observations, reading.lambdas, tuple(reading.lambdas)
@@ -78,7 +80,7 @@ class Slices:
 
     def of(self, model: Model) -> "Slices":
         """Slices of another model, by the same solver."""
-        return Slices(self.problem.of(model), self.solver, self.options)
+        return Slices(self.problem.of(model), self.solver, self.options, named=self.tunable)
 
     def weighted(self, weights: Array) -> "Slices":
         """Slices of the same problem with other weights on its rows."""
@@ -94,7 +96,7 @@ class Slices:
 
     def penalty(self, name: str | None) -> Any:
         """The solver's penalty where this lambda is one and all others are zero; None if it has none."""
-        self._fast.anatomy.inputs.refresh(only(self.lambdas, name))
+        self._fast.anatomy.inputs.refresh(only({own: self.lambdas[own] for own in self.tunable}, name))
         return now(self._fast.anatomy.penalty)
 
     def solve(
@@ -145,6 +147,12 @@ class Slices:
         fit, variable = require_solved(self.solve(fit.lambdas)), self.problem.declaration.variable
         internals.set_value(variable, np.bincount(fit.index, fit.coef, variable.size))
 
+    def visit(self, lambdas: Mapping[str, float]) -> Fit:
+        """Solve a slice, and leave the problem holding it if it has a solution."""
+        if (fit := self.attempt(lambdas)).usable:
+            self.publish(fit)
+        return fit
+
     def _changes(self, lambdas: Mapping[str, float], y: Array | None) -> list[tuple[Any, Any]]:
         pairs = ((self.lambdas[name], float(value)) for name, value in lambdas.items())
         changes: list[tuple[Any, Any]] = [
@@ -173,16 +181,23 @@ class Slices:
 
 
 @contextmanager
+def restoring(leaves: Iterable[cp.Expression]) -> Iterator[None]:
+    """Put the present values of these Parameters or variables back afterwards."""
+    before = [(leaf, leaf.value) for leaf in leaves]
+    try:
+        yield
+    finally:
+        for leaf, value in before:
+            internals.set_value(leaf, value)
+
+
+@contextmanager
 def assuming(changes: list[tuple[cp.Parameter, Any]]) -> Iterator[None]:
     """Give Parameters these values for a while."""
-    before = [(parameter, parameter.value) for parameter, _ in changes]
-    try:
+    with restoring(parameter for parameter, _ in changes):
         for parameter, value in changes:
             internals.set_value(parameter, value)
         yield
-    finally:
-        for parameter, value in before:
-            internals.set_value(parameter, value)
 
 
 def require_solved(fit: Fit) -> Fit:

@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike
 
 import lbp_cvx.terms.kinds  # noqa: F401
 from lbp_cvx.checks import one_of, whole_number
-from lbp_cvx.data.table import Table, as_list
+from lbp_cvx.data.table import Table, as_list, require_free_names
 from lbp_cvx.dictionaries.aliasing import Aliasing
 from lbp_cvx.dictionaries.axes import Axis, fit_axes
 from lbp_cvx.dictionaries.kernels import BUILT_IN, Spline
 from lbp_cvx.dictionaries.pieces import ADJUSTMENT, Dictionary, Piece, plain_factor
 from lbp_cvx.dictionaries.waves import MOST_WAVES
 from lbp_cvx.families.base import Response
+from lbp_cvx.memory import require_room_for_levels
 from lbp_cvx.seeds import seed_of
 from lbp_cvx.terms.base import Sample, Term
 from lbp_cvx.terms.basis import basis_points, check_basis
@@ -140,6 +141,10 @@ def lay_out(table: Table, response: Response, options: LayoutOptions) -> Layout:
     sample = Sample(empty, table.values, weights, min(max(n_waves, 1), MOST_WAVES))
     mains = [_kind_of(axis, kernels[j])(sample, j) for j, axis in enumerate(empty.axes)]
     adjusted = frozenset(table.position(key, "adjust") for key in as_list(options.adjust))
+    for j in np.flatnonzero(table.categorical):
+        require_room_for_levels(
+            table.columns[j].name, len(table.columns[j].levels or ()), weights.size * (j in adjusted)
+        )
     wanted = tuple(piece for j in sorted(adjusted) for piece in _adjustment(mains[j]))
     aliasing = Aliasing(replace(empty, pieces=wanted), table.values, response.absorb)
     check_basis(options.basis, weights.size)
@@ -173,6 +178,7 @@ def _labelled(table: Table, weights: Array, options: LayoutOptions) -> Layout:
         raise ValueError("With terms=, X is the dictionary itself, so it takes no adjust and no missing values.")
     if len(labels) != len(table.columns):
         raise ValueError(f"terms must give one label for each of the {len(table.columns)} columns of X.")
+    require_free_names(labels, "terms has a label")
     if text := [column.name for column in table.columns if column.levels is not None]:
         raise ValueError(f"With terms=, X is the dictionary itself, so column {text[0]!r} must hold numbers.")
     sample = Sample(Dictionary(fit_axes(table, weights, "range"), (), {}), table.values, weights, 0)

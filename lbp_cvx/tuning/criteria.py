@@ -9,7 +9,9 @@ import numpy as np
 
 from lbp_cvx import checks
 from lbp_cvx.families.base import Response
+from lbp_cvx.plugin.routes import USABLE
 from lbp_cvx.slices.fit import Fit
+from lbp_cvx.slices.reading import Unread
 from lbp_cvx.slices.slices import Slices
 from lbp_cvx.tuning.scores import PROBE_SIZE, Probes, Score, acv_of, alo_of, gacv_of, sparse_factor
 from lbp_cvx.tuning.search import Lambdas, Scorer, Trial
@@ -17,6 +19,9 @@ from lbp_solvers.arrays import Array
 
 HeldOut: TypeAlias = Callable[[Array], float]
 """From the linear predictor on all rows, to the mean loss on those that the fit did not see."""
+
+
+_OWN_PRICE = 1e-3  # of the user's score, whose noise is not known: a smaller difference does not end a walk
 
 
 def price_at(response: Response, f: Array) -> float:
@@ -30,7 +35,7 @@ def _plain(loss: HeldOut, fit: Fit) -> Score:
     return Score(loss(fit.f), np.nan)
 
 
-def _score_of(slices: Slices, criterion: str, truth: Any, n_probes: int, random_state: Any) -> Callable[[Fit], Score]:
+def score_of(slices: Slices, criterion: str, truth: Any, n_probes: int, random_state: Any) -> Callable[[Fit], Score]:
     response = slices.response
     if criterion == "ckl":
         true = replace(response, y=checks.numbers("truth", np.ravel(truth), response.y.size).reshape(response.y.shape))
@@ -48,11 +53,11 @@ def fit_scorer(
 ) -> Scorer:
     """A scorer for any criterion but cross-validation; or, if it is given, for the loss on a tuning set."""
     response, needs_sensitivity = slices.response, criterion != "ckl" and not held_out
-    score = partial(_plain, held_out) if held_out else _score_of(slices, criterion, truth, n_probes, random_state)
+    score = partial(_plain, held_out) if held_out else score_of(slices, criterion, truth, n_probes, random_state)
 
     def scorer(batch: Sequence[Lambdas]) -> Iterator[Trial]:
         for lambdas in batch:
-            fit = slices.solve(lambdas)
+            fit = slices.attempt(lambdas)
             if fit.usable and fit.solution is None and slices.route != "conic" and needs_sensitivity:
                 yield Trial(np.inf, np.nan, "no sensitivity")
             elif fit.usable:
@@ -61,3 +66,18 @@ def fit_scorer(
                 yield Trial(np.inf, np.nan, fit.status)
 
     return scorer
+
+
+def own_scores(slices: Slices | Unread, criterion: Callable[[Any], float], batch: Sequence[Lambdas]) -> Iterator[Trial]:
+    """With its first two arguments, the `Scorer` of the user's function of the solved problem."""
+    for lambdas in batch:
+        fit = slices.visit(lambdas)
+        if fit.status not in USABLE:
+            yield Trial(np.inf, np.nan, str(fit.status))
+            continue
+        score = criterion(slices.problem)
+        if np.size(score) != 1 or np.asarray(score).dtype.kind not in "fiu":
+            raise TypeError(f"criterion must return one number, not {score!r}. For an expression, return its .value.")
+        score = float(np.nan_to_num(np.ravel(score)[0], nan=np.inf, posinf=np.inf))
+        trial = Trial(score, np.nan, str(fit.status), _OWN_PRICE * abs(score) if np.isfinite(score) else 0.0)
+        yield trial._replace(complete=fit.is_complete(), fit=fit) if isinstance(fit, Fit) else trial

@@ -91,7 +91,7 @@ class ProblemFitter:
             self._folds[fold] = self._slices.weighted(weights)
         else:
             start = None  # its own last solution is a better one
-        fit = self._folds[fold].solve(lambdas, start=start)
+        fit = self._folds[fold].attempt(lambdas, start=start)
         if not fit.usable:
             return FoldFit(None, fit.status, start)
         return FoldFit(fit.f, fit.status, (fit.index, fit.coef), fit.is_complete())

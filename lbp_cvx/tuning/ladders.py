@@ -3,16 +3,18 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from lbp_cvx import checks
+from lbp_cvx.slices.reading import Unread
 from lbp_cvx.slices.slices import Slices
 from lbp_cvx.tuning.ranges import joint_step, largest_lambdas
 from lbp_cvx.tuning.search import Ladder
 from lbp_solvers.arrays import Array
 
 
-def _groups(slices: Slices, tie: Any) -> list[tuple[str, ...]]:
+def _groups(slices: Slices | Unread, tie: Any) -> list[tuple[str, ...]]:
     """The lambdas to search, those that are tied in one tuple."""
     if isinstance(tie, str | Mapping):
         raise ValueError("tie must be a list of lambdas, such as ['pipi', 'pis', 'ss'], or a list of such lists.")
@@ -37,7 +39,7 @@ def grid_values(grid: Mapping[str, Any], known: Collection[str]) -> dict[str, Ar
     return values
 
 
-def ladders_of(slices: Slices, grid: Any, tie: Any, step: float) -> tuple[list[Ladder], bool]:
+def ladders_of(slices: Slices | Unread, grid: Any, tie: Any, step: float) -> tuple[list[Ladder], bool]:
     """A ladder for each group of lambdas, and whether the user gave them all."""
     groups = _groups(slices, tie)
     if not isinstance(grid, Mapping):
@@ -55,3 +57,12 @@ def ladders_of(slices: Slices, grid: Any, tie: Any, step: float) -> tuple[list[L
         ratio = step if len(searched) == 1 else joint_step(slices, names)
         ladders.append(Ladder(names, own[0]) if own else Ladder.around(names, top, ratio))
     return ladders, not searched
+
+
+def by_name(given: Any) -> Any:
+    """A grid's keys, or ties, with names in place of Parameters."""
+    if isinstance(given, Mapping):
+        return {by_name(key): values for key, values in given.items()}
+    if isinstance(given, list | tuple):
+        return list(map(by_name, given))
+    return given.name() if isinstance(given, cp.Parameter) else given

@@ -1,41 +1,178 @@
-"""The solution along a path of lambdas."""
+"""`path`: every solution along the lambdas."""
 
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from itertools import product
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
+from lbp_cvx import checks
+from lbp_cvx.errors import ConvergenceWarning
+from lbp_cvx.plugin import internals
+from lbp_cvx.plugin.report import CAUSES
+from lbp_cvx.plugin.routes import USABLE
+from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.progress import progress
 from lbp_cvx.slices.importance import centred_norm
-from lbp_cvx.slices.slices import Slices, present_fit, require_solved
+from lbp_cvx.slices.reading import Unread
+from lbp_cvx.slices.slices import Slices, present_fit, restoring
+from lbp_cvx.tuning.criteria import score_of
+from lbp_cvx.tuning.ladders import by_name, grid_values
 from lbp_cvx.tuning.ranges import largest_lambdas
+from lbp_cvx.tuning.scores import Score
+from lbp_cvx.tuning.search import Lambdas
+from lbp_cvx.tuning.tune import slices_of
+from lbp_cvx.types import Criterion, Grid
+from lbp_solvers.arrays import Array, one_blas_thread
 
-_N_FACTORS, _STEPS_BEYOND = 40, 4
+_N_STEPS, _DEPTH = 50, 1e-3  # of a default path, and how far it falls
+_N_FACTORS, _STEPS_BEYOND = 40, 4  # of a path through a problem's present lambdas
 
 
-def norm_path(problem: Any, factors: Any, coefficients: bool) -> pd.DataFrame:
-    """One row for each multiple of the present lambdas, and one column for each term or coefficient that enters."""
-    slices, present, rows = Slices(problem), present_fit(problem).lambdas, dict[float, dict[Any, float]]()
-    model = slices.model
+class Path:
+    """The solutions of a problem. ``path[expression]`` is an array with a row for each of the ``trials``.
+
+    Attributes
+    ----------
+    trials : DataFrame
+        The lambdas, ``score``, ``df`` and ``status``. A trial without a solution has a row of NaN.
+    """
+
+    def __init__(self, problem: cp.Problem, trials: pd.DataFrame, states: list[dict[int, Any]]) -> None:
+        self.problem, self.trials, self._states = problem, trials, states
+
+    def __len__(self) -> int:
+        return len(self._states)
+
+    def _nonzeros(self, variable: cp.Variable) -> list[Any]:
+        return [state[variable.id] for state in self._states]
+
+    def __getitem__(self, expression: cp.Expression) -> Array:
+        if not isinstance(expression, cp.Expression):
+            raise TypeError("Index a path by a CVXPY expression, such as path[beta]. Its lambdas are in path.trials.")
+        shapes = {leaf.id: leaf.shape for leaf in (*expression.variables(), *expression.parameters())}
+        if any(variable.id not in self._states[0] for variable in expression.variables()):
+            raise ValueError("This expression has a variable that is not in the problem of this path.")
+        values = (
+            {key: own.toarray().reshape(shapes[key]) for key, own in state.items() if key in shapes}
+            for state in self._states
+        )
+        return np.array([np.reshape(internals.value_at(expression, own), expression.shape) for own in values])
+
+
+def path(
+    problem: cp.Problem,
+    criterion: Criterion | None = None,
+    *,
+    grid: Grid | None = None,
+    response: ArrayLike | None = None,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    verbose: bool = True,
+) -> Path:
+    """Solve along the lambdas, each time from the last solution, and leave the problem as it was.
+
+    Parameters
+    ----------
+    problem : any CVXPY problem with nonnegative scalar Parameters
+    criterion : "gacv", "bgacv", "acv", "alo" or function, optional
+        The score of each trial, as `tune` has it. By default the family's; NaN if the loss has no known curvature.
+    grid : mapping from lambda to values, or values for every lambda, optional
+        All combinations are solved, from the largest values down. A lambda that is not named keeps its value.
+        By default all lambdas fall together in 50 steps, from where the model is empty to a thousandth of that.
+    response, solver, solver_options, verbose
+        Those of `tune`.
+
+    Examples
+    --------
+    >>> import lbp_cvx as lc
+    >>> data = lc.datasets.lbp_simulation(1, n=300, random_state=0)  # simulated
+    >>> problem = lc.COSSOProblem(data.X, data.y, n_basis=10)
+    >>> lc.path(problem)[problem.terms["x1"]].shape
+    (50, 11)
+    """
+    slices = slices_of(problem, solver, solver_options, response, grid, any_problem=True)
+    return _walk(slices, _steps(slices, by_name(grid)), criterion, verbose)
+
+
+def _steps(slices: Slices | Unread, grid: Any) -> list[Lambdas]:
+    if not slices.tunable:
+        raise ValueError("The problem has no lambda. Weight its penalty by a cp.Parameter(nonneg=True).")
+    if grid is None:
+        tops = largest_lambdas(slices, slices.tunable)
+        return [{name: factor * top for name, top in tops.items()} for factor in np.geomspace(1, _DEPTH, _N_STEPS)]
+    values = grid_values(grid if isinstance(grid, Mapping) else dict.fromkeys(slices.tunable, grid), slices.lambdas)
+    return [dict(zip(values, own, strict=True)) for own in product(*values.values())]
+
+
+def _walk(slices: Slices | Unread, steps: Sequence[Lambdas], criterion: Criterion | None, verbose: bool) -> Path:
+    problem, rows, states = slices.problem, [], []
+    leaves, before, score = (
+        [*problem.variables(), *slices.lambdas.values()],
+        internals.Outcome(problem),
+        _score(slices, criterion),
+    )
+    with one_blas_thread(), restoring(leaves), progress("path", verbose, len(steps)) as bar:
+        for lambdas in steps:
+            solved = (fit := slices.visit(lambdas)).status in USABLE
+            rows.append(lambdas | (score(fit) if solved else Score(np.nan, np.nan))._asdict() | {"status": fit.status})
+            known = (leaf for leaf in leaves if leaf.value is not None or not solved)
+            states.append(
+                {
+                    leaf.id: csr_array(np.reshape(leaf.value, (1, -1)) if solved else np.full((1, leaf.size), np.nan))
+                    for leaf in known
+                }
+            )
+            bar.update()
+    before.restore(problem)
+    if failed := sum(row["status"] not in (*USABLE, *CAUSES) for row in rows):
+        warnings.warn(f"{failed} of {len(rows)} slices did not converge.", ConvergenceWarning, stacklevel=3)
+    return Path(problem, pd.DataFrame(rows).rename(columns={"value": "score"}), states)
+
+
+def _score(slices: Slices | Unread, criterion: Criterion | None) -> Callable[[Any], Score]:
+    if callable(criterion):
+        return lambda fit: Score(float(criterion(slices.problem)), np.nan)
+    if criterion is not None:
+        checks.one_of("criterion", criterion, ("gacv", "bgacv", "acv", "alo") if isinstance(slices, Slices) else ())
+    if isinstance(slices, Unread):
+        return lambda fit: Score(np.nan, np.nan)
+    score = score_of(slices, criterion or slices.response.family.criterion, None, 1, 0)
+    return lambda fit: score(fit) if fit.has_curvature or criterion else Score(np.nan, np.nan)
+
+
+def path_through(problem: Any, factors: Any) -> tuple[Path, Array]:
+    """The path along some multiples of a declared problem's present lambdas, and those multiples."""
+    slices, present = Slices(problem), present_fit(problem).lambdas
     if factors is None:
         tops = largest_lambdas(slices, list(present))
         highest = max([2.0, *(tops[name] / value for name, value in present.items() if value > 0)])
-        factors = np.geomspace(highest, model.step**-_STEPS_BEYOND, _N_FACTORS)
-    for factor in np.unique(factors)[::-1]:
-        fit = require_solved(slices.solve({name: factor * value for name, value in present.items()}))
-        kept = (fit.index >= model.n_free) & (fit.coef != 0)
-        index, coef = fit.index[kept], fit.coef[kept]
+        factors = np.geomspace(highest, slices.model.step**-_STEPS_BEYOND, _N_FACTORS)
+    factors = np.unique(factors)[::-1]
+    steps = [{name: factor * value for name, value in present.items()} for factor in factors]
+    return _walk(slices, steps, lambda problem: np.nan, False), factors
+
+
+def sizes_along(path: Path, coefficients: bool) -> pd.DataFrame:
+    """A row for each trial, and a column for each term or coefficient that enters."""
+    problem = path.problem
+    if not isinstance(problem, ModelProblem):
+        variable = max(problem.variables(), key=lambda variable: variable.size)
+        table = pd.DataFrame(path[variable].reshape(len(path), -1)).add_prefix(f"{variable.name()}[").add_suffix("]")
+        return table.loc[:, table.any()]
+    model, rows = problem.declaration.model, list[dict[Any, float]]()
+    for stored in path._nonzeros(problem.declaration.variable):
+        kept = (stored.indices >= model.n_free) & np.isfinite(stored.data)
+        index, coef = stored.indices[kept].astype(np.int64), stored.data[kept]
         if coefficients:
-            rows[factor] = dict(
-                zip(zip(model.names_at(index), index, strict=True), model.in_paper_units(index, coef), strict=True)
-            )
+            keys = zip(model.names_at(index), index, strict=True)
+            rows.append(dict(zip(keys, model.in_paper_units(index, coef), strict=True)))
         else:
-            function, values = model.function(index, coef), model.columns.values
-            rows[factor] = {
-                term: centred_norm(function.component(term, values), model.response.weights, "l1")[1]
-                for term in function.centres
-            }
-    return (
-        pd.DataFrame(list(rows.values()), list(rows))
-        .fillna(0.0)
-        .rename(columns=lambda key: key[0] if coefficients else key)
-    )
+            function, values, weights = model.function(index, coef), model.columns.values, model.response.weights
+            rows.append({t: centred_norm(function.component(t, values), weights, "l1")[1] for t in function.centres})
+    return pd.DataFrame(rows, range(len(rows))).fillna(0.0).rename(columns=lambda key: key[0] if coefficients else key)

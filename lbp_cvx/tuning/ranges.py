@@ -8,9 +8,8 @@ import numpy as np
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.internals import value_at
 from lbp_cvx.plugin.values import now
-from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.model import Model
-from lbp_cvx.slices.reading import only
+from lbp_cvx.slices.reading import Unread, only
 from lbp_cvx.slices.slices import Slices
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import EnumerableDesign
@@ -34,8 +33,10 @@ def null_point(model: Model) -> Point:
     return response.at(f)
 
 
-def largest_lambdas(slices: Slices, names: Sequence[str]) -> dict[str, float]:
+def largest_lambdas(slices: Slices | Unread, names: Sequence[str]) -> dict[str, float]:
     """A starting value for each named lambda. It is exact for an l1 or group norm; the search corrects the rest."""
+    if isinstance(slices, Unread):
+        return {name: float(np.sum(slices.lambdas[name].value or 1.0)) for name in names}
     origin, tops = slices.origin, {}
     declared = isinstance(origin, Model)
     if isinstance(origin, Model):
@@ -52,14 +53,14 @@ def largest_lambdas(slices: Slices, names: Sequence[str]) -> dict[str, float]:
     for name in names:
         top = native_top(penalty_with(name), without, gradient, curvature)
         if not top and listed:
-            top = _general_top(slices.problem, name, gradient, curvature) if declared else np.abs(gradient).max()
+            top = _general_top(slices, name, gradient, curvature) if declared else np.abs(gradient).max()
         tops[name] = top * (1 + 1e-6) if 0 < top < np.inf else 1.0
     return tops
 
 
-def joint_step(slices: Slices, names: Sequence[str]) -> float:
+def joint_step(slices: Slices | Unread, names: Sequence[str]) -> float:
     """The ratio between neighbouring values of lambdas that are searched beside others."""
-    if not isinstance(model := slices.origin, Model):
+    if isinstance(slices, Unread) or not isinstance(model := slices.origin, Model):
         return _JOINT_STEP
     spans = (model.columns.by_kind().get(name, slice(0, 0)) for name in names)
     width = sum(span.stop - span.start if isinstance(span, slice) else span.size for span in spans)
@@ -68,7 +69,7 @@ def joint_step(slices: Slices, names: Sequence[str]) -> float:
 
 def _solver_derivatives(slices: Slices) -> tuple[Array, Array]:
     """As `_derivatives`, for a problem written by hand, in which the unpenalised columns have to be found."""
-    each, without, fast = list(map(slices.penalty, slices.lambdas)), slices.penalty(None), fast_solver(slices.problem)
+    each, without, fast = list(map(slices.penalty, slices.tunable)), slices.penalty(None), fast_solver(slices.problem)
     design, free, loss = fast.design(), without.free, now(fast.anatomy.loss)
     for penalty in each:
         free = free[(penalty.table == without.table).all(axis=0)[free] & (penalty.group[free] < 0)]
@@ -113,9 +114,9 @@ def native_top(penalty: Penalty | None, without: Penalty | None, gradient: Array
     return float(min(tops) if either_holds else max(tops))
 
 
-def _general_top(problem: ModelProblem, name: str, gradient: Array, curvature: Array) -> float:
+def _general_top(slices: Slices, name: str, gradient: Array, curvature: Array) -> float:
     """The lambda at which the penalty outweighs what a step of one term's coefficients gains."""
-    declaration, top = problem.declaration, 0.0
+    declaration, top, lambdas = slices.problem.declaration, 0.0, {own: slices.lambdas[own] for own in slices.tunable}
     first, count = declaration.model.n_free, declaration.model.response.n_predictors
     newton = -gradient / np.where(curvature > 0, curvature, np.inf)
     spans = [slice(first + count * s.start, first + count * s.stop) for s in declaration.model.columns.terms.values()]
@@ -124,7 +125,7 @@ def _general_top(problem: ModelProblem, name: str, gradient: Array, curvature: A
         step = np.zeros(gradient.size)
         step[span] = newton[span] / (span.stop - span.start)
         at = {declaration.variable.id: step}
-        off, on = (value_at(declaration.penalty, at | only(problem.lambdas, which)) for which in (None, name))
+        off, on = (value_at(declaration.penalty, at | only(lambdas, which)) for which in (None, name))
         if off is not None and on > off:
             top = max(top, float(-gradient @ step / (on - off)))
     return top

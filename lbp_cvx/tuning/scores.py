@@ -83,19 +83,26 @@ def alo_of(fit: Fit) -> Score:
     residual, so with a strong signal GACV smooths too much; this score does not average.
     """
     response, family = fit.response, fit.response.family
-    if not isinstance(family, RowFamily):
-        return gacv_of(fit, factor=_CAUTION, exact=False)
     curvature = fit.curvature(exact=False)
-    (_, rows, shares, _), point, df = curvature.used, curvature.point, _df(curvature)
-    reach = curvature.variances * curvature.leave_one_out(_LEAST_LEFT)
-    f, weights, ones = fit.f[rows], response.weights[rows], np.ones(reach.size)
-    optimism = sum(
-        family.point(y, f + reach * family.point(y, f, ones).gradient, count).value - family.point(y, f, count).value
-        for y, count in family.units(response.y[rows], weights * shares)
-    )
+    if isinstance(family, RowFamily):
+        score = Score(_left_out_loss(family, curvature, fit.f) / response.total, _df(curvature))
+    else:
+        score = generalised(response, fit.f, 0.0, float(curvature.edf.sum()), factor=_CAUTION)
     # As classes separate, the information vanishes and one step no longer undoes a row. The score would fall to 0.
-    separated = family.canonical and not family.estimates_scale and point.diagonal.sum() < _LEAST_INFORMATION * df
-    return Score(np.inf if separated else (point.value + _CAUTION * optimism) / response.total, df)
+    of_classes = family.is_binary or response.n_predictors > 1 or (isinstance(family, RowFamily) and family.canonical)
+    separated = curvature.point.diagonal.sum() < _LEAST_INFORMATION * score.df
+    return score._replace(value=np.inf) if separated and of_classes and not family.estimates_scale else score
+
+
+def _left_out_loss(family: RowFamily, curvature: Curvature, f: Array) -> float:
+    response, (_, rows, shares, _) = curvature.response, curvature.used
+    reach, f = curvature.variances * curvature.leave_one_out(_LEAST_LEFT), f[rows]
+    optimism = sum(
+        family.point(y, f + reach * family.point(y, f, 1 + 0 * f).gradient, count).value
+        - family.point(y, f, count).value
+        for y, count in family.units(response.y[rows], response.weights[rows] * shares)
+    )
+    return float(curvature.point.value + _CAUTION * optimism)
 
 
 class Probes:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +48,7 @@ _CLEARLY_WORSE = 3.0  # prices: a weak term that enters before a strong one cost
 _FAR_WORSE = 6.0
 _FLAT = 0.5  # prices for each halving of a lambda: a gentler slope is a plateau
 _ROUNDING = 1e-7  # of a score: what the solver's tolerance leaves open must not steer the search
+_HALVINGS = 2  # of the step between lambdas, around the best
 _STRIDE = 4  # rungs, on a plateau
 
 
@@ -62,6 +64,11 @@ class Ladder:
     def around(cls, names: tuple[str, ...], top: float, step: float) -> "Ladder":
         above, below = (round(np.log(ratio) / np.log(step)) for ratio in (_ABOVE, _BELOW))
         return cls(names, top * step ** np.arange(above, below - 1, -1.0), above)
+
+    def halved(self) -> "Ladder":
+        values = np.repeat(self.values, 2)[:-1]
+        values[1::2] = np.sqrt(self.values[1:] * self.values[:-1])
+        return Ladder(self.names, values, 2 * self.first)
 
 
 class Search:
@@ -121,18 +128,48 @@ class Search:
         """Walk all lambdas down together, then each alone, until no move helps."""
         moving = [axis for axis, ladder in enumerate(self.ladders) if ladder.values.size > 1]
         first = tuple(ladder.first for ladder in self.ladders)
-        self._explore(first, moving)
+        self._in_turn(self._explore(first, moving), moving)
+
+    def polish(self) -> None:
+        """Look for better valleys, with each lambda going down first; then move two at once, in ever finer steps."""
+        moving = [axis for axis, ladder in enumerate(self.ladders) if ladder.values.size > 1]
+        for k in range(len(moving)):
+            self._in_turn(tuple(ladder.first for ladder in self.ladders), moving[k:] + moving[:k])
+        axes = np.eye(len(self.ladders), dtype=int)[moving]
+        moves = [*axes, *(one + sign * other for one, other in combinations(axes, 2) for sign in (1, -1))]
+        for halving in range(1 + _HALVINGS):
+            if halving:
+                self._halve_steps()
+            before, last = None, [ladder.values.size - 1 for ladder in self.ladders]
+            while self.best != before:
+                before = self.best
+                for move in (sign * move for move in moves for sign in (1, -1)):
+                    self.run([tuple((self.best + move).clip(0, last).tolist())])
+
+    def _halve_steps(self) -> None:
+        """Put a rung between any two of a default range."""
+        factors = np.array([1 + bool(ladder.first) for ladder in self.ladders])
+        self.ladders = [ladder.halved() if ladder.first else ladder for ladder in self.ladders]
+        self.trials = {tuple((factors * position).tolist()): trial for position, trial in self.trials.items()}
+        self.best = tuple((factors * self.best).tolist())
+
+    def _in_turn(self, origin: Position, axes: list[int]) -> None:
+        """Walk along each lambda alone, until no move helps."""
         for _ in range(_ROUNDS):
-            before = self.best
-            for axis in moving:
-                self._explore(self.best, [axis])
-            if self.best == before:
+            before = origin
+            for axis in axes:
+                origin = self._explore(origin, [axis])
+            if origin == before:
                 break
 
-    def _explore(self, origin: Position, axes: list[int]) -> None:
+    def _explore(self, origin: Position, axes: list[int]) -> Position:
+        """The best position of a walk up and a walk down."""
         self.run([origin])
-        self._climb(self._path(origin, axes, -1))
-        self._fall(self._path(origin, axes, 1))
+        self._climb(up := self._path(origin, axes, -1))
+        self._fall(down := self._path(origin, axes, 1))
+        for position in filter({*up, *down}.__contains__, self.trials):
+            origin = position if _worse(self.trials[origin].score, self.trials[position].score) else origin
+        return origin
 
     def _path(self, origin: Position, axes: list[int], direction: int) -> list[Position]:
         """From ``origin`` to the end of the ladders ``axes``. Direction 1 lowers the lambdas."""

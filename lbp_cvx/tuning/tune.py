@@ -1,7 +1,7 @@
 """`tune`: choose a problem's lambdas."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
@@ -14,25 +14,28 @@ from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
 from lbp_cvx.errors import ConvergenceWarning
+from lbp_cvx.plugin.report import CAUSES
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.model import Model
-from lbp_cvx.problems.penalties import block_norms
+from lbp_cvx.problems.penalties import block_norms, l1
 from lbp_cvx.progress import progress
 from lbp_cvx.slices.fit import Fit
-from lbp_cvx.slices.slices import Slices
-from lbp_cvx.tuning.criteria import HeldOut, fit_scorer
+from lbp_cvx.slices.reading import Unread
+from lbp_cvx.slices.slices import Slices, restoring
+from lbp_cvx.tuning.criteria import HeldOut, fit_scorer, own_scores
 from lbp_cvx.tuning.evidence.declared import evidence_lambdas
 from lbp_cvx.tuning.folds import CrossValidation, ProblemFitter, fold_labels
-from lbp_cvx.tuning.ladders import ladders_of
+from lbp_cvx.tuning.ladders import by_name, ladders_of
 from lbp_cvx.tuning.scores import gacv_of
 from lbp_cvx.tuning.search import Ladder, Lambdas, Scorer, Search, Trial
 from lbp_cvx.tuning.surfaces import soars
-from lbp_cvx.types import Criterion, Folds, Grid, Seed, Tie
+from lbp_cvx.types import Criterion, CriterionName, Folds, Grid, Seed, Tie
 from lbp_solvers.arrays import Array, one_blas_thread
 from lbp_solvers.methods.iterate import Start
 
 _FOLD_BATCH = 3  # lambdas that each fold takes in one job
 _LARGEST_GRID = 2000
+_MOST_POLISHED = 5  # lambdas: the moves of two at once grow with the square of their number
 _DEEP = 2.0**-16  # of the largest useful lambda; below it spline coefficients cancel to many digits
 
 
@@ -41,6 +44,8 @@ class SearchOptions:
     """As in `tune`. ``step`` replaces the model's ratio between neighbouring lambdas."""
 
     criterion: Criterion | None
+    usual: Criterion | None = None
+    """For the lambdas of constraints, where the evidence finds the others. By default the family's."""
     grid: Grid | None = None
     tie: Tie | None = None
     truth: ArrayLike | None = None
@@ -91,14 +96,15 @@ def tune(
     problem : LBPProblem, COSSOProblem, LPSProblem or cvxpy.Problem
         In a plain problem with a known loss, the lambdas are the nonnegative scalar Parameters in the penalty, and
         any that ``grid`` names. ``grid`` and ``tie`` take those Parameters or their names.
-    criterion : "gacv", "bgacv", "acv", "alo", "ran_gacv", "ckl", "cv" or "evidence"
+    criterion : "gacv", "bgacv", "acv", "alo", "ran_gacv", "ckl", "cv", "evidence" or function
         By default GACV for the Bernoulli, binomial and gamma families, ``"alo"`` for the others, and
         cross-validation for a problem on the conic route. ``"evidence"`` is the marginal likelihood, for a sum of
-        block norms with a lambda for each; it is the default under `lbp_cvx.penalties.block_norms`.
+        block norms with a lambda for each; it is the default under `lbp_cvx.penalties.block_norms`. A function is given
+        the problem, solved at each trial, and returns a number of which less is better; it takes any problem.
     grid : mapping from lambda to values, or values for every lambda, optional
         One value fixes a lambda; a lambda that is not named gets a range from the data. If every lambda has
         values, all combinations are tried, provided that at most two vary or there are at most 2,000.
-        Otherwise the search walks along one lambda at a time.
+        Otherwise the search walks along one lambda at a time, and then looks closer around the best.
     tie : list of lambdas, or list of such lists, optional
         Lambdas that share one value.
     response : array, optional
@@ -124,8 +130,8 @@ def tune(
     """
     options = SearchOptions(
         criterion=criterion,
-        grid=_by_name(grid),
-        tie=_by_name(tie),
+        grid=grid,
+        tie=tie,
         truth=truth,
         cv=cv,
         n_probes=n_probes,
@@ -133,41 +139,35 @@ def tune(
         n_jobs=n_jobs if isinstance(problem, ModelProblem) else 1,
         verbose=verbose,
     )
-    named = list(grid) if isinstance(grid, Mapping) else []
-    slices = Slices(problem, solver, solver_options, response=response, named=named)
-    if not isinstance(slices.origin, Model):
-        _check_written(slices, criterion)
+    slices = slices_of(problem, solver, solver_options, response, grid, any_problem=callable(criterion))
+    if not slices.tunable and not isinstance(problem, ModelProblem):
+        raise ValueError(
+            "The problem has no lambda to tune. Weight its penalty by a cp.Parameter(nonneg=True), "
+            "or name a Parameter of a constraint as grid={parameter: values}."
+        )
+    if isinstance(slices, Unread):
+        scores, search = _search(slices, cast(Criterion, criterion), options)
+        slices.visit(search.lambdas(search.best))
+        return scores
+    if criterion == "ckl" and not isinstance(problem, ModelProblem):
+        raise ValueError("criterion='ckl' is not for a problem written by hand. Use 'gacv' or 'cv'.")
     scores, fit, _ = search_slices(slices, options)
     slices.publish(fit)
     return scores
 
 
-def _check_written(slices: Slices, criterion: Criterion | None) -> None:
-    if not slices.lambdas:
-        raise ValueError(
-            "The problem has no lambda to tune. Weight its penalty by a cp.Parameter(nonneg=True), "
-            "or name a Parameter of a constraint as grid={parameter: values}."
+def slices_of(
+    problem: Any, solver: Any, options: Mapping[str, Any] | None, response: Any, grid: Any, *, any_problem: bool
+) -> Slices | Unread:
+    """With ``any_problem``, one whose loss cannot be read is no error."""
+    try:
+        return Slices(
+            problem, solver, options, response=response, named=list(grid) if isinstance(grid, Mapping) else []
         )
-    if criterion == "ckl":
-        raise ValueError("criterion='ckl' is not for a problem written by hand. Use 'gacv' or 'cv'.")
-
-
-def _criterion(options: SearchOptions, default: str) -> str:
-    criterion: str = checks.one_of(
-        "criterion", default if options.criterion is None else options.criterion, get_args(Criterion)
-    )
-    if (options.truth is None) == (criterion == "ckl"):
-        raise ValueError("truth, the true mean of y, goes with criterion='ckl'; give both or neither.")
-    return criterion
-
-
-def _by_name(given: Any) -> Any:
-    """A grid's keys, or ties, with names in place of Parameters."""
-    if isinstance(given, Mapping):
-        return {_by_name(key): values for key, values in given.items()}
-    if isinstance(given, list | tuple):
-        return list(map(_by_name, given))
-    return given.name() if isinstance(given, cp.Parameter) else given
+    except ValueError:
+        if not any_problem or isinstance(problem, ModelProblem):
+            raise
+        return Unread(problem, solver, options)
 
 
 def default_criterion(slices: Slices, usual: Criterion) -> Criterion:
@@ -177,49 +177,71 @@ def default_criterion(slices: Slices, usual: Criterion) -> Criterion:
     return "evidence" if isinstance(slices.origin, Model) and slices.origin.penalty is block_norms else usual
 
 
-def solved_at(slices: Slices, lambdas: Lambdas, start: Start | None = None) -> Tuning:
-    """The one trial of lambdas that were found without a search. Its score is GACV."""
-    fit = slices.solve(lambdas, start=start).require_usable()
-    score, df = gacv_of(fit, exact=False) if fit.has_curvature else (np.nan, np.nan)
-    return Tuning(pd.DataFrame([lambdas | {"score": score, "df": df, "status": fit.status}]), fit, slices)
-
-
 def search_slices(slices: Slices, options: SearchOptions) -> Tuning:
     response, model = slices.response, slices.origin if isinstance(slices.origin, Model) else None
-    criterion = _criterion(options, default_criterion(slices, response.family.criterion))
+    criterion = options.criterion or default_criterion(slices, response.family.criterion)
+    if not callable(criterion):
+        checks.one_of("criterion", criterion, get_args(CriterionName))
+    if (options.truth is None) == (criterion == "ckl"):
+        raise ValueError("truth, the true mean of y, goes with criterion='ckl'; give both or neither.")
     if criterion == "evidence":
-        if options.grid is not None or options.tie is not None:
-            raise ValueError("criterion='evidence' finds every lambda by itself. Leave out grid and tie.")
-        return solved_at(slices, evidence_lambdas(slices, options.verbose))
+        return solved_at(slices, evidence_lambdas(slices, options.verbose), options=options)
     by_groups = response.groups is not None and slices.route != "conic"  # folds then only stand in for a score
-    if model and (criterion != "cv" or by_groups) and (smooth := response.family.stand_in()):
+    by_score = not callable(criterion) and (criterion != "cv" or by_groups)
+    if model and by_score and (smooth := response.family.stand_in()):
         scores, near, _ = search_slices(slices.of(replace(model, response=replace(response, family=smooth))), options)
         return Tuning(scores, slices.solve(near.lambdas, start=(near.index, near.coef)).require_usable(), slices)
     scores, search = _search(slices, criterion, replace(options, step=options.step or (model or Model).step))
     return Tuning(scores, search.best_fit or slices.solve(search.lambdas(search.best)).require_usable(), slices)
 
 
-def _search(slices: Slices, criterion: str, options: SearchOptions) -> tuple[pd.DataFrame, Search]:
-    with one_blas_thread(), progress("tuning", options.verbose) as bar:
-        ladders, given = ladders_of(slices, options.grid, options.tie, cast(float, options.step))
-        scorer: Scorer
-        if criterion == "cv" and not options.held_out:
-            labels = fold_labels(options.cv, slices.response, options.random_state)
-            scorer = CrossValidation(slices.response, ProblemFitter(slices), labels, options.n_jobs)
-        else:
-            scorer = fit_scorer(
-                slices, criterion, options.truth, options.n_probes, options.random_state, options.held_out
-            )
-        admits = None if given else partial(_is_sound, slices)
-        search = Search(ladders, scorer, bar, _FOLD_BATCH if criterion == "cv" else 1, admits, options.attainable)
+def solved_at(
+    slices: Slices, lambdas: Lambdas, start: Start | None = None, options: SearchOptions | None = None
+) -> Tuning:
+    """The one trial of lambdas that were found without a search, scored by GACV. Any others are searched."""
+    given = by_name(options.grid or {}) if options else {}
+    if options and (options.tie or not isinstance(given, Mapping) or given.keys() & lambdas.keys()):
+        raise ValueError("criterion='evidence' finds the penalty's lambdas by itself. Leave out their grid and tie.")
+    if options and set(slices.tunable) - set(lambdas):
+        usual = options.usual or ("cv" if slices.route == "conic" else slices.response.family.criterion)
+        return search_slices(slices, replace(options, criterion=usual, grid=given | lambdas))
+    fit = slices.solve(lambdas, start=start).require_usable()
+    score, df = gacv_of(fit, exact=False) if fit.has_curvature else (np.nan, np.nan)
+    return Tuning(pd.DataFrame([lambdas | {"score": score, "df": df, "status": fit.status}]), fit, slices)
+
+
+def _scorer(slices: Slices | Unread, criterion: Criterion, options: SearchOptions) -> Scorer:
+    if callable(criterion) or isinstance(slices, Unread):
+        return partial(own_scores, slices, cast(Callable[[Any], float], criterion))
+    if criterion == "cv" and not options.held_out:
+        labels = fold_labels(options.cv, slices.response, options.random_state)
+        return CrossValidation(slices.response, ProblemFitter(slices), labels, options.n_jobs)
+    return fit_scorer(slices, criterion, options.truth, options.n_probes, options.random_state, options.held_out)
+
+
+def _search(slices: Slices | Unread, criterion: Criterion, options: SearchOptions) -> tuple[pd.DataFrame, Search]:
+    with one_blas_thread(), progress("tuning", options.verbose) as bar, restoring(slices.lambdas.values()):
+        ladders, given = ladders_of(slices, by_name(options.grid), by_name(options.tie), options.step or Model.step)
+        admits = None if given or isinstance(slices, Unread) else partial(_is_sound, slices)
+        attainable = np.inf if callable(criterion) else options.attainable
+        scorer, batch = _scorer(slices, criterion, options), _FOLD_BATCH if criterion == "cv" else 1
+        search = Search(ladders, scorer, bar, batch, admits, attainable)
         sizes = [ladder.values.size for ladder in ladders if ladder.values.size > 1]
         if given and (len(sizes) <= 2 or prod(sizes) <= _LARGEST_GRID):
             search.grid()
         else:
             search.descend()
+            if _is_worth_polishing(slices, criterion, len(sizes)):
+                search.polish()
         scores = search.table()
         _check_scores(scores, scores.index < 0 if given else _near_rounding(scores, ladders))
         return scores, search
+
+
+def _is_worth_polishing(slices: Slices | Unread, criterion: Criterion, n_lambdas: int) -> bool:
+    """The papers' own l1 penalty gets the walks alone: its scores are too ragged for a closer look to pay."""
+    is_papers = isinstance(slices, Slices) and isinstance(slices.origin, Model) and slices.origin.penalty is l1
+    return n_lambdas <= _MOST_POLISHED and (callable(criterion) or (n_lambdas > 1 and not is_papers))
 
 
 def _is_sound(slices: Slices, trial: Trial, leading: Lambdas | None) -> bool:
@@ -243,12 +265,14 @@ def _near_rounding(scores: pd.DataFrame, ladders: list[Ladder]) -> Array:
 
 
 def _check_scores(scores: pd.DataFrame, excused: Array) -> None:
+    if (scores["status"] == "infeasible").all():
+        raise ValueError(CAUSES["infeasible"])
     if not np.isfinite(scores["score"]).any():
         raise ValueError(
             f"No lambdas gave a finite score; the slices ended as {checks.listing(scores['status'].unique())}. "
             "Try larger lambdas, more rows or another criterion."
         )
-    failed = ~scores["status"].isin(["optimal", "optimal_inaccurate", "unbounded"]) & ~excused
+    failed = ~scores["status"].isin(["optimal", "optimal_inaccurate", *CAUSES]) & ~excused
     if failed.any():
         message = f"{failed.sum()} of {len(scores)} slices did not converge and were left out of the tuning."
         warnings.warn(message, ConvergenceWarning, stacklevel=5)

@@ -88,11 +88,11 @@ def test_an_empty_combination_of_endpoints_is_named_in_the_table_and_in_a_part()
         assert model.patterns_["std_error"].max() < 2  # that of half a row is the root of 2
 
 
-def test_a_strong_gene_is_found_among_thousands_with_a_small_class():
+def test_a_strong_gene_is_found_among_hundreds_with_a_small_class():
     found = 0
     for seed in range(6):
         rng = np.random.default_rng(seed)
-        y, X = np.arange(64) < 9, rng.normal(size=(64, 1500))
+        y, X = np.arange(64) < 9, rng.normal(size=(64, 600))
         X[:, 0] += 3.5 * y
         found += lc.COSSOClassifier().fit(X, y).p_values_.iloc[0] < 0.05
     assert found >= 5

@@ -22,7 +22,7 @@ from lbp_cvx.terms.proposals import Proposal
 from lbp_cvx.tuning.evidence.candidates import Candidates
 from lbp_cvx.tuning.evidence.declared import lambdas_for
 from lbp_cvx.tuning.evidence.mode import BlockFit, TermBlock, coef_of
-from lbp_cvx.tuning.tune import Tuning, solved_at
+from lbp_cvx.tuning.tune import SearchOptions, Tuning, solved_at
 from lbp_solvers.designs.base import DenseDesign
 from lbp_solvers.designs.joined import joined
 
@@ -65,13 +65,13 @@ def block_model(
     return Model(BlockColumns(fit, layout.sample, blocks), fit.response, block_norms, constraints), blocks
 
 
-def tuned_blocks(slices: Slices, fit: BlockFit, blocks: Sequence[TermBlock]) -> Tuning:
+def tuned_blocks(slices: Slices, fit: BlockFit, blocks: Sequence[TermBlock], options: SearchOptions) -> Tuning:
     """The slice at the evidence's weights. The posterior mode is its optimum, unless a constraint cuts that off."""
     weights = [fit.weight(block, which) / fit.response.total for block in blocks for which in fit.places]
     own = list(slices.lambdas)[1 : 1 + len(weights)]
     lambdas = lambdas_for([{KIND: 1.0, name: 1.0} for name in own], weights)
     coef = coef_of([*fit.blocks[: fit.n_free], *blocks])
-    return solved_at(slices, lambdas, (np.flatnonzero(coef), coef[coef != 0]))
+    return solved_at(slices, lambdas, (np.flatnonzero(coef), coef[coef != 0]), options)
 
 
 def _spare(fit: BlockFit, candidates: Candidates) -> list[TermBlock]:

@@ -18,7 +18,6 @@ from lbp_cvx.methods.cosso.garrote import Garrote, tune_garrote
 from lbp_cvx.methods.smooth import Estimate, SmoothMethod, SmoothResults, Weighed
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.cosso import COSSOProblem, cosso_model
-from lbp_cvx.problems.cosso_columns import KIND
 from lbp_cvx.seeds import stream
 from lbp_cvx.slices.slices import require_solved
 from lbp_cvx.terms.basis import row_identities
@@ -82,7 +81,7 @@ class COSSO(SmoothMethod):
             return Estimate(self._garrote(data, seed, layout), weighed)
         if algorithm == "evidence" and candidates and evidence:
             if self.penalty is None:
-                return self._by_evidence(data, candidates, evidence)
+                return self._by_evidence(data, seed, candidates, evidence)
             model = replace(block_model(evidence, candidates, self.constraints, spare=True)[0], penalty=self.penalty)
         else:
             rank = None if n_basis else min(round(_RANK_FACTOR * data.response.total ** (2 / 9)), _MOST_RANK)
@@ -107,13 +106,14 @@ class COSSO(SmoothMethod):
             )
         return algorithm
 
-    def _by_evidence(self, data: Training, candidates: Candidates, evidence: BlockFit) -> Estimate:
+    def _by_evidence(self, data: Training, seed: int, candidates: Candidates, evidence: BlockFit) -> Estimate:
         """The default. Where a constraint removes a term, the weights are found again without it."""
         layout = candidates.layout
 
         def tuned(spare: bool) -> Tuning:
             model, blocks = block_model(evidence, candidates, self.constraints, spare=spare)
-            tuning = tuned_blocks(self._slices(model, data), evidence, blocks)
+            slices = self._slices(model, data)
+            tuning = tuned_blocks(slices, evidence, blocks, self._search_options(slices, data, seed))
             require_solved(tuning.fit)
             return tuning
 
@@ -123,7 +123,8 @@ class COSSO(SmoothMethod):
         if self.constraints is not None and removed:
             evidence = evidence_fit(candidates, data.response, self.verbose, admits=lambda term: term not in removed)
             results = self._results_of(tuning := tuned(True), data, layout)
-        lambdas, scores = {KIND: results.lambdas_[KIND]}, results.scores_[[KIND, *COLUMNS]]
+        lambdas = {name: value for name, value in results.lambdas_.items() if name not in tuning.slices.problem.blocks}
+        scores = results.scores_[[*lambdas, *COLUMNS]]
         results = replace(results, lambdas_=lambdas, scores_=scores, problem=lambda: tuned(True).problem())
         return Estimate(results, Weighed(layout, candidates, evidence), tuning)
 

@@ -108,7 +108,7 @@ def _constrained_refitter(slices: Slices, fit: Fit) -> Refit:
 
     def refit(kept: Array, start: Array) -> tuple[Array, str]:
         internals.set_value(excluded, 1.0 - np.isin(penalised, fit.index[kept]))
-        again = unpenalised.attempt({})
+        again = unpenalised.attempt({name: fit.lambdas[name] for name in unpenalised.lambdas if name in fit.lambdas})
         return np.bincount(again.index, again.coef, model.design.shape[1])[fit.index[kept]], again.status
 
     return refit

@@ -7,7 +7,7 @@ from scipy.linalg.blas import daxpy
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.linear import cholesky, cholesky_solve, inverse_root
-from lbp_solvers.losses.rowwise import RowSum
+from lbp_solvers.losses.base import Loss
 from lbp_solvers.subproblems.active_set import solve_l1_quadratic
 
 _LONGEST_STEP = 4.0  # of a row's predictor, over which a quadratic model of a logit or a log says little
@@ -44,7 +44,7 @@ class Kernels:
 
 
 def fit_garrote(
-    kernels: Kernels, loss: RowSum, start: Array, lambda0: float, budget: float | None, *, tol: float = 1e-6
+    kernels: Kernels, loss: Loss, start: Array, lambda0: float, budget: float | None, *, tol: float = 1e-6
 ) -> GarroteFit:
     """Run the algorithm from the predictor ``start``, with ``M = budget``; without one, theta stays 1.
 

@@ -8,7 +8,7 @@ from scipy.special import expit
 from support import assert_matches_clarabel, with_lambdas
 
 import lbp_cvx as lc
-from lbp_cvx.data.splits import permuted_rows
+from lbp_cvx.data.splits import drawn_rows, permuted_rows
 from lbp_cvx.families.base import Response
 
 
@@ -119,9 +119,7 @@ def test_a_tuning_set_tunes_both_steps_and_then_joins_the_estimates():
 
 def test_a_holdout_gives_the_regression_on_rows_that_the_search_did_not_see():
     data = lc.datasets.lps_simulation(1, n=1500, random_state=0)
-    held = lc.selection.splits.drawn_rows(
-        "", 0.3, lc.LPSProblem(data.X, data.y).declaration.model.response, lc.seeds.stream(0, "holdout")
-    )
+    held = drawn_rows("", 0.3, lc.LPSProblem(data.X, data.y).declaration.model.response, lc.seeds.stream(0, "holdout"))
     model = lc.LPSClassifier(holdout=0.3).fit(data.X, data.y)
     columns = np.column_stack([np.ones(1500), *(data.X[t.split(":")].prod(axis=1) for t in model.selected_)])
     peer = sm.Logit(data.y[held], columns[held]).fit(disp=0)

@@ -1,0 +1,74 @@
+"""Numerical checks of a row loss: that its derivatives are right, that it is convex, and that it has no kink."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from lbp_solvers.arrays import Array
+from lbp_solvers.losses.explicit import Derivatives
+
+_RIGHT = 1e-3  # relative error of a derivative
+_N_PLACES, _N_HALVINGS = 40, 30  # on the way across a row's predictors, and toward a kink
+
+
+def _trial_predictors(y: Array) -> Iterator[tuple[Array, float]]:
+    """Predictors near zero, as under a link, and near the response, each with the distance over which they spread."""
+    rng, spread = np.random.default_rng(0), float(y.std()) or 1.0
+    yield rng.normal(size=y.size), 1.0
+    yield y + spread * rng.normal(size=y.size), spread
+
+
+def require_derivatives(rows: Callable[[Array, Array], Derivatives], y: Array) -> None:
+    """Refuse the first of the three functions that is wrong, by name."""
+    with np.errstate(all="ignore"):
+        for number, (f, spread) in enumerate(_trial_predictors(y)):
+            here, step = np.array(rows(y, f)), 1e-6 * min(spread, max(1.0, 1e-3 * spread))
+            low, high = (np.array(rows(y, f + sign * step)) for sign in (-1, 1))
+            usable = np.asarray(np.isfinite([low, here, high]).all(axis=(0, 1)))
+            if not number and not usable.all():
+                raise ValueError(_at("value, gradient and curvature must be finite for every f", ~usable, y, f))
+            for k, (name, of) in enumerate((("gradient", "value"), ("curvature", "gradient")), 1):
+                # A piecewise loss may change between the points, so any slope within theirs will do.
+                slope, (least, most) = (high - low)[k - 1] / (2 * step), np.sort([low[k], high[k]], axis=0)
+                slack = _RIGHT * (np.abs(slope) + np.median(np.abs(slope[usable])) if usable.any() else 0.0)
+                slack = slack + 1e-14 * (np.abs(here[k - 1]) + np.abs(f * here[k]) + 1) / step
+                if (wrong := usable & ((slope < least - slack) | (slope > most + slack))).any():
+                    found = f"It gives {here[k][wrong][0]:.6g} where differences give {slope[wrong][0]:.6g}."
+                    raise ValueError(f"{_at(f'{name} is not the derivative of {of} in f', wrong, y, f)} {found}")
+            if (wrong := usable & (here[2] < -1e-9 * (1 + np.abs(here[1])))).any():
+                raise ValueError(_at("value is not convex, as curvature is negative", wrong, y, f))
+        if has_kink(rows, y):
+            raise ValueError("gradient jumps, so the loss has a kink. Write it in CVXPY's atoms, or smooth it.")
+
+
+def _at(fault: str, wrong: Array, y: Array, f: Array) -> str:
+    return f"lc.losses.smooth: {fault}; see y = {y[wrong][0]:.6g}, f = {f[wrong][0]:.6g}."
+
+
+def has_kink(rows: Callable[[Array, Array], Derivatives], y: Array) -> bool:
+    """Whether some row's gradient rises by a step. Each row closes in on the rise that its curvature leaves."""
+    spread = float(y.std()) or 1.0
+    places = np.where(np.arange(y.size) % 2, y, 0.0) + np.outer(
+        np.linspace(-4, 4, _N_PLACES) + 0.01, np.where(np.arange(y.size) % 2, spread, 1.0)
+    )
+    _, slopes, bends = np.moveaxis(np.nan_to_num([rows(y, f) for f in places], posinf=0.0, neginf=0.0), 1, 0)
+    rises = np.diff(slopes, axis=0)
+    excess = rises - np.maximum(bends[1:], bends[:-1]) * np.diff(places, axis=0)
+    worst, every = (excess / (np.abs(slopes[1:]) + np.abs(slopes[:-1]) + 1e-300)).argmax(axis=0), np.arange(y.size)
+    low, high, at_low, at_high = (own[worst + k, every] for own in (places, slopes) for k in (0, 1))
+    for _ in range(_N_HALVINGS):
+        at_middle = rows(y, middle := (low + high) / 2)[1]
+        left = at_middle - at_low > at_high - at_middle
+        low, at_low = np.where(left, low, middle), np.where(left, at_low, at_middle)
+        high, at_high = np.where(left, middle, high), np.where(left, at_middle, at_high)
+    first = rises[worst, every]
+    return bool(((at_high - at_low > 0.01 * first) & (first > 1e-9 * np.abs(slopes).max(axis=0))).any())
+
+
+def is_smooth_by_row(rows: Callable[[Array, Array], Derivatives], y: Array) -> bool:
+    """Whether the loss is finite, has no kink, and in each row depends on that row's predictor alone."""
+    (f, _), (other, _) = _trial_predictors(y)
+    half = np.random.default_rng(0).random(y.size) < 0.5
+    with np.errstate(all="ignore"):
+        here, moved = np.array(rows(y, f)), rows(y, np.where(half, f, other))[0]
+        return bool(np.isfinite(here).all() and np.allclose(here[0][half], moved[half]) and not has_kink(rows, y))

@@ -1,0 +1,123 @@
+"""A user's own smooth loss of each row. It gets the fast solver, a curvature, and so scores, tests and intervals."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import cvxpy as cp
+import numpy as np
+
+from lbp_cvx import checks
+from lbp_cvx.families.base import Family, Residuals, Response
+from lbp_cvx.families.rowwise import ExplicitFamily
+from lbp_cvx.plugin.chain_rule import in_response
+from lbp_solvers.arrays import Array
+from lbp_solvers.losses.base import Point
+from lbp_solvers.losses.explicit import Derivatives
+from lbp_solvers.methods.glm import fit_glm
+
+_N_NEIGHBOURS = 10  # on each side, among which a bootstrap draws the response of a row
+
+
+@dataclass(frozen=True)
+class Smooth(ExplicitFamily):
+    """Nothing says that the loss is a likelihood, so its scale is estimated and its covariance is the sandwich.
+
+    ``derivatives`` is as `rows`. ``written`` is the loss in CVXPY, if it has such a form.
+    """
+
+    name = "custom"
+    estimates_scale: ClassVar[bool] = True
+    is_likelihood = merges_rows = False
+    derivatives: Callable[[Array, Array], Derivatives]
+    written: Callable[[Any, Any], cp.Expression] | None = None
+    mean_of: Callable[[Array], Array] | None = None
+    draw: Callable[[np.random.Generator, Array], Array] | None = None
+    atoms: tuple[type, ...] = ()
+    nonneg_response: bool = False
+
+    def read(self, y: Any, weights: Array, offset: Array | None) -> Response:
+        response = super().read(y, weights, offset)
+        yes_no = set(np.unique(response.y[weights > 0])) == {0, 1}
+        return replace(response, family=YesNo(**vars(self))) if yes_no else response
+
+    def for_predictions(self, *, chances: bool) -> Family | None:
+        if self.mean_of is None and chances:
+            return replace(self, mean_of=partial(implied_chance, self))
+        return self if self.mean_of else None
+
+    def rows(self, y: Array, f: Array) -> Derivatives:
+        return self.derivatives(y, f)
+
+    def expression(self, y: cp.Expression, f: cp.Expression) -> cp.Expression:
+        if self.written is None:
+            raise cp.error.SolverError(NUMPY_ALONE)
+        return self.written(y, f)
+
+    def mean(self, f: Array) -> Array:
+        return f if self.mean_of is None else np.asarray(self.mean_of(f), dtype=float)
+
+    def link(self, mean: Array) -> Array:
+        """Where each row's loss would be least if this were its response, by bisection."""
+        f, step = np.zeros(mean.size), 50 + 2 * np.abs(mean)
+        for _ in range(50):
+            with np.errstate(all="ignore"):
+                slope, step = self.rows(mean, f)[1], step / 2
+            f = f - step * np.sign(np.where(np.isnan(slope), f, slope))
+        return f
+
+    def information(self, response: Response, f: Array) -> Point:
+        return response.at(f)
+
+    def optimism(self, y: Array, f: Array) -> Array:
+        return self.rows(y, f)[1] ** 2
+
+    def response_slope(self, response: Response, f: Array) -> Array:
+        return np.asarray(-response.weights * in_response(self.rows, response.y, f)[1])
+
+    def probe_scale(self, y: Array, f: Array) -> float:
+        raise ValueError("ranGACV is not defined for a loss of your own. Use criterion='alo', 'gacv' or 'cv'.")
+
+    def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Residuals) -> Array:
+        if self.draw is not None:
+            return checks.numbers("The result of sample", self.draw(rng, f), f.size)
+        return resampled(self, rng, f, residuals)
+
+
+class YesNo(Smooth):
+    """For a response of zeros and ones, whose noise does not vanish as the classes separate."""
+
+    estimates_scale = False
+    separates = is_binary = True
+
+    def working_dispersion(self, response: Response, f: Array, df: float) -> float:
+        null = fit_glm(np.ones((f.size, 1)), response.loss).predictor + response.offset
+        return max(self.dispersion(response, null, 1.0), self.dispersion(response, f, df))
+
+
+NUMPY_ALONE = (
+    "A loss from lc.losses.smooth is NumPy code, which only the fast solver can run. Leave out solver, and solve with "
+    "method='lbp'; or write the loss in CVXPY's atoms."
+)
+
+
+def implied_chance(family: Family, f: Array) -> Array:
+    """The chance of a one at which each predictor has the least expected loss: the inverse of the loss's own link."""
+    flat = f.ravel()
+    no, yes = (Response(family, y + 0 * flat, np.ones(f.size), 0 * flat).at(flat).gradient for y in (0.0, 1.0))
+    return np.asarray(np.divide(no, no - yes, out=1.0 * (flat > 0), where=no != yes).clip(0, 1)).reshape(f.shape)
+
+
+def resampled(family: Family, rng: np.random.Generator, f: Array, residuals: Residuals) -> Array:
+    """Responses of the kind that was seen: zeros and ones by chance, and counts from rows with a like fit."""
+    y, shares = residuals.response.y, residuals.shares
+    if np.isin(y, (0, 1)).all():
+        return 1.0 * (rng.random(f.size) < implied_chance(family, f))
+    here, moved = (replace(residuals.response, y=y + by).at(residuals.f + by).gradient for by in (0.0, y.std()))
+    if np.allclose(here, moved, rtol=1e-6, atol=1e-9 * np.abs(here).max()):  # a function of the residual alone
+        return np.asarray(f + rng.choice(residuals.values, f.size, p=shares))
+    rows = np.flatnonzero(shares)
+    rows = rows[np.lexsort((rng.random(rows.size), residuals.f[rows]))]
+    low, high = (residuals.f[rows].searchsorted(f + step) for step in (-1e-9, 1e-9))
+    return np.asarray(y[rows[rng.integers((low - _N_NEIGHBOURS).clip(0), (high + _N_NEIGHBOURS).clip(max=rows.size))]])

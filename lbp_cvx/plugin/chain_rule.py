@@ -1,0 +1,198 @@
+"""Derivatives of CVXPY expressions: forward to the second order, and backward to their leaves."""
+
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from math import prod
+from typing import Any, TypeAlias, cast
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+from scipy.special import expit, softmax
+
+from lbp_cvx.plugin import affine, internals
+from lbp_cvx.plugin.affine import Unreadable
+from lbp_cvx.plugin.internals import KnownLoss
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.base import EnumerableDesign
+from lbp_solvers.losses.explicit import Derivatives
+
+LeafValues: TypeAlias = Mapping[int, Any]
+"""By id, for the leaves that are not to have their present values."""
+
+_x = cp.Variable(2)
+_MAXIMUM, _MINIMUM, _NORMS = type(cp.maximum(_x, 0)), type(cp.minimum(_x, 0)), {type(cp.pnorm(_x)), type(cp.norm(_x))}
+_LOG_SUM_EXP, _SUM_SQUARES = type(cp.log_sum_exp(_x)), type(cp.quad_over_lin(_x, 1))
+_PRODUCTS = (affine.MULTIPLY, affine.DIVIDE, affine.MATMUL)
+_STEP = 1e-4  # of a response, in a central difference
+
+
+def _power(node: Any, x: Array) -> tuple[Array, Array]:
+    p, nonzero = float(node.p.value), np.where(x == 0, 1.0, x)
+    return p * x ** (p - 1), p * (p - 1) * nonzero ** (p - 2) * ((x != 0) | (p == 2))
+
+
+_SLOPES: dict[type, Callable[[Any, Array], tuple[Any, Any]]] = {
+    type(cp.exp(_x)): lambda node, x: (np.exp(x), np.exp(x)),
+    type(cp.log(_x)): lambda node, x: (1 / x, -1 / x**2),
+    type(cp.log1p(_x)): lambda node, x: (1 / (1 + x), -1 / (1 + x) ** 2),
+    type(cp.logistic(_x)): lambda node, x: (expit(x), expit(x) * expit(-x)),
+    type(cp.abs(_x)): lambda node, x: (np.sign(x), 0.0),
+    type(cp.huber(_x)): lambda node, x: (2 * np.clip(x, -node.M.value, node.M.value), 2.0 * (abs(x) <= node.M.value)),
+    type(cp.square(_x)): _power,
+}
+"""The first two derivatives of the atoms of one argument that act on each entry."""
+
+
+def forward(node: cp.Expression, variable: cp.Variable, values: LeafValues) -> Derivatives:
+    """The value, and its first two derivatives as all entries of the variable rise together.
+
+    Raises `Unreadable` at an atom whose derivatives are not known.
+    """
+    value, slopes = _forward(node, variable, values)
+    first, second = slopes or (0 * value, 0 * value)
+    return value, first, second
+
+
+def _forward(node: Any, variable: cp.Variable, values: LeafValues) -> tuple[Array, tuple[Array, Array] | None]:
+    if not node.args:
+        value = internals.value_at(node, values)
+        return value, (np.ones(node.shape), np.zeros(node.shape)) if node is variable else None
+    arguments, slopes = zip(*(_forward(argument, variable, values) for argument in node.args), strict=True)
+    if isinstance(node, KnownLoss) and node.rule.rows and slopes[0]:
+        value, first, second = node.rule.rows(arguments[1], arguments[0])
+        return value, _chained(first, second, slopes[0])
+    value = node.numeric(list(arguments))
+    if not any(slopes):
+        return value, None
+    if type(node) in _SLOPES:
+        return value, _chained(*_SLOPES[type(node)](node, arguments[0]), slopes[0])
+    if type(node) in _PRODUCTS and not all(slopes):
+        moved = [own or (argument, argument) for argument, own in zip(arguments, slopes, strict=True)]
+    else:
+        moved = [own or (0 * argument, 0 * argument) for argument, own in zip(arguments, slopes, strict=True)]
+    firsts, seconds = map(list, zip(*moved, strict=True))
+    if node.is_atom_affine() or (type(node) in _PRODUCTS and not all(slopes)):
+        return value, (node.numeric(firsts), node.numeric(seconds))
+    if type(node) in (_MAXIMUM, _MINIMUM):
+        attains = [argument == value for argument in arguments]
+        return value, (np.select(attains, firsts), np.select(attains, seconds))
+    return value, _reduced(node, value, arguments[0], firsts[0], seconds[0])
+
+
+def _chained(first: Any, second: Any, inner: tuple[Array, Array]) -> tuple[Array, Array]:
+    return first * inner[0], second * inner[0] ** 2 + first * inner[1]
+
+
+def _reduced(node: Any, value: Array, x: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """For a Euclidean norm or a log of a sum of exponentials, along an axis."""
+    total = partial(np.sum, axis=getattr(node, "axis", None), keepdims=getattr(node, "keepdims", False))
+    if type(node) in _NORMS and node.p == 2:
+        slope = total(x * first) / value
+        return slope, (total(first**2 + x * second) - slope**2) / value
+    if type(node) is not _LOG_SUM_EXP:
+        raise Unreadable
+    shares = softmax(x, axis=node.axis)
+    slope = total(shares * first)
+    return slope, total(shares * (first**2 + second)) - slope**2
+
+
+def in_response(rows: Callable[[Array, Array], Derivatives], y: Array, f: Array) -> Array:
+    """How each row's value, gradient and curvature change with its own ``y``."""
+    step = _STEP * (np.abs(y - f).mean() or 1.0)
+    return np.asarray((np.array(rows(y + step, f)) - np.array(rows(y - step, f))) / (2 * step))
+
+
+class Tape:
+    """Evaluates expressions at some values, and carries gradients back to the leaves whose ids are ``wanted``.
+
+    A variable whose id is in ``definitions`` stands for that expression.
+    """
+
+    def __init__(self, values: LeafValues, wanted: Collection[int], definitions: Mapping[int, cp.Expression]) -> None:
+        self._values, self._wanted, self._definitions = values, wanted, definitions
+        self._seen: dict[int, tuple[Any, bool]] = {}
+        self.gradients: dict[int, Array] = {}
+
+    def _defined(self, node: Any) -> Any:
+        return self._definitions.get(node.id, node) if isinstance(node, cp.Variable) else node
+
+    def _evaluated(self, node: Any) -> tuple[Any, bool]:
+        """The value, and whether it depends on a wanted leaf."""
+        if id(node := self._defined(node)) not in self._seen:
+            if node.args:
+                arguments, wanted = zip(*map(self._evaluated, node.args), strict=True)
+                self._seen[id(node)] = node.numeric(list(arguments)), any(wanted)
+            else:
+                self._seen[id(node)] = internals.value_at(node, self._values), getattr(node, "id", None) in self._wanted
+        return self._seen[id(node)]
+
+    def value(self, node: cp.Expression) -> Any:
+        return self._evaluated(node)[0]
+
+    def backward(self, node: Any, gradient: Any) -> None:
+        """Adds to `gradients` those of ``sum(gradient * node)``. At a kink, any subgradient may stand in."""
+        if not self._evaluated(node := self._defined(node))[1]:
+            return
+        gradient = _summed_to(gradient, node.shape)
+        if not node.args:
+            self.gradients[node.id] = self.gradients.get(node.id, 0.0) + gradient
+            return
+        arguments = list(map(self.value, node.args))
+        for k, argument in enumerate(node.args):
+            if self._evaluated(argument)[1]:
+                self.backward(argument, _pulled(node, k, arguments, gradient))
+
+
+def _summed_to(gradient: Any, shape: tuple[int, ...]) -> Array:
+    """The transpose of broadcasting."""
+    gradient = np.asarray(gradient, dtype=float)
+    if gradient.size == prod(shape):
+        return gradient.reshape(shape)
+    gradient = np.broadcast_to(gradient, np.broadcast_shapes(gradient.shape, shape))
+    gradient = gradient.sum(axis=tuple(range(gradient.ndim - len(shape))))
+    return np.asarray(gradient.sum(axis=tuple(k for k, size in enumerate(shape) if size == 1), keepdims=True))
+
+
+def _pulled(node: Any, k: int, arguments: list[Any], gradient: Array) -> Any:
+    """The gradient in the node's ``k``-th argument. The usual atoms are quicker here than through CVXPY's Jacobians."""
+    kind, own = type(node), arguments[k]
+    if kind is affine.ADD or kind in affine.BROADCASTS or (kind is affine.SUM and node.size == 1):
+        return gradient
+    if kind in _PRODUCTS or kind is affine.NEGATE:
+        return -gradient if kind is affine.NEGATE else _through_product(kind, k, arguments, gradient)
+    if kind in _SLOPES:
+        return gradient * _SLOPES[kind](node, own)[0]
+    if kind in (affine.SLICE, affine.GATHER):
+        return np.bincount(affine.as_array(affine.picked(node)), gradient.ravel(), np.size(own))
+    if kind is _SUM_SQUARES and node.size == 1 and not k:
+        return 2 * gradient * own / arguments[1]
+    if isinstance(node, internals.DesignProduct):
+        return cast(EnumerableDesign, node.design).correlate(gradient)
+    if isinstance(node, KnownLoss) and node.rule.rows and k:
+        return gradient * in_response(node.rule.rows, own, arguments[0])[0]
+    return _through_jacobian(node, k, arguments, gradient)
+
+
+def _through_product(kind: type, k: int, arguments: list[Any], gradient: Array) -> Any:
+    own, other = arguments[k], arguments[1 - k]
+    if kind is affine.DIVIDE:
+        return -gradient * other / own**2 if k else gradient / other
+    if kind is affine.MULTIPLY or not (np.ndim(own) and np.ndim(other)):
+        return gradient * (other.toarray() if sparse.issparse(other) else other)
+    left, right = (
+        array if array.ndim == 2 else array.reshape(shape)
+        for array, shape in zip(arguments, ((1, -1), (-1, 1)), strict=True)
+    )
+    gradient = gradient.reshape(left.shape[0], right.shape[1])
+    return left.T @ gradient if k else gradient @ right.T
+
+
+def _through_jacobian(node: Any, k: int, arguments: list[Any], gradient: Array) -> Any:
+    """CVXPY differentiates in variables alone, so the atom is put on some."""
+    stand_ins = [cp.Variable(a.shape) if j == k else cp.Constant(arguments[j]) for j, a in enumerate(node.args)]
+    jacobian = internals.jacobians(node.copy(stand_ins), [np.asarray(value) for value in arguments])[k]
+    if jacobian is None:
+        return 0.0
+    pulled = jacobian * gradient if np.ndim(jacobian) == 0 else jacobian @ gradient.ravel(order="F")
+    return np.asarray(pulled).reshape(node.args[k].shape, order="F")
