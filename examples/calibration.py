@@ -69,6 +69,28 @@ def level(study: Study) -> None:
     show(f"Chance of any false term at level {LEVEL}, {N_ROWS} rows, {study.runs(400, 1)} runs", rows)
 
 
+LINKS: dict[str, Any] = {
+    "probit": lambda rng, f: rng.normal(f) > 0.3,
+    "cloglog": lambda rng, f: rng.exponential(np.exp(-f)) < 0.6,
+    "ordinal": lambda rng, f: np.searchsorted([-1.0, 0.3, 2.0], rng.logistic(f)),
+}
+
+
+def link_run(seed: int, family: str) -> dict[str, bool]:
+    rng = np.random.default_rng([seed, list(LINKS).index(family)])
+    X = rng.standard_normal((N_ROWS, N_COLUMNS))
+    X[:, -2:] = np.exp(X[:, -2:])
+    model = lc.COSSOClassifier(family=family, verbose=False).fit(X, LINKS[family](rng, 0.5 * X[:, 0]))
+    found, contrast = significant(model), model.contrast({"x0": 1}, {"x0": -1}).iloc[0]
+    covered = contrast["lower"] <= 1 <= contrast["upper"]
+    return {"any false term": bool(found - {"x0"}), "true term found": "x0" in found, "95% contrast covers": covered}
+
+
+def links(study: Study) -> None:
+    rows = [{"Family": name} | dict(study.repeat(link_run, 400, 1, name).apply(mean)) for name in LINKS]
+    show(f"Other links in COSSO, at level {LEVEL}, {N_ROWS} rows, {study.runs(400, 1)} runs", rows)
+
+
 def power_run(seed: int) -> dict[str, bool]:
     rng = np.random.default_rng(seed)
     X = pd.DataFrame(rng.random((2000, 5))).add_prefix("x").assign(exposed=rng.random(2000) < 0.02)
@@ -152,4 +174,4 @@ def scaling(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {"level": level, "power": power, "intervals": intervals, "scaling": scaling})
+    main(__doc__, {"level": level, "links": links, "power": power, "intervals": intervals, "scaling": scaling})

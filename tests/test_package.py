@@ -112,6 +112,7 @@ def test_snippets_run_and_links_resolve(page, tmp_path):
         ("monotone_effect.py", "steepest fall 0.0000"),
         ("outcomes.py", "the association health:insurance"),
         ("new_kernel.py", "scale 2"),
+        ("feature_weights.py", "on the true features"),
         ("compare_solvers.py", "SCS"),
         ("reproduce_lbp.py --runs 1 --jobs 1", "Figure 1"),
         ("reproduce_cosso.py --runs 1 --jobs 1", "Example 4"),

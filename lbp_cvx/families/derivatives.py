@@ -8,7 +8,7 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.losses.explicit import Derivatives
 
 _RIGHT = 1e-3  # relative error of a derivative
-_N_PLACES, _N_HALVINGS = 40, 30  # on the way across a row's predictors, and toward a kink
+_N_PLACES, _N_HALVINGS = 17, 16  # on the way across a row's predictors, and toward a kink
 
 
 def _trial_predictors(y: Array) -> Iterator[tuple[Array, float]]:

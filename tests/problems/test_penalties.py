@@ -119,7 +119,9 @@ def test_a_quantile_loss_is_tuned_by_cross_validation():
 
 def test_an_own_loss_goes_conic_with_exact_zeros_and_no_gacv():
     X, y, _ = simulate("gaussian")
-    problem = lc.LBPProblem(X, y, family=lambda y, f: cp.huber(y - f, 100) / 2, n_basis=10)
+    problem = lc.LBPProblem(
+        X, y, family=lambda y, f: cp.maximum(cp.huber(y - f, 100) / 2, cp.rel_entr(1, f + 100)), n_basis=10
+    )
     known = with_lambdas(lc.LBPProblem(X, y, family="gaussian", n_basis=10))
     known.solve()
     lc.tune(problem, grid={"pi": 4e-3, "s": 3e-5})

@@ -52,7 +52,7 @@ class LBP(SmoothMethod):
         ``"score"`` weighs each term's score against its own noise, and does not trust the family's variance.
         The other two are the sequential bootstrap, which does. They compare a term's norm with the largest remaining
         norm or, as in the paper, with its own; that selects noise far more often than ``level``.
-        ``"auto"`` is ``"score"``, or ``"largest"`` with a loss of your own.
+        ``"auto"`` is ``"score"``, or ``"largest"`` with a loss of your own that is not smooth.
 
     Attributes
     ----------
@@ -96,7 +96,7 @@ class LBP(SmoothMethod):
         if response.family.has_curvature and statistic in ("auto", "score"):
             return "score"
         if statistic == "score":
-            raise ValueError("statistic='score' does not take a loss of your own. Use 'largest'.")
+            raise ValueError("statistic='score' needs a smooth loss. Use 'largest'.")
         if response.groups is not None or response.sampled:
             raise ValueError(
                 "The bootstrap test allows for neither groups nor sampling weights. Use statistic='score' with a "
