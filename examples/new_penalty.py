@@ -12,5 +12,5 @@ def largest_of_each_term(p: lc.Parts) -> cp.Expression:
 data = lc.datasets.lbp_simulation(1, n=500, random_state=0)
 problem = lc.LBPProblem(data.X, data.y, n_basis=8, penalty=largest_of_each_term)
 print(lc.tune(problem).nsmallest(3, "score"), end="\n\n")
-print(problem.solver_stats.solver_name, "because", problem.solver_stats.extra_stats["reason"])
+print(problem.solver_stats.solver_name)
 print("nonzero:", [term for term, coef in problem.terms.items() if coef.value.any()], "true:", data.terms)

@@ -108,7 +108,7 @@ def test_snippets_run_and_links_resolve(page, tmp_path):
     ("script", "expected"),
     [
         ("demo.py", "p_value"),
-        ("new_penalty.py", "lbp (hybrid)"),
+        ("new_penalty.py", "lbp (native)"),
         ("monotone_effect.py", "steepest fall 0.0000"),
         ("outcomes.py", "the association health:insurance"),
         ("new_kernel.py", "scale 2"),

@@ -19,6 +19,7 @@ _x = cp.Variable(2)
 ADD, NEGATE, DIVIDE = type(_x + _x), type(-_x), type(_x / 2)
 MULTIPLY, MATMUL, SUM = type(cp.multiply(np.ones(2), _x)), type(np.eye(2) @ _x), type(cp.sum(_x))
 SLICE, GATHER, HSTACK = type(_x[:1]), type(_x[[1, 0]]), type(cp.hstack([_x, _x]))
+VSTACK = type(cp.vstack([_x, _x]))
 INEQUALITY, EQUALITY = type(_x >= 0), type(_x == 0)
 BROADCASTS = {
     type(cp.promote(_x[0], (2,))),
@@ -26,7 +27,8 @@ BROADCASTS = {
 }
 REORDERINGS = {type(cp.reshape(_x, (2, 1), order="F")), type(cp.Variable((2, 1)).T)}
 SAME_ENTRIES = BROADCASTS | REORDERINGS
-_PLAIN_ATTRIBUTES = ("nonneg", "nonpos", "bounds")
+PLAIN_ATTRIBUTES = ("nonneg", "nonpos", "bounds")
+_FEW_STACKED = 8  # arguments of a stack, each of which is padded to its whole size
 
 
 class Unreadable(Exception):
@@ -158,7 +160,7 @@ def read_affine(node: cp.Expression, inputs: Inputs) -> Affine:
     if node.is_constant():
         return Affine(node.size, (), entries(node, inputs))
     if isinstance(node, cp.Variable):
-        if not is_vector(node) and has_attributes(node, besides=_PLAIN_ATTRIBUTES):
+        if not is_vector(node) and has_attributes(node, besides=PLAIN_ATTRIBUTES):
             raise Unreadable
         return Affine(node.size, (Pick(node, range(node.size), 1.0),), 0.0)
     if type(node) not in _READERS:
@@ -209,14 +211,37 @@ def _read_sum(node: cp.Expression, inputs: Inputs) -> Affine:
 
 
 def _read_stack(node: cp.Expression, inputs: Inputs) -> Affine:
-    if not is_vector(node):
-        raise Unreadable
-    pieces, start = [], 0
-    for arg in node.args:
-        place = sparse.eye_array(node.size, arg.size, k=-start, format="csr")
-        pieces.append(apply(place, node.size, read_affine(arg, inputs)))
-        start += arg.size
-    return add(pieces)
+    edges = np.cumsum([0, *(arg.size for arg in node.args)])
+    numbered = [start + np.arange(arg.size).reshape(arg.shape) for arg, start in zip(node.args, edges, strict=False)]
+    places = np.split(np.argsort(np.ravel(node.numeric(numbered)), kind="stable"), edges[1:-1])
+    few = len(node.args) <= _FEW_STACKED
+    return add(
+        [_placed(read_affine(a, inputs), rows, node.size, few) for a, rows in zip(node.args, places, strict=True)]
+    )
+
+
+def _placed(inner: Affine, rows: Array, size: int, padded: bool) -> Affine:
+    """``size`` entries, with these at ``rows`` and zeros elsewhere. Unless ``padded``, picks become products."""
+
+    def among_zeros(values: Any) -> Array:
+        whole = np.zeros((size, *np.shape(values)[1:]))
+        whole[rows] = values
+        return whole
+
+    def place() -> Any:
+        return sparse.csr_array((np.ones(rows.size), (rows, np.arange(rows.size))), (size, rows.size))
+
+    def of(part: Pick | Product) -> Pick | Product:
+        if isinstance(part, Pick):
+            index = np.full(size, part.index[0])
+            index[rows] = as_array(part.index)
+            return Pick(part.variable, index, lift(among_zeros, part.scale))
+        return replace(part, matrix=lift(lambda m: place() @ m if sparse.issparse(m) else among_zeros(m), _held(part)))
+
+    if not padded:
+        return apply(place(), size, inner)
+    offset = 0.0 if is_exactly(inner.offset, 0.0) else lift(among_zeros, inner.offset)
+    return Affine(size, tuple(map(of, inner.flat().parts)), offset)
 
 
 def _read_design(node: cp.Expression, inputs: Inputs) -> Affine:
@@ -234,7 +259,7 @@ _READERS: dict[type, Callable[[cp.Expression, Inputs], Affine]] = {
     DIVIDE: _read_scaled,
     MATMUL: _read_product,
     SUM: _read_sum,
-    HSTACK: _read_stack,
+    **dict.fromkeys((HSTACK, VSTACK), _read_stack),
     DesignProduct: _read_design,
 }
 

@@ -10,12 +10,14 @@ from typing import Any, Literal, TypeAlias
 import cvxpy as cp
 
 from lbp_cvx.plugin.affine import has_attributes
+from lbp_cvx.plugin.composite import CompositeReader
 from lbp_cvx.plugin.direct import DirectLoss, direct_loss
 from lbp_cvx.plugin.native_penalty import PenaltyBuilder
 from lbp_cvx.plugin.predictor import Predictor, find_definition, named_loss
 from lbp_cvx.plugin.remainder import Remainder
 from lbp_cvx.plugin.summands import Summand, prune, split
-from lbp_cvx.plugin.values import Inputs, Value, plus
+from lbp_cvx.plugin.values import Formula, Inputs, Value, plus
+from lbp_solvers.designs.base import EnumerableDesign
 
 Route: TypeAlias = Literal["native", "hybrid", "conic"]
 
@@ -43,7 +45,10 @@ class Anatomy:
         """The penalty without its groups and sign bounds."""
         self.constant: Value = 0.0
         self.builder: PenaltyBuilder | None = None
+        self.atoms: CompositeReader | None = None
+        """On the native route, what takes the structured solver. ``penalty`` is then the separable one."""
         self.remainder: Remainder | None = None
+        """All but the loss and the separable penalty. Beside ``atoms``, it stands by for a solve that fails."""
         constraints = {id(constraint): constraint for constraint in problem.constraints}.values()
         self.fixed = [c for c in constraints if not c.variables() or not c.size]
         """Constraints that no variable can change."""
@@ -83,12 +88,28 @@ class Anatomy:
         if not others:
             self.route, self.penalty = "native", builder.build()
             return None
-        reason = f"{describe(others[0])} is not an l1 norm, a disjoint group norm, a ridge or a bound"
-        if self.direct and self.direct.has_kinks:
+        return self._read_others(problem, self.predictor, curved, constraints, others)
+
+    def _read_others(
+        self,
+        problem: cp.Problem,
+        predictor: Predictor,
+        terms: list[Summand],
+        constraints: list[cp.Constraint],
+        others: list[Any],
+    ) -> str | None:
+        """Give all ``terms`` and ``constraints`` to the structured solver, or else to the hybrid one."""
+        culprit = others[0]
+        if isinstance(predictor.design, Formula | EnumerableDesign):
+            reader = CompositeReader(predictor, self.separable, self.inputs)
+            culprit = reader.take(terms, constraints)
+            self.atoms = reader if culprit is None else None
+        reason = None if self.atoms else f"{describe(culprit)} is not a native penalty or a linear constraint"
+        if reason and self.direct and self.direct.has_kinks:
             return f"{reason}, and the loss has kinks"
-        self.route, self.penalty = "hybrid", self.separable
-        objective = self.sign * prune(problem.objective.expr, [term.path for term in curved])
-        self.remainder = Remainder(objective, constraints, self.predictor, self.inputs)
+        self.route, self.penalty = "hybrid" if reason else "native", self.separable
+        objective = partial(prune, problem.objective.expr, [term.path for term in terms])
+        self.remainder = Remainder(objective, self.sign, constraints, predictor, self.inputs)
         return reason
 
     def _take_others(

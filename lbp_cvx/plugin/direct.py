@@ -125,9 +125,11 @@ def _stack(terms: list[Summand], *numbers: Any) -> Rows:
     return Rows(terms[0].kind, weights, shifts, bends, levels, terms[0].width, n_own)
 
 
+def _has_response(term: Summand) -> bool:
+    return term.kind in ("known", "logistic", "exp") or not is_exactly(term.argument.offset, 0.0)
+
+
 def _could_be_loss(term: Summand) -> bool:
-    if not term.argument.has_data():
-        return False
     if term.kind in _KINKED:  # without a response it is a penalty, such as total variation
         return not is_exactly(term.argument.offset, 0.0) and (term.kind != "norm" or term.node.size == 1)
     return term.kind in _RANKS and (term.kind != "softmax" or term.node.size > 1)
@@ -141,7 +143,11 @@ def _joins(term: Summand, main: Summand) -> bool:
 
 def direct_loss(terms: list[Summand], inputs: Inputs) -> DirectLoss | None:
     """The loss among the terms, if there is one."""
-    candidates = list(filter(_could_be_loss, terms))
+    possible = [term for term in terms if _could_be_loss(term)]
+    candidates = [term for term in possible if term.argument.has_data()]
+    if not any(term.kind != "square" or _has_response(term) for term in candidates):
+        # A signal is smoothed with no design matrix, as in sum_squares(b - y).
+        candidates = [term for term in possible if term.argument.single_pick() and _has_response(term)] or candidates
     if not candidates:
         return None
     main = max(candidates, key=lambda term: (_RANKS.get(term.kind, 1), term.argument.size, term.kind == "square"))

@@ -11,7 +11,7 @@ from lbp_cvx.plugin.anatomy import Anatomy, describe
 from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.values import now
 from lbp_solvers.arrays import one_blas_thread
-from lbp_solvers.designs.base import Design, EnumerableDesign
+from lbp_solvers.designs.base import DenseDesign, Design, EnumerableDesign
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.composite import Narrowing
 from lbp_solvers.losses.length import Length
@@ -20,6 +20,7 @@ from lbp_solvers.methods.interior import minimise_pinball
 from lbp_solvers.methods.iterate import Iterate, Start
 from lbp_solvers.methods.newton import MAX_ITERATIONS, TOLERANCE, minimise
 from lbp_solvers.methods.solution import Solution
+from lbp_solvers.structured.solve import minimise_structured, sparse_columns
 
 Parts: TypeAlias = tuple[Loss, Any]
 
@@ -79,10 +80,18 @@ class FastSolver:
     def is_too_dense(self) -> bool:
         """Whether interior point steps would factor a Gram matrix far larger than the data, as in smoothing."""
         anatomy = self.anatomy
-        if anatomy.direct is None or not (anatomy.direct.has_kinks or anatomy.route == "hybrid"):
+        if anatomy.direct is None or not (anatomy.direct.has_kinks or anatomy.remainder):
             return False
         anatomy.inputs.refresh()
-        design, n_free = self.design(), now(anatomy.penalty).free.size
+        if not self._outgrows_data():
+            return False
+        if anatomy.atoms is None or anatomy.direct.kind == "norm":
+            return True
+        design: Any = self.design()
+        return not isinstance(design, DenseDesign) and sparse_columns(design, now(anatomy.loss)) is None
+
+    def _outgrows_data(self) -> bool:
+        design, n_free = self.design(), now(self.anatomy.penalty).free.size
         if not isinstance(design, EnumerableDesign) or design.lazy:
             return False
         return bool(n_free > _FEW_COLUMNS and n_free**2 > _FILL * design.n_stored)
@@ -133,13 +142,17 @@ class FastSolver:
 
     def _smooth(self, penalty: Any, tol: float, max_iter: int | None, loss: Loss, start: Start | None) -> Solution:
         anatomy = self.anatomy
-        parts: tuple[Design, Loss, Any] = (self.design(), loss, penalty)
+        parts: tuple[Any, Loss, Any] = (self.design(), loss, penalty)
         if anatomy.remainder is None:
             return minimise(*parts, start, tol=tol, max_iter=max_iter or MAX_ITERATIONS)
+        if anatomy.atoms is not None:
+            composite = now(anatomy.atoms.composite)
+            solution = minimise_structured(*parts, composite, start, tol=tol, max_iter=max_iter or MAX_ITERATIONS)
+            if solution.status == "optimal" or max_iter or self._outgrows_data():
+                return solution
         from lbp_solvers.methods.hybrid import MAX_STEPS, minimise_with_cones
 
-        program, rows = anatomy.remainder.program(), now(anatomy.remainder.rows)
-        return minimise_with_cones(*parts, program, rows, start, tol=tol, max_iter=max_iter or MAX_STEPS)
+        return minimise_with_cones(*parts, anatomy.remainder.program(), start, tol=tol, max_iter=max_iter or MAX_STEPS)
 
     def start_from_variables(self) -> Start | None:
         """Another solver's answer as a start; the optimality conditions then fix its support."""

@@ -70,18 +70,21 @@ def publish(problem: cp.Problem, solution: Solution, seconds: float, solver: Any
     else:
         primal, dual = _primal_and_dual(problem, fast, solution)
         value = anatomy.sign * (solution.objective + now(anatomy.constant))
-        known = anatomy.route == "native" and (fast.trusted or fast.is_lazy())
+        known = solution.is_separable and (fast.trusted or fast.is_lazy())
         internals.unpack(problem, solution.status, value, primal, dual, trust_value=known)
         fast.start = fast.start if solution.status == "user_limit" else solution
+    route, reason = anatomy.route, anatomy.reason
+    if anatomy.atoms and solution.cones:
+        route, reason = "hybrid", "the native route did not certify an optimum"
     extra = {
-        "route": anatomy.route,
-        "reason": anatomy.reason,
+        "route": route,
+        "reason": reason,
         "kkt_residual": solution.kkt_residual,
         "duality_gap": solution.duality_gap,
         "solver": solver,
         "message": CAUSES.get(solution.status),
     }
-    internals.set_stats(problem, f"lbp ({anatomy.route})", seconds, solution.iterations, extra)
+    internals.set_stats(problem, f"lbp ({route})", seconds, solution.iterations, extra)
     warn_unless_converged(solution)
 
 
@@ -92,8 +95,10 @@ def _primal_and_dual(
     primal: dict[int, Any] = {}
     dual: dict[int, Any] = {}
     if anatomy.remainder is not None and solution.cones is not None:
-        dual = anatomy.remainder.unpack(*solution.cones)
+        anatomy.remainder.unpack(*solution.cones)
         primal = {variable.id: variable.value for variable in problem.variables()}
+    elif anatomy.atoms is not None and solution.face is not None:
+        dual = anatomy.atoms.duals(solution.face.dual)
     elif anatomy.builder is not None and anatomy.builder.bounds:
         dual = _bound_duals(fast, solution)
     dual |= {c.id: np.zeros(c.shape) for c in anatomy.fixed if type(c) in (EQUALITY, INEQUALITY)}

@@ -83,7 +83,7 @@ def run(problem: cp.Problem, request: Request, start: Start | None) -> Solution 
         solution = fast.run(start, tol=request.tol or TOLERANCE, max_iter=request.max_iter)
         good = solution.status in (USABLE if request.needs_support else USABLE[:1])
         direct = fast.anatomy.direct
-        final = route == "native" and not (direct and direct.may_stall)
+        final = fast.anatomy.remainder is None and not (direct and direct.may_stall)
         if good or final or request.max_iter or fast.is_lazy():
             return solution
         reason = f"{f'{reason}, and ' if reason else ''}the {route} route ended as {solution.status}"

@@ -24,7 +24,7 @@ Path: TypeAlias = tuple[int, ...]
 
 _x = cp.Variable(2)
 _POWER, _SUM_SQUARES = type(cp.square(_x)), type(cp.quad_over_lin(_x, 1))
-ABS, NORM_INF, _NORM1, _MAX = type(cp.abs(_x)), type(cp.norm_inf(_x)), type(cp.norm1(_x)), type(cp.max(_x))
+ABS, NORM_INF, NORM1, MAX = type(cp.abs(_x)), type(cp.norm_inf(_x)), type(cp.norm1(_x)), type(cp.max(_x))
 _MAXIMUM, _MINIMUM = type(cp.maximum(_x, 0)), type(cp.minimum(_x, 0))
 _PNORMS = {type(cp.pnorm(_x, 2)), type(cp.norm(_x, 2))}
 _LARGEST_FORM = 3000  # columns of a quadratic form whose dense root is worth finding
@@ -99,9 +99,9 @@ def _spread(node: cp.Expression, weight: Value) -> Value:
 
 def _only_sums(node: cp.Expression) -> bool:
     kind = type(node)
-    if kind is _NORM1:
+    if kind is NORM1:
         return bool(not node.args[0].is_affine() and node.args[0].is_nonneg())
-    return kind is affine.SUM or (kind is _MAX and node.args[0].size == 1)
+    return kind is affine.SUM or (kind is MAX and node.args[0].size == 1)
 
 
 def children(node: cp.Expression, weight: Value, inputs: Inputs) -> list[tuple[int, Value]]:
@@ -139,19 +139,23 @@ def _is_norm2(node: cp.Expression) -> bool:
     return type(node) in _PNORMS and node.p == 2
 
 
-def _summed(node: cp.Expression, inputs: Inputs) -> Affine:
-    """The argument of a node that reduces it. Where that is to one number, the entries' order does not matter."""
-    inner = node.args[0]
+def _summed(node: cp.Expression, inner: cp.Expression, inputs: Inputs) -> Affine:
+    """What a node reduces. Where that is to one number, the entries' order does not matter."""
     while node.size == 1 and type(inner) in affine.REORDERINGS:
         inner = inner.args[0]
     return read_affine(inner, inputs)
 
 
-def _in_runs(kind: Kind, node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
-    argument = _summed(node, inputs)
+def in_runs(node: cp.Expression, inner: cp.Expression, inputs: Inputs) -> Affine:
+    """``inner``, which has the shape of the node's argument, with the entries that are reduced together in a run."""
+    argument = _summed(node, inner, inputs)
     if node.size > 1 and (np.diff(goes_to := affine.destinations(node)) < 0).any():
-        argument = affine.select(argument, np.argsort(goes_to, kind="stable"))
-    return _Leaf(kind, weight, argument, argument.size // node.size)
+        return affine.select(argument, np.argsort(goes_to, kind="stable"))
+    return argument
+
+
+def _in_runs(kind: Kind, node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
+    return _Leaf(kind, weight, in_runs(node, node.args[0], inputs), node.args[0].size // node.size)
 
 
 def _read_norm(node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
@@ -177,7 +181,7 @@ def _squares(inner: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
     if _is_norm2(inner):
         if type(inner.args[0]) in (_MAXIMUM, _MINIMUM):
             return _squares(inner.args[0], _spread(inner, weight), inputs)
-        return _Leaf("square", _spread(inner, weight), _summed(inner, inputs))
+        return _Leaf("square", _spread(inner, weight), _summed(inner, inner.args[0], inputs))
     if type(inner) not in (_MAXIMUM, _MINIMUM):
         return _Leaf("square", weight, read_affine(inner, inputs))
     hinge = _read_hinge(inner, 1.0, inputs)
@@ -186,17 +190,13 @@ def _squares(inner: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
     return _Leaf("squared_hinge", weight, hinge.argument)
 
 
-def _read_power(node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
-    if node.p.parameters() or node.p.value != 2:
+def squared(node: cp.Expression, weight: Value, inputs: Inputs) -> tuple[cp.Expression, Value]:
+    """What the node squares, and the weight on each square."""
+    if type(node) is _POWER and not node.p.parameters() and node.p.value == 2:
+        return node.args[0], weight
+    if type(node) is not _SUM_SQUARES or not node.args[1].is_constant() or node.args[1].size > 1:
         raise Unreadable
-    return _squares(node.args[0], weight, inputs)
-
-
-def _read_sum_squares(node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
-    if not node.args[1].is_constant() or node.args[1].size > 1:
-        raise Unreadable
-    weight = times(weight, lift(np.divide, 1.0, entries(node.args[1], inputs)))
-    return _squares(node.args[0], _spread(node, weight), inputs)
+    return node.args[0], _spread(node, times(weight, lift(np.divide, 1.0, entries(node.args[1], inputs))))
 
 
 def _read_huber(node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
@@ -243,12 +243,11 @@ _READERS: dict[type, _Reader] = {
     type(cp.exp(_x)): _of_argument("exp"),
     ABS: _of_argument("abs"),
     KnownLoss: _of_argument("known"),
-    _NORM1: lambda node, weight, inputs: _Leaf("abs", _spread(node, weight), _summed(node, inputs)),
+    NORM1: lambda node, weight, inputs: _Leaf("abs", _spread(node, weight), _summed(node, node.args[0], inputs)),
     type(cp.log_sum_exp(_x)): lambda node, weight, inputs: _in_runs("softmax", node, weight, inputs),
     **dict.fromkeys(_PNORMS, _read_norm),
     **dict.fromkeys((_MAXIMUM, _MINIMUM), _read_hinge),
-    _POWER: _read_power,
-    _SUM_SQUARES: _read_sum_squares,
+    **dict.fromkeys((_POWER, _SUM_SQUARES), lambda node, w, inputs: _squares(*squared(node, w, inputs), inputs)),
     type(cp.huber(_x)): _read_huber,
     type(cp.quad_form(_x, np.eye(2))): _read_form,
 }

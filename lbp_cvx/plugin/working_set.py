@@ -19,8 +19,10 @@ _MOST_CELLS = 20_000_000
 def grow(fast: FastSolver, start: Start | None, options: dict[str, Any]) -> Start | None:
     """Solve restricted problems with ``options`` until no column violates, and return that as a start."""
     anatomy, definition = fast.anatomy, fast.predictor.definition
-    if anatomy.route != "native" or definition is None or anatomy.declared_loss is None:
-        raise ValueError(f"Only method='lbp' can solve this problem on a lazy design: {anatomy.reason}.")
+    if anatomy.route != "native" or anatomy.atoms or definition is None or anatomy.declared_loss is None:
+        raise ValueError(
+            f"Only method='lbp' can solve this problem on a lazy design: {anatomy.reason or 'it has constraints'}."
+        )
     anatomy.inputs.refresh()
     design, penalty = fast.design(), now(anatomy.penalty)
     state = Iterate(design, now(anatomy.loss), penalty, start)

@@ -14,8 +14,8 @@ UP, DOWN, RIDGE, LINEAR, METRIC = range(5)
 
 # As shares of a gradient's parts before they cancel:
 _ROUNDING = 1e-15  # what no step can remove
-_FREE_LAMBDA = 1e-4  # stands in for the lambda of an unpenalised column
-_LEAST_LAMBDA = 1e-7  # a smaller one would ask for more digits than the gradient has
+FREE_LAMBDA = 1e-4  # stands in for the lambda of an unpenalised column
+LEAST_LAMBDA = 1e-7  # a smaller one would ask for more digits than the gradient has
 
 
 class Optimality(NamedTuple):
@@ -216,7 +216,7 @@ def _units(table: Array, group: Array, radius: Array, least: float, noise: Array
         if group[j] >= 0:
             own += radius[group[j]] * table[METRIC, j]
         size = noise[j] + abs(table[LINEAR, j])
-        units[j] = max(own if own > 0.0 else min(least, _FREE_LAMBDA * size), _LEAST_LAMBDA * size, 1e-300)
+        units[j] = max(own if own > 0.0 else min(least, FREE_LAMBDA * size), LEAST_LAMBDA * size, 1e-300)
     return units
 
 

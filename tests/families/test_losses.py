@@ -245,7 +245,7 @@ def test_three_endpoints_have_the_loss_of_their_definition():
     ("more", "route"),
     [
         (lambda b, X: cp.norm1(b), "native"),
-        (lambda b, X: cp.tv(b), "hybrid"),
+        (lambda b, X: cp.tv(b), "native"),
         (lambda b, X: cp.sum(cp.logistic(X @ b)) / 10, "hybrid"),
     ],
 )

@@ -161,14 +161,16 @@ def test_the_forms_in_cvxpys_documentation_are_native():
 
 
 @pytest.mark.parametrize("sense", [cp.Minimize, lambda cost: cp.Maximize(-cost)])
-@pytest.mark.parametrize("hybrid", [False, True])
-def test_duals_are_those_of_cvxpy(sense, hybrid):
+@pytest.mark.parametrize("route", ["separable", "structured", "hybrid"])
+def test_duals_are_those_of_cvxpy(sense, route):
     x, z = cp.Variable(M), cp.Variable(N)
-    constraints = [z == A @ x, 2 * x[:3] >= 0, x[4] <= 0] + ([cp.sum(x) == 0.5, x[0] <= 0.4] if hybrid else [])
+    constraints = [z == A @ x, 2 * x[:3] >= 0, x[4] <= 0] + ([cp.sum(x) == 0.5, x[0] <= 0.4] * (route != "separable"))
+    constraints += {"structured": [cp.abs(cp.diff(x)) <= 0.3, cp.norm_inf(x[1:] + 0.1) <= 0.3]}.get(route, [])
+    constraints += [cp.norm2(x) <= 5] * (route == "hybrid")
     problem = cp.Problem(sense(cp.sum_squares(z - B) + cp.sum_squares(x)), constraints)
     problem.solve(method="lbp")
     ours = [np.array(constraint.dual_value) for constraint in constraints]
-    assert problem.solver_stats.extra_stats["route"] == ("hybrid" if hybrid else "native")
+    assert problem.solver_stats.extra_stats["route"] == ("hybrid" if route == "hybrid" else "native")
     problem.solve(solver=cp.CLARABEL)
     assert ours[1].max() > 1
     for dual, constraint in zip(ours, constraints, strict=True):
@@ -180,7 +182,7 @@ def test_what_is_not_recognised_goes_conic_and_says_why():
     for cost, word in (
         (cp.sum(cp.power(A @ x - B, 4)) + cp.norm1(x), "power"),
         (cp.norm_inf(A @ x - B) + cp.norm1(x), "norm_inf"),
-        (cp.norm1(A @ x - B) + cp.norm_inf(x), "kinks"),
+        (cp.norm1(A @ x - B) + cp.pnorm(x, 3), "kinks"),
     ):
         problem = cp.Problem(cp.Minimize(cost))
         assert_same_answer(problem)

@@ -34,14 +34,14 @@ CASES = {
     "adaptive": ("native", {"penalty": lc.penalties.adaptive_l1({"x0": 2.0, "x1": 1.0, "x2": 0.0})}),
     "nonnegative": ("native", {"constraints": lambda p: p.kinds["s"] >= 0}),
     "shifted ridge": ("native", {"penalty": lambda p: lc.penalties.l1(p) + 1e-5 * cp.sum_squares(p.coef - 1) + 2}),
-    "fused": ("hybrid", {"penalty": fused}),
-    "infinity groups": ("hybrid", {"penalty": infinity_groups}),
-    "overlapping": ("hybrid", {"penalty": overlapping}),
+    "fused": ("native", {"penalty": fused}),
+    "infinity groups": ("native", {"penalty": infinity_groups}),
+    "overlapping": ("native", {"penalty": overlapping}),
     "heredity": ("hybrid", {"constraints": heredity, "interactions": [("x0", "x1")]}),
-    "monotone": ("hybrid", {"constraints": lc.penalties.monotone("x0", increasing=False)}),
-    "convex": ("hybrid", {"constraints": [lc.penalties.convex("x0"), lc.penalties.monotone("x2")]}),
-    "monotone group": ("hybrid", {"penalty": lc.penalties.group, "constraints": lc.penalties.monotone("x0")}),
-    "pinned": ("hybrid", {"constraints": lambda p: p.effect("x2", [0.5]) == 1}),
+    "monotone": ("native", {"constraints": lc.penalties.monotone("x0", increasing=False)}),
+    "convex": ("native", {"constraints": [lc.penalties.convex("x0"), lc.penalties.monotone("x2")]}),
+    "monotone group": ("native", {"penalty": lc.penalties.group, "constraints": lc.penalties.monotone("x0")}),
+    "pinned": ("native", {"constraints": lambda p: p.effect("x2", [0.5]) == 1}),
     "softplus": ("hybrid", {"penalty": lambda p: lc.penalties.l1(p) + 0.01 * cp.sum(cp.logistic(p.kinds["pi"]))}),
 }
 
@@ -82,7 +82,7 @@ def test_column_kinds_label_the_coefficients():
     assert by_mask.solve() == pytest.approx(lbp_problem().solve(), abs=1e-9)
 
 
-def test_the_hybrid_route_gives_exact_zeros():
+def test_a_structured_penalty_gives_exact_zeros():
     problem = lbp_problem("gaussian", {"own": 1e-2}, penalty=infinity_groups)
     problem.solve()
     assert not problem.terms["x2"].value.any() and problem.terms["x0"].value.any()

@@ -162,23 +162,23 @@ class SparseDesign(EnumerableDesign):
     """A SciPy sparse matrix. One in CSC form is used in place."""
 
     def __init__(self, matrix: Any) -> None:
-        self.shape, self._transposed = matrix.shape, sparse.csr_array(matrix.T, dtype=np.float64)
-        if not self._transposed.has_canonical_format:
-            self._transposed = self._transposed.copy()
-            self._transposed.sum_duplicates()
-        edges, self.norms = self._transposed.indptr, np.zeros(self.shape[1])
+        self.shape, self.transposed = matrix.shape, sparse.csr_array(matrix.T, dtype=np.float64)
+        if not self.transposed.has_canonical_format:
+            self.transposed = self.transposed.copy()
+            self.transposed.sum_duplicates()
+        edges, self.norms = self.transposed.indptr, np.zeros(self.shape[1])
         used = np.flatnonzero(np.diff(edges))
-        self.norms[used] = np.sqrt(np.add.reduceat(self._transposed.data[: edges[-1]] ** 2, edges[used]))
+        self.norms[used] = np.sqrt(np.add.reduceat(self.transposed.data[: edges[-1]] ** 2, edges[used]))
 
     @property
     def n_stored(self) -> int:
-        return int(self._transposed.nnz)
+        return int(self.transposed.nnz)
 
     def columns(self, index: Array) -> Block:
-        own = self._transposed[index]
+        own = self.transposed[index]
         if own.nnz >= _DENSE_ENOUGH * index.size * self.shape[0]:
             return DenseBlock(own.toarray(), self.norms[index])
         return SparseBlock(own, self.norms[index])
 
     def correlate(self, residual: Array) -> Array:
-        return np.asarray(self._transposed @ residual)
+        return np.asarray(self.transposed @ residual)

@@ -1,4 +1,4 @@
-"""The hybrid solver: Newton's method on working sets of columns and rows outside, a cone program inside."""
+"""The hybrid solver: Newton's method on a working set of columns outside, a cone program inside."""
 
 import numpy as np
 
@@ -7,17 +7,15 @@ from lbp_solvers.designs.base import Design
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.methods.iterate import BOTTOM, Iterate, Start
 from lbp_solvers.methods.newton import TOLERANCE
-from lbp_solvers.methods.solution import ConeSolution, Solution, Status
+from lbp_solvers.methods.solution import Solution, Status
 from lbp_solvers.penalties import DOWN, LINEAR, RIDGE, UP, Penalty
 from lbp_solvers.subproblems.cones import ConeStep
 from lbp_solvers.subproblems.feasibility import restore
 from lbp_solvers.subproblems.programs import STEEPEST, ConeProgram, Restriction
-from lbp_solvers.subproblems.rows import Rows
 
 MAX_STEPS = 100
 _SETTLED = 1e-8  # squared Newton decrement, relative to the objective's unit
 _EXACT_MODEL = 1e-10  # error of the model's gradient after a step, in the subproblem's units
-_STEP_NOISE = 1e-10  # what Clarabel leaves in a coefficient, in the same units
 _STIFFEN = 4.0  # factor on the model's curvature after a step that it predicted badly
 _BADLY_PREDICTED = 0.9  # the loss's rise over the model's squared step, which is 1/2 if the model is exact
 _TRIES = 3  # settled steps whose answer may fail its check before the solver gives up
@@ -31,18 +29,17 @@ def minimise_with_cones(
     loss: Loss,
     penalty: Penalty,
     program: ConeProgram,
-    rows: Rows,
     start: Start | None = None,
     *,
     tol: float = TOLERANCE,
     max_iter: int = MAX_STEPS,
 ) -> Solution:
-    """Minimise ``loss(design @ c) + penalty(c)`` plus a cone program, within ``rows``.
+    """Minimise ``loss(design @ c) + penalty(c)`` plus a cone program.
 
     The penalty has no groups or bounds. The status is ``optimal`` only if the very point that is returned meets
     every constraint, and the subproblem's dual certifies it to ``tol`` against all columns.
     """
-    search = _Search(design, loss, penalty, program, rows, start, tol / 10)
+    search = _Search(design, loss, penalty, program, start, tol / 10)
     for iteration in range(1, max_iter + 1):
         if status := search.iterate():
             return search.result(status, iteration)
@@ -50,26 +47,18 @@ def minimise_with_cones(
 
 
 class _Search:
-    """The iterate and its working sets, which only grow during a solve and are trimmed between solves."""
+    """The iterate and its working set, which only grows during a solve and is trimmed between solves."""
 
     step: ConeStep
 
     def __init__(
-        self,
-        design: Design,
-        loss: Loss,
-        penalty: Penalty,
-        program: ConeProgram,
-        rows: Rows,
-        start: Start | None,
-        tol: float,
+        self, design: Design, loss: Loss, penalty: Penalty, program: ConeProgram, start: Start | None, tol: float
     ) -> None:
-        self.penalty, self.program, self.rows, self.tol = penalty, program, rows, tol
-        self.held = rows.first(start.binding if isinstance(start, Solution) else None)
+        self.penalty, self.program, self.tol = penalty, program, tol
         if isinstance(start, Solution):
             start = start.nonzero()
         self.state = Iterate(design, loss, penalty, start)
-        needed = program.with_rows(rows.matrix[self.held], rows.bound[self.held]).needed()[:_MOST_NEEDED]
+        needed = program.needed()[:_MOST_NEEDED]
         self.state.regroup(np.union1d(needed, start[0] if start and start[0].size else 0))
         self.stiffness, self.tries, self.cone_cost = 1.0, 0, 0.0
         self.residual = self.gap = np.inf
@@ -93,27 +82,23 @@ class _Search:
             return "user_limit"
         settled = self.stiffness == 1 and (decrement <= _SETTLED * step.cone.unit + rounding or self._model_was_exact())
         self.stiffness = max(1.0, self.stiffness / _STIFFEN)
-        return None if self._grow(_STEP_NOISE) or not settled else self._finish()
+        return None if self._grow() or not settled else self._finish()
 
     def _subproblem(self, gram: Array, gradient: Array) -> ConeStep:
-        """The quadratic model and the cone program on the working sets. Empty columns of ``gram`` become zero."""
+        """The quadratic model and the cone program on the working set. Empty columns of ``gram`` become zero."""
         state, table = self.state, self.state.penalty.table
         empty = np.flatnonzero(state.empty())
-        unit, program = (
-            self._unit(gram),
-            self.program.with_rows(self.rows.matrix[self.held], self.rows.bound[self.held]),
-        )
+        unit = self._unit(gram)
 
         def restrict(unit: float) -> Restriction:
             scale = 1 / np.maximum(np.sqrt(gram.diagonal() / unit), table[UP] / (STEEPEST * unit))
             scale[empty] = 0.0  # to be taken from the constraints
-            return Restriction(program, state.index, scale, unit)
+            return Restriction(self.program, state.index, scale, unit)
 
         cone = restrict(unit)
         if (distance := cone.distance(state.coef)) > _FAR:
             cone = restrict(unit * distance**2)
         gram[empty, empty] = 0.0
-        self.solved_rows = self.held
         return ConeStep(cone, self.stiffness * gram, state.slope(gradient), state.coef, table[UP], table[DOWN])
 
     def _unit(self, gram: Array) -> float:
@@ -140,15 +125,12 @@ class _Search:
         return 0.1 < self._unit(self.state.curvature(fresh=False)) / self.step.cone.unit < 10
 
     def _widen(self) -> Status | None:
-        """A subproblem may be infeasible for want of columns, or unbounded for want of rows."""
+        """A subproblem may be infeasible for want of columns."""
         n_columns, infeasible = self.state.design.shape[1], "PrimalInfeasible" in self.step.status
         if infeasible and self.state.index.size < n_columns:
             self.state.regroup(np.arange(n_columns))
-        elif "DualInfeasible" in self.step.status and self.held.size < self.rows.all.size:
-            self.held = self.rows.all
-        else:
-            return "infeasible" if self.step.status == "PrimalInfeasible" else "user_limit"
-        return None
+            return None
+        return "infeasible" if self.step.status == "PrimalInfeasible" else "user_limit"
 
     def _tilted(self) -> Penalty:
         """The penalty with the subgradient that the subproblem's dual gives the cone program."""
@@ -156,20 +138,16 @@ class _Search:
         tilted.table[LINEAR] += self.step.cone.program.slope(*self.step.primal_dual())
         return tilted
 
-    def _grow(self, noise: float) -> bool:
-        """Add the rows and columns that the iterate violates most, and say whether there were any."""
-        state, cone = self.state, self.step.cone
-        coef, doubt = np.zeros((2, self.program.n_coef))
-        coef[state.index], doubt[state.index] = state.coef, noise * cone.scale[: cone.k]
-        broken = self.rows.violated(self.held, coef, doubt)
-        self.held = np.union1d(self.held, broken)
+    def _grow(self) -> bool:
+        """Add the columns that the iterate violates most, and say whether there were any."""
+        state = self.state
         limit = max(_FEWEST_COLUMNS, state.index.size // 2)
         extra, self.residual = state.design.violators(
             state.point, self._tilted(), state.index, state.coef, limit, self.tol
         )
         if self.residual > self.tol:
             state.regroup(np.concatenate([state.index, extra]))
-        return bool(broken.size) or self.residual > self.tol
+        return self.residual > self.tol
 
     def _finish(self) -> Status | None:
         """Move to the first candidate that is feasible and certified. They come with the most exact zeros first."""
@@ -181,21 +159,18 @@ class _Search:
             self.gap = step.gap(x, self._slope())
             if self.gap <= self.tol * step.cone.unit + state.rounding():
                 step.x = x
-                return None if self._grow(0.0) else "optimal"
+                return None if self._grow() else "optimal"
         state.place(step.coef())
         self.tries += 1
         return "optimal_inaccurate" if self.tries == _TRIES else None
 
     def result(self, status: Status, iterations: int) -> Solution:
-        state, (x, dual) = self.state, self.step.primal_dual()
-        ours = np.arange(self.program.zero, self.program.zero + self.solved_rows.size)
-        row_dual = np.zeros(self.rows.bound.size)
-        row_dual[self.solved_rows] = dual[ours]
+        state = self.state
         solution = state.solution(status, np.inf, np.inf, iterations)
         if status in ("optimal", "optimal_inaccurate"):
             gradient, noise = state.block.correlate(state.point.gradient), state.block.norms * state.point.magnitude
             inside = self._tilted().take(state.index).optimality(gradient, state.coef, 1e4 * noise).worst
             solution.kkt_residual, solution.duality_gap = max(self.residual, inside), self.gap
-            solution.probe, solution.binding = self.step.inverse_root, self.solved_rows[self.step.binding(ours)]
-        solution.cones = ConeSolution(x, np.delete(dual, ours), row_dual)
+            solution.probe = self.step.inverse_root
+        solution.cones = self.step.primal_dual()
         return solution

@@ -107,7 +107,7 @@ def minimise_pinball(solver: Solver, loss: Pinball, start: Start | None, tol: fl
     if first.status in ("infeasible", "unbounded"):
         return first
     # The unpenalised part of the fit is taken out, since the large weights would magnify its rounding errors.
-    unpenalised = ~first.penalty.table.any(axis=0) & (first.penalty.group < 0) & (first.cones is None)
+    unpenalised = ~first.penalty.table.any(axis=0) & (first.penalty.group < 0) & first.is_separable
     level = first.coef * unpenalised
     centred = replace(loss, target=loss.target - first.block.times(level))
     inner = replace(first, coef=first.coef - level, predictor=first.block.times(first.coef - level))
@@ -175,7 +175,7 @@ def _without_traces(inner: Solution, loss: Pinball, tol: float) -> Array:
 
     In an exact fit such traces may be part of the optimum, and then they stay.
     """
-    if inner.cones is not None:
+    if not inner.is_separable:
         return np.array(inner.coef)
     reach = np.maximum(inner.block.norms, np.abs(inner.penalty.table[LINEAR]) / norm(loss.weights))
     group, large = inner.penalty.group, np.abs(inner.coef) * reach > _NEGLIGIBLE * loss.scale * loss.target.size**0.5

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -11,17 +11,12 @@ from lbp_solvers.designs.base import Design
 from lbp_solvers.designs.blocks import Block
 from lbp_solvers.linear import inverse_root
 from lbp_solvers.losses.base import Loss, Point
-from lbp_solvers.penalties import Penalty, RunPenalty
+from lbp_solvers.penalties import RIDGE, Penalty, RunPenalty
+from lbp_solvers.structured.faces import Face
+
+_MOST_GRAM = 500  # columns; beyond them, the directions in which a structured solution moves are far fewer
 
 Status: TypeAlias = Literal["optimal", "optimal_inaccurate", "user_limit", "unbounded", "infeasible"]
-
-
-class ConeSolution(NamedTuple):
-    """A cone program's ``x`` and dual, and the dual of the linear rows beside it."""
-
-    x: Array
-    dual: Array
-    row_dual: Array
 
 
 @dataclass
@@ -46,16 +41,24 @@ class Solution:
     """Native route: the loss's latest Hessian on the working set, with which the next slice takes its first step."""
     probe: Callable[[Array], Array] | None = None
     """Hybrid route: `inverse_root` for given positions, with the cone program's share in it."""
-    binding: Array | None = None
-    """Hybrid route: the linear rows that hold the solution back, with which the next slice begins."""
-    cones: ConeSolution | None = None
+    cones: tuple[Array, Array] | None = None
+    """Hybrid route: the cone program's ``x`` and dual."""
+    face: Face | None = None
+    """Structured solver: the structure of its atoms, and their dual."""
     sharp: "Solution | None" = None
     """Quantile loss: the last step's solution, whose curvature lies in the rows that the fit passes through."""
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether ``penalty`` is all that there is beside the loss."""
+        return self.cones is None and self.face is None
 
     def support(self) -> Array:
         """Positions in the working set that a small change of the loss can move."""
         moving = self.coef != 0
-        if self.probe is None:
+        if self.face is not None:
+            moving |= self.face.unpenalised()
+        elif self.probe is None:
             moving[self.penalty.free] = True
         return np.flatnonzero(moving)
 
@@ -69,9 +72,21 @@ class Solution:
         support = self.support()
         if self.probe is not None:
             return self.probe(support)
+        if self.face is not None:
+            return self._root_on_face(self.face, support, support_block, exact)
         bend = self.penalty.take(support).curvature(self.coef[support])
         hessian = self.point.curvature(support_block, exact=exact) + bend
         if self.penalty.box is None:
             return inverse_root(hessian)
         loose = ~self.penalty.pinned(self.coef)[support]
         return np.asarray(inverse_root(hessian * loose * loose[:, None]) * loose[:, None])
+
+    def _root_on_face(self, face: Face, support: Array, block: Block, exact: bool) -> Array:
+        tangent = face.tangent(support)
+        tangent, hessian = tangent[support], face.curvature(tangent)
+        if support.size <= _MOST_GRAM or not tangent.size:
+            hessian += tangent.T @ self.point.curvature(block, exact=exact) @ tangent
+        else:
+            moves = np.array([block.times(direction) for direction in tangent.T])
+            hessian += moves @ self.point.apply(moves.T)
+        return np.asarray(tangent @ inverse_root(hessian + tangent.T * self.penalty.table[RIDGE, support] @ tangent))

@@ -25,7 +25,7 @@ def earliest_optimum(solution: Solution) -> Solution:
     one before it. Which optimum the solver reached, by rounding or by the order of the rows, then does not matter.
     """
     design, point, penalty = solution.design, solution.point, solution.whole_penalty
-    if solution.cones is not None or solution.penalty.radius.size or solution.penalty.table[RIDGE].any():
+    if not solution.is_separable or solution.penalty.radius.size or solution.penalty.table[RIDGE].any():
         return solution
     near = design.violators(point, penalty, solution.index, solution.coef, _MOST_TIED, -1.0).columns
     index = np.union1d(solution.index, near)

@@ -1,14 +1,12 @@
 """The hybrid route's subproblem: a quadratic model of the loss, an l1 term, and a cone program."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import clarabel
 import numpy as np
 from scipy import sparse
-from scipy.optimize import nnls
 from scipy.sparse.linalg import splu
 
 from lbp_solvers.arrays import Array
@@ -135,17 +133,6 @@ class ConeStep:
         kinks = (self.up + self.down) @ (np.abs(best) - np.abs(coef)) / 2 + (self.up - self.down) @ move / 2
         gain = -(slope + gram @ move / 2) @ move - kinks
         return float(max(gain + self.dual @ (cone.bound - cone.by_rows @ x), 0.0) * cone.unit)
-
-    def binding(self, rows: Array) -> Array:
-        """Which of these linear rows of the program bind. Of rows that depend on each other, few are named."""
-        cone = self.cone
-        ours = np.flatnonzero(np.isin(cone.rows, rows) & (self.dual > self.slack))
-        if ours.size:
-            normals = cone.by_rows[ours].toarray().T
-            # Where a term is flat every row binds, but a few of them can bear the whole push.
-            with suppress(RuntimeError):
-                ours = ours[nnls(normals, normals @ self.dual[ours])[0] > 0]
-        return np.isin(rows, cone.rows[ours])
 
     def primal_dual(self) -> tuple[Array, Array]:
         """The cone program's whole ``x`` and its dual, in the program's own units."""

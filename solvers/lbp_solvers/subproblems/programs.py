@@ -1,6 +1,6 @@
 """A cone program, and its restriction to a working set."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -39,16 +39,6 @@ class ConeProgram:
         number = np.arange(self.bound.size)
         unmet = np.where(number < self.zero, self.bound != 0, (self.bound < 0) & (number < self.zero + self.nonneg))
         return np.unique(self.matrix.col[unmet[self.matrix.row] & (self.matrix.col < self.n_coef)])
-
-    def with_rows(self, matrix: Any, bound: Array) -> "ConeProgram":
-        """The program with ``matrix @ coef <= bound`` as its first inequalities."""
-        old, new = self.matrix, matrix.tocoo()
-        row = np.concatenate([old.row + bound.size * (old.row >= self.zero), new.row + self.zero])
-        entries = np.concatenate([old.data, new.data]), (row, np.concatenate([old.col, new.col]))
-        whole = sparse.coo_array(entries, (old.shape[0] + bound.size, old.shape[1]))
-        return replace(
-            self, matrix=whole, bound=np.insert(self.bound, self.zero, bound), nonneg=self.nonneg + bound.size
-        )
 
 
 class Restriction:

@@ -181,7 +181,7 @@ def test_custom_penalties_and_constraints():
     X, y, _ = simulate("gaussian")
     shape = lc.penalties.monotone("x0", increasing=False)
     assert_matches_clarabel(
-        with_lambdas(lc.COSSOProblem(X, y, family="gaussian", n_basis=10, constraints=shape)), "hybrid"
+        with_lambdas(lc.COSSOProblem(X, y, family="gaussian", n_basis=10, constraints=shape)), "native"
     )
     curve = lc.COSSORegressor(constraints=shape).fit(X, y).effects()["x0"].effect
     assert curve.diff().max() < 1e-3 and curve.iloc[0] > curve.iloc[-1] + 1

@@ -1,0 +1,157 @@
+"""A sum of atoms of one affine map."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lbp_solvers.arrays import Array
+from lbp_solvers.atoms.base import Atom, Structure
+
+SHORT = 6  # entries of a row whose products are listed; longer rows are quicker as a dense matrix
+_DENSE_ENOUGH = 0.1  # share of stored entries from which BLAS multiplies faster
+
+
+class AffineMap:
+    """``matrix @ coef + offset``, with a sparse matrix by rows. It outlives the slices that change only weights."""
+
+    def __init__(self, matrix: Any, offset: Array) -> None:
+        self.matrix, self.offset, self.counts = matrix, offset, np.diff(matrix.indptr)
+        self.rows = np.repeat(np.arange(offset.size), self.counts)
+        """The row of each stored entry."""
+        self.forward = matrix.toarray() if matrix.nnz > _DENSE_ENOUGH * np.prod(matrix.shape) else matrix
+        self.backward, self.sizes = self.forward.T, abs(self.forward)
+        self.back_sizes = self.sizes.T
+        self._taken: tuple[Array, Array, AffineMap] | None = None
+
+    def at(self, coef: Array) -> Array:
+        return np.asarray(self.forward @ coef + self.offset)
+
+    def terms(self, coef: Array) -> Array:
+        """The size of each entry's parts before they cancel."""
+        return np.asarray(self.sizes @ np.abs(coef) + np.abs(self.offset))
+
+    def reach(self, scale: Array) -> Array:
+        """How far a unit force on each entry moves it, if the coefficients resist with the curvatures ``scale``."""
+        return np.bincount(self.rows, self.matrix.data**2 / scale[self.matrix.indices], self.offset.size)
+
+    def take(self, entries: Array, index: Array) -> "AffineMap":
+        """Some entries, when only the columns in ``index`` are not zero."""
+        if (entries.size, index.size) == self.matrix.shape:
+            return self
+        if not (self._taken and np.array_equal(entries, self._taken[0]) and np.array_equal(index, self._taken[1])):
+            matrix = self.matrix[entries] if entries.size < self.offset.size else self.matrix
+            matrix = matrix[:, index] if index.size < matrix.shape[1] else matrix
+            self._taken = entries, index, AffineMap(matrix, self.offset[entries])
+        return self._taken[2]
+
+    @cached_property
+    def lone(self) -> tuple[Array, Array, Array]:
+        """The entries that one coefficient enters, with its column and its factor."""
+        entries = np.flatnonzero(self.counts == 1)
+        stored = self.matrix.indptr[entries]
+        return entries, self.matrix.indices[stored], self.matrix.data[stored]
+
+    @cached_property
+    def differences(self) -> tuple[Array, Array]:
+        """The entries that are a multiple of the difference of two coefficients, and those two columns."""
+        entries = np.flatnonzero((self.counts == 2) & (self.offset == 0))
+        stored = self.matrix.indptr[entries] + np.array([[0], [1]])
+        opposite = self.matrix.data[stored].sum(axis=0) == 0
+        return entries[opposite], self.matrix.indices[stored[:, opposite]]
+
+    @cached_property
+    def _products(self) -> tuple[Array, Array, Array]:
+        """For each pair of stored entries in a short row: the row, their place in a Gram matrix, and their product."""
+        matrix, left = self.matrix, np.flatnonzero(self.counts[self.rows] <= SHORT)
+        counts = self.counts[self.rows[left]]
+        left = np.repeat(left, counts)
+        right = matrix.indptr[self.rows[left]] + np.arange(left.size) - np.repeat(np.cumsum(counts) - counts, counts)
+        places = matrix.indices[left].astype(np.int64) * matrix.shape[1] + matrix.indices[right]
+        return self.rows[left], places, matrix.data[left] * matrix.data[right]
+
+    @cached_property
+    def _long(self) -> tuple[Array, Any, Array]:
+        """The long rows, where their Gram matrix belongs, and their entries in the columns that they span."""
+        rows = np.flatnonzero(self.counts > SHORT)
+        used = self.matrix.indices[self.counts[self.rows] > SHORT]
+        span = slice(used.min(), used.max() + 1) if used.size else slice(0, 0)
+        block: Any = self.forward[rows][:, span] if used.size else np.zeros((0, 0))
+        return rows, (span, span), block.toarray() if sparse.issparse(block) else block
+
+    def along(self, structure: Structure) -> Array:
+        """A column for each of the structure's directions: how fast each coefficient moves the entries along it."""
+        directions = np.zeros((self.offset.size, structure.along.size))
+        directions[structure.entry, structure.number] = structure.value
+        return np.asarray(self.backward @ directions)
+
+    def add_curvature(self, structure: Structure, hessian: Array) -> None:
+        """Add a finite curvature of the entries to a dense Hessian of the coefficients, which is in C order."""
+        rows, places, products = self._products
+        np.add.at(hessian.ravel(), places, products * structure.across[rows])
+        rows, square, block = self._long
+        if (bent := np.flatnonzero(structure.across[rows])).size:
+            scaled = block[bent] * np.sqrt(structure.across[rows[bent], None])
+            hessian[square] += scaled.T @ scaled
+        if structure.along.size:
+            moves = self.along(structure)
+            hessian += moves * structure.excess @ moves.T
+
+
+class Composite:
+    """The atoms take consecutive entries of ``affine``."""
+
+    def __init__(self, affine: AffineMap, atoms: list[Atom]) -> None:
+        self.affine, self.atoms = affine, atoms
+        edges = np.cumsum([0, *(atom.sizes.sum() for atom in atoms)]).tolist()
+        self.spans = [slice(*span) for span in pairwise(edges)]
+
+    def __iter__(self) -> Iterator[tuple[Atom, slice]]:
+        return zip(self.atoms, self.spans, strict=True)
+
+    def value(self, z: Array) -> float:
+        return sum(atom.value(z[span]) for atom, span in self)
+
+    def step(self, v: Array, length: Array) -> Array:
+        """As `Atom.step`, with each run's length repeated for its entries."""
+        z = np.empty(v.size)
+        for atom, span in self:
+            z[span] = atom.step(v[span], atom.sums(length[span]) / atom.sizes)
+        return z
+
+    def violation(self, v: Array) -> Array:
+        return np.concatenate([v[:0], *(atom.violation(v[span]) for atom, span in self)])
+
+    def structure(self, z: Array, dual: Array) -> Structure:
+        parts = [atom.structure(z[span], dual[span]) for atom, span in self]
+        return Structure.joined(parts) if parts else Structure(np.zeros(0))
+
+    def pooled(self, values: Array) -> Array:
+        """For each entry, the mean over its run."""
+        means = np.empty(values.size)
+        for atom, span in self:
+            means[span] = (atom.sums(values[span]) / atom.sizes)[atom.run_of]
+        return means
+
+    def on(self, index: Array) -> tuple[Array, "Composite"]:
+        """The entries of the runs that matter while only the columns in ``index`` are not zero, and their sum."""
+        affine, inside = self.affine, np.zeros(self.affine.matrix.shape[1])
+        inside[index] = 1.0
+        used, atoms, kept = affine.terms(inside), [], np.zeros(affine.offset.size, dtype=bool)
+        for atom, span in self:
+            if (runs := (atom.sums(used[span]) > 0) & atom.live).any():
+                atoms.append(atom if runs.all() else atom.take(runs))
+                kept[span] = runs[atom.run_of]
+        entries = np.flatnonzero(kept)
+        return entries, Composite(affine.take(entries, index), atoms)
+
+    def selecting(self) -> tuple[Array, Array, Array]:
+        """As `AffineMap.lone`, for the entries that may hold their coefficient at zero."""
+        selects = self.affine.offset == 0
+        for atom, span in self:
+            selects[span] &= atom.selects & atom.live[atom.run_of]
+        entries, columns, factors = self.affine.lone
+        return entries[selects[entries]], columns[selects[entries]], factors[selects[entries]]

@@ -1,0 +1,73 @@
+"""A primal-dual interior point method, which finds the structure in a few steps however badly it is conditioned."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lbp_solvers.arrays import Array
+from lbp_solvers.atoms.base import Barrier, Structure
+from lbp_solvers.structured.restricted import Candidate, Restricted, Trial
+
+_MOST_STEPS = 80
+_STALE = 0.5  # change of a row's curvature, at which the Hessian is formed again
+_TO_BOUNDARY = 0.99
+_FIRST_GUESS, _NEXT_GUESS, _LAST_GUESS = 1e-5, 1e-2, 1e-17  # gaps relative to the objective, and their ratio
+_SHORTEST = 1e-6  # a step at which rounding or infeasibility has stopped the method
+
+
+def interior_guesses(problem: Restricted, trial: Trial) -> Iterator[Candidate]:
+    """Ever better guesses, by Mehrotra's predictor and corrector. There are none unless all atoms have barriers."""
+    composite, outside = problem.composite, problem.composite.violation(trial.argument)
+    gain = float(trial.slope @ (trial.slope / problem.scale) + outside @ (outside / problem.reach))
+    gain = gain + composite.value(trial.argument) or 1.0
+    gap = gain / max(sum(atom.sizes.size for atom in composite.atoms), 1)
+    found = [atom.barrier(trial.argument[span], problem.reach[span], gap) for atom, span in composite]
+    if not found or None in found:
+        return
+    path, goal, left = _Path(problem, found), _FIRST_GUESS, 1.0
+    for _ in range(_MOST_STEPS):
+        problem.expand(trial, _STALE)
+        gap = path.linearise(trial)
+        move, _, length = path.direction(None)
+        error = max(gap, left**2 * gain, abs(float(path.residual @ move))) / problem.size(trial, trial.argument)
+        if error <= goal:
+            yield path.guess()
+            goal = error * _NEXT_GUESS
+        move, stiffness, length = path.direction(gap and (path.gap(length) / gap) ** 3 * gap / path.degree)
+        trial, length = problem.advance(trial, move, length, stiffness)
+        if not (length > _SHORTEST and error > _LAST_GUESS):
+            return
+        left *= 1 - length
+        for barrier, _ in path.barriers:
+            barrier.advance(length)
+
+
+class _Path:
+    """The barriers of all atoms, and Newton's equations at their present point."""
+
+    def __init__(self, problem: Restricted, barriers: list[Any]) -> None:
+        self.problem, self.degree = problem, sum(barrier.degree for barrier in barriers)
+        self.barriers: list[tuple[Barrier, slice]] = list(zip(barriers, problem.composite.spans, strict=True))
+
+    def gap(self, length: float = 0.0) -> float:
+        return sum(barrier.gap(length) for barrier, _ in self.barriers)
+
+    def linearise(self, trial: Trial) -> float:
+        """Factor the equations, and return the gap."""
+        problem, give = self.problem, self.problem.system.give * self.problem.reach
+        self.solve = problem.newton(Structure.joined([own.curvature(give[span]) for own, span in self.barriers]))
+        self.trial, self.residual = trial, problem.residual(trial, np.concatenate([b.dual for b, _ in self.barriers]))
+        return self.gap()
+
+    def direction(self, target: float | None) -> tuple[Array, float, float]:
+        """The coefficients' move, the atoms' share of its square, and the length that stays inside the cones."""
+        shift = self.trial.argument - np.concatenate([barrier.aim(target) for barrier, _ in self.barriers])
+        move, change = self.solve(self.residual, shift)
+        moved = self.problem.affine.forward @ move
+        steepest = max(barrier.direct(moved[span], change[span]) for barrier, span in self.barriers)
+        return move, float(change @ (moved + shift)), _TO_BOUNDARY / max(steepest, _TO_BOUNDARY)
+
+    def guess(self) -> Candidate:
+        pairs = [barrier.guess(self.trial.argument[span]) for barrier, span in self.barriers]
+        return Candidate(self.trial, *map(np.concatenate, zip(*pairs, strict=True)))

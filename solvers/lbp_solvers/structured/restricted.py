@@ -1,0 +1,184 @@
+"""The problem on a working set: its values, its Newton equations and its certificate."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from lbp_solvers.arrays import Array, norm
+from lbp_solvers.atoms.base import Structure
+from lbp_solvers.designs.blocks import Block
+from lbp_solvers.losses.base import Loss, Point
+from lbp_solvers.penalties import FREE_LAMBDA, LEAST_LAMBDA, LINEAR, RIDGE, Penalty
+from lbp_solvers.structured.composite import Composite
+from lbp_solvers.structured.systems import Solve, System, system_for
+
+ROUNDING = 4 * np.finfo(float).eps
+"""Of a short sum, relative to its terms."""
+
+_DAMPING = 1e-13  # of a curvature: a thousand times its rounding
+_FLATTEST = 1e-4  # of the gradient's secant: the least curvature that sets a column's unit
+_MET = 1e-8  # violation of a constraint, relative to its terms; second differences are rounded a tenth as much
+_BADLY_PREDICTED = 0.9  # the loss's rise above its tangent, over the model's squared step; 1/2 if the model is exact
+_MOST_HALVINGS = 60
+
+
+class Trial(NamedTuple):
+    """Coefficients, with the ``value`` and the ``slope`` of all that is smooth, and the atoms' ``argument``."""
+
+    coef: Array
+    predictor: Array
+    point: Point
+    value: float
+    slope: Array
+    argument: Array
+
+
+class Candidate(NamedTuple):
+    """``dual`` is a subgradient of the atoms at ``z``. At the optimum, that is the trial's argument."""
+
+    trial: Trial
+    z: Array
+    dual: Array
+
+
+class Hessian(NamedTuple):
+    """The loss's, with the curvature of the rows that it was formed from."""
+
+    matrix: Any
+    rows: Array
+
+
+class OutOfSteps(Exception):
+    """The solver has taken as many steps as it may."""
+
+
+class Restricted:
+    """``loss(block @ c) + composite(c)``, plus the ridge and the linear term of ``penalty``.
+
+    ``columns`` is the block as a sparse matrix, if the Hessian is to stay sparse.
+    """
+
+    system: System
+
+    def __init__(self, block: Block, loss: Loss, penalty: Penalty, composite: Composite, columns: Any = None) -> None:
+        self.block, self.loss, self.composite, self.affine, self.columns = (
+            block,
+            loss,
+            composite,
+            composite.affine,
+            columns,
+        )
+        self.linear, self.ridge = penalty.table[LINEAR], penalty.table[RIDGE]
+        self.hessian: Hessian | None = None
+        self.bordered, self.steps_left, self.tol = False, 0, 0.0
+
+    def at(self, coef: Array) -> Trial:
+        predictor = self.block.times(coef)
+        point = self.loss.at(predictor)
+        value = point.value + coef @ (self.linear + self.ridge * coef / 2)
+        slope = self.block.correlate(point.gradient) + self.linear + self.ridge * coef
+        return Trial(coef, predictor, point, float(value), slope, self.affine.at(coef))
+
+    def expand(self, trial: Trial, stale: float, *, anew: bool = False) -> None:
+        """Form the Hessian, unless no row's curvature has changed by the share ``stale``, and take units from it."""
+        rows = trial.point.diagonal
+        if self.hessian is None or (np.abs(rows - self.hessian.rows) > stale * rows).any():
+            if self.columns is None:
+                self.hessian = Hessian(trial.point.curvature(self.block), rows)
+            else:
+                self.hessian = Hessian(
+                    sparse.csr_array(self.columns.T @ (sparse.diags_array(rows) @ self.columns)), rows
+                )
+        elif not anew:
+            return
+        length, affine = norm(trial.predictor), self.affine
+        diagonal = self.hessian.matrix.diagonal() + self.ridge
+        secant = self.noise(trial) * self.block.norms / length if length else np.zeros(diagonal.size)
+        self.scale = _positive(np.maximum(diagonal, _FLATTEST * np.minimum(secant, diagonal / _DAMPING)))
+        """About each column's curvature."""
+        self.reach = _positive(self.composite.pooled(affine.reach(self.scale)))
+        self.damping = self.ridge + _DAMPING * self.scale
+        self.system = system_for(self.hessian.matrix, affine, self.scale, self.reach, bordered=self.bordered)
+
+    def newton(self, curvature: Structure, damping: float = 0.0) -> Solve:
+        """Newton's equations for a finite curvature of the atoms."""
+        if self.steps_left <= 0:
+            raise OutOfSteps
+        self.steps_left -= 1
+        return self.system.factor(curvature, self.damping + damping * self.scale)
+
+    def stiffest(self, curvature: Structure) -> Structure:
+        """The curvature, as far as rounding lets the equations hold it. A lone coefficient's is just diagonal."""
+        alone = (self.affine.counts == 1) & (np.bincount(curvature.entry, minlength=self.reach.size) == 0)
+        return curvature.softened(self.reach * np.where(alone, min(self.system.give, ROUNDING), self.system.give))
+
+    def advance(self, trial: Trial, move: Array, length: float, stiffness: float) -> tuple[Trial, float]:
+        """Step this far along ``move``, or less where the loss outgrows its model. The atoms add ``stiffness``."""
+        assert self.hessian is not None
+        square = move @ (self.hessian.matrix @ move + self.damping * move) + max(stiffness, 0.0)
+        for _ in range(_MOST_HALVINGS):
+            new = self.at(trial.coef + length * move)
+            rise = new.value - trial.value - length * (trial.slope @ move)
+            if rise <= _BADLY_PREDICTED * length * square + self.rounding(trial):
+                return new, length
+            length /= 2
+        raise np.linalg.LinAlgError("No step follows the model.")
+
+    def paired(self, trial: Trial, dual: Array, length: Array) -> Candidate:
+        """The atoms' proximal step from the argument, pushed by ``dual``."""
+        pushed = trial.argument + length * dual
+        z = self.composite.step(pushed, length)
+        return Candidate(trial, z, (pushed - z) / length)
+
+    def residual(self, trial: Trial, dual: Array) -> Array:
+        return np.asarray(trial.slope + self.affine.backward @ dual)
+
+    def noise(self, trial: Trial) -> Array:
+        """The size of each slope's parts before they cancel."""
+        return np.asarray(self.block.norms * trial.point.magnitude + np.abs(self.linear))
+
+    def rounding(self, trial: Trial) -> float:
+        """A change of the smooth part that rounding alone could cause."""
+        return float(100 * ROUNDING * (abs(trial.point.value) + self.noise(trial) @ np.abs(trial.coef)))
+
+    def size(self, trial: Trial, z: Array) -> float:
+        """The scale against which a duality gap is judged, as on the native route."""
+        others = abs(trial.value - trial.point.value + self.composite.value(z))
+        return float(abs(trial.point.value) + others + 1e-6 * self.noise(trial) @ np.abs(trial.coef) + 1e-300)
+
+    def certificate(self, candidate: Candidate) -> tuple[float, float]:
+        """The largest relative KKT residual, and the duality gap. Both are infinite if a constraint is broken."""
+        (trial, z, dual), affine = candidate, self.affine
+        terms = affine.terms(trial.coef)
+        if not (np.abs(self.composite.violation(trial.argument)) <= _MET * terms).all():
+            return np.inf, np.inf
+        noise, pull = self.noise(trial), affine.back_sizes @ np.abs(dual)
+        excess = np.maximum(np.abs(self.residual(trial, dual)) - ROUNDING * (noise + pull), 0.0)
+        argument = np.where(np.abs(trial.argument - z) <= ROUNDING * terms, z, trial.argument)
+        value = self.composite.value(z)
+        gap = excess @ np.abs(trial.coef) + np.abs(dual) @ np.abs(argument - z)
+        gap += abs(self.composite.value(argument) - value)
+        gap += max(value - dual @ z, 0.0)  # none for a subgradient, unless rounding has lost it beside a huge z
+        return float((excess / units(noise, pull)).max(initial=0.0)), float(gap)
+
+    def is_certified(self, candidate: Candidate) -> bool:
+        residual, gap = self.certificate(candidate)
+        return residual <= self.tol and gap <= self.tol * self.size(candidate.trial, candidate.z)
+
+
+def units(noise: Array, pull: Array) -> Array:
+    """What each column's residual is divided by: the atoms' ``pull`` on it, which for an l1 norm is at most lambda.
+
+    A column with next to no pull is judged as an unpenalised one is on the native route.
+    """
+    shares = pull[noise > 0] / noise[noise > 0]
+    least = np.clip(shares.max(initial=0.0) or FREE_LAMBDA, LEAST_LAMBDA, FREE_LAMBDA)
+    return np.where(noise > 0, pull.clip(least * noise, noise), pull.max(initial=0.0)) + 1e-300
+
+
+def _positive(values: Array) -> Array:
+    """With a typical value in place of the zeros."""
+    if values.all():
+        return values
+    return np.where(values > 0, values, np.median(values[values > 0]) if values.any() else 1.0)

@@ -1,0 +1,190 @@
+"""The structured solver: methods that guess the structure, Newton's method on it, and a working set of columns."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.base import DenseDesign, EnumerableDesign, SparseDesign
+from lbp_solvers.losses.base import Loss
+from lbp_solvers.losses.rowwise import RowPoint
+from lbp_solvers.methods.iterate import Start
+from lbp_solvers.methods.newton import MAX_ITERATIONS, TOLERANCE
+from lbp_solvers.methods.solution import Solution, Status
+from lbp_solvers.penalties import LINEAR, Penalty
+from lbp_solvers.structured.composite import Composite
+from lbp_solvers.structured.faces import Face
+from lbp_solvers.structured.interior import interior_guesses
+from lbp_solvers.structured.multipliers import multiplier_guesses
+from lbp_solvers.structured.restricted import Candidate, OutOfSteps, Restricted, Trial, units
+from lbp_solvers.structured.settling import settle, step_lengths
+
+_FEW_COLUMNS = 400  # so many cost less than the rounds that would choose among them
+_FEWEST_ADDED = 100  # columns a round
+_SPARSE_GRAM = 30  # products of stored entries for each column, up to which a Gram matrix is kept sparse
+_SHORT_STEP = 1e-3  # of a proximal step: short enough to leave the nonzero entries as they are
+
+
+def minimise_structured(
+    design: EnumerableDesign,
+    loss: Loss,
+    penalty: Penalty,
+    composite: Composite,
+    start: Start | None = None,
+    *,
+    tol: float = TOLERANCE,
+    max_iter: int = MAX_ITERATIONS,
+) -> Solution:
+    """Minimise ``loss(design @ c) + composite(c)``, plus the ridge and the linear term of ``penalty``.
+
+    The status is ``optimal`` only if the very point that is returned meets every constraint, and every column's
+    relative KKT residual and the relative duality gap are at most ``tol``. Otherwise it is ``user_limit``: this solver
+    does not tell an infeasible or unbounded problem from a hard one.
+    """
+    search = _Search(design, loss, penalty, composite, start, tol / 10, max_iter)
+    with np.errstate(all="ignore"):  # a search that runs away ends without a certificate
+        while True:
+            found = search.solve_restricted()
+            if not search.grow(found):
+                return search.solution(found)
+
+
+def sparse_columns(design: EnumerableDesign, loss: Loss) -> Any:
+    """The design as a sparse matrix, if it is wide and the loss's Hessian is sparse; otherwise None."""
+    (n_rows, size), most = design.shape, _SPARSE_GRAM * design.shape[1]
+    if isinstance(design, SparseDesign):
+        matrix = design.transposed.T
+    elif isinstance(design, DenseDesign) and size > _FEW_COLUMNS and np.count_nonzero(design.matrix) <= most + n_rows:
+        matrix = sparse.csc_array(design.matrix)
+    else:
+        return None
+    counts = np.bincount(matrix.indices, minlength=n_rows)
+    if size <= _FEW_COLUMNS / 2 or (counts @ counts > most and counts.max() > _SPARSE_GRAM**0.5):
+        return None
+    return matrix if isinstance(loss.at(np.zeros(n_rows)), RowPoint) else None
+
+
+class _Search:
+    """The coefficients and the dual of the whole problem, and a working set, which only grows during a solve."""
+
+    def __init__(
+        self,
+        design: EnumerableDesign,
+        loss: Loss,
+        penalty: Penalty,
+        composite: Composite,
+        start: Start | None,
+        tol: float,
+        max_iter: int,
+    ) -> None:
+        self.design, self.loss, self.penalty, self.composite = design, loss, penalty, composite
+        self.tol, self.max_iter, self.steps, self.outside = tol, max_iter, 0, 0.0
+        self.columns, size = sparse_columns(design, loss), design.shape[1]
+        self.coef, self.dual = np.zeros(size), np.zeros(composite.affine.offset.size)
+        index, coef = (start.index, start.coef) if isinstance(start, Solution) else start or ([], [])
+        self.coef[index] = coef
+        self.last = start if isinstance(start, Solution) and start.status == "optimal" else None
+        self.warm = bool(self.last and self.last.face and self.last.face.dual.size == self.dual.size)
+        if self.warm and self.last and self.last.face:
+            self.dual = self.last.face.dual.copy()
+        self.index = np.arange(size)
+        if size > _FEW_COLUMNS and self.columns is None:
+            self.index = np.union1d(np.flatnonzero(self.coef), self._needed())
+
+    def _needed(self) -> Array:
+        """The columns that no atom keeps at zero, and some of those that a constraint forbids to be all zero."""
+        affine, free = self.composite.affine, np.ones(self.coef.size, dtype=bool)
+        free[self.composite.selecting()[1]] = False
+        unmet = self.composite.violation(affine.offset) != 0
+        free[np.append(0, np.unique(affine.matrix.indices[unmet[affine.rows]])[:_FEWEST_ADDED])] = True
+        return np.flatnonzero(free)
+
+    def solve_restricted(self) -> Candidate | None:
+        """The certified optimum on the working set, if it is found."""
+        last, index = self.last, self.index
+        same = last is not None and last.design is self.design and np.array_equal(last.index, index)
+        block = last.block if same and last else self.design.columns(index)
+        self.entries, composite = self.composite.on(index)
+        self.problem = problem = Restricted(block, self.loss, self.penalty.take(index), composite, self.columns)
+        problem.tol, problem.steps_left = self.tol, self.max_iter - self.steps
+        self.trial = problem.at(self.coef[index])
+        if same and last and last.face and (last.loss is self.loss or isinstance(self.trial.point, RowPoint)):
+            problem.hessian = last.face.hessian
+        found = None
+        with suppress(OutOfSteps):
+            found = next(filter(None, self._attempts(self.trial, self.dual[self.entries])), None)
+        self.steps = self.max_iter - problem.steps_left
+        return found
+
+    def _attempts(self, trial: Trial, dual: Array) -> Iterator[Candidate | None]:
+        """The quick ways first: the last structure, an interior point, and then multipliers. Then rigid equations."""
+        problem = self.problem
+        for problem.bordered in (False, True):
+            problem.expand(trial, 0.5, anew=True)
+            for guesses in (
+                self._last_structure(trial, dual),
+                interior_guesses(problem, trial),
+                multiplier_guesses(problem, trial, dual),
+            ):
+                with suppress(np.linalg.LinAlgError):
+                    for guess in guesses:
+                        with suppress(np.linalg.LinAlgError):
+                            yield settle(problem, guess)
+                problem.expand(trial, 0.5)
+
+    def _last_structure(self, trial: Trial, dual: Array) -> Iterator[Candidate]:
+        problem = self.problem
+        if self.warm and not problem.bordered:
+            yield problem.paired(trial, dual, step_lengths(problem, dual, problem.size(trial, trial.argument)))
+
+    def grow(self, found: Candidate | None) -> bool:
+        """Keep what was found, add the columns that violate optimality most, and say whether there were any."""
+        size = self.coef.size
+        if found is not None:
+            self.coef[self.index], self.dual[:], self.warm = found.trial.coef, 0.0, True
+            self.dual[self.entries] = found.dual
+        if found is None or self.index.size == size:
+            return False
+        scores = self._scores(found)
+        self.outside = float(scores.max())
+        worst = np.argsort(-scores, kind="stable")[: max(_FEWEST_ADDED, self.index.size // 2)]
+        if self.outside > self.tol:
+            self.index = np.union1d(self.index, worst[scores[worst] > 0])
+        return self.outside > self.tol
+
+    def _scores(self, found: Candidate) -> Array:
+        """The KKT residuals outside the working set, once each atom in turn has borne what it can of the gradient."""
+        composite, affine, dual, point = self.composite, self.composite.affine, self.dual, found.trial.point
+        slope, outside = self.design.correlate(point.gradient) + self.penalty.table[LINEAR], np.ones(self.coef.size)
+        outside[self.index] = 0.0
+        z, length = affine.offset.copy(), np.full(dual.size, self.problem.reach.min(initial=1.0))
+        z[self.entries] = found.z
+        length[self.entries] = step_lengths(self.problem, found.dual, self.problem.size(found.trial, found.z))
+        length *= _SHORT_STEP
+        entries, columns, factors = composite.selecting()
+        for span in composite.spans:
+            waiting = np.flatnonzero((span.start <= entries) & (entries < span.stop) & (outside[columns] > 0))
+            dual[entries[waiting]], offered = 0.0, np.zeros(dual.size, dtype=bool)
+            while waiting.size:
+                turn = waiting[np.unique(columns[waiting], return_index=True)[1]]
+                dual[entries[turn]] = -(slope + affine.backward @ dual)[columns[turn]] / factors[turn]
+                offered[entries[turn]], waiting = True, np.setdiff1d(waiting, turn, assume_unique=True)
+                dual -= offered * composite.step(z + length * dual, length) / length
+        noise = self.design.norms * point.magnitude + np.abs(self.penalty.table[LINEAR])
+        residual = np.abs(slope + affine.backward @ dual) - 1e-15 * noise
+        return np.asarray(outside * residual / units(noise, affine.back_sizes @ np.abs(dual)))
+
+    def solution(self, found: Candidate | None) -> Solution:
+        problem = self.problem
+        trial, z, dual = found or Candidate(self.trial, self.trial.argument, self.dual[self.entries])
+        residual, gap = problem.certificate(Candidate(trial, z, dual)) if found else (np.inf, np.inf)
+        status: Status = "optimal" if found else "user_limit"
+        face = Face(problem.composite, self.entries, z, self.dual, problem.scale, problem.hessian)
+        return Solution(
+            status, self.index, trial.coef, problem.block, self.penalty.take(self.index), trial.predictor, trial.point,
+            trial.value + problem.composite.value(trial.argument), max(residual, self.outside), gap, self.steps,
+            self.design, self.loss, self.penalty, face=face,
+        )  # fmt: skip
