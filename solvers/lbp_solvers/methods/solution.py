@@ -57,7 +57,7 @@ class Solution:
         """Positions in the working set that a small change of the loss can move."""
         moving = self.coef != 0
         if self.face is not None:
-            moving |= self.face.unpenalised()
+            moving |= ~self.face.composite.affine.entered
         elif self.probe is None:
             moving[self.penalty.free] = True
         return np.flatnonzero(moving)

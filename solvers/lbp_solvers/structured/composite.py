@@ -7,12 +7,21 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.atoms.base import Atom, Structure
 
 SHORT = 6  # entries of a row whose products are listed; longer rows are quicker as a dense matrix
 _DENSE_ENOUGH = 0.1  # share of stored entries from which BLAS multiplies faster
+
+
+def linked(pairs: Array, size: int) -> Array:
+    """The connected component of each of ``size`` nodes, in the graph whose edges are the columns of ``pairs``."""
+    if not pairs.size:
+        return np.arange(size)
+    graph = sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (size, size))
+    return np.asarray(connected_components(graph, directed=False)[1])
 
 
 class AffineMap:
@@ -47,6 +56,17 @@ class AffineMap:
             matrix = matrix[:, index] if index.size < matrix.shape[1] else matrix
             self._taken = entries, index, AffineMap(matrix, self.offset[entries])
         return self._taken[2]
+
+    @cached_property
+    def entered(self) -> Array:
+        """Which columns enter at all."""
+        return np.bincount(self.matrix.indices, minlength=self.matrix.shape[1]) > 0
+
+    @cached_property
+    def blocks(self) -> Array:
+        """A label for each column, which those that enter one entry share."""
+        columns, size = self.matrix.indices, self.matrix.shape[1]
+        return linked(np.array([columns[1:], columns[:-1]])[:, self.rows[1:] == self.rows[:-1]], size)
 
     @cached_property
     def lone(self) -> tuple[Array, Array, Array]:

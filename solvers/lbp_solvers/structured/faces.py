@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.csgraph import connected_components
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.atoms.base import Structure
-from lbp_solvers.structured.composite import SHORT, AffineMap, Composite
+from lbp_solvers.structured.composite import SHORT, AffineMap, Composite, linked
 from lbp_solvers.structured.systems import sparse_factor
 
 _DEPENDENT, _DEPENDENT_DENSE = 1e-10, 1e-5
@@ -36,12 +35,9 @@ class Clusters(NamedTuple):
 def fused(affine: AffineMap, held: Array) -> Clusters:
     """The clusters when the ``held`` entries are zero, as far as entries of one or two coefficients show them."""
     size, (entries, pairs) = affine.matrix.shape[1], affine.differences
-    count, label = size, np.arange(size)
-    if (pairs := pairs[:, held[entries]]).size:
-        graph = sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (size, size))
-        count, label = connected_components(graph, directed=False)
+    label = linked(pairs[:, held[entries]], size)
     entries, columns, factors = (part[held[affine.lone[0]]] for part in affine.lone)
-    fixed = np.full(count, np.nan)
+    fixed = np.full(size, np.nan)
     fixed[label[columns]] = -affine.offset[entries] / factors
     return Clusters(label, fixed)
 
@@ -63,10 +59,6 @@ class Face:
     @cached_property
     def structure(self) -> Structure:
         return self.composite.structure(self.z, self.dual[self.entries])
-
-    def unpenalised(self) -> Array:
-        """Which columns enter no atom."""
-        return np.bincount(self.composite.affine.matrix.indices, minlength=self.scale.size) == 0
 
     @cached_property
     def _axes(self) -> Any:

@@ -25,7 +25,8 @@ def interior_guesses(problem: Restricted, trial: Trial) -> Iterator[Candidate]:
     found = [atom.barrier(trial.argument[span], problem.reach[span], gap) for atom, span in composite]
     if not found or None in found:
         return
-    path, goal, left = _Path(problem, found), _FIRST_GUESS, 1.0
+    path, left = _Path(problem, found), 1.0
+    goal = min(_FIRST_GUESS, _NEXT_GUESS / max(path.degree, 1))  # among many entries, some are close calls
     for _ in range(_MOST_STEPS):
         problem.expand(trial, _STALE)
         gap = path.linearise(trial)

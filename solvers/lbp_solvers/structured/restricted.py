@@ -108,10 +108,11 @@ class Restricted:
         self.steps_left -= 1
         return self.system.factor(curvature, self.damping + damping * self.scale)
 
-    def stiffest(self, curvature: Structure) -> Structure:
+    def stiffest(self, curvature: Structure, firmness: float) -> Structure:
         """The curvature, as far as rounding lets the equations hold it. A lone coefficient's is just diagonal."""
         alone = (self.affine.counts == 1) & (np.bincount(curvature.entry, minlength=self.reach.size) == 0)
-        return curvature.softened(self.reach * np.where(alone, min(self.system.give, ROUNDING), self.system.give))
+        give = self.system.give / firmness
+        return curvature.softened(self.reach * np.where(alone, min(give, ROUNDING), give))
 
     def advance(self, trial: Trial, move: Array, length: float, stiffness: float) -> tuple[Trial, float]:
         """Step this far along ``move``, or less where the loss outgrows its model. The atoms add ``stiffness``."""

@@ -11,8 +11,9 @@ from lbp_solvers.structured.restricted import Candidate, Restricted, Trial
 
 _STALE = 0.05  # change of a row's curvature, at which the Hessian is formed again
 _MOST_STEPS = 15
+_FIRMER = 1e4  # near the optimum, steps are so small that stiffer equations do no harm
 _NEAR = 30  # times the tolerance: a rough measure of the error, at which the certificate is worth its cost
-_NEGLIGIBLE = 1e-9  # of the root of the objective's size: an effect that is tried as zero
+_NEGLIGIBLE, _NEGLIGIBLE_BLOCK = 1e-9, 1e-5  # effects that are tried as zero, beside the root of the objective
 
 
 def settle(problem: Restricted, candidate: Candidate, patience: int = 1) -> Candidate | None:
@@ -20,17 +21,20 @@ def settle(problem: Restricted, candidate: Candidate, patience: int = 1) -> Cand
 
     Each step holds the structure. The proximal map then frees what pulls too hard, and holds what has crossed a kink.
     """
-    least = np.inf
+    least, firmness = np.inf, 1.0
     for _ in range(_MOST_STEPS):
-        trial, dual = _step(problem, *candidate)
+        trial, dual = _step(problem, candidate, firmness)
         size = problem.size(trial, candidate.z)
         reach = step_lengths(problem, dual, size)
         candidate = problem.paired(trial, dual, reach)
         residual, apart = problem.residual(trial, candidate.dual), trial.argument - candidate.z
         error = np.sqrt(residual @ (residual / problem.scale) + apart @ (apart / reach))
         if error <= _NEAR * problem.tol * np.sqrt(size):
-            for exact in filter(problem.is_certified, _exact(problem, candidate, size)):
-                return exact
+            for exact in map(problem.at, _exact(problem, candidate, size)):
+                if problem.is_certified(candidate._replace(trial=exact)):
+                    vanished = problem.composite.pooled(np.abs(exact.argument)) == 0
+                    return Candidate(exact, np.where(vanished, 0.0, candidate.z), candidate.dual)
+            firmness = _FIRMER
         patience -= not error < least / 2
         least = min(least, error)
         if patience < 0:
@@ -38,14 +42,15 @@ def settle(problem: Restricted, candidate: Candidate, patience: int = 1) -> Cand
     return None
 
 
-def _step(problem: Restricted, trial: Trial, z: Array, dual: Array) -> tuple[Trial, Array]:
+def _step(problem: Restricted, candidate: Candidate, firmness: float) -> tuple[Trial, Array]:
     """One solve moves onto the structure, and a second finds the least change of the dual that holds it there.
 
     Held entries may depend on each other but for rounding, and the first solve's dual would magnify that.
     """
+    trial, z, dual = candidate
     problem.expand(trial, _STALE)
     structure, forward, shift = problem.composite.structure(z, dual), problem.affine.forward, trial.argument - z
-    solve = problem.newton(stiff := problem.stiffest(structure))
+    solve = problem.newton(stiff := problem.stiffest(structure, firmness))
     bend = replace(stiff, across=np.where(structure.across == np.inf, 0.0, stiff.across))
     move = solve(problem.residual(trial, dual), shift)[0]
     trial, length = problem.advance(trial, move, 1.0, (forward @ move) @ bend.times(forward @ move))
@@ -60,23 +65,21 @@ def step_lengths(problem: Restricted, dual: Array, size: float) -> Array:
     return np.asarray(problem.reach / np.maximum(pull, 1.0))
 
 
-def _exact(problem: Restricted, candidate: Candidate, size: float) -> Iterator[Candidate]:
-    """The candidate with its structure met exactly, and not just to rounding. The one with most zeros comes first."""
+def _exact(problem: Restricted, candidate: Candidate, size: float) -> Iterator[Array]:
+    """Coefficients that meet the structure exactly, and not just to rounding. Those with the most zeros come first.
+
+    Several held entries may together keep a coefficient at zero, or a whole block of them. So negligible ones are
+    tried as zero, and the certificate has the last word.
+    """
     (trial, z, dual), affine = candidate, problem.affine
-    structure = problem.composite.structure(z, dual)
-    shaped, coef = structure.across == np.inf, trial.coef.copy()
-    entries, columns, factors = (part[shaped[affine.lone[0]]] for part in affine.lone)
+    rigid, coef = problem.composite.structure(z, dual).across == np.inf, trial.coef.copy()
+    entries, columns, factors = (part[rigid[affine.lone[0]]] for part in affine.lone)
     coef[columns] = (z[entries] - affine.offset[entries]) / factors
-    held = shaped & (z == 0)
-    negligible = _negligible(problem, trial, held, size)
-    for start in ([np.where(negligible, 0.0, coef)] if coef[negligible].any() else []) + [coef]:
-        exact = problem.at(fused(affine, held).place(start))
-        vanished = problem.composite.pooled(np.abs(exact.argument)) == 0
-        yield Candidate(exact, np.where(vanished, 0.0, z), dual)
-
-
-def _negligible(problem: Restricted, trial: Trial, held: Array, size: float) -> Array:
-    """Columns that several held entries may together keep at zero. The certificate has the last word on them."""
-    affine, least = problem.affine, _NEGLIGIBLE**2 * size
-    entered = np.bincount(affine.matrix.indices, minlength=trial.coef.size) > 0
-    return np.asarray(entered & (trial.coef**2 * problem.scale <= least))
+    clusters, effects = fused(affine, rigid & (z == 0)), coef**2 * problem.scale / size
+    alone = affine.entered & (effects <= _NEGLIGIBLE**2) & (coef != 0)
+    together = (np.bincount(affine.blocks, effects) <= _NEGLIGIBLE_BLOCK**2) & (np.bincount(affine.blocks) > 1)
+    if (beyond := together[affine.blocks] & ~alone & (coef != 0)).any():
+        yield clusters.place(coef * ~(alone | beyond))
+    if alone.any():
+        yield clusters.place(coef * ~alone)
+    yield clusters.place(coef)

@@ -8,19 +8,17 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.lapack import dgbtrf, dgbtrs
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.atoms.base import Structure
 from lbp_solvers.linear import cholesky, cholesky_solve
+from lbp_solvers.structured.bands import Band
 from lbp_solvers.structured.composite import AffineMap
 
 Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 """From the residual and the shift to ``dc`` and ``du``."""
 
-_WIDEST_BAND = 16  # beyond it, a sparse factorisation is faster
 _LONG = 40  # entries of a row whose products would fill a sparse matrix
 _GIVE, _GIVE_BORDERED = 1e-9, 1e-26
 """How far a held entry yields, beside a free one. Added to a Hessian, a stiffer row would swamp it in rounding. A row
@@ -69,7 +67,7 @@ class _Sparse:
             _scaled(hessian, self.unit, self.unit),
             _scaled(affine.matrix, self.row_unit, self.unit),
         )
-        self.band = _Band.of(self.hessian, self.matrix)
+        self.band = Band.of(self.hessian, self.matrix)
         independent = self.band is not None and affine.offset.size <= scale.size
         self.give = _GIVE_BORDERED if bordered or independent else _GIVE
 
@@ -77,7 +75,7 @@ class _Sparse:
         damping, across = damping * self.unit**2, curvature.across / self.row_unit**2
         if self.band is None or curvature.along.size:
             return self._general(curvature, damping, across)
-        inverse = self.band.factor(damping, 1 / np.maximum(across, _GIVE_BORDERED))
+        inverse = self.band.factor(np.concatenate([damping, -1 / np.maximum(across, _GIVE_BORDERED)]))
 
         def solve(residual: Array, shift: Array) -> tuple[Array, Array]:
             found = inverse(np.concatenate([residual * self.unit, shift * self.row_unit]))
@@ -126,28 +124,3 @@ def sparse_factor(matrix: Any, *, pivots: bool) -> Any:
 def _scaled(matrix: Any, rows: Array, columns: Array) -> Any:
     data = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
     return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
-
-
-class _Band:
-    """``[[H, A'], [A, 0]]`` in LAPACK's band storage, where unknown ``i`` has the place ``place[i]``."""
-
-    def __init__(self, whole: Any, place: Array, width: int) -> None:
-        self.place, self.order, self.width = place, np.argsort(place), width
-        self.stored = np.zeros((3 * width + 1, place.size), order="F")
-        self.stored[2 * width + place[whole.row] - place[whole.col], place[whole.col]] = whole.data
-
-    @classmethod
-    def of(cls, hessian: Any, matrix: Any) -> "_Band | None":
-        """None unless some order of the unknowns makes the band narrow."""
-        whole = sparse.block_array([[hessian, matrix.T], [matrix, None]], format="coo")
-        place = np.argsort(reverse_cuthill_mckee(whole.tocsr(), symmetric_mode=True))
-        width = int(np.abs(place[whole.row] - place[whole.col]).max(initial=0))
-        return cls(whole, place, width) if width <= _WIDEST_BAND else None
-
-    def factor(self, damping: Array, give: Array) -> Callable[[Array], Array]:
-        stored, width = self.stored.copy(order="F"), self.width
-        stored[2 * width] += np.concatenate([damping, -give])[self.order]
-        factor, pivots, failed = dgbtrf(stored, width, width, overwrite_ab=True)
-        if failed:
-            raise np.linalg.LinAlgError("The banded equations are singular.")
-        return lambda right: dgbtrs(factor, width, width, right[self.order], pivots, overwrite_b=True)[0][self.place]
