@@ -1,7 +1,9 @@
 """The ``p`` that a penalty or constraint function receives."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
+from itertools import chain, combinations
 from typing import Any, Protocol, TypeAlias
 
 import cvxpy as cp
@@ -134,6 +136,11 @@ class Parts:
             )
         return self._times(matrix, term)
 
+    def fitted(self, term: str) -> cp.Expression:
+        """A term's values on the training rows, centred. Their Euclidean norm is that of sparse additive models."""
+        matrix = self._dictionary(term).matrix(self._columns.values)
+        return self._times(matrix - self._weights @ matrix / self._weights.sum(), term)
+
     def grid(self, term: str, size: int = 40) -> Any:
         """Values over a main effect's training range, evenly spaced on its [0, 1] scale, or its levels."""
         dictionary = self._dictionary(term)
@@ -176,6 +183,16 @@ class Parts:
 
     def _dictionary(self, term: str) -> Dictionary:
         return self._columns.whole(self._index(term))
+
+
+def descendants(p: Parts) -> dict[str, list[str]]:
+    """For each term, itself and the interactions that have all of its variables."""
+    variables = {term: sorted(p._dictionary(term).variables[term]) for term in p.terms}
+    above = defaultdict(list)
+    for term, own in variables.items():
+        for subset in chain.from_iterable(combinations(own, size) for size in range(1, len(own))):
+            above[subset].append(term)
+    return {term: [term, *above[tuple(own)]] for term, own in variables.items()}
 
 
 class PenaltyFunction(Protocol):

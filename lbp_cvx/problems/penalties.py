@@ -1,7 +1,7 @@
 """Ready penalties and constraints, written as a user would write them.
 
-``l1``, ``elastic_net``, ``group``, ``sparse_group`` and ``block_norms`` are passed as they are. ``adaptive_l1``,
-``monotone`` and ``convex`` are called first, and return the function to pass.
+``l1``, ``elastic_net``, ``group``, ``sparse_group``, ``hierarchy`` and ``block_norms`` are passed as they are.
+``adaptive_l1``, ``monotone`` and ``convex`` are called first, and return the function to pass.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,9 +12,19 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lbp_cvx.problems.parts import ConstraintFunction, Parts, PenaltyFunction
+from lbp_cvx.problems.parts import ConstraintFunction, Parts, PenaltyFunction, descendants
 
-__all__ = ["adaptive_l1", "block_norms", "convex", "elastic_net", "group", "l1", "monotone", "sparse_group"]
+__all__ = [
+    "adaptive_l1",
+    "block_norms",
+    "convex",
+    "elastic_net",
+    "group",
+    "hierarchy",
+    "l1",
+    "monotone",
+    "sparse_group",
+]
 
 
 def added(terms: Sequence[cp.Expression]) -> cp.Expression:
@@ -41,6 +51,16 @@ def group(p: Parts) -> cp.Expression:
 def sparse_group(p: Parts) -> cp.Expression:
     """``l1`` times the l1 norm, plus `group`."""
     return p.lam("l1") * cp.norm1(p.coef) + group(p)
+
+
+def hierarchy(p: Parts) -> cp.Expression:
+    """``hierarchy`` times the sum, over the terms, of the Euclidean norm of each together with its interactions.
+
+    A term leaves only with all of its norm's coefficients, so an interaction enters only with its main effects.
+    """
+    groups = ([p.terms[term] for term in own if p.terms[term].size] for own in descendants(p).values())
+    norms = [cp.norm2(cp.hstack(group) if len(group) > 1 else group[0]) for group in groups if group]
+    return p.lam("hierarchy") * added(norms)
 
 
 def block_norms(p: Parts) -> cp.Expression:
@@ -103,4 +123,5 @@ def ignores_coding(given: Any) -> bool:
     """Whether a penalty, or constraints, are none or ready ones that do not count on a number of coefficients."""
     if isinstance(given, list | tuple):
         return all(map(ignores_coding, given))
-    return given in (None, l1, elastic_net, group, sparse_group, block_norms) or getattr(given, "func", None) is _shape
+    ready = (None, l1, elastic_net, group, sparse_group, hierarchy, block_norms)
+    return given in ready or getattr(given, "func", None) is _shape

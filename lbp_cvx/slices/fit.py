@@ -83,7 +83,7 @@ class Fit:
     def is_complete(self) -> bool:
         """Whether every term is in the support. In a problem written by hand, each column is one."""
         if isinstance(self.origin, Observations):
-            return self.solution is not None and self.index.size == self.solution.design.shape[1]
+            return self.solution is not None and self.solution.is_complete()
         terms = set(self.origin.terms_at(self.index[self.coef != 0]).tolist()) - {FREE}
         return len(terms) == len(self.origin.columns.terms)
 

@@ -1,7 +1,7 @@
 """Where a search over each lambda starts: about the value above which its columns stay at zero."""
 
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,6 +20,8 @@ from lbp_solvers.penalties import DOWN, LINEAR, METRIC, RIDGE, UP, Penalty
 
 _COLUMNS_AT_ONCE = 500
 _JOINT_STEP = 2.0
+_LEAP, _MOST_LEAPS = 16.0, 14  # from one lambda to the next, in the search for a structured penalty's range
+_SLIGHT = 0.1  # of a row's loss: a penalty that costs less has next to nothing left to remove
 _MOST_UNPENALISED = 200  # columns that are fitted before the largest useful lambda is read off
 _MANY_COLUMNS = 20_000  # of one kind: halving their lambda from its top would let in hundreds that are noise
 _MOST_TERMS_TRIED = 30  # the most promising ones; the search corrects a start that is too low
@@ -49,13 +51,45 @@ def largest_lambdas(slices: Slices | Unread, names: Sequence[str]) -> dict[str, 
         penalty: Penalty | None = slices.penalty(name)
         return penalty if penalty is None or listed else penalty.take(np.arange(gradient.size))
 
-    without = penalty_with(None)
+    without, guessed = penalty_with(None), list[str]()
     for name in names:
         top = native_top(penalty_with(name), without, gradient, curvature)
         if not top and listed:
             top = _general_top(slices, name, gradient, curvature) if declared else np.abs(gradient).max()
+            guessed += [name] * (not declared and fast_solver(slices.problem).anatomy.atoms is not None)
         tops[name] = top * (1 + 1e-6) if 0 < top < np.inf else 1.0
-    return tops
+    return tops | {name: _last_binding(slices, name, tops) for name in guessed}
+
+
+def _last_binding(slices: Slices, name: str, guesses: dict[str, float]) -> float:
+    """About the largest lambda whose penalty still costs something at its own solution.
+
+    A gradient does not show it: under differences of order ``k`` it grows as the ``k``-th power of the length.
+    """
+    start = {own: guesses.get(own, float(np.sum(slices.lambdas[own].value or 1.0))) for own in slices.tunable}
+    value, cost = start[name], _cost(slices, name, start)
+    for _ in range(_MOST_LEAPS):
+        leap = value * _LEAP if cost else value / _LEAP
+        reached = _cost(slices, name, start | {name: leap})
+        if reached < min(cost, _SLIGHT) or reached > cost == 0:
+            return min(value, leap)
+        value, cost = leap, reached
+    return start[name]
+
+
+def _cost(slices: Slices, name: str, lambdas: dict[str, float]) -> float:
+    """Of one lambda's penalty at the solution, in units of a row's loss."""
+    atoms: Any = fast_solver(slices.problem).anatomy.atoms
+    solution, costs = slices.attempt(lambdas).solution, []
+    if solution is None or solution.face is None:
+        return 0.0
+    for which in (name, None):
+        slices.penalty(which)
+        composite = now(atoms.composite)
+        z = composite.affine.at(np.bincount(solution.index, solution.coef, solution.design.shape[1]))
+        z[solution.face.entries[solution.face.z == 0]] = 0.0
+        costs.append(composite.value(z))
+    return float(lambdas[name] * (costs[0] - costs[1]) * solution.predictor.size / (abs(solution.point.value) + 1e-300))
 
 
 def joint_step(slices: Slices | Unread, names: Sequence[str]) -> float:
@@ -74,7 +108,7 @@ def _solver_derivatives(slices: Slices) -> tuple[Array, Array]:
     for penalty in each:
         free = free[(penalty.table == without.table).all(axis=0)[free] & (penalty.group[free] < 0)]
     point = loss.at(np.zeros(design.shape[0]))
-    if slices.route == "native" and 0 < free.size <= _MOST_UNPENALISED:
+    if fast.anatomy.remainder is None and 0 < free.size <= _MOST_UNPENALISED:
         point = fit_glm(design.columns(free).toarray(), loss, penalty=without.take(free)).point
     gradient = cast(EnumerableDesign, design).correlate(point.gradient) + without.table[LINEAR]
     return gradient, cast(EnumerableDesign, design).norms ** 2 * point.diagonal.mean()

@@ -174,3 +174,34 @@ def test_faults_are_named(options, error, message):
     X, y, _ = simulate("gaussian", n=40)
     with pytest.raises(error, match=message):
         lc.LBPRegressor(n_basis=5, **options).fit(X, y)
+
+
+def test_fitted_is_the_centred_component_and_its_norm_selects_terms():
+    X, y, _ = simulate("gaussian", n=200)
+    seen = {}
+
+    def spam(p):
+        seen.update({term: p.fitted(term) for term in p.terms})
+        return p.lam("spam") * sum(map(cp.norm2, seen.values()))
+
+    model = lc.LBPRegressor(penalty=spam, n_basis=5, n_bootstrap=0, grid={"spam": [0.012]}).fit(X, y)
+    assert set(model.selected_) == {"x0", "x1"}
+    problem = model.problem(X, y)
+    assert_matches_clarabel(problem, "native")
+    for term, values in seen.items():
+        np.testing.assert_allclose(values.value, model.components(X).get(term, 0.0), atol=1e-5)
+
+
+@pytest.mark.parametrize("Problem", [lc.LBPProblem, lc.COSSOProblem])
+def test_under_hierarchy_an_interaction_enters_only_with_its_main_effects(Problem):
+    rng = np.random.default_rng(0)
+    X = rng.random((200, 4))
+    y = 12 * (X[:, 0] - 0.5) * (X[:, 1] - 0.5) + 0.3 * rng.normal(size=200)
+    pairs, entered = [("x0", "x1"), ("x1", "x2"), ("x2", "x3")], set()
+    problem = Problem(X, y, family="gaussian", n_basis=6, interactions=pairs, penalty=lc.penalties.hierarchy)
+    for problem.lambdas["hierarchy"].value in np.geomspace(0.1, 1e-4, 10):
+        assert_matches_clarabel(problem, "native")
+        selected = frozenset(term for term, coef in problem.terms.items() if coef.value.any())
+        assert all(selected >= set(term.split(":")) for term in selected)
+        entered.add(selected)
+    assert frozenset() in entered and any("x0:x1" in own and "x2:x3" not in own for own in entered)

@@ -71,6 +71,11 @@ class Structure:
         """By how much the curvature along each direction exceeds that across it."""
         return np.asarray(self.along - self._of_directions(self.across))
 
+    @cached_property
+    def held(self) -> Array:
+        """Which entries cannot move at all."""
+        return np.asarray((self.across == np.inf) & (np.bincount(self.entry, minlength=self.across.size) == 0))
+
     def softened(self, give: Array) -> "Structure":
         """With ``give`` added to the inverse of the curvature: the Hessian of the Moreau envelope."""
         with np.errstate(divide="ignore", over="ignore"):

@@ -70,6 +70,10 @@ class Block(ABC):
         """Rows that stand for all, how many each stands for, and the block on them. Only a long block thins."""
         return slice(None), 1.0, self
 
+    def combined(self, weights: Array) -> "DenseBlock":
+        """``B @ weights``."""
+        return DenseBlock(np.hstack([weights.T @ piece for _, piece in self.chunks()]))
+
     def leverages(self, root: Array) -> Array:
         """Diagonal of ``B root root' B'``."""
         parts = (root.T @ piece for _, piece in self.chunks())
@@ -122,6 +126,14 @@ class SparseBlock(Block):
         scaled.data *= weights[scaled.indices]
         return np.asarray((scaled @ self._matrix).toarray())
 
+    def combined(self, weights: Array) -> DenseBlock:
+        return DenseBlock((self._matrix @ weights).T)
+
+    def leverages(self, root: Array) -> Array:
+        by_rows = self._matrix.tocsr()
+        parts = (by_rows[rows] @ root for rows in row_chunks(by_rows.shape[0], root.shape[1]))
+        return np.concatenate([np.einsum("ik,ik->i", part, part) for part in parts])
+
     def chunks(self) -> Iterator[tuple[slice, Array]]:
         by_rows = self._matrix.tocsr()
         for rows in row_chunks(*by_rows.shape):
@@ -139,6 +151,9 @@ class ScaledRows(Block):
 
     def correlate(self, residual: Array) -> Array:
         return self._whole.correlate(np.bincount(self._rows, residual * self._factors, self._n_rows))
+
+    def leverages(self, root: Array) -> Array:
+        return np.asarray(self._whole.leverages(root)[self._rows] * self._factors**2)
 
     def chunks(self) -> Iterator[tuple[slice, Array]]:
         top = 0

@@ -11,10 +11,9 @@ from lbp_solvers.designs.base import Design
 from lbp_solvers.designs.blocks import Block
 from lbp_solvers.linear import inverse_root
 from lbp_solvers.losses.base import Loss, Point
+from lbp_solvers.losses.rowwise import RowPoint
 from lbp_solvers.penalties import RIDGE, Penalty, RunPenalty
 from lbp_solvers.structured.faces import Face
-
-_MOST_GRAM = 500  # columns; beyond them, the directions in which a structured solution moves are far fewer
 
 Status: TypeAlias = Literal["optimal", "optimal_inaccurate", "user_limit", "unbounded", "infeasible"]
 
@@ -62,6 +61,11 @@ class Solution:
             moving[self.penalty.free] = True
         return np.flatnonzero(moving)
 
+    def is_complete(self) -> bool:
+        """Whether nothing is held in place, so that a smaller lambda could free no more."""
+        held = self.face is not None and np.isinf(self.face.structure.across).any()
+        return self.support().size == self.design.shape[1] and not held
+
     def nonzero(self) -> tuple[Array, Array]:
         """The columns of the support, and their coefficients."""
         support = self.support()
@@ -84,9 +88,11 @@ class Solution:
     def _root_on_face(self, face: Face, support: Array, block: Block, exact: bool) -> Array:
         tangent = face.tangent(support)
         tangent, hessian = tangent[support], face.curvature(tangent)
-        if support.size <= _MOST_GRAM or not tangent.size:
-            hessian += tangent.T @ self.point.curvature(block, exact=exact) @ tangent
+        by_rows = isinstance(self.point, RowPoint)
+        if by_rows and np.array_equal(face.hessian.rows, self.point.diagonal):  # as under least squares
+            hessian += tangent.T @ (face.hessian.matrix[support][:, support] @ tangent)
+        elif by_rows and 2 * tangent.shape[1] < support.size:
+            hessian += block.combined(tangent).gram(self.point.diagonal)
         else:
-            moves = np.array([block.times(direction) for direction in tangent.T])
-            hessian += moves @ self.point.apply(moves.T)
+            hessian += tangent.T @ self.point.curvature(block, exact=exact) @ tangent
         return np.asarray(tangent @ inverse_root(hessian + tangent.T * self.penalty.table[RIDGE, support] @ tangent))

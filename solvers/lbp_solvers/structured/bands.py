@@ -28,7 +28,7 @@ class Band:
     @classmethod
     def of(cls, hessian: Any, matrix: Any) -> "Band | None":
         """None unless the band is narrow, with the columns in their own order or in Cuthill and McKee's."""
-        inner, outer, size = hessian.tocoo(), matrix.tocoo(), hessian.shape[0]
+        inner, outer, size = hessian.tocoo(copy=True), matrix.tocoo(copy=True), hessian.shape[0]
         rows = np.concatenate([inner.row, size + outer.row, outer.col])
         columns = np.concatenate([inner.col, outer.col, size + outer.row])
         for position in _positions(hessian, matrix):

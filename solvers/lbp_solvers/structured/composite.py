@@ -28,6 +28,7 @@ class AffineMap:
     """``matrix @ coef + offset``, with a sparse matrix by rows. It outlives the slices that change only weights."""
 
     def __init__(self, matrix: Any, offset: Array) -> None:
+        matrix.sum_duplicates()
         self.matrix, self.offset, self.counts = matrix, offset, np.diff(matrix.indptr)
         self.rows = np.repeat(np.arange(offset.size), self.counts)
         """The row of each stored entry."""

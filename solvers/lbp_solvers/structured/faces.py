@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.linalg.lapack import dpstrf
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.atoms.base import Structure
 from lbp_solvers.structured.composite import SHORT, AffineMap, Composite, linked
 from lbp_solvers.structured.systems import sparse_factor
 
-_DEPENDENT, _DEPENDENT_DENSE = 1e-10, 1e-5
-"""A pivot among rows of unit length, at which a row adds nothing to the others. Differences of high order are exact,
-and need the first. Dense rows, such as a spline's slopes on a grid, are nearly dependent in ever more ways. Below the
-second they resist Newton's equations less than the loss does, and are met to the tolerance without holding anything."""
+_DEPENDENT = 1e-10  # a pivot among short rows of unit length, such as differences, at which one adds nothing
+_YIELDING = 1e-5
+"""The same among dense rows, such as a spline's slopes on a grid, which are nearly dependent in ever more ways. Below
+it they resist Newton's equations less than the loss does, and are met to the tolerance without holding anything."""
 _FEW = 300  # columns up to which a dense factorisation finds a null space faster
 _SPARE = 5  # random vectors beyond a null space's dimension
 
@@ -60,16 +61,9 @@ class Face:
     def structure(self) -> Structure:
         return self.composite.structure(self.z, self.dual[self.entries])
 
-    @cached_property
-    def _axes(self) -> Any:
-        """The structure's directions, as the rows of a sparse matrix."""
-        own = self.structure
-        return sparse.csr_array((own.value, (own.number, own.entry)), (own.along.size, self.z.size))
-
     def tangent(self, support: Array) -> Array:
         """A basis of the moves of the ``support`` that keep the structure, with a row for each column."""
-        affine, rigid = self.composite.affine, self.structure.across == np.inf
-        held = rigid & (np.bincount(self.structure.entry, minlength=rigid.size) == 0)
+        affine, rigid, held = self.composite.affine, self.structure.across == np.inf, self.structure.held
         label, fixed = fused(affine, held)
         moving = support[np.isnan(fixed)[label[support]]]
         cluster = np.unique(label[moving], return_inverse=True)[1]
@@ -79,32 +73,49 @@ class Face:
             rigid[settled] &= ~held[settled]
         if not (rigid.any() and unit.size):
             return np.asarray(basis.toarray())
-        normals = affine.matrix @ basis
-        if (rigid & ~held).any():
-            normals = normals - self._axes.T @ (self._axes @ normals)
-        rows, reach = np.flatnonzero(rigid & (np.diff(normals.indptr) > 0)), affine.reach(self.scale)
-        lengths = np.sqrt(np.where(held, reach, self.composite.pooled(reach))[rows])
-        least = _DEPENDENT_DENSE if (affine.counts[rows] > SHORT).any() else _DEPENDENT
-        return np.asarray(basis @ _null_space(sparse.diags_array(1 / lengths) @ normals[rows], least))
+        if not (rigid & (~held | (affine.counts > SHORT))).any():
+            rows = np.flatnonzero(rigid & (affine.counts > 0))
+            normals = sparse.diags_array(affine.reach(self.scale)[rows] ** -0.5) @ affine.matrix[rows] @ basis
+            return np.asarray(basis @ _null_space(normals[np.flatnonzero(np.diff(normals.indptr))]))
+        return np.asarray(basis @ self._yielding(basis, rigid, held))
+
+    def _yielding(self, basis: Any, rigid: Array, held: Array) -> Array:
+        """The null space, in ``basis``, of the ``rigid`` entries' squared distance from the structure."""
+        affine, reach = self.composite.affine, self.composite.affine.reach(self.scale)
+        weights = rigid / (np.where(held, reach, self.composite.pooled(reach)) + 1e-300)
+        gram = np.zeros((self.scale.size,) * 2)
+        affine.add_curvature(replace(self.structure, across=weights, along=0 * self.structure.along), gram)
+        # A run's columns may differ in scale by any factor, which must not pass for freedom.
+        sizes = np.bincount(affine.matrix.indices, (weights * ~held)[affine.rows] * affine.matrix.data**2, len(gram))
+        unit = np.where(sizes := basis.power(2).T @ sizes, sizes, 1.0) ** -0.5
+        triangle, order, rank, _ = dpstrf(unit * (basis.T @ (basis.T @ gram).T) * unit[:, None], tol=_YIELDING**2)
+        rank = int((triangle.diagonal()[:rank] > _YIELDING).sum())
+        null = np.empty((unit.size, unit.size - rank))
+        null[order[rank:] - 1] = np.eye(unit.size - rank)
+        null[order[:rank] - 1] = -linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:]) if rank else 0
+        return np.asarray(null * unit[:, None])
 
     def curvature(self, tangent: Array) -> Array:
         """The atoms' Hessian in that basis."""
-        bend = replace(self.structure, across=np.where(self.structure.across == np.inf, 0.0, self.structure.across))
-        if not (bend.across.any() or bend.along.any()):
-            return np.zeros((tangent.shape[1],) * 2)
-        moves = self.composite.affine.forward @ tangent
-        along = self._axes @ moves
-        return np.asarray(moves.T * bend.across @ moves + along.T * bend.excess @ along)
+        affine, structure = self.composite.affine, self.structure
+        bend = replace(structure, across=np.where(structure.across == np.inf, 0.0, structure.across))
+        bent = np.flatnonzero(bend.across)
+        moves = affine.matrix[bent] @ tangent if bent.size else np.zeros((0, tangent.shape[1]))
+        hessian = moves.T * bend.across[bent] @ moves
+        if bend.excess.any():
+            along = affine.along(bend).T @ tangent
+            hessian += along.T * bend.excess @ along
+        return np.asarray(hessian)
 
 
-def _null_space(normals: Any, least: float) -> Array:
+def _null_space(normals: Any) -> Array:
     """An orthonormal basis of it, for sparse rows of at most unit length."""
     n_rows, size = normals.shape
     if not n_rows:
         return np.eye(size)
-    if size <= _FEW or n_rows >= size or normals.nnz > _FEW * size / 10:
+    if size <= _FEW or n_rows >= size:
         axes, triangle, _ = linalg.qr(normals.T.toarray(), pivoting=True, check_finite=False)
-        return np.asarray(axes[:, np.count_nonzero(np.abs(triangle.diagonal()) > least) :])
+        return np.asarray(axes[:, np.count_nonzero(np.abs(triangle.diagonal()) > _DEPENDENT) :])
     # Random vectors are projected by sparse least squares, until there are more of them than they have dimensions.
     corners = _DEPENDENT * sparse.eye_array(size), -(_DEPENDENT**2) * sparse.eye_array(n_rows)
     factor = sparse_factor(

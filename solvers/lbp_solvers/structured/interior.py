@@ -10,25 +10,27 @@ from lbp_solvers.atoms.base import Barrier, Structure
 from lbp_solvers.structured.restricted import Candidate, Restricted, Trial
 
 _MOST_STEPS = 80
-_STALE = 0.5  # change of a row's curvature, at which the Hessian is formed again
 _TO_BOUNDARY = 0.99
 _FIRST_GUESS, _NEXT_GUESS, _LAST_GUESS = 1e-5, 1e-2, 1e-17  # gaps relative to the objective, and their ratio
 _SHORTEST = 1e-6  # a step at which rounding or infeasibility has stopped the method
 
 
-def interior_guesses(problem: Restricted, trial: Trial) -> Iterator[Candidate]:
-    """Ever better guesses, by Mehrotra's predictor and corrector. There are none unless all atoms have barriers."""
+def interior_guesses(problem: Restricted, trial: Trial) -> Iterator[Candidate] | None:
+    """Ever better guesses, if all atoms have barriers."""
     composite, outside = problem.composite, problem.composite.violation(trial.argument)
     gain = float(trial.slope @ (trial.slope / problem.scale) + outside @ (outside / problem.reach))
     gain = gain + composite.value(trial.argument) or 1.0
     gap = gain / max(sum(atom.sizes.size for atom in composite.atoms), 1)
     found = [atom.barrier(trial.argument[span], problem.reach[span], gap) for atom, span in composite]
-    if not found or None in found:
-        return
-    path, left = _Path(problem, found), 1.0
+    return _follow(_Path(problem, found), trial, gain) if found and None not in found else None
+
+
+def _follow(path: "_Path", trial: Trial, gain: float) -> Iterator[Candidate]:
+    """Mehrotra's predictor and corrector. ``gain`` is about what the start leaves to gain."""
+    problem, left = path.problem, 1.0
     goal = min(_FIRST_GUESS, _NEXT_GUESS / max(path.degree, 1))  # among many entries, some are close calls
     for _ in range(_MOST_STEPS):
-        problem.expand(trial, _STALE)
+        problem.expand(trial)
         gap = path.linearise(trial)
         move, _, length = path.direction(None)
         error = max(gap, left**2 * gain, abs(float(path.residual @ move))) / problem.size(trial, trial.argument)

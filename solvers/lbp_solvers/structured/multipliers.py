@@ -9,7 +9,6 @@ from lbp_solvers.structured.restricted import Candidate, Restricted, Trial
 
 _GROWTH, _STIFFEST = 5.0, 1e9  # of the augmented Lagrangian's stiffness, beside the loss's
 _MOST_STEPS = 30  # in one round
-_STALE = 0.5  # change of a row's curvature, at which the Hessian is formed again
 _DAMPING = 1e-3  # of the loss's curvature times the first stiffness; it bounds steps where columns outnumber rows
 _GUESS = 1e-3  # what an update of the multipliers may gain, relative to the objective, for the structure to be tried
 _FLAT, _MOST_TRIALS = 0.3, 40  # a line search ends where this share of the slope is left, or after so many trials
@@ -41,7 +40,7 @@ def _minimise(problem: Restricted, trial: Trial, dual: Array, length: Array, dam
     candidate = problem.paired(trial, dual, length)
     for _ in range(_MOST_STEPS):
         trial, z, new = candidate
-        problem.expand(trial, _STALE)
+        problem.expand(trial)
         residual, curvature = problem.residual(trial, new), problem.composite.structure(z, new).softened(length)
         move = problem.newton(curvature, damping)(residual, 0 * z)[0]
         fall = -float(residual @ move)

@@ -80,7 +80,7 @@ class Restricted:
         slope = self.block.correlate(point.gradient) + self.linear + self.ridge * coef
         return Trial(coef, predictor, point, float(value), slope, self.affine.at(coef))
 
-    def expand(self, trial: Trial, stale: float, *, anew: bool = False) -> None:
+    def expand(self, trial: Trial, stale: float = 0.5, *, anew: bool = False) -> None:
         """Form the Hessian, unless no row's curvature has changed by the share ``stale``, and take units from it."""
         rows = trial.point.diagonal
         if self.hessian is None or (np.abs(rows - self.hessian.rows) > stale * rows).any():
@@ -110,7 +110,7 @@ class Restricted:
 
     def stiffest(self, curvature: Structure, firmness: float) -> Structure:
         """The curvature, as far as rounding lets the equations hold it. A lone coefficient's is just diagonal."""
-        alone = (self.affine.counts == 1) & (np.bincount(curvature.entry, minlength=self.reach.size) == 0)
+        alone = (self.affine.counts == 1) & curvature.held
         give = self.system.give / firmness
         return curvature.softened(self.reach * np.where(alone, min(give, ROUNDING), give))
 

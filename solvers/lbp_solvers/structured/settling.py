@@ -10,20 +10,23 @@ from lbp_solvers.structured.faces import fused
 from lbp_solvers.structured.restricted import Candidate, Restricted, Trial
 
 _STALE = 0.05  # change of a row's curvature, at which the Hessian is formed again
-_MOST_STEPS = 15
+_MOST_STEPS, _PATIENCE = 15, 2
 _FIRMER = 1e4  # near the optimum, steps are so small that stiffer equations do no harm
 _NEAR = 30  # times the tolerance: a rough measure of the error, at which the certificate is worth its cost
 _NEGLIGIBLE, _NEGLIGIBLE_BLOCK = 1e-9, 1e-5  # effects that are tried as zero, beside the root of the objective
 
 
-def settle(problem: Restricted, candidate: Candidate, patience: int = 1) -> Candidate | None:
-    """A certified candidate, or None once more than ``patience`` steps have failed to halve the error.
+def settle(problem: Restricted, candidate: Candidate) -> Candidate | None:
+    """A certified candidate, or None once a few steps have failed to halve the error.
 
     Each step holds the structure. The proximal map then frees what pulls too hard, and holds what has crossed a kink.
     """
-    least, firmness = np.inf, 1.0
+    least, firmness, patience = np.inf, 1.0, _PATIENCE
     for _ in range(_MOST_STEPS):
-        trial, dual = _step(problem, candidate, firmness)
+        try:
+            trial, dual = _step(problem, candidate, firmness)
+        except np.linalg.LinAlgError:
+            break
         size = problem.size(trial, candidate.z)
         reach = step_lengths(problem, dual, size)
         candidate = problem.paired(trial, dual, reach)
@@ -43,7 +46,7 @@ def settle(problem: Restricted, candidate: Candidate, patience: int = 1) -> Cand
 
 
 def _step(problem: Restricted, candidate: Candidate, firmness: float) -> tuple[Trial, Array]:
-    """One solve moves onto the structure, and a second finds the least change of the dual that holds it there.
+    """One solve moves onto the structure, a second finds the least change of the dual, and a third undoes its give.
 
     Held entries may depend on each other but for rounding, and the first solve's dual would magnify that.
     """
@@ -51,12 +54,14 @@ def _step(problem: Restricted, candidate: Candidate, firmness: float) -> tuple[T
     problem.expand(trial, _STALE)
     structure, forward, shift = problem.composite.structure(z, dual), problem.affine.forward, trial.argument - z
     solve = problem.newton(stiff := problem.stiffest(structure, firmness))
-    bend = replace(stiff, across=np.where(structure.across == np.inf, 0.0, stiff.across))
+    bend, held = replace(stiff, across=np.where(structure.across == np.inf, 0.0, stiff.across)), structure.held
     move = solve(problem.residual(trial, dual), shift)[0]
     trial, length = problem.advance(trial, move, 1.0, (forward @ move) @ bend.times(forward @ move))
     dual = dual + length * bend.times(forward @ move + shift)
     move, change = solve(problem.residual(trial, dual), 0 * shift)
-    return problem.advance(trial, move, 1.0, change @ (forward @ move))[0] if length == 1 else trial, dual + change
+    yielded = forward @ move
+    move += solve(0 * move, yielded * held)[0]
+    return problem.advance(trial, move, 1.0, change @ yielded)[0] if length == 1 else trial, dual + change
 
 
 def step_lengths(problem: Restricted, dual: Array, size: float) -> Array:

@@ -21,8 +21,8 @@ from lbp_solvers.structured.interior import interior_guesses
 from lbp_solvers.structured.multipliers import multiplier_guesses
 from lbp_solvers.structured.restricted import Candidate, OutOfSteps, Restricted, Trial, units
 from lbp_solvers.structured.settling import settle, step_lengths
+from lbp_solvers.structured.systems import FEW_COLUMNS
 
-_FEW_COLUMNS = 400  # so many cost less than the rounds that would choose among them
 _FEWEST_ADDED = 100  # columns a round
 _SPARSE_GRAM = 30  # products of stored entries for each column, up to which a Gram matrix is kept sparse
 _SHORT_STEP = 1e-3  # of a proximal step: short enough to leave the nonzero entries as they are
@@ -53,16 +53,18 @@ def minimise_structured(
 
 
 def sparse_columns(design: EnumerableDesign, loss: Loss) -> Any:
-    """The design as a sparse matrix, if it is wide and the loss's Hessian is sparse; otherwise None."""
+    """The design as a sparse matrix, if the loss's Hessian is sparse; otherwise None."""
     (n_rows, size), most = design.shape, _SPARSE_GRAM * design.shape[1]
+    if size <= _SPARSE_GRAM or not isinstance(design, SparseDesign | DenseDesign):
+        return None
     if isinstance(design, SparseDesign):
         matrix = design.transposed.T
-    elif isinstance(design, DenseDesign) and size > _FEW_COLUMNS and np.count_nonzero(design.matrix) <= most + n_rows:
+    elif np.count_nonzero(design.matrix[0]) ** 2 <= _SPARSE_GRAM and np.count_nonzero(design.matrix) <= most:
         matrix = sparse.csc_array(design.matrix)
     else:
         return None
     counts = np.bincount(matrix.indices, minlength=n_rows)
-    if size <= _FEW_COLUMNS / 2 or (counts @ counts > most and counts.max() > _SPARSE_GRAM**0.5):
+    if counts @ counts > most and counts.max() ** 2 > _SPARSE_GRAM:
         return None
     return matrix if isinstance(loss.at(np.zeros(n_rows)), RowPoint) else None
 
@@ -91,7 +93,7 @@ class _Search:
         if self.warm and self.last and self.last.face:
             self.dual = self.last.face.dual.copy()
         self.index = np.arange(size)
-        if size > _FEW_COLUMNS and self.columns is None:
+        if size > FEW_COLUMNS and self.columns is None:
             self.index = np.union1d(np.flatnonzero(self.coef), self._needed())
 
     def _needed(self) -> Array:
@@ -120,25 +122,17 @@ class _Search:
         return found
 
     def _attempts(self, trial: Trial, dual: Array) -> Iterator[Candidate | None]:
-        """The quick ways first: the last structure, an interior point, and then multipliers. Then rigid equations."""
+        """The last structure, and then a method's guesses; if those fail, with equations that are slower but rigid."""
         problem = self.problem
         for problem.bordered in (False, True):
-            problem.expand(trial, 0.5, anew=True)
-            for guesses in (
-                self._last_structure(trial, dual),
-                interior_guesses(problem, trial),
-                multiplier_guesses(problem, trial, dual),
-            ):
-                with suppress(np.linalg.LinAlgError):
-                    for guess in guesses:
-                        with suppress(np.linalg.LinAlgError):
-                            yield settle(problem, guess)
-                problem.expand(trial, 0.5)
-
-    def _last_structure(self, trial: Trial, dual: Array) -> Iterator[Candidate]:
-        problem = self.problem
-        if self.warm and not problem.bordered:
-            yield problem.paired(trial, dual, step_lengths(problem, dual, problem.size(trial, trial.argument)))
+            with suppress(np.linalg.LinAlgError):
+                problem.expand(trial, anew=True)
+                if self.warm and not problem.bordered:
+                    lengths = step_lengths(problem, dual, problem.size(trial, trial.argument))
+                    yield settle(problem, problem.paired(trial, dual, lengths))
+                    problem.expand(trial)
+                guesses = interior_guesses(problem, trial) or multiplier_guesses(problem, trial, dual)
+                yield from (settle(problem, guess) for guess in guesses)
 
     def grow(self, found: Candidate | None) -> bool:
         """Keep what was found, add the columns that violate optimality most, and say whether there were any."""

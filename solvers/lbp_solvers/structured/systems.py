@@ -19,6 +19,9 @@ from lbp_solvers.structured.composite import AffineMap
 Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 """From the residual and the shift to ``dc`` and ``du``."""
 
+FEW_COLUMNS = 400
+"""So many cost less in a dense factorisation than in a sparse one, or in the rounds that would choose among them."""
+
 _LONG = 40  # entries of a row whose products would fill a sparse matrix
 _GIVE, _GIVE_BORDERED = 1e-9, 1e-26
 """How far a held entry yields, beside a free one. Added to a Hessian, a stiffer row would swamp it in rounding. A row
@@ -36,7 +39,8 @@ def system_for(hessian: Any, affine: AffineMap, scale: Array, reach: Array, *, b
     """``scale`` is about the Hessian's diagonal, and ``reach`` how far a unit force moves each entry."""
     if not (bordered or sparse.issparse(hessian)):
         return _Dense(hessian, affine)
-    return _Sparse(sparse.csr_array(hessian), affine, scale, reach, bordered)
+    system = _Sparse(sparse.csr_array(hessian), affine, scale, reach, bordered)
+    return system if bordered or system.band or scale.size > FEW_COLUMNS else _Dense(hessian.toarray(), affine)
 
 
 class _Dense:
@@ -123,4 +127,4 @@ def sparse_factor(matrix: Any, *, pivots: bool) -> Any:
 
 def _scaled(matrix: Any, rows: Array, columns: Array) -> Any:
     data = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
-    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+    return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr), matrix.shape)  # SciPy sorts them in place
