@@ -46,5 +46,33 @@ def interpret_folds(X: Any, y: Any, text: Any, folds: Any, kind: Any) -> tuple[f
     return seconds, mean if kind[0] else mean[:, 1]
 
 
+def _slope(model_at: Any, X: Any, y: Any, weights: Any, goal: float) -> tuple[float, Any]:
+    """The time at the loosest tolerance that reaches the objective ``goal``."""
+    for tol in 10.0 ** -np.arange(2, 13):
+        coef = np.ravel(model_at(tol).fit(X, y).coef_)
+        if np.mean((y - X @ coef) ** 2) / 2 + weights @ np.sort(np.abs(coef))[::-1] <= goal:
+            return best_time(lambda tol=tol: model_at(tol), lambda model: model.fit(X, y))[0], tol
+    return np.inf, None
+
+
+def sortedl1_slope(X: Any, y: Any, weights: Any, goal: float) -> tuple[float, Any]:
+    from sortedl1 import Slope
+
+    return _slope(lambda tol: Slope(lam=weights, alpha=1.0, fit_intercept=False, tol=tol), X, y, weights, goal)
+
+
+def skglm_slope(X: Any, y: Any, weights: Any, goal: float) -> tuple[float, Any]:
+    from skglm import GeneralizedLinearEstimator
+    from skglm.datafits import Quadratic
+    from skglm.penalties import SLOPE
+    from skglm.solvers import FISTA
+
+    def model_at(tol: float) -> Any:
+        return GeneralizedLinearEstimator(Quadratic(), SLOPE(weights), FISTA(10_000, tol, opt_strategy="fixpoint"))
+
+    return _slope(model_at, X, y, weights, goal)
+
+
 if __name__ == "__main__":
-    serve({f.__name__: f for f in (adelie_dense, adelie_sparse, pygam_search, interpret_folds)})
+    peers = adelie_dense, adelie_sparse, pygam_search, interpret_folds, sortedl1_slope, skglm_slope
+    serve({f.__name__: f for f in peers})

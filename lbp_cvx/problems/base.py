@@ -32,7 +32,8 @@ from lbp_solvers.designs.base import Design
 class Declaration:
     """A model, and the CVXPY objects that it was declared with. ``tunable`` names the lambdas to search.
 
-    ``own`` names the user's Parameters. One that has a value, beside lambdas from ``p.lam``, is searched only if asked.
+    ``own`` has the user's Parameters. One that has a value, beside lambdas from ``p.lam``, is searched only if asked,
+    and is not among the problem's ``lambdas``, so that a loop over those leaves it alone.
     """
 
     model: Model
@@ -40,7 +41,7 @@ class Declaration:
     penalty: cp.Expression
     definition: cp.Constraint
     tunable: tuple[str, ...]
-    own: tuple[str, ...]
+    own: Mapping[str, cp.Parameter]
 
 
 class ModelProblem(cp.Problem):
@@ -76,9 +77,9 @@ class ModelProblem(cp.Problem):
         _require_convex("family", loss)
 
         own = _own_lambdas([penalty, *constraints], used)
-        tunable = (*used, *(name for name, parameter in own.items() if not used or parameter.value is None))
-        self.declaration = Declaration(model, beta, penalty, definition, tunable, tuple(own))
-        self.lambdas = Named("lambda", {name: parts.lam(name) for name in (*model.spare, *used)} | own)
+        searched = {name: parameter for name, parameter in own.items() if not used or parameter.value is None}
+        self.declaration = Declaration(model, beta, penalty, definition, (*used, *searched), own)
+        self.lambdas = Named("lambda", {name: parts.lam(name) for name in (*model.spare, *used)} | searched)
         self.coef, self.terms, self._parts = self._by_predictor(parts.coef), parts.terms, parts
         return loss + penalty, [*constraints, definition]
 
@@ -87,16 +88,21 @@ class ModelProblem(cp.Problem):
         """The problem of this model, with values for those of its lambdas that are given."""
         problem = cls.__new__(cls)
         ModelProblem.__init__(problem, model)
-        for name in problem.lambdas.keys() & (lambdas or {}).keys():
-            problem.lambdas[name].value = (lambdas or {})[name]
+        for name, parameter in problem.possible_lambdas().items():
+            if lambdas and name in lambdas:
+                parameter.value = lambdas[name]
         return problem
+
+    def possible_lambdas(self) -> Named:
+        """The ``lambdas``, and the user's other Parameters that a grid may name."""
+        return Named("lambda", {**self.lambdas, **self.declaration.own})
 
     def present(self) -> tuple[Model, dict[str, Any]]:
         """The model and the lambdas at the Parameters' present values."""
         model = self.declaration.model
         if not np.array_equal(self.y.value, model.response.y):
             model = replace(model, response=replace(model.response, y=np.array(self.y.value)))
-        return model, {name: parameter.value for name, parameter in self.lambdas.items()}
+        return model, {name: parameter.value for name, parameter in self.possible_lambdas().items()}
 
     def _by_predictor(self, coef: cp.Expression) -> cp.Expression:
         count = self.declaration.model.response.n_predictors

@@ -9,8 +9,7 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.pieces import RAMP_FORMULAS, Dictionary, Factor
-from lbp_cvx.families import SoftmaxFamily
-from lbp_cvx.families.ordinal import Ordinal
+from lbp_cvx.families import Ordinal, SoftmaxFamily
 from lbp_cvx.saving.stored import StoredModel
 
 

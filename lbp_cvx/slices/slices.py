@@ -57,9 +57,9 @@ class Slices:
                 raise ValueError(
                     "response= is for a problem written by hand. This one has its own: set problem.y.value."
                 )
-            self.origin, self.lambdas, declaration = problem.present()[0], problem.lambdas, problem.declaration
-            asked = (name for name in declaration.own if is_named(problem.lambdas[name], named))
-            self.tunable = tuple(dict.fromkeys([*declaration.tunable, *asked]))
+            self.origin, self.lambdas = problem.present()[0], problem.possible_lambdas()
+            asked = (name for name, own in problem.declaration.own.items() if is_named(own, named))
+            self.tunable = tuple(dict.fromkeys([*problem.declaration.tunable, *asked]))
         elif self.solver is None:
             self._reading = reading = Reading(problem, response, named)
             self.origin, self.lambdas, self.tunable = reading.observations, reading.lambdas, tuple(reading.lambdas)

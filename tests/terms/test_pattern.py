@@ -132,7 +132,7 @@ def test_custom_penalties_and_other_solvers_on_a_lazy_design(case, solver, monke
         {"penalty": lc.penalties.group},
         {"penalty": lambda p: cp.sum_squares(p.coef)},
         {"constraints": lambda p: cp.sum(p.coef) <= 1},
-        {"family": lambda y, f: cp.huber(y - f)},
+        {"family": lambda y, f: cp.maximum(cp.abs(y - f), cp.exp(f))},
     ],
 )
 def test_what_cannot_be_certified_is_refused(options):

@@ -87,7 +87,7 @@ def refitter(slices: Slices, fit: Fit, columns: Array, model: Regression) -> Ref
     """Step 2 drops the penalty, but keeps the user's constraints."""
     if fit.model.constraints is None:
         return plain_refitter(columns, model)
-    if fit.solution is None or slices.route != "native":
+    if fit.solution is None or not fit.solution.is_separable:
         return _constrained_refitter(slices, fit)
     slopes = fit.solution.whole_penalty.take(fit.index).table[[UP, DOWN]]
     bounds = Penalty.none(fit.index.size)

@@ -40,8 +40,11 @@ def evidence_lambdas(slices: Slices, verbose: bool) -> dict[str, float]:
     """The lambdas at which the optimum is the posterior mode for the best thetas. Constraints play no part in them."""
     if isinstance(slices.origin, Model) and slices.origin.constraints is not None:
         slices = slices.of(replace(slices.origin, constraints=None))
-    if slices.route != "native" or not slices.response.family.has_curvature:
-        raise ValueError(_NOT_BLOCK_NORMS.format(fast_solver(slices.problem).anatomy.reason or "the loss has kinks"))
+    anatomy = fast_solver(slices.problem).anatomy
+    if anatomy.route != "native" or not slices.response.family.has_curvature:
+        raise ValueError(_NOT_BLOCK_NORMS.format(anatomy.reason or "the loss has kinks"))
+    if anatomy.atoms is not None:
+        raise ValueError(_NOT_BLOCK_NORMS.format("norms overlap, mix coefficients, or stand beside constraints"))
     source = _DeclaredBlocks(slices, norms := _norms(slices))
     fit = evidence_fit(source, source.response, verbose)
     fitted = {block.key: block for block in fit.penalised}
