@@ -148,7 +148,7 @@ def clarabel(problem: cp.Problem) -> float:
 
 
 def penalties(race: Race) -> None:
-    print("\n| Penalty | lbp, seconds | Squares | Logistic | Objective over Clarabel's, less 1 |\n|---|---|---|---|---|")
+    print("\n| Penalty | lbp, seconds | Squares | Logistic | Excess objective |\n|---|---|---|---|---|")
     ratios = []
     for case in CASES:
         makers = [lambda c=case, logistic=logistic: declared(c, logistic) for logistic in (False, True)]
@@ -180,7 +180,7 @@ def trend_filter(size: int) -> cp.Problem:
 
 
 def signal(race: Race) -> None:
-    print("\n| Points | lbp, seconds | Clarabel | Ratio | Objective over Clarabel's, less 1 | MB |\n" + "|---" * 6 + "|")
+    print("\n| Points | lbp, seconds | Clarabel | Ratio | Excess objective | MB |\n" + "|---" * 6 + "|")
     ours(trend_filter(1000))
     for size in (10_000, 100_000):
         (fast, value), (slow, reference) = (timed(lambda n=size: trend_filter(n), run) for run in (ours, clarabel))

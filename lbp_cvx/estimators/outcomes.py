@@ -13,8 +13,7 @@ from sklearn.metrics import accuracy_score, r2_score
 from lbp_cvx.checks import listing, row_weights
 from lbp_cvx.data.outcomes import ClassReader, NumberReader
 from lbp_cvx.data.training import Training
-from lbp_cvx.families import FAMILIES, SoftmaxFamily, family_of
-from lbp_cvx.families.ordinal import Ordinal
+from lbp_cvx.families import FAMILIES, Ordinal, SoftmaxFamily, family_of
 from lbp_cvx.methods.base import options
 from lbp_cvx.methods.results import Results
 from lbp_cvx.saving.stored import stored_model

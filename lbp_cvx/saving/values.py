@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx.dictionaries.kernels import BUILT_IN
-from lbp_cvx.problems.penalties import block_norms, elastic_net, group, l1, sparse_group
+from lbp_cvx.problems.penalties import block_norms, elastic_net, group, hierarchy, l1, sparse_group
 from lbp_solvers.arrays import Array
 
 MOST_GROWTH = 32
 """How many times larger than its text an array may be. The sparsest covariance, of four endpoints, reaches about 22."""
 KERNEL_NAMES = {cls: name for name, cls in BUILT_IN.items()}
-_PENALTIES = {penalty.__name__: penalty for penalty in (block_norms, elastic_net, group, l1, sparse_group)}
+_PENALTIES = {penalty.__name__: penalty for penalty in (block_norms, elastic_net, group, hierarchy, l1, sparse_group)}
 
 
 @dataclasses.dataclass(frozen=True)
