@@ -184,3 +184,29 @@ def test_a_shrunken_matrix_has_its_exact_rank_and_degrees_of_freedom(shape):
     np.testing.assert_allclose(np.linalg.svd(B.value, compute_uv=False), kept, atol=1e-14, rtol=1e-7)
     df = 2 + abs(shape[0] - shape[1]) * (kept / s).sum() + 2 * ((s * kept)[:, None] / apart).sum()
     assert lc.sensitivity(problem).trace() == pytest.approx(df)
+
+
+@pytest.mark.parametrize("loss", ["squares", "logistic"])
+@pytest.mark.parametrize("seed", range(3))
+def test_kernels_with_singular_gram_matrices_agree_with_their_features(loss, seed):
+    """On each kernel's eigenfunctions, the same problem is a plain group lasso."""
+    rng = np.random.default_rng(seed)
+    X = rng.random((300, 3))
+    y, lam = rng.normal(np.sin(6 * X[:, 0]), 0.6), cp.Parameter(nonneg=True)
+    kernels = [np.exp(-(np.subtract.outer(x, x[:20]) ** 2) / width) for x in X.T for width in (0.05, 0.3)]
+    spectra = [np.linalg.eigh(K[:20]) for K in kernels]
+    roots = [(vectors * np.sqrt(values.clip(0))).T for values, vectors in spectra]
+    features = [K @ V[:, s > 1e-12] / np.sqrt(s[s > 1e-12]) for K, (s, V) in zip(kernels, spectra, strict=True)]
+
+    def declare(designs, roots):
+        parts = [cp.Variable(design.shape[1]) for design in designs]
+        f = cp.Variable() + sum(design @ c for design, c in zip(designs, parts, strict=True))
+        penalty = sum(cp.norm2(c if root is None else root @ c) for root, c in zip(roots, parts, strict=True))
+        return cp.Problem(cp.Minimize(LOSSES[loss](f, y) + lam * penalty)), parts
+
+    (ours, parts), (plain, groups) = declare(kernels, roots), declare(features, [None] * 6)
+    for lam.value in (12.0, 9.0):
+        assert ours.solve(method="lbp") == pytest.approx(plain.solve(method="lbp"), rel=1e-6)
+        assert ours.status == "optimal" and ours.solver_stats.extra_stats["route"] == "native"
+        assert [c.value.any() for c in parts] == [c.value.any() for c in groups]
+        assert lc.sensitivity(ours).trace() == pytest.approx(lc.sensitivity(plain).trace(), rel=1e-4)

@@ -13,6 +13,7 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.atoms.base import Atom, Structure
 
 SHORT = 6  # entries of a row whose products are listed; longer rows are quicker as a dense matrix
+NEARLY_SINGULAR = 1e-4  # a relative singular value, whose square leaves a Gram matrix half of its digits
 _DENSE_ENOUGH = 0.1  # share of stored entries from which BLAS multiplies faster
 
 
@@ -68,6 +69,20 @@ class AffineMap:
         """A label for each column, which those that enter one entry share."""
         columns, size = self.matrix.indices, self.matrix.shape[1]
         return linked(np.array([columns[1:], columns[:-1]])[:, self.rows[1:] == self.rows[:-1]], size)
+
+    @cached_property
+    def singular_blocks(self) -> list[tuple[Array, Array]]:
+        """The columns and the rows of each block that is dense, and hardly feels some direction."""
+        found, rows = [], np.flatnonzero(self.counts)
+        labels = self.blocks[self.matrix.indices[self.matrix.indptr[rows]]]
+        for label in np.unique(labels[self.counts[rows] > SHORT]):
+            columns, own = np.flatnonzero(self.blocks == label), rows[labels == label]
+            if self.counts[own].sum() > _DENSE_ENOUGH * own.size * columns.size and own.size > 1:
+                block = self.forward[own][:, columns]
+                block = block.toarray() if sparse.issparse(block) else block
+                values = np.linalg.eigvalsh(block.T @ block)
+                found += [(columns, block)] if values[0] < NEARLY_SINGULAR**2 * values[-1] else []
+        return found
 
     @cached_property
     def lone(self) -> tuple[Array, Array, Array]:

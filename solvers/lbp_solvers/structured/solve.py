@@ -22,6 +22,7 @@ from lbp_solvers.structured.multipliers import multiplier_guesses
 from lbp_solvers.structured.restricted import Candidate, OutOfSteps, Restricted, Trial, units
 from lbp_solvers.structured.settling import settle, step_lengths
 from lbp_solvers.structured.systems import FEW_COLUMNS
+from lbp_solvers.structured.whitening import Whitening
 
 _FEWEST_ADDED = 100  # columns a round
 _SPARSE_GRAM = 30  # products of stored entries for each column, up to which a Gram matrix is kept sparse
@@ -44,7 +45,13 @@ def minimise_structured(
     relative KKT residual and the relative duality gap are at most ``tol``. Otherwise it is ``user_limit``: this solver
     does not tell an infeasible or unbounded problem from a hard one.
     """
-    search = _Search(design, loss, penalty, composite, start, tol / 10, max_iter)
+    if (white := Whitening.of(design, penalty, composite)) is None:
+        return _run(_Search(design, loss, penalty, composite, start, tol / 10, max_iter))
+    search = _Search(white.design, loss, white.penalty, white.composite, white.start(start), tol / 10, max_iter)
+    return white.solution(_run(search), tol)
+
+
+def _run(search: "_Search") -> Solution:
     with np.errstate(all="ignore"):  # a search that runs away ends without a certificate
         while True:
             found = search.solve_restricted()

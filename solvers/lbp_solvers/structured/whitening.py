@@ -1,0 +1,84 @@
+"""New coordinates for blocks of columns whose design and atoms are both nearly singular, as a smooth kernel's are.
+
+Newton's equations square the condition number, and so lose such directions in rounding.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.fft import dct
+
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.base import DenseDesign, EnumerableDesign
+from lbp_solvers.methods.iterate import Start
+from lbp_solvers.methods.solution import Solution
+from lbp_solvers.penalties import LINEAR, RIDGE, Penalty
+from lbp_solvers.structured.composite import NEARLY_SINGULAR, SHORT, AffineMap, Composite
+from lbp_solvers.structured.restricted import Candidate, Restricted
+
+_NULL = 1e-7  # a relative singular value whose square is the rounding error of a small Gram matrix
+
+
+class Whitening:
+    """``coef = forward @ white``. Directions that only rounding lets the design or the atoms feel stay zero."""
+
+    def __init__(self, design: EnumerableDesign, penalty: Penalty, composite: Composite, blocks: list[Any]) -> None:
+        self._original, size = (design, penalty, composite), design.shape[1]
+        self.forward, self.backward = sparse.eye_array(size, format="lil"), sparse.eye_array(size, format="lil")
+        for columns, values, axes in blocks:
+            rank = np.count_nonzero(values > _NULL * values[0])
+            # The solver takes its units from the columns, so a rotation gives each its share of the design.
+            mixing = np.zeros((rank, columns.size))
+            mixing[:, :rank] = dct(np.eye(rank), norm="ortho")
+            self.forward[np.ix_(columns, columns)] = axes[:rank].T / values[:rank] @ mixing
+            self.backward[np.ix_(columns, columns)] = mixing.T * values[:rank] @ axes[:rank]
+        self.forward, self.backward = self.forward.tocsr(), self.backward.tocsr()
+        self.design = DenseDesign(design.columns(np.arange(size)).toarray() @ self.forward)
+        affine = AffineMap(sparse.csr_array(composite.affine.matrix @ self.forward), composite.affine.offset)
+        self.composite, self.penalty = Composite(affine, composite.atoms), penalty.take(np.arange(size))
+        self.penalty.table[LINEAR] = self.forward.T @ penalty.table[LINEAR]
+
+    @classmethod
+    def of(cls, design: EnumerableDesign, penalty: Penalty, composite: Composite) -> "Whitening | None":
+        """None if no block needs it."""
+        if design.lazy or composite.affine.counts.max(initial=0) <= SHORT:
+            return None
+        blocks = []
+        for columns, rows in composite.on(np.arange(design.shape[1]))[1].affine.singular_blocks:
+            block = design.columns(columns)
+            if block.norms.any() and not penalty.table[RIDGE, columns].any():
+                both = np.vstack([block.toarray() / block.norms.max(), rows / np.linalg.norm(rows, axis=0).max()])
+                padded = np.vstack([both, np.zeros((max(columns.size - len(both), 0), columns.size))])
+                _, values, axes = np.linalg.svd(np.linalg.qr(padded, mode="r"))
+                if values[-1] < NEARLY_SINGULAR * values[0]:
+                    blocks.append((columns, values, axes))
+        return cls(design, penalty, composite, blocks) if blocks else None
+
+    def start(self, start: Start | None) -> Start | None:
+        if start is None:
+            return None
+        index, coef = (start.index, start.coef) if isinstance(start, Solution) else start
+        white = self.backward @ np.bincount(index, coef, self.design.shape[1])
+        index = np.flatnonzero(white)
+        return replace(start, index=index, coef=white[index]) if isinstance(start, Solution) else (index, white[index])
+
+    def solution(self, white: Solution, tol: float) -> Solution:
+        """In the problem's own coordinates, in which the KKT residuals must be small too."""
+        assert white.face is not None
+        index, face, (design, penalty, composite) = white.index, white.face, self._original
+        forward: Any = self.forward[index][:, index]
+        problem = Restricted(design.columns(index), white.loss, penalty.take(index), composite.on(index)[1])
+        trial = problem.at(forward @ white.coef)
+        residual = max(white.kkt_residual, problem.certificate(Candidate(trial, face.z, face.dual[face.entries]))[0])
+
+        def probe(support: Array) -> Array:
+            moving = white.support()
+            return np.asarray(forward[support][:, moving] @ white.inverse_root(self.design.columns(index[moving])))
+
+        return replace(
+            white, status=white.status if residual <= tol else "user_limit", coef=trial.coef, block=problem.block,
+            penalty=penalty.take(index), kkt_residual=residual, design=design, whole_penalty=penalty, probe=probe,
+            face=replace(face, composite=problem.composite, hessian=None),
+        )  # fmt: skip
