@@ -124,7 +124,8 @@ def test_an_own_loss_goes_conic_with_exact_zeros_and_no_gacv():
     )
     known = with_lambdas(lc.LBPProblem(X, y, family="gaussian", n_basis=10))
     known.solve()
-    lc.tune(problem, grid={"pi": 4e-3, "s": 3e-5})
+    # Two basis points nearly coincide, and only a small gap tells which of them the optimum takes.
+    lc.tune(problem, grid={"pi": 4e-3, "s": 3e-5}, solver_options={"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11})
     assert problem.solver_stats.extra_stats["route"] == "conic"
     np.testing.assert_array_equal(problem.coef.value != 0, known.coef.value != 0)
     with pytest.raises(ValueError, match="criterion='cv'"):
