@@ -121,7 +121,7 @@ def children(node: cp.Expression, weight: Value, inputs: Inputs) -> list[tuple[i
         return [(position, affine.pull_back(matrix, width, weight, node.size))]
     if kind in (affine.SLICE, affine.GATHER) and _is_fitted_matrix(node.args[0]):
         return [(0, _gathered(weight, affine.as_array(affine.picked(node)), node.args[0].size))]
-    if kind is affine.HSTACK and node.ndim == 1 and not node.is_affine():
+    if kind is affine.HSTACK and node.ndim == 1:
         edges = np.cumsum([0] + [arg.size for arg in node.args])
         spans = [start if stop == start + 1 else slice(start, stop) for start, stop in pairwise(edges.tolist())]
         return [(k, values_at(weight, span)) for k, span in enumerate(spans)]  # one entry's weight is a scalar

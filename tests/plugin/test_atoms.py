@@ -210,3 +210,11 @@ def test_kernels_with_singular_gram_matrices_agree_with_their_features(loss, see
         assert ours.status == "optimal" and ours.solver_stats.extra_stats["route"] == "native"
         assert [c.value.any() for c in parts] == [c.value.any() for c in groups]
         assert lc.sensitivity(ours).trace() == pytest.approx(lc.sensitivity(plain).trace(), rel=1e-4)
+
+
+def test_a_logistic_loss_of_stacked_variables_is_native_and_is_tuned():
+    (X, y), parts, lam = draw(0), [cp.Variable(4) for _ in range(3)], cp.Parameter(nonneg=True, value=4.0)
+    penalty = sum(cp.norm2(TALL[:, :4] @ part) for part in parts)
+    problem = cp.Problem(cp.Minimize(LOSSES["logistic"](X @ cp.hstack(parts), y) + lam * penalty))
+    assert agrees_with_clarabel(problem) == "native"
+    assert np.isfinite(lc.tune(problem, grid=[4.0, 2.0]).score).all()
