@@ -100,8 +100,8 @@ class Search:
 
     def table(self) -> pd.DataFrame:
         """One row a trial, in the order tried."""
-        rows = [self.lambdas(where) | trial._asdict() for where, trial in self.trials.items()]
-        return pd.DataFrame(rows).drop(columns=["price", "complete", "fit", "size"])
+        rows = [self.lambdas(where) | dict(zip(COLUMNS, trial, strict=False)) for where, trial in self.trials.items()]
+        return pd.DataFrame(rows)
 
     def run(self, positions: Sequence[Position]) -> None:
         new = [position for position in dict.fromkeys(positions) if position not in self.trials]
@@ -129,6 +129,20 @@ class Search:
         moving = [axis for axis, ladder in enumerate(self.ladders) if ladder.values.size > 1]
         first = tuple(ladder.first for ladder in self.ladders)
         self._in_turn(self._explore(first, moving), moving)
+
+    def look_beyond(self) -> None:
+        """Stride on to the end of the range, since a quick wave or a faint direction enters after a rise in score."""
+        moving = [axis for axis, ladder in enumerate(self.ladders) if ladder.values.size > 1]
+        found = last = self.trials[self.best]
+        for position in self._path(self.best, moving, 1)[_STRIDE::_STRIDE]:
+            self.run([position])
+            trial = self.trials[position]
+            settled = trial.complete and abs(trial.df - last.df) < _FLAT and trial.df > found.df + _FLAT
+            if settled or not np.isfinite(trial.score) or _is_flooded(trial, self.trials[self.best]):
+                break
+            last = trial
+        if self.trials[self.best] is not found:
+            self._in_turn(self._explore(self.best, moving), moving)
 
     def polish(self) -> None:
         """Look for better valleys, with each lambda going down first; then move two at once, in ever finer steps."""

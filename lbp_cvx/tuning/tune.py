@@ -231,17 +231,22 @@ def _search(slices: Slices | Unread, criterion: Criterion, options: SearchOption
             search.grid()
         else:
             search.descend()
-            if _is_worth_polishing(slices, criterion, len(sizes)):
-                search.polish()
+            _search_further(search, slices, criterion, len(sizes))
         scores = search.table()
         _check_scores(scores, scores.index < 0 if given else _near_rounding(scores, ladders))
         return scores, search
 
 
-def _is_worth_polishing(slices: Slices | Unread, criterion: Criterion, n_lambdas: int) -> bool:
-    """The papers' own l1 penalty gets the walks alone: its scores are too ragged for a closer look to pay."""
+def _search_further(search: Search, slices: Slices | Unread, criterion: Criterion, n_lambdas: int) -> None:
+    """The papers' own l1 penalty gets the walks alone: its scores are too ragged for a closer look to pay.
+
+    Only a family with a free scale looks far beyond the best: once classes are separated, scores fall toward zero.
+    """
     is_papers = isinstance(slices, Slices) and isinstance(slices.origin, Model) and slices.origin.penalty is l1
-    return n_lambdas <= _MOST_POLISHED and (callable(criterion) or (n_lambdas > 1 and not is_papers))
+    if isinstance(slices, Slices) and slices.response.family.estimates_scale and not is_papers and criterion == "alo":
+        search.look_beyond()
+    if n_lambdas <= _MOST_POLISHED and (callable(criterion) or (n_lambdas > 1 and not is_papers)):
+        search.polish()
 
 
 def _is_sound(slices: Slices, trial: Trial, leading: Lambdas | None) -> bool:

@@ -177,3 +177,21 @@ def test_the_search_stops_before_the_classes_are_separated(seed):
     data = lc.datasets.cosso_example(3, n=100, random_state=seed)
     model = lc.COSSOClassifier(algorithm="adaptive", random_state=seed).fit(data.X, data.y)
     assert np.abs(model.decision_function(data.X)).max() < 30
+
+
+def trend_filter(y, name):
+    level, lam = cp.Variable(y.size), cp.Parameter(nonneg=True, name=name)
+    return cp.Problem(cp.Minimize(cp.sum_squares(level - y) + lam * cp.norm1(cp.diff(level, 3)))), level
+
+
+@pytest.mark.parametrize("name", ["size", "price", "fit"])
+def test_a_quick_wave_is_found_beyond_a_rise_in_score_under_any_name(name):
+    truth = np.sin(np.arange(120) * 2 * np.pi / 15)
+    problem, level = trend_filter(np.random.default_rng(0).normal(truth, 0.2), name)
+    assert list(lc.tune(problem)) == [name, "score", "df", "status"]
+    assert np.std(level.value - truth) < 0.2
+
+
+def test_a_lambda_cannot_hide_a_column_of_the_trials():
+    with pytest.raises(ValueError, match="named 'df'"):
+        lc.tune(trend_filter(np.arange(20.0) ** 3, "df")[0])
