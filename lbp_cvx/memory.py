@@ -53,5 +53,6 @@ def _require_for_each_level(name: str, n_levels: int, n_floats: float) -> None:
     require_memory(
         n_levels * n_floats,
         f"Column {name!r}, with {n_levels:,} levels,",
-        "Merge its rare levels, or drop it. If it says which rows belong together, pass it as groups=.",
+        "Merge its rare levels, or drop it. If it says which rows belong together, pass it as groups=, "
+        "or give it random effects with forms=.",
     )

@@ -31,7 +31,11 @@ Interactions: TypeAlias = bool | int | Sequence[Sequence[ColumnKey]]
 Basis: TypeAlias = Literal["random", "cluster"] | Sequence[int] | Array
 Scaling: TypeAlias = Literal["robust", "range", "rank"]
 OneKernel: TypeAlias = Literal["spline", "periodic", "gaussian", "polynomial"] | Kernel
-Kernels: TypeAlias = OneKernel | Mapping[Any, OneKernel]
+Kernels: TypeAlias = OneKernel | Mapping[Any, OneKernel | Literal["thin_plate", "sphere"]]
+Form: TypeAlias = Literal["linear", "smooth", "random"]
+Forms: TypeAlias = Form | Mapping[Any, Form]
+Sizes: TypeAlias = int | Mapping[Any, int]
+Adjust: TypeAlias = ColumnKey | Sequence[ColumnKey | tuple[ColumnKey, ...]]
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 FamilyName: TypeAlias = Literal[
     "bernoulli",

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lbp_cvx.data.shares import distribution, quantile_index
-from lbp_cvx.data.table import MISSING, Column, Table
+from lbp_cvx.data.table import MISSING, UNSEEN, Column, Table
 from lbp_solvers.arrays import Array
 
 
@@ -20,7 +20,7 @@ def _with_state(column: Column, x: Array, weights: Array) -> Column:
     if not (absent := np.isnan(x)).any():
         points, shares = distribution(x, weights)
         typical = points[quantile_index(shares, 0.5) if column.levels is None else shares.argmax()]
-        return replace(column, typical=float(typical))
+        return replace(column, typical=UNSEEN if column.random else float(typical))
     if column.levels is None:
         return replace(column, missing=True)
     if MISSING in column.levels:

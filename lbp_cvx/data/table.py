@@ -37,7 +37,7 @@ class Column:
 
     With ``missing``, a missing value has an effect of its own; in a categorical column it is the last level.
     Otherwise it is taken for the value or code ``typical``, if there is one. ``ordered`` says that the levels
-    were declared to have an order.
+    were declared to have an order, and ``random`` that they have random effects.
     """
 
     name: str
@@ -45,6 +45,7 @@ class Column:
     missing: bool = False
     typical: float | None = None
     ordered: bool = False
+    random: bool = False
 
 
 @dataclass(frozen=True)
@@ -104,8 +105,11 @@ def expanded(X: Any) -> Any:
     return X.toarray(order="F")
 
 
-def read_table(X: Any, categorical: Any = None) -> Table:
-    """Read a training table. ``categorical`` lists further categorical columns, or maps columns to True or False."""
+def read_table(X: Any, categorical: Any = None, random: Iterable[Any] = ()) -> Table:
+    """Read a training table. ``categorical`` lists further categorical columns, or maps columns to True or False.
+
+    ``random`` has columns with random effects, or tuples that end in one.
+    """
     if isinstance(X, Table):
         return X
     frame, labels = as_frame(X)
@@ -115,8 +119,14 @@ def read_table(X: Any, categorical: Any = None) -> Table:
     require_free_names(names, "X has a column")
     choices = categorical if isinstance(categorical, Mapping) else dict.fromkeys(as_list(categorical), True)
     chosen = {position(key, names, labels, "categorical"): bool(flag) for key, flag in choices.items()}
+    last = (key[-1] if key and isinstance(key, tuple) and key not in (labels or ()) else key for key in random)
+    groups = {position(key, names, labels, "forms") for key in last}
     columns, values = [], np.empty(frame.shape, order="F")
     for j, (name, (_, series)) in enumerate(zip(names, frame.items(), strict=True)):
+        if j in groups:
+            columns.append(Column(name, _levels(series), random=True))
+            values[:, j] = encode_column(columns[j], series)
+            continue
         if series.dtype == bool and j not in chosen:  # pattern searches have thousands of these
             flags = series.to_numpy()
             levels = (False, True)[bool(flags.all()) : 1 + bool(flags.any())]
@@ -167,7 +177,7 @@ def _is_categorical(name: str, series: pd.Series) -> bool:
     if distinct.size > _MOST_LEVELS or distinct.size > max(15, present.size / 2):
         raise ValueError(
             f"Column {name!r} looks like an identifier: {distinct.size} distinct values in {present.size} rows. "
-            f"Drop it, merge its rare values, {remedy}."
+            f"Drop it, merge its rare values, give it random effects with forms={{{name!r}: 'random'}}, {remedy}."
         )
     return True
 
@@ -244,7 +254,7 @@ def read_like(X: Any, columns: tuple[Column, ...], *, named: bool, allow_unseen:
     values = np.empty(frame.shape, order="F")
     for j, (column, (_, series)) in enumerate(zip(columns, frame.items(), strict=True)):
         values[:, j] = encode_column(column, series)
-        if column.levels is not None and not allow_unseen and (new := values[:, j] == UNSEEN).any():
+        if column.levels is not None and not (allow_unseen or column.random) and (new := values[:, j] == UNSEEN).any():
             raise ValueError(
                 f"Column {column.name!r} has levels not seen in fit: {listing(map(plain, series[new].unique()))}. "
                 f"Its levels are {listing(column.levels)}. Recode them, or set unseen='average'."
@@ -260,7 +270,9 @@ def read_like(X: Any, columns: tuple[Column, ...], *, named: bool, allow_unseen:
 
 def _fill_typical(columns: tuple[Column, ...], values: Array) -> None:
     for column, x in zip(columns, values.T, strict=True):
-        if column.typical is not None and not column.missing and (absent := np.isnan(x)).any():
+        if column.typical == UNSEEN and not column.missing:
+            x[np.isnan(x)] = UNSEEN
+        elif column.typical is not None and not column.missing and (absent := np.isnan(x)).any():
             x[absent] = column.typical
             levels, typical = column.levels, column.typical
             shown = f"median, {typical:g}" if levels is None else f"commonest level, {levels[int(typical)]!r}"

@@ -1,7 +1,7 @@
 """Turns the arguments of ``fit`` into complete rows with a numeric response."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -63,12 +63,13 @@ def read_training(
     categorical: Any,
     missing: str,
     reader: OutcomeReader,
+    random: Sequence[Any] = (),
 ) -> Training:
     """Rows of zero weight are left out entirely, so they shape neither the scaling nor the levels."""
     checks.one_of("missing", missing, ("error", "drop", "model"))
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None.")
-    table = read_table(X, categorical)
+    table = read_table(X, categorical, random)
     n_rows = len(table.values)
     warn_if_misaligned(X, y=y, sample_weight=sample_weight, offset=offset)
     cells, weights = reader.cells(y, n_rows), checks.row_weights("sample_weight", sample_weight, n_rows)

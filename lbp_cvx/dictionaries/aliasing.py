@@ -40,16 +40,20 @@ class Aliasing:
                 return np.full(factor.width, factor.formula == "missing")
             return np.asarray(column.missing & (factor.anchors == len(column.levels) - 1))
 
-        return np.concatenate([np.zeros(0, dtype=bool), *(marks(piece.factors[0]) for piece in self.wanted.pieces)])
+        each = (marks(p.factors[0]) if len(p.variables) == 1 else np.zeros(p.width, bool) for p in self.wanted.pieces)
+        return np.concatenate([np.zeros(0, dtype=bool), *each])
 
     @cached_property
     def _kept(self) -> Array:
-        """A mask. Confounders that are missing in the same rows share one mark; any other plain copy is a mistake."""
+        """A mask. Confounders that are missing in the same rows share one mark.
+
+        An interaction may have empty cells. Any other plain copy is a mistake.
+        """
         order, columns = np.argsort(self._marks_missing, kind="stable"), self._columns
         kept, lengths = np.zeros(order.size, dtype=bool), np.linalg.norm(_centred(columns), axis=0)[order]
         kept[order] = _independent(_centred(columns[:, order]), lengths)
         for piece, start, stop in zip(self.wanted.pieces, self.wanted.edges, self.wanted.edges[1:], strict=False):
-            if start == stop or not (kept | self._marks_missing)[start:stop].all():
+            if start == stop or not (len(piece.variables) > 1 or (kept | self._marks_missing)[start:stop].all()):
                 raise ValueError(f"adjust: {piece.term!r} is constant or a combination of the others. Leave it out.")
         if self.absorb is not None:
             kept[order] = _independent(self._visible(columns[:, order]), lengths)
@@ -63,13 +67,13 @@ class Aliasing:
     @cached_property
     def variables(self) -> frozenset[int]:
         """Those that are the same throughout each stratum or adjusted level, and so have no main effect to estimate."""
-        axes, adjusted = self.wanted.axes, {piece.factors[0].variable for piece in self.wanted.pieces}
+        axes, adjusted = self.wanted.axes, {j for piece in self.wanted.pieces for j in piece.variables}
         if not adjusted and self.absorb is None:
             return frozenset()
         basis, found = np.linalg.qr(self._visible(self._columns[:, self._kept]))[0], set[int]()
         for some in row_chunks(len(axes), len(self.values)):
             own = np.arange(len(axes))[some]
-            columns = np.sin(1000 * self._places(own) + 1)  # as good as a random function of each
+            columns = np.sin(1000 * self.places(own) + 1)  # as good as a random function of each
             left = self._visible(columns)
             left -= basis @ (basis.T @ left) * ~np.isin(own, list(adjusted))
             found.update(
@@ -77,7 +81,8 @@ class Aliasing:
             )
         return frozenset(j for j in found if axes[j].kind != "constant")
 
-    def _places(self, variables: Array) -> Array:
+    def places(self, variables: Array) -> Array:
+        """The rows' places in [0, 1], or their codes."""
         return np.nan_to_num(
             np.column_stack([self.wanted.axes[j].unit(self.values[:, j]) for j in variables]), nan=-1.0
         )
@@ -86,15 +91,15 @@ class Aliasing:
         """The share of a variable's variance that the strata leave."""
         if self.absorb is None:
             return 1.0
-        column = _centred(self._places(np.array([variable])))
+        column = _centred(self.places(np.array([variable])))
         return float(np.sum(self.absorb(column) ** 2) / max(np.sum(column**2), 1e-300))
 
     @property
     def names(self) -> list[str]:
         """The columns with an effect that is lost, apart from that of a missing value."""
         dropped = self.wanted.take(np.flatnonzero(~self._kept & ~self._marks_missing)).pieces
-        lost = self.variables | {piece.factors[0].variable for piece in dropped}
-        return [self.wanted.axes[j].column.name for j in sorted(lost)]
+        lost = [self.wanted.axes[j].column.name for j in sorted(self.variables)]
+        return list(dict.fromkeys([*lost, *(piece.term for piece in dropped)]))
 
     def function(self, weights: Array) -> Function | None:
         """A function that might be added to the fit unseen. A contrast can be estimated only if it is zero on it."""

@@ -1,6 +1,6 @@
 """How each variable maps to [0, 1], or to its levels."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import get_args
 
@@ -34,7 +34,7 @@ class Axis:
     With ``bend = (centre, width)`` that is done on the scale ``asinh((x - centre) / width)``. A map that is not
     straight comes with ``line``, the origin and unit of a straight line in the user's units.
     With a ``period``, a value is first moved by whole periods into the one that starts at the first knot.
-    For a categorical variable ``heights`` are the levels' shares of the rows.
+    For a categorical variable ``heights`` are the levels' shares of the rows. A line that ``extends`` is not held.
     """
 
     column: Column
@@ -44,6 +44,8 @@ class Axis:
     bend: tuple[float, float] | None = None
     line: tuple[float, float] | None = None
     period: float | None = None
+    extends: bool = False
+    quartiles: tuple[float, float] | None = None
 
     def wrapped(self, values: Array) -> Array:
         if self.period is None:
@@ -69,7 +71,7 @@ class Axis:
         """The line in the user's units, held at the ends, with the variance that ``k1`` has on even values."""
         low, high = self.knots[[0, -1]]
         origin, unit = self.line or ((low + high) / 2, high - low or 1.0)
-        return np.asarray((self.wrapped(values).clip(low, high) - origin) / unit)
+        return np.asarray(((values if self.extends else self.wrapped(values).clip(low, high)) - origin) / unit)
 
     def indicators(self, codes: Array, levels: Array) -> Array:
         """Whether each row is at each level. An unseen level counts as the training mix of levels."""
@@ -81,8 +83,9 @@ def _bent(values: Array, bend: tuple[float, float] | None) -> Array:
 
 
 def fit_axes(
-    table: Table, weights: Array, scaling: str, kernels: Mapping[int, Kernel] | None = None
+    table: Table, weights: Array, scaling: str, kernels: Mapping[int, Kernel] | None = None, lines: Collection[int] = ()
 ) -> tuple[Axis, ...]:
+    """The variables in ``lines`` are to be straight lines."""
     one_of("scaling", scaling, get_args(Scaling))
     rows = slice(None) if weights.all() else weights > 0
     axes = []
@@ -91,7 +94,7 @@ def fit_axes(
         if isinstance(kernel, Periodic) and column.levels is None:
             axes.append(_periodic_axis(column, values[~np.isnan(values)], kernel.period))
         else:
-            axes.append(fit_axis(column, values, weights[rows], scaling))
+            axes.append(fit_axis(column, values, weights[rows], "line" if j in lines else scaling))
     return tuple(axes)
 
 
@@ -115,10 +118,12 @@ def fit_axis(column: Column, values: Array, weights: Array, scaling: str) -> Axi
     if points.size == 1:
         return Axis(column, "constant", points, np.array([0.5]))
     axis = Axis(column, "binary" if points.size == 2 else "continuous", points[[0, -1]], np.array([0.0, 1.0]))
+    axis = replace(axis, quartiles=tuple(points[quantile_index(shares, np.array([0.25, 0.75]))].tolist()))
     if points.size == 2 or scaling == "range":
         return axis
-    axis = _by_rank(axis, points, shares) if scaling == "rank" else _robust(axis, points, shares)
-    if axis.bend is None and axis.knots.size == 2:
+    if scaling == "line":
+        axis = replace(axis, extends=True)
+    elif (axis := (_by_rank if scaling == "rank" else _robust)(axis, points, shares)).knots.size == 2 and not axis.bend:
         return axis
     mean, span = float(shares @ points), points[-1] - points[0]
     return replace(axis, line=(mean, float(span * np.sqrt(12 * shares @ ((points - mean) / span) ** 2))))

@@ -176,7 +176,7 @@ def _sparse_design(dictionary: Dictionary, values: Array) -> tuple[Design, Array
 def _lazy_design(free: Dictionary, dictionary: Dictionary, values: Array, *, is_lasso: bool) -> Design | None:
     """None where the design is better built."""
     cells, is_long = len(values) * dictionary.size, len(values) >= _FEWEST_LAZY_ROWS
-    order = max(map(len, dictionary.variables.values()), default=0)
+    order = max((len(piece.factors) for piece in dictionary.pieces), default=0)
     if order > 1 and (cells > _MOST_HELD or (order == 2 and is_lasso and cells > _MOST_HELD_PAIRS)):
         return interaction_design(free, dictionary, values, is_long=is_long)
     return long_design(free, dictionary, values) if is_long and cells > _MOST_HELD else None

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lbp_cvx.dictionaries.pieces import INTERCEPT, Dictionary, Piece
+from lbp_cvx.dictionaries.pieces import INTERCEPT, RANDOM, Dictionary, Piece
 from lbp_solvers.arrays import Array
 
 _MOST_AVERAGED = 200_000  # rows
@@ -55,10 +55,10 @@ class Function:
         rows = slice(None, None, 1 + len(values) // _MOST_AVERAGED)
         values, shares, margins = values[rows], weights[rows] / weights[rows].sum(), dict[str, list[Array]]()
         for piece in self.dictionary.pieces:
-            if len(self.dictionary.variables[piece.term]) > centred:
+            if len(self.dictionary.variables[piece.term]) > centred * len(piece.factors[0].variables):
                 products = [np.ones((len(values), piece.n_products))]  # bit k of a position stands for factor k
                 for factor in piece.factors:
-                    matrix = self.dictionary.factor_matrix(factor, values[:, factor.variable])
+                    matrix = self.dictionary.factor_at(factor, values)
                     products += [product * matrix for product in products]
                 margins.setdefault(piece.term, []).append(np.array([shares @ product for product in products]))
         return replace(self, margins=margins)
@@ -66,6 +66,9 @@ class Function:
     def averaged(self, values: Array, named: Set[int]) -> Array:
         """The predictor, with the variables that are not ``named`` averaged over the training rows."""
         total = np.zeros((len(values), self.intercept.size)) + self.intercept
+        for piece in self.dictionary.pieces:
+            if piece.kind != RANDOM and set() < named & (own := set(piece.factors[0].variables)) < own:
+                raise ValueError(f"{piece.term!r} is one term, so give values for all of its columns or for none.")
         for term, variables in self.dictionary.variables.items():
             if named >= set(variables):
                 total += self.component(term, values)
@@ -79,7 +82,7 @@ class Function:
         products = means[[sum(1 << k for k, factor in enumerate(piece.factors) if factor.variable not in named)]]
         for factor in piece.factors:
             if factor.variable in named:
-                products = products * self.dictionary.factor_matrix(factor, values[:, factor.variable])
+                products = products * self.dictionary.factor_at(factor, values)
         return products if piece.mixing is None else np.asarray(products @ piece.mixing)
 
     def shifted(self, means: dict[str, Array]) -> "Function":

@@ -22,7 +22,7 @@ _HESSIANS = 8  # the solver's copies and factors of one, and the columns that it
 
 def interaction_design(free: Dictionary, dictionary: Dictionary, values: Array, *, is_long: bool) -> InteractionDesign:
     """The design of a dictionary whose main effects come first."""
-    mains = tuple(takewhile(lambda piece: len(dictionary.variables[piece.term]) == 1, dictionary.pieces))
+    mains = tuple(takewhile(lambda piece: len(piece.factors) == 1, dictionary.pieces))
     table = _FactorTable(replace(dictionary, pieces=mains), free.size)
     n_plain, monomials = table.size, _monomials(dictionary.pieces[len(mains) :], table)
     factors = replace(dictionary, pieces=tuple(table.pieces))

@@ -91,5 +91,7 @@ def whitening(gram: Array, term: str, most: int | None) -> Array:
     return np.asarray(vectors[:, kept] / np.sqrt(values[kept])) if kept.size else np.zeros((values.size, 1))
 
 
-SOBOLEV_VARIANCE = 1 / 12 + 1 / 360
-"""The mean over [0, 1] of the diagonal of the line's and the spline's kernels together."""
+SMOOTH_VARIANCE = 1 / 360
+"""The mean over [0, 1] of the diagonal of the spline's kernel."""
+SOBOLEV_VARIANCE = 1 / 12 + SMOOTH_VARIANCE
+"""The same with the line's kernel added."""

@@ -9,6 +9,7 @@ import numpy as np
 from lbp_cvx.data.table import CONSTANT
 from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.dictionaries.kernels import k1
+from lbp_cvx.dictionaries.points import POINT_FORMULAS, looked_up
 from lbp_cvx.dictionaries.waves import wave_knots, waves
 from lbp_cvx.families import Family
 from lbp_cvx.types import Kernel
@@ -18,6 +19,10 @@ from lbp_solvers.designs.grids import Grid
 KERNEL_FORMULAS = ("smooth", "sobolev")
 """The shapes of `Factor` that evaluate a kernel at their anchors."""
 RAMP_FORMULAS = ("ramp", "step", "curve")
+SURFACE_FORMULAS = (*POINT_FORMULAS, "pairwise")
+"""Those of a point of several variables; the last is the user's kernel."""
+RANDOM = "random"
+"""The formula of an effect for each level, which is zero for an unseen one; and the kind of a piece with one."""
 
 _CHUNK_CELLS = 2_000_000
 _FEW_VALUES = 600  # beyond them it pays to interpolate a factor between its corners
@@ -49,12 +54,18 @@ class Factor:
 
     All but the last are zero where ``x`` is missing. With ``mixing``, the functions are its columns: its first row
     is their value where ``x`` is missing, its second a constant, and the others weigh the anchors.
+    A factor with ``others`` is a function of those variables too, and each of its anchors is a point.
     """
 
     variable: int
     formula: str
     anchors: Array
     mixing: Array | None = None
+    others: tuple[int, ...] = ()
+
+    @property
+    def variables(self) -> tuple[int, ...]:
+        return self.variable, *self.others
 
     @property
     def width(self) -> int:
@@ -131,6 +142,10 @@ class Piece:
     def n_products(self) -> int:
         return self.factors[0].width if self.factors else 1
 
+    @property
+    def variables(self) -> list[int]:
+        return [variable for factor in self.factors for variable in factor.variables]
+
 
 def is_surface(piece: Piece) -> bool:
     return len(piece.factors) > 1 and any(factor.formula in (*KERNEL_FORMULAS, "wave") for factor in piece.factors)
@@ -175,8 +190,13 @@ class Dictionary:
         """The variables of each term, in column order."""
         used: dict[str, set[int]] = {}
         for piece in self.pieces:
-            used.setdefault(piece.term, set()).update(factor.variable for factor in piece.factors)
+            used.setdefault(piece.term, set()).update(piece.variables)
         return {term: sorted(variables) for term, variables in used.items()}
+
+    @cached_property
+    def random(self) -> dict[str, Piece]:
+        """The piece of each random term."""
+        return {piece.term: piece for piece in self.pieces if piece.kind == RANDOM}
 
     @cached_property
     def kinds(self) -> Array:
@@ -188,10 +208,17 @@ class Dictionary:
         """For each column, the position of its term in `terms`."""
         return np.repeat(np.arange(len(self.terms)), [span.stop - span.start for span in self.terms.values()])
 
+    def factor_at(self, factor: Factor, values: Array) -> Array:
+        """A factor at the rows ``values`` of a table."""
+        return self.factor_matrix(factor, values[:, factor.variables if factor.others else factor.variable])
+
     def factor_matrix(self, factor: Factor, x: Array) -> Array:
         """A factor at the values ``x``: one row a value and one column a function."""
         x, missing, mixing = self.axes[factor.variable].wrapped(x), np.isnan(x), factor.mixing
+        missing = np.asarray(missing.any(axis=1)) if factor.others else missing
         if mixing is not None:
+            if factor.formula == RANDOM:
+                return looked_up(x, factor.anchors, mixing[2:])
             corners = corners_of(self.axes[factor.variable], factor) if x.size > _FEW_VALUES else None
             if corners is not None and corners.size < x.size / 2:
                 return Grid.of(x, corners).values(self.factor_matrix(factor, np.append(corners, np.nan))).T
@@ -204,19 +231,29 @@ class Dictionary:
 
     def _at_anchors(self, factor: Factor, x: Array) -> Array:
         axis, anchors = self.axes[factor.variable], factor.anchors
+        if factor.formula in POINT_FORMULAS:
+            return POINT_FORMULAS[factor.formula](x, anchors)
+        if factor.formula == "pairwise":
+            return self._kernel(factor, x, anchors, f"(n, {x.shape[1]}) and (N, {x.shape[1]})")
         if factor.formula not in KERNEL_FORMULAS:
             return np.asarray(FORMULAS[factor.formula](axis, x, anchors), dtype=float)
         unit = axis.unit(x)[:, None]
-        smooth = np.asarray(self.kernels[factor.variable](unit, anchors[None, :]), dtype=float)
-        if smooth.shape != (x.size, anchors.size) or not np.isfinite(smooth).all():
-            raise ValueError(
-                f"The kernel for {axis.column.name!r} must turn arrays of shapes (n, 1) and (1, N) into "
-                f"finite values of shape (n, N); for n={x.size} and N={anchors.size} it gave shape {smooth.shape}."
-            )
+        smooth = self._kernel(factor, unit, anchors[None, :], "(n, 1) and (1, N)")
         return smooth if factor.formula == "smooth" else smooth + k1(unit) * k1(anchors)
 
+    def _kernel(self, factor: Factor, left: Array, right: Array, shapes: str) -> Array:
+        names, wanted = ":".join(self.axes[j].column.name for j in factor.variables), (len(left), len(factor.anchors))
+        rule = f"The kernel for {names!r} must turn arrays of shapes {shapes} into finite values of shape (n, N)"
+        try:
+            gram = np.asarray(self.kernels[factor.variable](left, right), dtype=float)
+        except ValueError as error:
+            raise ValueError(f"{rule}, but it raised: {error}") from error
+        if gram.shape != wanted or not np.isfinite(gram).all():
+            raise ValueError(f"{rule}; for n={wanted[0]} and N={wanted[1]} it gave shape {gram.shape}.")
+        return gram
+
     def piece_matrix(self, piece: Piece, values: Array) -> Array:
-        factors = [self.factor_matrix(factor, values[:, factor.variable]) for factor in piece.factors]
+        factors = [self.factor_at(factor, values) for factor in piece.factors]
         matrix = reduce(np.multiply, factors) if factors else np.ones((len(values), 1))
         return matrix if piece.mixing is None else matrix @ piece.mixing
 
@@ -224,7 +261,8 @@ class Dictionary:
         """All columns at the rows ``values`` of a table."""
         out = np.empty((len(values), self.size), order="F") if out is None else out
         for piece, start, stop in zip(self.pieces, self.edges, self.edges[1:], strict=False):
-            step = max(1, _CHUNK_CELLS // max(piece.n_products, 1))
+            points = (len(factor.anchors) for factor in piece.factors if factor.formula in SURFACE_FORMULAS)
+            step = max(1, _CHUNK_CELLS // max(piece.n_products, 1, *points))
             for top in range(0, len(values), step):
                 out[top : top + step, start:stop] = self.piece_matrix(piece, values[top : top + step])
         return out

@@ -205,6 +205,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
             categorical=self.categorical,
             missing=self.missing,
             reader=self._reader(),
+            random=self._random_keys(),
         )
         warn_if_misaligned(X, groups=groups)
         response = as_sampled(data.response, data.table, self.sampling_weights, groups, data.rows)

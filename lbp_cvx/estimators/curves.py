@@ -8,6 +8,7 @@ import pandas as pd
 from lbp_cvx.checks import unknown
 from lbp_cvx.data.table import encode_column
 from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.dictionaries.pieces import Factor
 from lbp_cvx.estimators.intervals import by_predictor
 from lbp_cvx.inference.uncertainty import interval, unless_aliased
 from lbp_cvx.saving.stored import StoredModel
@@ -47,6 +48,8 @@ def _rows(model: StoredModel, columns: dict[int, Any]) -> Array:
 def term_grid(model: StoredModel, term: str) -> tuple[pd.Index, Array]:
     """Values of a term's variables, for the user and as rows of a table. A missing value with an effect comes last."""
     variables = _variables(model, term)
+    if piece := model.function.dictionary.random.get(term):
+        return _level_grid(model, piece.factors[0])
     if len(variables) > _MOST_VARIABLES:
         raise ValueError(f"{term!r} has {len(variables)} variables, too many for a grid. Use components or contrast.")
     grids = [variable_grid(model, j, _GRID_SIZES.get(len(variables), 5)) for j in variables]
@@ -55,6 +58,14 @@ def term_grid(model: StoredModel, term: str) -> tuple[pd.Index, Array]:
             grids[k] = grids[k].insert(len(grids[k]), np.nan)
     index = grids[0] if len(grids) == 1 else pd.MultiIndex.from_product(grids)
     return index, _rows(model, {j: index.get_level_values(k) for k, j in enumerate(variables)})
+
+
+def _level_grid(model: StoredModel, lookup: Factor) -> tuple[pd.Index, Array]:
+    """The levels or cells that have random effects, where a slope's variable is 1."""
+    values = np.ones((len(lookup.anchors), len(model.columns)))
+    values[:, lookup.variables] = lookup.anchors.reshape(len(values), -1)
+    grids = [variable_grid(model, j, 0)[values[:, j].astype(int)] for j in lookup.variables]
+    return pd.MultiIndex.from_arrays(grids) if lookup.others else grids[0], values
 
 
 def effect_table(model: StoredModel, term: str, index: pd.Index, values: Array, level: float | None) -> pd.DataFrame:

@@ -50,7 +50,7 @@ def contrast(model: StoredModel, a: Any, b: Any, level: float, allow_unseen: boo
         raise ValueError(f"a has {len(first)} rows and b has {len(second)}. Give both as many, or one of them one.")
     if not named | also:
         raise ValueError("Neither a nor b names a column. Give values such as a={'age': 60}, b={'age': 50}.")
-    mains = [own for term, own in uncertainty.apart.items() if len(own.dictionary.variables.get(term, ())) == 1]
+    mains = [own for own in uncertainty.apart.values() if all(len(p.factors) == 1 for p in own.dictionary.pieces)]
     estimate, *parts = (
         function.averaged(first, named) - function.averaged(second, also)
         for function in (model.function, uncertainty.joint, *mains)

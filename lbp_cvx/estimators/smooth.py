@@ -30,6 +30,8 @@ class SmoothEstimator(Estimator, SmoothMethod):
         table["form"] = [form_of(dictionary.only(term)) for term in table.index]
         if hasattr(self, "edf_"):
             table["edf"] = self.edf_
+        if hasattr(self, "random_effects_"):
+            table["sd"] = self.random_effects_["sd"]
         if hasattr(self, "p_values_") and self.p_values_.notna().any():
             table["p_value"] = self.p_values_
         return table.assign(selected=table.index.isin(self.selected_)), []

@@ -63,7 +63,7 @@ class Survival(BaseEstimator):
     def _fit(self, data: Training, seed: int) -> Any:
         results: Results = super()._fit(data, seed).without_constant()
         function, response, f = results.function, results.response, results.f
-        terms = [term for term in results.edf_.index if term in function.centres]
+        terms = [term for term in results.edf_.index if term in function.centres.keys() - function.dictionary.random]
         components = {term: function.component(term, results.values)[:, 0] for term in terms}
         checked = proportionality(response, f, components, untested_columns(function.dictionary, results.values))
         more = {"baseline_": baseline(response, f), "proportional_hazards_": checked}

@@ -14,6 +14,7 @@ from lbp_cvx.families.gamma import Gamma
 from lbp_cvx.families.gaussian import Gaussian
 from lbp_cvx.families.huber import Huber
 from lbp_cvx.families.labels import classes_of, declared_order, one_column, ordered_classes
+from lbp_cvx.families.mixed import Mixed
 from lbp_cvx.families.multinomial import Multinomial
 from lbp_cvx.families.multivariate_bernoulli import MultivariateBernoulli, subsets
 from lbp_cvx.families.negative_binomial import NegativeBinomial
@@ -28,6 +29,7 @@ from lbp_cvx.families.tweedie import Tweedie
 __all__ = [
     "FAMILIES",
     "FollowUp",
+    "Mixed",
     "MultivariateBernoulli",
     "Ordinal",
     "SmoothLoss",

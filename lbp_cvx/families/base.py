@@ -92,7 +92,7 @@ class Response:
 
     def centred(self, point: Point, columns: Array) -> Array:
         """The columns less what the loss takes off by itself: under Cox's model, their means in the risk sets."""
-        if self.family.has_intercept:
+        if not self.family.profiles:
             return columns
         return np.asarray(point.apply(columns) / np.where(point.diagonal > 0, point.diagonal, np.inf)[:, None])
 
@@ -166,6 +166,11 @@ class Family(ABC):
     """What the exponential of a difference in the linear predictor is called, if it means anything."""
 
     @property
+    def profiles(self) -> bool:
+        """Whether the loss fits some of the model by itself, such as a baseline hazard or random effects."""
+        return not self.has_intercept
+
+    @property
     def is_tied(self) -> bool:
         """Whether the response has ties on which the exact loss's kink can rest."""
         return False
@@ -226,7 +231,7 @@ class Family(ABC):
 
         A loss that finds its own constants gives what they add to the others' (Verweij and van Houwelingen 1993).
         """
-        if not self.has_intercept:
+        if self.profiles:
             without = replace(response, weights=response.weights * ~rows)
             return (response.at(f).value - without.at(f).value) / response.total
         return replace(response, weights=response.weights * rows).at(f).value / response.total

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -12,9 +13,11 @@ from lbp_cvx.terms.proposals import TermKey
 from lbp_cvx.tuning.evidence.candidates import Candidates
 from lbp_cvx.tuning.evidence.mode import BlockFit, TermBlock, spans_of
 from lbp_solvers.arrays import Array
+from lbp_solvers.losses.mixed import MixedPoint
 
-_N_WAVES, _N_PRODUCTS = 3, 4  # of the smooth block of a term that is out; more would have been seen by the fit
+_N_PRODUCTS = 4  # of the smooth block of an interaction that is out; more would have been seen by the fit
 _N_ROUGH = 12  # of the rough block of a main effect that is in: the room for a sharp bend that the fit smoothed over
+_N_DRAWS = 128  # more random effects than this keep their exact variances, but only about their correlations
 FREED = 1e-4  # a prior's precision over the column's information: it only keeps columns apart
 
 
@@ -30,7 +33,8 @@ def left_out_blocks(fit: BlockFit, candidates: Candidates, term: TermKey) -> lis
             proposal = replace(proposal, curves=(curves.take(np.arange(curves.factor.width)[:_N_ROUGH]),))
         if name == "smooth" and not is_in:
             sizes = np.prod([curves.table.std(axis=0) for curves in proposal.curves], axis=0)
-            kept = np.argsort(-sizes.round(9), kind="stable")[: _N_WAVES if len(term) == 1 else _N_PRODUCTS]
+            most = candidates.layout.mains[term[0]].n_leading if len(term) == 1 else _N_PRODUCTS
+            kept = np.argsort(-sizes.round(9), kind="stable")[:most]
             proposal = replace(proposal, curves=tuple(curves.take(np.sort(kept)) for curves in proposal.curves))
         blocks.append(fit.with_theta(candidates.built(proposal), 0.0))
     return blocks
@@ -69,3 +73,14 @@ class Augmented:
             replace(empty, pieces=tuple(p for block in blocks for p in block.pieces)), np.vstack(coef)
         )
         return function.shifted({term: centres[term] for term in function.centres})
+
+    def random_effects(self, mean: Array, root: Array) -> Array:
+        """Draws of the effects that go with those of the coefficients, and then draws of their own."""
+        point, curvature = cast(MixedPoint, self.curvature.point), self.curvature
+        draws = -point.regression(curvature.block) @ np.column_stack([mean - curvature.coef, root])
+        draws[:, 0] += point.effects
+        size = point.effects.size
+        noise = np.eye(size) if size <= _N_DRAWS else np.random.default_rng(0).standard_normal((size, _N_DRAWS))
+        own = point.hessian.colour(noise)
+        own *= np.sqrt(curvature.dispersion * point.variances / np.sum(own**2, axis=1))[:, None]
+        return np.hstack([draws, self.fit.response.identified(own)])

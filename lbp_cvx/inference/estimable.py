@@ -39,4 +39,4 @@ def _separating(aliasing: Aliasing, response: Response) -> list[str]:
     columns = model.stacked(free.matrix(aliasing.values))
     separated = model.separated(columns, fit_glm(columns, model.loss).coef).reshape(free.size, -1).any(axis=1)
     pieces = free.take(np.flatnonzero(separated)).pieces
-    return list(dict.fromkeys(free.axes[factor.variable].column.name for piece in pieces for factor in piece.factors))
+    return list(dict.fromkeys(piece.term for piece in pieces if piece.factors))

@@ -133,8 +133,7 @@ def _weighted_by_time(loss: CoxLoss, f: Array) -> list[CoxPoint]:
 
 def untested_columns(fitted: Dictionary, values: Array) -> Iterator[tuple[str, Array]]:
     """The `plain_factor` of each variable that has no main effect, centred and transposed."""
-    variables = ({factor.variable for factor in piece.factors} for piece in fitted.pieces)
-    mains = {j for own in variables if len(own) == 1 for j in own}
+    mains = {j for piece in fitted.pieces if len(piece.factors) == 1 for j in piece.variables}
     for j, (axis, x) in enumerate(zip(fitted.axes, values.T, strict=True)):
         if j not in mains and axis.kind != "constant" and len(axis.column.levels or ()) <= _MOST_LEVELS:
             columns, known = fitted.factor_matrix(plain_factor(j, axis), x).T.copy(), ~np.isnan(x)

@@ -11,12 +11,14 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.families import Mixed
 from lbp_cvx.inference.augmented import Augmented, left_out_blocks
 from lbp_cvx.inference.own_penalty import OWN
 from lbp_cvx.inference.significance import holm, p_value, p_values_by_predictor
 from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_cvx.terms.layout import Layout
 from lbp_cvx.terms.proposals import TermKey
+from lbp_cvx.terms.random import with_random_pieces
 from lbp_cvx.tuning.evidence.candidates import Candidates
 from lbp_cvx.tuning.evidence.mode import BlockFit, TermBlock
 from lbp_solvers.arrays import Array
@@ -83,16 +85,20 @@ def _adjusted(candidates: Candidates, terms: Mapping[str, TermKey], raw: dict[Te
 
 
 def _is_untested(layout: Layout, term: TermKey) -> bool:
-    return len(term) == 1 and term[0] in layout.adjusted | layout.aliasing.variables
+    return term in layout.adjusted or (len(term) == 1 and term[0] in layout.aliasing.variables)
 
 
 def _shares(candidates: Candidates, tested: Sequence[TermKey]) -> tuple[dict[TermKey, float], float]:
     """Each term's share of the level, and the sum over all terms. All pairs together count as the main effects do."""
     layout = candidates.layout
-    n_mains = sum(main.position not in layout.adjusted for main in candidates.mains)
+    n_mains = sum((main.position,) not in layout.adjusted for main in candidates.mains)
     counts = {order: candidates.count(order) for order in range(2, layout.order + 1)}
     each = {order: min(max(n_mains, 1) / max(count, 1), 1.0) for order, count in counts.items()}
-    total = n_mains + len(layout.listed) + sum(each[order] * count for order, count in counts.items())
+    total = (
+        n_mains
+        + len(set(layout.listed) - layout.adjusted)
+        + sum(each[order] * count for order, count in counts.items())
+    )
     return {term: each.get(len(term), 1.0) for term in tested}, total
 
 
@@ -153,8 +159,13 @@ def _loosened(augmented: Augmented, block: TermBlock, span: Array) -> Array:
 def _joint(augmented: Augmented, layout: Layout) -> Function:
     precision = [_loosened(augmented, *pair) for pair in zip(augmented.blocks, augmented.spans, strict=True)]
     reference, fit = augmented.curvature.with_prior(np.concatenate([np.zeros(0), *precision])), augmented.fit
-    function = augmented.random_function(layout.sample.empty, augmented.blocks, *reference.posterior(fit.df))
-    return function.with_margins(layout.sample.values, fit.response.weights)
+    (mean, root), family = reference.posterior(fit.df), fit.response.family
+    if isinstance(family, Mixed):
+        effects = augmented.random_effects(mean, root)
+        root = np.pad(root, ((0, 0), (0, effects.shape[1] - 1 - root.shape[1])))
+    function = augmented.random_function(layout.sample.empty, augmented.blocks, mean, root)
+    function = function.with_margins(layout.sample.values, fit.response.weights)
+    return with_random_pieces(function, family, effects) if isinstance(family, Mixed) else function
 
 
 def _apart(augmented: Augmented, layout: Layout, term: TermKey) -> Function:

@@ -35,15 +35,14 @@ def p_value(augmented: Augmented, term: TermKey) -> float:
     others = np.setdiff1d(augmented.fitted, of_term, assume_unique=True)
     is_in = others.size < augmented.fitted.size
     root = augmented.curvature.root_on(others) if is_in else augmented.root
-    statistics, df = _statistics(augmented, augmented.curvature, own, others, root)
+    statistics = _statistics(augmented, augmented.curvature, own, others, root)
     ends = np.minimum(first + (_NESTED - 1) * augmented.fit.count, own.size).astype(int) - 1
-    p = _combined(statistics[:, ends], df[ends], augmented)
+    squares, df, scarce = (column[..., ends] for column in statistics)
+    p = _combined(squares, df, scarce, augmented)
     if p < _WORTH_SIGNS and augmented.fit.response.family.is_tied:
-        return _combined(
-            np.minimum(statistics[:, ends], _sign_squares(augmented, own, others, ends)), df[ends], augmented
-        )
+        return _combined(np.minimum(squares, _sign_squares(augmented, own, others, ends)), df, scarce, augmented)
     if is_in and p > _BEYOND_DOUBT and not augmented.fit.response.family.estimates_scale:
-        p = _combined(statistics[:, ends] * _likelihood_ratio(augmented, term, others, root), df[ends], augmented)
+        p = _combined(squares * _likelihood_ratio(augmented, term, others, root), df, scarce, augmented)
     return p
 
 
@@ -57,8 +56,8 @@ def p_values_by_predictor(augmented: Augmented, term: TermKey) -> Array:
     for k in range(count):
         freed = augmented.freeing(np.delete(own, slice(k, None, count)))
         others = np.setdiff1d(np.flatnonzero(freed.prior < np.inf), of_term[k::count], assume_unique=True)
-        statistics, df = _statistics(augmented, freed, own[k::count], others, freed.root_on(others))
-        p_values[k] = _combined(statistics[:, ends], df[ends], augmented)
+        squares, df, scarce = _statistics(augmented, freed, own[k::count], others, freed.root_on(others))
+        p_values[k] = _combined(squares[:, ends], df[ends], scarce[ends], augmented)
     return p_values
 
 
@@ -78,8 +77,11 @@ def _ordered(augmented: Augmented, term: TermKey) -> tuple[Array, int]:
 
 def _statistics(
     augmented: Augmented, curvature: Curvature, own: Array, others: Array, root: Array
-) -> tuple[Array, Array]:
-    """Chi-squares of the first 1, 2, ... columns under each of the two variances, and their degrees of freedom."""
+) -> tuple[Array, Array, Array]:
+    """Chi-squares of the first 1, 2, ... columns under each of the two variances, and their degrees of freedom.
+
+    Last comes the inverse of the degrees of freedom that random effects leave for those variances.
+    """
     score, information, regression = curvature.given(own, others, root)
     both, turn = np.append(own, others), np.vstack([np.eye(own.size), -regression])
     bias = curvature.prior[others] * augmented.curvature.design_effects[others]
@@ -90,7 +92,10 @@ def _statistics(
     squares = np.zeros((2, own.size))
     for row, variance in zip(squares, (information, sandwich) if kept.any() else (), strict=False):
         row[kept] = dtrtrs(cholesky((variance + jitter)[kept][:, kept]), score[kept], lower=True)[0] ** 2
-    return squares.cumsum(axis=1), kept.cumsum()
+    scarce = (
+        np.sum(augmented.curvature.scarcity[both][:, both] @ turn * turn, axis=0) / (information + jitter).diagonal()
+    )
+    return squares.cumsum(axis=1), kept.cumsum(), np.maximum.accumulate(kept * scarce.clip(0, 1) ** 2)
 
 
 def _sign_squares(augmented: Augmented, own: Array, others: Array, ends: Array) -> Array:
@@ -101,18 +106,20 @@ def _sign_squares(augmented: Augmented, own: Array, others: Array, ends: Array) 
     return sign_squares(augmented.fit.response, columns[:, own], columns[:, others], ridge, (ends + 1).tolist())
 
 
-def _combined(statistics: Array, df: Array, augmented: Augmented) -> float:
+def _combined(statistics: Array, df: Array, scarce: Array, augmented: Augmented) -> float:
     """Bonferroni's bound over the nested tests; those that coincide pool their shares."""
     distinct, which = np.unique(df, return_index=True)
     shares = np.add.reduceat(_SHARES, which)
-    tails = _tails(statistics[:, which], np.maximum(distinct, 1), augmented.fit.response, augmented.fit.df)
+    tails = _tails(
+        statistics[:, which], np.maximum(distinct, 1), scarce[which], augmented.fit.response, augmented.fit.df
+    )
     return float(min(np.min(np.where(distinct > 0, tails, 1.0) / shares), 1.0))
 
 
-def _tails(statistics: Array, df: Array, response: Response, used: float) -> Array:
-    """The larger of the two tails. An estimated scale makes a chi-square an F, and few groups make it Hotelling's."""
-    left = max(response.n_observations - used, 1.0)
-    tails = fdtrc(df, left, statistics / df) if response.family.estimates_scale else chdtrc(df, statistics)
+def _tails(statistics: Array, df: Array, scarce: Array, response: Response, used: float) -> Array:
+    """The larger of the two tails. An estimated variance makes a chi-square an F, and few groups Hotelling's."""
+    scarce = np.maximum(scarce, response.family.estimates_scale / max(response.n_observations - used, 1.0))
+    tails = np.where(scarce > 1e-9, fdtrc(df, 1 / np.maximum(scarce, 1e-9), statistics / df), chdtrc(df, statistics))
     if response.groups is not None:
         count = int(response.groups.max())
         spare = np.maximum(count - df + 1, 1)

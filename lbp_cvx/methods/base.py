@@ -15,7 +15,7 @@ from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_cvx.slices.slices import Slices, require_solved
 from lbp_cvx.tuning.folds import labels_of_splits
 from lbp_cvx.tuning.tune import SearchOptions, Tuning, default_criterion, search_slices
-from lbp_cvx.types import ColumnKeys, Criterion, Folds, Grid, Seed, Splitter, Tie
+from lbp_cvx.types import Adjust, Criterion, Folds, Grid, Seed, Splitter, Tie
 
 options = dataclass(repr=False, eq=False, kw_only=True)
 """Declares an estimator's parameters as fields, from which scikit-learn's plain ``__init__`` is made."""
@@ -32,7 +32,8 @@ class Method:
     ----------
     adjust : list of columns, optional
         Columns that are always in the model, such as confounders. Levels and a continuous column's line are not
-        penalised; in LBP and COSSO the rest of its curve is.
+        penalised; in LBP and COSSO the rest of its curve is. There a tuple in the list is an interaction, whose
+        products of levels and lines are not penalised.
     criterion : "gacv", "bgacv", "acv", "alo", "ran_gacv", "cv", "evidence" or function, optional
         The score that chooses the lambdas. GACV is generalised approximate cross-validation; BGACV is its stricter
         form for selection, ACV its form without averaging, and ranGACV its randomised form. ``"alo"`` is approximate
@@ -65,7 +66,7 @@ class Method:
     cv: Folds | Splitter = 5
     solver: str | None = None
     solver_options: Mapping[str, Any] | None = None
-    adjust: ColumnKeys | None = None
+    adjust: Adjust | None = None
     random_state: Seed = 0
     n_jobs: int | None = None
     verbose: bool = True
@@ -78,6 +79,9 @@ class Method:
     def _untested(self, data: Training, seed: int) -> Results:
         """The results, perhaps without the tests."""
         return self._fit(data, seed)
+
+    def _random_keys(self) -> list[Any]:
+        return []
 
     def _default_criterion(self, family: Family) -> Criterion:
         return family.criterion

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx import checks
-from lbp_cvx.data.table import as_list
 from lbp_cvx.data.training import Training
 from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.families import Mixed
 from lbp_cvx.inference.goodness import edf_by_term
 from lbp_cvx.inference.own_penalty import penalised_blocks
 from lbp_cvx.inference.reference import infer
@@ -20,17 +20,19 @@ from lbp_cvx.inference.resampling import Resampler
 from lbp_cvx.inference.significance import least_p_value
 from lbp_cvx.methods.base import Method, options
 from lbp_cvx.methods.endpoints import terms_by_predictor
+from lbp_cvx.methods.random import R, with_random_effects
 from lbp_cvx.methods.results import Results, measure
 from lbp_cvx.progress import progress
 from lbp_cvx.seeds import stream
 from lbp_cvx.slices.fit import Fit
-from lbp_cvx.terms.layout import Layout, LayoutOptions, lay_out
+from lbp_cvx.terms.choices import LayoutOptions, random_keys
+from lbp_cvx.terms.layout import Layout, lay_out
 from lbp_cvx.tuning.criteria import price_at
 from lbp_cvx.tuning.evidence.candidates import Candidates
 from lbp_cvx.tuning.evidence.mode import BlockFit
 from lbp_cvx.tuning.evidence.search import evidence_fit
 from lbp_cvx.tuning.tune import Tuning
-from lbp_cvx.types import Basis, Interactions, Kernels, Norm, Scaling
+from lbp_cvx.types import Basis, Forms, Interactions, Kernels, Norm, Scaling
 from lbp_solvers.arrays import Array
 
 _FAR_SHORT = 0.1  # of the dispersion: a mean loss this far above the evidence's has missed a strong effect
@@ -45,6 +47,7 @@ class SmoothResults(Results):
     theta_: pd.Series | None = None
     p_values_: pd.Series | None = None
     by_predictor_: pd.DataFrame | None = None
+    random_effects_: pd.DataFrame | None = None
 
 
 class Weighed(NamedTuple):
@@ -76,9 +79,13 @@ class SmoothMethod(Method):
     ----------
     p_values_ : Series
         For each term, given the others, and adjusted for their number. NaN for an adjusted column, or without a test.
+    random_effects_ : DataFrame
+        For each random term, if there are any: its standard deviation ``sd``, a slope's ``correlation`` with its
+        intercept, and the number of ``levels``.
     """
 
     interactions: Interactions = False
+    forms: Forms | None = None
     basis: Basis = "random"
     kernel: Kernels = "spline"
     scaling: Scaling = "robust"
@@ -88,9 +95,15 @@ class SmoothMethod(Method):
         raise NotImplementedError
 
     def _untested(self, data: Training, seed: int) -> SmoothResults:
-        return self._estimate(data, seed).results
+        return self._with_random((estimate := self._estimate(data, seed)).results, estimate)
 
-    def _weighed(self, data: Training, seed: int, n_basis: int, **more: Any) -> tuple[Weighed, Training]:
+    def _random_keys(self) -> list[Any]:
+        return random_keys(self.forms)
+
+    def _with_random(self, results: R, estimate: Estimate) -> R:
+        return with_random_effects(results, estimate.tuning.fit, self.norm) if estimate.tuning else results
+
+    def _weighed(self, data: Training, seed: int, **more: Any) -> tuple[Weighed, Training]:
         """The terms, and the data with any shape of the family estimated. ``more`` are further `LayoutOptions`."""
         basis: Any = self.basis
         if not isinstance(basis, str) and not data.rows.all():
@@ -99,7 +112,7 @@ class SmoothMethod(Method):
             basis = np.searchsorted(np.flatnonzero(data.rows), basis)
         choices = LayoutOptions(
             interactions=self.interactions,
-            n_basis=n_basis,
+            forms=self.forms,
             basis=basis,
             kernel=self.kernel,
             scaling=self.scaling,
@@ -109,6 +122,8 @@ class SmoothMethod(Method):
             **more,
         )
         layout = lay_out(data.table, data.response, choices)
+        if layout.groupings:
+            data = replace(data, response=Mixed.around(data.response, layout.groupings))
         if not data.response.family.has_curvature:
             return Weighed(layout), data
         candidates = Candidates(layout, data.response)
@@ -155,10 +170,9 @@ class SmoothMethod(Method):
             return results
         return replace(results, by_predictor_=terms_by_predictor(results, data.predictors, each, self.norm))
 
-    def _adjusted(self, data: Training) -> list[str]:
-        return [data.table.names[data.table.position(key, "adjust")] for key in as_list(self.adjust)]
-
-    def _results(self, data: Training, function: Function, terms: dict[str, list[int]], **more: Any) -> SmoothResults:
+    def _results(
+        self, data: Training, layout: Layout, function: Function, terms: dict[str, list[int]], **more: Any
+    ) -> SmoothResults:
         """With the nonzero terms and the adjusted columns as the selected ones."""
         norm, values, weights = (
             checks.one_of("norm", self.norm, get_args(Norm)),
@@ -172,7 +186,7 @@ class SmoothMethod(Method):
             values=values,
             terms=terms,
             importances_=sizes,
-            selected_=sizes.index[(sizes > 0) | sizes.index.isin(self._adjusted(data))].tolist(),
+            selected_=sizes.index[(sizes > 0) | sizes.index.isin(list(map(layout.name, layout.adjusted)))].tolist(),
             **more | {"edf_": more["edf_"][sizes.index]},
         )
 
@@ -187,7 +201,7 @@ class SmoothMethod(Method):
         function = fit.function()
         terms = layout.reported(function.dictionary)
         tuned = {"lambdas_": dict(fit.lambdas), "scores_": scores, "edf_": edf_by_term(fit, list(terms))}
-        return self._results(data, function, terms, f=fit.f, resample=resample, problem=tuning.problem, **tuned)
+        return self._results(data, layout, function, terms, f=fit.f, resample=resample, problem=tuning.problem, **tuned)
 
 
 def _as_steered(

@@ -23,6 +23,7 @@ from lbp_cvx.plugin.internals import Weight
 from lbp_cvx.plugin.report import CAUSES, publish
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Named, Parts, as_functions, coefficients
+from lbp_cvx.terms.random import with_predicted_effects
 from lbp_cvx.types import TableLike
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design
@@ -151,9 +152,9 @@ class ModelProblem(cp.Problem):
             raise ValueError("This problem has an offset. Pass offset= for these rows; zeros leave it out.")
         index, columns, family = np.flatnonzero(coef), model.columns, model.response.family
         function, known = model.function(index, coef[index]), tuple(axis.column for axis in columns.free.axes)
-        f = function.predictor(
-            read_like(expanded(X), known, named=model.named, allow_unseen=False, owner="The problem")
-        )
+        values = read_like(expanded(X), known, named=model.named, allow_unseen=False, owner="The problem")
+        response, fitted = self.present()[0].response, model.design.columns(index).times(coef[index])
+        f = with_predicted_effects(function, response, fitted + response.offset).predictor(values)
         if columns.centred and not family.has_intercept:
             f -= np.average(function.predictor(columns.values), axis=0, weights=model.response.weights)
         f += 0.0 if offset is None else checks.numbers("offset", offset, len(f))[:, None]

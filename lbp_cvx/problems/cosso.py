@@ -20,8 +20,9 @@ from lbp_cvx.problems.lbp import LBPProblem
 from lbp_cvx.problems.model import Model, read_data
 from lbp_cvx.problems.parts import Constraints, Parts, PenaltyFunction
 from lbp_cvx.problems.penalties import added
-from lbp_cvx.terms.layout import Layout, LayoutOptions, lay_out
-from lbp_cvx.types import Basis, Categorical, FamilyLike, Interactions, Kernels, Scaling, Seed, TableLike
+from lbp_cvx.terms.choices import N_BASIS, LayoutOptions, sizes_of, without_random
+from lbp_cvx.terms.layout import Layout, lay_out
+from lbp_cvx.types import Basis, Categorical, FamilyLike, Forms, Interactions, Kernels, Scaling, Seed, Sizes, TableLike
 
 
 def cosso_penalty(p: Parts, term_weights: Mapping[str, float]) -> cp.Expression:
@@ -41,8 +42,8 @@ class COSSOProblem(ModelProblem):
 
     Parameters
     ----------
-    n_basis : int
-        Number of basis points; the number of rows or more gives the full basis.
+    n_basis : int, or mapping from column to int
+        Number of basis points; the number of rows or more gives the full basis. A mapping bounds those terms' sizes.
     rank : int, optional
         Keeps only this many leading eigendirections of a continuous main effect, and four times as many
         of an interaction between two. By default all are kept.
@@ -72,7 +73,8 @@ class COSSOProblem(ModelProblem):
         offset: ArrayLike | None = None,
         interactions: Interactions = False,
         categorical: Categorical | None = None,
-        n_basis: int = 50,
+        forms: Forms | None = None,
+        n_basis: Sizes = 50,
         basis: Basis = "random",
         kernel: Kernels = "spline",
         scaling: Scaling = "robust",
@@ -90,7 +92,8 @@ class COSSOProblem(ModelProblem):
         table, response = read_data(X, y, categorical, chosen, weights, offset)
         options = LayoutOptions(
             interactions=interactions,
-            n_basis=n_basis,
+            forms=without_random(forms),
+            **sizes_of(n_basis, N_BASIS),
             basis=basis,
             kernel=kernel,
             scaling=scaling,

@@ -9,6 +9,7 @@ import numpy as np
 from lbp_cvx.dictionaries.kernels import whitening
 from lbp_cvx.dictionaries.pieces import Dictionary, Factor, Piece
 from lbp_cvx.memory import FLOATS_A_COLUMN, require_memory
+from lbp_cvx.terms.base import Term
 from lbp_cvx.terms.binned import BinnedTerm
 from lbp_cvx.terms.layout import Layout
 from lbp_solvers.arrays import Array
@@ -19,8 +20,10 @@ KIND = "tau2"
 def kernel_dictionary(layout: Layout) -> Dictionary:
     """``R_alpha(x, x_j*)`` for each term and basis point, as in (3.6). A term's kernel is the sum of its pieces."""
     pieces, mains = [], layout.binned
-    factors = [_with_missing(layout, main.kernel_factor(layout.anchors(main))) for main in mains]
+    factors = {j: _with_missing(layout, main.kernel_factor(layout.anchors(main))) for j, main in mains.items()}
     for name, (j, *others) in layout.terms.items():
+        if j not in mains:
+            continue
         if not others and mains[j].axis.line is not None:
             places = np.nan_to_num(mains[j].axis.straight(layout.points[:, j]))
             pieces.append(Piece(name, KIND, (Factor(j, "straight", places),)))
@@ -48,8 +51,8 @@ def require_room(layout: Layout, n_rows: int) -> None:
 
 def rkhs_dictionary(layout: Layout, rank: int | None = None) -> Dictionary:
     """The whitened dictionary. ``rank`` keeps only that many leading directions a variable in each term."""
-    raw, mains = kernel_dictionary(layout), layout.binned
-    pieces = [piece for main in mains for piece in _main_effect(main, layout, rank)]
+    raw = kernel_dictionary(layout)
+    pieces = [piece for main in layout.mains.values() for piece in _main_effect(main, layout, rank)]
     at_points: dict[int, Array] = {}
     for piece in (piece for piece in raw.pieces if len(piece.factors) > 1):
         for factor in piece.factors:
@@ -62,10 +65,14 @@ def rkhs_dictionary(layout: Layout, rank: int | None = None) -> Dictionary:
     return layout.without_adjustment(pieces)
 
 
-def _main_effect(main: BinnedTerm, layout: Layout, rank: int | None) -> Iterator[Piece]:
+def _main_effect(main: Term, layout: Layout, rank: int | None) -> Iterator[Piece]:
     """The line in the user's units and the mark of a missing value are orthogonal to the rest."""
+    if not isinstance(main, BinnedTerm):
+        yield from (Piece(main.name, KIND, (factor,)) for factor in main.rkhs_factors(rank))
+        return
     straight = None if main.axis.line is None else main.factor("straight", 1)
     yield from (Piece(main.name, KIND, (factor,)) for factor in (straight, main.missing_factor) if factor)
+    rank = main.bound - bool(straight) if main.bound else rank
     points, anchors = layout.points[:, main.position], layout.anchors(main)
     if np.isnan(points).any():
         points = np.where(np.isnan(points), main.axis.at(anchors), points)

@@ -11,12 +11,13 @@ from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.memory import FLOATS_A_COLUMN, require_memory
 from lbp_cvx.problems.base import ModelProblem
-from lbp_cvx.problems.lbp_columns import kinds_of, labelled_dictionary, spline_dictionary, spline_width
+from lbp_cvx.problems.lbp_columns import kinds_of, lbp_dictionary, lbp_width
 from lbp_cvx.problems.model import Model, read_data
 from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_cvx.problems.penalties import l1
-from lbp_cvx.terms.layout import Layout, LayoutOptions, lay_out
-from lbp_cvx.types import Basis, Categorical, FamilyLike, Interactions, Kernels, Scaling, Seed, TableLike
+from lbp_cvx.terms.choices import N_BASIS, LayoutOptions, sizes_of, without_random
+from lbp_cvx.terms.layout import Layout, lay_out
+from lbp_cvx.types import Basis, Categorical, FamilyLike, Forms, Interactions, Kernels, Scaling, Seed, Sizes, TableLike
 
 
 class LBPProblem(ModelProblem):
@@ -49,12 +50,17 @@ class LBPProblem(ModelProblem):
         True gives all pairs, and 3 all triples too.
     categorical : list of columns, or mapping from column to bool, optional
         Overrides the rule that text, category and boolean columns are the categorical ones.
-    n_basis : int
-        Number of basis points.
+    forms : "linear", "smooth", or mapping from column to either or to "random", optional
+        ``"linear"`` is a straight line, and ``"smooth"`` a curve without steps or a rough part. In the estimators,
+        ``"random"`` gives a column's levels random intercepts, and the key ``(x, group)`` adds random slopes of x.
+    n_basis : int, or mapping from column to int
+        Number of basis points. A mapping bounds those terms' numbers of columns, and so their degrees of freedom.
     basis : "random", "cluster" or row positions
         How the basis points are chosen from the rows.
     kernel : str, function, or mapping from column to either
         ``"spline"``, ``"periodic"``, ``"gaussian"``, ``"polynomial"``, or a function of two arrays in [0, 1].
+        A tuple of columns as key makes them one term: ``"thin_plate"``, ``"sphere"`` for a latitude and a longitude
+        in degrees, or a function that turns arrays of n and N points, in your units, into an n by N matrix.
     scaling : "robust", "range" or "rank"
         How continuous variables map to [0, 1].
     terms : list of d labels, optional
@@ -104,7 +110,8 @@ class LBPProblem(ModelProblem):
         offset: ArrayLike | None = None,
         interactions: Interactions = False,
         categorical: Categorical | None = None,
-        n_basis: int = 50,
+        forms: Forms | None = None,
+        n_basis: Sizes = 50,
         basis: Basis = "random",
         kernel: Kernels = "spline",
         scaling: Scaling = "robust",
@@ -117,7 +124,8 @@ class LBPProblem(ModelProblem):
         table, response = read_data(X if terms is None else expanded(X), y, categorical, chosen, weights, offset)
         options = LayoutOptions(
             interactions=interactions,
-            n_basis=n_basis,
+            forms=without_random(forms),
+            **sizes_of(n_basis, N_BASIS),
             basis=basis,
             kernel=kernel,
             scaling=scaling,
@@ -136,16 +144,14 @@ def lbp_model(
     *,
     every_level: bool = False,
 ) -> Model:
-    if layout.binned:
-        width = spline_width(layout)
-        require_memory(
-            FLOATS_A_COLUMN * width * response.n_predictors,
-            f"A dictionary of {width:,} columns for {len(layout.terms):,} terms",
-            "Lower n_basis, or name fewer interactions.",
-        )
-        dictionary, kinds = spline_dictionary(layout, every_level), kinds_of(layout)
-    else:
-        dictionary, kinds = labelled_dictionary(layout), ("pi",)
+    width = lbp_width(layout)
+    require_memory(
+        FLOATS_A_COLUMN * width * response.n_predictors,
+        f"A dictionary of {width:,} columns for {len(layout.terms):,} terms",
+        "Lower n_basis, or name fewer interactions.",
+    )
+    dictionary = lbp_dictionary(layout, every_level)
+    kinds = kinds_of(layout) if layout.binned else tuple(dict.fromkeys(piece.kind for piece in dictionary.pieces))
     free = *intercept_of(response.family), *layout.adjustment
     is_lasso = penalty is None and constraints is None and response.family.has_curvature
     columns = ListedColumns(dictionary, layout.sample.values, free, standardise=True, is_lasso=is_lasso)

@@ -1,6 +1,6 @@
 """The dictionaries of likelihood basis pursuit: models (5) to (8) of the paper, or the user's own matrix."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
 from itertools import combinations, product
@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lbp_cvx.dictionaries.pieces import Dictionary, Factor, Piece
-from lbp_cvx.terms.binned import PaperFactors
+from lbp_cvx.terms.binned import BinnedTerm, PaperFactors
 from lbp_cvx.terms.layout import Layout
+from lbp_cvx.terms.proposals import TermKey
 
 
 def _kind(order: int, n_smooth: int) -> str:
@@ -24,25 +25,33 @@ def kinds_of(layout: Layout) -> tuple[str, ...]:
     return tuple(_kind(order, n_smooth) for order in orders for n_smooth in range(order + 1))
 
 
-def spline_dictionary(layout: Layout, every_level: bool) -> Dictionary:
+def lbp_dictionary(layout: Layout, every_level: bool) -> Dictionary:
     """With ``every_level``, the first of three or more levels has a contrast too, so that no level's name matters."""
     factors = _factors(layout, every_level)
+
+    def columns(term: TermKey) -> Iterable[tuple[str, tuple[Factor, ...]]]:
+        if len(term) > 1:
+            return _interaction(*(factors[j] for j in term))
+        if term[0] not in factors:
+            return ((kind, (factor,)) for kind, factor in layout.mains[term[0]].lbp_columns())
+        return _main_effect(_bounded(layout.binned[term[0]], factors[term[0]]))
+
     return layout.without_adjustment(
-        Piece(name, kind, own)
-        for name, term in layout.terms.items()
-        for kind, own in (_main_effect if len(term) == 1 else _interaction)(*(factors[j] for j in term))
+        Piece(name, kind, own) for name, term in layout.terms.items() for kind, own in columns(term)
     )
 
 
-def labelled_dictionary(layout: Layout) -> Dictionary:
-    """The table's own columns, all of kind ``pi``."""
-    pieces = (Piece(main.name, "pi", (Factor(j, "raw", np.zeros(1)),)) for main in layout.mains for j in main.variables)
-    return replace(layout.sample.empty, pieces=tuple(pieces))
+def _factors(layout: Layout, every_level: bool) -> dict[int, PaperFactors]:
+    own = ((main, main.lbp_factors(layout.anchors(main), every_level)) for main in layout.binned.values())
+    return {main.position: factors._replace(missing=main.missing_factor) for main, factors in own}
 
 
-def _factors(layout: Layout, every_level: bool) -> list[PaperFactors]:
-    own = ((main, main.lbp_factors(layout.anchors(main), every_level)) for main in layout.binned)
-    return [factors._replace(missing=main.missing_factor) for main, factors in own]
+def _bounded(main: BinnedTerm, own: PaperFactors) -> PaperFactors:
+    """A main effect of limited size has basis points of its own, evenly spread."""
+    if not (main.bound and own.smooth):
+        return own
+    count = main.bound - bool(own.straight) - bool(own.parametric)
+    return own._replace(smooth=replace(own.smooth, anchors=(np.arange(count) + 0.5) / count) if count else None)
 
 
 def _crossed(aligned: Sequence[Factor], other: Factor) -> tuple[Factor, ...]:
@@ -93,10 +102,10 @@ def _products(smooth: list[Factor], plain: Sequence[_Plain]) -> Iterator[tuple[F
         yield reduce(_crossed, [own.straight or own.factor for own in plain], ())
 
 
-def spline_width(layout: Layout) -> int:
-    """About how many columns `spline_dictionary` would have."""
+def lbp_width(layout: Layout) -> int:
+    """About how many columns `lbp_dictionary` would have."""
     factors = _factors(layout, True)
-    plain = [sum(choice.factor.width for choice in _plain_choices(own)) for own in factors]
-    either = [width + bool(own.smooth) for width, own in zip(plain, factors, strict=True)]
-    total, parametric = (sum(prod(w[j] for j in term) for term in layout.terms.values()) for w in (either, plain))
+    plain = {j: sum(choice.factor.width for choice in _plain_choices(own)) for j, own in factors.items()}
+    either = {j: plain[j] + bool(own.smooth) for j, own in factors.items()}
+    total, parametric = (sum(prod(w.get(j, 1) for j in t) for t in layout.terms.values()) for w in (either, plain))
     return parametric + (total - parametric) * len(layout.points)

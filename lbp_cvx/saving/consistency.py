@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin
 
+from lbp_cvx.data.table import UNSEEN
 from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.dictionaries.function import Function
-from lbp_cvx.dictionaries.pieces import RAMP_FORMULAS, Dictionary, Factor
+from lbp_cvx.dictionaries.pieces import RAMP_FORMULAS, RANDOM, Dictionary, Factor
 from lbp_cvx.families import Ordinal, SoftmaxFamily
 from lbp_cvx.saving.stored import StoredModel
 
@@ -46,9 +47,14 @@ def _check_axis(axis: Axis) -> None:
         sound = axis.kind in ("continuous", "binary", "constant") and axis.heights.shape == knots.shape
     else:
         sound = axis.kind in ("categorical", "constant") and axis.heights.shape in ((0,), (len(column.levels),))
-        sound &= len(set(column.levels)) == len(column.levels) and column.typical in (None, *range(len(column.levels)))
+        sound &= len(set(column.levels)) == len(column.levels) and column.typical in (
+            None,
+            UNSEEN,
+            *range(len(column.levels)),
+        )
     sound &= knots.ndim == 1 and bool((np.diff(knots) > 0).all())
     sound &= all(len(pair) == 2 and pair[1] > 0 for pair in (axis.bend, axis.line) if pair)
+    sound &= axis.quartiles is None or len(axis.quartiles) == 2
     sound &= axis.period is None or (0 < axis.period < np.inf and knots.size > 0)
     _require(sound and isinstance(column.name, str), f"the column {column.name!r}")
 
@@ -67,15 +73,19 @@ def _check_function(function: Function) -> None:
 
 def _is_sound(factor: Factor, dictionary: Dictionary) -> bool:
     """Trying the factor on one value shows whether its column has the range, levels or kernel that it needs."""
-    if not _are_positions([factor.variable], len(dictionary.axes)):
+    if not _are_positions(factor.variables, len(dictionary.axes)):
         return False
-    if factor.anchors.shape[1:] != ((2,) if factor.formula in RAMP_FORMULAS else ()):
+    anchors, point = factor.anchors, (len(factor.variables),) if factor.others else ()
+    if anchors.shape[1:] != ((2,) if factor.formula in RAMP_FORMULAS else point):
         return False
-    levels = dictionary.axes[factor.variable].column.levels
-    if levels and factor.formula != "missing" and not np.isin(factor.anchors, np.arange(len(levels))).all():
+    for j, own in zip(factor.variables, anchors.T if factor.others else [anchors], strict=True):
+        levels = dictionary.axes[j].column.levels
+        if levels and factor.formula != "missing" and not np.isin(own, np.arange(len(levels))).all():
+            return False
+    if factor.formula == RANDOM and not np.array_equal(np.unique(anchors, axis=0), anchors):
         return False
     with np.errstate(all="ignore"):
-        return dictionary.factor_matrix(factor, np.zeros(1)).shape == (1, factor.width)
+        return dictionary.factor_matrix(factor, np.zeros((1, *point))).shape == (1, factor.width)
 
 
 def _check_family(estimator: Any, model: StoredModel) -> None:

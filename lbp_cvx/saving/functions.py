@@ -12,7 +12,7 @@ import numpy as np
 from lbp_cvx.data.table import Column
 from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.dictionaries.function import Function
-from lbp_cvx.dictionaries.pieces import KERNEL_FORMULAS, Dictionary, Factor, Piece
+from lbp_cvx.dictionaries.pieces import KERNEL_FORMULAS, RANDOM, Dictionary, Factor, Piece
 from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_cvx.saving.stored import Metadata, StoredModel
 from lbp_cvx.saving.values import KERNEL_NAMES, MOST_GROWTH, decode, encode
@@ -28,7 +28,9 @@ _UNSCALED = (
     "unequal",
     "contrast",
     "level",
+    RANDOM,
 )  # shapes that need no range
+_PAIRS = ("bend", "line", "quartiles")
 
 
 def _listed(array: Array) -> Any:
@@ -101,8 +103,11 @@ def _encode_columns(model: StoredModel) -> list[dict[str, Any]]:
     dictionary, uncertainty = model.function.dictionary, model.uncertainty
     functions = [model.function, *(uncertainty.functions if uncertainty else [])]
     factors = [factor for function in functions for piece in function.dictionary.pieces for factor in piece.factors]
-    used, scaled = {f.variable for f in factors}, {f.variable for f in factors if f.formula not in _UNSCALED}
-    kernels = {f.variable: dictionary.kernels[f.variable] for f in factors if f.formula in KERNEL_FORMULAS}
+    used = {f.variable for f in factors if f.formula != RANDOM}
+    scaled = {j for f in factors if f.formula not in _UNSCALED for j in f.variables}
+    kernels = {
+        f.variable: dictionary.kernels[f.variable] for f in factors if f.formula in (*KERNEL_FORMULAS, "pairwise")
+    }
     for j, kernel in kernels.items():
         if type(kernel) not in KERNEL_NAMES:
             raise ValueError(
@@ -115,12 +120,15 @@ def _encode_columns(model: StoredModel) -> list[dict[str, Any]]:
             "levels": encode(None if axis.column.levels is None else list(axis.column.levels)),
             "missing": axis.column.missing,
             "typical": axis.column.typical,
+            "random": axis.column.random,
             "kind": axis.kind,
             "knots": axis.knots.tolist() if j in scaled else [],
             "heights": axis.heights.tolist() if j in scaled or (j in used and axis.column.levels) else [],
             "bend": axis.bend if j in scaled else None,
             "line": axis.line if j in scaled else None,
             "period": axis.period if j in scaled else None,
+            "extends": axis.extends,
+            "quartiles": axis.quartiles if j in scaled else None,
             "kernel": encode(kernels.get(j)),
         }
         for j, axis in enumerate(dictionary.axes)
@@ -130,15 +138,16 @@ def _encode_columns(model: StoredModel) -> list[dict[str, Any]]:
 def _decode_axis(saved: dict[str, Any]) -> Axis:
     levels = None if saved["levels"] is None else tuple(decode(saved["levels"]))
     column = Column(saved["name"], levels, saved.get("missing", False), saved.get("typical"))
-    bend, line = (tuple(_finite(saved[key]).tolist()) if saved.get(key) else None for key in ("bend", "line"))
-    return Axis(
-        column, saved["kind"], _finite(saved["knots"]), _finite(saved["heights"]), bend, line, saved.get("period")
-    )
+    column, knots, heights = replace(column, random=saved.get("random", False)), saved["knots"], saved["heights"]
+    pairs: dict[str, Any] = {key: tuple(_finite(saved[key]).tolist()) for key in _PAIRS if saved.get(key)}
+    flags = {"period": saved.get("period"), "extends": saved.get("extends", False)}
+    return Axis(column, saved["kind"], _finite(knots), _finite(heights), **pairs, **flags)
 
 
 def _encode_function(function: Function, write: Callable[[Array], Any]) -> dict[str, Any]:
     def factor_of(factor: Factor) -> dict[str, Any]:
         mixing = {} if factor.mixing is None else {"mixing": write(factor.mixing)}
+        mixing |= {"others": factor.others, "width": factor.width} if factor.others else {}
         return {"column": factor.variable, "shape": factor.formula, "anchors": factor.anchors.tolist(), **mixing}
 
     pieces = [
@@ -160,8 +169,9 @@ def _encode_function(function: Function, write: Callable[[Array], Any]) -> dict[
 
 def _decode_function(body: dict[str, Any], empty: Dictionary, read: Callable[[Any], Array]) -> Function:
     def factor_of(saved: dict[str, Any]) -> Factor:
-        mixing = read(saved["mixing"]).reshape(len(saved["anchors"]) + 2, -1) if "mixing" in saved else None
-        return Factor(saved["column"], saved["shape"], _finite(saved["anchors"]), mixing)
+        shape = (-1, saved["width"]) if "others" in saved else (len(saved["anchors"]) + 2, -1)
+        mixing = read(saved["mixing"]).reshape(shape) if "mixing" in saved else None
+        return Factor(saved["column"], saved["shape"], _finite(saved["anchors"]), mixing, (*saved.get("others", ()),))
 
     intercept = read(body["intercept"])
     pieces = tuple(

@@ -9,12 +9,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from lbp_cvx.families.base import Response, clear_overdispersion
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import Block, DenseBlock
 from lbp_solvers.linear import inverse_root
 from lbp_solvers.losses.base import Point
+from lbp_solvers.losses.mixed import MixedPoint
 
 _MOST_EXACT = 1e9  # rows times squared columns; beyond it a long table's curvature comes from a sample of its rows
 _LEAST_LEFT = 0.1  # of one less a leverage
@@ -60,6 +62,8 @@ class Curvature:
 
     @cached_property
     def _is_exact(self) -> bool:
+        if isinstance(self.point, MixedPoint):
+            return True
         if self.exact is None:
             small = self.point.gradient.size * self.coef.size**2 <= _MOST_EXACT
             return small or self.response.groups is not None or isinstance(self.block.sample()[0], slice)
@@ -87,7 +91,9 @@ class Curvature:
     def with_prior(self, precision: Array) -> "Curvature":
         """The same loss under another prior. What does not depend on the prior is not computed again."""
         other = replace(self, precision=precision, factor=None)
-        vars(other).update({name: vars(self)[name] for name in ("gram", "pull", "scores") if name in vars(self)})
+        vars(other).update(
+            {name: vars(self)[name] for name in ("gram", "pull", "scores", "scarcity") if name in vars(self)}
+        )
         return other
 
     def root_on(self, columns: Array) -> Array:
@@ -135,7 +141,7 @@ class Curvature:
     def leverages(self) -> Array:
         """The share of its own fit that each of the `used` rows decides."""
         response, (entries, _, _, block) = self.response, self.used
-        if isinstance(entries, slice) and not response.family.has_intercept:
+        if isinstance(entries, slice) and response.family.profiles:
             block = DenseBlock(response.centred(self.point, block.toarray()).T)
         plain = block is self.used.block and response.width == 1
         variances = self.variances if plain else block.leverages(self.identified_root)
@@ -155,6 +161,8 @@ class Curvature:
     def scores(self) -> Array:
         """What each independent row or group adds to the gradient."""
         entries, rows, shares, block = self.used
+        if isinstance(self.point, MixedPoint) and self.response.groups is None:
+            return self._mixed_scores(self.point) / self.dispersion
         if isinstance(entries, slice):
             parts = self.point.influence(block)
         else:
@@ -162,6 +170,25 @@ class Curvature:
         parts = self.response.independent(parts, rows)
         parts /= self.dispersion
         return parts
+
+    def _mixed_scores(self, point: MixedPoint) -> Array:
+        """The rows' parts, and then the random effects'. Both are scaled up by what predicting the effects shrank."""
+        response = self.response
+        left = 1 - point.leverages.reshape(-1, response.n_predictors).mean(axis=1) / response.repeats
+        rows = point.influence(point.centred(self.block)) / np.sqrt(np.maximum(left, _LEAST_LEFT))[:, None]
+        return np.vstack([response.independent(rows), point.between(self.block) * point.effects[:, None]])
+
+    @cached_property
+    def scarcity(self) -> Array:
+        """Along any direction, this over the information is the inverse root of Satterthwaite's degrees of freedom.
+
+        They are finite where the information comes from comparing levels, whose variance is itself estimated.
+        """
+        if not isinstance(self.point, MixedPoint):
+            return np.zeros((self.coef.size, self.coef.size))
+        design, between = self.point.design, self.point.between(self.block)
+        df = np.repeat([max(levels.count - 2, 1) for levels in design.levels], [size for size, _ in design.parts])
+        return np.asarray(between.T / np.sqrt(df) @ between / self.dispersion)
 
     @cached_property
     def _squares(self) -> Array:
@@ -178,7 +205,9 @@ class Curvature:
     def meat(self) -> Array:
         """The middle of the sandwich: the pull's covariance, from the residuals of rows or groups that are left out."""
         if self.response.groups is None:
-            return DenseBlock(self.scores.T, np.sqrt(self._squares)).gram(self.leave_one_out() ** 2)
+            growth = self.leave_one_out()
+            growth = np.pad(growth, (0, len(self.scores) - growth.size), constant_values=1.0)
+            return DenseBlock(self.scores.T, np.sqrt(self._squares)).gram(growth**2)
         scores = self._leave_groups_out(self.response.groups)
         return np.asarray(scores.T @ scores)
 
@@ -241,8 +270,18 @@ class Curvature:
         mean, n = root @ (self.pull @ root), response.n_observations
         dispersion = dispersion if response.family.estimates_scale else clear_overdispersion(dispersion, n - df)
         if self._trusts_family(dispersion):
-            return mean, root * np.sqrt(dispersion / self.dispersion)
+            return mean, self._widened(np.eye(root.shape[1]) * np.sqrt(dispersion / self.dispersion))
         count = n if response.groups is None else np.unique(response.groups[response.weights > 0]).size
         scores = self.scores @ root * np.sqrt(count / max(count - 1, 1) * (n - 1) / max(n - df, 1))
         variances, axes = np.linalg.eigh(scores.T @ scores + root.T * (self.prior * self.design_effects) @ root)
-        return mean, root @ axes * np.sqrt(np.where(variances > _UNSEEN, variances, 1.0) + self.blur(df))
+        spreads = np.sqrt(np.where(variances > _UNSEEN, variances, 1.0) + self.blur(df))
+        return mean, self._widened(axes * spreads)
+
+    def _widened(self, mixing: Array) -> Array:
+        """`identified_root` times this, with normal 95% intervals stretched to Student's where levels are few."""
+        root = self.identified_root
+        if not self.scarcity.any():
+            return np.asarray(root @ mixing)
+        sizes, axes = np.linalg.eigh(root.T @ self.scarcity @ root)
+        stretch = stdtrit(1 / sizes.clip(1e-4, 1.0) ** 2, 0.975) / ndtri(0.975)
+        return np.asarray(root @ (axes * stretch @ axes.T) @ mixing)

@@ -66,7 +66,8 @@ def _drawn_rows(
     coordinates = [
         axis.unit(x) if axis.column.levels is None else axis.indicators(x, np.arange(axis.heights.size)) / np.sqrt(2)
         for axis, x in zip(axes, table.values[sample].T, strict=True)
-    ]
+        if not axis.column.random
+    ] or [np.zeros(sample.size)]
     clusters = KMeans(n_basis, n_init=1, random_state=seed % 2**32).fit_predict(
         np.nan_to_num(np.column_stack(coordinates), nan=0.5)
     )

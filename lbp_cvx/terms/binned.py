@@ -1,6 +1,6 @@
 """Terms of one variable, whose blocks are functions on a grid of its values, so that sums over bins serve for rows."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.dictionaries.kernels import whitening
-from lbp_cvx.dictionaries.pieces import Factor
+from lbp_cvx.dictionaries.pieces import Factor, plain_factor
 from lbp_cvx.terms.base import Sample, Term
 from lbp_cvx.terms.proposals import Curves, Proposal, Residual, gain_of, unexplained
 from lbp_cvx.types import Kernel
@@ -31,13 +31,14 @@ class PaperFactors(NamedTuple):
     missing: Factor | None = None
 
 
-class BinnedTerm(Term):
+class BinnedTerm(Term, ABC):
     """A kind of term says which columns it `takes`, and gives its `blocks` and the papers' factors.
 
-    Of the kinds that take a column, the most derived one gets it.
+    Of the kinds that take a column, the one with the user's ``form`` gets it, or else the most derived one.
     """
 
     kinds: ClassVar[list[type["BinnedTerm"]]] = []
+    form: ClassVar[str | None] = None
 
     def __init_subclass__(cls) -> None:
         BinnedTerm.kinds.append(cls)
@@ -57,7 +58,7 @@ class BinnedTerm(Term):
 
     @abstractmethod
     def lbp_factors(self, anchors: Array, every_level: bool) -> PaperFactors:
-        """For the basis points at these places in [0, 1]. ``every_level`` is as in `spline_dictionary`."""
+        """For the basis points at these places in [0, 1]. ``every_level`` is as in `lbp_dictionary`."""
 
     @abstractmethod
     def kernel_factor(self, anchors: Array) -> Factor:
@@ -72,10 +73,8 @@ class BinnedTerm(Term):
         """Whether a factor adds nothing to the variable's unpenalised columns, once it is adjusted for."""
         return True
 
-    @property
-    def variance(self) -> float:
-        """The mean diagonal of COSSO's kernel."""
-        return 1.0
+    def plain_factors(self) -> list[Factor]:
+        return [plain_factor(self.position, self.axis), *filter(None, [self.missing_factor])]
 
     def factor(self, formula: str, anchors: ArrayLike) -> Factor:
         return Factor(self.position, formula, np.array(anchors, dtype=float, ndmin=1))

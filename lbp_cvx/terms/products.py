@@ -1,6 +1,6 @@
 """Which interactions are worth weighing. None is built until it is proposed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import combinations
 from math import comb, prod
@@ -40,14 +40,14 @@ class _Cells:
 class Interactions:
     """Proposes blocks of the ``listed`` interactions, or of any up to ``order``.
 
-    Strata leave ``shares`` of the main effects' information.
+    Strata and random effects leave ``shares`` of the main effects' information.
     """
 
     def __init__(
-        self, mains: Sequence[BinnedTerm], listed: Sequence[TermKey], order: int, shares: Sequence[float]
+        self, mains: Mapping[int, BinnedTerm], listed: Sequence[TermKey], order: int, shares: Mapping[int, float]
     ) -> None:
         self._mains, self._order, self._shares = mains, order, shares
-        self._live = [main.position for main in mains if main.offered]
+        self._live = [main.position for main in mains.values() if main.offered]
         self._listed = [variables for variables in listed if set(variables) <= set(self._live)]
         self._cells: dict[tuple[int, int], _Cells] = {}
         self._blocks: dict[TermKey, dict[str, tuple[Array, ...]]] = {}

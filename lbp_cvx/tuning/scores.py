@@ -37,14 +37,16 @@ class Score(NamedTuple):
 def generalised(response: Response, f: Array, trace: float, df: float, *, factor: float = 1.0) -> Score:
     """``OBS + factor (tr H / n) sum y (y - mu) / (n - tr WH)``, equation (12).
 
-    Where the loss is no sum over the rows of one predictor, the numerator is its expectation, ``tr WH``.
+    Where the loss is no sum over the rows of one predictor, the numerator is its expectation, ``tr WH`` times
+    the dispersion.
     """
     n, family = response.total, response.family
     if df >= n - 1e-6 or trace < 0:
         return Score(np.inf, df)
-    numerator = (
-        trace / n * float(response.weights @ family.optimism(response.y, f)) if isinstance(family, RowFamily) else df
-    )
+    if isinstance(family, RowFamily):
+        numerator = trace / n * float(response.weights @ family.optimism(response.y, f))
+    else:
+        numerator = df * family.working_dispersion(response, f, 0.0)
     return Score(response.at(f).value / n + factor * numerator / (n - df), df)
 
 

@@ -34,8 +34,8 @@ def _spreads(columns: Columns, layout: Layout) -> Array:
 
     With equal thetas the pilot would smooth interactions away and leave categorical terms almost free.
     """
-    dictionary, mains = columns.take(np.arange(columns.size)), layout.binned
-    variances = np.array([prod(mains[j].variance for j in term) for term in dictionary.variables.values()])
+    dictionary, mains = columns.take(np.arange(columns.size)), layout.mains
+    variances = np.array([prod(mains[j].variance for j in layout.key(own)) for own in dictionary.variables.values()])
     return np.asarray(np.sqrt(variances / SOBOLEV_VARIANCE)[dictionary.term_of])
 
 

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from lbp_cvx.dictionaries.columns import ListedColumns
+from lbp_cvx.dictionaries.pieces import Piece
 from lbp_cvx.problems.cosso_columns import KIND
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Constraints
@@ -59,7 +60,9 @@ def block_model(
     """The model under `block_norms`, and its blocks. With ``spare`` it also has those that a user may come to need."""
     blocks, layout = fit.penalised + (_spare(fit, candidates) if spare else []), candidates.layout
     if not blocks:  # a problem needs one penalised column
-        line = Proposal((0,), "line", (layout.binned[0].joint_blocks["line"],))
+        main = next(iter(layout.mains.values()))
+        zero = Proposal((main.position,), "line", (), pieces=(Piece(main.name, "line", (main.zero,)),))
+        line = next(iter(main.offered.values()), zero)
         blocks = [fit.with_theta(candidates.built(line), 0.0)]
     blocks.sort(key=lambda block: (len(block.term), block.term))
     return Model(BlockColumns(fit, layout.sample, blocks), fit.response, block_norms, constraints), blocks

@@ -21,6 +21,7 @@ from lbp_cvx.problems.cosso import COSSOProblem, cosso_model
 from lbp_cvx.seeds import stream
 from lbp_cvx.slices.slices import require_solved
 from lbp_cvx.terms.basis import row_identities
+from lbp_cvx.terms.choices import N_BASIS, sizes_of
 from lbp_cvx.terms.layout import Layout
 from lbp_cvx.tuning.evidence.candidates import Candidates
 from lbp_cvx.tuning.evidence.mode import BlockFit
@@ -28,10 +29,10 @@ from lbp_cvx.tuning.evidence.search import evidence_fit
 from lbp_cvx.tuning.ladders import grid_values
 from lbp_cvx.tuning.search import COLUMNS
 from lbp_cvx.tuning.tune import Tuning, solved_at
-from lbp_cvx.types import Criterion
+from lbp_cvx.types import Criterion, Sizes
 
 Algorithm: TypeAlias = Literal["auto", "evidence", "adaptive", "convex", "garrote"]
-_N_BASIS, _N_BASIS_WITH_INTERACTIONS = 50, 100
+_N_BASIS_WITH_INTERACTIONS = 100
 _RANK_FACTOR, _MOST_RANK = 3.5, 24  # a cubic spline needs about n^(2/9) basis functions
 _ROUNDING = 1e-7  # of the predictor's spread: what a solver leaves of a term that a constraint removed
 
@@ -49,10 +50,11 @@ class COSSO(SmoothMethod):
         their columns under it.
         ``"garrote"`` is the paper's Algorithms 1 and 2, with ``lambda0`` and ``M`` from cross-validation.
         ``"auto"`` is ``"evidence"``, or ``"adaptive"`` with a grid, tie, criterion, penalty or loss of your own.
-    n_basis : int, optional
+    n_basis : int, or mapping from column to int, optional
         Under ``"evidence"``, the functions in a smooth part: at most 32, and by default more as the rows grow.
         Otherwise the number of basis points: by default 50, or 100 with interactions, of whose kernel only the
-        leading directions are kept. A number keeps all directions.
+        leading directions are kept. A number keeps all directions. A mapping bounds those terms' degrees of freedom,
+        and leaves them no steps or rough part.
 
     Attributes
     ----------
@@ -61,7 +63,7 @@ class COSSO(SmoothMethod):
     """
 
     algorithm: Algorithm = "auto"
-    n_basis: int | None = None
+    n_basis: Sizes | None = None
 
     _problem = COSSOProblem
 
@@ -69,13 +71,14 @@ class COSSO(SmoothMethod):
         return family.group_criterion
 
     def _fit(self, data: Training, seed: int) -> SmoothResults:
-        return self._with_inference(self._estimate(data, seed), data)
+        estimate = self._estimate(data, seed)
+        return self._with_random(self._with_inference(estimate, data), estimate)
 
     def _estimate(self, data: Training, seed: int) -> Estimate:
         algorithm = self._chosen_algorithm(data.response.family)
-        n_basis = None if self.n_basis is None else checks.whole_number("n_basis", self.n_basis, 1)
-        n_points = n_basis or (_N_BASIS if self.interactions is False else _N_BASIS_WITH_INTERACTIONS)
-        weighed, data = self._weighed(data, seed, n_points, n_waves=n_basis if algorithm == "evidence" else None)
+        sizes = sizes_of(self.n_basis, N_BASIS if self.interactions is False else _N_BASIS_WITH_INTERACTIONS)
+        n_basis = None if self.n_basis is None or "bounds" in sizes else sizes["n_basis"]
+        weighed, data = self._weighed(data, seed, n_waves=n_basis if algorithm == "evidence" else None, **sizes)
         layout, candidates, evidence = weighed
         if algorithm == "garrote":
             return Estimate(self._garrote(data, seed, layout), weighed)
@@ -135,6 +138,10 @@ class COSSO(SmoothMethod):
                 raise ValueError(
                     f"algorithm='garrote' is a fixed procedure and takes no {name}. Use 'adaptive' or 'convex'."
                 )
+        if layout.groupings or layout.sample.bounds or len(layout.binned) < len(layout.mains):
+            raise ValueError(
+                "algorithm='garrote' takes no random effects, surfaces or n_basis by column. Use 'adaptive'."
+            )
         if not isinstance(self.grid, Mapping | None):
             raise ValueError("With algorithm='garrote', grid must map 'lambda0' or 'M' to values.")
         grid = grid_values(self.grid or {}, ("lambda0", "M"))
@@ -158,6 +165,7 @@ class COSSO(SmoothMethod):
         theta = pd.Series(fit.theta, list(dictionary.terms), name="theta")
         return self._results(
             data,
+            layout,
             garrote.function(fit),
             dictionary.variables,
             f=fit.predictor + response.offset,

@@ -17,9 +17,11 @@ from lbp_cvx.methods.lbp.bootstrap import bootstrap_test
 from lbp_cvx.methods.smooth import Estimate, SmoothMethod, SmoothResults
 from lbp_cvx.problems.lbp import LBPProblem, lbp_model
 from lbp_cvx.problems.penalties import ignores_coding
+from lbp_cvx.terms.choices import N_BASIS, sizes_of
 from lbp_cvx.tuning.evidence.mode import BlockFit
 from lbp_cvx.tuning.evidence.search import evidence_fit
 from lbp_cvx.tuning.tune import Tuning
+from lbp_cvx.types import Sizes
 
 _AS_GOOD = 10.0  # of AIC: the customary end of the models that have any support
 
@@ -63,7 +65,7 @@ class LBP(SmoothMethod):
         are quantiles of the largest remaining statistic, on the scale of that term's norm.
     """
 
-    n_basis: int = 50
+    n_basis: Sizes = N_BASIS
     terms: ArrayLike | None = None
     n_bootstrap: int = 50
     level: float = 0.05
@@ -72,7 +74,7 @@ class LBP(SmoothMethod):
     _problem = LBPProblem
 
     def _estimate(self, data: Training, seed: int) -> Estimate:
-        weighed, data = self._weighed(data, seed, self.n_basis, terms=self.terms)
+        weighed, data = self._weighed(data, seed, terms=self.terms, **sizes_of(self.n_basis, N_BASIS))
         every_level = ignores_coding([self.penalty, self.constraints]) and not data.by_name
         model = lbp_model(weighed.layout, data.response, self.penalty, self.constraints, every_level=every_level)
         tuning = self._tune(model, data, seed, attainable=self._attainable(weighed.fit))
@@ -112,10 +114,11 @@ class LBP(SmoothMethod):
     def _fit(self, data: Training, seed: int) -> LBPResults:
         statistic = self._chosen_statistic(data.response)
         estimate = self._estimate(data, seed)
+        layout = estimate.weighed.layout
         results, tuning = self._with_inference(estimate, data), cast(Tuning, estimate.tuning)
         if statistic == "score" and results.uncertainty is None:
             statistic = None
-        sizes, adjusted = results.importances_, self._adjusted(data)
+        sizes, adjusted = results.importances_, list(map(layout.name, layout.adjusted))
         if statistic is None:
             test = _Test(sizes * np.nan, results.selected_, pd.DataFrame())
         elif statistic == "score":
@@ -128,13 +131,14 @@ class LBP(SmoothMethod):
                 results,
                 by_predictor_=tested_by_predictor(results.by_predictor_, selected, self.level if statistic else None),
             )
-        return LBPResults(
+        tested = LBPResults(
             **vars(
                 replace(results, selected_=selected, p_values_=test.p_values.reindex(sizes.index).rename("p_value"))
             ),
             threshold_=float(sizes[test.selected].min()) if test.selected else np.inf,
             null_norms_=test.null_norms,
         )
+        return self._with_random(tested, estimate)
 
     def _score_test(self, p_values: pd.Series, sizes: pd.Series) -> _Test:
         ranked = p_values.dropna().sort_values(kind="stable")

@@ -9,14 +9,13 @@ from lbp_cvx.data.shares import distribution, quantile_index
 from lbp_cvx.dictionaries.axes import Axis, capped
 from lbp_cvx.dictionaries.kernels import SOBOLEV_VARIANCE, whitening
 from lbp_cvx.dictionaries.pieces import Factor
-from lbp_cvx.dictionaries.waves import wave_knots
+from lbp_cvx.dictionaries.waves import MOST_WAVES, wave_knots
 from lbp_cvx.terms.binned import BinnedTerm, PaperFactors
 from lbp_cvx.terms.proposals import Curves
 from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array
 
-N_JOINT_WAVES = 6
-
+_N_JOINT_WAVES = 6
 _N_QUANTILES = 128  # of the grid; the ramps of every rough block end at some of them
 _MOST_DISTINCT = 200  # so few values are their own grid
 _N_STRATA = 16  # of the variable's [0, 1]
@@ -69,12 +68,20 @@ class KernelTerm(BinnedTerm):
         rises = np.diff(table, axis=0) / (table.std(axis=0).max() or 1.0)
         return self.centred("curve", np.column_stack([ends[:-1], ends[1:]]), rises)
 
+    def n_waves(self, spent: int) -> int:
+        """The size of the smooth block, beside so many other columns."""
+        return min(self.bound - spent, MOST_WAVES) if self.bound else self.sample.n_waves
+
+    @property
+    def n_joint_waves(self) -> int:
+        return min(_N_JOINT_WAVES, max(self.bound - 1, 1)) if self.bound else _N_JOINT_WAVES
+
     def blocks(self) -> dict[str, Curves]:
-        return {"line": self.line, "smooth": self.eigenfunctions(self.sample.n_waves)}
+        return {"line": self.line, "smooth": self.eigenfunctions(self.n_waves(1))}
 
     def joint_curves(self) -> tuple[Curves, Curves]:
         """The variable's smooth and rough functions in an interaction."""
-        smooth = self.or_missing(self.eigenfunctions(N_JOINT_WAVES))
+        smooth = self.or_missing(self.eigenfunctions(self.n_joint_waves))
         return smooth, smooth
 
     @cached_property

@@ -28,6 +28,9 @@ class MatrixTerm(Term):
         )
         return {"line": Proposal((self.position,), "line", (), pieces=pieces)} if pieces else {}
 
+    def lbp_columns(self) -> list[tuple[str, Factor]]:
+        return [("pi", Factor(j, "raw", np.zeros(1))) for j in self.variables]
+
     def propose(
         self, residuals: Sequence[Residual], together: bool, least_step: float, share: float
     ) -> Iterator[Proposal]:

@@ -18,7 +18,7 @@ class PeriodicTerm(KernelTerm):
         return axis.kind == "continuous" and isinstance(kernel, Periodic)
 
     def blocks(self) -> dict[str, Curves]:
-        return {"smooth": self.eigenfunctions(self.sample.n_waves)}
+        return {"smooth": self.eigenfunctions(self.n_waves(0))}
 
     def lbp_factors(self, anchors: Array, every_level: bool) -> PaperFactors:
         return super().lbp_factors(anchors, every_level)._replace(parametric=None)

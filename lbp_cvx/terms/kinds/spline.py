@@ -9,7 +9,7 @@ from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.dictionaries.kernels import Spline
 from lbp_cvx.dictionaries.waves import SPECTRUM
 from lbp_cvx.terms.binned import BinSums
-from lbp_cvx.terms.kinds.kernel import N_JOINT_WAVES, KernelTerm
+from lbp_cvx.terms.kinds.kernel import KernelTerm
 from lbp_cvx.terms.proposals import Curves, Proposal, Residual, single_gains, unexplained
 from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array
@@ -36,14 +36,20 @@ class SplineTerm(KernelTerm):
     def step(self, low: float, high: float) -> Curves:
         return self.centred("step", np.array([[low, high]]), np.ones((1, 1)), np.array([low, high]))
 
+    def smooth_blocks(self) -> dict[str, Curves]:
+        blocks = {"line": self.line} | ({} if self.axis.line is None else {"bend": self.waves(0, np.ones(1))})
+        size = min(self.n_waves(len(blocks)), self.n_values - 1)
+        return blocks | ({"smooth": self.waves(1, SPECTRUM[:size])} if size else {})
+
     def blocks(self) -> dict[str, Curves]:
-        bend = {} if self.axis.line is None else {"bend": self.waves(0, np.ones(1))}
-        smooth = self.waves(1, SPECTRUM[: min(self.sample.n_waves, self.n_values - 1)])
-        return {"line": self.line, **bend, "smooth": smooth, "rough": self.random_walk(_N_RAMPS)}
+        return self.smooth_blocks() | {"rough": self.random_walk(_N_RAMPS)}
+
+    def joint_waves(self) -> Curves:
+        sizes = SPECTRUM[: min(self.n_joint_waves, self.n_values - 2)] ** _JOINT_DECAY * _JOINT_BENDING
+        return self.or_missing(self.waves(0, np.append(1.0, sizes)))
 
     def joint_curves(self) -> tuple[Curves, Curves]:
-        sizes = np.append(1.0, SPECTRUM[: min(N_JOINT_WAVES, self.n_values - 2)] ** _JOINT_DECAY * _JOINT_BENDING)
-        return self.or_missing(self.waves(0, sizes)), self.or_missing(self.random_walk(_N_JOINT_RAMPS))
+        return self.joint_waves(), self.or_missing(self.random_walk(_N_JOINT_RAMPS))
 
     def cell_steps(self, line: Array, mass: Array) -> Array:
         above = (np.arange(mass.size)[:, None] > np.arange(mass.size - 2)) * 1.0

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from lbp_cvx.dictionaries.pieces import Piece, intercept_of
+from lbp_cvx.families import Mixed
 from lbp_cvx.families.base import Response
 from lbp_cvx.terms.basis import row_identities
 from lbp_cvx.terms.layout import Layout
@@ -31,12 +32,12 @@ class Candidates:
         self.layout, aliasing, n_rows = layout, layout.aliasing, len(layout.sample.values)
         self.row_sample = RowSample(n_rows, slice(None), 1.0)
         if n_rows >= _FEWEST_THINNED:
-            self.row_sample = sample_rows(n_rows, (main.strata() for main in layout.binned))
-        self._shares = [aliasing.share_within(main.variables[0]) for main in layout.mains]
-        self.mains = [main for main in layout.mains if main.offered and main.position not in aliasing.variables]
+            self.row_sample = sample_rows(n_rows, (main.strata() for main in layout.binned.values()))
+        self._shares = {j: aliasing.share_within(main.variables[0]) for j, main in layout.mains.items()}
+        self.mains = [main for j, main in layout.mains.items() if main.offered and j not in aliasing.variables]
         self._interactions = Interactions(layout.binned, layout.listed, layout.order, self._shares)
         self.hurdles = Hurdles(response.total, self.count, layout.order, layout.adjusted)
-        self.fixed = {((j,), name) for j in layout.adjusted for name in ("line", "missing")}
+        self.fixed = {(term, name) for term in layout.adjusted for name in ("line", "missing")}
         """The keys of the blocks that adjustment makes unpenalised, or leaves out as aliased."""
         self.last_stage = 2 if layout.listed or layout.order > 1 else 1
         self.free = list(map(self._unpenalised, (*intercept_of(response.family), *layout.adjustment)))
@@ -53,7 +54,7 @@ class Candidates:
         return DenseBlock(replace(self.layout.sample.empty, pieces=pieces).matrix(self.layout.sample.values).T)
 
     def _unpenalised(self, piece: Piece) -> TermBlock:
-        term = tuple(factor.variable for factor in piece.factors)
+        term = self.layout.key(piece.variables)
         name = "missing" if any(factor.formula == "missing" for factor in piece.factors) else "line"
         return TermBlock(term, name, (term, name), self.held((piece,)), (piece,))
 
@@ -72,8 +73,17 @@ class Candidates:
             return self._interactions.offered(term)
         return {} if term[0] in self.layout.aliasing.variables else self.layout.mains[term[0]].offered
 
+    def _left_by_effects(self, fit: BlockFit) -> dict[int, float]:
+        """The share of each variable's information that the random effects leave."""
+        places = self.layout.aliasing.places(np.array([main.variables[0] for main in self.mains]))
+        columns = np.kron(places - places.mean(axis=0), np.eye(fit.count, 1))
+        shares = np.sum(columns * fit.point.apply(columns), axis=0) / (fit.point.diagonal @ columns**2 + 1e-300)
+        return {main.position: float(share) for main, share in zip(self.mains, shares, strict=True)}
+
     def propose(self, fit: BlockFit, refused: Mapping[Hashable, float], stage: int) -> list[TermBlock]:
         residuals, together = fit.residuals(), fit.response.family.selects_together
+        if isinstance(fit.response.family, Mixed) and self.mains:
+            self._shares.update(self._left_by_effects(fit))
         terms, barred = {block.term for block in fit.blocks if block.term}, {b.key for b in fit.blocks} | self.fixed
 
         def best(proposals: Iterable[Proposal], share: float, most: int) -> list[Proposal]:

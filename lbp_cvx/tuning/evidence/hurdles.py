@@ -24,12 +24,12 @@ class Hurdles:
     n_rows: float
     counts: Callable[[int], int]
     order: int = 1
-    adjusted: Collection[int] = ()
+    adjusted: Collection[TermKey] = ()
 
     def of(self, term: TermKey, name: str, terms: Collection[TermKey], alike: int = 0) -> float:
         """``terms`` have other blocks in the model, and ``alike`` of those have this name in a main effect."""
         main, own = len(term) == 1, STEP if name == "step" else 0.0
-        if term in terms or (main and term[0] in self.adjusted):
+        if term in terms or term in self.adjusted:
             return (
                 (own or _FURTHER.get(name, _OTHER_FURTHER)) / (1 + _EASING * alike) if main else own or _OTHER_FURTHER
             )

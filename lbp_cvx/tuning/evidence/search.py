@@ -14,12 +14,14 @@ from lbp_cvx.slices.curvature import Curvature
 from lbp_cvx.terms.proposals import TermKey, evidence_of
 from lbp_cvx.tuning.evidence.hurdles import Hurdles
 from lbp_cvx.tuning.evidence.mode import LEAST_DISPERSION, BlockFit, TermBlock, coef_of, share_out, spans_of
+from lbp_cvx.tuning.evidence.variances import update_variances
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.grids import RowSample
 from lbp_solvers.linear import cholesky
 from lbp_solvers.methods.evidence import reweigh
 
 _MOST_ROUNDS = 30
+_FIRST_UPDATES = 3  # of the random effects' variances, before any term is weighed
 _MOST_TRIES = 3  # of a block that keeps entering and leaving
 _LENIENT, _STAYING = 0.5, 0.9  # shares of its hurdle that a block needs to compete, and to stay once it is in
 _JOINT_ROBUSTNESS = 0.5  # in full it loses real interactions that act where the noise is large
@@ -71,6 +73,7 @@ class _Search:
     def run(self, bar: Any) -> None:
         """Take in blocks, the simple ones first, until no proposal passes its hurdle."""
         fit, stage, last = self._fit, 0, self._source.last_stage
+        any(update_variances(fit) for _ in range(_FIRST_UPDATES))
         for _ in range(_MOST_ROUNDS):
             dispersion, present = self._reported_dispersion(), {block.key for block in fit.blocks}
             self._weigh(self._proposals(stage))
@@ -80,7 +83,9 @@ class _Search:
             fit.refit()
             bar.update()
             self._entries.update(new := {block.key for block in fit.blocks} - present)
-            settled = not new and abs(np.log(self._reported_dispersion() / dispersion)) < _SETTLED
+            settled = (
+                update_variances(fit) and not new and abs(np.log(self._reported_dispersion() / dispersion)) < _SETTLED
+            )
             if settled and stage == last and not self._confirm():
                 break
             stage = min(stage + (settled or stage == 0 or len(new) < 2), last)

@@ -28,7 +28,7 @@ class Whitening:
         self._original, size = (design, penalty, composite), design.shape[1]
         self.forward, self.backward = sparse.eye_array(size, format="lil"), sparse.eye_array(size, format="lil")
         for columns, values, axes in blocks:
-            rank = np.count_nonzero(values > _NULL * values[0])
+            rank = int(np.count_nonzero(values > _NULL * values[0]))
             # The solver takes its units from the columns, so a rotation gives each its share of the design.
             mixing = np.zeros((rank, columns.size))
             mixing[:, :rank] = dct(np.eye(rank), norm="ortho")

@@ -1,0 +1,123 @@
+"""Any family with random effects, which its loss finds by itself, as Cox's finds the baseline hazard.
+
+So a model's predictor has only the other terms, and their curvature, tests and scores allow for the effects.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from inspect import get_annotations
+from typing import Any, cast
+
+import cvxpy as cp
+import numpy as np
+
+from lbp_cvx.families.base import Family, Residuals, Response
+from lbp_cvx.families.rowwise import RowFamily
+from lbp_cvx.memory import require_memory
+from lbp_cvx.plugin.internals import KnownLoss, LossRule
+from lbp_solvers.arrays import Array
+from lbp_solvers.losses.mixed import Levels, MixedLoss, MixedPoint, RandomDesign
+
+_STEP = 1e-4  # of the predictor, for the slope of the curvature
+
+
+class Mixed(Family):
+    """It has the traits of the ``inner`` family. One whose loss has kinks gives way to its smooth stand-in."""
+
+    def __init__(self, inner: Family, design: RandomDesign) -> None:
+        self.inner, self.design = inner.stand_in() or inner, design
+        traits = [*get_annotations(Family), *["shape"] * hasattr(inner, "shape")]
+        vars(self).update({trait: getattr(inner, trait) for trait in traits}, merges_rows=False)
+
+    @classmethod
+    def around(cls, response: Response, levels: Sequence[Levels]) -> Response:
+        """The response with random effects of these levels, whose variances are yet to be estimated."""
+        family, roots = response.family, [np.zeros((own.width, own.width)) for own in levels]
+        if not family.has_curvature:
+            raise ValueError("Random effects need a smooth loss. Use a built-in family, or lc.losses.smooth.")
+        design = RandomDesign(levels, roots, response.n_predictors)
+        dense = design.size - isinstance(family, RowFamily) * design.parts[0][0]
+        cells = 3 * dense * (dense + response.y.size * (not isinstance(family, RowFamily)))
+        require_memory(cells, f"A joint fit of {dense:,} random effects", "Pass the largest set of levels as groups=.")
+        return replace(response, family=cls(family, design))
+
+    @property
+    def profiles(self) -> bool:
+        return True
+
+    def at(self, response: Response, f: Array) -> MixedPoint:
+        return cast(MixedPoint, response.at(f))
+
+    def conditional(self, response: Response, f: Array) -> tuple[Response, Array]:
+        """The inner family's response, and the predictor with the effects in it."""
+        return replace(response, family=self.inner), f + self.design.matrix @ self.at(response, f).effects
+
+    def loss(self, response: Response, factor: float = 1.0) -> MixedLoss:
+        return MixedLoss(replace(response, family=self.inner).loss, self.design, factor)
+
+    def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
+        plain = replace(response, family=self.inner)
+
+        def fast(y: Array, offset: Array, factor: float) -> MixedLoss:
+            return self.loss(replace(response, y=y, offset=offset), factor / response.total)
+
+        def expand(f: cp.Expression, y: Any) -> tuple[cp.Expression, list[Any]]:
+            effects = cp.Variable(self.design.size)
+            loss = self.inner.declare(plain, y, f + self.design.matrix @ effects)
+            return loss + cp.sum_squares(effects) / (2 * response.total), []
+
+        return KnownLoss(f, y, LossRule(f"mixed {self.name}", fast, expand, tuple(expand(f, y)[0].atoms())))
+
+    def information(self, response: Response, f: Array) -> MixedPoint:
+        rows = self.inner.information(*self.conditional(response, f))
+        return MixedPoint(rows, self.at(response, f).effects, self.design)
+
+    def bending(self, response: Response, f: Array) -> Array:
+        """The slope of each row's log curvature, where the loss is a likelihood that is a sum over the rows."""
+        if not (isinstance(self.inner, RowFamily) and self.is_likelihood) or self.estimates_scale:
+            return np.zeros(f.size)
+        plain, whole = self.conditional(response, f)
+        high, low = (self.inner.information(plain, whole + step).diagonal + 1e-300 for step in (_STEP, -_STEP))
+        return np.asarray(np.log(high / low) / (2 * _STEP))
+
+    def _spent(self, response: Response, f: Array, df: float) -> tuple[Response, Array, float]:
+        """`conditional`, and all degrees of freedom. At REML's optimum the effects' are ``|v|^2 / dispersion``."""
+        (plain, whole), n = self.conditional(response, f), response.n_observations
+        squares = np.sum(self.at(response, f).effects ** 2)
+        return (
+            plain,
+            whole,
+            df + squares * max(n - df, 0.0) / (n * self.inner.dispersion(plain, whole, 0.0) + squares + 1e-300),
+        )
+
+    def dispersion(self, response: Response, f: Array, df: float) -> float:
+        return self.inner.dispersion(*self._spent(response, f, df))
+
+    def working_dispersion(self, response: Response, f: Array, df: float) -> float:
+        return self.inner.working_dispersion(*self._spent(response, f, df))
+
+    def with_shape(self, response: Response, f: Array, df: float) -> Family:
+        return Mixed(self.inner.with_shape(*self._spent(response, f, df)), self.design)
+
+    def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Residuals) -> Array:
+        """With new effects for the same levels."""
+        plain, whole, df = self._spent(residuals.response, residuals.f, 0.0)
+        effects = rng.standard_normal(self.design.size) * np.sqrt(self.inner.working_dispersion(plain, whole, df))
+        left = (plain.y - self.mean(whole.reshape(f.shape))) * np.sqrt(plain.total / max(plain.total - df, 1.0))
+        drawn = f + (self.design.matrix @ effects).reshape(f.shape)
+        return self.inner.sample(rng, drawn, weights, Residuals(left, residuals.shares, plain, whole))
+
+    def check_mean(self, mean: Array) -> None:
+        raise ValueError("criterion='ckl' is not defined with random effects. Use 'alo' or 'cv'.")
+
+    def response_slope(self, response: Response, f: Array) -> Array:
+        return np.full(f.size, np.nan)  # a row's response moves every row of its level
+
+    def strata(self, response: Response) -> Array:
+        return self.inner.strata(response)
+
+    def identified(self, table: Array) -> Array:
+        return self.inner.identified(table)
+
+    def mean(self, f: Array) -> Array:
+        return self.inner.mean(f)

@@ -1,0 +1,34 @@
+"""A continuous variable that is to be a straight line. Unlike a curve, it goes on beyond the training range."""
+
+from collections.abc import Iterator
+
+from lbp_cvx.dictionaries.axes import Axis
+from lbp_cvx.dictionaries.pieces import Factor
+from lbp_cvx.terms.binned import PaperFactors
+from lbp_cvx.terms.kinds.kernel import KernelTerm
+from lbp_cvx.terms.proposals import Curves
+from lbp_cvx.types import Kernel
+from lbp_solvers.arrays import Array
+
+
+class LinearTerm(KernelTerm):
+    form = "linear"
+
+    @classmethod
+    def takes(cls, axis: Axis, kernel: Kernel) -> bool:
+        return axis.kind == "continuous" and axis.period is None
+
+    def blocks(self) -> dict[str, Curves]:
+        return {"line": self.line}
+
+    def joint_curves(self) -> tuple[Curves, Curves]:
+        return (line := self.offered["line"].curves[0]), line
+
+    def lbp_factors(self, anchors: Array, every_level: bool) -> PaperFactors:
+        return PaperFactors(self.factor("straight", 1))
+
+    def kernel_factor(self, anchors: Array) -> Factor:
+        return self.factor("straight", self.axis.straight(self.axis.at(anchors)))
+
+    def whitened(self, points: Array, anchors: Array, rank: int | None) -> Iterator[tuple[Factor, Array | None]]:
+        return iter(())

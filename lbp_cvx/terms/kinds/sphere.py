@@ -1,0 +1,35 @@
+"""A spline on the sphere, of a latitude and a longitude in degrees. It has no line."""
+
+from typing import Any
+
+import numpy as np
+
+from lbp_cvx.dictionaries.points import on_sphere
+from lbp_cvx.terms.base import Sample
+from lbp_cvx.terms.proposals import Curves
+from lbp_cvx.terms.surface import SurfaceTerm
+from lbp_solvers.arrays import Array
+
+
+class SphereTerm(SurfaceTerm):
+    def __init__(self, sample: Sample, variables: tuple[int, ...]) -> None:
+        super().__init__(sample, variables)
+        if len(variables) != 2 or (np.abs(self.places) > (90, 360)).any():
+            raise ValueError(
+                f"kernel: 'sphere' takes a latitude from -90 to 90 and then a longitude, both in degrees, which "
+                f"{self.name!r} is not. Check their order, or use 'thin_plate' for other coordinates."
+            )
+
+    @classmethod
+    def takes(cls, kernel: Any) -> bool:
+        return bool(kernel == "sphere")
+
+    def embedded(self, points: Array) -> Array:
+        return on_sphere(points)
+
+    def blocks(self) -> dict[str, Curves]:
+        formulas, ones = (
+            {"smooth": "sphere"} | ({"rough": "chord"} if self.may_be_rough else {}),
+            np.ones((len(self.anchors), 1)),
+        )
+        return {name: self.centred(own, self.whitened(own, ones), most=self.bound) for name, own in formulas.items()}

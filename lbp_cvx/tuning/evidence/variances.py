@@ -1,0 +1,40 @@
+"""The covariances of a fit's random effects, which the evidence estimates along with the thetas."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from lbp_cvx.families import Mixed
+from lbp_cvx.tuning.evidence.mode import LEAST_DISPERSION, BlockFit, precision_of
+from lbp_solvers.losses.mixed import MixedPoint
+from lbp_solvers.methods.variances import Fixed, Marginal
+
+_SETTLED = 0.02  # about the relative change of a standard deviation
+
+
+def update_variances(fit: BlockFit) -> bool:
+    """Take one step and refit, if there are random effects. Says whether they had settled."""
+    response, family = fit.response, fit.response.family
+    if not isinstance(family, Mixed):
+        return True
+    point, curvature = cast(MixedPoint, fit.point), fit.curvature(fit.blocks, fit.mode_dispersion)
+    free = np.flatnonzero(precision_of(fit.blocks) < np.inf)
+    fixed = Fixed(
+        fit.design(fit.blocks).columns(free), curvature.coef[free], curvature.prior[free] * fit.mode_dispersion
+    )
+    if (tilt := family.bending(response, fit.f)).any():
+        tilt *= curvature.leverages + point.leverages
+    # Until the effects have a variance, what looks like overdispersion may be theirs.
+    dispersion, n = fit.dispersion if point.effects.any() else 1.0, response.n_observations
+    squares = n * family.inner.dispersion(*family.conditional(response, fit.f), 0.0)
+
+    def deviance(rise: float) -> float:
+        if not family.estimates_scale:
+            return rise / dispersion
+        return float((n - np.sum(fixed.ridge == 0)) * np.log(max(squares + rise, LEAST_DISPERSION * squares, 1e-300)))
+
+    design, moved = Marginal(point, fixed, tilt).best(deviance)
+    fit.response = replace(response, family=Mixed(family.inner, design))
+    fit.refit()
+    return moved < _SETTLED

@@ -1,0 +1,185 @@
+"""Any loss with random effects taken out: the least over ``v`` of ``loss(f + Z v) + |v|^2 / 2``.
+
+``Z`` is the levels' design times a root of their covariance over the dispersion, as in Bates and others (2015).
+With the loss's Hessian ``H``, that of the effects is ``A = I + Z' H Z``.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lbp_solvers.arrays import Array, norm
+from lbp_solvers.designs.blocks import Block, DenseBlock, SparseBlock
+from lbp_solvers.elimination import FEW_EFFECTS, Elimination, block_diagonal, eliminate
+from lbp_solvers.losses.base import Loss, Point
+from lbp_solvers.losses.rowwise import RowPoint
+
+_MOST_STEPS = 100
+_STALE = 0.1  # change of a row's curvature, up to which an old factor steers well
+_SETTLED = 3e-15  # of the rounding scale of the effects' gradient
+
+
+@dataclass(frozen=True)
+class Levels:
+    """``design`` has ``width`` neighbouring columns for each level, whose effects have one covariance matrix."""
+
+    design: Any
+    width: int
+
+    @property
+    def count(self) -> int:
+        return int(self.design.shape[1] // self.width)
+
+
+class RandomDesign:
+    """Sets of levels, the largest first, and a root for each. Each predictor has effects of its own."""
+
+    def __init__(self, levels: Sequence[Levels], roots: Sequence[Array], n_predictors: int) -> None:
+        self.levels, self.roots, self.n_predictors = levels, roots, n_predictors
+        self.parts = [(own.design.shape[1] * n_predictors, own.width * n_predictors) for own in levels]
+        edges = np.cumsum([0] + [size for size, _ in self.parts]).tolist()
+        self.spans, self.size = list(map(slice, edges, edges[1:])), edges[-1]
+        self.start = np.zeros(self.size)
+        """The last effects that were found."""
+        self._latest: tuple[Array, Elimination] | None = None
+
+    @cached_property
+    def unscaled(self) -> Any:
+        whole = sparse.hstack([own.design for own in self.levels], format="csr")
+        return whole if self.n_predictors == 1 else sparse.kron(whole, sparse.eye_array(self.n_predictors), "csr")
+
+    @cached_property
+    def scaling(self) -> Any:
+        each = (np.kron(root, np.eye(self.n_predictors)) for root in self.roots)
+        parts = [
+            block_diagonal(np.tile(own, (levels.count, 1, 1))) for own, levels in zip(each, self.levels, strict=True)
+        ]
+        return parts[0] if len(parts) == 1 else sparse.block_diag(parts, format="csr")
+
+    @cached_property
+    def matrix(self) -> Any:
+        return self.unscaled @ self.scaling
+
+    @cached_property
+    def back(self) -> Any:
+        return sparse.csr_array(self.matrix.T)
+
+    @cached_property
+    def norm(self) -> float:
+        return norm(self.matrix.data)
+
+    def factored(self, gram: Any) -> Elimination:
+        """Of ``A``, from ``Z' H Z``."""
+        identity = sparse.eye_array(self.size, format="csr") if sparse.issparse(gram) else np.eye(self.size)
+        return eliminate(gram + identity, self.parts)
+
+    def hessian(self, point: Point, change: float = 0.0) -> Elimination:
+        """``A`` at this point, or at an earlier one whose curvature differs by at most this share."""
+        latest = self._latest
+        if latest is None or (np.abs(point.diagonal - latest[0]) > change * latest[0]).any():
+            self._latest = latest = point.diagonal, self.factored(gram_of(point, self.back, self.matrix))
+        return latest[1]
+
+
+def gram_of(point: Point, back: Any, matrix: Any) -> Any:
+    """``Z' H Z``, from ``Z'`` by rows and ``Z``. It is sparse if the loss is a sum over rows."""
+    if not isinstance(point, RowPoint):
+        return point.curvature(SparseBlock(back, np.ones(back.shape[0])))
+    gram = sparse.csr_array((back.data * point.diagonal[back.indices], back.indices, back.indptr), back.shape) @ matrix
+    return gram.toarray() if back.shape[0] <= FEW_EFFECTS else gram
+
+
+def cross_of(point: Point, matrix: Any, block: Block) -> Array:
+    """``Z' H B``."""
+    if not isinstance(point, RowPoint):
+        return np.asarray(matrix.T @ point.apply(block.toarray()))
+    total = np.zeros((matrix.shape[1], block.norms.size))
+    for rows, piece in block.chunks():
+        own = matrix if piece.shape[1] == matrix.shape[0] else matrix[rows]
+        total += own.T @ np.multiply(piece.T, point.diagonal[rows, None], order="C")
+    return total
+
+
+class MixedPoint:
+    """``rows`` is the loss at the best ``effects``. Only the methods of a `Point` are times the ``factor``."""
+
+    def __init__(self, rows: Point, effects: Array, design: RandomDesign, factor: float = 1.0) -> None:
+        self.rows, self.effects, self.design, self._factor = rows, effects, design, factor
+        self.value, self.gradient = factor * (rows.value + effects @ effects / 2), factor * rows.gradient
+        self.magnitude, self.diagonal = factor * rows.magnitude, factor * rows.diagonal
+
+    @cached_property
+    def hessian(self) -> Elimination:
+        return self.design.hessian(self.rows)
+
+    def regression(self, block: Block) -> Array:
+        """``A^-1 Z' H B``: how the effects fall as each coefficient rises."""
+        return self.hessian.colour(self.hessian.whiten(cross_of(self.rows, self.design.matrix, block)))
+
+    def centred(self, block: Block) -> DenseBlock:
+        """The columns less what the effects take over."""
+        return DenseBlock(np.ascontiguousarray((block.toarray() - self.design.matrix @ self.regression(block)).T))
+
+    def curvature(self, block: Block, *, exact: bool = True) -> Array:
+        taken = self.hessian.whiten(cross_of(self.rows, self.design.matrix, block))
+        return np.asarray(self._factor * (self.rows.curvature(block) - taken.T @ taken))
+
+    def apply(self, columns: Array) -> Array:
+        return self._factor * self.rows.apply(self.centred(DenseBlock(columns.T)).transposed.T)
+
+    def influence(self, block: Block) -> Array:
+        return self._factor * self.rows.influence(block)
+
+    @cached_property
+    def leverages(self) -> Array:
+        """The share of its own fit that each entry decides through the effects."""
+        return np.asarray(self.hessian.squares(self.design.matrix) * self.rows.diagonal)
+
+    @cached_property
+    def variances(self) -> Array:
+        """The diagonal of ``A^-1``: the share of each effect's variance that the data leave."""
+        return self.hessian.squares(sparse.eye_array(self.design.size, format="csr"))
+
+    def between(self, block: Block) -> Array:
+        """Parts whose squares sum to the information that comes from comparing levels; a row for each effect."""
+        return np.asarray(self.regression(block) / np.sqrt(np.maximum(1 - self.variances, 1e-12))[:, None])
+
+
+@dataclass(frozen=True)
+class MixedLoss:
+    """``factor`` times the least value."""
+
+    loss: Loss
+    design: RandomDesign
+    factor: float = 1.0
+
+    @property
+    def n_tied(self) -> int:
+        return int(getattr(self.loss, "n_tied", 1))
+
+    def _with(self, predictor: Array, effects: Array) -> MixedPoint:
+        return MixedPoint(self.loss.at(predictor + self.design.matrix @ effects), effects, self.design)
+
+    def at(self, predictor: Array) -> MixedPoint:
+        """By Newton's method, from the last effects or from none."""
+        design, before = self.design, np.inf
+        point = min((self._with(predictor, v) for v in (0 * design.start, design.start)), key=lambda own: own.value)
+        for _ in range(_MOST_STEPS):
+            slope = design.back @ point.gradient + point.effects
+            if not (size := norm(slope)) > _SETTLED * design.norm * point.magnitude:
+                break
+            hessian = design.hessian(point.rows, _STALE)
+            step, rounding = hessian.colour(hessian.whiten(slope)), 1e-13 * abs(point.value)
+            if slope @ step <= rounding and size > before / 2:
+                break
+            while (
+                trial := self._with(predictor, point.effects - step)
+            ).value > point.value and slope @ step > rounding:
+                step = step / 2
+            point, before = trial, size
+        design.start = point.effects if np.isfinite(point.value) else design.start
+        return MixedPoint(point.rows, point.effects, design, self.factor)

@@ -1,0 +1,86 @@
+"""The covariances of random effects, by restricted maximum likelihood (REML) on a quadratic model of the loss."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.blocks import Block
+from lbp_solvers.elimination import eliminate
+from lbp_solvers.losses.mixed import MixedPoint, RandomDesign, cross_of, gram_of
+
+_VAGUE = 1e-9  # precision of an unpenalised column over its information
+_LARGEST = 12.0  # of a parameter: effects a hundred thousand times their sampling error
+_AWAY = 0.3  # from a variance of zero, where the slope vanishes
+
+
+class Fixed(NamedTuple):
+    """The other columns, their coefficients, and the ridge that their normal prior adds to the loss."""
+
+    block: Block
+    coef: Array
+    ridge: Array
+
+
+class Marginal:
+    """Integrates the effects and the coefficients out of the loss around a ``point``.
+
+    Laplace's approximation also has the log determinant's change as the predictor moves; ``tilt`` is its gradient.
+    """
+
+    def __init__(self, point: MixedPoint, fixed: Fixed, tilt: Array) -> None:
+        (block, coef, ridge), rows, design = fixed, point.rows, point.design
+        back, effects = sparse.csr_array(design.unscaled.T), design.scaling @ point.effects
+        self._design, self._gram = design, gram_of(rows, back, design.unscaled)
+        cross, slope, own = cross_of(rows, design.unscaled, block), back @ rows.gradient, rows.curvature(block)
+        self._right = np.column_stack([cross, self._gram @ effects - slope, back @ tilt])
+        self._own = own + np.diag(np.maximum(ridge, _VAGUE * own.diagonal() + 1e-300))
+        pull = effects @ cross - block.correlate(rows.gradient) - ridge * coef
+        self._pulls = np.column_stack([pull, block.correlate(tilt)])
+        self._rise = float(effects @ (self._right[:, -2] - slope) + ridge @ coef**2)
+        self._units = [1 / np.sqrt(self._gram.diagonal()[span].mean() + 1e-300) for span in design.spans]
+
+    def _terms(self, design: RandomDesign) -> tuple[float, float]:
+        """The log determinant, and twice the rise of the least penalised loss above the point's plain one."""
+        scaling = design.scaling
+        hessian = design.factored(scaling.T @ (scaling.T @ self._gram).T)
+        white = hessian.whiten(scaling.T @ self._right)
+        products = white.T @ white
+        schur = eliminate(self._own - products[:-2, :-2], [])
+        left = schur.whiten(self._pulls - products[:-2, -2:])
+        gained, tilted = products[-2, -2:] + left[:, 0] @ left
+        return hessian.log_determinant + schur.log_determinant + tilted, self._rise - gained
+
+    def _design_at(self, parameters: Array) -> RandomDesign:
+        """The roots are lower triangular. Their entries go by the inverse hyperbolic sine, in sampling errors."""
+        roots, entries = [], iter(np.sinh(parameters))
+        for levels, unit in zip(self._design.levels, self._units, strict=True):
+            root, lower = np.zeros((levels.width,) * 2), np.tril_indices(levels.width)
+            root[lower] = [unit * next(entries) for _ in lower[0]]
+            roots.append(root)
+        return RandomDesign(self._design.levels, roots, self._design.n_predictors)
+
+    def best(self, deviance: Callable[[float], float]) -> tuple[RandomDesign, float]:
+        """The best design, and how far its parameters moved. ``deviance`` is of the second of `_terms`."""
+        from scipy.optimize import minimize
+
+        def criterion(parameters: Array) -> float:
+            log_determinant, rise = self._terms(self._design_at(parameters))
+            return (log_determinant + deviance(rise)) / count
+
+        count, roots = max(levels.count for levels in self._design.levels), self._design.roots
+        old = np.arcsinh(_lower([root / unit for root, unit in zip(roots, self._units, strict=True)]))
+        is_diagonal = _lower([np.eye(len(root)) for root in roots])
+        start = np.where(is_diagonal, np.maximum(old, _AWAY if old.any() else 1.0), old)
+        level, options = criterion(start), {"eps": 1e-6, "gtol": 1e-5, "ftol": 1e-9}
+        bounds = [(-_LARGEST, _LARGEST)] * old.size
+        found = minimize(lambda x: criterion(x) - level, start, method="L-BFGS-B", bounds=bounds, options=options).x
+        design = self._design_at(found)
+        design.roots = [root * np.where(root.diagonal() < 0, -1, 1) for root in design.roots]
+        return design, float(np.abs(np.abs(found) - np.abs(old)).max())
+
+
+def _lower(matrices: list[Array]) -> Array:
+    return np.concatenate([matrix[np.tril_indices(len(matrix))] for matrix in matrices])
