@@ -76,3 +76,7 @@ def warn_of_stray_spellings(owner: str, levels: Iterable[Any]) -> None:
             f"{'; '.join(map(' and '.join, shown[:10]))}. They are fitted as different levels. Merge any that are one.",
             stacklevel=2,
         )
+
+
+def row_labels(X: Any, n_rows: int) -> pd.Index:
+    return X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(n_rows)

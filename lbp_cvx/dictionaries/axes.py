@@ -1,6 +1,6 @@
 """How each variable maps to [0, 1], or to its levels."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import get_args
 
@@ -83,9 +83,13 @@ def _bent(values: Array, bend: tuple[float, float] | None) -> Array:
 
 
 def fit_axes(
-    table: Table, weights: Array, scaling: str, kernels: Mapping[int, Kernel] | None = None, lines: Collection[int] = ()
+    table: Table,
+    weights: Array,
+    scaling: str,
+    kernels: Mapping[int, Kernel] | None = None,
+    exceptions: Mapping[int, str] | None = None,
 ) -> tuple[Axis, ...]:
-    """The variables in ``lines`` are to be straight lines."""
+    """``exceptions`` has some variables' own scaling, which may be ``"line"`` for one that is to be straight."""
     one_of("scaling", scaling, get_args(Scaling))
     rows = slice(None) if weights.all() else weights > 0
     axes = []
@@ -94,7 +98,7 @@ def fit_axes(
         if isinstance(kernel, Periodic) and column.levels is None:
             axes.append(_periodic_axis(column, values[~np.isnan(values)], kernel.period))
         else:
-            axes.append(fit_axis(column, values, weights[rows], "line" if j in lines else scaling))
+            axes.append(fit_axis(column, values, weights[rows], (exceptions or {}).get(j, scaling)))
     return tuple(axes)
 
 

@@ -17,6 +17,7 @@ from lbp_cvx.data.table import expanded, read_like
 from lbp_cvx.data.training import OutcomeReader, Training, read_training, warn_if_misaligned
 from lbp_cvx.estimators import intervals
 from lbp_cvx.estimators.summary import Summary
+from lbp_cvx.frames import row_labels
 from lbp_cvx.inference.estimable import warn_unless_estimable
 from lbp_cvx.inference.goodness import measures_of_fit
 from lbp_cvx.methods.base import Method, options, with_shape
@@ -247,7 +248,9 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         names = intervals.predictor_index(model.metadata.predictors, pd.Index(list(model.terms)))
         return pd.DataFrame(parts, X.index if isinstance(X, pd.DataFrame) else None, names)
 
-    def contrast(self, a: Values, b: Values, level: float = 0.95, *, reference: object = None) -> pd.DataFrame:
+    def contrast(
+        self, a: Values, b: Values, level: float = 0.95, *, reference: object = None, debiased: bool = False
+    ) -> pd.DataFrame:
         """The linear predictor at ``a`` less that at ``b``, with an interval.
 
         Parameters
@@ -258,6 +261,9 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         level : float
         reference : class, optional
             With three or more classes, the one that the others' odds are against; by default their geometric mean.
+        debiased : bool
+            Give the estimate of the model that gives the interval, and its ``p_value``. That model hardly shrinks
+            a line, and keeps the weak confounders that the fit dropped.
 
         Returns
         -------
@@ -265,16 +271,18 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
             ``estimate``, ``lower`` and ``upper``. Under a logit or log link also their exponentials, such as
             ``odds_ratio``, ``odds_ratio_lower`` and ``odds_ratio_upper``.
         """
-        return intervals.contrast(stored_model(self), a, b, level, self.unseen == "average", reference)
+        return intervals.contrast(stored_model(self), a, b, level, self.unseen == "average", reference, debiased)
 
-    def predict_interval(self, X: TableLike, level: float = 0.95, *, offset: ArrayLike | None = None) -> pd.DataFrame:
-        """Each row's ``mean`` response, with ``lower`` and ``upper`` bounds for that mean, not for a new response."""
+    def predict_interval(
+        self, X: TableLike, level: float = 0.95, *, offset: ArrayLike | None = None, debiased: bool = False
+    ) -> pd.DataFrame:
+        """Each row's ``mean`` response, with ``lower`` and ``upper`` bounds for that mean, not for a new response.
+
+        ``debiased`` is as in `contrast`; its ``p_value`` is against a linear predictor of zero.
+        """
         model, values = stored_model(self), self._values(X)
-        shift, mean = self._offset(offset, len(values)), model.family.unlinked
-        with np.errstate(over="ignore"):
-            bounds = [mean(f + shift) for f in intervals.prediction_bounds(model, values, level)]
-        index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(values))
-        return intervals.by_predictor(model, dict(zip(("mean", "lower", "upper"), bounds, strict=True)), index)
+        columns = intervals.prediction_bounds(model, values, self._offset(offset, len(values)), level, debiased)
+        return intervals.by_predictor(model, columns, row_labels(X, len(values)))
 
     def summary(self) -> Summary:
         """The terms and how the model was fitted, as a table that prints well in a terminal and a notebook."""

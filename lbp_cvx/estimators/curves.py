@@ -9,7 +9,7 @@ from lbp_cvx.checks import unknown
 from lbp_cvx.data.table import encode_column
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.pieces import Factor
-from lbp_cvx.estimators.intervals import by_predictor
+from lbp_cvx.estimators.intervals import by_predictor, uncertainty_of
 from lbp_cvx.inference.uncertainty import interval, unless_aliased
 from lbp_cvx.saving.stored import StoredModel
 from lbp_solvers.arrays import Array
@@ -68,17 +68,18 @@ def _level_grid(model: StoredModel, lookup: Factor) -> tuple[pd.Index, Array]:
     return pd.MultiIndex.from_arrays(grids) if lookup.others else grids[0], values
 
 
-def effect_table(model: StoredModel, term: str, index: pd.Index, values: Array, level: float | None) -> pd.DataFrame:
-    """With a band at this level, if the model has one for the term."""
+def effect_table(
+    model: StoredModel, term: str, index: pd.Index, values: Array, level: float | None, **options: bool
+) -> pd.DataFrame:
+    """With a band at this level, if the model has one for the term. ``options`` are those of `interval`."""
     columns = {"effect": model.function.component(term, values)}
-    if level is not None and model.uncertainty is not None:
-        random = model.uncertainty.apart.get(term, model.uncertainty.joint)
-        columns["lower"], columns["upper"] = interval(columns["effect"], [random.component(term, values)], level)
-        if term not in random.centres:  # one of too many interactions, or of a constant column
-            columns |= dict.fromkeys(("lower", "upper"), columns["effect"] * np.nan)
-        if aliased := model.uncertainty.aliased:
-            for bound in ("lower", "upper"):
-                columns[bound] = columns[bound] + unless_aliased(aliased.component(term, values))
+    if level is not None and (model.uncertainty is not None or any(options.values())):
+        uncertainty = uncertainty_of(model)
+        random = uncertainty.apart.get(term, uncertainty.joint)
+        band = interval(columns["effect"], [random.component(term, values)], level, **options)
+        lost: Any = 0.0 if term in random.centres else np.nan  # one of too many interactions, or of a constant column
+        lost = lost + (unless_aliased(uncertainty.aliased.component(term, values)) if uncertainty.aliased else 0.0)
+        columns = {"effect": band.pop("estimate")} | {name: own + lost for name, own in band.items()}
     return by_predictor(model, columns, index)
 
 
@@ -86,13 +87,19 @@ def centred_curve(term: str, grid: Array, training: Array, weights: Array, funct
     return np.ravel(function.component(term, grid) - np.average(function.component(term, training), 0, weights))
 
 
-def surface_of(model: StoredModel, term: str, with_main_effects: bool, predictor: int) -> pd.DataFrame:
-    """An interaction, with its first variable across and its second down."""
+def surface_of(model: StoredModel, term: str, with_main_effects: bool, predictor: int, debiased: bool) -> pd.DataFrame:
+    """A term of two variables, with its first across and its second down."""
     if (count := len(_variables(model, term))) != 2:
         raise ValueError(f"This needs a term of 2 variables, but {term!r} has {count}.")
     a, b = model.terms[term]
+    if term in model.function.dictionary.random:
+        raise ValueError(f"{term!r} has an effect for each level. Use lbp_cvx.plot.effect, or model.effects.")
     across, down = variable_grid(model, a, 80), variable_grid(model, b, 80)
     values = _rows(model, {a: np.tile(across, len(down)), b: np.repeat(down.to_numpy(), len(across))})
     terms = [term, *(name for name, variables in model.terms.items() if with_main_effects and variables in ([a], [b]))]
-    heights = np.sum([model.function.component(name, values)[:, predictor] for name in terms], axis=0)
+    tables = (
+        effect_table(model, name, pd.RangeIndex(len(values)), values, 0.9 if debiased else None, debiased=debiased)
+        for name in terms
+    )
+    heights = np.sum([table["effect"].to_numpy().reshape(len(values), -1)[:, predictor] for table in tables], axis=0)
     return pd.DataFrame(heights.reshape(len(down), len(across)), down, across)

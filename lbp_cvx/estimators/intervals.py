@@ -1,14 +1,15 @@
 """Contrasts and intervals of a fitted model, from what it has stored."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lbp_cvx.checks import unknown
 from lbp_cvx.data.table import position, read_like
+from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.frames import as_frame
 from lbp_cvx.inference.uncertainty import Uncertainty, interval, unless_aliased
 from lbp_cvx.methods.endpoints import predictor_index
@@ -32,44 +33,71 @@ def by_predictor(model: StoredModel, columns: Mapping[str, Array], index: pd.Ind
     return pd.DataFrame(table, predictor_index(model.metadata.predictors, index))
 
 
-def prediction_bounds(model: StoredModel, values: Array, level: float) -> tuple[Array, Array, Array]:
-    """The prediction and its interval on the family's `linked` scale, with a column for each predictor."""
+def prediction_bounds(
+    model: StoredModel, values: Array, shift: Array, level: float, debiased: bool
+) -> dict[str, Array]:
+    """The mean response and its interval, with a column for each predictor. ``shift`` is the offset."""
     joint, linked = uncertainty_of(model).joint, model.family.linked
-    estimate, bounds = linked(model.function.predictor(values)[..., None])[..., 0], []
+    estimate, chunks = linked(model.function.predictor(values)[..., None])[..., 0] + shift, []
     for rows in row_chunks(len(values), joint.intercept.size):
-        draws = joint.predictor(values[rows]).reshape(*estimate[rows].shape, -1)
-        bounds.append(interval(estimate[rows], [linked(draws)], level))
-    lower, upper = np.concatenate(bounds, axis=1)
-    return estimate, lower, upper
+        draws = linked(joint.predictor(values[rows]).reshape(*estimate[rows].shape, -1))
+        draws[..., 0] += np.broadcast_to(shift, estimate.shape)[rows]
+        chunks.append(interval(estimate[rows], [draws], level, debiased=debiased))
+    columns = {name: np.concatenate([own[name] for own in chunks]) for name in chunks[0]}
+    with np.errstate(over="ignore"):
+        means = {name: model.family.unlinked(columns.pop(name)) for name in ("estimate", "lower", "upper")}
+    return {"mean": means.pop("estimate")} | means | columns
 
 
-def contrast(model: StoredModel, a: Any, b: Any, level: float, allow_unseen: bool, reference: Any) -> pd.DataFrame:
-    uncertainty = uncertainty_of(model)
+class Setting(NamedTuple):
+    """Rows of a table in which the variables that are not ``named`` are averaged over, and their weight in a sum."""
+
+    values: Array
+    named: set[int]
+    weight: Array | float
+
+
+def contrast(
+    model: StoredModel, a: Any, b: Any, level: float, allow_unseen: bool, reference: Any, debiased: bool
+) -> pd.DataFrame:
+    uncertainty_of(model)
     (first, named, index), (second, also, other) = (_read(model, *side, allow_unseen) for side in ((a, "a"), (b, "b")))
     if len(first) != len(second) and 1 not in (len(first), len(second)):
         raise ValueError(f"a has {len(first)} rows and b has {len(second)}. Give both as many, or one of them one.")
     if not named | also:
         raise ValueError("Neither a nor b names a column. Give values such as a={'age': 60}, b={'age': 50}.")
-    mains = [own for own in uncertainty.apart.values() if all(len(p.factors) == 1 for p in own.dictionary.pieces)]
-    estimate, *parts = (
-        function.averaged(first, named) - function.averaged(second, also)
-        for function in (model.function, uncertainty.joint, *mains)
-    )
-    names = list(model.metadata.predictors)
+    settings = [Setting(first, named, 1.0), Setting(second, also, -1.0)]
+    return combination(model, settings, index if len(first) >= len(second) else other, level, reference, debiased)
+
+
+def combination(
+    model: StoredModel, settings: Sequence[Setting], index: pd.Index, level: float, reference: Any, debiased: bool
+) -> pd.DataFrame:
+    """A weighted sum of the linear predictor in some settings, with its interval and any ratio."""
+
+    def summed(function: Function) -> Array:
+        return np.asarray(sum(weight * function.averaged(values, named) for values, named, weight in settings))
+
+    uncertainty, names = uncertainty_of(model), list(model.metadata.predictors)
+    apart = (own for term, own in uncertainty.apart.items() if term not in uncertainty.joint.centres)
+    mains = [own for own in apart if all(len(piece.factors) == 1 for piece in own.dictionary.pieces)]
+    estimate, *parts = map(summed, (model.function, uncertainty.joint, *mains))
     if reference is not None:
         base = _reference(model, reference)
         estimate, *parts = (_against(part, base, len(names)) for part in (estimate, *parts))
         model = replace(model, metadata=replace(model.metadata, predictors=names[:base] + names[base + 1 :]))
-    if aliased := uncertainty.aliased:
-        estimate = estimate + unless_aliased(aliased.averaged(first, named) - aliased.averaged(second, also))
-    lower, upper = interval(estimate, parts, level)
+    lost = unless_aliased(summed(uncertainty.aliased)) if uncertainty.aliased else 0.0
+    columns = {name: own + lost for name, own in interval(estimate, parts, level, debiased=debiased).items()}
     # No width between different rows, as on one side of a cut, is the model's form and not knowledge.
-    blind = np.where((lower == upper) & (first != second).any(axis=1, keepdims=True), np.nan, 0.0)
-    columns = {"estimate": estimate, "lower": lower + blind, "upper": upper + blind}
+    differs = (settings[0].values != settings[-1].values).any(axis=1, keepdims=True)
+    blind = np.where((columns["lower"] == columns["upper"]) & differs, np.nan, 0.0)
+    columns |= {name: columns[name] + blind for name in list(columns)[1:]}
     if ratio := model.family.ratio:
         with np.errstate(over="ignore"):
-            columns |= dict(zip((ratio, f"{ratio}_lower", f"{ratio}_upper"), np.exp([*columns.values()]), strict=True))
-    return by_predictor(model, columns, index if len(first) >= len(second) else other)
+            columns |= dict(
+                zip((ratio, f"{ratio}_lower", f"{ratio}_upper"), np.exp([*columns.values()][:3]), strict=True)
+            )
+    return by_predictor(model, columns, index)
 
 
 def _reference(model: StoredModel, reference: Any) -> int:

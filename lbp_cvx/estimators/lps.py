@@ -66,13 +66,17 @@ class LPSEstimator(Estimator, LPS):
         *,
         terms: str | Sequence[str] | None = None,
         level: float = 0.9,
+        debiased: bool = False,
+        simultaneous: bool = False,
     ) -> dict[str, pd.DataFrame]:
         """Each pattern's coefficient along the columns in ``by``, as ``effect``, ``lower`` and ``upper``.
 
         A curve is named like ``"a:b by age"``, and ``terms`` chooses among those that vary. ``X`` and ``y`` are not
-        used; they let `lbp_cvx.plot.effects` draw any estimator.
+        used; they let `lbp_cvx.plot.effects` draw any estimator. The other options are as in LBP and COSSO.
         """
-        return pattern_tables.varying_coefficients(stored_model(self), terms, level)
+        return pattern_tables.varying_coefficients(
+            stored_model(self), terms, level, debiased=debiased, simultaneous=simultaneous
+        )
 
     def risk_table(
         self,

@@ -38,7 +38,7 @@ def _coefficient(function: Function, pattern: str, variable: int, grid: Array) -
 
 
 def varying_coefficients(
-    model: StoredModel, terms: str | Sequence[str] | None, level: float
+    model: StoredModel, terms: str | Sequence[str] | None, level: float, **options: bool
 ) -> dict[str, pd.DataFrame]:
     dictionary, curves, tables = model.function.dictionary, {}, {}
     for piece in dictionary.pieces:
@@ -52,8 +52,8 @@ def varying_coefficients(
         effect, random = (
             _coefficient(f, *curves[name], index.to_numpy()) for f in (model.function, uncertainty_of(model).joint)
         )
-        lower, upper = interval(effect, [random], level)
-        tables[name] = by_predictor(model, {"effect": effect, "lower": lower, "upper": upper}, index)
+        band = interval(effect, [random], level, **options)
+        tables[name] = by_predictor(model, {"effect": band.pop("estimate")} | band, index)
     return tables
 
 

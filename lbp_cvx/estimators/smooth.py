@@ -12,6 +12,7 @@ from lbp_cvx import checks
 from lbp_cvx.dictionaries.forms import form_of
 from lbp_cvx.estimators.base import Estimator
 from lbp_cvx.estimators.curves import centred_curve, effect_table, term_grid
+from lbp_cvx.estimators.report import report
 from lbp_cvx.methods.base import options
 from lbp_cvx.methods.smooth import SmoothMethod, SmoothResults
 from lbp_cvx.saving.stored import stored_model
@@ -46,8 +47,10 @@ class SmoothEstimator(Estimator, SmoothMethod):
         n_samples: int | None = None,
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
+        debiased: bool = False,
+        simultaneous: bool = False,
     ) -> dict[str, pd.DataFrame]:
-        """Each term over its variables' training range, on the scale of the linear predictor, with a pointwise band.
+        """Each term over its variables' training range, on the scale of the linear predictor, with a band.
 
         Parameters
         ----------
@@ -59,19 +62,30 @@ class SmoothEstimator(Estimator, SmoothMethod):
         n_samples : int, optional
             Asks for bands from a parametric bootstrap at the chosen lambdas, which allow for only part of the bias
             of smoothing. A model without a stored covariance has no others, and takes 200 samples by default.
+        debiased : bool
+            Give the curve of the model that gives the band, and its ``p_value`` against zero.
+        simultaneous : bool
+            A band that holds the whole curve at this level, in place of a pointwise one.
 
         Returns
         -------
         dict from term to DataFrame
-            Indexed by the variables' values, with ``effect``, ``lower`` and ``upper``.
+            Indexed by the variables' values, with ``effect``, ``lower`` and ``upper``. A random term has its
+            predicted intercept or slope for each level.
         """
         model = stored_model(self)
         if terms is None:
             terms = [term for term in self.selected_ if len(model.terms[term]) == 1]
         grids = {term: term_grid(model, term) for term in ([terms] if isinstance(terms, str) else terms)}
         bootstraps = y is not None and (n_samples is not None or model.uncertainty is None)
-        tables = {term: effect_table(model, term, *grid, None if bootstraps else level) for term, grid in grids.items()}
-        if not bootstraps or not tables:
+        if bootstraps and (debiased or simultaneous):
+            raise ValueError(
+                "Bands from the bootstrap are neither debiased nor simultaneous. Leave out y and n_samples."
+            )
+        drawn = [term for term in grids if bootstraps and term not in model.function.dictionary.random]
+        table_of = partial(effect_table, model, debiased=debiased, simultaneous=simultaneous)
+        tables = {term: table_of(term, *grid, None if term in drawn else level) for term, grid in grids.items()}
+        if not drawn:
             return tables
         tails = [(1 - checks.positive("level", level, below=1.0)) / 2, (1 + level) / 2]
         count = _N_BAND_SAMPLES if n_samples is None else checks.whole_number("n_samples", n_samples, 2)
@@ -80,7 +94,7 @@ class SmoothEstimator(Estimator, SmoothMethod):
         tuned = cast(SmoothResults, self._again(self._read_training(X, y, sample_weight, offset)))
         with one_blas_thread():
             functions = tuned.resample(count, model.metadata.seed)
-        for term, table in tables.items():
+        for term, table in ((term, tables[term]) for term in drawn):
             curve = partial(centred_curve, term, grids[term][1], tuned.values, tuned.response.weights)
             curves = np.array([curve(function) for function in functions])
             # Refits fall short of the fit as the fit falls short of the truth, so the band reaches out by that much.
@@ -89,3 +103,12 @@ class SmoothEstimator(Estimator, SmoothMethod):
             table["lower"] = table["effect"] + shortfall.clip(upper=0) - high.clip(0)
             table["upper"] = table["effect"] + shortfall.clip(lower=0) - low.clip(None, 0)
         return tables
+
+    def report(self, level: float = 0.95, *, reference: object = None) -> pd.DataFrame:
+        """A table for a paper: each adjusted or selected effect, debiased, with its interval and its p-value.
+
+        A level is compared with the first, a line is for each unit, and a curve goes from its lower quartile to its
+        upper one. An interaction is the difference of such differences. Random effects and surfaces have no row.
+        ``reference`` and the columns are as in `contrast`. The p-values do not allow for the number of rows.
+        """
+        return report(stored_model(self), self.selected_, level, reference)

@@ -11,12 +11,17 @@ from sklearn.base import BaseEstimator
 from lbp_cvx import checks
 from lbp_cvx.data.outcomes import SurvivalReader
 from lbp_cvx.data.training import Training
+from lbp_cvx.estimators.intervals import uncertainty_of
 from lbp_cvx.families import FollowUp, rounding_of
+from lbp_cvx.frames import row_labels
+from lbp_cvx.inference.baseline import baseline_at, baseline_draws
 from lbp_cvx.inference.hazards import ALL_TERMS, baseline, concordance, proportionality, untested_columns
+from lbp_cvx.inference.uncertainty import interval
 from lbp_cvx.methods.results import Results
 from lbp_cvx.saving.stored import stored_model
 from lbp_cvx.types import TableLike
 from lbp_solvers.arrays import Array
+from lbp_solvers.designs.blocks import row_chunks
 
 _DOUBT = 0.05  # the level at which the summary names a term, after allowing for their number
 
@@ -67,7 +72,10 @@ class Survival(BaseEstimator):
         components = {term: function.component(term, results.values)[:, 0] for term in terms}
         checked = proportionality(response, f, components, untested_columns(function.dictionary, results.values))
         more = {"baseline_": baseline(response, f), "proportional_hazards_": checked}
-        return replace(results, more=more)
+        if uncertainty := results.uncertainty:
+            draws = baseline_draws(response, f, results.values, function, uncertainty.joint)
+            uncertainty = replace(uncertainty, baseline=draws)
+        return replace(results, more=more, uncertainty=uncertainty)
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
         table, notes = super()._summary()
@@ -93,12 +101,45 @@ class Survival(BaseEstimator):
 
         A curve stays level after the last event. A model with strata needs each row's, or one for all, in ``strata``.
         """
-        f, times = self.predict(X, offset), _read_times(times, self.unique_times_)
-        logs = np.empty((f.size, times.size))
-        for rows, own in _baselines(self.baseline_, strata, f.size):
-            logs[rows] = own["log_cumulative_hazard"].to_numpy()[own["time"].searchsorted(times, side="right") - 1]
-        with np.errstate(over="ignore"):
-            return np.asarray(np.exp(-np.exp(logs + f[:, None])))
+        f = self.predict(X, offset)
+        return _survival(self._baseline_logs[self._positions(times, strata, f.size)] + f[:, None])
+
+    def predict_survival_interval(
+        self,
+        X: TableLike,
+        times: ArrayLike,
+        level: float = 0.95,
+        *,
+        strata: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> pd.DataFrame:
+        """`predict_survival` as ``survival``, with pointwise ``lower`` and ``upper`` bounds, by row of X and time."""
+        uncertainty, values, f = uncertainty_of(stored_model(self)), self._values(X), self.predict(X, offset)
+        if uncertainty.baseline is None:
+            raise ValueError("A model saved in format 2 lacks the covariance of its baseline. Fit it again.")
+        positions, bounds = self._positions(times, strata, f.size), []
+        logs = self._baseline_logs[positions]
+        for rows in row_chunks(f.size, logs.shape[1] * uncertainty.joint.intercept.size):
+            error, draws = baseline_at(uncertainty.baseline, positions[rows].ravel())
+            draws = draws.reshape(*logs[rows].shape, -1) + uncertainty.joint.predictor(values[rows])[:, None]
+            draws[..., :1] -= stored_model(self).function.predictor(values[rows])[:, None]
+            changes = interval(np.zeros(logs[rows].shape), [draws, np.column_stack([0 * error, error])], level)
+            bounds.append([changes[name] for name in ("estimate", "upper", "lower")])
+        curves = _survival(np.concatenate(bounds, axis=1) + logs + f[:, None]).reshape(3, -1).T
+        index = pd.MultiIndex.from_product([row_labels(X, f.size), np.ravel(times)], names=["row", "time"])
+        return pd.DataFrame(curves, index, ["survival", "lower", "upper"])
+
+    @property
+    def _baseline_logs(self) -> Array:
+        return np.asarray(self.baseline_["log_cumulative_hazard"])
+
+    def _positions(self, times: ArrayLike, strata: Any, n_rows: int) -> Array:
+        """For each row and time, the row of ``baseline_`` that applies."""
+        at = _read_times(times, self.unique_times_)
+        positions = np.empty((n_rows, at.size), dtype=np.int64)
+        for rows, own in _baselines(self.baseline_, strata, n_rows):
+            positions[rows] = own.index[own["time"].searchsorted(at, side="right") - 1]
+        return positions
 
     @property
     def unique_times_(self) -> Array:
@@ -132,6 +173,11 @@ class Survival(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
+
+
+def _survival(log_cumulative_hazard: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return np.asarray(np.exp(-np.exp(log_cumulative_hazard)))
 
 
 def _baselines(table: pd.DataFrame, strata: Any, n_rows: int) -> list[tuple[Array | slice, pd.DataFrame]]:

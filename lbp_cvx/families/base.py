@@ -269,6 +269,10 @@ class Family(ABC):
         """The family with its ``shape``, if it has one, estimated at a fit with ``df`` degrees of freedom."""
         return self
 
+    def working_family(self, dispersion: float) -> "Family | None":
+        """One with the same mean and a ``shape``, whose weights may test a response with this dispersion better."""
+        return None
+
     def regrouped(self, response: Response) -> Response:
         """The same likelihood, with weights that are exposures or numbers of trials no longer taken for repeats."""
         return response

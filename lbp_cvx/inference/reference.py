@@ -16,6 +16,7 @@ from lbp_cvx.inference.augmented import Augmented, left_out_blocks
 from lbp_cvx.inference.own_penalty import OWN
 from lbp_cvx.inference.significance import holm, p_value, p_values_by_predictor
 from lbp_cvx.inference.uncertainty import Uncertainty
+from lbp_cvx.terms.base import Term
 from lbp_cvx.terms.layout import Layout
 from lbp_cvx.terms.proposals import TermKey
 from lbp_cvx.terms.random import with_random_pieces
@@ -43,6 +44,7 @@ _ROOM = {
     "step": _Room(1.0, 100.0),
 }
 _MOST_JOINT, _ROWS_FOR_EACH = 200, 2  # columns of terms that are out, and the rows that each needs
+_RELATED = 4.0  # the chi-square of a correlation at which a column may be a confounder
 _MOST_TESTED = 300  # interactions that are out
 _MOST_TESTED_CELLS = 3_000_000  # those times the rows
 
@@ -63,17 +65,22 @@ class Inference(NamedTuple):
 def infer(fit: BlockFit, candidates: Candidates, terms: Mapping[str, TermKey], nonzero: Sequence[str]) -> Inference:
     """For these terms, of which the model that is reported has the ``nonzero`` ones."""
     layout, raw, apart = candidates.layout, dict[TermKey, float](), dict[str, Function]()
-    each: dict[TermKey, Array] = {}
+    each, family = dict[TermKey, Array](), fit.response.family
+    working = [fit.under(own) for own in filter(None, [family.working_family(fit.dispersion)])]
     for number, batch in enumerate(_batches(fit, candidates, list(terms.values()), {terms[t] for t in nonzero})):
-        augmented = Augmented(fit, [block for blocks in batch.values() for block in blocks])
+        further = [block for blocks in batch.values() for block in blocks]
+        augmented, *_ = tests = [Augmented(own, further) for own in (fit, *working)]
         tested = [term for term in batch if not _is_untested(layout, term)]
-        raw |= {term: p_value(augmented, term) for term in tested}
-        if not fit.response.family.selects_together:
+        raw |= {term: min(len(tests) * min(p_value(own, term) for own in tests), 1.0) for term in tested}
+        if not family.selects_together:
             each |= {term: p_values_by_predictor(augmented, term) for term in tested}
         if number:
             apart |= {layout.name(term): _apart(augmented, layout, term) for term in batch if batch[term]}
         else:
-            joint = _joint(augmented, layout)
+            lines = _confounders(
+                augmented, candidates, [main for main in candidates.mains if (main.position,) not in batch]
+            )
+            joint = _joint(Augmented(fit, further + lines) if lines else augmented, layout)
     count, adjusted = 0 if fit.response.family.selects_together else fit.count, partial(_adjusted, candidates, terms)
     by_predictor = [adjusted({term: float(own[k]) for term, own in each.items()}) for k in range(count)]
     return Inference(adjusted(raw), Uncertainty(joint, apart), by_predictor)
@@ -125,6 +132,26 @@ def _batches(
         yield batch
 
 
+def _confounders(augmented: Augmented, candidates: Candidates, out: Sequence[Term]) -> list[TermBlock]:
+    """The lines of main effects that have no room as a whole. If those are too many as well, it is double selection.
+
+    That keeps the lines that go with a term of the fit (Belloni, Chernozhukov and Hansen 2014), or with its residuals.
+    """
+    fit, lines = augmented.fit, [main.offered["line"] for main in out if "line" in main.offered]
+    blocks = [fit.with_theta(candidates.built(proposal), 0.0) for proposal in lines]
+    room = min(_MOST_JOINT, fit.response.n_observations / _ROWS_FOR_EACH - fit.df)
+    if _width([blocks]) <= room:
+        return blocks
+    weights, own = fit.response.weights, [b.columns for b in fit.blocks if b.term and b.name in ("line", "bend", OWN)]
+    targets = np.vstack([fit.point.gradient[:: fit.count] / weights, *(columns.on(slice(None)) for columns in own)])
+    targets = (targets - np.average(targets, 1, weights)[:, None]) * weights
+    targets /= np.linalg.norm(targets / np.sqrt(weights), axis=1)[:, None] + 1e-300
+    columns = (block.columns.on(slice(None)) for block in blocks)
+    sizes = [np.max((own @ targets.T) ** 2 / (own**2 @ weights + 1e-300)[:, None]) for own in columns]
+    ranked = [blocks[k] for k in np.argsort(np.negative(sizes)) if sizes[k] * fit.response.total > _RELATED]
+    return ranked[: np.searchsorted(np.cumsum([len(block.coef) for block in ranked]), room, side="right")]
+
+
 def _n_sampled(sample: RowSample) -> int:
     return sample.n_rows if isinstance(sample.rows, slice) else sample.rows.size
 
@@ -148,7 +175,8 @@ def _loosened(augmented: Augmented, block: TermBlock, span: Array) -> Array:
     )
     if not thetas.any() and (block.name in ("smooth", "rough") or OWN in present):
         score, information, _ = augmented.curvature.given(span, augmented.fitted, augmented.root)
-        thetas = thetas + best_theta(np.maximum(information.diagonal(), 1e-3 * sizes), score**2)[0]
+        squares = score**2 / augmented.curvature.design_effects[span]
+        thetas = thetas + best_theta(np.maximum(information.diagonal(), 1e-3 * sizes), squares)[0]
     if OWN in present and thetas.max() < np.inf:
         least, loosening = _ROOM["smooth"].least * sizes.max() / max(sizes.sum(), 1e-200), _ROOM["smooth"].loosening
     elif block.name == "rough" and present.isdisjoint(("smooth", "step")):  # the term is fitted as a line

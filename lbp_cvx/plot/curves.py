@@ -17,6 +17,7 @@ from lbp_cvx.saving.stored import stored_model
 
 _LEVELS_A_PANEL = 10
 _SORTED_FROM = 9  # levels; fewer keep their own order
+_MOST_NAMED = 20  # random levels
 _MOST_RUG_MARKS = 1000
 _MISSING_AT, _MISSING_ROOM = 0.14, 0.24  # beyond the curve's end, as shares of its length
 _MARGIN = 0.07
@@ -35,7 +36,13 @@ class _Panel(NamedTuple):
     @property
     def width(self) -> int:
         levels = self.tables[0].index
-        return min(-(-len(levels) // _LEVELS_A_PANEL), panels.MOST_ACROSS) if scales.is_discrete(levels) else 1
+        is_named = scales.is_discrete(levels) and not self.is_ranked
+        return min(-(-len(levels) // _LEVELS_A_PANEL), panels.MOST_ACROSS) if is_named else 1
+
+    @property
+    def is_ranked(self) -> bool:
+        """Whether its levels are random, and too many to name."""
+        return self.axis.column.random and len(self.tables[0]) > _MOST_NAMED
 
 
 def effect(model: Any, term: str, X: Any = None, y: Any = None, *, ax: Axes | None = None, **options: Any) -> Axes:
@@ -70,7 +77,7 @@ def effects(
     xscale : "auto" or "linear"
         Under ``"auto"`` a skewed variable gets a log axis, or a log-like one if it is not positive.
     **options
-        Go to ``model.effects``, such as ``level``.
+        Go to ``model.effects``, such as ``level``, ``debiased`` and ``simultaneous``.
     """
     method, scale = result_of(model, "effects", "an estimator"), scale_name(model, ratios)
     stretched = checks.one_of("xscale", xscale, ("auto", "linear")) == "auto"
@@ -86,7 +93,8 @@ def effects(
         labelled_rows(axes[0], [])
         return axes
     level = options.get("level", signature(method).parameters["level"].default)
-    label = wrapped(scale, _LETTERS_A_LINE) + (f"\nwith {percent(level)} band" if "lower" in drawn[0].tables[0] else "")
+    band = f"\nwith {percent(level)} {'simultaneous ' * bool(options.get('simultaneous'))}band"
+    label = wrapped(scale, _LETTERS_A_LINE) + (band if "lower" in drawn[0].tables[0] else "")
     for ax, panel, limits in zip(axes, drawn, _limits(drawn, axes), strict=True):
         _draw_panel(ax, panel, ratios, stretched)
         _set_height(ax, limits, ratios, label)
@@ -113,7 +121,7 @@ def _panel(model: Any, term: str, table: pd.DataFrame, X: Any) -> _Panel:
 
 
 def _has_no_order(axis: Axis) -> bool:
-    return not axis.column.ordered and isinstance((axis.column.levels or [None])[0], str)
+    return axis.column.random or (not axis.column.ordered and isinstance((axis.column.levels or [None])[0], str))
 
 
 def _limits(drawn: list[_Panel], axes: Any) -> list[tuple[float, float]]:
@@ -148,18 +156,21 @@ def _draw_panel(ax: Axes, panel: _Panel, ratios: bool, stretched: bool) -> None:
     for k, own in enumerate(panel.tables):
         table, ink = scales.as_ratios(own) if ratios else own, colour(k) if count > 1 else BLUE
         shift = 0.6 * (k + 0.5) / count - 0.3
-        if discrete:
+        if panel.is_ranked:
+            _draw_curve(ax, table.set_axis(np.arange(len(table))), stretch, ink, shift)
+        elif discrete:
             _draw_marks(ax, np.arange(len(table)) + shift, table, ink)
         else:
             _draw_curve(ax, table, stretch, ink, shift)
-    if discrete:
+    if discrete and not panel.is_ranked:
         label_levels(ax, scales.level_names(index), ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi)
         ax.set_xlim(-0.5, len(index) - 0.5)
-    else:
+    elif not discrete:
         _finish_curves(ax, index, stretch, panel.values)
     if not any(table["effect"].any() for table in panel.tables):
         say(ax, "zero in this fit", 0.9)
-    ax.set_xlabel(wrapped(f"{panel.term}{stretch.note}", _LETTERS_A_LINE * panel.width), **TEXT)
+    note = ", by rank" if panel.is_ranked else stretch.note
+    ax.set_xlabel(wrapped(f"{panel.term}{note}", _LETTERS_A_LINE * panel.width), **TEXT)
 
 
 def _draw_marks(ax: Axes, places: Any, table: pd.DataFrame, ink: Any) -> None:

@@ -19,8 +19,10 @@ _MOST_NAMED = 10
 _MOST_TIMES, _TIMES_OF_A_MEAN = 2000, 100
 
 
-def survival(model: Any, X: Any, *, strata: Any = None, offset: Any = None, ax: Axes | None = None) -> Axes:
-    """The survival curve of each row of ``X``, named by its label if there are few. See ``predict_survival``."""
+def survival(
+    model: Any, X: Any, *, strata: Any = None, offset: Any = None, level: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """The survival curve of each row of ``X``, named by its label if there are few, with a band at any ``level``."""
     times = np.unique(result_of(model, "baseline_", "a survival estimator")["time"])
     times = np.union1d(times[:: 1 + times.size // _MOST_TIMES], times[-1])
     curves, ax = model.predict_survival(X, times, strata=strata, offset=offset), new_axes(ax)
@@ -29,6 +31,11 @@ def survival(model: Any, X: Any, *, strata: Any = None, offset: Any = None, ax: 
         ax.step(times, curve, where="post", color=colour(k) if few else BLUE, alpha=1 if few else 0.2)[0]
         for k, curve in enumerate(curves)
     ]
+    if level is not None:
+        band = model.predict_survival_interval(X, times, level, strata=strata, offset=offset)
+        bounds = (band[name].to_numpy().reshape(curves.shape) for name in ("lower", "upper"))
+        for line, lower, upper in zip(lines, *bounds, strict=True):
+            ax.fill_between(times, lower, upper, step="post", color=line.get_color(), alpha=0.2, linewidth=0)
     if few:
         legend(ax, lines, X.index if isinstance(X, pd.DataFrame) else range(len(curves)))
     return _named(ax)

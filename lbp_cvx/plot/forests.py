@@ -22,6 +22,7 @@ def contrasts(
     level: float = 0.95,
     ratios: bool | None = None,
     reference: object = None,
+    debiased: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
     """A forest plot of ``model.contrast``.
@@ -36,6 +37,8 @@ def contrasts(
         Whether to draw odds, rate or hazard ratios. By default it does if the family has them.
     reference : class, optional
         With three or more classes, the one that the others' odds are against.
+    debiased : bool
+        As in ``model.contrast``.
     ax : Axes, optional
     """
     contrast = result_of(model, "contrast", "an estimator")
@@ -43,7 +46,7 @@ def contrasts(
         raise ValueError("pairs must map labels to (a, b), such as {'60 against 50': ({'age': 60}, {'age': 50})}.")
     ratios = ratio_of(model) is not None if ratios is None else ratios
     label = f"{scale_name(model, ratios, reference)}, with {percent(level)} interval"
-    tables = {name: contrast(a, b, level, reference=reference) for name, (a, b) in pairs.items()}
+    tables = {name: contrast(a, b, level, reference=reference, debiased=debiased) for name, (a, b) in pairs.items()}
     names = [row for name, table in tables.items() for row in _row_names(name, table.index)]
     return _forest(ax, names, pd.concat(tables.values())[["estimate", "lower", "upper"]], ratios, label)
 

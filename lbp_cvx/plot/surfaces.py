@@ -10,11 +10,13 @@ from scipy.spatial import KDTree
 
 from lbp_cvx import checks
 from lbp_cvx.data.table import encode_column
+from lbp_cvx.dictionaries.pieces import Factor
+from lbp_cvx.dictionaries.points import on_sphere
 from lbp_cvx.estimators.curves import surface_of
 from lbp_cvx.plot import scales
 from lbp_cvx.plot.canvas import GREY, TEXT, colour, inches, label_levels, legend, new_axes, wrapped
 from lbp_cvx.plot.reading import column_of, numbers, result_of, scale_name
-from lbp_cvx.saving.stored import stored_model
+from lbp_cvx.saving.stored import StoredModel, stored_model
 from lbp_solvers.arrays import Array
 
 _MOST_LINES = 10
@@ -51,9 +53,12 @@ def interaction(
     with_main_effects: bool = False,
     predictor: Any = None,
     ratios: bool = False,
+    debiased: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
     """A term of two variables: a surface with contours, or a line for each level if one variable is a factor.
+
+    A key of ``kernel=`` is drawn as a map, which is blank far from the data.
 
     Parameters
     ----------
@@ -68,13 +73,17 @@ def interaction(
         With several linear predictors, the name of one, such as a class.
     ratios : bool
         Give odds, rate or hazard ratios in place of the linear predictor.
+    debiased : bool
+        Draw the surface of the model that gives the intervals.
     ax : Axes, optional
     """
     result_of(model, "interactions", "an LBP or COSSO estimator")
     fitted, which = stored_model(model), _predictor(model, predictor)
-    surface = surface_of(fitted, term, with_main_effects, which)
+    surface = surface_of(fitted, term, with_main_effects, which, debiased)
     across, down = (_side(model, X, *own) for own in zip(fitted.terms[term], surface.axes[::-1], strict=True))
     label = scale_name(model, ratios) + ("" if predictor is None else f": {wrapped(predictor, 35)}")
+    if (factor := _whole(fitted, term)) is not None:
+        return _draw_map(ax, factor, across, down, surface.to_numpy(), ratios, label)
     label += "\nwith main effects" if with_main_effects else "\ninteraction alone"
     heights = surface.to_numpy()
     if across.discrete and (not down.discrete or len(down.index) < len(across.index)):
@@ -88,8 +97,37 @@ def interaction(
         _draw_surface(ax, across, down, np.ma.masked_where(_is_empty(across, down), heights), ratios, label)
         _name(ax, "y", down)
     _name(ax, "x", across)
-    if not surface_of(fitted, term, False, which).to_numpy().any():
+    if not surface_of(fitted, term, False, which, debiased).to_numpy().any():
         ax.set_title("the interaction is zero in this fit", fontsize="medium")
+    return ax
+
+
+def _whole(fitted: StoredModel, term: str) -> Factor | None:
+    """A factor of the term, if that is one function of both variables."""
+    functions = [fitted.function, *(fitted.uncertainty.functions if fitted.uncertainty else ())]
+    factors = (piece.factors[0] for function in functions for piece in function.dictionary.only(term).pieces)
+    return next((factor for factor in factors if factor.others), None)
+
+
+def _draw_map(
+    ax: Axes | None, factor: Factor, across: _Side, down: _Side, heights: Array, ratios: bool, label: str
+) -> Axes:
+    """With north up and true proportions. Without rows, the anchors show where the data were."""
+    known, grid = _points(across, down), np.dstack(np.meshgrid(across.grid, down.grid)).reshape(-1, 2)
+    is_sphere = factor.formula in ("sphere", "chord")
+    anchors, known, grid = (on_sphere(own) if is_sphere else own for own in (factor.anchors, known, grid))
+    gaps = KDTree(anchors).query(anchors, 2)[0][:, 1]
+    reach = max(np.median(gaps) * (1.0 if len(known) else 1.5), _TOO_FAR / 4 * np.ptp(grid, axis=0).max())
+    far = KDTree(known if len(known) else anchors).query(grid)[0] > reach
+    masked = np.ma.masked_where(far.reshape(heights.shape), heights)
+    if is_sphere or str(across.index.name).lower().startswith("lat"):
+        across, down, masked = down, across, masked.T
+    ax, (across, down) = new_axes(ax, 6.0, 4.5), (side._replace(stretch=scales.LINEAR) for side in (across, down))
+    _draw_surface(ax, across, down, masked, ratios, label)
+    _name(ax, "x", across)
+    _name(ax, "y", down)
+    aspect = 1 / np.cos(np.radians(down.grid.mean())) if is_sphere else 1.0
+    ax.set_aspect(aspect if 0.2 < aspect * np.ptp(down.grid) / np.ptp(across.grid) < 5 else "auto")
     return ax
 
 

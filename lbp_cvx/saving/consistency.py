@@ -37,6 +37,8 @@ def require_consistent(estimator: Any, model: StoredModel) -> None:
     if uncertainty and uncertainty.aliased:
         _require(uncertainty.aliased.intercept.size == 1, "what is aliased")
         _check_function(uncertainty.aliased)
+    if uncertainty and (baseline := uncertainty.baseline) is not None:
+        _require(len(baseline) and (np.diff(baseline[:, 0]) > 0).all() and (baseline[:, 1] > 0).all(), "the baseline")
     _check_family(estimator, model)
     _check_results(estimator, model)
 

@@ -83,18 +83,20 @@ def encode_model(model: StoredModel) -> dict[str, Any]:
         body["uncertainty"] = {"joint": _encode_function(uncertainty.joint, _packed), "apart": apart}
         if uncertainty.aliased:
             body["uncertainty"]["aliased"] = _encode_function(uncertainty.aliased, _packed)
+        if uncertainty.baseline is not None:
+            body["uncertainty"]["baseline"] = _packed(uncertainty.baseline)
     return body
 
 
 def decode_model(body: dict[str, Any], metadata: dict[str, Any], file_size: int) -> StoredModel:
     kernels = {j: decode(c["kernel"]) for j, c in enumerate(body["columns"]) if c["kernel"]}
     empty, uncertainty = Dictionary(tuple(map(_decode_axis, body["columns"])), (), kernels), None
-    function_of = partial(_decode_function, empty=empty, read=_Unpacker(file_size))
+    function_of = partial(_decode_function, empty=empty, read=(read := _Unpacker(file_size)))
     if saved := body.get("uncertainty"):
         apart = {term: function_of(function) for term, function in saved["apart"]}
-        uncertainty = Uncertainty(
-            function_of(saved["joint"]), apart, saved.get("aliased") and function_of(saved["aliased"])
-        )
+        joint, aliased = function_of(saved["joint"]), saved.get("aliased") and function_of(saved["aliased"])
+        baseline = read(saved["baseline"]).reshape(-1, 2 + joint.intercept.size) if "baseline" in saved else None
+        uncertainty = Uncertainty(joint, apart, aliased, baseline)
     return StoredModel(function_of(body), dict(body["terms"]), Metadata(**metadata, named=body["named"]), uncertainty)
 
 

@@ -227,7 +227,8 @@ class Curvature:
     def inflation(self, directions: Array, at: Array) -> Array:
         """The sandwich's variance of the score along each of some directions, over the family's, at the fit ``at``.
 
-        A direction can absorb whole groups, so with groups the residuals are those of the fit without it.
+        A row's residual is that with the row left out. A group's is only made unbiased: one that decides much of a
+        strong effect would otherwise have that effect counted as its noise.
         """
         response, (entries, rows, shares, block) = self.response, self.used
         count, whole = response.n_predictors, isinstance(entries, slice)
@@ -239,10 +240,8 @@ class Curvature:
         gradient = self.point.gradient[entries, None] + pushed(block.times(at - self.coef)[:, None])
         along = np.column_stack(list(map(block.times, directions.T)))
         along = response.centred(self.point, along) if whole else along
-        if response.groups is None:
-            gradient = gradient * np.repeat(self.leave_one_out(), count)[:, None]
-        else:
-            gradient = gradient - pushed(along)
+        growth = self.leave_one_out(copies=response.groups) ** (1.0 if response.groups is None else 0.5)
+        gradient = gradient * np.repeat(growth, count)[:, None]
         along *= np.sqrt(np.reshape(shares, (-1, 1)))
         scores = response.independent((along * gradient).reshape(-1, count, along.shape[1]).sum(axis=1), rows)
         return np.asarray((scores**2).sum(axis=0) / (np.sum(along * pushed(along), axis=0) + 1e-300) / self.dispersion)

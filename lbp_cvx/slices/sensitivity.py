@@ -30,7 +30,8 @@ class Sensitivity:
         self._right = response.family.response_slope(response, fit.f)
         if np.isnan(self._right).any():
             raise ValueError(
-                "Ordered classes are no numbers, so a fit has no derivative in them. The scores still apply."
+                "There is no sensitivity for ordered classes, which are no numbers, nor with random effects, which "
+                "the predictor lacks. The scores still apply."
             )
         if isinstance(fit.origin, Model) and fit.solution and (sharp := fit.solution.sharp):
             fit, self._right = (

@@ -121,8 +121,8 @@ def lay_out(table: Table, response: Response, options: LayoutOptions) -> Layout:
     if options.terms is not None:
         return _labelled(table, weights, options)
     forms, bounds = choices.read_forms(table, options, surfaces)
-    lines = [j for j, form in forms.items() if form == "linear"]
-    empty = Dictionary(fit_axes(table, weights, options.scaling, kernels, lines), (), kernels)
+    scalings = {j: "line" for j in forms if forms[j] == "linear"} | dict.fromkeys(chain(*surfaces.values()), "range")
+    empty = Dictionary(fit_axes(table, weights, options.scaling, kernels, scalings), (), kernels)
     n_waves = options.n_waves or min(round(_WAVE_FACTOR * response.total ** (2 / 9)), _USUAL_WAVES)
     sample = Sample(empty, table.values, weights, min(max(n_waves, 1), MOST_WAVES), forms, bounds)
     mains, adjusted = _mains(sample, surfaces), choices.read_adjusted(table, options.adjust, surfaces)

@@ -1,13 +1,14 @@
 """Blocks of columns under normal priors, and their posterior mode."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from lbp_cvx.dictionaries.pieces import Piece
-from lbp_cvx.families.base import Response
+from lbp_cvx.families.base import Family, Response
 from lbp_cvx.slices.curvature import Curvature
 from lbp_cvx.terms.proposals import Residual, TermKey
 from lbp_solvers.arrays import Array
@@ -104,6 +105,16 @@ class BlockFit:
         self.point = self.response.family.information(self.response, self.f)
         self.mode_dispersion = self.dispersion
         self.estimate_dispersion()
+
+    def under(self, family: Family) -> "BlockFit":
+        """The same blocks and priors under another family, whose shape is estimated."""
+        other = copy(self)
+        other.blocks = list(map(copy, self.blocks))
+        for _ in range(2):
+            other.response = replace(self.response, family=family.with_shape(self.response, other.f, self.df))
+            other.estimate_dispersion()
+            other.refit()
+        return other
 
     def estimate_dispersion(self) -> None:
         family = self.response.family

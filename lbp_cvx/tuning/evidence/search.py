@@ -86,7 +86,7 @@ class _Search:
             settled = (
                 update_variances(fit) and not new and abs(np.log(self._reported_dispersion() / dispersion)) < _SETTLED
             )
-            if settled and stage == last and not self._confirm():
+            if settled and stage == last and not (self._confirm if fit.response.groups is None else self._exchange)():
                 break
             stage = min(stage + (settled or stage == 0 or len(new) < 2), last)
 
@@ -147,8 +147,6 @@ class _Search:
         The quadratic model understates a strong effect where a class is small or the rows are few. The ratio takes
         the rows as independent.
         """
-        if self._fit.response.groups is not None:
-            return False
         fit, terms = self._fit, {block.term for block in self._fit.blocks}
         out = [b for b in self._promising if len(b.term) == 1 and b.term not in terms and b.name != "step"]
         for block in [block for block in out if block.gain > _WORTH_A_REFIT][:_MOST_REFITTED]:
@@ -158,6 +156,22 @@ class _Search:
                 fit.blocks.append(fit.with_theta(block, theta))
                 fit.refit()
                 return True
+        return False
+
+    def _exchange(self) -> bool:
+        """Whether a term's only block gave way to a refused one of its size, such as a line to a bend.
+
+        A few groups can leave a block in doubt beside another, though it fits better in the other's place.
+        """
+        fit, dispersion = self._fit, self._fit.dispersion
+        for block in self._promising:
+            own = [other for other in fit.penalised if other.term == block.term]
+            if len(own) == 1 and {own[0].name, block.name} == {"line", "bend"}:
+                blocks = [fit.with_theta(block, own[0].thetas.max()) if b is own[0] else b for b in fit.blocks]
+                if fit.mode(blocks, dispersion).objective + dispersion < fit.mode(fit.blocks, dispersion).objective:
+                    fit.blocks = blocks
+                    fit.refit()
+                    return True
         return False
 
     def _by_likelihood_ratio(self, block: TermBlock) -> tuple[float, float]:

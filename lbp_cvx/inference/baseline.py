@@ -1,0 +1,63 @@
+"""The uncertainty of a Cox model's baseline, for the bands of survival curves."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.families.base import Response
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.blocks import DenseBlock
+from lbp_solvers.losses.cox import CoxLoss, CoxPoint
+
+_MOST_ROWS = 4000  # from which the means in one stratum's risk sets are taken
+_N_KEPT = 24  # times of a stratum, evenly spaced in rank, and as many more that crowd toward its start
+
+
+def baseline_draws(response: Response, f: Array, values: Array, fitted: Function, joint: Function) -> Array:
+    """A row for some of the event times: its position in `baseline`, its precision, and its draws.
+
+    These are of the log cumulative hazard. The precision is that at known coefficients. The draws go with those of
+    ``joint``: the baseline falls by the mean, over the risk sets so far, of what the predictor gains.
+    """
+    point = cast(CoxLoss, replace(response, offset=0 * response.offset).loss).at(f)
+    (time, _, events), strata = point.loss.risk_sets.steps, point.loss.risk_sets.spans.strata
+    rows = slice(None, None, 1 if strata.any() else 1 + f.size // _MOST_ROWS)
+    gains = joint.predictor(values[rows])
+    gains[:, 0] -= fitted.predictor(values[rows])[:, 0]
+    jumps = events / point.sums
+    parts = pd.DataFrame(np.column_stack([jumps, jumps / point.sums, jumps[:, None] * _means(point, rows, gains)]))
+    sums = parts.groupby(time).sum().groupby(strata).cumsum().to_numpy()
+    precision = sums[:, 0] ** 2 / sums[:, 1] / _design_effect(response, point)
+    table = np.column_stack([np.arange(strata.size) + strata + 1, precision, -sums[:, 2:] / sums[:, :1]])
+    return np.asarray(table[_kept(strata)])
+
+
+def _means(point: CoxPoint, rows: slice, columns: Array) -> Array:
+    """Of columns that are known on some rows, in each step's risk set."""
+    sets, risk, whole = point.loss.risk_sets, np.zeros(point.risk.size), np.zeros((columns.shape[1], point.risk.size))
+    risk[rows], whole[:, rows] = point.risk[rows], columns.T
+    totals = sets.sums(risk)
+    means = sets.block_sums(DenseBlock(whole), risk) / np.where(totals > 0, totals, np.nan)
+    return np.asarray(pd.DataFrame(means.T).ffill().fillna(0.0))
+
+
+def _design_effect(response: Response, point: CoxPoint) -> float:
+    """By how much groups or sampling weights raise the variance of a count of events."""
+    if response.groups is None and not response.sampled:
+        return 1.0
+    return max(float(np.sum(response.independent(point.gradient[:, None]) ** 2) / point.diagonal.sum()), 1.0)
+
+
+def _kept(strata: Array) -> Array:
+    _, firsts, counts = np.unique(strata, return_index=True, return_counts=True)
+    ranks = np.hstack([spaced(1, counts, _N_KEPT, axis=1) for spaced in (np.linspace, np.geomspace)])
+    return np.unique(firsts[:, None] + ranks.round().astype(int) - 1)
+
+
+def baseline_at(draws: Array, positions: Array) -> tuple[Array, Array]:
+    """The standard deviation and the draws at any rows of `baseline` after an event."""
+    precision, *others = (np.interp(positions, draws[:, 0], column) for column in draws.T[1:])
+    return 1 / np.sqrt(precision), np.column_stack(others)
