@@ -3,7 +3,7 @@
 H, the scores, degrees of freedom, leave-one-out residuals, covariances and sandwiches are computed here.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -245,6 +245,30 @@ class Curvature:
         along *= np.sqrt(np.reshape(shares, (-1, 1)))
         scores = response.independent((along * gradient).reshape(-1, count, along.shape[1]).sum(axis=1), rows)
         return np.asarray((scores**2).sum(axis=0) / (np.sum(along * pushed(along), axis=0) + 1e-300) / self.dispersion)
+
+    def clustering(self, df: float, blocks: Sequence[Array]) -> Array:
+        """The factor by which an effect that each group's rows share raises the variance of each block's score.
+
+        That is given the other columns of this fit, which spent ``df``, and whose residuals show the effect's variance.
+        """
+        response, point, ratios = self.response, self.point, np.ones(len(blocks))
+        if response.groups is None:
+            return ratios
+        scores, sizes = (response.independent(v.reshape(len(response.y), -1)) for v in (point.gradient, point.diagonal))
+        squares = scores**2 / self.dispersion / max(1 - df / scores.size, 0.5)
+        variance = max(np.sum((squares - sizes) / (sizes + 1e-300)) / sizes.sum(), 0.0) / self.dispersion
+        sums = response.independent(point.apply(self.block.toarray()).reshape(len(response.y), -1)).reshape(
+            sizes.size, -1
+        )
+        for k, own in enumerate(blocks):
+            others = np.setdiff1d(np.flatnonzero(self.prior < np.inf), own)
+            _, information, regression = self.given(own, others, self.root_on(others))
+            ratios[k] += (
+                variance
+                * np.sum((sums[:, own] - sums[:, others] @ regression) ** 2)
+                / max(np.trace(information), 1e-300)
+            )
+        return ratios
 
     def _trusts_family(self, dispersion: float) -> bool:
         """Whether the rows are a plain sample, and no column's scores are clearly noisier than the family says."""

@@ -108,7 +108,8 @@ class _Search:
         old = np.array([block.thetas[which][0] for block, which in owners])
         powers = np.array([self._robustness(block) for block, _ in owners])
         hurdle, inflation = partial(self._hurdle, owners, old), partial(_inflation, curvature, powers)
-        weighing = reweigh(curvature.gram, curvature.pull, groups, old, hurdle, inflation)
+        least = curvature.clustering(fit.df, groups)
+        weighing = reweigh(curvature.gram, curvature.pull, groups, old, hurdle, inflation, least)
         for block in blocks:
             block.df = 0.0
         for (block, which), own, theta in zip(owners, groups, weighing.thetas, strict=True):
@@ -167,9 +168,10 @@ class _Search:
         for block in self._promising:
             own = [other for other in fit.penalised if other.term == block.term]
             if len(own) == 1 and {own[0].name, block.name} == {"line", "bend"}:
-                blocks = [fit.with_theta(block, own[0].thetas.max()) if b is own[0] else b for b in fit.blocks]
-                if fit.mode(blocks, dispersion).objective + dispersion < fit.mode(fit.blocks, dispersion).objective:
-                    fit.blocks = blocks
+                others = [other for other in fit.blocks if other is not own[0]]
+                old, new = ([*others, fit.with_theta(tried, _LOOSE * dispersion)] for tried in (own[0], block))
+                if fit.mode(new, dispersion).objective + dispersion < fit.mode(old, dispersion).objective:
+                    fit.blocks = new
                     fit.refit()
                     return True
         return False

@@ -91,31 +91,33 @@ def reweigh(
     thetas: Array,
     hurdle: Callable[[int, Array, int], float],
     inflation: Callable[[Array, Array, Array], Array],
+    least: Array,
 ) -> Weighing:
     """Raise the evidence for the loss ``c' gram c / 2 - pull' c``, one group at a time.
 
     A theta of zero leaves its group out, and columns in no group are unpenalised. A group is in only while its
     evidence passes ``hurdle(group, thetas, sweep)``. The groups that are out are tried in their order.
     ``inflation(directions, mean, covariance)`` says how much noisier than ``gram`` the score is along what
-    each group adds to the fit. From the second sweep on, that discounts the group's score.
+    each group adds to the fit. From the second sweep on, that discounts the group's score. It is discounted
+    by ``least`` in any case: a fit that absorbs the noise no longer shows it.
     """
     thetas, gains, precision = thetas.copy(), np.zeros(thetas.size), np.zeros(pull.size)
     idle = np.array([max(gram.diagonal()[own].max(), 1e-200) / _IDLE for own in groups])
-    order, discounts = np.argsort(thetas > 0, kind="stable"), np.ones(thetas.size)
+    order, discounts = np.argsort(thetas > 0, kind="stable"), least
     for sweep in range(_SWEEPS):
         for own, theta, out in zip(groups, thetas, idle, strict=True):
             precision[own] = 1 / theta if theta else out
         covariance, before = covariance_of(gram, precision), thetas > 0
         mean = covariance @ pull
         if sweep == 1 and order.size:
-            discounts = inflation(_removals(groups, thetas, mean, covariance), mean, covariance)
+            discounts = np.maximum(inflation(_removals(groups, thetas, mean, covariance), mean, covariance), least)
         for g in order:
             own, old = groups[g], precision[groups[g][0]]
             rows = covariance[own]
             variances, axes, _ = dsyevd(rows[:, own])
             variances = np.maximum(variances, 1e-15 * variances[-1] + 1e-300)
             information, turned = np.maximum(1 / variances - old, 0.0), mean[own] @ axes
-            theta, gains[g] = best_theta(information, (turned / variances) ** 2 / max(discounts[g], 1.0))
+            theta, gains[g] = best_theta(information, (turned / variances) ** 2 / discounts[g])
             theta = theta if gains[g] > hurdle(g, thetas, sweep) else 0.0
             new = 1 / theta if theta else idle[g]
             if bool(theta) != bool(thetas[g]) or abs(np.log(new / old)) > _SMALL_CHANGE:

@@ -34,7 +34,9 @@ def test_reweighing_reaches_a_maximum_of_the_marginal_likelihood():
     y = columns[:, :8] @ rng.normal(size=8) + rng.normal(size=60)
     groups, thetas = list(np.arange(12).reshape(3, 4)), np.zeros(3)
     for _ in range(3):
-        weighing = reweigh(columns.T @ columns, y @ columns, groups, thetas, lambda *_: 2.0, lambda *_: np.ones(3))
+        weighing = reweigh(
+            columns.T @ columns, y @ columns, groups, thetas, lambda *_: 2.0, lambda *_: np.ones(3), np.ones(3)
+        )
         thetas = weighing.thetas
     variances = np.repeat(thetas, 4)
     assert thetas[:2].all() and not thetas[2]
