@@ -121,15 +121,22 @@ CURVES: dict[str, Any] = {
 }
 
 
-def interval_run(seed: int, name: str, family: str) -> dict[str, float]:
-    rng = np.random.default_rng(seed)
+def curve_table(rng: np.random.Generator, family: str) -> tuple[pd.DataFrame, np.ndarray]:
     X = pd.DataFrame(rng.random((600, len(CURVES))), columns=list(CURVES)).assign(exposed=rng.random(600) < 0.3)
     f = sum(curve(X[term]) for term, curve in CURVES.items()) + 0.5 * X.exposed - 4
-    y = rng.random(600) < expit(f) if family == "bernoulli" else rng.normal(f)
+    return X, rng.random(600) < expit(f) if family == "bernoulli" else rng.normal(f)
+
+
+def holds(band: pd.DataFrame, truth: Any) -> np.ndarray:
+    return ((band["lower"] <= truth) & (truth <= band["upper"])).to_numpy()
+
+
+def interval_run(seed: int, name: str, family: str) -> dict[str, float]:
+    X, y = curve_table(np.random.default_rng(seed), family)
     model, covered = METHODS[name](family=family, verbose=False).fit(X, y), {}
     for term, band in model.effects(terms=list(CURVES)).items():
         truth = CURVES[term](band.index.to_numpy()) - CURVES[term](X[term]).mean()
-        covered[term] = np.mean((band["lower"] <= truth) & (truth <= band["upper"]))
+        covered[term] = holds(band, truth).mean()
     for term, a, b in (("exposed", True, False), ("line", 0.75, 0.25), ("sine", 0.75, 0.25), ("none", 0.75, 0.25)):
         truth = CURVES[term](a) - CURVES[term](b) if term in CURVES else 0.5
         contrast = model.contrast({term: a}, {term: b}).iloc[0]
@@ -142,6 +149,97 @@ def intervals(study: Study) -> None:
     runs = {", ".join(case): study.repeat(interval_run, 400, 1, *case) for case in cases}
     rows = [{"Truth": t} | {case: per_100(run[t]) for case, run in runs.items()} for t in next(iter(runs.values()))]
     show(f"Coverage of 90% bands along the curve and of 95% contrasts, %, 600 rows, {study.runs(400, 1)} runs", rows)
+
+
+def band_run(seed: int, family: str) -> dict[str, bool]:
+    X, y = curve_table(np.random.default_rng(seed), family)
+    model, covered = lc.COSSORegressor(family=family, verbose=False).fit(X, y), {}
+    for term, band in model.effects(terms=list(CURVES), level=0.95, simultaneous=True).items():
+        covered[term] = holds(band, CURVES[term](band.index.to_numpy()) - CURVES[term](X[term]).mean()).all()
+    return covered
+
+
+def survival_run(seed: int, name: str) -> dict[str, float]:
+    """A Weibull baseline, and about 60% events."""
+    rng, times = np.random.default_rng(seed), np.array([0.3, 0.6, 1.0, 1.5])
+    X = pd.DataFrame(rng.random((N_ROWS + 20, 4))).add_prefix("x").assign(exposed=rng.random(N_ROWS + 20) < 0.3)
+    f = (1.5 * X.x0 + 0.7 * np.sin(2 * np.pi * X.x1) + 0.5 * X.exposed - 1).to_numpy()
+    time, censored = (rng.exponential(np.exp(-f[20:]))) ** (2 / 3), rng.uniform(0, 3, N_ROWS)
+    model = getattr(lc, f"{name}Survival")(verbose=False)
+    model.fit(X[20:], {"time": np.minimum(time, censored), "event": time < censored})
+    covered = holds(
+        model.predict_survival_interval(X[:20], times), np.exp(-np.outer(np.exp(f[:20]), times**1.5)).ravel()
+    )
+    return {
+        f"survival to {time}": share for time, share in zip(times, covered.reshape(20, -1).mean(axis=0), strict=True)
+    }
+
+
+def bands(study: Study) -> None:
+    for title, run, cases in (
+        ("Whole curves inside COSSO's 95% simultaneous bands", band_run, ("bernoulli", "gaussian")),
+        ("Coverage of 95% bands of survival, over 20 new rows", survival_run, METHODS),
+    ):
+        runs = {case: study.repeat(run, 400, 1, case) for case in cases}
+        rows = [{"Truth": t} | {case: per_100(own[t]) for case, own in runs.items()} for t in next(iter(runs.values()))]
+        show(f"{title}, %, {study.runs(400, 1)} runs", rows)
+
+
+CONFOUNDED = {"30, Gaussian": (30, "gaussian"), "30, yes/no": (30, "bernoulli"), "150, Gaussian": (150, "gaussian")}
+
+
+def confounder_run(seed: int, case: str) -> dict[str, float]:
+    """Each confounder's effect is about one standard error, and all bias the exposure's the same way."""
+    rng, (count, family), n_rows = np.random.default_rng(seed), CONFOUNDED[case], 800
+    X = pd.DataFrame(rng.standard_normal((n_rows, count))).add_prefix("x")
+    total = X.sum(axis=1).to_numpy()
+    X["exposed"] = rng.random(n_rows) < expit(total / np.sqrt(count))
+    f = 0.5 * X["exposed"] + total * (1 + (family == "bernoulli")) / np.sqrt(n_rows)
+    model = lc.COSSORegressor(family=family, adjust=["exposed"], verbose=False)
+    model.fit(X, rng.random(n_rows) < expit(f) if family == "bernoulli" else rng.normal(f))
+    plain, loose = (model.contrast({"exposed": True}, {"exposed": False}, debiased=own) for own in (False, True))
+    return {"plain": plain["estimate"].item(), "debiased": loose["estimate"].item(), "covers": holds(loose, 0.5).item()}
+
+
+def confounders(study: Study) -> None:
+    rows = []
+    for case in CONFOUNDED:
+        runs = study.repeat(confounder_run, 400, 1, case)
+        biases = {
+            f"bias, {name}": mean((runs[name] - 0.5) / (runs[name].std() or 1), 2) for name in ("plain", "debiased")
+        }
+        rows.append({"Confounders": case} | biases | {"95% interval covers": per_100(runs["covers"])})
+    show(f"An exposure beside weak confounders; bias in standard errors; 800 rows, {len(runs)} runs", rows)
+
+
+MIXED = {
+    "12 levels of 30, Gaussian": (12, 30, "gaussian"),
+    "40 levels of 10, Gaussian, with slopes": (40, 10, "gaussian"),
+    "60 levels of 8, yes/no": (60, 8, "bernoulli"),
+    "100 levels of 4, counts": (100, 4, "poisson"),
+}
+
+
+def mixed_run(seed: int, case: str) -> dict[str, float]:
+    """The odd columns are the same throughout a level. One of each kind has an effect."""
+    rng, (count, size, family) = np.random.default_rng(seed), MIXED[case]
+    level, X = np.arange(count * size) % count, rng.standard_normal((count * size, 6))
+    X[:, 1::2] = X[level, 1::2]
+    slopes = 0.5 + 0.4 * rng.standard_normal(count)[level] * ("slopes" in case)
+    f = slopes * X[:, 0] + 0.5 * X[:, 1] + 0.8 * rng.standard_normal(count)[level]
+    y = {"gaussian": rng.normal(f), "bernoulli": rng.random(f.size) < expit(f), "poisson": rng.poisson(np.exp(f))}[
+        family
+    ]
+    forms = {("x0", "x6") if "slopes" in case else "x6": "random"}
+    model = lc.COSSORegressor(family=family, forms=forms, verbose=False).fit(np.column_stack([X, level]), y)
+    within, between = (holds(model.contrast({x: 0.5}, {x: -0.5}, debiased=True), 0.5).item() for x in ("x0", "x1"))
+    false, spread = bool(significant(model) - {"x0", "x1"}), model.random_effects_["sd"]["x6"]
+    return {"any false term": false, "covers within": within, "covers between": between, "sd, truly 0.8": spread}
+
+
+def mixed(study: Study) -> None:
+    rows = [{"Data": case} | dict(study.repeat(mixed_run, 400, 1, case).apply(mean)) for case in MIXED]
+    show(f"Random effects in COSSO: level {LEVEL}, and 95% debiased contrasts, {study.runs(400, 1)} runs", rows)
 
 
 COVARIATES: dict[str, Any] = {
@@ -174,4 +272,5 @@ def scaling(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {"level": level, "links": links, "power": power, "intervals": intervals, "scaling": scaling})
+    parts = (level, links, power, intervals, bands, confounders, mixed, scaling)
+    main(__doc__, {part.__name__: part for part in parts})
