@@ -28,6 +28,7 @@ class Mixed(Family):
         self.inner, self.design = inner.stand_in() or inner, design
         traits = [*get_annotations(Family), *["shape"] * hasattr(inner, "shape")]
         vars(self).update({trait: getattr(inner, trait) for trait in traits}, merges_rows=False)
+        self._latest: tuple[Response, Array, MixedPoint] | None = None
 
     @classmethod
     def around(cls, response: Response, levels: Sequence[Levels]) -> Response:
@@ -46,7 +47,9 @@ class Mixed(Family):
         return True
 
     def at(self, response: Response, f: Array) -> MixedPoint:
-        return cast(MixedPoint, response.at(f))
+        if (latest := self._latest) is None or latest[0] is not response or latest[1] is not f:
+            self._latest = latest = response, f, cast(MixedPoint, response.at(f))
+        return latest[2]
 
     def conditional(self, response: Response, f: Array) -> tuple[Response, Array]:
         """The inner family's response, and the predictor with the effects in it."""

@@ -21,7 +21,7 @@ from lbp_solvers.linear import cholesky
 from lbp_solvers.methods.evidence import reweigh
 
 _MOST_ROUNDS = 30
-_FIRST_UPDATES = 3  # of the random effects' variances, before any term is weighed
+_FIRST_UPDATES = 3  # of the random effects' variances, before any term is weighed; a free scale needs one
 _MOST_TRIES = 3  # of a block that keeps entering and leaving
 _LENIENT, _STAYING = 0.5, 0.9  # shares of its hurdle that a block needs to compete, and to stay once it is in
 _JOINT_ROBUSTNESS = 0.5  # in full it loses real interactions that act where the noise is large
@@ -73,7 +73,7 @@ class _Search:
     def run(self, bar: Any) -> None:
         """Take in blocks, the simple ones first, until no proposal passes its hurdle."""
         fit, stage, last = self._fit, 0, self._source.last_stage
-        any(update_variances(fit) for _ in range(_FIRST_UPDATES))
+        any(update_variances(fit) or fit.response.family.estimates_scale for _ in range(_FIRST_UPDATES))
         for _ in range(_MOST_ROUNDS):
             dispersion, present = self._reported_dispersion(), {block.key for block in fit.blocks}
             self._weigh(self._proposals(stage))

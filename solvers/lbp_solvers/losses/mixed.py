@@ -111,21 +111,31 @@ class MixedPoint:
         self.rows, self.effects, self.design, self._factor = rows, effects, design, factor
         self.value, self.gradient = factor * (rows.value + effects @ effects / 2), factor * rows.gradient
         self.magnitude, self.diagonal = factor * rows.magnitude, factor * rows.diagonal
+        self._latest: tuple[Block, Array] | None = None
 
     @cached_property
     def hessian(self) -> Elimination:
         return self.design.hessian(self.rows)
 
+    def _taken(self, block: Block) -> Array:
+        """``L^-1 Z' H B``. One block is mostly asked about several times."""
+        if (latest := self._latest) is None or latest[0] is not block:
+            self._latest = latest = block, self.hessian.whiten(cross_of(self.rows, self.design.matrix, block))
+        return latest[1]
+
     def regression(self, block: Block) -> Array:
         """``A^-1 Z' H B``: how the effects fall as each coefficient rises."""
-        return self.hessian.colour(self.hessian.whiten(cross_of(self.rows, self.design.matrix, block)))
+        return self.hessian.colour(self._taken(block))
 
     def centred(self, block: Block) -> DenseBlock:
         """The columns less what the effects take over."""
-        return DenseBlock(np.ascontiguousarray((block.toarray() - self.design.matrix @ self.regression(block)).T))
+        columns = self.design.matrix @ -self.regression(block)
+        for rows, piece in block.chunks():
+            columns[rows] += piece.T
+        return DenseBlock(columns.T, block.norms)
 
     def curvature(self, block: Block, *, exact: bool = True) -> Array:
-        taken = self.hessian.whiten(cross_of(self.rows, self.design.matrix, block))
+        taken = self._taken(block)
         return np.asarray(self._factor * (self.rows.curvature(block) - taken.T @ taken))
 
     def apply(self, columns: Array) -> Array:

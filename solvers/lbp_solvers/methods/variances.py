@@ -1,6 +1,7 @@
 """The covariances of random effects, by restricted maximum likelihood (REML) on a quadratic model of the loss."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -66,17 +67,18 @@ class Marginal:
         """The best design, and how far its parameters moved. ``deviance`` is of the second of `_terms`."""
         from scipy.optimize import minimize
 
-        def criterion(parameters: Array) -> float:
-            log_determinant, rise = self._terms(self._design_at(parameters))
+        @cache
+        def criterion(*parameters: float) -> float:
+            log_determinant, rise = self._terms(self._design_at(np.array(parameters)))
             return (log_determinant + deviance(rise)) / count
 
         count, roots = max(levels.count for levels in self._design.levels), self._design.roots
         old = np.arcsinh(_lower([root / unit for root, unit in zip(roots, self._units, strict=True)]))
         is_diagonal = _lower([np.eye(len(root)) for root in roots])
         start = np.where(is_diagonal, np.maximum(old, _AWAY if old.any() else 1.0), old)
-        level, options = criterion(start), {"eps": 1e-6, "gtol": 1e-5, "ftol": 1e-9}
+        level, options = criterion(*start), {"eps": 1e-6, "gtol": 1e-4 / np.sqrt(count), "ftol": 1e-4 / count}
         bounds = [(-_LARGEST, _LARGEST)] * old.size
-        found = minimize(lambda x: criterion(x) - level, start, method="L-BFGS-B", bounds=bounds, options=options).x
+        found = minimize(lambda x: criterion(*x) - level, start, method="L-BFGS-B", bounds=bounds, options=options).x
         design = self._design_at(found)
         design.roots = [root * np.where(root.diagonal() < 0, -1, 1) for root in design.roots]
         return design, float(np.abs(np.abs(found) - np.abs(old)).max())
