@@ -34,7 +34,7 @@ surface <- function() {
   seconds <- 0
   for (fold in unique(folds)) {
     began <- proc.time()[["elapsed"]]
-    fit <- bam(formula, family, table[folds != fold, ], discrete = FALSE)
+    fit <- bam(formula, family, table[folds != fold, ])
     seconds <- seconds + proc.time()[["elapsed"]] - began
     predicted[folds == fold] <- predict(fit, table[folds == fold, ], type = "response")
   }

@@ -91,19 +91,18 @@ MAPS = [
     ("MASS", "topo", "y", "x", "z", False, "thin_plate"),
     ("datasets", "quakes", "lat", "long", "depth", False, "sphere"),
     ("nycflights13", "airports", "lat", "lon", "alt", False, "sphere"),
-    ("dplyr", "storms", "lat", "long", "pressure", False, "sphere"),
 ]
 
 
 def maps(race: Race) -> None:
-    """Five folds: of rows, and of 25 regions. mgcv has its default size, and 100 or as many as there are rows for."""
+    """Up to 3,000 rows in five folds: of rows, and of 25 regions. mgcv has its default size, and about 100."""
     print(
         "\n| Table | Kernel | Held out | Loss over mgcv's default | With k = 100 | Times faster | With k = 100 |\n"
         + "|---" * 7
         + "|"
     )
     for package, name, *columns, response, is_log, kernel in MAPS:
-        table, rng = data(package, name), np.random.default_rng(0)
+        table, rng = data(package, name)[:3000], np.random.default_rng(0)
         X, y = table[columns].to_numpy(), (np.log if is_log else np.asarray)(table[response].to_numpy(float))
         regions = KMeans(25, n_init=1, random_state=0).fit_predict(X)
         for held, folds in (("rows", rng.permutation(y.size) % 5), ("regions", regions % 5)):

@@ -13,7 +13,7 @@ OUTCOMES = {
     "Regressor": ["gaussian", "poisson", "binomial", "gamma", "negative_binomial", "tweedie", "quantile", "huber"],
     "Survival": ["cox", "strata"],
 }
-REFUSALS = ("takes no offset", "say which of them has the shape", "would ignore constraints", "without any case of")
+REFUSALS = ("takes no offset", "say which of them has the shape", "would ignore constraints", "without any case of", "from the noise")
 UNITS = {"a": (1e4, -3e5), "b": (1e-3, 0.0)}
 NAMES = {"p": "z", "q": "m", "r": "a"}
 
@@ -82,10 +82,28 @@ def draw(seed):
     options |= {name: own[rng.integers(len(own))] for name, own in choices(method).items() if rng.random() < 0.2}
     if "sampling_weights" in options:
         rows["sample_weight"] = weights
+    X = with_terms(X, options, rows, rng) if method != "LPS" else X
     if "missing" in options:
         X = X.mask(rng.random(X.shape) < 0.04)
     small = {"LBP": {"n_basis": 12}, "COSSO": {}, "LPS": {"max_order": 2}}[method]
     return Study(method + kind, outcome, small | options, X, y, rows)
+
+
+def with_terms(X, options, rows, rng):
+    """The table, with any columns that the terms which are drawn here need."""
+    if rng.random() < 0.15:
+        options["forms"] = ["linear", "smooth", {"b": "linear"}][rng.integers(3)]
+    elif rng.random() < 0.3:
+        X = X.assign(site=rows["groups"] if "groups" in rows else rng.integers(0, 9, len(X)) + (X.c == "q"))
+        options["forms"] = {["site", ("g", "site"), ("c", "site")][rng.integers(3)]: "random"}
+    if rng.random() < 0.1:
+        options["n_basis"] = {"a": int(rng.integers(1, 6)), "b": 3}
+    if rng.random() < 0.1:
+        options["adjust"] = [[("c", "g")], [("a", "g")]][rng.integers(2)]
+    if rng.random() < 0.15:
+        X = X.assign(u=rng.uniform(-40, 40, len(X)) + 20 * (X.c == "q"), v=rng.uniform(-180, 180, len(X)))
+        options["kernel"] = {("u", "v"): ["thin_plate", "sphere"][rng.integers(2)]}
+    return X
 
 
 def choices(method):
@@ -167,7 +185,8 @@ def report(model, study, path):
     contrast = model.contrast({"g": 1}, {"g": 0})
     assert (contrast.lower <= contrast.estimate).all() and (contrast.estimate <= contrast.upper).all()
     assert (contrast.lower < contrast.upper).all()
-    model.effects()
+    model.effects(debiased=True, simultaneous=True)
+    assert not hasattr(model, "report") or model.report()["p_value"].dropna().between(0, 1).all()
     model.save(path)
     loaded = lc.load(path)
     np.testing.assert_array_equal(loaded.predict(X, **offset), predicted)

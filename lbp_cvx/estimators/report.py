@@ -35,7 +35,7 @@ def _comparisons(axis: Axis, is_line: bool) -> list[_Comparison]:
     low, high = (low, high) if axis.kind == "continuous" and low < high else axis.knots[[0, -1]]
     if is_line and axis.kind == "continuous":
         return [_Comparison(high, low, ("per unit", ""), 1 / (high - low))]
-    return [_Comparison(high, low, (f"{high:.4g}", f"{low:.4g}"))]
+    return [_Comparison(high, low, (f"{high:g}", f"{low:g}"))]
 
 
 def _settings(model: StoredModel, variables: list[int], rows: Sequence[Sequence[_Comparison]]) -> Iterator[Setting]:

@@ -114,7 +114,7 @@ def _draw_map(
 ) -> Axes:
     """With north up and true proportions. Without rows, the anchors show where the data were."""
     known, grid = _points(across, down), np.dstack(np.meshgrid(across.grid, down.grid)).reshape(-1, 2)
-    is_sphere = factor.formula in ("sphere", "chord")
+    is_sphere = factor.formula == "sphere"
     anchors, known, grid = (on_sphere(own) if is_sphere else own for own in (factor.anchors, known, grid))
     gaps = KDTree(anchors).query(anchors, 2)[0][:, 1]
     reach = max(np.median(gaps) * (1.0 if len(known) else 1.5), _TOO_FAR / 4 * np.ptp(grid, axis=0).max())

@@ -17,7 +17,7 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import row_chunks
 from lbp_solvers.designs.grids import Grid
 
-_ANCHOR_FACTOR, _MOST_ANCHORS = 5.0, 200  # times the root of the number of rows
+_ANCHOR_FACTOR, _MOST_ANCHORS = 6.0, 200  # times the root of the number of rows
 _MOST_CANDIDATES = 5000  # places among which the anchors are chosen
 _FAINT = 1e-14  # of a block's largest variance on the rows
 
@@ -64,10 +64,6 @@ class SurfaceTerm(Term, ABC):
     @property
     def variance(self) -> float:
         return SOBOLEV_VARIANCE
-
-    @property
-    def may_be_rough(self) -> bool:
-        return self.position not in self.sample.forms
 
     @cached_property
     def anchors(self) -> Array:
