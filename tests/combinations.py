@@ -13,7 +13,13 @@ OUTCOMES = {
     "Regressor": ["gaussian", "poisson", "binomial", "gamma", "negative_binomial", "tweedie", "quantile", "huber"],
     "Survival": ["cox", "strata"],
 }
-REFUSALS = ("takes no offset", "say which of them has the shape", "would ignore constraints", "without any case of", "from the noise")
+REFUSALS = (
+    "takes no offset",
+    "say which of them has the shape",
+    "would ignore constraints",
+    "without any case of",
+    "from the noise",
+)
 UNITS = {"a": (1e4, -3e5), "b": (1e-3, 0.0)}
 NAMES = {"p": "z", "q": "m", "r": "a"}
 

@@ -225,7 +225,7 @@ class Dictionary:
         if not missing.any() or (factor.formula == "missing" and mixing is None):
             matrix = self._at_anchors(factor, x)
             return matrix if mixing is None else matrix @ mixing[2:] + mixing[1]
-        matrix = np.zeros((x.size, factor.width)) + (0.0 if mixing is None else mixing[0])
+        matrix = np.zeros((len(x), factor.width)) + (0.0 if mixing is None else mixing[0])
         matrix[~missing] = self.factor_matrix(factor, x[~missing])
         return matrix
 

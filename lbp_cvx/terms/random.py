@@ -63,10 +63,15 @@ def groupings_of(table: Table, empty: Dictionary, response: Response, keys: Sequ
 def _grouping(
     table: Table, empty: Dictionary, response: Response, variables: tuple[int, ...], slopes: list[int]
 ) -> Grouping:
-    levels, codes = np.unique(table.values[:, variables], axis=0, return_inverse=True)
-    name, codes, shares = ":".join(table.names[j] for j in variables), codes.ravel(), response.weights / response.total
-    _require_estimable(name, codes, response, 1 + len(slopes))
-    terms, columns, to_units = [RandomTerm(name, list(variables))], [np.ones(codes.size)], np.eye(1 + len(slopes))
+    """A row whose group is missing gets no effect, as an unseen level does."""
+    last = [len(table.columns[j].levels or ()) - table.columns[j].missing for j in variables]
+    rows, name = (table.values[:, variables] < last).all(axis=1), ":".join(table.names[j] for j in variables)
+    levels, codes = np.unique(table.values[rows][:, variables], axis=0, return_inverse=True)
+    codes, shares = codes.ravel(), response.weights / response.total
+    _require_estimable(
+        name, codes, None if response.groups is None else response.groups[rows], response, 1 + len(slopes)
+    )
+    terms, columns, to_units = [RandomTerm(name, list(variables))], [np.ones(rows.size)], np.eye(1 + len(slopes))
     for k, j in enumerate(slopes, 1):
         covariate = Factor(j, "equal" if table.categorical[j] else "raw", np.ones(1))
         x, known = empty.factor_at(covariate, table.values)[:, 0], ~np.isnan(table.values[:, j])
@@ -79,14 +84,14 @@ def _grouping(
         covariate = replace(covariate, mixing=np.array([[mean], [0.0], [1.0]]))
         terms.append(RandomTerm(f"{table.names[j]}:{name}", [j, *variables], covariate, mean))
     width = len(terms)
-    entries = np.column_stack(columns).ravel(), np.add.outer(codes * width, np.arange(width)).ravel()
-    design = sparse.csr_array((*entries, np.arange(codes.size + 1) * width), (codes.size, len(levels) * width))
+    entries = np.column_stack(columns)[rows].ravel(), np.add.outer(codes * width, np.arange(width)).ravel()
+    design = sparse.csr_array((*entries, np.append(0, rows.cumsum()) * width), (rows.size, len(levels) * width))
     lookup = Factor(variables[0], RANDOM, levels if variables[1:] else levels[:, 0], others=variables[1:])
     return Grouping(design, width, lookup, tuple(terms), to_units)
 
 
-def _require_estimable(name: str, codes: Array, response: Response, width: int) -> None:
-    count, groups = codes.max() + 1, response.groups
+def _require_estimable(name: str, codes: Array, groups: Array | None, response: Response, width: int) -> None:
+    count = codes.max(initial=0) + 1
     if count < 2:
         raise ValueError(f"forms: {name!r} has only one level, so nothing shows how its effects vary. Leave it out.")
     if response.family.estimates_scale and count * width >= response.n_observations:

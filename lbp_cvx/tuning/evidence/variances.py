@@ -10,7 +10,7 @@ from lbp_cvx.tuning.evidence.mode import LEAST_DISPERSION, BlockFit, precision_o
 from lbp_solvers.losses.mixed import MixedPoint
 from lbp_solvers.methods.variances import Fixed, Marginal
 
-_SETTLED = 0.02  # about the relative change of a standard deviation
+_SETTLED = 0.01  # of the deviance: a step of a tenth of a standard error
 
 
 def update_variances(fit: BlockFit) -> bool:
@@ -34,7 +34,7 @@ def update_variances(fit: BlockFit) -> bool:
             return rise / dispersion
         return float((n - np.sum(fixed.ridge == 0)) * np.log(max(squares + rise, LEAST_DISPERSION * squares, 1e-300)))
 
-    design, moved = Marginal(point, fixed, tilt).best(deviance)
+    design, gain = Marginal(point, fixed, tilt).best(deviance)
     fit.response = replace(response, family=Mixed(family.inner, design))
     fit.refit()
-    return moved < _SETTLED
+    return gain < _SETTLED

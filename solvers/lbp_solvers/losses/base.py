@@ -35,3 +35,9 @@ class Loss(Protocol):
 def n_tied(loss: Loss) -> int:
     """The number of predictors, if the loss says that it sees only their differences; otherwise 1."""
     return int(getattr(loss, "n_tied", 1))
+
+
+def far_point(loss: Loss, predictor: Array) -> Point:
+    """The loss far out on a ray, where random effects no longer change its slope and need not be found."""
+    point: Point = getattr(loss, "without_effects", loss.at)(predictor)
+    return point

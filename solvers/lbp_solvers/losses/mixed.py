@@ -174,6 +174,9 @@ class MixedLoss:
     def _with(self, predictor: Array, effects: Array) -> MixedPoint:
         return MixedPoint(self.loss.at(predictor + self.design.matrix @ effects), effects, self.design)
 
+    def without_effects(self, predictor: Array) -> MixedPoint:
+        return MixedPoint(self.loss.at(predictor), 0 * self.design.start, self.design, self.factor)
+
     def at(self, predictor: Array) -> MixedPoint:
         """By Newton's method, from the last effects or from none."""
         design, before = self.design, np.inf

@@ -7,7 +7,7 @@ import numpy as np
 from lbp_solvers.arrays import ARMIJO, Array, norm
 from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.base import Design
-from lbp_solvers.losses.base import Loss
+from lbp_solvers.losses.base import Loss, far_point
 from lbp_solvers.methods.solution import Solution, Status
 from lbp_solvers.penalties import DOWN, LINEAR, METRIC, RIDGE, UP, Penalty, RunPenalty
 
@@ -126,7 +126,7 @@ class Iterate:
         )
         far = _FAR * (1 + here) / max(pace, 1e-200)
         near_value, far_value = (
-            self.loss.at(self.predictor + t * shift).value + self.penalty.value(self.coef + t * direction)
+            far_point(self.loss, self.predictor + t * shift).value + self.penalty.value(self.coef + t * direction)
             for t in (far, 2 * far)
         )
         fall = self.objective() - near_value

@@ -64,7 +64,7 @@ class Marginal:
         return RandomDesign(self._design.levels, roots, self._design.n_predictors)
 
     def best(self, deviance: Callable[[float], float]) -> tuple[RandomDesign, float]:
-        """The best design, and how far its parameters moved. ``deviance`` is of the second of `_terms`."""
+        """The best design, and what it gains on the present one. ``deviance`` is of the second of `_terms`."""
         from scipy.optimize import minimize
 
         @cache
@@ -79,9 +79,11 @@ class Marginal:
         level, options = criterion(*start), {"eps": 1e-6, "gtol": 1e-4 / np.sqrt(count), "ftol": 1e-4 / count}
         bounds = [(-_LARGEST, _LARGEST)] * old.size
         found = minimize(lambda x: criterion(*x) - level, start, method="L-BFGS-B", bounds=bounds, options=options).x
+        if (gain := count * (criterion(*old) - criterion(*found))) <= 0:
+            return self._design, 0.0
         design = self._design_at(found)
         design.roots = [root * np.where(root.diagonal() < 0, -1, 1) for root in design.roots]
-        return design, float(np.abs(np.abs(found) - np.abs(old)).max())
+        return design, gain if old.any() else np.inf
 
 
 def _lower(matrices: list[Array]) -> Array:
