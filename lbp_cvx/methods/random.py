@@ -32,9 +32,10 @@ def with_random_effects(results: R, fit: Fit, norm: str) -> R:
         "importances_": sizes,
         "selected_": sizes.index[sizes.index.isin([*results.selected_, *terms])].tolist(),
         "edf_": pd.Series(results.edf_.to_dict() | _edf(fit, family), name="edf")[sizes.index],
-        "p_values_": getattr(results, "p_values_", pd.Series()).drop(terms, errors="ignore").reindex(sizes.index),
         "random_effects_": variance_table(family, family.working_dispersion(results.response, results.f, results.df)),
     }
+    if (p_values := getattr(results, "p_values_", None)) is not None:
+        changes["p_values_"] = p_values.drop(list(terms), errors="ignore").reindex(sizes.index)
     return replace(results, function=function, response=response, f=f, terms=results.terms | terms, **changes)
 
 

@@ -36,6 +36,8 @@ def test_a_surface_is_found_and_a_rotation_changes_nothing(estimator, kernel):
     X, f, y = hill(300)
     model = estimator(kernel={("a", "b"): kernel}).fit(X, y)
     assert model.p_values_["a:b"] < 1e-6 < 0.01 < model.p_values_["c"] and np.std(model.predict(X) - f) < 0.15
+    X = X.drop(columns="c")  # whose basis points in LBP depend on the other columns
+    model.fit(X, y)
     turned = X.assign(a=0.6 * X.a - 0.8 * X.b + 5, b=0.8 * X.a + 0.6 * X.b)
     np.testing.assert_allclose(
         estimator(kernel={("a", "b"): kernel}).fit(turned, y).predict(turned), model.predict(X), atol=1e-3
