@@ -78,9 +78,8 @@ def many_levels(race: Race) -> None:
         tracemalloc.stop()
         if peer := race.peer(f"lme4_{family}_splines::bs(V1,10)+(1|V2)", {"X": X, "y": y}, "terms.R"):
             times = f"{seconds:.2g} | {peer.seconds:.2g} | {peer.seconds / seconds:.2g}"
-            print(
-                f"| {n_rows:,}, {n_rows // 6:,} | {family} | {times} | {spread:.3f} | {peer.answer[2]:.3f} | {peak:.0f} |"
-            )
+            spreads = f"{spread:.3f} | {peer.answer[2]:.3f}"
+            print(f"| {n_rows:,}, {n_rows // 6:,} | {family} | {times} | {spreads} | {peak:.0f} |")
 
 
 # The package and table; the latitude, longitude and response; whether its log is taken; and the kernel.

@@ -63,6 +63,6 @@ Folds: TypeAlias = int | ArrayLike
 Norm: TypeAlias = Literal["l1", "l2"]
 
 
-PatternCoding: TypeAlias = Literal["paper", "ordinal"]
+PatternCoding: TypeAlias = Literal["paper", "ordinal", "genotype"]
 Values: TypeAlias = Mapping[Any, Any] | TableLike
 """Values of some of a table's columns."""

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from lbp_cvx.checks import listing, unknown
+from lbp_cvx.data.snps import Snp, as_snp, snps_of
 from lbp_cvx.frames import as_frame, plain, warn_of_stray_spellings
 from lbp_cvx.memory import require_memory
 from lbp_solvers.arrays import Array
@@ -25,6 +26,7 @@ CONSTANT = "(intercept)"
 
 _COPIES = 3  # of a table, while it is read and checked
 _MOST_LEVELS = 50
+_FEWEST_LABELS = 30  # distinct whole numbers that may be an identifier
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 _TEMPORAL = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
 _DATE_TEXT = r"\s*(\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4})([ T].*)?"
@@ -46,6 +48,7 @@ class Column:
     typical: float | None = None
     ordered: bool = False
     random: bool = False
+    snp: Snp | None = None
 
 
 @dataclass(frozen=True)
@@ -121,25 +124,33 @@ def read_table(X: Any, categorical: Any = None, random: Iterable[Any] = ()) -> T
     chosen = {position(key, names, labels, "categorical"): bool(flag) for key, flag in choices.items()}
     last = (key[-1] if key and isinstance(key, tuple) and key not in (labels or ()) else key for key in random)
     groups = {position(key, names, labels, "forms") for key in last}
-    columns, values = [], np.empty(frame.shape, order="F")
-    for j, (name, (_, series)) in enumerate(zip(names, frame.items(), strict=True)):
+    (values, rest), snps = _plain_numbers(frame, chosen.keys() | groups), snps_of(frame)
+    columns = [Column(name, snp=as_snp(snps.get(name))) for name in names]
+    for j, series in rest:
         if j in groups:
-            columns.append(Column(name, _levels(series), random=True))
-            values[:, j] = encode_column(columns[j], series)
-            continue
-        if series.dtype == bool and j not in chosen:  # pattern searches have thousands of these
+            columns[j] = Column(names[j], _levels(series), random=True)
+        elif series.dtype == bool and j not in chosen:  # pattern searches have thousands of these
             flags = series.to_numpy()
-            levels = (False, True)[bool(flags.all()) : 1 + bool(flags.any())]
-            columns.append(Column(name, levels))
-            values[:, j] = flags & (len(levels) == 2)
+            columns[j] = Column(names[j], (False, True)[bool(flags.all()) : 1 + bool(flags.any())])
+            values[:, j] = flags & (not flags.all())
             continue
-        if chosen[j] if j in chosen else _is_categorical(name, series):
-            columns.append(Column(name, _levels(series), ordered=bool(getattr(series.dtype, "ordered", False))))
-            warn_of_stray_spellings(f"Column {name!r}", columns[j].levels or ())
-        else:
-            columns.append(Column(name))
+        elif chosen[j] if j in chosen else _is_categorical(names[j], series):
+            ordered = bool(getattr(series.dtype, "ordered", False))
+            columns[j] = replace(columns[j], levels=_levels(series), ordered=ordered)
+            warn_of_stray_spellings(f"Column {names[j]!r}", columns[j].levels or ())
         values[:, j] = encode_column(columns[j], series)
     return Table(tuple(columns), values, labels)
+
+
+def _plain_numbers(frame: pd.DataFrame, others: Collection[int]) -> tuple[Array, Iterable[tuple[int, pd.Series]]]:
+    """The values of the columns that need no closer look, all at once; and the rest, among them the ``others``."""
+    kinds = np.array([dtype.kind if isinstance(dtype, np.dtype) else "O" for dtype in frame.dtypes])
+    values, is_plain = np.zeros(frame.shape, order="F"), np.isin(kinds, list("iuf"))
+    is_plain[list(others)] = False
+    values[:, is_plain] = (frame if is_plain.all() else frame.iloc[:, is_plain]).to_numpy()
+    may_be_labels = (kinds != "f") & np.diff(np.sort(values[:_FEWEST_LABELS], axis=0), axis=0).all(axis=0)
+    rest = np.flatnonzero(~is_plain | may_be_labels | np.isinf(values).any(axis=0))
+    return values, zip(rest.tolist(), (series for _, series in frame.iloc[:, rest].items()), strict=True)
 
 
 def require_free_names(names: list[str], owner: str) -> None:
@@ -187,7 +198,7 @@ def _date_error(name: str) -> ValueError:
 
 
 def _warn_if_identifier(name: str, series: pd.Series) -> None:
-    if series.size < 30 or not series[:30].is_unique or not series.is_unique:
+    if series.size < _FEWEST_LABELS or not series[:_FEWEST_LABELS].is_unique or not series.is_unique:
         return
     if series.max() - series.min() == series.size - 1 or re.search(r"(^|[\W_])(id|Id|ID)$|[a-z](Id|ID)$", name):
         warnings.warn(
@@ -251,9 +262,9 @@ def read_like(X: Any, columns: tuple[Column, ...], *, named: bool, allow_unseen:
         )
     if frame.shape[1] != len(columns):
         raise ValueError(f"X has {frame.shape[1]} features, but {owner} is expecting {len(columns)} features as input.")
-    values = np.empty(frame.shape, order="F")
-    for j, (column, (_, series)) in enumerate(zip(columns, frame.items(), strict=True)):
-        values[:, j] = encode_column(column, series)
+    values, rest = _plain_numbers(frame, [j for j, column in enumerate(columns) if column.levels is not None])
+    for j, series in rest:
+        values[:, j] = encode_column(column := columns[j], series)
         if column.levels is not None and not (allow_unseen or column.random) and (new := values[:, j] == UNSEEN).any():
             raise ValueError(
                 f"Column {column.name!r} has levels not seen in fit: {listing(map(plain, series[new].unique()))}. "

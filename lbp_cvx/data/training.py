@@ -46,6 +46,8 @@ class Training:
     classes: Array | None
     predictors: tuple[str, ...] = ()
     order: Array | None = None
+    labels: pd.Index | None = None
+    """Of all the user's rows, if X has any."""
     finds_shape: bool = False
     lambdas: Mapping[str, float] | None = None
     """Those of an earlier fit to these rows, which is to be made again."""
@@ -101,7 +103,8 @@ def read_training(
         require_filled(table.names, table.values.T)
         table = with_missing_states(table, response.weights)
     response = outcome.family.scaled(response, table.values, table.categorical)
-    return Training(table, response, rows, int(incomplete.sum()), outcome.classes, outcome.predictors, outcome.order)
+    index = X.index if isinstance(X, pd.DataFrame) else None
+    return Training(table, response, rows, int(incomplete.sum()), *outcome[2:], index)
 
 
 def warn_if_misaligned(X: Any, **others: Any) -> None:

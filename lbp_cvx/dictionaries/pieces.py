@@ -37,6 +37,8 @@ class Factor:
     ``above``     ``x > a``; ``at_most`` is its complement
     ``at_least``  ``x >= a``; ``under`` is its complement
     ``equal``     ``x == a``; ``unequal`` is its complement
+    ``copies``    ``x``, or for ``a < 0`` the other allele's
+    ``carries``   those copies are at least ``|a|``
     ``contrast``  ``(x == a) - 1/2``
     ``level``     ``L (x == a) - 1``, for ``L`` levels
     ``straight``  ``a`` times a line in the user's units
@@ -113,6 +115,8 @@ FORMULAS: dict[str, Callable[[Axis, Array, Array], Array]] = {
     "under": partial(_compared, np.less),
     "equal": lambda axis, x, a: axis.indicators(x, a),
     "unequal": lambda axis, x, a: 1 - axis.indicators(x, a),
+    "copies": lambda axis, x, a: np.where(a > 0, x[:, None], 2 - x[:, None]),
+    "carries": lambda axis, x, a: np.where(a > 0, x[:, None], 2 - x[:, None]) > np.abs(a) - 0.5,
     "contrast": lambda axis, x, a: axis.indicators(x, a) - 0.5,
     "level": lambda axis, x, a: axis.heights.size * axis.indicators(x, a) - 1,
     "straight": lambda axis, x, a: axis.straight(x)[:, None] * a,

@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 
 from lbp_cvx import checks
 from lbp_cvx.data.sampling import as_sampled
+from lbp_cvx.data.snps import aligned
 from lbp_cvx.data.table import expanded, read_like
 from lbp_cvx.data.training import OutcomeReader, Training, read_training, warn_if_misaligned
 from lbp_cvx.estimators import intervals
@@ -213,13 +214,18 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         finds_shape = hasattr(response.family, "shape") and getattr(self, "shape", 1.0) is None
         return replace(data, response=response, finds_shape=finds_shape)
 
+    def _aligned(self, X: Any) -> Any:
+        model = stored_model(self)
+        used = {model.columns[j].name for own in model.function.dictionary.variables.values() for j in own}
+        return aligned(self._table(X), {column.name: column.snp for column in model.columns}, used)
+
     def _values(self, X: Any) -> Array:
         model, allow_unseen = (
             stored_model(self),
             checks.one_of("unseen", self.unseen, ("error", "average")) == "average",
         )
         return read_like(
-            self._table(X),
+            self._aligned(X),
             model.columns,
             named=model.metadata.named,
             allow_unseen=allow_unseen,
@@ -342,7 +348,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         self._values(X)
         kept = self.get_support(indices=True)
         if isinstance(X, pd.DataFrame):
-            return X.iloc[:, kept]
+            return self._aligned(X).iloc[:, kept]
         if issparse(X):
             return cast(Any, X).tocsr()[:, kept]
         return cast(Any, X)[:, kept.tolist()] if hasattr(X, "get_columns") else np.asarray(X)[:, kept]

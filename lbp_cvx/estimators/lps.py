@@ -21,12 +21,14 @@ from lbp_cvx.estimators.survival import Survival
 from lbp_cvx.frames import as_frame
 from lbp_cvx.methods.base import options
 from lbp_cvx.methods.lps.procedure import LPS
+from lbp_cvx.methods.lps.relatives import without_patterns
 from lbp_cvx.parallel import spread
 from lbp_cvx.problems.lps import LPSProblem
 from lbp_cvx.progress import progress
 from lbp_cvx.saving.stored import stored_model
 from lbp_cvx.seeds import seed_of, stream
 from lbp_cvx.terms.risk_factors import Coding
+from lbp_cvx.tuning.evidence.mode import BlockFit
 from lbp_cvx.types import ColumnKeys, TableLike
 from lbp_solvers.arrays import Array, one_blas_thread
 
@@ -47,7 +49,12 @@ class LPSEstimator(Estimator, LPS):
         notes += [f"{term} is identical to {', '.join(others)}" for term, others in self.aliases_.items()]
         close = getattr(self, "equivalents_", {}).items()  # a model saved in format 1 has none
         notes += [f"{term} fits hardly better than {', '.join(others)}" for term, others in close]
-        if sparser := self.suggest_flips():
+        if "linked" in self.patterns_ and self.patterns_["linked"].any():
+            linked = self.patterns_.index.get_level_values(0)[self.patterns_["linked"]].unique()
+            notes.append(f"Linked SNPs, which may mark one untyped variant and no epistasis: {', '.join(linked)}")
+        if hasattr(self, "heritability_"):
+            notes.append(f"Allows for kinship, with a heritability of {self.heritability_:.2f}.")
+        if self.coding != "genotype" and (sparser := self.suggest_flips()):
             notes.append(f"Coding the other way round would give fewer patterns: {', '.join(sparser)}")
         return self.patterns_, notes
 
@@ -131,8 +138,10 @@ class LPSEstimator(Estimator, LPS):
         data, seed = self._read_training(X, y, sample_weight, offset, groups), seed_of(self.random_state)
         runs = range(checks.whole_number("n_subsamples", n_subsamples, 1))
         with one_blas_thread(), progress("subsamples", self.verbose, len(runs), " fits") as bar:
-            quiet = clone(self).set_params(verbose=False, n_jobs=1)
-            found = spread(partial(quiet._subsampled, self._coded(data), data, share, seed), runs, self.n_jobs, bar)
+            quiet, coding = clone(self).set_params(verbose=False, n_jobs=1), self._coded(data)
+            found = spread(
+                partial(quiet._subsampled, coding, self._related(coding, data), share, seed), runs, self.n_jobs, bar
+            )
         counts = Counter(dict.fromkeys(getattr(self, "selected_", ()), 0))
         counts.update(term for terms in found for term in terms)
         return pd.Series(dict(counts.most_common()), name="frequency", dtype=float).rename_axis("term") / len(runs)
@@ -142,7 +151,8 @@ class LPSEstimator(Estimator, LPS):
     ) -> Iterator[list[str]]:
         for run in runs:
             rows = drawn_rows("share", share, data.response, stream(seed, "subsample", run))
-            kept, steps = self._select(coding, replace(data, response=part_of("share", data.response, rows)), seed)
+            response = part_of("share", data.response, rows)
+            kept, steps = self._select(coding, replace(data, response=response), seed, self._null(coding, response))
             yield [kept.piece(pattern).term for pattern in dict(steps.entries)]
 
     def scramble(
@@ -160,7 +170,8 @@ class LPSEstimator(Estimator, LPS):
         Beside true patterns far more false ones enter, as their parts and neighbours, so this does not count those.
 
         A row's weight and offset move with its response. With ``groups``, whole groups change places with others of
-        their size. The estimator itself is not changed.
+        their size. With ``kinship``, responses are drawn from the mixed model without patterns, so that relatives stay
+        alike. The estimator itself is not changed.
 
         Returns
         -------
@@ -171,14 +182,20 @@ class LPSEstimator(Estimator, LPS):
         runs = range(checks.whole_number("n_permutations", n_permutations, 1))
         with one_blas_thread(), progress("scrambling", self.verbose, len(runs), " fits") as bar:
             quiet = clone(self).set_params(verbose=False, n_jobs=1)
-            counts = spread(partial(quiet._scrambled, data, seed), runs, self.n_jobs, bar)
+            coding = self._coded(data)
+            null = self._null(coding, self._related(coding, data).response)
+            counts = spread(partial(quiet._scrambled, data, null, seed), runs, self.n_jobs, bar)
         return pd.DataFrame(counts, columns=pd.RangeIndex(1, self.max_order + 1, name="order"))
 
-    def _scrambled(self, data: Training, seed: int, runs: Sequence[int]) -> Iterator[Array]:
+    def _scrambled(self, data: Training, null: BlockFit | None, seed: int, runs: Sequence[int]) -> Iterator[Array]:
         for run in runs:
-            order = permuted_rows(data.response, stream(seed, "scrambling", run))
-            moved = replace(data, table=data.table.rows(order.argsort()))
-            coding, steps = self._select(self._coded(moved), moved, seed)
+            rng = stream(seed, "scrambling", run)
+            if null is None:
+                moved = replace(data, table=data.table.rows(permuted_rows(data.response, rng).argsort()))
+            else:
+                moved = replace(data, response=without_patterns(null, rng))
+            coding = self._coded(moved)
+            coding, steps = self._select(coding, moved, seed, self._null(coding, moved.response))
             patterns = {coding.split(pattern)[0] for pattern, _ in steps.entries}
             yield np.bincount(list(map(len, patterns)), minlength=self.max_order + 1)[1:]
 

@@ -27,7 +27,10 @@ def _patterns(model: StoredModel) -> dict[frozenset[Any], tuple[str, Array]]:
 
 def _factors_of(model: StoredModel, variables: set[int]) -> set[Any]:
     return {
-        key for pattern in _patterns(model) for key in pattern if key[0] in variables and key[1] not in ("raw", "wave")
+        key
+        for pattern in _patterns(model)
+        for key in pattern
+        if key[0] in variables and key[1] not in ("raw", "wave", "copies")
     }
 
 

@@ -25,6 +25,7 @@ from lbp_cvx.families.quantile import Quantile
 from lbp_cvx.families.smooth import implied_chance
 from lbp_cvx.families.softmax import SoftmaxFamily
 from lbp_cvx.families.tweedie import Tweedie
+from lbp_cvx.families.working import Working
 
 __all__ = [
     "FAMILIES",
@@ -35,6 +36,7 @@ __all__ = [
     "SmoothLoss",
     "SoftmaxFamily",
     "SurvivalResponse",
+    "Working",
     "classes_of",
     "declared_order",
     "family_of",

@@ -12,6 +12,7 @@ from lbp_cvx.plot.curves import effect, effects
 from lbp_cvx.plot.diagnostics import calibration, residuals
 from lbp_cvx.plot.follow_up import risk_groups, survival
 from lbp_cvx.plot.forests import contrasts, patterns
+from lbp_cvx.plot.genomes import genome
 from lbp_cvx.plot.lambdas import path, scores
 from lbp_cvx.plot.ranking import bootstrap, importances
 from lbp_cvx.plot.surfaces import interaction
@@ -22,6 +23,7 @@ __all__ = [
     "contrasts",
     "effect",
     "effects",
+    "genome",
     "importances",
     "interaction",
     "path",

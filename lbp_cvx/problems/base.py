@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
+from lbp_cvx.data.snps import aligned
 from lbp_cvx.data.table import expanded, read_like
 from lbp_cvx.dictionaries.columns import LazyMatrix
 from lbp_cvx.errors import ConvergenceWarning
@@ -152,7 +153,9 @@ class ModelProblem(cp.Problem):
             raise ValueError("This problem has an offset. Pass offset= for these rows; zeros leave it out.")
         index, columns, family = np.flatnonzero(coef), model.columns, model.response.family
         function, known = model.function(index, coef[index]), tuple(axis.column for axis in columns.free.axes)
-        values = read_like(expanded(X), known, named=model.named, allow_unseen=False, owner="The problem")
+        used = {known[j].name for own in function.dictionary.variables.values() for j in own}
+        X = aligned(expanded(X), {column.name: column.snp for column in known}, used)
+        values = read_like(X, known, named=model.named, allow_unseen=False, owner="The problem")
         response, fitted = self.present()[0].response, model.design.columns(index).times(coef[index])
         f = with_predicted_effects(function, response, fitted + response.offset).predictor(values)
         if columns.centred and not family.has_intercept:

@@ -38,9 +38,11 @@ class LPSProblem(ModelProblem):
     ----------
     max_order : int
         The most factors in a pattern.
-    coding : "paper" or "ordinal"
+    coding : "paper", "ordinal" or "genotype"
         ``"paper"`` has a factor for each level, and ``x > cut``. ``"ordinal"`` has nested factors ``x >= level`` for
         genotypes, other numbers and ordered categories, so that a dominant effect or a threshold is one factor.
+        ``"genotype"`` gives a column of 0, 1 and 2 a dominant and a recessive factor for each allele, and the
+        estimators' default step 2 an additive one. Which allele is counted then does not matter.
     cuts : mapping from column to one or more numbers, optional
         Cut points of continuous columns. By default the median; under ``"ordinal"`` every value, or the deciles.
     risky : mapping from column to side, optional

@@ -12,10 +12,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lbp_cvx.saving.consistency import require_consistent
 from lbp_cvx.saving.functions import decode_model, encode_model
 from lbp_cvx.saving.stored import install, stored_model
-from lbp_cvx.saving.values import decode, encode
+from lbp_cvx.saving.values import NotSaved, decode, encode
 
 FORMAT, VERSION = "lbp-cvx model", 3
 
@@ -41,9 +43,12 @@ def save(estimator: Any, cls: Any, path: str | PathLike[str]) -> None:
         raise ValueError(
             "This model predicts through your own loss or its mean, and a saved model holds no code. Use pickle."
         )
+    parameters = {field.name: getattr(estimator, field.name) for field in dataclasses.fields(cls)}
+    if np.ndim(parameters.get("kinship")):  # it is of the training rows, and far larger than the model
+        parameters["kinship"] = NotSaved("a matrix")
     content = {
         "estimator": cls.__name__,
-        "parameters": {field.name: encode(getattr(estimator, field.name)) for field in dataclasses.fields(cls)},
+        "parameters": {name: encode(value) for name, value in parameters.items()},
         "facts": {key: value for key, value in vars(model.metadata).items() if key != "named"},
         "results": {key: encode(value) for key, value in state.items() if key.endswith("_") and key[0] != "_"},
         "model": encode_model(model),

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from lbp_cvx.data.snps import as_snp
 from lbp_cvx.data.table import Column
 from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.dictionaries.function import Function
@@ -26,6 +27,8 @@ _UNSCALED = (
     "under",
     "equal",
     "unequal",
+    "copies",
+    "carries",
     "contrast",
     "level",
     RANDOM,
@@ -123,6 +126,7 @@ def _encode_columns(model: StoredModel) -> list[dict[str, Any]]:
             "missing": axis.column.missing,
             "typical": axis.column.typical,
             "random": axis.column.random,
+            "snp": axis.column.snp,
             "kind": axis.kind,
             "knots": axis.knots.tolist() if j in scaled else [],
             "heights": axis.heights.tolist() if j in scaled or (j in used and axis.column.levels) else [],
@@ -140,10 +144,10 @@ def _encode_columns(model: StoredModel) -> list[dict[str, Any]]:
 def _decode_axis(saved: dict[str, Any]) -> Axis:
     levels = None if saved["levels"] is None else tuple(decode(saved["levels"]))
     column = Column(saved["name"], levels, saved.get("missing", False), saved.get("typical"))
-    column, knots, heights = replace(column, random=saved.get("random", False)), saved["knots"], saved["heights"]
+    column = replace(column, random=saved.get("random", False), snp=as_snp(saved.get("snp")))
     pairs: dict[str, Any] = {key: tuple(_finite(saved[key]).tolist()) for key in _PAIRS if saved.get(key)}
     flags = {"period": saved.get("period"), "extends": saved.get("extends", False)}
-    return Axis(column, saved["kind"], _finite(knots), _finite(heights), **pairs, **flags)
+    return Axis(column, saved["kind"], _finite(saved["knots"]), _finite(saved["heights"]), **pairs, **flags)
 
 
 def _encode_function(function: Function, write: Callable[[Array], Any]) -> dict[str, Any]:

@@ -47,7 +47,7 @@ def pattern_dictionary(
             "Two columns give risk factors of the same name, as 'a' at level 'b' and 'a=b' do. Rename one."
         )
     if lazy or (lazy is None and count * n_rows > most_cells):
-        free = coding.dictionary(coding.free).matrix(coding.values)
+        free = coding.free_columns
         design = PatternDesign(coding.bitsets, max_order, free, coding.multipliers, partial(_workers, n_jobs), watch)
         return PatternColumns(coding, design)
     if count > _MOST_PATTERNS_TO_LIST:

@@ -1,7 +1,7 @@
 """Codes a raw table as binary risk factors, each named in the user's terms."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, get_args
 
@@ -9,12 +9,14 @@ import numpy as np
 
 from lbp_cvx.checks import one_of, unknown
 from lbp_cvx.data.shares import distribution, quantile_index
+from lbp_cvx.data.snps import is_genotype
 from lbp_cvx.data.table import MISSING, Column, Table, as_list
 from lbp_cvx.dictionaries.aliasing import Aliasing
 from lbp_cvx.dictionaries.axes import Axis, fit_axis
 from lbp_cvx.dictionaries.pieces import ADJUSTMENT, Dictionary, Factor, Piece
 from lbp_cvx.frames import plain
 from lbp_cvx.memory import require_room_for_flags, require_room_for_levels
+from lbp_cvx.terms.genotypes import Genotypes, genotype_factors, genotype_name, genotypes_among, opposite_of
 from lbp_cvx.types import PatternCoding
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.patterns.bits import Factors
@@ -33,6 +35,7 @@ class Coding:
     """The binary ``factors`` in column order, the unpenalised ``free`` columns, and the table's recoded ``values``.
 
     A pattern is a tuple of factors' numbers. It may end with one of the ``curves``, which are numbered after them.
+    A SNP's number of copies is a pattern by itself, with a negative number.
     """
 
     axes: tuple[Axis, ...]
@@ -41,16 +44,38 @@ class Coding:
     free: tuple[Piece, ...]
     curves: tuple[Factor, ...] = ()
     aliasing: Aliasing | None = None
+    snps: Array = field(default_factory=partial(np.zeros, 0, np.int64))
+    """The positions of the searched columns that hold genotypes."""
 
     @cached_property
     def _numbered(self) -> tuple[Factor, ...]:
-        return self.factors + self.curves
+        return self.factors + self.curves + self.genotypes.doses
+
+    @cached_property
+    def genotypes(self) -> Genotypes:
+        return genotypes_among(self.factors, [axis.column for axis in self.axes])
+
+    def halves(self, pattern: Sequence[int]) -> list[tuple[int, ...]]:
+        """The binary patterns whose sum this one is."""
+        return [tuple(pattern)] if pattern[0] >= 0 else list(zip(self.genotypes.halves[pattern[0]].tolist()))
+
+    def holds(self, pattern: Sequence[int]) -> Array:
+        return np.asarray(self.bitsets.unpack(self.bitsets.rows(np.array(self.halves(pattern)))).sum(axis=0))
+
+    def first(self, pattern: tuple[int, ...]) -> tuple[int, ...]:
+        """As in `Factors`. By itself, a factor also stands for its opposite."""
+        pattern = self.bitsets.first(pattern) if pattern[0] >= 0 else pattern
+        return (self.genotypes.opposites.get(pattern[0], pattern[0]),) if len(pattern) == 1 else pattern
 
     @cached_property
     def multipliers(self) -> Array:
         """A row of ones, and then each curve at the table's rows."""
         pieces = [Piece("", KIND, factors) for factors in [(), *zip(self.curves)]]
         return np.ascontiguousarray(self.dictionary(pieces).matrix(self.values).T)
+
+    @cached_property
+    def free_columns(self) -> Array:
+        return self.dictionary(self.free).matrix(self.values)
 
     def varied(self, pattern: Sequence[int], multiplier: int) -> tuple[int, ...]:
         """The pattern times this row of `multipliers`."""
@@ -93,6 +118,8 @@ def _factor_name(column: Column, factor: Factor) -> str:
     anchor = factor.anchors[0]
     if factor.formula == "raw":
         return column.name
+    if factor.formula in ("carries", "copies"):
+        return genotype_name(column, factor)
     if factor.formula == "missing":
         return f"{column.name}={MISSING}"
     if factor.formula == "wave":
@@ -105,6 +132,8 @@ def _factor_name(column: Column, factor: Factor) -> str:
 
 def opposite(axes: tuple[Axis, ...], factor: Factor) -> Factor:
     """The factor that holds where this one does not."""
+    if factor.formula == "carries":
+        return replace(factor, anchors=np.array([opposite_of(factor.anchors[0])]))
     if factor.formula == "equal" and len(axes[factor.variable].column.levels or ()) == 2:
         return Factor(factor.variable, factor.formula, 1 - factor.anchors)
     return Factor(factor.variable, _OPPOSITE[factor.formula], factor.anchors)
@@ -125,7 +154,7 @@ class CodingOptions:
 
 def code_table(table: Table, weights: Array, constant: Sequence[Piece], options: CodingOptions) -> Coding:
     """``constant`` holds the intercept, if the family has one."""
-    ordinal = one_of("coding", options.coding, get_args(PatternCoding)) == "ordinal"
+    ordinal = one_of("coding", options.coding, get_args(PatternCoding)) != "paper"
     cut_at, risky_at = _by_position(table, "cuts", options.cuts), _by_position(table, "risky", options.risky)
     adjusted, by = ({table.position(key, name) for key in as_list(getattr(options, name))} for name in ("adjust", "by"))
     if both := (adjusted | by) & (cut_at.keys() | risky_at.keys()):
@@ -133,10 +162,16 @@ def code_table(table: Table, weights: Array, constant: Sequence[Piece], options:
         owner = "by" if j in by else "adjust"
         raise ValueError(f"Column {table.names[j]!r} is in {owner}, so it takes no cut and no risky side.")
     axes, values = [], table.values.copy(order="F")
+    is_snp = is_genotype(values) & ~np.array(table.categorical)
+    is_snp[list(adjusted | by)] = False
     factors, adjustment, curves = list[Factor](), list[Piece](), list[Factor]()
     for j, (column, x) in enumerate(zip(table.columns, values.T, strict=True)):
         if j in cut_at and column.levels is not None:
             raise ValueError(f"cuts: column {column.name!r} is categorical. Name its levels in risky instead.")
+        if is_snp[j] and options.coding == "genotype" and j not in cut_at and j not in risky_at:
+            axes.append(Axis(column, "continuous", np.array([0.0, 2.0]), np.array([0.0, 1.0])))
+            factors += genotype_factors(j, x, weights) + [_MISSING(j)] * column.missing
+            continue
         if column.levels is None and j not in cut_at.keys() | adjusted | by:
             column, x[:] = _discrete(column, x, risky_at.get(j), genotypes=not ordinal)
         axes.append(fit_axis(column, x, weights, "robust" if j in by else "range"))
@@ -151,7 +186,9 @@ def code_table(table: Table, weights: Array, constant: Sequence[Piece], options:
                 j, column, x[weights > 0], weights[weights > 0], cut_at.get(j), risky_at.get(j), ordinal
             )
             factors += _commonest_first(own, axes[j]) if options.by_share else own
-    return Coding(tuple(axes), values, tuple(factors), (*constant, *adjustment), tuple(curves))
+    return Coding(
+        tuple(axes), values, tuple(factors), (*constant, *adjustment), tuple(curves), snps=np.flatnonzero(is_snp)
+    )
 
 
 def _risk_factors(

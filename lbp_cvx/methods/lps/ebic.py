@@ -54,7 +54,7 @@ class PatternSearch:
 
     def __init__(self, coding: Coding, model: Regression, max_order: int, n_searched: int) -> None:
         self._coding, self._model, self._max_order, self._n_searched = coding, model, max_order, n_searched
-        self._free = model.stacked(coding.dictionary(coding.free).matrix(coding.values))
+        self._free = model.stacked(coding.free_columns)
         self._width, self._n_curves = model.response.width, len(coding.curves)
         self._curve_cost = model.response.freedom * float(np.log(max(model.response.total, 3.0)))
         self._state = self._fit((), None)
@@ -70,11 +70,7 @@ class PatternSearch:
 
     def run(self, start: Sequence[Entry], survivors: Sequence[Entry]) -> tuple[list[Entry], Array]:
         """The entries and all coefficients of the best model near ``start``. New patterns grow from ``survivors``."""
-        curves: dict[tuple[Pattern, int], set[int]] = {}
-        for varied, k in start:
-            pattern, multiplier = self._coding.split(varied)
-            curves.setdefault((pattern, k - k % self._width), set()).add(multiplier)
-        self._move(self._fit([Unit(*key, tuple(sorted(own - {0}))) for key, own in curves.items()], None))
+        self._start(start)
         seeds = {self._coding.split(varied)[0] for varied, _ in survivors}
         for _ in range(_MOST_SWEEPS):
             before = self._state.units
@@ -87,6 +83,18 @@ class PatternSearch:
             if self._state.units == before:
                 break
         return self._state.entries, self._state.coef
+
+    def _start(self, entries: Sequence[Entry]) -> None:
+        curves: dict[tuple[Pattern, int], set[int]] = {}
+        for varied, k in entries:
+            pattern, multiplier = self._coding.split(varied)
+            curves.setdefault((self._coding.first(pattern), k - k % self._width), set()).add(multiplier)
+        self._move(self._fit([Unit(*key, tuple(sorted(own - {0}))) for key, own in curves.items()], None))
+
+    def prune(self, start: Sequence[Entry]) -> list[Entry]:
+        """Those of these entries that pay for themselves."""
+        self._start(start)
+        return self._pruned(self._state).entries
 
     def equivalents(self) -> dict[Pattern, list[Pattern]]:
         """For each pattern, those with one factor changed or gone that fit about as well, the best first."""
@@ -104,7 +112,7 @@ class PatternSearch:
         coding, units, width = self._coding, tuple(sorted(units)), self._width
         entries, blocks = list[Entry](), [self._free]
         for pattern, place, curves in units:
-            holds = coding.bitsets.unpack(coding.bitsets.rows(np.array([pattern])))
+            holds = coding.holds(pattern)[None]
             for m in (0, *curves):
                 entries += [(coding.varied(pattern, m), place + k) for k in range(width)]
                 blocks.append(self._model.stacked((holds * coding.multipliers[m]).T)[:, place : place + width])
@@ -161,6 +169,10 @@ class PatternSearch:
     def _changes(self, unit: Unit) -> Iterator[_State]:
         yield from (state for _, state in self._swaps(unit, self._max_order, _N_REFITTED, self.costs, 0.0))
         others = [other for other in self._state.units if other != unit]
+        for row in np.flatnonzero((halves := self._coding.genotypes.halves) == unit.pattern[0]) // 2:
+            dose = unit._replace(pattern=(int(row) - len(halves),))
+            if len(unit.pattern) == 1 and all(other[:2] != dose[:2] for other in others):
+                yield self._pruned(self._fit([*others, dose], self._state))
         for curve in sorted(set(range(1, self._n_curves + 1)) - set(unit.curves)):
             yield self._fit([*others, unit._replace(curves=tuple(sorted((*unit.curves, curve))))], self._state)
 
@@ -181,11 +193,17 @@ class PatternSearch:
         neighbours = Neighbours(self._coding, self._model, state.columns, state.coef)
         patterns, curves = seeds | {unit.pattern for unit in state.units}, [(), *zip(range(1, self._n_curves + 1))]
         for _ in range(1 + _CLIMBS):
-            parts = {(), *(part for pattern in patterns for part in parts_of(pattern, self._max_order))} - seen
+            binary = {own for pattern in patterns for half in self._coding.halves(pattern) for own in self._sides(half)}
+            parts = {(), *(part for pattern in binary for part in parts_of(pattern, self._max_order))} - seen
             worth |= self._worth(neighbours, sorted(parts), curves, self.costs, _N_REFITTED)
             seen, patterns = seen | parts, {unit.pattern for unit in self._ranked(worth, 2 * _N_REFITTED)}
         for unit in self._ranked(worth, _N_REFITTED):
             yield self._pruned(self._fit([*state.units, unit], state))
+
+    def _sides(self, pattern: Pattern) -> list[Pattern]:
+        """A single factor also grows from its opposite, for which it stands."""
+        later = self._coding.genotypes.later.get(pattern[0]) if len(pattern) == 1 else None
+        return [pattern] if later is None else [pattern, (later,)]
 
     def _worth(
         self,
@@ -199,12 +217,13 @@ class PatternSearch:
         worth: dict[Unit, float] = {}
         for part in parts:
             statistics = neighbours.of(part) / self._dispersion
-            orders = len(part) + 1 - np.isin(np.arange(len(statistics)), part)
+            orders = np.full(len(statistics), len(part) + 1)
+            orders[list(part)] -= 1
             for own in curves:
                 net = statistics[:, [0, *own]].sum(axis=1) - costs[orders, None] - self._curve_cost * len(own)
-                for position in np.argsort(-net.ravel().round(DIGITS), kind="stable")[: most + 1].tolist():
+                for position in _highest(net.ravel().round(DIGITS), most + 1):
                     j, place = divmod(position, net.shape[1])
-                    if pattern := self._coding.bitsets.first(tuple(sorted({*part, j}))):
+                    if pattern := neighbours.pattern(part, j):
                         unit = Unit(pattern, place * self._width, own)
                         worth[unit] = max(worth.get(unit, -np.inf), round(float(net[j, place]), DIGITS))
         return worth
@@ -212,3 +231,9 @@ class PatternSearch:
     def _ranked(self, worth: dict[Unit, float], most: int) -> list[Unit]:
         present = {unit[:2] for unit in self._state.units}
         return sorted((unit for unit in worth if unit[:2] not in present), key=lambda u: (-worth[u], u))[:most]
+
+
+def _highest(values: Array, count: int) -> list[int]:
+    """Their positions, from the highest; of equal ones, the first."""
+    near = np.flatnonzero(values >= np.partition(values, -min(count, values.size))[-min(count, values.size)])
+    return list(near[np.argsort(-values[near], kind="stable")[:count]].tolist())

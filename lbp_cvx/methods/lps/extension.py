@@ -39,7 +39,7 @@ def extend(
     n_places, df = model.response.n_predictors // width, model.response.freedom
     for _ in range(_ROUNDS):
         parts = {(), *(part for pattern, _ in {*survivors, *chosen} for part in parts_of(pattern, max_order))}
-        ranked = sorted(_best(Neighbours(coding, model, columns, coef), parts, width), reverse=True)
+        ranked = sorted(_best(Neighbours(coding, model, columns, coef), parts, width, len(flags)), reverse=True)
         firsts = ((factors.first(own), k) for _, own, k in ranked[: 3 * _REFITTED])
         candidates = [entry for entry in dict.fromkeys(firsts) if entry[0] and entry not in tried][:_REFITTED]
         added = (model.stacked(np.prod(flags[list(own)], axis=0)[:, None])[:, k : k + width] for own, k in candidates)
@@ -58,10 +58,12 @@ def extend(
     return chosen, coef
 
 
-def _best(neighbours: Neighbours, parts: set[Pattern], width: int) -> Iterator[tuple[float, Pattern, int]]:
+def _best(
+    neighbours: Neighbours, parts: set[Pattern], width: int, n_factors: int
+) -> Iterator[tuple[float, Pattern, int]]:
     """The best few one-factor extensions of each part, and the first predictor that each is for."""
     for part in parts:
-        statistics = neighbours.of(part)[:, 0].round(DIGITS)
+        statistics = neighbours.of(part)[:n_factors, 0].round(DIGITS)
         for position in np.argsort(-statistics.ravel(), kind="stable")[:_REFITTED].tolist():
             j, place = divmod(position, statistics.shape[1])
             yield float(statistics[j, place]), tuple(sorted({*part, j})), place * width

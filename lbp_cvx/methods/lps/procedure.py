@@ -10,17 +10,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
+from lbp_cvx.data.kinship import kinship_root, warn_if_related
 from lbp_cvx.data.splits import drawn_rows, part_of
 from lbp_cvx.data.training import Training
 from lbp_cvx.dictionaries.aliasing import Aliasing
 from lbp_cvx.dictionaries.pieces import intercept_of
 from lbp_cvx.families import Family
+from lbp_cvx.families.base import Response
 from lbp_cvx.inference.regression import Regression
 from lbp_cvx.methods.base import Method, options
 from lbp_cvx.methods.lps.ebic import PatternSearch
 from lbp_cvx.methods.lps.elimination import Elimination, eliminate, refitter
 from lbp_cvx.methods.lps.extension import Entry, extend
-from lbp_cvx.methods.lps.results import LPSResults, Steps, refitted, results_of, supported
+from lbp_cvx.methods.lps.markers import marker_table
+from lbp_cvx.methods.lps.relatives import heritability, mixed_fit, related, working
+from lbp_cvx.methods.lps.results import LPSResults, Steps, final_columns, refitted, results_of, supported
 from lbp_cvx.methods.lps.screen import screened
 from lbp_cvx.problems.lps import LPSProblem, lps_model
 from lbp_cvx.problems.penalties import ignores_coding
@@ -29,6 +33,7 @@ from lbp_cvx.slices.fit import Fit
 from lbp_cvx.terms.pattern import MAX_PATTERNS
 from lbp_cvx.terms.risk_factors import Coding, CodingOptions, code_table
 from lbp_cvx.tuning.criteria import HeldOut
+from lbp_cvx.tuning.evidence.mode import BlockFit
 from lbp_cvx.types import ColumnKeys, Criterion, PatternCoding
 from lbp_solvers.methods.glm import fit_glm
 
@@ -55,12 +60,16 @@ class LPS(Method):
     holdout : float, optional
         The share of the rows, drawn at random, that the search does not see. They alone give the coefficients, so
         intervals and p-values are valid after selection.
+    kinship : bool, or array or DataFrame of shape (n, n), optional
+        Allows for relatives, by a random effect with this covariance. True estimates it from the genotypes in X.
+        False silences the warning that they show relatives.
 
     Attributes
     ----------
     patterns_ : DataFrame
         The final model: coefficients, standard errors, 95% intervals and p-values, which are too optimistic
-        without a ``holdout``; each pattern's rows and mean response; and whether it separates.
+        without a ``holdout``; each pattern's rows and mean response; and whether it separates. Among genotypes,
+        ``linked`` marks a pattern that one variant which was not typed could explain.
     step1_ : Series
         The lasso's nonzero coefficients.
     elimination_ : DataFrame
@@ -70,6 +79,11 @@ class LPS(Method):
     equivalents_ : dict
         For a selected pattern, up to 10 others, with one factor changed or gone, that fit nearly as well: the deviance
         rises by less than 6. Only ``"ebic"`` looks for them.
+    markers_ : DataFrame
+        With ``kinship``, ``coding="genotype"`` or a table from `read_plink`: each SNP's place and alleles, and the
+        ``p_value`` of its number of copies, given only the adjusted columns and any kinship.
+    heritability_ : float
+        With ``kinship``, its share of the variance that the adjusted columns leave; for yes/no, on the logit's scale.
     """
 
     max_order: int = 3
@@ -83,6 +97,7 @@ class LPS(Method):
     tuning_set: float | None = None
     holdout: float | None = None
     max_patterns: float = MAX_PATTERNS
+    kinship: bool | ArrayLike | None = None
 
     _problem = LPSProblem
 
@@ -94,8 +109,8 @@ class LPS(Method):
         fixed = [name for name in ("penalty", "constraints", "tuning_set") if getattr(self, name) is not None]
         if step2 == "ebic" and fixed:
             raise ValueError(f"step2='ebic' leaves the patterns of step 1, so it takes no {fixed[0]}. Use 'bgacv'.")
-        if self.constraints is not None and (self.holdout, self.tuning_set) != (None, None):
-            raise ValueError("The refit after a holdout or a tuning set would ignore constraints. Leave one out.")
+        if self.constraints is not None and ((self.holdout, self.tuning_set) != (None, None) or self._has_kinship):
+            raise ValueError("The refit after a holdout, a tuning set or kinship would ignore constraints. Drop one.")
         return step2 if step2 != "auto" else "bgacv" if fixed or not self.extend else "ebic"
 
     def _coded(self, data: Training) -> Coding:
@@ -106,20 +121,60 @@ class LPS(Method):
         aliasing = Aliasing(coding.dictionary(coding.free), coding.values, data.response.absorb)
         return replace(coding, free=(*intercept_of(data.response.family), *aliasing.adjustment), aliasing=aliasing)
 
-    def _fit(self, data: Training, seed: int) -> LPSResults:
-        coding, searched, estimated = self._coded(data), data.response, data.response
-        if self.holdout is not None:
-            held = drawn_rows("holdout", self.holdout, data.response, stream(seed, "holdout"))
-            searched, estimated = (part_of("holdout", data.response, rows) for rows in (~held, held))
-        coding, steps = self._select(coding, replace(data, response=searched), seed)
-        model = Regression(estimated)
-        if (self.holdout, self.tuning_set) != (None, None):
-            steps = refitted(coding, model, steps, None)
-        elif self.constraints is None and model.exact_loss is not model.loss:
-            steps = refitted(coding, model, steps, steps.coef)
-        return results_of(coding, model, steps, data, self.max_order)
+    @property
+    def _has_kinship(self) -> bool:
+        return bool(self.kinship) if isinstance(self.kinship, bool | np.bool_ | None) else True
 
-    def _select(self, coding: Coding, data: Training, seed: int) -> tuple[Coding, Steps]:
+    def _related(self, coding: Coding, data: Training) -> Training:
+        """With any kinship in its family."""
+        if self._has_kinship:
+            root = kinship_root(self.kinship, data.table.values, coding.snps, data.rows, data.labels)
+            return replace(data, response=related(data.response, root))
+        if self.kinship is None:
+            snps = coding.snps[(data.table.values[:, coding.snps] == 2).any(axis=0) | (self.coding == "genotype")]
+            warn_if_related(data.table.values, snps)
+        return data
+
+    def _fit(self, data: Training, seed: int) -> LPSResults:
+        coding = self._coded(data)
+        searched = estimated = response = self._related(coding, data).response
+        if self.holdout is not None:
+            held = drawn_rows("holdout", self.holdout, response, stream(seed, "holdout"))
+            searched, estimated = (part_of("holdout", response, rows) for rows in (~held, held))
+        null = self._null(coding, searched)
+        kept, steps = self._select(coding, replace(data, response=searched), seed, null)
+        model, whole = Regression(estimated), null if searched is response else self._null(coding, response)
+        if whole is not None:
+            start = replace(estimated, family=whole.response.family)
+            model = Regression(mixed_fit(start, final_columns(kept, model, steps)).response)
+        if (self.holdout, self.tuning_set, whole) != (None, None, None):
+            steps = refitted(kept, model, steps, None)
+        elif self.constraints is None and model.exact_loss is not model.loss:
+            steps = refitted(kept, model, steps, steps.coef)
+        return self._with_markers(results_of(kept, model, steps, data, self.max_order), coding, data, whole)
+
+    def _null(self, coding: Coding, response: Response) -> BlockFit | None:
+        """The mixed model without any pattern, if there is a kinship."""
+        return mixed_fit(response, coding.free_columns) if self._has_kinship else None
+
+    def _with_markers(self, results: LPSResults, coding: Coding, data: Training, null: BlockFit | None) -> LPSResults:
+        is_genetic = null or self.coding == "genotype" or any(column.snp for column in data.table.columns)
+        if coding.snps.size and is_genetic:
+            model = Regression(working(null) if null else data.response)
+            results = replace(results, markers_=marker_table(data.table, coding.snps, model, coding.free_columns))
+        return replace(results, heritability_=null and heritability(null))
+
+    def _select(self, coding: Coding, data: Training, seed: int, null: BlockFit | None) -> tuple[Coding, Steps]:
+        """With a kinship, the search is on the ``null`` fit's working response, and the likelihood has the last word."""
+        if null is None:
+            return self._search(coding, data, seed)
+        kept, steps = self._search(coding, replace(data, response=working(null)), seed)
+        if self._chosen_step2() == "ebic" and steps.entries and null.response.family.name != "gaussian":
+            search = PatternSearch(kept, Regression(null.response), self.max_order, len(coding.factors))
+            steps = replace(steps, entries=search.prune(steps.entries))
+        return kept, steps
+
+    def _search(self, coding: Coding, data: Training, seed: int) -> tuple[Coding, Steps]:
         """The factors that passed any screen, and the patterns of them."""
         step2, n_searched, response, held_out = self._chosen_step2(), len(coding.factors), data.response, None
         if self.tuning_set is not None:
@@ -130,7 +185,7 @@ class LPS(Method):
         if self.screen is not None:
             coding = screened(coding, model, checks.positive("screen", self.screen, below=1.0))
         if not coding.factors:
-            free = model.stacked(coding.dictionary(coding.free).matrix(coding.values))
+            free = model.stacked(coding.free_columns)
             return coding, Steps(coef=fit_glm(free, model.loss).coef)
         steps, survivors, best = self._two_steps(coding, model, data, seed, held_out)
         if step2 == "ebic":

@@ -16,6 +16,7 @@ from lbp_cvx.inference.regression import Estimates, Regression
 from lbp_cvx.inference.uncertainty import Uncertainty, random_function
 from lbp_cvx.methods.endpoints import predictor_index
 from lbp_cvx.methods.lps.extension import Entry
+from lbp_cvx.methods.lps.markers import is_linked
 from lbp_cvx.methods.lps.unselected import unselected_columns
 from lbp_cvx.methods.results import Results, measure
 from lbp_cvx.plugin.report import warn_unless_converged
@@ -53,6 +54,8 @@ class LPSResults(Results):
     elimination_: pd.DataFrame
     aliases_: dict[str, list[str]]
     equivalents_: dict[str, list[str]]
+    markers_: pd.DataFrame | None = None
+    heritability_: float | None = None
 
 
 class _Final(NamedTuple):
@@ -78,6 +81,10 @@ def _final(coding: Coding, model: Regression, steps: Steps) -> _Final:
     return _Final(dictionary, matrix, places, model.stacked(matrix)[:, places])
 
 
+def final_columns(coding: Coding, model: Regression, steps: Steps) -> Array:
+    return _final(coding, model, steps).columns
+
+
 def supported(coding: Coding, model: Regression, steps: Steps) -> Steps:
     """Without the patterns that groups or sampling weights explain away."""
     n_free = len(coding.free) * model.response.n_predictors
@@ -93,6 +100,8 @@ def refitted(coding: Coding, model: Regression, steps: Steps, start: Array | Non
 
 
 def _aliases(coding: Coding, pattern: Pattern, max_order: int) -> list[Pattern]:
+    if pattern[0] < 0:
+        return []
     same = islice(coding.bitsets.identical(pattern, min(max_order, len(pattern) + 2)), _MOST_ALIASES + 1)
     return [other for other in same if other != pattern]
 
@@ -144,6 +153,9 @@ def results_of(coding: Coding, model: Regression, steps: Steps, data: Training, 
     absent = unselected_columns(coding, model, dictionary, coef)
     sizes = patterns.groupby(level="term").size() * response.freedom / response.width
     plain = [coding.split(pattern)[0] for pattern, _ in steps.entries]
+    if coding.snps.size:
+        snps = {term: np.intersect1d(own, coding.snps).tolist() for term, own in dictionary.variables.items()}
+        patterns["linked"] = [is_linked(data.table, snps[term]) for term in patterns.index.get_level_values("term")]
     return LPSResults(
         function=function.with_margins(coding.values, response.weights, centred=False),
         response=response,

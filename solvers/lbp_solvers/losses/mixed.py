@@ -25,7 +25,10 @@ _SETTLED = 3e-15  # of the rounding scale of the effects' gradient
 
 @dataclass(frozen=True)
 class Levels:
-    """``design`` has ``width`` neighbouring columns for each level, whose effects have one covariance matrix."""
+    """``design`` has ``width`` neighbouring columns for each level, whose effects have one covariance matrix.
+
+    It is sparse, unless it is the only one, such as the root of a kinship matrix.
+    """
 
     design: Any
     width: int
@@ -49,7 +52,8 @@ class RandomDesign:
 
     @cached_property
     def unscaled(self) -> Any:
-        whole = sparse.hstack([own.design for own in self.levels], format="csr")
+        designs = [own.design for own in self.levels]
+        whole = designs[0] if len(designs) == 1 else sparse.hstack(designs, format="csr")
         return whole if self.n_predictors == 1 else sparse.kron(whole, sparse.eye_array(self.n_predictors), "csr")
 
     @cached_property
@@ -62,15 +66,15 @@ class RandomDesign:
 
     @cached_property
     def matrix(self) -> Any:
-        return self.unscaled @ self.scaling
+        return self.unscaled @ self.scaling if sparse.issparse(self.unscaled) else self.unscaled * self.roots[0]
 
     @cached_property
     def back(self) -> Any:
-        return sparse.csr_array(self.matrix.T)
+        return transposed(self.matrix)
 
     @cached_property
     def norm(self) -> float:
-        return norm(self.matrix.data)
+        return norm(self.matrix.data if sparse.issparse(self.matrix) else self.matrix.ravel())
 
     def factored(self, gram: Any) -> Elimination:
         """Of ``A``, from ``Z' H Z``."""
@@ -85,8 +89,14 @@ class RandomDesign:
         return latest[1]
 
 
+def transposed(matrix: Any) -> Any:
+    return sparse.csr_array(matrix.T) if sparse.issparse(matrix) else matrix.T
+
+
 def gram_of(point: Point, back: Any, matrix: Any) -> Any:
-    """``Z' H Z``, from ``Z'`` by rows and ``Z``. It is sparse if the loss is a sum over rows."""
+    """``Z' H Z``, from ``Z'`` by rows and ``Z``. It is sparse if that is, and the loss is a sum over rows."""
+    if not sparse.issparse(matrix):
+        return point.curvature(DenseBlock(back, np.ones(len(back))))
     if not isinstance(point, RowPoint):
         return point.curvature(SparseBlock(back, np.ones(back.shape[0])))
     gram = sparse.csr_array((back.data * point.diagonal[back.indices], back.indices, back.indptr), back.shape) @ matrix

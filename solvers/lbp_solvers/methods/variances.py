@@ -5,12 +5,11 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import Block
 from lbp_solvers.elimination import eliminate
-from lbp_solvers.losses.mixed import MixedPoint, RandomDesign, cross_of, gram_of
+from lbp_solvers.losses.mixed import MixedPoint, RandomDesign, cross_of, gram_of, transposed
 
 _VAGUE = 1e-9  # precision of an unpenalised column over its information
 _LARGEST = 12.0  # of a parameter: effects a hundred thousand times their sampling error
@@ -33,7 +32,7 @@ class Marginal:
 
     def __init__(self, point: MixedPoint, fixed: Fixed, tilt: Array) -> None:
         (block, coef, ridge), rows, design = fixed, point.rows, point.design
-        back, effects = sparse.csr_array(design.unscaled.T), design.scaling @ point.effects
+        back, effects = transposed(design.unscaled), design.scaling @ point.effects
         self._design, self._gram = design, gram_of(rows, back, design.unscaled)
         cross, slope, own = cross_of(rows, design.unscaled, block), back @ rows.gradient, rows.curvature(block)
         self._right = np.column_stack([cross, self._gram @ effects - slope, back @ tilt])

@@ -11,6 +11,8 @@ from lbp_solvers.arrays import Array
 
 Pattern = tuple[int, ...]
 
+_N_PROBED = 48  # rows of a pattern, which few factors hold in unless they hold in all
+
 
 def pack(flags: Array) -> Array:
     """Each row of a boolean matrix as 64-bit words, the first entry in the lowest bit."""
@@ -26,11 +28,12 @@ class Factors:
         self.source = source
         self.bits = np.vstack([pack(flags), pack(np.ones((1, self.n_rows), dtype=bool))])
         """The last row holds everywhere, so that a pattern's padding changes nothing."""
+        self._firsts: dict[Pattern, Pattern] = {}
 
     @cached_property
-    def by_row(self) -> Array:
-        """Each row's factors, a byte each."""
-        return np.ascontiguousarray(self.unpack(self.bits[:-1]).T)
+    def tiles(self) -> Array:
+        """Each row's factors as a column of words."""
+        return np.ascontiguousarray(pack(self.unpack(self.bits[:-1]).T).T)
 
     def rows(self, patterns: Array) -> Array:
         """The bitset of each padded pattern."""
@@ -47,8 +50,9 @@ class Factors:
         rows = self.rows(np.array([pattern]))[0]
         if not rows.any() or (rows == self.bits[-1]).all():
             return
-        first = int(rows.argmax())
-        maybe = np.flatnonzero(self.bits[:-1, first] & rows[first] == rows[first])
+        some = np.flatnonzero(self.unpack(rows))
+        shared = np.bitwise_and.reduce(self.tiles[:, some[:: 1 + some.size // _N_PROBED]], axis=1)
+        maybe = np.flatnonzero(np.unpackbits(shared.view(np.uint8), bitorder="little"))
         containing = maybe[(self.bits[maybe] & rows == rows).all(axis=1)].tolist()
         sets = {j: int.from_bytes(self.bits[j].tobytes(), "little") for j in containing}
         target, found = int.from_bytes(rows.tobytes(), "little"), list[set[int]]()
@@ -62,7 +66,9 @@ class Factors:
 
     def first(self, pattern: Pattern) -> Pattern:
         """The pattern that stands for those identical to this one; empty if it holds nowhere or everywhere."""
-        return next(self.identical(pattern, len(pattern)), ())
+        if pattern not in self._firsts:
+            self._firsts[pattern] = next(self.identical(pattern, len(pattern)), ())
+        return self._firsts[pattern]
 
     def is_first(self, pattern: Pattern) -> bool:
         """Whether the pattern stands for its set of identical ones."""

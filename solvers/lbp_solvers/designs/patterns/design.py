@@ -60,7 +60,6 @@ class PatternDesign(Design):
         self.shape = (factors.n_rows, int(self._edges[-1]))
         self._data = ScanData(factors, max_order)
         self._cluster: ClusterScan | None = None
-        self._is_first: dict[int, bool] = {}
         self._pool = self._candidates(np.zeros(0, dtype=np.int64))
         self._memories: list[Memory] = []
         self.n_passes = 0
@@ -155,12 +154,7 @@ class PatternDesign(Design):
         close = close[np.argsort(-np.round(scores[close] / TIE), kind="stable")]
         kept = []
         for position, pattern in zip(close, pool.patterns[close], strict=True):
-            column = int(columns[position])
-            if column not in self._is_first:
-                self._is_first[column] = self.factors.is_first(
-                    tuple(pattern[pattern < self.factors.n_factors].tolist())
-                )
-            if self._is_first[column]:
+            if self.factors.is_first(tuple(pattern[pattern < self.factors.n_factors].tolist())):
                 kept.append(position)
                 if len(kept) == limit:
                     break

@@ -76,6 +76,16 @@ def bit_sums(bits: Array, residual: Array) -> Array:
     return sums
 
 
+@compiled(nogil=True)
+def factor_sums(tiles: Array, rows: Array, values: Array) -> Array:
+    """In float32, for each row of ``values`` and each factor: the sum over those ``rows`` in which it holds."""
+    sums = np.empty((len(values), 64 * len(tiles)), dtype=np.float32)
+    for t in range(len(tiles)):
+        for k in range(len(values)):
+            _masked_sums(tiles[t], values[k], rows, 0, rows.size, sums[k], 64 * t)
+    return sums
+
+
 @compiled()
 def _largest_gradient(ups: Array, downs: Array, error: float, spare: Array) -> float:
     """With its rounding error. Floats that are not negative compare as their bits do, and that is vectorised."""

@@ -1,0 +1,68 @@
+"""The quadratic model of a family with a random effect for every row, on which a long search is affordable.
+
+Its response is the working response at one fit, as in Chen and others (2016). For least squares it is exact.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from lbp_cvx.families.base import Family, Residuals, Response
+from lbp_cvx.families.mixed import Mixed
+from lbp_cvx.plugin.internals import KnownLoss, LossRule
+from lbp_solvers.arrays import Array
+from lbp_solvers.linear import cholesky
+from lbp_solvers.losses.correlated import CorrelatedLoss, precision_of
+
+
+class Working(Family):
+    """A row of weight one has this ``curvature``, and the rows' effects have this ``covariance``."""
+
+    name = "working"
+    merges_rows = False
+
+    def __init__(self, mixed: Mixed, curvature: Array) -> None:
+        self.curvature, self.covariance = curvature, mixed.design.matrix @ mixed.design.matrix.T
+        vars(self).update(estimates_scale=mixed.estimates_scale, has_intercept=mixed.has_intercept)
+        self._latest: tuple[Array, Array] | None = None
+
+    @classmethod
+    def at(cls, response: Response, family: Mixed, f: Array) -> Response:
+        point, weights = family.information(response, f), np.where(response.weights > 0, response.weights, np.inf)
+        y = family.conditional(response, f)[1] - point.gradient / np.where(point.diagonal > 0, point.diagonal, np.inf)
+        return replace(response, family=cls(family, point.diagonal / weights), y=y)
+
+    @property
+    def profiles(self) -> bool:
+        return True
+
+    def _precision(self, weights: Array) -> Array:
+        if (latest := self._latest) is None or not np.array_equal(latest[0], weights):
+            self._latest = latest = weights, precision_of(self.covariance, weights * self.curvature)
+        return latest[1]
+
+    def loss(self, response: Response) -> CorrelatedLoss:
+        return CorrelatedLoss(self._precision(response.weights), response.y - response.offset)
+
+    def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
+        precision = self._precision(response.weights)
+
+        def expand(f: cp.Expression, y: cp.Expression) -> tuple[cp.Expression, list[Any]]:
+            rows = np.flatnonzero(precision.diagonal())
+            return cp.sum_squares(np.tril(cholesky(precision[rows][:, rows])).T @ (f - y)[rows]) / 2, []
+
+        rule = LossRule(
+            self.name, lambda y, at, factor: CorrelatedLoss(precision, y - at, factor), expand, (cp.square,)
+        )
+        return KnownLoss(f, y, rule) / response.total
+
+    def dispersion(self, response: Response, f: Array, df: float) -> float:
+        return 2 * response.at(f).value / max(response.n_observations - df, 1e-9)
+
+    def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Residuals) -> Array:
+        raise ValueError("With kinship, responses are drawn by scramble alone.")
+
+    def response_slope(self, response: Response, f: Array) -> Array:
+        return np.full(f.size, np.nan)  # a row's response moves those of its relatives

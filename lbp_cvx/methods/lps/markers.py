@@ -1,0 +1,61 @@
+"""Each SNP by itself, and the patterns whose SNPs are linked."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, fdtrc
+
+from lbp_cvx.data.table import Table
+from lbp_cvx.inference.regression import Regression
+from lbp_solvers.arrays import Array
+from lbp_solvers.designs.blocks import row_chunks
+from lbp_solvers.methods.glm import fit_glm
+
+_NEAR = 1_000_000  # base pairs, within which two SNPs may mark one haplotype though they are uncorrelated
+_LINKED, _SURELY = 0.2, 4.0  # a correlation, and that in standard errors
+
+
+def _filled(genotypes: Array) -> Array:
+    return np.asarray(np.nan_to_num(genotypes - np.nanmean(genotypes, axis=0)))
+
+
+def marker_table(table: Table, snps: Array, model: Regression, free: Array) -> pd.DataFrame:
+    """Rao's test of each SNP's number of copies, given the ``free`` columns. With a free scale it is the F test."""
+    response, count, free = model.response, model.response.n_predictors, model.stacked(free)
+    curvature, squares = model.curvature(free, fit_glm(free, model.loss).coef, free.shape[1]), []
+    point, known = curvature.point, curvature.point.apply(free @ curvature.root) / np.sqrt(curvature.dispersion)
+    for some in row_chunks(snps.size, response.y.size * count):
+        columns = model.stacked(_filled(table.values[:, snps[some]]))
+        own, pushed, seen = (v.reshape(len(v), -1, count) for v in (columns, point.apply(columns), known.T @ columns))
+        whole = np.einsum("isk,isl->skl", own, pushed)
+        left = whole - np.einsum("isk,isl->skl", seen, seen) + 1e-9 * whole * np.eye(count)
+        scores = (point.gradient @ columns).reshape(-1, count)
+        squares.append(np.einsum("sk,skl,sl->s", scores, np.linalg.pinv(left), scores) / curvature.dispersion)
+    statistics, df = np.concatenate(squares), response.n_observations - free.shape[1]
+    p_values = chdtrc(round(response.freedom / response.width * count), statistics)
+    if response.family.estimates_scale:
+        p_values = fdtrc(1, max(df - 1, 1), statistics * (df - 1) / np.maximum(df - statistics, 1e-300))
+    columns = [table.columns[j] for j in snps]
+    places = [column.snp or ("", np.nan, "", "") for column in columns]
+    index, names = (
+        pd.Index([column.name for column in columns], name="snp"),
+        ["chromosome", "position", "allele", "other"],
+    )
+    return pd.DataFrame(list(map(tuple, places)), index, names).assign(p_value=p_values)
+
+
+def is_linked(table: Table, variables: Sequence[int]) -> bool:
+    """Whether two of these SNPs could stand in for one variant that was not typed."""
+    for pair in combinations(variables, 2):
+        one, other = (table.columns[j].snp for j in pair)
+        if one and other and "0" not in (one.chromosome, other.chromosome):  # PLINK's code for an unknown one
+            if one.chromosome != other.chromosome:
+                continue
+            if min(one.position, other.position) > 0 and abs(one.position - other.position) <= _NEAR:
+                return True
+        correlation = np.corrcoef(_filled(table.values[:, pair]).T)[0, 1]
+        if abs(correlation) > max(_LINKED, _SURELY / np.sqrt(len(table.values))):
+            return True
+    return False

@@ -1,0 +1,59 @@
+"""The factors of a SNP under ``coding="genotype"``. They are in the same order whichever allele is counted."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lbp_cvx.data.table import Column
+from lbp_cvx.dictionaries.pieces import Factor
+from lbp_solvers.arrays import Array
+
+
+def genotype_factors(j: int, x: Array, weights: Array) -> list[Factor]:
+    """Carriers of the rarer allele, those with two copies of it, and then the opposite of each."""
+    seen = [k for k in range(3) if (x == k).any()]
+    lean = np.nan_to_num(x - (seen[0] + seen[-1]) / 2)
+    sign = -1.0 if (np.round(weights @ lean, 9) or lean[np.flatnonzero(lean)[0]]) > 0 else 1.0
+    copies = sorted(seen if sign > 0 else [2 - k for k in seen])
+    anchors = [sign * (below + 1) for below in copies[:-1]]
+    return [Factor(j, "carries", np.array([anchor])) for anchor in [*anchors, *map(opposite_of, anchors)]]
+
+
+def opposite_of(anchor: float) -> float:
+    return float(anchor - 3 * np.sign(anchor))
+
+
+def genotype_name(column: Column, factor: Factor) -> str:
+    """Such as ``rs1[A]>=1``, ``rs1[G]=2`` and, for the number of copies, ``rs1[A]``; or by the column's own counts."""
+    anchor, is_dose = int(factor.anchors[0]), factor.formula == "copies"
+    if column.snp:
+        return f"{column.name}[{column.snp[2 + (anchor < 0)]}]" + ("" if is_dose else (">=1", "=2")[abs(anchor) - 1])
+    if is_dose:
+        return column.name if anchor > 0 else f"(2-{column.name})"
+    return column.name + {1: ">=1", 2: "=2", -1: "<=1", -2: "=0"}[anchor]
+
+
+class Genotypes(NamedTuple):
+    """``doses`` are additive factors, each the sum of the two binary ones in its row of ``halves``.
+
+    ``opposites`` maps a factor to the earlier one that holds where it does not, and ``later`` leads back.
+    """
+
+    doses: tuple[Factor, ...]
+    halves: Array
+    opposites: dict[int, int]
+    later: dict[int, int]
+
+
+def genotypes_among(factors: Sequence[Factor], columns: Sequence[Column]) -> Genotypes:
+    members = defaultdict[int, list[int]](list)
+    for k, factor in enumerate(factors):
+        members[factor.variable] += [k] * (factor.formula == "carries")
+    whole = [own for own in members.values() if len(own) == 4]
+    doses = tuple(Factor(factors[own[0]].variable, "copies", factors[own[0]].anchors) for own in whole)
+    complete = (own for j, own in members.items() if not columns[j].missing)
+    opposites = {late: early for own in complete for early, late in zip(own, own[len(own) // 2 :], strict=False)}
+    halves = np.array([own[:2] for own in whole], dtype=np.int64).reshape(-1, 2)
+    return Genotypes(doses, halves, opposites, {early: late for late, early in opposites.items()})
