@@ -1,6 +1,7 @@
 """How the rows are related: a matrix that the user gives, or one from the genotypes."""
 
 import warnings
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from scipy.linalg.lapack import dpstrf
 
 from lbp_cvx.checks import listing
+from lbp_cvx.data.snps import centred
 from lbp_cvx.memory import require_memory
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import row_chunks
@@ -18,8 +20,10 @@ _FEWEST_SNPS, _MOST_SNPS, _MOST_ROWS = 20, 1000, 300  # from which relatedness i
 _RELATED, _SURELY = 0.1, 6.0  # a correlation of two kinship matrices, and that in standard errors
 
 
-def _centred(genotypes: Array) -> Array:
-    return np.nan_to_num(genotypes - np.nanmean(genotypes, axis=0))
+def _products(genotypes: Array) -> Array:
+    """Of each pair of rows, with each SNP centred (VanRaden 2008)."""
+    columns = centred(genotypes)
+    return np.asarray(columns @ columns.T)
 
 
 def kinship_root(kinship: Any, values: Array, snps: Array, rows: Array, labels: pd.Index | None) -> Array:
@@ -30,12 +34,12 @@ def kinship_root(kinship: Any, values: Array, snps: Array, rows: Array, labels: 
     elif snps.size < 2:
         raise ValueError("kinship=True needs columns of genotypes, coded 0, 1 and 2. Otherwise pass a matrix.")
     else:
-        matrix = sum((own := _centred(values[:, snps[some]])) @ own.T for some in row_chunks(snps.size, len(values)))
+        chunks = (_products(values[:, snps[some]]) for some in row_chunks(snps.size, len(values)))
+        matrix = reduce(np.add, chunks)
     spread = matrix.diagonal().mean() - matrix.mean()
-    root = _root(matrix / (spread if spread > 0 else matrix.diagonal().mean() or 1.0))
     if not spread > 0:
-        raise ValueError("kinship is the same for all pairs of rows, so it tells nothing. Leave it out.")
-    return root
+        raise ValueError("kinship must be positive semidefinite, and not the same for all pairs of rows. Check it.")
+    return _root(matrix / spread)
 
 
 def _read(kinship: Any, n_rows: int, labels: pd.Index | None) -> Array:
@@ -87,9 +91,11 @@ def warn_if_related(values: Array, snps: Array) -> None:
     if snps.size < _FEWEST_SNPS:
         return
     sample, third = values[:: 1 + len(values) // _MOST_ROWS], snps.size // 3
-    ends = (np.nan_to_num(sample[:, own[:: 1 + third // _MOST_SNPS]]) for own in (snps[:third], snps[-third:]))
-    pairs = np.triu_indices(len(sample), 1)
-    first, last = (own - own.mean() for own in (((c := _centred(end)) @ c.T)[pairs] for end in ends))
+    ends = (
+        _products(np.nan_to_num(sample[:, own[:: 1 + third // _MOST_SNPS]])) for own in (snps[:third], snps[-third:])
+    )
+    first, last = (own[np.triu_indices(len(sample), 1)] for own in ends)
+    first, last = first - first.mean(), last - last.mean()
     correlation = first @ last / (np.linalg.norm(first) * np.linalg.norm(last) + 1e-300)
     if correlation > max(_RELATED, _SURELY / np.sqrt(first.size)):
         warnings.warn(

@@ -50,6 +50,13 @@ def is_genotype(values: Array) -> Array:
     )
 
 
+def centred(genotypes: Array) -> Array:
+    """Less each SNP's mean, for which a missing call is taken."""
+    if not np.isnan(means := genotypes.mean(axis=0)).any():
+        return np.asarray(genotypes - means)
+    return np.asarray(np.nan_to_num(genotypes - np.nanmean(genotypes, axis=0)))
+
+
 def _is_swapped(known: Snp, given: Snp) -> bool | None:
     """Whether the other allele is counted, on the same strand or else on the other; None if the alleles differ."""
     for pair in (given[2:], [allele.upper().translate(_OTHER_STRAND)[::-1] for allele in given[2:]]):
@@ -62,7 +69,7 @@ def _is_swapped(known: Snp, given: Snp) -> bool | None:
 
 
 def aligned(X: Any, known: Mapping[str, Snp | None], used: Collection[str]) -> Any:
-    """A frame with the ``known`` columns in their order, counting their alleles. A SNP that is not ``used`` may lack."""
+    """X with the ``known`` columns in their order, counting their alleles. It needs only the ``used`` SNPs."""
     given, snps = snps_of(X), {name: snp for name, snp in known.items() if snp}
     if not snps or not isinstance(X, pd.DataFrame):
         return X

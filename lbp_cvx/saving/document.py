@@ -44,7 +44,7 @@ def save(estimator: Any, cls: Any, path: str | PathLike[str]) -> None:
             "This model predicts through your own loss or its mean, and a saved model holds no code. Use pickle."
         )
     parameters = {field.name: getattr(estimator, field.name) for field in dataclasses.fields(cls)}
-    if np.ndim(parameters.get("kinship")):  # it is of the training rows, and far larger than the model
+    if np.ndim(parameters.get("kinship", False)):  # it is of the training rows, and far larger than the model
         parameters["kinship"] = NotSaved("a matrix")
     content = {
         "estimator": cls.__name__,

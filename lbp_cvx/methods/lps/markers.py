@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
+from lbp_cvx.data.snps import centred
 from lbp_cvx.data.table import Table
 from lbp_cvx.inference.regression import Regression
 from lbp_solvers.arrays import Array
@@ -17,17 +18,13 @@ _NEAR = 1_000_000  # base pairs, within which two SNPs may mark one haplotype th
 _LINKED, _SURELY = 0.2, 4.0  # a correlation, and that in standard errors
 
 
-def _filled(genotypes: Array) -> Array:
-    return np.asarray(np.nan_to_num(genotypes - np.nanmean(genotypes, axis=0)))
-
-
 def marker_table(table: Table, snps: Array, model: Regression, free: Array) -> pd.DataFrame:
     """Rao's test of each SNP's number of copies, given the ``free`` columns. With a free scale it is the F test."""
     response, count, free = model.response, model.response.n_predictors, model.stacked(free)
     curvature, squares = model.curvature(free, fit_glm(free, model.loss).coef, free.shape[1]), []
     point, known = curvature.point, curvature.point.apply(free @ curvature.root) / np.sqrt(curvature.dispersion)
     for some in row_chunks(snps.size, response.y.size * count):
-        columns = model.stacked(_filled(table.values[:, snps[some]]))
+        columns = model.stacked(centred(table.values[:, snps[some]]))
         own, pushed, seen = (v.reshape(len(v), -1, count) for v in (columns, point.apply(columns), known.T @ columns))
         whole = np.einsum("isk,isl->skl", own, pushed)
         left = whole - np.einsum("isk,isl->skl", seen, seen) + 1e-9 * whole * np.eye(count)
@@ -37,10 +34,9 @@ def marker_table(table: Table, snps: Array, model: Regression, free: Array) -> p
     p_values = chdtrc(round(response.freedom / response.width * count), statistics)
     if response.family.estimates_scale:
         p_values = fdtrc(1, max(df - 1, 1), statistics * (df - 1) / np.maximum(df - statistics, 1e-300))
-    columns = [table.columns[j] for j in snps]
-    places = [column.snp or ("", np.nan, "", "") for column in columns]
+    places = [table.columns[j].snp or ("", np.nan, "", "") for j in snps]
     index, names = (
-        pd.Index([column.name for column in columns], name="snp"),
+        pd.Index([table.columns[j].name for j in snps], name="snp"),
         ["chromosome", "position", "allele", "other"],
     )
     return pd.DataFrame(list(map(tuple, places)), index, names).assign(p_value=p_values)
@@ -55,7 +51,7 @@ def is_linked(table: Table, variables: Sequence[int]) -> bool:
                 continue
             if min(one.position, other.position) > 0 and abs(one.position - other.position) <= _NEAR:
                 return True
-        correlation = np.corrcoef(_filled(table.values[:, pair]).T)[0, 1]
+        correlation = np.corrcoef(centred(table.values[:, pair]).T)[0, 1]
         if abs(correlation) > max(_LINKED, _SURELY / np.sqrt(len(table.values))):
             return True
     return False

@@ -162,10 +162,10 @@ class LPS(Method):
         if coding.snps.size and is_genetic:
             model = Regression(working(null) if null else data.response)
             results = replace(results, markers_=marker_table(data.table, coding.snps, model, coding.free_columns))
-        return replace(results, heritability_=null and heritability(null))
+        return replace(results, heritability_=heritability(null) if null else None)
 
     def _select(self, coding: Coding, data: Training, seed: int, null: BlockFit | None) -> tuple[Coding, Steps]:
-        """With a kinship, the search is on the ``null`` fit's working response, and the likelihood has the last word."""
+        """With a kinship, the ``null`` fit's working response is searched, and the likelihood then prunes."""
         if null is None:
             return self._search(coding, data, seed)
         kept, steps = self._search(coding, replace(data, response=working(null)), seed)
