@@ -101,6 +101,12 @@ def snps(n_snps: int, max_order: int, marginal: bool, n: int = 3500) -> tuple[fl
     )
 
 
+def genome(X: Any, y: Any, **options: Any) -> tuple[float, Any]:
+    model = lc.LPSRegressor(max_order=2, n_jobs=1, **options)
+    model.fit(X[:, :200], y)
+    return best_time(lambda: None, lambda _: f"{len(model.fit(X, y).selected_)} patterns")
+
+
 def plain_pass(X: Any, order: int) -> tuple[float, Any]:
     """One float64 BLAS product for each prefix, estimated from a sample where all of them would take long."""
     X, rng, p = X.astype(float), np.random.default_rng(0), X.shape[1]
@@ -145,4 +151,6 @@ def cluster(n_workers: int) -> tuple[float, Any]:
 
 
 if __name__ == "__main__":
-    serve({f.__name__: f for f in (one_slice, grid, path, pattern_path, fit, held_out, snps, plain_pass, cluster)})
+    serve(
+        {f.__name__: f for f in (one_slice, grid, path, pattern_path, fit, held_out, snps, genome, plain_pass, cluster)}
+    )

@@ -99,7 +99,9 @@ class Aliasing:
         """The columns with an effect that is lost, apart from that of a missing value."""
         dropped = self.wanted.take(np.flatnonzero(~self._kept & ~self._marks_missing)).pieces
         lost = [self.wanted.axes[j].column.name for j in sorted(self.variables)]
-        return list(dict.fromkeys([*lost, *(piece.term for piece in dropped)]))
+        return list(
+            dict.fromkeys([*lost, *(":".join(self.wanted.axes[j].column.name for j in p.variables) for p in dropped)])
+        )
 
     def function(self, weights: Array) -> Function | None:
         """A function that might be added to the fit unseen. A contrast can be estimated only if it is zero on it."""

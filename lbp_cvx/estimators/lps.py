@@ -21,14 +21,13 @@ from lbp_cvx.estimators.survival import Survival
 from lbp_cvx.frames import as_frame
 from lbp_cvx.methods.base import options
 from lbp_cvx.methods.lps.procedure import LPS
-from lbp_cvx.methods.lps.relatives import without_patterns
+from lbp_cvx.methods.lps.relatives import NullModel
 from lbp_cvx.parallel import spread
 from lbp_cvx.problems.lps import LPSProblem
 from lbp_cvx.progress import progress
 from lbp_cvx.saving.stored import stored_model
 from lbp_cvx.seeds import seed_of, stream
 from lbp_cvx.terms.risk_factors import Coding
-from lbp_cvx.tuning.evidence.mode import BlockFit
 from lbp_cvx.types import ColumnKeys, TableLike
 from lbp_solvers.arrays import Array, one_blas_thread
 
@@ -187,13 +186,13 @@ class LPSEstimator(Estimator, LPS):
             counts = spread(partial(quiet._scrambled, data, null, seed), runs, self.n_jobs, bar)
         return pd.DataFrame(counts, columns=pd.RangeIndex(1, self.max_order + 1, name="order"))
 
-    def _scrambled(self, data: Training, null: BlockFit | None, seed: int, runs: Sequence[int]) -> Iterator[Array]:
+    def _scrambled(self, data: Training, null: NullModel | None, seed: int, runs: Sequence[int]) -> Iterator[Array]:
         for run in runs:
             rng = stream(seed, "scrambling", run)
             if null is None:
                 moved = replace(data, table=data.table.rows(permuted_rows(data.response, rng).argsort()))
             else:
-                moved = replace(data, response=without_patterns(null, rng))
+                moved = replace(data, response=null.drawn(rng))
             coding = self._coded(moved)
             coding, steps = self._select(coding, moved, seed, self._null(coding, moved.response))
             patterns = {coding.split(pattern)[0] for pattern, _ in steps.entries}

@@ -23,16 +23,18 @@ class Working(Family):
     name = "working"
     merges_rows = False
 
-    def __init__(self, mixed: Mixed, curvature: Array) -> None:
-        self.curvature, self.covariance = curvature, mixed.design.matrix @ mixed.design.matrix.T
-        vars(self).update(estimates_scale=mixed.estimates_scale, has_intercept=mixed.has_intercept)
+    def __init__(self, like: Family, curvature: Array, covariance: Array) -> None:
+        self.curvature, self.covariance = curvature, covariance
+        vars(self).update(estimates_scale=like.estimates_scale)
         self._latest: tuple[Array, Array] | None = None
 
     @classmethod
     def at(cls, response: Response, family: Mixed, f: Array) -> Response:
         point, weights = family.information(response, f), np.where(response.weights > 0, response.weights, np.inf)
         y = family.conditional(response, f)[1] - point.gradient / np.where(point.diagonal > 0, point.diagonal, np.inf)
-        return replace(response, family=cls(family, point.diagonal / weights), y=y)
+        return replace(
+            response, family=cls(family, point.diagonal / weights, family.design.matrix @ family.design.back), y=y
+        )
 
     @property
     def profiles(self) -> bool:

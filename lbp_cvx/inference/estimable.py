@@ -39,4 +39,5 @@ def _separating(aliasing: Aliasing, response: Response) -> list[str]:
     columns = model.stacked(free.matrix(aliasing.values))
     separated = model.separated(columns, fit_glm(columns, model.loss).coef).reshape(free.size, -1).any(axis=1)
     pieces = free.take(np.flatnonzero(separated)).pieces
-    return list(dict.fromkeys(piece.term for piece in pieces if piece.factors))
+    names = (":".join(free.axes[j].column.name for j in piece.variables) for piece in pieces if piece.factors)
+    return list(dict.fromkeys(names))

@@ -240,11 +240,16 @@ class Curvature:
         gradient = self.point.gradient[entries, None] + pushed(block.times(at - self.coef)[:, None])
         along = np.column_stack(list(map(block.times, directions.T)))
         along = response.centred(self.point, along) if whole else along
-        growth = self.leave_one_out(copies=response.groups) ** (1.0 if response.groups is None else 0.5)
-        gradient = gradient * np.repeat(growth, count)[:, None]
+        if response.groups is None:
+            gradient = gradient * np.repeat(self.leave_one_out(), count)[:, None]
         along *= np.sqrt(np.reshape(shares, (-1, 1)))
-        scores = response.independent((along * gradient).reshape(-1, count, along.shape[1]).sum(axis=1), rows)
-        return np.asarray((scores**2).sum(axis=0) / (np.sum(along * pushed(along), axis=0) + 1e-300) / self.dispersion)
+        scores, information = (
+            (along * own).reshape(-1, count, along.shape[1]).sum(axis=1) for own in (gradient, pushed(along))
+        )
+        squares, total = response.independent(scores, rows) ** 2, information.sum(axis=0) + 1e-300
+        if response.groups is not None:
+            squares /= np.maximum(1 - response.independent(information) / total, _LEAST_LEFT)
+        return np.asarray(squares.sum(axis=0) / total / self.dispersion)
 
     def clustering(self, df: float, blocks: Sequence[Array]) -> Array:
         """The factor by which an effect that each group's rows share raises the variance of each block's score.

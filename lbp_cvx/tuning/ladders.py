@@ -10,7 +10,7 @@ from lbp_cvx import checks
 from lbp_cvx.slices.reading import Unread
 from lbp_cvx.slices.slices import Slices
 from lbp_cvx.tuning.ranges import joint_step, largest_lambdas
-from lbp_cvx.tuning.search import COLUMNS, Ladder
+from lbp_cvx.tuning.search import Ladder
 from lbp_solvers.arrays import Array
 
 
@@ -41,8 +41,6 @@ def grid_values(grid: Mapping[str, Any], known: Collection[str]) -> dict[str, Ar
 
 def ladders_of(slices: Slices | Unread, grid: Any, tie: Any, step: float) -> tuple[list[Ladder], bool]:
     """A ladder for each group of lambdas, and whether the user gave them all."""
-    if taken := [name for name in COLUMNS if name in slices.lambdas]:
-        raise ValueError(f"A lambda is named {taken[0]!r}, as a column of the trials is. Give it another name.")
     groups = _groups(slices, tie)
     if not isinstance(grid, Mapping):
         grid = {} if grid is None else dict.fromkeys(slices.tunable, grid)

@@ -193,5 +193,5 @@ def test_a_quick_wave_is_found_beyond_a_rise_in_score_under_any_name(name):
 
 
 def test_a_lambda_cannot_hide_a_column_of_the_trials():
-    with pytest.raises(ValueError, match="named 'df'"):
+    with pytest.raises(ValueError, match="a name of its own"):
         lc.tune(trend_filter(np.arange(20.0) ** 3, "df")[0])

@@ -23,7 +23,7 @@ from lbp_cvx.methods.lps.ebic import PatternSearch
 from lbp_cvx.methods.lps.elimination import Elimination, eliminate, refitter
 from lbp_cvx.methods.lps.extension import Entry, extend
 from lbp_cvx.methods.lps.markers import marker_table
-from lbp_cvx.methods.lps.relatives import heritability, mixed_fit, related, working
+from lbp_cvx.methods.lps.relatives import NullModel, mixed_fit, related
 from lbp_cvx.methods.lps.results import LPSResults, Steps, final_columns, refitted, results_of, supported
 from lbp_cvx.methods.lps.screen import screened
 from lbp_cvx.problems.lps import LPSProblem, lps_model
@@ -33,7 +33,6 @@ from lbp_cvx.slices.fit import Fit
 from lbp_cvx.terms.pattern import MAX_PATTERNS
 from lbp_cvx.terms.risk_factors import Coding, CodingOptions, code_table
 from lbp_cvx.tuning.criteria import HeldOut
-from lbp_cvx.tuning.evidence.mode import BlockFit
 from lbp_cvx.types import ColumnKeys, Criterion, PatternCoding
 from lbp_solvers.methods.glm import fit_glm
 
@@ -153,22 +152,22 @@ class LPS(Method):
             steps = refitted(kept, model, steps, steps.coef)
         return self._with_markers(results_of(kept, model, steps, data, self.max_order), coding, data, whole)
 
-    def _null(self, coding: Coding, response: Response) -> BlockFit | None:
-        """The mixed model without any pattern, if there is a kinship."""
-        return mixed_fit(response, coding.free_columns) if self._has_kinship else None
+    def _null(self, coding: Coding, response: Response) -> NullModel | None:
+        return NullModel(response, coding.free_columns) if self._has_kinship else None
 
-    def _with_markers(self, results: LPSResults, coding: Coding, data: Training, null: BlockFit | None) -> LPSResults:
+    def _with_markers(self, results: LPSResults, coding: Coding, data: Training, null: NullModel | None) -> LPSResults:
         is_genetic = null or self.coding == "genotype" or any(column.snp for column in data.table.columns)
         if coding.snps.size and is_genetic:
-            model = Regression(working(null) if null else data.response)
+            model = Regression(null.working if null else data.response)
             results = replace(results, markers_=marker_table(data.table, coding.snps, model, coding.free_columns))
-        return replace(results, heritability_=heritability(null) if null else None)
+        return replace(results, heritability_=null.heritability if null else None)
 
-    def _select(self, coding: Coding, data: Training, seed: int, null: BlockFit | None) -> tuple[Coding, Steps]:
+    def _select(self, coding: Coding, data: Training, seed: int, null: NullModel | None) -> tuple[Coding, Steps]:
         """With a kinship, the ``null`` fit's working response is searched, and the likelihood then prunes."""
         if null is None:
             return self._search(coding, data, seed)
-        kept, steps = self._search(coding, replace(data, response=working(null)), seed)
+        working = null.for_patterns() if self.max_order > 1 else null.working
+        kept, steps = self._search(coding, replace(data, response=working), seed)
         if self._chosen_step2() == "ebic" and steps.entries and null.response.family.name != "gaussian":
             search = PatternSearch(kept, Regression(null.response), self.max_order, len(coding.factors))
             steps = replace(steps, entries=search.prune(steps.entries))

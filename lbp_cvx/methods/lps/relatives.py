@@ -1,7 +1,8 @@
 """The mixed model of related rows: a random effect for each, whose covariance is a multiple of the kinship."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
@@ -14,9 +15,11 @@ from lbp_cvx.tuning.evidence.variances import update_variances
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import DenseBlock
 from lbp_solvers.designs.grids import RowSample
+from lbp_solvers.linear import inverse_root
+from lbp_solvers.losses.correlated import CorrelatedLoss
 from lbp_solvers.losses.mixed import Levels
 
-_MOST_UPDATES = 8
+_MOST_UPDATES, _SCORING_STEPS = 8, 2
 
 
 def related(response: Response, root: Array) -> Response:
@@ -37,20 +40,56 @@ def mixed_fit(response: Response, columns: Array) -> BlockFit:
     return fit
 
 
-def working(fit: BlockFit) -> Response:
-    return Working.at(fit.response, cast(Mixed, fit.response.family), fit.f)
+class NullModel:
+    """The mixed model with only the ``free`` columns."""
+
+    def __init__(self, response: Response, free: Array) -> None:
+        self.fit, self._free = mixed_fit(response, free), free
+        self.response, self._family = self.fit.response, cast(Mixed, self.fit.response.family)
+
+    @cached_property
+    def working(self) -> Response:
+        return Working.at(self.response, self._family, self.fit.f)
+
+    def for_patterns(self) -> Response:
+        """`working`, with a second effect whose covariance is the kinship's square, entry by entry.
+
+        That is the sum of all pairs' small effects. A pattern can mark a family that no sum of single SNPs marks, so
+        without it the pairs' statistics have tails that are several times too heavy.
+        """
+        response, family, design = self.working, cast(Working, self.working.family), self._family.design
+        kinship = design.unscaled @ design.unscaled.T
+        parts, variances = (kinship, kinship**2), np.array([design.roots[0].item() ** 2, 0.0])
+        for _ in range(_SCORING_STEPS):
+            if (variances := (variances + _scoring_step(response, self._free, parts)).clip(0))[1] == 0:
+                return self.working
+            covariance = variances[0] * parts[0] + variances[1] * parts[1]
+            response = replace(response, family=Working(family, family.curvature, covariance))
+        return response
+
+    @property
+    def heritability(self) -> float:
+        """The effects' share of the variance that is left. Under the logit, that is of the logistic liability."""
+        is_logit, genetic = self._family.ratio == "odds_ratio", self._family.design.roots[0].item() ** 2
+        return float(
+            genetic / (genetic + (np.pi**2 / 3 if is_logit else self.response.total / self.fit.point.diagonal.sum()))
+        )
+
+    def drawn(self, rng: np.random.Generator) -> Response:
+        """A response with new effects. A permuted one would no longer be alike in relatives."""
+        response, f = self.response, self.fit.f
+        residuals = Residuals(response.y, response.weights / response.total, response, f)
+        return replace(response, y=self._family.sample(rng, f, response.weights, residuals))
 
 
-def heritability(fit: BlockFit) -> float:
-    """The effects' share of the variance that the columns leave. Under the logit, that is of the logistic liability."""
-    family, response = cast(Mixed, fit.response.family), fit.response
-    noise = np.pi**2 / 3 if family.ratio == "odds_ratio" else response.total / fit.point.diagonal.sum()
-    genetic = family.design.roots[0].item() ** 2
-    return float(genetic / (genetic + noise))
-
-
-def without_patterns(fit: BlockFit, rng: np.random.Generator) -> Response:
-    """A response drawn from the fit, with new effects. A permuted one would no longer be alike in relatives."""
-    response = fit.response
-    residuals = Residuals(response.y, response.weights / response.total, response, fit.f)
-    return replace(response, y=response.family.sample(rng, fit.f, response.weights, residuals))
+def _scoring_step(response: Response, free: Array, parts: Sequence[Array]) -> Array:
+    """REML's step by the average information (Gilmour, Thompson and Cullis 1995), which needs no product of matrices."""
+    precision, y = cast(CorrelatedLoss, response.loss).precision, response.y - response.offset
+    known, df = precision @ free @ inverse_root(free.T @ precision @ free), response.n_observations - free.shape[1]
+    residual = precision @ y - known @ (y @ known)
+    residual /= np.sqrt(max(residual @ y / df, 1e-300 if response.family.estimates_scale else 1.0))
+    moved = np.array([part @ residual for part in parts])
+    squares, traces = moved @ residual, [np.vdot(precision, part) - np.vdot(known, part @ known) for part in parts]
+    information = moved @ precision @ moved.T - moved @ known @ (moved @ known).T
+    information -= response.family.estimates_scale * np.outer(squares, squares) / df
+    return np.asarray(np.linalg.lstsq(information, squares - traces, rcond=None)[0])
