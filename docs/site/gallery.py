@@ -1,6 +1,7 @@
 """Runs a study's code, and puts what it prints and draws after each block."""
 
 import io
+import os
 import re
 import warnings
 from contextlib import redirect_stdout
@@ -9,6 +10,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 _BLOCK = re.compile(r"```python\n(.*?)```\n", re.DOTALL)
+_DATA = re.compile(r'folder / "([^"]+)"')
 _DPI = 110
 
 
@@ -30,4 +32,6 @@ def executed(text: str, page: Path) -> str:
         return shown
 
     plt.switch_backend("agg")
+    if absent := [name for name in _DATA.findall(text) if not Path(os.environ.get("LBP_CVX_DATA", ""), name).exists()]:
+        return f"{text}\nThis study was not run, as the folder in `LBP_CVX_DATA` lacks `{absent[0]}`.\n"
     return _BLOCK.sub(run, text)

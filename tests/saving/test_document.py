@@ -100,7 +100,7 @@ def test_a_file_holds_only_what_prediction_and_intervals_need(tmp_path):
     ramps = max(len(f["anchors"]) for piece in model.pop("uncertainty")["joint"]["pieces"] for f in piece["factors"])
     columns, prediction = {column["name"]: column for column in model["columns"]}, json.dumps(model)
     assert len(columns["noise"]["knots"]) == 2 and len(prediction) < 15_000
-    assert sum(repr(age) in prediction for age in X.age) == 2  # the ends of its range
+    assert sum(repr(age) in prediction for age in X.age) == 4  # the ends of its range, and its quartiles
     assert ramps <= 64 and len(text) < 40_000  # mostly the covariance
     assert sum(repr(age) in text for age in X.age) <= ramps + 1  # the quantiles between which the ramps rise
 

@@ -213,19 +213,21 @@ class PatternSearch:
         costs: Array,
         most: int,
     ) -> dict[Unit, float]:
-        """Rao's statistic less the cost, for the best few extensions of each part."""
-        worth: dict[Unit, float] = {}
+        """Rao's statistic less the cost, for the best among the best few extensions of each part."""
+        found, worth = list[tuple[float, Pattern, int, int, tuple[int, ...]]](), dict[Unit, float]()
         for part in parts:
             statistics = neighbours.of(part) / self._dispersion
             orders = np.full(len(statistics), len(part) + 1)
             orders[list(part)] -= 1
             for own in curves:
                 net = statistics[:, [0, *own]].sum(axis=1) - costs[orders, None] - self._curve_cost * len(own)
-                for position in _highest(net.ravel().round(DIGITS), most + 1):
-                    j, place = divmod(position, net.shape[1])
-                    if pattern := neighbours.pattern(part, j):
-                        unit = Unit(pattern, place * self._width, own)
-                        worth[unit] = max(worth.get(unit, -np.inf), round(float(net[j, place]), DIGITS))
+                net = net.ravel().round(DIGITS)
+                found += [(-net[k], part, *divmod(k, statistics.shape[2]), own) for k in _highest(net, most + 1)]
+        for value, part, j, place, own in sorted(found):
+            if len(worth) >= 2 * most + len(self._state.units) * len(curves):
+                break
+            if pattern := neighbours.pattern(part, j):
+                worth.setdefault(Unit(pattern, place * self._width, own), -float(value))
         return worth
 
     def _ranked(self, worth: dict[Unit, float], most: int) -> list[Unit]:

@@ -1,13 +1,12 @@
 """Score tests of the patterns that are one factor away from given ones."""
 
-from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
 from lbp_cvx.inference.regression import Regression
 from lbp_cvx.terms.risk_factors import Coding
-from lbp_solvers.arrays import Array
+from lbp_solvers.arrays import Array, norm
 from lbp_solvers.designs.patterns.bits import Pattern
 from lbp_solvers.designs.patterns.kernel import factor_sums
 from lbp_solvers.losses.correlated import CorrelatedPoint
@@ -15,6 +14,7 @@ from lbp_solvers.losses.correlated import CorrelatedPoint
 DIGITS = 7
 """Of a statistic; beyond them patterns tie, and their order decides."""
 
+_MOST_ROUGH = 8  # sums for each factor
 _N_EXACT, _FEW_FACTORS = 24, 250  # among more than a few, only the best by rough sums get exact ones
 
 
@@ -42,7 +42,7 @@ class Neighbours:
         rough = (
             self._varied(np.column_stack([curvature, point.gradient, mean]), count) if self._correlated else self._sums
         )
-        self._rough, self._unit = rough, np.abs(rough).max(axis=0) + 1e-300
+        self._rough = rough
         self._one_row = float((curvature / np.repeat(response.repeats, count)).max())
 
     def _varied(self, sums: Array, count: int) -> Array:
@@ -52,9 +52,21 @@ class Neighbours:
         sums[..., 0] *= multipliers
         return np.asarray(sums)
 
-    @cached_property
-    def _singles(self) -> Array:
-        return np.ascontiguousarray((self._rough / self._unit).reshape(len(self._rough), -1).T, dtype=np.float32)
+    def _rough_totals(self, rows: Array) -> Array:
+        """Over these rows, for each factor. Of what a large model can fit, only the part itself counts."""
+        sums = self._rough[rows]
+        if sums.shape[-1] > _MOST_ROUGH and sums.shape[1:3] == (1, 1) and rows.size < len(self._rough):
+            direction = sums[..., 2:].sum(axis=(0, 1, 2))
+            sums = np.concatenate(
+                [sums[..., :2], sums[..., 2:] @ direction[:, None] / (norm(direction) + 1e-300)], axis=-1
+            )
+        unit, singles = (
+            np.abs(sums).max(axis=0, initial=1e-300),
+            np.zeros((np.prod(sums.shape[1:]), len(self._rough)), np.float32),
+        )
+        singles[:, rows] = (sums / unit).reshape(rows.size, len(singles)).T
+        totals = factor_sums(self._coding.bitsets.tiles, rows, singles)[:, : len(self._coding.factors)]
+        return np.asarray(totals.T.reshape(-1, *unit.shape) * unit)
 
     def of(self, part: Pattern) -> Array:
         """For the part with each factor, times each multiplier, in each set of predictors that is selected together.
@@ -66,8 +78,7 @@ class Neighbours:
         statistics = np.zeros((factors.n_factors + len(halves), *self._sums.shape[1:3]))[..., :: self._width]
         best, spare = np.arange(len(statistics)), [] if part else list(genotypes.opposites)
         if self._correlated or best.size > _FEW_FACTORS:
-            totals = factor_sums(factors.tiles, np.flatnonzero(holds), self._singles)[:, : factors.n_factors].T
-            totals = totals.reshape(-1, *self._unit.shape) * self._unit
+            totals = self._rough_totals(np.flatnonzero(holds))
             doses = totals[halves].sum(axis=1)
             doses[..., 0] += 2 * totals[halves[:, 1], ..., 0]
             statistics = self._statistics(np.concatenate([totals, doses]))

@@ -83,7 +83,7 @@ class NullModel:
 
 
 def _scoring_step(response: Response, free: Array, parts: Sequence[Array]) -> Array:
-    """REML's step by the average information (Gilmour, Thompson and Cullis 1995), which needs no product of matrices."""
+    """REML's step by the average information (Gilmour, Thompson and Cullis 1995), with no product of matrices."""
     precision, y = cast(CorrelatedLoss, response.loss).precision, response.y - response.offset
     known, df = precision @ free @ inverse_root(free.T @ precision @ free), response.n_observations - free.shape[1]
     residual = precision @ y - known @ (y @ known)
