@@ -222,7 +222,8 @@ class PatternSearch:
             for own in curves:
                 net = statistics[:, [0, *own]].sum(axis=1) - costs[orders, None] - self._curve_cost * len(own)
                 net = net.ravel().round(DIGITS)
-                found += [(-net[k], part, *divmod(k, statistics.shape[2]), own) for k in _highest(net, most + 1)]
+                places = statistics.shape[2]
+                found += [(-net[k], part, k // places, k % places, own) for k in _highest(net, most + 1)]
         for value, part, j, place, own in sorted(found):
             if len(worth) >= 2 * most + len(self._state.units) * len(curves):
                 break
