@@ -1,31 +1,80 @@
-"""The one decorator of compiled kernels."""
+"""The one decorator of compiled kernels. Small work is interpreted, until compiling would have been quicker."""
 
+import os
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property, update_wrapper
+from pathlib import Path
 from threading import current_thread, main_thread
+from time import perf_counter
 from typing import Any
 
-from numba import njit
+import numpy as np
+
+FEW_CELLS = 50_000
+"""Work on no more entries than this does not by itself repay compiling."""
 
 
-def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Numba's ``njit`` with these options, cached on disk if a folder can be written and otherwise in memory alone.
+class Kernel:
+    """A function that Numba compiles once the work repays it, with the same result to the last bit either way.
+
+    So a kernel whose options change its arithmetic is never interpreted, and the others take their functions from
+    `math` and write their sums as loops. Compiled code is cached on disk if a folder can be written.
 
     A kernel must not return a tuple with an array in it. Numba runs Python code to hand an array back, which is where
     a waiting Ctrl-C is raised, and inside a tuple it overlooks that error, so that Python raises SystemError.
     """
 
-    def decorate(function: Callable[..., Any]) -> Any:
+    patience = 2.0
+    """The seconds for which this process may still interpret kernels."""
+
+    def __init__(self, function: Callable[..., Any], eager: bool, options: dict[str, Any]) -> None:
+        update_wrapper(self, function)
+        self._function, self._options = function, options
+        self._eager = eager or bool(options.keys() - {"nogil"})
+
+    def __call__(self, *arguments: Any) -> Any:
+        if Kernel.patience <= 0 or self._eager or self._is_cached:
+            return self.dispatcher(*arguments)
+        if sum(getattr(argument, "size", 0) for argument in arguments) > FEW_CELLS:
+            Kernel.patience = 0.0
+            return self.dispatcher(*arguments)
+        left, start = Kernel.patience, perf_counter()
+        with np.errstate(all="ignore"):
+            result = self._function(*arguments)
+        Kernel.patience = min(Kernel.patience, left - (perf_counter() - start))  # a kernel within counts once
+        return result
+
+    @cached_property
+    def dispatcher(self) -> Any:
+        from numba import njit
+
+        options = {"fastmath": False, **self._options}  # or it takes the arithmetic of the first kernel to call it
         try:
-            kernel = njit(cache=True, **options)(function)
-        except RuntimeError:  # Numba has found no folder; nothing is compiled until the first call
-            kernel = njit(**options)(function)
-        if kernel is not function:  # as it is under NUMBA_DISABLE_JIT
+            kernel = njit(cache=True, **options)(self._function)
+        except RuntimeError:  # Numba has found no folder
+            kernel = njit(**options)(self._function)
+        if kernel is not self._function:  # as it is under NUMBA_DISABLE_JIT
             kernel.compile = _uninterrupted()(kernel.compile)
         return kernel
 
-    return decorate
+    @property
+    def _numba_type_(self) -> Any:
+        """What Numba sees when another kernel calls this one."""
+        return self.dispatcher._numba_type_
+
+    @cached_property
+    def _is_cached(self) -> bool:
+        """Whether an earlier process left compiled code in one of Numba's usual places."""
+        source, folder = Path(self._function.__code__.co_filename), os.environ.get("NUMBA_CACHE_DIR")
+        index = f"{source.stem}.{self._function.__name__}-*.nbi"
+        return any(Path(folder).glob(f"*/{index}") if folder else (source.parent / "__pycache__").glob(index))
+
+
+def compiled(eager: bool = False, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """A `Kernel` with these options of Numba's ``njit``. An ``eager`` one is never interpreted."""
+    return lambda function: Kernel(function, eager, options)
 
 
 @contextmanager

@@ -187,7 +187,7 @@ def _group_norms(table: Array, group: Array, n_groups: int, coef: Array) -> Arra
     norms = np.zeros(n_groups)
     for j in range(coef.size):
         if group[j] >= 0:
-            norms[group[j]] += (table[METRIC, j] * coef[j]) ** 2
+            norms[group[j]] += np.square(table[METRIC, j] * coef[j])
     for g in range(n_groups):
         norms[g] = np.sqrt(norms[g])
     return norms
@@ -241,10 +241,10 @@ def _optimality(
         if c == 0.0:
             excess = max(-slope - up, slope - down) + doubt * noise[j]
             if g >= 0 and norms[g] == 0.0 and excess > 0.0:
-                pull[g] += (excess / table[METRIC, j]) ** 2
+                pull[g] += np.square(excess / table[METRIC, j])
         else:
             if g >= 0:
-                slope += radius[g] * table[METRIC, j] ** 2 * c / norms[g]
+                slope += radius[g] * np.square(table[METRIC, j]) * c / norms[g]
             excess = max(abs(slope + (up if c > 0 else -down)) - _ROUNDING * noise[j], 0.0)
             gap += excess * abs(c)
         scores[j] = excess / units[j]

@@ -1,17 +1,22 @@
-"""Kernels without a cache folder, and Ctrl-C while they compile."""
+"""When kernels are compiled, kernels without a cache folder, and Ctrl-C while they compile."""
 
+import os
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 from numba.core import event
+from sklearn.datasets import load_diabetes
 
-from lbp_solvers.compiled import compiled
+import lbp_cvx as lc
+from lbp_solvers.compiled import FEW_CELLS, Kernel, compiled
 
 
 def kernel_without_a_folder():
     """A function without a source file has no place for a cache, as on a read-only disk."""
-    return compiled()(eval("lambda x: 2 * x.sum()"))
+    return compiled(eager=True)(eval("lambda x: 2 * x.sum()"))
 
 
 def test_a_kernel_compiles_without_a_cache_folder():
@@ -32,4 +37,41 @@ def test_ctrl_c_waits_for_a_compilation_and_leaves_the_kernel_usable():
             kernel(np.ones(3))
     finally:
         signal.signal(signal.SIGINT, handler)
-    assert kernel.signatures and kernel(np.ones(3)) == 6
+    assert kernel.dispatcher.signatures and kernel(np.ones(3)) == 6
+
+
+@pytest.mark.parametrize(
+    ("patience", "size", "compiles"), [(100.0, 3, False), (0.0, 3, True), (100.0, FEW_CELLS + 1, True)]
+)
+def test_a_kernel_compiles_for_a_large_call_or_when_patience_is_spent(monkeypatch, patience, size, compiles):
+    monkeypatch.setattr(Kernel, "patience", patience)
+    kernel = compiled()(eval("lambda x: 2 * x[0]"))
+    assert kernel(np.ones(size)) == 2
+    assert bool(kernel.dispatcher.signatures) == compiles
+    assert Kernel.patience < 100
+
+
+@pytest.mark.parametrize("estimator", [lc.LBPRegressor, lc.COSSORegressor, lc.LBPClassifier, lc.COSSOSurvival])
+def test_interpreted_and_compiled_kernels_give_the_same_fit_to_the_last_bit(monkeypatch, estimator):
+    X, y = load_diabetes(return_X_y=True)
+    X, y = X[:120, :4], y[:120]
+    y = {lc.LBPClassifier: y > 140, lc.COSSOSurvival: {"time": y, "event": y < 250}}.get(estimator, y)
+    monkeypatch.setattr(Kernel, "_is_cached", property(lambda _: False))
+    fits = []
+    for patience in (np.inf, 0.0):
+        monkeypatch.setattr(Kernel, "patience", patience)
+        model = estimator(random_state=0).fit(X, y)
+        assert Kernel.patience == patience
+        fits.append(model.predict(X) if estimator is not lc.LBPClassifier else model.predict_proba(X))
+    np.testing.assert_array_equal(*fits)
+
+
+def test_a_first_small_lasso_does_not_load_numba(tmp_path):
+    script = """
+import sys, cvxpy as cp, numpy as np, lbp_cvx
+A, b = np.random.default_rng(0).normal(size=(200, 50)), cp.Variable(50)
+problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ b - A[:, 0]) + 20 * cp.norm1(b)))
+problem.solve(method="lbp")
+assert problem.status == "optimal" and "numba" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, env={**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)})

@@ -16,7 +16,7 @@ NEAR_MISS = -0.05
 """A column with a higher score is likely to enter soon, so it joins the working set with the violators."""
 
 _FEW_SUSPECTS = 1 / 6  # of the columns; exact products for more would cost as much as a fresh estimate of all
-_CACHED_CELLS = 100_000  # a smaller matrix stays in the processor's cache, where rounding it gains nothing
+_CACHED_CELLS = 250_000  # a smaller matrix stays in the processor's cache, where rounding it gains nothing
 _PRODUCTS_BEFORE_ROUNDING = 4  # rounding costs about as much as this many products
 _DENSE_ENOUGH = 0.2  # share of stored entries at which dense columns are faster, and hardly larger
 
@@ -147,6 +147,8 @@ class DenseDesign(EnumerableDesign):
         return self.whole.correlate(residual)
 
     def _correlate_some(self, index: Array, residual: Array) -> Array:
+        if self.whole.transposed.size <= _CACHED_CELLS:
+            return np.asarray(self.whole.transposed.take(index, axis=0) @ residual)
         return np.asarray(correlate_some(self.whole.transposed, index, residual))
 
     def _estimate(self, residual: Array) -> tuple[Array, float]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lbp_solvers.arrays import Array
+from lbp_solvers.compiled import FEW_CELLS
 from lbp_solvers.designs.products import weighted_gram
 
 _MOST_COLUMNS, _MOST_CELLS = 72, 200_000  # beyond either, BLAS forms a Gram matrix faster
@@ -94,7 +95,7 @@ class DenseBlock(Block):
         return self.transposed.dot(residual)
 
     def gram(self, weights: Array) -> Array:
-        small = len(self.transposed) <= _MOST_COLUMNS and self.transposed.size <= _MOST_CELLS
+        small = len(self.transposed) <= _MOST_COLUMNS and FEW_CELLS < self.transposed.size <= _MOST_CELLS
         if small and self.transposed.flags.carray and weights.flags.carray:
             return np.asarray(weighted_gram(self.transposed, weights))
         return super().gram(weights)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lbp_solvers.arrays import Array
-from lbp_solvers.compiled import compiled
+from lbp_solvers.compiled import FEW_CELLS, compiled
 from lbp_solvers.designs.blocks import Block, DenseBlock, row_chunks
 
 
@@ -34,7 +34,11 @@ class Grid(NamedTuple):
 
     def values(self, table: Array) -> Array:
         """Each column of the table at each row, transposed."""
-        return np.asarray(_interpolate(self.bins, self.fraction, np.ascontiguousarray(table.T)))
+        tables = np.ascontiguousarray(table.T)
+        if len(tables) * self.bins.size <= FEW_CELLS:
+            near, far = tables.take(self.bins, axis=1), tables.take(self.bins + 1, axis=1)
+            return np.asarray(near * (1 - self.fraction) + far * self.fraction)
+        return np.asarray(_interpolate(self.bins, self.fraction, tables))
 
     def sums(self, values: Array) -> Array:
         """The transpose of `values`: what a vector, or each column of a matrix, adds up to at each knot."""
@@ -63,7 +67,7 @@ def _locate(x: Array, knots: Array, bins: Array, fraction: Array) -> None:
             bins[i], fraction[i] = low, max(value - knots[low], 0.0) / (knots[low + 1] - knots[low])
 
 
-@compiled(nogil=True, fastmath={"contract"})
+@compiled(nogil=True)
 def _interpolate(bins: Array, fraction: Array, tables: Array) -> Array:
     out = np.empty((len(tables), bins.size))
     for c in range(len(tables)):
@@ -74,7 +78,7 @@ def _interpolate(bins: Array, fraction: Array, tables: Array) -> Array:
     return out
 
 
-@compiled(nogil=True, fastmath={"contract"})
+@compiled(nogil=True)
 def _vector_sums(bins: Array, fraction: Array, values: Array, size: int) -> Array:
     out = np.zeros(size)
     for i in range(bins.size):
@@ -84,7 +88,7 @@ def _vector_sums(bins: Array, fraction: Array, values: Array, size: int) -> Arra
     return out
 
 
-@compiled(nogil=True, fastmath={"contract"})
+@compiled(nogil=True)
 def _matrix_sums(bins: Array, fraction: Array, values: Array, size: int) -> Array:
     out = np.zeros((size, values.shape[1]))
     for i in range(bins.size):
@@ -97,7 +101,7 @@ def _matrix_sums(bins: Array, fraction: Array, values: Array, size: int) -> Arra
     return out
 
 
-@compiled(nogil=True, fastmath={"contract"})
+@compiled(nogil=True)
 def _surface_values(a: Array, s: Array, b: Array, t: Array, table: Array) -> Array:
     out = np.empty(a.size)
     for i in range(a.size):
@@ -107,7 +111,7 @@ def _surface_values(a: Array, s: Array, b: Array, t: Array, table: Array) -> Arr
     return out
 
 
-@compiled(nogil=True, fastmath={"contract"})
+@compiled(nogil=True)
 def _surface_sums(a: Array, s: Array, b: Array, t: Array, values: Array, out: Array) -> None:
     for i in range(a.size):
         near, far, j = out[a[i]], out[a[i] + 1], b[i]

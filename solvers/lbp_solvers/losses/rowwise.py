@@ -100,7 +100,7 @@ class RowSum:
         return point
 
 
-@compiled(nogil=True)
+@compiled(eager=True, nogil=True)
 def _weighted_log1p(weight: Array, small: Array) -> float:
     """``sum_i weight_i log(1 + small_i)`` for ``small`` in [0, 1]. Neighbours of equal weight share one logarithm."""
     total = excess = 0.0  # the product of the factors so far, less one

@@ -6,6 +6,7 @@ information ``s``, in axes that make ``s`` diagonal. The log evidence that the g
 """
 
 from collections.abc import Callable, Sequence
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ def best_theta(information: Array, squares: Array) -> tuple[float, float]:
     largest, top = information.max(), 0.0
     for i in range(information.size):
         if information[i] > 1e-9 * largest:
-            top = max(top, (squares[i] - information[i]) / information[i] ** 2)
+            top = max(top, (squares[i] - information[i]) / (information[i] * information[i]))
     theta, best, gain = top, 0.0, 0.0
     while theta * largest > 0.05:  # there may be several maxima
         value = _evidence(information, squares, theta)
@@ -54,7 +55,7 @@ def best_theta(information: Array, squares: Array) -> tuple[float, float]:
 def _evidence(information: Array, squares: Array, theta: float) -> float:
     total = 0.0
     for i in range(information.size):
-        total += theta * squares[i] / (1 + theta * information[i]) - np.log1p(theta * information[i])
+        total += theta * squares[i] / (1 + theta * information[i]) - math.log1p(theta * information[i])
     return total / 2
 
 

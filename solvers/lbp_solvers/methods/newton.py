@@ -165,7 +165,7 @@ class _Search:
         return solve_l1_quadratic(gram, slope, coef, penalty.table[UP], penalty.table[DOWN])
 
 
-@compiled(fastmath={"reassoc", "contract"})
+@compiled()
 def _correct(gram: Array, old_coef: Array, old_slope: Array, coef: Array, slope: Array) -> None:
     """The BFGS update, which teaches an old or a sampled Hessian what the exact gradient did over the last step."""
     k = coef.size

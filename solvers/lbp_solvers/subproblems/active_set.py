@@ -20,17 +20,19 @@ _SMALLEST_PIVOT = 1e-14
 _SMALL = 100  # above this many columns, LAPACK factors the starting set faster
 
 
-@compiled(fastmath={"reassoc", "contract"})
+@compiled()
 def _forward(factor: Array, vector: Array, size: int) -> None:
     for i in range(size):
-        row = factor[i]
-        total = 0.0
-        for j in range(i):
-            total += row[j] * vector[j]
-        vector[i] = (vector[i] - total) / row[i]
+        row, a, b, c, d = factor[i], 0.0, 0.0, 0.0, 0.0  # four sums, so that none waits for another
+        for j in range(0, i - 3, 4):
+            a, b = a + row[j] * vector[j], b + row[j + 1] * vector[j + 1]
+            c, d = c + row[j + 2] * vector[j + 2], d + row[j + 3] * vector[j + 3]
+        for j in range(i - i % 4, i):
+            a += row[j] * vector[j]
+        vector[i] = (vector[i] - (a + b + (c + d))) / row[i]
 
 
-@compiled(fastmath={"reassoc", "contract"})
+@compiled()
 def _backward(factor: Array, vector: Array, size: int) -> None:
     for i in range(size - 1, -1, -1):
         row = factor[i]

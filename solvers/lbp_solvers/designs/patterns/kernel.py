@@ -47,7 +47,7 @@ def _masked_sums(context: Any, words: Any, sizes: Any, rows: Any, start: Any, st
     return types.void(words, sizes, rows, types.int64, types.int64, out, types.int64), generate
 
 
-@compiled()
+@compiled(eager=True)
 def _list_rows(bits: Array, side: Array, rows: Array, count: int) -> int:
     for w in range(bits.size):
         word = bits[w] & side[w]
@@ -61,7 +61,7 @@ def _list_rows(bits: Array, side: Array, rows: Array, count: int) -> int:
     return count
 
 
-@compiled(nogil=True)
+@compiled(eager=True, nogil=True)
 def bit_sums(bits: Array, residual: Array) -> Array:
     """The exact sum of the residual over the rows of each bitset."""
     sums = np.zeros(bits.shape[0])
@@ -76,7 +76,7 @@ def bit_sums(bits: Array, residual: Array) -> Array:
     return sums
 
 
-@compiled(nogil=True)
+@compiled(eager=True, nogil=True)
 def factor_sums(tiles: Array, rows: Array, values: Array) -> Array:
     """In float32, for each row of ``values`` and each factor: the sum over those ``rows`` in which it holds."""
     sums = np.empty((len(values), 64 * len(tiles)), dtype=np.float32)
@@ -86,7 +86,7 @@ def factor_sums(tiles: Array, rows: Array, values: Array) -> Array:
     return sums
 
 
-@compiled()
+@compiled(eager=True)
 def _largest_gradient(ups: Array, downs: Array, error: float, spare: Array) -> float:
     """With its rounding error. Floats that are not negative compare as their bits do, and that is vectorised."""
     for j in range(ups.size):
@@ -98,7 +98,7 @@ def _largest_gradient(ups: Array, downs: Array, error: float, spare: Array) -> f
     return float(spare[0]) * (1 + 4 * _FLOAT32_EPS)
 
 
-@compiled()
+@compiled(eager=True)
 def _thin(found: Array, scores: Array, cut: float) -> tuple[int, float]:
     """Raise the cut until a full buffer is half empty."""
     count = scores.size
@@ -115,7 +115,7 @@ def _thin(found: Array, scores: Array, cut: float) -> tuple[int, float]:
     return count, cut
 
 
-@compiled(nogil=True)
+@compiled(eager=True, nogil=True)
 def add_drift(bits: Array, tiles: Array, sides: Array, sizes: Array, roots: Array, known: Array) -> None:
     """Raise each bound in ``known`` by as much as a change of the residual can move a pattern within that pair."""
     p, width = bits.shape[0], 64 * tiles.shape[0]
@@ -132,7 +132,7 @@ def add_drift(bits: Array, tiles: Array, sides: Array, sizes: Array, roots: Arra
             known[k, j] = (known[k, j] + drift) * (1 + 4 * _FLOAT32_EPS)
 
 
-@compiled(nogil=True)
+@compiled(eager=True, nogil=True)
 def scan_roots(  # noqa: C901  (one compiled loop)
     bits: Array,
     tiles: Array,
