@@ -42,6 +42,8 @@ def serve(contenders: dict[str, Callable[..., tuple[float, Any]]]) -> None:
     """The child's side: run the contender that the command line names, and write its result."""
     name, folder, options = sys.argv[1], Path(sys.argv[2]), json.loads(sys.argv[3])
     arrays = {path.stem: np.load(path) for path in folder.glob("*.npy")}
+    if kernels := sys.modules.get("lbp_solvers.compiled"):
+        kernels.Kernel.patience = 0.0  # so that the small problem before a timing compiles what the timing runs
     seconds, answer = contenders[name](**arrays, **options)
     status = Path("/proc/self/status")
     peak = int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024 if status.exists() else float("nan")

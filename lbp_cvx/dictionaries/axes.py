@@ -155,7 +155,8 @@ def capped(sizes: Array, most: float) -> Array:
 
 def _narrowed(points: Array) -> Array:
     """Places in [0, 1] for rising points, in proportion apart from the widest gaps."""
-    return _to_unit(np.append(0.0, np.cumsum(capped(np.diff(points), _WIDEST_GAP))))
+    gaps = capped(points[1:] - points[:-1], _WIDEST_GAP)
+    return _to_unit(np.concatenate([[0.0], gaps]).cumsum())
 
 
 def _robust(axis: Axis, points: Array, shares: Array) -> Axis:
@@ -186,12 +187,14 @@ def _best_bend(points: Array, shares: Array) -> tuple[float, float] | None:
     ranks = np.cumsum(shares) - shares / 2
     index, counts = np.unique(quantile_index(shares, np.linspace(0, 1, _N_QUANTILES)), return_counts=True)
     sample, scores = points[index], ndtri(ranks[index].clip(1e-9, 1 - 1e-9))
-    scores = scores - np.average(scores, weights=counts)
+    counts = counts / counts.sum()
+    scores = scores - counts @ scores
+    scores = counts * scores / np.sqrt(counts @ scores**2)
 
     def normality(bend: tuple[float, float] | None) -> float:
         unit = _narrowed(_bent(sample, bend))
-        unit = unit - np.average(unit, weights=counts)
-        return round(float(counts @ (unit * scores) / np.sqrt((counts @ unit**2) * (counts @ scores**2))), 9)
+        unit -= counts @ unit
+        return round(float(unit @ scores / np.sqrt(counts @ unit**2)), 9)
 
     bends = []
     for centre in sample[[0, -1, sample.size // 2]]:

@@ -5,8 +5,8 @@ information ``s``, in axes that make ``s`` diagonal. The log evidence that the g
 ``sum(theta q^2 / (1 + theta s) - log(1 + theta s)) / 2`` (Faul and Tipping 2002), a function of one number.
 """
 
-from collections.abc import Callable, Sequence
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -72,8 +72,8 @@ def covariance_of(gram: Array, precision: Array) -> Array:
     """The inverse of ``gram + diag(precision)``."""
     matrix = gram.copy()
     matrix.ravel()[:: len(matrix) + 1] += np.maximum(precision, _VAGUE * gram.diagonal() * (precision == 0) + 1e-300)
-    lower = np.tril(dpotri(cholesky(matrix), lower=True)[0]) if matrix.size else matrix
-    return np.asarray(lower + np.tril(lower, -1).T)
+    lower = dpotri(cholesky(matrix), lower=True, overwrite_c=True)[0] if matrix.size else matrix
+    return np.ascontiguousarray(np.where(np.tri(len(lower), dtype=bool), lower, lower.T))
 
 
 def _removals(groups: Sequence[Array], thetas: Array, mean: Array, covariance: Array) -> Array:

@@ -21,7 +21,7 @@ from lbp_solvers.structured.interior import interior_guesses
 from lbp_solvers.structured.multipliers import multiplier_guesses
 from lbp_solvers.structured.restricted import Candidate, OutOfSteps, Restricted, Trial, units
 from lbp_solvers.structured.settling import settle, step_lengths
-from lbp_solvers.structured.systems import FEW_COLUMNS
+from lbp_solvers.structured.systems import FEW_COLUMNS, can_border
 from lbp_solvers.structured.whitening import Whitening
 
 _FEWEST_ADDED = 100  # columns a round
@@ -130,8 +130,8 @@ class _Search:
 
     def _attempts(self, trial: Trial, dual: Array) -> Iterator[Candidate | None]:
         """The last structure, and then a method's guesses; if those fail, with equations that are slower but rigid."""
-        problem = self.problem
-        for problem.bordered in (False, True):
+        problem, kinds = self.problem, (False, True) if can_border(self.problem.affine) else (False,)
+        for problem.bordered in kinds:
             with suppress(np.linalg.LinAlgError):
                 problem.expand(trial, anew=True)
                 if self.warm and not problem.bordered:

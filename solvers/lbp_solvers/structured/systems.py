@@ -43,6 +43,11 @@ def system_for(hessian: Any, affine: AffineMap, scale: Array, reach: Array, *, b
     return system if bordered or system.band or scale.size > FEW_COLUMNS else _Dense(hessian.toarray(), affine)
 
 
+def can_border(affine: AffineMap) -> bool:
+    """Whether every row can have an equation of its own. Many long rows would fill the factors, and cones are quicker."""
+    return bool(np.count_nonzero(affine.counts > _LONG) <= _LONG)
+
+
 class _Dense:
     give = _GIVE
 
