@@ -9,6 +9,7 @@ import numpy as np
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import Block
 from lbp_solvers.elimination import eliminate
+from lbp_solvers.linear import inverse_root
 from lbp_solvers.losses.mixed import MixedPoint, RandomDesign, cross_of, gram_of, transposed
 
 _VAGUE = 1e-9  # precision of an unpenalised column over its information
@@ -35,10 +36,12 @@ class Marginal:
         back, effects = transposed(design.unscaled), design.scaling @ point.effects
         self._design, self._gram = design, gram_of(rows, back, design.unscaled)
         cross, slope, own = cross_of(rows, design.unscaled, block), back @ rows.gradient, rows.curvature(block)
-        self._right = np.column_stack([cross, self._gram @ effects - slope, back @ tilt])
-        self._own = own + np.diag(np.maximum(ridge, _VAGUE * own.diagonal() + 1e-300))
+        # Along a direction that nothing identifies, the determinant would be mostly rounding.
+        kept = inverse_root(own + np.diag(ridge)).any(axis=1)
+        self._right = np.column_stack([cross[:, kept], self._gram @ effects - slope, back @ tilt])
+        self._own = (own + np.diag(np.maximum(ridge, _VAGUE * own.diagonal())))[kept][:, kept]
         pull = effects @ cross - block.correlate(rows.gradient) - ridge * coef
-        self._pulls = np.column_stack([pull, block.correlate(tilt)])
+        self._pulls = np.column_stack([pull, block.correlate(tilt)])[kept]
         self._rise = float(effects @ (self._right[:, -2] - slope) + ridge @ coef**2)
         self._units = [1 / np.sqrt(self._gram.diagonal()[span].mean() + 1e-300) for span in design.spans]
 

@@ -44,7 +44,7 @@ def system_for(hessian: Any, affine: AffineMap, scale: Array, reach: Array, *, b
 
 
 def can_border(affine: AffineMap) -> bool:
-    """Whether every row can have an equation of its own. Many long rows would fill the factors, and cones are quicker."""
+    """Whether every row can have an equation of its own. Many long rows would fill the factors."""
     return bool(np.count_nonzero(affine.counts > _LONG) <= _LONG)
 
 
