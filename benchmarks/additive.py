@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from harness import Race, show
+from harness import Race, Result, show
 from run import kl_distance
 from scipy.special import expit
-from tables import N_FOLDS, SOURCES, RealTable, load
+from tables import FURTHER_SOURCES, N_FOLDS, SOURCES, RealTable, load
 
 import lbp_cvx as lc
 
 FAMILIES = ("bernoulli", "gaussian", "poisson")
+MOST_COLUMNS = 100  # with more, bam has more coefficients than a fold has rows
 EBM_TABLES = ("hmda", "oj", "mroz", "concrete", "boston", "auto")  # on the larger ones EBM's pairs take minutes
 
 
@@ -52,6 +53,23 @@ def real(race: Race) -> None:
     print_table(f"Real tables, {N_FOLDS} folds, relative to mgcv's bam", header, rows)
 
 
+def further(race: Race) -> None:
+    rows = {}
+    for name in (name for name, source in FURTHER_SOURCES.items() if source.family in FAMILIES):
+        arrays = as_arrays(table := load(name))
+        if table.X.shape[1] > MOST_COLUMNS:
+            continue
+        if (peer := race.peer("mgcv_folds", arrays)) is None:
+            return
+        ours = race.ours("held_out", arrays, interactions=False)
+        rows[name] = against(table, ours, peer)
+    print_table(f"Further real tables, {N_FOLDS} folds, relative to mgcv's bam", ["loss", "times faster"], rows)
+
+
+def against(table: RealTable, ours: Result, peer: Result) -> list[float]:
+    return [table.loss(np.array(ours.answer)) / table.loss(np.array(peer.answer)), peer.seconds / ours.seconds]
+
+
 def boosting(race: Race) -> None:
     rows = {}
     for name in EBM_TABLES:
@@ -59,10 +77,7 @@ def boosting(race: Race) -> None:
         if (peer := race.peer("interpret_folds", arrays)) is None:
             return
         ours = race.ours("held_out", arrays, interactions=True)
-        rows[name] = [
-            table.loss(np.array(ours.answer)) / table.loss(np.array(peer.answer)),
-            peer.seconds / ours.seconds,
-        ]
+        rows[name] = against(table, ours, peer)
     print_table("Real tables, with pairs, relative to EBM with four bags", ["loss", "times faster"], rows)
 
 
@@ -117,4 +132,4 @@ def selection(race: Race) -> None:
 
 
 if __name__ == "__main__":
-    Race(__doc__, [real, boosting, rows, pair, selection])
+    Race(__doc__, [real, further, boosting, rows, pair, selection])

@@ -11,7 +11,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from harness import Race, Result, best_time, show
+from harness import ONE_THREAD, Race, Result, best_time, show
 from ours import simulation_1
 from scipy import sparse
 from scipy.special import expit
@@ -138,22 +138,43 @@ def patterns(race: Race) -> None:
     show("LPS on 229 columns", results, "", str)
 
 
+FIRST_CALLS = {
+    "a lasso of 200 by 50": """
+import cvxpy as cp, numpy as np, lbp_cvx
+rng, b = np.random.default_rng(0), cp.Variable(50)
+A = rng.normal(size=(200, 50))
+y = rng.normal(A[:, :5].sum(axis=1))
+cp.Problem(cp.Minimize(cp.sum_squares(A @ b - y) + 20 * cp.norm1(b))).solve(method="lbp")
+""",
+    "the README's fit": """
+import lbp_cvx as lc, sklearn.datasets
+lc.LBPRegressor().fit(*sklearn.datasets.load_diabetes(return_X_y=True, as_frame=True, scaled=False))
+""",
+    "its imports alone": "import lbp_cvx as lc, sklearn.datasets; lc.LBPRegressor",
+    "COSSO on 10,000 rows, yes/no": """
+import lbp_cvx as lc
+data = lc.datasets.lbp_simulation(1, n=10_000, random_state=0)
+lc.COSSOClassifier().fit(data.X, data.y)
+""",
+}
+
+
 def startup(race: Race) -> None:
-    def seconds(code: str, **variables: str) -> float:
-        began = time.perf_counter()
-        subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | variables)
+    def seconds(code: str, cache: str) -> float:
+        began, variables = time.perf_counter(), {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
+        subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | ONE_THREAD | variables)
         return time.perf_counter() - began
 
-    ours, theirs = np.min([(seconds("import lbp_cvx"), seconds("import cvxpy")) for _ in range(4)], axis=0)
-    print(f"\nimport lbp_cvx takes {ours:.2f} s, {ours / theirs:.2f} times import cvxpy.")
-    code = (
-        "import lbp_cvx as lc; d = lc.datasets.lps_simulation(3, random_state=0); lc.LPSClassifier().fit(d.X, d.y);"
-        "d = lc.datasets.cosso_example(1, random_state=0);"
-        "lc.LBPClassifier().fit(d.X, d.y); lc.COSSOClassifier().fit(d.X, d.y)"
-    )
-    with tempfile.TemporaryDirectory() as cache:
-        first, second = (seconds(code, NUMBA_CACHE_DIR=cache) for _ in range(2))
-    print(f"A process that fits all three methods takes {first:.1f} s the first time and {second:.1f} s after that.")
+    def first_and_later(code: str) -> tuple[float, float]:
+        with tempfile.TemporaryDirectory() as cache:
+            return seconds(code, cache), seconds(code, cache)
+
+    unit = min(*first_and_later("import cvxpy"), *first_and_later("import cvxpy"))
+    print(f"\nWhole processes, over the {unit:.2f} s of one that imports cvxpy\n")
+    print("| Work | Nothing compiled | A later process |\n|---|---|---|")
+    for name, code in FIRST_CALLS.items():
+        first, later = np.min([first_and_later(code) for _ in range(2)], axis=0) / unit
+        print(f"| {name} | {first:.1f} | {later:.1f} |", flush=True)
 
 
 if __name__ == "__main__":
