@@ -12,6 +12,7 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import row_chunks
 
 _DEPENDENT = 1e-9  # of a column's length
+_MOST_PROBES = 30
 
 
 @dataclass(frozen=True)
@@ -87,11 +88,19 @@ class Aliasing:
             np.column_stack([self.wanted.axes[j].unit(self.values[:, j]) for j in variables]), nan=-1.0
         )
 
+    def probes(self, variable: int) -> Array:
+        """A few columns that stand for a variable: its places, or the flags of its commonest levels."""
+        places = self.places(np.array([variable]))
+        if self.wanted.axes[variable].kind != "categorical":
+            return places
+        codes, counts = np.unique(places, return_counts=True)
+        return np.asarray(places == codes[np.argsort(-counts, kind="stable")[:_MOST_PROBES]], dtype=float)
+
     def share_within(self, variable: int) -> float:
         """The share of a variable's variance that the strata leave."""
         if self.absorb is None:
             return 1.0
-        column = _centred(self.places(np.array([variable])))
+        column = _centred(self.probes(variable))
         return float(np.sum(self.absorb(column) ** 2) / max(np.sum(column**2), 1e-300))
 
     @property

@@ -73,17 +73,16 @@ class Candidates:
             return self._interactions.offered(term)
         return {} if term[0] in self.layout.aliasing.variables else self.layout.mains[term[0]].offered
 
-    def _left_by_effects(self, fit: BlockFit) -> dict[int, float]:
-        """The share of each variable's information that the random effects leave."""
-        places = self.layout.aliasing.places(np.array([main.variables[0] for main in self.mains]))
-        columns = np.kron(places - places.mean(axis=0), np.eye(fit.count, 1))
-        shares = np.sum(columns * fit.point.apply(columns), axis=0) / (fit.point.diagonal @ columns**2 + 1e-300)
-        return {main.position: float(share) for main, share in zip(self.mains, shares, strict=True)}
+    def _left_by_effects(self, fit: BlockFit, variable: int) -> float:
+        """The share of a variable's information that the random effects leave."""
+        probes = self.layout.aliasing.probes(variable)
+        columns = np.kron(probes - np.average(probes, axis=0, weights=fit.response.weights), np.eye(fit.count))
+        return float(np.sum(columns * fit.point.apply(columns)) / (np.sum(fit.point.diagonal @ columns**2) + 1e-300))
 
     def propose(self, fit: BlockFit, refused: Mapping[Hashable, float], stage: int) -> list[TermBlock]:
         residuals, together = fit.residuals(), fit.response.family.selects_together
-        if isinstance(fit.response.family, Mixed) and self.mains:
-            self._shares.update(self._left_by_effects(fit))
+        if isinstance(fit.response.family, Mixed):
+            self._shares.update({main.position: self._left_by_effects(fit, main.variables[0]) for main in self.mains})
         terms, barred = {block.term for block in fit.blocks if block.term}, {b.key for b in fit.blocks} | self.fixed
 
         def best(proposals: Iterable[Proposal], share: float, most: int) -> list[Proposal]:

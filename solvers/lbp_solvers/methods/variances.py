@@ -1,7 +1,7 @@
 """The covariances of random effects, by restricted maximum likelihood (REML) on a quadratic model of the loss."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -80,7 +80,10 @@ class Marginal:
         start = np.where(is_diagonal, np.maximum(old, _AWAY if old.any() else 1.0), old)
         level, options = criterion(*start), {"eps": 1e-6, "gtol": 1e-4 / np.sqrt(count), "ftol": 1e-4 / count}
         bounds = [(-_LARGEST, _LARGEST)] * old.size
-        found = minimize(lambda x: criterion(*x) - level, start, method="L-BFGS-B", bounds=bounds, options=options).x
+        descend = partial(minimize, lambda x: criterion(*x) - level, method="L-BFGS-B", bounds=bounds, options=options)
+        # The search creeps back towards a variance of zero and may stop short, so it also starts from there.
+        starts = [start, old] if old.any() and (start != old).any() else [start]
+        found = min(map(descend, starts), key=lambda result: result.fun).x
         if (gain := count * (criterion(*old) - criterion(*found))) <= 0:
             return self._design, 0.0
         design = self._design_at(found)
