@@ -4,7 +4,7 @@ from lbp_cvx.dictionaries.pieces import KERNEL_FORMULAS, RANDOM, Dictionary
 
 _FORMS = {
     "smooth": ("wave", "curve", "harmonic", "linear", *KERNEL_FORMULAS, "thin_plate", "sphere", "pairwise"),
-    "rough": ("ramp",),
+    "rough": ("ramp", "distance", "chord"),
     "step": ("step",),
 }
 

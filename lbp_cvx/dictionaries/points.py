@@ -18,11 +18,14 @@ def _coordinates(points: Array, anchors: Array) -> Array:
     return np.asarray(own / np.maximum(np.linalg.norm(own, axis=1, keepdims=True) / _REACH, 1.0))
 
 
+def _squared_distances(points: Array, anchors: Array) -> Array:
+    return np.asarray(cdist(_coordinates(points, anchors), _coordinates(anchors, anchors), "sqeuclidean"))
+
+
 def _thin_plate(points: Array, anchors: Array) -> Array:
     """``r^2 log r`` for each anchor, and then the coordinates."""
-    own = _coordinates(points, anchors)
-    squares = cdist(own, _coordinates(anchors, anchors), "sqeuclidean")
-    return np.hstack([xlogy(squares, squares) / 2, own])
+    squares = _squared_distances(points, anchors)
+    return np.hstack([xlogy(squares, squares) / 2, _coordinates(points, anchors)])
 
 
 def on_sphere(degrees: Array) -> Array:
@@ -33,16 +36,18 @@ def on_sphere(degrees: Array) -> Array:
     )
 
 
-def _sphere(points: Array, anchors: Array) -> Array:
-    """The kernel of the squared Laplacian (Wahba 1990), which is a dilogarithm, less a constant."""
-    return np.asarray(spence(cdist(on_sphere(points), on_sphere(anchors), "sqeuclidean") / 4) - np.pi**2 / 6)
+def _chords(points: Array, anchors: Array) -> Array:
+    return np.asarray(cdist(on_sphere(points), on_sphere(anchors)))
 
 
 POINT_FORMULAS: dict[str, Callable[[Array, Array], Array]] = {
     "plane": _coordinates,
     "thin_plate": _thin_plate,
-    "sphere": _sphere,
+    "distance": lambda points, anchors: -np.sqrt(_squared_distances(points, anchors)),
+    "sphere": lambda points, anchors: spence(_chords(points, anchors) ** 2 / 4) - np.pi**2 / 6,
+    "chord": lambda points, anchors: -_chords(points, anchors),
 }
+"""``sphere`` is the kernel of the squared Laplacian (Wahba 1990), a dilogarithm, less a constant."""
 
 
 def looked_up(codes: Array, levels: Array, table: Array) -> Array:

@@ -129,7 +129,7 @@ def read_forms(
     if isinstance(given := options.forms, Mapping):
         forms: dict[int, str] = {owner(key, "forms"): form for key, form in given.items() if form != "random"}
     else:
-        forms = {j: given for j in range(len(table.columns)) if given and j not in surfaces}
+        forms = {j: given for j in range(len(table.columns)) if given and (j not in surfaces or given == "smooth")}
     if lines := [j for j in surfaces if forms.get(j) == "linear"]:
         raise ValueError(
             f"forms: a plane needs no kernel. Make {table.names[lines[0]]!r} and its partners linear instead."

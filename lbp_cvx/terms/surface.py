@@ -65,6 +65,10 @@ class SurfaceTerm(Term, ABC):
     def variance(self) -> float:
         return SOBOLEV_VARIANCE
 
+    @property
+    def may_be_rough(self) -> bool:
+        return self.position not in self.sample.forms
+
     @cached_property
     def anchors(self) -> Array:
         """Places that cover the others, and lie closer together where there are more rows."""

@@ -90,3 +90,18 @@ def test_what_cannot_be_fitted_is_refused(options, message):
     X, _, y = hill(60)
     with pytest.raises(ValueError, match=message):
         lc.COSSORegressor(**options).fit(X, y)
+
+
+@pytest.mark.parametrize("kernel", ["thin_plate", "sphere"])
+def test_a_rough_field_is_predicted_better_far_from_the_data_than_by_the_smooth_part_alone(kernel):
+    losses = np.zeros(2)
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        X = rng.random((500, 2))
+        distances = np.linalg.norm(X - X[:, None], axis=2)
+        f = np.linalg.cholesky(np.exp(-distances / 0.1)) @ rng.standard_normal(500)
+        y, seen = rng.normal(f, 0.1), np.abs(X - 0.5).max(axis=1) < 0.35
+        for k, forms in enumerate([None, {(0, 1): "smooth"}]):
+            model = lc.COSSORegressor(kernel={(0, 1): kernel}, forms=forms).fit(X[seen], y[seen])
+            losses[k] += np.mean((model.predict(X[~seen]) - f[~seen]) ** 2)
+    assert losses[0] < 0.8 * losses[1]

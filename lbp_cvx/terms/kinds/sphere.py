@@ -28,6 +28,8 @@ class SphereTerm(SurfaceTerm):
         return on_sphere(points)
 
     def blocks(self) -> dict[str, Curves]:
-        return {
-            "smooth": self.centred("sphere", self.whitened("sphere", np.ones((len(self.anchors), 1))), most=self.bound)
-        }
+        formulas, ones = (
+            {"smooth": "sphere"} | ({"rough": "chord"} if self.may_be_rough else {}),
+            np.ones((len(self.anchors), 1)),
+        )
+        return {name: self.centred(own, self.whitened(own, ones), most=self.bound) for name, own in formulas.items()}

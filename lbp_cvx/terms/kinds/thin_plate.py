@@ -1,4 +1,4 @@
-"""A thin plate spline: a plane, and a smooth part with the norm of its bending energy."""
+"""A thin plate spline: a plane, a smooth part with the norm of its bending energy, and a rough part."""
 
 from typing import Any
 
@@ -14,8 +14,12 @@ class ThinPlateTerm(SurfaceTerm):
         return bool(kernel == "thin_plate")
 
     def blocks(self) -> dict[str, Curves]:
-        line = self.centred("plane", np.eye(len(self.variables)), most=self.bound)
-        return {"line": line, "smooth": self._bending(self.bound and self.bound - line.factor.width)}
+        size, ones = len(self.variables), np.ones((len(self.anchors), 1))
+        line = self.centred("plane", np.eye(size), most=self.bound)
+        blocks = {"line": line, "smooth": self._bending(self.bound and self.bound - line.factor.width)}
+        return blocks | (
+            {"rough": self.centred("distance", self.whitened("distance", ones))} if self.may_be_rough else {}
+        )
 
     def _bending(self, most: int | None) -> Curves:
         """Planes do not bend, so each function loses the one that fits it best."""
