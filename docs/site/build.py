@@ -14,15 +14,15 @@ from sphinx.cmd.build import main as sphinx
 HERE = Path(__file__).resolve().parent
 DOCS, ROOT = HERE.parent, HERE.parents[1]
 OUTPUT = ROOT / "output" / "docs"
-SOURCE, README = OUTPUT / "source", ROOT / "README.md"
+SOURCE, README, CHANGELOG = OUTPUT / "source", ROOT / "README.md", ROOT / "CHANGELOG.md"
 
 _LINK = re.compile(r"(?<=\]\()[^)#:\s]+(?=[)#])")
 
 
 def place_of(path: Path) -> Path:
     """Where Sphinx finds a file. One outside docs/, such as an example, stays where it is and becomes a download."""
-    if path == README:
-        return SOURCE / "index.md"
+    if path in (README, CHANGELOG):
+        return SOURCE / ("index.md" if path == README else path.name)
     return SOURCE / path.relative_to(DOCS) if path.is_relative_to(DOCS) else path
 
 
@@ -64,7 +64,7 @@ def main() -> int:
     shutil.rmtree(OUTPUT, ignore_errors=True)
     shutil.copytree(DOCS, SOURCE, ignore=shutil.ignore_patterns(HERE.name))
     sections = {
-        "Manual": [stage(page) for page in in_order(DOCS.glob("*.md"), README)],
+        "Manual": [stage(page) for page in in_order([*DOCS.glob("*.md"), CHANGELOG], README)],
         "Studies": [stage(page) for page in in_order(DOCS.glob("gallery/*.md"), DOCS / "gallery.md")],
         "Reference": stage_reference(),
     }
