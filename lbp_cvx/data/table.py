@@ -147,10 +147,11 @@ def _plain_numbers(frame: pd.DataFrame, others: Collection[int]) -> tuple[Array,
     kinds = np.array([dtype.kind if isinstance(dtype, np.dtype) else "O" for dtype in frame.dtypes])
     values, is_plain = np.zeros(frame.shape, order="F"), np.isin(kinds, list("iuf"))
     is_plain[list(others)] = False
-    values[:, is_plain] = (frame if is_plain.all() else frame.iloc[:, is_plain]).to_numpy()
+    values[:, is_plain] = (frame if is_plain.all() else frame.take(np.flatnonzero(is_plain), axis=1)).to_numpy()
     may_be_labels = (kinds != "f") & np.diff(np.sort(values[:_FEWEST_LABELS], axis=0), axis=0).all(axis=0)
     rest = np.flatnonzero(~is_plain | may_be_labels | np.isinf(values).any(axis=0))
-    return values, zip(rest.tolist(), (series for _, series in frame.iloc[:, rest].items()), strict=True)
+    series = (own for _, own in frame.take(rest, axis=1).items()) if rest.size else ()
+    return values, zip(rest.tolist(), series, strict=True)
 
 
 def require_free_names(names: list[str], owner: str) -> None:

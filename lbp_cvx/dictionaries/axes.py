@@ -78,7 +78,7 @@ class Axis:
         return np.where(codes[:, None] == UNSEEN, self.heights[levels.astype(int)], codes[:, None] == levels)
 
 
-def _bent(values: Array, bend: tuple[float, float] | None) -> Array:
+def _bent(values: Array, bend: tuple[Array | float, Array | float] | None) -> Array:
     return values if bend is None else np.asarray(np.arcsinh((values - bend[0]) / bend[1]))
 
 
@@ -134,7 +134,8 @@ def fit_axis(column: Column, values: Array, weights: Array, scaling: str) -> Axi
 
 
 def _to_unit(heights: Array) -> Array:
-    return np.asarray((heights - heights[0]) / (heights[-1] - heights[0]))
+    heights = heights - heights[..., :1]
+    return np.asarray(heights / heights[..., -1:])
 
 
 def _by_rank(axis: Axis, points: Array, shares: Array) -> Axis:
@@ -143,20 +144,21 @@ def _by_rank(axis: Axis, points: Array, shares: Array) -> Axis:
 
 
 def capped(sizes: Array, most: float) -> Array:
-    """Sizes cut down until none is more than ``most`` of their sum; among only a few, twice an even share."""
-    most = max(most, 2 / (sizes.size + 1))
-    if sizes.max() <= most * sizes.sum():
+    """Each row's sizes cut down until none is more than ``most`` of their sum; among a few, twice an even share."""
+    most = max(most, 2 / (sizes.shape[-1] + 1))
+    if (sizes.max(axis=-1) <= most * sizes.sum(axis=-1)).all():
         return sizes
-    rising = np.sort(sizes)
-    n_cut = np.arange(1, int(np.ceil(1 / most - 1e-9)))
-    caps = most * np.cumsum(rising)[-1 - n_cut] / (1 - most * n_cut)
-    return np.asarray(np.minimum(sizes, caps[np.argmax(caps >= rising[-1 - n_cut] * (1 - 1e-12))] or np.inf))
+    rising, n_cut = np.sort(sizes), np.arange(int(np.ceil(1 / most - 1e-9)))
+    caps = most * rising.cumsum(axis=-1)[..., -1 - n_cut] / (1 - most * n_cut)
+    cap = np.take_along_axis(caps, np.argmax(caps >= rising[..., -1 - n_cut] * (1 - 1e-12), -1, keepdims=True), -1)
+    return np.minimum(sizes, np.where(cap > 0, cap, np.inf))
 
 
 def _narrowed(points: Array) -> Array:
-    """Places in [0, 1] for rising points, in proportion apart from the widest gaps."""
-    gaps = capped(points[1:] - points[:-1], _WIDEST_GAP)
-    return _to_unit(np.concatenate([[0.0], gaps]).cumsum())
+    """Places in [0, 1] for each row's rising points, in proportion apart from the widest gaps."""
+    places = np.zeros(points.shape)
+    capped(np.diff(points), _WIDEST_GAP).cumsum(axis=-1, out=places[..., 1:])
+    return _to_unit(places)
 
 
 def _robust(axis: Axis, points: Array, shares: Array) -> Axis:
@@ -190,19 +192,23 @@ def _best_bend(points: Array, shares: Array) -> tuple[float, float] | None:
     counts = counts / counts.sum()
     scores = scores - counts @ scores
     scores = counts * scores / np.sqrt(counts @ scores**2)
+    centres, widths = _bends(sample)
+    units = _narrowed(np.vstack([sample, _bent(sample, (centres[:, None], widths[:, None]))]))
+    units -= (units @ counts)[:, None]
+    normalities = (units @ scores / np.sqrt(units**2 @ counts)).round(9)
+    best = int(np.argmax(normalities >= normalities.max() - _WORTH_BENDING))
+    return (float(centres[best - 1]), float(widths[best - 1])) if best else None
 
-    def normality(bend: tuple[float, float] | None) -> float:
-        unit = _narrowed(_bent(sample, bend))
-        unit -= counts @ unit
-        return round(float(unit @ scores / np.sqrt(counts @ unit**2)), 9)
 
-    bends = []
-    for centre in sample[[0, -1, sample.size // 2]]:
-        distances = np.sort(np.abs(sample - centre))[1:]
-        for width in np.geomspace(distances[-1 - distances.size // 10], distances[0], _N_WIDTHS):
-            # Centred beyond an end, the bend is a logarithm; centred inside, it draws in both tails.
-            outward = float(centre == sample[-1]) - float(centre == sample[0])
-            bends.append((float(centre + outward * width), float(width / 10 if outward else width)))
-    candidates = [None, *sorted(bends, key=lambda bend: round(np.ptp(np.log(np.hypot(sample - bend[0], bend[1]))), 9))]
-    normalities = np.array(list(map(normality, candidates)))
-    return candidates[np.argmax(normalities >= normalities.max() - _WORTH_BENDING)]
+def _bends(sample: Array) -> tuple[Array, Array]:
+    """The centres and widths to try on rising values, the gentlest first: its slope varies by the least factor."""
+    anchors = sample[[0, -1, sample.size // 2], None]
+    distances = np.sort(np.abs(sample - anchors))[:, 1:]
+    widest, narrowest = np.log(distances[:, [-1 - distances.shape[1] // 10, 0]].T)[:, :, None]
+    widths = np.exp(widest + (narrowest - widest) * np.linspace(0, 1, _N_WIDTHS))
+    # Centred beyond an end, the bend is a logarithm; centred inside, it draws in both tails.
+    outward = (anchors == sample[-1]) * 1.0 - (anchors == sample[0])
+    centres, widths = (anchors + outward * widths).ravel(), np.where(outward, widths / 10, widths).ravel()
+    far, near = np.maximum(centres - sample[0], sample[-1] - centres), centres - centres.clip(sample[0], sample[-1])
+    order = np.argsort(np.log(np.hypot(far, widths) / np.hypot(near, widths)).round(9), kind="stable")
+    return centres[order], widths[order]

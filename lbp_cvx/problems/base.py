@@ -219,13 +219,15 @@ def _own_lambdas(pieces: Sequence[Any], used: Mapping[str, cp.Parameter]) -> dic
 
 def _require_convex(argument: str, piece: Any) -> None:
     whole = cp.Minimize(piece) if isinstance(piece, cp.Expression) else piece
+    if whole.is_dcp(dpp=True):
+        return
     if not whole.is_dcp():
         raise cp.error.DCPError(
             f"{argument} is not convex by CVXPY's DCP rules: {describe(piece)}. "
             "Build it from convex atoms with nonnegative weights."
         )
     # A Parameter of the user's own, such as one of weights, may multiply a lambda. CVXPY then compiles each slice.
-    if not whole.is_dcp(dpp=True) and all(isinstance(parameter, Weight) for parameter in whole.parameters()):
+    if all(isinstance(parameter, Weight) for parameter in whole.parameters()):
         raise cp.error.DPPError(
             f"{argument} is not DPP, so slices could not share one compilation: {describe(piece)}. "
             "Let each lambda enter linearly: give a product or a power of lambdas a p.lam of its own."

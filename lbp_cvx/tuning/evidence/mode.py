@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import accumulate
 
 import numpy as np
 
@@ -72,7 +73,7 @@ class BlockFit:
 
     @property
     def df(self) -> float:
-        return sum(block.df if block.thetas.max() < np.inf else block.coef.size for block in self.blocks)
+        return sum(block.df if block.thetas[0] < np.inf else block.coef.size for block in self.blocks)
 
     def with_theta(self, block: TermBlock, theta: float) -> TermBlock:
         """A copy of the block with this theta in each predictor, and coefficients of zero."""
@@ -194,12 +195,12 @@ def coef_of(blocks: Sequence[TermBlock]) -> Array:
 def precision_of(blocks: Sequence[TermBlock]) -> Array:
     """Of each coefficient's prior; infinite for one that is out."""
     with np.errstate(divide="ignore"):
-        return _flat(np.tile(1 / block.thetas, (len(block.coef), 1)) for block in blocks)
+        return 1 / _flat(block.thetas[None].repeat(len(block.coef), axis=0) for block in blocks)
 
 
 def spans_of(blocks: Sequence[TermBlock]) -> list[Array]:
     """The positions of each block's coefficients among all."""
-    edges = np.cumsum([0] + [block.coef.size for block in blocks])
+    edges = [0, *accumulate(block.coef.size for block in blocks)]
     return list(map(np.arange, edges, edges[1:]))
 
 

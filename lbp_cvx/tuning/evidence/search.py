@@ -17,7 +17,6 @@ from lbp_cvx.tuning.evidence.mode import LEAST_DISPERSION, BlockFit, TermBlock, 
 from lbp_cvx.tuning.evidence.variances import update_variances
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.grids import RowSample
-from lbp_solvers.linear import cholesky
 from lbp_solvers.methods.evidence import reweigh
 
 _MOST_ROUNDS = 30
@@ -189,11 +188,11 @@ class _Search:
         return float(evidence_of(ratio / df, df)), float(own @ own / df * (1 - df / max(ratio, df)))
 
 
-def _inflation(curvature: Curvature, powers: Array, directions: Array, mean: Array, covariance: Array) -> Array:
-    """`Curvature.inflation` to these powers, at the posterior with this mean and covariance."""
+def _inflation(curvature: Curvature, powers: Array, directions: Array, mean: Array, root: Callable[[], Array]) -> Array:
+    """`Curvature.inflation` to these powers, at the posterior with this mean and this root of its covariance."""
     ratios = np.ones(powers.size)
     if (wary := (powers > 0) & directions.any(axis=0)).any():
         exact = curvature.response.groups is not None
-        posterior = replace(curvature, exact=exact, factor=lambda: np.tril(cholesky(covariance)))
+        posterior = replace(curvature, exact=exact, factor=root)
         ratios[wary] = posterior.inflation(directions[:, wary], mean)
     return np.asarray(ratios**powers)

@@ -10,14 +10,14 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dgemm
+from scipy.linalg.blas import dgemm, dtrsm
 from scipy.linalg.lapack import dpotri, dsyevd
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.compiled import compiled
 from lbp_solvers.linear import cholesky, cholesky_solve
 
-_IDLE = 1e-6  # theta times the information, for a group that is out: too small to be felt, large enough to be read
+_IDLE = 1e-6  # theta times the information, for a group that has just left: too small to be felt
 _VAGUE = 1e-9  # precision of an unpenalised column over its information; it keeps dependent columns apart
 _SWEEPS = 3
 _SMALL_CHANGE = 0.1  # of log theta; the evidence is far too flat to feel it
@@ -68,21 +68,16 @@ class Weighing(NamedTuple):
     df: Array
 
 
-def covariance_of(gram: Array, precision: Array) -> Array:
-    """The inverse of ``gram + diag(precision)``."""
+def _factor(gram: Array, precision: Array) -> Array:
     matrix = gram.copy()
     matrix.ravel()[:: len(matrix) + 1] += np.maximum(precision, _VAGUE * gram.diagonal() * (precision == 0) + 1e-300)
-    lower = dpotri(cholesky(matrix), lower=True, overwrite_c=True)[0] if matrix.size else matrix
+    return cholesky(matrix)
+
+
+def covariance_of(gram: Array, precision: Array) -> Array:
+    """The inverse of ``gram + diag(precision)``."""
+    lower = dpotri(_factor(gram, precision), lower=True, overwrite_c=True)[0] if gram.size else gram
     return np.ascontiguousarray(np.where(np.tri(len(lower), dtype=bool), lower, lower.T))
-
-
-def _removals(groups: Sequence[Array], thetas: Array, mean: Array, covariance: Array) -> Array:
-    """For each group, a column: what all the coefficients would lose if it were taken out."""
-    changes = np.zeros((mean.size, len(groups)))
-    for g in np.flatnonzero(thetas).tolist():
-        rows = covariance[groups[g]]
-        changes[:, g] = cholesky_solve(cholesky(rows[:, groups[g]]), mean[groups[g]]) @ rows
-    return changes
 
 
 def reweigh(
@@ -91,43 +86,112 @@ def reweigh(
     groups: Sequence[Array],
     thetas: Array,
     hurdle: Callable[[int, Array, int], float],
-    inflation: Callable[[Array, Array, Array], Array],
+    inflation: Callable[[Array, Array, Callable[[], Array]], Array],
     least: Array,
 ) -> Weighing:
     """Raise the evidence for the loss ``c' gram c / 2 - pull' c``, one group at a time.
 
     A theta of zero leaves its group out, and columns in no group are unpenalised. A group is in only while its
-    evidence passes ``hurdle(group, thetas, sweep)``. The groups that are out are tried in their order.
-    ``inflation(directions, mean, covariance)`` says how much noisier than ``gram`` the score is along what
-    each group adds to the fit. From the second sweep on, that discounts the group's score. It is discounted
-    by ``least`` in any case: a fit that absorbs the noise no longer shows it.
+    evidence passes ``hurdle(group, thetas, sweep)``. The groups that are out are tried once, in their order.
+    ``inflation(directions, mean, root)`` says how much noisier than ``gram`` the score is along what each group adds
+    to the fit, and ``root()`` is that of its covariance. From the second sweep on, that discounts the group's score. It is
+    discounted by ``least`` in any case: a fit that absorbs the noise no longer shows it.
     """
-    thetas, gains, precision = thetas.copy(), np.zeros(thetas.size), np.zeros(pull.size)
-    idle = np.array([max(gram.diagonal()[own].max(), 1e-200) / _IDLE for own in groups])
-    order, discounts = np.argsort(thetas > 0, kind="stable"), least
+    weigher, order = _Weigher(gram, pull, groups, thetas.copy(), hurdle, least), np.flatnonzero(thetas)
+    weigher.admit(np.flatnonzero(thetas == 0))
     for sweep in range(_SWEEPS):
-        for own, theta, out in zip(groups, thetas, idle, strict=True):
-            precision[own] = 1 / theta if theta else out
-        covariance, before = covariance_of(gram, precision), thetas > 0
-        mean = covariance @ pull
-        if sweep == 1 and order.size:
-            discounts = np.maximum(inflation(_removals(groups, thetas, mean, covariance), mean, covariance), least)
-        for g in order:
-            own, old = groups[g], precision[groups[g][0]]
-            rows = covariance[own]
-            variances, axes, _ = dsyevd(rows[:, own])
-            variances = np.maximum(variances, 1e-15 * variances[-1] + 1e-300)
-            information, turned = np.maximum(1 / variances - old, 0.0), mean[own] @ axes
-            theta, gains[g] = best_theta(information, (turned / variances) ** 2 / discounts[g])
-            theta = theta if gains[g] > hurdle(g, thetas, sweep) else 0.0
-            new = 1 / theta if theta else idle[g]
-            if bool(theta) != bool(thetas[g]) or abs(np.log(new / old)) > _SMALL_CHANGE:
-                rows, factors = axes.T @ rows, (new - old) / (variances * (information + new))
-                mean -= (factors * turned) @ rows
-                dgemm(-1.0, rows.T * factors, rows.T, 1.0, covariance.T, trans_b=True, overwrite_c=True)
-                thetas[g], precision[own] = theta, new
-        if sweep and np.array_equal(before, thetas > 0):
+        if weigher.moved and (order.size or not sweep):
+            weigher.invert()
+        before = np.count_nonzero(weigher.thetas)
+        if sweep == 1 and before:
+            weigher.discounts = np.maximum(inflation(*weigher.removals()), least)
+        for g in order.tolist():
+            weigher.revise(g, sweep)
+        if sweep and before == np.count_nonzero(weigher.thetas):
             break
-        order = np.argsort(gains.round(6), kind="stable")
-        order = order[thetas[order] > 0]
-    return Weighing(thetas, gains, mean, 1 - precision * covariance.diagonal())
+        order = np.argsort(weigher.gains.round(6), kind="stable")
+        order = order[weigher.thetas[order] > 0]
+    return weigher.weighing()
+
+
+class _Weigher:
+    """The thetas, and the posterior of the columns that are ``inside``. Those that are out cost it nothing."""
+
+    def __init__(
+        self,
+        gram: Array,
+        pull: Array,
+        groups: Sequence[Array],
+        thetas: Array,
+        hurdle: Callable[[int, Array, int], float],
+        discounts: Array,
+    ) -> None:
+        self._gram, self._pull, self._groups, self._hurdle = gram, pull, groups, hurdle
+        self.thetas, self.gains, self.discounts, self.moved = thetas, np.zeros(thetas.size), discounts, True
+
+    def _prior(self) -> tuple[Array, Array]:
+        """The columns that are in, and their precision."""
+        precision = np.zeros(self._pull.size)
+        for own, theta in zip(self._groups, self.thetas.tolist(), strict=True):
+            precision[own] = 1 / theta if theta else np.inf
+        return (inside := np.flatnonzero(precision < np.inf)), precision[inside]
+
+    def _theta(self, g: int, information: Array, scores: Array, sweep: int) -> float:
+        theta, self.gains[g] = best_theta(information, scores**2 / self.discounts[g])
+        return float(theta) if theta and self.gains[g] > self._hurdle(g, self.thetas, sweep) else 0.0
+
+    def admit(self, out: Array) -> None:
+        """Try each group given those that are in. One that enters adds its rows to the whitened products."""
+        if not out.size:
+            return
+        (inside, precision), own = self._prior(), [self._groups[g] for g in out]
+        columns, edges = np.concatenate(own), np.cumsum([0, *map(len, own)]).tolist()
+        rows, right = self._gram[inside], np.column_stack([self._gram[:, columns], self._pull])
+        white = right[inside]
+        if inside.size:
+            white = dtrsm(1.0, _factor(rows[:, inside], precision), white, lower=True)
+        for g, start, stop in zip(out.tolist(), edges, edges[1:], strict=False):
+            products, known = right[columns[start:stop], start:], white[:, start:stop]
+            information, axes, _ = dsyevd(products[:, : stop - start] - known.T @ known)
+            information, scores = np.maximum(information, 0.0), (products[:, -1] - white[:, -1] @ known) @ axes
+            if theta := self._theta(g, information, scores, 0):
+                added = np.zeros((stop - start, right.shape[1]))
+                added[:, start:] = (axes / np.sqrt(information + 1 / theta)).T @ (products - known.T @ white[:, start:])
+                self.thetas[g], white = theta, np.vstack([white, added])
+
+    def invert(self) -> None:
+        """Compute the posterior afresh, without the groups that have left or the rounding of the updates."""
+        (self._inside, self._precision), self.moved = self._prior(), False
+        self._covariance = covariance_of(self._gram[self._inside][:, self._inside], self._precision)
+        self._mean = self._covariance @ self._pull[self._inside]
+
+    def revise(self, g: int, sweep: int) -> None:
+        own = self._inside.searchsorted(self._groups[g])
+        rows, old = self._covariance[own], 1 / self.thetas[g]
+        variances, axes, _ = dsyevd(rows[:, own])
+        variances = np.maximum(variances, 1e-15 * variances[-1] + 1e-300)
+        information, turned = np.maximum(1 / variances - old, 0.0), self._mean[own] @ axes
+        theta = self._theta(g, information, turned / variances, sweep)
+        new = 1 / theta if theta else max(self._gram.diagonal()[self._groups[g]].max(), 1e-200) / _IDLE
+        if not theta or abs(math.log(new / old)) > _SMALL_CHANGE:
+            rows, factors = axes.T @ rows, (new - old) / (variances * (information + new))
+            self._mean -= (factors * turned) @ rows
+            dgemm(-1.0, rows.T * factors, rows.T, 1.0, self._covariance.T, trans_b=True, overwrite_c=True)
+            self.thetas[g], self._precision[own], self.moved = theta, new, True
+
+    def _on_all(self, values: Array) -> Array:
+        whole = np.zeros((self._pull.size, *values.shape[1:]))
+        whole[self._inside] = values
+        return whole
+
+    def removals(self) -> tuple[Array, Array, Callable[[], Array]]:
+        """What the coefficients would lose without each group, a column each; their mean; their covariance's root."""
+        changes = np.zeros((self._mean.size, self.thetas.size))
+        for g in np.flatnonzero(self.thetas).tolist():
+            rows = self._covariance[own := self._inside.searchsorted(self._groups[g])]
+            changes[:, g] = cholesky_solve(cholesky(rows[:, own]), self._mean[own]) @ rows
+        return self._on_all(changes), self._on_all(self._mean), lambda: self._on_all(np.tril(cholesky(self._covariance)))
+
+    def weighing(self) -> Weighing:
+        df = 1 - self._precision * self._covariance.diagonal()
+        return Weighing(self.thetas, self.gains, self._on_all(self._mean), self._on_all(df))
