@@ -22,7 +22,7 @@ def uncertainty_of(model: StoredModel) -> Uncertainty:
     if model.uncertainty is None:
         raise ValueError(
             "This model has no stored covariance, which intervals need. A model saved in format 1 lacks it: fit it "
-            "again. So does one without tests, as under your own loss: effects(X, y) gives its bands by the bootstrap."
+            "again. So does one without tests, as under a loss with kinks: effects(X, y) gives bootstrap bands."
         )
     return model.uncertainty
 

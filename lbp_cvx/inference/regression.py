@@ -56,7 +56,7 @@ class Regression:
     def __init__(self, response: Response, criterion: str = "bgacv", held_out: HeldOut | None = None) -> None:
         self._factor, self._held_out = sparse_factor(response) if criterion == "bgacv" else 1.0, held_out
         if not response.family.has_curvature:
-            raise ValueError("Step 2 and the screen of LPS need a known family. Use LPSProblem with your own loss.")
+            raise ValueError("Step 2 and the screen of LPS need a smooth loss. Use LPSProblem with this one.")
         self.family, self.response, self.loss = response.family, response, response.loss
         self.exact_loss = self.family.exact_loss(response)
         self.constant = self.stacked(np.ones((response.weights.size, int(self.family.has_intercept))))

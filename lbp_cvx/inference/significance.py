@@ -32,7 +32,7 @@ def p_value(augmented: Augmented, term: TermKey) -> float:
     if not own.size:
         return 1.0
     of_term = np.concatenate([span for _, span in augmented.of_term(term)])
-    others = np.setdiff1d(augmented.fitted, of_term, assume_unique=True)
+    others = augmented.curvature.free_apart_from(of_term)
     is_in = others.size < augmented.fitted.size
     root = augmented.curvature.root_on(others) if is_in else augmented.root
     statistics = _statistics(augmented, augmented.curvature, own, others, root)
@@ -55,7 +55,7 @@ def p_values_by_predictor(augmented: Augmented, term: TermKey) -> Array:
     ends, p_values = np.minimum(first // count + _NESTED - 1, own.size // count).astype(int) - 1, np.ones(count)
     for k in range(count):
         freed = augmented.freeing(np.delete(own, slice(k, None, count)))
-        others = np.setdiff1d(np.flatnonzero(freed.prior < np.inf), of_term[k::count], assume_unique=True)
+        others = freed.free_apart_from(of_term[k::count])
         squares, df, scarce = _statistics(augmented, freed, own[k::count], others, freed.root_on(others))
         p_values[k] = _combined(squares[:, ends], df[ends], scarce[ends], augmented)
     return p_values
@@ -83,18 +83,17 @@ def _statistics(
     Last comes the inverse of the degrees of freedom that random effects leave for those variances.
     """
     score, information, regression = curvature.given(own, others, root)
-    both, turn = np.append(own, others), np.vstack([np.eye(own.size), -regression])
+    turn = np.zeros((curvature.coef.size, own.size))
+    turn[own], turn[others] = np.eye(own.size), -regression
     bias = curvature.prior[others] * augmented.curvature.design_effects[others]
-    sandwich = turn.T @ augmented.curvature.meat[both][:, both] @ turn + regression.T * bias @ regression
+    sandwich = turn.T @ augmented.curvature.meat @ turn + regression.T * bias @ regression
     sizes = augmented.curvature.gram.diagonal()[own] + 1e-300
     jitter = np.diag(_JITTER * sizes)
     kept = cholesky(information + jitter).diagonal() ** 2 > _DEPENDENT * sizes
     squares = np.zeros((2, own.size))
     for row, variance in zip(squares, (information, sandwich) if kept.any() else (), strict=False):
         row[kept] = dtrtrs(cholesky((variance + jitter)[kept][:, kept]), score[kept], lower=True)[0] ** 2
-    scarce = (
-        np.sum(augmented.curvature.scarcity[both][:, both] @ turn * turn, axis=0) / (information + jitter).diagonal()
-    )
+    scarce = np.sum(augmented.curvature.scarcity @ turn * turn, axis=0) / (information + jitter).diagonal()
     return squares.cumsum(axis=1), kept.cumsum(), np.maximum.accumulate(kept * scarce.clip(0, 1) ** 2)
 
 

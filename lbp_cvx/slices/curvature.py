@@ -96,9 +96,17 @@ class Curvature:
         )
         return other
 
+    def free_apart_from(self, columns: Array) -> Array:
+        """The other coefficients that are not held at zero."""
+        is_free = self.prior < np.inf
+        is_free[columns] = False
+        return is_free.nonzero()[0]
+
     def root_on(self, columns: Array) -> Array:
         """``R`` with ``R R'`` the inverse Hessian in these coefficients, when all others are held."""
-        return inverse_root(self.gram[columns][:, columns] + np.diag(self.prior[columns]))
+        hessian = self.gram.take(columns, axis=0).take(columns, axis=1)
+        hessian.ravel()[:: columns.size + 1] += self.prior[columns]
+        return inverse_root(hessian)
 
     @cached_property
     def root(self) -> Array:
@@ -266,7 +274,7 @@ class Curvature:
             sizes.size, -1
         )
         for k, own in enumerate(blocks):
-            others = np.setdiff1d(np.flatnonzero(self.prior < np.inf), own)
+            others = self.free_apart_from(own)
             _, information, regression = self.given(own, others, self.root_on(others))
             ratios[k] += (
                 variance

@@ -56,7 +56,7 @@ class Fit:
         """That of the summed loss and the penalty, in the directions in which the solution can move."""
         if self.solution is None or not self.has_curvature:
             raise ValueError(
-                "Sensitivity and GACV need a known loss with a curvature, but this one has kinks, is your own, or was "
+                "Sensitivity and GACV need a known loss with a curvature, but this one is not smooth, or was "
                 "solved on the conic route. Use criterion='cv'."
             )
         factor = partial(self._root, self.solution, exact)

@@ -35,7 +35,7 @@ class Kernel:
         self._eager = eager or bool(options.keys() - {"nogil"})
 
     def __call__(self, *arguments: Any) -> Any:
-        if Kernel.patience <= 0 or self._eager or self._is_cached:
+        if self.is_due:
             return self.dispatcher(*arguments)
         if sum(getattr(argument, "size", 0) for argument in arguments) > FEW_CELLS:
             Kernel.patience = 0.0
@@ -45,6 +45,11 @@ class Kernel:
             result = self._function(*arguments)
         Kernel.patience = min(Kernel.patience, left - (perf_counter() - start))  # a kernel within counts once
         return result
+
+    @property
+    def is_due(self) -> bool:
+        """Whether even the smallest work now runs compiled."""
+        return Kernel.patience <= 0 or self._eager or self._is_cached
 
     @cached_property
     def dispatcher(self) -> Any:

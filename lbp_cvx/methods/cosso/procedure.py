@@ -49,7 +49,7 @@ class COSSO(SmoothMethod):
         and ``"convex"`` has none; both are tuned by ``criterion``. All three take a ``penalty`` of your own, and keep
         their columns under it.
         ``"garrote"`` is the paper's Algorithms 1 and 2, with ``lambda0`` and ``M`` from cross-validation.
-        ``"auto"`` is ``"evidence"``, or ``"adaptive"`` with a grid, tie, criterion, penalty or loss of your own.
+        ``"auto"`` is ``"evidence"``, or ``"adaptive"`` with a grid, tie, criterion or penalty, or a loss with kinks.
     n_basis : int, or mapping from column to int, optional
         Under ``"evidence"``, the functions in a smooth part: at most 32, and by default more as the rows grow.
         Otherwise the number of basis points: by default 50, or 100 with interactions, of whose kernel only the

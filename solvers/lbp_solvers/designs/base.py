@@ -131,9 +131,9 @@ def worst_of(scores: Array, limit: int) -> tuple[Array, float]:
 class DenseDesign(EnumerableDesign):
     """A dense matrix. One in Fortran order is used in place."""
 
-    def __init__(self, matrix: Array) -> None:
+    def __init__(self, matrix: Array, norms: Array | None = None) -> None:
         self.shape, self.matrix = matrix.shape, matrix
-        self.whole = DenseBlock(np.ascontiguousarray(matrix.T, dtype=np.float64))
+        self.whole = DenseBlock(np.ascontiguousarray(matrix.T, dtype=np.float64), norms)
         self.norms = self.whole.norms
         self._rounded: Rounded | None = None
         self._n_products = 0

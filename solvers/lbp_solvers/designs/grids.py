@@ -35,7 +35,7 @@ class Grid(NamedTuple):
     def values(self, table: Array) -> Array:
         """Each column of the table at each row, transposed."""
         tables = np.ascontiguousarray(table.T)
-        if len(tables) * self.bins.size <= FEW_CELLS:
+        if len(tables) * self.bins.size <= FEW_CELLS and not _interpolate.is_due:
             near, far = tables.take(self.bins, axis=1), tables.take(self.bins + 1, axis=1)
             return np.asarray(near * (1 - self.fraction) + far * self.fraction)
         return np.asarray(_interpolate(self.bins, self.fraction, tables))
@@ -49,7 +49,10 @@ class Grid(NamedTuple):
     def bands(self, weights: Array) -> tuple[Array, Array]:
         """The diagonal of the knots' weighted Gram matrix, and the band beside it."""
         beside = np.bincount(self.bins, weights * self.fraction * (1 - self.fraction), self.size)[:-1]
-        return self.sums(weights) - np.append(beside, 0.0) - np.append(0.0, beside), beside
+        diagonal = self.sums(weights)
+        diagonal[:-1] -= beside
+        diagonal[1:] -= beside
+        return diagonal, beside
 
 
 @compiled(nogil=True)

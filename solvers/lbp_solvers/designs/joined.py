@@ -14,7 +14,8 @@ from lbp_solvers.designs.grids import RowSample
 def joined(blocks: Sequence[Block], row_sample: RowSample) -> EnumerableDesign:
     if row_sample.thins and blocks:
         return _JoinedDesign(blocks, row_sample)
-    return DenseDesign(np.vstack([np.zeros((0, row_sample.n_rows)), *(block.on(slice(None)) for block in blocks)]).T)
+    columns = np.concatenate([np.zeros((0, row_sample.n_rows)), *(block.on(slice(None)) for block in blocks)])
+    return DenseDesign(columns.T, np.concatenate([np.zeros(0), *(block.norms for block in blocks)]))
 
 
 class _JoinedDesign(EnumerableDesign):
