@@ -106,8 +106,8 @@ class FastSolver:
         ):
             raise ValueError(
                 f"The optimum cannot be certified over {self.design().shape[1]:,} columns that are never built: "
-                f"{self.anatomy.reason}. Use a known family with l1 weights, a ridge and sign bounds, "
-                "or shrink the problem until its design can be held in memory."
+                f"{self.anatomy.reason}. A smooth loss with l1 weights, a ridge and sign bounds always can be. "
+                "Or shrink the problem until its design can be held in memory."
             )
 
     def run(

@@ -102,7 +102,7 @@ class LBP(SmoothMethod):
         if response.groups is not None or response.sampled:
             raise ValueError(
                 "The bootstrap test allows for neither groups nor sampling weights. Use statistic='score' with a "
-                "built-in family, or n_bootstrap=0."
+                "smooth loss, or n_bootstrap=0."
             )
         if 1 / (n_samples + 1) > level:
             raise ValueError(
