@@ -28,6 +28,12 @@ SOURCES = {
     "concrete": Source("modeldata", "concrete", "compressive_strength", "quantile"),
     "saratoga": Source("mosaicData", "SaratogaHouses", "price", "quantile"),
 }
+SMALL_SOURCES = {
+    "iris": Source("datasets", "iris", "Species", "multinomial"),
+    "women": Source("carData", "Womenlf", "partic", "multinomial"),
+    "wages": Source("AER", "BankWages", "job", "multinomial"),
+    "travel": Source("Ecdat", "Mode", "choice", "multinomial"),
+}
 
 
 class Outcome(NamedTuple):
@@ -63,7 +69,7 @@ class Outcome(NamedTuple):
 
 
 def load(name: str) -> Outcome:
-    frame = sample_of(source := SOURCES[name])
+    frame = sample_of(source := (SOURCES | SMALL_SOURCES)[name])
     y, *status = (frame.pop(column).to_numpy() for column in source.response.split())
     if status:
         y = np.rec.fromarrays([status[0] == status[0].max(), y.astype(float)], names="event,time").view(np.ndarray)
@@ -127,6 +133,27 @@ def _against_mgcv(race: Race, name: str) -> None:
 def mgcv(race: Race) -> None:
     for name in ("pbc", "gbsg", "flchain", "beps"):
         _against_mgcv(race, name)
+
+
+def small(race: Race) -> None:
+    for name in SMALL_SOURCES:
+        _against_mgcv(race, name)
+
+
+def classes(race: Race) -> None:
+    """Each class has a line, a wave and a product of its own. The last column is the power of the growth in time."""
+    counts, X = (3, 6, 12), np.random.default_rng(0).random((600, 6))
+    signals = np.column_stack([2 * X[:, 0] - 1, np.sin(2 * np.pi * X[:, 1]), np.prod(2 * X[:, 2:4] - 1, axis=1)])
+    print(f"\nSeconds for 600 simulated rows\n\n| Classes | {' | '.join(map(str, counts))} | Power |\n{'|---' * 5}|")
+    for method, pairs in product(("COSSO", "LBP"), (False, True)):
+        seconds = []
+        for count in counts:
+            rng = np.random.default_rng(count)
+            y = (signals @ rng.normal(size=(3, count)) * 1.5 + rng.gumbel(size=(len(X), count))).argmax(axis=1)
+            arrays = {"X": X, "y": y, "text": np.zeros(6, dtype=bool), "test": np.arange(len(X)) < 10}
+            seconds.append(race.ours("fold", arrays, OURS, method=method, interactions=pairs).seconds)
+        power = np.polyfit(np.log(counts), np.log(seconds), 1)[0]
+        print(f"| {method}{', pairs' * pairs} | {' | '.join(f'{s:.2g}' for s in seconds)} | {power:.1f} |", flush=True)
 
 
 def mgcv_hpc(race: Race) -> None:
@@ -216,4 +243,6 @@ def levels(race: Race, n_runs: int = 200) -> None:
 
 if __name__ == "__main__":
     # These take many minutes, so they run only when --only names them.
-    Race(__doc__, [mgcv, paths, rows] + [losses, levels, mgcv_hpc, mgcv_losses] * ("--only" in sys.argv))
+    Race(
+        __doc__, [mgcv, small, classes, paths, rows] + [losses, levels, mgcv_hpc, mgcv_losses] * ("--only" in sys.argv)
+    )

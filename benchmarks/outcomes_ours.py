@@ -9,10 +9,10 @@ from harness import best_time, serve
 import lbp_cvx as lc
 
 
-def fold(X: Any, y: Any, text: Any, test: Any, method: str, event: Any = None) -> tuple[float, Any]:
+def fold(X: Any, y: Any, text: Any, test: Any, method: str, event: Any = None, **options: Any) -> tuple[float, Any]:
     """A default fit, with its tests and intervals, to the rows that are not in ``test``; predictions for those."""
     model = getattr(lc, method + ("Classifier" if event is None else "Survival"))(
-        categorical=np.flatnonzero(text).tolist()
+        categorical=np.flatnonzero(text).tolist(), **options
     )
     y = y if event is None else pd.DataFrame({"time": y, "event": event})
     model.fit(X[~test], y[~test])  # loads the compiled loops

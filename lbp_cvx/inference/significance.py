@@ -83,17 +83,21 @@ def _statistics(
     Last comes the inverse of the degrees of freedom that random effects leave for those variances.
     """
     score, information, regression = curvature.given(own, others, root)
-    turn = np.zeros((curvature.coef.size, own.size))
-    turn[own], turn[others] = np.eye(own.size), -regression
+    both, turn = np.append(own, others), np.vstack([np.eye(own.size), -regression])
+
+    def turned(matrix: Array) -> Array:
+        return np.asarray((turn.T @ matrix[both])[:, both] @ turn)
+
     bias = curvature.prior[others] * augmented.curvature.design_effects[others]
-    sandwich = turn.T @ augmented.curvature.meat @ turn + regression.T * bias @ regression
+    sandwich = turned(augmented.curvature.meat) + regression.T * bias @ regression
     sizes = augmented.curvature.gram.diagonal()[own] + 1e-300
     jitter = np.diag(_JITTER * sizes)
     kept = cholesky(information + jitter).diagonal() ** 2 > _DEPENDENT * sizes
     squares = np.zeros((2, own.size))
     for row, variance in zip(squares, (information, sandwich) if kept.any() else (), strict=False):
         row[kept] = dtrtrs(cholesky((variance + jitter)[kept][:, kept]), score[kept], lower=True)[0] ** 2
-    scarce = np.sum(augmented.curvature.scarcity @ turn * turn, axis=0) / (information + jitter).diagonal()
+    scarcity = augmented.curvature.scarcity
+    scarce = 0 * sizes if scarcity is None else turned(scarcity).diagonal() / (information + jitter).diagonal()
     return squares.cumsum(axis=1), kept.cumsum(), np.maximum.accumulate(kept * scarce.clip(0, 1) ** 2)
 
 

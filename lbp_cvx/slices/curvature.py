@@ -187,16 +187,17 @@ class Curvature:
         return np.vstack([response.independent(rows), point.between(self.block) * point.effects[:, None]])
 
     @cached_property
-    def scarcity(self) -> Array:
+    def scarcity(self) -> Array | None:
         """Along any direction, this over the information is the inverse root of Satterthwaite's degrees of freedom.
 
         They are finite where the information comes from comparing levels, whose variance is itself estimated.
+        Without random effects there is none.
         """
         if not isinstance(self.point, MixedPoint):
-            return np.zeros((self.coef.size, self.coef.size))
+            return None
         design, between = self.point.design, self.point.between(self.block)
         df = np.repeat([max(levels.count - 2, 1) for levels in design.levels], [size for size, _ in design.parts])
-        return np.asarray(between.T / np.sqrt(df) @ between / self.dispersion)
+        return np.asarray(between.T / np.sqrt(df) @ between / self.dispersion) if between.any() else None
 
     @cached_property
     def _squares(self) -> Array:
@@ -306,18 +307,18 @@ class Curvature:
         mean, n = root @ (self.pull @ root), response.n_observations
         dispersion = dispersion if response.family.estimates_scale else clear_overdispersion(dispersion, n - df)
         if self._trusts_family(dispersion):
-            return mean, self._widened(np.eye(root.shape[1]) * np.sqrt(dispersion / self.dispersion))
+            return mean, self._widened() * np.sqrt(dispersion / self.dispersion)
         count = n if response.groups is None else np.unique(response.groups[response.weights > 0]).size
         scores = self.scores @ root * np.sqrt(count / max(count - 1, 1) * (n - 1) / max(n - df, 1))
         variances, axes = np.linalg.eigh(scores.T @ scores + root.T * (self.prior * self.design_effects) @ root)
         spreads = np.sqrt(np.where(variances > _UNSEEN, variances, 1.0) + self.blur(df))
-        return mean, self._widened(axes * spreads)
+        return mean, self._widened() @ (axes * spreads)
 
-    def _widened(self, mixing: Array) -> Array:
-        """`identified_root` times this, with normal 95% intervals stretched to Student's where levels are few."""
+    def _widened(self) -> Array:
+        """`identified_root`, with normal 95% intervals stretched to Student's where levels are few."""
         root = self.identified_root
-        if not self.scarcity.any():
-            return np.asarray(root @ mixing)
+        if self.scarcity is None:
+            return root
         sizes, axes = np.linalg.eigh(root.T @ self.scarcity @ root)
         stretch = stdtrit(1 / sizes.clip(1e-4, 1.0) ** 2, 0.975) / ndtri(0.975)
-        return np.asarray(root @ (axes * stretch @ axes.T) @ mixing)
+        return np.asarray(root @ (axes * stretch @ axes.T))

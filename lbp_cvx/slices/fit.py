@@ -1,7 +1,7 @@
 """One solved slice."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -34,6 +34,7 @@ class Fit:
     coef: Array
     f: Array
     solution: Solution | None = None
+    _roots: dict[bool, Array] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def model(self) -> Model:
@@ -63,10 +64,12 @@ class Fit:
         return Curvature(self.response, self.response.at(self.f), self.block, self.coef, exact=exact, factor=factor)
 
     def _root(self, solution: Solution, exact: bool) -> Array:
-        unit = 1 / self.response.total
-        if isinstance(self.origin, Observations):
-            solution, unit = self.origin.as_summed(solution)
-        return np.asarray(solution.inverse_root(self._columns, exact=exact) * np.sqrt(unit))
+        if exact not in self._roots:
+            unit = 1 / self.response.total
+            if isinstance(self.origin, Observations):
+                solution, unit = self.origin.as_summed(solution)
+            self._roots[exact] = solution.inverse_root(self._columns, exact=exact) * np.sqrt(unit)
+        return self._roots[exact]
 
     @property
     def usable(self) -> bool:

@@ -94,8 +94,8 @@ def reweigh(
     A theta of zero leaves its group out, and columns in no group are unpenalised. A group is in only while its
     evidence passes ``hurdle(group, thetas, sweep)``. The groups that are out are tried once, in their order.
     ``inflation(directions, mean, root)`` says how much noisier than ``gram`` the score is along what each group adds
-    to the fit, and ``root()`` is that of its covariance. From the second sweep on, that discounts the group's score. It is
-    discounted by ``least`` in any case: a fit that absorbs the noise no longer shows it.
+    to the fit, and ``root()`` is that of its covariance. From the second sweep on, that discounts the group's score.
+    It is discounted by ``least`` in any case: a fit that absorbs the noise no longer shows it.
     """
     weigher, order = _Weigher(gram, pull, groups, thetas.copy(), hurdle, least), np.flatnonzero(thetas)
     weigher.admit(np.flatnonzero(thetas == 0))
@@ -190,7 +190,11 @@ class _Weigher:
         for g in np.flatnonzero(self.thetas).tolist():
             rows = self._covariance[own := self._inside.searchsorted(self._groups[g])]
             changes[:, g] = cholesky_solve(cholesky(rows[:, own]), self._mean[own]) @ rows
-        return self._on_all(changes), self._on_all(self._mean), lambda: self._on_all(np.tril(cholesky(self._covariance)))
+        return (
+            self._on_all(changes),
+            self._on_all(self._mean),
+            lambda: self._on_all(np.tril(cholesky(self._covariance))),
+        )
 
     def weighing(self) -> Weighing:
         df = 1 - self._precision * self._covariance.diagonal()
