@@ -1,13 +1,13 @@
 """The package's layers, its imports, its manual and its examples."""
 
 import ast
-import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from scripts import printed_by
 
 import lbp_cvx as lc
 
@@ -47,14 +47,6 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def python(*arguments, cwd=None):
-    result = subprocess.run(
-        [sys.executable, *arguments], capture_output=True, text=True, cwd=cwd, env=os.environ | {"MPLBACKEND": "Agg"}
-    )
-    assert result.returncode == 0, result.stderr
-    return result.stdout
-
-
 def test_imports_point_one_way():
     for path in (ROOT / "solvers").rglob("*.py"):
         assert not {name.split(".")[0] for name in imports(path)} & {"cvxpy", "sklearn", "lbp_cvx"}, path
@@ -83,7 +75,7 @@ def test_no_module_but_its_own_names_a_family():
 
 def test_importing_loads_nothing_heavy():
     code = "import sys, cvxpy; before = set(sys.modules); import lbp_cvx; print(sorted(set(sys.modules) - before))"
-    assert python("-c", code).strip() == "['lbp_cvx', 'lbp_cvx.errors']"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "['lbp_cvx', 'lbp_cvx.errors']"
 
 
 def test_every_public_name_is_in_the_manual():
@@ -99,7 +91,7 @@ def test_snippets_run_and_links_resolve(page, tmp_path):
     assert [link for link in re.findall(r"\]\(([^)#:]+)[)#]", text) if not (page.parent / link).exists()] == []
     if code := "\n".join(re.findall(r"```python\n(.*?)```", text, re.S)):
         (tmp_path / "snippets.py").write_text(code, encoding="utf-8")
-        printed = python("snippets.py", cwd=tmp_path)
+        printed = printed_by(tmp_path / "snippets.py", folder=tmp_path)
         for shown in re.findall(r"```text\n(.*?)```", text, re.S):  # the words of an output; its digits may vary
             assert set(re.findall(r"[A-Za-z]{3,}", shown)) <= set(re.findall(r"[A-Za-z]{3,}", printed))
 
@@ -122,12 +114,12 @@ def test_snippets_run_and_links_resolve(page, tmp_path):
 )
 def test_examples_run(script, expected, tmp_path):
     name, *options = script.split()
-    assert expected in python(ROOT / "examples" / name, *options, cwd=tmp_path)
+    assert expected in printed_by(ROOT / "examples" / name, *options, folder=tmp_path)
 
 
 def test_the_wesdr_example(real, tmp_path):
     real("wesdr.csv").to_csv(tmp_path / "table.csv", index=False)
-    assert "tuned and tested" in python(ROOT / "examples" / "wesdr.py", "table.csv", cwd=tmp_path)
+    assert "tuned and tested" in printed_by(ROOT / "examples" / "wesdr.py", "table.csv", folder=tmp_path)
 
 
 def test_the_version_is_the_same_everywhere():

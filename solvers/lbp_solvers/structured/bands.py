@@ -1,6 +1,6 @@
 """Gaussian elimination with pivots in a narrow band, where LAPACK spends most of its time on calls to BLAS."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sized
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from lbp_solvers.arrays import Array
-from lbp_solvers.compiled import compiled
+from lbp_solvers.compiled import FEW_CELLS, compiled
 
 _WIDEST = 16  # beyond it, a general sparse factorisation is as fast
 
@@ -22,8 +22,8 @@ class Band:
     def __init__(self, stored: Array, order: Array) -> None:
         self.stored, self.order, width = stored, order, stored.shape[1] // 2
         self.factors, self.pivots = np.empty((order.size, 3 * width + 1)), np.empty(order.size, dtype=np.int64)
-        self.lanes = (0,) * width
-        """The width as a type, so that the compiler unrolls the loops over it."""
+        self.lanes = (0,) * width if stored.size > FEW_CELLS else np.zeros(width)
+        """The width as a length. A long band repays code of its own, with the loops over a tuple unrolled."""
 
     @classmethod
     def of(cls, hessian: Any, matrix: Any) -> "Band | None":
@@ -57,7 +57,7 @@ def _positions(hessian: Any, matrix: Any) -> Iterator[Array]:
 
 
 @compiled(nogil=True, error_model="numpy")
-def _eliminate(stored: Array, diagonal: Array, factors: Array, pivots: Array, lanes: tuple[int, ...]) -> bool:
+def _eliminate(stored: Array, diagonal: Array, factors: Array, pivots: Array, lanes: Sized) -> bool:
     """Row ``k`` of ``factors`` gets the multipliers of step ``k``, the pivot's inverse, and the rest of its row."""
     size, width = len(stored), len(lanes)
     span = 2 * width + 1
@@ -84,7 +84,7 @@ def _eliminate(stored: Array, diagonal: Array, factors: Array, pivots: Array, la
 
 
 @compiled(nogil=True, fastmath={"contract"})
-def _substitute(factors: Array, pivots: Array, order: Array, right: Array, lanes: tuple[int, ...]) -> Array:
+def _substitute(factors: Array, pivots: Array, order: Array, right: Array, lanes: Sized) -> Array:
     size, width = len(factors), len(lanes)
     x, found = np.zeros(size + 2 * width), np.empty(size)
     for k in range(size):
