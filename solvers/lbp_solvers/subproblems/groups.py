@@ -16,6 +16,7 @@ from lbp_solvers.penalties import DOWN, METRIC, UP, Penalty
 from lbp_solvers.subproblems.active_set import solve_and_factor, solve_l1_quadratic
 
 _MOST_HALVINGS = 60  # over all steps. More mean that rounding picks the steps, and the outer solver should go on
+_MOST_IDLE, _FAINT = 4, 1e3  # so do these trials in a row without a gain, if each promised at most so many roundings
 
 
 class _Ridge(NamedTuple):
@@ -87,14 +88,16 @@ def solve_group_quadratic(gram: Array, gradient: Array, start: Array, penalty: P
     """As `solve_l1_quadratic`, with the penalty's group norms added, to a relative KKT residual ``tol``."""
     sub = _Subproblem(gram, gradient, start, penalty)
     theta = penalty.group_norms(start)[sub.labels]
-    fit, halvings = sub.at(theta, start), 0
+    fit, halvings, idle, least = sub.at(theta, start), 0, 0, np.inf
     for _ in range(100):
         directions = sub.directions(fit)
         pull = np.sqrt(np.bincount(sub.group, (sub.metric * directions) ** 2, theta.size))
         theta[pull < 1e-12] = 0.0
         moving = np.flatnonzero((theta > 0) | (pull > 1))
         pull = pull[moving]
-        if np.abs(pull - 1).max(initial=0.0) <= tol:
+        if (residual := np.abs(pull - 1).max(initial=0.0)) < least / 2:
+            idle, least = 0, residual
+        if residual <= tol:
             break
         slope = 0.5 * sub.radius[moving] * (1 - pull**2)
         # Scaled so that the step solves 1 / pull = 1, which is nearly linear in theta.
@@ -103,16 +106,16 @@ def solve_group_quadratic(gram: Array, gradient: Array, start: Array, penalty: P
         zeros = np.zeros(moving.size)
         step = solve_l1_quadratic(hessian, slope, theta[moving], zeros, zeros + np.inf) - theta[moving]
         rounding = 1e-13 * (abs(fit.value) + sub.radius @ theta)
-        for _ in range(_MOST_HALVINGS):
+        while True:
+            if halvings > _MOST_HALVINGS or idle >= _MOST_IDLE:
+                return fit.x
             trial = theta.copy()
             trial[moving] += step
-            new = sub.at(trial, fit.x)
+            new, idle = sub.at(trial, fit.x), idle + 1 if -(slope @ step) <= _FAINT * rounding else 0
             if new.value <= fit.value + ARMIJO * (slope @ step) + rounding:
                 break
             step, halvings = step / 2, halvings + 1
-        else:
-            break
         theta, fit = trial, new
-        if -(slope @ step) <= 1e-6 * rounding or halvings > _MOST_HALVINGS:
+        if -(slope @ step) <= 1e-6 * rounding:
             break
     return fit.x
