@@ -104,6 +104,12 @@ class BinomialLink(ExplicitFamily, Binomial):
         no, yes = self.surprises(f)
         return np.asarray(no[1] - yes[1])
 
+    def probe_scale(self, y: Array, f: Array) -> float:
+        raise ValueError(
+            f"ranGACV is not defined for family={self.name!r}, whose loss is not convex once y leaves [0, 1]. "
+            "Use criterion='alo', 'gacv' or 'cv'."
+        )
+
     def optimism(self, y: Array, f: Array) -> Array:
         return np.asarray(y * np.exp(-self.surprises(f)[0][0]) * self.canonical_slope(f) ** 2)
 

@@ -162,3 +162,24 @@ def test_the_bootstrap_draws_responses_of_the_kind_that_was_seen(family, loss):
     }
     model = lc.LBPRegressor(family=loss, terms=list("abc"), grid=[0.02], statistic="largest", n_bootstrap=19)
     assert set(model.fit(A, 1.0 * y[family]).selected_) == {"a", "b"}
+
+
+@pytest.mark.parametrize("family", ["probit", "cloglog"])
+def test_other_links_take_the_garrote_and_refuse_a_response_perturbed_beyond_its_range(family):
+    rng = np.random.default_rng(0)
+    chance = ndtr(2 * np.sin(6 * (X := rng.random((400, 3)))[:, 0]))
+    y = rng.random(400) < chance
+    model = lc.COSSOClassifier(family=family, algorithm="garrote").fit(X, y)
+    assert np.abs(model.predict_proba(X)[:, 1] - chance).mean() < 0.08
+    with pytest.raises(ValueError, match="not convex once y leaves"):
+        lc.LBPClassifier(family=family, criterion="ran_gacv").fit(X, y)
+
+
+def test_a_numpy_loss_is_certified_over_patterns_that_are_never_built():
+    rng = np.random.default_rng(0)
+    X = rng.random((400, 12)) < 0.5
+    y = rng.random(400) < expit(3 * X[:, 0] * X[:, 1] - 1)
+    own, built = lc.LPSProblem(X, 1.0 * y, family=LOGISTIC, lazy=True), lc.LPSProblem(X, y, lazy=False)
+    for parameter in (*own.lambdas.values(), *built.lambdas.values()):
+        parameter.value = 0.01
+    assert own.solve() == pytest.approx(built.solve(), rel=1e-7)

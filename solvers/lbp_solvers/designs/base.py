@@ -86,8 +86,8 @@ class EnumerableDesign(Design):
     ) -> Violators:
         """Only columns that an estimate of the gradient cannot clear get an exact one.
 
-        The first estimate is the last one made: since then a column's gradient has moved by at most its norm
-        times the residual's move.
+        In a large design the first estimate is the last one made: since then a column's gradient has moved by at most
+        its norm times the residual's move.
         """
         if isinstance(penalty, RunPenalty):
             penalty = penalty.take(np.arange(self.shape[1]))
@@ -100,7 +100,8 @@ class EnumerableDesign(Design):
             scores[index] = -np.inf
             return scores
 
-        for fresh in (False, True) if self._last and point.magnitude and not self.lazy else (True,):
+        is_costly = not self.lazy and self.n_stored > _CACHED_CELLS
+        for fresh in (False, True) if self._last and point.magnitude and is_costly else (True,):
             if fresh or not self._last:
                 self._last = residual, *self._estimate(residual)
             before, gradient, error = self._last
@@ -147,8 +148,6 @@ class DenseDesign(EnumerableDesign):
         return self.whole.correlate(residual)
 
     def _correlate_some(self, index: Array, residual: Array) -> Array:
-        if self.whole.transposed.size <= _CACHED_CELLS:
-            return np.asarray(self.whole.transposed.take(index, axis=0) @ residual)
         return np.asarray(correlate_some(self.whole.transposed, index, residual))
 
     def _estimate(self, residual: Array) -> tuple[Array, float]:
