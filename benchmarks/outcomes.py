@@ -32,7 +32,6 @@ SMALL_SOURCES = {
     "iris": Source("datasets", "iris", "Species", "multinomial"),
     "women": Source("carData", "Womenlf", "partic", "multinomial"),
     "wages": Source("AER", "BankWages", "job", "multinomial"),
-    "travel": Source("Ecdat", "Mode", "choice", "multinomial"),
 }
 
 
