@@ -148,7 +148,8 @@ def _plain_numbers(frame: pd.DataFrame, others: Collection[int]) -> tuple[Array,
     values, is_plain = np.zeros(frame.shape, order="F"), np.isin(kinds, list("iuf"))
     is_plain[list(others)] = False
     values[:, is_plain] = (frame if is_plain.all() else frame.take(np.flatnonzero(is_plain), axis=1)).to_numpy()
-    may_be_labels = (kinds != "f") & np.diff(np.sort(values[:_FEWEST_LABELS], axis=0), axis=0).all(axis=0)
+    rising = np.sort(values[:_FEWEST_LABELS], axis=0)
+    may_be_labels = (kinds != "f") & (rising[1:] != rising[:-1]).all(axis=0)
     rest = np.flatnonzero(~is_plain | may_be_labels | np.isinf(values).any(axis=0))
     series = (own for _, own in frame.take(rest, axis=1).items()) if rest.size else ()
     return values, zip(rest.tolist(), series, strict=True)
