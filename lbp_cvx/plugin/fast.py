@@ -17,7 +17,7 @@ from lbp_solvers.losses.composite import Narrowing
 from lbp_solvers.losses.length import Length
 from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.methods.interior import minimise_pinball
-from lbp_solvers.methods.iterate import Iterate, Start
+from lbp_solvers.methods.iterate import BOTTOM, Iterate, Start
 from lbp_solvers.methods.newton import MAX_ITERATIONS, TOLERANCE, minimise
 from lbp_solvers.methods.solution import Solution
 from lbp_solvers.structured.solve import minimise_structured, sparse_columns
@@ -136,7 +136,7 @@ class FastSolver:
         if isinstance(loss, Narrowing):
             for wider in loss.wider if start is None else ():
                 start = self._smooth(penalty, _ROUGH, max_iter, wider, start)
-                if start.status == "unbounded":  # the wider losses have the same straight ends
+                if start.status == "unbounded" or start.objective < BOTTOM:  # the wider losses have the same straight ends
                     return start
         return self._smooth(penalty, tol, max_iter, loss, start)
 

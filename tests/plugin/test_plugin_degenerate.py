@@ -160,6 +160,8 @@ def test_degenerate_problems_agree_with_clarabel(seed, loss, n, penalties, limit
         pytest.param(1480, id="an empty column runs far ahead of the predictor"),
         pytest.param(4670, id="the hybrid route falls toward overflow"),
         pytest.param(8990, id="the native route falls toward overflow"),
+        pytest.param(1003808, id="an absolute loss falls toward overflow"),
+        pytest.param(1016128, id="a hinge loss falls toward overflow"),
         pytest.param(4678, id="an optimum with risks far apart"),
         pytest.param(13975, id="an unbounded partial likelihood"),
         pytest.param(19805, id="a group that starts without curvature"),

@@ -16,7 +16,7 @@ from lbp_solvers.designs.blocks import Block
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.losses.rowwise import RowPoint
-from lbp_solvers.methods.iterate import Start
+from lbp_solvers.methods.iterate import BOTTOM, Start
 from lbp_solvers.methods.solution import Solution
 from lbp_solvers.penalties import LINEAR
 
@@ -104,7 +104,7 @@ class _Kinks:
 def minimise_pinball(solver: Solver, loss: Pinball, start: Start | None, tol: float, max_iter: int | None) -> Solution:
     """``solver`` minimises a smooth loss plus the penalty."""
     first = solver(loss.smooth, start)
-    if first.status in ("infeasible", "unbounded"):
+    if first.status in ("infeasible", "unbounded") or first.objective < BOTTOM:
         return first
     # The unpenalised part of the fit is taken out, since the large weights would magnify its rounding errors.
     unpenalised = ~first.penalty.table.any(axis=0) & (first.penalty.group < 0) & first.is_separable
