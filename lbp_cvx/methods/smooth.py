@@ -130,12 +130,18 @@ class SmoothMethod(Method):
         fit = evidence_fit(candidates, data.response, self.verbose, finds_shape=data.finds_shape)
         return Weighed(layout, candidates, fit), replace(data, response=fit.response)
 
-    def _attainable(self, evidence: BlockFit | None) -> float:
-        """A score that the evidence's fit clearly beats. A quick wave, say, enters only long after noise has."""
-        if evidence is None or self.constraints is not None:
-            return np.inf
-        response, price = evidence.response, price_at(evidence.response, evidence.f)
-        return response.at(evidence.f).value / response.total + price * (2 * evidence.df + _FAR_SHORT * response.total)
+    def _guidance(self, evidence: BlockFit | None) -> dict[str, Any]:
+        """The `SearchOptions` that the evidence's fit has to offer. By default, copies of a row are scored once.
+
+        The ``attainable`` score is one that it clearly beats. A quick wave, say, enters only long after noise has.
+        """
+        if evidence is None:
+            return {}
+        weights = evidence.weights_without_copies if self.criterion is None else None
+        response = evidence.response if weights is None else replace(evidence.response, weights=weights)
+        allowance = price_at(response, evidence.f) * (2 * evidence.df + _FAR_SHORT * response.total)
+        score = response.at(evidence.f).value / response.total + allowance
+        return {"weights": weights, "attainable": score if self.constraints is None else np.inf}
 
     def _reference(self, estimate: Estimate) -> BlockFit | None:
         """The fit that tests and intervals start from: the evidence's, or else the user's own."""

@@ -136,7 +136,9 @@ class FastSolver:
         if isinstance(loss, Narrowing):
             for wider in loss.wider if start is None else ():
                 start = self._smooth(penalty, _ROUGH, max_iter, wider, start)
-                if start.status == "unbounded" or start.objective < BOTTOM:  # the wider losses have the same straight ends
+                if (
+                    start.status == "unbounded" or start.objective < BOTTOM
+                ):  # the wider losses have the same straight ends
                     return start
         return self._smooth(penalty, tol, max_iter, loss, start)
 

@@ -58,6 +58,8 @@ class SearchOptions:
     held_out: HeldOut | None = None
     attainable: float = np.inf
     """A score that another fit of these data clearly beats, so that a walk should not rest above it."""
+    weights: Array | None = None
+    """Of the rows while the lambdas are chosen, if not the problem's own."""
 
 
 class Tuning(NamedTuple):
@@ -186,13 +188,21 @@ def search_slices(slices: Slices, options: SearchOptions) -> Tuning:
         raise ValueError("truth, the true mean of y, goes with criterion='ckl'; give both or neither.")
     if criterion == "evidence":
         return solved_at(slices, evidence_lambdas(slices, options.verbose), options=options)
+    if options.weights is not None:
+        return _then_solved(slices, search_slices(slices.weighted(options.weights), replace(options, weights=None)))
     by_groups = response.groups is not None and slices.route != "conic"  # folds then only stand in for a score
     by_score = not callable(criterion) and (criterion != "cv" or by_groups)
     if model and by_score and (smooth := response.family.stand_in()):
-        scores, near, _ = search_slices(slices.of(replace(model, response=replace(response, family=smooth))), options)
-        return Tuning(scores, slices.solve(near.lambdas, start=(near.index, near.coef)).require_usable(), slices)
+        stand_in = slices.of(replace(model, response=replace(response, family=smooth)))
+        return _then_solved(slices, search_slices(stand_in, options))
     scores, search = _search(slices, criterion, replace(options, step=options.step or (model or Model).step))
     return Tuning(scores, search.best_fit or slices.solve(search.lambdas(search.best)).require_usable(), slices)
+
+
+def _then_solved(slices: Slices, other: Tuning) -> Tuning:
+    """The slice at the lambdas that were chosen on a like problem."""
+    scores, near, _ = other
+    return Tuning(scores, slices.solve(near.lambdas, start=(near.index, near.coef)).require_usable(), slices)
 
 
 def solved_at(

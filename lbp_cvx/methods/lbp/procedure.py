@@ -77,7 +77,7 @@ class LBP(SmoothMethod):
         weighed, data = self._weighed(data, seed, terms=self.terms, **sizes_of(self.n_basis, N_BASIS))
         every_level = ignores_coding([self.penalty, self.constraints]) and not data.by_name
         model = lbp_model(weighed.layout, data.response, self.penalty, self.constraints, every_level=every_level)
-        tuning = self._tune(model, data, seed, attainable=self._attainable(weighed.fit))
+        tuning = self._tune(model, data, seed, **self._guidance(weighed.fit))
         return Estimate(self._results_of(tuning, data, weighed.layout), weighed, tuning)
 
     def _reference(self, estimate: Estimate) -> BlockFit | None:

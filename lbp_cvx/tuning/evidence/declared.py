@@ -140,7 +140,10 @@ class _DeclaredBlocks:
         return (-1 - int(columns[0]),), "line"
 
     def distinct_rows(self) -> Array:
-        return np.arange(self.row_sample.n_rows)
+        """Rows are told apart by a random mixture of the columns."""
+        rng, columns = np.random.default_rng(0), (block.columns for block in (*self.free, *self._blocks.values()))
+        mixture = sum(own.times(rng.random(own.norms.size) / (own.norms + 1e-300)) for own in columns)
+        return np.asarray(np.unique(np.round(mixture, 12), return_inverse=True)[1])
 
     def propose(self, fit: BlockFit, refused: Mapping[Hashable, float], stage: int) -> list[TermBlock]:
         residuals, present = fit.residuals(), {block.key for block in fit.blocks}

@@ -12,6 +12,7 @@ from lbp_cvx.dictionaries.pieces import Piece
 from lbp_cvx.families.base import Family, Response
 from lbp_cvx.slices.curvature import Curvature
 from lbp_cvx.terms.proposals import Residual, TermKey
+from lbp_cvx.tuning.evidence.copies import without_copies
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design
 from lbp_solvers.designs.blocks import Block, DenseBlock
@@ -123,10 +124,27 @@ class BlockFit:
         if family.estimates_scale and self.count == 1 and self._is_crowded():
             self.dispersion = max(self.dispersion, _LEAST_OF_LEFT_OUT * self._left_out_dispersion())
 
+    def reweight(self, weights: Array) -> None:
+        """Go to the mode under other weights on the rows. The priors keep their pull against the whole loss."""
+        before, self.response = self.response.total, replace(self.response, weights=weights)
+        for block in self.penalised:
+            block.thetas *= before / self.response.total
+        self.refit()
+
+    @cached_property
+    def weights_without_copies(self) -> Array | None:
+        """None if there are no copies, or so many rows that no curve could follow them."""
+        return None if self.row_sample.thins else without_copies(self.response, self.point.gradient, self._sites)
+
+    @cached_property
+    def _sites(self) -> Array:
+        """Numbers the distinct rows of X."""
+        return self._distinct_rows()
+
     @cached_property
     def _copies(self) -> Array:
         """Numbers the distinct rows of X and y."""
-        rows = np.column_stack([self._distinct_rows(), self.response.y])
+        rows = np.column_stack([self._sites, self.response.y])
         return np.asarray(np.unique(rows, axis=0, return_inverse=True)[1].ravel())
 
     def _is_crowded(self) -> bool:

@@ -52,10 +52,17 @@ def evidence_fit(
     finds_shape: bool = False,
     admits: Callable[[TermKey], bool] = bool,
 ) -> BlockFit:
-    """The fit among the terms that it ``admits``. ``finds_shape`` estimates the family's shape along the way."""
+    """The fit among the terms that it ``admits``. ``finds_shape`` estimates the family's shape along the way.
+
+    Copies of a row count once while the thetas are chosen.
+    """
     fit = BlockFit(response, source.free, source.row_sample, source.distinct_rows)
+    if (once := fit.weights_without_copies) is not None:
+        fit.reweight(once)
     with progress("weighing terms", verbose, unit=" rounds") as bar:
         _Search(fit, source, finds_shape, admits).run(bar)
+    if once is not None:
+        fit.reweight(response.weights)
     return fit
 
 
