@@ -189,7 +189,7 @@ class MixedLoss:
 
     def at(self, predictor: Array) -> MixedPoint:
         """By Newton's method, from the last effects or from none."""
-        design, before = self.design, np.inf
+        design, before, length = self.design, np.inf, 1.0
         point = min((self._with(predictor, v) for v in (0 * design.start, design.start)), key=lambda own: own.value)
         for _ in range(_MOST_STEPS):
             slope = design.back @ point.gradient + point.effects
@@ -199,10 +199,9 @@ class MixedLoss:
             step, rounding = hessian.colour(hessian.whiten(slope)), 1e-13 * abs(point.value)
             if slope @ step <= rounding and size > before / 2:
                 break
-            while (
-                trial := self._with(predictor, point.effects - step)
-            ).value > point.value and slope @ step > rounding:
-                step = step / 2
-            point, before = trial, size
+            trial = self._with(predictor, point.effects - length * step)
+            while trial.value > point.value and length * (slope @ step) > rounding:
+                trial = self._with(predictor, point.effects - (length := length / 2) * step)
+            point, before, length = trial, size, min(2 * length, 1.0)
         design.start = point.effects if np.isfinite(point.value) else design.start
         return MixedPoint(point.rows, point.effects, design, self.factor)

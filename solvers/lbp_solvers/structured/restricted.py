@@ -20,6 +20,7 @@ _DAMPING = 1e-13  # of a curvature: a thousand times its rounding
 _FLATTEST = 1e-4  # of the gradient's secant: the least curvature that sets a column's unit
 _MET = 1e-8  # violation of a constraint, relative to its terms; second differences are rounded a tenth as much
 _BADLY_PREDICTED = 0.9  # the loss's rise above its tangent, over the model's squared step; 1/2 if the model is exact
+_FAR_OUT = 16  # by which a step is cut when the loss rises by many times its whole size
 _MOST_HALVINGS = 60
 
 
@@ -123,7 +124,7 @@ class Restricted:
             rise = new.value - trial.value - length * (trial.slope @ move)
             if rise <= _BADLY_PREDICTED * length * square + self.rounding(trial):
                 return new, length
-            length /= 2
+            length /= _FAR_OUT if rise > _FAR_OUT**2 * (abs(trial.value) + abs(trial.slope @ trial.coef)) > 0 else 2
         raise np.linalg.LinAlgError("No step follows the model.")
 
     def paired(self, trial: Trial, dual: Array, length: Array) -> Candidate:
