@@ -130,14 +130,18 @@ class SmoothMethod(Method):
         fit = evidence_fit(candidates, data.response, self.verbose, finds_shape=data.finds_shape)
         return Weighed(layout, candidates, fit), replace(data, response=fit.response)
 
+    def _scored_weights(self, evidence: BlockFit | None) -> Array | None:
+        """Unless the user names a criterion, copies of a row are scored once. None leaves the rows' own weights."""
+        return evidence.weights_without_copies if evidence and self.criterion is None else None
+
     def _guidance(self, evidence: BlockFit | None) -> dict[str, Any]:
-        """The `SearchOptions` that the evidence's fit has to offer. By default, copies of a row are scored once.
+        """The `SearchOptions` that the evidence's fit has to offer.
 
         The ``attainable`` score is one that it clearly beats. A quick wave, say, enters only long after noise has.
         """
         if evidence is None:
             return {}
-        weights = evidence.weights_without_copies if self.criterion is None else None
+        weights = self._scored_weights(evidence)
         response = evidence.response if weights is None else replace(evidence.response, weights=weights)
         allowance = price_at(response, evidence.f) * (2 * evidence.df + _FAR_SHORT * response.total)
         score = response.at(evidence.f).value / response.total + allowance

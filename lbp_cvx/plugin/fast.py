@@ -136,9 +136,8 @@ class FastSolver:
         if isinstance(loss, Narrowing):
             for wider in loss.wider if start is None else ():
                 start = self._smooth(penalty, _ROUGH, max_iter, wider, start)
-                if (
-                    start.status == "unbounded" or start.objective < BOTTOM
-                ):  # the wider losses have the same straight ends
+                # The wider losses have the same straight ends.
+                if start.status == "unbounded" or start.objective < BOTTOM:
                     return start
         return self._smooth(penalty, tol, max_iter, loss, start)
 

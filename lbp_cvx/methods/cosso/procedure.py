@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Literal, TypeAlias, get_args
 
 import pandas as pd
@@ -83,18 +82,17 @@ class COSSO(SmoothMethod):
         layout, candidates, evidence = weighed
         if algorithm == "garrote":
             return Estimate(self._garrote(data, seed, layout), weighed)
-        if algorithm == "evidence" and candidates and evidence and self.penalty is None:
-            return self._by_evidence(data, seed, candidates, evidence)
-        guidance = self._guidance(evidence)
-        if algorithm == "evidence" and candidates and evidence and self.penalty is not None:
+        if algorithm == "evidence" and candidates and evidence:
+            if self.penalty is None:
+                return self._by_evidence(data, seed, candidates, evidence)
             model = replace(block_model(evidence, candidates, self.constraints, spare=True)[0], penalty=self.penalty)
         else:
             rank = None if n_basis else min(round(_RANK_FACTOR * data.response.total ** (2 / 9)), _MOST_RANK)
             model = cosso_model(layout, data.response, rank, self.penalty, self.constraints)
             if algorithm == "adaptive" and self.penalty is None:
-                tune = partial(self._tune, data=data, seed=seed, pilot=True, weights=guidance.get("weights"))
-                model = adapted(model, layout, lambda pilot: tune(pilot).fit)
-        tuning = self._tune(model, data, seed, **guidance)
+                weights = self._scored_weights(evidence)
+                model = adapted(model, layout, lambda own: self._tune(own, data, seed, pilot=True, weights=weights).fit)
+        tuning = self._tune(model, data, seed, **self._guidance(evidence))
         return Estimate(self._results_of(tuning, data, layout), weighed, tuning)
 
     def _chosen_algorithm(self, family: Family) -> str:
