@@ -28,7 +28,45 @@ SWITCHES = ("gp", "qcp", "nlp", "requires_grad", "enforce_dpp", "ignore_dpp", "b
 COMPILING = ("enforce_dpp", "ignore_dpp", "canon_backend")
 
 
-class DesignProduct(AffAtom):
+class _Rules:
+    """The rules that our atoms share: real, convex, of either sign, and monotone in no argument.
+
+    They are stated here even where CVXPY has the same default, since a release may withdraw a default.
+    """
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return False, False
+
+    def is_complex(self) -> bool:
+        return False
+
+    def is_imag(self) -> bool:
+        return False
+
+    def is_atom_convex(self) -> bool:
+        return True
+
+    def is_atom_log_log_convex(self) -> bool:
+        return False
+
+    def is_atom_log_log_concave(self) -> bool:
+        return False
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def _domain(self) -> list[cp.Constraint]:
+        return []
+
+    def _supports_diffengine(self) -> bool:
+        """That backend of CVXPY's knows only CVXPY's atoms."""
+        return False
+
+
+class DesignProduct(_Rules, AffAtom):
     """``design @ x`` for a design that is not a plain matrix. CVXPY can compile it unless it is lazy."""
 
     def __init__(self, x: cp.Expression, design: Design) -> None:
@@ -44,24 +82,27 @@ class DesignProduct(AffAtom):
     def shape_from_args(self) -> tuple[int, ...]:
         return (self.design.shape[0],)
 
-    def sign_from_args(self) -> tuple[bool, bool]:
-        return False, False
-
-    def is_incr(self, idx: int) -> bool:
-        return False
+    def is_atom_concave(self) -> bool:
+        return True
 
     def numeric(self, values: list[Array]) -> Array:
         index = np.flatnonzero(values[0])
         return self.design.columns(index).times(values[0][index])
 
+    def _matrix(self) -> sparse.csc_array:
+        if self.design.lazy:
+            raise cp.error.SolverError(
+                f"A design of {self.design.shape[0]:,} by {self.design.shape[1]:,} is too large for CVXPY to compile. "
+                "Use method='lbp', or the solve() of the problem that the design came from."
+            )
+        return sparse.csc_array(self.design.columns(np.arange(self.design.shape[1])).toarray())
+
+    def _grad(self, values: list[Array]) -> list[Any]:
+        return [self._matrix().T.tocsc()]
+
     def graph_implementation(self, arguments: list[Any], shape: tuple[int, ...], data: Any = None) -> Any:
-        if not self.design.lazy:
-            matrix = sparse.csc_matrix(self.design.columns(np.arange(self.design.shape[1])).toarray())
-            return mul_expr(create_const(matrix, matrix.shape, sparse=True), arguments[0], shape), []
-        raise cp.error.SolverError(
-            f"A design of {self.design.shape[0]:,} by {self.design.shape[1]:,} is too large for CVXPY to compile. "
-            "Use method='lbp', or the solve() of the problem that the design came from."
-        )
+        matrix = self._matrix()
+        return mul_expr(create_const(matrix, matrix.shape, sparse=True), arguments[0], shape), []
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +126,7 @@ class LossRule:
     """
 
 
-class KnownLoss(Atom):
+class KnownLoss(_Rules, Atom):
     """A convex loss of the vector ``f``, for a constant or Parameter ``y``, that both kinds of solver understand."""
 
     def __init__(self, f: cp.Expression, y: cp.Expression, rule: LossRule) -> None:
@@ -104,19 +145,7 @@ class KnownLoss(Atom):
     def shape_from_args(self) -> tuple[int, ...]:
         return self.args[0].shape if self.rule.rows else ()
 
-    def sign_from_args(self) -> tuple[bool, bool]:
-        return False, False
-
-    def is_atom_convex(self) -> bool:
-        return True
-
     def is_atom_concave(self) -> bool:
-        return False
-
-    def is_incr(self, idx: int) -> bool:
-        return False
-
-    def is_decr(self, idx: int) -> bool:
         return False
 
     def _point(self, values: list[Array]) -> Any:
