@@ -10,9 +10,9 @@ from scipy.linalg.lapack import dpstrf
 
 from lbp_cvx.checks import listing
 from lbp_cvx.data.snps import centred
-from lbp_cvx.memory import require_memory
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import row_chunks
+from lbp_solvers.memory import require_memory
 
 _COPIES = 12  # of an n by n matrix, at the peak of a fit
 _ROUNDED = 1e-3  # of the mean diagonal: what a file's few digits, or missing calls, may leave of a negative eigenvalue

@@ -14,8 +14,8 @@ from scipy import sparse
 from lbp_cvx.checks import listing, unknown
 from lbp_cvx.data.snps import Snp, as_snp, snps_of
 from lbp_cvx.frames import as_frame, plain, warn_of_stray_spellings
-from lbp_cvx.memory import require_memory
 from lbp_solvers.arrays import Array
+from lbp_solvers.memory import require_memory
 
 UNSEEN = -1.0
 """The code of a level that training did not have."""

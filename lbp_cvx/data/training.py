@@ -99,10 +99,11 @@ def read_training(
     joined, kept = outcome.family.joined(outcome.y, [*table.values.T, weights[rows], offsets[rows], *labels])
     rows[rows.copy()], table = kept, table if kept.all() else table.rows(kept)
     response = outcome.family.read(joined, weights[rows], None if offset is None else offsets[rows])
+    response.family.require_estimable()
     if missing == "model":
         require_filled(table.names, table.values.T)
         table = with_missing_states(table, response.weights)
-    response = outcome.family.scaled(response, table.values, table.categorical)
+    response = response.family.scaled(response, table.values, table.categorical)
     index = X.index if isinstance(X, pd.DataFrame) else None
     return Training(table, response, rows, int(incomplete.sum()), *outcome[2:], index)
 

@@ -12,10 +12,10 @@ from scipy import sparse
 from lbp_cvx.dictionaries.interactions import interaction_design
 from lbp_cvx.dictionaries.long import long_design
 from lbp_cvx.dictionaries.pieces import Dictionary, Piece, is_surface
-from lbp_cvx.memory import require_memory
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design, SparseDesign
 from lbp_solvers.designs.blocks import row_chunks
+from lbp_solvers.memory import require_memory
 
 _MOST_HELD = 25_000_000  # cells; above this, interactions and the main effects of a long table are not built
 _MOST_HELD_PAIRS = 10_000_000  # a lasso's pairs are then searched more quickly unbuilt

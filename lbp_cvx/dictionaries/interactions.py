@@ -9,12 +9,12 @@ import numpy as np
 from lbp_cvx.dictionaries.kernels import k1
 from lbp_cvx.dictionaries.long import long_design
 from lbp_cvx.dictionaries.pieces import KERNEL_FORMULAS, Dictionary, Factor, Piece
-from lbp_cvx.memory import require_memory
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import DenseDesign
 from lbp_solvers.designs.blocks import Block
 from lbp_solvers.designs.interactions import InteractionDesign
 from lbp_solvers.designs.monomials import ABSENT, Monomials, Run
+from lbp_solvers.memory import require_memory
 
 _MOST_HELD = 16_000_000  # cells of one-variable columns, an eighth of a gigabyte; more are computed again in chunks
 _HESSIANS = 8  # the solver's copies and factors of one, and the columns that it is made from

@@ -14,6 +14,7 @@ from lbp_cvx.families.gamma import Gamma
 from lbp_cvx.families.gaussian import Gaussian
 from lbp_cvx.families.huber import Huber
 from lbp_cvx.families.labels import classes_of, declared_order, one_column, ordered_classes
+from lbp_cvx.families.location import steadied
 from lbp_cvx.families.mixed import Mixed
 from lbp_cvx.families.multinomial import Multinomial
 from lbp_cvx.families.multivariate_bernoulli import MultivariateBernoulli, subsets
@@ -46,6 +47,7 @@ __all__ = [
     "ordered_classes",
     "rounding_of",
     "saved_family",
+    "steadied",
     "subsets",
 ]
 

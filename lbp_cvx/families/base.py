@@ -200,8 +200,15 @@ class Family(ABC):
         """The response, with a family that knows the size of its residuals if the loss depends on that."""
         return response
 
+    def bend_in(self, response: Response) -> float | None:
+        """For a loss of the residual with straight ends, the half width of the bend between them."""
+        return None
+
     def check(self, y: Array) -> None:  # noqa: B027
         """Refuse a response that this family cannot fit."""
+
+    def require_estimable(self) -> None:  # noqa: B027
+        """Refuse a loss that makes a sound problem, but no estimate that could predict new rows."""
 
     def check_mean(self, mean: Array) -> None:  # noqa: B027
         """Refuse what cannot be the true mean of the response."""

@@ -67,9 +67,7 @@ class Cox(Family):
         raise ValueError("criterion='ckl' needs the true mean of y, which a Cox model does not have. Use 'cv'.")
 
     def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
-        parts = cast(SurvivalResponse, response).risk_sets, response.weights
-        rule = LossRule(self.name, partial(CoxLoss, *parts), partial(_cones, *parts), (cp.exp, cp.abs), response)
-        return KnownLoss(f, y, rule) / response.total
+        return KnownLoss(f, y, _rule(cast(SurvivalResponse, response))) / response.total
 
     def loss(self, response: Response) -> CoxLoss:
         return CoxLoss(cast(SurvivalResponse, response).risk_sets, response.weights, response.y, response.offset)
@@ -84,6 +82,18 @@ class Cox(Family):
         response = cast(SurvivalResponse, residuals.response)
         sets, risk = response.risk_sets, self.loss(response).at(f - response.offset).risk
         return np.asarray(np.bincount(sets.draw(rng, risk), sets.steps.events, f.size) / weights)
+
+
+def _rule(response: SurvivalResponse) -> LossRule:
+    parts = response.risk_sets, response.weights
+    return LossRule(Cox.name, partial(CoxLoss, *parts), partial(_cones, *parts), (cp.exp, cp.abs), response, join=_join)
+
+
+def _join(rules: list[LossRule]) -> LossRule:
+    """A sum of partial likelihoods is a stratified one."""
+    follow_up = FollowUp.as_strata([rule.response.follow_up for rule in rules])
+    weights = np.concatenate([rule.response.weights for rule in rules])
+    return _rule(SurvivalResponse(Cox(), follow_up.event.astype(float), weights, 0 * weights, follow_up=follow_up))
 
 
 def _cones(sets: RiskSets, weights: Array, f: cp.Expression, events: cp.Expression) -> tuple[cp.Expression, list[Any]]:

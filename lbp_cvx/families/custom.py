@@ -13,7 +13,7 @@ from lbp_cvx.families.base import Family, Residuals, Response
 from lbp_cvx.families.derivatives import is_smooth_by_row, require_derivatives
 from lbp_cvx.families.smooth import NUMPY_ALONE, Smooth, implied_chance, resampled
 from lbp_cvx.plugin.affine import Unreadable
-from lbp_cvx.plugin.chain_rule import forward
+from lbp_cvx.plugin.chain_rule import bounded_powers, forward
 from lbp_cvx.plugin.internals import KnownLoss, LossRule
 from lbp_solvers.arrays import Array, norm
 from lbp_solvers.losses.base import Loss
@@ -43,6 +43,16 @@ class Custom(Family):
             smooth = Smooth(written, self.function, atoms=atoms, nonneg_response=nonneg)
             return smooth.read(y, weights, offset)
         return replace(response, family=replace(self, nonneg_response=nonneg))
+
+    def require_estimable(self) -> None:
+        y, f = cp.Parameter(2, nonneg=self.nonneg_response), cp.Variable(2)
+        for power in bounded_powers(self.rows(y, f)):
+            if any(parameter is y for parameter in power.parameters()):
+                raise ValueError(
+                    f"In family=, cp.power(x, {float(power.p.value):g}) is defined only for x >= 0, so it would force "
+                    "the fit to lie on one side of every y. For a loss of both signs, write "
+                    f"cp.power(cp.abs(y - f), {float(power.p.value):g}); for one side only, use cp.pos in place of cp.abs."
+                )
 
     def for_predictions(self, *, chances: bool) -> Family | None:
         return Implied(self.function, self.nonneg_response) if chances else None
@@ -104,7 +114,7 @@ class _Differentiated:
         response, f, rows = self.expression(y.size)
         alone = {leaf.id for leaf in (*rows.parameters(), *rows.variables())} <= {response.id, f.id}
         try:
-            return alone and rows.is_convex() and is_smooth_by_row(self, y)
+            return alone and rows.is_convex() and not bounded_powers(rows) and is_smooth_by_row(self, y)
         except Unreadable:
             return False
 

@@ -8,7 +8,10 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.losses.explicit import Derivatives
 
 _RIGHT = 1e-3  # relative error of a derivative
-_N_PLACES, _N_HALVINGS = 17, 16  # on the way across a row's predictors, and toward a kink
+_N_PLACES = 17  # on the way across a row's predictors
+_KINK_TESTS = ((16, 1e-2), (26, 1e-4))
+"""Halvings toward a kink, and the share of its rise that must be left. The second clears a bend that is only narrow
+beside the response's units, but not a power just above one."""
 
 
 def _trial_predictors(y: Array) -> Iterator[tuple[Array, float]]:
@@ -56,13 +59,31 @@ def has_kink(rows: Callable[[Array, Array], Derivatives], y: Array) -> bool:
     excess = rises - np.maximum(bends[1:], bends[:-1]) * np.diff(places, axis=0)
     worst, every = (excess / (np.abs(slopes[1:]) + np.abs(slopes[:-1]) + 1e-300)).argmax(axis=0), np.arange(y.size)
     low, high, at_low, at_high = (own[worst + k, every] for own in (places, slopes) for k in (0, 1))
-    for _ in range(_N_HALVINGS):
-        at_middle = rows(y, middle := (low + high) / 2)[1]
-        left = at_middle - at_low > at_high - at_middle
-        low, at_low = np.where(left, low, middle), np.where(left, at_low, at_middle)
-        high, at_high = np.where(left, middle, high), np.where(left, at_middle, at_high)
     first = rises[worst, every]
-    return bool(((at_high - at_low > 0.01 * first) & (first > 1e-9 * np.abs(slopes).max(axis=0))).any())
+    jumps = first > 1e-9 * np.abs(slopes).max(axis=0)
+    for n_halvings, share in _KINK_TESTS:
+        for _ in range(n_halvings if jumps.any() else 0):
+            at_middle = rows(y, middle := (low + high) / 2)[1]
+            left = at_middle - at_low > at_high - at_middle
+            low, at_low = np.where(left, low, middle), np.where(left, at_low, at_middle)
+            high, at_high = np.where(left, middle, high), np.where(left, at_middle, at_high)
+        jumps &= at_high - at_low > share * first
+    return bool(jumps.any())
+
+
+def bend_of(rows: Callable[[Array, Array], Derivatives], scale: float) -> float | None:
+    """For a loss of the residual alone that grows more slowly than a square, the half width of its bend; else None.
+
+    That is the change of its slope over twice its greatest curvature, as Huber's threshold is. It is infinite if the
+    slope never stops changing. ``scale`` is about the size of the residuals.
+    """
+    residuals = scale * np.outer([-1, 1], np.append(0, np.logspace(-12, 6, 73)))
+    with np.errstate(all="ignore"):
+        _, slopes, curvatures = np.reshape(rows(0 * residuals.ravel(), residuals.ravel()), (3, *residuals.shape))
+        growth = np.abs(slopes[:, -1] / slopes[:, -5]).max()  # over the last factor of ten
+    if not growth < 9:
+        return None
+    return float(np.ptp(slopes[:, -1]) / (2 * np.nanmax(curvatures))) if growth < 1 + _RIGHT else np.inf
 
 
 def is_smooth_by_row(rows: Callable[[Array, Array], Derivatives], y: Array) -> bool:

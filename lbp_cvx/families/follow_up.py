@@ -133,6 +133,17 @@ class FollowUp:
         strata = frame["strata"].array.remove_unused_categories()
         return cls(time, event == 1, entry, strata.codes.astype(np.int64), tuple(strata.categories.tolist()))
 
+    @classmethod
+    def as_strata(cls, parts: Sequence["FollowUp"]) -> "FollowUp":
+        """The rows of all parts, of which no two are ever compared."""
+        time, event = np.concatenate([part.time for part in parts]), np.concatenate([part.event for part in parts])
+        numbers = np.repeat(np.arange(len(parts)), [part.time.size for part in parts])
+        within = np.concatenate([0 * part.time if part.strata is None else part.strata for part in parts])
+        strata, entry = _numbered([numbers, within]), None
+        if any(part.entry is not None for part in parts):
+            entry = np.concatenate([part.time - np.inf if part.entry is None else part.entry for part in parts])
+        return cls(time, event, entry, strata, tuple(range(strata.max() + 1)))
+
     def shares(self, groups: Array) -> Array:
         """Each row's share of its person's time at risk. A person is a run of a group's rows."""
         if self.entry is None:

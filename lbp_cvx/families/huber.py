@@ -8,18 +8,16 @@ import numpy as np
 
 from lbp_cvx.checks import positive
 from lbp_cvx.families.base import Response
-from lbp_cvx.families.location import LocationFamily
+from lbp_cvx.families.location import NARROWEST, ConeLocationFamily
 from lbp_cvx.families.rowwise import LossTerm
 from lbp_cvx.families.scale import HUBER, LEAST_SCALE, spread
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.pinball import Pinball
 
-_NARROWEST = 0.25  # of the residuals' scale: a narrower bend holds too few rows to steer by, and counts as a kink
-
 
 @dataclass(frozen=True)
-class Huber(LocationFamily):
+class Huber(ConeLocationFamily):
     """``shape`` is the threshold in the response's units. If ``widened``, the declared loss is the smooth one."""
 
     name = "huber"
@@ -39,7 +37,10 @@ class Huber(LocationFamily):
     @property
     def _bend(self) -> float:
         """The half width of the smooth loss's bend. Its straight ends have the slope of Huber's."""
-        return max(self._threshold, _NARROWEST * self.spread)
+        return max(self._threshold, NARROWEST * self.spread)
+
+    def bend_in(self, response: Response) -> float:
+        return self._threshold
 
     def with_scale(self, scale: float, n_rows: float) -> Self:
         return replace(self, shape=self.shape or HUBER * scale, spread=scale)

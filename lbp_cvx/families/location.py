@@ -2,26 +2,44 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Self
+from typing import Self, cast
 
 import cvxpy as cp
 import numpy as np
+from scipy.special import ndtri
 
 from lbp_cvx.families.base import Residuals, Response
 from lbp_cvx.families.rowwise import ConeFamily, RowFamily
 from lbp_cvx.families.scale import residual_scale, tied_rows
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.base import Point
+from lbp_solvers.losses.rowwise import RowPoint
 
 # With this many rows in the loss's bend, a row's own curvature counts as much as the mean one. Fewer lose held-out
 # accuracy at the 90th percentile of 200 simulated rows.
 _ROWS_IN_THE_BEND = 150.0
 
+NARROWEST = 0.25
+"""Of the residuals' scale: a narrower bend holds too few rows to steer by, and counts as a kink."""
 
-class LocationFamily(ConeFamily):
-    """`terms` is a smooth loss, and `cones` and `exact_loss` state the declared one."""
 
-    declare = RowFamily.declare
+def steadied(response: Response, point: Point, f: Array, bend: float, n_columns: int) -> Point:
+    """The loss around a fit of so many columns, with the curvature that new rows would show if the bend is narrow.
+
+    Such a bend holds few rows but those that the fit passes through. The others' scale gives the density there.
+    """
+    sizes = np.sort(np.abs(response.y - f)[response.weights > 0])
+    others = sizes[min(n_columns, int(np.count_nonzero(sizes <= bend))) :]
+    scale = np.median(others) / ndtri(0.75) * np.sqrt(sizes.size / others.size) if others.size else 0.0
+    if bend >= NARROWEST * scale:
+        return point
+    slope = np.abs(point.gradient).sum() / response.total
+    return replace(cast(RowPoint, point), diagonal=response.weights * 2 * slope / (np.sqrt(2 * np.pi) * scale))
+
+
+class LocationFamily(RowFamily):
+    """`loss` is a smooth loss with a bend that holds enough rows to steer by. `exact_loss` is the declared one."""
+
     estimates_scale = True
     merges_rows = is_likelihood = False
 
@@ -29,19 +47,9 @@ class LocationFamily(ConeFamily):
     def with_scale(self, scale: float, n_rows: float) -> Self:
         """The family for residuals with this robust standard deviation."""
 
-    @abstractmethod
-    def cones(self, residuals: cp.Expression) -> cp.Expression:
-        """The exact loss of each residual, for CVXPY."""
-
-    def expression(self, y: cp.Expression, f: cp.Expression) -> cp.Expression:
-        return self.cones(y - f)
-
     def held_out(self, response: Response, f: Array, rows: Array) -> float:
         held = replace(response, weights=response.weights * rows)
         return self.exact_loss(held).at(f - response.offset).value / response.total
-
-    def least_loss(self, response: Response) -> float:
-        return 0.0
 
     def scaled(self, response: Response, values: Array, categorical: list[bool]) -> Response:
         scale = residual_scale(values, categorical, response.y - response.offset, response.weights)
@@ -85,6 +93,22 @@ class LocationFamily(ConeFamily):
 
     def check_mean(self, mean: Array) -> None:
         raise ValueError(f"criterion='ckl' is not defined for family={self.name!r}. Use 'alo' or 'cv'.")
+
+
+class ConeLocationFamily(LocationFamily, ConeFamily):
+    """`terms` is the smooth loss, and `cones` the declared one."""
+
+    declare = RowFamily.declare
+
+    @abstractmethod
+    def cones(self, residuals: cp.Expression) -> cp.Expression:
+        """The exact loss of each residual, for CVXPY."""
+
+    def expression(self, y: cp.Expression, f: cp.Expression) -> cp.Expression:
+        return self.cones(y - f)
+
+    def least_loss(self, response: Response) -> float:
+        return 0.0
 
     def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Residuals) -> Array:
         return np.asarray(f + rng.choice(residuals.values, f.size, p=residuals.shares))

@@ -13,10 +13,10 @@ import numpy as np
 
 from lbp_cvx.families.base import Family, Residuals, Response
 from lbp_cvx.families.rowwise import RowFamily
-from lbp_cvx.memory import require_memory
 from lbp_cvx.plugin.internals import KnownLoss, LossRule
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.mixed import Levels, MixedLoss, MixedPoint, RandomDesign
+from lbp_solvers.memory import require_memory
 
 _STEP = 1e-4  # of the predictor, for the slope of the curvature
 

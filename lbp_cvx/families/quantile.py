@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from lbp_cvx.families.base import Response
-from lbp_cvx.families.location import LocationFamily
+from lbp_cvx.families.location import ConeLocationFamily
 from lbp_cvx.families.rowwise import ConeFamily, LossTerm
 from lbp_cvx.families.scale import gap_of_ties
 from lbp_solvers.arrays import Array
@@ -23,7 +23,7 @@ _ON_THE_FIT = 1e-6  # of the residuals' scale
 
 
 @dataclass(frozen=True)
-class Quantile(LocationFamily):
+class Quantile(ConeLocationFamily):
     """The smooth loss is the pinball loss averaged over logistic noise of scale ``width``.
 
     It has the curvature that scores and tests need. A tied response has a ``gap`` between its usual values.

@@ -3,18 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import cvxpy as cp
 import numpy as np
 
 from lbp_cvx import checks
 from lbp_cvx.families.base import Family, Residuals, Response
+from lbp_cvx.families.derivatives import bend_of
+from lbp_cvx.families.location import NARROWEST, LocationFamily
 from lbp_cvx.families.rowwise import ExplicitFamily
 from lbp_cvx.plugin.chain_rule import in_response
 from lbp_solvers.arrays import Array
-from lbp_solvers.losses.base import Point
-from lbp_solvers.losses.explicit import Derivatives
+from lbp_solvers.losses.base import Loss, Point
+from lbp_solvers.losses.composite import Narrowing
+from lbp_solvers.losses.explicit import Derivatives, ExplicitLoss
 from lbp_solvers.methods.glm import fit_glm
 
 _N_NEIGHBOURS = 10  # on each side, among which a bootstrap draws the response of a row
@@ -46,6 +49,18 @@ class Smooth(ExplicitFamily):
         if self.mean_of is None and chances:
             return replace(self, mean_of=partial(implied_chance, self))
         return self if self.mean_of else None
+
+    def bend_in(self, response: Response) -> float | None:
+        if self.is_binary or not _is_of_residual(response, response.offset + np.median(response.y - response.offset)):
+            return None
+        return bend_of(self.derivatives, float(response.y.std()) or 1.0)
+
+    def scaled(self, response: Response, values: Array, categorical: list[bool]) -> Response:
+        """A loss of the residual that grows more slowly than its square is treated as Huber's is."""
+        if (bend := self.bend_in(response)) is None:
+            return response
+        robust = Robust(**vars(self), bend=bend)
+        return robust.scaled(replace(response, family=robust), values, categorical)
 
     def rows(self, y: Array, f: Array) -> Derivatives:
         return self.derivatives(y, f)
@@ -96,6 +111,46 @@ class YesNo(Smooth):
         return max(self.dispersion(response, null, 1.0), self.dispersion(response, f, df))
 
 
+@dataclass(frozen=True)
+class Robust(LocationFamily, Smooth):
+    """The user's loss, whose slope turns over a ``bend`` of this half width. If ``widened``, the declared loss is `loss`.
+
+    A loss is widened by a factor ``c`` as ``c loss(residual / c)``, which keeps the slopes of its straight ends.
+    """
+
+    bend: float = np.inf
+    spread: float = 1.0
+    widened: bool = False
+
+    @property
+    def _factor(self) -> float:
+        return max(NARROWEST * self.spread / self.bend, 1.0)
+
+    def with_scale(self, scale: float, n_rows: float) -> Self:
+        return replace(self, spread=scale)
+
+    def rows(self, y: Array, f: Array) -> Derivatives:
+        return self._wider_rows(self._factor, y, f)
+
+    def _wider_rows(self, factor: float, y: Array, f: Array) -> Derivatives:
+        value, gradient, curvature = self.derivatives(y / factor, f / factor)
+        return value * factor, gradient, curvature / factor
+
+    def expression(self, y: cp.Expression, f: cp.Expression) -> cp.Expression:
+        factor = self._factor if self.widened else 1.0
+        return factor * super().expression(y / factor, f / factor)
+
+    def stand_in(self) -> "Robust | None":
+        return None if self.widened or self._factor == 1 else replace(self, widened=True)
+
+    def exact_loss(self, response: Response) -> Loss:
+        def with_bend(bend: float) -> Loss:
+            rows = partial(self._wider_rows, bend / self.bend, response.y)
+            return ExplicitLoss(rows, response.weights, response.offset)
+
+        return response.loss if self.stand_in() is None else Narrowing.down_to(self.bend, self.spread, with_bend)
+
+
 NUMPY_ALONE = (
     "A loss from lc.losses.smooth is NumPy code, which only the fast solver can run. Leave out solver, and solve with "
     "method='lbp'; or write the loss in CVXPY's atoms."
@@ -109,13 +164,18 @@ def implied_chance(family: Family, f: Array) -> Array:
     return np.asarray(np.divide(no, no - yes, out=1.0 * (flat > 0), where=no != yes).clip(0, 1)).reshape(f.shape)
 
 
+def _is_of_residual(response: Response, f: Array) -> bool:
+    """Whether the loss is a function of the residual alone."""
+    here, moved = (replace(response, y=response.y + by).at(f + by).gradient for by in (0.0, response.y.std()))
+    return bool(np.allclose(here, moved, rtol=1e-6, atol=1e-9 * np.abs(here).max()))
+
+
 def resampled(family: Family, rng: np.random.Generator, f: Array, residuals: Residuals) -> Array:
     """Responses of the kind that was seen: zeros and ones by chance, and counts from rows with a like fit."""
     y, shares = residuals.response.y, residuals.shares
     if np.isin(y, (0, 1)).all():
         return 1.0 * (rng.random(f.size) < implied_chance(family, f))
-    here, moved = (replace(residuals.response, y=y + by).at(residuals.f + by).gradient for by in (0.0, y.std()))
-    if np.allclose(here, moved, rtol=1e-6, atol=1e-9 * np.abs(here).max()):  # a function of the residual alone
+    if _is_of_residual(residuals.response, residuals.f):
         return np.asarray(f + rng.choice(residuals.values, f.size, p=shares))
     rows = np.flatnonzero(shares)
     rows = rows[np.lexsort((rng.random(rows.size), residuals.f[rows]))]

@@ -27,7 +27,7 @@ from lbp_cvx.seeds import stream
 from lbp_cvx.slices.fit import Fit
 from lbp_cvx.terms.choices import LayoutOptions, random_keys
 from lbp_cvx.terms.layout import Layout, lay_out
-from lbp_cvx.tuning.criteria import price_at
+from lbp_cvx.tuning.criteria import price_of
 from lbp_cvx.tuning.evidence.candidates import Candidates
 from lbp_cvx.tuning.evidence.mode import BlockFit
 from lbp_cvx.tuning.evidence.search import evidence_fit
@@ -143,8 +143,9 @@ class SmoothMethod(Method):
             return {}
         weights = self._scored_weights(evidence)
         response = evidence.response if weights is None else replace(evidence.response, weights=weights)
-        allowance = price_at(response, evidence.f) * (2 * evidence.df + _FAR_SHORT * response.total)
-        score = response.at(evidence.f).value / response.total + allowance
+        point = response.at(evidence.f)
+        allowance = price_of(response, point) * (2 * evidence.df + _FAR_SHORT * response.total)
+        score = point.value / response.total + allowance
         return {"weights": weights, "attainable": score if self.constraints is None else np.inf}
 
     def _reference(self, estimate: Estimate) -> BlockFit | None:

@@ -7,12 +7,12 @@ from typing import Any, TypeAlias, cast
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 from scipy.special import expit, softmax
 
 from lbp_cvx.plugin import affine, internals
 from lbp_cvx.plugin.affine import Unreadable
 from lbp_cvx.plugin.internals import KnownLoss
+from lbp_cvx.plugin.parameters import dense
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.losses.explicit import Derivatives
@@ -23,6 +23,8 @@ LeafValues: TypeAlias = Mapping[int, Any]
 _x = cp.Variable(2)
 _MAXIMUM, _MINIMUM, _NORMS = type(cp.maximum(_x, 0)), type(cp.minimum(_x, 0)), {type(cp.pnorm(_x)), type(cp.norm(_x))}
 _LOG_SUM_EXP, _SUM_SQUARES = type(cp.log_sum_exp(_x)), type(cp.quad_over_lin(_x, 1))
+_NORM1, _QUAD_FORM = type(cp.norm1(_x)), type(cp.quad_form(_x, np.eye(2)))
+_POWER = type(cp.square(_x))
 _PRODUCTS = (affine.MULTIPLY, affine.DIVIDE, affine.MATMUL)
 _STEP = 1e-4  # of a response, in a central difference
 
@@ -39,7 +41,7 @@ _SLOPES: dict[type, Callable[[Any, Array], tuple[Any, Any]]] = {
     type(cp.logistic(_x)): lambda node, x: (expit(x), expit(x) * expit(-x)),
     type(cp.abs(_x)): lambda node, x: (np.sign(x), 0.0),
     type(cp.huber(_x)): lambda node, x: (2 * np.clip(x, -node.M.value, node.M.value), 2.0 * (abs(x) <= node.M.value)),
-    type(cp.square(_x)): _power,
+    _POWER: _power,
 }
 """The first two derivatives of the atoms of one argument that act on each entry."""
 
@@ -78,6 +80,17 @@ def _forward(node: Any, variable: cp.Variable, values: LeafValues) -> tuple[Arra
         attains = [argument == value for argument in arguments]
         return value, (np.select(attains, firsts), np.select(attains, seconds))
     return value, _reduced(node, value, arguments[0], firsts[0], seconds[0])
+
+
+def bounded_powers(node: Any) -> list[Any]:
+    """The powers that bound a variable. CVXPY defines all but the 2nd, 4th, 8th and so on only from zero up.
+
+    Unlike a logarithm's bound, theirs does not show in their values.
+    """
+    found = [power for argument in node.args for power in bounded_powers(argument)]
+    if type(node) is not _POWER or node.is_constant() or node.args[0].is_nonneg() or node.p.parameters():
+        return found
+    return found + [node] * bool(node.p.value > 1 and len(node.domain) > len(node.args[0].domain))
 
 
 def _chained(first: Any, second: Any, inner: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -131,7 +144,10 @@ class Tape:
         return self._evaluated(node)[0]
 
     def backward(self, node: Any, gradient: Any) -> None:
-        """Adds to `gradients` those of ``sum(gradient * node)``. At a kink, any subgradient may stand in."""
+        """Adds to `gradients` those of ``sum(gradient * node)``. At a kink, any subgradient may stand in.
+
+        Raises `Unreadable` at an atom whose derivative is not known.
+        """
         if not self._evaluated(node := self._defined(node))[1]:
             return
         gradient = _summed_to(gradient, node.shape)
@@ -165,13 +181,38 @@ def _pulled(node: Any, k: int, arguments: list[Any], gradient: Array) -> Any:
         return gradient * _SLOPES[kind](node, own)[0]
     if kind in (affine.SLICE, affine.GATHER):
         return np.bincount(affine.as_array(affine.picked(node)), gradient.ravel(), np.size(own))
-    if kind is _SUM_SQUARES and node.size == 1 and not k:
-        return 2 * gradient * own / arguments[1]
     if isinstance(node, internals.DesignProduct):
         return cast(EnumerableDesign, node.design).correlate(gradient)
     if isinstance(node, KnownLoss) and node.rule.rows and k:
         return gradient * in_response(node.rule.rows, own, arguments[0])[0]
-    return _through_jacobian(node, k, arguments, gradient)
+    if node.is_atom_affine() or (isinstance(node, KnownLoss) and not k):
+        return _through_jacobian(node, k, arguments, gradient)
+    return _through_convex(node, k, arguments, gradient)
+
+
+def _through_convex(node: Any, k: int, arguments: list[Any], gradient: Array) -> Any:
+    """For the atoms of the known losses and the separable penalties that take several numbers at a time."""
+    kind, x, value = type(node), dense(arguments[0]), node.numeric(arguments)
+    if kind in (_MAXIMUM, _MINIMUM):
+        attains = np.broadcast_arrays(*(dense(argument) == value for argument in arguments))
+        return gradient * (np.argmax(attains, axis=0) == k)
+    if kind is _SUM_SQUARES and k:
+        return -gradient * value / arguments[1]
+    if k:
+        raise Unreadable
+    if kind is _QUAD_FORM:
+        return gradient * (arguments[1] @ x + arguments[1].T @ x)
+    if getattr(node, "axis", None) is not None and not node.keepdims:
+        gradient, value = np.expand_dims(gradient, node.axis), np.expand_dims(value, node.axis)
+    if kind in _NORMS and node.p == 2:
+        return gradient * x / np.where(value > 0, value, 1.0)
+    if kind is _SUM_SQUARES:
+        return gradient * 2 * x / arguments[1]
+    if kind is _LOG_SUM_EXP:
+        return gradient * softmax(x, axis=node.axis)
+    if kind is _NORM1:
+        return gradient * np.sign(x)
+    raise Unreadable
 
 
 def _through_product(kind: type, k: int, arguments: list[Any], gradient: Array) -> Any:
@@ -179,7 +220,7 @@ def _through_product(kind: type, k: int, arguments: list[Any], gradient: Array) 
     if kind is affine.DIVIDE:
         return -gradient * other / own**2 if k else gradient / other
     if kind is affine.MULTIPLY or not (np.ndim(own) and np.ndim(other)):
-        return gradient * (other.toarray() if sparse.issparse(other) else other)
+        return gradient * dense(other)
     left, right = (
         array if array.ndim == 2 else array.reshape(shape)
         for array, shape in zip(arguments, ((1, -1), (-1, 1)), strict=True)
@@ -191,8 +232,6 @@ def _through_product(kind: type, k: int, arguments: list[Any], gradient: Array) 
 def _through_jacobian(node: Any, k: int, arguments: list[Any], gradient: Array) -> Any:
     """CVXPY differentiates in variables alone, so the atom is put on some."""
     stand_ins = [cp.Variable(a.shape) if j == k else cp.Constant(arguments[j]) for j, a in enumerate(node.args)]
-    jacobian = internals.jacobians(node.copy(stand_ins), [np.asarray(value) for value in arguments])[k]
-    if jacobian is None:
-        return 0.0
+    jacobian = internals.jacobians(node.copy(stand_ins), list(map(dense, arguments)))[k]
     pulled = jacobian * gradient if np.ndim(jacobian) == 0 else jacobian @ gradient.ravel(order="F")
     return np.asarray(pulled).reshape(node.args[k].shape, order="F")

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from lbp_cvx.plugin.affine import Affine, Pick, pull_back
+from lbp_cvx.plugin.internals import LossRule
+from lbp_cvx.plugin.parameters import can_be_lambda
 from lbp_cvx.plugin.predictor import Predictor, known_loss, require_finite
 from lbp_cvx.plugin.summands import Kind, Summand
-from lbp_cvx.plugin.values import Inputs, Value, is_exactly, lift
+from lbp_cvx.plugin.values import Formula, Inputs, Value, is_exactly, lift
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.composite import Chained, Narrowing
@@ -24,7 +26,6 @@ _RANKS = {"known": 4, "logistic": 3, "exp": 3, "softmax": 3, "square": 2, "huber
 _KINKED = ("abs", "hinge", "norm")
 _SMOOTH_ROWS = ("logistic", "exp", "square", "huber", "squared_hinge")
 _SMOOTHING = 0.2  # of a typical residual: the width of the smooth loss that starts a solve with kinks
-_NARROWER, _MOST_NARROWINGS = 4.0, 12  # from one Huber threshold to the next, on the way to a small one
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,7 @@ class Rows:
             return self._pinball()
         if self.kind != "huber":
             return self._smooth(self.weight, np.ones(self.shift.size))
-        widths = self._typical() / _NARROWER ** np.arange(_MOST_NARROWINGS)
-        wider = [self._huber(np.maximum(self.bend, width)) for width in widths[widths > 2 * self.bend.min()]]
-        return Narrowing(self._huber(self.bend), wider)
+        return Narrowing.down_to(self.bend.min(), self._typical(), lambda bend: self._huber(self.bend.clip(bend)))
 
     def _typical(self) -> float:
         """The size of a residual before anything but the level is fitted."""
@@ -96,8 +95,14 @@ class DirectLoss:
         """Whether the loss is straight in places, so that a conic solver may succeed where Newton's method fails."""
         numbers = [number for term in terms for number in (term.weight, term.argument.offset, term.bend)]
         self.rows: Value = lift(partial(_stack, terms), *numbers)
-        known = self.kind == "known"
-        self.loss: Value = known_loss(first, first.argument.offset, inputs) if known else lift(Rows.loss, self.rows)
+        if self.kind != "known":
+            self.loss: Value = lift(Rows.loss, self.rows)
+            return
+        rules = [term.node.rule for term in terms]
+        self.rule: LossRule = rules[0].join(rules) if len(rules) > 1 and rules[0].join else rules[0]
+        responses = [inputs.constant(term.node.args[1]) for term in terms]
+        self.y: Value = lift(lambda *parts: np.concatenate(parts), *responses)
+        self.loss = lift(partial(_known, self.rule), self.y, self.rows)
 
     def linear_terms(self) -> Iterator[Summand]:
         """What the hinges have besides their kinks."""
@@ -113,6 +118,10 @@ class DirectLoss:
                 yield replace(term, kind="linear", weight=weight, argument=Affine(len(part.index), (part,), 0.0))
 
 
+def _known(rule: LossRule, y: Array, rows: Rows) -> Loss:
+    return known_loss(rule, y, rows.shift, rows.weight if rule.rows else rows.weight[0])
+
+
 def _stack(terms: list[Summand], *numbers: Any) -> Rows:
     require_finite(*numbers)
     columns = []
@@ -125,31 +134,58 @@ def _stack(terms: list[Summand], *numbers: Any) -> Rows:
     return Rows(terms[0].kind, weights, shifts, bends, levels, terms[0].width, n_own)
 
 
-def _has_response(term: Summand) -> bool:
-    return term.kind in ("known", "logistic", "exp") or not is_exactly(term.argument.offset, 0.0)
+def has_response(term: Summand) -> bool:
+    """A likelihood keeps its response in a linear term, and any other loss inside its argument."""
+    return term.kind in ("known", "logistic", "exp", "softmax") or not is_exactly(term.argument.offset, 0.0)
+
+
+def lambdas_on(term: Summand) -> set[int]:
+    """The ids of the Parameters that weight a term and could be lambdas."""
+    sources = term.weight.sources if isinstance(term.weight, Formula) else ()
+    return {source.parameter.id for source in sources if can_be_lambda(source.parameter)}
 
 
 def _could_be_loss(term: Summand) -> bool:
     if term.kind in _KINKED:  # without a response it is a penalty, such as total variation
-        return not is_exactly(term.argument.offset, 0.0) and (term.kind != "norm" or term.node.size == 1)
+        return has_response(term) and (term.kind != "norm" or term.node.size == 1)
     return term.kind in _RANKS and (term.kind != "softmax" or term.node.size > 1)
 
 
 def _joins(term: Summand, main: Summand) -> bool:
-    if main.kind in ("known", "norm"):
+    if term is main or main.kind == "norm":
         return term is main
+    if term.kind == main.kind == "known":
+        return _is_stratum(term, main)
     return term.width == main.width and (term.kind == main.kind or {term.kind, main.kind} == {"abs", "hinge"})
 
 
+def _is_stratum(term: Summand, main: Summand) -> bool:
+    """Whether two of our own atoms are one loss on different rows. One without row weights needs equal weights."""
+    rule, other = main.node.rule, term.node.rule
+    if rule.rows:
+        return bool(rule.rows == other.rows)
+    constant = not isinstance(term.weight, Formula) and not isinstance(main.weight, Formula)
+    return bool(rule.join and rule.join is other.join and constant and np.isclose(term.weight, main.weight, 1e-12, 0))
+
+
 def direct_loss(terms: list[Summand], inputs: Inputs) -> DirectLoss | None:
-    """The loss among the terms, if there is one."""
+    """The loss among the terms, if there is one.
+
+    A term with a response goes before one without, and so does one that no lambda weights, unless it has fewer rows.
+    """
     possible = [term for term in terms if _could_be_loss(term)]
     candidates = [term for term in possible if term.argument.has_data()]
-    if not any(term.kind != "square" or _has_response(term) for term in candidates):
+    if not any(map(has_response, candidates)):
         # A signal is smoothed with no design matrix, as in sum_squares(b - y).
-        candidates = [term for term in possible if term.argument.single_pick() and _has_response(term)] or candidates
+        candidates = [term for term in possible if term.argument.single_pick() and has_response(term)] or candidates
     if not candidates:
         return None
-    main = max(candidates, key=lambda term: (_RANKS.get(term.kind, 1), term.argument.size, term.kind == "square"))
+    plain_rows = sum(term.argument.size for term in candidates if has_response(term) and not lambdas_on(term))
+
+    def precedence(term: Summand) -> tuple[int, ...]:
+        is_penalty = bool(lambdas_on(term)) and term.argument.size <= plain_rows
+        return has_response(term), not is_penalty, _RANKS.get(term.kind, 1), term.argument.size, term.kind == "square"
+
+    main = max(candidates, key=precedence)
     forms = [term for term in terms if term.kind == "quadratic" and main.kind in _SMOOTH_ROWS]
     return DirectLoss([term for term in candidates if _joins(term, main)] + forms, inputs)

@@ -27,6 +27,7 @@ Parts: TypeAlias = tuple[Loss, Any]
 _NEGLIGIBLE = 1e-7  # of the largest coefficient: what an interior point method leaves in place of zero
 _FEW_COLUMNS, _FILL = 200, 10  # up to these, in columns and in cells for each stored entry, a Gram matrix is cheap
 _MOST_LENGTH_STEPS = 100  # the square-root loss takes about ten, unless it is creeping toward an exact fit
+_WARM_WIDTHS = 2  # the widest stand-ins for a narrow bend, which a warm start can do without
 _ROUGH = 0.1  # the tolerance of a solve that only gives a start
 _solvers: "WeakKeyDictionary[cp.Problem, FastSolver]" = WeakKeyDictionary()
 
@@ -59,6 +60,8 @@ class FastSolver:
     def __init__(self, anatomy: Anatomy) -> None:
         self.anatomy = anatomy
         self.start: Start | None = None
+        self.tuned: dict[int, Any] = {}
+        """By id, the values that tuning has left in Parameters."""
         self.trusted = False
         """Whether the native objective is reported as it is, without CVXPY evaluating the expression again."""
 
@@ -134,7 +137,7 @@ class FastSolver:
         if isinstance(loss, Length):
             max_iter = max_iter or _MOST_LENGTH_STEPS
         if isinstance(loss, Narrowing):
-            for wider in loss.wider if start is None else ():
+            for wider in loss.wider if start is None else loss.wider[_WARM_WIDTHS:]:
                 start = self._smooth(penalty, _ROUGH, max_iter, wider, start)
                 # The wider losses have the same straight ends.
                 if start.status == "unbounded" or start.objective < BOTTOM:

@@ -1,6 +1,7 @@
 """Every use of CVXPY beyond its public interface."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -124,6 +125,8 @@ class LossRule:
 
     ``factor`` may then have an entry for each row too, and ``response`` makes one from ``y`` and weights.
     """
+    join: Callable[[list["LossRule"]], "LossRule"] | None = None
+    """For a loss that is no sum over rows: the rule of a sum of such losses, on their rows one after another."""
 
 
 class KnownLoss(_Rules, Atom):
@@ -160,12 +163,30 @@ class KnownLoss(_Rules, Atom):
     def _grad(self, values: list[Array]) -> list[Any]:
         gradient = self._point(values).gradient
         in_f = sparse.diags_array(gradient, format="csc") if self.rule.rows else sparse.csc_array(gradient[:, None])
-        return [in_f, sparse.csc_array((self.args[1].size, self.size))]
+        return [in_f, sparse.csc_array((self.args[1].size, self.size))]  # y holds no variable
 
 
 def jacobians(node: cp.Expression, values: list[Array]) -> list[Any]:
-    """An atom's derivatives in each argument, with a row for each of its entries in column order; None at a kink."""
+    """An atom's derivatives in each argument, with a row for each of its entries in column order.
+
+    Those of CVXPY's nonlinear atoms may be missing or wrong.
+    """
     return list(node._grad(values))
+
+
+def options_of(node: cp.Expression) -> list[cp.Expression]:
+    """The expressions that an atom holds beside its arguments."""
+    return [option for option in node.get_data() or () if isinstance(option, cp.Expression)] if node.args else []
+
+
+@contextmanager
+def overriding(callback: cp.CallbackParam, value: Any) -> Iterator[None]:
+    """Give a callback this value for a while."""
+    function, callback._callback = callback._callback, lambda: value
+    try:
+        yield
+    finally:
+        callback._callback = function
 
 
 def _expand(loss: KnownLoss, arguments: list[cp.Expression], **context: Any) -> tuple[cp.Expression, list[Any]]:
@@ -207,7 +228,10 @@ class Outcome:
     def __init__(self, problem: cp.Problem) -> None:
         self._status, self._value, self._stats = problem.status, problem.value, problem._solver_stats
         values = [variable.value for variable in problem.variables()]
-        self._primal = [None if v is None else (np.flatnonzero(v), np.ravel(v)[np.flatnonzero(v)]) for v in values]
+        self._primal = [
+            value if value is None or sparse.issparse(value) else (np.flatnonzero(value), np.extract(value, value))
+            for value in values
+        ]
         self._dual = [deepcopy(constraint.dual_value) for constraint in problem.constraints]
 
     def restore(self, problem: cp.Problem) -> None:
@@ -215,10 +239,11 @@ class Outcome:
             problem._status = problem._value = problem._solution = problem._solver_stats = None
             return
         for variable, nonzero in zip(problem.variables(), self._primal, strict=True):
-            if nonzero is not None:
-                value = np.zeros(variable.shape)
+            value = nonzero
+            if isinstance(nonzero, tuple):
+                value = np.zeros(variable.shape, dtype=np.result_type(nonzero[1], float))
                 value.flat[nonzero[0]] = nonzero[1]
-                variable.save_value(value)
+            variable.save_value(value)
         for constraint, dual in zip(problem.constraints, self._dual, strict=True):
             for variable, value in zip(
                 constraint.dual_variables, dual if isinstance(dual, list) else [dual], strict=False
@@ -269,6 +294,10 @@ def unpack(
         if constraint.id in dual:
             constraint.save_dual_value(dual[constraint.id])
     problem._value, problem._status, problem._solution = value, status, solution
+
+
+def set_status(problem: cp.Problem, status: str) -> None:
+    problem._status = problem._solution.status = status
 
 
 def set_stats(

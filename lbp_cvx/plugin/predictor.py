@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from lbp_cvx.plugin.affine import EQUALITY, Affine, Pick, Product, Unreadable, as_array, has_attributes, read_affine
+from lbp_cvx.plugin.internals import LossRule
 from lbp_cvx.plugin.summands import Summand
 from lbp_cvx.plugin.values import Inputs, Value, is_exactly, lift, plus, times
 from lbp_solvers.arrays import Array
@@ -162,14 +163,9 @@ def require_finite(*numbers: Any) -> None:
         raise ValueError("The loss's data hold NaN or infinity. Remove or replace those entries.")
 
 
-def known_loss(term: Summand, offset: Value, inputs: Inputs) -> Value:
-    def build(y: Array, shift: Any, factor: Any) -> Loss:
-        require_finite(y, shift, factor)
-        rule, zeros = term.node.rule, np.zeros(term.argument.size)
-        loss: Loss = rule.fast(y, zeros + shift, zeros + factor if rule.rows else float(np.sum(factor)))
-        return loss
-
-    return lift(build, inputs.constant(term.node.args[1]), offset, term.weight)
+def known_loss(rule: LossRule, y: Array, shift: Array, factor: Any) -> Loss:
+    require_finite(y, shift, factor)
+    return rule.fast(y, shift, factor + 0 * shift if rule.rows else float(np.sum(factor)))
 
 
 def named_loss(
@@ -183,7 +179,9 @@ def named_loss(
             and is_exactly(pick.scale, 1.0)
             and np.array_equal(as_array(pick.index), np.arange(definition.affine.size))
         ):
-            return known_loss(term, plus(term.argument.offset, definition.affine.offset), inputs), 0.0, [term]
+            y, zeros = inputs.constant(term.node.args[1]), np.zeros(term.argument.size)
+            shift = lift(np.add, zeros, plus(term.argument.offset, definition.affine.offset))
+            return lift(known_loss, term.node.rule, y, shift, term.weight), 0.0, [term]
     return _named_rows(terms, definition)
 
 

@@ -3,18 +3,21 @@
 import time
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals, working_set
 from lbp_cvx.plugin.fast import FastSolver, fast_solver
+from lbp_cvx.plugin.parameters import assuming
 from lbp_cvx.plugin.report import CAUSES, ConicStats, publish_failure
 from lbp_solvers.methods.iterate import Start
 from lbp_solvers.methods.newton import TOLERANCE
 from lbp_solvers.methods.solution import Solution
+from lbp_solvers.panics import panic_as
 
 USABLE = ("optimal", "optimal_inaccurate")
 
@@ -86,9 +89,20 @@ def run(problem: cp.Problem, request: Request, start: Start | None) -> Solution 
         final = fast.anatomy.remainder is None and not (direct and direct.may_stall)
         if good or final or request.max_iter or fast.is_lazy():
             return solution
-        reason = f"{f'{reason}, and ' if reason else ''}the {route} route ended as {solution.status}"
+        ending = f"the {route} route ended as {solution.status}"
+        run_conic(problem, request, f"{reason}, and {ending}" if reason else ending)
+        mistaken = problem.status.startswith("infeasible") and _admits_zero(problem)
+        return replace(solution, status="user_limit") if mistaken else None
     run_conic(problem, request, reason)
     return None
+
+
+def _admits_zero(problem: cp.Problem) -> bool:
+    """Whether zeros are feasible. A conic solver may take badly scaled data for a proof that nothing is."""
+    variables = problem.variables()
+    limits = [*problem.constraints, *problem.objective.expr.domain, *(row for v in variables for row in v.domain)]
+    with assuming([(variable, np.zeros(variable.shape)) for variable in variables]), np.errstate(all="ignore"):
+        return all(constraint.value(tolerance=0.0) for constraint in limits if constraint.size)
 
 
 def run_conic(problem: cp.Problem, request: Request, reason: str | None) -> None:
@@ -100,7 +114,8 @@ def run_conic(problem: cp.Problem, request: Request, reason: str | None) -> None
     options = {name: value for ours, value in limits.items() if value for name in names.get(ours, (ours,))}
     solve: Any = internals.solve_quietly if request.needs_support else cp.Problem.solve
     try:
-        solve(problem, solver=solver, **options | dict(request.options))
+        with panic_as(cp.error.SolverError):
+            solve(problem, solver=solver, **options | dict(request.options))
     except cp.error.SolverError as error:
         if request.needs_support:
             problem.get_problem_data(solver)  # raises if the solver cannot take such a problem at all

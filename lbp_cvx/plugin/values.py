@@ -4,15 +4,15 @@ A `Value` is a plain number or array, or a `Formula`. Reading a problem once wit
 of formulas, so that a later slice costs only the arithmetic that its new Parameter values touch.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, TypeAlias
 from weakref import ref
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
 from lbp_cvx.plugin.internals import value_at
+from lbp_cvx.plugin.parameters import dense, is_callback
 
 Value: TypeAlias = Any
 _STALE = object()
@@ -27,14 +27,14 @@ class Source:
         self.dependents: list[ref[Formula]] = []
         """Weak, since a cycle would keep a dropped problem's design in memory until the collector runs."""
 
-    def refresh(self, assumed: Any = None) -> None:
+    def refresh(self) -> None:
         """Mark what depends on the Parameter as stale if it has changed."""
-        value = self.parameter.value if assumed is None else assumed
+        value = self.parameter.value
         if value is None:
             raise cp.error.ParameterError(
                 f"The Parameter {self.parameter.name()!r} has no value. Set its .value before solving."
             )
-        value = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        value = dense(value)
         if self.seen is not None and not np.count_nonzero(value != self.seen):
             return
         if np.count_nonzero(value != value):
@@ -93,12 +93,12 @@ class Inputs:
     """The Parameters of one problem."""
 
     def __init__(self, parameters: list[cp.Parameter]) -> None:
-        self._sources = {parameter.id: Source(parameter) for parameter in parameters}
+        self._sources = {parameter.id: Source(parameter) for parameter in sorted(parameters, key=is_callback)}
 
-    def refresh(self, assumed: Mapping[int, Any] | None = None) -> None:
-        """Take the Parameters' present values, or for the ids in ``assumed`` those."""
-        for key, source in self._sources.items():
-            source.refresh(assumed.get(key) if assumed else None)
+    def refresh(self) -> None:
+        """Take the Parameters' present values. Callbacks come last, as they fail on one that has none."""
+        for source in self._sources.values():
+            source.refresh()
 
     def formula(self, function: Callable[[], Any], parameters: list[cp.Parameter]) -> Formula:
         """``function()``, which reads only these Parameters."""

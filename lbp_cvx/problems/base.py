@@ -21,6 +21,7 @@ from lbp_cvx.plugin import internals, routes
 from lbp_cvx.plugin.anatomy import describe
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.internals import Weight
+from lbp_cvx.plugin.parameters import can_be_lambda
 from lbp_cvx.plugin.report import CAUSES, publish
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Named, Parts, as_functions, coefficients
@@ -212,7 +213,7 @@ def _own_lambdas(pieces: Sequence[Any], used: Mapping[str, cp.Parameter]) -> dic
     """The nonnegative scalar Parameters that the user made, by name."""
     ours = {parameter.id for parameter in used.values()}
     found = {own.id: own for piece in pieces for own in piece.parameters() if own.id not in ours}
-    scalars = [parameter for parameter in found.values() if parameter.size == 1 and parameter.is_nonneg()]
+    scalars = list(filter(can_be_lambda, found.values()))
     counts = Counter([*(parameter.name() for parameter in scalars), *used, "score", "df", "status"])
     return {own.name() + f"[{k}]" * (counts[own.name()] > 1): own for k, own in enumerate(scalars)}
 

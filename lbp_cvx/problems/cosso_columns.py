@@ -8,11 +8,12 @@ import numpy as np
 
 from lbp_cvx.dictionaries.kernels import whitening
 from lbp_cvx.dictionaries.pieces import Dictionary, Factor, Piece
-from lbp_cvx.memory import FLOATS_A_COLUMN, require_memory
+from lbp_cvx.memory import FLOATS_A_COLUMN
 from lbp_cvx.terms.base import Term
 from lbp_cvx.terms.binned import BinnedTerm
 from lbp_cvx.terms.layout import Layout
 from lbp_solvers.arrays import Array
+from lbp_solvers.memory import require_memory
 
 KIND = "tau2"
 

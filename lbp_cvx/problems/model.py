@@ -78,6 +78,5 @@ def read_data(X: Any, y: Any, categorical: Any, family: Family, weights: Any, of
     require_complete(table.names, table.values)
     n_rows = len(table.values)
     offset = None if offset is None else checks.numbers("offset", offset, n_rows)
-    return table, family.scaled(
-        family.read(y, checks.row_weights("weights", weights, n_rows), offset), table.values, table.categorical
-    )
+    response = family.read(y, checks.row_weights("weights", weights, n_rows), offset)
+    return table, response.family.scaled(response, table.values, table.categorical)

@@ -1,194 +1,38 @@
 """Derivatives of a solution in the Parameters, with CVXPY's conventions.
 
-Along the directions in which the solution can move, the objective's gradient stays zero. So a change ``dg`` of that
-gradient moves the solution by ``-R R' dg``, for the root ``R`` of the inverse Hessian that the scores use too.
+They come from the curvature where that is exact, and otherwise from solving again.
 """
 
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from lbp_cvx import checks
-from lbp_cvx.plugin import affine, internals, report, routes
-from lbp_cvx.plugin.anatomy import Anatomy
-from lbp_cvx.plugin.chain_rule import Tape
+from lbp_cvx.errors import ConvergenceWarning
+from lbp_cvx.plugin import internals, report, routes
+from lbp_cvx.plugin.affine import Unreadable
 from lbp_cvx.plugin.fast import fast_solver
-from lbp_cvx.plugin.predictor import Predictor
-from lbp_cvx.plugin.values import now
-from lbp_cvx.problems.base import ModelProblem
-from lbp_cvx.slices.slices import assuming
+from lbp_cvx.plugin.parameters import admits, assuming, conforming, dense, is_callback
+from lbp_cvx.slices.differences import NoRoom, Values, slope_along
+from lbp_cvx.slices.linearised import CLOSELY, Linearised
 from lbp_solvers.arrays import Array, one_blas_thread
-from lbp_solvers.designs.base import EnumerableDesign
-from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.methods.newton import TOLERANCE
 from lbp_solvers.methods.solution import Solution
 
-_TOLERANCE = 1e-9  # of the solve: a derivative is no more exact than the point at which it is taken
-_STEP = 1e-5  # relative, of a central difference of the objective's own gradient
-_SOLVED_STEP = 1e-4  # the same, of a central difference of solutions
-_MOST_SOLVED = 2000  # entries of Parameters, each of which then takes two solves
-
-
-class _Linearised:
-    """A problem at its present solution. Parameters in ``by_solving`` move its kinks or constraints themselves."""
-
-    def __init__(self, problem: cp.Problem) -> None:
-        if not isinstance(problem, cp.Problem):
-            raise TypeError(f"This needs a CVXPY problem, not {type(problem).__name__}.")
-        self.problem, self._fast = problem, fast_solver(problem)
-        anatomy, self._solution = self._fast.anatomy, _solve(problem)
-        self.by_solving = problem.parameters()
-        if self._solution is None or not _is_regular(problem, anatomy):
-            return
-        definition = self._fast.predictor.definition
-        self._definitions = {}
-        if definition:
-            self._definitions = {definition.variable.id: definition.constraint.args[int(definition.sign > 0)]}
-        moving = _moving(problem, anatomy)
-        self.by_solving = [parameter for parameter in problem.parameters() if parameter.id in moving]
-        self._index = self._solution.nonzero()[0]
-        self._block = self._solution.design.columns(self._index)
-        self._root = self._solution.inverse_root(self._block)
-
-    @property
-    def by_curvature(self) -> list[cp.Parameter]:
-        solved = {parameter.id for parameter in self.by_solving}
-        return [parameter for parameter in self.problem.parameters() if parameter.id not in solved]
-
-    def _tape(self, values: Mapping[int, Any], wanted: Iterable[cp.Expression]) -> Tape:
-        return Tape(values, {leaf.id for leaf in wanted}, self._definitions)
-
-    def _objective_gradients(self, values: Mapping[int, Any], wanted: Iterable[cp.Expression]) -> dict[int, Array]:
-        tape = self._tape(values, wanted)
-        tape.backward(self.problem.objective.expr, self._fast.anatomy.sign)
-        return tape.gradients
-
-    def _step(self, gradients: Mapping[int, Array]) -> dict[int, Array]:
-        """``-R R'`` times a gradient in the design's variables."""
-        predictor = self._fast.predictor
-        flat = np.concatenate([np.ravel(gradients.get(v.id, np.zeros(v.shape))) for v in predictor.variables])
-        step = np.bincount(self._index, -self._root @ (flat[self._index] @ self._root), flat.size) + 0.0
-        return {v.id: step[predictor.starts[v.id] :][: v.size].reshape(v.shape) for v in predictor.variables}
-
-    def _response_apart(self) -> tuple[cp.Parameter | None, list[cp.Parameter]]:
-        """A declared problem's ``y``, whose family knows the derivative in it; and the rest of `by_curvature`."""
-        y = self.problem.y if isinstance(self.problem, ModelProblem) else None
-        return y, [parameter for parameter in self.by_curvature if parameter is not y]
-
-    def _response_slope(self) -> Array:
-        """How fast the gradient in the predictor falls as that ``y`` rises."""
-        response = cast(ModelProblem, self.problem).present()[0].response
-        f = cast(Solution, self._solution).predictor + response.offset
-        return response.family.response_slope(response, f) / response.total
-
-    def backward(self, gradients: Mapping[int, Array]) -> dict[int, Array]:
-        """From the gradients in the variables to those in the Parameters that are `by_curvature`."""
-        variables = self._fast.predictor.variables
-        y, others = self._response_apart()
-        tape = self._tape({}, [*variables, *others])
-        for variable in self.problem.variables():
-            tape.backward(variable, gradients[variable.id])
-        step = self._step(tape.gradients)
-        differences = _central(partial(self._objective_gradients, wanted=others), variables, step, _STEP)
-        found = {p.id: differences.get(p.id, 0.0) + tape.gradients.get(p.id, 0.0) + np.zeros(p.shape) for p in others}
-        if y is not None:
-            moved = self._block.times(step[variables[0].id][self._index])
-            found[y.id] = (-self._response_slope() * moved).reshape(y.shape)
-        return found
-
-    def forward(self, deltas: Mapping[int, Array]) -> dict[int, Array]:
-        """From changes of the Parameters that are `by_curvature` to those of the variables."""
-        variables = self._fast.predictor.variables
-        y, others = self._response_apart()
-        change = _central(partial(self._objective_gradients, wanted=variables), others, deltas, _STEP)
-        if y is not None and deltas[y.id].any():
-            pull = self._block.correlate(-self._response_slope() * deltas[y.id].ravel())
-            change[variables[0].id] = change.get(variables[0].id, 0.0) + np.bincount(
-                self._index, pull, variables[0].size
-            )
-        step = self._step(change)
-
-        def defined(values: Mapping[int, Any]) -> dict[int, Array]:
-            return {key: self._tape(values, ()).value(body) for key, body in self._definitions.items()}
-
-        through_data = _central(defined, others, deltas, _STEP)
-        return step | {
-            key: own + through_data.get(key, 0.0) for key, own in _central(defined, variables, step, 1.0).items()
-        }
-
-    def solved_again(self, deltas: Mapping[int, Array]) -> dict[int, Array]:
-        """The variables' changes, from the solutions on either side. ``deltas`` are for some of `by_solving`."""
-        moved = [parameter for parameter in self.by_solving if parameter.id in deltas]
-
-        def solution(values: Mapping[int, Any]) -> dict[int, Array]:
-            with assuming([(parameter, values[parameter.id]) for parameter in moved]):
-                _solve(self.problem)
-            return {variable.id: np.array(variable.value) for variable in self.problem.variables()}
-
-        outcome = internals.Outcome(self.problem)
-        changes = _central(solution, moved, deltas, _SOLVED_STEP)
-        outcome.restore(self.problem)
-        return changes
-
-
-def _solve(problem: cp.Problem) -> Solution | None:
-    """Leaves the problem solved closely. The result is the fast solver's, if it has one."""
-    fast, began = fast_solver(problem), time.perf_counter()
-    solution = routes.run(problem, routes.Request(tol=_TOLERANCE, needs_support=True), fast.start)
-    if solution is not None:  # it is still far closer than a plain solve asks
-        close = solution.status == "optimal_inaccurate" and solution.kkt_residual < TOLERANCE
-        report.publish(problem, replace(solution, status="optimal") if close else solution, time.perf_counter() - began)
-    if problem.status not in routes.USABLE:
-        raise cp.error.SolverError(f"Only a solution has derivatives, but the problem ended as {problem.status!r}.")
-    return solution
-
-
-def _is_regular(problem: cp.Problem, anatomy: Anatomy) -> bool:
-    """Whether the loss has a curvature, and every variable is one of the design or is defined by it."""
-    predictor = cast(Predictor, anatomy.predictor)
-    known = {variable.id for variable in predictor.variables}
-    known |= {predictor.definition.variable.id} if predictor.definition else set()
-    listed = isinstance(now(predictor.design), EnumerableDesign)
-    return listed and not isinstance(now(anatomy.loss), Pinball) and all(v.id in known for v in problem.variables())
-
-
-def _moving(problem: cp.Problem, anatomy: Anatomy) -> set[int]:
-    """The ids of the Parameters in constraints, and of those inside a penalty's kinks other than as weights."""
-    definition = cast(Predictor, anatomy.predictor).definition
-    pieces: list[Any] = [row for row in problem.constraints if not (definition and row is definition.constraint)]
-    in_loss = {term.path for term in anatomy.direct.terms} if anatomy.direct else set()
-    for term in anatomy.terms:
-        if term.path in in_loss or term.kind in ("constant", "linear", "square", "known", "logistic", "exp"):
-            continue
-        inner = term.node.args[0] if len(term.node.args) == 1 else term.node
-        weighted = type(inner) is affine.MULTIPLY and all(
-            own.is_constant() or not own.parameters() for own in inner.args
-        )
-        pieces += [] if weighted else [term.node]
-    return {parameter.id for piece in pieces for parameter in piece.parameters()}
-
-
-def _central(
-    function: Callable[[Mapping[int, Any]], dict[int, Array]],
-    leaves: Sequence[cp.Expression],
-    direction: Mapping[int, Array],
-    share: float,
-) -> dict[int, Array]:
-    """The derivative of each of a function's results, as leaves move from their present values in a direction.
-
-    No leaf moves by more than this ``share`` of its size.
-    """
-    moving = [leaf for leaf in leaves if np.any(direction[leaf.id])]
-    if not moving:
-        return {}
-    step = share * min((np.abs(leaf.value).max() or 1.0) / np.abs(direction[leaf.id]).max() for leaf in moving)
-    low, high = (function({v.id: v.value + sign * step * direction[v.id] for v in leaves}) for sign in (-1, 1))
-    return {key: (high[key] - low[key]) / (2 * step) for key in high}
+_MOST_SOLVED = 2000  # entries of Parameters, each of which then takes two solves or more
+_EXACTLY = {
+    **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12),
+    **dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-8),
+    "max_step_fraction": 0.8,
+}
+"""For Clarabel, whose point is only about as exact as the root of its gap. It aims far, in short and centred steps,
+and what it then calls inaccurate meets its usual tolerance."""
 
 
 def backward(problem: cp.Problem) -> None:
@@ -196,23 +40,18 @@ def backward(problem: cp.Problem) -> None:
 
     The problem is solved at the Parameters' present values. Each variable's ``.gradient`` is read, with None as ones,
     and each Parameter's ``.gradient`` is set. That costs about one more solve from the present solution. A Parameter
-    in a constraint, or any under a loss without a curvature, costs two solves for each of its entries.
+    that moves a constraint or a kink, or any under a loss without a curvature, costs two solves or more for each entry.
     """
     with one_blas_thread():
-        linear, variables = _Linearised(problem), problem.variables()
-        given = {v.id: _entries(v, "gradient", 1.0) for v in variables}
-        if (size := sum(parameter.size for parameter in linear.by_solving)) > _MOST_SOLVED:
-            raise ValueError(
-                f"The gradient in {checks.listing(p.name() for p in linear.by_solving)} takes {2 * size:,} solves, "
-                "as they move constraints or kinks. Make the largest a constant, or use lc.derivative."
-            )
-        found = linear.backward(given) if linear.by_curvature else {}
-        for parameter in linear.by_solving:
-            units = (np.eye(1, parameter.size, k).reshape(parameter.shape) for k in range(parameter.size))
-            changes = (linear.solved_again({parameter.id: unit}) for unit in units)
-            found[parameter.id] = np.array([sum(np.sum(own[key] * given[key]) for key in own) for own in changes])
+        linearised = _solved(problem)
+        given = {variable.id: _entries(variable, "gradient", 1.0) for variable in problem.variables()}
+        found: dict[int, Array] = {}
+        with suppress(Unreadable):
+            found = linearised.backward(given) if linearised and linearised.parameters else {}
+        found |= _gradients_by_solving(problem, [p for p in problem.parameters() if p.id not in found], given)
     for parameter in problem.parameters():
-        parameter.gradient = found[parameter.id].reshape(parameter.shape)[()]
+        gradient = found[parameter.id] + _through_callbacks(problem, parameter, found)
+        parameter.gradient = conforming(parameter, gradient)[()]
 
 
 def derivative(problem: cp.Problem) -> None:
@@ -222,16 +61,132 @@ def derivative(problem: cp.Problem) -> None:
     and each variable's ``.delta`` is set.
     """
     with one_blas_thread():
-        linear = _Linearised(problem)
-        deltas = {parameter.id: _entries(parameter, "delta", 0.0) for parameter in problem.parameters()}
-        parts = linear.forward(deltas) if linear.by_curvature else {}, linear.solved_again(deltas)
+        linearised = _solved(problem)
+        deltas = {p.id: conforming(p, _entries(p, "delta", 0.0)) for p in problem.parameters()}
+        for key, followed in _callbacks_slope(problem, deltas).items():
+            deltas[key] = deltas[key] + followed
+        changes = _forward(problem, linearised, deltas)
     for variable in problem.variables():
-        variable.delta = np.sum([part.get(variable.id, np.zeros(variable.shape)) for part in parts], axis=0)
+        variable.delta = np.zeros(variable.shape) + changes.get(variable.id, 0.0)
+
+
+def _forward(problem: cp.Problem, linearised: Linearised | None, deltas: Values) -> Values:
+    moved = {key for key, delta in deltas.items() if delta.any()}
+    if linearised and moved <= {parameter.id for parameter in linearised.parameters}:
+        with suppress(Unreadable):
+            return linearised.forward(deltas)
+    return _solved_again(problem, {key: deltas[key] for key in moved})
+
+
+def _solved(problem: cp.Problem) -> Linearised | None:
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"This needs a CVXPY problem, not {type(problem).__name__}.")
+    if complex_leaves := [leaf.name() for leaf in (*problem.variables(), *problem.parameters()) if leaf.is_complex()]:
+        raise ValueError(f"Derivatives need real leaves. Split {checks.listing(complex_leaves)} into two real parts.")
+    return Linearised.of(problem, _solve(problem))
+
+
+def _solve(problem: cp.Problem) -> Solution | None:
+    """Leaves the problem solved closely. The result is the fast solver's, if it has one."""
+    fast, began = fast_solver(problem), time.perf_counter()
+    options = {} if problem.is_mixed_integer() else _EXACTLY
+    try:
+        solution = routes.run(problem, routes.Request(options=options, tol=CLOSELY, needs_support=True), fast.start)
+        if solution is None and problem.status == "optimal_inaccurate":
+            internals.set_status(problem, "optimal")
+    except routes.SolveFailed:
+        solution = routes.run(problem, routes.Request(needs_support=True), fast.start)
+    if solution is not None:  # it is still far closer than a plain solve asks
+        close = solution.status == "optimal_inaccurate" and solution.kkt_residual < TOLERANCE
+        report.publish(problem, replace(solution, status="optimal") if close else solution, time.perf_counter() - began)
+    if problem.status not in routes.USABLE:
+        raise cp.error.SolverError(f"Only a solution has derivatives, but the problem ended as {problem.status!r}.")
+    return solution
+
+
+def _solved_again(problem: cp.Problem, deltas: Values) -> Values:
+    """The variables' changes, from the solutions on either side. The Parameters without a delta are held."""
+    parameters = [parameter for parameter in problem.parameters() if parameter.id in deltas or is_callback(parameter)]
+    names = checks.listing(parameter.name() for parameter in parameters if parameter.id in deltas)
+    at = {parameter.id: dense(parameter.value) for parameter in parameters}
+    outcome, fast = internals.Outcome(problem), fast_solver(problem)
+    start, present = fast.start, _values(problem.variables())
+
+    def solution(values: Values) -> Values | None:
+        if values is at:
+            return present
+        if not all(admits(parameter, values[parameter.id]) for parameter in parameters):
+            return None
+        with assuming([(parameter, values[parameter.id]) for parameter in parameters]), suppress(cp.error.SolverError):
+            _solve(problem)
+            return _values(problem.variables())
+        return None
+
+    try:
+        slope = slope_along(solution, at, {key: deltas.get(key, np.zeros(())) for key in at}, resolution=CLOSELY)
+    except NoRoom:
+        raise ValueError(
+            f"There is no derivative in {names}: on both sides, a small change breaks the Parameter's attributes or "
+            "leaves the problem without a solution. Move the value off that edge, or make it a constant."
+        ) from None
+    finally:
+        outcome.restore(problem)
+        fast.start = start
+    if slope.doubtful:
+        message = f"The derivative in {names} is uncertain: the solution has a kink here, or is not unique or exact."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    return slope.values
+
+
+def _gradients_by_solving(problem: cp.Problem, parameters: Sequence[cp.Parameter], given: Values) -> dict[int, Array]:
+    if (size := sum(parameter.size for parameter in parameters)) > _MOST_SOLVED:
+        raise ValueError(
+            f"The gradient in {checks.listing(p.name() for p in parameters)} takes {2 * size:,} solves, "
+            "as the curvature does not give it. Make the largest a constant, or use lc.derivative."
+        )
+    return {p.id: _entry_by_entry(p, lambda deltas: _solved_again(problem, deltas), given) for p in parameters}
+
+
+def _entry_by_entry(parameter: cp.Parameter, forward: Callable[[Values], Values], gradients: Values) -> Array:
+    """The gradient in a Parameter, from those in what a change of it moves."""
+    changes = (forward({parameter.id: unit}) for unit in _units(parameter))
+    entries = [sum(np.sum(change[key] * gradients[key]) for key in change) for change in changes]
+    return np.array(entries, dtype=float).reshape(parameter.shape)
+
+
+def _units(parameter: cp.Parameter) -> Iterator[Array]:
+    for entry in range(parameter.size):
+        yield conforming(parameter, np.eye(1, parameter.size, entry).reshape(parameter.shape))
+
+
+def _callbacks_slope(problem: cp.Problem, deltas: Values) -> Values:
+    """How the problem's callbacks follow these changes of its other Parameters."""
+    callbacks = list(filter(is_callback, problem.parameters()))
+    plain = [parameter for parameter in problem.parameters() if parameter.id in deltas and not is_callback(parameter)]
+
+    def followed(values: Values) -> Values | None:
+        with assuming([(parameter, values[parameter.id]) for parameter in plain]), suppress(ValueError):
+            return _values(callbacks)  # CVXPY refuses a callback's value of the wrong sign
+        return None
+
+    return slope_along(followed, _values(plain), deltas).values if callbacks else {}
+
+
+def _through_callbacks(problem: cp.Problem, parameter: cp.Parameter, gradients: Values) -> Array | float:
+    """What the callbacks that follow a Parameter add to its gradient."""
+    probe = {parameter.id: conforming(parameter, np.random.default_rng(0).uniform(1, 2, parameter.shape))}
+    if not any(map(np.any, _callbacks_slope(problem, probe).values())):
+        return 0.0
+    return _entry_by_entry(parameter, lambda deltas: _callbacks_slope(problem, deltas), gradients)
+
+
+def _values(leaves: Sequence[cp.Expression]) -> dict[int, Array]:
+    return {leaf.id: dense(leaf.value).astype(float) for leaf in leaves}
 
 
 def _entries(leaf: Any, attribute: str, default: float) -> Array:
     given = getattr(leaf, attribute, None)
-    array = np.asarray(default if given is None else given, dtype=float)
+    array = dense(default if given is None else given).astype(float)
     if array.shape not in ((), leaf.shape) or not np.isfinite(array).all():
         raise ValueError(
             f"{leaf.name()}.{attribute} must hold finite numbers of shape {leaf.shape}, not {array.shape}."

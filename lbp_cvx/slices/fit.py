@@ -7,7 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from lbp_cvx.dictionaries.function import Function
+from lbp_cvx.families import steadied
 from lbp_cvx.families.base import Response
+from lbp_cvx.families.rowwise import RowFamily
 from lbp_cvx.plugin.report import CAUSES
 from lbp_cvx.plugin.routes import USABLE
 from lbp_cvx.problems.model import FREE, Model
@@ -15,6 +17,7 @@ from lbp_cvx.slices.curvature import Curvature
 from lbp_cvx.slices.observations import Observations
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import Block
+from lbp_solvers.losses.base import Point
 from lbp_solvers.methods.solution import Solution
 
 
@@ -34,6 +37,8 @@ class Fit:
     coef: Array
     f: Array
     solution: Solution | None = None
+    literal: bool = False
+    """Whether the curvature is the loss's own even in a narrow bend, as the sensitivity needs. Scores do not."""
     _roots: dict[bool, Array] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
@@ -53,6 +58,25 @@ class Fit:
     def has_curvature(self) -> bool:
         return self.solution is not None and self.response.family.has_curvature
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the fit is linear in the response: least squares under a quadratic penalty and equalities."""
+        family = self.response.family
+        squares = isinstance(family, RowFamily) and family.canonical and family.estimates_scale
+        by_length = isinstance(self.origin, Observations) and self.origin.by_length
+        return squares and not by_length and self.solution is not None and self.solution.has_quadratic_penalty()
+
+    @cached_property
+    def _own_point(self) -> Point:
+        return self.response.at(self.f)
+
+    @cached_property
+    def point(self) -> Point:
+        """The summed loss around the fit. A declared problem's family widens a narrow bend by itself."""
+        if self.literal or not isinstance(self.origin, Observations) or self.origin.bend is None:
+            return self._own_point
+        return steadied(self.response, self._own_point, self.f, self.origin.bend, self.index.size)
+
     def curvature(self, *, exact: bool = True) -> Curvature:
         """That of the summed loss and the penalty, in the directions in which the solution can move."""
         if self.solution is None or not self.has_curvature:
@@ -61,13 +85,15 @@ class Fit:
                 "solved on the conic route. Use criterion='cv'."
             )
         factor = partial(self._root, self.solution, exact)
-        return Curvature(self.response, self.response.at(self.f), self.block, self.coef, exact=exact, factor=factor)
+        return Curvature(self.response, self.point, self.block, self.coef, exact=exact, factor=factor)
 
     def _root(self, solution: Solution, exact: bool) -> Array:
         if exact not in self._roots:
             unit = 1 / self.response.total
             if isinstance(self.origin, Observations):
-                solution, unit = self.origin.as_summed(solution)
+                solution, unit = self.origin.as_summed(
+                    solution, None if self.point is self._own_point else self.point.diagonal
+                )
             self._roots[exact] = solution.inverse_root(self._columns, exact=exact) * np.sqrt(unit)
         return self._roots[exact]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -12,9 +12,9 @@ from lbp_cvx.families import FAMILIES, family_of
 from lbp_cvx.families.base import Family, Response
 from lbp_cvx.plugin import affine
 from lbp_cvx.plugin.anatomy import Anatomy
-from lbp_cvx.plugin.direct import DirectLoss, Rows
-from lbp_cvx.plugin.summands import Summand, children
-from lbp_cvx.plugin.values import Formula, Value, is_exactly, now
+from lbp_cvx.plugin.direct import DirectLoss, Rows, has_response, lambdas_on
+from lbp_cvx.plugin.summands import Path, Summand, children
+from lbp_cvx.plugin.values import Formula, Value, now
 from lbp_solvers.arrays import Array, norm
 from lbp_solvers.designs.blocks import Block, ScaledRows
 from lbp_solvers.losses.rowwise import RowPoint
@@ -54,11 +54,22 @@ class Observations:
             return columns
         return ScaledRows(columns, n_entries, self.entries, 1 / self.factor)
 
-    def as_summed(self, solution: Solution) -> tuple[Solution, float]:
-        """The solution, and its loss over the summed one. A square-root lasso is the lasso with the same solution."""
+    @cached_property
+    def bend(self) -> float | None:
+        return self.response.family.bend_in(self.response)
+
+    def as_summed(self, solution: Solution, diagonal: Array | None) -> tuple[Solution, float]:
+        """The solution, and its loss over the summed one. A square-root lasso is the lasso with the same solution.
+
+        ``diagonal`` is a curvature of the summed loss to stand for its own.
+        """
+        point = solution.point
+        if diagonal is not None:
+            whole = point.diagonal.copy()
+            whole[self.entries] = self.unit * diagonal / self.factor**2
+            return replace(solution, point=RowPoint(point.value, point.gradient, point.magnitude, whole)), self.unit
         if not self.by_length:
             return solution, self.unit
-        point = solution.point
         squares = RowPoint(point.value, point.gradient, point.magnitude, point.diagonal)
         return replace(solution, point=squares), self.unit * point.diagonal[0] / (2 * point.magnitude)
 
@@ -67,13 +78,10 @@ def parameters_of(*values: Value) -> set[int]:
     return {source.parameter.id for value in values if isinstance(value, Formula) for source in value.sources}
 
 
-def data_terms(direct: DirectLoss) -> list[Summand]:
-    """The loss's terms, without the quadratic forms and the squares with no response, which are penalties."""
-    return [
-        term
-        for term in direct.terms
-        if term.kind != "quadratic" and not (term.kind == "square" and is_exactly(term.argument.offset, 0.0))
-    ]
+def data_terms(direct: DirectLoss, lambdas: set[int]) -> list[Summand]:
+    """The loss's terms, without the penalties: those that have no response, or that one of these lambdas weights."""
+    observed = [term for term in direct.terms if term.kind != "quadratic" and has_response(term)]
+    return [term for term in observed if not lambdas_on(term) & lambdas] or observed
 
 
 class Reader:
@@ -82,15 +90,16 @@ class Reader:
     def __init__(
         self, problem: cp.Problem, anatomy: Anatomy, direct: DirectLoss, lambdas: set[int], given: Any
     ) -> None:
-        self._root, self._anatomy, self._direct, self._terms = (
-            problem.objective.expr,
-            anatomy,
-            direct,
-            data_terms(direct),
-        )
+        self._root, self._anatomy, self._direct = problem.objective.expr, anatomy, direct
+        self._terms = data_terms(direct, lambdas)
         if not self._terms:
+            raise ValueError("The loss of this problem has no response. Write it as in sum_squares(X @ beta - y).")
+        taken = {term.path for term in direct.terms}
+        alike = [term for term in anatomy.terms if term.kind == direct.kind and term.path not in taken]
+        if any(term.argument.has_data() and has_response(term) and not lambdas_on(term) for term in alike):
             raise ValueError(
-                "The squares in this problem have no response. Write the loss as sum_squares(X @ beta - y)."
+                "The terms of this loss do not add up to one loss of all their rows, so it has no scores. "
+                "Write it as one term, or give lc.tune a criterion of your own."
             )
         starts, owned = direct.predictor.starts, {term.path for term in self._terms}
         self._straight = [
@@ -194,19 +203,18 @@ class Reader:
         return self._observed(family_of("multinomial"), y, weights, self._ones, -self._weight * y.ravel())
 
     def _known(self) -> Observations:
-        node = self._terms[0].node
-        if node.rule.rows:
-            y = now(self._anatomy.inputs.constant(node.args[1]))
-            family = node.rule.response(y, self._weight, None).family
-            return self._observed(family, np.asarray(y, dtype=float), self._weight, self._ones, 0 * self._ones)
-        response, unit = node.rule.response, float(self._weight[0])
-        if response is None:
+        rule = self._direct.rule
+        if rule.rows:
+            y = np.asarray(now(self._direct.y), dtype=float)[self._entries]
+            family = rule.response(y, self._weight, None).family
+            return self._observed(family, y, self._weight, self._ones, 0 * self._ones)
+        if rule.response is None:
             raise ValueError("This loss is a copy from a problem of lbp_cvx. Tune that problem itself.")
-        return Observations(response, self._entries, self._ones, self._shift, 0 * self._ones, unit)
+        return Observations(rule.response, self._entries, self._ones, self._shift, 0 * self._ones, self._weight[0])
 
     def _kinked(self) -> Observations:
         """These have no curvature to speak of, so their family only gives the loss of held-out rows."""
-        if len(self._terms) > 1:
+        if len({term.kind for term in self._terms}) > 1 or self._terms_share_rows():
             raise ValueError(
                 "The rows of a loss in several terms cannot be told apart. Write it as one, such as "
                 "cp.maximum(tau * r, (tau - 1) * r) for a quantile."
@@ -217,6 +225,13 @@ class Reader:
         family = family_of(partial(_kinked_rows, self._direct.kind, tilt))
         return replace(self._observed(family, -self._shift, self._weight, self._ones), linear=tilt * self._weight)
 
+    def _terms_share_rows(self) -> bool:
+        """Whether two terms have the same residuals but for their sign, as the sides of a quantile's loss do."""
+        if len(self._terms) == 1:
+            return False
+        sizes = np.abs(self._mixed_rows + self._shift)
+        return len({sizes[span].astype(np.float32).tobytes() for span in self._spans}) < len(self._terms)
+
     def _named(self) -> Array:
         y = np.asarray(self._given, dtype=float).ravel()
         if y.size != self._ones.size or not np.isfinite(y).all():
@@ -225,32 +240,82 @@ class Reader:
             )
         return y
 
+    @cached_property
+    def _spans(self) -> list[slice]:
+        """The entries of each term."""
+        edges = np.cumsum([0, *(term.argument.size for term in self._terms)]).tolist()
+        return list(map(slice, edges, edges[1:]))
+
+    @cached_property
+    def _mixture(self) -> Array:
+        """Random coefficients. Two linear functions that agree at these are the same."""
+        norms = now(self._direct.predictor.design).norms
+        return np.asarray(np.random.default_rng(0).normal(size=norms.size) / np.where(norms > 0, norms, 1.0))
+
+    @cached_property
+    def _mixed_rows(self) -> Array:
+        design = now(self._direct.predictor.design)
+        return np.asarray(design.columns(np.arange(self._mixture.size)).times(self._mixture)[self._entries])
+
     def _pull(self) -> Array:
         """The linear terms that no lambda weights, on the design's columns."""
-        predictor = self._direct.predictor
-        pull = np.zeros(predictor.size)
+        pull = np.zeros(self._direct.predictor.size)
         for term in [*self._straight, *self._direct.linear_terms()]:
-            for part in term.argument.parts:
-                if not isinstance(part, affine.Pick):
-                    raise ValueError(_UNTOLD)
-                amounts = np.broadcast_to(now(term.weight) * now(part.scale), term.argument.size)
-                pull += np.bincount(affine.as_array(predictor.columns(part)), amounts, pull.size)
+            for columns, amounts in self._slopes(term):
+                np.add.at(pull, columns, amounts)
         return pull
+
+    def _slopes(self, term: Summand) -> Iterator[tuple[Array, Array]]:
+        """A linear term's columns, and its slopes in them."""
+        for part in term.argument.parts:
+            if not isinstance(part, affine.Pick):
+                raise ValueError(_UNTOLD)
+            amounts = np.broadcast_to(now(term.weight) * now(part.scale), term.argument.size)
+            yield affine.as_array(self._direct.predictor.columns(part)), amounts
 
     def _correlate(self, values: Array) -> Array:
         design = now(self._direct.predictor.design)
         return np.asarray(design.correlate(np.bincount(self._entries, values, design.shape[0])))
 
     def _trails(self) -> Iterator[Array]:
-        """The weights with an entry for each row, on the way from the objective down to its linear terms."""
+        """What may be the loss's linear part: weights with an entry for each row, from above its linear terms."""
         yield 0 * self._ones
+        weights = self._weights_above()
+        for weight in weights.values():
+            if weight.size == self._ones.size:
+                yield weight
+                yield -weight
+        yield self._by_strata(weights)
+
+    def _weights_above(self) -> dict[Path, Array]:
+        """Of each node on the way from the objective down to its linear terms."""
+        nodes: dict[Path, tuple[cp.Expression, Value]] = {(): (self._root, self._anatomy.sign)}
+        passed = cache(lambda path: dict(children(*nodes[path], self._anatomy.inputs)))
         for term in self._straight:
-            node, weight = self._root, self._anatomy.sign
-            for step in term.path:
-                node, weight = node.args[step], dict(children(node, weight, self._anatomy.inputs))[step]
-                if node.size == self._ones.size:
-                    yield self._ones * now(weight)
-                    yield -self._ones * now(weight)
+            for depth, step in enumerate(term.path):
+                above = term.path[:depth]
+                nodes[(*above, step)] = nodes[above][0].args[step], passed(above)[step]
+        return {path: np.ones(node.size) * now(weight) for path, (node, weight) in nodes.items() if path}
+
+    def _by_strata(self, weights: dict[Path, Array]) -> Array:
+        """The linear part of a loss in several terms. A node belongs to the term whose predictor it equals."""
+        values = dict.fromkeys(weights, 0.0)
+        for term in self._straight:
+            value = sum(float(amounts @ self._mixture[columns]) for columns, amounts in self._slopes(term))
+            for depth in range(1, len(term.path) + 1):
+                values[term.path[:depth]] += value
+        linear, matched = 0 * self._ones, set[Path]()
+        for path, weight in weights.items():
+            if not values[path] or any(path[:depth] in matched for depth in range(len(path))):
+                continue
+            spans = [span for span in self._spans if span.stop - span.start == weight.size]
+            for span in sorted(spans, key=lambda span: linear[span].any()):  # equal rows each take their turn
+                ratio = weight @ self._mixed_rows[span] / values[path]
+                if abs(abs(ratio) - 1) <= _MATCH:
+                    linear[span] += np.sign(ratio) * weight
+                    matched.add(path)
+                    break
+        return linear
 
     def _shares(self, candidates: Iterator[Array] | list[Array]) -> Array:
         """Less the first of these linear parts that is the problem's own, over each row's weight."""

@@ -8,7 +8,10 @@ import cvxpy as cp
 import numpy as np
 
 from lbp_cvx.families.base import Response
+from lbp_cvx.plugin.blocks import numbers_of
+from lbp_cvx.plugin.direct import lambdas_on
 from lbp_cvx.plugin.fast import fast_solver
+from lbp_cvx.plugin.parameters import assuming, can_be_lambda
 from lbp_cvx.plugin.routes import other_solver
 from lbp_cvx.plugin.values import now
 from lbp_cvx.problems.parts import Named
@@ -18,9 +21,10 @@ from lbp_solvers.penalties import LINEAR, Penalty
 
 
 class Reading:
-    """The lambdas are the penalty's nonnegative Parameters, a constraint's that have no value, and any ``named``.
+    """The lambdas are the penalty's nonnegative scalar Parameters.
 
-    ``response`` is as in `tune`.
+    One in a constraint, or on a further term with a response, is a lambda if the user has given it no value, if it is
+    ``named``, or if there is no other. ``response`` is as in `tune`.
     """
 
     def __init__(self, problem: cp.Problem, response: Any, named: Sequence[Any]) -> None:
@@ -33,38 +37,51 @@ class Reading:
             )
         self._direct = anatomy.direct
         self.lambdas = self._find_lambdas(named)
-        anatomy.inputs.refresh(only(self.lambdas, None))
+        with assuming(only(self.lambdas, None)):
+            anatomy.inputs.refresh()
         ids = {parameter.id for parameter in self.lambdas.values()}
         self.observations = Reader(problem, anatomy, self._direct, ids, response).read()
 
     def _find_lambdas(self, named: Sequence[Any]) -> Named:
-        anatomy, data = self._fast.anatomy, data_terms(self._direct)
-        numbers = [number for term in data for number in (term.weight, term.bend, term.argument.offset)]
-        in_loss = parameters_of(self._direct.predictor.design, *numbers)
-        others = [term for term in anatomy.terms if term.kind != "constant"]
-        in_penalty = parameters_of(*(term.weight for term in others))
-        in_penalty |= {parameter.id for term in others for parameter in term.node.parameters()}
-        in_penalty |= {own.id for row in self._problem.constraints for own in row.parameters() if own.value is None}
-        found = []
-        for parameter in self._problem.parameters():
-            asked = is_named(parameter, named)
-            if asked and (parameter.id in in_loss or parameter.size > 1 or not parameter.is_nonneg()):
+        scalars = list(filter(can_be_lambda, self._problem.parameters()))
+        asked = [parameter for parameter in self._problem.parameters() if is_named(parameter, named)]
+        sure, optional = self._roles()
+        for parameter in asked:
+            if not can_be_lambda(parameter) or parameter.id not in sure | optional:
                 raise ValueError(
-                    f"{parameter.name()!r} cannot be a lambda, which is one nonnegative number outside the loss. "
-                    "If it weights the loss, let its inverse weight the penalty instead."
+                    f"{parameter.name()!r} cannot be a lambda, which is one nonnegative number outside the loss, and "
+                    "no callback. If it weights the loss, let its inverse weight the penalty instead."
                 )
-            if asked or (parameter.id in in_penalty - in_loss and parameter.size == 1 and parameter.is_nonneg()):
-                found.append(parameter)
+        wanted = {parameter.id for parameter in scalars if is_named(parameter, named) or self._is_open(parameter)}
+        found = [parameter for parameter in scalars if parameter.id in sure | (optional & wanted)]
+        found = found or [parameter for parameter in scalars if parameter.id in optional]
         if len({parameter.name() for parameter in found} - {"score", "df", "status"}) < len(found):
             raise ValueError("Give each lambda a name of its own, other than 'score', 'df' and 'status'.")
         return Named("lambda", {parameter.name(): parameter for parameter in found})
 
+    def _roles(self) -> tuple[set[int], set[int]]:
+        """The ids of the Parameters in the penalty; and of those in constraints or on a further part of the loss."""
+        anatomy, data = self._fast.anatomy, data_terms(self._direct, set())
+        further = set().union(*map(lambdas_on, data)) if not all(map(lambdas_on, data)) else set()
+        in_data = [term.bend for term in data] + [term.argument.offset for term in data]
+        in_data += [numbers_of(part) for term in data for part in term.argument.parts]
+        in_loss = parameters_of(*in_data) | (parameters_of(*(term.weight for term in data)) - further)
+        terms = [term for term in anatomy.terms if term.kind != "constant"]
+        in_terms = parameters_of(*(term.weight for term in terms)) | _ids_in([term.node for term in terms])
+        in_limits = _ids_in([*self._problem.constraints, *self._problem.variables()])
+        return in_terms - in_loss - further, (in_limits | further) - in_loss
+
+    def _is_open(self, parameter: cp.Parameter) -> bool:
+        """Whether the user has given it no value: it has none, or the one that tuning left."""
+        return parameter.value is None or np.array_equal(parameter.value, self._fast.tuned.get(parameter.id))
+
     def parts(self, response: Response) -> tuple[Any, Penalty]:
         """The solver's loss and penalty for another response, whose weights are rescaled to the same total."""
-        if self._direct.kind == "known" and self._direct.terms[0].node.rule.rows:
-            seen = self.observations
-            weights = seen.unit * response.weights * seen.response.total / response.total
-            return replace(response, weights=weights, offset=seen.offset).loss, now(self._fast.anatomy.penalty)
+        if self._direct.kind == "known" and self._direct.rule.rows:
+            seen, rows, y = self.observations, now(self._direct.rows), np.array(now(self._direct.y), dtype=float)
+            weights, y[seen.entries] = rows.weight.copy(), response.y
+            weights[seen.entries] = seen.unit * response.weights * seen.response.total / response.total
+            return self._direct.rule.fast(y, rows.shift, weights), now(self._fast.anatomy.penalty)
         if self._direct.kind in ("known", "norm"):
             raise ValueError("This loss is no sum over rows, so it takes neither 'cv' nor 'ran_gacv'. Use 'gacv'.")
         seen, rows, old = self.observations, now(self._direct.rows), self.observations.response
@@ -85,9 +102,13 @@ class Reading:
         return replace(rows, weight=weight, shift=shift).loss(), penalty
 
 
-def only(lambdas: Mapping[str, cp.Parameter], name: str | None) -> dict[int, Array]:
-    """Values by id, in which this lambda is one and the others are zero."""
-    return {own.id: np.full(own.shape, float(other == name)) for other, own in lambdas.items()}
+def _ids_in(pieces: Sequence[Any]) -> set[int]:
+    return {parameter.id for piece in pieces for parameter in piece.parameters()}
+
+
+def only(lambdas: Mapping[str, cp.Parameter], name: str | None) -> list[tuple[cp.Parameter, Array]]:
+    """The values at which this lambda is one and the others are zero."""
+    return [(parameter, np.full(parameter.shape, float(other == name))) for other, parameter in lambdas.items()]
 
 
 def is_named(parameter: cp.Parameter, named: Sequence[Any]) -> bool:
@@ -98,7 +119,7 @@ class Unread:
     """Any other problem. It has no scores of ours, but it can be solved at each value of its nonnegative Parameters."""
 
     def __init__(self, problem: cp.Problem, solver: Any, options: Mapping[str, Any] | None) -> None:
-        scalars = (parameter for parameter in problem.parameters() if parameter.size == 1 and parameter.is_nonneg())
+        scalars = filter(can_be_lambda, problem.parameters())
         self.problem, self.lambdas = problem, Named("lambda", {parameter.name(): parameter for parameter in scalars})
         self.tunable = tuple(self.lambdas)
         solver = other_solver(solver)

@@ -7,13 +7,13 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lbp_cvx.memory import require_memory
 from lbp_cvx.problems.model import Model
 from lbp_cvx.slices.fit import Fit
 from lbp_cvx.slices.observations import Observations
 from lbp_cvx.slices.slices import present_fit
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import Block, DenseBlock
+from lbp_solvers.memory import require_memory
 
 
 class Sensitivity:
@@ -95,4 +95,4 @@ def sensitivity(problem: cp.Problem, *, response: ArrayLike | None = None) -> Se
     H
         Supports ``H @ v``, ``H.diagonal()``, ``H.trace()`` and ``H.toarray()``. Only the last is n by n.
     """
-    return Sensitivity(present_fit(problem, response))
+    return Sensitivity(replace(present_fit(problem, response), literal=True))

@@ -2,8 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +13,7 @@ from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.families.base import Response
 from lbp_cvx.plugin import internals, report, routes
 from lbp_cvx.plugin.fast import fast_solver
+from lbp_cvx.plugin.parameters import assuming
 from lbp_cvx.plugin.values import now
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.model import Model
@@ -96,8 +96,9 @@ class Slices:
 
     def penalty(self, name: str | None) -> Any:
         """The solver's penalty where this lambda is one and all others are zero; None if it has none."""
-        self._fast.anatomy.inputs.refresh(only({own: self.lambdas[own] for own in self.tunable}, name))
-        return now(self._fast.anatomy.penalty)
+        with assuming(only({own: self.lambdas[own] for own in self.tunable}, name)):
+            self._fast.anatomy.inputs.refresh()
+            return now(self._fast.anatomy.penalty)
 
     def solve(
         self, lambdas: Mapping[str, float], y: Array | None = None, start: Start | None = None, tol: float | None = None
@@ -178,26 +179,6 @@ class Slices:
         index = np.flatnonzero(~zero | (np.arange(coef.size) < self.model.n_free))
         f = design.columns(index).times(coef[index]) + response.offset
         return Fit(self.model, response, dict(lambdas), status, index, coef[index], f)
-
-
-@contextmanager
-def restoring(leaves: Iterable[cp.Expression]) -> Iterator[None]:
-    """Put the present values of these Parameters or variables back afterwards."""
-    before = [(leaf, leaf.value) for leaf in leaves]
-    try:
-        yield
-    finally:
-        for leaf, value in before:
-            internals.set_value(leaf, value)
-
-
-@contextmanager
-def assuming(changes: list[tuple[cp.Parameter, Any]]) -> Iterator[None]:
-    """Give Parameters these values for a while."""
-    with restoring(parameter for parameter, _ in changes):
-        for parameter, value in changes:
-            internals.set_value(parameter, value)
-        yield
 
 
 def require_solved(fit: Fit) -> Fit:

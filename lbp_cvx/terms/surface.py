@@ -10,12 +10,12 @@ import numpy as np
 
 from lbp_cvx.dictionaries.kernels import SMOOTH_VARIANCE, SOBOLEV_VARIANCE, whitening
 from lbp_cvx.dictionaries.pieces import Factor
-from lbp_cvx.memory import require_memory
 from lbp_cvx.terms.base import Sample, Term
 from lbp_cvx.terms.proposals import Curves, Proposal, Residual, gain_of, unexplained
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import row_chunks
 from lbp_solvers.designs.grids import Grid
+from lbp_solvers.memory import require_memory
 
 _ANCHOR_FACTOR, _MOST_ANCHORS = 6.0, 200  # times the root of the number of rows
 _MOST_CANDIDATES = 5000  # places among which the anchors are chosen

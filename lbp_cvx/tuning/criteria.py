@@ -16,6 +16,7 @@ from lbp_cvx.slices.slices import Slices
 from lbp_cvx.tuning.scores import PROBE_SIZE, Probes, Score, acv_of, alo_of, gacv_of, sparse_factor
 from lbp_cvx.tuning.search import Lambdas, Scorer, Trial
 from lbp_solvers.arrays import Array
+from lbp_solvers.losses.base import Point
 
 HeldOut: TypeAlias = Callable[[Array], float]
 """From the linear predictor on all rows, to the mean loss on those that the fit did not see."""
@@ -24,10 +25,10 @@ HeldOut: TypeAlias = Callable[[Array], float]
 _OWN_PRICE = 1e-3  # of the user's score, whose noise is not known: a smaller difference does not end a walk
 
 
-def price_at(response: Response, f: Array) -> float:
+def price_of(response: Response, point: Point) -> float:
     """What fitting one idle degree of freedom adds to a score: the dispersion over the number of rows."""
-    point, weights = response.at(f), np.repeat(response.weights, response.n_predictors)
-    squares = np.divide(point.gradient**2, weights, out=np.zeros(f.size), where=weights > 0)
+    weights = np.repeat(response.weights, response.n_predictors)
+    squares = np.divide(point.gradient**2, weights, out=np.zeros(weights.size), where=weights > 0)
     return float(squares.sum() / max(point.diagonal.sum(), 1e-300) / response.total)
 
 
@@ -61,7 +62,9 @@ def fit_scorer(
             if fit.usable and fit.solution is None and slices.route != "conic" and needs_sensitivity:
                 yield Trial(np.inf, np.nan, "no sensitivity")
             elif fit.usable:
-                yield Trial(*score(fit), fit.status, price_at(response, fit.f), fit.is_complete(), fit)
+                value, df = score(fit)
+                price, crowded = price_of(response, fit.point), df > response.total / 2
+                yield Trial(value, df, fit.status, price, fit.is_complete(), fit, crowded=crowded)
             else:
                 yield Trial(np.inf, np.nan, fit.status)
 

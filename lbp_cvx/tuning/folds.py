@@ -12,7 +12,7 @@ from lbp_cvx.families.base import Response
 from lbp_cvx.parallel import spread
 from lbp_cvx.seeds import stream
 from lbp_cvx.slices.slices import Slices
-from lbp_cvx.tuning.criteria import price_at
+from lbp_cvx.tuning.criteria import price_of
 from lbp_cvx.tuning.search import Lambdas, Trial
 from lbp_solvers.arrays import Array
 
@@ -71,7 +71,7 @@ class CrossValidation:
             for lambdas in batch:
                 f, status, start, complete = self._fitter(fold, weights * ~held, start, lambdas)
                 loss = np.inf if f is None else response.family.held_out(response, f, held)
-                price = 0.0 if f is None else price_at(response, f)
+                price = 0.0 if f is None else price_of(response, response.at(f))
                 trials.append(Trial(loss, np.nan, status, price, complete))
             yield start, trials
 

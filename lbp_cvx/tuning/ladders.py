@@ -9,7 +9,7 @@ import numpy as np
 from lbp_cvx import checks
 from lbp_cvx.slices.reading import Unread
 from lbp_cvx.slices.slices import Slices
-from lbp_cvx.tuning.ranges import joint_step, largest_lambdas
+from lbp_cvx.tuning.ranges import Origin, joint_step, origins_of
 from lbp_cvx.tuning.search import Ladder
 from lbp_solvers.arrays import Array
 
@@ -47,15 +47,18 @@ def ladders_of(slices: Slices | Unread, grid: Any, tie: Any, step: float) -> tup
     values = grid_values(grid, slices.lambdas)
     searched = [names for names in groups if not values.keys() & set(names)]
     wanted = [name for names in searched for name in names if name in slices.tunable]
-    tops = largest_lambdas(slices, wanted) if wanted else {}
+    given = {name: values[other] for names in groups for other in values.keys() & set(names) for name in names}
+    middles = {name: float(np.median(own)) for name, own in given.items()}
+    origins = origins_of(slices, wanted, middles) if wanted else {}
     ladders = []
     for names in groups:
         own = [values[name] for name in names if name in values]
         if any(not np.array_equal(own[0], other) for other in own[1:]):
             raise ValueError(f"The tied lambdas {checks.listing(names)} have different grids. Give one of them a grid.")
-        top = max((tops[name] for name in names if name in tops), default=1.0)
+        found = [origins[name] for name in names if name in origins]
+        origin = max(found, key=lambda origin: origin.value**origin.power, default=Origin(1.0))
         ratio = step if len(searched) == 1 else joint_step(slices, names)
-        ladders.append(Ladder(names, own[0]) if own else Ladder.around(names, top, ratio))
+        ladders.append(Ladder(names, own[0]) if own else Ladder.around(names, origin.value, ratio**origin.power))
     return ladders, not searched
 
 

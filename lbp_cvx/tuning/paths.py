@@ -1,7 +1,9 @@
 """`path`: every solution along the lambdas."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
 from itertools import product
 from typing import Any
 
@@ -14,23 +16,26 @@ from scipy.sparse import csr_array
 from lbp_cvx import checks
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals
+from lbp_cvx.plugin.parameters import dense, is_callback, restoring
 from lbp_cvx.plugin.report import CAUSES
 from lbp_cvx.plugin.routes import USABLE
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.progress import progress
 from lbp_cvx.slices.importance import centred_norm
 from lbp_cvx.slices.reading import Unread
-from lbp_cvx.slices.slices import Slices, present_fit, restoring
+from lbp_cvx.slices.slices import Slices, present_fit
 from lbp_cvx.tuning.criteria import score_of
 from lbp_cvx.tuning.ladders import by_name, grid_values
-from lbp_cvx.tuning.ranges import largest_lambdas
+from lbp_cvx.tuning.ranges import origins_of
 from lbp_cvx.tuning.scores import Score
 from lbp_cvx.tuning.search import Lambdas
+from lbp_cvx.tuning.sweeps import LEAP, Sweep
 from lbp_cvx.tuning.tune import slices_of
 from lbp_cvx.types import Criterion, Grid
 from lbp_solvers.arrays import Array, one_blas_thread
 
-_N_STEPS, _DEPTH = 50, 1e-3  # of a default path, and how far it falls
+_N_STEPS, _DEPTH = 50, 1e-3  # of a default path, and how far it falls at least
+_BUDGET_DEPTH = 0.02  # of the budget that no longer binds: where a path begins at the latest
 _N_FACTORS, _STEPS_BEYOND = 40, 4  # of a path through a problem's present lambdas
 
 
@@ -45,6 +50,8 @@ class Path:
 
     def __init__(self, problem: cp.Problem, trials: pd.DataFrame, states: list[dict[int, Any]]) -> None:
         self.problem, self.trials, self._states = problem, trials, states
+        steady = (parameter for parameter in problem.parameters() if parameter.id not in states[0])
+        self._data = {parameter.id: deepcopy(parameter.value) for parameter in steady}
 
     def __len__(self) -> int:
         return len(self._states)
@@ -62,7 +69,8 @@ class Path:
             {key: own.toarray().reshape(shapes[key]) for key, own in state.items() if key in shapes}
             for state in self._states
         )
-        return np.array([np.reshape(internals.value_at(expression, own), expression.shape) for own in values])
+        rows = (dense(internals.value_at(expression, self._data | state)) for state in values)
+        return np.array([row.reshape(expression.shape) for row in rows])
 
 
 def path(
@@ -84,7 +92,9 @@ def path(
         The score of each trial, as `tune` has it. By default the family's; NaN if the loss has no known curvature.
     grid : mapping from lambda to values, or values for every lambda, optional
         All combinations are solved, from the largest values down. A lambda that is not named keeps its value.
-        By default all lambdas fall together in 50 steps, from where the model is empty to a thousandth of that.
+        By default all lambdas fall together in 50 steps, from where the model is empty to a thousandth of that. Unless
+        they all weight plain l1 or group norms, they go on until the fit stops growing or has half as many degrees of
+        freedom as rows. A budget rises until it no longer binds.
     response, solver, solver_options, verbose
         Those of `tune`.
 
@@ -97,39 +107,55 @@ def path(
     (50, 11)
     """
     slices = slices_of(problem, solver, solver_options, response, grid, any_problem=True)
-    return _walk(slices, _steps(slices, by_name(grid)), criterion, verbose)
+    with one_blas_thread(), _untouched(problem):
+        return _walk(slices, _steps(slices, by_name(grid)), criterion, verbose)
+
+
+@contextmanager
+def _untouched(problem: cp.Problem) -> Iterator[None]:
+    """Put the problem's present solution back afterwards."""
+    before = internals.Outcome(problem)
+    try:
+        with restoring(problem.variables()):
+            yield
+    finally:
+        before.restore(problem)
 
 
 def _steps(slices: Slices | Unread, grid: Any) -> list[Lambdas]:
     if not slices.tunable:
         raise ValueError("The problem has no lambda. Weight its penalty by a cp.Parameter(nonneg=True).")
     if grid is None:
-        tops = largest_lambdas(slices, slices.tunable)
-        return [{name: factor * top for name, top in tops.items()} for factor in np.geomspace(1, _DEPTH, _N_STEPS)]
+        return _default_steps(slices)
     values = grid_values(grid if isinstance(grid, Mapping) else dict.fromkeys(slices.tunable, grid), slices.lambdas)
     return [dict(zip(values, own, strict=True)) for own in product(*values.values())]
 
 
+def _default_steps(slices: Slices | Unread) -> list[Lambdas]:
+    """From where the model begins to grow, to where it stops or has half as many degrees of freedom as rows."""
+    origins, first, last = origins_of(slices, slices.tunable, {}), 1.0, _DEPTH
+    if not all(origin.exact for origin in origins.values()):
+        values, powers = ({name: getattr(own, field) for name, own in origins.items()} for field in ("value", "power"))
+        most_df = np.inf if isinstance(slices, Unread) else slices.response.total / 2
+        end = LEAP ** Sweep(slices, values, powers).edge(0, -1, most_df)
+        budgets = all(origin.budget for origin in origins.values())
+        first, last = (max(1.0, end / _BUDGET_DEPTH), end) if budgets else (1.0, min(end, _DEPTH))
+    factors = np.geomspace(first, last, _N_STEPS)
+    return [{name: origin.value * factor**origin.power for name, origin in origins.items()} for factor in factors]
+
+
 def _walk(slices: Slices | Unread, steps: Sequence[Lambdas], criterion: Criterion | None, verbose: bool) -> Path:
     problem, rows, states = slices.problem, [], []
-    leaves, before, score = (
-        [*problem.variables(), *slices.lambdas.values()],
-        internals.Outcome(problem),
-        _score(slices, criterion),
-    )
-    with one_blas_thread(), restoring(leaves), progress("path", verbose, len(steps)) as bar:
+    lambdas_used = [slices.lambdas[name] for name in steps[0]]
+    leaves = [*problem.variables(), *lambdas_used, *filter(is_callback, problem.parameters())]
+    score = _score(slices, criterion)
+    with restoring(lambdas_used), progress("path", verbose, len(steps)) as bar:
         for lambdas in steps:
             solved = (fit := slices.visit(lambdas)).status in USABLE
             rows.append(lambdas | (score(fit) if solved else Score(np.nan, np.nan))._asdict() | {"status": fit.status})
-            known = (leaf for leaf in leaves if leaf.value is not None or not solved)
-            states.append(
-                {
-                    leaf.id: csr_array(np.reshape(leaf.value, (1, -1)) if solved else np.full((1, leaf.size), np.nan))
-                    for leaf in known
-                }
-            )
+            values = {leaf.id: leaf.value if solved else np.full(leaf.size, np.nan) for leaf in leaves}
+            states.append({key: csr_array(dense(v).reshape(1, -1)) for key, v in values.items() if v is not None})
             bar.update()
-    before.restore(problem)
     if failed := sum(row["status"] not in (*USABLE, *CAUSES) for row in rows):
         warnings.warn(f"{failed} of {len(rows)} slices did not converge.", ConvergenceWarning, stacklevel=3)
     return Path(problem, pd.DataFrame(rows).rename(columns={"value": "score"}), states)
@@ -150,12 +176,13 @@ def path_through(problem: Any, factors: Any) -> tuple[Path, Array]:
     """The path along some multiples of a declared problem's present lambdas, and those multiples."""
     slices, present = Slices(problem), present_fit(problem).lambdas
     if factors is None:
-        tops = largest_lambdas(slices, list(present))
-        highest = max([2.0, *(tops[name] / value for name, value in present.items() if value > 0)])
+        origins = origins_of(slices, list(present), {})
+        highest = max([2.0, *(origins[name].value / value for name, value in present.items() if value > 0)])
         factors = np.geomspace(highest, slices.model.step**-_STEPS_BEYOND, _N_FACTORS)
     factors = np.unique(factors)[::-1]
     steps = [{name: factor * value for name, value in present.items()} for factor in factors]
-    return _walk(slices, steps, lambda problem: np.nan, False), factors
+    with one_blas_thread(), _untouched(problem):
+        return _walk(slices, steps, lambda problem: np.nan, False), factors
 
 
 def sizes_along(path: Path, coefficients: bool) -> pd.DataFrame:

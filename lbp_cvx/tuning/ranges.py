@@ -1,30 +1,52 @@
-"""Where a search over each lambda starts: about the value above which its columns stay at zero."""
+"""Where a search over each lambda starts: about the value at which the model begins to grow."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
+import cvxpy as cp
 import numpy as np
 
+from lbp_cvx.plugin.affine import INEQUALITY
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.internals import value_at
+from lbp_cvx.plugin.parameters import assuming, is_callback
+from lbp_cvx.plugin.summands import prune
 from lbp_cvx.plugin.values import now
 from lbp_cvx.problems.model import Model
+from lbp_cvx.slices.observations import Observations, parameters_of
 from lbp_cvx.slices.reading import Unread, only
 from lbp_cvx.slices.slices import Slices
+from lbp_cvx.tuning.sweeps import LEAP, Sweep
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.designs.blocks import Block
-from lbp_solvers.losses.base import Point
+from lbp_solvers.losses.base import Loss, Point
 from lbp_solvers.methods.glm import fit_glm
 from lbp_solvers.penalties import DOWN, LINEAR, METRIC, RIDGE, UP, Penalty
 
 _COLUMNS_AT_ONCE = 500
 _JOINT_STEP = 2.0
-_LEAP, _MOST_LEAPS = 16.0, 14  # from one lambda to the next, in the search for a structured penalty's range
-_SLIGHT = 0.1  # of a row's loss: a penalty that costs less has next to nothing left to remove
 _MOST_UNPENALISED = 200  # columns that are fitted before the largest useful lambda is read off
 _MANY_COLUMNS = 20_000  # of one kind: halving their lambda from its top would let in hundreds that are noise
-_MOST_TERMS_TRIED = 30  # the most promising ones; the search corrects a start that is too low
+_MOST_POWER = 200  # of two: beyond any ratio of units
+_MOST_TERMS_TRIED = 30  # the most promising ones; the sweep corrects a guess that is too low
+
+
+class Origin(NamedTuple):
+    """The value at which the model begins to grow: as the lambda falls, or for a ``budget`` as it rises.
+
+    It is ``exact`` if a formula gives it, as for an l1 or a group norm.
+    """
+
+    value: float
+    budget: bool = False
+    exact: bool = False
+
+    @property
+    def power(self) -> int:
+        """That of a factor above one, which makes the model simpler."""
+        return -1 if self.budget else 1
 
 
 def null_point(model: Model) -> Point:
@@ -35,61 +57,52 @@ def null_point(model: Model) -> Point:
     return response.at(f)
 
 
-def largest_lambdas(slices: Slices | Unread, names: Sequence[str]) -> dict[str, float]:
-    """A starting value for each named lambda. It is exact for an l1 or group norm; the search corrects the rest."""
+def origins_of(slices: Slices | Unread, names: Sequence[str], fixed: dict[str, float]) -> dict[str, Origin]:
+    """For each of the ``names``, from a formula or else from a sweep. The other lambdas have their ``fixed`` values."""
     if isinstance(slices, Unread):
-        return {name: float(np.sum(slices.lambdas[name].value or 1.0)) for name in names}
-    origin, tops = slices.origin, {}
-    declared = isinstance(origin, Model)
+        origins = {name: Origin(float(np.sum(slices.lambdas[name].value or 1.0))) for name in names}
+        unsure = list(names)
+    else:
+        origins, unsure = _by_formula(slices, names)
+    limited = {parameter.id for piece in _limits(slices.problem) for parameter in piece.parameters()}
+    unsure.sort(key=lambda name: slices.lambdas[name].id not in limited)
+    for name in unsure:
+        # The others are loosened, since a lambda does nothing while another keeps its columns at zero.
+        loose = {other: origin.value / LEAP**origin.power for other, origin in origins.items()}
+        sweep = Sweep(slices, fixed | loose | {name: origins[name].value}, {name: 1})
+        if (place := sweep.first_move()) is not None:
+            way = sweep.simpler_way(place) if slices.lambdas[name].id in limited else 1
+            origins[name] = Origin(origins[name].value * LEAP ** sweep.edge(place + (way < 0), way), budget=way < 0)
+    return origins
+
+
+def _limits(problem: cp.Problem) -> list[Any]:
+    """Constraints, and variables, which may have bounds."""
+    return [*problem.constraints, *problem.variables()]
+
+
+def _by_formula(slices: Slices, names: Sequence[str]) -> tuple[dict[str, Origin], list[str]]:
+    """Origins from the loss's derivatives at the empty model, and the names of those that are only guesses."""
+    origin, origins, unsure = slices.origin, dict[str, Origin](), list[str]()
     if isinstance(origin, Model):
         gradient, curvature = _derivatives(origin, null_point(origin)) / origin.response.total
+        is_empty, listed = True, isinstance(origin.design, EnumerableDesign)
     else:
-        gradient, curvature = _solver_derivatives(slices)
-    listed = not declared or isinstance(slices.model.design, EnumerableDesign)
+        gradient, curvature, is_empty = _solver_derivatives(slices, origin)
+        listed = True
 
     def penalty_with(name: str | None) -> Penalty | None:
         penalty: Penalty | None = slices.penalty(name)
         return penalty if penalty is None or listed else penalty.take(np.arange(gradient.size))
 
-    without, guessed = penalty_with(None), list[str]()
+    without = penalty_with(None)
     for name in names:
-        top = native_top(penalty_with(name), without, gradient, curvature)
-        if not top and listed:
-            top = _general_top(slices, name, gradient, curvature) if declared else np.abs(gradient).max()
-            guessed += [name] * (not declared and fast_solver(slices.problem).anatomy.atoms is not None)
-        tops[name] = top * (1 + 1e-6) if 0 < top < np.inf else 1.0
-    return tops | {name: _last_binding(slices, name, tops) for name in guessed}
-
-
-def _last_binding(slices: Slices, name: str, guesses: dict[str, float]) -> float:
-    """About the largest lambda whose penalty still costs something at its own solution.
-
-    A gradient does not show it: under differences of order ``k`` it grows as the ``k``-th power of the length.
-    """
-    start = {own: guesses.get(own, float(np.sum(slices.lambdas[own].value or 1.0))) for own in slices.tunable}
-    value, cost = start[name], _cost(slices, name, start)
-    for _ in range(_MOST_LEAPS):
-        leap = value * _LEAP if cost else value / _LEAP
-        reached = _cost(slices, name, start | {name: leap})
-        if reached < min(cost, _SLIGHT) or reached > cost == 0:
-            return min(value, leap)
-        value, cost = leap, reached
-    return start[name]
-
-
-def _cost(slices: Slices, name: str, lambdas: dict[str, float]) -> float:
-    """Of one lambda's penalty at the solution, in units of a row's loss."""
-    atoms: Any = fast_solver(slices.problem).anatomy.atoms
-    solution, costs = slices.attempt(lambdas).solution, []
-    if solution is None or solution.face is None:
-        return 0.0
-    for which in (name, None):
-        slices.penalty(which)
-        composite = now(atoms.composite)
-        z = composite.affine.at(np.bincount(solution.index, solution.coef, solution.design.shape[1]))
-        z[solution.face.entries[solution.face.z == 0]] = 0.0
-        costs.append(composite.value(z))
-    return float(lambdas[name] * (costs[0] - costs[1]) * solution.predictor.size / (abs(solution.point.value) + 1e-300))
+        kinked, ridged = native_tops(penalty_with(name), without, gradient, curvature)
+        top = kinked or ridged or (listed and _guess(slices, name, gradient, curvature))
+        origins[name] = Origin(top * (1 + 1e-6) if 0 < top < np.inf else 1.0, exact=bool(kinked and is_empty))
+        if listed and not origins[name].exact and not (ridged and isinstance(origin, Model)):
+            unsure.append(name)
+    return origins, unsure
 
 
 def joint_step(slices: Slices | Unread, names: Sequence[str]) -> float:
@@ -101,17 +114,56 @@ def joint_step(slices: Slices | Unread, names: Sequence[str]) -> float:
     return model.step if width > _MANY_COLUMNS else _JOINT_STEP
 
 
-def _solver_derivatives(slices: Slices) -> tuple[Array, Array]:
-    """As `_derivatives`, for a problem written by hand, in which the unpenalised columns have to be found."""
+def _solver_derivatives(slices: Slices, seen: Observations) -> tuple[Array, Array, bool]:
+    """As `_derivatives`, for a problem written by hand; and whether they are surely those at its empty model."""
     each, without, fast = list(map(slices.penalty, slices.tunable)), slices.penalty(None), fast_solver(slices.problem)
-    design, free, loss = fast.design(), without.free, now(fast.anatomy.loss)
+    design, loss, anatomy = cast(EnumerableDesign, fast.design()), now(fast.anatomy.loss), fast.anatomy
+    is_free = np.bincount(without.free, minlength=design.shape[1]) > 0
     for penalty in each:
-        free = free[(penalty.table == without.table).all(axis=0)[free] & (penalty.group[free] < 0)]
-    point = loss.at(np.zeros(design.shape[0]))
-    if fast.anatomy.remainder is None and 0 < free.size <= _MOST_UNPENALISED:
-        point = fit_glm(design.columns(free).toarray(), loss, penalty=without.take(free)).point
-    gradient = cast(EnumerableDesign, design).correlate(point.gradient) + without.table[LINEAR]
-    return gradient, cast(EnumerableDesign, design).norms ** 2 * point.diagonal.mean()
+        is_free &= (penalty.table == without.table).all(axis=0) & (penalty.group < 0)
+    separable = anatomy.remainder is None and seen.entries.size == design.shape[0]
+    for piece in () if separable else [_penalty_part(slices), *slices.problem.constraints]:
+        for variable in piece.variables():
+            is_free[fast.predictor.starts.get(variable.id, is_free.size) :][: variable.size] = False
+    free, predictor = np.flatnonzero(is_free), np.zeros(design.shape[0])
+    if 0 < free.size <= _MOST_UNPENALISED:
+        predictor = fit_glm(design.columns(free).toarray(), loss, penalty=without.take(free)).predictor
+    is_empty = separable and free.size <= _MOST_UNPENALISED and seen.response.family.has_curvature
+    gradient = design.correlate(loss.at(predictor).gradient) + without.table[LINEAR]
+    if is_empty and all(penalty.free.size < without.free.size for penalty in each):
+        return gradient, design.norms**2, is_empty  # the formula for l1 and group norms needs no curvature
+    columns = design.columns(np.arange(design.shape[1]))
+    squares = columns.squares(np.bincount(seen.entries, minlength=design.shape[0]).astype(float))
+    step = -gradient / np.where(squares > 0, squares, np.inf)
+    return gradient, squares / _line_length(loss, predictor, columns.times(step), gradient @ step), is_empty
+
+
+def _line_length(loss: Loss, predictor: Array, shift: Array, slope: float) -> float:
+    """Twice the length along ``shift`` at which the objective's ``slope`` has halved, as a Newton step's would be.
+
+    The curvature at the start is no guide to it where the loss is straight.
+    """
+    first = loss.at(predictor).gradient @ shift
+
+    def has_halved(power: int) -> bool:
+        with np.errstate(all="ignore"):
+            point = loss.at(predictor + 2.0**power * shift)
+        return not (np.isfinite(point.value) and point.gradient @ shift - first < -slope / 2)
+
+    powers = range(-_MOST_POWER, _MOST_POWER)
+    return 2.0 ** (powers.start + bisect_left(powers, True, key=has_halved) + 1)
+
+
+def _penalty_part(slices: Slices) -> cp.Expression:
+    """The terms of a hand-written objective that a lambda or a callback weights or enters, as they are minimised."""
+    anatomy, problem = fast_solver(slices.problem).anatomy, slices.problem
+    ids = {parameter.id for parameter in (*slices.lambdas.values(), *filter(is_callback, problem.parameters()))}
+    paths = [
+        term.path
+        for term in anatomy.terms
+        if ids & (parameters_of(term.weight) | {parameter.id for parameter in term.node.parameters()})
+    ]
+    return anatomy.sign * prune(problem.objective.expr, paths)
 
 
 def _derivatives(model: Model, point: Point) -> Array:
@@ -131,35 +183,60 @@ def _diagonal(block: Block, point: Point) -> Array:
     return sampled.squares(point.diagonal[rows] * shares)
 
 
-def native_top(penalty: Penalty | None, without: Penalty | None, gradient: Array, curvature: Array) -> float:
+def native_tops(
+    penalty: Penalty | None, without: Penalty | None, gradient: Array, curvature: Array
+) -> tuple[float, float]:
+    """The lambda above which its l1 and group norms are zero, and the one at which its ridge leaves about one degree
+    of freedom. Each is zero if the lambda weights no such term.
+    """
     if penalty is None or without is None:
-        return 0.0
+        return 0.0, 0.0
     with np.errstate(invalid="ignore"):
         added = np.nan_to_num(penalty.table - without.table, copy=False)
     slope, radius = np.where(gradient < 0, added[UP], added[DOWN]), penalty.radius - without.radius
     pulls = penalty.group_norms(gradient / np.where(penalty.group >= 0, penalty.table[METRIC], 1.0) ** 2)
-    kinked, grouped = slope > 0, radius > 0
+    kinked, grouped, ridged = slope > 0, radius > 0, added[RIDGE] > 0
     tops = [
         top.max() for top in (np.abs(gradient[kinked] / slope[kinked]), pulls[grouped] / radius[grouped]) if top.size
     ]
-    if not tops:
-        return float((curvature[ridged] / added[RIDGE, ridged]).sum()) if (ridged := added[RIDGE] > 0).any() else 0.0
     either_holds = np.append(grouped, False)[penalty.group[kinked]].any()  # both act on the same columns
-    return float(min(tops) if either_holds else max(tops))
+    top = (min if either_holds else max)(tops, default=0.0)
+    return float(top), float((curvature[ridged] / added[RIDGE, ridged]).sum())
 
 
-def _general_top(slices: Slices, name: str, gradient: Array, curvature: Array) -> float:
-    """The lambda at which the penalty outweighs what a step of one term's coefficients gains."""
-    declaration, top, lambdas = slices.problem.declaration, 0.0, {own: slices.lambdas[own] for own in slices.tunable}
-    first, count = declaration.model.n_free, declaration.model.response.n_predictors
-    newton = -gradient / np.where(curvature > 0, curvature, np.inf)
-    spans = [slice(first + count * s.start, first + count * s.stop) for s in declaration.model.columns.terms.values()]
+def _guess(slices: Slices, name: str, gradient: Array, curvature: Array) -> float:
+    """The lambda at which its penalty outweighs what a step gains, or at which its constraint just allows the step."""
+    problem, newton = slices.problem, -gradient / np.where(curvature > 0, curvature, np.inf)
+    penalty, spans = _penalty_and_spans(slices, gradient.size)
     spans.sort(key=lambda span: gradient[span] @ newton[span] / (span.stop - span.start))
+    limits = [row.expr for row in problem.constraints if type(row) is INEQUALITY and row.parameters()]
+    guesses = [0.0]
     for span in spans[:_MOST_TERMS_TRIED]:
         step = np.zeros(gradient.size)
         step[span] = newton[span] / (span.stop - span.start)
-        at = {declaration.variable.id: step}
-        off, on = (value_at(declaration.penalty, at | only(lambdas, which)) for which in (None, name))
-        if off is not None and on > off:
-            top = max(top, float(-gradient @ step / (on - off)))
-    return top
+        off, on = _off_and_on(slices, name, penalty, step)
+        guesses += [-gradient @ step / (on - off)] if on > off else []
+        sides = (_off_and_on(slices, name, limit, step) for limit in limits)
+        guesses += [abs(off / (on - off)) for off, on in sides if on != off]
+    return float(np.nanmax(guesses))
+
+
+def _penalty_and_spans(slices: Slices, size: int) -> tuple[cp.Expression, list[slice]]:
+    """With the coefficients of each term. A problem written by hand is taken as one term."""
+    if not isinstance(model := slices.origin, Model):
+        return _penalty_part(slices), [slice(0, size)]
+    first, count = model.n_free, model.response.n_predictors
+    spans = [slice(first + count * span.start, first + count * span.stop) for span in model.columns.terms.values()]
+    return slices.problem.declaration.penalty, spans
+
+
+def _off_and_on(slices: Slices, name: str, expression: cp.Expression, coef: Array) -> tuple[float, float]:
+    """An expression's largest entry at these coefficients, with no lambda, and with this one alone."""
+    predictor, values = fast_solver(slices.problem).predictor, list[float]()
+    at = {variable.id: np.zeros(variable.shape) for variable in expression.variables()}
+    at |= {v.id: coef[predictor.starts[v.id] :][: v.size].reshape(v.shape) for v in predictor.variables}
+    lambdas = {other: slices.lambdas[other] for other in slices.tunable}
+    for which in (None, name):
+        with assuming(only(lambdas, which)), np.errstate(all="ignore"):
+            values.append(float(np.max(np.array(value_at(expression, at), dtype=float))))
+    return values[0], values[1]

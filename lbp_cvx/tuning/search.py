@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ class Trial(NamedTuple):
 
     ``price`` is about what one idle degree of freedom adds to the score: the unit in which scores are compared.
     ``complete`` says that no term is left to enter, and ``fit`` is what was scored; its support has ``size`` columns.
+    It is ``crowded`` if it has more degrees of freedom than half the rows.
     """
 
     score: float
@@ -25,6 +26,7 @@ class Trial(NamedTuple):
     complete: bool = True
     fit: Any = None
     size: int = 0
+    crowded: bool = False
 
 
 COLUMNS = ("score", "df", "status")
@@ -49,12 +51,16 @@ _FAR_WORSE = 6.0
 _FLAT = 0.5  # prices for each halving of a lambda: a gentler slope is a plateau
 _ROUNDING = 1e-7  # of a score: what the solver's tolerance leaves open must not steer the search
 _HALVINGS = 2  # of the step between lambdas, around the best
+_BISECTIONS, _FAINT = 10, 0.02  # of a budget's step at most, and the prices between two scores at which they end
 _STRIDE = 4  # rungs, on a plateau
 
 
 @dataclass(frozen=True)
 class Ladder:
-    """Falling values that the lambdas in ``names`` take together. A walk begins at rung ``first``."""
+    """Values that the lambdas in ``names`` take together. A walk begins at rung ``first``.
+
+    The model grows from rung to rung, so they fall, unless they are a budget's.
+    """
 
     names: tuple[str, ...]
     values: Array
@@ -62,8 +68,12 @@ class Ladder:
 
     @classmethod
     def around(cls, names: tuple[str, ...], top: float, step: float) -> "Ladder":
-        above, below = (round(np.log(ratio) / np.log(step)) for ratio in (_ABOVE, _BELOW))
+        above, below = (round(np.log(ratio) / abs(np.log(step))) for ratio in (_ABOVE, _BELOW))
         return cls(names, top * step ** np.arange(above, below - 1, -1.0), above)
+
+    @property
+    def is_budget(self) -> bool:
+        return bool(self.values[-1] > self.values[0])
 
     def halved(self) -> "Ladder":
         values = np.repeat(self.values, 2)[:-1]
@@ -153,17 +163,36 @@ class Search:
         moves = [*axes, *(one + sign * other for one, other in combinations(axes, 2) for sign in (1, -1))]
         for halving in range(1 + _HALVINGS):
             if halving:
-                self._halve_steps()
+                self._halve_steps(moving)
             before, last = None, [ladder.values.size - 1 for ladder in self.ladders]
             while self.best != before:
                 before = self.best
                 for move in (sign * move for move in moves for sign in (1, -1)):
                     self.run([tuple((self.best + move).clip(0, last).tolist())])
 
-    def _halve_steps(self) -> None:
-        """Put a rung between any two of a default range."""
-        factors = np.array([1 + bool(ladder.first) for ladder in self.ladders])
-        self.ladders = [ladder.halved() if ladder.first else ladder for ladder in self.ladders]
+    def close_in(self) -> None:
+        """Bisect each budget's steps wherever a better score may hide.
+
+        The useful budgets can all lie within a hundredth of the one that no longer binds, where a plateau begins.
+        """
+        for axis in (axis for axis, ladder in enumerate(self.ladders) if ladder.is_budget):
+            for bisection in range(_BISECTIONS):
+                self._halve_steps([axis])
+                before, after = self.best[:axis], self.best[axis + 1 :]
+                line = sorted(place for place in self.trials if place == (*before, place[axis], *after))
+                pairs = [pair for pair in pairwise(line) if self._may_hide(*pair, wide=bisection <= _HALVINGS)]
+                self.run([(*before, (low[axis] + high[axis]) // 2, *after) for low, high in pairs])
+
+    def _may_hide(self, low: Position, high: Position, *, wide: bool) -> bool:
+        """Whether two neighbours differ enough, and one of them is good enough, for the best to lie between them."""
+        best, (better, worse) = self.trials[self.best], sorted((self.trials[low].score, self.trials[high].score))
+        least = _FAINT if wide or not _worse(better, best.score) else _FLAT
+        return better < best.score + _CLEARLY_WORSE * best.price and worse > better + least * best.price
+
+    def _halve_steps(self, axes: list[int]) -> None:
+        """Put a rung between any two, on those of these ladders that are default ranges."""
+        factors = np.array([1 + bool(ladder.first and axis in axes) for axis, ladder in enumerate(self.ladders)])
+        self.ladders = [ladder.halved() if by > 1 else ladder for ladder, by in zip(self.ladders, factors, strict=True)]
         self.trials = {tuple((factors * position).tolist()): trial for position, trial in self.trials.items()}
         self.best = tuple((factors * self.best).tolist())
 
@@ -219,16 +248,21 @@ class Search:
             n_flat = (
                 n_flat + 1 if abs(trial.score - last.score) <= _FLAT * trial.price * self._apart(here, path[0]) else 0
             )
-            settled = n_flat >= _PATIENCE and trial.complete and not _same(trial, last)
+            settled = self._only_budgets(here, path[0]) if _same(trial, last) else trial.complete
+            settled &= n_flat >= _PATIENCE
             past = _well_past(trial, best, n_worse) and (best.score <= self._attainable or _is_flooded(trial, best))
             if settled or past or not np.isfinite(trial.score):
                 return
             here = path[0]
 
+    def _only_budgets(self, one: Position, other: Position) -> bool:
+        """Whether nothing else moves between two positions. A budget that has ceased to bind never binds again."""
+        return all(ladder.is_budget for ladder, a, b in zip(self.ladders, one, other, strict=True) if a != b)
+
     def _apart(self, high: Position, low: Position) -> float:
-        """How many times the lambda that moves most is halved."""
+        """How many times the lambda that moves most is halved or doubled."""
         pairs = zip(self.lambdas(high).values(), self.lambdas(low).values(), strict=True)
-        return max(float(np.log2(before / after)) if after else 1.0 for before, after in pairs)
+        return max(abs(float(np.log2(before / after))) if after else 1.0 for before, after in pairs)
 
 
 def _same(one: Trial, other: Trial) -> bool:
@@ -246,7 +280,8 @@ def _well_past(trial: Trial, best: Trial, n_worse: int) -> bool:
 
 
 def _is_flooded(trial: Trial, best: Trial) -> bool:
-    return trial.df > max(best.df + _FLOOD_DF, _FLOOD_FACTOR * best.df) or trial.size > best.size + _FLOOD_COLUMNS
+    many = trial.df > max(best.df + _FLOOD_DF, _FLOOD_FACTOR * best.df) or trial.size > best.size + _FLOOD_COLUMNS
+    return many or trial.crowded
 
 
 def _worse(score: float, than: float) -> bool:

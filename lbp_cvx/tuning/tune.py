@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
 from lbp_cvx.errors import ConvergenceWarning
+from lbp_cvx.plugin.fast import fast_solver
+from lbp_cvx.plugin.parameters import restoring
 from lbp_cvx.plugin.report import CAUSES
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.model import Model
@@ -21,7 +23,7 @@ from lbp_cvx.problems.penalties import block_norms, l1
 from lbp_cvx.progress import progress
 from lbp_cvx.slices.fit import Fit
 from lbp_cvx.slices.reading import Unread
-from lbp_cvx.slices.slices import Slices, restoring
+from lbp_cvx.slices.slices import Slices
 from lbp_cvx.tuning.criteria import HeldOut, fit_scorer, own_scores
 from lbp_cvx.tuning.evidence.declared import evidence_lambdas
 from lbp_cvx.tuning.folds import CrossValidation, ProblemFitter, fold_labels
@@ -144,8 +146,7 @@ def tune(
     slices = slices_of(problem, solver, solver_options, response, grid, any_problem=callable(criterion))
     if not slices.tunable and not isinstance(problem, ModelProblem):
         raise ValueError(
-            "The problem has no lambda to tune. Weight its penalty by a cp.Parameter(nonneg=True), "
-            "or name a Parameter of a constraint as grid={parameter: values}."
+            "The problem has no lambda to tune. Weight its penalty, or bound it, by a cp.Parameter(nonneg=True)."
         )
     if isinstance(slices, Unread):
         scores, search = _search(slices, cast(Criterion, criterion), options)
@@ -155,6 +156,7 @@ def tune(
         raise ValueError("criterion='ckl' is not for a problem written by hand. Use 'gacv' or 'cv'.")
     scores, fit, _ = search_slices(slices, options)
     slices.publish(fit)
+    fast_solver(problem).tuned |= {slices.lambdas[name].id: slices.lambdas[name].value for name in fit.lambdas}
     return scores
 
 
@@ -257,16 +259,15 @@ def _search_further(search: Search, slices: Slices | Unread, criterion: Criterio
         search.look_beyond()
     if n_lambdas <= _MOST_POLISHED and (callable(criterion) or (n_lambdas > 1 and not is_papers)):
         search.polish()
+    search.close_in()
 
 
 def _is_sound(slices: Slices, trial: Trial, leading: Lambdas | None) -> bool:
     """A default range ends where no score is a fair guide, or where rounding takes over.
 
-    A score sees only the rows. So it is none close to interpolation, or for a surface that soars between the rows.
+    A score sees only the rows. So it is none for a surface that soars between them.
     """
-    rounded = trial.status == "optimal_inaccurate" and slices.route != "conic" and not slices.options
-    n_free = slices.origin.n_free if isinstance(slices.origin, Model) else 1
-    if rounded or trial.df > max(slices.response.total / 2, n_free + 0.5):
+    if trial.status == "optimal_inaccurate" and slices.route != "conic" and not slices.options:
         return False
     if leading is None or not isinstance(slices.origin, Model) or not slices.origin.columns.has_surfaces:
         return True

@@ -1,13 +1,17 @@
 """The one decorator of compiled kernels. Small work is interpreted, until compiling would have been quicker."""
 
 import os
+import pickle
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, update_wrapper
+from hashlib import sha256
+from numbers import Number
 from pathlib import Path
 from threading import current_thread, main_thread
 from time import perf_counter
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -55,7 +59,9 @@ class Kernel:
     def dispatcher(self) -> Any:
         from numba import njit
 
-        options = {"fastmath": False, **self._options}  # or it takes the arithmetic of the first kernel to call it
+        # Without these it takes the arithmetic of the first kernel to call it, and raises where NumPy gives infinity.
+        options = {"fastmath": False, "error_model": "numpy", **self._options}
+        self._function.__qualname__ = self._cached_name
         try:
             kernel = njit(cache=True, **options)(self._function)
         except RuntimeError:  # Numba has found no folder
@@ -70,11 +76,32 @@ class Kernel:
         return self.dispatcher._numba_type_
 
     @cached_property
+    def _cached_name(self) -> str:
+        """The name under which Numba caches the kernel, with a digest of all that it compiles in.
+
+        Numba itself watches only the kernel's own file, and not the constants and kernels that it takes from others.
+        """
+        function, source = self._function, Path(self._function.__code__.co_filename)
+        digest = sha256(source.read_bytes() if source.is_file() else b"")
+        for value in map(function.__globals__.get, _names_in(function.__code__)):
+            if isinstance(value, Kernel) and value is not self:
+                digest.update(value._cached_name.encode())
+            elif isinstance(value, Number | tuple | str | np.ndarray):
+                digest.update(pickle.dumps(value))
+        return f"{function.__name__}_{digest.hexdigest()[:8]}"
+
+    @cached_property
     def _is_cached(self) -> bool:
         """Whether an earlier process left compiled code in one of Numba's usual places."""
         source, folder = Path(self._function.__code__.co_filename), os.environ.get("NUMBA_CACHE_DIR")
-        index = f"{source.stem}.{self._function.__name__}-*.nbi"
+        index = f"{source.stem}.{self._cached_name}-*.nbi"
         return any(Path(folder).glob(f"*/{index}") if folder else (source.parent / "__pycache__").glob(index))
+
+
+def _names_in(code: CodeType) -> list[str]:
+    """The global names that a function may read, also in its comprehensions."""
+    nested = (constant for constant in code.co_consts if isinstance(constant, CodeType))
+    return [*code.co_names, *(name for inner in nested for name in _names_in(inner))]
 
 
 def compiled(eager: bool = False, **options: Any) -> Callable[[Callable[..., Any]], Any]:

@@ -238,7 +238,7 @@ def _optimality(
     for j in range(coef.size):
         up, down, c, g = table[UP, j], table[DOWN, j], coef[j], group[j]
         slope = gradient[j] + table[LINEAR, j] + table[RIDGE, j] * c
-        if c == 0.0:
+        if c == 0.0 or (g >= 0 and norms[g] == 0.0):  # a group's squares may underflow
             excess = max(-slope - up, slope - down) + doubt * noise[j]
             if g >= 0 and norms[g] == 0.0 and excess > 0.0:
                 pull[g] += np.square(excess / table[METRIC, j])

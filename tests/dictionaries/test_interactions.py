@@ -13,7 +13,6 @@ from outcome_support import OUTCOMES, simulate_outcome
 from support import l1_kkt_residual, linear_predictor, messy_table, with_lambdas
 
 import lbp_cvx as lc
-from lbp_cvx import memory
 from lbp_cvx.data.table import read_table
 from lbp_cvx.dictionaries import columns
 from lbp_cvx.families import family_of
@@ -23,6 +22,7 @@ from lbp_cvx.problems.cosso import cosso_model
 from lbp_cvx.problems.lbp import lbp_model
 from lbp_cvx.terms.layout import LayoutOptions, lay_out
 from lbp_cvx.tuning.search import Ladder, Search, Trial
+from lbp_solvers import memory
 from lbp_solvers.designs import blocks, interactions, long
 from lbp_solvers.designs.interactions import InteractionDesign
 from lbp_solvers.designs.sketch import sketch_of

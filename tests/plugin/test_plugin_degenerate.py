@@ -1,10 +1,11 @@
 """method="lbp" on small problems with something degenerate about them. The data are simulated.
 
-``python tests/test_plugin_degenerate.py FIRST LAST`` checks the draws with those seeds, and lists the failures.
+``python tests/plugin/test_plugin_degenerate.py FIRST LAST`` checks the draws with those seeds, and lists the failures.
 """
 
 import sys
 import warnings
+from contextlib import suppress
 from types import SimpleNamespace
 
 import cvxpy as cp
@@ -141,6 +142,34 @@ def check(problem):
     return True
 
 
+def check_slices(seed, **fixed):
+    """As `check`, for a slice that starts from one whose lambdas are zero, and which may have had no minimum."""
+    values = draw_problem(seed, **fixed)[1]["penalties"]
+    lambdas = {name: cp.Parameter(nonneg=True, value=0.0) for name in values}
+    problem = draw_problem(seed, **fixed | {"penalties": lambdas})[0]
+    with warnings.catch_warnings(), suppress(cp.error.SolverError):
+        warnings.simplefilter("ignore", lc.ConvergenceWarning)
+        problem.solve(method="lbp")
+    for name, value in values.items():
+        lambdas[name].value = value
+    return check(problem)
+
+
+def test_a_slice_after_one_without_a_minimum_has_clarabels_verdict():
+    fixed = {"loss": "exponential", "n": 3, "p": 9, "penalties": {"length": 5, "form": 0.3}, "limits": []}
+    assert sum(check_slices(seed, **fixed) for seed in range(25)) > 20
+
+
+def test_a_group_whose_squares_underflow_counts_as_zero():
+    b, lam = cp.Variable(9), cp.Parameter(nonneg=True)
+    X, D = np.random.default_rng(0).normal(size=(3, 9)), np.diff(np.eye(9))
+    problem = cp.Problem(
+        cp.Minimize(cp.sum(cp.exp(cp.Variable() - X @ b)) + lam * cp.norm2(b) + 0.2 * cp.quad_form(b, D @ D.T))
+    )
+    for lam.value in (0, 5):
+        assert problem.solve(method="lbp") < 1e-6 and problem.status == "optimal"
+
+
 @settings(max_examples=150)
 @given(
     seed=st.integers(0, 2**32),
@@ -192,7 +221,7 @@ if __name__ == "__main__":
     for seed in seeds:
         problem, words = draw_problem(seed)
         try:
-            judged += check(problem)
+            judged += check(problem) and check_slices(seed)
         except Exception as error:
             print(seed, words, repr(error), flush=True)
     print(f"Of {len(seeds)} draws, {judged} agree. Clarabel has no verdict on those that are not listed.")

@@ -75,3 +75,14 @@ problem.solve(method="lbp")
 assert problem.status == "optimal" and "numba" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True, env={**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)})
+
+
+def test_a_cached_kernel_follows_what_it_takes_from_other_files(tmp_path):
+    header = "from lbp_solvers.compiled import compiled\n"
+    kernel = "from other import FACTOR, shift\n@compiled(eager=True)\ndef scaled(x): return FACTOR * shift(x)"
+    (tmp_path / "kernel.py").write_text(header + kernel)
+    command = [sys.executable, "-B", "-c", "import kernel; print(kernel.scaled(1))"]
+    for factor, step in ((2, 1), (3, 1), (3, 2)):
+        other = f"FACTOR = {factor}\n@compiled(eager=True)\ndef shift(x): return x + {step}"
+        (tmp_path / "other.py").write_text(header + other)
+        assert int(subprocess.check_output(command, cwd=tmp_path)) == factor * (1 + step)

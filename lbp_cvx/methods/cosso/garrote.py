@@ -15,7 +15,6 @@ from lbp_cvx.dictionaries.pieces import intercept_of
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.rowwise import RowFamily
-from lbp_cvx.memory import require_memory
 from lbp_cvx.problems.cosso_columns import kernel_dictionary
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Parts
@@ -24,6 +23,7 @@ from lbp_cvx.terms.layout import Layout
 from lbp_cvx.tuning.folds import CrossValidation, FoldFit, fold_labels
 from lbp_cvx.tuning.search import COLUMNS, Ladder, Lambdas, Search
 from lbp_solvers.arrays import Array
+from lbp_solvers.memory import require_memory
 from lbp_solvers.methods.garrote import GarroteFit, Kernels, fit_garrote
 
 _LAMBDA0_STEP = 3.0  # the garrote makes up for a lambda0 that is somewhat off

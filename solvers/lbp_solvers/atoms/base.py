@@ -152,6 +152,11 @@ class Atom(ABC):
         """An interior point whose products are about ``gap``, if the atom has cones. That speeds up hard problems."""
         return None
 
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the function is quadratic on an affine set, and infinite off it."""
+        return False
+
     def runs(self, z: Array) -> Array:
         """Entries of runs that are alike, with a row for each run."""
         return z.reshape(self.sizes.size, -1)

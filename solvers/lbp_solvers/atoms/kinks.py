@@ -20,6 +20,10 @@ class Kinks(Atom):
     def slopes(self) -> Array:
         return np.ascontiguousarray(np.where(self.allowed, self.weights.T, 0.0))
 
+    @property
+    def is_quadratic(self) -> bool:
+        return not self.allowed.any()
+
     def value(self, z: Array) -> float:
         return float(self.slopes[0] @ np.maximum(z, 0.0) - self.slopes[1] @ np.minimum(z, 0.0))
 

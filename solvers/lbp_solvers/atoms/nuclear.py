@@ -4,6 +4,7 @@ import numpy as np
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.atoms.base import Atom, Structure
+from lbp_solvers.memory import require_room_for_hessian
 
 _ROUNDING = 1e-13  # of the largest singular value: what multiplying the factors leaves of a zero
 
@@ -27,6 +28,7 @@ class Nuclear(Atom):
 
 def _of_fixed_rank(z: Array, dual: Array, weight: float) -> Structure:
     """The matrix keeps its rank. The curvatures are divided differences of the dual's singular values over its own."""
+    require_room_for_hessian(z.size)
     left, _, right = np.linalg.svd(z / (np.abs(z).max() or 1.0) + dual / weight)
     k = min(z.shape)
     own, pull = (np.einsum("ik,ik->k", left[:, :k], matrix @ right[:k].T) for matrix in (z, dual))

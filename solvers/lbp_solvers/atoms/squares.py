@@ -11,6 +11,10 @@ class Squares(Atom):
 
     selects = False
 
+    @property
+    def is_quadratic(self) -> bool:
+        return True
+
     def value(self, z: Array) -> float:
         return float(self.weights[:, 0] @ z**2)
 

@@ -1,11 +1,15 @@
 """Losses that are made of others."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from lbp_solvers.arrays import Array
+from lbp_solvers.losses.base import Loss, Point
 from lbp_solvers.losses.rowwise import RowLoss, RowPoint
+
+_NARROWER, _MOST_NARROWINGS = 4.0, 12  # from one bend to the next, on the way to a narrow one
 
 
 @dataclass(frozen=True)
@@ -26,8 +30,14 @@ class Chained:
 class Narrowing:
     """A loss with a narrow bend, and ``wider`` ones whose optima lead a cold start to its own."""
 
-    loss: RowLoss | Chained
-    wider: list[RowLoss | Chained]
+    loss: Loss
+    wider: list[Loss]
 
-    def at(self, predictor: Array) -> RowPoint:
+    @classmethod
+    def down_to(cls, bend: float, scale: float, with_bend: Callable[[float], Loss]) -> "Narrowing":
+        """From a bend as wide as the residuals' ``scale``."""
+        widths = scale / _NARROWER ** np.arange(_MOST_NARROWINGS)
+        return cls(with_bend(bend), list(map(with_bend, widths[widths > 2 * bend])))
+
+    def at(self, predictor: Array) -> Point:
         return self.loss.at(predictor)

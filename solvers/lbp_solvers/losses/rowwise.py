@@ -112,7 +112,7 @@ def _weighted_log1p(weight: Array, small: Array) -> float:
     return total
 
 
-@compiled(nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
 def _logistic(rows: Array, f: Array, z: Array, small: Array, gradient: Array, diagonal: Array) -> float:
     """The value, from ``small = e^-|z|``, which NumPy computes faster; fills the derivatives."""
     weight, first, second, linear = rows[0], rows[1], rows[2], rows[3]

@@ -4,11 +4,11 @@ import numpy as np
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design
-from lbp_solvers.losses.base import Loss
+from lbp_solvers.losses.base import Loss, Point
 from lbp_solvers.methods.iterate import BOTTOM, Iterate, Start
 from lbp_solvers.methods.newton import TOLERANCE
 from lbp_solvers.methods.solution import Solution, Status
-from lbp_solvers.penalties import DOWN, LINEAR, RIDGE, UP, Penalty
+from lbp_solvers.penalties import DOWN, FREE_LAMBDA, LINEAR, RIDGE, UP, Penalty
 from lbp_solvers.subproblems.cones import ConeStep
 from lbp_solvers.subproblems.feasibility import restore
 from lbp_solvers.subproblems.programs import STEEPEST, ConeProgram, Restriction
@@ -39,7 +39,7 @@ def minimise_with_cones(
     The penalty has no groups or bounds. The status is ``optimal`` only if the very point that is returned meets
     every constraint, and the subproblem's dual certifies it to ``tol`` against all columns.
     """
-    search = _Search(design, loss, penalty, program, start, tol / 10)
+    search = _Search(design, loss, penalty, program, start, tol)
     for iteration in range(1, max_iter + 1):
         if status := search.iterate():
             return search.result(status, iteration)
@@ -54,7 +54,8 @@ class _Search:
     def __init__(
         self, design: Design, loss: Loss, penalty: Penalty, program: ConeProgram, start: Start | None, tol: float
     ) -> None:
-        self.penalty, self.program, self.tol = penalty, program, tol
+        self.penalty, self.program = penalty, program
+        self.promised, self.tol = tol, tol / 10
         if isinstance(start, Solution):
             start = start.nonzero()
         self.state = Iterate(design, loss, penalty, start)
@@ -164,13 +165,25 @@ class _Search:
         self.tries += 1
         return "optimal_inaccurate" if self.tries == _TRIES else None
 
+    def _residual_inside(self) -> float:
+        """The working set's KKT residual. A column without data is judged beside the largest pull on any."""
+        state, tilted = self.state, self._tilted().take(self.state.index)
+        noise = state.block.norms * state.point.magnitude
+        noise = np.where(noise > 0, noise, max(noise.max(), np.abs(tilted.table[LINEAR]).max()))
+        return tilted.optimality(state.block.correlate(state.point.gradient), state.coef, noise / FREE_LAMBDA).worst
+
+    def _inverse_root(self, support: Array, point: Point) -> Array:
+        state = self.state
+        if point is state.point:
+            return self.step.inverse_root(support)
+        return self.step.inverse_root(support, point.curvature(state.block) + np.diag(state.penalty.table[RIDGE]))
+
     def result(self, status: Status, iterations: int) -> Solution:
         state = self.state
         solution = state.solution(status, np.inf, np.inf, iterations)
         if status in ("optimal", "optimal_inaccurate"):
-            gradient, noise = state.block.correlate(state.point.gradient), state.block.norms * state.point.magnitude
-            inside = self._tilted().take(state.index).optimality(gradient, state.coef, 1e4 * noise).worst
-            solution.kkt_residual, solution.duality_gap = max(self.residual, inside), self.gap
-            solution.probe = self.step.inverse_root
+            solution.kkt_residual, solution.duality_gap = max(self.residual, self._residual_inside()), self.gap
+            solution.status = status if solution.kkt_residual <= self.promised else "optimal_inaccurate"
+            solution.probe = self._inverse_root
         solution.cones = self.step.primal_dual()
         return solution

@@ -8,6 +8,7 @@ from lbp_solvers.arrays import ARMIJO, Array, norm
 from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.base import Design
 from lbp_solvers.losses.base import Loss, far_point
+from lbp_solvers.memory import require_room_for_hessian
 from lbp_solvers.methods.solution import Solution, Status
 from lbp_solvers.penalties import DOWN, LINEAR, METRIC, RIDGE, UP, Penalty, RunPenalty
 
@@ -80,6 +81,7 @@ class Iterate:
     def curvature(self, *, exact: bool = False, fresh: bool = True) -> Array:
         """Hessian of the loss and the ridge, made safely positive. Damping changes steps, never the optimum."""
         if fresh or self.latest is None:
+            require_room_for_hessian(self.index.size)
             self.latest = self.point.curvature(self.block, exact=exact)
         gram, magnitude, length = self.latest.copy(), self.point.magnitude, norm(self.predictor)
         _add_to_diagonal(gram, self.penalty.table, self.block.norms, magnitude, length)

@@ -12,6 +12,7 @@ from lbp_solvers.designs.blocks import Block
 from lbp_solvers.linear import inverse_root
 from lbp_solvers.losses.base import Loss, Point
 from lbp_solvers.losses.rowwise import RowPoint
+from lbp_solvers.memory import require_room_for_hessian
 from lbp_solvers.penalties import RIDGE, Penalty, RunPenalty
 from lbp_solvers.structured.faces import Face
 
@@ -38,8 +39,8 @@ class Solution:
     whole_penalty: Penalty | RunPenalty
     curvature: Array | None = None
     """Native route: the loss's latest Hessian on the working set, with which the next slice takes its first step."""
-    probe: Callable[[Array], Array] | None = None
-    """Hybrid route: `inverse_root` for given positions, with the cone program's share in it."""
+    probe: Callable[[Array, Point], Array] | None = None
+    """Hybrid route: `inverse_root` for given positions and a given loss, with the cone program's share in it."""
     cones: tuple[Array, Array] | None = None
     """Hybrid route: the cone program's ``x`` and dual."""
     face: Face | None = None
@@ -51,6 +52,14 @@ class Solution:
     def is_separable(self) -> bool:
         """Whether ``penalty`` is all that there is beside the loss."""
         return self.cones is None and self.face is None
+
+    def has_quadratic_penalty(self) -> bool:
+        """Whether it is known that all beside the loss is quadratic, or an equality."""
+        penalty = self.whole_penalty
+        if self.cones is not None or not isinstance(penalty, Penalty) or penalty.box is not None:
+            return False
+        atoms = self.face.composite.atoms if self.face else []
+        return penalty.free.size == self.design.shape[1] == self.index.size and all(atom.is_quadratic for atom in atoms)
 
     def support(self) -> Array:
         """Positions in the working set that a small change of the loss can move."""
@@ -75,9 +84,10 @@ class Solution:
         """``R`` such that adding ``g`` to the gradient on the support moves the coefficients by ``-R R' g``."""
         support = self.support()
         if self.probe is not None:
-            return self.probe(support)
+            return self.probe(support, self.point)
         if self.face is not None:
             return self._root_on_face(self.face, support, support_block, exact)
+        require_room_for_hessian(support.size)
         bend = self.penalty.take(support).curvature(self.coef[support])
         hessian = self.point.curvature(support_block, exact=exact) + bend
         if self.penalty.box is None:

@@ -56,7 +56,7 @@ def _positions(hessian: Any, matrix: Any) -> Iterator[Array]:
         yield np.argsort(reverse_cuthill_mckee(neighbours, symmetric_mode=True))
 
 
-@compiled(nogil=True, error_model="numpy")
+@compiled(nogil=True)
 def _eliminate(stored: Array, diagonal: Array, factors: Array, pivots: Array, lanes: Sized) -> bool:
     """Row ``k`` of ``factors`` gets the multipliers of step ``k``, the pivot's inverse, and the rest of its row."""
     size, width = len(stored), len(lanes)

@@ -10,6 +10,7 @@ from scipy.linalg.lapack import dpstrf
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.atoms.base import Structure
+from lbp_solvers.memory import require_room_for_hessian
 from lbp_solvers.structured.composite import SHORT, AffineMap, Composite, linked
 from lbp_solvers.structured.systems import sparse_factor
 
@@ -72,6 +73,7 @@ class Face:
         for settled in (affine.lone[0], affine.differences[0]):
             rigid[settled] &= ~held[settled]
         if not (rigid.any() and unit.size):
+            require_room_for_hessian(unit.size)
             return np.asarray(basis.toarray())
         if not (rigid & (~held | (affine.counts > SHORT))).any():
             rows = np.flatnonzero(rigid & (affine.counts > 0))
@@ -83,6 +85,7 @@ class Face:
         """The null space, in ``basis``, of the ``rigid`` entries' squared distance from the structure."""
         affine, reach = self.composite.affine, self.composite.affine.reach(self.scale)
         weights = rigid / (np.where(held, reach, self.composite.pooled(reach)) + 1e-300)
+        require_room_for_hessian(self.scale.size)
         gram = np.zeros((self.scale.size,) * 2)
         affine.add_curvature(replace(self.structure, across=weights, along=0 * self.structure.along), gram)
         # A run's columns may differ in scale by any factor, which must not pass for freedom.

@@ -9,6 +9,7 @@ from lbp_solvers.arrays import Array, norm
 from lbp_solvers.atoms.base import Structure
 from lbp_solvers.designs.blocks import Block
 from lbp_solvers.losses.base import Loss, Point
+from lbp_solvers.memory import require_room_for_hessian
 from lbp_solvers.penalties import FREE_LAMBDA, LEAST_LAMBDA, LINEAR, RIDGE, Penalty
 from lbp_solvers.structured.composite import Composite
 from lbp_solvers.structured.systems import Solve, System, system_for
@@ -86,6 +87,7 @@ class Restricted:
         rows = trial.point.diagonal
         if self.hessian is None or (np.abs(rows - self.hessian.rows) > stale * rows).any():
             if self.columns is None:
+                require_room_for_hessian(trial.coef.size)
                 self.hessian = Hessian(trial.point.curvature(self.block), rows)
             else:
                 self.hessian = Hessian(

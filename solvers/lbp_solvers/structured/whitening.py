@@ -12,6 +12,7 @@ from scipy.fft import dct
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import DenseDesign, EnumerableDesign
+from lbp_solvers.losses.base import Point
 from lbp_solvers.methods.iterate import Start
 from lbp_solvers.methods.solution import Solution
 from lbp_solvers.penalties import LINEAR, RIDGE, Penalty
@@ -73,9 +74,10 @@ class Whitening:
         trial = problem.at(forward @ white.coef)
         residual = max(white.kkt_residual, problem.certificate(Candidate(trial, face.z, face.dual[face.entries]))[0])
 
-        def probe(support: Array) -> Array:
+        def probe(support: Array, point: Point) -> Array:
             moving = white.support()
-            return np.asarray(forward[support][:, moving] @ white.inverse_root(self.design.columns(index[moving])))
+            root = replace(white, point=point).inverse_root(self.design.columns(index[moving]))
+            return np.asarray(forward[support][:, moving] @ root)
 
         return replace(
             white, status=white.status if residual <= tol else "user_limit", coef=trial.coef, block=problem.block,

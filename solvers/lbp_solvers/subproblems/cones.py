@@ -1,7 +1,10 @@
 """The hybrid route's subproblem: a quadratic model of the loss, an l1 term, and a cone program."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from copy import copy
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import clarabel
@@ -11,6 +14,7 @@ from scipy.sparse.linalg import splu
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.linear import inverse_root
+from lbp_solvers.panics import panic_as
 from lbp_solvers.subproblems.active_set import solve_l1_quadratic
 from lbp_solvers.subproblems.programs import Restriction
 
@@ -33,7 +37,9 @@ def run_clarabel(quadratic: Any, linear: Array, matrix: Any, bound: Array, cones
         settings.static_regularization_constant = regularisation
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
         settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = 1e-7
-        result = clarabel.DefaultSolver(quadratic, linear, matrix, bound, cones, settings).solve()
+        result: Any = SimpleNamespace(status="NumericalError", x=0 * linear, s=0 * bound, z=0 * bound)
+        with suppress(ArithmeticError), panic_as(ArithmeticError):
+            result = clarabel.DefaultSolver(quadratic, linear, matrix, bound, cones, settings).solve()
         if str(result.status) not in ("InsufficientProgress", "NumericalError", "MaxIterations"):
             break
     return result
@@ -44,7 +50,7 @@ class ConeStep:
 
     def __init__(self, cone: Restriction, gram: Array, gradient: Array, start: Array, up: Array, down: Array) -> None:
         self.cone, scale = cone, cone.scale[: cone.k]
-        self.gram = gram * scale * scale[:, None] / cone.unit
+        self.gram = self._scaled(gram)
         self.gradient, self.up, self.down = (v * scale / cone.unit for v in (gradient, up, down))
         self.origin = np.concatenate([start / scale, np.zeros(cone.columns.size - cone.k)])
         self.kinked = kinked = np.flatnonzero(self.up + self.down)
@@ -62,6 +68,10 @@ class ConeStep:
         self.solved = self.status in ("Solved", "AlmostSolved")
         self.x = self.origin + np.array(result.x)[: self.origin.size]
         self.slack, self.dual = (v[: cone.rows.size] for v in (result.s / self._shrink, result.z * self._shrink))
+
+    def _scaled(self, gram: Array) -> Array:
+        scale = self.cone.scale[: self.cone.k]
+        return np.asarray(gram * scale * scale[:, None] / self.cone.unit)
 
     def _solve(self, gradient: Array, zeros: Array | None = None) -> Any:
         """Clarabel's result for the step, with the coefficients at ``zeros`` held at zero."""
@@ -232,8 +242,15 @@ class ConeStep:
         moved = (self.cone.by_rows @ (x - self.x))[self.cone.n_plain :]
         return bool(np.abs(moved).max(initial=0.0) <= _NEGLIGIBLE)
 
-    def inverse_root(self, support: Array) -> Array:
-        """As `Solution.inverse_root`. Exponential, power and semidefinite cones are probed by re-solving."""
+    def inverse_root(self, support: Array, gram: Array | None = None) -> Array:
+        """As `Solution.inverse_root`. Exponential, power and semidefinite cones are probed by re-solving.
+
+        ``gram`` is a Hessian to stand for the model's own.
+        """
+        if gram is not None:
+            other = copy(self)
+            other.gram = self._scaled(gram)
+            return other.inverse_root(support)
         square = np.ix_(support, support)
         if self.cone.program.other:
             whiten = inverse_root(self.gram[square])

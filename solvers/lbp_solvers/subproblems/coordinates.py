@@ -80,7 +80,7 @@ def _descend(
     return False
 
 
-@compiled(nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
 def _sweep(
     values: Array,
     rows: Array | None,
@@ -144,7 +144,7 @@ def _kink(terms: Array, j: int, value: float) -> float:
     return 0.0 if value == 0.0 else value * (terms[2, j] if value > 0 else -terms[3, j])
 
 
-@compiled(fastmath={"reassoc", "contract"}, error_model="numpy")
+@compiled(fastmath={"reassoc", "contract"})
 def _shares(past: Array) -> Array:
     """The mixture of the last moves that is shortest, by Gaussian elimination."""
     system = np.ones((_MEMORY, _MEMORY + 1))
@@ -165,7 +165,7 @@ def _shares(past: Array) -> Array:
     return shares
 
 
-@compiled(fastmath={"reassoc", "contract"}, error_model="numpy")
+@compiled(fastmath={"reassoc", "contract"})
 def _mixed(past: Array, shares: Array) -> Array:
     """As a change of the last, so that what has not moved stays exactly where it is."""
     mixed, total = past[_MEMORY].copy(), shares.sum()

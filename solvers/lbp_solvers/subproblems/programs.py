@@ -73,7 +73,7 @@ class Restriction:
         self.n_linear = int(linear_rows[self.rows].sum())
         np.maximum.at(lengths, leader, lengths.copy())
         lengths = np.where(linear_rows & (lengths == 0), np.abs(program.bound), lengths[leader])
-        lengths[heads[-1] :] = 1.0
+        lengths[heads[-1] :] = lengths[heads[-1] :].max(initial=0.0)
         lengths[lengths == 0] = 1.0
         self.lengths = lengths[self.rows]
         shape = (self.rows.size, self.columns.size)

@@ -1,0 +1,149 @@
+"""Finds where a lambda matters, by solving along it. That takes no knowledge of the penalty's spelling or scale."""
+
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from lbp_cvx.plugin.parameters import assuming, restoring
+from lbp_cvx.plugin.routes import USABLE
+from lbp_cvx.slices.reading import Unread, only
+from lbp_cvx.slices.slices import Slices
+from lbp_cvx.tuning.criteria import price_of
+from lbp_cvx.tuning.scores import degrees_of_freedom
+
+LEAP = 16.0
+"""The ratio between the values that are tried first. A place ``x`` on a sweep stands for the factor ``LEAP ** x``."""
+
+_MOST_LEAPS = 12
+_EDGE = 0.5  # degrees of freedom from a limit: an l1 norm jumps over it where its first column enters
+_STILL = 0.05  # a change of the degrees of freedom, or of the deviance, that counts as none
+_SHARP = 1e-3 / np.log(LEAP)  # how closely an edge is found: to a thousandth of its lambda
+_MOST_COLUMNS = 2000  # beyond these, degrees of freedom may cost far more than a solve
+
+
+class Probe(NamedTuple):
+    """A fit's summed loss, the dispersion that makes it half a deviance, and its degrees of freedom if known."""
+
+    loss: float
+    dispersion: float = 0.0
+    df: float = np.nan
+
+
+_INFEASIBLE = Probe(np.inf)
+
+
+class Sweep:
+    """The fits as some lambdas are multiplied by ``LEAP ** x``, and the others stay as they are in ``lambdas``.
+
+    ``powers`` has the power of that factor for each lambda that moves.
+    """
+
+    def __init__(self, slices: Slices | Unread, lambdas: Mapping[str, float], powers: Mapping[str, int]) -> None:
+        self._slices, self._lambdas, self._powers = slices, lambdas, powers
+        self._probes: dict[float, Probe | None] = {}
+
+    def _at(self, place: float) -> Probe | None:
+        """None if the solve failed."""
+        if place not in self._probes:
+            self._probes[place] = self._solved(place)
+        return self._probes[place]
+
+    def _solved(self, place: float) -> Probe | None:
+        lambdas = {name: value * LEAP ** (place * self._powers.get(name, 0)) for name, value in self._lambdas.items()}
+        if isinstance(self._slices, Unread):
+            return _read_objective(self._slices, lambdas)
+        fit = self._slices.attempt(lambdas)
+        if not fit.usable:
+            return _INFEASIBLE if fit.status == "infeasible" else None
+        solution = fit.solution
+        cheap = solution is not None and solution.design.shape[1] <= _MOST_COLUMNS
+        df = degrees_of_freedom(fit) if cheap and fit.has_curvature else np.nan
+        return Probe(fit.point.value, price_of(fit.response, fit.point) * fit.response.total, df)
+
+    def _changes(self, one: float, other: float) -> tuple[float, float] | None:
+        """Of the deviance and of the degrees of freedom; None if a solve failed."""
+        first, second = self._at(one), self._at(other)
+        if first is None or second is None or first is second:
+            return None
+        if _INFEASIBLE in (first, second):
+            return np.inf, np.inf
+        deviance = 2 * abs(first.loss - second.loss) / max(first.dispersion, second.dispersion, np.finfo(float).tiny)
+        return deviance, float(np.nan_to_num(abs(first.df - second.df)))
+
+    def first_move(self) -> int | None:
+        """The place nearest to zero from which one leap up changes the fit."""
+        places = (place for distance in range(_MOST_LEAPS) for place in (distance, -1 - distance))
+        return next((place for place in places if max(self._changes(place, place + 1) or (0.0,)) > _STILL), None)
+
+    def simpler_way(self, place: int) -> int:
+        """1 if the leap up from a place where the fit moves raises the loss, as a penalty's does; -1 for a budget's."""
+        low, high = self._at(place), self._at(place + 1)
+        return 1 if low is None or high is None or high.loss > low.loss else -1
+
+    def edge(self, start: int, way: int, most_df: float = np.inf) -> float:
+        """Where the fit comes within half a degree of freedom of its limit, on the way from ``start``.
+
+        The limit is where it stops changing, or has ``most_df``. The fit at the result is on the limit's side.
+        """
+        places = list(self._toward_limit(start, way, most_df))
+        limit = self._at(places[-1])
+        if limit is None:
+            return start
+
+        def excess(place: float) -> float:
+            return _distance(self._at(place), limit, most_df) - _EDGE
+
+        back = range(places[-1], start - way * _MOST_LEAPS, -way)
+        for near, far in pairwise(back):
+            if self._at(far) is None:
+                break
+            if excess(far) > 0:
+                place = float(brentq(excess, near, far, xtol=_SHARP))
+                return place + (-way if limit is _INFEASIBLE else way) * _SHARP
+            if way * (far - start) < 0 and max(self._changes(near, far) or (0.0,)) <= _STILL:
+                break
+        return start
+
+    def _toward_limit(self, place: int, way: int, most_df: float) -> Iterator[int]:
+        """Under an l1 norm the fit may move ever faster while its degrees of freedom stay, so both must settle."""
+        before = 0.0
+        for _ in range(_MOST_LEAPS):
+            yield place
+            probe = self._at(place)
+            if probe is None or probe is _INFEASIBLE or probe.df >= most_df:
+                return
+            if (changes := self._changes(place, place + way)) is None:
+                return
+            deviance, df = changes
+            place += way
+            if df <= _STILL and (deviance <= _STILL or (deviance < before / 4 and not np.isnan(probe.df))):
+                yield place
+                return
+            before = deviance
+
+
+def _distance(probe: Probe | None, limit: Probe, most_df: float) -> float:
+    """In degrees of freedom. Where those are not known, the deviance stands in: an idle one lowers it by about one."""
+    if probe is None or probe is _INFEASIBLE:
+        return 0.0
+    if limit is _INFEASIBLE:
+        return 1.0
+    if limit.df >= most_df:
+        return max(most_df - probe.df, 0.0)
+    if np.isnan(probe.df - limit.df):
+        return 2 * abs(probe.loss - limit.loss) / max(limit.dispersion, probe.dispersion, np.finfo(float).tiny)
+    return abs(probe.df - limit.df)
+
+
+def _read_objective(slices: Unread, lambdas: Mapping[str, float]) -> Probe | None:
+    """Without a known loss: the objective with no lambda in it, and a hundredth of that as the dispersion."""
+    with restoring(slices.lambdas.values()):
+        problem = slices.visit(lambdas)
+    if problem.status not in USABLE:
+        return _INFEASIBLE if problem.status.startswith("infeasible") else None
+    with assuming(only(slices.lambdas, None)), np.errstate(all="ignore"):
+        loss = float(problem.objective.value) * (-1 if problem.objective.NAME == "maximize" else 1)
+    return Probe(loss, abs(loss) / 100) if np.isfinite(loss) else None
