@@ -48,10 +48,11 @@ class Custom(Family):
         y, f = cp.Parameter(2, nonneg=self.nonneg_response), cp.Variable(2)
         for power in bounded_powers(self.rows(y, f)):
             if any(parameter is y for parameter in power.parameters()):
+                p = f"{float(power.p.value):g}"
                 raise ValueError(
-                    f"In family=, cp.power(x, {float(power.p.value):g}) is defined only for x >= 0, so it would force "
-                    "the fit to lie on one side of every y. For a loss of both signs, write "
-                    f"cp.power(cp.abs(y - f), {float(power.p.value):g}); for one side only, use cp.pos in place of cp.abs."
+                    f"In family=, cp.power(x, {p}) is defined only for x >= 0, so it would force the fit to lie on one "
+                    f"side of every y. For a loss of both signs write cp.power(cp.abs(y - f), {p}), and for a loss of "
+                    f"one sign cp.power(cp.pos(y - f), {p})."
                 )
 
     def for_predictions(self, *, chances: bool) -> Family | None:

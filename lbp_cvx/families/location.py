@@ -29,10 +29,10 @@ def steadied(response: Response, point: Point, f: Array, bend: float, n_columns:
     Such a bend holds few rows but those that the fit passes through. The others' scale gives the density there.
     """
     sizes = np.sort(np.abs(response.y - f)[response.weights > 0])
-    others = sizes[min(n_columns, int(np.count_nonzero(sizes <= bend))) :]
-    scale = np.median(others) / ndtri(0.75) * np.sqrt(sizes.size / others.size) if others.size else 0.0
-    if bend >= NARROWEST * scale:
+    if bend >= NARROWEST * np.median(sizes) / ndtri(0.75):
         return point
+    others = sizes[min(n_columns, int(np.count_nonzero(sizes <= bend))) :]
+    scale = np.median(others) / ndtri(0.75) * np.sqrt(sizes.size / others.size)
     slope = np.abs(point.gradient).sum() / response.total
     return replace(cast(RowPoint, point), diagonal=response.weights * 2 * slope / (np.sqrt(2 * np.pi) * scale))
 

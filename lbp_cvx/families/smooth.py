@@ -113,7 +113,7 @@ class YesNo(Smooth):
 
 @dataclass(frozen=True)
 class Robust(LocationFamily, Smooth):
-    """The user's loss, whose slope turns over a ``bend`` of this half width. If ``widened``, the declared loss is `loss`.
+    """The user's loss, with a ``bend`` of this half width. If ``widened``, the declared loss is the smooth `loss`.
 
     A loss is widened by a factor ``c`` as ``c loss(residual / c)``, which keeps the slopes of its straight ends.
     """

@@ -124,7 +124,8 @@ class FastSolver:
         with one_blas_thread():
             parts = parts or (now(self.anatomy.loss), now(self.anatomy.penalty))
             solution = self._run(*parts, start, tol, max_iter)
-            if solution.status == "user_limit" and start is not None and (max_iter or np.inf) >= MAX_ITERATIONS:
+            failed = solution.status in ("user_limit", "infeasible")
+            if failed and start is not None and (max_iter or np.inf) >= MAX_ITERATIONS:
                 solution = self._run(*parts, None, tol, max_iter)
         return solution
 

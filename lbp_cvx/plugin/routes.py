@@ -113,6 +113,7 @@ def run_conic(problem: cp.Problem, request: Request, reason: str | None) -> None
     # A solver that we have no names for gets ours, to take or refuse.
     options = {name: value for ours, value in limits.items() if value for name in names.get(ours, (ours,))}
     solve: Any = internals.solve_quietly if request.needs_support else cp.Problem.solve
+    internals.forget_solver(problem)  # which would keep the settings of its last solve
     try:
         with panic_as(cp.error.SolverError):
             solve(problem, solver=solver, **options | dict(request.options))

@@ -91,9 +91,8 @@ class Fit:
         if exact not in self._roots:
             unit = 1 / self.response.total
             if isinstance(self.origin, Observations):
-                solution, unit = self.origin.as_summed(
-                    solution, None if self.point is self._own_point else self.point.diagonal
-                )
+                diagonal = None if self.point is self._own_point else self.point.diagonal
+                solution, unit = self.origin.as_summed(solution, diagonal)
             self._roots[exact] = solution.inverse_root(self._columns, exact=exact) * np.sqrt(unit)
         return self._roots[exact]
 

@@ -157,9 +157,11 @@ def _slope(
         return _trusted(function, {leaf.id: dense(leaf.value) for leaf in leaves}, direction)
 
 
-def _trusted(*arguments: Any, **options: float) -> dict[int, Array]:
+def _trusted(
+    function: Callable[[Values], Values | None], at: Values, direction: Values, resolution: float = 0.0
+) -> dict[int, Array]:
     try:
-        slope = slope_along(*arguments, **options)
+        slope = slope_along(function, at, direction, resolution=resolution)
     except NoRoom:
         raise Unreadable from None
     if slope.doubtful:

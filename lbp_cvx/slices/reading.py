@@ -73,7 +73,7 @@ class Reading:
 
     def _is_open(self, parameter: cp.Parameter) -> bool:
         """Whether the user has given it no value: it has none, or the one that tuning left."""
-        return parameter.value is None or np.array_equal(parameter.value, self._fast.tuned.get(parameter.id))
+        return parameter.value is None or np.array_equal(parameter.value, self._fast.tuned.get(parameter.id, np.nan))
 
     def parts(self, response: Response) -> tuple[Any, Penalty]:
         """The solver's loss and penalty for another response, whose weights are rescaled to the same total."""

@@ -94,6 +94,10 @@ class Slices:
     def __reduce__(self) -> tuple[Any, ...]:
         return Slices, (self.problem, self.solver, self.options)
 
+    def is_lost_in_rounding(self, status: str) -> bool:
+        """Whether a slice is inexact, though the fast solver had its own tolerance and all the steps that it wanted."""
+        return status == "optimal_inaccurate" and self.route != "conic" and not self.options
+
     def penalty(self, name: str | None) -> Any:
         """The solver's penalty where this lambda is one and all others are zero; None if it has none."""
         with assuming(only({own: self.lambdas[own] for own in self.tunable}, name)):

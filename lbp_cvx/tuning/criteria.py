@@ -64,7 +64,8 @@ def fit_scorer(
             elif fit.usable:
                 value, df = score(fit)
                 price, crowded = price_of(response, fit.point), df > response.total / 2
-                yield Trial(value, df, fit.status, price, fit.is_complete(), fit, crowded=crowded)
+                observed = fit.point.value / response.total
+                yield Trial(value, df, fit.status, price, fit.is_complete(), fit, crowded=crowded, observed=observed)
             else:
                 yield Trial(np.inf, np.nan, fit.status)
 

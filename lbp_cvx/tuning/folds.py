@@ -65,15 +65,19 @@ class CrossValidation:
             yield folds[0]._replace(score=sum(fold.score for fold in folds), status=status)
 
     def _run(self, batch: Sequence[Lambdas], folds: Sequence[int]) -> Iterator[tuple[Any, list[Trial]]]:
-        response, weights = self._response, self._response.weights
+        weights = self._response.weights
         for fold in folds:
             held, start, trials = self._held[fold], self._starts[fold], []
             for lambdas in batch:
                 f, status, start, complete = self._fitter(fold, weights * ~held, start, lambdas)
-                loss = np.inf if f is None else response.family.held_out(response, f, held)
-                price = 0.0 if f is None else price_of(response, response.at(f))
-                trials.append(Trial(loss, np.nan, status, price, complete))
+                trials.append(Trial(np.inf, np.nan, status) if f is None else self._trial(f, held, status, complete))
             yield start, trials
+
+    def _trial(self, f: Array, held: Array, status: str, complete: bool) -> Trial:
+        response = self._response
+        point, loss = response.at(f), response.family.held_out(response, f, held)
+        observed = point.value / response.total - loss
+        return Trial(loss, np.nan, status, price_of(response, point), complete, observed=observed)
 
 
 class ProblemFitter:

@@ -35,7 +35,6 @@ from lbp_cvx.types import Criterion, Grid
 from lbp_solvers.arrays import Array, one_blas_thread
 
 _N_STEPS, _DEPTH = 50, 1e-3  # of a default path, and how far it falls at least
-_BUDGET_DEPTH = 0.02  # of the budget that no longer binds: where a path begins at the latest
 _N_FACTORS, _STEPS_BEYOND = 40, 4  # of a path through a problem's present lambdas
 
 
@@ -133,14 +132,17 @@ def _steps(slices: Slices | Unread, grid: Any) -> list[Lambdas]:
 
 def _default_steps(slices: Slices | Unread) -> list[Lambdas]:
     """From where the model begins to grow, to where it stops or has half as many degrees of freedom as rows."""
-    origins, first, last = origins_of(slices, slices.tunable, {}), 1.0, _DEPTH
+    origins, first, last = origins_of(slices, slices.tunable, {}), 0.0, np.log(_DEPTH) / np.log(LEAP)
     if not all(origin.exact for origin in origins.values()):
         values, powers = ({name: getattr(own, field) for name, own in origins.items()} for field in ("value", "power"))
         most_df = np.inf if isinstance(slices, Unread) else slices.response.total / 2
-        end = LEAP ** Sweep(slices, values, powers).edge(0, -1, most_df)
-        budgets = all(origin.budget for origin in origins.values())
-        first, last = (max(1.0, end / _BUDGET_DEPTH), end) if budgets else (1.0, min(end, _DEPTH))
-    factors = np.geomspace(first, last, _N_STEPS)
+        sweep = Sweep(slices, values, powers)
+        end = sweep.edge(0, -1, most_df)
+        if all(origin.is_limit for origin in origins.values()):
+            first, last = (end + 1 if end > -1 and sweep.is_solved(end + 1) else 0.0), end
+        else:
+            last = min(end, last)
+    factors = LEAP ** np.linspace(first, last, _N_STEPS)
     return [{name: origin.value * factor**origin.power for name, origin in origins.items()} for factor in factors]
 
 

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import cvxpy as cp
 import numpy as np
@@ -17,7 +17,7 @@ from lbp_cvx.problems.model import Model
 from lbp_cvx.slices.observations import Observations, parameters_of
 from lbp_cvx.slices.reading import Unread, only
 from lbp_cvx.slices.slices import Slices
-from lbp_cvx.tuning.sweeps import LEAP, Sweep
+from lbp_cvx.tuning.sweeps import LEAP, Sweep, is_limit
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.designs.blocks import Block
@@ -34,19 +34,16 @@ _MOST_TERMS_TRIED = 30  # the most promising ones; the sweep corrects a guess th
 
 
 class Origin(NamedTuple):
-    """The value at which the model begins to grow: as the lambda falls, or for a ``budget`` as it rises.
+    """The value at which the model begins to grow. A factor above one, to this ``power``, makes it simpler.
 
-    It is ``exact`` if a formula gives it, as for an l1 or a group norm.
+    The power is -1 for a budget. ``is_limit`` says that the lambda is in a constraint, and ``exact`` that a formula
+    gave the value, as for an l1 or a group norm.
     """
 
     value: float
-    budget: bool = False
+    power: int = 1
+    is_limit: bool = False
     exact: bool = False
-
-    @property
-    def power(self) -> int:
-        """That of a factor above one, which makes the model simpler."""
-        return -1 if self.budget else 1
 
 
 def null_point(model: Model) -> Point:
@@ -64,21 +61,15 @@ def origins_of(slices: Slices | Unread, names: Sequence[str], fixed: dict[str, f
         unsure = list(names)
     else:
         origins, unsure = _by_formula(slices, names)
-    limited = {parameter.id for piece in _limits(slices.problem) for parameter in piece.parameters()}
-    unsure.sort(key=lambda name: slices.lambdas[name].id not in limited)
-    for name in unsure:
+    for name in sorted(unsure, key=lambda name: not is_limit(slices, name)):
         # The others are loosened, since a lambda does nothing while another keeps its columns at zero.
         loose = {other: origin.value / LEAP**origin.power for other, origin in origins.items()}
         sweep = Sweep(slices, fixed | loose | {name: origins[name].value}, {name: 1})
         if (place := sweep.first_move()) is not None:
-            way = sweep.simpler_way(place) if slices.lambdas[name].id in limited else 1
-            origins[name] = Origin(origins[name].value * LEAP ** sweep.edge(place + (way < 0), way), budget=way < 0)
+            way = sweep.simpler_way(place)
+            value = origins[name].value * LEAP ** sweep.edge(place + (way < 0), way)
+            origins[name] = Origin(value, way, sweep.is_limit)
     return origins
-
-
-def _limits(problem: cp.Problem) -> list[Any]:
-    """Constraints, and variables, which may have bounds."""
-    return [*problem.constraints, *problem.variables()]
 
 
 def _by_formula(slices: Slices, names: Sequence[str]) -> tuple[dict[str, Origin], list[str]]:
@@ -98,10 +89,11 @@ def _by_formula(slices: Slices, names: Sequence[str]) -> tuple[dict[str, Origin]
     without = penalty_with(None)
     for name in names:
         kinked, ridged = native_tops(penalty_with(name), without, gradient, curvature)
-        top = kinked or ridged or (listed and _guess(slices, name, gradient, curvature))
-        origins[name] = Origin(top * (1 + 1e-6) if 0 < top < np.inf else 1.0, exact=bool(kinked and is_empty))
-        if listed and not origins[name].exact and not (ridged and isinstance(origin, Model)):
+        top = kinked * is_empty or ridged * isinstance(origin, Model)
+        if not top and listed:
+            top = _guess(slices, name, gradient, curvature)
             unsure.append(name)
+        origins[name] = Origin(top * (1 + 1e-6) if 0 < top < np.inf else 1.0, exact=bool(kinked and is_empty))
     return origins, unsure
 
 
@@ -145,13 +137,13 @@ def _line_length(loss: Loss, predictor: Array, shift: Array, slope: float) -> fl
     """
     first = loss.at(predictor).gradient @ shift
 
-    def has_halved(power: int) -> bool:
+    def has_halved(thousandths: int) -> bool:
         with np.errstate(all="ignore"):
-            point = loss.at(predictor + 2.0**power * shift)
+            point = loss.at(predictor + 2.0 ** (thousandths / 1000) * shift)
         return not (np.isfinite(point.value) and point.gradient @ shift - first < -slope / 2)
 
-    powers = range(-_MOST_POWER, _MOST_POWER)
-    return 2.0 ** (powers.start + bisect_left(powers, True, key=has_halved) + 1)
+    powers = range(-1000 * _MOST_POWER, 1000 * _MOST_POWER)
+    return float(2 * 2.0 ** ((powers.start + bisect_left(powers, True, key=has_halved)) / 1000))
 
 
 def _penalty_part(slices: Slices) -> cp.Expression:
@@ -215,7 +207,7 @@ def _guess(slices: Slices, name: str, gradient: Array, curvature: Array) -> floa
         step = np.zeros(gradient.size)
         step[span] = newton[span] / (span.stop - span.start)
         off, on = _off_and_on(slices, name, penalty, step)
-        guesses += [-gradient @ step / (on - off)] if on > off else []
+        guesses += [float(-gradient @ step) / (on - off)] if on > off else []
         sides = (_off_and_on(slices, name, limit, step) for limit in limits)
         guesses += [abs(off / (on - off)) for off, on in sides if on != off]
     return float(np.nanmax(guesses))

@@ -133,9 +133,8 @@ def alo_of(fit: Fit) -> Score:
         return _guarded(value, curvature, _CAUTION * _second_order(curvature))
     least = _LEAST_LEFT * (1 - _df(curvature) / response.total) * (not fit.is_linear)
     rise = _left_out_rise(family, curvature, fit.f, max(least, _INTERPOLATED))
-    return _guarded(
-        (curvature.point.value + rise) / response.total, curvature, _LINEAR_CAUTION if fit.is_linear else _CAUTION
-    )
+    caution = _LINEAR_CAUTION if fit.is_linear else _CAUTION
+    return _guarded((curvature.point.value + rise) / response.total, curvature, caution)
 
 
 def _left_out_rise(family: RowFamily, curvature: Curvature, f: Array, least: float) -> float:

@@ -1,7 +1,7 @@
 """The search over lambdas: a full grid, or walks along one direction at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, pairwise
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ class Trial(NamedTuple):
 
     ``price`` is about what one idle degree of freedom adds to the score: the unit in which scores are compared.
     ``complete`` says that no term is left to enter, and ``fit`` is what was scored; its support has ``size`` columns.
-    It is ``crowded`` if it has more degrees of freedom than half the rows.
+    It is ``crowded`` if it has more degrees of freedom than half the rows, and ``observed`` is its own mean loss.
     """
 
     score: float
@@ -27,6 +27,7 @@ class Trial(NamedTuple):
     fit: Any = None
     size: int = 0
     crowded: bool = False
+    observed: float = np.nan
 
 
 COLUMNS = ("score", "df", "status")
@@ -49,9 +50,11 @@ _CLEARLY_WORSE = 3.0  # prices: a weak term that enters before a strong one cost
 # that every score falls toward zero.
 _FAR_WORSE = 6.0
 _FLAT = 0.5  # prices for each halving of a lambda: a gentler slope is a plateau
+_STILL = 0.1  # degrees of freedom for each halving: a fit that grows less, and ever less, has reached its limit
 _ROUNDING = 1e-7  # of a score: what the solver's tolerance leaves open must not steer the search
 _HALVINGS = 2  # of the step between lambdas, around the best
 _BISECTIONS, _FAINT = 10, 0.02  # of a budget's step at most, and the prices between two scores at which they end
+_SEVERAL_DF = 1.5  # a score jumps as each column enters, so two scores this far apart say nothing of those between
 _STRIDE = 4  # rungs, on a plateau
 
 
@@ -65,20 +68,18 @@ class Ladder:
     names: tuple[str, ...]
     values: Array
     first: int = 0
+    is_limit: bool = False
+    """Whether it is the default range of a lambda in a constraint."""
 
     @classmethod
-    def around(cls, names: tuple[str, ...], top: float, step: float) -> "Ladder":
+    def around(cls, names: tuple[str, ...], top: float, step: float, *, is_limit: bool = False) -> "Ladder":
         above, below = (round(np.log(ratio) / abs(np.log(step))) for ratio in (_ABOVE, _BELOW))
-        return cls(names, top * step ** np.arange(above, below - 1, -1.0), above)
-
-    @property
-    def is_budget(self) -> bool:
-        return bool(self.values[-1] > self.values[0])
+        return cls(names, top * step ** np.arange(above, below - 1, -1.0), above, is_limit)
 
     def halved(self) -> "Ladder":
         values = np.repeat(self.values, 2)[:-1]
         values[1::2] = np.sqrt(self.values[1:] * self.values[:-1])
-        return Ladder(self.names, values, 2 * self.first)
+        return replace(self, values=values, first=2 * self.first)
 
 
 class Search:
@@ -175,7 +176,7 @@ class Search:
 
         The useful budgets can all lie within a hundredth of the one that no longer binds, where a plateau begins.
         """
-        for axis in (axis for axis, ladder in enumerate(self.ladders) if ladder.is_budget):
+        for axis in (axis for axis, ladder in enumerate(self.ladders) if ladder.is_limit):
             for bisection in range(_BISECTIONS):
                 self._halve_steps([axis])
                 before, after = self.best[:axis], self.best[axis + 1 :]
@@ -185,9 +186,11 @@ class Search:
 
     def _may_hide(self, low: Position, high: Position, *, wide: bool) -> bool:
         """Whether two neighbours differ enough, and one of them is good enough, for the best to lie between them."""
-        best, (better, worse) = self.trials[self.best], sorted((self.trials[low].score, self.trials[high].score))
+        best, ends = self.trials[self.best], (self.trials[low], self.trials[high])
+        better, worse = sorted(trial.score for trial in ends)
         least = _FAINT if wide or not _worse(better, best.score) else _FLAT
-        return better < best.score + _CLEARLY_WORSE * best.price and worse > better + least * best.price
+        differ = worse > better + least * best.price or _growth(*ends) > _SEVERAL_DF
+        return differ and better < best.score + _CLEARLY_WORSE * best.price
 
     def _halve_steps(self, axes: list[int]) -> None:
         """Put a rung between any two, on those of these ladders that are default ranges."""
@@ -236,20 +239,23 @@ class Search:
             last = trial
 
     def _fall(self, path: list[Position]) -> None:
-        """Lower lambdas until the score is well past its best. A plateau is crossed while a term may still enter."""
-        best, n_worse, n_flat, here = self.trials[path[0]], 0, 0, path[0]
+        """Lower lambdas until the score is well past its best. A plateau is crossed while the fit may still grow."""
+        best, here, change = self.trials[path[0]], path[0], np.inf
+        n_worse = n_flat = n_still = 0
         while path := path[_STRIDE if n_flat >= _PATIENCE else 1 :]:
             if path[0] not in self.trials:
                 self.run(path[: 1 if n_flat >= _PATIENCE else self._batch])
-            last, trial = self.trials[here], self.trials[path[0]]
+            last, trial, halvings = self.trials[here], self.trials[path[0]], self._apart(here, path[0])
             if trial.score < best.score:
                 best, n_worse = trial, 0
             n_worse += _worse(trial.score, best.score)
-            n_flat = (
-                n_flat + 1 if abs(trial.score - last.score) <= _FLAT * trial.price * self._apart(here, path[0]) else 0
-            )
-            settled = self._only_budgets(here, path[0]) if _same(trial, last) else trial.complete
-            settled &= n_flat >= _PATIENCE
+            n_flat = n_flat + 1 if abs(trial.score - last.score) <= _FLAT * trial.price * halvings else 0
+            before, change = change, _growth(last, trial) / halvings
+            n_still = n_still + 1 if n_flat and change <= min(before, _STILL) else 0
+            if _same(trial, last):
+                settled = n_flat >= _PATIENCE and self._only_budgets(here, path[0])
+            else:
+                settled = n_still >= _PATIENCE and trial.complete
             past = _well_past(trial, best, n_worse) and (best.score <= self._attainable or _is_flooded(trial, best))
             if settled or past or not np.isfinite(trial.score):
                 return
@@ -257,7 +263,7 @@ class Search:
 
     def _only_budgets(self, one: Position, other: Position) -> bool:
         """Whether nothing else moves between two positions. A budget that has ceased to bind never binds again."""
-        return all(ladder.is_budget for ladder, a, b in zip(self.ladders, one, other, strict=True) if a != b)
+        return all(ladder.is_limit for ladder, a, b in zip(self.ladders, one, other, strict=True) if a != b)
 
     def _apart(self, high: Position, low: Position) -> float:
         """How many times the lambda that moves most is halved or doubled."""
@@ -267,6 +273,12 @@ class Search:
 
 def _same(one: Trial, other: Trial) -> bool:
     return bool(np.isfinite(one.score)) and not (_worse(one.score, other.score) or _worse(other.score, one.score))
+
+
+def _growth(last: Trial, trial: Trial) -> float:
+    """How far the fit has moved, in degrees of freedom or in what they take off its loss; zero if neither is known."""
+    by_loss = 2 * abs(trial.observed - last.observed) / (trial.price or np.inf)
+    return float(np.nan_to_num(np.fmax(abs(trial.df - last.df), by_loss)))
 
 
 def _well_past(trial: Trial, best: Trial, n_worse: int) -> bool:

@@ -35,6 +35,12 @@ class Probe(NamedTuple):
 _INFEASIBLE = Probe(np.inf)
 
 
+def is_limit(slices: Slices | Unread, name: str) -> bool:
+    """Whether a lambda is in a constraint, or in a variable's bounds."""
+    pieces = [*slices.problem.constraints, *slices.problem.variables()]
+    return any(parameter is slices.lambdas[name] for piece in pieces for parameter in piece.parameters())
+
+
 class Sweep:
     """The fits as some lambdas are multiplied by ``LEAP ** x``, and the others stay as they are in ``lambdas``.
 
@@ -43,12 +49,15 @@ class Sweep:
 
     def __init__(self, slices: Slices | Unread, lambdas: Mapping[str, float], powers: Mapping[str, int]) -> None:
         self._slices, self._lambdas, self._powers = slices, lambdas, powers
+        self.is_limit = any(is_limit(slices, name) for name in powers)
         self._probes: dict[float, Probe | None] = {}
 
     def _at(self, place: float) -> Probe | None:
         """None if the solve failed."""
         if place not in self._probes:
-            self._probes[place] = self._solved(place)
+            probe = self._solved(place)
+            # Only a constraint can make a slice infeasible. Under an extreme penalty that verdict is a failure.
+            self._probes[place] = None if probe is _INFEASIBLE and not self.is_limit else probe
         return self._probes[place]
 
     def _solved(self, place: float) -> Probe | None:
@@ -56,7 +65,7 @@ class Sweep:
         if isinstance(self._slices, Unread):
             return _read_objective(self._slices, lambdas)
         fit = self._slices.attempt(lambdas)
-        if not fit.usable:
+        if not fit.usable or self._slices.is_lost_in_rounding(fit.status):
             return _INFEASIBLE if fit.status == "infeasible" else None
         solution = fit.solution
         cheap = solution is not None and solution.design.shape[1] <= _MOST_COLUMNS
@@ -73,6 +82,9 @@ class Sweep:
         deviance = 2 * abs(first.loss - second.loss) / max(first.dispersion, second.dispersion, np.finfo(float).tiny)
         return deviance, float(np.nan_to_num(abs(first.df - second.df)))
 
+    def is_solved(self, place: float) -> bool:
+        return self._at(place) not in (None, _INFEASIBLE)
+
     def first_move(self) -> int | None:
         """The place nearest to zero from which one leap up changes the fit."""
         places = (place for distance in range(_MOST_LEAPS) for place in (distance, -1 - distance))
@@ -81,7 +93,7 @@ class Sweep:
     def simpler_way(self, place: int) -> int:
         """1 if the leap up from a place where the fit moves raises the loss, as a penalty's does; -1 for a budget's."""
         low, high = self._at(place), self._at(place + 1)
-        return 1 if low is None or high is None or high.loss > low.loss else -1
+        return -1 if self.is_limit and low and high and high.loss < low.loss else 1
 
     def edge(self, start: int, way: int, most_df: float = np.inf) -> float:
         """Where the fit comes within half a degree of freedom of its limit, on the way from ``start``.

@@ -267,7 +267,7 @@ def _is_sound(slices: Slices, trial: Trial, leading: Lambdas | None) -> bool:
 
     A score sees only the rows. So it is none for a surface that soars between them.
     """
-    if trial.status == "optimal_inaccurate" and slices.route != "conic" and not slices.options:
+    if slices.is_lost_in_rounding(trial.status):
         return False
     if leading is None or not isinstance(slices.origin, Model) or not slices.origin.columns.has_surfaces:
         return True

@@ -183,3 +183,30 @@ def test_a_numpy_loss_is_certified_over_patterns_that_are_never_built():
     for parameter in (*own.lambdas.values(), *built.lambdas.values()):
         parameter.value = 0.01
     assert own.solve() == pytest.approx(built.solve(), rel=1e-7)
+
+
+@pytest.mark.parametrize("unit", [1, 30, 1e6])
+@pytest.mark.parametrize("Model", [lc.COSSORegressor, lc.LBPRegressor])
+def test_a_robust_loss_of_ones_own_is_fitted_as_the_built_in_one_in_any_units(Model, unit):
+    rng = np.random.default_rng(1)
+    X = rng.random((200, 3))
+    y = unit * rng.normal(np.sin(6 * X[:, 0]) + X[:, 1], 0.5)
+    own, built_in = Model(family=lambda y, f: cp.huber(y - f, 1)), Model(family="huber", shape=1)
+    np.testing.assert_allclose(own.fit(X, y).predict(X), built_in.fit(X, y).predict(X), atol=1e-3 * unit)
+
+
+@pytest.mark.parametrize("exponent", [1.5, 3, 6])
+def test_a_power_keeps_its_domain(exponent):
+    rng = np.random.default_rng(0)
+    X, y = rng.random((40, 2)), rng.normal(size=40)
+
+    def loss(y, f):
+        return cp.power(y - f, exponent)
+
+    problem = lc.LBPProblem(X, y, family=loss, n_basis=5)
+    for parameter in problem.lambdas.values():
+        parameter.value = 0.01
+    problem.solve()
+    assert problem.status == "optimal" and (y - problem.predict(X)).min() == pytest.approx(0, abs=1e-5)
+    with pytest.raises(ValueError, match=rf"one side of every y.*cp.power\(cp.abs\(y - f\), {exponent}\)"):
+        lc.COSSORegressor(family=loss).fit(X, y)

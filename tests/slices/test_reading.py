@@ -143,3 +143,63 @@ def test_a_budget_is_tuned_over_its_grid():
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X @ beta - NUMBERS)), [cp.norm1(beta) <= budget])
     lc.tune(problem, grid={budget: [0.1, 2.5, 0.5]})
     assert budget.value == 2.5 and np.abs(beta.value).sum() == pytest.approx(2.5)
+
+
+STRATA = (slice(0, 25), slice(25, 50), slice(50, N))
+LOG_COSH = lc.losses.smooth(
+    lambda y, f: np.logaddexp(f - y, y - f), lambda y, f: np.tanh(f - y), lambda y, f: 1 - np.tanh(f - y) ** 2
+)
+
+
+def scores_of(loss, criterion=None):
+    beta, lam = cp.Variable(M), cp.Parameter(nonneg=True)
+    problem = cp.Problem(cp.Minimize(loss(beta) + lam * cp.norm1(beta)))
+    return lc.tune(problem, criterion, grid=[8, 2], cv=FOLDS)["score"]
+
+
+@pytest.mark.parametrize("criterion", [None, "cv"])
+@pytest.mark.parametrize(
+    ("y", "loss"),
+    [
+        *((y, loss) for _, y, loss in LOSSES.values()),
+        (NUMBERS, lambda f, y: cp.sum(LOG_COSH(y, f))),
+        (NUMBERS, lambda f, y: cp.sum(cp.maximum(0.7 * (y - f), 0.3 * (f - y)))),
+    ],
+)
+def test_a_loss_summed_over_strata_is_the_loss_of_all_rows(y, loss, criterion):
+    summed = scores_of(lambda beta: sum(loss(X[rows] @ beta, y[rows]) for rows in STRATA), criterion)
+    np.testing.assert_allclose(summed, scores_of(lambda beta: loss(X @ beta, y), criterion), rtol=1e-5)
+
+
+def test_a_loss_summed_row_by_row_is_the_loss_of_all_rows():
+    summed = scores_of(lambda b: sum(cp.logistic(x @ b) - y * (x @ b) for x, y in zip(X, EVENTS, strict=True)))
+    np.testing.assert_allclose(summed, scores_of(lambda b: LOSSES["logistic"][2](X @ b, EVENTS)), rtol=1e-5)
+
+
+@pytest.mark.parametrize("late", [False, True])
+def test_a_sum_of_partial_likelihoods_is_the_stratified_one(late):
+    time, strata = np.exp(-NUMBERS), np.repeat(range(3), [25, 25, N - 50])
+    entry = late * (strata == 1) * time / 2
+
+    def stratum(beta, rows):
+        return lc.losses.cox(
+            X[rows] @ beta, time[rows], FOLDS[rows] > 0, entry=entry[rows] if entry[rows].any() else None
+        )
+
+    whole = scores_of(lambda beta: lc.losses.cox(X @ beta, time, FOLDS > 0, strata=strata, entry=entry))
+    np.testing.assert_allclose(scores_of(lambda beta: sum(stratum(beta, rows) for rows in STRATA)), whole, rtol=1e-6)
+
+
+def test_a_stratum_is_never_taken_for_a_penalty():
+    with pytest.raises(ValueError, match="do not add up to one loss"):
+        scores_of(lambda beta: sum(cp.norm2(X[rows] @ beta - NUMBERS[rows]) for rows in STRATA))
+
+
+@pytest.mark.parametrize("loss", [cp.norm1, cp.sum_squares, lambda r: cp.sum(cp.huber(r))])
+@pytest.mark.parametrize("centre", [0.0, 0.1])
+def test_a_squared_penalty_is_not_the_loss(loss, centre):
+    beta, lam = cp.Variable(M), cp.Parameter(nonneg=True)
+    rotation = np.linalg.qr(np.random.default_rng(1).normal(size=(N, M)))[0]
+    penalties = cp.sum_squares(rotation @ (beta - centre)), cp.sum_squares(beta - centre)
+    problems = (cp.Problem(cp.Minimize(loss(X @ beta - NUMBERS) + lam * penalty)) for penalty in penalties)
+    np.testing.assert_allclose(*(lc.tune(problem, grid=[30, 3])["score"] for problem in problems), rtol=1e-5)

@@ -108,3 +108,11 @@ def test_the_search_over_two_lambdas_finds_what_a_fine_grid_finds(seed):
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X @ b + shift - y) / 300 + a * cp.norm1(b) + o * cp.norm1(shift)))
     grid = lc.tune(problem, grid={a: np.geomspace(1, 0.02, 20), o: np.geomspace(0.1, 0.005, 20)})
     assert lc.tune(problem)["score"].min() < 1.02 * grid["score"][grid["df"] <= 75].min()
+
+
+def test_a_path_keeps_the_data_that_it_was_solved_with():
+    b, y = cp.Variable(15), cp.Parameter(120, value=Y.copy())
+    loss = cp.sum_squares(A @ b - y)
+    path = lc.path(cp.Problem(cp.Minimize(loss + cp.Parameter(nonneg=True) * cp.norm1(b))), grid=[30, 10])
+    y.value[:] = 0.0
+    np.testing.assert_allclose(path[loss], ((path[b] @ A.T - Y) ** 2).sum(axis=1))

@@ -183,7 +183,8 @@ class _Search:
         solution = state.solution(status, np.inf, np.inf, iterations)
         if status in ("optimal", "optimal_inaccurate"):
             solution.kkt_residual, solution.duality_gap = max(self.residual, self._residual_inside()), self.gap
-            solution.status = status if solution.kkt_residual <= self.promised else "optimal_inaccurate"
+            if solution.kkt_residual**2 > self.promised:  # the gap grows as its square
+                solution.status = "optimal_inaccurate"
             solution.probe = self._inverse_root
         solution.cones = self.step.primal_dual()
         return solution

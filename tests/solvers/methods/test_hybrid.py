@@ -1,7 +1,10 @@
 """The status is true on badly scaled data, zeros are exact, and many linear constraints are met."""
 
 import warnings
+from contextlib import nullcontext
+from itertools import count
 
+import clarabel
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -169,3 +172,28 @@ def test_flat_and_idle_terms_are_exactly_zero(Problem, size, seed):
         assert {term: coef.value.any() for term, coef in problem.terms.items()} == {
             t: s > 1e-5 for t, s in sizes.items()
         }
+
+
+def test_a_column_without_data_has_a_small_residual_at_the_optimum():
+    rng, B = np.random.default_rng(0), cp.Variable((4, 4))
+    seen, table = rng.random((4, 4)) < 0.6, rng.normal(size=(4, 4))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.multiply(seen, B - table)) + cp.normNuc(B) + cp.sigma_max(B)))
+    assert problem.solve(method="lbp") and problem.solver_stats.extra_stats["route"] == "hybrid"
+    assert problem.status == "optimal" and problem.solver_stats.extra_stats["kkt_residual"] < 1e-4
+
+
+@pytest.mark.parametrize("n_panics", [1, 10**6])
+def test_a_panic_of_clarabels_is_a_failed_solve(monkeypatch, n_panics):
+    solver, calls = clarabel.DefaultSolver, count()
+
+    def panicking(*arguments):
+        if next(calls) < n_panics:
+            raise type("PanicException", (BaseException,), {})("Eigval error")
+        return solver(*arguments)
+
+    monkeypatch.setattr(clarabel, "DefaultSolver", panicking)
+    (A, y, _), x = draw("noisy", 0), cp.Variable(M)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - y) + cp.pnorm(x, 3)))
+    with nullcontext() if n_panics == 1 else pytest.raises(cp.error.SolverError, match="Eigval error"):
+        problem.solve(method="lbp")
+    assert problem.status == ("optimal" if n_panics == 1 else None)
