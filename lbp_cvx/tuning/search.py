@@ -53,7 +53,7 @@ _FLAT = 0.5  # prices for each halving of a lambda: a gentler slope is a plateau
 _STILL = 0.1  # degrees of freedom for each halving: a fit that grows less, and ever less, has reached its limit
 _ROUNDING = 1e-7  # of a score: what the solver's tolerance leaves open must not steer the search
 _HALVINGS = 2  # of the step between lambdas, around the best
-_BISECTIONS, _FAINT = 10, 0.02  # of a budget's step at most, and the prices between two scores at which they end
+_BISECTIONS, _FAINT = 14, 0.02  # of a budget's step at most, and the prices between two scores at which they end
 _SEVERAL_DF = 1.5  # a score jumps as each column enters, so two scores this far apart say nothing of those between
 _STRIDE = 4  # rungs, on a plateau
 
@@ -182,6 +182,8 @@ class Search:
                 before, after = self.best[:axis], self.best[axis + 1 :]
                 line = sorted(place for place in self.trials if place == (*before, place[axis], *after))
                 pairs = [pair for pair in pairwise(line) if self._may_hide(*pair, wide=bisection <= _HALVINGS)]
+                if not pairs:
+                    break
                 self.run([(*before, (low[axis] + high[axis]) // 2, *after) for low, high in pairs])
 
     def _may_hide(self, low: Position, high: Position, *, wide: bool) -> bool:
@@ -242,6 +244,7 @@ class Search:
         """Lower lambdas until the score is well past its best. A plateau is crossed while the fit may still grow."""
         best, here, change = self.trials[path[0]], path[0], np.inf
         n_worse = n_flat = n_still = 0
+        selects = not all(trial.complete for trial in self.trials.values())  # or else every term is always in
         while path := path[_STRIDE if n_flat >= _PATIENCE else 1 :]:
             if path[0] not in self.trials:
                 self.run(path[: 1 if n_flat >= _PATIENCE else self._batch])
@@ -255,7 +258,8 @@ class Search:
             if _same(trial, last):
                 settled = n_flat >= _PATIENCE and self._only_budgets(here, path[0])
             else:
-                settled = n_still >= _PATIENCE and trial.complete
+                settled = trial.complete and (n_flat if selects else n_still) >= _PATIENCE
+                settled &= best.score <= self._attainable
             past = _well_past(trial, best, n_worse) and (best.score <= self._attainable or _is_flooded(trial, best))
             if settled or past or not np.isfinite(trial.score):
                 return

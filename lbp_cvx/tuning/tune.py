@@ -98,8 +98,9 @@ def tune(
     Parameters
     ----------
     problem : LBPProblem, COSSOProblem, LPSProblem or cvxpy.Problem
-        In a plain problem with a known loss, the lambdas are the nonnegative scalar Parameters in the penalty, and
-        any that ``grid`` names. ``grid`` and ``tie`` take those Parameters or their names.
+        In a plain problem with a known loss, the lambdas are the nonnegative scalar Parameters in the penalty. One
+        in a constraint is tuned if you gave it no value, if ``grid`` names it, or if there is no other.
+        ``grid`` and ``tie`` take those Parameters or their names.
     criterion : "gacv", "bgacv", "acv", "alo", "ran_gacv", "ckl", "cv", "evidence" or function
         By default GACV for the Bernoulli, binomial and gamma families, ``"alo"`` for the others, and
         cross-validation for a problem on the conic route. ``"evidence"`` is the marginal likelihood, for a sum of

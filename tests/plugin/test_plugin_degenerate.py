@@ -74,7 +74,7 @@ CONSTRAINTS = {
     "ball": lambda x, d: [cp.norm2(x) <= 1],
 }
 ROWS, COLUMNS, LAMBDAS = [2, 3, 5, 12, 30], [3, 4, 9], [0, 0.01, 0.3, 1, 5]
-ATTRIBUTES = [{}] * 7 + [{"nonneg": True}, {"nonpos": True}, {"bounds": [-1, 2]}]
+ATTRIBUTES = [{}] * 7 + [{"nonneg": True}, {"nonpos": True}, {"bounds": (-1, 2)}]
 
 
 def draw_data(rng, n, p, size):
