@@ -6,6 +6,7 @@
 import sys
 import warnings
 from contextlib import suppress
+from copy import deepcopy
 from types import SimpleNamespace
 
 import cvxpy as cp
@@ -74,7 +75,7 @@ CONSTRAINTS = {
     "ball": lambda x, d: [cp.norm2(x) <= 1],
 }
 ROWS, COLUMNS, LAMBDAS = [2, 3, 5, 12, 30], [3, 4, 9], [0, 0.01, 0.3, 1, 5]
-ATTRIBUTES = [{}] * 7 + [{"nonneg": True}, {"nonpos": True}, {"bounds": (-1, 2)}]
+ATTRIBUTES = [{}] * 7 + [{"nonneg": True}, {"nonpos": True}, {"bounds": [-1, 2]}]
 
 
 def draw_data(rng, n, p, size):
@@ -108,7 +109,7 @@ def draw_problem(seed, **fixed):
 
 def write(rng, loss, n, p, penalties, limits, attributes, named):
     shape = (p, K) if loss in MATRIX_LOSSES else (p,)
-    data, coef = draw_data(rng, n, p, np.prod(shape)), cp.Variable(shape, **attributes)
+    data, coef = draw_data(rng, n, p, np.prod(shape)), cp.Variable(shape, **deepcopy(attributes))
     f, x = (sparse.csr_array(data.X) if rng.random() < 0.2 else data.X) @ coef, cp.vec(coef, order="C")
     f = f + cp.Variable((1, K) if loss in MATRIX_LOSSES else ()) if rng.random() < 0.5 else f
     z = cp.Variable(f.shape) if named else f
