@@ -20,6 +20,7 @@ from lbp_solvers.losses.composite import Narrowing
 from lbp_solvers.losses.explicit import Derivatives, ExplicitLoss
 from lbp_solvers.methods.glm import fit_glm
 
+_DROWNING, _RESOLVED = 100.0, 1e-5  # a loss at zero over its rise at a usual residual; and a rise over that loss
 _N_NEIGHBOURS = 10  # on each side, among which a bootstrap draws the response of a row
 
 
@@ -50,16 +51,29 @@ class Smooth(ExplicitFamily):
             return replace(self, mean_of=partial(implied_chance, self))
         return self if self.mean_of else None
 
+    def _is_location(self, response: Response) -> bool:
+        f = response.offset + np.median(response.y - response.offset)
+        return not self.is_binary and _is_of_residual(response, f)
+
     def bend_in(self, response: Response) -> float | None:
-        if self.is_binary or not _is_of_residual(response, response.offset + np.median(response.y - response.offset)):
-            return None
-        return bend_of(self.derivatives, float(response.y.std()) or 1.0)
+        return bend_of(self.derivatives, float(response.y.std()) or 1.0) if self._is_location(response) else None
+
+    def _lowered(self, response: Response) -> "Smooth":
+        """Without the loss of a perfect fit, if that would drown the differences between fits."""
+        if not self._is_location(response):
+            return self
+        least, usual = self.derivatives(np.zeros(2), np.array([0.0, response.y.std()]))[0]
+        if not abs(least) > _DROWNING * abs(usual - least):
+            return self
+        written = self.written and partial(_less, self.written, least)
+        return replace(self, derivatives=partial(_above_floor, self.derivatives), written=written)
 
     def scaled(self, response: Response, values: Array, categorical: list[bool]) -> Response:
         """A loss of the residual that grows more slowly than its square is treated as Huber's is."""
+        family = self._lowered(response)
         if (bend := self.bend_in(response)) is None:
-            return response
-        robust = Robust(**vars(self), bend=bend)
+            return replace(response, family=family)
+        robust = Robust(**vars(family), bend=bend)
         return robust.scaled(replace(response, family=robust), values, categorical)
 
     def rows(self, y: Array, f: Array) -> Derivatives:
@@ -162,6 +176,17 @@ def implied_chance(family: Family, f: Array) -> Array:
     flat = f.ravel()
     no, yes = (Response(family, y + 0 * flat, np.ones(f.size), 0 * flat).at(flat).gradient for y in (0.0, 1.0))
     return np.asarray(np.divide(no, no - yes, out=1.0 * (flat > 0), where=no != yes).clip(0, 1)).reshape(f.shape)
+
+
+def _less(written: Callable[[Any, Any], cp.Expression], floor: float, y: Any, f: Any) -> cp.Expression:
+    return written(y, f) - floor
+
+
+def _above_floor(derivatives: Callable[[Array, Array], Derivatives], y: Array, f: Array) -> Derivatives:
+    """A loss less its value at ``f = y``. Where that would be mostly rounding, its slope is integrated instead."""
+    (value, slope, curvature), (floor, first_slope, first_curvature) = derivatives(y, f), derivatives(y, y)
+    integral = (f - y) * (first_slope + slope) / 2 + (f - y) ** 2 * (first_curvature - curvature) / 12
+    return np.where(np.abs(value - floor) > _RESOLVED * np.abs(floor), value - floor, integral), slope, curvature
 
 
 def _is_of_residual(response: Response, f: Array) -> bool:

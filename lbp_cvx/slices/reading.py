@@ -13,11 +13,18 @@ from lbp_cvx.plugin.direct import lambdas_on
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.parameters import assuming, can_be_lambda
 from lbp_cvx.plugin.routes import other_solver
+from lbp_cvx.plugin.summands import Summand
 from lbp_cvx.plugin.values import now
 from lbp_cvx.problems.parts import Named
 from lbp_cvx.slices.observations import Reader, data_terms, parameters_of
 from lbp_solvers.arrays import Array
 from lbp_solvers.penalties import LINEAR, Penalty
+
+_UNREAD = (
+    "Scores need a loss that method='lbp' knows, and one on its fast routes: {}. "
+    "Or else give a function of the solved problem as criterion."
+)
+_INDIRECT = "write X @ beta inside the loss, and D @ beta inside the penalty, not as variables of their own"
 
 
 class Reading:
@@ -31,16 +38,18 @@ class Reading:
         self._problem, self._fast = problem, fast_solver(problem)
         anatomy = self._fast.anatomy
         if anatomy.route == "conic" or anatomy.direct is None:
-            raise ValueError(
-                f"Scores and tuning need a loss that method='lbp' knows, with X @ beta written inside it: "
-                f"{anatomy.reason or 'here the predictor is a variable of its own'}."
-            )
+            raise ValueError(_UNREAD.format(anatomy.reason if anatomy.route == "conic" else _INDIRECT))
         self._direct = anatomy.direct
         self.lambdas = self._find_lambdas(named)
-        with assuming(only(self.lambdas, None)):
-            anatomy.inputs.refresh()
+        with assuming(only(self.lambdas, None)), np.errstate(all="ignore"):
+            if any(not np.isfinite(now(term.weight)).all() for term in self._refreshed_terms()):
+                raise ValueError("A lambda divides its penalty. Let it multiply instead, as in lam * penalty.")
         ids = {parameter.id for parameter in self.lambdas.values()}
         self.observations = Reader(problem, anatomy, self._direct, ids, response).read()
+
+    def _refreshed_terms(self) -> list[Summand]:
+        self._fast.anatomy.inputs.refresh()
+        return self._fast.anatomy.terms
 
     def _find_lambdas(self, named: Sequence[Any]) -> Named:
         scalars = list(filter(can_be_lambda, self._problem.parameters()))

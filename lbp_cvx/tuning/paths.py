@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 from lbp_cvx import checks
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals
-from lbp_cvx.plugin.parameters import dense, is_callback, restoring
+from lbp_cvx.plugin.parameters import assuming, dense, is_callback, restoring
 from lbp_cvx.plugin.report import CAUSES
 from lbp_cvx.plugin.routes import USABLE
 from lbp_cvx.problems.base import ModelProblem
@@ -49,7 +49,8 @@ class Path:
 
     def __init__(self, problem: cp.Problem, trials: pd.DataFrame, states: list[dict[int, Any]]) -> None:
         self.problem, self.trials, self._states = problem, trials, states
-        steady = (parameter for parameter in problem.parameters() if parameter.id not in states[0])
+        self._parameters = problem.parameters()
+        steady = (parameter for parameter in self._parameters if parameter.id not in states[0])
         self._data = {parameter.id: deepcopy(parameter.value) for parameter in steady}
 
     def __len__(self) -> int:
@@ -61,15 +62,21 @@ class Path:
     def __getitem__(self, expression: cp.Expression) -> Array:
         if not isinstance(expression, cp.Expression):
             raise TypeError("Index a path by a CVXPY expression, such as path[beta]. Its lambdas are in path.trials.")
-        shapes = {leaf.id: leaf.shape for leaf in (*expression.variables(), *expression.parameters())}
+        shapes = {
+            leaf.id: leaf.shape for leaf in (*expression.variables(), *expression.parameters(), *self._parameters)
+        }
         if any(variable.id not in self._states[0] for variable in expression.variables()):
             raise ValueError("This expression has a variable that is not in the problem of this path.")
         values = (
             {key: own.toarray().reshape(shapes[key]) for key, own in state.items() if key in shapes}
             for state in self._states
         )
-        rows = (dense(internals.value_at(expression, self._data | state)) for state in values)
-        return np.array([row.reshape(expression.shape) for row in rows])
+        return np.array([self._value(expression, self._data | state) for state in values])
+
+    def _value(self, expression: cp.Expression, values: dict[int, Any]) -> Array:
+        """The problem's Parameters take these values meanwhile, for any callback that only the expression has."""
+        with assuming([(own, values[own.id]) for own in self._parameters if own.id in values]):
+            return dense(internals.value_at(expression, values)).reshape(expression.shape)
 
 
 def path(

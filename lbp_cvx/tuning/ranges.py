@@ -29,7 +29,7 @@ _COLUMNS_AT_ONCE = 500
 _JOINT_STEP = 2.0
 _MOST_UNPENALISED = 200  # columns that are fitted before the largest useful lambda is read off
 _MANY_COLUMNS = 20_000  # of one kind: halving their lambda from its top would let in hundreds that are noise
-_MOST_POWER = 200  # of two: beyond any ratio of units
+_MOST_POWER, _STRIDE = 200, 8  # of two: beyond any ratio of units, and from one try to the next
 _MOST_TERMS_TRIED = 30  # the most promising ones; the sweep corrects a guess that is too low
 
 
@@ -142,7 +142,10 @@ def _line_length(loss: Loss, predictor: Array, shift: Array, slope: float) -> fl
             point = loss.at(predictor + 2.0 ** (thousandths / 1000) * shift)
         return not (np.isfinite(point.value) and point.gradient @ shift - first < -slope / 2)
 
-    powers = range(-1000 * _MOST_POWER, 1000 * _MOST_POWER)
+    # From below, since far beyond the answer a loss may overflow without a sign of it.
+    strides = range(-1000 * _MOST_POWER, 1000 * _MOST_POWER, 1000 * _STRIDE)
+    end = next(filter(has_halved, strides), strides.stop)
+    powers = range(end - strides.step, end)
     return float(2 * 2.0 ** ((powers.start + bisect_left(powers, True, key=has_halved)) / 1000))
 
 

@@ -38,7 +38,7 @@ Scorer = Callable[[Sequence[Lambdas]], Iterator[Trial]]
 Admits = Callable[[Trial, Lambdas | None], bool]
 Position = tuple[int, ...]
 
-_ABOVE, _BELOW = 2.0**16, 2.0**-32  # how far a default range reaches from its start
+_ABOVE, _BELOW = 2.0**16, 2.0**-48  # how far a default range reaches from its start
 _ROUNDS = 3  # of walks along each lambda alone
 _PATIENCE, _LONG_PATIENCE = 3, 12  # steps past the best score, with and without a larger model to show for them
 _GROWTH_DF, _GROWTH_SHARE = 6.0, 0.4  # a model has grown once it has this many more degrees of freedom
@@ -76,10 +76,16 @@ class Ladder:
         above, below = (round(np.log(ratio) / abs(np.log(step))) for ratio in (_ABOVE, _BELOW))
         return cls(names, top * step ** np.arange(above, below - 1, -1.0), above, is_limit)
 
-    def halved(self) -> "Ladder":
-        values = np.repeat(self.values, 2)[:-1]
-        values[1::2] = np.sqrt(self.values[1:] * self.values[:-1])
-        return replace(self, values=values, first=2 * self.first)
+    @property
+    def loose(self) -> int:
+        """A rung at which these lambdas hardly hold the model back."""
+        return min(2 * self.first, self.values.size - 1) if self.first else self.values.size - 1
+
+    def refined(self, rungs: Array) -> tuple["Ladder", Array]:
+        """With a new rung halfway down from each of these, which are sorted; and where each old rung now is."""
+        values = np.insert(self.values, rungs + 1, np.sqrt(self.values[rungs] * self.values[rungs + 1]))
+        moved = (old := np.arange(self.values.size)) + rungs.searchsorted(old)
+        return replace(self, values=values, first=int(moved[self.first])), moved
 
 
 class Search:
@@ -98,7 +104,7 @@ class Search:
         admits: Admits | None = None,
         attainable: float = np.inf,
     ) -> None:
-        self.ladders, self.trials = ladders, dict[Position, Trial]()
+        self.ladders, self.trials = list(ladders), dict[Position, Trial]()
         self.best: Position = ()
         """The lowest score; of scores equal but for rounding, the first tried."""
         self.best_fit: Any = None
@@ -176,30 +182,51 @@ class Search:
 
         The useful budgets can all lie within a hundredth of the one that no longer binds, where a plateau begins.
         """
-        for axis in (axis for axis, ladder in enumerate(self.ladders) if ladder.is_limit):
-            for bisection in range(_BISECTIONS):
-                self._halve_steps([axis])
-                before, after = self.best[:axis], self.best[axis + 1 :]
-                line = sorted(place for place in self.trials if place == (*before, place[axis], *after))
-                pairs = [pair for pair in pairwise(line) if self._may_hide(*pair, wide=bisection <= _HALVINGS)]
-                if not pairs:
-                    break
-                self.run([(*before, (low[axis] + high[axis]) // 2, *after) for low, high in pairs])
+        moving = [axis for axis, ladder in enumerate(self.ladders) if ladder.values.size > 1]
+        for axis in (axis for axis in moving if self.ladders[axis].is_limit):
+            if len(moving) > 1:  # the others may have taken over all of the budget's work
+                start = [ladder.first if k == axis else ladder.loose for k, ladder in enumerate(self.ladders)]
+                self._bisect(self._explore(tuple(start), [axis]), axis)
+                self._in_turn(self.best, [other for other in moving if not self.ladders[other].is_limit])
+            self._bisect(self.best, axis)
 
-    def _may_hide(self, low: Position, high: Position, *, wide: bool) -> bool:
-        """Whether two neighbours differ enough, and one of them is good enough, for the best to lie between them."""
-        best, ends = self.trials[self.best], (self.trials[low], self.trials[high])
-        better, worse = sorted(trial.score for trial in ends)
-        least = _FAINT if wide or not _worse(better, best.score) else _FLAT
-        differ = worse > better + least * best.price or _growth(*ends) > _SEVERAL_DF
-        return differ and better < best.score + _CLEARLY_WORSE * best.price
+    def _bisect(self, through: Position, axis: int) -> None:
+        before, after = through[:axis], through[axis + 1 :]
+        for bisection in range(_BISECTIONS):
+            line = sorted(place for place in self.trials if place == (*before, place[axis], *after))
+            best = min((self.trials[place] for place in line), key=lambda trial: trial.score)
+            ends = [(low[axis], high[axis], self.trials[low], self.trials[high]) for low, high in pairwise(line)]
+            spans = [(low, high) for low, high, *own in ends if _may_hide(best, *own, wide=bisection <= _HALVINGS)]
+            if not spans:
+                break
+            moved = self._refine(axis, np.array([low for low, high in spans if high == low + 1], dtype=int))
+            self.run([(*before, int(moved[low] + moved[high]) // 2, *after) for low, high in spans])
+
+    def is_cut_short(self) -> bool:
+        """Whether the score was still falling steeply at the best trial, next to one that was lost in rounding."""
+        best = self.trials[self.best]
+        for axis in range(len(self.ladders)):
+            paths = (self._path(self.best, [axis], way)[1:] for way in (1, -1))
+            below, above = ([self.trials[place] for place in path if place in self.trials] for path in paths)
+            sound = [trial.score for trial in above if np.isfinite(trial.score)]
+            if below and sound and below[0].status == "optimal_inaccurate":
+                return not np.isfinite(below[0].score) and sound[0] > best.score + _FLAT * best.price
+        return False
 
     def _halve_steps(self, axes: list[int]) -> None:
         """Put a rung between any two, on those of these ladders that are default ranges."""
-        factors = np.array([1 + bool(ladder.first and axis in axes) for axis, ladder in enumerate(self.ladders)])
-        self.ladders = [ladder.halved() if by > 1 else ladder for ladder, by in zip(self.ladders, factors, strict=True)]
-        self.trials = {tuple((factors * position).tolist()): trial for position, trial in self.trials.items()}
-        self.best = tuple((factors * self.best).tolist())
+        for axis in (axis for axis in axes if self.ladders[axis].first):
+            self._refine(axis, np.arange(self.ladders[axis].values.size - 1))
+
+    def _refine(self, axis: int, rungs: Array) -> Array:
+        """`Ladder.refined`, with the trials moved along."""
+        self.ladders[axis], moved = self.ladders[axis].refined(rungs)
+
+        def anew(place: Position) -> Position:
+            return *place[:axis], int(moved[place[axis]]), *place[axis + 1 :]
+
+        self.trials, self.best = {anew(place): trial for place, trial in self.trials.items()}, anew(self.best)
+        return moved
 
     def _in_turn(self, origin: Position, axes: list[int]) -> None:
         """Walk along each lambda alone, until no move helps."""
@@ -273,6 +300,14 @@ class Search:
         """How many times the lambda that moves most is halved or doubled."""
         pairs = zip(self.lambdas(high).values(), self.lambdas(low).values(), strict=True)
         return max(abs(float(np.log2(before / after))) if after else 1.0 for before, after in pairs)
+
+
+def _may_hide(best: Trial, low: Trial, high: Trial, *, wide: bool) -> bool:
+    """Whether two neighbours differ enough, and one of them is good enough, for a better one to lie between them."""
+    better, worse = sorted((low.score, high.score))
+    least = _FAINT if wide or not _worse(better, best.score) else _FLAT
+    differ = worse > better + least * best.price or _growth(low, high) > _SEVERAL_DF
+    return differ and better < best.score + _CLEARLY_WORSE * best.price
 
 
 def _same(one: Trial, other: Trial) -> bool:

@@ -133,3 +133,54 @@ def test_a_callback_follows_its_lambda():
     np.testing.assert_allclose(*(lc.tune(problem)[["lam", "score"]] for problem in problems))
     path = lc.path(problems[0], grid=[3, 1])
     np.testing.assert_allclose(path[ridge], [0.3, 0.1])
+
+
+def test_a_ridge_beside_a_cox_loss_spans_the_degrees_of_freedom():
+    X, y, beta, lam = linear(0, n=300, p=10)
+    times = np.random.default_rng(0).exponential(np.exp(-y / 2))
+    trials = lc.path(minimise(lc.losses.cox(X @ beta, times, np.ones(300)) + lam * cp.sum_squares(beta))).trials
+    assert trials["df"].min() < 1 and trials["df"].max() > 9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_ridge_does_not_hide_the_budget_beside_it(seed):
+    X, y, beta, lam = linear(seed, n=120, noise=1.5)
+    loss, budget = cp.sum_squares(y - X @ beta), cp.norm1(beta) <= cp.Parameter(nonneg=True)
+    both, alone = (lc.tune(minimise(cost, budget))["score"].min() for cost in (loss + lam * cp.sum_squares(beta), loss))
+    assert both < 1.01 * alone
+
+
+def test_a_wide_kernel_is_tuned_on_its_root_and_says_so_where_rounding_ends_the_search():
+    kernel, lam = np.exp(-((PLACES - PLACES[:, None]) ** 2) / 8), cp.Parameter(nonneg=True)
+    y, coef = np.random.default_rng(0).normal(np.sin(7 * PLACES), 0.1), cp.Variable(80)
+    with pytest.warns(lc.ConvergenceWarning, match="still falling"):
+        lc.tune(minimise(cp.sum_squares(y - kernel @ coef) + lam * cp.quad_form(coef, cp.psd_wrap(kernel))))
+    values, vectors = np.linalg.eigh(kernel)
+    root, coef = vectors[:, -8:] * np.sqrt(np.abs(values[-8:])), cp.Variable(8)
+    lc.tune(minimise(cp.sum_squares(y - root @ coef) + lam * cp.sum_squares(coef)))
+    least = min(left_out_error(y, root, np.eye(8), value) for value in np.geomspace(1e-14, 1, 60))
+    assert left_out_error(y, root, np.eye(8), lam.value) < 1.05 * least
+
+
+def test_a_lambda_that_divides_is_refused_by_its_cause():
+    X, y, beta, lam = linear(0)
+    with pytest.raises(ValueError, match="lambda divides"):
+        lc.tune(minimise(cp.sum_squares(y - X @ beta) + cp.sum_squares(beta) / lam))
+
+
+def test_a_callback_outside_the_problem_follows_the_path():
+    X, y, beta, lam = linear(0)
+    path = lc.path(minimise(cp.sum_squares(y - X @ beta) + lam * cp.norm1(beta)), grid=[30, 10])
+    assert path[cp.CallbackParam(lambda: 2 * lam.value)].tolist() == [60, 20]
+
+
+def test_a_constant_in_a_loss_does_not_drown_a_response_in_small_units():
+    log_cosh = lc.losses.smooth(
+        lambda y, f: np.logaddexp(f - y, y - f), lambda y, f: np.tanh(f - y), lambda y, f: 1 - np.tanh(f - y) ** 2
+    )
+    y, model = np.random.default_rng(0).normal(np.sin(6 * PLACES), 0.2), lc.LBPRegressor(family=log_cosh, n_basis=15)
+    for unit in (1e-4, 1e-9):
+        assert (
+            np.mean((model.fit(PLACES[:, None], unit * y).predict(PLACES[:, None]) / unit - np.sin(6 * PLACES)) ** 2)
+            < 0.02
+        )
