@@ -137,7 +137,7 @@ class LPSEstimator(Estimator, LPS):
         data, seed = self._read_training(X, y, sample_weight, offset, groups), seed_of(self.random_state)
         runs = range(checks.whole_number("n_subsamples", n_subsamples, 1))
         with one_blas_thread(), progress("subsamples", self.verbose, len(runs), " fits") as bar:
-            quiet, coding = clone(self).set_params(verbose=False, n_jobs=1), self._coded(data)
+            quiet, coding = clone(self).set_params(verbose=False, n_jobs=1)._plain_and_coded(data)
             found = spread(
                 partial(quiet._subsampled, coding, self._related(coding, data), share, seed), runs, self.n_jobs, bar
             )
@@ -180,8 +180,7 @@ class LPSEstimator(Estimator, LPS):
         data, seed = self._read_training(X, y, sample_weight, offset, groups), seed_of(self.random_state)
         runs = range(checks.whole_number("n_permutations", n_permutations, 1))
         with one_blas_thread(), progress("scrambling", self.verbose, len(runs), " fits") as bar:
-            quiet = clone(self).set_params(verbose=False, n_jobs=1)
-            coding = self._coded(data)
+            quiet, coding = clone(self).set_params(verbose=False, n_jobs=1)._plain_and_coded(data)
             null = self._null(coding, self._related(coding, data).response)
             counts = spread(partial(quiet._scrambled, data, null, seed), runs, self.n_jobs, bar)
         return pd.DataFrame(counts, columns=pd.RangeIndex(1, self.max_order + 1, name="order"))
@@ -193,7 +192,7 @@ class LPSEstimator(Estimator, LPS):
                 moved = replace(data, table=data.table.rows(permuted_rows(data.response, rng).argsort()))
             else:
                 moved = replace(data, response=null.drawn(rng))
-            coding = self._coded(moved)
+            coding = self._plain_and_coded(moved)[1]
             coding, steps = self._select(coding, moved, seed, self._null(coding, moved.response))
             patterns = {coding.split(pattern)[0] for pattern, _ in steps.entries}
             yield np.bincount(list(map(len, patterns)), minlength=self.max_order + 1)[1:]

@@ -13,7 +13,6 @@ import numpy as np
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.families import Mixed
 from lbp_cvx.inference.augmented import Augmented, left_out_blocks
-from lbp_cvx.inference.own_penalty import OWN
 from lbp_cvx.inference.significance import holm, p_value, p_values_by_predictor
 from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_cvx.terms.base import Term
@@ -142,7 +141,7 @@ def _confounders(augmented: Augmented, candidates: Candidates, out: Sequence[Ter
     room = min(_MOST_JOINT, fit.response.n_observations / _ROWS_FOR_EACH - fit.df)
     if _width([blocks]) <= room:
         return blocks
-    weights, own = fit.response.weights, [b.columns for b in fit.blocks if b.term and b.name in ("line", "bend", OWN)]
+    weights, own = fit.response.weights, [b.columns for b in fit.blocks if b.term and b.name in ("line", "bend")]
     targets = np.vstack([fit.point.gradient[:: fit.count] / weights, *(columns.on(slice(None)) for columns in own)])
     targets = (targets - np.average(targets, 1, weights)[:, None]) * weights
     targets /= np.linalg.norm(targets / np.sqrt(weights), axis=1)[:, None] + 1e-300
@@ -161,25 +160,18 @@ def _width(blocks: Iterable[Sequence[TermBlock]]) -> int:
 
 
 def _loosened(augmented: Augmented, block: TermBlock, span: Array) -> Array:
-    """The precision of a block's coefficients in the reference model.
-
-    A term that a user's penalty shaped keeps that prior. Its other blocks add only the room that the data ask for.
-    """
-    if block.name == OWN:
-        return augmented.curvature.prior[span]
+    """The precision of a block's coefficients in the reference model."""
     present = {other.name for other, _ in augmented.of_term(block.term) if other.thetas.any()}
     sizes, thetas, (least, loosening) = (
         augmented.curvature.gram.diagonal()[span],
         block.thetas,
         _ROOM.get(block.name, _ROOM["smooth"]),
     )
-    if not thetas.any() and (block.name in ("smooth", "rough") or OWN in present):
+    if not thetas.any() and block.name in ("smooth", "rough"):
         score, information, _ = augmented.curvature.given(span, augmented.fitted, augmented.root)
         squares = score**2 / augmented.curvature.design_effects[span]
         thetas = thetas + best_theta(np.maximum(information.diagonal(), 1e-3 * sizes), squares)[0]
-    if OWN in present and thetas.max() < np.inf:
-        least, loosening = _ROOM["smooth"].least * sizes.max() / max(sizes.sum(), 1e-200), _ROOM["smooth"].loosening
-    elif block.name == "rough" and present.isdisjoint(("smooth", "step")):  # the term is fitted as a line
+    if block.name == "rough" and present.isdisjoint(("smooth", "step")):  # the term is fitted as a line
         least = 1e-6
     return np.tile(1 / np.maximum(thetas * loosening, max(least, 1e-6) / max(sizes.max(), 1e-200)), len(block.coef))
 

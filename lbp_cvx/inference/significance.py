@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 from scipy.linalg.lapack import dtrtrs
-from scipy.special import chdtrc, fdtrc, ndtri
+from scipy.special import chdtrc, fdtrc
 
 from lbp_cvx.families.base import Response
 from lbp_cvx.inference.augmented import Augmented
@@ -151,13 +151,6 @@ def holm(p_values: Mapping[TermKey, float], weights: Mapping[TermKey, float], to
         adjusted[term] = highest = min(max(highest, p_values[term] * max(total / weights[term], 1.0)), 1.0)
         total -= weights[term]
     return adjusted
-
-
-def null_ratios(p: float, n_terms: int, size: int) -> Array:
-    """Quantiles of the largest of so many null statistics, over the one with the adjusted p-value ``p``."""
-    tails = np.append((np.arange(size) + 0.5) / size, max(p, 1e-300)) / n_terms
-    scores = ndtri(tails / 2)
-    return np.asarray(scores[:-1] / scores[-1])
 
 
 def least_p_value(response: Response, f: Array, component: Array, dispersion: float) -> float:

@@ -1,8 +1,9 @@
 """What the three methods share: their options, and how they tune a declared problem."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from lbp_cvx.methods.results import Results
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Constraints, PenaltyFunction
+from lbp_cvx.problems.spellings import Default, has_penalty, is_unconstrained
 from lbp_cvx.slices.slices import Slices, require_solved
 from lbp_cvx.tuning.folds import labels_of_splits
 from lbp_cvx.tuning.tune import SearchOptions, Tuning, default_criterion, search_slices
@@ -79,6 +81,16 @@ class Method:
     def _untested(self, data: Training, seed: int) -> Results:
         """The results, perhaps without the tests."""
         return self._fit(data, seed)
+
+    def _plain(self, declare: Callable[[], Model], usual: PenaltyFunction) -> Self:
+        """A copy that knows whether its penalty and constraints change anything in the model that they ``declare``."""
+        if self.penalty is None and self.constraints is None:
+            return self
+        model, plain = declare(), copy(self)
+        if self.penalty is not None and has_penalty(model, usual):
+            plain.penalty = Default(self.penalty)
+        plain.constraints = None if is_unconstrained(model) else self.constraints
+        return plain
 
     def _random_keys(self) -> list[Any]:
         return []

@@ -1,7 +1,6 @@
 """What LBP and COSSO share: the list of terms, the evidence on them, the results, and the tests."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, get_args
@@ -14,7 +13,6 @@ from lbp_cvx.data.training import Training
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.families import Mixed
 from lbp_cvx.inference.goodness import edf_by_term
-from lbp_cvx.inference.own_penalty import penalised_blocks
 from lbp_cvx.inference.reference import infer
 from lbp_cvx.inference.resampling import Resampler
 from lbp_cvx.inference.significance import least_p_value
@@ -22,6 +20,8 @@ from lbp_cvx.methods.base import Method, options
 from lbp_cvx.methods.endpoints import terms_by_predictor
 from lbp_cvx.methods.random import R, with_random_effects
 from lbp_cvx.methods.results import Results, measure
+from lbp_cvx.problems.model import Model
+from lbp_cvx.problems.spellings import is_unconstrained
 from lbp_cvx.progress import progress
 from lbp_cvx.seeds import stream
 from lbp_cvx.slices.fit import Fit
@@ -36,7 +36,7 @@ from lbp_cvx.types import Basis, Forms, Interactions, Kernels, Norm, Scaling
 from lbp_solvers.arrays import Array
 
 _FAR_SHORT = 0.1  # of the dispersion: a mean loss this far above the evidence's has missed a strong effect
-_MOST_SPENT = 0.5  # of the rows: with more degrees of freedom, the residuals say too little of the noise
+_HELD_BACK = 0.9  # of its size without the constraints: a term with less is held back by them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,11 +59,12 @@ class Weighed(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """The results without any test, and what the tests start from."""
+    """The results without any test, and what the tests start from. Constraints keep the ``held`` terms small."""
 
     results: SmoothResults
     weighed: Weighed
     tuning: Tuning | None = None
+    held: Collection[str] = ()
 
 
 @options
@@ -134,7 +135,7 @@ class SmoothMethod(Method):
         """Unless the user names a criterion, copies of a row are scored once. None leaves the rows' own weights."""
         return evidence.weights_without_copies if evidence and self.criterion is None else None
 
-    def _guidance(self, evidence: BlockFit | None) -> dict[str, Any]:
+    def _guidance(self, evidence: BlockFit | None, model: Model) -> dict[str, Any]:
         """The `SearchOptions` that the evidence's fit has to offer.
 
         The ``attainable`` score is one that it clearly beats. A quick wave, say, enters only long after noise has.
@@ -146,24 +147,27 @@ class SmoothMethod(Method):
         point = response.at(evidence.f)
         allowance = price_of(response, point) * (2 * evidence.df + _FAR_SHORT * response.total)
         score = point.value / response.total + allowance
-        return {"weights": weights, "attainable": score if self.constraints is None else np.inf}
+        return {"weights": weights, "attainable": score if is_unconstrained(model) else np.inf}
 
     def _reference(self, estimate: Estimate) -> BlockFit | None:
-        """The fit that tests and intervals start from: the evidence's, or else the user's own."""
-        (_, candidates, evidence), tuning = estimate.weighed, estimate.tuning
-        if candidates is None or tuning is None or not self._is_own():
-            return evidence
-        reason = "it was solved on the conic route, which gives no curvature"
-        if tuning.fit.has_curvature:
-            own = penalised_blocks(tuning.fit, candidates)
-            if sum(block.df for block in own.penalised) <= _MOST_SPENT * own.response.n_observations * own.count:
-                return own
-            reason = f"its penalty leaves {own.df:.0f} degrees of freedom, too many for these rows. Raise the lambdas"
-        warnings.warn(f"This fit has no tests or intervals: {reason}.", stacklevel=2)
-        return None
+        """The fit that tests and intervals start from. Neither the user's penalty nor constraints shape it."""
+        return estimate.weighed.fit
 
-    def _is_own(self) -> bool:
-        return self.penalty is not None or self.constraints is not None
+    def _estimate_of(self, tuning: Tuning, data: Training, weighed: Weighed) -> Estimate:
+        results = self._results_of(tuning, data, weighed.layout)
+        return Estimate(results, weighed, tuning, self._held_back(tuning, results))
+
+    def _held_back(self, tuning: Tuning, results: SmoothResults) -> list[str]:
+        """The terms that would be clearly larger at the same lambdas without the constraints."""
+        (_, fit, slices), terms = tuning, list(results.terms)
+        if is_unconstrained(fit.model):
+            return []
+        free = slices.of(replace(fit.model, constraints=None))
+        loose = free.attempt({name: fit.lambdas[name] for name in free.tunable})
+        if loose.status != "optimal":
+            return terms
+        sizes = measure(loose.function(), terms, results.values, results.response.weights, self.norm)[1]
+        return [term for term in terms if results.importances_[term] < _HELD_BACK * sizes[term]]
 
     def _with_inference(self, estimate: Estimate, data: Training) -> SmoothResults:
         """With p-values and intervals, where there are any."""
@@ -173,8 +177,7 @@ class SmoothMethod(Method):
         if reference and candidates:
             terms = {name: layout.key(variables) for name, variables in results.terms.items()}
             p_values, uncertainty, each = infer(reference, candidates, terms, list(results.function.centres))
-            if self._is_own() or self.grid is not None:
-                p_values, each = _as_steered(results, reference.dispersion, p_values, each)
+            p_values, each = _as_held(results, estimate.held, reference.dispersion, p_values, each)
             tests = pd.Series(p_values, name="p_value")[order]
             results = replace(results, p_values_=tests, uncertainty=uncertainty, aliasing=layout.aliasing)
         if data.response.family.selects_together:
@@ -215,13 +218,17 @@ class SmoothMethod(Method):
         return self._results(data, layout, function, terms, f=fit.f, resample=resample, problem=tuning.problem, **tuned)
 
 
-def _as_steered(
-    results: SmoothResults, dispersion: float, p_values: dict[str, float], each: list[dict[str, float]]
+def _as_held(
+    results: SmoothResults,
+    held: Collection[str],
+    dispersion: float,
+    p_values: dict[str, float],
+    each: list[dict[str, float]],
 ) -> tuple[dict[str, float], list[dict[str, float]]]:
-    """The p-values, overall and by predictor, with no term more significant than the user's own fit makes it."""
+    """The p-values, overall and by predictor, with no ``held`` term more significant than it is in the fit."""
 
     def bounded(own: dict[str, float], mask: Array | float) -> dict[str, float]:
-        components = {term: results.function.component(term, results.values) for term, p in own.items() if p < 1}
+        components = {term: results.function.component(term, results.values) for term in held if own.get(term, 1) < 1}
         least = partial(least_p_value, results.response, results.f, dispersion=dispersion)
         return own | {term: max(own[term], least(component * mask)) for term, component in components.items()}
 

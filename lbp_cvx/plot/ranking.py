@@ -52,8 +52,11 @@ def _p_labels(model: Any) -> pd.Series:
 def bootstrap(model: Any, *, ax: Axes | None = None) -> Axes:
     """For each step of LBP's test, the term's norm beside the norms under the null that it was compared with."""
     null = result_of(model, "null_norms_", "an LBP estimator")
-    if model.p_values_.isna().all():
-        raise ValueError("The model was fitted without the bootstrap test. Fit it with n_bootstrap above 0.")
+    if not len(null) and (model.p_values_.isna().all() or model.statistic in ("auto", "score")):
+        raise ValueError(
+            "This model has no draws under the null: the score test, which is the default, needs none. "
+            "Fit it with statistic='largest' and n_bootstrap above 0."
+        )
     ax = labelled_rows(ax, [f"{term}  ({p})" for term, p in _p_labels(model)[null.columns].items()], spare=2)
     jitter = np.linspace(-0.2, 0.2, len(null))
     for row, term in enumerate(null.columns):

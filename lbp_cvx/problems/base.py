@@ -67,7 +67,7 @@ class ModelProblem(cp.Problem):
         internals.set_value(self.y, response.y.copy())
         used: dict[str, cp.Parameter] = {}
         parts = Parts(columns, beta, response, used)
-        penalty, constraints = _penalty_of(model.penalty, parts), _constraints_of(model.constraints, parts)
+        penalty, constraints = _penalty_of(model.penalty, parts), constraints_of(model.constraints, parts)
 
         # The predictor has its own variable: conic solvers then see the design once, and the objective is cheap.
         f = cp.Variable(response.y.size, name="f")
@@ -247,7 +247,7 @@ def _penalty_of(function: Any, parts: Parts) -> cp.Expression:
     return penalty if penalty.shape == () else cp.sum(penalty)
 
 
-def _constraints_of(functions: Any, parts: Parts) -> list[cp.Constraint]:
+def constraints_of(functions: Any, parts: Parts) -> list[cp.Constraint]:
     constraints: list[Any] = []
     for function in as_functions(functions):
         if not callable(function):

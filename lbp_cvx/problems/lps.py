@@ -18,6 +18,7 @@ from lbp_cvx.problems.lbp import LBPProblem
 from lbp_cvx.problems.model import Model, read_data
 from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_cvx.problems.penalties import l1
+from lbp_cvx.problems.spellings import is_own
 from lbp_cvx.progress import watched
 from lbp_cvx.terms.pattern import MAX_PATTERNS, pattern_dictionary
 from lbp_cvx.terms.risk_factors import Coding, CodingOptions, code_table
@@ -121,7 +122,7 @@ def lps_model(
     n_jobs: int | None,
     verbose: bool = True,
 ) -> Model:
-    plain = penalty is None and constraints is None and response.family.has_curvature
+    plain = not is_own(penalty) and constraints is None and response.family.has_curvature
     columns = pattern_dictionary(
         coding,
         whole_number("max_order", max_order, 1),

@@ -119,9 +119,8 @@ def _shape(p: Parts, term: str, order: int, sign: int, grid: Any) -> list[cp.Con
     return [sign * differences >= 0]
 
 
-def ignores_coding(given: Any) -> bool:
-    """Whether a penalty, or constraints, are none or ready ones that do not count on a number of coefficients."""
-    if isinstance(given, list | tuple):
-        return all(map(ignores_coding, given))
-    ready = (None, l1, elastic_net, group, sparse_group, hierarchy, block_norms)
-    return given in ready or getattr(given, "func", None) is _shape
+def is_shape(constraint: Any) -> bool:
+    return getattr(constraint, "func", None) is _shape
+
+
+READY = (l1, elastic_net, group, sparse_group, hierarchy, block_norms)

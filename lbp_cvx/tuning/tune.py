@@ -19,7 +19,9 @@ from lbp_cvx.plugin.parameters import restoring
 from lbp_cvx.plugin.report import CAUSES
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.model import Model
+from lbp_cvx.problems.parts import PenaltyFunction
 from lbp_cvx.problems.penalties import block_norms, l1
+from lbp_cvx.problems.spellings import has_penalty
 from lbp_cvx.progress import progress
 from lbp_cvx.slices.fit import Fit
 from lbp_cvx.slices.reading import Unread
@@ -62,6 +64,12 @@ class SearchOptions:
     """A score that another fit of these data clearly beats, so that a walk should not rest above it."""
     weights: Array | None = None
     """Of the rows while the lambdas are chosen, if not the problem's own."""
+
+
+_CUT_SHORT = (
+    "The score was still falling where the solves were lost in rounding, so a smaller lambda may be better. "
+    "Write the problem with better conditioning: for a kernel K = F @ F.T, as a ridge on the columns of F."
+)
 
 
 class Tuning(NamedTuple):
@@ -179,7 +187,11 @@ def default_criterion(slices: Slices, usual: Criterion) -> Criterion:
     """The ``usual`` one, unless the problem has no curvature to score by, or has a lambda for each block."""
     if slices.route == "conic":
         return "cv"
-    return "evidence" if isinstance(slices.origin, Model) and slices.origin.penalty is block_norms else usual
+    return "evidence" if _has_penalty(slices, block_norms) else usual
+
+
+def _has_penalty(slices: Slices | Unread, ready: PenaltyFunction) -> bool:
+    return isinstance(slices, Slices) and isinstance(slices.origin, Model) and has_penalty(slices.origin, ready)
 
 
 def search_slices(slices: Slices, options: SearchOptions) -> Tuning:
@@ -247,6 +259,8 @@ def _search(slices: Slices | Unread, criterion: Criterion, options: SearchOption
             _search_further(search, slices, criterion, len(sizes))
         scores = search.table()
         _check_scores(scores, scores.index < 0 if given else _near_rounding(scores, ladders))
+        if search.is_cut_short() and not isinstance(slices.problem, ModelProblem):
+            warnings.warn(_CUT_SHORT, ConvergenceWarning, stacklevel=4)
         return scores, search
 
 
@@ -255,7 +269,7 @@ def _search_further(search: Search, slices: Slices | Unread, criterion: Criterio
 
     Only a family with a free scale looks far beyond the best: once classes are separated, scores fall toward zero.
     """
-    is_papers = isinstance(slices, Slices) and isinstance(slices.origin, Model) and slices.origin.penalty is l1
+    is_papers = _has_penalty(slices, l1)
     if isinstance(slices, Slices) and slices.response.family.estimates_scale and not is_papers and criterion == "alo":
         search.look_beyond()
     if n_lambdas <= _MOST_POLISHED and (callable(criterion) or (n_lambdas > 1 and not is_papers)):

@@ -1,8 +1,9 @@
 """COSSO: which columns, which weights on their norms, and which tuner."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import replace
-from typing import Literal, TypeAlias, get_args
+from functools import partial
+from typing import Literal, TypeAlias, cast, get_args
 
 import pandas as pd
 
@@ -18,6 +19,9 @@ from lbp_cvx.methods.cosso.garrote import Garrote, tune_garrote
 from lbp_cvx.methods.smooth import Estimate, SmoothMethod, SmoothResults, Weighed
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.cosso import COSSOProblem, cosso_model
+from lbp_cvx.problems.model import Model
+from lbp_cvx.problems.penalties import block_norms
+from lbp_cvx.problems.spellings import is_own
 from lbp_cvx.seeds import stream
 from lbp_cvx.slices.slices import require_solved
 from lbp_cvx.terms.basis import row_identities
@@ -76,31 +80,57 @@ class COSSO(SmoothMethod):
 
     def _estimate(self, data: Training, seed: int) -> Estimate:
         algorithm = self._chosen_algorithm(data.response.family)
-        sizes = sizes_of(self.n_basis, N_BASIS if self.interactions is False else _N_BASIS_WITH_INTERACTIONS)
-        n_basis = None if self.n_basis is None or "bounds" in sizes else sizes["n_basis"]
-        weighed, data = self._weighed(data, seed, n_waves=n_basis if algorithm == "evidence" else None, **sizes)
+        weighed, shaped = self._weighed_for(algorithm, data, seed)
         layout, candidates, evidence = weighed
         if algorithm == "garrote":
-            return Estimate(self._garrote(data, seed, layout), weighed)
+            return Estimate(self._garrote(shaped, seed, layout), weighed)
         if algorithm == "evidence" and candidates and evidence:
-            if self.penalty is None:
-                return self._by_evidence(data, seed, candidates, evidence)
-            model = replace(block_model(evidence, candidates, self.constraints, spare=True)[0], penalty=self.penalty)
-        else:
-            rank = None if n_basis else min(round(_RANK_FACTOR * data.response.total ** (2 / 9)), _MOST_RANK)
-            model = cosso_model(layout, data.response, rank, self.penalty, self.constraints)
-            if algorithm == "adaptive" and self.penalty is None:
-                weights = self._scored_weights(evidence)
-                model = adapted(model, layout, lambda own: self._tune(own, data, seed, pilot=True, weights=weights).fit)
-        tuning = self._tune(model, data, seed, **self._guidance(evidence))
-        return Estimate(self._results_of(tuning, data, layout), weighed, tuning)
+            plain = self._plain(declare := partial(self._own_blocks, candidates, evidence), block_norms)
+            if not is_own(plain.penalty) and not self._searching:
+                return plain._by_evidence(shaped, seed, candidates, evidence)
+            if self.algorithm == "evidence":
+                return self._tuned(declare(), shaped, seed, weighed)
+            algorithm = "adaptive"
+            if self.n_basis is not None:
+                weighed, shaped = self._weighed_for(algorithm, data, seed)
+        return self._tuned(self._kernel_model(algorithm, shaped, seed, weighed), shaped, seed, weighed)
+
+    def _weighed_for(self, algorithm: str, data: Training, seed: int) -> tuple[Weighed, Training]:
+        sizes = sizes_of(self.n_basis, N_BASIS if self.interactions is False else _N_BASIS_WITH_INTERACTIONS)
+        return self._weighed(data, seed, n_waves=self._fixed_size if algorithm == "evidence" else None, **sizes)
+
+    @property
+    def _fixed_size(self) -> int | None:
+        sizes = sizes_of(self.n_basis, N_BASIS)
+        return None if self.n_basis is None or "bounds" in sizes else cast(int, sizes["n_basis"])
+
+    def _own_blocks(self, candidates: Candidates, evidence: BlockFit) -> Model:
+        model = block_model(evidence, candidates, self.constraints, spare=True)[0]
+        return model if self.penalty is None else replace(model, penalty=self.penalty)
+
+    def _kernel_model(self, algorithm: str, data: Training, seed: int, weighed: Weighed) -> Model:
+        rank = None if self._fixed_size else min(round(_RANK_FACTOR * data.response.total ** (2 / 9)), _MOST_RANK)
+        model = cosso_model(weighed.layout, data.response, rank, self.penalty, self.constraints)
+        if algorithm != "adaptive" or self.penalty is not None:
+            return model
+        weights = self._scored_weights(weighed.fit)
+        return adapted(model, weighed.layout, lambda own: self._tune(own, data, seed, pilot=True, weights=weights).fit)
+
+    def _tuned(self, model: Model, data: Training, seed: int, weighed: Weighed) -> Estimate:
+        return self._estimate_of(self._tune(model, data, seed, **self._guidance(weighed.fit, model)), data, weighed)
+
+    @property
+    def _searching(self) -> list[str]:
+        """The options that ask for a search over lambdas."""
+        named = [name for name in ("grid", "tie") if getattr(self, name) is not None]
+        return named + ["criterion"] * (self.criterion not in (None, "evidence"))
 
     def _chosen_algorithm(self, family: Family) -> str:
+        """Under "auto", the evidence gives way later to a penalty that turns out to be the user's own."""
         algorithm = checks.one_of("algorithm", self.algorithm, get_args(Algorithm))
-        searching = [name for name in ("grid", "tie") if getattr(self, name) is not None]
-        searching += ["criterion"] * (self.criterion not in (None, "evidence"))
+        searching = self._searching
         if algorithm == "auto":
-            return "adaptive" if searching or self.penalty is not None or not family.has_curvature else "evidence"
+            return "adaptive" if searching or not family.has_curvature else "evidence"
         if algorithm == "evidence" and not family.has_curvature:
             raise ValueError("algorithm='evidence' takes no loss without a known curvature. Use 'adaptive'.")
         if algorithm == "evidence" and searching and self.penalty is None:
@@ -112,7 +142,7 @@ class COSSO(SmoothMethod):
 
     def _by_evidence(self, data: Training, seed: int, candidates: Candidates, evidence: BlockFit) -> Estimate:
         """The default. Where a constraint removes a term, the weights are found again without it."""
-        layout = candidates.layout
+        layout, weighed = candidates.layout, Weighed(candidates.layout, candidates, evidence)
 
         def tuned(spare: bool) -> Tuning:
             model, blocks = block_model(evidence, candidates, self.constraints, spare=spare)
@@ -121,21 +151,23 @@ class COSSO(SmoothMethod):
             require_solved(tuning.fit)
             return tuning
 
-        results = self._results_of(tuning := tuned(self.constraints is not None), data, layout)
-        sizes, least = results.importances_, _ROUNDING * results.f.std()
-        removed = {block.term for block in evidence.penalised if sizes.get(layout.name(block.term), 0.0) <= least}
-        if self.constraints is not None and removed:
-            evidence = evidence_fit(candidates, data.response, self.verbose, admits=lambda term: term not in removed)
+        results, _, _, held = self._estimate_of(tuning := tuned(self.constraints is not None), data, weighed)
+        removed = {term for term in held if results.importances_[term] <= _ROUNDING * results.f.std()}
+        if removed:
+            evidence = evidence_fit(
+                candidates, data.response, self.verbose, admits=lambda term: layout.name(term) not in removed
+            )
             results = self._results_of(tuning := tuned(True), data, layout)
         lambdas = {name: value for name, value in results.lambdas_.items() if name not in tuning.slices.problem.blocks}
         scores = results.scores_[[*lambdas, *COLUMNS]]
         results = replace(results, lambdas_=lambdas, scores_=scores, problem=lambda: tuned(True).problem())
-        return Estimate(results, Weighed(layout, candidates, evidence), tuning)
+        return Estimate(results, weighed, tuning, held)
 
     def _garrote(self, data: Training, seed: int, layout: Layout) -> SmoothResults:
         for name in ("penalty", "constraints", "solver", "solver_options", "tie", "criterion", "adjust"):
             value = getattr(self, name)
-            if value is not None and (name, value) not in (("solver", "lbp"), ("criterion", "cv")):
+            is_given = value is not None and (not isinstance(value, Sized) or len(value) > 0)
+            if is_given and (name, value) not in (("solver", "lbp"), ("criterion", "cv")):
                 raise ValueError(
                     f"algorithm='garrote' is a fixed procedure and takes no {name}. Use 'adaptive' or 'convex'."
                 )

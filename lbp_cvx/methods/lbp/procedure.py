@@ -1,6 +1,7 @@
 """Likelihood basis pursuit: tune the lambdas (Section 3), rank the terms, and test them (Section 4)."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, NamedTuple, TypeAlias, cast, get_args
 
 import numpy as np
@@ -10,13 +11,12 @@ from numpy.typing import ArrayLike
 from lbp_cvx import checks
 from lbp_cvx.data.training import Training
 from lbp_cvx.families.base import Response
-from lbp_cvx.inference.significance import null_ratios
 from lbp_cvx.methods.base import options
 from lbp_cvx.methods.endpoints import tested_by_predictor
 from lbp_cvx.methods.lbp.bootstrap import bootstrap_test
 from lbp_cvx.methods.smooth import Estimate, SmoothMethod, SmoothResults
 from lbp_cvx.problems.lbp import LBPProblem, lbp_model
-from lbp_cvx.problems.penalties import ignores_coding
+from lbp_cvx.problems.spellings import ignores_coding
 from lbp_cvx.terms.choices import N_BASIS, sizes_of
 from lbp_cvx.tuning.evidence.mode import BlockFit
 from lbp_cvx.tuning.evidence.search import evidence_fit
@@ -61,8 +61,8 @@ class LBP(SmoothMethod):
     threshold_ : float
         The norm of the last selected term; infinite if none is selected. It is no critical value.
     null_norms_ : DataFrame
-        The norms under the null that each tested term was compared with, one column a term. Under ``"score"`` they
-        are quantiles of the largest remaining statistic, on the scale of that term's norm.
+        The norms under the null that each tested term was compared with, one column a term. They come from the
+        bootstrap; the score test draws none, and leaves this empty.
     """
 
     n_basis: Sizes = N_BASIS
@@ -75,15 +75,16 @@ class LBP(SmoothMethod):
 
     def _estimate(self, data: Training, seed: int) -> Estimate:
         weighed, data = self._weighed(data, seed, terms=self.terms, **sizes_of(self.n_basis, N_BASIS))
-        every_level = ignores_coding([self.penalty, self.constraints]) and not data.by_name
-        model = lbp_model(weighed.layout, data.response, self.penalty, self.constraints, every_level=every_level)
-        tuning = self._tune(model, data, seed, **self._guidance(weighed.fit))
-        return Estimate(self._results_of(tuning, data, weighed.layout), weighed, tuning)
+        declare = partial(lbp_model, weighed.layout, data.response, self.penalty, self.constraints)
+        model = declare(every_level=not data.by_name)
+        model = model if ignores_coding(model) else declare(every_level=False)
+        tuning = self._tune(model, data, seed, **self._guidance(weighed.fit, model))
+        return self._estimate_of(tuning, data, weighed)
 
     def _reference(self, estimate: Estimate) -> BlockFit | None:
         """A near copy may stand for a term, so the test speaks of LBP's own terms if they fit about as well."""
         (layout, candidates, best), nonzero = estimate.weighed, estimate.results.function.centres
-        if not (candidates and best) or self._is_own() or all(layout.name(b.term) in nonzero for b in best.penalised):
+        if not (candidates and best) or all(layout.name(b.term) in nonzero for b in best.penalised):
             return super()._reference(estimate)
         response = best.response
         own = evidence_fit(candidates, response, self.verbose, admits=lambda term: layout.name(term) in nonzero)
@@ -116,13 +117,11 @@ class LBP(SmoothMethod):
         estimate = self._estimate(data, seed)
         layout = estimate.weighed.layout
         results, tuning = self._with_inference(estimate, data), cast(Tuning, estimate.tuning)
-        if statistic == "score" and results.uncertainty is None:
-            statistic = None
         sizes, adjusted = results.importances_, list(map(layout.name, layout.adjusted))
         if statistic is None:
             test = _Test(sizes * np.nan, results.selected_, pd.DataFrame())
         elif statistic == "score":
-            test = self._score_test(cast(pd.Series, results.p_values_), sizes)
+            test = self._score_test(cast(pd.Series, results.p_values_))
         else:
             test = self._bootstrap_test(tuning, sizes.drop(adjusted), statistic, seed)
         selected = sizes.index[sizes.index.isin([*test.selected, *adjusted])].tolist()
@@ -140,14 +139,8 @@ class LBP(SmoothMethod):
         )
         return self._with_random(tested, estimate)
 
-    def _score_test(self, p_values: pd.Series, sizes: pd.Series) -> _Test:
-        ranked = p_values.dropna().sort_values(kind="stable")
-        selected = ranked.index[ranked <= self.level].tolist()
-        steps = enumerate(ranked.iloc[: len(selected) + 1].items())
-        null = {
-            term: sizes[term] * null_ratios(p, ranked.size - k, self.n_bootstrap) for k, (term, p) in steps if p < 1
-        }
-        return _Test(p_values, selected, pd.DataFrame(null))
+    def _score_test(self, p_values: pd.Series) -> _Test:
+        return _Test(p_values, p_values.index[p_values <= self.level].tolist(), pd.DataFrame())
 
     def _bootstrap_test(self, tuning: Tuning, sizes: pd.Series, statistic: str, seed: int) -> _Test:
         names = np.array(list(tuning.fit.model.columns.terms), dtype=object)

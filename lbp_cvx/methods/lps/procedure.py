@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any, Literal, TypeAlias, get_args
+from functools import cache, partial
+from typing import Any, Literal, Self, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,9 @@ from lbp_cvx.methods.lps.relatives import NullModel, mixed_fit, related
 from lbp_cvx.methods.lps.results import LPSResults, Steps, final_columns, refitted, results_of, supported
 from lbp_cvx.methods.lps.screen import screened
 from lbp_cvx.problems.lps import LPSProblem, lps_model
-from lbp_cvx.problems.penalties import ignores_coding
+from lbp_cvx.problems.model import Model
+from lbp_cvx.problems.penalties import l1
+from lbp_cvx.problems.spellings import ignores_coding, is_own
 from lbp_cvx.seeds import stream
 from lbp_cvx.slices.fit import Fit
 from lbp_cvx.terms.pattern import MAX_PATTERNS
@@ -103,20 +105,25 @@ class LPS(Method):
     def _default_criterion(self, family: Family) -> Criterion:
         return "bgacv"
 
+    @property
+    def _fixing(self) -> list[str]:
+        """The options that bind step 2 to the patterns of step 1."""
+        named = [name for name in ("constraints", "tuning_set") if getattr(self, name) is not None]
+        return ["penalty"] * is_own(self.penalty) + named
+
     def _chosen_step2(self) -> str:
         step2 = checks.one_of("step2", self.step2, get_args(Step2))
-        fixed = [name for name in ("penalty", "constraints", "tuning_set") if getattr(self, name) is not None]
+        fixed = self._fixing
         if step2 == "ebic" and fixed:
             raise ValueError(f"step2='ebic' leaves the patterns of step 1, so it takes no {fixed[0]}. Use 'bgacv'.")
         if self.constraints is not None and ((self.holdout, self.tuning_set) != (None, None) or self._has_kinship):
             raise ValueError("The refit after a holdout, a tuning set or kinship would ignore constraints. Drop one.")
         return step2 if step2 != "auto" else "bgacv" if fixed or not self.extend else "ebic"
 
-    def _coded(self, data: Training) -> Coding:
+    def _coded(self, data: Training, by_share: bool) -> Coding:
         checks.whole_number("max_order", self.max_order, 1)
         options = CodingOptions(coding=self.coding, cuts=self.cuts, risky=self.risky, adjust=self.adjust, by=self.by)
-        options = replace(options, by_share=ignores_coding([self.penalty, self.constraints]) and not data.by_name)
-        coding = code_table(data.table, data.response.table_weights, (), options)
+        coding = code_table(data.table, data.response.table_weights, (), replace(options, by_share=by_share))
         aliasing = Aliasing(coding.dictionary(coding.free), coding.values, data.response.absorb)
         return replace(coding, free=(*intercept_of(data.response.family), *aliasing.adjustment), aliasing=aliasing)
 
@@ -135,7 +142,23 @@ class LPS(Method):
         return data
 
     def _fit(self, data: Training, seed: int) -> LPSResults:
-        coding = self._coded(data)
+        plain, coding = self._plain_and_coded(data)
+        return plain._fit_coded(coding, data, seed)
+
+    def _plain_and_coded(self, data: Training) -> tuple[Self, Coding]:
+        """The commonest level is the reference, unless a penalty or a constraint counts on the order of the names."""
+        coding = self._coded(data, by_share=not data.by_name)
+        declare = cache(partial(self._lasso, coding, data))
+        plain = self._plain(declare, l1)
+        if (is_own(plain.penalty) or plain.constraints is not None) and not ignores_coding(declare()):
+            coding = self._coded(data, by_share=False)
+        return plain, coding
+
+    def _lasso(self, coding: Coding, data: Training) -> Model:
+        limits = (self.max_patterns, self.n_jobs, self.verbose)
+        return lps_model(coding, data.response, self.max_order, self.penalty, self.constraints, None, *limits)
+
+    def _fit_coded(self, coding: Coding, data: Training, seed: int) -> LPSResults:
         searched = estimated = response = self._related(coding, data).response
         if self.holdout is not None:
             held = drawn_rows("holdout", self.holdout, response, stream(seed, "holdout"))
@@ -191,7 +214,7 @@ class LPS(Method):
             search = PatternSearch(coding, model, self.max_order, n_searched)
             entries, coef = search.run(steps.entries, survivors)
             steps = replace(steps, entries=entries, coef=coef, equivalents=search.equivalents())
-        elif self.extend and (self.penalty, self.constraints, self.tuning_set) == (None,) * 3 and not coding.curves:
+        elif self.extend and not self._fixing and not coding.curves:
             entries, coef = extend(coding, survivors, best, best.coef.size - len(steps.entries), self.max_order, model)
             steps = replace(steps, entries=entries, coef=coef)
         return coding, supported(coding, model, steps)
@@ -200,8 +223,7 @@ class LPS(Method):
         self, coding: Coding, model: Regression, data: Training, seed: int, held_out: HeldOut | None
     ) -> tuple[Steps, list[Entry], Elimination]:
         """The paper's procedure: its result, the patterns of step 1, and the elimination."""
-        limits = (self.max_patterns, self.n_jobs, self.verbose)
-        lasso = lps_model(coding, data.response, self.max_order, self.penalty, self.constraints, None, *limits)
+        lasso = self._lasso(coding, data)
         scores, fit, slices = tuning = self._tune(lasso, data, seed, held_out=held_out)
         fit, n_free, count = _with_free_columns(fit), lasso.n_free, data.response.n_predictors
         used, rows = np.unique((fit.index[n_free:] - n_free) // count, return_inverse=True)

@@ -1,0 +1,74 @@
+"""What a user's penalty and constraints mean, whatever their spelling. It is read off their values at random points."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from lbp_cvx.problems import penalties
+from lbp_cvx.problems.base import constraints_of
+from lbp_cvx.problems.model import Model
+from lbp_cvx.problems.parts import Parts, PenaltyFunction, as_functions
+
+_MOST_PROBED = 5_000_000  # coefficients
+_SIZES = (1e-9, 1.0, 1e12, -1e12)  # of the coefficients: a penalty may change its form, and a bound bind, only far out
+
+
+class Default(partial[Any]):
+    """A penalty that is known to be the method's own, in the user's spelling."""
+
+
+def is_own(penalty: PenaltyFunction | None) -> bool:
+    return penalty is not None and not isinstance(penalty, Default)
+
+
+def has_penalty(model: Model, ready: PenaltyFunction) -> bool:
+    """Whether the model's penalty is this one. Lambdas may have other names, and are then matched in order."""
+    if model.penalty is ready:
+        return True
+    own, usual = (partial(_penalty, function) for function in (model.penalty, ready))
+    return all(np.isclose(_probe(model, own, size), _probe(model, usual, size), 1e-9, 0) for size in _SIZES)
+
+
+def is_unconstrained(model: Model) -> bool:
+    return not model.constraints or _probe(model, lambda p: lambda: len(constraints_of(model.constraints, p)), 1.0) == 0
+
+
+def ignores_coding(model: Model) -> bool:
+    """Whether the penalty and the constraints count on neither the number nor the order of the coefficients."""
+
+    def is_symmetric(function: Any) -> bool:
+        excess = partial(_probe, model, partial(_violation, function))
+        return all(np.isclose(excess(size), excess(size, shift=1), 1e-9, 0) for size in _SIZES)
+
+    by_position = (each for each in as_functions(model.constraints) if not penalties.is_shape(each))
+    return all(map(is_symmetric, by_position)) and any(has_penalty(model, each) for each in penalties.READY)
+
+
+def _penalty(function: PenaltyFunction, p: Parts) -> Callable[[], Any]:
+    penalty = cp.sum(function(p))
+    return lambda: penalty.value
+
+
+def _violation(function: Any, p: Parts) -> Callable[[], Any]:
+    constraints = constraints_of(function, p)
+    return lambda: sum(np.sum(each.violation()) for each in constraints)
+
+
+def _probe(model: Model, declare: Callable[[Parts], Callable[[], Any]], size: float, shift: int = 0) -> float:
+    """The value of what is declared, at coefficients of about this size, moved along by ``shift``. NaN if none."""
+    columns, lambdas, rng = model.columns, dict[str, cp.Parameter](), np.random.default_rng(0)
+    count = model.response.n_predictors
+    if columns.size * count > _MOST_PROBED:
+        return np.nan
+    coef = np.append(np.zeros(model.n_free), np.roll(size * rng.uniform(-0.5, 1, columns.size * count), shift))
+    coef *= 1.0 if columns.scale is None else np.repeat(columns.scale, count)
+    try:
+        value = declare(Parts(columns, cp.Variable(coef.size, value=coef), model.response, lambdas))
+        for parameter in lambdas.values():
+            parameter.value = rng.uniform(1, 2)
+        return float(value())
+    except Exception:  # the user's code counts on another dictionary, or has a fault that its declaration will name
+        return np.nan
