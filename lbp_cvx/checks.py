@@ -6,8 +6,11 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from pandas.api.types import infer_dtype
 
 from lbp_solvers.arrays import Array
+
+TEMPORAL = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
 
 
 def unknown(what: str, name: Any, known: Iterable[Any]) -> str:
@@ -46,6 +49,11 @@ def numbers(argument: str, values: Any, n_rows: int, *, allow_missing: bool = Fa
     """A copy of ``values`` as one finite float a row. The rows that ``unused`` marks become zero."""
     if np.iscomplexobj(np.asarray(values)):
         raise ValueError(f"Complex data not supported: {argument} must be real.")
+    if infer_dtype(np.ravel(np.asarray(values)), skipna=True) in TEMPORAL:
+        raise ValueError(
+            f"{argument} holds dates or durations. Convert it to a number in a unit of your choice, as with "
+            f"({argument} - start) / pd.Timedelta(days=1)."
+        )
     try:
         if hasattr(values, "iloc"):
             values = values.to_numpy(dtype=float, na_value=np.nan)

@@ -16,6 +16,10 @@ def as_frame(X: Any) -> tuple[pd.DataFrame, tuple[Any, ...] | None]:
         raise TypeError("Sparse data was passed, but only LPS and terms= take it. Convert it with X.toarray().")
     if type(X).__module__.startswith("polars") and hasattr(X, "get_columns"):
         X = pd.DataFrame({series.name: _from_polars(series) for series in X.get_columns()})
+    if isinstance(X, pd.DataFrame) and any(map(_is_arrow_dictionary, X.dtypes)):
+        X = X.copy(deep=False)
+        for j in np.flatnonzero(list(map(_is_arrow_dictionary, X.dtypes))):
+            X.isetitem(j, with_categories(X.iloc[:, j]))
     labels = tuple(X.columns) if isinstance(X, pd.DataFrame) else None
     if labels is None:
         array = np.asarray(X)
@@ -33,7 +37,20 @@ def as_frame(X: Any) -> tuple[pd.DataFrame, tuple[Any, ...] | None]:
     return X, labels
 
 
+def _is_arrow_dictionary(dtype: Any) -> bool:
+    return hasattr(getattr(dtype, "pyarrow_dtype", None), "ordered")
+
+
+def with_categories(column: Any) -> Any:
+    """An Arrow dictionary as a categorical, which has its levels' order; any other column as it is."""
+    if not _is_arrow_dictionary(getattr(column, "dtype", None)):
+        return column
+    return pd.Series(column).array.__arrow_array__().to_pandas().array
+
+
 def _from_polars(series: Any) -> Any:
+    if series.dtype.is_integer() and series.null_count():  # as floats, long identifiers would merge
+        return pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), series.is_null().to_numpy())
     if series.dtype.is_integer() or series.dtype.is_float():
         return series.to_numpy()
     values = pd.Series(series.to_list(), dtype=object)
@@ -49,6 +66,16 @@ def plain(value: Any) -> Any:
     if isinstance(value, float) and value.is_integer():
         return int(value)
     return value if isinstance(value, bool | int | float | str) else str(value)
+
+
+def require_exact_labels(owner: str, labels: Any) -> None:
+    """Refuse floats too large to tell neighbouring whole numbers apart."""
+    floats = np.asarray(labels)
+    if labels.dtype.kind == floats.dtype.kind == "f" and (np.spacing(np.abs(floats)) > 1).any():
+        raise ValueError(
+            f"{owner} holds long identifiers as floats, in which different ones may have become equal. A missing value "
+            "does that to whole numbers. Read it again as text, or as dtype='Int64'."
+        )
 
 
 def _spelling(level: str) -> str:

@@ -16,7 +16,7 @@ from lbp_cvx.families import (
     family_of,
     follow_up_frame,
     one_column,
-    ordered_classes,
+    scale_of,
     subsets,
 )
 from lbp_cvx.families.base import Family
@@ -58,10 +58,10 @@ class ClassReader:
             return _endpoints(cells, y)
         if cells.ndim == 2:
             raise ValueError("With several columns in y the family is the multivariate Bernoulli. Leave out family.")
-        classes, codes = classes_of(cells)
         if self.family == "ordinal":
-            order, codes = ordered_classes(y, cells)
+            classes, order, codes = scale_of(y, cells)
             return Outcome(codes, family_of("ordinal"), classes, order=order)
+        classes, codes = classes_of(cells)
         if classes.size > 2 and usual:
             return Outcome(cells, family_of("multinomial"), classes, tuple(map(str, classes.tolist())))
         if classes.size > 2:

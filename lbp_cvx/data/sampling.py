@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 from itertools import chain, islice
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -10,24 +11,64 @@ import pandas as pd
 
 from lbp_cvx.data.table import Table
 from lbp_cvx.families.base import Response, is_whole
+from lbp_cvx.frames import require_exact_labels
 from lbp_solvers.arrays import Array
 
-_FEW_GROUPS = 20
+_FEW_GROUPS = 10
+_FEW_REPEATS = 4  # of a row, on average
+_SURE_PAIRS = 5.0  # of equal rows that are expected: a sample has none less than once in a hundred times
 _MOST_RANKED = 20  # columns: enough to tell groups apart
 
 
-def as_sampled(response: Response, table: Table, sampling_weights: bool, groups: Any, rows: Array) -> Response:
+def stated_reading(sampling_weights: Any, sample_weight: Any) -> bool | None:
+    """Whether the user says that these are sampling weights; None if the weights are to show it."""
+    if isinstance(sampling_weights, str) and sampling_weights == "auto":
+        return None
+    if not isinstance(sampling_weights, bool | np.bool_):
+        raise ValueError(
+            "sampling_weights must be 'auto', True or False. Pass the weights themselves as sample_weight."
+        )
+    if sampling_weights and sample_weight is None:
+        raise ValueError("sampling_weights=True says what sample_weight holds, but fit got none. Pass the weights.")
+    return bool(sampling_weights)
+
+
+def as_sampled(response: Response, table: Table, sampled: bool | None, groups: Any, rows: Array) -> Response:
     """``rows`` says which of the user's rows, and so of ``groups``, the response has."""
-    weights = response.weights
-    if sampling_weights:  # they then sum to Kish's effective number of rows
-        weights = weights / weights.max()
+    counted = response.family.regrouped(response)
+    if sampled is None:
+        are_trials = counted is not response and is_whole(counted.y * counted.weights)
+        sampled = not (are_trials or _are_repeats(response, table))
+    if sampled:  # the weights then sum to Kish's effective number of rows
+        weights = response.weights / response.weights.max()
         response = replace(
             response, weights=weights * weights.sum() / (weights @ weights), repeated=False, sampled=True
         )
     else:
-        response = response.family.regrouped(response)
-        _warn_of_fractions(response)
+        _warn_of_fractions(response := counted)
     return response if groups is None else response.grouped(_by_content(_numbered(groups, rows), response, table))
+
+
+def _are_repeats(response: Response, table: Table) -> bool:
+    """Whether the weights are plainly counts: small whole numbers, as a resample has, or those of a table's cells.
+
+    Any other weights are safer taken as sampling weights, under which true repeats only get too wide intervals.
+    """
+    weights, y = response.weights, response.y.reshape(len(response.y), -1)
+    if (weights == 1).all() or not is_whole(weights) or weights.min() < 0.5:
+        return bool((weights == 1).all())
+    if _is_cross_table(np.column_stack([table.values, y])):
+        return True
+    sizes, outcomes, pairs = (len(np.unique(own, axis=0)) for own in (weights, y, np.column_stack([weights, y])))
+    by_class = sizes > 1 and pairs == outcomes <= weights.size / _FEW_REPEATS
+    return not by_class and weights.mean() <= _FEW_REPEATS and weights.max() <= max(_FEW_REPEATS, 2 * sizes)
+
+
+def _is_cross_table(rows: Array) -> bool:
+    """Whether no two rows are alike, though they fill most cells, or a sample of people would have had such pairs."""
+    shares = [np.unique(column, return_counts=True)[1] / len(rows) for column in rows.T]
+    n_pairs, n_cells = len(rows) ** 2 / 2 * np.prod([own @ own for own in shares]), prod(map(len, shares))
+    return (n_pairs >= _SURE_PAIRS or 3 * n_cells <= 4 * len(rows)) and len(np.unique(rows, axis=0)) == len(rows)
 
 
 def _warn_of_fractions(response: Response) -> None:
@@ -45,6 +86,7 @@ def group_labels(groups: Any, n_rows: int) -> Array:
     labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
     if labels.shape != (n_rows,):
         raise ValueError(f"groups has shape {labels.shape}, but X has {n_rows} rows. Give each row's group.")
+    require_exact_labels("groups", labels)
     return labels
 
 
@@ -56,7 +98,7 @@ def _numbered(groups: Any, rows: Array) -> Array:
         raise ValueError("groups puts every row in one group, so nothing shows how groups vary. Leave it out.")
     if distinct.size < _FEW_GROUPS:
         warnings.warn(
-            f"groups has only {distinct.size} groups, so tests will be weak and intervals too narrow. "
+            f"groups has only {distinct.size} groups, so tests will be weak and intervals may be too narrow. "
             "Consider adjusting for the group as a categorical column instead.",
             stacklevel=5,
         )

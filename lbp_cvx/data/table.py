@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lbp_cvx.checks import listing, unknown
+from lbp_cvx.checks import TEMPORAL, listing, unknown
 from lbp_cvx.data.snps import Snp, as_snp, snps_of
-from lbp_cvx.frames import as_frame, plain, warn_of_stray_spellings
+from lbp_cvx.frames import as_frame, plain, require_exact_labels, warn_of_stray_spellings
 from lbp_solvers.arrays import Array
 from lbp_solvers.memory import require_memory
 
@@ -28,7 +28,6 @@ _COPIES = 3  # of a table, while it is read and checked
 _MOST_LEVELS = 50
 _FEWEST_LABELS = 30  # distinct whole numbers that may be an identifier
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
-_TEMPORAL = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
 _DATE_TEXT = r"\s*(\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4})([ T].*)?"
 _NUMBER_TEXT = r"\s*[-+$€£<>]?\s*(\d[\d,' ]*\.?\d*|\.\d+)([eE][-+]?\d+)?\s*%?\s*"
 
@@ -128,6 +127,7 @@ def read_table(X: Any, categorical: Any = None, random: Iterable[Any] = ()) -> T
     columns = [Column(name, snp=as_snp(snps.get(name))) for name in names]
     for j, series in rest:
         if j in groups:
+            require_exact_labels(f"Column {names[j]!r}", series)
             columns[j] = Column(names[j], _levels(series), random=True)
         elif series.dtype == bool and j not in chosen:  # pattern searches have thousands of these
             flags = series.to_numpy()
@@ -166,7 +166,7 @@ def require_free_names(names: list[str], owner: str) -> None:
 def _is_categorical(name: str, series: pd.Series) -> bool:
     """Booleans, categories and text are categorical. What is probably neither kind is refused."""
     kind = pd.api.types.infer_dtype(series, skipna=True)
-    if kind in _TEMPORAL:
+    if kind in TEMPORAL:
         raise _date_error(name)
     if kind in _NUMERIC or kind == "complex":
         if kind == "integer":
@@ -267,11 +267,8 @@ def read_like(X: Any, columns: tuple[Column, ...], *, named: bool, allow_unseen:
     values, rest = _plain_numbers(frame, [j for j, column in enumerate(columns) if column.levels is not None])
     for j, series in rest:
         values[:, j] = encode_column(column := columns[j], series)
-        if column.levels is not None and not (allow_unseen or column.random) and (new := values[:, j] == UNSEEN).any():
-            raise ValueError(
-                f"Column {column.name!r} has levels not seen in fit: {listing(map(plain, series[new].unique()))}. "
-                f"Its levels are {listing(column.levels)}. Recode them, or set unseen='average'."
-            )
+        if column.levels is not None and (new := values[:, j] == UNSEEN).any():
+            _check_unseen(column, series[new], allow_unseen or column.random)
     _fill_typical(columns, values)
     complete = [j for j, column in enumerate(columns) if not column.missing]
     remedy = "Drop or fill those rows, or fit with missing='model'."
@@ -281,9 +278,27 @@ def read_like(X: Any, columns: tuple[Column, ...], *, named: bool, allow_unseen:
     return values
 
 
+def _check_unseen(column: Column, new: pd.Series, allowed: bool) -> None:
+    """Even where new levels are allowed, an old one in another type must not pass for one."""
+    levels, unseen = column.levels or (), list(map(plain, new.unique()))
+    require_exact_labels(f"Column {column.name!r}", new)
+    for texts, others in ((unseen, levels), (levels, unseen)):
+        numbers = pd.to_numeric(pd.Series([own for own in texts if isinstance(own, str)]), errors="coerce")
+        if numbers.isin([own for own in others if not isinstance(own, str)]).any():
+            raise ValueError(
+                f"Column {column.name!r} has another type than in fit: it holds {listing(unseen, 3)}, where fit had "
+                f"{listing(levels, 3)}. Convert it, as with astype(int) or astype(str)."
+            )
+    if not allowed:
+        raise ValueError(
+            f"Column {column.name!r} has levels not seen in fit: {listing(unseen)}. "
+            f"Its levels are {listing(levels)}. Recode them, or set unseen='average'."
+        )
+
+
 def _fill_typical(columns: tuple[Column, ...], values: Array) -> None:
     for column, x in zip(columns, values.T, strict=True):
-        if column.typical == UNSEEN and not column.missing:
+        if (column.typical == UNSEEN or column.random) and not column.missing:
             x[np.isnan(x)] = UNSEEN
         elif column.typical is not None and not column.missing and (absent := np.isnan(x)).any():
             x[absent] = column.typical

@@ -85,6 +85,7 @@ def read_training(
     require_filled([*table.names, "y", "offset"], (column[rows] for column in (*table.values.T, *others.T)))
     if missing == "error" and incomplete.any():
         remedy = "Set missing='model' to give them an effect of their own, or missing='drop' to leave those rows out."
+        remedy = "Set missing='drop' to leave those rows out." if np.isnan(others[rows]).any() else remedy
         require_complete([*table.names, "y", "offset"], needed[rows], remedy)
     rows &= ~incomplete
     if rows.sum() < 2:

@@ -15,6 +15,7 @@ from lbp_cvx.types import Kernel, Scaling
 from lbp_solvers.arrays import Array
 
 _RANK_KNOTS = np.linspace(0, 1, 33)
+_LANDMARKS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _LARGEST_TIE = 0.1  # of the rows: a spike, as of zeros, is not a skew
 _WIDEST_GAP = 0.15  # of [0, 1]: an empty stretch, as before a mistyped value, needs no more room
 _WELL_SPREAD = 1 / 6  # of [0, 1], covered by the middle half of the rows; 10,000 normal values cover about this
@@ -35,6 +36,7 @@ class Axis:
     straight comes with ``line``, the origin and unit of a straight line in the user's units.
     With a ``period``, a value is first moved by whole periods into the one that starts at the first knot.
     For a categorical variable ``heights`` are the levels' shares of the rows. A line that ``extends`` is not held.
+    A report compares its ``quartiles``, which always differ, or its ``landmarks`` from the 5th to the 95th percentile.
     """
 
     column: Column
@@ -46,6 +48,7 @@ class Axis:
     period: float | None = None
     extends: bool = False
     quartiles: tuple[float, float] | None = None
+    landmarks: tuple[float, ...] = ()
 
     def wrapped(self, values: Array) -> Array:
         if self.period is None:
@@ -122,7 +125,8 @@ def fit_axis(column: Column, values: Array, weights: Array, scaling: str) -> Axi
     if points.size == 1:
         return Axis(column, "constant", points, np.array([0.5]))
     axis = Axis(column, "binary" if points.size == 2 else "continuous", points[[0, -1]], np.array([0.0, 1.0]))
-    axis = replace(axis, quartiles=tuple(points[quantile_index(shares, np.array([0.25, 0.75]))].tolist()))
+    landmarks = tuple(points[quantile_index(shares, _LANDMARKS)].tolist())
+    axis = replace(axis, quartiles=_quartiles(points, shares), landmarks=landmarks)
     if points.size == 2 or scaling == "range":
         return axis
     if scaling == "line":
@@ -131,6 +135,15 @@ def fit_axis(column: Column, values: Array, weights: Array, scaling: str) -> Axi
         return axis
     mean, span = float(shares @ points), points[-1] - points[0]
     return replace(axis, line=(mean, float(span * np.sqrt(12 * shares @ ((points - mean) / span) ** 2))))
+
+
+def _quartiles(points: Array, shares: Array) -> tuple[float, float]:
+    """Where they coincide, their value and the median of the other rows."""
+    low, high = quantile_index(shares, np.array([0.25, 0.75]))
+    if low == high:
+        others = np.delete(np.arange(points.size), low)
+        low, high = sorted((low, others[quantile_index(shares[others] / shares[others].sum(), 0.5)]))
+    return float(points[low]), float(points[high])
 
 
 def _to_unit(heights: Array) -> Array:

@@ -1,10 +1,12 @@
 """A fitted linear predictor, or several, as a sum of terms."""
 
-from collections.abc import Set
+from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
+from lbp_cvx.dictionaries.beyond import continuation
 from lbp_cvx.dictionaries.pieces import INTERCEPT, RANDOM, Dictionary, Piece
 from lbp_solvers.arrays import Array
 
@@ -17,12 +19,16 @@ class Function:
 
     Each piece of ``dictionary``, each centre, and ``intercept`` has an entry for each predictor. ``margins`` has,
     for each piece of some terms, the training means of the products of each subset of its factors.
+    A function that ``goes_on`` is not held at the ends of the training values. A random one has a mean and draws for
+    each of ``n_random`` predictors, and as many last draws that are zero within those ends.
     """
 
     dictionary: Dictionary
     intercept: Array
     centres: dict[str, Array]
     margins: dict[str, list[Array]] = field(default_factory=dict)
+    goes_on: bool = False
+    n_random: int = 0
 
     @classmethod
     def of(cls, dictionary: Dictionary, coef: Array) -> "Function":
@@ -35,13 +41,22 @@ class Function:
             else:
                 terms.setdefault(piece.term, []).append(piece)
         pieces = tuple(piece for own in terms.values() for piece in own)
-        return cls(replace(summed, pieces=pieces), intercept, dict.fromkeys(terms, 0 * intercept))
+        return cls(replace(summed, pieces=pieces), intercept, dict.fromkeys(terms, 0 * intercept), goes_on=True)
 
     def component(self, term: str, values: Array) -> Array:
         """One column for each predictor; zeros for a term that the function lacks."""
-        total = np.zeros((len(values), self.intercept.size)) - self.centres.get(term, 0.0)
-        for piece in self.dictionary.only(term).pieces:
-            total += replace(self.dictionary, pieces=(piece,)).matrix(values)
+        own = self.dictionary.only(term)
+        return self._summed(own, values, lambda k, rows: replace(own, pieces=(own.pieces[k],)).matrix(rows), term)
+
+    def _summed(self, own: Dictionary, values: Array, piece_at: Callable[[int, Array], Array], term: str) -> Array:
+        """A term from each of its pieces on some rows, less its centre."""
+
+        def summed(pieces: Sequence[int], rows: Array) -> Array:
+            return sum((piece_at(k, rows) for k in pieces), np.zeros((len(rows), self.intercept.size)))
+
+        total = summed(range(len(own.pieces)), values) - self.centres.get(term, 0.0)
+        for rows, added in continuation(own, values, summed, self.n_random) if self.goes_on else ():
+            total[rows] += added
         return total
 
     def predictor(self, values: Array) -> Array:
@@ -73,17 +88,24 @@ class Function:
             if named >= set(variables):
                 total += self.component(term, values)
             elif term in self.margins:
-                pieces = zip(self.dictionary.only(term).pieces, self.margins[term], strict=True)
-                total += sum(self._averaged(piece, means, values, named) for piece, means in pieces)
-                total -= self.centres[term]
+                whole = self.dictionary.only(term)
+                total += self._summed(whole, values, partial(self._averaged, whole, named), term)
         return total
 
-    def _averaged(self, piece: Piece, means: Array, values: Array, named: Set[int]) -> Array:
+    def _averaged(self, term: Dictionary, named: Set[int], position: int, values: Array) -> Array:
+        piece = term.pieces[position]
+        means = self.margins[piece.term][position]
         products = means[[sum(1 << k for k, factor in enumerate(piece.factors) if factor.variable not in named)]]
         for factor in piece.factors:
             if factor.variable in named:
                 products = products * self.dictionary.factor_at(factor, values)
         return products if piece.mixing is None else np.asarray(products @ piece.mixing)
+
+    def mixed(self, matrix: Array) -> "Function":
+        """The function whose values are these times the matrix, within the ends of the training values."""
+        pieces = (replace(p, mixing=matrix if p.mixing is None else p.mixing @ matrix) for p in self.dictionary.pieces)
+        centres = {term: centre @ matrix for term, centre in self.centres.items()}
+        return Function(replace(self.dictionary, pieces=tuple(pieces)), self.intercept @ matrix, centres, self.margins)
 
     def shifted(self, means: dict[str, Array]) -> "Function":
         """The same predictor, with these amounts moved from the components to the intercept."""

@@ -296,5 +296,13 @@ class Dictionary:
             if len(piece.factors) == 1 and (factor := piece.factors[0]).mixing is not None:
                 pieces.append(replace(piece, factors=(replace(factor, mixing=factor.mixing @ weights),), mixing=None))
             else:
-                pieces.append(replace(piece, mixing=weights))
+                pieces.append(_mixed_in_order(piece, weights))
         return replace(self, pieces=tuple(pieces))
+
+
+def _mixed_in_order(piece: Piece, weights: Array) -> Piece:
+    """A main effect's places are sorted. In the basis points' order, two columns' places would pair up as rows."""
+    if len(piece.factors) != 1 or (factor := piece.factors[0]).formula not in (*KERNEL_FORMULAS, "level"):
+        return replace(piece, mixing=weights)
+    order = factor.anchors.argsort(kind="stable")
+    return replace(piece, factors=(factor.take(order),), mixing=weights[order])

@@ -30,6 +30,11 @@ def _thin_plate(points: Array, anchors: Array) -> Array:
 
 def on_sphere(degrees: Array) -> Array:
     """Unit vectors, from latitudes and longitudes."""
+    if (beyond := np.abs(degrees) > (90, 360)).any():
+        raise ValueError(
+            f"kernel='sphere' takes a latitude from -90 to 90 and then a longitude, both in degrees, but got "
+            f"{degrees[beyond.any(axis=1)][0].tolist()}. Check their order, or use 'thin_plate' for other coordinates."
+        )
     latitude, longitude = np.radians(degrees).T
     return np.column_stack(
         [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]

@@ -12,7 +12,7 @@ from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from lbp_cvx import checks
-from lbp_cvx.data.sampling import as_sampled
+from lbp_cvx.data.sampling import as_sampled, stated_reading
 from lbp_cvx.data.snps import aligned
 from lbp_cvx.data.table import expanded, read_like
 from lbp_cvx.data.training import OutcomeReader, Training, read_training, warn_if_misaligned
@@ -46,8 +46,9 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
     missing : "error", "drop" or "model"
         What ``fit`` does with a missing value in X: refuse it, leave its row out, or give it an effect of its own.
         Under ``"model"``, a column that is missing only in prediction takes its median or commonest level.
-    sampling_weights : bool
-        Whether ``sample_weight`` holds survey or class weights, rather than repeats.
+    sampling_weights : "auto" or bool
+        Whether ``sample_weight`` holds survey, class or precision weights, rather than repeats. ``"auto"`` takes it so
+        unless the weights are plainly repeats, numbers of trials or exposures. The summary names the reading.
     unseen : "error" or "average"
         What prediction does with a level that ``fit`` did not see.
 
@@ -77,7 +78,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
 
     categorical: Categorical | None = None
     missing: Literal["error", "drop", "model"] = "error"
-    sampling_weights: bool = False
+    sampling_weights: Literal["auto"] | bool = "auto"
     unseen: Literal["error", "average"] = "error"
 
     def _reader(self) -> OutcomeReader:
@@ -102,8 +103,8 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         X : pandas or polars DataFrame, or array of shape (n, d)
         y : array of shape (n,)
         sample_weight : array of shape (n,), optional
-            A weight counts as that many repeats of its row, unless ``sampling_weights`` is set. Poisson rates take
-            their exposures here, and binomial proportions their numbers of trials.
+            Repeats of a row, or survey weights: see ``sampling_weights``. Poisson rates take their exposures here, and
+            binomial proportions their numbers of trials.
         offset : array of shape (n,), optional
             Added to the linear predictor. Prediction then needs one too.
         groups : array of shape (n,), optional
@@ -128,6 +129,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
             n_groups=0 if response.groups is None else int(response.groups.max()) + 1,
             sampled=response.sampled,
             by_name=False,
+            repeats=response.repeated and bool((response.weights != 1).any()),
         )
         intercept = results.function.intercept
         attributes = (
@@ -194,10 +196,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
 
     def _read_training(self, X: Any, y: Any, sample_weight: Any, offset: Any, groups: Any = None) -> Training:
         require_restored(self.get_params(deep=False) | {"random_state": None})  # a fit keeps its own seed
-        if not isinstance(self.sampling_weights, bool | np.bool_):
-            raise ValueError("sampling_weights must be True or False. Pass the weights themselves as sample_weight.")
-        if self.sampling_weights and sample_weight is None:
-            raise ValueError("sampling_weights=True says what sample_weight holds, but fit got none. Pass the weights.")
+        sampled = stated_reading(self.sampling_weights, sample_weight)
         data = read_training(
             self._table(X),
             y,
@@ -210,7 +209,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
             random=self._random_keys(),
         )
         warn_if_misaligned(X, groups=groups)
-        response = as_sampled(data.response, data.table, self.sampling_weights, groups, data.rows)
+        response = as_sampled(data.response, data.table, sampled, groups, data.rows)
         finds_shape = hasattr(response.family, "shape") and getattr(self, "shape", 1.0) is None
         return replace(data, response=response, finds_shape=finds_shape)
 
@@ -255,7 +254,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         return pd.DataFrame(parts, X.index if isinstance(X, pd.DataFrame) else None, names)
 
     def contrast(
-        self, a: Values, b: Values, level: float = 0.95, *, reference: object = None, debiased: bool = False
+        self, a: Values, b: Values, level: float = 0.95, *, reference: object = None, debiased: bool = True
     ) -> pd.DataFrame:
         """The linear predictor at ``a`` less that at ``b``, with an interval.
 
@@ -269,7 +268,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
             With three or more classes, the one that the others' odds are against; by default their geometric mean.
         debiased : bool
             Give the estimate of the model that gives the interval, and its ``p_value``. That model hardly shrinks
-            a line, and keeps the weak confounders that the fit dropped.
+            a line, and keeps the weak confounders that the fit dropped. False gives the fit's own, shrunken estimate.
 
         Returns
         -------
@@ -296,9 +295,8 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         table, notes = self._summary()
         rows = f"{metadata.n_rows:,} rows"
         rows += f" ({self.n_dropped_:,} dropped for missing values)" if self.n_dropped_ else ""
-        rows += (
-            f" in {metadata.n_groups:,} groups" * bool(metadata.n_groups) + ", with sampling weights" * metadata.sampled
-        )
+        rows += f" in {metadata.n_groups:,} groups" * bool(metadata.n_groups)
+        rows += ", with sampling weights" * metadata.sampled + ", with weights as repeats" * metadata.repeats
         levels = [f"{column.name} ({len(column.levels)})" for column in columns if column.levels is not None]
         more = f" and {len(levels) - _MOST_LISTED:,} more" if len(levels) > _MOST_LISTED else ""
         summary = Summary(table.rename_axis(["term", *table.index.names[1:]]))

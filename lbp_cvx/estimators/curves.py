@@ -76,7 +76,7 @@ def effect_table(
     if level is not None and (model.uncertainty is not None or any(options.values())):
         uncertainty = uncertainty_of(model)
         random = uncertainty.apart.get(term, uncertainty.joint)
-        band = interval(columns["effect"], [random.component(term, values)], level, **options)
+        band = interval(columns["effect"], [random.component(term, values)], level, uncertainty.df, **options)
         lost: Any = 0.0 if term in random.centres else np.nan  # one of too many interactions, or of a constant column
         lost = lost + (unless_aliased(uncertainty.aliased.component(term, values)) if uncertainty.aliased else 0.0)
         columns = {"effect": band.pop("estimate")} | {name: own + lost for name, own in band.items()}

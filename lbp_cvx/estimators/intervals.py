@@ -42,7 +42,7 @@ def prediction_bounds(
     for rows in row_chunks(len(values), joint.intercept.size):
         draws = linked(joint.predictor(values[rows]).reshape(*estimate[rows].shape, -1))
         draws[..., 0] += np.broadcast_to(shift, estimate.shape)[rows]
-        chunks.append(interval(estimate[rows], [draws], level, debiased=debiased))
+        chunks.append(interval(estimate[rows], [draws], level, uncertainty_of(model).df, debiased=debiased))
     columns = {name: np.concatenate([own[name] for own in chunks]) for name in chunks[0]}
     with np.errstate(over="ignore"):
         means = {name: model.family.unlinked(columns.pop(name)) for name in ("estimate", "lower", "upper")}
@@ -87,7 +87,9 @@ def combination(
         estimate, *parts = (_against(part, base, len(names)) for part in (estimate, *parts))
         model = replace(model, metadata=replace(model.metadata, predictors=names[:base] + names[base + 1 :]))
     lost = unless_aliased(summed(uncertainty.aliased)) if uncertainty.aliased else 0.0
-    columns = {name: own + lost for name, own in interval(estimate, parts, level, debiased=debiased).items()}
+    columns = {
+        name: own + lost for name, own in interval(estimate, parts, level, uncertainty.df, debiased=debiased).items()
+    }
     # No width between different rows, as on one side of a cut, is the model's form and not knowledge.
     differs = (settings[0].values != settings[-1].values).any(axis=1, keepdims=True)
     blind = np.where((columns["lower"] == columns["upper"]) & differs, np.nan, 0.0)

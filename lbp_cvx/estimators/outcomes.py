@@ -59,7 +59,7 @@ class Classifier(ClassifierMixin):
 
     def _order(self) -> Array:
         """The positions in ``classes_`` of ordered classes, from the lowest."""
-        lower = self.classes_.searchsorted(self.thresholds_.index)
+        lower = pd.Index(self.classes_).get_indexer(self.thresholds_.index)
         return np.append(lower, np.setdiff1d(np.arange(self.classes_.size), lower))
 
     def _outcome_note(self) -> str:
@@ -90,8 +90,13 @@ class Classifier(ClassifierMixin):
     def decision_function(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
         """The log odds of the event or of each endpoint; or each class's log probability less the mean of all.
 
-        With ``family``, it is that family's linear predictor.
+        With a ``family`` for two classes, it is that family's linear predictor. Ordered classes are treated like
+        others, in the order of ``classes_``; their linear predictor is the sum of `components`.
         """
+        stored_model(self)
+        if hasattr(self, "thresholds_"):
+            logs = self.predict_log_proba(X, offset)
+            return logs[:, 1] - logs[:, 0] if logs.shape[1] == 2 else logs - logs.mean(axis=1, keepdims=True)
         f = np.asarray(self._linear_predictor(X, offset))
         if self.classes_.ndim == 1:
             return f
@@ -104,9 +109,9 @@ class Classifier(ClassifierMixin):
 
     def predict_log_proba(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
         """The logarithm of `predict_proba`, which stays finite where that rounds to zero."""
-        f = self.decision_function(X, offset)
+        f = np.asarray(self._linear_predictor(X, offset))
         if self.classes_.ndim == 2:
-            return np.asarray(log_expit(f))
+            return np.asarray(log_expit(self.decision_function(X, offset)))
         if hasattr(self, "thresholds_"):
             logs = cast(Ordinal, stored_model(self).family).class_logs(f, self.thresholds_.to_numpy())
             return logs[:, self._order().argsort()]

@@ -1,19 +1,24 @@
 """The table for a paper: a fitted model's effects as differences or ratios, from the model that gives the intervals."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.dictionaries.forms import form_of
-from lbp_cvx.estimators.intervals import Setting, combination
+from lbp_cvx.estimators.intervals import Setting, combination, uncertainty_of
+from lbp_cvx.inference.uncertainty import given_zero
 from lbp_cvx.methods.endpoints import predictor_index
 from lbp_cvx.saving.stored import StoredModel
+from lbp_solvers.arrays import Array
 
 _LABELS = ["term", "level", "reference"]
+_SHOWN = 0.35  # of a curve's range between its landmarks; a line on normal values shows 0.41 between the quartiles
+_STRAIGHT = ("linear", "levels", "missing")
 
 
 class _Comparison(NamedTuple):
@@ -25,8 +30,9 @@ class _Comparison(NamedTuple):
     factor: float = 1.0
 
 
-def _comparisons(axis: Axis, is_line: bool) -> list[_Comparison]:
-    """Levels against the first; a line for each unit; a curve between its quartiles."""
+def _comparisons(model: StoredModel, term: str, variable: int, is_line: bool) -> list[_Comparison]:
+    """Levels against the first; a line for each unit; a curve between its quartiles, if that shows most of it."""
+    axis = model.function.dictionary.axes[variable]
     if (levels := axis.column.levels) is not None:
         return [_Comparison(k, 0, (str(levels[k]), str(levels[0]))) for k in range(1, len(levels))]
     if axis.knots.size < 2:
@@ -35,7 +41,35 @@ def _comparisons(axis: Axis, is_line: bool) -> list[_Comparison]:
     low, high = (low, high) if axis.kind == "continuous" and low < high else axis.knots[[0, -1]]
     if is_line and axis.kind == "continuous":
         return [_Comparison(high, low, ("per unit", ""), 1 / (high - low))]
-    return [_Comparison(high, low, (f"{high:g}", f"{low:g}"))]
+    pairs = [(high, low)]
+    if axis.kind == "continuous" and len(set(axis.landmarks)) > 1 and model.terms[term] == [variable]:
+        heights = model.function.component(term, _along(model, variable, [low, high, *axis.landmarks]))
+        if np.abs(heights[1] - heights[0]).max() < _SHOWN * np.ptp(heights, axis=0).max():
+            median = float(np.median(axis.landmarks))
+            pairs = [(value, median) for value in sorted({*axis.landmarks, low, high} - {median})]
+    return [_Comparison(value, reference, (f"{value:g}", f"{reference:g}")) for value, reference in pairs]
+
+
+def _along(model: StoredModel, variable: int, x: ArrayLike) -> Array:
+    values = np.zeros((np.size(x), len(model.columns)))
+    values[:, variable] = x
+    return values
+
+
+def _as_line(model: StoredModel, term: str) -> StoredModel:
+    """The model with the uncertainty that is left given that this term is straight, as its fit is."""
+    uncertainty, count = uncertainty_of(model), len(model.metadata.predictors) or 1
+    random = uncertainty.apart.get(term, uncertainty.joint)
+    own = random.dictionary.only(term)
+    bent = [piece for piece in own.pieces if form_of(replace(own, pieces=(piece,))) not in _STRAIGHT]
+    if not bent:
+        return model
+    coef = np.vstack(
+        [np.asarray(piece.factors[0].mixing)[2:] if piece.mixing is None else piece.mixing for piece in bent]
+    )
+    random = random.mixed(np.kron(np.eye(count), given_zero(coef.reshape(len(coef) * count, -1))))
+    change: dict[str, Any] = {"apart": {term: random}} if term in uncertainty.apart else {"joint": random}
+    return replace(model, uncertainty=replace(uncertainty, **change))
 
 
 def _settings(model: StoredModel, variables: list[int], rows: Sequence[Sequence[_Comparison]]) -> Iterator[Setting]:
@@ -54,13 +88,22 @@ def report(model: StoredModel, terms: Sequence[str], level: float, reference: ob
         variables, is_line = model.terms[term], form_of(dictionary.only(term)) == "linear"
         apart = all(len(piece.variables) == 1 for piece in dictionary.only(term).pieces)  # as under terms=
         for own in [[j] for j in variables] if apart else [variables]:
-            if rows := list(product(*(_comparisons(dictionary.axes[j], is_line) for j in own))):
+            if rows := list(product(*(_comparisons(model, term, j, is_line) for j in own))):
                 name = ":".join(model.columns[j].name for j in own)
                 labels = [
                     (name, *(", ".join(filter(None, (c.labels[k] for c in row))) for k in (0, 1))) for row in rows
                 ]
                 index = pd.MultiIndex.from_tuples(labels, names=_LABELS)
-                tables.append(combination(model, list(_settings(model, own, rows)), index, level, reference, True))
+                tables.append(
+                    combination(
+                        _as_line(model, term) if is_line else model,
+                        list(_settings(model, own, rows)),
+                        index,
+                        level,
+                        reference,
+                        True,
+                    )
+                )
     if not tables:
         index = predictor_index(model.metadata.predictors, pd.MultiIndex.from_tuples([], names=_LABELS))
         return pd.DataFrame(columns=["estimate", "lower", "upper", "p_value"], index=index, dtype=float)

@@ -108,7 +108,8 @@ class SmoothEstimator(Estimator, SmoothMethod):
         """A table for a paper: each adjusted or selected effect, debiased, with its interval and its p-value.
 
         A level is compared with the first, a line is for each unit, and a curve goes from its lower quartile to its
-        upper one. An interaction is the difference of such differences. Random effects and surfaces have no row.
+        upper one; where that would hide most of it, four percentiles are compared with the median. An interaction is
+        the difference of such differences. Random effects and surfaces have no row.
         ``reference`` and the columns are as in `contrast`. The p-values do not allow for the number of rows.
         """
         return report(stored_model(self), self.selected_, level, reference)

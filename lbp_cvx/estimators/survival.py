@@ -123,7 +123,9 @@ class Survival(BaseEstimator):
             error, draws = baseline_at(uncertainty.baseline, positions[rows].ravel())
             draws = draws.reshape(*logs[rows].shape, -1) + uncertainty.joint.predictor(values[rows])[:, None]
             draws[..., :1] -= stored_model(self).function.predictor(values[rows])[:, None]
-            changes = interval(np.zeros(logs[rows].shape), [draws, np.column_stack([0 * error, error])], level)
+            changes = interval(
+                np.zeros(logs[rows].shape), [draws, np.column_stack([0 * error, error])], level, uncertainty.df
+            )
             bounds.append([changes[name] for name in ("estimate", "upper", "lower")])
         curves = _survival(np.concatenate(bounds, axis=1) + logs + f[:, None]).reshape(3, -1).T
         index = pd.MultiIndex.from_product([row_labels(X, f.size), np.ravel(times)], names=["row", "time"])

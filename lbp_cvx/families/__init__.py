@@ -13,7 +13,7 @@ from lbp_cvx.families.follow_up import FollowUp, follow_up_frame, rounding_of
 from lbp_cvx.families.gamma import Gamma
 from lbp_cvx.families.gaussian import Gaussian
 from lbp_cvx.families.huber import Huber
-from lbp_cvx.families.labels import classes_of, declared_order, one_column, ordered_classes
+from lbp_cvx.families.labels import classes_of, declared_order, one_column, scale_of
 from lbp_cvx.families.location import steadied
 from lbp_cvx.families.mixed import Mixed
 from lbp_cvx.families.multinomial import Multinomial
@@ -44,9 +44,9 @@ __all__ = [
     "follow_up_frame",
     "implied_chance",
     "one_column",
-    "ordered_classes",
     "rounding_of",
     "saved_family",
+    "scale_of",
     "steadied",
     "subsets",
 ]

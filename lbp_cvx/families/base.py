@@ -63,6 +63,11 @@ class Response:
         """What each row counts for in the quantiles, cuts and scaling of the table's columns."""
         return self.weights
 
+    @property
+    def group_df(self) -> float:
+        """The degrees of freedom of a variance that is estimated from the groups' scores; infinite without groups."""
+        return np.inf if self.groups is None else max(np.unique(self.groups[self.weights > 0]).size - 1.0, 1.0)
+
     def grouped(self, groups: Array) -> "Response":
         return replace(self, groups=groups)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
-from lbp_cvx.frames import warn_of_stray_spellings
+from lbp_cvx.frames import warn_of_stray_spellings, with_categories
 from lbp_solvers.arrays import Array
 
 _MOST_CLASSES = 50  # each has a predictor of its own; more than this are a measurement or an identifier
@@ -21,8 +21,8 @@ def one_column(y: Any, n_rows: int) -> Array:
     return labels
 
 
-def classes_of(labels: Array, name: str = "y") -> tuple[Array, Array]:
-    """The classes in sorted order, and each row's position among them."""
+def classes_of(labels: Array, name: str = "y", *, is_scale: bool = False) -> tuple[Array, Array]:
+    """The classes in sorted order, and each row's position among them. Those of a scale may be fractions."""
     if (missing := pd.isna(labels)).any():
         raise ValueError(f"{name} is missing in {missing.sum()} rows. Drop or fill them.")
     if labels.dtype == object:
@@ -36,7 +36,7 @@ def classes_of(labels: Array, name: str = "y") -> tuple[Array, Array]:
     warn_of_stray_spellings(name, classes.tolist() if labels.dtype.kind in "OU" else ())
     if classes.size == 1:
         raise ValueError(f"{name} has only one class, {classes.tolist()[0]!r}. Both outcomes must occur.")
-    if classes.size > 2 and labels.dtype.kind == "f" and (classes != classes.round()).any():
+    if classes.size > 2 and labels.dtype.kind == "f" and (classes != classes.round()).any() and not is_scale:
         raise ValueError(f"Unknown label type: {name} is continuous. Use the regressor.")
     if classes.size > _MOST_CLASSES:
         raise ValueError(
@@ -46,23 +46,29 @@ def classes_of(labels: Array, name: str = "y") -> tuple[Array, Array]:
     return classes, codes
 
 
-def ordered_classes(y: Any, labels: Array) -> tuple[Array, Array]:
-    """The classes from the lowest to the highest, and each label's position among them. ``y`` may declare the order."""
-    classes, codes = classes_of(labels)
-    if (declared := declared_order(y, classes)) is None:
-        if classes.dtype.kind in "OU":
-            raise ValueError(
-                "family='ordinal' needs the order of the classes, which text does not have. Pass y as numbers, or as "
-                "pd.Categorical(y, categories=[lowest, ..., highest], ordered=True)."
-            )
-        return classes, codes
-    order = classes.searchsorted(declared)
-    return classes[order], order.argsort()[codes]
+def scale_of(y: Any, labels: Array) -> tuple[Array, Array, Array]:
+    """Ordered classes in sorted order, the same from the lowest up, and each label's position in that order.
+
+    ``y`` may declare the order, and may then mix numbers with text, which is sorted after them.
+    """
+    distinct = pd.unique(labels)
+    declared, n_texts = declared_order(y, distinct), sum(isinstance(label, str) for label in distinct)
+    if declared is not None and 0 < n_texts < distinct.size and not pd.isna(distinct).any():
+        classes = np.array(sorted(declared, key=lambda label: (isinstance(label, str), label)), dtype=object)
+    else:
+        classes = classes_of(labels, is_scale=declared is not None or 2 * distinct.size < labels.size)[0]
+    if declared is None and classes.dtype.kind in "OU":
+        raise ValueError(
+            "family='ordinal' needs the order of the classes, which text does not have. Pass y as numbers, or as "
+            "pd.Categorical(y, categories=[lowest, ..., highest], ordered=True)."
+        )
+    order = classes if declared is None else classes[list(map(classes.tolist().index, declared))]
+    return classes, order, pd.Index(order).get_indexer(labels)
 
 
 def declared_order(y: Any, classes: Array) -> list[Any] | None:
     """The classes in the order of an ordered categorical ``y``."""
-    y = y.squeeze("columns") if isinstance(y, pd.DataFrame) else y
+    y = with_categories(y.squeeze("columns") if isinstance(y, pd.DataFrame) else y)
     dtype: Any = getattr(y, "dtype", None)
     if getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum":
         return [level for level in dtype.categories.to_list() if level in classes.tolist()]

@@ -18,14 +18,18 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.losses.mixed import Levels, MixedLoss, MixedPoint, RandomDesign
 from lbp_solvers.memory import require_memory
 
+_N_NODES = 15
 _STEP = 1e-4  # of the predictor, for the slope of the curvature
 
 
 class Mixed(Family):
-    """It has the traits of the ``inner`` family. One whose loss has kinks gives way to its smooth stand-in."""
+    """It has the traits of the ``inner`` family. One whose loss has kinks gives way to its smooth stand-in.
 
-    def __init__(self, inner: Family, design: RandomDesign) -> None:
-        self.inner, self.design = inner.stand_in() or inner, design
+    The ``shift`` of the predictor allows for the doubt about each effect, as in `averaged`.
+    """
+
+    def __init__(self, inner: Family, design: RandomDesign, shift: Array | float = 0.0) -> None:
+        self.inner, self.design, self.shift = inner.stand_in() or inner, design, shift
         traits = [*get_annotations(Family), *["shape"] * hasattr(inner, "shape")]
         vars(self).update({trait: getattr(inner, trait) for trait in traits}, merges_rows=False)
         self._latest: tuple[Response, Array, MixedPoint] | None = None
@@ -53,10 +57,12 @@ class Mixed(Family):
 
     def conditional(self, response: Response, f: Array) -> tuple[Response, Array]:
         """The inner family's response, and the predictor with the effects in it."""
-        return replace(response, family=self.inner), f + self.design.matrix @ self.at(response, f).effects
+        return replace(response, family=self.inner), f + self.shift + self.design.matrix @ self.at(response, f).effects
 
     def loss(self, response: Response, factor: float = 1.0) -> MixedLoss:
-        return MixedLoss(replace(response, family=self.inner).loss, self.design, factor)
+        return MixedLoss(
+            replace(response, family=self.inner, offset=response.offset + self.shift).loss, self.design, factor
+        )
 
     def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
         plain = replace(response, family=self.inner)
@@ -66,7 +72,7 @@ class Mixed(Family):
 
         def expand(f: cp.Expression, y: Any) -> tuple[cp.Expression, list[Any]]:
             effects = cp.Variable(self.design.size)
-            loss = self.inner.declare(plain, y, f + self.design.matrix @ effects)
+            loss = self.inner.declare(plain, y, f + self.shift + self.design.matrix @ effects)
             return loss + cp.sum_squares(effects) / (2 * response.total), []
 
         return KnownLoss(f, y, LossRule(f"mixed {self.name}", fast, expand, tuple(expand(f, y)[0].atoms())))
@@ -75,9 +81,26 @@ class Mixed(Family):
         rows = self.inner.information(*self.conditional(response, f))
         return MixedPoint(rows, self.at(response, f).effects, self.design)
 
+    @property
+    def bends(self) -> bool:
+        """Whether the loss is a likelihood, and a sum over the rows, whose curvature moves with the predictor."""
+        return isinstance(self.inner, RowFamily) and self.is_likelihood and not self.estimates_scale
+
+    def averaged(self, response: Response, f: Array) -> "Mixed":
+        """With the shift at which each row's mean is its average over the posterior of the effects.
+
+        The joint mode takes the effects as known, which shrinks the other terms. To first order the shift adds the
+        gradient of Laplace's ``log det A``, and unlike that linear term it keeps the loss bounded below.
+        """
+        inner, whole = cast(RowFamily, self.inner), self.conditional(response, f)[1] - self.shift
+        spreads = np.sqrt(self.information(response, f).hessian.squares(self.design.matrix))
+        nodes, shares = np.polynomial.hermite_e.hermegauss(_N_NODES)
+        mean = np.average([inner.mean(whole + node * spreads) for node in nodes], axis=0, weights=shares)
+        return Mixed(inner, self.design, inner.link(mean) - whole)
+
     def bending(self, response: Response, f: Array) -> Array:
-        """The slope of each row's log curvature, where the loss is a likelihood that is a sum over the rows."""
-        if not (isinstance(self.inner, RowFamily) and self.is_likelihood) or self.estimates_scale:
+        """The slope of each row's log curvature, where the family `bends`."""
+        if not self.bends:
             return np.zeros(f.size)
         plain, whole = self.conditional(response, f)
         high, low = (self.inner.information(plain, whole + step).diagonal + 1e-300 for step in (_STEP, -_STEP))
@@ -100,7 +123,7 @@ class Mixed(Family):
         return self.inner.working_dispersion(*self._spent(response, f, df))
 
     def with_shape(self, response: Response, f: Array, df: float) -> Family:
-        return Mixed(self.inner.with_shape(*self._spent(response, f, df)), self.design)
+        return Mixed(self.inner.with_shape(*self._spent(response, f, df)), self.design, self.shift)
 
     def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Residuals) -> Array:
         """With new effects for the same levels."""

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from lbp_cvx.families.base import Family, Residuals, Response
-from lbp_cvx.families.labels import one_column, ordered_classes
+from lbp_cvx.families.labels import one_column, scale_of
 from lbp_cvx.plugin.internals import KnownLoss, LossRule
 from lbp_solvers.arrays import Array, norm
 from lbp_solvers.designs.blocks import Block
@@ -33,7 +33,7 @@ class Ordinal(Family):
     has_intercept = merges_rows = False
 
     def read(self, y: Any, weights: Array, offset: Array | None) -> Response:
-        return super().read(ordered_classes(y, one_column(y, weights.size))[1], weights, offset)
+        return super().read(scale_of(y, one_column(y, weights.size))[2], weights, offset)
 
     def loss(self, response: Response) -> "OrdinalLoss":
         return OrdinalLoss(response.y, response.weights, response.offset)

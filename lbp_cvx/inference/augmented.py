@@ -8,6 +8,7 @@ import numpy as np
 
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.pieces import Dictionary
+from lbp_cvx.inference.uncertainty import with_room
 from lbp_cvx.slices.curvature import Curvature
 from lbp_cvx.terms.proposals import TermKey
 from lbp_cvx.tuning.evidence.candidates import Candidates
@@ -63,7 +64,10 @@ class Augmented:
 
     def random_function(self, empty: Dictionary, blocks: Sequence[TermBlock], mean: Array, root: Array) -> Function:
         """The function of some blocks whose coefficients have this mean and root, with its terms centred."""
-        shares, draws = self.fit.response.weights / self.fit.response.total, np.column_stack([mean, root])
+        shares, draws = (
+            self.fit.response.weights / self.fit.response.total,
+            np.column_stack([mean, with_room(root, self.fit.count)]),
+        )
         coef, centres = [np.zeros((0, self.fit.count * draws.shape[1]))], dict[str, Array]()
         for block, span in zip(blocks, spans_of(blocks), strict=True):
             own, term = draws[span].reshape(len(block.coef), -1), block.pieces[0].term
@@ -72,7 +76,7 @@ class Augmented:
         function = Function.of(
             replace(empty, pieces=tuple(p for block in blocks for p in block.pieces)), np.vstack(coef)
         )
-        return function.shifted({term: centres[term] for term in function.centres})
+        return replace(function, n_random=self.fit.count).shifted({term: centres[term] for term in function.centres})
 
     def random_effects(self, mean: Array, root: Array) -> Array:
         """Draws of the effects that go with those of the coefficients, and then draws of their own."""

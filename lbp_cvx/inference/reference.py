@@ -14,7 +14,7 @@ from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.families import Mixed
 from lbp_cvx.inference.augmented import Augmented, left_out_blocks
 from lbp_cvx.inference.significance import holm, p_value, p_values_by_predictor
-from lbp_cvx.inference.uncertainty import Uncertainty
+from lbp_cvx.inference.uncertainty import Uncertainty, with_room
 from lbp_cvx.terms.base import Term
 from lbp_cvx.terms.layout import Layout
 from lbp_cvx.terms.proposals import TermKey
@@ -82,7 +82,7 @@ def infer(fit: BlockFit, candidates: Candidates, terms: Mapping[str, TermKey], n
             joint = _joint(Augmented(fit, further + lines) if lines else augmented, layout)
     count, adjusted = 0 if fit.response.family.selects_together else fit.count, partial(_adjusted, candidates, terms)
     by_predictor = [adjusted({term: float(own[k]) for term, own in each.items()}) for k in range(count)]
-    return Inference(adjusted(raw), Uncertainty(joint, apart), by_predictor)
+    return Inference(adjusted(raw), Uncertainty(joint, apart, df=fit.response.group_df), by_predictor)
 
 
 def _adjusted(candidates: Candidates, terms: Mapping[str, TermKey], raw: dict[TermKey, float]) -> dict[str, float]:
@@ -185,7 +185,9 @@ def _joint(augmented: Augmented, layout: Layout) -> Function:
         root = np.pad(root, ((0, 0), (0, effects.shape[1] - 1 - root.shape[1])))
     function = augmented.random_function(layout.sample.empty, augmented.blocks, mean, root)
     function = function.with_margins(layout.sample.values, fit.response.weights)
-    return with_random_pieces(function, family, effects) if isinstance(family, Mixed) else function
+    return (
+        with_random_pieces(function, family, with_room(effects, fit.count)) if isinstance(family, Mixed) else function
+    )
 
 
 def _apart(augmented: Augmented, layout: Layout, term: TermKey) -> Function:

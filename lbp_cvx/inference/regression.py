@@ -34,7 +34,7 @@ class Estimates:
     """Of the coefficients' covariance."""
     separated: Array
     residual_df: float
-    """Infinite unless the family's scale is estimated."""
+    """Infinite unless the family's scale is estimated, or there are groups."""
 
     @property
     def std_error(self) -> Array:
@@ -144,7 +144,7 @@ class Regression:
         curvature = self.curvature(columns, centre, size)
         root = curvature.with_prior(penalty.table[RIDGE] / curvature.dispersion).posterior(size)[1]
         df = max(self.response.n_observations - root.shape[1], 1e-9) if self.family.estimates_scale else np.inf
-        return Estimates(coef, centre, root, separated, df)
+        return Estimates(coef, centre, root, separated, min(df, self.response.group_df))
 
     def held(self, columns: Array, coef: Array) -> Array:
         """The coefficients that a constraint moves, so that their standard errors say nothing of them."""

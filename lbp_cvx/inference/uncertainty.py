@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import stdtr, stdtrit
 
 from lbp_cvx.checks import positive
 from lbp_cvx.dictionaries.function import Function
@@ -22,26 +22,40 @@ class Uncertainty:
 
     ``joint`` has the terms of the fit, and as many others as there is room for. Each of the rest is ``apart``.
     What cannot be estimated is not zero on ``aliased``. A survival model has its `baseline_draws`.
+    The draws are Student's with ``df`` degrees of freedom, which are finite where groups show their spread.
     """
 
     joint: Function
     apart: dict[str, Function] = field(default_factory=dict)
     aliased: Function | None = None
     baseline: Array | None = None
+    df: float = np.inf
 
     @property
     def functions(self) -> list[Function]:
         return [self.joint, *self.apart.values(), *filter(None, [self.aliased])]
 
 
-def random_function(empty: Dictionary, pieces: Sequence[Piece], mean: Array, root: Array) -> Function:
-    """The function whose coefficients have this mean and this root of their covariance."""
-    dictionary = replace(empty, pieces=tuple(pieces))
-    return Function.of(dictionary, np.column_stack([mean, root]).reshape(dictionary.size, -1 if dictionary.size else 1))
+def with_room(root: Array, count: int) -> Array:
+    """With the last draws of a random `Function` of so many predictors."""
+    return np.pad(root, ((0, 0), (0, count)))
+
+
+def random_function(empty: Dictionary, pieces: Sequence[Piece], count: int, mean: Array, root: Array) -> Function:
+    """The function of ``count`` predictors whose coefficients have this mean and this root of their covariance."""
+    dictionary, draws = replace(empty, pieces=tuple(pieces)), np.column_stack([mean, with_room(root, count)])
+    function = Function.of(dictionary, draws.reshape(dictionary.size, count * draws.shape[1]))
+    return replace(function, n_random=count)
 
 
 def interval(
-    estimate: Array, parts: Sequence[Array], level: float, *, debiased: bool = False, simultaneous: bool = False
+    estimate: Array,
+    parts: Sequence[Array],
+    level: float,
+    df: float,
+    *,
+    debiased: bool = False,
+    simultaneous: bool = False,
 ) -> dict[str, Array]:
     """The ``estimate``, ``lower`` and ``upper`` for a sum of independent random functions' values.
 
@@ -53,9 +67,9 @@ def interval(
     root = np.concatenate([own[..., 1:] for own in draws], axis=-1)
     error = np.linalg.norm(root, axis=-1)
     unit = np.where(error > 0, error, np.inf)
-    half, p_value = ndtri((1 + level) / 2) * error, 2 * ndtr(-np.abs(centre) / unit)
+    half, p_value = stdtrit(min(df, 1e15), (1 + level) / 2) * error, 2 * stdtr(df, -np.abs(centre) / unit)
     if simultaneous:
-        largest = _largest(root / unit[..., None])
+        largest = _largest(root / unit[..., None], df)
         half = np.maximum(np.quantile(largest, level, axis=0) * error, half)
         rank = np.column_stack([own.searchsorted(z) for own, z in zip(largest.T, (abs(centre) / unit).T, strict=True)])
         p_value = np.clip(1 - rank / (_N_CURVES + 1), p_value, p_value * len(centre))
@@ -65,11 +79,19 @@ def interval(
     return {"estimate": estimate, "lower": lower, "upper": upper}
 
 
-def _largest(root: Array) -> Array:
+def _largest(root: Array, df: float) -> Array:
     """Sorted draws of the largest standardised error along the first axis, with a column for each predictor."""
-    noise = np.random.default_rng(0).standard_normal((root.shape[-1], _N_CURVES))
+    noise = (rng := np.random.default_rng(0)).standard_normal((root.shape[-1], _N_CURVES))
+    noise /= np.sqrt(rng.chisquare(df, _N_CURVES) / df) if df < np.inf else 1.0
     each = [np.abs(root[rows] @ noise).max(axis=0) for rows in row_chunks(len(root), root.shape[1] * _N_CURVES)]
     return np.sort(np.max(each, axis=0).T, axis=0)
+
+
+def given_zero(values: Array) -> Array:
+    """The map of means and draws that conditions them on these random values, one a row, being zero."""
+    values = values / (np.linalg.norm(values[:, 1:], axis=1, keepdims=True) + 1e-300)
+    inverse = np.linalg.pinv(values[:, 1:], _ROUNDING)
+    return np.asarray(np.eye(values.shape[1]) - np.pad(inverse @ values, ((1, 0), (0, 0))))
 
 
 def unless_aliased(values: Array) -> Array:

@@ -27,6 +27,7 @@ from lbp_cvx.seeds import stream
 from lbp_cvx.slices.fit import Fit
 from lbp_cvx.terms.choices import LayoutOptions, random_keys
 from lbp_cvx.terms.layout import Layout, lay_out
+from lbp_cvx.terms.proposals import TermKey
 from lbp_cvx.tuning.criteria import price_of
 from lbp_cvx.tuning.evidence.candidates import Candidates
 from lbp_cvx.tuning.evidence.mode import BlockFit
@@ -36,6 +37,8 @@ from lbp_cvx.types import Basis, Forms, Interactions, Kernels, Norm, Scaling
 from lbp_solvers.arrays import Array
 
 _FAR_SHORT = 0.1  # of the dispersion: a mean loss this far above the evidence's has missed a strong effect
+_LEVEL = 0.05
+_MOST_LOWERINGS = 30  # of the lambdas, until the terms that passed the test are in the fit
 _HELD_BACK = 0.9  # of its size without the constraints: a term with less is held back by them
 
 
@@ -51,11 +54,15 @@ class SmoothResults(Results):
 
 
 class Weighed(NamedTuple):
-    """A table's terms, the blocks that they offer, and the evidence's fit of those, if the loss has a curvature."""
+    """A table's terms, the blocks that they offer, and the evidence's fit of those, if the loss has a curvature.
+
+    With groups, which make any choice of terms or lambdas timid, those that have ``passed`` the test must be fitted.
+    """
 
     layout: Layout
     candidates: Candidates | None = None
     fit: BlockFit | None = None
+    passed: Collection[TermKey] = ()
 
 
 class Estimate(NamedTuple):
@@ -87,7 +94,7 @@ class SmoothMethod(Method):
 
     interactions: Interactions = False
     forms: Forms | None = None
-    basis: Basis = "random"
+    basis: Basis = "auto"
     kernel: Kernels = "spline"
     scaling: Scaling = "robust"
     norm: Norm = "l1"
@@ -129,7 +136,10 @@ class SmoothMethod(Method):
             return Weighed(layout), data
         candidates = Candidates(layout, data.response)
         fit = evidence_fit(candidates, data.response, self.verbose, finds_shape=data.finds_shape)
-        return Weighed(layout, candidates, fit), replace(data, response=fit.response)
+        passed = _passed(fit, candidates) if data.response.groups is not None else []
+        if left_out := set(passed) - {block.term for block in fit.blocks}:
+            fit = evidence_fit(candidates, fit.response, self.verbose, passed=left_out)
+        return Weighed(layout, candidates, fit, passed), replace(data, response=fit.response)
 
     def _scored_weights(self, evidence: BlockFit | None) -> Array | None:
         """Unless the user names a criterion, copies of a row are scored once. None leaves the rows' own weights."""
@@ -153,6 +163,13 @@ class SmoothMethod(Method):
         """The fit that tests and intervals start from. Neither the user's penalty nor constraints shape it."""
         return estimate.weighed.fit
 
+    def _tuned(self, model: Model, data: Training, seed: int, weighed: Weighed) -> Estimate:
+        tuning = self._tune(model, data, seed, **self._guidance(weighed.fit, model))
+        wanted = set(map(weighed.layout.name, weighed.passed)) & set(model.columns.terms)
+        if wanted and self.grid is None and is_unconstrained(model):
+            tuning = _lowered_for(wanted, tuning)
+        return self._estimate_of(tuning, data, weighed)
+
     def _estimate_of(self, tuning: Tuning, data: Training, weighed: Weighed) -> Estimate:
         results = self._results_of(tuning, data, weighed.layout)
         return Estimate(results, weighed, tuning, self._held_back(tuning, results))
@@ -171,7 +188,7 @@ class SmoothMethod(Method):
 
     def _with_inference(self, estimate: Estimate, data: Training) -> SmoothResults:
         """With p-values and intervals, where there are any."""
-        results, (layout, candidates, _), reference = estimate.results, estimate.weighed, self._reference(estimate)
+        results, (layout, candidates, *_), reference = estimate.results, estimate.weighed, self._reference(estimate)
         order, each = results.importances_.index, list[dict[str, float]]()
         results = replace(results, p_values_=pd.Series(np.nan, order, name="p_value"))
         if reference and candidates:
@@ -216,6 +233,24 @@ class SmoothMethod(Method):
         terms = layout.reported(function.dictionary)
         tuned = {"lambdas_": dict(fit.lambdas), "scores_": scores, "edf_": edf_by_term(fit, list(terms))}
         return self._results(data, layout, function, terms, f=fit.f, resample=resample, problem=tuning.problem, **tuned)
+
+
+def _lowered_for(terms: set[str], tuning: Tuning) -> Tuning:
+    """With all lambdas lowered, step by step, until these terms are in the fit."""
+    fit = tuning.fit
+    for _ in range(_MOST_LOWERINGS):
+        if not fit.usable or terms <= fit.function().centres.keys():
+            break
+        fit = tuning.slices.attempt({name: value / fit.model.step for name, value in fit.lambdas.items()})
+    return tuning._replace(fit=fit) if fit.usable and terms <= fit.function().centres.keys() else tuning
+
+
+def _passed(fit: BlockFit, candidates: Candidates) -> list[TermKey]:
+    """The declared terms, and those of the fit, that are significant."""
+    layout, fitted = candidates.layout, [block.term for block in fit.penalised]
+    terms = {layout.name(term): term for term in [*((j,) for j in layout.mains), *layout.listed, *fitted]}
+    p_values = infer(fit, candidates, terms, list(map(layout.name, fitted))).p_values
+    return [terms[name] for name, p in p_values.items() if p <= _LEVEL]
 
 
 def _as_held(

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from lbp_cvx import checks
+from lbp_cvx.data.table import MISSING
 from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.plot import panels, scales
 from lbp_cvx.plot.canvas import BLUE, GREY, TEXT, colour, label_levels, labelled_rows, legend, say, wrapped
@@ -73,7 +74,8 @@ def effects(
         By default the selected main effects.
     axes : array of Axes, optional
     ratios : bool
-        Draw odds, rate or hazard ratios on a log axis, in place of the linear predictor.
+        Draw odds, rate or hazard ratios on a log axis, in place of the linear predictor. Levels are then compared with
+        the first, and debiased, as in ``model.report``.
     xscale : "auto" or "linear"
         Under ``"auto"`` a skewed variable gets a log axis, or a log-like one if it is not positive.
     **options
@@ -81,7 +83,11 @@ def effects(
     """
     method, scale = result_of(model, "effects", "an estimator"), scale_name(model, ratios)
     stretched = checks.one_of("xscale", xscale, ("auto", "linear")) == "auto"
-    drawn = [_panel(model, term, table, X) for term, table in method(X, y, terms=terms, **options).items()]
+    level = options.get("level", signature(method).parameters["level"].default)
+    tables = method(X, y, terms=terms, **options)
+    if ratios:
+        tables = {term: _against_first(model, table, level, options) for term, table in tables.items()}
+    drawn = [_panel(model, term, table, X) for term, table in tables.items()]
     if not drawn and hasattr(model, "patterns_") and not model.by:
         raise ValueError("Curves need an LBP or COSSO estimator, or LPS with by=. Use lbp_cvx.plot.patterns.")
     if new := axes is None:
@@ -92,7 +98,6 @@ def effects(
     if not drawn:
         labelled_rows(axes[0], [])
         return axes
-    level = options.get("level", signature(method).parameters["level"].default)
     band = f"\nwith {percent(level)} {'simultaneous ' * bool(options.get('simultaneous'))}band"
     label = wrapped(scale, _LETTERS_A_LINE) + (band if "lower" in drawn[0].tables[0] else "")
     for ax, panel, limits in zip(axes, drawn, _limits(drawn, axes), strict=True):
@@ -103,6 +108,29 @@ def effects(
     if new:
         panels.make_room_for_labels(axes)
     return axes
+
+
+def _has_reference(axis: Axis) -> bool:
+    return axis.kind in ("categorical", "binary") and not axis.column.random
+
+
+def _against_first(model: Any, table: pd.DataFrame, level: float, options: dict[str, Any]) -> pd.DataFrame:
+    """The effects of a variable's levels less that of its first; any other table as it is."""
+    fitted, name = stored_model(model), table.index.names[0]
+    axis, count = (
+        next(a for a in fitted.function.dictionary.axes if a.column.name == name),
+        len(fitted.metadata.predictors),
+    )
+    if hasattr(model, "patterns_") or not _has_reference(axis) or table.index.nlevels > 1 + bool(count):
+        return table
+    levels = table.index.get_level_values(0)[:: count or 1].tolist()
+    if fitted.uncertainty is None:  # the bootstrap's bands are not those of a difference
+        return table[["effect"]] - np.resize(table["effect"].iloc[: count or 1], (len(table), 1))
+    if options.get("simultaneous"):
+        level = 1 - (1 - level) / (len(levels) - 1)
+    given = [np.nan if axis.column.missing and own == MISSING else own for own in levels]
+    own = model.contrast({name: given}, {name: given[0]}, level, debiased=options.get("debiased", True))
+    return own[["estimate", "lower", "upper"]].rename(columns={"estimate": "effect"}).set_axis(table.index)
 
 
 def _panel(model: Any, term: str, table: pd.DataFrame, X: Any) -> _Panel:
@@ -170,6 +198,10 @@ def _draw_panel(ax: Axes, panel: _Panel, ratios: bool, stretched: bool) -> None:
     if not any(table["effect"].any() for table in panel.tables):
         say(ax, "zero in this fit", 0.9)
     note = ", by rank" if panel.is_ranked else stretch.note
+    if ratios and discrete and _has_reference(panel.axis):
+        note = (
+            f", against {scales.level_names(pd.Index(panel.axis.column.levels or panel.axis.knots, dtype=object))[0]}"
+        )
     ax.set_xlabel(wrapped(f"{panel.term}{note}", _LETTERS_A_LINE * panel.width), **TEXT)
 
 

@@ -22,7 +22,7 @@ def contrasts(
     level: float = 0.95,
     ratios: bool | None = None,
     reference: object = None,
-    debiased: bool = False,
+    debiased: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
     """A forest plot of ``model.contrast``.

@@ -56,8 +56,9 @@ class LBPProblem(ModelProblem):
         ``"random"`` gives a column's levels random intercepts, and the key ``(x, group)`` adds random slopes of x.
     n_basis : int, or mapping from column to int
         Number of basis points. A mapping bounds those terms' numbers of columns, and so their degrees of freedom.
-    basis : "random", "cluster" or row positions
-        How the basis points are chosen from the rows.
+    basis : "auto", "random", "cluster" or row positions
+        How the basis points are chosen from the rows. ``"auto"`` is the papers' ``"random"``, but where a fitted model
+        would show a point's values side by side, as in an interaction or on a map, it takes points that are no row.
     kernel : str, function, or mapping from column to either
         ``"spline"``, ``"periodic"``, ``"gaussian"``, ``"polynomial"``, or a function of two arrays in [0, 1].
         A tuple of columns as key makes them one term: ``"thin_plate"``, ``"sphere"`` for a latitude and a longitude

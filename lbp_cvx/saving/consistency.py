@@ -33,7 +33,9 @@ def require_consistent(estimator: Any, model: StoredModel) -> None:
     _require(model.function.centres.keys() <= model.terms.keys(), "the list of terms")
     for function in [model.function, *([uncertainty.joint, *uncertainty.apart.values()] if uncertainty else [])]:
         _require(function.intercept.size and not function.intercept.size % count, "the covariance")
+        _require(function.n_random in (0, count) and function.n_random**2 <= function.intercept.size, "the covariance")
         _check_function(function)
+    _require(not uncertainty or uncertainty.df > 0, "the degrees of freedom")
     if uncertainty and uncertainty.aliased:
         _require(uncertainty.aliased.intercept.size == 1, "what is aliased")
         _check_function(uncertainty.aliased)
@@ -57,6 +59,7 @@ def _check_axis(axis: Axis) -> None:
     sound &= knots.ndim == 1 and bool((np.diff(knots) > 0).all())
     sound &= all(len(pair) == 2 and pair[1] > 0 for pair in (axis.bend, axis.line) if pair)
     sound &= axis.quartiles is None or len(axis.quartiles) == 2
+    sound &= list(axis.landmarks) == sorted(axis.landmarks)
     sound &= axis.period is None or (0 < axis.period < np.inf and knots.size > 0)
     _require(sound and isinstance(column.name, str), f"the column {column.name!r}")
 

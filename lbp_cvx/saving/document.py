@@ -19,7 +19,7 @@ from lbp_cvx.saving.functions import decode_model, encode_model
 from lbp_cvx.saving.stored import install, stored_model
 from lbp_cvx.saving.values import NotSaved, decode, encode
 
-FORMAT, VERSION = "lbp-cvx model", 3
+FORMAT, VERSION = "lbp-cvx model", 4
 
 
 def _checksum(content: Any) -> str:
@@ -94,7 +94,8 @@ def read(path: str | PathLike[str], classes: Mapping[str, type]) -> Any:
         raise ValueError(f"{damaged}: its checksum does not match. Restore it from a copy, or save the model again.")
     try:
         content = document["content"]
-        estimator = classes[content["estimator"]](**{key: decode(v) for key, v in content["parameters"].items()})
+        parameters = {"sampling_weights": False} | content["parameters"]  # format 1 took weights as repeats
+        estimator = classes[content["estimator"]](**{key: decode(value) for key, value in parameters.items()})
         results = {
             key: decode(value) for key, value in content["results"].items() if key.endswith("_") and key[0] != "_"
         }

@@ -33,7 +33,7 @@ _UNSCALED = (
     "level",
     RANDOM,
 )  # shapes that need no range
-_PAIRS = ("bend", "line", "quartiles")
+_TUPLES = ("bend", "line", "quartiles", "landmarks")
 
 
 def _listed(array: Array) -> Any:
@@ -84,6 +84,7 @@ def encode_model(model: StoredModel) -> dict[str, Any]:
     if uncertainty is not None:
         apart = [[term, _encode_function(function, _packed)] for term, function in uncertainty.apart.items()]
         body["uncertainty"] = {"joint": _encode_function(uncertainty.joint, _packed), "apart": apart}
+        body["uncertainty"]["df"] = encode(uncertainty.df)
         if uncertainty.aliased:
             body["uncertainty"]["aliased"] = _encode_function(uncertainty.aliased, _packed)
         if uncertainty.baseline is not None:
@@ -99,7 +100,7 @@ def decode_model(body: dict[str, Any], metadata: dict[str, Any], file_size: int)
         apart = {term: function_of(function) for term, function in saved["apart"]}
         joint, aliased = function_of(saved["joint"]), saved.get("aliased") and function_of(saved["aliased"])
         baseline = read(saved["baseline"]).reshape(-1, 2 + joint.intercept.size) if "baseline" in saved else None
-        uncertainty = Uncertainty(joint, apart, aliased, baseline)
+        uncertainty = Uncertainty(joint, apart, aliased, baseline, decode(saved.get("df", np.inf)))
     return StoredModel(function_of(body), dict(body["terms"]), Metadata(**metadata, named=body["named"]), uncertainty)
 
 
@@ -135,6 +136,7 @@ def _encode_columns(model: StoredModel) -> list[dict[str, Any]]:
             "period": axis.period if j in scaled else None,
             "extends": axis.extends,
             "quartiles": axis.quartiles if j in scaled else None,
+            "landmarks": axis.landmarks if j in scaled else (),
             "kernel": encode(kernels.get(j)),
         }
         for j, axis in enumerate(dictionary.axes)
@@ -145,7 +147,7 @@ def _decode_axis(saved: dict[str, Any]) -> Axis:
     levels = None if saved["levels"] is None else tuple(decode(saved["levels"]))
     column = Column(saved["name"], levels, saved.get("missing", False), saved.get("typical"))
     column = replace(column, random=saved.get("random", False), snp=as_snp(saved.get("snp")))
-    pairs: dict[str, Any] = {key: tuple(_finite(saved[key]).tolist()) for key in _PAIRS if saved.get(key)}
+    pairs: dict[str, Any] = {key: tuple(_finite(saved[key]).tolist()) for key in _TUPLES if saved.get(key)}
     flags = {"period": saved.get("period"), "extends": saved.get("extends", False)}
     return Axis(column, saved["kind"], _finite(saved["knots"]), _finite(saved["heights"]), **pairs, **flags)
 
@@ -170,6 +172,8 @@ def _encode_function(function: Function, write: Callable[[Array], Any]) -> dict[
         "centres": write(np.array(list(function.centres.values()))),
         "intercept": write(function.intercept),
         "margins": [[term, list(map(write, means))] for term, means in function.margins.items()],
+        "goes_on": function.goes_on,
+        "n_random": function.n_random,
     }
 
 
@@ -197,4 +201,4 @@ def _decode_function(body: dict[str, Any], empty: Dictionary, read: Callable[[An
         ]
         for term, own in body.get("margins", [])
     }
-    return Function(dictionary, intercept, centres, margins)
+    return Function(dictionary, intercept, centres, margins, body.get("goes_on", False), body.get("n_random", 0))

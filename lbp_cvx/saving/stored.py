@@ -29,6 +29,8 @@ class Metadata:
     sampled: bool = False
     by_name: bool = True
     """As in `Training`. Formats 1 and 2 do not have it."""
+    repeats: bool = False
+    """Whether weights were taken as repeats of their rows."""
 
 
 @dataclass(frozen=True)

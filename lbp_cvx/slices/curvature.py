@@ -308,8 +308,10 @@ class Curvature:
         dispersion = dispersion if response.family.estimates_scale else clear_overdispersion(dispersion, n - df)
         if self._trusts_family(dispersion):
             return mean, self._widened() * np.sqrt(dispersion / self.dispersion)
-        count = n if response.groups is None else np.unique(response.groups[response.weights > 0]).size
-        scores = self.scores @ root * np.sqrt(count / max(count - 1, 1) * (n - 1) / max(n - df, 1))
+        if response.groups is None:
+            scores = self.scores @ root * np.sqrt(n / max(n - df, 1))
+        else:  # the jackknife (MacKinnon, Nielsen and Webb 2023)
+            scores = self._leave_groups_out(response.groups) @ root * np.sqrt(1 - 1 / (response.group_df + 1))
         variances, axes = np.linalg.eigh(scores.T @ scores + root.T * (self.prior * self.design_effects) @ root)
         spreads = np.sqrt(np.where(variances > _UNSEEN, variances, 1.0) + self.blur(df))
         return mean, self._widened() @ (axes * spreads)

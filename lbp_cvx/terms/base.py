@@ -24,6 +24,8 @@ class Sample:
     n_waves: int
     forms: Mapping[int, str] = field(default_factory=dict)
     bounds: Mapping[int, int] = field(default_factory=dict)
+    at_rows: bool = True
+    """Whether a surface may take its kernels at the rows' own places."""
 
 
 class Term:

@@ -1,4 +1,4 @@
-"""Basis points: the rows at which the papers take their kernels."""
+"""Basis points: the rows at which the papers take their kernels, or points like them that are no rows."""
 
 from typing import Any
 
@@ -34,22 +34,33 @@ def row_identities(values: Array, axes: tuple[Axis, ...], *, by_name: bool = Fal
 
 def check_basis(basis: Any, n_rows: int) -> None:
     if isinstance(basis, str):
-        one_of("basis", basis, ("random", "cluster"))
+        one_of("basis", basis, ("auto", "random", "cluster"))
         return
     rows = np.asarray(basis)
     if rows.ndim != 1 or not rows.size or rows.dtype.kind not in "iu" or not 0 <= rows.min() <= rows.max() < n_rows:
-        raise ValueError(f"basis must be 'random', 'cluster' or row positions from 0 to {n_rows - 1}.")
+        raise ValueError(f"basis must be 'auto', 'random', 'cluster' or row positions from 0 to {n_rows - 1}.")
 
 
 def basis_points(
     table: Table, axes: tuple[Axis, ...], weights: Array, n_basis: int, basis: Any, seed: int, by_name: bool
 ) -> Array:
-    rows = (
-        _drawn_rows(table, axes, weights, n_basis, basis, seed, by_name)
-        if isinstance(basis, str)
-        else np.asarray(basis)
-    )
-    return np.asarray(table.values[rows])
+    """Under ``"auto"`` they are no rows."""
+    if not isinstance(basis, str):
+        return np.asarray(table.values[np.asarray(basis)])
+    points = np.asarray(table.values[_drawn_rows(table, axes, weights, n_basis, basis, seed, by_name)])
+    return np.column_stack(list(map(_unpaired, axes, points.T))) if basis == "auto" else points
+
+
+def _unpaired(axis: Axis, x: Array) -> Array:
+    """A column's own quantiles, in the order of the sums of two points' values. So columns keep their correlations."""
+    known = np.flatnonzero(~np.isnan(x))
+    unit = axis.unit(x[known]) if axis.column.levels is None else axis.heights[x[known].astype(int)]
+    rising, places = x[known][np.lexsort((x[known], unit))], np.arange(known.size)
+    if axis.kind == "continuous" and known.size:
+        rising = np.quantile(rising, (places + 0.5) / known.size)
+    result = x.copy()
+    result[known[np.argsort((unit + np.roll(unit, 1)).round(9), kind="stable")]] = rising
+    return result
 
 
 def _drawn_rows(
@@ -58,7 +69,7 @@ def _drawn_rows(
     used = np.flatnonzero(weights)
     distinct = used[np.unique(row_identities(table.values, axes, by_name=by_name)[used], return_index=True)[1]]
     shuffled = stream(seed, "basis").permutation(distinct)
-    if basis == "random" or n_basis >= distinct.size:
+    if basis != "cluster" or n_basis >= distinct.size:
         return shuffled[:n_basis]
     from sklearn.cluster import KMeans
 

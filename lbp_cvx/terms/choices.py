@@ -1,7 +1,7 @@
 """Reads what the user asked of the terms: kernels, forms, sizes, interactions and adjustments."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any, get_args
 
@@ -30,6 +30,8 @@ class LayoutOptions:
     interactions: Interactions
     n_basis: int
     basis: Basis
+    shares_coefficients: bool = field(default=False, kw_only=True)
+    """Whether a basis point has one coefficient in all terms, by which its values could be told to belong together."""
     kernel: Kernels
     scaling: Scaling
     random_state: Seed

@@ -106,13 +106,18 @@ class Layout:
     def without_adjustment(self, pieces: Iterable[Piece]) -> Dictionary:
         """These pieces, but for those that unpenalised ones span. A term that has no other keeps a column of zeros."""
         kept = list[Piece]()
-        for _, (first, *others) in groupby(pieces, lambda piece: piece.term):
-            own, main = [first, *others], self.binned.get(first.factors[0].variable)
-            if main and (main.position,) in self.adjusted:
-                own = [piece for piece in own if len(piece.factors) > 1 or not main.is_spanned(piece.factors[0])]
-                own = own or [Piece(first.term, first.kind, (main.zero,))]
+        for name, (first, *others) in groupby(pieces, lambda piece: piece.term):
+            own, term = [first, *others], self.key(first.variables)
+            if term in self.adjusted and self.binned.keys() >= set(term):
+                own = [piece for piece in own if not self._is_spanned(piece)]
+                own = own or [Piece(name, first.kind, tuple(self.binned[j].zero for j in term))]
             kept += own
         return replace(self.sample.empty, pieces=tuple(kept))
+
+    def _is_spanned(self, piece: Piece) -> bool:
+        """An adjusted interaction has no product with the mark of a missing value."""
+        is_marked = len(piece.factors) > 1 and any(self.binned[j].axis.column.missing for j in piece.variables)
+        return not is_marked and all(self.binned[factor.variable].is_spanned(factor) for factor in piece.factors)
 
 
 def lay_out(table: Table, response: Response, options: LayoutOptions) -> Layout:
@@ -124,19 +129,23 @@ def lay_out(table: Table, response: Response, options: LayoutOptions) -> Layout:
     scalings = {j: "line" for j in forms if forms[j] == "linear"} | dict.fromkeys(chain(*surfaces.values()), "range")
     empty = Dictionary(fit_axes(table, weights, options.scaling, kernels, scalings), (), kernels)
     n_waves = options.n_waves or min(round(_WAVE_FACTOR * response.total ** (2 / 9)), _USUAL_WAVES)
-    sample = Sample(empty, table.values, weights, min(max(n_waves, 1), MOST_WAVES), forms, bounds)
+    check_basis(options.basis, weights.size)
+    at_rows = not (isinstance(options.basis, str) and options.basis == "auto")
+    sample = Sample(empty, table.values, weights, min(max(n_waves, 1), MOST_WAVES), forms, bounds, at_rows)
     mains, adjusted = _mains(sample, surfaces), choices.read_adjusted(table, options.adjust, surfaces)
     for j, column in enumerate(table.columns):
         if column.levels is not None and not column.random:
             require_room_for_levels(column.name, len(column.levels), weights.size * ((j,) in adjusted))
     wanted = (piece for term in _in_order(adjusted) for piece in _adjustment([mains[j] for j in term]))
     aliasing = Aliasing(replace(empty, pieces=tuple(wanted)), table.values, response.absorb)
-    check_basis(options.basis, weights.size)
-    drawn = options.n_basis, options.basis, seed_of(options.random_state), options.by_name
-    draw = partial(basis_points, table, empty.axes, weights, *drawn)
     order, listed = choices.read_interactions(table, options.interactions)
     choices.require_plain(table, set(chain(*listed)), set(chain(*surfaces.values())), "interactions")
     beyond = _in_order(term for term in listed | adjusted if len(term) > order)
+    # Apart from interactions and shared coefficients, a fit keeps each column's places in sorted order.
+    shows_points = order > 1 or bool(beyond) or options.shares_coefficients
+    basis = "random" if not (at_rows or shows_points) else options.basis
+    drawn = options.n_basis, basis, seed_of(options.random_state), options.by_name
+    draw = partial(basis_points, table, empty.axes, weights, *drawn)
     layout = Layout(
         sample, mains, aliasing, order, beyond, adjusted, draw, groupings_of(table, empty, response, random)
     )

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from lbp_cvx.dictionaries.kernels import SMOOTH_VARIANCE, SOBOLEV_VARIANCE, whitening
 from lbp_cvx.dictionaries.pieces import Factor
@@ -19,6 +20,7 @@ from lbp_solvers.memory import require_memory
 
 _ANCHOR_FACTOR, _MOST_ANCHORS = 6.0, 200  # times the root of the number of rows
 _MOST_CANDIDATES = 5000  # places among which the anchors are chosen
+_BLEND = np.array([0.45, 0.31, 0.24])  # of a place and its two nearest: no place itself, even on a grid
 _FAINT = 1e-14  # of a block's largest variance on the rows
 
 
@@ -57,6 +59,10 @@ class SurfaceTerm(Term, ABC):
         """Coordinates in which distances are fair."""
         return points
 
+    def located(self, points: Array) -> Array:
+        """The inverse of `embedded`."""
+        return points
+
     @property
     def n_values(self) -> int:
         return len(self.places)
@@ -78,7 +84,12 @@ class SurfaceTerm(Term, ABC):
         require_memory(8.0 * count * self.n_values, what, "Round the coordinates, or give it a smaller n_basis.")
         some = slice(None, -1, 1 + self.n_values // _MOST_CANDIDATES)
         places = self.places[:: some.step]
-        return np.asarray(places[spread_out(self.embedded(places), self.mass[some], count)])
+        chosen = spread_out(points := self.embedded(places), self.mass[some], count)
+        if self.sample.at_rows:
+            return np.asarray(places[chosen])
+        distances = cdist(points[chosen], points)
+        nearest = np.argsort((distances / distances.max()).round(9), kind="stable")[:, : _BLEND.size]
+        return self.located(_BLEND @ points[nearest])
 
     def factor(self, formula: str, mixing: Array | None = None) -> Factor:
         return Factor(self.position, formula, self.anchors, mixing, self.variables[1:])

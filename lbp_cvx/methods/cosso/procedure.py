@@ -81,7 +81,7 @@ class COSSO(SmoothMethod):
     def _estimate(self, data: Training, seed: int) -> Estimate:
         algorithm = self._chosen_algorithm(data.response.family)
         weighed, shaped = self._weighed_for(algorithm, data, seed)
-        layout, candidates, evidence = weighed
+        layout, candidates, evidence, _ = weighed
         if algorithm == "garrote":
             return Estimate(self._garrote(shaped, seed, layout), weighed)
         if algorithm == "evidence" and candidates and evidence:
@@ -97,7 +97,8 @@ class COSSO(SmoothMethod):
 
     def _weighed_for(self, algorithm: str, data: Training, seed: int) -> tuple[Weighed, Training]:
         sizes = sizes_of(self.n_basis, N_BASIS if self.interactions is False else _N_BASIS_WITH_INTERACTIONS)
-        return self._weighed(data, seed, n_waves=self._fixed_size if algorithm == "evidence" else None, **sizes)
+        n_waves = self._fixed_size if algorithm == "evidence" else None
+        return self._weighed(data, seed, n_waves=n_waves, shares_coefficients=algorithm == "garrote", **sizes)
 
     @property
     def _fixed_size(self) -> int | None:
@@ -115,9 +116,6 @@ class COSSO(SmoothMethod):
             return model
         weights = self._scored_weights(weighed.fit)
         return adapted(model, weighed.layout, lambda own: self._tune(own, data, seed, pilot=True, weights=weights).fit)
-
-    def _tuned(self, model: Model, data: Training, seed: int, weighed: Weighed) -> Estimate:
-        return self._estimate_of(self._tune(model, data, seed, **self._guidance(weighed.fit, model)), data, weighed)
 
     @property
     def _searching(self) -> list[str]:

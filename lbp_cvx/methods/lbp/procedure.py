@@ -78,16 +78,17 @@ class LBP(SmoothMethod):
         declare = partial(lbp_model, weighed.layout, data.response, self.penalty, self.constraints)
         model = declare(every_level=not data.by_name)
         model = model if ignores_coding(model) else declare(every_level=False)
-        tuning = self._tune(model, data, seed, **self._guidance(weighed.fit, model))
-        return self._estimate_of(tuning, data, weighed)
+        return self._tuned(model, data, seed, weighed)
 
     def _reference(self, estimate: Estimate) -> BlockFit | None:
         """A near copy may stand for a term, so the test speaks of LBP's own terms if they fit about as well."""
-        (layout, candidates, best), nonzero = estimate.weighed, estimate.results.function.centres
+        (layout, candidates, best, passed), nonzero = estimate.weighed, estimate.results.function.centres
         if not (candidates and best) or all(layout.name(b.term) in nonzero for b in best.penalised):
             return super()._reference(estimate)
         response = best.response
-        own = evidence_fit(candidates, response, self.verbose, admits=lambda term: layout.name(term) in nonzero)
+        own = evidence_fit(
+            candidates, response, self.verbose, admits=lambda term: layout.name(term) in nonzero, passed=passed
+        )
         excess = 2 * (response.at(own.f).value - best.point.value) / best.dispersion + 2 * (own.df - best.df)
         return own if excess < _AS_GOOD else best
 

@@ -148,7 +148,7 @@ def results_of(coding: Coding, model: Regression, steps: Steps, data: Training, 
         final, estimates, held, replace(data, response=model.response), [*constant, *importances.index, *adjusted]
     )
     random = random_function(
-        dictionary, dictionary.pieces, *(final.whole(own, count) for own in (estimates.centre, estimates.root))
+        dictionary, dictionary.pieces, count, *(final.whole(own, count) for own in (estimates.centre, estimates.root))
     )
     absent = unselected_columns(coding, model, dictionary, coef)
     sizes = patterns.groupby(level="term").size() * response.freedom / response.width
@@ -161,7 +161,9 @@ def results_of(coding: Coding, model: Regression, steps: Steps, data: Training, 
         response=response,
         values=coding.values,
         f=final.columns @ estimates.coef + response.offset,
-        uncertainty=Uncertainty(random.with_margins(coding.values, response.weights, centred=False), absent),
+        uncertainty=Uncertainty(
+            random.with_margins(coding.values, response.weights, centred=False), absent, df=model.response.group_df
+        ),
         aliasing=coding.aliasing,
         edf_=sizes[[*importances.index, *adjusted]].rename("edf").rename_axis(None),
         terms={term: variables for term, variables in dictionary.variables.items() if variables},

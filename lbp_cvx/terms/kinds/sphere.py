@@ -27,6 +27,10 @@ class SphereTerm(SurfaceTerm):
     def embedded(self, points: Array) -> Array:
         return on_sphere(points)
 
+    def located(self, points: Array) -> Array:
+        x, y, z = points.T
+        return np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))
+
     def blocks(self) -> dict[str, Curves]:
         formulas, ones = (
             {"smooth": "sphere"} | ({"rough": "chord"} if self.may_be_rough else {}),

@@ -1,7 +1,7 @@
 """The search for the thetas: each block gets the prior variance that the data support, or is left out."""
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
@@ -14,7 +14,7 @@ from lbp_cvx.slices.curvature import Curvature
 from lbp_cvx.terms.proposals import TermKey, evidence_of
 from lbp_cvx.tuning.evidence.hurdles import Hurdles
 from lbp_cvx.tuning.evidence.mode import LEAST_DISPERSION, BlockFit, TermBlock, coef_of, share_out, spans_of
-from lbp_cvx.tuning.evidence.variances import update_variances
+from lbp_cvx.tuning.evidence.variances import average_over_effects, update_variances
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.grids import RowSample
 from lbp_solvers.methods.evidence import reweigh
@@ -51,25 +51,34 @@ def evidence_fit(
     *,
     finds_shape: bool = False,
     admits: Callable[[TermKey], bool] = bool,
+    passed: Collection[TermKey] = (),
 ) -> BlockFit:
     """The fit among the terms that it ``admits``. ``finds_shape`` estimates the family's shape along the way.
 
-    Copies of a row count once while the thetas are chosen.
+    Copies of a row count once while the thetas are chosen. The groups do not discount the line or curve of a term
+    that has ``passed`` a test which allows for them.
     """
     fit = BlockFit(response, source.free, source.row_sample, source.distinct_rows)
     if (once := fit.weights_without_copies) is not None:
         fit.reweight(once)
     with progress("weighing terms", verbose, unit=" rounds") as bar:
-        _Search(fit, source, finds_shape, admits).run(bar)
+        _Search(fit, source, finds_shape, admits, passed).run(bar)
     if once is not None:
         fit.reweight(response.weights)
+    average_over_effects(fit)
     return fit
 
 
 class _Search:
     def __init__(
-        self, fit: BlockFit, source: BlockSource, finds_shape: bool, admits: Callable[[TermKey], bool]
+        self,
+        fit: BlockFit,
+        source: BlockSource,
+        finds_shape: bool,
+        admits: Callable[[TermKey], bool],
+        passed: Collection[TermKey],
     ) -> None:
+        self._passed = passed
         self._fit, self._source, self._finds_shape, self._admits = fit, source, finds_shape, admits
         self._entries: Counter[Hashable] = Counter()
         self._refused: dict[Hashable, float] = {}
@@ -114,7 +123,7 @@ class _Search:
         old = np.array([block.thetas[which][0] for block, which in owners])
         powers = np.array([self._robustness(block) for block, _ in owners])
         hurdle, inflation = partial(self._hurdle, owners, old), partial(_inflation, curvature, powers)
-        least = curvature.clustering(fit.df, groups)
+        least = curvature.clustering(fit.df, groups) ** np.array([not self._is_trusted(block) for block, _ in owners])
         weighing = reweigh(curvature.gram, curvature.pull, groups, old, hurdle, inflation, least)
         for block in blocks:
             block.df = 0.0
@@ -145,8 +154,15 @@ class _Search:
         Outliers, and noise that varies, would otherwise pass for steps and interactions; groups, for anything.
         """
         if self._fit.response.groups is not None or block.name == "step":
-            return 1.0
+            return float(not self._is_trusted(block))
         return _JOINT_ROBUSTNESS * (len(block.term) > 1)
+
+    def _is_trusted(self, block: TermBlock) -> bool:
+        """A smooth part is, only while its term has no simpler one in the model."""
+        if block.term not in self._passed or block.name in ("step", "rough"):
+            return False
+        simpler = (own.term == block.term and own.name != "smooth" for own in self._fit.blocks)
+        return block.name != "smooth" or not any(simpler)
 
     def _confirm(self) -> bool:
         """Whether a main effect that was refused passes its hurdle by the likelihood ratio, and so is in for good.

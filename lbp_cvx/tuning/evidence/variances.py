@@ -10,6 +10,7 @@ from lbp_cvx.tuning.evidence.mode import LEAST_DISPERSION, BlockFit, precision_o
 from lbp_solvers.losses.mixed import MixedPoint
 from lbp_solvers.methods.variances import Fixed, Marginal
 
+_MOST_SHIFTS = 8
 _SETTLED = 0.01  # of the deviance: a step of a tenth of a standard error
 
 
@@ -38,3 +39,14 @@ def update_variances(fit: BlockFit) -> bool:
     fit.response = replace(response, family=Mixed(family.inner, design))
     fit.refit()
     return gain < _SETTLED
+
+
+def average_over_effects(fit: BlockFit) -> None:
+    """Refit under `Mixed.averaged`, if there are random effects, until its shift has settled."""
+    for _ in range(_MOST_SHIFTS):
+        if not (isinstance(family := fit.response.family, Mixed) and family.bends):
+            return
+        fit.response = replace(fit.response, family=(shifted := family.averaged(fit.response, fit.f)))
+        fit.refit()
+        if np.sqrt(np.mean((shifted.shift - family.shift) ** 2)) < _SETTLED / 2:
+            return
