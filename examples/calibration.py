@@ -58,7 +58,7 @@ def significant(model: Any) -> set[str]:
 
 def level_run(seed: int, case: str) -> dict[str, float]:
     X, y, family, extra, truth = null_table(case, np.random.default_rng([seed, NULLS.index(case)]))
-    options = {"family": family, "sampling_weights": "survey" in case, "random_state": seed, "verbose": False}
+    options = {"family": family, "random_state": seed, "verbose": False}
     found = {name: significant(method(**options).fit(X, y, **extra)) for name, method in METHODS.items()}
     power = len(found["COSSO"] & truth) / len(truth) if truth else np.nan
     return {name: bool(terms - truth) for name, terms in found.items()} | {"true terms found": power}

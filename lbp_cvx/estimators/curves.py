@@ -10,6 +10,7 @@ from lbp_cvx.data.table import encode_column
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.pieces import Factor
 from lbp_cvx.estimators.intervals import by_predictor, uncertainty_of
+from lbp_cvx.inference.leeway import leeway_at
 from lbp_cvx.inference.uncertainty import interval, unless_aliased
 from lbp_cvx.saving.stored import StoredModel
 from lbp_solvers.arrays import Array
@@ -76,7 +77,11 @@ def effect_table(
     if level is not None and (model.uncertainty is not None or any(options.values())):
         uncertainty = uncertainty_of(model)
         random = uncertainty.apart.get(term, uncertainty.joint)
-        band = interval(columns["effect"], [random.component(term, values)], level, uncertainty.df, **options)
+        table = uncertainty.leeways.get(term)
+        leeway = None if table is None else leeway_at(table, values[:, model.terms[term][0]])
+        band = interval(
+            columns["effect"], [random.component(term, values)], level, uncertainty.df, leeway=leeway, **options
+        )
         lost: Any = 0.0 if term in random.centres else np.nan  # one of too many interactions, or of a constant column
         lost = lost + (unless_aliased(uncertainty.aliased.component(term, values)) if uncertainty.aliased else 0.0)
         columns = {"effect": band.pop("estimate")} | {name: own + lost for name, own in band.items()}

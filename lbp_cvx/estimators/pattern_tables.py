@@ -52,7 +52,7 @@ def varying_coefficients(
         effect, random = (
             _coefficient(f, *curves[name], index.to_numpy()) for f in (model.function, uncertainty_of(model).joint)
         )
-        band = interval(effect, [random], level, uncertainty_of(model).df, **options)
+        band = interval(effect, [random], level, uncertainty_of(model).df, leeway=None, **options)
         tables[name] = by_predictor(model, {"effect": band.pop("estimate")} | band, index)
     return tables
 

@@ -65,8 +65,13 @@ class Response:
 
     @property
     def group_df(self) -> float:
-        """The degrees of freedom of a variance that is estimated from the groups' scores; infinite without groups."""
-        return np.inf if self.groups is None else max(np.unique(self.groups[self.weights > 0]).size - 1.0, 1.0)
+        """The degrees of freedom of a variance that is estimated from the groups' scores; infinite without groups.
+
+        Unequal groups count as Kish's effective number of equal ones.
+        """
+        if self.groups is None:
+            return np.inf
+        return float(max(self.total**2 / np.sum(np.bincount(self.groups, self.weights) ** 2) - 1, 1.0))
 
     def grouped(self, groups: Array) -> "Response":
         return replace(self, groups=groups)

@@ -13,6 +13,7 @@ import numpy as np
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.families import Mixed
 from lbp_cvx.inference.augmented import Augmented, left_out_blocks
+from lbp_cvx.inference.leeway import leeways
 from lbp_cvx.inference.significance import holm, p_value, p_values_by_predictor
 from lbp_cvx.inference.uncertainty import Uncertainty, with_room
 from lbp_cvx.terms.base import Term
@@ -82,7 +83,9 @@ def infer(fit: BlockFit, candidates: Candidates, terms: Mapping[str, TermKey], n
             joint = _joint(Augmented(fit, further + lines) if lines else augmented, layout)
     count, adjusted = 0 if fit.response.family.selects_together else fit.count, partial(_adjusted, candidates, terms)
     by_predictor = [adjusted({term: float(own[k]) for term, own in each.items()}) for k in range(count)]
-    return Inference(adjusted(raw), Uncertainty(joint, apart, df=fit.response.group_df), by_predictor)
+    return Inference(
+        adjusted(raw), Uncertainty(joint, apart, df=fit.response.group_df, leeways=leeways(fit, layout)), by_predictor
+    )
 
 
 def _adjusted(candidates: Candidates, terms: Mapping[str, TermKey], raw: dict[TermKey, float]) -> dict[str, float]:

@@ -30,6 +30,8 @@ class Uncertainty:
     aliased: Function | None = None
     baseline: Array | None = None
     df: float = np.inf
+    leeways: dict[str, Array] = field(default_factory=dict)
+    """Those of `leeway.leeways`, for simultaneous bands."""
 
     @property
     def functions(self) -> list[Function]:
@@ -56,11 +58,13 @@ def interval(
     *,
     debiased: bool = False,
     simultaneous: bool = False,
+    leeway: tuple[Array, Array] | None = None,
 ) -> dict[str, Array]:
     """The ``estimate``, ``lower`` and ``upper`` for a sum of independent random functions' values.
 
     The central interval is widened to hold the estimate. If ``debiased``, its centre takes the estimate's place, and
     gets a ``p_value`` against zero. A ``simultaneous`` one holds along the first axis, and its p-values allow for that.
+    It also holds the pointwise intervals of any centre that is within its ``leeway``, below and above.
     """
     draws, level = [part.reshape(*estimate.shape, -1) for part in parts], positive("level", level, below=1.0)
     centre = sum((own[..., 0] for own in draws), 0 * estimate)
@@ -68,15 +72,17 @@ def interval(
     error = np.linalg.norm(root, axis=-1)
     unit = np.where(error > 0, error, np.inf)
     half, p_value = stdtrit(min(df, 1e15), (1 + level) / 2) * error, 2 * stdtr(df, -np.abs(centre) / unit)
+    lower, upper = centre - half, centre + half
     if simultaneous:
-        largest = _largest(root / unit[..., None], df)
-        half = np.maximum(np.quantile(largest, level, axis=0) * error, half)
+        largest, (below, above) = _largest(root / unit[..., None], df), leeway or (0.0, 0.0)
+        wide = np.quantile(largest, level, axis=0) * error
+        lower, upper = np.minimum(lower + below, centre - wide), np.maximum(upper + above, centre + wide)
         rank = np.column_stack([own.searchsorted(z) for own, z in zip(largest.T, (abs(centre) / unit).T, strict=True)])
-        p_value = np.clip(1 - rank / (_N_CURVES + 1), p_value, p_value * len(centre))
+        nearest = 2 * stdtr(df, -np.abs(np.clip(0, centre + below, centre + above)) / unit)
+        p_value = np.maximum(np.minimum(1 - rank / (_N_CURVES + 1), p_value * len(centre)), nearest)
     if debiased:
-        return {"estimate": centre, "lower": centre - half, "upper": centre + half, "p_value": p_value}
-    lower, upper = np.minimum(centre - half, estimate), np.maximum(centre + half, estimate)
-    return {"estimate": estimate, "lower": lower, "upper": upper}
+        return {"estimate": centre, "lower": lower, "upper": upper, "p_value": p_value}
+    return {"estimate": estimate, "lower": np.minimum(lower, estimate), "upper": np.maximum(upper, estimate)}
 
 
 def _largest(root: Array, df: float) -> Array:

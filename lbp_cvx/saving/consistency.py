@@ -36,6 +36,8 @@ def require_consistent(estimator: Any, model: StoredModel) -> None:
         _require(function.n_random in (0, count) and function.n_random**2 <= function.intercept.size, "the covariance")
         _check_function(function)
     _require(not uncertainty or uncertainty.df > 0, "the degrees of freedom")
+    for term, table in uncertainty.leeways.items() if uncertainty else ():
+        _require(table.shape[1] == 1 + 2 * count and (np.diff(table[:, 0]) > 0).all(), f"the leeway of {term!r}")
     if uncertainty and uncertainty.aliased:
         _require(uncertainty.aliased.intercept.size == 1, "what is aliased")
         _check_function(uncertainty.aliased)

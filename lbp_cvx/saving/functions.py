@@ -84,6 +84,7 @@ def encode_model(model: StoredModel) -> dict[str, Any]:
     if uncertainty is not None:
         apart = [[term, _encode_function(function, _packed)] for term, function in uncertainty.apart.items()]
         body["uncertainty"] = {"joint": _encode_function(uncertainty.joint, _packed), "apart": apart}
+        body["uncertainty"]["leeways"] = [[term, len(own), _packed(own)] for term, own in uncertainty.leeways.items()]
         body["uncertainty"]["df"] = encode(uncertainty.df)
         if uncertainty.aliased:
             body["uncertainty"]["aliased"] = _encode_function(uncertainty.aliased, _packed)
@@ -100,7 +101,8 @@ def decode_model(body: dict[str, Any], metadata: dict[str, Any], file_size: int)
         apart = {term: function_of(function) for term, function in saved["apart"]}
         joint, aliased = function_of(saved["joint"]), saved.get("aliased") and function_of(saved["aliased"])
         baseline = read(saved["baseline"]).reshape(-1, 2 + joint.intercept.size) if "baseline" in saved else None
-        uncertainty = Uncertainty(joint, apart, aliased, baseline, decode(saved.get("df", np.inf)))
+        leeways = {term: read(table).reshape(size, -1) for term, size, table in saved.get("leeways", ())}
+        uncertainty = Uncertainty(joint, apart, aliased, baseline, decode(saved.get("df", np.inf)), leeways)
     return StoredModel(function_of(body), dict(body["terms"]), Metadata(**metadata, named=body["named"]), uncertainty)
 
 

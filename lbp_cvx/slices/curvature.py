@@ -311,7 +311,7 @@ class Curvature:
         if response.groups is None:
             scores = self.scores @ root * np.sqrt(n / max(n - df, 1))
         else:  # the jackknife (MacKinnon, Nielsen and Webb 2023)
-            scores = self._leave_groups_out(response.groups) @ root * np.sqrt(1 - 1 / (response.group_df + 1))
+            scores = self._leave_groups_out(response.groups) @ root
         variances, axes = np.linalg.eigh(scores.T @ scores + root.T * (self.prior * self.design_effects) @ root)
         spreads = np.sqrt(np.where(variances > _UNSEEN, variances, 1.0) + self.blur(df))
         return mean, self._widened() @ (axes * spreads)
