@@ -28,7 +28,7 @@ def classifier(procedure: str, *, pairs: bool = False, seed: int = 0) -> lc.LBPC
     if procedure == "default":
         return model
     tie = ["pipi", "pis", "ss"] if pairs else None  # Section 6.2
-    return model.set_params(criterion="ran_gacv", statistic="same", scaling="range", tie=tie)
+    return model.set_params(criterion="ran_gacv", statistic="same", scaling="range", basis="random", tie=tie)
 
 
 def one_run(seed: int, number: Any, procedure: str) -> dict[str, Any]:
@@ -93,7 +93,8 @@ def figures_by(study: Study, procedure: str) -> None:
     models = {k: classifier(procedure, pairs=HAS_PAIRS[k]).fit(draw.X, draw.y) for k, draw in data.items()}
     for number, name in ((1, 2), (2, 5), (3, 7)):
         study.save(lc.plot.importances(models[number]).figure, f"lbp_figure_{name}_{procedure}")
-    study.save(lc.plot.bootstrap(models[1]).figure, f"lbp_figure_3_{procedure}")
+    if not models[1].null_norms_.empty:
+        study.save(lc.plot.bootstrap(models[1]).figure, f"lbp_figure_3_{procedure}")
 
     grid = np.linspace(0, 1, 100)
     axes = lc.plot.effects(models[1], data[1].X, data[1].y, terms=list(TRUE_EFFECTS))

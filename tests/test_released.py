@@ -17,6 +17,12 @@ METHODS = ("LBP", "COSSO", "LPS")
 NEW_DEFAULTS = {
     **{(f"COSSO{kind}", "algorithm"): "'auto'" for kind in ("Classifier", "Regressor")},
     **{(f"LBP{kind}", "statistic"): "'auto'" for kind in ("Classifier", "Regressor")},
+    **{(f"{name}{kind}", "basis"): "'auto'" for name in METHODS for kind in ("Classifier", "Regressor", "Survival")},
+    **{
+        (f"{name}{kind}", "sampling_weights"): "'auto'"
+        for name in METHODS
+        for kind in ("Classifier", "Regressor", "Survival")
+    },
     **{(f"{name}.effects", "n_samples"): "None" for name in ESTIMATORS},
     **{(f"LPS{kind}", "max_patterns"): "5000000000" for kind in ("Classifier", "Regressor", "Problem")},
 }

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -137,13 +137,17 @@ class LPSEstimator(Estimator, LPS):
         data, seed = self._read_training(X, y, sample_weight, offset, groups), seed_of(self.random_state)
         runs = range(checks.whole_number("n_subsamples", n_subsamples, 1))
         with one_blas_thread(), progress("subsamples", self.verbose, len(runs), " fits") as bar:
-            quiet, coding = clone(self).set_params(verbose=False, n_jobs=1)._plain_and_coded(data)
+            quiet, coding = self._quiet(data)
             found = spread(
                 partial(quiet._subsampled, coding, self._related(coding, data), share, seed), runs, self.n_jobs, bar
             )
         counts = Counter(dict.fromkeys(getattr(self, "selected_", ()), 0))
         counts.update(term for terms in found for term in terms)
         return pd.Series(dict(counts.most_common()), name="frequency", dtype=float).rename_axis("term") / len(runs)
+
+    def _quiet(self, data: Training) -> tuple[Self, Coding]:
+        plain, coding = self._plain_and_coded(data)
+        return clone(plain).set_params(verbose=False, n_jobs=1), coding
 
     def _subsampled(
         self, coding: Coding, data: Training, share: float, seed: int, runs: Sequence[int]
@@ -180,7 +184,7 @@ class LPSEstimator(Estimator, LPS):
         data, seed = self._read_training(X, y, sample_weight, offset, groups), seed_of(self.random_state)
         runs = range(checks.whole_number("n_permutations", n_permutations, 1))
         with one_blas_thread(), progress("scrambling", self.verbose, len(runs), " fits") as bar:
-            quiet, coding = clone(self).set_params(verbose=False, n_jobs=1)._plain_and_coded(data)
+            quiet, coding = self._quiet(data)
             null = self._null(coding, self._related(coding, data).response)
             counts = spread(partial(quiet._scrambled, data, null, seed), runs, self.n_jobs, bar)
         return pd.DataFrame(counts, columns=pd.RangeIndex(1, self.max_order + 1, name="order"))

@@ -13,6 +13,7 @@ from lbp_cvx.tuning.evidence.mode import BlockFit, TermBlock
 from lbp_solvers.arrays import Array
 
 _PLAUSIBLE = 4.4  # of the log likelihood, below the best jump's: a change point's 97.5% set (Siegmund 1988)
+_FAINT = 2.0  # the same where the evidence found no step: more would double the band of every line
 _N_PLACES, _BESIDE_A_STEP = 80, 20  # spread over the values, and values on either side of a step
 
 
@@ -57,7 +58,7 @@ def _may_take(costs: Array, steps: Array) -> Array:
     up = np.where(is_after, np.cumsum(costs * is_after, axis=1), np.inf)
     down = np.where(is_after.T, np.cumsum((costs * is_after.T)[:, ::-1], axis=1)[:, ::-1], np.inf)
     jumps = np.minimum(up + np.append(down.min(axis=0)[1:], 0.0), down + np.append(0.0, up.min(axis=0)[:-1]))
-    plausible = jumps <= min(jumps.min(), 0.0) + _PLAUSIBLE
+    plausible = jumps <= min(jumps.min(), 0.0) + (_PLAUSIBLE if steps.size else _FAINT)
     plausible[steps, steps[:, ::-1]] = True
     further_up = np.logical_or.accumulate((plausible & is_after)[:, ::-1], axis=1)[:, ::-1]
     return np.asarray(np.where(is_after, further_up, np.logical_or.accumulate(plausible & is_after.T, axis=1)))

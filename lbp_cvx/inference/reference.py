@@ -5,6 +5,7 @@ has an almost free line and some room to bend, whatever the penalty made of it.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.families import Mixed
+from lbp_cvx.families.quantile import Quantile
 from lbp_cvx.inference.augmented import Augmented, left_out_blocks
 from lbp_cvx.inference.leeway import leeways
 from lbp_cvx.inference.significance import holm, p_value, p_values_by_predictor
@@ -183,6 +185,9 @@ def _joint(augmented: Augmented, layout: Layout) -> Function:
     precision = [_loosened(augmented, *pair) for pair in zip(augmented.blocks, augmented.spans, strict=True)]
     reference, fit = augmented.curvature.with_prior(np.concatenate([np.zeros(0), *precision])), augmented.fit
     (mean, root), family = reference.posterior(fit.df), fit.response.family
+    if isinstance(family, Quantile) and not family.is_tied:
+        # The fit's curvature is drawn toward the mean, and so overstates the density where the spread is wide.
+        root = _wider_of(root, replace(reference, point=fit.response.at(fit.f)).posterior(fit.df)[1])
     if isinstance(family, Mixed):
         effects = augmented.random_effects(mean, root)
         root = np.pad(root, ((0, 0), (0, effects.shape[1] - 1 - root.shape[1])))
@@ -191,6 +196,12 @@ def _joint(augmented: Augmented, layout: Layout) -> Function:
     return (
         with_random_pieces(function, family, with_room(effects, fit.count)) if isinstance(family, Mixed) else function
     )
+
+
+def _wider_of(root: Array, other: Array) -> Array:
+    """The root of a covariance that is at least as large as either, along every direction."""
+    axes, ratios, _ = np.linalg.svd(np.linalg.lstsq(root, other, rcond=None)[0], full_matrices=True)
+    return np.asarray(root @ (axes * np.maximum(np.pad(ratios, (0, len(axes) - ratios.size)), 1.0)))
 
 
 def _apart(augmented: Augmented, layout: Layout, term: TermKey) -> Function:

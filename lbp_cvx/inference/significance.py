@@ -11,6 +11,7 @@ from scipy.linalg.lapack import dtrtrs
 from scipy.special import chdtrc, fdtrc
 
 from lbp_cvx.families.base import Response
+from lbp_cvx.families.quantile import Quantile
 from lbp_cvx.inference.augmented import Augmented
 from lbp_cvx.inference.signs import sign_squares
 from lbp_cvx.slices.curvature import Curvature
@@ -23,6 +24,7 @@ _NESTED = np.array([1, 2, 4, 8, np.inf])
 _SHARES = np.array([0.4, 0.2, 0.2, 0.1, 0.1])
 _JITTER, _DEPENDENT = 1e-11, 1e-7  # of a column's information: what keeps a factor finite, and what counts as none
 _WORTH_SIGNS = 0.5  # a p-value above this is not worth an exact fit to raise it
+_VARYING = 0.01  # the level at which the spread is taken to vary
 _BEYOND_DOUBT = 1e-12  # a p-value that no refit could bring near a level
 
 
@@ -39,7 +41,7 @@ def p_value(augmented: Augmented, term: TermKey) -> float:
     ends = np.minimum(first + (_NESTED - 1) * augmented.fit.count, own.size).astype(int) - 1
     squares, df, scarce = (column[..., ends] for column in statistics)
     p = _combined(squares, df, scarce, augmented)
-    if p < _WORTH_SIGNS and augmented.fit.response.family.is_tied:
+    if p < _WORTH_SIGNS and _needs_signs(augmented, own):
         return _combined(np.minimum(squares, _sign_squares(augmented, own, others, ends)), df, scarce, augmented)
     if is_in and p > _BEYOND_DOUBT and not augmented.fit.response.family.estimates_scale:
         p = _combined(squares * _likelihood_ratio(augmented, term, others, root), df, scarce, augmented)
@@ -99,6 +101,18 @@ def _statistics(
     scarcity = augmented.curvature.scarcity
     scarce = 0 * sizes if scarcity is None else turned(scarcity).diagonal() / (information + jitter).diagonal()
     return squares.cumsum(axis=1), kept.cumsum(), np.maximum.accumulate(kept * scarce.clip(0, 1) ** 2)
+
+
+def _needs_signs(augmented: Augmented, own: Array) -> bool:
+    """Whether a quantile's smooth loss may mislead: among ties, or where these columns change the residuals' spread."""
+    response = augmented.fit.response
+    if response.family.is_tied or not isinstance(response.family, Quantile):
+        return response.family.is_tied
+    residuals, columns = response.y - augmented.fit.f, augmented.curvature.block.toarray()[:, own]
+    ranks = np.abs(residuals - np.median(residuals)).argsort().argsort()
+    ranks, columns = (ranks - ranks.mean()) / (ranks.std() or 1.0), columns - columns.mean(axis=0)
+    coef, _, df, _ = np.linalg.lstsq(columns, ranks, rcond=_DEPENDENT)
+    return bool(chdtrc(max(df, 1), ranks @ columns @ coef) < _VARYING)
 
 
 def _sign_squares(augmented: Augmented, own: Array, others: Array, ends: Array) -> Array:

@@ -145,7 +145,7 @@ class SmoothMethod(Method):
         """Unless the user names a criterion, copies of a row are scored once. None leaves the rows' own weights."""
         return evidence.weights_without_copies if evidence and self.criterion is None else None
 
-    def _guidance(self, evidence: BlockFit | None, model: Model) -> dict[str, Any]:
+    def _guidance(self, evidence: BlockFit | None, is_unconstrained: bool) -> dict[str, Any]:
         """The `SearchOptions` that the evidence's fit has to offer.
 
         The ``attainable`` score is one that it clearly beats. A quick wave, say, enters only long after noise has.
@@ -157,16 +157,17 @@ class SmoothMethod(Method):
         point = response.at(evidence.f)
         allowance = price_of(response, point) * (2 * evidence.df + _FAR_SHORT * response.total)
         score = point.value / response.total + allowance
-        return {"weights": weights, "attainable": score if is_unconstrained(model) else np.inf}
+        return {"weights": weights, "attainable": score if is_unconstrained else np.inf}
 
     def _reference(self, estimate: Estimate) -> BlockFit | None:
         """The fit that tests and intervals start from. Neither the user's penalty nor constraints shape it."""
         return estimate.weighed.fit
 
     def _tuned(self, model: Model, data: Training, seed: int, weighed: Weighed) -> Estimate:
-        tuning = self._tune(model, data, seed, **self._guidance(weighed.fit, model))
+        is_free = is_unconstrained(model)
+        tuning = self._tune(model, data, seed, **self._guidance(weighed.fit, is_free))
         wanted = set(map(weighed.layout.name, weighed.passed)) & set(model.columns.terms)
-        if wanted and self.grid is None and is_unconstrained(model):
+        if wanted and self.grid is None and is_free:
             tuning = _lowered_for(wanted, tuning)
         return self._estimate_of(tuning, data, weighed)
 
@@ -177,7 +178,7 @@ class SmoothMethod(Method):
     def _held_back(self, tuning: Tuning, results: SmoothResults) -> list[str]:
         """The terms that would be clearly larger at the same lambdas without the constraints."""
         (_, fit, slices), terms = tuning, list(results.terms)
-        if is_unconstrained(fit.model):
+        if len(slices.problem.constraints) == 1:  # the definition of the predictor
             return []
         free = slices.of(replace(fit.model, constraints=None))
         loose = free.attempt({name: fit.lambdas[name] for name in free.tunable})

@@ -7,8 +7,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from lbp_cvx.plugin.internals import value_at
 from lbp_cvx.problems import penalties
-from lbp_cvx.problems.base import constraints_of
+from lbp_cvx.problems.base import ModelProblem, constraints_of
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Parts, PenaltyFunction, as_functions
 
@@ -26,9 +27,23 @@ def is_own(penalty: PenaltyFunction | None) -> bool:
 
 def has_penalty(model: Model, ready: PenaltyFunction) -> bool:
     """Whether the model's penalty is this one. Lambdas may have other names, and are then matched in order."""
-    if model.penalty is ready:
-        return True
-    own, usual = (partial(_penalty, function) for function in (model.penalty, ready))
+    return model.penalty is ready or _agree(model, partial(_penalty, model.penalty), ready)
+
+
+def declares(problem: ModelProblem, ready: PenaltyFunction) -> bool:
+    """`has_penalty` without a further call of the user's function, which may keep the expressions of its last."""
+    model, beta, penalty = problem.declaration.model, problem.declaration.variable, problem.declaration.penalty
+
+    def declared(p: Parts) -> Callable[[], Any]:
+        stand_ins = {problem.lambdas[name].id: p.lam(name) for name in problem.declaration.tunable}
+        stand_ins[beta.id] = p.coef.variables()[0]
+        return lambda: value_at(penalty, {key: leaf.value for key, leaf in stand_ins.items()})
+
+    return model.penalty is ready or _agree(model, declared, ready)
+
+
+def _agree(model: Model, own: Callable[[Parts], Callable[[], Any]], ready: PenaltyFunction) -> bool:
+    usual = partial(_penalty, ready)
     return all(np.isclose(_probe(model, own, size), _probe(model, usual, size), 1e-9, 0) for size in _SIZES)
 
 

@@ -53,7 +53,7 @@ def basis_points(
 
 def _unpaired(axis: Axis, x: Array) -> Array:
     """A column's own quantiles, in the order of the sums of two points' values. So columns keep their correlations."""
-    known = np.flatnonzero(~np.isnan(x))
+    x, known = axis.wrapped(x), np.flatnonzero(~np.isnan(x))
     unit = axis.unit(x[known]) if axis.column.levels is None else axis.heights[x[known].astype(int)]
     rising, places = x[known][np.lexsort((x[known], unit))], np.arange(known.size)
     if axis.kind == "continuous" and known.size:

@@ -20,7 +20,7 @@ from lbp_solvers.memory import require_memory
 
 _ANCHOR_FACTOR, _MOST_ANCHORS = 6.0, 200  # times the root of the number of rows
 _MOST_CANDIDATES = 5000  # places among which the anchors are chosen
-_BLEND = np.array([0.45, 0.31, 0.24])  # of a place and its two nearest: no place itself, even on a grid
+_BLEND = np.array([0.63, 0.23, 0.14])  # of a place and its two nearest: no place itself, even on a grid
 _FAINT = 1e-14  # of a block's largest variance on the rows
 
 

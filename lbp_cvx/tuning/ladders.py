@@ -58,7 +58,9 @@ def ladders_of(slices: Slices | Unread, grid: Any, tie: Any, step: float) -> tup
         found = [origins[name] for name in names if name in origins]
         origin = max(found, key=lambda origin: origin.value**origin.power, default=Origin(1.0))
         ratio = step if len(searched) == 1 else joint_step(slices, names)
-        default = Ladder.around(names, origin.value, ratio**origin.power, is_limit=origin.is_limit)
+        default = Ladder.around(
+            names, origin.value, ratio**origin.power, is_limit=origin.is_limit, deep=not origin.exact
+        )
         ladders.append(Ladder(names, own[0]) if own else default)
     return ladders, not searched
 

@@ -38,7 +38,8 @@ Scorer = Callable[[Sequence[Lambdas]], Iterator[Trial]]
 Admits = Callable[[Trial, Lambdas | None], bool]
 Position = tuple[int, ...]
 
-_ABOVE, _BELOW = 2.0**16, 2.0**-48  # how far a default range reaches from its start
+_ABOVE, _BELOW = 2.0**16, 2.0**-32  # how far a default range reaches from its start
+_FAR_BELOW = 2.0**-48  # under a penalty that may be a ridge, whose directions enter over many more octaves
 _ROUNDS = 3  # of walks along each lambda alone
 _PATIENCE, _LONG_PATIENCE = 3, 12  # steps past the best score, with and without a larger model to show for them
 _GROWTH_DF, _GROWTH_SHARE = 6.0, 0.4  # a model has grown once it has this many more degrees of freedom
@@ -72,8 +73,10 @@ class Ladder:
     """Whether it is the default range of a lambda in a constraint."""
 
     @classmethod
-    def around(cls, names: tuple[str, ...], top: float, step: float, *, is_limit: bool = False) -> "Ladder":
-        above, below = (round(np.log(ratio) / abs(np.log(step))) for ratio in (_ABOVE, _BELOW))
+    def around(
+        cls, names: tuple[str, ...], top: float, step: float, *, is_limit: bool = False, deep: bool = False
+    ) -> "Ladder":
+        above, below = (round(np.log(ratio) / abs(np.log(step))) for ratio in (_ABOVE, _FAR_BELOW if deep else _BELOW))
         return cls(names, top * step ** np.arange(above, below - 1, -1.0), above, is_limit)
 
     @property

@@ -21,7 +21,7 @@ from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import PenaltyFunction
 from lbp_cvx.problems.penalties import block_norms, l1
-from lbp_cvx.problems.spellings import has_penalty
+from lbp_cvx.problems.spellings import declares
 from lbp_cvx.progress import progress
 from lbp_cvx.slices.fit import Fit
 from lbp_cvx.slices.reading import Unread
@@ -191,7 +191,7 @@ def default_criterion(slices: Slices, usual: Criterion) -> Criterion:
 
 
 def _has_penalty(slices: Slices | Unread, ready: PenaltyFunction) -> bool:
-    return isinstance(slices, Slices) and isinstance(slices.origin, Model) and has_penalty(slices.origin, ready)
+    return isinstance(slices.problem, ModelProblem) and declares(slices.problem, ready)
 
 
 def search_slices(slices: Slices, options: SearchOptions) -> Tuning:

@@ -126,10 +126,9 @@ def test_prediction_rules(name):
     model, X, _ = fitted(name)
     alone = [linear_predictor(model, X[k : k + 1])[0] for k in range(5)]
     np.testing.assert_allclose(alone, linear_predictor(model, X)[:5], atol=1e-12)
-    for far, edge in ((1e12, X.age.max()), (-1e12, X.age.min())):
-        np.testing.assert_array_equal(
-            linear_predictor(model, X.assign(age=far)), linear_predictor(model, X.assign(age=edge))
-        )
+    for step, edge in ((10, X.age.max()), (-10, X.age.min())):
+        beyond = [linear_predictor(model, X.assign(age=edge + k * step)) for k in range(3)]
+        np.testing.assert_allclose(np.diff(beyond, 2, axis=0), 0, atol=1e-10)
     with pytest.raises(ValueError, match=r"'region' has levels not seen in fit: 'west'.*unseen='average'"):
         model.predict(X.assign(region="west"))
     mix = sum(
@@ -229,7 +228,7 @@ def test_the_bootstrap_test_does_not_depend_on_the_order_of_rows():
 
 
 def test_bootstrap_responses_are_unrelated_to_data_simulated_from_the_same_seed():
-    model, _, _ = fitted("LBPClassifier", seed=0, random_state=0)
+    model, _, _ = fitted("LBPClassifier", seed=0, random_state=0, statistic="largest")
     assert model.null_norms_.iloc[:, 0].max() < 1
 
 
@@ -267,6 +266,7 @@ def test_a_classifier_is_scored_with_its_offset(name):
 @every_classifier
 def test_survey_weights_are_not_taken_for_repeats_in_silence(name):
     model, X, y = fitted(name)
+    model.set_params(sampling_weights=False)
     with pytest.warns(UserWarning, match="survey or class weights"):
         refit(model, X, y, sample_weight=np.linspace(0.5, 1.5, 300))
     with warnings.catch_warnings(action="error"):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy.special import expit
+from scipy.special import expit, stdtrit
 from sklearn.datasets import load_breast_cancer
 from sklearn.model_selection import GroupKFold, KFold
 from support import ESTIMATORS, fitted, linear_predictor, messy_table, simulate
@@ -35,12 +35,11 @@ def categorical_study(family, clustered=False):
 def test_adjusted_levels_match_a_glm(name, family, clustered):
     X, y, columns, groups = categorical_study(family, clustered)
     model = getattr(lc, name)(family=family, adjust=list(X)).fit(X, y, groups=groups if clustered else None)
-    robust = {"cov_type": "cluster", "cov_kwds": {"groups": groups}} if clustered else {}
-    peer = sm.GLM(y, columns, PEERS[family]).fit(tol=1e-12, **robust)
-    if clustered and family == "gamma":  # statsmodels' sandwich takes the observed curvature, and ours the expected
-        bread, scores = np.linalg.inv(columns.T @ columns), pd.DataFrame(columns * (y / peer.mu - 1)[:, None])
-        meat = np.cov(scores.groupby(groups).sum().T) * 120 * 599 / 596
-        half = 1.959964 * np.sqrt((bread @ meat @ bread).diagonal())
+    peer = sm.GLM(y, columns, PEERS[family]).fit(tol=1e-12)
+    if clustered:  # the jackknife, by one step of Fisher's scoring without each group
+        rows = columns * np.sqrt(peer.family.weights(peer.mu))[:, None]
+        left = [(rows[groups != k], peer.resid_pearson[groups != k]) for k in np.unique(groups)]
+        half = stdtrit(119, 0.975) * np.linalg.norm([np.linalg.lstsq(*own, rcond=None)[0] for own in left], axis=0)
         expected = np.column_stack([peer.params, peer.params - half, peer.params + half])
     else:
         expected = np.column_stack([peer.params, peer.conf_int()])
@@ -52,7 +51,7 @@ def test_adjusted_levels_match_a_glm(name, family, clustered):
     assert model.deviance_explained_ == pytest.approx(1 - peer.deviance / peer.null_deviance, abs=1e-6)
     assert model.edf_.sum() == pytest.approx(3, abs=1e-6)
     if family != "gaussian":
-        np.testing.assert_allclose(table.iloc[:, 3:], np.exp(expected[1:]), rtol=1e-4)
+        np.testing.assert_allclose(table.iloc[:, 4:], np.exp(expected[1:]), rtol=1e-4)
     if family in ("gaussian", "gamma"):
         assert model.dispersion_ == pytest.approx(peer.scale, rel=1e-4)
 
@@ -160,7 +159,7 @@ def test_columns_that_are_not_named_are_averaged_over(name):
     assert any(":" in term for term in model.selected_)
     for a, b in (({"age": 70}, {"age": 30}), ({"smoker": True, "age": 60}, {}), ({"noise": 1.0}, {"smoker": False})):
         expected = model.predict(X.assign(**a)).mean() - model.predict(X.assign(**b)).mean()
-        assert model.contrast(a, b)["estimate"][0] == pytest.approx(expected, abs=1e-9)
+        assert model.contrast(a, b, debiased=False)["estimate"][0] == pytest.approx(expected, abs=1e-9)
     pairs = model.contrast(X[:5], X[5:10])
     np.testing.assert_allclose(pairs["estimate"], model.predict(X[:5]) - model.predict(X[5:10]), atol=1e-9)
 
@@ -210,11 +209,9 @@ def test_a_p_value_at_its_floor_prints_as_a_bound():
     assert "&lt; 0.0001" in fitted("COSSORegressor")[0].summary()._repr_html_()
 
 
-def test_null_norms_agree_with_the_p_values():
-    model = lc.LBPClassifier(n_bootstrap=400).fit(*simulate("bernoulli", n=70)[:2])
-    shares = (model.null_norms_ >= model.importances_[model.null_norms_.columns]).mean()
-    np.testing.assert_allclose(shares, model.p_values_[shares.index], atol=1 / 400)
-    assert shares.max() > 0.01
+def test_the_score_test_has_no_null_norms():
+    model = lc.LBPClassifier().fit(*simulate("bernoulli", n=70)[:2])
+    assert model.null_norms_.empty and model.p_values_.notna().all()
 
 
 @pytest.mark.parametrize(
@@ -242,7 +239,7 @@ def test_what_cannot_hold_is_said():
     with pytest.warns(UserWarning, match="only 3 groups"):
         lc.COSSORegressor().fit(X, y, groups=X.region)
     with pytest.warns(UserWarning, match="sampling_weights=True"):
-        lc.COSSORegressor().fit(X, y, X.age)
+        lc.COSSORegressor(sampling_weights=False).fit(X, y, X.age)
     with pytest.raises(ValueError, match="neither groups nor"):
         lc.LBPRegressor(statistic="same").fit(X, y, groups=np.arange(300) // 2)
     for a, message in (({"agee": 1}, "a: Unknown column"), ({"region": "west"}, "not seen"), (3, "must be a dict")):

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.text import Text
+from sklearn.base import clone
 from statsmodels.duration.survfunc import SurvfuncRight
 from support import fitted, lbp_problem
 
@@ -87,8 +88,11 @@ def test_path_passes_through_the_present_fit(smooth, coefficients):
 
 
 def test_bootstrap(smooth):
-    ax = lc.plot.bootstrap(smooth[0])
-    np.testing.assert_array_equal(ax.lines[0].get_xdata(), smooth[0].null_norms_.iloc[:, 0])
+    with pytest.raises(ValueError, match=r"no draws.*statistic='largest'"):
+        lc.plot.bootstrap(smooth[0])
+    model = clone(smooth[0]).set_params(statistic="largest", n_bootstrap=19).fit(*smooth[1:3])
+    ax = lc.plot.bootstrap(model)
+    np.testing.assert_array_equal(ax.lines[0].get_xdata(), model.null_norms_.iloc[:, 0])
     assert any(text.startswith(NAMES[0]) for text in texts(ax))
 
 
@@ -110,7 +114,7 @@ def test_patterns():
 
 def test_an_empty_model_says_so():
     X, y = np.ones((20, 2)), np.arange(20) % 2
-    smooth, patterns = lc.LBPClassifier().fit(X, y), lc.LPSClassifier().fit(X, y)
+    smooth, patterns = lc.LBPClassifier(statistic="largest").fit(X, y), lc.LPSClassifier().fit(X, y)
     for ax in (
         lc.plot.effects(smooth)[0],
         lc.plot.bootstrap(smooth),
@@ -123,7 +127,7 @@ def test_an_empty_model_says_so():
 def test_long_names_stay_inside_the_figure():
     model, X, y = fitted("LBPRegressor")
     X = X.assign(region=X.region + "ern coastal health district").add_suffix("_at_the_first_examination" * 3)
-    model.set_params(interactions=[(0, 1)]).fit(X, y)
+    model.set_params(interactions=[(0, 1)], statistic="largest", n_bootstrap=19).fit(X, y)
     drawn = [lc.plot.importances(model), lc.plot.bootstrap(model), lc.plot.effects(model)[0]]
     drawn += [lc.plot.interaction(model, ":".join(X.columns[:2])), lc.plot.patterns(lc.LPSRegressor().fit(X, y))]
     for ax in drawn:
@@ -167,7 +171,10 @@ def test_awkward_columns_stay_readable(awkward):
 def test_ratios(awkward, smooth):
     model = awkward[0]
     ax = lc.plot.effect(model, "pool", ratios=True)
-    np.testing.assert_allclose(ax.lines[1].get_ydata(), np.exp(model.effects(terms="pool")["pool"]["effect"]))
+    first, second = model.effects(terms="pool")["pool"].index
+    ratio = model.contrast({"pool": second}, {"pool": first})["rate_ratio"].item()
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), [1, ratio])
+    assert "against" in ax.get_xlabel()
     assert ax.get_yscale() == "log" and ax.get_ylabel().startswith("rate ratio")
     with pytest.raises(ValueError, match="no ratios"):
         lc.plot.effects(smooth[0], ratios=True)

@@ -77,14 +77,16 @@ def test_files_of_format_3_keep_opening(name, expected):
     model, X = lc.load(SAVED / "v3" / f"{name}.json"), pd.read_csv(SAVED / "v3" / "rows.csv")
     np.testing.assert_allclose(model.predict(X), expected["predictions"], atol=1e-10)
     np.testing.assert_allclose(model.predict(X.assign(month=X.month + 12)), expected["predictions"], atol=1e-10)
-    np.testing.assert_allclose(model.contrast({"month": 3}, {"month": 9}).iloc[:, :3], expected["contrast"], atol=1e-10)
+    np.testing.assert_allclose(
+        model.contrast({"month": 3}, {"month": 9}, debiased=False).iloc[:, :3], expected["contrast"], atol=1e-10
+    )
     assert model.contrast({"height": 1}, {"height": 2})["lower"].isna().all()  # the sites stand for it
 
 
 @pytest.mark.parametrize(("name", "expected"), json.loads((SAVED / "v2" / "expected.json").read_text()).items())
 def test_files_of_format_2_keep_opening(name, expected):
     model, X = lc.load(SAVED / "v2" / f"{name}.json"), pd.read_csv(SAVED / "v2" / "rows.csv")
-    contrast = model.contrast({"smoker": True}, {"smoker": False})
+    contrast = model.contrast({"smoker": True}, {"smoker": False}, debiased=False)
     np.testing.assert_allclose(model.predict_interval(X), expected["intervals"], atol=1e-10)
     np.testing.assert_allclose(contrast.iloc[:, :3], expected["contrast"], atol=1e-10)
     if "survival" in expected:
@@ -100,9 +102,9 @@ def test_a_file_holds_only_what_prediction_and_intervals_need(tmp_path):
     ramps = max(len(f["anchors"]) for piece in model.pop("uncertainty")["joint"]["pieces"] for f in piece["factors"])
     columns, prediction = {column["name"]: column for column in model["columns"]}, json.dumps(model)
     assert len(columns["noise"]["knots"]) == 2 and len(prediction) < 15_000
-    assert sum(repr(age) in prediction for age in X.age) == 4  # the ends of its range, and its quartiles
+    assert sum(repr(age) in prediction for age in X.age) == 7  # the ends of its range, and five percentiles
     assert ramps <= 64 and len(text) < 40_000  # mostly the covariance
-    assert sum(repr(age) in text for age in X.age) <= ramps + 1  # the quantiles between which the ramps rise
+    assert sum(repr(age) in text for age in X.age) <= ramps + 4  # the quantiles between which the ramps rise
 
 
 def test_names_stay_text(tmp_path):

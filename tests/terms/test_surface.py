@@ -21,7 +21,9 @@ def hill(n, seed=0):
 
 def test_a_thin_plate_at_every_row_is_scipys_smoothing_spline():
     (X, _, y), new = hill(36), hill(50, 1)[0] / 2
-    model = lc.COSSORegressor(kernel={("a", "b"): "thin_plate"}, adjust=[("a", "b")]).fit(X[["a", "b"]], y)
+    model = lc.COSSORegressor(kernel={("a", "b"): "thin_plate"}, adjust=[("a", "b")], basis="random").fit(
+        X[["a", "b"]], y
+    )
     ours = model.predict(new[["a", "b"]])
 
     def distance(log_smoothing):

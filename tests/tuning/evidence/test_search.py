@@ -123,7 +123,7 @@ def test_a_wide_table():
     X = rng.random((200, 400))
     model = lc.COSSORegressor().fit(X, rng.normal(3 * X[:, 0] + np.sin(6 * X[:, 1]) + 2 * (X[:, 2] > 0.5)))
     assert set(model.selected_[:3]) == {"x0", "x1", "x2"} and len(model.selected_) <= 6
-    absent = model.contrast({"x399": 0.9}, {"x399": 0.1}).iloc[0]
+    absent = model.contrast({"x399": 0.9}, {"x399": 0.1}, debiased=False).iloc[0]
     assert absent["lower"] < absent["estimate"] == 0 < absent["upper"]
 
 
