@@ -13,7 +13,7 @@ from lbp_cvx.tuning.evidence.mode import BlockFit, TermBlock
 from lbp_solvers.arrays import Array
 
 _PLAUSIBLE = 4.4  # of the log likelihood, below the best jump's: a change point's 97.5% set (Siegmund 1988)
-_FAINT = 2.0  # the same where the evidence found no step: more would double the band of every line
+_FAINT = 2.5  # the same where the evidence found no step: more would double the band of every line
 _N_PLACES, _BESIDE_A_STEP = 80, 20  # spread over the values, and values on either side of a step
 
 

@@ -50,6 +50,7 @@ _CLEARLY_WORSE = 3.0  # prices: a weak term that enters before a strong one cost
 # Prices: more than a model that has not grown can lose by chance. Its classes are about to be separated, and beyond
 # that every score falls toward zero.
 _FAR_WORSE = 6.0
+_HOPELESS = 100.0  # prices: no term that is yet to enter makes up for so much noise
 _FLAT = 0.5  # prices for each halving of a lambda: a gentler slope is a plateau
 _STILL = 0.1  # degrees of freedom for each halving: a fit that grows less, and ever less, has reached its limit
 _ROUNDING = 1e-7  # of a score: what the solver's tolerance leaves open must not steer the search
@@ -290,7 +291,8 @@ class Search:
             else:
                 settled = trial.complete and (n_flat if selects else n_still) >= _PATIENCE
                 settled &= best.score <= self._attainable
-            past = _well_past(trial, best, n_worse) and (best.score <= self._attainable or _is_flooded(trial, best))
+            hopeless = _is_flooded(trial, best) or trial.score > best.score + _HOPELESS * best.price
+            past = _well_past(trial, best, n_worse) and (best.score <= self._attainable or hopeless)
             if settled or past or not np.isfinite(trial.score):
                 return
             here = path[0]

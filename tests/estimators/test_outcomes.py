@@ -56,7 +56,7 @@ def test_the_tests_hold_their_level_on_noise(family):
 @pytest.mark.parametrize("family", OUTCOMES)
 def test_the_bootstrap_and_cross_validation_take_each_family(family):
     X, y = simulate_outcome(family, 200, signal=1.5)
-    model = estimator("LBP", family, statistic="largest", n_bootstrap=19, criterion="cv", cv=3, tie=["pi", "s"])
+    model = estimator("LBP", family, statistic="largest", n_bootstrap=59, criterion="cv", cv=3, tie=["pi", "s"])
     assert set(model.fit(X, y).selected_) == {"x0", "x1"}
 
 

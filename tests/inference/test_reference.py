@@ -160,7 +160,7 @@ def test_columns_that_are_not_named_are_averaged_over(name):
     for a, b in (({"age": 70}, {"age": 30}), ({"smoker": True, "age": 60}, {}), ({"noise": 1.0}, {"smoker": False})):
         expected = model.predict(X.assign(**a)).mean() - model.predict(X.assign(**b)).mean()
         assert model.contrast(a, b, debiased=False)["estimate"][0] == pytest.approx(expected, abs=1e-9)
-    pairs = model.contrast(X[:5], X[5:10])
+    pairs = model.contrast(X[:5], X[5:10], debiased=False)
     np.testing.assert_allclose(pairs["estimate"], model.predict(X[:5]) - model.predict(X[5:10]), atol=1e-9)
 
 

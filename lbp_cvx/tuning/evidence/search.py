@@ -101,7 +101,7 @@ class _Search:
             settled = (
                 update_variances(fit) and not new and abs(np.log(self._reported_dispersion() / dispersion)) < _SETTLED
             )
-            if settled and stage == last and not (self._confirm if fit.response.groups is None else self._exchange)():
+            if settled and stage == last and not (self._confirm() or self._exchange()):
                 break
             stage = min(stage + (settled or stage == 0 or len(new) < 2), last)
 
@@ -167,11 +167,11 @@ class _Search:
     def _confirm(self) -> bool:
         """Whether a main effect that was refused passes its hurdle by the likelihood ratio, and so is in for good.
 
-        The quadratic model understates a strong effect where a class is small or the rows are few. The ratio takes
-        the rows as independent.
+        The quadratic model understates a strong effect where a class is small or the rows are few. It may even throw
+        out a block that separates the classes.
         """
         fit, terms = self._fit, {block.term for block in self._fit.blocks}
-        out = [b for b in self._promising if len(b.term) == 1 and b.term not in terms and b.name != "step"]
+        out = [b for b in self._promising if len(b.term) == 1 and b.term not in terms and self._suits_ratio(b)]
         for block in [block for block in out if block.gain > _WORTH_A_REFIT][:_MOST_REFITTED]:
             evidence, theta = self._by_likelihood_ratio(block)
             if evidence > self._source.hurdles.beside(block, 0, [(own, 0) for own in fit.blocks if own.term]):
@@ -181,13 +181,19 @@ class _Search:
                 return True
         return False
 
+    def _suits_ratio(self, block: TermBlock) -> bool:
+        """The ratio takes the rows as independent, and outliers for a step, unless that has been in the fit before."""
+        response = self._fit.response
+        was_in = self._entries[block.key] > 0 and not response.family.estimates_scale
+        return (response.groups is None or block.term in self._passed) and (block.name != "step" or was_in)
+
     def _exchange(self) -> bool:
         """Whether a term's only block gave way to a refused one of its size, such as a line to a bend.
 
         A few groups can leave a block in doubt beside another, though it fits better in the other's place.
         """
         fit, dispersion = self._fit, self._fit.dispersion
-        for block in self._promising:
+        for block in self._promising if fit.response.groups is not None else ():
             own = [other for other in fit.penalised if other.term == block.term]
             if len(own) == 1 and {own[0].name, block.name} == {"line", "bend"}:
                 others = [other for other in fit.blocks if other is not own[0]]
