@@ -232,7 +232,7 @@ def mixed_run(seed: int, case: str) -> dict[str, float]:
     ]
     forms = {("x0", "x6") if "slopes" in case else "x6": "random"}
     model = lc.COSSORegressor(family=family, forms=forms, verbose=False).fit(np.column_stack([X, level]), y)
-    within, between = (holds(model.contrast({x: 0.5}, {x: -0.5}, debiased=True), 0.5).item() for x in ("x0", "x1"))
+    within, between = (holds(model.contrast({x: 0.5}, {x: -0.5}), 0.5).item() for x in ("x0", "x1"))
     false, spread = bool(significant(model) - {"x0", "x1"}), model.random_effects_["sd"]["x6"]
     return {"any false term": false, "covers within": within, "covers between": between, "sd, truly 0.8": spread}
 

@@ -49,7 +49,9 @@ def table(title: str, study: Study) -> None:
     for n in dict.fromkeys(row.n for row in (paper_rows if study.full else paper_rows[:1])):
         bases = [row for row in paper_rows if row.n == n]
         for row in bases if study.full else bases[:1]:
-            runs = study.repeat(one_run, 100, 2, number, n, design, {"algorithm": "garrote", "n_basis": row.n_basis})
+            runs = study.repeat(
+                one_run, 100, 2, number, n, design, {"algorithm": "garrote", "basis": "random", "n_basis": row.n_basis}
+            )
             paper = f"{row.ckl:.3f} / {row.emr:.3f} / {row.size:.2f} / {row.counts}"
             rows.append({"n": n, "N": row.n_basis} | describe(runs) | {"paper": paper})
     show(f"{title}; simulated", rows)
@@ -101,7 +103,7 @@ def figures(study: Study) -> None:
     grid = np.linspace(0, 1, 100)
     for name, number, n in (("4_1", 1, 250), ("4_2", 3, 200)):
         figure, axes = plt.subplots(2, 4, figsize=(12, 5.5), sharey=True, layout="constrained")
-        for row, options in zip(axes, ({"algorithm": "garrote", "n_basis": 100}, {}), strict=True):
+        for row, options in zip(axes, ({"algorithm": "garrote", "basis": "random", "n_basis": 100}, {}), strict=True):
             runs = study.repeat(one_run, 100, 3, number, n, {}, options).sort_values("emr")
             for ax, (term, truth) in zip(row, true_effects(number).items(), strict=True):
                 ax.plot(grid, truth(grid) - truth(grid).mean(), "k", label="truth")
@@ -133,7 +135,7 @@ def real(study: Study) -> None:
         for interactions, (error, size) in zip([False, True][: 1 + study.full], published, strict=False):
             row = {"Table": name, "interactions": "yes" if interactions else "no"}
             for label, options in (
-                ("garrote", {"algorithm": "garrote", "n_basis": 200 if study.full else 30}),
+                ("garrote", {"algorithm": "garrote", "basis": "random", "n_basis": 200 if study.full else 30}),
                 ("adaptive", {"algorithm": "adaptive"}),
             ):
                 options = options | {"interactions": interactions, "categorical": categorical}

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from lbp_solvers.arrays import Array
+
 
 def as_frame(X: Any) -> tuple[pd.DataFrame, tuple[Any, ...] | None]:
     """``X`` as a DataFrame that shares its memory where it can, and its column labels if it has any."""
@@ -16,6 +18,7 @@ def as_frame(X: Any) -> tuple[pd.DataFrame, tuple[Any, ...] | None]:
         raise TypeError("Sparse data was passed, but only LPS and terms= take it. Convert it with X.toarray().")
     if type(X).__module__.startswith("polars") and hasattr(X, "get_columns"):
         X = pd.DataFrame({series.name: _from_polars(series) for series in X.get_columns()})
+    X = X.to_pandas() if _is_arrow(X) else X
     if isinstance(X, pd.DataFrame) and any(map(_is_arrow_dictionary, X.dtypes)):
         X = X.copy(deep=False)
         for j in np.flatnonzero(list(map(_is_arrow_dictionary, X.dtypes))):
@@ -37,12 +40,18 @@ def as_frame(X: Any) -> tuple[pd.DataFrame, tuple[Any, ...] | None]:
     return X, labels
 
 
+def _is_arrow(value: Any) -> bool:
+    return type(value).__module__.startswith("pyarrow")
+
+
 def _is_arrow_dictionary(dtype: Any) -> bool:
     return hasattr(getattr(dtype, "pyarrow_dtype", None), "ordered")
 
 
 def with_categories(column: Any) -> Any:
     """An Arrow dictionary as a categorical, which has its levels' order; any other column as it is."""
+    column = column.to_pandas() if _is_arrow(column) else column
+    column = column.squeeze("columns") if isinstance(column, pd.DataFrame) else column
     if not _is_arrow_dictionary(getattr(column, "dtype", None)):
         return column
     return pd.Series(column).array.__arrow_array__().to_pandas().array
@@ -66,6 +75,30 @@ def plain(value: Any) -> Any:
     if isinstance(value, float) and value.is_integer():
         return int(value)
     return value if isinstance(value, bool | int | float | str) else str(value)
+
+
+def as_labels(values: Any) -> Array:
+    """As an array, in which a missing value has become neither text nor a reason to round whole numbers."""
+    array = np.asarray(values)
+    if array.dtype.kind in "Uf" and (hasattr(values, "null_count") or isinstance(values, list | tuple)):
+        exact = np.array(values.to_list() if hasattr(values, "to_list") else values, dtype=object)
+        return exact if pd.isna(exact).any() else array
+    return array
+
+
+def in_both_types(labels: Iterable[Any]) -> list[Any]:
+    """The numbers among these labels that are there as text too."""
+    labels = list(labels)
+    numbers = set(pd.to_numeric(pd.Series([own for own in labels if isinstance(own, str)]), errors="coerce").tolist())
+    return [own for own in labels if not isinstance(own, str) and own in numbers] if numbers else []
+
+
+def require_one_type(owner: str, labels: Iterable[Any]) -> None:
+    if twice := in_both_types(labels):
+        raise ValueError(
+            f"{owner} has {plain(twice[0])!r} both as a number and as text, as joined files may. Convert it to one "
+            "type, as with astype(str)."
+        )
 
 
 def require_exact_labels(owner: str, labels: Any) -> None:

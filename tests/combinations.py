@@ -148,9 +148,18 @@ def with_other_names(study):
     return replace(study, X=study.X.assign(c=study.X.c.replace(NAMES)))
 
 
+def in_another_spelling(study):
+    """With the penalty inside another function, and with a further function that states no constraint."""
+    usual = lc.penalties.block_norms if "COSSO" in study.estimator else lc.penalties.l1
+    penalty, constraints = study.options.get("penalty", usual), study.options.get("constraints")
+    spelled = {"penalty": lambda p: penalty(p), "constraints": [*filter(None, [constraints]), lambda p: []]}
+    return replace(study, options=study.options | spelled)
+
+
 def changes(study):
     """The same study in other forms, each with the table at which it should predict as before."""
     n, forms = len(study.X), {"units": (in_other_units(study),) * 2, "names": (with_other_names(study),) * 2}
+    forms["spelling"] = in_another_spelling(study), study
     if "holdout" in study.options:  # which draws rows
         return forms
     forms["order"] = study.take(np.random.default_rng(0).permutation(n)), study

@@ -11,12 +11,17 @@ import pandas as pd
 
 from lbp_cvx.data.table import Table
 from lbp_cvx.families.base import Response, is_whole
-from lbp_cvx.frames import require_exact_labels
+from lbp_cvx.frames import as_labels, require_exact_labels, require_one_type
 from lbp_solvers.arrays import Array
 
 _FEW_GROUPS = 10
 _FEW_REPEATS = 4  # of a row, on average
 _SURE_PAIRS = 5.0  # of equal rows that are expected: a sample has none less than once in a hundred times
+_FEW_CELLS = 200  # rows: fewer than a survey has
+_AMBIGUOUS = (
+    "sample_weight may hold the counts of a cross-table that has further columns, or survey weights, and the intervals "
+    "differ greatly. Set sampling_weights=False for counts, or sampling_weights=True for survey weights."
+)
 _MOST_RANKED = 20  # columns: enough to tell groups apart
 
 
@@ -57,18 +62,20 @@ def _are_repeats(response: Response, table: Table) -> bool:
     weights, y = response.weights, response.y.reshape(len(response.y), -1)
     if (weights == 1).all() or not is_whole(weights) or weights.min() < 0.5:
         return bool((weights == 1).all())
-    if _is_cross_table(np.column_stack([table.values, y])):
-        return True
-    sizes, outcomes, pairs = (len(np.unique(own, axis=0)) for own in (weights, y, np.column_stack([weights, y])))
-    by_class = sizes > 1 and pairs == outcomes <= weights.size / _FEW_REPEATS
-    return not by_class and weights.mean() <= _FEW_REPEATS and weights.max() <= max(_FEW_REPEATS, 2 * sizes)
-
-
-def _is_cross_table(rows: Array) -> bool:
-    """Whether no two rows are alike, though they fill most cells, or a sample of people would have had such pairs."""
+    rows = np.column_stack([table.values, y])
     shares = [np.unique(column, return_counts=True)[1] / len(rows) for column in rows.T]
     n_pairs, n_cells = len(rows) ** 2 / 2 * np.prod([own @ own for own in shares]), prod(map(len, shares))
-    return (n_pairs >= _SURE_PAIRS or 3 * n_cells <= 4 * len(rows)) and len(np.unique(rows, axis=0)) == len(rows)
+    # A sample of people would have equal rows, if its columns have so few values.
+    if (n_pairs >= _SURE_PAIRS or 3 * n_cells <= 4 * len(rows)) and len(np.unique(rows, axis=0)) == len(rows):
+        return True
+    sizes, outcomes, pairs = (len(np.unique(own, axis=0)) for own in (weights, y, np.column_stack([weights, y])))
+    if sizes > 1 and pairs == outcomes <= weights.size / _FEW_REPEATS:  # one weight for each class
+        return False
+    if weights.mean() <= _FEW_REPEATS and weights.max() <= max(_FEW_REPEATS, 2 * sizes):
+        return True
+    if n_cells <= 2 * len(rows) and sizes > 2 and (weights.min() <= _FEW_REPEATS or len(rows) <= _FEW_CELLS):
+        raise ValueError(_AMBIGUOUS)
+    return False
 
 
 def _warn_of_fractions(response: Response) -> None:
@@ -82,7 +89,7 @@ def _warn_of_fractions(response: Response) -> None:
 
 
 def group_labels(groups: Any, n_rows: int) -> Array:
-    labels = np.asarray(groups)
+    labels = as_labels(groups)
     labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
     if labels.shape != (n_rows,):
         raise ValueError(f"groups has shape {labels.shape}, but X has {n_rows} rows. Give each row's group.")
@@ -94,6 +101,7 @@ def _numbered(groups: Any, rows: Array) -> Array:
     numbers, distinct = pd.factorize(group_labels(groups, rows.size)[rows])
     if (numbers < 0).any():
         raise ValueError(f"groups is missing in {(numbers < 0).sum()} rows. Give such a row a group of its own.")
+    require_one_type("groups", distinct)
     if distinct.size < 2:
         raise ValueError("groups puts every row in one group, so nothing shows how groups vary. Leave it out.")
     if distinct.size < _FEW_GROUPS:

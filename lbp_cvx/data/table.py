@@ -13,7 +13,14 @@ from scipy import sparse
 
 from lbp_cvx.checks import TEMPORAL, listing, unknown
 from lbp_cvx.data.snps import Snp, as_snp, snps_of
-from lbp_cvx.frames import as_frame, plain, require_exact_labels, warn_of_stray_spellings
+from lbp_cvx.frames import (
+    as_frame,
+    in_both_types,
+    plain,
+    require_exact_labels,
+    require_one_type,
+    warn_of_stray_spellings,
+)
 from lbp_solvers.arrays import Array
 from lbp_solvers.memory import require_memory
 
@@ -129,6 +136,7 @@ def read_table(X: Any, categorical: Any = None, random: Iterable[Any] = ()) -> T
         if j in groups:
             require_exact_labels(f"Column {names[j]!r}", series)
             columns[j] = Column(names[j], _levels(series), random=True)
+            require_one_type(f"Column {names[j]!r}", columns[j].levels or ())
         elif series.dtype == bool and j not in chosen:  # pattern searches have thousands of these
             flags = series.to_numpy()
             columns[j] = Column(names[j], (False, True)[bool(flags.all()) : 1 + bool(flags.any())])
@@ -282,13 +290,11 @@ def _check_unseen(column: Column, new: pd.Series, allowed: bool) -> None:
     """Even where new levels are allowed, an old one in another type must not pass for one."""
     levels, unseen = column.levels or (), list(map(plain, new.unique()))
     require_exact_labels(f"Column {column.name!r}", new)
-    for texts, others in ((unseen, levels), (levels, unseen)):
-        numbers = pd.to_numeric(pd.Series([own for own in texts if isinstance(own, str)]), errors="coerce")
-        if numbers.isin([own for own in others if not isinstance(own, str)]).any():
-            raise ValueError(
-                f"Column {column.name!r} has another type than in fit: it holds {listing(unseen, 3)}, where fit had "
-                f"{listing(levels, 3)}. Convert it, as with astype(int) or astype(str)."
-            )
+    if in_both_types([*unseen, *levels]):
+        raise ValueError(
+            f"Column {column.name!r} has another type than in fit: it holds {listing(unseen, 3)}, where fit had "
+            f"{listing(levels, 3)}. Convert it, as with astype(int) or astype(str)."
+        )
     if not allowed:
         raise ValueError(
             f"Column {column.name!r} has levels not seen in fit: {listing(unseen)}. "

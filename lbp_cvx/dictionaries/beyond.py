@@ -46,16 +46,27 @@ def _moved(values: Array, variable: int, place: float) -> Array:
     return moved
 
 
+def _slope(places: Array, heights: Array, to: int) -> Array:
+    return np.asarray((heights[to] - heights[0]) / (places[to] - places[0]))
+
+
 def _fitted(places: Array, heights: Array, gaps: Array) -> Array:
-    near, whole = ((heights[k] - heights[0]) / (places[k] - places[0]) for k in (1, -1))
+    near, whole = (_slope(places, heights, k) for k in (1, -1))
     return np.asarray(gaps * near.clip(np.minimum(whole, 0), np.maximum(whole, 0)))
 
 
 def _drawn(places: Array, heights: Array, gaps: Array, count: int) -> Array:
-    """Each draw goes on along its slope at the end. The last ones bend as much as the nearer half of the curve may."""
+    """Each draw goes on along its slope at the end. The last ones bend as much as the nearer half of the curve may.
+
+    The mean's slope is drawn toward that over the whole range, as far as noise could explain their difference.
+    """
     slopes = np.diff(heights[:-1], axis=0) / np.diff(places[:-1])[:, None, None]
     bends = 2 * np.diff(slopes, axis=0) / (places[2:-1] - places[:-3])[:, None, None]
     bend = np.linalg.norm(bends.reshape(*bends.shape[:2], count, -1), axis=-1).max(axis=0)
-    added = (gaps * slopes[0]).reshape(len(gaps), count, -1)
+    near, whole = (own.reshape(len(gaps), count, -1) for own in (slopes[0], _slope(places, heights, -1)))
+    squares = (near - whole) ** 2
+    doubt = (noise := squares[..., 1:].sum(axis=-1)) / (np.maximum(squares[..., 0], noise) + 1e-300)
+    added = gaps[..., None] * near
+    added[..., 0] += gaps * doubt * (whole - near)[..., 0]
     added[..., -count:] += (bend * gaps * (gaps + places[0] - places[1]) / 2)[..., None] * np.eye(count)
     return added.reshape(len(gaps), -1)

@@ -13,7 +13,7 @@ from sklearn.metrics import accuracy_score, r2_score
 from lbp_cvx.checks import listing, row_weights
 from lbp_cvx.data.outcomes import ClassReader, NumberReader
 from lbp_cvx.data.training import Training
-from lbp_cvx.families import FAMILIES, Ordinal, SoftmaxFamily, family_of
+from lbp_cvx.families import FAMILIES, Ordinal, SoftmaxFamily, family_of, one_column
 from lbp_cvx.methods.base import options
 from lbp_cvx.methods.results import Results
 from lbp_cvx.saving.stored import stored_model
@@ -138,6 +138,8 @@ class Classifier(ClassifierMixin):
     ) -> float:
         """The share of rows whose class is predicted, or all of whose endpoints are."""
         predicted = self.predict(X, offset)
+        if hasattr(self, "thresholds_"):  # scikit-learn takes half points, or numbers beside text, for no classes
+            y, predicted = map(pd.Index(self.classes_).get_indexer, (one_column(y, len(predicted)), predicted))
         if predicted.ndim == 1:
             return float(accuracy_score(y, predicted, sample_weight=sample_weight))
         if np.shape(y) != predicted.shape:

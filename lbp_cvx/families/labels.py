@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
-from lbp_cvx.frames import warn_of_stray_spellings, with_categories
+from lbp_cvx.frames import as_labels, warn_of_stray_spellings, with_categories
 from lbp_solvers.arrays import Array
 
 _MOST_CLASSES = 50  # each has a predictor of its own; more than this are a measurement or an identifier
 
 
 def one_column(y: Any, n_rows: int) -> Array:
-    labels = np.asarray(y)
+    labels = as_labels(y)
     if labels.ndim == 2 and labels.shape[1] == 1:
         labels = column_or_1d(labels, warn=True)
     if labels.shape != (n_rows,):
@@ -68,7 +68,7 @@ def scale_of(y: Any, labels: Array) -> tuple[Array, Array, Array]:
 
 def declared_order(y: Any, classes: Array) -> list[Any] | None:
     """The classes in the order of an ordered categorical ``y``."""
-    y = with_categories(y.squeeze("columns") if isinstance(y, pd.DataFrame) else y)
+    y = with_categories(y)
     dtype: Any = getattr(y, "dtype", None)
     if getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum":
         return [level for level in dtype.categories.to_list() if level in classes.tolist()]

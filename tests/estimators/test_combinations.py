@@ -19,7 +19,7 @@ def test_a_study_is_refused_clearly_or_fits_predicts_reports_and_is_saved(tmp_pa
 
 @settings(max_examples=20, deadline=None, derandomize=True)
 @given(st.integers(0, 2**31))
-def test_units_names_row_order_and_weights_as_repeats_change_no_fit(seed):
+def test_units_names_spellings_row_order_and_weights_as_repeats_change_no_fit(seed):
     study = draw(seed)
     if (model := fit_or_refusal(study)) is None:
         return

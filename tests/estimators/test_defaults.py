@@ -162,7 +162,9 @@ def test_a_fitted_model_holds_no_row(model):
     X = np.vstack([np.random.default_rng(0).random((150, 2)), [[0, 1], [1, 0]]])
     model = pickle.loads(pickle.dumps(model.fit(X, np.sin(6 * X.prod(axis=1)) + 0.1 * np.sin(999 * X[:, 0]))))
     factors = [factor for piece in stored_model(model).function.dictionary.pieces for factor in piece.factors]
-    places = np.concatenate([factor.anchors.ravel() for factor in factors if factor.formula not in ("linear", "straight")])
+    places = np.concatenate(
+        [factor.anchors.ravel() for factor in factors if factor.formula not in ("linear", "straight")]
+    )
     assert not np.isclose(places[:, None], X.ravel(), rtol=0, atol=1e-12).any()
 
 
@@ -238,3 +240,26 @@ def test_an_adjusted_interaction_has_its_problem():
 
 def test_lbp_is_not_timid_on_iris():
     assert cross_val_score(lc.LBPClassifier(), *load_iris(return_X_y=True), scoring="neg_log_loss").mean() > -0.12
+
+
+def test_counts_that_could_be_survey_weights_are_refused_with_both_readings():
+    table = data("datasets", "Titanic")
+    with pytest.raises(ValueError, match=r"sampling_weights=False for counts.*True for survey"):
+        lc.COSSOClassifier().fit(table[["Sex"]], table["Survived"], table["Freq"])
+
+
+def test_a_group_in_two_types_and_a_missing_label_in_a_list_are_refused():
+    X, y = sites(range(20))
+    mixed = X["site"].astype(object).where(X.index % 2 == 0, X["site"].astype(str))
+    with pytest.raises(ValueError, match="groups has 0 both as a number and as text"):
+        lc.COSSORegressor().fit(X[["x"]], y, groups=mixed)
+    with pytest.raises(ValueError, match="'site' has 0 both"):
+        lc.COSSORegressor(forms={"site": "random"}).fit(X.assign(site=mixed), y)
+    with pytest.raises(ValueError, match=r"Missing values.*'y'"):
+        lc.COSSOClassifier().fit(X[["x"]], [np.nan, *np.where(y > 0, "yes", "no").tolist()[1:]])
+
+
+def test_arrows_own_tables_and_half_points_are_fitted_and_scored():
+    (X, codes), model = graded(), lc.COSSOClassifier(family="ordinal", adjust=["z"])
+    y = pa.DictionaryArray.from_arrays(codes, ["poor", "fair", "good", "best"], ordered=True)
+    assert model.fit(pa.table(X), y).score(X, y) == model.fit(X, codes / 2).score(X, codes / 2) > 0.4

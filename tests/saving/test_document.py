@@ -72,6 +72,14 @@ def test_format_1_says_what_it_cannot_give_and_saves_again(name, tmp_path):
     assert all(list(table) == ["effect"] for table in model.effects().values())
 
 
+@pytest.mark.parametrize(("name", "expected"), json.loads((SAVED / "v4" / "expected.json").read_text()).items())
+def test_files_of_format_4_keep_opening(name, expected):
+    model, X = lc.load(SAVED / "v4" / f"{name}.json"), pd.read_csv(SAVED / "v4" / "rows.csv")
+    np.testing.assert_allclose(model.predict_interval(X), expected["intervals"], atol=1e-10)
+    np.testing.assert_allclose(model.effects(simultaneous=True)["dose"][::20], expected["band"], atol=1e-8)
+    np.testing.assert_allclose(model.report(), expected["report"], atol=1e-8)
+
+
 @pytest.mark.parametrize(("name", "expected"), json.loads((SAVED / "v3" / "expected.json").read_text()).items())
 def test_files_of_format_3_keep_opening(name, expected):
     model, X = lc.load(SAVED / "v3" / f"{name}.json"), pd.read_csv(SAVED / "v3" / "rows.csv")
