@@ -18,7 +18,7 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.losses.mixed import Levels, MixedLoss, MixedPoint, RandomDesign
 from lbp_solvers.memory import require_memory
 
-_N_NODES = 15
+_FAR = 3.0  # of the predictor: no row is moved further by the doubt about its effects
 _STEP = 1e-4  # of the predictor, for the slope of the curvature
 
 
@@ -87,16 +87,19 @@ class Mixed(Family):
         return isinstance(self.inner, RowFamily) and self.is_likelihood and not self.estimates_scale
 
     def averaged(self, response: Response, f: Array) -> "Mixed":
-        """With the shift at which each row's mean is its average over the posterior of the effects.
+        """With the shift under which the loss at ``f`` has the gradient of Laplace's likelihood, ``log det A`` and all.
 
-        The joint mode takes the effects as known, which shrinks the other terms. To first order the shift adds the
-        gradient of Laplace's ``log det A``, and unlike that linear term it keeps the loss bounded below.
+        The joint mode takes the effects as known, which shrinks the other terms. Unlike a linear term, a shift keeps
+        the loss bounded below.
         """
-        inner, whole = cast(RowFamily, self.inner), self.conditional(response, f)[1] - self.shift
-        spreads = np.sqrt(self.information(response, f).hessian.squares(self.design.matrix))
-        nodes, shares = np.polynomial.hermite_e.hermegauss(_N_NODES)
-        mean = np.average([inner.mean(whole + node * spreads) for node in nodes], axis=0, weights=shares)
-        return Mixed(inner, self.design, inner.link(mean) - whole)
+        inner, matrix, mode = cast(RowFamily, self.inner), self.design.matrix, Mixed(self.inner, self.design)
+        response = replace(response, family=mode)
+        point, whole = mode.information(response, f), mode.conditional(response, f)[1]
+        push = point.hessian.squares(matrix) * mode.bending(response, f) / 2
+        drift = matrix @ point.hessian.colour(point.hessian.whiten(matrix.T @ (push * point.diagonal)))
+        slope = (inner.mean(whole + _STEP) - inner.mean(whole - _STEP)) / (2 * _STEP)
+        mean = np.clip(inner.mean(whole) + slope * (push - drift), *(inner.mean(whole + by) for by in (-_FAR, _FAR)))
+        return Mixed(inner, self.design, (inner.link(mean) - whole).clip(-_FAR, _FAR) + drift)
 
     def bending(self, response: Response, f: Array) -> Array:
         """The slope of each row's log curvature, where the family `bends`."""
