@@ -181,6 +181,11 @@ class Family(ABC):
         return not self.has_intercept
 
     @property
+    def counts_signs(self) -> bool:
+        """Whether the exact fit depends only on the residuals' signs, so that their density decides its variance."""
+        return False
+
+    @property
     def is_tied(self) -> bool:
         """Whether the response has ties on which the exact loss's kink can rest."""
         return False

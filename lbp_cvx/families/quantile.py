@@ -51,6 +51,10 @@ class Quantile(ConeLocationFamily):
         return replace(response, family=replace(family, gap=gap, width=max(family.width, _BLURRED * gap)))
 
     @property
+    def counts_signs(self) -> bool:
+        return True
+
+    @property
     def is_tied(self) -> bool:
         return self.gap > 0
 

@@ -13,7 +13,6 @@ import numpy as np
 
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.families import Mixed
-from lbp_cvx.families.quantile import Quantile
 from lbp_cvx.inference.augmented import Augmented, left_out_blocks
 from lbp_cvx.inference.leeway import leeways
 from lbp_cvx.inference.significance import holm, p_value, p_values_by_predictor
@@ -185,7 +184,7 @@ def _joint(augmented: Augmented, layout: Layout) -> Function:
     precision = [_loosened(augmented, *pair) for pair in zip(augmented.blocks, augmented.spans, strict=True)]
     reference, fit = augmented.curvature.with_prior(np.concatenate([np.zeros(0), *precision])), augmented.fit
     (mean, root), family = reference.posterior(fit.df), fit.response.family
-    if isinstance(family, Quantile) and not family.is_tied:
+    if family.counts_signs and not family.is_tied:
         # The fit's curvature is drawn toward the mean, and so overstates the density where the spread is wide.
         root = _wider_of(root, replace(reference, point=fit.response.at(fit.f)).posterior(fit.df)[1])
     if isinstance(family, Mixed):

@@ -11,7 +11,6 @@ from scipy.linalg.lapack import dtrtrs
 from scipy.special import chdtrc, fdtrc
 
 from lbp_cvx.families.base import Response
-from lbp_cvx.families.quantile import Quantile
 from lbp_cvx.inference.augmented import Augmented
 from lbp_cvx.inference.signs import sign_squares
 from lbp_cvx.slices.curvature import Curvature
@@ -106,7 +105,7 @@ def _statistics(
 def _needs_signs(augmented: Augmented, own: Array) -> bool:
     """Whether a quantile's smooth loss may mislead: among ties, or where these columns change the residuals' spread."""
     response = augmented.fit.response
-    if response.family.is_tied or not isinstance(response.family, Quantile):
+    if response.family.is_tied or not response.family.counts_signs:
         return response.family.is_tied
     residuals, columns = response.y - augmented.fit.f, augmented.curvature.block.toarray()[:, own]
     ranks = np.abs(residuals - np.median(residuals)).argsort().argsort()
