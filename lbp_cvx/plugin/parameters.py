@@ -65,7 +65,7 @@ def conforming(parameter: cp.Parameter, change: Array) -> Array:
         return np.diag(np.diag(change))
     if attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]:
         return np.asarray(change + change.swapaxes(-1, -2)) / 2
-    if parameter.sparse_idx is None:
+    if attributes["sparsity"] is False:
         return change
     kept = np.zeros(parameter.shape)
     kept[parameter.sparse_idx] = change[parameter.sparse_idx]
