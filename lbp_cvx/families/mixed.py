@@ -60,9 +60,7 @@ class Mixed(Family):
         return replace(response, family=self.inner), f + self.shift + self.design.matrix @ self.at(response, f).effects
 
     def loss(self, response: Response, factor: float = 1.0) -> MixedLoss:
-        return MixedLoss(
-            replace(response, family=self.inner, offset=response.offset + self.shift).loss, self.design, factor
-        )
+        return MixedLoss(replace(response, family=self.inner).loss, self.design, factor, self.shift)
 
     def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
         plain = replace(response, family=self.inner)

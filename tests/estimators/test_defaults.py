@@ -263,3 +263,13 @@ def test_arrows_own_tables_and_half_points_are_fitted_and_scored():
     (X, codes), model = graded(), lc.COSSOClassifier(family="ordinal", adjust=["z"])
     y = pa.DictionaryArray.from_arrays(codes, ["poor", "fair", "good", "best"], ordered=True)
     assert model.fit(pa.table(X), y).score(X, y) == model.fit(X, codes / 2).score(X, codes / 2) > 0.4
+
+
+def test_a_mixed_model_of_counts_tests_a_term_as_it_estimates_it():
+    """A term that is in the fit is tested by a likelihood ratio, whose two losses must have the same constants."""
+    rng, person = np.random.default_rng(0), np.arange(400) // 4
+    X = pd.DataFrame({"x": rng.normal(size=400), "id": person})
+    y = rng.poisson(np.exp(0.12 * X["x"] + 0.8 * rng.normal(size=100)[person]))
+    model = lc.COSSORegressor(family="poisson", forms={"id": "random", "x": "linear"}).fit(X, y)
+    assert "x" in model.selected_
+    assert np.log(model.p_values_["x"]) > 1.3 * np.log(model.contrast({"x": 1}, {"x": 0})["p_value"].item())

@@ -171,21 +171,22 @@ class MixedPoint:
 
 @dataclass(frozen=True)
 class MixedLoss:
-    """``factor`` times the least value."""
+    """``factor`` times the least value, at the predictor plus ``shift``."""
 
     loss: Loss
     design: RandomDesign
     factor: float = 1.0
+    shift: Array | float = 0.0
 
     @property
     def n_tied(self) -> int:
         return int(getattr(self.loss, "n_tied", 1))
 
     def _with(self, predictor: Array, effects: Array) -> MixedPoint:
-        return MixedPoint(self.loss.at(predictor + self.design.matrix @ effects), effects, self.design)
+        return MixedPoint(self.loss.at(predictor + self.shift + self.design.matrix @ effects), effects, self.design)
 
     def without_effects(self, predictor: Array) -> MixedPoint:
-        return MixedPoint(self.loss.at(predictor), 0 * self.design.start, self.design, self.factor)
+        return MixedPoint(self.loss.at(predictor + self.shift), 0 * self.design.start, self.design, self.factor)
 
     def at(self, predictor: Array) -> MixedPoint:
         """By Newton's method, from the last effects or from none."""
