@@ -109,9 +109,10 @@ class Classifier(ClassifierMixin):
 
     def predict_log_proba(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
         """The logarithm of `predict_proba`, which stays finite where that rounds to zero."""
-        f = np.asarray(self._linear_predictor(X, offset))
+        stored_model(self)
         if self.classes_.ndim == 2:
             return np.asarray(log_expit(self.decision_function(X, offset)))
+        f = np.asarray(self._linear_predictor(X, offset))
         if hasattr(self, "thresholds_"):
             logs = cast(Ordinal, stored_model(self).family).class_logs(f, self.thresholds_.to_numpy())
             return logs[:, self._order().argsort()]

@@ -145,7 +145,7 @@ class SmoothMethod(Method):
         """Unless the user names a criterion, copies of a row are scored once. None leaves the rows' own weights."""
         return evidence.weights_without_copies if evidence and self.criterion is None else None
 
-    def _guidance(self, evidence: BlockFit | None, is_unconstrained: bool) -> dict[str, Any]:
+    def _guidance(self, evidence: BlockFit | None, is_free: bool) -> dict[str, Any]:
         """The `SearchOptions` that the evidence's fit has to offer.
 
         The ``attainable`` score is one that it clearly beats. A quick wave, say, enters only long after noise has.
@@ -157,7 +157,7 @@ class SmoothMethod(Method):
         point = response.at(evidence.f)
         allowance = price_of(response, point) * (2 * evidence.df + _FAR_SHORT * response.total)
         score = point.value / response.total + allowance
-        return {"weights": weights, "attainable": score if is_unconstrained else np.inf}
+        return {"weights": weights, "attainable": score if is_free else np.inf}
 
     def _reference(self, estimate: Estimate) -> BlockFit | None:
         """The fit that tests and intervals start from. Neither the user's penalty nor constraints shape it."""
