@@ -1,4 +1,4 @@
-"""LPS on real genotypes, beside a plain pass and GEMMA.
+"""LPS on real genotypes, beside a plain pass, PLINK and GEMMA.
 
 The folder in LBP_CVX_DATA must hold mouse_hs1940.bed, .bim and .fam, from GEMMA's examples.
 """
@@ -7,12 +7,14 @@ import os
 import shutil
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from harness import Race, show
+from bed_reader import to_bed
+from harness import Race, Result, show
 
 import lbp_cvx as lc
 
@@ -25,22 +27,37 @@ def mice() -> tuple[pd.DataFrame, np.ndarray]:
     return lc.read_plink(STEM)[~np.isnan(y)], y[~np.isnan(y)]
 
 
-def against_a_plain_pass(race: Race, X: np.ndarray, y: np.ndarray, choices: list[dict[str, Any]]) -> None:
-    """The pass is over two factors a SNP, as "ordinal" has; "genotype" has twice as many."""
-    results: dict[str, Any] = {"one plain pass": race.ours("plain_pass", {"X": np.hstack([X >= 1, X == 2])}, order=2)}
-    results |= {str(options): race.ours("genome", {"X": X, "y": y}, **options) for options in choices}
-    show(f"Order 2 on {X.shape[1]:,} SNPs of {len(X):,} mice", results, "", str)
-
-
 def linkage(race: Race) -> None:
     X, y = mice()
-    spread = X.to_numpy()[:, np.linspace(0, X.shape[1] - 1, 1844).astype(int)]
-    against_a_plain_pass(race, spread, y, [{"coding": "ordinal", "kinship": own} for own in (False, True)])
+    X = X.to_numpy()[:, np.linspace(0, X.shape[1] - 1, 1844).astype(int)]
+    results: dict[str, Any] = {"one plain pass": race.ours("plain_pass", {"X": np.hstack([X >= 1, X == 2])}, order=2)}
+    for name, kinship in {"without kinship": False, "with the kinship that they show": None}.items():
+        results[name] = race.ours("genome", {"X": X, "y": y}, coding="ordinal", kinship=kinship, n_jobs=1)
+    show(f"Order 2 on {X.shape[1]:,} SNPs of {len(X):,} mice, coded as ordinal", results, "", str)
+
+
+def plink_pass(X: pd.DataFrame, y: np.ndarray) -> Result:
+    """Its test needs a yes/no trait. It skips a SNP whose place is unknown, so each gets one."""
+    with tempfile.TemporaryDirectory() as folder:
+        places = {"chromosome": ["1"] * X.shape[1], "bp_position": np.arange(1, X.shape[1] + 1)}
+        to_bed(Path(folder, "a.bed"), X.to_numpy(copy=True), properties=places | {"pheno": np.where(y > 0, "2", "1")})
+        command = ["plink1.9", "--bfile", "a", "--fast-epistasis", "boost", "--threads", "1", "--allow-no-sex"]
+        began = time.perf_counter()
+        subprocess.run(command, cwd=folder, check=True, capture_output=True)
+        return Result(time.perf_counter() - began, np.nan, "one pass")
 
 
 def whole(race: Race) -> None:
+    if not shutil.which("plink1.9"):
+        print("Skipped: plink1.9 is not installed.")
+        return
     X, y = mice()
-    against_a_plain_pass(race, X.to_numpy(), y, [{"coding": own, "kinship": True} for own in ("ordinal", "genotype")])
+    results: dict[str, Any] = {"plink1.9 --fast-epistasis boost": plink_pass(X, y)}
+    arrays = {"y": y, "rows": X.index.to_numpy(str)}
+    for label, name in {"a whole fit, with kinship": "whole_genome", "one of its passes": "genome_pass"}.items():
+        for n_jobs in (1, 2):
+            results[f"{label}, n_jobs={n_jobs}"] = race.ours(name, arrays, path=str(STEM), n_jobs=n_jobs)
+    show(f"All pairs of {X.shape[1]:,} SNPs of {len(X):,} mice, coded as genotypes", results, "", str)
 
 
 def gemma(race: Race) -> None:

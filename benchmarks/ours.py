@@ -9,6 +9,7 @@ from typing import Any
 
 import joblib
 import numpy as np
+import pandas as pd
 from harness import best_time, serve
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
@@ -102,9 +103,23 @@ def snps(n_snps: int, max_order: int, marginal: bool, n: int = 3500) -> tuple[fl
 
 
 def genome(X: Any, y: Any, **options: Any) -> tuple[float, Any]:
-    model = lc.LPSRegressor(max_order=2, n_jobs=1, **options)
-    model.fit(X[:, :200], y)
-    return best_time(lambda: None, lambda _: f"{len(model.fit(X, y).selected_)} patterns")
+    model = lc.LPSRegressor(max_order=2, **options)
+    model.fit(pd.DataFrame(X).iloc[:, :200], y)
+    return best_time(lambda: None, lambda _: f"{len(model.fit(X, y).selected_)} patterns", budget=5.0)
+
+
+def whole_genome(path: str, rows: Any, y: Any, n_jobs: int) -> tuple[float, Any]:
+    return genome(lc.read_plink(path).loc[rows], y, coding="genotype", kinship=True, n_jobs=n_jobs)
+
+
+def genome_pass(path: str, rows: Any, y: Any, n_jobs: int) -> tuple[float, Any]:
+    """A solve at a lambda that keeps every pattern out, which is one pass that proves so."""
+    problem = lc.LPSProblem(
+        lc.read_plink(path).loc[rows], y, family="gaussian", coding="genotype", max_order=2, n_jobs=n_jobs
+    )
+    problem.lambdas["pattern"].value = 1.0
+    problem.solve()
+    return best_time(lambda: None, lambda _: problem.solve() and "no pattern")
 
 
 def plain_pass(X: Any, order: int) -> tuple[float, Any]:
@@ -152,5 +167,21 @@ def cluster(n_workers: int) -> tuple[float, Any]:
 
 if __name__ == "__main__":
     serve(
-        {f.__name__: f for f in (one_slice, grid, path, pattern_path, fit, held_out, snps, genome, plain_pass, cluster)}
+        {
+            f.__name__: f
+            for f in (
+                one_slice,
+                grid,
+                path,
+                pattern_path,
+                fit,
+                held_out,
+                snps,
+                genome,
+                whole_genome,
+                genome_pass,
+                plain_pass,
+                cluster,
+            )
+        }
     )

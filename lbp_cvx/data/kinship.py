@@ -1,7 +1,5 @@
 """How the rows are related: a matrix that the user gives, or one from the genotypes."""
 
-import warnings
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -9,37 +7,56 @@ import pandas as pd
 from scipy.linalg.lapack import dpstrf
 
 from lbp_cvx.checks import listing
-from lbp_cvx.data.snps import centred
+from lbp_cvx.data.snps import as_copies
+from lbp_cvx.parallel import on_threads
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import row_chunks
 from lbp_solvers.memory import require_memory
 
 _COPIES = 12  # of an n by n matrix, at the peak of a fit
 _ROUNDED = 1e-3  # of the mean diagonal: what a file's few digits, or missing calls, may leave of a negative eigenvalue
-_FEWEST_SNPS, _MOST_SNPS, _MOST_ROWS = 20, 1000, 300  # from which relatedness is judged
-_RELATED, _SURELY = 0.1, 6.0  # a correlation of two kinship matrices, and that in standard errors
 
 
-def _products(genotypes: Array) -> Array:
-    """Of each pair of rows, with each SNP centred (VanRaden 2008)."""
-    columns = centred(genotypes)
-    return np.asarray(columns @ columns.T)
+def genotype_products(calls: Array, n_jobs: int | None = 1) -> Array:
+    """Of each pair of rows, with each SNP centred (VanRaden 2008). A missing call is taken for its SNP's mean.
+
+    Whole copies multiply exactly in float32, so the centring comes last.
+    """
+    products = np.zeros((calls.shape[1],) * 2)
+    for part in on_threads(_uncentred_products, [calls[some] for some in row_chunks(*calls.shape)], n_jobs):
+        products += part
+    means = products.mean(axis=0)
+    products -= means
+    products -= (means - means.mean())[:, None]
+    return products
 
 
-def kinship_root(kinship: Any, values: Array, snps: Array, rows: Array, labels: pd.Index | None) -> Array:
-    """``Z`` with ``Z Z'`` the kinship of the user's ``rows``, scaled so that the effects vary by 1 about their mean."""
-    require_memory(_COPIES * len(values) ** 2, f"kinship among {len(values):,} rows", "Fit unrelated rows without it.")
-    if not isinstance(kinship, bool | np.bool_):
+def _uncentred_products(calls: Array) -> Array:
+    copies = as_copies(calls)
+    if (calls == 3).any():
+        copies = np.where(np.isnan(copies), np.nanmean(copies, axis=0, dtype=float), copies)
+    return np.asarray(copies @ copies.T)
+
+
+def kinship_matrix(kinship: Any, calls: Array, rows: Array, labels: pd.Index | None, n_jobs: int | None) -> Array:
+    """That of the user's ``rows``: the one given, or else from the genotypes. It is scaled to a `spread_of` one."""
+    n_rows = int(rows.sum())
+    remedy = "Keep one row of each family, or pass the families as groups=. kinship=False ignores the relatives."
+    require_memory(_COPIES * n_rows**2, f"The kinship of {n_rows:,} rows", remedy)
+    if not isinstance(kinship, bool | np.bool_ | None):
         matrix = _read(kinship, rows.size, labels)[np.ix_(rows, rows)]
-    elif snps.size < 2:
+    elif len(calls) < 2:
         raise ValueError("kinship=True needs columns of genotypes, coded 0, 1 and 2. Otherwise pass a matrix.")
     else:
-        chunks = (_products(values[:, snps[some]]) for some in row_chunks(snps.size, len(values)))
-        matrix = reduce(np.add, chunks)
-    spread = matrix.diagonal().mean() - matrix.mean()
-    if not spread > 0:
+        matrix = genotype_products(calls, n_jobs)
+    if not (spread := spread_of(matrix)) > 0:
         raise ValueError("kinship must be positive semidefinite, and not the same for all pairs of rows. Check it.")
-    return _root(matrix / spread)
+    return matrix / spread
+
+
+def spread_of(covariance: Array) -> float:
+    """The variance, about their own mean, of effects with this covariance."""
+    return float(covariance.diagonal().mean() - covariance.mean())
 
 
 def _read(kinship: Any, n_rows: int, labels: pd.Index | None) -> Array:
@@ -70,8 +87,8 @@ def _read(kinship: Any, n_rows: int, labels: pd.Index | None) -> Array:
     return matrix
 
 
-def _root(matrix: Array) -> Array:
-    """By Cholesky's method with pivots; or, if that leaves something, by the eigenvalues."""
+def kinship_root(matrix: Array) -> Array:
+    """``Z`` with ``Z Z'`` the matrix. By pivoted Cholesky; or, if that leaves something, by the eigenvalues."""
     factor, pivots, rank, _ = dpstrf(matrix, tol=1e-9, lower=True)
     root = np.zeros((len(matrix), rank))
     root[pivots - 1], rest = np.tril(factor[:, :rank]), pivots[rank:] - 1
@@ -84,22 +101,3 @@ def _root(matrix: Array) -> Array:
             "Set its negative eigenvalues to zero, or use kinship=True."
         )
     return np.asarray(vectors[:, values > 1e-9] * np.sqrt(values[values > 1e-9]))
-
-
-def warn_if_related(values: Array, snps: Array) -> None:
-    """Relatives are alike in the first third of the SNPs and in the last, which linkage does not join."""
-    if snps.size < _FEWEST_SNPS:
-        return
-    sample, third = values[:: 1 + len(values) // _MOST_ROWS], snps.size // 3
-    ends = (
-        _products(np.nan_to_num(sample[:, own[:: 1 + third // _MOST_SNPS]])) for own in (snps[:third], snps[-third:])
-    )
-    first, last = (own[np.triu_indices(len(sample), 1)] for own in ends)
-    first, last = first - first.mean(), last - last.mean()
-    correlation = first @ last / (np.linalg.norm(first) * np.linalg.norm(last) + 1e-300)
-    if correlation > max(_RELATED, _SURELY / np.sqrt(first.size)):
-        warnings.warn(
-            "The genotypes show relatives or populations among the rows, which give false patterns. Set kinship=True, "
-            "or kinship=False if the SNPs are all from one region.",
-            stacklevel=2,
-        )

@@ -1,12 +1,32 @@
-"""Makes a missing value a state of its own."""
+"""Makes a missing value a state of its own, and keeps PLINK's code for one from passing as a number."""
 
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from lbp_cvx.data.shares import distribution, quantile_index
 from lbp_cvx.data.table import MISSING, UNSEEN, Column, Table
 from lbp_solvers.arrays import Array
+
+_PLINK_MISSING = -9
+
+
+def require_no_missing_code(table: Table, cells: Array, rows: Array) -> None:
+    """Refuse a response or a covariate whose -9 is far from its other values, or far commoner than -8 and -10."""
+    numbers = pd.to_numeric(pd.Series(cells[rows].ravel()), errors="coerce").to_numpy(float, na_value=np.nan)
+    suspects = np.flatnonzero((table.values == _PLINK_MISSING).any(axis=0))
+    for owner, values in {
+        "y": numbers,
+        **{f"Column {table.names[j]!r}": table.values[rows, j] for j in suspects},
+    }.items():
+        gaps = np.abs(values - _PLINK_MISSING)
+        count = np.count_nonzero(gaps == 0)
+        if count and (count > 2 + 2 * np.count_nonzero(gaps == 1) or not ((gaps > 0) & (gaps <= 3)).any()):
+            raise ValueError(
+                f"{owner} is -9 in {count} rows, which is PLINK's code for a missing value. Replace it by NaN, and set "
+                "missing='drop'. If -9 is a real value, shift the scale."
+            )
 
 
 def with_missing_states(table: Table, weights: Array) -> Table:

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx.checks import listing, one_of, unknown
-from lbp_cvx.data.snps import Snp, SnpMap
+from lbp_cvx.data.sex import SEX
+from lbp_cvx.data.snps import Snp, SnpMap, sex_linked, standard_names
 from lbp_cvx.data.table import as_list
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import row_chunks
@@ -28,6 +29,7 @@ def read_plink(
     region: str | int | Sequence[str | int] | None = None,
     maf: float = 0.0,
     max_missing: float = 1.0,
+    encoding: str = "utf-8",
 ) -> pd.DataFrame:
     """Read a ``.bed`` file with its ``.bim`` and ``.fam``. Needs the ``plink`` extra.
 
@@ -41,13 +43,17 @@ def read_plink(
         Only these SNPs are read. Positions are in base pairs, and both ends count.
     maf, max_missing : float
         Keeps the SNPs whose rarer allele has at least this frequency, and of whose calls at most this share is missing.
+    encoding : str
+        Of the ``.bim`` and ``.fam`` files.
 
     Returns
     -------
     DataFrame
         Copies of the ``.bim`` file's first allele, 0, 1 or 2, with one column a SNP. The index is the individual ID,
-        or ``family_individual`` if those repeat. A SNP whose name is repeated, as ``.`` often is, gets its chromosome
-        and position added. ``attrs["snps"]`` maps each name to its ``chromosome``, ``position``, the counted
+        or ``family_individual`` if those repeat. A SNP whose name is repeated, or is ``.``, gets its chromosome and
+        position added, and then its alleles if those are needed too. With SNPs on X or Y, the last column is ``sex``,
+        if the ``.fam`` file has it: 1 for male, 2 for female.
+        ``attrs["snps"]`` maps each name to its ``chromosome``, ``position``, the counted
         ``allele`` and the ``other``. A model keeps those, and aligns the tables that it predicts by them.
     """
     one_of("missing", missing, ("mode", "keep", "error"))
@@ -59,20 +65,32 @@ def read_plink(
     for file in (bed, bim, fam):
         if not file.is_file():
             raise FileNotFoundError(f"{file} does not exist. A PLINK data set needs its .bed, .bim and .fam files.")
+    texts = [_text(file, encoding) for file in (bim, fam)]
     with _blaming(bed):
-        snps, people = _records(bim), _records(fam)
+        snps, people = map(_records, (bim, fam), texts)
         places = pd.to_numeric(snps[3]).astype(np.int64)
     wanted = _in_regions(region, snps[0], places)
     with _blaming(bed):
         calls, kept = _calls(bed, len(people), len(snps), wanted, maf, max_missing)
     if not kept.size:
         raise ValueError(f"No SNP of {bed} passes region, maf and max_missing. Loosen them.")
-    names = _unique(snps[1].where(~snps[1].duplicated(keep=False), snps[1] + "_" + snps[0] + "_" + snps[3])).iloc[kept]
+    names = _variant_names(snps).iloc[kept]
     index = pd.Index(people[1] if people[1].is_unique else _unique(people[0] + "_" + people[1]), name="iid")
     frame = pd.DataFrame(_completed(calls, missing, bed, names.to_numpy()), index, names.tolist(), copy=False)
     fields = (column.iloc[kept].tolist() for column in (snps[0], places, snps[4], snps[5]))
     frame.attrs["snps"] = SnpMap(zip(frame.columns.tolist(), map(Snp, *fields), strict=True))
+    sexes = people[4].map({"1": 1, "2": 2})
+    if sex_linked(snps[0].tolist())[kept].any() and sexes.notna().any():
+        frame[SEX] = pd.to_numeric(sexes, downcast="integer").to_numpy()
     return frame
+
+
+def _variant_names(snps: pd.DataFrame) -> pd.Series:
+    """Only variants that nothing else tells apart are named by their lines."""
+    names = snps[1]
+    names = names.mask(names.duplicated(keep=False) | (names == "."), names + "_" + snps[0] + "_" + snps[3])
+    names = names.mask(names.duplicated(keep=False), names + "_" + snps[4] + "_" + snps[5])
+    return names.mask(names.duplicated(keep=False), names + "_" + names.index.astype(str))
 
 
 @contextmanager
@@ -90,12 +108,13 @@ def _unique(names: pd.Series) -> pd.Series:
 
 
 def _in_regions(regions: Any, chromosomes: pd.Series, places: pd.Series) -> Array:
-    """The numbers of the SNPs. A chromosome may go with or without ``chr``."""
-    wanted, known = np.full(places.size, regions is None), chromosomes.str.removeprefix("chr")
+    """The numbers of the SNPs."""
+    wanted, genome = np.full(places.size, regions is None), chromosomes.tolist()
+    known = pd.Series(standard_names(genome, genome))
     for region in as_list(regions):
-        if not (found := re.fullmatch(r"(?:chr)?([^:]+)(?::(\d+)-(\d+))?", str(region).replace(",", ""))):
+        if not (found := re.fullmatch(r"([^:]+)(?::(\d+)-(\d+))?", str(region).replace(",", ""))):
             raise ValueError(f"region must be a chromosome, or be like '7:80000000-90000000', not {region!r}.")
-        if not (own := known == found[1]).any():
+        if not (own := known == standard_names([found[1]], genome)[0]).any():
             raise ValueError("region: " + unknown("chromosome", found[1], known.unique()))
         wanted |= (own & places.between(int(found[2]), int(found[3])) if found[2] else own).to_numpy()
     return np.flatnonzero(wanted)
@@ -147,17 +166,20 @@ def _completed(calls: Array, missing: str, bed: Path, names: Array) -> Array:
     return calls
 
 
-def _text(file: Path) -> str:
+def _text(file: Path, encoding: str) -> str:
     try:
-        return file.read_bytes().decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return file.read_bytes().decode("latin-1")
+        return file.read_text(encoding=encoding).removeprefix("\ufeff")
+    except (UnicodeError, LookupError) as error:
+        raise ValueError(
+            f"{file} cannot be read with encoding={encoding!r} ({error}). Pass the encoding that it was saved in, such "
+            "as 'latin-1'."
+        ) from None
 
 
-def _records(file: Path) -> pd.DataFrame:
+def _records(file: Path, text: str) -> pd.DataFrame:
     """The first six fields of each line. bed-reader's own parser refuses spaces, blank lines and a ``#``."""
     records = []
-    for number, line in enumerate(re.split(r"\r\n?|\n", _text(file)), start=1):
+    for number, line in enumerate(text.split("\n"), start=1):
         if line.isascii() and len(fields := line.split()) == 6:
             records.append(fields)
             continue

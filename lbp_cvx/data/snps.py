@@ -1,17 +1,17 @@
-"""What is known of a table's single-nucleotide polymorphisms (SNPs), and how a second table is aligned with that."""
+"""What is known of a table's single-nucleotide polymorphisms (SNPs)."""
 
-import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lbp_cvx.checks import listing
 from lbp_solvers.arrays import Array
+from lbp_solvers.designs.blocks import row_chunks
 
-_OTHER_STRAND = str.maketrans("ACGT", "TGCA")
-_UNKNOWN = ("0", ".")  # PLINK's allele for one that it never saw
+_HUMAN_CODES = {"23": "X", "24": "Y", "25": "XY", "26": "MT", "M": "MT"}
+_UNPLACED = ("", "0", ".")
 
 
 class Snp(NamedTuple):
@@ -21,6 +21,40 @@ class Snp(NamedTuple):
     position: int
     allele: str
     other: str
+
+    @property
+    def place(self) -> tuple[str, int] | None:
+        """The same in any spelling of the chromosome; None if the file does not say."""
+        chromosome = chromosome_of(self)
+        return (chromosome, self.position) if chromosome and self.position > 0 else None
+
+    @property
+    def alleles(self) -> str:
+        return f"{self.allele}/{self.other}".upper()
+
+
+@cache
+def _bare(chromosome: str) -> str:
+    name = chromosome.upper().removeprefix("CHR")
+    return str(int(name)) if name.isdecimal() else name
+
+
+def chromosome_of(snp: Snp | None) -> str:
+    """One name for ``chr1`` and ``1``, and for ``X`` and ``23``; empty if it is not known."""
+    name = _bare(snp.chromosome) if snp else ""
+    return "" if name in _UNPLACED else _HUMAN_CODES.get(name, name)
+
+
+def standard_names(chromosomes: Sequence[str], genome: Sequence[str]) -> list[str]:
+    """As `chromosome_of`; but where the whole ``genome`` shows more autosomes than people have, 23 is one of them."""
+    known = set(map(_bare, set(genome)))
+    is_human = not {"23", "X"} <= known and all(int(name) <= 26 for name in known if name.isdecimal())
+    return [_HUMAN_CODES.get(name, name) if is_human else name for name in map(_bare, chromosomes)]
+
+
+def sex_linked(chromosomes: Sequence[str]) -> Array:
+    """A mask of those that are X or Y."""
+    return np.array([name in ("X", "Y") for name in standard_names(chromosomes, chromosomes)], dtype=bool)
 
 
 class SnpMap(dict[str, Snp]):
@@ -36,18 +70,25 @@ def snps_of(X: Any) -> Mapping[str, Sequence[Any]]:
 
 
 def as_snp(fields: Sequence[Any] | None) -> Snp | None:
-    if fields is None:
-        return None
+    if fields is None or isinstance(fields, Snp):
+        return fields
     chromosome, position, allele, other = fields
     return Snp(str(chromosome), int(position), str(allele), str(other))
 
 
-def is_genotype(values: Array) -> Array:
-    """For each column, whether it varies and holds nothing but 0, 1, 2 and missing values."""
-    counts = np.array([(values == k).sum(axis=0) for k in range(3)])
-    return np.asarray(
-        (counts.sum(axis=0) + np.isnan(values).sum(axis=0) == len(values)) & ((counts > 0).sum(axis=0) > 1)
-    )
+def as_calls(values: Array) -> tuple[Array, Array]:
+    """The columns that vary and hold nothing but 0, 1, 2 and NaN; and a row of bytes for each, with 3 for NaN."""
+    positions, parts = [], []
+    for some in row_chunks(values.shape[1], len(values)):
+        columns = values[:, some].T
+        counts = [columns == k for k in range(3)]
+        missing = np.isnan(columns)
+        is_genotype = (counts[0] | counts[1] | counts[2] | missing).all(axis=1)
+        is_genotype &= np.sum([own.any(axis=1) for own in counts], axis=0) > 1
+        positions.append(some.start + np.flatnonzero(is_genotype))
+        calls = (counts[1] | missing).view(np.uint8) + 2 * (counts[2] | missing).view(np.uint8)
+        parts.append(calls[is_genotype])
+    return np.concatenate(positions), np.vstack(parts)
 
 
 def centred(genotypes: Array) -> Array:
@@ -57,41 +98,8 @@ def centred(genotypes: Array) -> Array:
     return np.asarray(np.nan_to_num(genotypes - np.nanmean(genotypes, axis=0)))
 
 
-def _is_swapped(known: Snp, given: Snp) -> bool | None:
-    """Whether the other allele is counted, on the same strand or else on the other; None if the alleles differ."""
-    for pair in (given[2:], [allele.upper().translate(_OTHER_STRAND)[::-1] for allele in given[2:]]):
-        for swapped, own in enumerate((pair, pair[::-1])):
-            if all(
-                a.upper() == b.upper() or a in _UNKNOWN or b in _UNKNOWN for a, b in zip(known[2:], own, strict=True)
-            ):
-                return bool(swapped)
-    return None
-
-
-def aligned(X: Any, known: Mapping[str, Snp | None], used: Collection[str]) -> Any:
-    """X with the ``known`` columns in their order, counting their alleles. It needs only the ``used`` SNPs."""
-    given, snps = snps_of(X), {name: snp for name, snp in known.items() if snp}
-    if not snps or not isinstance(X, pd.DataFrame):
-        return X
-    if unsaid := [name for name in used if name in snps and name in X and name not in given]:
-        warnings.warn(
-            f"X does not say which allele it counts at {listing(unsaid)}, so it is taken to count those of fit. "
-            "Keep the attrs of the frame that read_plink gave, or pass an array.",
-            stacklevel=2,
-        )
-    if not given:
-        return X
-    present = {name: as_snp(given[name]) for name in snps if name in given and name in X.columns}
-    swaps = {name: own != snps[name] and _is_swapped(snps[name], own) for name, own in present.items() if own}
-    if absent := [name for name in known if name not in X.columns and (name in used or name not in snps)]:
-        raise ValueError(
-            f"X lacks {listing(absent)}, which the model needs. Read a file that has them, or impute them."
-        )
-    if clashing := [name for name, swapped in swaps.items() if swapped is None and name in used]:
-        shown = [f"{name}: {'/'.join(given[name][2:])} for {'/'.join(snps[name][2:])}" for name in clashing]
-        raise ValueError(f"X has other alleles than fit had, at {listing(shown)}. Check the two files' builds.")
-    X, turned = X.reindex(columns=list(known), fill_value=0), [name for name, swapped in swaps.items() if swapped]
-    if turned:
-        X = pd.concat([X.drop(columns=turned), 2 - X[turned]], axis=1)[list(known)]
-    X.attrs = {"snps": SnpMap(snps)}
-    return X
+def as_copies(calls: Array) -> Array:
+    """The inverse of `as_calls`, in float32: a column for each SNP, with NaN for a missing call."""
+    copies = calls.astype(np.float32)
+    copies[calls == 3] = np.nan
+    return copies.T

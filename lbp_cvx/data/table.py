@@ -155,7 +155,10 @@ def _plain_numbers(frame: pd.DataFrame, others: Collection[int]) -> tuple[Array,
     kinds = np.array([dtype.kind if isinstance(dtype, np.dtype) else "O" for dtype in frame.dtypes])
     values, is_plain = np.zeros(frame.shape, order="F"), np.isin(kinds, list("iuf"))
     is_plain[list(others)] = False
-    values[:, is_plain] = (frame if is_plain.all() else frame.take(np.flatnonzero(is_plain), axis=1)).to_numpy()
+    if is_plain.all():
+        values[:] = frame.to_numpy()
+    else:
+        values[:, is_plain] = frame.take(np.flatnonzero(is_plain), axis=1).to_numpy()
     rising = np.sort(values[:_FEWEST_LABELS], axis=0)
     may_be_labels = (kinds != "f") & (rising[1:] != rising[:-1]).all(axis=0)
     rest = np.flatnonzero(~is_plain | may_be_labels | np.isinf(values).any(axis=0))
@@ -247,8 +250,8 @@ def encode_column(column: Column, values: Any) -> Array:
     return np.asarray(array)
 
 
-def require_filled(names: list[str], columns: Iterable[Array]) -> None:
-    if empty := [name for name, column in zip(names, columns, strict=True) if np.isnan(column).all()]:
+def require_filled(names: list[str], is_empty: Any) -> None:
+    if empty := [names[j] for j in np.flatnonzero(is_empty)]:
         raise ValueError(f"Every value is missing (NaN) in {listing(empty)}. Drop or fill such a column.")
 
 

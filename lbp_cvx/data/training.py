@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx import checks
-from lbp_cvx.data.missing import with_missing_states
+from lbp_cvx.data.missing import require_no_missing_code, with_missing_states
 from lbp_cvx.data.sampling import group_labels
 from lbp_cvx.data.table import Table, read_table, require_complete, require_filled
 from lbp_cvx.families.base import Family, Response
@@ -66,6 +66,7 @@ def read_training(
     missing: str,
     reader: OutcomeReader,
     random: Sequence[Any] = (),
+    has_genotypes: bool = False,
 ) -> Training:
     """Rows of zero weight are left out entirely, so they shape neither the scaling nor the levels."""
     checks.one_of("missing", missing, ("error", "drop", "model"))
@@ -79,14 +80,18 @@ def read_training(
     if offset is not None:
         offsets = checks.numbers("offset", offset, n_rows, allow_missing=True, unused=~rows)
 
+    if has_genotypes or any(column.snp for column in table.columns):
+        require_no_missing_code(table, cells, rows)
+
     others = np.column_stack([np.where(pd.isna(cells).reshape(n_rows, -1).any(axis=1), np.nan, 0.0), offsets])
-    needed = others if missing == "model" else np.column_stack([table.values, others])
-    incomplete = rows & np.isnan(needed).any(axis=1)
-    require_filled([*table.names, "y", "offset"], (column[rows] for column in (*table.values.T, *others.T)))
+    unknown, absent = np.isnan(others), np.isnan(table.values)
+    incomplete = rows & (unknown.any(axis=1) | (absent.any(axis=1) & (missing != "model")))
+    is_empty = np.concatenate([absent.all(axis=0, where=rows[:, None]), unknown[rows].all(axis=0)])
+    require_filled([*table.names, "y", "offset"], is_empty)
     if missing == "error" and incomplete.any():
         remedy = "Set missing='model' to give them an effect of their own, or missing='drop' to leave those rows out."
-        remedy = "Set missing='drop' to leave those rows out." if np.isnan(others[rows]).any() else remedy
-        require_complete([*table.names, "y", "offset"], needed[rows], remedy)
+        remedy = "Set missing='drop' to leave those rows out." if unknown[rows].any() else remedy
+        require_complete([*table.names, "y", "offset"], np.column_stack([table.values, others])[rows], remedy)
     rows &= ~incomplete
     if rows.sum() < 2:
         shortage = f"fit needs at least 2 complete rows of positive weight, but X has {rows.sum()} sample(s)."
@@ -102,7 +107,7 @@ def read_training(
     response = outcome.family.read(joined, weights[rows], None if offset is None else offsets[rows])
     response.family.require_estimable()
     if missing == "model":
-        require_filled(table.names, table.values.T)
+        require_filled(table.names, np.isnan(table.values).all(axis=0))
         table = with_missing_states(table, response.weights)
     response = response.family.scaled(response, table.values, table.categorical)
     index = X.index if isinstance(X, pd.DataFrame) else None

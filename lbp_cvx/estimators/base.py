@@ -12,8 +12,8 @@ from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from lbp_cvx import checks
+from lbp_cvx.data.alignment import aligned
 from lbp_cvx.data.sampling import as_sampled, stated_reading
-from lbp_cvx.data.snps import aligned
 from lbp_cvx.data.table import expanded, read_like
 from lbp_cvx.data.training import OutcomeReader, Training, read_training, warn_if_misaligned
 from lbp_cvx.estimators import intervals
@@ -207,6 +207,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
             missing=self.missing,
             reader=self._reader(),
             random=self._random_keys(),
+            has_genotypes=getattr(self, "coding", None) == "genotype",
         )
         warn_if_misaligned(X, groups=groups)
         response = as_sampled(data.response, data.table, sampled, groups, data.rows)

@@ -80,7 +80,13 @@ def effect_table(
         table = uncertainty.leeways.get(term)
         leeway = None if table is None else leeway_at(table, values[:, model.terms[term][0]])
         band = interval(
-            columns["effect"], [random.component(term, values)], level, uncertainty.df, leeway=leeway, **options
+            columns["effect"],
+            [random.component(term, values)],
+            level,
+            uncertainty.df,
+            leeway=leeway,
+            selection=None,
+            **options,
         )
         lost: Any = 0.0 if term in random.centres else np.nan  # one of too many interactions, or of a constant column
         lost = lost + (unless_aliased(uncertainty.aliased.component(term, values)) if uncertainty.aliased else 0.0)

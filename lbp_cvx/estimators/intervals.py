@@ -11,7 +11,7 @@ from lbp_cvx.checks import unknown
 from lbp_cvx.data.table import position, read_like
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.frames import as_frame
-from lbp_cvx.inference.uncertainty import Uncertainty, interval, unless_aliased
+from lbp_cvx.inference.uncertainty import Uncertainty, unless_aliased
 from lbp_cvx.methods.endpoints import predictor_index
 from lbp_cvx.saving.stored import StoredModel
 from lbp_solvers.arrays import Array
@@ -37,12 +37,13 @@ def prediction_bounds(
     model: StoredModel, values: Array, shift: Array, level: float, debiased: bool
 ) -> dict[str, Array]:
     """The mean response and its interval, with a column for each predictor. ``shift`` is the offset."""
-    joint, linked = uncertainty_of(model).joint, model.family.linked
+    uncertainty = uncertainty_of(model)
+    joint, linked = uncertainty.joint, model.family.linked
     estimate, chunks = linked(model.function.predictor(values)[..., None])[..., 0] + shift, []
     for rows in row_chunks(len(values), joint.intercept.size):
         draws = linked(joint.predictor(values[rows]).reshape(*estimate[rows].shape, -1))
         draws[..., 0] += np.broadcast_to(shift, estimate.shape)[rows]
-        chunks.append(interval(estimate[rows], [draws], level, uncertainty_of(model).df, debiased=debiased))
+        chunks.append(uncertainty.interval(estimate[rows], [draws], level, debiased=debiased))
     columns = {name: np.concatenate([own[name] for own in chunks]) for name in chunks[0]}
     with np.errstate(over="ignore"):
         means = {name: model.family.unlinked(columns.pop(name)) for name in ("estimate", "lower", "upper")}
@@ -88,7 +89,7 @@ def combination(
         model = replace(model, metadata=replace(model.metadata, predictors=names[:base] + names[base + 1 :]))
     lost = unless_aliased(summed(uncertainty.aliased)) if uncertainty.aliased else 0.0
     columns = {
-        name: own + lost for name, own in interval(estimate, parts, level, uncertainty.df, debiased=debiased).items()
+        name: own + lost for name, own in uncertainty.interval(estimate, parts, level, debiased=debiased).items()
     }
     # No width between different rows, as on one side of a cut, is the model's form and not knowledge.
     differs = (settings[0].values != settings[-1].values).any(axis=1, keepdims=True)

@@ -31,6 +31,11 @@ from lbp_cvx.terms.risk_factors import Coding
 from lbp_cvx.types import ColumnKeys, TableLike
 from lbp_solvers.arrays import Array, one_blas_thread
 
+_DOUBTS = {
+    "linked": "Linked SNPs, which may mark one untyped variant and no epistasis",
+    "smooth": "Cut measurements, whose smooth main effects would explain the pattern with no interaction",
+}
+
 
 @options
 class LPSEstimator(Estimator, LPS):
@@ -40,22 +45,36 @@ class LPSEstimator(Estimator, LPS):
         return list(stored_model(self).terms)
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
-        notes = ["Standard errors, intervals and p-values are computed after selection, so they are too optimistic."]
-        if self.holdout is not None:
-            notes = [f"Estimates are from the {self.holdout:.0%} of the rows that the search did not see."]
+        notes = self._selection_notes()
         if self.patterns_["separated"].any():
             notes.append("A separated coefficient has no maximum-likelihood estimate; it is given under a weak prior.")
         notes += [f"{term} is identical to {', '.join(others)}" for term, others in self.aliases_.items()]
         close = getattr(self, "equivalents_", {}).items()  # a model saved in format 1 has none
         notes += [f"{term} fits hardly better than {', '.join(others)}" for term, others in close]
-        if "linked" in self.patterns_ and self.patterns_["linked"].any():
-            linked = self.patterns_.index.get_level_values(0)[self.patterns_["linked"]].unique()
-            notes.append(f"Linked SNPs, which may mark one untyped variant and no epistasis: {', '.join(linked)}")
+        for flag, doubt in _DOUBTS.items():
+            if flag in self.patterns_ and self.patterns_[flag].any():
+                notes.append(
+                    f"{doubt}: {', '.join(self.patterns_.index.get_level_values(0)[self.patterns_[flag]].unique())}"
+                )
         if hasattr(self, "heritability_"):
-            notes.append(f"Allows for kinship, with a heritability of {self.heritability_:.2f}.")
+            share = "" if np.isnan(self.heritability_) else f", with a heritability of {self.heritability_:.2f}"
+            reason = " The genotypes show relatives; kinship=False ignores that." * (self.kinship is None)
+            notes.append(f"Allows for kinship{share}.{reason}")
         if self.coding != "genotype" and (sparser := self.suggest_flips()):
             notes.append(f"Coding the other way round would give fewer patterns: {', '.join(sparser)}")
         return self.patterns_, notes
+
+    def _selection_notes(self) -> list[str]:
+        uncertainty = stored_model(self).uncertainty
+        if self.holdout is not None:
+            return [f"Estimates are from the {self.holdout:.0%} of the rows that the search did not see."]
+        if not self.selected_:
+            return []
+        if not (uncertainty and uncertainty.selection):  # it was saved without a record of its search
+            return ["These intervals and p-values ignore the search. Fit the model again for ones that allow for it."]
+        if self._chosen_step2() != "ebic":
+            return ["Intervals and p-values allow for the search. The coefficients are the paper's, which do not."]
+        return ["Estimates, intervals and p-values allow for the search."]
 
     def flip(self, columns: ColumnKeys) -> pd.Series:
         """The same linear predictors when the factors of these columns are coded the other way round."""

@@ -14,7 +14,6 @@ from lbp_cvx.dictionaries.pieces import Factor, Piece
 from lbp_cvx.estimators.curves import variable_grid
 from lbp_cvx.estimators.intervals import by_predictor, uncertainty_of
 from lbp_cvx.families.base import Response
-from lbp_cvx.inference.uncertainty import interval
 from lbp_cvx.saving.stored import StoredModel
 from lbp_cvx.terms.risk_factors import KIND, pattern_name
 from lbp_solvers.arrays import Array
@@ -52,7 +51,7 @@ def varying_coefficients(
         effect, random = (
             _coefficient(f, *curves[name], index.to_numpy()) for f in (model.function, uncertainty_of(model).joint)
         )
-        band = interval(effect, [random], level, uncertainty_of(model).df, leeway=None, **options)
+        band = uncertainty_of(model).interval(effect, [random], level, **options)
         tables[name] = by_predictor(model, {"effect": band.pop("estimate")} | band, index)
     return tables
 

@@ -16,7 +16,6 @@ from lbp_cvx.families import FollowUp, rounding_of
 from lbp_cvx.frames import row_labels
 from lbp_cvx.inference.baseline import baseline_at, baseline_draws
 from lbp_cvx.inference.hazards import ALL_TERMS, baseline, concordance, proportionality, untested_columns
-from lbp_cvx.inference.uncertainty import interval
 from lbp_cvx.methods.results import Results
 from lbp_cvx.saving.stored import stored_model
 from lbp_cvx.types import TableLike
@@ -123,8 +122,8 @@ class Survival(BaseEstimator):
             error, draws = baseline_at(uncertainty.baseline, positions[rows].ravel())
             draws = draws.reshape(*logs[rows].shape, -1) + uncertainty.joint.predictor(values[rows])[:, None]
             draws[..., :1] -= stored_model(self).function.predictor(values[rows])[:, None]
-            changes = interval(
-                np.zeros(logs[rows].shape), [draws, np.column_stack([0 * error, error])], level, uncertainty.df
+            changes = uncertainty.interval(
+                np.zeros(logs[rows].shape), [draws, np.column_stack([0 * error, error])], level
             )
             bounds.append([changes[name] for name in ("estimate", "upper", "lower")])
         curves = _survival(np.concatenate(bounds, axis=1) + logs + f[:, None]).reshape(3, -1).T

@@ -58,6 +58,16 @@ class Response:
         """How many independent observations each row stands for."""
         return np.maximum(self.weights, 1.0) if self.repeated else np.ones(self.weights.size)
 
+    @cached_property
+    def fixes_variance(self) -> bool:
+        """`Family.fixes_variance`, which also holds for proportions that are all 0 or 1."""
+        return self.family.fixes_variance or (self.family.is_binary and is_whole(self.y))
+
+    @property
+    def has_known_variance(self) -> bool:
+        """Whether the rows are a plain sample, and the predictor gives each one's variance."""
+        return self.fixes_variance and self.groups is None and not self.sampled
+
     @property
     def table_weights(self) -> Array:
         """What each row counts for in the quantiles, cuts and scaling of the table's columns."""
@@ -168,6 +178,8 @@ class Family(ABC):
     """The default score under an l1 penalty. GACV averages the leverages, which often differ too much."""
     group_criterion: ClassVar[CriterionName] = "alo"
     """The same under COSSO's penalty."""
+    fixes_variance: ClassVar[bool] = False
+    """Whether a row can have no other variance than its predictor gives it, as one event or one class cannot."""
     is_binary: ClassVar[bool] = False
     """Whether the mean is the chance of an event."""
     separates: ClassVar[bool] = False

@@ -47,6 +47,7 @@ class SurvivalResponse(Response):
 
 class Cox(Family):
     name = "cox"
+    fixes_variance = True
     ratio = "hazard_ratio"
     separates = True
     home = "LBPSurvival, COSSOSurvival or LPSSurvival"

@@ -15,6 +15,7 @@ class Multinomial(SoftmaxFamily):
     """``y`` becomes a column of zeros and ones for each class, in sorted order."""
 
     name = "multinomial"
+    fixes_variance = True
 
     def cells(self, n_predictors: int) -> Array:
         return np.eye(n_predictors)

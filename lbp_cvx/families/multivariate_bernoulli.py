@@ -35,6 +35,7 @@ class MultivariateBernoulli(SoftmaxFamily):
     """
 
     name = "multivariate_bernoulli"
+    fixes_variance = True
     selects_together = False
 
     def __init__(self, endpoints: Sequence[str] = ()) -> None:

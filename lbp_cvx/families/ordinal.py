@@ -27,6 +27,7 @@ class Ordinal(Family):
     """``y`` becomes each class's position, from the lowest."""
 
     name = "ordinal"
+    fixes_variance = True
     ratio = "odds_ratio"
     home = "LBPClassifier, COSSOClassifier or LPSClassifier"
     separates = True

@@ -14,7 +14,7 @@ from lbp_cvx.families.mixed import Mixed
 from lbp_cvx.plugin.internals import KnownLoss, LossRule
 from lbp_solvers.arrays import Array
 from lbp_solvers.linear import cholesky
-from lbp_solvers.losses.correlated import CorrelatedLoss, precision_of
+from lbp_solvers.losses.correlated import CorrelatedLoss, Precision
 
 
 class Working(Family):
@@ -23,26 +23,24 @@ class Working(Family):
     name = "working"
     merges_rows = False
 
-    def __init__(self, like: Family, curvature: Array, covariance: Array) -> None:
+    def __init__(self, like: Response, curvature: Array, covariance: Array) -> None:
         self.curvature, self.covariance = curvature, covariance
-        vars(self).update(estimates_scale=like.estimates_scale)
-        self._latest: tuple[Array, Array] | None = None
+        vars(self).update(estimates_scale=like.family.estimates_scale, fixes_variance=like.fixes_variance)
+        self._latest: tuple[Array, Precision] | None = None
 
     @classmethod
-    def at(cls, response: Response, family: Mixed, f: Array) -> Response:
+    def at(cls, response: Response, family: Mixed, f: Array, covariance: Array) -> Response:
         point, weights = family.information(response, f), np.where(response.weights > 0, response.weights, np.inf)
         y = family.conditional(response, f)[1] - point.gradient / np.where(point.diagonal > 0, point.diagonal, np.inf)
-        return replace(
-            response, family=cls(family, point.diagonal / weights, family.design.matrix @ family.design.back), y=y
-        )
+        return replace(response, family=cls(response, point.diagonal / weights, covariance), y=y)
 
     @property
     def profiles(self) -> bool:
         return True
 
-    def _precision(self, weights: Array) -> Array:
+    def _precision(self, weights: Array) -> Precision:
         if (latest := self._latest) is None or not np.array_equal(latest[0], weights):
-            self._latest = latest = weights, precision_of(self.covariance, weights * self.curvature)
+            self._latest = latest = weights, Precision(self.covariance, weights * self.curvature)
         return latest[1]
 
     def loss(self, response: Response) -> CorrelatedLoss:
@@ -52,8 +50,8 @@ class Working(Family):
         precision = self._precision(response.weights)
 
         def expand(f: cp.Expression, y: cp.Expression) -> tuple[cp.Expression, list[Any]]:
-            rows = np.flatnonzero(precision.diagonal())
-            return cp.sum_squares(np.tril(cholesky(precision[rows][:, rows])).T @ (f - y)[rows]) / 2, []
+            rows = np.flatnonzero(precision.matrix.diagonal())
+            return cp.sum_squares(np.tril(cholesky(precision.matrix[rows][:, rows])).T @ (f - y)[rows]) / 2, []
 
         rule = LossRule(
             self.name, lambda y, at, factor: CorrelatedLoss(precision, y - at, factor), expand, (cp.square,)

@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
+from scipy.special import stdtrit
 
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.rowwise import RowFamily
-from lbp_cvx.inference.signs import sign_squares
+from lbp_cvx.inference.selection import Selection
+from lbp_cvx.inference.uncertainty import interval
 from lbp_cvx.slices.curvature import Curvature
 from lbp_cvx.tuning.criteria import HeldOut
 from lbp_cvx.tuning.scores import generalised, sparse_factor
@@ -35,19 +36,22 @@ class Estimates:
     separated: Array
     residual_df: float
     """Infinite unless the family's scale is estimated, or there are groups."""
+    selection: Selection | None = None
 
-    @property
-    def std_error(self) -> Array:
-        return np.asarray(np.linalg.norm(self.root, axis=1))
+    def table(self, held: Array | bool = False) -> dict[str, Array]:
+        """With 95% intervals and two-sided Wald tests, but no test of what a constraint ``held``.
 
-    def p_values(self) -> Array:
-        """Two-sided Wald tests."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.asarray(2 * stdtr(self.residual_df, -np.abs(self.centre / self.std_error)))
-
-    def interval(self, level: float) -> tuple[Array, Array]:
-        half = stdtrit(min(self.residual_df, 1e15), (1 + level) / 2) * self.std_error
-        return np.minimum(self.centre - half, self.coef), np.maximum(self.centre + half, self.coef)
+        After a selection, the standard error is that of a normal interval which is as wide.
+        """
+        draws = np.column_stack([self.centre, self.root])
+        found = interval(self.coef, [draws], 0.95, self.residual_df, debiased=True, selection=self.selection)
+        return {
+            "coef": self.coef,
+            "std_error": (found["upper"] - found["lower"]) / (2 * stdtrit(min(self.residual_df, 1e15), 0.975)),
+            "lower": np.minimum(found["lower"], self.coef),
+            "upper": np.maximum(found["upper"], self.coef),
+            "p_value": np.where(held, np.nan, found["p_value"]),
+        }
 
 
 class Regression:
@@ -63,6 +67,11 @@ class Regression:
         null = fit_glm(self.constant, self.loss)
         self.null_coef, self._typical = null.coef, self._information(null.predictor).diagonal
         self._null_loss = null.objective / response.total
+
+    @property
+    def least_gain(self) -> float:
+        """The deviance that a pattern must gain, about, for `score` to keep it."""
+        return 2 * self._factor * self.response.freedom
 
     def _null_among(self, size: int) -> Array:
         return np.pad(self.null_coef, (0, size - self.null_coef.size))
@@ -150,29 +159,3 @@ class Regression:
         """The coefficients that a constraint moves, so that their standard errors say nothing of them."""
         errors = np.sqrt(self.variances(columns, coef) * self.dispersion(columns, coef))
         return np.asarray(np.abs(fit_glm(columns, self.exact_loss, coef).coef - coef) > _MOVED * errors)
-
-    def supported(self, columns: Array, coef: Array, n_free: int) -> tuple[Array, Array]:
-        """The columns that stay, and their coefficients, once groups, sampling weights or ties are allowed for.
-
-        BGACV takes the rows as independent repeats, under the smooth loss. So its hurdle, ``z^2 > log n``, is put to
-        the robust tests too.
-        """
-        kept, count, response = np.arange(columns.shape[1]), self.response.width, self.response
-        while kept.size > n_free and (response.groups is not None or response.sampled or self.family.is_tied):
-            squares = self._robust_squares(columns[:, kept], coef, n_free)
-            if squares.min() > 2 * count * sparse_factor(self.response):
-                break
-            weakest = n_free + count * squares.argmin() + np.arange(count)
-            kept = np.delete(kept, weakest)
-            coef = fit_glm(columns[:, kept], self.loss, np.delete(coef, weakest)).coef
-        return kept, coef
-
-    def _robust_squares(self, columns: Array, coef: Array, n_free: int) -> Array:
-        """The chi-square of each pattern, given the others."""
-        if self.family.is_tied:
-            pairs = ((columns[:, [k]], np.delete(columns, k, axis=1)) for k in range(n_free, coef.size))
-            return np.concatenate([sign_squares(self.response, *pair, np.zeros(coef.size - 1), [1]) for pair in pairs])
-        estimates = self.estimate(columns, coef)
-        return np.asarray(
-            ((estimates.coef / estimates.std_error)[n_free:] ** 2).reshape(-1, self.response.width).sum(axis=1)
-        )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
@@ -9,6 +10,7 @@ from scipy.special import stdtr, stdtrit
 from lbp_cvx.checks import positive
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.pieces import Dictionary, Piece
+from lbp_cvx.inference.selection import Selection
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import row_chunks
 
@@ -32,10 +34,16 @@ class Uncertainty:
     df: float = np.inf
     leeways: dict[str, Array] = field(default_factory=dict)
     """Those of `leeway.leeways`, for simultaneous bands."""
+    selection: Selection | None = None
+    """How a search kept the terms of ``joint``, whose mean already allows for it."""
 
     @property
     def functions(self) -> list[Function]:
         return [self.joint, *self.apart.values(), *filter(None, [self.aliased])]
+
+    def interval(self, estimate: Array, parts: Sequence[Array], level: float, **options: Any) -> dict[str, Array]:
+        """`interval`, where the first part has values of ``joint``."""
+        return interval(estimate, parts, level, self.df, selection=self.selection, **options)
 
 
 def with_room(root: Array, count: int) -> Array:
@@ -59,20 +67,26 @@ def interval(
     debiased: bool = False,
     simultaneous: bool = False,
     leeway: tuple[Array, Array] | None = None,
+    selection: Selection | None = None,
 ) -> dict[str, Array]:
     """The ``estimate``, ``lower`` and ``upper`` for a sum of independent random functions' values.
 
     The central interval is widened to hold the estimate. If ``debiased``, its centre takes the estimate's place, and
     gets a ``p_value`` against zero. A ``simultaneous`` one holds along the first axis, and its p-values allow for that.
     It also holds the pointwise intervals of any centre that is within its ``leeway``, below and above.
+    A ``selection`` is of the first part's draws.
     """
-    draws, level = [part.reshape(*estimate.shape, -1) for part in parts], positive("level", level, below=1.0)
+    level = positive("level", level, below=1.0)
+    draws = [part.reshape(*estimate.shape, part.size // max(estimate.size, 1) or 1) for part in parts]
     centre = sum((own[..., 0] for own in draws), 0 * estimate)
     root = np.concatenate([own[..., 1:] for own in draws], axis=-1)
     error = np.linalg.norm(root, axis=-1)
     unit = np.where(error > 0, error, np.inf)
-    half, p_value = stdtrit(min(df, 1e15), (1 + level) / 2) * error, 2 * stdtr(df, -np.abs(centre) / unit)
-    lower, upper = centre - half, centre + half
+    quantile = stdtrit(min(df, 1e15), (1 + level) / 2)
+    down, up = (selection.distance_down(way * root, quantile) if selection else quantile * error for way in (1, -1))
+    lower, upper = centre - down, centre + up
+    z = selection.z_values(centre, root) if selection and debiased else np.abs(centre) / unit
+    p_value = 2 * stdtr(df, -z)
     if simultaneous:
         largest, (below, above) = _largest(root / unit[..., None], df), leeway or (0.0, 0.0)
         wide = np.quantile(largest, level, axis=0) * error

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
-from lbp_cvx.data.snps import aligned
+from lbp_cvx.data.alignment import aligned
 from lbp_cvx.data.table import expanded, read_like
 from lbp_cvx.dictionaries.columns import LazyMatrix
 from lbp_cvx.errors import ConvergenceWarning

@@ -38,6 +38,9 @@ def require_consistent(estimator: Any, model: StoredModel) -> None:
     _require(not uncertainty or uncertainty.df > 0, "the degrees of freedom")
     for term, table in uncertainty.leeways.items() if uncertainty else ():
         _require(table.shape[1] == 1 + 2 * count and (np.diff(table[:, 0]) > 0).all(), f"the leeway of {term!r}")
+    if uncertainty and (selection := uncertainty.selection):
+        has_draws = selection.directions.shape[1] < uncertainty.joint.intercept.size // count
+        _require(has_draws and bool((selection.tests > 0).all()), "the record of the selection")
     if uncertainty and uncertainty.aliased:
         _require(uncertainty.aliased.intercept.size == 1, "what is aliased")
         _check_function(uncertainty.aliased)

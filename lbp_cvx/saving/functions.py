@@ -14,6 +14,7 @@ from lbp_cvx.data.table import Column
 from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.pieces import KERNEL_FORMULAS, RANDOM, Dictionary, Factor, Piece
+from lbp_cvx.inference.selection import Selection
 from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_cvx.saving.stored import Metadata, StoredModel
 from lbp_cvx.saving.values import KERNEL_NAMES, MOST_GROWTH, decode, encode
@@ -86,6 +87,8 @@ def encode_model(model: StoredModel) -> dict[str, Any]:
         body["uncertainty"] = {"joint": _encode_function(uncertainty.joint, _packed), "apart": apart}
         body["uncertainty"]["leeways"] = [[term, len(own), _packed(own)] for term, own in uncertainty.leeways.items()]
         body["uncertainty"]["df"] = encode(uncertainty.df)
+        if selection := uncertainty.selection:
+            body["uncertainty"]["selection"] = np.hstack([selection.tests, selection.directions]).tolist()
         if uncertainty.aliased:
             body["uncertainty"]["aliased"] = _encode_function(uncertainty.aliased, _packed)
         if uncertainty.baseline is not None:
@@ -103,6 +106,9 @@ def decode_model(body: dict[str, Any], metadata: dict[str, Any], file_size: int)
         baseline = read(saved["baseline"]).reshape(-1, 2 + joint.intercept.size) if "baseline" in saved else None
         leeways = {term: read(table).reshape(size, -1) for term, size, table in saved.get("leeways", ())}
         uncertainty = Uncertainty(joint, apart, aliased, baseline, decode(saved.get("df", np.inf)), leeways)
+        if "selection" in saved:
+            tests, directions = np.hsplit(_finite(saved["selection"]), [4])
+            uncertainty = replace(uncertainty, selection=Selection(directions, tests))
     return StoredModel(function_of(body), dict(body["terms"]), Metadata(**metadata, named=body["named"]), uncertainty)
 
 

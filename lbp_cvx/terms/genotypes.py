@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +11,29 @@ from lbp_cvx.data.table import Column
 from lbp_cvx.dictionaries.pieces import Factor
 from lbp_solvers.arrays import Array
 
+GENOTYPES = np.array([0.0, 1.0, 2.0, np.nan])
+"""What a SNP's column can hold."""
 
-def genotype_factors(j: int, x: Array, weights: Array) -> list[Factor]:
-    """Carriers of the rarer allele, those with two copies of it, and then the opposite of each."""
-    seen = [k for k in range(3) if (x == k).any()]
-    lean = np.nan_to_num(x - (seen[0] + seen[-1]) / 2)
-    sign = -1.0 if (np.round(weights @ lean, 9) or lean[np.flatnonzero(lean)[0]]) > 0 else 1.0
-    copies = sorted(seen if sign > 0 else [2 - k for k in seen])
-    anchors = [sign * (below + 1) for below in copies[:-1]]
-    return [Factor(j, "carries", np.array([anchor])) for anchor in [*anchors, *map(opposite_of, anchors)]]
+
+def genotype_anchors(calls: Array, weights: Array) -> list[tuple[float, ...]]:
+    """For each SNP: carriers of the rarer allele, those with two copies of it, and then the opposite of each.
+
+    ``calls`` are as `as_calls` gives them. If both alleles are as common, the first row that can decides.
+    """
+    seen = np.array([(calls == k).any(axis=1) for k in range(3)]).T
+    middle = (seen.argmax(axis=1) + 2 - seen[:, ::-1].argmax(axis=1)) / 2
+    lean = np.round(sum(np.einsum("ji,i->j", calls == k, weights) * (k - middle) for k in range(3)), 9)
+    for j in np.flatnonzero(lean == 0):
+        lean[j] = next(call - middle[j] for call in calls[j] if call not in (middle[j], 3))
+    return list(map(_anchors, map(tuple, seen.tolist()), (lean > 0).tolist()))
+
+
+@cache
+def _anchors(seen: tuple[bool, ...], counts_commoner: bool) -> tuple[float, ...]:
+    sign = -1.0 if counts_commoner else 1.0
+    copies = np.flatnonzero(seen[::-1] if counts_commoner else seen)
+    anchors = [sign * (below + 1) for below in copies[:-1].tolist()]
+    return (*anchors, *map(opposite_of, anchors))
 
 
 def opposite_of(anchor: float) -> float:
@@ -39,12 +54,14 @@ class Genotypes(NamedTuple):
     """``doses`` are additive factors, each the sum of the two binary ones in its row of ``halves``.
 
     ``opposites`` maps a factor to the earlier one that holds where it does not, and ``later`` leads back.
+    ``later_numbers`` lists those later factors.
     """
 
     doses: tuple[Factor, ...]
     halves: Array
     opposites: dict[int, int]
     later: dict[int, int]
+    later_numbers: Array
 
 
 def genotypes_among(factors: Sequence[Factor], columns: Sequence[Column]) -> Genotypes:
@@ -56,4 +73,6 @@ def genotypes_among(factors: Sequence[Factor], columns: Sequence[Column]) -> Gen
     complete = (own for j, own in members.items() if not columns[j].missing)
     opposites = {late: early for own in complete for early, late in zip(own, own[len(own) // 2 :], strict=False)}
     halves = np.array([own[:2] for own in whole], dtype=np.int64).reshape(-1, 2)
-    return Genotypes(doses, halves, opposites, {early: late for late, early in opposites.items()})
+    return Genotypes(
+        doses, halves, opposites, {early: late for late, early in opposites.items()}, np.fromiter(opposites, int)
+    )

@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Mapping
 from functools import cached_property, partial
 from itertools import product, starmap
-from typing import Any
 
-import joblib
 import numpy as np
 
 from lbp_cvx.dictionaries.columns import Columns, ListedColumns
 from lbp_cvx.dictionaries.pieces import Dictionary
-from lbp_cvx.terms.risk_factors import KIND, Coding
+from lbp_cvx.parallel import workers
+from lbp_cvx.terms.risk_factors import KIND, Coding, factor_name
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.patterns.design import PatternDesign
 from lbp_solvers.designs.patterns.numbering import Numbering, count_patterns
@@ -41,33 +40,21 @@ def pattern_dictionary(
         )
     if not count:
         raise ValueError("No column of X varies, apart from any in adjust, so there is no pattern to search.")
-    names = [piece.term for piece in (*(coding.piece([k]) for k in range(n_factors)), *coding.free)]
+    names = [factor_name(coding.axes[factor.variable].column, factor) for factor in coding.factors]
+    names += [piece.term for piece in coding.free]
     if len(set(names)) < len(names):
         raise ValueError(
             "Two columns give risk factors of the same name, as 'a' at level 'b' and 'a=b' do. Rename one."
         )
     if lazy or (lazy is None and count * n_rows > most_cells):
         free = coding.free_columns
-        design = PatternDesign(coding.bitsets, max_order, free, coding.multipliers, partial(_workers, n_jobs), watch)
+        design = PatternDesign(coding.bitsets, max_order, free, coding.multipliers, partial(workers, n_jobs), watch)
         return PatternColumns(coding, design)
     if count > _MOST_PATTERNS_TO_LIST:
         raise ValueError(f"{count:,} patterns are too many to list. Leave out lazy=False.")
     varied = starmap(coding.varied, product(coding.bitsets.distinct(max_order), range(len(coding.multipliers))))
     patterns = coding.dictionary(list(map(coding.piece, varied)))
     return ListedColumns(patterns, coding.values, coding.free, centred=False)
-
-
-def _workers(n_jobs: int | None) -> Any:
-    """The Dask client of joblib's active backend, or else a number of threads: all cores unless told otherwise."""
-    backend, _ = joblib.parallel.get_active_backend()
-    if backend.nesting_level:  # already inside a job
-        return 1
-    if (client := getattr(backend, "client", None)) is not None:
-        from distributed.worker import thread_state
-
-        # A task that waited for tasks of its own could leave no worker free to run them.
-        return 1 if hasattr(thread_state, "execution_state") else client
-    return int(joblib.cpu_count() if n_jobs is None else joblib.effective_n_jobs(n_jobs))
 
 
 class PatternColumns(Columns):

@@ -1,25 +1,27 @@
 """Codes a raw table as binary risk factors, each named in the user's terms."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import Any, get_args
+from functools import cache, cached_property, partial
+from typing import Any, TypeAlias, get_args
 
 import numpy as np
 
 from lbp_cvx.checks import one_of, unknown
+from lbp_cvx.data.sex import sex_to_adjust
 from lbp_cvx.data.shares import distribution, quantile_index
-from lbp_cvx.data.snps import is_genotype
+from lbp_cvx.data.snps import as_calls
 from lbp_cvx.data.table import MISSING, Column, Table, as_list
 from lbp_cvx.dictionaries.aliasing import Aliasing
 from lbp_cvx.dictionaries.axes import Axis, fit_axis
 from lbp_cvx.dictionaries.pieces import ADJUSTMENT, Dictionary, Factor, Piece
 from lbp_cvx.frames import plain
 from lbp_cvx.memory import require_room_for_flags, require_room_for_levels
-from lbp_cvx.terms.genotypes import Genotypes, genotype_factors, genotype_name, genotypes_among, opposite_of
+from lbp_cvx.terms.genotypes import GENOTYPES, Genotypes, genotype_anchors, genotype_name, genotypes_among, opposite_of
 from lbp_cvx.types import PatternCoding
 from lbp_solvers.arrays import Array
-from lbp_solvers.designs.patterns.bits import Factors
+from lbp_solvers.designs.patterns.bits import Factors, Pattern
 
 KIND = "pattern"
 _SIGNS = {"above": ">", "at_most": "<=", "at_least": ">=", "under": "<", "equal": "=", "unequal": "!="}
@@ -27,7 +29,11 @@ _OPPOSITE = {"above": "at_most", "at_least": "under", "equal": "unequal"}
 _OPPOSITE |= {other: formula for formula, other in _OPPOSITE.items()}
 _N_STEPS = 10  # an ordinal column with more values than this is cut at its deciles
 _N_CURVES = 4  # for each column in ``by``: a line, and the cubic spline's first three eigenfunctions
+_COPIES_TO_UNIT = np.array([[0.0, 2.0], [0.0, 1.0]])  # the knots and heights of a SNP's axis
 _MISSING = partial(Factor, formula="missing", anchors=np.ones(1))
+
+Entry: TypeAlias = tuple[Pattern, int]
+"""A pattern in one linear predictor: a column of the model."""
 
 
 @dataclass(frozen=True)
@@ -46,10 +52,17 @@ class Coding:
     aliasing: Aliasing | None = None
     snps: Array = field(default_factory=partial(np.zeros, 0, np.int64))
     """The positions of the searched columns that hold genotypes."""
+    calls: Array = field(default_factory=partial(np.zeros, (0, 0), np.uint8))
+    """Those columns, as `as_calls` gives them."""
 
     @cached_property
     def _numbered(self) -> tuple[Factor, ...]:
         return self.factors + self.curves + self.genotypes.doses
+
+    @cached_property
+    def snp_rows(self) -> dict[int, int]:
+        """For each of the ``snps``, its row in ``calls``."""
+        return {j: row for row, j in enumerate(self.snps.tolist())}
 
     @cached_property
     def genotypes(self) -> Genotypes:
@@ -95,7 +108,8 @@ class Coding:
 
     def patterns_of(self, pieces: Sequence[Piece]) -> list[tuple[int, ...]]:
         """The inverse of `piece`."""
-        numbers = {(factor.variable, factor.formula, factor.anchors[0]): k for k, factor in enumerate(self._numbered)}
+        used = {j for piece in pieces for j in piece.variables}
+        numbers = {(f.variable, f.formula, f.anchors[0]): k for k, f in enumerate(self._numbered) if f.variable in used}
         return [tuple(numbers[f.variable, f.formula, f.anchors[0]] for f in piece.factors) for piece in pieces]
 
     @cached_property
@@ -105,16 +119,24 @@ class Coding:
     def flags(self) -> Array:
         """Whether each factor holds in each row."""
         empty, flags = self.dictionary([]), np.empty((len(self.factors), len(self.values)), dtype=bool)
-        for row, factor in zip(flags, self.factors, strict=True):
-            row[:] = empty.factor_matrix(factor, self.values[:, factor.variable])[:, 0]
+        counted = {j: row for j, row in self.snp_rows.items() if self.axes[j].column.levels is None}
+        alike = defaultdict[tuple[str, float], list[int]](list)
+        for k, factor in enumerate(self.factors):
+            if factor.variable in counted:
+                alike[factor.formula, factor.anchors[0]].append(k)
+            else:
+                flags[k] = empty.factor_matrix(factor, self.values[:, factor.variable])[:, 0]
+        for members in alike.values():  # one formula on many SNPs: bit k of the table is its value at call k
+            table = np.packbits(empty.factor_matrix(self.factors[members[0]], GENOTYPES) > 0, bitorder="little")
+            flags[members] = table >> self.calls[[counted[self.factors[k].variable] for k in members]] & 1
         return flags
 
 
 def pattern_name(axes: tuple[Axis, ...], factors: Sequence[Factor]) -> str:
-    return ":".join(_factor_name(axes[factor.variable].column, factor) for factor in factors)
+    return ":".join(factor_name(axes[factor.variable].column, factor) for factor in factors)
 
 
-def _factor_name(column: Column, factor: Factor) -> str:
+def factor_name(column: Column, factor: Factor) -> str:
     anchor = factor.anchors[0]
     if factor.formula == "raw":
         return column.name
@@ -161,22 +183,27 @@ def code_table(table: Table, weights: Array, constant: Sequence[Piece], options:
         j = both.pop()
         owner = "by" if j in by else "adjust"
         raise ValueError(f"Column {table.names[j]!r} is in {owner}, so it takes no cut and no risky side.")
-    axes, values = [], table.values.copy(order="F")
-    is_snp = is_genotype(values) & ~np.array(table.categorical)
-    is_snp[list(adjusted | by)] = False
+    adjusted |= set(sex_to_adjust(table)) - risky_at.keys()
+    axes, values = [], np.asfortranarray(table.values)
+    snps, calls = as_calls(values)
+    searched = ~np.array(table.categorical)[snps] & ~np.isin(snps, list(adjusted | by))
+    snps, calls = snps[searched], calls[searched]
+    snp_factors = _snp_factors(snps, calls, weights, options.coding)
     factors, adjustment, curves = list[Factor](), list[Piece](), list[Factor]()
-    for j, (column, x) in enumerate(zip(table.columns, values.T, strict=True)):
+    for j, (column, x) in enumerate(zip(table.columns, table.values.T, strict=True)):
         if j in cut_at and column.levels is not None:
             raise ValueError(f"cuts: column {column.name!r} is categorical. Name its levels in risky instead.")
-        if is_snp[j] and options.coding == "genotype" and j not in cut_at and j not in risky_at:
-            axes.append(Axis(column, "continuous", np.array([0.0, 2.0]), np.array([0.0, 1.0])))
-            factors += genotype_factors(j, x, weights) + [_MISSING(j)] * column.missing
+        if j in snp_factors and j not in cut_at and j not in risky_at:
+            axes.append(Axis(column, "continuous", *_COPIES_TO_UNIT))
+            factors += snp_factors[j] + [_MISSING(j)] * column.missing
             continue
         if column.levels is None and j not in cut_at.keys() | adjusted | by:
-            column, x[:] = _discrete(column, x, risky_at.get(j), genotypes=not ordinal)
+            column, x = _discrete(column, x, risky_at.get(j), genotypes=not ordinal)
+            values = values.copy(order="F") if values is table.values else values
+            values[:, j] = x
         axes.append(fit_axis(column, x, weights, "robust" if j in by else "range"))
         if j in by:
-            curves += (own := _curves(j, axes[j], x))
+            curves += (own := curves_of(j, axes[j], x, _N_CURVES))
             adjustment += _free_pieces(column, own + [_MISSING(j)] * column.missing)
         elif j in adjusted:
             require_room_for_levels(column.name, len(column.levels or ()), x.size)
@@ -186,9 +213,17 @@ def code_table(table: Table, weights: Array, constant: Sequence[Piece], options:
                 j, column, x[weights > 0], weights[weights > 0], cut_at.get(j), risky_at.get(j), ordinal
             )
             factors += _commonest_first(own, axes[j]) if options.by_share else own
-    return Coding(
-        tuple(axes), values, tuple(factors), (*constant, *adjustment), tuple(curves), snps=np.flatnonzero(is_snp)
-    )
+    return Coding(tuple(axes), values, tuple(factors), (*constant, *adjustment), tuple(curves), snps=snps, calls=calls)
+
+
+def _snp_factors(snps: Array, calls: Array, weights: Array, coding: PatternCoding) -> dict[int, list[Factor]]:
+    """The factors of those SNPs that stay numbers of copies, found for all at once. The others become levels."""
+    anchor = cache(partial(np.full, 1))
+    if coding == "genotype":
+        each = zip(snps.tolist(), genotype_anchors(calls, weights), strict=True)
+        return {j: [Factor(j, "carries", anchor(a)) for a in anchors] for j, anchors in each}
+    has_all = np.all([((calls == k) & (weights > 0)).any(axis=1) for k in range(3)], axis=0) & (coding == "ordinal")
+    return {j: [Factor(j, "at_least", anchor(a)) for a in (1.0, 2.0)] for j in snps[has_all].tolist()}
 
 
 def _risk_factors(
@@ -214,17 +249,17 @@ def _risk_factors(
     return [Factor(j, formula, np.array([cut])) for cut in cuts] + [_MISSING(j)] * column.missing
 
 
-def _curves(j: int, axis: Axis, x: Array) -> list[Factor]:
+def curves_of(j: int, axis: Axis, x: Array, most: int) -> list[Factor]:
     if axis.kind != "continuous":
         raise ValueError(
             f"by: column {axis.column.name!r} is not continuous. Leave it out of by, and it forms patterns."
         )
-    count = min(_N_CURVES, np.unique(x[~np.isnan(x)]).size - 1)
+    count = min(most, np.unique(x[~np.isnan(x)]).size - 1)
     return [Factor(j, "wave", np.array([float(k)])) for k in range(count)]
 
 
 def _free_pieces(column: Column, factors: Sequence[Factor]) -> list[Piece]:
-    return [Piece(_factor_name(column, factor), ADJUSTMENT, (factor,)) for factor in factors]
+    return [Piece(factor_name(column, factor), ADJUSTMENT, (factor,)) for factor in factors]
 
 
 def _commonest_first(factors: list[Factor], axis: Axis) -> list[Factor]:

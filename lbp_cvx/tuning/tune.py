@@ -187,7 +187,7 @@ def default_criterion(slices: Slices, usual: Criterion) -> Criterion:
     """The ``usual`` one, unless the problem has no curvature to score by, or has a lambda for each block."""
     if slices.route == "conic":
         return "cv"
-    return "evidence" if _has_penalty(slices, block_norms) else usual
+    return "evidence" if len(slices.lambdas) > 1 and _has_penalty(slices, block_norms) else usual
 
 
 def _has_penalty(slices: Slices | Unread, ready: PenaltyFunction) -> bool:

@@ -14,7 +14,8 @@ import lbp_cvx as lc
 from lbp_solvers.designs.patterns import design as pattern_design
 from lbp_solvers.designs.patterns.bits import Factors
 from lbp_solvers.designs.patterns.numbering import Numbering
-from lbp_solvers.designs.patterns.scan import Memory, Request, ScanData, scan_on_threads
+from lbp_solvers.designs.patterns.passes import Memory, Request
+from lbp_solvers.designs.patterns.scan import layout_of, scan_on_threads
 
 
 def all_patterns(p, order):
@@ -55,7 +56,7 @@ def test_pruning_never_hides_a_violator(n, size, height, seed):
     gradients = {pattern: abs(residual @ column) for pattern, column in columns.items()}
     thresholds = height * max(gradients.values()) * rng.uniform(0.5, 1, order + 1) + 1e-300
     thresholds[2:] = np.sort(thresholds[2:])
-    data = ScanData(Factors(X.T == 1, np.arange(p)), order)
+    data = layout_of(Factors(X.T == 1, np.arange(p)), order)
     memory, capacity = None, int(rng.choice([8, 10_000]))
     for moved in (3, 2, 1, 0)[-1 - seed % 4 :]:  # the bounds that earlier passes left must hold too
         nearby = residual * (1 - 0.03 * moved * rng.random(n))

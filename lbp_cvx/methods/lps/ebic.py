@@ -2,28 +2,32 @@
 
 A pattern costs the deviance that the best of all patterns of its order would gain by chance. The moves are to drop a
 pattern, to add one, and to change one by a factor, which swaps a SNP for a better neighbour in linkage.
+A pattern must also pay its cost by a test that is calibrated for its own rows.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 
+from lbp_cvx.inference.calibration import NestedFits
 from lbp_cvx.inference.regression import Regression
-from lbp_cvx.methods.lps.extension import Entry
+from lbp_cvx.inference.selection import Hurdle
+from lbp_cvx.methods.lps.found import Found, n_candidates
 from lbp_cvx.methods.lps.neighbours import DIGITS, Neighbours, parts_of
-from lbp_cvx.terms.risk_factors import Coding
+from lbp_cvx.parallel import on_threads
+from lbp_cvx.terms.risk_factors import Coding, Entry
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.patterns.bits import Pattern
-from lbp_solvers.designs.patterns.numbering import count_patterns
 from lbp_solvers.methods.glm import fit_glm
 
 _LEVEL = 0.01  # the chance that noise pays for a pattern of one order, by Bonferroni's bound
 _N_REFITTED, _N_EQUIVALENTS = 3, 10
 _CLIMBS = 2  # times that the best candidates are changed by a factor before any is refitted
+_MANY_FACTORS = 10_000  # from which their sums repay threads
 _MOST_SWEEPS, _MOST_ADDED = 5, 30
 _DOUBT = 6.0  # of deviance, by which Wald's and Rao's statistics may miss the likelihood ratio
 _RAO_SHARE = 0.8  # of a large statistic, beyond which it may miss as well
@@ -47,12 +51,19 @@ class _State:
     columns: Array
     coef: Array
     loss: float
+    smaller: dict[Unit, "_State"] = field(default_factory=dict)
+    """The models without one unit, their `Neighbours` and that unit's test, as far as they have been needed."""
+    neighbours: dict[Unit, Neighbours] = field(default_factory=dict)
+    tests: dict[Unit, NestedFits] = field(default_factory=dict)
 
 
 class PatternSearch:
     """``n_searched`` counts the factors before any screen."""
 
-    def __init__(self, coding: Coding, model: Regression, max_order: int, n_searched: int) -> None:
+    def __init__(
+        self, coding: Coding, model: Regression, max_order: int, n_searched: int, n_jobs: int | None = 1
+    ) -> None:
+        self._n_jobs = n_jobs if len(coding.factors) > _MANY_FACTORS else 1
         self._coding, self._model, self._max_order, self._n_searched = coding, model, max_order, n_searched
         self._free = model.stacked(coding.free_columns)
         self._width, self._n_curves = model.response.width, len(coding.curves)
@@ -61,28 +72,41 @@ class PatternSearch:
         self._dispersion = self._first_dispersion = model.dispersion(self._free, self._state.coef)
 
     @cached_property
+    def _n_candidates(self) -> Array:
+        """Up to each order."""
+        response, orders = self._model.response, range(self._max_order + 2)
+        return np.array([n_candidates(self._n_searched, order, response) for order in orders])
+
+    @cached_property
     def costs(self) -> Array:
         """Of a pattern of each order; never less than BIC's."""
-        response, orders = self._model.response, range(self._max_order + 2)
-        counts = np.array([max(float(count_patterns(self._n_searched, order)), 1.0) for order in orders])
-        chance = _LEVEL / (counts * (response.n_predictors // response.width))
-        return np.asarray(np.maximum(chdtri(response.freedom, chance), self._curve_cost))
+        chance = _LEVEL / self._n_candidates
+        return np.asarray(np.maximum(chdtri(self._model.response.freedom, chance), self._curve_cost))
 
-    def run(self, start: Sequence[Entry], survivors: Sequence[Entry]) -> tuple[list[Entry], Array]:
-        """The entries and all coefficients of the best model near ``start``. New patterns grow from ``survivors``."""
+    def run(self, start: Sequence[Entry], survivors: Sequence[Entry]) -> Found:
+        """The best model near ``start``. New patterns grow from ``survivors``."""
         self._start(start)
         seeds = {self._coding.split(varied)[0] for varied, _ in survivors}
         for _ in range(_MOST_SWEEPS):
             before = self._state.units
             for unit in before:
                 self._improve(self._changes(unit))
-            self._move(self._pruned(self._state))
+            self._drop_unfounded()
             for _ in range(_MOST_ADDED):
                 if not self._improve(self._additions(seeds)):
                     break
             if self._state.units == before:
                 break
-        return self._state.entries, self._state.coef
+        return self._found()
+
+    def _found(self) -> Found:
+        self._drop_unfounded()
+        state = self._state
+        hurdles = [
+            Hurdle(columns, self._test(state, unit).chi_square, self._cost(unit), self._n_candidates[len(unit.pattern)])
+            for unit, columns in self._columns_of(state).items()
+        ]
+        return Found(state.entries, state.coef, hurdles)
 
     def _start(self, entries: Sequence[Entry]) -> None:
         curves: dict[tuple[Pattern, int], set[int]] = {}
@@ -91,16 +115,18 @@ class PatternSearch:
             curves.setdefault((self._coding.first(pattern), k - k % self._width), set()).add(multiplier)
         self._move(self._fit([Unit(*key, tuple(sorted(own - {0}))) for key, own in curves.items()], None))
 
-    def prune(self, start: Sequence[Entry]) -> list[Entry]:
+    def prune(self, start: Sequence[Entry]) -> Found:
         """Those of these entries that pay for themselves."""
         self._start(start)
-        return self._pruned(self._state).entries
+        return self._found()
 
     def equivalents(self) -> dict[Pattern, list[Pattern]]:
         """For each pattern, those with one factor changed or gone that fit about as well, the best first."""
         found: dict[Pattern, list[Pattern]] = {}
         for unit in self._state.units:
-            swaps = self._swaps(unit, len(unit.pattern), _N_EQUIVALENTS, 0 * self.costs, _INDISTINCT)
+            swaps = self._swaps(
+                unit, parts_of(unit.pattern, len(unit.pattern)), _N_EQUIVALENTS, 0 * self.costs, _INDISTINCT
+            )
             gaps = sorted(
                 (round(2 * (s.loss - self._state.loss) / self._dispersion, DIGITS), u.pattern) for u, s in swaps
             )
@@ -137,10 +163,48 @@ class PatternSearch:
         self._state, self._dispersion = state, max(self._model.dispersion(state.columns, state.coef), least)
 
     def _improve(self, trials: Iterable[_State]) -> bool:
-        best = max([self._state, *trials], key=lambda state: self._gain(state, self._state))
-        if improved := best is not self._state:
-            self._move(best)
-        return improved
+        """Move to the best trial that gains and brings no false alarm; say whether there was one."""
+        present = {unit[:2] for unit in self._state.units}
+        for trial in sorted(trials, key=lambda state: -self._gain(state, self._state)):
+            if self._gain(trial, self._state) <= 0:
+                break
+            if not any(self._is_false_alarm(trial, unit) for unit in trial.units if unit[:2] not in present):
+                self._move(trial)
+                return True
+        return False
+
+    def _columns_of(self, state: _State) -> dict[Unit, Array]:
+        edges = self._free.shape[1] + self._width * np.cumsum([0, *(1 + len(unit.curves) for unit in state.units)])
+        return dict(zip(state.units, map(np.arange, edges, edges[1:]), strict=False))
+
+    def _without(self, state: _State, unit: Unit) -> _State:
+        if unit not in state.smaller:
+            state.smaller[unit] = self._fit([other for other in state.units if other != unit], state)
+        return state.smaller[unit]
+
+    def _test(self, state: _State, unit: Unit) -> NestedFits:
+        if unit not in state.tests:
+            tested = np.isin(np.arange(state.coef.size), self._columns_of(state)[unit])
+            factors = [self._coding.holds((k,)) > 0 for k in unit.pattern]
+            fits = NestedFits(self._model, state.columns, tested, state.coef, self._without(state, unit).coef, factors)
+            state.tests[unit] = fits
+        return state.tests[unit]
+
+    def _excess(self, state: _State, unit: Unit) -> float:
+        return round(self._test(state, unit).chi_square - self._cost(unit), DIGITS - 2)
+
+    def _is_false_alarm(self, state: _State, unit: Unit) -> bool:
+        """Whether it pays its cost by the deviance, but not by its calibrated test."""
+        return self._test(state, unit).likelihood_ratio > self._cost(unit) and self._excess(state, unit) <= 0
+
+    def _drop_unfounded(self) -> None:
+        """Drop the patterns that do not pay their cost: by the deviance, and then by their tests, the weakest first."""
+        while True:
+            self._move(self._pruned(self._state))
+            weakest = min(self._state.units, key=partial(self._excess, self._state), default=None)
+            if weakest is None or self._excess(self._state, weakest) > 0:
+                return
+            self._move(self._without(self._state, weakest))
 
     def _pruned(self, state: _State) -> _State:
         while True:
@@ -151,14 +215,10 @@ class PatternSearch:
 
     def _removals(self, state: _State) -> list[list[Unit]]:
         """The models with one unit or one curve less that Wald's test does not rule out, the likeliest first."""
-        variances, ranked, start = self._model.variances(state.columns, state.coef), [], self._free.shape[1]
+        variances, ranked = self._model.variances(state.columns, state.coef), []
         walds = self._model.response.identified(state.coef) ** 2 / (variances * self._dispersion + 1e-300)
-        for unit in state.units:
-            own = (
-                walds[start : (start := start + self._width * (1 + len(unit.curves)))]
-                .reshape(-1, self._width)
-                .mean(axis=1)
-            )
+        for unit, columns in self._columns_of(state).items():
+            own = walds[columns].reshape(-1, self._width).mean(axis=1)
             others = [other for other in state.units if other != unit]
             ranked.append((round(own.max() - self._cost(unit), DIGITS - 2), others))
             for curve, wald in zip(unit.curves, own[1:], strict=True):
@@ -167,7 +227,8 @@ class PatternSearch:
         return [units for excess, units in sorted(ranked) if excess < _DOUBT]
 
     def _changes(self, unit: Unit) -> Iterator[_State]:
-        yield from (state for _, state in self._swaps(unit, self._max_order, _N_REFITTED, self.costs, 0.0))
+        parts = sorted({(), *parts_of(unit.pattern, self._max_order)})
+        yield from (state for _, state in self._swaps(unit, parts, _N_REFITTED, self.costs, 0.0))
         others = [other for other in self._state.units if other != unit]
         for row in np.flatnonzero((halves := self._coding.genotypes.halves) == unit.pattern[0]) // 2:
             dose = unit._replace(pattern=(int(row) - len(halves),))
@@ -176,11 +237,15 @@ class PatternSearch:
         for curve in sorted(set(range(1, self._n_curves + 1)) - set(unit.curves)):
             yield self._fit([*others, unit._replace(curves=tuple(sorted((*unit.curves, curve))))], self._state)
 
-    def _swaps(self, unit: Unit, order: int, most: int, costs: Array, slack: float) -> Iterator[tuple[Unit, _State]]:
-        """Other units in this one's place, if Rao's test has them within ``slack`` of it after these ``costs``."""
-        base = self._fit([other for other in self._state.units if other != unit], self._state)
-        neighbours = Neighbours(self._coding, self._model, base.columns, base.coef)
-        worth = self._worth(neighbours, parts_of(unit.pattern, order), [unit.curves], costs, most)
+    def _swaps(
+        self, unit: Unit, parts: list[Pattern], most: int, costs: Array, slack: float
+    ) -> Iterator[tuple[Unit, _State]]:
+        """Extensions of the ``parts`` in this unit's place, if Rao's test less ``costs`` has them within ``slack``."""
+        base = self._without(self._state, unit)
+        if unit not in self._state.neighbours:
+            self._state.neighbours[unit] = Neighbours(self._coding, self._model, base.columns, base.coef)
+        neighbours = self._state.neighbours[unit]
+        worth = self._worth(neighbours, parts, [unit.curves], costs, most)
         own = neighbours.of(unit.pattern[1:])[unit.pattern[0], [0, *unit.curves], unit.place // self._width].sum()
         least = own / self._dispersion * _RAO_SHARE - costs[len(unit.pattern)] - self._curve_cost * len(unit.curves)
         for other in self._ranked(worth, most):
@@ -208,15 +273,15 @@ class PatternSearch:
     def _worth(
         self,
         neighbours: Neighbours,
-        parts: Iterable[Pattern],
+        parts: Sequence[Pattern],
         curves: Sequence[tuple[int, ...]],
         costs: Array,
         most: int,
     ) -> dict[Unit, float]:
         """Rao's statistic less the cost, for the best among the best few extensions of each part."""
         found, worth = list[tuple[float, Pattern, int, int, tuple[int, ...]]](), dict[Unit, float]()
-        for part in parts:
-            statistics = neighbours.of(part) / self._dispersion
+        for part, undivided in zip(parts, on_threads(neighbours.of, parts, self._n_jobs), strict=True):
+            statistics = undivided / self._dispersion
             orders = np.full(len(statistics), len(part) + 1)
             orders[list(part)] -= 1
             for own in curves:

@@ -9,8 +9,10 @@ import cvxpy as cp
 import numpy as np
 
 from lbp_cvx.errors import ConvergenceWarning
+from lbp_cvx.inference.calibration import NestedFits
 from lbp_cvx.inference.regression import Regression
 from lbp_cvx.plugin import internals
+from lbp_cvx.plugin.routes import USABLE
 from lbp_cvx.problems.parts import Parts, as_functions
 from lbp_cvx.progress import progress
 from lbp_cvx.slices.fit import Fit
@@ -20,6 +22,7 @@ from lbp_solvers.methods.glm import fit_glm
 from lbp_solvers.penalties import DOWN, UP, Penalty
 
 _MOST_TRIED_IN_FULL = 30  # with more patterns than this, only the two weakest by Wald's test are refitted
+_DIGITS = 6  # of a Wald statistic; beyond them patterns tie
 _RUNAWAY = 10.0  # a refit whose predictor has moved this far is separating, and is no start for the next
 
 Refit = Callable[[Array, Array], tuple[Array, str]]
@@ -37,12 +40,12 @@ class Elimination:
 
 
 def eliminate(
-    columns: Array, first: Array, n_free: int, model: Regression, refit: Refit, verbose: Any = False
+    columns: Array, first: Array, n_free: int, model: Regression, refit: Refit, *, in_full: bool, verbose: Any
 ) -> Elimination:
     """Drop the pattern whose loss scores best, down to none; the best score of all wins.
 
     ``first`` are finite coefficients to start from, and the first ``n_free`` columns always stay. Where a pattern is
-    selected for all predictors at once, its columns go together.
+    selected for all predictors at once, its columns go together. Unless ``in_full``, only the weakest is tried.
     """
     width = model.response.width
 
@@ -59,9 +62,11 @@ def eliminate(
             start = coef if np.abs(columns[:, kept] @ (coef - first[kept])).max() < _RUNAWAY else first[kept]
             # From the last pattern to the first, so that a tie drops the one of highest order.
             candidates = np.arange(n_free, kept.size).reshape(-1, width)[::-1]
-            if candidates.size > _MOST_TRIED_IN_FULL:
+            if candidates.size > _MOST_TRIED_IN_FULL * in_full:
                 wald = model.response.identified(coef) ** 2 / (model.variances(columns[:, kept], coef) + 1e-300)
-                candidates = candidates[np.argsort(wald[candidates].sum(axis=1), kind="stable")[:2]]
+                candidates = candidates[
+                    np.argsort(wald[candidates].sum(axis=1).round(_DIGITS), kind="stable")[: 1 + in_full]
+                ]
             trials = [trial(np.delete(kept, k), np.delete(start, k)) for k in candidates]
             lowest = min(score for score, *_ in trials)
             current = next(t for t in trials if t[0] <= lowest + model.margin(lowest))
@@ -72,6 +77,30 @@ def eliminate(
     if best[3] not in ("optimal", "optimal_inaccurate"):
         warnings.warn(f"The final refit ended with status {best[3]!r}.", ConvergenceWarning, stacklevel=4)
     return Elimination(best[1], columns[:, best[1]], best[2], steps)
+
+
+def confirmed(best: Elimination, n_free: int, model: Regression, refit: Refit) -> tuple[Elimination, Array]:
+    """The model without any pattern that fails the score's own hurdle once its test is calibrated; and the chi-squares.
+
+    The score takes the rows as independent repeats with the family's variance. Where they are, it has the last word.
+    """
+    while True:
+        spans = np.arange(n_free, best.kept.size).reshape(-1, model.response.width)
+        squares = np.array([_chi_square(best, span, model) for span in spans])
+        if model.response.has_known_variance or squares.min(initial=np.inf) > model.least_gain:
+            return best, squares
+        others = np.delete(np.arange(best.kept.size), spans[squares.argmin()])
+        coef, status = refit(best.kept[others], best.coef[others])
+        if status not in USABLE:  # a constraint needs the pattern
+            return best, squares
+        best = replace(best, kept=best.kept[others], columns=best.columns[:, others], coef=coef)
+
+
+def _chi_square(best: Elimination, span: Array, model: Regression) -> float:
+    """Without any constraints, as the standard errors are."""
+    tested = np.isin(np.arange(best.kept.size), span)
+    coef, null_coef = (fit_glm(columns, model.loss).coef for columns in (best.columns, best.columns[:, ~tested]))
+    return NestedFits(model, best.columns, tested, coef, null_coef).chi_square
 
 
 def plain_refitter(columns: Array, model: Regression, bounds: Penalty | None = None) -> Refit:

@@ -7,30 +7,39 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
-from lbp_cvx.data.snps import centred
+from lbp_cvx.data.snps import as_copies, centred, chromosome_of
 from lbp_cvx.data.table import Table
 from lbp_cvx.inference.regression import Regression
+from lbp_cvx.parallel import on_threads
+from lbp_cvx.terms.risk_factors import Coding
 from lbp_solvers.arrays import Array
-from lbp_solvers.designs.blocks import row_chunks
+from lbp_solvers.designs.patterns.bits import first_copies
 from lbp_solvers.methods.glm import fit_glm
 
+_CHUNK = 600  # columns, which stay in the cache
 _NEAR = 1_000_000  # base pairs, within which two SNPs may mark one haplotype though they are uncorrelated
 _LINKED, _SURELY = 0.2, 4.0  # a correlation, and that in standard errors
 
 
-def marker_table(table: Table, snps: Array, model: Regression, free: Array) -> pd.DataFrame:
-    """Rao's test of each SNP's number of copies, given the ``free`` columns. With a free scale it is the F test."""
-    response, count, free = model.response, model.response.n_predictors, model.stacked(free)
-    curvature, squares = model.curvature(free, fit_glm(free, model.loss).coef, free.shape[1]), []
+def marker_table(table: Table, coding: Coding, model: Regression, n_jobs: int | None) -> pd.DataFrame:
+    """Rao's test of each SNP's number of copies, given the free columns. With a free scale it is the F test."""
+    response, count, snps = model.response, model.response.n_predictors, coding.snps
+    free = model.stacked(coding.free_columns)
+    curvature = model.curvature(free, fit_glm(free, model.loss).coef, free.shape[1])
     point, known = curvature.point, curvature.point.apply(free @ curvature.root) / np.sqrt(curvature.dispersion)
-    for some in row_chunks(snps.size, response.y.size * count):
-        columns = model.stacked(centred(table.values[:, snps[some]]))
+
+    def chi_squares(rows: Array) -> Array:
+        columns = model.stacked(centred(as_copies(coding.calls[rows]).astype(float)))
         own, pushed, seen = (v.reshape(len(v), -1, count) for v in (columns, point.apply(columns), known.T @ columns))
         whole = np.einsum("isk,isl->skl", own, pushed)
         left = whole - np.einsum("isk,isl->skl", seen, seen) + 1e-9 * whole * np.eye(count)
         scores = (point.gradient @ columns).reshape(-1, count)
-        squares.append(np.einsum("sk,skl,sl->s", scores, np.linalg.pinv(left), scores) / curvature.dispersion)
-    statistics, df = np.concatenate(squares), response.n_observations - free.shape[1]
+        return np.asarray(np.einsum("sk,skl,sl->s", scores, np.linalg.pinv(left), scores) / curvature.dispersion)
+
+    distinct, copy_of = np.unique(first_copies(coding.calls), return_inverse=True)
+    chunks = np.array_split(distinct, 1 + distinct.size * count // _CHUNK)
+    statistics = np.concatenate(list(on_threads(chi_squares, chunks, n_jobs)))[copy_of]
+    df = response.n_observations - free.shape[1]
     p_values = chdtrc(round(response.freedom / response.width * count), statistics)
     if response.family.estimates_scale:
         p_values = fdtrc(1, max(df - 1, 1), statistics * (df - 1) / np.maximum(df - statistics, 1e-300))
@@ -46,8 +55,8 @@ def is_linked(table: Table, variables: Sequence[int]) -> bool:
     """Whether two of these SNPs could stand in for one variant that was not typed."""
     for pair in combinations(variables, 2):
         one, other = (table.columns[j].snp for j in pair)
-        if one and other and "0" not in (one.chromosome, other.chromosome):  # PLINK's code for an unknown one
-            if one.chromosome != other.chromosome:
+        if one and other and chromosome_of(one) and chromosome_of(other):
+            if chromosome_of(one) != chromosome_of(other):
                 continue
             if min(one.position, other.position) > 0 and abs(one.position - other.position) <= _NEAR:
                 return True

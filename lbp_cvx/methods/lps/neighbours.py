@@ -8,7 +8,7 @@ from lbp_cvx.inference.regression import Regression
 from lbp_cvx.terms.risk_factors import Coding
 from lbp_solvers.arrays import Array, norm
 from lbp_solvers.designs.patterns.bits import Pattern
-from lbp_solvers.designs.patterns.kernel import factor_sums
+from lbp_solvers.designs.patterns.sums import factor_sums
 from lbp_solvers.losses.correlated import CorrelatedPoint
 
 DIGITS = 7
@@ -25,41 +25,51 @@ def parts_of(pattern: Pattern, max_order: int) -> list[Pattern]:
 
 
 class Neighbours:
-    """Rao's statistics, given the model with these columns and coefficients. They are not divided by a dispersion."""
+    """Rao's statistics, given the model with these columns and coefficients. They are not divided by a dispersion.
+
+    They come from sums over a pattern's rows: of the curvature, of the gradient, of its square, and of what the model
+    can fit. Rows that are noisier than the rest count with their own variance, or outliers would fill the ranks.
+    """
 
     def __init__(self, coding: Coding, model: Regression, columns: Array, coef: Array) -> None:
         fitted, response = model.curvature(columns, coef), model.response
-        point, root, count = fitted.point, fitted.identified_root, response.n_predictors
-        curvature, known = point.diagonal, point.apply(columns @ root)
-        mean, self._correlated = (
-            curvature / np.sqrt(curvature.sum()),
-            point if isinstance(point, CorrelatedPoint) else None,
-        )
+        point, count = fitted.point, response.n_predictors
+        curvature, gradient = point.diagonal, point.gradient
+        known = point.apply(columns @ fitted.identified_root)
+        mean = curvature / np.sqrt(curvature.sum())
         if not response.family.has_intercept:  # the loss takes off a mean by itself, which the diagonal does not show
             known = np.column_stack([known, mean])
-        self._coding, self._width = coding, response.width
-        self._sums = self._varied(np.column_stack([curvature, point.gradient, known]), count)
-        rough = (
-            self._varied(np.column_stack([curvature, point.gradient, mean]), count) if self._correlated else self._sums
-        )
-        self._rough = rough
-        self._one_row = float((curvature / np.repeat(response.repeats, count)).max())
+        repeats = np.repeat(response.repeats, count)
+        squares = gradient**2 / repeats
+        self._dispersion = squares.sum() / curvature.sum() + 1e-300
+        own = [curvature, gradient, *[squares] * (not response.has_known_variance)]
+        self._coding, self._width, self._n_own = coding, response.width, len(own)
+        self._correlated = point if isinstance(point, CorrelatedPoint) else None
+        self._sums = self._varied(np.column_stack([*own, known]), count)
+        self._rough = self._varied(np.column_stack([*own, mean]), count) if self._correlated else self._sums
+        self._known: dict[Pattern, Array] = {}
+        self._one_row = float((curvature / repeats).max())
+        self._typical_row = curvature.sum() / repeats.sum()
 
     def _varied(self, sums: Array, count: int) -> Array:
         """By row, multiplier, predictor and sum."""
         multipliers = self._coding.multipliers.T[:, :, None]
         sums = sums.reshape(len(multipliers), 1, count, -1) * multipliers[..., None]
-        sums[..., 0] *= multipliers
+        sums[..., self._squared] *= multipliers[..., None]
         return np.asarray(sums)
+
+    @property
+    def _squared(self) -> slice:
+        """The sums that take the square of a column."""
+        return slice(0, self._n_own, 2)
 
     def _rough_totals(self, rows: Array) -> Array:
         """Over these rows, for each factor. Of what a large model can fit, only the part itself counts."""
         sums = self._rough[rows]
         if sums.shape[-1] > _MOST_ROUGH and sums.shape[1:3] == (1, 1) and rows.size < len(self._rough):
-            direction = sums[..., 2:].sum(axis=(0, 1, 2))
-            sums = np.concatenate(
-                [sums[..., :2], sums[..., 2:] @ direction[:, None] / (norm(direction) + 1e-300)], axis=-1
-            )
+            own, known = np.split(sums, [self._n_own], axis=-1)
+            direction = known.sum(axis=(0, 1, 2))
+            sums = np.concatenate([own, known @ direction[:, None] / (norm(direction) + 1e-300)], axis=-1)
         unit, singles = (
             np.abs(sums).max(axis=0, initial=1e-300),
             np.zeros((np.prod(sums.shape[1:]), len(self._rough)), np.float32),
@@ -69,19 +79,28 @@ class Neighbours:
         return np.asarray(totals.T.reshape(-1, *unit.shape) * unit)
 
     def of(self, part: Pattern) -> Array:
+        """`among` all factors."""
+        if part not in self._known:
+            self._known[part] = self.among(None, part)
+        return self._known[part]
+
+    def among(self, among: Array | None, part: Pattern = ()) -> Array:
         """For the part with each factor, times each multiplier, in each set of predictors that is selected together.
 
         Without a part, the SNPs' numbers of copies follow the factors, and the opposites of factors get nothing.
+        Nor does any that is outside the mask ``among``.
         """
         factors, genotypes = self._coding.bitsets, self._coding.genotypes
         holds, halves = self._coding.holds((*part, factors.n_factors)), genotypes.halves[: 0 if part else None]
         statistics = np.zeros((factors.n_factors + len(halves), *self._sums.shape[1:3]))[..., :: self._width]
-        best, spare = np.arange(len(statistics)), [] if part else list(genotypes.opposites)
+        best, spare = np.arange(len(statistics)), np.zeros(len(statistics), dtype=bool) if among is None else ~among
+        spare[genotypes.later_numbers[: 0 if part else None]] = True
         if self._correlated or best.size > _FEW_FACTORS:
             totals = self._rough_totals(np.flatnonzero(holds))
             doses = totals[halves].sum(axis=1)
-            doses[..., 0] += 2 * totals[halves[:, 1], ..., 0]
-            statistics = self._statistics(np.concatenate([totals, doses]))
+            doses[..., self._squared] += 2 * totals[halves[:, 1], ..., self._squared]
+            totals = np.concatenate([totals, doses])
+            statistics = self._statistics(totals, totals[..., 0])
             statistics[spare] = 0.0
             best = np.argpartition(-statistics.max(axis=(1, 2)), min(_N_EXACT, best.size - 1))[:_N_EXACT]
         binary, additive = best[best < factors.n_factors], best[best >= factors.n_factors]
@@ -97,15 +116,20 @@ class Neighbours:
         rows = np.flatnonzero(columns.any(axis=0))
         own, sums = columns[:, rows].astype(float), self._sums[rows]
         totals = np.tensordot(own, sums, 1)
-        if self._correlated:
-            varied = (columns[:, None] * self._coding.multipliers).reshape(-1, columns.shape[1]).T
-            totals[..., 0, 0] = np.sum(varied * self._correlated.apply(varied), axis=0).reshape(len(own), -1)
-        elif self._coding.genotypes.doses:
-            totals[..., 0] = np.tensordot(own**2, sums[..., 0], 1)
-        return self._statistics(totals)
+        if self._coding.genotypes.doses:
+            totals[..., self._squared] = np.tensordot(own**2, sums[..., self._squared], 1)
+        if not self._correlated:
+            return self._statistics(totals, totals[..., 0])
+        varied = (columns[:, None] * self._coding.multipliers).reshape(-1, columns.shape[1]).T
+        information = np.sum(varied * self._correlated.apply(varied), axis=0)
+        return self._statistics(totals, information.reshape(len(own), -1, 1))
 
-    def _statistics(self, totals: Array) -> Array:
-        variance = totals[..., 0] - (totals[..., 2:] ** 2).sum(axis=-1)
+    def _statistics(self, totals: Array, information: Array) -> Array:
+        variance = information - (totals[..., self._n_own :] ** 2).sum(axis=-1)
+        if self._n_own > 2:
+            curvature = totals[..., 0] + self._one_row
+            about_mean = totals[..., 2] - totals[..., 1] ** 2 * self._typical_row / curvature
+            variance *= np.maximum(about_mean / (self._dispersion * curvature), 1.0)
         # The added row keeps patterns of a few rows, whose statistic is far from chi-squared, off the top.
         statistics = totals[..., 1] ** 2 / (variance.clip(0) + self._one_row + 1e-300)
         return np.asarray(statistics.reshape(*statistics.shape[:2], -1, self._width).sum(axis=-1))

@@ -1,5 +1,6 @@
 """LASSO-Patternsearch: the screen (Section 6), a lasso over all patterns (step 1), and elimination (step 2)."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache, partial
@@ -10,21 +11,26 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
-from lbp_cvx.data.kinship import kinship_root, warn_if_related
+from lbp_cvx.data.kinship import kinship_matrix, kinship_root
+from lbp_cvx.data.relatedness import look_like_genotypes, shows_relatives
+from lbp_cvx.data.sex import require_sex, sex_linked_columns
 from lbp_cvx.data.splits import drawn_rows, part_of
+from lbp_cvx.data.table import Table
 from lbp_cvx.data.training import Training
 from lbp_cvx.dictionaries.aliasing import Aliasing
 from lbp_cvx.dictionaries.pieces import intercept_of
-from lbp_cvx.families import Family
+from lbp_cvx.families import Family, Mixed
 from lbp_cvx.families.base import Response
 from lbp_cvx.inference.regression import Regression
+from lbp_cvx.inference.selection import Hurdle
 from lbp_cvx.methods.base import Method, options
 from lbp_cvx.methods.lps.ebic import PatternSearch
-from lbp_cvx.methods.lps.elimination import Elimination, eliminate, refitter
-from lbp_cvx.methods.lps.extension import Entry, extend
+from lbp_cvx.methods.lps.elimination import confirmed, eliminate, refitter
+from lbp_cvx.methods.lps.found import Found, n_candidates
+from lbp_cvx.methods.lps.hidden_loci import with_hidden_loci
 from lbp_cvx.methods.lps.markers import marker_table
 from lbp_cvx.methods.lps.relatives import NullModel, mixed_fit, related
-from lbp_cvx.methods.lps.results import LPSResults, Steps, final_columns, refitted, results_of, supported
+from lbp_cvx.methods.lps.results import LPSResults, Steps, final_columns, refitted, results_of
 from lbp_cvx.methods.lps.screen import screened
 from lbp_cvx.problems.lps import LPSProblem, lps_model
 from lbp_cvx.problems.model import Model
@@ -33,9 +39,10 @@ from lbp_cvx.problems.spellings import ignores_coding, is_own
 from lbp_cvx.seeds import stream
 from lbp_cvx.slices.fit import Fit
 from lbp_cvx.terms.pattern import MAX_PATTERNS
-from lbp_cvx.terms.risk_factors import Coding, CodingOptions, code_table
+from lbp_cvx.terms.risk_factors import Coding, CodingOptions, Entry, code_table
 from lbp_cvx.tuning.criteria import HeldOut
 from lbp_cvx.types import ColumnKeys, Criterion, PatternCoding
+from lbp_solvers.arrays import Array
 from lbp_solvers.methods.glm import fit_glm
 
 Step2: TypeAlias = Literal["auto", "ebic", "bgacv", "gacv"]
@@ -116,8 +123,8 @@ class LPS(Method):
         fixed = self._fixing
         if step2 == "ebic" and fixed:
             raise ValueError(f"step2='ebic' leaves the patterns of step 1, so it takes no {fixed[0]}. Use 'bgacv'.")
-        if self.constraints is not None and ((self.holdout, self.tuning_set) != (None, None) or self._has_kinship):
-            raise ValueError("The refit after a holdout, a tuning set or kinship would ignore constraints. Drop one.")
+        if self.constraints is not None and (self.holdout, self.tuning_set) != (None, None):
+            raise ValueError("The refit after a holdout or a tuning set would ignore constraints. Drop one.")
         return step2 if step2 != "auto" else "bgacv" if fixed or not self.extend else "ebic"
 
     def _coded(self, data: Training, by_share: bool) -> Coding:
@@ -127,19 +134,36 @@ class LPS(Method):
         aliasing = Aliasing(coding.dictionary(coding.free), coding.values, data.response.absorb)
         return replace(coding, free=(*intercept_of(data.response.family), *aliasing.adjustment), aliasing=aliasing)
 
-    @property
-    def _has_kinship(self) -> bool:
-        return bool(self.kinship) if isinstance(self.kinship, bool | np.bool_ | None) else True
+    def _says_genotypes(self, table: Table) -> bool:
+        return self.coding == "genotype" or any(column.snp for column in table.columns)
 
     def _related(self, coding: Coding, data: Training) -> Training:
         """With any kinship in its family."""
-        if self._has_kinship:
-            root = kinship_root(self.kinship, data.table.values, coding.snps, data.rows, data.labels)
-            return replace(data, response=related(data.response, root))
+        snps = _autosomal(coding, data.table)
         if self.kinship is None:
-            snps = coding.snps[(data.table.values[:, coding.snps] == 2).any(axis=0) | (self.coding == "genotype")]
-            warn_if_related(data.table.values, snps)
-        return data
+            has_kinship = data.response.groups is None and self._shows_relatives(coding, data.table, snps)
+        else:
+            has_kinship = not isinstance(self.kinship, bool | np.bool_) or bool(self.kinship)
+        if not has_kinship:
+            return data
+        matrix = kinship_matrix(
+            self.kinship, coding.calls[np.isin(coding.snps, snps)], data.rows, data.labels, self.n_jobs
+        )
+        return replace(data, response=related(data.response, kinship_root(matrix)))
+
+    def _shows_relatives(self, coding: Coding, table: Table, snps: Array) -> bool:
+        is_stated = self._says_genotypes(table)
+        used = np.isin(coding.snps, snps) & (is_stated or (coding.calls == 2).any(axis=1))
+        if not shows_relatives(calls := coding.calls[used], [table.columns[j].snp for j in coding.snps[used]]):
+            return False
+        if is_stated or look_like_genotypes(calls):
+            return True
+        warnings.warn(
+            "If the columns of 0, 1 and 2 are genotypes, they show relatives or populations among the rows, which give "
+            "false patterns. Then set kinship=True, and otherwise kinship=False.",
+            stacklevel=2,
+        )
+        return False
 
     def _fit(self, data: Training, seed: int) -> LPSResults:
         plain, coding = self._plain_and_coded(data)
@@ -165,36 +189,43 @@ class LPS(Method):
             searched, estimated = (part_of("holdout", response, rows) for rows in (~held, held))
         null = self._null(coding, searched)
         kept, steps = self._select(coding, replace(data, response=searched), seed, null)
+        steps = steps if self.holdout is None else replace(steps, hurdles=())
         model, whole = Regression(estimated), null if searched is response else self._null(coding, response)
         if whole is not None:
             start = replace(estimated, family=whole.response.family)
             model = Regression(mixed_fit(start, final_columns(kept, model, steps)).response)
-        if (self.holdout, self.tuning_set, whole) != (None, None, None):
+        if self.constraints is None and (self.holdout, self.tuning_set, whole) != (None, None, None):
             steps = refitted(kept, model, steps, None)
         elif self.constraints is None and model.exact_loss is not model.loss:
             steps = refitted(kept, model, steps, steps.coef)
+        selected = [j for pattern, _ in steps.entries for j in kept.piece(pattern).variables]
+        require_sex(data.table, selected, [j for piece in coding.free for j in piece.variables])
         return self._with_markers(results_of(kept, model, steps, data, self.max_order), coding, data, whole)
 
     def _null(self, coding: Coding, response: Response) -> NullModel | None:
-        return NullModel(response, coding.free_columns) if self._has_kinship else None
+        return NullModel(response, coding.free_columns) if isinstance(response.family, Mixed) else None
 
     def _with_markers(self, results: LPSResults, coding: Coding, data: Training, null: NullModel | None) -> LPSResults:
-        is_genetic = null or self.coding == "genotype" or any(column.snp for column in data.table.columns)
-        if coding.snps.size and is_genetic:
-            model = Regression(null.working if null else data.response)
-            results = replace(results, markers_=marker_table(data.table, coding.snps, model, coding.free_columns))
+        if coding.snps.size and (null or self._says_genotypes(data.table)):
+            response = data.response if null is None else null.working if null.has_working else null.response
+            results = replace(results, markers_=marker_table(data.table, coding, Regression(response), self.n_jobs))
         return replace(results, heritability_=null.heritability if null else None)
 
     def _select(self, coding: Coding, data: Training, seed: int, null: NullModel | None) -> tuple[Coding, Steps]:
-        """With a kinship, the ``null`` fit's working response is searched, and the likelihood then prunes."""
+        """With a kinship, a cheaper response is searched, and the ``null`` fit's likelihood then prunes."""
         if null is None:
             return self._search(coding, data, seed)
-        working = null.for_patterns() if self.max_order > 1 else null.working
-        kept, steps = self._search(coding, replace(data, response=working), seed)
-        if self._chosen_step2() == "ebic" and steps.entries and null.response.family.name != "gaussian":
-            search = PatternSearch(kept, Regression(null.response), self.max_order, len(coding.factors))
-            steps = replace(steps, entries=search.prune(steps.entries))
-        return kept, steps
+        is_default = self._chosen_step2() == "ebic"
+        kept, steps = self._search(coding, replace(data, response=null.to_search(self.max_order, is_default)), seed)
+        if not is_default:
+            return kept, steps
+        found = Found(steps.entries, steps.coef, steps.hurdles)
+        search = PatternSearch(kept, Regression(null.response), self.max_order, len(coding.factors))
+        if found.entries and null.response.family.name != "gaussian":
+            found = search.prune(found.entries)
+        if null.has_working and isinstance(self.kinship, bool | np.bool_ | None):
+            found = with_hidden_loci(found, kept, null, _autosomal(coding, data.table), search.costs[1])
+        return kept, replace(steps, **found._asdict())
 
     def _search(self, coding: Coding, data: Training, seed: int) -> tuple[Coding, Steps]:
         """The factors that passed any screen, and the patterns of them."""
@@ -209,20 +240,17 @@ class LPS(Method):
         if not coding.factors:
             free = model.stacked(coding.free_columns)
             return coding, Steps(coef=fit_glm(free, model.loss).coef)
-        steps, survivors, best = self._two_steps(coding, model, data, seed, held_out)
+        steps, survivors = self._two_steps(coding, model, data, seed, held_out, n_searched)
         if step2 == "ebic":
-            search = PatternSearch(coding, model, self.max_order, n_searched)
-            entries, coef = search.run(steps.entries, survivors)
-            steps = replace(steps, entries=entries, coef=coef, equivalents=search.equivalents())
-        elif self.extend and not self._fixing and not coding.curves:
-            entries, coef = extend(coding, survivors, best, best.coef.size - len(steps.entries), self.max_order, model)
-            steps = replace(steps, entries=entries, coef=coef)
-        return coding, supported(coding, model, steps)
+            search = PatternSearch(coding, model, self.max_order, n_searched, self.n_jobs)
+            found = search.run(steps.entries, survivors)
+            steps = replace(steps, **found._asdict(), equivalents=search.equivalents())
+        return coding, steps
 
     def _two_steps(
-        self, coding: Coding, model: Regression, data: Training, seed: int, held_out: HeldOut | None
-    ) -> tuple[Steps, list[Entry], Elimination]:
-        """The paper's procedure: its result, the patterns of step 1, and the elimination."""
+        self, coding: Coding, model: Regression, data: Training, seed: int, held_out: HeldOut | None, n_searched: int
+    ) -> tuple[Steps, list[Entry]]:
+        """The paper's procedure: its result, and the patterns of step 1."""
         lasso = self._lasso(coding, data)
         scores, fit, slices = tuning = self._tune(lasso, data, seed, held_out=held_out)
         fit, n_free, count = _with_free_columns(fit), lasso.n_free, data.response.n_predictors
@@ -230,7 +258,11 @@ class LPS(Method):
         patterns = coding.patterns_of(lasso.columns.take(used).pieces)
         survivors = [(patterns[row], int(k)) for row, k in zip(rows, fit.index[n_free:] % count, strict=True)]
         columns = fit.block.toarray()
-        best = eliminate(columns, fit.coef, n_free, model, refitter(slices, fit, columns, model), self.verbose)
+        refit, is_last = refitter(slices, fit, columns, model), self._chosen_step2() != "ebic"
+        best = eliminate(columns, fit.coef, n_free, model, refit, in_full=is_last, verbose=self.verbose)
+        best, squares = confirmed(best, n_free, model, refit) if is_last else (best, np.zeros(0))
+        spans = np.arange(n_free, best.kept.size).reshape(-1, data.response.width)
+        counted = n_candidates(n_searched, self.max_order, data.response)
         names = [coding.piece(pattern).term for pattern, _ in survivors]
         labels: list[Any] = (
             list(zip(names, (data.predictors[k] for _, k in survivors), strict=True)) if count > 1 else names
@@ -242,6 +274,8 @@ class LPS(Method):
         steps = Steps(
             coef=best.coef,
             entries=[survivors[k - n_free] for k in best.kept[n_free:]],
+            hurdles=[Hurdle(*test, model.least_gain, counted) for test in zip(spans, squares, strict=False)],
+            as_fitted=is_last,
             lambdas=fit.lambdas,
             scores=scores,
             problem=tuning.problem,
@@ -249,7 +283,12 @@ class LPS(Method):
             lasso=pd.Series(data.response.identified(fit.coef[n_free:]), index, name="coef"),
             elimination=pd.DataFrame(dropped, columns=["dropped", "score"]),
         )
-        return steps, survivors, best
+        return steps, survivors
+
+
+def _autosomal(coding: Coding, table: Table) -> Array:
+    """The positions of the SNPs that measure kinship."""
+    return np.asarray(coding.snps[~sex_linked_columns(table)[coding.snps]])
 
 
 def _with_free_columns(fit: Fit) -> Fit:

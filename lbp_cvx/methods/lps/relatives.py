@@ -24,8 +24,6 @@ _MOST_UPDATES, _SCORING_STEPS = 8, 2
 
 def related(response: Response, root: Array) -> Response:
     """The response with effects whose kinship has this root, and whose variance is yet to be estimated."""
-    if not isinstance(response.family, RowFamily):
-        raise ValueError(f"kinship is for a number or a yes/no trait, not for family={response.family.name!r}.")
     if response.groups is not None:
         raise ValueError("kinship already says which rows belong together. Leave out groups.")
     return Mixed.around(response, [Levels(root, 1)])
@@ -47,33 +45,58 @@ class NullModel:
         self.fit, self._free = mixed_fit(response, free), free
         self.response, self._family = self.fit.response, cast(Mixed, self.fit.response.family)
 
+    @property
+    def has_working(self) -> bool:
+        """Whether the loss is a sum over the rows, so that least squares can stand in for it."""
+        return isinstance(self._family.inner, RowFamily)
+
+    @cached_property
+    def kinship(self) -> Array:
+        return np.asarray(self._family.design.unscaled @ self._family.design.unscaled.T)
+
+    @property
+    def _variance(self) -> float:
+        """Of the effects, over the dispersion."""
+        return float(self._family.design.roots[0].item() ** 2)
+
     @cached_property
     def working(self) -> Response:
-        return Working.at(self.response, self._family, self.fit.f)
+        return self.working_under(self.kinship)
 
-    def for_patterns(self) -> Response:
+    def working_under(self, kinship: Array) -> Response:
+        """The working response, with effects of this fit's variance and this kinship."""
+        return Working.at(self.response, self._family, self.fit.f, self._variance * kinship)
+
+    def to_search(self, max_order: int, is_pruned: bool) -> Response:
+        """The cheapest sound response. One that ignores the kinship will do if this fit's likelihood prunes after."""
+        if self.has_working:
+            return self._for_patterns() if max_order > 1 else self.working
+        return replace(self.response, family=self._family.inner) if is_pruned else self.response
+
+    def _for_patterns(self) -> Response:
         """`working`, with a second effect whose covariance is the kinship's square, entry by entry.
 
         That is the sum of all pairs' small effects. A pattern can mark a family that no sum of single SNPs marks, so
         without it the pairs' statistics have tails that are several times too heavy.
         """
-        response, family, design = self.working, cast(Working, self.working.family), self._family.design
-        kinship = design.unscaled @ design.unscaled.T
-        parts, variances = (kinship, kinship**2), np.array([design.roots[0].item() ** 2, 0.0])
+        response, family = self.working, cast(Working, self.working.family)
+        parts, variances = (self.kinship, self.kinship**2), np.array([self._variance, 0.0])
         for _ in range(_SCORING_STEPS):
             if (variances := (variances + _scoring_step(response, self._free, parts)).clip(0))[1] == 0:
                 return self.working
             covariance = variances[0] * parts[0] + variances[1] * parts[1]
-            response = replace(response, family=Working(family, family.curvature, covariance))
+            response = replace(response, family=Working(response, family.curvature, covariance))
         return response
 
     @property
     def heritability(self) -> float:
         """The effects' share of the variance that is left. Under the logit, that is of the logistic liability."""
-        is_logit, genetic = self._family.ratio == "odds_ratio", self._family.design.roots[0].item() ** 2
-        return float(
-            genetic / (genetic + (np.pi**2 / 3 if is_logit else self.response.total / self.fit.point.diagonal.sum()))
+        if not self.has_working:
+            return np.nan
+        noise = (
+            np.pi**2 / 3 if self._family.ratio == "odds_ratio" else self.response.total / self.fit.point.diagonal.sum()
         )
+        return float(self._variance / (self._variance + noise))
 
     def drawn(self, rng: np.random.Generator) -> Response:
         """A response with new effects. A permuted one would no longer be alike in relatives."""
@@ -84,7 +107,7 @@ class NullModel:
 
 def _scoring_step(response: Response, free: Array, parts: Sequence[Array]) -> Array:
     """REML's step by the average information (Gilmour, Thompson and Cullis 1995), with no product of matrices."""
-    precision, y = cast(CorrelatedLoss, response.loss).precision, response.y - response.offset
+    precision, y = cast(CorrelatedLoss, response.loss).precision.matrix, response.y - response.offset
     known, df = precision @ free @ inverse_root(free.T @ precision @ free), response.n_observations - free.shape[1]
     residual = precision @ y - known @ (y @ known)
     residual /= np.sqrt(max(residual @ y / df, 1e-300 if response.family.estimates_scale else 1.0))

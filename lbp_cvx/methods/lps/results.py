@@ -13,15 +13,16 @@ from lbp_cvx.data.training import Training
 from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.dictionaries.pieces import Dictionary
 from lbp_cvx.inference.regression import Estimates, Regression
+from lbp_cvx.inference.selection import Hurdle, Selection
 from lbp_cvx.inference.uncertainty import Uncertainty, random_function
 from lbp_cvx.methods.endpoints import predictor_index
-from lbp_cvx.methods.lps.extension import Entry
+from lbp_cvx.methods.lps.cuts import explained_by_curves, is_cut
 from lbp_cvx.methods.lps.markers import is_linked
 from lbp_cvx.methods.lps.unselected import unselected_columns
 from lbp_cvx.methods.results import Results, measure
 from lbp_cvx.plugin.report import warn_unless_converged
 from lbp_cvx.problems.base import ModelProblem
-from lbp_cvx.terms.risk_factors import Coding
+from lbp_cvx.terms.risk_factors import Coding, Entry
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.patterns.bits import Pattern
 from lbp_solvers.methods.glm import fit_glm
@@ -33,11 +34,14 @@ _MOST_ALIASES = 20
 class Steps:
     """The patterns that the search ended with, each in a predictor.
 
-    ``coef`` has the unpenalised columns' coefficients, and then those of the ``entries``.
+    ``coef`` has the unpenalised columns' coefficients, and then those of the ``entries``. Intervals allow for any
+    ``hurdles``. So do the coefficients, unless the model is to be the regression's own, ``as_fitted``.
     """
 
     coef: Array
     entries: Sequence[Entry] = ()
+    hurdles: Sequence[Hurdle] = ()
+    as_fitted: bool = False
     lambdas: Mapping[str, float] = field(default_factory=dict)
     scores: pd.DataFrame = field(default_factory=pd.DataFrame)
     lasso: pd.Series = field(default_factory=partial(pd.Series, dtype=float))
@@ -85,13 +89,6 @@ def final_columns(coding: Coding, model: Regression, steps: Steps) -> Array:
     return _final(coding, model, steps).columns
 
 
-def supported(coding: Coding, model: Regression, steps: Steps) -> Steps:
-    """Without the patterns that groups or sampling weights explain away."""
-    n_free = len(coding.free) * model.response.n_predictors
-    kept, coef = model.supported(_final(coding, model, steps).columns, steps.coef, n_free)
-    return replace(steps, coef=coef, entries=[steps.entries[k - n_free] for k in kept[n_free:]])
-
-
 def refitted(coding: Coding, model: Regression, steps: Steps, start: Array | None) -> Steps:
     """With the coefficients that minimise the model's exact loss."""
     exact = fit_glm(_final(coding, model, steps).columns, model.exact_loss, start)
@@ -110,18 +107,23 @@ def _names(coding: Coding, others: Mapping[Pattern, list[Pattern]]) -> dict[str,
     return {coding.piece(pattern).term: [coding.piece(o).term for o in own] for pattern, own in others.items() if own}
 
 
+def _after_selection(estimates: Estimates, steps: Steps) -> Estimates:
+    selection = Selection.of(steps.hurdles, estimates.centre, estimates.root)
+    if not selection.tests.size:
+        return estimates
+    shift = estimates.root @ selection.shift
+    coef = estimates.coef if steps.as_fitted else estimates.coef + shift
+    return replace(estimates, coef=coef, centre=estimates.centre + shift, selection=selection)
+
+
 def _patterns_table(final: _Final, estimates: Estimates, held: Array, data: Training, order: list[str]) -> pd.DataFrame:
     """A row for each of the model's columns, with the terms in this order. What a constraint ``held`` has no test."""
     response, matrix, terms = data.response, final.matrix, pd.Index(list(final.dictionary.terms), name="term")
     shares = np.where(np.isin(matrix, (0, 1)).all(axis=0), matrix, np.nan) * response.weights[:, None]
-    rows, (lower, upper) = shares.sum(axis=0), estimates.interval(0.95)
+    rows = shares.sum(axis=0)
     means = shares.T @ response.y.reshape(len(matrix), -1) / np.where(rows > 0, rows, np.nan)[:, None]
     columns = {
-        "coef": estimates.coef,
-        "std_error": estimates.std_error,
-        "lower": lower,
-        "upper": upper,
-        "p_value": np.where(held, np.nan, estimates.p_values()),
+        **estimates.table(held),
         "rows": rows[final.places // response.n_predictors],
         "event_rate" if data.classes is not None or response.family.home else "mean": means.ravel()[final.places],
         "separated": estimates.separated,
@@ -134,7 +136,7 @@ def _patterns_table(final: _Final, estimates: Estimates, held: Array, data: Trai
 def results_of(coding: Coding, model: Regression, steps: Steps, data: Training, max_order: int) -> LPSResults:
     """``model`` has the rows that give the estimates, which may be only some of ``data``."""
     response, count, final = data.response, data.response.n_predictors, _final(coding, model, steps)
-    dictionary, estimates = final.dictionary, model.estimate(final.columns, steps.coef)
+    dictionary, estimates = final.dictionary, _after_selection(model.estimate(final.columns, steps.coef), steps)
     coef = final.whole(estimates.coef, count)
     function = Function.of(dictionary, coef.reshape(-1, count))
     _, importances = measure(
@@ -156,13 +158,19 @@ def results_of(coding: Coding, model: Regression, steps: Steps, data: Training, 
     if coding.snps.size:
         snps = {term: np.intersect1d(own, coding.snps).tolist() for term, own in dictionary.variables.items()}
         patterns["linked"] = [is_linked(data.table, snps[term]) for term in patterns.index.get_level_values("term")]
+    if any(is_cut(coding, factor) for factor in coding.factors):
+        explained = explained_by_curves(coding, model, dictionary, final.places, model.response.identified(steps.coef))
+        patterns["smooth"] = patterns.index.get_level_values("term").isin(explained)
     return LPSResults(
         function=function.with_margins(coding.values, response.weights, centred=False),
         response=response,
         values=coding.values,
         f=final.columns @ estimates.coef + response.offset,
         uncertainty=Uncertainty(
-            random.with_margins(coding.values, response.weights, centred=False), absent, df=model.response.group_df
+            random.with_margins(coding.values, response.weights, centred=False),
+            absent,
+            df=model.response.group_df,
+            selection=estimates.selection,
         ),
         aliasing=coding.aliasing,
         edf_=sizes[[*importances.index, *adjusted]].rename("edf").rename_axis(None),

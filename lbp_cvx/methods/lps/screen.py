@@ -19,6 +19,6 @@ def screened(coding: Coding, model: Regression, level: float) -> Coding:
         columns, first = np.hstack([model.constant, model.stacked(dummies.T)]), model.null_coef.size
         start = np.append(model.null_coef, np.zeros(columns.shape[1] - first))
         estimates = model.estimate(columns, fit_glm(columns, model.loss, start).coef)
-        if (estimates.p_values()[first:] < level).any():
+        if (estimates.table()["p_value"][first:] < level).any():
             kept += [coding.factors[k] for k in own]
     return replace(coding, factors=tuple(kept))

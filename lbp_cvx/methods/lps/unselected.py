@@ -18,9 +18,10 @@ _PRIOR_SD = 10.0  # in units of the noise: it only keeps factors apart that the 
 def unselected_columns(coding: Coding, model: Regression, final: Dictionary, coef: Array) -> dict[str, Function]:
     """What each column in no pattern would do if all of those joined the ``final`` model as main effects."""
     used = {j for variables in final.variables.values() for j in variables}
-    pieces = [coding.piece([k]) for k, factor in enumerate(coding.factors) if factor.variable not in used]
-    if not 0 < len(pieces) <= _MOST_FACTORS:
+    unused = [k for k, factor in enumerate(coding.factors) if factor.variable not in used]
+    if not 0 < len(unused) <= _MOST_FACTORS:
         return {}
+    pieces = [coding.piece([k]) for k in unused]
     count, names = model.response.n_predictors, [coding.axes[p.factors[0].variable].column.name for p in pieces]
     columns = model.stacked(coding.dictionary([*final.pieces, *pieces]).matrix(coding.values))
     curvature = model.curvature(columns, np.pad(coef, (0, len(pieces) * count)), coef.size)

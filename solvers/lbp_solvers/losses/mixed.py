@@ -77,9 +77,11 @@ class RandomDesign:
         return norm(self.matrix.data if sparse.issparse(self.matrix) else self.matrix.ravel())
 
     def factored(self, gram: Any) -> Elimination:
-        """Of ``A``, from ``Z' H Z``."""
-        identity = sparse.eye_array(self.size, format="csr") if sparse.issparse(gram) else np.eye(self.size)
-        return eliminate(gram + identity, self.parts)
+        """Of ``A``, from ``Z' H Z``, which is overwritten."""
+        if sparse.issparse(gram):
+            return eliminate(gram + sparse.eye_array(self.size, format="csr"), self.parts)
+        gram[np.diag_indices(self.size)] += 1.0
+        return eliminate(gram, self.parts)
 
     def hessian(self, point: Point, change: float = 0.0) -> Elimination:
         """``A`` at this point, or at an earlier one whose curvature differs by at most this share."""

@@ -48,7 +48,9 @@ class Marginal:
     def _terms(self, design: RandomDesign) -> tuple[float, float]:
         """The log determinant, and twice the rise of the least penalised loss above the point's plain one."""
         scaling = design.scaling
-        hessian = design.factored(scaling.T @ (scaling.T @ self._gram).T)
+        is_scalar = len(design.roots) == design.roots[0].size == 1
+        gram = self._gram * design.roots[0].item() ** 2 if is_scalar else scaling.T @ (scaling.T @ self._gram).T
+        hessian = design.factored(gram)
         white = hessian.whiten(scaling.T @ self._right)
         products = white.T @ white
         schur = eliminate(self._own - products[:-2, :-2], [])

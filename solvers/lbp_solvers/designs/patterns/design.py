@@ -10,9 +10,10 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import NEAR_MISS, Design, Violators
 from lbp_solvers.designs.blocks import DenseBlock
 from lbp_solvers.designs.patterns.bits import Factors
-from lbp_solvers.designs.patterns.kernel import bit_sums
 from lbp_solvers.designs.patterns.numbering import Numbering
-from lbp_solvers.designs.patterns.scan import ClusterScan, Hits, Memory, Request, ScanData, Watch, scan_on_threads
+from lbp_solvers.designs.patterns.passes import Hits, Memory, Request
+from lbp_solvers.designs.patterns.scan import ClusterScan, Watch, layout_of, scan_on_threads
+from lbp_solvers.designs.patterns.sums import bit_sums
 from lbp_solvers.losses.base import Point
 from lbp_solvers.penalties import Penalty, RunPenalty
 from lbp_solvers.subproblems.active_set import TIE
@@ -24,10 +25,9 @@ _MOST_MEMORIES, _MOST_REMEMBERED = 20, 40_000_000  # passes, and their bounds in
 
 
 class _Pool(NamedTuple):
-    """Candidate columns, with their patterns, those patterns' bitsets, and their multipliers' numbers."""
+    """Candidate columns, with their patterns' bitsets, and their multipliers' numbers."""
 
     columns: Array
-    patterns: Array
     bits: Array
     multipliers: Array
 
@@ -58,8 +58,10 @@ class PatternDesign(Design):
         self._multipliers, self._width, self._watch = multipliers, len(multipliers), watch
         self._edges = self._n_free + self._width * self.numbering.edges
         self.shape = (factors.n_rows, int(self._edges[-1]))
-        self._data = ScanData(factors, max_order)
+        self._layout = layout_of(factors, max_order)
         self._cluster: ClusterScan | None = None
+        singles = self._n_free + np.add.outer(self._width * factors.originals, np.arange(self._width))
+        self._singles = self._candidates(singles.ravel())
         self._pool = self._candidates(np.zeros(0, dtype=np.int64))
         self._memories: list[Memory] = []
         self.n_passes = 0
@@ -71,10 +73,7 @@ class PatternDesign(Design):
         return self.numbering.patterns((index - self._n_free) // self._width)
 
     def _candidates(self, index: Array) -> _Pool:
-        """These columns and all of order 1."""
-        index = np.union1d(index, np.arange(*self._edges[:2]))
-        patterns = self._patterns(index)
-        return _Pool(index, patterns, self.factors.rows(patterns), (index - self._n_free) % self._width)
+        return _Pool(index, self.factors.rows(self._patterns(index)), (index - self._n_free) % self._width)
 
     def columns(self, index: Array) -> DenseBlock:
         split = index.searchsorted(self._n_free)
@@ -101,17 +100,18 @@ class PatternDesign(Design):
     def violators(
         self, point: Point, penalty: Penalty | RunPenalty, index: Array, coef: Array, limit: int, tol: float
     ) -> Violators:
-        found = self._best_of(self._pool, point, penalty, index, limit)
+        found = self._best(point, penalty, index, limit)
         thresholds, capacity = self._thresholds(penalty), _POOL_SIZE
         listed = [np.arange(*self._edges[k - 1 : k + 1]) for k in np.flatnonzero(thresholds <= 0)]
         thresholds = np.where(thresholds > 0, thresholds, np.inf)
         while found.worst <= tol and self.numbering.max_order > 1:
             hits = [self._scan(Request(point.gradient * row, thresholds, capacity)) for row in self._multipliers]
             numbers = [self._n_free + self._width * self.numbering.numbers(h.patterns) + m for m, h in enumerate(hits)]
-            old, self._pool = self._pool, self._candidates(np.concatenate([*numbers, *listed]))
+            longer = np.concatenate([*numbers, *listed])
+            old, self._pool = self._pool, self._candidates(np.unique(longer[longer >= self._edges[1]]))
             suspects = np.concatenate([*(own[h.scores > 1] for own, h in zip(numbers, hits, strict=True)), *listed])
-            if not set(old.columns.tolist()).issuperset(suspects.tolist()):  # those have just been cleared
-                found = self._best_of(self._pool, point, penalty, index, limit)
+            if not np.isin(suspects[suspects >= self._edges[1]], old.columns).all():  # those have just been cleared
+                found = self._best(point, penalty, index, limit)
             if max(own.cut for own in hits) <= 1:
                 break
             capacity *= 8  # the buffer held only false alarms
@@ -128,32 +128,35 @@ class PatternDesign(Design):
         if hits.bounds.size:
             room = min(_MOST_MEMORIES, _MOST_REMEMBERED // hits.bounds.size)
             self._memories = [Memory(residual, hits.bounds), *kept][: max(room, 1)]
-        return hits
+        return hits._replace(patterns=self.factors.with_stand_ins(hits.patterns))
 
     def _dispatch(self, request: Request) -> Hits:
         workers = self._workers()
         if isinstance(workers, int):
-            return scan_on_threads(self._data, request, workers, self._watch)
+            return scan_on_threads(self._layout, request, workers, self._watch)
         if self._cluster is None or self._cluster.client is not workers:
-            self._cluster = ClusterScan(workers, self._data)
+            self._cluster = ClusterScan(workers, self._layout)
         return self._cluster(request, self._watch)
 
-    def _best_of(self, pool: _Pool, point: Point, penalty: Penalty | RunPenalty, index: Array, limit: int) -> Violators:
-        """The pool's worst violators and near misses, by their exact gradients."""
-        columns, noise, gradient = (
-            pool.columns,
-            np.full(pool.columns.size, point.magnitude),
-            np.empty(pool.columns.size),
-        )
+    def _gradient(self, pool: _Pool, point: Point) -> Array:
+        gradient = np.empty(pool.columns.size)
         for m, row in enumerate(self._multipliers):
             own = pool.multipliers == m if self._width > 1 else slice(None)
             gradient[own] = bit_sums(pool.bits[own], point.gradient * row)
+        return gradient
+
+    def _best(self, point: Point, penalty: Penalty | RunPenalty, index: Array, limit: int) -> Violators:
+        """The worst violators and near misses among the single factors and the pool, by their exact gradients."""
+        pools = self._singles, self._pool
+        columns = np.concatenate([pool.columns for pool in pools])
+        gradient = np.concatenate([self._gradient(pool, point) for pool in pools])
+        noise = np.full(columns.size, point.magnitude)
         scores = penalty.take(columns).optimality(gradient, np.zeros(columns.size), noise).scores
         close = np.flatnonzero(scores > NEAR_MISS)
         close = close[index.searchsorted(columns[close]) == index.searchsorted(columns[close], side="right")]
         close = close[np.argsort(-np.round(scores[close] / TIE), kind="stable")]
         kept = []
-        for position, pattern in zip(close, pool.patterns[close], strict=True):
+        for position, pattern in zip(close, self._patterns(columns[close]), strict=True):
             if self.factors.is_first(tuple(pattern[pattern < self.factors.n_factors].tolist())):
                 kept.append(position)
                 if len(kept) == limit:

@@ -1,4 +1,4 @@
-"""The inner loops of the pattern search.
+"""A pass over the patterns of three factors and more, as a depth-first search that prunes.
 
 For a prefix with rows R, the gradients of 64 of its extensions are one sum over R of the residual,
 masked by that row's 64 factor bits. Positive and negative residuals are summed apart: the larger sum
@@ -6,84 +6,47 @@ bounds the gradient of every longer pattern, which prunes whole subtrees safely.
 pass, once the same sums of the residual's change are added to it.
 """
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.cpython.unsafe.numbers import trailing_zeros
-from numba.extending import intrinsic
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.compiled import compiled
-
-_FLOAT32_EPS = 2.0**-23
-
-
-@intrinsic
-def _masked_sums(context: Any, words: Any, sizes: Any, rows: Any, start: Any, stop: Any, out: Any, at: Any) -> Any:
-    """``out[at + b] = sum(sizes[r] for r in rows[start:stop] if bit b of words[r])`` for 64 bits, in float32.
-
-    Written as vector instructions, because the compiler does not keep 64 sums in registers by itself.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        words, sizes, rows, out = (
-            context.make_array(signature.args[k])(context, builder, args[k]).data for k in (0, 1, 2, 5)
-        )
-        floats, lane = ir.VectorType(ir.FloatType(), 64), ir.IntType(32)
-        total = cgutils.alloca_once_value(builder, ir.Constant(floats, None))
-        with cgutils.for_range(builder, args[4], start=args[3]) as loop:
-            row = builder.load(builder.gep(rows, [loop.index]))
-            mask = builder.bitcast(builder.load(builder.gep(words, [row])), ir.VectorType(ir.IntType(1), 64))
-            size = builder.insert_element(ir.Constant(floats, None), builder.load(builder.gep(sizes, [row])), lane(0))
-            size = builder.shuffle_vector(size, size, ir.Constant(ir.VectorType(lane, 64), None))
-            before = builder.load(total)
-            builder.store(builder.select(mask, builder.fadd(before, size), before), total)
-        builder.store(builder.load(total), builder.bitcast(builder.gep(out, [args[6]]), floats.as_pointer()), align=4)
-        return context.get_dummy_value()
-
-    return types.void(words, sizes, rows, types.int64, types.int64, out, types.int64), generate
+from lbp_solvers.designs.patterns.bits import Factors, pack, transposed
+from lbp_solvers.designs.patterns.numbering import count_patterns
+from lbp_solvers.designs.patterns.passes import POOL_CUT, Hits, Request, thin, unit_of
+from lbp_solvers.designs.patterns.sums import FLOAT32_EPS, bit_sums, list_rows, masked_sums
 
 
-@compiled(eager=True)
-def _list_rows(bits: Array, side: Array, rows: Array, count: int) -> int:
-    for w in range(bits.size):
-        word = bits[w] & side[w]
-        while True:
-            for _ in range(4):  # past the last bit this writes a spare entry, which is cheaper than a wrong guess
-                rows[np.uint64(count)] = 64 * w + np.int64(trailing_zeros(word))
-                count += word != 0
-                word &= word - np.uint64(1)
-            if not word:
-                break
-    return count
+class Tree:
+    """A `Layout` of the distinct factors, rarest first, so that prefixes have few rows and prune early."""
+
+    def __init__(self, factors: Factors, max_order: int) -> None:
+        distinct = factors.originals
+        order = distinct[np.argsort(bit_sums(factors.bits[distinct], np.ones(factors.n_rows)), kind="stable")]
+        self._numbers = np.append(order, factors.n_factors)
+        self._bits = factors.bits[order]
+        self._tiles = transposed(np.pad(self._bits, ((-order.size % 64, 0), (0, 0))), factors.n_rows)
+        self._max_order = max_order
+        self.n_roots = order.size
+        self.work = factors.n_rows * float(count_patterns(order.size, max_order))
+
+    def scan(self, roots: Array, request: Request) -> Hits:
+        residual, unit = request.residual, unit_of(request.residual)
+        thresholds = np.maximum(request.thresholds / unit, 1e-30)
+        deeper = np.append(np.minimum.accumulate(thresholds[::-1])[::-1][1:], np.inf)
+        if memory := request.memory:
+            known = memory.bounds * np.float32(unit_of(memory.residual) / unit)
+            _add_drift(self._bits, self._tiles, *_by_sign(residual - memory.residual, unit), roots, known)
+        else:
+            known = np.full((roots.size, self.n_roots), np.inf, dtype=np.float32)
+        found = np.empty((request.capacity, self._max_order), dtype=np.int64)
+        scores = np.empty(request.capacity)
+        layout = self._bits, self._tiles, *_by_sign(residual, unit)
+        count, cut = _scan_roots(*layout, roots, thresholds, deeper, known, POOL_CUT, found, scores)
+        return Hits(np.sort(self._numbers[found[:count]], axis=1), scores[:count].copy(), cut, known)
 
 
-@compiled(eager=True, nogil=True)
-def bit_sums(bits: Array, residual: Array) -> Array:
-    """The exact sum of the residual over the rows of each bitset."""
-    sums = np.zeros(bits.shape[0])
-    for k in range(bits.shape[0]):
-        total = 0.0
-        for w in range(bits.shape[1]):
-            word = bits[k, w]
-            while word:
-                total += residual[64 * w + np.int64(trailing_zeros(word))]
-                word &= word - np.uint64(1)
-        sums[k] = total
-    return sums
-
-
-@compiled(eager=True, nogil=True)
-def factor_sums(tiles: Array, rows: Array, values: Array) -> Array:
-    """In float32, for each row of ``values`` and each factor: the sum over those ``rows`` in which it holds."""
-    sums = np.empty((len(values), 64 * len(tiles)), dtype=np.float32)
-    for t in range(len(tiles)):
-        for k in range(len(values)):
-            _masked_sums(tiles[t], values[k], rows, 0, rows.size, sums[k], 64 * t)
-    return sums
+def _by_sign(residual: Array, unit: float) -> tuple[Array, Array]:
+    return pack(np.array([residual >= 0, residual < 0])), (np.abs(residual) / unit).astype(np.float32)
 
 
 @compiled(eager=True)
@@ -95,45 +58,28 @@ def _largest_gradient(ups: Array, downs: Array, error: float, spare: Array) -> f
     for j in range(ups.size):
         top = max(top, bits[j])
     bits[0] = top
-    return float(spare[0]) * (1 + 4 * _FLOAT32_EPS)
-
-
-@compiled(eager=True)
-def _thin(found: Array, scores: Array, cut: float) -> tuple[int, float]:
-    """Raise the cut until a full buffer is half empty."""
-    count = scores.size
-    while 2 * count > scores.size:
-        cut *= 1.05
-        kept = 0
-        for k in range(count):
-            if scores[k] > cut:
-                scores[kept] = scores[k]
-                for d in range(found.shape[1]):
-                    found[kept, d] = found[k, d]
-                kept += 1
-        count = kept
-    return count, cut
+    return float(spare[0]) * (1 + 4 * FLOAT32_EPS)
 
 
 @compiled(eager=True, nogil=True)
-def add_drift(bits: Array, tiles: Array, sides: Array, sizes: Array, roots: Array, known: Array) -> None:
+def _add_drift(bits: Array, tiles: Array, sides: Array, sizes: Array, roots: Array, known: Array) -> None:
     """Raise each bound in ``known`` by as much as a change of the residual can move a pattern within that pair."""
     p, width = bits.shape[0], 64 * tiles.shape[0]
     up, down = np.empty(width, dtype=np.float32), np.empty(width, dtype=np.float32)
     rows, zero = np.empty(sizes.size + 1, dtype=np.int64), len(bits) - p
     for k, root in enumerate(roots):
-        split = _list_rows(bits[root], sides[0], rows, zero)
-        count = _list_rows(bits[root], sides[1], rows, split)
+        split = list_rows(bits[root], sides[0], rows, zero)
+        count = list_rows(bits[root], sides[1], rows, split)
         for t in range((width - p + root + 1) // 64, tiles.shape[0]):
-            _masked_sums(tiles[t], sizes, rows, 0, split, up, 64 * t)
-            _masked_sums(tiles[t], sizes, rows, split, count, down, 64 * t)
+            masked_sums(tiles[t], sizes, rows, 0, split, up, 64 * t)
+            masked_sums(tiles[t], sizes, rows, split, count, down, 64 * t)
         for j in range(root + 1, known.shape[1]):
-            drift = max(up[width - p + j], down[width - p + j]) * (1 + _FLOAT32_EPS * (count + 2))
-            known[k, j] = (known[k, j] + drift) * (1 + 4 * _FLOAT32_EPS)
+            drift = max(up[width - p + j], down[width - p + j]) * (1 + FLOAT32_EPS * (count + 2))
+            known[k, j] = (known[k, j] + drift) * (1 + 4 * FLOAT32_EPS)
 
 
 @compiled(eager=True, nogil=True)
-def scan_roots(  # noqa: C901  (one compiled loop)
+def _scan_roots(  # noqa: C901  (one compiled loop)
     bits: Array,
     tiles: Array,
     sides: Array,
@@ -165,22 +111,22 @@ def scan_roots(  # noqa: C901  (one compiled loop)
     plus, minus = np.empty((max_order, width), dtype=np.float32), np.empty((max_order, width), dtype=np.float32)
     rows, spare = np.empty(sizes.size + 1, dtype=np.int64), np.empty(width, dtype=np.float32)
     n_found = zero = len(bits) - p  # not a literal zero, which would compile the helpers twice
-    rounding = _FLOAT32_EPS * (sizes.size + 2)
+    rounding = FLOAT32_EPS * (sizes.size + 2)
     for k, root in enumerate(roots):
         depth, prefix[0] = 0, root
         while depth >= 0:
             last, here, up, down = prefix[depth], held[depth], plus[depth], minus[depth]
             for w in range(here.size):
                 here[w] = bits[last, w] & held[depth - 1, w] if depth else bits[last, w]
-            split = _list_rows(here, sides[0], rows, zero)
-            counts[depth] = count = _list_rows(here, sides[1], rows, split)
+            split = list_rows(here, sides[0], rows, zero)
+            counts[depth] = count = list_rows(here, sides[1], rows, split)
             # A factor that changes no row gives only copies of lower-order patterns.
             redundant = depth > 0 and count == counts[depth - 1]
             if not redundant:
                 for t in range((pad + last + 1) // 64, tiles.shape[0]):
-                    _masked_sums(tiles[t], sizes, rows, 0, split, up, 64 * t)
-                    _masked_sums(tiles[t], sizes, rows, split, count, down, 64 * t)
-                error = np.float32(_FLOAT32_EPS * (count + 2))
+                    masked_sums(tiles[t], sizes, rows, 0, split, up, 64 * t)
+                    masked_sums(tiles[t], sizes, rows, split, count, down, 64 * t)
+                error = np.float32(FLOAT32_EPS * (count + 2))
                 bar = np.float32(cut * thresholds[depth + 2] * (1 - 1e-6))
                 ups, downs = up[pad + last + 1 :], down[pad + last + 1 :]
                 top = _largest_gradient(ups, downs, error, spare)
@@ -194,7 +140,7 @@ def scan_roots(  # noqa: C901  (one compiled loop)
                         found[n_found, depth + 1], scores[n_found] = last + 1 + j, score
                         n_found += 1
                         if n_found == scores.size:
-                            n_found, cut = _thin(found, scores, cut)
+                            n_found, cut = thin(found, scores, cut)
 
             # Go down to the first child that could hide a violator, or else on to the next such sibling.
             j = last + 1

@@ -1,0 +1,59 @@
+"""Patterns of cut measurements that smooth main effects would explain.
+
+A cut leaves out how the risk goes on rising beyond it. Where measurements are correlated, the rows that are high in
+several are the highest in each, so their product seems to add something.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lbp_cvx.dictionaries.axes import fit_axis
+from lbp_cvx.dictionaries.pieces import Dictionary, Factor, Piece
+from lbp_cvx.inference.regression import Regression
+from lbp_cvx.terms.risk_factors import KIND, Coding, curves_of
+from lbp_solvers.arrays import Array
+from lbp_solvers.linear import inverse_root
+from lbp_solvers.methods.glm import fit_glm
+
+_CUTS = ("above", "at_most", "at_least", "under")
+_N_CURVES = 6
+_CLEAR = 2.58  # standard errors, with which an effect stands at the 1% level
+
+
+def is_cut(coding: Coding, factor: Factor) -> bool:
+    """Whether it cuts a measurement. A SNP's factors leave nothing out."""
+    column = coding.axes[factor.variable].column
+    return factor.formula in _CUTS and column.levels is None and factor.variable not in coding.snp_rows
+
+
+def explained_by_curves(coding: Coding, model: Regression, final: Dictionary, places: Array, coef: Array) -> list[str]:
+    """The patterns with a cut that no longer stand beside their factors and a curve in each of the model's cut columns.
+
+    ``coef`` are those of the columns of ``final`` that are at these ``places`` among all predictors.
+    """
+    patterns = [piece for piece in final.pieces if piece.kind == KIND and piece.factors[-1].formula != "wave"]
+    cut = sorted({factor.variable for piece in patterns for factor in piece.factors if is_cut(coding, factor)})
+    axes, weights, curves = list(coding.axes), model.response.weights, list[Factor]()
+    for j in cut:
+        x = coding.values[:, j]
+        axes[j] = fit_axis(axes[j].column, x[weights > 0], weights[weights > 0], "robust")
+        curves += curves_of(j, axes[j], x, _N_CURVES)
+    explained, terms = [], np.array(list(final.terms))[places // model.response.n_predictors]
+    for piece in patterns:
+        if len(piece.factors) > 1 and any(is_cut(coding, factor) for factor in piece.factors):
+            mains = tuple(Piece("", KIND, (factor,)) for factor in (*curves, *piece.factors))
+            added = replace(final, axes=tuple(axes), pieces=mains).matrix(coding.values)
+            columns = np.hstack([model.stacked(final.matrix(coding.values))[:, places], model.stacked(added)])
+            own = np.flatnonzero(terms == piece.term)
+            explained += [piece.term] * (_z_along(model, columns, own, coef[own]) < _CLEAR)
+    return explained
+
+
+def _z_along(model: Regression, columns: Array, own: Array, direction: Array) -> float:
+    """Of the ``own`` columns' effect in this direction, given all the others that are not copies of each other."""
+    others = np.delete(columns, own, axis=1)
+    columns = np.hstack([others[:, inverse_root(others.T @ others).any(axis=1)], columns[:, own]])
+    coef = fit_glm(columns, model.loss).coef
+    root = model.curvature(columns, coef, coef.size).posterior(coef.size)[1][-own.size :]
+    return float(direction @ coef[-own.size :] / (np.linalg.norm(direction @ root) + 1e-300))
