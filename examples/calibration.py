@@ -242,30 +242,6 @@ def mixed(study: Study) -> None:
     show(f"Random effects in COSSO: level {LEVEL}, and 95% debiased contrasts, {study.runs(400, 1)} runs", rows)
 
 
-def relatives_run(seed: int, genotypes: pd.DataFrame, family: str) -> dict[str, float]:
-    """Half of the trait's variance comes from the odd chromosomes, and only the even ones are searched."""
-    rng = np.random.default_rng(seed)
-    chromosomes = pd.to_numeric(genotypes.columns.str.extract(r"c(\d+)_")[0]).to_numpy()
-    odd, X = genotypes.loc[:, chromosomes % 2 == 1], genotypes.loc[:, chromosomes % 2 == 0]
-    polygenic = ((odd - odd.mean()) / odd.std()).to_numpy() @ rng.standard_normal(odd.shape[1])
-    liability, carriers = rng.normal(polygenic / polygenic.std()), X >= 1
-    common = X.columns[carriers.mean().between(0.35, 0.65)]
-    pair = [rng.choice(half) for half in np.array_split(common, 2)]
-    planted, found = carriers[pair].all(axis=1), {}
-    for case, trait in (("null", liability), ("planted", liability + (0.8 if family == "gaussian" else 1.2) * planted)):
-        model = lc.LPSRegressor(family=family, max_order=2, coding="genotype", kinship=True, n_jobs=1, verbose=False)
-        found[case] = model.fit(X, trait if family == "gaussian" else trait > np.quantile(trait, 0.6)).selected_
-    alone = found["planted"] == [":".join(f"{name}>=1" for name in pair)]
-    return {"a false pattern, with none true": bool(found["null"]), "a planted pair is found, and alone": alone}
-
-
-def relatives(study: Study) -> None:
-    if (mice := study.table("mice.csv.gz")) is not None:
-        runs = {name: study.repeat(relatives_run, 100, 1, mice.iloc[:, 2:], name) for name in ("gaussian", "bernoulli")}
-        rows = [{"Trait": name} | dict(own.apply(per_100)) for name, own in runs.items()]
-        show(f"LPS with kinship, on simulated traits of {len(mice):,} real mice, %, {study.runs(100, 1)} runs", rows)
-
-
 COVARIATES: dict[str, Any] = {
     "uniform": lambda u: u,
     "normal, linear effect": ndtri,
@@ -296,5 +272,5 @@ def scaling(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    parts = (level, links, power, intervals, bands, confounders, mixed, relatives, scaling)
+    parts = (level, links, power, intervals, bands, confounders, mixed, scaling)
     main(__doc__, {part.__name__: part for part in parts})

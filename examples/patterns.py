@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 from study import Study, main, mean, per_100, show
 
@@ -93,5 +94,62 @@ def weak(study: Study) -> None:
     show(f"A weak pair among 20 factors, {N_ROWS} rows, {study.runs(400, 2)} runs", rows)
 
 
+def mice(table: pd.DataFrame) -> pd.DataFrame:
+    """The autosomes' SNPs, with the chromosomes that their names give, as `lc.read_plink` would keep them."""
+    X = table.filter(regex=r"^c\d+_")
+    X.attrs["snps"] = {name: (name[1:].split("_")[0], 10**6 * (k + 1), "A", "G") for k, name in enumerate(X)}
+    return X
+
+
+KINDS: dict[str, tuple[Callable[..., Any], Callable[[Rng, np.ndarray], Any], float]] = {
+    "a number": (lc.LPSRegressor, lambda rng, liability: liability, 0.8),
+    "yes/no": (lc.LPSClassifier, lambda rng, liability: liability > np.quantile(liability, 0.6), 1.2),
+    "survival": (lc.LPSSurvival, lambda rng, f: {"time": np.exp(-f).clip(max=1), "event": f > 0}, 1.0),
+}
+
+
+def inherited(rng: Rng, X: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    """The even chromosomes, and a liability of which half the variance comes from the odd ones."""
+    is_odd = np.array([int(snp[0]) % 2 == 1 for snp in X.attrs["snps"].values()])
+    odd = X.to_numpy()[:, is_odd]
+    polygenic = (odd - odd.mean(axis=0)) / odd.std(axis=0) @ rng.standard_normal(odd.shape[1])
+    return X.loc[:, ~is_odd], rng.normal(polygenic / polygenic.std())
+
+
+def relatives_run(seed: int, genotypes: pd.DataFrame, kind: str) -> dict[str, bool]:
+    (estimator, trait, effect), rng = KINDS[kind], np.random.default_rng(seed)
+    X, liability = inherited(rng, genotypes)
+    carriers = pd.DataFrame(X.to_numpy() >= 1, columns=X.columns)
+    pair = [rng.choice(half) for half in np.array_split(X.columns[carriers.mean().between(0.35, 0.65)], 2)]
+    model = estimator(max_order=2, coding="genotype", n_jobs=1, verbose=False)
+    null = model.fit(X, trait(rng, liability)).selected_
+    planted = model.fit(X, trait(rng, liability + effect * carriers[pair].all(axis=1).to_numpy())).selected_
+    alone = planted == [":".join(f"{name}[A]>=1" for name in pair)]
+    return {"a false pattern, with none true": bool(null), "a planted pair is found, and alone": alone}
+
+
+def locus_run(seed: int, genotypes: pd.DataFrame) -> dict[str, bool]:
+    """Without its places, the table gives no way to leave a chromosome out."""
+    rng = np.random.default_rng(seed)
+    X, liability = inherited(rng, genotypes)
+    locus = rng.choice(X.columns)
+    y = liability + 0.2 * (X[locus] / X[locus].std()).to_numpy()
+    model, found = lc.LPSRegressor(max_order=1, coding="genotype", verbose=False), {}
+    for name, table in {"with places": X, "without": pd.DataFrame(X.to_numpy(), columns=X.columns)}.items():
+        chromosomes = {term.removeprefix("(2-").split("_")[0] for term in model.fit(table, y).selected_}
+        found[f"{name}: its chromosome"] = locus.split("_")[0] in chromosomes
+        found[f"{name}: another"] = bool(chromosomes - {locus.split("_")[0]})
+    return found
+
+
+def relatives(study: Study) -> None:
+    if (table := study.table("mice.csv.gz")) is None:
+        return
+    X, n_runs = mice(table), study.runs(100, 1)
+    rows = [{"Trait": kind} | dict(study.repeat(relatives_run, 100, 1, X, kind).apply(per_100)) for kind in KINDS]
+    show(f"The default, on simulated traits of {len(X):,} real mice, %, {n_runs} runs", rows)
+    show(f"Where a weak locus is found, %, {n_runs} runs", [dict(study.repeat(locus_run, 100, 1, X).apply(per_100))])
+
+
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (noise, weak)})
+    main(__doc__, {part.__name__: part for part in (noise, weak, relatives)})

@@ -170,15 +170,22 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
 
     def _again(self, data: Training) -> Results:
         """The fit, made again at its lambdas from its training data."""
-        model, old = stored_model(self), self.importances_
+        model = stored_model(self)
         finds_shape = data.finds_shape and hasattr(self, "shape_")  # format 1 took it as 1
         data = replace(data, finds_shape=finds_shape, by_name=model.metadata.by_name, lambdas=self.lambdas_)
         with one_blas_thread():
             results = with_shape(self._untested, data, model.metadata.seed)
-        new = results.importances_.reindex(old.index)
-        if results.terms != model.terms or not np.allclose(new, old, rtol=0, atol=1e-3 * old.max()):
-            raise ValueError("This needs the data, weights, offset and parameters of the fit; these give another fit.")
+        if not self._is_same_fit(results):
+            raise ValueError(
+                "This needs the data, weights, offset and parameters of the fit; these give another fit. If an earlier "
+                "release saved the model, fit it again."
+            )
         return results
+
+    def _is_same_fit(self, results: Results) -> bool:
+        old = self.importances_
+        new = results.importances_.reindex(old.index)
+        return results.terms == stored_model(self).terms and np.allclose(new, old, rtol=0, atol=1e-3 * old.max())
 
     def _takes_sparse(self) -> bool:
         return getattr(self, "terms", None) is not None

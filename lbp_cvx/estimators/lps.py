@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,8 @@ from lbp_cvx.frames import as_frame
 from lbp_cvx.methods.base import options
 from lbp_cvx.methods.lps.procedure import LPS
 from lbp_cvx.methods.lps.relatives import NullModel
+from lbp_cvx.methods.lps.results import LPSResults
+from lbp_cvx.methods.results import Results
 from lbp_cvx.parallel import spread
 from lbp_cvx.problems.lps import LPSProblem
 from lbp_cvx.progress import progress
@@ -43,6 +45,11 @@ class LPSEstimator(Estimator, LPS):
 
     def _kept_terms(self) -> list[str]:
         return list(stored_model(self).terms)
+
+    def _is_same_fit(self, results: Results) -> bool:
+        """The problem is step 1's, so step 2 need not agree."""
+        old, new = self.step1_, cast(LPSResults, results).step1_
+        return bool(old.sub(new, fill_value=0.0).abs().le(1e-3 * old.abs().max()).all())
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
         notes = self._selection_notes()
@@ -72,8 +79,10 @@ class LPSEstimator(Estimator, LPS):
             return []
         if not (uncertainty and uncertainty.selection):  # it was saved without a record of its search
             return ["These intervals and p-values ignore the search. Fit the model again for ones that allow for it."]
-        if self._chosen_step2() != "ebic":
-            return ["Intervals and p-values allow for the search. The coefficients are the paper's, which do not."]
+        if self._is_papers or self.constraints is not None:
+            return [
+                "Intervals, p-values and contrasts allow for the search. The coefficients are the regression's own."
+            ]
         return ["Estimates, intervals and p-values allow for the search."]
 
     def flip(self, columns: ColumnKeys) -> pd.Series:

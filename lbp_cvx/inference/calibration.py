@@ -66,13 +66,18 @@ class NestedFits:
         direction[~self.tested] = -null.solve(null.block.correlate(pushed)) / null.dispersion
         return np.asarray(direction)
 
+    @cached_property
+    def _effect(self) -> Array:
+        """The predictor's change in that direction, as a column, without what no response could show."""
+        return self.model.response.identified(self.columns @ self._direction)[:, None]
+
     def _by_spread(self) -> float:
         """Welch's test: against the variance that the deciding rows or groups show, with their degrees of freedom."""
         response, full = self.model.response, self._full
         inflation = full.inflation(self._direction[:, None], self.coef)[0]
         if response.groups is not None or response.fixes_variance:  # a few outcomes can all be alike
             inflation = max(inflation, 1.0)
-        along = response.centred(full.point, (self.columns @ self._direction)[:, None])[:, 0]
+        along = response.centred(full.point, self._effect)[:, 0]
         point = self._null.point if response.family.separates else full.point
         information = (along**2 * point.diagonal).reshape(len(response.y), -1).sum(axis=1, keepdims=True)
         effective_count = information.sum() ** 2 / (np.sum(response.independent(information) ** 2) + 1e-300)
@@ -82,7 +87,7 @@ class NestedFits:
     def _by_skew(self) -> float:
         """Rao's test, with the tail that the null model's own residuals give it."""
         response, point, dispersion = self.model.response, self._null.point, self._null.dispersion
-        effect = (self.columns @ self._direction)[:, None]
+        effect = self._effect
         information = dispersion * np.vdot(effect, point.apply(effect))
         loadings = response.centred(point, effect).reshape(len(response.y), -1)
         # With several predictors, the one mixture of them in which the effect lies.

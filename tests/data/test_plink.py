@@ -107,5 +107,7 @@ def test_any_whitespace_encoding_and_order_of_calls(tmp_path, separator, by_pers
         "bim": [f"1 s{j} 0 9 A C" for j in range(6)],
     }.items():
         (tmp_path / f"a.{suffix}").write_bytes(ending.join(lines).replace(" ", separator).encode(encoding))
-    table = lc.read_plink(tmp_path / "a")
+    table = lc.read_plink(tmp_path / "a", encoding=encoding)
     assert (table.to_numpy() == calls).all() and list(table.index) == people and table.columns[5] == "s5"
+    with pytest.raises(ValueError, match=r"a\.fam cannot be read with encoding='ascii'"):
+        lc.read_plink(tmp_path / "a", encoding="ascii")

@@ -58,3 +58,71 @@ def test_a_pattern_is_named_by_its_alleles_in_either_file(tmp_path):
         assert lc.LPSRegressor(coding="genotype").fit(
             lc.read_plink(written(tmp_path, calls, "abcd", *alleles)), Y
         ).selected_ == ["a[A]=2"]
+
+
+def read(folder, calls, variants, sex=None, **options):
+    """Variants are (chromosome, name, position, counted allele, other allele)."""
+    chromosomes, names, positions, first, second = map(list, zip(*variants, strict=True))
+    more = {"chromosome": chromosomes, "bp_position": positions} | ({} if sex is None else {"sex": sex})
+    return lc.read_plink(written(folder, calls, names, first, second, **more), **options)
+
+
+SNP, RIVAL = ("1", ".", 50, "A", "G"), ("1", ".", 50, "C", "G")
+INSERTION, DELETION = ("1", ".", 50, "AT", "A"), ("1", ".", 50, "A", "AT")
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "columns"),
+    [
+        ([SNP, RIVAL], [RIVAL, SNP], [1, 0]),
+        ([SNP, RIVAL], [SNP], [0]),
+        ([SNP], [RIVAL, ("chr01", "rs7", 50, "a", "g")], [1, 0]),
+        ([("23", ".", 50, "A", "G")], [("chrX", "X:50", 50, "T", "C")], [0]),
+        ([("1", "rs7", 50, "A", "G")], [SNP, ("1", "rs7", 99, "A", "G")], [1, 0]),
+        ([INSERTION, DELETION], [DELETION, INSERTION], [1, 0]),
+        ([INSERTION, DELETION], [INSERTION], "At 1:50.*insertion or a deletion"),
+        ([INSERTION], [DELETION], "At 1:50.*insertion or a deletion"),
+        ([SNP], [RIVAL], "C/G for A/G"),
+        ([("0", ".", 0, "A", "G")] * 2, [("0", ".", 0, "A", "G")] * 2, [0, 1]),
+        ([("0", ".", 0, "A", "G")] * 2 + [SNP], [("0", ".", 0, "A", "G")] * 2, "neither a place nor a name"),
+    ],
+)
+def test_variants_are_matched_by_place_and_alleles(first, second, columns, tmp_path):
+    X = read(tmp_path, CALLS[:, : len(first)], first, sex=[2] * 300)
+    model = lc.LPSRegressor(coding="genotype", max_order=1).fit(X, Y)
+    if isinstance(columns, str):
+        with pytest.raises(ValueError, match=columns):
+            model.predict(read(tmp_path, CALLS[:, : len(second)], second))
+    else:
+        other = read(tmp_path, CALLS[:, columns], second, sex=[2] * 300)
+        np.testing.assert_array_equal(model.predict(other), model.predict(X))
+    assert model.get_support()[0]
+
+
+@pytest.mark.parametrize("chromosome", ["23", "chrX"])
+def test_x_does_not_stand_for_sex(chromosome, tmp_path):
+    male = np.arange(300) % 2
+    calls = np.where(male[:, None], 2 * (CALLS == 2), CALLS)
+    variants = [(chromosome, f"rs{k}", 10**6 * (k + 1), "A", "G") for k in range(4)]
+    model, y = lc.LPSRegressor(coding="genotype", max_order=2), np.random.default_rng(0).normal(2.0 * male)
+    model.fit(X := read(tmp_path, calls, variants, sex=2 - male, region="X"), y)
+    assert not model.selected_ and model.patterns_["coef"]["sex"] == pytest.approx(-2, abs=0.3)
+    assert model.predict(X).std() > 0.9
+    with pytest.raises(ValueError, match="may only stand for sex"):
+        model.fit(read(tmp_path, calls, variants), y)
+
+
+def test_in_cattle_23_is_an_autosome(tmp_path):
+    variants = [(chromosome, chromosome, 5, "A", "G") for chromosome in ("1", "23", "29", "X")]
+    assert list(read(tmp_path, CALLS, variants, sex=[1] * 300, region=23)) == ["23"]
+    assert list(read(tmp_path, CALLS, variants, sex=[1] * 300, region="X")) == ["X", "sex"]
+
+
+def test_minus_nine_is_refused_unless_it_is_one_value_among_its_neighbours(tmp_path):
+    X, coded = lc.read_plink(written(tmp_path)), np.arange(300) < 9
+    for model, y in [(lc.LPSClassifier(), 1 + (Y > 1)), (lc.COSSORegressor(), 170 + Y), (lc.LPSRegressor(), 6 * Y)]:
+        with pytest.raises(ValueError, match="y is -9 in 9 rows"):
+            model.fit(X, np.where(coded, -9, y))
+    with pytest.raises(ValueError, match="'age' is -9"):
+        lc.LPSRegressor(adjust=["age"]).fit(X.assign(age=np.where(coded, -9, 50 + Y)), Y)
+    assert lc.LPSRegressor(coding="genotype").fit(X, (3 * Y).round() - 9).selected_ == ["a[A]=2"]

@@ -71,6 +71,43 @@ def test_pruning_never_hides_a_violator(n, size, height, seed):
     assert all(columns[pattern].tobytes() in covered for pattern in violators)
 
 
+def linked_genotypes(rng, n, n_snps):
+    """Each SNP is the last one with a few calls changed, and perhaps with its other allele counted."""
+    columns = [rng.binomial(2, 0.4, n)]
+    for _ in range(n_snps - 1):
+        changed = np.where(rng.random(n) < rng.choice([0, 0.02, 0.5]), rng.binomial(2, 0.3, n), columns[-1])
+        columns.append(2 - changed if rng.random() < 0.3 else changed)
+    return np.array(columns).T
+
+
+@settings(max_examples=25)
+@given(st.integers(10, 300), st.integers(1, 400), st.floats(0.5, 1.05), st.integers(0, 999))
+def test_a_pass_over_linked_pairs_bounds_every_gradient(n, n_snps, height, seed):
+    rng = np.random.default_rng(seed)
+    X = linked_genotypes(rng, n, n_snps).T
+    flags = np.stack([X >= 1, X == 2, X < 1, X < 2], axis=1).reshape(-1, n)
+    flags, residual = flags[rng.random(len(flags)) < 0.9], rng.standard_t(2, n)
+    gradients = np.abs((flags * residual) @ flags.T)
+    threshold = height * gradients.max(initial=1e-9)
+    request = Request(residual, np.full(3, threshold), int(rng.choice([8, 10_000])))
+    hits = scan_on_threads(layout_of(Factors(flags, np.arange(len(flags))), 2), request, 2, lambda tasks, _: tasks)
+    exact = gradients[tuple(hits.patterns.T)] / threshold
+    assert (exact <= hits.scores).all() and (hits.scores < exact + 0.05).all()
+    covered = {row.tobytes() for row in (*flags, *flags[hits.patterns].all(axis=1))}
+    violators = np.argwhere(gradients > max(1, hits.cut) * threshold)[:2000]
+    assert all(row.tobytes() in covered for row in flags[violators].all(axis=1))
+
+
+@settings(max_examples=15)
+@given(st.sampled_from([2, 3]), st.integers(0, 999))
+def test_repeated_snps_keep_the_patterns_that_only_their_copies_allow(order, seed):
+    rng = np.random.default_rng(seed)
+    X = linked_genotypes(rng, 80, 4)[:, [0, 0, 1, 2, 3]]
+    y, options = rng.normal(3.0 * (X[:, 0] == 1)), {"family": "gaussian", "coding": "genotype", "max_order": order}
+    implicit, explicit = (with_lambdas(lc.LPSProblem(X, y, lazy=z, **options), pattern=0.02) for z in (True, False))
+    assert implicit.solve() == pytest.approx(explicit.solve(), abs=1e-9)
+
+
 @settings(max_examples=40)
 @given(st.integers(20, 150), st.integers(5, 8), st.integers(1, 8), st.floats(-8, -3), st.integers(0, 999))
 def test_implicit_equals_explicit_and_clarabel(n, p, order, log_lambda, seed):

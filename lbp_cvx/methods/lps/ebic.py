@@ -11,12 +11,11 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
 from lbp_cvx.inference.calibration import NestedFits
 from lbp_cvx.inference.regression import Regression
 from lbp_cvx.inference.selection import Hurdle
-from lbp_cvx.methods.lps.found import Found, n_candidates
+from lbp_cvx.methods.lps.found import Found, bic_cost, n_candidates, search_cost
 from lbp_cvx.methods.lps.neighbours import DIGITS, Neighbours, parts_of
 from lbp_cvx.parallel import on_threads
 from lbp_cvx.terms.risk_factors import Coding, Entry
@@ -24,7 +23,6 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.designs.patterns.bits import Pattern
 from lbp_solvers.methods.glm import fit_glm
 
-_LEVEL = 0.01  # the chance that noise pays for a pattern of one order, by Bonferroni's bound
 _N_REFITTED, _N_EQUIVALENTS = 3, 10
 _CLIMBS = 2  # times that the best candidates are changed by a factor before any is refitted
 _MANY_FACTORS = 10_000  # from which their sums repay threads
@@ -67,21 +65,14 @@ class PatternSearch:
         self._coding, self._model, self._max_order, self._n_searched = coding, model, max_order, n_searched
         self._free = model.stacked(coding.free_columns)
         self._width, self._n_curves = model.response.width, len(coding.curves)
-        self._curve_cost = model.response.freedom * float(np.log(max(model.response.total, 3.0)))
+        self._curve_cost = bic_cost(model.response)
         self._state = self._fit((), None)
         self._dispersion = self._first_dispersion = model.dispersion(self._free, self._state.coef)
 
     @cached_property
-    def _n_candidates(self) -> Array:
-        """Up to each order."""
-        response, orders = self._model.response, range(self._max_order + 2)
-        return np.array([n_candidates(self._n_searched, order, response) for order in orders])
-
-    @cached_property
-    def costs(self) -> Array:
-        """Of a pattern of each order; never less than BIC's."""
-        chance = _LEVEL / self._n_candidates
-        return np.asarray(np.maximum(chdtri(self._model.response.freedom, chance), self._curve_cost))
+    def _costs(self) -> Array:
+        """Of a pattern of each order."""
+        return np.array([search_cost(self._n_searched, k, self._model.response) for k in range(self._max_order + 2)])
 
     def run(self, start: Sequence[Entry], survivors: Sequence[Entry]) -> Found:
         """The best model near ``start``. New patterns grow from ``survivors``."""
@@ -102,8 +93,9 @@ class PatternSearch:
     def _found(self) -> Found:
         self._drop_unfounded()
         state = self._state
+        count = partial(n_candidates, self._n_searched, response=self._model.response)
         hurdles = [
-            Hurdle(columns, self._test(state, unit).chi_square, self._cost(unit), self._n_candidates[len(unit.pattern)])
+            Hurdle(columns, self._test(state, unit).chi_square, self._cost(unit), count(len(unit.pattern)))
             for unit, columns in self._columns_of(state).items()
         ]
         return Found(state.entries, state.coef, hurdles)
@@ -125,7 +117,7 @@ class PatternSearch:
         found: dict[Pattern, list[Pattern]] = {}
         for unit in self._state.units:
             swaps = self._swaps(
-                unit, parts_of(unit.pattern, len(unit.pattern)), _N_EQUIVALENTS, 0 * self.costs, _INDISTINCT
+                unit, parts_of(unit.pattern, len(unit.pattern)), _N_EQUIVALENTS, 0 * self._costs, _INDISTINCT
             )
             gaps = sorted(
                 (round(2 * (s.loss - self._state.loss) / self._dispersion, DIGITS), u.pattern) for u, s in swaps
@@ -152,7 +144,7 @@ class PatternSearch:
         return _State(units, entries, columns, fit.coef, fit.objective)
 
     def _cost(self, unit: Unit) -> float:
-        return float(self.costs[len(unit.pattern)]) + self._curve_cost * len(unit.curves)
+        return float(self._costs[len(unit.pattern)]) + self._curve_cost * len(unit.curves)
 
     def _gain(self, state: _State, over: _State) -> float:
         saved = sum(map(self._cost, over.units)) - sum(map(self._cost, state.units))
@@ -228,7 +220,7 @@ class PatternSearch:
 
     def _changes(self, unit: Unit) -> Iterator[_State]:
         parts = sorted({(), *parts_of(unit.pattern, self._max_order)})
-        yield from (state for _, state in self._swaps(unit, parts, _N_REFITTED, self.costs, 0.0))
+        yield from (state for _, state in self._swaps(unit, parts, _N_REFITTED, self._costs, 0.0))
         others = [other for other in self._state.units if other != unit]
         for row in np.flatnonzero((halves := self._coding.genotypes.halves) == unit.pattern[0]) // 2:
             dose = unit._replace(pattern=(int(row) - len(halves),))
@@ -260,7 +252,7 @@ class PatternSearch:
         for _ in range(1 + _CLIMBS):
             binary = {own for pattern in patterns for half in self._coding.halves(pattern) for own in self._sides(half)}
             parts = {(), *(part for pattern in binary for part in parts_of(pattern, self._max_order))} - seen
-            worth |= self._worth(neighbours, sorted(parts), curves, self.costs, _N_REFITTED)
+            worth |= self._worth(neighbours, sorted(parts), curves, self._costs, _N_REFITTED)
             seen, patterns = seen | parts, {unit.pattern for unit in self._ranked(worth, 2 * _N_REFITTED)}
         for unit in self._ranked(worth, _N_REFITTED):
             yield self._pruned(self._fit([*state.units, unit], state))

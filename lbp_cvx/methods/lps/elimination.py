@@ -79,17 +79,20 @@ def eliminate(
     return Elimination(best[1], columns[:, best[1]], best[2], steps)
 
 
-def confirmed(best: Elimination, n_free: int, model: Regression, refit: Refit) -> tuple[Elimination, Array]:
-    """The model without any pattern that fails the score's own hurdle once its test is calibrated; and the chi-squares.
+def confirmed(
+    best: Elimination, n_free: int, model: Regression, refit: Refit, costs: Array
+) -> tuple[Elimination, Array]:
+    """The model without the patterns whose calibrated chi-squares are below their costs; and those of the others.
 
-    The score takes the rows as independent repeats with the family's variance. Where they are, it has the last word.
+    There is a cost for each position in step 1's support.
     """
     while True:
         spans = np.arange(n_free, best.kept.size).reshape(-1, model.response.width)
         squares = np.array([_chi_square(best, span, model) for span in spans])
-        if model.response.has_known_variance or squares.min(initial=np.inf) > model.least_gain:
+        excess = squares - costs[best.kept[spans[:, 0]]]
+        if excess.min(initial=0.0) >= 0:
             return best, squares
-        others = np.delete(np.arange(best.kept.size), spans[squares.argmin()])
+        others = np.delete(np.arange(best.kept.size), spans[excess.argmin()])
         coef, status = refit(best.kept[others], best.coef[others])
         if status not in USABLE:  # a constraint needs the pattern
             return best, squares

@@ -11,7 +11,7 @@ from lbp_cvx.data.snps import chromosome_of
 from lbp_cvx.inference.calibration import NestedFits
 from lbp_cvx.inference.regression import Regression
 from lbp_cvx.inference.selection import Hurdle
-from lbp_cvx.methods.lps.found import Found, n_candidates
+from lbp_cvx.methods.lps.found import Found, n_candidates, search_cost
 from lbp_cvx.methods.lps.neighbours import Neighbours
 from lbp_cvx.methods.lps.relatives import NullModel
 from lbp_cvx.terms.risk_factors import Coding
@@ -22,8 +22,8 @@ _WORTH_A_LOOK = 0.5  # of a main effect's cost, under the whole kinship
 _LARGEST_SHARE = 0.25  # of the SNPs: without more than these, the rest no longer show the relatives
 
 
-def with_hidden_loci(found: Found, coding: Coding, null: NullModel, snps: Array, cost: float) -> Found:
-    """With the best main effect of any such chromosome, if it pays this cost. ``snps`` are those of the kinship."""
+def with_hidden_loci(found: Found, coding: Coding, null: NullModel, snps: Array, n_searched: int) -> Found:
+    """With the best main effect of any such chromosome, if it pays its cost. ``snps`` are those of the kinship."""
     chromosomes = np.array([chromosome_of(axis.column.snp) for axis in coding.axes])
     of_singles = chromosomes[[factor.variable for factor in coding.factors + coding.genotypes.doses]]
     taken = {chromosomes[j] for pattern, _ in found.entries for j in coding.piece(pattern).variables}
@@ -31,13 +31,14 @@ def with_hidden_loci(found: Found, coding: Coding, null: NullModel, snps: Array,
     names = sorted(name for name, share in shares.items() if 0 < share <= _LARGEST_SHARE)
     if not names or not null.heritability:
         return found
+    cost, count = (each(n_searched, 1, null.working) for each in (search_cost, n_candidates))
     whole = _Look(found, coding, Regression(null.working))
     for name in names:
         if whole.statistics(of_singles == name).max() > _WORTH_A_LOOK * cost:
             own = genotype_products(coding.calls[np.isin(coding.snps, snps) & (chromosomes[coding.snps] == name)])
             others = null.kinship - shares[name] * own / spread_of(own)
             look = _Look(found, coding, Regression(null.working_under(others / spread_of(others))))
-            found = look.with_best(of_singles == name, cost)
+            found = look.with_best(of_singles == name, cost, count)
     return found
 
 
@@ -55,7 +56,7 @@ class _Look:
     def statistics(self, among: Array) -> Array:
         return np.asarray(self._neighbours.among(among)[:, 0, 0] / self._dispersion)
 
-    def with_best(self, among: Array, cost: float) -> Found:
+    def with_best(self, among: Array, cost: float, count: float) -> Found:
         found, model = self._found, self._model
         if not (pattern := self._neighbours.pattern((), int(self.statistics(among).argmax()))):
             return found
@@ -64,6 +65,5 @@ class _Look:
         chi_square = NestedFits(model, columns, tested, fit_glm(columns, model.loss).coef, self._coef).chi_square
         if chi_square <= cost:
             return found
-        count = n_candidates(len(self._coding.factors), 1, model.response)
         hurdle = Hurdle(np.flatnonzero(tested), chi_square, cost, count)
         return Found([*found.entries, (pattern, 0)], np.append(found.coef, 0.0), [*found.hurdles, hurdle])

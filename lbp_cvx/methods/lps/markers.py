@@ -30,7 +30,7 @@ def marker_table(table: Table, coding: Coding, model: Regression, n_jobs: int | 
 
     def chi_squares(rows: Array) -> Array:
         columns = model.stacked(centred(as_copies(coding.calls[rows]).astype(float)))
-        own, pushed, seen = (v.reshape(len(v), -1, count) for v in (columns, point.apply(columns), known.T @ columns))
+        own, pushed, seen = (v.reshape(len(v), rows.size, count) for v in (columns, point.apply(columns), known.T @ columns))
         whole = np.einsum("isk,isl->skl", own, pushed)
         left = whole - np.einsum("isk,isl->skl", seen, seen) + 1e-9 * whole * np.eye(count)
         scores = (point.gradient @ columns).reshape(-1, count)

@@ -25,12 +25,12 @@ from lbp_cvx.inference.regression import Regression
 from lbp_cvx.inference.selection import Hurdle
 from lbp_cvx.methods.base import Method, options
 from lbp_cvx.methods.lps.ebic import PatternSearch
-from lbp_cvx.methods.lps.elimination import confirmed, eliminate, refitter
-from lbp_cvx.methods.lps.found import Found, n_candidates
+from lbp_cvx.methods.lps.elimination import Elimination, Refit, confirmed, eliminate, refitter
+from lbp_cvx.methods.lps.found import Found, n_candidates, search_cost
 from lbp_cvx.methods.lps.hidden_loci import with_hidden_loci
 from lbp_cvx.methods.lps.markers import marker_table
 from lbp_cvx.methods.lps.relatives import NullModel, mixed_fit, related
-from lbp_cvx.methods.lps.results import LPSResults, Steps, final_columns, refitted, results_of
+from lbp_cvx.methods.lps.results import LPSResults, Steps, final_matrix, refitted, results_of
 from lbp_cvx.methods.lps.screen import screened
 from lbp_cvx.problems.lps import LPSProblem, lps_model
 from lbp_cvx.problems.model import Model
@@ -59,25 +59,24 @@ class LPS(Method):
     step2 : "auto", "ebic", "bgacv" or "gacv"
         ``"bgacv"`` and ``"gacv"`` are the paper's backward elimination. ``"ebic"`` goes on from BGACV's model: it
         drops, adds and swaps patterns, and charges each for the number that were searched. ``"auto"`` is ``"ebic"``,
-        or ``"bgacv"`` with ``extend=False``, a tuning set, or a penalty or constraint of your own.
+        or ``"bgacv"`` with ``extend=False`` or a tuning set. Under a penalty or constraint of your own it only drops
+        patterns, at the same charges.
     extend : bool
-        After the paper's elimination, add any pattern that is one factor away from those of step 1 and passes a
-        Bonferroni test at level 0.01, then eliminate again. False gives the paper's procedure.
+        False gives the paper's procedure.
     tuning_set : float, optional
         The share of the rows, drawn at random, whose loss tunes both steps. The final estimates use them too.
     holdout : float, optional
-        The share of the rows, drawn at random, that the search does not see. They alone give the coefficients, so
-        intervals and p-values are valid after selection.
+        The share of the rows, drawn at random, that the search does not see. They alone give the coefficients.
     kinship : bool, or array or DataFrame of shape (n, n), optional
-        Allows for relatives, by a random effect with this covariance. True estimates it from the genotypes in X.
-        False silences the warning that they show relatives.
+        Allows for relatives, by a random effect with this covariance. True estimates it from the genotypes in X, and
+        False leaves it out. By default it is estimated if the genotypes show relatives and there are no ``groups``.
 
     Attributes
     ----------
     patterns_ : DataFrame
-        The final model: coefficients, standard errors, 95% intervals and p-values, which are too optimistic
-        without a ``holdout``; each pattern's rows and mean response; and whether it separates. Among genotypes,
-        ``linked`` marks a pattern that one variant which was not typed could explain.
+        The final model: coefficients, standard errors, 95% intervals and p-values, which allow for the
+        search; each pattern's rows and mean response; and whether it separates. ``linked`` marks a pattern of SNPs that
+        one untyped variant could explain, and ``smooth`` one of cut measurements that smooth main effects would.
     step1_ : Series
         The lasso's nonzero coefficients.
     elimination_ : DataFrame
@@ -91,7 +90,8 @@ class LPS(Method):
         With ``kinship``, ``coding="genotype"`` or a table from `read_plink`: each SNP's place and alleles, and the
         ``p_value`` of its number of copies, given only the adjusted columns and any kinship.
     heritability_ : float
-        With ``kinship``, its share of the variance that the adjusted columns leave; for yes/no, on the logit's scale.
+        With a kinship, its share of the variance that the adjusted columns leave; for yes/no, on the logit's scale.
+        It is NaN for survival and for several classes.
     """
 
     max_order: int = 3
@@ -117,6 +117,13 @@ class LPS(Method):
         """The options that bind step 2 to the patterns of step 1."""
         named = [name for name in ("constraints", "tuning_set") if getattr(self, name) is not None]
         return ["penalty"] * is_own(self.penalty) + named
+
+    @property
+    def _is_papers(self) -> bool:
+        """Whether the user asked for one of the paper's own procedures."""
+        return self._chosen_step2() != "ebic" and (
+            self.step2 != "auto" or not self.extend or self.tuning_set is not None
+        )
 
     def _chosen_step2(self) -> str:
         step2 = checks.one_of("step2", self.step2, get_args(Step2))
@@ -193,7 +200,7 @@ class LPS(Method):
         model, whole = Regression(estimated), null if searched is response else self._null(coding, response)
         if whole is not None:
             start = replace(estimated, family=whole.response.family)
-            model = Regression(mixed_fit(start, final_columns(kept, model, steps)).response)
+            model = Regression(mixed_fit(start, final_matrix(kept, model, steps)).response)
         if self.constraints is None and (self.holdout, self.tuning_set, whole) != (None, None, None):
             steps = refitted(kept, model, steps, None)
         elif self.constraints is None and model.exact_loss is not model.loss:
@@ -220,11 +227,11 @@ class LPS(Method):
         if not is_default:
             return kept, steps
         found = Found(steps.entries, steps.coef, steps.hurdles)
-        search = PatternSearch(kept, Regression(null.response), self.max_order, len(coding.factors))
         if found.entries and null.response.family.name != "gaussian":
+            search = PatternSearch(kept, Regression(null.response), self.max_order, len(coding.factors))
             found = search.prune(found.entries)
         if null.has_working and isinstance(self.kinship, bool | np.bool_ | None):
-            found = with_hidden_loci(found, kept, null, _autosomal(coding, data.table), search.costs[1])
+            found = with_hidden_loci(found, kept, null, _autosomal(coding, data.table), len(coding.factors))
         return kept, replace(steps, **found._asdict())
 
     def _search(self, coding: Coding, data: Training, seed: int) -> tuple[Coding, Steps]:
@@ -260,9 +267,10 @@ class LPS(Method):
         columns = fit.block.toarray()
         refit, is_last = refitter(slices, fit, columns, model), self._chosen_step2() != "ebic"
         best = eliminate(columns, fit.coef, n_free, model, refit, in_full=is_last, verbose=self.verbose)
-        best, squares = confirmed(best, n_free, model, refit) if is_last else (best, np.zeros(0))
-        spans = np.arange(n_free, best.kept.size).reshape(-1, data.response.width)
-        counted = n_candidates(n_searched, self.max_order, data.response)
+        hurdles = list[Hurdle]()
+        if is_last:
+            orders = [0] * n_free + [len(coding.split(pattern)[0]) for pattern, _ in survivors]
+            best, hurdles = self._confirmed(best, n_free, model, refit, orders, n_searched)
         names = [coding.piece(pattern).term for pattern, _ in survivors]
         labels: list[Any] = (
             list(zip(names, (data.predictors[k] for _, k in survivors), strict=True)) if count > 1 else names
@@ -274,8 +282,8 @@ class LPS(Method):
         steps = Steps(
             coef=best.coef,
             entries=[survivors[k - n_free] for k in best.kept[n_free:]],
-            hurdles=[Hurdle(*test, model.least_gain, counted) for test in zip(spans, squares, strict=False)],
-            as_fitted=is_last,
+            hurdles=hurdles,
+            as_fitted=self._is_papers or self.constraints is not None,
             lambdas=fit.lambdas,
             scores=scores,
             problem=tuning.problem,
@@ -284,6 +292,26 @@ class LPS(Method):
             elimination=pd.DataFrame(dropped, columns=["dropped", "score"]),
         )
         return steps, survivors
+
+    def _confirmed(
+        self, best: Elimination, n_free: int, model: Regression, refit: Refit, orders: list[int], n_searched: int
+    ) -> tuple[Elimination, list[Hurdle]]:
+        """An elimination that no further search follows, once its patterns have been tested; and their hurdles.
+
+        The paper's score takes the rows as independent repeats with the family's variance. Where they are, it has the
+        last word.
+        """
+        response = model.response
+        costs = np.array(
+            [model.least_gain if self._is_papers else search_cost(n_searched, k, response) for k in orders]
+        )
+        is_final = self._is_papers and response.has_known_variance
+        best, squares = confirmed(best, n_free, model, refit, costs * (not is_final))
+        spans = np.arange(n_free, best.kept.size).reshape(-1, response.width)
+        return best, [
+            Hurdle(span, square, costs[k], n_candidates(n_searched, orders[k], response))
+            for span, square, k in zip(spans, squares, best.kept[spans[:, 0]], strict=True)
+        ]
 
 
 def _autosomal(coding: Coding, table: Table) -> Array:

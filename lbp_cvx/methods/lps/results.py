@@ -85,8 +85,8 @@ def _final(coding: Coding, model: Regression, steps: Steps) -> _Final:
     return _Final(dictionary, matrix, places, model.stacked(matrix)[:, places])
 
 
-def final_columns(coding: Coding, model: Regression, steps: Steps) -> Array:
-    return _final(coding, model, steps).columns
+def final_matrix(coding: Coding, model: Regression, steps: Steps) -> Array:
+    return _final(coding, model, steps).matrix
 
 
 def refitted(coding: Coding, model: Regression, steps: Steps, start: Array | None) -> Steps:

@@ -54,7 +54,10 @@ class RandomDesign:
     def unscaled(self) -> Any:
         designs = [own.design for own in self.levels]
         whole = designs[0] if len(designs) == 1 else sparse.hstack(designs, format="csr")
-        return whole if self.n_predictors == 1 else sparse.kron(whole, sparse.eye_array(self.n_predictors), "csr")
+        if self.n_predictors == 1:
+            return whole
+        each = np.eye(self.n_predictors)
+        return sparse.kron(whole, sparse.csr_array(each), "csr") if sparse.issparse(whole) else np.kron(whole, each)
 
     @cached_property
     def scaling(self) -> Any:

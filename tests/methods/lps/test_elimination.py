@@ -41,13 +41,13 @@ def test_the_refit_matches_statsmodels(family, peer):
         tol=1e-12, use_t=family == "gaussian", scale=1 / 3 if family == "gamma" else None
     )
     expected = np.column_stack([reference.params, reference.bse, reference.conf_int(), reference.pvalues])
-    np.testing.assert_allclose(
-        table[["coef", "std_error", "lower", "upper", "p_value"]], expected, rtol=1e-4, atol=1e-7
-    )
+    np.testing.assert_allclose(table["coef"], reference.params, rtol=1e-4)
+    # The patterns are far past their hurdles, where allowing for the search moves a lower limit by a thousandth.
+    np.testing.assert_allclose(table[["std_error", "lower", "upper", "p_value"]], expected[:, 1:], rtol=1e-3, atol=1e-7)
     np.testing.assert_allclose(model.predict(X), reference.predict(), atol=1e-6)
     first = columns[:, 1] == 1
     assert (table.rows.iloc[1], table["mean"].iloc[1]) == pytest.approx((first.sum(), y[first].mean()))
-    assert "d" not in model.selected_ and model.get_support()[3] and "after selection" in str(model.summary())
+    assert "d" not in model.selected_ and model.get_support()[3] and "allow for the search" in str(model.summary())
 
 
 def test_backward_elimination_follows_equation_10():

@@ -83,12 +83,52 @@ def test_a_bad_kinship_is_refused_by_name():
             search(kinship=kinship).fit(X, y)
 
 
-def test_only_relatives_get_a_warning(recwarn):
+def test_only_relatives_get_the_mixed_model(recwarn):
     X, y, rng = families(n_families=12, size=25)
-    lc.LPSRegressor(max_order=1).fit(X.apply(rng.permutation), y)
-    assert not recwarn
-    with pytest.warns(UserWarning, match="Set kinship=True"):
-        lc.LPSRegressor(max_order=1).fit(X, y)
+    model = lc.LPSRegressor(max_order=1)
+    assert not hasattr(model.fit(X.apply(rng.permutation), y), "heritability_")
+    assert model.fit(X, y).heritability_ == search(max_order=1).fit(X, y).heritability_
+    assert "genotypes show relatives" in str(model.summary()) and not recwarn
+    assert not hasattr(model.set_params(kinship=False).fit(X, y), "heritability_")
+
+
+def test_pairs_of_sibs_show_but_one_linked_region_and_ratings_do_not():
+    X, y, rng = families(n_families=150, size=2, n_snps=600)
+    assert hasattr(search(max_order=1, kinship=None).fit(X, y), "heritability_")
+    region = pd.DataFrame(rng.integers(0, 2, (6, 30))[rng.integers(0, 6, (2, 300))].sum(axis=0)).add_prefix("s")
+    region.attrs["snps"] = {name: ("6", 1000 * (k + 1), "A", "G") for k, name in enumerate(region)}
+    assert not hasattr(search(max_order=1, kinship=None).fit(region, y), "heritability_")
+    ratings = np.digitize(rng.normal(rng.normal(size=(300, 1)), size=(300, 24)), [-0.5, 0.5])
+    with pytest.warns(UserWarning, match="If the columns of 0, 1 and 2 are genotypes"):
+        assert not hasattr(lc.LPSRegressor(max_order=1).fit(ratings, y), "heritability_")
+
+
+@pytest.mark.parametrize("outcome", ["survival", "classes", "constrained"])
+def test_relatives_are_allowed_for_in_any_model(outcome):
+    X, liability, _ = families(1, 10, 20)
+    liability = liability + 3.0 * (X.s1 >= X.s1.median())
+    estimator, y, options = {
+        "survival": (lc.LPSSurvival, {"time": np.exp(-liability), "event": np.ones(200, bool)}, {}),
+        "classes": (lc.LPSClassifier, pd.qcut(liability, 3, labels=False), {}),
+        "constrained": (lc.LPSRegressor, liability, {"constraints": lambda p: p.coef >= 0}),
+    }[outcome]
+    model = search(estimator, kinship=None, max_order=1, **options).fit(X, y)
+    assert "Allows for kinship" in str(model.summary())
+    assert model.get_feature_names_out().tolist() == ["s1"]
+
+
+def test_a_locus_that_its_own_chromosome_hides_is_found():
+    """Each chromosome is one block of linked SNPs, so the kinship takes up much of a locus."""
+    with_places = without = 0
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        blocks = rng.binomial(2, 0.5, (300, 6)).repeat(10, axis=1)
+        X = pd.DataFrame(np.where(rng.random(blocks.shape) < 0.05, 1, blocks)).add_prefix("s")
+        model, y = search(max_order=1), rng.normal(0.6 * X.s0 + 0.3 * X.iloc[:, 10::10].sum(axis=1))
+        without += model.fit(X, y).get_support()[:10].any()
+        X.attrs["snps"] = {name: (str(1 + k // 10), 1 + k, "A", "G") for k, name in enumerate(X)}
+        with_places += model.fit(X, y).get_support()[:10].any()
+    assert with_places == 4 > without
 
 
 @pytest.mark.parametrize("n_snps", [8, 100])
