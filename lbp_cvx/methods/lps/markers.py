@@ -21,24 +21,31 @@ _NEAR = 1_000_000  # base pairs, within which two SNPs may mark one haplotype th
 _LINKED, _SURELY = 0.2, 4.0  # a correlation, and that in standard errors
 
 
-def marker_table(table: Table, coding: Coding, model: Regression, n_jobs: int | None) -> pd.DataFrame:
-    """Rao's test of each SNP's number of copies, given the free columns. With a free scale it is the F test."""
-    response, count, snps = model.response, model.response.n_predictors, coding.snps
-    free = model.stacked(coding.free_columns)
-    curvature = model.curvature(free, fit_glm(free, model.loss).coef, free.shape[1])
-    point, known = curvature.point, curvature.point.apply(free @ curvature.root) / np.sqrt(curvature.dispersion)
+def additive_tests(calls: Array, model: Regression, given: Array, n_jobs: int | None) -> Array:
+    """Rao's chi-square of each SNP's number of copies, in a model with the ``given`` columns."""
+    count = model.response.n_predictors
+    curvature = model.curvature(given, fit_glm(given, model.loss).coef, given.shape[1])
+    point, known = curvature.point, curvature.point.apply(given @ curvature.root) / np.sqrt(curvature.dispersion)
 
     def chi_squares(rows: Array) -> Array:
-        columns = model.stacked(centred(as_copies(coding.calls[rows]).astype(float)))
-        own, pushed, seen = (v.reshape(len(v), rows.size, count) for v in (columns, point.apply(columns), known.T @ columns))
+        columns = model.stacked(centred(as_copies(calls[rows]).astype(float)))
+        parts = columns, point.apply(columns), known.T @ columns
+        own, pushed, seen = (part.reshape(len(part), rows.size, count) for part in parts)
         whole = np.einsum("isk,isl->skl", own, pushed)
         left = whole - np.einsum("isk,isl->skl", seen, seen) + 1e-9 * whole * np.eye(count)
         scores = (point.gradient @ columns).reshape(-1, count)
         return np.asarray(np.einsum("sk,skl,sl->s", scores, np.linalg.pinv(left), scores) / curvature.dispersion)
 
-    distinct, copy_of = np.unique(first_copies(coding.calls), return_inverse=True)
+    distinct, copy_of = np.unique(first_copies(calls), return_inverse=True)
     chunks = np.array_split(distinct, 1 + distinct.size * count // _CHUNK)
-    statistics = np.concatenate(list(on_threads(chi_squares, chunks, n_jobs)))[copy_of]
+    return np.asarray(np.concatenate(list(on_threads(chi_squares, chunks, n_jobs)))[copy_of])
+
+
+def marker_table(table: Table, coding: Coding, model: Regression, n_jobs: int | None) -> pd.DataFrame:
+    """Each SNP's place, and its additive test given the free columns. With a free scale that is the F test."""
+    response, count, snps = model.response, model.response.n_predictors, coding.snps
+    free = model.stacked(coding.free_columns)
+    statistics = additive_tests(coding.calls, model, free, n_jobs)
     df = response.n_observations - free.shape[1]
     p_values = chdtrc(round(response.freedom / response.width * count), statistics)
     if response.family.estimates_scale:

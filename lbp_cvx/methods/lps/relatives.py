@@ -55,7 +55,7 @@ class NullModel:
         return np.asarray(self._family.design.unscaled @ self._family.design.unscaled.T)
 
     @property
-    def _variance(self) -> float:
+    def variance(self) -> float:
         """Of the effects, over the dispersion."""
         return float(self._family.design.roots[0].item() ** 2)
 
@@ -65,7 +65,7 @@ class NullModel:
 
     def working_under(self, kinship: Array) -> Response:
         """The working response, with effects of this fit's variance and this kinship."""
-        return Working.at(self.response, self._family, self.fit.f, self._variance * kinship)
+        return Working.at(self.response, self._family, self.fit.f, self.variance * kinship)
 
     def to_search(self, max_order: int, is_pruned: bool) -> Response:
         """The cheapest sound response. One that ignores the kinship will do if this fit's likelihood prunes after."""
@@ -80,7 +80,7 @@ class NullModel:
         without it the pairs' statistics have tails that are several times too heavy.
         """
         response, family = self.working, cast(Working, self.working.family)
-        parts, variances = (self.kinship, self.kinship**2), np.array([self._variance, 0.0])
+        parts, variances = (self.kinship, self.kinship**2), np.array([self.variance, 0.0])
         for _ in range(_SCORING_STEPS):
             if (variances := (variances + _scoring_step(response, self._free, parts)).clip(0))[1] == 0:
                 return self.working
@@ -96,7 +96,7 @@ class NullModel:
         noise = (
             np.pi**2 / 3 if self._family.ratio == "odds_ratio" else self.response.total / self.fit.point.diagonal.sum()
         )
-        return float(self._variance / (self._variance + noise))
+        return float(self.variance / (self.variance + noise))
 
     def drawn(self, rng: np.random.Generator) -> Response:
         """A response with new effects. A permuted one would no longer be alike in relatives."""

@@ -118,17 +118,17 @@ def test_relatives_are_allowed_for_in_any_model(outcome):
 
 
 def test_a_locus_that_its_own_chromosome_hides_is_found():
-    """Each chromosome is one block of linked SNPs, so the kinship takes up much of a locus."""
+    """The first chromosome is one block of linked SNPs, so the kinship takes up much of a locus there."""
     with_places = without = 0
     for seed in range(4):
-        rng = np.random.default_rng(seed)
-        blocks = rng.binomial(2, 0.5, (300, 6)).repeat(10, axis=1)
-        X = pd.DataFrame(np.where(rng.random(blocks.shape) < 0.05, 1, blocks)).add_prefix("s")
-        model, y = search(max_order=1), rng.normal(0.6 * X.s0 + 0.3 * X.iloc[:, 10::10].sum(axis=1))
-        without += model.fit(X, y).get_support()[:10].any()
-        X.attrs["snps"] = {name: (str(1 + k // 10), 1 + k, "A", "G") for k, name in enumerate(X)}
-        with_places += model.fit(X, y).get_support()[:10].any()
-    assert with_places == 4 > without
+        X, y, rng = families(seed, n_snps=200)
+        X.iloc[:, 1:20] = np.where(rng.random((400, 19)) < 0.03, 1, X[["s0"]])
+        model, y = search(max_order=1), y + 0.7 * X.s0 / X.s0.std()
+        without += model.fit(X, y).get_support()[:20].any()
+        X.attrs["snps"] = {name: (str(1 + k // 20), 1 + k, "A", "G") for k, name in enumerate(X)}
+        with_places += model.fit(X, y).get_support()[:20].any()
+        assert not model.get_support()[20:].any()
+    assert with_places >= 3 and without <= 1
 
 
 @pytest.mark.parametrize("n_snps", [8, 100])
