@@ -13,7 +13,6 @@ from lbp_cvx.errors import ConvergenceWarning
 if TYPE_CHECKING:
     from lbp_cvx import datasets, plot
     from lbp_cvx.data.plink import read_plink
-    from lbp_cvx.dictionaries import kernels
     from lbp_cvx.estimators.cosso import COSSOClassifier, COSSORegressor, COSSOSurvival
     from lbp_cvx.estimators.lbp import LBPClassifier, LBPRegressor, LBPSurvival
     from lbp_cvx.estimators.loading import load
@@ -25,6 +24,7 @@ if TYPE_CHECKING:
     from lbp_cvx.problems.parts import Parts
     from lbp_cvx.slices.derivatives import backward, derivative
     from lbp_cvx.slices.sensitivity import sensitivity
+    from lbp_cvx.terms import kernels
     from lbp_cvx.tuning.paths import path
     from lbp_cvx.tuning.scores import acv, bgacv, gacv, ran_gacv
     from lbp_cvx.tuning.tune import tune
@@ -66,7 +66,7 @@ __all__ = [
 _MODULES = {
     "datasets": "datasets",
     "plot": "plot",
-    "kernels": "dictionaries.kernels",
+    "kernels": "terms.kernels",
     "losses": "problems.losses",
     "penalties": "problems.penalties",
 }

@@ -46,7 +46,8 @@ def spread(
 
     With several jobs each gets a batch of the items, so a result must not depend on the items before it.
     """
-    results, bar = [], progress("", False) if bar is None else bar
+    results = []
+    bar = progress("", False) if bar is None else bar
     if is_serial(n_jobs):
         for result in work(items):
             results.append(result)

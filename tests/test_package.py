@@ -24,7 +24,6 @@ LAYERS = [
     "plugin",
     "families",
     "data",
-    "dictionaries",
     "terms",
     "problems",
     "slices",

@@ -28,7 +28,8 @@ class Match(NamedTuple):
 
 def aligned(X: Any, known: Mapping[str, Snp | None], used: Collection[str]) -> Any:
     """X with the ``known`` columns in their order, counting their alleles. It needs only the ``used`` SNPs."""
-    given, snps = snps_of(X), {name: snp for name, snp in known.items() if snp}
+    given = snps_of(X)
+    snps = {name: snp for name, snp in known.items() if snp}
     if not snps or not isinstance(X, pd.DataFrame):
         return X
     if unsaid := [name for name in used if name in snps and name in X and name not in given]:
@@ -59,7 +60,9 @@ class _Pairing:
     """Finds each ``known`` variant among the ``given`` ones that are ``columns``: by its place, or else by its name."""
 
     def __init__(self, known: Mapping[str, Snp], given: Mapping[str, Snp], columns: Collection[Any]) -> None:
-        self._known, self._given, self._columns = known, given, columns
+        self._known = known
+        self._given = given
+        self._columns = columns
 
     @cached_property
     def _known_at(self) -> Mapping[Any, list[str]]:

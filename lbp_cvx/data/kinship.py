@@ -91,7 +91,8 @@ def kinship_root(matrix: Array) -> Array:
     """``Z`` with ``Z Z'`` the matrix. By pivoted Cholesky; or, if that leaves something, by the eigenvalues."""
     factor, pivots, rank, _ = dpstrf(matrix, tol=1e-9, lower=True)
     root = np.zeros((len(matrix), rank))
-    root[pivots - 1], rest = np.tril(factor[:, :rank]), pivots[rank:] - 1
+    root[pivots - 1] = np.tril(factor[:, :rank])
+    rest = pivots[rank:] - 1
     if np.abs(matrix[np.ix_(rest, rest)] - root[rest] @ root[rest].T).max(initial=0.0) < 1e-6:
         return root
     values, vectors = np.linalg.eigh(matrix)

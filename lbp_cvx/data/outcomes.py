@@ -80,7 +80,8 @@ def _endpoints(cells: Array, y: Any) -> Outcome:
         raise ValueError(f"y has two columns of the same name: {checks.listing(names)}. Rename one.")
     if {"time", "event"} <= set(names):
         raise ValueError("y has the columns 'time' and 'event'. Use LBPSurvival, COSSOSurvival or LPSSurvival.")
-    pairs, events = [], []
+    pairs = []
+    events = []
     for k, name in enumerate(names):
         classes, codes = classes_of(cells[:, k], f"the endpoint {name!r}")
         if classes.size > 2:

@@ -109,7 +109,8 @@ def _unique(names: pd.Series) -> pd.Series:
 
 def _in_regions(regions: Any, chromosomes: pd.Series, places: pd.Series) -> Array:
     """The numbers of the SNPs."""
-    wanted, genome = np.full(places.size, regions is None), chromosomes.tolist()
+    wanted = np.full(places.size, regions is None)
+    genome = chromosomes.tolist()
     known = pd.Series(standard_names(genome, genome))
     for region in as_list(regions):
         if not (found := re.fullmatch(r"([^:]+)(?::(\d+)-(\d+))?", str(region).replace(",", ""))):
@@ -129,24 +130,25 @@ def _calls(bed: Path, n_rows: int, n_snps: int, wanted: Array, maf: float, max_m
     with bed.open("rb") as stream:
         by_person = stream.read(3)[2:] == b"\0"
     n_records, n_calls = (n_rows, n_snps) if by_person else (n_snps, n_rows)
-    expected, size = 3 + n_records * -(-n_calls // 4), bed.stat().st_size
+    expected = 3 + n_records * -(-n_calls // 4)
+    size = bed.stat().st_size
     if size != expected:
         raise ValueError(f"it has {size:,} bytes, but {n_rows:,} people and {n_snps:,} SNPs need {expected:,}")
-    what, parts, kept = (
-        "SNPs in the .bim" if by_person else "people in the .fam",
-        [np.zeros((n_rows, 0), np.int8)],
-        [wanted[:0]],
-    )
+    what = "SNPs in the .bim" if by_person else "people in the .fam"
+    parts = [np.zeros((n_rows, 0), np.int8)]
+    kept = [wanted[:0]]
     _require_clear_padding(bed, n_calls, n_records, what)
     with open_bed(bed, iid_count=n_rows, sid_count=n_snps) as reader:
         sample = reader.read(np.s_[:_N_CHECKED, :] if by_person else np.s_[:, :_N_CHECKED], dtype="int8")
         _require_real_last_row(sample.T if by_person else sample, what)
         for some in row_chunks(wanted.size, n_rows):
             calls = reader.read(np.s_[:, wanted[some]], dtype="int8")
-            n_known, copies = (calls >= 0).sum(axis=0), calls.clip(0).sum(axis=0)
+            n_known = (calls >= 0).sum(axis=0)
+            copies = calls.clip(0).sum(axis=0)
             rarer = np.minimum(copies, 2 * n_known - copies) / np.maximum(2 * n_known, 1)
             passes = (rarer >= maf) & ((n_rows - n_known) / n_rows <= max_missing)
-            parts, kept = [*parts, calls[:, passes]], [*kept, wanted[some][passes]]
+            parts = [*parts, calls[:, passes]]
+            kept = [*kept, wanted[some][passes]]
     return np.hstack(parts), np.concatenate(kept)
 
 

@@ -59,12 +59,14 @@ def _are_repeats(response: Response, table: Table) -> bool:
 
     Any other weights are safer taken as sampling weights, under which true repeats only get too wide intervals.
     """
-    weights, y = response.weights, response.y.reshape(len(response.y), -1)
+    weights = response.weights
+    y = response.y.reshape(len(response.y), -1)
     if (weights == 1).all() or not is_whole(weights) or weights.min() < 0.5:
         return bool((weights == 1).all())
     rows = np.column_stack([table.values, y])
     shares = [np.unique(column, return_counts=True)[1] / len(rows) for column in rows.T]
-    n_pairs, n_cells = len(rows) ** 2 / 2 * np.prod([own @ own for own in shares]), prod(map(len, shares))
+    n_pairs = len(rows) ** 2 / 2 * np.prod([own @ own for own in shares])
+    n_cells = prod(map(len, shares))
     # A sample of people would have equal rows, if its columns have so few values.
     if (n_pairs >= _SURE_PAIRS or 3 * n_cells <= 4 * len(rows)) and len(np.unique(rows, axis=0)) == len(rows):
         return True

@@ -8,7 +8,8 @@ from lbp_solvers.arrays import Array
 def distribution(values: Array, weights: Array) -> tuple[Array, Array]:
     """The distinct values that are not missing, and each one's share of their weight."""
     if (missing := np.isnan(values)).any():
-        values, weights = values[~missing], weights[~missing]
+        values = values[~missing]
+        weights = weights[~missing]
     if (weights == weights[0]).all():  # needs only a sort, which is several times faster than its order
         points, counts = np.unique(values, return_counts=True)
         return points, counts / values.size

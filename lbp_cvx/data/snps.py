@@ -78,7 +78,8 @@ def as_snp(fields: Sequence[Any] | None) -> Snp | None:
 
 def as_calls(values: Array) -> tuple[Array, Array]:
     """The columns that vary and hold nothing but 0, 1, 2 and NaN; and a row of bytes for each, with 3 for NaN."""
-    positions, parts = [], []
+    positions = []
+    parts = []
     for some in row_chunks(values.shape[1], len(values)):
         columns = values[:, some].T
         counts = [columns == k for k in range(3)]

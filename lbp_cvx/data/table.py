@@ -78,7 +78,8 @@ class Table:
 
     def rows(self, keep: Array) -> "Table":
         """The table on some rows, without the levels that those rows lack."""
-        values, columns = self.values[keep], list(self.columns)
+        values = self.values[keep]
+        columns = list(self.columns)
         for j, column in enumerate(columns):
             if column.levels is not None:
                 known = ~np.isnan(values[:, j])
@@ -130,7 +131,8 @@ def read_table(X: Any, categorical: Any = None, random: Iterable[Any] = ()) -> T
     chosen = {position(key, names, labels, "categorical"): bool(flag) for key, flag in choices.items()}
     last = (key[-1] if key and isinstance(key, tuple) and key not in (labels or ()) else key for key in random)
     groups = {position(key, names, labels, "forms") for key in last}
-    (values, rest), snps = _plain_numbers(frame, chosen.keys() | groups), snps_of(frame)
+    (values, rest) = _plain_numbers(frame, chosen.keys() | groups)
+    snps = snps_of(frame)
     columns = [Column(name, snp=as_snp(snps.get(name))) for name in names]
     for j, series in rest:
         if j in groups:
@@ -153,7 +155,8 @@ def read_table(X: Any, categorical: Any = None, random: Iterable[Any] = ()) -> T
 def _plain_numbers(frame: pd.DataFrame, others: Collection[int]) -> tuple[Array, Iterable[tuple[int, pd.Series]]]:
     """The values of the columns that need no closer look, all at once; and the rest, among them the ``others``."""
     kinds = np.array([dtype.kind if isinstance(dtype, np.dtype) else "O" for dtype in frame.dtypes])
-    values, is_plain = np.zeros(frame.shape, order="F"), np.isin(kinds, list("iuf"))
+    values = np.zeros(frame.shape, order="F")
+    is_plain = np.isin(kinds, list("iuf"))
     is_plain[list(others)] = False
     if is_plain.all():
         values[:] = frame.to_numpy()
@@ -267,7 +270,8 @@ def read_like(X: Any, columns: tuple[Column, ...], *, named: bool, allow_unseen:
     frame, labels = as_frame(X)
     names = [column.name for column in columns]
     if named and labels is not None and (given := [str(label) for label in labels]) != names:
-        missing, extra = sorted(set(names) - set(given)), sorted(set(given) - set(names))
+        missing = sorted(set(names) - set(given))
+        extra = sorted(set(given) - set(names))
         faults = [f"{what}: {listing(v)}" for what, v in (("missing", missing), ("not seen in fit", extra)) if v]
         raise ValueError(
             f"The columns of X must be those of fit, in the same order ({'; '.join(faults) or 'they are reordered'}). "
@@ -291,7 +295,8 @@ def read_like(X: Any, columns: tuple[Column, ...], *, named: bool, allow_unseen:
 
 def _check_unseen(column: Column, new: pd.Series, allowed: bool) -> None:
     """Even where new levels are allowed, an old one in another type must not pass for one."""
-    levels, unseen = column.levels or (), list(map(plain, new.unique()))
+    levels = column.levels or ()
+    unseen = list(map(plain, new.unique()))
     require_exact_labels(f"Column {column.name!r}", new)
     if in_both_types([*unseen, *levels]):
         raise ValueError(
@@ -311,7 +316,8 @@ def _fill_typical(columns: tuple[Column, ...], values: Array) -> None:
             x[np.isnan(x)] = UNSEEN
         elif column.typical is not None and not column.missing and (absent := np.isnan(x)).any():
             x[absent] = column.typical
-            levels, typical = column.levels, column.typical
+            levels = column.levels
+            typical = column.typical
             shown = f"median, {typical:g}" if levels is None else f"commonest level, {levels[int(typical)]!r}"
             warnings.warn(
                 f"Column {column.name!r} is missing in {absent.sum()} rows, but never was in fit, so the model has no "

@@ -51,8 +51,6 @@ class Training:
     finds_shape: bool = False
     lambdas: Mapping[str, float] | None = None
     """Those of an earlier fit to these rows, which is to be made again."""
-    by_name: bool = False
-    """Whether that fit, as those saved in formats 1 and 2 did, took levels in the order of their names."""
 
 
 def read_training(
@@ -75,8 +73,10 @@ def read_training(
     table = read_table(X, categorical, random)
     n_rows = len(table.values)
     warn_if_misaligned(X, y=y, sample_weight=sample_weight, offset=offset)
-    cells, weights = reader.cells(y, n_rows), checks.row_weights("sample_weight", sample_weight, n_rows)
-    rows, offsets = weights > 0, np.zeros(n_rows)
+    cells = reader.cells(y, n_rows)
+    weights = checks.row_weights("sample_weight", sample_weight, n_rows)
+    rows = weights > 0
+    offsets = np.zeros(n_rows)
     if offset is not None:
         offsets = checks.numbers("offset", offset, n_rows, allow_missing=True, unused=~rows)
 
@@ -84,7 +84,8 @@ def read_training(
         require_no_missing_code(table, cells, rows)
 
     others = np.column_stack([np.where(pd.isna(cells).reshape(n_rows, -1).any(axis=1), np.nan, 0.0), offsets])
-    unknown, absent = np.isnan(others), np.isnan(table.values)
+    unknown = np.isnan(others)
+    absent = np.isnan(table.values)
     incomplete = rows & (unknown.any(axis=1) | (absent.any(axis=1) & (missing != "model")))
     is_empty = np.concatenate([absent.all(axis=0, where=rows[:, None]), unknown[rows].all(axis=0)])
     require_filled([*table.names, "y", "offset"], is_empty)
@@ -103,7 +104,8 @@ def read_training(
     table = table if rows.all() else table.rows(rows)
     labels = [] if groups is None else [group_labels(groups, n_rows)[rows]]
     joined, kept = outcome.family.joined(outcome.y, [*table.values.T, weights[rows], offsets[rows], *labels])
-    rows[rows.copy()], table = kept, table if kept.all() else table.rows(kept)
+    rows[rows.copy()] = kept
+    table = table if kept.all() else table.rows(kept)
     response = outcome.family.read(joined, weights[rows], None if offset is None else offsets[rows])
     response.family.require_estimable()
     if missing == "model":

@@ -24,7 +24,8 @@ def cosso_example(
         raise ValueError(f"number must be 1, 2, 3 or 4, not {number!r}.")
     if (rho and (number != 2 or t is not None)) or (t is not None and number not in (2, 3)):
         raise ValueError("rho applies to Example 2 alone, and t to Examples 2 and 3; give only one of them.")
-    rng, terms = np.random.default_rng(random_state), ["x1", "x2", "x3", "x4"]
+    rng = np.random.default_rng(random_state)
+    terms = ["x1", "x2", "x3", "x4"]
     if number == 1:
         X = numbered(rng.random((n, 10)))
         return draw(rng, X, 3 * X.x1 + additive_part(X.x2, X.x3, X.x4) - 6, terms)
@@ -46,7 +47,9 @@ def cosso_example(
 
 def _four_effects(X: pd.DataFrame) -> pd.Series:
     """``5 g1 + 3 g2 + 4 g3 + 6 g4``."""
-    wave, sin, cos = np.sin(2 * np.pi * X.x3), np.sin(2 * np.pi * X.x4), np.cos(2 * np.pi * X.x4)
+    wave = np.sin(2 * np.pi * X.x3)
+    sin = np.sin(2 * np.pi * X.x4)
+    cos = np.cos(2 * np.pi * X.x4)
     g4 = 0.1 * sin + 0.2 * cos + 0.3 * sin**2 + 0.4 * cos**3 + 0.5 * sin**3
     return 5 * X.x1 + 3 * (2 * X.x2 - 1) ** 2 + 4 * wave / (2 - wave) + 6 * g4
 

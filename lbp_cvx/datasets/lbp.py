@@ -32,8 +32,10 @@ def lbp_simulation(number: Literal[1, 2, 3, "report"], *, n: int = 1000, random_
     if number not in (1, 3):
         raise ValueError(f"number must be 1, 2, 3 or 'report', not {number!r}.")
     X = numbered(rng.random((n, 10)))
-    logit, terms = 4 / 3 * X.x1 + additive_part(X.x3, X.x6, X.x8) - 5, ["x1", "x3", "x6", "x8"]
+    logit = 4 / 3 * X.x1 + additive_part(X.x3, X.x6, X.x8) - 5
+    terms = ["x1", "x3", "x6", "x8"]
     if number == 3:
         X["z1"], X["z2"] = rng.random((2, n)) < 0.5
-        logit, terms = logit + 4 * X.z1 - 2, [*terms, "z1"]
+        logit = logit + 4 * X.z1 - 2
+        terms = [*terms, "z1"]
     return draw(rng, X, logit, terms)

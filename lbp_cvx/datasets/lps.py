@@ -57,9 +57,11 @@ def snp_study(
         (rng.random((n, 3)) < [0.5, 0.4, 0.35]).astype(np.int8), columns=["sex", "smoking", "age55"]
     )
     X = pd.concat([covariates, pd.DataFrame(genotypes, columns=[f"snp{j}" for j in range(n_snps)])], axis=1)
-    a, b = genotypes[:, first] == 2, genotypes[:, second] == 2
+    a = genotypes[:, first] == 2
+    b = genotypes[:, second] == 2
     logit = -2 + 0.8 * X.sex + 0.7 * X.smoking + 0.6 * X.age55 + 0.9 * (genotypes[:, third] == 1)
-    terms, pair = ["sex", "smoking", "age55", f"snp{third}=1"], f"snp{first}=2:snp{second}=2"
+    terms = ["sex", "smoking", "age55", f"snp{third}=1"]
+    pair = f"snp{first}=2:snp{second}=2"
     if marginal:
         return draw(rng, X, logit + effect * X.sex * a * b, [*terms, f"sex:{pair}"])
     return draw(rng, X, logit + effect * (a - 0.25) * (b - 0.25), [*terms, pair])
@@ -82,7 +84,8 @@ def carrier_study(*, n: int = 5000, n_snps: int = 100, effect: float = 1.2, rand
 
 def _genotypes(rng: np.random.Generator, n: int, frequency: Array, links: Array) -> Array:
     """Two haplotypes, each a Gaussian chain with these correlations, cut at the allele frequencies."""
-    genotypes, latent = np.empty((n, frequency.size), dtype=np.int8), rng.standard_normal((2, n))
+    genotypes = np.empty((n, frequency.size), dtype=np.int8)
+    latent = rng.standard_normal((2, n))
     for j, link in enumerate(links):
         latent = link * latent + np.sqrt(1 - link**2) * rng.standard_normal((2, n))
         genotypes[:, j] = (latent < ndtri(frequency[j])).sum(axis=0)

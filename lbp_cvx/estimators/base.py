@@ -111,14 +111,17 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
             Labels of rows that belong together, such as a person's two eyes. Folds, tests and intervals allow for it.
         """
         checks.one_of("unseen", self.unseen, ("error", "average"))
-        data, seed = self._read_training(X, y, sample_weight, offset, groups), seed_of(self.random_state)
+        data = self._read_training(X, y, sample_weight, offset, groups)
+        seed = seed_of(self.random_state)
         with one_blas_thread():
             results = with_shape(self._fit, data, seed)
-            measures, uncertainty = measures_of_fit(results.response, results.f, results.df), results.uncertainty
+            measures = measures_of_fit(results.response, results.f, results.df)
+            uncertainty = results.uncertainty
             if results.aliasing and uncertainty:
                 warn_unless_estimable(results.aliasing, results.response)
                 uncertainty = replace(uncertainty, aliased=results.aliasing.function(results.response.weights))
-        table, response = data.table, data.response
+        table = data.table
+        response = data.response
         metadata = Metadata(
             family=response.family.name,
             n_rows=len(table.values),
@@ -128,7 +131,6 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
             predictors=data.predictors,
             n_groups=0 if response.groups is None else int(response.groups.max()) + 1,
             sampled=response.sampled,
-            by_name=False,
             repeats=response.repeated and bool((response.weights != 1).any()),
         )
         intercept = results.function.intercept
@@ -171,8 +173,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
     def _again(self, data: Training) -> Results:
         """The fit, made again at its lambdas from its training data."""
         model = stored_model(self)
-        finds_shape = data.finds_shape and hasattr(self, "shape_")  # format 1 took it as 1
-        data = replace(data, finds_shape=finds_shape, by_name=model.metadata.by_name, lambdas=self.lambdas_)
+        data = replace(data, lambdas=self.lambdas_)
         with one_blas_thread():
             results = with_shape(self._untested, data, model.metadata.seed)
         if not self._is_same_fit(results):
@@ -227,10 +228,8 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         return aligned(self._table(X), {column.name: column.snp for column in model.columns}, used)
 
     def _values(self, X: Any) -> Array:
-        model, allow_unseen = (
-            stored_model(self),
-            checks.one_of("unseen", self.unseen, ("error", "average")) == "average",
-        )
+        model = stored_model(self)
+        allow_unseen = checks.one_of("unseen", self.unseen, ("error", "average")) == "average"
         return read_like(
             self._aligned(X),
             model.columns,
@@ -254,7 +253,8 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
 
     def components(self, X: TableLike) -> pd.DataFrame:
         """Each term's contribution to the linear predictor, which is their sum plus ``intercept_``."""
-        model, values = stored_model(self), self._values(X)
+        model = stored_model(self)
+        values = self._values(X)
         parts = np.hstack(
             [np.zeros((len(values), 0)), *(model.function.component(term, values) for term in model.terms)]
         )
@@ -293,13 +293,15 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
 
         ``debiased`` is as in `contrast`; its ``p_value`` is against a linear predictor of zero.
         """
-        model, values = stored_model(self), self._values(X)
+        model = stored_model(self)
+        values = self._values(X)
         columns = intervals.prediction_bounds(model, values, self._offset(offset, len(values)), level, debiased)
         return intervals.by_predictor(model, columns, row_labels(X, len(values)))
 
     def summary(self) -> Summary:
         """The terms and how the model was fitted, as a table that prints well in a terminal and a notebook."""
-        columns, metadata = stored_model(self).columns, stored_model(self).metadata
+        columns = stored_model(self).columns
+        metadata = stored_model(self).metadata
         table, notes = self._summary()
         rows = f"{metadata.n_rows:,} rows"
         rows += f" ({self.n_dropped_:,} dropped for missing values)" if self.n_dropped_ else ""

@@ -7,12 +7,12 @@ import pandas as pd
 
 from lbp_cvx.checks import unknown
 from lbp_cvx.data.table import encode_column
-from lbp_cvx.dictionaries.function import Function
-from lbp_cvx.dictionaries.pieces import Factor
 from lbp_cvx.estimators.intervals import by_predictor, uncertainty_of
 from lbp_cvx.inference.leeway import leeway_at
 from lbp_cvx.inference.uncertainty import interval, unless_aliased
 from lbp_cvx.saving.stored import StoredModel
+from lbp_cvx.terms.function import Function
+from lbp_cvx.terms.pieces import Factor
 from lbp_solvers.arrays import Array
 
 _GRID_SIZES = {1: 200, 2: 30, 3: 10}  # for each variable, by their number
@@ -105,7 +105,8 @@ def surface_of(model: StoredModel, term: str, with_main_effects: bool, predictor
     a, b = model.terms[term]
     if term in model.function.dictionary.random:
         raise ValueError(f"{term!r} has an effect for each level. Use lbp_cvx.plot.effect, or model.effects.")
-    across, down = variable_grid(model, a, 80), variable_grid(model, b, 80)
+    across = variable_grid(model, a, 80)
+    down = variable_grid(model, b, 80)
     values = _rows(model, {a: np.tile(across, len(down)), b: np.repeat(down.to_numpy(), len(across))})
     terms = [term, *(name for name, variables in model.terms.items() if with_main_effects and variables in ([a], [b]))]
     tables = (

@@ -9,11 +9,11 @@ import pandas as pd
 
 from lbp_cvx.checks import unknown
 from lbp_cvx.data.table import position, read_like
-from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.frames import as_frame
 from lbp_cvx.inference.uncertainty import Uncertainty, unless_aliased
 from lbp_cvx.methods.endpoints import predictor_index
 from lbp_cvx.saving.stored import StoredModel
+from lbp_cvx.terms.function import Function
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import row_chunks
 
@@ -38,8 +38,10 @@ def prediction_bounds(
 ) -> dict[str, Array]:
     """The mean response and its interval, with a column for each predictor. ``shift`` is the offset."""
     uncertainty = uncertainty_of(model)
-    joint, linked = uncertainty.joint, model.family.linked
-    estimate, chunks = linked(model.function.predictor(values)[..., None])[..., 0] + shift, []
+    joint = uncertainty.joint
+    linked = model.family.linked
+    estimate = linked(model.function.predictor(values)[..., None])[..., 0] + shift
+    chunks = []
     for rows in row_chunks(len(values), joint.intercept.size):
         draws = linked(joint.predictor(values[rows]).reshape(*estimate[rows].shape, -1))
         draws[..., 0] += np.broadcast_to(shift, estimate.shape)[rows]
@@ -79,7 +81,8 @@ def combination(
     def summed(function: Function) -> Array:
         return np.asarray(sum(weight * function.averaged(values, named) for values, named, weight in settings))
 
-    uncertainty, names = uncertainty_of(model), list(model.metadata.predictors)
+    uncertainty = uncertainty_of(model)
+    names = list(model.metadata.predictors)
     apart = (own for term, own in uncertainty.apart.items() if term not in uncertainty.joint.centres)
     mains = [own for own in apart if all(len(piece.factors) == 1 for piece in own.dictionary.pieces)]
     estimate, *parts = map(summed, (model.function, uncertainty.joint, *mains))
@@ -120,7 +123,8 @@ def _against(values: Array, base: int, count: int) -> Array:
 
 def _read(model: StoredModel, side: Any, argument: str, allow_unseen: bool) -> tuple[Array, set[int], pd.Index]:
     """Rows of a table, which of its variables they name, and their labels."""
-    frame, names = _as_frame(side, argument), [column.name for column in model.columns]
+    frame = _as_frame(side, argument)
+    names = [column.name for column in model.columns]
     keys = (str(key) if str(key) in names else key for key in frame.columns)
     variables = [position(key, names, None, argument) for key in keys]
     values = np.zeros((len(frame), len(names)))

@@ -48,7 +48,8 @@ class LPSEstimator(Estimator, LPS):
 
     def _is_same_fit(self, results: Results) -> bool:
         """The problem is step 1's, so step 2 need not agree."""
-        old, new = self.step1_, cast(LPSResults, results).step1_
+        old = self.step1_
+        new = cast(LPSResults, results).step1_
         return bool(old.sub(new, fill_value=0.0).abs().le(1e-3 * old.abs().max()).all())
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
@@ -162,7 +163,8 @@ class LPSEstimator(Estimator, LPS):
 
         The cut points are those of all the rows. The estimator itself is not changed.
         """
-        data, seed = self._read_training(X, y, sample_weight, offset, groups), seed_of(self.random_state)
+        data = self._read_training(X, y, sample_weight, offset, groups)
+        seed = seed_of(self.random_state)
         runs = range(checks.whole_number("n_subsamples", n_subsamples, 1))
         with one_blas_thread(), progress("subsamples", self.verbose, len(runs), " fits") as bar:
             quiet, coding = self._quiet(data)
@@ -209,7 +211,8 @@ class LPSEstimator(Estimator, LPS):
         DataFrame
             The number of patterns found, with one row a permutation and one column an order.
         """
-        data, seed = self._read_training(X, y, sample_weight, offset, groups), seed_of(self.random_state)
+        data = self._read_training(X, y, sample_weight, offset, groups)
+        seed = seed_of(self.random_state)
         runs = range(checks.whole_number("n_permutations", n_permutations, 1))
         with one_blas_thread(), progress("scrambling", self.verbose, len(runs), " fits") as bar:
             quiet, coding = self._quiet(data)

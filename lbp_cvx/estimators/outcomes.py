@@ -63,7 +63,8 @@ class Classifier(ClassifierMixin):
         return np.append(lower, np.setdiff1d(np.arange(self.classes_.size), lower))
 
     def _outcome_note(self) -> str:
-        classes, names = self.classes_.tolist(), stored_model(self).metadata.predictors
+        classes = self.classes_.tolist()
+        names = stored_model(self).metadata.predictors
         if hasattr(self, "thresholds_"):
             return ", classes " + " < ".join(repr(classes[k]) for k in self._order())
         if self.classes_.ndim == 2:
@@ -78,7 +79,8 @@ class Classifier(ClassifierMixin):
         passed_over = []
         if hasattr(self, "by_predictor_"):
             each = self.by_predictor_
-            chosen, significant = each.index[each["selected"]], each["p_value"] <= getattr(self, "level", _LEVEL)
+            chosen = each.index[each["selected"]]
+            significant = each["p_value"] <= getattr(self, "level", _LEVEL)
             passed_over = each.index[significant & ~each["selected"]].tolist()
             table["acts_on"] = [", ".join(name for own, name in chosen if own == term) for term in table.index]
         for joint in stored_model(self).metadata.predictors[len(self.classes_) :]:

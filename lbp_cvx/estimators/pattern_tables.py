@@ -9,12 +9,12 @@ from scipy.sparse import csr_array
 
 from lbp_cvx.checks import unknown
 from lbp_cvx.data.table import as_list
-from lbp_cvx.dictionaries.function import Function
-from lbp_cvx.dictionaries.pieces import Factor, Piece
 from lbp_cvx.estimators.curves import variable_grid
 from lbp_cvx.estimators.intervals import by_predictor, uncertainty_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.saving.stored import StoredModel
+from lbp_cvx.terms.function import Function
+from lbp_cvx.terms.pieces import Factor, Piece
 from lbp_cvx.terms.risk_factors import KIND, pattern_name
 from lbp_solvers.arrays import Array
 
@@ -25,7 +25,8 @@ def _binary(piece: Piece) -> tuple[Factor, ...]:
 
 def _coefficient(function: Function, pattern: str, variable: int, grid: Array) -> Array:
     """Curves of other variables, which average about zero, are left out."""
-    dictionary, total = function.dictionary, np.zeros((grid.size, function.intercept.size))
+    dictionary = function.dictionary
+    total = np.zeros((grid.size, function.intercept.size))
     for piece in dictionary.pieces:
         last = piece.factors[-1]
         if pattern_name(dictionary.axes, _binary(piece)) == pattern and (
@@ -39,7 +40,9 @@ def _coefficient(function: Function, pattern: str, variable: int, grid: Array) -
 def varying_coefficients(
     model: StoredModel, terms: str | Sequence[str] | None, level: float, **options: bool
 ) -> dict[str, pd.DataFrame]:
-    dictionary, curves, tables = model.function.dictionary, {}, {}
+    dictionary = model.function.dictionary
+    curves = {}
+    tables = {}
     for piece in dictionary.pieces:
         if piece.kind == KIND and (last := piece.factors[-1]).formula == "wave":
             pattern = pattern_name(dictionary.axes, _binary(piece))
@@ -72,7 +75,8 @@ def risk_table(
     holds = replace(dictionary, pieces=tuple(Piece(name, KIND, known[name]) for name in names)).matrix(values) > 0.5
     combinations, which = np.unique(~holds, axis=0, return_inverse=True)
     shares = csr_array((response.weights, (which.ravel(), np.arange(len(values)))))
-    rows, total = shares.sum(axis=1)[:, None], shares @ response.y.reshape(len(values), -1)
+    rows = shares.sum(axis=1)[:, None]
+    total = shares @ response.y.reshape(len(values), -1)
     columns = {"rows": rows + 0 * total, "total": total, "observed": total / rows}
     if response.family.has_intercept:
         f = model.function.predictor(values) + response.offset.reshape(len(values), -1)

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx.data.table import CONSTANT, Column, as_list, position
-from lbp_cvx.dictionaries.pieces import Factor
 from lbp_cvx.methods.endpoints import predictor_index
 from lbp_cvx.methods.lps.flips import flip
 from lbp_cvx.saving.stored import StoredModel
+from lbp_cvx.terms.pieces import Factor
 from lbp_cvx.terms.risk_factors import opposite, pattern_name
 from lbp_solvers.arrays import Array
 
@@ -40,7 +40,8 @@ def _can_flip(column: Column) -> bool:
 
 
 def flipped(model: StoredModel, columns: Any) -> pd.Series:
-    names, axes = [column.name for column in model.columns], model.function.dictionary.axes
+    names = [column.name for column in model.columns]
+    axes = model.function.dictionary.axes
     variables = {position(key, names, None, "columns") for key in as_list(columns)}
     if stuck := [names[j] for j in variables if not _can_flip(model.columns[j])]:
         raise ValueError(f"{stuck[0]!r} has missing values, so it cannot be flipped. Fit again with risky= instead.")

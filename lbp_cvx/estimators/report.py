@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from lbp_cvx.dictionaries.forms import form_of
 from lbp_cvx.estimators.intervals import Setting, combination, uncertainty_of
 from lbp_cvx.inference.uncertainty import given_zero
 from lbp_cvx.methods.endpoints import predictor_index
 from lbp_cvx.saving.stored import StoredModel
+from lbp_cvx.terms.forms import form_of
 from lbp_solvers.arrays import Array
 
 _LABELS = ["term", "level", "reference"]
@@ -58,7 +58,8 @@ def _along(model: StoredModel, variable: int, x: ArrayLike) -> Array:
 
 def _as_line(model: StoredModel, term: str) -> StoredModel:
     """The model with the uncertainty that is left given that this term is straight, as its fit is."""
-    uncertainty, count = uncertainty_of(model), len(model.metadata.predictors) or 1
+    uncertainty = uncertainty_of(model)
+    count = len(model.metadata.predictors) or 1
     random = uncertainty.apart.get(term, uncertainty.joint)
     own = random.dictionary.only(term)
     bent = [piece for piece in own.pieces if form_of(replace(own, pieces=(piece,))) not in _STRAIGHT]
@@ -82,10 +83,12 @@ def _settings(model: StoredModel, variables: list[int], rows: Sequence[Sequence[
 
 
 def report(model: StoredModel, terms: Sequence[str], level: float, reference: object) -> pd.DataFrame:
-    dictionary, tables = model.function.dictionary, []
+    dictionary = model.function.dictionary
+    tables = []
     whole = {p.term for p in dictionary.pieces if p.factors[0].others} | dictionary.random.keys()
     for term in (term for term in terms if term not in whole):
-        variables, is_line = model.terms[term], form_of(dictionary.only(term)) == "linear"
+        variables = model.terms[term]
+        is_line = form_of(dictionary.only(term)) == "linear"
         apart = all(len(piece.variables) == 1 for piece in dictionary.only(term).pieces)  # as under terms=
         for own in [[j] for j in variables] if apart else [variables]:
             if rows := list(product(*(_comparisons(model, term, j, is_line) for j in own))):

@@ -9,13 +9,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
-from lbp_cvx.dictionaries.forms import form_of
 from lbp_cvx.estimators.base import Estimator
 from lbp_cvx.estimators.curves import centred_curve, effect_table, term_grid
 from lbp_cvx.estimators.report import report
 from lbp_cvx.methods.base import options
 from lbp_cvx.methods.smooth import SmoothMethod, SmoothResults
 from lbp_cvx.saving.stored import stored_model
+from lbp_cvx.terms.forms import form_of
 from lbp_cvx.types import TableLike
 from lbp_solvers.arrays import one_blas_thread
 
@@ -27,7 +27,8 @@ class SmoothEstimator(Estimator, SmoothMethod):
     """The tables of the LBP and COSSO estimators."""
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
-        table, dictionary = self.importances_.to_frame(), stored_model(self).function.dictionary
+        table = self.importances_.to_frame()
+        dictionary = stored_model(self).function.dictionary
         table["form"] = [form_of(dictionary.only(term)) for term in table.index]
         if hasattr(self, "edf_"):
             table["edf"] = self.edf_

@@ -66,7 +66,9 @@ class Survival(BaseEstimator):
 
     def _fit(self, data: Training, seed: int) -> Any:
         results: Results = super()._fit(data, seed).without_constant()
-        function, response, f = results.function, results.response, results.f
+        function = results.function
+        response = results.response
+        f = results.f
         terms = [term for term in results.edf_.index if term in function.centres.keys() - function.dictionary.random]
         components = {term: function.component(term, results.values)[:, 0] for term in terms}
         checked = proportionality(response, f, components, untested_columns(function.dictionary, results.values))
@@ -113,10 +115,13 @@ class Survival(BaseEstimator):
         offset: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """`predict_survival` as ``survival``, with pointwise ``lower`` and ``upper`` bounds, by row of X and time."""
-        uncertainty, values, f = uncertainty_of(stored_model(self)), self._values(X), self.predict(X, offset)
+        uncertainty = uncertainty_of(stored_model(self))
+        values = self._values(X)
+        f = self.predict(X, offset)
         if uncertainty.baseline is None:
             raise ValueError("A model saved in format 2 lacks the covariance of its baseline. Fit it again.")
-        positions, bounds = self._positions(times, strata, f.size), []
+        positions = self._positions(times, strata, f.size)
+        bounds = []
         logs = self._baseline_logs[positions]
         for rows in row_chunks(f.size, logs.shape[1] * uncertainty.joint.intercept.size):
             error, draws = baseline_at(uncertainty.baseline, positions[rows].ravel())

@@ -81,7 +81,8 @@ class Cox(Family):
     def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Residuals) -> Array:
         """The risk sets stay as they are, and each event goes to a row of its set by that row's share of the risk."""
         response = cast(SurvivalResponse, residuals.response)
-        sets, risk = response.risk_sets, self.loss(response).at(f - response.offset).risk
+        sets = response.risk_sets
+        risk = self.loss(response).at(f - response.offset).risk
         return np.asarray(np.bincount(sets.draw(rng, risk), sets.steps.events, f.size) / weights)
 
 
@@ -99,13 +100,18 @@ def _join(rules: list[LossRule]) -> LossRule:
 
 def _cones(sets: RiskSets, weights: Array, f: cp.Expression, events: cp.Expression) -> tuple[cp.Expression, list[Any]]:
     """A variable for each node and each step bounds the log of the weighted mean of ``e^f`` over what flows into it."""
-    (time, left, count), n_rows, size = sets.steps, weights.size, sets.parent.size
+    (time, left, count) = sets.steps
+    n_rows = weights.size
+    size = sets.parent.size
     mass = np.concatenate([weights, sets.totals(weights), sets.sums(weights)])
-    children, steps = np.flatnonzero(sets.parent >= 0), n_rows + sets.n_nodes + np.arange(time.size)
+    children = np.flatnonzero(sets.parent >= 0)
+    steps = n_rows + sets.n_nodes + np.arange(time.size)
     source = np.concatenate([sets.rows, n_rows + np.concatenate([sets.parent[children], time, size + time])])
     target = np.concatenate([n_rows + sets.nodes, n_rows + children, steps, steps])
     flow = mass[source] * np.append(np.ones(source.size - left.size), left)
-    source, target, flow = source[flow > 0], target[flow > 0], flow[flow > 0]
+    source = source[flow > 0]
+    target = target[flow > 0]
+    flow = flow[flow > 0]
     live, into = np.unique(target, return_inverse=True)
     place = np.append(np.arange(n_rows), np.zeros(mass.size - n_rows, dtype=np.int64))
     place[live] = n_rows + np.arange(live.size)

@@ -45,7 +45,8 @@ class Custom(Family):
         return replace(response, family=replace(self, nonneg_response=nonneg))
 
     def require_estimable(self) -> None:
-        y, f = cp.Parameter(2, nonneg=self.nonneg_response), cp.Variable(2)
+        y = cp.Parameter(2, nonneg=self.nonneg_response)
+        f = cp.Variable(2)
         for power in bounded_powers(self.rows(y, f)):
             if any(parameter is y for parameter in power.parameters()):
                 p = f"{float(power.p.value):g}"
@@ -91,7 +92,8 @@ class _Differentiated:
     """The derivatives of a loss that is written in CVXPY, for a response that is ``nonneg`` or of either sign."""
 
     def __init__(self, family: Custom, nonneg: bool) -> None:
-        self._family, self._nonneg = family, nonneg
+        self._family = family
+        self._nonneg = nonneg
         self._by_size: dict[int, tuple[cp.Parameter, cp.Variable, cp.Expression]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -99,7 +101,8 @@ class _Differentiated:
 
     def expression(self, n_rows: int) -> tuple[cp.Parameter, cp.Variable, cp.Expression]:
         if n_rows not in self._by_size:
-            y, f = cp.Parameter(n_rows, nonneg=self._nonneg), cp.Variable(n_rows)
+            y = cp.Parameter(n_rows, nonneg=self._nonneg)
+            f = cp.Variable(n_rows)
             self._by_size[n_rows] = y, f, self._family.rows(y, f)
         return self._by_size[n_rows]
 
@@ -169,9 +172,12 @@ class _Differenced:
     response: Response
 
     def at(self, predictor: Array) -> RowPoint:
-        y, f, weights = self.response.y, predictor + self.response.offset, self.response.weights
+        y = self.response.y
+        f = predictor + self.response.offset
+        weights = self.response.weights
         step = _STEP * (1.0 if np.isin(y, (0, 1)).all() else float(np.median(np.abs(y - f))) or 1.0)
         rows = (self.family.rows(cp.Constant(y), cp.Constant(f + shift)).value for shift in (-step, 0.0, step))
         low, middle, high = (weights * np.where(weights > 0, values, 0.0) for values in rows)
-        gradient, curvature = (high - low) / (2 * step), np.maximum(high - 2 * middle + low, 0.0) / step**2
+        gradient = (high - low) / (2 * step)
+        curvature = np.maximum(high - 2 * middle + low, 0.0) / step**2
         return RowPoint(float(middle.sum()), gradient, norm(gradient), curvature)

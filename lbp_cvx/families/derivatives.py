@@ -16,7 +16,8 @@ beside the response's units, but not a power just above one."""
 
 def _trial_predictors(y: Array) -> Iterator[tuple[Array, float]]:
     """Predictors near zero, as under a link, and near the response, each with the distance over which they spread."""
-    rng, spread = np.random.default_rng(0), float(y.std()) or 1.0
+    rng = np.random.default_rng(0)
+    spread = float(y.std()) or 1.0
     yield rng.normal(size=y.size), 1.0
     yield y + spread * rng.normal(size=y.size), spread
 
@@ -25,14 +26,16 @@ def require_derivatives(rows: Callable[[Array, Array], Derivatives], y: Array) -
     """Refuse the first of the three functions that is wrong, by name."""
     with np.errstate(all="ignore"):
         for number, (f, spread) in enumerate(_trial_predictors(y)):
-            here, step = np.array(rows(y, f)), 1e-6 * min(spread, max(1.0, 1e-3 * spread))
+            here = np.array(rows(y, f))
+            step = 1e-6 * min(spread, max(1.0, 1e-3 * spread))
             low, high = (np.array(rows(y, f + sign * step)) for sign in (-1, 1))
             usable = np.asarray(np.isfinite([low, here, high]).all(axis=(0, 1)))
             if not number and not usable.all():
                 raise ValueError(_at("value, gradient and curvature must be finite for every f", ~usable, y, f))
             for k, (name, of) in enumerate((("gradient", "value"), ("curvature", "gradient")), 1):
                 # A piecewise loss may change between the points, so any slope within theirs will do.
-                slope, (least, most) = (high - low)[k - 1] / (2 * step), np.sort([low[k], high[k]], axis=0)
+                slope = (high - low)[k - 1] / (2 * step)
+                (least, most) = np.sort([low[k], high[k]], axis=0)
                 slack = _RIGHT * (np.abs(slope) + np.median(np.abs(slope[usable])) if usable.any() else 0.0)
                 slack = slack + 1e-14 * (np.abs(here[k - 1]) + np.abs(f * here[k]) + 1) / step
                 if (wrong := usable & ((slope < least - slack) | (slope > most + slack))).any():
@@ -57,7 +60,8 @@ def has_kink(rows: Callable[[Array, Array], Derivatives], y: Array) -> bool:
     _, slopes, bends = np.moveaxis(np.nan_to_num([rows(y, f) for f in places], posinf=0.0, neginf=0.0), 1, 0)
     rises = np.diff(slopes, axis=0)
     excess = rises - np.maximum(bends[1:], bends[:-1]) * np.diff(places, axis=0)
-    worst, every = (excess / (np.abs(slopes[1:]) + np.abs(slopes[:-1]) + 1e-300)).argmax(axis=0), np.arange(y.size)
+    worst = (excess / (np.abs(slopes[1:]) + np.abs(slopes[:-1]) + 1e-300)).argmax(axis=0)
+    every = np.arange(y.size)
     low, high, at_low, at_high = (own[worst + k, every] for own in (places, slopes) for k in (0, 1))
     first = rises[worst, every]
     jumps = first > 1e-9 * np.abs(slopes).max(axis=0)
@@ -65,8 +69,10 @@ def has_kink(rows: Callable[[Array, Array], Derivatives], y: Array) -> bool:
         for _ in range(n_halvings if jumps.any() else 0):
             at_middle = rows(y, middle := (low + high) / 2)[1]
             left = at_middle - at_low > at_high - at_middle
-            low, at_low = np.where(left, low, middle), np.where(left, at_low, at_middle)
-            high, at_high = np.where(left, middle, high), np.where(left, at_middle, at_high)
+            low = np.where(left, low, middle)
+            at_low = np.where(left, at_low, at_middle)
+            high = np.where(left, middle, high)
+            at_high = np.where(left, at_middle, at_high)
         jumps &= at_high - at_low > share * first
     return bool(jumps.any())
 
@@ -91,5 +97,6 @@ def is_smooth_by_row(rows: Callable[[Array, Array], Derivatives], y: Array) -> b
     (f, _), (other, _) = _trial_predictors(y)
     half = np.random.default_rng(0).random(y.size) < 0.5
     with np.errstate(all="ignore"):
-        here, moved = np.array(rows(y, f)), rows(y, np.where(half, f, other))[0]
+        here = np.array(rows(y, f))
+        moved = rows(y, np.where(half, f, other))[0]
         return bool(np.isfinite(here).all() and np.allclose(here[0][half], moved[half]) and not has_kink(rows, y))

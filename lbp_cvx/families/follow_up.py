@@ -78,7 +78,8 @@ def _runs(entry: Array, time: Array, censored: Array, keys: Sequence[Array]) -> 
 
     A run is rows with the same keys, each of which enters when the one before is censored.
     """
-    first, numbers = np.arange(time.size), _numbered(keys)
+    first = np.arange(time.size)
+    numbers = _numbered(keys)
     ends, starts = (
         pd.DataFrame({"row": first, "keys": numbers, "at": at})[rows].assign(
             turn=lambda table: table.groupby(["keys", "at"]).cumcount()  # among several who could be each other
@@ -123,7 +124,8 @@ class FollowUp:
         for name, count in frame.isna().sum().items():
             if count:
                 raise ValueError(f"{name} is missing in {count} rows. Drop or fill them.")
-        time, event = frame["time"].to_numpy(), frame["event"].to_numpy()
+        time = frame["time"].to_numpy()
+        event = frame["event"].to_numpy()
         entry = frame["entry"].to_numpy() if "entry" in frame else None
         _check_events(time, event)
         time, entry = (_snapped(time), None) if entry is None else _snapped(np.array([time, entry]))
@@ -136,10 +138,12 @@ class FollowUp:
     @classmethod
     def as_strata(cls, parts: Sequence["FollowUp"]) -> "FollowUp":
         """The rows of all parts, of which no two are ever compared."""
-        time, event = np.concatenate([part.time for part in parts]), np.concatenate([part.event for part in parts])
+        time = np.concatenate([part.time for part in parts])
+        event = np.concatenate([part.event for part in parts])
         numbers = np.repeat(np.arange(len(parts)), [part.time.size for part in parts])
         within = np.concatenate([0 * part.time if part.strata is None else part.strata for part in parts])
-        strata, entry = _numbered([numbers, within]), None
+        strata = _numbered([numbers, within])
+        entry = None
         if any(part.entry is not None for part in parts):
             entry = np.concatenate([part.time - np.inf if part.entry is None else part.entry for part in parts])
         return cls(time, event, entry, strata, tuple(range(strata.max() + 1)))
@@ -148,7 +152,8 @@ class FollowUp:
         """Each row's share of its person's time at risk. A person is a run of a group's rows."""
         if self.entry is None:
             return np.ones(self.time.size)
-        people, lengths = _runs(self.entry, self.time, ~self.event, [groups])[0], self.time - self.entry
+        people = _runs(self.entry, self.time, ~self.event, [groups])[0]
+        lengths = self.time - self.entry
         return np.asarray(lengths / np.bincount(people, lengths)[people])
 
     def spans(self, weights: Array) -> Spans:

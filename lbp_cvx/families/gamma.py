@@ -36,7 +36,8 @@ class Gamma(LogLinkFamily):
 
     def with_shape(self, response: Response, f: Array, df: float) -> "Gamma":
         """Maximum likelihood, with the deviance raised for the degrees of freedom that the fit used."""
-        gaps, n = np.log(response.y) - f, response.n_observations
+        gaps = np.log(response.y) - f
+        n = response.n_observations
         deviance = np.average(np.expm1(gaps) - gaps, weights=response.weights) * n / max(n - df, 1.0)
         deviance = np.clip(deviance, 1 / _LARGEST_SHAPE, _LARGEST_SHAPE)
         return _Estimated(float(brentq(lambda k: np.log(k) - digamma(k) - deviance, 0.4 / deviance, 1.1 / deviance)))

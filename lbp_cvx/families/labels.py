@@ -52,7 +52,8 @@ def scale_of(y: Any, labels: Array) -> tuple[Array, Array, Array]:
     ``y`` may declare the order, and may then mix numbers with text, which is sorted after them.
     """
     distinct = pd.unique(labels)
-    declared, n_texts = declared_order(y, distinct), sum(isinstance(label, str) for label in distinct)
+    declared = declared_order(y, distinct)
+    n_texts = sum(isinstance(label, str) for label in distinct)
     if declared is not None and 0 < n_texts < distinct.size and not pd.isna(distinct).any():
         classes = np.array(sorted(declared, key=lambda label: (isinstance(label, str), label)), dtype=object)
     else:

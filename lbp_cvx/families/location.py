@@ -77,7 +77,8 @@ class LocationFamily(RowFamily):
 
     def dispersion(self, response: Response, f: Array, df: float) -> float:
         """From about the residuals that the rows would have if each were left out. The fit's own are too bunched."""
-        point, n = self.information(response, f), response.n_observations
+        point = self.information(response, f)
+        n = response.n_observations
         slopes = self.point(response.y, f, np.ones(f.size)).gradient
         reach = df / max(point.diagonal.sum(), 1e-300) * response.weights / response.repeats * n / max(n - df, 1.0)
         return super().dispersion(response, f + reach * slopes, 0.0)

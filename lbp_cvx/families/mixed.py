@@ -29,7 +29,9 @@ class Mixed(Family):
     """
 
     def __init__(self, inner: Family, design: RandomDesign, shift: Array | float = 0.0) -> None:
-        self.inner, self.design, self.shift = inner.stand_in() or inner, design, shift
+        self.inner = inner.stand_in() or inner
+        self.design = design
+        self.shift = shift
         traits = [*get_annotations(Family), *["shape"] * hasattr(inner, "shape")]
         vars(self).update({trait: getattr(inner, trait) for trait in traits}, merges_rows=False)
         self._latest: tuple[Response, Array, MixedPoint] | None = None
@@ -37,7 +39,8 @@ class Mixed(Family):
     @classmethod
     def around(cls, response: Response, levels: Sequence[Levels]) -> Response:
         """The response with random effects of these levels, whose variances are yet to be estimated."""
-        family, roots = response.family, [np.zeros((own.width, own.width)) for own in levels]
+        family = response.family
+        roots = [np.zeros((own.width, own.width)) for own in levels]
         if not family.has_curvature:
             raise ValueError("Random effects need a smooth loss. Use a built-in family, or lc.losses.smooth.")
         design = RandomDesign(levels, roots, response.n_predictors)
@@ -90,9 +93,12 @@ class Mixed(Family):
         The joint mode takes the effects as known, which shrinks the other terms. Unlike a linear term, a shift keeps
         the loss bounded below.
         """
-        inner, matrix, mode = cast(RowFamily, self.inner), self.design.matrix, Mixed(self.inner, self.design)
+        inner = cast(RowFamily, self.inner)
+        matrix = self.design.matrix
+        mode = Mixed(self.inner, self.design)
         response = replace(response, family=mode)
-        point, whole = mode.information(response, f), mode.conditional(response, f)[1]
+        point = mode.information(response, f)
+        whole = mode.conditional(response, f)[1]
         push = point.hessian.squares(matrix) * mode.bending(response, f) / 2
         drift = matrix @ point.hessian.colour(point.hessian.whiten(matrix.T @ (push * point.diagonal)))
         slope = (inner.mean(whole + _STEP) - inner.mean(whole - _STEP)) / (2 * _STEP)
@@ -109,7 +115,8 @@ class Mixed(Family):
 
     def _spent(self, response: Response, f: Array, df: float) -> tuple[Response, Array, float]:
         """`conditional`, and all degrees of freedom. At REML's optimum the effects' are ``|v|^2 / dispersion``."""
-        (plain, whole), n = self.conditional(response, f), response.n_observations
+        (plain, whole) = self.conditional(response, f)
+        n = response.n_observations
         squares = np.sum(self.at(response, f).effects ** 2)
         return (
             plain,

@@ -52,7 +52,8 @@ class MultivariateBernoulli(SoftmaxFamily):
                 f"y must have 2 to {MOST_ENDPOINTS} columns of yes/no endpoints, but it has shape {table.shape}. "
                 "Fit further endpoints apart."
             )
-        codes, size = np.zeros(weights.size, dtype=np.int64), 2 ** table.shape[1]
+        codes = np.zeros(weights.size, dtype=np.int64)
+        size = 2 ** table.shape[1]
         for column in table.T:
             values = checks.numbers("y", column, weights.size)
             Bernoulli().check(values[weights > 0])

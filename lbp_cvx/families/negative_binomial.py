@@ -35,7 +35,9 @@ class NegativeBinomial(LogLinkFamily):
     def with_shape(self, response: Response, f: Array, df: float) -> "NegativeBinomial":
         """Maximum likelihood, with Cox and Reid's allowance for the degrees of freedom that the fit used."""
         rows = slice(None, None, 1 + f.size // _MOST_ROWS)
-        y, mean, weights = response.y[rows], self.mean(f[rows]), response.weights[rows]
+        y = response.y[rows]
+        mean = self.mean(f[rows])
+        weights = response.weights[rows]
 
         def loss(log_shape: float) -> float:
             k = np.exp(log_shape)

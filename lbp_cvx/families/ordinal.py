@@ -103,7 +103,9 @@ class OrdinalLoss:
 
     def __init__(self, y: Array, weights: Array, offset: Array) -> None:
         present = np.unique(y[weights > 0])
-        self._codes, self._weights, self._offset = present.searchsorted(y).clip(max=present.size - 1), weights, offset
+        self._codes = present.searchsorted(y).clip(max=present.size - 1)
+        self._weights = weights
+        self._offset = offset
         self._counts = np.bincount(self._codes, weights)
         self._upper, self._lower = (np.eye(present.size, present.size - 1, -k)[self._codes] for k in (0, 1))
 
@@ -116,26 +118,28 @@ class OrdinalLoss:
 
     def _point(self, f: Array, thresholds: Array, value: float) -> tuple[OrdinalPoint, Array]:
         """The expansion at these thresholds, and Newton's step for them."""
-        edges, weights = np.concatenate([[-np.inf], thresholds, [np.inf]]), self._weights
-        above, below = expit(f - edges[1:][self._codes]), expit(edges[self._codes] - f)
+        edges = np.concatenate([[-np.inf], thresholds, [np.inf]])
+        weights = self._weights
+        above = expit(f - edges[1:][self._codes])
+        below = expit(edges[self._codes] - f)
         bends = [weights * np.maximum(own * (1 - own), 1e-13) for own in (above, below)]
         odds = np.exp(-np.diff(edges)) / -np.expm1(-np.diff(edges))
-        crowding, gaps = odds[self._codes], np.diff(np.eye(thresholds.size), axis=0)
+        crowding = odds[self._codes]
+        gaps = np.diff(np.eye(thresholds.size), axis=0)
         scores = (
             self._lower * (weights * (below + crowding))[:, None]
             - self._upper * (weights * (above + crowding))[:, None]
         )
         coupling = -self._upper * bends[0][:, None] - self._lower * bends[1][:, None]
         hessian = gaps.T * (self._counts * odds * (1 + odds))[1:-1] @ gaps - np.diag(coupling.sum(axis=0))
-        root, rows = (
-            inverse_root(hessian),
-            RowPoint(value, weights * (above - below), norm(weights), -coupling.sum(axis=1)),
-        )
+        root = inverse_root(hessian)
+        rows = RowPoint(value, weights * (above - below), norm(weights), -coupling.sum(axis=1))
         point = OrdinalPoint(rows, thresholds, scores @ root, coupling @ root)
         return point, -root @ point.scores.sum(axis=0)
 
     def at(self, predictor: Array) -> OrdinalPoint:
-        f, total = predictor + self._offset, self._counts.sum()
+        f = predictor + self._offset
+        total = self._counts.sum()
         mean = self._weights @ f / total
         spread = np.sqrt(1 + self._weights @ (f - mean) ** 2 / total * 3 / np.pi**2)
         thresholds = mean + spread * logit(np.cumsum(self._counts)[:-1] / total)
@@ -146,13 +150,15 @@ class OrdinalLoss:
                 break
             while (trial := self._value(f, thresholds + step)) > value * (1 + 1e-14):
                 step /= 2
-            thresholds, value = thresholds + step, trial
+            thresholds = thresholds + step
+            value = trial
         return point
 
 
 def _cones(shares: Array, n_classes: int, f: cp.Expression, y: cp.Expression) -> tuple[cp.Expression, list[Any]]:
     """Each row has a term for every threshold, weighted by whether it is that of the row's class."""
-    thresholds, n_rows = cp.Variable(n_classes - 1), shares.size
+    thresholds = cp.Variable(n_classes - 1)
+    n_rows = shares.size
     of_class = [cp.CallbackParam(partial(_weights_of, shares, y, k), (n_rows,), nonneg=True) for k in range(n_classes)]
     parts = [of_class[k] @ cp.logistic(f - thresholds[k]) for k in range(n_classes - 1)]
     parts += [of_class[k + 1] @ cp.logistic(thresholds[k] - f) for k in range(n_classes - 1)]

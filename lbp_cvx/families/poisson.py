@@ -22,7 +22,8 @@ class Poisson(LogLinkFamily):
 
     def regrouped(self, response: Response) -> Response:
         """Rates with their exposures as weights become counts with an offset."""
-        y, weights = response.y, response.weights
+        y = response.y
+        weights = response.weights
         if not is_whole(y * weights) or (is_whole(y) and is_whole(weights)):
             return response
         return Response(self, (y * weights).round(), np.ones(y.size), response.offset + np.log(weights))

@@ -17,7 +17,8 @@ from lbp_solvers.losses.pinball import Pinball
 
 # The width is _WIDTH scale n^_RATE, at the rate of He, Pan, Tan and Zhou (2023). On simulations of 200 and 1,000
 # rows, held-out loss is level for factors from 1.3 to 4.5; a wider one takes noise that varies for an effect.
-_WIDTH, _RATE = 2.0, -0.4
+_WIDTH = 2.0
+_RATE = -0.4
 _BLURRED = 0.3  # of the gap: at this width the smooth loss no longer shows the single values
 _ON_THE_FIT = 1e-6  # of the residuals' scale
 
@@ -67,7 +68,8 @@ class Quantile(ConeLocationFamily):
 
     def terms(self, y: Any) -> list[LossTerm]:
         """``quantile (y - f) + width log(1 + e^((f - y) / width))``, as two terms that do not cancel."""
-        width, level = self.width, self.quantile
+        width = self.width
+        level = self.quantile
         return [
             LossTerm("logistic", (1 - level) * width, scale=1 / width, shift=-y / width),
             LossTerm("logistic", level * width, scale=-1 / width, shift=y / width),

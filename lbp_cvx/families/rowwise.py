@@ -87,7 +87,8 @@ class RowFamily(Family):
         return replace(self.point(response.y, f, response.weights), diagonal=expected)
 
     def dispersion(self, response: Response, f: Array, df: float) -> float:
-        point, n = self.information(response, f), response.n_observations
+        point = self.information(response, f)
+        n = response.n_observations
         squares = response.weights @ self.optimism(response.y, f) if response.repeated else np.sum(point.gradient**2)
         return float(squares / max(point.diagonal.sum(), 1e-300) * n / max(n - df, 1e-9))
 
@@ -100,10 +101,13 @@ class ConeFamily(RowFamily):
         """The negative log likelihood of a row, less what does not depend on ``f``."""
 
     def declare(self, response: Response, y: cp.Parameter, f: cp.Expression) -> cp.Expression:
-        weights, parts = response.weights / response.total, []
+        weights = response.weights / response.total
+        parts = []
         if not weights.all():  # a cone with no cost would leave conic solvers without a unique point
             rows = np.flatnonzero(weights)
-            y, f, weights = y[rows], f[rows], weights[rows]
+            y = y[rows]
+            f = f[rows]
+            weights = weights[rows]
         for term in self.terms(y):
             argument = f if term.scale == 1 else term.scale * f
             curved = _ATOMS[term.kind](argument if term.shift is None else argument + term.shift)
@@ -114,7 +118,9 @@ class ConeFamily(RowFamily):
         return sum(parts[1:], parts[0])
 
     def loss(self, response: Response) -> RowSum:
-        weights, ones, parts = response.weights, np.ones(response.y.size), []
+        weights = response.weights
+        ones = np.ones(response.y.size)
+        parts = []
         for term in self.terms(response.y):
             shift = term.scale * response.offset + (0.0 if term.shift is None else term.shift)
             linear = 0.0 if term.linear is None else term.linear

@@ -59,8 +59,11 @@ def residual_scale(values: Array, categorical: list[bool], y: Array, weights: Ar
     """
     rows = np.flatnonzero(weights)
     rows = rows[np.argsort(y[rows], kind="stable")][:: -(-rows.size // _MOST_ROWS)]
-    y, weights = y[rows], weights[rows]
-    whole, total, root = spread(y, weights), weights.sum(), np.sqrt(weights)
+    y = y[rows]
+    weights = weights[rows]
+    whole = spread(y, weights)
+    total = weights.sum()
+    root = np.sqrt(weights)
     if not whole:
         return abs(float(y[0])) or 1.0
     fitted = np.full(y.size, weighted_median(y, weights))
@@ -68,7 +71,8 @@ def residual_scale(values: Array, categorical: list[bool], y: Array, weights: Ar
     basis, eigenvalues = _basis(
         [_ramps(x[rows], c, weights) for x, c in zip(values.T, categorical, strict=True)], signs, root
     )
-    scale, shrinkages = whole, eigenvalues / (eigenvalues + _RIDGES[:, None] * eigenvalues.max(initial=0.0))
+    scale = whole
+    shrinkages = eigenvalues / (eigenvalues + _RIDGES[:, None] * eigenvalues.max(initial=0.0))
     shrinkages[shrinkages.sum(axis=1) > total / 3] = 0.0  # near interpolation no score is a fair guide
     left = np.maximum(1 - (1 + shrinkages.sum(axis=1)) / total, 1e-9)
     for _ in range(_ROUNDS):

@@ -89,10 +89,12 @@ class Smooth(ExplicitFamily):
 
     def link(self, mean: Array) -> Array:
         """Where each row's loss would be least if this were its response, by bisection."""
-        f, step = np.zeros(mean.size), 50 + 2 * np.abs(mean)
+        f = np.zeros(mean.size)
+        step = 50 + 2 * np.abs(mean)
         for _ in range(50):
             with np.errstate(all="ignore"):
-                slope, step = self.rows(mean, f)[1], step / 2
+                slope = self.rows(mean, f)[1]
+                step = step / 2
             f = f - step * np.sign(np.where(np.isnan(slope), f, slope))
         return f
 
@@ -184,7 +186,8 @@ def _less(written: Callable[[Any, Any], cp.Expression], floor: float, y: Any, f:
 
 def _above_floor(derivatives: Callable[[Array, Array], Derivatives], y: Array, f: Array) -> Derivatives:
     """A loss less its value at ``f = y``. Where that would be mostly rounding, its slope is integrated instead."""
-    (value, slope, curvature), (floor, first_slope, first_curvature) = derivatives(y, f), derivatives(y, y)
+    (value, slope, curvature) = derivatives(y, f)
+    (floor, first_slope, first_curvature) = derivatives(y, y)
     integral = (f - y) * (first_slope + slope) / 2 + (f - y) ** 2 * (first_curvature - curvature) / 12
     return np.where(np.abs(value - floor) > _RESOLVED * np.abs(floor), value - floor, integral), slope, curvature
 
@@ -197,7 +200,8 @@ def _is_of_residual(response: Response, f: Array) -> bool:
 
 def resampled(family: Family, rng: np.random.Generator, f: Array, residuals: Residuals) -> Array:
     """Responses of the kind that was seen: zeros and ones by chance, and counts from rows with a like fit."""
-    y, shares = residuals.response.y, residuals.shares
+    y = residuals.response.y
+    shares = residuals.shares
     if np.isin(y, (0, 1)).all():
         return 1.0 * (rng.random(f.size) < implied_chance(family, f))
     if _is_of_residual(residuals.response, residuals.f):

@@ -80,7 +80,8 @@ class SoftmaxFamily(Family):
         return np.asarray(firsts[cells])
 
     def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Residuals) -> Array:
-        trials, probabilities = np.maximum(weights.round(), 1).astype(np.int64), self.probabilities(f)
+        trials = np.maximum(weights.round(), 1).astype(np.int64)
+        probabilities = self.probabilities(f)
         shares = self.shares(residuals.response.y)
         order = np.lexsort((shares.argmax(axis=0), (residuals.shares @ shares).round(9)))  # whatever their names
         counts = rng.multinomial(trials, probabilities[:, order])
@@ -92,6 +93,7 @@ def _fast(cells: Array, weights: Array, y: Array, offset: Array, factor: float) 
 
 
 def _cones(cells: Array, weights: Array, f: cp.Expression, y: cp.Expression) -> tuple[cp.Expression, list[Any]]:
-    rows, table = np.flatnonzero(weights), cp.reshape(f, y.shape, order="C")
+    rows = np.flatnonzero(weights)
+    table = cp.reshape(f, y.shape, order="C")
     observed = cp.sum(cp.multiply(cp.multiply(np.outer(weights, np.ones(y.shape[1])), y), table))
     return weights[rows] @ cp.log_sum_exp(table[rows] @ cells.T, axis=1) - observed, []

@@ -34,7 +34,8 @@ class Tweedie(LogLinkFamily):
         return self.mean(f) * min(1.0, (2 - self.power) / (self.power - 1))  # keeps a zero's loss curved upward
 
     def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Residuals) -> Array:
-        p, mean = self.power, self.mean(f)
+        p = self.power
+        mean = self.mean(f)
         phi = residuals.shares @ residuals.values**2 / (weights @ mean**p / weights.sum()) / weights
         jumps = rng.poisson(mean ** (2 - p) / (phi * (2 - p)))
         return np.asarray(rng.gamma(jumps * (2 - p) / (p - 1), phi * (p - 1) * mean ** (p - 1)))

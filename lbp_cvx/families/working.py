@@ -24,13 +24,15 @@ class Working(Family):
     merges_rows = False
 
     def __init__(self, like: Response, curvature: Array, covariance: Array) -> None:
-        self.curvature, self.covariance = curvature, covariance
+        self.curvature = curvature
+        self.covariance = covariance
         vars(self).update(estimates_scale=like.family.estimates_scale, fixes_variance=like.fixes_variance)
         self._latest: tuple[Array, Precision] | None = None
 
     @classmethod
     def at(cls, response: Response, family: Mixed, f: Array, covariance: Array) -> Response:
-        point, weights = family.information(response, f), np.where(response.weights > 0, response.weights, np.inf)
+        point = family.information(response, f)
+        weights = np.where(response.weights > 0, response.weights, np.inf)
         y = family.conditional(response, f)[1] - point.gradient / np.where(point.diagonal > 0, point.diagonal, np.inf)
         return replace(response, family=cls(response, point.diagonal / weights, covariance), y=y)
 

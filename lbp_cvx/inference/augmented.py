@@ -6,10 +6,10 @@ from typing import cast
 
 import numpy as np
 
-from lbp_cvx.dictionaries.function import Function
-from lbp_cvx.dictionaries.pieces import Dictionary
 from lbp_cvx.inference.uncertainty import with_room
 from lbp_cvx.slices.curvature import Curvature
+from lbp_cvx.terms.function import Function
+from lbp_cvx.terms.pieces import Dictionary
 from lbp_cvx.terms.proposals import TermKey
 from lbp_cvx.tuning.evidence.candidates import Candidates
 from lbp_cvx.tuning.evidence.mode import BlockFit, TermBlock, spans_of
@@ -24,7 +24,8 @@ FREED = 1e-4  # a prior's precision over the column's information: it only keeps
 
 def left_out_blocks(fit: BlockFit, candidates: Candidates, term: TermKey) -> list[TermBlock]:
     """The blocks of a term that the fit lacks, or their leading columns."""
-    present, blocks = {block.key for block in fit.blocks} | candidates.fixed, []
+    present = {block.key for block in fit.blocks} | candidates.fixed
+    blocks = []
     is_in = any(block.term == term for block in fit.blocks)
     for name, proposal in candidates.offered(term).items():
         if proposal.key in present or (name == "rough" and (not is_in or len(term) > 1)):
@@ -48,8 +49,10 @@ class Augmented:
     """
 
     def __init__(self, fit: BlockFit, further: Sequence[TermBlock]) -> None:
-        self.fit, self.blocks = fit, [*fit.blocks, *further]
-        self.spans, self.curvature = spans_of(self.blocks), fit.curvature(self.blocks, fit.mode_dispersion)
+        self.fit = fit
+        self.blocks = [*fit.blocks, *further]
+        self.spans = spans_of(self.blocks)
+        self.curvature = fit.curvature(self.blocks, fit.mode_dispersion)
         self.fitted = np.flatnonzero(self.curvature.prior < np.inf)
         self.root = self.curvature.root[self.fitted]
 
@@ -64,13 +67,13 @@ class Augmented:
 
     def random_function(self, empty: Dictionary, blocks: Sequence[TermBlock], mean: Array, root: Array) -> Function:
         """The function of some blocks whose coefficients have this mean and root, with its terms centred."""
-        shares, draws = (
-            self.fit.response.weights / self.fit.response.total,
-            np.column_stack([mean, with_room(root, self.fit.count)]),
-        )
-        coef, centres = [np.zeros((0, self.fit.count * draws.shape[1]))], dict[str, Array]()
+        shares = self.fit.response.weights / self.fit.response.total
+        draws = np.column_stack([mean, with_room(root, self.fit.count)])
+        coef = [np.zeros((0, self.fit.count * draws.shape[1]))]
+        centres = dict[str, Array]()
         for block, span in zip(blocks, spans_of(blocks), strict=True):
-            own, term = draws[span].reshape(len(block.coef), -1), block.pieces[0].term
+            own = draws[span].reshape(len(block.coef), -1)
+            term = block.pieces[0].term
             centres[term] = centres.get(term, 0.0) + block.columns.correlate(shares) @ own
             coef.append(own if block.mixing is None else block.mixing @ own)
         function = Function.of(
@@ -80,7 +83,8 @@ class Augmented:
 
     def random_effects(self, mean: Array, root: Array) -> Array:
         """Draws of the effects that go with those of the coefficients, and then draws of their own."""
-        point, curvature = cast(MixedPoint, self.curvature.point), self.curvature
+        point = cast(MixedPoint, self.curvature.point)
+        curvature = self.curvature
         draws = -point.regression(curvature.block) @ np.column_stack([mean - curvature.coef, root])
         draws[:, 0] += point.effects
         size = point.effects.size

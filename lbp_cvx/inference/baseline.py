@@ -6,8 +6,8 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.families.base import Response
+from lbp_cvx.terms.function import Function
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import DenseBlock
 from lbp_solvers.losses.cox import CoxLoss, CoxPoint
@@ -23,7 +23,8 @@ def baseline_draws(response: Response, f: Array, values: Array, fitted: Function
     ``joint``: the baseline falls by the mean, over the risk sets so far, of what the predictor gains.
     """
     point = cast(CoxLoss, replace(response, offset=0 * response.offset).loss).at(f)
-    (time, _, events), strata = point.loss.risk_sets.steps, point.loss.risk_sets.spans.strata
+    (time, _, events) = point.loss.risk_sets.steps
+    strata = point.loss.risk_sets.spans.strata
     rows = slice(None, None, 1 if strata.any() else 1 + f.size // _MOST_ROWS)
     gains = joint.predictor(values[rows])
     gains[:, 0] -= fitted.predictor(values[rows])[:, 0]
@@ -37,8 +38,11 @@ def baseline_draws(response: Response, f: Array, values: Array, fitted: Function
 
 def _means(point: CoxPoint, rows: slice, columns: Array) -> Array:
     """Of columns that are known on some rows, in each step's risk set."""
-    sets, risk, whole = point.loss.risk_sets, np.zeros(point.risk.size), np.zeros((columns.shape[1], point.risk.size))
-    risk[rows], whole[:, rows] = point.risk[rows], columns.T
+    sets = point.loss.risk_sets
+    risk = np.zeros(point.risk.size)
+    whole = np.zeros((columns.shape[1], point.risk.size))
+    risk[rows] = point.risk[rows]
+    whole[:, rows] = columns.T
     totals = sets.sums(risk)
     means = sets.block_sums(DenseBlock(whole), risk) / np.where(totals > 0, totals, np.nan)
     return np.asarray(pd.DataFrame(means.T).ffill().fillna(0.0))

@@ -36,12 +36,14 @@ class NestedFits:
     @cached_property
     def chi_square(self) -> float:
         """The least of the tests' statistics, each as the chi-square that has its tail."""
-        response, others = self.model.response, self.columns[:, ~self.tested]
+        response = self.model.response
+        others = self.columns[:, ~self.tested]
         squares = [self.likelihood_ratio, self._by_skew() ** 2]
         if not response.has_known_variance:
             squares.append(self._by_spread() ** 2)
         if response.family.is_tied:
-            tested, ridge = self.columns[:, self.tested], np.zeros(others.shape[1])
+            tested = self.columns[:, self.tested]
+            ridge = np.zeros(others.shape[1])
             squares.append(sign_squares(response, tested, others, ridge, [tested.shape[1]])[0])
         return float(min(squares))
 
@@ -61,7 +63,8 @@ class NestedFits:
     @cached_property
     def _direction(self) -> Array:
         """The tested coefficients' estimates, with the others set to take away what they can explain of that effect."""
-        null, direction = self._null, self.coef * self.tested
+        null = self._null
+        direction = self.coef * self.tested
         pushed = null.point.apply((self.columns @ direction)[:, None])[:, 0]
         direction[~self.tested] = -null.solve(null.block.correlate(pushed)) / null.dispersion
         return np.asarray(direction)
@@ -73,7 +76,8 @@ class NestedFits:
 
     def _by_spread(self) -> float:
         """Welch's test: against the variance that the deciding rows or groups show, with their degrees of freedom."""
-        response, full = self.model.response, self._full
+        response = self.model.response
+        full = self._full
         inflation = full.inflation(self._direction[:, None], self.coef)[0]
         if response.groups is not None or response.fixes_variance:  # a few outcomes can all be alike
             inflation = max(inflation, 1.0)
@@ -86,14 +90,17 @@ class NestedFits:
 
     def _by_skew(self) -> float:
         """Rao's test, with the tail that the null model's own residuals give it."""
-        response, point, dispersion = self.model.response, self._null.point, self._null.dispersion
+        response = self.model.response
+        point = self._null.point
+        dispersion = self._null.dispersion
         effect = self._effect
         information = dispersion * np.vdot(effect, point.apply(effect))
         loadings = response.centred(point, effect).reshape(len(response.y), -1)
         # With several predictors, the one mixture of them in which the effect lies.
         mixture = np.linalg.eigh(loadings.T @ loadings)[1][:, -1]
         rows = np.flatnonzero(response.weights)
-        counts, loadings = response.repeats[rows], loadings[rows] @ mixture
+        counts = response.repeats[rows]
+        loadings = loadings[rows] @ mixture
         residuals = -point.gradient.reshape(len(response.y), -1)[rows] @ mixture / counts
         variances = point.diagonal.reshape(len(response.y), -1)[rows] @ mixture**2 / counts
         scales = self._scales(variances, rows)

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from lbp_cvx.checks import listing
-from lbp_cvx.dictionaries.aliasing import Aliasing
-from lbp_cvx.dictionaries.pieces import intercept_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.inference.regression import Regression
+from lbp_cvx.terms.aliasing import Aliasing
+from lbp_cvx.terms.pieces import intercept_of
 from lbp_solvers.methods.glm import fit_glm
 
 
@@ -32,10 +32,8 @@ def _separating(aliasing: Aliasing, response: Response) -> list[str]:
     """The adjusted columns whose likelihood has no maximum."""
     if not aliasing.adjustment or not response.family.separates:
         return []
-    free, model = (
-        replace(aliasing.wanted, pieces=(*intercept_of(response.family), *aliasing.adjustment)),
-        Regression(response),
-    )
+    free = replace(aliasing.wanted, pieces=(*intercept_of(response.family), *aliasing.adjustment))
+    model = Regression(response)
     columns = model.stacked(free.matrix(aliasing.values))
     separated = model.separated(columns, fit_glm(columns, model.loss).coef).reshape(free.size, -1).any(axis=1)
     pieces = free.take(np.flatnonzero(separated)).pieces

@@ -18,7 +18,8 @@ def measures_of_fit(response: Response, f: Array, df: float) -> dict[str, float]
         return {"dispersion_": np.nan, "deviance_explained_": np.nan}
     constant = np.tile(np.eye(response.n_predictors), (response.weights.size, int(family.has_intercept)))
     loss = family.exact_loss(response)
-    null, fitted = fit_glm(constant, loss).objective, loss.at(f - response.offset).value
+    null = fit_glm(constant, loss).objective
+    fitted = loss.at(f - response.offset).value
     deviance = null + response.left_out_of_loss(f) - family.least_loss(response)
     explained = (null - fitted) / deviance if deviance > 0 else 0.0
     measures = {"dispersion_": family.reported_dispersion(response, f, df), "deviance_explained_": float(explained)}

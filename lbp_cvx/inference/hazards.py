@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from lbp_cvx.dictionaries.pieces import Dictionary, plain_factor
 from lbp_cvx.families import FollowUp, SurvivalResponse
 from lbp_cvx.families.base import Response
 from lbp_cvx.slices.curvature import Curvature
+from lbp_cvx.terms.pieces import Dictionary, plain_factor
 from lbp_solvers.arrays import Array
 from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.blocks import DenseBlock
@@ -32,8 +32,10 @@ def _loss(response: Response) -> CoxLoss:
 
 def baseline(response: Response, f: Array) -> pd.DataFrame:
     """Breslow's estimate, with Efron's terms for ties. Each stratum begins with a row for time zero."""
-    levels, point = cast(SurvivalResponse, response).follow_up.levels, _loss(response).at(f)
-    spans, starts = point.loss.risk_sets.spans, np.zeros(max(len(levels), 1))
+    levels = cast(SurvivalResponse, response).follow_up.levels
+    point = _loss(response).at(f)
+    spans = point.loss.risk_sets.spans
+    starts = np.zeros(max(len(levels), 1))
     strata = np.append(np.arange(starts.size), spans.strata)
     with np.errstate(divide="ignore", over="ignore"):
         logs = np.log(pd.Series(np.append(starts, point.hazards())).groupby(strata).cumsum()) - point.top
@@ -51,13 +53,16 @@ class _Trends:
     """
 
     def __init__(self, response: Response, points: Sequence[CoxPoint], columns: Array, *, sandwich: bool) -> None:
-        block, self._sandwich = DenseBlock(np.ascontiguousarray(columns)), sandwich
+        block = DenseBlock(np.ascontiguousarray(columns))
+        self._sandwich = sandwich
         self._plain, self._timed, self._twice = (Curvature(response, p, block, np.zeros(len(columns))) for p in points)
 
     def of(self, tested: Array, given: Array) -> tuple[Array, Array]:
         """The scores and their covariance, given the steady effects of some columns. Both are zero where unseen."""
-        plain, timed = self._plain, self._timed
-        cross, root = timed.gram[np.ix_(given, tested)], plain.root_on(given)
+        plain = self._plain
+        timed = self._timed
+        cross = timed.gram[np.ix_(given, tested)]
+        root = plain.root_on(given)
         regression = root @ (root.T @ cross)
         score = timed.pull[tested] - plain.pull[given] @ regression
         variance = self._twice.gram[np.ix_(tested, tested)] - cross.T @ regression
@@ -84,8 +89,11 @@ def proportionality(
     Each of the ``others`` is a name and some columns, transposed. They get the sandwich, because the information
     understates the variance for a level with few events, which would raise false alarms.
     """
-    points, own = _weighted_by_time(_loss(response), f), np.arange(len(components))
-    fitted, rows, together = np.reshape(list(components.values()), (own.size, f.size)), [], np.nan
+    points = _weighted_by_time(_loss(response), f)
+    own = np.arange(len(components))
+    fitted = np.reshape(list(components.values()), (own.size, f.size))
+    rows = []
+    together = np.nan
     if components:
         sandwich = response.groups is not None or response.sampled
         score, variance = _Trends(response, points, fitted, sandwich=sandwich).of(own, own)
@@ -123,7 +131,8 @@ def _told_apart(names: Iterable[str]) -> list[str]:
 
 def _weighted_by_time(loss: CoxLoss, f: Array) -> list[CoxPoint]:
     """The loss around ``f``, with each event weighted by the rank of its time to the power 0, 1 and 2."""
-    sets, ranks = loss.risk_sets, _time_ranks(loss)
+    sets = loss.risk_sets
+    ranks = _time_ranks(loss)
     of_rows = np.append(ranks, 0.0)[sets.spans.stop]
     return [
         replace(loss, risk_sets=sets.reweighted(ranks**power), events=loss.events * of_rows**power).at(f)
@@ -136,13 +145,15 @@ def untested_columns(fitted: Dictionary, values: Array) -> Iterator[tuple[str, A
     mains = {j for piece in fitted.pieces if len(piece.factors) == 1 for j in piece.variables}
     for j, (axis, x) in enumerate(zip(fitted.axes, values.T, strict=True)):
         if j not in mains and axis.kind != "constant" and len(axis.column.levels or ()) <= _MOST_LEVELS:
-            columns, known = fitted.factor_matrix(plain_factor(j, axis), x).T.copy(), ~np.isnan(x)
+            columns = fitted.factor_matrix(plain_factor(j, axis), x).T.copy()
+            known = ~np.isnan(x)
             yield axis.column.name, columns - np.outer(columns.sum(axis=1) / known.sum(), known)
 
 
 def _time_ranks(loss: CoxLoss) -> Array:
     """For each event time, the share of all events that come before it, counting half of its own."""
-    steps, which = loss.risk_sets.steps, np.unique(loss.risk_sets.spans.times, return_inverse=True)[1]
+    steps = loss.risk_sets.steps
+    which = np.unique(loss.risk_sets.spans.times, return_inverse=True)[1]
     shares = np.bincount(which[steps.time], steps.events) / steps.events.sum()
     return np.asarray((np.cumsum(shares) - shares / 2)[which])
 
@@ -150,10 +161,12 @@ def _time_ranks(loss: CoxLoss) -> Array:
 def concordance(follow_up: FollowUp, f: Array, weights: Array) -> float:
     """Over the pairs of a row with an event and a row of its stratum that is then at risk and survives."""
     start, stop, fails, *_ = follow_up.spans(weights)
-    ranks, rows = np.unique(f, return_inverse=True)[1], np.flatnonzero(start < stop)
+    ranks = np.unique(f, return_inverse=True)[1]
+    rows = np.flatnonzero(start < stop)
     # A row joins at the start of its span and leaves at the stop. An event is counted after all moves at its time.
     times = np.concatenate([start[rows], stop[rows], stop[fails]])
-    order, who = np.argsort(times, kind="stable"), np.concatenate([rows, rows, np.flatnonzero(fails)])
+    order = np.argsort(times, kind="stable")
+    who = np.concatenate([rows, rows, np.flatnonzero(fails)])
     moves = np.repeat([1.0, -1.0, 0.0], [rows.size, rows.size, fails.sum()])
     agreeing, pairs = _count_pairs(ranks[who[order]], moves[order], weights[who[order]], ranks.max() + 1)
     if not (rows.size and pairs > 0):
@@ -164,19 +177,25 @@ def concordance(follow_up: FollowUp, f: Array, weights: Array) -> float:
 @compiled()
 def _count_pairs(ranks: Array, moves: Array, weights: Array, n_ranks: int) -> tuple[float, float]:
     """A Fenwick tree holds the weight at risk below each rank. Equal ranks count half."""
-    tree, level = np.zeros(n_ranks + 1), np.zeros(n_ranks)
+    tree = np.zeros(n_ranks + 1)
+    level = np.zeros(n_ranks)
     at_risk = agreeing = pairs = 0.0
     for k in range(ranks.size):
-        rank, change = ranks[k], moves[k] * weights[k]
+        rank = ranks[k]
+        change = moves[k] * weights[k]
         if change:
-            at_risk, level[rank], node = at_risk + change, level[rank] + change, rank + 1
+            at_risk = at_risk + change
+            level[rank] = level[rank] + change
+            node = rank + 1
             while node <= n_ranks:
                 tree[node] += change
                 node += node & -node
         else:
-            below, node = level[rank] / 2, rank
+            below = level[rank] / 2
+            node = rank
             while node:
                 below += tree[node]
                 node -= node & -node
-            agreeing, pairs = agreeing + weights[k] * below, pairs + weights[k] * at_risk
+            agreeing = agreeing + weights[k] * below
+            pairs = pairs + weights[k] * at_risk
     return agreeing, pairs

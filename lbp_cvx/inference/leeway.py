@@ -69,5 +69,6 @@ def leeway_at(table: Array, x: Array) -> tuple[Array, Array]:
     sides = table[:, 0].searchsorted(x, side="right") - 1, table[:, 0].searchsorted(x)
     left, right = np.clip(sides, 0, len(table) - 1)
     known = ~np.isnan(x)[:, None]
-    below, above = np.minimum(table[left], table[right])[:, 1::2], np.maximum(table[left], table[right])[:, 2::2]
+    below = np.minimum(table[left], table[right])[:, 1::2]
+    above = np.maximum(table[left], table[right])[:, 2::2]
     return below * known, above * known

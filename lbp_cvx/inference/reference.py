@@ -11,13 +11,13 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.families import Mixed
 from lbp_cvx.inference.augmented import Augmented, left_out_blocks
 from lbp_cvx.inference.leeway import leeways
 from lbp_cvx.inference.significance import holm, p_value, p_values_by_predictor
 from lbp_cvx.inference.uncertainty import Uncertainty, with_room
 from lbp_cvx.terms.base import Term
+from lbp_cvx.terms.function import Function
 from lbp_cvx.terms.layout import Layout
 from lbp_cvx.terms.proposals import TermKey
 from lbp_cvx.terms.random import with_random_pieces
@@ -65,8 +65,11 @@ class Inference(NamedTuple):
 
 def infer(fit: BlockFit, candidates: Candidates, terms: Mapping[str, TermKey], nonzero: Sequence[str]) -> Inference:
     """For these terms, of which the model that is reported has the ``nonzero`` ones."""
-    layout, raw, apart = candidates.layout, dict[TermKey, float](), dict[str, Function]()
-    each, family = dict[TermKey, Array](), fit.response.family
+    layout = candidates.layout
+    raw = dict[TermKey, float]()
+    apart = dict[str, Function]()
+    each = dict[TermKey, Array]()
+    family = fit.response.family
     working = [fit.under(own) for own in filter(None, [family.working_family(fit.dispersion)])]
     for number, batch in enumerate(_batches(fit, candidates, list(terms.values()), {terms[t] for t in nonzero})):
         further = [block for blocks in batch.values() for block in blocks]
@@ -82,7 +85,8 @@ def infer(fit: BlockFit, candidates: Candidates, terms: Mapping[str, TermKey], n
                 augmented, candidates, [main for main in candidates.mains if (main.position,) not in batch]
             )
             joint = _joint(Augmented(fit, further + lines) if lines else augmented, layout)
-    count, adjusted = 0 if fit.response.family.selects_together else fit.count, partial(_adjusted, candidates, terms)
+    count = 0 if fit.response.family.selects_together else fit.count
+    adjusted = partial(_adjusted, candidates, terms)
     by_predictor = [adjusted({term: float(own[k]) for term, own in each.items()}) for k in range(count)]
     return Inference(
         adjusted(raw), Uncertainty(joint, apart, df=fit.response.group_df, leeways=leeways(fit, layout)), by_predictor
@@ -90,7 +94,8 @@ def infer(fit: BlockFit, candidates: Candidates, terms: Mapping[str, TermKey], n
 
 
 def _adjusted(candidates: Candidates, terms: Mapping[str, TermKey], raw: dict[TermKey, float]) -> dict[str, float]:
-    adjusted, layout = holm(raw, *_shares(candidates, list(raw))), candidates.layout
+    adjusted = holm(raw, *_shares(candidates, list(raw)))
+    layout = candidates.layout
     return {name: np.nan if _is_untested(layout, term) else adjusted.get(term, 1.0) for name, term in terms.items()}
 
 
@@ -116,21 +121,26 @@ def _batches(
     fit: BlockFit, candidates: Candidates, terms: Sequence[TermKey], nonzero: set[TermKey]
 ) -> Iterator[_Batch]:
     """Terms with their left-out blocks. The first batch has the fit's terms, and the main effects if all have room."""
-    left_out, inside = partial(left_out_blocks, fit, candidates), dict.fromkeys(b.term for b in fit.blocks if b.term)
-    first, out = {term: left_out(term) for term in inside}, [term for term in terms if term not in inside]
+    left_out = partial(left_out_blocks, fit, candidates)
+    inside = dict.fromkeys(b.term for b in fit.blocks if b.term)
+    first = {term: left_out(term) for term in inside}
+    out = [term for term in terms if term not in inside]
     declared = {term: left_out(term) for term in out if len(term) == 1 or term in candidates.layout.listed}
     if _width(declared.values()) <= min(_MOST_JOINT, fit.response.n_observations / _ROWS_FOR_EACH):
-        first, declared = first | declared, {}
+        first = first | declared
+        declared = {}
     yield first
     others = [term for term in out if term not in first and term not in declared]
     if len(others) > min(_MOST_TESTED, _MOST_TESTED_CELLS / _n_sampled(fit.row_sample)):
         others = [term for term in others if term in nonzero]
-    batch, width = {}, 0
+    batch = {}
+    width = 0
     for term in [*declared, *others]:
         batch[term] = declared.pop(term) if term in declared else left_out(term)
         if (width := width + _width([batch[term]])) > _MOST_JOINT / 2:
             yield batch
-            batch, width = {}, 0
+            batch = {}
+            width = 0
     if batch:
         yield batch
 
@@ -140,12 +150,14 @@ def _confounders(augmented: Augmented, candidates: Candidates, out: Sequence[Ter
 
     That keeps the lines that go with a term of the fit (Belloni, Chernozhukov and Hansen 2014), or with its residuals.
     """
-    fit, lines = augmented.fit, [main.offered["line"] for main in out if "line" in main.offered]
+    fit = augmented.fit
+    lines = [main.offered["line"] for main in out if "line" in main.offered]
     blocks = [fit.with_theta(candidates.built(proposal), 0.0) for proposal in lines]
     room = min(_MOST_JOINT, fit.response.n_observations / _ROWS_FOR_EACH - fit.df)
     if _width([blocks]) <= room:
         return blocks
-    weights, own = fit.response.weights, [b.columns for b in fit.blocks if b.term and b.name in ("line", "bend")]
+    weights = fit.response.weights
+    own = [b.columns for b in fit.blocks if b.term and b.name in ("line", "bend")]
     targets = np.vstack([fit.point.gradient[:: fit.count] / weights, *(columns.on(slice(None)) for columns in own)])
     targets = (targets - np.average(targets, 1, weights)[:, None]) * weights
     targets /= np.linalg.norm(targets / np.sqrt(weights), axis=1)[:, None] + 1e-300
@@ -166,11 +178,9 @@ def _width(blocks: Iterable[Sequence[TermBlock]]) -> int:
 def _loosened(augmented: Augmented, block: TermBlock, span: Array) -> Array:
     """The precision of a block's coefficients in the reference model."""
     present = {other.name for other, _ in augmented.of_term(block.term) if other.thetas.any()}
-    sizes, thetas, (least, loosening) = (
-        augmented.curvature.gram.diagonal()[span],
-        block.thetas,
-        _ROOM.get(block.name, _ROOM["smooth"]),
-    )
+    sizes = augmented.curvature.gram.diagonal()[span]
+    thetas = block.thetas
+    (least, loosening) = _ROOM.get(block.name, _ROOM["smooth"])
     if not thetas.any() and block.name in ("smooth", "rough"):
         score, information, _ = augmented.curvature.given(span, augmented.fitted, augmented.root)
         squares = score**2 / augmented.curvature.design_effects[span]
@@ -182,8 +192,10 @@ def _loosened(augmented: Augmented, block: TermBlock, span: Array) -> Array:
 
 def _joint(augmented: Augmented, layout: Layout) -> Function:
     precision = [_loosened(augmented, *pair) for pair in zip(augmented.blocks, augmented.spans, strict=True)]
-    reference, fit = augmented.curvature.with_prior(np.concatenate([np.zeros(0), *precision])), augmented.fit
-    (mean, root), family = reference.posterior(fit.df), fit.response.family
+    reference = augmented.curvature.with_prior(np.concatenate([np.zeros(0), *precision]))
+    fit = augmented.fit
+    (mean, root) = reference.posterior(fit.df)
+    family = fit.response.family
     if family.counts_signs and not family.is_tied:
         # The fit's curvature is drawn toward the mean, and so overstates the density where the spread is wide.
         root = _wider_of(root, replace(reference, point=fit.response.at(fit.f)).posterior(fit.df)[1])
@@ -205,11 +217,12 @@ def _wider_of(root: Array, other: Array) -> Array:
 
 def _apart(augmented: Augmented, layout: Layout, term: TermKey) -> Function:
     """A term that is out, given those of the fit. It is as much noisier as its own scores are."""
-    pairs, curvature = augmented.of_term(term), augmented.curvature
+    pairs = augmented.of_term(term)
+    curvature = augmented.curvature
     own = np.concatenate([span for _, span in pairs])
     precision = np.concatenate([_loosened(augmented, *pair) for pair in pairs])
     score, information, _ = curvature.given(own, augmented.fitted, augmented.root)
     root = augmented.fit.response.identified(inverse_root(information + np.diag(precision)))
     noisier = max(curvature.meat.diagonal()[own].sum() / max(curvature.gram.diagonal()[own].sum(), 1e-200), 1.0)
-    spread = np.sqrt(noisier + curvature.blur(augmented.fit.df))
+    spread = np.sqrt(noisier + curvature.tie_variance_inflation(augmented.fit.df))
     return augmented.random_function(layout.sample.empty, [b for b, _ in pairs], root @ (score @ root), root * spread)

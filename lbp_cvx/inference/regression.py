@@ -58,14 +58,18 @@ class Regression:
     """Maximum likelihood on explicit columns, which begin with ``constant``."""
 
     def __init__(self, response: Response, criterion: str = "bgacv", held_out: HeldOut | None = None) -> None:
-        self._factor, self._held_out = sparse_factor(response) if criterion == "bgacv" else 1.0, held_out
+        self._factor = sparse_factor(response) if criterion == "bgacv" else 1.0
+        self._held_out = held_out
         if not response.family.has_curvature:
             raise ValueError("Step 2 and the screen of LPS need a smooth loss. Use LPSProblem with this one.")
-        self.family, self.response, self.loss = response.family, response, response.loss
+        self.family = response.family
+        self.response = response
+        self.loss = response.loss
         self.exact_loss = self.family.exact_loss(response)
         self.constant = self.stacked(np.ones((response.weights.size, int(self.family.has_intercept))))
         null = fit_glm(self.constant, self.loss)
-        self.null_coef, self._typical = null.coef, self._information(null.predictor).diagonal
+        self.null_coef = null.coef
+        self._typical = self._information(null.predictor).diagonal
         self._null_loss = null.objective / response.total
 
     @property
@@ -97,7 +101,9 @@ class Regression:
         Rows that are fitted perfectly would make ``tr H`` infinite, and so throw out the strongest patterns.
         They are given the null model's variance.
         """
-        response, predictor, block = self.response, columns @ coef, DenseBlock(columns.T)
+        response = self.response
+        predictor = columns @ coef
+        block = DenseBlock(columns.T)
         f = predictor + response.offset
         if self._held_out:
             return self._held_out(f)
@@ -111,7 +117,8 @@ class Regression:
 
     def curvature(self, columns: Array, coef: Array, df: int | None = None) -> Curvature:
         """The expected curvature. With the ``df`` that the fit spent, it is over the dispersion."""
-        predictor, response = columns @ coef, self.response
+        predictor = columns @ coef
+        response = self.response
         curvature = Curvature(response, self._information(predictor), DenseBlock(columns.T), coef, exact=None)
         if df is None:
             return curvature
@@ -128,7 +135,9 @@ class Regression:
 
     def separated(self, columns: Array, coef: Array) -> Array:
         """The coefficients that have no maximum."""
-        response, block, separated = self.response, DenseBlock(columns.T), np.zeros(coef.size, dtype=bool)
+        response = self.response
+        block = DenseBlock(columns.T)
+        separated = np.zeros(coef.size, dtype=bool)
         if (saturated := self._saturated(columns @ coef)).any() or not response.weights.all():
             # Such a coefficient is not determined by the other rows.
             values, vectors = np.linalg.eigh(
@@ -143,7 +152,9 @@ class Regression:
 
     def estimate(self, columns: Array, coef: Array) -> Estimates:
         """Standard errors at the maximum ``coef``. Coefficients that have no maximum get a weak normal prior."""
-        size, penalty, separated = coef.size, Penalty.none(coef.size), self.separated(columns, coef)
+        size = coef.size
+        penalty = Penalty.none(coef.size)
+        separated = self.separated(columns, coef)
         if separated.any():
             penalty.table[RIDGE] = separated * columns.max(axis=0) ** 2 / _PRIOR_SD**2
             penalty.table[RIDGE, : self.null_coef.size] = 0.0

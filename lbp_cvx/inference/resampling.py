@@ -27,14 +27,17 @@ class Sampler:
     """
 
     def __init__(self, response: Response, identities: Array, f: Array, df: float) -> None:
-        self._family, self._shape, n = response.family, response.y.shape, response.total
+        self._family = response.family
+        self._shape = response.y.shape
+        n = response.total
         residuals = (response.y - self._family.mean(f.reshape(self._shape))) * np.sqrt(n / max(n - df, 1.0))
         self._residuals = Residuals(residuals, response.weights / n, response, f)
         offset = response.offset[:: response.n_predictors]
         order = np.lexsort((offset, identities)) if self._family.merges_rows else np.arange(offset.size)
         new = np.append(True, (np.diff(identities[order]) != 0) | (np.diff(offset[order]) != 0))
         new |= not (self._family.has_curvature and self._family.merges_rows)
-        self._firsts, self._group = order[new], np.empty(order.size, dtype=np.int64)
+        self._firsts = order[new]
+        self._group = np.empty(order.size, dtype=np.int64)
         self._group[order] = np.cumsum(new) - 1
         weights = np.bincount(self._group, response.weights)
         self._weights = np.where(weights > 0, weights, 1.0)  # the fit ignores what is drawn for a row without weight
@@ -48,8 +51,11 @@ class Resampler:
     """Refits a tuned problem, at its lambdas, to responses drawn from a given linear predictor."""
 
     def __init__(self, slices: Slices, fit: Fit, n_jobs: int | None) -> None:
-        self._slices, self._lambdas, self._n_jobs = slices, fit.lambdas, n_jobs
-        columns, df = fit.model.columns, gacv_of(fit, exact=False).df if fit.has_curvature else fit.index.size
+        self._slices = slices
+        self._lambdas = fit.lambdas
+        self._n_jobs = n_jobs
+        columns = fit.model.columns
+        df = gacv_of(fit, exact=False).df if fit.has_curvature else fit.index.size
         self._serial = is_serial(n_jobs)
         self.sampler = Sampler(fit.response, row_identities(columns.values, columns.free.axes), fit.f, df)
 

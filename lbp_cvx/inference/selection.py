@@ -43,7 +43,8 @@ class Selection:
     @classmethod
     def of(cls, hurdles: Sequence[Hurdle], coef: Array, root: Array) -> "Selection":
         """``root`` is that of the covariance. An effect of several columns is taken along its estimate."""
-        directions, tests = [], []
+        directions = []
+        tests = []
         for columns, chi_square, least, n_candidates in hurdles:
             draws = np.linalg.lstsq(root[columns], coef[columns], rcond=1e-9)[0]
             if 0 < (z := np.linalg.norm(draws)) < 1e100:
@@ -94,7 +95,8 @@ class Selection:
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             reaches = self.distance_down(root, middle) >= np.abs(centre)
-            low, high = np.where(reaches, low, middle), np.where(reaches, middle, high)
+            low = np.where(reaches, low, middle)
+            high = np.where(reaches, middle, high)
         return np.where(centre == 0, 0.0, high)
 
 

@@ -49,11 +49,13 @@ def p_value(augmented: Augmented, term: TermKey) -> float:
 
 def p_values_by_predictor(augmented: Augmented, term: TermKey) -> Array:
     """For a term in each linear predictor, with the term left free in the others."""
-    (own, first), count = _ordered(augmented, term), augmented.fit.count
+    (own, first) = _ordered(augmented, term)
+    count = augmented.fit.count
     if not own.size:
         return np.ones(count)
     of_term = np.concatenate([span for _, span in augmented.of_term(term)])
-    ends, p_values = np.minimum(first // count + _NESTED - 1, own.size // count).astype(int) - 1, np.ones(count)
+    ends = np.minimum(first // count + _NESTED - 1, own.size // count).astype(int) - 1
+    p_values = np.ones(count)
     for k in range(count):
         freed = augmented.freeing(np.delete(own, slice(k, None, count)))
         others = freed.free_apart_from(of_term[k::count])
@@ -64,7 +66,8 @@ def p_values_by_predictor(augmented: Augmented, term: TermKey) -> Array:
 
 def _ordered(augmented: Augmented, term: TermKey) -> tuple[Array, int]:
     """The columns to test, the likeliest first, and how many of them make the first test."""
-    spans, count = {block.name: span for block, span in augmented.of_term(term)}, augmented.fit.count
+    spans = {block.name: span for block, span in augmented.of_term(term)}
+    count = augmented.fit.count
     none = np.zeros(0, dtype=np.int64)
     line, bend, smooth, missing = (spans.get(name, none) for name in ("line", "bend", "smooth", "missing"))
     if len(term) > 1:
@@ -84,7 +87,8 @@ def _statistics(
     Last comes the inverse of the degrees of freedom that random effects leave for those variances.
     """
     score, information, regression = curvature.given(own, others, root)
-    both, turn = np.append(own, others), np.vstack([np.eye(own.size), -regression])
+    both = np.append(own, others)
+    turn = np.vstack([np.eye(own.size), -regression])
 
     def turned(matrix: Array) -> Array:
         return np.asarray((turn.T @ matrix[both])[:, both] @ turn)
@@ -97,8 +101,12 @@ def _statistics(
     squares = np.zeros((2, own.size))
     for row, variance in zip(squares, (information, sandwich) if kept.any() else (), strict=False):
         row[kept] = dtrtrs(cholesky((variance + jitter)[kept][:, kept]), score[kept], lower=True)[0] ** 2
-    scarcity = augmented.curvature.scarcity
-    scarce = 0 * sizes if scarcity is None else turned(scarcity).diagonal() / (information + jitter).diagonal()
+    satterthwaite_matrix = augmented.curvature.satterthwaite_matrix
+    scarce = (
+        0 * sizes
+        if satterthwaite_matrix is None
+        else turned(satterthwaite_matrix).diagonal() / (information + jitter).diagonal()
+    )
     return squares.cumsum(axis=1), kept.cumsum(), np.maximum.accumulate(kept * scarce.clip(0, 1) ** 2)
 
 
@@ -107,18 +115,18 @@ def _needs_signs(augmented: Augmented, own: Array) -> bool:
     response = augmented.fit.response
     if response.family.is_tied or not response.family.counts_signs:
         return response.family.is_tied
-    residuals, columns = response.y - augmented.fit.f, augmented.curvature.block.toarray()[:, own]
+    residuals = response.y - augmented.fit.f
+    columns = augmented.curvature.block.toarray()[:, own]
     ranks = np.abs(residuals - np.median(residuals)).argsort().argsort()
-    ranks, columns = (ranks - ranks.mean()) / (ranks.std() or 1.0), columns - columns.mean(axis=0)
+    ranks = (ranks - ranks.mean()) / (ranks.std() or 1.0)
+    columns = columns - columns.mean(axis=0)
     coef, _, df, _ = np.linalg.lstsq(columns, ranks, rcond=_DEPENDENT)
     return bool(chdtrc(max(df, 1), ranks @ columns @ coef) < _VARYING)
 
 
 def _sign_squares(augmented: Augmented, own: Array, others: Array, ends: Array) -> Array:
-    columns, ridge = (
-        augmented.curvature.block.toarray(),
-        augmented.curvature.prior[others] * augmented.curvature.dispersion,
-    )
+    columns = augmented.curvature.block.toarray()
+    ridge = augmented.curvature.prior[others] * augmented.curvature.dispersion
     return sign_squares(augmented.fit.response, columns[:, own], columns[:, others], ridge, (ends + 1).tolist())
 
 
@@ -148,7 +156,8 @@ def _likelihood_ratio(augmented: Augmented, term: TermKey, others: Array, root: 
 
     The two part where events are rare, and under separation, where the curvature vanishes.
     """
-    fit, curvature = augmented.fit, augmented.curvature
+    fit = augmented.fit
+    curvature = augmented.curvature
     coef = curvature.coef
     prior = augmented.curvature.prior[others] @ coef[others] ** 2 / 2
     foreseen = coef @ (curvature.pull - curvature.gram @ coef / 2) - np.sum((curvature.pull[others] @ root) ** 2) / 2
@@ -159,7 +168,8 @@ def _likelihood_ratio(augmented: Augmented, term: TermKey, others: Array, root: 
 
 def holm(p_values: Mapping[TermKey, float], weights: Mapping[TermKey, float], total: float) -> dict[TermKey, float]:
     """Holm's step-down, in which each term has a share of the level. ``total`` counts untested terms too."""
-    adjusted, highest = {}, 0.0
+    adjusted = {}
+    highest = 0.0
     for term in sorted(p_values, key=lambda term: p_values[term] / weights[term]):
         adjusted[term] = highest = min(max(highest, p_values[term] * max(total / weights[term], 1.0)), 1.0)
         total -= weights[term]

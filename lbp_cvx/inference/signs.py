@@ -21,7 +21,8 @@ _ON_THE_FIT = 0.02  # of the residuals' scale: a penalised curve only comes clos
 
 def sign_squares(response: Response, tested: Array, others: Array, ridge: Array, counts: Sequence[int]) -> Array:
     """Lower bounds on the chi-squares of the first so many ``tested`` columns, at the exact fit of the ``others``."""
-    loss, weights = cast(Pinball, response.family.exact_loss(response)), response.weights
+    loss = cast(Pinball, response.family.exact_loss(response))
+    weights = response.weights
     penalty = Penalty.none(ridge.size)
     penalty.table[RIDGE] = ridge
     null = fit_glm(others, loss, penalty=penalty)
@@ -47,7 +48,8 @@ def _least(along: Array, others: Array, unbalanced: Array) -> float:
         return 0.0
     rows, copies = np.unique(np.column_stack([along, others]), axis=0, return_counts=True)
     units = np.abs(rows).max(axis=0) + 1e-300
-    rows, bounds = rows / units, copies[:, None] * [-0.5, 0.5]
+    rows = rows / units
+    bounds = copies[:, None] * [-0.5, 0.5]
     result = linprog(rows[:, 0], A_eq=rows[:, 1:].T, b_eq=unbalanced / units[1:], bounds=bounds)
     return float(result.fun * units[0] if result.success else -np.abs(along).sum() / 2)
 

@@ -54,7 +54,9 @@ class ResidualSum:
         """The normal deviate with this sum's tail beyond ``z`` standard deviations (Barndorff-Nielsen 1986)."""
         if z <= 1 or not self.variance:
             return max(z, 0.0)
-        low, high, tilt = 0.0, np.inf, z
+        low = 0.0
+        high = np.inf
+        tilt = z
         for _ in range(_MOST_STEPS):
             value, slope, curvature = self._cumulants(tilt)
             signed_root = np.sqrt(max(2 * (tilt * z - value), 1e-300))

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from lbp_cvx.checks import positive
-from lbp_cvx.dictionaries.function import Function
-from lbp_cvx.dictionaries.pieces import Dictionary, Piece
 from lbp_cvx.inference.selection import Selection
+from lbp_cvx.terms.function import Function
+from lbp_cvx.terms.pieces import Dictionary, Piece
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import row_chunks
 
@@ -53,7 +53,8 @@ def with_room(root: Array, count: int) -> Array:
 
 def random_function(empty: Dictionary, pieces: Sequence[Piece], count: int, mean: Array, root: Array) -> Function:
     """The function of ``count`` predictors whose coefficients have this mean and this root of their covariance."""
-    dictionary, draws = replace(empty, pieces=tuple(pieces)), np.column_stack([mean, with_room(root, count)])
+    dictionary = replace(empty, pieces=tuple(pieces))
+    draws = np.column_stack([mean, with_room(root, count)])
     function = Function.of(dictionary, draws.reshape(dictionary.size, count * draws.shape[1]))
     return replace(function, n_random=count)
 
@@ -84,13 +85,16 @@ def interval(
     unit = np.where(error > 0, error, np.inf)
     quantile = stdtrit(min(df, 1e15), (1 + level) / 2)
     down, up = (selection.distance_down(way * root, quantile) if selection else quantile * error for way in (1, -1))
-    lower, upper = centre - down, centre + up
+    lower = centre - down
+    upper = centre + up
     z = selection.z_values(centre, root) if selection and debiased else np.abs(centre) / unit
     p_value = 2 * stdtr(df, -z)
     if simultaneous:
-        largest, (below, above) = _largest(root / unit[..., None], df), leeway or (0.0, 0.0)
+        largest = _largest(root / unit[..., None], df)
+        (below, above) = leeway or (0.0, 0.0)
         wide = np.quantile(largest, level, axis=0) * error
-        lower, upper = np.minimum(lower + below, centre - wide), np.maximum(upper + above, centre + wide)
+        lower = np.minimum(lower + below, centre - wide)
+        upper = np.maximum(upper + above, centre + wide)
         rank = np.column_stack([own.searchsorted(z) for own, z in zip(largest.T, (abs(centre) / unit).T, strict=True)])
         nearest = 2 * stdtr(df, -np.abs(np.clip(0, centre + below, centre + above)) / unit)
         p_value = np.maximum(np.minimum(1 - rank / (_N_CURVES + 1), p_value * len(centre)), nearest)

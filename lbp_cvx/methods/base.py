@@ -86,7 +86,8 @@ class Method:
         """A copy that knows whether its penalty and constraints change anything in the model that they ``declare``."""
         if self.penalty is None and self.constraints is None:
             return self
-        model, plain = declare(), copy(self)
+        model = declare()
+        plain = copy(self)
         if self.penalty is not None and has_penalty(model, usual):
             plain.penalty = Default(self.penalty)
         plain.constraints = None if is_unconstrained(model) else self.constraints
@@ -153,7 +154,8 @@ def with_shape(fit: Callable[[Training, int], R], data: Training, seed: int) -> 
 
     Lambdas that are known already are those of the second fit.
     """
-    results, family = fit(replace(data, lambdas=None) if data.finds_shape else data, seed), data.response.family
+    results = fit(replace(data, lambdas=None) if data.finds_shape else data, seed)
+    family = data.response.family
     if not data.finds_shape or results.response.family is not family:
         return results
     response = replace(data.response, family=family.with_shape(data.response, results.f, results.df))

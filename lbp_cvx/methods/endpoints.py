@@ -13,7 +13,8 @@ def terms_by_predictor(
     results: Results, predictors: Sequence[str], p_values: Sequence[Mapping[str, float]], norm: str
 ) -> pd.DataFrame:
     """A row for each term and predictor, selected where the term is not zero. ``p_values`` may be empty."""
-    terms, weights = results.importances_.index.rename("term"), results.response.weights
+    terms = results.importances_.index.rename("term")
+    weights = results.response.weights
     components = (results.function.component(term, results.values) for term in terms)
     sizes = np.array([centred_norm(column[:, None], weights, norm)[1] for own in components for column in own.T])
     tests = [own[term] for term in terms for own in p_values] or np.nan

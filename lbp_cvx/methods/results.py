@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from lbp_cvx.dictionaries.aliasing import Aliasing
-from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.families.base import Response
 from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.slices.importance import centred_norm
+from lbp_cvx.terms.aliasing import Aliasing
+from lbp_cvx.terms.function import Function
 from lbp_solvers.arrays import Array
 
 
@@ -47,7 +47,8 @@ class Results:
 
     def without_constant(self) -> Self:
         """For a loss that finds its own constants, to which belongs what centring took out of the terms."""
-        uncertainty, function = self.uncertainty, replace(self.function, intercept=np.zeros(1))
+        uncertainty = self.uncertainty
+        function = replace(self.function, intercept=np.zeros(1))
         if uncertainty is not None:
             joint = uncertainty.joint
             uncertainty = replace(uncertainty, joint=replace(joint, intercept=0 * joint.intercept))
@@ -62,7 +63,8 @@ def measure(
     function: Function, terms: list[str], values: Array, weights: Array, norm: str
 ) -> tuple[Function, pd.Series]:
     """The function centred on the training rows, and the norms of these terms, largest first."""
-    means, norms = {}, {}
+    means = {}
+    norms = {}
     for term in function.centres:
         means[term], norms[term] = centred_norm(function.component(term, values), weights, norm)
     sizes = pd.Series([norms.get(term, 0.0) for term in terms], terms, name="importance", dtype=float)

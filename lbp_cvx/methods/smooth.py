@@ -10,7 +10,6 @@ import pandas as pd
 
 from lbp_cvx import checks
 from lbp_cvx.data.training import Training
-from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.families import Mixed
 from lbp_cvx.inference.goodness import edf_by_term
 from lbp_cvx.inference.reference import infer
@@ -26,6 +25,7 @@ from lbp_cvx.progress import progress
 from lbp_cvx.seeds import stream
 from lbp_cvx.slices.fit import Fit
 from lbp_cvx.terms.choices import LayoutOptions, random_keys
+from lbp_cvx.terms.function import Function
 from lbp_cvx.terms.layout import Layout, lay_out
 from lbp_cvx.terms.proposals import TermKey
 from lbp_cvx.tuning.criteria import price_of
@@ -126,7 +126,6 @@ class SmoothMethod(Method):
             scaling=self.scaling,
             random_state=seed,
             adjust=self.adjust,
-            by_name=data.by_name,
             **more,
         )
         layout = lay_out(data.table, data.response, choices)
@@ -177,7 +176,8 @@ class SmoothMethod(Method):
 
     def _held_back(self, tuning: Tuning, results: SmoothResults) -> list[str]:
         """The terms that would be clearly larger at the same lambdas without the constraints."""
-        (_, fit, slices), terms = tuning, list(results.terms)
+        (_, fit, slices) = tuning
+        terms = list(results.terms)
         if len(slices.problem.constraints) == 1:  # the definition of the predictor
             return []
         free = slices.of(replace(fit.model, constraints=None))
@@ -189,8 +189,11 @@ class SmoothMethod(Method):
 
     def _with_inference(self, estimate: Estimate, data: Training) -> SmoothResults:
         """With p-values and intervals, where there are any."""
-        results, (layout, candidates, *_), reference = estimate.results, estimate.weighed, self._reference(estimate)
-        order, each = results.importances_.index, list[dict[str, float]]()
+        results = estimate.results
+        (layout, candidates, *_) = estimate.weighed
+        reference = self._reference(estimate)
+        order = results.importances_.index
+        each = list[dict[str, float]]()
         results = replace(results, p_values_=pd.Series(np.nan, order, name="p_value"))
         if reference and candidates:
             terms = {name: layout.key(variables) for name, variables in results.terms.items()}
@@ -206,11 +209,9 @@ class SmoothMethod(Method):
         self, data: Training, layout: Layout, function: Function, terms: dict[str, list[int]], **more: Any
     ) -> SmoothResults:
         """With the nonzero terms and the adjusted columns as the selected ones."""
-        norm, values, weights = (
-            checks.one_of("norm", self.norm, get_args(Norm)),
-            data.table.values,
-            data.response.weights,
-        )
+        norm = checks.one_of("norm", self.norm, get_args(Norm))
+        values = data.table.values
+        weights = data.response.weights
         function, sizes = measure(function, list(terms), values, weights, norm)
         return SmoothResults(
             function=function.with_margins(values, weights),
@@ -248,7 +249,8 @@ def _lowered_for(terms: set[str], tuning: Tuning) -> Tuning:
 
 def _passed(fit: BlockFit, candidates: Candidates) -> list[TermKey]:
     """The declared terms, and those of the fit, that are significant."""
-    layout, fitted = candidates.layout, [block.term for block in fit.penalised]
+    layout = candidates.layout
+    fitted = [block.term for block in fit.penalised]
     terms = {layout.name(term): term for term in [*((j,) for j in layout.mains), *layout.listed, *fitted]}
     p_values = infer(fit, candidates, terms, list(map(layout.name, fitted))).p_values
     return [terms[name] for name, p in p_values.items() if p <= _LEVEL]

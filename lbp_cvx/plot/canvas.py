@@ -8,7 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import TextToPath
 
-BLUE, GREY, RED = "#1f5fa8", "#a9b0b8", "#c23b22"
+BLUE = "#1f5fa8"
+GREY = "#a9b0b8"
+RED = "#c23b22"
 TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # a name with dollar signs stays text
 
 _POINTS_AN_INCH = 72
@@ -47,10 +49,12 @@ def say(ax: Axes, text: str, height: float = 0.5) -> None:
 
 def label_levels(ax: Axes, names: list[str], room: float) -> None:
     """Names the places 0, 1, ... along the bottom, turned as far as is needed to fit in ``room`` inches."""
-    each, labels = room / len(names), [wrapped(name, 20) for name in names]
+    each = room / len(names)
+    labels = [wrapped(name, 20) for name in names]
     style: dict[str, Any] = {}
     if each < _SLANTED_ROOM * max(label.count("\n") + 1 for label in labels):
-        labels, style = names, {"rotation": 90, "fontsize": "small"}
+        labels = names
+        style = {"rotation": 90, "fontsize": "small"}
     elif inches(labels) > each:
         style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     step = 1 + int(_UPRIGHT_ROOM / each)

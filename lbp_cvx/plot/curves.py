@@ -10,11 +10,11 @@ from matplotlib.lines import Line2D
 
 from lbp_cvx import checks
 from lbp_cvx.data.table import MISSING
-from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.plot import panels, scales
 from lbp_cvx.plot.canvas import BLUE, GREY, TEXT, colour, label_levels, labelled_rows, legend, say, wrapped
 from lbp_cvx.plot.reading import column_of, numbers, percent, result_of, scale_name
 from lbp_cvx.saving.stored import stored_model
+from lbp_cvx.terms.axes import Axis
 
 _LEVELS_A_PANEL = 10
 _SORTED_FROM = 9  # levels; fewer keep their own order
@@ -81,7 +81,8 @@ def effects(
     **options
         Go to ``model.effects``, such as ``level``, ``debiased`` and ``simultaneous``.
     """
-    method, scale = result_of(model, "effects", "an estimator"), scale_name(model, ratios)
+    method = result_of(model, "effects", "an estimator")
+    scale = scale_name(model, ratios)
     stretched = checks.one_of("xscale", xscale, ("auto", "linear")) == "auto"
     level = options.get("level", signature(method).parameters["level"].default)
     tables = method(X, y, terms=terms, **options)
@@ -116,11 +117,10 @@ def _has_reference(axis: Axis) -> bool:
 
 def _against_first(model: Any, table: pd.DataFrame, level: float, options: dict[str, Any]) -> pd.DataFrame:
     """The effects of a variable's levels less that of its first; any other table as it is."""
-    fitted, name = stored_model(model), table.index.names[0]
-    axis, count = (
-        next(a for a in fitted.function.dictionary.axes if a.column.name == name),
-        len(fitted.metadata.predictors),
-    )
+    fitted = stored_model(model)
+    name = table.index.names[0]
+    axis = next(a for a in fitted.function.dictionary.axes if a.column.name == name)
+    count = len(fitted.metadata.predictors)
     if hasattr(model, "patterns_") or not _has_reference(axis) or table.index.nlevels > 1 + bool(count):
         return table
     levels = table.index.get_level_values(0)[:: count or 1].tolist()
@@ -161,7 +161,8 @@ def _limits(drawn: list[_Panel], axes: Any) -> list[tuple[float, float]]:
 
 def _extent(panel: _Panel) -> tuple[float, float]:
     table = pd.concat(panel.tables)
-    low, high = min(table["effect"].min(), 0.0), max(table["effect"].max(), 0.0)
+    low = min(table["effect"].min(), 0.0)
+    high = max(table["effect"].max(), 0.0)
     if "lower" not in table or table["lower"].isna().all():
         return low, high
     reach = max(_WIDEST_BAND * (table["upper"] - table["lower"]).median() / 2, (high - low) / 2)
@@ -177,12 +178,14 @@ def _set_height(ax: Axes, limits: tuple[float, float], ratios: bool, label: str)
 
 
 def _draw_panel(ax: Axes, panel: _Panel, ratios: bool, stretched: bool) -> None:
-    index, count = panel.tables[0].index, len(panel.tables)
+    index = panel.tables[0].index
+    count = len(panel.tables)
     discrete = scales.is_discrete(index)
     stretch = scales.stretch_of(panel.axis, panel.values) if stretched and not discrete else scales.LINEAR
     ax.axhline(float(ratios), color=GREY, linewidth=0.8)
     for k, own in enumerate(panel.tables):
-        table, ink = scales.as_ratios(own) if ratios else own, colour(k) if count > 1 else BLUE
+        table = scales.as_ratios(own) if ratios else own
+        ink = colour(k) if count > 1 else BLUE
         shift = 0.6 * (k + 0.5) / count - 0.3
         if panel.is_ranked:
             _draw_curve(ax, table.set_axis(np.arange(len(table))), stretch, ink, shift)
@@ -217,7 +220,8 @@ def _along(index: pd.Index, stretch: scales.Stretch, share: float) -> float:
 
 
 def _draw_curve(ax: Axes, table: pd.DataFrame, stretch: scales.Stretch, ink: Any, shift: float) -> None:
-    curve, missing = table[table.index.notna()], table[table.index.isna()]
+    curve = table[table.index.notna()]
+    missing = table[table.index.isna()]
     ax.plot(curve.index, curve["effect"], color=ink)
     if "lower" in curve:
         ax.fill_between(curve.index, curve["lower"], curve["upper"], color=ink, alpha=0.2, linewidth=0)

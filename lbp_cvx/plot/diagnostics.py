@@ -18,7 +18,8 @@ from lbp_solvers.arrays import Array
 
 _Z = float(ndtri(0.975))
 _MOST_POINTS = 5000
-_TREND_BINS, _LEAST_IN_A_BIN = 12, 10
+_TREND_BINS = 12
+_LEAST_IN_A_BIN = 10
 
 
 def residuals(
@@ -33,12 +34,16 @@ def residuals(
     if not is_regressor(model):
         raise ValueError("Residuals need a regressor. Use plot.calibration, or plot.risk_groups for survival.")
     mean = model.predict(X, offset)
-    observed, weights = _numbers(y, mean.size), checks.row_weights("sample_weight", sample_weight, mean.size)
+    observed = _numbers(y, mean.size)
+    weights = checks.row_weights("sample_weight", sample_weight, mean.size)
     rows = np.isfinite(observed) & (weights > 0)
-    mean, observed, weights = mean[rows], observed[rows], weights[rows]
+    mean = mean[rows]
+    observed = observed[rows]
+    weights = weights[rows]
     family = stored_model(model).family
     values = _pearson(model, observed, mean, weights) if family.separates else observed - mean
-    ax, some = new_axes(ax), slice(None, None, 1 + mean.size // _MOST_POINTS)
+    ax = new_axes(ax)
+    some = slice(None, None, 1 + mean.size // _MOST_POINTS)
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.plot(mean[some], values[some], ".", color=BLUE, alpha=0.3, markersize=4)
     if _fits_means(model):
@@ -86,10 +91,13 @@ def calibration(
     stored_model(model)
     if not (is_classifier(model) or (is_regressor(model) and _fits_means(model))):
         raise ValueError("Calibration needs predicted means. Use plot.residuals, or plot.risk_groups for survival.")
-    n_bins, shares = checks.whole_number("n_bins", n_bins, 1), is_classifier(model)
+    n_bins = checks.whole_number("n_bins", n_bins, 1)
+    shares = is_classifier(model)
     predicted, observed = _events(model, X, y, offset) if shares else _means(model, X, y, offset)
     weights = checks.row_weights("sample_weight", sample_weight, len(predicted))
-    ax, names, lines = new_axes(ax, 4.8, 4.4), stored_model(model).metadata.predictors[: predicted.shape[1]], []
+    ax = new_axes(ax, 4.8, 4.4)
+    names = stored_model(model).metadata.predictors[: predicted.shape[1]]
+    lines = []
     for k in range(predicted.shape[1]):
         rows = np.isfinite(observed[:, k]) & (weights > 0)
         bins = _binned(predicted[rows, k], observed[rows, k], weights[rows], n_bins)
@@ -116,7 +124,8 @@ def _means(model: Any, X: Any, y: Any, offset: Any) -> tuple[Array, Array]:
 
 def _events(model: Any, X: Any, y: Any, offset: Any) -> tuple[Array, Array]:
     """The probability of each class or endpoint, and whether it came about; NaN where ``y`` is missing."""
-    predicted, classes = model.predict_proba(X, offset), model.classes_
+    predicted = model.predict_proba(X, offset)
+    classes = model.classes_
     labels = np.asarray(y if classes.ndim == 2 else one_column(y, len(predicted))[:, None], dtype=object)
     if classes.ndim == 2 and labels.shape != predicted.shape:
         raise ValueError(f"y has shape {labels.shape}, but {predicted.shape} is needed: a column an endpoint.")
@@ -150,6 +159,7 @@ def _normal(bins: pd.DataFrame) -> tuple[Array, Array]:
 
 def _wilson(bins: pd.DataFrame) -> tuple[Array, Array]:
     """An interval for a share that keeps its width when a bin has no event."""
-    share, pull = bins["observed"], _Z**2 / bins["total"]
+    share = bins["observed"]
+    pull = _Z**2 / bins["total"]
     reach = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
     return (share + pull / 2 - reach) / (1 + pull), (share + pull / 2 + reach) / (1 + pull)

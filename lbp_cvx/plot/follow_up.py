@@ -16,7 +16,8 @@ from lbp_solvers.arrays import Array
 
 _RISK = LinearSegmentedColormap.from_list("risk", [BLUE, "#c99a2e", RED])
 _MOST_NAMED = 10
-_MOST_TIMES, _TIMES_OF_A_MEAN = 2000, 100
+_MOST_TIMES = 2000
+_TIMES_OF_A_MEAN = 100
 
 
 def survival(
@@ -25,7 +26,8 @@ def survival(
     """The survival curve of each row of ``X``, named by its label if there are few, with a band at any ``level``."""
     times = np.unique(result_of(model, "baseline_", "a survival estimator")["time"])
     times = np.union1d(times[:: 1 + times.size // _MOST_TIMES], times[-1])
-    curves, ax = model.predict_survival(X, times, strata=strata, offset=offset), new_axes(ax)
+    curves = model.predict_survival(X, times, strata=strata, offset=offset)
+    ax = new_axes(ax)
     few = len(curves) <= _MOST_NAMED
     lines = [
         ax.step(times, curve, where="post", color=colour(k) if few else BLUE, alpha=1 if few else 0.2)[0]
@@ -49,14 +51,18 @@ def risk_groups(model: Any, X: Any, y: Any, *, n_groups: int = 3, offset: Any = 
     """
     result_of(model, "baseline_", "a survival estimator")
     risk = model.predict(X, offset)
-    seen, ax, lines, names = FollowUp.read(y, risk.size), new_axes(ax, width=8.0), [], []
+    seen = FollowUp.read(y, risk.size)
+    ax = new_axes(ax, width=8.0)
+    lines = []
+    names = []
     edges = np.quantile(risk, np.linspace(0, 1, checks.whole_number("n_groups", n_groups, 1) + 1)[1:-1])
     groups = np.unique(edges.searchsorted(risk), return_inverse=True)[1]
     times = np.linspace(0, seen.time.max(), _TIMES_OF_A_MEAN)
     strata = None if seen.strata is None else np.array(seen.levels, dtype=object)[seen.strata]
     curves = model.predict_survival(X, times, strata=strata, offset=offset)
     for k in range(last := groups.max() + 1):
-        rows, ink = groups == k, _RISK(k / max(last - 1, 1))
+        rows = groups == k
+        ink = _RISK(k / max(last - 1, 1))
         lines += ax.step(*_kaplan_meier(seen, rows), where="post", color=ink)
         followed = times <= seen.time[rows].max()
         ax.plot(times[followed], curves[rows].mean(axis=0)[followed], "--", color=ink, linewidth=1)

@@ -77,7 +77,8 @@ def patterns(model: Any, *, ratios: bool = False, ax: Axes | None = None) -> Axe
 
 def _forest(ax: Axes | None, names: list[str], table: pd.DataFrame, ratios: bool, label: str) -> Axes:
     estimate, lower, upper = (scales.as_ratios(table) if ratios else table).to_numpy().T
-    drawn, rows = labelled_rows(ax, [wrapped(name, 60) for name in names], spare=1), range(len(names))
+    drawn = labelled_rows(ax, [wrapped(name, 60) for name in names], spare=1)
+    rows = range(len(names))
     drawn.axvline(float(ratios), color=GREY, linewidth=0.8)
     drawn.hlines(rows, lower, upper, color=BLUE)
     drawn.plot(estimate, rows, "o", color=BLUE)

@@ -22,7 +22,8 @@ def genome(model: Any, *, ax: Axes | None = None) -> Axes:
     Without positions, which `lbp_cvx.read_plink` gives, the SNPs are in the order of their columns.
     """
     markers = result_of(model, "markers_", "an LPS model of genotypes")
-    ax, places = new_axes(ax, 10.0, 4.0), _places(markers)
+    ax = new_axes(ax, 10.0, 4.0)
+    places = _places(markers)
     heights = -np.log10(markers["p_value"].clip(1e-300))
     groups = places.groupby(markers["chromosome"], sort=False)
     for k, (_, own) in enumerate(sorted(groups, key=lambda group: group[1].min())):
@@ -41,7 +42,8 @@ def genome(model: Any, *, ax: Axes | None = None) -> Axes:
 
 def _places(markers: pd.DataFrame) -> pd.Series:
     """From 0 to about 1. PLINK marks an unknown position by zero or less; such a SNP takes its neighbour's."""
-    chromosomes, known = markers["chromosome"], markers["position"].where(markers["position"] > 0)
+    chromosomes = markers["chromosome"]
+    known = markers["position"].where(markers["position"] > 0)
     positions = known.groupby(chromosomes).ffill().groupby(chromosomes).bfill()
     positions = positions if positions.notna().all() else pd.Series(np.arange(len(markers)), markers.index)
     positions = positions - positions.groupby(chromosomes).transform("min")
@@ -56,14 +58,17 @@ def _places(markers: pd.DataFrame) -> pd.Series:
 
 
 def _join_patterns(ax: Axes, model: Any, places: pd.Series, heights: pd.Series, top: float) -> None:
-    fitted, turn, styles = stored_model(model), np.linspace(0, np.pi, 50), set()
+    fitted = stored_model(model)
+    turn = np.linspace(0, np.pi, 50)
+    styles = set()
     linked = model.patterns_["linked"].groupby(level=0).any()
     for term in model.selected_:
         snps = [name for j in fitted.terms[term] if (name := fitted.columns[j].name) in places.index]
         ax.vlines(places[snps], heights[snps], top, color=RED, linewidth=0.6, alpha=0.6)
         ax.plot(places[snps], [top] * len(snps), "o", color=RED, markersize=4)
         for left, right in pairwise(sorted(places[snps])):
-            x, rise = left + (right - left) * (1 - np.cos(turn)) / 2, 0.08 + 0.16 * (right - left)
+            x = left + (right - left) * (1 - np.cos(turn)) / 2
+            rise = 0.08 + 0.16 * (right - left)
             ax.plot(x, top * (1 + rise * np.sin(turn)), color=RED, linewidth=1, linestyle="--" if linked[term] else "-")
             styles.add(bool(linked[term]))
     keys = {"in a pattern": Line2D([], [], color=RED, marker="o", markersize=4)}

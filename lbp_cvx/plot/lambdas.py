@@ -40,7 +40,8 @@ def scores(trials: Any, lambdas: Any = None, *, ax: Axes | None = None) -> Axes:
         ax.plot(best.idxmin(), best.min(), "*", color=RED, markersize=13)
         ax.set_ylabel("score")
         return ax
-    grid, top = best.unstack(0), best.quantile(0.7)
+    grid = best.unstack(0)
+    top = best.quantile(0.7)
     if grid.notna().to_numpy().mean() > 0.6 and min(grid.shape) > 2 and top > best.min():
         levels = best.min() + (top - best.min()) * np.linspace(0, 1, 13) ** 2  # finest near the best
         marks: Any = ax.contourf(grid.columns, grid.index, grid, levels, norm=BoundaryNorm(levels, 256), extend="max")
@@ -62,10 +63,14 @@ def path(problem: Any, *, factors: Any = None, coefficients: bool = False, ax: A
     the model is empty to a little past the present lambdas. A problem written by hand shows its largest variable.
     """
     if isinstance(problem, Path):
-        along, (across, mark, label) = problem, _axis_of(problem.trials)
+        along = problem
+        (across, mark, label) = _axis_of(problem.trials)
     else:
-        (along, across), mark, label = path_through(problem, factors), 1.0, "multiple of the present lambdas"
-    table, ax = sizes_along(along, coefficients).set_axis(across), new_axes(ax)
+        (along, across) = path_through(problem, factors)
+        mark = 1.0
+        label = "multiple of the present lambdas"
+    table = sizes_along(along, coefficients).set_axis(across)
+    ax = new_axes(ax)
     coefficients = coefficients or not isinstance(along.problem, ModelProblem)
     names = table.columns
     leading = list(table.abs().sum().groupby(level=0).sum().nlargest(8).index)

@@ -14,7 +14,9 @@ _COMPARABLE = 2.5  # panels share a scale unless that would shrink one by more t
 
 def new_panels(widths: Sequence[int]) -> Any:
     """Axes that are each this many panels wide. Each takes the first place where it fits."""
-    across, used, places = min(sum(widths), MOST_ACROSS), [0], []
+    across = min(sum(widths), MOST_ACROSS)
+    used = [0]
+    places = []
     across = 3 if max(widths) == 1 and len(widths) in (5, 6, 9) else across
     for width in widths:
         row = next((k for k, taken in enumerate(used) if taken + width <= across), len(used))
@@ -27,7 +29,8 @@ def new_panels(widths: Sequence[int]) -> Any:
 
 
 def make_room_for_labels(axes: Any) -> None:
-    figure, below = axes[0].figure, dict[int, float]()
+    figure = axes[0].figure
+    below = dict[int, float]()
     for ax in axes:
         row = ax.get_subplotspec().rowspan.start
         below[row] = max(below.get(row, 0.0), ax.xaxis.get_tightbbox().height / figure.dpi)
@@ -36,7 +39,8 @@ def make_room_for_labels(axes: Any) -> None:
 
 def shared_limits(limits: Sequence[tuple[float, float]]) -> list[tuple[float, float]]:
     """One range for all panels, if none would be flattened by it; otherwise each keeps its own."""
-    low, high = min(own[0] for own in limits), max(own[1] for own in limits)
+    low = min(own[0] for own in limits)
+    high = max(own[1] for own in limits)
     narrowest = min((top - bottom for bottom, top in limits if top > bottom), default=0.0)
     if high == low:
         return [(-1.0, 1.0)] * len(limits)

@@ -24,7 +24,8 @@ def importances(model: Any, *, top: int = 25, ax: Axes | None = None) -> Axes:
     every = result_of(model, "importances_", "an estimator")
     zero = (every == 0) & ~every.index.isin(model.selected_)
     norms = (every[~zero] if zero.sum() > _MOST_ZEROS else every).iloc[: checks.whole_number("top", top, 1)]
-    ax, chosen = labelled_rows(ax, norms.index, spare=1), norms.index.isin(model.selected_)
+    ax = labelled_rows(ax, norms.index, spare=1)
+    chosen = norms.index.isin(model.selected_)
     bars = ax.barh(range(len(norms)), norms, color=np.where(chosen, BLUE, GREY))
     if hasattr(model, "p_values_"):
         ax.bar_label(bars, _p_labels(model)[norms.index], padding=3, fontsize="small")

@@ -21,10 +21,13 @@ def result_of(model: Any, name: str, whose: str) -> Any:
 def column_of(model: Any, X: Any, variable: int) -> pd.Series | None:
     if X is None:
         return None
-    (frame, labels), fitted = as_frame(X), stored_model(model)
-    place, axis = variable, fitted.function.dictionary.axes[variable]
+    (frame, labels) = as_frame(X)
+    fitted = stored_model(model)
+    place = variable
+    axis = fitted.function.dictionary.axes[variable]
     if labels is not None and fitted.metadata.named:
-        names, name = [str(label) for label in labels], fitted.columns[variable].name
+        names = [str(label) for label in labels]
+        name = fitted.columns[variable].name
         if name not in names:
             raise ValueError(f"X lacks the column {name!r}. Pass the table that the model was fitted on.")
         place = names.index(name)
@@ -50,7 +53,8 @@ def event_name(model: Any) -> str:
 
 def scale_name(model: Any, ratios: bool = False, reference: object = None) -> str:
     """What a difference in the linear predictor is, or with ``ratios`` its exponential."""
-    ratio, metadata = ratio_of(model), stored_model(model).metadata
+    ratio = ratio_of(model)
+    metadata = stored_model(model).metadata
     if ratio is None:
         if ratios:
             raise ValueError(f"The {metadata.family} family has no ratios. Leave out ratios=True.")

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator, NullLocator
 
-from lbp_cvx.dictionaries.axes import Axis
+from lbp_cvx.terms.axes import Axis
 from lbp_solvers.arrays import Array
 
 Side = Literal["x", "y"]
@@ -72,7 +72,8 @@ def short(value: float, digits: int = 8) -> str:
     """Such as 0.25, 1998, 25k and 1.5M."""
     unit, suffix = next(((unit, suffix) for least, unit, suffix in _SUFFIXES if abs(value) >= least), (1.0, ""))
     if abs(value) >= _BEYOND_SUFFIXES:
-        unit, suffix = 1.0, ""
+        unit = 1.0
+        suffix = ""
     return f"{value / unit + 0.0:.{digits}g}{suffix}".replace("-", "\N{MINUS SIGN}")
 
 
@@ -89,7 +90,8 @@ class _RoundTicks(Locator):
     """Round values at nearly even places along a stretched axis, up to ``last``."""
 
     def __init__(self, stretch: Stretch, last: float) -> None:
-        self.stretch, self.last = stretch, last
+        self.stretch = stretch
+        self.last = last
 
     def __call__(self) -> Any:
         assert self.axis is not None

@@ -10,13 +10,13 @@ from scipy.spatial import KDTree
 
 from lbp_cvx import checks
 from lbp_cvx.data.table import encode_column
-from lbp_cvx.dictionaries.pieces import Factor
-from lbp_cvx.dictionaries.points import on_sphere
 from lbp_cvx.estimators.curves import surface_of
 from lbp_cvx.plot import scales
 from lbp_cvx.plot.canvas import GREY, TEXT, colour, inches, label_levels, legend, new_axes, wrapped
 from lbp_cvx.plot.reading import column_of, numbers, result_of, scale_name
 from lbp_cvx.saving.stored import StoredModel, stored_model
+from lbp_cvx.terms.pieces import Factor
+from lbp_cvx.terms.points import on_sphere
 from lbp_solvers.arrays import Array
 
 _MOST_LINES = 10
@@ -78,7 +78,8 @@ def interaction(
     ax : Axes, optional
     """
     result_of(model, "interactions", "an LBP or COSSO estimator")
-    fitted, which = stored_model(model), _predictor(model, predictor)
+    fitted = stored_model(model)
+    which = _predictor(model, predictor)
     surface = surface_of(fitted, term, with_main_effects, which, debiased)
     across, down = (_side(model, X, *own) for own in zip(fitted.terms[term], surface.axes[::-1], strict=True))
     label = scale_name(model, ratios) + ("" if predictor is None else f": {wrapped(predictor, 35)}")
@@ -113,7 +114,8 @@ def _draw_map(
     ax: Axes | None, factor: Factor, across: _Side, down: _Side, heights: Array, ratios: bool, label: str
 ) -> Axes:
     """With north up and true proportions. Without rows, the anchors show where the data were."""
-    known, grid = _points(across, down), np.dstack(np.meshgrid(across.grid, down.grid)).reshape(-1, 2)
+    known = _points(across, down)
+    grid = np.dstack(np.meshgrid(across.grid, down.grid)).reshape(-1, 2)
     is_sphere = factor.formula == "sphere"
     anchors, known, grid = (on_sphere(own) if is_sphere else own for own in (factor.anchors, known, grid))
     gaps = KDTree(anchors).query(anchors, 2)[0][:, 1]
@@ -122,7 +124,8 @@ def _draw_map(
     masked = np.ma.masked_where(far.reshape(heights.shape), heights)
     if is_sphere or str(across.index.name).lower().startswith("lat"):
         across, down, masked = down, across, masked.T
-    ax, (across, down) = new_axes(ax, 6.0, 4.5), (side._replace(stretch=scales.LINEAR) for side in (across, down))
+    ax = new_axes(ax, 6.0, 4.5)
+    (across, down) = (side._replace(stretch=scales.LINEAR) for side in (across, down))
     _draw_surface(ax, across, down, masked, ratios, label)
     _name(ax, "x", across)
     _name(ax, "y", down)
@@ -139,7 +142,8 @@ def _predictor(model: Any, predictor: Any) -> int:
 
 
 def _side(model: Any, X: Any, variable: int, index: pd.Index) -> _Side:
-    axis, values = stored_model(model).function.dictionary.axes[variable], column_of(model, X, variable)
+    axis = stored_model(model).function.dictionary.axes[variable]
+    values = column_of(model, X, variable)
     if not scales.is_discrete(index):
         rows = None if values is None else numbers(values)
         return _Side(index, scales.stretch_of(axis, values), index.to_numpy(), rows)
@@ -166,7 +170,8 @@ def _is_empty(across: _Side, down: _Side) -> Array:
 
 def _draw_lines(ax: Axes, across: _Side, levels: _Side, heights: Array, ratios: bool, label: str) -> None:
     """Each level's line runs as far as its rows do."""
-    lines, points = [], _points(across, levels)
+    lines = []
+    points = _points(across, levels)
     for k, curve in enumerate(scales.as_ratios(heights) if ratios else heights):
         own = points[points[:, 1] == k, 0] if len(points) else across.grid
         seen = (across.grid >= own.min(initial=np.inf)) & (across.grid <= own.max(initial=-np.inf))

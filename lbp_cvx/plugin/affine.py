@@ -16,11 +16,18 @@ from lbp_solvers.designs.base import Design
 # Node types are taken from examples, as their names and homes differ between CVXPY versions.
 # They are compared exactly, since a subclass may mean something else.
 _x = cp.Variable(2)
-ADD, NEGATE, DIVIDE = type(_x + _x), type(-_x), type(_x / 2)
-MULTIPLY, MATMUL, SUM = type(cp.multiply(np.ones(2), _x)), type(np.eye(2) @ _x), type(cp.sum(_x))
-SLICE, GATHER, HSTACK = type(_x[:1]), type(_x[[1, 0]]), type(cp.hstack([_x, _x]))
+ADD = type(_x + _x)
+NEGATE = type(-_x)
+DIVIDE = type(_x / 2)
+MULTIPLY = type(cp.multiply(np.ones(2), _x))
+MATMUL = type(np.eye(2) @ _x)
+SUM = type(cp.sum(_x))
+SLICE = type(_x[:1])
+GATHER = type(_x[[1, 0]])
+HSTACK = type(cp.hstack([_x, _x]))
 VSTACK = type(cp.vstack([_x, _x]))
-INEQUALITY, EQUALITY = type(_x >= 0), type(_x == 0)
+INEQUALITY = type(_x >= 0)
+EQUALITY = type(_x == 0)
 BROADCASTS = {
     type(cp.promote(_x[0], (2,))),
     type(getattr(cp, "broadcast_to", cp.promote)(_x[0], (2,))),  # not in every version
@@ -93,7 +100,8 @@ def as_array(index: range | Array) -> Array:
 
 def sources(node: cp.Expression, position: int = 0) -> Array | None:
     """For each entry of a node that moves or broadcasts an argument, the argument's entry; None if none moves."""
-    inner, moves = node.args[position], type(node) in REORDERINGS
+    inner = node.args[position]
+    moves = type(node) in REORDERINGS
     if inner.size == node.size and (not moves or (is_vector(inner) and is_vector(node))):
         return None
     positions = np.arange(inner.size).reshape(inner.shape)

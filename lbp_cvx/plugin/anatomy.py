@@ -64,7 +64,10 @@ class Anatomy:
             if named := named_loss(terms, definition, self.inputs):
                 self.loss, self.constant, used = named
         elif direct := direct_loss(terms, self.inputs):
-            self.direct, self.predictor, self.loss, used = direct, direct.predictor, direct.loss, direct.terms
+            self.direct = direct
+            self.predictor = direct.predictor
+            self.loss = direct.loss
+            used = direct.terms
         else:
             unknown = [term.node for term in terms if term.kind == "unknown"] or [problem.objective.expr]
             return f"{describe(unknown[0])} is not a known loss of a data matrix"
@@ -83,10 +86,12 @@ class Anatomy:
         if definition:
             on_predictor = [piece for piece in others if any(v is definition.variable for v in piece.variables())]
             if on_predictor or self.loss is None:
-                self.loss, self.penalty = None, builder.build() if len(others) == len(on_predictor) else None
+                self.loss = None
+                self.penalty = builder.build() if len(others) == len(on_predictor) else None
                 return f"{describe([*on_predictor, definition.constraint][0])} is not part of a known loss"
         if not others:
-            self.route, self.penalty = "native", builder.build()
+            self.route = "native"
+            self.penalty = builder.build()
             return None
         return self._read_others(problem, self.predictor, curved, constraints, others)
 

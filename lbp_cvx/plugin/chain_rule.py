@@ -21,16 +21,21 @@ LeafValues: TypeAlias = Mapping[int, Any]
 """By id, for the leaves that are not to have their present values."""
 
 _x = cp.Variable(2)
-_MAXIMUM, _MINIMUM, _NORMS = type(cp.maximum(_x, 0)), type(cp.minimum(_x, 0)), {type(cp.pnorm(_x)), type(cp.norm(_x))}
-_LOG_SUM_EXP, _SUM_SQUARES = type(cp.log_sum_exp(_x)), type(cp.quad_over_lin(_x, 1))
-_NORM1, _QUAD_FORM = type(cp.norm1(_x)), type(cp.quad_form(_x, np.eye(2)))
+_MAXIMUM = type(cp.maximum(_x, 0))
+_MINIMUM = type(cp.minimum(_x, 0))
+_NORMS = {type(cp.pnorm(_x)), type(cp.norm(_x))}
+_LOG_SUM_EXP = type(cp.log_sum_exp(_x))
+_SUM_SQUARES = type(cp.quad_over_lin(_x, 1))
+_NORM1 = type(cp.norm1(_x))
+_QUAD_FORM = type(cp.quad_form(_x, np.eye(2)))
 _POWER = type(cp.square(_x))
 _PRODUCTS = (affine.MULTIPLY, affine.DIVIDE, affine.MATMUL)
 _STEP = 1e-4  # of a response, in a central difference
 
 
 def _power(node: Any, x: Array) -> tuple[Array, Array]:
-    p, nonzero = float(node.p.value), np.where(x == 0, 1.0, x)
+    p = float(node.p.value)
+    nonzero = np.where(x == 0, 1.0, x)
     return p * x ** (p - 1), p * (p - 1) * nonzero ** (p - 2) * ((x != 0) | (p == 2))
 
 
@@ -123,7 +128,9 @@ class Tape:
     """
 
     def __init__(self, values: LeafValues, wanted: Collection[int], definitions: Mapping[int, cp.Expression]) -> None:
-        self._values, self._wanted, self._definitions = values, wanted, definitions
+        self._values = values
+        self._wanted = wanted
+        self._definitions = definitions
         self._seen: dict[int, tuple[Any, bool]] = {}
         self.gradients: dict[int, Array] = {}
 
@@ -172,7 +179,8 @@ def _summed_to(gradient: Any, shape: tuple[int, ...]) -> Array:
 
 def _pulled(node: Any, k: int, arguments: list[Any], gradient: Array) -> Any:
     """The gradient in the node's ``k``-th argument. The usual atoms are quicker here than through CVXPY's Jacobians."""
-    kind, own = type(node), arguments[k]
+    kind = type(node)
+    own = arguments[k]
     if kind is affine.ADD or kind in affine.BROADCASTS or (kind is affine.SUM and node.size == 1):
         return gradient
     if kind in _PRODUCTS or kind is affine.NEGATE:
@@ -192,7 +200,9 @@ def _pulled(node: Any, k: int, arguments: list[Any], gradient: Array) -> Any:
 
 def _through_convex(node: Any, k: int, arguments: list[Any], gradient: Array) -> Any:
     """For the atoms of the known losses and the separable penalties that take several numbers at a time."""
-    kind, x, value = type(node), dense(arguments[0]), node.numeric(arguments)
+    kind = type(node)
+    x = dense(arguments[0])
+    value = node.numeric(arguments)
     if kind in (_MAXIMUM, _MINIMUM):
         attains = np.broadcast_arrays(*(dense(argument) == value for argument in arguments))
         return gradient * (np.argmax(attains, axis=0) == k)
@@ -203,7 +213,8 @@ def _through_convex(node: Any, k: int, arguments: list[Any], gradient: Array) ->
     if kind is _QUAD_FORM:
         return gradient * (arguments[1] @ x + arguments[1].T @ x)
     if getattr(node, "axis", None) is not None and not node.keepdims:
-        gradient, value = np.expand_dims(gradient, node.axis), np.expand_dims(value, node.axis)
+        gradient = np.expand_dims(gradient, node.axis)
+        value = np.expand_dims(value, node.axis)
     if kind in _NORMS and node.p == 2:
         return gradient * x / np.where(value > 0, value, 1.0)
     if kind is _SUM_SQUARES:
@@ -216,7 +227,8 @@ def _through_convex(node: Any, k: int, arguments: list[Any], gradient: Array) ->
 
 
 def _through_product(kind: type, k: int, arguments: list[Any], gradient: Array) -> Any:
-    own, other = arguments[k], arguments[1 - k]
+    own = arguments[k]
+    other = arguments[1 - k]
     if kind is affine.DIVIDE:
         return -gradient * other / own**2 if k else gradient / other
     if kind is affine.MULTIPLY or not (np.ndim(own) and np.ndim(other)):

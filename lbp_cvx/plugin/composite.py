@@ -26,7 +26,9 @@ class CompositeReader:
     """``separable`` is the penalty that has been taken already. Its l1 norm joins the atoms."""
 
     def __init__(self, predictor: Predictor, separable: Value, inputs: Inputs) -> None:
-        self._predictor, self._separable, self._inputs = predictor, separable, inputs
+        self._predictor = predictor
+        self._separable = separable
+        self._inputs = inputs
 
     def take(self, terms: list[Summand], constraints: list[cp.Constraint]) -> Any:
         """Read these and the variables' attributes. Returns the first piece that no atom stands for, or else None."""

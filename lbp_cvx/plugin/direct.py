@@ -62,7 +62,8 @@ class Rows:
 
     def _huber(self, bend: Array) -> RowLoss | Chained:
         """Huber's loss with its straight ends as they are, and its bend this wide."""
-        own, bend = np.arange(bend.size) < self.n_own, np.where(bend > 0, bend, 1.0)
+        own = np.arange(bend.size) < self.n_own
+        bend = np.where(bend > 0, bend, 1.0)
         return self._smooth(self.weight * np.where(own, self.bend * bend, 1.0), np.where(own, 1 / bend, 1.0))
 
     def _smooth(self, weight: Array, scale: Array) -> RowLoss | Chained:
@@ -74,8 +75,10 @@ class Rows:
         return Chained(part(self.kind, slice(self.n_own)), part("square", slice(self.n_own, None)), self.n_own)
 
     def _pinball(self) -> Loss:
-        weight, scale = self.weight / self.level, self._typical()
-        width, zeros = _SMOOTHING * scale, np.zeros(weight.size)
+        weight = self.weight / self.level
+        scale = self._typical()
+        width = _SMOOTHING * scale
+        zeros = np.zeros(weight.size)
         sides = [
             RowLoss("logistic", weight * share * width, zeros + sign / width, sign * self.shift / width, zeros)
             for sign, share in ((1.0, self.level), (-1.0, 1 - self.level))
@@ -89,7 +92,9 @@ class DirectLoss:
 
     def __init__(self, terms: list[Summand], inputs: Inputs) -> None:
         first = terms[0]
-        self.kind, self.terms, self.predictor = first.kind, terms, Predictor([term.argument for term in terms])
+        self.kind = first.kind
+        self.terms = terms
+        self.predictor = Predictor([term.argument for term in terms])
         self.has_kinks = self.kind in _KINKED
         self.may_stall = self.has_kinks or self.kind in ("huber", "squared_hinge", "softmax")
         """Whether the loss is straight in places, so that a conic solver may succeed where Newton's method fails."""
@@ -161,7 +166,8 @@ def _joins(term: Summand, main: Summand) -> bool:
 
 def _is_stratum(term: Summand, main: Summand) -> bool:
     """Whether two of our own atoms are one loss on different rows. One without row weights needs equal weights."""
-    rule, other = main.node.rule, term.node.rule
+    rule = main.node.rule
+    other = term.node.rule
     if rule.rows:
         return bool(rule.rows == other.rows)
     constant = not isinstance(term.weight, Formula) and not isinstance(main.weight, Formula)

@@ -94,7 +94,8 @@ class FastSolver:
         return not isinstance(design, DenseDesign) and sparse_columns(design, now(anatomy.loss)) is None
 
     def _outgrows_data(self) -> bool:
-        design, n_free = self.design(), now(self.anatomy.penalty).free.size
+        design = self.design()
+        n_free = now(self.anatomy.penalty).free.size
         if not isinstance(design, EnumerableDesign) or design.lazy:
             return False
         return bool(n_free > _FEW_COLUMNS and n_free**2 > _FILL * design.n_stored)

@@ -182,7 +182,8 @@ def options_of(node: cp.Expression) -> list[cp.Expression]:
 @contextmanager
 def overriding(callback: cp.CallbackParam, value: Any) -> Iterator[None]:
     """Give a callback this value for a while."""
-    function, callback._callback = callback._callback, lambda: value
+    function = callback._callback
+    callback._callback = lambda: value
     try:
         yield
     finally:
@@ -226,7 +227,9 @@ class Outcome:
     """What a solve left in a problem, by position, so that it can be given to one that was declared alike."""
 
     def __init__(self, problem: cp.Problem) -> None:
-        self._status, self._value, self._stats = problem.status, problem.value, problem._solver_stats
+        self._status = problem.status
+        self._value = problem.value
+        self._stats = problem._solver_stats
         values = [variable.value for variable in problem.variables()]
         self._primal = [
             value if value is None or sparse.issparse(value) else (np.flatnonzero(value), np.extract(value, value))
@@ -252,7 +255,9 @@ class Outcome:
         primal = {variable.id: variable.value for variable in problem.variables()}
         duals = {constraint.id: constraint.dual_value for constraint in problem.constraints}
         problem._solution = Solution(self._status, self._value, primal, duals, {})
-        problem._status, problem._value, problem._solver_stats = self._status, self._value, self._stats
+        problem._status = self._status
+        problem._value = self._value
+        problem._solver_stats = self._stats
 
 
 def value_at(expression: cp.Expression, values: Mapping[int, Any]) -> Any:
@@ -293,7 +298,9 @@ def unpack(
     for constraint in problem.constraints:
         if constraint.id in dual:
             constraint.save_dual_value(dual[constraint.id])
-    problem._value, problem._status, problem._solution = value, status, solution
+    problem._value = value
+    problem._status = status
+    problem._solution = solution
 
 
 def set_status(problem: cp.Problem, status: str) -> None:
@@ -352,7 +359,9 @@ class Compiled:
         self._problem = problem
         self.data, self._chain, self._inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={}, **options)
         dims = self.data["dims"]
-        self.zero, self.nonneg, self.soc = int(dims.zero), int(dims.nonneg), [int(size) for size in dims.soc]
+        self.zero = int(dims.zero)
+        self.nonneg = int(dims.nonneg)
+        self.soc = [int(size) for size in dims.soc]
         self.other = dims_to_solver_cones(dims)[bool(self.zero) + bool(self.nonneg) + len(self.soc) :]
 
     def first_column(self, variable: cp.Variable) -> int | None:

@@ -34,7 +34,8 @@ class PenaltyBuilder:
     """Each ``take_`` method accepts a piece of the problem and returns True, or changes nothing."""
 
     def __init__(self, predictor: Predictor, inputs: Inputs) -> None:
-        self._predictor, self._inputs = predictor, inputs
+        self._predictor = predictor
+        self._inputs = inputs
         self._additions: list[tuple[int | slice, range | Array, Value]] = []
         self._groups: list[tuple[Array, Value, Value]] = []
         self._lambdas: list[Value] = []
@@ -56,7 +57,9 @@ class PenaltyBuilder:
 
     def take_separable(self, term: Summand) -> bool:
         """A constant, linear, ridge or weighted l1 term."""
-        weight, offset, pick = term.weight, term.argument.offset, term.argument.single_pick()
+        weight = term.weight
+        offset = term.argument.offset
+        pick = term.argument.single_pick()
         if term.kind == "constant":
             self.constant = plus(self.constant, total(times(weight, offset), term.argument.size))
             return True
@@ -147,14 +150,17 @@ class PenaltyBuilder:
         for _, columns, scale, *_ in filter(Bound.is_sign, self.bounds):
             additions.append((UP, columns, np.where(scale > 0, np.inf, 0.0)))
             additions.append((DOWN, columns, np.where(scale < 0, np.inf, 0.0)))
-        n_added, n_groups, size = len(additions), len(self._groups), self._predictor.size
+        n_added = len(additions)
+        n_groups = len(self._groups)
+        size = self._predictor.size
         places = [(row, columns) for row, columns, _ in additions]
         members = [columns for columns, _, _ in self._groups]
         firsts = np.cumsum([0, *map(len, members)])
         lazy = not isinstance(self._predictor.design, Formula | EnumerableDesign)
 
         def grouping(*scales: Any) -> tuple[Array, Array]:
-            group, metric = np.full(size, -1), np.zeros(size)
+            group = np.full(size, -1)
+            metric = np.zeros(size)
             for first, columns, scale in zip(firsts, members, scales, strict=False):
                 group[columns] = first + np.arange(len(columns))[:, None]
                 metric[columns.ravel()] = np.abs(scale)

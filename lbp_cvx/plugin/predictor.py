@@ -47,7 +47,8 @@ class Predictor:
 
     def columns(self, part: Pick | Product) -> range | Array:
         """The design's columns for the variable entries that ``part`` uses."""
-        start, index = self.starts[part.variable.id], part.index
+        start = self.starts[part.variable.id]
+        index = part.index
         return range(start + index.start, start + index.stop) if isinstance(index, range) else start + index
 
     def _design(self, rows: list[Affine]) -> Value:
@@ -57,7 +58,9 @@ class Predictor:
         alone = len(rows) == 1 and len(rows[0].parts) == 1
         if alone and isinstance(first, Product) and isinstance(first.index, range) and len(first.index) == self.size:
             return lift(lambda matrix: stacked(_as_design(matrix), width), first.matrix)
-        places, values, top = [], [], 0
+        places = []
+        values = []
+        top = 0
         for row in rows:
             for part in row.parts:
                 columns = as_array(self.columns(part))[::width] // width
@@ -179,14 +182,16 @@ def named_loss(
             and is_exactly(pick.scale, 1.0)
             and np.array_equal(as_array(pick.index), np.arange(definition.affine.size))
         ):
-            y, zeros = inputs.constant(term.node.args[1]), np.zeros(term.argument.size)
+            y = inputs.constant(term.node.args[1])
+            zeros = np.zeros(term.argument.size)
             shift = lift(np.add, zeros, plus(term.argument.offset, definition.affine.offset))
             return lift(known_loss, term.node.rule, y, shift, term.weight), 0.0, [term]
     return _named_rows(terms, definition)
 
 
 def _named_rows(terms: list[Summand], definition: Definition) -> tuple[Value, Value, list[Summand]] | None:
-    size, offset = definition.affine.size, definition.affine.offset
+    size = definition.affine.size
+    offset = definition.affine.offset
 
     def scatter(pick: Pick, value: Value, fill: float = 0.0) -> Value:
         where = slice(pick.index.start, pick.index.stop) if isinstance(pick.index, range) else pick.index
@@ -211,7 +216,8 @@ def _named_rows(terms: list[Summand], definition: Definition) -> tuple[Value, Va
     constant = plus(constant, lift(np.sum, times(linear, offset)))
     parts = []
     for term, pick in curved:
-        scale, whole = scatter(pick, pick.scale, 1.0), Pick(pick.variable, range(size), 1.0)
+        scale = scatter(pick, pick.scale, 1.0)
+        whole = Pick(pick.variable, range(size), 1.0)
         shift = scatter(whole, plus(scatter(pick, term.argument.offset), times(scale, offset)))
         parts.append(lift(_row_loss, term.kind, scatter(pick, term.weight), scale, shift, linear))
         linear = np.zeros(size)

@@ -27,8 +27,11 @@ class Remainder:
         predictor: Predictor,
         inputs: Inputs,
     ) -> None:
-        self._objective, self._sign, self._constraints = objective, sign, constraints
-        self._predictor, self._inputs = predictor, inputs
+        self._objective = objective
+        self._sign = sign
+        self._constraints = constraints
+        self._predictor = predictor
+        self._inputs = inputs
         self._options: dict[str, Any] = {}
 
     @cached_property
@@ -65,7 +68,8 @@ def _compile(
 ) -> tuple[Compiled | None, ConeProgram, sparse.csc_array | None]:
     n_coef = predictor.size
     if not problem.variables():
-        flat, no_rows = sparse.csc_array((n_coef, n_coef)), sparse.coo_array((0, n_coef))
+        flat = sparse.csc_array((n_coef, n_coef))
+        no_rows = sparse.coo_array((0, n_coef))
         return None, ConeProgram(flat, np.zeros(n_coef), no_rows, np.zeros(0), 0, 0, [], [], n_coef), None
     compiled = Compiled(problem, options)
     linear = compiled.data["c"]

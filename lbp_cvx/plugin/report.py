@@ -73,9 +73,11 @@ def publish(problem: cp.Problem, solution: Solution, seconds: float, solver: Any
         known = solution.is_separable and (fast.trusted or fast.is_lazy())
         internals.unpack(problem, solution.status, value, primal, dual, trust_value=known)
         fast.start = fast.start if solution.status == "user_limit" else solution
-    route, reason = anatomy.route, anatomy.reason
+    route = anatomy.route
+    reason = anatomy.reason
     if anatomy.atoms and solution.cones:
-        route, reason = "hybrid", "the native route did not certify an optimum"
+        route = "hybrid"
+        reason = "the native route did not certify an optimum"
     extra = {
         "route": route,
         "reason": reason,
@@ -91,7 +93,8 @@ def publish(problem: cp.Problem, solution: Solution, seconds: float, solver: Any
 def _primal_and_dual(
     problem: cp.Problem, fast: FastSolver, solution: Solution
 ) -> tuple[dict[int, Any], dict[int, Any]]:
-    anatomy, predictor = fast.anatomy, fast.predictor
+    anatomy = fast.anatomy
+    predictor = fast.predictor
     primal: dict[int, Any] = {}
     dual: dict[int, Any] = {}
     if anatomy.remainder is not None and solution.cones is not None:
@@ -116,10 +119,12 @@ def _primal_and_dual(
 
 def _bound_duals(fast: FastSolver, solution: Solution) -> dict[int, Any]:
     """The least push with which each bound holds its coefficients back."""
-    design, builder = fast.design(), fast.anatomy.builder
+    design = fast.design()
+    builder = fast.anatomy.builder
     if builder is None or not isinstance(design, EnumerableDesign):
         return {}
-    table, coef = now(fast.anatomy.separable).table, np.zeros(design.shape[1])
+    table = now(fast.anatomy.separable).table
+    coef = np.zeros(design.shape[1])
     coef[solution.index] = solution.coef
     slope = design.correlate(solution.point.gradient) + table[LINEAR] + table[RIDGE] * coef
     slope -= np.where(coef == 0, slope.clip(-table[UP], table[DOWN]), np.where(coef > 0, -table[UP], table[DOWN]))

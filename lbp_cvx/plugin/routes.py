@@ -77,7 +77,8 @@ def run(problem: cp.Problem, request: Request, start: Start | None) -> Solution 
     fast.require_certifiable()
     if request.needs_support and (request.leads or fast.anatomy.route == "conic"):
         fast.anatomy.inputs.refresh()  # names a Parameter that has no value
-    reason, route = fast.anatomy.reason, fast.anatomy.route
+    reason = fast.anatomy.reason
+    route = fast.anatomy.route
     if route != "conic" and fast.is_too_dense():
         reason = "the columns without an l1 norm are too many for a dense Gram matrix, beside so few data"
     elif route != "conic":
@@ -106,10 +107,12 @@ def _admits_zero(problem: cp.Problem) -> bool:
 
 
 def run_conic(problem: cp.Problem, request: Request, reason: str | None) -> None:
-    began, solver = time.perf_counter(), request.solver
+    began = time.perf_counter()
+    solver = request.solver
     if solver is None and not (problem.is_mixed_integer() or request.options.keys() & {"requires_grad", "nlp"}):
         solver = cp.CLARABEL  # for a quadratic program CVXPY would pick OSQP, which is far less accurate
-    names, limits = _SOLVERS_NAMES.get(str(solver).upper(), {}), {"tol": request.tol, "max_iter": request.max_iter}
+    names = _SOLVERS_NAMES.get(str(solver).upper(), {})
+    limits = {"tol": request.tol, "max_iter": request.max_iter}
     # A solver that we have no names for gets ours, to take or refuse.
     options = {name: value for ours, value in limits.items() if value for name in names.get(ours, (ours,))}
     solve: Any = internals.solve_quietly if request.needs_support else cp.Problem.solve

@@ -23,7 +23,8 @@ def solve(
     **options: Any,
 ) -> Any:
     """Solve ``problem`` and return its value. ``solver`` is for the conic route; options of its own choose that."""
-    began, solver = time.perf_counter(), routes.other_solver(solver)
+    began = time.perf_counter()
+    solver = routes.other_solver(solver)
     options = {name: value for name, value in options.items() if value or name not in SWITCHES}
     request = routes.Request(solver, {"warm_start": warm_start, "verbose": verbose, **options}, tol, max_iter)
     if reason := _needs_cvxpy(problem, solver, options):

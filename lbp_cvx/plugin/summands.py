@@ -23,9 +23,14 @@ Kind: TypeAlias = Literal[
 Path: TypeAlias = tuple[int, ...]
 
 _x = cp.Variable(2)
-_POWER, _SUM_SQUARES = type(cp.square(_x)), type(cp.quad_over_lin(_x, 1))
-ABS, NORM_INF, NORM1, MAX = type(cp.abs(_x)), type(cp.norm_inf(_x)), type(cp.norm1(_x)), type(cp.max(_x))
-_MAXIMUM, _MINIMUM = type(cp.maximum(_x, 0)), type(cp.minimum(_x, 0))
+_POWER = type(cp.square(_x))
+_SUM_SQUARES = type(cp.quad_over_lin(_x, 1))
+ABS = type(cp.abs(_x))
+NORM_INF = type(cp.norm_inf(_x))
+NORM1 = type(cp.norm1(_x))
+MAX = type(cp.max(_x))
+_MAXIMUM = type(cp.maximum(_x, 0))
+_MINIMUM = type(cp.minimum(_x, 0))
 _PNORMS = {type(cp.pnorm(_x, 2)), type(cp.norm(_x, 2))}
 _LARGEST_FORM = 3000  # columns of a quadratic form whose dense root is worth finding
 _ROOT_ERROR = 1e-12  # of a form with a unit diagonal; a larger one shows that it is not semidefinite
@@ -170,7 +175,9 @@ def _read_hinge(node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
         raise Unreadable
     first, second = (affine.argument_of(node, k, inputs) for k in ((1, 0) if node.args[0].is_constant() else (0, 1)))
     if type(node) is _MINIMUM:
-        weight, first, second = times(-1.0, weight), affine.scale(first, -1.0), affine.scale(second, -1.0)
+        weight = times(-1.0, weight)
+        first = affine.scale(first, -1.0)
+        second = affine.scale(second, -1.0)
     return _Leaf("hinge", weight, affine.add([first, affine.scale(second, -1.0)]), rest=second)
 
 
@@ -208,7 +215,8 @@ def _read_huber(node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
 def _read_form(node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
     if not node.args[1].is_constant() or node.args[1].parameters():
         raise Unreadable
-    inner, sign = read_affine(node.args[0], inputs), 1.0 if node.is_atom_convex() else -1.0
+    inner = read_affine(node.args[0], inputs)
+    sign = 1.0 if node.is_atom_convex() else -1.0
     matrix = sparse.csr_array(node.args[1].value, dtype=float) * sign
     if not (matrix.diagonal() >= 0).all():
         raise Unreadable

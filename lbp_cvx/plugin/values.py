@@ -49,7 +49,9 @@ class Formula:
     """A function of other values, cached until one of its sources changes."""
 
     def __init__(self, function: Callable[..., Any], args: tuple[Value, ...], sources: set[Source]) -> None:
-        self.function, self.args, self.sources = function, args, sources
+        self.function = function
+        self.args = args
+        self.sources = sources
         self.cached: Any = _STALE
         for source in sources:
             source.dependents.append(ref(self))

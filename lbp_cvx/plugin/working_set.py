@@ -18,13 +18,15 @@ _MOST_CELLS = 20_000_000
 
 def grow(fast: FastSolver, start: Start | None, options: dict[str, Any]) -> Start | None:
     """Solve restricted problems with ``options`` until no column violates, and return that as a start."""
-    anatomy, definition = fast.anatomy, fast.predictor.definition
+    anatomy = fast.anatomy
+    definition = fast.predictor.definition
     if anatomy.route != "native" or anatomy.atoms or definition is None or anatomy.declared_loss is None:
         raise ValueError(
             f"Only method='lbp' can solve this problem on a lazy design: {anatomy.reason or 'it has constraints'}."
         )
     anatomy.inputs.refresh()
-    design, penalty = fast.design(), now(anatomy.penalty)
+    design = fast.design()
+    penalty = now(anatomy.penalty)
     state = Iterate(design, now(anatomy.loss), penalty, start)
     while True:
         if design.shape[0] * state.index.size > _MOST_CELLS:
@@ -44,7 +46,8 @@ def grow(fast: FastSolver, start: Start | None, options: dict[str, Any]) -> Star
 
 
 def _declared(penalty: Penalty, coef: cp.Variable) -> tuple[cp.Expression, list[cp.Constraint]]:
-    up, down = penalty.table[UP], penalty.table[DOWN]
+    up = penalty.table[UP]
+    down = penalty.table[DOWN]
     cost = np.where(up < np.inf, up, 0) @ cp.pos(coef) + np.where(down < np.inf, down, 0) @ cp.neg(coef)
     cost += penalty.table[LINEAR] @ coef + cp.sum_squares(cp.multiply(np.sqrt(penalty.table[RIDGE] / 2), coef))
     for label in np.unique(penalty.group[penalty.group >= 0]):

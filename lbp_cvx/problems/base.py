@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 from lbp_cvx import checks
 from lbp_cvx.data.alignment import aligned
 from lbp_cvx.data.table import expanded, read_like
-from lbp_cvx.dictionaries.columns import LazyMatrix
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals, routes
 from lbp_cvx.plugin.anatomy import describe
@@ -25,6 +24,7 @@ from lbp_cvx.plugin.parameters import can_be_lambda
 from lbp_cvx.plugin.report import CAUSES, publish
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Named, Parts, as_functions, coefficients
+from lbp_cvx.terms.columns import LazyMatrix
 from lbp_cvx.terms.random import with_predicted_effects
 from lbp_cvx.types import TableLike
 from lbp_solvers.arrays import Array
@@ -61,13 +61,15 @@ class ModelProblem(cp.Problem):
         fast.require_certifiable()
 
     def _declare(self, model: Model) -> tuple[cp.Expression, list[cp.Constraint]]:
-        columns, response = model.columns, model.response
+        columns = model.columns
+        response = model.response
         beta = cp.Variable((columns.free.size + columns.size) * response.n_predictors, name="coef")
         self.y = cp.Parameter(response.y.shape, nonneg=response.family.nonneg_response, name="y")
         internals.set_value(self.y, response.y.copy())
         used: dict[str, cp.Parameter] = {}
         parts = Parts(columns, beta, response, used)
-        penalty, constraints = _penalty_of(model.penalty, parts), constraints_of(model.constraints, parts)
+        penalty = _penalty_of(model.penalty, parts)
+        constraints = constraints_of(model.constraints, parts)
 
         # The predictor has its own variable: conic solvers then see the design once, and the objective is cheap.
         f = cp.Variable(response.y.size, name="f")
@@ -83,7 +85,9 @@ class ModelProblem(cp.Problem):
         searched = {name: parameter for name, parameter in own.items() if not used or parameter.value is None}
         self.declaration = Declaration(model, beta, penalty, definition, (*used, *searched), own)
         self.lambdas = Named("lambda", {name: parts.lam(name) for name in (*model.spare, *used)} | searched)
-        self.coef, self.terms, self._parts = self._by_predictor(parts.coef), parts.terms, parts
+        self.coef = self._by_predictor(parts.coef)
+        self.terms = parts.terms
+        self._parts = parts
         return loss + penalty, [*constraints, definition]
 
     @classmethod
@@ -112,7 +116,8 @@ class ModelProblem(cp.Problem):
         return coef if count == 1 else cp.reshape(coef, (coef.size // count, count), order="C")
 
     def _unpenalised(self, start: int, stop: int) -> cp.Expression:
-        columns, variable = self.declaration.model.columns, self.declaration.variable
+        columns = self.declaration.model.columns
+        variable = self.declaration.variable
         return self._by_predictor(coefficients(columns, variable, slice(start, stop), 0))
 
     @cached_property
@@ -122,7 +127,8 @@ class ModelProblem(cp.Problem):
     @cached_property
     def adjustment(self) -> cp.Expression | None:
         model = self.declaration.model
-        start, stop = int(model.response.family.has_intercept), model.columns.free.size
+        start = int(model.response.family.has_intercept)
+        stop = model.columns.free.size
         return self._unpenalised(start, stop) if stop > start else None
 
     @property
@@ -147,17 +153,22 @@ class ModelProblem(cp.Problem):
 
         With several predictors it has a column for each. Cox's and the ordinal model give the linear predictor.
         """
-        model, coef = self.declaration.model, self.declaration.variable.value
+        model = self.declaration.model
+        coef = self.declaration.variable.value
         if coef is None:
             raise ValueError("The problem has no solution yet. Call solve() or lc.tune first.")
         if offset is None and model.response.offset.any():
             raise ValueError("This problem has an offset. Pass offset= for these rows; zeros leave it out.")
-        index, columns, family = np.flatnonzero(coef), model.columns, model.response.family
-        function, known = model.function(index, coef[index]), tuple(axis.column for axis in columns.free.axes)
+        index = np.flatnonzero(coef)
+        columns = model.columns
+        family = model.response.family
+        function = model.function(index, coef[index])
+        known = tuple(axis.column for axis in columns.free.axes)
         used = {known[j].name for own in function.dictionary.variables.values() for j in own}
         X = aligned(expanded(X), {column.name: column.snp for column in known}, used)
         values = read_like(X, known, named=model.named, allow_unseen=False, owner="The problem")
-        response, fitted = self.present()[0].response, model.design.columns(index).times(coef[index])
+        response = self.present()[0].response
+        fitted = model.design.columns(index).times(coef[index])
         f = with_predicted_effects(function, response, fitted + response.offset).predictor(values)
         if columns.centred and not family.has_intercept:
             f -= np.average(function.predictor(columns.values), axis=0, weights=model.response.weights)
@@ -168,7 +179,8 @@ class ModelProblem(cp.Problem):
         """Solve with the fast solver, or as ``solver=`` or ``solver_path=`` says; return the objective."""
         if len(args) > 1:
             raise TypeError("solve() takes every option but the solver by keyword.")
-        solver, path = args[0] if args else options.pop("solver", None), options.pop("solver_path", None)
+        solver = args[0] if args else options.pop("solver", None)
+        path = options.pop("solver_path", None)
         if path is None:
             self._solve_by(solver, **options)
         elif solver is None:
@@ -180,7 +192,8 @@ class ModelProblem(cp.Problem):
         return float(self.value)
 
     def _solve_by(self, solver: Any, method: str | None = None, **options: Any) -> float:
-        solver, fast = routes.other_solver(solver), fast_solver(self)
+        solver = routes.other_solver(solver)
+        fast = fast_solver(self)
         request = routes.Request(solver, options, leads=True)
         method = method or ("lbp" if solver is None else None)
         if method != "lbp":

@@ -9,19 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lbp_cvx.checks import whole_number
-from lbp_cvx.dictionaries.columns import ListedColumns
-from lbp_cvx.dictionaries.pieces import intercept_of
 from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.problems.base import ModelProblem
-from lbp_cvx.problems.cosso_columns import KIND, require_room, rkhs_dictionary
 from lbp_cvx.problems.docstrings import complete_docstring
 from lbp_cvx.problems.lbp import LBPProblem
 from lbp_cvx.problems.model import Model, read_data
 from lbp_cvx.problems.parts import Constraints, Parts, PenaltyFunction
 from lbp_cvx.problems.penalties import added
 from lbp_cvx.terms.choices import N_BASIS, LayoutOptions, sizes_of, without_random
+from lbp_cvx.terms.columns import ListedColumns
+from lbp_cvx.terms.cosso_columns import KIND, require_room, rkhs_dictionary
 from lbp_cvx.terms.layout import Layout, lay_out
+from lbp_cvx.terms.pieces import intercept_of
 from lbp_cvx.types import Basis, Categorical, FamilyLike, Forms, Interactions, Kernels, Scaling, Seed, Sizes, TableLike
 
 

@@ -5,18 +5,18 @@ from dataclasses import replace
 from numpy.typing import ArrayLike
 
 from lbp_cvx.data.table import expanded
-from lbp_cvx.dictionaries.columns import ListedColumns
-from lbp_cvx.dictionaries.pieces import intercept_of
 from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.memory import FLOATS_A_COLUMN
 from lbp_cvx.problems.base import ModelProblem
-from lbp_cvx.problems.lbp_columns import kinds_of, lbp_dictionary, lbp_width
 from lbp_cvx.problems.model import Model, read_data
 from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_cvx.problems.penalties import l1
 from lbp_cvx.terms.choices import N_BASIS, LayoutOptions, sizes_of, without_random
+from lbp_cvx.terms.columns import ListedColumns
 from lbp_cvx.terms.layout import Layout, lay_out
+from lbp_cvx.terms.lbp_columns import kinds_of, lbp_dictionary, lbp_width
+from lbp_cvx.terms.pieces import intercept_of
 from lbp_cvx.types import Basis, Categorical, FamilyLike, Forms, Interactions, Kernels, Scaling, Seed, Sizes, TableLike
 from lbp_solvers.memory import require_memory
 

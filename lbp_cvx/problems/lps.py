@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from lbp_cvx.checks import positive, whole_number
 from lbp_cvx.data.table import expanded
-from lbp_cvx.dictionaries.pieces import intercept_of
 from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.problems.base import ModelProblem
@@ -21,11 +20,13 @@ from lbp_cvx.problems.penalties import l1
 from lbp_cvx.problems.spellings import is_own
 from lbp_cvx.progress import watched
 from lbp_cvx.terms.pattern import MAX_PATTERNS, pattern_dictionary
+from lbp_cvx.terms.pieces import intercept_of
 from lbp_cvx.terms.risk_factors import Coding, CodingOptions, code_table
 from lbp_cvx.types import Categorical, ColumnKeys, FamilyLike, PatternCoding, TableLike
 
 # A listed design is slower than the implicit one, but takes any penalty.
-_MOST_CELLS, _MOST_CELLS_IF_CUSTOM = 1e6, 3e7
+_MOST_CELLS = 1e6
+_MOST_CELLS_IF_CUSTOM = 3e7
 _STEP = 100 ** (1 / 49)  # the paper's 50 lambdas over two powers of ten
 
 

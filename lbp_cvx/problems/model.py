@@ -8,10 +8,10 @@ import numpy as np
 
 from lbp_cvx import checks
 from lbp_cvx.data.table import Table, read_table, require_complete
-from lbp_cvx.dictionaries.columns import Columns
-from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.families.base import Family, Response
 from lbp_cvx.problems.parts import Constraints, PenaltyFunction
+from lbp_cvx.terms.columns import Columns
+from lbp_cvx.terms.function import Function
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import DenseDesign, Design
 from lbp_solvers.designs.stacked import stacked
@@ -50,7 +50,8 @@ class Model:
 
     def terms_at(self, index: Array) -> Array:
         """For each position, that of its term in ``columns.terms``, or `FREE`."""
-        terms, penalised = np.full(index.size, FREE), index >= self.n_free
+        terms = np.full(index.size, FREE)
+        penalised = index >= self.n_free
         terms[penalised] = self.columns.term_positions((index[penalised] - self.n_free) // self.response.n_predictors)
         return terms
 

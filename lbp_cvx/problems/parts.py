@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 
 from lbp_cvx.checks import listing, unknown, whole_number
 from lbp_cvx.data.table import UNSEEN, encode_column, require_complete
-from lbp_cvx.dictionaries.columns import Columns
-from lbp_cvx.dictionaries.pieces import Dictionary
-from lbp_cvx.dictionaries.shapes import rows_at, rows_over_range
 from lbp_cvx.families.base import Response
 from lbp_cvx.plugin.internals import Weight
+from lbp_cvx.terms.columns import Columns
+from lbp_cvx.terms.pieces import Dictionary
+from lbp_cvx.terms.shapes import rows_at, rows_over_range
 from lbp_solvers.arrays import Array
 
 _CHUNK_ROWS = 50_000
@@ -34,7 +34,9 @@ class Named(Mapping[Any, Any]):
     """A read-only mapping that names its keys when asked for another."""
 
     def __init__(self, what: str, items: Mapping[Any, Any], convert: Callable[[Any], Any] | None = None) -> None:
-        self._what, self._items, self._convert = what, items, convert
+        self._what = what
+        self._items = items
+        self._convert = convert
 
     def __getitem__(self, key: Any) -> Any:
         if key not in self._items:
@@ -59,7 +61,8 @@ def coefficients(columns: Columns, variable: cp.Variable, index: slice | Array, 
         own: slice | Array = slice(first + index.start, first + index.stop)
         where = slice((first + index.start) * count, (first + index.stop) * count)
     else:
-        own, where = first + index, np.add.outer((first + index) * count, np.arange(count)).ravel()
+        own = first + index
+        where = np.add.outer((first + index) * count, np.arange(count)).ravel()
     if columns.scale is None:
         return variable[where]
     return cp.multiply(np.repeat(1 / columns.scale[own], count), variable[where])
@@ -83,8 +86,12 @@ class Parts:
     def __init__(
         self, columns: Columns, variable: cp.Variable, response: Response, lambdas: dict[str, cp.Parameter]
     ) -> None:
-        self._columns, self._weights, self._n_predictors = columns, response.weights, response.n_predictors
-        self._lambdas, self._variable, self._apart = lambdas, variable, not response.family.selects_together
+        self._columns = columns
+        self._weights = response.weights
+        self._n_predictors = response.n_predictors
+        self._lambdas = lambdas
+        self._variable = variable
+        self._apart = not response.family.selects_together
         self._coef = partial(coefficients, columns, variable, first=columns.free.size)
         self.coef = self._coef(slice(0, columns.size))
         self.terms = Named("term", columns.terms, self._coef)
@@ -127,7 +134,8 @@ class Parts:
 
         The values are in the user's units, or are levels. An interaction takes one column for each variable.
         """
-        dictionary, training = self._dictionary(term), self._columns.values
+        dictionary = self._dictionary(term)
+        training = self._columns.values
         matrix = _at_grid(dictionary, term, grid)
         if self._columns.centred:
             chunks = (slice(top, top + _CHUNK_ROWS) for top in range(0, len(training), _CHUNK_ROWS))
@@ -178,7 +186,8 @@ class Parts:
     def _index(self, term: str) -> Array:
         """A term's columns among all: the unpenalised ones of an adjustment, and then the penalised ones."""
         self.terms[term]
-        free, span = self._columns.free, self._columns.terms[term]
+        free = self._columns.free
+        span = self._columns.terms[term]
         return np.append(np.arange(free.size)[free.terms.get(term, slice(0))], free.size + np.r_[span])
 
     def _dictionary(self, term: str) -> Dictionary:
@@ -220,7 +229,8 @@ def _only_variable(dictionary: Dictionary, term: str) -> int:
 
 
 def _at_grid(dictionary: Dictionary, term: str, grid: Any) -> Array:
-    variables, frame = dictionary.variables[term], pd.DataFrame(grid)
+    variables = dictionary.variables[term]
+    frame = pd.DataFrame(grid)
     if frame.shape[1] != len(variables) or not len(frame):
         raise ValueError(f"The grid for {term!r} needs rows of {len(variables)} value(s), not shape {frame.shape}.")
     values = np.zeros((len(frame), len(dictionary.axes)))

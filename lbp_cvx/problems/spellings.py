@@ -32,7 +32,9 @@ def has_penalty(model: Model, ready: PenaltyFunction) -> bool:
 
 def declares(problem: ModelProblem, ready: PenaltyFunction) -> bool:
     """`has_penalty` without a further call of the user's function, which may keep the expressions of its last."""
-    model, beta, penalty = problem.declaration.model, problem.declaration.variable, problem.declaration.penalty
+    model = problem.declaration.model
+    beta = problem.declaration.variable
+    penalty = problem.declaration.penalty
 
     def declared(p: Parts) -> Callable[[], Any]:
         stand_ins = {problem.lambdas[name].id: p.lam(name) for name in problem.declaration.tunable}
@@ -74,7 +76,9 @@ def _violation(function: Any, p: Parts) -> Callable[[], Any]:
 
 def _probe(model: Model, declare: Callable[[Parts], Callable[[], Any]], size: float, shift: int = 0) -> float:
     """The value of what is declared, at coefficients of about this size, moved along by ``shift``. NaN if none."""
-    columns, lambdas, rng = model.columns, dict[str, cp.Parameter](), np.random.default_rng(0)
+    columns = model.columns
+    lambdas = dict[str, cp.Parameter]()
+    rng = np.random.default_rng(0)
     count = model.response.n_predictors
     if columns.size * count > _MOST_PROBED:
         return np.nan

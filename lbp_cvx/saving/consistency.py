@@ -7,11 +7,11 @@ import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin
 
 from lbp_cvx.data.table import UNSEEN
-from lbp_cvx.dictionaries.axes import Axis
-from lbp_cvx.dictionaries.function import Function
-from lbp_cvx.dictionaries.pieces import RAMP_FORMULAS, RANDOM, Dictionary, Factor
 from lbp_cvx.families import Ordinal, SoftmaxFamily
 from lbp_cvx.saving.stored import StoredModel
+from lbp_cvx.terms.axes import Axis
+from lbp_cvx.terms.function import Function
+from lbp_cvx.terms.pieces import RAMP_FORMULAS, RANDOM, Dictionary, Factor
 
 
 def _require(holds: Any, what: str) -> None:
@@ -24,7 +24,8 @@ def _are_positions(values: Iterable[Any], size: int) -> bool:
 
 
 def require_consistent(estimator: Any, model: StoredModel) -> None:
-    count, uncertainty = len(model.metadata.predictors) or 1, model.uncertainty
+    count = len(model.metadata.predictors) or 1
+    uncertainty = model.uncertainty
     for axis in model.function.dictionary.axes:
         _check_axis(axis)
     for term, variables in model.terms.items():
@@ -51,7 +52,8 @@ def require_consistent(estimator: Any, model: StoredModel) -> None:
 
 
 def _check_axis(axis: Axis) -> None:
-    column, knots = axis.column, axis.knots
+    column = axis.column
+    knots = axis.knots
     if column.levels is None:
         sound = axis.kind in ("continuous", "binary", "constant") and axis.heights.shape == knots.shape
     else:
@@ -85,7 +87,8 @@ def _is_sound(factor: Factor, dictionary: Dictionary) -> bool:
     """Trying the factor on one value shows whether its column has the range, levels or kernel that it needs."""
     if not _are_positions(factor.variables, len(dictionary.axes)):
         return False
-    anchors, point = factor.anchors, (len(factor.variables),) if factor.others else ()
+    anchors = factor.anchors
+    point = (len(factor.variables),) if factor.others else ()
     if anchors.shape[1:] != ((2,) if factor.formula in RAMP_FORMULAS else point):
         return False
     for j, own in zip(factor.variables, anchors.T if factor.others else [anchors], strict=True):
@@ -99,12 +102,14 @@ def _is_sound(factor: Factor, dictionary: Dictionary) -> bool:
 
 
 def _check_family(estimator: Any, model: StoredModel) -> None:
-    family, count = model.family, len(model.metadata.predictors)
+    family = model.family
+    count = len(model.metadata.predictors)
     _require(isinstance(family, SoftmaxFamily) == bool(count), "the number of predictors")
     if isinstance(estimator, RegressorMixin):
         _require(not family.home, "the family")
     elif isinstance(family, Ordinal):
-        thresholds, classes = estimator.thresholds_, estimator.classes_.tolist()
+        thresholds = estimator.thresholds_
+        classes = estimator.classes_.tolist()
         _require(len({*thresholds.index} & {*classes}) == len(thresholds) == len(classes) - 1, "classes_")
         _require((np.diff(thresholds) > 0).all(), "thresholds_")
     elif isinstance(estimator, ClassifierMixin):

@@ -19,7 +19,8 @@ from lbp_cvx.saving.functions import decode_model, encode_model
 from lbp_cvx.saving.stored import install, stored_model
 from lbp_cvx.saving.values import NotSaved, decode, encode
 
-FORMAT, VERSION = "lbp-cvx model", 4
+FORMAT = "lbp-cvx model"
+VERSION = 4
 
 
 def _checksum(content: Any) -> str:
@@ -38,7 +39,8 @@ def _require_replaceable(path: Path) -> None:
 
 def save(estimator: Any, cls: Any, path: str | PathLike[str]) -> None:
     """Write beside the target, then rename, so that a failure leaves any earlier file whole."""
-    state, model = vars(estimator), stored_model(estimator)
+    state = vars(estimator)
+    model = stored_model(estimator)
     if model.own_family is not None:
         raise ValueError(
             "This model predicts through your own loss or its mean, and a saved model holds no code. Use pickle."
@@ -78,7 +80,8 @@ def read(path: str | PathLike[str], classes: Mapping[str, type]) -> Any:
     text = Path(path).read_bytes()
     try:
         document = json.loads(text)
-        ours, newer = document["format"] == FORMAT, document["version"] > VERSION
+        ours = document["format"] == FORMAT
+        newer = document["version"] > VERSION
     except (ValueError, KeyError, TypeError, RecursionError):
         raise ValueError(f"{damaged}. Restore it from a copy, or save the model again.") from None
     if ours and newer:

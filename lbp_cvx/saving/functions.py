@@ -11,13 +11,13 @@ import numpy as np
 
 from lbp_cvx.data.snps import as_snp
 from lbp_cvx.data.table import Column
-from lbp_cvx.dictionaries.axes import Axis
-from lbp_cvx.dictionaries.function import Function
-from lbp_cvx.dictionaries.pieces import KERNEL_FORMULAS, RANDOM, Dictionary, Factor, Piece
 from lbp_cvx.inference.selection import Selection
 from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_cvx.saving.stored import Metadata, StoredModel
 from lbp_cvx.saving.values import KERNEL_NAMES, MOST_GROWTH, decode, encode
+from lbp_cvx.terms.axes import Axis
+from lbp_cvx.terms.function import Function
+from lbp_cvx.terms.pieces import KERNEL_FORMULAS, RANDOM, Dictionary, Factor, Piece
 from lbp_solvers.arrays import Array
 
 _UNSCALED = (
@@ -98,23 +98,27 @@ def encode_model(model: StoredModel) -> dict[str, Any]:
 
 def decode_model(body: dict[str, Any], metadata: dict[str, Any], file_size: int) -> StoredModel:
     kernels = {j: decode(c["kernel"]) for j, c in enumerate(body["columns"]) if c["kernel"]}
-    empty, uncertainty = Dictionary(tuple(map(_decode_axis, body["columns"])), (), kernels), None
+    empty = Dictionary(tuple(map(_decode_axis, body["columns"])), (), kernels)
+    uncertainty = None
     function_of = partial(_decode_function, empty=empty, read=(read := _Unpacker(file_size)))
     if saved := body.get("uncertainty"):
         apart = {term: function_of(function) for term, function in saved["apart"]}
-        joint, aliased = function_of(saved["joint"]), saved.get("aliased") and function_of(saved["aliased"])
+        joint = function_of(saved["joint"])
+        aliased = saved.get("aliased") and function_of(saved["aliased"])
         baseline = read(saved["baseline"]).reshape(-1, 2 + joint.intercept.size) if "baseline" in saved else None
         leeways = {term: read(table).reshape(size, -1) for term, size, table in saved.get("leeways", ())}
         uncertainty = Uncertainty(joint, apart, aliased, baseline, decode(saved.get("df", np.inf)), leeways)
         if "selection" in saved:
             tests, directions = np.hsplit(_finite(saved["selection"]), [4])
             uncertainty = replace(uncertainty, selection=Selection(directions, tests))
-    return StoredModel(function_of(body), dict(body["terms"]), Metadata(**metadata, named=body["named"]), uncertainty)
+    facts = {name: value for name, value in metadata.items() if name != "by_name"}  # earlier files hold it
+    return StoredModel(function_of(body), dict(body["terms"]), Metadata(**facts, named=body["named"]), uncertainty)
 
 
 def _encode_columns(model: StoredModel) -> list[dict[str, Any]]:
     """A column's range, shares and kernel are saved only if a function needs them."""
-    dictionary, uncertainty = model.function.dictionary, model.uncertainty
+    dictionary = model.function.dictionary
+    uncertainty = model.uncertainty
     functions = [model.function, *(uncertainty.functions if uncertainty else [])]
     factors = [factor for function in functions for piece in function.dictionary.pieces for factor in piece.factors]
     used = {f.variable for f in factors if f.formula != RANDOM}

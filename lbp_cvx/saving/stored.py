@@ -7,9 +7,9 @@ from typing import Any
 from sklearn.utils.validation import check_is_fitted
 
 from lbp_cvx.data.table import Column
-from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.families import Family, saved_family
 from lbp_cvx.inference.uncertainty import Uncertainty
+from lbp_cvx.terms.function import Function
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,6 @@ class Metadata:
     predictors: Sequence[str] = ()
     n_groups: int = 0
     sampled: bool = False
-    by_name: bool = True
-    """As in `Training`. Formats 1 and 2 do not have it."""
     repeats: bool = False
     """Whether weights were taken as repeats of their rows."""
 

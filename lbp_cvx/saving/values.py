@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lbp_cvx.dictionaries.kernels import BUILT_IN
 from lbp_cvx.problems.penalties import block_norms, elastic_net, group, hierarchy, l1, sparse_group
+from lbp_cvx.terms.kernels import BUILT_IN
 from lbp_solvers.arrays import Array
 
 MOST_GROWTH = 32
@@ -78,7 +78,8 @@ def _decode_index(body: dict[str, Any]) -> pd.Index | None:
 
 def _decode_array(body: dict[str, Any]) -> Array:
     """The array takes memory in proportion to its text, whatever type it claims."""
-    dtype, values = np.dtype(body["dtype"]), decode(body["values"])
+    dtype = np.dtype(body["dtype"])
+    values = decode(body["values"])
     if dtype.kind == "U":  # every entry would be padded to the longest
         lengths = [1 + str.__len__(value) for value in values]
         dtype = np.dtype(str if len(lengths) * max(lengths, default=0) <= MOST_GROWTH * sum(lengths) else object)

@@ -92,7 +92,11 @@ class Curvature:
         """The same loss under another prior. What does not depend on the prior is not computed again."""
         other = replace(self, precision=precision, factor=None)
         vars(other).update(
-            {name: vars(self)[name] for name in ("gram", "pull", "scores", "scarcity") if name in vars(self)}
+            {
+                name: vars(self)[name]
+                for name in ("gram", "pull", "scores", "satterthwaite_matrix")
+                if name in vars(self)
+            }
         )
         return other
 
@@ -148,7 +152,8 @@ class Curvature:
     @cached_property
     def leverages(self) -> Array:
         """The share of its own fit that each of the `used` rows decides."""
-        response, (entries, _, _, block) = self.response, self.used
+        response = self.response
+        (entries, _, _, block) = self.used
         if isinstance(entries, slice) and response.family.profiles:
             block = DenseBlock(response.centred(self.point, block.toarray()).T)
         plain = block is self.used.block and response.width == 1
@@ -187,7 +192,7 @@ class Curvature:
         return np.vstack([response.independent(rows), point.between(self.block) * point.effects[:, None]])
 
     @cached_property
-    def scarcity(self) -> Array | None:
+    def satterthwaite_matrix(self) -> Array | None:
         """Along any direction, this over the information is the inverse root of Satterthwaite's degrees of freedom.
 
         They are finite where the information comes from comparing levels, whose variance is itself estimated.
@@ -195,7 +200,8 @@ class Curvature:
         """
         if not isinstance(self.point, MixedPoint):
             return None
-        design, between = self.point.design, self.point.between(self.block)
+        design = self.point.design
+        between = self.point.between(self.block)
         df = np.repeat([max(levels.count - 2, 1) for levels in design.levels], [size for size, _ in design.parts])
         return np.asarray(between.T / np.sqrt(df) @ between / self.dispersion) if between.any() else None
 
@@ -225,8 +231,12 @@ class Curvature:
 
         The series of the inverse is cut short, as a group that has a column to itself makes it infinite.
         """
-        response, columns, scores, root = self.response, self.block.toarray(), self.scores, self.identified_root
-        pushed, centred = self.point.apply(columns) / self.dispersion, response.centred(self.point, columns) @ root
+        response = self.response
+        columns = self.block.toarray()
+        scores = self.scores
+        root = self.identified_root
+        pushed = self.point.apply(columns) / self.dispersion
+        centred = response.centred(self.point, columns) @ root
         count = response.n_predictors
         for _ in range(_N_CORRECTIONS):
             moved = np.einsum("ij,ij->i", centred, (scores @ root)[np.repeat(groups, count)])
@@ -239,8 +249,10 @@ class Curvature:
         A row's residual is that with the row left out. A group's is only made unbiased: one that decides much of a
         strong effect would otherwise have that effect counted as its noise.
         """
-        response, (entries, rows, shares, block) = self.response, self.used
-        count, whole = response.n_predictors, isinstance(entries, slice)
+        response = self.response
+        (entries, rows, shares, block) = self.used
+        count = response.n_predictors
+        whole = isinstance(entries, slice)
 
         def pushed(columns: Array) -> Array:
             """The curvature times these. Sampled rows have only its diagonal."""
@@ -255,7 +267,8 @@ class Curvature:
         scores, information = (
             (along * own).reshape(-1, count, along.shape[1]).sum(axis=1) for own in (gradient, pushed(along))
         )
-        squares, total = response.independent(scores, rows) ** 2, information.sum(axis=0) + 1e-300
+        squares = response.independent(scores, rows) ** 2
+        total = information.sum(axis=0) + 1e-300
         if response.groups is not None:
             squares /= np.maximum(1 - response.independent(information) / total, _LEAST_LEFT)
         return np.asarray(squares.sum(axis=0) / total / self.dispersion)
@@ -265,7 +278,9 @@ class Curvature:
 
         That is given the other columns of this fit, which spent ``df``, and whose residuals show the effect's variance.
         """
-        response, point, ratios = self.response, self.point, np.ones(len(blocks))
+        response = self.response
+        point = self.point
+        ratios = np.ones(len(blocks))
         if response.groups is None:
             return ratios
         scores, sizes = (response.independent(v.reshape(len(response.y), -1)) for v in (point.gradient, point.diagonal))
@@ -293,7 +308,7 @@ class Curvature:
         errors = np.linalg.norm(self.scores[:, suspects] ** 2, axis=0)
         return not (excess[suspects] > _SURELY_NOISIER * errors).any()
 
-    def blur(self, df: float) -> float:
+    def tie_variance_inflation(self, df: float) -> float:
         """The family's resolution, shared among a fit's ``df`` directions, as a multiple of the variance along each."""
         resolution = self.response.family.resolution(self.response, self.point)
         return float(resolution**2 * self.point.diagonal.sum() / self.dispersion / max(df, 2.0))
@@ -303,8 +318,11 @@ class Curvature:
 
         The covariance is the family's, or else the sandwich. Either way the prior's share stands for its bias.
         """
-        response, root, dispersion = self.response, self.identified_root, self.dispersion
-        mean, n = root @ (self.pull @ root), response.n_observations
+        response = self.response
+        root = self.identified_root
+        dispersion = self.dispersion
+        mean = root @ (self.pull @ root)
+        n = response.n_observations
         dispersion = dispersion if response.family.estimates_scale else clear_overdispersion(dispersion, n - df)
         if self._trusts_family(dispersion):
             return mean, self._widened() * np.sqrt(dispersion / self.dispersion)
@@ -313,14 +331,14 @@ class Curvature:
         else:  # the jackknife (MacKinnon, Nielsen and Webb 2023)
             scores = self._leave_groups_out(response.groups) @ root
         variances, axes = np.linalg.eigh(scores.T @ scores + root.T * (self.prior * self.design_effects) @ root)
-        spreads = np.sqrt(np.where(variances > _UNSEEN, variances, 1.0) + self.blur(df))
+        spreads = np.sqrt(np.where(variances > _UNSEEN, variances, 1.0) + self.tie_variance_inflation(df))
         return mean, self._widened() @ (axes * spreads)
 
     def _widened(self) -> Array:
         """`identified_root`, with normal 95% intervals stretched to Student's where levels are few."""
         root = self.identified_root
-        if self.scarcity is None:
+        if self.satterthwaite_matrix is None:
             return root
-        sizes, axes = np.linalg.eigh(root.T @ self.scarcity @ root)
+        sizes, axes = np.linalg.eigh(root.T @ self.satterthwaite_matrix @ root)
         stretch = stdtrit(1 / sizes.clip(1e-4, 1.0) ** 2, 0.975) / ndtri(0.975)
         return np.asarray(root @ (axes * stretch @ axes.T))

@@ -88,7 +88,8 @@ def _solved(problem: cp.Problem) -> Linearised | None:
 
 def _solve(problem: cp.Problem) -> Solution | None:
     """Leaves the problem solved closely. The result is the fast solver's, if it has one."""
-    fast, began = fast_solver(problem), time.perf_counter()
+    fast = fast_solver(problem)
+    began = time.perf_counter()
     options = {} if problem.is_mixed_integer() else _EXACTLY
     try:
         solution = routes.run(problem, routes.Request(options=options, tol=CLOSELY, needs_support=True), fast.start)
@@ -109,8 +110,10 @@ def _solved_again(problem: cp.Problem, deltas: Values) -> Values:
     parameters = [parameter for parameter in problem.parameters() if parameter.id in deltas or is_callback(parameter)]
     names = checks.listing(parameter.name() for parameter in parameters if parameter.id in deltas)
     at = {parameter.id: dense(parameter.value) for parameter in parameters}
-    outcome, fast = internals.Outcome(problem), fast_solver(problem)
-    start, present = fast.start, _values(problem.variables())
+    outcome = internals.Outcome(problem)
+    fast = fast_solver(problem)
+    start = fast.start
+    present = _values(problem.variables())
 
     def solution(values: Values) -> Values | None:
         if values is at:

@@ -60,7 +60,8 @@ def slope_along(
 
 
 def _stencil(change: Callable[[float], Array | None], step: float) -> _Stencil | None:
-    above, below = change(step), change(-step)
+    above = change(step)
+    below = change(-step)
     if above is not None and below is not None:
         return _Stencil((above - below) / (2 * step), (above + below) / (2 * step))
     near, step = (below, -step) if above is None else (above, step)
@@ -93,7 +94,8 @@ def _best_slope(
         note(digits, np.abs(stencil.bend))
         for longer in (digits - 1, digits):
             if longer in stencils and longer + 1 in stencils:
-                long, short = stencils[longer], stencils[longer + 1]
+                long = stencils[longer]
+                short = stencils[longer + 1]
                 note(longer, np.abs(long.slope - short.slope) + np.abs(long.bend / 10 - short.bend))
         if min(errors.values()) <= _CLOSE:
             break

@@ -6,7 +6,6 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.families import steadied
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.rowwise import RowFamily
@@ -15,6 +14,7 @@ from lbp_cvx.plugin.routes import USABLE
 from lbp_cvx.problems.model import FREE, Model
 from lbp_cvx.slices.curvature import Curvature
 from lbp_cvx.slices.observations import Observations
+from lbp_cvx.terms.function import Function
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import Block
 from lbp_solvers.losses.base import Point

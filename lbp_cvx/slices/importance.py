@@ -21,7 +21,9 @@ def centred_norm(component: Array, weights: Array, norm: str) -> tuple[Array, fl
 
 def term_norms(fit: Fit, norm: str) -> Array:
     """The norm of every penalised term."""
-    terms, norms, weights = fit.model.terms_at(fit.index), np.zeros(len(fit.model.columns.terms)), fit.response.weights
+    terms = fit.model.terms_at(fit.index)
+    norms = np.zeros(len(fit.model.columns.terms))
+    weights = fit.response.weights
     for term in np.unique(terms[terms != FREE]):
         component = fit.block.times(np.where(terms == term, fit.coef, 0.0))
         norms[term] = centred_norm(fit.response.family.identified(component.reshape(weights.size, -1)), weights, norm)[

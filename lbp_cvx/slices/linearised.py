@@ -42,7 +42,9 @@ class Linearised:
     """
 
     def __init__(self, problem: cp.Problem, solution: Solution) -> None:
-        self._problem, self._solution, self._fast = problem, solution, fast_solver(problem)
+        self._problem = problem
+        self._solution = solution
+        self._fast = fast_solver(problem)
         moving = _moving(problem, self._fast.anatomy)
         self.parameters = [parameter for parameter in problem.parameters() if parameter.id not in moving]
         self._y = problem.y if isinstance(problem, ModelProblem) else None  # its family knows the derivative in it
@@ -138,7 +140,8 @@ class Linearised:
         if not tilt.any():
             return tilt
         self._fast.anatomy.inputs.refresh()
-        loss, penalty = now(self._fast.anatomy.loss), now(self._fast.anatomy.penalty)
+        loss = now(self._fast.anatomy.loss)
+        penalty = now(self._fast.anatomy.penalty)
         size = norm(self._design.norms) * self._solution.point.magnitude / norm(tilt) or 1.0
 
         def coefficients(values: Values) -> Values | None:

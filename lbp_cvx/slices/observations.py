@@ -90,7 +90,9 @@ class Reader:
     def __init__(
         self, problem: cp.Problem, anatomy: Anatomy, direct: DirectLoss, lambdas: set[int], given: Any
     ) -> None:
-        self._root, self._anatomy, self._direct = problem.objective.expr, anatomy, direct
+        self._root = problem.objective.expr
+        self._anatomy = anatomy
+        self._direct = direct
         self._terms = data_terms(direct, lambdas)
         if not self._terms:
             raise ValueError("The loss of this problem has no response. Write it as in sum_squares(X @ beta - y).")
@@ -101,7 +103,8 @@ class Reader:
                 "The terms of this loss do not add up to one loss of all their rows, so it has no scores. "
                 "Write it as one term, or give lc.tune a criterion of your own."
             )
-        starts, owned = direct.predictor.starts, {term.path for term in self._terms}
+        starts = direct.predictor.starts
+        owned = {term.path for term in self._terms}
         self._straight = [
             term
             for term in anatomy.terms
@@ -112,8 +115,10 @@ class Reader:
         mask = np.repeat([term.path in owned for term in direct.terms], [term.argument.size for term in direct.terms])
         self._rows: Rows = now(direct.rows)
         self._entries = np.flatnonzero(mask)
-        self._weight, self._shift = self._rows.weight[mask], self._rows.shift[mask]
-        self._ones, self._given = np.ones(self._entries.size), given
+        self._weight = self._rows.weight[mask]
+        self._shift = self._rows.shift[mask]
+        self._ones = np.ones(self._entries.size)
+        self._given = given
 
     def read(self) -> Observations:
         kind = self._direct.kind
@@ -136,7 +141,8 @@ class Reader:
         self, family: Family, y: Array, weights: Array, factor: Array, linear: Array | None = None
     ) -> Observations:
         """A loss with a linear part has its offset in the predictor; in the others it is the response."""
-        unit, used = float(weights[weights > 0].mean()), weights[weights > 0]
+        unit = float(weights[weights > 0].mean())
+        used = weights[weights > 0]
         response = Response(family, y, weights / unit, np.zeros(y.size), repeated=bool(np.allclose(used / unit, 1.0)))
         offset, linear = (0 * self._ones, 0 * self._ones) if linear is None else (self._shift, linear)
         return Observations(response, self._entries, factor, offset, linear, unit)
@@ -145,13 +151,15 @@ class Reader:
         """The constants that multiply the whole argument of each term."""
         factors = []
         for term in self._terms:
-            node, factor = term.node, np.ones(term.argument.size)
+            node = term.node
+            factor = np.ones(term.argument.size)
             while not node.is_affine() or (type(node) in affine.REORDERINGS and affine.is_vector(node)):
                 node = node.args[0]
             while type(node) in (affine.NEGATE, affine.MULTIPLY, affine.DIVIDE) and node.size == factor.size:
                 negated = type(node) is affine.NEGATE
                 position, by = (0, -1.0) if negated else affine.split_scaling(node, self._anatomy.inputs)
-                node, factor = node.args[position], factor * now(by)
+                node = node.args[position]
+                factor = factor * now(by)
             if term.kind == "square" and type(node) is affine.ADD:  # y - f has the response y, as f - y has
                 factor = -factor if type(next(a for a in node.args if not a.is_constant())) is affine.NEGATE else factor
             factors.append(factor)
@@ -159,7 +167,8 @@ class Reader:
 
     def _gaussian(self) -> Observations:
         factor = self._factors()
-        weights, factor = 2 * self._weight * factor**2, np.where(factor == 0, 1.0, factor)
+        weights = 2 * self._weight * factor**2
+        factor = np.where(factor == 0, 1.0, factor)
         return self._observed(family_of("gaussian"), -self._shift / factor, weights, factor)
 
     def _huber(self) -> Observations:
@@ -178,7 +187,8 @@ class Reader:
         elif self._pull().any():
             shares = self._shares([-self._weight * np.where(signs > 0, self._named(), 1 - self._named())])
         elif np.isin(self._named(), (0, 1)).all():
-            shares, signs = 0 * signs, 1 - 2 * self._named()
+            shares = 0 * signs
+            signs = 1 - 2 * self._named()
         else:
             raise ValueError("response must hold 0 and 1 for this loss. Pass y > 0 for labels of -1 and 1.")
         y = np.where(signs > 0, shares, 1 - shares).round(12)
@@ -196,7 +206,8 @@ class Reader:
         return self._observed(family, y, self._weight, self._ones, -self._weight * y)
 
     def _multinomial(self) -> Observations:
-        width, weights = self._rows.width, self._weight[:: self._rows.width]
+        width = self._rows.width
+        weights = self._weight[:: self._rows.width]
         y = self._shares(self._trails() if self._given is None else [-self._weight * self._named()]).reshape(-1, width)
         if (y < 0).any() or not np.allclose(y.sum(axis=1)[weights > 0], 1.0):
             raise ValueError(_UNTOLD)
@@ -219,7 +230,8 @@ class Reader:
                 "The rows of a loss in several terms cannot be told apart. Write it as one, such as "
                 "cp.maximum(tau * r, (tau - 1) * r) for a quantile."
             )
-        pull, along = self._pull(), self._correlate(self._weight)
+        pull = self._pull()
+        along = self._correlate(self._weight)
         tilt = float(pull @ along / (along @ along)) if pull.any() and along.any() else 0.0
         self._shares([tilt * self._weight])
         family = family_of(partial(_kinked_rows, self._direct.kind, tilt))
@@ -304,7 +316,8 @@ class Reader:
             value = sum(float(amounts @ self._mixture[columns]) for columns, amounts in self._slopes(term))
             for depth in range(1, len(term.path) + 1):
                 values[term.path[:depth]] += value
-        linear, matched = 0 * self._ones, set[Path]()
+        linear = 0 * self._ones
+        matched = set[Path]()
         for path, weight in weights.items():
             if not values[path] or any(path[:depth] in matched for depth in range(len(path))):
                 continue
@@ -319,7 +332,8 @@ class Reader:
 
     def _shares(self, candidates: Iterator[Array] | list[Array]) -> Array:
         """Less the first of these linear parts that is the problem's own, over each row's weight."""
-        pull, norms = self._pull(), now(self._direct.predictor.design).norms
+        pull = self._pull()
+        norms = now(self._direct.predictor.design).norms
         for linear in candidates:
             matches = (np.abs(self._correlate(linear) - pull) <= _MATCH * norms * norm(linear)).all()
             if matches and not linear[self._weight == 0].any():

@@ -35,7 +35,8 @@ class Reading:
     """
 
     def __init__(self, problem: cp.Problem, response: Any, named: Sequence[Any]) -> None:
-        self._problem, self._fast = problem, fast_solver(problem)
+        self._problem = problem
+        self._fast = fast_solver(problem)
         anatomy = self._fast.anatomy
         if anatomy.route == "conic" or anatomy.direct is None:
             raise ValueError(_UNREAD.format(anatomy.reason if anatomy.route == "conic" else _INDIRECT))
@@ -70,7 +71,8 @@ class Reading:
 
     def _roles(self) -> tuple[set[int], set[int]]:
         """The ids of the Parameters in the penalty; and of those in constraints or on a further part of the loss."""
-        anatomy, data = self._fast.anatomy, data_terms(self._direct, set())
+        anatomy = self._fast.anatomy
+        data = data_terms(self._direct, set())
         further = set().union(*map(lambdas_on, data)) if not all(map(lambdas_on, data)) else set()
         in_data = [term.bend for term in data] + [term.argument.offset for term in data]
         in_data += [numbers_of(part) for term in data for part in term.argument.parts]
@@ -87,23 +89,31 @@ class Reading:
     def parts(self, response: Response) -> tuple[Any, Penalty]:
         """The solver's loss and penalty for another response, whose weights are rescaled to the same total."""
         if self._direct.kind == "known" and self._direct.rule.rows:
-            seen, rows, y = self.observations, now(self._direct.rows), np.array(now(self._direct.y), dtype=float)
-            weights, y[seen.entries] = rows.weight.copy(), response.y
+            seen = self.observations
+            rows = now(self._direct.rows)
+            y = np.array(now(self._direct.y), dtype=float)
+            weights = rows.weight.copy()
+            y[seen.entries] = response.y
             weights[seen.entries] = seen.unit * response.weights * seen.response.total / response.total
             return self._direct.rule.fast(y, rows.shift, weights), now(self._fast.anatomy.penalty)
         if self._direct.kind in ("known", "norm"):
             raise ValueError("This loss is no sum over rows, so it takes neither 'cv' nor 'ran_gacv'. Use 'gacv'.")
-        seen, rows, old = self.observations, now(self._direct.rows), self.observations.response
+        seen = self.observations
+        rows = now(self._direct.rows)
+        old = self.observations.response
         kept = np.divide(response.weights, old.weights, out=np.zeros(old.weights.size), where=old.weights > 0)
         kept = np.repeat(kept * old.total / response.total, old.n_predictors)
-        weight, shift, moved = rows.weight.copy(), rows.shift.copy(), (response.y - old.y).ravel() * seen.factor
+        weight = rows.weight.copy()
+        shift = rows.shift.copy()
+        moved = (response.y - old.y).ravel() * seen.factor
         weight[seen.entries] *= kept
         tilt = seen.linear * (kept - 1)
         if self._direct.kind == "square":
             shift[seen.entries] -= moved
         else:
             tilt -= weight[seen.entries] * moved
-        design, penalty = self._fast.design(), now(self._fast.anatomy.penalty)
+        design = self._fast.design()
+        penalty = now(self._fast.anatomy.penalty)
         penalty = penalty.take(np.arange(design.shape[1]))
         penalty.table[LINEAR] += now(self._direct.predictor.design).correlate(
             np.bincount(seen.entries, tilt, shift.size)
@@ -129,7 +139,8 @@ class Unread:
 
     def __init__(self, problem: cp.Problem, solver: Any, options: Mapping[str, Any] | None) -> None:
         scalars = filter(can_be_lambda, problem.parameters())
-        self.problem, self.lambdas = problem, Named("lambda", {parameter.name(): parameter for parameter in scalars})
+        self.problem = problem
+        self.lambdas = Named("lambda", {parameter.name(): parameter for parameter in scalars})
         self.tunable = tuple(self.lambdas)
         solver = other_solver(solver)
         self._options = dict(options or {}) | ({"solver": solver} if solver else {"method": "lbp"})

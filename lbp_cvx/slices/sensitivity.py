@@ -34,13 +34,13 @@ class Sensitivity:
                 "the predictor lacks. The scores still apply."
             )
         if isinstance(fit.origin, Model) and fit.solution and (sharp := fit.solution.sharp):
-            fit, self._right = (
-                replace(fit, index=sharp.nonzero()[0], solution=sharp),
-                response.total * sharp.point.diagonal,
-            )
-        self.shape, self._curvature = (fit.f.size, fit.f.size), fit.curvature()
+            fit = replace(fit, index=sharp.nonzero()[0], solution=sharp)
+            self._right = response.total * sharp.point.diagonal
+        self.shape = (fit.f.size, fit.f.size)
+        self._curvature = fit.curvature()
         if response.n_predictors > 1:
-            block, root = self._curvature.block, self._curvature.root
+            block = self._curvature.block
+            root = self._curvature.root
             block, root = _identified(fit, root) if isinstance(fit.origin, Model) else (_centred(fit), root)
             self._curvature = replace(self._curvature, block=block, factor=partial(np.asarray, root))
 

@@ -27,7 +27,8 @@ from lbp_solvers.methods.solution import Solution
 from lbp_solvers.methods.ties import earliest_optimum
 
 # What a conic solver leaves of a zero, as the root mean square of its effect over the spread of the response:
-_SURELY_ZERO, _PERHAPS_ZERO = 1e-8, 1e-3
+_SURELY_ZERO = 1e-8
+_PERHAPS_ZERO = 1e-3
 
 
 class Slices:
@@ -50,22 +51,30 @@ class Slices:
         if not isinstance(problem, cp.Problem):
             raise TypeError(f"This needs a CVXPY problem, such as an LBPProblem, not {type(problem).__name__}.")
         self.problem: Any = problem
-        self.solver, self.options, self._fast = routes.other_solver(solver), dict(options or {}), fast_solver(problem)
-        self.route, self._latest, self._reading = self._fast.anatomy.route, self._fast.start, None
+        self.solver = routes.other_solver(solver)
+        self.options = dict(options or {})
+        self._fast = fast_solver(problem)
+        self.route = self._fast.anatomy.route
+        self._latest = self._fast.start
+        self._reading = None
         if isinstance(problem, ModelProblem):
             if response is not None:
                 raise ValueError(
                     "response= is for a problem written by hand. This one has its own: set problem.y.value."
                 )
-            self.origin, self.lambdas = problem.present()[0], problem.possible_lambdas()
+            self.origin = problem.present()[0]
+            self.lambdas = problem.possible_lambdas()
             asked = (name for name, own in problem.declaration.own.items() if is_named(own, named))
             self.tunable = tuple(dict.fromkeys([*problem.declaration.tunable, *asked]))
         elif self.solver is None:
             self._reading = reading = Reading(problem, response, named)
-            self.origin, self.lambdas, self.tunable = reading.observations, reading.lambdas, tuple(reading.lambdas)
+            self.origin = reading.observations
+            self.lambdas = reading.lambdas
+            self.tunable = tuple(reading.lambdas)
         else:
             raise ValueError("A problem written by hand is tuned by the fast solver alone. Leave out solver.")
-        self.response, self._request = self.origin.response, self._requested()
+        self.response = self.origin.response
+        self._request = self._requested()
 
     def _requested(self) -> routes.Request:
         if self.solver is not None or self.route == "conic":
@@ -115,7 +124,8 @@ class Slices:
         self, lambdas: Mapping[str, float], y: Array | None = None, start: Start | None = None, tol: float | None = None
     ) -> Fit:
         """Solve from ``start``, or else from the last slice of the problem's own response."""
-        response, request = self.response if y is None else replace(self.response, y=y), self._request
+        response = self.response if y is None else replace(self.response, y=y)
+        request = self._request
         if tol is not None and not self.options and self.route != "conic":
             request = replace(request, tol=tol)
         with assuming(self._changes(lambdas, y)):
@@ -149,7 +159,8 @@ class Slices:
             self._fast.anatomy.inputs.refresh()
             report.publish(self.problem, fit.solution, time.perf_counter() - began, self.solver)
             return
-        fit, variable = require_solved(self.solve(fit.lambdas)), self.problem.declaration.variable
+        fit = require_solved(self.solve(fit.lambdas))
+        variable = self.problem.declaration.variable
         internals.set_value(variable, np.bincount(fit.index, fit.coef, variable.size))
 
     def visit(self, lambdas: Mapping[str, float]) -> Fit:
@@ -170,8 +181,11 @@ class Slices:
         if status not in routes.USABLE:
             nothing = np.zeros(0, dtype=np.int64), np.zeros(0)
             return Fit(self.model, response, lambdas, status.removesuffix("_inaccurate"), *nothing, response.offset)
-        declaration, design, anatomy = self.problem.declaration, self.model.design, self._fast.anatomy
-        coef, dual = declaration.variable.value, declaration.definition.dual_value
+        declaration = self.problem.declaration
+        design = self.model.design
+        anatomy = self._fast.anatomy
+        coef = declaration.variable.value
+        dual = declaration.definition.dual_value
         block = design.columns(np.arange(coef.size))
         size = np.abs(coef) * block.norms / max(np.sqrt(response.y.size) * np.std(response.y), 1e-300)
         zero = size < _SURELY_ZERO
@@ -198,7 +212,8 @@ def require_solved(fit: Fit) -> Fit:
 
 def present_fit(problem: Any, response: Any = None) -> Fit:
     """The exact fit at the problem's present Parameter values, whichever solver it last saw."""
-    slices, fast = Slices(problem, response=response), fast_solver(problem)
+    slices = Slices(problem, response=response)
+    fast = fast_solver(problem)
     fast.anatomy.inputs.refresh()
     lambdas = {name: np.asarray(slices.lambdas[name].value).item() for name in slices.tunable}
     fit = require_solved(slices.solve(lambdas, start=fast.start or fast.start_from_variables()))

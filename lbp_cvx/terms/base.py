@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from lbp_cvx.dictionaries.pieces import Dictionary, Factor
+from lbp_cvx.terms.pieces import Dictionary, Factor
 from lbp_cvx.terms.proposals import Proposal, Residual
 from lbp_solvers.arrays import Array
 
@@ -39,7 +39,10 @@ class Term:
     """The functions of its smooth block that are tested while it is out; more would have been seen by the fit."""
 
     def __init__(self, sample: Sample, position: int, name: str, variables: tuple[int, ...]) -> None:
-        self.sample, self.position, self.name, self.variables = sample, position, name, variables
+        self.sample = sample
+        self.position = position
+        self.name = name
+        self.variables = variables
         self.bound = sample.bounds.get(position)
 
     @property

@@ -5,24 +5,23 @@ from typing import Any
 import numpy as np
 
 from lbp_cvx.data.table import Table
-from lbp_cvx.dictionaries.axes import Axis
 from lbp_cvx.families import one_of
 from lbp_cvx.seeds import stream
+from lbp_cvx.terms.axes import Axis
 from lbp_solvers.arrays import Array
 
 _MOST_CLUSTERED = 20_000
 
 
-def row_identities(values: Array, axes: tuple[Axis, ...], *, by_name: bool = False) -> Array:
+def row_identities(values: Array, axes: tuple[Axis, ...]) -> Array:
     """Number the distinct rows in an order that depends on neither the order of rows and columns, nor units or names.
 
     A level counts as its share of the rows. Its code only parts rows that are otherwise alike.
-    With ``by_name`` it counts as its code, as it did in the fits that were saved in formats 1 and 2.
     """
     symmetric, placed, exact = np.zeros((3, len(values)))
     for j, axis in enumerate(axes):
         code = np.nan_to_num(axis.unit(values[:, j]), nan=-1.0)
-        unit = code if axis.column.levels is None or by_name else axis.heights[code.astype(int)]
+        unit = code if axis.column.levels is None else axis.heights[code.astype(int)]
         symmetric += unit
         placed += np.sqrt(unit + np.pi * (j + 1))
         exact += np.sqrt(code + np.pi * (j + 1))
@@ -41,13 +40,11 @@ def check_basis(basis: Any, n_rows: int) -> None:
         raise ValueError(f"basis must be 'auto', 'random', 'cluster' or row positions from 0 to {n_rows - 1}.")
 
 
-def basis_points(
-    table: Table, axes: tuple[Axis, ...], weights: Array, n_basis: int, basis: Any, seed: int, by_name: bool
-) -> Array:
+def basis_points(table: Table, axes: tuple[Axis, ...], weights: Array, n_basis: int, basis: Any, seed: int) -> Array:
     """Under ``"auto"`` they are no rows."""
     if not isinstance(basis, str):
         return np.asarray(table.values[np.asarray(basis)])
-    points = np.asarray(table.values[_drawn_rows(table, axes, weights, n_basis, basis, seed, by_name)])
+    points = np.asarray(table.values[_drawn_rows(table, axes, weights, n_basis, basis, seed)])
     return np.column_stack(list(map(_unpaired, axes, points.T))) if basis == "auto" else points
 
 
@@ -55,7 +52,8 @@ def _unpaired(axis: Axis, x: Array) -> Array:
     """A column's own quantiles, in the order of the sums of two points' values. So columns keep their correlations."""
     x, known = axis.wrapped(x), np.flatnonzero(~np.isnan(x))
     unit = axis.unit(x[known]) if axis.column.levels is None else axis.heights[x[known].astype(int)]
-    rising, places = x[known][np.lexsort((x[known], unit))], np.arange(known.size)
+    rising = x[known][np.lexsort((x[known], unit))]
+    places = np.arange(known.size)
     if axis.kind == "continuous" and known.size:
         rising = np.quantile(rising, (places + 0.5) / known.size)
     result = x.copy()
@@ -63,11 +61,9 @@ def _unpaired(axis: Axis, x: Array) -> Array:
     return result
 
 
-def _drawn_rows(
-    table: Table, axes: tuple[Axis, ...], weights: Array, n_basis: int, basis: str, seed: int, by_name: bool
-) -> Array:
+def _drawn_rows(table: Table, axes: tuple[Axis, ...], weights: Array, n_basis: int, basis: str, seed: int) -> Array:
     used = np.flatnonzero(weights)
-    distinct = used[np.unique(row_identities(table.values, axes, by_name=by_name)[used], return_index=True)[1]]
+    distinct = used[np.unique(row_identities(table.values, axes)[used], return_index=True)[1]]
     shuffled = stream(seed, "basis").permutation(distinct)
     if basis != "cluster" or n_basis >= distinct.size:
         return shuffled[:n_basis]

@@ -9,10 +9,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lbp_cvx.dictionaries.axes import Axis
-from lbp_cvx.dictionaries.kernels import whitening
-from lbp_cvx.dictionaries.pieces import Factor, plain_factor
+from lbp_cvx.terms.axes import Axis
 from lbp_cvx.terms.base import Sample, Term
+from lbp_cvx.terms.kernels import whitening
+from lbp_cvx.terms.pieces import Factor, plain_factor
 from lbp_cvx.terms.proposals import Curves, Proposal, Residual, gain_of, unexplained
 from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array
@@ -44,7 +44,8 @@ class BinnedTerm(Term, ABC):
         BinnedTerm.kinds.append(cls)
 
     def __init__(self, sample: Sample, variable: int) -> None:
-        self.axis, self.kernel = sample.empty.axes[variable], sample.empty.kernels[variable]
+        self.axis = sample.empty.axes[variable]
+        self.kernel = sample.empty.kernels[variable]
         super().__init__(sample, variable, self.axis.column.name, (variable,))
 
     @classmethod
@@ -119,8 +120,10 @@ class BinnedTerm(Term, ABC):
         if not (share := self.mass[-1]):
             return curves
         mixing = np.asarray(curves.factor.mixing)
-        weights, column = np.zeros(len(mixing)), np.full(curves.grid.size, -share)
-        weights[:2], column[-1] = (1 - share, -share), 1 - share
+        weights = np.zeros(len(mixing))
+        column = np.full(curves.grid.size, -share)
+        weights[:2] = (1 - share, -share)
+        column[-1] = 1 - share
         factor = replace(curves.factor, mixing=np.column_stack([mixing, weights]))
         return Curves(factor, curves.grid, np.column_stack([curves.table, column]))
 
@@ -174,11 +177,13 @@ class BinnedTerm(Term, ABC):
     def propose(
         self, residuals: Sequence[Residual], together: bool, least_step: float, share: float
     ) -> Iterator[Proposal]:
-        (table, squares, neighbours), sampled = self._tables, self.grid.on(residuals[0].sample.rows)
+        (table, squares, neighbours) = self._tables
+        sampled = self.grid.on(residuals[0].sample.rows)
         sums = [
             BinSums(self.grid.sums(r.score), *sampled.bands(r.sampled), sampled.sums(r.explained)) for r in residuals
         ]
-        scores, start = [own.score @ table for own in sums], 0
+        scores = [own.score @ table for own in sums]
+        start = 0
         informations = [
             share * unexplained(own.diagonal @ squares + own.beside @ neighbours, table.T @ own.explained)
             for own in sums

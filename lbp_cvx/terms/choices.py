@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from lbp_cvx.checks import one_of, whole_number
 from lbp_cvx.data.table import Table, as_list
-from lbp_cvx.dictionaries.kernels import BUILT_IN, Spline
+from lbp_cvx.terms.kernels import BUILT_IN, Spline
 from lbp_cvx.terms.proposals import TermKey
 from lbp_cvx.types import Adjust, Basis, Form, Forms, Interactions, Kernel, Kernels, Scaling, Seed
 
@@ -40,8 +40,6 @@ class LayoutOptions:
     adjust: Adjust | None = None
     terms: ArrayLike | None = None
     n_waves: int | None = None
-    by_name: bool = False
-    """As in `row_identities`."""
 
 
 def sizes_of(n_basis: Any, default: int) -> dict[str, Any]:
@@ -66,7 +64,8 @@ def read_kernels(table: Table, kernel: Any) -> tuple[dict[int, Kernel], dict[int
     if not isinstance(kernel, Mapping):
         return dict.fromkeys(range(len(table.columns)), _kernel(kernel)), {}
     kernels: dict[int, Any] = dict.fromkeys(range(len(table.columns)), Spline())
-    surfaces, seen = {}, set[int]()
+    surfaces = {}
+    seen = set[int]()
     for key, choice in kernel.items():
         variables = variables_of(table, key, "kernel")
         if twice := seen.intersection(variables):
@@ -164,7 +163,8 @@ def read_interactions(table: Table, interactions: Any) -> tuple[int, set[TermKey
 
 def read_adjusted(table: Table, adjust: Any, surfaces: Mapping[int, Variables]) -> frozenset[TermKey]:
     """An adjusted interaction brings the terms of all subsets of its variables."""
-    adjusted, owners = set[TermKey](), {frozenset(own): j for j, own in surfaces.items()}
+    adjusted = set[TermKey]()
+    owners = {frozenset(own): j for j, own in surfaces.items()}
     for key in as_list(adjust):
         variables = sorted(variables_of(table, key, "adjust"))
         if (surface := owners.get(frozenset(variables))) is not None:

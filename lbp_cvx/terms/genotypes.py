@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lbp_cvx.data.table import Column
-from lbp_cvx.dictionaries.pieces import Factor
+from lbp_cvx.terms.pieces import Factor
 from lbp_solvers.arrays import Array
 
 GENOTYPES = np.array([0.0, 1.0, 2.0, np.nan])
@@ -42,7 +42,8 @@ def opposite_of(anchor: float) -> float:
 
 def genotype_name(column: Column, factor: Factor) -> str:
     """Such as ``rs1[A]>=1``, ``rs1[G]=2`` and, for the number of copies, ``rs1[A]``; or by the column's own counts."""
-    anchor, is_dose = int(factor.anchors[0]), factor.formula == "copies"
+    anchor = int(factor.anchors[0])
+    is_dose = factor.formula == "copies"
     if column.snp:
         return f"{column.name}[{column.snp[2 + (anchor < 0)]}]" + ("" if is_dose else (">=1", "=2")[abs(anchor) - 1])
     if is_dose:

@@ -11,22 +11,22 @@ import numpy as np
 
 import lbp_cvx.terms.kinds  # noqa: F401
 from lbp_cvx.data.table import Table, as_list, require_free_names
-from lbp_cvx.dictionaries.aliasing import Aliasing
-from lbp_cvx.dictionaries.axes import fit_axes
-from lbp_cvx.dictionaries.pieces import ADJUSTMENT, Dictionary, Factor, Piece
-from lbp_cvx.dictionaries.waves import MOST_WAVES
 from lbp_cvx.families.base import Response
 from lbp_cvx.memory import require_room_for_levels
 from lbp_cvx.seeds import seed_of
 from lbp_cvx.terms import choices
+from lbp_cvx.terms.aliasing import Aliasing
+from lbp_cvx.terms.axes import fit_axes
 from lbp_cvx.terms.base import Sample, Term
 from lbp_cvx.terms.basis import basis_points, check_basis
 from lbp_cvx.terms.binned import BinnedTerm
 from lbp_cvx.terms.choices import LayoutOptions, Variables
 from lbp_cvx.terms.kinds.matrix import MatrixTerm
+from lbp_cvx.terms.pieces import ADJUSTMENT, Dictionary, Factor, Piece
 from lbp_cvx.terms.proposals import TermKey
 from lbp_cvx.terms.random import Grouping, groupings_of
 from lbp_cvx.terms.surface import SurfaceTerm
+from lbp_cvx.terms.waves import MOST_WAVES
 from lbp_solvers.arrays import Array
 
 _MOST_TERMS = 100_000
@@ -107,7 +107,8 @@ class Layout:
         """These pieces, but for those that unpenalised ones span. A term that has no other keeps a column of zeros."""
         kept = list[Piece]()
         for name, (first, *others) in groupby(pieces, lambda piece: piece.term):
-            own, term = [first, *others], self.key(first.variables)
+            own = [first, *others]
+            term = self.key(first.variables)
             if term in self.adjusted and self.binned.keys() >= set(term):
                 own = [piece for piece in own if not self._is_spanned(piece)]
                 own = own or [Piece(name, first.kind, tuple(self.binned[j].zero for j in term))]
@@ -121,7 +122,8 @@ class Layout:
 
 
 def lay_out(table: Table, response: Response, options: LayoutOptions) -> Layout:
-    weights, (kernels, surfaces) = response.table_weights, choices.read_kernels(table, options.kernel)
+    weights = response.table_weights
+    (kernels, surfaces) = choices.read_kernels(table, options.kernel)
     random = choices.random_keys(options.forms)
     if options.terms is not None:
         return _labelled(table, weights, options)
@@ -132,7 +134,8 @@ def lay_out(table: Table, response: Response, options: LayoutOptions) -> Layout:
     check_basis(options.basis, weights.size)
     at_rows = not (isinstance(options.basis, str) and options.basis == "auto")
     sample = Sample(empty, table.values, weights, min(max(n_waves, 1), MOST_WAVES), forms, bounds, at_rows)
-    mains, adjusted = _mains(sample, surfaces), choices.read_adjusted(table, options.adjust, surfaces)
+    mains = _mains(sample, surfaces)
+    adjusted = choices.read_adjusted(table, options.adjust, surfaces)
     for j, column in enumerate(table.columns):
         if column.levels is not None and not column.random:
             require_room_for_levels(column.name, len(column.levels), weights.size * ((j,) in adjusted))
@@ -144,8 +147,7 @@ def lay_out(table: Table, response: Response, options: LayoutOptions) -> Layout:
     # Apart from interactions and shared coefficients, a fit keeps each column's places in sorted order.
     shows_points = order > 1 or bool(beyond) or options.shares_coefficients
     basis = "random" if not (at_rows or shows_points) else options.basis
-    drawn = options.n_basis, basis, seed_of(options.random_state), options.by_name
-    draw = partial(basis_points, table, empty.axes, weights, *drawn)
+    draw = partial(basis_points, table, empty.axes, weights, options.n_basis, basis, seed_of(options.random_state))
     layout = Layout(
         sample, mains, aliasing, order, beyond, adjusted, draw, groupings_of(table, empty, response, random)
     )
@@ -162,9 +164,12 @@ def _in_order(terms: Iterable[TermKey]) -> list[TermKey]:
 
 def _mains(sample: Sample, surfaces: Mapping[int, Variables]) -> dict[int, Term]:
     """A table of random effects alone gets a term that is zero, as a problem needs one."""
-    mains, axes, in_surfaces = dict[int, Term](), sample.empty.axes, set(chain(*surfaces.values()))
+    mains = dict[int, Term]()
+    axes = sample.empty.axes
+    in_surfaces = set(chain(*surfaces.values()))
     for j, axis in enumerate(axes):
-        kernel, form = sample.empty.kernels[j], sample.forms.get(j)
+        kernel = sample.empty.kernels[j]
+        form = sample.forms.get(j)
         if j in surfaces:
             mains[j] = next(kind for kind in reversed(SurfaceTerm.kinds) if kind.takes(kernel))(sample, surfaces[j])
         elif j not in in_surfaces and not axis.column.random:

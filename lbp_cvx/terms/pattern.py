@@ -6,9 +6,9 @@ from itertools import product, starmap
 
 import numpy as np
 
-from lbp_cvx.dictionaries.columns import Columns, ListedColumns
-from lbp_cvx.dictionaries.pieces import Dictionary
 from lbp_cvx.parallel import workers
+from lbp_cvx.terms.columns import Columns, ListedColumns
+from lbp_cvx.terms.pieces import Dictionary
 from lbp_cvx.terms.risk_factors import KIND, Coding, factor_name
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.patterns.design import PatternDesign
@@ -16,7 +16,8 @@ from lbp_solvers.designs.patterns.numbering import Numbering, count_patterns
 from lbp_solvers.designs.patterns.scan import Watch
 
 MAX_PATTERNS = 5_000_000_000
-_MOST_TERMS_TO_LIST, _MOST_PATTERNS_TO_LIST = 20_000, 1_000_000
+_MOST_TERMS_TO_LIST = 20_000
+_MOST_PATTERNS_TO_LIST = 1_000_000
 
 
 def pattern_dictionary(
@@ -30,7 +31,8 @@ def pattern_dictionary(
     watch: Watch,
 ) -> Columns:
     """By default the patterns are listed if their design has at most ``most_cells`` entries."""
-    n_factors, n_rows = len(coding.factors), len(coding.values)
+    n_factors = len(coding.factors)
+    n_rows = len(coding.values)
     max_order = min(max_order, len({factor.variable for factor in coding.factors}))
     count = count_patterns(n_factors, max_order) * len(coding.multipliers)
     if count > min(max_patterns, 2**62):
@@ -63,13 +65,17 @@ class PatternColumns(Columns):
     centred = False
 
     def __init__(self, coding: Coding, design: PatternDesign) -> None:
-        self._coding, self._numbering = coding, design.numbering
-        self.values, self.matrix = coding.values, design
+        self._coding = coding
+        self._numbering = design.numbering
+        self.values = coding.values
+        self.matrix = design
         self._width = len(coding.multipliers)
-        self.free, self.size = coding.dictionary(coding.free), int(design.numbering.edges[-1]) * self._width
+        self.free = coding.dictionary(coding.free)
+        self.size = int(design.numbering.edges[-1]) * self._width
 
     def take(self, index: Array) -> Dictionary:
-        coding, rows = self._coding, self._numbering.patterns(index // self._width)
+        coding = self._coding
+        rows = self._numbering.patterns(index // self._width)
         patterns = (row[row < self._numbering.n_factors] for row in rows)
         return coding.dictionary(list(map(coding.piece, map(coding.varied, patterns, index % self._width))))
 
@@ -96,7 +102,9 @@ class _Terms(Mapping[str, slice]):
     """Finds a pattern's column from its name."""
 
     def __init__(self, columns: PatternColumns, numbering: Numbering, coding: Coding) -> None:
-        self._columns, self._numbering, self._coding = columns, numbering, coding
+        self._columns = columns
+        self._numbering = numbering
+        self._coding = coding
 
     @cached_property
     def _numbers(self) -> dict[str, int]:
@@ -107,7 +115,8 @@ class _Terms(Mapping[str, slice]):
         return list(self._numbers)[: self._numbering.n_factors]
 
     def __getitem__(self, name: str) -> slice:
-        pattern, pending = [], ""
+        pattern = []
+        pending = ""
         for word in str(name).split(":"):  # a factor's own name may hold a colon
             pending += word
             if pending in self._numbers:
@@ -115,7 +124,8 @@ class _Terms(Mapping[str, slice]):
             pending = "" if pending in self._numbers else pending + ":"
         if pending or pattern != sorted(set(pattern)):
             raise KeyError(name)
-        (factors, multiplier), count = self._coding.split(tuple(pattern)), self._numbering.n_factors
+        (factors, multiplier) = self._coding.split(tuple(pattern))
+        count = self._numbering.n_factors
         if not 0 < len(factors) <= self._numbering.max_order or factors[-1] >= count:
             raise KeyError(name)
         padded = np.array([[*factors, *[count] * (self._numbering.max_order - len(factors))]])

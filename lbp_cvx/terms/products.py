@@ -24,7 +24,8 @@ class _Cells:
     """A variable in a few cells, and the mean of each of its functions in each."""
 
     def __init__(self, main: BinnedTerm, n_cells: int) -> None:
-        self.main, self.cuts = main, main.cuts(n_cells)
+        self.main = main
+        self.cuts = main.cuts(n_cells)
         self.size = self.cuts.size + 2
         cell = np.append(self.cuts.searchsorted(main.knots, side="right"), self.size - 1)
         self.codes = np.where(np.isnan(main.x), self.size - 1, cell[main.grid.bins]).astype(np.int32)
@@ -46,7 +47,9 @@ class Interactions:
     def __init__(
         self, mains: Mapping[int, BinnedTerm], listed: Sequence[TermKey], order: int, shares: Mapping[int, float]
     ) -> None:
-        self._mains, self._order, self._shares = mains, order, shares
+        self._mains = mains
+        self._order = order
+        self._shares = shares
         self._live = [main.position for main in mains.values() if main.offered]
         self._listed = [variables for variables in listed if set(variables) <= set(self._live)]
         self._cells: dict[tuple[int, int], _Cells] = {}
@@ -79,7 +82,9 @@ class Interactions:
     def _blocks_of(self, variables: TermKey) -> dict[str, tuple[Array, ...]]:
         """For each distinct block of an interaction, the functions of each variable in each of its columns."""
         if variables not in self._blocks:
-            cells, seen, blocks = self._cells_of(variables), set(), {}
+            cells = self._cells_of(variables)
+            seen = set()
+            blocks = {}
             levels = prod(c.sizes["line"].size for c in cells if not c.main.n_values)
             for name, most in _N_PRODUCTS.items():
                 if (same := tuple(id(c.main.joint_blocks[name]) for c in cells)) not in seen:
@@ -136,7 +141,9 @@ class Interactions:
             return []
         excess = np.zeros((stems.shape[1], edges[-1]), dtype=np.float32)
         for r in residuals:
-            scores, informations, unit = 0 * excess, 0 * excess, np.sqrt(r.information.mean())
+            scores = 0 * excess
+            informations = 0 * excess
+            unit = np.sqrt(r.information.mean())
             for rows in row_chunks(r.score.size, max(excess.shape) // 4):
                 sketched = self._sketched(rows)
                 left = sketched if order == 2 else sketched[stems].prod(axis=0)

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from lbp_cvx.dictionaries.pieces import Factor, Piece
+from lbp_cvx.terms.pieces import Factor, Piece
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.grids import Grid, RowSample
 from lbp_solvers.methods.evidence import best_theta
@@ -73,7 +73,8 @@ def gain_of_columns(columns: Array, residuals: Sequence[Residual], together: boo
 def gain_of(informations: Sequence[Array] | Array, scores: Sequence[Array] | Array, together: bool) -> float:
     """The evidence if the columns were uncorrelated. There is an array of each for every predictor."""
     if len(scores) > 1 and together:
-        informations, scores = [np.concatenate(informations)], [np.concatenate(scores)]
+        informations = [np.concatenate(informations)]
+        scores = [np.concatenate(scores)]
     return round(max(best_theta(s, q**2)[1] for s, q in zip(informations, scores, strict=True)), 6)
 
 

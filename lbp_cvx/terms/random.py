@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import sparse
 
 from lbp_cvx.data.table import Table
-from lbp_cvx.dictionaries.function import Function
-from lbp_cvx.dictionaries.pieces import RANDOM, Dictionary, Factor, Piece
 from lbp_cvx.families import Mixed
 from lbp_cvx.families.base import Response
 from lbp_cvx.terms.choices import variables_of
+from lbp_cvx.terms.function import Function
+from lbp_cvx.terms.pieces import RANDOM, Dictionary, Factor, Piece
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.mixed import Levels
 
@@ -65,16 +65,21 @@ def _grouping(
 ) -> Grouping:
     """A row whose group is missing gets no effect, as an unseen level does."""
     last = [len(table.columns[j].levels or ()) - table.columns[j].missing for j in variables]
-    rows, name = (table.values[:, variables] < last).all(axis=1), ":".join(table.names[j] for j in variables)
+    rows = (table.values[:, variables] < last).all(axis=1)
+    name = ":".join(table.names[j] for j in variables)
     levels, codes = np.unique(table.values[rows][:, variables], axis=0, return_inverse=True)
-    codes, shares = codes.ravel(), response.weights / response.total
+    codes = codes.ravel()
+    shares = response.weights / response.total
     _require_estimable(
         name, codes, None if response.groups is None else response.groups[rows], response, 1 + len(slopes)
     )
-    terms, columns, to_units = [RandomTerm(name, list(variables))], [np.ones(rows.size)], np.eye(1 + len(slopes))
+    terms = [RandomTerm(name, list(variables))]
+    columns = [np.ones(rows.size)]
+    to_units = np.eye(1 + len(slopes))
     for k, j in enumerate(slopes, 1):
         covariate = Factor(j, "equal" if table.categorical[j] else "raw", np.ones(1))
-        x, known = empty.factor_at(covariate, table.values)[:, 0], ~np.isnan(table.values[:, j])
+        x = empty.factor_at(covariate, table.values)[:, 0]
+        known = ~np.isnan(table.values[:, j])
         if not np.ptp(x[known]):
             raise ValueError(f"forms: {table.names[j]!r} is constant, so it has no slopes. Leave out that pair.")
         mean = float(np.average(x[known], weights=shares[known]))
@@ -113,10 +118,13 @@ def groupings_in(family: Mixed) -> Iterator[tuple[Grouping, slice]]:
 
 def with_random_pieces(function: Function, family: Mixed, standardised: Array) -> Function:
     """``standardised`` has the loss's own effects, with a column for each of the function's draws."""
-    effects, pieces, margins = family.design.scaling @ standardised, [], {}
+    effects = family.design.scaling @ standardised
+    pieces = []
+    margins = {}
     for grouping, span in groupings_in(family):
         for term, table in zip(grouping.terms, grouping.in_units(effects[span]), strict=True):
-            factors, width = [replace(grouping.lookup, mixing=np.pad(table, ((2, 0), (0, 0))))], table.shape[1]
+            factors = [replace(grouping.lookup, mixing=np.pad(table, ((2, 0), (0, 0))))]
+            width = table.shape[1]
             if term.covariate:
                 factors.append(term.covariate.take(np.zeros(width, dtype=int)))
                 margins[term.name] = [np.outer([1.0, 0.0, term.mean, 0.0], np.ones(width))]  # a new level's is zero

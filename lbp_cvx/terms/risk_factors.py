@@ -13,12 +13,12 @@ from lbp_cvx.data.sex import sex_to_adjust
 from lbp_cvx.data.shares import distribution, quantile_index
 from lbp_cvx.data.snps import as_calls
 from lbp_cvx.data.table import MISSING, Column, Table, as_list
-from lbp_cvx.dictionaries.aliasing import Aliasing
-from lbp_cvx.dictionaries.axes import Axis, fit_axis
-from lbp_cvx.dictionaries.pieces import ADJUSTMENT, Dictionary, Factor, Piece
 from lbp_cvx.frames import plain
 from lbp_cvx.memory import require_room_for_flags, require_room_for_levels
+from lbp_cvx.terms.aliasing import Aliasing
+from lbp_cvx.terms.axes import Axis, fit_axis
 from lbp_cvx.terms.genotypes import GENOTYPES, Genotypes, genotype_anchors, genotype_name, genotypes_among, opposite_of
+from lbp_cvx.terms.pieces import ADJUSTMENT, Dictionary, Factor, Piece
 from lbp_cvx.types import PatternCoding
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.patterns.bits import Factors, Pattern
@@ -118,7 +118,8 @@ class Coding:
 
     def flags(self) -> Array:
         """Whether each factor holds in each row."""
-        empty, flags = self.dictionary([]), np.empty((len(self.factors), len(self.values)), dtype=bool)
+        empty = self.dictionary([])
+        flags = np.empty((len(self.factors), len(self.values)), dtype=bool)
         counted = {j: row for j, row in self.snp_rows.items() if self.axes[j].column.levels is None}
         alike = defaultdict[tuple[str, float], list[int]](list)
         for k, factor in enumerate(self.factors):
@@ -177,19 +178,24 @@ class CodingOptions:
 def code_table(table: Table, weights: Array, constant: Sequence[Piece], options: CodingOptions) -> Coding:
     """``constant`` holds the intercept, if the family has one."""
     ordinal = one_of("coding", options.coding, get_args(PatternCoding)) != "paper"
-    cut_at, risky_at = _by_position(table, "cuts", options.cuts), _by_position(table, "risky", options.risky)
+    cut_at = _by_position(table, "cuts", options.cuts)
+    risky_at = _by_position(table, "risky", options.risky)
     adjusted, by = ({table.position(key, name) for key in as_list(getattr(options, name))} for name in ("adjust", "by"))
     if both := (adjusted | by) & (cut_at.keys() | risky_at.keys()):
         j = both.pop()
         owner = "by" if j in by else "adjust"
         raise ValueError(f"Column {table.names[j]!r} is in {owner}, so it takes no cut and no risky side.")
     adjusted |= set(sex_to_adjust(table)) - risky_at.keys()
-    axes, values = [], np.asfortranarray(table.values)
+    axes = []
+    values = np.asfortranarray(table.values)
     snps, calls = as_calls(values)
     searched = ~np.array(table.categorical)[snps] & ~np.isin(snps, list(adjusted | by))
-    snps, calls = snps[searched], calls[searched]
+    snps = snps[searched]
+    calls = calls[searched]
     snp_factors = _snp_factors(snps, calls, weights, options.coding)
-    factors, adjustment, curves = list[Factor](), list[Piece](), list[Factor]()
+    factors = list[Factor]()
+    adjustment = list[Piece]()
+    curves = list[Factor]()
     for j, (column, x) in enumerate(zip(table.columns, table.values.T, strict=True)):
         if j in cut_at and column.levels is not None:
             raise ValueError(f"cuts: column {column.name!r} is categorical. Name its levels in risky instead.")
@@ -327,7 +333,8 @@ def _given(column: Column, x: Array, given: Any, ordinal: bool) -> list[float]:
         cuts = np.array([np.nan])
     if not np.isfinite(cuts).all():
         raise ValueError(f"cuts for column {column.name!r} must be a finite number or a list of them.")
-    low, high = np.nanmin(x), np.nanmax(x)
+    low = np.nanmin(x)
+    high = np.nanmax(x)
     for cut in cuts:
         if not (low < cut <= high if ordinal else low <= cut < high):
             raise ValueError(

@@ -9,9 +9,9 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from lbp_cvx.dictionaries.kernels import SMOOTH_VARIANCE, SOBOLEV_VARIANCE, whitening
-from lbp_cvx.dictionaries.pieces import Factor
 from lbp_cvx.terms.base import Sample, Term
+from lbp_cvx.terms.kernels import SMOOTH_VARIANCE, SOBOLEV_VARIANCE, whitening
+from lbp_cvx.terms.pieces import Factor
 from lbp_cvx.terms.proposals import Curves, Proposal, Residual, gain_of, unexplained
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import row_chunks
@@ -105,12 +105,14 @@ class SurfaceTerm(Term, ABC):
         return np.asarray(null @ whitening(gram, self.name, None))
 
     def table(self, formula: str, mixing: Array) -> Array:
-        chunks, factor = row_chunks(self.n_values, 4 * len(self.anchors)), self.factor(formula)
+        chunks = row_chunks(self.n_values, 4 * len(self.anchors))
+        factor = self.factor(formula)
         return np.vstack([self.sample.empty.factor_matrix(factor, self.places[rows]) @ mixing for rows in chunks])
 
     def centred(self, formula: str, mixing: Array, table: Array | None = None, most: int | None = None) -> Curves:
         """The functions' leading principal components on the rows, of which the first has unit variance."""
-        table, mass = self.table(formula, mixing) if table is None else table, self.mass[:-1] / self.mass[:-1].sum()
+        table = self.table(formula, mixing) if table is None else table
+        mass = self.mass[:-1] / self.mass[:-1].sum()
         table = table - (mean := mass @ table)
         sizes, axes = np.linalg.eigh(table.T * mass @ table)
         turn = axes[:, np.flatnonzero(sizes > _FAINT * sizes[-1])[::-1][:most]] / np.sqrt(sizes[-1])
@@ -163,10 +165,12 @@ def spread_out(points: Array, mass: Array, count: int) -> list[int]:
     points = points - mass @ points / mass.sum()
     points = points / np.linalg.norm(points, axis=1).max()
     chosen = [int(np.sum(points**2, axis=1).round(9).argmax())]
-    nearest, squares = np.zeros(len(points), dtype=np.int64), np.sum((points - points[chosen[0]]) ** 2, axis=1)
+    nearest = np.zeros(len(points), dtype=np.int64)
+    squares = np.sum((points - points[chosen[0]]) ** 2, axis=1)
     while len(chosen) < count and squares.max() > 1e-18:
         urgency = squares * np.bincount(nearest, mass)[nearest]
         chosen.append(int((urgency / urgency.max()).round(9).argmax()))
         own = np.sum((points - points[chosen[-1]]) ** 2, axis=1)
-        nearest[own < squares * (1 - 1e-9)], squares = len(chosen) - 1, np.minimum(own, squares)
+        nearest[own < squares * (1 - 1e-9)] = len(chosen) - 1
+        squares = np.minimum(own, squares)
     return chosen

@@ -53,7 +53,8 @@ def fit_scorer(
     slices: Slices, criterion: str, truth: Any, n_probes: int, random_state: Any, held_out: HeldOut | None
 ) -> Scorer:
     """A scorer for any criterion but cross-validation; or, if it is given, for the loss on a tuning set."""
-    response, needs_sensitivity = slices.response, criterion != "ckl" and not held_out
+    response = slices.response
+    needs_sensitivity = criterion != "ckl" and not held_out
     score = partial(_plain, held_out) if held_out else score_of(slices, criterion, truth, n_probes, random_state)
 
     def scorer(batch: Sequence[Lambdas]) -> Iterator[Trial]:
@@ -63,7 +64,8 @@ def fit_scorer(
                 yield Trial(np.inf, np.nan, "no sensitivity")
             elif fit.usable:
                 value, df = score(fit)
-                price, crowded = price_of(response, fit.point), df > response.total / 2
+                price = price_of(response, fit.point)
+                crowded = df > response.total / 2
                 observed = fit.point.value / response.total
                 yield Trial(value, df, fit.status, price, fit.is_complete(), fit, crowded=crowded, observed=observed)
             else:

@@ -32,13 +32,15 @@ FoldFitter = Callable[[int, Array, Any, Lambdas], FoldFit]
 
 def fold_labels(cv: Any, response: Response, random_state: Any) -> Array:
     """Each row's fold."""
-    y, weights = response.family.strata(response), response.weights
+    y = response.family.strata(response)
+    weights = response.weights
     if not isinstance(cv, Integral):
         labels = np.asarray(cv)
         if labels.shape != y.shape or np.unique(labels[weights > 0]).size < 2:
             raise ValueError("cv must be a number of folds, or one fold label for each row with at least two folds.")
         return np.asarray(np.unique(labels, return_inverse=True)[1])
-    n_folds, used = checks.whole_number("cv", cv, 2), np.flatnonzero(weights)
+    n_folds = checks.whole_number("cv", cv, 2)
+    used = np.flatnonzero(weights)
     if response.groups is not None:  # dealt out in the order of their size, so that the folds are about equal
         shuffled = stream(random_state, "folds").permutation(response.groups.max() + 1)
         order = shuffled[np.argsort(np.bincount(response.groups, weights).round(9)[shuffled], kind="stable")]
@@ -53,7 +55,9 @@ class CrossValidation:
     """Scores a batch of lambdas by the held-out loss."""
 
     def __init__(self, response: Response, fitter: FoldFitter, labels: Array, n_jobs: int | None) -> None:
-        self._response, self._fitter, self._n_jobs = response, fitter, n_jobs
+        self._response = response
+        self._fitter = fitter
+        self._n_jobs = n_jobs
         self._held = [labels == label for label in np.unique(labels[response.weights > 0])]
         self._starts: list[Any] = [None] * len(self._held)
 
@@ -67,7 +71,9 @@ class CrossValidation:
     def _run(self, batch: Sequence[Lambdas], folds: Sequence[int]) -> Iterator[tuple[Any, list[Trial]]]:
         weights = self._response.weights
         for fold in folds:
-            held, start, trials = self._held[fold], self._starts[fold], []
+            held = self._held[fold]
+            start = self._starts[fold]
+            trials = []
             for lambdas in batch:
                 f, status, start, complete = self._fitter(fold, weights * ~held, start, lambdas)
                 trials.append(Trial(np.inf, np.nan, status) if f is None else self._trial(f, held, status, complete))
@@ -75,7 +81,8 @@ class CrossValidation:
 
     def _trial(self, f: Array, held: Array, status: str, complete: bool) -> Trial:
         response = self._response
-        point, loss = response.at(f), response.family.held_out(response, f, held)
+        point = response.at(f)
+        loss = response.family.held_out(response, f, held)
         observed = point.value / response.total - loss
         return Trial(loss, np.nan, status, price_of(response, point), complete, observed=observed)
 
@@ -103,7 +110,9 @@ class ProblemFitter:
 
 def labels_of_splits(splits: Any, n_rows: int, used: Array | slice = slice(None)) -> Array:
     """Each row's fold, from pairs of training and test rows. Rows that are not ``used`` may be in any or none."""
-    labels, tested, sound = np.zeros(n_rows, dtype=np.int64), np.zeros(n_rows, dtype=np.int64), True
+    labels = np.zeros(n_rows, dtype=np.int64)
+    tested = np.zeros(n_rows, dtype=np.int64)
+    sound = True
     for fold, (train, test) in enumerate(splits):
         seen = np.zeros(n_rows, dtype=np.int64)
         try:

@@ -48,7 +48,9 @@ class Path:
     """
 
     def __init__(self, problem: cp.Problem, trials: pd.DataFrame, states: list[dict[int, Any]]) -> None:
-        self.problem, self.trials, self._states = problem, trials, states
+        self.problem = problem
+        self.trials = trials
+        self._states = states
         self._parameters = problem.parameters()
         steady = (parameter for parameter in self._parameters if parameter.id not in states[0])
         self._data = {parameter.id: deepcopy(parameter.value) for parameter in steady}
@@ -139,14 +141,17 @@ def _steps(slices: Slices | Unread, grid: Any) -> list[Lambdas]:
 
 def _default_steps(slices: Slices | Unread) -> list[Lambdas]:
     """From where the model begins to grow, to where it stops or has half as many degrees of freedom as rows."""
-    origins, first, last = origins_of(slices, slices.tunable, {}), 0.0, np.log(_DEPTH) / np.log(LEAP)
+    origins = origins_of(slices, slices.tunable, {})
+    first = 0.0
+    last = np.log(_DEPTH) / np.log(LEAP)
     if not all(origin.exact for origin in origins.values()):
         values, powers = ({name: getattr(own, field) for name, own in origins.items()} for field in ("value", "power"))
         most_df = np.inf if isinstance(slices, Unread) else slices.response.total / 2
         sweep = Sweep(slices, values, powers)
         end = sweep.edge(0, -1, most_df)
         if all(origin.is_limit for origin in origins.values()):
-            first, last = (end + 1 if end > -1 and sweep.is_solved(end + 1) else 0.0), end
+            first = end + 1 if end > -1 and sweep.is_solved(end + 1) else 0.0
+            last = end
         else:
             last = min(end, last)
     factors = LEAP ** np.linspace(first, last, _N_STEPS)
@@ -154,7 +159,9 @@ def _default_steps(slices: Slices | Unread) -> list[Lambdas]:
 
 
 def _walk(slices: Slices | Unread, steps: Sequence[Lambdas], criterion: Criterion | None, verbose: bool) -> Path:
-    problem, rows, states = slices.problem, [], []
+    problem = slices.problem
+    rows = []
+    states = []
     lambdas_used = [slices.lambdas[name] for name in steps[0]]
     leaves = [*problem.variables(), *lambdas_used, *filter(is_callback, problem.parameters())]
     score = _score(slices, criterion)
@@ -183,7 +190,8 @@ def _score(slices: Slices | Unread, criterion: Criterion | None) -> Callable[[An
 
 def path_through(problem: Any, factors: Any) -> tuple[Path, Array]:
     """The path along some multiples of a declared problem's present lambdas, and those multiples."""
-    slices, present = Slices(problem), present_fit(problem).lambdas
+    slices = Slices(problem)
+    present = present_fit(problem).lambdas
     if factors is None:
         origins = origins_of(slices, list(present), {})
         highest = max([2.0, *(origins[name].value / value for name, value in present.items() if value > 0)])
@@ -201,14 +209,18 @@ def sizes_along(path: Path, coefficients: bool) -> pd.DataFrame:
         variable = max(problem.variables(), key=lambda variable: variable.size)
         table = pd.DataFrame(path[variable].reshape(len(path), -1)).add_prefix(f"{variable.name()}[").add_suffix("]")
         return table.loc[:, table.any()]
-    model, rows = problem.declaration.model, list[dict[Any, float]]()
+    model = problem.declaration.model
+    rows = list[dict[Any, float]]()
     for stored in path._nonzeros(problem.declaration.variable):
         kept = (stored.indices >= model.n_free) & np.isfinite(stored.data)
-        index, coef = stored.indices[kept].astype(np.int64), stored.data[kept]
+        index = stored.indices[kept].astype(np.int64)
+        coef = stored.data[kept]
         if coefficients:
             keys = zip(model.names_at(index), index, strict=True)
             rows.append(dict(zip(keys, model.in_paper_units(index, coef), strict=True)))
         else:
-            function, values, weights = model.function(index, coef), model.columns.values, model.response.weights
+            function = model.function(index, coef)
+            values = model.columns.values
+            weights = model.response.weights
             rows.append({t: centred_norm(function.component(t, values), weights, "l1")[1] for t in function.centres})
     return pd.DataFrame(rows, range(len(rows))).fillna(0.0).rename(columns=lambda key: key[0] if coefficients else key)

@@ -74,10 +74,13 @@ def origins_of(slices: Slices | Unread, names: Sequence[str], fixed: dict[str, f
 
 def _by_formula(slices: Slices, names: Sequence[str]) -> tuple[dict[str, Origin], list[str]]:
     """Origins from the loss's derivatives at the empty model, and the names of those that are only guesses."""
-    origin, origins, unsure = slices.origin, dict[str, Origin](), list[str]()
+    origin = slices.origin
+    origins = dict[str, Origin]()
+    unsure = list[str]()
     if isinstance(origin, Model):
         gradient, curvature = _derivatives(origin, null_point(origin)) / origin.response.total
-        is_empty, listed = True, isinstance(origin.design, EnumerableDesign)
+        is_empty = True
+        listed = isinstance(origin.design, EnumerableDesign)
     else:
         gradient, curvature, is_empty = _solver_derivatives(slices, origin)
         listed = True
@@ -108,8 +111,12 @@ def joint_step(slices: Slices | Unread, names: Sequence[str]) -> float:
 
 def _solver_derivatives(slices: Slices, seen: Observations) -> tuple[Array, Array, bool]:
     """As `_derivatives`, for a problem written by hand; and whether they are surely those at its empty model."""
-    each, without, fast = list(map(slices.penalty, slices.tunable)), slices.penalty(None), fast_solver(slices.problem)
-    design, loss, anatomy = cast(EnumerableDesign, fast.design()), now(fast.anatomy.loss), fast.anatomy
+    each = list(map(slices.penalty, slices.tunable))
+    without = slices.penalty(None)
+    fast = fast_solver(slices.problem)
+    design = cast(EnumerableDesign, fast.design())
+    loss = now(fast.anatomy.loss)
+    anatomy = fast.anatomy
     is_free = np.bincount(without.free, minlength=design.shape[1]) > 0
     for penalty in each:
         is_free &= (penalty.table == without.table).all(axis=0) & (penalty.group < 0)
@@ -117,7 +124,8 @@ def _solver_derivatives(slices: Slices, seen: Observations) -> tuple[Array, Arra
     for piece in () if separable else [_penalty_part(slices), *slices.problem.constraints]:
         for variable in piece.variables():
             is_free[fast.predictor.starts.get(variable.id, is_free.size) :][: variable.size] = False
-    free, predictor = np.flatnonzero(is_free), np.zeros(design.shape[0])
+    free = np.flatnonzero(is_free)
+    predictor = np.zeros(design.shape[0])
     if 0 < free.size <= _MOST_UNPENALISED:
         predictor = fit_glm(design.columns(free).toarray(), loss, penalty=without.take(free)).predictor
     is_empty = separable and free.size <= _MOST_UNPENALISED and seen.response.family.has_curvature
@@ -151,7 +159,8 @@ def _line_length(loss: Loss, predictor: Array, shift: Array, slope: float) -> fl
 
 def _penalty_part(slices: Slices) -> cp.Expression:
     """The terms of a hand-written objective that a lambda or a callback weights or enters, as they are minimised."""
-    anatomy, problem = fast_solver(slices.problem).anatomy, slices.problem
+    anatomy = fast_solver(slices.problem).anatomy
+    problem = slices.problem
     ids = {parameter.id for parameter in (*slices.lambdas.values(), *filter(is_callback, problem.parameters()))}
     paths = [
         term.path
@@ -163,7 +172,8 @@ def _penalty_part(slices: Slices) -> cp.Expression:
 
 def _derivatives(model: Model, point: Point) -> Array:
     """The gradient and the Hessian's diagonal in the leading columns: of an implicit design, only those of order 1."""
-    design, width = model.design, model.columns.size
+    design = model.design
+    width = model.columns.size
     if not isinstance(design, EnumerableDesign):
         width = cast(slice, model.columns.by_order()[1]).stop
     elif design.lazy:  # the diagonal is rough, so that no column need be built
@@ -188,9 +198,12 @@ def native_tops(
         return 0.0, 0.0
     with np.errstate(invalid="ignore"):
         added = np.nan_to_num(penalty.table - without.table, copy=False)
-    slope, radius = np.where(gradient < 0, added[UP], added[DOWN]), penalty.radius - without.radius
+    slope = np.where(gradient < 0, added[UP], added[DOWN])
+    radius = penalty.radius - without.radius
     pulls = penalty.group_norms(gradient / np.where(penalty.group >= 0, penalty.table[METRIC], 1.0) ** 2)
-    kinked, grouped, ridged = slope > 0, radius > 0, added[RIDGE] > 0
+    kinked = slope > 0
+    grouped = radius > 0
+    ridged = added[RIDGE] > 0
     tops = [
         top.max() for top in (np.abs(gradient[kinked] / slope[kinked]), pulls[grouped] / radius[grouped]) if top.size
     ]
@@ -201,7 +214,8 @@ def native_tops(
 
 def _guess(slices: Slices, name: str, gradient: Array, curvature: Array) -> float:
     """The lambda at which its penalty outweighs what a step gains, or at which its constraint just allows the step."""
-    problem, newton = slices.problem, -gradient / np.where(curvature > 0, curvature, np.inf)
+    problem = slices.problem
+    newton = -gradient / np.where(curvature > 0, curvature, np.inf)
     penalty, spans = _penalty_and_spans(slices, gradient.size)
     spans.sort(key=lambda span: gradient[span] @ newton[span] / (span.stop - span.start))
     limits = [row.expr for row in problem.constraints if type(row) is INEQUALITY and row.parameters()]
@@ -220,14 +234,16 @@ def _penalty_and_spans(slices: Slices, size: int) -> tuple[cp.Expression, list[s
     """With the coefficients of each term. A problem written by hand is taken as one term."""
     if not isinstance(model := slices.origin, Model):
         return _penalty_part(slices), [slice(0, size)]
-    first, count = model.n_free, model.response.n_predictors
+    first = model.n_free
+    count = model.response.n_predictors
     spans = [slice(first + count * span.start, first + count * span.stop) for span in model.columns.terms.values()]
     return slices.problem.declaration.penalty, spans
 
 
 def _off_and_on(slices: Slices, name: str, expression: cp.Expression, coef: Array) -> tuple[float, float]:
     """An expression's largest entry at these coefficients, with no lambda, and with this one alone."""
-    predictor, values = fast_solver(slices.problem).predictor, list[float]()
+    predictor = fast_solver(slices.problem).predictor
+    values = list[float]()
     at = {variable.id: np.zeros(variable.shape) for variable in expression.variables()}
     at |= {v.id: coef[predictor.starts[v.id] :][: v.size].reshape(v.shape) for v in predictor.variables}
     lambdas = {other: slices.lambdas[other] for other in slices.tunable}

@@ -43,7 +43,8 @@ def generalised(response: Response, f: Array, trace: float, df: float, *, factor
     Where the loss is no sum over the rows of one predictor, the numerator is its expectation, ``tr WH`` times
     the dispersion.
     """
-    n, family = response.total, response.family
+    n = response.total
+    family = response.family
     if df >= n - 1e-6 or trace < 0:
         return Score(np.inf, df)
     if isinstance(family, RowFamily):
@@ -70,7 +71,8 @@ def _df(curvature: Curvature) -> float:
 
 def _guarded(value: float, curvature: Curvature, factor: float) -> Score:
     """The score with its optimism times ``factor``, and raised where the fit nears interpolation or separation."""
-    n, df = _telling_rows(curvature), _df(curvature)
+    n = _telling_rows(curvature)
+    df = _df(curvature)
     if df >= n * (1 - _INTERPOLATED):
         return Score(np.inf, df)
     observed = curvature.point.value / curvature.response.total
@@ -82,7 +84,8 @@ def _telling_rows(curvature: Curvature) -> float:
 
     So this falls to zero as the classes separate, where one Newton step no longer undoes a row.
     """
-    response, family = curvature.response, curvature.response.family
+    response = curvature.response
+    family = curvature.response.family
     of_classes = family.is_binary or response.n_predictors > 1 or (isinstance(family, RowFamily) and family.canonical)
     if family.estimates_scale or not of_classes:
         return response.total
@@ -101,7 +104,9 @@ def _second_order(curvature: Curvature) -> float:
 
 
 def gacv_of(fit: Fit, *, factor: float = 1.0, exact: bool = True) -> Score:
-    response, curvature, trace = fit.response, fit.curvature(exact=exact), 0.0
+    response = fit.response
+    curvature = fit.curvature(exact=exact)
+    trace = 0.0
     if isinstance(response.family, RowFamily):
         trace = float(curvature.variances * curvature.used.shares @ response.weights[curvature.used.rows])
     return _guarded(
@@ -110,7 +115,8 @@ def gacv_of(fit: Fit, *, factor: float = 1.0, exact: bool = True) -> Score:
 
 
 def acv_of(fit: Fit) -> Score:
-    response, family = fit.response, fit.response.family
+    response = fit.response
+    family = fit.response.family
     if not isinstance(family, RowFamily):
         return gacv_of(fit)
     curvature = fit.curvature()
@@ -127,7 +133,9 @@ def alo_of(fit: Fit) -> Score:
     average leverage. Rows that are fitted almost perfectly have huge leverages but no residual, so with a strong
     signal GACV smooths too much; this score does not average.
     """
-    response, family, curvature = fit.response, fit.response.family, fit.curvature(exact=False)
+    response = fit.response
+    family = fit.response.family
+    curvature = fit.curvature(exact=False)
     if not isinstance(family, RowFamily):
         value = generalised(response, fit.f, 0.0, _df(curvature)).value
         return _guarded(value, curvature, _CAUTION * _second_order(curvature))
@@ -143,9 +151,13 @@ def _left_out_rise(family: RowFamily, curvature: Curvature, f: Array, least: flo
     A lone row, with less than ``least`` of one less its leverage, is not followed all the way, as it would swamp the
     score. But it costs as much as a typical row at least, or else to interpolate it would pay.
     """
-    response, (_, rows, shares, _) = curvature.response, curvature.used
-    growth, f, weights = curvature.leave_one_out(least), f[rows], response.weights[rows]
-    reach, is_lone = curvature.variances * growth, growth >= 1 / least
+    response = curvature.response
+    (_, rows, shares, _) = curvature.used
+    growth = curvature.leave_one_out(least)
+    f = f[rows]
+    weights = response.weights[rows]
+    reach = curvature.variances * growth
+    is_lone = growth >= 1 / least
 
     def rise_of(counts: Array) -> float:
         return sum(
@@ -157,7 +169,8 @@ def _left_out_rise(family: RowFamily, curvature: Curvature, f: Array, least: flo
     rise = rise_of(weights * shares * ~is_lone)
     if not is_lone.any():
         return rise
-    slopes, bends = (curvature.point.gradient[rows] * growth)[~is_lone], curvature.point.diagonal[rows][~is_lone]
+    slopes = (curvature.point.gradient[rows] * growth)[~is_lone]
+    bends = curvature.point.diagonal[rows][~is_lone]
     dispersion = slopes**2 @ (1 / np.where(weights > 0, weights, np.inf))[~is_lone] / (bends.sum() or np.inf)
     lone = weights * shares * is_lone
     return rise + max(rise_of(lone), float(dispersion * lone.sum() / 2))
@@ -185,24 +198,31 @@ class Probes:
     def __init__(self, slices: Slices, n_probes: int, size: float, random_state: Seed) -> None:
         shape = (whole_number("n_probes", n_probes, 1), slices.response.y.size)
         self._signs = stream(random_state, "probes").choice([-1.0, 1.0], shape)
-        self._slices, self._size = slices, positive("size", size, below=1.0)
+        self._slices = slices
+        self._size = positive("size", size, below=1.0)
         self._starts: list[Any] = [None] * n_probes
 
     def score(self, fit: Fit) -> Score:
         """Equation (13), averaged over the probes. A perturbed slice that is unbounded makes it infinite."""
-        response, family, scores = fit.response, fit.response.family, []
+        response = fit.response
+        family = fit.response.family
+        scores = []
         if not isinstance(family, RowFamily) or not fit.has_curvature:
             raise ValueError(f"ranGACV is not defined for family={family.name!r}. Use criterion='gacv' or 'cv'.")
-        weights, diagonal = response.weights, response.at(fit.f).diagonal
+        weights = response.weights
+        diagonal = response.at(fit.f).diagonal
         for k, signs in enumerate(self._signs):
             epsilon = signs * self._size * family.probe_scale(response.y, fit.f)
             moved = self._slices.solve(fit.lambdas, response.y + epsilon, self._starts[k] or fit.solution)
             if not moved.usable:
                 return Score(np.inf, np.nan)
-            self._starts[k], slopes = moved.solution, (moved.f - fit.f) / (epsilon * family.canonical_slope(fit.f))
-            trace, df = slopes.sum(where=weights > 0), slopes @ (diagonal / np.where(weights > 0, weights, 1))
+            self._starts[k] = moved.solution
+            slopes = (moved.f - fit.f) / (epsilon * family.canonical_slope(fit.f))
+            trace = slopes.sum(where=weights > 0)
+            df = slopes @ (diagonal / np.where(weights > 0, weights, 1))
             scores.append(generalised(response, fit.f, max(float(trace), 0.0), float(df)))
-        score, curvature = Score(*np.mean(scores, axis=0).tolist()), fit.curvature(exact=False)
+        score = Score(*np.mean(scores, axis=0).tolist())
+        curvature = fit.curvature(exact=False)
         return Score(_guarded(score.value, curvature, _second_order(curvature)).value, score.df)
 
 

@@ -44,7 +44,8 @@ _ROUNDS = 3  # of walks along each lambda alone
 _PATIENCE, _LONG_PATIENCE = 3, 12  # steps past the best score, with and without a larger model to show for them
 _GROWTH_DF, _GROWTH_SHARE = 6.0, 0.4  # a model has grown once it has this many more degrees of freedom
 # Among very many columns, noise floods in within a step or two. Each further step would cost more than all before it.
-_FLOOD_DF, _FLOOD_FACTOR = 200.0, 3.0
+_FLOOD_DF = 200.0
+_FLOOD_FACTOR = 3.0
 _FLOOD_COLUMNS = 2000  # groups enter whole, with many columns and few degrees of freedom
 _CLEARLY_WORSE = 3.0  # prices: a weak term that enters before a strong one costs less than this
 # Prices: more than a model that has not grown can lose by chance. Its classes are about to be separated, and beyond
@@ -108,12 +109,16 @@ class Search:
         admits: Admits | None = None,
         attainable: float = np.inf,
     ) -> None:
-        self.ladders, self.trials = list(ladders), dict[Position, Trial]()
+        self.ladders = list(ladders)
+        self.trials = dict[Position, Trial]()
         self.best: Position = ()
         """The lowest score; of scores equal but for rounding, the first tried."""
         self.best_fit: Any = None
         self._attainable = attainable
-        self._scorer, self._bar, self._admits, self._batch = scorer, bar, admits, batch
+        self._scorer = scorer
+        self._bar = bar
+        self._admits = admits
+        self._batch = batch
 
     def lambdas(self, position: Position) -> Lambdas:
         rungs = zip(self.ladders, position, strict=True)
@@ -131,7 +136,8 @@ class Search:
             admitted = self._admits is None or self._admits(trial, self.lambdas(position) if leads else None)
             score = trial.score if admitted else np.inf
             if not self.trials or _worse(self.trials[self.best].score, score):
-                self.best, self.best_fit = position, trial.fit
+                self.best = position
+                self.best_fit = trial.fit
             self.trials[position] = trial._replace(score=score, fit=None, size=trial.fit.index.size if trial.fit else 0)
             self._bar.update()
 
@@ -175,7 +181,8 @@ class Search:
         for halving in range(1 + _HALVINGS):
             if halving:
                 self._halve_steps(moving)
-            before, last = None, [ladder.values.size - 1 for ladder in self.ladders]
+            before = None
+            last = [ladder.values.size - 1 for ladder in self.ladders]
             while self.best != before:
                 before = self.best
                 for move in (sign * move for move in moves for sign in (1, -1)):
@@ -195,7 +202,8 @@ class Search:
             self._bisect(self.best, axis)
 
     def _bisect(self, through: Position, axis: int) -> None:
-        before, after = through[:axis], through[axis + 1 :]
+        before = through[:axis]
+        after = through[axis + 1 :]
         for bisection in range(_BISECTIONS):
             line = sorted(place for place in self.trials if place == (*before, place[axis], *after))
             best = min((self.trials[place] for place in line), key=lambda trial: trial.score)
@@ -265,7 +273,8 @@ class Search:
             self.run([position])
             trial = self.trials[position]
             if _worse(best.score, trial.score):
-                best, n_worse = trial, 0
+                best = trial
+                n_worse = 0
             n_worse += _worse(trial.score, best.score)
             if _same(trial, last) or n_worse >= _PATIENCE:
                 return
@@ -273,18 +282,24 @@ class Search:
 
     def _fall(self, path: list[Position]) -> None:
         """Lower lambdas until the score is well past its best. A plateau is crossed while the fit may still grow."""
-        best, here, change = self.trials[path[0]], path[0], np.inf
+        best = self.trials[path[0]]
+        here = path[0]
+        change = np.inf
         n_worse = n_flat = n_still = 0
         selects = not all(trial.complete for trial in self.trials.values())  # or else every term is always in
         while path := path[_STRIDE if n_flat >= _PATIENCE else 1 :]:
             if path[0] not in self.trials:
                 self.run(path[: 1 if n_flat >= _PATIENCE else self._batch])
-            last, trial, halvings = self.trials[here], self.trials[path[0]], self._apart(here, path[0])
+            last = self.trials[here]
+            trial = self.trials[path[0]]
+            halvings = self._apart(here, path[0])
             if trial.score < best.score:
-                best, n_worse = trial, 0
+                best = trial
+                n_worse = 0
             n_worse += _worse(trial.score, best.score)
             n_flat = n_flat + 1 if abs(trial.score - last.score) <= _FLAT * trial.price * halvings else 0
-            before, change = change, _growth(last, trial) / halvings
+            before = change
+            change = _growth(last, trial) / halvings
             n_still = n_still + 1 if n_flat and change <= min(before, _STILL) else 0
             if _same(trial, last):
                 settled = n_flat >= _PATIENCE and self._only_budgets(here, path[0])

@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from lbp_cvx.dictionaries.pieces import is_surface
 from lbp_cvx.slices.fit import Fit
+from lbp_cvx.terms.pieces import is_surface
 from lbp_solvers.arrays import Array
 
 _N_PROBES = 256
 _WIDEST = 2.0  # of the fit's range; the product of two variables that are copies reaches this when they are parted
 
 
-def soars(fit: Fit) -> bool:
+def extrapolates_too_far(fit: Fit) -> bool:
     """Whether some surface, with its variables paired anew, spans far more than the whole fit does on the rows."""
-    function, values = fit.function(), fit.model.columns.values
+    function = fit.function()
+    values = fit.model.columns.values
     probes = _paired_anew(values)
     span = np.ptp((fit.f - fit.response.offset).reshape(len(values), -1), axis=0).max()
     terms = {piece.term for piece in function.dictionary.pieces if is_surface(piece)}

@@ -48,7 +48,9 @@ class Sweep:
     """
 
     def __init__(self, slices: Slices | Unread, lambdas: Mapping[str, float], powers: Mapping[str, int]) -> None:
-        self._slices, self._lambdas, self._powers = slices, lambdas, powers
+        self._slices = slices
+        self._lambdas = lambdas
+        self._powers = powers
         self.is_limit = any(is_limit(slices, name) for name in powers)
         self._probes: dict[float, Probe | None] = {}
 
@@ -74,7 +76,8 @@ class Sweep:
 
     def _changes(self, one: float, other: float) -> tuple[float, float] | None:
         """Of the deviance and of the degrees of freedom; None if a solve failed."""
-        first, second = self._at(one), self._at(other)
+        first = self._at(one)
+        second = self._at(other)
         if first is None or second is None or first is second:
             return None
         if _INFEASIBLE in (first, second):
@@ -92,7 +95,8 @@ class Sweep:
 
     def simpler_way(self, place: int) -> int:
         """1 if the leap up from a place where the fit moves raises the loss, as a penalty's does; -1 for a budget's."""
-        low, high = self._at(place), self._at(place + 1)
+        low = self._at(place)
+        high = self._at(place + 1)
         return -1 if self.is_limit and low and high and high.loss < low.loss else 1
 
     def edge(self, start: int, way: int, most_df: float = np.inf) -> float:

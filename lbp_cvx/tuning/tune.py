@@ -32,7 +32,7 @@ from lbp_cvx.tuning.folds import CrossValidation, ProblemFitter, fold_labels
 from lbp_cvx.tuning.ladders import by_name, ladders_of
 from lbp_cvx.tuning.scores import gacv_of
 from lbp_cvx.tuning.search import Ladder, Lambdas, Scorer, Search, Trial
-from lbp_cvx.tuning.surfaces import soars
+from lbp_cvx.tuning.surfaces import extrapolates_too_far
 from lbp_cvx.types import Criterion, CriterionName, Folds, Grid, Seed, Tie
 from lbp_solvers.arrays import Array, one_blas_thread
 from lbp_solvers.methods.iterate import Start
@@ -195,7 +195,8 @@ def _has_penalty(slices: Slices | Unread, ready: PenaltyFunction) -> bool:
 
 
 def search_slices(slices: Slices, options: SearchOptions) -> Tuning:
-    response, model = slices.response, slices.origin if isinstance(slices.origin, Model) else None
+    response = slices.response
+    model = slices.origin if isinstance(slices.origin, Model) else None
     criterion = options.criterion or default_criterion(slices, response.family.criterion)
     if not callable(criterion):
         checks.one_of("criterion", criterion, get_args(CriterionName))
@@ -249,7 +250,8 @@ def _search(slices: Slices | Unread, criterion: Criterion, options: SearchOption
         ladders, given = ladders_of(slices, by_name(options.grid), by_name(options.tie), options.step or Model.step)
         admits = None if given or isinstance(slices, Unread) else partial(_is_sound, slices)
         attainable = np.inf if callable(criterion) else options.attainable
-        scorer, batch = _scorer(slices, criterion, options), _FOLD_BATCH if criterion == "cv" else 1
+        scorer = _scorer(slices, criterion, options)
+        batch = _FOLD_BATCH if criterion == "cv" else 1
         search = Search(ladders, scorer, bar, batch, admits, attainable)
         sizes = [ladder.values.size for ladder in ladders if ladder.values.size > 1]
         if given and (len(sizes) <= 2 or prod(sizes) <= _LARGEST_GRID):
@@ -286,7 +288,7 @@ def _is_sound(slices: Slices, trial: Trial, leading: Lambdas | None) -> bool:
         return False
     if leading is None or not isinstance(slices.origin, Model) or not slices.origin.columns.has_surfaces:
         return True
-    return not soars(trial.fit or slices.solve(leading))
+    return not extrapolates_too_far(trial.fit or slices.solve(leading))
 
 
 def _near_rounding(scores: pd.DataFrame, ladders: list[Ladder]) -> Array:

@@ -35,7 +35,8 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any], eager: bool, options: dict[str, Any]) -> None:
         update_wrapper(self, function)
-        self._function, self._options = function, options
+        self._function = function
+        self._options = options
         self._eager = eager or bool(options.keys() - {"nogil"})
 
     def __call__(self, *arguments: Any) -> Any:
@@ -44,7 +45,8 @@ class Kernel:
         if sum(getattr(argument, "size", 0) for argument in arguments) > FEW_CELLS:
             Kernel.patience = 0.0
             return self.dispatcher(*arguments)
-        left, start = Kernel.patience, perf_counter()
+        left = Kernel.patience
+        start = perf_counter()
         with np.errstate(all="ignore"):
             result = self._function(*arguments)
         Kernel.patience = min(Kernel.patience, left - (perf_counter() - start))  # a kernel within counts once
@@ -81,7 +83,8 @@ class Kernel:
 
         Numba itself watches only the kernel's own file, and not the constants and kernels that it takes from others.
         """
-        function, source = self._function, Path(self._function.__code__.co_filename)
+        function = self._function
+        source = Path(self._function.__code__.co_filename)
         digest = sha256(source.read_bytes() if source.is_file() else b"")
         for value in map(function.__globals__.get, _names_in(function.__code__)):
             if isinstance(value, Kernel) and value is not self:
@@ -93,7 +96,8 @@ class Kernel:
     @cached_property
     def _is_cached(self) -> bool:
         """Whether an earlier process left compiled code in one of Numba's usual places."""
-        source, folder = Path(self._function.__code__.co_filename), os.environ.get("NUMBA_CACHE_DIR")
+        source = Path(self._function.__code__.co_filename)
+        folder = os.environ.get("NUMBA_CACHE_DIR")
         index = f"{source.stem}.{self._cached_name}-*.nbi"
         return any(Path(folder).glob(f"*/{index}") if folder else (source.parent / "__pycache__").glob(index))
 
@@ -112,7 +116,8 @@ def compiled(eager: bool = False, **options: Any) -> Callable[[Callable[..., Any
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
     """Hold Ctrl-C back until the end. In the midst of LLVM's bindings it can be lost, or free memory twice."""
-    handler, held = signal.getsignal(signal.SIGINT), []
+    handler = signal.getsignal(signal.SIGINT)
+    held = []
     if not callable(handler) or current_thread() is not main_thread():
         yield
         return

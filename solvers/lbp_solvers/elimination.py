@@ -33,7 +33,8 @@ class Elimination(Protocol):
 def eliminate(matrix: Any, parts: Sequence[tuple[int, int]]) -> Elimination:
     """``parts`` has the size of each leading part, and the width of the blocks that it may consist of."""
     if sparse.issparse(matrix) and matrix.shape[0] > FEW_EFFECTS:
-        (size, width), matrix = parts[0], sparse.csr_array(matrix)
+        (size, width) = parts[0]
+        matrix = sparse.csr_array(matrix)
         head = (matrix if size == matrix.shape[0] else matrix[:size, :size]).tocoo()
         if (head.row // width == head.col // width).all():
             blocks = np.zeros((size // width, width, width))
@@ -81,12 +82,15 @@ class _Blocks:
     """The leading blocks go first, and leave their Schur complement to the ``rest``."""
 
     def __init__(self, blocks: Array, matrix: Any, parts: Sequence[tuple[int, int]]) -> None:
-        is_diagonal, size = blocks.shape[1] == 1, blocks.shape[0] * blocks.shape[1]
+        is_diagonal = blocks.shape[1] == 1
+        size = blocks.shape[0] * blocks.shape[1]
         lower = np.sqrt(blocks) if is_diagonal else np.linalg.cholesky(blocks)
-        self._size, self._inverse = size, block_diagonal(1 / lower if is_diagonal else np.linalg.inv(lower))
+        self._size = size
+        self._inverse = block_diagonal(1 / lower if is_diagonal else np.linalg.inv(lower))
         self._coupling = self._inverse @ matrix[:size, size:]
         self._rest = eliminate(matrix[size:, size:] - self._coupling.T @ self._coupling, parts)
-        self._inverse_back, self._coupling_back = self._inverse.T, self._coupling.T
+        self._inverse_back = self._inverse.T
+        self._coupling_back = self._coupling.T
         self.log_determinant = 2 * float(np.log(lower.diagonal(axis1=1, axis2=2)).sum()) + self._rest.log_determinant
 
     def whiten(self, right: Array) -> Array:

@@ -30,7 +30,8 @@ def inverse_root(matrix: Array) -> Array:
         return np.zeros((diagonal.size, 0))
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     factor, pivots, rank, _ = dpstrf((matrix * scale * scale[:, None]).T, tol=1e-13, lower=True, overwrite_a=True)
-    root, kept = np.zeros((diagonal.size, rank)), pivots[:rank] - 1
+    root = np.zeros((diagonal.size, rank))
+    kept = pivots[:rank] - 1
     inverse = dtrtri(factor[:rank, :rank], lower=True, overwrite_c=True)[0].T
     root[kept] = np.triu(inverse) * scale[kept, None]
     return root

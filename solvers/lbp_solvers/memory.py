@@ -31,7 +31,8 @@ def available_bytes() -> int:
 
 
 def require_memory(n_floats: float, what: str, remedy: str) -> None:
-    needed, room = 8 * n_floats, available_bytes()
+    needed = 8 * n_floats
+    room = available_bytes()
     if needed > 0.7 * room:
         raise ValueError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory; there are {room / 1e9:.1f} GB. {remedy}"

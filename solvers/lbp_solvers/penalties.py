@@ -37,7 +37,10 @@ class Penalty:
     def __init__(
         self, table: Array, group: Array, radius: Array, least: float = np.inf, box: Array | None = None
     ) -> None:
-        self.table, self.group, self.radius, self.box = table, group, radius, box
+        self.table = table
+        self.group = group
+        self.radius = radius
+        self.box = box
         self.least = least
         """The smallest lambda of the whole problem, against which unpenalised columns are judged."""
         self._free: Array | None = None
@@ -55,7 +58,8 @@ class Penalty:
     def within(self, box: Array) -> "Penalty":
         """The penalty with this box. A bound at zero becomes an infinite slope."""
         table = self.table.copy()
-        table[UP, box[1] <= 0], table[DOWN, box[0] >= 0] = np.inf, np.inf
+        table[UP, box[1] <= 0] = np.inf
+        table[DOWN, box[0] >= 0] = np.inf
         return Penalty(table, self.group, self.radius, self.least, box)
 
     def is_empty(self) -> bool:
@@ -233,10 +237,14 @@ def _optimality(
     scores: Array,
 ) -> tuple[float, float]:
     norms = _group_norms(table, group, radius.size, coef)
-    pull, units = np.zeros(radius.size), _units(table, group, radius, least, noise)
+    pull = np.zeros(radius.size)
+    units = _units(table, group, radius, least, noise)
     worst = gap = 0.0
     for j in range(coef.size):
-        up, down, c, g = table[UP, j], table[DOWN, j], coef[j], group[j]
+        up = table[UP, j]
+        down = table[DOWN, j]
+        c = coef[j]
+        g = group[j]
         slope = gradient[j] + table[LINEAR, j] + table[RIDGE, j] * c
         if c == 0.0 or (g >= 0 and norms[g] == 0.0):  # a group's squares may underflow
             excess = max(-slope - up, slope - down) + doubt * noise[j]

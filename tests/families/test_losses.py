@@ -275,8 +275,8 @@ def test_a_cox_loss_in_a_constraint_or_of_a_scaled_predictor_is_not_misread():
 def test_a_long_table_gives_the_optimum_of_a_held_one(family, options, monkeypatch):
     X, y = simulate_outcome(family, 3000, d=2, **options)
     held = with_lambdas(lc.LBPProblem(X, y, family=family, n_basis=8))
-    monkeypatch.setattr("lbp_cvx.dictionaries.columns._MOST_HELD", 0)
-    monkeypatch.setattr("lbp_cvx.dictionaries.columns._FEWEST_LAZY_ROWS", 0)
+    monkeypatch.setattr("lbp_cvx.terms.columns._MOST_HELD", 0)
+    monkeypatch.setattr("lbp_cvx.terms.columns._FEWEST_LAZY_ROWS", 0)
     monkeypatch.setattr("lbp_solvers.designs.long._SAMPLE_ROWS", 1000)
     long = with_lambdas(lc.LBPProblem(X, y, family=family, n_basis=8))
     assert not isinstance(long.design, np.ndarray)

@@ -8,16 +8,16 @@ from math import prod
 import cvxpy as cp
 import numpy as np
 
-from lbp_cvx.dictionaries.columns import Columns, ListedColumns
-from lbp_cvx.dictionaries.kernels import SOBOLEV_VARIANCE
-from lbp_cvx.dictionaries.pieces import Dictionary, Factor, Piece
 from lbp_cvx.methods.cosso.shortlist import has_too_many_interactions, shortlisted_fit
 from lbp_cvx.problems.cosso import cosso_penalty
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Parts
 from lbp_cvx.slices.fit import Fit
 from lbp_cvx.slices.importance import term_norms
+from lbp_cvx.terms.columns import Columns, ListedColumns
+from lbp_cvx.terms.kernels import SOBOLEV_VARIANCE
 from lbp_cvx.terms.layout import Layout
+from lbp_cvx.terms.pieces import Dictionary, Factor, Piece
 from lbp_solvers.arrays import Array
 
 _POWER = 2.4  # 2 keeps more noise terms; 3 loses weak true ones
@@ -34,14 +34,16 @@ def _spreads(columns: Columns, layout: Layout) -> Array:
 
     With equal thetas the pilot would smooth interactions away and leave categorical terms almost free.
     """
-    dictionary, mains = columns.take(np.arange(columns.size)), layout.mains
+    dictionary = columns.take(np.arange(columns.size))
+    mains = layout.mains
     variances = np.array([prod(mains[j].variance for j in layout.key(own)) for own in dictionary.variables.values()])
     return np.asarray(np.sqrt(variances / SOBOLEV_VARIANCE)[dictionary.term_of])
 
 
 def adapted(model: Model, layout: Layout, tune_pilot: Callable[[Model], Fit]) -> Model:
     """The model with term weights ``1 / |pilot_alpha|_2^2.4``, scaled so that the smallest is 1."""
-    pilot, columns = partial(_pilot, layout=layout, tune_pilot=tune_pilot), model.columns
+    pilot = partial(_pilot, layout=layout, tune_pilot=tune_pilot)
+    columns = model.columns
     if has_too_many_interactions(model):
         pilot = partial(shortlisted_fit, pilot=pilot, spreads=_spreads(columns, layout))
     norms = term_norms(pilot(model), "l2")
@@ -51,8 +53,10 @@ def adapted(model: Model, layout: Layout, tune_pilot: Callable[[Model], Fit]) ->
 
 
 def _pilot(model: Model, layout: Layout, tune_pilot: Callable[[Model], Fit]) -> Fit:
-    columns, count = model.columns, model.response.n_predictors
-    spreads, n_free = _spreads(columns, layout), columns.free.size
+    columns = model.columns
+    count = model.response.n_predictors
+    spreads = _spreads(columns, layout)
+    n_free = columns.free.size
     if columns.size <= len(columns.values) or not isinstance(columns.matrix, np.ndarray):
         ridge = partial(smoothing_spline, spreads=np.repeat(spreads, count))
         return tune_pilot(replace(model, penalty=ridge, constraints=None))

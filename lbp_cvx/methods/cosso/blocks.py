@@ -11,14 +11,14 @@ from functools import cached_property
 
 import numpy as np
 
-from lbp_cvx.dictionaries.columns import ListedColumns
-from lbp_cvx.dictionaries.pieces import Piece
-from lbp_cvx.problems.cosso_columns import KIND
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Constraints
 from lbp_cvx.problems.penalties import block_norms
 from lbp_cvx.slices.slices import Slices
 from lbp_cvx.terms.base import Sample
+from lbp_cvx.terms.columns import ListedColumns
+from lbp_cvx.terms.cosso_columns import KIND
+from lbp_cvx.terms.pieces import Piece
 from lbp_cvx.terms.proposals import Proposal
 from lbp_cvx.tuning.evidence.candidates import Candidates
 from lbp_cvx.tuning.evidence.declared import lambdas_for
@@ -47,7 +47,9 @@ class BlockColumns(ListedColumns):
     @cached_property
     def blocks(self) -> dict[tuple[str, str], slice]:
         """A term's further steps are numbered."""
-        spans, edges, seen = {}, self.dictionary.edges.tolist(), Counter[tuple[str, str]]()
+        spans = {}
+        edges = self.dictionary.edges.tolist()
+        seen = Counter[tuple[str, str]]()
         for piece, start, stop in zip(self.dictionary.pieces, edges, edges[1:], strict=False):
             seen[key := (piece.term, piece.kind)] += 1
             spans[key if seen[key] == 1 else (piece.term, f"{piece.kind} {seen[key]}")] = slice(start, stop)
@@ -58,7 +60,8 @@ def block_model(
     fit: BlockFit, candidates: Candidates, constraints: Constraints | None, *, spare: bool
 ) -> tuple[Model, list[TermBlock]]:
     """The model under `block_norms`, and its blocks. With ``spare`` it also has those that a user may come to need."""
-    blocks, layout = fit.penalised + (_spare(fit, candidates) if spare else []), candidates.layout
+    blocks = fit.penalised + (_spare(fit, candidates) if spare else [])
+    layout = candidates.layout
     if not blocks:  # a problem needs one penalised column
         main = next(iter(layout.mains.values()))
         zero = Proposal((main.position,), "line", (), pieces=(Piece(main.name, "line", (main.zero,)),))

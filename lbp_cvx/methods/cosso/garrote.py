@@ -9,17 +9,17 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from lbp_cvx.dictionaries.columns import ListedColumns
-from lbp_cvx.dictionaries.function import Function
-from lbp_cvx.dictionaries.pieces import intercept_of
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.rowwise import RowFamily
-from lbp_cvx.problems.cosso_columns import kernel_dictionary
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Parts
 from lbp_cvx.progress import progress
+from lbp_cvx.terms.columns import ListedColumns
+from lbp_cvx.terms.cosso_columns import kernel_dictionary
+from lbp_cvx.terms.function import Function
 from lbp_cvx.terms.layout import Layout
+from lbp_cvx.terms.pieces import intercept_of
 from lbp_cvx.tuning.folds import CrossValidation, FoldFit, fold_labels
 from lbp_cvx.tuning.search import COLUMNS, Ladder, Lambdas, Search
 from lbp_solvers.arrays import Array
@@ -33,7 +33,9 @@ class Garrote:
     """Algorithm 1, or Algorithm 2 when there are fewer basis points than rows, on one table."""
 
     def __init__(self, layout: Layout, values: Array, response: Response) -> None:
-        n_rows, n_terms, n_basis = len(values), len(layout.terms), len(layout.points)
+        n_rows = len(values)
+        n_terms = len(layout.terms)
+        n_basis = len(layout.points)
         require_memory(
             3 * n_terms * n_basis * (n_rows + n_basis),
             f"algorithm='garrote' with {n_basis:,} basis points, {n_terms:,} terms and {n_rows:,} rows",
@@ -43,13 +45,16 @@ class Garrote:
             raise ValueError(
                 f"algorithm='garrote' does not take family={response.family.name!r}. Use another algorithm."
             )
-        self.dictionary, self.response, self.family = kernel_dictionary(layout), response, response.family
+        self.dictionary = kernel_dictionary(layout)
+        self.response = response
+        self.family = response.family
         terms = list(map(self.dictionary.only, self.dictionary.terms))
         at_rows, at_basis = (
             np.array([sum(term.piece_matrix(piece, rows) for piece in term.pieces) for term in terms])
             for rows in (values, layout.points)
         )
-        self.kernels, self._values = Kernels(at_rows, at_basis), values
+        self.kernels = Kernels(at_rows, at_basis)
+        self._values = values
 
     def fit(
         self, y: Array, weights: Array, lambdas: Lambdas, start: Array | None = None, tol: float = 1e-6
@@ -67,7 +72,8 @@ class Garrote:
 
     def typical_lambda0(self) -> float:
         """A lambda0 at which the smoothing spline has about one degree of freedom a term, or fewer."""
-        y, weights = self.response.y, self.response.weights
+        y = self.response.y
+        weights = self.response.weights
         flat = self.fit(y, weights, {"lambda0": 1.0, "M": 0.0}).predictor + self.response.offset
         curvature = self.family.point(y, flat, weights / weights.sum()).diagonal
         return float((curvature @ self.kernels.plain[0] ** 2).sum()) / len(self.dictionary.terms) or 1.0
@@ -82,7 +88,8 @@ class Garrote:
 
         Every piece has the same coefficients, which constraints tie together.
         """
-        dictionary, root = self.dictionary, self.kernels.root
+        dictionary = self.dictionary
+        root = self.kernels.root
         thetas = fit.theta[dictionary.term_of[dictionary.edges[:-1]]]
         pieces = tuple(replace(piece, mixing=t * root) for piece, t in zip(dictionary.pieces, thetas, strict=True))
         columns = ListedColumns(replace(dictionary, pieces=pieces), self._values, intercept_of(self.family))

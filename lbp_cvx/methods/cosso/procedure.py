@@ -9,7 +9,6 @@ import pandas as pd
 
 from lbp_cvx import checks
 from lbp_cvx.data.training import Training
-from lbp_cvx.dictionaries.function import Function
 from lbp_cvx.families import Family
 from lbp_cvx.inference.resampling import Sampler
 from lbp_cvx.methods.base import options
@@ -26,6 +25,7 @@ from lbp_cvx.seeds import stream
 from lbp_cvx.slices.slices import require_solved
 from lbp_cvx.terms.basis import row_identities
 from lbp_cvx.terms.choices import N_BASIS, sizes_of
+from lbp_cvx.terms.function import Function
 from lbp_cvx.terms.layout import Layout
 from lbp_cvx.tuning.evidence.candidates import Candidates
 from lbp_cvx.tuning.evidence.mode import BlockFit
@@ -140,7 +140,8 @@ class COSSO(SmoothMethod):
 
     def _by_evidence(self, data: Training, seed: int, candidates: Candidates, evidence: BlockFit) -> Estimate:
         """The default. Where a constraint removes a term, the weights are found again without it."""
-        layout, weighed = candidates.layout, Weighed(candidates.layout, candidates, evidence)
+        layout = candidates.layout
+        weighed = Weighed(candidates.layout, candidates, evidence)
 
         def tuned(spare: bool) -> Tuning:
             model, blocks = block_model(evidence, candidates, self.constraints, spare=spare)
@@ -178,13 +179,15 @@ class COSSO(SmoothMethod):
         grid = grid_values(self.grid or {}, ("lambda0", "M"))
         if "lambda0" in grid:
             checks.positive("lambda0", grid["lambda0"].min())
-        table, response = data.table, data.response
+        table = data.table
+        response = data.response
         garrote = Garrote(layout, table.values, response)
         lambdas, fit, scores = tune_garrote(garrote, grid, self._folds(data), seed, self.n_jobs, self.verbose)
         dictionary = garrote.dictionary
 
         def resample(n_samples: int, seed: int) -> list[Function]:
-            f, weights = fit.predictor + response.offset, response.weights
+            f = fit.predictor + response.offset
+            weights = response.weights
             sampler = Sampler(response, row_identities(table.values, dictionary.axes), f, df=1.0)
             responses = (sampler.draw(stream(seed, "bands", k), f) for k in range(n_samples))
             fits = (garrote.fit(y, weights, lambdas, fit.predictor, tol=1e-3) for y in responses)

@@ -6,9 +6,9 @@ from typing import cast
 
 import numpy as np
 
-from lbp_cvx.dictionaries.columns import ListedColumns
 from lbp_cvx.problems.model import Model
 from lbp_cvx.slices.fit import Fit
+from lbp_cvx.terms.columns import ListedColumns
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import EnumerableDesign
 
@@ -24,8 +24,10 @@ def shortlisted_fit(model: Model, pilot: Callable[[Model], Fit], spreads: Array)
 
     A term's pull is the norm of its gradient, with each column's divided by its entry of ``spreads``.
     """
-    columns, is_main = model.columns, _orders(model) == 1
-    mains, terms = _fit_on(model, pilot, np.flatnonzero(is_main)), columns.term_positions(np.arange(columns.size))
+    columns = model.columns
+    is_main = _orders(model) == 1
+    mains = _fit_on(model, pilot, np.flatnonzero(is_main))
+    terms = columns.term_positions(np.arange(columns.size))
     gradient = cast(EnumerableDesign, model.design).correlate(model.response.at(mains.f).gradient)[model.n_free :]
     squares = (gradient.reshape(columns.size, -1) ** 2).sum(axis=1) / spreads**2
     ranked = np.argsort(-np.bincount(terms, np.where(is_main, -1.0, squares)), kind="stable")
@@ -42,7 +44,8 @@ def _orders(model: Model) -> Array:
 
 def _fit_on(model: Model, pilot: Callable[[Model], Fit], index: Array) -> Fit:
     """The fit on these penalised columns alone, as a fit of the whole model."""
-    columns, count = model.columns, model.response.n_predictors
+    columns = model.columns
+    count = model.response.n_predictors
     fit = pilot(replace(model, columns=ListedColumns(columns.take(index), columns.values, columns.free.pieces)))
     places = np.append(np.arange(columns.free.size), columns.free.size + index)
     return replace(fit, origin=model, index=places[fit.index // count] * count + fit.index % count, solution=None)

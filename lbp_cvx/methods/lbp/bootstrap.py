@@ -37,10 +37,14 @@ class BootstrapTest:
 
 def null_model(fit: Fit, accepted: Array) -> tuple[Array, tuple[Array, Array]]:
     """The linear predictor of the accepted components with the unpenalised ones fitted again, and it as a start."""
-    response, terms, free = fit.response, fit.model.terms_at(fit.index), np.arange(fit.model.n_free)
+    response = fit.response
+    terms = fit.model.terms_at(fit.index)
+    free = np.arange(fit.model.n_free)
     kept = np.isin(terms, accepted) & (terms != FREE)
-    f, block = fit.block.times(np.where(kept, fit.coef, 0.0)) + response.offset, fit.model.design.columns(free)
-    columns, weights = block.toarray(), response.at(fit.f).diagonal + 1e-300
+    f = fit.block.times(np.where(kept, fit.coef, 0.0)) + response.offset
+    block = fit.model.design.columns(free)
+    columns = block.toarray()
+    weights = response.at(fit.f).diagonal + 1e-300
     least_squares = Curvature(response, RowPoint(0.0, 0 * weights, 0.0, weights), block, 0.0 * free)
     coef = least_squares.solve(block.correlate(weights * (fit.f - f)))
     if response.family.has_curvature:
@@ -55,8 +59,10 @@ def score_test(fit: Fit, f: Array, draws: Iterable[Array]) -> float:
     norm. This test involves no lambda, so requiring it of the first term holds the chance of selecting
     anything from noise at the level.
     """
-    response, design = fit.response, cast(EnumerableDesign, fit.model.design)
-    free, point = design.columns(np.arange(fit.model.n_free)), response.at(f)
+    response = fit.response
+    design = cast(EnumerableDesign, fit.model.design)
+    free = design.columns(np.arange(fit.model.n_free))
+    point = response.at(f)
     basis = free.toarray() @ Curvature(response, point, free, np.zeros(fit.model.n_free)).root
     pushed = point.apply(basis)
     gradients = (replace(response, y=y).at(f).gradient for y in chain([response.y], draws))
@@ -85,12 +91,17 @@ def bootstrap_test(
     as the paper does. The terms after the first that fails are compared with that step's samples.
     The terms in ``kept`` are in every null model, and are not tested.
     """
-    order, p_values = np.argsort(-norms, kind="stable"), np.ones(norms.size)
+    order = np.argsort(-norms, kind="stable")
+    p_values = np.ones(norms.size)
     order = order[~np.isin(order, kept)]
-    resampler, steps, n_selected, floor = Resampler(slices, fit, n_jobs), [], 0, 0.0
+    resampler = Resampler(slices, fit, n_jobs)
+    steps = []
+    n_selected = 0
+    floor = 0.0
     with progress("bootstrap test", verbose) as bar:
         while n_selected < order.size and norms[order[n_selected]] > 0:
-            rest, streams = (order[n_selected:], [stream(seed, "bootstrap", n_selected, k) for k in range(n_samples)])
+            rest = order[n_selected:]
+            streams = [stream(seed, "bootstrap", n_selected, k) for k in range(n_samples)]
             f, start = null_model(fit, np.append(kept, order[:n_selected]))
             null = np.array(resampler.run(f, start, streams, partial(term_norms, norm=norm), bar))
             null = null[:, rest].max(axis=1, keepdims=True) if statistic == "largest" else null[:, rest]

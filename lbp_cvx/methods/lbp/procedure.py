@@ -76,13 +76,14 @@ class LBP(SmoothMethod):
     def _estimate(self, data: Training, seed: int) -> Estimate:
         weighed, data = self._weighed(data, seed, terms=self.terms, **sizes_of(self.n_basis, N_BASIS))
         declare = partial(lbp_model, weighed.layout, data.response, self.penalty, self.constraints)
-        model = declare(every_level=not data.by_name)
+        model = declare(every_level=True)
         model = model if ignores_coding(model) else declare(every_level=False)
         return self._tuned(model, data, seed, weighed)
 
     def _reference(self, estimate: Estimate) -> BlockFit | None:
         """A near copy may stand for a term, so the test speaks of LBP's own terms if they fit about as well."""
-        (layout, candidates, best, passed), nonzero = estimate.weighed, estimate.results.function.centres
+        (layout, candidates, best, passed) = estimate.weighed
+        nonzero = estimate.results.function.centres
         if not (candidates and best) or all(layout.name(b.term) in nonzero for b in best.penalised):
             return super()._reference(estimate)
         response = best.response
@@ -117,8 +118,10 @@ class LBP(SmoothMethod):
         statistic = self._chosen_statistic(data.response)
         estimate = self._estimate(data, seed)
         layout = estimate.weighed.layout
-        results, tuning = self._with_inference(estimate, data), cast(Tuning, estimate.tuning)
-        sizes, adjusted = results.importances_, list(map(layout.name, layout.adjusted))
+        results = self._with_inference(estimate, data)
+        tuning = cast(Tuning, estimate.tuning)
+        sizes = results.importances_
+        adjusted = list(map(layout.name, layout.adjusted))
         if statistic is None:
             test = _Test(sizes * np.nan, results.selected_, pd.DataFrame())
         elif statistic == "score":

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lbp_cvx.dictionaries.axes import fit_axis
-from lbp_cvx.dictionaries.pieces import Dictionary, Factor, Piece
 from lbp_cvx.inference.regression import Regression
+from lbp_cvx.terms.axes import fit_axis
+from lbp_cvx.terms.pieces import Dictionary, Factor, Piece
 from lbp_cvx.terms.risk_factors import KIND, Coding, curves_of
 from lbp_solvers.arrays import Array
 from lbp_solvers.linear import inverse_root
@@ -34,12 +34,15 @@ def explained_by_curves(coding: Coding, model: Regression, final: Dictionary, pl
     """
     patterns = [piece for piece in final.pieces if piece.kind == KIND and piece.factors[-1].formula != "wave"]
     cut = sorted({factor.variable for piece in patterns for factor in piece.factors if is_cut(coding, factor)})
-    axes, weights, curves = list(coding.axes), model.response.weights, list[Factor]()
+    axes = list(coding.axes)
+    weights = model.response.weights
+    curves = list[Factor]()
     for j in cut:
         x = coding.values[:, j]
         axes[j] = fit_axis(axes[j].column, x[weights > 0], weights[weights > 0], "robust")
         curves += curves_of(j, axes[j], x, _N_CURVES)
-    explained, terms = [], np.array(list(final.terms))[places // model.response.n_predictors]
+    explained = []
+    terms = np.array(list(final.terms))[places // model.response.n_predictors]
     for piece in patterns:
         if len(piece.factors) > 1 and any(is_cut(coding, factor) for factor in piece.factors):
             mains = tuple(Piece("", KIND, (factor,)) for factor in (*curves, *piece.factors))

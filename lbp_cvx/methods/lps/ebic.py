@@ -23,10 +23,12 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.designs.patterns.bits import Pattern
 from lbp_solvers.methods.glm import fit_glm
 
-_N_REFITTED, _N_EQUIVALENTS = 3, 10
+_N_REFITTED = 3
+_N_EQUIVALENTS = 10
 _CLIMBS = 2  # times that the best candidates are changed by a factor before any is refitted
 _MANY_FACTORS = 10_000  # from which their sums repay threads
-_MOST_SWEEPS, _MOST_ADDED = 5, 30
+_MOST_SWEEPS = 5
+_MOST_ADDED = 30
 _DOUBT = 6.0  # of deviance, by which Wald's and Rao's statistics may miss the likelihood ratio
 _RAO_SHARE = 0.8  # of a large statistic, beyond which it may miss as well
 _INDISTINCT = 6.0  # of deviance: a likelihood ratio of 20
@@ -62,9 +64,13 @@ class PatternSearch:
         self, coding: Coding, model: Regression, max_order: int, n_searched: int, n_jobs: int | None = 1
     ) -> None:
         self._n_jobs = n_jobs if len(coding.factors) > _MANY_FACTORS else 1
-        self._coding, self._model, self._max_order, self._n_searched = coding, model, max_order, n_searched
+        self._coding = coding
+        self._model = model
+        self._max_order = max_order
+        self._n_searched = n_searched
         self._free = model.stacked(coding.free_columns)
-        self._width, self._n_curves = model.response.width, len(coding.curves)
+        self._width = model.response.width
+        self._n_curves = len(coding.curves)
         self._curve_cost = bic_cost(model.response)
         self._state = self._fit((), None)
         self._dispersion = self._first_dispersion = model.dispersion(self._free, self._state.coef)
@@ -127,14 +133,18 @@ class PatternSearch:
         return found
 
     def _fit(self, units: Iterable[Unit], near: _State | None) -> _State:
-        coding, units, width = self._coding, tuple(sorted(units)), self._width
-        entries, blocks = list[Entry](), [self._free]
+        coding = self._coding
+        units = tuple(sorted(units))
+        width = self._width
+        entries = list[Entry]()
+        blocks = [self._free]
         for pattern, place, curves in units:
             holds = coding.holds(pattern)[None]
             for m in (0, *curves):
                 entries += [(coding.varied(pattern, m), place + k) for k in range(width)]
                 blocks.append(self._model.stacked((holds * coding.multipliers[m]).T)[:, place : place + width])
-        columns, start = np.vstack([block.T for block in blocks]).T, None
+        columns = np.vstack([block.T for block in blocks]).T
+        start = None
         if near is not None:
             n_free = self._free.shape[1]
             known = dict(zip(near.entries, near.coef[n_free:], strict=True))
@@ -207,7 +217,8 @@ class PatternSearch:
 
     def _removals(self, state: _State) -> list[list[Unit]]:
         """The models with one unit or one curve less that Wald's test does not rule out, the likeliest first."""
-        variances, ranked = self._model.variances(state.columns, state.coef), []
+        variances = self._model.variances(state.columns, state.coef)
+        ranked = []
         walds = self._model.response.identified(state.coef) ** 2 / (variances * self._dispersion + 1e-300)
         for unit, columns in self._columns_of(state).items():
             own = walds[columns].reshape(-1, self._width).mean(axis=1)
@@ -246,14 +257,18 @@ class PatternSearch:
 
     def _additions(self, seeds: set[Pattern]) -> Iterator[_State]:
         """A new pattern may not pay until its fragments are gone, so each trial is pruned."""
-        state, worth, seen = self._state, dict[Unit, float](), set[Pattern]()
+        state = self._state
+        worth = dict[Unit, float]()
+        seen = set[Pattern]()
         neighbours = Neighbours(self._coding, self._model, state.columns, state.coef)
-        patterns, curves = seeds | {unit.pattern for unit in state.units}, [(), *zip(range(1, self._n_curves + 1))]
+        patterns = seeds | {unit.pattern for unit in state.units}
+        curves = [(), *zip(range(1, self._n_curves + 1))]
         for _ in range(1 + _CLIMBS):
             binary = {own for pattern in patterns for half in self._coding.halves(pattern) for own in self._sides(half)}
             parts = {(), *(part for pattern in binary for part in parts_of(pattern, self._max_order))} - seen
             worth |= self._worth(neighbours, sorted(parts), curves, self._costs, _N_REFITTED)
-            seen, patterns = seen | parts, {unit.pattern for unit in self._ranked(worth, 2 * _N_REFITTED)}
+            seen = seen | parts
+            patterns = {unit.pattern for unit in self._ranked(worth, 2 * _N_REFITTED)}
         for unit in self._ranked(worth, _N_REFITTED):
             yield self._pruned(self._fit([*state.units, unit], state))
 
@@ -271,7 +286,8 @@ class PatternSearch:
         most: int,
     ) -> dict[Unit, float]:
         """Rao's statistic less the cost, for the best among the best few extensions of each part."""
-        found, worth = list[tuple[float, Pattern, int, int, tuple[int, ...]]](), dict[Unit, float]()
+        found = list[tuple[float, Pattern, int, int, tuple[int, ...]]]()
+        worth = dict[Unit, float]()
         for part, undivided in zip(parts, on_threads(neighbours.of, parts, self._n_jobs), strict=True):
             statistics = undivided / self._dispersion
             orders = np.full(len(statistics), len(part) + 1)

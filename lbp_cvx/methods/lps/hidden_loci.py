@@ -54,7 +54,8 @@ class _Looks:
 
     def __init__(self, found: Found, coding: Coding, null: NullModel, snps: Array) -> None:
         pieces = [*coding.free, *(coding.piece(pattern) for pattern, _ in found.entries)]
-        self._coding, self._null = coding, null
+        self._coding = coding
+        self._null = null
         self._columns = coding.dictionary(pieces).matrix(coding.values)
         self.chromosomes = np.array([chromosome_of(axis.column.snp) for axis in coding.axes])
         self._of_singles = self.chromosomes[[factor.variable for factor in coding.factors + coding.genotypes.doses]]
@@ -99,7 +100,8 @@ class _Looks:
     @cached_property
     def inflation(self) -> float:
         """Of the statistics of SNPs along the genome, each without its chromosome."""
-        step, statistics = 1 + self._of_calls.size // _N_SAMPLED, []
+        step = 1 + self._of_calls.size // _N_SAMPLED
+        statistics = []
         for name in self.shares:
             calls = self._coding.calls[self._of_calls == name][::step]
             statistics.append(additive_tests(calls, self._without(name), self._columns, 1))

@@ -25,7 +25,8 @@ def additive_tests(calls: Array, model: Regression, given: Array, n_jobs: int | 
     """Rao's chi-square of each SNP's number of copies, in a model with the ``given`` columns."""
     count = model.response.n_predictors
     curvature = model.curvature(given, fit_glm(given, model.loss).coef, given.shape[1])
-    point, known = curvature.point, curvature.point.apply(given @ curvature.root) / np.sqrt(curvature.dispersion)
+    point = curvature.point
+    known = curvature.point.apply(given @ curvature.root) / np.sqrt(curvature.dispersion)
 
     def chi_squares(rows: Array) -> Array:
         columns = model.stacked(centred(as_copies(calls[rows]).astype(float)))
@@ -43,7 +44,9 @@ def additive_tests(calls: Array, model: Regression, given: Array, n_jobs: int | 
 
 def marker_table(table: Table, coding: Coding, model: Regression, n_jobs: int | None) -> pd.DataFrame:
     """Each SNP's place, and its additive test given the free columns. With a free scale that is the F test."""
-    response, count, snps = model.response, model.response.n_predictors, coding.snps
+    response = model.response
+    count = model.response.n_predictors
+    snps = coding.snps
     free = model.stacked(coding.free_columns)
     statistics = additive_tests(coding.calls, model, free, n_jobs)
     df = response.n_observations - free.shape[1]
@@ -51,10 +54,8 @@ def marker_table(table: Table, coding: Coding, model: Regression, n_jobs: int | 
     if response.family.estimates_scale:
         p_values = fdtrc(1, max(df - 1, 1), statistics * (df - 1) / np.maximum(df - statistics, 1e-300))
     places = [table.columns[j].snp or ("", np.nan, "", "") for j in snps]
-    index, names = (
-        pd.Index([table.columns[j].name for j in snps], name="snp"),
-        ["chromosome", "position", "allele", "other"],
-    )
+    index = pd.Index([table.columns[j].name for j in snps], name="snp")
+    names = ["chromosome", "position", "allele", "other"]
     return pd.DataFrame(list(map(tuple, places)), index, names).assign(p_value=p_values)
 
 

@@ -32,9 +32,12 @@ class Neighbours:
     """
 
     def __init__(self, coding: Coding, model: Regression, columns: Array, coef: Array) -> None:
-        fitted, response = model.curvature(columns, coef), model.response
-        point, count = fitted.point, response.n_predictors
-        curvature, gradient = point.diagonal, point.gradient
+        fitted = model.curvature(columns, coef)
+        response = model.response
+        point = fitted.point
+        count = response.n_predictors
+        curvature = point.diagonal
+        gradient = point.gradient
         known = point.apply(columns @ fitted.identified_root)
         mean = curvature / np.sqrt(curvature.sum())
         if not response.family.has_intercept:  # the loss takes off a mean by itself, which the diagonal does not show
@@ -43,7 +46,9 @@ class Neighbours:
         squares = gradient**2 / repeats
         self._dispersion = squares.sum() / curvature.sum() + 1e-300
         own = [curvature, gradient, *[squares] * (not response.has_known_variance)]
-        self._coding, self._width, self._n_own = coding, response.width, len(own)
+        self._coding = coding
+        self._width = response.width
+        self._n_own = len(own)
         self._correlated = point if isinstance(point, CorrelatedPoint) else None
         self._sums = self._varied(np.column_stack([*own, known]), count)
         self._rough = self._varied(np.column_stack([*own, mean]), count) if self._correlated else self._sums
@@ -70,10 +75,8 @@ class Neighbours:
             own, known = np.split(sums, [self._n_own], axis=-1)
             direction = known.sum(axis=(0, 1, 2))
             sums = np.concatenate([own, known @ direction[:, None] / (norm(direction) + 1e-300)], axis=-1)
-        unit, singles = (
-            np.abs(sums).max(axis=0, initial=1e-300),
-            np.zeros((np.prod(sums.shape[1:]), len(self._rough)), np.float32),
-        )
+        unit = np.abs(sums).max(axis=0, initial=1e-300)
+        singles = np.zeros((np.prod(sums.shape[1:]), len(self._rough)), np.float32)
         singles[:, rows] = (sums / unit).reshape(rows.size, len(singles)).T
         totals = factor_sums(self._coding.bitsets.tiles, rows, singles)[:, : len(self._coding.factors)]
         return np.asarray(totals.T.reshape(-1, *unit.shape) * unit)
@@ -90,10 +93,13 @@ class Neighbours:
         Without a part, the SNPs' numbers of copies follow the factors, and the opposites of factors get nothing.
         Nor does any that is outside the mask ``among``.
         """
-        factors, genotypes = self._coding.bitsets, self._coding.genotypes
-        holds, halves = self._coding.holds((*part, factors.n_factors)), genotypes.halves[: 0 if part else None]
+        factors = self._coding.bitsets
+        genotypes = self._coding.genotypes
+        holds = self._coding.holds((*part, factors.n_factors))
+        halves = genotypes.halves[: 0 if part else None]
         statistics = np.zeros((factors.n_factors + len(halves), *self._sums.shape[1:3]))[..., :: self._width]
-        best, spare = np.arange(len(statistics)), np.zeros(len(statistics), dtype=bool) if among is None else ~among
+        best = np.arange(len(statistics))
+        spare = np.zeros(len(statistics), dtype=bool) if among is None else ~among
         spare[genotypes.later_numbers[: 0 if part else None]] = True
         if self._correlated or best.size > _FEW_FACTORS:
             totals = self._rough_totals(np.flatnonzero(holds))
@@ -103,7 +109,8 @@ class Neighbours:
             statistics = self._statistics(totals, totals[..., 0])
             statistics[spare] = 0.0
             best = np.argpartition(-statistics.max(axis=(1, 2)), min(_N_EXACT, best.size - 1))[:_N_EXACT]
-        binary, additive = best[best < factors.n_factors], best[best >= factors.n_factors]
+        binary = best[best < factors.n_factors]
+        additive = best[best >= factors.n_factors]
         flags = (
             factors.unpack(factors.bits[binary]),
             factors.unpack(factors.bits[halves[additive - factors.n_factors]]).sum(axis=1),
@@ -114,7 +121,8 @@ class Neighbours:
 
     def _exact(self, columns: Array) -> Array:
         rows = np.flatnonzero(columns.any(axis=0))
-        own, sums = columns[:, rows].astype(float), self._sums[rows]
+        own = columns[:, rows].astype(float)
+        sums = self._sums[rows]
         totals = np.tensordot(own, sums, 1)
         if self._coding.genotypes.doses:
             totals[..., self._squared] = np.tensordot(own**2, sums[..., self._squared], 1)

@@ -17,8 +17,6 @@ from lbp_cvx.data.sex import require_sex, sex_linked_columns
 from lbp_cvx.data.splits import drawn_rows, part_of
 from lbp_cvx.data.table import Table
 from lbp_cvx.data.training import Training
-from lbp_cvx.dictionaries.aliasing import Aliasing
-from lbp_cvx.dictionaries.pieces import intercept_of
 from lbp_cvx.families import Family, Mixed
 from lbp_cvx.families.base import Response
 from lbp_cvx.inference.regression import Regression
@@ -38,7 +36,9 @@ from lbp_cvx.problems.penalties import l1
 from lbp_cvx.problems.spellings import ignores_coding, is_own
 from lbp_cvx.seeds import stream
 from lbp_cvx.slices.fit import Fit
+from lbp_cvx.terms.aliasing import Aliasing
 from lbp_cvx.terms.pattern import MAX_PATTERNS
+from lbp_cvx.terms.pieces import intercept_of
 from lbp_cvx.terms.risk_factors import Coding, CodingOptions, Entry, code_table
 from lbp_cvx.tuning.criteria import HeldOut
 from lbp_cvx.types import ColumnKeys, Criterion, PatternCoding
@@ -178,7 +178,7 @@ class LPS(Method):
 
     def _plain_and_coded(self, data: Training) -> tuple[Self, Coding]:
         """The commonest level is the reference, unless a penalty or a constraint counts on the order of the names."""
-        coding = self._coded(data, by_share=not data.by_name)
+        coding = self._coded(data, by_share=True)
         declare = cache(partial(self._lasso, coding, data))
         plain = self._plain(declare, l1)
         if (is_own(plain.penalty) or plain.constraints is not None) and not ignores_coding(declare()):
@@ -197,7 +197,8 @@ class LPS(Method):
         null = self._null(coding, searched)
         kept, steps = self._select(coding, replace(data, response=searched), seed, null)
         steps = steps if self.holdout is None else replace(steps, hurdles=())
-        model, whole = Regression(estimated), null if searched is response else self._null(coding, response)
+        model = Regression(estimated)
+        whole = null if searched is response else self._null(coding, response)
         if whole is not None:
             start = replace(estimated, family=whole.response.family)
             model = Regression(mixed_fit(start, final_matrix(kept, model, steps)).response)
@@ -236,7 +237,10 @@ class LPS(Method):
 
     def _search(self, coding: Coding, data: Training, seed: int) -> tuple[Coding, Steps]:
         """The factors that passed any screen, and the patterns of them."""
-        step2, n_searched, response, held_out = self._chosen_step2(), len(coding.factors), data.response, None
+        step2 = self._chosen_step2()
+        n_searched = len(coding.factors)
+        response = data.response
+        held_out = None
         if self.tuning_set is not None:
             rows = drawn_rows("tuning_set", self.tuning_set, response, stream(seed, "tuning set"))
             held_out = partial(response.family.held_out, response, rows=rows)
@@ -260,12 +264,15 @@ class LPS(Method):
         """The paper's procedure: its result, and the patterns of step 1."""
         lasso = self._lasso(coding, data)
         scores, fit, slices = tuning = self._tune(lasso, data, seed, held_out=held_out)
-        fit, n_free, count = _with_free_columns(fit), lasso.n_free, data.response.n_predictors
+        fit = _with_free_columns(fit)
+        n_free = lasso.n_free
+        count = data.response.n_predictors
         used, rows = np.unique((fit.index[n_free:] - n_free) // count, return_inverse=True)
         patterns = coding.patterns_of(lasso.columns.take(used).pieces)
         survivors = [(patterns[row], int(k)) for row, k in zip(rows, fit.index[n_free:] % count, strict=True)]
         columns = fit.block.toarray()
-        refit, is_last = refitter(slices, fit, columns, model), self._chosen_step2() != "ebic"
+        refit = refitter(slices, fit, columns, model)
+        is_last = self._chosen_step2() != "ebic"
         best = eliminate(columns, fit.coef, n_free, model, refit, in_full=is_last, verbose=self.verbose)
         hurdles = list[Hurdle]()
         if is_last:
@@ -324,6 +331,8 @@ def _with_free_columns(fit: Fit) -> Fit:
 
     A pattern that is selected for all predictors at once has a column in each.
     """
-    index, coef, width = fit.index[fit.coef != 0], fit.coef[fit.coef != 0], fit.response.width
+    index = fit.index[fit.coef != 0]
+    coef = fit.coef[fit.coef != 0]
+    width = fit.response.width
     kept = np.union1d(np.arange(fit.model.n_free), np.add.outer(index - index % width, np.arange(width)))
     return replace(fit, index=kept, coef=np.bincount(kept.searchsorted(index), coef, kept.size) + 0.0)

@@ -19,7 +19,8 @@ from lbp_solvers.linear import inverse_root
 from lbp_solvers.losses.correlated import CorrelatedLoss
 from lbp_solvers.losses.mixed import Levels
 
-_MOST_UPDATES, _SCORING_STEPS = 8, 2
+_MOST_UPDATES = 8
+_SCORING_STEPS = 2
 
 
 def related(response: Response, root: Array) -> Response:
@@ -31,7 +32,8 @@ def related(response: Response, root: Array) -> Response:
 
 def mixed_fit(response: Response, columns: Array) -> BlockFit:
     """The fit of these unpenalised columns, with the effects' variance at its REML estimate."""
-    block, n_rows = TermBlock((), "line", (), DenseBlock(np.ascontiguousarray(columns.T))), len(columns)
+    block = TermBlock((), "line", (), DenseBlock(np.ascontiguousarray(columns.T)))
+    n_rows = len(columns)
     fit = BlockFit(response, [block], RowSample(n_rows, slice(None), 1.0), partial(np.arange, n_rows))
     is_quadratic = response.family.name == "gaussian"
     any(update_variances(fit) or is_quadratic for _ in range(_MOST_UPDATES))
@@ -42,8 +44,10 @@ class NullModel:
     """The mixed model with only the ``free`` columns."""
 
     def __init__(self, response: Response, free: Array) -> None:
-        self.fit, self._free = mixed_fit(response, free), free
-        self.response, self._family = self.fit.response, cast(Mixed, self.fit.response.family)
+        self.fit = mixed_fit(response, free)
+        self._free = free
+        self.response = self.fit.response
+        self._family = cast(Mixed, self.fit.response.family)
 
     @property
     def has_working(self) -> bool:
@@ -79,8 +83,10 @@ class NullModel:
         That is the sum of all pairs' small effects. A pattern can mark a family that no sum of single SNPs marks, so
         without it the pairs' statistics have tails that are several times too heavy.
         """
-        response, family = self.working, cast(Working, self.working.family)
-        parts, variances = (self.kinship, self.kinship**2), np.array([self.variance, 0.0])
+        response = self.working
+        family = cast(Working, self.working.family)
+        parts = (self.kinship, self.kinship**2)
+        variances = np.array([self.variance, 0.0])
         for _ in range(_SCORING_STEPS):
             if (variances := (variances + _scoring_step(response, self._free, parts)).clip(0))[1] == 0:
                 return self.working
@@ -100,19 +106,23 @@ class NullModel:
 
     def drawn(self, rng: np.random.Generator) -> Response:
         """A response with new effects. A permuted one would no longer be alike in relatives."""
-        response, f = self.response, self.fit.f
+        response = self.response
+        f = self.fit.f
         residuals = Residuals(response.y, response.weights / response.total, response, f)
         return replace(response, y=self._family.sample(rng, f, response.weights, residuals))
 
 
 def _scoring_step(response: Response, free: Array, parts: Sequence[Array]) -> Array:
     """REML's step by the average information (Gilmour, Thompson and Cullis 1995), with no product of matrices."""
-    precision, y = cast(CorrelatedLoss, response.loss).precision.matrix, response.y - response.offset
-    known, df = precision @ free @ inverse_root(free.T @ precision @ free), response.n_observations - free.shape[1]
+    precision = cast(CorrelatedLoss, response.loss).precision.matrix
+    y = response.y - response.offset
+    known = precision @ free @ inverse_root(free.T @ precision @ free)
+    df = response.n_observations - free.shape[1]
     residual = precision @ y - known @ (y @ known)
     residual /= np.sqrt(max(residual @ y / df, 1e-300 if response.family.estimates_scale else 1.0))
     moved = np.array([part @ residual for part in parts])
-    squares, traces = moved @ residual, [np.vdot(precision, part) - np.vdot(known, part @ known) for part in parts]
+    squares = moved @ residual
+    traces = [np.vdot(precision, part) - np.vdot(known, part @ known) for part in parts]
     information = moved @ precision @ moved.T - moved @ known @ (moved @ known).T
     information -= response.family.estimates_scale * np.outer(squares, squares) / df
     return np.asarray(np.linalg.lstsq(information, squares - traces, rcond=None)[0])

@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx.data.training import Training
-from lbp_cvx.dictionaries.function import Function
-from lbp_cvx.dictionaries.pieces import Dictionary
 from lbp_cvx.inference.regression import Estimates, Regression
 from lbp_cvx.inference.selection import Hurdle, Selection
 from lbp_cvx.inference.uncertainty import Uncertainty, random_function
@@ -22,6 +20,8 @@ from lbp_cvx.methods.lps.unselected import unselected_columns
 from lbp_cvx.methods.results import Results, measure
 from lbp_cvx.plugin.report import warn_unless_converged
 from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.terms.function import Function
+from lbp_cvx.terms.pieces import Dictionary
 from lbp_cvx.terms.risk_factors import Coding, Entry
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.patterns.bits import Pattern
@@ -78,10 +78,13 @@ class _Final(NamedTuple):
 
 
 def _final(coding: Coding, model: Regression, steps: Steps) -> _Final:
-    count, n_free, patterns = model.response.n_predictors, len(coding.free), list(dict(steps.entries))
+    count = model.response.n_predictors
+    n_free = len(coding.free)
+    patterns = list(dict(steps.entries))
     dictionary = coding.dictionary([*coding.free, *map(coding.piece, patterns)])
     own = [(n_free + patterns.index(pattern)) * count + k for pattern, k in steps.entries]
-    matrix, places = dictionary.matrix(coding.values), np.array([*range(n_free * count), *own], dtype=np.int64)
+    matrix = dictionary.matrix(coding.values)
+    places = np.array([*range(n_free * count), *own], dtype=np.int64)
     return _Final(dictionary, matrix, places, model.stacked(matrix)[:, places])
 
 
@@ -118,7 +121,9 @@ def _after_selection(estimates: Estimates, steps: Steps) -> Estimates:
 
 def _patterns_table(final: _Final, estimates: Estimates, held: Array, data: Training, order: list[str]) -> pd.DataFrame:
     """A row for each of the model's columns, with the terms in this order. What a constraint ``held`` has no test."""
-    response, matrix, terms = data.response, final.matrix, pd.Index(list(final.dictionary.terms), name="term")
+    response = data.response
+    matrix = final.matrix
+    terms = pd.Index(list(final.dictionary.terms), name="term")
     shares = np.where(np.isin(matrix, (0, 1)).all(axis=0), matrix, np.nan) * response.weights[:, None]
     rows = shares.sum(axis=0)
     means = shares.T @ response.y.reshape(len(matrix), -1) / np.where(rows > 0, rows, np.nan)[:, None]
@@ -135,8 +140,11 @@ def _patterns_table(final: _Final, estimates: Estimates, held: Array, data: Trai
 
 def results_of(coding: Coding, model: Regression, steps: Steps, data: Training, max_order: int) -> LPSResults:
     """``model`` has the rows that give the estimates, which may be only some of ``data``."""
-    response, count, final = data.response, data.response.n_predictors, _final(coding, model, steps)
-    dictionary, estimates = final.dictionary, _after_selection(model.estimate(final.columns, steps.coef), steps)
+    response = data.response
+    count = data.response.n_predictors
+    final = _final(coding, model, steps)
+    dictionary = final.dictionary
+    estimates = _after_selection(model.estimate(final.columns, steps.coef), steps)
     coef = final.whole(estimates.coef, count)
     function = Function.of(dictionary, coef.reshape(-1, count))
     _, importances = measure(

@@ -12,11 +12,13 @@ from lbp_solvers.methods.glm import fit_glm
 
 def screened(coding: Coding, model: Regression, level: float) -> Coding:
     """Keep a variable if, fitted alone, any of its factors has a Wald p-value below ``level``."""
-    flags, kept = coding.flags(), []
+    flags = coding.flags()
+    kept = []
     for _, members in groupby(range(len(flags)), lambda k: coding.factors[k].variable):
         own = list(members)
         dummies = flags[own[1:] if (flags[own].sum(axis=0) == 1).all() else own]
-        columns, first = np.hstack([model.constant, model.stacked(dummies.T)]), model.null_coef.size
+        columns = np.hstack([model.constant, model.stacked(dummies.T)])
+        first = model.null_coef.size
         start = np.append(model.null_coef, np.zeros(columns.shape[1] - first))
         estimates = model.estimate(columns, fit_glm(columns, model.loss, start).coef)
         if (estimates.table()["p_value"][first:] < level).any():

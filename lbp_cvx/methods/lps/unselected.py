@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from lbp_cvx.dictionaries.function import Function
-from lbp_cvx.dictionaries.pieces import Dictionary
 from lbp_cvx.inference.regression import Regression
 from lbp_cvx.inference.uncertainty import random_function
+from lbp_cvx.terms.function import Function
+from lbp_cvx.terms.pieces import Dictionary
 from lbp_cvx.terms.risk_factors import Coding
 from lbp_solvers.arrays import Array
 
@@ -22,7 +22,8 @@ def unselected_columns(coding: Coding, model: Regression, final: Dictionary, coe
     if not 0 < len(unused) <= _MOST_FACTORS:
         return {}
     pieces = [coding.piece([k]) for k in unused]
-    count, names = model.response.n_predictors, [coding.axes[p.factors[0].variable].column.name for p in pieces]
+    count = model.response.n_predictors
+    names = [coding.axes[p.factors[0].variable].column.name for p in pieces]
     columns = model.stacked(coding.dictionary([*final.pieces, *pieces]).matrix(coding.values))
     curvature = model.curvature(columns, np.pad(coef, (0, len(pieces) * count)), coef.size)
     precision = (np.arange(columns.shape[1]) >= coef.size) / (_PRIOR_SD**2 * curvature.dispersion)

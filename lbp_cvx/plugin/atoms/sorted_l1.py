@@ -12,7 +12,8 @@ from lbp_cvx.plugin.values import Inputs, lift
 from lbp_solvers.arrays import Array
 from lbp_solvers.atoms.sorted_l1 import SortedL1
 
-_DOTSORT, _SUM_LARGEST = type(cp.dotsort(cp.Variable(2), [1, 2])), type(cp.sum_largest(cp.Variable(2), 1))
+_DOTSORT = type(cp.dotsort(cp.Variable(2), [1, 2]))
+_SUM_LARGEST = type(cp.sum_largest(cp.Variable(2), 1))
 
 
 def read(term: Summand, inputs: Inputs) -> Use | None:

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from lbp_cvx.data.shares import distribution, quantile_index
-from lbp_cvx.dictionaries.axes import Axis, capped
-from lbp_cvx.dictionaries.kernels import SOBOLEV_VARIANCE, whitening
-from lbp_cvx.dictionaries.pieces import Factor
-from lbp_cvx.dictionaries.waves import MOST_WAVES, wave_knots
+from lbp_cvx.terms.axes import Axis, capped
 from lbp_cvx.terms.binned import BinnedTerm, PaperFactors
+from lbp_cvx.terms.kernels import SOBOLEV_VARIANCE, whitening
+from lbp_cvx.terms.pieces import Factor
 from lbp_cvx.terms.proposals import Curves
+from lbp_cvx.terms.waves import MOST_WAVES, wave_knots
 from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array
 
@@ -86,7 +86,8 @@ class KernelTerm(BinnedTerm):
 
     @cached_property
     def joint_blocks(self) -> dict[str, Curves]:
-        (smooth, rough), own = self.joint_curves(), {name: p.curves[0] for name, p in self.offered.items()}
+        (smooth, rough) = self.joint_curves()
+        own = {name: p.curves[0] for name, p in self.offered.items()}
         line = own.get("line", smooth)
         return {"line": line, "bend": own.get("bend", line), "smooth": smooth, "rough": rough}
 
@@ -99,7 +100,8 @@ class KernelTerm(BinnedTerm):
 
     def sketch(self, size: int) -> Array:
         """In order, so that the first is the trend."""
-        table, has_missing = self.joint_blocks["rough"].table, bool(self.mass[-1])
+        table = self.joint_blocks["rough"].table
+        has_missing = bool(self.mass[-1])
         table = table[:, [*range(table.shape[1] - has_missing)][:size] + [-1] * has_missing]
         gram = table.T * self.mass @ table
         if (sizes := np.linalg.eigvalsh(gram))[0] > 1e-9 * sizes[-1]:

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from lbp_cvx.dictionaries.pieces import Factor, Piece
 from lbp_cvx.terms.base import Term
+from lbp_cvx.terms.pieces import Factor, Piece
 from lbp_cvx.terms.proposals import Proposal, Residual, gain_of_columns
 from lbp_solvers.arrays import Array
 
@@ -16,8 +16,10 @@ class MatrixTerm(Term):
     @cached_property
     def _scaling(self) -> tuple[Array, Array, Array]:
         """The columns that vary, their means and their standard deviations."""
-        values, shares = self.sample.values[:, self.variables], self.sample.weights / self.sample.weights.sum()
-        means, varies = shares @ values, np.ptp(values, axis=0) > 0
+        values = self.sample.values[:, self.variables]
+        shares = self.sample.weights / self.sample.weights.sum()
+        means = shares @ values
+        varies = np.ptp(values, axis=0) > 0
         return np.array(self.variables)[varies], means[varies], np.sqrt(shares @ (values - means) ** 2)[varies]
 
     @cached_property

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from lbp_cvx.dictionaries.points import on_sphere
 from lbp_cvx.terms.base import Sample
+from lbp_cvx.terms.points import on_sphere
 from lbp_cvx.terms.proposals import Curves
 from lbp_cvx.terms.surface import SurfaceTerm
 from lbp_solvers.arrays import Array
@@ -32,8 +32,6 @@ class SphereTerm(SurfaceTerm):
         return np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))
 
     def blocks(self) -> dict[str, Curves]:
-        formulas, ones = (
-            {"smooth": "sphere"} | ({"rough": "chord"} if self.may_be_rough else {}),
-            np.ones((len(self.anchors), 1)),
-        )
+        formulas = {"smooth": "sphere"} | ({"rough": "chord"} if self.may_be_rough else {})
+        ones = np.ones((len(self.anchors), 1))
         return {name: self.centred(own, self.whitened(own, ones), most=self.bound) for name, own in formulas.items()}

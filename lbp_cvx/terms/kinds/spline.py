@@ -5,12 +5,12 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from lbp_cvx.dictionaries.axes import Axis
-from lbp_cvx.dictionaries.kernels import Spline
-from lbp_cvx.dictionaries.waves import SPECTRUM
+from lbp_cvx.terms.axes import Axis
 from lbp_cvx.terms.binned import BinSums
+from lbp_cvx.terms.kernels import Spline
 from lbp_cvx.terms.kinds.kernel import KernelTerm
 from lbp_cvx.terms.proposals import Curves, Proposal, Residual, single_gains, unexplained
+from lbp_cvx.terms.waves import SPECTRUM
 from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array
 
@@ -82,7 +82,8 @@ class SplineTerm(KernelTerm):
 
     def _sharp_step(self, gap: int, lean: Array) -> Curves:
         """The step near a gap of the grid that has the largest sum of ``lean`` above it."""
-        points, knots = self.distribution[0], self.knots
+        points = self.distribution[0]
+        knots = self.knots
         if points.size == knots.size:
             return self.step(points[gap], points[gap + 1])
         first, last = points.searchsorted([knots[max(gap - 1, 0)], knots[min(gap + 2, knots.size - 1)]])

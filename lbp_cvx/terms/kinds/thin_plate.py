@@ -14,7 +14,8 @@ class ThinPlateTerm(SurfaceTerm):
         return bool(kernel == "thin_plate")
 
     def blocks(self) -> dict[str, Curves]:
-        size, ones = len(self.variables), np.ones((len(self.anchors), 1))
+        size = len(self.variables)
+        ones = np.ones((len(self.anchors), 1))
         line = self.centred("plane", np.eye(size), most=self.bound)
         blocks = {"line": line, "smooth": self._bending(self.bound and self.bound - line.factor.width)}
         return blocks | (

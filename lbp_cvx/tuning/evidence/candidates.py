@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from lbp_cvx.dictionaries.pieces import Piece, intercept_of
 from lbp_cvx.families import Mixed
 from lbp_cvx.families.base import Response
 from lbp_cvx.terms.basis import row_identities
 from lbp_cvx.terms.layout import Layout
+from lbp_cvx.terms.pieces import Piece, intercept_of
 from lbp_cvx.terms.products import Interactions
 from lbp_cvx.terms.proposals import Proposal, TermKey
 from lbp_cvx.tuning.evidence.hurdles import STEP, Hurdles
@@ -29,7 +29,9 @@ class Candidates:
     """Stage 0 proposes lines and smooth blocks, stage 1 rough blocks and steps too, and stage 2 interactions."""
 
     def __init__(self, layout: Layout, response: Response) -> None:
-        self.layout, aliasing, n_rows = layout, layout.aliasing, len(layout.sample.values)
+        self.layout = layout
+        aliasing = layout.aliasing
+        n_rows = len(layout.sample.values)
         self.row_sample = RowSample(n_rows, slice(None), 1.0)
         if n_rows >= _FEWEST_THINNED:
             self.row_sample = sample_rows(n_rows, (main.strata() for main in layout.binned.values()))
@@ -59,12 +61,15 @@ class Candidates:
         return TermBlock(term, name, (term, name), self.held((piece,)), (piece,))
 
     def built(self, proposal: Proposal) -> TermBlock:
-        term, pieces, columns = proposal.term, proposal.pieces, None
+        term = proposal.term
+        pieces = proposal.pieces
+        columns = None
         if proposal.curves:
             factors, grids, tables = zip(*proposal.curves, strict=True)
             pieces = (Piece(self.layout.name(term), proposal.name, factors),)
             columns = gridded(grids, tables, self.row_sample)
-        columns, n_values = columns or self.held(pieces), max(self.layout.mains[j].n_values for j in term)
+        columns = columns or self.held(pieces)
+        n_values = max(self.layout.mains[j].n_values for j in term)
         return TermBlock(term, proposal.name, proposal.key, columns, pieces, gain=proposal.gain, n_values=n_values)
 
     def offered(self, term: TermKey) -> dict[str, Proposal]:
@@ -80,10 +85,12 @@ class Candidates:
         return float(np.sum(columns * fit.point.apply(columns)) / (np.sum(fit.point.diagonal @ columns**2) + 1e-300))
 
     def propose(self, fit: BlockFit, refused: Mapping[Hashable, float], stage: int) -> list[TermBlock]:
-        residuals, together = fit.residuals(), fit.response.family.selects_together
+        residuals = fit.residuals()
+        together = fit.response.family.selects_together
         if isinstance(fit.response.family, Mixed):
             self._shares.update({main.position: self._left_by_effects(fit, main.variables[0]) for main in self.mains})
-        terms, barred = {block.term for block in fit.blocks if block.term}, {b.key for b in fit.blocks} | self.fixed
+        terms = {block.term for block in fit.blocks if block.term}
+        barred = {b.key for b in fit.blocks} | self.fixed
 
         def best(proposals: Iterable[Proposal], share: float, most: int) -> list[Proposal]:
             pairs = ((p, self.hurdles.of(p.term, p.name, terms)) for p in proposals if p.key not in barred)

@@ -26,7 +26,8 @@ def without_copies(response: Response, gradient: Array, sites: Array) -> Array |
     keys = sites if response.groups is None else sites * (response.groups.max() + 1) + response.groups
     _, first, site = np.unique(keys[rows], return_index=True, return_inverse=True)
     repeats = response.repeats[rows]
-    residuals, sizes = gradient.reshape(len(sites), -1)[rows] / repeats[:, None], np.bincount(site, repeats)
+    residuals = gradient.reshape(len(sites), -1)[rows] / repeats[:, None]
+    sizes = np.bincount(site, repeats)
     gaps = np.abs(residuals - residuals[first][site]).max(axis=1)
     is_alike = np.bincount(site, gaps) <= 1e-9 * np.abs(residuals).max()
     are_few = sizes <= _MOST_COPIES * np.median(sizes)

@@ -57,7 +57,9 @@ def evidence_lambdas(slices: Slices, verbose: bool) -> dict[str, float]:
 
 def lambdas_for(makeup: Sequence[Mapping[str, float]], weights: Sequence[float]) -> dict[str, float]:
     """Lambdas that give each norm its weight. Each norm's last lambda is its own; a shared one takes all it can."""
-    left, own, lambdas = np.array(weights), [list(row)[-1] for row in makeup], {}
+    left = np.array(weights)
+    own = [list(row)[-1] for row in makeup]
+    lambdas = {}
     for name in dict.fromkeys(name for row in makeup for name in list(row)[:-1]):
         factors = np.array([row.get(name, 0.0) for row in makeup])
         lambdas[name] = float((left[factors > 0] / factors[factors > 0]).min())
@@ -67,7 +69,8 @@ def lambdas_for(makeup: Sequence[Mapping[str, float]], weights: Sequence[float])
 
 def _norms(slices: Slices) -> list[_Norm]:
     """Read off the solver's penalty at each lambda alone. The norm of a single coefficient is an l1 term there."""
-    without, norms = slices.penalty(None), dict[bytes, _Norm]()
+    without = slices.penalty(None)
+    norms = dict[bytes, _Norm]()
     if not isinstance(without, Penalty) or without.table[[UP, DOWN, RIDGE]].any() or without.radius.any():
         raise ValueError(_NOT_BLOCK_NORMS.format("some of the penalty has no lambda, or the design is not built"))
     for name in slices.tunable:
@@ -76,7 +79,8 @@ def _norms(slices: Slices) -> list[_Norm]:
             raise ValueError(_NOT_BLOCK_NORMS.format(f"{name!r} weights something else"))
         for index, metric, weight in _weighted(penalty):
             norms.setdefault(index.tobytes(), _Norm(index, metric, {})).weights[name] = weight
-    uses, found = Counter(name for norm in norms.values() for name in norm.weights), list(norms.values())
+    uses = Counter(name for norm in norms.values() for name in norm.weights)
+    found = list(norms.values())
     if not found or np.bincount(np.concatenate([norm.positions for norm in found])).max() > 1:
         raise ValueError(_NOT_BLOCK_NORMS.format("there is no norm, or two of them overlap"))
     for norm in found:
@@ -103,13 +107,19 @@ class _DeclaredBlocks:
     last_stage = 1
 
     def __init__(self, slices: Slices, norms: Sequence[_Norm]) -> None:
-        self._origin, self._design, response = slices.origin, fast_solver(slices.problem).design(), slices.response
-        self.response, self.unit, count = response, 1 / response.total, response.n_predictors
+        self._origin = slices.origin
+        self._design = fast_solver(slices.problem).design()
+        response = slices.response
+        self.response = response
+        self.unit = 1 / response.total
+        count = response.n_predictors
         if isinstance(seen := slices.origin, Observations):
             if count > 1 or seen.by_length:
                 raise ValueError(_NOT_BLOCK_NORMS.format("the loss is multinomial or a square root, written by hand"))
-            self.response, self.unit = replace(response, offset=seen.offset / seen.factor), seen.unit
-        self.row_sample, self._blocks = RowSample(len(response.y), slice(None), 1.0), dict[Hashable, TermBlock]()
+            self.response = replace(response, offset=seen.offset / seen.factor)
+            self.unit = seen.unit
+        self.row_sample = RowSample(len(response.y), slice(None), 1.0)
+        self._blocks = dict[Hashable, TermBlock]()
         self.owners = list(map(self._owner, norms))
         free = np.setdiff1d(np.arange(self._design.shape[1]), np.concatenate([norm.positions for norm in norms]))
         self.free = [TermBlock((), "line", (), self._held(np.unique(free // count), 1.0))] if free.size else []
@@ -122,8 +132,10 @@ class _DeclaredBlocks:
         return DenseBlock(np.ascontiguousarray((block.toarray()[::count] / metric).T))
 
     def _owner(self, norm: _Norm) -> tuple[TermBlock, slice]:
-        count, width = self.response.n_predictors, self.response.width
-        columns, first = norm.positions[::width] // count, int(norm.positions[0] % count)
+        count = self.response.n_predictors
+        width = self.response.width
+        columns = norm.positions[::width] // count
+        first = int(norm.positions[0] % count)
         if not np.array_equal(norm.positions, np.add.outer(columns * count + first, np.arange(width)).ravel()):
             raise ValueError(_NOT_BLOCK_NORMS.format("a norm does not take the predictors as the family selects them"))
         if (key := columns.tobytes()) not in self._blocks:
@@ -141,12 +153,14 @@ class _DeclaredBlocks:
 
     def distinct_rows(self) -> Array:
         """Rows are told apart by a random mixture of the columns."""
-        rng, columns = np.random.default_rng(0), (block.columns for block in (*self.free, *self._blocks.values()))
+        rng = np.random.default_rng(0)
+        columns = (block.columns for block in (*self.free, *self._blocks.values()))
         mixture = sum(own.times(rng.random(own.norms.size) / (own.norms + 1e-300)) for own in columns)
         return np.asarray(np.unique(np.round(mixture, 12), return_inverse=True)[1])
 
     def propose(self, fit: BlockFit, refused: Mapping[Hashable, float], stage: int) -> list[TermBlock]:
-        residuals, present = fit.residuals(), {block.key for block in fit.blocks}
+        residuals = fit.residuals()
+        present = {block.key for block in fit.blocks}
         together = self.response.family.selects_together
         out = (block for block in self._blocks.values() if block.key not in present)
         scored = [replace(b, gain=gain_of_columns(b.columns.on(slice(None)), residuals, together)) for b in out]

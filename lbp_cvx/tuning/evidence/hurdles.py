@@ -28,7 +28,8 @@ class Hurdles:
 
     def of(self, term: TermKey, name: str, terms: Collection[TermKey], alike: int = 0) -> float:
         """``terms`` have other blocks in the model, and ``alike`` of those have this name in a main effect."""
-        main, own = len(term) == 1, STEP if name == "step" else 0.0
+        main = len(term) == 1
+        own = STEP if name == "step" else 0.0
         if term in terms or term in self.adjusted:
             return (
                 (own or _FURTHER.get(name, _OTHER_FURTHER)) / (1 + _EASING * alike) if main else own or _OTHER_FURTHER
@@ -42,7 +43,8 @@ class Hurdles:
         An interaction of variables that are in the model competes only with its like.
         """
         order = len(term)
-        others, count = sum(len(other) == order for other in terms), self.counts(order)
+        others = sum(len(other) == order for other in terms)
+        count = self.counts(order)
         if 1 < order <= self.order:
             known = {j for other in terms for j in other}
             count = comb(len(known), order) if known.issuperset(term) else count

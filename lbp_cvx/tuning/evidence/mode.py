@@ -8,9 +8,9 @@ from itertools import accumulate
 
 import numpy as np
 
-from lbp_cvx.dictionaries.pieces import Piece
 from lbp_cvx.families.base import Family, Response
 from lbp_cvx.slices.curvature import Curvature
+from lbp_cvx.terms.pieces import Piece
 from lbp_cvx.terms.proposals import Residual, TermKey
 from lbp_cvx.tuning.evidence.copies import without_copies
 from lbp_solvers.arrays import Array
@@ -62,9 +62,14 @@ class BlockFit:
     def __init__(
         self, response: Response, free: Sequence[TermBlock], row_sample: RowSample, distinct_rows: Callable[[], Array]
     ) -> None:
-        self.response, self.count, self.row_sample = response, response.n_predictors, row_sample
-        self.blocks, self.n_free = [self.with_theta(block, np.inf) for block in free], len(free)
-        self.dispersion, self.least, self._distinct_rows = 1.0, 0.0, distinct_rows
+        self.response = response
+        self.count = response.n_predictors
+        self.row_sample = row_sample
+        self.blocks = [self.with_theta(block, np.inf) for block in free]
+        self.n_free = len(free)
+        self.dispersion = 1.0
+        self.least = 0.0
+        self._distinct_rows = distinct_rows
         self.refit()
         self.least = LEAST_DISPERSION * self.dispersion
 
@@ -93,7 +98,8 @@ class BlockFit:
     def mode(self, blocks: Sequence[TermBlock], dispersion: float) -> Solution:
         """The posterior mode of a model with just these blocks."""
         precision = precision_of(blocks)
-        out, penalty = precision == np.inf, Penalty.none(precision.size)
+        out = precision == np.inf
+        penalty = Penalty.none(precision.size)
         penalty.table[RIDGE, ~out] = dispersion * precision[~out]
         penalty.table[UP, out] = penalty.table[DOWN, out] = np.inf
         start = np.flatnonzero(~out), coef_of(blocks)[~out]
@@ -101,7 +107,8 @@ class BlockFit:
 
     def refit(self) -> None:
         """Go to the posterior mode, and estimate the dispersion there."""
-        solution, size = self.mode(self.blocks, self.dispersion), coef_of(self.blocks).size
+        solution = self.mode(self.blocks, self.dispersion)
+        size = coef_of(self.blocks).size
         share_out(self.blocks, np.bincount(solution.index, solution.coef, size) + 0.0)
         self.f = solution.predictor + self.response.offset
         self.point = self.response.family.information(self.response, self.f)
@@ -126,7 +133,8 @@ class BlockFit:
 
     def reweight(self, weights: Array) -> None:
         """Go to the mode under other weights on the rows. The priors keep their pull against the whole loss."""
-        before, self.response = self.response.total, replace(self.response, weights=weights)
+        before = self.response.total
+        self.response = replace(self.response, weights=weights)
         for block in self.penalised:
             block.thetas *= before / self.response.total
         self.refit()
@@ -162,7 +170,8 @@ class BlockFit:
 
     def residuals(self) -> list[Residual]:
         """What each predictor leaves for further blocks to explain."""
-        sample, residuals = self.row_sample, []
+        sample = self.row_sample
+        residuals = []
         for k in range(self.count):
             own = [block for block in self.blocks if block.thetas[k]]
             score, information = (

@@ -79,7 +79,10 @@ class _Search:
         passed: Collection[TermKey],
     ) -> None:
         self._passed = passed
-        self._fit, self._source, self._finds_shape, self._admits = fit, source, finds_shape, admits
+        self._fit = fit
+        self._source = source
+        self._finds_shape = finds_shape
+        self._admits = admits
         self._entries: Counter[Hashable] = Counter()
         self._refused: dict[Hashable, float] = {}
         self._promising: list[TermBlock] = []
@@ -87,10 +90,13 @@ class _Search:
 
     def run(self, bar: Any) -> None:
         """Take in blocks, the simple ones first, until no proposal passes its hurdle."""
-        fit, stage, last = self._fit, 0, self._source.last_stage
+        fit = self._fit
+        stage = 0
+        last = self._source.last_stage
         any(update_variances(fit) or fit.response.family.estimates_scale for _ in range(_FIRST_UPDATES))
         for _ in range(_MOST_ROUNDS):
-            dispersion, present = self._reported_dispersion(), {block.key for block in fit.blocks}
+            dispersion = self._reported_dispersion()
+            present = {block.key for block in fit.blocks}
             self._weigh(self._proposals(stage))
             if self._finds_shape:
                 fit.response = replace(fit.response, family=fit.response.family.with_shape(fit.response, fit.f, fit.df))
@@ -115,14 +121,17 @@ class _Search:
 
     def _weigh(self, proposed: list[TermBlock]) -> None:
         """New thetas for the fit's blocks and the proposed ones, on a quadratic model of the loss."""
-        fit, blocks = self._fit, self._fit.blocks + proposed
-        curvature, spans = fit.curvature(blocks, fit.dispersion, exact=False), spans_of(blocks)
+        fit = self._fit
+        blocks = self._fit.blocks + proposed
+        curvature = fit.curvature(blocks, fit.dispersion, exact=False)
+        spans = spans_of(blocks)
         penalised = list(zip(blocks, spans, strict=True))[fit.n_free :]
         owners = [(block, which) for block, _ in penalised for which in fit.places]
         groups = [span.reshape(block.coef.shape)[:, which].ravel() for block, span in penalised for which in fit.places]
         old = np.array([block.thetas[which][0] for block, which in owners])
         powers = np.array([self._robustness(block) for block, _ in owners])
-        hurdle, inflation = partial(self._hurdle, owners, old), partial(_inflation, curvature, powers)
+        hurdle = partial(self._hurdle, owners, old)
+        inflation = partial(_inflation, curvature, powers)
         least = curvature.clustering(fit.df, groups) ** np.array([not self._is_trusted(block) for block, _ in owners])
         weighing = reweigh(curvature.gram, curvature.pull, groups, old, hurdle, inflation, least)
         for block in blocks:
@@ -170,7 +179,8 @@ class _Search:
         The quadratic model understates a strong effect where a class is small or the rows are few. It may even throw
         out a block that separates the classes.
         """
-        fit, terms = self._fit, {block.term for block in self._fit.blocks}
+        fit = self._fit
+        terms = {block.term for block in self._fit.blocks}
         out = [b for b in self._promising if len(b.term) == 1 and b.term not in terms and self._suits_ratio(b)]
         for block in [block for block in out if block.gain > _WORTH_A_REFIT][:_MOST_REFITTED]:
             evidence, theta = self._by_likelihood_ratio(block)
@@ -192,7 +202,8 @@ class _Search:
 
         A few groups can leave a block in doubt beside another, though it fits better in the other's place.
         """
-        fit, dispersion = self._fit, self._fit.dispersion
+        fit = self._fit
+        dispersion = self._fit.dispersion
         for block in self._promising if fit.response.groups is not None else ():
             own = [other for other in fit.penalised if other.term == block.term]
             if len(own) == 1 and {own[0].name, block.name} == {"line", "bend"}:
@@ -206,14 +217,19 @@ class _Search:
 
     def _by_likelihood_ratio(self, block: TermBlock) -> tuple[float, float]:
         """A block's evidence and its theta, with the likelihood ratio of a refit in place of its score statistic."""
-        fit, response, dispersion = self._fit, self._fit.response, self._fit.dispersion
+        fit = self._fit
+        response = self._fit.response
+        dispersion = self._fit.dispersion
         blocks = [*fit.blocks, fit.with_theta(block, _LOOSE * dispersion)]
-        before, after, span = fit.mode(fit.blocks, dispersion), fit.mode(blocks, dispersion), spans_of(blocks)[-1]
+        before = fit.mode(fit.blocks, dispersion)
+        after = fit.mode(blocks, dispersion)
+        span = spans_of(blocks)[-1]
         ratio = 2 * (before.objective - after.objective) / dispersion
         if response.family.estimates_scale:  # the noise shrinks as the block enters
             left = max(response.n_observations - fit.df, 1.0)
             ratio = -left * np.log(max(1 - ratio / left, LEAST_DISPERSION))
-        df, own = span.size // response.width * response.freedom, after.coef[after.index >= span[0]]
+        df = span.size // response.width * response.freedom
+        own = after.coef[after.index >= span[0]]
         return float(evidence_of(ratio / df, df)), float(own @ own / df * (1 - df / max(ratio, df)))
 
 

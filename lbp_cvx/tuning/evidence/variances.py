@@ -16,10 +16,12 @@ _SETTLED = 0.01  # of the deviance: a step of a tenth of a standard error
 
 def update_variances(fit: BlockFit) -> bool:
     """Take one step and refit, if there are random effects. Says whether they had settled."""
-    response, family = fit.response, fit.response.family
+    response = fit.response
+    family = fit.response.family
     if not isinstance(family, Mixed):
         return True
-    point, curvature = cast(MixedPoint, fit.point), fit.curvature(fit.blocks, fit.mode_dispersion)
+    point = cast(MixedPoint, fit.point)
+    curvature = fit.curvature(fit.blocks, fit.mode_dispersion)
     free = np.flatnonzero(precision_of(fit.blocks) < np.inf)
     fixed = Fixed(
         fit.design(fit.blocks).columns(free), curvature.coef[free], curvature.prior[free] * fit.mode_dispersion
@@ -27,7 +29,8 @@ def update_variances(fit: BlockFit) -> bool:
     if (tilt := family.bending(response, fit.f)).any():
         tilt *= curvature.leverages + point.leverages
     # Until the effects have a variance, what looks like overdispersion may be theirs.
-    dispersion, n = fit.dispersion if point.effects.any() else 1.0, response.n_observations
+    dispersion = fit.dispersion if point.effects.any() else 1.0
+    n = response.n_observations
     squares = n * family.inner.dispersion(*family.conditional(response, fit.f), 0.0)
 
     def deviance(rise: float) -> float:

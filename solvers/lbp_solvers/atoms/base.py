@@ -52,10 +52,13 @@ class Structure:
         """The structure of these parts' entries, one after another."""
         if len(parts) == 1:
             return parts[0]
-        pieces, n_entries, n_directions = [], 0, 0
+        pieces = []
+        n_entries = 0
+        n_directions = 0
         for part in parts:
             pieces.append((part.across, part.along, part.number + n_directions, part.entry + n_entries, part.value))
-            n_entries, n_directions = n_entries + part.across.size, n_directions + part.along.size
+            n_entries = n_entries + part.across.size
+            n_directions = n_directions + part.along.size
         whole = cls(*map(np.concatenate, zip(*pieces, strict=True)))
         with np.errstate(invalid="ignore"):
             whole.excess = np.concatenate([part.excess for part in parts])
@@ -79,7 +82,8 @@ class Structure:
     def softened(self, give: Array) -> "Structure":
         """With ``give`` added to the inverse of the curvature: the Hessian of the Moreau envelope."""
         with np.errstate(divide="ignore", over="ignore"):
-            across, along = 1 / (1 / self.across + give), 1 / (1 / self.along + self._of_directions(give))
+            across = 1 / (1 / self.across + give)
+            along = 1 / (1 / self.along + self._of_directions(give))
         return replace(self, across=across, along=along)
 
     def times(self, move: Array) -> Array:

@@ -28,7 +28,8 @@ class Euclidean(Atom):
         """The structure with each run's curvature across and along its axis, which may be zero."""
         lengths = self.lengths(axes)
         entry = np.flatnonzero(lengths[self.run_of] > 0)
-        own, number = self.run_of[entry], np.cumsum(lengths > 0) - 1
+        own = self.run_of[entry]
+        number = np.cumsum(lengths > 0) - 1
         return Structure(across[self.run_of], along[lengths > 0], number[own], entry, axes[entry] / lengths[own])
 
     def barrier(self, argument: Array, reach: Array, gap: float) -> "_Cones":
@@ -42,7 +43,9 @@ class _Cones:
     """
 
     def __init__(self, atom: Euclidean, argument: Array, gap: float) -> None:
-        self.atom, self.degree, weights = atom, atom.sizes.size, atom.weights[:, 0]
+        self.atom = atom
+        self.degree = atom.sizes.size
+        weights = atom.weights[:, 0]
         self.cone = np.append(np.arange(self.degree), atom.run_of)
         self.head = np.append(np.ones(self.degree), np.zeros(argument.size))
         self.mirror = 2 * self.head - 1
@@ -58,7 +61,8 @@ class _Cones:
 
     def _size(self, v: Array) -> Array:
         """The root of the determinant."""
-        head, tail = v[: self.degree], self.atom.lengths(v[self.degree :])
+        head = v[: self.degree]
+        tail = self.atom.lengths(v[self.degree :])
         return np.sqrt(np.maximum(head - tail, 1e-17 * head) * (head + tail))
 
     def _boost(self, w: Array, v: Array) -> Array:
@@ -80,8 +84,10 @@ class _Cones:
     def aim(self, target: float | None) -> Array:
         self.wanted = np.zeros(self.x.size)
         if target is not None:
-            k, cone = self.degree, self.cone
-            left, right = self._boost(self.mirror * self.w, self.dx), self._boost(self.w, self.ds)
+            k = self.degree
+            cone = self.cone
+            left = self._boost(self.mirror * self.w, self.dx)
+            right = self._boost(self.w, self.ds)
             lack = -left[cone] * right - right[cone] * left
             lack[:k] = target - self._dot(left, right)
             centre = self._boost(self.w, self.units[1])  # of determinant one; `lack` is divided by it
@@ -106,7 +112,9 @@ class _Cones:
 
     def guess(self, argument: Array) -> tuple[Array, Array]:
         """A norm tends to zero if the predictor takes most of it."""
-        k, run_of, lengths = self.degree, self.atom.run_of, self.atom.lengths(argument)
+        k = self.degree
+        run_of = self.atom.run_of
+        lengths = self.atom.lengths(argument)
         stays = (self.dx[:k] > -self.x[:k] / 2) & (lengths > 0)
         slopes = self.s[:k] / np.where(stays, lengths, 1.0)
         return argument * stays[run_of], np.where(stays[run_of], argument * slopes[run_of], self.dual)

@@ -45,7 +45,8 @@ class _Sides(Pairs):
     """Each entry is the difference of its parts, and the room reaches from its dual to either slope."""
 
     def __init__(self, atom: Kinks, argument: Array, reach: Array, gap: float) -> None:
-        self.slopes, allowed = atom.slopes, atom.allowed
+        self.slopes = atom.slopes
+        allowed = atom.allowed
         room = np.where(allowed[0] & allowed[1], (self.slopes[0] + self.slopes[1]) / 2, np.sqrt(gap / reach))
         parts = (np.maximum(SIDES * argument, 0.0) + gap / room) * allowed
         super().__init__(parts, np.where(allowed, room, 1.0), 1.0 * allowed)

@@ -33,7 +33,8 @@ class _Level(Pairs):
     """The room reaches from each entry to its run's level. The parts add up to the weight, and give the dual."""
 
     def __init__(self, atom: Largest, argument: Array, gap: float) -> None:
-        self.atom, parts = atom, (atom.weights[:, 0] / atom.sizes / 2)[atom.run_of] * np.ones((2, 1))
+        self.atom = atom
+        parts = (atom.weights[:, 0] / atom.sizes / 2)[atom.run_of] * np.ones((2, 1))
         level = 2 * np.abs(atom.runs(argument)).max(axis=1)[atom.run_of] + gap / parts
         super().__init__(parts, level - SIDES * argument)
 
@@ -48,7 +49,9 @@ class _Level(Pairs):
 
     def aim(self, target: float | None) -> Array:
         """Minus the inverse curvature times the dual's change at a fixed argument, by Sherman and Morrison."""
-        sums, wanted, lean = self.atom.sums, self.want(target), self.tilt / self.both
+        sums = self.atom.sums
+        wanted = self.want(target)
+        lean = self.tilt / self.both
         alone = (wanted[1] - wanted[0]) / self.both
         spread = sums(4 * self.ratios[0] * self.ratios[1] / self.both)
         return np.asarray(alone + lean * (sums(self.tilt * alone + wanted[0] + wanted[1]) / spread)[self.atom.run_of])
@@ -59,8 +62,10 @@ class _Level(Pairs):
 
     def guess(self, argument: Array) -> tuple[Array, Array]:
         """A run tends to zero if an entry touches the level on both sides."""
-        atom, (up, down) = self.atom, self.stays()
-        zero, dual = (atom.sums(1.0 * (up & down)) > 0)[atom.run_of], self.dual * (up | down)
+        atom = self.atom
+        (up, down) = self.stays()
+        zero = (atom.sums(1.0 * (up & down)) > 0)[atom.run_of]
+        dual = self.dual * (up | down)
         z = np.where(up | down, np.sign(dual) * np.abs(atom.runs(argument)).max(axis=1)[atom.run_of], argument)
         dual *= (atom.weights[:, 0] / (atom.sums(np.abs(dual)) + 1e-300))[atom.run_of]
         return z * ~zero, np.where(zero, self.dual, dual)

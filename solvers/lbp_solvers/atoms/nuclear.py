@@ -33,14 +33,16 @@ def _of_fixed_rank(z: Array, dual: Array, weight: float) -> Structure:
     k = min(z.shape)
     own, pull = (np.einsum("ik,ik->k", left[:, :k], matrix @ right[:k].T) for matrix in (z, dual))
     rank = int(np.count_nonzero(own > _ROUNDING * own.max()))
-    own[rank:], pull = 0.0, pull.clip(0.0, weight)
+    own[rank:] = 0.0
+    pull = pull.clip(0.0, weight)
 
     def outer(rows: Array, columns: Array) -> Array:
         return np.asarray(left.T[rows, :, None] * right[columns, None, :]).reshape(rows.size, z.size)
 
     i, j = np.nonzero(np.arange(rank)[:, None] < np.arange(k))
     spare, used = np.indices((max(z.shape) - k, rank)).reshape(2, -1)
-    upper, lower = outer(i, j) / np.sqrt(2), outer(j, i) / np.sqrt(2)
+    upper = outer(i, j) / np.sqrt(2)
+    lower = outer(j, i) / np.sqrt(2)
     parts = [
         (outer(np.arange(rank), np.arange(rank)), np.zeros(rank)),
         (upper + lower, (weight - pull[j]) * (j >= rank) / own[i]),

@@ -14,7 +14,9 @@ class Pairs:
     """
 
     def __init__(self, parts: Array, room: Array, open: Array | float = 1.0) -> None:
-        self.parts, self.room, self.open = parts, room, open
+        self.parts = parts
+        self.room = room
+        self.open = open
         self.degree = int(np.count_nonzero(parts))
 
     def gap(self, length: float = 0.0) -> float:

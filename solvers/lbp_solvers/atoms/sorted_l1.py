@@ -25,7 +25,8 @@ class SortedL1(Atom):
         """Entries of one size move together, and zeros stay, unless their weights are all the same or zero."""
         sizes = np.abs(self.runs(z))
         order = (np.argsort(-sizes) + sizes.shape[1] * np.arange(len(sizes))[:, None]).ravel()
-        falling, weights = sizes.ravel()[order], self.weights.ravel()
+        falling = sizes.ravel()[order]
+        weights = self.weights.ravel()
         opens = np.append(True, (falling[1:] != falling[:-1]) | (self.run_of[1:] != self.run_of[:-1]))
         last = np.where(falling == 0, 0.0, weights)[np.append(opens[1:], True)]
         cluster = np.empty(z.size, dtype=np.int64)

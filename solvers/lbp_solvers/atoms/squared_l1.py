@@ -15,13 +15,15 @@ class SquaredL1(Atom):
 
     def step(self, v: Array, length: Array) -> Array:
         """A soft threshold, at ``2 length weight`` times the l1 norm of what it leaves."""
-        sums, rate = np.cumsum(-np.sort(-np.abs(self.runs(v))), axis=1), 2 * length[:, None] * self.weights
+        sums = np.cumsum(-np.sort(-np.abs(self.runs(v))), axis=1)
+        rate = 2 * length[:, None] * self.weights
         threshold = (rate * sums / (1 + rate * np.arange(1, sums.shape[1] + 1))).max(axis=1)[self.run_of]
         return np.asarray(v - v.clip(-threshold, threshold))
 
     def structure(self, z: Array, dual: Array) -> Structure:
         """Zeros stay beside a nonzero entry, and the penalty bends with the sum of the others' sizes."""
-        held, bend = (z == 0) & (self.sums(np.abs(z)) > 0)[self.run_of], 2 * self.weights[self.run_of, 0]
+        held = (z == 0) & (self.sums(np.abs(z)) > 0)[self.run_of]
+        bend = 2 * self.weights[self.run_of, 0]
         return Structure.of_clusters(np.where(held, np.inf, 0.0), np.where(z != 0, self.run_of, -1), z, bend)
 
     def barrier(self, argument: Array, reach: Array, gap: float) -> "_Slope":
@@ -32,7 +34,8 @@ class _Slope(Pairs):
     """Each entry is the difference of its parts. The room reaches from its dual to ``2 weight`` times their sum."""
 
     def __init__(self, atom: SquaredL1, argument: Array, gap: float) -> None:
-        self.atom, self.softness = atom, 1 / (2 * atom.weights[:, 0])
+        self.atom = atom
+        self.softness = 1 / (2 * atom.weights[:, 0])
         parts = np.maximum(SIDES * argument, 0.0) + np.sqrt(gap * self.softness / atom.sizes / 2)[atom.run_of]
         super().__init__(parts, self._slope(parts.sum(axis=0)) * np.ones((2, 1)))
 

@@ -34,7 +34,8 @@ class _Smooth:
     degree = 0
 
     def __init__(self, bend: Array) -> None:
-        self.bend, self.dual = bend, np.zeros(bend.size)
+        self.bend = bend
+        self.dual = np.zeros(bend.size)
 
     def gap(self, length: float = 0.0) -> float:
         return 0.0

@@ -93,7 +93,8 @@ class EnumerableDesign(Design):
             penalty = penalty.take(np.arange(self.shape[1]))
         full = np.zeros(self.shape[1])
         full[index] = coef
-        residual, noise = point.gradient, self.norms * point.magnitude
+        residual = point.gradient
+        noise = self.norms * point.magnitude
 
         def scores_of(gradient: Array, error: float) -> Array:
             scores = penalty.optimality(gradient, full, noise, error and error / point.magnitude).scores
@@ -133,7 +134,8 @@ class DenseDesign(EnumerableDesign):
     """A dense matrix. One in Fortran order is used in place."""
 
     def __init__(self, matrix: Array, norms: Array | None = None) -> None:
-        self.shape, self.matrix = matrix.shape, matrix
+        self.shape = matrix.shape
+        self.matrix = matrix
         self.whole = DenseBlock(np.ascontiguousarray(matrix.T, dtype=np.float64), norms)
         self.norms = self.whole.norms
         self._rounded: Rounded | None = None
@@ -163,11 +165,13 @@ class SparseDesign(EnumerableDesign):
     """A SciPy sparse matrix. One in CSC form is used in place."""
 
     def __init__(self, matrix: Any) -> None:
-        self.shape, self.transposed = matrix.shape, sparse.csr_array(matrix.T, dtype=np.float64)
+        self.shape = matrix.shape
+        self.transposed = sparse.csr_array(matrix.T, dtype=np.float64)
         if not self.transposed.has_canonical_format:
             self.transposed = self.transposed.copy()
             self.transposed.sum_duplicates()
-        edges, self.norms = self.transposed.indptr, np.zeros(self.shape[1])
+        edges = self.transposed.indptr
+        self.norms = np.zeros(self.shape[1])
         used = np.flatnonzero(np.diff(edges))
         self.norms[used] = np.sqrt(np.add.reduceat(self.transposed.data[: edges[-1]] ** 2, edges[used]))
 

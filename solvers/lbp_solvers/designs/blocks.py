@@ -52,7 +52,8 @@ class Block(ABC):
         root = np.sqrt(weights)
         total: Array = np.zeros((self.norms.size,) * 2)
         for rows, piece in self.chunks():
-            own, step = root[rows], max(_CACHED_CELLS // max(len(piece), 1), 4 * len(piece))
+            own = root[rows]
+            step = max(_CACHED_CELLS // max(len(piece), 1), 4 * len(piece))
             for top in range(0, own.size, step):
                 scaled = piece[:, top : top + step] * own[top : top + step]
                 total += scaled @ scaled.T
@@ -111,7 +112,9 @@ class SparseBlock(Block):
     """Sparse columns, one a row of the CSR matrix ``transposed``."""
 
     def __init__(self, transposed: Any, norms: Array) -> None:
-        self.transposed, self.norms, self._matrix = transposed, norms, transposed.T
+        self.transposed = transposed
+        self.norms = norms
+        self._matrix = transposed.T
 
     def times(self, coef: Array) -> Array:
         return np.asarray(self._matrix @ coef)
@@ -145,7 +148,11 @@ class ScaledRows(Block):
     """The sorted ``rows`` of a block that has ``n_rows``, each times its factor."""
 
     def __init__(self, whole: Block, n_rows: int, rows: Array, factors: Array) -> None:
-        self._whole, self._n_rows, self._rows, self._factors, self.norms = whole, n_rows, rows, factors, whole.norms
+        self._whole = whole
+        self._n_rows = n_rows
+        self._rows = rows
+        self._factors = factors
+        self.norms = whole.norms
 
     def times(self, coef: Array) -> Array:
         return np.asarray(self._whole.times(coef)[self._rows] * self._factors)

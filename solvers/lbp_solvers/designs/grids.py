@@ -25,7 +25,8 @@ class Grid(NamedTuple):
     @classmethod
     def of(cls, x: Array, knots: Array) -> "Grid":
         """Values beyond the knots are held at the ends."""
-        bins, fraction = np.empty(x.size, dtype=np.int32), np.empty(x.size)
+        bins = np.empty(x.size, dtype=np.int32)
+        fraction = np.empty(x.size)
         _locate(np.ascontiguousarray(x, dtype=float), np.ascontiguousarray(knots, dtype=float), bins, fraction)
         return cls(bins, fraction, knots.size + 1)
 
@@ -36,7 +37,8 @@ class Grid(NamedTuple):
         """Each column of the table at each row, transposed."""
         tables = np.ascontiguousarray(table.T)
         if len(tables) * self.bins.size <= FEW_CELLS and not _interpolate.is_due:
-            near, far = tables.take(self.bins, axis=1), tables.take(self.bins + 1, axis=1)
+            near = tables.take(self.bins, axis=1)
+            far = tables.take(self.bins + 1, axis=1)
             return np.asarray(near * (1 - self.fraction) + far * self.fraction)
         return np.asarray(_interpolate(self.bins, self.fraction, tables))
 
@@ -59,24 +61,30 @@ class Grid(NamedTuple):
 def _locate(x: Array, knots: Array, bins: Array, fraction: Array) -> None:
     last = knots.size - 1
     for i in range(x.size):
-        value, low, count = x[i], 0, last
+        value = x[i]
+        low = 0
+        count = last
         while count > 1:  # without a branch on the data
             half = count >> 1
             low += half * (knots[low + half] <= value)
             count -= half
         if value != value or value >= knots[last] or last == 0:  # the missing row is the far end of the last bin
-            bins[i], fraction[i] = last, 1.0 if value != value else 0.0
+            bins[i] = last
+            fraction[i] = 1.0 if value != value else 0.0
         else:
-            bins[i], fraction[i] = low, max(value - knots[low], 0.0) / (knots[low + 1] - knots[low])
+            bins[i] = low
+            fraction[i] = max(value - knots[low], 0.0) / (knots[low + 1] - knots[low])
 
 
 @compiled(nogil=True)
 def _interpolate(bins: Array, fraction: Array, tables: Array) -> Array:
     out = np.empty((len(tables), bins.size))
     for c in range(len(tables)):
-        table, row = tables[c], out[c]
+        table = tables[c]
+        row = out[c]
         for i in range(bins.size):
-            b, t = np.uint32(bins[i]), fraction[i]
+            b = np.uint32(bins[i])
+            t = fraction[i]
             row[i] = (1 - t) * table[b] + t * table[b + np.uint32(1)]
     return out
 
@@ -85,7 +93,8 @@ def _interpolate(bins: Array, fraction: Array, tables: Array) -> Array:
 def _vector_sums(bins: Array, fraction: Array, values: Array, size: int) -> Array:
     out = np.zeros(size)
     for i in range(bins.size):
-        b, far = np.uint32(bins[i]), fraction[i] * values[i]
+        b = np.uint32(bins[i])
+        far = fraction[i] * values[i]
         out[b] += values[i] - far
         out[b + np.uint32(1)] += far
     return out
@@ -95,7 +104,10 @@ def _vector_sums(bins: Array, fraction: Array, values: Array, size: int) -> Arra
 def _matrix_sums(bins: Array, fraction: Array, values: Array, size: int) -> Array:
     out = np.zeros((size, values.shape[1]))
     for i in range(bins.size):
-        near, far, row, t = out[bins[i]], out[bins[i] + 1], values[i], fraction[i]
+        near = out[bins[i]]
+        far = out[bins[i] + 1]
+        row = values[i]
+        t = fraction[i]
         for c in range(row.size):
             near[c] += (1 - t) * row[c]
         if t:
@@ -108,8 +120,11 @@ def _matrix_sums(bins: Array, fraction: Array, values: Array, size: int) -> Arra
 def _surface_values(a: Array, s: Array, b: Array, t: Array, table: Array) -> Array:
     out = np.empty(a.size)
     for i in range(a.size):
-        near, far, j = table[a[i]], table[a[i] + 1], b[i]
-        low, high = (1 - t[i]) * near[j] + t[i] * near[j + 1], (1 - t[i]) * far[j] + t[i] * far[j + 1]
+        near = table[a[i]]
+        far = table[a[i] + 1]
+        j = b[i]
+        low = (1 - t[i]) * near[j] + t[i] * near[j + 1]
+        high = (1 - t[i]) * far[j] + t[i] * far[j + 1]
         out[i] = (1 - s[i]) * low + s[i] * high
     return out
 
@@ -117,8 +132,11 @@ def _surface_values(a: Array, s: Array, b: Array, t: Array, table: Array) -> Arr
 @compiled(nogil=True)
 def _surface_sums(a: Array, s: Array, b: Array, t: Array, values: Array, out: Array) -> None:
     for i in range(a.size):
-        near, far, j = out[a[i]], out[a[i] + 1], b[i]
-        low, high = (1 - s[i]) * values[i], s[i] * values[i]
+        near = out[a[i]]
+        far = out[a[i] + 1]
+        j = b[i]
+        low = (1 - s[i]) * values[i]
+        high = s[i] * values[i]
         near[j] += (1 - t[i]) * low
         near[j + 1] += t[i] * low
         far[j] += (1 - t[i]) * high

@@ -37,7 +37,10 @@ class InteractionDesign(EnumerableDesign):
     patience = 0.1
 
     def __init__(self, base: DenseDesign | LongDesign, variables: Array, n_plain: int, monomials: Monomials) -> None:
-        self.base, self.variables, self.n_plain, self.monomials = base, variables, n_plain, monomials
+        self.base = base
+        self.variables = variables
+        self.n_plain = n_plain
+        self.monomials = monomials
         self.shape = (base.shape[0], n_plain + monomials.size)
         self._whole = base.whole
         self._long = base if isinstance(base, LongDesign) and np.size(base.sample_shares) < base.shape[0] else None
@@ -60,7 +63,8 @@ class InteractionDesign(EnumerableDesign):
 
     def columns(self, index: Array) -> Block:
         split = index.searchsorted(self.n_plain)
-        plain, monomials = self.base.columns(index[:split]), self.monomials.take(index[split:] - self.n_plain)
+        plain = self.base.columns(index[:split])
+        monomials = self.monomials.take(index[split:] - self.n_plain)
         if not monomials.size:
             return plain
         if self._long:
@@ -109,7 +113,8 @@ class InteractionDesign(EnumerableDesign):
         """The best columns of the last full search are tried first; only a full search can certify an optimum."""
         if isinstance(penalty, RunPenalty) or penalty.radius.size:
             return super().violators(point, penalty, index, coef, limit, tol)
-        residual, (then, best) = point.gradient, self._shortlist
+        residual = point.gradient
+        (then, best) = self._shortlist
         if best.size > _ROUNDS * limit and norm(residual - then) < _STALE * norm(then):
             best = np.setdiff1d(best, index, assume_unique=True)
             scores = _scores(penalty.take(best), self._correlate_some(best, residual), self.norms[best], point)
@@ -121,13 +126,15 @@ class InteractionDesign(EnumerableDesign):
     def _search(self, point: Point, penalty: Penalty, index: Array, limit: int, tol: float) -> Violators:
         """The sketch bounds every column's score from above; those that it cannot clear get an exact one."""
         residual = point.gradient
-        gradient, zeros = self.correlate_roughly(residual), np.zeros(self.shape[1])
+        gradient = self.correlate_roughly(residual)
+        zeros = np.zeros(self.shape[1])
         bounds = penalty.optimality(gradient, zeros, self._errors, norm(residual)).scores
         if count := min(int(_SHORTLISTED * bounds.size), _MOST_SHORTLISTED):
             self._shortlist = residual, np.sort(np.argpartition(bounds, -count)[-count:])
         bounds[index] = -np.inf
         near = np.flatnonzero(bounds >= NEAR_MISS)
-        own, gradient = penalty.take(near), gradient[near]
+        own = penalty.take(near)
+        gradient = gradient[near]
         scores = _scores(own, gradient, self.norms[near], point)
         # Rough scores will do to rank candidates, so long as no optimum is claimed.
         surely = own.optimality(gradient, zeros[: near.size], self._errors[near], -norm(residual)).scores > 0
@@ -159,11 +166,15 @@ class _LongBlock(Block):
 
     def __init__(self, base: LongDesign, plain: Block, monomials: Monomials) -> None:
         used, self._monomials = monomials.compacted()
-        self._plain, self._factors, self._n_rows = plain, base.columns(used), base.shape[0]
+        self._plain = plain
+        self._factors = base.columns(used)
+        self._n_rows = base.shape[0]
         self._surfaces = Surfaces.of(base, monomials.factors)
         is_held = self._surfaces is None and monomials.size * self._n_rows <= _MOST_HELD
         self._held = self._products(np.arange(self._n_rows)) if is_held else None
-        self._rows, self._shares, self._split = base.sample_rows, base.sample_shares, plain.norms.size
+        self._rows = base.sample_rows
+        self._shares = base.sample_shares
+        self._split = plain.norms.size
 
     @cached_property
     def norms(self) -> Array:  # type: ignore[override]
@@ -190,7 +201,8 @@ class _LongBlock(Block):
         return ((rows, self.on(rows)) for rows in row_chunks(self._n_rows, self._split + self._monomials.size))
 
     def times(self, coef: Array) -> Array:
-        out, own = self._plain.times(coef[: self._split]), coef[self._split :]
+        out = self._plain.times(coef[: self._split])
+        own = coef[self._split :]
         if self._surfaces:
             self._surfaces.add_to(out, self._monomials.weights(own))
         elif own.any():

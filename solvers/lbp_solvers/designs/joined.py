@@ -23,7 +23,8 @@ class _JoinedDesign(EnumerableDesign):
     patience = 0.1
 
     def __init__(self, blocks: Sequence[Block], row_sample: RowSample) -> None:
-        self.blocks, self.row_sample = blocks, row_sample
+        self.blocks = blocks
+        self.row_sample = row_sample
         self.norms = np.concatenate([block.norms for block in blocks])
         self.shape = (row_sample.n_rows, self.norms.size)
 
@@ -36,7 +37,10 @@ class _JoinedDesign(EnumerableDesign):
 
 class _JoinedBlock(Block):
     def __init__(self, design: _JoinedDesign, index: Array) -> None:
-        self._row_sample, self.norms, self._parts, start = design.row_sample, design.norms[index], [], 0
+        self._row_sample = design.row_sample
+        self.norms = design.norms[index]
+        self._parts = []
+        start = 0
         for block in design.blocks:
             span = slice(*index.searchsorted([start, start + block.norms.size]))
             if span.stop > span.start:

@@ -17,7 +17,8 @@ from lbp_solvers.designs.blocks import Block, DenseBlock, row_chunks
 from lbp_solvers.designs.grids import RowSample
 
 N_POWERS = 5
-_SAMPLE_ROWS, _FEWEST_IN_A_BIN = 15_000, 40
+_SAMPLE_ROWS = 15_000
+_FEWEST_IN_A_BIN = 40
 
 
 def sample_rows(n_rows: int, binnings: Iterable[Array]) -> RowSample:
@@ -44,14 +45,17 @@ class Piecewise:
 @compiled(nogil=True, fastmath={"contract"})
 def _add_values(bins: Array, local: Array, table: Array, out: Array) -> None:
     for i in range(bins.size):
-        b, t = np.uint32(bins[i]), local[i]
+        b = np.uint32(bins[i])
+        t = local[i]
         out[i] += table[b, 0] + t * (table[b, 1] + t * (table[b, 2] + t * (table[b, 3] + t * table[b, 4])))
 
 
 @compiled(nogil=True, fastmath={"contract"})
 def _add_moments(bins: Array, local: Array, residual: Array, out: Array) -> None:
     for i in range(bins.size):
-        b, r, t = np.uint32(bins[i]), residual[i], local[i]
+        b = np.uint32(bins[i])
+        r = residual[i]
+        t = local[i]
         square = r * t * t
         out[b, 0] += r
         out[b, 1] += r * t
@@ -69,7 +73,9 @@ class LongDesign(EnumerableDesign):
     def __init__(
         self, shape: tuple[int, int], pieces: list[Piecewise], evaluate: Callable[[slice | Array, Array], Array]
     ) -> None:
-        self.shape, self.pieces, self.evaluate = shape, pieces, evaluate
+        self.shape = shape
+        self.pieces = pieces
+        self.evaluate = evaluate
         _, self.sample_rows, self.sample_shares = sample_rows(shape[0], [p.bins for p in pieces])
         self.norms = np.zeros(shape[1])
         for index in np.array_split(np.arange(shape[1]), -(-shape[1] // 200)):
@@ -88,7 +94,9 @@ class LongDesign(EnumerableDesign):
 
 class LongBlock(Block):
     def __init__(self, design: LongDesign, index: Array) -> None:
-        self._design, self._index, self.norms = design, index, design.norms[index]
+        self._design = design
+        self._index = index
+        self.norms = design.norms[index]
         self._parts: list[tuple[Piecewise, slice, Array]] = []
         covered = np.zeros(index.size, dtype=bool)
         for piece in design.pieces:
@@ -105,7 +113,8 @@ class LongBlock(Block):
         size = len(range(self._design.shape[0])[rows]) if isinstance(rows, slice) else rows.size
         out = np.zeros((self._index.size, size))
         for piece, own, tables in self._parts:
-            bins, local = piece.bins[rows], piece.local[rows]
+            bins = piece.bins[rows]
+            local = piece.local[rows]
             for table, row in zip(tables, out[own], strict=True):
                 _add_values(bins, local, table, row)
         if self._others.size:

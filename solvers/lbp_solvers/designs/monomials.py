@@ -44,7 +44,10 @@ class Monomials:
     """
 
     def __init__(self, factors: Array, multipliers: Array, panels: Array, runs: Sequence[Run]) -> None:
-        self.factors, self.multipliers, self._labels, self._runs = factors, multipliers, panels, runs
+        self.factors = factors
+        self.multipliers = multipliers
+        self._labels = panels
+        self._runs = runs
         self._column_edges = np.cumsum([0, *(run.width for run in runs)])
         self._product_edges = np.cumsum([0, *(run.n_products for run in runs)])
         self.size = int(self._column_edges[-1])
@@ -56,9 +59,12 @@ class Monomials:
 
     def take(self, index: Array) -> "Monomials":
         """The columns at the sorted ``index``."""
-        cuts, runs, kept = index.searchsorted(self._column_edges), [], [index[:0]]
+        cuts = index.searchsorted(self._column_edges)
+        runs = []
+        kept = [index[:0]]
         for k in np.flatnonzero(np.diff(cuts)).tolist():
-            own, (count, mixing) = index[cuts[k] : cuts[k + 1]] - self._column_edges[k], self._runs[k]
+            own = index[cuts[k] : cuts[k + 1]] - self._column_edges[k]
+            (count, mixing) = self._runs[k]
             runs.append(Run(own.size) if mixing is None else Run(count, mixing[:, own]))
             kept.append(self._product_edges[k] + (own if mixing is None else np.arange(count)))
         products = np.concatenate(kept)
@@ -72,7 +78,8 @@ class Monomials:
 
     def _spans(self) -> Iterator[tuple[slice, slice, Array | None]]:
         """Each run's columns, products and mixing."""
-        columns, products = self._column_edges.tolist(), self._product_edges.tolist()
+        columns = self._column_edges.tolist()
+        products = self._product_edges.tolist()
         for k, run in enumerate(self._runs):
             yield slice(*columns[k : k + 2]), slice(*products[k : k + 2]), run.mixing
 
@@ -80,7 +87,8 @@ class Monomials:
         """Fill the rows of ``out`` with the columns."""
         ones = np.ones(table.shape[1])
         for columns, products, mixing in self._spans():
-            factors, multipliers = self.factors[products], self.multipliers[products]
+            factors = self.factors[products]
+            multipliers = self.multipliers[products]
             if mixing is None:
                 _fill(table, factors, multipliers, out[columns])
             else:
@@ -94,7 +102,8 @@ class Monomials:
         """`sums` by one matrix product for each panel, which is far quicker when the panels are nearly full."""
         out = np.empty(len(self.factors))
         for products, heads, tails, cells in self._panels:
-            step, total = max(_CACHED_CELLS // (len(heads) + tails.size), _FEWEST_ROWS), np.zeros(cells.size)
+            step = max(_CACHED_CELLS // (len(heads) + tails.size), _FEWEST_ROWS)
+            total = np.zeros(cells.size)
             for top in range(0, residual.size, step):
                 left = _products(table, top, heads, residual[top : top + step])
                 total += (left @ table[tails, top : top + step].T).take(cells)
@@ -103,7 +112,8 @@ class Monomials:
 
     def gradient(self, sums: Array) -> Array:
         """The columns' sums, from the products'."""
-        sums, out = sums * self.multipliers, np.empty(self.size)
+        sums = sums * self.multipliers
+        out = np.empty(self.size)
         for columns, products, mixing in self._spans():
             out[columns] = sums[products] if mixing is None else sums[products] @ mixing
         return out
@@ -119,7 +129,8 @@ class Monomials:
         return [self._panel(own) for own in np.split(order, np.flatnonzero(np.diff(self._labels[order])) + 1)]
 
     def _panel(self, products: Array) -> _Panel:
-        factors, head = self.factors[products].astype(np.int64), np.zeros(products.size, dtype=np.int64)
+        factors = self.factors[products].astype(np.int64)
+        head = np.zeros(products.size, dtype=np.int64)
         for column in factors[:, :-1].T:
             _, first, head = np.unique(head * (factors.max() + 2) + column, return_index=True, return_inverse=True)
         tails, tail = np.unique(factors[:, -1], return_inverse=True)
@@ -154,10 +165,12 @@ def _fill(table: Array, factors: Array, multipliers: Array, out: Array) -> None:
 
 @compiled(nogil=True, fastmath={"reassoc", "contract"})
 def _each_sum(table: Array, factors: Array, residual: Array) -> Array:
-    out, head = np.empty(len(factors)), np.empty(residual.size)
+    out = np.empty(len(factors))
+    head = np.empty(residual.size)
     for p in range(len(factors)):
         _multiply(table, 0, factors[p, :-1], residual, head)
-        tail, total = table[factors[p, -1]], 0.0
+        tail = table[factors[p, -1]]
+        total = 0.0
         for t in range(head.size):
             total += head[t] * tail[t]
         out[p] = total

@@ -17,23 +17,38 @@ _RUN = 256  # terms that are summed in single precision
 def weighted_gram(columns: Array, weights: Array) -> Array:
     """``B' diag(weights) B``, four columns by three at a time, so that the sums stay in registers."""
     k, n = columns.shape
-    gram, scaled = np.empty((k, k)), np.empty((4, n))
+    gram = np.empty((k, k))
+    scaled = np.empty((4, n))
     for i in range(0, k, 4):
         for offset in range(4):
             column = columns[min(i + offset, k - 1)]
             for t in range(n):
                 scaled[offset, t] = column[t] * weights[t]
-        a, b, c, d = scaled[0], scaled[1], scaled[2], scaled[3]
+        a = scaled[0]
+        b = scaled[1]
+        c = scaled[2]
+        d = scaled[3]
         for j in range(0, min(i + 4, k), 3):
-            x, y, z = columns[j], columns[min(j + 1, k - 1)], columns[min(j + 2, k - 1)]
+            x = columns[j]
+            y = columns[min(j + 1, k - 1)]
+            z = columns[min(j + 2, k - 1)]
             ax = ay = az = bx = by = bz = cx = cy = cz = dx = dy = dz = 0.0
             for t in range(n):
-                ax, ay, az = ax + a[t] * x[t], ay + a[t] * y[t], az + a[t] * z[t]
-                bx, by, bz = bx + b[t] * x[t], by + b[t] * y[t], bz + b[t] * z[t]
-                cx, cy, cz = cx + c[t] * x[t], cy + c[t] * y[t], cz + c[t] * z[t]
-                dx, dy, dz = dx + d[t] * x[t], dy + d[t] * y[t], dz + d[t] * z[t]
+                ax = ax + a[t] * x[t]
+                ay = ay + a[t] * y[t]
+                az = az + a[t] * z[t]
+                bx = bx + b[t] * x[t]
+                by = by + b[t] * y[t]
+                bz = bz + b[t] * z[t]
+                cx = cx + c[t] * x[t]
+                cy = cy + c[t] * y[t]
+                cz = cz + c[t] * z[t]
+                dx = dx + d[t] * x[t]
+                dy = dy + d[t] * y[t]
+                dz = dz + d[t] * z[t]
             for place, total in enumerate((ax, ay, az, bx, by, bz, cx, cy, cz, dx, dy, dz)):
-                row, other = min(i + place // 3, k - 1), min(j + place % 3, k - 1)
+                row = min(i + place // 3, k - 1)
+                other = min(j + place % 3, k - 1)
                 gram[row, other] = gram[other, row] = total
     return gram
 
@@ -43,7 +58,8 @@ def correlate_some(columns: Array, index: Array, residual: Array) -> Array:
     """``B[:, index]' @ residual``, without a copy of those columns."""
     out = np.empty(index.size)
     for k in range(index.size):
-        column, total = columns[index[k]], 0.0
+        column = columns[index[k]]
+        total = 0.0
         for t in range(residual.size):
             total += column[t] * residual[t]
         out[k] = total
@@ -71,7 +87,10 @@ def _round(columns: Array, units: Array, integers: Array) -> Array:
     """Fill ``integers``, and return each column's sum of squared rounding errors."""
     lost = np.empty(units.size)
     for j in range(units.size):
-        column, out, inverse, total = columns[j], integers[j], 1 / units[j], 0.0
+        column = columns[j]
+        out = integers[j]
+        inverse = 1 / units[j]
+        total = 0.0
         for t in range(column.size):
             nearest = np.rint(column[t] * inverse)
             out[t] = np.int32(nearest)
@@ -85,7 +104,9 @@ def _correlate_rounded(integers: Array, residual: Array) -> Array:
     out = np.zeros(len(integers))
     for j in range(len(integers)):
         for top in range(0, residual.size, _RUN):
-            column, part, total = integers[j, top : top + _RUN], residual[top : top + _RUN], np.float32(0.0)
+            column = integers[j, top : top + _RUN]
+            part = residual[top : top + _RUN]
+            total = np.float32(0.0)
             for t in range(part.size):
                 total += np.float32(column[t]) * part[t]
             out[j] += total

@@ -59,13 +59,16 @@ class Sketch:
     """No entry of `correlate` is off by more than its entry of ``errors`` times the residual's norm."""
 
     def __init__(self, table: Block, parts: list[_Directions], monomials: Monomials, n_rows: int) -> None:
-        edges, size = np.cumsum([0, *(len(part.projection) for part in parts)]), table.norms.size
-        self._monomials, self._order = monomials, np.argsort(monomials.factors[:, 0], kind="stable")
+        edges = np.cumsum([0, *(len(part.projection) for part in parts)])
+        size = table.norms.size
+        self._monomials = monomials
+        self._order = np.argsort(monomials.factors[:, 0], kind="stable")
         self._spans = np.zeros((size, 2), dtype=np.int64)
         self._loadings = np.zeros((size, np.diff(edges).max()))
         self._directions = np.empty((n_rows, edges[-1]), dtype=np.float32)
         for part, start, stop in zip(parts, edges, edges[1:], strict=False):
-            self._spans[part.columns], self._loadings[part.columns, : stop - start] = (start, stop), part.loadings
+            self._spans[part.columns] = (start, stop)
+            self._loadings[part.columns, : stop - start] = part.loadings
         whole, lost, spread = self._project(table, parts)
         # By Hoelder's inequality, the 2-norm of a product is at most the product of the 4-norms.
         u, v = monomials.factors.T
@@ -77,7 +80,8 @@ class Sketch:
         whole, lost, spread = np.zeros((3, table.norms.size))
         for rows, piece in table.chunks():
             for own, projection, loadings in parts:
-                columns, span = piece[own], slice(*self._spans[own[0]])
+                columns = piece[own]
+                span = slice(*self._spans[own[0]])
                 self._directions[rows, span] = (projection @ columns).T
                 rounded = self._directions[rows, span].T.astype(float)
                 whole[own] += _fourth_powers(columns)
@@ -86,7 +90,8 @@ class Sketch:
         return whole**0.25, lost**0.25, spread**0.25
 
     def correlate(self, residual: Array) -> Array:
-        size, gram = np.abs(residual).max() or 1.0, np.zeros((self._directions.shape[1],) * 2)
+        size = np.abs(residual).max() or 1.0
+        gram = np.zeros((self._directions.shape[1],) * 2)
         roots = np.sqrt(np.abs(residual) / size).astype(np.float32)
         for combine, signed in ((np.add, residual > 0), (np.subtract, residual < 0)):  # symmetric, so half the work
             for rows in np.array_split(np.flatnonzero(signed), np.count_nonzero(signed) // _RUN + 1):
@@ -106,16 +111,22 @@ def _fourth_powers(columns: Array) -> Array:
 @compiled(nogil=True, fastmath={"reassoc", "contract"})
 def _bilinear(gram: Array, loadings: Array, spans: Array, factors: Array, order: Array) -> Array:
     """``loadings[u]' gram loadings[v]`` for each pair of factors. ``order`` brings equal first factors together."""
-    out, half, last = np.empty(order.size), np.empty(len(gram)), -1
+    out = np.empty(order.size)
+    half = np.empty(len(gram))
+    last = -1
     for p in order:
-        u, v = factors[p, 0], factors[p, 1]
+        u = factors[p, 0]
+        v = factors[p, 1]
         if u != last:
-            half[:], last = 0.0, u
+            half[:] = 0.0
+            last = u
             for a in range(spans[u, 1] - spans[u, 0]):
-                loading, row = loadings[u, a], gram[spans[u, 0] + a]
+                loading = loadings[u, a]
+                row = gram[spans[u, 0] + a]
                 for b in range(row.size):
                     half[b] += loading * row[b]
-        total, start = 0.0, np.uint64(spans[v, 0])
+        total = 0.0
+        start = np.uint64(spans[v, 0])
         for c in range(np.uint64(spans[v, 1]) - start):
             total += loadings[v, c] * half[start + c]
         out[p] = total

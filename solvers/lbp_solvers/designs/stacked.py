@@ -20,7 +20,10 @@ class StackedBlock(Block):
     """Column ``c`` is column ``source[c]`` of ``base`` in predictor ``predictor[c]``."""
 
     def __init__(self, base: Block, source: Array, predictor: Array, n_predictors: int) -> None:
-        self.base, self.source, self.predictor, self.n_predictors = base, source, predictor, n_predictors
+        self.base = base
+        self.source = source
+        self.predictor = predictor
+        self.n_predictors = n_predictors
         self.norms = base.norms[source]
 
     def times(self, coef: Array) -> Array:
@@ -38,7 +41,8 @@ class StackedBlock(Block):
         return np.asarray(table[self.predictor, self.source])
 
     def gram(self, weights: Array) -> Array:
-        each, total = weights.reshape(-1, self.n_predictors).T.copy(), np.zeros((self.norms.size,) * 2)
+        each = weights.reshape(-1, self.n_predictors).T.copy()
+        total = np.zeros((self.norms.size,) * 2)
         for k, own in enumerate(each):
             if k == 0 or not np.array_equal(own, each[k - 1]):
                 gram = self.base.gram(own)
@@ -47,7 +51,8 @@ class StackedBlock(Block):
         return total
 
     def sample(self) -> tuple[slice | Array, Array | float, Block]:
-        (rows, shares, base), count = self.base.sample(), self.n_predictors
+        (rows, shares, base) = self.base.sample()
+        count = self.n_predictors
         if isinstance(rows, slice):
             return rows, shares, self
         entries = np.add.outer(rows * count, np.arange(count)).ravel()
@@ -82,7 +87,10 @@ def stacked(base: Design, n_predictors: int) -> Design:
 
 class Stack(Design):
     def __init__(self, base: Design, n_predictors: int) -> None:
-        self.base, self.n_predictors, self.lazy, self.patience = base, n_predictors, base.lazy, base.patience
+        self.base = base
+        self.n_predictors = n_predictors
+        self.lazy = base.lazy
+        self.patience = base.patience
         self.shape = (base.shape[0] * n_predictors, base.shape[1] * n_predictors)
 
     def columns(self, index: Array) -> StackedBlock:
@@ -122,9 +130,12 @@ class _SearchedStack(Stack):
     def violators(
         self, point: Point, penalty: Penalty | RunPenalty, index: Array, coef: Array, limit: int, tol: float
     ) -> Violators:
-        count, columns, worst = self.n_predictors, [], 0.0
+        count = self.n_predictors
+        columns = []
+        worst = 0.0
         for k in range(count):
-            own, residual = index % count == k, cast(Point, _Residual(point.gradient[k::count].copy(), point.magnitude))
+            own = index % count == k
+            residual = cast(Point, _Residual(point.gradient[k::count].copy(), point.magnitude))
             found = self.base.violators(
                 residual, penalty.every(count, k), index[own] // count, coef[own], limit, tol if worst <= tol else -1.0
             )

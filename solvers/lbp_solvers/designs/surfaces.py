@@ -34,7 +34,8 @@ class Surfaces:
     """Products of two columns of a long design, gathered by pair."""
 
     def __init__(self, pairs: list[tuple[Array, _Side, _Side]], n_products: int) -> None:
-        self._pairs, self._n_products = pairs, n_products
+        self._pairs = pairs
+        self._n_products = n_products
 
     @classmethod
     def of(cls, base: LongDesign, factors: Array) -> "Surfaces | None":
@@ -45,9 +46,11 @@ class Surfaces:
         last = np.sort(factors[:, -2:], axis=1)  # so that a pair is met in one order only
         if (factors[:, :-2] != ABSENT).any() or (last == ABSENT).any() or (owners[last] == ABSENT).any():
             return None
-        keys, pairs = owners[last] @ [len(base.pieces), 1], []
+        keys = owners[last] @ [len(base.pieces), 1]
+        pairs = []
         for key in np.unique(keys).tolist():
-            own, pieces = np.flatnonzero(keys == key), (base.pieces[k] for k in divmod(key, len(base.pieces)))
+            own = np.flatnonzero(keys == key)
+            pieces = (base.pieces[k] for k in divmod(key, len(base.pieces)))
             left, right = (_Side(piece, last[own, side] - piece.start) for side, piece in enumerate(pieces))
             if left.n_bins * right.n_bins > _MOST_CELLS:
                 return None
@@ -76,7 +79,9 @@ class Surfaces:
 @compiled(nogil=True, fastmath={"contract"})
 def _add_moments(a: Array, s: Array, b: Array, t: Array, residual: Array, out: Array) -> None:
     for i in range(a.size):
-        cell, part, x = out[np.uint32(a[i]), np.uint32(b[i])], residual[i], t[i]
+        cell = out[np.uint32(a[i]), np.uint32(b[i])]
+        part = residual[i]
+        x = t[i]
         square = x * x
         powers = (1.0, x, square, square * x, square * square)
         for p in range(N_POWERS):
@@ -88,7 +93,9 @@ def _add_moments(a: Array, s: Array, b: Array, t: Array, residual: Array, out: A
 @compiled(nogil=True, fastmath={"contract"})
 def _add_values(a: Array, s: Array, b: Array, t: Array, table: Array, out: Array) -> None:
     for i in range(a.size):
-        cell, x, total = table[np.uint32(a[i]), np.uint32(b[i])], t[i], 0.0
+        cell = table[np.uint32(a[i]), np.uint32(b[i])]
+        x = t[i]
+        total = 0.0
         for p in range(N_POWERS - 1, -1, -1):
             total = total * s[i] + cell[p, 0] + x * (cell[p, 1] + x * (cell[p, 2] + x * (cell[p, 3] + x * cell[p, 4])))
         out[i] += total

@@ -21,8 +21,10 @@ class Chained:
     n_first: int
 
     def at(self, predictor: Array) -> RowPoint:
-        one, two = self.first.at(predictor[: self.n_first]), self.second.at(predictor[self.n_first :])
-        gradient, diagonal = np.append(one.gradient, two.gradient), np.append(one.diagonal, two.diagonal)
+        one = self.first.at(predictor[: self.n_first])
+        two = self.second.at(predictor[self.n_first :])
+        gradient = np.append(one.gradient, two.gradient)
+        diagonal = np.append(one.diagonal, two.diagonal)
         return RowPoint(one.value + two.value, gradient, one.magnitude + two.magnitude, diagonal)
 
 

@@ -45,7 +45,8 @@ class CorrelatedLoss:
     factor: float = 1.0
 
     def at(self, predictor: Array) -> "CorrelatedPoint":
-        residual, diagonal = predictor - self.target, self.factor * self.precision.matrix.diagonal()
+        residual = predictor - self.target
+        diagonal = self.factor * self.precision.matrix.diagonal()
         gradient = dsymv(self.factor, self.precision.matrix.T, residual)
         magnitude = norm(diagonal * predictor) + norm(diagonal * self.target)
         return CorrelatedPoint(float(residual @ gradient / 2), gradient, magnitude, diagonal, self)

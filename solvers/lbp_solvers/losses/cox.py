@@ -25,16 +25,15 @@ class CoxLoss:
     factor: float = 1.0
 
     def at(self, predictor: Array) -> "CoxPoint":
-        z, sets = predictor + self.offset, self.risk_sets
+        z = predictor + self.offset
+        sets = self.risk_sets
         exponent = z.copy()
         exponent[sets.idle] = -np.inf
         top = exponent.max()
         risk = self.weights * np.exp(np.maximum(exponent - top, _LEAST_LOG_RISK))
-        sums, counts, observed = (
-            sets.sums(risk),
-            self.factor * sets.steps.events,
-            self.factor * self.weights * self.events,
-        )
+        sums = sets.sums(risk)
+        counts = self.factor * sets.steps.events
+        observed = self.factor * self.weights * self.events
         expected = risk * sets.spread((counts / sums)[None])[0]
         logs = np.log(sums)
         if logs.min(initial=0.0) < _LEAST_LOG_RISK / 2:  # the floor may count, and must not hide a fall without end
@@ -84,8 +83,10 @@ class CoxPoint:
 
     def influence(self, block: Block) -> Array:
         """The score residuals of Lin and Wei (1989), which count a row's effect on the risk sets that it is in."""
-        sets, means = self.loss.risk_sets, self._means(block)
-        firsts, fails = np.flatnonzero(np.diff(sets.steps.time, prepend=-1)), sets.spans.fails
+        sets = self.loss.risk_sets
+        means = self._means(block)
+        firsts = np.flatnonzero(np.diff(sets.steps.time, prepend=-1))
+        fails = sets.spans.fails
         at_times = np.add.reduceat(means, firsts, axis=1) / np.diff(firsts, append=self.sums.size)
         out = block.by_row(self.gradient) - self._back(means)
         out[fails] += (self.diagonal - self.gradient)[fails, None] * at_times[:, sets.spans.stop[fails]].T
@@ -101,9 +102,11 @@ def _covariances(sets: RiskSets, block: Block, risk: Array, factor: float) -> Ar
     sums = sets.sums(risk)
     inverse = np.divide(1.0, sums, out=np.zeros(sums.size), where=sums > 0)
     counts = factor * sets.steps.events
-    gram, means = block.gram(risk * sets.spread((counts * inverse)[None])[0]), sets.block_sums(block, risk)
+    gram = block.gram(risk * sets.spread((counts * inverse)[None])[0])
+    means = sets.block_sums(block, risk)
     means *= np.sqrt(counts) * inverse
     hessian = gram - means @ means.T
     flat = hessian.diagonal() <= _FLATTEST * gram.diagonal()
-    hessian[flat], hessian[:, flat] = 0.0, 0.0
+    hessian[flat] = 0.0
+    hessian[:, flat] = 0.0
     return np.asarray(hessian)

@@ -20,7 +20,8 @@ class Length:
     def at(self, predictor: Array) -> "LengthPoint":
         residuals = predictor + self.shift
         length = norm(residuals)
-        direction, diagonal = residuals / (length or 1.0), np.full(residuals.size, self.weight / (length or 1.0))
+        direction = residuals / (length or 1.0)
+        diagonal = np.full(residuals.size, self.weight / (length or 1.0))
         return LengthPoint(float(self.weight * length), self.weight * direction, self.weight, diagonal, direction)
 
 

@@ -42,10 +42,13 @@ class RandomDesign:
     """Sets of levels, the largest first, and a root for each. Each predictor has effects of its own."""
 
     def __init__(self, levels: Sequence[Levels], roots: Sequence[Array], n_predictors: int) -> None:
-        self.levels, self.roots, self.n_predictors = levels, roots, n_predictors
+        self.levels = levels
+        self.roots = roots
+        self.n_predictors = n_predictors
         self.parts = [(own.design.shape[1] * n_predictors, own.width * n_predictors) for own in levels]
         edges = np.cumsum([0] + [size for size, _ in self.parts]).tolist()
-        self.spans, self.size = list(map(slice, edges, edges[1:])), edges[-1]
+        self.spans = list(map(slice, edges, edges[1:]))
+        self.size = edges[-1]
         self.start = np.zeros(self.size)
         """The last effects that were found."""
         self._latest: tuple[Array, Elimination] | None = None
@@ -123,9 +126,14 @@ class MixedPoint:
     """``rows`` is the loss at the best ``effects``. Only the methods of a `Point` are times the ``factor``."""
 
     def __init__(self, rows: Point, effects: Array, design: RandomDesign, factor: float = 1.0) -> None:
-        self.rows, self.effects, self.design, self._factor = rows, effects, design, factor
-        self.value, self.gradient = factor * (rows.value + effects @ effects / 2), factor * rows.gradient
-        self.magnitude, self.diagonal = factor * rows.magnitude, factor * rows.diagonal
+        self.rows = rows
+        self.effects = effects
+        self.design = design
+        self._factor = factor
+        self.value = factor * (rows.value + effects @ effects / 2)
+        self.gradient = factor * rows.gradient
+        self.magnitude = factor * rows.magnitude
+        self.diagonal = factor * rows.diagonal
         self._latest: tuple[Block, Array] | None = None
 
     @cached_property
@@ -195,19 +203,24 @@ class MixedLoss:
 
     def at(self, predictor: Array) -> MixedPoint:
         """By Newton's method, from the last effects or from none."""
-        design, before, length = self.design, np.inf, 1.0
+        design = self.design
+        before = np.inf
+        length = 1.0
         point = min((self._with(predictor, v) for v in (0 * design.start, design.start)), key=lambda own: own.value)
         for _ in range(_MOST_STEPS):
             slope = design.back @ point.gradient + point.effects
             if not (size := norm(slope)) > _SETTLED * design.norm * point.magnitude:
                 break
             hessian = design.hessian(point.rows, _STALE)
-            step, rounding = hessian.colour(hessian.whiten(slope)), 1e-13 * abs(point.value)
+            step = hessian.colour(hessian.whiten(slope))
+            rounding = 1e-13 * abs(point.value)
             if slope @ step <= rounding and size > before / 2:
                 break
             trial = self._with(predictor, point.effects - length * step)
             while trial.value > point.value and length * (slope @ step) > rounding:
                 trial = self._with(predictor, point.effects - (length := length / 2) * step)
-            point, before, length = trial, size, min(2 * length, 1.0)
+            point = trial
+            before = size
+            length = min(2 * length, 1.0)
         design.start = point.effects if np.isfinite(point.value) else design.start
         return MixedPoint(point.rows, point.effects, design, self.factor)

@@ -36,7 +36,8 @@ class Spans(NamedTuple):
         """A row is at risk after its ``entry``, up to and at its ``time``. Rows that are not ``used`` never are."""
         points, ranks = np.unique(time, return_inverse=True)
         first = np.zeros(time.size, dtype=np.int64) if strata is None else strata * points.size
-        keys, fails = first + ranks, event & used
+        keys = first + ranks
+        fails = event & used
         occurs = np.unique(keys[fails])
         stop = occurs.searchsorted(keys + ~fails)
         start = occurs.searchsorted(first if entry is None else first + points.searchsorted(entry, side="right"))
@@ -53,8 +54,10 @@ class Steps(NamedTuple):
     @classmethod
     def efron(cls, spans: Spans, weights: Array) -> "Steps":
         """Whole weights count as repeats. Other weights share out a tie's total evenly among its rows."""
-        at, own = spans.stop[spans.fails], weights[spans.fails]
-        rows, total = np.bincount(at), np.bincount(at, own)
+        at = spans.stop[spans.fails]
+        own = weights[spans.fails]
+        rows = np.bincount(at)
+        total = np.bincount(at, own)
         repeats = total if (weights == weights.round()).all() else rows
         n_steps = np.minimum(repeats, np.maximum(rows, _MOST_REPEATS)).astype(np.int64)
         time = np.repeat(np.arange(rows.size), n_steps)
@@ -77,11 +80,14 @@ class RiskSets:
 
     @classmethod
     def of(cls, spans: Spans, steps: Steps) -> "RiskSets":
-        rows, n_times = np.flatnonzero(spans.start < spans.stop), spans.times.size
-        start, stop = spans.start[rows], spans.stop[rows]
+        rows = np.flatnonzero(spans.start < spans.stop)
+        n_times = spans.times.size
+        start = spans.start[rows]
+        stop = spans.stop[rows]
         rows, nodes, parent = _chain(rows, start, stop, n_times) or _tree(rows, start, stop, n_times)
         failures = np.flatnonzero(spans.fails)
-        rows, nodes = np.append(rows, failures), np.append(nodes, parent.size + spans.stop[failures])
+        rows = np.append(rows, failures)
+        nodes = np.append(nodes, parent.size + spans.stop[failures])
         order = np.argsort(rows, kind="stable")
         return cls(spans, steps, rows[order].astype(np.int32), nodes[order].astype(np.int32), parent.astype(np.int32))
 
@@ -102,7 +108,8 @@ class RiskSets:
 
     def log_sums(self, logs: Array) -> Array:
         """The logarithm of `sums`, for values whose ``logs`` lie too far apart for one scale."""
-        totals, (time, left, _) = np.full(self.n_nodes, -np.inf), self.steps
+        totals = np.full(self.n_nodes, -np.inf)
+        (time, left, _) = self.steps
         np.logaddexp.at(totals, self.nodes, logs[self.rows])
         _add_ancestors_to_logs(totals, self.parent)
         return np.asarray(np.logaddexp(totals[time], np.log(left) + totals[self.parent.size + time]))
@@ -116,12 +123,11 @@ class RiskSets:
 
     def block_sums(self, block: Block, risk: Array) -> Array:
         """`sums` of ``risk`` times each column, one a row of the result."""
-        totals, top = np.zeros((block.norms.size, self.n_nodes)), 0
+        totals = np.zeros((block.norms.size, self.n_nodes))
+        top = 0
         for _, piece in block.chunks():
-            own, bottom = (
-                slice(*self.rows.searchsorted(np.array([top, top + piece.shape[1]], np.int32))),
-                top + piece.shape[1],
-            )
+            own = slice(*self.rows.searchsorted(np.array([top, top + piece.shape[1]], np.int32)))
+            bottom = top + piece.shape[1]
             _deposit(self.rows[own] - top, self.nodes[own], np.ascontiguousarray(piece), risk[top:bottom], totals)
             top = bottom
         return np.asarray(_collect(totals, self.parent, self.steps.time, self.steps.left))
@@ -138,7 +144,8 @@ class RiskSets:
         marks = counts.searchsorted((np.arange(n_times) + 0.5) * counts[-1] / n_times)
         kept, repeats = np.unique(marks, return_counts=True)
         start, stop, fails, times, strata = self.spans
-        start, stop = kept.searchsorted(start[rows]), kept.searchsorted((stop + fails)[rows])
+        start = kept.searchsorted(start[rows])
+        stop = kept.searchsorted((stop + fails)[rows])
         spans = Spans(start, stop, np.zeros(rows.size, dtype=bool), times[kept], strata[kept])
         return RiskSets.of(spans, Steps(np.arange(kept.size), np.ones(kept.size), repeats * counts[-1] / n_times))
 
@@ -148,18 +155,24 @@ class RiskSets:
 
     def draw(self, rng: np.random.Generator, risk: Array) -> Array:
         """For each step, a row of its risk set, drawn with a chance in proportion to its risk."""
-        size, time, totals = self.parent.size, self.steps.time, self.totals(risk)
-        level, own = self.sums(risk) * (1 - rng.random(time.size)), np.bincount(self.nodes, risk[self.rows])
+        size = self.parent.size
+        time = self.steps.time
+        totals = self.totals(risk)
+        level = self.sums(risk) * (1 - rng.random(time.size))
+        own = np.bincount(self.nodes, risk[self.rows])
         # Totals fall toward the root, and the draw lands on the last node whose total reaches the level.
-        jumps, node = [np.where(self.parent < 0, np.arange(size), self.parent)], time
+        jumps = [np.where(self.parent < 0, np.arange(size), self.parent)]
+        node = time
         while 2 ** len(jumps) < size:
             jumps.append(jumps[-1][jumps[-1]])
         for jump in reversed(jumps):
             node = np.where(totals[jump[node]] >= level, jump[node], node)
         node = np.where(level > totals[time], size + time, node)
         order = np.argsort(self.nodes, kind="stable")
-        rows, nodes = self.rows[order], self.nodes[order]
-        reached, first = np.cumsum(risk[rows] / own[nodes]), nodes.searchsorted(node)
+        rows = self.rows[order]
+        nodes = self.nodes[order]
+        reached = np.cumsum(risk[rows] / own[nodes])
+        first = nodes.searchsorted(node)
         place = reached.searchsorted(np.append(0.0, reached)[first] + rng.random(time.size))
         return np.asarray(rows[place.clip(first, nodes.searchsorted(node, side="right") - 1)])
 
@@ -176,23 +189,33 @@ def _chain(rows: Array, start: Array, stop: Array, n_times: int) -> tuple[Array,
 
 def _tree(rows: Array, start: Array, stop: Array, n_times: int) -> tuple[Array, Array, Array]:
     """Each level pairs the nodes of the one below, and a range takes at most two nodes of a level."""
-    members, nodes, parents, base, width = [], [], [], 0, n_times
+    members = []
+    nodes = []
+    parents = []
+    base = 0
+    width = n_times
     while rows.size:
-        left, right = start % 2 == 1, stop % 2 == 1
+        left = start % 2 == 1
+        right = stop % 2 == 1
         members += [rows[left], rows[right]]
         nodes += [base + start[left], base + stop[right] - 1]
-        start, stop = (start + 1) // 2, stop // 2
+        start = (start + 1) // 2
+        stop = stop // 2
         going = start < stop
-        rows, start, stop = rows[going], start[going], stop[going]
+        rows = rows[going]
+        start = start[going]
+        stop = stop[going]
         parents.append(base + width + np.arange(width) // 2 if rows.size else np.full(width, -1))
-        base, width = base + width, (width + 1) // 2
+        base = base + width
+        width = (width + 1) // 2
     return np.concatenate(members), np.concatenate(nodes), np.concatenate(parents)
 
 
 @compiled(nogil=True)
 def _deposit(rows: Array, nodes: Array, columns: Array, risk: Array | None, totals: Array) -> None:
     for c in range(len(columns)):
-        column, total = columns[c], totals[c]
+        column = columns[c]
+        total = totals[c]
         for e in range(rows.size):
             i = np.uint32(rows[e])
             total[np.uint32(nodes[e])] += column[i] if risk is None else column[i] * risk[i]
@@ -203,7 +226,8 @@ def _collect(totals: Array, parent: Array, time: Array, left: Array) -> Array:
     """Add each node's ancestors to it, in place, and give each step's sum."""
     out = np.empty((len(totals), time.size))
     for c in range(len(totals)):
-        total, sums = totals[c], out[c]
+        total = totals[c]
+        sums = out[c]
         for node in range(parent.size - 1, -1, -1):
             if parent[node] >= 0:
                 total[np.uint32(node)] += total[np.uint32(parent[node])]
@@ -224,7 +248,9 @@ def _spread(
     values: Array, time: Array, left: Array, parent: Array, n_nodes: int, rows: Array, nodes: Array, out: Array
 ) -> None:
     for c in range(len(values)):
-        total, own, column = np.zeros(n_nodes), values[c], out[c]
+        total = np.zeros(n_nodes)
+        own = values[c]
+        column = out[c]
         for s in range(time.size):
             total[np.uint32(time[s])] += own[s]
             total[np.uint32(parent.size + time[s])] += left[s] * own[s]

@@ -38,7 +38,8 @@ class RowPoint:
         return block.by_row(self.gradient)
 
     def __add__(self, other: "RowPoint") -> "RowPoint":
-        magnitude, diagonal = self.magnitude + other.magnitude, self.diagonal + other.diagonal
+        magnitude = self.magnitude + other.magnitude
+        diagonal = self.diagonal + other.diagonal
         return RowPoint(self.value + other.value, self.gradient + other.gradient, magnitude, diagonal)
 
 
@@ -50,7 +51,11 @@ class RowLoss:
     """
 
     def __init__(self, kind: Kind, weight: Array, scale: Array, shift: Array, linear: Array) -> None:
-        self.kind, self.weight, self.scale, self.shift, self.linear = kind, weight, scale, shift, linear
+        self.kind = kind
+        self.weight = weight
+        self.scale = scale
+        self.shift = shift
+        self.linear = linear
         self._rows = np.array([weight, weight * scale, weight * scale**2, linear])
         self._first, self._second = self._rows[1:3]
         self._plain = bool((scale == 1).all()) and not shift.any()
@@ -60,28 +65,34 @@ class RowLoss:
     def at(self, predictor: Array) -> RowPoint:
         z = predictor if self._plain else self.scale * predictor + self.shift
         if self.kind == "logistic":
-            gradient, diagonal = np.empty(z.size), np.empty(z.size)
+            gradient = np.empty(z.size)
+            diagonal = np.empty(z.size)
             value = _logistic(self._rows, predictor, z, np.exp(np.copysign(z, -1.0)), gradient, diagonal)
             return RowPoint(value, gradient, self._first_norm + self._fixed, diagonal)
         if self.kind == "exp":
             phi = np.exp(np.minimum(z, _LARGEST_EXPONENT))
-            slope, diagonal = self._first * phi, self._second * phi
+            slope = self._first * phi
+            diagonal = self._second * phi
             # A loss that only tends to zero still needs a scale.
             least = 0.0 if self._fixed else norm(self._first * np.exp(np.minimum(self.shift, 0.0)))
             magnitude = max(norm(slope), least)
         elif self.kind == "huber":
-            inside, reach = z.clip(-1.0, 1.0), np.maximum(np.abs(z), 1.0)
-            phi, slope = inside * (2 * z - inside), 2 * self._first * inside
+            inside = z.clip(-1.0, 1.0)
+            reach = np.maximum(np.abs(z), 1.0)
+            phi = inside * (2 * z - inside)
+            slope = 2 * self._first * inside
             magnitude = 2 * (self._first_norm + norm(self._first * self.shift * (reach == 1)))
             diagonal = 2 * self._second * np.where(reach > 1, _FLATTEST_HUBER / reach, 1.0)
         elif self.kind == "squared_hinge":
             inside = np.maximum(z, 0.0)
-            phi, slope = inside * inside, 2 * self._first * inside
+            phi = inside * inside
+            slope = 2 * self._first * inside
             magnitude = norm(slope) + 2 * norm(self._first * self.shift)
             diagonal = 2 * self._second * np.where(z > 0, 1.0, _FLATTEST_HUBER)
         else:
             phi = z * z
-            slope, diagonal = 2 * self._first * z, 2 * self._second
+            slope = 2 * self._first * z
+            diagonal = 2 * self._second
             magnitude = norm(slope)
         value = float(self.weight @ phi + self.linear @ predictor)
         return RowPoint(value, slope + self.linear, magnitude + self._fixed, diagonal)
@@ -115,7 +126,10 @@ def _weighted_log1p(weight: Array, small: Array) -> float:
 @compiled(nogil=True, fastmath={"reassoc", "contract"})
 def _logistic(rows: Array, f: Array, z: Array, small: Array, gradient: Array, diagonal: Array) -> float:
     """The value, from ``small = e^-|z|``, which NumPy computes faster; fills the derivatives."""
-    weight, first, second, linear = rows[0], rows[1], rows[2], rows[3]
+    weight = rows[0]
+    first = rows[1]
+    second = rows[2]
+    linear = rows[3]
     value = _weighted_log1p(weight, small)
     for i in range(z.size):
         share = 1.0 / (1.0 + small[i])

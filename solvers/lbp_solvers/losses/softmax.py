@@ -29,7 +29,9 @@ class SoftmaxLoss:
     """
 
     def __init__(self, cells: Array, y: Array, weights: Array, offset: Array | float = 0.0) -> None:
-        self.cells, self.weights, self._offset = cells, weights, offset
+        self.cells = cells
+        self.weights = weights
+        self._offset = offset
         self._yes, self._no = (np.ascontiguousarray(side.T) * weights for side in (y, 1 - y))
         self.n_tied = cells.shape[1] if np.ptp(cells.sum(axis=1)) == 0 else 1
         self._observed = self._yes.T.ravel()
@@ -38,7 +40,8 @@ class SoftmaxLoss:
     def at(self, predictor: Array) -> "SoftmaxPoint":
         z = predictor + self._offset
         probabilities, log_totals = chances(self.cells, z.reshape(self.weights.size, -1))
-        means, complements = self.cells.T @ probabilities, (1 - self.cells).T @ probabilities
+        means = self.cells.T @ probabilities
+        complements = (1 - self.cells).T @ probabilities
         gradient = (means * self._no - complements * self._yes).T.ravel()  # it does not cancel as a chance nears 1
         value = float(self.weights @ log_totals - self._observed @ z)
         return SoftmaxPoint(value, gradient, self._magnitude, self, probabilities)
@@ -48,15 +51,22 @@ class SoftmaxPoint:
     """A row's Hessian is the covariance of ``cells`` under its probabilities."""
 
     def __init__(self, value: float, gradient: Array, magnitude: float, loss: SoftmaxLoss, chances: Array) -> None:
-        self.value, self.gradient, self.magnitude, self.loss = value, gradient, magnitude, loss
+        self.value = value
+        self.gradient = gradient
+        self.magnitude = magnitude
+        self.loss = loss
         self._chances = chances + _LEAST_CHANCE
-        self._means, self._complements = loss.cells.T @ self._chances, (1 - loss.cells).T @ self._chances
+        self._means = loss.cells.T @ self._chances
+        self._complements = (1 - loss.cells).T @ self._chances
         self.diagonal = (self._means * self._complements * loss.weights).T.ravel()
 
     def _covariances(self, k: int, rows: slice | Array) -> Array:
         """Row ``k`` of the Hessian of each of these rows, in a form that does not cancel as a chance nears 1."""
-        cells, own, probabilities = self.loss.cells.T, self.loss.cells[:, k], self._chances[:, rows]
-        both, without = (cells * own) @ probabilities, (cells * (1 - own)) @ probabilities
+        cells = self.loss.cells.T
+        own = self.loss.cells[:, k]
+        probabilities = self._chances[:, rows]
+        both = (cells * own) @ probabilities
+        without = (cells * (1 - own)) @ probabilities
         return np.asarray(
             (both * self._complements[k, rows] - without * self._means[k, rows]) * self.loss.weights[rows]
         )
@@ -76,10 +86,14 @@ class SoftmaxPoint:
 
         That takes one Gram matrix a pair, which is the faster way if most columns are in every predictor.
         """
-        cells, probabilities, count = self.loss.cells, self._chances[:, rows], block.n_predictors
-        whole, weights = np.zeros((count, count, *(base.norms.size,) * 2)), self.loss.weights[rows] * shares
+        cells = self.loss.cells
+        probabilities = self._chances[:, rows]
+        count = block.n_predictors
+        whole = np.zeros((count, count, *(base.norms.size,) * 2))
+        weights = self.loss.weights[rows] * shares
         for one, other in combinations(range(len(cells)), 2):
-            gram, gap = base.gram(weights * probabilities[one] * probabilities[other]), cells[one] - cells[other]
+            gram = base.gram(weights * probabilities[one] * probabilities[other])
+            gap = cells[one] - cells[other]
             for first, second in product(np.flatnonzero(gap), repeat=2):
                 whole[first, second] += gap[first] * gap[second] * gram
         places = block.predictor * base.norms.size + block.source
@@ -92,8 +106,11 @@ class SoftmaxPoint:
 
     def _by_predictors(self, block: StackedBlock, rows: slice | Array, shares: Array | float, base: Block) -> Array:
         members = [np.flatnonzero(block.predictor == k) for k in range(block.n_predictors)]
-        order, edges = np.concatenate(members), np.cumsum([0] + [own.size for own in members])
-        numbers, upper, top = np.arange(self.loss.weights.size)[rows], np.zeros((order.size, order.size)), 0
+        order = np.concatenate(members)
+        edges = np.cumsum([0] + [own.size for own in members])
+        numbers = np.arange(self.loss.weights.size)[rows]
+        upper = np.zeros((order.size, order.size))
+        top = 0
         for _, whole in base.chunks():
             for some in row_chunks(whole.shape[1], order.size):
                 piece = whole[block.source[order], some]
@@ -102,7 +119,8 @@ class SoftmaxPoint:
                 for k in np.flatnonzero(np.diff(edges)).tolist():
                     weights = self._covariances(k, numbers[here]) * share
                     _add_products(upper, piece, edges, k, weights)
-        hessian, back = np.triu(upper) + np.triu(upper, 1).T, order.argsort()
+        hessian = np.triu(upper) + np.triu(upper, 1).T
+        back = order.argsort()
         return np.asarray(hessian.take(back, axis=0).take(back, axis=1))
 
     def apply(self, columns: Array) -> Array:

@@ -26,21 +26,27 @@ _SMALL_CHANGE = 0.1  # of log theta; the evidence is far too flat to feel it
 @compiled()
 def best_theta(information: Array, squares: Array) -> tuple[float, float]:
     """The theta with the most evidence, and that evidence. ``squares`` are those of the scores."""
-    largest, top = information.max(), 0.0
+    largest = information.max()
+    top = 0.0
     for i in range(information.size):
         if information[i] > 1e-9 * largest:
             top = max(top, (squares[i] - information[i]) / (information[i] * information[i]))
-    theta, best, gain = top, 0.0, 0.0
+    theta = top
+    best = 0.0
+    gain = 0.0
     while theta * largest > 0.05:  # there may be several maxima
         value = _evidence(information, squares, theta)
         if value > gain:
-            best, gain = theta, value
+            best = theta
+            gain = value
         theta /= 3
-    low, high = best / 3, best * 3
+    low = best / 3
+    high = best * 3
     if best == 0.0:
         return 0.0, 0.0
     for _ in range(32):
-        best, slope = np.sqrt(low * high), 0.0
+        best = np.sqrt(low * high)
+        slope = 0.0
         for i in range(information.size):
             shrink = 1 / (1 + best * information[i])
             slope += (squares[i] * shrink - information[i]) * shrink
@@ -97,7 +103,8 @@ def reweigh(
     to the fit, and ``root()`` is that of its covariance. From the second sweep on, that discounts the group's score.
     It is discounted by ``least`` in any case: a fit that absorbs the noise no longer shows it.
     """
-    weigher, order = _Weigher(gram, pull, groups, thetas.copy(), hurdle, least), np.flatnonzero(thetas)
+    weigher = _Weigher(gram, pull, groups, thetas.copy(), hurdle, least)
+    order = np.flatnonzero(thetas)
     weigher.admit(np.flatnonzero(thetas == 0))
     for sweep in range(_SWEEPS):
         if weigher.moved and (order.size or not sweep):
@@ -126,8 +133,14 @@ class _Weigher:
         hurdle: Callable[[int, Array, int], float],
         discounts: Array,
     ) -> None:
-        self._gram, self._pull, self._groups, self._hurdle = gram, pull, groups, hurdle
-        self.thetas, self.gains, self.discounts, self.moved = thetas, np.zeros(thetas.size), discounts, True
+        self._gram = gram
+        self._pull = pull
+        self._groups = groups
+        self._hurdle = hurdle
+        self.thetas = thetas
+        self.gains = np.zeros(thetas.size)
+        self.discounts = discounts
+        self.moved = True
 
     def _prior(self) -> tuple[Array, Array]:
         """The columns that are in, and their precision."""
@@ -144,40 +157,52 @@ class _Weigher:
         """Try each group given those that are in. One that enters adds its rows to the whitened products."""
         if not out.size:
             return
-        (inside, precision), own = self._prior(), [self._groups[g] for g in out]
-        columns, edges = np.concatenate(own), np.cumsum([0, *map(len, own)]).tolist()
-        rows, right = self._gram[inside], np.column_stack([self._gram[:, columns], self._pull])
+        (inside, precision) = self._prior()
+        own = [self._groups[g] for g in out]
+        columns = np.concatenate(own)
+        edges = np.cumsum([0, *map(len, own)]).tolist()
+        rows = self._gram[inside]
+        right = np.column_stack([self._gram[:, columns], self._pull])
         white = right[inside]
         if inside.size:
             white = dtrsm(1.0, _factor(rows[:, inside], precision), white, lower=True)
         for g, start, stop in zip(out.tolist(), edges, edges[1:], strict=False):
-            products, known = right[columns[start:stop], start:], white[:, start:stop]
+            products = right[columns[start:stop], start:]
+            known = white[:, start:stop]
             information, axes, _ = dsyevd(products[:, : stop - start] - known.T @ known)
-            information, scores = np.maximum(information, 0.0), (products[:, -1] - white[:, -1] @ known) @ axes
+            information = np.maximum(information, 0.0)
+            scores = (products[:, -1] - white[:, -1] @ known) @ axes
             if theta := self._theta(g, information, scores, 0):
                 added = np.zeros((stop - start, right.shape[1]))
                 added[:, start:] = (axes / np.sqrt(information + 1 / theta)).T @ (products - known.T @ white[:, start:])
-                self.thetas[g], white = theta, np.vstack([white, added])
+                self.thetas[g] = theta
+                white = np.vstack([white, added])
 
     def invert(self) -> None:
         """Compute the posterior afresh, without the groups that have left or the rounding of the updates."""
-        (self._inside, self._precision), self.moved = self._prior(), False
+        (self._inside, self._precision) = self._prior()
+        self.moved = False
         self._covariance = covariance_of(self._gram[self._inside][:, self._inside], self._precision)
         self._mean = self._covariance @ self._pull[self._inside]
 
     def revise(self, g: int, sweep: int) -> None:
         own = self._inside.searchsorted(self._groups[g])
-        rows, old = self._covariance[own], 1 / self.thetas[g]
+        rows = self._covariance[own]
+        old = 1 / self.thetas[g]
         variances, axes, _ = dsyevd(rows[:, own])
         variances = np.maximum(variances, 1e-15 * variances[-1] + 1e-300)
-        information, turned = np.maximum(1 / variances - old, 0.0), self._mean[own] @ axes
+        information = np.maximum(1 / variances - old, 0.0)
+        turned = self._mean[own] @ axes
         theta = self._theta(g, information, turned / variances, sweep)
         new = 1 / theta if theta else max(self._gram.diagonal()[self._groups[g]].max(), 1e-200) / _IDLE
         if not theta or abs(math.log(new / old)) > _SMALL_CHANGE:
-            rows, factors = axes.T @ rows, (new - old) / (variances * (information + new))
+            rows = axes.T @ rows
+            factors = (new - old) / (variances * (information + new))
             self._mean -= (factors * turned) @ rows
             dgemm(-1.0, rows.T * factors, rows.T, 1.0, self._covariance.T, trans_b=True, overwrite_c=True)
-            self.thetas[g], self._precision[own], self.moved = theta, new, True
+            self.thetas[g] = theta
+            self._precision[own] = new
+            self.moved = True
 
     def _on_all(self, values: Array) -> Array:
         whole = np.zeros((self._pull.size, *values.shape[1:]))

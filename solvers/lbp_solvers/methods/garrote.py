@@ -31,12 +31,14 @@ class Kernels:
 
     def __init__(self, at_rows: Array, at_basis: Array) -> None:
         self.root = inverse_root(at_basis.sum(axis=0))
-        self.at_rows, self.at_basis = at_rows @ self.root, self.root.T @ at_basis @ self.root
+        self.at_rows = at_rows @ self.root
+        self.at_basis = self.root.T @ at_basis @ self.root
         self.plain = self.combine(np.ones(len(at_rows)))
 
     def combine(self, theta: Array) -> tuple[Array, Array]:
         """``R*_theta`` and ``R**_theta``."""
-        at_rows, at_basis = np.zeros(self.at_rows.shape[1:]), np.zeros(self.at_basis.shape[1:])
+        at_rows = np.zeros(self.at_rows.shape[1:])
+        at_basis = np.zeros(self.at_basis.shape[1:])
         for term in np.flatnonzero(theta) if at_rows.size else ():
             daxpy(self.at_rows[term].ravel(), at_rows.ravel(), a=theta[term])
             daxpy(self.at_basis[term].ravel(), at_basis.ravel(), a=theta[term])
@@ -50,7 +52,10 @@ def fit_garrote(
 
     ``loss`` is the mean over rows, so the paper's ``n lambda0`` is ``lambda0`` here.
     """
-    predictor, theta, damping, previous = start, np.ones(len(kernels.at_rows)), 1.0, np.inf
+    predictor = start
+    theta = np.ones(len(kernels.at_rows))
+    damping = 1.0
+    previous = np.inf
     for _ in range(200 if tol < 1e-3 else 25):
         point = loss.at(predictor)
         weights, pull = point.diagonal, point.diagonal * predictor - point.gradient  # W and W z
@@ -78,7 +83,8 @@ def fit_garrote(
 
 def _spline(at_rows: Array, at_basis: Array, weights: Array, pull: Array, lambda0: float) -> tuple[float, Array, Array]:
     """The smoothing-spline step (3.8): the intercept, the coefficients and the predictor."""
-    means, level = weights @ at_rows / weights.sum(), pull.sum() / weights.sum()
+    means = weights @ at_rows / weights.sum()
+    level = pull.sum() / weights.sum()
     scaled = (at_rows - means) * np.sqrt(weights)[:, None]
     matrix = scaled.T @ scaled + lambda0 * at_basis
     matrix.ravel()[:: len(matrix) + 1] += 1e-10 * lambda0
@@ -89,13 +95,15 @@ def _spline(at_rows: Array, at_basis: Array, weights: Array, pull: Array, lambda
 
 def _garrote(gram: Array, linear: Array, budget: float) -> Array:
     """The garrote step (3.9): minimise ``theta' gram theta / 2 + linear' theta``, ``theta >= 0``, ``sum <= budget``."""
-    zeros, size = np.zeros(linear.size), gram.diagonal().max()
+    zeros = np.zeros(linear.size)
+    size = gram.diagonal().max()
     if size <= 0 or budget == 0:
         return zeros
     gram = gram + 1e-12 * size * np.eye(linear.size)
     theta = solve_l1_quadratic(gram, linear, zeros, zeros, zeros + np.inf)
     # If the budget binds, it is met by the method of multipliers.
-    stiffness, multiplier = 100 * size, 0.0
+    stiffness = 100 * size
+    multiplier = 0.0
     for _ in range(5 if theta.sum() > budget else 0):
         slope = linear + gram @ theta + multiplier + stiffness * (theta.sum() - budget)
         theta = solve_l1_quadratic(gram + stiffness, slope, theta, zeros, zeros + np.inf)

@@ -19,7 +19,8 @@ def fit_glm(columns: Array, loss: Loss, start: Array | None = None, penalty: Pen
     """
     size = columns.shape[1]
     begin = None if start is None else (np.arange(size), start)
-    design, chosen = DenseDesign(columns), penalty or Penalty.none(size)
+    design = DenseDesign(columns)
+    chosen = penalty or Penalty.none(size)
     if isinstance(loss, Pinball):
         return minimise_pinball(lambda smooth, at: minimise(design, smooth, chosen, at), loss, begin, TOLERANCE, None)
     return minimise(design, loss, chosen, begin)

@@ -54,25 +54,33 @@ class _Search:
     def __init__(
         self, design: Design, loss: Loss, penalty: Penalty, program: ConeProgram, start: Start | None, tol: float
     ) -> None:
-        self.penalty, self.program = penalty, program
-        self.promised, self.tol = tol, tol / 10
+        self.penalty = penalty
+        self.program = program
+        self.promised = tol
+        self.tol = tol / 10
         if isinstance(start, Solution):
             start = start.nonzero()
         self.state = Iterate(design, loss, penalty, start)
         needed = program.needed()[:_MOST_NEEDED]
         self.state.regroup(np.union1d(needed, start[0] if start and start[0].size else 0))
-        self.stiffness, self.tries, self.cone_cost = 1.0, 0, 0.0
+        self.stiffness = 1.0
+        self.tries = 0
+        self.cone_cost = 0.0
         self.residual = self.gap = np.inf
 
     def iterate(self) -> Status | None:
         """Take one step, and give the status if it was the last."""
         state = self.state
-        gram, gradient = state.curvature(exact=True), state.block.correlate(state.point.gradient)
+        gram = state.curvature(exact=True)
+        gradient = state.block.correlate(state.point.gradient)
         self.step = step = self._subproblem(gram, gradient)
         if not step.solved:
             return self._widen()
-        before, move = state.point.value, step.coef() - state.coef
-        decrement, rounding, old = move @ gram @ move, state.rounding(), state.coef
+        before = state.point.value
+        move = step.coef() - state.coef
+        decrement = move @ gram @ move
+        rounding = state.rounding()
+        old = state.coef
         state.place(step.coef())
         if state.point.value - before - gradient @ move > _BADLY_PREDICTED * self.stiffness * decrement + 10 * rounding:
             state.place(old)
@@ -87,7 +95,8 @@ class _Search:
 
     def _subproblem(self, gram: Array, gradient: Array) -> ConeStep:
         """The quadratic model and the cone program on the working set. Empty columns of ``gram`` become zero."""
-        state, table = self.state, self.state.penalty.table
+        state = self.state
+        table = self.state.penalty.table
         empty = np.flatnonzero(state.empty())
         unit = self._unit(gram)
 
@@ -106,7 +115,8 @@ class _Search:
         """What the loss would gain if every row could take its own Newton step, kept near the objective's size."""
         state = self.state
         # A written likelihood's term -y'f is held by the penalty, and may cancel nearly all of the loss.
-        used, linear = state.block.norms > 0, state.penalty.table[LINEAR] @ state.coef
+        used = state.block.norms > 0
+        linear = state.penalty.table[LINEAR] @ state.coef
         loss = abs(state.point.value + linear)
         penalty = abs(state.penalty.value(state.coef) - linear) + abs(self.cone_cost)
         curvatures = (gram.diagonal() - state.penalty.table[RIDGE])[used] / state.block.norms[used] ** 2
@@ -127,7 +137,8 @@ class _Search:
 
     def _widen(self) -> Status | None:
         """A subproblem may be infeasible for want of columns."""
-        n_columns, infeasible = self.state.design.shape[1], "PrimalInfeasible" in self.step.status
+        n_columns = self.state.design.shape[1]
+        infeasible = "PrimalInfeasible" in self.step.status
         if infeasible and self.state.index.size < n_columns:
             self.state.regroup(np.arange(n_columns))
             return None
@@ -152,7 +163,8 @@ class _Search:
 
     def _finish(self) -> Status | None:
         """Move to the first candidate that is feasible and certified. They come with the most exact zeros first."""
-        state, step = self.state, self.step
+        state = self.state
+        step = self.step
         for candidate in step.candidates():
             if (x := restore(step.cone, candidate)) is None:
                 continue
@@ -167,7 +179,8 @@ class _Search:
 
     def _residual_inside(self) -> float:
         """The working set's KKT residual. A column without data is judged beside the largest pull on any."""
-        state, tilted = self.state, self._tilted().take(self.state.index)
+        state = self.state
+        tilted = self._tilted().take(self.state.index)
         noise = state.block.norms * state.point.magnitude
         noise = np.where(noise > 0, noise, max(noise.max(), np.abs(tilted.table[LINEAR]).max()))
         return tilted.optimality(state.block.correlate(state.point.gradient), state.coef, noise / FREE_LAMBDA).worst
@@ -182,7 +195,8 @@ class _Search:
         state = self.state
         solution = state.solution(status, np.inf, np.inf, iterations)
         if status in ("optimal", "optimal_inaccurate"):
-            solution.kkt_residual, solution.duality_gap = max(self.residual, self._residual_inside()), self.gap
+            solution.kkt_residual = max(self.residual, self._residual_inside())
+            solution.duality_gap = self.gap
             if solution.kkt_residual**2 > self.promised:  # the gap grows as its square
                 solution.status = "optimal_inaccurate"
             solution.probe = self._inverse_root

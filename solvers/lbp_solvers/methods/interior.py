@@ -62,13 +62,18 @@ class _Kinks:
     """Each residual as ``parts[0] - parts[1]``, and the room from its slope up to and down to the loss's slopes."""
 
     def __init__(self, loss: Pinball, predictor: Array) -> None:
-        self.loss, self.shares, residuals = loss, loss.weights / loss.weights.sum(), loss.target - predictor
+        self.loss = loss
+        self.shares = loss.weights / loss.weights.sum()
+        residuals = loss.target - predictor
         typical = min(float(self.shares @ np.abs(residuals)), loss.scale) or loss.scale
         barrier = _FIRST_BARRIER * typical
         far = (np.abs(residuals) + np.hypot(residuals, 2 * barrier)) / 2  # the central path in closed form
-        large, small = far + barrier, barrier + barrier**2 / far
+        large = far + barrier
+        small = barrier + barrier**2 / far
         self.parts = np.where(residuals > 0, [large, small], [small, large])
-        self.room, self.centring, self.softness = barrier / self.parts, 1.0, _SOFTNESS
+        self.room = barrier / self.parts
+        self.centring = 1.0
+        self.softness = _SOFTNESS
 
     @property
     def slope(self) -> Array:
@@ -92,7 +97,8 @@ class _Kinks:
     def advance(self, predictor: Array) -> Array:
         """Step toward the minimiser of `squares`, as far as stays inside. Returns the slopes of the whole step."""
         change = (self._centre - predictor) / self._give * (self.shares > 0)
-        slope, rooms = self.slope + change, np.array([-change, change])
+        slope = self.slope + change
+        rooms = np.array([-change, change])
         parts = (self._wanted - self.parts - self._ratios * rooms) * (self.shares > 0)
         steepest = max((-parts / self.parts).max(), (-rooms / self.room).max())
         length = _TO_BOUNDARY / max(steepest, _TO_BOUNDARY)
@@ -119,17 +125,23 @@ def minimise_pinball(solver: Solver, loss: Pinball, start: Start | None, tol: fl
 
 def _follow_path(solver: Solver, loss: Pinball, inner: Solution, tol: float, most: int) -> tuple[Solution, float, int]:
     """The best step's solution, its error, and the number of steps."""
-    kinks, best, least, steps, idle = _Kinks(loss, inner.predictor), inner, np.inf, 0, 0
+    kinks = _Kinks(loss, inner.predictor)
+    best = inner
+    least = np.inf
+    steps = 0
+    idle = 0
     while least > _GAP * tol and steps < most and idle < _MOST_IDLE:
         inner = solver(kinks.squares(loss.value(inner.predictor)), replace(inner, curvature=None))
-        error, steps = _error(loss, inner, kinks.advance(inner.predictor)), steps + 1
+        error = _error(loss, inner, kinks.advance(inner.predictor))
+        steps = steps + 1
         if least <= tol / 10 and error > least / 2:
             break
         if inner.status != "optimal":  # large weights magnify the rounding of coefficients that cancel
             kinks.softness = min(10 * kinks.softness, _SOFTEST)
         idle = idle + 1 if error == np.inf or (kinks.is_spent() and error > least / 2) else 0
         if error < least:
-            best, least = inner, error
+            best = inner
+            least = error
     return best, least, steps
 
 
@@ -137,7 +149,8 @@ def _error(loss: Pinball, inner: Solution, slope: Array) -> float:
     """The relative duality gap, or the mean distance of the slopes from their range, or a step's own shortfall."""
     if inner.status not in ("optimal", "optimal_inaccurate"):
         return np.inf
-    inside, value = slope.clip(loss.level - 1, loss.level), loss.value(inner.predictor)
+    inside = slope.clip(loss.level - 1, loss.level)
+    value = loss.value(inner.predictor)
     gap = value - loss.minorant(inside, inner.predictor)
     outside = float(np.average(np.abs(slope - inside), weights=loss.weights))
     return max(gap / _size(loss, inner, value), outside, 0.0 if inner.status == "optimal" else inner.kkt_residual)
@@ -150,7 +163,8 @@ def _size(loss: Pinball, inner: Solution, value: float) -> float:
 
 
 def _certified(loss: Pinball, inner: Solution, coef: Array, error: float, tol: float, steps: int) -> Solution:
-    predictor, other = inner.block.times(coef), inner.penalty.value(coef)
+    predictor = inner.block.times(coef)
+    other = inner.penalty.value(coef)
     point = replace(loss.at(predictor), gradient=inner.point.gradient)  # type: ignore[type-var]
     residual = max(error, inner.kkt_residual)
     return replace(
@@ -178,7 +192,8 @@ def _without_traces(inner: Solution, loss: Pinball, tol: float) -> Array:
     if not inner.is_separable:
         return np.array(inner.coef)
     reach = np.maximum(inner.block.norms, np.abs(inner.penalty.table[LINEAR]) / norm(loss.weights))
-    group, large = inner.penalty.group, np.abs(inner.coef) * reach > _NEGLIGIBLE * loss.scale * loss.target.size**0.5
+    group = inner.penalty.group
+    large = np.abs(inner.coef) * reach > _NEGLIGIBLE * loss.scale * loss.target.size**0.5
     large[inner.penalty.free] = True
     coef = np.where(large | ((group >= 0) & np.isin(group, group[large])), inner.coef, 0.0)
     before, after = (loss.value(inner.block.times(c)) + inner.penalty.value(c) for c in (inner.coef, coef))

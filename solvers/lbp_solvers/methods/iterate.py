@@ -29,11 +29,14 @@ class Iterate:
 
     def __init__(self, design: Design, loss: Loss, penalty: Penalty | RunPenalty, start: Start | None) -> None:
         design.check(penalty)
-        self.design, self.loss, self.whole_penalty = design, loss, penalty
+        self.design = design
+        self.loss = loss
+        self.whole_penalty = penalty
         self.latest: Array | None = None
         """The loss's latest Hessian on this working set."""
         if isinstance(start, Solution):
-            self.index, self.coef = start.index, start.coef
+            self.index = start.index
+            self.coef = start.coef
         else:
             self.index, self.coef = start or (np.zeros(0, dtype=np.int64), np.zeros(0))
         if isinstance(penalty, Penalty) and penalty.box is not None:
@@ -43,11 +46,13 @@ class Iterate:
             slopes = np.where(self.coef > 0, self.penalty.table[UP], self.penalty.table[DOWN])
             self.coef = np.where(slopes == np.inf, 0.0, self.coef)
         if isinstance(start, Solution) and start.design is design and self.penalty.free.size == penalty.free.size:
-            self.block, self.latest = start.block, start.curvature
+            self.block = start.block
+            self.latest = start.curvature
         else:
             self.regroup(self.index[:0])
         if isinstance(start, Solution) and start.design is design and start.loss is loss and start.coef is self.coef:
-            self.predictor, self.point = start.predictor, start.point
+            self.predictor = start.predictor
+            self.point = start.point
         else:
             self.place(self.coef)
 
@@ -58,7 +63,9 @@ class Iterate:
         index = _union(np.concatenate([kept, self.whole_penalty.free, extra]).astype(np.int64))
         coef = np.zeros(index.size)
         coef[index.searchsorted(kept)] = self.coef[nonzero]
-        self.index, self.coef, self.latest = index, coef, None
+        self.index = index
+        self.coef = coef
+        self.latest = None
         self.block, self.penalty = self.design.columns(index), self.whole_penalty.take(index)
 
     def place(self, coef: Array) -> None:
@@ -83,7 +90,9 @@ class Iterate:
         if fresh or self.latest is None:
             require_room_for_hessian(self.index.size)
             self.latest = self.point.curvature(self.block, exact=exact)
-        gram, magnitude, length = self.latest.copy(), self.point.magnitude, norm(self.predictor)
+        gram = self.latest.copy()
+        magnitude = self.point.magnitude
+        length = norm(self.predictor)
         _add_to_diagonal(gram, self.penalty.table, self.block.norms, magnitude, length)
         if not gram.diagonal().all():
             # A flat column's step is for its penalty to set, so it gets next to nothing, in that penalty's units.
@@ -104,15 +113,19 @@ class Iterate:
         before = self.penalty.value(self.coef)
         after = self.penalty.value(target)
         decrease = min(gradient.dot(step) + after - before, 0.0)
-        objective, rounding = self.point.value + before, _ROUNDING * abs(before) + self.rounding()
+        objective = self.point.value + before
+        rounding = _ROUNDING * abs(before) + self.rounding()
         length = 1.0
         for _ in range(_MOST_HALVINGS):
             predictor = self.predictor + shift
             point = self.loss.at(predictor)
             if point.value + after <= objective + rounding + ARMIJO * length * decrease:
-                self.coef, self.predictor, self.point = target, predictor, point
+                self.coef = target
+                self.predictor = predictor
+                self.point = point
                 return point.value + after < objective - 10 * rounding
-            length, shift = length / 2, shift / 2
+            length = length / 2
+            shift = shift / 2
             target = self.coef + length * step
             after = self.penalty.value(target)
         return False

@@ -56,7 +56,10 @@ class _Search:
     """It aims below the promised tolerance, and settles for the promise only where rounding stalls it."""
 
     def __init__(self, state: Iterate, promised: float, *, warm: bool) -> None:
-        self.state, self.promised, self.tol, self.iteration = state, promised, promised / 10, 0
+        self.state = state
+        self.promised = promised
+        self.tol = promised / 10
+        self.iteration = 0
         self.look_below = np.inf if warm else 1.0
         """The residual inside the working set at which the other columns are looked at again."""
         self.residual = self.gap = self.previous = self.best = np.inf
@@ -73,7 +76,8 @@ class _Search:
 
     def check(self, *, last: bool) -> Status | None:
         """Measure optimality, and give the status if the solve ends here; otherwise the working set may change."""
-        state, last = self.state, last or self.stalls >= _MOST_STALLS
+        state = self.state
+        last = last or self.stalls >= _MOST_STALLS
         self.gradient = state.block.correlate(state.point.gradient)
         scores, inside, self.gap = state.penalty.optimality(self.gradient, state.coef, self._noise())
         self.residual = inside
@@ -93,11 +97,13 @@ class _Search:
         if worst > self.tol:
             kept = scores > (_ABOUT_TO_ENTER if worst < _MILD or self.iteration > _LATE else np.inf)
             state.regroup(np.concatenate([extra, state.index[kept]]))
-            self.gradient, self.gram = state.block.correlate(state.point.gradient), None
+            self.gradient = state.block.correlate(state.point.gradient)
+            self.gram = None
         return None
 
     def step(self) -> Status | None:
-        state, before = self.state, self.state.coef
+        state = self.state
+        before = self.state.coef
         slope = state.slope(self.gradient)
         if (target := self._descent(slope)) is None:
             target = self._subproblem(self._hessian(slope), slope)
@@ -114,12 +120,14 @@ class _Search:
 
     def _rays(self, step: Array) -> list[Array]:
         """Where the objective may fall without end. Empty columns take short steps, which the others' would hide."""
-        coef, empty = self.state.coef, self.state.empty()
+        coef = self.state.coef
+        empty = self.state.empty()
         return [coef, step, step * empty] if empty.any() else [coef, step]
 
     def _descent(self, slope: Array) -> Array | None:
         """The step by coordinate descent, unless a Gram matrix is the better tool or the only one."""
-        state, self.swept = self.state, False
+        state = self.state
+        self.swept = False
         if slope.size < self.sweeps_from or type(state.point) is not RowPoint or state.penalty.radius.size:
             return None
         if not (sweeps := affordable_sweeps(state.block)):
@@ -127,7 +135,8 @@ class _Search:
         allowed = max(0.3 * self.tol, _FORCING * min(self.residual, 1.0)) * state.penalty.units(self._noise())
         most = min(sweeps, _MOST_SWEEPS)
         found = descend(state.block, state.point.diagonal, slope, state.coef, state.penalty, allowed, most)
-        self.swept, self.gram = True, None
+        self.swept = True
+        self.gram = None
         if (not found.converged and most == sweeps) or self.stalls > _MOST_STALLS // 2:
             self.sweeps_from = _RETRY * slope.size
         return found.coef
@@ -137,11 +146,15 @@ class _Search:
 
     def _hessian(self, slope: Array) -> Array:
         """The last Hessian steers as well as a new one while progress is fast or the curvature has hardly changed."""
-        state, slow = self.state, self.residual > min(_FAST * self.previous, _NEAR)
+        state = self.state
+        slow = self.residual > min(_FAST * self.previous, _NEAR)
         if self._inherits_hessian():
-            self.gram, self.expanded_with = state.curvature(fresh=False), np.inf
+            self.gram = state.curvature(fresh=False)
+            self.expanded_with = np.inf
         elif self.gram is None or (slow and self._is_stale()):
-            self.gram, self.expanded_with, self.secant = state.curvature(), state.point.diagonal, None
+            self.gram = state.curvature()
+            self.expanded_with = state.point.diagonal
+            self.secant = None
         if self.secant:
             _correct(self.gram, *self.secant, state.coef, slope)
         self.secant, self.previous = (state.coef, slope), self.residual
@@ -153,7 +166,8 @@ class _Search:
         return self.iteration % _STALE_AGE == 0 or bool(changed.any())
 
     def _subproblem(self, gram: Array, slope: Array) -> Array:
-        penalty, coef = self.state.penalty, self.state.coef
+        penalty = self.state.penalty
+        coef = self.state.coef
         if penalty.radius.size and penalty.group.max(initial=-1) >= 0:
             # As exact as keeps the outer convergence quadratic.
             accuracy = max(0.1 * self.tol, min(0.1, 0.03 * self.residual, self.residual**2))
@@ -169,7 +183,8 @@ class _Search:
 def _correct(gram: Array, old_coef: Array, old_slope: Array, coef: Array, slope: Array) -> None:
     """The BFGS update, which teaches an old or a sampled Hessian what the exact gradient did over the last step."""
     k = coef.size
-    predicted, change = np.zeros(k), np.empty(k)
+    predicted = np.zeros(k)
+    change = np.empty(k)
     expected = found = 0.0
     for i in range(k):
         for j in range(k):
@@ -179,7 +194,8 @@ def _correct(gram: Array, old_coef: Array, old_slope: Array, coef: Array, slope:
         found += (coef[i] - old_coef[i]) * change[i]
     if 0 < 0.1 * expected < found < 10 * expected:
         for i in range(k):
-            gain, loss = change[i] / found, predicted[i] / expected
+            gain = change[i] / found
+            loss = predicted[i] / expected
             for j in range(k):
                 gram[i, j] += gain * change[j] - loss * predicted[j]
 

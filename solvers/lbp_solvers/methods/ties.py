@@ -24,14 +24,19 @@ def earliest_optimum(solution: Solution) -> Solution:
     sign. Among them a linear program finds the one that is cheapest when each column costs a little more than the
     one before it. Which optimum the solver reached, by rounding or by the order of the rows, then does not matter.
     """
-    design, point, penalty = solution.design, solution.point, solution.whole_penalty
+    design = solution.design
+    point = solution.point
+    penalty = solution.whole_penalty
     if not solution.is_separable or solution.penalty.radius.size or solution.penalty.table[RIDGE].any():
         return solution
     near = design.violators(point, penalty, solution.index, solution.coef, _MOST_TIED, -1.0).columns
     index = np.union1d(solution.index, near)
-    block, own, coef = design.columns(index), penalty.take(index), np.zeros(index.size)
+    block = design.columns(index)
+    own = penalty.take(index)
+    coef = np.zeros(index.size)
     coef[index.searchsorted(solution.index)] = solution.coef
-    gradient, free = block.correlate(point.gradient), np.isin(np.arange(index.size), own.free)
+    gradient = block.correlate(point.gradient)
+    free = np.isin(np.arange(index.size), own.free)
     tied = np.flatnonzero(own.optimality(gradient, coef, block.norms * point.magnitude).scores > _TIED)
     if (count := n_tied(solution.loss)) > 1:  # an unpenalised column could move without end in all predictors at once
         tied = tied[~free[tied] | (index[tied] % count > 0)]
@@ -54,6 +59,7 @@ def _cheapest(gram: Array, coef: Array, signs: Array) -> Array:
     costs = signs * np.sqrt(np.pi + np.arange(coef.size))  # irrational steps, so that no two optima cost the same
     bounds = [(0 if sign > 0 else None, 0 if sign < 0 else None) for sign in signs]
     # The program's tolerances are absolute, so it must see neither the response's unit nor its level.
-    level, unit = coef * (signs == 0), np.abs(coef * signs).max() or 1.0
+    level = coef * (signs == 0)
+    unit = np.abs(coef * signs).max() or 1.0
     result = linprog(costs, A_eq=equations, b_eq=equations @ (coef - level) / unit, bounds=bounds)
     return np.asarray(level + unit * result.x) if result.success else coef

@@ -32,10 +32,16 @@ class Marginal:
     """
 
     def __init__(self, point: MixedPoint, fixed: Fixed, tilt: Array) -> None:
-        (block, coef, ridge), rows, design = fixed, point.rows, point.design
-        back, effects = transposed(design.unscaled), design.scaling @ point.effects
-        self._design, self._gram = design, gram_of(rows, back, design.unscaled)
-        cross, slope, own = cross_of(rows, design.unscaled, block), back @ rows.gradient, rows.curvature(block)
+        (block, coef, ridge) = fixed
+        rows = point.rows
+        design = point.design
+        back = transposed(design.unscaled)
+        effects = design.scaling @ point.effects
+        self._design = design
+        self._gram = gram_of(rows, back, design.unscaled)
+        cross = cross_of(rows, design.unscaled, block)
+        slope = back @ rows.gradient
+        own = rows.curvature(block)
         # Along a direction that nothing identifies, the determinant would be mostly rounding.
         kept = inverse_root(own + np.diag(ridge)).any(axis=1)
         self._right = np.column_stack([cross[:, kept], self._gram @ effects - slope, back @ tilt])
@@ -60,9 +66,11 @@ class Marginal:
 
     def _design_at(self, parameters: Array) -> RandomDesign:
         """The roots are lower triangular. Their entries go by the inverse hyperbolic sine, in sampling errors."""
-        roots, entries = [], iter(np.sinh(parameters))
+        roots = []
+        entries = iter(np.sinh(parameters))
         for levels, unit in zip(self._design.levels, self._units, strict=True):
-            root, lower = np.zeros((levels.width,) * 2), np.tril_indices(levels.width)
+            root = np.zeros((levels.width,) * 2)
+            lower = np.tril_indices(levels.width)
             root[lower] = [unit * next(entries) for _ in lower[0]]
             roots.append(root)
         return RandomDesign(self._design.levels, roots, self._design.n_predictors)
@@ -76,11 +84,13 @@ class Marginal:
             log_determinant, rise = self._terms(self._design_at(np.array(parameters)))
             return (log_determinant + deviance(rise)) / count
 
-        count, roots = max(levels.count for levels in self._design.levels), self._design.roots
+        count = max(levels.count for levels in self._design.levels)
+        roots = self._design.roots
         old = np.arcsinh(_lower([root / unit for root, unit in zip(roots, self._units, strict=True)]))
         is_diagonal = _lower([np.eye(len(root)) for root in roots])
         start = np.where(is_diagonal, np.maximum(old, _AWAY if old.any() else 1.0), old)
-        level, options = criterion(*start), {"eps": 1e-6, "gtol": 1e-4 / np.sqrt(count), "ftol": 1e-4 / count}
+        level = criterion(*start)
+        options = {"eps": 1e-6, "gtol": 1e-4 / np.sqrt(count), "ftol": 1e-4 / count}
         bounds = [(-_LARGEST, _LARGEST)] * old.size
         descend = partial(minimize, lambda x: criterion(*x) - level, method="L-BFGS-B", bounds=bounds, options=options)
         # The search creeps back towards a variance of zero and may stop short, so it also starts from there.

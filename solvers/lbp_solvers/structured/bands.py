@@ -20,22 +20,28 @@ class Band:
     """
 
     def __init__(self, stored: Array, order: Array) -> None:
-        self.stored, self.order, width = stored, order, stored.shape[1] // 2
-        self.factors, self.pivots = np.empty((order.size, 3 * width + 1)), np.empty(order.size, dtype=np.int64)
+        self.stored = stored
+        self.order = order
+        width = stored.shape[1] // 2
+        self.factors = np.empty((order.size, 3 * width + 1))
+        self.pivots = np.empty(order.size, dtype=np.int64)
         self.lanes = (0,) * width if stored.size > FEW_CELLS else np.zeros(width)
         """The width as a length. A long band repays code of its own, with the loops over a tuple unrolled."""
 
     @classmethod
     def of(cls, hessian: Any, matrix: Any) -> "Band | None":
         """None unless the band is narrow, with the columns in their own order or in Cuthill and McKee's."""
-        inner, outer, size = hessian.tocoo(copy=True), matrix.tocoo(copy=True), hessian.shape[0]
+        inner = hessian.tocoo(copy=True)
+        outer = matrix.tocoo(copy=True)
+        size = hessian.shape[0]
         rows = np.concatenate([inner.row, size + outer.row, outer.col])
         columns = np.concatenate([inner.col, outer.col, size + outer.row])
         for position in _positions(hessian, matrix):
             middles = np.bincount(outer.row, position[outer.col], outer.shape[0]) / np.diff(matrix.indptr).clip(1)
             order = np.argsort(np.append(position, middles), kind="stable")
             place = np.argsort(order, kind="stable")
-            top, left = place[rows], place[columns]
+            top = place[rows]
+            left = place[columns]
             if (width := int(np.abs(top - left).max(initial=1))) <= _WIDEST:
                 stored = np.zeros((order.size, 2 * width + 1))
                 stored[top, width + left - top] = np.concatenate([inner.data, outer.data, outer.data])
@@ -59,7 +65,8 @@ def _positions(hessian: Any, matrix: Any) -> Iterator[Array]:
 @compiled(nogil=True)
 def _eliminate(stored: Array, diagonal: Array, factors: Array, pivots: Array, lanes: Sized) -> bool:
     """Row ``k`` of ``factors`` gets the multipliers of step ``k``, the pivot's inverse, and the rest of its row."""
-    size, width = len(stored), len(lanes)
+    size = len(stored)
+    width = len(lanes)
     span = 2 * width + 1
     rows = np.zeros((width + 1, span))  # those that enter column k, from that column on
     for k in range(-width, size):
@@ -71,10 +78,12 @@ def _eliminate(stored: Array, diagonal: Array, factors: Array, pivots: Array, la
             best = i if abs(rows[i, 0]) > abs(rows[best, 0]) else best
         step = max(k, 0)
         for j in range(span):
-            factors[step, width + j], rows[best, j] = rows[best, j], rows[0, j]
+            factors[step, width + j] = rows[best, j]
+            rows[best, j] = rows[0, j]
         if k >= 0 and not abs(factors[step, width]) > 0.0:
             return False
-        pivots[step], factors[step, width] = best, 1.0 / factors[step, width] if k >= 0 else 0.0
+        pivots[step] = best
+        factors[step, width] = 1.0 / factors[step, width] if k >= 0 else 0.0
         for i in range(width):
             factors[step, i] = multiplier = rows[i + 1, 0] * factors[step, width]
             for j in range(span - 1):
@@ -85,8 +94,10 @@ def _eliminate(stored: Array, diagonal: Array, factors: Array, pivots: Array, la
 
 @compiled(nogil=True, fastmath={"contract"})
 def _substitute(factors: Array, pivots: Array, order: Array, right: Array, lanes: Sized) -> Array:
-    size, width = len(factors), len(lanes)
-    x, found = np.zeros(size + 2 * width), np.empty(size)
+    size = len(factors)
+    width = len(lanes)
+    x = np.zeros(size + 2 * width)
+    found = np.empty(size)
     for k in range(size):
         x[k] = right[order[k]]
     for k in range(size):

@@ -30,11 +30,14 @@ class AffineMap:
 
     def __init__(self, matrix: Any, offset: Array) -> None:
         matrix.sum_duplicates()
-        self.matrix, self.offset, self.counts = matrix, offset, np.diff(matrix.indptr)
+        self.matrix = matrix
+        self.offset = offset
+        self.counts = np.diff(matrix.indptr)
         self.rows = np.repeat(np.arange(offset.size), self.counts)
         """The row of each stored entry."""
         self.forward = matrix.toarray() if matrix.nnz > _DENSE_ENOUGH * np.prod(matrix.shape) else matrix
-        self.backward, self.sizes = self.forward.T, abs(self.forward)
+        self.backward = self.forward.T
+        self.sizes = abs(self.forward)
         self.back_sizes = self.sizes.T
         self._taken: tuple[Array, Array, AffineMap] | None = None
 
@@ -67,16 +70,19 @@ class AffineMap:
     @cached_property
     def blocks(self) -> Array:
         """A label for each column, which those that enter one entry share."""
-        columns, size = self.matrix.indices, self.matrix.shape[1]
+        columns = self.matrix.indices
+        size = self.matrix.shape[1]
         return linked(np.array([columns[1:], columns[:-1]])[:, self.rows[1:] == self.rows[:-1]], size)
 
     @cached_property
     def singular_blocks(self) -> list[tuple[Array, Array]]:
         """The columns and the rows of each block that is dense, and hardly feels some direction."""
-        found, rows = [], np.flatnonzero(self.counts)
+        found = []
+        rows = np.flatnonzero(self.counts)
         labels = self.blocks[self.matrix.indices[self.matrix.indptr[rows]]]
         for label in np.unique(labels[self.counts[rows] > SHORT]):
-            columns, own = np.flatnonzero(self.blocks == label), rows[labels == label]
+            columns = np.flatnonzero(self.blocks == label)
+            own = rows[labels == label]
             if self.counts[own].sum() > _DENSE_ENOUGH * own.size * columns.size and own.size > 1:
                 block = self.forward[own][:, columns]
                 block = block.toarray() if sparse.issparse(block) else block
@@ -102,7 +108,8 @@ class AffineMap:
     @cached_property
     def _products(self) -> tuple[Array, Array, Array]:
         """For each pair of stored entries in a short row: the row, their place in a Gram matrix, and their product."""
-        matrix, left = self.matrix, np.flatnonzero(self.counts[self.rows] <= SHORT)
+        matrix = self.matrix
+        left = np.flatnonzero(self.counts[self.rows] <= SHORT)
         counts = self.counts[self.rows[left]]
         left = np.repeat(left, counts)
         right = matrix.indptr[self.rows[left]] + np.arange(left.size) - np.repeat(np.cumsum(counts) - counts, counts)
@@ -141,7 +148,8 @@ class Composite:
     """The atoms take consecutive entries of ``affine``."""
 
     def __init__(self, affine: AffineMap, atoms: list[Atom]) -> None:
-        self.affine, self.atoms = affine, atoms
+        self.affine = affine
+        self.atoms = atoms
         edges = np.cumsum([0, *(atom.sizes.sum() for atom in atoms)]).tolist()
         self.spans = [slice(*span) for span in pairwise(edges)]
 
@@ -174,9 +182,12 @@ class Composite:
 
     def on(self, index: Array) -> tuple[Array, "Composite"]:
         """The entries of the runs that matter while only the columns in ``index`` are not zero, and their sum."""
-        affine, inside = self.affine, np.zeros(self.affine.matrix.shape[1])
+        affine = self.affine
+        inside = np.zeros(self.affine.matrix.shape[1])
         inside[index] = 1.0
-        used, atoms, kept = affine.terms(inside), [], np.zeros(affine.offset.size, dtype=bool)
+        used = affine.terms(inside)
+        atoms = []
+        kept = np.zeros(affine.offset.size, dtype=bool)
         for atom, span in self:
             if (runs := (atom.sums(used[span]) > 0) & atom.live).any():
                 atoms.append(atom if runs.all() else atom.take(runs))

@@ -36,7 +36,8 @@ class Clusters(NamedTuple):
 
 def fused(affine: AffineMap, held: Array) -> Clusters:
     """The clusters when the ``held`` entries are zero, as far as entries of one or two coefficients show them."""
-    size, (entries, pairs) = affine.matrix.shape[1], affine.differences
+    size = affine.matrix.shape[1]
+    (entries, pairs) = affine.differences
     label = linked(pairs[:, held[entries]], size)
     entries, columns, factors = (part[held[affine.lone[0]]] for part in affine.lone)
     fixed = np.full(size, np.nan)
@@ -64,7 +65,9 @@ class Face:
 
     def tangent(self, support: Array) -> Array:
         """A basis of the moves of the ``support`` that keep the structure, with a row for each column."""
-        affine, rigid, held = self.composite.affine, self.structure.across == np.inf, self.structure.held
+        affine = self.composite.affine
+        rigid = self.structure.across == np.inf
+        held = self.structure.held
         label, fixed = fused(affine, held)
         moving = support[np.isnan(fixed)[label[support]]]
         cluster = np.unique(label[moving], return_inverse=True)[1]
@@ -83,7 +86,8 @@ class Face:
 
     def _yielding(self, basis: Any, rigid: Array, held: Array) -> Array:
         """The null space, in ``basis``, of the ``rigid`` entries' squared distance from the structure."""
-        affine, reach = self.composite.affine, self.composite.affine.reach(self.scale)
+        affine = self.composite.affine
+        reach = self.composite.affine.reach(self.scale)
         weights = rigid / (np.where(held, reach, self.composite.pooled(reach)) + 1e-300)
         require_room_for_hessian(self.scale.size)
         gram = np.zeros((self.scale.size,) * 2)
@@ -100,7 +104,8 @@ class Face:
 
     def curvature(self, tangent: Array) -> Array:
         """The atoms' Hessian in that basis."""
-        affine, structure = self.composite.affine, self.structure
+        affine = self.composite.affine
+        structure = self.structure
         bend = replace(structure, across=np.where(structure.across == np.inf, 0.0, structure.across))
         bent = np.flatnonzero(bend.across)
         moves = affine.matrix[bent] @ tangent if bent.size else np.zeros((0, tangent.shape[1]))

@@ -17,7 +17,8 @@ _SHORTEST = 1e-6  # a step at which rounding or infeasibility has stopped the me
 
 def interior_guesses(problem: Restricted, trial: Trial) -> Iterator[Candidate] | None:
     """Ever better guesses, if all atoms have barriers."""
-    composite, outside = problem.composite, problem.composite.violation(trial.argument)
+    composite = problem.composite
+    outside = problem.composite.violation(trial.argument)
     gain = float(trial.slope @ (trial.slope / problem.scale) + outside @ (outside / problem.reach))
     gain = gain + composite.value(trial.argument) or 1.0
     gap = gain / max(sum(atom.sizes.size for atom in composite.atoms), 1)
@@ -27,7 +28,8 @@ def interior_guesses(problem: Restricted, trial: Trial) -> Iterator[Candidate] |
 
 def _follow(path: "_Path", trial: Trial, gain: float) -> Iterator[Candidate]:
     """Mehrotra's predictor and corrector. ``gain`` is about what the start leaves to gain."""
-    problem, left = path.problem, 1.0
+    problem = path.problem
+    left = 1.0
     goal = min(_FIRST_GUESS, _NEXT_GUESS / max(path.degree, 1))  # among many entries, some are close calls
     for _ in range(_MOST_STEPS):
         problem.expand(trial)
@@ -50,7 +52,8 @@ class _Path:
     """The barriers of all atoms, and Newton's equations at their present point."""
 
     def __init__(self, problem: Restricted, barriers: list[Any]) -> None:
-        self.problem, self.degree = problem, sum(barrier.degree for barrier in barriers)
+        self.problem = problem
+        self.degree = sum(barrier.degree for barrier in barriers)
         self.barriers: list[tuple[Barrier, slice]] = list(zip(barriers, problem.composite.spans, strict=True))
 
     def gap(self, length: float = 0.0) -> float:
@@ -58,7 +61,8 @@ class _Path:
 
     def linearise(self, trial: Trial) -> float:
         """Factor the equations, and return the gap."""
-        problem, give = self.problem, self.problem.system.give * self.problem.reach
+        problem = self.problem
+        give = self.problem.system.give * self.problem.reach
         self.solve = problem.newton(Structure.joined([own.curvature(give[span]) for own, span in self.barriers]))
         self.trial, self.residual = trial, problem.residual(trial, np.concatenate([b.dual for b, _ in self.barriers]))
         return self.gap()

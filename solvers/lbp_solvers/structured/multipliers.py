@@ -24,7 +24,8 @@ def multiplier_guesses(problem: Restricted, trial: Trial, dual: Array) -> Iterat
         apart = trial.argument - z
         if apart @ (apart / length) <= _GUESS * problem.size(trial, z):
             yield candidate
-        stiffness, damping = stiffness * _GROWTH, damping / _GROWTH
+        stiffness = stiffness * _GROWTH
+        damping = damping / _GROWTH
 
 
 def _first_stiffness(problem: Restricted, trial: Trial) -> float:
@@ -41,13 +42,15 @@ def _minimise(problem: Restricted, trial: Trial, dual: Array, length: Array, dam
     for _ in range(_MOST_STEPS):
         trial, z, new = candidate
         problem.expand(trial)
-        residual, curvature = problem.residual(trial, new), problem.composite.structure(z, new).softened(length)
+        residual = problem.residual(trial, new)
+        curvature = problem.composite.structure(z, new).softened(length)
         move = problem.newton(curvature, damping)(residual, 0 * z)[0]
         fall = -float(residual @ move)
         if not fall > problem.rounding(trial):
             break
         candidate, share = _line_search(problem, trial, dual, length, move, fall)
-        update, residual = candidate.dual - dual, problem.residual(candidate.trial, candidate.dual)
+        update = candidate.dual - dual
+        residual = problem.residual(candidate.trial, candidate.dual)
         left = min(fall, 10 * residual @ (residual / problem.scale)) if share == 1 else fall
         if left <= 0.1 * update @ (length * update):
             break
@@ -58,7 +61,10 @@ def _line_search(
     problem: Restricted, trial: Trial, dual: Array, length: Array, move: Array, fall: float
 ) -> tuple[Candidate, float]:
     """Near the least point along ``move``, by its slope. Backtracking would stop short of each kink."""
-    low, high, share, shift = (0.0, -fall), (1.0, np.inf), 1.0, problem.affine.forward @ move
+    low = (0.0, -fall)
+    high = (1.0, np.inf)
+    share = 1.0
+    shift = problem.affine.forward @ move
     for count in range(_MOST_TRIALS):
         candidate = problem.paired(problem.at(trial.coef + share * move), dual, length)
         slope = float(candidate.trial.slope @ move + candidate.dual @ shift)

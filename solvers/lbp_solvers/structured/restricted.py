@@ -64,16 +64,17 @@ class Restricted:
     system: System
 
     def __init__(self, block: Block, loss: Loss, penalty: Penalty, composite: Composite, columns: Any = None) -> None:
-        self.block, self.loss, self.composite, self.affine, self.columns = (
-            block,
-            loss,
-            composite,
-            composite.affine,
-            columns,
-        )
-        self.linear, self.ridge = penalty.table[LINEAR], penalty.table[RIDGE]
+        self.block = block
+        self.loss = loss
+        self.composite = composite
+        self.affine = composite.affine
+        self.columns = columns
+        self.linear = penalty.table[LINEAR]
+        self.ridge = penalty.table[RIDGE]
         self.hessian: Hessian | None = None
-        self.bordered, self.steps_left, self.tol = False, 0, 0.0
+        self.bordered = False
+        self.steps_left = 0
+        self.tol = 0.0
 
     def at(self, coef: Array) -> Trial:
         predictor = self.block.times(coef)
@@ -95,7 +96,8 @@ class Restricted:
                 )
         elif not anew:
             return
-        length, affine = norm(trial.predictor), self.affine
+        length = norm(trial.predictor)
+        affine = self.affine
         diagonal = self.hessian.matrix.diagonal() + self.ridge
         secant = self.noise(trial) * self.block.norms / length if length else np.zeros(diagonal.size)
         self.scale = _positive(np.maximum(diagonal, _FLATTEST * np.minimum(secant, diagonal / _DAMPING)))
@@ -153,11 +155,13 @@ class Restricted:
 
     def certificate(self, candidate: Candidate) -> tuple[float, float]:
         """The largest relative KKT residual, and the duality gap. Both are infinite if a constraint is broken."""
-        (trial, z, dual), affine = candidate, self.affine
+        (trial, z, dual) = candidate
+        affine = self.affine
         terms = affine.terms(trial.coef)
         if not (np.abs(self.composite.violation(trial.argument)) <= _MET * terms).all():
             return np.inf, np.inf
-        noise, pull = self.noise(trial), affine.back_sizes @ np.abs(dual)
+        noise = self.noise(trial)
+        pull = affine.back_sizes @ np.abs(dual)
         excess = np.maximum(np.abs(self.residual(trial, dual)) - ROUNDING * (noise + pull), 0.0)
         argument = np.where(np.abs(trial.argument - z) <= ROUNDING * terms, z, trial.argument)
         value = self.composite.value(z)

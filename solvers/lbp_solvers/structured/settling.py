@@ -10,7 +10,8 @@ from lbp_solvers.structured.faces import fused
 from lbp_solvers.structured.restricted import Candidate, Restricted, Trial
 
 _STALE = 0.05  # change of a row's curvature, at which the Hessian is formed again
-_MOST_STEPS, _PATIENCE = 15, 2
+_MOST_STEPS = 15
+_PATIENCE = 2
 _FIRMER = 1e4  # near the optimum, steps are so small that stiffer equations do no harm
 _NEAR = 30  # times the tolerance: a rough measure of the error, at which the certificate is worth its cost
 _NEGLIGIBLE, _NEGLIGIBLE_BLOCK = 1e-9, 1e-5  # effects that are tried as zero, beside the root of the objective
@@ -21,7 +22,9 @@ def settle(problem: Restricted, candidate: Candidate) -> Candidate | None:
 
     Each step holds the structure. The proximal map then frees what pulls too hard, and holds what has crossed a kink.
     """
-    least, firmness, patience = np.inf, 1.0, _PATIENCE
+    least = np.inf
+    firmness = 1.0
+    patience = _PATIENCE
     for _ in range(_MOST_STEPS):
         try:
             trial, dual = _step(problem, candidate, firmness)
@@ -30,7 +33,8 @@ def settle(problem: Restricted, candidate: Candidate) -> Candidate | None:
         size = problem.size(trial, candidate.z)
         reach = step_lengths(problem, dual, size)
         candidate = problem.paired(trial, dual, reach)
-        residual, apart = problem.residual(trial, candidate.dual), trial.argument - candidate.z
+        residual = problem.residual(trial, candidate.dual)
+        apart = trial.argument - candidate.z
         error = np.sqrt(residual @ (residual / problem.scale) + apart @ (apart / reach))
         if error <= _NEAR * problem.tol * np.sqrt(size):
             for exact in map(problem.at, _exact(problem, candidate, size)):
@@ -52,9 +56,12 @@ def _step(problem: Restricted, candidate: Candidate, firmness: float) -> tuple[T
     """
     trial, z, dual = candidate
     problem.expand(trial, _STALE)
-    structure, forward, shift = problem.composite.structure(z, dual), problem.affine.forward, trial.argument - z
+    structure = problem.composite.structure(z, dual)
+    forward = problem.affine.forward
+    shift = trial.argument - z
     solve = problem.newton(stiff := problem.stiffest(structure, firmness))
-    bend, held = replace(stiff, across=np.where(structure.across == np.inf, 0.0, stiff.across)), structure.held
+    bend = replace(stiff, across=np.where(structure.across == np.inf, 0.0, stiff.across))
+    held = structure.held
     move = solve(problem.residual(trial, dual), shift)[0]
     trial, length = problem.advance(trial, move, 1.0, (forward @ move) @ bend.times(forward @ move))
     dual = dual + length * bend.times(forward @ move + shift)
@@ -76,11 +83,14 @@ def _exact(problem: Restricted, candidate: Candidate, size: float) -> Iterator[A
     Several held entries may together keep a coefficient at zero, or a whole block of them. So negligible ones are
     tried as zero, and the certificate has the last word.
     """
-    (trial, z, dual), affine = candidate, problem.affine
-    rigid, coef = problem.composite.structure(z, dual).across == np.inf, trial.coef.copy()
+    (trial, z, dual) = candidate
+    affine = problem.affine
+    rigid = problem.composite.structure(z, dual).across == np.inf
+    coef = trial.coef.copy()
     entries, columns, factors = (part[rigid[affine.lone[0]]] for part in affine.lone)
     coef[columns] = (z[entries] - affine.offset[entries]) / factors
-    clusters, effects = fused(affine, rigid & (z == 0)), coef**2 * problem.scale / size
+    clusters = fused(affine, rigid & (z == 0))
+    effects = coef**2 * problem.scale / size
     alone = affine.entered & (effects <= _NEGLIGIBLE**2) & (coef != 0)
     together = (np.bincount(affine.blocks, effects) <= _NEGLIGIBLE_BLOCK**2) & (np.bincount(affine.blocks) > 1)
     if (beyond := together[affine.blocks] & ~alone & (coef != 0)).any():

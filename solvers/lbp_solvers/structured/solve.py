@@ -61,7 +61,8 @@ def _run(search: "_Search") -> Solution:
 
 def sparse_columns(design: EnumerableDesign, loss: Loss) -> Any:
     """The design as a sparse matrix, if the loss's Hessian is sparse; otherwise None."""
-    (n_rows, size), most = design.shape, _SPARSE_GRAM * design.shape[1]
+    (n_rows, size) = design.shape
+    most = _SPARSE_GRAM * design.shape[1]
     if size <= _SPARSE_GRAM or not isinstance(design, SparseDesign | DenseDesign):
         return None
     if isinstance(design, SparseDesign):
@@ -89,10 +90,18 @@ class _Search:
         tol: float,
         max_iter: int,
     ) -> None:
-        self.design, self.loss, self.penalty, self.composite = design, loss, penalty, composite
-        self.tol, self.max_iter, self.steps, self.outside = tol, max_iter, 0, 0.0
-        self.columns, size = sparse_columns(design, loss), design.shape[1]
-        self.coef, self.dual = np.zeros(size), np.zeros(composite.affine.offset.size)
+        self.design = design
+        self.loss = loss
+        self.penalty = penalty
+        self.composite = composite
+        self.tol = tol
+        self.max_iter = max_iter
+        self.steps = 0
+        self.outside = 0.0
+        self.columns = sparse_columns(design, loss)
+        size = design.shape[1]
+        self.coef = np.zeros(size)
+        self.dual = np.zeros(composite.affine.offset.size)
         index, coef = (start.index, start.coef) if isinstance(start, Solution) else start or ([], [])
         self.coef[index] = coef
         self.last = start if isinstance(start, Solution) and start.status == "optimal" else None
@@ -105,7 +114,8 @@ class _Search:
 
     def _needed(self) -> Array:
         """The columns that no atom keeps at zero, and some of those that a constraint forbids to be all zero."""
-        affine, free = self.composite.affine, np.ones(self.coef.size, dtype=bool)
+        affine = self.composite.affine
+        free = np.ones(self.coef.size, dtype=bool)
         free[self.composite.selecting()[1]] = False
         unmet = self.composite.violation(affine.offset) != 0
         free[np.append(0, np.unique(affine.matrix.indices[unmet[affine.rows]])[:_FEWEST_ADDED])] = True
@@ -113,12 +123,14 @@ class _Search:
 
     def solve_restricted(self) -> Candidate | None:
         """The certified optimum on the working set, if it is found."""
-        last, index = self.last, self.index
+        last = self.last
+        index = self.index
         same = last is not None and last.design is self.design and np.array_equal(last.index, index)
         block = last.block if same and last else self.design.columns(index)
         self.entries, composite = self.composite.on(index)
         self.problem = problem = Restricted(block, self.loss, self.penalty.take(index), composite, self.columns)
-        problem.tol, problem.steps_left = self.tol, self.max_iter - self.steps
+        problem.tol = self.tol
+        problem.steps_left = self.max_iter - self.steps
         self.trial = problem.at(self.coef[index])
         if same and last and last.face and (last.loss is self.loss or isinstance(self.trial.point, RowPoint)):
             problem.hessian = last.face.hessian
@@ -130,7 +142,8 @@ class _Search:
 
     def _attempts(self, trial: Trial, dual: Array) -> Iterator[Candidate | None]:
         """The last structure, and then a method's guesses; if those fail, with equations that are slower but rigid."""
-        problem, kinds = self.problem, (False, True) if can_border(self.problem.affine) else (False,)
+        problem = self.problem
+        kinds = (False, True) if can_border(self.problem.affine) else (False,)
         for problem.bordered in kinds:
             with suppress(np.linalg.LinAlgError):
                 problem.expand(trial, anew=True)
@@ -145,7 +158,9 @@ class _Search:
         """Keep what was found, add the columns that violate optimality most, and say whether there were any."""
         size = self.coef.size
         if found is not None:
-            self.coef[self.index], self.dual[:], self.warm = found.trial.coef, 0.0, True
+            self.coef[self.index] = found.trial.coef
+            self.dual[:] = 0.0
+            self.warm = True
             self.dual[self.entries] = found.dual
         if found is None or self.index.size == size:
             return False
@@ -158,10 +173,15 @@ class _Search:
 
     def _scores(self, found: Candidate) -> Array:
         """The KKT residuals outside the working set, once each atom in turn has borne what it can of the gradient."""
-        composite, affine, dual, point = self.composite, self.composite.affine, self.dual, found.trial.point
-        slope, outside = self.design.correlate(point.gradient) + self.penalty.table[LINEAR], np.ones(self.coef.size)
+        composite = self.composite
+        affine = self.composite.affine
+        dual = self.dual
+        point = found.trial.point
+        slope = self.design.correlate(point.gradient) + self.penalty.table[LINEAR]
+        outside = np.ones(self.coef.size)
         outside[self.index] = 0.0
-        z, length = affine.offset.copy(), np.full(dual.size, self.problem.reach.min(initial=1.0))
+        z = affine.offset.copy()
+        length = np.full(dual.size, self.problem.reach.min(initial=1.0))
         z[self.entries] = found.z
         length[self.entries] = step_lengths(self.problem, found.dual, self.problem.size(found.trial, found.z))
         length *= _SHORT_STEP
@@ -172,7 +192,8 @@ class _Search:
             while waiting.size:
                 turn = waiting[np.unique(columns[waiting], return_index=True)[1]]
                 dual[entries[turn]] = -(slope + affine.backward @ dual)[columns[turn]] / factors[turn]
-                offered[entries[turn]], waiting = True, np.setdiff1d(waiting, turn, assume_unique=True)
+                offered[entries[turn]] = True
+                waiting = np.setdiff1d(waiting, turn, assume_unique=True)
                 dual -= offered * composite.step(z + length * dual, length) / length
         noise = self.design.norms * point.magnitude + np.abs(self.penalty.table[LINEAR])
         residual = np.abs(slope + affine.backward @ dual) - 1e-15 * noise

@@ -23,7 +23,8 @@ FEW_COLUMNS = 400
 """So many cost less in a dense factorisation than in a sparse one, or in the rounds that would choose among them."""
 
 _LONG = 40  # entries of a row whose products would fill a sparse matrix
-_GIVE, _GIVE_BORDERED = 1e-9, 1e-26
+_GIVE = 1e-9
+_GIVE_BORDERED = 1e-26
 """How far a held entry yields, beside a free one. Added to a Hessian, a stiffer row would swamp it in rounding. A row
 with an equation of its own can be rigid, as differences of high order over long stretches must be."""
 
@@ -52,10 +53,12 @@ class _Dense:
     give = _GIVE
 
     def __init__(self, hessian: Array, affine: AffineMap) -> None:
-        self.hessian, self.affine = hessian, affine
+        self.hessian = hessian
+        self.affine = affine
 
     def factor(self, curvature: Structure, damping: Array) -> Solve:
-        affine, matrix = self.affine, self.hessian.copy()
+        affine = self.affine
+        matrix = self.hessian.copy()
         affine.add_curvature(curvature, matrix)
         matrix.ravel()[:: len(matrix) + 1] += damping
         factor = cholesky(matrix)
@@ -71,17 +74,19 @@ class _Sparse:
     """Long rows, and in a band or if ``bordered`` all rows, keep ``du`` as an unknown."""
 
     def __init__(self, hessian: Any, affine: AffineMap, scale: Array, reach: Array, bordered: bool) -> None:
-        self.affine, self.bordered, self.unit, self.row_unit = affine, bordered, scale**-0.5, reach**-0.5
-        self.hessian, self.matrix = (
-            _scaled(hessian, self.unit, self.unit),
-            _scaled(affine.matrix, self.row_unit, self.unit),
-        )
+        self.affine = affine
+        self.bordered = bordered
+        self.unit = scale**-0.5
+        self.row_unit = reach**-0.5
+        self.hessian = _scaled(hessian, self.unit, self.unit)
+        self.matrix = _scaled(affine.matrix, self.row_unit, self.unit)
         self.band = Band.of(self.hessian, self.matrix)
         independent = self.band is not None and affine.offset.size <= scale.size
         self.give = _GIVE_BORDERED if bordered or independent else _GIVE
 
     def factor(self, curvature: Structure, damping: Array) -> Solve:
-        damping, across = damping * self.unit**2, curvature.across / self.row_unit**2
+        damping = damping * self.unit**2
+        across = curvature.across / self.row_unit**2
         if self.band is None or curvature.along.size:
             return self._general(curvature, damping, across)
         inverse = self.band.factor(np.concatenate([damping, -1 / np.maximum(across, _GIVE_BORDERED)]))
@@ -94,7 +99,8 @@ class _Sparse:
 
     def _general(self, curvature: Structure, damping: Array, across: Array) -> Solve:
         """Each of the curvature's directions is one more row, whose weight is its excess."""
-        n_entries, entry = across.size, curvature.entry
+        n_entries = across.size
+        entry = curvature.entry
         directions = sparse.csr_array((curvature.value, (curvature.number, entry)), (curvature.along.size, n_entries))
         spread = sparse.vstack([sparse.eye_array(n_entries), directions], format="csr")
         rows = sparse.csr_array(spread @ self.matrix)
@@ -105,7 +111,8 @@ class _Sparse:
         if self.bordered:
             apart[:n_entries] |= np.bincount(entry, minlength=n_entries) == 0
         apart &= np.abs(weights) > _GIVE_BORDERED
-        added, border = np.where(apart, 0.0, weights), rows[np.flatnonzero(apart)]
+        added = np.where(apart, 0.0, weights)
+        border = rows[np.flatnonzero(apart)]
         inner = self.hessian + sparse.diags_array(damping) + rows.T @ _scaled(rows, added, np.ones(damping.size))
         whole = sparse.block_array([[inner, border.T], [border, sparse.diags_array(-1 / weights[apart])]], format="csc")
         factor = sparse_factor(whole, pivots=self.bordered)

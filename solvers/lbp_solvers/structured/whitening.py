@@ -26,8 +26,10 @@ class Whitening:
     """``coef = forward @ white``. Directions that only rounding lets the design or the atoms feel stay zero."""
 
     def __init__(self, design: EnumerableDesign, penalty: Penalty, composite: Composite, blocks: list[Any]) -> None:
-        self._original, size = (design, penalty, composite), design.shape[1]
-        self.forward, self.backward = sparse.eye_array(size, format="lil"), sparse.eye_array(size, format="lil")
+        self._original = (design, penalty, composite)
+        size = design.shape[1]
+        self.forward = sparse.eye_array(size, format="lil")
+        self.backward = sparse.eye_array(size, format="lil")
         for columns, values, axes in blocks:
             rank = int(np.count_nonzero(values > _NULL * values[0]))
             # The solver takes its units from the columns, so a rotation gives each its share of the design.
@@ -35,10 +37,12 @@ class Whitening:
             mixing[:, :rank] = dct(np.eye(rank), norm="ortho")
             self.forward[np.ix_(columns, columns)] = axes[:rank].T / values[:rank] @ mixing
             self.backward[np.ix_(columns, columns)] = mixing.T * values[:rank] @ axes[:rank]
-        self.forward, self.backward = self.forward.tocsr(), self.backward.tocsr()
+        self.forward = self.forward.tocsr()
+        self.backward = self.backward.tocsr()
         self.design = DenseDesign(design.columns(np.arange(size)).toarray() @ self.forward)
         affine = AffineMap(sparse.csr_array(composite.affine.matrix @ self.forward), composite.affine.offset)
-        self.composite, self.penalty = Composite(affine, composite.atoms), penalty.take(np.arange(size))
+        self.composite = Composite(affine, composite.atoms)
+        self.penalty = penalty.take(np.arange(size))
         self.penalty.table[LINEAR] = self.forward.T @ penalty.table[LINEAR]
 
     @classmethod
@@ -68,7 +72,9 @@ class Whitening:
     def solution(self, white: Solution, tol: float) -> Solution:
         """In the problem's own coordinates, in which the KKT residuals must be small too."""
         assert white.face is not None
-        index, face, (design, penalty, composite) = white.index, white.face, self._original
+        index = white.index
+        face = white.face
+        (design, penalty, composite) = self._original
         forward: Any = self.forward[index][:, index]
         problem = Restricted(design.columns(index), white.loss, penalty.take(index), composite.on(index)[1])
         trial = problem.at(forward @ white.coef)

@@ -25,8 +25,10 @@ def _forward(factor: Array, vector: Array, size: int) -> None:
     for i in range(size):
         row, a, b, c, d = factor[i], 0.0, 0.0, 0.0, 0.0  # four sums, so that none waits for another
         for j in range(0, i - 3, 4):
-            a, b = a + row[j] * vector[j], b + row[j + 1] * vector[j + 1]
-            c, d = c + row[j + 2] * vector[j + 2], d + row[j + 3] * vector[j + 3]
+            a = a + row[j] * vector[j]
+            b = b + row[j + 1] * vector[j + 1]
+            c = c + row[j + 2] * vector[j + 2]
+            d = d + row[j + 3] * vector[j + 3]
         for j in range(i - i % 4, i):
             a += row[j] * vector[j]
         vector[i] = (vector[i] - (a + b + (c + d))) / row[i]
@@ -65,10 +67,13 @@ def _remove(factor: Array, active: Array, size: int, position: int) -> None:
             factor[i, j] = factor[i + 1, j]
     for j in range(position, size - 1):
         length = np.hypot(factor[j, j], factor[j, j + 1])
-        cos, sin = factor[j, j] / length, factor[j, j + 1] / length
+        cos = factor[j, j] / length
+        sin = factor[j, j + 1] / length
         for i in range(j, size - 1):
-            left, right = factor[i, j], factor[i, j + 1]
-            factor[i, j], factor[i, j + 1] = cos * left + sin * right, cos * right - sin * left
+            left = factor[i, j]
+            right = factor[i, j + 1]
+            factor[i, j] = cos * left + sin * right
+            factor[i, j + 1] = cos * right - sin * left
 
 
 def solve_l1_quadratic(gram: Array, gradient: Array, start: Array, up: Array, down: Array) -> Array:
@@ -86,7 +91,8 @@ def solve_and_factor(
 
     ``box`` has a row of least values and one of greatest values, between which ``start`` lies.
     """
-    factor, ready = np.empty(gram.shape), 0
+    factor = np.empty(gram.shape)
+    ready = 0
     if start.size > _SMALL:
         inside = True if box is None else (box[0] < start) & (start < box[1])
         active = np.flatnonzero(((start != 0) | (up + down == 0)) & inside)
@@ -94,7 +100,8 @@ def solve_and_factor(
         if not failed:
             ready = active.size
             factor[:ready, :ready] = upper.T
-    x, active = start.copy(), np.empty(start.size, dtype=np.int64)
+    x = start.copy()
+    active = np.empty(start.size, dtype=np.int64)
     size = _descend(gram, gradient, x, up, down, NO_BOX if box is None else box, factor, ready, active)
     return x, active[:size], factor[:size, :size]
 
@@ -104,13 +111,17 @@ def _descend(  # noqa: C901  (one compiled loop)
     gram: Array, gradient: Array, x: Array, up: Array, down: Array, box: Array, factor: Array, ready: int, active: Array
 ) -> int:
     """Move ``x`` to the optimum, list the active columns in ``active``, and return their number."""
-    k, boxed = x.size, box.size > 0
-    slope, step, sign = gradient.copy(), np.empty(k), np.zeros(k)
+    k = x.size
+    boxed = box.size > 0
+    slope = gradient.copy()
+    step = np.empty(k)
+    sign = np.zeros(k)
     barred = np.zeros(k, dtype=np.bool_)
     size, newest = len(x) - k, -1  # not a literal zero, which would compile the helpers twice
     for j in range(k):
         if (x[j] != 0.0 or up[j] + down[j] == 0.0) and not (boxed and (x[j] <= box[0, j] or x[j] >= box[1, j])):
-            sign[j], active[size] = -1.0 if x[j] < 0 else 1.0, j
+            sign[j] = -1.0 if x[j] < 0 else 1.0
+            active[size] = j
             if size >= ready:
                 _append(factor, active, size, gram, j)
             size += 1
@@ -122,17 +133,24 @@ def _descend(  # noqa: C901  (one compiled loop)
         _forward(factor, step, size)
         _backward(factor, step, size)
 
-        length, blocking, stop = 1.0, -1, 0.0
+        length = 1.0
+        blocking = -1
+        stop = 0.0
         for i in range(size):
             j = active[i]
             if up[j] + down[j] > 0.0 and sign[j] * step[i] < 0.0 and -x[j] / step[i] <= length:
-                length, blocking, stop = -x[j] / step[i], i, 0.0
+                length = -x[j] / step[i]
+                blocking = i
+                stop = 0.0
             if boxed and step[i] != 0.0:
                 edge = box[1, j] if step[i] > 0.0 else box[0, j]
                 if (edge - x[j]) / step[i] <= length:
-                    length, blocking, stop = (edge - x[j]) / step[i], i, edge
+                    length = (edge - x[j]) / step[i]
+                    blocking = i
+                    stop = edge
         for i in range(size):
-            j, move = active[i], length * step[i]
+            j = active[i]
+            move = length * step[i]
             x[j] += move
             if up[j] + down[j] > 0.0 and sign[j] * x[j] < 0.0:
                 x[j] = 0.0
@@ -143,13 +161,15 @@ def _descend(  # noqa: C901  (one compiled loop)
                 slope[other] += move * row[other]
         if blocking >= 0:
             j = active[blocking]
-            x[j], sign[j] = stop, 0.0
+            x[j] = stop
+            sign[j] = 0.0
             barred[j] = j == newest and length == 0.0  # only rounding turns a newcomer straight back
             _remove(factor, active, size, blocking)
             size -= 1
             continue
 
-        worst, newest = 0.0, -1
+        worst = 0.0
+        newest = -1
         for j in range(k):
             excess = max(-slope[j] - up[j], slope[j] - down[j])
             if boxed and x[j] != 0.0:  # on an edge, if it is not active
@@ -158,7 +178,8 @@ def _descend(  # noqa: C901  (one compiled loop)
             if sign[j] == 0.0 and not barred[j] and excess > TIE * abs(slope[j]):
                 score = excess / np.sqrt(gram[j, j])
                 if score > worst * (1 + TIE):  # of identical columns, the first
-                    worst, newest = score, j
+                    worst = score
+                    newest = j
         if newest < 0:
             break
         sign[newest] = 1.0 if x[newest] > 0 or (x[newest] == 0 and -slope[newest] > up[newest]) else -1.0

@@ -31,7 +31,8 @@ def run_clarabel(quadratic: Any, linear: Array, matrix: Any, bound: Array, cones
     """Clarabel's result at the tightest tolerance at which it makes progress."""
     for tol, regularisation in _ATTEMPTS:
         settings = clarabel.DefaultSettings()
-        settings.verbose, settings.max_threads = False, 1
+        settings.verbose = False
+        settings.max_threads = 1
         if any(isinstance(cone, clarabel.SecondOrderConeT) for cone in cones):
             settings.max_step_fraction = _CENTRED_STEP
         settings.static_regularization_constant = regularisation
@@ -49,7 +50,8 @@ class ConeStep:
     """``min gradient'd + d' gram d / 2 + l1(start + d)`` plus a restricted cone program, solved by Clarabel."""
 
     def __init__(self, cone: Restriction, gram: Array, gradient: Array, start: Array, up: Array, down: Array) -> None:
-        self.cone, scale = cone, cone.scale[: cone.k]
+        self.cone = cone
+        scale = cone.scale[: cone.k]
         self.gram = self._scaled(gram)
         self.gradient, self.up, self.down = (v * scale / cone.unit for v in (gradient, up, down))
         self.origin = np.concatenate([start / scale, np.zeros(cone.columns.size - cone.k)])
@@ -75,9 +77,12 @@ class ConeStep:
 
     def _solve(self, gradient: Array, zeros: Array | None = None) -> Any:
         """Clarabel's result for the step, with the coefficients at ``zeros`` held at zero."""
-        cone, kinked, bound = self.cone, self.kinked, self._bound
+        cone = self.cone
+        kinked = self.kinked
+        bound = self._bound
         n_rows, n_x = cone.matrix.shape
-        width, n_kinks = n_x + kinked.size, kinked.size
+        width = n_x + kinked.size
+        n_kinks = kinked.size
         upper = np.triu_indices(cone.k)
         half = cone.quadratic.row <= cone.quadratic.col
         quadratic = _assemble(
@@ -88,7 +93,8 @@ class ConeStep:
         # The l1 term is up t + (down - up) (t - c) / 2.
         linear = np.concatenate([cone.linear + cone.quadratic @ self.origin, (self.up + self.down)[kinked] / 2])
         linear[: cone.k] += gradient + (self.up - self.down) / 2
-        extra, ones = np.arange(n_kinks), np.ones(n_kinks)
+        extra = np.arange(n_kinks)
+        ones = np.ones(n_kinks)
         matrix = _assemble(
             (n_rows + 2 * n_kinks, width),
             (cone.matrix.row, cone.matrix.col, cone.matrix.data),
@@ -106,7 +112,8 @@ class ConeStep:
         ]
         if zeros is not None:
             pins = _assemble((zeros.size, width), (np.arange(zeros.size), zeros, np.ones(zeros.size)))
-            matrix, bound = sparse.vstack([matrix, pins], format="csc"), np.append(bound, -self.origin[zeros])
+            matrix = sparse.vstack([matrix, pins], format="csc")
+            bound = np.append(bound, -self.origin[zeros])
             cones.append(clarabel.ZeroConeT(zeros.size))
         return run_clarabel(quadratic, linear, matrix, bound, cones)
 
@@ -135,7 +142,8 @@ class ConeStep:
 
         It is the complementarity, plus what a Newton step on the Lagrangian would gain.
         """
-        cone, coef = self.cone, x[: self.cone.k]
+        cone = self.cone
+        coef = x[: self.cone.k]
         slope = self._rescaled(slope) + self._cone_slope(x)[: cone.k]
         gram = self.gram + _FLATTEST * np.eye(cone.k)
         best = solve_l1_quadratic(gram, slope, coef, self.up, self.down)
@@ -147,8 +155,10 @@ class ConeStep:
     def primal_dual(self) -> tuple[Array, Array]:
         """The cone program's whole ``x`` and its dual, in the program's own units."""
         cone = self.cone
-        x, dual = np.zeros(cone.program.linear.size), np.zeros(cone.program.bound.size)
-        x[cone.columns], dual[cone.rows] = self.x * cone.scale, self.dual * cone.unit / cone.lengths
+        x = np.zeros(cone.program.linear.size)
+        dual = np.zeros(cone.program.bound.size)
+        x[cone.columns] = self.x * cone.scale
+        dual[cone.rows] = self.dual * cone.unit / cone.lengths
         return x, dual
 
     @cached_property
@@ -158,14 +168,19 @@ class ConeStep:
         A row resists a move by its dual over its slack: an active one is rigid, an idle one is not felt.
         A second-order cone is two such rows in its Jordan frame, and a third stiffness across them.
         """
-        cone, slack, dual = self.cone, self.slack, self.dual
-        matrix, start, direct = cone.by_rows, cone.n_linear, cone.on_coefficients()
+        cone = self.cone
+        slack = self.slack
+        dual = self.dual
+        matrix = cone.by_rows
+        start = cone.n_linear
+        direct = cone.on_coefficients()
         stiffness = _ratio(dual[:start], slack[:start])
         stiffness[: cone.zero] = _RIGID
         stiffness[direct] = 0.0
         blocks = [sparse.diags_array(stiffness)] if start else []
         for size in cone.program.soc:
-            s, z = slack[start : start + size], dual[start : start + size]
+            s = slack[start : start + size]
+            z = dual[start : start + size]
             axis = s[1:] / max(s[0], 1e-300) - z[1:] / max(z[0], 1e-300)
             axis /= max(np.linalg.norm(axis), 1e-300)
             block = np.zeros((size, size))
@@ -180,7 +195,8 @@ class ConeStep:
         k = cone.k
         bend = whole[:k, :k].toarray()
         if whole.shape[0] > k:
-            inner, across = whole[k:, k:], whole[k:, :k].toarray()
+            inner = whole[k:, k:]
+            across = whole[k:, :k].toarray()
             inner = inner + sparse.diags_array(1e-14 * inner.diagonal() + 1e-14)
             bend -= across.T @ splu(inner.tocsc()).solve(across)
         return np.asarray(bend + bend.T) / 2 + self._bend_of_rows(direct)
@@ -190,7 +206,8 @@ class ConeStep:
         stiffness = _ratio(self.dual[rows], self.slack[rows], _RIGID**2)
         stiffness[rows < self.cone.zero] = _RIGID**2
         normals = self.cone.by_rows[rows][:, : self.cone.k].toarray()
-        bend, used = np.zeros((self.cone.k,) * 2), np.flatnonzero(normals.any(axis=0))
+        bend = np.zeros((self.cone.k,) * 2)
+        used = np.flatnonzero(normals.any(axis=0))
         if used.size:
             _, sizes, axes = np.linalg.svd(np.sqrt(stiffness)[:, None] * normals[:, used], full_matrices=False)
             bend[np.ix_(used, used)] = axes.T * np.minimum(sizes**2, _RIGID) @ axes
@@ -211,17 +228,21 @@ class ConeStep:
 
     def _polished(self) -> Array:
         """The l1 subproblem solved exactly, with the cone program as its slope and bend."""
-        x, k = self.x.copy(), self.cone.k
+        x = self.x.copy()
+        k = self.cone.k
         if self.up.any() or self.down.any():
-            matrix, slope = self.gram + self._bend, self._model_slope() + self._cone_slope(x)[:k]
+            matrix = self.gram + self._bend
+            slope = self._model_slope() + self._cone_slope(x)[:k]
             stiff = matrix + np.diag(1e-14 * np.maximum(matrix.diagonal(), 1.0))
             x[:k] = solve_l1_quadratic(stiff, slope, x[:k], self.up, self.down)
         return x
 
     def _snapped(self, x: Array) -> Array:
         """``x`` without the negligible groups, and the negligible coefficients that something holds in place."""
-        cone, x = self.cone, x.copy()
-        coef, rows = x[: cone.k], cone.by_rows
+        cone = self.cone
+        x = x.copy()
+        coef = x[: cone.k]
+        rows = cone.by_rows
         in_live_group = np.zeros(cone.k, dtype=bool)
         for span in cone.second_order:
             members = rows.indices[rows.indptr[span.start] : rows.indptr[span.stop]]

@@ -16,7 +16,9 @@ from lbp_solvers.penalties import DOWN, RIDGE, UP, Penalty
 _MEMORY = 5  # sweeps between extrapolations, as in Bertrand and Massias (2021)
 _FEWEST_SWEEPS = 15  # a factorisation that costs less than this is the better tool
 # Sweeps run at memory's speed, and Gram matrices at the processor's. In units of a dense sweep's entry:
-_SPARSE_ENTRY, _GRAM_PRODUCT, _FACTOR_PRODUCT = 3.0, 0.04, 0.3
+_SPARSE_ENTRY = 3.0
+_GRAM_PRODUCT = 0.04
+_FACTOR_PRODUCT = 0.3
 
 
 class Descent(NamedTuple):
@@ -28,9 +30,11 @@ def affordable_sweeps(block: Block) -> int:
     """How many sweeps cost as much as a Gram matrix and its factor; none if that is too few to be of use."""
     k = block.norms.size
     if isinstance(block, SparseBlock):
-        sweep, gram = _SPARSE_ENTRY * (block.transposed.nnz + k), 0.0
+        sweep = _SPARSE_ENTRY * (block.transposed.nnz + k)
+        gram = 0.0
     elif isinstance(block, DenseBlock):
-        sweep, gram = block.transposed.size, _GRAM_PRODUCT * block.transposed.size * k
+        sweep = block.transposed.size
+        gram = _GRAM_PRODUCT * block.transposed.size * k
     else:
         return 0
     sweeps = int((gram + _FACTOR_PRODUCT * k**3) / max(sweep, 1))
@@ -44,7 +48,8 @@ def descend(
 
     It has converged once a sweep finds no column's optimality condition off by more than ``allowed``.
     """
-    coef, table = start.copy(), penalty.table
+    coef = start.copy()
+    table = penalty.table
     box = np.repeat([[-np.inf], [np.inf]], coef.size, axis=1) if penalty.box is None else penalty.box
     terms = np.array([slope, start, table[UP], table[DOWN], table[RIDGE], box[0], box[1], allowed])
     if isinstance(block, SparseBlock):
@@ -59,14 +64,17 @@ def descend(
 def _descend(
     values: Array, rows: Array | None, edges: Array, weights: Array, terms: Array, x: Array, most: int
 ) -> bool:
-    k, n = x.size, weights.size
+    k = x.size
+    n = weights.size
     pushed, curvature = np.zeros(n), np.zeros(k)  # the first is the weights times the predictor's change
     for j in range(k):
-        column, total = values[edges[j] : edges[j + 1]], 0.0
+        column = values[edges[j] : edges[j + 1]]
+        total = 0.0
         for e in range(column.size):
             total += column[e] ** 2 * (weights[e] if rows is None else weights[rows[edges[j] + e]])
         curvature[j] = total + terms[4, j]
-    past_x, past_pushed = np.empty((_MEMORY + 1, k)), np.empty((_MEMORY + 1, n))
+    past_x = np.empty((_MEMORY + 1, k))
+    past_pushed = np.empty((_MEMORY + 1, n))
     for sweep in range(most):
         place = sweep % (_MEMORY + 1)
         if _sweep(values, rows, edges, weights, terms, curvature, x, pushed, place == 0) <= 1.0 and place == 0:
@@ -97,7 +105,8 @@ def _sweep(
     for j in range(x.size):
         if x[j] == 0.0 and not zeros_too:
             continue
-        column, slope = values[edges[j] : edges[j + 1]], terms[0, j] + terms[4, j] * (x[j] - terms[1, j])
+        column = values[edges[j] : edges[j + 1]]
+        slope = terms[0, j] + terms[4, j] * (x[j] - terms[1, j])
         if rows is None:
             for e in range(column.size):
                 slope += column[e] * pushed[e]
@@ -108,7 +117,8 @@ def _sweep(
         bend = curvature[j] if curvature[j] > 0 else 1.0
         pull = bend * x[j] - slope
         new = min(max((max(pull - terms[2, j], 0.0) + min(pull + terms[3, j], 0.0)) / bend, terms[5, j]), terms[6, j])
-        move, x[j] = new - x[j], new
+        move = new - x[j]
+        x[j] = new
         if move == 0.0:
             continue
         worst = max(worst, abs(move) * bend / terms[7, j])
@@ -168,7 +178,8 @@ def _shares(past: Array) -> Array:
 @compiled(fastmath={"reassoc", "contract"})
 def _mixed(past: Array, shares: Array) -> Array:
     """As a change of the last, so that what has not moved stays exactly where it is."""
-    mixed, total = past[_MEMORY].copy(), shares.sum()
+    mixed = past[_MEMORY].copy()
+    total = shares.sum()
     for a in range(_MEMORY - 1):
         share = shares[a] / total
         for j in range(mixed.size):
@@ -180,7 +191,8 @@ def _mixed(past: Array, shares: Array) -> Array:
 def _extrapolate(past_x: Array, past_pushed: Array, weights: Array, terms: Array, x: Array, pushed: Array) -> None:
     """Move to the mixture of the last iterates, if that is better."""
     shares = _shares(past_x)
-    new_x, new_pushed = _mixed(past_x, shares), _mixed(past_pushed, shares)
+    new_x = _mixed(past_x, shares)
+    new_pushed = _mixed(past_pushed, shares)
     if _value(weights, terms, new_x, new_pushed) < _value(weights, terms, x, pushed):
         for j in range(x.size):
             x[j] = new_x[j]

@@ -18,15 +18,22 @@ class Violation:
     """By how much ``x`` breaks each linear row, and each second-order cone's nearest tangent."""
 
     def __init__(self, cone: Restriction, x: Array) -> None:
-        self.cone, self.x, self.matrix, bound = cone, x, cone.by_rows, cone.bound
-        slack, terms = bound - self.matrix @ x, np.abs(bound) + abs(self.matrix) @ np.abs(x)
+        self.cone = cone
+        self.x = x
+        self.matrix = cone.by_rows
+        bound = cone.bound
+        slack = bound - self.matrix @ x
+        terms = np.abs(bound) + abs(self.matrix) @ np.abs(x)
         auxiliary = np.bincount(cone.matrix.row, cone.matrix.col >= cone.k, bound.size) > 0
         # Row `i` of the cone program enters tangent `self._tangent[i]` with the factor `self._factor[i]`.
-        self._tangent, self._factor = np.arange(cone.n_plain), np.ones(cone.n_plain)
+        self._tangent = np.arange(cone.n_plain)
+        self._factor = np.ones(cone.n_plain)
         for number, rows in enumerate(cone.second_order, start=cone.n_linear):
             tail = slack[rows][1:]
-            self._tangent[rows], self._factor[rows] = number, np.append(1.0, -tail / max(norm(tail), 1e-300))
-        self.excess, self.terms = -self._gather(self._factor, slack), self._gather(np.abs(self._factor), terms)
+            self._tangent[rows] = number
+            self._factor[rows] = np.append(1.0, -tail / max(norm(tail), 1e-300))
+        self.excess = -self._gather(self._factor, slack)
+        self.terms = self._gather(np.abs(self._factor), terms)
         self.size = np.where(np.arange(self.excess.size) < cone.zero, np.abs(self.excess), self.excess)
         # A small bound must be met in its own right, however large the data are beside it.
         self._noise = _NOISE * np.abs(bound[bound != 0]).min(initial=1.0)
@@ -45,13 +52,15 @@ class Violation:
 
     def projected(self, movable: Array) -> Array | None:
         """The nearest feasible point. It is found on the scale of the violation, where rounding does not hide it."""
-        worst, zero = self.size[self.broken].max(), self.cone.zero
+        worst = self.size[self.broken].max()
+        zero = self.cone.zero
         near = np.flatnonzero((self.size > -_REACH * worst) | (np.arange(self.size.size) < zero))
         matrix = self.tangents()[near][:, movable]
         # Rows that hold to rounding need only stay as they are; they may depend on each other.
         room = np.where(self.broken | (self.size < 0), -self.excess, 0.0)[near] / worst
         cones = [clarabel.ZeroConeT(zero), clarabel.NonnegativeConeT(near.size - zero)]
-        identity, origin = sparse.csc_matrix(sparse.eye_array(movable.size)), np.zeros(movable.size)
+        identity = sparse.csc_matrix(sparse.eye_array(movable.size))
+        origin = np.zeros(movable.size)
         result = run_clarabel(identity, origin, sparse.csc_matrix(matrix), room, cones)
         if "Solved" not in str(result.status) or np.abs(result.x).max() > _REACH:
             return None

@@ -31,8 +31,11 @@ class _Ridge(NamedTuple):
 
 class _Subproblem:
     def __init__(self, gram: Array, gradient: Array, start: Array, penalty: Penalty) -> None:
-        self.gram, self.gradient, self.start = gram, gradient, start
-        self.up, self.down = penalty.table[UP], penalty.table[DOWN]
+        self.gram = gram
+        self.gradient = gradient
+        self.start = start
+        self.up = penalty.table[UP]
+        self.down = penalty.table[DOWN]
         self.kinked = bool(self.up.any() or self.down.any())
         self.members = np.flatnonzero(penalty.group >= 0)
         self.labels, self.group = np.unique(penalty.group[self.members], return_inverse=True)
@@ -45,7 +48,8 @@ class _Subproblem:
         with np.errstate(divide="ignore", over="ignore"):
             ridge[self.members] = self.stiffness / theta[self.group]
         active = np.flatnonzero(ridge < np.inf)
-        ridge, inner = ridge[active], guess[active]
+        ridge = ridge[active]
+        inner = guess[active]
         x = np.zeros(guess.size)
         x[active] = inner
         slope = (self.gradient + self.gram @ (x - self.start))[active] + ridge * inner
@@ -53,12 +57,15 @@ class _Subproblem:
         matrix.ravel()[:: active.size + 1] += ridge
         if self.kinked:
             inner, kept, factor = solve_and_factor(matrix, slope, inner, self.up[active], self.down[active])
-            active, inner, ridge = active[kept], inner[kept], ridge[kept]
+            active = active[kept]
+            inner = inner[kept]
+            ridge = ridge[kept]
             kinks = np.where(inner > 0, self.up[active], -self.down[active]) @ inner
             x[:] = 0.0
         else:
             factor = cholesky(matrix)
-            inner, kinks = inner - cholesky_solve(factor, slope), 0.0
+            inner = inner - cholesky_solve(factor, slope)
+            kinks = 0.0
         x[active] = inner
         step = x - self.start
         slope = self.gradient + self.gram @ step
@@ -77,7 +84,8 @@ class _Subproblem:
         spread[self.members, self.group] = directions
         spread = spread[:, moving]
         pushed = self.gram @ spread
-        outer, held = spread.T @ pushed, pushed[fit.active]
+        outer = spread.T @ pushed
+        held = pushed[fit.active]
         hessian = outer - held.T @ cholesky_solve(fit.factor, held)
         diagonal = np.maximum(hessian.diagonal(), 0.0) * (1 + 1e-10) + 1e-14 * outer.diagonal()
         np.fill_diagonal(hessian, diagonal)
@@ -88,7 +96,10 @@ def solve_group_quadratic(gram: Array, gradient: Array, start: Array, penalty: P
     """As `solve_l1_quadratic`, with the penalty's group norms added, to a relative KKT residual ``tol``."""
     sub = _Subproblem(gram, gradient, start, penalty)
     theta = penalty.group_norms(start)[sub.labels]
-    fit, halvings, idle, least = sub.at(theta, start), 0, 0, np.inf
+    fit = sub.at(theta, start)
+    halvings = 0
+    idle = 0
+    least = np.inf
     for _ in range(100):
         directions = sub.directions(fit)
         pull = np.sqrt(np.bincount(sub.group, (sub.metric * directions) ** 2, theta.size))
@@ -96,7 +107,8 @@ def solve_group_quadratic(gram: Array, gradient: Array, start: Array, penalty: P
         moving = np.flatnonzero((theta > 0) | (pull > 1))
         pull = pull[moving]
         if (residual := np.abs(pull - 1).max(initial=0.0)) < least / 2:
-            idle, least = 0, residual
+            idle = 0
+            least = residual
         if residual <= tol:
             break
         slope = 0.5 * sub.radius[moving] * (1 - pull**2)
@@ -111,11 +123,14 @@ def solve_group_quadratic(gram: Array, gradient: Array, start: Array, penalty: P
                 return fit.x
             trial = theta.copy()
             trial[moving] += step
-            new, idle = sub.at(trial, fit.x), idle + 1 if -(slope @ step) <= _FAINT * rounding else 0
+            new = sub.at(trial, fit.x)
+            idle = idle + 1 if -(slope @ step) <= _FAINT * rounding else 0
             if new.value <= fit.value + ARMIJO * (slope @ step) + rounding:
                 break
-            step, halvings = step / 2, halvings + 1
-        theta, fit = trial, new
+            step = step / 2
+            halvings = halvings + 1
+        theta = trial
+        fit = new
         if -(slope @ step) <= 1e-6 * rounding:
             break
     return fit.x

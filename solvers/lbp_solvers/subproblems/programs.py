@@ -48,13 +48,18 @@ class Restriction:
     """
 
     def __init__(self, program: ConeProgram, index: Array, scale: Array, unit: float) -> None:
-        self.program, self.k, self.unit = program, index.size, unit
+        self.program = program
+        self.k = index.size
+        self.unit = unit
         self.columns = np.concatenate([index, np.arange(program.n_coef, program.linear.size)])
         position = np.full(program.linear.size, -1)
         position[self.columns] = np.arange(self.columns.size)
-        entries, n_rows = program.matrix, program.bound.size
+        entries = program.matrix
+        n_rows = program.bound.size
         kept = (position[entries.col] >= 0) & (program.bound[entries.row] < np.inf)
-        row, column, values = entries.row[kept], position[entries.col[kept]], entries.data[kept]
+        row = entries.row[kept]
+        column = position[entries.col[kept]]
+        values = entries.data[kept]
         # A second-order cone's rows share one unit, so they count as its first row.
         leader = np.arange(n_rows)
         heads = program.zero + program.nonneg + np.cumsum([0, *program.soc])
@@ -96,7 +101,8 @@ class Restriction:
         costly = (cost * self.scale > STEEPEST * self.unit) & (np.arange(cost.size) >= self.k)
         if costly.any():
             self.scale[costly] = STEEPEST * self.unit / cost[costly]
-            room, ours = np.full(leader.size, np.inf), costly[column]
+            room = np.full(leader.size, np.inf)
+            ours = costly[column]
             room[leader[row[ours]]] = (size * self.scale[column])[ours]
             alone = (np.bincount(row, column < self.k)[row] == 1) & (column < self.k) & (self.program.bound[row] == 0)
             np.minimum.at(self.scale, column[alone], (room[leader[row]] / size)[alone])

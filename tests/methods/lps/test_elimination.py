@@ -7,7 +7,7 @@ from scipy.special import expit
 from support import simulate
 
 import lbp_cvx as lc
-from lbp_cvx.dictionaries.pieces import intercept_of
+from lbp_cvx.terms.pieces import intercept_of
 
 
 def columns_of(X, terms):

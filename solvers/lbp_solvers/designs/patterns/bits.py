@@ -49,7 +49,8 @@ def _disjoint_sets(bits: Array, size: int) -> Iterator[list[int]]:
         return
     if size == 2:
         rest = np.flatnonzero(~is_empty)
-        bits, pair = bits[rest], np.zeros(2, dtype=np.int64)
+        bits = bits[rest]
+        pair = np.zeros(2, dtype=np.int64)
         while _next_disjoint_pair(bits, pair):
             yield rest[pair].tolist()
         return
@@ -67,7 +68,8 @@ def _next_disjoint_pair(bits: Array, pair: Array) -> bool:
             while w < bits.shape[1] and not bits[i, w] & bits[j, w]:
                 w += 1
             if w == bits.shape[1]:
-                pair[0], pair[1] = i, j
+                pair[0] = i
+                pair[1] = j
                 return True
     return False
 
@@ -138,7 +140,8 @@ class Factors:
         shared = np.bitwise_and.reduce(self.tiles[:, some[:: 1 + some.size // _N_PROBED]], axis=1)
         maybe = np.flatnonzero(np.unpackbits(shared.view(np.uint8), bitorder="little").view(bool))
         containing = maybe[(self.bits[maybe] & rows == rows).all(axis=1)]
-        surplus, found = self.bits[containing] & ~rows, list[set[int]]()
+        surplus = self.bits[containing] & ~rows
+        found = list[set[int]]()
         for order in range(1, max_order + 1):
             for positions in _disjoint_sets(surplus, order):
                 other = containing[positions].tolist()
@@ -159,10 +162,13 @@ class Factors:
     def distinct(self, max_order: int) -> list[Pattern]:
         """Every pattern for which `is_first` holds, in the order of their numbers."""
         sets = [int.from_bytes(row.tobytes(), "little") for row in self.bits]
-        seen, kept, source = {0, sets[-1]}, [], self.source.tolist()
+        seen = {0, sets[-1]}
+        kept = []
+        source = self.source.tolist()
         level: list[tuple[Pattern, int]] = [((), sets[-1])]
         for _ in range(max_order):
-            prefixes, level = level, []
+            prefixes = level
+            level = []
             for prefix, rows in prefixes:
                 for j in range(prefix[-1] + 1 if prefix else 0, self.n_factors):
                     narrowed = rows & sets[j]

@@ -53,9 +53,14 @@ class PatternDesign(Design):
         workers: Callable[[], Any],
         watch: Watch,
     ) -> None:
-        self.factors, self.numbering = factors, Numbering(factors.n_factors, max_order)
-        self._free, self._n_free, self._workers = np.ascontiguousarray(free.T), free.shape[1], workers
-        self._multipliers, self._width, self._watch = multipliers, len(multipliers), watch
+        self.factors = factors
+        self.numbering = Numbering(factors.n_factors, max_order)
+        self._free = np.ascontiguousarray(free.T)
+        self._n_free = free.shape[1]
+        self._workers = workers
+        self._multipliers = multipliers
+        self._width = len(multipliers)
+        self._watch = watch
         self._edges = self._n_free + self._width * self.numbering.edges
         self.shape = (factors.n_rows, int(self._edges[-1]))
         self._layout = layout_of(factors, max_order)
@@ -78,10 +83,8 @@ class PatternDesign(Design):
     def columns(self, index: Array) -> DenseBlock:
         split = index.searchsorted(self._n_free)
         out = np.empty((index.size, self.shape[0]))
-        out[:split], out[split:] = (
-            self._free[index[:split]],
-            self.factors.unpack(self.factors.rows(self._patterns(index[split:]))),
-        )
+        out[:split] = self._free[index[:split]]
+        out[split:] = self.factors.unpack(self.factors.rows(self._patterns(index[split:])))
         if self._width > 1:
             out[split:] *= self._multipliers[(index[split:] - self._n_free) % self._width]
         return DenseBlock(out)
@@ -101,14 +104,16 @@ class PatternDesign(Design):
         self, point: Point, penalty: Penalty | RunPenalty, index: Array, coef: Array, limit: int, tol: float
     ) -> Violators:
         found = self._best(point, penalty, index, limit)
-        thresholds, capacity = self._thresholds(penalty), _POOL_SIZE
+        thresholds = self._thresholds(penalty)
+        capacity = _POOL_SIZE
         listed = [np.arange(*self._edges[k - 1 : k + 1]) for k in np.flatnonzero(thresholds <= 0)]
         thresholds = np.where(thresholds > 0, thresholds, np.inf)
         while found.worst <= tol and self.numbering.max_order > 1:
             hits = [self._scan(Request(point.gradient * row, thresholds, capacity)) for row in self._multipliers]
             numbers = [self._n_free + self._width * self.numbering.numbers(h.patterns) + m for m, h in enumerate(hits)]
             longer = np.concatenate([*numbers, *listed])
-            old, self._pool = self._pool, self._candidates(np.unique(longer[longer >= self._edges[1]]))
+            old = self._pool
+            self._pool = self._candidates(np.unique(longer[longer >= self._edges[1]]))
             suspects = np.concatenate([*(own[h.scores > 1] for own, h in zip(numbers, hits, strict=True)), *listed])
             if not np.isin(suspects[suspects >= self._edges[1]], old.columns).all():  # those have just been cleared
                 found = self._best(point, penalty, index, limit)
@@ -120,7 +125,8 @@ class PatternDesign(Design):
     def _scan(self, request: Request) -> Hits:
         """It starts from the bounds of the pass with the nearest residual: that of the same predictor and curve."""
         self.n_passes += 1
-        kept, residual = list(self._memories), request.residual
+        kept = list(self._memories)
+        residual = request.residual
         distances = [np.abs(residual - memory.residual).sum() for memory in kept]
         if min(distances, default=np.inf) < _NEAR * np.abs(residual).sum():
             request = request._replace(memory=kept.pop(int(np.argmin(distances))))

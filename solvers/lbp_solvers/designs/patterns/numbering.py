@@ -15,7 +15,8 @@ class Numbering:
     """A pattern is a row of ``max_order`` rising factor numbers, padded with ``n_factors``."""
 
     def __init__(self, n_factors: int, max_order: int) -> None:
-        self.n_factors, self.max_order = n_factors, max_order
+        self.n_factors = n_factors
+        self.max_order = max_order
         self._choose = np.array(
             [[comb(m, k) for m in range(n_factors + 1)] for k in range(max_order + 1)], dtype=np.int64
         )

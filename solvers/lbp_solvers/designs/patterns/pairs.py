@@ -28,7 +28,8 @@ class Pairs:
         # A bitset is paired with the later ones, so the families that list the fewest rows go first.
         mean_cost = np.bincount(founders, n_differing) / np.maximum(np.bincount(founders), 1)
         order = np.lexsort((founders, mean_cost[founders]))
-        self._bits, self._sides = bits[order], sides[order]
+        self._bits = bits[order]
+        self._sides = sides[order]
         self._parents = np.append(np.argsort(order), -1)[parents[order]]
         self._tiles = transposed(self._bits, factors.n_rows)
         self._n_listed = n_differing[order]
@@ -38,10 +39,12 @@ class Pairs:
 
     def scan(self, roots: Array, request: Request) -> Hits:
         unit = unit_of(request.residual)
-        residual, threshold = request.residual / unit, max(request.thresholds[2] / unit, 1e-30)
+        residual = request.residual / unit
+        threshold = max(request.thresholds[2] / unit, 1e-30)
         margins = np.zeros((3, 64 * len(self._tiles)), dtype=np.float32)
         margins[:, : len(self._bits)] = bit_sums(self._bits, residual), *(self._sides.T >= 0)
-        found, scores = np.empty((request.capacity, 2), dtype=np.int64), np.empty(request.capacity)
+        found = np.empty((request.capacity, 2), dtype=np.int64)
+        scores = np.empty(request.capacity)
         layout = self._bits, self._tiles, self._parents, self._n_listed, self._sides
         batches = np.column_stack([self._edges[roots], self._edges[roots + 1]])
         count, cut = _scan_batches(*layout, batches, residual, margins, threshold, POOL_CUT, found, scores)
@@ -68,13 +71,17 @@ def _find_parents(bits: Array, parents: Array, founders: Array, n_differing: Arr
         size = 0
         for w in range(bits.shape[1]):
             size += count_bits(bits[k, w])
-        parents[k], founders[k], n_differing[k] = -1, k, size
+        parents[k] = -1
+        founders[k] = k
+        n_differing[k] = size
         for j in range(k - 1, max(k - _WINDOW, k - k % _LARGEST_FAMILY) - 1, -1):
             distance = 0
             for w in range(bits.shape[1]):
                 distance += count_bits(bits[k, w] ^ bits[j, w])
             if distance < n_differing[k] and 4 * distance < 3 * size:  # a slight gain is not worth the place in line
-                parents[k], founders[k], n_differing[k] = j, founders[j], distance
+                parents[k] = j
+                founders[k] = founders[j]
+                n_differing[k] = distance
 
 
 def _batch_edges(parents: Array, n_listed: Array) -> Array:
@@ -139,7 +146,8 @@ def _scan_batches(  # noqa: C901  (one compiled loop)
     The rows of ``margins`` are the residual's sum over each bitset, and whether each of its two sides is a factor.
     """
     singles = residual.astype(np.float32)
-    total, mass = np.float32(residual.sum()), np.abs(residual).sum()
+    total = np.float32(residual.sum())
+    mass = np.abs(residual).sum()
     changes = np.empty(128, dtype=np.float32)
     n_found = 0
     for first, stop in batches:
@@ -157,7 +165,9 @@ def _scan_batches(  # noqa: C901  (one compiled loop)
                 parent = parents[root] - first if parents[root] >= 0 else stop - first
                 for b in range(64):
                     changes[b] += sums[parent, b] - changes[64 + b]
-                margin, has_inside, has_outside = margins[0, root], margins[1, root], margins[2, root]
+                margin = margins[0, root]
+                has_inside = margins[1, root]
+                has_outside = margins[2, root]
                 bar = np.float32(cut * threshold * (1 - 1e-6) - errors[k])
                 n_above = np.int32(0)
                 for b in range(64):
@@ -172,7 +182,8 @@ def _scan_batches(  # noqa: C901  (one compiled loop)
                     for cell, gradient in enumerate(_gradients(sums[k, j % 64], margin, margins[0, j], total)):
                         score = (gradient + errors[k]) / threshold
                         if score > cut and min(sides[root, cell // 2], sides[j, cell % 2]) >= 0:
-                            found[n_found, 0], found[n_found, 1] = sides[root, cell // 2], sides[j, cell % 2]
+                            found[n_found, 0] = sides[root, cell // 2]
+                            found[n_found, 1] = sides[j, cell % 2]
                             scores[n_found] = score
                             n_found += 1
                             if n_found == scores.size:

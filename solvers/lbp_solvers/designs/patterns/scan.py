@@ -34,7 +34,8 @@ def _scan_share(layout: Layout, roots: Array, request: Request) -> Hits:
 
 
 def merge(parts: Sequence[Hits], shares: Sequence[Array], capacity: int) -> Hits:
-    patterns, scores = np.concatenate([h.patterns for h in parts]), np.concatenate([h.scores for h in parts])
+    patterns = np.concatenate([h.patterns for h in parts])
+    scores = np.concatenate([h.scores for h in parts])
     cut = max(hits.cut for hits in parts)
     if scores.size > capacity:
         cut = max(cut, float(np.partition(scores, -capacity)[-capacity]))
@@ -62,7 +63,9 @@ class ClusterScan:
     """
 
     def __init__(self, client: Any, layout: Layout) -> None:
-        self.client, self._layout, self._remote = client, layout, None
+        self.client = client
+        self._layout = layout
+        self._remote = None
 
     def __call__(self, request: Request, watch: Watch) -> Hits:
         from concurrent.futures import CancelledError
@@ -74,7 +77,8 @@ class ClusterScan:
             try:
                 return self._scan(request, watch)
             except (CancelledError, KilledWorker, OSError):
-                self._remote, attempts = None, attempts - 1
+                self._remote = None
+                attempts = attempts - 1
                 if not attempts:
                     raise
 

@@ -33,7 +33,8 @@ def masked_sums(context: Any, words: Any, sizes: Any, rows: Any, start: Any, sto
         words, sizes, rows, out = (
             context.make_array(signature.args[k])(context, builder, args[k]).data for k in (0, 1, 2, 5)
         )
-        floats, lane = ir.VectorType(ir.FloatType(), 64), ir.IntType(32)
+        floats = ir.VectorType(ir.FloatType(), 64)
+        lane = ir.IntType(32)
         total = cgutils.alloca_once_value(builder, ir.Constant(floats, None))
         with cgutils.for_range(builder, args[4], start=args[3]) as loop:
             row = builder.load(builder.gep(rows, [loop.index]))
@@ -93,7 +94,8 @@ def bit_sums(bits: Array, values: Array) -> Array:
 
 @compiled(eager=True, nogil=True)
 def _bit_sums(bits: Array, values: Array) -> Array:
-    sums, lanes = np.empty(len(bits)), np.empty(64)
+    sums = np.empty(len(bits))
+    lanes = np.empty(64)
     for k in range(len(bits)):
         _lane_sums(bits[k], bits.shape[1], values, lanes)
         total = 0.0

@@ -30,7 +30,8 @@ class Tree:
         self.work = factors.n_rows * float(count_patterns(order.size, max_order))
 
     def scan(self, roots: Array, request: Request) -> Hits:
-        residual, unit = request.residual, unit_of(request.residual)
+        residual = request.residual
+        unit = unit_of(request.residual)
         thresholds = np.maximum(request.thresholds / unit, 1e-30)
         deeper = np.append(np.minimum.accumulate(thresholds[::-1])[::-1][1:], np.inf)
         if memory := request.memory:
@@ -54,7 +55,8 @@ def _largest_gradient(ups: Array, downs: Array, error: float, spare: Array) -> f
     """With its rounding error. Floats that are not negative compare as their bits do, and that is vectorised."""
     for j in range(ups.size):
         spare[j] = abs(ups[j] - downs[j]) + error * (ups[j] + downs[j])
-    bits, top = spare.view(np.int32), np.int32(0)
+    bits = spare.view(np.int32)
+    top = np.int32(0)
     for j in range(ups.size):
         top = max(top, bits[j])
     bits[0] = top
@@ -64,9 +66,12 @@ def _largest_gradient(ups: Array, downs: Array, error: float, spare: Array) -> f
 @compiled(eager=True, nogil=True)
 def _add_drift(bits: Array, tiles: Array, sides: Array, sizes: Array, roots: Array, known: Array) -> None:
     """Raise each bound in ``known`` by as much as a change of the residual can move a pattern within that pair."""
-    p, width = bits.shape[0], 64 * tiles.shape[0]
-    up, down = np.empty(width, dtype=np.float32), np.empty(width, dtype=np.float32)
-    rows, zero = np.empty(sizes.size + 1, dtype=np.int64), len(bits) - p
+    p = bits.shape[0]
+    width = 64 * tiles.shape[0]
+    up = np.empty(width, dtype=np.float32)
+    down = np.empty(width, dtype=np.float32)
+    rows = np.empty(sizes.size + 1, dtype=np.int64)
+    zero = len(bits) - p
     for k, root in enumerate(roots):
         split = list_rows(bits[root], sides[0], rows, zero)
         count = list_rows(bits[root], sides[1], rows, split)
@@ -102,20 +107,27 @@ def _scan_roots(  # noqa: C901  (one compiled loop)
     positive and negative rows, and ``deeper[order]`` the least threshold above that order.
     ``known[k, j]`` bounds the gradients of the longer patterns that begin with root ``k`` and ``j``; it is updated.
     """
-    p, max_order = bits.shape[0], found.shape[1]
+    p = bits.shape[0]
+    max_order = found.shape[1]
     width = 64 * tiles.shape[0]
     pad = width - p
     prefix = np.empty(max_order, dtype=np.int64)
     counts = np.empty(max_order, dtype=np.int64)
     held = np.empty((max_order, bits.shape[1]), dtype=np.uint64)
-    plus, minus = np.empty((max_order, width), dtype=np.float32), np.empty((max_order, width), dtype=np.float32)
-    rows, spare = np.empty(sizes.size + 1, dtype=np.int64), np.empty(width, dtype=np.float32)
+    plus = np.empty((max_order, width), dtype=np.float32)
+    minus = np.empty((max_order, width), dtype=np.float32)
+    rows = np.empty(sizes.size + 1, dtype=np.int64)
+    spare = np.empty(width, dtype=np.float32)
     n_found = zero = len(bits) - p  # not a literal zero, which would compile the helpers twice
     rounding = FLOAT32_EPS * (sizes.size + 2)
     for k, root in enumerate(roots):
-        depth, prefix[0] = 0, root
+        depth = 0
+        prefix[0] = root
         while depth >= 0:
-            last, here, up, down = prefix[depth], held[depth], plus[depth], minus[depth]
+            last = prefix[depth]
+            here = held[depth]
+            up = plus[depth]
+            down = minus[depth]
             for w in range(here.size):
                 here[w] = bits[last, w] & held[depth - 1, w] if depth else bits[last, w]
             split = list_rows(here, sides[0], rows, zero)
@@ -128,7 +140,8 @@ def _scan_roots(  # noqa: C901  (one compiled loop)
                     masked_sums(tiles[t], sizes, rows, split, count, down, 64 * t)
                 error = np.float32(FLOAT32_EPS * (count + 2))
                 bar = np.float32(cut * thresholds[depth + 2] * (1 - 1e-6))
-                ups, downs = up[pad + last + 1 :], down[pad + last + 1 :]
+                ups = up[pad + last + 1 :]
+                downs = down[pad + last + 1 :]
                 top = _largest_gradient(ups, downs, error, spare)
                 if depth:
                     known[k, prefix[1]] = max(known[k, prefix[1]], top)
@@ -137,7 +150,8 @@ def _scan_roots(  # noqa: C901  (one compiled loop)
                     if score > cut:
                         for d in range(max_order):
                             found[n_found, d] = prefix[d] if d <= depth else p
-                        found[n_found, depth + 1], scores[n_found] = last + 1 + j, score
+                        found[n_found, depth + 1] = last + 1 + j
+                        scores[n_found] = score
                         n_found += 1
                         if n_found == scores.size:
                             n_found, cut = thin(found, scores, cut)

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from lbp_cvx.checks import one_of
 from lbp_cvx.data.shares import distribution, quantile_index
 from lbp_cvx.data.table import UNSEEN, Column, Table
-from lbp_cvx.dictionaries.kernels import Periodic
+from lbp_cvx.terms.kernels import Periodic
 from lbp_cvx.types import Kernel, Scaling
 from lbp_solvers.arrays import Array
 
@@ -97,7 +97,8 @@ def fit_axes(
     rows = slice(None) if weights.all() else weights > 0
     axes = []
     for j, column in enumerate(table.columns):
-        values, kernel = table.values[rows, j], (kernels or {}).get(j)
+        values = table.values[rows, j]
+        kernel = (kernels or {}).get(j)
         if isinstance(kernel, Periodic) and column.levels is None:
             axes.append(_periodic_axis(column, values[~np.isnan(values)], kernel.period))
         else:
@@ -133,7 +134,8 @@ def fit_axis(column: Column, values: Array, weights: Array, scaling: str) -> Axi
         axis = replace(axis, extends=True)
     elif (axis := (_by_rank if scaling == "rank" else _robust)(axis, points, shares)).knots.size == 2 and not axis.bend:
         return axis
-    mean, span = float(shares @ points), points[-1] - points[0]
+    mean = float(shares @ points)
+    span = points[-1] - points[0]
     return replace(axis, line=(mean, float(span * np.sqrt(12 * shares @ ((points - mean) / span) ** 2))))
 
 
@@ -161,7 +163,8 @@ def capped(sizes: Array, most: float) -> Array:
     most = max(most, 2 / (sizes.shape[-1] + 1))
     if (sizes.max(axis=-1) <= most * sizes.sum(axis=-1)).all():
         return sizes
-    rising, n_cut = np.sort(sizes), np.arange(int(np.ceil(1 / most - 1e-9)))
+    rising = np.sort(sizes)
+    n_cut = np.arange(int(np.ceil(1 / most - 1e-9)))
     caps = most * rising.cumsum(axis=-1)[..., -1 - n_cut] / (1 - most * n_cut)
     cap = np.take_along_axis(caps, np.argmax(caps >= rising[..., -1 - n_cut] * (1 - 1e-12), -1, keepdims=True), -1)
     return np.minimum(sizes, np.where(cap > 0, cap, np.inf))
@@ -183,14 +186,16 @@ def _robust(axis: Axis, points: Array, shares: Array) -> Axis:
     untied = untied / untied.sum()
     quartiles = quantile_index(untied, np.array([0.25, 0.75]))
     median = points[quantile_index(untied, 0.5)]
-    smaller_half, span = min(median - points[0], points[-1] - median), np.ptp(points)
+    smaller_half = min(median - points[0], points[-1] - median)
+    span = np.ptp(points)
     if np.ptp(points[quartiles]) >= _WELL_SPREAD * span and smaller_half >= _WELL_CENTRED * span:
         return axis
     bend = _best_bend(points, untied)
     bent = _bent(points, bend)
     gaps = np.diff(bent)
     kept = capped(gaps, _WIDEST_GAP)
-    heights, wide = _to_unit(np.append(0.0, np.cumsum(kept))), np.flatnonzero(kept < gaps)
+    heights = _to_unit(np.append(0.0, np.cumsum(kept)))
+    wide = np.flatnonzero(kept < gaps)
     if np.ptp(heights[quartiles]) < _SQUEEZED:
         return _by_rank(axis, points, untied)
     index = np.unique([0, *wide, *(wide + 1), points.size - 1])
@@ -201,7 +206,8 @@ def _best_bend(points: Array, shares: Array) -> tuple[float, float] | None:
     """The gentlest bend, about either end or the median, that makes the values about as normal as any does."""
     ranks = np.cumsum(shares) - shares / 2
     index, counts = np.unique(quantile_index(shares, np.linspace(0, 1, _N_QUANTILES)), return_counts=True)
-    sample, scores = points[index], ndtri(ranks[index].clip(1e-9, 1 - 1e-9))
+    sample = points[index]
+    scores = ndtri(ranks[index].clip(1e-9, 1 - 1e-9))
     counts = counts / counts.sum()
     scores = scores - counts @ scores
     scores = counts * scores / np.sqrt(counts @ scores**2)
@@ -221,7 +227,9 @@ def _bends(sample: Array) -> tuple[Array, Array]:
     widths = np.exp(widest + (narrowest - widest) * np.linspace(0, 1, _N_WIDTHS))
     # Centred beyond an end, the bend is a logarithm; centred inside, it draws in both tails.
     outward = (anchors == sample[-1]) * 1.0 - (anchors == sample[0])
-    centres, widths = (anchors + outward * widths).ravel(), np.where(outward, widths / 10, widths).ravel()
-    far, near = np.maximum(centres - sample[0], sample[-1] - centres), centres - centres.clip(sample[0], sample[-1])
+    centres = (anchors + outward * widths).ravel()
+    widths = np.where(outward, widths / 10, widths).ravel()
+    far = np.maximum(centres - sample[0], sample[-1] - centres)
+    near = centres - centres.clip(sample[0], sample[-1])
     order = np.argsort(np.log(np.hypot(far, widths) / np.hypot(near, widths)).round(9), kind="stable")
     return centres[order], widths[order]

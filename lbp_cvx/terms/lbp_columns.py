@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbp_cvx.dictionaries.pieces import Dictionary, Factor, Piece
 from lbp_cvx.terms.binned import BinnedTerm, PaperFactors
 from lbp_cvx.terms.layout import Layout
+from lbp_cvx.terms.pieces import Dictionary, Factor, Piece
 from lbp_cvx.terms.proposals import TermKey
 
 

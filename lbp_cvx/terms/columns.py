@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lbp_cvx.dictionaries.interactions import interaction_design
-from lbp_cvx.dictionaries.long import long_design
-from lbp_cvx.dictionaries.pieces import Dictionary, Piece, is_surface
+from lbp_cvx.terms.interactions import interaction_design
+from lbp_cvx.terms.long import long_design
+from lbp_cvx.terms.pieces import Dictionary, Piece, is_surface
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design, SparseDesign
 from lbp_solvers.designs.blocks import row_chunks
@@ -107,9 +107,13 @@ class ListedColumns(Columns):
         is_lasso: bool = False,
         matrix: Array | Design | None = None,
     ) -> None:
-        self.dictionary, self.values, self.size, self.centred = dictionary, values, dictionary.size, centred
+        self.dictionary = dictionary
+        self.values = values
+        self.size = dictionary.size
+        self.centred = centred
         self.free = replace(dictionary, pieces=tuple(free))
-        self.has_surfaces, n_rows = any(map(is_surface, dictionary.pieces)), len(values)
+        self.has_surfaces = any(map(is_surface, dictionary.pieces))
+        n_rows = len(values)
         if matrix is not None:
             self.matrix = matrix
             return
@@ -175,7 +179,8 @@ def _sparse_design(dictionary: Dictionary, values: Array) -> tuple[Design, Array
 
 def _lazy_design(free: Dictionary, dictionary: Dictionary, values: Array, *, is_lasso: bool) -> Design | None:
     """None where the design is better built."""
-    cells, is_long = len(values) * dictionary.size, len(values) >= _FEWEST_LAZY_ROWS
+    cells = len(values) * dictionary.size
+    is_long = len(values) >= _FEWEST_LAZY_ROWS
     order = max((len(piece.factors) for piece in dictionary.pieces), default=0)
     if order > 1 and (cells > _MOST_HELD or (order == 2 and is_lasso and cells > _MOST_HELD_PAIRS)):
         return interaction_design(free, dictionary, values, is_long=is_long)
@@ -188,5 +193,6 @@ def _runs(labels: list[Any], edges: Array) -> Iterator[tuple[Any, slice | Array]
         index = np.flatnonzero(np.repeat([own == label for own in labels], np.diff(edges)))
         if not index.size:
             continue
-        first, last = int(index[0]), int(index[-1])
+        first = int(index[0])
+        last = int(index[-1])
         yield label, slice(first, last + 1) if last - first + 1 == index.size else index

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import lbp_cvx as lc
-from lbp_cvx.dictionaries import columns
+from lbp_cvx.terms import columns
 
 
 def test_terms_take_a_sparse_dictionary_and_keep_its_design_sparse(monkeypatch):

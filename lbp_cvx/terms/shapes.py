@@ -9,8 +9,8 @@ from math import comb
 
 import numpy as np
 
-from lbp_cvx.dictionaries.kernels import BUILT_IN, Spline
-from lbp_cvx.dictionaries.pieces import KERNEL_FORMULAS, Dictionary, corners_of
+from lbp_cvx.terms.kernels import BUILT_IN, Spline
+from lbp_cvx.terms.pieces import KERNEL_FORMULAS, Dictionary, corners_of
 from lbp_solvers.arrays import Array
 
 _DEGREE = 4
@@ -30,8 +30,10 @@ def rows_at(points: Array | None, values: Array, order: int) -> Array:
     rounding = _ROUNDING * np.abs(values).max(axis=0) + np.zeros(values.shape)
     for step in range(order):
         if step and points is not None:
-            values, rounding = values / np.diff(points)[:, None], rounding / np.diff(points)[:, None]
-        values, rounding = np.diff(values, axis=0), rounding[1:] + rounding[:-1]
+            values = values / np.diff(points)[:, None]
+            rounding = rounding / np.diff(points)[:, None]
+        values = np.diff(values, axis=0)
+        rounding = rounding[1:] + rounding[:-1]
     # A line's second differences are rounding errors of either sign, which would forbid it.
     values = np.where(np.abs(values) > rounding, values, 0.0)
     sizes = np.abs(values).max(axis=1, keepdims=True)  # conic solvers would take tiny rows as met
@@ -43,7 +45,8 @@ def rows_over_range(term: Dictionary, variable: int, order: int) -> Array:
     if (corners := _corners(term, variable, order)) is not None:
         return rows_at(corners, term.matrix(np.broadcast_to(corners[:, None], (corners.size, len(term.axes)))), order)
     ends, sharp = _intervals(term, variable, _NARROWEST[order])
-    starts, widths = ends[:-1, None], np.diff(ends)[:, None]
+    starts = ends[:-1, None]
+    widths = np.diff(ends)[:, None]
     nodes = (starts + widths * _NODES).ravel()
     values = term.matrix(np.broadcast_to(nodes[:, None], (nodes.size, len(term.axes))))
     control = _TO_BERNSTEIN @ values.reshape(widths.size, _DEGREE + 1, -1)
@@ -57,7 +60,8 @@ def rows_over_range(term: Dictionary, variable: int, order: int) -> Array:
 
 def _corners(term: Dictionary, variable: int, order: int) -> Array | None:
     """For a term that is straight between some values, those values."""
-    axis, factors = term.axes[variable], [piece.factors[0] for piece in term.pieces]
+    axis = term.axes[variable]
+    factors = [piece.factors[0] for piece in term.pieces]
     if any(factor.mixing is None for factor in factors):
         return None
     inner = (corners for factor in factors if (corners := corners_of(axis, factor)) is not None)
@@ -68,7 +72,8 @@ def _corners(term: Dictionary, variable: int, order: int) -> Array | None:
 
 def _intervals(term: Dictionary, variable: int, narrowest: float) -> tuple[Array, Array]:
     """The ends of intervals without a knot inside, in the user's units, and whether each inner one may be a corner."""
-    axis, factors = term.axes[variable], [piece.factors[0] for piece in term.pieces]
+    axis = term.axes[variable]
+    factors = [piece.factors[0] for piece in term.pieces]
     knots = np.concatenate(
         [axis.heights, [_RIM, 1 - _RIM], *(f.anchors for f in factors if f.formula in KERNEL_FORMULAS)]
     )

@@ -9,7 +9,7 @@ from support import ESTIMATORS
 
 import lbp_cvx as lc
 from lbp_cvx.data.table import Column
-from lbp_cvx.dictionaries.axes import fit_axis
+from lbp_cvx.terms.axes import fit_axis
 
 SMOOTH = [lc.LBPRegressor, lc.COSSORegressor]
 COLUMNS = {

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from lbp_cvx.dictionaries.pieces import KERNEL_FORMULAS, Dictionary
+from lbp_cvx.terms.pieces import KERNEL_FORMULAS, Dictionary
 from lbp_solvers.arrays import Array
 
 _GOING_ON = ("straight", "linear", "line", "wave", "curve", *KERNEL_FORMULAS)  # a step or a pattern stays level

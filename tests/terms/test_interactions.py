@@ -14,12 +14,12 @@ from support import l1_kkt_residual, linear_predictor, messy_table, with_lambdas
 
 import lbp_cvx as lc
 from lbp_cvx.data.table import read_table
-from lbp_cvx.dictionaries import columns
 from lbp_cvx.families import family_of
 from lbp_cvx.methods.cosso import shortlist
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.cosso import cosso_model
 from lbp_cvx.problems.lbp import lbp_model
+from lbp_cvx.terms import columns
 from lbp_cvx.terms.layout import LayoutOptions, lay_out
 from lbp_cvx.tuning.search import Ladder, Search, Trial
 from lbp_solvers import memory
@@ -34,7 +34,7 @@ LISTED = [("age", "region"), ("region", "smoker"), ("age", "noise", "skewed"), (
 def unbuilt(monkeypatch, rows="held"):
     monkeypatch.setattr(columns, "_MOST_HELD", 0)
     if rows == "recomputed":
-        monkeypatch.setattr("lbp_cvx.dictionaries.interactions._MOST_HELD", 0)
+        monkeypatch.setattr("lbp_cvx.terms.interactions._MOST_HELD", 0)
     if rows in ("long", "chunked"):
         monkeypatch.setattr(columns, "_FEWEST_LAZY_ROWS", 0)
         monkeypatch.setattr(long, "_SAMPLE_ROWS", 150)

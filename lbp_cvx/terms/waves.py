@@ -5,7 +5,7 @@ Wave 0 is the line. Each has mean 0 and variance 1 on even values, and is taken 
 
 import numpy as np
 
-from lbp_cvx.dictionaries.axes import Axis
+from lbp_cvx.terms.axes import Axis
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.grids import Grid
 

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from lbp_cvx.dictionaries.function import Function
-from lbp_cvx.dictionaries.pieces import ADJUSTMENT, Dictionary, Factor, Piece
+from lbp_cvx.terms.function import Function
+from lbp_cvx.terms.pieces import ADJUSTMENT, Dictionary, Factor, Piece
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import row_chunks
 
@@ -50,8 +50,10 @@ class Aliasing:
 
         An interaction may have empty cells. Any other plain copy is a mistake.
         """
-        order, columns = np.argsort(self._marks_missing, kind="stable"), self._columns
-        kept, lengths = np.zeros(order.size, dtype=bool), np.linalg.norm(_centred(columns), axis=0)[order]
+        order = np.argsort(self._marks_missing, kind="stable")
+        columns = self._columns
+        kept = np.zeros(order.size, dtype=bool)
+        lengths = np.linalg.norm(_centred(columns), axis=0)[order]
         kept[order] = _independent(_centred(columns[:, order]), lengths)
         for piece, start, stop in zip(self.wanted.pieces, self.wanted.edges, self.wanted.edges[1:], strict=False):
             if start == stop or not (len(piece.variables) > 1 or (kept | self._marks_missing)[start:stop].all()):
@@ -68,10 +70,12 @@ class Aliasing:
     @cached_property
     def variables(self) -> frozenset[int]:
         """Those that are the same throughout each stratum or adjusted level, and so have no main effect to estimate."""
-        axes, adjusted = self.wanted.axes, {j for piece in self.wanted.pieces for j in piece.variables}
+        axes = self.wanted.axes
+        adjusted = {j for piece in self.wanted.pieces for j in piece.variables}
         if not adjusted and self.absorb is None:
             return frozenset()
-        basis, found = np.linalg.qr(self._visible(self._columns[:, self._kept]))[0], set[int]()
+        basis = np.linalg.qr(self._visible(self._columns[:, self._kept]))[0]
+        found = set[int]()
         for some in row_chunks(len(axes), len(self.values)):
             own = np.arange(len(axes))[some]
             columns = np.sin(1000 * self.places(own) + 1)  # as good as a random function of each
@@ -116,7 +120,8 @@ class Aliasing:
         """A function that might be added to the fit unseen. A contrast can be estimated only if it is zero on it."""
         if self._kept.all() and not self.variables:
             return None
-        columns, coef = self._visible(self._columns), np.zeros(self.wanted.size)
+        columns = self._visible(self._columns)
+        coef = np.zeros(self.wanted.size)
         coef[~self._kept] = _unrelated(int((~self._kept).sum()))
         coef[self._kept] = -np.linalg.lstsq(columns[:, self._kept], columns @ coef, rcond=None)[0]
         coef[np.abs(coef) * np.linalg.norm(self._columns, axis=0) < _DEPENDENT] = 0.0
@@ -149,10 +154,12 @@ def _unrelated(size: int) -> Array:
 def _independent(columns: Array, lengths: Sequence[float] | Array) -> Array:
     """Whether each column has more than rounding error of its length left, given those before it."""
     triangle = np.asarray(np.linalg.qr(columns, mode="r"))
-    basis, kept = np.zeros(triangle.T.shape), np.zeros(columns.shape[1], dtype=bool)
+    basis = np.zeros(triangle.T.shape)
+    kept = np.zeros(columns.shape[1], dtype=bool)
     for j, column in enumerate(triangle.T):
         for _ in range(2):
             column = column - (basis[:j] @ column) @ basis[:j]
         if (left := np.linalg.norm(column)) > _DEPENDENT * lengths[j]:
-            basis[j], kept[j] = column / left, True
+            basis[j] = column / left
+            kept[j] = True
     return kept

@@ -6,9 +6,9 @@ from math import gcd
 
 import numpy as np
 
-from lbp_cvx.dictionaries.kernels import k1
-from lbp_cvx.dictionaries.long import long_design
-from lbp_cvx.dictionaries.pieces import KERNEL_FORMULAS, Dictionary, Factor, Piece
+from lbp_cvx.terms.kernels import k1
+from lbp_cvx.terms.long import long_design
+from lbp_cvx.terms.pieces import KERNEL_FORMULAS, Dictionary, Factor, Piece
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import DenseDesign
 from lbp_solvers.designs.blocks import Block
@@ -24,7 +24,8 @@ def interaction_design(free: Dictionary, dictionary: Dictionary, values: Array, 
     """The design of a dictionary whose main effects come first."""
     mains = tuple(takewhile(lambda piece: len(piece.factors) == 1, dictionary.pieces))
     table = _FactorTable(replace(dictionary, pieces=mains), free.size)
-    n_plain, monomials = table.size, _monomials(dictionary.pieces[len(mains) :], table)
+    n_plain = table.size
+    monomials = _monomials(dictionary.pieces[len(mains) :], table)
     factors = replace(dictionary, pieces=tuple(table.pieces))
     whole = replace(factors, pieces=free.pieces + factors.pieces)
     variables = np.repeat([p.factors[0].variable if p.factors else ABSENT for p in whole.pieces], np.diff(whole.edges))
@@ -49,7 +50,8 @@ class _FactorTable:
     """The main effects' columns, counted from ``first``, and after them any other function that a factor needs."""
 
     def __init__(self, mains: Dictionary, first: int) -> None:
-        self.pieces, self.size = list[Piece](), first
+        self.pieces = list[Piece]()
+        self.size = first
         self._columns: dict[tuple[int, str], dict[float, int]] = {}
         self._found: dict[tuple[int, str, bytes], tuple[Array, Array | float]] = {}
         for piece in mains.pieces:
@@ -76,7 +78,8 @@ class _FactorTable:
             return np.arange(self.size - factor.width, self.size), 1.0
         if factor.formula == "line":
             return self.find(Factor(factor.variable, "linear", np.zeros(factor.width)))[0], k1(factor.anchors)
-        known, anchors = self._columns.setdefault((factor.variable, factor.formula), {}), factor.anchors.tolist()
+        known = self._columns.setdefault((factor.variable, factor.formula), {})
+        anchors = factor.anchors.tolist()
         if new := [anchor for anchor in dict.fromkeys(anchors) if anchor not in known]:
             self._add(replace(factor, anchors=np.array(new)))
         return np.array([known[anchor] for anchor in anchors]), 1.0
@@ -94,7 +97,8 @@ def _monomials(pieces: tuple[Piece, ...], table: _FactorTable) -> Monomials:
     edges = np.cumsum([0, *(piece.n_products for piece in pieces)]).tolist()
     order = max(len(piece.factors) for piece in pieces)
     n_points = gcd(*(piece.n_products for piece in pieces if _has_kernel(piece)))
-    factors, multipliers = np.full((edges[-1], order), ABSENT, dtype=np.int32), np.ones(edges[-1])
+    factors = np.full((edges[-1], order), ABSENT, dtype=np.int32)
+    multipliers = np.ones(edges[-1])
     panels = np.full(edges[-1], n_points, dtype=np.int32)
     for piece, start, stop in zip(pieces, edges, edges[1:], strict=False):
         for place, factor in enumerate(piece.factors, order - len(piece.factors)):

@@ -7,7 +7,7 @@ import pytest
 from support import linear_predictor, messy_table, with_lambdas
 
 import lbp_cvx as lc
-from lbp_cvx.dictionaries import columns
+from lbp_cvx.terms import columns
 from lbp_solvers.designs import blocks, long
 
 

@@ -1,6 +1,6 @@
 """What a fitted main effect is: a line, a smooth curve, a rough one, or steps."""
 
-from lbp_cvx.dictionaries.pieces import KERNEL_FORMULAS, RANDOM, Dictionary
+from lbp_cvx.terms.pieces import KERNEL_FORMULAS, RANDOM, Dictionary
 
 _FORMS = {
     "smooth": ("wave", "curve", "harmonic", "linear", *KERNEL_FORMULAS, "thin_plate", "sphere", "pairwise"),

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from lbp_cvx.dictionaries.beyond import continuation
-from lbp_cvx.dictionaries.pieces import INTERCEPT, RANDOM, Dictionary, Piece
+from lbp_cvx.terms.beyond import continuation
+from lbp_cvx.terms.pieces import INTERCEPT, RANDOM, Dictionary, Piece
 from lbp_solvers.arrays import Array
 
 _MOST_AVERAGED = 200_000  # rows
@@ -33,7 +33,8 @@ class Function:
     @classmethod
     def of(cls, dictionary: Dictionary, coef: Array) -> "Function":
         """The sum of the columns with these coefficients, one column a predictor. A term's pieces may lie apart."""
-        summed, terms = dictionary.combine(coef), dict[str, list[Piece]]()
+        summed = dictionary.combine(coef)
+        terms = dict[str, list[Piece]]()
         intercept = np.zeros(coef.shape[1])
         for piece in summed.pieces:
             if piece.kind == INTERCEPT.kind:
@@ -68,7 +69,9 @@ class Function:
     def with_margins(self, values: Array, weights: Array, *, centred: bool = True) -> "Function":
         """Ready for `averaged`. A centred main effect averages zero, so it needs none."""
         rows = slice(None, None, 1 + len(values) // _MOST_AVERAGED)
-        values, shares, margins = values[rows], weights[rows] / weights[rows].sum(), dict[str, list[Array]]()
+        values = values[rows]
+        shares = weights[rows] / weights[rows].sum()
+        margins = dict[str, list[Array]]()
         for piece in self.dictionary.pieces:
             if len(self.dictionary.variables[piece.term]) > centred * len(piece.factors[0].variables):
                 products = [np.ones((len(values), piece.n_products))]  # bit k of a position stands for factor k

@@ -6,12 +6,12 @@ from functools import reduce
 
 import numpy as np
 
-from lbp_cvx.dictionaries.kernels import whitening
-from lbp_cvx.dictionaries.pieces import Dictionary, Factor, Piece
 from lbp_cvx.memory import FLOATS_A_COLUMN
 from lbp_cvx.terms.base import Term
 from lbp_cvx.terms.binned import BinnedTerm
+from lbp_cvx.terms.kernels import whitening
 from lbp_cvx.terms.layout import Layout
+from lbp_cvx.terms.pieces import Dictionary, Factor, Piece
 from lbp_solvers.arrays import Array
 from lbp_solvers.memory import require_memory
 
@@ -20,7 +20,8 @@ KIND = "tau2"
 
 def kernel_dictionary(layout: Layout) -> Dictionary:
     """``R_alpha(x, x_j*)`` for each term and basis point, as in (3.6). A term's kernel is the sum of its pieces."""
-    pieces, mains = [], layout.binned
+    pieces = []
+    mains = layout.binned
     factors = {j: _with_missing(layout, main.kernel_factor(layout.anchors(main))) for j, main in mains.items()}
     for name, (j, *others) in layout.terms.items():
         if j not in mains:
@@ -42,7 +43,8 @@ def _with_missing(layout: Layout, factor: Factor) -> Factor:
 
 def require_room(layout: Layout, n_rows: int) -> None:
     """Refuse a basis whose kernel matrices would not fit in memory."""
-    n_basis, n_terms = len(layout.points), len(layout.terms)
+    n_basis = len(layout.points)
+    n_terms = len(layout.terms)
     require_memory(
         n_basis * (n_basis * (2 * n_terms + 8) + FLOATS_A_COLUMN * n_terms),
         f"A basis of {n_basis:,} points for {n_terms:,} terms on {n_rows:,} rows",
@@ -74,7 +76,8 @@ def _main_effect(main: Term, layout: Layout, rank: int | None) -> Iterator[Piece
     straight = None if main.axis.line is None else main.factor("straight", 1)
     yield from (Piece(main.name, KIND, (factor,)) for factor in (straight, main.missing_factor) if factor)
     rank = main.bound - bool(straight) if main.bound else rank
-    points, anchors = layout.points[:, main.position], layout.anchors(main)
+    points = layout.points[:, main.position]
+    anchors = layout.anchors(main)
     if np.isnan(points).any():
         points = np.where(np.isnan(points), main.axis.at(anchors), points)
     yield from (Piece(main.name, KIND, (factor,), mixing) for factor, mixing in main.whitened(points, anchors, rank))

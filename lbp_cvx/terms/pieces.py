@@ -7,11 +7,11 @@ from functools import cached_property, partial, reduce
 import numpy as np
 
 from lbp_cvx.data.table import CONSTANT
-from lbp_cvx.dictionaries.axes import Axis
-from lbp_cvx.dictionaries.kernels import k1
-from lbp_cvx.dictionaries.points import POINT_FORMULAS, looked_up
-from lbp_cvx.dictionaries.waves import wave_knots, waves
 from lbp_cvx.families import Family
+from lbp_cvx.terms.axes import Axis
+from lbp_cvx.terms.kernels import k1
+from lbp_cvx.terms.points import POINT_FORMULAS, looked_up
+from lbp_cvx.terms.waves import wave_knots, waves
 from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.grids import Grid
@@ -234,7 +234,8 @@ class Dictionary:
         return matrix
 
     def _at_anchors(self, factor: Factor, x: Array) -> Array:
-        axis, anchors = self.axes[factor.variable], factor.anchors
+        axis = self.axes[factor.variable]
+        anchors = factor.anchors
         if factor.formula in POINT_FORMULAS:
             return POINT_FORMULAS[factor.formula](x, anchors)
         if factor.formula == "pairwise":
@@ -246,7 +247,8 @@ class Dictionary:
         return smooth if factor.formula == "smooth" else smooth + k1(unit) * k1(anchors)
 
     def _kernel(self, factor: Factor, left: Array, right: Array, shapes: str) -> Array:
-        names, wanted = ":".join(self.axes[j].column.name for j in factor.variables), (len(left), len(factor.anchors))
+        names = ":".join(self.axes[j].column.name for j in factor.variables)
+        wanted = (len(left), len(factor.anchors))
         rule = f"The kernel for {names!r} must turn arrays of shapes {shapes} into finite values of shape (n, N)"
         try:
             gram = np.asarray(self.kernels[factor.variable](left, right), dtype=float)
@@ -276,9 +278,11 @@ class Dictionary:
 
     def take(self, index: Array) -> "Dictionary":
         """The dictionary of the columns at the sorted ``index``."""
-        pieces, cuts = [], np.searchsorted(index, self.edges)
+        pieces = []
+        cuts = np.searchsorted(index, self.edges)
         for position in np.flatnonzero(np.diff(cuts)):
-            piece, own = self.pieces[position], index[cuts[position] : cuts[position + 1]] - self.edges[position]
+            piece = self.pieces[position]
+            own = index[cuts[position] : cuts[position + 1]] - self.edges[position]
             if piece.mixing is None:
                 pieces.append(replace(piece, factors=tuple(f.take(own) for f in piece.factors)))
             else:

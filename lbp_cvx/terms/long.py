@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from lbp_cvx.dictionaries.axes import Axis
-from lbp_cvx.dictionaries.kernels import Periodic, Spline
-from lbp_cvx.dictionaries.pieces import KERNEL_FORMULAS, Dictionary
+from lbp_cvx.terms.axes import Axis
+from lbp_cvx.terms.kernels import Periodic, Spline
+from lbp_cvx.terms.pieces import KERNEL_FORMULAS, Dictionary
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.long import N_POWERS, LongDesign, Piecewise
 
@@ -18,7 +18,8 @@ _QUARTIC_FORMULAS = (*KERNEL_FORMULAS, "linear", "line", "contrast", "level", "m
 
 
 def long_design(free: Dictionary, dictionary: Dictionary, values: Array) -> LongDesign:
-    pieces, whole = [], replace(dictionary, pieces=free.pieces + dictionary.pieces)
+    pieces = []
+    whole = replace(dictionary, pieces=free.pieces + dictionary.pieces)
     one_interval = np.zeros(len(values), dtype=np.int32)
     for start, piece in zip(free.edges, free.pieces, strict=False):
         if not piece.factors:
@@ -35,7 +36,8 @@ def _main_effect(part: Dictionary, start: int, values: Array) -> Iterator[Piecew
     if part.pieces[0].factors[0].formula == "straight":  # one interval, with one power
         line = replace(part, pieces=part.pieces[:1]).matrix(values)[:, 0]
         yield Piecewise(start, np.zeros(line.size, dtype=np.int32), line, np.eye(N_POWERS)[None, 1:2])
-        part, start = replace(part, pieces=part.pieces[1:]), start + 1
+        part = replace(part, pieces=part.pieces[1:])
+        start = start + 1
     factors = [factor for piece in part.pieces for factor in piece.factors]
     quartic = isinstance(part.kernels.get(j), Spline | Periodic) and all(
         f.formula in _QUARTIC_FORMULAS for f in factors
@@ -61,14 +63,18 @@ def _piecewise(part: Dictionary, j: int, x: Array) -> tuple[Array, Array, Array]
         table[:, :, 0] = columns_at(np.arange(float(axis.heights.size)), axis)
         return x.astype(np.int32), np.zeros(x.size), table
     anchors = [f.anchors for piece in part.pieces for f in piece.factors if f.formula in KERNEL_FORMULAS]
-    knots, unit = np.unique(np.concatenate([[0.0, 1.0], *anchors])), axis.unit(x)
-    middles, halves = (knots[1:] + knots[:-1]) / 2, np.diff(knots) / 2
+    knots = np.unique(np.concatenate([[0.0, 1.0], *anchors]))
+    unit = axis.unit(x)
+    middles = (knots[1:] + knots[:-1]) / 2
+    halves = np.diff(knots) / 2
     bins = np.searchsorted(knots[1:-1], unit).astype(np.int32)
     on_unit = Axis(axis.column, axis.kind, np.array([0.0, 1.0]), np.array([0.0, 1.0]))
     at_nodes = columns_at((middles[:, None] + halves[:, None] * _NODES).ravel(), on_unit)
     table = at_nodes.reshape(part.size, middles.size, N_POWERS) @ np.linalg.inv(np.vander(_NODES, increasing=True)).T
-    local, table = (unit - middles[bins]) / halves[bins], table * (axis.kind != "constant")
+    local = (unit - middles[bins]) / halves[bins]
+    table = table * (axis.kind != "constant")
     if (missing := np.isnan(x)).any():  # an interval of their own, in which every column is constant
-        bins[missing], local[missing] = middles.size, 0.0
+        bins[missing] = middles.size
+        local[missing] = 0.0
         table = np.concatenate([table, columns_at(np.array([np.nan]), axis)[:, :, None] * np.eye(N_POWERS)[0]], axis=1)
     return bins, local, table

@@ -1,1 +1,0 @@
-"""Labelled columns as products of one-variable factors: the form of every design and every fitted function."""
