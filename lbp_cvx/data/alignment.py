@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from lbp_cvx.checks import listing
-from lbp_cvx.data.snps import Snp, SnpMap, as_snp, snps_of
+from lbp_cvx.data.sex import SEX
+from lbp_cvx.data.snps import PERSON, Snp, SnpMap, as_snp, snps_of
 
 _OTHER_STRAND = str.maketrans("ACGT", "TGCA")
 _UNKNOWN = ("0", ".")  # PLINK's allele for one that it never saw
+_KEEP_ATTRS = "A join loses the attrs of the frame that read_plink gave: use assign, or set X.attrs = genotypes.attrs."
 
 
 class Match(NamedTuple):
@@ -26,16 +28,32 @@ class Match(NamedTuple):
     column: str
 
 
+def warn_if_attrs_are_lost(X: Any) -> None:
+    """The name of the index that `read_plink` gives outlives a join."""
+    if isinstance(X, pd.DataFrame) and X.index.name == PERSON and not snps_of(X) and (X.dtypes == "int8").any():
+        warnings.warn(
+            "X seems to come from read_plink, but has lost its SNPs' places and alleles. Without them a second file "
+            f"cannot be aligned, and the X chromosome may stand for sex. {_KEEP_ATTRS}",
+            stacklevel=2,
+        )
+
+
 def aligned(X: Any, known: Mapping[str, Snp | None], used: Collection[str]) -> Any:
     """X with the ``known`` columns in their order, counting their alleles. It needs only the ``used`` SNPs."""
     given = snps_of(X)
     snps = {name: snp for name, snp in known.items() if snp}
+    if unknown := [name for name in used if name in given and name not in snps]:
+        warnings.warn(
+            f"The table of fit did not say which allele it counted at {listing(unknown)}, so X cannot be aligned with "
+            f"it. {_KEEP_ATTRS} Then fit again.",
+            stacklevel=2,
+        )
     if not snps or not isinstance(X, pd.DataFrame):
         return X
     if unsaid := [name for name in used if name in snps and name in X and name not in given]:
         warnings.warn(
             f"X does not say which allele it counts at {listing(unsaid)}, so it is taken to count those of fit. "
-            "Keep the attrs of the frame that read_plink gave, or pass an array.",
+            f"{_KEEP_ATTRS}",
             stacklevel=2,
         )
     if not given:
@@ -46,9 +64,8 @@ def aligned(X: Any, known: Mapping[str, Snp | None], used: Collection[str]) -> A
     columns = [sources.get(name, name) for name in known]
     pairs = zip(known, columns, strict=True)
     if absent := [name for name, column in pairs if column not in X and (name in used or name not in snps)]:
-        raise ValueError(
-            f"X lacks {listing(absent)}, which the model needs. Read a file that has them, or impute them."
-        )
+        remedy = "Read a file that has them, or impute them." + " Sex comes from the .fam file." * (SEX in absent)
+        raise ValueError(f"X lacks {listing(absent)}, which the model needs. {remedy}")
     X = X.reindex(columns=columns, fill_value=0).set_axis(list(known), axis=1)
     if swapped := [name for name, match in matches.items() if match and match.swapped]:
         X = pd.concat([X.drop(columns=swapped), 2 - X[swapped]], axis=1)[list(known)]

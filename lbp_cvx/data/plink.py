@@ -14,7 +14,7 @@ import pandas as pd
 
 from lbp_cvx.checks import listing, one_of, unknown
 from lbp_cvx.data.sex import SEX
-from lbp_cvx.data.snps import Snp, SnpMap, sex_linked, standard_names
+from lbp_cvx.data.snps import PERSON, Snp, SnpMap, sex_linked, standard_names
 from lbp_cvx.data.table import as_list
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import row_chunks
@@ -75,7 +75,7 @@ def read_plink(
     if not kept.size:
         raise ValueError(f"No SNP of {bed} passes region, maf and max_missing. Loosen them.")
     names = _variant_names(snps).iloc[kept]
-    index = pd.Index(people[1] if people[1].is_unique else _unique(people[0] + "_" + people[1]), name="iid")
+    index = pd.Index(people[1] if people[1].is_unique else _unique(people[0] + "_" + people[1]), name=PERSON)
     frame = pd.DataFrame(_completed(calls, missing, bed, names.to_numpy()), index, names.tolist(), copy=False)
     fields = (column.iloc[kept].tolist() for column in (snps[0], places, snps[4], snps[5]))
     frame.attrs["snps"] = SnpMap(zip(frame.columns.tolist(), map(Snp, *fields), strict=True))

@@ -10,6 +10,9 @@ import pandas as pd
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import row_chunks
 
+PERSON = "iid"
+"""The name of the index of a table from PLINK's files."""
+
 _HUMAN_CODES = {"23": "X", "24": "Y", "25": "XY", "26": "MT", "M": "MT"}
 _UNPLACED = ("", "0", ".")
 

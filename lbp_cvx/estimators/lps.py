@@ -1,5 +1,6 @@
 """The LASSO-Patternsearch estimators."""
 
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -12,6 +13,8 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from lbp_cvx import checks
+from lbp_cvx.data.alignment import warn_if_attrs_are_lost
+from lbp_cvx.data.snps import snps_of
 from lbp_cvx.data.splits import drawn_rows, part_of, permuted_rows
 from lbp_cvx.data.training import Training
 from lbp_cvx.estimators import pattern_tables, recoding
@@ -144,6 +147,17 @@ class LPSEstimator(Estimator, LPS):
         frame, labels = as_frame(self._table(X))
         values = self._values(frame.loc[data.rows] if labels else frame.loc[data.rows].to_numpy())
         return pattern_tables.risk_table(stored_model(self), values, data.response, self.selected_, patterns)
+
+    def _read_training(self, X: Any, y: Any, sample_weight: Any, offset: Any, groups: Any = None) -> Training:
+        warn_if_attrs_are_lost(X)
+        data = super()._read_training(X, y, sample_weight, offset, groups)
+        if snps_of(X) and data.classes is not None and data.classes.tolist() == [0, 1, 2]:
+            warnings.warn(
+                "y is fitted as the three classes 0, 1 and 2. If it is PLINK's code for cases and controls, 0 is a "
+                "missing value: replace it by NaN, and set missing='drop'.",
+                stacklevel=3,
+            )
+        return data
 
     def _takes_sparse(self) -> bool:
         return True

@@ -3,7 +3,6 @@
 Its response is the working response at one fit, as in Chen and others (2016). For least squares it is exact.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -16,6 +15,8 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.linear import cholesky
 from lbp_solvers.losses.correlated import CorrelatedLoss, Precision
 
+_VAGUE = 100.0  # a variance, in units of the linear predictor
+
 
 class Working(Family):
     """A row of weight one has this ``curvature``, and the rows' effects have this ``covariance``."""
@@ -25,8 +26,10 @@ class Working(Family):
 
     def __init__(self, like: Response, curvature: Array, covariance: Array) -> None:
         self.curvature = curvature
-        self.covariance = covariance
-        vars(self).update(estimates_scale=like.family.estimates_scale, fixes_variance=like.fixes_variance)
+        # Where the loss takes off a constant by itself, the rows share a random one with a vague prior.
+        self.covariance = covariance if like.family.has_intercept else covariance + _VAGUE
+        traits = {name: getattr(like.family, name) for name in ("estimates_scale", "has_intercept")}
+        vars(self).update(traits, fixes_variance=like.fixes_variance)
         self._latest: tuple[Array, Precision] | None = None
 
     @classmethod
@@ -34,7 +37,8 @@ class Working(Family):
         point = family.information(response, f)
         weights = np.where(response.weights > 0, response.weights, np.inf)
         y = family.conditional(response, f)[1] - point.gradient / np.where(point.diagonal > 0, point.diagonal, np.inf)
-        return replace(response, family=cls(response, point.diagonal / weights, covariance), y=y)
+        working = cls(response, point.diagonal / weights, covariance)
+        return Response(working, y, response.weights, response.offset, response.repeated, response.sampled)
 
     @property
     def profiles(self) -> bool:
@@ -61,6 +65,8 @@ class Working(Family):
         return KnownLoss(f, y, rule) / response.total
 
     def dispersion(self, response: Response, f: Array, df: float) -> float:
+        if self.fixes_variance:  # early or rare events make the sum of squares far too large
+            return 1.0
         return 2 * response.at(f).value / max(response.n_observations - df, 1e-9)
 
     def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Residuals) -> Array:

@@ -103,12 +103,14 @@ class Selection:
 def _inverted(z: float, tested: float, hurdle: float, n_candidates: float) -> tuple[Array, Array]:
     """Rising normal quantiles, and how far below ``z`` the lower confidence limit lies at each.
 
-    The test's scale is brought to that of ``z`` in proportion.
+    The test's scale is brought to that of ``z`` in proportion, but no effect is nearer to its hurdle than
+    the test had it.
     """
     scale = z / tested
+    threshold = max(min(scale * hurdle, z - (tested - hurdle)), 0.0)
     below = np.unique(np.concatenate([_BELOW, np.abs(z - _BELOW), z + _BELOW, [z + _FARTHEST]]))
     truth = z - below
-    kept = np.logaddexp(log_ndtr(truth - scale * hurdle), log_ndtr(-truth - scale * hurdle))
+    kept = np.logaddexp(log_ndtr(truth - threshold), log_ndtr(-truth - threshold))
     conditional = -ndtri_exp((log_ndtr(-below) - kept).clip(max=-1e-300))
     simultaneous = -ndtri_exp((log_ndtr(-below / scale) + np.log(n_candidates / _SIMULTANEOUS_SHARE)).clip(max=-1e-300))
     quantiles = np.where(simultaneous > 0, np.maximum(conditional, simultaneous), conditional)

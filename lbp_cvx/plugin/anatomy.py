@@ -1,11 +1,11 @@
-"""Decides a problem's route from its own expressions.
+"""Reads a problem from its own expressions, as a loss of a linear predictor and the rest.
 
 Each term and each constraint is either taken by the native solver or handed to CVXPY, so none can be lost.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import cvxpy as cp
 
@@ -15,11 +15,10 @@ from lbp_cvx.plugin.direct import DirectLoss, direct_loss
 from lbp_cvx.plugin.native_penalty import PenaltyBuilder
 from lbp_cvx.plugin.predictor import Predictor, find_definition, named_loss
 from lbp_cvx.plugin.remainder import Remainder
+from lbp_cvx.plugin.routes import ROUTES, RouteName
 from lbp_cvx.plugin.summands import Summand, prune, split
 from lbp_cvx.plugin.values import Formula, Inputs, Value, plus
 from lbp_solvers.designs.base import EnumerableDesign
-
-Route: TypeAlias = Literal["native", "hybrid", "conic"]
 
 
 class Anatomy:
@@ -29,12 +28,12 @@ class Anatomy:
     """
 
     def __init__(self, problem: cp.Problem) -> None:
-        self.route: Route = "conic"
-        self.reason: str | None = None
+        self._is_readable = False
         self.inputs = Inputs(problem.parameters())
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         self.predictor: Predictor | None = None
         self.loss: Value = None
+        """This and each other `Value` follows the Parameters: `now` gives it at their present values."""
         self.direct: DirectLoss | None = None
         """The loss's terms, where the data sit inside its atoms."""
         self.terms: list[Summand] = []
@@ -46,16 +45,21 @@ class Anatomy:
         self.constant: Value = 0.0
         self.builder: PenaltyBuilder | None = None
         self.atoms: CompositeReader | None = None
-        """On the native route, what takes the structured solver. ``penalty`` is then the separable one."""
+        """All but the loss and the separable penalty, as the solver's atoms. ``penalty`` is then the separable one."""
         self.remainder: Remainder | None = None
-        """All but the loss and the separable penalty. Beside ``atoms``, it stands by for a solve that fails."""
+        """The same, as a cone program. Beside ``atoms``, it stands by for a solve that fails."""
         constraints = {id(constraint): constraint for constraint in problem.constraints}.values()
         self.fixed = [c for c in constraints if not c.variables() or not c.size]
         """Constraints that no variable can change."""
         live = [c for c in constraints if c.variables() and c.size]
         self.reason = _beyond_newton(problem) or self._read(problem, live)
+        """Why the problem is not for the native route."""
+        self.routes = [route for route in ROUTES if self._is_readable and route.takes(self)]
+        """Those that take it, in the order in which they are tried."""
+        self.route: RouteName = self.routes[0].name if self.routes else "conic"
 
     def _read(self, problem: cp.Problem, constraints: list[cp.Constraint]) -> str | None:
+        """Find the loss, and share out the other terms and the constraints. Returns the `reason`, if there is one."""
         self.terms = terms = list(split(problem.objective.expr, self.sign, self.inputs))
         used: list[Summand] = []
         if definition := find_definition(problem, terms, self.inputs):
@@ -90,7 +94,7 @@ class Anatomy:
                 self.penalty = builder.build() if len(others) == len(on_predictor) else None
                 return f"{describe([*on_predictor, definition.constraint][0])} is not part of a known loss"
         if not others:
-            self.route = "native"
+            self._is_readable = True
             self.penalty = builder.build()
             return None
         return self._read_others(problem, self.predictor, curved, constraints, others)
@@ -103,7 +107,7 @@ class Anatomy:
         constraints: list[cp.Constraint],
         others: list[Any],
     ) -> str | None:
-        """Give all ``terms`` and ``constraints`` to the structured solver, or else to the hybrid one."""
+        """Read all ``terms`` and ``constraints`` as atoms if they can be, and in any case as a cone program."""
         culprit = others[0]
         if isinstance(predictor.design, Formula | EnumerableDesign):
             reader = CompositeReader(predictor, self.separable, self.inputs)
@@ -112,7 +116,8 @@ class Anatomy:
         reason = None if self.atoms else f"{describe(culprit)} is not a native penalty or a linear constraint"
         if reason and self.direct and self.direct.has_kinks:
             return f"{reason}, and the loss has kinks"
-        self.route, self.penalty = "hybrid" if reason else "native", self.separable
+        self._is_readable = True
+        self.penalty = self.separable
         objective = partial(prune, problem.objective.expr, [term.path for term in terms])
         self.remainder = Remainder(objective, self.sign, constraints, predictor, self.inputs)
         return reason

@@ -1,4 +1,4 @@
-"""Runs the route that a problem was read as, on arrays, in the fast solver."""
+"""The fast solver of one problem: it keeps what was read, and brings any loss to smooth solves on the routes."""
 
 from functools import partial
 from typing import Any, TypeAlias
@@ -9,6 +9,7 @@ import numpy as np
 
 from lbp_cvx.plugin.anatomy import Anatomy, describe
 from lbp_cvx.plugin.predictor import Predictor
+from lbp_cvx.plugin.routes import Task, outgrows_data
 from lbp_cvx.plugin.values import now
 from lbp_solvers.arrays import one_blas_thread
 from lbp_solvers.designs.base import DenseDesign, Design, EnumerableDesign
@@ -17,15 +18,14 @@ from lbp_solvers.losses.composite import Narrowing
 from lbp_solvers.losses.length import Length
 from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.methods.interior import minimise_pinball
-from lbp_solvers.methods.iterate import BOTTOM, Iterate, Start
-from lbp_solvers.methods.newton import MAX_ITERATIONS, TOLERANCE, minimise
-from lbp_solvers.methods.solution import Solution
-from lbp_solvers.structured.solve import minimise_structured, sparse_columns
+from lbp_solvers.methods.iterate import BOTTOM, Iterate, Solution, Start
+from lbp_solvers.methods.loop import TOLERANCE
+from lbp_solvers.steps.base import Step
+from lbp_solvers.steps.structure import sparse_columns
 
 Parts: TypeAlias = tuple[Loss, Any]
 
 _NEGLIGIBLE = 1e-7  # of the largest coefficient: what an interior point method leaves in place of zero
-_FEW_COLUMNS, _FILL = 200, 10  # up to these, in columns and in cells for each stored entry, a Gram matrix is cheap
 _MOST_LENGTH_STEPS = 100  # the square-root loss takes about ten, unless it is creeping toward an exact fit
 _WARM_WIDTHS = 2  # the widest stand-ins for a narrow bend, which a warm start can do without
 _ROUGH = 0.1  # the tolerance of a solve that only gives a start
@@ -62,6 +62,8 @@ class FastSolver:
         self.start: Start | None = None
         self.tuned: dict[int, Any] = {}
         """By id, the values that tuning has left in Parameters."""
+        self.rewritten: Any = None
+        """What the chain's rewrites have made of the problem, once they have been asked."""
         self.trusted = False
         """Whether the native objective is reported as it is, without CVXPY evaluating the expression again."""
 
@@ -86,19 +88,12 @@ class FastSolver:
         if anatomy.direct is None or not (anatomy.direct.has_kinks or anatomy.remainder):
             return False
         anatomy.inputs.refresh()
-        if not self._outgrows_data():
+        if not outgrows_data(self.design(), now(anatomy.penalty)):
             return False
         if anatomy.atoms is None or anatomy.direct.kind == "norm":
             return True
         design: Any = self.design()
         return not isinstance(design, DenseDesign) and sparse_columns(design, now(anatomy.loss)) is None
-
-    def _outgrows_data(self) -> bool:
-        design = self.design()
-        n_free = now(self.anatomy.penalty).free.size
-        if not isinstance(design, EnumerableDesign) or design.lazy:
-            return False
-        return bool(n_free > _FEW_COLUMNS and n_free**2 > _FILL * design.n_stored)
 
     def require_certifiable(self) -> None:
         """Refuse what cannot be proved optimal for a lazy design."""
@@ -126,11 +121,12 @@ class FastSolver:
             parts = parts or (now(self.anatomy.loss), now(self.anatomy.penalty))
             solution = self._run(*parts, start, tol, max_iter)
             failed = solution.status in ("user_limit", "infeasible")
-            if failed and start is not None and (max_iter or np.inf) >= MAX_ITERATIONS:
+            if failed and start is not None and (max_iter or np.inf) >= Step.most_iterations:
                 solution = self._run(*parts, None, tol, max_iter)
         return solution
 
     def _run(self, loss: Loss, penalty: Any, start: Start | None, tol: float, max_iter: int | None) -> Solution:
+        """A loss with kinks or a narrow bend is a sequence of smooth ones."""
         anatomy = self.anatomy
         if penalty.is_empty() or not all(constraint.value() for constraint in anatomy.fixed if constraint.size):
             return Iterate(self.design(), loss, now(anatomy.separable), None).solution("infeasible", np.inf, np.inf, 0)
@@ -147,18 +143,13 @@ class FastSolver:
         return self._smooth(penalty, tol, max_iter, loss, start)
 
     def _smooth(self, penalty: Any, tol: float, max_iter: int | None, loss: Loss, start: Start | None) -> Solution:
-        anatomy = self.anatomy
-        parts: tuple[Any, Loss, Any] = (self.design(), loss, penalty)
-        if anatomy.remainder is None:
-            return minimise(*parts, start, tol=tol, max_iter=max_iter or MAX_ITERATIONS)
-        if anatomy.atoms is not None:
-            composite = now(anatomy.atoms.composite)
-            solution = minimise_structured(*parts, composite, start, tol=tol, max_iter=max_iter or MAX_ITERATIONS)
-            if solution.status == "optimal" or max_iter or self._outgrows_data():
-                return solution
-        from lbp_solvers.methods.hybrid import MAX_STEPS, minimise_with_cones
-
-        return minimise_with_cones(*parts, anatomy.remainder.program(), start, tol=tol, max_iter=max_iter or MAX_STEPS)
+        """By the first route that takes the problem, and the next for as long as one hands over."""
+        task = Task(self.design(), loss, penalty, start, tol, max_iter)
+        for route in self.anatomy.routes:
+            solution = route.solve(self.anatomy, task)
+            if not route.hands_over(self.anatomy, task, solution):
+                break
+        return solution
 
     def start_from_variables(self) -> Start | None:
         """Another solver's answer as a start; the optimality conditions then fix its support."""

@@ -12,7 +12,7 @@ from lbp_cvx.plugin.affine import EQUALITY, INEQUALITY, as_array
 from lbp_cvx.plugin.fast import FastSolver, fast_solver
 from lbp_cvx.plugin.values import now
 from lbp_solvers.designs.base import EnumerableDesign
-from lbp_solvers.methods.solution import Solution
+from lbp_solvers.methods.iterate import Solution
 from lbp_solvers.penalties import DOWN, LINEAR, RIDGE, UP
 
 _BINDING = 1e-12  # what rounding leaves between a coefficient and the bound that it was placed on

@@ -1,153 +1,118 @@
-"""The one place that picks how a problem is solved, and what is tried when that fails."""
+"""The ordered table of the routes that run on arrays. A problem that none takes goes the conic route, to CVXPY."""
 
-import time
-import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
 
-import cvxpy as cp
 import numpy as np
 
-from lbp_cvx.errors import ConvergenceWarning
-from lbp_cvx.plugin import internals, working_set
-from lbp_cvx.plugin.fast import FastSolver, fast_solver
-from lbp_cvx.plugin.parameters import assuming
-from lbp_cvx.plugin.report import CAUSES, ConicStats, publish_failure
-from lbp_solvers.methods.iterate import Start
-from lbp_solvers.methods.newton import TOLERANCE
-from lbp_solvers.methods.solution import Solution
-from lbp_solvers.panics import panic_as
+from lbp_cvx.plugin.values import now
+from lbp_solvers.designs.base import EnumerableDesign
+from lbp_solvers.losses.base import Loss
+from lbp_solvers.methods.iterate import Solution, Start
+from lbp_solvers.methods.loop import minimise
+from lbp_solvers.steps.structure import StructureStep
+from lbp_solvers.structured.whitening import Whitening
 
-USABLE = ("optimal", "optimal_inaccurate")
+if TYPE_CHECKING:
+    from lbp_cvx.plugin.anatomy import Anatomy
 
-_ECOS_NAMES: dict[str, tuple[str, ...]] = {"max_iter": ("max_iters",), "tol": ("abstol", "reltol", "feastol")}
-_SOLVERS_NAMES: dict[str, dict[str, tuple[str, ...]]] = {
-    "CLARABEL": {"tol": ("tol_gap_abs", "tol_gap_rel", "tol_feas")},
-    "SCS": {"max_iter": ("max_iters",), "tol": ("eps_abs", "eps_rel")},
-    "OSQP": {"tol": ("eps_abs", "eps_rel")},
-    "ECOS": _ECOS_NAMES,
-    "ECOS_BB": _ECOS_NAMES,
-}
-"""What other solvers call ``tol`` and ``max_iter``."""
+RouteName: TypeAlias = Literal["native", "hybrid", "conic"]
+
+_FEW_COLUMNS = 200  # up to which a Gram matrix is cheap
+_FILL = 10  # cells of a Gram matrix for each stored entry of the design, up to which it is cheap too
 
 
-@dataclass(frozen=True)
-class Request:
-    """``solver`` and ``options`` are for CVXPY, and ``tol`` and ``max_iter`` for whichever solver runs.
+class Task(NamedTuple):
+    """One solve with a smooth loss, at the Parameters' present values."""
 
-    That solver stands by for the conic route, unless it ``leads``: then it goes first, and the fast solver only
-    settles its support. A caller that ``needs_support`` keeps a nearly exact answer that has one, and
-    judges the status itself.
-    """
+    design: Any
+    loss: Loss
+    penalty: Any
+    start: Start | None
+    tol: float
+    max_iter: int | None
 
-    solver: Any = None
-    options: Mapping[str, Any] = field(default_factory=dict)
-    tol: float | None = None
-    max_iter: int | None = None
-    leads: bool = False
-    needs_support: bool = False
-
-    def __post_init__(self) -> None:
-        if self.leads and is_missing(self.solver):
-            raise cp.error.SolverError(
-                f"The solver {self.solver!r} is not installed. "
-                f"Choose 'lbp' or one of {', '.join(cp.installed_solvers())}."
-            )
-        if (self.tol is not None and not self.tol > 0) or (self.max_iter is not None and self.max_iter < 1):
-            raise ValueError(f"tol and max_iter must be positive, not {self.tol!r} and {self.max_iter!r}.")
+    def solve(self, step: Any = None) -> Solution:
+        return minimise(
+            self.design, self.loss, self.penalty, self.start, step=step, tol=self.tol, max_iter=self.max_iter
+        )
 
 
-class SolveFailed(cp.error.SolverError):
-    """A solver that takes this kind of problem failed on its numbers."""
+class Route(ABC):
+    """A way to solve a problem whose loss is known. ``name`` is what ``solver_stats`` reports."""
+
+    name: ClassVar[RouteName]
+
+    @abstractmethod
+    def takes(self, anatomy: "Anatomy") -> bool:
+        """Whether it can hold all of the problem's terms and constraints."""
+
+    @abstractmethod
+    def solve(self, anatomy: "Anatomy", task: Task) -> Solution: ...
+
+    def hands_over(self, anatomy: "Anatomy", task: Task, solution: Solution) -> bool:
+        """Whether the next route that takes the problem should try, after this solution."""
+        return False
 
 
-def other_solver(solver: Any) -> Any:
-    """None for the fast solver, by either of its names."""
-    return None if isinstance(solver, str) and solver.lower() == "lbp" else solver
+class Separable(Route):
+    """l1 weights, a ridge, bounds and groups that do not overlap: all that the solver's table of penalties holds."""
+
+    name = "native"
+
+    def takes(self, anatomy: "Anatomy") -> bool:
+        return anatomy.remainder is None
+
+    def solve(self, anatomy: "Anatomy", task: Task) -> Solution:
+        return task.solve()
 
 
-def is_missing(solver: Any) -> bool:
-    return isinstance(solver, str) and solver.upper() not in cp.installed_solvers()
+class Structured(Route):
+    """The solver's atoms of affine maps, and linear constraints."""
+
+    name = "native"
+
+    def takes(self, anatomy: "Anatomy") -> bool:
+        return anatomy.atoms is not None
+
+    def solve(self, anatomy: "Anatomy", task: Task) -> Solution:
+        assert anatomy.atoms is not None
+        composite = now(anatomy.atoms.composite)
+        white = Whitening.of(task.design, task.penalty, composite)
+        if white is not None:  # nearly singular blocks are solved in other coordinates
+            task = task._replace(design=white.design, penalty=white.penalty, start=white.start(task.start))
+            composite = white.composite
+        with np.errstate(all="ignore"):  # a search that runs away ends without a certificate
+            solution = task.solve(StructureStep(composite))
+        return solution if white is None else white.solution(solution, task.tol)
+
+    def hands_over(self, anatomy: "Anatomy", task: Task, solution: Solution) -> bool:
+        return (
+            solution.status != "optimal" and not task.max_iter and not outgrows_data(task.design, now(anatomy.penalty))
+        )
 
 
-def run(problem: cp.Problem, request: Request, start: Start | None) -> Solution | None:
-    """The fast solver's solution, or None if CVXPY solved the problem and left its result there."""
-    fast = fast_solver(problem)
-    fast.require_certifiable()
-    if request.needs_support and (request.leads or fast.anatomy.route == "conic"):
-        fast.anatomy.inputs.refresh()  # names a Parameter that has no value
-    reason = fast.anatomy.reason
-    route = fast.anatomy.route
-    if route != "conic" and fast.is_too_dense():
-        reason = "the columns without an l1 norm are too many for a dense Gram matrix, beside so few data"
-    elif route != "conic":
-        if request.leads:
-            start = _lead(problem, fast, request, start)
-        solution = fast.run(start, tol=request.tol or TOLERANCE, max_iter=request.max_iter)
-        good = solution.status in (USABLE if request.needs_support else USABLE[:1])
-        direct = fast.anatomy.direct
-        final = fast.anatomy.remainder is None and not (direct and direct.may_stall)
-        if good or final or request.max_iter or fast.is_lazy():
-            return solution
-        ending = f"the {route} route ended as {solution.status}"
-        run_conic(problem, request, f"{reason}, and {ending}" if reason else ending)
-        mistaken = problem.status.startswith("infeasible") and _admits_zero(problem)
-        return replace(solution, status="user_limit") if mistaken else None
-    run_conic(problem, request, reason)
-    return None
+class Hybrid(Route):
+    """Anything else that CVXPY can state in cones, beside the loss's quadratic model."""
+
+    name = "hybrid"
+
+    def takes(self, anatomy: "Anatomy") -> bool:
+        return anatomy.remainder is not None
+
+    def solve(self, anatomy: "Anatomy", task: Task) -> Solution:
+        from lbp_solvers.steps.cones import ConeStep  # which loads Clarabel
+
+        assert anatomy.remainder is not None
+        return task.solve(ConeStep(anatomy.remainder.program()))
 
 
-def _admits_zero(problem: cp.Problem) -> bool:
-    """Whether zeros are feasible. A conic solver may take badly scaled data for a proof that nothing is."""
-    variables = problem.variables()
-    limits = [*problem.constraints, *problem.objective.expr.domain, *(row for v in variables for row in v.domain)]
-    with assuming([(variable, np.zeros(variable.shape)) for variable in variables]), np.errstate(all="ignore"):
-        return all(constraint.value(tolerance=0.0) for constraint in limits if constraint.size)
+ROUTES: list[Route] = [Separable(), Structured(), Hybrid()]
 
 
-def run_conic(problem: cp.Problem, request: Request, reason: str | None) -> None:
-    began = time.perf_counter()
-    solver = request.solver
-    if solver is None and not (problem.is_mixed_integer() or request.options.keys() & {"requires_grad", "nlp"}):
-        solver = cp.CLARABEL  # for a quadratic program CVXPY would pick OSQP, which is far less accurate
-    names = _SOLVERS_NAMES.get(str(solver).upper(), {})
-    limits = {"tol": request.tol, "max_iter": request.max_iter}
-    # A solver that we have no names for gets ours, to take or refuse.
-    options = {name: value for ours, value in limits.items() if value for name in names.get(ours, (ours,))}
-    solve: Any = internals.solve_quietly if request.needs_support else cp.Problem.solve
-    internals.forget_solver(problem)  # which would keep the settings of its last solve
-    try:
-        with panic_as(cp.error.SolverError):
-            solve(problem, solver=solver, **options | dict(request.options))
-    except cp.error.SolverError as error:
-        if request.needs_support:
-            problem.get_problem_data(solver)  # raises if the solver cannot take such a problem at all
-            raise SolveFailed(*error.args) from None
-        raise
-    internals.forget_solver(problem)
-    if problem.status == "infeasible" and not problem.variables():  # CVXPY leaves such a problem without a value
-        publish_failure(problem, "infeasible")
-    inner = None if request.options.get("qcp") and not problem.is_dcp() else problem.solver_stats  # bisection has none
-    name, iterations = (inner.solver_name, inner.num_iters) if inner else (solver, None)
-    extra = {"route": "conic", "reason": reason, "solver": name, "message": CAUSES.get(problem.status)}
-    setup = inner and inner.setup_time
-    extra = ConicStats(extra, inner.extra_stats if inner and not request.needs_support else None)
-    internals.set_stats(problem, "lbp (conic)", time.perf_counter() - began, iterations, extra, setup)
-
-
-def _lead(problem: cp.Problem, fast: FastSolver, request: Request, start: Start | None) -> Start | None:
-    """The named solver's answer, as a start for the fast one."""
-    if fast.is_lazy():
-        return working_set.grow(fast, start, {"solver": request.solver, **request.options})
-    try:
-        run_conic(problem, Request(request.solver, request.options, needs_support=True), None)
-        status = str(problem.status)
-    except SolveFailed:
-        status = "solver_error"
-    if status in USABLE:
-        return fast.start_from_variables()
-    if status.removesuffix("_inaccurate") not in CAUSES:
-        message = f"{request.solver} ended a slice with status {status!r}; the fast solver finished it."
-        warnings.warn(message, ConvergenceWarning, stacklevel=5)
-    return start
+def outgrows_data(design: Any, penalty: Any) -> bool:
+    """Whether the Gram matrix of the columns without an l1 norm would be far larger than the design."""
+    if not isinstance(design, EnumerableDesign) or design.lazy:
+        return False
+    n_free = penalty.free.size
+    return bool(n_free > _FEW_COLUMNS and n_free**2 > _FILL * design.n_stored)

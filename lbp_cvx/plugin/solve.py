@@ -1,15 +1,14 @@
 """``method="lbp"``: CVXPY's options, each honoured or refused by name."""
 
-import time
 from typing import Any
 
 import cvxpy as cp
 
-from lbp_cvx.plugin import internals, routes
+from lbp_cvx.plugin import chain, internals
 from lbp_cvx.plugin.anatomy import Anatomy
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.internals import COMPILING, SWITCHES
-from lbp_cvx.plugin.report import publish, value_of
+from lbp_cvx.plugin.report import value_of
 
 
 def solve(
@@ -23,20 +22,18 @@ def solve(
     **options: Any,
 ) -> Any:
     """Solve ``problem`` and return its value. ``solver`` is for the conic route; options of its own choose that."""
-    began = time.perf_counter()
-    solver = routes.other_solver(solver)
+    solver = chain.other_solver(solver)
     options = {name: value for name, value in options.items() if value or name not in SWITCHES}
-    request = routes.Request(solver, {"warm_start": warm_start, "verbose": verbose, **options}, tol, max_iter)
+    request = chain.Request(solver, {"warm_start": warm_start, "verbose": verbose, **options}, tol, max_iter)
     if reason := _needs_cvxpy(problem, solver, options):
-        routes.run_conic(problem, request, reason)
+        chain.run_conic(problem, request, reason)
         return value_of(problem)
     fast = fast_solver(problem)
     if fast.anatomy.route != "conic":
         _apply_options(problem, fast.anatomy, solver, options)
-    if solution := routes.run(problem, request, fast.start if warm_start else None):
-        publish(problem, solution, time.perf_counter() - began)
-        if verbose:
-            print(f"lbp: {solution.status} after {solution.iterations} steps; {problem.solver_stats.extra_stats}")
+    chain.solve_and_report(problem, request, warm_start=warm_start)
+    if verbose and problem.solver_stats.solver_name != "lbp (conic)":
+        print(f"lbp: {problem.status} after {problem.solver_stats.num_iters} steps; {problem.solver_stats.extra_stats}")
     return value_of(problem)
 
 
@@ -52,7 +49,7 @@ def _needs_cvxpy(problem: cp.Problem, solver: Any, options: dict[str, Any]) -> s
 
 def _apply_options(problem: cp.Problem, anatomy: Anatomy, solver: Any, options: dict[str, Any]) -> None:
     """Honour or refuse each option on the native and the hybrid route."""
-    if routes.is_missing(solver):
+    if chain.is_missing(solver):
         raise cp.error.SolverError(f"The solver {solver} is not installed.")
     if unknown := [name for name in options if name not in (*COMPILING, "qcp")]:
         raise TypeError(

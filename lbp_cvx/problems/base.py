@@ -16,7 +16,7 @@ from lbp_cvx import checks
 from lbp_cvx.data.alignment import aligned
 from lbp_cvx.data.table import expanded, read_like
 from lbp_cvx.errors import ConvergenceWarning
-from lbp_cvx.plugin import internals, routes
+from lbp_cvx.plugin import chain, internals
 from lbp_cvx.plugin.anatomy import describe
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.internals import Weight
@@ -192,15 +192,15 @@ class ModelProblem(cp.Problem):
         return float(self.value)
 
     def _solve_by(self, solver: Any, method: str | None = None, **options: Any) -> float:
-        solver = routes.other_solver(solver)
+        solver = chain.other_solver(solver)
         fast = fast_solver(self)
-        request = routes.Request(solver, options, leads=True)
+        request = chain.Request(solver, options, leads=True)
         method = method or ("lbp" if solver is None else None)
         if method != "lbp":
             fast.anatomy.inputs.refresh()  # names a Parameter that has no value
         if method is None and fast.is_lazy():
             began = time.perf_counter()
-            if solution := routes.run(self, request, fast.start):
+            if solution := chain.run(self, request, fast.start):
                 publish(self, solution, time.perf_counter() - began, solver)
         else:
             super().solve(solver=solver, method=method, **options)

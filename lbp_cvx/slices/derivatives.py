@@ -15,15 +15,15 @@ import numpy as np
 
 from lbp_cvx import checks
 from lbp_cvx.errors import ConvergenceWarning
-from lbp_cvx.plugin import internals, report, routes
+from lbp_cvx.plugin import chain, internals, report
 from lbp_cvx.plugin.affine import Unreadable
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.parameters import admits, assuming, conforming, dense, is_callback
 from lbp_cvx.slices.differences import NoRoom, Values, slope_along
 from lbp_cvx.slices.linearised import CLOSELY, Linearised
 from lbp_solvers.arrays import Array, one_blas_thread
-from lbp_solvers.methods.newton import TOLERANCE
-from lbp_solvers.methods.solution import Solution
+from lbp_solvers.methods.iterate import Solution
+from lbp_solvers.methods.loop import TOLERANCE
 
 _MOST_SOLVED = 2000  # entries of Parameters, each of which then takes two solves or more
 _EXACTLY = {
@@ -92,15 +92,15 @@ def _solve(problem: cp.Problem) -> Solution | None:
     began = time.perf_counter()
     options = {} if problem.is_mixed_integer() else _EXACTLY
     try:
-        solution = routes.run(problem, routes.Request(options=options, tol=CLOSELY, needs_support=True), fast.start)
+        solution = chain.run(problem, chain.Request(options=options, tol=CLOSELY, needs_support=True), fast.start)
         if solution is None and problem.status == "optimal_inaccurate":
             internals.set_status(problem, "optimal")
-    except routes.SolveFailed:
-        solution = routes.run(problem, routes.Request(needs_support=True), fast.start)
+    except chain.SolveFailed:
+        solution = chain.run(problem, chain.Request(needs_support=True), fast.start)
     if solution is not None:  # it is still far closer than a plain solve asks
         close = solution.status == "optimal_inaccurate" and solution.kkt_residual < TOLERANCE
         report.publish(problem, replace(solution, status="optimal") if close else solution, time.perf_counter() - began)
-    if problem.status not in routes.USABLE:
+    if problem.status not in chain.USABLE:
         raise cp.error.SolverError(f"Only a solution has derivatives, but the problem ended as {problem.status!r}.")
     return solution
 

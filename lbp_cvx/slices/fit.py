@@ -9,8 +9,8 @@ import numpy as np
 from lbp_cvx.families import steadied
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.rowwise import RowFamily
+from lbp_cvx.plugin.chain import USABLE
 from lbp_cvx.plugin.report import CAUSES
-from lbp_cvx.plugin.routes import USABLE
 from lbp_cvx.problems.model import FREE, Model
 from lbp_cvx.slices.curvature import Curvature
 from lbp_cvx.slices.observations import Observations
@@ -18,7 +18,7 @@ from lbp_cvx.terms.function import Function
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import Block
 from lbp_solvers.losses.base import Point
-from lbp_solvers.methods.solution import Solution
+from lbp_solvers.methods.iterate import Solution
 
 
 @dataclass(frozen=True)

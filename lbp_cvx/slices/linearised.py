@@ -11,7 +11,7 @@ from typing import Any, cast
 import cvxpy as cp
 import numpy as np
 
-from lbp_cvx.plugin import affine, internals, routes
+from lbp_cvx.plugin import affine, chain, internals
 from lbp_cvx.plugin.affine import Unreadable
 from lbp_cvx.plugin.anatomy import Anatomy
 from lbp_cvx.plugin.chain_rule import Tape
@@ -25,7 +25,7 @@ from lbp_cvx.slices.differences import NoRoom, Values, slope_along
 from lbp_solvers.arrays import Array, norm
 from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.losses.pinball import Pinball
-from lbp_solvers.methods.solution import Solution
+from lbp_solvers.methods.iterate import Solution
 from lbp_solvers.penalties import LINEAR
 
 CLOSELY = 1e-9
@@ -148,7 +148,7 @@ class Linearised:
             tilted = penalty.take(np.arange(tilt.size))
             tilted.table[LINEAR] += (values[0] - size) * tilt
             found = self._fast.run(self._solution, tol=CLOSELY, parts=(loss, tilted))
-            return {0: np.bincount(found.index, found.coef, tilt.size)} if found.status in routes.USABLE else None
+            return {0: np.bincount(found.index, found.coef, tilt.size)} if found.status in chain.USABLE else None
 
         return _trusted(coefficients, {0: np.array(size)}, {0: np.array(1.0)}, resolution=CLOSELY)[0]
 

@@ -18,7 +18,7 @@ from lbp_cvx.plugin.values import Formula, Value, now
 from lbp_solvers.arrays import Array, norm
 from lbp_solvers.designs.blocks import Block, ScaledRows
 from lbp_solvers.losses.rowwise import RowPoint
-from lbp_solvers.methods.solution import Solution
+from lbp_solvers.methods.iterate import Solution
 
 _MATCH = 1e-9  # relative error within which a response gives the problem's linear term
 _UNTOLD = (

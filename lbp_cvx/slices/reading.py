@@ -9,10 +9,10 @@ import numpy as np
 
 from lbp_cvx.families.base import Response
 from lbp_cvx.plugin.blocks import numbers_of
+from lbp_cvx.plugin.chain import other_solver
 from lbp_cvx.plugin.direct import lambdas_on
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.parameters import assuming, can_be_lambda
-from lbp_cvx.plugin.routes import other_solver
 from lbp_cvx.plugin.summands import Summand
 from lbp_cvx.plugin.values import now
 from lbp_cvx.problems.parts import Named

@@ -11,7 +11,7 @@ import numpy as np
 
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.families.base import Response
-from lbp_cvx.plugin import internals, report, routes
+from lbp_cvx.plugin import chain, internals, report
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.parameters import assuming
 from lbp_cvx.plugin.values import now
@@ -21,9 +21,8 @@ from lbp_cvx.slices.fit import Fit, model_of
 from lbp_cvx.slices.observations import Observations
 from lbp_cvx.slices.reading import Reading, is_named, only
 from lbp_solvers.arrays import Array
-from lbp_solvers.methods.iterate import Start
-from lbp_solvers.methods.newton import TOLERANCE
-from lbp_solvers.methods.solution import Solution
+from lbp_solvers.methods.iterate import Solution, Start
+from lbp_solvers.methods.loop import TOLERANCE
 from lbp_solvers.methods.ties import earliest_optimum
 
 # What a conic solver leaves of a zero, as the root mean square of its effect over the spread of the response:
@@ -51,7 +50,7 @@ class Slices:
         if not isinstance(problem, cp.Problem):
             raise TypeError(f"This needs a CVXPY problem, such as an LBPProblem, not {type(problem).__name__}.")
         self.problem: Any = problem
-        self.solver = routes.other_solver(solver)
+        self.solver = chain.other_solver(solver)
         self.options = dict(options or {})
         self._fast = fast_solver(problem)
         self.route = self._fast.anatomy.route
@@ -76,12 +75,12 @@ class Slices:
         self.response = self.origin.response
         self._request = self._requested()
 
-    def _requested(self) -> routes.Request:
+    def _requested(self) -> chain.Request:
         if self.solver is not None or self.route == "conic":
-            return routes.Request(self.solver, self.options, leads=True, needs_support=True)
+            return chain.Request(self.solver, self.options, leads=True, needs_support=True)
         if wrong := self.options.keys() - {"tol", "max_iter"}:
             raise TypeError(f"The fast solver has no option {wrong.pop()!r}; it takes tol and max_iter.")
-        return routes.Request(**self.options, needs_support=True)
+        return chain.Request(**self.options, needs_support=True)
 
     @property
     def model(self) -> Model:
@@ -131,21 +130,21 @@ class Slices:
         with assuming(self._changes(lambdas, y)):
             try:
                 solution = self._run(request, response, start or self._latest)
-            except routes.SolveFailed:
+            except chain.SolveFailed:
                 return self._from_variables(response, lambdas, "solver_error")
             if solution is None:
                 return self._from_variables(response, lambdas, str(self.problem.status))
-        if y is None and solution.status in routes.USABLE:
+        if y is None and solution.status in chain.USABLE:
             self._latest = solution
             if isinstance(self.origin, Model) and self.origin.has_ties:
                 solution = earliest_optimum(solution)
         f = self._reading.observations.predictor(solution) if self._reading else solution.predictor + response.offset
         return Fit(self.origin, response, dict(lambdas), solution.status, *solution.nonzero(), f, solution)
 
-    def _run(self, request: routes.Request, response: Response, start: Start | None) -> Solution | None:
+    def _run(self, request: chain.Request, response: Response, start: Start | None) -> Solution | None:
         """A problem written by hand has no Parameter for its response, so another one goes straight to the solver."""
         if self._reading is None:
-            return routes.run(self.problem, request, start)
+            return chain.run(self.problem, request, start)
         self._fast.anatomy.inputs.refresh()
         parts = None if response is self.origin.response else self._reading.parts(response)
         return self._fast.run(start, tol=request.tol or TOLERANCE, max_iter=request.max_iter, parts=parts)
@@ -178,7 +177,7 @@ class Slices:
 
     def _from_variables(self, response: Response, lambdas: Mapping[str, float], status: str) -> Fit:
         """The fit that a conic solver left, with the zeros that its duals show."""
-        if status not in routes.USABLE:
+        if status not in chain.USABLE:
             nothing = np.zeros(0, dtype=np.int64), np.zeros(0)
             return Fit(self.model, response, lambdas, status.removesuffix("_inaccurate"), *nothing, response.offset)
         declaration = self.problem.declaration

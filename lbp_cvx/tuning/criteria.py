@@ -9,7 +9,7 @@ import numpy as np
 
 from lbp_cvx import checks
 from lbp_cvx.families.base import Response
-from lbp_cvx.plugin.routes import USABLE
+from lbp_cvx.plugin.chain import USABLE
 from lbp_cvx.slices.fit import Fit
 from lbp_cvx.slices.reading import Unread
 from lbp_cvx.slices.slices import Slices

@@ -16,9 +16,9 @@ from scipy.sparse import csr_array
 from lbp_cvx import checks
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals
+from lbp_cvx.plugin.chain import USABLE
 from lbp_cvx.plugin.parameters import assuming, dense, is_callback, restoring
 from lbp_cvx.plugin.report import CAUSES
-from lbp_cvx.plugin.routes import USABLE
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.progress import progress
 from lbp_cvx.slices.importance import centred_norm

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
+from lbp_cvx.plugin.chain import USABLE
 from lbp_cvx.plugin.parameters import assuming, restoring
-from lbp_cvx.plugin.routes import USABLE
 from lbp_cvx.slices.reading import Unread, only
 from lbp_cvx.slices.slices import Slices
 from lbp_cvx.tuning.criteria import price_of

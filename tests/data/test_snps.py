@@ -126,3 +126,13 @@ def test_minus_nine_is_refused_unless_it_is_one_value_among_its_neighbours(tmp_p
     with pytest.raises(ValueError, match="'age' is -9"):
         lc.LPSRegressor(adjust=["age"]).fit(X.assign(age=np.where(coded, -9, 50 + Y)), Y)
     assert lc.LPSRegressor(coding="genotype").fit(X, (3 * Y).round() - 9).selected_ == ["a[A]=2"]
+
+
+def test_a_join_that_loses_the_alleles_is_noticed(tmp_path):
+    X = lc.read_plink(written(tmp_path))
+    with pytest.warns(UserWarning, match="has lost its SNPs' places and alleles"):
+        model = lc.LPSRegressor(coding="genotype").fit(X.join(pd.Series(Y[::-1], X.index, name="age")), Y)
+    with pytest.warns(UserWarning, match="did not say which allele it counted at 'a'"):
+        model.predict(X.assign(age=0.0))
+    with pytest.warns(UserWarning, match="0 is a missing value"):
+        lc.LPSClassifier().fit(X, np.digitize(Y, [-1.5, 1]))

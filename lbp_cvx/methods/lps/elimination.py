@@ -12,7 +12,7 @@ from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.inference.calibration import NestedFits
 from lbp_cvx.inference.regression import Regression
 from lbp_cvx.plugin import internals
-from lbp_cvx.plugin.routes import USABLE
+from lbp_cvx.plugin.chain import USABLE
 from lbp_cvx.problems.parts import Parts, as_functions
 from lbp_cvx.progress import progress
 from lbp_cvx.slices.fit import Fit

@@ -35,7 +35,7 @@ _LARGEST_SHARE = 0.25  # of the SNPs: without more than these, the rest no longe
 def with_hidden_loci(found: Found, coding: Coding, null: NullModel, snps: Array, n_searched: int) -> Found:
     """With the best main effect of any such chromosome, if it pays its cost. ``snps`` are those of the kinship."""
     looks = _Looks(found, coding, null, snps)
-    if not looks.shares or not null.heritability:
+    if not looks.shares or not null.variance:
         return found
     taken = {looks.chromosomes[j] for pattern, _ in found.entries for j in coding.piece(pattern).variables}
     cost, count = (each(n_searched, 1, null.working) for each in (search_cost, n_candidates))

@@ -51,8 +51,8 @@ class NullModel:
 
     @property
     def has_working(self) -> bool:
-        """Whether the loss is a sum over the rows, so that least squares can stand in for it."""
-        return isinstance(self._family.inner, RowFamily)
+        """Whether there is one predictor, so that least squares can stand in for the loss."""
+        return self.response.n_predictors == 1
 
     @cached_property
     def kinship(self) -> Array:
@@ -97,7 +97,7 @@ class NullModel:
     @property
     def heritability(self) -> float:
         """The effects' share of the variance that is left. Under the logit, that is of the logistic liability."""
-        if not self.has_working:
+        if not isinstance(self._family.inner, RowFamily):
             return np.nan
         noise = (
             np.pi**2 / 3 if self._family.ratio == "odds_ratio" else self.response.total / self.fit.point.diagonal.sum()
@@ -119,7 +119,8 @@ def _scoring_step(response: Response, free: Array, parts: Sequence[Array]) -> Ar
     known = precision @ free @ inverse_root(free.T @ precision @ free)
     df = response.n_observations - free.shape[1]
     residual = precision @ y - known @ (y @ known)
-    residual /= np.sqrt(max(residual @ y / df, 1e-300 if response.family.estimates_scale else 1.0))
+    if not response.fixes_variance:
+        residual /= np.sqrt(max(residual @ y / df, 1e-300 if response.family.estimates_scale else 1.0))
     moved = np.array([part @ residual for part in parts])
     squares = moved @ residual
     traces = [np.vdot(precision, part) - np.vdot(known, part @ known) for part in parts]

@@ -127,10 +127,11 @@ def _patterns_table(final: _Final, estimates: Estimates, held: Array, data: Trai
     shares = np.where(np.isin(matrix, (0, 1)).all(axis=0), matrix, np.nan) * response.weights[:, None]
     rows = shares.sum(axis=0)
     means = shares.T @ response.y.reshape(len(matrix), -1) / np.where(rows > 0, rows, np.nan)[:, None]
+    has_events = data.order is None and (data.classes is not None or response.family.home)
     columns = {
         **estimates.table(held),
         "rows": rows[final.places // response.n_predictors],
-        "event_rate" if data.classes is not None or response.family.home else "mean": means.ravel()[final.places],
+        "event_rate" if has_events else "mean": means.ravel()[final.places],
         "separated": estimates.separated,
     }
     table = pd.DataFrame(columns, predictor_index(data.predictors, terms)[final.places])

@@ -20,8 +20,8 @@ from lbp_solvers.designs.grids import RowSample
 from lbp_solvers.designs.joined import joined
 from lbp_solvers.designs.stacked import stacked
 from lbp_solvers.losses.rowwise import RowPoint
-from lbp_solvers.methods.newton import minimise
-from lbp_solvers.methods.solution import Solution
+from lbp_solvers.methods.iterate import Solution
+from lbp_solvers.methods.loop import minimise
 from lbp_solvers.penalties import DOWN, RIDGE, UP, Penalty
 
 _CROWDED = 0.1  # degrees of freedom for each row, beyond which the dispersion is checked against left-out rows

@@ -7,8 +7,8 @@ from lbp_solvers.designs.base import DenseDesign
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.methods.interior import minimise_pinball
-from lbp_solvers.methods.newton import TOLERANCE, minimise
-from lbp_solvers.methods.solution import Solution
+from lbp_solvers.methods.iterate import Solution
+from lbp_solvers.methods.loop import TOLERANCE, minimise
 from lbp_solvers.penalties import Penalty
 
 

@@ -16,8 +16,7 @@ from lbp_solvers.designs.blocks import Block
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.losses.rowwise import RowPoint
-from lbp_solvers.methods.iterate import BOTTOM, Start
-from lbp_solvers.methods.solution import Solution
+from lbp_solvers.methods.iterate import BOTTOM, Solution, Start
 from lbp_solvers.penalties import LINEAR
 
 Solver: TypeAlias = Callable[[Loss, Start | None], Solution]

@@ -1,16 +1,113 @@
-"""The state that the native and the hybrid solver both move toward the optimum."""
+"""The iterate that the loop moves toward the optimum, and the solution that it ends as."""
 
-from typing import TypeAlias
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from lbp_solvers.arrays import ARMIJO, Array, norm
+from lbp_solvers.arrays import Array, norm
 from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.base import Design
-from lbp_solvers.losses.base import Loss, far_point
+from lbp_solvers.designs.blocks import Block
+from lbp_solvers.linear import inverse_root
+from lbp_solvers.losses.base import Loss, Point, far_point
+from lbp_solvers.losses.rowwise import RowPoint
 from lbp_solvers.memory import require_room_for_hessian
-from lbp_solvers.methods.solution import Solution, Status
 from lbp_solvers.penalties import DOWN, LINEAR, METRIC, RIDGE, UP, Penalty, RunPenalty
+from lbp_solvers.structured.faces import Face
+
+Status: TypeAlias = Literal["optimal", "optimal_inaccurate", "user_limit", "unbounded", "infeasible"]
+
+
+@dataclass
+class Solution:
+    """Coefficients on a working set; all others are zero. It also serves as a warm start."""
+
+    status: Status
+    index: Array
+    coef: Array
+    block: Block
+    penalty: Penalty
+    predictor: Array
+    point: Point
+    objective: float
+    kkt_residual: float
+    duality_gap: float
+    iterations: int
+    design: Design
+    loss: Loss
+    whole_penalty: Penalty | RunPenalty
+    curvature: Array | None = None
+    """From Newton's step: the loss's latest Hessian on the working set, for the next slice's first step."""
+    probe: Callable[[Array, Point], Array] | None = None
+    """`inverse_root` for given positions and a given loss, with the share of a step's own subproblem."""
+    cones: tuple[Array, Array] | None = None
+    """From the cone step: the cone program's ``x`` and dual."""
+    face: Face | None = None
+    """From the structure step: the structure of the atoms, and their dual."""
+    sharp: "Solution | None" = None
+    """Quantile loss: the last step's solution, whose curvature lies in the rows that the fit passes through."""
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether ``penalty`` is all that there is beside the loss."""
+        return self.cones is None and self.face is None
+
+    def has_quadratic_penalty(self) -> bool:
+        """Whether it is known that all beside the loss is quadratic, or an equality."""
+        penalty = self.whole_penalty
+        if self.cones is not None or not isinstance(penalty, Penalty) or penalty.box is not None:
+            return False
+        atoms = self.face.composite.atoms if self.face else []
+        return penalty.free.size == self.design.shape[1] == self.index.size and all(atom.is_quadratic for atom in atoms)
+
+    def support(self) -> Array:
+        """Positions in the working set that a small change of the loss can move."""
+        moving = self.coef != 0
+        if self.face is not None:
+            moving |= ~self.face.composite.affine.entered
+        elif self.probe is None:
+            moving[self.penalty.free] = True
+        return np.flatnonzero(moving)
+
+    def is_complete(self) -> bool:
+        """Whether nothing is held in place, so that a smaller lambda could free no more."""
+        held = self.face is not None and np.isinf(self.face.structure.across).any()
+        return self.support().size == self.design.shape[1] and not held
+
+    def nonzero(self) -> tuple[Array, Array]:
+        """The columns of the support, and their coefficients."""
+        support = self.support()
+        return self.index[support], self.coef[support]
+
+    def inverse_root(self, support_block: Block, *, exact: bool = True) -> Array:
+        """``R`` such that adding ``g`` to the gradient on the support moves the coefficients by ``-R R' g``."""
+        support = self.support()
+        if self.probe is not None:
+            return self.probe(support, self.point)
+        if self.face is not None:
+            return self._root_on_face(self.face, support, support_block, exact)
+        require_room_for_hessian(support.size)
+        penalty_hessian = self.penalty.take(support).curvature(self.coef[support])
+        hessian = self.point.curvature(support_block, exact=exact) + penalty_hessian
+        if self.penalty.box is None:
+            return inverse_root(hessian)
+        loose = ~self.penalty.pinned(self.coef)[support]
+        return np.asarray(inverse_root(hessian * loose * loose[:, None]) * loose[:, None])
+
+    def _root_on_face(self, face: Face, support: Array, block: Block, exact: bool) -> Array:
+        tangent = face.tangent(support)
+        tangent, hessian = tangent[support], face.curvature(tangent)
+        by_rows = isinstance(self.point, RowPoint)
+        if by_rows and np.array_equal(face.hessian.rows, self.point.diagonal):  # as under least squares
+            hessian += tangent.T @ (face.hessian.matrix[support][:, support] @ tangent)
+        elif by_rows and 2 * tangent.shape[1] < support.size:
+            hessian += block.combined(tangent).gram(self.point.diagonal)
+        else:
+            hessian += tangent.T @ self.point.curvature(block, exact=exact) @ tangent
+        return np.asarray(tangent @ inverse_root(hessian + tangent.T * self.penalty.table[RIDGE, support] @ tangent))
+
 
 Start: TypeAlias = tuple[Array, Array] | Solution
 """Columns and their coefficients, or a solution, whose working set and Hessian are then used again."""
@@ -18,20 +115,30 @@ Start: TypeAlias = tuple[Array, Array] | Solution
 BOTTOM = -1e100
 """An objective below which a search ends. It may fall by many powers of ten a step, and squares would soon overflow."""
 
-_ROUNDING = 1e-14  # of a sum over many rows, relative to its parts
+ROUNDING = 1e-14  # of a sum over many rows, relative to its parts
 _DAMPING = 1e-13  # of a curvature: a thousand times its rounding
 _FAR = 1e9  # times the predictor's size: there a loss is as straight as it will ever be
-_MOST_HALVINGS = 100  # a step where the curvature has vanished can be too long by many powers of ten
 
 
 class Iterate:
-    """Coefficients on a working set, with the loss expanded around them."""
+    """Coefficients on a working set, with the loss expanded around them.
 
-    def __init__(self, design: Design, loss: Loss, penalty: Penalty | RunPenalty, start: Start | None) -> None:
+    The ``required`` columns never leave the working set. By default they are the unpenalised ones.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        loss: Loss,
+        penalty: Penalty | RunPenalty,
+        start: Start | None,
+        required: Array | None = None,
+    ) -> None:
         design.check(penalty)
         self.design = design
         self.loss = loss
         self.whole_penalty = penalty
+        self._required = penalty.free if required is None else required
         self.latest: Array | None = None
         """The loss's latest Hessian on this working set."""
         if isinstance(start, Solution):
@@ -45,22 +152,26 @@ class Iterate:
         if self.penalty.value(self.coef) == np.inf:  # a sign that has since been forbidden
             slopes = np.where(self.coef > 0, self.penalty.table[UP], self.penalty.table[DOWN])
             self.coef = np.where(slopes == np.inf, 0.0, self.coef)
-        if isinstance(start, Solution) and start.design is design and self.penalty.free.size == penalty.free.size:
-            self.block = start.block
-            self.latest = start.curvature
+        earlier = start if isinstance(start, Solution) and start.design is design else None
+        has_required = (
+            self.penalty.free.size == penalty.free.size if required is None else np.array_equal(self.index, required)
+        )
+        if earlier and has_required:
+            self.block = earlier.block
+            self.latest = earlier.curvature
         else:
             self.regroup(self.index[:0])
-        if isinstance(start, Solution) and start.design is design and start.loss is loss and start.coef is self.coef:
-            self.predictor = start.predictor
-            self.point = start.point
+        if earlier and earlier.loss is loss and earlier.coef is self.coef:
+            self.predictor = earlier.predictor
+            self.point = earlier.point
         else:
             self.place(self.coef)
 
     def regroup(self, extra: Array) -> None:
-        """Make the working set the nonzero and the free columns, and ``extra``."""
+        """Make the working set the nonzero and the required columns, and ``extra``."""
         nonzero = self.coef.nonzero()[0]
         kept = self.index[nonzero]
-        index = _union(np.concatenate([kept, self.whole_penalty.free, extra]).astype(np.int64))
+        index = _union(np.concatenate([kept, self._required, extra]).astype(np.int64))
         coef = np.zeros(index.size)
         coef[index.searchsorted(kept)] = self.coef[nonzero]
         self.index = index
@@ -72,6 +183,23 @@ class Iterate:
         """Go to these coefficients on the working set."""
         self.coef, self.predictor = coef, self.block.times(coef)
         self.point = self.loss.at(self.predictor)
+
+    def gradient(self) -> Array:
+        """The loss's, on the working set."""
+        return self.block.correlate(self.point.gradient)
+
+    def noise(self) -> Array:
+        """The size of each entry's parts in `gradient`, before they cancel."""
+        return self.block.norms * self.point.magnitude
+
+    def optimality(self, gradient: Array) -> Any:
+        """Each column's KKT residual, the largest, and the duality gap, where ``penalty`` is the whole penalty."""
+        return self.penalty.optimality(gradient, self.coef, self.noise())
+
+    def size(self) -> float:
+        """The scale against which a duality gap is judged."""
+        parts = self.point.magnitude * float(self.block.norms @ np.abs(self.coef))
+        return abs(self.point.value) + abs(self.penalty.value(self.coef)) + 1e-6 * parts + 1e-300
 
     def slope(self, gradient: Array) -> Array:
         """The loss's gradient plus that of the penalty's smooth part."""
@@ -104,31 +232,7 @@ class Iterate:
 
     def rounding(self) -> float:
         """A change of the loss that rounding alone could cause."""
-        return _ROUNDING * (abs(self.point.value) + self.point.magnitude * norm(self.predictor))
-
-    def advance(self, target: Array, gradient: Array) -> bool:
-        """Backtrack toward ``target`` until the objective falls enough; say whether it fell by more than rounding."""
-        step = target - self.coef
-        shift = self.block.times(step)
-        before = self.penalty.value(self.coef)
-        after = self.penalty.value(target)
-        decrease = min(gradient.dot(step) + after - before, 0.0)
-        objective = self.point.value + before
-        rounding = _ROUNDING * abs(before) + self.rounding()
-        length = 1.0
-        for _ in range(_MOST_HALVINGS):
-            predictor = self.predictor + shift
-            point = self.loss.at(predictor)
-            if point.value + after <= objective + rounding + ARMIJO * length * decrease:
-                self.coef = target
-                self.predictor = predictor
-                self.point = point
-                return point.value + after < objective - 10 * rounding
-            length = length / 2
-            shift = shift / 2
-            target = self.coef + length * step
-            after = self.penalty.value(target)
-        return False
+        return ROUNDING * (abs(self.point.value) + self.point.magnitude * norm(self.predictor))
 
     def runs_away(self, direction: Array) -> bool:
         """Whether the objective falls linearly without end along ``direction``."""

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.base import n_tied
-from lbp_solvers.methods.solution import Solution
+from lbp_solvers.methods.iterate import Solution
 from lbp_solvers.penalties import LINEAR, RIDGE
 
 _TIED = -1e-5  # a zero coefficient with less room than this could enter at no cost

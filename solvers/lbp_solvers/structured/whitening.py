@@ -13,8 +13,7 @@ from scipy.fft import dct
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import DenseDesign, EnumerableDesign
 from lbp_solvers.losses.base import Point
-from lbp_solvers.methods.iterate import Start
-from lbp_solvers.methods.solution import Solution
+from lbp_solvers.methods.iterate import Solution, Start
 from lbp_solvers.penalties import LINEAR, RIDGE, Penalty
 from lbp_solvers.structured.composite import NEARLY_SINGULAR, SHORT, AffineMap, Composite
 from lbp_solvers.structured.restricted import Candidate, Restricted

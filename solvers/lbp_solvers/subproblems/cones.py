@@ -46,7 +46,7 @@ def run_clarabel(quadratic: Any, linear: Array, matrix: Any, bound: Array, cones
     return result
 
 
-class ConeStep:
+class ConeSubproblem:
     """``min gradient'd + d' gram d / 2 + l1(start + d)`` plus a restricted cone program, solved by Clarabel."""
 
     def __init__(self, cone: Restriction, gram: Array, gradient: Array, start: Array, up: Array, down: Array) -> None:

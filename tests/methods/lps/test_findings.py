@@ -73,3 +73,9 @@ def test_a_product_of_cuts_that_stands_for_curves_is_flagged():
     model = lc.LPSRegressor(cuts=dict.fromkeys(X, 0), max_order=2).fit(X, y)
     assert model.patterns_["smooth"][["a>0:b>0", "c>0:d>0"]].tolist() == [True, False]
     assert "with no interaction: a>0:b>0" in str(model.summary())
+
+
+def test_a_clear_change_of_a_tied_quantile_is_not_shrunk():
+    X, _ = factors(0, share=0.35)
+    y = 1 + 4.0 * X.x0 * X.x1
+    np.testing.assert_allclose(lc.LPSRegressor(family="quantile").fit(X, y).predict(X), y, atol=0.01)

@@ -98,21 +98,33 @@ def test_pairs_of_sibs_show_but_one_linked_region_and_ratings_do_not():
     region = pd.DataFrame(rng.integers(0, 2, (6, 30))[rng.integers(0, 6, (2, 300))].sum(axis=0)).add_prefix("s")
     region.attrs["snps"] = {name: ("6", 1000 * (k + 1), "A", "G") for k, name in enumerate(region)}
     assert not hasattr(search(max_order=1, kinship=None).fit(region, y), "heritability_")
-    ratings = np.digitize(rng.normal(rng.normal(size=(300, 1)), size=(300, 24)), [-0.5, 0.5])
-    with pytest.warns(UserWarning, match="If the columns of 0, 1 and 2 are genotypes"):
-        assert not hasattr(lc.LPSRegressor(max_order=1).fit(ratings, y), "heritability_")
+    trait = rng.normal(size=(300, 1))
+    cut = np.digitize(rng.normal(trait, size=(300, 24)), [-0.5, 0.5])
+    for ratings in (cut, rng.binomial(2, 1 / (1 + np.exp(-0.7 * trait)), (300, 30))):
+        with pytest.warns(UserWarning, match="If the columns of 0, 1 and 2 are genotypes"):
+            assert not hasattr(lc.LPSRegressor(max_order=1).fit(ratings, y), "heritability_")
 
 
-@pytest.mark.parametrize("outcome", ["survival", "classes", "constrained"])
+@pytest.mark.parametrize("centimorgans", [40, 80, 160])
+def test_one_chromosome_of_a_cross_is_no_family(centimorgans):
+    rng = np.random.default_rng(0)
+    crossovers = rng.random((2, 300, 40)) < np.append(0.5, np.full(39, centimorgans / 4000))
+    X = (crossovers.cumsum(axis=2) % 2).sum(axis=0)
+    model = search(max_order=1, kinship=None).fit(X, rng.normal(X[:, 20]))
+    assert model.get_support()[19:22].any() and not hasattr(model, "heritability_")
+
+
+@pytest.mark.parametrize("outcome", ["survival", "classes", "ordinal", "constrained"])
 def test_relatives_are_allowed_for_in_any_model(outcome):
     X, liability, _ = families(1, 10, 20)
     liability = liability + 3.0 * (X.s1 >= X.s1.median())
     estimator, y, options = {
         "survival": (lc.LPSSurvival, {"time": np.exp(-liability), "event": np.ones(200, bool)}, {}),
         "classes": (lc.LPSClassifier, pd.qcut(liability, 3, labels=False), {}),
+        "ordinal": (lc.LPSClassifier, pd.qcut(liability, 4, labels=False), {"family": "ordinal"}),
         "constrained": (lc.LPSRegressor, liability, {"constraints": lambda p: p.coef >= 0}),
     }[outcome]
-    model = search(estimator, kinship=None, max_order=1, **options).fit(X, y)
+    model = search(estimator, kinship=None, max_order=1 + (outcome == "survival"), **options).fit(X, y)
     assert "Allows for kinship" in str(model.summary())
     assert model.get_feature_names_out().tolist() == ["s1"]
 

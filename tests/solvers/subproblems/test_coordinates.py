@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.special import expit
 from test_plugin import assert_same_answer
 
-from lbp_solvers.methods import newton
+from lbp_solvers.steps import newton
 
 
 def simulate(n, p, stored):

@@ -1,23 +1,20 @@
-"""The native solver: proximal Newton on a working set, with exact subproblems."""
+"""The proximal Newton step, for a penalty that is all in its table: l1 weights, a ridge, bounds and groups."""
 
 import numpy as np
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.compiled import compiled
-from lbp_solvers.designs.base import Design
+from lbp_solvers.designs.base import Design, Violators
 from lbp_solvers.linear import cholesky, cholesky_solve
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.rowwise import RowPoint
-from lbp_solvers.methods.iterate import BOTTOM, Iterate, Start
-from lbp_solvers.methods.solution import Solution, Status
+from lbp_solvers.methods.iterate import BOTTOM, Start, Status
 from lbp_solvers.penalties import DOWN, UP, Penalty, RunPenalty
+from lbp_solvers.steps.base import Certificate, Move, Step
 from lbp_solvers.subproblems.active_set import solve_and_factor, solve_l1_quadratic
 from lbp_solvers.subproblems.coordinates import affordable_sweeps, descend
 from lbp_solvers.subproblems.groups import solve_group_quadratic
 
-TOLERANCE = 1e-6
-MAX_ITERATIONS = 500
-_INACCURATE = 1e-3  # a KKT residual at which a stalled solve is still of use
 _MOST_STALLS = 12  # steps without a gain; rounding has then taken over
 _FEWEST_ADDED, _FEWEST_ADDED_IN_GROUPS = 40, 200  # columns a round; groups enter whole, so they need more room
 _MILD, _SEVERE = 0.1, 0.5  # violations outside the working set, as shares of a column's lambda
@@ -32,91 +29,71 @@ _FORCING = 0.03  # share of the residual that a step by coordinate descent may l
 _MOST_SWEEPS = 3000  # in one step, so that max_iter bounds the work
 
 
-def minimise(
-    design: Design,
-    loss: Loss,
-    penalty: Penalty | RunPenalty,
-    start: Start | None = None,
-    *,
-    tol: float = TOLERANCE,
-    max_iter: int = MAX_ITERATIONS,
-) -> Solution:
-    """Minimise ``loss(design @ c) + penalty(c)``, from the columns and values in ``start`` if given.
+class NewtonStep(Step):
+    """Minimises the loss's quadratic model plus the penalty: exactly, or on many columns by coordinate descent."""
 
-    The status is ``optimal`` only if every column's relative KKT residual, and the duality gap relative
-    to the objective's size, are at most ``tol``.
-    """
-    search = _Search(Iterate(design, loss, penalty, start), tol, warm=bool(start))
-    while not (status := search.check(last=search.iteration == max_iter) or search.step()):
-        search.iteration += 1
-    return search.state.solution(status, float(search.residual), float(search.gap), search.iteration)
-
-
-class _Search:
-    """It aims below the promised tolerance, and settles for the promise only where rounding stalls it."""
-
-    def __init__(self, state: Iterate, promised: float, *, warm: bool) -> None:
-        self.state = state
-        self.promised = promised
-        self.tol = promised / 10
-        self.iteration = 0
-        self.look_below = np.inf if warm else 1.0
+    def begin(self, design: Design, loss: Loss, penalty: Penalty | RunPenalty, start: Start | None) -> None:
+        super().begin(design, loss, penalty, start)
+        self.look_below = np.inf if start else 1.0
         """The residual inside the working set at which the other columns are looked at again."""
-        self.residual = self.gap = self.previous = self.best = np.inf
+        self.residual = self.previous_residual = self.best_residual = np.inf
         self.stalls = 0
         self.gram: Array | None = None
         self.expanded_with: Array | float = np.inf
+        """The rows' curvatures in ``gram``."""
         self.secant: tuple[Array, Array] | None = None
-        self.sweeps_from = _FEWEST_SWEPT if state.latest is None else max(_FEWEST_SWEPT, _RETRY * state.index.size)
+        """The coefficients and the slope at the last step."""
+        self.sweeps_from = max(_FEWEST_SWEPT, 0 if self.state.latest is None else _RETRY * self.state.index.size)
         """The size of working set from which coordinate descent is tried. It rises when that has failed."""
         self.swept = False
 
     def _inherits_hessian(self) -> bool:
-        return self.iteration == 0 and self.state.latest is not None
+        return self.iterations == 0 and self.state.latest is not None
 
-    def check(self, *, last: bool) -> Status | None:
-        """Measure optimality, and give the status if the solve ends here; otherwise the working set may change."""
+    def is_spent(self) -> bool:
+        return self.iterations == self.max_iter or self.stalls >= _MOST_STALLS
+
+    def certificate(self) -> Certificate | None:
+        self.gradient = self.state.gradient()
+        self.scores, self.residual, gap = self.state.optimality(self.gradient)
+        is_due = self.residual <= max(0.0 if self._inherits_hessian() else self.look_below, self.tol)
+        return Certificate(self.residual, gap, self.state.size()) if is_due or self.is_spent() else None
+
+    def violators(self, tol: float) -> Violators:
         state = self.state
-        last = last or self.stalls >= _MOST_STALLS
-        self.gradient = state.block.correlate(state.point.gradient)
-        scores, inside, self.gap = state.penalty.optimality(self.gradient, state.coef, self._noise())
-        self.residual = inside
-        if not (last or inside <= max(0.0 if self._inherits_hessian() else self.look_below, self.tol)):
-            return None
         fewest = _FEWEST_ADDED_IN_GROUPS if state.penalty.radius.size else _FEWEST_ADDED
         limit = max(fewest, int(np.count_nonzero(state.coef)) // (1 if self.swept else 2))
-        certify = self.tol if inside <= self.tol or last else -1.0
-        extra, worst = state.design.violators(state.point, state.whole_penalty, state.index, state.coef, limit, certify)
-        self.residual, goal = max(inside, worst), self.promised if last else self.tol
-        if self.residual <= goal and self.gap <= goal * _size(state):
-            return "optimal"
-        if last:
-            return "optimal_inaccurate" if self.residual <= max(_INACCURATE, self.tol) else "user_limit"
+        found = state.design.violators(state.point, state.whole_penalty, state.index, state.coef, limit, tol)
+        self.residual = max(self.residual, found.worst)
         # After mild violations the set is seldom wrong, and the look that certifies the optimum will do.
-        self.look_below = state.design.patience * self.residual if worst > max(_SEVERE, self.tol) else 0.0
-        if worst > self.tol:
-            kept = scores > (_ABOUT_TO_ENTER if worst < _MILD or self.iteration > _LATE else np.inf)
-            state.regroup(np.concatenate([extra, state.index[kept]]))
-            self.gradient = state.block.correlate(state.point.gradient)
-            self.gram = None
-        return None
+        self.look_below = state.design.patience * self.residual if found.worst > max(_SEVERE, self.tol) else 0.0
+        return found
 
-    def step(self) -> Status | None:
-        state = self.state
-        before = self.state.coef
-        slope = state.slope(self.gradient)
+    def regroup(self, violators: Violators) -> None:
+        """Columns at zero leave, unless they are about to enter and the set is nearly right."""
+        is_settling = violators.worst < _MILD or self.iterations > _LATE
+        kept = self.scores > (_ABOUT_TO_ENTER if is_settling else np.inf)
+        self.state.regroup(np.concatenate([violators.columns, self.state.index[kept]]))
+        self.gradient = self.state.gradient()
+        self.gram = None
+
+    def propose(self) -> Move:
+        slope = self.state.slope(self.gradient)
         if (target := self._descent(slope)) is None:
             target = self._subproblem(self._hessian(slope), slope)
-        gained = state.advance(target, self.gradient)
-        sunk = state.objective() < BOTTOM
-        due = self.iteration >= _FIRST_RAY and self.iteration % _RAY_EVERY == 0
-        if (due or sunk) and any(map(state.runs_away, self._rays(target - before))):
+        self.direction = target - self.state.coef
+        return Move(target, self.gradient)
+
+    def moved(self, has_gained: bool) -> Status | None:
+        has_sunk = self.state.objective() < BOTTOM
+        is_due = self.iterations >= _FIRST_RAY and self.iterations % _RAY_EVERY == 0
+        if (is_due or has_sunk) and any(map(self.state.runs_away, self._rays(self.direction))):
             return "unbounded"
-        if sunk:
+        if has_sunk:
             return "user_limit"
-        self.stalls = 0 if gained or self.residual < self.best / 2 else self.stalls + 1
-        self.best = self.residual if gained else min(self.best, self.residual)
-        return None
+        self.stalls = 0 if has_gained or self.residual < self.best_residual / 2 else self.stalls + 1
+        self.best_residual = self.residual if has_gained else min(self.best_residual, self.residual)
+        return super().moved(has_gained)
 
     def _rays(self, step: Array) -> list[Array]:
         """Where the objective may fall without end. Empty columns take short steps, which the others' would hide."""
@@ -132,7 +109,7 @@ class _Search:
             return None
         if not (sweeps := affordable_sweeps(state.block)):
             return None
-        allowed = max(0.3 * self.tol, _FORCING * min(self.residual, 1.0)) * state.penalty.units(self._noise())
+        allowed = max(0.3 * self.tol, _FORCING * min(self.residual, 1.0)) * state.penalty.units(state.noise())
         most = min(sweeps, _MOST_SWEEPS)
         found = descend(state.block, state.point.diagonal, slope, state.coef, state.penalty, allowed, most)
         self.swept = True
@@ -141,29 +118,26 @@ class _Search:
             self.sweeps_from = _RETRY * slope.size
         return found.coef
 
-    def _noise(self) -> Array:
-        return self.state.block.norms * self.state.point.magnitude
-
     def _hessian(self, slope: Array) -> Array:
         """The last Hessian steers as well as a new one while progress is fast or the curvature has hardly changed."""
         state = self.state
-        slow = self.residual > min(_FAST * self.previous, _NEAR)
+        is_slow = self.residual > min(_FAST * self.previous_residual, _NEAR)
         if self._inherits_hessian():
             self.gram = state.curvature(fresh=False)
             self.expanded_with = np.inf
-        elif self.gram is None or (slow and self._is_stale()):
+        elif self.gram is None or (is_slow and self._is_stale()):
             self.gram = state.curvature()
             self.expanded_with = state.point.diagonal
             self.secant = None
         if self.secant:
-            _correct(self.gram, *self.secant, state.coef, slope)
-        self.secant, self.previous = (state.coef, slope), self.residual
+            _bfgs_update(self.gram, *self.secant, state.coef, slope)
+        self.secant, self.previous_residual = (state.coef, slope), self.residual
         return self.gram
 
     def _is_stale(self) -> bool:
         diagonal = self.state.point.diagonal
         changed = np.abs(diagonal - self.expanded_with) > _STALE_CHANGE * diagonal
-        return self.iteration % _STALE_AGE == 0 or bool(changed.any())
+        return self.iterations % _STALE_AGE == 0 or bool(changed.any())
 
     def _subproblem(self, gram: Array, slope: Array) -> Array:
         penalty = self.state.penalty
@@ -180,7 +154,7 @@ class _Search:
 
 
 @compiled()
-def _correct(gram: Array, old_coef: Array, old_slope: Array, coef: Array, slope: Array) -> None:
+def _bfgs_update(gram: Array, old_coef: Array, old_slope: Array, coef: Array, slope: Array) -> None:
     """The BFGS update, which teaches an old or a sampled Hessian what the exact gradient did over the last step."""
     k = coef.size
     predicted = np.zeros(k)
@@ -198,9 +172,3 @@ def _correct(gram: Array, old_coef: Array, old_slope: Array, coef: Array, slope:
             loss = predicted[i] / expected
             for j in range(k):
                 gram[i, j] += gain * change[j] - loss * predicted[j]
-
-
-def _size(state: Iterate) -> float:
-    """The scale against which a duality gap is judged."""
-    parts = state.point.magnitude * float(state.block.norms @ np.abs(state.coef))
-    return abs(state.point.value) + abs(state.penalty.value(state.coef)) + 1e-6 * parts + 1e-300
