@@ -72,9 +72,9 @@ def _read(kinship: Any, n_rows: int, labels: pd.Index | None) -> Array:
             "cross-validation, use kinship=True."
         )
     sides = [
-        own
-        for own in (*getattr(kinship, "axes", ()), labels)
-        if own is not None and not own.equals(pd.RangeIndex(n_rows))
+        side
+        for side in (*getattr(kinship, "axes", ()), labels)
+        if side is not None and not side.equals(pd.RangeIndex(n_rows))
     ]
     for side in sides[1:]:
         if (differs := side.astype(str) != sides[0].astype(str)).any():

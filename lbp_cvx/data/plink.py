@@ -115,9 +115,11 @@ def _in_regions(regions: Any, chromosomes: pd.Series, places: pd.Series) -> Arra
     for region in as_list(regions):
         if not (found := re.fullmatch(r"([^:]+)(?::(\d+)-(\d+))?", str(region).replace(",", ""))):
             raise ValueError(f"region must be a chromosome, or be like '7:80000000-90000000', not {region!r}.")
-        if not (own := known == standard_names([found[1]], genome)[0]).any():
+        if not (on_chromosome := known == standard_names([found[1]], genome)[0]).any():
             raise ValueError("region: " + unknown("chromosome", found[1], known.unique()))
-        wanted |= (own & places.between(int(found[2]), int(found[3])) if found[2] else own).to_numpy()
+        wanted |= (
+            on_chromosome & places.between(int(found[2]), int(found[3])) if found[2] else on_chromosome
+        ).to_numpy()
     return np.flatnonzero(wanted)
 
 

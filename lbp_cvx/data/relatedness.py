@@ -5,7 +5,8 @@ import numpy as np
 from lbp_cvx.data.snps import Snp, as_copies, centred, chromosome_of
 from lbp_solvers.arrays import Array
 
-_FEWEST_SNPS, _MOST_SNPS = 20, 400  # in all, and at each end of the genome
+_FEWEST_SNPS = 20
+_MOST_SNPS = 400  # that are used of each third of the genome
 _ONE_REGION = 10_000_000  # base pairs, within which linkage may join the two ends
 _RELATED = 0.02  # the share by which relatives raise a test's variance; pairs of sibs give 0.25
 _SURELY = 6.0  # standard errors

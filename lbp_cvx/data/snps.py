@@ -88,7 +88,7 @@ def as_calls(values: Array) -> tuple[Array, Array]:
         counts = [columns == k for k in range(3)]
         missing = np.isnan(columns)
         is_genotype = (counts[0] | counts[1] | counts[2] | missing).all(axis=1)
-        is_genotype &= np.sum([own.any(axis=1) for own in counts], axis=0) > 1
+        is_genotype &= np.sum([has_count.any(axis=1) for has_count in counts], axis=0) > 1
         positions.append(some.start + np.flatnonzero(is_genotype))
         calls = (counts[1] | missing).view(np.uint8) + 2 * (counts[2] | missing).view(np.uint8)
         parts.append(calls[is_genotype])

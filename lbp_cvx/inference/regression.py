@@ -146,7 +146,7 @@ class Regression:
             )
             separated = np.abs(vectors[:, values < 1e-10]).sum(axis=1) > 1e-6
         if not isinstance(self.family, RowFamily):  # curvature can then vanish though that of no row does
-            here, at_null = (self.variances(columns, own) for own in (coef, self._null_among(coef.size)))
+            here, at_null = (self.variances(columns, at) for at in (coef, self._null_among(coef.size)))
             separated |= _SATURATED * here > at_null
         return np.repeat(separated.reshape(-1, response.width).any(axis=1), response.width)
 

@@ -5,8 +5,10 @@ from scipy.special import ndtri, stdtr
 
 from lbp_solvers.arrays import Array
 
-_N_STRATA, _FEWEST_IN_STRATUM = 4, 100  # rows of like scale, among which residuals are exchanged
-_RESIDUAL_STEP, _LOADING_STEP = 0.2, 1 / 16  # of their spread, and of the largest: closer values are merged
+_N_STRATA = 4  # sets of rows of like scale, among which residuals are exchanged
+_FEWEST_IN_STRATUM = 100
+_RESIDUAL_STEP = 0.2  # of their spread: closer residuals are merged
+_LOADING_STEP = 1 / 16  # of the largest: closer loadings are merged
 _MOST_STEPS = 40
 
 

@@ -69,11 +69,13 @@ def genotypes_among(factors: Sequence[Factor], columns: Sequence[Column]) -> Gen
     members = defaultdict[int, list[int]](list)
     for k, factor in enumerate(factors):
         members[factor.variable] += [k] * (factor.formula == "carries")
-    whole = [own for own in members.values() if len(own) == 4]
-    doses = tuple(Factor(factors[own[0]].variable, "copies", factors[own[0]].anchors) for own in whole)
-    complete = (own for j, own in members.items() if not columns[j].missing)
-    opposites = {late: early for own in complete for early, late in zip(own, own[len(own) // 2 :], strict=False)}
-    halves = np.array([own[:2] for own in whole], dtype=np.int64).reshape(-1, 2)
+    whole = [numbers for numbers in members.values() if len(numbers) == 4]
+    doses = tuple(Factor(factors[numbers[0]].variable, "copies", factors[numbers[0]].anchors) for numbers in whole)
+    complete = (numbers for j, numbers in members.items() if not columns[j].missing)
+    opposites = {
+        late: early for numbers in complete for early, late in zip(numbers, numbers[len(numbers) // 2 :], strict=False)
+    }
+    halves = np.array([numbers[:2] for numbers in whole], dtype=np.int64).reshape(-1, 2)
     return Genotypes(
         doses, halves, opposites, {early: late for late, early in opposites.items()}, np.fromiter(opposites, int)
     )

@@ -209,16 +209,16 @@ def code_table(table: Table, weights: Array, constant: Sequence[Piece], options:
             values[:, j] = x
         axes.append(fit_axis(column, x, weights, "robust" if j in by else "range"))
         if j in by:
-            curves += (own := curves_of(j, axes[j], x, _N_CURVES))
-            adjustment += _free_pieces(column, own + [_MISSING(j)] * column.missing)
+            curves += (waves := curves_of(j, axes[j], x, _N_CURVES))
+            adjustment += _free_pieces(column, waves + [_MISSING(j)] * column.missing)
         elif j in adjusted:
             require_room_for_levels(column.name, len(column.levels or ()), x.size)
             adjustment += _adjustment(j, column)
         else:
-            own = _risk_factors(
+            of_column = _risk_factors(
                 j, column, x[weights > 0], weights[weights > 0], cut_at.get(j), risky_at.get(j), ordinal
             )
-            factors += _commonest_first(own, axes[j]) if options.by_share else own
+            factors += _commonest_first(of_column, axes[j]) if options.by_share else of_column
     return Coding(tuple(axes), values, tuple(factors), (*constant, *adjustment), tuple(curves), snps=snps, calls=calls)
 
 
@@ -277,8 +277,8 @@ def _commonest_first(factors: list[Factor], axis: Axis) -> list[Factor]:
 
 def _adjustment(j: int, column: Column) -> list[Piece]:
     dummies = [Factor(j, "equal", np.array([float(k)])) for k in range(1, len(column.levels or ()))]
-    own = [Factor(j, "raw", np.zeros(1)), *[_MISSING(j)] * column.missing] if column.levels is None else dummies
-    return _free_pieces(column, own)
+    factors = [Factor(j, "raw", np.zeros(1)), *[_MISSING(j)] * column.missing] if column.levels is None else dummies
+    return _free_pieces(column, factors)
 
 
 def _by_position(table: Table, argument: str, given: Any) -> dict[int, Any]:

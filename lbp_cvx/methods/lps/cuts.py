@@ -48,15 +48,16 @@ def explained_by_curves(coding: Coding, model: Regression, final: Dictionary, pl
             mains = tuple(Piece("", KIND, (factor,)) for factor in (*curves, *piece.factors))
             added = replace(final, axes=tuple(axes), pieces=mains).matrix(coding.values)
             columns = np.hstack([model.stacked(final.matrix(coding.values))[:, places], model.stacked(added)])
-            own = np.flatnonzero(terms == piece.term)
-            explained += [piece.term] * (_z_along(model, columns, own, coef[own]) < _CLEAR)
+            tested = np.flatnonzero(terms == piece.term)
+            if _z_along(model, columns, tested, coef[tested]) < _CLEAR:
+                explained.append(piece.term)
     return explained
 
 
-def _z_along(model: Regression, columns: Array, own: Array, direction: Array) -> float:
-    """Of the ``own`` columns' effect in this direction, given all the others that are not copies of each other."""
-    others = np.delete(columns, own, axis=1)
-    columns = np.hstack([others[:, inverse_root(others.T @ others).any(axis=1)], columns[:, own]])
+def _z_along(model: Regression, columns: Array, tested: Array, direction: Array) -> float:
+    """Of the ``tested`` columns' effect in this direction, given all the others that are not copies of each other."""
+    others = np.delete(columns, tested, axis=1)
+    columns = np.hstack([others[:, inverse_root(others.T @ others).any(axis=1)], columns[:, tested]])
     coef = fit_glm(columns, model.loss).coef
-    root = model.curvature(columns, coef, coef.size).posterior(coef.size)[1][-own.size :]
-    return float(direction @ coef[-own.size :] / (np.linalg.norm(direction @ root) + 1e-300))
+    root = model.curvature(columns, coef, coef.size).posterior(coef.size)[1][-tested.size :]
+    return float(direction @ coef[-tested.size :] / (np.linalg.norm(direction @ root) + 1e-300))

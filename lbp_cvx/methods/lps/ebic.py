@@ -111,11 +111,17 @@ class PatternSearch:
         for varied, k in entries:
             pattern, multiplier = self._coding.split(varied)
             curves.setdefault((self._coding.first(pattern), k - k % self._width), set()).add(multiplier)
-        self._move(self._fit([Unit(*key, tuple(sorted(own - {0}))) for key, own in curves.items()], None))
+        self._move(
+            self._fit([Unit(*key, tuple(sorted(multipliers - {0}))) for key, multipliers in curves.items()], None)
+        )
 
     def prune(self, start: Sequence[Entry]) -> Found:
-        """Those of these entries that pay for themselves."""
+        """Those of these entries that pay for themselves, each without a factor that does not."""
         self._start(start)
+        for unit in self._state.units:
+            others = [other for other in self._state.units if other != unit]
+            parts = (self._coding.first(part) for part in parts_of(unit.pattern, len(unit.pattern)) if part)
+            self._improve(self._fit({*others, unit._replace(pattern=part)}, self._state) for part in parts if part)
         return self._found()
 
     def equivalents(self) -> dict[Pattern, list[Pattern]]:
@@ -162,7 +168,8 @@ class PatternSearch:
 
     def _move(self, state: _State) -> None:
         least = _LEAST_DISPERSION * self._first_dispersion + 1e-200
-        self._state, self._dispersion = state, max(self._model.dispersion(state.columns, state.coef), least)
+        self._state = state
+        self._dispersion = max(self._model.dispersion(state.columns, state.coef), least)
 
     def _improve(self, trials: Iterable[_State]) -> bool:
         """Move to the best trial that gains and brings no false alarm; say whether there was one."""
@@ -221,10 +228,10 @@ class PatternSearch:
         ranked = []
         walds = self._model.response.identified(state.coef) ** 2 / (variances * self._dispersion + 1e-300)
         for unit, columns in self._columns_of(state).items():
-            own = walds[columns].reshape(-1, self._width).mean(axis=1)
+            by_curve = walds[columns].reshape(-1, self._width).mean(axis=1)
             others = [other for other in state.units if other != unit]
-            ranked.append((round(own.max() - self._cost(unit), DIGITS - 2), others))
-            for curve, wald in zip(unit.curves, own[1:], strict=True):
+            ranked.append((round(by_curve.max() - self._cost(unit), DIGITS - 2), others))
+            for curve, wald in zip(unit.curves, by_curve[1:], strict=True):
                 fewer = unit._replace(curves=tuple(m for m in unit.curves if m != curve))
                 ranked.append((round(wald - self._curve_cost, DIGITS - 2), [*others, fewer]))
         return [units for excess, units in sorted(ranked) if excess < _DOUBT]
@@ -249,8 +256,8 @@ class PatternSearch:
             self._state.neighbours[unit] = Neighbours(self._coding, self._model, base.columns, base.coef)
         neighbours = self._state.neighbours[unit]
         worth = self._worth(neighbours, parts, [unit.curves], costs, most)
-        own = neighbours.of(unit.pattern[1:])[unit.pattern[0], [0, *unit.curves], unit.place // self._width].sum()
-        least = own / self._dispersion * _RAO_SHARE - costs[len(unit.pattern)] - self._curve_cost * len(unit.curves)
+        present = neighbours.of(unit.pattern[1:])[unit.pattern[0], [0, *unit.curves], unit.place // self._width].sum()
+        least = present / self._dispersion * _RAO_SHARE - costs[len(unit.pattern)] - self._curve_cost * len(unit.curves)
         for other in self._ranked(worth, most):
             if worth[other] > least - slack - _DOUBT:
                 yield other, self._fit([*base.units, other], self._state)
@@ -264,7 +271,9 @@ class PatternSearch:
         patterns = seeds | {unit.pattern for unit in state.units}
         curves = [(), *zip(range(1, self._n_curves + 1))]
         for _ in range(1 + _CLIMBS):
-            binary = {own for pattern in patterns for half in self._coding.halves(pattern) for own in self._sides(half)}
+            binary = {
+                side for pattern in patterns for half in self._coding.halves(pattern) for side in self._sides(half)
+            }
             parts = {(), *(part for pattern in binary for part in parts_of(pattern, self._max_order))} - seen
             worth |= self._worth(neighbours, sorted(parts), curves, self._costs, _N_REFITTED)
             seen = seen | parts
@@ -292,16 +301,16 @@ class PatternSearch:
             statistics = undivided / self._dispersion
             orders = np.full(len(statistics), len(part) + 1)
             orders[list(part)] -= 1
-            for own in curves:
-                net = statistics[:, [0, *own]].sum(axis=1) - costs[orders, None] - self._curve_cost * len(own)
+            for varied in curves:
+                net = statistics[:, [0, *varied]].sum(axis=1) - costs[orders, None] - self._curve_cost * len(varied)
                 net = net.ravel().round(DIGITS)
                 places = statistics.shape[2]
-                found += [(-net[k], part, k // places, k % places, own) for k in _highest(net, most + 1)]
-        for value, part, j, place, own in sorted(found):
+                found += [(-net[k], part, k // places, k % places, varied) for k in _highest(net, most + 1)]
+        for value, part, j, place, varied in sorted(found):
             if len(worth) >= 2 * most + len(self._state.units) * len(curves):
                 break
             if pattern := neighbours.pattern(part, j):
-                worth.setdefault(Unit(pattern, place * self._width, own), -float(value))
+                worth.setdefault(Unit(pattern, place * self._width, varied), -float(value))
         return worth
 
     def _ranked(self, worth: dict[Unit, float], most: int) -> list[Unit]:

@@ -65,8 +65,8 @@ class _Looks:
         """Of the kinship's SNPs, for each chromosome that it can do without."""
 
     def _without(self, name: str) -> Regression:
-        own = genotype_products(self._coding.calls[self._of_calls == name])
-        others = self._null.kinship - self.shares[name] * own / spread_of(own)
+        products = genotype_products(self._coding.calls[self._of_calls == name])
+        others = self._null.kinship - self.shares[name] * products / spread_of(products)
         return Regression(self._null.working_under(others / spread_of(others)))
 
     def peaks(self) -> dict[str, float]:

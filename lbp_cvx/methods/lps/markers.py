@@ -18,7 +18,8 @@ from lbp_solvers.methods.glm import fit_glm
 
 _CHUNK = 600  # columns, which stay in the cache
 _NEAR = 1_000_000  # base pairs, within which two SNPs may mark one haplotype though they are uncorrelated
-_LINKED, _SURELY = 0.2, 4.0  # a correlation, and that in standard errors
+_LINKED = 0.2  # a correlation
+_SURELY = 4.0  # standard errors
 
 
 def additive_tests(calls: Array, model: Regression, given: Array, n_jobs: int | None) -> Array:
@@ -31,8 +32,8 @@ def additive_tests(calls: Array, model: Regression, given: Array, n_jobs: int | 
     def chi_squares(rows: Array) -> Array:
         columns = model.stacked(centred(as_copies(calls[rows]).astype(float)))
         parts = columns, point.apply(columns), known.T @ columns
-        own, pushed, seen = (part.reshape(len(part), rows.size, count) for part in parts)
-        whole = np.einsum("isk,isl->skl", own, pushed)
+        copies, pushed, seen = (part.reshape(len(part), rows.size, count) for part in parts)
+        whole = np.einsum("isk,isl->skl", copies, pushed)
         left = whole - np.einsum("isk,isl->skl", seen, seen) + 1e-9 * whole * np.eye(count)
         scores = (point.gradient @ columns).reshape(-1, count)
         return np.asarray(np.einsum("sk,skl,sl->s", scores, np.linalg.pinv(left), scores) / curvature.dispersion)

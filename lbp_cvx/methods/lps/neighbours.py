@@ -15,7 +15,8 @@ DIGITS = 7
 """Of a statistic; beyond them patterns tie, and their order decides."""
 
 _MOST_ROUGH = 8  # sums for each factor
-_N_EXACT, _FEW_FACTORS = 24, 250  # among more than a few, only the best by rough sums get exact ones
+_FEW_FACTORS = 250  # up to which every factor gets exact sums
+_N_EXACT = 24  # among more, so many of the best by rough sums do
 
 
 def parts_of(pattern: Pattern, max_order: int) -> list[Pattern]:
@@ -45,13 +46,13 @@ class Neighbours:
         repeats = np.repeat(response.repeats, count)
         squares = gradient**2 / repeats
         self._dispersion = squares.sum() / curvature.sum() + 1e-300
-        own = [curvature, gradient, *[squares] * (not response.has_known_variance)]
+        plain = [curvature, gradient] if response.has_known_variance else [curvature, gradient, squares]
         self._coding = coding
         self._width = response.width
-        self._n_own = len(own)
+        self._n_plain = len(plain)
         self._correlated = point if isinstance(point, CorrelatedPoint) else None
-        self._sums = self._varied(np.column_stack([*own, known]), count)
-        self._rough = self._varied(np.column_stack([*own, mean]), count) if self._correlated else self._sums
+        self._sums = self._varied(np.column_stack([*plain, known]), count)
+        self._rough = self._varied(np.column_stack([*plain, mean]), count) if self._correlated else self._sums
         self._known: dict[Pattern, Array] = {}
         self._one_row = float((curvature / repeats).max())
         self._typical_row = curvature.sum() / repeats.sum()
@@ -66,15 +67,15 @@ class Neighbours:
     @property
     def _squared(self) -> slice:
         """The sums that take the square of a column."""
-        return slice(0, self._n_own, 2)
+        return slice(0, self._n_plain, 2)
 
     def _rough_totals(self, rows: Array) -> Array:
         """Over these rows, for each factor. Of what a large model can fit, only the part itself counts."""
         sums = self._rough[rows]
         if sums.shape[-1] > _MOST_ROUGH and sums.shape[1:3] == (1, 1) and rows.size < len(self._rough):
-            own, known = np.split(sums, [self._n_own], axis=-1)
+            plain, known = np.split(sums, [self._n_plain], axis=-1)
             direction = known.sum(axis=(0, 1, 2))
-            sums = np.concatenate([own, known @ direction[:, None] / (norm(direction) + 1e-300)], axis=-1)
+            sums = np.concatenate([plain, known @ direction[:, None] / (norm(direction) + 1e-300)], axis=-1)
         unit = np.abs(sums).max(axis=0, initial=1e-300)
         singles = np.zeros((np.prod(sums.shape[1:]), len(self._rough)), np.float32)
         singles[:, rows] = (sums / unit).reshape(rows.size, len(singles)).T
@@ -121,20 +122,20 @@ class Neighbours:
 
     def _exact(self, columns: Array) -> Array:
         rows = np.flatnonzero(columns.any(axis=0))
-        own = columns[:, rows].astype(float)
+        held = columns[:, rows].astype(float)
         sums = self._sums[rows]
-        totals = np.tensordot(own, sums, 1)
+        totals = np.tensordot(held, sums, 1)
         if self._coding.genotypes.doses:
-            totals[..., self._squared] = np.tensordot(own**2, sums[..., self._squared], 1)
+            totals[..., self._squared] = np.tensordot(held**2, sums[..., self._squared], 1)
         if not self._correlated:
             return self._statistics(totals, totals[..., 0])
         varied = (columns[:, None] * self._coding.multipliers).reshape(-1, columns.shape[1]).T
         information = np.sum(varied * self._correlated.apply(varied), axis=0)
-        return self._statistics(totals, information.reshape(len(own), -1, 1))
+        return self._statistics(totals, information.reshape(len(held), -1, 1))
 
     def _statistics(self, totals: Array, information: Array) -> Array:
-        variance = information - (totals[..., self._n_own :] ** 2).sum(axis=-1)
-        if self._n_own > 2:
+        variance = information - (totals[..., self._n_plain :] ** 2).sum(axis=-1)
+        if self._n_plain > 2:
             curvature = totals[..., 0] + self._one_row
             about_mean = totals[..., 2] - totals[..., 1] ** 2 * self._typical_row / curvature
             variance *= np.maximum(about_mean / (self._dispersion * curvature), 1.0)

@@ -82,9 +82,9 @@ def _final(coding: Coding, model: Regression, steps: Steps) -> _Final:
     n_free = len(coding.free)
     patterns = list(dict(steps.entries))
     dictionary = coding.dictionary([*coding.free, *map(coding.piece, patterns)])
-    own = [(n_free + patterns.index(pattern)) * count + k for pattern, k in steps.entries]
+    of_patterns = [(n_free + patterns.index(pattern)) * count + k for pattern, k in steps.entries]
     matrix = dictionary.matrix(coding.values)
-    places = np.array([*range(n_free * count), *own], dtype=np.int64)
+    places = np.array([*range(n_free * count), *of_patterns], dtype=np.int64)
     return _Final(dictionary, matrix, places, model.stacked(matrix)[:, places])
 
 
@@ -107,7 +107,9 @@ def _aliases(coding: Coding, pattern: Pattern, max_order: int) -> list[Pattern]:
 
 
 def _names(coding: Coding, others: Mapping[Pattern, list[Pattern]]) -> dict[str, list[str]]:
-    return {coding.piece(pattern).term: [coding.piece(o).term for o in own] for pattern, own in others.items() if own}
+    return {
+        coding.piece(pattern).term: [coding.piece(o).term for o in alike] for pattern, alike in others.items() if alike
+    }
 
 
 def _after_selection(estimates: Estimates, steps: Steps) -> Estimates:
@@ -151,7 +153,9 @@ def results_of(coding: Coding, model: Regression, steps: Steps, data: Training, 
     _, importances = measure(
         function, list(dictionary.terms)[len(coding.free) :], coding.values, response.weights, "l1"
     )
-    constant, adjusted = ([piece.term for piece in coding.free if bool(piece.factors) == own] for own in (False, True))
+    constant, adjusted = (
+        [piece.term for piece in coding.free if bool(piece.factors) == has_factors] for has_factors in (False, True)
+    )
     held = np.zeros(steps.coef.size, dtype=bool)
     if steps.constrained:
         held = model.held(final.columns, steps.coef)
@@ -159,13 +163,18 @@ def results_of(coding: Coding, model: Regression, steps: Steps, data: Training, 
         final, estimates, held, replace(data, response=model.response), [*constant, *importances.index, *adjusted]
     )
     random = random_function(
-        dictionary, dictionary.pieces, count, *(final.whole(own, count) for own in (estimates.centre, estimates.root))
+        dictionary,
+        dictionary.pieces,
+        count,
+        *(final.whole(array, count) for array in (estimates.centre, estimates.root)),
     )
     absent = unselected_columns(coding, model, dictionary, coef)
     sizes = patterns.groupby(level="term").size() * response.freedom / response.width
     plain = [coding.split(pattern)[0] for pattern, _ in steps.entries]
     if coding.snps.size:
-        snps = {term: np.intersect1d(own, coding.snps).tolist() for term, own in dictionary.variables.items()}
+        snps = {
+            term: np.intersect1d(variables, coding.snps).tolist() for term, variables in dictionary.variables.items()
+        }
         patterns["linked"] = [is_linked(data.table, snps[term]) for term in patterns.index.get_level_values("term")]
     if any(is_cut(coding, factor) for factor in coding.factors):
         explained = explained_by_curves(coding, model, dictionary, final.places, model.response.identified(steps.coef))

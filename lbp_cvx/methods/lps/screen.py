@@ -15,12 +15,12 @@ def screened(coding: Coding, model: Regression, level: float) -> Coding:
     flags = coding.flags()
     kept = []
     for _, members in groupby(range(len(flags)), lambda k: coding.factors[k].variable):
-        own = list(members)
-        dummies = flags[own[1:] if (flags[own].sum(axis=0) == 1).all() else own]
+        numbers = list(members)
+        dummies = flags[numbers[1:] if (flags[numbers].sum(axis=0) == 1).all() else numbers]
         columns = np.hstack([model.constant, model.stacked(dummies.T)])
         first = model.null_coef.size
         start = np.append(model.null_coef, np.zeros(columns.shape[1] - first))
         estimates = model.estimate(columns, fit_glm(columns, model.loss, start).coef)
         if (estimates.table()["p_value"][first:] < level).any():
-            kept += [coding.factors[k] for k in own]
+            kept += [coding.factors[k] for k in numbers]
     return replace(coding, factors=tuple(kept))

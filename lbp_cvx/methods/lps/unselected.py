@@ -30,8 +30,10 @@ def unselected_columns(coding: Coding, model: Regression, final: Dictionary, coe
     mean, root = (array[coef.size :] for array in curvature.with_prior(precision).posterior(coef.size))
     functions = {}
     for name in dict.fromkeys(names):
-        own = [replace(piece, term=name) for piece, owner in zip(pieces, names, strict=True) if owner == name]
+        of_column = [replace(piece, term=name) for piece, owner in zip(pieces, names, strict=True) if owner == name]
         rows = np.repeat([owner == name for owner in names], count)
-        function = random_function(final, own, count, mean[rows], np.asarray(np.linalg.qr(root[rows].T, mode="r")).T)
+        function = random_function(
+            final, of_column, count, mean[rows], np.asarray(np.linalg.qr(root[rows].T, mode="r")).T
+        )
         functions[name] = function.with_margins(coding.values, model.response.weights, centred=False)
     return functions

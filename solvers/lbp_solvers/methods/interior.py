@@ -1,6 +1,6 @@
 """The exact optimum under the quantile loss, by a primal-dual interior point method on the loss's kinks alone.
 
-Each step minimises a weighted sum of squares plus the whole penalty, which the native or the hybrid solver does.
+Each step minimises a weighted sum of squares plus the whole penalty, which the loop does with any step.
 So every design and penalty works, zeros are exact, and each step's slopes are a point of the dual problem's
 stationarity condition. Once they lie between the two slopes of the loss, the duality gap certifies the optimum.
 """
@@ -23,7 +23,8 @@ Solver: TypeAlias = Callable[[Loss, Start | None], Solution]
 
 MAX_STEPS = 150
 _GAP = 1e-3  # of the tolerance: the objective is flat, so the coefficients need a gap well below it
-_FIRST_BARRIER, _LEAST_BARRIER = 0.1, 1e-10  # of a typical residual
+_FIRST_BARRIER = 0.1  # of a typical residual
+_LEAST_BARRIER = 1e-10
 _TO_BOUNDARY = 0.995
 _LEAST_CENTRING = 0.03  # the factor on the barrier after a full step
 _SOFTNESS = 1e-5  # of the residuals' scale. It bounds the weights, and since it is proximal it moves no optimum
@@ -42,23 +43,23 @@ class _ExactPoint(RowPoint):
 
 @dataclass(frozen=True)
 class _Squares:
-    """``sum_i pull_i (centre_i - f_i) + stiffness_i (centre_i - f_i)^2 / 2``, up to a constant."""
+    """``sum_i tangent_i (centre_i - f_i) + stiffness_i (centre_i - f_i)^2 / 2``, up to a constant."""
 
     centre: Array
-    pull: Array
+    tangent: Array
     stiffness: Array
     constant: float
     magnitude: float
 
     def at(self, predictor: Array) -> RowPoint:
         move = self.centre - predictor
-        slope = self.pull + self.stiffness * move
-        value = self.constant + float((self.pull + slope) @ move) / 2
+        slope = self.tangent + self.stiffness * move
+        value = self.constant + float((self.tangent + slope) @ move) / 2
         return _ExactPoint(value, -slope, self.magnitude, self.stiffness)
 
 
 class _Kinks:
-    """Each residual as ``parts[0] - parts[1]``, and the room from its slope up to and down to the loss's slopes."""
+    """Each residual as ``parts[0] - parts[1]``, and the slack from its slope up to and down to the loss's slopes."""
 
     def __init__(self, loss: Pinball, predictor: Array) -> None:
         self.loss = loss
@@ -70,16 +71,16 @@ class _Kinks:
         large = far + barrier
         small = barrier + barrier**2 / far
         self.parts = np.where(residuals > 0, [large, small], [small, large])
-        self.room = barrier / self.parts
+        self.slack = barrier / self.parts
         self.centring = 1.0
         self.softness = _SOFTNESS
 
     @property
     def slope(self) -> Array:
-        return np.asarray(self.loss.level - self.room[0])
+        return np.asarray(self.loss.level - self.slack[0])
 
     def barrier(self) -> float:
-        return float(self.shares @ (self.parts * self.room).mean(axis=0))
+        return float(self.shares @ (self.parts * self.slack).mean(axis=0))
 
     def is_spent(self) -> bool:
         return self.barrier() < _LEAST_BARRIER * self.loss.scale
@@ -87,21 +88,22 @@ class _Kinks:
     def squares(self, value: float) -> _Squares:
         """The loss whose minimiser is Newton's step toward the central path."""
         weights = self.loss.weights
-        self._wanted = self.centring * self.barrier() / self.room
-        self._ratios = self.parts / self.room
-        self._give = self._ratios.sum(axis=0) + self.loss.rounding + self.softness * self.loss.scale
+        self._wanted = self.centring * self.barrier() / self.slack
+        self._ratios = self.parts / self.slack
+        self._compliance = self._ratios.sum(axis=0) + self.loss.rounding + self.softness * self.loss.scale
         self._centre = self.loss.target - self._wanted[0] + self._wanted[1] - self.loss.rounding * self.slope
-        return _Squares(self._centre, weights * self.slope, weights / self._give, value, norm(weights))
+        return _Squares(self._centre, weights * self.slope, weights / self._compliance, value, norm(weights))
 
     def advance(self, predictor: Array) -> Array:
         """Step toward the minimiser of `squares`, as far as stays inside. Returns the slopes of the whole step."""
-        change = (self._centre - predictor) / self._give * (self.shares > 0)
+        change = (self._centre - predictor) / self._compliance * (self.shares > 0)
         slope = self.slope + change
-        rooms = np.array([-change, change])
-        parts = (self._wanted - self.parts - self._ratios * rooms) * (self.shares > 0)
-        steepest = max((-parts / self.parts).max(), (-rooms / self.room).max())
+        slacks = np.array([-change, change])
+        parts = (self._wanted - self.parts - self._ratios * slacks) * (self.shares > 0)
+        steepest = max((-parts / self.parts).max(), (-slacks / self.slack).max())
         length = _TO_BOUNDARY / max(steepest, _TO_BOUNDARY)
-        self.parts, self.room = self.parts + length * parts, self.room + length * rooms
+        self.parts = self.parts + length * parts
+        self.slack = self.slack + length * slacks
         self.centring = max((1 - length) ** 2, _LEAST_CENTRING)
         return np.asarray(slope)
 
@@ -190,9 +192,9 @@ def _without_traces(inner: Solution, loss: Pinball, tol: float) -> Array:
     """
     if not inner.is_separable:
         return np.array(inner.coef)
-    reach = np.maximum(inner.block.norms, np.abs(inner.penalty.table[LINEAR]) / norm(loss.weights))
+    sizes = np.maximum(inner.block.norms, np.abs(inner.penalty.table[LINEAR]) / norm(loss.weights))
     group = inner.penalty.group
-    large = np.abs(inner.coef) * reach > _NEGLIGIBLE * loss.scale * loss.target.size**0.5
+    large = np.abs(inner.coef) * sizes > _NEGLIGIBLE * loss.scale * loss.target.size**0.5
     large[inner.penalty.free] = True
     coef = np.where(large | ((group >= 0) & np.isin(group, group[large])), inner.coef, 0.0)
     before, after = (loss.value(inner.block.times(c)) + inner.penalty.value(c) for c in (inner.coef, coef))

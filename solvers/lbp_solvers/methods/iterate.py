@@ -98,7 +98,8 @@ class Solution:
 
     def _root_on_face(self, face: Face, support: Array, block: Block, exact: bool) -> Array:
         tangent = face.tangent(support)
-        tangent, hessian = tangent[support], face.curvature(tangent)
+        hessian = face.curvature(tangent)
+        tangent = tangent[support]
         by_rows = isinstance(self.point, RowPoint)
         if by_rows and np.array_equal(face.hessian.rows, self.point.diagonal):  # as under least squares
             hessian += tangent.T @ (face.hessian.matrix[support][:, support] @ tangent)
@@ -177,11 +178,13 @@ class Iterate:
         self.index = index
         self.coef = coef
         self.latest = None
-        self.block, self.penalty = self.design.columns(index), self.whole_penalty.take(index)
+        self.block = self.design.columns(index)
+        self.penalty = self.whole_penalty.take(index)
 
     def place(self, coef: Array) -> None:
         """Go to these coefficients on the working set."""
-        self.coef, self.predictor = coef, self.block.times(coef)
+        self.coef = coef
+        self.predictor = self.block.times(coef)
         self.point = self.loss.at(self.predictor)
 
     def gradient(self) -> Array:

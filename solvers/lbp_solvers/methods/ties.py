@@ -11,7 +11,7 @@ from lbp_solvers.losses.base import n_tied
 from lbp_solvers.methods.iterate import Solution
 from lbp_solvers.penalties import LINEAR, RIDGE
 
-_TIED = -1e-5  # a zero coefficient with less room than this could enter at no cost
+_TIED = -1e-5  # a zero coefficient with less slack than this could enter at no cost
 _MOST_TIED = 1000
 _DEPENDENT = 1e-10  # a squared pivot this small beside the largest
 _TRACE = 1e-7  # of the largest coefficient: what rounding leaves in a column that is tied but not needed
@@ -32,21 +32,21 @@ def earliest_optimum(solution: Solution) -> Solution:
     near = design.violators(point, penalty, solution.index, solution.coef, _MOST_TIED, -1.0).columns
     index = np.union1d(solution.index, near)
     block = design.columns(index)
-    own = penalty.take(index)
+    on_index = penalty.take(index)
     coef = np.zeros(index.size)
     coef[index.searchsorted(solution.index)] = solution.coef
     gradient = block.correlate(point.gradient)
-    free = np.isin(np.arange(index.size), own.free)
-    tied = np.flatnonzero(own.optimality(gradient, coef, block.norms * point.magnitude).scores > _TIED)
+    free = np.isin(np.arange(index.size), on_index.free)
+    tied = np.flatnonzero(on_index.optimality(gradient, coef, block.norms * point.magnitude).scores > _TIED)
     if (count := n_tied(solution.loss)) > 1:  # an unpenalised column could move without end in all predictors at once
         tied = tied[~free[tied] | (index[tied] % count > 0)]
-    signs = np.where(free, 0.0, -np.sign(gradient + own.table[LINEAR]))
+    signs = np.where(free, 0.0, -np.sign(gradient + on_index.table[LINEAR]))
     if tied.size:
         coef[tied] = _cheapest(point.curvature(design.columns(index[tied])), coef[tied], signs[tied])
     coef[~free & (np.abs(coef) < _TRACE * np.abs(coef[~free]).max(initial=0.0))] = 0.0
     if np.array_equal(index[coef != 0], solution.index[solution.coef != 0]):
         return solution
-    return replace(solution, index=index, coef=coef, block=block, penalty=own, curvature=None)
+    return replace(solution, index=index, coef=coef, block=block, penalty=on_index, curvature=None)
 
 
 def _cheapest(gram: Array, coef: Array, signs: Array) -> Array:

@@ -185,7 +185,7 @@ class ConeStep(Step):
         return False
 
     def _residual_inside(self) -> float:
-        """The working set's KKT residual. A column without data is judged beside the largest pull on any."""
+        """The working set's KKT residual. A column without data is judged beside the largest gradient of any."""
         state = self.state
         tilted = self._tilted().take(self.state.index)
         noise = state.noise()

@@ -16,13 +16,18 @@ from lbp_solvers.subproblems.coordinates import affordable_sweeps, descend
 from lbp_solvers.subproblems.groups import solve_group_quadratic
 
 _MOST_STALLS = 12  # steps without a gain; rounding has then taken over
-_FEWEST_ADDED, _FEWEST_ADDED_IN_GROUPS = 40, 200  # columns a round; groups enter whole, so they need more room
-_MILD, _SEVERE = 0.1, 0.5  # violations outside the working set, as shares of a column's lambda
+_FEWEST_ADDED = 40  # columns a round
+_FEWEST_ADDED_IN_GROUPS = 200  # since groups enter whole
+_MILD = 0.1  # a violation outside the working set, as a share of its column's lambda
+_SEVERE = 0.5  # likewise
 _ABOUT_TO_ENTER = -0.005  # an idle column with a higher score is worth keeping
 _LATE = 30  # iterations, after which dropping idle columns risks a cycle
-_FAST, _NEAR = 0.1, 0.05  # an old Hessian will do while residuals fall by the first and are below the second
-_STALE_CHANGE, _STALE_AGE = 0.1, 16  # of any row's curvature, and in iterations
-_FIRST_RAY, _RAY_EVERY = 10, 5  # iterations at which unboundedness is tested, which costs four evaluations
+_FAST = 0.1  # an old Hessian will do while each residual is this share of the last
+_NEAR = 0.05  # and is below this
+_STALE_CHANGE = 0.1  # of any row's curvature, after which the Hessian is formed again
+_STALE_AGE = 16  # iterations, after which it is in any case
+_FIRST_RAY = 10  # the iteration from which unboundedness is tested, which costs four evaluations of the loss
+_RAY_EVERY = 5
 _FEWEST_SWEPT = 100  # columns; a smaller Gram matrix costs next to nothing
 _RETRY = 3  # growth of the working set after which coordinate descent gets another try
 _FORCING = 0.03  # share of the residual that a step by coordinate descent may leave
@@ -131,7 +136,8 @@ class NewtonStep(Step):
             self.secant = None
         if self.secant:
             _bfgs_update(self.gram, *self.secant, state.coef, slope)
-        self.secant, self.previous_residual = (state.coef, slope), self.residual
+        self.secant = state.coef, slope
+        self.previous_residual = self.residual
         return self.gram
 
     def _is_stale(self) -> bool:

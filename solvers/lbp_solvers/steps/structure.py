@@ -159,7 +159,8 @@ class StructureStep(Step):
         entries, columns, factors = composite.selecting()
         for span in composite.spans:
             waiting = np.flatnonzero((span.start <= entries) & (entries < span.stop) & (outside[columns] > 0))
-            dual[entries[waiting]], offered = 0.0, np.zeros(dual.size, dtype=bool)
+            dual[entries[waiting]] = 0.0
+            offered = np.zeros(dual.size, dtype=bool)
             while waiting.size:
                 turn = waiting[np.unique(columns[waiting], return_index=True)[1]]
                 dual[entries[turn]] = -(slope + affine.backward @ dual)[columns[turn]] / factors[turn]

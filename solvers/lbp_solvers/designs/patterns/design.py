@@ -21,7 +21,8 @@ from lbp_solvers.subproblems.active_set import TIE
 _POOL_SIZE = 1000
 _MOST_UNPENALISED = 5000
 _NEAR = 0.25  # of a residual's l1 norm: the bounds from one that is further away would prune nothing
-_MOST_MEMORIES, _MOST_REMEMBERED = 20, 40_000_000  # passes, and their bounds in all
+_MOST_MEMORIES = 20  # passes whose bounds are kept
+_MOST_REMEMBERED = 40_000_000  # of those bounds, in all
 
 
 class _Pool(NamedTuple):
@@ -114,10 +115,12 @@ class PatternDesign(Design):
             longer = np.concatenate([*numbers, *listed])
             old = self._pool
             self._pool = self._candidates(np.unique(longer[longer >= self._edges[1]]))
-            suspects = np.concatenate([*(own[h.scores > 1] for own, h in zip(numbers, hits, strict=True)), *listed])
+            suspects = np.concatenate(
+                [*(columns[h.scores > 1] for columns, h in zip(numbers, hits, strict=True)), *listed]
+            )
             if not np.isin(suspects[suspects >= self._edges[1]], old.columns).all():  # those have just been cleared
                 found = self._best(point, penalty, index, limit)
-            if max(own.cut for own in hits) <= 1:
+            if max(h.cut for h in hits) <= 1:
                 break
             capacity *= 8  # the buffer held only false alarms
         return found
@@ -132,8 +135,8 @@ class PatternDesign(Design):
             request = request._replace(memory=kept.pop(int(np.argmin(distances))))
         hits = self._dispatch(request)
         if hits.bounds.size:
-            room = min(_MOST_MEMORIES, _MOST_REMEMBERED // hits.bounds.size)
-            self._memories = [Memory(residual, hits.bounds), *kept][: max(room, 1)]
+            n_kept = min(_MOST_MEMORIES, _MOST_REMEMBERED // hits.bounds.size)
+            self._memories = [Memory(residual, hits.bounds), *kept][: max(n_kept, 1)]
         return hits._replace(patterns=self.factors.with_stand_ins(hits.patterns))
 
     def _dispatch(self, request: Request) -> Hits:
@@ -147,8 +150,8 @@ class PatternDesign(Design):
     def _gradient(self, pool: _Pool, point: Point) -> Array:
         gradient = np.empty(pool.columns.size)
         for m, row in enumerate(self._multipliers):
-            own = pool.multipliers == m if self._width > 1 else slice(None)
-            gradient[own] = bit_sums(pool.bits[own], point.gradient * row)
+            members = pool.multipliers == m if self._width > 1 else slice(None)
+            gradient[members] = bit_sums(pool.bits[members], point.gradient * row)
         return gradient
 
     def _best(self, point: Point, penalty: Penalty | RunPenalty, index: Array, limit: int) -> Violators:
