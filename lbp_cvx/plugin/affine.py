@@ -1,4 +1,4 @@
-"""Reads an affine expression as ``sum of picks and products + offset``. Matrices are flat, row after row."""
+"""Reads an affine expression as a sum of `Pick` and `Product` parts, plus an offset. Matrices are flat, row by row."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -71,15 +71,19 @@ class Product:
 
 @dataclass(frozen=True)
 class Affine:
+    """A vector of ``size`` entries: the sum of the ``parts`` and the ``offset``."""
+
     size: int
     parts: tuple[Pick | Product, ...]
     offset: Value
 
     def single_pick(self) -> Pick | None:
+        """The only part if that is a `Pick`, and otherwise None."""
         part = self.parts[0] if len(self.parts) == 1 else None
         return part if isinstance(part, Pick) else None
 
     def has_data(self) -> bool:
+        """Whether a part multiplies its variable by a matrix."""
         return any(isinstance(part, Product) for part in self.parts)
 
     def flat(self) -> "Affine":
@@ -87,6 +91,7 @@ class Affine:
 
 
 def has_attributes(variable: cp.Variable, *, besides: tuple[str, ...] = ()) -> bool:
+    """Whether the variable is declared ``nonneg``, ``symmetric`` or the like, apart from those ``besides``."""
     return any(v is not None and v is not False for k, v in variable.attributes.items() if k not in besides)
 
 
@@ -99,7 +104,10 @@ def as_array(index: range | Array) -> Array:
 
 
 def sources(node: cp.Expression, position: int = 0) -> Array | None:
-    """For each entry of a node that moves or broadcasts an argument, the argument's entry; None if none moves."""
+    """For each entry of a node that reorders or broadcasts an argument, the entry of the argument that it holds.
+
+    None if every entry stays where it is.
+    """
     inner = node.args[position]
     moves = type(node) in REORDERINGS
     if inner.size == node.size and (not moves or (is_vector(inner) and is_vector(node))):
@@ -110,7 +118,7 @@ def sources(node: cp.Expression, position: int = 0) -> Array | None:
 
 
 def entries(expression: cp.Expression, inputs: Inputs) -> Value:
-    """A constant, flat; a scalar stays a scalar even when it is broadcast."""
+    """The entries of a constant expression, flat. A scalar stays a scalar even when it is broadcast."""
     if type(expression) in SAME_ENTRIES:
         return entries_in(expression, 0, inputs)
     if type(expression) is NEGATE:
@@ -244,7 +252,9 @@ def _placed(inner: Affine, rows: Array, size: int, padded: bool) -> Affine:
             index = np.full(size, part.index[0])
             index[rows] = as_array(part.index)
             return Pick(part.variable, index, lift(among_zeros, part.scale))
-        return replace(part, matrix=lift(lambda m: place() @ m if sparse.issparse(m) else among_zeros(m), _held(part)))
+        return replace(
+            part, matrix=lift(lambda m: place() @ m if sparse.issparse(m) else among_zeros(m), _explicit_matrix(part))
+        )
 
     if not padded:
         return apply(place(), size, inner)
@@ -253,7 +263,8 @@ def _placed(inner: Affine, rows: Array, size: int, padded: bool) -> Affine:
 
 
 def _read_design(node: cp.Expression, inputs: Inputs) -> Affine:
-    if not isinstance(variable := node.args[0], cp.Variable):
+    variable = node.args[0]
+    if not isinstance(variable, cp.Variable):
         raise Unreadable
     return Affine(node.size, (Product(variable, range(variable.size), node.design),), 0.0)
 
@@ -273,6 +284,7 @@ _READERS: dict[type, Callable[[cp.Expression, Inputs], Affine]] = {
 
 
 def picked(node: cp.Expression) -> range | Array:
+    """The flat positions in its argument that an indexing node takes."""
     inner = node.args[0]
     if type(node) is SLICE and inner.ndim == 1 and len(node.key) == 1:
         key = node.key[0]
@@ -289,7 +301,8 @@ def add(summands: list[Affine]) -> Affine:
     return Affine(summands[0].size, tuple(part for summand in summands for part in summand.parts), offset)
 
 
-def _held(part: Product) -> Value:
+def _explicit_matrix(part: Product) -> Value:
+    """The part's matrix. Raises `Unreadable` for a `Design`, whose rows cannot be scaled or picked."""
     if isinstance(part.matrix, Design):
         raise Unreadable
     return part.matrix
@@ -302,13 +315,14 @@ def _scale_rows(factor: Any, matrix: Any) -> Any:
 
 
 def scale(inner: Affine, factor: Value) -> Affine:
+    """``factor * inner``, entry by entry."""
     if any(isinstance(part, Product) and part.width > 1 for part in inner.parts):
         is_scalar = not isinstance(factor, Formula) and np.ndim(factor) == 0
         inner = inner if is_scalar else inner.flat()
     parts = tuple(
         replace(part, scale=times(factor, part.scale))
         if isinstance(part, Pick)
-        else replace(part, matrix=lift(_scale_rows, factor, _held(part)))
+        else replace(part, matrix=lift(_scale_rows, factor, _explicit_matrix(part)))
         for part in inner.parts
     )
     return Affine(inner.size, parts, times(factor, inner.offset))
@@ -320,8 +334,10 @@ def apply(matrix: Value, size: int, inner: Affine, width: int = 1) -> Affine:
     def through(part: Pick | Product) -> Product:
         whole = Product(part.variable, part.index, matrix, width)
         if isinstance(part, Product):
-            whole, part = (whole, part) if part.width == width else (whole.flat(), part.flat())
-            return replace(whole, matrix=lift(lambda outer, m: outer @ m, whole.matrix, _held(part)))
+            if part.width != width:
+                whole = whole.flat()
+                part = part.flat()
+            return replace(whole, matrix=lift(lambda outer, m: outer @ m, whole.matrix, _explicit_matrix(part)))
         if is_exactly(part.scale, 1.0):
             return whole
         whole = whole.flat()
@@ -333,17 +349,20 @@ def apply(matrix: Value, size: int, inner: Affine, width: int = 1) -> Affine:
     return Affine(size, tuple(map(through, inner.parts)), offset)
 
 
-def pull_back(matrix: Value, width: int, weight: Value, size: int) -> Value:
-    """The weights on a product's argument, from those on its ``size`` entries."""
+def weights_on_argument(matrix: Value, width: int, weight: Value, size: int) -> Value:
+    """``matrix' @ weight``: the weights on a product's argument, from those on its ``size`` entries."""
     return lift(lambda m, w: _flat(m.T @ np.broadcast_to(w, size).reshape(-1, width)), matrix, weight)
 
 
 def select(inner: Affine, rows: range | Array) -> Affine:
+    """``inner[rows]``."""
     key = slice(rows.start, rows.stop) if isinstance(rows, range) else rows
 
     def of(part: Pick | Product) -> Pick | Product:
         if isinstance(part, Product):
-            return replace(part, matrix=lift(lambda m: (m.tocsr() if sparse.issparse(m) else m)[key], _held(part)))
+            return replace(
+                part, matrix=lift(lambda m: (m.tocsr() if sparse.issparse(m) else m)[key], _explicit_matrix(part))
+            )
         if isinstance(part.index, range):
             index = part.index[key] if isinstance(key, slice) else part.index.start + key
             return Pick(part.variable, index, values_at(part.scale, key))

@@ -12,11 +12,14 @@ from lbp_cvx.plugin.affine import Affine, Pick, Product, as_array
 from lbp_cvx.plugin.values import Formula, Value, is_exactly, lift
 from lbp_solvers.arrays import Array
 
-# What is left of a straight line's second differences is rounding, and must not constrain it. It is this small beside:
-_CANCELLED, _BESIDE_COLUMN = 1e-9, 1e-14  # the numbers that were added, and the largest in its column
+# A sum such as a straight line's second differences leaves rounding errors, which must not constrain the line.
+# An entry counts as zero if it is below both of these shares:
+_CANCELLED = 1e-9  # of the numbers that were added
+_BESIDE_COLUMN = 1e-14  # of the largest such sum in its column
 
 
 def numbers_of(part: Pick | Product) -> Value:
+    """A pick's scale, or a product's matrix."""
     return part.scale if isinstance(part, Pick) else part.matrix
 
 
@@ -25,14 +28,17 @@ def _is_dense(part: Pick | Product) -> bool:
 
 
 def merged(side: Affine) -> Affine:
-    """The same flat expression, with one part for each variable that has a dense matrix among several."""
+    """The same flat expression, with a variable's parts added into one if any of them is a dense matrix."""
     by_variable: dict[int, list[Pick | Product]] = {}
     for part in side.parts:
         by_variable.setdefault(part.variable.id, []).append(part)
     parts: list[Pick | Product] = []
-    for own in by_variable.values():
-        dense = len(own) > 1 and any(isinstance(getattr(part, "matrix", None), np.ndarray) for part in own)
-        parts += [_block(side.size, own)] if dense else own
+    for alike in by_variable.values():
+        dense = len(alike) > 1 and any(isinstance(getattr(part, "matrix", None), np.ndarray) for part in alike)
+        if dense:
+            parts.append(_block(side.size, alike))
+        else:
+            parts.extend(alike)
     return replace(side, parts=tuple(parts))
 
 
@@ -61,7 +67,7 @@ def _added(shape: tuple[int, int], places: list[tuple[Array, bool]], *numbers: A
 
 
 def shortened(side: Affine) -> Affine:
-    """An expression of the same Euclidean length, by a triangular factor if it has more entries than it needs."""
+    """An expression with the same Euclidean norm and fewer entries, by a QR factorisation; or else ``side``."""
     flat = merged(side.flat()) if all(map(_is_plain, side.parts)) else side
     edges = np.cumsum([0, *(len(part.index) for part in flat.parts)])
     if not flat.parts or not all(map(_is_dense, flat.parts)) or side.size <= edges[-1] + 1:
@@ -70,7 +76,9 @@ def shortened(side: Affine) -> Affine:
 
     def triangle(offset: Any, *matrices: Any) -> Array:
         dense = [matrix.toarray() if sparse.issparse(matrix) else matrix for matrix in matrices]
-        whole = np.column_stack(dense + [np.zeros(side.size) + offset] * shifted)
+        if shifted:
+            dense.append(np.zeros(side.size) + offset)
+        whole = np.column_stack(dense)
         return np.triu(dgeqrf(whole)[0][: whole.shape[1]])
 
     factor = lift(triangle, side.offset, *map(numbers_of, flat.parts))

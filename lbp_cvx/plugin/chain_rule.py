@@ -12,7 +12,7 @@ from scipy.special import expit, softmax
 from lbp_cvx.plugin import affine, internals
 from lbp_cvx.plugin.affine import Unreadable
 from lbp_cvx.plugin.internals import KnownLoss
-from lbp_cvx.plugin.parameters import dense
+from lbp_cvx.plugin.values import dense
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.losses.explicit import Derivatives
@@ -62,6 +62,7 @@ def forward(node: cp.Expression, variable: cp.Variable, values: LeafValues) -> D
 
 
 def _forward(node: Any, variable: cp.Variable, values: LeafValues) -> tuple[Array, tuple[Array, Array] | None]:
+    """The node's value, and its first two derivatives or None if it does not depend on the variable."""
     if not node.args:
         value = internals.value_at(node, values)
         return value, (np.ones(node.shape), np.zeros(node.shape)) if node is variable else None
@@ -75,9 +76,9 @@ def _forward(node: Any, variable: cp.Variable, values: LeafValues) -> tuple[Arra
     if type(node) in _SLOPES:
         return value, _chained(*_SLOPES[type(node)](node, arguments[0]), slopes[0])
     if type(node) in _PRODUCTS and not all(slopes):
-        moved = [own or (argument, argument) for argument, own in zip(arguments, slopes, strict=True)]
+        moved = [slope or (argument, argument) for argument, slope in zip(arguments, slopes, strict=True)]
     else:
-        moved = [own or (0 * argument, 0 * argument) for argument, own in zip(arguments, slopes, strict=True)]
+        moved = [slope or (0 * argument, 0 * argument) for argument, slope in zip(arguments, slopes, strict=True)]
     firsts, seconds = map(list, zip(*moved, strict=True))
     if node.is_atom_affine() or (type(node) in _PRODUCTS and not all(slopes)):
         return value, (node.numeric(firsts), node.numeric(seconds))
@@ -88,22 +89,26 @@ def _forward(node: Any, variable: cp.Variable, values: LeafValues) -> tuple[Arra
 
 
 def bounded_powers(node: Any) -> list[Any]:
-    """The powers that bound a variable. CVXPY defines all but the 2nd, 4th, 8th and so on only from zero up.
+    """The powers in the expression that restrict their argument to be nonnegative.
 
-    Unlike a logarithm's bound, theirs does not show in their values.
+    CVXPY defines all but the 2nd, 4th, 8th and so on only from zero up. Unlike a logarithm's bound, theirs does not
+    show in their values.
     """
     found = [power for argument in node.args for power in bounded_powers(argument)]
     if type(node) is not _POWER or node.is_constant() or node.args[0].is_nonneg() or node.p.parameters():
         return found
-    return found + [node] * bool(node.p.value > 1 and len(node.domain) > len(node.args[0].domain))
+    if node.p.value > 1 and len(node.domain) > len(node.args[0].domain):
+        found.append(node)
+    return found
 
 
 def _chained(first: Any, second: Any, inner: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The chain rule: a composition's first two derivatives, from the outer function's and the inner one's."""
     return first * inner[0], second * inner[0] ** 2 + first * inner[1]
 
 
 def _reduced(node: Any, value: Array, x: Array, first: Array, second: Array) -> tuple[Array, Array]:
-    """For a Euclidean norm or a log of a sum of exponentials, along an axis."""
+    """The first two derivatives of a Euclidean norm or a log-sum-exp along an axis, from its argument's."""
     total = partial(np.sum, axis=getattr(node, "axis", None), keepdims=getattr(node, "keepdims", False))
     if type(node) in _NORMS and node.p == 2:
         slope = total(x * first) / value
@@ -116,7 +121,7 @@ def _reduced(node: Any, value: Array, x: Array, first: Array, second: Array) -> 
 
 
 def in_response(rows: Callable[[Array, Array], Derivatives], y: Array, f: Array) -> Array:
-    """How each row's value, gradient and curvature change with its own ``y``."""
+    """The derivatives of each row's value, gradient and curvature in its ``y``, by central differences."""
     step = _STEP * (np.abs(y - f).mean() or 1.0)
     return np.asarray((np.array(rows(y + step, f)) - np.array(rows(y - step, f))) / (2 * step))
 
@@ -139,7 +144,8 @@ class Tape:
 
     def _evaluated(self, node: Any) -> tuple[Any, bool]:
         """The value, and whether it depends on a wanted leaf."""
-        if id(node := self._defined(node)) not in self._seen:
+        node = self._defined(node)
+        if id(node) not in self._seen:
             if node.args:
                 arguments, wanted = zip(*map(self._evaluated, node.args), strict=True)
                 self._seen[id(node)] = node.numeric(list(arguments)), any(wanted)
@@ -155,7 +161,8 @@ class Tape:
 
         Raises `Unreadable` at an atom whose derivative is not known.
         """
-        if not self._evaluated(node := self._defined(node))[1]:
+        node = self._defined(node)
+        if not self._evaluated(node)[1]:
             return
         gradient = _summed_to(gradient, node.shape)
         if not node.args:
@@ -164,7 +171,7 @@ class Tape:
         arguments = list(map(self.value, node.args))
         for k, argument in enumerate(node.args):
             if self._evaluated(argument)[1]:
-                self.backward(argument, _pulled(node, k, arguments, gradient))
+                self.backward(argument, _argument_gradient(node, k, arguments, gradient))
 
 
 def _summed_to(gradient: Any, shape: tuple[int, ...]) -> Array:
@@ -177,29 +184,31 @@ def _summed_to(gradient: Any, shape: tuple[int, ...]) -> Array:
     return np.asarray(gradient.sum(axis=tuple(k for k, size in enumerate(shape) if size == 1), keepdims=True))
 
 
-def _pulled(node: Any, k: int, arguments: list[Any], gradient: Array) -> Any:
+def _argument_gradient(node: Any, k: int, arguments: list[Any], gradient: Array) -> Any:
     """The gradient in the node's ``k``-th argument. The usual atoms are quicker here than through CVXPY's Jacobians."""
     kind = type(node)
-    own = arguments[k]
+    argument = arguments[k]
     if kind is affine.ADD or kind in affine.BROADCASTS or (kind is affine.SUM and node.size == 1):
         return gradient
-    if kind in _PRODUCTS or kind is affine.NEGATE:
-        return -gradient if kind is affine.NEGATE else _through_product(kind, k, arguments, gradient)
+    if kind is affine.NEGATE:
+        return -gradient
+    if kind in _PRODUCTS:
+        return _through_product(kind, k, arguments, gradient)
     if kind in _SLOPES:
-        return gradient * _SLOPES[kind](node, own)[0]
+        return gradient * _SLOPES[kind](node, argument)[0]
     if kind in (affine.SLICE, affine.GATHER):
-        return np.bincount(affine.as_array(affine.picked(node)), gradient.ravel(), np.size(own))
+        return np.bincount(affine.as_array(affine.picked(node)), gradient.ravel(), np.size(argument))
     if isinstance(node, internals.DesignProduct):
         return cast(EnumerableDesign, node.design).correlate(gradient)
     if isinstance(node, KnownLoss) and node.rule.rows and k:
-        return gradient * in_response(node.rule.rows, own, arguments[0])[0]
+        return gradient * in_response(node.rule.rows, argument, arguments[0])[0]
     if node.is_atom_affine() or (isinstance(node, KnownLoss) and not k):
         return _through_jacobian(node, k, arguments, gradient)
     return _through_convex(node, k, arguments, gradient)
 
 
 def _through_convex(node: Any, k: int, arguments: list[Any], gradient: Array) -> Any:
-    """For the atoms of the known losses and the separable penalties that take several numbers at a time."""
+    """`_argument_gradient` for the convex atoms that take several numbers at a time, such as norms."""
     kind = type(node)
     x = dense(arguments[0])
     value = node.numeric(arguments)
@@ -227,11 +236,11 @@ def _through_convex(node: Any, k: int, arguments: list[Any], gradient: Array) ->
 
 
 def _through_product(kind: type, k: int, arguments: list[Any], gradient: Array) -> Any:
-    own = arguments[k]
+    argument = arguments[k]
     other = arguments[1 - k]
     if kind is affine.DIVIDE:
-        return -gradient * other / own**2 if k else gradient / other
-    if kind is affine.MULTIPLY or not (np.ndim(own) and np.ndim(other)):
+        return -gradient * other / argument**2 if k else gradient / other
+    if kind is affine.MULTIPLY or not (np.ndim(argument) and np.ndim(other)):
         return gradient * dense(other)
     left, right = (
         array if array.ndim == 2 else array.reshape(shape)
@@ -242,8 +251,8 @@ def _through_product(kind: type, k: int, arguments: list[Any], gradient: Array) 
 
 
 def _through_jacobian(node: Any, k: int, arguments: list[Any], gradient: Array) -> Any:
-    """CVXPY differentiates in variables alone, so the atom is put on some."""
+    """`_argument_gradient` from CVXPY's Jacobian. That needs a variable, so one stands in for the argument."""
     stand_ins = [cp.Variable(a.shape) if j == k else cp.Constant(arguments[j]) for j, a in enumerate(node.args)]
     jacobian = internals.jacobians(node.copy(stand_ins), list(map(dense, arguments)))[k]
-    pulled = jacobian * gradient if np.ndim(jacobian) == 0 else jacobian @ gradient.ravel(order="F")
-    return np.asarray(pulled).reshape(node.args[k].shape, order="F")
+    product = jacobian * gradient if np.ndim(jacobian) == 0 else jacobian @ gradient.ravel(order="F")
+    return np.asarray(product).reshape(node.args[k].shape, order="F")

@@ -23,7 +23,10 @@ from lbp_solvers.structured.composite import AffineMap, Composite
 
 
 class CompositeReader:
-    """``separable`` is the penalty that has been taken already. Its l1 norm joins the atoms."""
+    """Reads penalties and constraints into ``composite``, a `Composite` that follows the Parameters.
+
+    ``separable`` is the penalty that has been read already. Its l1 norm joins the atoms.
+    """
 
     def __init__(self, predictor: Predictor, separable: Value, inputs: Inputs) -> None:
         self._predictor = predictor
@@ -58,7 +61,9 @@ class CompositeReader:
         kinds = list(dict.fromkeys(_kind(use) for use, _ in uses))
         uses.sort(key=lambda pair: kinds.index(_kind(pair[0])))
         starts = np.cumsum([0, *(use.argument.size for use, _ in uses)])
-        self._places = [(c, slice(*starts[k : k + 2])) for k, (_, c) in enumerate(uses) if isinstance(c, cp.Constraint)]
+        self._places = [
+            (piece, slice(*starts[k : k + 2])) for k, (_, piece) in enumerate(uses) if isinstance(piece, cp.Constraint)
+        ]
         blocks = [_triplets(use.argument, predictor) for use, _ in uses]
         atoms = [_joined(list(alike)) for _, alike in groupby((use for use, _ in uses), _kind)]
         whole = lift(partial(_stacked, starts, predictor.size), *blocks)
@@ -85,8 +90,8 @@ class CompositeReader:
         """The constraints' duals, from that of all the atoms' entries."""
         found: dict[int, Any] = {}
         for constraint, span in self._places:
-            own = dual[span] if dual[span].size == constraint.size else dual[span].sum()
-            found[constraint.id] = found.get(constraint.id, 0.0) + own.reshape(constraint.shape)
+            part = dual[span] if dual[span].size == constraint.size else dual[span].sum()
+            found[constraint.id] = found.get(constraint.id, 0.0) + part.reshape(constraint.shape)
         return found
 
 
@@ -95,7 +100,10 @@ def _kind(use: Use) -> tuple[type, tuple[int, ...]]:
 
 
 def _constraint(side: Affine, below: float) -> Use:
-    """``side <= 0``, where a negative entry has the slope ``below``. An infinite bound is no constraint."""
+    """``side <= 0`` if ``below``, the slope of a negative entry, is zero; ``side == 0`` if it is infinite.
+
+    An inequality with an infinite bound is no constraint.
+    """
     bounded = lift(lambda offset: (offset != -np.inf) | bool(below), side.offset)
     offset = lift(np.where, bounded, side.offset, 0.0)
     weights = per_run(side.size, lift(np.where, bounded, np.inf, 0.0), below)
@@ -103,6 +111,7 @@ def _constraint(side: Affine, below: float) -> Use:
 
 
 def _attribute_sides(whole: Affine) -> list[Affine]:
+    """The expressions that a variable's sign and bounds keep at or below zero."""
     variable = whole.parts[0].variable
     limits = [(sign, 0.0) for sign, name in ((-1.0, "nonneg"), (1.0, "nonpos")) if variable.attributes[name]]
     limits += zip((-1.0, 1.0), variable.bounds or (), strict=False)
@@ -116,6 +125,7 @@ def _attribute_sides(whole: Affine) -> list[Affine]:
 
 
 def _joined(uses: list[Use]) -> Value:
+    """One atom for all these uses, which are of one kind."""
     atom, shape = _kind(uses[0])
     sizes = np.concatenate([np.full(use.argument.size // use.width, use.width) for use in uses])
 
@@ -142,8 +152,8 @@ def _triplets(side: Affine, predictor: Predictor) -> Value:
                 stored = number.tocoo()
                 pieces.append((stored.row, columns[stored.col], stored.data))
             else:
-                rows, own = np.nonzero(number)
-                pieces.append((rows, columns[own], number[rows, own]))
+                rows, used = np.nonzero(number)
+                pieces.append((rows, columns[used], number[rows, used]))
         return *map(np.concatenate, zip(*pieces, strict=True)), np.zeros(side.size) + offset
 
     return lift(build, side.offset, *map(numbers_of, side.parts))

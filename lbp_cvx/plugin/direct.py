@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from lbp_cvx.plugin.affine import Affine, Pick, pull_back
+from lbp_cvx.plugin.affine import Affine, Pick, weights_on_argument
 from lbp_cvx.plugin.internals import LossRule
-from lbp_cvx.plugin.parameters import can_be_lambda
 from lbp_cvx.plugin.predictor import Predictor, known_loss, require_finite
 from lbp_cvx.plugin.summands import Kind, Summand
-from lbp_cvx.plugin.values import Formula, Inputs, Value, is_exactly, lift
+from lbp_cvx.plugin.values import Formula, Inputs, Value, can_be_lambda, is_exactly, lift
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.composite import Chained, Narrowing
@@ -30,9 +29,10 @@ _SMOOTHING = 0.2  # of a typical residual: the width of the smooth loss that sta
 
 @dataclass(frozen=True)
 class Rows:
-    """A loss's numbers, one of each for each entry of the predictor. From ``n_own`` on, the entries are squared.
+    """A loss's numbers, one of each for each entry of the predictor.
 
-    ``level`` is the slope of a kink's rising side over the change of slope.
+    The first ``n_data`` entries have the loss of this ``kind``. The others come from quadratic forms, and are squared.
+    ``bend`` is Huber's threshold, and ``level`` is the slope of a kink's rising side over the change of slope.
     """
 
     kind: Kind
@@ -41,7 +41,7 @@ class Rows:
     bend: Array
     level: Array
     width: int
-    n_own: int
+    n_data: int
 
     def loss(self) -> Loss:
         if self.kind == "norm":
@@ -56,25 +56,26 @@ class Rows:
         return Narrowing.down_to(self.bend.min(), self._typical(), lambda bend: self._huber(self.bend.clip(bend)))
 
     def _typical(self) -> float:
-        """The size of a residual before anything but the level is fitted."""
-        shift = self.shift[: self.n_own]
+        """The typical size of a residual when only a constant is fitted."""
+        shift = self.shift[: self.n_data]
         return float(np.median(np.abs(shift - np.median(shift))) or np.abs(shift).mean() or 1.0)
 
     def _huber(self, bend: Array) -> RowLoss | Chained:
-        """Huber's loss with its straight ends as they are, and its bend this wide."""
-        own = np.arange(bend.size) < self.n_own
+        """Huber's loss with the threshold ``bend``, scaled so that its straight ends keep their slope."""
+        is_data = np.arange(bend.size) < self.n_data
         bend = np.where(bend > 0, bend, 1.0)
-        return self._smooth(self.weight * np.where(own, self.bend * bend, 1.0), np.where(own, 1 / bend, 1.0))
+        return self._smooth(self.weight * np.where(is_data, self.bend * bend, 1.0), np.where(is_data, 1 / bend, 1.0))
 
     def _smooth(self, weight: Array, scale: Array) -> RowLoss | Chained:
         def part(kind: Any, rows: slice) -> RowLoss:
             return RowLoss(kind, weight[rows], scale[rows], (scale * self.shift)[rows], 0 * scale[rows])
 
-        if self.n_own == weight.size or self.kind == "square":
+        if self.n_data == weight.size or self.kind == "square":
             return part(self.kind, slice(None))
-        return Chained(part(self.kind, slice(self.n_own)), part("square", slice(self.n_own, None)), self.n_own)
+        return Chained(part(self.kind, slice(self.n_data)), part("square", slice(self.n_data, None)), self.n_data)
 
     def _pinball(self) -> Loss:
+        """The loss with kinks, which carries a logistic approximation of itself to start from."""
         weight = self.weight / self.level
         scale = self._typical()
         width = _SMOOTHING * scale
@@ -110,15 +111,16 @@ class DirectLoss:
         self.loss = lift(partial(_known, self.rule), self.y, self.rows)
 
     def linear_terms(self) -> Iterator[Summand]:
-        """What the hinges have besides their kinks."""
+        """The linear and constant terms that the hinges add to their kinks."""
         for term in self.terms:
-            if (rest := term.rest) is None:
+            rest = term.rest
+            if rest is None:
                 continue
             yield replace(term, kind="constant", argument=replace(rest, parts=()))
             for part in rest.parts:
                 weight = term.weight
                 if not isinstance(part, Pick):
-                    weight = pull_back(part.matrix, part.width, weight, rest.size)
+                    weight = weights_on_argument(part.matrix, part.width, weight, rest.size)
                     part = Pick(part.variable, part.index, 1.0)
                 yield replace(term, kind="linear", weight=weight, argument=Affine(len(part.index), (part,), 0.0))
 
@@ -134,13 +136,13 @@ def _stack(terms: list[Summand], *numbers: Any) -> Rows:
         weight = np.repeat(weight, term.width) if np.size(weight) > 1 else weight
         level = 0.5 if term.kind == "abs" else 1.0
         columns.append([np.broadcast_to(number, term.argument.size) for number in (weight, shift, bend, level)])
-    n_own = sum(term.argument.size for term in terms if term.kind != "quadratic")
+    n_data = sum(term.argument.size for term in terms if term.kind != "quadratic")
     weights, shifts, bends, levels = (np.concatenate(pieces, dtype=float) for pieces in zip(*columns, strict=True))
-    return Rows(terms[0].kind, weights, shifts, bends, levels, terms[0].width, n_own)
+    return Rows(terms[0].kind, weights, shifts, bends, levels, terms[0].width, n_data)
 
 
 def has_response(term: Summand) -> bool:
-    """A likelihood keeps its response in a linear term, and any other loss inside its argument."""
+    """Whether the term can hold a response: a likelihood has it in a linear term, others as an offset."""
     return term.kind in ("known", "logistic", "exp", "softmax") or not is_exactly(term.argument.offset, 0.0)
 
 
@@ -157,6 +159,7 @@ def _could_be_loss(term: Summand) -> bool:
 
 
 def _joins(term: Summand, main: Summand) -> bool:
+    """Whether the term is the ``main`` loss, or the same loss on other rows."""
     if term is main or main.kind == "norm":
         return term is main
     if term.kind == main.kind == "known":
@@ -165,7 +168,7 @@ def _joins(term: Summand, main: Summand) -> bool:
 
 
 def _is_stratum(term: Summand, main: Summand) -> bool:
-    """Whether two of our own atoms are one loss on different rows. One without row weights needs equal weights."""
+    """Whether two `KnownLoss` terms are one loss on different rows. Without row weights, theirs must be equal."""
     rule = main.node.rule
     other = term.node.rule
     if rule.rows:
@@ -175,9 +178,10 @@ def _is_stratum(term: Summand, main: Summand) -> bool:
 
 
 def direct_loss(terms: list[Summand], inputs: Inputs) -> DirectLoss | None:
-    """The loss among the terms, if there is one.
+    """The loss among the terms, or None.
 
-    A term with a response goes before one without, and so does one that no lambda weights, unless it has fewer rows.
+    Terms with a response are preferred. Next, a term that a lambda weights is taken for a penalty, unless it has more
+    rows than those that none weights. `_RANKS` and then the number of rows decide the rest.
     """
     possible = [term for term in terms if _could_be_loss(term)]
     candidates = [term for term in possible if term.argument.has_data()]

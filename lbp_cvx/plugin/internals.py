@@ -191,6 +191,7 @@ def overriding(callback: cp.CallbackParam, value: Any) -> Iterator[None]:
 
 
 def _expand(loss: KnownLoss, arguments: list[cp.Expression], **context: Any) -> tuple[cp.Expression, list[Any]]:
+    """Rewrite a `KnownLoss` in cones, for CVXPY's own solvers."""
     expression, constraints = loss.rule.expand(*arguments)
     conic = Dcp2Cone(**context).apply(cp.Problem(cp.Minimize(expression), constraints))[0]
     return conic.objective.expr, conic.constraints
@@ -224,7 +225,7 @@ def has_distinct_ids(pieces: list[Any]) -> bool:
 
 
 class Outcome:
-    """What a solve left in a problem, by position, so that it can be given to one that was declared alike."""
+    """A snapshot of what a solve left in a problem. It goes by position, so it also fits one declared alike."""
 
     def __init__(self, problem: cp.Problem) -> None:
         self._status = problem.status
@@ -238,6 +239,7 @@ class Outcome:
         self._dual = [deepcopy(constraint.dual_value) for constraint in problem.constraints]
 
     def restore(self, problem: cp.Problem) -> None:
+        """Give the problem the snapshot's status, value, variables, duals and statistics."""
         if self._status is None:
             problem._status = problem._value = problem._solution = problem._solver_stats = None
             return
@@ -328,10 +330,10 @@ def solve_quietly(
     problem: cp.Problem, solver: Any, *, warm_start: bool = True, verbose: bool = False, **options: Any
 ) -> None:
     """CVXPY's solve of a DCP problem, for a caller that reads the status and so needs no warning of inaccuracy."""
-    own = {name: options.pop(name) for name in (*COMPILING, *SWITCHES) if name in options}
-    compiling = {name: own[name] for name in COMPILING if name in own}
+    for_cvxpy = {name: options.pop(name) for name in (*COMPILING, *SWITCHES) if name in options}
+    compiling = {name: for_cvxpy[name] for name in COMPILING if name in for_cvxpy}
     data, chain, inverse = problem.get_problem_data(solver, verbose=verbose, solver_opts=options, **compiling)
-    result = chain.solve_via_data(problem, data, warm_start, own.get("solver_verbose", verbose), options)
+    result = chain.solve_via_data(problem, data, warm_start, for_cvxpy.get("solver_verbose", verbose), options)
     solution = chain.invert(result, inverse)
     if solution.status in cp.settings.ERROR:
         raise cp.error.SolverError(f"The solver {chain.solver.name()} failed. Try another solver.")

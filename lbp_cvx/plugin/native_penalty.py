@@ -18,7 +18,10 @@ _BOTH = slice(UP, DOWN + 1)
 
 
 class Bound(NamedTuple):
-    """``scale * coef[columns] <= limit``, with the constraint that says so; if ``two_sided``, for either sign."""
+    """``scale * coef[columns] <= limit``, or its absolute value if ``two_sided``.
+
+    ``constraint`` is the one that states it, or None for a variable's attribute.
+    """
 
     constraint: cp.Constraint | None
     columns: range | Array
@@ -27,6 +30,7 @@ class Bound(NamedTuple):
     two_sided: bool = False
 
     def is_sign(self) -> bool:
+        """Whether the bound only fixes the coefficients' signs."""
         return is_exactly(self.limit, 0.0) and not self.two_sided
 
 
@@ -52,7 +56,7 @@ class PenaltyBuilder:
         if not self.take_separable(term):
             raise ValueError("A linear part of the loss has a variable that the loss lacks.")
 
-    def _ours(self, pick: Pick | None) -> bool:
+    def _in_design(self, pick: Pick | None) -> bool:
         return pick is not None and pick.variable.id in self._predictor.starts
 
     def take_separable(self, term: Summand) -> bool:
@@ -63,7 +67,7 @@ class PenaltyBuilder:
         if term.kind == "constant":
             self.constant = plus(self.constant, total(times(weight, offset), term.argument.size))
             return True
-        if pick is None or not self._ours(pick):
+        if pick is None or not self._in_design(pick):
             return False
         columns = self._predictor.columns(pick)
         if term.kind == "abs" and is_exactly(offset, 0.0):
@@ -84,7 +88,12 @@ class PenaltyBuilder:
     def take_group(self, term: Summand) -> bool:
         """Euclidean norms of columns that are in no other group."""
         pick = term.argument.single_pick()
-        if term.kind != "norm" or pick is None or not self._ours(pick) or not is_exactly(term.argument.offset, 0.0):
+        if (
+            term.kind != "norm"
+            or pick is None
+            or not self._in_design(pick)
+            or not is_exactly(term.argument.offset, 0.0)
+        ):
             return False
         if not isinstance(self._predictor.design, Formula | EnumerableDesign):
             return False
@@ -117,7 +126,7 @@ class PenaltyBuilder:
         )
         side = read_affine(left.args[0] if two_sided else constraint.expr, self._inputs)
         pick = side.single_pick()
-        if pick is None or not self._ours(pick) or isinstance(pick.scale, Formula):
+        if pick is None or not self._in_design(pick) or isinstance(pick.scale, Formula):
             raise Unreadable
         repeated = not isinstance(pick.index, range) and np.unique(pick.index).size < pick.index.size
         if repeated or (two_sided and not is_exactly(side.offset, 0.0)):
@@ -188,9 +197,10 @@ class PenaltyBuilder:
 
 
 def _radii(weights: tuple[Any, ...], members: list[Array], n_groups: int) -> Array:
+    """Each group's radius, from the weight of the term that it came from."""
     if n_groups == len(members) and all(isinstance(weight, float) or not weight.ndim for weight in weights):
         return np.array(weights, dtype=float)
-    return np.concatenate([np.zeros(len(own)) + weight for weight, own in zip(weights, members, strict=True)])
+    return np.concatenate([np.zeros(len(groups)) + weight for weight, groups in zip(weights, members, strict=True)])
 
 
 def _box(size: int, bounds: list[Bound], *limits: Any) -> Array:
@@ -208,6 +218,7 @@ def _box(size: int, bounds: list[Bound], *limits: Any) -> Array:
 
 
 def _least(*lambdas: Any) -> float:
+    """The smallest positive lambda, or infinity."""
     return min((smallest_positive(np.array(value, dtype=float, ndmin=1).ravel()) for value in lambdas), default=np.inf)
 
 
@@ -216,6 +227,7 @@ def _is_finite(amount: Any) -> bool:
 
 
 def _fill(size: int, places: list[Any], amounts: tuple[Any, ...], least: float) -> Penalty:
+    """The penalty with each amount added at its place: a row of `Penalty.table`, and some columns."""
     penalty = Penalty.none(size)
     for (row, columns), amount in zip(places, amounts, strict=True):
         if isinstance(columns, range):
@@ -227,6 +239,7 @@ def _fill(size: int, places: list[Any], amounts: tuple[Any, ...], least: float) 
 
 
 def _run_penalty(size: int, places: list[Any], amounts: tuple[Any, ...], least: float) -> RunPenalty:
+    """As `_fill`, for scalar amounts on ranges of columns, without storing anything for each column."""
     edges = np.unique([0, size, *(edge for _, columns in places for edge in (columns.start, columns.stop))])
     runs = [(row, range(*edges.searchsorted([columns.start, columns.stop]))) for row, columns in places]
     return RunPenalty(edges, _fill(edges.size - 1, runs, amounts, least))

@@ -13,7 +13,7 @@ from lbp_cvx.plugin.summands import Summand
 from lbp_cvx.plugin.values import Inputs, Value, is_exactly, lift, plus, times
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import DenseDesign, Design, SparseDesign
-from lbp_solvers.designs.stacked import stacked
+from lbp_solvers.designs.combined import stacked
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.rowwise import RowLoss, RowSum
 
@@ -35,7 +35,10 @@ class Definition:
 
 
 class Predictor:
-    """The rows that the loss is a sum over, as a design times the stacked variables."""
+    """The linear predictor, as a ``design`` times the variables' entries one after another.
+
+    ``rows`` are its affine pieces, one below another. ``starts`` has each variable's first column, by id.
+    """
 
     def __init__(self, rows: list[Affine], definition: Definition | None = None) -> None:
         self.definition = definition
@@ -90,6 +93,10 @@ def _as_design(matrix: Any) -> Design:
 
 
 def _assemble(shape: tuple[int, int], places: list[tuple[Array, Array, bool]], numbers: tuple[Any, ...]) -> Any:
+    """One matrix from the parts' numbers, dense if they nearly fill it.
+
+    Each place has a part's rows and columns, and whether it is a `Pick`, which has one entry in each row.
+    """
     if any(isinstance(number, Design) for number in numbers):
         raise cp.error.SolverError("A lazy design cannot be combined with further columns.")
     cells = sum(rows.size * (1 if picked else columns.size) for rows, columns, picked in places)
@@ -167,6 +174,7 @@ def require_finite(*numbers: Any) -> None:
 
 
 def known_loss(rule: LossRule, y: Array, shift: Array, factor: Any) -> Loss:
+    """The solver's ``factor * loss(f + shift, y)`` under this rule."""
     require_finite(y, shift, factor)
     return rule.fast(y, shift, factor + 0 * shift if rule.rows else float(np.sum(factor)))
 
@@ -174,7 +182,10 @@ def known_loss(rule: LossRule, y: Array, shift: Array, factor: Any) -> Loss:
 def named_loss(
     terms: list[Summand], definition: Definition, inputs: Inputs
 ) -> tuple[Value, Value, list[Summand]] | None:
-    """The loss, a constant that it leaves out, and the terms it stands for, where the predictor has a name."""
+    """The loss of a predictor that a `Definition` names, or None if no term is a known loss of it.
+
+    With the loss come a constant that it leaves out, and the terms that it stands for.
+    """
     for term in terms:
         pick = _on(term, definition.variable) if term.kind == "known" else None
         if (
@@ -190,6 +201,7 @@ def named_loss(
 
 
 def _named_rows(terms: list[Summand], definition: Definition) -> tuple[Value, Value, list[Summand]] | None:
+    """As `named_loss`, for a loss that is written as logistic, exp, square and linear terms."""
     size = definition.affine.size
     offset = definition.affine.offset
 

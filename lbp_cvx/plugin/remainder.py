@@ -66,6 +66,7 @@ class Remainder:
 def _compile(
     problem: cp.Problem, options: dict[str, Any], predictor: Predictor, twins: dict[int, cp.Variable]
 ) -> tuple[Compiled | None, ConeProgram, sparse.csc_array | None]:
+    """CVXPY's compiled problem, the cone program with the coefficients first, and the map from its ``x`` to CVXPY's."""
     n_coef = predictor.size
     if not problem.variables():
         flat = sparse.csc_array((n_coef, n_coef))

@@ -27,14 +27,14 @@ CAUSES = {
 
 
 class ConicStats(dict[str, Any]):
-    """Our ``extra_stats``, with the keys or the attributes of the conic solver's ``own``."""
+    """Our ``extra_stats``, which also has the keys or the attributes of the conic solver's."""
 
-    def __init__(self, ours: dict[str, Any], own: Any) -> None:
-        super().__init__((own if isinstance(own, dict) else {}) | ours)
-        self._own = own
+    def __init__(self, ours: dict[str, Any], theirs: Any) -> None:
+        super().__init__((theirs if isinstance(theirs, dict) else {}) | ours)
+        self._theirs = theirs
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(None if name.startswith("_") else self._own, name)
+        return getattr(None if name.startswith("_") else self._theirs, name)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (dict(self),)  # a solver's own object may refuse to be copied
@@ -118,7 +118,7 @@ def _primal_and_dual(
 
 
 def _bound_duals(fast: FastSolver, solution: Solution) -> dict[int, Any]:
-    """The least push with which each bound holds its coefficients back."""
+    """The dual of each bound's constraint: the least multiplier that makes its coefficients stationary."""
     design = fast.design()
     builder = fast.anatomy.builder
     if builder is None or not isinstance(design, EnumerableDesign):
@@ -134,7 +134,9 @@ def _bound_duals(fast: FastSolver, solution: Solution) -> dict[int, Any]:
             index = as_array(columns)
             normal = -np.sign(slope[index]) * np.abs(scale) if two_sided else scale
             binds = np.isclose(normal * coef[index], now(limit), rtol=_BINDING, atol=0.0)
-            push = binds * np.maximum(-slope[index] * normal, 0.0) / np.where(normal == 0, 1.0, np.square(normal))
-            slope[index] += push * normal
-            duals[constraint.id] = (push if push.size == constraint.size else push.sum()).reshape(constraint.shape)
+            multiplier = binds * np.maximum(-slope[index] * normal, 0.0) / np.where(normal == 0, 1.0, np.square(normal))
+            slope[index] += multiplier * normal
+            duals[constraint.id] = (multiplier if multiplier.size == constraint.size else multiplier.sum()).reshape(
+                constraint.shape
+            )
     return duals

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -37,31 +37,28 @@ _ROOT_ERROR = 1e-12  # of a form with a unit diagonal; a larger one shows that i
 
 
 @dataclass(frozen=True)
-class Summand:
-    """``sum(weight * kind(argument))``; ``path`` leads from the root to ``node``.
+class _Leaf:
+    """``sum(weight * kind(argument))``.
 
     A ``norm`` or a ``softmax`` takes ``width`` neighbouring entries at a time, and has a weight for each such run.
     ``bend`` is Huber's threshold. A ``hinge`` is ``max(argument, 0) + rest``, and a ``quadratic`` is a sum of squares
-    whose matrix is no data.
+    whose matrix is the root of a quadratic form, and not data.
     """
+
+    kind: Kind
+    weight: Value
+    argument: Affine
+    width: int = 1
+    bend: Value = 1.0
+    rest: Affine | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summand(_Leaf):
+    """A term of the objective. ``path`` leads from the root to its ``node``, by each argument's position."""
 
     path: Path
     node: cp.Expression
-    kind: Kind
-    weight: Value
-    argument: Affine
-    width: int = 1
-    bend: Value = 1.0
-    rest: Affine | None = None
-
-
-class _Leaf(NamedTuple):
-    kind: Kind
-    weight: Value
-    argument: Affine
-    width: int = 1
-    bend: Value = 1.0
-    rest: Affine | None = None
 
 
 def split(node: cp.Expression, weight: Value, inputs: Inputs, path: Path = ()) -> Iterator[Summand]:
@@ -71,9 +68,9 @@ def split(node: cp.Expression, weight: Value, inputs: Inputs, path: Path = ()) -
             raise Unreadable
         passed = [] if node.is_constant() else children(node, weight, inputs)
         if not passed:
-            yield Summand(path, node, *_read_leaf(node, weight, inputs))
+            yield Summand(**vars(_read_leaf(node, weight, inputs)), path=path, node=node)
     except Unreadable:
-        yield Summand(path, node, "unknown", weight, Affine(0, (), 0.0))
+        yield Summand("unknown", weight, Affine(0, (), 0.0), path=path, node=node)
         return
     for position, child_weight in passed:
         yield from split(node.args[position], child_weight, inputs, (*path, position))
@@ -88,8 +85,8 @@ def _gathered(weight: Value, rows: Array, size: int) -> Value:
     return lift(lambda w: np.bincount(rows, np.broadcast_to(w, rows.size), size), weight)
 
 
-def _down(node: cp.Expression, position: int, weight: Value) -> tuple[int, Value]:
-    """The weight on an argument that the node moves or broadcasts."""
+def _passed_down(node: cp.Expression, position: int, weight: Value) -> tuple[int, Value]:
+    """The position of an argument that the node reorders or broadcasts, and the weight on its entries."""
     size = node.args[position].size
     if size == 1 < node.size:
         return position, total(weight, node.size)
@@ -103,6 +100,7 @@ def _spread(node: cp.Expression, weight: Value) -> Value:
 
 
 def _only_sums(node: cp.Expression) -> bool:
+    """Whether the node just adds up its argument, as the l1 norm of nonnegative entries does."""
     kind = type(node)
     if kind is NORM1:
         return bool(not node.args[0].is_affine() and node.args[0].is_nonneg())
@@ -113,17 +111,17 @@ def children(node: cp.Expression, weight: Value, inputs: Inputs) -> list[tuple[i
     """The weights that a linear node passes down to its arguments; none for any other node."""
     kind = type(node)
     if kind is affine.ADD or kind in affine.SAME_ENTRIES:
-        return [_down(node, position, weight) for position in range(len(node.args))]
+        return [_passed_down(node, position, weight) for position in range(len(node.args))]
     if kind is affine.NEGATE:
         return [(0, times(-1.0, weight))]
     if _only_sums(node):
         return [(0, _spread(node, weight))]
     if kind in (affine.MULTIPLY, affine.DIVIDE):
         position, factor = affine.split_scaling(node, inputs)
-        return [_down(node, position, times(weight, factor))]
+        return [_passed_down(node, position, times(weight, factor))]
     if kind is affine.MATMUL:
         position, matrix, width = affine.split_matmul(node, inputs)
-        return [(position, affine.pull_back(matrix, width, weight, node.size))]
+        return [(position, affine.weights_on_argument(matrix, width, weight, node.size))]
     if kind in (affine.SLICE, affine.GATHER) and _is_fitted_matrix(node.args[0]):
         return [(0, _gathered(weight, affine.as_array(affine.picked(node)), node.args[0].size))]
     if kind is affine.HSTACK and node.ndim == 1:
@@ -134,7 +132,7 @@ def children(node: cp.Expression, weight: Value, inputs: Inputs) -> list[tuple[i
 
 
 def _is_fitted_matrix(node: cp.Expression) -> bool:
-    """Such as the scores from which each row's own class is picked."""
+    """Whether the node is an affine matrix, such as the scores from which each row's class is picked."""
     if type(node) in affine.REORDERINGS:
         return _is_fitted_matrix(node.args[0])
     return type(node) in (affine.ADD, affine.MATMUL) and not is_vector(node) and bool(node.is_affine())
@@ -145,16 +143,22 @@ def _is_norm2(node: cp.Expression) -> bool:
 
 
 def _summed(node: cp.Expression, inner: cp.Expression, inputs: Inputs) -> Affine:
-    """What a node reduces. Where that is to one number, the entries' order does not matter."""
+    """Read ``inner``, which the node reduces. If that is to one number, reorderings of it are skipped."""
     while node.size == 1 and type(inner) in affine.REORDERINGS:
         inner = inner.args[0]
     return read_affine(inner, inputs)
 
 
 def in_runs(node: cp.Expression, inner: cp.Expression, inputs: Inputs) -> Affine:
-    """``inner``, which has the shape of the node's argument, with the entries that are reduced together in a run."""
+    """Read ``inner``, which has the shape of the node's argument, in the order of the node's reductions.
+
+    Entries that are reduced together, such as a row under ``norm(X, axis=1)``, become neighbours.
+    """
     argument = _summed(node, inner, inputs)
-    if node.size > 1 and (np.diff(goes_to := affine.destinations(node)) < 0).any():
+    if node.size == 1:
+        return argument
+    goes_to = affine.destinations(node)
+    if (np.diff(goes_to) < 0).any():
         return affine.select(argument, np.argsort(goes_to, kind="stable"))
     return argument
 

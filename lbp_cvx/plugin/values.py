@@ -1,21 +1,84 @@
-"""Numbers that depend on Parameters, computed again only when those Parameters change.
+"""Parameters' values: setting them for a while, and numbers that are computed again only when they change.
 
 A `Value` is a plain number or array, or a `Formula`. Reading a problem once with `lift` leaves a graph
 of formulas, so that a later slice costs only the arithmetic that its new Parameter values touch.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeAlias
 from weakref import ref
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
-from lbp_cvx.plugin.internals import value_at
-from lbp_cvx.plugin.parameters import dense, is_callback
+from lbp_cvx.plugin import internals
+from lbp_solvers.arrays import Array
 
 Value: TypeAlias = Any
 _STALE = object()
+
+
+def is_callback(leaf: cp.Expression) -> bool:
+    """Whether this is a Parameter whose value follows from others, and cannot be set."""
+    return isinstance(leaf, cp.CallbackParam)
+
+
+def can_be_lambda(parameter: cp.Parameter) -> bool:
+    """Whether the Parameter is a nonnegative scalar that can be set."""
+    return bool(parameter.size == 1 and parameter.is_nonneg() and not is_callback(parameter))
+
+
+def dense(value: Any) -> Array:
+    """A leaf's value as a dense array. CVXPY gives that of a diagonal leaf as a sparse matrix."""
+    return np.asarray(value.toarray() if sparse.issparse(value) else value)
+
+
+@contextmanager
+def restoring(leaves: Iterable[cp.Expression]) -> Iterator[None]:
+    """Put the present values of these Parameters or variables back afterwards."""
+    before = [(leaf, leaf.value) for leaf in leaves]
+    try:
+        yield
+    finally:
+        for leaf, value in before:
+            internals.set_value(leaf, value)
+
+
+@contextmanager
+def assuming(changes: Sequence[tuple[cp.Parameter, Any]]) -> Iterator[None]:
+    """Give Parameters these values for a while. A callback follows them, unless it is given a value too."""
+    with ExitStack() as stack:
+        stack.enter_context(restoring(parameter for parameter, _ in changes if not is_callback(parameter)))
+        for parameter, value in changes:
+            if is_callback(parameter):
+                stack.enter_context(internals.overriding(parameter, value))
+            else:
+                internals.set_value(parameter, value)
+        yield
+
+
+def admits(parameter: cp.Parameter, value: Array) -> bool:
+    """Whether the value has the Parameter's sign or definiteness, on which the problem's convexity may rest."""
+    if parameter.attributes["PSD"] or parameter.attributes["NSD"]:
+        eigenvalues = np.linalg.eigvalsh(value if parameter.attributes["PSD"] else -value)
+        return bool(eigenvalues.min() >= -len(value) * np.finfo(float).eps * eigenvalues.max())
+    return not ((parameter.is_nonneg() and (value < 0).any()) or (parameter.is_nonpos() and (value > 0).any()))
+
+
+def conforming(parameter: cp.Parameter, change: Array) -> Array:
+    """The part of a change that keeps the Parameter symmetric, diagonal or sparse, if it is declared so."""
+    attributes = parameter.attributes
+    if attributes["diag"]:
+        return np.diag(np.diag(change))
+    if attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]:
+        return np.asarray(change + change.swapaxes(-1, -2)) / 2
+    if attributes["sparsity"] is False:
+        return change
+    kept = np.zeros(parameter.shape)
+    kept[parameter.sparse_idx] = change[parameter.sparse_idx]
+    return kept
 
 
 class Source:
@@ -80,12 +143,14 @@ def is_exactly(value: Value, number: float) -> bool:
 
 
 def times(left: Value, right: Value) -> Value:
+    """The product of two values. A factor of exactly 0 or 1 makes no formula."""
     if is_exactly(left, 1.0) or is_exactly(right, 0.0):
         return right
     return left if is_exactly(right, 1.0) or is_exactly(left, 0.0) else lift(np.multiply, left, right)
 
 
 def plus(left: Value, right: Value) -> Value:
+    """The sum of two values. A term of exactly 0 makes no formula."""
     if is_exactly(left, 0.0):
         return right
     return left if is_exactly(right, 0.0) else lift(np.add, left, right)
@@ -107,7 +172,7 @@ class Inputs:
         return Formula(function, (), {self._sources[parameter.id] for parameter in parameters})
 
     def _source(self, parameter: cp.Parameter) -> Source:
-        """Some versions of CVXPY do not list the Parameters in an atom's options or a variable's bounds."""
+        """The Parameter's source, made if need be: some versions of CVXPY do not list those in options or bounds."""
         return self._sources.setdefault(parameter.id, Source(parameter))
 
     def constant(self, expression: cp.Expression) -> Value:
@@ -116,4 +181,6 @@ class Inputs:
         sources = {parameter.id: self._source(parameter) for parameter in parameters}
         if not sources:
             return expression.value
-        return self.formula(lambda: value_at(expression, {key: s.seen for key, s in sources.items()}), parameters)
+        return self.formula(
+            lambda: internals.value_at(expression, {key: s.seen for key, s in sources.items()}), parameters
+        )

@@ -45,20 +45,22 @@ class Kernel:
         if sum(getattr(argument, "size", 0) for argument in arguments) > FEW_CELLS:
             Kernel.patience = 0.0
             return self.dispatcher(*arguments)
-        left = Kernel.patience
+        remaining = Kernel.patience
         start = perf_counter()
         with np.errstate(all="ignore"):
             result = self._function(*arguments)
-        Kernel.patience = min(Kernel.patience, left - (perf_counter() - start))  # a kernel within counts once
+        # Counted from before the call, so that the time of a nested kernel is not taken off twice.
+        Kernel.patience = min(Kernel.patience, remaining - (perf_counter() - start))
         return result
 
     @property
     def is_due(self) -> bool:
-        """Whether even the smallest work now runs compiled."""
+        """Whether every call now runs compiled, however small."""
         return Kernel.patience <= 0 or self._eager or self._is_cached
 
     @cached_property
     def dispatcher(self) -> Any:
+        """Numba's version of the function, which compiles at its first call."""
         from numba import njit
 
         # Without these it takes the arithmetic of the first kernel to call it, and raises where NumPy gives infinity.
@@ -68,7 +70,7 @@ class Kernel:
             kernel = njit(cache=True, **options)(self._function)
         except RuntimeError:  # Numba has found no folder
             kernel = njit(**options)(self._function)
-        if kernel is not self._function:  # as it is under NUMBA_DISABLE_JIT
+        if kernel is not self._function:  # under NUMBA_DISABLE_JIT, njit returns the function itself
             kernel.compile = _uninterrupted()(kernel.compile)
         return kernel
 

@@ -9,15 +9,16 @@ from scipy import sparse
 from scipy.linalg.blas import dtrsm, dtrsv
 from scipy.linalg.lapack import dtrtri
 
-from lbp_solvers.arrays import Array
+from lbp_solvers.arrays import Array, cholesky
 from lbp_solvers.designs.blocks import row_chunks
-from lbp_solvers.linear import cholesky
 
 FEW_EFFECTS = 120
-"""Up to so many, dense matrices are quicker."""
+"""Up to this many random effects, a dense factorisation is quicker than one by blocks."""
 
 
 class Elimination(Protocol):
+    """A factorisation ``L L'``, which is used only through these products."""
+
     log_determinant: float
 
     def whiten(self, right: Array) -> Array:
@@ -31,9 +32,12 @@ class Elimination(Protocol):
 
 
 def eliminate(matrix: Any, parts: Sequence[tuple[int, int]]) -> Elimination:
-    """``parts`` has the size of each leading part, and the width of the blocks that it may consist of."""
+    """Factor a positive definite matrix, by blocks if it is large, sparse and starts block diagonal.
+
+    ``parts`` has the size of each leading part, and the width of the blocks that it may consist of.
+    """
     if sparse.issparse(matrix) and matrix.shape[0] > FEW_EFFECTS:
-        (size, width) = parts[0]
+        size, width = parts[0]
         matrix = sparse.csr_array(matrix)
         head = (matrix if size == matrix.shape[0] else matrix[:size, :size]).tocoo()
         if (head.row // width == head.col // width).all():
@@ -44,6 +48,7 @@ def eliminate(matrix: Any, parts: Sequence[tuple[int, int]]) -> Elimination:
 
 
 def block_diagonal(blocks: Array) -> Any:
+    """The sparse matrix with this stack of square blocks on its diagonal."""
     count, width = blocks.shape[:2]
     columns = np.arange(count * width).reshape(count, 1, width).repeat(width, axis=1)
     return sparse.csr_array(
@@ -79,7 +84,7 @@ class _Dense:
 
 
 class _Blocks:
-    """The leading blocks go first, and leave their Schur complement to the ``rest``."""
+    """Eliminates the leading diagonal blocks, and then factors their Schur complement as ``_rest``."""
 
     def __init__(self, blocks: Array, matrix: Any, parts: Sequence[tuple[int, int]]) -> None:
         is_diagonal = blocks.shape[1] == 1

@@ -12,14 +12,14 @@ from lbp_solvers.compiled import compiled
 UP, DOWN, RIDGE, LINEAR, METRIC = range(5)
 """Rows of `Penalty.table`."""
 
-# As shares of a gradient's parts before they cancel:
+# Relative to a gradient's `noise`, which is the size of its terms before they cancel:
 _ROUNDING = 1e-15  # what no step can remove
 FREE_LAMBDA = 1e-4  # stands in for the lambda of an unpenalised column
 LEAST_LAMBDA = 1e-7  # a smaller one would ask for more digits than the gradient has
 
 
 class Optimality(NamedTuple):
-    """Each column's KKT residual, the largest of them or else zero, and the duality gap."""
+    """Each column's relative KKT residual, the largest of them (at least zero), and the duality gap."""
 
     scores: Array
     worst: float
@@ -70,7 +70,7 @@ class Penalty:
         return bool(((low > high) | (low == np.inf) | (high == -np.inf)).any())
 
     def pinned(self, coef: Array) -> Array:
-        """Which coefficients are on an edge of the box."""
+        """A mask of the coefficients that lie on an edge of the box."""
         return np.zeros(coef.size, dtype=bool) if self.box is None else (coef <= self.box[0]) | (coef >= self.box[1])
 
     def every(self, step: int, first: int) -> "Penalty":
@@ -99,18 +99,18 @@ class Penalty:
     def group_norms(self, coef: Array) -> Array:
         return np.asarray(_group_norms(self.table, self.group, self.radius.size, coef))
 
-    def optimality(self, gradient: Array, coef: Array, noise: Array, doubt: float = 0.0) -> Optimality:
-        """KKT residual of each column relative to its own lambda, and the duality gap.
+    def optimality(self, gradient: Array, coef: Array, noise: Array, error: float = 0.0) -> Optimality:
+        """Each column's KKT residual relative to its lambda, and the duality gap.
 
-        A zero coefficient with room to spare scores below zero. ``noise`` is the size of each
-        gradient's parts before they cancel; no lambda counts as vanishingly small beside it.
-        The gap is taken at the dual point that the loss's gradient defines, whose infeasibility is
-        the residual. With gradients that may be off by ``doubt * noise``, zero coefficients get upper bounds.
+        A zero coefficient whose gradient lies strictly inside its subdifferential scores below zero. ``noise`` is the
+        size of each gradient's terms before they cancel; no lambda counts as vanishingly small beside it. The gap is
+        taken at the dual point that the loss's gradient defines, whose infeasibility is the residual. If the gradients
+        may be off by ``error * noise``, the scores of zero coefficients are upper bounds.
         """
         scores = np.empty(coef.size)
         if self.box is not None:
-            gradient = _less_push(self.table, self.box, gradient, coef)
-        worst, gap = _optimality(self.table, self.group, self.radius, self.least, gradient, coef, noise, doubt, scores)
+            gradient = _less_box_multipliers(self.table, self.box, gradient, coef)
+        worst, gap = _optimality(self.table, self.group, self.radius, self.least, gradient, coef, noise, error, scores)
         return Optimality(scores, worst, gap)
 
     def units(self, noise: Array) -> Array:
@@ -118,7 +118,7 @@ class Penalty:
         return np.asarray(_units(self.table, self.group, self.radius, self.least, noise))
 
     def curvature(self, coef: Array) -> Array:
-        """Hessian at ``coef``, where no group is zero: the ridge, and the bend of each group's norm."""
+        """The Hessian at ``coef``, where no group is zero: that of the ridge and of each group's norm."""
         hessian = np.diag(self.table[RIDGE])
         if self.radius.size:
             norms = self.group_norms(coef)
@@ -126,8 +126,8 @@ class Penalty:
                 members = np.flatnonzero(self.group == g)
                 squares = self.table[METRIC, members] ** 2
                 normal = squares * coef[members] / norms[g]
-                bend = np.diag(squares) - np.outer(normal, normal)
-                hessian[np.ix_(members, members)] += self.radius[g] / norms[g] * bend
+                of_norm = np.diag(squares) - np.outer(normal, normal)
+                hessian[np.ix_(members, members)] += self.radius[g] / norms[g] * of_norm
         return hessian
 
 
@@ -162,15 +162,16 @@ class RunPenalty:
         return self.runs.smallest_slope(first, int(np.searchsorted(self.edges, stop)))
 
 
-def _less_push(table: Array, box: Array, gradient: Array, coef: Array) -> Array:
-    """The gradient without what the box bears at nonzero coefficients on its edges."""
+def _less_box_multipliers(table: Array, box: Array, gradient: Array, coef: Array) -> Array:
+    """The gradient less the box's Lagrange multipliers, at nonzero coefficients on an edge of the box."""
     slope = gradient + table[LINEAR] + table[RIDGE] * coef + np.where(coef > 0, table[UP], -table[DOWN])
-    borne = (coef != 0) & np.where(slope > 0, coef <= box[0], coef >= box[1])
-    return np.asarray(gradient - np.where(borne, slope, 0.0))
+    blocked = (coef != 0) & np.where(slope > 0, coef <= box[0], coef >= box[1])
+    return np.asarray(gradient - np.where(blocked, slope, 0.0))
 
 
 @compiled()
 def smallest_positive(values: Array) -> float:
+    """The smallest value above zero, or infinity if there is none."""
     smallest = np.inf
     for value in values:
         if 0.0 < value < smallest:
@@ -215,12 +216,12 @@ def _value(table: Array, group: Array, radius: Array, coef: Array) -> float:
 def _units(table: Array, group: Array, radius: Array, least: float, noise: Array) -> Array:
     units = np.empty(noise.size)
     for j in range(noise.size):
-        own = min(table[UP, j], table[DOWN, j])
-        own = own if own < np.inf else 0.0
+        lam = min(table[UP, j], table[DOWN, j])
+        lam = lam if lam < np.inf else 0.0
         if group[j] >= 0:
-            own += radius[group[j]] * table[METRIC, j]
+            lam += radius[group[j]] * table[METRIC, j]
         size = noise[j] + abs(table[LINEAR, j])
-        units[j] = max(own if own > 0.0 else min(least, FREE_LAMBDA * size), LEAST_LAMBDA * size, 1e-300)
+        units[j] = max(lam if lam > 0.0 else min(least, FREE_LAMBDA * size), LEAST_LAMBDA * size, 1e-300)
     return units
 
 
@@ -233,11 +234,12 @@ def _optimality(
     gradient: Array,
     coef: Array,
     noise: Array,
-    doubt: float,
+    error: float,
     scores: Array,
 ) -> tuple[float, float]:
+    """Fill ``scores``, and return the largest of them and the duality gap. See `Penalty.optimality`."""
     norms = _group_norms(table, group, radius.size, coef)
-    pull = np.zeros(radius.size)
+    squared_excess = np.zeros(radius.size)  # of each zero group: its gradient's squared distance from the l1 term's
     units = _units(table, group, radius, least, noise)
     worst = gap = 0.0
     for j in range(coef.size):
@@ -247,9 +249,9 @@ def _optimality(
         g = group[j]
         slope = gradient[j] + table[LINEAR, j] + table[RIDGE, j] * c
         if c == 0.0 or (g >= 0 and norms[g] == 0.0):  # a group's squares may underflow
-            excess = max(-slope - up, slope - down) + doubt * noise[j]
+            excess = max(-slope - up, slope - down) + error * noise[j]
             if g >= 0 and norms[g] == 0.0 and excess > 0.0:
-                pull[g] += np.square(excess / table[METRIC, j])
+                squared_excess[g] += np.square(excess / table[METRIC, j])
         else:
             if g >= 0:
                 slope += radius[g] * np.square(table[METRIC, j]) * c / norms[g]
@@ -259,7 +261,7 @@ def _optimality(
     for j in range(coef.size):
         g = group[j]
         if g >= 0 and norms[g] == 0.0 and scores[j] >= 0.0:
-            scores[j] = np.sqrt(pull[g]) / radius[g] - 1.0
+            scores[j] = np.sqrt(squared_excess[g]) / radius[g] - 1.0
         if scores[j] > worst or np.isnan(scores[j]):
             worst = scores[j]
     return worst, gap

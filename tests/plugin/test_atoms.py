@@ -11,7 +11,8 @@ import lbp_cvx as lc
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cvxpy", "ignore:Solution may be inaccurate")
 
-N, P = 60, 12
+N = 60
+P = 12
 FALLING = np.linspace(2, 0.5, P)
 TALL = np.random.default_rng(1).normal(size=(30, P)) / 5
 CYCLE = sparse.csr_array(np.eye(P) - np.roll(np.eye(P), 1, axis=1))
@@ -99,7 +100,9 @@ def agrees_with_clarabel(problem):
 
 def check_path(penalty, constraint, loss, seed):
     """The routes of a cold solve and of two warm ones."""
-    (X, y), x, lam = draw(seed), cp.Variable(P), cp.Parameter(nonneg=True)
+    (X, y) = draw(seed)
+    x = cp.Variable(P)
+    lam = cp.Parameter(nonneg=True)
     cost = LOSSES[loss](X @ x + cp.Variable(), y) + lam * (PENALTIES | NEAR_MISSES)[penalty](x)
     problem = cp.Problem(cp.Minimize(cost), CONSTRAINTS[constraint](x))
     return {agrees_with_clarabel(problem) for lam.value in (5.0, 3.0, [0.0, 0.1, 100.0][seed % 3])}
@@ -130,12 +133,16 @@ def test_any_mixture_agrees_with_clarabel(penalty, constraint, loss, seed):
 @pytest.mark.parametrize(("loss", "constraint"), [("squares", "none"), ("logistic", "none"), ("squares", "simplex")])
 @pytest.mark.parametrize("penalty", PENALTIES)
 def test_sensitivity_matches_finite_differences(penalty, loss, constraint):
-    (X, response), x, y = draw(2), cp.Variable(P), cp.Parameter(N)
-    f, direction = X @ x + cp.Variable(), np.random.default_rng(0).normal(size=N)
+    (X, response) = draw(2)
+    x = cp.Variable(P)
+    y = cp.Parameter(N)
+    f = X @ x + cp.Variable()
+    direction = np.random.default_rng(0).normal(size=N)
     y.value = response = response if loss == "squares" else 1.0 * (response > 0)
     cost = cp.sum_squares(f - y) / 8 if loss == "squares" else cp.sum(cp.logistic(f) - cp.multiply(y, f))
     problem = cp.Problem(cp.Minimize(cost + PENALTIES[penalty](x)), CONSTRAINTS[constraint](x))
-    analytic, fits = lc.sensitivity(problem) @ direction, []
+    analytic = lc.sensitivity(problem) @ direction
+    fits = []
     for step in (1e-6, -1e-6):
         y.value = response + step * direction
         problem.solve(method="lbp", tol=1e-10)
@@ -145,7 +152,8 @@ def test_sensitivity_matches_finite_differences(penalty, loss, constraint):
 
 def solved(penalty, lam, seed):
     """Our coefficients, Clarabel's, and the degrees of freedom."""
-    (X, y), x = draw(seed), cp.Variable(P)
+    (X, y) = draw(seed)
+    x = cp.Variable(P)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X @ x - y) / 2 + lam * PENALTIES[penalty](x)))
     problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
     theirs = x.value.copy()
@@ -175,12 +183,14 @@ def test_degrees_of_freedom_have_their_closed_forms(seed):
 @pytest.mark.parametrize("shape", [(7, 4), (4, 7), (5, 5)])
 def test_a_shrunken_matrix_has_its_exact_rank_and_degrees_of_freedom(shape):
     """Soft thresholding of the singular values, and its divergence."""
-    Y, B = np.random.default_rng(0).normal(size=shape), cp.Variable(shape)
+    Y = np.random.default_rng(0).normal(size=shape)
+    B = cp.Variable(shape)
     s = np.linalg.svd(Y, compute_uv=False)
     lam = (s[1] + s[2]) / 2
     problem = cp.Problem(cp.Minimize(cp.sum_squares(B - Y) / 2 + lam * cp.normNuc(B)))
     problem.solve(method="lbp")
-    kept, apart = np.maximum(s - lam, 0), np.subtract.outer(s**2, s**2) + np.diag(np.inf + s)
+    kept = np.maximum(s - lam, 0)
+    apart = np.subtract.outer(s**2, s**2) + np.diag(np.inf + s)
     np.testing.assert_allclose(np.linalg.svd(B.value, compute_uv=False), kept, atol=1e-14, rtol=1e-7)
     df = 2 + abs(shape[0] - shape[1]) * (kept / s).sum() + 2 * ((s * kept)[:, None] / apart).sum()
     assert lc.sensitivity(problem).trace() == pytest.approx(df)
@@ -192,7 +202,8 @@ def test_kernels_with_singular_gram_matrices_agree_with_their_features(loss, see
     """On each kernel's eigenfunctions, the same problem is a plain group lasso."""
     rng = np.random.default_rng(seed)
     X = rng.random((300, 3))
-    y, lam = rng.normal(np.sin(6 * X[:, 0]), 0.6), cp.Parameter(nonneg=True)
+    y = rng.normal(np.sin(6 * X[:, 0]), 0.6)
+    lam = cp.Parameter(nonneg=True)
     kernels = [np.exp(-(np.subtract.outer(x, x[:20]) ** 2) / width) for x in X.T for width in (0.05, 0.3)]
     spectra = [np.linalg.eigh(K[:20]) for K in kernels]
     roots = [(vectors * np.sqrt(values.clip(0))).T for values, vectors in spectra]
@@ -204,7 +215,8 @@ def test_kernels_with_singular_gram_matrices_agree_with_their_features(loss, see
         penalty = sum(cp.norm2(c if root is None else root @ c) for root, c in zip(roots, parts, strict=True))
         return cp.Problem(cp.Minimize(LOSSES[loss](f, y) + lam * penalty)), parts
 
-    (ours, parts), (plain, groups) = declare(kernels, roots), declare(features, [None] * 6)
+    (ours, parts) = declare(kernels, roots)
+    (plain, groups) = declare(features, [None] * 6)
     for lam.value in (12.0, 9.0):
         assert ours.solve(method="lbp") == pytest.approx(plain.solve(method="lbp"), rel=1e-6)
         assert ours.status == "optimal" and ours.solver_stats.extra_stats["route"] == "native"
@@ -213,7 +225,9 @@ def test_kernels_with_singular_gram_matrices_agree_with_their_features(loss, see
 
 
 def test_a_logistic_loss_of_stacked_variables_is_native_and_is_tuned():
-    (X, y), parts, lam = draw(0), [cp.Variable(4) for _ in range(3)], cp.Parameter(nonneg=True, value=4.0)
+    (X, y) = draw(0)
+    parts = [cp.Variable(4) for _ in range(3)]
+    lam = cp.Parameter(nonneg=True, value=4.0)
     penalty = sum(cp.norm2(TALL[:, :4] @ part) for part in parts)
     problem = cp.Problem(cp.Minimize(LOSSES["logistic"](X @ cp.hstack(parts), y) + lam * penalty))
     assert agrees_with_clarabel(problem) == "native"

@@ -31,7 +31,8 @@ def test_ctrl_c_waits_for_a_compilation_and_leaves_the_kernel_usable():
         def on_end(self, _):
             pass
 
-    kernel, handler = kernel_without_a_folder(), signal.signal(signal.SIGINT, signal.default_int_handler)
+    kernel = kernel_without_a_folder()
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with event.install_listener("numba:compile", Interrupter()), pytest.raises(KeyboardInterrupt):
             kernel(np.ones(3))
@@ -54,7 +55,8 @@ def test_a_kernel_compiles_for_a_large_call_or_when_patience_is_spent(monkeypatc
 @pytest.mark.parametrize("estimator", [lc.LBPRegressor, lc.COSSORegressor, lc.LBPClassifier, lc.COSSOSurvival])
 def test_interpreted_and_compiled_kernels_give_the_same_fit_to_the_last_bit(monkeypatch, estimator):
     X, y = load_diabetes(return_X_y=True)
-    X, y = X[:120, :4], y[:120]
+    X = X[:120, :4]
+    y = y[:120]
     y = {lc.LBPClassifier: y > 140, lc.COSSOSurvival: {"time": y, "event": y < 250}}.get(estimator, y)
     monkeypatch.setattr(Kernel, "_is_cached", property(lambda _: False))
     fits = []

@@ -31,9 +31,10 @@ class Structure:
 
     @classmethod
     def of_clusters(cls, across: Array, cluster: Array, z: Array, along: Array | float = 0.0) -> "Structure":
-        """With a direction for each cluster, in which its entries grow alike in size. Cluster -1 is none.
+        """The structure with one direction for each cluster, along which all its entries grow alike in size.
 
-        ``along`` is the curvature in the sum of the sizes, for each entry's cluster.
+        ``cluster`` labels the entries, with -1 for those in no cluster. ``along`` gives, for each entry, its cluster's
+        curvature in the sum of the sizes.
         """
         entry = np.flatnonzero(cluster >= 0)
         _, first, number, counts = np.unique(cluster[entry], return_index=True, return_inverse=True, return_counts=True)
@@ -42,7 +43,10 @@ class Structure:
 
     @classmethod
     def of_updates(cls, diagonal: Array, run_of: Array, vector: Array, factors: Array) -> "Structure":
-        """A barrier's ``diag(diagonal) + factor v v'``, for each run's ``v``. It has only an `excess`."""
+        """A barrier's Hessian ``diag(diagonal) + factor v v'``, with a vector ``v`` and a factor for each run.
+
+        The vectors are not of unit length, so only `excess` has its usual meaning, and ``along`` has not.
+        """
         updates = cls(diagonal, factors, run_of, np.arange(diagonal.size), vector)
         updates.excess = factors
         return updates
@@ -65,9 +69,10 @@ class Structure:
         return whole
 
     def _of_directions(self, values: Array) -> Array:
-        own = np.empty(self.along.size)
-        own[self.number] = values[self.entry]
-        return own
+        """One value for each direction, from values that all of its entries share."""
+        per_direction = np.empty(self.along.size)
+        per_direction[self.number] = values[self.entry]
+        return per_direction
 
     @cached_property
     def excess(self) -> Array:
@@ -79,15 +84,15 @@ class Structure:
         """Which entries cannot move at all."""
         return np.asarray((self.across == np.inf) & (np.bincount(self.entry, minlength=self.across.size) == 0))
 
-    def softened(self, give: Array) -> "Structure":
-        """With ``give`` added to the inverse of the curvature: the Hessian of the Moreau envelope."""
+    def softened(self, regularisation: Array) -> "Structure":
+        """With ``regularisation`` added to the inverse of the curvature: the Hessian of the Moreau envelope."""
         with np.errstate(divide="ignore", over="ignore"):
-            across = 1 / (1 / self.across + give)
-            along = 1 / (1 / self.along + self._of_directions(give))
+            across = 1 / (1 / self.across + regularisation)
+            along = 1 / (1 / self.along + self._of_directions(regularisation))
         return replace(self, across=across, along=along)
 
     def times(self, move: Array) -> Array:
-        """The product with a finite curvature."""
+        """The product of the curvature, which must be finite, with a move of the entries."""
         product = self.across * move
         if self.along.size:
             shares = self.excess * np.bincount(self.number, self.value * move[self.entry], self.along.size)
@@ -105,28 +110,33 @@ class Barrier(Protocol):
     def dual(self) -> Array: ...
 
     def gap(self, length: float = 0.0) -> float:
-        """The sum of their products, after a step of this length."""
+        """The complementarity gap, which is the sum of the pairs' products, after a step of this length."""
 
-    def curvature(self, give: Array) -> Structure:
-        """How the dual follows the argument, to first order. A rigid entry must yield by ``give``."""
+    def curvature(self, regularisation: Array) -> Structure:
+        """The derivative of the dual in the argument. Rigid entries get ``regularisation`` as their inverse."""
 
-    def aim(self, target: float | None) -> Array:
-        """The argument at which the dual stays as it is: for the predictor, or for a corrector toward ``target``."""
+    def neutral_argument(self, target: float | None) -> Array:
+        """The argument at which the linearised dual would not change.
 
-    def direct(self, move: Array, change: Array) -> float:
-        """Take these changes of the argument and the dual as the step. Returns the inverse of its greatest length."""
+        ``target`` is None for a predictor step. For a corrector step, it is the product that each pair aims at.
+        """
 
-    def advance(self, length: float) -> None: ...
+    def set_direction(self, move: Array, change: Array) -> float:
+        """Record a step with these changes of the argument and the dual. Returns 1 / its longest feasible length."""
+
+    def advance(self, length: float) -> None:
+        """Move the variables this far along the recorded step."""
 
     def guess(self, argument: Array) -> tuple[Array, Array]:
-        """After a predictor: the argument with the zeros that it tends to, and a subgradient there."""
+        """After a predictor step: the argument with the zeros that it tends to, and a subgradient there."""
 
 
 @dataclass(frozen=True)
 class Atom(ABC):
     """A sum of one convex function over runs of consecutive entries, with a row of ``weights`` for each run.
 
-    A run whose weights are all zero adds nothing. Runs that are alike have the ``shape`` that their reader gave.
+    A run whose weights are all zero adds nothing. ``sizes`` has each run's number of entries. If the atom needs
+    runs of one shape, such as matrices, ``shape`` is that.
     """
 
     weights: Array
@@ -146,14 +156,20 @@ class Atom(ABC):
 
     @abstractmethod
     def structure(self, z: Array, dual: Array) -> Structure:
-        """How ``z``, a result of `step`, may move while ``dual``, a subgradient there, changes a little."""
+        """The curvature at ``z``, which `step` returned, where ``dual`` is a subgradient.
+
+        It says how ``z`` can move while the subgradient changes a little: its zeros and ties have infinite curvature.
+        """
 
     def violation(self, v: Array) -> Array:
         """By how much the entries lie outside the function's domain."""
         return np.zeros(v.size)
 
-    def barrier(self, argument: Array, reach: Array, gap: float) -> Barrier | None:
-        """An interior point whose products are about ``gap``, if the atom has cones. That speeds up hard problems."""
+    def barrier(self, argument: Array, natural_steps: Array, gap: float) -> Barrier | None:
+        """A start for the interior point method, or None if the atom has no cones. It speeds up hard problems.
+
+        Each complementary pair's product is about ``gap``. For ``natural_steps``, see `AffineMap.natural_steps`.
+        """
         return None
 
     @property
@@ -162,21 +178,23 @@ class Atom(ABC):
         return False
 
     def runs(self, z: Array) -> Array:
-        """Entries of runs that are alike, with a row for each run."""
+        """The entries as a matrix with a row for each run. The runs must have one size."""
         return z.reshape(self.sizes.size, -1)
 
     @cached_property
     def run_of(self) -> Array:
+        """The run of each entry."""
         return np.repeat(np.arange(self.sizes.size), self.sizes)
 
     @cached_property
     def live(self) -> Array:
-        """Which runs have a weight."""
+        """A mask of the runs that have a nonzero weight."""
         return np.asarray((self.weights != 0) @ np.ones(self.weights.shape[1]) > 0)
 
     def sums(self, values: Array) -> Array:
-        """Over each run."""
+        """The sum of the values over each run."""
         return values if values.size == self.sizes.size else np.bincount(self.run_of, values, self.sizes.size)
 
     def take(self, kept: Array) -> Self:
+        """The atom on these runs alone."""
         return replace(self, weights=self.weights[kept], sizes=self.sizes[kept])

@@ -28,11 +28,11 @@ class Euclidean(Atom):
         """The structure with each run's curvature across and along its axis, which may be zero."""
         lengths = self.lengths(axes)
         entry = np.flatnonzero(lengths[self.run_of] > 0)
-        own = self.run_of[entry]
+        run = self.run_of[entry]
         number = np.cumsum(lengths > 0) - 1
-        return Structure(across[self.run_of], along[lengths > 0], number[own], entry, axes[entry] / lengths[own])
+        return Structure(across[self.run_of], along[lengths > 0], number[run], entry, axes[entry] / lengths[run])
 
-    def barrier(self, argument: Array, reach: Array, gap: float) -> "_Cones":
+    def barrier(self, argument: Array, natural_steps: Array, gap: float) -> "_Cones":
         return _Cones(self, argument, gap)
 
 
@@ -60,7 +60,7 @@ class _Cones:
         return np.bincount(self.cone, left * right)
 
     def _size(self, v: Array) -> Array:
-        """The root of the determinant."""
+        """For each cone, the square root of the determinant ``head^2 - |tail|^2``."""
         head = v[: self.degree]
         tail = self.atom.lengths(v[self.degree :])
         return np.sqrt(np.maximum(head - tail, 1e-17 * head) * (head + tail))
@@ -73,45 +73,52 @@ class _Cones:
     def gap(self, length: float = 0.0) -> float:
         return float((self.x + length * self.dx) @ (self.s + length * self.ds) if length else self.x @ self.s)
 
-    def curvature(self, give: Array) -> Structure:
-        self.sizes = size_x, size_s = self._size(self.x), self._size(self.s)
-        self.units = x, s = self.x / size_x[self.cone], self.s / size_s[self.cone]
+    def curvature(self, regularisation: Array) -> Structure:
+        size_x = self._size(self.x)
+        size_s = self._size(self.s)
+        x = self.x / size_x[self.cone]
+        s = self.s / size_s[self.cone]
+        self.sizes = size_x, size_s
+        self.units = x, s
         self.w = (x + self.mirror * s) / np.sqrt(2 + 2 * np.maximum(self._dot(x, s), 1.0))[self.cone]
         self.ratio = size_x / size_s
         along = 1 / (self.ratio * (2 * self.w[: self.degree] ** 2 - 1))
-        return self.atom.around(self.w[self.degree :], 1 / self.ratio, along).softened(give)
+        return self.atom.around(self.w[self.degree :], 1 / self.ratio, along).softened(regularisation)
 
-    def aim(self, target: float | None) -> Array:
-        self.wanted = np.zeros(self.x.size)
+    def neutral_argument(self, target: float | None) -> Array:
+        self.target_x = np.zeros(self.x.size)
         if target is not None:
             k = self.degree
             cone = self.cone
             left = self._boost(self.mirror * self.w, self.dx)
             right = self._boost(self.w, self.ds)
-            lack = -left[cone] * right - right[cone] * left
-            lack[:k] = target - self._dot(left, right)
-            centre = self._boost(self.w, self.units[1])  # of determinant one; `lack` is divided by it
-            first = self._dot(self.mirror * centre, lack)
-            quotient = (lack - first[cone] * centre) / centre[cone]
+            residual = -left[cone] * right - right[cone] * left
+            residual[:k] = target - self._dot(left, right)
+            centre = self._boost(self.w, self.units[1])  # of determinant one; `residual` is divided by it
+            first = self._dot(self.mirror * centre, residual)
+            quotient = (residual - first[cone] * centre) / centre[cone]
             quotient[:k] = first
-            self.wanted = self._boost(self.w, quotient) / self.sizes[1][cone]
-        return self.wanted[self.degree :]
+            self.target_x = self._boost(self.w, quotient) / self.sizes[1][cone]
+        return self.target_x[self.degree :]
 
-    def direct(self, move: Array, change: Array) -> float:
+    def set_direction(self, move: Array, change: Array) -> float:
         self.ds = np.append(np.zeros(self.degree), -change)
-        pushed = 2 * self.w * self._dot(self.w, self.ds)[self.cone] + self.ds
-        self.dx = self.wanted - self.x - self.ratio[self.cone] * pushed
+        scaled_ds = 2 * self.w * self._dot(self.w, self.ds)[self.cone] + self.ds
+        self.dx = self.target_x - self.x - self.ratio[self.cone] * scaled_ds
         steepest = 0.0
         for unit, size, move in zip(self.units, self.sizes, (self.dx, self.ds), strict=True):
-            seen = self._boost(self.mirror * unit, move)
-            steepest = max(steepest, ((self.atom.lengths(seen[self.degree :]) - seen[: self.degree]) / size).max())
+            rotated = self._boost(self.mirror * unit, move)
+            steepest = max(
+                steepest, ((self.atom.lengths(rotated[self.degree :]) - rotated[: self.degree]) / size).max()
+            )
         return float(steepest)
 
     def advance(self, length: float) -> None:
-        self.x, self.s = self.x + length * self.dx, self.s + length * self.ds
+        self.x = self.x + length * self.dx
+        self.s = self.s + length * self.ds
 
     def guess(self, argument: Array) -> tuple[Array, Array]:
-        """A norm tends to zero if the predictor takes most of it."""
+        """A norm is taken for zero if the predictor step would remove more than half of it."""
         k = self.degree
         run_of = self.atom.run_of
         lengths = self.atom.lengths(argument)

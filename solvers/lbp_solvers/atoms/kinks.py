@@ -14,10 +14,12 @@ class Kinks(Atom):
 
     @cached_property
     def allowed(self) -> Array:
+        """Whether each entry may be positive (first row), and whether it may be negative (second row)."""
         return np.ascontiguousarray(np.inf > self.weights.T)
 
     @cached_property
     def slopes(self) -> Array:
+        """The rows ``up`` and ``down``, with zero for a forbidden sign."""
         return np.ascontiguousarray(np.where(self.allowed, self.weights.T, 0.0))
 
     @property
@@ -37,31 +39,31 @@ class Kinks(Atom):
     def violation(self, v: Array) -> Array:
         return np.where(np.where(v > 0, self.allowed[0], self.allowed[1]), 0.0, v)
 
-    def barrier(self, argument: Array, reach: Array, gap: float) -> "_Sides":
-        return _Sides(self, argument, reach, gap)
+    def barrier(self, argument: Array, natural_steps: Array, gap: float) -> "_Sides":
+        return _Sides(self, argument, natural_steps, gap)
 
 
 class _Sides(Pairs):
-    """Each entry is the difference of its parts, and the room reaches from its dual to either slope."""
+    """Each entry is its positive part less its negative one. The slacks are ``up - dual`` and ``down + dual``."""
 
-    def __init__(self, atom: Kinks, argument: Array, reach: Array, gap: float) -> None:
+    def __init__(self, atom: Kinks, argument: Array, natural_steps: Array, gap: float) -> None:
         self.slopes = atom.slopes
         allowed = atom.allowed
-        room = np.where(allowed[0] & allowed[1], (self.slopes[0] + self.slopes[1]) / 2, np.sqrt(gap / reach))
-        parts = (np.maximum(SIDES * argument, 0.0) + gap / room) * allowed
-        super().__init__(parts, np.where(allowed, room, 1.0), 1.0 * allowed)
+        slack = np.where(allowed[0] & allowed[1], (self.slopes[0] + self.slopes[1]) / 2, np.sqrt(gap / natural_steps))
+        parts = (np.maximum(SIDES * argument, 0.0) + gap / slack) * allowed
+        super().__init__(parts, np.where(allowed, slack, 1.0), 1.0 * allowed)
         self.inward = -SIDES * allowed
-        self.dual = np.where(allowed[0], self.slopes[0] - room, (room - self.slopes[1]) * allowed[1])
+        self.dual = np.where(allowed[0], self.slopes[0] - slack, (slack - self.slopes[1]) * allowed[1])
 
-    def curvature(self, give: Array) -> Structure:
-        return Structure(1 / (self.linearise()[0] + give))
+    def curvature(self, regularisation: Array) -> Structure:
+        return Structure(1 / (self.linearise()[0] + regularisation))
 
-    def aim(self, target: float | None) -> Array:
-        return np.asarray(np.subtract(*self.want(target)))
+    def neutral_argument(self, target: float | None) -> Array:
+        return np.asarray(np.subtract(*self.aim(target)))
 
-    def direct(self, move: Array, change: Array) -> float:
+    def set_direction(self, move: Array, change: Array) -> float:
         self.change = change
-        return self.follow(self.inward * change)
+        return self.set_slack_step(self.inward * change)
 
     def advance(self, length: float) -> None:
         super().advance(length)

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from lbp_solvers.arrays import Array
+from lbp_solvers.arrays import Array, require_room_for_hessian
 from lbp_solvers.atoms.base import Atom, Structure
-from lbp_solvers.memory import require_room_for_hessian
 
 _ROUNDING = 1e-13  # of the largest singular value: what multiplying the factors leaves of a zero
 
@@ -22,19 +21,22 @@ class Nuclear(Atom):
         return np.ravel(left * np.maximum(values - length[:, None] * self.weights, 0.0)[:, None] @ right)
 
     def structure(self, z: Array, dual: Array) -> Structure:
-        matrices = zip(z.reshape(-1, *self.shape), dual.reshape(-1, *self.shape), self.weights[:, 0], strict=True)
-        return Structure.joined([_of_fixed_rank(*own) for own in matrices])
+        runs = zip(z.reshape(-1, *self.shape), dual.reshape(-1, *self.shape), self.weights[:, 0], strict=True)
+        return Structure.joined([_of_fixed_rank(matrix, subgradient, weight) for matrix, subgradient, weight in runs])
 
 
 def _of_fixed_rank(z: Array, dual: Array, weight: float) -> Structure:
-    """The matrix keeps its rank. The curvatures are divided differences of the dual's singular values over its own."""
+    """The structure of one matrix, which keeps its rank.
+
+    The curvatures are divided differences of the dual's singular values over those of the matrix.
+    """
     require_room_for_hessian(z.size)
     left, _, right = np.linalg.svd(z / (np.abs(z).max() or 1.0) + dual / weight)
     k = min(z.shape)
-    own, pull = (np.einsum("ik,ik->k", left[:, :k], matrix @ right[:k].T) for matrix in (z, dual))
-    rank = int(np.count_nonzero(own > _ROUNDING * own.max()))
-    own[rank:] = 0.0
-    pull = pull.clip(0.0, weight)
+    values, dual_values = (np.einsum("ik,ik->k", left[:, :k], matrix @ right[:k].T) for matrix in (z, dual))
+    rank = int(np.count_nonzero(values > _ROUNDING * values.max()))
+    values[rank:] = 0.0
+    dual_values = dual_values.clip(0.0, weight)
 
     def outer(rows: Array, columns: Array) -> Array:
         return np.asarray(left.T[rows, :, None] * right[columns, None, :]).reshape(rows.size, z.size)
@@ -45,9 +47,9 @@ def _of_fixed_rank(z: Array, dual: Array, weight: float) -> Structure:
     lower = outer(j, i) / np.sqrt(2)
     parts = [
         (outer(np.arange(rank), np.arange(rank)), np.zeros(rank)),
-        (upper + lower, (weight - pull[j]) * (j >= rank) / own[i]),
-        (upper - lower, (weight + pull[j]) / (own[i] + own[j])),
-        (outer(k + spare, used) if len(z) > k else outer(used, k + spare), weight / own[used]),
+        (upper + lower, (weight - dual_values[j]) * (j >= rank) / values[i]),
+        (upper - lower, (weight + dual_values[j]) / (values[i] + values[j])),
+        (outer(k + spare, used) if len(z) > k else outer(used, k + spare), weight / values[used]),
     ]
     directions, along = map(np.concatenate, zip(*parts, strict=True))
     number, entry = np.indices(directions.shape).reshape(2, -1)

@@ -24,29 +24,29 @@ class Squares(Atom):
     def structure(self, z: Array, dual: Array) -> Structure:
         return Structure(2 * self.weights[:, 0])
 
-    def barrier(self, argument: Array, reach: Array, gap: float) -> "_Smooth":
+    def barrier(self, argument: Array, natural_steps: Array, gap: float) -> "_Smooth":
         return _Smooth(2 * self.weights[:, 0])
 
 
 class _Smooth:
-    """A smooth function needs no cone."""
+    """The `Barrier` of a smooth function, which needs no cone and has no complementary pairs."""
 
     degree = 0
 
-    def __init__(self, bend: Array) -> None:
-        self.bend = bend
-        self.dual = np.zeros(bend.size)
+    def __init__(self, second_derivative: Array) -> None:
+        self.second_derivative = second_derivative
+        self.dual = np.zeros(second_derivative.size)
 
     def gap(self, length: float = 0.0) -> float:
         return 0.0
 
-    def curvature(self, give: Array) -> Structure:
-        return Structure(self.bend).softened(give)
+    def curvature(self, regularisation: Array) -> Structure:
+        return Structure(self.second_derivative).softened(regularisation)
 
-    def aim(self, target: float | None) -> Array:
-        return np.asarray(self.dual / self.bend)
+    def neutral_argument(self, target: float | None) -> Array:
+        return np.asarray(self.dual / self.second_derivative)
 
-    def direct(self, move: Array, change: Array) -> float:
+    def set_direction(self, move: Array, change: Array) -> float:
         self.change = change
         return 0.0
 
@@ -54,4 +54,4 @@ class _Smooth:
         self.dual = self.dual + length * self.change
 
     def guess(self, argument: Array) -> tuple[Array, Array]:
-        return self.aim(None), self.dual
+        return self.neutral_argument(None), self.dual

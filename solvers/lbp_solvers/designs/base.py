@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from lbp_solvers.arrays import Array, norm
+from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.blocks import Block, DenseBlock, SparseBlock
-from lbp_solvers.designs.products import Rounded, correlate_some
 from lbp_solvers.losses.base import Point
 from lbp_solvers.penalties import Penalty, RunPenalty
 
@@ -19,6 +19,8 @@ _FEW_SUSPECTS = 1 / 6  # of the columns; exact products for more would cost as m
 _CACHED_CELLS = 250_000  # a smaller matrix stays in the processor's cache, where rounding it gains nothing
 _PRODUCTS_BEFORE_ROUNDING = 4  # rounding costs about as much as this many products
 _DENSE_ENOUGH = 0.2  # share of stored entries at which dense columns are faster, and hardly larger
+_STEPS = 32767  # the largest 16-bit integer
+_RUN = 256  # terms that are summed in single precision
 
 
 class Violators(NamedTuple):
@@ -71,22 +73,22 @@ class EnumerableDesign(Design):
         return self.shape[0] * self.shape[1]
 
     def correlate_roughly(self, residual: Array) -> Array:
-        """`correlate` for columns that are very close to the design's, where that is much quicker."""
+        """An approximation of `correlate`, in designs where that is much quicker."""
         return self.correlate(residual)
 
     def _correlate_some(self, index: Array, residual: Array) -> Array:
         return self.columns(index).correlate(residual)
 
     def _estimate(self, residual: Array) -> tuple[Array, float]:
-        """`correlate`, perhaps roughly, and a bound on each entry's error over its column's norm."""
+        """`correlate`, perhaps approximately, and a bound on each entry's error over its column's norm."""
         return self.correlate(residual), 0.0
 
     def violators(
         self, point: Point, penalty: Penalty | RunPenalty, index: Array, coef: Array, limit: int, tol: float
     ) -> Violators:
-        """Only columns that an estimate of the gradient cannot clear get an exact one.
+        """As `Design.violators`. Only the columns that an estimate cannot rule out get an exact gradient.
 
-        In a large design the first estimate is the last one made: since then a column's gradient has moved by at most
+        A large design first tries the last estimate that it made: since then, a column's gradient has moved by at most
         its norm times the residual's move.
         """
         if isinstance(penalty, RunPenalty):
@@ -97,12 +99,14 @@ class EnumerableDesign(Design):
         noise = self.norms * point.magnitude
 
         def scores_of(gradient: Array, error: float) -> Array:
-            scores = penalty.optimality(gradient, full, noise, error and error / point.magnitude).scores
+            relative_error = error / point.magnitude if error else 0.0
+            scores = penalty.optimality(gradient, full, noise, relative_error).scores
             scores[index] = -np.inf
             return scores
 
         is_costly = not self.lazy and self.n_stored > _CACHED_CELLS
-        for fresh in (False, True) if self._last and point.magnitude and is_costly else (True,):
+        may_reuse = self._last and point.magnitude and is_costly
+        for fresh in (False, True) if may_reuse else (True,):
             if fresh or not self._last:
                 self._last = residual, *self._estimate(residual)
             before, gradient, error = self._last
@@ -120,14 +124,19 @@ class EnumerableDesign(Design):
 
 
 def worst_of(scores: Array, limit: int) -> tuple[Array, float]:
-    """The ``limit`` highest scores, near misses included. Ties stay together, and so does a group."""
+    """The columns with the ``limit`` highest scores, near misses included, and the highest score or zero.
+
+    Tied columns are returned together, and so are those of a group, which share a score.
+    """
     columns = (scores >= NEAR_MISS).nonzero()[0]
     if not columns.size:
         return columns, 0.0
     scores = scores[columns]
     ranked = scores.copy()
     ranked.sort()
-    return columns[scores >= ranked[-limit]] if columns.size > limit else columns, max(float(ranked[-1]), 0.0)
+    if columns.size > limit:
+        columns = columns[scores >= ranked[-limit]]
+    return columns, max(float(ranked[-1]), 0.0)
 
 
 class DenseDesign(EnumerableDesign):
@@ -180,10 +189,70 @@ class SparseDesign(EnumerableDesign):
         return int(self.transposed.nnz)
 
     def columns(self, index: Array) -> Block:
-        own = self.transposed[index]
-        if own.nnz >= _DENSE_ENOUGH * index.size * self.shape[0]:
-            return DenseBlock(own.toarray(), self.norms[index])
-        return SparseBlock(own, self.norms[index])
+        chosen = self.transposed[index]
+        if chosen.nnz >= _DENSE_ENOUGH * index.size * self.shape[0]:
+            return DenseBlock(chosen.toarray(), self.norms[index])
+        return SparseBlock(chosen, self.norms[index])
 
     def correlate(self, residual: Array) -> Array:
         return np.asarray(self.transposed @ residual)
+
+
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
+def correlate_some(columns: Array, index: Array, residual: Array) -> Array:
+    """``B[:, index]' @ residual``, from ``columns = B'``, without a copy of those columns."""
+    out = np.empty(index.size)
+    for k in range(index.size):
+        column = columns[index[k]]
+        total = 0.0
+        for t in range(residual.size):
+            total += column[t] * residual[t]
+        out[k] = total
+    return out
+
+
+class Rounded:
+    """A matrix in 16-bit integers. A product with it reads a quarter of the memory, and has a proven error."""
+
+    def __init__(self, columns: Array, norms: Array) -> None:
+        largest = np.maximum(columns.max(axis=1), -columns.min(axis=1))
+        self._units = np.maximum(largest / _STEPS, 1e-300)
+        self._integers = np.empty(columns.shape, dtype=np.int16)
+        lost = np.sqrt(_round(columns, self._units, self._integers)) * self._units
+        self.error = float((lost / np.maximum(norms, 1e-300)).max()) + (_RUN + 4) * 2.0**-23
+        """No entry of `correlate` is off by more than this times the norms of its column and of the residual."""
+
+    def correlate(self, residual: Array) -> Array:
+        size = np.abs(residual).max() or 1.0
+        return np.asarray(_correlate_rounded(self._integers, (residual / size).astype(np.float32)) * self._units * size)
+
+
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
+def _round(columns: Array, units: Array, integers: Array) -> Array:
+    """Fill ``integers``, and return each column's sum of squared rounding errors."""
+    lost = np.empty(units.size)
+    for j in range(units.size):
+        column = columns[j]
+        out = integers[j]
+        inverse = 1 / units[j]
+        total = 0.0
+        for t in range(column.size):
+            nearest = np.rint(column[t] * inverse)
+            out[t] = np.int32(nearest)
+            total += (column[t] * inverse - nearest) ** 2
+        lost[j] = total
+    return lost
+
+
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
+def _correlate_rounded(integers: Array, residual: Array) -> Array:
+    out = np.zeros(len(integers))
+    for j in range(len(integers)):
+        for top in range(0, residual.size, _RUN):
+            column = integers[j, top : top + _RUN]
+            part = residual[top : top + _RUN]
+            total = np.float32(0.0)
+            for t in range(part.size):
+                total += np.float32(column[t]) * part[t]
+            out[j] += total
+    return out

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from lbp_solvers.arrays import Array
-from lbp_solvers.compiled import FEW_CELLS
-from lbp_solvers.designs.products import weighted_gram
+from lbp_solvers.compiled import FEW_CELLS, compiled
 
-_MOST_COLUMNS, _MOST_CELLS = 72, 200_000  # beyond either, BLAS forms a Gram matrix faster
-_CACHED_CELLS = 60_000
-_CHUNK_CELLS = 4_000_000
+_MOST_COLUMNS = 72  # beyond it, BLAS forms a Gram matrix faster than `weighted_gram`
+_MOST_CELLS = 200_000  # likewise
+_CACHED_CELLS = 60_000  # of a piece that is to stay in the processor's cache
+_CHUNK_CELLS = 4_000_000  # of a piece that is built at one time
 _SPARSE_PRODUCT = 100  # dense products that cost as much as a sparse one
 
 
 def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
+    """Consecutive slices of the rows, each small enough to be held with ``width`` columns."""
     step = max(1, _CHUNK_CELLS // max(width, 1))
     return (slice(top, top + step) for top in range(0, n_rows, step))
 
@@ -52,10 +53,10 @@ class Block(ABC):
         root = np.sqrt(weights)
         total: Array = np.zeros((self.norms.size,) * 2)
         for rows, piece in self.chunks():
-            own = root[rows]
+            piece_root = root[rows]
             step = max(_CACHED_CELLS // max(len(piece), 1), 4 * len(piece))
-            for top in range(0, own.size, step):
-                scaled = piece[:, top : top + step] * own[top : top + step]
+            for top in range(0, piece_root.size, step):
+                scaled = piece[:, top : top + step] * piece_root[top : top + step]
                 total += scaled @ scaled.T
         return total
 
@@ -64,12 +65,15 @@ class Block(ABC):
         return np.asarray(sum(piece**2 @ weights[rows] for rows, piece in self.chunks()))
 
     def by_row(self, values: Array, n_predictors: int = 1) -> Array:
-        """The terms of `correlate`, with a row for each row of the table."""
+        """The terms that `correlate` adds up: a matrix with a row for each row of the table."""
         parts = self.on(slice(None)).T * values[:, None]
         return parts if n_predictors == 1 else parts.reshape(values.size // n_predictors, n_predictors, -1).sum(axis=1)
 
     def sample(self) -> tuple[slice | Array, Array | float, "Block"]:
-        """Rows that stand for all, how many each stands for, and the block on them. Only a long block thins."""
+        """The rows from which a Hessian may be estimated, how many rows each stands for, and the block on them.
+
+        That is all rows, unless the table is long.
+        """
         return slice(None), 1.0, self
 
     def combined(self, weights: Array) -> "DenseBlock":
@@ -166,6 +170,49 @@ class ScaledRows(Block):
     def chunks(self) -> Iterator[tuple[slice, Array]]:
         top = 0
         for _, piece in self._whole.chunks():
-            own = slice(*self._rows.searchsorted([top, top + piece.shape[1]]))
-            yield own, piece[:, self._rows[own] - top] * self._factors[own]
+            span = slice(*self._rows.searchsorted([top, top + piece.shape[1]]))
+            yield span, piece[:, self._rows[span] - top] * self._factors[span]
             top += piece.shape[1]
+
+
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
+def weighted_gram(columns: Array, weights: Array) -> Array:
+    """``B' diag(weights) B``, from ``columns = B'``, for sizes at which BLAS would mostly move memory.
+
+    It takes four columns by three at a time, so that the sums stay in registers.
+    """
+    k, n = columns.shape
+    gram = np.empty((k, k))
+    scaled = np.empty((4, n))
+    for i in range(0, k, 4):
+        for offset in range(4):
+            column = columns[min(i + offset, k - 1)]
+            for t in range(n):
+                scaled[offset, t] = column[t] * weights[t]
+        a = scaled[0]
+        b = scaled[1]
+        c = scaled[2]
+        d = scaled[3]
+        for j in range(0, min(i + 4, k), 3):
+            x = columns[j]
+            y = columns[min(j + 1, k - 1)]
+            z = columns[min(j + 2, k - 1)]
+            ax = ay = az = bx = by = bz = cx = cy = cz = dx = dy = dz = 0.0
+            for t in range(n):
+                ax = ax + a[t] * x[t]
+                ay = ay + a[t] * y[t]
+                az = az + a[t] * z[t]
+                bx = bx + b[t] * x[t]
+                by = by + b[t] * y[t]
+                bz = bz + b[t] * z[t]
+                cx = cx + c[t] * x[t]
+                cy = cy + c[t] * y[t]
+                cz = cz + c[t] * z[t]
+                dx = dx + d[t] * x[t]
+                dy = dy + d[t] * y[t]
+                dz = dz + d[t] * z[t]
+            for place, total in enumerate((ax, ay, az, bx, by, bz, cx, cy, cz, dx, dy, dz)):
+                row = min(i + place // 3, k - 1)
+                other = min(j + place % 3, k - 1)
+                gram[row, other] = gram[other, row] = total
+    return gram

@@ -24,7 +24,7 @@ class Grid(NamedTuple):
 
     @classmethod
     def of(cls, x: Array, knots: Array) -> "Grid":
-        """Values beyond the knots are held at the ends."""
+        """Locate each value between the knots. Values beyond them count as the nearest end."""
         bins = np.empty(x.size, dtype=np.int32)
         fraction = np.empty(x.size)
         _locate(np.ascontiguousarray(x, dtype=float), np.ascontiguousarray(knots, dtype=float), bins, fraction)
@@ -34,9 +34,10 @@ class Grid(NamedTuple):
         return Grid(self.bins[rows], self.fraction[rows], self.size)
 
     def values(self, table: Array) -> Array:
-        """Each column of the table at each row, transposed."""
+        """Each column of the table, interpolated at each row: an array of columns by rows."""
         tables = np.ascontiguousarray(table.T)
         if len(tables) * self.bins.size <= FEW_CELLS and not _interpolate.is_due:
+            # The kernel's formula in NumPy, so that a first small fit neither compiles it nor interprets its loops.
             near = tables.take(self.bins, axis=1)
             far = tables.take(self.bins + 1, axis=1)
             return np.asarray(near * (1 - self.fraction) + far * self.fraction)
@@ -49,7 +50,7 @@ class Grid(NamedTuple):
         return np.asarray(_matrix_sums(self.bins, self.fraction, np.ascontiguousarray(values), self.size))
 
     def bands(self, weights: Array) -> tuple[Array, Array]:
-        """The diagonal of the knots' weighted Gram matrix, and the band beside it."""
+        """The diagonal and the first off-diagonal of the knots' weighted Gram matrix, which is tridiagonal."""
         beside = np.bincount(self.bins, weights * self.fraction * (1 - self.fraction), self.size)[:-1]
         diagonal = self.sums(weights)
         diagonal[:-1] -= beside
@@ -59,6 +60,7 @@ class Grid(NamedTuple):
 
 @compiled(nogil=True)
 def _locate(x: Array, knots: Array, bins: Array, fraction: Array) -> None:
+    """Fill each value's bin and fraction, by bisection."""
     last = knots.size - 1
     for i in range(x.size):
         value = x[i]
@@ -118,6 +120,7 @@ def _matrix_sums(bins: Array, fraction: Array, values: Array, size: int) -> Arra
 
 @compiled(nogil=True)
 def _surface_values(a: Array, s: Array, b: Array, t: Array, table: Array) -> Array:
+    """Bilinear interpolation of the table, at the bins ``a`` and ``b`` with the fractions ``s`` and ``t``."""
     out = np.empty(a.size)
     for i in range(a.size):
         near = table[a[i]]
@@ -131,6 +134,7 @@ def _surface_values(a: Array, s: Array, b: Array, t: Array, table: Array) -> Arr
 
 @compiled(nogil=True)
 def _surface_sums(a: Array, s: Array, b: Array, t: Array, values: Array, out: Array) -> None:
+    """The transpose of `_surface_values`, added to ``out``."""
     for i in range(a.size):
         near = out[a[i]]
         far = out[a[i] + 1]
@@ -152,11 +156,15 @@ class RowSample(NamedTuple):
 
     @property
     def thins(self) -> bool:
+        """Whether the sample leaves rows out, as it does for a long table."""
         return not isinstance(self.rows, slice)
 
 
 def gridded(grids: Sequence[Grid], tables: Sequence[Array], row_sample: RowSample) -> Block:
-    """The products of one table's columns for each grid. They are held unless the table is long."""
+    """The block whose column ``c`` is the product, over the grids, of column ``c`` of each one's table.
+
+    It is held in memory unless the table of data is long.
+    """
     block = _GridBlock(tuple(grids), tuple(tables), row_sample)
     return block if row_sample.thins else block.sample()[2]
 

@@ -21,7 +21,8 @@ from lbp_solvers.penalties import Penalty, RunPenalty
 
 _NORM_ROWS = 128  # norms only set the scale of rounding errors, and where tuning starts
 _FEW_SUSPECTS = 0.2  # of the columns; one at a time, more would cost as much as the grouped products of all
-_SHORTLISTED, _MOST_SHORTLISTED = 0.02, 2000  # as a share of the columns and in all: a fraction of a full search's cost
+_SHORTLISTED = 0.02  # of the columns, so that the shortlist costs a fraction of a full search
+_MOST_SHORTLISTED = 2000
 _ROUNDS = 4  # a shortlist that would not last this many rounds saves nothing
 _STALE = 0.3  # of the residual's norm: after a larger move, as to a new response, other columns lead
 _MOST_HELD = 25_000_000  # cells of a long table's working set; a larger one is computed again in chunks
@@ -114,17 +115,19 @@ class InteractionDesign(EnumerableDesign):
         if isinstance(penalty, RunPenalty) or penalty.radius.size:
             return super().violators(point, penalty, index, coef, limit, tol)
         residual = point.gradient
-        (then, best) = self._shortlist
-        if best.size > _ROUNDS * limit and norm(residual - then) < _STALE * norm(then):
-            best = np.setdiff1d(best, index, assume_unique=True)
-            scores = _scores(penalty.take(best), self._correlate_some(best, residual), self.norms[best], point)
+        last_residual, shortlist = self._shortlist
+        if shortlist.size > _ROUNDS * limit and norm(residual - last_residual) < _STALE * norm(last_residual):
+            shortlist = np.setdiff1d(shortlist, index, assume_unique=True)
+            scores = _scores(
+                penalty.take(shortlist), self._correlate_some(shortlist, residual), self.norms[shortlist], point
+            )
             columns, worst = worst_of(scores, limit)
             if worst > tol:
-                return Violators(best[columns], worst)
+                return Violators(shortlist[columns], worst)
         return self._search(point, penalty, index, limit, tol)
 
     def _search(self, point: Point, penalty: Penalty, index: Array, limit: int, tol: float) -> Violators:
-        """The sketch bounds every column's score from above; those that it cannot clear get an exact one."""
+        """A search of all columns. The sketch bounds each score; those that may be positive get an exact one."""
         residual = point.gradient
         gradient = self.correlate_roughly(residual)
         zeros = np.zeros(self.shape[1])
@@ -133,14 +136,17 @@ class InteractionDesign(EnumerableDesign):
             self._shortlist = residual, np.sort(np.argpartition(bounds, -count)[-count:])
         bounds[index] = -np.inf
         near = np.flatnonzero(bounds >= NEAR_MISS)
-        own = penalty.take(near)
+        near_penalty = penalty.take(near)
         gradient = gradient[near]
-        scores = _scores(own, gradient, self.norms[near], point)
+        scores = _scores(near_penalty, gradient, self.norms[near], point)
         # Rough scores will do to rank candidates, so long as no optimum is claimed.
-        surely = own.optimality(gradient, zeros[: near.size], self._errors[near], -norm(residual)).scores > 0
-        if scores[surely].max(initial=0.0) <= tol and (suspects := np.flatnonzero(bounds[near] >= 0)).size:
+        surely_violates = (
+            near_penalty.optimality(gradient, zeros[: near.size], self._errors[near], -norm(residual)).scores > 0
+        )
+        suspects = np.flatnonzero(bounds[near] >= 0)
+        if suspects.size and scores[surely_violates].max(initial=0.0) <= tol:
             gradient[suspects] = self._correlate_some(near[suspects], residual)
-            scores = _scores(own, gradient, self.norms[near], point)
+            scores = _scores(near_penalty, gradient, self.norms[near], point)
         columns, worst = worst_of(scores, limit)
         return Violators(near[columns], worst)
 
@@ -162,7 +168,11 @@ def _build(factors: Block, monomials: Monomials, rows: Array, out: Array) -> Non
 
 
 class _LongBlock(Block):
-    """Main effects and pairs of splines by their running sums. Other products are held only if they are few."""
+    """Columns of a long `InteractionDesign`.
+
+    Main effects and pairs of splines work by sums over bins. Other products are held if they are few, and otherwise
+    computed again in chunks.
+    """
 
     def __init__(self, base: LongDesign, plain: Block, monomials: Monomials) -> None:
         used, self._monomials = monomials.compacted()
@@ -202,12 +212,12 @@ class _LongBlock(Block):
 
     def times(self, coef: Array) -> Array:
         out = self._plain.times(coef[: self._split])
-        own = coef[self._split :]
+        product_coef = coef[self._split :]
         if self._surfaces:
-            self._surfaces.add_to(out, self._monomials.weights(own))
-        elif own.any():
+            self._surfaces.add_to(out, self._monomials.weights(product_coef))
+        elif product_coef.any():
             for rows, piece in self._product_chunks():
-                out[rows] += own @ piece
+                out[rows] += product_coef @ piece
         return out
 
     def correlate(self, residual: Array) -> Array:

@@ -22,7 +22,7 @@ _FEWEST_IN_A_BIN = 40
 
 
 def sample_rows(n_rows: int, binnings: Iterable[Array]) -> RowSample:
-    """Rare intervals and levels are oversampled, so that none is missed."""
+    """A random sample of the rows, for Hessians. Rare intervals and levels are oversampled, so none is missed."""
     chance = np.full(n_rows, _SAMPLE_ROWS / n_rows)
     for bins in binnings:
         least = _FEWEST_IN_A_BIN / np.bincount(bins).clip(1)
@@ -44,6 +44,7 @@ class Piecewise:
 
 @compiled(nogil=True, fastmath={"contract"})
 def _add_values(bins: Array, local: Array, table: Array, out: Array) -> None:
+    """Add the piecewise quartic whose coefficients are ``table`` to each row of ``out``."""
     for i in range(bins.size):
         b = np.uint32(bins[i])
         t = local[i]
@@ -52,6 +53,7 @@ def _add_values(bins: Array, local: Array, table: Array, out: Array) -> None:
 
 @compiled(nogil=True, fastmath={"contract"})
 def _add_moments(bins: Array, local: Array, residual: Array, out: Array) -> None:
+    """Add each bin's sums of ``residual * local^p``, for ``p`` from 0 to 4, to ``out``."""
     for i in range(bins.size):
         b = np.uint32(bins[i])
         r = residual[i]
@@ -65,7 +67,10 @@ def _add_moments(bins: Array, local: Array, residual: Array, out: Array) -> None
 
 
 class LongDesign(EnumerableDesign):
-    """``evaluate(rows, index)`` gives the columns that no `Piecewise` covers, one a row of its result."""
+    """A design of `Piecewise` columns, and of others that are computed when they are needed.
+
+    ``evaluate(rows, index)`` gives those others, one in each row of its result.
+    """
 
     lazy = True
     patience = 0.1
@@ -100,10 +105,10 @@ class LongBlock(Block):
         self._parts: list[tuple[Piecewise, slice, Array]] = []
         covered = np.zeros(index.size, dtype=bool)
         for piece in design.pieces:
-            own = slice(*index.searchsorted([piece.start, piece.start + len(piece.table)]))
-            if own.stop > own.start:
-                self._parts.append((piece, own, piece.table[index[own] - piece.start]))
-                covered[own] = True
+            span = slice(*index.searchsorted([piece.start, piece.start + len(piece.table)]))
+            if span.stop > span.start:
+                self._parts.append((piece, span, piece.table[index[span] - piece.start]))
+                covered[span] = True
         self._others = np.flatnonzero(~covered)
 
     def _row_chunks(self, width: int) -> Iterator[slice]:
@@ -112,10 +117,10 @@ class LongBlock(Block):
     def on(self, rows: slice | Array) -> Array:
         size = len(range(self._design.shape[0])[rows]) if isinstance(rows, slice) else rows.size
         out = np.zeros((self._index.size, size))
-        for piece, own, tables in self._parts:
+        for piece, span, tables in self._parts:
             bins = piece.bins[rows]
             local = piece.local[rows]
-            for table, row in zip(tables, out[own], strict=True):
+            for table, row in zip(tables, out[span], strict=True):
                 _add_values(bins, local, table, row)
         if self._others.size:
             out[self._others] = self._design.evaluate(rows, self._index[self._others])
@@ -123,10 +128,10 @@ class LongBlock(Block):
 
     def times(self, coef: Array) -> Array:
         out = np.zeros(self._design.shape[0])
-        for piece, own, tables in self._parts:
-            if coef[own].any():
+        for piece, span, tables in self._parts:
+            if coef[span].any():
                 _add_values(
-                    piece.bins, piece.local, (coef[own] @ tables.reshape(len(tables), -1)).reshape(-1, N_POWERS), out
+                    piece.bins, piece.local, (coef[span] @ tables.reshape(len(tables), -1)).reshape(-1, N_POWERS), out
                 )
         others = self._others[coef[self._others] != 0]
         for rows in self._row_chunks(others.size):
@@ -135,10 +140,10 @@ class LongBlock(Block):
 
     def correlate(self, residual: Array) -> Array:
         out = np.zeros(self._index.size)
-        for piece, own, tables in self._parts:
+        for piece, span, tables in self._parts:
             moments = np.zeros(tables.shape[1:])
             _add_moments(piece.bins, piece.local, residual, moments)
-            out[own] = tables.reshape(len(tables), -1) @ moments.ravel()
+            out[span] = tables.reshape(len(tables), -1) @ moments.ravel()
         for rows in self._row_chunks(self._others.size):
             out[self._others] += self._design.evaluate(rows, self._index[self._others]) @ residual[rows]
         return out

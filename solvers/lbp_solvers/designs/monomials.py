@@ -63,10 +63,10 @@ class Monomials:
         runs = []
         kept = [index[:0]]
         for k in np.flatnonzero(np.diff(cuts)).tolist():
-            own = index[cuts[k] : cuts[k + 1]] - self._column_edges[k]
-            (count, mixing) = self._runs[k]
-            runs.append(Run(own.size) if mixing is None else Run(count, mixing[:, own]))
-            kept.append(self._product_edges[k] + (own if mixing is None else np.arange(count)))
+            in_run = index[cuts[k] : cuts[k + 1]] - self._column_edges[k]
+            count, mixing = self._runs[k]
+            runs.append(Run(in_run.size) if mixing is None else Run(count, mixing[:, in_run]))
+            kept.append(self._product_edges[k] + (in_run if mixing is None else np.arange(count)))
         products = np.concatenate(kept)
         return Monomials(self.factors[products], self.multipliers[products], self._labels[products], runs)
 
@@ -111,7 +111,7 @@ class Monomials:
         return out
 
     def gradient(self, sums: Array) -> Array:
-        """The columns' sums, from the products'."""
+        """Each column's sum over the rows, from the products' `sums`."""
         sums = sums * self.multipliers
         out = np.empty(self.size)
         for columns, products, mixing in self._spans():
@@ -126,7 +126,7 @@ class Monomials:
     @cached_property
     def _panels(self) -> list[_Panel]:
         order = np.argsort(self._labels, kind="stable")
-        return [self._panel(own) for own in np.split(order, np.flatnonzero(np.diff(self._labels[order])) + 1)]
+        return [self._panel(products) for products in np.split(order, np.flatnonzero(np.diff(self._labels[order])) + 1)]
 
     def _panel(self, products: Array) -> _Panel:
         factors = self.factors[products].astype(np.int64)
@@ -165,6 +165,7 @@ def _fill(table: Array, factors: Array, multipliers: Array, out: Array) -> None:
 
 @compiled(nogil=True, fastmath={"reassoc", "contract"})
 def _each_sum(table: Array, factors: Array, residual: Array) -> Array:
+    """Each product's sum over the rows, weighted by ``residual``."""
     out = np.empty(len(factors))
     head = np.empty(residual.size)
     for p in range(len(factors)):

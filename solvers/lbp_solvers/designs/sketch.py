@@ -28,26 +28,32 @@ class _Directions(NamedTuple):
 
 
 def sketch_of(table: Block, variables: Array, monomials: Monomials, n_rows: int) -> "Sketch | None":
-    """None where it would not serve: mixing magnifies the error, and longer products need a larger array than ``M' M``.
+    """A `Sketch` of the monomials' gradients, or None where it would not serve or would be too large.
 
-    ``variables`` labels the table's columns.
+    It serves only plain products of two columns: mixing magnifies the error, and longer products need a larger array
+    than ``M' M``. ``variables`` labels the table's columns.
     """
     if monomials.is_mixed or monomials.factors.shape[1] != 2 or (monomials.factors == ABSENT).any():
         return None
     uses = np.bincount(monomials.factors.ravel(), minlength=variables.size)
     groups = [np.flatnonzero((variables == variable) & (uses > 0)) for variable in np.unique(variables[uses > 0])]
-    grams = [np.zeros((own.size, own.size)) for own in groups]
+    grams = [np.zeros((group.size, group.size)) for group in groups]
     for _, piece in table.chunks():
-        for own, gram in zip(groups, grams, strict=True):
-            gram += piece[own] @ piece[own].T / n_rows
+        for group, gram in zip(groups, grams, strict=True):
+            gram += piece[group] @ piece[group].T / n_rows
     left_out = _LEFT_OUT**2 / n_rows
-    parts = [_Directions(own, *_leading(gram, uses[own], left_out)) for own, gram in zip(groups, grams, strict=True)]
+    parts = [
+        _Directions(group, *_leading(gram, uses[group], left_out)) for group, gram in zip(groups, grams, strict=True)
+    ]
     width = sum(len(part.projection) for part in parts)
     return Sketch(table, parts, monomials, n_rows) if width * (n_rows + 4 * width) <= _MOST_CELLS else None
 
 
 def _leading(gram: Array, uses: Array, left_out: float) -> tuple[Array, Array]:
-    """The principal directions that leave out no more than this share, with each column counted as often as used."""
+    """The projection onto the leading principal directions, and their loadings.
+
+    They leave out at most the share ``left_out`` of the variance, with each column counted as often as it is used.
+    """
     scale = np.sqrt(uses / np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
     values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
     kept = np.cumsum(values) > left_out * values.sum()
@@ -56,7 +62,10 @@ def _leading(gram: Array, uses: Array, left_out: float) -> tuple[Array, Array]:
 
 
 class Sketch:
-    """No entry of `correlate` is off by more than its entry of ``errors`` times the residual's norm."""
+    """Approximate gradients of the monomials.
+
+    No entry of `correlate` is off by more than its entry of ``errors`` times the residual's norm.
+    """
 
     def __init__(self, table: Block, parts: list[_Directions], monomials: Monomials, n_rows: int) -> None:
         edges = np.cumsum([0, *(len(part.projection) for part in parts)])
@@ -69,25 +78,25 @@ class Sketch:
         for part, start, stop in zip(parts, edges, edges[1:], strict=False):
             self._spans[part.columns] = (start, stop)
             self._loadings[part.columns, : stop - start] = part.loadings
-        whole, lost, spread = self._project(table, parts)
+        whole, lost, uncancelled = self._project(table, parts)
         # By Hoelder's inequality, the 2-norm of a product is at most the product of the 4-norms.
         u, v = monomials.factors.T
-        bounds = lost[u] * whole[v] + (whole[u] + lost[u]) * lost[v] + _ROUNDING * spread[u] * spread[v]
+        bounds = lost[u] * whole[v] + (whole[u] + lost[u]) * lost[v] + _ROUNDING * uncancelled[u] * uncancelled[v]
         self.errors: Array = np.abs(monomials.multipliers) * bounds
 
     def _project(self, table: Block, parts: list[_Directions]) -> tuple[Array, Array, Array]:
         """Fill ``M``. Return 4-norms of each column, of what ``M`` loses of it, and of its parts before they cancel."""
-        whole, lost, spread = np.zeros((3, table.norms.size))
+        whole, lost, uncancelled = np.zeros((3, table.norms.size))
         for rows, piece in table.chunks():
-            for own, projection, loadings in parts:
-                columns = piece[own]
-                span = slice(*self._spans[own[0]])
+            for index, projection, loadings in parts:
+                columns = piece[index]
+                span = slice(*self._spans[index[0]])
                 self._directions[rows, span] = (projection @ columns).T
                 rounded = self._directions[rows, span].T.astype(float)
-                whole[own] += _fourth_powers(columns)
-                lost[own] += _fourth_powers(columns - loadings @ rounded)
-                spread[own] += _fourth_powers(np.abs(loadings) @ np.abs(rounded))
-        return whole**0.25, lost**0.25, spread**0.25
+                whole[index] += _fourth_powers(columns)
+                lost[index] += _fourth_powers(columns - loadings @ rounded)
+                uncancelled[index] += _fourth_powers(np.abs(loadings) @ np.abs(rounded))
+        return whole**0.25, lost**0.25, uncancelled**0.25
 
     def correlate(self, residual: Array) -> Array:
         size = np.abs(residual).max() or 1.0

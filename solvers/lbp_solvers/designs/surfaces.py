@@ -39,7 +39,7 @@ class Surfaces:
 
     @classmethod
     def of(cls, base: LongDesign, factors: Array) -> "Surfaces | None":
-        """None unless each product has two factors, and both are polynomials between a few knots."""
+        """These products by pair, or None unless each has two factors that are polynomials between a few knots."""
         owners = np.full(base.shape[1], ABSENT)
         for k, piece in enumerate(base.pieces):
             owners[piece.start : piece.start + len(piece.table)] = k
@@ -49,29 +49,29 @@ class Surfaces:
         keys = owners[last] @ [len(base.pieces), 1]
         pairs = []
         for key in np.unique(keys).tolist():
-            own = np.flatnonzero(keys == key)
+            products = np.flatnonzero(keys == key)
             pieces = (base.pieces[k] for k in divmod(key, len(base.pieces)))
-            left, right = (_Side(piece, last[own, side] - piece.start) for side, piece in enumerate(pieces))
+            left, right = (_Side(piece, last[products, side] - piece.start) for side, piece in enumerate(pieces))
             if left.n_bins * right.n_bins > _MOST_CELLS:
                 return None
-            pairs.append((own, left, right))
+            pairs.append((products, left, right))
         return cls(pairs, len(factors))
 
     def sums(self, residual: Array) -> Array:
         """Each product's sum over the rows, weighted by ``residual``."""
         out = np.empty(self._n_products)
-        for own, left, right in self._pairs:
+        for products, left, right in self._pairs:
             moments = np.zeros((left.n_bins, right.n_bins, N_POWERS, N_POWERS))
             _add_moments(left.piece.bins, left.piece.local, right.piece.bins, right.piece.local, residual, moments)
             flat = moments.swapaxes(1, 2).reshape(left.n_bins * N_POWERS, -1)
-            out[own] = np.einsum("ki,ki->k", left.table() @ flat, right.table())
+            out[products] = np.einsum("ki,ki->k", left.table() @ flat, right.table())
         return out
 
     def add_to(self, out: Array, weights: Array) -> None:
         """Add the products with these weights to ``out``."""
-        for own, left, right in self._pairs:
-            if weights[own].any():
-                flat = left.table().T * weights[own] @ right.table()
+        for products, left, right in self._pairs:
+            if weights[products].any():
+                flat = left.table().T * weights[products] @ right.table()
                 table = flat.reshape(left.n_bins, N_POWERS, right.n_bins, N_POWERS).swapaxes(1, 2).copy()
                 _add_values(left.piece.bins, left.piece.local, right.piece.bins, right.piece.local, table, out)
 

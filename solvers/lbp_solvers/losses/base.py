@@ -12,10 +12,10 @@ class Point(Protocol):
     value: float
     gradient: Array
     magnitude: float
-    """Norm of the gradient's parts before they cancel: the scale of its rounding error."""
+    """Norm of the gradient's terms before they cancel: the scale of its rounding error."""
 
     diagonal: Array
-    """The diagonal of the Hessian with respect to the predictor, or a bound on it. It only steers."""
+    """The diagonal of the Hessian with respect to the predictor, or a bound on it. It only guides steps."""
 
     def curvature(self, block: Block, *, exact: bool = True) -> Array:
         """Hessian with respect to the block's coefficients. A Newton step may ask for less than exact."""
@@ -24,7 +24,7 @@ class Point(Protocol):
         """The Hessian with respect to the predictor, times each of these columns."""
 
     def influence(self, block: Block) -> Array:
-        """What each row of the table adds to the gradient along each of the block's columns."""
+        """The score contributions: what each row of the table adds to the gradient in each of the columns."""
 
 
 class Loss(Protocol):
@@ -33,7 +33,7 @@ class Loss(Protocol):
 
 
 def n_tied(loss: Loss) -> int:
-    """The number of predictors, if the loss says that it sees only their differences; otherwise 1."""
+    """The number of predictors if the loss depends only on their differences, as a softmax does; otherwise 1."""
     return int(getattr(loss, "n_tied", 1))
 
 

@@ -9,7 +9,8 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.losses.base import Loss, Point
 from lbp_solvers.losses.rowwise import RowLoss, RowPoint
 
-_NARROWER, _MOST_NARROWINGS = 4.0, 12  # from one bend to the next, on the way to a narrow one
+_NARROWER = 4.0  # the ratio of one bend's width to the next
+_MOST_NARROWINGS = 12
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,17 @@ class Chained:
 
 @dataclass(frozen=True)
 class Narrowing:
-    """A loss with a narrow bend, and ``wider`` ones whose optima lead a cold start to its own."""
+    """A loss with a narrow bend, such as Huber's with a small threshold, and a continuation toward it.
+
+    A cold start solves the ``wider`` losses in turn, each from the optimum of the last.
+    """
 
     loss: Loss
     wider: list[Loss]
 
     @classmethod
     def down_to(cls, bend: float, scale: float, with_bend: Callable[[float], Loss]) -> "Narrowing":
-        """From a bend as wide as the residuals' ``scale``."""
+        """The continuation from a bend as wide as the residuals' ``scale`` down to ``bend``."""
         widths = scale / _NARROWER ** np.arange(_MOST_NARROWINGS)
         return cls(with_bend(bend), list(map(with_bend, widths[widths > 2 * bend])))
 

@@ -19,7 +19,8 @@ class Precision:
     """
 
     def __init__(self, covariance: Array, weights: Array) -> None:
-        scale = np.outer(roots := np.sqrt(weights), roots)
+        roots = np.sqrt(weights)
+        scale = np.outer(roots, roots)
         self.matrix = covariance_of(covariance * scale, np.ones(roots.size))
         self.matrix *= scale
         self._products: dict[bytes, Array] = {}

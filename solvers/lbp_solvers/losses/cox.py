@@ -8,7 +8,7 @@ from lbp_solvers.arrays import Array, norm
 from lbp_solvers.designs.blocks import Block, DenseBlock
 from lbp_solvers.losses.risk_sets import RiskSets
 
-_LEAST_LOG_RISK = -600.0  # below the largest; it keeps sums positive, and the derivatives finite
+_LEAST_LOG_RISK = -600.0  # relative to the largest risk; it keeps sums positive, and the derivatives finite
 _N_THINNED_TIMES = 2000
 _FEWEST_THINNED_AT_RISK = 50  # a thinned risk set understates the curvature by one part in its size
 _FLATTEST = 1e-13  # of a column's curvature before its means are taken off: what rounding leaves of a constant
@@ -65,7 +65,7 @@ class CoxPoint:
         """Each column's mean in each step's risk set."""
         return self.loss.risk_sets.block_sums(block, self.risk) / self.sums
 
-    def _back(self, means: Array) -> Array:
+    def _expected_means(self, means: Array) -> Array:
         """For each row, the sum over the steps of its expected events times these means."""
         return np.asarray((self.risk * self.loss.risk_sets.spread(means * (self.counts / self.sums))).T)
 
@@ -79,7 +79,7 @@ class CoxPoint:
         return _covariances(sets, block, self.risk, self.loss.factor)
 
     def apply(self, columns: Array) -> Array:
-        return self.diagonal[:, None] * columns - self._back(self._means(DenseBlock(columns.T)))
+        return self.diagonal[:, None] * columns - self._expected_means(self._means(DenseBlock(columns.T)))
 
     def influence(self, block: Block) -> Array:
         """The score residuals of Lin and Wei (1989), which count a row's effect on the risk sets that it is in."""
@@ -88,7 +88,7 @@ class CoxPoint:
         firsts = np.flatnonzero(np.diff(sets.steps.time, prepend=-1))
         fails = sets.spans.fails
         at_times = np.add.reduceat(means, firsts, axis=1) / np.diff(firsts, append=self.sums.size)
-        out = block.by_row(self.gradient) - self._back(means)
+        out = block.by_row(self.gradient) - self._expected_means(means)
         out[fails] += (self.diagonal - self.gradient)[fails, None] * at_times[:, sets.spans.stop[fails]].T
         return out
 
@@ -99,6 +99,7 @@ class CoxPoint:
 
 
 def _covariances(sets: RiskSets, block: Block, risk: Array, factor: float) -> Array:
+    """The Hessian in the block's coefficients: the sum, over the events, of the covariance in the risk set."""
     sums = sets.sums(risk)
     inverse = np.divide(1.0, sums, out=np.zeros(sums.size), where=sums > 0)
     counts = factor * sets.steps.events

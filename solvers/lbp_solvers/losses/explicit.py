@@ -29,11 +29,13 @@ class ExplicitLoss:
 
     @cached_property
     def _first_slope(self) -> float:
-        """A loss that only tends to zero still needs a scale."""
+        """The gradient's norm at a zero predictor. It gives a scale to a loss whose gradient tends to zero."""
         return norm(np.nan_to_num(self._weighted(self.offset)[1], posinf=0.0, neginf=0.0))
 
     def at(self, predictor: Array) -> RowPoint:
-        value, gradient, curvature = terms = self._weighted(f := predictor + self.offset)
+        f = predictor + self.offset
+        terms = self._weighted(f)
+        value, gradient, curvature = terms
         if not np.isfinite(terms.sum()):
             return RowPoint(np.inf, 0 * f, self._first_slope, self.weights)
         diagonal = np.maximum(curvature, _FLATTEST * np.abs(gradient) / (1 + np.abs(f)))

@@ -19,7 +19,7 @@ from lbp_solvers.losses.base import Loss, Point
 from lbp_solvers.losses.rowwise import RowPoint
 
 _MOST_STEPS = 100
-_STALE = 0.1  # change of a row's curvature, up to which an old factor steers well
+_STALE = 0.1  # change of a row's curvature, up to which an old factor still gives good steps
 _SETTLED = 3e-15  # of the rounding scale of the effects' gradient
 
 
@@ -39,13 +39,16 @@ class Levels:
 
 
 class RandomDesign:
-    """Sets of levels, the largest first, and a root for each. Each predictor has effects of its own."""
+    """The random effects' design ``Z``, from sets of levels (the largest first) and a covariance root for each.
+
+    Each predictor has its own effects.
+    """
 
     def __init__(self, levels: Sequence[Levels], roots: Sequence[Array], n_predictors: int) -> None:
         self.levels = levels
         self.roots = roots
         self.n_predictors = n_predictors
-        self.parts = [(own.design.shape[1] * n_predictors, own.width * n_predictors) for own in levels]
+        self.parts = [(each.design.shape[1] * n_predictors, each.width * n_predictors) for each in levels]
         edges = np.cumsum([0] + [size for size, _ in self.parts]).tolist()
         self.spans = list(map(slice, edges, edges[1:]))
         self.size = edges[-1]
@@ -55,7 +58,8 @@ class RandomDesign:
 
     @cached_property
     def unscaled(self) -> Any:
-        designs = [own.design for own in self.levels]
+        """The levels' designs side by side, for every predictor."""
+        designs = [levels.design for levels in self.levels]
         whole = designs[0] if len(designs) == 1 else sparse.hstack(designs, format="csr")
         if self.n_predictors == 1:
             return whole
@@ -64,18 +68,22 @@ class RandomDesign:
 
     @cached_property
     def scaling(self) -> Any:
+        """The block diagonal matrix of the covariance roots."""
         each = (np.kron(root, np.eye(self.n_predictors)) for root in self.roots)
         parts = [
-            block_diagonal(np.tile(own, (levels.count, 1, 1))) for own, levels in zip(each, self.levels, strict=True)
+            block_diagonal(np.tile(block, (levels.count, 1, 1)))
+            for block, levels in zip(each, self.levels, strict=True)
         ]
         return parts[0] if len(parts) == 1 else sparse.block_diag(parts, format="csr")
 
     @cached_property
     def matrix(self) -> Any:
+        """``Z``."""
         return self.unscaled @ self.scaling if sparse.issparse(self.unscaled) else self.unscaled * self.roots[0]
 
     @cached_property
     def back(self) -> Any:
+        """``Z'``, stored by rows."""
         return transposed(self.matrix)
 
     @cached_property
@@ -83,7 +91,7 @@ class RandomDesign:
         return norm(self.matrix.data if sparse.issparse(self.matrix) else self.matrix.ravel())
 
     def factored(self, gram: Any) -> Elimination:
-        """Of ``A``, from ``Z' H Z``, which is overwritten."""
+        """The factorisation of ``A``, from ``Z' H Z``, which is overwritten."""
         if sparse.issparse(gram):
             return eliminate(gram + sparse.eye_array(self.size, format="csr"), self.parts)
         gram[np.diag_indices(self.size)] += 1.0
@@ -93,7 +101,8 @@ class RandomDesign:
         """``A`` at this point, or at an earlier one whose curvature differs by at most this share."""
         latest = self._latest
         if latest is None or (np.abs(point.diagonal - latest[0]) > change * latest[0]).any():
-            self._latest = latest = point.diagonal, self.factored(gram_of(point, self.back, self.matrix))
+            latest = point.diagonal, self.factored(gram_of(point, self.back, self.matrix))
+            self._latest = latest
         return latest[1]
 
 
@@ -117,13 +126,16 @@ def cross_of(point: Point, matrix: Any, block: Block) -> Array:
         return np.asarray(matrix.T @ point.apply(block.toarray()))
     total = np.zeros((matrix.shape[1], block.norms.size))
     for rows, piece in block.chunks():
-        own = matrix if piece.shape[1] == matrix.shape[0] else matrix[rows]
-        total += own.T @ np.multiply(piece.T, point.diagonal[rows, None], order="C")
+        on_rows = matrix if piece.shape[1] == matrix.shape[0] else matrix[rows]
+        total += on_rows.T @ np.multiply(piece.T, point.diagonal[rows, None], order="C")
     return total
 
 
 class MixedPoint:
-    """``rows`` is the loss at the best ``effects``. Only the methods of a `Point` are times the ``factor``."""
+    """The mixed loss around one predictor. ``rows`` is the plain loss there, with the best ``effects`` added.
+
+    ``factor`` multiplies the attributes and methods that every `Point` has, and no others.
+    """
 
     def __init__(self, rows: Point, effects: Array, design: RandomDesign, factor: float = 1.0) -> None:
         self.rows = rows
@@ -140,26 +152,28 @@ class MixedPoint:
     def hessian(self) -> Elimination:
         return self.design.hessian(self.rows)
 
-    def _taken(self, block: Block) -> Array:
-        """``L^-1 Z' H B``. One block is mostly asked about several times."""
-        if (latest := self._latest) is None or latest[0] is not block:
-            self._latest = latest = block, self.hessian.whiten(cross_of(self.rows, self.design.matrix, block))
+    def _whitened_cross(self, block: Block) -> Array:
+        """``L^-1 Z' H B``, where ``A = L L'``. The last block's is cached, as it is mostly asked for again."""
+        latest = self._latest
+        if latest is None or latest[0] is not block:
+            latest = block, self.hessian.whiten(cross_of(self.rows, self.design.matrix, block))
+            self._latest = latest
         return latest[1]
 
     def regression(self, block: Block) -> Array:
         """``A^-1 Z' H B``: how the effects fall as each coefficient rises."""
-        return self.hessian.colour(self._taken(block))
+        return self.hessian.colour(self._whitened_cross(block))
 
     def centred(self, block: Block) -> DenseBlock:
-        """The columns less what the effects take over."""
+        """The columns less their `regression` on the effects: ``B - Z A^-1 Z' H B``."""
         columns = self.design.matrix @ -self.regression(block)
         for rows, piece in block.chunks():
             columns[rows] += piece.T
         return DenseBlock(columns.T, block.norms)
 
     def curvature(self, block: Block, *, exact: bool = True) -> Array:
-        taken = self._taken(block)
-        return np.asarray(self._factor * (self.rows.curvature(block) - taken.T @ taken))
+        cross = self._whitened_cross(block)
+        return np.asarray(self._factor * (self.rows.curvature(block) - cross.T @ cross))
 
     def apply(self, columns: Array) -> Array:
         return self._factor * self.rows.apply(self.centred(DenseBlock(columns.T)).transposed.T)
@@ -169,7 +183,7 @@ class MixedPoint:
 
     @cached_property
     def leverages(self) -> Array:
-        """The share of its own fit that each entry decides through the effects."""
+        """Each entry's leverage through the random effects: the diagonal of ``Z A^-1 Z'``, times that of ``H``."""
         return np.asarray(self.hessian.squares(self.design.matrix) * self.rows.diagonal)
 
     @cached_property
@@ -178,13 +192,13 @@ class MixedPoint:
         return self.hessian.squares(sparse.eye_array(self.design.size, format="csr"))
 
     def between(self, block: Block) -> Array:
-        """Parts whose squares sum to the information that comes from comparing levels; a row for each effect."""
+        """A matrix ``R``, with a row for each effect, whose squares sum to the information between levels."""
         return np.asarray(self.regression(block) / np.sqrt(np.maximum(1 - self.variances, 1e-12))[:, None])
 
 
 @dataclass(frozen=True)
 class MixedLoss:
-    """``factor`` times the least value, at the predictor plus ``shift``."""
+    """``factor`` times the minimum over the effects, at the predictor plus ``shift``."""
 
     loss: Loss
     design: RandomDesign
@@ -202,25 +216,28 @@ class MixedLoss:
         return MixedPoint(self.loss.at(predictor + self.shift), 0 * self.design.start, self.design, self.factor)
 
     def at(self, predictor: Array) -> MixedPoint:
-        """By Newton's method, from the last effects or from none."""
+        """Find the best effects by Newton's method, from the last ones or from zero, whichever is better."""
         design = self.design
-        before = np.inf
+        last_size = np.inf
         length = 1.0
-        point = min((self._with(predictor, v) for v in (0 * design.start, design.start)), key=lambda own: own.value)
+        point = min((self._with(predictor, v) for v in (0 * design.start, design.start)), key=lambda start: start.value)
         for _ in range(_MOST_STEPS):
             slope = design.back @ point.gradient + point.effects
-            if not (size := norm(slope)) > _SETTLED * design.norm * point.magnitude:
+            size = norm(slope)
+            if not size > _SETTLED * design.norm * point.magnitude:
                 break
             hessian = design.hessian(point.rows, _STALE)
             step = hessian.colour(hessian.whiten(slope))
             rounding = 1e-13 * abs(point.value)
-            if slope @ step <= rounding and size > before / 2:
+            if slope @ step <= rounding and size > last_size / 2:
                 break
             trial = self._with(predictor, point.effects - length * step)
             while trial.value > point.value and length * (slope @ step) > rounding:
-                trial = self._with(predictor, point.effects - (length := length / 2) * step)
+                length = length / 2
+                trial = self._with(predictor, point.effects - length * step)
             point = trial
-            before = size
+            last_size = size
             length = min(2 * length, 1.0)
-        design.start = point.effects if np.isfinite(point.value) else design.start
+        if np.isfinite(point.value):
+            design.start = point.effects
         return MixedPoint(point.rows, point.effects, design, self.factor)

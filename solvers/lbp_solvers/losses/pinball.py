@@ -24,7 +24,7 @@ class Pinball:
     rounding: float = 0.0
 
     def minorant(self, slopes: Array, predictor: Array) -> float:
-        """The sum at these ``u``, which is at most the loss."""
+        """The sum with ``u = slopes`` in place of the maximum, which is a lower bound on the loss."""
         return float(self.weights * slopes @ (self.target - predictor - self.rounding * slopes / 2))
 
     def value(self, predictor: Array) -> float:
@@ -33,5 +33,5 @@ class Pinball:
         return self.minorant(slopes.clip(self.level - 1, self.level), predictor)
 
     def at(self, predictor: Array) -> Point:
-        """The exact value, with the derivatives of the smooth loss. They only steer."""
+        """The exact value, with the derivatives of the smooth loss, which serve only to choose steps."""
         return replace(self.smooth.at(predictor), value=self.value(predictor))  # type: ignore[type-var]

@@ -53,11 +53,14 @@ class Steps(NamedTuple):
 
     @classmethod
     def efron(cls, spans: Spans, weights: Array) -> "Steps":
-        """Whole weights count as repeats. Other weights share out a tie's total evenly among its rows."""
+        """Efron's steps for each time's tie of events.
+
+        Whole weights count as repeated rows. With other weights, a tie's total is shared evenly among its rows.
+        """
         at = spans.stop[spans.fails]
-        own = weights[spans.fails]
+        failing_weights = weights[spans.fails]
         rows = np.bincount(at)
-        total = np.bincount(at, own)
+        total = np.bincount(at, failing_weights)
         repeats = total if (weights == weights.round()).all() else rows
         n_steps = np.minimum(repeats, np.maximum(rows, _MOST_REPEATS)).astype(np.int64)
         time = np.repeat(np.arange(rows.size), n_steps)
@@ -109,7 +112,7 @@ class RiskSets:
     def log_sums(self, logs: Array) -> Array:
         """The logarithm of `sums`, for values whose ``logs`` lie too far apart for one scale."""
         totals = np.full(self.n_nodes, -np.inf)
-        (time, left, _) = self.steps
+        time, left, _ = self.steps
         np.logaddexp.at(totals, self.nodes, logs[self.rows])
         _add_ancestors_to_logs(totals, self.parent)
         return np.asarray(np.logaddexp(totals[time], np.log(left) + totals[self.parent.size + time]))
@@ -126,9 +129,9 @@ class RiskSets:
         totals = np.zeros((block.norms.size, self.n_nodes))
         top = 0
         for _, piece in block.chunks():
-            own = slice(*self.rows.searchsorted(np.array([top, top + piece.shape[1]], np.int32)))
+            span = slice(*self.rows.searchsorted(np.array([top, top + piece.shape[1]], np.int32)))
             bottom = top + piece.shape[1]
-            _deposit(self.rows[own] - top, self.nodes[own], np.ascontiguousarray(piece), risk[top:bottom], totals)
+            _deposit(self.rows[span] - top, self.nodes[span], np.ascontiguousarray(piece), risk[top:bottom], totals)
             top = bottom
         return np.asarray(_collect(totals, self.parent, self.steps.time, self.steps.left))
 
@@ -159,7 +162,7 @@ class RiskSets:
         time = self.steps.time
         totals = self.totals(risk)
         level = self.sums(risk) * (1 - rng.random(time.size))
-        own = np.bincount(self.nodes, risk[self.rows])
+        node_risk = np.bincount(self.nodes, risk[self.rows])
         # Totals fall toward the root, and the draw lands on the last node whose total reaches the level.
         jumps = [np.where(self.parent < 0, np.arange(size), self.parent)]
         node = time
@@ -171,14 +174,17 @@ class RiskSets:
         order = np.argsort(self.nodes, kind="stable")
         rows = self.rows[order]
         nodes = self.nodes[order]
-        reached = np.cumsum(risk[rows] / own[nodes])
+        reached = np.cumsum(risk[rows] / node_risk[nodes])
         first = nodes.searchsorted(node)
         place = reached.searchsorted(np.append(0.0, reached)[first] + rng.random(time.size))
         return np.asarray(rows[place.clip(first, nodes.searchsorted(node, side="right") - 1)])
 
 
 def _chain(rows: Array, start: Array, stop: Array, n_times: int) -> tuple[Array, Array, Array] | None:
-    """Each time's parent is the next, unless rows enter then. That will do if no row is at risk across an entry."""
+    """The rows, their nodes and the nodes' parents as a chain, or None if a row is at risk across an entry.
+
+    Each time's parent is the next time, unless rows enter then.
+    """
     is_entry = np.bincount(start, minlength=n_times + 1) > 0
     entries = np.cumsum(is_entry)
     if (entries[start] != entries[stop - 1]).any():
@@ -188,7 +194,10 @@ def _chain(rows: Array, start: Array, stop: Array, n_times: int) -> tuple[Array,
 
 
 def _tree(rows: Array, start: Array, stop: Array, n_times: int) -> tuple[Array, Array, Array]:
-    """Each level pairs the nodes of the one below, and a range takes at most two nodes of a level."""
+    """The rows, their nodes and the nodes' parents as a segment tree.
+
+    Each level pairs the nodes of the one below, and a range takes at most two nodes of a level.
+    """
     members = []
     nodes = []
     parents = []
@@ -213,6 +222,7 @@ def _tree(rows: Array, start: Array, stop: Array, n_times: int) -> tuple[Array, 
 
 @compiled(nogil=True)
 def _deposit(rows: Array, nodes: Array, columns: Array, risk: Array | None, totals: Array) -> None:
+    """Add each row's value in each column, times its risk if given, to the totals of the row's nodes."""
     for c in range(len(columns)):
         column = columns[c]
         total = totals[c]
@@ -249,11 +259,11 @@ def _spread(
 ) -> None:
     for c in range(len(values)):
         total = np.zeros(n_nodes)
-        own = values[c]
+        step_values = values[c]
         column = out[c]
         for s in range(time.size):
-            total[np.uint32(time[s])] += own[s]
-            total[np.uint32(parent.size + time[s])] += left[s] * own[s]
+            total[np.uint32(time[s])] += step_values[s]
+            total[np.uint32(parent.size + time[s])] += left[s] * step_values[s]
         for node in range(parent.size):
             if parent[node] >= 0:
                 total[np.uint32(parent[node])] += total[np.uint32(node)]

@@ -57,7 +57,7 @@ class RowLoss:
         self.shift = shift
         self.linear = linear
         self._rows = np.array([weight, weight * scale, weight * scale**2, linear])
-        self._first, self._second = self._rows[1:3]
+        self._first, self._second = self._rows[1:3]  # the factors on phi' and phi'' in the derivatives
         self._plain = bool((scale == 1).all()) and not shift.any()
         self._first_norm = norm(self._first)
         self._fixed = norm(linear) + (2 * norm(self._first * shift) if kind == "square" else 0.0)
@@ -73,16 +73,16 @@ class RowLoss:
             phi = np.exp(np.minimum(z, _LARGEST_EXPONENT))
             slope = self._first * phi
             diagonal = self._second * phi
-            # A loss that only tends to zero still needs a scale.
+            # Where the gradient tends to zero, that at the start gives its rounding error a scale.
             least = 0.0 if self._fixed else norm(self._first * np.exp(np.minimum(self.shift, 0.0)))
             magnitude = max(norm(slope), least)
         elif self.kind == "huber":
             inside = z.clip(-1.0, 1.0)
-            reach = np.maximum(np.abs(z), 1.0)
+            beyond = np.maximum(np.abs(z), 1.0)
             phi = inside * (2 * z - inside)
             slope = 2 * self._first * inside
-            magnitude = 2 * (self._first_norm + norm(self._first * self.shift * (reach == 1)))
-            diagonal = 2 * self._second * np.where(reach > 1, _FLATTEST_HUBER / reach, 1.0)
+            magnitude = 2 * (self._first_norm + norm(self._first * self.shift * (beyond == 1)))
+            diagonal = 2 * self._second * np.where(beyond > 1, _FLATTEST_HUBER / beyond, 1.0)
         elif self.kind == "squared_hinge":
             inside = np.maximum(z, 0.0)
             phi = inside * inside
@@ -125,7 +125,7 @@ def _weighted_log1p(weight: Array, small: Array) -> float:
 
 @compiled(nogil=True, fastmath={"reassoc", "contract"})
 def _logistic(rows: Array, f: Array, z: Array, small: Array, gradient: Array, diagonal: Array) -> float:
-    """The value, from ``small = e^-|z|``, which NumPy computes faster; fills the derivatives."""
+    """Return the loss, and fill ``gradient`` and ``diagonal``. ``small`` is ``e^-|z|``, which NumPy finds faster."""
     weight = rows[0]
     first = rows[1]
     second = rows[2]

@@ -7,13 +7,13 @@ import numpy as np
 
 from lbp_solvers.arrays import Array, norm
 from lbp_solvers.designs.blocks import Block, row_chunks
-from lbp_solvers.designs.stacked import StackedBlock
+from lbp_solvers.designs.combined import StackedBlock
 
 _LEAST_CHANCE = 1e-12  # in the curvature; it keeps Newton steps finite where a probability rounds to 0
 
 
 def chances(cells: Array, f: Array) -> tuple[Array, Array]:
-    """Each cell's probability, one cell a row, and each row's log of the sum. ``f`` has a column for each predictor."""
+    """The probabilities, as cells by rows, and each row's log-sum-exp. ``f`` has a column for each predictor."""
     scores = cells @ f.T
     top = scores.max(axis=0)
     scores -= top
@@ -63,10 +63,10 @@ class SoftmaxPoint:
     def _covariances(self, k: int, rows: slice | Array) -> Array:
         """Row ``k`` of the Hessian of each of these rows, in a form that does not cancel as a chance nears 1."""
         cells = self.loss.cells.T
-        own = self.loss.cells[:, k]
+        in_k = self.loss.cells[:, k]
         probabilities = self._chances[:, rows]
-        both = (cells * own) @ probabilities
-        without = (cells * (1 - own)) @ probabilities
+        both = (cells * in_k) @ probabilities
+        without = (cells * (1 - in_k)) @ probabilities
         return np.asarray(
             (both * self._complements[k, rows] - without * self._means[k, rows]) * self.loss.weights[rows]
         )
@@ -82,9 +82,9 @@ class SoftmaxPoint:
         return self._by_predictors(block, rows, shares, base)
 
     def _by_pairs(self, block: StackedBlock, rows: slice | Array, shares: Array | float, base: Block) -> Array:
-        """A covariance is the sum over pairs of cells of ``p q`` times their squared difference.
+        """The Hessian from one Gram matrix for each pair of cells: faster if the predictors share most columns.
 
-        That takes one Gram matrix a pair, which is the faster way if most columns are in every predictor.
+        A covariance is the sum, over pairs of cells, of ``p q`` times their squared difference.
         """
         cells = self.loss.cells
         probabilities = self._chances[:, rows]
@@ -105,16 +105,18 @@ class SoftmaxPoint:
         )
 
     def _by_predictors(self, block: StackedBlock, rows: slice | Array, shares: Array | float, base: Block) -> Array:
+        """The Hessian from one product for each pair of predictors, of their columns alone."""
         members = [np.flatnonzero(block.predictor == k) for k in range(block.n_predictors)]
         order = np.concatenate(members)
-        edges = np.cumsum([0] + [own.size for own in members])
+        edges = np.cumsum([0] + [member.size for member in members])
         numbers = np.arange(self.loss.weights.size)[rows]
         upper = np.zeros((order.size, order.size))
         top = 0
         for _, whole in base.chunks():
             for some in row_chunks(whole.shape[1], order.size):
                 piece = whole[block.source[order], some]
-                here = slice(top, top := top + piece.shape[1])
+                here = slice(top, top + piece.shape[1])
+                top = here.stop
                 share = shares[here] if isinstance(shares, np.ndarray) else shares
                 for k in np.flatnonzero(np.diff(edges)).tolist():
                     weights = self._covariances(k, numbers[here]) * share
@@ -125,8 +127,8 @@ class SoftmaxPoint:
 
     def apply(self, columns: Array) -> Array:
         each = columns.reshape(self.loss.weights.size, len(self._means), columns.shape[1])
-        pushed = [np.einsum("li,ilc->ic", self._covariances(k, slice(None)), each) for k in range(len(self._means))]
-        return np.stack(pushed, axis=1).reshape(columns.shape)
+        products = [np.einsum("li,ilc->ic", self._covariances(k, slice(None)), each) for k in range(len(self._means))]
+        return np.stack(products, axis=1).reshape(columns.shape)
 
     def influence(self, block: Block) -> Array:
         return block.by_row(self.gradient, len(self._means))
@@ -134,9 +136,9 @@ class SoftmaxPoint:
 
 def _add_products(upper: Array, piece: Array, edges: Array, k: int, weights: Array) -> None:
     """Add the blocks of predictor ``k`` with itself and with each later one."""
-    own = slice(edges[k], edges[k + 1])
-    scaled = piece[own] * np.sqrt(weights[k].clip(0))
-    upper[own, own] += scaled @ scaled.T
+    span_k = slice(edges[k], edges[k + 1])
+    scaled = piece[span_k] * np.sqrt(weights[k].clip(0))
+    upper[span_k, span_k] += scaled @ scaled.T
     for other in range(k + 1, len(weights)):
         span = slice(edges[other], edges[other + 1])
-        upper[own, span] += piece[own] @ (piece[span] * weights[other]).T
+        upper[span_k, span] += piece[span_k] @ (piece[span] * weights[other]).T

@@ -25,8 +25,8 @@ class Band:
         width = stored.shape[1] // 2
         self.factors = np.empty((order.size, 3 * width + 1))
         self.pivots = np.empty(order.size, dtype=np.int64)
-        self.lanes = (0,) * width if stored.size > FEW_CELLS else np.zeros(width)
-        """The width as a length. A long band repays code of its own, with the loops over a tuple unrolled."""
+        self.sized_width = (0,) * width if stored.size > FEW_CELLS else np.zeros(width)
+        """Its length is the width. For a long band it is a tuple, so that Numba unrolls the loops for that width."""
 
     @classmethod
     def of(cls, hessian: Any, matrix: Any) -> "Band | None":
@@ -49,13 +49,14 @@ class Band:
         return None
 
     def factor(self, diagonal: Array) -> Callable[[Array], Array]:
-        """The inverse of the matrix plus this diagonal. It serves until the next call."""
-        if not _eliminate(self.stored, diagonal[self.order], self.factors, self.pivots, self.lanes):
+        """A function that solves with the matrix plus this diagonal. The next call overwrites its factors."""
+        if not _eliminate(self.stored, diagonal[self.order], self.factors, self.pivots, self.sized_width):
             raise np.linalg.LinAlgError("The banded equations are singular.")
-        return lambda right: _substitute(self.factors, self.pivots, self.order, right, self.lanes)
+        return lambda right: _substitute(self.factors, self.pivots, self.order, right, self.sized_width)
 
 
 def _positions(hessian: Any, matrix: Any) -> Iterator[Array]:
+    """Each column's position in the orders to try: as given, and then reverse Cuthill-McKee if rows are short."""
     yield np.arange(hessian.shape[0])
     if np.diff(matrix.indptr).max(initial=0) <= _WIDEST:
         neighbours = sparse.csr_array(abs(hessian) + abs(matrix.T) @ abs(matrix))
@@ -63,10 +64,10 @@ def _positions(hessian: Any, matrix: Any) -> Iterator[Array]:
 
 
 @compiled(nogil=True)
-def _eliminate(stored: Array, diagonal: Array, factors: Array, pivots: Array, lanes: Sized) -> bool:
+def _eliminate(stored: Array, diagonal: Array, factors: Array, pivots: Array, sized_width: Sized) -> bool:
     """Row ``k`` of ``factors`` gets the multipliers of step ``k``, the pivot's inverse, and the rest of its row."""
     size = len(stored)
-    width = len(lanes)
+    width = len(sized_width)
     span = 2 * width + 1
     rows = np.zeros((width + 1, span))  # those that enter column k, from that column on
     for k in range(-width, size):
@@ -93,9 +94,10 @@ def _eliminate(stored: Array, diagonal: Array, factors: Array, pivots: Array, la
 
 
 @compiled(nogil=True, fastmath={"contract"})
-def _substitute(factors: Array, pivots: Array, order: Array, right: Array, lanes: Sized) -> Array:
+def _substitute(factors: Array, pivots: Array, order: Array, right: Array, sized_width: Sized) -> Array:
+    """The solution for this right-hand side, from what `_eliminate` left."""
     size = len(factors)
-    width = len(lanes)
+    width = len(sized_width)
     x = np.zeros(size + 2 * width)
     found = np.empty(size)
     for k in range(size):

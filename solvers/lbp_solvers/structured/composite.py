@@ -45,15 +45,18 @@ class AffineMap:
         return np.asarray(self.forward @ coef + self.offset)
 
     def terms(self, coef: Array) -> Array:
-        """The size of each entry's parts before they cancel."""
+        """For each entry, the sum of the absolute values of its terms, which scales its rounding error."""
         return np.asarray(self.sizes @ np.abs(coef) + np.abs(self.offset))
 
-    def reach(self, scale: Array) -> Array:
-        """How far a unit force on each entry moves it, if the coefficients resist with the curvatures ``scale``."""
+    def natural_steps(self, scale: Array) -> Array:
+        """The diagonal of ``A diag(1 / scale) A'``, where ``scale`` is about each coefficient's curvature.
+
+        That is how far each entry moves for a unit change of its dual, and so the natural length of its proximal step.
+        """
         return np.bincount(self.rows, self.matrix.data**2 / scale[self.matrix.indices], self.offset.size)
 
     def take(self, entries: Array, index: Array) -> "AffineMap":
-        """Some entries, when only the columns in ``index`` are not zero."""
+        """The map to these entries from the columns in ``index`` alone. The last one is cached."""
         if (entries.size, index.size) == self.matrix.shape:
             return self
         if not (self._taken and np.array_equal(entries, self._taken[0]) and np.array_equal(index, self._taken[1])):
@@ -64,35 +67,36 @@ class AffineMap:
 
     @cached_property
     def entered(self) -> Array:
-        """Which columns enter at all."""
+        """A mask of the columns that have a nonzero entry."""
         return np.bincount(self.matrix.indices, minlength=self.matrix.shape[1]) > 0
 
     @cached_property
     def blocks(self) -> Array:
-        """A label for each column, which those that enter one entry share."""
+        """A label for each column. Columns that meet in a row of the matrix have the same label."""
         columns = self.matrix.indices
         size = self.matrix.shape[1]
         return linked(np.array([columns[1:], columns[:-1]])[:, self.rows[1:] == self.rows[:-1]], size)
 
     @cached_property
     def singular_blocks(self) -> list[tuple[Array, Array]]:
-        """The columns and the rows of each block that is dense, and hardly feels some direction."""
+        """The column numbers and the submatrix of each of the `blocks` that is dense and nearly singular."""
         found = []
         rows = np.flatnonzero(self.counts)
         labels = self.blocks[self.matrix.indices[self.matrix.indptr[rows]]]
         for label in np.unique(labels[self.counts[rows] > SHORT]):
             columns = np.flatnonzero(self.blocks == label)
-            own = rows[labels == label]
-            if self.counts[own].sum() > _DENSE_ENOUGH * own.size * columns.size and own.size > 1:
-                block = self.forward[own][:, columns]
+            block_rows = rows[labels == label]
+            if self.counts[block_rows].sum() > _DENSE_ENOUGH * block_rows.size * columns.size and block_rows.size > 1:
+                block = self.forward[block_rows][:, columns]
                 block = block.toarray() if sparse.issparse(block) else block
                 values = np.linalg.eigvalsh(block.T @ block)
-                found += [(columns, block)] if values[0] < NEARLY_SINGULAR**2 * values[-1] else []
+                if values[0] < NEARLY_SINGULAR**2 * values[-1]:
+                    found.append((columns, block))
         return found
 
     @cached_property
     def lone(self) -> tuple[Array, Array, Array]:
-        """The entries that one coefficient enters, with its column and its factor."""
+        """The entries that depend on one coefficient alone, with the column and the factor of each."""
         entries = np.flatnonzero(self.counts == 1)
         stored = self.matrix.indptr[entries]
         return entries, self.matrix.indices[stored], self.matrix.data[stored]
@@ -126,7 +130,7 @@ class AffineMap:
         return rows, (span, span), block.toarray() if sparse.issparse(block) else block
 
     def along(self, structure: Structure) -> Array:
-        """A column for each of the structure's directions: how fast each coefficient moves the entries along it."""
+        """``A' D``, where the columns of ``D`` are the structure's directions."""
         directions = np.zeros((self.offset.size, structure.along.size))
         directions[structure.entry, structure.number] = structure.value
         return np.asarray(self.backward @ directions)
@@ -136,8 +140,8 @@ class AffineMap:
         rows, places, products = self._products
         np.add.at(hessian.ravel(), places, products * structure.across[rows])
         rows, square, block = self._long
-        if (bent := np.flatnonzero(structure.across[rows])).size:
-            scaled = block[bent] * np.sqrt(structure.across[rows[bent], None])
+        if (curved := np.flatnonzero(structure.across[rows])).size:
+            scaled = block[curved] * np.sqrt(structure.across[rows[curved], None])
             hessian[square] += scaled.T @ scaled
         if structure.along.size:
             moves = self.along(structure)
@@ -145,7 +149,7 @@ class AffineMap:
 
 
 class Composite:
-    """The atoms take consecutive entries of ``affine``."""
+    """The penalty ``sum_k atom_k(z[span_k])``, where ``z = affine.at(coef)`` and the spans are consecutive."""
 
     def __init__(self, affine: AffineMap, atoms: list[Atom]) -> None:
         self.affine = affine
@@ -181,7 +185,10 @@ class Composite:
         return means
 
     def on(self, index: Array) -> tuple[Array, "Composite"]:
-        """The entries of the runs that matter while only the columns in ``index`` are not zero, and their sum."""
+        """The penalty when only the columns in ``index`` may be nonzero, after the entries that it keeps.
+
+        Runs that are then zero, or have no weight, are left out.
+        """
         affine = self.affine
         inside = np.zeros(self.affine.matrix.shape[1])
         inside[index] = 1.0

@@ -8,16 +8,15 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg.lapack import dpstrf
 
-from lbp_solvers.arrays import Array
+from lbp_solvers.arrays import Array, require_room_for_hessian
 from lbp_solvers.atoms.base import Structure
-from lbp_solvers.memory import require_room_for_hessian
 from lbp_solvers.structured.composite import SHORT, AffineMap, Composite, linked
 from lbp_solvers.structured.systems import sparse_factor
 
 _DEPENDENT = 1e-10  # a pivot among short rows of unit length, such as differences, at which one adds nothing
-_YIELDING = 1e-5
-"""The same among dense rows, such as a spline's slopes on a grid, which are nearly dependent in ever more ways. Below
-it they resist Newton's equations less than the loss does, and are met to the tolerance without holding anything."""
+_DEPENDENT_DENSE = 1e-5
+"""The same among dense rows, such as a spline's slopes on a grid, whose pivots fall to zero without a gap. A row below
+it has less curvature in Newton's equations than the loss, so it is met to the tolerance and fixes no direction."""
 _FEW = 300  # columns up to which a dense factorisation finds a null space faster
 _SPARE = 5  # random vectors beyond a null space's dimension
 
@@ -29,6 +28,7 @@ class Clusters(NamedTuple):
     fixed: Array
 
     def place(self, coef: Array) -> Array:
+        """The coefficients, made exactly equal within each cluster and exactly its value if it has one."""
         common = np.zeros(self.fixed.size)
         common[self.label] = coef
         return np.asarray(np.where(np.isnan(self.fixed), common, self.fixed)[self.label] + 0.0)
@@ -37,7 +37,7 @@ class Clusters(NamedTuple):
 def fused(affine: AffineMap, held: Array) -> Clusters:
     """The clusters when the ``held`` entries are zero, as far as entries of one or two coefficients show them."""
     size = affine.matrix.shape[1]
-    (entries, pairs) = affine.differences
+    entries, pairs = affine.differences
     label = linked(pairs[:, held[entries]], size)
     entries, columns, factors = (part[held[affine.lone[0]]] for part in affine.lone)
     fixed = np.full(size, np.nan)
@@ -47,9 +47,10 @@ def fused(affine: AffineMap, held: Array) -> Clusters:
 
 @dataclass(frozen=True)
 class Face:
-    """Where a solution lies. ``composite`` is on its working set, and has the ``entries`` of the whole one.
+    """The face of the penalty on which a solution lies: its zeros, its ties and its active constraints.
 
-    ``dual`` has all entries, and ``scale`` is about each column's curvature. ``hessian`` serves the next slice.
+    ``composite`` is the penalty on the working set, and has these ``entries`` of the whole one. ``dual`` has all
+    entries, and ``scale`` is about each column's curvature. ``hessian`` is kept for the next slice's warm start.
     """
 
     composite: Composite
@@ -80,44 +81,47 @@ class Face:
             return np.asarray(basis.toarray())
         if not (rigid & (~held | (affine.counts > SHORT))).any():
             rows = np.flatnonzero(rigid & (affine.counts > 0))
-            normals = sparse.diags_array(affine.reach(self.scale)[rows] ** -0.5) @ affine.matrix[rows] @ basis
+            normals = sparse.diags_array(affine.natural_steps(self.scale)[rows] ** -0.5) @ affine.matrix[rows] @ basis
             return np.asarray(basis @ _null_space(normals[np.flatnonzero(np.diff(normals.indptr))]))
-        return np.asarray(basis @ self._yielding(basis, rigid, held))
+        return np.asarray(basis @ self._dense_null_space(basis, rigid, held))
 
-    def _yielding(self, basis: Any, rigid: Array, held: Array) -> Array:
+    def _dense_null_space(self, basis: Any, rigid: Array, held: Array) -> Array:
         """The null space, in ``basis``, of the ``rigid`` entries' squared distance from the structure."""
         affine = self.composite.affine
-        reach = self.composite.affine.reach(self.scale)
-        weights = rigid / (np.where(held, reach, self.composite.pooled(reach)) + 1e-300)
+        natural_steps = affine.natural_steps(self.scale)
+        weights = rigid / (np.where(held, natural_steps, self.composite.pooled(natural_steps)) + 1e-300)
         require_room_for_hessian(self.scale.size)
         gram = np.zeros((self.scale.size,) * 2)
         affine.add_curvature(replace(self.structure, across=weights, along=0 * self.structure.along), gram)
         # A run's columns may differ in scale by any factor, which must not pass for freedom.
         sizes = np.bincount(affine.matrix.indices, (weights * ~held)[affine.rows] * affine.matrix.data**2, len(gram))
-        unit = np.where(sizes := basis.power(2).T @ sizes, sizes, 1.0) ** -0.5
-        triangle, order, rank, _ = dpstrf(unit * (basis.T @ (basis.T @ gram).T) * unit[:, None], tol=_YIELDING**2)
-        rank = int((triangle.diagonal()[:rank] > _YIELDING).sum())
+        sizes = basis.power(2).T @ sizes
+        unit = np.where(sizes, sizes, 1.0) ** -0.5
+        triangle, order, rank, _ = dpstrf(
+            unit * (basis.T @ (basis.T @ gram).T) * unit[:, None], tol=_DEPENDENT_DENSE**2
+        )
+        rank = int((triangle.diagonal()[:rank] > _DEPENDENT_DENSE).sum())
         null = np.empty((unit.size, unit.size - rank))
         null[order[rank:] - 1] = np.eye(unit.size - rank)
         null[order[:rank] - 1] = -linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:]) if rank else 0
         return np.asarray(null * unit[:, None])
 
     def curvature(self, tangent: Array) -> Array:
-        """The atoms' Hessian in that basis."""
+        """The atoms' Hessian in the basis that `tangent` returned."""
         affine = self.composite.affine
         structure = self.structure
-        bend = replace(structure, across=np.where(structure.across == np.inf, 0.0, structure.across))
-        bent = np.flatnonzero(bend.across)
-        moves = affine.matrix[bent] @ tangent if bent.size else np.zeros((0, tangent.shape[1]))
-        hessian = moves.T * bend.across[bent] @ moves
-        if bend.excess.any():
-            along = affine.along(bend).T @ tangent
-            hessian += along.T * bend.excess @ along
+        finite = replace(structure, across=np.where(structure.across == np.inf, 0.0, structure.across))
+        curved = np.flatnonzero(finite.across)
+        moves = affine.matrix[curved] @ tangent if curved.size else np.zeros((0, tangent.shape[1]))
+        hessian = moves.T * finite.across[curved] @ moves
+        if finite.excess.any():
+            along = affine.along(finite).T @ tangent
+            hessian += along.T * finite.excess @ along
         return np.asarray(hessian)
 
 
 def _null_space(normals: Any) -> Array:
-    """An orthonormal basis of it, for sparse rows of at most unit length."""
+    """An orthonormal basis of the null space of a sparse matrix, whose rows have at most unit length."""
     n_rows, size = normals.shape
     if not n_rows:
         return np.eye(size)
@@ -135,6 +139,7 @@ def _null_space(normals: Any) -> Array:
         right[:size] = np.random.default_rng(0).normal(size=(size, count))
         projected = _DEPENDENT * factor.solve(right)[:size]
         values, vectors = np.linalg.eigh(projected.T @ projected)
-        if not (kept := values > _DEPENDENT * values[-1]).all():
+        kept = values > _DEPENDENT * values[-1]
+        if not kept.all():
             return np.asarray(projected @ (vectors[:, kept] / np.sqrt(values[kept])))
         count *= 2

@@ -11,39 +11,47 @@ from lbp_solvers.structured.restricted import Candidate, Restricted, Trial
 
 _MOST_STEPS = 80
 _TO_BOUNDARY = 0.99
-_FIRST_GUESS, _NEXT_GUESS, _LAST_GUESS = 1e-5, 1e-2, 1e-17  # gaps relative to the objective, and their ratio
+_FIRST_GUESS = 1e-5  # the gap, relative to the objective, at which the structure is first guessed
+_NEXT_GUESS = 1e-2  # the factor by which the gap falls between guesses
+_LAST_GUESS = 1e-17  # the gap at which the method gives up
 _SHORTEST = 1e-6  # a step at which rounding or infeasibility has stopped the method
 
 
 def interior_guesses(problem: Restricted, trial: Trial) -> Iterator[Candidate] | None:
-    """Ever better guesses, if all atoms have barriers."""
+    """A sequence of ever better guesses of the optimum, or None unless every atom has a barrier."""
     composite = problem.composite
     outside = problem.composite.violation(trial.argument)
-    gain = float(trial.slope @ (trial.slope / problem.scale) + outside @ (outside / problem.reach))
+    gain = float(trial.slope @ (trial.slope / problem.scale) + outside @ (outside / problem.natural_steps))
     gain = gain + composite.value(trial.argument) or 1.0
     gap = gain / max(sum(atom.sizes.size for atom in composite.atoms), 1)
-    found = [atom.barrier(trial.argument[span], problem.reach[span], gap) for atom, span in composite]
+    found = [atom.barrier(trial.argument[span], problem.natural_steps[span], gap) for atom, span in composite]
     return _follow(_Path(problem, found), trial, gain) if found and None not in found else None
 
 
 def _follow(path: "_Path", trial: Trial, gain: float) -> Iterator[Candidate]:
-    """Mehrotra's predictor and corrector. ``gain`` is about what the start leaves to gain."""
+    """Yield guesses along the central path, by Mehrotra's predictor and corrector.
+
+    ``gain`` estimates how far the start's objective lies above the optimum.
+    """
     problem = path.problem
-    left = 1.0
+    infeasibility = 1.0  # as a share of the start's
     goal = min(_FIRST_GUESS, _NEXT_GUESS / max(path.degree, 1))  # among many entries, some are close calls
     for _ in range(_MOST_STEPS):
         problem.expand(trial)
         gap = path.linearise(trial)
         move, _, length = path.direction(None)
-        error = max(gap, left**2 * gain, abs(float(path.residual @ move))) / problem.size(trial, trial.argument)
+        error = max(gap, infeasibility**2 * gain, abs(float(path.residual @ move))) / problem.size(
+            trial, trial.argument
+        )
         if error <= goal:
             yield path.guess()
             goal = error * _NEXT_GUESS
-        move, stiffness, length = path.direction(gap and (path.gap(length) / gap) ** 3 * gap / path.degree)
+        target = (path.gap(length) / gap) ** 3 * gap / path.degree if gap else 0.0
+        move, stiffness, length = path.direction(target)
         trial, length = problem.advance(trial, move, length, stiffness)
         if not (length > _SHORTEST and error > _LAST_GUESS):
             return
-        left *= 1 - length
+        infeasibility *= 1 - length
         for barrier, _ in path.barriers:
             barrier.advance(length)
 
@@ -62,17 +70,19 @@ class _Path:
     def linearise(self, trial: Trial) -> float:
         """Factor the equations, and return the gap."""
         problem = self.problem
-        give = self.problem.system.give * self.problem.reach
-        self.solve = problem.newton(Structure.joined([own.curvature(give[span]) for own, span in self.barriers]))
-        self.trial, self.residual = trial, problem.residual(trial, np.concatenate([b.dual for b, _ in self.barriers]))
+        regularisation = problem.system.regularisation * problem.natural_steps
+        curvatures = [barrier.curvature(regularisation[span]) for barrier, span in self.barriers]
+        self.solve = problem.newton(Structure.joined(curvatures))
+        self.trial = trial
+        self.residual = problem.residual(trial, np.concatenate([barrier.dual for barrier, _ in self.barriers]))
         return self.gap()
 
     def direction(self, target: float | None) -> tuple[Array, float, float]:
-        """The coefficients' move, the atoms' share of its square, and the length that stays inside the cones."""
-        shift = self.trial.argument - np.concatenate([barrier.aim(target) for barrier, _ in self.barriers])
+        """Newton's move of the coefficients, the atoms' curvature along it, and a length that stays in the cones."""
+        shift = self.trial.argument - np.concatenate([barrier.neutral_argument(target) for barrier, _ in self.barriers])
         move, change = self.solve(self.residual, shift)
         moved = self.problem.affine.forward @ move
-        steepest = max(barrier.direct(moved[span], change[span]) for barrier, span in self.barriers)
+        steepest = max(barrier.set_direction(moved[span], change[span]) for barrier, span in self.barriers)
         return move, float(change @ (moved + shift)), _TO_BOUNDARY / max(steepest, _TO_BOUNDARY)
 
     def guess(self) -> Candidate:

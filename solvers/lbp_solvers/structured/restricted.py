@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lbp_solvers.arrays import Array, norm
+from lbp_solvers.arrays import Array, norm, require_room_for_hessian
 from lbp_solvers.atoms.base import Structure
 from lbp_solvers.designs.blocks import Block
 from lbp_solvers.losses.base import Loss, Point
-from lbp_solvers.memory import require_room_for_hessian
 from lbp_solvers.penalties import FREE_LAMBDA, LEAST_LAMBDA, LINEAR, RIDGE, Penalty
 from lbp_solvers.structured.composite import Composite
 from lbp_solvers.structured.systems import Solve, System, system_for
@@ -45,7 +44,7 @@ class Candidate(NamedTuple):
 
 
 class Hessian(NamedTuple):
-    """The loss's, with the curvature of the rows that it was formed from."""
+    """The loss's Hessian in the coefficients, and the curvature of the rows at the point where it was formed."""
 
     matrix: Any
     rows: Array
@@ -84,7 +83,11 @@ class Restricted:
         return Trial(coef, predictor, point, float(value), slope, self.affine.at(coef))
 
     def expand(self, trial: Trial, stale: float = 0.5, *, anew: bool = False) -> None:
-        """Form the Hessian, unless no row's curvature has changed by the share ``stale``, and take units from it."""
+        """Form the Hessian, and from it the columns' scales, the step lengths and Newton's equations.
+
+        The last Hessian is kept unless a row's curvature has changed by the share ``stale``. The rest is then kept too,
+        unless it is wanted ``anew``.
+        """
         rows = trial.point.diagonal
         if self.hessian is None or (np.abs(rows - self.hessian.rows) > stale * rows).any():
             if self.columns is None:
@@ -102,25 +105,31 @@ class Restricted:
         secant = self.noise(trial) * self.block.norms / length if length else np.zeros(diagonal.size)
         self.scale = _positive(np.maximum(diagonal, _FLATTEST * np.minimum(secant, diagonal / _DAMPING)))
         """About each column's curvature."""
-        self.reach = _positive(self.composite.pooled(affine.reach(self.scale)))
+        self.natural_steps = _positive(self.composite.pooled(affine.natural_steps(self.scale)))
         self.damping = self.ridge + _DAMPING * self.scale
-        self.system = system_for(self.hessian.matrix, affine, self.scale, self.reach, bordered=self.bordered)
+        self.system = system_for(self.hessian.matrix, affine, self.scale, self.natural_steps, bordered=self.bordered)
 
     def newton(self, curvature: Structure, damping: float = 0.0) -> Solve:
-        """Newton's equations for a finite curvature of the atoms."""
+        """Factor Newton's equations for a finite curvature of the atoms. Each call counts as a step."""
         if self.steps_left <= 0:
             raise OutOfSteps
         self.steps_left -= 1
         return self.system.factor(curvature, self.damping + damping * self.scale)
 
     def stiffest(self, curvature: Structure, firmness: float) -> Structure:
-        """The curvature, as far as rounding lets the equations hold it. A lone coefficient's is just diagonal."""
+        """The curvature made finite, with the least regularisation that rounding allows, over ``firmness``.
+
+        An entry of one coefficient alone adds only to the diagonal, and so needs next to none.
+        """
         alone = (self.affine.counts == 1) & curvature.held
-        give = self.system.give / firmness
-        return curvature.softened(self.reach * np.where(alone, min(give, ROUNDING), give))
+        regularisation = self.system.regularisation / firmness
+        return curvature.softened(self.natural_steps * np.where(alone, min(regularisation, ROUNDING), regularisation))
 
     def advance(self, trial: Trial, move: Array, length: float, stiffness: float) -> tuple[Trial, float]:
-        """Step this far along ``move``, or less where the loss outgrows its model. The atoms add ``stiffness``."""
+        """The trial after a step along ``move``, and its length, which is cut where the loss outgrows its model.
+
+        ``stiffness`` is the atoms' curvature along the move.
+        """
         assert self.hessian is not None
         square = move @ (self.hessian.matrix @ move + self.damping * move) + max(stiffness, 0.0)
         for _ in range(_MOST_HALVINGS):
@@ -128,20 +137,22 @@ class Restricted:
             rise = new.value - trial.value - length * (trial.slope @ move)
             if rise <= _BADLY_PREDICTED * length * square + self.rounding(trial):
                 return new, length
-            length /= _FAR_OUT if rise > _FAR_OUT**2 * (abs(trial.value) + abs(trial.slope @ trial.coef)) > 0 else 2
+            size = abs(trial.value) + abs(trial.slope @ trial.coef)
+            length /= _FAR_OUT if rise > _FAR_OUT**2 * size > 0 else 2
         raise np.linalg.LinAlgError("No step follows the model.")
 
     def paired(self, trial: Trial, dual: Array, length: Array) -> Candidate:
-        """The atoms' proximal step from the argument, pushed by ``dual``."""
-        pushed = trial.argument + length * dual
-        z = self.composite.step(pushed, length)
-        return Candidate(trial, z, (pushed - z) / length)
+        """The trial with the proximal map of ``argument + length * dual``, and the subgradient there."""
+        shifted = trial.argument + length * dual
+        z = self.composite.step(shifted, length)
+        return Candidate(trial, z, (shifted - z) / length)
 
     def residual(self, trial: Trial, dual: Array) -> Array:
+        """The gradient of the Lagrangian in the coefficients, which is zero at the optimum."""
         return np.asarray(trial.slope + self.affine.backward @ dual)
 
     def noise(self, trial: Trial) -> Array:
-        """The size of each slope's parts before they cancel."""
+        """The size of each slope's terms before they cancel, which scales its rounding error."""
         return np.asarray(self.block.norms * trial.point.magnitude + np.abs(self.linear))
 
     def rounding(self, trial: Trial) -> float:
@@ -155,38 +166,38 @@ class Restricted:
 
     def certificate(self, candidate: Candidate) -> tuple[float, float]:
         """The largest relative KKT residual, and the duality gap. Both are infinite if a constraint is broken."""
-        (trial, z, dual) = candidate
+        trial, z, dual = candidate
         affine = self.affine
         terms = affine.terms(trial.coef)
         if not (np.abs(self.composite.violation(trial.argument)) <= _MET * terms).all():
             return np.inf, np.inf
         noise = self.noise(trial)
-        pull = affine.back_sizes @ np.abs(dual)
-        excess = np.maximum(np.abs(self.residual(trial, dual)) - ROUNDING * (noise + pull), 0.0)
+        penalty_slope = affine.back_sizes @ np.abs(dual)
+        excess = np.maximum(np.abs(self.residual(trial, dual)) - ROUNDING * (noise + penalty_slope), 0.0)
         argument = np.where(np.abs(trial.argument - z) <= ROUNDING * terms, z, trial.argument)
         value = self.composite.value(z)
         gap = excess @ np.abs(trial.coef) + np.abs(dual) @ np.abs(argument - z)
         gap += abs(self.composite.value(argument) - value)
         gap += max(value - dual @ z, 0.0)  # none for a subgradient, unless rounding has lost it beside a huge z
-        return float((excess / units(noise, pull)).max(initial=0.0)), float(gap)
+        return float((excess / units(noise, penalty_slope)).max(initial=0.0)), float(gap)
 
     def is_certified(self, candidate: Candidate) -> bool:
         residual, gap = self.certificate(candidate)
         return residual <= self.tol and gap <= self.tol * self.size(candidate.trial, candidate.z)
 
 
-def units(noise: Array, pull: Array) -> Array:
-    """What each column's residual is divided by: the atoms' ``pull`` on it, which for an l1 norm is at most lambda.
+def units(noise: Array, penalty_slope: Array) -> Array:
+    """What each column's residual is divided by: the size of the atoms' slope, at most lambda for an l1 norm.
 
-    A column with next to no pull is judged as an unpenalised one is on the native route.
+    A column on which the atoms have next to no slope is judged as an unpenalised one is on the native route.
     """
-    shares = pull[noise > 0] / noise[noise > 0]
+    shares = penalty_slope[noise > 0] / noise[noise > 0]
     least = np.clip(shares.max(initial=0.0) or FREE_LAMBDA, LEAST_LAMBDA, FREE_LAMBDA)
-    return np.where(noise > 0, pull.clip(least * noise, noise), pull.max(initial=0.0)) + 1e-300
+    return np.where(noise > 0, penalty_slope.clip(least * noise, noise), penalty_slope.max(initial=0.0)) + 1e-300
 
 
 def _positive(values: Array) -> Array:
-    """With a typical value in place of the zeros."""
+    """The values, with the median of the positive ones in place of the zeros."""
     if values.all():
         return values
     return np.where(values > 0, values, np.median(values[values > 0]) if values.any() else 1.0)

@@ -11,18 +11,20 @@ from lbp_solvers.structured.restricted import Candidate, Restricted, Trial
 
 _STALE = 0.05  # change of a row's curvature, at which the Hessian is formed again
 _MOST_STEPS = 15
-_PATIENCE = 2
+_PATIENCE = 2  # steps that may fail to halve the error
 _FIRMER = 1e4  # near the optimum, steps are so small that stiffer equations do no harm
 _NEAR = 30  # times the tolerance: a rough measure of the error, at which the certificate is worth its cost
-_NEGLIGIBLE, _NEGLIGIBLE_BLOCK = 1e-9, 1e-5  # effects that are tried as zero, beside the root of the objective
+_NEGLIGIBLE = 1e-9  # a coefficient's effect, relative to the root of the objective, that is tried as zero
+_NEGLIGIBLE_BLOCK = 1e-5  # the same for a whole block of coefficients
 
 
 def settle(problem: Restricted, candidate: Candidate) -> Candidate | None:
     """A certified candidate, or None once a few steps have failed to halve the error.
 
-    Each step holds the structure. The proximal map then frees what pulls too hard, and holds what has crossed a kink.
+    Each Newton step keeps the structure fixed. The proximal map then frees the entries whose dual has left the
+    subdifferential, and holds those that have crossed a kink.
     """
-    least = np.inf
+    best_error = np.inf
     firmness = 1.0
     patience = _PATIENCE
     for _ in range(_MOST_STEPS):
@@ -31,50 +33,56 @@ def settle(problem: Restricted, candidate: Candidate) -> Candidate | None:
         except np.linalg.LinAlgError:
             break
         size = problem.size(trial, candidate.z)
-        reach = step_lengths(problem, dual, size)
-        candidate = problem.paired(trial, dual, reach)
+        lengths = step_lengths(problem, dual, size)
+        candidate = problem.paired(trial, dual, lengths)
         residual = problem.residual(trial, candidate.dual)
-        apart = trial.argument - candidate.z
-        error = np.sqrt(residual @ (residual / problem.scale) + apart @ (apart / reach))
+        infeasibility = trial.argument - candidate.z
+        error = np.sqrt(residual @ (residual / problem.scale) + infeasibility @ (infeasibility / lengths))
         if error <= _NEAR * problem.tol * np.sqrt(size):
             for exact in map(problem.at, _exact(problem, candidate, size)):
                 if problem.is_certified(candidate._replace(trial=exact)):
                     vanished = problem.composite.pooled(np.abs(exact.argument)) == 0
                     return Candidate(exact, np.where(vanished, 0.0, candidate.z), candidate.dual)
             firmness = _FIRMER
-        patience -= not error < least / 2
-        least = min(least, error)
+        if not error < best_error / 2:
+            patience -= 1
+        best_error = min(best_error, error)
         if patience < 0:
             break
     return None
 
 
 def _step(problem: Restricted, candidate: Candidate, firmness: float) -> tuple[Trial, Array]:
-    """One solve moves onto the structure, a second finds the least change of the dual, and a third undoes its give.
+    """The trial and the dual after a regularised KKT step, a dual correction, and one step of refinement.
 
-    Held entries may depend on each other but for rounding, and the first solve's dual would magnify that.
+    The first solve moves onto the structure. Its dual is not used, since held entries may depend on each other but for
+    rounding, which it would magnify. The second finds the least change of the dual, and the third removes the drift of
+    the held entries that the regularisation allows.
     """
     trial, z, dual = candidate
     problem.expand(trial, _STALE)
     structure = problem.composite.structure(z, dual)
     forward = problem.affine.forward
     shift = trial.argument - z
-    solve = problem.newton(stiff := problem.stiffest(structure, firmness))
-    bend = replace(stiff, across=np.where(structure.across == np.inf, 0.0, stiff.across))
+    stiff = problem.stiffest(structure, firmness)
+    solve = problem.newton(stiff)
+    finite = replace(stiff, across=np.where(structure.across == np.inf, 0.0, stiff.across))
     held = structure.held
     move = solve(problem.residual(trial, dual), shift)[0]
-    trial, length = problem.advance(trial, move, 1.0, (forward @ move) @ bend.times(forward @ move))
-    dual = dual + length * bend.times(forward @ move + shift)
+    trial, length = problem.advance(trial, move, 1.0, (forward @ move) @ finite.times(forward @ move))
+    dual = dual + length * finite.times(forward @ move + shift)
     move, change = solve(problem.residual(trial, dual), 0 * shift)
-    yielded = forward @ move
-    move += solve(0 * move, yielded * held)[0]
-    return problem.advance(trial, move, 1.0, change @ yielded)[0] if length == 1 else trial, dual + change
+    drift = forward @ move
+    move += solve(0 * move, drift * held)[0]
+    if length == 1:
+        trial = problem.advance(trial, move, 1.0, change @ drift)[0]
+    return trial, dual + change
 
 
 def step_lengths(problem: Restricted, dual: Array, size: float) -> Array:
-    """Proximal steps in which a large dual does not drown its argument in rounding."""
-    pull = np.sqrt(problem.composite.pooled(dual**2) * problem.reach / size)
-    return np.asarray(problem.reach / np.maximum(pull, 1.0))
+    """Each entry's proximal step length, shortened where a large dual would drown the argument in rounding."""
+    dual_size = np.sqrt(problem.composite.pooled(dual**2) * problem.natural_steps / size)
+    return np.asarray(problem.natural_steps / np.maximum(dual_size, 1.0))
 
 
 def _exact(problem: Restricted, candidate: Candidate, size: float) -> Iterator[Array]:
@@ -83,7 +91,7 @@ def _exact(problem: Restricted, candidate: Candidate, size: float) -> Iterator[A
     Several held entries may together keep a coefficient at zero, or a whole block of them. So negligible ones are
     tried as zero, and the certificate has the last word.
     """
-    (trial, z, dual) = candidate
+    trial, z, dual = candidate
     affine = problem.affine
     rigid = problem.composite.structure(z, dual).across == np.inf
     coef = trial.coef.copy()
@@ -93,7 +101,8 @@ def _exact(problem: Restricted, candidate: Candidate, size: float) -> Iterator[A
     effects = coef**2 * problem.scale / size
     alone = affine.entered & (effects <= _NEGLIGIBLE**2) & (coef != 0)
     together = (np.bincount(affine.blocks, effects) <= _NEGLIGIBLE_BLOCK**2) & (np.bincount(affine.blocks) > 1)
-    if (beyond := together[affine.blocks] & ~alone & (coef != 0)).any():
+    beyond = together[affine.blocks] & ~alone & (coef != 0)
+    if beyond.any():
         yield clusters.place(coef * ~(alone | beyond))
     if alone.any():
         yield clusters.place(coef * ~alone)

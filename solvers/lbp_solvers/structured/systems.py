@@ -10,9 +10,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from lbp_solvers.arrays import Array
+from lbp_solvers.arrays import Array, cholesky, cholesky_solve
 from lbp_solvers.atoms.base import Structure
-from lbp_solvers.linear import cholesky, cholesky_solve
 from lbp_solvers.structured.bands import Band
 from lbp_solvers.structured.composite import AffineMap
 
@@ -23,24 +22,29 @@ FEW_COLUMNS = 400
 """So many cost less in a dense factorisation than in a sparse one, or in the rounds that would choose among them."""
 
 _LONG = 40  # entries of a row whose products would fill a sparse matrix
-_GIVE = 1e-9
-_GIVE_BORDERED = 1e-26
-"""How far a held entry yields, beside a free one. Added to a Hessian, a stiffer row would swamp it in rounding. A row
-with an equation of its own can be rigid, as differences of high order over long stretches must be."""
+_REGULARISATION = 1e-9
+_REGULARISATION_BORDERED = 1e-26
+"""A held entry's inverse curvature, relative to its natural step. Added to a Hessian, a stiffer row would swamp it in
+rounding. A row with its own equation can be rigid, as differences of high order over long stretches must be."""
 
 
 class System(Protocol):
-    give: float
+    """Newton's equations for one Hessian of the loss. ``regularisation`` is the least that held entries need."""
+
+    regularisation: float
 
     def factor(self, curvature: Structure, damping: Array) -> Solve:
         """Raises LinAlgError if rounding has made the equations singular."""
 
 
-def system_for(hessian: Any, affine: AffineMap, scale: Array, reach: Array, *, bordered: bool) -> System:
-    """``scale`` is about the Hessian's diagonal, and ``reach`` how far a unit force moves each entry."""
+def system_for(hessian: Any, affine: AffineMap, scale: Array, natural_steps: Array, *, bordered: bool) -> System:
+    """The cheapest form of the equations. If ``bordered``, each row keeps its own equation.
+
+    ``scale`` is about the Hessian's diagonal, and ``natural_steps`` is as in `AffineMap.natural_steps`.
+    """
     if not (bordered or sparse.issparse(hessian)):
         return _Dense(hessian, affine)
-    system = _Sparse(sparse.csr_array(hessian), affine, scale, reach, bordered)
+    system = _Sparse(sparse.csr_array(hessian), affine, scale, natural_steps, bordered)
     return system if bordered or system.band or scale.size > FEW_COLUMNS else _Dense(hessian.toarray(), affine)
 
 
@@ -50,7 +54,9 @@ def can_border(affine: AffineMap) -> bool:
 
 
 class _Dense:
-    give = _GIVE
+    """The normal equations ``H + A' W A``, by a dense Cholesky factor."""
+
+    regularisation = _REGULARISATION
 
     def __init__(self, hessian: Array, affine: AffineMap) -> None:
         self.hessian = hessian
@@ -71,25 +77,28 @@ class _Dense:
 
 
 class _Sparse:
-    """Long rows, and in a band or if ``bordered`` all rows, keep ``du`` as an unknown."""
+    """The equations scaled to a unit diagonal, and factored as a band or by SuperLU.
 
-    def __init__(self, hessian: Any, affine: AffineMap, scale: Array, reach: Array, bordered: bool) -> None:
+    Long rows keep their ``du`` as an unknown, and so do all rows in a band or if ``bordered``.
+    """
+
+    def __init__(self, hessian: Any, affine: AffineMap, scale: Array, natural_steps: Array, bordered: bool) -> None:
         self.affine = affine
         self.bordered = bordered
         self.unit = scale**-0.5
-        self.row_unit = reach**-0.5
+        self.row_unit = natural_steps**-0.5
         self.hessian = _scaled(hessian, self.unit, self.unit)
         self.matrix = _scaled(affine.matrix, self.row_unit, self.unit)
         self.band = Band.of(self.hessian, self.matrix)
         independent = self.band is not None and affine.offset.size <= scale.size
-        self.give = _GIVE_BORDERED if bordered or independent else _GIVE
+        self.regularisation = _REGULARISATION_BORDERED if bordered or independent else _REGULARISATION
 
     def factor(self, curvature: Structure, damping: Array) -> Solve:
         damping = damping * self.unit**2
         across = curvature.across / self.row_unit**2
         if self.band is None or curvature.along.size:
             return self._general(curvature, damping, across)
-        inverse = self.band.factor(np.concatenate([damping, -1 / np.maximum(across, _GIVE_BORDERED)]))
+        inverse = self.band.factor(np.concatenate([damping, -1 / np.maximum(across, _REGULARISATION_BORDERED)]))
 
         def solve(residual: Array, shift: Array) -> tuple[Array, Array]:
             found = inverse(np.concatenate([residual * self.unit, shift * self.row_unit]))
@@ -98,31 +107,33 @@ class _Sparse:
         return solve
 
     def _general(self, curvature: Structure, damping: Array, across: Array) -> Solve:
-        """Each of the curvature's directions is one more row, whose weight is its excess."""
+        """Factor by SuperLU. Each of the curvature's directions is one more row, whose weight is its excess."""
         n_entries = across.size
         entry = curvature.entry
         directions = sparse.csr_array((curvature.value, (curvature.number, entry)), (curvature.along.size, n_entries))
         spread = sparse.vstack([sparse.eye_array(n_entries), directions], format="csr")
         rows = sparse.csr_array(spread @ self.matrix)
-        reach = np.ones(curvature.along.size)
-        reach[curvature.number] = self.row_unit[entry] ** -2
-        weights = np.append(across, curvature.excess * reach)
-        apart = np.diff(rows.indptr) > _LONG
+        natural_steps = np.ones(curvature.along.size)
+        natural_steps[curvature.number] = self.row_unit[entry] ** -2
+        weights = np.append(across, curvature.excess * natural_steps)
+        in_border = np.diff(rows.indptr) > _LONG
         if self.bordered:
-            apart[:n_entries] |= np.bincount(entry, minlength=n_entries) == 0
-        apart &= np.abs(weights) > _GIVE_BORDERED
-        added = np.where(apart, 0.0, weights)
-        border = rows[np.flatnonzero(apart)]
+            in_border[:n_entries] |= np.bincount(entry, minlength=n_entries) == 0
+        in_border &= np.abs(weights) > _REGULARISATION_BORDERED
+        added = np.where(in_border, 0.0, weights)
+        border = rows[np.flatnonzero(in_border)]
         inner = self.hessian + sparse.diags_array(damping) + rows.T @ _scaled(rows, added, np.ones(damping.size))
-        whole = sparse.block_array([[inner, border.T], [border, sparse.diags_array(-1 / weights[apart])]], format="csc")
+        whole = sparse.block_array(
+            [[inner, border.T], [border, sparse.diags_array(-1 / weights[in_border])]], format="csc"
+        )
         factor = sparse_factor(whole, pivots=self.bordered)
 
         def solve(residual: Array, shift: Array) -> tuple[Array, Array]:
             shift = spread @ (shift * self.row_unit)
-            found = -factor.solve(np.append(residual * self.unit + rows.T @ (added * shift), shift[apart]))
-            forces = added * (rows @ found[: residual.size] + shift)
-            forces[apart] = found[residual.size :]
-            return found[: residual.size] * self.unit, spread.T @ forces * self.row_unit
+            found = -factor.solve(np.append(residual * self.unit + rows.T @ (added * shift), shift[in_border]))
+            dual_change = added * (rows @ found[: residual.size] + shift)
+            dual_change[in_border] = found[residual.size :]
+            return found[: residual.size] * self.unit, spread.T @ dual_change * self.row_unit
 
         return solve
 
@@ -138,5 +149,6 @@ def sparse_factor(matrix: Any, *, pivots: bool) -> Any:
 
 
 def _scaled(matrix: Any, rows: Array, columns: Array) -> Any:
+    """``diag(rows) @ matrix @ diag(columns)``, for a CSR matrix."""
     data = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
     return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr), matrix.shape)  # SciPy sorts them in place

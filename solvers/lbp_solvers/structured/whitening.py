@@ -23,7 +23,10 @@ _NULL = 1e-7  # a relative singular value whose square is the rounding error of 
 
 
 class Whitening:
-    """``coef = forward @ white``. Directions that only rounding lets the design or the atoms feel stay zero."""
+    """The problem in the coordinates ``white``, where ``coef = forward @ white``.
+
+    Directions in which both the design and the atoms are zero but for rounding are held at zero.
+    """
 
     def __init__(self, design: EnumerableDesign, penalty: Penalty, composite: Composite, blocks: list[Any]) -> None:
         self._original = (design, penalty, composite)
@@ -47,7 +50,7 @@ class Whitening:
 
     @classmethod
     def of(cls, design: EnumerableDesign, penalty: Penalty, composite: Composite) -> "Whitening | None":
-        """None if no block needs it."""
+        """The whitened problem, or None if no block needs it."""
         if design.lazy or composite.affine.counts.max(initial=0) <= SHORT:
             return None
         blocks = []
@@ -62,6 +65,7 @@ class Whitening:
         return cls(design, penalty, composite, blocks) if blocks else None
 
     def start(self, start: Start | None) -> Start | None:
+        """A warm start, in the whitened coordinates."""
         if start is None:
             return None
         index, coef = (start.index, start.coef) if isinstance(start, Solution) else start
@@ -70,11 +74,11 @@ class Whitening:
         return replace(start, index=index, coef=white[index]) if isinstance(start, Solution) else (index, white[index])
 
     def solution(self, white: Solution, tol: float) -> Solution:
-        """In the problem's own coordinates, in which the KKT residuals must be small too."""
+        """The solution in the original coordinates. It is optimal only if its KKT residuals are small there too."""
         assert white.face is not None
         index = white.index
         face = white.face
-        (design, penalty, composite) = self._original
+        design, penalty, composite = self._original
         forward: Any = self.forward[index][:, index]
         problem = Restricted(design.columns(index), white.loss, penalty.take(index), composite.on(index)[1])
         trial = problem.at(forward @ white.coef)

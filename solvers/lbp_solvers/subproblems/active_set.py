@@ -21,9 +21,11 @@ _SMALL = 100  # above this many columns, LAPACK factors the starting set faster
 
 
 @compiled()
-def _forward(factor: Array, vector: Array, size: int) -> None:
+def _forward_substitute(factor: Array, vector: Array, size: int) -> None:
+    """Overwrite the first ``size`` entries of ``vector`` with ``L^-1 vector``, for the lower ``factor``."""
     for i in range(size):
-        row, a, b, c, d = factor[i], 0.0, 0.0, 0.0, 0.0  # four sums, so that none waits for another
+        row = factor[i]
+        a = b = c = d = 0.0  # four sums, so that none waits for another
         for j in range(0, i - 3, 4):
             a = a + row[j] * vector[j]
             b = b + row[j + 1] * vector[j + 1]
@@ -35,7 +37,8 @@ def _forward(factor: Array, vector: Array, size: int) -> None:
 
 
 @compiled()
-def _backward(factor: Array, vector: Array, size: int) -> None:
+def _back_substitute(factor: Array, vector: Array, size: int) -> None:
+    """Overwrite the first ``size`` entries of ``vector`` with ``L^-T vector``."""
     for i in range(size - 1, -1, -1):
         row = factor[i]
         value = vector[i] / row[i]
@@ -46,10 +49,11 @@ def _backward(factor: Array, vector: Array, size: int) -> None:
 
 @compiled()
 def _append(factor: Array, active: Array, size: int, gram: Array, column: int) -> None:
+    """Add a column to the active set, and a row to its Cholesky factor."""
     row = factor[size]
     for i in range(size):
         row[i] = gram[column, active[i]]
-    _forward(factor, row, size)
+    _forward_substitute(factor, row, size)
     pivot = gram[column, column]
     for i in range(size):
         pivot -= row[i] * row[i]
@@ -61,6 +65,7 @@ def _append(factor: Array, active: Array, size: int, gram: Array, column: int) -
 
 @compiled()
 def _remove(factor: Array, active: Array, size: int, position: int) -> None:
+    """Drop the active column at ``position``, and make the factor triangular again by Givens rotations."""
     for i in range(position, size - 1):
         active[i] = active[i + 1]
         for j in range(i + 2):
@@ -74,6 +79,19 @@ def _remove(factor: Array, active: Array, size: int, position: int) -> None:
             right = factor[i, j + 1]
             factor[i, j] = cos * left + sin * right
             factor[i, j + 1] = cos * right - sin * left
+
+
+@compiled()
+def solve_positive_definite(gram: Array, right: Array) -> Array:
+    """``gram^-1 right``, for other kernels. Numba's ``np.linalg.solve`` would take seconds more to compile."""
+    factor = np.empty(gram.shape)
+    active = np.empty(right.size, dtype=np.int64)
+    for column in range(right.size):
+        _append(factor, active, column, gram, column)
+    solution = right.copy()
+    _forward_substitute(factor, solution, right.size)
+    _back_substitute(factor, solution, right.size)
+    return solution
 
 
 def solve_l1_quadratic(gram: Array, gradient: Array, start: Array, up: Array, down: Array) -> Array:
@@ -110,14 +128,18 @@ def solve_and_factor(
 def _descend(  # noqa: C901  (one compiled loop)
     gram: Array, gradient: Array, x: Array, up: Array, down: Array, box: Array, factor: Array, ready: int, active: Array
 ) -> int:
-    """Move ``x`` to the optimum, list the active columns in ``active``, and return their number."""
+    """Move ``x`` to the optimum, list the active columns in ``active``, and return their number.
+
+    ``factor`` already holds the Cholesky factor of the first ``ready`` active columns.
+    """
     k = x.size
     boxed = box.size > 0
     slope = gradient.copy()
     step = np.empty(k)
     sign = np.zeros(k)
     barred = np.zeros(k, dtype=np.bool_)
-    size, newest = len(x) - k, -1  # not a literal zero, which would compile the helpers twice
+    size = len(x) - k  # not a literal zero, which would compile the helpers twice
+    entering = -1
     for j in range(k):
         if (x[j] != 0.0 or up[j] + down[j] == 0.0) and not (boxed and (x[j] <= box[0, j] or x[j] >= box[1, j])):
             sign[j] = -1.0 if x[j] < 0 else 1.0
@@ -127,12 +149,14 @@ def _descend(  # noqa: C901  (one compiled loop)
             size += 1
 
     for _ in range(50 * k + 100):
+        # Newton's step on the active set, with its signs held.
         for i in range(size):
             j = active[i]
             step[i] = -slope[j] - (up[j] if sign[j] > 0 else -down[j])
-        _forward(factor, step, size)
-        _backward(factor, step, size)
+        _forward_substitute(factor, step, size)
+        _back_substitute(factor, step, size)
 
+        # The ratio test: stop where a coefficient first reaches zero or an edge of the box.
         length = 1.0
         blocking = -1
         stop = 0.0
@@ -148,6 +172,8 @@ def _descend(  # noqa: C901  (one compiled loop)
                     length = (edge - x[j]) / step[i]
                     blocking = i
                     stop = edge
+
+        # Take the step, and drop the column that blocked it.
         for i in range(size):
             j = active[i]
             move = length * step[i]
@@ -163,26 +189,27 @@ def _descend(  # noqa: C901  (one compiled loop)
             j = active[blocking]
             x[j] = stop
             sign[j] = 0.0
-            barred[j] = j == newest and length == 0.0  # only rounding turns a newcomer straight back
+            barred[j] = j == entering and length == 0.0  # only rounding makes a new column leave at once
             _remove(factor, active, size, blocking)
             size -= 1
             continue
 
+        # The active set is solved, so add the column that violates optimality most.
         worst = 0.0
-        newest = -1
+        entering = -1
         for j in range(k):
             excess = max(-slope[j] - up[j], slope[j] - down[j])
             if boxed and x[j] != 0.0:  # on an edge, if it is not active
-                pull = -slope[j] - (up[j] if x[j] > 0 else -down[j])
-                excess = max(pull if x[j] < box[1, j] else 0.0, -pull if x[j] > box[0, j] else 0.0)
+                downhill = -slope[j] - (up[j] if x[j] > 0 else -down[j])
+                excess = max(downhill if x[j] < box[1, j] else 0.0, -downhill if x[j] > box[0, j] else 0.0)
             if sign[j] == 0.0 and not barred[j] and excess > TIE * abs(slope[j]):
                 score = excess / np.sqrt(gram[j, j])
                 if score > worst * (1 + TIE):  # of identical columns, the first
                     worst = score
-                    newest = j
-        if newest < 0:
+                    entering = j
+        if entering < 0:
             break
-        sign[newest] = 1.0 if x[newest] > 0 or (x[newest] == 0 and -slope[newest] > up[newest]) else -1.0
-        _append(factor, active, size, gram, newest)
+        sign[entering] = 1.0 if x[entering] > 0 or (x[entering] == 0 and -slope[entering] > up[entering]) else -1.0
+        _append(factor, active, size, gram, entering)
         size += 1
     return size

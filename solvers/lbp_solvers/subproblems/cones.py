@@ -12,8 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from lbp_solvers.arrays import Array
-from lbp_solvers.linear import inverse_root
+from lbp_solvers.arrays import Array, inverse_root
 from lbp_solvers.panics import panic_as
 from lbp_solvers.subproblems.active_set import solve_l1_quadratic
 from lbp_solvers.subproblems.programs import Restriction
@@ -21,7 +20,7 @@ from lbp_solvers.subproblems.programs import Restriction
 _RIGID = 1e7  # stiffness of an active constraint, against unit curvature of the loss
 _NEGLIGIBLE = 1e-7  # a coefficient that an interior point may have left in place of zero, in the same units
 _NEGLIGIBLE_GROUP = 1e-5  # the same for all of a cone's coefficients together, which chance does not make small
-_HELD = 1e-3  # a coefficient that yields less than this to a unit push is held by a cone
+_HELD = 1e-3  # a coefficient whose diagonal entry of the inverse Hessian is smaller is held by a cone
 _FLATTEST = 1e-9  # curvature that the duality gap assumes at least, so that a dual's rounding does not count
 _CENTRED_STEP = 0.9  # short steps stay near the central path, which places a point on a round cone 100 times better
 _ATTEMPTS = ((1e-11, 1e-12), (1e-10, 1e-10), (1e-8, 1e-8))  # Clarabel's tolerance and regularisation, best first
@@ -69,7 +68,8 @@ class ConeStep:
         self.status = str(result.status)
         self.solved = self.status in ("Solved", "AlmostSolved")
         self.x = self.origin + np.array(result.x)[: self.origin.size]
-        self.slack, self.dual = (v[: cone.rows.size] for v in (result.s / self._shrink, result.z * self._shrink))
+        self.slack = (result.s / self._shrink)[: cone.rows.size]
+        self.dual = (result.z * self._shrink)[: cone.rows.size]
 
     def _scaled(self, gram: Array) -> Array:
         scale = self.cone.scale[: self.cone.k]
@@ -162,11 +162,11 @@ class ConeStep:
         return x, dual
 
     @cached_property
-    def _bend(self) -> Array:
-        """Curvature that the cone program adds at the solution, from its linearised complementarity.
+    def _cone_curvature(self) -> Array:
+        """The curvature that the cone program adds at the solution, from its linearised complementarity.
 
-        A row resists a move by its dual over its slack: an active one is rigid, an idle one is not felt.
-        A second-order cone is two such rows in its Jordan frame, and a third stiffness across them.
+        A linear row's curvature is its dual over its slack: huge if the row is active, and next to zero if not. A
+        second-order cone is two such rows in its Jordan frame, and a third curvature across them.
         """
         cone = self.cone
         slack = self.slack
@@ -193,28 +193,32 @@ class ConeStep:
         if start:
             whole = (whole + matrix[:start].T @ sparse.block_diag(blocks) @ matrix[:start]).tocsc()
         k = cone.k
-        bend = whole[:k, :k].toarray()
+        curvature = whole[:k, :k].toarray()
         if whole.shape[0] > k:
             inner = whole[k:, k:]
             across = whole[k:, :k].toarray()
             inner = inner + sparse.diags_array(1e-14 * inner.diagonal() + 1e-14)
-            bend -= across.T @ splu(inner.tocsc()).solve(across)
-        return np.asarray(bend + bend.T) / 2 + self._bend_of_rows(direct)
+            curvature -= across.T @ splu(inner.tocsc()).solve(across)
+        return np.asarray(curvature + curvature.T) / 2 + self._row_curvature(direct)
 
-    def _bend_of_rows(self, rows: Array) -> Array:
-        """Two active rows that are nearly parallel are rigid across each other too, so directions are capped."""
+    def _row_curvature(self, rows: Array) -> Array:
+        """The curvature of these linear rows, in which only coefficients enter.
+
+        Two active rows that are nearly parallel also fix the direction between them. So the cap applies to the
+        eigenvalues of the sum, and not to each row.
+        """
         stiffness = _ratio(self.dual[rows], self.slack[rows], _RIGID**2)
         stiffness[rows < self.cone.zero] = _RIGID**2
         normals = self.cone.by_rows[rows][:, : self.cone.k].toarray()
-        bend = np.zeros((self.cone.k,) * 2)
+        curvature = np.zeros((self.cone.k,) * 2)
         used = np.flatnonzero(normals.any(axis=0))
         if used.size:
             _, sizes, axes = np.linalg.svd(np.sqrt(stiffness)[:, None] * normals[:, used], full_matrices=False)
-            bend[np.ix_(used, used)] = axes.T * np.minimum(sizes**2, _RIGID) @ axes
-        return bend
+            curvature[np.ix_(used, used)] = axes.T * np.minimum(sizes**2, _RIGID) @ axes
+        return curvature
 
     def candidates(self) -> Iterator[Array]:
-        """Points to return in place of the interior one, whose near-zeros are not exact; the boldest first."""
+        """Points to try in place of Clarabel's, whose near-zeros are not exact. The most altered comes first."""
         for x in (self._snapped(self._polished()), self._snapped(self.x)):
             if self._keeps_other_cones(x):
                 yield x
@@ -227,11 +231,11 @@ class ConeStep:
         yield self.x
 
     def _polished(self) -> Array:
-        """The l1 subproblem solved exactly, with the cone program as its slope and bend."""
+        """The exact solution of the l1 subproblem, with the cone program replaced by its quadratic model."""
         x = self.x.copy()
         k = self.cone.k
         if self.up.any() or self.down.any():
-            matrix = self.gram + self._bend
+            matrix = self.gram + self._cone_curvature
             slope = self._model_slope() + self._cone_slope(x)[:k]
             stiff = matrix + np.diag(1e-14 * np.maximum(matrix.diagonal(), 1.0))
             x[:k] = solve_l1_quadratic(stiff, slope, x[:k], self.up, self.down)
@@ -252,21 +256,21 @@ class ConeStep:
             elif members.size == span.stop - span.start - 1:
                 in_live_group[members] = True
         support = np.flatnonzero(coef)
-        freedom = (inverse_root((self.gram + self._bend)[np.ix_(support, support)]) ** 2).sum(axis=1)
+        freedom = (inverse_root((self.gram + self._cone_curvature)[np.ix_(support, support)]) ** 2).sum(axis=1)
         held = (freedom < _HELD) | ((self.up + self.down)[support] > 0)
         size = np.abs(coef[support]) * np.where(in_live_group[support], 1e3, 1.0)
         coef[support[held & (size < _NEGLIGIBLE)]] = 0.0
         return x
 
     def _keeps_other_cones(self, x: Array) -> bool:
-        """The exotic cones have no stiffness in the polish, so it must not move their rows much."""
+        """Whether ``x`` hardly moves the exponential, power and semidefinite cones, which the polish ignores."""
         moved = (self.cone.by_rows @ (x - self.x))[self.cone.n_plain :]
         return bool(np.abs(moved).max(initial=0.0) <= _NEGLIGIBLE)
 
     def inverse_root(self, support: Array, gram: Array | None = None) -> Array:
         """As `Solution.inverse_root`. Exponential, power and semidefinite cones are probed by re-solving.
 
-        ``gram`` is a Hessian to stand for the model's own.
+        ``gram`` is a Hessian to use in place of the model's.
         """
         if gram is not None:
             other = copy(self)
@@ -275,20 +279,22 @@ class ConeStep:
         square = np.ix_(support, support)
         if self.cone.program.other:
             whiten = inverse_root(self.gram[square])
-            pushes = 1e-3 * (self.gram[:, support] @ whiten).T  # as a change of the response would push
-            moves = [np.subtract(self._solve(self.gradient - p).x, self._solve(self.gradient + p).x) for p in pushes]
-            response = pushes @ np.array(moves)[:, : self.cone.k].T / 2e-6
+            probes = 1e-3 * (self.gram[:, support] @ whiten).T  # as a change of the response would
+            moves = [np.subtract(self._solve(self.gradient - p).x, self._solve(self.gradient + p).x) for p in probes]
+            response = probes @ np.array(moves)[:, : self.cone.k].T / 2e-6
             values, vectors = np.linalg.eigh((response + response.T) / 2)
             root = whiten @ vectors * np.sqrt(values.clip(0, 1))
         else:
-            root = inverse_root((self.gram + self._bend)[square])
+            root = inverse_root((self.gram + self._cone_curvature)[square])
         return np.asarray(root * self.cone.scale[support, None] / np.sqrt(self.cone.unit))
 
 
 def _ratio(dual: Any, slack: Any, most: float = _RIGID) -> Any:
+    """``dual / slack``, between zero and ``most``."""
     return np.clip(np.maximum(dual, 0.0) / np.maximum(slack, 1e-100), 0.0, most)
 
 
 def _assemble(shape: tuple[int, int], *triplets: tuple[Array, Array, Array]) -> Any:
+    """A sparse matrix from triplets of rows, columns and values."""
     row, column, value = map(np.concatenate, zip(*triplets, strict=True))
     return sparse.csc_matrix((value, (row, column)), shape=shape)

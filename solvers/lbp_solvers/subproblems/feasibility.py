@@ -8,9 +8,10 @@ from lbp_solvers.arrays import Array, norm
 from lbp_solvers.subproblems.cones import run_clarabel
 from lbp_solvers.subproblems.programs import Restriction
 
-_AIM, _MET = 1e-12, 1e-9  # violations relative to a row's own terms: what is sought, and what will do
+_SOUGHT = 1e-12  # a violation, relative to the row's terms, that needs no repair
+_ACCEPTED = 1e-9  # one that will do if the repair fails
 _NOISE = 1e-10  # what Clarabel leaves in a row whose terms all vanish
-_REACH = 1e4  # a repair is at most so many times the violation, so rows with more slack are left out
+_LONGEST_REPAIR = 1e4  # as a multiple of the violation; rows with more slack than that are left out
 _PASSES = 8  # a second-order cone is met through its tangents, one a pass
 
 
@@ -37,15 +38,16 @@ class Violation:
         self.size = np.where(np.arange(self.excess.size) < cone.zero, np.abs(self.excess), self.excess)
         # A small bound must be met in its own right, however large the data are beside it.
         self._noise = _NOISE * np.abs(bound[bound != 0]).min(initial=1.0)
-        self.broken = self.size > _AIM * self.terms + self._noise * (self._gather(1.0, auxiliary) > 0)
+        self.broken = self.size > _SOUGHT * self.terms + self._noise * (self._gather(1.0, auxiliary) > 0)
 
     def _gather(self, factor: Array | float, values: Array) -> Array:
         return np.bincount(self._tangent, factor * values[: self._tangent.size])
 
     def acceptable(self) -> bool:
-        return bool((self.size <= _MET * self.terms + self._noise).all())
+        return bool((self.size <= _ACCEPTED * self.terms + self._noise).all())
 
     def tangents(self) -> sparse.csr_array:
+        """The matrix of the linear rows, followed by one tangent for each second-order cone."""
         rows = np.arange(self._tangent.size)
         gather = sparse.csr_array((self._factor, (self._tangent, rows)), (self.excess.size, self.cone.bound.size))
         return gather @ self.matrix
@@ -54,15 +56,15 @@ class Violation:
         """The nearest feasible point. It is found on the scale of the violation, where rounding does not hide it."""
         worst = self.size[self.broken].max()
         zero = self.cone.zero
-        near = np.flatnonzero((self.size > -_REACH * worst) | (np.arange(self.size.size) < zero))
+        near = np.flatnonzero((self.size > -_LONGEST_REPAIR * worst) | (np.arange(self.size.size) < zero))
         matrix = self.tangents()[near][:, movable]
         # Rows that hold to rounding need only stay as they are; they may depend on each other.
-        room = np.where(self.broken | (self.size < 0), -self.excess, 0.0)[near] / worst
+        slack = np.where(self.broken | (self.size < 0), -self.excess, 0.0)[near] / worst
         cones = [clarabel.ZeroConeT(zero), clarabel.NonnegativeConeT(near.size - zero)]
         identity = sparse.csc_matrix(sparse.eye_array(movable.size))
         origin = np.zeros(movable.size)
-        result = run_clarabel(identity, origin, sparse.csc_matrix(matrix), room, cones)
-        if "Solved" not in str(result.status) or np.abs(result.x).max() > _REACH:
+        result = run_clarabel(identity, origin, sparse.csc_matrix(matrix), slack, cones)
+        if "Solved" not in str(result.status) or np.abs(result.x).max() > _LONGEST_REPAIR:
             return None
         x = self.x.copy()
         x[movable] += worst * np.array(result.x)
@@ -71,7 +73,7 @@ class Violation:
 
 
 def restore(cone: Restriction, x: Array) -> Array | None:
-    """A feasible point beside ``x``, if one is found. Zeros stay, unless a constraint forbids them."""
+    """A feasible point near ``x``, or None if none is found. Zeros stay, unless a constraint forbids them."""
     movable = (x != 0) | (np.arange(x.size) >= cone.k)
     state = Violation(cone, x)
     for _ in range(_PASSES):

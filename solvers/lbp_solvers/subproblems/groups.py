@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbp_solvers.arrays import ARMIJO, Array
-from lbp_solvers.linear import cholesky, cholesky_solve
+from lbp_solvers.arrays import ARMIJO, Array, cholesky, cholesky_solve
 from lbp_solvers.penalties import DOWN, METRIC, UP, Penalty
 from lbp_solvers.subproblems.active_set import solve_and_factor, solve_l1_quadratic
 
 _MOST_HALVINGS = 60  # over all steps. More mean that rounding picks the steps, and the outer solver should go on
-_MOST_IDLE, _FAINT = 4, 1e3  # so do these trials in a row without a gain, if each promised at most so many roundings
+_MOST_IDLE = 4  # trials in a row that promise next to nothing and do not halve the residual; they mean the same
+_FAINT = 1e3  # times the objective's rounding error: a predicted decrease that counts as next to nothing
 
 
 class _Ridge(NamedTuple):
@@ -30,6 +30,8 @@ class _Ridge(NamedTuple):
 
 
 class _Subproblem:
+    """The subproblem as a function of the groups' thetas."""
+
     def __init__(self, gram: Array, gradient: Array, start: Array, penalty: Penalty) -> None:
         self.gram = gram
         self.gradient = gradient
@@ -44,6 +46,7 @@ class _Subproblem:
         self.stiffness = self.radius[self.group] * self.metric**2
 
     def at(self, theta: Array, guess: Array) -> _Ridge:
+        """Solve for the coefficients at these thetas, from ``guess``. A group whose theta is zero stays zero."""
         ridge = np.zeros(guess.size)
         with np.errstate(divide="ignore", over="ignore"):
             ridge[self.members] = self.stiffness / theta[self.group]
@@ -80,13 +83,14 @@ class _Subproblem:
         return np.asarray(-slope / self.stiffness)
 
     def hessian(self, fit: _Ridge, directions: Array, moving: Array) -> Array:
-        spread = np.zeros((fit.x.size, self.radius.size))
-        spread[self.members, self.group] = directions
-        spread = spread[:, moving]
-        pushed = self.gram @ spread
-        outer = spread.T @ pushed
-        held = pushed[fit.active]
-        hessian = outer - held.T @ cholesky_solve(fit.factor, held)
+        """The Hessian of the subproblem's value in the ``moving`` thetas."""
+        by_group = np.zeros((fit.x.size, self.radius.size))
+        by_group[self.members, self.group] = directions
+        by_group = by_group[:, moving]
+        products = self.gram @ by_group
+        outer = by_group.T @ products
+        on_active = products[fit.active]
+        hessian = outer - on_active.T @ cholesky_solve(fit.factor, on_active)
         diagonal = np.maximum(hessian.diagonal(), 0.0) * (1 + 1e-10) + 1e-14 * outer.diagonal()
         np.fill_diagonal(hessian, diagonal)
         return np.asarray(hessian)
@@ -99,26 +103,28 @@ def solve_group_quadratic(gram: Array, gradient: Array, start: Array, penalty: P
     fit = sub.at(theta, start)
     halvings = 0
     idle = 0
-    least = np.inf
+    best_residual = np.inf
     for _ in range(100):
         directions = sub.directions(fit)
-        pull = np.sqrt(np.bincount(sub.group, (sub.metric * directions) ** 2, theta.size))
-        theta[pull < 1e-12] = 0.0
-        moving = np.flatnonzero((theta > 0) | (pull > 1))
-        pull = pull[moving]
-        if (residual := np.abs(pull - 1).max(initial=0.0)) < least / 2:
+        # Each group's gradient norm over its radius: at the optimum 1, or at most 1 where theta is zero.
+        ratio = np.sqrt(np.bincount(sub.group, (sub.metric * directions) ** 2, theta.size))
+        theta[ratio < 1e-12] = 0.0
+        moving = np.flatnonzero((theta > 0) | (ratio > 1))
+        ratio = ratio[moving]
+        residual = np.abs(ratio - 1).max(initial=0.0)
+        if residual < best_residual / 2:
             idle = 0
-            least = residual
+            best_residual = residual
         if residual <= tol:
             break
-        slope = 0.5 * sub.radius[moving] * (1 - pull**2)
-        # Scaled so that the step solves 1 / pull = 1, which is nearly linear in theta.
-        stretch = np.sqrt(0.5 * (pull + 1)) / pull
+        slope = 0.5 * sub.radius[moving] * (1 - ratio**2)
+        # Scaled so that the step solves 1 / ratio = 1, which is nearly linear in theta.
+        stretch = np.sqrt(0.5 * (ratio + 1)) / ratio
         hessian = sub.hessian(fit, directions, moving) * stretch * stretch[:, None]
         zeros = np.zeros(moving.size)
         step = solve_l1_quadratic(hessian, slope, theta[moving], zeros, zeros + np.inf) - theta[moving]
         rounding = 1e-13 * (abs(fit.value) + sub.radius @ theta)
-        while True:
+        while True:  # a backtracking line search
             if halvings > _MOST_HALVINGS or idle >= _MOST_IDLE:
                 return fit.x
             trial = theta.copy()

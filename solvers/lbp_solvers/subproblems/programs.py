@@ -96,16 +96,19 @@ class Restriction:
         """The rows before the exponential, power and semidefinite cones."""
 
     def _cap_scale(self, row: Array, column: Array, size: Array, leader: Array) -> None:
-        """A costly norm keeps its entries far smaller than the loss would, and so sets their unit."""
+        """Shrink the units of costly auxiliary variables, and of the coefficients in their cones.
+
+        A heavily weighted norm keeps its entries far smaller than the loss would, so it must set their unit.
+        """
         cost = np.abs(self.program.linear[self.columns])
         costly = (cost * self.scale > STEEPEST * self.unit) & (np.arange(cost.size) >= self.k)
         if costly.any():
             self.scale[costly] = STEEPEST * self.unit / cost[costly]
-            room = np.full(leader.size, np.inf)
-            ours = costly[column]
-            room[leader[row[ours]]] = (size * self.scale[column])[ours]
+            row_scale = np.full(leader.size, np.inf)
+            of_costly = costly[column]
+            row_scale[leader[row[of_costly]]] = (size * self.scale[column])[of_costly]
             alone = (np.bincount(row, column < self.k)[row] == 1) & (column < self.k) & (self.program.bound[row] == 0)
-            np.minimum.at(self.scale, column[alone], (room[leader[row]] / size)[alone])
+            np.minimum.at(self.scale, column[alone], (row_scale[leader[row]] / size)[alone])
 
     def coef(self, x: Array) -> Array:
         """The coefficients in ``x``, in the program's own units."""
@@ -117,7 +120,7 @@ class Restriction:
         return np.flatnonzero(((auxiliary == 0) & (np.diff(self.by_rows.indptr) > 0))[: self.n_linear])
 
     def distance(self, coef: Array) -> float:
-        """How far ``coef`` must move at least to meet those rows."""
+        """A lower bound on how far ``coef`` must move to meet the rows of `on_coefficients`."""
         x = np.zeros(self.scale.size)
         x[: self.k] = coef / self.scale[: self.k]
         rows = self.on_coefficients()
@@ -126,7 +129,7 @@ class Restriction:
 
 
 def _spread_scale(row: Array, column: Array, size: Array, scale: Array, bound: Array) -> Array:
-    """Give each variable of scale zero that of the variables that it shares rows with, or else of their bounds."""
+    """Fill in each scale of zero, from the variables that share a row with that one, or else from the bounds."""
     while not scale.all():
         known = np.sqrt(np.bincount(row, (size * scale[column]) ** 2, bound.size))
         if not known[row[scale[column] == 0]].any():

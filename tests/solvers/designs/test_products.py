@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit
 
-from lbp_solvers.designs.products import Rounded, weighted_gram
+from lbp_solvers.designs.base import Rounded
+from lbp_solvers.designs.blocks import weighted_gram
 from lbp_solvers.losses.rowwise import RowLoss
 
 seeds = st.integers(0, 999)
@@ -15,7 +16,8 @@ seeds = st.integers(0, 999)
 @given(st.integers(1, 14), st.integers(1, 40), seeds)
 def test_the_gram_matrix_is_right_at_every_width(k, n, seed):
     rng = np.random.default_rng(seed)
-    columns, weights = rng.normal(size=(k, n)), rng.random(n)
+    columns = rng.normal(size=(k, n))
+    weights = rng.random(n)
     np.testing.assert_allclose(weighted_gram(columns, weights), (columns * weights) @ columns.T, atol=1e-12)
 
 
@@ -36,7 +38,8 @@ def test_a_rounded_product_stays_within_its_bound(n, law, seed):
 @given(st.integers(1, 1500), st.sampled_from([1, 3, 1000]), st.sampled_from([0.01, 3.0, 800.0]), seeds)
 def test_the_logistic_loss_is_right_for_any_runs_of_weights(n, n_weights, spread, seed):
     rng = np.random.default_rng(seed)
-    weight, f = np.sort(rng.choice(rng.random(n_weights), n)), rng.normal(0, spread, n)
+    weight = np.sort(rng.choice(rng.random(n_weights), n))
+    f = rng.normal(0, spread, n)
     point = RowLoss("logistic", weight, np.ones(n), np.zeros(n), np.zeros(n)).at(f)
     assert point.value == pytest.approx(weight @ np.logaddexp(0, f), rel=1e-12, abs=1e-300)
     np.testing.assert_allclose(point.gradient, weight * expit(f), rtol=1e-12, atol=1e-300)

@@ -30,11 +30,13 @@ def trend_filter(y, order, lam, design=None):
 @pytest.mark.parametrize("order", [1, 2, 3, 4])
 def test_a_trend_filter_is_optimal_and_has_a_degree_of_freedom_for_each_knot(order, n, design):
     """The dual is a repeated sum of the residuals. The degrees of freedom are the knots and the order."""
-    y, lam = signal(n)[1], 0.5 * (n / 15) ** (order - 1)
+    y = signal(n)[1]
+    lam = 0.5 * (n / 15) ** (order - 1)
     b, problem = trend_filter(y, order, lam, design and design(n))
     problem.solve(method="lbp")
     assert problem.solver_stats.solver_name == "lbp (native)"
-    dual, steps = y - b.value, np.diff(b.value, order)
+    dual = y - b.value
+    steps = np.diff(b.value, order)
     for _ in range(order):
         dual = -np.cumsum(dual)[:-1]
     knots = np.abs(steps) > 1e-12
@@ -65,9 +67,12 @@ def test_a_long_signal_takes_memory_in_proportion():
     ],
 )
 def test_a_signal_without_a_design_is_tuned(n, penalty):
-    (truth, y), b, lam = signal(n), cp.Variable(n), cp.Parameter(nonneg=True, name="lam")
+    (truth, y) = signal(n)
+    b = cp.Variable(n)
+    lam = cp.Parameter(nonneg=True, name="lam")
     problem = cp.Problem(cp.Minimize(cp.sum_squares(b - y) / 2 + lam * penalty(b)))
-    trials, error = lc.tune(problem), np.mean((b.value - truth) ** 2)
+    trials = lc.tune(problem)
+    error = np.mean((b.value - truth) ** 2)
     errors = []
     for lam.value in trials.lam[trials.score.idxmin()] * np.geomspace(100, 0.01, 9):
         problem.solve(method="lbp")
@@ -76,7 +81,8 @@ def test_a_signal_without_a_design_is_tuned(n, penalty):
 
 
 def test_isotonic_regression_has_a_degree_of_freedom_for_each_level():
-    y, b = signal(800)[1], cp.Variable(800)
+    y = signal(800)[1]
+    b = cp.Variable(800)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(b - y)), [cp.diff(b) >= 0])
     problem.solve(method="lbp")
     levels = isotonic_regression(y).x
@@ -116,7 +122,8 @@ WIDE = {
 
 @pytest.mark.parametrize("case", WIDE)
 def test_a_working_set_gives_the_optimum_over_all_columns(case):
-    rng, b = np.random.default_rng(0), cp.Variable(600)
+    rng = np.random.default_rng(0)
+    b = cp.Variable(600)
     X = rng.normal(size=(50, 600))
     penalty, constraints = WIDE[case](b)
     loss = cp.sum_squares(X @ b + cp.Variable() - X[:, 400:406].sum(axis=1) - rng.normal(size=50)) / 2
@@ -137,7 +144,9 @@ def test_a_band_is_solved_as_a_dense_matrix_is(offsets):
     matrix = sparse.diags_array(
         list(rng.normal(size=(len(offsets), 38))), offsets=offsets, shape=(38, 40), format="csr"
     )
-    matrix, hessian = matrix[:, rng.permutation(40)], sparse.diags_array(rng.random(40), format="csr")
-    diagonal, right = np.append(np.zeros(40), -1e-9 * rng.random(38)), rng.normal(size=78)
+    matrix = matrix[:, rng.permutation(40)]
+    hessian = sparse.diags_array(rng.random(40), format="csr")
+    diagonal = np.append(np.zeros(40), -1e-9 * rng.random(38))
+    right = rng.normal(size=78)
     whole = sparse.block_array([[hessian, matrix.T], [matrix, None]]).toarray() + np.diag(diagonal)
     np.testing.assert_allclose(Band.of(hessian, matrix).factor(diagonal)(right), np.linalg.solve(whole, right))

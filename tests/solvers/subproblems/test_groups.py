@@ -15,7 +15,9 @@ def test_lambdas_at_the_edge_of_rounding_do_not_make_it_wander(monkeypatch):
         return p.lam("l1") * cp.norm1(p.coef) + p.lam("group") * sum(cp.norm2(c) for c in p.terms.values())
 
     X, y = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
-    problem, solves, factor = lc.LBPProblem(X, y, family="gaussian", penalty=sparse_group), [], groups.solve_and_factor
+    problem = lc.LBPProblem(X, y, family="gaussian", penalty=sparse_group)
+    solves = []
+    factor = groups.solve_and_factor
     monkeypatch.setattr(groups, "solve_and_factor", lambda *arguments: solves.append(1) or factor(*arguments))
     for exponent in (-17, -21, -23, -25):
         solves.clear()
