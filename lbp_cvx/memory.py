@@ -1,6 +1,6 @@
 """What a table's columns and levels take in memory."""
 
-from lbp_solvers.memory import require_memory
+from lbp_solvers.arrays import require_memory
 
 FLOATS_A_COLUMN = 50
 """What a column takes even if it is never built: its factors, its penalty in a few slices, its gradient, its score."""

@@ -9,9 +9,8 @@ from scipy.linalg.lapack import dpstrf
 from lbp_cvx.checks import listing
 from lbp_cvx.data.snps import as_copies
 from lbp_cvx.parallel import on_threads
-from lbp_solvers.arrays import Array
+from lbp_solvers.arrays import Array, require_memory
 from lbp_solvers.designs.blocks import row_chunks
-from lbp_solvers.memory import require_memory
 
 _COPIES = 12  # of an n by n matrix, at the peak of a fit
 _ROUNDED = 1e-3  # of the mean diagonal: what a file's few digits, or missing calls, may leave of a negative eigenvalue

@@ -21,8 +21,7 @@ from lbp_cvx.frames import (
     require_one_type,
     warn_of_stray_spellings,
 )
-from lbp_solvers.arrays import Array
-from lbp_solvers.memory import require_memory
+from lbp_solvers.arrays import Array, require_memory
 
 UNSEEN = -1.0
 """The code of a level that training did not have."""

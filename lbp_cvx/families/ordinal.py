@@ -15,9 +15,8 @@ from scipy.special import expit, log_expit, logit
 from lbp_cvx.families.base import Family, Residuals, Response
 from lbp_cvx.families.labels import one_column, scale_of
 from lbp_cvx.plugin.internals import KnownLoss, LossRule
-from lbp_solvers.arrays import Array, norm
+from lbp_solvers.arrays import Array, inverse_root, norm
 from lbp_solvers.designs.blocks import Block
-from lbp_solvers.linear import inverse_root
 from lbp_solvers.losses.rowwise import RowPoint
 
 _MOST_STEPS, _SETTLED = 100, 1e-22  # of Newton's method for the thresholds; its decrement for each row

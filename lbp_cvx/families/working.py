@@ -11,8 +11,7 @@ import numpy as np
 from lbp_cvx.families.base import Family, Residuals, Response
 from lbp_cvx.families.mixed import Mixed
 from lbp_cvx.plugin.internals import KnownLoss, LossRule
-from lbp_solvers.arrays import Array
-from lbp_solvers.linear import cholesky
+from lbp_solvers.arrays import Array, cholesky
 from lbp_solvers.losses.correlated import CorrelatedLoss, Precision
 
 _VAGUE = 100.0  # a variance, in units of the linear predictor

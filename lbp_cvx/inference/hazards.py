@@ -13,10 +13,9 @@ from lbp_cvx.families import FollowUp, SurvivalResponse
 from lbp_cvx.families.base import Response
 from lbp_cvx.slices.curvature import Curvature
 from lbp_cvx.terms.pieces import Dictionary, plain_factor
-from lbp_solvers.arrays import Array
+from lbp_solvers.arrays import Array, inverse_root
 from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.blocks import DenseBlock
-from lbp_solvers.linear import inverse_root
 from lbp_solvers.losses.cox import CoxLoss, CoxPoint
 
 ALL_TERMS = "(all terms)"

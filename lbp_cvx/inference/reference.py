@@ -23,9 +23,8 @@ from lbp_cvx.terms.proposals import TermKey
 from lbp_cvx.terms.random import with_random_pieces
 from lbp_cvx.tuning.evidence.candidates import Candidates
 from lbp_cvx.tuning.evidence.mode import BlockFit, TermBlock
-from lbp_solvers.arrays import Array
+from lbp_solvers.arrays import Array, inverse_root
 from lbp_solvers.designs.grids import RowSample
-from lbp_solvers.linear import inverse_root
 from lbp_solvers.methods.evidence import best_theta
 
 

@@ -13,9 +13,8 @@ from lbp_cvx.inference.uncertainty import interval
 from lbp_cvx.slices.curvature import Curvature
 from lbp_cvx.tuning.criteria import HeldOut
 from lbp_cvx.tuning.scores import generalised, sparse_factor
-from lbp_solvers.arrays import Array
+from lbp_solvers.arrays import Array, inverse_root
 from lbp_solvers.designs.blocks import DenseBlock
-from lbp_solvers.linear import inverse_root
 from lbp_solvers.losses.base import Point
 from lbp_solvers.methods.glm import fit_glm
 from lbp_solvers.penalties import RIDGE, Penalty

@@ -15,8 +15,7 @@ from lbp_cvx.inference.augmented import Augmented
 from lbp_cvx.inference.signs import sign_squares
 from lbp_cvx.slices.curvature import Curvature
 from lbp_cvx.terms.proposals import TermKey
-from lbp_solvers.arrays import Array
-from lbp_solvers.linear import cholesky
+from lbp_solvers.arrays import Array, cholesky
 
 # A term is tested on its first 1, 2, 4 and 8 columns and on all, and these tests share its level.
 _NESTED = np.array([1, 2, 4, 8, np.inf])

@@ -19,9 +19,9 @@ import numpy as np
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals, working_set
 from lbp_cvx.plugin.fast import FastSolver, fast_solver
-from lbp_cvx.plugin.parameters import assuming
 from lbp_cvx.plugin.report import CAUSES, ConicStats, publish, publish_failure
 from lbp_cvx.plugin.rewrites.base import Answer, Rewrite, rewrites
+from lbp_cvx.plugin.values import assuming
 from lbp_solvers.methods.iterate import Solution, Start
 from lbp_solvers.methods.loop import TOLERANCE
 from lbp_solvers.panics import panic_as

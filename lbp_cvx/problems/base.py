@@ -20,8 +20,8 @@ from lbp_cvx.plugin import chain, internals
 from lbp_cvx.plugin.anatomy import describe
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.internals import Weight
-from lbp_cvx.plugin.parameters import can_be_lambda
 from lbp_cvx.plugin.report import CAUSES, publish
+from lbp_cvx.plugin.values import can_be_lambda
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Named, Parts, as_functions, coefficients
 from lbp_cvx.terms.columns import LazyMatrix

@@ -18,7 +18,7 @@ from lbp_cvx.terms.layout import Layout, lay_out
 from lbp_cvx.terms.lbp_columns import kinds_of, lbp_dictionary, lbp_width
 from lbp_cvx.terms.pieces import intercept_of
 from lbp_cvx.types import Basis, Categorical, FamilyLike, Forms, Interactions, Kernels, Scaling, Seed, Sizes, TableLike
-from lbp_solvers.memory import require_memory
+from lbp_solvers.arrays import require_memory
 
 
 class LBPProblem(ModelProblem):

@@ -14,7 +14,7 @@ from lbp_cvx.terms.columns import Columns
 from lbp_cvx.terms.function import Function
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import DenseDesign, Design
-from lbp_solvers.designs.stacked import stacked
+from lbp_solvers.designs.combined import stacked
 
 FREE = -1
 """Stands for the position of a term where a column is unpenalised."""

@@ -12,9 +12,8 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from lbp_cvx.families.base import Response, clear_overdispersion
-from lbp_solvers.arrays import Array
+from lbp_solvers.arrays import Array, inverse_root
 from lbp_solvers.designs.blocks import Block, DenseBlock
-from lbp_solvers.linear import inverse_root
 from lbp_solvers.losses.base import Point
 from lbp_solvers.losses.mixed import MixedPoint
 

@@ -18,7 +18,7 @@ from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import chain, internals, report
 from lbp_cvx.plugin.affine import Unreadable
 from lbp_cvx.plugin.fast import fast_solver
-from lbp_cvx.plugin.parameters import admits, assuming, conforming, dense, is_callback
+from lbp_cvx.plugin.values import admits, assuming, conforming, dense, is_callback
 from lbp_cvx.slices.differences import NoRoom, Values, slope_along
 from lbp_cvx.slices.linearised import CLOSELY, Linearised
 from lbp_solvers.arrays import Array, one_blas_thread

@@ -16,10 +16,9 @@ from lbp_cvx.plugin.affine import Unreadable
 from lbp_cvx.plugin.anatomy import Anatomy
 from lbp_cvx.plugin.chain_rule import Tape
 from lbp_cvx.plugin.fast import fast_solver
-from lbp_cvx.plugin.parameters import dense
 from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.summands import Summand
-from lbp_cvx.plugin.values import now
+from lbp_cvx.plugin.values import dense, now
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.slices.differences import NoRoom, Values, slope_along
 from lbp_solvers.arrays import Array, norm

@@ -12,9 +12,8 @@ from lbp_cvx.plugin.blocks import numbers_of
 from lbp_cvx.plugin.chain import other_solver
 from lbp_cvx.plugin.direct import lambdas_on
 from lbp_cvx.plugin.fast import fast_solver
-from lbp_cvx.plugin.parameters import assuming, can_be_lambda
 from lbp_cvx.plugin.summands import Summand
-from lbp_cvx.plugin.values import now
+from lbp_cvx.plugin.values import assuming, can_be_lambda, now
 from lbp_cvx.problems.parts import Named
 from lbp_cvx.slices.observations import Reader, data_terms, parameters_of
 from lbp_solvers.arrays import Array

@@ -11,9 +11,8 @@ from lbp_cvx.problems.model import Model
 from lbp_cvx.slices.fit import Fit
 from lbp_cvx.slices.observations import Observations
 from lbp_cvx.slices.slices import present_fit
-from lbp_solvers.arrays import Array
+from lbp_solvers.arrays import Array, require_memory
 from lbp_solvers.designs.blocks import Block, DenseBlock
-from lbp_solvers.memory import require_memory
 
 
 class Sensitivity:

@@ -13,8 +13,7 @@ from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.families.base import Response
 from lbp_cvx.plugin import chain, internals, report
 from lbp_cvx.plugin.fast import fast_solver
-from lbp_cvx.plugin.parameters import assuming
-from lbp_cvx.plugin.values import now
+from lbp_cvx.plugin.values import assuming, now
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.model import Model
 from lbp_cvx.slices.fit import Fit, model_of

@@ -12,8 +12,7 @@ from lbp_cvx.terms.binned import BinnedTerm
 from lbp_cvx.terms.kernels import whitening
 from lbp_cvx.terms.layout import Layout
 from lbp_cvx.terms.pieces import Dictionary, Factor, Piece
-from lbp_solvers.arrays import Array
-from lbp_solvers.memory import require_memory
+from lbp_solvers.arrays import Array, require_memory
 
 KIND = "tau2"
 

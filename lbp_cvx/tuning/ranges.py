@@ -10,9 +10,8 @@ import numpy as np
 from lbp_cvx.plugin.affine import INEQUALITY
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.internals import value_at
-from lbp_cvx.plugin.parameters import assuming, is_callback
 from lbp_cvx.plugin.summands import prune
-from lbp_cvx.plugin.values import now
+from lbp_cvx.plugin.values import assuming, is_callback, now
 from lbp_cvx.problems.model import Model
 from lbp_cvx.slices.observations import Observations, parameters_of
 from lbp_cvx.slices.reading import Unread, only

@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from lbp_cvx import checks
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin.fast import fast_solver
-from lbp_cvx.plugin.parameters import restoring
 from lbp_cvx.plugin.report import CAUSES
+from lbp_cvx.plugin.values import restoring
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import PenaltyFunction

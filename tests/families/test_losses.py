@@ -20,7 +20,7 @@ from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Residuals
 from lbp_solvers.designs.base import DenseDesign
 from lbp_solvers.designs.blocks import DenseBlock
-from lbp_solvers.designs.stacked import stacked
+from lbp_solvers.designs.combined import stacked
 
 MESSY = {"ties": True, "entry": True, "strata": 2}
 

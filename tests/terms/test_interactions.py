@@ -22,7 +22,7 @@ from lbp_cvx.problems.lbp import lbp_model
 from lbp_cvx.terms import columns
 from lbp_cvx.terms.layout import LayoutOptions, lay_out
 from lbp_cvx.tuning.search import Ladder, Search, Trial
-from lbp_solvers import memory
+from lbp_solvers import arrays
 from lbp_solvers.designs import blocks, interactions, long
 from lbp_solvers.designs.interactions import InteractionDesign
 from lbp_solvers.designs.sketch import sketch_of
@@ -220,7 +220,7 @@ def test_a_long_table_does_not_hold_its_pairs():
     ("cls", "size"), [(lc.LBPProblem, "3,015,100 columns for 20,100 terms"), (lc.COSSOProblem, "20,100 terms")]
 )
 def test_oversize_work_is_refused_with_its_size(monkeypatch, cls, size):
-    monkeypatch.setattr(memory, "available_bytes", lambda: 10**9)
+    monkeypatch.setattr(arrays, "available_bytes", lambda: 10**9)
     with pytest.raises(ValueError, match=f"{size}.* GB.*fewer interactions"):
         cls(*planted(60, 200), family="gaussian", interactions=True)
 
@@ -228,7 +228,7 @@ def test_oversize_work_is_refused_with_its_size(monkeypatch, cls, size):
 def test_a_working_set_that_would_not_fit_is_refused_with_its_size(monkeypatch):
     unbuilt(monkeypatch)
     problem = with_lambdas(lc.LBPProblem(*planted(60, 10), family="gaussian", interactions=True), ss=0.0)
-    monkeypatch.setattr(memory, "available_bytes", lambda: 10**8)
+    monkeypatch.setattr(arrays, "available_bytes", lambda: 10**8)
     with pytest.raises(ValueError, match=r"2,251 of the 7,306 columns enter.*Raise the lambdas"):
         problem.solve()
 

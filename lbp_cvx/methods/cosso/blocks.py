@@ -25,7 +25,7 @@ from lbp_cvx.tuning.evidence.declared import lambdas_for
 from lbp_cvx.tuning.evidence.mode import BlockFit, TermBlock, coef_of
 from lbp_cvx.tuning.tune import SearchOptions, Tuning, solved_at
 from lbp_solvers.designs.base import DenseDesign
-from lbp_solvers.designs.joined import joined
+from lbp_solvers.designs.combined import joined
 
 _MOST_SPARE = 300  # terms that are declared though they are out
 _SPARE = {1: ("line", "bend", "smooth", "missing")}  # by the term's order; an interaction has just its line

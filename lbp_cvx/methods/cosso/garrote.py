@@ -22,8 +22,7 @@ from lbp_cvx.terms.layout import Layout
 from lbp_cvx.terms.pieces import intercept_of
 from lbp_cvx.tuning.folds import CrossValidation, FoldFit, fold_labels
 from lbp_cvx.tuning.search import COLUMNS, Ladder, Lambdas, Search
-from lbp_solvers.arrays import Array
-from lbp_solvers.memory import require_memory
+from lbp_solvers.arrays import Array, require_memory
 from lbp_solvers.methods.garrote import GarroteFit, Kernels, fit_garrote
 
 _LAMBDA0_STEP = 3.0  # the garrote makes up for a lambda0 that is somewhat off

@@ -12,8 +12,7 @@ from lbp_cvx.inference.regression import Regression
 from lbp_cvx.terms.axes import fit_axis
 from lbp_cvx.terms.pieces import Dictionary, Factor, Piece
 from lbp_cvx.terms.risk_factors import KIND, Coding, curves_of
-from lbp_solvers.arrays import Array
-from lbp_solvers.linear import inverse_root
+from lbp_solvers.arrays import Array, inverse_root
 from lbp_solvers.methods.glm import fit_glm
 
 _CUTS = ("above", "at_most", "at_least", "under")

@@ -12,10 +12,9 @@ from lbp_cvx.families.base import Residuals, Response
 from lbp_cvx.families.rowwise import RowFamily
 from lbp_cvx.tuning.evidence.mode import BlockFit, TermBlock
 from lbp_cvx.tuning.evidence.variances import update_variances
-from lbp_solvers.arrays import Array
+from lbp_solvers.arrays import Array, inverse_root
 from lbp_solvers.designs.blocks import DenseBlock
 from lbp_solvers.designs.grids import RowSample
-from lbp_solvers.linear import inverse_root
 from lbp_solvers.losses.correlated import CorrelatedLoss
 from lbp_solvers.losses.mixed import Levels
 

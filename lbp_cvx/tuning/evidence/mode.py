@@ -16,9 +16,8 @@ from lbp_cvx.tuning.evidence.copies import without_copies
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design
 from lbp_solvers.designs.blocks import Block, DenseBlock
+from lbp_solvers.designs.combined import joined, stacked
 from lbp_solvers.designs.grids import RowSample
-from lbp_solvers.designs.joined import joined
-from lbp_solvers.designs.stacked import stacked
 from lbp_solvers.losses.rowwise import RowPoint
 from lbp_solvers.methods.iterate import Solution
 from lbp_solvers.methods.loop import minimise

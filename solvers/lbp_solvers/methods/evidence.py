@@ -13,9 +13,8 @@ import numpy as np
 from scipy.linalg.blas import dgemm, dtrsm
 from scipy.linalg.lapack import dpotri, dsyevd
 
-from lbp_solvers.arrays import Array
+from lbp_solvers.arrays import Array, cholesky, cholesky_solve
 from lbp_solvers.compiled import compiled
-from lbp_solvers.linear import cholesky, cholesky_solve
 
 _IDLE = 1e-6  # theta times the information, for a group that has just left: too small to be felt
 _VAGUE = 1e-9  # precision of an unpenalised column over its information; it keeps dependent columns apart

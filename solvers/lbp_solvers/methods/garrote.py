@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.blas import daxpy
 
-from lbp_solvers.arrays import Array
-from lbp_solvers.linear import cholesky, cholesky_solve, inverse_root
+from lbp_solvers.arrays import Array, cholesky, cholesky_solve, inverse_root
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.subproblems.active_set import solve_l1_quadratic
 

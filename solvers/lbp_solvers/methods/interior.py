@@ -12,6 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from lbp_solvers.arrays import Array, norm
+from lbp_solvers.atoms.pairs import SIDES, Pairs
 from lbp_solvers.designs.blocks import Block
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.pinball import Pinball
@@ -70,17 +71,18 @@ class _Kinks:
         far = (np.abs(residuals) + np.hypot(residuals, 2 * barrier)) / 2  # the central path in closed form
         large = far + barrier
         small = barrier + barrier**2 / far
-        self.parts = np.where(residuals > 0, [large, small], [small, large])
-        self.slack = barrier / self.parts
+        parts = np.where(residuals > 0, [large, small], [small, large])
+        is_open = self.shares > 0
+        self.pairs = Pairs(parts * is_open, np.where(is_open, barrier / parts, 1.0), is_open)
         self.centring = 1.0
         self.softness = _SOFTNESS
 
     @property
     def slope(self) -> Array:
-        return np.asarray(self.loss.level - self.slack[0])
+        return np.asarray(self.loss.level - self.pairs.slack[0])
 
     def barrier(self) -> float:
-        return float(self.shares @ (self.parts * self.slack).mean(axis=0))
+        return float(self.shares @ (self.pairs.parts * self.pairs.slack).mean(axis=0))
 
     def is_spent(self) -> bool:
         return self.barrier() < _LEAST_BARRIER * self.loss.scale
@@ -88,22 +90,20 @@ class _Kinks:
     def squares(self, value: float) -> _Squares:
         """The loss whose minimiser is Newton's step toward the central path."""
         weights = self.loss.weights
-        self._wanted = self.centring * self.barrier() / self.slack
-        self._ratios = self.parts / self.slack
-        self._compliance = self._ratios.sum(axis=0) + self.loss.rounding + self.softness * self.loss.scale
-        self._centre = self.loss.target - self._wanted[0] + self._wanted[1] - self.loss.rounding * self.slope
+        ratio_sum = self.pairs.linearise()[0]
+        positive, negative = self.pairs.aim(self.centring * self.barrier(), corrected=False)
+        self._compliance = ratio_sum + self.loss.rounding + self.softness * self.loss.scale
+        self._centre = self.loss.target - positive + negative - self.loss.rounding * self.slope
         return _Squares(self._centre, weights * self.slope, weights / self._compliance, value, norm(weights))
 
     def advance(self, predictor: Array) -> Array:
         """Step toward the minimiser of `squares`, as far as stays inside. Returns the slopes of the whole step."""
         change = (self._centre - predictor) / self._compliance * (self.shares > 0)
         slope = self.slope + change
-        slacks = np.array([-change, change])
-        parts = (self._wanted - self.parts - self._ratios * slacks) * (self.shares > 0)
-        steepest = max((-parts / self.parts).max(), (-slacks / self.slack).max())
+        with np.errstate(invalid="ignore"):  # a row without weight has parts of zero
+            steepest = self.pairs.set_slack_step(-SIDES * change)
         length = _TO_BOUNDARY / max(steepest, _TO_BOUNDARY)
-        self.parts = self.parts + length * parts
-        self.slack = self.slack + length * slacks
+        self.pairs.advance(length)
         self.centring = max((1 - length) ** 2, _LEAST_CENTRING)
         return np.asarray(slope)
 

@@ -6,14 +6,12 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from lbp_solvers.arrays import Array, norm
+from lbp_solvers.arrays import Array, inverse_root, norm, require_room_for_hessian
 from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.base import Design
 from lbp_solvers.designs.blocks import Block
-from lbp_solvers.linear import inverse_root
 from lbp_solvers.losses.base import Loss, Point, far_point
 from lbp_solvers.losses.rowwise import RowPoint
-from lbp_solvers.memory import require_room_for_hessian
 from lbp_solvers.penalties import DOWN, LINEAR, METRIC, RIDGE, UP, Penalty, RunPenalty
 from lbp_solvers.structured.faces import Face
 

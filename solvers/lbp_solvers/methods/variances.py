@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbp_solvers.arrays import Array
+from lbp_solvers.arrays import Array, inverse_root
 from lbp_solvers.designs.blocks import Block
 from lbp_solvers.elimination import eliminate
-from lbp_solvers.linear import inverse_root
 from lbp_solvers.losses.mixed import MixedPoint, RandomDesign, cross_of, gram_of, transposed
 
 _VAGUE = 1e-9  # precision of an unpenalised column over its information

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from lbp_solvers.arrays import Array
+from lbp_solvers.arrays import Array, cholesky, cholesky_solve
 from lbp_solvers.compiled import compiled
 from lbp_solvers.designs.base import Design, Violators
-from lbp_solvers.linear import cholesky, cholesky_solve
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.rowwise import RowPoint
 from lbp_solvers.methods.iterate import BOTTOM, Start, Status

@@ -152,7 +152,7 @@ class StructureStep(Step):
         outside = np.ones(slope.size)
         outside[self.state.index] = 0.0
         z = affine.offset.copy()
-        length = np.full(dual.size, self.problem.reach.min(initial=1.0))
+        length = np.full(dual.size, self.problem.natural_steps.min(initial=1.0))
         z[self.entries] = found.z
         length[self.entries] = step_lengths(self.problem, found.dual, self.problem.size(found.trial, found.z))
         length *= _SHORT_STEP
