@@ -1,12 +1,14 @@
-"""The user's frames, labels and levels as plain ones."""
+"""Converts the user's frames to pandas, and their labels and levels to plain Python values."""
 
 import unicodedata
 import warnings
 from collections.abc import Iterable
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from narwhals.dependencies import get_pyarrow, is_polars_dataframe
 from scipy import sparse
 
 from lbp_solvers.arrays import Array
@@ -16,13 +18,12 @@ def as_frame(X: Any) -> tuple[pd.DataFrame, tuple[Any, ...] | None]:
     """``X`` as a DataFrame that shares its memory where it can, and its column labels if it has any."""
     if sparse.issparse(X):
         raise TypeError("Sparse data was passed, but only LPS and terms= take it. Convert it with X.toarray().")
-    if type(X).__module__.startswith("polars") and hasattr(X, "get_columns"):
-        X = pd.DataFrame({series.name: _from_polars(series) for series in X.get_columns()})
-    X = X.to_pandas() if _is_arrow(X) else X
-    if isinstance(X, pd.DataFrame) and any(map(_is_arrow_dictionary, X.dtypes)):
-        X = X.copy(deep=False)
-        for j in np.flatnonzero(list(map(_is_arrow_dictionary, X.dtypes))):
-            X.isetitem(j, with_categories(X.iloc[:, j]))
+    if is_polars_dataframe(X):  # column by column, since polars' to_pandas needs pyarrow
+        X = pd.DataFrame({series.name: _to_pandas(series) for series in nw.from_native(X).iter_columns()})
+    elif _is_arrow(X):
+        X = X.to_pandas()
+    if isinstance(X, pd.DataFrame):
+        X = _without_arrow_dictionaries(X)
     labels = tuple(X.columns) if isinstance(X, pd.DataFrame) else None
     if labels is None:
         array = np.asarray(X)
@@ -41,11 +42,22 @@ def as_frame(X: Any) -> tuple[pd.DataFrame, tuple[Any, ...] | None]:
 
 
 def _is_arrow(value: Any) -> bool:
-    return type(value).__module__.startswith("pyarrow")
+    """Whether this is an Arrow table or array. Narwhals wraps neither a record batch nor a plain array."""
+    arrow = get_pyarrow()
+    return arrow is not None and isinstance(value, arrow.Table | arrow.RecordBatch | arrow.Array | arrow.ChunkedArray)
 
 
 def _is_arrow_dictionary(dtype: Any) -> bool:
-    return hasattr(getattr(dtype, "pyarrow_dtype", None), "ordered")
+    return isinstance(dtype, pd.ArrowDtype) and get_pyarrow().types.is_dictionary(dtype.pyarrow_dtype)
+
+
+def _without_arrow_dictionaries(frame: pd.DataFrame) -> pd.DataFrame:
+    positions = [j for j, dtype in enumerate(frame.dtypes) if _is_arrow_dictionary(dtype)]
+    if positions:
+        frame = frame.copy(deep=False)
+    for j in positions:
+        frame.isetitem(j, with_categories(frame.iloc[:, j]))
+    return frame
 
 
 def with_categories(column: Any) -> Any:
@@ -57,16 +69,17 @@ def with_categories(column: Any) -> Any:
     return pd.Series(column).array.__arrow_array__().to_pandas().array
 
 
-def _from_polars(series: Any) -> Any:
-    if series.dtype.is_integer() and series.null_count():  # as floats, long identifiers would merge
+def _to_pandas(series: nw.Series[Any]) -> Any:
+    """A column's values in a form that pandas holds without loss."""
+    dtype = series.dtype
+    if dtype.is_integer() and series.null_count():  # as floats, long identifiers would merge
         return pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), series.is_null().to_numpy())
-    if series.dtype.is_integer() or series.dtype.is_float():
+    if dtype.is_integer() or dtype.is_float():
         return series.to_numpy()
     values = pd.Series(series.to_list(), dtype=object)
-    kind = type(series.dtype).__name__
-    if kind in ("Enum", "Categorical"):
-        return pd.Categorical(values, series.dtype.categories.to_list() if kind == "Enum" else None, kind == "Enum")
-    return values
+    if isinstance(dtype, nw.Enum):
+        return pd.Categorical(values, list(dtype.categories), ordered=True)
+    return pd.Categorical(values) if dtype == nw.Categorical else values
 
 
 def plain(value: Any) -> Any:
@@ -80,7 +93,8 @@ def plain(value: Any) -> Any:
 def as_labels(values: Any) -> Array:
     """As an array, in which a missing value has become neither text nor a reason to round whole numbers."""
     array = np.asarray(values)
-    if array.dtype.kind in "Uf" and (hasattr(values, "null_count") or isinstance(values, list | tuple)):
+    may_hold_nulls = isinstance(values, list | tuple) or hasattr(values, "null_count")  # as polars and Arrow do
+    if array.dtype.kind in "Uf" and may_hold_nulls:
         exact = np.array(values.to_list() if hasattr(values, "to_list") else values, dtype=object)
         return exact if pd.isna(exact).any() else array
     return array
@@ -89,8 +103,9 @@ def as_labels(values: Any) -> Array:
 def in_both_types(labels: Iterable[Any]) -> list[Any]:
     """The numbers among these labels that are there as text too."""
     labels = list(labels)
-    numbers = set(pd.to_numeric(pd.Series([own for own in labels if isinstance(own, str)]), errors="coerce").tolist())
-    return [own for own in labels if not isinstance(own, str) and own in numbers] if numbers else []
+    texts = pd.Series([label for label in labels if isinstance(label, str)])
+    numbers = set(pd.to_numeric(texts, errors="coerce").tolist())
+    return [label for label in labels if not isinstance(label, str) and label in numbers] if numbers else []
 
 
 def require_one_type(owner: str, labels: Iterable[Any]) -> None:
@@ -125,15 +140,18 @@ def spelled_alike(levels: Iterable[Any]) -> list[list[Any]]:
     return [group for group in groups.values() if len(group) > 1]
 
 
+def _shown_apart(levels: list[Any]) -> str:
+    """The levels for a message, with escapes if some would otherwise print the same."""
+    printed = {unicodedata.normalize("NFKC", str(level)) for level in levels}
+    return " and ".join(map(ascii if len(printed) < len(levels) else repr, levels))
+
+
 def warn_of_stray_spellings(owner: str, levels: Iterable[Any]) -> None:
     if groups := spelled_alike(levels):
-        # Escapes tell apart levels that would print the same.
-        shown = [
-            map(ascii if len({unicodedata.normalize("NFKC", str(v)) for v in g}) < len(g) else repr, g) for g in groups
-        ]
+        shown = "; ".join(map(_shown_apart, groups[:10]))
         warnings.warn(
             f"{owner} has levels that differ only in case, spacing, a full stop or Unicode form: "
-            f"{'; '.join(map(' and '.join, shown[:10]))}. They are fitted as different levels. Merge any that are one.",
+            f"{shown}. They are fitted as different levels. Merge any that are one.",
             stacklevel=2,
         )
 

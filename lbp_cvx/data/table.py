@@ -132,8 +132,8 @@ def read_table(X: Any, categorical: Any = None, random: Iterable[Any] = ()) -> T
     last = (key[-1] if key and isinstance(key, tuple) and key not in (labels or ()) else key for key in random)
     groups = {position(key, names, labels, "forms") for key in last}
     (values, rest) = _plain_numbers(frame, chosen.keys() | groups)
-    snps = snps_of(frame)
-    columns = [Column(name, snp=as_snp(snps.get(name))) for name in names]
+    snps = snps_of(frame) if frame.attrs else {}
+    columns = [Column(name, snp=as_snp(snps[name]) if name in snps else None) for name in names]
     for j, series in rest:
         if j in groups:
             require_exact_labels(f"Column {names[j]!r}", series)

@@ -16,8 +16,8 @@ import numpy as np
 
 from lbp_cvx.saving.consistency import require_consistent
 from lbp_cvx.saving.functions import decode_model, encode_model
-from lbp_cvx.saving.stored import install, stored_model
-from lbp_cvx.saving.values import NotSaved, decode, encode
+from lbp_cvx.saving.stored import NotSaved, install, stored_model
+from lbp_cvx.saving.values import decode, encode
 
 FORMAT = "lbp-cvx model"
 VERSION = 4

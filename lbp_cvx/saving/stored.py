@@ -1,6 +1,6 @@
 """What an estimator keeps of a fit, and what is saved."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,3 +62,23 @@ def install(estimator: Any, model: StoredModel, attributes: dict[str, Any]) -> N
     """Replace all of an estimator's results in one step."""
     kept = {name: value for name, value in vars(estimator).items() if not name.endswith("_")}
     estimator.__dict__ = kept | attributes | {"_model": model}
+
+
+@dataclass(frozen=True)
+class NotSaved:
+    """Stands in a loaded model for a parameter that was not plain data, such as a penalty function."""
+
+    name: str
+
+
+def require_restored(parameters: Mapping[str, Any]) -> None:
+    """Refuse to fit with a parameter that was left out of a saved model."""
+    for parameter, value in parameters.items():
+        if isinstance(value, NotSaved):
+            raise ValueError(
+                f"{parameter} held {value.name}, which is code or an object that a saved model does not hold. "
+                "Set it again with set_params."
+            )
+        if isinstance(value, dict | list | tuple):
+            for item in [*value, *value.values()] if isinstance(value, dict) else value:
+                require_restored({parameter: item})

@@ -1,6 +1,5 @@
 """Parameters and results as JSON. Whatever JSON lacks becomes an object with one key, which names its type."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx.problems.penalties import block_norms, elastic_net, group, hierarchy, l1, sparse_group
+from lbp_cvx.saving.stored import NotSaved
 from lbp_cvx.terms.kernels import BUILT_IN
 from lbp_solvers.arrays import Array
 
@@ -15,26 +15,6 @@ MOST_GROWTH = 32
 """How many times larger than its text an array may be. The sparsest covariance, of four endpoints, reaches about 22."""
 KERNEL_NAMES = {cls: name for name, cls in BUILT_IN.items()}
 _PENALTIES = {penalty.__name__: penalty for penalty in (block_norms, elastic_net, group, hierarchy, l1, sparse_group)}
-
-
-@dataclasses.dataclass(frozen=True)
-class NotSaved:
-    """Stands in a loaded model for a parameter that was not plain data, such as a penalty function."""
-
-    name: str
-
-
-def require_restored(parameters: Mapping[str, Any]) -> None:
-    """Refuse to fit with a parameter that was left out of a saved model."""
-    for parameter, value in parameters.items():
-        if isinstance(value, NotSaved):
-            raise ValueError(
-                f"{parameter} held {value.name}, which is code or an object that a saved model does not hold. "
-                "Set it again with set_params."
-            )
-        if isinstance(value, dict | list | tuple):
-            for item in [*value, *value.values()] if isinstance(value, dict) else value:
-                require_restored({parameter: item})
 
 
 def encode(value: Any) -> Any:

@@ -233,3 +233,21 @@ def _bends(sample: Array) -> tuple[Array, Array]:
     near = centres - centres.clip(sample[0], sample[-1])
     order = np.argsort(np.log(np.hypot(far, widths) / np.hypot(near, widths)).round(9), kind="stable")
     return centres[order], widths[order]
+
+
+def row_identities(values: Array, axes: tuple[Axis, ...]) -> Array:
+    """Number the distinct rows in an order that depends on neither the order of rows and columns, nor units or names.
+
+    A level counts as its share of the rows. Its code only parts rows that are otherwise alike.
+    """
+    symmetric, placed, exact = np.zeros((3, len(values)))
+    for j, axis in enumerate(axes):
+        code = np.nan_to_num(axis.unit(values[:, j]), nan=-1.0)
+        unit = code if axis.column.levels is None else axis.heights[code.astype(int)]
+        symmetric += unit
+        placed += np.sqrt(unit + np.pi * (j + 1))
+        exact += np.sqrt(code + np.pi * (j + 1))
+    order = np.lexsort((exact, placed.round(11), symmetric.round(9)))
+    identities = np.empty(order.size, dtype=np.int64)
+    identities[order] = np.cumsum(np.diff(exact[order], prepend=exact[order[0]]) != 0)
+    return identities

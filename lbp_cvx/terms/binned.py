@@ -10,10 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lbp_cvx.terms.axes import Axis
-from lbp_cvx.terms.base import Sample, Term
+from lbp_cvx.terms.base import Curves, Proposal, Residual, Sample, Term, gain_of, unexplained
 from lbp_cvx.terms.kernels import whitening
 from lbp_cvx.terms.pieces import Factor, plain_factor
-from lbp_cvx.terms.proposals import Curves, Proposal, Residual, gain_of, unexplained
 from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.grids import Grid
@@ -41,7 +40,14 @@ class BinnedTerm(Term, ABC):
     form: ClassVar[str | None] = None
 
     def __init_subclass__(cls) -> None:
-        BinnedTerm.kinds.append(cls)
+        """Keep `kinds` in order of precedence: those with a form, then the most derived, then the latest defined."""
+        BinnedTerm.kinds.insert(0, cls)
+        BinnedTerm.kinds.sort(key=lambda kind: (kind.form is None, -len(kind.__mro__)))
+
+    @staticmethod
+    def kind_for(axis: Axis, kernel: Kernel, form: str | None) -> type["BinnedTerm"]:
+        """The first kind that takes a column, for which the user may have chosen a ``form``."""
+        return next(kind for kind in BinnedTerm.kinds if kind.form in (None, form) and kind.takes(axis, kernel))
 
     def __init__(self, sample: Sample, variable: int) -> None:
         self.axis = sample.empty.axes[variable]

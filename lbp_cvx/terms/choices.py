@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from lbp_cvx.checks import one_of, whole_number
 from lbp_cvx.data.table import Table, as_list
+from lbp_cvx.terms.base import TermKey
 from lbp_cvx.terms.kernels import BUILT_IN, Spline
-from lbp_cvx.terms.proposals import TermKey
 from lbp_cvx.types import Adjust, Basis, Form, Forms, Interactions, Kernel, Kernels, Scaling, Seed
 
 Variables = tuple[int, ...]
@@ -47,6 +47,15 @@ def sizes_of(n_basis: Any, default: int) -> dict[str, Any]:
     if isinstance(n_basis, Mapping):
         return {"n_basis": default, "bounds": n_basis}
     return {"n_basis": default if n_basis is None else whole_number("n_basis", n_basis, 1)}
+
+
+def check_basis(basis: Any, n_rows: int) -> None:
+    if isinstance(basis, str):
+        one_of("basis", basis, ("auto", "random", "cluster"))
+        return
+    rows = np.asarray(basis)
+    if rows.ndim != 1 or not rows.size or rows.dtype.kind not in "iu" or not 0 <= rows.min() <= rows.max() < n_rows:
+        raise ValueError(f"basis must be 'auto', 'random', 'cluster' or row positions from 0 to {n_rows - 1}.")
 
 
 def variables_of(table: Table, key: Any, argument: str) -> Variables:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lbp_cvx.terms.interactions import interaction_design
-from lbp_cvx.terms.long import long_design
+from lbp_cvx.terms.interaction_design import interaction_design
+from lbp_cvx.terms.long_design import long_design
 from lbp_cvx.terms.pieces import Dictionary, Piece, is_surface
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design, SparseDesign

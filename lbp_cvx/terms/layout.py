@@ -17,16 +17,16 @@ from lbp_cvx.seeds import seed_of
 from lbp_cvx.terms import choices
 from lbp_cvx.terms.aliasing import Aliasing
 from lbp_cvx.terms.axes import fit_axes
-from lbp_cvx.terms.base import Sample, Term
-from lbp_cvx.terms.basis import basis_points, check_basis
+from lbp_cvx.terms.base import Sample, Term, TermKey
+from lbp_cvx.terms.basis_points import basis_points
 from lbp_cvx.terms.binned import BinnedTerm
 from lbp_cvx.terms.choices import LayoutOptions, Variables
 from lbp_cvx.terms.kinds.matrix import MatrixTerm
 from lbp_cvx.terms.pieces import ADJUSTMENT, Dictionary, Factor, Piece
-from lbp_cvx.terms.proposals import TermKey
 from lbp_cvx.terms.random import Grouping, groupings_of
 from lbp_cvx.terms.surface import SurfaceTerm
 from lbp_cvx.terms.waves import MOST_WAVES
+from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array
 
 _MOST_TERMS = 100_000
@@ -122,40 +122,63 @@ class Layout:
 
 
 def lay_out(table: Table, response: Response, options: LayoutOptions) -> Layout:
+    """Check the user's options against the table, and list its terms."""
     weights = response.table_weights
-    (kernels, surfaces) = choices.read_kernels(table, options.kernel)
+    kernels, surfaces = choices.read_kernels(table, options.kernel)
     random = choices.random_keys(options.forms)
     if options.terms is not None:
         return _labelled(table, weights, options)
+    sample = _sample(table, response, options, kernels, surfaces)
+    mains = _mains(sample, surfaces)
+
+    adjusted = choices.read_adjusted(table, options.adjust, surfaces)
+    for j, column in enumerate(table.columns):
+        if column.levels is not None and not column.random:
+            n_held_rows = weights.size if (j,) in adjusted else 0
+            require_room_for_levels(column.name, len(column.levels), n_held_rows)
+    wanted = (piece for term in _in_order(adjusted) for piece in _adjustment([mains[j] for j in term]))
+    aliasing = Aliasing(replace(sample.empty, pieces=tuple(wanted)), table.values, response.absorb)
+
+    order, listed = choices.read_interactions(table, options.interactions)
+    choices.require_plain(table, set(chain(*listed)), set(chain(*surfaces.values())), "interactions")
+    above_order = _in_order(term for term in listed | adjusted if len(term) > order)
+
+    # A fit sorts each column's basis points, so real rows can be read from it only through interactions or shared
+    # coefficients. Without those, "auto" may take real rows.
+    shows_points = order > 1 or bool(above_order) or options.shares_coefficients
+    basis = options.basis if sample.at_rows or shows_points else "random"
+    seed = seed_of(options.random_state)
+    draw_points = partial(basis_points, table, sample.empty.axes, weights, options.n_basis, basis, seed)
+
+    groupings = groupings_of(table, sample.empty, response, random) if random else []
+    layout = Layout(sample, mains, aliasing, order, above_order, adjusted, draw_points, groupings)
+    if any(":" in name for name in table.names):
+        _require_distinct_names(layout)
+    return layout
+
+
+def _sample(
+    table: Table,
+    response: Response,
+    options: LayoutOptions,
+    kernels: Mapping[int, Kernel],
+    surfaces: Mapping[int, Variables],
+) -> Sample:
+    """The training rows, with an axis fitted to each column."""
+    weights = response.table_weights
     forms, bounds = choices.read_forms(table, options, surfaces)
     scalings = {j: "line" for j in forms if forms[j] == "linear"} | dict.fromkeys(chain(*surfaces.values()), "range")
     empty = Dictionary(fit_axes(table, weights, options.scaling, kernels, scalings), (), kernels)
     n_waves = options.n_waves or min(round(_WAVE_FACTOR * response.total ** (2 / 9)), _USUAL_WAVES)
-    check_basis(options.basis, weights.size)
+    choices.check_basis(options.basis, weights.size)
     at_rows = not (isinstance(options.basis, str) and options.basis == "auto")
-    sample = Sample(empty, table.values, weights, min(max(n_waves, 1), MOST_WAVES), forms, bounds, at_rows)
-    mains = _mains(sample, surfaces)
-    adjusted = choices.read_adjusted(table, options.adjust, surfaces)
-    for j, column in enumerate(table.columns):
-        if column.levels is not None and not column.random:
-            require_room_for_levels(column.name, len(column.levels), weights.size * ((j,) in adjusted))
-    wanted = (piece for term in _in_order(adjusted) for piece in _adjustment([mains[j] for j in term]))
-    aliasing = Aliasing(replace(empty, pieces=tuple(wanted)), table.values, response.absorb)
-    order, listed = choices.read_interactions(table, options.interactions)
-    choices.require_plain(table, set(chain(*listed)), set(chain(*surfaces.values())), "interactions")
-    beyond = _in_order(term for term in listed | adjusted if len(term) > order)
-    # Apart from interactions and shared coefficients, a fit keeps each column's places in sorted order.
-    shows_points = order > 1 or bool(beyond) or options.shares_coefficients
-    basis = "random" if not (at_rows or shows_points) else options.basis
-    draw = partial(basis_points, table, empty.axes, weights, options.n_basis, basis, seed_of(options.random_state))
-    layout = Layout(
-        sample, mains, aliasing, order, beyond, adjusted, draw, groupings_of(table, empty, response, random)
-    )
-    has_colon = any(":" in name for name in table.names)
-    pairs = [term.name for grouping in layout.groupings for term in grouping.terms if len(term.variables) > 1]
-    if has_colon and layout.n_terms <= _MOST_TERMS and len({*layout.terms, *pairs}) < layout.n_terms + len(pairs):
+    return Sample(empty, table.values, weights, min(max(n_waves, 1), MOST_WAVES), forms, bounds, at_rows)
+
+
+def _require_distinct_names(layout: Layout) -> None:
+    slopes = [term.name for grouping in layout.groupings for term in grouping.terms if len(term.variables) > 1]
+    if layout.n_terms <= _MOST_TERMS and len({*layout.terms, *slopes}) < layout.n_terms + len(slopes):
         raise ValueError("A column name with ':' in it is also the name of an interaction. Rename that column.")
-    return layout
 
 
 def _in_order(terms: Iterable[TermKey]) -> list[TermKey]:
@@ -163,20 +186,16 @@ def _in_order(terms: Iterable[TermKey]) -> list[TermKey]:
 
 
 def _mains(sample: Sample, surfaces: Mapping[int, Variables]) -> dict[int, Term]:
-    """A table of random effects alone gets a term that is zero, as a problem needs one."""
+    """The main effects by position. A table of random effects alone gets a zero term, as a problem needs one."""
     mains = dict[int, Term]()
     axes = sample.empty.axes
     in_surfaces = set(chain(*surfaces.values()))
     for j, axis in enumerate(axes):
         kernel = sample.empty.kernels[j]
-        form = sample.forms.get(j)
         if j in surfaces:
-            mains[j] = next(kind for kind in reversed(SurfaceTerm.kinds) if kind.takes(kernel))(sample, surfaces[j])
+            mains[j] = SurfaceTerm.kind_for(kernel)(sample, surfaces[j])
         elif j not in in_surfaces and not axis.column.random:
-            takers = (
-                kind for kind in reversed(BinnedTerm.kinds) if kind.form in (None, form) and kind.takes(axis, kernel)
-            )
-            mains[j] = max(takers, key=lambda kind: (kind.form is not None, len(kind.__mro__)))(sample, j)
+            mains[j] = BinnedTerm.kind_for(axis, kernel, sample.forms.get(j))(sample, j)
     return mains or {0: Term(sample, 0, axes[0].column.name, (0,))}
 
 

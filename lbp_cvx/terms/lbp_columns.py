@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lbp_cvx.terms.base import TermKey
 from lbp_cvx.terms.binned import BinnedTerm, PaperFactors
 from lbp_cvx.terms.layout import Layout
 from lbp_cvx.terms.pieces import Dictionary, Factor, Piece
-from lbp_cvx.terms.proposals import TermKey
 
 
 def _kind(order: int, n_smooth: int) -> str:

@@ -10,7 +10,7 @@ from lbp_cvx.data.table import CONSTANT
 from lbp_cvx.families import Family
 from lbp_cvx.terms.axes import Axis
 from lbp_cvx.terms.kernels import k1
-from lbp_cvx.terms.points import POINT_FORMULAS, looked_up
+from lbp_cvx.terms.point_formulas import POINT_FORMULAS, looked_up
 from lbp_cvx.terms.waves import wave_knots, waves
 from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array

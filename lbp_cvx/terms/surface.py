@@ -9,10 +9,9 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from lbp_cvx.terms.base import Sample, Term
+from lbp_cvx.terms.base import Curves, Proposal, Residual, Sample, Term, gain_of, unexplained
 from lbp_cvx.terms.kernels import SMOOTH_VARIANCE, SOBOLEV_VARIANCE, whitening
 from lbp_cvx.terms.pieces import Factor
-from lbp_cvx.terms.proposals import Curves, Proposal, Residual, gain_of, unexplained
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import row_chunks
 from lbp_solvers.designs.grids import Grid
@@ -32,6 +31,11 @@ class SurfaceTerm(Term, ABC):
 
     def __init_subclass__(cls) -> None:
         SurfaceTerm.kinds.append(cls)
+
+    @staticmethod
+    def kind_for(kernel: Any) -> type["SurfaceTerm"]:
+        """The latest defined kind that takes this kernel."""
+        return next(kind for kind in reversed(SurfaceTerm.kinds) if kind.takes(kernel))
 
     def __init__(self, sample: Sample, variables: tuple[int, ...]) -> None:
         name = ":".join(sample.empty.axes[j].column.name for j in variables)

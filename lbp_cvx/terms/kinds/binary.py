@@ -1,10 +1,10 @@
 """A number with two values, or only one."""
 
 from lbp_cvx.terms.axes import Axis
+from lbp_cvx.terms.base import Curves
 from lbp_cvx.terms.binned import BinnedTerm, PaperFactors
 from lbp_cvx.terms.kernels import k1
 from lbp_cvx.terms.pieces import Factor
-from lbp_cvx.terms.proposals import Curves
 from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array
 

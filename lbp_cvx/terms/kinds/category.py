@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from lbp_cvx.terms.axes import Axis
+from lbp_cvx.terms.base import Curves
 from lbp_cvx.terms.binned import BinnedTerm, PaperFactors
 from lbp_cvx.terms.pieces import Factor
-from lbp_cvx.terms.proposals import Curves
 from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from lbp_cvx.data.shares import distribution, quantile_index
 from lbp_cvx.terms.axes import Axis, capped
+from lbp_cvx.terms.base import Curves
 from lbp_cvx.terms.binned import BinnedTerm, PaperFactors
 from lbp_cvx.terms.kernels import SOBOLEV_VARIANCE, whitening
 from lbp_cvx.terms.pieces import Factor
-from lbp_cvx.terms.proposals import Curves
 from lbp_cvx.terms.waves import MOST_WAVES, wave_knots
 from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array

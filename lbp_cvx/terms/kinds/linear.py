@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from lbp_cvx.terms.axes import Axis
+from lbp_cvx.terms.base import Curves
 from lbp_cvx.terms.binned import PaperFactors
 from lbp_cvx.terms.kinds.kernel import KernelTerm
 from lbp_cvx.terms.pieces import Factor
-from lbp_cvx.terms.proposals import Curves
 from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array
 

@@ -6,9 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from lbp_cvx.terms.base import Term
+from lbp_cvx.terms.base import Proposal, Residual, Term, gain_of_columns
 from lbp_cvx.terms.pieces import Factor, Piece
-from lbp_cvx.terms.proposals import Proposal, Residual, gain_of_columns
 from lbp_solvers.arrays import Array
 
 

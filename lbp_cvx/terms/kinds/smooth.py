@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
+from lbp_cvx.terms.base import Curves, Proposal, Residual
 from lbp_cvx.terms.binned import BinSums
 from lbp_cvx.terms.kinds.spline import SplineTerm
-from lbp_cvx.terms.proposals import Curves, Proposal, Residual
 from lbp_solvers.arrays import Array
 
 

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from lbp_cvx.terms.base import Sample
-from lbp_cvx.terms.points import on_sphere
-from lbp_cvx.terms.proposals import Curves
+from lbp_cvx.terms.base import Curves, Sample
+from lbp_cvx.terms.point_formulas import off_sphere, on_sphere
 from lbp_cvx.terms.surface import SurfaceTerm
 from lbp_solvers.arrays import Array
 
@@ -14,7 +13,7 @@ from lbp_solvers.arrays import Array
 class SphereTerm(SurfaceTerm):
     def __init__(self, sample: Sample, variables: tuple[int, ...]) -> None:
         super().__init__(sample, variables)
-        if len(variables) != 2 or (np.abs(self.places) > (90, 360)).any():
+        if len(variables) != 2 or off_sphere(self.places).any():
             raise ValueError(
                 f"kernel: 'sphere' takes a latitude from -90 to 90 and then a longitude, both in degrees, which "
                 f"{self.name!r} is not. Check their order, or use 'thin_plate' for other coordinates."

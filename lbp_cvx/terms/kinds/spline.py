@@ -6,10 +6,10 @@ from functools import cache, cached_property
 import numpy as np
 
 from lbp_cvx.terms.axes import Axis
+from lbp_cvx.terms.base import Curves, Proposal, Residual, single_gains, unexplained
 from lbp_cvx.terms.binned import BinSums
 from lbp_cvx.terms.kernels import Spline
 from lbp_cvx.terms.kinds.kernel import KernelTerm
-from lbp_cvx.terms.proposals import Curves, Proposal, Residual, single_gains, unexplained
 from lbp_cvx.terms.waves import SPECTRUM
 from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lbp_cvx.terms.proposals import Curves
+from lbp_cvx.terms.base import Curves
 from lbp_cvx.terms.surface import SurfaceTerm
 
 

@@ -34,7 +34,7 @@ LISTED = [("age", "region"), ("region", "smoker"), ("age", "noise", "skewed"), (
 def unbuilt(monkeypatch, rows="held"):
     monkeypatch.setattr(columns, "_MOST_HELD", 0)
     if rows == "recomputed":
-        monkeypatch.setattr("lbp_cvx.terms.interactions._MOST_HELD", 0)
+        monkeypatch.setattr("lbp_cvx.terms.interaction_design._MOST_HELD", 0)
     if rows in ("long", "chunked"):
         monkeypatch.setattr(columns, "_FEWEST_LAZY_ROWS", 0)
         monkeypatch.setattr(long, "_SAMPLE_ROWS", 150)

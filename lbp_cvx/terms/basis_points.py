@@ -5,39 +5,11 @@ from typing import Any
 import numpy as np
 
 from lbp_cvx.data.table import Table
-from lbp_cvx.families import one_of
 from lbp_cvx.seeds import stream
-from lbp_cvx.terms.axes import Axis
+from lbp_cvx.terms.axes import Axis, row_identities
 from lbp_solvers.arrays import Array
 
 _MOST_CLUSTERED = 20_000
-
-
-def row_identities(values: Array, axes: tuple[Axis, ...]) -> Array:
-    """Number the distinct rows in an order that depends on neither the order of rows and columns, nor units or names.
-
-    A level counts as its share of the rows. Its code only parts rows that are otherwise alike.
-    """
-    symmetric, placed, exact = np.zeros((3, len(values)))
-    for j, axis in enumerate(axes):
-        code = np.nan_to_num(axis.unit(values[:, j]), nan=-1.0)
-        unit = code if axis.column.levels is None else axis.heights[code.astype(int)]
-        symmetric += unit
-        placed += np.sqrt(unit + np.pi * (j + 1))
-        exact += np.sqrt(code + np.pi * (j + 1))
-    order = np.lexsort((exact, placed.round(11), symmetric.round(9)))
-    identities = np.empty(order.size, dtype=np.int64)
-    identities[order] = np.cumsum(np.diff(exact[order], prepend=exact[order[0]]) != 0)
-    return identities
-
-
-def check_basis(basis: Any, n_rows: int) -> None:
-    if isinstance(basis, str):
-        one_of("basis", basis, ("auto", "random", "cluster"))
-        return
-    rows = np.asarray(basis)
-    if rows.ndim != 1 or not rows.size or rows.dtype.kind not in "iu" or not 0 <= rows.min() <= rows.max() < n_rows:
-        raise ValueError(f"basis must be 'auto', 'random', 'cluster' or row positions from 0 to {n_rows - 1}.")
 
 
 def basis_points(table: Table, axes: tuple[Axis, ...], weights: Array, n_basis: int, basis: Any, seed: int) -> Array:

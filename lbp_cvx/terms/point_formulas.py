@@ -28,12 +28,17 @@ def _thin_plate(points: Array, anchors: Array) -> Array:
     return np.hstack([xlogy(squares, squares) / 2, _coordinates(points, anchors)])
 
 
+def off_sphere(degrees: Array) -> Array:
+    """A mask of the rows that are not a latitude and a longitude."""
+    return np.asarray((np.abs(degrees) > (90, 360)).any(axis=1))
+
+
 def on_sphere(degrees: Array) -> Array:
     """Unit vectors, from latitudes and longitudes."""
-    if (beyond := np.abs(degrees) > (90, 360)).any():
+    if (invalid := off_sphere(degrees)).any():
         raise ValueError(
             f"kernel='sphere' takes a latitude from -90 to 90 and then a longitude, both in degrees, but got "
-            f"{degrees[beyond.any(axis=1)][0].tolist()}. Check their order, or use 'thin_plate' for other coordinates."
+            f"{degrees[invalid][0].tolist()}. Check their order, or use 'thin_plate' for other coordinates."
         )
     latitude, longitude = np.radians(degrees).T
     return np.column_stack(
