@@ -69,8 +69,8 @@ def with_categories(column: Any) -> Any:
     return pd.Series(column).array.__arrow_array__().to_pandas().array
 
 
-def _to_pandas(series: nw.Series[Any]) -> Any:
-    """A column's values in a form that pandas holds without loss."""
+def _to_pandas(series: Any) -> Any:
+    """A narwhals column's values in a form that pandas holds without loss."""
     dtype = series.dtype
     if dtype.is_integer() and series.null_count():  # as floats, long identifiers would merge
         return pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), series.is_null().to_numpy())

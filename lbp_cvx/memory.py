@@ -4,16 +4,17 @@ from lbp_solvers.memory import require_memory
 
 FLOATS_A_COLUMN = 50
 """What a column takes even if it is never built: its factors, its penalty in a few slices, its gradient, its score."""
-_SQUARES, _DESIGNS = 12, 5  # copies of the levels' curvature, and of their columns, at the peak of a measured fit
+_SQUARES = 12  # copies of the levels' curvature, at the peak of a measured fit
+_DESIGNS = 5  # copies of their columns, likewise
 
 
 def require_room_for_levels(name: str, n_levels: int, n_held_rows: int) -> None:
-    """For a categorical column whose levels are fitted together, and are held as columns on so many rows."""
+    """Refuse a categorical column whose levels, fitted together and held on so many rows, would not fit in memory."""
     _require_for_each_level(name, n_levels, _SQUARES * n_levels + _DESIGNS * n_held_rows)
 
 
 def require_room_for_flags(name: str, n_levels: int, n_rows: int) -> None:
-    """For a categorical column whose levels form patterns. A flag is a byte, of which a search has four copies."""
+    """The same for one whose levels form patterns. A flag is a byte, of which a search has four copies."""
     _require_for_each_level(name, n_levels, n_rows / 2)
 
 

@@ -39,7 +39,10 @@ def stated_reading(sampling_weights: Any, sample_weight: Any) -> bool | None:
 
 
 def as_sampled(response: Response, table: Table, sampled: bool | None, groups: Any, rows: Array) -> Response:
-    """``rows`` says which of the user's rows, and so of ``groups``, the response has."""
+    """The response with its groups, and its weights read as sampling weights or as repeats.
+
+    With ``sampled=None`` the weights decide. ``rows`` says which of the user's rows, and so of ``groups``, it has.
+    """
     counted = response.family.regrouped(response)
     if sampled is None:
         are_trials = counted is not response and is_whole(counted.y * counted.weights)
@@ -50,7 +53,8 @@ def as_sampled(response: Response, table: Table, sampled: bool | None, groups: A
             response, weights=weights * weights.sum() / (weights @ weights), repeated=False, sampled=True
         )
     else:
-        _warn_of_fractions(response := counted)
+        response = counted
+        _warn_of_fractions(response)
     return response if groups is None else response.grouped(_by_content(_numbered(groups, rows), response, table))
 
 
@@ -61,16 +65,20 @@ def _are_repeats(response: Response, table: Table) -> bool:
     """
     weights = response.weights
     y = response.y.reshape(len(response.y), -1)
-    if (weights == 1).all() or not is_whole(weights) or weights.min() < 0.5:
-        return bool((weights == 1).all())
+    if (weights == 1).all():
+        return True
+    if not is_whole(weights) or weights.min() < 0.5:
+        return False
     rows = np.column_stack([table.values, y])
     shares = [np.unique(column, return_counts=True)[1] / len(rows) for column in rows.T]
-    n_pairs = len(rows) ** 2 / 2 * np.prod([own @ own for own in shares])
+    n_pairs = len(rows) ** 2 / 2 * np.prod([share @ share for share in shares])  # equal rows, if independent
     n_cells = prod(map(len, shares))
     # A sample of people would have equal rows, if its columns have so few values.
     if (n_pairs >= _SURE_PAIRS or 3 * n_cells <= 4 * len(rows)) and len(np.unique(rows, axis=0)) == len(rows):
         return True
-    sizes, outcomes, pairs = (len(np.unique(own, axis=0)) for own in (weights, y, np.column_stack([weights, y])))
+    sizes = len(np.unique(weights))
+    outcomes = len(np.unique(y, axis=0))
+    pairs = len(np.unique(np.column_stack([weights, y]), axis=0))
     if sizes > 1 and pairs == outcomes <= weights.size / _FEW_REPEATS:  # one weight for each class
         return False
     if weights.mean() <= _FEW_REPEATS and weights.max() <= max(_FEW_REPEATS, 2 * sizes):
@@ -116,7 +124,7 @@ def _numbered(groups: Any, rows: Array) -> Array:
 
 
 def _by_content(numbers: Array, response: Response, table: Table) -> Array:
-    """Numbered anew by their mean ranks, so that neither the rows' order nor the groups' names decide the folds."""
+    """The groups renumbered by their mean ranks, so that neither the rows' order nor their names decide the folds."""
     numeric = (table.values[:, j] for j, column in enumerate(table.columns) if column.levels is None)
     totals = np.zeros(numbers.size)
     for x in chain(response.y.reshape(numbers.size, -1).T[:1], islice(numeric, _MOST_RANKED)):

@@ -18,4 +18,5 @@ def distribution(values: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def quantile_index(shares: Array, levels: Array | float) -> Array:
+    """The position of each quantile among sorted values with these shares."""
     return np.asarray(np.minimum(np.searchsorted(np.cumsum(shares), np.asarray(levels) - 1e-9), shares.size - 1))

@@ -23,10 +23,9 @@ def drawn_rows(argument: str, share: Any, response: Response, rng: np.random.Gen
 
 def part_of(argument: str, response: Response, rows: Array) -> Response:
     """The response on these rows, which must show each outcome that all of them do."""
-    whole, own = (
-        np.ptp(response.y[weights > 0], axis=0) > 0 for weights in (response.weights, response.weights * rows)
-    )
-    if (whole != own).any():
+    varies_in_all = np.ptp(response.y[response.weights > 0], axis=0) > 0
+    varies_in_part = np.ptp(response.y[response.weights * rows > 0], axis=0) > 0
+    if (varies_in_all != varies_in_part).any():
         raise ValueError(f"{argument} leaves a part of the rows without any case of some outcome. Leave it out.")
     return response.family.part(response, rows)
 
@@ -37,5 +36,6 @@ def permuted_rows(response: Response, rng: np.random.Generator) -> Array:
         return rng.permutation(response.weights.size)
     sizes = np.bincount(groups)
     pools = np.where(np.bincount(sizes)[sizes] >= _FEWEST_ALIKE, sizes, 0)[groups]
-    old, new = (np.lexsort((rng.permutation(sizes.size)[groups], pools)) for _ in range(2))
+    old = np.lexsort((rng.permutation(sizes.size)[groups], pools))
+    new = np.lexsort((rng.permutation(sizes.size)[groups], pools))
     return np.asarray(new[old.argsort()])

@@ -103,7 +103,9 @@ def position(key: Any, names: list[str], labels: tuple[Any, ...] | None, argumen
 
 def as_list(value: Any) -> list[Any]:
     """One column or several, as a list."""
-    return [] if value is None else [value] if isinstance(value, str | int | np.integer) else list(value)
+    if value is None:
+        return []
+    return [value] if isinstance(value, str | int | np.integer) else list(value)
 
 
 def expanded(X: Any) -> Any:
@@ -131,7 +133,7 @@ def read_table(X: Any, categorical: Any = None, random: Iterable[Any] = ()) -> T
     chosen = {position(key, names, labels, "categorical"): bool(flag) for key, flag in choices.items()}
     last = (key[-1] if key and isinstance(key, tuple) and key not in (labels or ()) else key for key in random)
     groups = {position(key, names, labels, "forms") for key in last}
-    (values, rest) = _plain_numbers(frame, chosen.keys() | groups)
+    values, rest = _plain_numbers(frame, chosen.keys() | groups)
     snps = snps_of(frame) if frame.attrs else {}
     columns = [Column(name, snp=as_snp(snps[name]) if name in snps else None) for name in names]
     for j, series in rest:
@@ -141,10 +143,11 @@ def read_table(X: Any, categorical: Any = None, random: Iterable[Any] = ()) -> T
             require_one_type(f"Column {names[j]!r}", columns[j].levels or ())
         elif series.dtype == bool and j not in chosen:  # pattern searches have thousands of these
             flags = series.to_numpy()
-            columns[j] = Column(names[j], (False, True)[bool(flags.all()) : 1 + bool(flags.any())])
-            values[:, j] = flags & (not flags.all())
+            levels = (False, True) if flags.any() and not flags.all() else (bool(flags[0]),)
+            columns[j] = Column(names[j], levels)
+            values[:, j] = flags != levels[0]
             continue
-        elif chosen[j] if j in chosen else _is_categorical(names[j], series):
+        elif chosen.get(j) or (j not in chosen and _is_categorical(names[j], series)):
             ordered = bool(getattr(series.dtype, "ordered", False))
             columns[j] = replace(columns[j], levels=_levels(series), ordered=ordered)
             warn_of_stray_spellings(f"Column {names[j]!r}", columns[j].levels or ())
@@ -153,7 +156,7 @@ def read_table(X: Any, categorical: Any = None, random: Iterable[Any] = ()) -> T
 
 
 def _plain_numbers(frame: pd.DataFrame, others: Collection[int]) -> tuple[Array, Iterable[tuple[int, pd.Series]]]:
-    """The values of the columns that need no closer look, all at once; and the rest, among them the ``others``."""
+    """A matrix with the plain numeric columns filled in at once; and the rest, with the ``others``, by position."""
     kinds = np.array([dtype.kind if isinstance(dtype, np.dtype) else "O" for dtype in frame.dtypes])
     values = np.zeros(frame.shape, order="F")
     is_plain = np.isin(kinds, list("iuf"))
@@ -165,7 +168,7 @@ def _plain_numbers(frame: pd.DataFrame, others: Collection[int]) -> tuple[Array,
     rising = np.sort(values[:_FEWEST_LABELS], axis=0)
     may_be_labels = (kinds != "f") & (rising[1:] != rising[:-1]).all(axis=0)
     rest = np.flatnonzero(~is_plain | may_be_labels | np.isinf(values).any(axis=0))
-    series = (own for _, own in frame.take(rest, axis=1).items()) if rest.size else ()
+    series = (column for _, column in frame.take(rest, axis=1).items()) if rest.size else ()
     return values, zip(rest.tolist(), series, strict=True)
 
 
@@ -281,7 +284,8 @@ def read_like(X: Any, columns: tuple[Column, ...], *, named: bool, allow_unseen:
         raise ValueError(f"X has {frame.shape[1]} features, but {owner} is expecting {len(columns)} features as input.")
     values, rest = _plain_numbers(frame, [j for j, column in enumerate(columns) if column.levels is not None])
     for j, series in rest:
-        values[:, j] = encode_column(column := columns[j], series)
+        column = columns[j]
+        values[:, j] = encode_column(column, series)
         if column.levels is not None and (new := values[:, j] == UNSEEN).any():
             _check_unseen(column, series[new], allow_unseen or column.random)
     _fill_typical(columns, values)
@@ -294,7 +298,7 @@ def read_like(X: Any, columns: tuple[Column, ...], *, named: bool, allow_unseen:
 
 
 def _check_unseen(column: Column, new: pd.Series, allowed: bool) -> None:
-    """Even where new levels are allowed, an old one in another type must not pass for one."""
+    """Refuse new levels unless they are ``allowed``; and always refuse an old level that comes in another type."""
     levels = column.levels or ()
     unseen = list(map(plain, new.unique()))
     require_exact_labels(f"Column {column.name!r}", new)
@@ -311,6 +315,7 @@ def _check_unseen(column: Column, new: pd.Series, allowed: bool) -> None:
 
 
 def _fill_typical(columns: tuple[Column, ...], values: Array) -> None:
+    """In place, fill the missing values of columns that have no effect for them, but do have a typical value."""
     for column, x in zip(columns, values.T, strict=True):
         if (column.typical == UNSEEN or column.random) and not column.missing:
             x[np.isnan(x)] = UNSEEN

@@ -1,4 +1,4 @@
-"""Turns the arguments of ``fit`` into complete rows with a numeric response."""
+"""Turns the arguments of ``fit`` into complete rows with a numeric response, by each estimator's reader of ``y``."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -39,11 +39,13 @@ class Outcome(NamedTuple):
 
 
 class OutcomeReader(Protocol):
+    """Reads ``y`` in two steps, between which the incomplete rows are dropped."""
+
     def cells(self, y: Any, n_rows: int) -> Array:
         """The user's ``y`` as an array with one row for each of X, in which missing values may remain."""
 
     def encode(self, cells: Array, y: Any) -> Outcome:
-        """The cells of the rows in use. ``y`` is what they came from."""
+        """The outcome from the cells of the rows in use. ``y`` is what they came from."""
 
 
 @dataclass(frozen=True)
@@ -58,10 +60,10 @@ class Training:
     predictors: tuple[str, ...] = ()
     order: Array | None = None
     labels: pd.Index | None = None
-    """Of all the user's rows, if X has any."""
+    """The index of X, with all the user's rows, if it has one."""
     finds_shape: bool = False
     lambdas: Mapping[str, float] | None = None
-    """Those of an earlier fit to these rows, which is to be made again."""
+    """The lambdas of an earlier fit to these rows, which is to be made again."""
 
 
 def read_training(
@@ -77,7 +79,7 @@ def read_training(
     random: Sequence[Any] = (),
     has_genotypes: bool = False,
 ) -> Training:
-    """Rows of zero weight are left out entirely, so they shape neither the scaling nor the levels."""
+    """The checked rows. Those of zero weight are left out entirely, so shape neither the scaling nor the levels."""
     checks.one_of("missing", missing, ("error", "drop", "model"))
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None.")
@@ -94,16 +96,7 @@ def read_training(
     if has_genotypes or any(column.snp for column in table.columns):
         require_no_missing_code(table, cells, rows)
 
-    others = np.column_stack([np.where(pd.isna(cells).reshape(n_rows, -1).any(axis=1), np.nan, 0.0), offsets])
-    unknown = np.isnan(others)
-    absent = np.isnan(table.values)
-    incomplete = rows & (unknown.any(axis=1) | (absent.any(axis=1) & (missing != "model")))
-    is_empty = np.concatenate([absent.all(axis=0, where=rows[:, None]), unknown[rows].all(axis=0)])
-    require_filled([*table.names, "y", "offset"], is_empty)
-    if missing == "error" and incomplete.any():
-        remedy = "Set missing='model' to give them an effect of their own, or missing='drop' to leave those rows out."
-        remedy = "Set missing='drop' to leave those rows out." if unknown[rows].any() else remedy
-        require_complete([*table.names, "y", "offset"], np.column_stack([table.values, others])[rows], remedy)
+    incomplete = _incomplete_rows(table, cells, offsets, rows, missing)
     rows &= ~incomplete
     if rows.sum() < 2:
         shortage = f"fit needs at least 2 complete rows of positive weight, but X has {rows.sum()} sample(s)."
@@ -111,6 +104,7 @@ def read_training(
         raise ValueError(shortage)
     if incomplete.any():
         warnings.warn(f"Dropped {incomplete.sum()} of {n_rows} rows for missing values.", stacklevel=4)
+
     outcome = reader.encode(cells[rows], y)
     table = table if rows.all() else table.rows(rows)
     labels = [] if groups is None else [group_labels(groups, n_rows)[rows]]
@@ -124,7 +118,27 @@ def read_training(
         table = with_missing_states(table, response.weights)
     response = response.family.scaled(response, table.values, table.categorical)
     index = X.index if isinstance(X, pd.DataFrame) else None
-    return Training(table, response, rows, int(incomplete.sum()), *outcome[2:], index)
+    n_dropped = int(incomplete.sum())
+    return Training(table, response, rows, n_dropped, outcome.classes, outcome.predictors, outcome.order, index)
+
+
+def _incomplete_rows(table: Table, cells: Array, offsets: Array, rows: Array, missing: str) -> Array:
+    """A mask of the ``rows`` to drop for missing values. Under ``missing="error"``, any such row raises."""
+    names = [*table.names, "y", "offset"]
+    lacks_y = pd.isna(cells).reshape(rows.size, -1).any(axis=1)
+    y_and_offset = np.column_stack([np.where(lacks_y, np.nan, 0.0), offsets])
+    unknown = np.isnan(y_and_offset)
+    absent = np.isnan(table.values)
+    require_filled(names, np.concatenate([absent.all(axis=0, where=rows[:, None]), unknown[rows].all(axis=0)]))
+    incomplete = rows & unknown.any(axis=1)
+    if missing != "model":
+        incomplete |= rows & absent.any(axis=1)
+    if missing == "error" and incomplete.any():
+        remedy = "Set missing='model' to give them an effect of their own, or missing='drop' to leave those rows out."
+        if unknown[rows].any():
+            remedy = "Set missing='drop' to leave those rows out."
+        require_complete(names, np.column_stack([table.values, y_and_offset])[rows], remedy)
+    return np.asarray(incomplete)
 
 
 def warn_if_misaligned(X: Any, **others: Any) -> None:
@@ -187,7 +201,7 @@ class ClassReader:
 
 
 def _endpoints(cells: Array, y: Any) -> Outcome:
-    """The classes have a row for each endpoint."""
+    """The outcome of several yes/no endpoints. Its classes have a row for each."""
     frame, labels = as_frame(y)
     names = [f"y{k}" for k in range(cells.shape[1])] if labels is None else list(map(str, labels))
     if len(set(names)) < len(names):
@@ -207,7 +221,7 @@ def _endpoints(cells: Array, y: Any) -> Outcome:
         pairs.append(classes)
         events.append(codes)
     alike = len({pair.dtype.kind for pair in pairs}) == 1
-    predictors = tuple(":".join(names[k] for k in own) for own in subsets(len(names)))
+    predictors = tuple(":".join(names[k] for k in subset) for subset in subsets(len(names)))
     classes = np.array(pairs) if alike else np.array([pair.tolist() for pair in pairs], dtype=object)
     return Outcome(np.column_stack(events), MultivariateBernoulli(names), classes, predictors)
 

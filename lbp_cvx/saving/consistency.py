@@ -8,6 +8,7 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 
 from lbp_cvx.data.table import UNSEEN
 from lbp_cvx.families import Ordinal, SoftmaxFamily
+from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_cvx.saving.stored import StoredModel
 from lbp_cvx.terms.axes import Axis
 from lbp_cvx.terms.function import Function
@@ -25,30 +26,40 @@ def _are_positions(values: Iterable[Any], size: int) -> bool:
 
 def require_consistent(estimator: Any, model: StoredModel) -> None:
     count = len(model.metadata.predictors) or 1
-    uncertainty = model.uncertainty
     for axis in model.function.dictionary.axes:
         _check_axis(axis)
     for term, variables in model.terms.items():
         _require(variables and _are_positions(variables, len(model.columns)), f"the term {term!r}")
     _require(model.function.intercept.size == count, "the intercept")
     _require(model.function.centres.keys() <= model.terms.keys(), "the list of terms")
-    for function in [model.function, *([uncertainty.joint, *uncertainty.apart.values()] if uncertainty else [])]:
-        _require(function.intercept.size and not function.intercept.size % count, "the covariance")
-        _require(function.n_random in (0, count) and function.n_random**2 <= function.intercept.size, "the covariance")
-        _check_function(function)
-    _require(not uncertainty or uncertainty.df > 0, "the degrees of freedom")
-    for term, table in uncertainty.leeways.items() if uncertainty else ():
-        _require(table.shape[1] == 1 + 2 * count and (np.diff(table[:, 0]) > 0).all(), f"the leeway of {term!r}")
-    if uncertainty and (selection := uncertainty.selection):
-        has_draws = selection.directions.shape[1] < uncertainty.joint.intercept.size // count
-        _require(has_draws and bool((selection.tests > 0).all()), "the record of the selection")
-    if uncertainty and uncertainty.aliased:
-        _require(uncertainty.aliased.intercept.size == 1, "what is aliased")
-        _check_function(uncertainty.aliased)
-    if uncertainty and (baseline := uncertainty.baseline) is not None:
-        _require(len(baseline) and (np.diff(baseline[:, 0]) > 0).all() and (baseline[:, 1] > 0).all(), "the baseline")
+    _check_outputs(model.function, count)
+    if model.uncertainty:
+        _check_uncertainty(model.uncertainty, count)
     _check_family(estimator, model)
     _check_results(estimator, model)
+
+
+def _check_outputs(function: Function, count: int) -> None:
+    """A function of ``count`` predictors has equally many outputs for each."""
+    _require(function.intercept.size and not function.intercept.size % count, "the covariance")
+    _require(function.n_random in (0, count) and function.n_random**2 <= function.intercept.size, "the covariance")
+    _check_function(function)
+
+
+def _check_uncertainty(uncertainty: Uncertainty, count: int) -> None:
+    for function in [uncertainty.joint, *uncertainty.apart.values()]:
+        _check_outputs(function, count)
+    _require(uncertainty.df > 0, "the degrees of freedom")
+    for term, table in uncertainty.leeways.items():
+        _require(table.shape[1] == 1 + 2 * count and (np.diff(table[:, 0]) > 0).all(), f"the leeway of {term!r}")
+    if selection := uncertainty.selection:
+        has_draws = selection.directions.shape[1] < uncertainty.joint.intercept.size // count
+        _require(has_draws and bool((selection.tests > 0).all()), "the record of the selection")
+    if uncertainty.aliased:
+        _require(uncertainty.aliased.intercept.size == 1, "what is aliased")
+        _check_function(uncertainty.aliased)
+    if (baseline := uncertainty.baseline) is not None:
+        _require(len(baseline) and (np.diff(baseline[:, 0]) > 0).all() and (baseline[:, 1] > 0).all(), "the baseline")
 
 
 def _check_axis(axis: Axis) -> None:
@@ -58,11 +69,8 @@ def _check_axis(axis: Axis) -> None:
         sound = axis.kind in ("continuous", "binary", "constant") and axis.heights.shape == knots.shape
     else:
         sound = axis.kind in ("categorical", "constant") and axis.heights.shape in ((0,), (len(column.levels),))
-        sound &= len(set(column.levels)) == len(column.levels) and column.typical in (
-            None,
-            UNSEEN,
-            *range(len(column.levels)),
-        )
+        sound &= len(set(column.levels)) == len(column.levels)
+        sound &= column.typical in (None, UNSEEN, *range(len(column.levels)))
     sound &= knots.ndim == 1 and bool((np.diff(knots) > 0).all())
     sound &= all(len(pair) == 2 and pair[1] > 0 for pair in (axis.bend, axis.line) if pair)
     sound &= axis.quartiles is None or len(axis.quartiles) == 2
@@ -84,16 +92,16 @@ def _check_function(function: Function) -> None:
 
 
 def _is_sound(factor: Factor, dictionary: Dictionary) -> bool:
-    """Trying the factor on one value shows whether its column has the range, levels or kernel that it needs."""
+    """Whether the factor's column has the range, levels or kernel that it needs, which one evaluation shows."""
     if not _are_positions(factor.variables, len(dictionary.axes)):
         return False
     anchors = factor.anchors
     point = (len(factor.variables),) if factor.others else ()
     if anchors.shape[1:] != ((2,) if factor.formula in RAMP_FORMULAS else point):
         return False
-    for j, own in zip(factor.variables, anchors.T if factor.others else [anchors], strict=True):
+    for j, codes in zip(factor.variables, anchors.T if factor.others else [anchors], strict=True):
         levels = dictionary.axes[j].column.levels
-        if levels and factor.formula != "missing" and not np.isin(own, np.arange(len(levels))).all():
+        if levels and factor.formula != "missing" and not np.isin(codes, np.arange(len(levels))).all():
             return False
     if factor.formula == RANDOM and not np.array_equal(np.unique(anchors, axis=0), anchors):
         return False

@@ -28,7 +28,7 @@ def _checksum(content: Any) -> str:
 
 
 def _require_replaceable(path: Path) -> None:
-    """A rename would replace anything, so it is held to what writing to a plain file may do."""
+    """Refuse a target that is not a plain writable file, since a rename would replace anything."""
     mode = path.stat().st_mode
     if not stat.S_ISREG(mode):
         error = IsADirectoryError if stat.S_ISDIR(mode) else OSError

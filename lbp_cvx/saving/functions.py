@@ -33,7 +33,7 @@ _UNSCALED = (
     "contrast",
     "level",
     RANDOM,
-)  # shapes that need no range
+)  # formulas that need no range
 _TUPLES = ("bend", "line", "quartiles", "landmarks")
 
 
@@ -61,15 +61,15 @@ class _Unpacker:
     """Reads the arrays of one file, and stops once they outgrow it."""
 
     def __init__(self, file_size: int) -> None:
-        self._room = MOST_GROWTH * file_size
+        self._bytes_left = MOST_GROWTH * file_size
 
     def __call__(self, saved: Any) -> Array:
         if not isinstance(saved, str):
             return _finite(saved).ravel()
         stream = zlib.decompressobj()
-        data = stream.decompress(base64.b64decode(saved), self._room + 1)
-        self._room -= len(data)
-        if self._room < 0 or not stream.eof:
+        data = stream.decompress(base64.b64decode(saved), self._bytes_left + 1)
+        self._bytes_left -= len(data)
+        if self._bytes_left < 0 or not stream.eof:
             raise ValueError("a packed array is cut short, or is far larger than the file")
         return np.frombuffer(data, dtype="<f8").copy()
 
@@ -83,24 +83,32 @@ def encode_model(model: StoredModel) -> dict[str, Any]:
         **_encode_function(model.function, _listed),
     }
     if uncertainty is not None:
-        apart = [[term, _encode_function(function, _packed)] for term, function in uncertainty.apart.items()]
-        body["uncertainty"] = {"joint": _encode_function(uncertainty.joint, _packed), "apart": apart}
-        body["uncertainty"]["leeways"] = [[term, len(own), _packed(own)] for term, own in uncertainty.leeways.items()]
-        body["uncertainty"]["df"] = encode(uncertainty.df)
-        if selection := uncertainty.selection:
-            body["uncertainty"]["selection"] = np.hstack([selection.tests, selection.directions]).tolist()
-        if uncertainty.aliased:
-            body["uncertainty"]["aliased"] = _encode_function(uncertainty.aliased, _packed)
-        if uncertainty.baseline is not None:
-            body["uncertainty"]["baseline"] = _packed(uncertainty.baseline)
+        body["uncertainty"] = _encode_uncertainty(uncertainty)
     return body
+
+
+def _encode_uncertainty(uncertainty: Uncertainty) -> dict[str, Any]:
+    saved = {
+        "joint": _encode_function(uncertainty.joint, _packed),
+        "apart": [[term, _encode_function(function, _packed)] for term, function in uncertainty.apart.items()],
+        "leeways": [[term, len(table), _packed(table)] for term, table in uncertainty.leeways.items()],
+        "df": encode(uncertainty.df),
+    }
+    if selection := uncertainty.selection:
+        saved["selection"] = np.hstack([selection.tests, selection.directions]).tolist()
+    if uncertainty.aliased:
+        saved["aliased"] = _encode_function(uncertainty.aliased, _packed)
+    if uncertainty.baseline is not None:
+        saved["baseline"] = _packed(uncertainty.baseline)
+    return saved
 
 
 def decode_model(body: dict[str, Any], metadata: dict[str, Any], file_size: int) -> StoredModel:
     kernels = {j: decode(c["kernel"]) for j, c in enumerate(body["columns"]) if c["kernel"]}
     empty = Dictionary(tuple(map(_decode_axis, body["columns"])), (), kernels)
     uncertainty = None
-    function_of = partial(_decode_function, empty=empty, read=(read := _Unpacker(file_size)))
+    read = _Unpacker(file_size)
+    function_of = partial(_decode_function, empty=empty, read=read)
     if saved := body.get("uncertainty"):
         apart = {term: function_of(function) for term, function in saved["apart"]}
         joint = function_of(saved["joint"])
@@ -116,7 +124,7 @@ def decode_model(body: dict[str, Any], metadata: dict[str, Any], file_size: int)
 
 
 def _encode_columns(model: StoredModel) -> list[dict[str, Any]]:
-    """A column's range, shares and kernel are saved only if a function needs them."""
+    """Each column as JSON. Its range, shares and kernel are saved only if a function needs them."""
     dictionary = model.function.dictionary
     uncertainty = model.uncertainty
     functions = [model.function, *(uncertainty.functions if uncertainty else [])]
@@ -166,9 +174,12 @@ def _decode_axis(saved: dict[str, Any]) -> Axis:
 
 def _encode_function(function: Function, write: Callable[[Array], Any]) -> dict[str, Any]:
     def factor_of(factor: Factor) -> dict[str, Any]:
-        mixing = {} if factor.mixing is None else {"mixing": write(factor.mixing)}
-        mixing |= {"others": factor.others, "width": factor.width} if factor.others else {}
-        return {"column": factor.variable, "shape": factor.formula, "anchors": factor.anchors.tolist(), **mixing}
+        saved = {"column": factor.variable, "shape": factor.formula, "anchors": factor.anchors.tolist()}
+        if factor.mixing is not None:
+            saved["mixing"] = write(factor.mixing)
+        if factor.others:
+            saved |= {"others": factor.others, "width": factor.width}
+        return saved
 
     pieces = [
         {
@@ -207,10 +218,8 @@ def _decode_function(body: dict[str, Any], empty: Dictionary, read: Callable[[An
     )
     dictionary = replace(empty, pieces=pieces)
     centres = dict(zip(dictionary.terms, read(body["centres"]).reshape(-1, intercept.size), strict=True))
-    margins = {
-        term: [
-            read(means).reshape(-1, p.n_products) for means, p in zip(own, dictionary.only(term).pieces, strict=True)
-        ]
-        for term, own in body.get("margins", [])
-    }
+    margins = {}
+    for term, saved_means in body.get("margins", []):
+        of_pieces = zip(saved_means, dictionary.only(term).pieces, strict=True)
+        margins[term] = [read(means).reshape(-1, piece.n_products) for means, piece in of_pieces]
     return Function(dictionary, intercept, centres, margins, body.get("goes_on", False), body.get("n_random", 0))

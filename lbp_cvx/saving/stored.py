@@ -40,11 +40,11 @@ class StoredModel:
     metadata: Metadata
     uncertainty: Uncertainty | None = None
     own_family: Family | None = None
-    """One whose means are the user's code."""
+    """The family, if its means are the user's code and so cannot be found again by name."""
 
     @property
     def family(self) -> Family:
-        """For means and ratios. It has none of the fitted family's options."""
+        """The family that turns predictors into means and ratios. It has none of the fitted family's options."""
         return self.own_family or saved_family(self.metadata.family)
 
     @property

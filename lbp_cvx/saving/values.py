@@ -57,7 +57,7 @@ def _decode_index(body: dict[str, Any]) -> pd.Index | None:
 
 
 def _decode_array(body: dict[str, Any]) -> Array:
-    """The array takes memory in proportion to its text, whatever type it claims."""
+    """The saved array, which may take memory only in proportion to its text, whatever type it claims."""
     dtype = np.dtype(body["dtype"])
     values = decode(body["values"])
     if dtype.kind == "U":  # every entry would be padded to the longest

@@ -17,9 +17,10 @@ _MOST_PROBES = 30
 
 @dataclass(frozen=True)
 class Aliasing:
-    """``wanted`` has the adjusted columns of a table with these ``values``.
+    """Which adjusted columns and which variables can be estimated, on a table with these ``values``.
 
-    ``absorb`` takes off any columns what the baseline hazards stand for, if there are strata or late entries.
+    ``wanted`` has the columns that the user asked to adjust for.
+    ``absorb`` projects out of any columns what the baseline hazards fit, if there are strata or late entries.
     """
 
     wanted: Dictionary
@@ -27,6 +28,7 @@ class Aliasing:
     absorb: Callable[[Array], Array] | None = None
 
     def _visible(self, columns: Array) -> Array:
+        """The columns less what the intercept and the baseline hazards fit."""
         return _centred(columns) if self.absorb is None else self.absorb(_centred(columns))
 
     @cached_property
@@ -35,6 +37,8 @@ class Aliasing:
 
     @cached_property
     def _marks_missing(self) -> Array:
+        """A mask of the wanted columns that indicate a missing value."""
+
         def marks(factor: Factor) -> Array:
             column = self.wanted.axes[factor.variable].column
             if column.levels is None:
@@ -46,9 +50,10 @@ class Aliasing:
 
     @cached_property
     def _kept(self) -> Array:
-        """A mask. Confounders that are missing in the same rows share one mark.
+        """A mask of the wanted columns that are independent of those before them.
 
-        An interaction may have empty cells. Any other plain copy is a mistake.
+        Confounders that are missing in the same rows share one indicator, and an interaction may have empty cells.
+        Any other dependence is the user's mistake, and raises.
         """
         order = np.argsort(self._marks_missing, kind="stable")
         columns = self._columns
@@ -69,7 +74,7 @@ class Aliasing:
 
     @cached_property
     def variables(self) -> frozenset[int]:
-        """Those that are the same throughout each stratum or adjusted level, and so have no main effect to estimate."""
+        """The variables that are constant within each stratum or adjusted level, so have no estimable main effect."""
         axes = self.wanted.axes
         adjusted = {j for piece in self.wanted.pieces for j in piece.variables}
         if not adjusted and self.absorb is None:
@@ -77,13 +82,12 @@ class Aliasing:
         basis = np.linalg.qr(self._visible(self._columns[:, self._kept]))[0]
         found = set[int]()
         for some in row_chunks(len(axes), len(self.values)):
-            own = np.arange(len(axes))[some]
-            columns = np.sin(1000 * self.places(own) + 1)  # as good as a random function of each
-            left = self._visible(columns)
-            left -= basis @ (basis.T @ left) * ~np.isin(own, list(adjusted))
-            found.update(
-                own[np.linalg.norm(left, axis=0) < _DEPENDENT * np.linalg.norm(_centred(columns), axis=0)].tolist()
-            )
+            chunk = np.arange(len(axes))[some]
+            columns = np.sin(1000 * self.places(chunk) + 1)  # as good as a random function of each
+            residuals = self._visible(columns)
+            residuals -= basis @ (basis.T @ residuals) * ~np.isin(chunk, list(adjusted))
+            is_aliased = np.linalg.norm(residuals, axis=0) < _DEPENDENT * np.linalg.norm(_centred(columns), axis=0)
+            found.update(chunk[is_aliased].tolist())
         return frozenset(j for j in found if axes[j].kind != "constant")
 
     def places(self, variables: Array) -> Array:
@@ -112,12 +116,11 @@ class Aliasing:
         """The columns with an effect that is lost, apart from that of a missing value."""
         dropped = self.wanted.take(np.flatnonzero(~self._kept & ~self._marks_missing)).pieces
         lost = [self.wanted.axes[j].column.name for j in sorted(self.variables)]
-        return list(
-            dict.fromkeys([*lost, *(":".join(self.wanted.axes[j].column.name for j in p.variables) for p in dropped)])
-        )
+        lost += [":".join(self.wanted.axes[j].column.name for j in piece.variables) for piece in dropped]
+        return list(dict.fromkeys(lost))
 
     def function(self, weights: Array) -> Function | None:
-        """A function that might be added to the fit unseen. A contrast can be estimated only if it is zero on it."""
+        """A generic function that the data cannot detect, if any. A contrast is estimable only if zero on it."""
         if self._kept.all() and not self.variables:
             return None
         columns = self._visible(self._columns)
@@ -133,8 +136,8 @@ class Aliasing:
         """A function that differs between any two values of the variable."""
         axis = self.wanted.axes[variable]
         if axis.column.levels is None:
-            reach = 1 + np.abs(axis.straight(axis.knots)).max()
-            factor = Factor(variable, "straight", np.ones(1), np.array([[-1.0], [reach], [1.0]]))
+            shift = 1 + np.abs(axis.straight(axis.knots)).max()
+            factor = Factor(variable, "straight", np.ones(1), np.array([[-1.0], [shift], [1.0]]))
         else:
             levels = np.arange(float(len(axis.column.levels)))
             factor = Factor(variable, "equal", levels, np.append([0.0, 1.0], levels)[:, None])
@@ -157,7 +160,7 @@ def _independent(columns: Array, lengths: Sequence[float] | Array) -> Array:
     basis = np.zeros(triangle.T.shape)
     kept = np.zeros(columns.shape[1], dtype=bool)
     for j, column in enumerate(triangle.T):
-        for _ in range(2):
+        for _ in range(2):  # Gram-Schmidt, repeated for accuracy
             column = column - (basis[:j] @ column) @ basis[:j]
         if (left := np.linalg.norm(column)) > _DEPENDENT * lengths[j]:
             basis[j] = column / left

@@ -17,10 +17,10 @@ from lbp_solvers.arrays import Array
 _RANK_KNOTS = np.linspace(0, 1, 33)
 _LANDMARKS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _LARGEST_TIE = 0.1  # of the rows: a spike, as of zeros, is not a skew
-_WIDEST_GAP = 0.15  # of [0, 1]: an empty stretch, as before a mistyped value, needs no more room
+_WIDEST_GAP = 0.15  # of [0, 1]: an empty stretch, as before a mistyped value, is narrowed to this
 _WELL_SPREAD = 1 / 6  # of [0, 1], covered by the middle half of the rows; 10,000 normal values cover about this
 _WELL_CENTRED = 1 / 8  # of [0, 1], covered by the rows on either side of the median
-_SQUEEZED = 0.04  # a cover this small leaves a spline no room to bend, so ranks take over
+_SQUEEZED = 0.04  # a cover this small is too narrow for a spline to bend in, so ranks take over
 _N_QUANTILES = 400  # a bend is judged on this many values
 _N_WIDTHS = 24  # widths of a bend that are tried
 _WORTH_BENDING = 0.015  # gain in correlation with normal scores; a gamma sample of shape 10 gains about this
@@ -29,14 +29,17 @@ _SAME_PHASE = 1e-9  # of a period: what rounding may leave between values that a
 
 @dataclass(frozen=True)
 class Axis:
-    """A variable, and what training showed of it.
+    """A variable, and its map to [0, 1] as fitted to the training rows.
 
-    A number maps to [0, 1] by linear interpolation between ``knots`` and ``heights``, and is held at the ends.
-    With ``bend = (centre, width)`` that is done on the scale ``asinh((x - centre) / width)``. A map that is not
-    straight comes with ``line``, the origin and unit of a straight line in the user's units.
-    With a ``period``, a value is first moved by whole periods into the one that starts at the first knot.
-    For a categorical variable ``heights`` are the levels' shares of the rows. A line that ``extends`` is not held.
-    A report compares its ``quartiles``, which always differ, or its ``landmarks`` from the 5th to the 95th percentile.
+    - A number maps by linear interpolation between ``knots`` and ``heights``, and is clipped at the ends. For a
+      categorical variable ``heights`` are the levels' shares of the rows.
+    - With ``bend = (centre, width)``, the interpolation is on the scale ``asinh((x - centre) / width)``.
+    - A map that is not straight comes with ``line``, the origin and unit of a straight line in the user's units.
+    - With a ``period``, a value is first moved by whole periods into the one that starts at the first knot.
+    - ``extends`` marks a variable of linear form, whose line is never clipped, so that its columns and their products
+      stay exact beyond the training range. Clipped columns are extrapolated only once fitted, by `Function.goes_on`.
+    - A report compares the ``quartiles``, which always differ, or the ``landmarks`` from the 5th to the 95th
+      percentile.
     """
 
     column: Column
@@ -57,6 +60,7 @@ class Axis:
         return np.asarray(np.maximum(values - turns * self.period, self.knots[0]))
 
     def unit(self, values: Array) -> Array:
+        """The values' places in [0, 1]. The codes of levels stay as they are."""
         if self.column.levels is not None:
             return values
         return np.asarray(np.interp(_bent(self.wrapped(values), self.bend), _bent(self.knots, self.bend), self.heights))
@@ -71,10 +75,12 @@ class Axis:
         return np.where(self.heights[nearest] == unit, self.knots[nearest], values)
 
     def straight(self, values: Array) -> Array:
-        """The line in the user's units, held at the ends, with the variance that ``k1`` has on even values."""
+        """The line in the user's units, with the variance that ``k1`` has on even values."""
         low, high = self.knots[[0, -1]]
         origin, unit = self.line or ((low + high) / 2, high - low or 1.0)
-        return np.asarray(((values if self.extends else self.wrapped(values).clip(low, high)) - origin) / unit)
+        if not self.extends:
+            values = self.wrapped(values).clip(low, high)
+        return np.asarray((values - origin) / unit)
 
     def indicators(self, codes: Array, levels: Array) -> Array:
         """Whether each row is at each level. An unseen level counts as the training mix of levels."""
@@ -92,7 +98,7 @@ def fit_axes(
     kernels: Mapping[int, Kernel] | None = None,
     exceptions: Mapping[int, str] | None = None,
 ) -> tuple[Axis, ...]:
-    """``exceptions`` has some variables' own scaling, which may be ``"line"`` for one that is to be straight."""
+    """An axis for each column. ``exceptions`` overrides some columns' scaling, with ``"line"`` for a linear form."""
     one_of("scaling", scaling, get_args(Scaling))
     rows = slice(None) if weights.all() else weights > 0
     axes = []
@@ -132,15 +138,17 @@ def fit_axis(column: Column, values: Array, weights: Array, scaling: str) -> Axi
         return axis
     if scaling == "line":
         axis = replace(axis, extends=True)
-    elif (axis := (_by_rank if scaling == "rank" else _robust)(axis, points, shares)).knots.size == 2 and not axis.bend:
-        return axis
+    else:
+        axis = _by_rank(axis, points, shares) if scaling == "rank" else _robust(axis, points, shares)
+        if axis.knots.size == 2 and not axis.bend:  # the map is straight already
+            return axis
     mean = float(shares @ points)
     span = points[-1] - points[0]
     return replace(axis, line=(mean, float(span * np.sqrt(12 * shares @ ((points - mean) / span) ** 2))))
 
 
 def _quartiles(points: Array, shares: Array) -> tuple[float, float]:
-    """Where they coincide, their value and the median of the other rows."""
+    """The lower and upper quartile; or where they coincide, their value and the median of the other rows."""
     low, high = quantile_index(shares, np.array([0.25, 0.75]))
     if low == high:
         others = np.delete(np.arange(points.size), low)
@@ -236,7 +244,7 @@ def _bends(sample: Array) -> tuple[Array, Array]:
 
 
 def row_identities(values: Array, axes: tuple[Axis, ...]) -> Array:
-    """Number the distinct rows in an order that depends on neither the order of rows and columns, nor units or names.
+    """A number for each distinct row, in an order that ignores the order of rows and columns, units and names.
 
     A level counts as its share of the rows. Its code only parts rows that are otherwise alike.
     """

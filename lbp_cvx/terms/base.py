@@ -1,4 +1,8 @@
-"""What every kind of term offers. Each kind is one file in `kinds`, and no other module asks which one it has."""
+"""`Term`, the interface of every main effect; the blocks of columns that it proposes; and their approximate evidence.
+
+Each kind of term is one file in `kinds`, and no other module asks which one it has. A block's *gain* is the rise in log
+marginal likelihood (the evidence) that a score test predicts if the block is added to the model.
+"""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -30,7 +34,10 @@ class Curves(NamedTuple):
 
 @dataclass(frozen=True)
 class Proposal:
-    """Columns that are the products of ``curves``, one for each variable, or else are those of ``pieces``."""
+    """A block of columns that could enter the model, with its ``gain`` in log evidence.
+
+    The columns are the products of ``curves``, one for each variable, or else are those of ``pieces``.
+    """
 
     term: TermKey
     name: str
@@ -40,6 +47,7 @@ class Proposal:
 
     @property
     def key(self) -> Hashable:
+        """Identifies the block. A term may have several steps, which differ in their places."""
         places = [(c.factor.anchors.tobytes(), c.table.argmax()) for c in self.curves if self.name == "step"]
         return self.term, self.name, *places
 
@@ -60,9 +68,11 @@ class Residual(NamedTuple):
 
 @dataclass(frozen=True)
 class Sample:
-    """The rows that terms are made for. ``empty`` has their axes and kernels. ``n_waves`` is a smooth block's size.
+    """The training rows that terms are made for.
 
-    Some main effects have ``forms`` that the user chose, and ``bounds`` on their number of columns.
+    ``empty`` is a dictionary without pieces, which holds the columns' axes and kernels. ``n_waves`` is the number of
+    functions in a smooth block. Some main effects have ``forms`` that the user chose, and ``bounds`` on their number of
+    columns.
     """
 
     empty: Dictionary
@@ -76,14 +86,14 @@ class Sample:
 
 
 class Term:
-    """A main effect of the columns in ``variables``, which goes by its ``position``. This base class is zero.
+    """A main effect of the columns in ``variables``, identified by its ``position``. This base class is zero.
 
-    It offers *blocks* of columns, such as a line and a smooth part. Within a block, equal coefficients are equally
-    likely, so each has one prior variance. Tests, intervals and the evidence know a term only by them.
+    It offers *blocks* of columns, such as a line and a smooth part. The coefficients of a block share one prior
+    variance. Tests, intervals and the evidence know a term only by its blocks.
     """
 
     n_leading: ClassVar[int] = 3
-    """The functions of its smooth block that are tested while it is out; more would have been seen by the fit."""
+    """How many leading smooth functions test a term that is out of the model; the fit would have seen more."""
 
     def __init__(self, sample: Sample, position: int, name: str, variables: tuple[int, ...]) -> None:
         self.sample = sample
@@ -110,10 +120,10 @@ class Term:
     def propose(
         self, residuals: Sequence[Residual], together: bool, least_step: float, share: float
     ) -> Iterator[Proposal]:
-        """Every block with its evidence, given the model's residuals; and a step, if that has more than ``least_step``.
+        """Each block with its gain, given the model's residuals; and the best step, if it gains over ``least_step``.
 
-        ``together`` says that all predictors take a block at once. Strata and random effects leave a ``share`` of its
-        information.
+        ``together`` says that a block enters all predictors at once. ``share`` is the fraction of the term's
+        information that strata and random effects leave.
         """
         return iter(())
 
@@ -131,24 +141,25 @@ class Term:
         return [("pi", self.zero)]
 
     def rkhs_factors(self, rank: int | None) -> list[Factor]:
-        """The same for COSSO, whitened. ``rank`` bounds their number for each variable."""
+        """COSSO's whitened columns, likewise. ``rank`` bounds their number for each variable."""
         return [self.zero]
 
 
-def unexplained(own: Array, known: Array) -> Array:
-    """What is left of columns' information, given their products with `Residual.explained`."""
-    return np.asarray(np.maximum(own - np.einsum("ij,ij->i", known, known), _LEAST_LEFT * own))
+def unexplained(information: Array, overlaps: Array) -> Array:
+    """Each column's information less the part that the model explains, from its products with `Residual.explained`."""
+    explained = np.einsum("ij,ij->i", overlaps, overlaps)
+    return np.asarray(np.maximum(information - explained, _LEAST_LEFT * information))
 
 
 def gain_of_columns(columns: Array, residuals: Sequence[Residual], together: bool) -> float:
-    """`gain_of` some columns that are held, transposed."""
+    """The gain of a block whose columns are the rows of ``columns``."""
     sampled = columns[:, residuals[0].sample.rows]
     informations = [unexplained(sampled**2 @ r.sampled, sampled @ r.explained) for r in residuals]
     return gain_of(informations, [columns @ r.score for r in residuals], together)
 
 
 def gain_of(informations: Sequence[Array] | Array, scores: Sequence[Array] | Array, together: bool) -> float:
-    """The evidence if the columns were uncorrelated. There is an array of each for every predictor."""
+    """A block's gain if its columns were uncorrelated, from each predictor's informations and scores."""
     if len(scores) > 1 and together:
         informations = [np.concatenate(informations)]
         scores = [np.concatenate(scores)]
@@ -156,10 +167,11 @@ def gain_of(informations: Sequence[Array] | Array, scores: Sequence[Array] | Arr
 
 
 def single_gains(informations: Array, scores: Array, together: bool) -> Array:
-    """The evidence for each column alone. The first axis is that of the predictors."""
+    """The gain of each column alone. The first axis is that of the predictors."""
     ratios = scores**2 / np.maximum(informations, 1e-300)
-    ratios, count = (ratios.mean(axis=0), len(ratios)) if together else (ratios.max(axis=0), 1)
-    return evidence_of(ratios, count)
+    if together:
+        return evidence_of(ratios.mean(axis=0), len(ratios))
+    return evidence_of(ratios.max(axis=0), 1)
 
 
 def evidence_of(ratios: Array | float, df: float) -> Array:

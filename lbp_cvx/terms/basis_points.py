@@ -13,7 +13,7 @@ _MOST_CLUSTERED = 20_000
 
 
 def basis_points(table: Table, axes: tuple[Axis, ...], weights: Array, n_basis: int, basis: Any, seed: int) -> Array:
-    """Under ``"auto"`` they are no rows."""
+    """The basis points, one a row. Under ``"auto"`` they resemble rows of the table, but disclose none."""
     if not isinstance(basis, str):
         return np.asarray(table.values[np.asarray(basis)])
     points = np.asarray(table.values[_drawn_rows(table, axes, weights, n_basis, basis, seed)])
@@ -21,8 +21,9 @@ def basis_points(table: Table, axes: tuple[Axis, ...], weights: Array, n_basis: 
 
 
 def _unpaired(axis: Axis, x: Array) -> Array:
-    """A column's own quantiles, in the order of the sums of two points' values. So columns keep their correlations."""
-    x, known = axis.wrapped(x), np.flatnonzero(~np.isnan(x))
+    """Quantiles of ``x`` in place of its values, ranked by the sums of neighbouring points to keep correlations."""
+    known = np.flatnonzero(~np.isnan(x))
+    x = axis.wrapped(x)
     unit = axis.unit(x[known]) if axis.column.levels is None else axis.heights[x[known].astype(int)]
     rising = x[known][np.lexsort((x[known], unit))]
     places = np.arange(known.size)

@@ -1,4 +1,4 @@
-"""Terms of one variable, whose blocks are functions on a grid of its values, so that sums over bins serve for rows."""
+"""Terms of one variable. Their blocks are tables on a grid of its values, so sums over rows become sums over bins."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -81,7 +81,10 @@ class BinnedTerm(Term, ABC):
         return True
 
     def plain_factors(self) -> list[Factor]:
-        return [plain_factor(self.position, self.axis), *filter(None, [self.missing_factor])]
+        factors = [plain_factor(self.position, self.axis)]
+        if self.missing_factor is not None:
+            factors.append(self.missing_factor)
+        return factors
 
     def factor(self, formula: str, anchors: ArrayLike) -> Factor:
         return Factor(self.position, formula, np.array(anchors, dtype=float, ndmin=1))
@@ -113,16 +116,21 @@ class BinnedTerm(Term, ABC):
 
     def centred(self, formula: str, anchors: Array, mixing: Array, knots: Array | None = None) -> Curves:
         """Functions that average zero over the observed values, and are zero at a missing one."""
-        grid = self.grid if knots is None else Grid.of(self.x, knots)
-        mass = (self.mass if knots is None else grid.sums(self.sample.weights))[:-1]
+        if knots is None:
+            knots = self.knots
+            grid = self.grid
+            mass = self.mass[:-1]
+        else:
+            grid = Grid.of(self.x, knots)
+            mass = grid.sums(self.sample.weights)[:-1]
         factor = self.factor(formula, anchors)
-        table = self.sample.empty.factor_matrix(factor, self.knots if knots is None else knots) @ mixing
+        table = self.sample.empty.factor_matrix(factor, knots) @ mixing
         mean = mass @ table / mass.sum()
         factor = replace(factor, mixing=np.vstack([0 * mean, -mean, mixing]))
         return Curves(factor, grid, np.vstack([table - mean, 0 * mean]))
 
     def or_missing(self, curves: Curves) -> Curves:
-        """With one more function, which tells missing values from the others."""
+        """The curves and, if the variable has missing values, their centred indicator."""
         if not (share := self.mass[-1]):
             return curves
         mixing = np.asarray(curves.factor.mixing)
@@ -140,16 +148,19 @@ class BinnedTerm(Term, ABC):
 
     @cached_property
     def missing(self) -> Curves:
+        """The centred indicator of a missing value."""
         return self.or_missing(self.centred("missing", np.zeros(1), np.zeros((1, 1)))).take(np.array([1]))
 
     @cached_property
     def offered(self) -> dict[str, Proposal]:
-        blocks = self.blocks() | ({"missing": self.missing} if self.mass[-1] else {})
+        blocks = self.blocks()
+        if self.mass[-1]:
+            blocks = blocks | {"missing": self.missing}
         return {name: Proposal((self.position,), name, (curves,)) for name, curves in blocks.items()}
 
     @cached_property
     def joint_blocks(self) -> dict[str, Curves]:
-        """What stands for the variable in each block of an interaction. Blocks that it lacks are the same object."""
+        """The variable's functions in each block of an interaction. Blocks that do not differ share one object."""
         only_missing = list(self.offered) == ["missing"]
         return dict.fromkeys(JOINT_BLOCKS, self.missing if only_missing else self.or_missing(self.line))
 
@@ -170,6 +181,7 @@ class BinnedTerm(Term, ABC):
         return self.uncorrelated(self.joint_blocks["rough"].table, 2 * size)
 
     def uncorrelated(self, table: Array, most: int) -> Array:
+        """The table's ``most`` leading principal components on the rows, each with unit mean square."""
         sizes, axes = np.linalg.eigh(table.T * self.mass @ table)
         kept = np.flatnonzero(sizes > 1e-9 * sizes[-1])[::-1][:most].tolist()
         return np.asarray(table @ axes[:, kept] / np.sqrt(sizes[kept]))
@@ -183,20 +195,22 @@ class BinnedTerm(Term, ABC):
     def propose(
         self, residuals: Sequence[Residual], together: bool, least_step: float, share: float
     ) -> Iterator[Proposal]:
-        (table, squares, neighbours) = self._tables
+        table, squares, neighbours = self._tables
         sampled = self.grid.on(residuals[0].sample.rows)
         sums = [
             BinSums(self.grid.sums(r.score), *sampled.bands(r.sampled), sampled.sums(r.explained)) for r in residuals
         ]
-        scores = [own.score @ table for own in sums]
-        start = 0
+        scores = [bins.score @ table for bins in sums]
         informations = [
-            share * unexplained(own.diagonal @ squares + own.beside @ neighbours, table.T @ own.explained)
-            for own in sums
+            share * unexplained(bins.diagonal @ squares + bins.beside @ neighbours, table.T @ bins.explained)
+            for bins in sums
         ]
+        start = 0
         for proposal in self.offered.values():
-            own = slice(start, start := start + proposal.curves[0].table.shape[1])
-            yield replace(proposal, gain=gain_of([s[own] for s in informations], [q[own] for q in scores], together))
+            span = slice(start, start + proposal.curves[0].table.shape[1])
+            gain = gain_of([s[span] for s in informations], [q[span] for q in scores], together)
+            yield replace(proposal, gain=gain)
+            start = span.stop
         if least_step < np.inf:
             yield from self.steps(sums, residuals, together, least_step, share)
 

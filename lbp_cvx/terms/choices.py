@@ -31,7 +31,7 @@ class LayoutOptions:
     n_basis: int
     basis: Basis
     shares_coefficients: bool = field(default=False, kw_only=True)
-    """Whether a basis point has one coefficient in all terms, by which its values could be told to belong together."""
+    """Whether a basis point has one coefficient in all terms, from which its row could be put together again."""
     kernel: Kernels
     scaling: Scaling
     random_state: Seed
@@ -62,7 +62,7 @@ def variables_of(table: Table, key: Any, argument: str) -> Variables:
     """A column, or a tuple of different ones."""
     if not isinstance(key, tuple | list) or key in (table.labels or ()):
         return (table.position(key, argument),)
-    variables = tuple(table.position(own, argument) for own in key)
+    variables = tuple(table.position(member, argument) for member in key)
     if len(set(variables)) < max(len(variables), 1):
         raise ValueError(f"{argument}: {key!r} must name different columns.")
     return variables
@@ -85,8 +85,8 @@ def read_kernels(table: Table, kernel: Any) -> tuple[dict[int, Kernel], dict[int
             continue
         if text := [table.names[j] for j in variables if table.categorical[j]]:
             raise ValueError(f"kernel: {key!r} must be numbers, but {text[0]!r} is categorical. Use interactions=.")
-        is_own = callable(choice) and not isinstance(choice, (type, *BUILT_IN.values()))
-        kernels[variables[0]] = choice if is_own else one_of("kernel of several variables", choice, _SURFACES)
+        is_users = callable(choice) and not isinstance(choice, (type, *BUILT_IN.values()))
+        kernels[variables[0]] = choice if is_users else one_of("kernel of several variables", choice, _SURFACES)
         surfaces[variables[0]] = variables
     return kernels, surfaces
 
@@ -112,6 +112,7 @@ def random_keys(forms: Any) -> list[Any]:
 
 
 def without_random(forms: Forms | None) -> Forms | None:
+    """The forms of a declared problem, which may not ask for random effects."""
     if random_keys(forms):
         raise ValueError(
             "forms: the variances of random effects come from a fit. Fit an estimator with these forms, and take "
@@ -127,7 +128,7 @@ def read_forms(
 
     def owner(key: Any, argument: str) -> int:
         variables = variables_of(table, key, argument)
-        if found := [j for j, own in surfaces.items() if set(own) == set(variables)]:
+        if found := [j for j, members in surfaces.items() if set(members) == set(variables)]:
             return found[0]
         if len(variables) > 1 or table.categorical[variables[0]] or any(variables[0] in s for s in surfaces.values()):
             raise ValueError(f"{argument}: {key!r} is neither a continuous column nor a whole key of kernel=.")
@@ -140,9 +141,9 @@ def read_forms(
         forms: dict[int, str] = {owner(key, "forms"): form for key, form in given.items() if form != "random"}
     else:
         forms = {j: given for j in range(len(table.columns)) if given and (j not in surfaces or given == "smooth")}
-    if lines := [j for j in surfaces if forms.get(j) == "linear"]:
+    if planes := [j for j in surfaces if forms.get(j) == "linear"]:
         raise ValueError(
-            f"forms: a plane needs no kernel. Make {table.names[lines[0]]!r} and its partners linear instead."
+            f"forms: a plane needs no kernel. Make {table.names[planes[0]]!r} and its partners linear instead."
         )
     lines = [j for j, bound in bounds.items() if bound == 1 and j not in surfaces]
     return dict.fromkeys(bounds, "smooth") | forms | dict.fromkeys(lines, "linear"), bounds
@@ -171,20 +172,21 @@ def read_interactions(table: Table, interactions: Any) -> tuple[int, set[TermKey
 
 
 def read_adjusted(table: Table, adjust: Any, surfaces: Mapping[int, Variables]) -> frozenset[TermKey]:
-    """An adjusted interaction brings the terms of all subsets of its variables."""
+    """The terms to adjust for. An interaction brings the terms of all subsets of its variables."""
     adjusted = set[TermKey]()
-    owners = {frozenset(own): j for j, own in surfaces.items()}
+    owners = {frozenset(members): j for j, members in surfaces.items()}
     for key in as_list(adjust):
         variables = sorted(variables_of(table, key, "adjust"))
         if (surface := owners.get(frozenset(variables))) is not None:
             adjusted.add((surface,))
             continue
-        require_plain(table, variables, {j for own in surfaces.values() for j in own}, "adjust")
+        require_plain(table, variables, set().union(*surfaces.values()), "adjust")
         adjusted.update(term for size in range(len(variables)) for term in combinations(variables, size + 1))
     return frozenset(adjusted)
 
 
 def require_plain(table: Table, variables: Collection[int], in_surfaces: Collection[int], argument: str) -> None:
+    """Refuse variables that have random effects or are part of a surface."""
     for j in variables:
         if table.columns[j].random:
             raise ValueError(

@@ -20,7 +20,8 @@ from lbp_solvers.memory import require_memory
 _MOST_HELD = 25_000_000  # cells; above this, interactions and the main effects of a long table are not built
 _MOST_HELD_PAIRS = 10_000_000  # a lasso's pairs are then searched more quickly unbuilt
 _FEWEST_LAZY_ROWS = 20_000
-_FEWEST_SPARSE_CELLS, _SPARSE_SHARE = 1_000_000, 0.05  # a smaller or a fuller design is quicker held dense
+_FEWEST_SPARSE_CELLS = 1_000_000  # a smaller design is quicker held dense
+_SPARSE_SHARE = 0.05  # of cells that are nonzero; so is a fuller one
 
 
 class Columns(ABC):
@@ -170,15 +171,15 @@ def _is_sparse(dictionary: Dictionary, values: Array) -> bool:
 def _sparse_design(dictionary: Dictionary, values: Array) -> tuple[Design, Array]:
     """The standardised design, and each column's scale."""
     index = np.arange(dictionary.size)
-    some = (dictionary.take(index[own]).matrix(values) for own in row_chunks(index.size, len(values)))
-    matrix = sparse.hstack(list(map(sparse.csc_array, some)), format="csc")
+    chunks = (dictionary.take(index[span]).matrix(values) for span in row_chunks(index.size, len(values)))
+    matrix = sparse.hstack(list(map(sparse.csc_array, chunks)), format="csc")
     norms = SparseDesign(matrix).norms
     scale = np.where(norms > 0, norms / np.sqrt(len(values)), 1.0)
     return SparseDesign(matrix @ sparse.diags_array(1 / scale)), scale
 
 
 def _lazy_design(free: Dictionary, dictionary: Dictionary, values: Array, *, is_lasso: bool) -> Design | None:
-    """None where the design is better built."""
+    """A design that computes its columns on demand; None where it is better built whole."""
     cells = len(values) * dictionary.size
     is_long = len(values) >= _FEWEST_LAZY_ROWS
     order = max((len(piece.factors) for piece in dictionary.pieces), default=0)
@@ -190,7 +191,7 @@ def _lazy_design(free: Dictionary, dictionary: Dictionary, values: Array, *, is_
 def _runs(labels: list[Any], edges: Array) -> Iterator[tuple[Any, slice | Array]]:
     """The columns with each label, from a label for each piece."""
     for label in dict.fromkeys(labels):
-        index = np.flatnonzero(np.repeat([own == label for own in labels], np.diff(edges)))
+        index = np.flatnonzero(np.repeat([other == label for other in labels], np.diff(edges)))
         if not index.size:
             continue
         first = int(index[0])

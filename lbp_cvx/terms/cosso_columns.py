@@ -34,7 +34,7 @@ def kernel_dictionary(layout: Layout) -> Dictionary:
 
 
 def _with_missing(layout: Layout, factor: Factor) -> Factor:
-    """The kernel is one between two missing values, and zero between a missing and a known one."""
+    """The kernel extended to be one between two missing values, and zero between a missing and a known one."""
     absent = np.isnan(layout.points[:, factor.variable])
     if not absent.any():
         return factor
@@ -69,7 +69,7 @@ def rkhs_dictionary(layout: Layout, rank: int | None = None) -> Dictionary:
 
 
 def _main_effect(main: Term, layout: Layout, rank: int | None) -> Iterator[Piece]:
-    """The line in the user's units and the mark of a missing value are orthogonal to the rest."""
+    """Its whitened pieces. The line in the user's units and the mark of a missing value are orthogonal to the rest."""
     if not isinstance(main, BinnedTerm):
         yield from (Piece(main.name, KIND, (factor,)) for factor in main.rkhs_factors(rank))
         return

@@ -1,4 +1,4 @@
-"""A fitted linear predictor, or several, as a sum of terms."""
+"""A fitted linear predictor, or several, as a sum of terms: its values, also beyond the training range, and forms."""
 
 from collections.abc import Callable, Iterator, Sequence, Set
 from dataclasses import dataclass, field, replace
@@ -23,8 +23,12 @@ class Function:
 
     Each piece of ``dictionary``, each centre, and ``intercept`` has an entry for each predictor. ``margins`` has,
     for each piece of some terms, the training means of the products of each subset of its factors.
-    A function that ``goes_on`` is not held at the ends of the training values. A random one has a mean and draws for
-    each of ``n_random`` predictors, and as many last draws that are zero within those ends.
+
+    Columns are clipped at the ends of the training range. A function that ``goes_on`` adds an extrapolation there;
+    those from files of format 3 or earlier do not.
+
+    A function that describes uncertainty has a mean and then draws for each of ``n_random`` predictors. Its last
+    ``n_random`` draws are zero within the training range, and carry the doubt about curvature beyond it.
     """
 
     dictionary: Dictionary
@@ -45,23 +49,28 @@ class Function:
                 intercept += np.ravel(np.asarray(piece.mixing))
             else:
                 terms.setdefault(piece.term, []).append(piece)
-        pieces = tuple(piece for own in terms.values() for piece in own)
+        pieces = tuple(piece for of_term in terms.values() for piece in of_term)
         return cls(replace(summed, pieces=pieces), intercept, dict.fromkeys(terms, 0 * intercept), goes_on=True)
 
     def component(self, term: str, values: Array) -> Array:
-        """One column for each predictor; zeros for a term that the function lacks."""
-        own = self.dictionary.only(term)
-        return self._summed(own, values, lambda k, rows: replace(own, pieces=(own.pieces[k],)).matrix(rows), term)
+        """A term at these rows, with a column for each predictor; zeros for a term that the function lacks."""
+        part = self.dictionary.only(term)
 
-    def _summed(self, own: Dictionary, values: Array, piece_at: Callable[[int, Array], Array], term: str) -> Array:
-        """A term from each of its pieces on some rows, less its centre."""
+        def piece_at(position: int, rows: Array) -> Array:
+            return replace(part, pieces=(part.pieces[position],)).matrix(rows)
+
+        return self._summed(part, values, piece_at, term)
+
+    def _summed(self, part: Dictionary, values: Array, piece_at: Callable[[int, Array], Array], term: str) -> Array:
+        """The sum of a term's pieces less its centre, extrapolated. ``piece_at`` evaluates one piece at some rows."""
 
         def summed(pieces: Sequence[int], rows: Array) -> Array:
             return sum((piece_at(k, rows) for k in pieces), np.zeros((len(rows), self.intercept.size)))
 
-        total = summed(range(len(own.pieces)), values) - self.centres.get(term, 0.0)
-        for rows, added in continuation(own, values, summed, self.n_random) if self.goes_on else ():
-            total[rows] += added
+        total = summed(range(len(part.pieces)), values) - self.centres.get(term, 0.0)
+        if self.goes_on:
+            for rows, added in _extrapolation(part, values, summed, self.n_random):
+                total[rows] += added
         return total
 
     def predictor(self, values: Array) -> Array:
@@ -71,13 +80,14 @@ class Function:
         return total
 
     def with_margins(self, values: Array, weights: Array, *, centred: bool = True) -> "Function":
-        """Ready for `averaged`. A centred main effect averages zero, so it needs none."""
+        """The function with the margins that `averaged` needs. A centred main effect averages zero, so has none."""
         rows = slice(None, None, 1 + len(values) // _MOST_AVERAGED)
         values = values[rows]
         shares = weights[rows] / weights[rows].sum()
         margins = dict[str, list[Array]]()
         for piece in self.dictionary.pieces:
-            if len(self.dictionary.variables[piece.term]) > centred * len(piece.factors[0].variables):
+            is_interaction = len(self.dictionary.variables[piece.term]) > len(piece.factors[0].variables)
+            if is_interaction or not centred:
                 products = [np.ones((len(values), piece.n_products))]  # bit k of a position stands for factor k
                 for factor in piece.factors:
                     matrix = self.dictionary.factor_at(factor, values)
@@ -89,7 +99,8 @@ class Function:
         """The predictor, with the variables that are not ``named`` averaged over the training rows."""
         total = np.zeros((len(values), self.intercept.size)) + self.intercept
         for piece in self.dictionary.pieces:
-            if piece.kind != RANDOM and set() < named & (own := set(piece.factors[0].variables)) < own:
+            inseparable = set(piece.factors[0].variables)
+            if piece.kind != RANDOM and named & inseparable and not named >= inseparable:
                 raise ValueError(f"{piece.term!r} is one term, so give values for all of its columns or for none.")
         for term, variables in self.dictionary.variables.items():
             if named >= set(variables):
@@ -143,13 +154,12 @@ def form_of(term: Dictionary) -> str:
     return " + ".join(words) or "missing"
 
 
-def continuation(
+def _extrapolation(
     term: Dictionary, values: Array, summed: Callable[[Sequence[int], Array], Array], n_random: int
 ) -> Iterator[tuple[Array, Array]]:
-    """Rows beyond an end, and what they add to the term. ``summed`` adds up the pieces at some positions on some rows.
+    """For each end of each variable, the rows beyond it and what to add to the term's clipped values there.
 
-    A fit goes on along its slope at that end or over the whole range, whichever is gentler; where they have opposite
-    signs it stays level. ``n_random`` is as in `Function`.
+    ``summed`` adds up the pieces at some positions on some rows. ``n_random`` is as in `Function`.
     """
     for j, pieces in _going_on(term).items():
         axis = term.axes[j]
@@ -158,7 +168,10 @@ def continuation(
                 places = axis.at(1 - _INWARD if side else _INWARD)
                 heights = np.array([summed(pieces, _moved(values[rows], j, place)) for place in places])
                 gaps = values[rows, j, None] - places[0]
-                yield rows, _drawn(places, heights, gaps, n_random) if n_random else _fitted(places, heights, gaps)
+                if n_random:
+                    yield rows, _extrapolated_draws(places, heights, gaps, n_random)
+                else:
+                    yield rows, _extrapolated_fit(places, heights, gaps)
 
 
 def _going_on(term: Dictionary) -> dict[int, list[int]]:
@@ -182,12 +195,14 @@ def _slope(places: Array, heights: Array, to: int) -> Array:
     return np.asarray((heights[to] - heights[0]) / (places[to] - places[0]))
 
 
-def _fitted(places: Array, heights: Array, gaps: Array) -> Array:
-    near, whole = (_slope(places, heights, k) for k in (1, -1))
+def _extrapolated_fit(places: Array, heights: Array, gaps: Array) -> Array:
+    """Along the slope at the end or that over the whole range, whichever is gentler; level if their signs differ."""
+    near = _slope(places, heights, 1)
+    whole = _slope(places, heights, -1)
     return np.asarray(gaps * near.clip(np.minimum(whole, 0), np.maximum(whole, 0)))
 
 
-def _drawn(places: Array, heights: Array, gaps: Array, count: int) -> Array:
+def _extrapolated_draws(places: Array, heights: Array, gaps: Array, count: int) -> Array:
     """Each draw goes on along its slope at the end. The last ones bend as much as the nearer half of the curve may.
 
     The mean's slope is drawn toward that over the whole range, as far as noise could explain their difference.
@@ -195,10 +210,12 @@ def _drawn(places: Array, heights: Array, gaps: Array, count: int) -> Array:
     slopes = np.diff(heights[:-1], axis=0) / np.diff(places[:-1])[:, None, None]
     bends = 2 * np.diff(slopes, axis=0) / (places[2:-1] - places[:-3])[:, None, None]
     bend = np.linalg.norm(bends.reshape(*bends.shape[:2], count, -1), axis=-1).max(axis=0)
-    near, whole = (own.reshape(len(gaps), count, -1) for own in (slopes[0], _slope(places, heights, -1)))
+    near = slopes[0].reshape(len(gaps), count, -1)
+    whole = _slope(places, heights, -1).reshape(near.shape)
     squares = (near - whole) ** 2
-    doubt = (noise := squares[..., 1:].sum(axis=-1)) / (np.maximum(squares[..., 0], noise) + 1e-300)
+    noise = squares[..., 1:].sum(axis=-1)
+    shrinkage = noise / (np.maximum(squares[..., 0], noise) + 1e-300)
     added = gaps[..., None] * near
-    added[..., 0] += gaps * doubt * (whole - near)[..., 0]
+    added[..., 0] += gaps * shrinkage * (whole - near)[..., 0]
     added[..., -count:] += (bend * gaps * (gaps + places[0] - places[1]) / 2)[..., None] * np.eye(count)
     return added.reshape(len(gaps), -1)

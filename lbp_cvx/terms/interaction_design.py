@@ -67,7 +67,8 @@ class _FactorTable:
 
     def find(self, factor: Factor) -> tuple[Array, Array | float]:
         """For each of the factor's functions, a column of which it is a multiple, and that multiple."""
-        key = factor.variable, factor.formula, factor.anchors.tobytes() if factor.mixing is None else b"%d" % id(factor)
+        identity = factor.anchors.tobytes() if factor.mixing is None else b"%d" % id(factor)
+        key = factor.variable, factor.formula, identity
         if key not in self._found:
             self._found[key] = self._place(factor)
         return self._found[key]
@@ -108,6 +109,6 @@ def _monomials(pieces: tuple[Piece, ...], table: _FactorTable) -> Monomials:
             panels[start:stop] = np.arange(stop - start) * n_points // (stop - start)
     runs = []
     for is_plain, stretch in groupby(pieces, lambda piece: piece.mixing is None):
-        own = [Run(piece.n_products, piece.mixing) for piece in stretch]
-        runs += [Run(sum(run.n_products for run in own))] if is_plain else own
+        each = [Run(piece.n_products, piece.mixing) for piece in stretch]
+        runs += [Run(sum(run.n_products for run in each))] if is_plain else each
     return Monomials(factors, multipliers, panels, runs)

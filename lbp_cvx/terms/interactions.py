@@ -1,4 +1,4 @@
-"""Which interactions are worth weighing. None is built until it is proposed."""
+"""Screens interactions and proposes their blocks to the evidence. None is built until it is proposed."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
@@ -62,6 +62,7 @@ class Interactions:
     def propose(
         self, residuals: Sequence[Residual], together: bool, present: set[TermKey], n_screened: int
     ) -> Iterator[Proposal]:
+        """The blocks, with their gains, of the listed and ``present`` interactions and the best of each order."""
         shortlist = [*self._listed, *sorted(variables for variables in present if len(variables) > 1)]
         for order in range(2, self._order + 1):
             few = self.count(order) <= n_screened
@@ -87,7 +88,8 @@ class Interactions:
             blocks = {}
             levels = prod(c.sizes["line"].size for c in cells if not c.main.n_values)
             for name, most in _N_PRODUCTS.items():
-                if (same := tuple(id(c.main.joint_blocks[name]) for c in cells)) not in seen:
+                same = tuple(id(c.main.joint_blocks[name]) for c in cells)
+                if same not in seen:
                     most = min(max(most, _FOR_EACH_LEVEL * levels), _N_PRODUCTS["line"])
                     blocks[name] = leading_products([c.sizes[name] for c in cells], most)
                 seen.add(same)
@@ -96,9 +98,11 @@ class Interactions:
 
     def _proposal(self, variables: TermKey, name: str, gain: float) -> Proposal:
         columns = zip(variables, self._blocks_of(variables)[name], strict=True)
-        return Proposal(variables, name, tuple(self._mains[j].joint_blocks[name].take(own) for j, own in columns), gain)
+        curves = tuple(self._mains[j].joint_blocks[name].take(index) for j, index in columns)
+        return Proposal(variables, name, curves, gain)
 
     def _scored(self, variables: TermKey, residuals: Sequence[Residual], together: bool) -> Iterator[Proposal]:
+        """An interaction's blocks that gain anything, and its best step, from sums over a table of cells."""
         cells = self._cells_of(variables)
         if prod(c.table.shape[1] for c in cells) > _MOST_CELLS:  # too many to score, so they are just weighed
             yield from (self._proposal(variables, name, np.inf) for name in self._blocks_of(variables))
@@ -110,7 +114,7 @@ class Interactions:
         informations = np.array([_contract(codes, r.information, [c.table**2 for c in cells]) for r in residuals])
         informations *= max(self._shares[j] for j in variables) or 1.0
         for name, columns in self._blocks_of(variables).items():
-            where = (slice(None), *(c.starts[name] + own for c, own in zip(cells, columns, strict=True)))
+            where = (slice(None), *(c.starts[name] + index for c, index in zip(cells, columns, strict=True)))
             if gain := gain_of(informations[where].copy(), scores[where].copy(), together):
                 yield self._proposal(variables, name, gain)
         where = (slice(None), *(slice(c.starts["step"], None) for c in cells))
@@ -139,10 +143,28 @@ class Interactions:
         stems = np.arange(edges[-1])[None] if order == 2 else self._stems(edges, present)
         if not stems.size:
             return []
-        excess = np.zeros((stems.shape[1], edges[-1]), dtype=np.float32)
+        excess = self._excess(residuals, order, stems, edges[-1])
+        excess[(owner[stems][:, :, None] == owner).any(axis=0)] = 0.0  # no variable interacts with itself
+
+        # Sum over the functions of each variable, for a total of each stem's variables with each further one.
+        firsts = np.flatnonzero(np.diff(owner[stems], prepend=-1).any(axis=0))
+        totals = np.add.reduceat(np.add.reduceat(excess, edges[:-1], axis=1), firsts, axis=0).round(2)
+
+        # An interaction appears up to ``order`` times, once with each of its variables last.
+        flat = totals.ravel()
+        best = np.argpartition(-flat, min(order * most, flat.size - 1))[: order * most]
+        best = np.sort(best[flat[best] > 0])
+        best = best[np.argsort(-flat[best], kind="stable")]
+        ranked = zip(*np.unravel_index(best, totals.shape), strict=True)
+        found = (tuple(sorted([*owner[stems[:, firsts[a]]].tolist(), self._live[b]])) for a, b in ranked)
+        return list(dict.fromkeys(found))[:most]
+
+    def _excess(self, residuals: Sequence[Residual], order: int, stems: Array, n_functions: int) -> Array:
+        """For each stem times each sketched function, how far its chi-square exceeds 2, summed over the predictors."""
+        excess = np.zeros((stems.shape[1], n_functions), dtype=np.float32)
         for r in residuals:
-            scores = 0 * excess
-            informations = 0 * excess
+            scores = np.zeros_like(excess)
+            informations = np.zeros_like(excess)
             unit = np.sqrt(r.information.mean())
             for rows in row_chunks(r.score.size, max(excess.shape) // 4):
                 sketched = self._sketched(rows)
@@ -152,16 +174,7 @@ class Interactions:
                 squares = sketched**2 * root
                 informations += (squares if order == 2 else left**2 * root) @ squares.T
             excess += np.maximum(scores**2 / (informations + 1e-6 * informations.max()) - 2, 0)
-        excess[(owner[stems][:, :, None] == owner).any(axis=0)] = 0.0
-        firsts = np.flatnonzero(np.diff(owner[stems], prepend=-1).any(axis=0))
-        totals = np.add.reduceat(np.add.reduceat(excess, edges[:-1], axis=1), firsts, axis=0).round(2)
-        best = np.argpartition(-totals.ravel(), min(order * most, totals.size - 1))[: order * most]
-        best = np.sort(best[totals.ravel()[best] > 0])
-        ranked = zip(
-            *np.unravel_index(best[np.argsort(-totals.ravel()[best], kind="stable")], totals.shape), strict=True
-        )
-        found = (tuple(sorted([*owner[stems[:, firsts[a]]].tolist(), self._live[b]])) for a, b in ranked)
-        return list(dict.fromkeys(found))[:most]
+        return excess
 
     def _stems(self, edges: Array, present: set[TermKey]) -> Array:
         """Pairs of sketched functions to try a third with: all those of the model's pairs, and the others' trends."""

@@ -15,6 +15,7 @@ __all__ = ["Gaussian", "Periodic", "Polynomial", "Spline"]
 
 
 def k1(t: Array) -> Array:
+    """The scaled Bernoulli polynomial ``B_1(t) / 1!``; `k2` and `k4` are those of degrees 2 and 4."""
     return t - 0.5
 
 
@@ -83,6 +84,7 @@ BUILT_IN: dict[str, type] = {"spline": Spline, "periodic": Periodic, "gaussian":
 
 
 def whitening(gram: Array, term: str, most: int | None) -> Array:
+    """``W`` with ``W' gram W = I``, from the ``most`` leading eigenvectors of a term's kernel matrix."""
     values, vectors = np.linalg.eigh(gram)
     size = np.abs(values).max()
     if values[0] < -1e-8 * size or np.abs(gram - gram.T).max() > 1e-8 * size:

@@ -31,14 +31,16 @@ from lbp_solvers.arrays import Array
 
 _MOST_TERMS = 100_000
 _MOST_REPORTED = 2000
-_WAVE_FACTOR, _USUAL_WAVES = 2.6, 24  # a cubic spline needs about n^(2/9) basis functions
+_WAVE_FACTOR = 2.6  # times n^(2/9), the rate at which a cubic spline needs basis functions
+_USUAL_WAVES = 24  # the most that this rule gives
 
 
 @dataclass(frozen=True)
 class Layout:
     """The terms are the main effects, all products of the `binned` ones up to ``order``, and those ``listed``.
 
-    The terms in ``adjusted`` have the unpenalised pieces in ``adjustment``. ``groupings`` are for the loss to fit.
+    The terms in ``adjusted`` have the unpenalised pieces in ``adjustment``. ``groupings`` have the random effects,
+    which the loss fits.
     """
 
     sample: Sample
@@ -95,7 +97,7 @@ class Layout:
         return list(self.terms.values()) if self.n_terms <= most else [*zip(self.mains), *self.listed]
 
     def reported(self, fitted: Dictionary) -> dict[str, list[int]]:
-        """The columns of each term that a fit reports: the `foremost` ones, and its own."""
+        """The table's columns in each term that a fit reports: the `foremost` terms, and those of ``fitted``."""
         terms = [*self.foremost(_MOST_REPORTED), *map(self.key, fitted.variables.values())]
         return {self.name(term): [v for j in term for v in self.mains[j].variables] for term in terms}
 
@@ -107,16 +109,15 @@ class Layout:
         """These pieces, but for those that unpenalised ones span. A term that has no other keeps a column of zeros."""
         kept = list[Piece]()
         for name, (first, *others) in groupby(pieces, lambda piece: piece.term):
-            own = [first, *others]
+            of_term = [first, *others]
             term = self.key(first.variables)
             if term in self.adjusted and self.binned.keys() >= set(term):
-                own = [piece for piece in own if not self._is_spanned(piece)]
-                own = own or [Piece(name, first.kind, tuple(self.binned[j].zero for j in term))]
-            kept += own
+                of_term = [piece for piece in of_term if not self._is_spanned(piece)]
+            kept += of_term or [Piece(name, first.kind, tuple(self.binned[j].zero for j in term))]
         return replace(self.sample.empty, pieces=tuple(kept))
 
     def _is_spanned(self, piece: Piece) -> bool:
-        """An adjusted interaction has no product with the mark of a missing value."""
+        """Whether a piece's adjusted term spans it. An adjusted interaction has no product with a missing mark."""
         is_marked = len(piece.factors) > 1 and any(self.binned[j].axis.column.missing for j in piece.variables)
         return not is_marked and all(self.binned[factor.variable].is_spanned(factor) for factor in piece.factors)
 
@@ -209,7 +210,7 @@ def _adjustment(mains: Sequence[Term]) -> Iterator[Piece]:
     widths = [factor.width for factor in factors]
     require_room_for_levels(name, prod(widths), mains[0].sample.weights.size)
     columns = np.indices(widths).reshape(len(widths), -1)
-    yield Piece(name, ADJUSTMENT, tuple(factor.take(own) for factor, own in zip(factors, columns, strict=True)))
+    yield Piece(name, ADJUSTMENT, tuple(factor.take(index) for factor, index in zip(factors, columns, strict=True)))
 
 
 def _centred(factor: Factor, sample: Sample) -> Factor:
@@ -219,7 +220,7 @@ def _centred(factor: Factor, sample: Sample) -> Factor:
 
 
 def _labelled(table: Table, weights: Array, options: LayoutOptions) -> Layout:
-    """The table's own columns, gathered by their labels."""
+    """The layout under ``terms=``: the table's columns as they are, with one term for each label."""
     terms: Any = options.terms
     labels = [] if isinstance(terms, str) or not np.iterable(terms) else [str(label) for label in terms]
     if options.interactions is not False:
@@ -237,5 +238,5 @@ def _labelled(table: Table, weights: Array, options: LayoutOptions) -> Layout:
     members: dict[str, list[int]] = {}
     for j, label in enumerate(labels):
         members.setdefault(label, []).append(j)
-    mains = {k: MatrixTerm(sample, k, label, tuple(own)) for k, (label, own) in enumerate(members.items())}
+    mains = {k: MatrixTerm(sample, k, label, tuple(columns)) for k, (label, columns) in enumerate(members.items())}
     return Layout(sample, mains, Aliasing(sample.empty, table.values))

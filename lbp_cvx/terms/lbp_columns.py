@@ -16,6 +16,7 @@ from lbp_cvx.terms.pieces import Dictionary, Factor, Piece
 
 
 def _kind(order: int, n_smooth: int) -> str:
+    """The paper's subscript of a column's lambda: "pi" for each parametric factor, and "s" for each smooth one."""
     return "pi" * (order - n_smooth) + "s" * n_smooth
 
 
@@ -26,7 +27,10 @@ def kinds_of(layout: Layout) -> tuple[str, ...]:
 
 
 def lbp_dictionary(layout: Layout, every_level: bool) -> Dictionary:
-    """With ``every_level``, the first of three or more levels has a contrast too, so that no level's name matters."""
+    """LBP's penalised columns.
+
+    With ``every_level``, the first of three or more levels has a contrast too, so that no level's name matters.
+    """
     factors = _factors(layout, every_level)
 
     def columns(term: TermKey) -> Iterable[tuple[str, tuple[Factor, ...]]]:
@@ -37,21 +41,24 @@ def lbp_dictionary(layout: Layout, every_level: bool) -> Dictionary:
         return _main_effect(_bounded(layout.binned[term[0]], factors[term[0]]))
 
     return layout.without_adjustment(
-        Piece(name, kind, own) for name, term in layout.terms.items() for kind, own in columns(term)
+        Piece(name, kind, multiplied) for name, term in layout.terms.items() for kind, multiplied in columns(term)
     )
 
 
 def _factors(layout: Layout, every_level: bool) -> dict[int, PaperFactors]:
-    own = ((main, main.lbp_factors(layout.anchors(main), every_level)) for main in layout.binned.values())
-    return {main.position: factors._replace(missing=main.missing_factor) for main, factors in own}
+    return {
+        j: main.lbp_factors(layout.anchors(main), every_level)._replace(missing=main.missing_factor)
+        for j, main in layout.binned.items()
+    }
 
 
-def _bounded(main: BinnedTerm, own: PaperFactors) -> PaperFactors:
-    """A main effect of limited size has basis points of its own, evenly spread."""
-    if not (main.bound and own.smooth):
-        return own
-    count = main.bound - bool(own.straight) - bool(own.parametric)
-    return own._replace(smooth=replace(own.smooth, anchors=(np.arange(count) + 0.5) / count) if count else None)
+def _bounded(main: BinnedTerm, factors: PaperFactors) -> PaperFactors:
+    """The factors within the term's bound, if it has one: its kernel is then taken at evenly spread places."""
+    if not (main.bound and factors.smooth):
+        return factors
+    count = main.bound - bool(factors.straight) - bool(factors.parametric)
+    smooth = replace(factors.smooth, anchors=(np.arange(count) + 0.5) / count) if count else None
+    return factors._replace(smooth=smooth)
 
 
 def _crossed(aligned: Sequence[Factor], other: Factor) -> tuple[Factor, ...]:
@@ -63,10 +70,12 @@ def _crossed(aligned: Sequence[Factor], other: Factor) -> tuple[Factor, ...]:
     return *repeated, replace(other, anchors=np.tile(other.anchors, count))
 
 
-def _main_effect(own: PaperFactors) -> Iterator[tuple[str, tuple[Factor, ...]]]:
-    for kind, factor in (("pi", own.straight), ("pi", own.parametric), ("pi", own.missing), ("s", own.smooth)):
+def _main_effect(factors: PaperFactors) -> Iterator[tuple[str, tuple[Factor, ...]]]:
+    for factor in (factors.straight, factors.parametric, factors.missing):
         if factor:
-            yield kind, (factor,)
+            yield "pi", (factor,)
+    if factors.smooth:
+        yield "s", (factors.smooth,)
 
 
 def _interaction(*variables: PaperFactors) -> Iterator[tuple[str, tuple[Factor, ...]]]:
@@ -74,8 +83,10 @@ def _interaction(*variables: PaperFactors) -> Iterator[tuple[str, tuple[Factor, 
     for n_smooth in range(len(variables) + 1):
         for chosen in combinations(range(len(variables)), n_smooth):
             smooth = [factor for k in chosen if (factor := variables[k].smooth)]
-            others = [own for k, own in enumerate(variables) if k not in chosen]
-            for plain in product(*map(_plain_choices, others)) if len(smooth) == n_smooth else ():
+            if len(smooth) < n_smooth:  # a chosen variable has no smooth part
+                continue
+            others = [variable for k, variable in enumerate(variables) if k not in chosen]
+            for plain in product(*map(_plain_choices, others)):
                 yield from ((_kind(len(variables), n_smooth), factors) for factors in _products(smooth, plain))
 
 
@@ -87,25 +98,31 @@ class _Plain(NamedTuple):
     straight: Factor | None = None
 
 
-def _plain_choices(own: PaperFactors) -> list[_Plain]:
-    choices = [_Plain(own.parametric, own.line, own.straight)] if own.parametric else []
-    return [*choices, _Plain(own.missing)] if own.missing else choices
+def _plain_choices(factors: PaperFactors) -> list[_Plain]:
+    """The ways in which a variable can enter a product without its kernel."""
+    choices = []
+    if factors.parametric:
+        choices.append(_Plain(factors.parametric, factors.line, factors.straight))
+    if factors.missing:
+        choices.append(_Plain(factors.missing))
+    return choices
 
 
 def _products(smooth: list[Factor], plain: Sequence[_Plain]) -> Iterator[tuple[Factor, ...]]:
     if smooth:  # beside a kernel, a line is taken at the same basis point
-        aligned = (*smooth, *(own.line for own in plain if own.line))
-        yield reduce(_crossed, [own.factor for own in plain if not own.line], aligned)
+        aligned = (*smooth, *(choice.line for choice in plain if choice.line))
+        yield reduce(_crossed, [choice.factor for choice in plain if not choice.line], aligned)
         return
-    yield reduce(_crossed, [own.factor for own in plain], ())
-    if any(own.straight for own in plain):
-        yield reduce(_crossed, [own.straight or own.factor for own in plain], ())
+    yield reduce(_crossed, [choice.factor for choice in plain], ())
+    if any(choice.straight for choice in plain):
+        yield reduce(_crossed, [choice.straight or choice.factor for choice in plain], ())
 
 
 def lbp_width(layout: Layout) -> int:
     """About how many columns `lbp_dictionary` would have."""
-    factors = _factors(layout, True)
-    plain = {j: sum(choice.factor.width for choice in _plain_choices(own)) for j, own in factors.items()}
-    either = {j: plain[j] + bool(own.smooth) for j, own in factors.items()}
-    total, parametric = (sum(prod(w.get(j, 1) for j in t) for t in layout.terms.values()) for w in (either, plain))
+    variables = _factors(layout, True)
+    plain = {j: sum(choice.factor.width for choice in _plain_choices(factors)) for j, factors in variables.items()}
+    either = {j: plain[j] + bool(factors.smooth) for j, factors in variables.items()}
+    total = sum(prod(either.get(j, 1) for j in term) for term in layout.terms.values())
+    parametric = sum(prod(plain.get(j, 1) for j in term) for term in layout.terms.values())
     return parametric + (total - parametric) * len(layout.points)

@@ -39,10 +39,9 @@ def _main_effect(part: Dictionary, start: int, values: Array) -> Iterator[Piecew
         part = replace(part, pieces=part.pieces[1:])
         start = start + 1
     factors = [factor for piece in part.pieces for factor in piece.factors]
-    quartic = isinstance(part.kernels.get(j), Spline | Periodic) and all(
-        f.formula in _QUARTIC_FORMULAS for f in factors
-    )
-    if quartic and factors and max(factor.anchors.size for factor in factors) <= _MOST_KNOTS:
+    is_spline = isinstance(part.kernels.get(j), Spline | Periodic)
+    is_quartic = is_spline and all(factor.formula in _QUARTIC_FORMULAS for factor in factors)
+    if is_quartic and factors and max(factor.anchors.size for factor in factors) <= _MOST_KNOTS:
         yield Piecewise(start, *_piecewise(part, j, values[:, j]))
 
 

@@ -17,10 +17,10 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.designs.grids import Grid
 
 KERNEL_FORMULAS = ("smooth", "sobolev")
-"""The shapes of `Factor` that evaluate a kernel at their anchors."""
+"""The formulas of `Factor` that evaluate a kernel at their anchors."""
 RAMP_FORMULAS = ("ramp", "step", "curve")
 SURFACE_FORMULAS = (*POINT_FORMULAS, "pairwise")
-"""Those of a point of several variables; the last is the user's kernel."""
+"""The formulas that take a point of several variables; the last is the user's kernel."""
 RANDOM = "random"
 """The formula of an effect for each level, which is zero for an unseen one; and the kind of a piece with one."""
 
@@ -152,6 +152,7 @@ class Piece:
 
 
 def is_surface(piece: Piece) -> bool:
+    """Whether this is an interaction that is smooth in some variable."""
     return len(piece.factors) > 1 and any(factor.formula in (*KERNEL_FORMULAS, "wave") for factor in piece.factors)
 
 
@@ -218,8 +219,9 @@ class Dictionary:
 
     def factor_matrix(self, factor: Factor, x: Array) -> Array:
         """A factor at the values ``x``: one row a value and one column a function."""
-        x, missing, mixing = self.axes[factor.variable].wrapped(x), np.isnan(x), factor.mixing
-        missing = np.asarray(missing.any(axis=1)) if factor.others else missing
+        missing = np.asarray(np.isnan(x).any(axis=1)) if factor.others else np.isnan(x)
+        x = self.axes[factor.variable].wrapped(x)
+        mixing = factor.mixing
         if mixing is not None:
             if factor.formula == RANDOM:
                 return looked_up(x, factor.anchors, mixing[2:])
@@ -282,11 +284,11 @@ class Dictionary:
         cuts = np.searchsorted(index, self.edges)
         for position in np.flatnonzero(np.diff(cuts)):
             piece = self.pieces[position]
-            own = index[cuts[position] : cuts[position + 1]] - self.edges[position]
+            columns = index[cuts[position] : cuts[position + 1]] - self.edges[position]
             if piece.mixing is None:
-                pieces.append(replace(piece, factors=tuple(f.take(own) for f in piece.factors)))
+                pieces.append(replace(piece, factors=tuple(factor.take(columns) for factor in piece.factors)))
             else:
-                pieces.append(replace(piece, mixing=piece.mixing[:, own]))
+                pieces.append(replace(piece, mixing=piece.mixing[:, columns]))
         return replace(self, pieces=tuple(pieces))
 
     def combine(self, coef: Array) -> "Dictionary":
@@ -305,7 +307,10 @@ class Dictionary:
 
 
 def _mixed_in_order(piece: Piece, weights: Array) -> Piece:
-    """A main effect's places are sorted. In the basis points' order, two columns' places would pair up as rows."""
+    """The piece with these weights, and with sorted anchors if it is a main effect.
+
+    Left in the order of the basis points, the anchors of different columns would line up as training rows.
+    """
     if len(piece.factors) != 1 or (factor := piece.factors[0]).formula not in (*KERNEL_FORMULAS, "level"):
         return replace(piece, mixing=weights)
     order = factor.anchors.argsort(kind="stable")

@@ -8,14 +8,14 @@ from scipy.special import spence, xlogy
 
 from lbp_solvers.arrays import Array
 
-_REACH = 1.25  # radii of the anchors; beyond it a surface is held at its edge, as a curve is at its ends
+_RADIUS = 1.25  # times that of the anchors; beyond it a surface is held at its edge, as a curve is at its ends
 
 
 def _coordinates(points: Array, anchors: Array) -> Array:
-    """In a ball around the anchors. All variables share one unit, so that a rotation changes nothing."""
+    """The points, clipped to a ball around the anchors. All variables share one unit, so rotation changes nothing."""
     centre = anchors.mean(axis=0)
-    own = (points - centre) / (np.linalg.norm(anchors - centre, axis=1).max() or 1.0)
-    return np.asarray(own / np.maximum(np.linalg.norm(own, axis=1, keepdims=True) / _REACH, 1.0))
+    scaled = (points - centre) / (np.linalg.norm(anchors - centre, axis=1).max() or 1.0)
+    return np.asarray(scaled / np.maximum(np.linalg.norm(scaled, axis=1, keepdims=True) / _RADIUS, 1.0))
 
 
 def _squared_distances(points: Array, anchors: Array) -> Array:
@@ -62,7 +62,9 @@ POINT_FORMULAS: dict[str, Callable[[Array, Array], Array]] = {
 
 def looked_up(codes: Array, levels: Array, table: Array) -> Array:
     """The table's row for each row of ``codes`` that is among the sorted ``levels``, and zeros for any other."""
-    codes, levels = (own.reshape(len(own), levels[0].size) for own in (codes, levels))
+    codes = codes.reshape(len(codes), levels[0].size)
+    levels = levels.reshape(len(levels), -1)
+    # A row of codes is read as one number, whose digits have these place values.
     places = np.append(np.cumprod(levels.max(axis=0)[:0:-1] + 1)[::-1], 1.0)
     found = (levels @ places).searchsorted(codes @ places).clip(max=len(levels) - 1)
     return np.asarray(table[found] * (levels[found] == codes).all(axis=1, keepdims=True))

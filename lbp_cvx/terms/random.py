@@ -39,12 +39,15 @@ class Grouping(Levels):
     to_units: Array
 
     def in_units(self, effects: Array) -> Array:
-        """By term, level, and any further axes."""
+        """The effects in the user's units, as an array by term, level and draw."""
         return np.einsum("jq,lq...->jl...", self.to_units, effects.reshape(self.count, self.width, -1))
 
 
 def groupings_of(table: Table, empty: Dictionary, response: Response, keys: Sequence[Any]) -> list[Grouping]:
-    """A pair brings the group's intercepts too. With a category of three or more levels, each cell has an effect."""
+    """The groupings that these keys of ``forms`` ask for, the one with the most effects first.
+
+    A pair ``(x, group)`` brings the group's intercepts too. If ``x`` has three or more levels, each cell has an effect.
+    """
     slopes: dict[tuple[int, ...], list[int]] = {}
     for key in keys:
         *others, group = variables_of(table, key, "forms")
@@ -56,23 +59,22 @@ def groupings_of(table: Table, empty: Dictionary, response: Response, keys: Sequ
                 slopes[x, group] = []
             elif x not in slopes[group,]:
                 slopes[group,].append(x)
-    groupings = [_grouping(table, empty, response, variables, own) for variables, own in slopes.items()]
+    groupings = [_grouping(table, empty, response, variables, covariates) for variables, covariates in slopes.items()]
     return sorted(groupings, key=lambda grouping: -grouping.design.shape[1])
 
 
 def _grouping(
     table: Table, empty: Dictionary, response: Response, variables: tuple[int, ...], slopes: list[int]
 ) -> Grouping:
-    """A row whose group is missing gets no effect, as an unseen level does."""
+    """Intercepts and ``slopes`` for each level of ``variables``. A missing group has none, like an unseen level."""
     last = [len(table.columns[j].levels or ()) - table.columns[j].missing for j in variables]
     rows = (table.values[:, variables] < last).all(axis=1)
     name = ":".join(table.names[j] for j in variables)
     levels, codes = np.unique(table.values[rows][:, variables], axis=0, return_inverse=True)
     codes = codes.ravel()
     shares = response.weights / response.total
-    _require_estimable(
-        name, codes, None if response.groups is None else response.groups[rows], response, 1 + len(slopes)
-    )
+    groups = None if response.groups is None else response.groups[rows]
+    _require_estimable(name, codes, groups, response, 1 + len(slopes))
     terms = [RandomTerm(name, list(variables))]
     columns = [np.ones(rows.size)]
     to_units = np.eye(1 + len(slopes))
@@ -89,8 +91,10 @@ def _grouping(
         covariate = replace(covariate, mixing=np.array([[mean], [0.0], [1.0]]))
         terms.append(RandomTerm(f"{table.names[j]}:{name}", [j, *variables], covariate, mean))
     width = len(terms)
-    entries = np.column_stack(columns)[rows].ravel(), np.add.outer(codes * width, np.arange(width)).ravel()
-    design = sparse.csr_array((*entries, np.append(0, rows.cumsum()) * width), (rows.size, len(levels) * width))
+    entries = np.column_stack(columns)[rows].ravel()
+    indices = np.add.outer(codes * width, np.arange(width)).ravel()
+    row_starts = np.append(0, rows.cumsum()) * width
+    design = sparse.csr_array((entries, indices, row_starts), (rows.size, len(levels) * width))
     lookup = Factor(variables[0], RANDOM, levels if variables[1:] else levels[:, 0], others=variables[1:])
     return Grouping(design, width, lookup, tuple(terms), to_units)
 
@@ -112,12 +116,12 @@ def _require_estimable(name: str, codes: Array, groups: Array | None, response: 
 
 
 def groupings_in(family: Mixed) -> Iterator[tuple[Grouping, slice]]:
-    """Each with its span among all the effects."""
+    """The family's groupings, each with its span among all the random effects."""
     return zip(cast(Sequence[Grouping], family.design.levels), family.design.spans, strict=True)
 
 
 def with_random_pieces(function: Function, family: Mixed, standardised: Array) -> Function:
-    """``standardised`` has the loss's own effects, with a column for each of the function's draws."""
+    """The function plus its random terms. ``standardised`` has the loss's effects, with a column for each draw."""
     effects = family.design.scaling @ standardised
     pieces = []
     margins = {}
@@ -145,9 +149,10 @@ def variance_table(family: Mixed, dispersion: float) -> pd.DataFrame:
     """Each term's standard deviation, a slope's correlation with its intercept, and the number of levels."""
     rows = {}
     for (grouping, _), root in zip(groupings_in(family), family.design.roots, strict=True):
-        own = grouping.to_units @ root * np.sqrt(dispersion)
-        spreads = np.linalg.norm(own, axis=1)
-        correlations = np.append(np.nan, own[1:] @ own[0] / np.maximum(spreads[1:] * spreads[0], 1e-300))
+        covariance_root = grouping.to_units @ root * np.sqrt(dispersion)
+        spreads = np.linalg.norm(covariance_root, axis=1)
+        covariances = covariance_root[1:] @ covariance_root[0]
+        correlations = np.append(np.nan, covariances / np.maximum(spreads[1:] * spreads[0], 1e-300))
         for term, *numbers in zip(grouping.terms, spreads, correlations, strict=True):
             rows[term.name] = *numbers, grouping.count
     return pd.DataFrame.from_dict(rows, "index", columns=["sd", "correlation", "levels"]).rename_axis("term")

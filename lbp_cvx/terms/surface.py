@@ -17,7 +17,8 @@ from lbp_solvers.designs.blocks import row_chunks
 from lbp_solvers.designs.grids import Grid
 from lbp_solvers.memory import require_memory
 
-_ANCHOR_FACTOR, _MOST_ANCHORS = 6.0, 200  # times the root of the number of rows
+_ANCHOR_FACTOR = 6.0  # times the root of the number of rows
+_MOST_ANCHORS = 200
 _MOST_CANDIDATES = 5000  # places among which the anchors are chosen
 _BLEND = np.array([0.63, 0.23, 0.14])  # of a place and its two nearest: no place itself, even on a grid
 _FAINT = 1e-14  # of a block's largest variance on the rows
@@ -88,7 +89,8 @@ class SurfaceTerm(Term, ABC):
         require_memory(8.0 * count * self.n_values, what, "Round the coordinates, or give it a smaller n_basis.")
         some = slice(None, -1, 1 + self.n_values // _MOST_CANDIDATES)
         places = self.places[:: some.step]
-        chosen = spread_out(points := self.embedded(places), self.mass[some], count)
+        points = self.embedded(places)
+        chosen = spread_out(points, self.mass[some], count)
         if self.sample.at_rows:
             return np.asarray(places[chosen])
         distances = cdist(points[chosen], points)
@@ -109,6 +111,7 @@ class SurfaceTerm(Term, ABC):
         return np.asarray(null @ whitening(gram, self.name, None))
 
     def table(self, formula: str, mixing: Array) -> Array:
+        """The mixed functions at each distinct place."""
         chunks = row_chunks(self.n_values, 4 * len(self.anchors))
         factor = self.factor(formula)
         return np.vstack([self.sample.empty.factor_matrix(factor, self.places[rows]) @ mixing for rows in chunks])
@@ -117,7 +120,8 @@ class SurfaceTerm(Term, ABC):
         """The functions' leading principal components on the rows, of which the first has unit variance."""
         table = self.table(formula, mixing) if table is None else table
         mass = self.mass[:-1] / self.mass[:-1].sum()
-        table = table - (mean := mass @ table)
+        mean = mass @ table
+        table = table - mean
         sizes, axes = np.linalg.eigh(table.T * mass @ table)
         turn = axes[:, np.flatnonzero(sizes > _FAINT * sizes[-1])[::-1][:most]] / np.sqrt(sizes[-1])
         factor = self.factor(formula, np.vstack([0 * mean, -mean, mixing]) @ turn)
@@ -139,8 +143,11 @@ class SurfaceTerm(Term, ABC):
         sums = [(self.grid.sums(r.score), sampled.sums(r.sampled), sampled.sums(r.explained)) for r in residuals]
         for proposal in self.offered.values():
             table = proposal.curves[0].table
-            informations = [share * unexplained(own @ table**2, table.T @ known) for _, own, known in sums]
-            yield replace(proposal, gain=gain_of(informations, [own[0] @ table for own in sums], together))
+            scores = [score @ table for score, _, _ in sums]
+            informations = [
+                share * unexplained(information @ table**2, table.T @ explained) for _, information, explained in sums
+            ]
+            yield replace(proposal, gain=gain_of(informations, scores, together))
 
     def plain_factors(self) -> list[Factor]:
         return [self._scaled(name, 1 / 12) for name in ("line", "missing") if name in self.offered]
@@ -165,7 +172,10 @@ class SurfaceTerm(Term, ABC):
 
 
 def spread_out(points: Array, mass: Array, count: int) -> list[int]:
-    """Each next point is the one whose squared distance from its nearest, times that one's mass, is largest."""
+    """The positions of ``count`` points that cover the others, by a weighted farthest-point rule.
+
+    Each next one has the largest squared distance from its nearest chosen point, times the mass nearest to that point.
+    """
     points = points - mass @ points / mass.sum()
     points = points / np.linalg.norm(points, axis=1).max()
     chosen = [int(np.sum(points**2, axis=1).round(9).argmax())]
@@ -174,7 +184,7 @@ def spread_out(points: Array, mass: Array, count: int) -> list[int]:
     while len(chosen) < count and squares.max() > 1e-18:
         urgency = squares * np.bincount(nearest, mass)[nearest]
         chosen.append(int((urgency / urgency.max()).round(9).argmax()))
-        own = np.sum((points - points[chosen[-1]]) ** 2, axis=1)
-        nearest[own < squares * (1 - 1e-9)] = len(chosen) - 1
-        squares = np.minimum(own, squares)
+        to_latest = np.sum((points - points[chosen[-1]]) ** 2, axis=1)
+        nearest[to_latest < squares * (1 - 1e-9)] = len(chosen) - 1
+        squares = np.minimum(to_latest, squares)
     return chosen

@@ -26,7 +26,7 @@ def test_a_linear_term_is_straight_beyond_the_data_too(make):
 
 def test_a_smooth_term_has_no_step():
     X, y = jagged()
-    forms = [lc.COSSORegressor(forms=own).fit(X, y).summary()["form"]["b"] for own in (None, {"b": "smooth"})]
+    forms = [lc.COSSORegressor(forms=asked).fit(X, y).summary()["form"]["b"] for asked in (None, {"b": "smooth"})]
     assert "step" in forms[0] and forms[1] == "smooth"
 
 

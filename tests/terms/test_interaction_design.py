@@ -55,8 +55,8 @@ def at_share_of_top(problem, share=0.2):
     design, y = np.asarray(problem.design), problem.y.value
     gradient = design.T @ (y - y.mean()) / y.size
     for kind, parameter in problem.lambdas.items():
-        own = gradient[problem.column_kinds == kind]
-        parameter.value = share * (np.abs(own).max(initial=0.0) or 1.0)
+        of_kind = gradient[problem.column_kinds == kind]
+        parameter.value = share * (np.abs(of_kind).max(initial=0.0) or 1.0)
     return problem
 
 

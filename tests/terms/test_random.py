@@ -59,7 +59,7 @@ def test_crossed_and_nested_effects_and_their_intervals_solve_hendersons_equatio
     parts = {"g": X.g, "item": X.item, "part:g": cells}
     fixed = np.column_stack([pd.get_dummies(X.part), X.x, X.z])
     design = np.hstack([fixed, *map(pd.get_dummies, parts.values())]).astype(float)
-    ridges = [np.full(own.nunique(), model.random_effects_["sd"][name] ** -2) for name, own in parts.items()]
+    ridges = [np.full(labels.nunique(), model.random_effects_["sd"][name] ** -2) for name, labels in parts.items()]
     covariance = np.linalg.inv(design.T @ design / model.dispersion_ + np.diag(np.concatenate([np.zeros(5), *ridges])))
     np.testing.assert_allclose(model.predict(X), design @ covariance @ design.T @ y / model.dispersion_, atol=2e-3)
     band, exact = model.predict_interval(X), np.sqrt(np.sum(design @ covariance * design, axis=1))

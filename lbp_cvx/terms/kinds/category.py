@@ -33,7 +33,7 @@ class CategoryTerm(BinnedTerm):
     @cached_property
     def line(self) -> Curves:
         """One function for each level; of two levels, one will do."""
-        levels = self.knots[int(self.knots.size == 2) :]
+        levels = self.knots[1:] if self.knots.size == 2 else self.knots
         return self.centred("equal", levels, np.eye(levels.size))
 
     def blocks(self) -> dict[str, Curves]:
@@ -42,7 +42,8 @@ class CategoryTerm(BinnedTerm):
     def lbp_factors(self, anchors: Array, every_level: bool) -> PaperFactors:
         if self.knots.size == 1:  # one column of zeros
             return PaperFactors(self.factor("level", 0))
-        return PaperFactors(self.factor("contrast", self.knots[0 if every_level and self.knots.size > 2 else 1 :]))
+        levels = self.knots if every_level and self.knots.size > 2 else self.knots[1:]
+        return PaperFactors(self.factor("contrast", levels))
 
     def kernel_factor(self, anchors: Array) -> Factor:
         return self.factor("level", anchors)

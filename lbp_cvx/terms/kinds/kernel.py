@@ -34,7 +34,8 @@ class KernelTerm(BinnedTerm):
     def distribution(self) -> tuple[Array, Array]:
         """The distinct values, and their shares of the rows with any large tie cut down."""
         points, shares = distribution(self.x, self.sample.weights)
-        return points, (untied := capped(shares, 1 / 8)) / untied.sum()
+        untied = capped(shares, 1 / 8)
+        return points, untied / untied.sum()
 
     @property
     def n_values(self) -> int:
@@ -59,7 +60,7 @@ class KernelTerm(BinnedTerm):
         return np.where(np.isnan(self.x), _N_STRATA, of_knot[self.grid.bins])
 
     def eigenfunctions(self, most: int) -> Curves:
-        """As ramps. LBP takes any function for a kernel, so these are the singular functions."""
+        """The kernel's ``most`` leading ones, drawn by ramps. An SVD finds them, as LBP allows asymmetric kernels."""
         ends = np.union1d(wave_knots(self.axis)[0][::2], self.axis.knots[[0, -1]])
         gram = self.sample.empty.factor_matrix(self.factor("smooth", self.axis.unit(ends)), ends)
         vectors, values, _ = np.linalg.svd(gram)
@@ -86,10 +87,10 @@ class KernelTerm(BinnedTerm):
 
     @cached_property
     def joint_blocks(self) -> dict[str, Curves]:
-        (smooth, rough) = self.joint_curves()
-        own = {name: p.curves[0] for name, p in self.offered.items()}
-        line = own.get("line", smooth)
-        return {"line": line, "bend": own.get("bend", line), "smooth": smooth, "rough": rough}
+        smooth, rough = self.joint_curves()
+        alone = {name: proposal.curves[0] for name, proposal in self.offered.items()}
+        line = alone.get("line", smooth)
+        return {"line": line, "bend": alone.get("bend", line), "smooth": smooth, "rough": rough}
 
     def cuts(self, n_cells: int) -> Array:
         cuts = self.quantiles(n_cells)[1:]
@@ -99,10 +100,11 @@ class KernelTerm(BinnedTerm):
         return line[:, :0]
 
     def sketch(self, size: int) -> Array:
-        """In order, so that the first is the trend."""
+        """The first functions, made uncorrelated in their order, so that the first is the trend."""
         table = self.joint_blocks["rough"].table
-        has_missing = bool(self.mass[-1])
-        table = table[:, [*range(table.shape[1] - has_missing)][:size] + [-1] * has_missing]
+        columns = list(range(table.shape[1]))
+        # The last column may indicate a missing value, and is then always kept.
+        table = table[:, [*columns[:-1][:size], -1] if self.mass[-1] else columns[:size]]
         gram = table.T * self.mass @ table
         if (sizes := np.linalg.eigvalsh(gram))[0] > 1e-9 * sizes[-1]:
             return np.asarray(table @ np.linalg.inv(np.linalg.cholesky(gram)).T)

@@ -1,4 +1,4 @@
-"""A continuous variable that is to be a straight line. Unlike a curve, it goes on beyond the training range."""
+"""A continuous variable that is to be a straight line. Unlike a curve's, its column is never clipped."""
 
 from collections.abc import Iterator
 
@@ -22,7 +22,8 @@ class LinearTerm(KernelTerm):
         return {"line": self.line}
 
     def joint_curves(self) -> tuple[Curves, Curves]:
-        return (line := self.offered["line"].curves[0]), line
+        line = self.offered["line"].curves[0]
+        return line, line
 
     def lbp_factors(self, anchors: Array, every_level: bool) -> PaperFactors:
         return PaperFactors(self.factor("straight", 1))

@@ -15,7 +15,8 @@ class PairwiseTerm(SurfaceTerm):
 
     def blocks(self) -> dict[str, Curves]:
         mixing = self.whitened("pairwise", np.zeros((len(self.anchors), 1)))
-        if not np.ptp(table := self.table("pairwise", mixing), axis=0).any():
+        table = self.table("pairwise", mixing)
+        if not np.ptp(table, axis=0).any():
             raise ValueError(
                 f"The kernel of {self.name!r} is the same at all of its places. Check its width and units."
             )

@@ -15,7 +15,8 @@ class SmoothTerm(SplineTerm):
         return self.smooth_blocks()
 
     def joint_curves(self) -> tuple[Curves, Curves]:
-        return (smooth := self.joint_waves()), smooth
+        smooth = self.joint_waves()
+        return smooth, smooth
 
     def cell_steps(self, line: Array, mass: Array) -> Array:
         return line[:, :0]

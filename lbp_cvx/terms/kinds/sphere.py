@@ -31,6 +31,8 @@ class SphereTerm(SurfaceTerm):
         return np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))
 
     def blocks(self) -> dict[str, Curves]:
-        formulas = {"smooth": "sphere"} | ({"rough": "chord"} if self.may_be_rough else {})
         ones = np.ones((len(self.anchors), 1))
-        return {name: self.centred(own, self.whitened(own, ones), most=self.bound) for name, own in formulas.items()}
+        blocks = {"smooth": self.centred("sphere", self.whitened("sphere", ones), most=self.bound)}
+        if self.may_be_rough:
+            blocks["rough"] = self.centred("chord", self.whitened("chord", ones), most=self.bound)
+        return blocks

@@ -14,7 +14,8 @@ from lbp_cvx.terms.waves import SPECTRUM
 from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array
 
-_N_RAMPS, _N_JOINT_RAMPS = 64, 16  # of a rough block, alone and in an interaction
+_N_RAMPS = 64  # of a main effect's rough block
+_N_JOINT_RAMPS = 16  # of one in an interaction
 _JOINT_DECAY = 0.5  # power of a spline's spectrum: a product of two would otherwise be nearly a product of lines
 _JOINT_BENDING = 0.7  # size of the first wave beside the line
 _FEWEST_BESIDE_A_STEP = 0.01  # of the rows; a step that cuts off fewer fits outliers
@@ -37,9 +38,14 @@ class SplineTerm(KernelTerm):
         return self.centred("step", np.array([[low, high]]), np.ones((1, 1)), np.array([low, high]))
 
     def smooth_blocks(self) -> dict[str, Curves]:
-        blocks = {"line": self.line} | ({} if self.axis.line is None else {"bend": self.waves(0, np.ones(1))})
+        """The line; the line on [0, 1], where that is bent in the user's units; and the spline's eigenfunctions."""
+        blocks = {"line": self.line}
+        if self.axis.line is not None:
+            blocks["bend"] = self.waves(0, np.ones(1))
         size = min(self.n_waves(len(blocks)), self.n_values - 1)
-        return blocks | ({"smooth": self.waves(1, SPECTRUM[:size])} if size else {})
+        if size:
+            blocks["smooth"] = self.waves(1, SPECTRUM[:size])
+        return blocks
 
     def blocks(self) -> dict[str, Curves]:
         return self.smooth_blocks() | {"rough": self.random_walk(_N_RAMPS)}
@@ -58,30 +64,33 @@ class SplineTerm(KernelTerm):
         return np.asarray(above)
 
     def cell_step(self, cuts: Array, number: int) -> Curves:
-        above = (points := self.distribution[0]).searchsorted(cuts[number])
+        points = self.distribution[0]
+        above = points.searchsorted(cuts[number])
         return self.step(*points[above - 1 : above + 1])
 
     @cached_property
-    def _roomy(self) -> Array:
-        """The gaps between knots that have enough rows on either side."""
+    def _may_step(self) -> Array:
+        """A mask of the gaps between knots that have enough rows on either side."""
         above = _above(self.mass)
         return np.asarray(np.minimum(above, self.mass[:-1].sum() - above) >= _FEWEST_BESIDE_A_STEP - 1e-9)
 
     def steps(
         self, sums: Sequence[BinSums], residuals: Sequence[Residual], together: bool, least: float, share: float
     ) -> Iterator[Proposal]:
-        scores = np.array([_above(own.score) for own in sums])
+        scores = np.array([_above(bins.score) for bins in sums])
         informations = [
-            share * unexplained(_above(own.diagonal + 2 * np.append(own.beside, 0.0)), _above(own.explained))
-            for own in sums
+            share * unexplained(_above(bins.diagonal + 2 * np.append(bins.beside, 0.0)), _above(bins.explained))
+            for bins in sums
         ]
-        gains = single_gains(np.array(informations), scores, together) * self._roomy
-        if gains[gap := int(gains.argmax())] > least:
-            lean = sum(q[gap] * r.score for q, r in zip(scores, residuals, strict=True))
-            yield Proposal((self.position,), "step", (self._sharp_step(gap, np.asarray(lean)),), gains[gap])
+        gains = single_gains(np.array(informations), scores, together) * self._may_step
+        gap = int(gains.argmax())
+        if gains[gap] > least:
+            # Each predictor's row scores count with the sign and size of its score for this step.
+            row_scores = np.asarray(sum(q[gap] * r.score for q, r in zip(scores, residuals, strict=True)))
+            yield Proposal((self.position,), "step", (self._sharp_step(gap, row_scores),), gains[gap])
 
-    def _sharp_step(self, gap: int, lean: Array) -> Curves:
-        """The step near a gap of the grid that has the largest sum of ``lean`` above it."""
+    def _sharp_step(self, gap: int, row_scores: Array) -> Curves:
+        """The step near a gap of the grid that has the largest sum of ``row_scores`` above it."""
         points = self.distribution[0]
         knots = self.knots
         if points.size == knots.size:
@@ -89,8 +98,9 @@ class SplineTerm(KernelTerm):
         first, last = points.searchsorted([knots[max(gap - 1, 0)], knots[min(gap + 2, knots.size - 1)]])
         points = points[max(first - 1, 0) : last + 1]
         rows = np.flatnonzero((self.x >= points[0]) & (self.x <= points[-1]))
-        below = np.cumsum(np.bincount(points.searchsorted(self.x[rows]), lean[rows], points.size))[:-1]
-        return self.step(*points[(best := int(below.argmin())) : best + 2])
+        below = np.cumsum(np.bincount(points.searchsorted(self.x[rows]), row_scores[rows], points.size))[:-1]
+        best = int(below.argmin())
+        return self.step(points[best], points[best + 1])
 
 
 def _above(values: Array) -> Array:

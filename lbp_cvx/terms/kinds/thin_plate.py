@@ -18,12 +18,12 @@ class ThinPlateTerm(SurfaceTerm):
         ones = np.ones((len(self.anchors), 1))
         line = self.centred("plane", np.eye(size), most=self.bound)
         blocks = {"line": line, "smooth": self._bending(self.bound and self.bound - line.factor.width)}
-        return blocks | (
-            {"rough": self.centred("distance", self.whitened("distance", ones))} if self.may_be_rough else {}
-        )
+        if self.may_be_rough:
+            blocks["rough"] = self.centred("distance", self.whitened("distance", ones))
+        return blocks
 
     def _bending(self, most: int | None) -> Curves:
-        """Planes do not bend, so each function loses the one that fits it best."""
+        """The smooth block. A plane has no bending energy, so each function has its best-fitting plane taken off."""
         at_anchors = self.at_anchors("plane")
         weights = self.whitened("thin_plate", np.column_stack([np.ones(len(at_anchors)), at_anchors]))
         plane = self.table("plane", np.eye(len(self.variables)))
