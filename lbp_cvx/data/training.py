@@ -1,4 +1,4 @@
-"""Turns the arguments of ``fit`` into complete rows with a numeric response."""
+"""Turns the arguments of ``fit`` into complete rows with a numeric response, by each estimator's reader of ``y``."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -12,7 +12,18 @@ from lbp_cvx import checks
 from lbp_cvx.data.missing import require_no_missing_code, with_missing_states
 from lbp_cvx.data.sampling import group_labels
 from lbp_cvx.data.table import Table, read_table, require_complete, require_filled
+from lbp_cvx.families import (
+    MultivariateBernoulli,
+    classes_of,
+    declared_order,
+    family_of,
+    follow_up_frame,
+    one_column,
+    scale_of,
+    subsets,
+)
 from lbp_cvx.families.base import Family, Response
+from lbp_cvx.frames import as_frame
 from lbp_solvers.arrays import Array
 
 
@@ -28,11 +39,13 @@ class Outcome(NamedTuple):
 
 
 class OutcomeReader(Protocol):
+    """Reads ``y`` in two steps, between which the incomplete rows are dropped."""
+
     def cells(self, y: Any, n_rows: int) -> Array:
         """The user's ``y`` as an array with one row for each of X, in which missing values may remain."""
 
     def encode(self, cells: Array, y: Any) -> Outcome:
-        """The cells of the rows in use. ``y`` is what they came from."""
+        """The outcome from the cells of the rows in use. ``y`` is what they came from."""
 
 
 @dataclass(frozen=True)
@@ -47,10 +60,10 @@ class Training:
     predictors: tuple[str, ...] = ()
     order: Array | None = None
     labels: pd.Index | None = None
-    """Of all the user's rows, if X has any."""
+    """The index of X, with all the user's rows, if it has one."""
     finds_shape: bool = False
     lambdas: Mapping[str, float] | None = None
-    """Those of an earlier fit to these rows, which is to be made again."""
+    """The lambdas of an earlier fit to these rows, which is to be made again."""
 
 
 def read_training(
@@ -66,7 +79,7 @@ def read_training(
     random: Sequence[Any] = (),
     has_genotypes: bool = False,
 ) -> Training:
-    """Rows of zero weight are left out entirely, so they shape neither the scaling nor the levels."""
+    """The checked rows. Those of zero weight are left out entirely, so shape neither the scaling nor the levels."""
     checks.one_of("missing", missing, ("error", "drop", "model"))
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None.")
@@ -83,16 +96,7 @@ def read_training(
     if has_genotypes or any(column.snp for column in table.columns):
         require_no_missing_code(table, cells, rows)
 
-    others = np.column_stack([np.where(pd.isna(cells).reshape(n_rows, -1).any(axis=1), np.nan, 0.0), offsets])
-    unknown = np.isnan(others)
-    absent = np.isnan(table.values)
-    incomplete = rows & (unknown.any(axis=1) | (absent.any(axis=1) & (missing != "model")))
-    is_empty = np.concatenate([absent.all(axis=0, where=rows[:, None]), unknown[rows].all(axis=0)])
-    require_filled([*table.names, "y", "offset"], is_empty)
-    if missing == "error" and incomplete.any():
-        remedy = "Set missing='model' to give them an effect of their own, or missing='drop' to leave those rows out."
-        remedy = "Set missing='drop' to leave those rows out." if unknown[rows].any() else remedy
-        require_complete([*table.names, "y", "offset"], np.column_stack([table.values, others])[rows], remedy)
+    incomplete = _incomplete_rows(table, cells, offsets, rows, missing)
     rows &= ~incomplete
     if rows.sum() < 2:
         shortage = f"fit needs at least 2 complete rows of positive weight, but X has {rows.sum()} sample(s)."
@@ -100,6 +104,7 @@ def read_training(
         raise ValueError(shortage)
     if incomplete.any():
         warnings.warn(f"Dropped {incomplete.sum()} of {n_rows} rows for missing values.", stacklevel=4)
+
     outcome = reader.encode(cells[rows], y)
     table = table if rows.all() else table.rows(rows)
     labels = [] if groups is None else [group_labels(groups, n_rows)[rows]]
@@ -113,7 +118,27 @@ def read_training(
         table = with_missing_states(table, response.weights)
     response = response.family.scaled(response, table.values, table.categorical)
     index = X.index if isinstance(X, pd.DataFrame) else None
-    return Training(table, response, rows, int(incomplete.sum()), *outcome[2:], index)
+    n_dropped = int(incomplete.sum())
+    return Training(table, response, rows, n_dropped, outcome.classes, outcome.predictors, outcome.order, index)
+
+
+def _incomplete_rows(table: Table, cells: Array, offsets: Array, rows: Array, missing: str) -> Array:
+    """A mask of the ``rows`` to drop for missing values. Under ``missing="error"``, any such row raises."""
+    names = [*table.names, "y", "offset"]
+    lacks_y = pd.isna(cells).reshape(rows.size, -1).any(axis=1)
+    y_and_offset = np.column_stack([np.where(lacks_y, np.nan, 0.0), offsets])
+    unknown = np.isnan(y_and_offset)
+    absent = np.isnan(table.values)
+    require_filled(names, np.concatenate([absent.all(axis=0, where=rows[:, None]), unknown[rows].all(axis=0)]))
+    incomplete = rows & unknown.any(axis=1)
+    if missing != "model":
+        incomplete |= rows & absent.any(axis=1)
+    if missing == "error" and incomplete.any():
+        remedy = "Set missing='model' to give them an effect of their own, or missing='drop' to leave those rows out."
+        if unknown[rows].any():
+            remedy = "Set missing='drop' to leave those rows out."
+        require_complete(names, np.column_stack([table.values, y_and_offset])[rows], remedy)
+    return np.asarray(incomplete)
 
 
 def warn_if_misaligned(X: Any, **others: Any) -> None:
@@ -125,3 +150,104 @@ def warn_if_misaligned(X: Any, **others: Any) -> None:
                 f"To match by label, pass {name}.loc[X.index].",
                 stacklevel=5,
             )
+
+
+@dataclass(frozen=True)
+class NumberReader:
+    family: Family
+
+    def cells(self, y: Any, n_rows: int) -> Array:
+        if self.family.home:
+            raise ValueError(f"family={self.family.name!r} is not for a regressor. Use {self.family.home}.")
+        labels = one_column(y, n_rows)
+        return checks.numbers("y", y if hasattr(y, "iloc") else labels, n_rows, allow_missing=True)
+
+    def encode(self, cells: Array, y: Any) -> Outcome:
+        return Outcome(cells, self.family)
+
+
+@dataclass(frozen=True)
+class ClassReader:
+    """Two classes, more of them, or a column for each of several yes/no endpoints. ``family`` is the user's."""
+
+    family: Any = None
+
+    def cells(self, y: Any, n_rows: int) -> Array:
+        shape = np.asarray(y).shape
+        if len(shape) == 2 and shape[0] == n_rows and shape[1] > 1:
+            return np.asarray(as_frame(y)[0].to_numpy(dtype=object))
+        return one_column(y, n_rows)
+
+    def encode(self, cells: Array, y: Any) -> Outcome:
+        if not callable(self.family):
+            checks.one_of("family", self.family or "auto", ("auto", "probit", "cloglog", "ordinal"))
+        usual = self.family in (None, "auto")
+        if cells.ndim == 2 and usual:
+            return _endpoints(cells, y)
+        if cells.ndim == 2:
+            raise ValueError("With several columns in y the family is the multivariate Bernoulli. Leave out family.")
+        if self.family == "ordinal":
+            classes, order, codes = scale_of(y, cells)
+            return Outcome(codes, family_of("ordinal"), classes, order=order)
+        classes, codes = classes_of(cells)
+        if classes.size > 2 and usual:
+            return Outcome(cells, family_of("multinomial"), classes, tuple(map(str, classes.tolist())))
+        if classes.size > 2:
+            raise ValueError(
+                f"This family is for two classes, but y has {classes.size}. Leave out family, or use 'ordinal'."
+            )
+        _warn_of_declared_order(y, classes)
+        return Outcome(codes.astype(float), family_of("bernoulli" if usual else self.family), classes)
+
+
+def _endpoints(cells: Array, y: Any) -> Outcome:
+    """The outcome of several yes/no endpoints. Its classes have a row for each."""
+    frame, labels = as_frame(y)
+    names = [f"y{k}" for k in range(cells.shape[1])] if labels is None else list(map(str, labels))
+    if len(set(names)) < len(names):
+        raise ValueError(f"y has two columns of the same name: {checks.listing(names)}. Rename one.")
+    if {"time", "event"} <= set(names):
+        raise ValueError("y has the columns 'time' and 'event'. Use LBPSurvival, COSSOSurvival or LPSSurvival.")
+    pairs = []
+    events = []
+    for k, name in enumerate(names):
+        classes, codes = classes_of(cells[:, k], f"the endpoint {name!r}")
+        if classes.size > 2:
+            raise ValueError(
+                f"With several columns in y, each must be a yes/no endpoint, but {name!r} has {classes.size} classes. "
+                "Merge them into two, or fit that column alone."
+            )
+        _warn_of_declared_order(frame.iloc[:, k], classes)
+        pairs.append(classes)
+        events.append(codes)
+    alike = len({pair.dtype.kind for pair in pairs}) == 1
+    predictors = tuple(":".join(names[k] for k in subset) for subset in subsets(len(names)))
+    classes = np.array(pairs) if alike else np.array([pair.tolist() for pair in pairs], dtype=object)
+    return Outcome(np.column_stack(events), MultivariateBernoulli(names), classes, predictors)
+
+
+class SurvivalReader:
+    """The cells are the columns of `follow_up_frame`, with each stratum as its code."""
+
+    def cells(self, y: Any, n_rows: int) -> Array:
+        frame = follow_up_frame(y, n_rows)
+        if "strata" in frame:
+            frame["strata"] = frame["strata"].cat.codes.where(frame["strata"].notna())
+        return np.asarray(frame.to_numpy(dtype=float))
+
+    def encode(self, cells: Array, y: Any) -> Outcome:
+        whole = follow_up_frame(y)
+        frame = pd.DataFrame(cells, columns=whole.columns)
+        if "strata" in frame:
+            frame["strata"] = pd.Categorical.from_codes(frame["strata"].astype(int), dtype=whole["strata"].dtype)
+        return Outcome(frame, family_of("cox"))
+
+
+def _warn_of_declared_order(y: Any, classes: Array) -> None:
+    """The event is the later of the sorted labels, as scikit-learn's metrics assume, whatever order y declares."""
+    if (declared := declared_order(y, classes)) is not None and declared != classes.tolist():
+        warnings.warn(
+            f"y declares the order {checks.listing(declared)}, but the event is the later in sorted order, "
+            f"{classes.tolist()[1]!r}. To model {declared[1]!r}, pass y == {declared[1]!r}.",
+            stacklevel=4,
+        )

@@ -26,8 +26,7 @@ from lbp_cvx.methods.results import Results
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.docstrings import complete_docstring
 from lbp_cvx.saving import document
-from lbp_cvx.saving.stored import Metadata, StoredModel, install, stored_model
-from lbp_cvx.saving.values import require_restored
+from lbp_cvx.saving.stored import Metadata, StoredModel, install, require_restored, stored_model
 from lbp_cvx.seeds import seed_of
 from lbp_cvx.types import Categorical, TableLike, Values
 from lbp_solvers.arrays import Array, one_blas_thread

@@ -11,8 +11,7 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, r2_score
 
 from lbp_cvx.checks import listing, row_weights
-from lbp_cvx.data.outcomes import ClassReader, NumberReader
-from lbp_cvx.data.training import Training
+from lbp_cvx.data.training import ClassReader, NumberReader, Training
 from lbp_cvx.families import FAMILIES, Ordinal, SoftmaxFamily, family_of, one_column
 from lbp_cvx.methods.base import options
 from lbp_cvx.methods.results import Results

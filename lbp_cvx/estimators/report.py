@@ -13,7 +13,7 @@ from lbp_cvx.estimators.intervals import Setting, combination, uncertainty_of
 from lbp_cvx.inference.uncertainty import given_zero
 from lbp_cvx.methods.endpoints import predictor_index
 from lbp_cvx.saving.stored import StoredModel
-from lbp_cvx.terms.forms import form_of
+from lbp_cvx.terms.function import form_of
 from lbp_solvers.arrays import Array
 
 _LABELS = ["term", "level", "reference"]

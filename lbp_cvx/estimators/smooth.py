@@ -15,7 +15,7 @@ from lbp_cvx.estimators.report import report
 from lbp_cvx.methods.base import options
 from lbp_cvx.methods.smooth import SmoothMethod, SmoothResults
 from lbp_cvx.saving.stored import stored_model
-from lbp_cvx.terms.forms import form_of
+from lbp_cvx.terms.function import form_of
 from lbp_cvx.types import TableLike
 from lbp_solvers.arrays import one_blas_thread
 

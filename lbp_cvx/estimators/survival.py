@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from lbp_cvx import checks
-from lbp_cvx.data.outcomes import SurvivalReader
-from lbp_cvx.data.training import Training
+from lbp_cvx.data.training import SurvivalReader, Training
 from lbp_cvx.estimators.intervals import uncertainty_of
 from lbp_cvx.families import FollowUp, rounding_of
 from lbp_cvx.frames import row_labels

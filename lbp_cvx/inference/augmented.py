@@ -8,9 +8,9 @@ import numpy as np
 
 from lbp_cvx.inference.uncertainty import with_room
 from lbp_cvx.slices.curvature import Curvature
+from lbp_cvx.terms.base import TermKey
 from lbp_cvx.terms.function import Function
 from lbp_cvx.terms.pieces import Dictionary
-from lbp_cvx.terms.proposals import TermKey
 from lbp_cvx.tuning.evidence.candidates import Candidates
 from lbp_cvx.tuning.evidence.mode import BlockFit, TermBlock, spans_of
 from lbp_solvers.arrays import Array

@@ -16,10 +16,9 @@ from lbp_cvx.inference.augmented import Augmented, left_out_blocks
 from lbp_cvx.inference.leeway import leeways
 from lbp_cvx.inference.significance import holm, p_value, p_values_by_predictor
 from lbp_cvx.inference.uncertainty import Uncertainty, with_room
-from lbp_cvx.terms.base import Term
+from lbp_cvx.terms.base import Term, TermKey
 from lbp_cvx.terms.function import Function
 from lbp_cvx.terms.layout import Layout
-from lbp_cvx.terms.proposals import TermKey
 from lbp_cvx.terms.random import with_random_pieces
 from lbp_cvx.tuning.evidence.candidates import Candidates
 from lbp_cvx.tuning.evidence.mode import BlockFit, TermBlock

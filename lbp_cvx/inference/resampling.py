@@ -12,7 +12,7 @@ from lbp_cvx.families.base import Residuals, Response
 from lbp_cvx.parallel import is_serial, spread
 from lbp_cvx.slices.fit import Fit
 from lbp_cvx.slices.slices import Slices
-from lbp_cvx.terms.basis import row_identities
+from lbp_cvx.terms.axes import row_identities
 from lbp_cvx.tuning.scores import gacv_of
 from lbp_solvers.arrays import Array
 

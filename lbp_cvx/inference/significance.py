@@ -14,7 +14,7 @@ from lbp_cvx.families.base import Response
 from lbp_cvx.inference.augmented import Augmented
 from lbp_cvx.inference.signs import sign_squares
 from lbp_cvx.slices.curvature import Curvature
-from lbp_cvx.terms.proposals import TermKey
+from lbp_cvx.terms.base import TermKey
 from lbp_solvers.arrays import Array, cholesky
 
 # A term is tested on its first 1, 2, 4 and 8 columns and on all, and these tests share its level.

@@ -24,10 +24,10 @@ from lbp_cvx.problems.spellings import is_unconstrained
 from lbp_cvx.progress import progress
 from lbp_cvx.seeds import stream
 from lbp_cvx.slices.fit import Fit
+from lbp_cvx.terms.base import TermKey
 from lbp_cvx.terms.choices import LayoutOptions, random_keys
 from lbp_cvx.terms.function import Function
 from lbp_cvx.terms.layout import Layout, lay_out
-from lbp_cvx.terms.proposals import TermKey
 from lbp_cvx.tuning.criteria import price_of
 from lbp_cvx.tuning.evidence.candidates import Candidates
 from lbp_cvx.tuning.evidence.mode import BlockFit

@@ -16,7 +16,7 @@ from lbp_cvx.plot.canvas import GREY, TEXT, colour, inches, label_levels, legend
 from lbp_cvx.plot.reading import column_of, numbers, result_of, scale_name
 from lbp_cvx.saving.stored import StoredModel, stored_model
 from lbp_cvx.terms.pieces import Factor
-from lbp_cvx.terms.points import on_sphere
+from lbp_cvx.terms.point_formulas import on_sphere
 from lbp_solvers.arrays import Array
 
 _MOST_LINES = 10

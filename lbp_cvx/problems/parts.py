@@ -17,7 +17,7 @@ from lbp_cvx.families.base import Response
 from lbp_cvx.plugin.internals import Weight
 from lbp_cvx.terms.columns import Columns
 from lbp_cvx.terms.pieces import Dictionary
-from lbp_cvx.terms.shapes import rows_at, rows_over_range
+from lbp_cvx.terms.shape_constraints import rows_at, rows_over_range
 from lbp_solvers.arrays import Array
 
 _CHUNK_ROWS = 50_000

@@ -16,8 +16,8 @@ import numpy as np
 
 from lbp_cvx.saving.consistency import require_consistent
 from lbp_cvx.saving.functions import decode_model, encode_model
-from lbp_cvx.saving.stored import install, stored_model
-from lbp_cvx.saving.values import NotSaved, decode, encode
+from lbp_cvx.saving.stored import NotSaved, install, stored_model
+from lbp_cvx.saving.values import decode, encode
 
 FORMAT = "lbp-cvx model"
 VERSION = 4
@@ -28,7 +28,7 @@ def _checksum(content: Any) -> str:
 
 
 def _require_replaceable(path: Path) -> None:
-    """A rename would replace anything, so it is held to what writing to a plain file may do."""
+    """Refuse a target that is not a plain writable file, since a rename would replace anything."""
     mode = path.stat().st_mode
     if not stat.S_ISREG(mode):
         error = IsADirectoryError if stat.S_ISDIR(mode) else OSError

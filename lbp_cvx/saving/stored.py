@@ -1,6 +1,6 @@
 """What an estimator keeps of a fit, and what is saved."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,11 +40,11 @@ class StoredModel:
     metadata: Metadata
     uncertainty: Uncertainty | None = None
     own_family: Family | None = None
-    """One whose means are the user's code."""
+    """The family, if its means are the user's code and so cannot be found again by name."""
 
     @property
     def family(self) -> Family:
-        """For means and ratios. It has none of the fitted family's options."""
+        """The family that turns predictors into means and ratios. It has none of the fitted family's options."""
         return self.own_family or saved_family(self.metadata.family)
 
     @property
@@ -62,3 +62,23 @@ def install(estimator: Any, model: StoredModel, attributes: dict[str, Any]) -> N
     """Replace all of an estimator's results in one step."""
     kept = {name: value for name, value in vars(estimator).items() if not name.endswith("_")}
     estimator.__dict__ = kept | attributes | {"_model": model}
+
+
+@dataclass(frozen=True)
+class NotSaved:
+    """Stands in a loaded model for a parameter that was not plain data, such as a penalty function."""
+
+    name: str
+
+
+def require_restored(parameters: Mapping[str, Any]) -> None:
+    """Refuse to fit with a parameter that was left out of a saved model."""
+    for parameter, value in parameters.items():
+        if isinstance(value, NotSaved):
+            raise ValueError(
+                f"{parameter} held {value.name}, which is code or an object that a saved model does not hold. "
+                "Set it again with set_params."
+            )
+        if isinstance(value, dict | list | tuple):
+            for item in [*value, *value.values()] if isinstance(value, dict) else value:
+                require_restored({parameter: item})

@@ -15,11 +15,10 @@ from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Constraints
 from lbp_cvx.problems.penalties import block_norms
 from lbp_cvx.slices.slices import Slices
-from lbp_cvx.terms.base import Sample
+from lbp_cvx.terms.base import Proposal, Sample
 from lbp_cvx.terms.columns import ListedColumns
 from lbp_cvx.terms.cosso_columns import KIND
 from lbp_cvx.terms.pieces import Piece
-from lbp_cvx.terms.proposals import Proposal
 from lbp_cvx.tuning.evidence.candidates import Candidates
 from lbp_cvx.tuning.evidence.declared import lambdas_for
 from lbp_cvx.tuning.evidence.mode import BlockFit, TermBlock, coef_of

@@ -23,7 +23,7 @@ from lbp_cvx.problems.penalties import block_norms
 from lbp_cvx.problems.spellings import is_own
 from lbp_cvx.seeds import stream
 from lbp_cvx.slices.slices import require_solved
-from lbp_cvx.terms.basis import row_identities
+from lbp_cvx.terms.axes import row_identities
 from lbp_cvx.terms.choices import N_BASIS, sizes_of
 from lbp_cvx.terms.function import Function
 from lbp_cvx.terms.layout import Layout

@@ -1,12 +1,12 @@
-"""A continuous variable that is to be a straight line. Unlike a curve, it goes on beyond the training range."""
+"""A continuous variable that is to be a straight line. Unlike a curve's, its column is never clipped."""
 
 from collections.abc import Iterator
 
 from lbp_cvx.terms.axes import Axis
+from lbp_cvx.terms.base import Curves
 from lbp_cvx.terms.binned import PaperFactors
 from lbp_cvx.terms.kinds.kernel import KernelTerm
 from lbp_cvx.terms.pieces import Factor
-from lbp_cvx.terms.proposals import Curves
 from lbp_cvx.types import Kernel
 from lbp_solvers.arrays import Array
 
@@ -22,7 +22,8 @@ class LinearTerm(KernelTerm):
         return {"line": self.line}
 
     def joint_curves(self) -> tuple[Curves, Curves]:
-        return (line := self.offered["line"].curves[0]), line
+        line = self.offered["line"].curves[0]
+        return line, line
 
     def lbp_factors(self, anchors: Array, every_level: bool) -> PaperFactors:
         return PaperFactors(self.factor("straight", 1))

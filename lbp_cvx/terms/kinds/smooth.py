@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
+from lbp_cvx.terms.base import Curves, Proposal, Residual
 from lbp_cvx.terms.binned import BinSums
 from lbp_cvx.terms.kinds.spline import SplineTerm
-from lbp_cvx.terms.proposals import Curves, Proposal, Residual
 from lbp_solvers.arrays import Array
 
 
@@ -15,7 +15,8 @@ class SmoothTerm(SplineTerm):
         return self.smooth_blocks()
 
     def joint_curves(self) -> tuple[Curves, Curves]:
-        return (smooth := self.joint_waves()), smooth
+        smooth = self.joint_waves()
+        return smooth, smooth
 
     def cell_steps(self, line: Array, mass: Array) -> Array:
         return line[:, :0]

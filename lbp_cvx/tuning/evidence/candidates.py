@@ -7,11 +7,11 @@ import numpy as np
 
 from lbp_cvx.families import Mixed
 from lbp_cvx.families.base import Response
-from lbp_cvx.terms.basis import row_identities
+from lbp_cvx.terms.axes import row_identities
+from lbp_cvx.terms.base import Proposal, TermKey
+from lbp_cvx.terms.interactions import Interactions
 from lbp_cvx.terms.layout import Layout
 from lbp_cvx.terms.pieces import Piece, intercept_of
-from lbp_cvx.terms.products import Interactions
-from lbp_cvx.terms.proposals import Proposal, TermKey
 from lbp_cvx.tuning.evidence.hurdles import STEP, Hurdles
 from lbp_cvx.tuning.evidence.mode import BlockFit, TermBlock
 from lbp_solvers.arrays import Array

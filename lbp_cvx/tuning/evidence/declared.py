@@ -11,7 +11,7 @@ from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.problems.model import Model
 from lbp_cvx.slices.observations import Observations
 from lbp_cvx.slices.slices import Slices
-from lbp_cvx.terms.proposals import TermKey, gain_of_columns
+from lbp_cvx.terms.base import TermKey, gain_of_columns
 from lbp_cvx.tuning.evidence.candidates import N_PROPOSED
 from lbp_cvx.tuning.evidence.hurdles import Hurdles
 from lbp_cvx.tuning.evidence.mode import BlockFit, TermBlock

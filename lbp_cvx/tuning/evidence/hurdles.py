@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
 from math import comb, log
 
-from lbp_cvx.terms.proposals import TermKey
+from lbp_cvx.terms.base import TermKey
 from lbp_cvx.tuning.evidence.mode import TermBlock
 
 _TERM = 0.5  # for a main effect; the log odds against a term's being in are added

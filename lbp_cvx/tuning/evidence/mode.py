@@ -10,8 +10,8 @@ import numpy as np
 
 from lbp_cvx.families.base import Family, Response
 from lbp_cvx.slices.curvature import Curvature
+from lbp_cvx.terms.base import Residual, TermKey
 from lbp_cvx.terms.pieces import Piece
-from lbp_cvx.terms.proposals import Residual, TermKey
 from lbp_cvx.tuning.evidence.copies import without_copies
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design

@@ -11,7 +11,7 @@ import numpy as np
 from lbp_cvx.families.base import Response
 from lbp_cvx.progress import progress
 from lbp_cvx.slices.curvature import Curvature
-from lbp_cvx.terms.proposals import TermKey, evidence_of
+from lbp_cvx.terms.base import TermKey, evidence_of
 from lbp_cvx.tuning.evidence.hurdles import Hurdles
 from lbp_cvx.tuning.evidence.mode import LEAST_DISPERSION, BlockFit, TermBlock, coef_of, share_out, spans_of
 from lbp_cvx.tuning.evidence.variances import average_over_effects, update_variances
