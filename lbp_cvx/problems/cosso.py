@@ -11,10 +11,9 @@ from numpy.typing import ArrayLike
 from lbp_cvx.checks import whole_number
 from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
-from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.docstrings import complete_docstring
 from lbp_cvx.problems.lbp import LBPProblem
-from lbp_cvx.problems.model import Model, read_data
+from lbp_cvx.problems.model import Model, ModelProblem, read_data
 from lbp_cvx.problems.parts import Constraints, Parts, PenaltyFunction
 from lbp_cvx.problems.penalties import added
 from lbp_cvx.terms.choices import N_BASIS, LayoutOptions, sizes_of, without_random
@@ -28,7 +27,7 @@ from lbp_cvx.types import Basis, Categorical, FamilyLike, Forms, Interactions, K
 def cosso_penalty(p: Parts, term_weights: Mapping[str, float]) -> cp.Expression:
     """``tau^2 sum_alpha w_alpha |P^alpha f|``, equation (2.5) with weights."""
     for term, weight in term_weights.items():
-        p.terms[term]
+        p.terms[term]  # raises for an unknown term
         if not 0 <= weight < np.inf:
             raise ValueError(f"term_weights[{term!r}] must be finite and zero or more, not {weight!r}.")
     return p.lam(KIND) * added([float(term_weights.get(term, 1.0)) * cp.norm2(c) for term, c in p.terms.items()])
@@ -115,9 +114,10 @@ def cosso_model(
     penalty: PenaltyFunction | None,
     constraints: Constraints | None,
 ) -> Model:
+    """The model on each term's whitened kernel columns, under `cosso_penalty` unless another is given."""
     require_room(layout, len(layout.sample.values))
     dictionary = rkhs_dictionary(layout, None if rank is None else whole_number("rank", rank, 1))
     columns = ListedColumns(dictionary, layout.sample.values, (*intercept_of(response.family), *layout.adjustment))
-    return Model(
-        columns, response, partial(cosso_penalty, term_weights={}) if penalty is None else penalty, constraints
-    )
+    if penalty is None:
+        penalty = partial(cosso_penalty, term_weights={})
+    return Model(columns, response, penalty, constraints)

@@ -8,8 +8,7 @@ from lbp_cvx.data.table import expanded
 from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.memory import FLOATS_A_COLUMN
-from lbp_cvx.problems.base import ModelProblem
-from lbp_cvx.problems.model import Model, read_data
+from lbp_cvx.problems.model import Model, ModelProblem, read_data
 from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_cvx.problems.penalties import l1
 from lbp_cvx.terms.choices import N_BASIS, LayoutOptions, sizes_of, without_random
@@ -146,6 +145,7 @@ def lbp_model(
     *,
     every_level: bool = False,
 ) -> Model:
+    """The model on LBP's standardised columns, under `l1` unless another penalty is given."""
     width = lbp_width(layout)
     require_memory(
         FLOATS_A_COLUMN * width * response.n_predictors,

@@ -11,10 +11,9 @@ from lbp_cvx.checks import positive, whole_number
 from lbp_cvx.data.table import expanded
 from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
-from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.docstrings import complete_docstring
 from lbp_cvx.problems.lbp import LBPProblem
-from lbp_cvx.problems.model import Model, read_data
+from lbp_cvx.problems.model import Model, ModelProblem, read_data
 from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_cvx.problems.penalties import l1
 from lbp_cvx.problems.spellings import is_own
@@ -123,6 +122,7 @@ def lps_model(
     n_jobs: int | None,
     verbose: bool = True,
 ) -> Model:
+    """The model on all patterns up to ``max_order``, under `l1` unless another penalty is given."""
     plain = not is_own(penalty) and constraints is None and response.family.has_curvature
     columns = pattern_dictionary(
         coding,

@@ -1,9 +1,9 @@
-"""The ``p`` that a penalty or constraint function receives."""
+"""The ``p`` that a penalty or constraint function receives, and the checks on what that function returns."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
-from itertools import chain, combinations
+from itertools import combinations
 from typing import Any, Protocol, TypeAlias
 
 import cvxpy as cp
@@ -14,11 +14,15 @@ from numpy.typing import ArrayLike
 from lbp_cvx.checks import listing, unknown, whole_number
 from lbp_cvx.data.table import UNSEEN, encode_column, require_complete
 from lbp_cvx.families.base import Response
+from lbp_cvx.plugin.anatomy import describe
 from lbp_cvx.plugin.internals import Weight
 from lbp_cvx.terms.columns import Columns
 from lbp_cvx.terms.pieces import Dictionary
 from lbp_cvx.terms.shapes import rows_at, rows_over_range
 from lbp_solvers.arrays import Array
+
+RESERVED = ("score", "df", "status")
+"""The other columns of a table of trials. No lambda may take their names."""
 
 _CHUNK_ROWS = 50_000
 
@@ -58,14 +62,14 @@ def coefficients(columns: Columns, variable: cp.Variable, index: slice | Array, 
     count = variable.size // (columns.free.size + columns.size)
     where: slice | Array
     if isinstance(index, slice):
-        own: slice | Array = slice(first + index.start, first + index.stop)
+        positions: slice | Array = slice(first + index.start, first + index.stop)
         where = slice((first + index.start) * count, (first + index.stop) * count)
     else:
-        own = first + index
-        where = np.add.outer((first + index) * count, np.arange(count)).ravel()
+        positions = first + index
+        where = np.add.outer(positions * count, np.arange(count)).ravel()
     if columns.scale is None:
         return variable[where]
-    return cp.multiply(np.repeat(1 / columns.scale[own], count), variable[where])
+    return cp.multiply(np.repeat(1 / columns.scale[positions], count), variable[where])
 
 
 class Parts:
@@ -109,10 +113,11 @@ class Parts:
         return Named("block", self._columns_of_blocks(), self._entries)
 
     def _entries(self, block: tuple[slice, slice]) -> cp.Expression:
-        return self._coef(block[0])[block[1]] if self._apart else self._coef(block[0])
+        span, entries = block
+        return self._coef(span)[entries] if self._apart else self._coef(span)
 
     def _columns_of_blocks(self) -> dict[str, tuple[slice, slice]]:
-        """Where terms are selected for each predictor apart, each has blocks of its own."""
+        """Each block's columns and predictors. Where terms are selected for each predictor apart, so are blocks."""
         count = self._n_predictors
         apart = {f", predictor {k}": slice(k, None, count) for k in range(count)} if self._apart else {"": slice(None)}
         return {
@@ -123,7 +128,7 @@ class Parts:
 
     def lam(self, name: str) -> cp.Parameter:
         """The nonnegative Parameter of this name, made on first use. Tuning finds it by itself."""
-        if not isinstance(name, str) or name in ("score", "df", "status"):
+        if not isinstance(name, str) or name in RESERVED:
             raise ValueError(f"A lambda's name must be text other than 'score', 'df' and 'status', not {name!r}.")
         if name not in self._lambdas:
             self._lambdas[name] = Weight(nonneg=True, name=f"lambda[{name}]")
@@ -139,9 +144,8 @@ class Parts:
         matrix = _at_grid(dictionary, term, grid)
         if self._columns.centred:
             chunks = (slice(top, top + _CHUNK_ROWS) for top in range(0, len(training), _CHUNK_ROWS))
-            matrix -= (
-                sum(self._weights[rows] @ dictionary.matrix(training[rows]) for rows in chunks) / self._weights.sum()
-            )
+            sums = sum(self._weights[rows] @ dictionary.matrix(training[rows]) for rows in chunks)
+            matrix -= sums / self._weights.sum()
         return self._times(matrix, term)
 
     def fitted(self, term: str) -> cp.Expression:
@@ -169,7 +173,11 @@ class Parts:
         numeric = dictionary.axes[variable].column.levels is None
         if grid is None and dictionary.axes[variable].kind == "continuous" and variable in dictionary.kernels:
             return self._times(rows_over_range(dictionary, variable, order), term)
-        points: Any = self.grid(term) if grid is None else np.unique(grid) if numeric else grid
+        points: Any = grid
+        if grid is None:
+            points = self.grid(term)
+        elif numeric:
+            points = np.unique(grid)
         if len(points) <= order:
             raise ValueError(f"This shape constraint on {term!r} needs a grid of at least {order + 1} values.")
         return self._times(rows_at(points if numeric else None, _at_grid(dictionary, term, points), order), term)
@@ -185,7 +193,7 @@ class Parts:
 
     def _index(self, term: str) -> Array:
         """A term's columns among all: the unpenalised ones of an adjustment, and then the penalised ones."""
-        self.terms[term]
+        self.terms[term]  # raises for an unknown term
         free = self._columns.free
         span = self._columns.terms[term]
         return np.append(np.arange(free.size)[free.terms.get(term, slice(0))], free.size + np.r_[span])
@@ -198,10 +206,11 @@ def descendants(p: Parts) -> dict[str, list[str]]:
     """For each term, itself and the interactions that have all of its variables."""
     variables = {term: sorted(p._dictionary(term).variables[term]) for term in p.terms}
     above = defaultdict(list)
-    for term, own in variables.items():
-        for subset in chain.from_iterable(combinations(own, size) for size in range(1, len(own))):
-            above[subset].append(term)
-    return {term: [term, *above[tuple(own)]] for term, own in variables.items()}
+    for term, members in variables.items():
+        for size in range(1, len(members)):
+            for subset in combinations(members, size):
+                above[subset].append(term)
+    return {term: [term, *above[tuple(members)]] for term, members in variables.items()}
 
 
 class PenaltyFunction(Protocol):
@@ -218,7 +227,52 @@ Constraints: TypeAlias = ConstraintFunction | Sequence[ConstraintFunction]
 
 
 def as_functions(constraints: Constraints | None) -> list[Any]:
-    return list(constraints) if isinstance(constraints, list | tuple) else [] if constraints is None else [constraints]
+    if constraints is None:
+        return []
+    return list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+
+
+def require_convex(argument: str, piece: Any) -> None:
+    whole = cp.Minimize(piece) if isinstance(piece, cp.Expression) else piece
+    if whole.is_dcp(dpp=True):
+        return
+    if not whole.is_dcp():
+        raise cp.error.DCPError(
+            f"{argument} is not convex by CVXPY's DCP rules: {describe(piece)}. "
+            "Build it from convex atoms with nonnegative weights."
+        )
+    # A Parameter of the user's own, such as one of weights, may multiply a lambda. CVXPY then compiles each slice.
+    if all(isinstance(parameter, Weight) for parameter in whole.parameters()):
+        raise cp.error.DPPError(
+            f"{argument} is not DPP, so slices could not share one compilation: {describe(piece)}. "
+            "Let each lambda enter linearly: give a product or a power of lambdas a p.lam of its own."
+        )
+
+
+def penalty_of(function: Any, parts: Parts) -> cp.Expression:
+    if not callable(function):
+        raise TypeError(f"penalty must be a function of p that returns a CVXPY expression, not {function!r}.")
+    penalty = function(parts)
+    if isinstance(penalty, int | float):
+        penalty = cp.Constant(penalty)
+    if not isinstance(penalty, cp.Expression) or penalty.size != 1:
+        raise ValueError("penalty must return one scalar CVXPY expression. Sum its parts, with cp.sum if need be.")
+    require_convex("penalty", penalty)
+    return penalty if penalty.shape == () else cp.sum(penalty)
+
+
+def constraints_of(functions: Any, parts: Parts) -> list[cp.Constraint]:
+    constraints: list[Any] = []
+    for function in as_functions(functions):
+        if not callable(function):
+            raise TypeError("constraints must be a function of p that returns CVXPY constraints, or a list of such.")
+        result = function(parts)
+        constraints += list(result) if isinstance(result, list | tuple) else [result]
+    for constraint in constraints:
+        if not isinstance(constraint, cp.Constraint):
+            raise ValueError(f"constraints must return CVXPY constraints, not {type(constraint).__name__}.")
+        require_convex("A constraint", constraint)
+    return constraints
 
 
 def _only_variable(dictionary: Dictionary, term: str) -> int:

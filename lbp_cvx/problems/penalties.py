@@ -58,7 +58,7 @@ def hierarchy(p: Parts) -> cp.Expression:
 
     A term leaves only with all of its norm's coefficients, so an interaction enters only with its main effects.
     """
-    groups = ([p.terms[term] for term in own if p.terms[term].size] for own in descendants(p).values())
+    groups = ([p.terms[term] for term in terms if p.terms[term].size] for terms in descendants(p).values())
     norms = [cp.norm2(cp.hstack(group) if len(group) > 1 else group[0]) for group in groups if group]
     return p.lam("hierarchy") * added(norms)
 

@@ -9,12 +9,14 @@ import numpy as np
 
 from lbp_cvx.plugin.internals import value_at
 from lbp_cvx.problems import penalties
-from lbp_cvx.problems.base import ModelProblem, constraints_of
-from lbp_cvx.problems.model import Model
-from lbp_cvx.problems.parts import Parts, PenaltyFunction, as_functions
+from lbp_cvx.problems.model import Model, ModelProblem
+from lbp_cvx.problems.parts import Parts, PenaltyFunction, as_functions, constraints_of
 
 _MOST_PROBED = 5_000_000  # coefficients
 _SIZES = (1e-9, 1.0, 1e12, -1e12)  # of the coefficients: a penalty may change its form, and a bound bind, only far out
+
+_Declare = Callable[[Parts], Callable[[], Any]]
+"""Writes expressions in ``p``, and returns a function that evaluates them once the lambdas have values."""
 
 
 class Default(partial[Any]):
@@ -22,6 +24,7 @@ class Default(partial[Any]):
 
 
 def is_own(penalty: PenaltyFunction | None) -> bool:
+    """Whether the user gave a penalty that is not known to be the method's default."""
     return penalty is not None and not isinstance(penalty, Default)
 
 
@@ -44,13 +47,19 @@ def declares(problem: ModelProblem, ready: PenaltyFunction) -> bool:
     return model.penalty is ready or _agree(model, declared, ready)
 
 
-def _agree(model: Model, own: Callable[[Parts], Callable[[], Any]], ready: PenaltyFunction) -> bool:
+def _agree(model: Model, declare: _Declare, ready: PenaltyFunction) -> bool:
+    """Whether what is declared has the ready penalty's values, at coefficients of every size."""
     usual = partial(_penalty, ready)
-    return all(np.isclose(_probe(model, own, size), _probe(model, usual, size), 1e-9, 0) for size in _SIZES)
+    return all(np.isclose(_probe(model, declare, size), _probe(model, usual, size), 1e-9, 0) for size in _SIZES)
 
 
 def is_unconstrained(model: Model) -> bool:
-    return not model.constraints or _probe(model, lambda p: lambda: len(constraints_of(model.constraints, p)), 1.0) == 0
+    """Whether there are no constraint functions, or they all return empty lists."""
+
+    def n_constraints(p: Parts) -> Callable[[], int]:
+        return lambda: len(constraints_of(model.constraints, p))
+
+    return not model.constraints or _probe(model, n_constraints, 1.0) == 0
 
 
 def ignores_coding(model: Model) -> bool:
@@ -74,7 +83,7 @@ def _violation(function: Any, p: Parts) -> Callable[[], Any]:
     return lambda: sum(np.sum(each.violation()) for each in constraints)
 
 
-def _probe(model: Model, declare: Callable[[Parts], Callable[[], Any]], size: float, shift: int = 0) -> float:
+def _probe(model: Model, declare: _Declare, size: float, shift: int = 0) -> float:
     """The value of what is declared, at coefficients of about this size, moved along by ``shift``. NaN if none."""
     columns = model.columns
     lambdas = dict[str, cp.Parameter]()
@@ -83,7 +92,8 @@ def _probe(model: Model, declare: Callable[[Parts], Callable[[], Any]], size: fl
     if columns.size * count > _MOST_PROBED:
         return np.nan
     coef = np.append(np.zeros(model.n_free), np.roll(size * rng.uniform(-0.5, 1, columns.size * count), shift))
-    coef *= 1.0 if columns.scale is None else np.repeat(columns.scale, count)
+    if columns.scale is not None:
+        coef *= np.repeat(columns.scale, count)
     try:
         value = declare(Parts(columns, cp.Variable(coef.size, value=coef), model.response, lambdas))
         for parameter in lambdas.values():

@@ -19,8 +19,8 @@ from lbp_solvers.losses.base import Point
 from lbp_solvers.losses.mixed import MixedPoint
 
 _MOST_EXACT = 1e9  # rows times squared columns; beyond it a long table's curvature comes from a sample of its rows
-_LEAST_LEFT = 0.1  # of one less a leverage
-_N_CORRECTIONS = 2  # a group's score at most triples
+_LEAST_LEFT = 0.1  # a floor on 1 - leverage
+_N_CORRECTIONS = 2  # terms of the series that leaves a group out, so that its score at most triples
 _SURELY_NOISIER = 3.5  # standard errors of a column's squared scores
 _UNSEEN = 1e-3  # of the model's variance: the residuals cannot show the noise along such a direction
 
@@ -44,7 +44,7 @@ class Given(NamedTuple):
 
 @dataclass(frozen=True)
 class Curvature:
-    """Near ``coef``, where it is ``point``, the loss over the ``dispersion`` is ``c' gram c / 2 - pull' c``.
+    """Near ``coef``, where it is ``point``, the loss over the ``dispersion`` is ``c' gram c / 2 - rhs' c``.
 
     The penalty's curvature is that of a normal prior with this ``precision``, which is infinite for a coefficient that
     is held at zero. A solver that knows any other penalty's gives `root` itself, as ``factor``. Unless it is ``exact``,
@@ -77,10 +77,12 @@ class Curvature:
 
     @cached_property
     def gram(self) -> Array:
+        """The loss's Hessian in the coefficients, ``B' W B``, over the dispersion."""
         return self.point.curvature(self.block, exact=self._is_exact) / self.dispersion
 
     @cached_property
-    def pull(self) -> Array:
+    def rhs(self) -> Array:
+        """The right-hand side of the normal equations: ``B' W z``, for the working response ``z``."""
         return np.asarray(self.gram @ self.coef - self.block.correlate(self.point.gradient) / self.dispersion)
 
     @cached_property
@@ -91,13 +93,9 @@ class Curvature:
     def with_prior(self, precision: Array) -> "Curvature":
         """The same loss under another prior. What does not depend on the prior is not computed again."""
         other = replace(self, precision=precision, factor=None)
-        vars(other).update(
-            {
-                name: vars(self)[name]
-                for name in ("gram", "pull", "scores", "satterthwaite_matrix")
-                if name in vars(self)
-            }
-        )
+        for name in ("gram", "rhs", "scores", "satterthwaite_matrix"):
+            if name in vars(self):
+                vars(other)[name] = vars(self)[name]
         return other
 
     def free_apart_from(self, columns: Array) -> Array:
@@ -118,26 +116,27 @@ class Curvature:
         if self.factor is not None:
             return self.factor()
         free = np.flatnonzero(self.prior < np.inf)
-        own = self.root_on(free)
-        root = np.zeros((self.coef.size, own.shape[1]))
-        root[free] = own
+        on_free = self.root_on(free)
+        root = np.zeros((self.coef.size, on_free.shape[1]))
+        root[free] = on_free
         return root
 
     @cached_property
     def identified_root(self) -> Array:
-        """`root` without what no response could show. It needs each column in every predictor."""
+        """`root` less what no response can show, such as a shift of all classes. It needs columns in all predictors."""
         return self.response.identified(self.root)
 
     def solve(self, vector: Array) -> Array:
         """The inverse Hessian times a vector."""
         return np.asarray(self.root @ (vector @ self.root))
 
-    def given(self, own: Array, others: Array, root: Array) -> Given:
-        """``root`` is `root_on` the others."""
-        rows = self.gram[own]
+    def given(self, columns: Array, others: Array, root: Array) -> Given:
+        """The score and information of ``columns`` with ``others`` integrated out. ``root`` is `root_on` those."""
+        rows = self.gram[columns]
         known = rows[:, others] @ root
         regression = root @ known.T
-        return Given(self.pull[own] - self.pull[others] @ regression, rows[:, own] - known @ known.T, regression)
+        score = self.rhs[columns] - self.rhs[others] @ regression
+        return Given(score, rows[:, columns] - known @ known.T, regression)
 
     @cached_property
     def edf(self) -> Array:
@@ -151,20 +150,20 @@ class Curvature:
 
     @cached_property
     def leverages(self) -> Array:
-        """The share of its own fit that each of the `used` rows decides."""
+        """The diagonal of the hat matrix ``W H``, for each of the `used` rows."""
         response = self.response
-        (entries, _, _, block) = self.used
+        entries, _, _, block = self.used
         if isinstance(entries, slice) and response.family.profiles:
             block = DenseBlock(response.centred(self.point, block.toarray()).T)
         plain = block is self.used.block and response.width == 1
         variances = self.variances if plain else block.leverages(self.identified_root)
-        own = variances * self.point.diagonal[entries] / self.dispersion
-        return np.asarray(own.reshape(-1, response.n_predictors).mean(axis=1))
+        by_entry = variances * self.point.diagonal[entries] / self.dispersion
+        return np.asarray(by_entry.reshape(-1, response.n_predictors).mean(axis=1))
 
     def leave_one_out(self, least: float = _LEAST_LEFT, copies: Array | None = None) -> Array:
         """The factor by which each row's residual would grow, by one Newton step, if the row were left out.
 
-        That is one of a weighted row's repeats; or with ``copies``, all the rows that have its number there.
+        Of a weighted row, one repeat is left out. With ``copies``, all rows that share its label there are.
         """
         if copies is None:
             return np.asarray(1 / np.maximum(1 - self.leverages / self.response.repeats[self.used.rows], least))
@@ -211,14 +210,14 @@ class Curvature:
 
     @cached_property
     def design_effects(self) -> Array:
-        """By how much groups raise the variance of each column's pull. Priors on the gram's scale are as much wider."""
+        """By how much groups raise the variance of each column's score. A prior on `gram`'s scale widens as much."""
         if self.response.groups is None:
             return np.ones(self.coef.size)
         return np.asarray(np.maximum(self._squares / np.maximum(self.gram.diagonal(), 1e-300), 1.0))
 
     @cached_property
     def meat(self) -> Array:
-        """The middle of the sandwich: the pull's covariance, from the residuals of rows or groups that are left out."""
+        """The middle of the sandwich: the covariance of `rhs`, from the residuals of rows or groups left out."""
         if self.response.groups is None:
             growth = self.leave_one_out()
             growth = np.pad(growth, (0, len(self.scores) - growth.size), constant_values=1.0)
@@ -235,12 +234,12 @@ class Curvature:
         columns = self.block.toarray()
         scores = self.scores
         root = self.identified_root
-        pushed = self.point.apply(columns) / self.dispersion
+        weighted = self.point.apply(columns) / self.dispersion
         centred = response.centred(self.point, columns) @ root
         count = response.n_predictors
         for _ in range(_N_CORRECTIONS):
             moved = np.einsum("ij,ij->i", centred, (scores @ root)[np.repeat(groups, count)])
-            scores = self.scores + response.independent(DenseBlock(pushed.T).by_row(moved, count))
+            scores = self.scores + response.independent(DenseBlock(weighted.T).by_row(moved, count))
         return scores
 
     def inflation(self, directions: Array, at: Array) -> Array:
@@ -250,23 +249,23 @@ class Curvature:
         strong effect would otherwise have that effect counted as its noise.
         """
         response = self.response
-        (entries, rows, shares, block) = self.used
+        entries, rows, shares, block = self.used
         count = response.n_predictors
         whole = isinstance(entries, slice)
 
-        def pushed(columns: Array) -> Array:
-            """The curvature times these. Sampled rows have only its diagonal."""
+        def hessian_times(columns: Array) -> Array:
+            """The Hessian in the predictor, times these. On sampled rows only its diagonal is known."""
             return self.point.apply(columns) if count > 1 and whole else self.point.diagonal[entries, None] * columns
 
-        gradient = self.point.gradient[entries, None] + pushed(block.times(at - self.coef)[:, None])
+        gradient = self.point.gradient[entries, None] + hessian_times(block.times(at - self.coef)[:, None])
         along = np.column_stack(list(map(block.times, directions.T)))
         along = response.centred(self.point, along) if whole else along
         if response.groups is None:
             gradient = gradient * np.repeat(self.leave_one_out(), count)[:, None]
         along *= np.sqrt(np.reshape(shares, (-1, 1)))
-        scores, information = (
-            (along * own).reshape(-1, count, along.shape[1]).sum(axis=1) for own in (gradient, pushed(along))
-        )
+        by_row = (-1, count, along.shape[1])
+        scores = (along * gradient).reshape(by_row).sum(axis=1)
+        information = (along * hessian_times(along)).reshape(by_row).sum(axis=1)
         squares = response.independent(scores, rows) ** 2
         total = information.sum(axis=0) + 1e-300
         if response.groups is not None:
@@ -283,20 +282,20 @@ class Curvature:
         ratios = np.ones(len(blocks))
         if response.groups is None:
             return ratios
-        scores, sizes = (response.independent(v.reshape(len(response.y), -1)) for v in (point.gradient, point.diagonal))
+
+        def by_group(values: Array) -> Array:
+            return response.independent(values.reshape(len(response.y), -1))
+
+        scores = by_group(point.gradient)
+        sizes = by_group(point.diagonal)
         squares = scores**2 / self.dispersion / max(1 - df / scores.size, 0.5)
         variance = max(np.sum((squares - sizes) / (sizes + 1e-300)) / sizes.sum(), 0.0) / self.dispersion
-        sums = response.independent(point.apply(self.block.toarray()).reshape(len(response.y), -1)).reshape(
-            sizes.size, -1
-        )
-        for k, own in enumerate(blocks):
-            others = self.free_apart_from(own)
-            _, information, regression = self.given(own, others, self.root_on(others))
-            ratios[k] += (
-                variance
-                * np.sum((sums[:, own] - sums[:, others] @ regression) ** 2)
-                / max(np.trace(information), 1e-300)
-            )
+        sums = by_group(point.apply(self.block.toarray())).reshape(sizes.size, -1)
+        for k, columns in enumerate(blocks):
+            others = self.free_apart_from(columns)
+            _, information, regression = self.given(columns, others, self.root_on(others))
+            unexplained = sums[:, columns] - sums[:, others] @ regression
+            ratios[k] += variance * np.sum(unexplained**2) / max(np.trace(information), 1e-300)
         return ratios
 
     def _trusts_family(self, dispersion: float) -> bool:
@@ -321,9 +320,10 @@ class Curvature:
         response = self.response
         root = self.identified_root
         dispersion = self.dispersion
-        mean = root @ (self.pull @ root)
+        mean = root @ (self.rhs @ root)
         n = response.n_observations
-        dispersion = dispersion if response.family.estimates_scale else clear_overdispersion(dispersion, n - df)
+        if not response.family.estimates_scale:
+            dispersion = clear_overdispersion(dispersion, n - df)
         if self._trusts_family(dispersion):
             return mean, self._widened() * np.sqrt(dispersion / self.dispersion)
         if response.groups is None:

@@ -19,7 +19,7 @@ from lbp_cvx.plugin import internals, report, routes
 from lbp_cvx.plugin.affine import Unreadable
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.parameters import admits, assuming, conforming, dense, is_callback
-from lbp_cvx.slices.differences import NoRoom, Values, slope_along
+from lbp_cvx.slices.differences import OutsideDomain, Values, slope_along
 from lbp_cvx.slices.linearised import CLOSELY, Linearised
 from lbp_solvers.arrays import Array, one_blas_thread
 from lbp_solvers.methods.newton import TOLERANCE
@@ -31,8 +31,8 @@ _EXACTLY = {
     **dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-8),
     "max_step_fraction": 0.8,
 }
-"""For Clarabel, whose point is only about as exact as the root of its gap. It aims far, in short and centred steps,
-and what it then calls inaccurate meets its usual tolerance."""
+"""Options for Clarabel, whose point is only about as exact as the square root of its gap. They ask for a tiny gap, in
+short and centred steps. What it then calls inaccurate still meets its usual tolerance."""
 
 
 def backward(problem: cp.Problem) -> None:
@@ -79,6 +79,7 @@ def _forward(problem: cp.Problem, linearised: Linearised | None, deltas: Values)
 
 
 def _solved(problem: cp.Problem) -> Linearised | None:
+    """Solve the problem, and linearise it there if its curvature is known."""
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"This needs a CVXPY problem, not {type(problem).__name__}.")
     if complex_leaves := [leaf.name() for leaf in (*problem.variables(), *problem.parameters()) if leaf.is_complex()]:
@@ -127,7 +128,7 @@ def _solved_again(problem: cp.Problem, deltas: Values) -> Values:
 
     try:
         slope = slope_along(solution, at, {key: deltas.get(key, np.zeros(())) for key in at}, resolution=CLOSELY)
-    except NoRoom:
+    except OutsideDomain:
         raise ValueError(
             f"There is no derivative in {names}: on both sides, a small change breaks the Parameter's attributes or "
             "leaves the problem without a solution. Move the value off that edge, or make it a constant."
@@ -142,7 +143,8 @@ def _solved_again(problem: cp.Problem, deltas: Values) -> Values:
 
 
 def _gradients_by_solving(problem: cp.Problem, parameters: Sequence[cp.Parameter], given: Values) -> dict[int, Array]:
-    if (size := sum(parameter.size for parameter in parameters)) > _MOST_SOLVED:
+    size = sum(parameter.size for parameter in parameters)
+    if size > _MOST_SOLVED:
         raise ValueError(
             f"The gradient in {checks.listing(p.name() for p in parameters)} takes {2 * size:,} solves, "
             "as the curvature does not give it. Make the largest a constant, or use lc.derivative."
@@ -188,6 +190,7 @@ def _values(leaves: Sequence[cp.Expression]) -> dict[int, Array]:
 
 
 def _entries(leaf: Any, attribute: str, default: float) -> Array:
+    """A leaf's ``gradient`` or ``delta``, checked and in the leaf's shape."""
     given = getattr(leaf, attribute, None)
     array = dense(default if given is None else given).astype(float)
     if array.shape not in ((), leaf.shape) or not np.isfinite(array).all():

@@ -11,8 +11,9 @@ from lbp_solvers.arrays import Array
 Values: TypeAlias = Mapping[int, Array]
 """An array for each of some leaves, by id."""
 
-_FIRST, _OTHERS = 4, (3, 5, 2, 6, 7, 8)  # steps, as the digits by which they are shorter than the point's size
-_CLOSE, _DOUBTFUL = 2e-4, 2e-2  # relative errors at which a slope is taken at once, and at which it is not trusted
+_DIGITS = (4, 3, 5, 2, 6, 7, 8)  # the steps to try in turn, as the digits by which they are below the point's size
+_CLOSE = 2e-4  # the relative error at which a slope is taken at once
+_DOUBTFUL = 2e-2  # and that at which it is not trusted
 _FLAT = 1e-2  # of the function's size over the point's: the error of a gentler slope is judged against this one
 
 
@@ -30,7 +31,7 @@ class _Stencil(NamedTuple):
     bend: Array
 
 
-class NoRoom(ValueError):
+class OutsideDomain(ValueError):
     """The function has no value on either side of the point."""
 
 
@@ -42,7 +43,8 @@ def slope_along(
     A smooth function takes three evaluations. A relative change below ``resolution`` may go unnoticed by the function.
     """
     moving = [key for key in at if np.any(direction[key])]
-    if not moving or not (centre := function(at)):
+    centre = function(at) if moving else None
+    if not centre:
         return Slope({})
     size = min((np.abs(at[key]).max() or 1.0) / np.abs(direction[key]).max() for key in moving)
 
@@ -64,8 +66,12 @@ def _stencil(change: Callable[[float], Array | None], step: float) -> _Stencil |
     below = change(-step)
     if above is not None and below is not None:
         return _Stencil((above - below) / (2 * step), (above + below) / (2 * step))
-    near, step = (below, -step) if above is None else (above, step)
-    if near is None or (far := change(2 * step)) is None:
+    near = above
+    if near is None:  # a one-sided difference, toward the side that has values
+        near = below
+        step = -step
+    far = None if near is None else change(2 * step)
+    if near is None or far is None:
         return None
     return _Stencil((4 * near - far) / (2 * step), (far - 2 * near) / (2 * step))
 
@@ -84,11 +90,12 @@ def _best_slope(
         relative = error.max() / max(np.abs(stencils[digits].slope).max(), flat, np.finfo(float).tiny)
         errors[digits] = min(errors.get(digits, np.inf), relative)
 
-    for digits in (_FIRST, *_OTHERS):
+    for digits in _DIGITS:
         step = size / 10**digits
-        if (stencil := _stencil(change, step)) is None:
+        stencil = _stencil(change, step)
+        if stencil is None:
             continue
-        if digits > _FIRST and stencils and np.abs(stencil.slope).max() * step < unnoticed:
+        if digits > _DIGITS[0] and stencils and np.abs(stencil.slope).max() * step < unnoticed:
             continue
         stencils[digits] = stencil
         note(digits, np.abs(stencil.bend))
@@ -100,6 +107,6 @@ def _best_slope(
         if min(errors.values()) <= _CLOSE:
             break
     if not errors:
-        raise NoRoom
+        raise OutsideDomain
     best = min(errors, key=errors.__getitem__)
     return stencils[best].slope, errors[best]

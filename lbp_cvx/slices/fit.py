@@ -1,4 +1,4 @@
-"""One solved slice."""
+"""One solved slice, and the size of each of its terms on the sample."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -6,14 +6,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from lbp_cvx.families import steadied
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.rowwise import RowFamily
 from lbp_cvx.plugin.report import CAUSES
 from lbp_cvx.plugin.routes import USABLE
 from lbp_cvx.problems.model import FREE, Model
 from lbp_cvx.slices.curvature import Curvature
-from lbp_cvx.slices.observations import Observations
+from lbp_cvx.slices.origin import KnownOrigin
 from lbp_cvx.terms.function import Function
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import Block
@@ -25,11 +24,10 @@ from lbp_solvers.methods.solution import Solution
 class Fit:
     """The support, the coefficients there in the solver's units, and the linear predictor with its offset.
 
-    ``origin`` is the model that the problem was declared from, or what was read off a problem written by hand.
     ``response`` is the slice's own, which may differ from the origin's. Only the fast solver gives a ``solution``.
     """
 
-    origin: Model | Observations
+    origin: KnownOrigin
     response: Response
     lambdas: Mapping[str, float]
     status: str
@@ -43,7 +41,7 @@ class Fit:
 
     @property
     def model(self) -> Model:
-        return model_of(self.origin)
+        return self.origin.model
 
     @cached_property
     def _columns(self) -> Block:
@@ -52,7 +50,7 @@ class Fit:
     @cached_property
     def block(self) -> Block:
         """The support's columns, as they enter ``f``."""
-        return self._columns if isinstance(self.origin, Model) else self.origin.observed(self._columns)
+        return self.origin.observed(self._columns)
 
     @property
     def has_curvature(self) -> bool:
@@ -63,22 +61,23 @@ class Fit:
         """Whether the fit is linear in the response: least squares under a quadratic penalty and equalities."""
         family = self.response.family
         squares = isinstance(family, RowFamily) and family.canonical and family.estimates_scale
-        by_length = isinstance(self.origin, Observations) and self.origin.by_length
-        return squares and not by_length and self.solution is not None and self.solution.has_quadratic_penalty()
+        if not squares or self.origin.by_length or self.solution is None:
+            return False
+        return self.solution.has_quadratic_penalty()
 
     @cached_property
-    def _own_point(self) -> Point:
+    def _literal_point(self) -> Point:
         return self.response.at(self.f)
 
     @cached_property
     def point(self) -> Point:
-        """The summed loss around the fit. A declared problem's family widens a narrow bend by itself."""
-        if self.literal or not isinstance(self.origin, Observations) or self.origin.bend is None:
-            return self._own_point
-        return steadied(self.response, self._own_point, self.f, self.origin.bend, self.index.size)
+        """The summed loss around the fit: its value, gradient and curvature."""
+        if self.literal:
+            return self._literal_point
+        return self.origin.widened(self.response, self._literal_point, self.f, self.index.size)
 
     def curvature(self, *, exact: bool = True) -> Curvature:
-        """That of the summed loss and the penalty, in the directions in which the solution can move."""
+        """The Hessian of the summed loss and the penalty, in the directions in which the solution can move."""
         if self.solution is None or not self.has_curvature:
             raise ValueError(
                 "Sensitivity and GACV need a known loss with a curvature, but this one is not smooth, or was "
@@ -89,10 +88,8 @@ class Fit:
 
     def _root(self, solution: Solution, exact: bool) -> Array:
         if exact not in self._roots:
-            unit = 1 / self.response.total
-            if isinstance(self.origin, Observations):
-                diagonal = None if self.point is self._own_point else self.point.diagonal
-                solution, unit = self.origin.as_summed(solution, diagonal)
+            diagonal = None if self.point is self._literal_point else self.point.diagonal
+            solution, unit = self.origin.as_summed(solution, self.response, diagonal)
             self._roots[exact] = solution.inverse_root(self._columns, exact=exact) * np.sqrt(unit)
         return self._roots[exact]
 
@@ -110,16 +107,28 @@ class Fit:
 
     def is_complete(self) -> bool:
         """Whether every term is in the support. In a problem written by hand, each column is one."""
-        if isinstance(self.origin, Observations):
-            return self.solution is not None and self.solution.is_complete()
-        terms = set(self.origin.terms_at(self.index[self.coef != 0]).tolist()) - {FREE}
-        return len(terms) == len(self.origin.columns.terms)
+        return self.origin.is_complete(self.index, self.coef, self.solution)
 
 
-def model_of(origin: Model | Observations) -> Model:
-    if not isinstance(origin, Model):
-        raise TypeError(
-            "This needs an LBPProblem, COSSOProblem or LPSProblem, not a problem written by hand. "
-            "For a design of your own, use LBPProblem(design, y, terms=labels)."
-        )
-    return origin
+def centred_norm(component: Array, weights: Array, norm: str) -> tuple[Array, float]:
+    """The mean of a component, which has a column for each predictor, and its L1 or L2 norm about that mean.
+
+    The kernels integrate to zero on [0, 1], but not over a skewed covariate; an uncentred norm would count
+    what belongs to the intercept.
+    """
+    shares = weights / weights.sum()
+    mean = shares @ component
+    spread = np.abs(component - mean)[:, 0] if mean.size == 1 else np.linalg.norm(component - mean, axis=1)
+    return mean, float(spread @ shares if norm == "l1" else np.sqrt(spread**2 @ shares))
+
+
+def term_norms(fit: Fit, norm: str) -> Array:
+    """The norm of every penalised term."""
+    terms = fit.model.terms_at(fit.index)
+    norms = np.zeros(len(fit.model.columns.terms))
+    weights = fit.response.weights
+    for term in np.unique(terms[terms != FREE]):
+        component = fit.block.times(np.where(terms == term, fit.coef, 0.0))
+        component = fit.response.family.identified(component.reshape(weights.size, -1))
+        _, norms[term] = centred_norm(component, weights, norm)
+    return norms

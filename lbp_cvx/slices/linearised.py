@@ -20,8 +20,8 @@ from lbp_cvx.plugin.parameters import dense
 from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.summands import Summand
 from lbp_cvx.plugin.values import now
-from lbp_cvx.problems.base import ModelProblem
-from lbp_cvx.slices.differences import NoRoom, Values, slope_along
+from lbp_cvx.problems.model import ModelProblem
+from lbp_cvx.slices.differences import OutsideDomain, Values, slope_along
 from lbp_solvers.arrays import Array, norm
 from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.losses.pinball import Pinball
@@ -36,17 +36,17 @@ _JUST_POSITIVE = 1e-100  # stands for a weight of zero inside a norm, which can 
 
 
 class Linearised:
-    """`forward` and `backward` raise `Unreadable` where the chain rule does not reach, so that the caller solves again.
+    """The derivatives of a solution in its ``parameters``: those that move neither a kink nor a constraint.
 
-    ``parameters`` are those that they are for.
+    `forward` and `backward` raise `Unreadable` where the chain rule does not apply, so that the caller solves again.
     """
 
     def __init__(self, problem: cp.Problem, solution: Solution) -> None:
         self._problem = problem
         self._solution = solution
         self._fast = fast_solver(problem)
-        moving = _moving(problem, self._fast.anatomy)
-        self.parameters = [parameter for parameter in problem.parameters() if parameter.id not in moving]
+        structural = _structural_parameters(problem, self._fast.anatomy)
+        self.parameters = [parameter for parameter in problem.parameters() if parameter.id not in structural]
         self._y = problem.y if isinstance(problem, ModelProblem) else None  # its family knows the derivative in it
         self._others = [parameter for parameter in self.parameters if parameter is not self._y]
         self._variables = self._fast.predictor.variables
@@ -62,7 +62,8 @@ class Linearised:
         fast = fast_solver(problem)
         predictor = fast.predictor
         known = {variable.id for variable in predictor.variables}
-        known |= {predictor.definition.variable.id} if predictor.definition else set()
+        if predictor.definition:
+            known.add(predictor.definition.variable.id)
         curved = isinstance(fast.design(), EnumerableDesign) and not isinstance(now(fast.anatomy.loss), Pinball)
         return cls(problem, solution) if curved and all(v.id in known for v in problem.variables()) else None
 
@@ -92,8 +93,9 @@ class Linearised:
             coef = self._variables[0]
             change[coef.id] = change.get(coef.id, 0.0) + self._design.correlate(residual)
         step = self._step(change)
-        parts = _slope(self._defined, self._variables, step), _slope(self._defined, self._others, deltas)
-        return step | {key: np.asarray(sum(part.get(key, 0.0) for part in parts)) for key in self._definitions}
+        by_step = _slope(self._defined, self._variables, step)
+        directly = _slope(self._defined, self._others, deltas)
+        return step | {key: np.asarray(by_step.get(key, 0.0) + directly.get(key, 0.0)) for key in self._definitions}
 
     @property
     def _design(self) -> EnumerableDesign:
@@ -150,29 +152,30 @@ class Linearised:
             found = self._fast.run(self._solution, tol=CLOSELY, parts=(loss, tilted))
             return {0: np.bincount(found.index, found.coef, tilt.size)} if found.status in routes.USABLE else None
 
-        return _trusted(coefficients, {0: np.array(size)}, {0: np.array(1.0)}, resolution=CLOSELY)[0]
+        return _sure_slope(coefficients, {0: np.array(size)}, {0: np.array(1.0)}, resolution=CLOSELY)[0]
 
 
 def _slope(
     function: Callable[[Values], Values], leaves: Sequence[cp.Expression], direction: Values
 ) -> dict[int, Array]:
     with np.errstate(all="ignore"):  # a step that leaves an atom's domain is shortened
-        return _trusted(function, {leaf.id: dense(leaf.value) for leaf in leaves}, direction)
+        return _sure_slope(function, {leaf.id: dense(leaf.value) for leaf in leaves}, direction)
 
 
-def _trusted(
+def _sure_slope(
     function: Callable[[Values], Values | None], at: Values, direction: Values, resolution: float = 0.0
 ) -> dict[int, Array]:
+    """`slope_along`, but it raises `Unreadable` if the slope is missing or doubtful."""
     try:
         slope = slope_along(function, at, direction, resolution=resolution)
-    except NoRoom:
+    except OutsideDomain:
         raise Unreadable from None
     if slope.doubtful:
         raise Unreadable
     return slope.values
 
 
-def _moving(problem: cp.Problem, anatomy: Anatomy) -> set[int]:
+def _structural_parameters(problem: cp.Problem, anatomy: Anatomy) -> set[int]:
     """The ids of the Parameters in constraints, bounds and atoms' options, and inside the penalty's kinks."""
     definition = cast(Predictor, anatomy.predictor).definition
     pieces: list[Any] = [row for row in problem.constraints if not (definition and row is definition.constraint)]

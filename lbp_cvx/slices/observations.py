@@ -1,6 +1,6 @@
 """Finds the observations in a problem that was written by hand: its family, its response and its weights."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any
@@ -16,9 +16,6 @@ from lbp_cvx.plugin.direct import DirectLoss, Rows, has_response, lambdas_on
 from lbp_cvx.plugin.summands import Path, Summand, children
 from lbp_cvx.plugin.values import Formula, Value, now
 from lbp_solvers.arrays import Array, norm
-from lbp_solvers.designs.blocks import Block, ScaledRows
-from lbp_solvers.losses.rowwise import RowPoint
-from lbp_solvers.methods.solution import Solution
 
 _MATCH = 1e-9  # relative error within which a response gives the problem's linear term
 _UNTOLD = (
@@ -41,40 +38,15 @@ class Observations:
     offset: Array
     linear: Array
     unit: float
-    by_length: bool = False
-    """Whether the loss is the length of the residuals, in place of their sum of squares."""
-
-    def predictor(self, solution: Solution) -> Array:
-        return np.asarray((solution.predictor[self.entries] + self.offset) / self.factor)
-
-    def observed(self, columns: Block) -> Block:
-        """Columns of the solver's design, as they enter the response's predictor."""
-        n_entries = columns.times(np.zeros(columns.norms.size)).size
-        if self.entries.size == n_entries and (self.factor == 1).all():
-            return columns
-        return ScaledRows(columns, n_entries, self.entries, 1 / self.factor)
 
     @cached_property
     def bend(self) -> float | None:
+        """The width over which the loss is curved, if it is straight elsewhere as Huber's is."""
         return self.response.family.bend_in(self.response)
-
-    def as_summed(self, solution: Solution, diagonal: Array | None) -> tuple[Solution, float]:
-        """The solution, and its loss over the summed one. A square-root lasso is the lasso with the same solution.
-
-        ``diagonal`` is a curvature of the summed loss to stand for its own.
-        """
-        point = solution.point
-        if diagonal is not None:
-            whole = point.diagonal.copy()
-            whole[self.entries] = self.unit * diagonal / self.factor**2
-            return replace(solution, point=RowPoint(point.value, point.gradient, point.magnitude, whole)), self.unit
-        if not self.by_length:
-            return solution, self.unit
-        squares = RowPoint(point.value, point.gradient, point.magnitude, point.diagonal)
-        return replace(solution, point=squares), self.unit * point.diagonal[0] / (2 * point.magnitude)
 
 
 def parameters_of(*values: Value) -> set[int]:
+    """The ids of the Parameters that these values depend on."""
     return {source.parameter.id for value in values if isinstance(value, Formula) for source in value.sources}
 
 
@@ -85,7 +57,12 @@ def data_terms(direct: DirectLoss, lambdas: set[int]) -> list[Summand]:
 
 
 class Reader:
-    """``lambdas`` are the ids of the Parameters that weight the penalty, and ``given`` is the user's ``response``."""
+    """Reads the `Observations` off a problem's loss, by one method for each kind of loss.
+
+    A square has its response in its argument. A logistic, Poisson or multinomial loss has it in a linear term, which
+    the solver knows only as ``X' y``. So ``y`` is looked for among the constants of the objective, and then checked.
+    ``lambdas`` are the ids of the Parameters that weight the penalty, and ``given`` is the user's ``response``.
+    """
 
     def __init__(
         self, problem: cp.Problem, anatomy: Anatomy, direct: DirectLoss, lambdas: set[int], given: Any
@@ -104,20 +81,23 @@ class Reader:
                 "Write it as one term, or give lc.tune a criterion of your own."
             )
         starts = direct.predictor.starts
-        owned = {term.path for term in self._terms}
-        self._straight = [
+        data_paths = {term.path for term in self._terms}
+        self._linear_terms = [
             term
             for term in anatomy.terms
             if term.kind == "linear"
             and not parameters_of(term.weight) & lambdas
             and all(part.variable.id in starts for part in term.argument.parts)
         ]
-        mask = np.repeat([term.path in owned for term in direct.terms], [term.argument.size for term in direct.terms])
+        mask = np.repeat(
+            [term.path in data_paths for term in direct.terms], [term.argument.size for term in direct.terms]
+        )
         self._rows: Rows = now(direct.rows)
         self._entries = np.flatnonzero(mask)
         self._weight = self._rows.weight[mask]
         self._shift = self._rows.shift[mask]
         self._ones = np.ones(self._entries.size)
+        self._zeros = np.zeros(self._entries.size)
         self._given = given
 
     def read(self) -> Observations:
@@ -135,17 +115,18 @@ class Reader:
             "softmax": self._multinomial,
             "known": self._known,
         }
-        return replace(readers.get(kind, self._kinked)(), by_length=kind == "norm")
+        return readers.get(kind, self._kinked)()
 
     def _observed(
         self, family: Family, y: Array, weights: Array, factor: Array, linear: Array | None = None
     ) -> Observations:
         """A loss with a linear part has its offset in the predictor; in the others it is the response."""
-        unit = float(weights[weights > 0].mean())
         used = weights[weights > 0]
+        unit = float(used.mean())
         response = Response(family, y, weights / unit, np.zeros(y.size), repeated=bool(np.allclose(used / unit, 1.0)))
-        offset, linear = (0 * self._ones, 0 * self._ones) if linear is None else (self._shift, linear)
-        return Observations(response, self._entries, factor, offset, linear, unit)
+        if linear is None:
+            return Observations(response, self._entries, factor, self._zeros, self._zeros, unit)
+        return Observations(response, self._entries, factor, self._shift, linear, unit)
 
     def _factors(self) -> Array:
         """The constants that multiply the whole argument of each term."""
@@ -156,12 +137,17 @@ class Reader:
             while not node.is_affine() or (type(node) in affine.REORDERINGS and affine.is_vector(node)):
                 node = node.args[0]
             while type(node) in (affine.NEGATE, affine.MULTIPLY, affine.DIVIDE) and node.size == factor.size:
-                negated = type(node) is affine.NEGATE
-                position, by = (0, -1.0) if negated else affine.split_scaling(node, self._anatomy.inputs)
-                node = node.args[position]
-                factor = factor * now(by)
+                if type(node) is affine.NEGATE:
+                    node = node.args[0]
+                    factor = -factor
+                else:
+                    position, scale = affine.split_scaling(node, self._anatomy.inputs)
+                    node = node.args[position]
+                    factor = factor * now(scale)
             if term.kind == "square" and type(node) is affine.ADD:  # y - f has the response y, as f - y has
-                factor = -factor if type(next(a for a in node.args if not a.is_constant())) is affine.NEGATE else factor
+                predictor = next(argument for argument in node.args if not argument.is_constant())
+                if type(predictor) is affine.NEGATE:
+                    factor = -factor
             factors.append(factor)
         return np.concatenate(factors)
 
@@ -175,20 +161,21 @@ class Reader:
         bends = self._rows.bend[self._entries]
         if np.ptp(bends) or not bends[0] > 0:
             raise ValueError("Scores need one positive threshold for all of Huber's loss. Give every term the same.")
-        return self._observed(
-            FAMILIES["huber"](float(bends[0]), float(bends[0])), -self._shift, 2 * self._weight, self._ones
-        )
+        threshold = float(bends[0])
+        return self._observed(FAMILIES["huber"](threshold, threshold), -self._shift, 2 * self._weight, self._ones)
 
     def _binomial(self) -> Observations:
         """With a negative factor, as in ``logistic(-s f)``, the argument is the log odds of no event."""
         signs = np.where(self._factors() < 0, -1.0, 1.0)
         if self._given is None:
-            shares = self._shares(self._trails())
-        elif self._pull().any():
-            shares = self._shares([-self._weight * np.where(signs > 0, self._named(), 1 - self._named())])
-        elif np.isin(self._named(), (0, 1)).all():
-            shares = 0 * signs
-            signs = 1 - 2 * self._named()
+            shares = self._match_linear_part(self._linear_candidates())
+        elif self._linear_gradient().any():
+            shares = self._match_linear_part(
+                [-self._weight * np.where(signs > 0, self._given_y(), 1 - self._given_y())]
+            )
+        elif np.isin(self._given_y(), (0, 1)).all():
+            shares = self._zeros
+            signs = 1 - 2 * self._given_y()
         else:
             raise ValueError("response must hold 0 and 1 for this loss. Pass y > 0 for labels of -1 and 1.")
         y = np.where(signs > 0, shares, 1 - shares).round(12)
@@ -201,39 +188,47 @@ class Reader:
     def _poisson(self) -> Observations:
         if (self._factors() < 0).any():
             raise ValueError("Of the exponential losses, scores know only Poisson's. Use LBPProblem with its family=.")
-        y = self._shares(self._trails() if self._given is None else [-self._weight * self._named()])
-        (family := family_of("poisson")).check(y)
+        y = self._linear_response()
+        family = family_of("poisson")
+        family.check(y)
         return self._observed(family, y, self._weight, self._ones, -self._weight * y)
 
     def _multinomial(self) -> Observations:
         width = self._rows.width
-        weights = self._weight[:: self._rows.width]
-        y = self._shares(self._trails() if self._given is None else [-self._weight * self._named()]).reshape(-1, width)
+        weights = self._weight[::width]
+        y = self._linear_response().reshape(-1, width)
         if (y < 0).any() or not np.allclose(y.sum(axis=1)[weights > 0], 1.0):
             raise ValueError(_UNTOLD)
         return self._observed(family_of("multinomial"), y, weights, self._ones, -self._weight * y.ravel())
 
+    def _linear_response(self) -> Array:
+        """The ``y`` of a loss whose linear part is ``-y f``."""
+        if self._given is None:
+            return self._match_linear_part(self._linear_candidates())
+        return self._match_linear_part([-self._weight * self._given_y()])
+
     def _known(self) -> Observations:
+        """A loss of `lbp_cvx.losses`, which carries its family."""
         rule = self._direct.rule
         if rule.rows:
             y = np.asarray(now(self._direct.y), dtype=float)[self._entries]
             family = rule.response(y, self._weight, None).family
-            return self._observed(family, y, self._weight, self._ones, 0 * self._ones)
+            return self._observed(family, y, self._weight, self._ones, self._zeros)
         if rule.response is None:
             raise ValueError("This loss is a copy from a problem of lbp_cvx. Tune that problem itself.")
-        return Observations(rule.response, self._entries, self._ones, self._shift, 0 * self._ones, self._weight[0])
+        return Observations(rule.response, self._entries, self._ones, self._shift, self._zeros, self._weight[0])
 
     def _kinked(self) -> Observations:
-        """These have no curvature to speak of, so their family only gives the loss of held-out rows."""
+        """Absolute values and hinges. They have no useful curvature, so their family only scores held-out rows."""
         if len({term.kind for term in self._terms}) > 1 or self._terms_share_rows():
             raise ValueError(
                 "The rows of a loss in several terms cannot be told apart. Write it as one, such as "
                 "cp.maximum(tau * r, (tau - 1) * r) for a quantile."
             )
-        pull = self._pull()
+        gradient = self._linear_gradient()
         along = self._correlate(self._weight)
-        tilt = float(pull @ along / (along @ along)) if pull.any() and along.any() else 0.0
-        self._shares([tilt * self._weight])
+        tilt = float(gradient @ along / (along @ along)) if gradient.any() and along.any() else 0.0
+        self._match_linear_part([tilt * self._weight])  # raises unless the linear terms only tilt the loss
         family = family_of(partial(_kinked_rows, self._direct.kind, tilt))
         return replace(self._observed(family, -self._shift, self._weight, self._ones), linear=tilt * self._weight)
 
@@ -244,7 +239,7 @@ class Reader:
         sizes = np.abs(self._mixed_rows + self._shift)
         return len({sizes[span].astype(np.float32).tobytes() for span in self._spans}) < len(self._terms)
 
-    def _named(self) -> Array:
+    def _given_y(self) -> Array:
         y = np.asarray(self._given, dtype=float).ravel()
         if y.size != self._ones.size or not np.isfinite(y).all():
             raise ValueError(
@@ -266,16 +261,17 @@ class Reader:
 
     @cached_property
     def _mixed_rows(self) -> Array:
+        """The predictor at `_mixture`."""
         design = now(self._direct.predictor.design)
         return np.asarray(design.columns(np.arange(self._mixture.size)).times(self._mixture)[self._entries])
 
-    def _pull(self) -> Array:
-        """The linear terms that no lambda weights, on the design's columns."""
-        pull = np.zeros(self._direct.predictor.size)
-        for term in [*self._straight, *self._direct.linear_terms()]:
+    def _linear_gradient(self) -> Array:
+        """The gradient, in the coefficients, of the linear terms that no lambda weights."""
+        gradient = np.zeros(self._direct.predictor.size)
+        for term in [*self._linear_terms, *self._direct.linear_terms()]:
             for columns, amounts in self._slopes(term):
-                np.add.at(pull, columns, amounts)
-        return pull
+                np.add.at(gradient, columns, amounts)
+        return gradient
 
     def _slopes(self, term: Summand) -> Iterator[tuple[Array, Array]]:
         """A linear term's columns, and its slopes in them."""
@@ -289,9 +285,9 @@ class Reader:
         design = now(self._direct.predictor.design)
         return np.asarray(design.correlate(np.bincount(self._entries, values, design.shape[0])))
 
-    def _trails(self) -> Iterator[Array]:
+    def _linear_candidates(self) -> Iterator[Array]:
         """What may be the loss's linear part: weights with an entry for each row, from above its linear terms."""
-        yield 0 * self._ones
+        yield self._zeros
         weights = self._weights_above()
         for weight in weights.values():
             if weight.size == self._ones.size:
@@ -300,10 +296,10 @@ class Reader:
         yield self._by_strata(weights)
 
     def _weights_above(self) -> dict[Path, Array]:
-        """Of each node on the way from the objective down to its linear terms."""
+        """The weight of each node on the way from the objective down to its linear terms."""
         nodes: dict[Path, tuple[cp.Expression, Value]] = {(): (self._root, self._anatomy.sign)}
         passed = cache(lambda path: dict(children(*nodes[path], self._anatomy.inputs)))
-        for term in self._straight:
+        for term in self._linear_terms:
             for depth, step in enumerate(term.path):
                 above = term.path[:depth]
                 nodes[(*above, step)] = nodes[above][0].args[step], passed(above)[step]
@@ -312,11 +308,11 @@ class Reader:
     def _by_strata(self, weights: dict[Path, Array]) -> Array:
         """The linear part of a loss in several terms. A node belongs to the term whose predictor it equals."""
         values = dict.fromkeys(weights, 0.0)
-        for term in self._straight:
+        for term in self._linear_terms:
             value = sum(float(amounts @ self._mixture[columns]) for columns, amounts in self._slopes(term))
             for depth in range(1, len(term.path) + 1):
                 values[term.path[:depth]] += value
-        linear = 0 * self._ones
+        linear = self._zeros.copy()
         matched = set[Path]()
         for path, weight in weights.items():
             if not values[path] or any(path[:depth] in matched for depth in range(len(path))):
@@ -330,12 +326,12 @@ class Reader:
                     break
         return linear
 
-    def _shares(self, candidates: Iterator[Array] | list[Array]) -> Array:
-        """Less the first of these linear parts that is the problem's own, over each row's weight."""
-        pull = self._pull()
+    def _match_linear_part(self, candidates: Iterable[Array]) -> Array:
+        """``-linear / weight``, for the first candidate ``linear`` that gives the problem's linear terms."""
+        gradient = self._linear_gradient()
         norms = now(self._direct.predictor.design).norms
         for linear in candidates:
-            matches = (np.abs(self._correlate(linear) - pull) <= _MATCH * norms * norm(linear)).all()
+            matches = (np.abs(self._correlate(linear) - gradient) <= _MATCH * norms * norm(linear)).all()
             if matches and not linear[self._weight == 0].any():
                 return np.asarray(-linear / np.where(self._weight > 0, self._weight, 1.0))
         if self._given is not None:

@@ -15,16 +15,12 @@ from lbp_cvx.plugin import internals, report, routes
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.parameters import assuming
 from lbp_cvx.plugin.values import now
-from lbp_cvx.problems.base import ModelProblem
-from lbp_cvx.problems.model import Model
-from lbp_cvx.slices.fit import Fit, model_of
-from lbp_cvx.slices.observations import Observations
-from lbp_cvx.slices.reading import Reading, is_named, only
+from lbp_cvx.problems.model import Model, ModelProblem
+from lbp_cvx.slices.fit import Fit
+from lbp_cvx.slices.handwritten import HandWritten
+from lbp_cvx.slices.origin import Declared, KnownOrigin
 from lbp_solvers.arrays import Array
 from lbp_solvers.methods.iterate import Start
-from lbp_solvers.methods.newton import TOLERANCE
-from lbp_solvers.methods.solution import Solution
-from lbp_solvers.methods.ties import earliest_optimum
 
 # What a conic solver leaves of a zero, as the root mean square of its effect over the spread of the response:
 _SURELY_ZERO = 1e-8
@@ -34,10 +30,9 @@ _PERHAPS_ZERO = 1e-3
 class Slices:
     """Solves slices of one problem, declared or written by hand, whose Parameters it leaves as they were.
 
-    Another solver's answer is polished, so that its support is exact. ``response`` and ``named`` are as in `Reading`.
+    Another solver's answer is polished, so that its support is exact. ``response`` and ``named`` are as in
+    `HandWritten`. ``origin`` is the problem's, if that has been read already.
     """
-
-    origin: Model | Observations
 
     def __init__(
         self,
@@ -47,6 +42,7 @@ class Slices:
         *,
         response: Any = None,
         named: Sequence[Any] = (),
+        origin: KnownOrigin | None = None,
     ) -> None:
         if not isinstance(problem, cp.Problem):
             raise TypeError(f"This needs a CVXPY problem, such as an LBPProblem, not {type(problem).__name__}.")
@@ -56,24 +52,10 @@ class Slices:
         self._fast = fast_solver(problem)
         self.route = self._fast.anatomy.route
         self._latest = self._fast.start
-        self._reading = None
-        if isinstance(problem, ModelProblem):
-            if response is not None:
-                raise ValueError(
-                    "response= is for a problem written by hand. This one has its own: set problem.y.value."
-                )
-            self.origin = problem.present()[0]
-            self.lambdas = problem.possible_lambdas()
-            asked = (name for name, own in problem.declaration.own.items() if is_named(own, named))
-            self.tunable = tuple(dict.fromkeys([*problem.declaration.tunable, *asked]))
-        elif self.solver is None:
-            self._reading = reading = Reading(problem, response, named)
-            self.origin = reading.observations
-            self.lambdas = reading.lambdas
-            self.tunable = tuple(reading.lambdas)
-        else:
-            raise ValueError("A problem written by hand is tuned by the fast solver alone. Leave out solver.")
+        self.origin = origin or _origin_of(problem, self.solver, response, named)
         self.response = self.origin.response
+        self.lambdas = self.origin.lambdas
+        self.tunable = self.origin.tunable
         self._request = self._requested()
 
     def _requested(self) -> routes.Request:
@@ -85,7 +67,7 @@ class Slices:
 
     @property
     def model(self) -> Model:
-        return model_of(self.origin)
+        return self.origin.model
 
     def of(self, model: Model) -> "Slices":
         """Slices of another model, by the same solver."""
@@ -93,12 +75,8 @@ class Slices:
 
     def weighted(self, weights: Array) -> "Slices":
         """Slices of the same problem with other weights on its rows."""
-        response = replace(self.response, weights=weights)
-        if isinstance(self.origin, Model):
-            return self.of(replace(self.origin, response=response))
-        other = object.__new__(Slices)
-        vars(other).update(vars(self), response=response)
-        return other
+        origin = self.origin.with_response(replace(self.response, weights=weights))
+        return Slices(origin.problem, self.solver, self.options, origin=origin)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Slices, (self.problem, self.solver, self.options)
@@ -109,9 +87,7 @@ class Slices:
 
     def penalty(self, name: str | None) -> Any:
         """The solver's penalty where this lambda is one and all others are zero; None if it has none."""
-        with assuming(only({own: self.lambdas[own] for own in self.tunable}, name)):
-            self._fast.anatomy.inputs.refresh()
-            return now(self._fast.anatomy.penalty)
+        return self.origin.penalty(name)
 
     def solve(
         self, lambdas: Mapping[str, float], y: Array | None = None, start: Start | None = None, tol: float | None = None
@@ -123,32 +99,27 @@ class Slices:
     def attempt(
         self, lambdas: Mapping[str, float], y: Array | None = None, start: Start | None = None, tol: float | None = None
     ) -> Fit:
-        """Solve from ``start``, or else from the last slice of the problem's own response."""
+        """The fit at these lambdas, and for ``y`` if given. Its status tells of a failure.
+
+        The solve begins at ``start``, or else at the last slice of the problem's own response.
+        """
         response = self.response if y is None else replace(self.response, y=y)
         request = self._request
         if tol is not None and not self.options and self.route != "conic":
             request = replace(request, tol=tol)
         with assuming(self._changes(lambdas, y)):
             try:
-                solution = self._run(request, response, start or self._latest)
+                solution = self.origin.run(request, response, start or self._latest)
             except routes.SolveFailed:
                 return self._from_variables(response, lambdas, "solver_error")
             if solution is None:
                 return self._from_variables(response, lambdas, str(self.problem.status))
         if y is None and solution.status in routes.USABLE:
             self._latest = solution
-            if isinstance(self.origin, Model) and self.origin.has_ties:
-                solution = earliest_optimum(solution)
-        f = self._reading.observations.predictor(solution) if self._reading else solution.predictor + response.offset
-        return Fit(self.origin, response, dict(lambdas), solution.status, *solution.nonzero(), f, solution)
-
-    def _run(self, request: routes.Request, response: Response, start: Start | None) -> Solution | None:
-        """A problem written by hand has no Parameter for its response, so another one goes straight to the solver."""
-        if self._reading is None:
-            return routes.run(self.problem, request, start)
-        self._fast.anatomy.inputs.refresh()
-        parts = None if response is self.origin.response else self._reading.parts(response)
-        return self._fast.run(start, tol=request.tol or TOLERANCE, max_iter=request.max_iter, parts=parts)
+            solution = self.origin.break_ties(solution)
+        index, coef = solution.nonzero()
+        f = self.origin.predictor(solution)
+        return Fit(self.origin, response, dict(lambdas), solution.status, index, coef, f, solution)
 
     def publish(self, fit: Fit) -> None:
         """Leave the problem holding this slice."""
@@ -165,22 +136,26 @@ class Slices:
 
     def visit(self, lambdas: Mapping[str, float]) -> Fit:
         """Solve a slice, and leave the problem holding it if it has a solution."""
-        if (fit := self.attempt(lambdas)).usable:
+        fit = self.attempt(lambdas)
+        if fit.usable:
             self.publish(fit)
         return fit
 
     def _changes(self, lambdas: Mapping[str, float], y: Array | None) -> list[tuple[Any, Any]]:
-        pairs = ((self.lambdas[name], float(value)) for name, value in lambdas.items())
-        changes: list[tuple[Any, Any]] = [
-            (own, np.full(own.shape, value) if own.shape else value) for own, value in pairs
-        ]
-        return changes + ([] if y is None or self._reading else [(self.problem.y, y)])
+        """The Parameters that make this slice, with their values."""
+        changes: list[tuple[Any, Any]] = []
+        for name, value in lambdas.items():
+            parameter = self.lambdas[name]
+            changes.append((parameter, np.full(parameter.shape, float(value)) if parameter.shape else float(value)))
+        if y is not None:
+            changes += self.origin.values_for(y)
+        return changes
 
     def _from_variables(self, response: Response, lambdas: Mapping[str, float], status: str) -> Fit:
-        """The fit that a conic solver left, with the zeros that its duals show."""
+        """The fit that a conic solver left in a declared problem, with the zeros that its duals show."""
         if status not in routes.USABLE:
-            nothing = np.zeros(0, dtype=np.int64), np.zeros(0)
-            return Fit(self.model, response, lambdas, status.removesuffix("_inaccurate"), *nothing, response.offset)
+            status = status.removesuffix("_inaccurate")
+            return Fit(self.origin, response, lambdas, status, np.zeros(0, np.int64), np.zeros(0), response.offset)
         declaration = self.problem.declaration
         design = self.model.design
         anatomy = self._fast.anatomy
@@ -196,7 +171,17 @@ class Slices:
             zero |= size < np.minimum(-slack, _PERHAPS_ZERO)  # of a coefficient and its dual slack, the smaller is zero
         index = np.flatnonzero(~zero | (np.arange(coef.size) < self.model.n_free))
         f = design.columns(index).times(coef[index]) + response.offset
-        return Fit(self.model, response, dict(lambdas), status, index, coef[index], f)
+        return Fit(self.origin, response, dict(lambdas), status, index, coef[index], f)
+
+
+def _origin_of(problem: cp.Problem, solver: Any, response: Any, named: Sequence[Any]) -> KnownOrigin:
+    if isinstance(problem, ModelProblem):
+        if response is not None:
+            raise ValueError("response= is for a problem written by hand. This one has its own: set problem.y.value.")
+        return Declared(problem, named)
+    if solver is not None:
+        raise ValueError("A problem written by hand is tuned by the fast solver alone. Leave out solver.")
+    return HandWritten(problem, response, named)
 
 
 def require_solved(fit: Fit) -> Fit:

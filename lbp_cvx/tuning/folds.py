@@ -12,7 +12,7 @@ from lbp_cvx.families.base import Response
 from lbp_cvx.parallel import spread
 from lbp_cvx.seeds import stream
 from lbp_cvx.slices.slices import Slices
-from lbp_cvx.tuning.criteria import price_of
+from lbp_cvx.tuning.scores import price_of
 from lbp_cvx.tuning.search import Lambdas, Trial
 from lbp_solvers.arrays import Array
 
@@ -32,11 +32,11 @@ FoldFitter = Callable[[int, Array, Any, Lambdas], FoldFit]
 
 def fold_labels(cv: Any, response: Response, random_state: Any) -> Array:
     """Each row's fold."""
-    y = response.family.strata(response)
+    strata = response.family.strata(response)
     weights = response.weights
     if not isinstance(cv, Integral):
         labels = np.asarray(cv)
-        if labels.shape != y.shape or np.unique(labels[weights > 0]).size < 2:
+        if labels.shape != strata.shape or np.unique(labels[weights > 0]).size < 2:
             raise ValueError("cv must be a number of folds, or one fold label for each row with at least two folds.")
         return np.asarray(np.unique(labels, return_inverse=True)[1])
     n_folds = checks.whole_number("cv", cv, 2)
@@ -45,9 +45,10 @@ def fold_labels(cv: Any, response: Response, random_state: Any) -> Array:
         shuffled = stream(random_state, "folds").permutation(response.groups.max() + 1)
         order = shuffled[np.argsort(np.bincount(response.groups, weights).round(9)[shuffled], kind="stable")]
         return np.asarray(order.argsort()[response.groups] % n_folds)
+    # Rows are dealt out in the order of their strata, so that each fold has its share of every stratum.
     shuffled = stream(random_state, "folds").permutation(used)
-    labels = np.zeros(y.size, dtype=np.int64)
-    labels[shuffled[np.argsort(y[shuffled], kind="stable")]] = np.arange(used.size) % n_folds
+    labels = np.zeros(strata.size, dtype=np.int64)
+    labels[shuffled[np.argsort(strata[shuffled], kind="stable")]] = np.arange(used.size) % n_folds
     return labels
 
 
@@ -69,6 +70,7 @@ class CrossValidation:
             yield folds[0]._replace(score=sum(fold.score for fold in folds), status=status)
 
     def _run(self, batch: Sequence[Lambdas], folds: Sequence[int]) -> Iterator[tuple[Any, list[Trial]]]:
+        """For each of these folds, where its next fit should start, and its part of each trial."""
         weights = self._response.weights
         for fold in folds:
             held = self._held[fold]
@@ -112,7 +114,7 @@ def labels_of_splits(splits: Any, n_rows: int, used: Array | slice = slice(None)
     """Each row's fold, from pairs of training and test rows. Rows that are not ``used`` may be in any or none."""
     labels = np.zeros(n_rows, dtype=np.int64)
     tested = np.zeros(n_rows, dtype=np.int64)
-    sound = True
+    is_partition = True
     for fold, (train, test) in enumerate(splits):
         seen = np.zeros(n_rows, dtype=np.int64)
         try:
@@ -122,7 +124,7 @@ def labels_of_splits(splits: Any, n_rows: int, used: Array | slice = slice(None)
             raise ValueError(f"cv names rows that X, with {n_rows} rows, does not have.") from None
         labels[test] = fold
         tested[test] += 1
-        sound &= bool((seen[used] == 1).all())
-    if not sound or (tested[used] != 1).any():
+        is_partition &= bool((seen[used] == 1).all())
+    if not is_partition or (tested[used] != 1).any():
         raise ValueError("cv must test every row once and train on all the others, as KFold does.")
     return labels

@@ -19,23 +19,23 @@ from lbp_cvx.plugin import internals
 from lbp_cvx.plugin.parameters import assuming, dense, is_callback, restoring
 from lbp_cvx.plugin.report import CAUSES
 from lbp_cvx.plugin.routes import USABLE
-from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.problems.model import ModelProblem
 from lbp_cvx.progress import progress
-from lbp_cvx.slices.importance import centred_norm
-from lbp_cvx.slices.reading import Unread
+from lbp_cvx.slices.fit import centred_norm
 from lbp_cvx.slices.slices import Slices, present_fit
-from lbp_cvx.tuning.criteria import score_of
-from lbp_cvx.tuning.ladders import by_name, grid_values
-from lbp_cvx.tuning.ranges import origins_of
-from lbp_cvx.tuning.scores import Score
+from lbp_cvx.slices.unread import Unread, slices_of
+from lbp_cvx.tuning.ranges import by_name, grid_values, onsets_of
+from lbp_cvx.tuning.scores import Score, score_of
 from lbp_cvx.tuning.search import Lambdas
 from lbp_cvx.tuning.sweeps import LEAP, Sweep
-from lbp_cvx.tuning.tune import slices_of
 from lbp_cvx.types import Criterion, Grid
 from lbp_solvers.arrays import Array, one_blas_thread
 
-_N_STEPS, _DEPTH = 50, 1e-3  # of a default path, and how far it falls at least
-_N_FACTORS, _STEPS_BEYOND = 40, 4  # of a path through a problem's present lambdas
+_N_STEPS = 50  # of a default path
+_DEPTH = 1e-3  # the factor by which its lambdas fall at least
+_N_FACTORS = 40  # of a path through a problem's present lambdas
+_STEPS_BEYOND = 4  # how far that path goes on below them
+_NO_SCORE = Score(np.nan, np.nan)
 
 
 class Path:
@@ -69,15 +69,15 @@ class Path:
         }
         if any(variable.id not in self._states[0] for variable in expression.variables()):
             raise ValueError("This expression has a variable that is not in the problem of this path.")
-        values = (
-            {key: own.toarray().reshape(shapes[key]) for key, own in state.items() if key in shapes}
-            for state in self._states
-        )
-        return np.array([self._value(expression, self._data | state) for state in values])
+        rows = []
+        for state in self._states:
+            values = {key: stored.toarray().reshape(shapes[key]) for key, stored in state.items() if key in shapes}
+            rows.append(self._value(expression, self._data | values))
+        return np.array(rows)
 
     def _value(self, expression: cp.Expression, values: dict[int, Any]) -> Array:
         """The problem's Parameters take these values meanwhile, for any callback that only the expression has."""
-        with assuming([(own, values[own.id]) for own in self._parameters if own.id in values]):
+        with assuming([(leaf, values[leaf.id]) for leaf in self._parameters if leaf.id in values]):
             return dense(internals.value_at(expression, values)).reshape(expression.shape)
 
 
@@ -135,27 +135,28 @@ def _steps(slices: Slices | Unread, grid: Any) -> list[Lambdas]:
         raise ValueError("The problem has no lambda. Weight its penalty by a cp.Parameter(nonneg=True).")
     if grid is None:
         return _default_steps(slices)
-    values = grid_values(grid if isinstance(grid, Mapping) else dict.fromkeys(slices.tunable, grid), slices.lambdas)
-    return [dict(zip(values, own, strict=True)) for own in product(*values.values())]
+    values = grid_values(grid, slices.lambdas, slices.tunable)
+    return [dict(zip(values, combination, strict=True)) for combination in product(*values.values())]
 
 
 def _default_steps(slices: Slices | Unread) -> list[Lambdas]:
     """From where the model begins to grow, to where it stops or has half as many degrees of freedom as rows."""
-    origins = origins_of(slices, slices.tunable, {})
+    onsets = onsets_of(slices, slices.tunable, {})
     first = 0.0
     last = np.log(_DEPTH) / np.log(LEAP)
-    if not all(origin.exact for origin in origins.values()):
-        values, powers = ({name: getattr(own, field) for name, own in origins.items()} for field in ("value", "power"))
+    if not all(onset.exact for onset in onsets.values()):
+        values = {name: onset.value for name, onset in onsets.items()}
+        powers = {name: onset.power for name, onset in onsets.items()}
         most_df = np.inf if isinstance(slices, Unread) else slices.response.total / 2
         sweep = Sweep(slices, values, powers)
         end = sweep.edge(0, -1, most_df)
-        if all(origin.is_limit for origin in origins.values()):
+        if all(onset.is_limit for onset in onsets.values()):
             first = end + 1 if end > -1 and sweep.is_solved(end + 1) else 0.0
             last = end
         else:
             last = min(end, last)
     factors = LEAP ** np.linspace(first, last, _N_STEPS)
-    return [{name: origin.value * factor**origin.power for name, origin in origins.items()} for factor in factors]
+    return [{name: onset.value * factor**onset.power for name, onset in onsets.items()} for factor in factors]
 
 
 def _walk(slices: Slices | Unread, steps: Sequence[Lambdas], criterion: Criterion | None, verbose: bool) -> Path:
@@ -167,25 +168,28 @@ def _walk(slices: Slices | Unread, steps: Sequence[Lambdas], criterion: Criterio
     score = _score(slices, criterion)
     with restoring(lambdas_used), progress("path", verbose, len(steps)) as bar:
         for lambdas in steps:
-            solved = (fit := slices.visit(lambdas)).status in USABLE
-            rows.append(lambdas | (score(fit) if solved else Score(np.nan, np.nan))._asdict() | {"status": fit.status})
-            values = {leaf.id: leaf.value if solved else np.full(leaf.size, np.nan) for leaf in leaves}
+            fit = slices.visit(lambdas)
+            value, df = score(fit) if fit.usable else _NO_SCORE
+            rows.append(lambdas | {"score": value, "df": df, "status": fit.status})
+            values = {leaf.id: leaf.value if fit.usable else np.full(leaf.size, np.nan) for leaf in leaves}
             states.append({key: csr_array(dense(v).reshape(1, -1)) for key, v in values.items() if v is not None})
             bar.update()
     if failed := sum(row["status"] not in (*USABLE, *CAUSES) for row in rows):
         warnings.warn(f"{failed} of {len(rows)} slices did not converge.", ConvergenceWarning, stacklevel=3)
-    return Path(problem, pd.DataFrame(rows).rename(columns={"value": "score"}), states)
+    return Path(problem, pd.DataFrame(rows), states)
 
 
 def _score(slices: Slices | Unread, criterion: Criterion | None) -> Callable[[Any], Score]:
     if callable(criterion):
         return lambda fit: Score(float(criterion(slices.problem)), np.nan)
-    if criterion is not None:
-        checks.one_of("criterion", criterion, ("gacv", "bgacv", "acv", "alo") if isinstance(slices, Slices) else ())
     if isinstance(slices, Unread):
-        return lambda fit: Score(np.nan, np.nan)
+        if criterion is not None:
+            checks.one_of("criterion", criterion, ())  # no name will do
+        return lambda fit: _NO_SCORE
+    if criterion is not None:
+        checks.one_of("criterion", criterion, ("gacv", "bgacv", "acv", "alo"))
     score = score_of(slices, criterion or slices.response.family.criterion, None, 1, 0)
-    return lambda fit: score(fit) if fit.has_curvature or criterion else Score(np.nan, np.nan)
+    return lambda fit: score(fit) if fit.has_curvature or criterion else _NO_SCORE
 
 
 def path_through(problem: Any, factors: Any) -> tuple[Path, Array]:
@@ -193,8 +197,8 @@ def path_through(problem: Any, factors: Any) -> tuple[Path, Array]:
     slices = Slices(problem)
     present = present_fit(problem).lambdas
     if factors is None:
-        origins = origins_of(slices, list(present), {})
-        highest = max([2.0, *(origins[name].value / value for name, value in present.items() if value > 0)])
+        onsets = onsets_of(slices, list(present), {})
+        highest = max([2.0, *(onsets[name].value / value for name, value in present.items() if value > 0)])
         factors = np.geomspace(highest, slices.model.step**-_STEPS_BEYOND, _N_FACTORS)
     factors = np.unique(factors)[::-1]
     steps = [{name: factor * value for name, value in present.items()} for factor in factors]

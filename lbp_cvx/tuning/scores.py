@@ -1,17 +1,20 @@
-"""ACV, GACV, BGACV and ranGACV: estimates of the comparative Kullback-Leibler distance.
+"""ACV, GACV, BGACV, ranGACV and approximate leave-one-out: estimates of the comparative Kullback-Leibler distance.
 
 Each is the observed loss plus an optimism. Equation numbers are those of the LBP paper. Weights count
 as repeats, so ``n`` is their sum.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
-from lbp_cvx.checks import positive, whole_number
+from lbp_cvx.checks import numbers, positive, whole_number
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.rowwise import RowFamily
 from lbp_cvx.seeds import stream
@@ -20,11 +23,15 @@ from lbp_cvx.slices.fit import Fit
 from lbp_cvx.slices.slices import Slices, present_fit
 from lbp_cvx.types import Seed
 from lbp_solvers.arrays import Array
+from lbp_solvers.losses.base import Point
+
+HeldOut: TypeAlias = Callable[[Array], float]
+"""From the linear predictor on all rows, to the mean loss on those that the fit did not see."""
 
 PROBE_SIZE = 0.25
-_LEAST_LEFT = 0.2  # of one less a leverage, over its mean: leaving out a row with less is extrapolation
-_INTERPOLATED = 2.0**-30  # of one less a leverage: such a row cannot be left out
-_EVEN_COIN = 0.25  # its information
+_LEAST_RESIDUAL_SHARE = 0.2  # 1 - leverage, over its mean: to leave out a row with less is to extrapolate
+_INTERPOLATED = 2.0**-30  # 1 - leverage of a row that the fit passes through, which cannot be left out
+_EVEN_COIN = 0.25  # the Fisher information of a Bernoulli row with chance one half
 _CAUTION = 1.4  # on the optimism of "alo": the usual guard of smoothing splines against fitting too closely
 _LINEAR_CAUTION = 1.2  # half of it, where the score is exact: that keeps the lambda near leave-one-out's own
 _BY_CHANCE = 1e-6  # small, since a search compares many scores, of fits whose columns were picked to make them low
@@ -71,21 +78,21 @@ def _df(curvature: Curvature) -> float:
 
 def _guarded(value: float, curvature: Curvature, factor: float) -> Score:
     """The score with its optimism times ``factor``, and raised where the fit nears interpolation or separation."""
-    n = _telling_rows(curvature)
+    n = _effective_rows(curvature)
     df = _df(curvature)
     if df >= n * (1 - _INTERPOLATED):
         return Score(np.inf, df)
     observed = curvature.point.value / curvature.response.total
-    return Score(observed + (value - observed) * factor * _doubt(curvature, n, df), df)
+    return Score(observed + (value - observed) * factor * _crowding_factor(curvature, n, df), df)
 
 
-def _telling_rows(curvature: Curvature) -> float:
+def _effective_rows(curvature: Curvature) -> float:
     """The number of rows. Of classes or counts, one with less information than an even coin counts for less.
 
     So this falls to zero as the classes separate, where one Newton step no longer undoes a row.
     """
     response = curvature.response
-    family = curvature.response.family
+    family = response.family
     of_classes = family.is_binary or response.n_predictors > 1 or (isinstance(family, RowFamily) and family.canonical)
     if family.estimates_scale or not of_classes:
         return response.total
@@ -104,23 +111,25 @@ def _second_order(curvature: Curvature) -> float:
 
 
 def gacv_of(fit: Fit, *, factor: float = 1.0, exact: bool = True) -> Score:
+    """Equation (12), its optimism times ``factor``. Unless ``exact``, a long table is scored on a sample of rows."""
     response = fit.response
     curvature = fit.curvature(exact=exact)
     trace = 0.0
     if isinstance(response.family, RowFamily):
         trace = float(curvature.variances * curvature.used.shares @ response.weights[curvature.used.rows])
-    return _guarded(
-        generalised(response, fit.f, trace, _df(curvature)).value, curvature, factor * _second_order(curvature)
-    )
+    value = generalised(response, fit.f, trace, _df(curvature)).value
+    return _guarded(value, curvature, factor * _second_order(curvature))
 
 
 def acv_of(fit: Fit) -> Score:
+    """Equation (11); or GACV, where the loss is no sum over the rows of one predictor."""
     response = fit.response
-    family = fit.response.family
+    family = response.family
     if not isinstance(family, RowFamily):
         return gacv_of(fit)
     curvature = fit.curvature()
-    if (growth := curvature.leave_one_out(_INTERPOLATED)).max() >= 1 / _INTERPOLATED:
+    growth = curvature.leave_one_out(_INTERPOLATED)
+    if growth.max() >= 1 / _INTERPOLATED:
         return Score(np.inf, _df(curvature))
     optimism = response.weights * curvature.variances * growth @ family.optimism(response.y, fit.f)
     return _guarded((curvature.point.value + float(optimism)) / response.total, curvature, _second_order(curvature))
@@ -134,12 +143,12 @@ def alo_of(fit: Fit) -> Score:
     signal GACV smooths too much; this score does not average.
     """
     response = fit.response
-    family = fit.response.family
+    family = response.family
     curvature = fit.curvature(exact=False)
     if not isinstance(family, RowFamily):
         value = generalised(response, fit.f, 0.0, _df(curvature)).value
         return _guarded(value, curvature, _CAUTION * _second_order(curvature))
-    least = _LEAST_LEFT * (1 - _df(curvature) / response.total) * (not fit.is_linear)
+    least = 0.0 if fit.is_linear else _LEAST_RESIDUAL_SHARE * (1 - _df(curvature) / response.total)
     rise = _left_out_rise(family, curvature, fit.f, max(least, _INTERPOLATED))
     caution = _LINEAR_CAUTION if fit.is_linear else _CAUTION
     return _guarded((curvature.point.value + rise) / response.total, curvature, caution)
@@ -148,35 +157,35 @@ def alo_of(fit: Fit) -> Score:
 def _left_out_rise(family: RowFamily, curvature: Curvature, f: Array, least: float) -> float:
     """By how much the summed loss rises as each row in turn is left out.
 
-    A lone row, with less than ``least`` of one less its leverage, is not followed all the way, as it would swamp the
-    score. But it costs as much as a typical row at least, or else to interpolate it would pay.
+    A lone row is one whose ``1 - leverage`` is below ``least``. Its step is capped, as it would swamp the score.
+    But it costs at least as much as a typical row, or else a fit would gain by interpolating it.
     """
     response = curvature.response
-    (_, rows, shares, _) = curvature.used
+    _, rows, shares, _ = curvature.used
     growth = curvature.leave_one_out(least)
     f = f[rows]
     weights = response.weights[rows]
-    reach = curvature.variances * growth
+    step_length = curvature.variances * growth
     is_lone = growth >= 1 / least
 
     def rise_of(counts: Array) -> float:
-        return sum(
-            family.point(y, f + reach * family.point(y, f, 1 + 0 * f).gradient, count).value
-            - family.point(y, f, count).value
-            for y, count in family.units(response.y[rows], counts)
-        )
+        total = 0.0
+        for y, count in family.units(response.y[rows], counts):
+            left_out = f + step_length * family.point(y, f, np.ones(f.size)).gradient
+            total += family.point(y, left_out, count).value - family.point(y, f, count).value
+        return total
 
     rise = rise_of(weights * shares * ~is_lone)
     if not is_lone.any():
         return rise
-    slopes = (curvature.point.gradient[rows] * growth)[~is_lone]
-    bends = curvature.point.diagonal[rows][~is_lone]
-    dispersion = slopes**2 @ (1 / np.where(weights > 0, weights, np.inf))[~is_lone] / (bends.sum() or np.inf)
+    gradients = (curvature.point.gradient[rows] * growth)[~is_lone]
+    curvatures = curvature.point.diagonal[rows][~is_lone]
+    dispersion = gradients**2 @ (1 / np.where(weights > 0, weights, np.inf))[~is_lone] / (curvatures.sum() or np.inf)
     lone = weights * shares * is_lone
     return rise + max(rise_of(lone), float(dispersion * lone.sum() / 2))
 
 
-def _doubt(curvature: Curvature, n: float, df: float) -> float:
+def _crowding_factor(curvature: Curvature, n: float, df: float) -> float:
     """A factor on the optimism of a crowded fit, whose score rests on few residuals and may be low by chance.
 
     It is the upper confidence limit of their variance, over that of half the rows'. Their number is Satterthwaite's,
@@ -205,7 +214,7 @@ class Probes:
     def score(self, fit: Fit) -> Score:
         """Equation (13), averaged over the probes. A perturbed slice that is unbounded makes it infinite."""
         response = fit.response
-        family = fit.response.family
+        family = response.family
         scores = []
         if not isinstance(family, RowFamily) or not fit.has_curvature:
             raise ValueError(f"ranGACV is not defined for family={family.name!r}. Use criterion='gacv' or 'cv'.")
@@ -224,6 +233,32 @@ class Probes:
         score = Score(*np.mean(scores, axis=0).tolist())
         curvature = fit.curvature(exact=False)
         return Score(_guarded(score.value, curvature, _second_order(curvature)).value, score.df)
+
+
+def price_of(response: Response, point: Point) -> float:
+    """What fitting one idle degree of freedom adds to a score: the dispersion over the number of rows."""
+    weights = np.repeat(response.weights, response.n_predictors)
+    squares = np.divide(point.gradient**2, weights, out=np.zeros(weights.size), where=weights > 0)
+    return float(squares.sum() / max(point.diagonal.sum(), 1e-300) / response.total)
+
+
+def loss_score(loss: HeldOut, fit: Fit) -> Score:
+    """A loss of the predictor as a score. It needs no degrees of freedom."""
+    return Score(loss(fit.f), np.nan)
+
+
+def score_of(slices: Slices, criterion: str, truth: Any, n_probes: int, random_state: Any) -> Callable[[Fit], Score]:
+    """The function that scores a fit by the criterion of this name."""
+    response = slices.response
+    if criterion == "ckl":
+        true = replace(response, y=numbers("truth", np.ravel(truth), response.y.size).reshape(response.y.shape))
+        response.family.check_mean(true.y)
+        return partial(loss_score, lambda f: true.at(f).value / true.total)
+    if criterion == "ran_gacv":
+        return Probes(slices, n_probes, PROBE_SIZE, random_state).score
+    if criterion in ("acv", "alo"):
+        return acv_of if criterion == "acv" else alo_of
+    return partial(gacv_of, factor=sparse_factor(response) if criterion == "bgacv" else 1.0, exact=False)
 
 
 def acv(problem: cp.Problem, *, response: ArrayLike | None = None) -> float:

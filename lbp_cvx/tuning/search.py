@@ -1,4 +1,4 @@
-"""The search over lambdas: a full grid, or walks along one direction at a time."""
+"""The search over lambdas: a full grid, or `Search.descend`, which walks and then refines around the best."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from lbp_cvx.problems.parts import RESERVED
 from lbp_solvers.arrays import Array
 
 
@@ -30,35 +31,32 @@ class Trial(NamedTuple):
     observed: float = np.nan
 
 
-COLUMNS = ("score", "df", "status")
-
-
+COLUMNS = RESERVED
 Lambdas = dict[str, float]
 Scorer = Callable[[Sequence[Lambdas]], Iterator[Trial]]
 Admits = Callable[[Trial, Lambdas | None], bool]
-Position = tuple[int, ...]
+Position = tuple[int, ...]  # a rung on each ladder
 
-_ABOVE, _BELOW = 2.0**16, 2.0**-32  # how far a default range reaches from its start
+_ABOVE, _BELOW = 2.0**16, 2.0**-32  # how far a default range extends from its start
 _FAR_BELOW = 2.0**-48  # under a penalty that may be a ridge, whose directions enter over many more octaves
+_ROUNDING = 1e-7  # of a score: what the solver's tolerance leaves open must not steer the search
+
+# Walking. Scores are compared in prices, as in `Trial`.
 _ROUNDS = 3  # of walks along each lambda alone
-_PATIENCE, _LONG_PATIENCE = 3, 12  # steps past the best score, with and without a larger model to show for them
+_PATIENCE = 3  # steps past the best score, or along a plateau
+_STRIDE = 4  # rungs in one step on a plateau. While the model does not grow, patience is as many times longer.
 _GROWTH_DF, _GROWTH_SHARE = 6.0, 0.4  # a model has grown once it has this many more degrees of freedom
-# Among very many columns, noise floods in within a step or two. Each further step would cost more than all before it.
-_FLOOD_DF = 200.0
-_FLOOD_FACTOR = 3.0
+_FLOOD_DF, _FLOOD_FACTOR = 200.0, 3.0  # more degrees of freedom than the best model, and as a multiple
 _FLOOD_COLUMNS = 2000  # groups enter whole, with many columns and few degrees of freedom
 _CLEARLY_WORSE = 3.0  # prices: a weak term that enters before a strong one costs less than this
-# Prices: more than a model that has not grown can lose by chance. Its classes are about to be separated, and beyond
-# that every score falls toward zero.
-_FAR_WORSE = 6.0
 _HOPELESS = 100.0  # prices: no term that is yet to enter makes up for so much noise
 _FLAT = 0.5  # prices for each halving of a lambda: a gentler slope is a plateau
 _STILL = 0.1  # degrees of freedom for each halving: a fit that grows less, and ever less, has reached its limit
-_ROUNDING = 1e-7  # of a score: what the solver's tolerance leaves open must not steer the search
+
+# Refining
 _HALVINGS = 2  # of the step between lambdas, around the best
 _BISECTIONS, _FAINT = 14, 0.02  # of a budget's step at most, and the prices between two scores at which they end
 _SEVERAL_DF = 1.5  # a score jumps as each column enters, so two scores this far apart say nothing of those between
-_STRIDE = 4  # rungs, on a plateau
 
 
 @dataclass(frozen=True)
@@ -86,10 +84,15 @@ class Ladder:
         """A rung at which these lambdas hardly hold the model back."""
         return min(2 * self.first, self.values.size - 1) if self.first else self.values.size - 1
 
+    def halvings(self, rung: int, later: int) -> float:
+        """How many times the value is halved or doubled between two rungs. A step to zero counts as one."""
+        return abs(float(np.log2(self.values[rung] / self.values[later]))) if self.values[later] else 1.0
+
     def refined(self, rungs: Array) -> tuple["Ladder", Array]:
         """With a new rung halfway down from each of these, which are sorted; and where each old rung now is."""
         values = np.insert(self.values, rungs + 1, np.sqrt(self.values[rungs] * self.values[rungs + 1]))
-        moved = (old := np.arange(self.values.size)) + rungs.searchsorted(old)
+        old = np.arange(self.values.size)
+        moved = old + rungs.searchsorted(old)
         return replace(self, values=values, first=int(moved[self.first])), moved
 
 
@@ -131,7 +134,9 @@ class Search:
 
     def run(self, positions: Sequence[Position]) -> None:
         new = [position for position in dict.fromkeys(positions) if position not in self.trials]
-        for position, trial in zip(new, self._scorer(list(map(self.lambdas, new))) if new else (), strict=True):
+        if not new:
+            return
+        for position, trial in zip(new, self._scorer(list(map(self.lambdas, new))), strict=True):
             leads = bool(self.trials) and _worse(self.trials[self.best].score, trial.score)
             admitted = self._admits is None or self._admits(trial, self.lambdas(position) if leads else None)
             score = trial.score if admitted else np.inf
@@ -151,121 +156,56 @@ class Search:
             ]
         self.run(positions)
 
-    def descend(self) -> None:
-        """Walk all lambdas down together, then each alone, until no move helps."""
-        moving = [axis for axis, ladder in enumerate(self.ladders) if ladder.values.size > 1]
-        first = tuple(ladder.first for ladder in self.ladders)
-        self._in_turn(self._explore(first, moving), moving)
+    def descend(self, *, far: bool = False, jointly: bool = False) -> None:
+        """Walk to the best rungs, then refine around them.
 
-    def look_beyond(self) -> None:
-        """Stride on to the end of the range, since a quick wave or a faint direction enters after a rise in score."""
-        moving = [axis for axis, ladder in enumerate(self.ladders) if ladder.values.size > 1]
-        found = last = self.trials[self.best]
-        for position in self._path(self.best, moving, 1)[_STRIDE::_STRIDE]:
-            self.run([position])
-            trial = self.trials[position]
-            settled = trial.complete and abs(trial.df - last.df) < _FLAT and trial.df > found.df + _FLAT
-            if settled or not np.isfinite(trial.score) or _is_flooded(trial, self.trials[self.best]):
-                break
-            last = trial
-        if self.trials[self.best] is not found:
-            self._in_turn(self._explore(self.best, moving), moving)
-
-    def polish(self) -> None:
-        """Look for better valleys, with each lambda going down first; then move two at once, in ever finer steps."""
-        moving = [axis for axis, ladder in enumerate(self.ladders) if ladder.values.size > 1]
-        for k in range(len(moving)):
-            self._in_turn(tuple(ladder.first for ladder in self.ladders), moving[k:] + moving[:k])
-        axes = np.eye(len(self.ladders), dtype=int)[moving]
-        moves = [*axes, *(one + sign * other for one, other in combinations(axes, 2) for sign in (1, -1))]
-        for halving in range(1 + _HALVINGS):
-            if halving:
-                self._halve_steps(moving)
-            before = None
-            last = [ladder.values.size - 1 for ladder in self.ladders]
-            while self.best != before:
-                before = self.best
-                for move in (sign * move for move in moves for sign in (1, -1)):
-                    self.run([tuple((self.best + move).clip(0, last).tolist())])
-
-    def close_in(self) -> None:
-        """Bisect each budget's steps wherever a better score may hide.
-
-        The useful budgets can all lie within a hundredth of the one that no longer binds, where a plateau begins.
+        With ``far``, the walk looks on to the end of the range. With ``jointly``, it starts afresh with each lambda
+        in the lead, and all lambdas are refined. A budget is always refined.
         """
-        moving = [axis for axis, ladder in enumerate(self.ladders) if ladder.values.size > 1]
-        for axis in (axis for axis in moving if self.ladders[axis].is_limit):
-            if len(moving) > 1:  # the others may have taken over all of the budget's work
-                start = [ladder.first if k == axis else ladder.loose for k, ladder in enumerate(self.ladders)]
-                self._bisect(self._explore(tuple(start), [axis]), axis)
-                self._in_turn(self.best, [other for other in moving if not self.ladders[other].is_limit])
-            self._bisect(self.best, axis)
+        axes = [axis for axis, ladder in enumerate(self.ladders) if ladder.values.size > 1]
+        first = tuple(ladder.first for ladder in self.ladders)
+        self._walk_each(self._walk(first, axes), axes)
+        if far and self._finds_better_far_below(axes):
+            self._walk_each(self._walk(self.best, axes), axes)
+        if jointly:
+            for k in range(len(axes)):
+                self._walk_each(first, axes[k:] + axes[:k])
+            self._refine_jointly(axes)
+        for axis in axes:
+            if self.ladders[axis].is_limit:
+                self._refine_budget(axis, axes)
 
-    def _bisect(self, through: Position, axis: int) -> None:
-        before = through[:axis]
-        after = through[axis + 1 :]
-        for bisection in range(_BISECTIONS):
-            line = sorted(place for place in self.trials if place == (*before, place[axis], *after))
-            best = min((self.trials[place] for place in line), key=lambda trial: trial.score)
-            ends = [(low[axis], high[axis], self.trials[low], self.trials[high]) for low, high in pairwise(line)]
-            spans = [(low, high) for low, high, *own in ends if _may_hide(best, *own, wide=bisection <= _HALVINGS)]
-            if not spans:
-                break
-            moved = self._refine(axis, np.array([low for low, high in spans if high == low + 1], dtype=int))
-            self.run([(*before, int(moved[low] + moved[high]) // 2, *after) for low, high in spans])
-
-    def is_cut_short(self) -> bool:
-        """Whether the score was still falling steeply at the best trial, next to one that was lost in rounding."""
-        best = self.trials[self.best]
-        for axis in range(len(self.ladders)):
-            paths = (self._path(self.best, [axis], way)[1:] for way in (1, -1))
-            below, above = ([self.trials[place] for place in path if place in self.trials] for path in paths)
-            sound = [trial.score for trial in above if np.isfinite(trial.score)]
-            if below and sound and below[0].status == "optimal_inaccurate":
-                return not np.isfinite(below[0].score) and sound[0] > best.score + _FLAT * best.price
-        return False
-
-    def _halve_steps(self, axes: list[int]) -> None:
-        """Put a rung between any two, on those of these ladders that are default ranges."""
-        for axis in (axis for axis in axes if self.ladders[axis].first):
-            self._refine(axis, np.arange(self.ladders[axis].values.size - 1))
-
-    def _refine(self, axis: int, rungs: Array) -> Array:
-        """`Ladder.refined`, with the trials moved along."""
-        self.ladders[axis], moved = self.ladders[axis].refined(rungs)
-
-        def anew(place: Position) -> Position:
-            return *place[:axis], int(moved[place[axis]]), *place[axis + 1 :]
-
-        self.trials, self.best = {anew(place): trial for place, trial in self.trials.items()}, anew(self.best)
-        return moved
-
-    def _in_turn(self, origin: Position, axes: list[int]) -> None:
+    def _walk_each(self, start: Position, axes: list[int]) -> None:
         """Walk along each lambda alone, until no move helps."""
         for _ in range(_ROUNDS):
-            before = origin
+            before = start
             for axis in axes:
-                origin = self._explore(origin, [axis])
-            if origin == before:
+                start = self._walk(start, [axis])
+            if start == before:
                 break
 
-    def _explore(self, origin: Position, axes: list[int]) -> Position:
-        """The best position of a walk up and a walk down."""
-        self.run([origin])
-        self._climb(up := self._path(origin, axes, -1))
-        self._fall(down := self._path(origin, axes, 1))
-        for position in filter({*up, *down}.__contains__, self.trials):
-            origin = position if _worse(self.trials[origin].score, self.trials[position].score) else origin
-        return origin
+    def _walk(self, start: Position, axes: list[int]) -> Position:
+        """Move these lambdas together, up and then down, and return the best position on the way."""
+        self.run([start])
+        up = self._path(start, axes, -1)
+        down = self._path(start, axes, 1)
+        self._walk_up(up)
+        self._walk_down(down)
+        on_the_way = {*up, *down}
+        best = start
+        for position, trial in self.trials.items():
+            if position in on_the_way and _worse(self.trials[best].score, trial.score):
+                best = position
+        return best
 
-    def _path(self, origin: Position, axes: list[int], direction: int) -> list[Position]:
-        """From ``origin`` to the end of the ladders ``axes``. Direction 1 lowers the lambdas."""
+    def _path(self, start: Position, axes: list[int], direction: int) -> list[Position]:
+        """From ``start`` to the end of the ladders ``axes``. Direction 1 lowers the lambdas."""
         last = np.array([ladder.values.size - 1 for ladder in self.ladders], dtype=int)
         move = direction * np.isin(np.arange(last.size), axes)
         steps = np.arange(last.max(initial=0) + 1)[:, None]
-        return list(dict.fromkeys(map(tuple, (np.array(origin, dtype=int) + steps * move).clip(0, last).tolist())))
+        return list(dict.fromkeys(map(tuple, (np.array(start, dtype=int) + steps * move).clip(0, last).tolist())))
 
-    def _climb(self, path: list[Position]) -> None:
+    def _walk_up(self, path: list[Position]) -> None:
         """Raise lambdas until the score is past its best, or their columns have all left the model."""
         best = last = self.trials[path[0]]
         n_worse = 0
@@ -280,46 +220,147 @@ class Search:
                 return
             last = trial
 
-    def _fall(self, path: list[Position]) -> None:
+    def _walk_down(self, path: list[Position]) -> None:
         """Lower lambdas until the score is well past its best. A plateau is crossed while the fit may still grow."""
-        best = self.trials[path[0]]
-        here = path[0]
-        change = np.inf
-        n_worse = n_flat = n_still = 0
-        selects = not all(trial.complete for trial in self.trials.values())  # or else every term is always in
-        while path := path[_STRIDE if n_flat >= _PATIENCE else 1 :]:
-            if path[0] not in self.trials:
-                self.run(path[: 1 if n_flat >= _PATIENCE else self._batch])
-            last = self.trials[here]
-            trial = self.trials[path[0]]
-            halvings = self._apart(here, path[0])
-            if trial.score < best.score:
-                best = trial
-                n_worse = 0
-            n_worse += _worse(trial.score, best.score)
-            n_flat = n_flat + 1 if abs(trial.score - last.score) <= _FLAT * trial.price * halvings else 0
-            before = change
-            change = _growth(last, trial) / halvings
-            n_still = n_still + 1 if n_flat and change <= min(before, _STILL) else 0
-            if _same(trial, last):
-                settled = n_flat >= _PATIENCE and self._only_budgets(here, path[0])
-            else:
-                settled = trial.complete and (n_flat if selects else n_still) >= _PATIENCE
-                settled &= best.score <= self._attainable
-            hopeless = _is_flooded(trial, best) or trial.score > best.score + _HOPELESS * best.price
-            past = _well_past(trial, best, n_worse) and (best.score <= self._attainable or hopeless)
-            if settled or past or not np.isfinite(trial.score):
-                return
+        selects = not all(trial.complete for trial in self.trials.values())
+        descent = _Descent(self.trials[path[0]], selects, self._attainable)
+        while True:
             here = path[0]
+            path = path[_STRIDE if descent.on_plateau else 1 :]
+            if not path:
+                return
+            if path[0] not in self.trials:
+                self.run(path[: 1 if descent.on_plateau else self._batch])
+            steps = list(zip(self.ladders, here, path[0], strict=True))
+            halvings = max(ladder.halvings(a, b) for ladder, a, b in steps)
+            only_budgets = all(ladder.is_limit for ladder, a, b in steps if a != b)
+            if descent.ends_at(self.trials[path[0]], halvings, only_budgets):
+                return
 
-    def _only_budgets(self, one: Position, other: Position) -> bool:
-        """Whether nothing else moves between two positions. A budget that has ceased to bind never binds again."""
-        return all(ladder.is_limit for ladder, a, b in zip(self.ladders, one, other, strict=True) if a != b)
+    def _finds_better_far_below(self, axes: list[int]) -> bool:
+        """Stride on to the end of the range, since a quick wave or a faint direction enters after a rise in score."""
+        start = self.best
+        found = last = self.trials[start]
+        for position in self._path(start, axes, 1)[_STRIDE::_STRIDE]:
+            self.run([position])
+            trial = self.trials[position]
+            settled = trial.complete and abs(trial.df - last.df) < _FLAT and trial.df > found.df + _FLAT
+            if settled or not np.isfinite(trial.score) or _is_flooded(trial, self.trials[self.best]):
+                break
+            last = trial
+        return self.best != start
 
-    def _apart(self, high: Position, low: Position) -> float:
-        """How many times the lambda that moves most is halved or doubled."""
-        pairs = zip(self.lambdas(high).values(), self.lambdas(low).values(), strict=True)
-        return max(abs(float(np.log2(before / after))) if after else 1.0 for before, after in pairs)
+    def _refine_jointly(self, axes: list[int]) -> None:
+        """A pattern search: move one or two lambdas from the best while that helps, in ever finer steps."""
+        units = np.eye(len(self.ladders), dtype=int)[axes]
+        directions = [*units, *(one + sign * other for one, other in combinations(units, 2) for sign in (1, -1))]
+        moves = [sign * direction for direction in directions for sign in (1, -1)]
+        for halving in range(1 + _HALVINGS):
+            for axis in axes:
+                if halving and self.ladders[axis].first:  # a user's grid gets no new values
+                    self._add_rungs(axis, np.arange(self.ladders[axis].values.size - 1))
+            last = [ladder.values.size - 1 for ladder in self.ladders]
+            before = None
+            while self.best != before:
+                before = self.best
+                for move in moves:
+                    self.run([tuple((self.best + move).clip(0, last).tolist())])
+
+    def _refine_budget(self, axis: int, axes: list[int]) -> None:
+        """The useful budgets can all lie within a hundredth of the one that no longer binds, so steps are bisected."""
+        if len(axes) > 1:  # the others may have taken over all of the budget's work, so try it with them loose
+            start = tuple(ladder.first if k == axis else ladder.loose for k, ladder in enumerate(self.ladders))
+            self._bisect(self._walk(start, [axis]), axis)
+            self._walk_each(self.best, [other for other in axes if not self.ladders[other].is_limit])
+        self._bisect(self.best, axis)
+
+    def _bisect(self, through: Position, axis: int) -> None:
+        """Along one line, try the middle of two neighbouring trials wherever a better score may hide between them."""
+        for bisection in range(_BISECTIONS):
+            line = {at[axis]: trial for at, trial in self.trials.items() if at == _with(through, axis, at[axis])}
+            rungs = sorted(line)
+            best = min((line[rung] for rung in rungs), key=lambda trial: trial.score)
+            wide = bisection <= _HALVINGS
+            gaps = [(a, b) for a, b in pairwise(rungs) if _may_hide(best, line[a], line[b], wide=wide)]
+            if not gaps:
+                break
+            moved = self._add_rungs(axis, np.array([a for a, b in gaps if b == a + 1], dtype=int))
+            self.run([_with(through, axis, (moved[a] + moved[b]) // 2) for a, b in gaps])
+
+    def _add_rungs(self, axis: int, rungs: Array) -> Array:
+        """`Ladder.refined`, with the trials moved along."""
+        self.ladders[axis], moved = self.ladders[axis].refined(rungs)
+        self.trials = {_with(at, axis, moved[at[axis]]): trial for at, trial in self.trials.items()}
+        self.best = _with(self.best, axis, moved[self.best[axis]])
+        return moved
+
+    def is_cut_short(self) -> bool:
+        """Whether the score was still falling steeply at the best trial, next to one that was lost in rounding."""
+        best = self.trials[self.best]
+        for axis in range(len(self.ladders)):
+            paths = (self._path(self.best, [axis], way)[1:] for way in (1, -1))
+            below, above = ([self.trials[place] for place in path if place in self.trials] for path in paths)
+            sound = [trial.score for trial in above if np.isfinite(trial.score)]
+            if below and sound and below[0].status == "optimal_inaccurate":
+                return not np.isfinite(below[0].score) and sound[0] > best.score + _FLAT * best.price
+        return False
+
+
+class _Descent:
+    """When a walk down ends. ``selects`` says that terms have been seen to leave the model."""
+
+    def __init__(self, start: Trial, selects: bool, attainable: float) -> None:
+        self._best = self._last = start
+        self._selects = selects
+        self._attainable = attainable
+        self._growth = np.inf  # in the last step, for each halving
+        self._n_worse = 0  # steps since the best score that were worse
+        self._n_flat = 0  # steps in a row over which the score hardly changed
+        self._n_still = 0  # those of them in a row over which the fit hardly grew
+
+    @property
+    def on_plateau(self) -> bool:
+        return self._n_flat >= _PATIENCE
+
+    def ends_at(self, trial: Trial, halvings: float, only_budgets: bool) -> bool:
+        """Count a step, over which the lambdas were halved so many times, and say whether it is the last."""
+        unchanged = _same(trial, self._last)
+        self._count(trial, halvings)
+        best = self._best
+        if not np.isfinite(trial.score):
+            return True
+        if unchanged and only_budgets and self.on_plateau:  # a budget that has ceased to bind never binds again
+            return True
+        if best.score > self._attainable:
+            return self._is_well_past(trial) and (_is_flooded(trial, best) or _exceeds(trial, best, _HOPELESS))
+        settled = self.on_plateau if self._selects else self._n_still >= _PATIENCE
+        return (settled and trial.complete and not unchanged) or self._is_well_past(trial)
+
+    def _count(self, trial: Trial, halvings: float) -> None:
+        if trial.score < self._best.score:
+            self._best = trial
+            self._n_worse = 0
+        self._n_worse += _worse(trial.score, self._best.score)
+        is_flat = abs(trial.score - self._last.score) <= _FLAT * trial.price * halvings
+        growth = _growth(self._last, trial) / halvings
+        self._n_flat = self._n_flat + 1 if is_flat else 0
+        self._n_still = self._n_still + 1 if is_flat and growth <= min(self._growth, _STILL) else 0
+        self._growth = growth
+        self._last = trial
+
+    def _is_well_past(self, trial: Trial) -> bool:
+        """GACV jumps as columns enter, so a few bad steps count only once the model has also grown.
+
+        Or once it has lost twice what chance explains: its classes are about to separate, and then scores fall to zero.
+        """
+        best = self._best
+        is_small = trial.df * (1 + _ROUNDING) < best.df + max(_GROWTH_DF, _GROWTH_SHARE * best.df)  # False for NaN
+        patience = _PATIENCE * _STRIDE if is_small and not _exceeds(trial, best, 2 * _CLEARLY_WORSE) else _PATIENCE
+        return _exceeds(trial, best, _CLEARLY_WORSE) and (_is_flooded(trial, best) or self._n_worse >= patience)
+
+
+def _with(position: Position, axis: int, rung: int) -> Position:
+    return *position[:axis], int(rung), *position[axis + 1 :]
 
 
 def _may_hide(best: Trial, low: Trial, high: Trial, *, wide: bool) -> bool:
@@ -340,20 +381,15 @@ def _growth(last: Trial, trial: Trial) -> float:
     return float(np.nan_to_num(np.fmax(abs(trial.df - last.df), by_loss)))
 
 
-def _well_past(trial: Trial, best: Trial, n_worse: int) -> bool:
-    """GACV jumps as columns enter, so a few bad steps count only once the model has also grown."""
-    grown = not trial.df * (1 + _ROUNDING) < best.df + max(
-        _GROWTH_DF, _GROWTH_SHARE * best.df
-    )  # also where df is not known
-    clearly = trial.score > best.score + _CLEARLY_WORSE * best.price
-    far = trial.score > best.score + _FAR_WORSE * best.price
-    return clearly and (_is_flooded(trial, best) or n_worse >= (_PATIENCE if grown or far else _LONG_PATIENCE))
-
-
 def _is_flooded(trial: Trial, best: Trial) -> bool:
+    """Among very many columns, noise floods in within a step or two. Each further step would cost more than all."""
     many = trial.df > max(best.df + _FLOOD_DF, _FLOOD_FACTOR * best.df) or trial.size > best.size + _FLOOD_COLUMNS
     return many or trial.crowded
 
 
 def _worse(score: float, than: float) -> bool:
     return score > than + _ROUNDING * abs(than) if np.isfinite(than) else False
+
+
+def _exceeds(trial: Trial, best: Trial, n_prices: float) -> bool:
+    return trial.score > best.score + n_prices * best.price

@@ -11,16 +11,16 @@ _WIDEST = 2.0  # of the fit's range; the product of two variables that are copie
 
 
 def extrapolates_too_far(fit: Fit) -> bool:
-    """Whether some surface, with its variables paired anew, spans far more than the whole fit does on the rows."""
+    """Whether some surface, at shuffled pairings of its variables, spans far more than the fit does on the rows."""
     function = fit.function()
     values = fit.model.columns.values
-    probes = _paired_anew(values)
+    probes = _shuffled_quantiles(values)
     span = np.ptp((fit.f - fit.response.offset).reshape(len(values), -1), axis=0).max()
     terms = {piece.term for piece in function.dictionary.pieces if is_surface(piece)}
     return any(np.ptp(function.component(term, probes), axis=0).max() > _WIDEST * span for term in terms)
 
 
-def _paired_anew(values: Array) -> Array:
+def _shuffled_quantiles(values: Array) -> Array:
     """Each column's quantiles, from the least to the greatest, each column in a shuffled order of its own."""
     ranks = np.linspace(0, len(values) - 1, _N_PROBES).round().astype(int)
     return np.random.default_rng(0).permuted(np.sort(values, axis=0)[ranks], axis=0)

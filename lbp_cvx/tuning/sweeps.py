@@ -8,11 +8,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from lbp_cvx.plugin.parameters import assuming, restoring
-from lbp_cvx.plugin.routes import USABLE
-from lbp_cvx.slices.reading import Unread, only
 from lbp_cvx.slices.slices import Slices
-from lbp_cvx.tuning.criteria import price_of
-from lbp_cvx.tuning.scores import degrees_of_freedom
+from lbp_cvx.slices.unread import Unread
+from lbp_cvx.tuning.scores import degrees_of_freedom, price_of
 
 LEAP = 16.0
 """The ratio between the values that are tried first. A place ``x`` on a sweep stands for the factor ``LEAP ** x``."""
@@ -75,7 +73,7 @@ class Sweep:
         return Probe(fit.point.value, price_of(fit.response, fit.point) * fit.response.total, df)
 
     def _changes(self, one: float, other: float) -> tuple[float, float] | None:
-        """Of the deviance and of the degrees of freedom; None if a solve failed."""
+        """How far the deviance and the degrees of freedom differ between two places; None if a solve failed."""
         first = self._at(one)
         second = self._at(other)
         if first is None or second is None or first is second:
@@ -85,13 +83,21 @@ class Sweep:
         deviance = 2 * abs(first.loss - second.loss) / max(first.dispersion, second.dispersion, np.finfo(float).tiny)
         return deviance, float(np.nan_to_num(abs(first.df - second.df)))
 
+    def _moves(self, one: float, other: float) -> bool:
+        """Whether both places are solved, and their fits differ."""
+        changes = self._changes(one, other)
+        return changes is not None and max(changes) > _STILL
+
     def is_solved(self, place: float) -> bool:
         return self._at(place) not in (None, _INFEASIBLE)
 
     def first_move(self) -> int | None:
         """The place nearest to zero from which one leap up changes the fit."""
-        places = (place for distance in range(_MOST_LEAPS) for place in (distance, -1 - distance))
-        return next((place for place in places if max(self._changes(place, place + 1) or (0.0,)) > _STILL), None)
+        for distance in range(_MOST_LEAPS):
+            for place in (distance, -1 - distance):
+                if self._moves(place, place + 1):
+                    return place
+        return None
 
     def simpler_way(self, place: int) -> int:
         """1 if the leap up from a place where the fit moves raises the loss, as a penalty's does; -1 for a budget's."""
@@ -119,19 +125,23 @@ class Sweep:
             if excess(far) > 0:
                 place = float(brentq(excess, near, far, xtol=_SHARP))
                 return place + (-way if limit is _INFEASIBLE else way) * _SHARP
-            if way * (far - start) < 0 and max(self._changes(near, far) or (0.0,)) <= _STILL:
+            if way * (far - start) < 0 and not self._moves(near, far):
                 break
         return start
 
     def _toward_limit(self, place: int, way: int, most_df: float) -> Iterator[int]:
-        """Under an l1 norm the fit may move ever faster while its degrees of freedom stay, so both must settle."""
+        """The places, a leap apart, up to the one at which the fit has reached its limit.
+
+        Under an l1 norm the deviance may move ever faster while the degrees of freedom stay, so both must settle.
+        """
         before = 0.0
         for _ in range(_MOST_LEAPS):
             yield place
             probe = self._at(place)
             if probe is None or probe is _INFEASIBLE or probe.df >= most_df:
                 return
-            if (changes := self._changes(place, place + way)) is None:
+            changes = self._changes(place, place + way)
+            if changes is None:
                 return
             deviance, df = changes
             place += way
@@ -142,7 +152,10 @@ class Sweep:
 
 
 def _distance(probe: Probe | None, limit: Probe, most_df: float) -> float:
-    """In degrees of freedom. Where those are not known, the deviance stands in: an idle one lowers it by about one."""
+    """How far a fit is from the limit, in degrees of freedom.
+
+    Where those are not known, the deviance stands in: one that fits only noise lowers it by about one.
+    """
     if probe is None or probe is _INFEASIBLE:
         return 0.0
     if limit is _INFEASIBLE:
@@ -157,9 +170,10 @@ def _distance(probe: Probe | None, limit: Probe, most_df: float) -> float:
 def _read_objective(slices: Unread, lambdas: Mapping[str, float]) -> Probe | None:
     """Without a known loss: the objective with no lambda in it, and a hundredth of that as the dispersion."""
     with restoring(slices.lambdas.values()):
-        problem = slices.visit(lambdas)
-    if problem.status not in USABLE:
-        return _INFEASIBLE if problem.status.startswith("infeasible") else None
-    with assuming(only(slices.lambdas, None)), np.errstate(all="ignore"):
-        loss = float(problem.objective.value) * (-1 if problem.objective.NAME == "maximize" else 1)
+        visit = slices.visit(lambdas)
+    if not visit.usable:
+        return _INFEASIBLE if visit.status.startswith("infeasible") else None
+    objective = slices.problem.objective
+    with assuming(slices.origin.only(None)), np.errstate(all="ignore"):
+        loss = -float(objective.value) if objective.NAME == "maximize" else float(objective.value)
     return Probe(loss, abs(loss) / 100) if np.isfinite(loss) else None

@@ -1,7 +1,7 @@
 """`tune`: choose a problem's lambdas."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
@@ -17,21 +17,17 @@ from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.parameters import restoring
 from lbp_cvx.plugin.report import CAUSES
-from lbp_cvx.problems.base import ModelProblem
-from lbp_cvx.problems.model import Model
-from lbp_cvx.problems.parts import PenaltyFunction
+from lbp_cvx.problems.model import ModelProblem
 from lbp_cvx.problems.penalties import block_norms, l1
-from lbp_cvx.problems.spellings import declares
 from lbp_cvx.progress import progress
 from lbp_cvx.slices.fit import Fit
-from lbp_cvx.slices.reading import Unread
 from lbp_cvx.slices.slices import Slices
-from lbp_cvx.tuning.criteria import HeldOut, fit_scorer, own_scores
+from lbp_cvx.slices.unread import Unread, slices_of
 from lbp_cvx.tuning.evidence.declared import evidence_lambdas
 from lbp_cvx.tuning.folds import CrossValidation, ProblemFitter, fold_labels
-from lbp_cvx.tuning.ladders import by_name, ladders_of
-from lbp_cvx.tuning.scores import gacv_of
-from lbp_cvx.tuning.search import Ladder, Lambdas, Scorer, Search, Trial
+from lbp_cvx.tuning.ranges import by_name, ladders_of
+from lbp_cvx.tuning.scores import HeldOut, Score, gacv_of, loss_score, price_of, score_of
+from lbp_cvx.tuning.search import Admits, Ladder, Lambdas, Scorer, Search, Trial
 from lbp_cvx.tuning.surfaces import extrapolates_too_far
 from lbp_cvx.types import Criterion, CriterionName, Folds, Grid, Seed, Tie
 from lbp_solvers.arrays import Array, one_blas_thread
@@ -39,8 +35,13 @@ from lbp_solvers.methods.iterate import Start
 
 _FOLD_BATCH = 3  # lambdas that each fold takes in one job
 _LARGEST_GRID = 2000
-_MOST_POLISHED = 5  # lambdas: the moves of two at once grow with the square of their number
+_MOST_JOINT = 5  # lambdas that are refined jointly: the moves of two at once grow with the square of their number
 _DEEP = 2.0**-16  # of the largest useful lambda; below it spline coefficients cancel to many digits
+_USER_PRICE = 1e-3  # of the user's score, whose noise is not known: a smaller difference does not end a walk
+_CUT_SHORT = (
+    "The score was still falling where the solves were lost in rounding, so a smaller lambda may be better. "
+    "Write the problem with better conditioning: for a kernel K = F @ F.T, as a ridge on the columns of F."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,16 +61,11 @@ class SearchOptions:
     verbose: bool = False
     step: float | None = None
     held_out: HeldOut | None = None
+    """The loss on a tuning set, which then replaces a named criterion."""
     attainable: float = np.inf
     """A score that another fit of these data clearly beats, so that a walk should not rest above it."""
     weights: Array | None = None
     """Of the rows while the lambdas are chosen, if not the problem's own."""
-
-
-_CUT_SHORT = (
-    "The score was still falling where the solves were lost in rounding, so a smaller lambda may be better. "
-    "Write the problem with better conditioning: for a kernel K = F @ F.T, as a ridge on the columns of F."
-)
 
 
 class Tuning(NamedTuple):
@@ -141,6 +137,8 @@ def tune(
         One row a trial: the lambdas, ``score``, ``df`` and ``status``. A slice that is unbounded or did not
         converge scores infinity.
     """
+    slices = slices_of(problem, solver, solver_options, response, grid, any_problem=callable(criterion))
+    slices.origin.require_tunable(criterion)
     options = SearchOptions(
         criterion=criterion,
         grid=grid,
@@ -149,144 +147,160 @@ def tune(
         cv=cv,
         n_probes=n_probes,
         random_state=random_state,
-        n_jobs=n_jobs if isinstance(problem, ModelProblem) else 1,
+        n_jobs=1 if slices.origin.written_by_hand else n_jobs,
         verbose=verbose,
     )
-    slices = slices_of(problem, solver, solver_options, response, grid, any_problem=callable(criterion))
-    if not slices.tunable and not isinstance(problem, ModelProblem):
-        raise ValueError(
-            "The problem has no lambda to tune. Weight its penalty, or bound it, by a cp.Parameter(nonneg=True)."
-        )
-    if isinstance(slices, Unread):
-        scores, search = _search(slices, cast(Criterion, criterion), options)
+    if isinstance(slices, Unread):  # it has no `Fit`
+        function = cast(Callable[[Any], float], criterion)
+        scores, search = _search(slices, partial(_user_trials, slices, function), function, options)
         slices.visit(search.lambdas(search.best))
         return scores
-    if criterion == "ckl" and not isinstance(problem, ModelProblem):
-        raise ValueError("criterion='ckl' is not for a problem written by hand. Use 'gacv' or 'cv'.")
     scores, fit, _ = search_slices(slices, options)
     slices.publish(fit)
     fast_solver(problem).tuned |= {slices.lambdas[name].id: slices.lambdas[name].value for name in fit.lambdas}
     return scores
 
 
-def slices_of(
-    problem: Any, solver: Any, options: Mapping[str, Any] | None, response: Any, grid: Any, *, any_problem: bool
-) -> Slices | Unread:
-    """With ``any_problem``, one whose loss cannot be read is no error."""
-    try:
-        return Slices(
-            problem, solver, options, response=response, named=list(grid) if isinstance(grid, Mapping) else []
-        )
-    except ValueError:
-        if not any_problem or isinstance(problem, ModelProblem):
-            raise
-        return Unread(problem, solver, options)
-
-
 def default_criterion(slices: Slices, usual: Criterion) -> Criterion:
     """The ``usual`` one, unless the problem has no curvature to score by, or has a lambda for each block."""
     if slices.route == "conic":
         return "cv"
-    return "evidence" if len(slices.lambdas) > 1 and _has_penalty(slices, block_norms) else usual
-
-
-def _has_penalty(slices: Slices | Unread, ready: PenaltyFunction) -> bool:
-    return isinstance(slices.problem, ModelProblem) and declares(slices.problem, ready)
+    return "evidence" if len(slices.lambdas) > 1 and slices.origin.has_penalty(block_norms) else usual
 
 
 def search_slices(slices: Slices, options: SearchOptions) -> Tuning:
-    response = slices.response
-    model = slices.origin if isinstance(slices.origin, Model) else None
-    criterion = options.criterion or default_criterion(slices, response.family.criterion)
+    """Choose the lambdas by the criterion's tuner: the evidence, or a search by a function, by folds or by a score."""
+    criterion = options.criterion or default_criterion(slices, slices.response.family.criterion)
     if not callable(criterion):
         checks.one_of("criterion", criterion, get_args(CriterionName))
     if (options.truth is None) == (criterion == "ckl"):
         raise ValueError("truth, the true mean of y, goes with criterion='ckl'; give both or neither.")
+
     if criterion == "evidence":
         return solved_at(slices, evidence_lambdas(slices, options.verbose), options=options)
-    if options.weights is not None:
-        return _then_solved(slices, search_slices(slices.weighted(options.weights), replace(options, weights=None)))
-    by_groups = response.groups is not None and slices.route != "conic"  # folds then only stand in for a score
-    by_score = not callable(criterion) and (criterion != "cv" or by_groups)
-    if model and by_score and (smooth := response.family.stand_in()):
-        stand_in = slices.of(replace(model, response=replace(response, family=smooth)))
-        return _then_solved(slices, search_slices(stand_in, options))
-    scores, search = _search(slices, criterion, replace(options, step=options.step or (model or Model).step))
+    if proxy := _proxy(slices, criterion, options):
+        scores, near, _ = search_slices(proxy, replace(options, weights=None))
+        return Tuning(scores, slices.solve(near.lambdas, start=(near.index, near.coef)).require_usable(), slices)
+
+    scorer: Scorer
+    if callable(criterion):
+        scorer = partial(_user_trials, slices, criterion)
+    elif options.held_out:
+        scorer = partial(_scored_trials, slices, partial(loss_score, options.held_out), False)
+    elif criterion == "cv":
+        labels = fold_labels(options.cv, slices.response, options.random_state)
+        scorer = CrossValidation(slices.response, ProblemFitter(slices), labels, options.n_jobs)
+    else:
+        score = score_of(slices, criterion, options.truth, options.n_probes, options.random_state)
+        scorer = partial(_scored_trials, slices, score, criterion != "ckl")
+    # Once classes are separated, scores fall toward zero. So only a family with a free scale may look far.
+    far = criterion == "alo" and slices.response.family.estimates_scale
+    scores, search = _search(slices, scorer, criterion, options, partial(_is_sound, slices), far=far)
     return Tuning(scores, search.best_fit or slices.solve(search.lambdas(search.best)).require_usable(), slices)
 
 
-def _then_solved(slices: Slices, other: Tuning) -> Tuning:
-    """The slice at the lambdas that were chosen on a like problem."""
-    scores, near, _ = other
-    return Tuning(scores, slices.solve(near.lambdas, start=(near.index, near.coef)).require_usable(), slices)
+def _proxy(slices: Slices, criterion: Criterion, options: SearchOptions) -> Slices | None:
+    """A like problem to choose the lambdas on, if any: one with the options' weights, or with a smoothed loss."""
+    if options.weights is not None:
+        return slices.weighted(options.weights)
+    folds_replace_score = slices.response.groups is not None and slices.route != "conic"
+    if callable(criterion) or (criterion == "cv" and not folds_replace_score):
+        return None
+    model = slices.origin.smoothed()
+    return slices.of(model) if model else None
 
 
 def solved_at(
     slices: Slices, lambdas: Lambdas, start: Start | None = None, options: SearchOptions | None = None
 ) -> Tuning:
     """The one trial of lambdas that were found without a search, scored by GACV. Any others are searched."""
-    given = by_name(options.grid or {}) if options else {}
-    if options and (options.tie or not isinstance(given, Mapping) or given.keys() & lambdas.keys()):
-        raise ValueError("criterion='evidence' finds the penalty's lambdas by itself. Leave out their grid and tie.")
-    if options and set(slices.tunable) - set(lambdas):
-        usual = options.usual or ("cv" if slices.route == "conic" else slices.response.family.criterion)
-        return search_slices(slices, replace(options, criterion=usual, grid=given | lambdas))
+    if options:
+        grid = by_name(options.grid) if options.grid else {}
+        if options.tie or not isinstance(grid, Mapping) or grid.keys() & lambdas.keys():
+            raise ValueError(
+                "criterion='evidence' finds the penalty's lambdas by itself. Leave out their grid and tie."
+            )
+        if set(slices.tunable) - set(lambdas):
+            usual = options.usual or ("cv" if slices.route == "conic" else slices.response.family.criterion)
+            return search_slices(slices, replace(options, criterion=usual, grid={**grid, **lambdas}))
     fit = slices.solve(lambdas, start=start).require_usable()
     score, df = gacv_of(fit, exact=False) if fit.has_curvature else (np.nan, np.nan)
     return Tuning(pd.DataFrame([lambdas | {"score": score, "df": df, "status": fit.status}]), fit, slices)
 
 
-def _scorer(slices: Slices | Unread, criterion: Criterion, options: SearchOptions) -> Scorer:
-    if callable(criterion) or isinstance(slices, Unread):
-        return partial(own_scores, slices, cast(Callable[[Any], float], criterion))
-    if criterion == "cv" and not options.held_out:
-        labels = fold_labels(options.cv, slices.response, options.random_state)
-        return CrossValidation(slices.response, ProblemFitter(slices), labels, options.n_jobs)
-    return fit_scorer(slices, criterion, options.truth, options.n_probes, options.random_state, options.held_out)
+def _scored_trials(
+    slices: Slices, score: Callable[[Fit], Score], needs_curvature: bool, batch: Sequence[Lambdas]
+) -> Iterator[Trial]:
+    """With all but its last argument, the `Scorer` of a function of one fit."""
+    response = slices.response
+    for lambdas in batch:
+        fit = slices.attempt(lambdas)
+        if not fit.usable:
+            yield Trial(np.inf, np.nan, fit.status)
+        elif needs_curvature and fit.solution is None and slices.route != "conic":
+            yield Trial(np.inf, np.nan, "no sensitivity")
+        else:
+            value, df = score(fit)
+            price = price_of(response, fit.point)
+            crowded = df > response.total / 2
+            observed = fit.point.value / response.total
+            yield Trial(value, df, fit.status, price, fit.is_complete(), fit, crowded=crowded, observed=observed)
 
 
-def _search(slices: Slices | Unread, criterion: Criterion, options: SearchOptions) -> tuple[pd.DataFrame, Search]:
+def _user_trials(
+    slices: Slices | Unread, criterion: Callable[[Any], float], batch: Sequence[Lambdas]
+) -> Iterator[Trial]:
+    """With its first two arguments, the `Scorer` of the user's function of the solved problem."""
+    for lambdas in batch:
+        fit = slices.visit(lambdas)
+        if not fit.usable:
+            yield Trial(np.inf, np.nan, fit.status)
+            continue
+        score = criterion(slices.problem)
+        if np.size(score) != 1 or np.asarray(score).dtype.kind not in "fiu":
+            raise TypeError(f"criterion must return one number, not {score!r}. For an expression, return its .value.")
+        score = float(np.nan_to_num(np.ravel(score)[0], nan=np.inf, posinf=np.inf))
+        trial = Trial(score, np.nan, fit.status, _USER_PRICE * abs(score) if np.isfinite(score) else 0.0)
+        yield trial._replace(complete=fit.is_complete(), fit=fit) if isinstance(fit, Fit) else trial
+
+
+def _search(
+    slices: Slices | Unread,
+    scorer: Scorer,
+    criterion: Criterion,
+    options: SearchOptions,
+    admits: Admits | None = None,
+    *,
+    far: bool = False,
+) -> tuple[pd.DataFrame, Search]:
+    """The table of trials, and the finished search. ``admits`` judges the trials on default ranges."""
     with one_blas_thread(), progress("tuning", options.verbose) as bar, restoring(slices.lambdas.values()):
-        ladders, given = ladders_of(slices, by_name(options.grid), by_name(options.tie), options.step or Model.step)
-        admits = None if given or isinstance(slices, Unread) else partial(_is_sound, slices)
+        ladders, all_given = ladders_of(slices, options.grid, options.tie, options.step or slices.origin.step)
         attainable = np.inf if callable(criterion) else options.attainable
-        scorer = _scorer(slices, criterion, options)
         batch = _FOLD_BATCH if criterion == "cv" else 1
-        search = Search(ladders, scorer, bar, batch, admits, attainable)
+        search = Search(ladders, scorer, bar, batch, None if all_given else admits, attainable)
         sizes = [ladder.values.size for ladder in ladders if ladder.values.size > 1]
-        if given and (len(sizes) <= 2 or prod(sizes) <= _LARGEST_GRID):
+        if all_given and (len(sizes) <= 2 or prod(sizes) <= _LARGEST_GRID):
             search.grid()
         else:
-            search.descend()
-            _search_further(search, slices, criterion, len(sizes))
+            ragged = slices.origin.has_penalty(l1)  # the papers' penalty: a longer search of its scores does not pay
+            jointly = len(sizes) <= _MOST_JOINT and (callable(criterion) or (len(sizes) > 1 and not ragged))
+            search.descend(far=far and not ragged, jointly=jointly)
         scores = search.table()
-        _check_scores(scores, scores.index < 0 if given else _near_rounding(scores, ladders))
-        if search.is_cut_short() and not isinstance(slices.problem, ModelProblem):
+        _check_scores(scores, False if all_given else _near_rounding(scores, ladders))
+        if slices.origin.written_by_hand and search.is_cut_short():
             warnings.warn(_CUT_SHORT, ConvergenceWarning, stacklevel=4)
         return scores, search
 
 
-def _search_further(search: Search, slices: Slices | Unread, criterion: Criterion, n_lambdas: int) -> None:
-    """The papers' own l1 penalty gets the walks alone: its scores are too ragged for a closer look to pay.
-
-    Only a family with a free scale looks far beyond the best: once classes are separated, scores fall toward zero.
-    """
-    is_papers = _has_penalty(slices, l1)
-    if isinstance(slices, Slices) and slices.response.family.estimates_scale and not is_papers and criterion == "alo":
-        search.look_beyond()
-    if n_lambdas <= _MOST_POLISHED and (callable(criterion) or (n_lambdas > 1 and not is_papers)):
-        search.polish()
-    search.close_in()
-
-
 def _is_sound(slices: Slices, trial: Trial, leading: Lambdas | None) -> bool:
-    """A default range ends where no score is a fair guide, or where rounding takes over.
+    """Whether a trial's score can be trusted. ``leading`` has its lambdas if it would be the best so far.
 
-    A score sees only the rows. So it is none for a surface that soars between them.
+    It cannot where rounding takes over, nor for a surface that is wild between the rows, as a score sees only them.
     """
     if slices.is_lost_in_rounding(trial.status):
         return False
-    if leading is None or not isinstance(slices.origin, Model) or not slices.origin.columns.has_surfaces:
+    if leading is None or not slices.origin.has_surfaces():
         return True
     return not extrapolates_too_far(trial.fit or slices.solve(leading))
 
@@ -297,7 +311,8 @@ def _near_rounding(scores: pd.DataFrame, ladders: list[Ladder]) -> Array:
     return np.asarray(np.min(ratios, axis=0) < _DEEP)
 
 
-def _check_scores(scores: pd.DataFrame, excused: Array) -> None:
+def _check_scores(scores: pd.DataFrame, excused: Array | bool) -> None:
+    """Raise if no trial can be chosen, and warn of those that failed and are not ``excused``."""
     if (scores["status"] == "infeasible").all():
         raise ValueError(CAUSES["infeasible"])
     if not np.isfinite(scores["score"]).any():
@@ -305,7 +320,7 @@ def _check_scores(scores: pd.DataFrame, excused: Array) -> None:
             f"No lambdas gave a finite score; the slices ended as {checks.listing(scores['status'].unique())}. "
             "Try larger lambdas, more rows or another criterion."
         )
-    failed = ~scores["status"].isin(["optimal", "optimal_inaccurate", *CAUSES]) & ~excused
+    failed = ~scores["status"].isin(["optimal", "optimal_inaccurate", *CAUSES]) & np.logical_not(excused)
     if failed.any():
         message = f"{failed.sum()} of {len(scores)} slices did not converge and were left out of the tuning."
         warnings.warn(message, ConvergenceWarning, stacklevel=5)

@@ -15,7 +15,9 @@ CLASSES = [name for name in lc.__all__ if name.startswith(("LBP", "COSSO", "LPS"
 def test_every_parameter_is_described_once(name):
     cls = getattr(lc, name)
     section = inspect.getdoc(cls).split("\nParameters\n")[1].split("\nAttributes\n")[0]
-    described = [own for names in re.findall(r"^(\w[\w, ]*) : .*\n    \S", section, re.M) for own in names.split(", ")]
+    described = [
+        name for names in re.findall(r"^(\w[\w, ]*) : .*\n    \S", section, re.M) for name in names.split(", ")
+    ]
     assert sorted(described) == sorted(inspect.signature(cls).parameters)
     assert not re.search(r"[Aa]s in `", cls.__doc__)
 

@@ -76,7 +76,9 @@ def test_a_lambda_is_one_nonnegative_number(value):
 def test_value_is_the_papers_objective():
     problem = lbp_problem()
     problem.solve()
-    f, y, coef = predictor(problem), problem.y.value, np.abs(problem.coef.value)
+    f = predictor(problem)
+    y = problem.y.value
+    coef = np.abs(problem.coef.value)
     penalty = 4e-3 * coef[problem.column_kinds == "pi"].sum() + 3e-5 * coef[problem.column_kinds == "s"].sum()
     assert problem.value == pytest.approx(np.mean(np.logaddexp(0, f) - y * f) + penalty, abs=1e-12)
 
@@ -153,7 +155,8 @@ def test_an_unbounded_slice_is_reported_and_the_next_one_works():
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda problem: pickle.loads(pickle.dumps(problem))])
 def test_a_copy_is_the_same_problem_with_its_own_parameters(duplicate):
     problem = lbp_problem()
-    value, twin = problem.solve(), duplicate(problem)
+    value = problem.solve()
+    twin = duplicate(problem)
     assert twin.solve() == pytest.approx(value, abs=1e-12)
     twin.lambdas["s"].value = 1.0
     assert twin.solve() > problem.solve() == pytest.approx(value, abs=1e-12)

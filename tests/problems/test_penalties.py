@@ -61,8 +61,10 @@ def test_custom_problems_match_clarabel(case, family):
 @pytest.mark.parametrize("case", CASES)
 def test_sensitivity_matches_finite_differences(case):
     problem = lbp_problem("bernoulli", LAMBDAS, **CASES[case][1])
-    y, direction = problem.y.value, np.random.default_rng(0).normal(size=120)
-    analytic, fits = lc.sensitivity(problem) @ direction, []
+    y = problem.y.value
+    direction = np.random.default_rng(0).normal(size=120)
+    analytic = lc.sensitivity(problem) @ direction
+    fits = []
     for step in (1e-4, -1e-4):
         problem.y.value = y + step * direction
         problem.solve()
@@ -143,7 +145,8 @@ def test_another_solver_gives_the_same_support_scores_and_test(solver, options):
 
 
 def test_gacv_after_a_conic_solve_counts_the_true_support():
-    ours, theirs = lbp_problem(), lbp_problem()
+    ours = lbp_problem()
+    theirs = lbp_problem()
     ours.solve()
     theirs.solve(solver=cp.CLARABEL)
     assert np.count_nonzero(theirs.coef.value) > 2 * np.count_nonzero(ours.coef.value)
@@ -198,11 +201,12 @@ def test_under_hierarchy_an_interaction_enters_only_with_its_main_effects(Proble
     rng = np.random.default_rng(0)
     X = rng.random((200, 4))
     y = 12 * (X[:, 0] - 0.5) * (X[:, 1] - 0.5) + 0.3 * rng.normal(size=200)
-    pairs, entered = [("x0", "x1"), ("x1", "x2"), ("x2", "x3")], set()
+    pairs = [("x0", "x1"), ("x1", "x2"), ("x2", "x3")]
+    entered = set()
     problem = Problem(X, y, family="gaussian", n_basis=6, interactions=pairs, penalty=lc.penalties.hierarchy)
     for problem.lambdas["hierarchy"].value in np.geomspace(0.1, 1e-4, 10):
         assert_matches_clarabel(problem, "native")
         selected = frozenset(term for term, coef in problem.terms.items() if coef.value.any())
         assert all(selected >= set(term.split(":")) for term in selected)
         entered.add(selected)
-    assert frozenset() in entered and any("x0:x1" in own and "x2:x3" not in own for own in entered)
+    assert frozenset() in entered and any("x0:x1" in terms and "x2:x3" not in terms for terms in entered)

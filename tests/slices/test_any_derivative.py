@@ -20,7 +20,8 @@ class Numbers:
     """Draws numbers, each of which is a Parameter or a constant by chance."""
 
     def __init__(self, seed):
-        self.rng, self.parameters = np.random.default_rng(seed), []
+        self.rng = np.random.default_rng(seed)
+        self.parameters = []
 
     def leaf(self, value, chance=0.5, **attributes):
         if self.rng.random() > chance:
@@ -110,7 +111,8 @@ COEFFICIENTS = {
 
 
 def drawn(loss, penalty, constraint, coefficients, seed):
-    draw, b = Numbers(seed), COEFFICIENTS[coefficients]()
+    draw = Numbers(seed)
+    b = COEFFICIENTS[coefficients]()
     n_rows = draw.rng.choice([4, 20, 20])
     X = draw.rng.normal(size=(n_rows, SIZE))
     y = draw.leaf(X[:, :3] @ [1.5, -1, 0.8] + draw.rng.normal(size=n_rows))
@@ -125,7 +127,8 @@ def flat(arrays):
 
 def clarabels_slope(problem, parameter):
     """Central differences, or None unless two steps agree and neither meets a kink."""
-    at, ends = parameter.value, []
+    at = parameter.value
+    ends = []
     for step in (-0.02, -0.01, 0, 0.01, 0.02):
         parameter.value = at + step * parameter.delta
         with warnings.catch_warnings():
@@ -137,7 +140,8 @@ def clarabels_slope(problem, parameter):
                 return None
             finally:
                 parameter.value = at
-    short, long = (ends[3] - ends[1]) / 0.02, (ends[4] - ends[0]) / 0.04
+    short = (ends[3] - ends[1]) / 0.02
+    long = (ends[4] - ends[0]) / 0.04
     error = np.abs(short - long).max() + np.abs(np.diff(ends, 4, axis=0)).max() / 0.02
     return short if error < 3e-3 * np.abs(short).max() + 1e-5 else None
 
@@ -173,8 +177,10 @@ def test_derivatives_are_the_differences_of_solutions(loss, penalty, constraint,
 
 @pytest.mark.parametrize("size", [3, 12])
 def test_an_entropy_layer_has_the_softmaxs_gradient(size):
-    rng, share = np.random.default_rng(size), cp.Variable(size)
-    score, share.gradient = cp.Parameter(size, value=rng.normal(size=size) + 2), rng.normal(size=size)
+    rng = np.random.default_rng(size)
+    share = cp.Variable(size)
+    score = cp.Parameter(size, value=rng.normal(size=size) + 2)
+    share.gradient = rng.normal(size=size)
     lc.backward(cp.Problem(cp.Maximize(share @ score + cp.sum(cp.entr(share))), [cp.sum(share) == 1]))
     exact = softmax(score.value)
     np.testing.assert_allclose(score.gradient, exact * (share.gradient - exact @ share.gradient), atol=2e-4)
@@ -182,7 +188,9 @@ def test_an_entropy_layer_has_the_softmaxs_gradient(size):
 
 def test_a_parameter_at_zero_has_the_derivative_of_its_one_side():
     """By soft thresholding, each entry falls with its own weight at the rate of a half; a bound carries one along."""
-    b, weights, bound = cp.Variable(2), cp.Parameter(2, nonneg=True, value=[0, 1.0]), cp.Parameter(nonneg=True, value=0)
+    b = cp.Variable(2)
+    weights = cp.Parameter(2, nonneg=True, value=[0, 1.0])
+    bound = cp.Parameter(nonneg=True, value=0)
     loss = cp.sum_squares(np.eye(2) @ b - np.array([2.0, 3.0]))
     lc.backward(cp.Problem(cp.Minimize(loss + cp.norm1(cp.multiply(weights, b)))))
     lc.backward(cp.Problem(cp.Minimize(loss), [cp.norm1(b) <= bound]))
@@ -190,6 +198,7 @@ def test_a_parameter_at_zero_has_the_derivative_of_its_one_side():
 
 
 def test_a_kink_of_the_solution_is_reported():
-    b, bound = cp.Variable(), cp.Parameter(name="bound", value=1.0)
+    b = cp.Variable()
+    bound = cp.Parameter(name="bound", value=1.0)
     with pytest.warns(lc.ConvergenceWarning, match="derivative in 'bound' is uncertain"):
         lc.backward(cp.Problem(cp.Minimize(-b), [b <= bound, b <= 1]))

@@ -7,7 +7,8 @@ from scipy.special import expit
 
 import lbp_cvx as lc
 
-N, D = 40, 8
+N = 40
+D = 8
 LOGISTIC = lc.losses.smooth(
     lambda y, f: np.logaddexp(0, f) - y * f, lambda y, f: expit(f) - y, lambda y, f: expit(f) * expit(-f)
 )
@@ -30,20 +31,25 @@ PENALTIES = {
 def written(loss, penalty):
     rng = np.random.default_rng(1)
     A = rng.normal(size=(N, D))
-    X, y = cp.Parameter((N, D), value=A), cp.Parameter(N, value=expit(A[:, :3].sum(axis=1) + rng.normal(size=N)))
+    X = cp.Parameter((N, D), value=A)
+    y = cp.Parameter(N, value=expit(A[:, :3].sum(axis=1) + rng.normal(size=N)))
     w, v = (cp.Parameter(size, nonneg=True, value=unit * rng.uniform(1, 2, size)) for size, unit in ((N, 1), (D, 0.02)))
-    b, b0 = cp.Variable(D), cp.Variable()
+    b = cp.Variable(D)
+    b0 = cp.Variable()
     cost, constraints = PENALTIES[penalty](b, cp.Parameter(nonneg=True, value=0.02), v)
     return cp.Problem(cp.Minimize(LOSSES[loss](X @ b + b0, y, w) + cost), constraints)
 
 
 def assert_derivatives(problem, tol=1e-6):
-    rng, parameters, variables = np.random.default_rng(2), problem.parameters(), problem.variables()
+    rng = np.random.default_rng(2)
+    parameters = problem.parameters()
+    variables = problem.variables()
     for variable in variables:
         variable.gradient = rng.normal(size=variable.shape)
     lc.backward(problem)
     for parameter in parameters:
-        start, ends = parameter.value, []
+        start = parameter.value
+        ends = []
         for other in parameters:
             other.delta = np.abs(start).mean() * rng.uniform(size=other.shape) if other is parameter else None
         lc.derivative(problem)
@@ -51,7 +57,8 @@ def assert_derivatives(problem, tol=1e-6):
             parameter.value = start + sign * 1e-5 * parameter.delta
             problem.solve(method="lbp", tol=1e-10)
             ends.append(np.concatenate([np.ravel(variable.value) for variable in variables]))
-        parameter.value, expected = start, (ends[1] - ends[0]) / 2e-5
+        parameter.value = start
+        expected = (ends[1] - ends[0]) / 2e-5
         deltas, gradients = (
             np.concatenate([np.ravel(getattr(v, name)) for v in variables]) for name in ("delta", "gradient")
         )
@@ -79,7 +86,9 @@ def test_a_declared_problem(family):
 
 def test_the_conventions_are_cvxpys():
     """By soft thresholding, the entries that are not zero fall with lambda at the rate of a half."""
-    y, lam, b = cp.Parameter(3, value=[2.0, 0.1, 3.0]), cp.Parameter(nonneg=True, value=1.0), cp.Variable(3)
+    y = cp.Parameter(3, value=[2.0, 0.1, 3.0])
+    lam = cp.Parameter(nonneg=True, value=1.0)
+    b = cp.Variable(3)
     problem = cp.Problem(cp.Maximize(-cp.sum_squares(np.eye(3) @ b - y) - lam * cp.norm1(b)))
     lc.backward(problem)
     lc.derivative(problem)

@@ -14,12 +14,14 @@ Y = A[:, :3] @ [2, -1, 1] + RNG.normal(size=120)
 
 
 def lasso(loss=cp.sum_squares, rows=slice(None)):
-    b, lam = cp.Variable(15, name="b"), cp.Parameter(nonneg=True, name="lam")
+    b = cp.Variable(15, name="b")
+    lam = cp.Parameter(nonneg=True, name="lam")
     return cp.Problem(cp.Minimize(loss(A[rows] @ b - Y[rows]) / 240 + lam * cp.norm1(b))), b, lam
 
 
 def test_the_path_of_a_lasso_is_scikit_learns_and_leaves_the_problem_alone():
-    (problem, b, lam), (alphas, coefs, _) = lasso(), lasso_path(A, Y, tol=1e-12)
+    (problem, b, lam) = lasso()
+    (alphas, coefs, _) = lasso_path(A, Y, tol=1e-12)
     path = lc.path(problem, grid={lam: alphas})
     np.testing.assert_allclose(path[b], coefs.T, atol=1e-6)
     np.testing.assert_allclose(path[lam * cp.norm1(b)], alphas * np.abs(coefs).sum(axis=0), atol=1e-6)
@@ -73,9 +75,10 @@ def declared(**options):
 
 
 def test_own_parameters_are_tuned_as_lambdas_are():
-    own, weights = cp.Parameter(nonneg=True, name="own", value=1.0), cp.Parameter(15, nonneg=True, value=np.ones(15))
+    lam = cp.Parameter(nonneg=True, name="own", value=1.0)
+    weights = cp.Parameter(15, nonneg=True, value=np.ones(15))
     expected = lc.tune(declared())["score"].min()
-    for penalty in (lambda p: own * cp.norm1(p.coef), lambda p: p.lam("a") * (weights @ cp.abs(p.coef))):
+    for penalty in (lambda p: lam * cp.norm1(p.coef), lambda p: p.lam("a") * (weights @ cp.abs(p.coef))):
         assert lc.tune(declared(penalty=penalty))["score"].min() == pytest.approx(expected)
 
 
@@ -104,14 +107,17 @@ def test_the_search_over_two_lambdas_finds_what_a_fine_grid_finds(seed):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(150, 40))
     y = X[:, :4].sum(axis=1) + rng.normal(size=150) + 12 * (np.arange(150) < 4)
-    b, shift, (a, o) = cp.Variable(40), cp.Variable(150), (cp.Parameter(nonneg=True, name=name) for name in "ao")
+    b = cp.Variable(40)
+    shift = cp.Variable(150)
+    (a, o) = (cp.Parameter(nonneg=True, name=name) for name in "ao")
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X @ b + shift - y) / 300 + a * cp.norm1(b) + o * cp.norm1(shift)))
     grid = lc.tune(problem, grid={a: np.geomspace(1, 0.02, 20), o: np.geomspace(0.1, 0.005, 20)})
     assert lc.tune(problem)["score"].min() < 1.02 * grid["score"][grid["df"] <= 75].min()
 
 
 def test_a_path_keeps_the_data_that_it_was_solved_with():
-    b, y = cp.Variable(15), cp.Parameter(120, value=Y.copy())
+    b = cp.Variable(15)
+    y = cp.Parameter(120, value=Y.copy())
     loss = cp.sum_squares(A @ b - y)
     path = lc.path(cp.Problem(cp.Minimize(loss + cp.Parameter(nonneg=True) * cp.norm1(b))), grid=[30, 10])
     y.value[:] = 0.0

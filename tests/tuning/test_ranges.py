@@ -36,7 +36,8 @@ def left_out_error(y, basis, penalty, lam):
 @pytest.mark.parametrize("noise", [0.02, 0.4])
 def test_a_linear_smoother_is_tuned_near_exact_leave_one_out(basis, form, noise, scale):
     y = np.random.default_rng(1).normal(np.sin(6 * PLACES), noise)
-    coef, lam = cp.Variable(basis.shape[1]), cp.Parameter(nonneg=True)
+    coef = cp.Variable(basis.shape[1])
+    lam = cp.Parameter(nonneg=True)
     lc.tune(minimise(cp.sum_squares(basis @ coef - y) + lam * cp.quad_form(coef, cp.psd_wrap(scale * form))))
     least = min(left_out_error(y, basis, form, value) for value in np.geomspace(1e-5, 1e5, 60))
     assert left_out_error(y, basis, form, scale * lam.value) < 1.03 * least
@@ -53,14 +54,16 @@ def test_the_best_fit_may_have_more_degrees_of_freedom_than_half_the_rows():
 @pytest.mark.parametrize("criterion", ["alo", "gacv", "cv"])
 def test_a_wave_is_found_beyond_a_plateau_of_the_score(criterion):
     truth = np.cos(10 * np.pi * PLACES)
-    coef, lam = cp.Variable(30), cp.Parameter(nonneg=True)
+    coef = cp.Variable(30)
+    lam = cp.Parameter(nonneg=True)
     loss = cp.sum_squares(SPLINES @ coef - np.random.default_rng(0).normal(truth, 0.3))
     lc.tune(minimise(loss + lam * cp.sum_squares(SECOND @ coef)), criterion)
     assert np.std(SPLINES @ coef.value - truth) < 0.25
 
 
 def test_a_default_path_spans_the_degrees_of_freedom():
-    coef, lam = cp.Variable(30), cp.Parameter(nonneg=True)
+    coef = cp.Variable(30)
+    lam = cp.Parameter(nonneg=True)
     loss = cp.sum_squares(SPLINES @ coef - np.random.default_rng(0).normal(np.sin(6 * PLACES), 0.3))
     for problem in (
         minimise(loss + lam * cp.sum_squares(SECOND @ coef)),
@@ -90,7 +93,7 @@ def test_a_constraint_may_keep_the_penalty_above_zero(penalty):
 def test_a_budget_finds_what_a_fine_grid_finds_each_time(noise, bound, grid):
     X, y, b, budget = linear(2, noise=noise)
     problem = minimise(cp.sum_squares(X @ b - y), bound(b, budget))
-    first, again, fine = (lc.tune(problem, grid=own)["score"].min() for own in (None, None, grid))
+    first, again, fine = (lc.tune(problem, grid=values)["score"].min() for values in (None, None, grid))
     assert first == pytest.approx(again, rel=1e-3) and first < 1.02 * fine
 
 
@@ -105,7 +108,8 @@ def test_a_budget_beside_a_lambda_is_tuned_again_until_it_is_given_a_value():
 
 def test_a_declared_problem_has_the_range_of_the_same_one_written_by_hand():
     y = np.random.default_rng(0).normal(np.sin(6 * PLACES), 0.3)
-    lam, coef = cp.Parameter(nonneg=True), cp.Variable(29)
+    lam = cp.Parameter(nonneg=True)
+    coef = cp.Variable(29)
     problem = lc.LBPProblem(
         SPLINES[:, 1:],
         y,
@@ -145,18 +149,22 @@ def test_a_ridge_beside_a_cox_loss_spans_the_degrees_of_freedom():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_ridge_does_not_hide_the_budget_beside_it(seed):
     X, y, beta, lam = linear(seed, n=120, noise=1.5)
-    loss, budget = cp.sum_squares(y - X @ beta), cp.norm1(beta) <= cp.Parameter(nonneg=True)
+    loss = cp.sum_squares(y - X @ beta)
+    budget = cp.norm1(beta) <= cp.Parameter(nonneg=True)
     both, alone = (lc.tune(minimise(cost, budget))["score"].min() for cost in (loss + lam * cp.sum_squares(beta), loss))
     assert both < 1.01 * alone
 
 
 def test_a_wide_kernel_is_tuned_on_its_root_and_says_so_where_rounding_ends_the_search():
-    kernel, lam = np.exp(-((PLACES - PLACES[:, None]) ** 2) / 8), cp.Parameter(nonneg=True)
-    y, coef = np.random.default_rng(0).normal(np.sin(7 * PLACES), 0.1), cp.Variable(80)
+    kernel = np.exp(-((PLACES - PLACES[:, None]) ** 2) / 8)
+    lam = cp.Parameter(nonneg=True)
+    y = np.random.default_rng(0).normal(np.sin(7 * PLACES), 0.1)
+    coef = cp.Variable(80)
     with pytest.warns(lc.ConvergenceWarning, match="still falling"):
         lc.tune(minimise(cp.sum_squares(y - kernel @ coef) + lam * cp.quad_form(coef, cp.psd_wrap(kernel))))
     values, vectors = np.linalg.eigh(kernel)
-    root, coef = vectors[:, -8:] * np.sqrt(np.abs(values[-8:])), cp.Variable(8)
+    root = vectors[:, -8:] * np.sqrt(np.abs(values[-8:]))
+    coef = cp.Variable(8)
     lc.tune(minimise(cp.sum_squares(y - root @ coef) + lam * cp.sum_squares(coef)))
     least = min(left_out_error(y, root, np.eye(8), value) for value in np.geomspace(1e-14, 1, 60))
     assert left_out_error(y, root, np.eye(8), lam.value) < 1.05 * least
@@ -178,7 +186,8 @@ def test_a_constant_in_a_loss_does_not_drown_a_response_in_small_units():
     log_cosh = lc.losses.smooth(
         lambda y, f: np.logaddexp(f - y, y - f), lambda y, f: np.tanh(f - y), lambda y, f: 1 - np.tanh(f - y) ** 2
     )
-    y, model = np.random.default_rng(0).normal(np.sin(6 * PLACES), 0.2), lc.LBPRegressor(family=log_cosh, n_basis=15)
+    y = np.random.default_rng(0).normal(np.sin(6 * PLACES), 0.2)
+    model = lc.LBPRegressor(family=log_cosh, n_basis=15)
     for unit in (1e-4, 1e-9):
         assert (
             np.mean((model.fit(PLACES[:, None], unit * y).predict(PLACES[:, None]) / unit - np.sin(6 * PLACES)) ** 2)

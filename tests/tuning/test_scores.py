@@ -18,7 +18,9 @@ LOSSES = {
 @pytest.mark.parametrize("loss", LOSSES)
 def test_a_wide_grid_does_not_end_in_interpolation(loss, criterion):
     for rng in map(np.random.default_rng, range(3)):
-        X, b, lam = rng.normal(size=(50, 120)), cp.Variable(120), cp.Parameter(nonneg=True)
+        X = rng.normal(size=(50, 120))
+        b = cp.Variable(120)
+        lam = cp.Parameter(nonneg=True)
         problem = cp.Problem(cp.Minimize(LOSSES[loss](rng, X @ b, X[:, :3] @ [2, -2, 1.8]) + lam * cp.norm1(b)))
         lc.tune(problem, criterion, grid=np.logspace(-3, 3, 25))
         assert np.count_nonzero(b.value) < 35 and lam.value > 0.5
@@ -28,7 +30,8 @@ def test_a_wide_grid_does_not_end_in_interpolation(loss, criterion):
 @pytest.mark.parametrize("penalty", [cp.sum_squares, cp.norm1])
 def test_a_smoother_on_a_wide_grid_smooths(penalty, criterion):
     truth = np.sin(np.linspace(0, 6, 100))
-    level, lam = cp.Variable(100), cp.Parameter(nonneg=True)
+    level = cp.Variable(100)
+    lam = cp.Parameter(nonneg=True)
     loss = cp.sum_squares(level - np.random.default_rng(1).normal(truth, 0.4))
     lc.tune(cp.Problem(cp.Minimize(loss + lam * penalty(cp.diff(level, 2)))), criterion, grid=np.logspace(-6, 5, 23))
     assert np.std(level.value - truth) < 0.2
@@ -36,7 +39,9 @@ def test_a_smoother_on_a_wide_grid_smooths(penalty, criterion):
 
 def test_rows_that_alone_have_a_column_do_not_pay_for_interpolating_them():
     rng = np.random.default_rng(0)
-    X, b, lam = np.eye(100)[:, :30], cp.Variable(30), cp.Parameter(nonneg=True)
+    X = np.eye(100)[:, :30]
+    b = cp.Variable(30)
+    lam = cp.Parameter(nonneg=True)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X @ b - rng.normal(size=100)) + lam * cp.norm1(b)))
     lc.tune(problem, grid=np.logspace(-4, 1, 16))
     assert np.count_nonzero(b.value) < 10
@@ -44,9 +49,12 @@ def test_rows_that_alone_have_a_column_do_not_pay_for_interpolating_them():
 
 def test_the_score_of_a_linear_smoother_is_exact_leave_one_out():
     rng = np.random.default_rng(0)
-    X, y, b = rng.standard_cauchy((30, 4)), rng.normal(size=30), cp.Variable(4)
+    X = rng.standard_cauchy((30, 4))
+    y = rng.normal(size=30)
+    b = cp.Variable(4)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X @ b - y) + cp.Parameter(nonneg=True) * cp.sum_squares(b)))
-    score, rows = lc.tune(problem, grid=[2.0])["score"].item(), ~np.eye(30, dtype=bool)
+    score = lc.tune(problem, grid=[2.0])["score"].item()
+    rows = ~np.eye(30, dtype=bool)
     fits = [X[~kept] @ np.linalg.solve(X[kept].T @ X[kept] + 2 * np.eye(4), y[kept] @ X[kept]) for kept in rows]
     observed, left_out = (np.mean((y - np.ravel(f)) ** 2) / 2 for f in (X @ b.value, fits))
     assert score == pytest.approx(observed + 1.2 * (left_out - observed))
@@ -55,7 +63,9 @@ def test_the_score_of_a_linear_smoother_is_exact_leave_one_out():
 def test_a_narrow_bend_written_by_hand_does_not_overfit():
     errors = []
     for rng in map(np.random.default_rng, range(4)):
-        X, b, lam = rng.normal(size=(150, 40)), cp.Variable(40), cp.Parameter(nonneg=True)
+        X = rng.normal(size=(150, 40))
+        b = cp.Variable(40)
+        lam = cp.Parameter(nonneg=True)
         truth = 500 * X[:, :3].sum(axis=1)
         lc.tune(cp.Problem(cp.Minimize(cp.sum(cp.huber(X @ b - rng.normal(truth, 500), 1)) + lam * cp.norm1(b))))
         errors.append(np.std(X @ b.value - truth))

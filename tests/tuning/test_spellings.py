@@ -104,7 +104,9 @@ CONSTRAINTS = {
 
 def draw_data(rng, loss):
     size = int(rng.choice([6, 12, 24]))
-    X, eye, places = rng.normal(size=(int(rng.choice([40, 90])), size)), np.eye(size), np.arange(size)
+    X = rng.normal(size=(int(rng.choice([40, 90])), size))
+    eye = np.eye(size)
+    places = np.arange(size)
     f = X @ (np.sin(places * 6 / size) * (places < 5)) * rng.choice([0.3, 0.7])
     y = {"logistic": 1.0 * (rng.random(f.size) < expit(2 * f)), "poisson": 1.0 * rng.poisson(np.exp(f / 2 + 1))}
     return SimpleNamespace(
@@ -119,8 +121,12 @@ def draw_data(rng, loss):
 
 def write(rng, data, loss, penalty, constraint):
     """One spelling, in which the loss and the penalty have scales of their own. ``lam / unit`` is the same in all."""
-    b, c, lam = cp.Variable(data.X.shape[1]), cp.Variable(), cp.Parameter(nonneg=True, name="lam")
-    loss, penalty, constraint = (rng.choice(own) for own in (LOSSES[loss], PENALTIES[penalty], CONSTRAINTS[constraint]))
+    b = cp.Variable(data.X.shape[1])
+    c = cp.Variable()
+    lam = cp.Parameter(nonneg=True, name="lam")
+    loss, penalty, constraint = (
+        rng.choice(ways) for ways in (LOSSES[loss], PENALTIES[penalty], CONSTRAINTS[constraint])
+    )
     on_loss, on_penalty = 10.0 ** rng.choice([-6, -2, 0, 0, 3, 6], 2)
     cost = on_loss * loss(data.X, b, c, data.y) + lam * (on_penalty * penalty(b, data))
     problem = cp.Problem(cp.Maximize(-cost) if rng.random() < 0.2 else cp.Minimize(cost), constraint(b))
@@ -131,10 +137,10 @@ def check_spellings(loss, penalty, constraint, seed):
     rng = np.random.default_rng(seed)
     data = draw_data(rng, loss)
     first, second = spellings = [write(rng, data, loss, penalty, constraint) for _ in range(2)]
-    paths = [lc.path(own.problem, grid=own.unit * np.array([30, 3.0])) for own in spellings]
+    paths = [lc.path(each.problem, grid=each.unit * np.array([30, 3.0])) for each in spellings]
     np.testing.assert_allclose(paths[0][first.f], paths[1][second.f], atol=1e-4)
     np.testing.assert_allclose(paths[0].trials[["df", "score"]], paths[1].trials[["df", "score"]], atol=1e-3)
-    scores = [lc.tune(own.problem)["score"].min() for own in spellings]
+    scores = [lc.tune(each.problem)["score"].min() for each in spellings]
     assert scores[0] == pytest.approx(scores[1], abs=2e-3)
     assert np.std(first.f.value - second.f.value) < 0.02
 

@@ -11,7 +11,8 @@ import lbp_cvx as lc
 @pytest.mark.parametrize("family", FAMILIES)
 def test_sensitivity_matches_finite_differences(family):
     problem = lbp_problem(family)
-    H, y = lc.sensitivity(problem), problem.y.value
+    H = lc.sensitivity(problem)
+    y = problem.y.value
     dense = H.toarray()
     problem.solve(tol=1e-10)
     before = predictor(problem)
@@ -27,11 +28,15 @@ def test_sensitivity_matches_finite_differences(family):
 def test_scores_are_the_papers_formulas():
     problem = lbp_problem()
     problem.solve()
-    y, f, n = problem.y.value, predictor(problem), 120
-    mu, B = expit(f), np.c_[np.ones(n), problem.design[:, problem.coef.value != 0]]
+    y = problem.y.value
+    f = predictor(problem)
+    n = 120
+    mu = expit(f)
+    B = np.c_[np.ones(n), problem.design[:, problem.coef.value != 0]]
     w = mu * (1 - mu)
     h = np.diag(B @ np.linalg.solve(B.T @ (w[:, None] * B), B.T))
-    observed, optimism = np.mean(np.logaddexp(0, f) - y * f), h.sum() / n * (y @ (y - mu)) / (n - B.shape[1])
+    observed = np.mean(np.logaddexp(0, f) - y * f)
+    optimism = h.sum() / n * (y @ (y - mu)) / (n - B.shape[1])
     assert lc.acv(problem) == pytest.approx(observed + np.mean(h * y * (y - mu) / (1 - w * h)))
     assert lc.gacv(problem) == pytest.approx(observed + optimism)
     assert lc.bgacv(problem) == pytest.approx(observed + np.log(n) / 2 * optimism)
@@ -43,7 +48,8 @@ def test_acv_tracks_leave_one_out(family, s):
     X, y, options = simulate(family, n=150)
     problem = with_lambdas(lc.LBPProblem(X, y, n_basis=10, **options), s=s)
     problem.solve()
-    f, left_out = predictor(problem), np.empty(150)
+    f = predictor(problem)
+    left_out = np.empty(150)
     for row in range(150):
         keep = np.arange(150) != row
         fold = lc.LBPProblem(
@@ -54,7 +60,8 @@ def test_acv_tracks_leave_one_out(family, s):
     loss = {"bernoulli": lambda g: np.logaddexp(0, f) - y * g, "gaussian": lambda g: (y - g) ** 2 / 2}.get(
         family, lambda g: np.exp(g) - y * g
     )
-    observed, brute = loss(f).mean(), loss(left_out).mean()
+    observed = loss(f).mean()
+    brute = loss(left_out).mean()
     assert lc.acv(problem) - observed == pytest.approx(brute - observed, rel=0.25)
 
 
@@ -67,7 +74,8 @@ def test_alo_tracks_the_loss_of_rows_left_out(family):
         with_lambdas(fold, tau2=2e-3 * 100 / 99).solve()
         f[row] = predictor(fold)[row]
     problem = lc.COSSOProblem(X, y, basis=np.arange(8), **options)
-    score, shares = lc.tune(problem, "alo", grid=[2e-3]).score[0], np.full(100, 0.01)
+    score = lc.tune(problem, "alo", grid=[2e-3]).score[0]
+    shares = np.full(100, 0.01)
     family = problem.declaration.model.response.family
 
     def loss(*arguments):
@@ -85,7 +93,8 @@ def _kinded(problem, factor):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_ran_gacv_approaches_gacv(family):
     problem = lbp_problem(family, n=300, lambdas={"s": 1e-4})
-    y, exact = problem.y.value.copy(), lc.gacv(problem)
+    y = problem.y.value.copy()
+    exact = lc.gacv(problem)
     errors = {
         k: np.mean([abs(lc.ran_gacv(problem, n_probes=k, size=0.02, random_state=s) - exact) for s in range(6)])
         for k in (1, 64)
@@ -95,7 +104,8 @@ def test_ran_gacv_approaches_gacv(family):
 
 
 def test_a_grid_is_searched_whole_and_the_problem_is_left_at_its_best():
-    problem, grid = lbp_problem(), {"pi": [1e-1, 1e-2, 1e-3], "s": np.geomspace(1e-2, 1e-6, 5)}
+    problem = lbp_problem()
+    grid = {"pi": [1e-1, 1e-2, 1e-3], "s": np.geomspace(1e-2, 1e-6, 5)}
     scores = lc.tune(problem, grid=grid)
     best = scores.loc[scores.score.idxmin()]
     assert len(scores) == 15 and problem.status == "optimal"
@@ -109,7 +119,8 @@ def test_a_grid_is_searched_whole_and_the_problem_is_left_at_its_best():
 def test_the_default_search_is_nearly_as_good_as_a_full_grid(seed):
     data = lc.datasets.lbp_simulation(1, n=500, random_state=seed)
     problem = lc.LBPProblem(data.X, data.y, n_basis=20)
-    walked, whole = lc.tune(problem), lc.tune(problem, grid=2.0 ** np.arange(-20, 0))
+    walked = lc.tune(problem)
+    whole = lc.tune(problem, grid=2.0 ** np.arange(-20, 0))
     assert len(walked) < 100 and walked.score.min() < whole.score.min() + 0.004
 
 
@@ -132,8 +143,11 @@ def test_ckl_scores_against_the_truth():
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_cross_validation_equals_fits_on_the_other_folds(n_jobs):
-    problem, folds = lbp_problem(), np.arange(120) % 3
-    y, design, losses = problem.y.value, problem.design, []
+    problem = lbp_problem()
+    folds = np.arange(120) % 3
+    y = problem.y.value
+    design = problem.design
+    losses = []
     for fold in range(3):
         part = lc.LBPProblem(design[folds != fold], y[folds != fold], terms=range(33), penalty=_kinded(problem, 1))
         part.solve()
@@ -180,7 +194,8 @@ def test_the_search_stops_before_the_classes_are_separated(seed):
 
 
 def trend_filter(y, name):
-    level, lam = cp.Variable(y.size), cp.Parameter(nonneg=True, name=name)
+    level = cp.Variable(y.size)
+    lam = cp.Parameter(nonneg=True, name=name)
     return cp.Problem(cp.Minimize(cp.sum_squares(level - y) + lam * cp.norm1(cp.diff(level, 3)))), level
 
 

@@ -7,12 +7,15 @@ from scipy.special import expit
 
 import lbp_cvx as lc
 
-N, M = 80, 12
+N = 80
+M = 12
 rng = np.random.default_rng(0)
 X = rng.normal(size=(N, M))
 SIGNAL = X[:, 0] - X[:, 1] + 0.5 * X[:, 2]
-NUMBERS, EVENTS = SIGNAL + rng.normal(size=N), 1.0 * (rng.random(N) < expit(1.5 * SIGNAL))
-COUNTS, W = 1.0 * rng.poisson(np.exp(SIGNAL / 2)), rng.uniform(0.5, 2, N)
+NUMBERS = SIGNAL + rng.normal(size=N)
+EVENTS = 1.0 * (rng.random(N) < expit(1.5 * SIGNAL))
+COUNTS = 1.0 * rng.poisson(np.exp(SIGNAL / 2))
+W = rng.uniform(0.5, 2, N)
 FOLDS = np.arange(N) % 3
 
 LOSSES = {
@@ -26,7 +29,9 @@ LOSSES = {
 
 
 def write(loss, y, rows=slice(None), value=None, penalty=cp.norm1):
-    beta, level, lam = cp.Variable(M), cp.Variable(), cp.Parameter(nonneg=True, name="lam", value=value)
+    beta = cp.Variable(M)
+    level = cp.Variable()
+    lam = cp.Parameter(nonneg=True, name="lam", value=value)
     cost = loss(X[rows] @ beta + level, y[rows]) / y[rows].size + lam * penalty(beta)
     return cp.Problem(cp.Minimize(cost)), X @ beta + level, lam
 
@@ -34,7 +39,8 @@ def write(loss, y, rows=slice(None), value=None, penalty=cp.norm1):
 @pytest.mark.parametrize("name", LOSSES)
 def test_scores_are_those_of_the_same_lbp_problem(name):
     family, y, loss = LOSSES[name]
-    problem, declared = write(loss, y, value=0.03)[0], lc.LBPProblem(X, y, family=family, terms=range(M))
+    problem = write(loss, y, value=0.03)[0]
+    declared = lc.LBPProblem(X, y, family=family, terms=range(M))
     declared.lambdas["pi"].value = 0.03
     for score in (lc.gacv, lc.bgacv, lc.acv, lc.ran_gacv):
         assert score(problem) == pytest.approx(score(declared), rel=1e-5)
@@ -90,9 +96,14 @@ def test_cross_validation_is_that_of_refits(loss, y):
 
 
 def written_problems():
-    B, lam, second = cp.Variable((M, 3)), cp.Parameter(nonneg=True), cp.Parameter(nonneg=True)
-    beta, Y = B[:, 0], np.eye(3)[np.digitize(NUMBERS, [-0.7, 0.7])]
-    f, Z, l1 = X @ beta, X @ B + cp.Variable((1, 3)), lam * cp.sum(cp.abs(B))
+    B = cp.Variable((M, 3))
+    lam = cp.Parameter(nonneg=True)
+    second = cp.Parameter(nonneg=True)
+    beta = B[:, 0]
+    Y = np.eye(3)[np.digitize(NUMBERS, [-0.7, 0.7])]
+    f = X @ beta
+    Z = X @ B + cp.Variable((1, 3))
+    l1 = lam * cp.sum(cp.abs(B))
     yield cp.sum_squares(f - NUMBERS) + l1 + second * cp.sum_squares(B), B
     yield cp.norm2(f - NUMBERS) + l1, B
     yield cp.sum(cp.pos(1 - cp.multiply(2 * EVENTS - 1, f))) + l1, B
@@ -105,7 +116,8 @@ def test_tuning_finds_the_signal_and_leaves_the_problem_solved(number):
     cost, B = list(written_problems())[number]
     problem = cp.Problem(cp.Minimize(cost))
     scores = lc.tune(problem)
-    best, sizes = scores.loc[scores["score"].idxmin()], np.abs(B.value).sum(axis=1)
+    best = scores.loc[scores["score"].idxmin()]
+    sizes = np.abs(B.value).sum(axis=1)
     assert best["score"] < scores["score"][0] and set(sizes.argsort()[-2:]) == {0, 1}
     chosen = np.all([scores[parameter.name()] == parameter.value for parameter in problem.parameters()], axis=0)
     assert scores["score"][chosen].item() == pytest.approx(best["score"], rel=1e-7)  # closer scores tie
@@ -114,7 +126,8 @@ def test_tuning_finds_the_signal_and_leaves_the_problem_solved(number):
 
 def test_a_hidden_response_must_be_named():
     expected = lc.gacv(write(LOSSES["logistic"][2], EVENTS, value=0.03)[0])
-    beta, ones = cp.Variable(M + 1), np.c_[np.ones(N), X]
+    beta = cp.Variable(M + 1)
+    ones = np.c_[np.ones(N), X]
     linear = cp.sum(cp.logistic(ones @ beta)) - (EVENTS @ ones) @ beta
     for loss in (linear, cp.sum(cp.logistic(((1 - 2 * EVENTS)[:, None] * ones) @ beta))):
         problem = cp.Problem(cp.Minimize(loss / N + 0.03 * cp.norm1(beta[1:])))
@@ -126,7 +139,8 @@ def test_a_hidden_response_must_be_named():
 
 
 def test_what_cannot_be_tuned_says_why():
-    beta, C = cp.Variable(M), cp.Parameter(nonneg=True, name="C", value=1.0)
+    beta = cp.Variable(M)
+    C = cp.Parameter(nonneg=True, name="C", value=1.0)
     problem = cp.Problem(cp.Minimize(C * cp.sum_squares(X @ beta - NUMBERS) + cp.norm1(beta)))
     with pytest.raises(ValueError, match="nonneg=True"):
         lc.tune(problem)
@@ -139,7 +153,8 @@ def test_what_cannot_be_tuned_says_why():
 
 
 def test_a_budget_is_tuned_over_its_grid():
-    beta, budget = cp.Variable(M), cp.Parameter(nonneg=True)
+    beta = cp.Variable(M)
+    budget = cp.Parameter(nonneg=True)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X @ beta - NUMBERS)), [cp.norm1(beta) <= budget])
     lc.tune(problem, grid={budget: [0.1, 2.5, 0.5]})
     assert budget.value == 2.5 and np.abs(beta.value).sum() == pytest.approx(2.5)
@@ -152,7 +167,8 @@ LOG_COSH = lc.losses.smooth(
 
 
 def scores_of(loss, criterion=None):
-    beta, lam = cp.Variable(M), cp.Parameter(nonneg=True)
+    beta = cp.Variable(M)
+    lam = cp.Parameter(nonneg=True)
     problem = cp.Problem(cp.Minimize(loss(beta) + lam * cp.norm1(beta)))
     return lc.tune(problem, criterion, grid=[8, 2], cv=FOLDS)["score"]
 
@@ -178,7 +194,8 @@ def test_a_loss_summed_row_by_row_is_the_loss_of_all_rows():
 
 @pytest.mark.parametrize("late", [False, True])
 def test_a_sum_of_partial_likelihoods_is_the_stratified_one(late):
-    time, strata = np.exp(-NUMBERS), np.repeat(range(3), [25, 25, N - 50])
+    time = np.exp(-NUMBERS)
+    strata = np.repeat(range(3), [25, 25, N - 50])
     entry = late * (strata == 1) * time / 2
 
     def stratum(beta, rows):
@@ -198,7 +215,8 @@ def test_a_stratum_is_never_taken_for_a_penalty():
 @pytest.mark.parametrize("loss", [cp.norm1, cp.sum_squares, lambda r: cp.sum(cp.huber(r))])
 @pytest.mark.parametrize("centre", [0.0, 0.1])
 def test_a_squared_penalty_is_not_the_loss(loss, centre):
-    beta, lam = cp.Variable(M), cp.Parameter(nonneg=True)
+    beta = cp.Variable(M)
+    lam = cp.Parameter(nonneg=True)
     rotation = np.linalg.qr(np.random.default_rng(1).normal(size=(N, M)))[0]
     penalties = cp.sum_squares(rotation @ (beta - centre)), cp.sum_squares(beta - centre)
     problems = (cp.Problem(cp.Minimize(loss(X @ beta - NUMBERS) + lam * penalty)) for penalty in penalties)
