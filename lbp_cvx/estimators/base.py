@@ -23,8 +23,8 @@ from lbp_cvx.inference.estimable import warn_unless_estimable
 from lbp_cvx.inference.goodness import measures_of_fit
 from lbp_cvx.methods.base import Method, options, with_shape
 from lbp_cvx.methods.results import Results
-from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.docstrings import complete_docstring
+from lbp_cvx.problems.model import ModelProblem
 from lbp_cvx.saving import document
 from lbp_cvx.saving.stored import Metadata, StoredModel, install, require_restored, stored_model
 from lbp_cvx.seeds import seed_of

@@ -63,7 +63,7 @@ class _Trends:
         cross = timed.gram[np.ix_(given, tested)]
         root = plain.root_on(given)
         regression = root @ (root.T @ cross)
-        score = timed.pull[tested] - plain.pull[given] @ regression
+        score = timed.rhs[tested] - plain.rhs[given] @ regression
         variance = self._twice.gram[np.ix_(tested, tested)] - cross.T @ regression
         seen = variance.diagonal() > _NO_SPREAD * plain.gram.diagonal()[tested]
         if self._sandwich:

@@ -11,8 +11,7 @@ from lbp_cvx.families.rowwise import RowFamily
 from lbp_cvx.inference.selection import Selection
 from lbp_cvx.inference.uncertainty import interval
 from lbp_cvx.slices.curvature import Curvature
-from lbp_cvx.tuning.criteria import HeldOut
-from lbp_cvx.tuning.scores import generalised, sparse_factor
+from lbp_cvx.tuning.scores import HeldOut, generalised, sparse_factor
 from lbp_solvers.arrays import Array, inverse_root
 from lbp_solvers.designs.blocks import DenseBlock
 from lbp_solvers.losses.base import Point

@@ -159,7 +159,7 @@ def _likelihood_ratio(augmented: Augmented, term: TermKey, others: Array, root: 
     curvature = augmented.curvature
     coef = curvature.coef
     prior = augmented.curvature.prior[others] @ coef[others] ** 2 / 2
-    foreseen = coef @ (curvature.pull - curvature.gram @ coef / 2) - np.sum((curvature.pull[others] @ root) ** 2) / 2
+    foreseen = coef @ (curvature.rhs - curvature.gram @ coef / 2) - np.sum((curvature.rhs[others] @ root) ** 2) / 2
     without = fit.mode([block for block in fit.blocks if block.term != term], curvature.dispersion)
     rise = (without.objective + fit.response.left_out_of_loss(fit.f) - fit.point.value) / curvature.dispersion
     return float(max(rise - prior, 0.0) / max(foreseen - prior, 1e-300))

@@ -10,8 +10,7 @@ import numpy as np
 from lbp_cvx.data.training import Training
 from lbp_cvx.families import Family
 from lbp_cvx.methods.results import Results
-from lbp_cvx.problems.base import ModelProblem
-from lbp_cvx.problems.model import Model
+from lbp_cvx.problems.model import Model, ModelProblem
 from lbp_cvx.problems.parts import Constraints, PenaltyFunction
 from lbp_cvx.problems.spellings import Default, has_penalty, is_unconstrained
 from lbp_cvx.slices.slices import Slices, require_solved

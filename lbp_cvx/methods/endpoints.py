@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx.methods.results import Results
-from lbp_cvx.slices.importance import centred_norm
+from lbp_cvx.slices.fit import centred_norm
 
 
 def terms_by_predictor(

@@ -8,8 +8,7 @@ import pandas as pd
 
 from lbp_cvx.families import Mixed
 from lbp_cvx.methods.results import Results
-from lbp_cvx.slices.fit import Fit
-from lbp_cvx.slices.importance import centred_norm
+from lbp_cvx.slices.fit import Fit, centred_norm
 from lbp_cvx.terms.random import groupings_in, variance_table, with_predicted_effects
 
 R = TypeVar("R", bound=Results)

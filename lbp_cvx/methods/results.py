@@ -9,8 +9,8 @@ import pandas as pd
 
 from lbp_cvx.families.base import Response
 from lbp_cvx.inference.uncertainty import Uncertainty
-from lbp_cvx.problems.base import ModelProblem
-from lbp_cvx.slices.importance import centred_norm
+from lbp_cvx.problems.model import ModelProblem
+from lbp_cvx.slices.fit import centred_norm
 from lbp_cvx.terms.aliasing import Aliasing
 from lbp_cvx.terms.function import Function
 from lbp_solvers.arrays import Array

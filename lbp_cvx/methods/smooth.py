@@ -28,10 +28,10 @@ from lbp_cvx.terms.base import TermKey
 from lbp_cvx.terms.choices import LayoutOptions, random_keys
 from lbp_cvx.terms.function import Function
 from lbp_cvx.terms.layout import Layout, lay_out
-from lbp_cvx.tuning.criteria import price_of
 from lbp_cvx.tuning.evidence.candidates import Candidates
 from lbp_cvx.tuning.evidence.mode import BlockFit
 from lbp_cvx.tuning.evidence.search import evidence_fit
+from lbp_cvx.tuning.scores import price_of
 from lbp_cvx.tuning.tune import Tuning
 from lbp_cvx.types import Basis, Forms, Interactions, Kernels, Norm, Scaling
 from lbp_solvers.arrays import Array

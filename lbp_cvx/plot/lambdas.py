@@ -10,7 +10,7 @@ from matplotlib.colors import BoundaryNorm
 from lbp_cvx import checks
 from lbp_cvx.plot.canvas import BLUE, GREY, RED, TEXT, legend, new_axes
 from lbp_cvx.plot.reading import result_of
-from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.problems.model import ModelProblem
 from lbp_cvx.tuning.paths import Path, path_through, sizes_along
 from lbp_cvx.tuning.search import COLUMNS
 from lbp_solvers.arrays import Array

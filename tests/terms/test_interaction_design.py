@@ -16,9 +16,9 @@ import lbp_cvx as lc
 from lbp_cvx.data.table import read_table
 from lbp_cvx.families import family_of
 from lbp_cvx.methods.cosso import shortlist
-from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.cosso import cosso_model
 from lbp_cvx.problems.lbp import lbp_model
+from lbp_cvx.problems.model import ModelProblem
 from lbp_cvx.terms import columns
 from lbp_cvx.terms.layout import LayoutOptions, lay_out
 from lbp_cvx.tuning.search import Ladder, Search, Trial

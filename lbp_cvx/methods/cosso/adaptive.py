@@ -12,8 +12,7 @@ from lbp_cvx.methods.cosso.shortlist import has_too_many_interactions, shortlist
 from lbp_cvx.problems.cosso import cosso_penalty
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Parts
-from lbp_cvx.slices.fit import Fit
-from lbp_cvx.slices.importance import term_norms
+from lbp_cvx.slices.fit import Fit, term_norms
 from lbp_cvx.terms.columns import Columns, ListedColumns
 from lbp_cvx.terms.kernels import SOBOLEV_VARIANCE
 from lbp_cvx.terms.layout import Layout
@@ -69,4 +68,4 @@ def _pilot(model: Model, layout: Layout, tune_pilot: Callable[[Model], Fit]) -> 
     fit = tune_pilot(Model(rotated, model.response, partial(smoothing_spline, spreads=1.0)))
     turned = np.bincount(fit.index, fit.coef, (n_free + singular.size) * count).reshape(-1, count)
     coef = np.vstack([turned[:n_free], right.T @ turned[n_free:] / spreads[:, None]]).ravel()
-    return replace(fit, origin=model, index=np.arange(coef.size), coef=coef, solution=None)
+    return replace(fit, origin=fit.origin.with_model(model), index=np.arange(coef.size), coef=coef, solution=None)

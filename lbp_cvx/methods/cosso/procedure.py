@@ -16,9 +16,8 @@ from lbp_cvx.methods.cosso.adaptive import adapted
 from lbp_cvx.methods.cosso.blocks import block_model, tuned_blocks
 from lbp_cvx.methods.cosso.garrote import Garrote, tune_garrote
 from lbp_cvx.methods.smooth import Estimate, SmoothMethod, SmoothResults, Weighed
-from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.cosso import COSSOProblem, cosso_model
-from lbp_cvx.problems.model import Model
+from lbp_cvx.problems.model import Model, ModelProblem
 from lbp_cvx.problems.penalties import block_norms
 from lbp_cvx.problems.spellings import is_own
 from lbp_cvx.seeds import stream
@@ -30,7 +29,7 @@ from lbp_cvx.terms.layout import Layout
 from lbp_cvx.tuning.evidence.candidates import Candidates
 from lbp_cvx.tuning.evidence.mode import BlockFit
 from lbp_cvx.tuning.evidence.search import evidence_fit
-from lbp_cvx.tuning.ladders import grid_values
+from lbp_cvx.tuning.ranges import grid_values
 from lbp_cvx.tuning.search import COLUMNS
 from lbp_cvx.tuning.tune import Tuning, solved_at
 from lbp_cvx.types import Criterion, Sizes

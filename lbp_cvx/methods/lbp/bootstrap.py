@@ -13,8 +13,7 @@ from lbp_cvx.problems.model import FREE
 from lbp_cvx.progress import progress
 from lbp_cvx.seeds import stream
 from lbp_cvx.slices.curvature import Curvature
-from lbp_cvx.slices.fit import Fit
-from lbp_cvx.slices.importance import term_norms
+from lbp_cvx.slices.fit import Fit, term_norms
 from lbp_cvx.slices.slices import Slices
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import EnumerableDesign

@@ -40,7 +40,7 @@ from lbp_cvx.terms.aliasing import Aliasing
 from lbp_cvx.terms.pattern import MAX_PATTERNS
 from lbp_cvx.terms.pieces import intercept_of
 from lbp_cvx.terms.risk_factors import Coding, CodingOptions, Entry, code_table
-from lbp_cvx.tuning.criteria import HeldOut
+from lbp_cvx.tuning.scores import HeldOut
 from lbp_cvx.types import ColumnKeys, Criterion, PatternCoding
 from lbp_solvers.arrays import Array
 from lbp_solvers.methods.glm import fit_glm

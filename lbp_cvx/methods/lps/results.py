@@ -19,7 +19,7 @@ from lbp_cvx.methods.lps.markers import is_linked
 from lbp_cvx.methods.lps.unselected import unselected_columns
 from lbp_cvx.methods.results import Results, measure
 from lbp_cvx.plugin.report import warn_unless_converged
-from lbp_cvx.problems.base import ModelProblem
+from lbp_cvx.problems.model import ModelProblem
 from lbp_cvx.terms.function import Function
 from lbp_cvx.terms.pieces import Dictionary
 from lbp_cvx.terms.risk_factors import Coding, Entry

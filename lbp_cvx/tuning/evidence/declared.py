@@ -8,8 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from lbp_cvx.plugin.fast import fast_solver
-from lbp_cvx.problems.model import Model
-from lbp_cvx.slices.observations import Observations
 from lbp_cvx.slices.slices import Slices
 from lbp_cvx.terms.base import TermKey, gain_of_columns
 from lbp_cvx.tuning.evidence.candidates import N_PROPOSED
@@ -38,8 +36,8 @@ class _Norm(NamedTuple):
 
 def evidence_lambdas(slices: Slices, verbose: bool) -> dict[str, float]:
     """The lambdas at which the optimum is the posterior mode for the best thetas. Constraints play no part in them."""
-    if isinstance(slices.origin, Model) and slices.origin.constraints is not None:
-        slices = slices.of(replace(slices.origin, constraints=None))
+    if not slices.origin.written_by_hand and slices.origin.model.constraints is not None:
+        slices = slices.of(replace(slices.model, constraints=None))
     anatomy = fast_solver(slices.problem).anatomy
     if anatomy.route != "native" or not slices.response.family.has_curvature:
         raise ValueError(_NOT_BLOCK_NORMS.format(anatomy.reason or "the loss has kinks"))
@@ -113,10 +111,10 @@ class _DeclaredBlocks:
         self.response = response
         self.unit = 1 / response.total
         count = response.n_predictors
-        if isinstance(seen := slices.origin, Observations):
+        if (seen := slices.origin).written_by_hand:
             if count > 1 or seen.by_length:
                 raise ValueError(_NOT_BLOCK_NORMS.format("the loss is multinomial or a square root, written by hand"))
-            self.response = replace(response, offset=seen.offset / seen.factor)
+            self.response = replace(response, offset=seen.offset)
             self.unit = seen.unit
         self.row_sample = RowSample(len(response.y), slice(None), 1.0)
         self._blocks = dict[Hashable, TermBlock]()
@@ -128,7 +126,7 @@ class _DeclaredBlocks:
 
     def _held(self, columns: Array, metric: Array | float) -> DenseBlock:
         block = self._design.columns(columns * (count := self.response.n_predictors))
-        block = self._origin.observed(block) if isinstance(self._origin, Observations) else block
+        block = self._origin.observed(block) if self._origin.written_by_hand else block
         return DenseBlock(np.ascontiguousarray((block.toarray()[::count] / metric).T))
 
     def _owner(self, norm: _Norm) -> tuple[TermBlock, slice]:
@@ -145,8 +143,8 @@ class _DeclaredBlocks:
 
     def _label(self, columns: Array) -> tuple[TermKey, str]:
         """The term and the name of a block that the model knows; any other is a main effect of its own."""
-        if isinstance(self._origin, Model):
-            dictionary = self._origin.columns.whole(columns)
+        if not self._origin.written_by_hand:
+            dictionary = self._origin.model.columns.whole(columns)
             if len(dictionary.pieces) == 1 and (piece := dictionary.pieces[0]).factors:
                 return tuple(sorted({factor.variable for factor in piece.factors})), piece.kind
         return (-1 - int(columns[0]),), "line"

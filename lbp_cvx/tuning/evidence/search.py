@@ -133,7 +133,7 @@ class _Search:
         hurdle = partial(self._hurdle, owners, old)
         inflation = partial(_inflation, curvature, powers)
         least = curvature.clustering(fit.df, groups) ** np.array([not self._is_trusted(block) for block, _ in owners])
-        weighing = reweigh(curvature.gram, curvature.pull, groups, old, hurdle, inflation, least)
+        weighing = reweigh(curvature.gram, curvature.rhs, groups, old, hurdle, inflation, least)
         for block in blocks:
             block.df = 0.0
         for (block, which), own, theta in zip(owners, groups, weighing.thetas, strict=True):
