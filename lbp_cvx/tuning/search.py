@@ -46,7 +46,9 @@ _ROUNDS = 3  # of walks along each lambda alone
 _PATIENCE = 3  # steps past the best score, or along a plateau
 _STRIDE = 4  # rungs in one step on a plateau. While the model does not grow, patience is as many times longer.
 _GROWTH_DF = 6.0  # a model has grown once it has this many more degrees of freedom
-_FLOOD_DF, _FLOOD_FACTOR = 200.0, 3.0  # more degrees of freedom than the best model, and as a multiple
+_GROWTH_SHARE = 0.4  # and this share more, since a large model's score is ragged over a longer stretch
+_FLOOD_DF = 200.0  # more degrees of freedom than the best model has
+_FLOOD_FACTOR = 3.0  # and so many times as many
 _FLOOD_COLUMNS = 2000  # groups enter whole, with many columns and few degrees of freedom
 _CLEARLY_WORSE = 3.0  # prices: a weak term that enters before a strong one costs less than this
 _HOPELESS = 100.0  # prices: no term that is yet to enter makes up for so much noise
@@ -354,7 +356,8 @@ class _Descent:
         Or once it has lost twice what chance explains: its classes are about to separate, and then scores fall to zero.
         """
         best = self._best
-        is_small = trial.df * (1 + _ROUNDING) < best.df + _GROWTH_DF  # False where df is not known
+        growth = max(_GROWTH_DF, _GROWTH_SHARE * best.df)
+        is_small = trial.df * (1 + _ROUNDING) < best.df + growth  # False where df is not known
         patience = _PATIENCE * _STRIDE if is_small and not _exceeds(trial, best, 2 * _CLEARLY_WORSE) else _PATIENCE
         return _exceeds(trial, best, _CLEARLY_WORSE) and (_is_flooded(trial, best) or self._n_worse >= patience)
 
