@@ -19,8 +19,7 @@ from lbp_cvx.data.training import OutcomeReader, Training, read_training, warn_i
 from lbp_cvx.estimators import intervals
 from lbp_cvx.estimators.summary import Summary
 from lbp_cvx.frames import row_labels
-from lbp_cvx.inference.estimable import warn_unless_estimable
-from lbp_cvx.inference.goodness import measures_of_fit
+from lbp_cvx.inference.diagnostics import measures_of_fit, warn_unless_estimable
 from lbp_cvx.methods.base import Method, options, with_shape
 from lbp_cvx.methods.results import Results
 from lbp_cvx.problems.base import ModelProblem
@@ -120,35 +119,10 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
             if results.aliasing and uncertainty:
                 warn_unless_estimable(results.aliasing, results.response)
                 uncertainty = replace(uncertainty, aliased=results.aliasing.function(results.response.weights))
-        table = data.table
-        response = data.response
-        metadata = Metadata(
-            family=response.family.name,
-            n_rows=len(table.values),
-            offset=offset is not None,
-            seed=seed,
-            named=table.labels is not None,
-            predictors=data.predictors,
-            n_groups=0 if response.groups is None else int(response.groups.max()) + 1,
-            sampled=response.sampled,
-            repeats=response.repeated and bool((response.weights != 1).any()),
-        )
-        intercept = results.function.intercept
-        attributes = (
-            results.attributes()
-            | measures
-            | {
-                "intercept_": float(intercept[0]) if intercept.size == 1 else intercept,
-                "n_dropped_": data.n_dropped,
-                "n_features_in_": len(table.columns),
-            }
-        )
-        if table.labels is not None and all(isinstance(label, str) for label in table.labels):
-            attributes["feature_names_in_"] = np.array(table.names, dtype=object)
-        if data.classes is not None:
-            attributes["classes_"] = data.classes
-        own_family = results.response.family.for_predictions(chances=data.classes is not None)
-        install(self, StoredModel(results.function, results.terms, metadata, uncertainty, own_family), attributes)
+        metadata = _metadata(data, seed, has_offset=offset is not None)
+        family = results.response.family.for_predictions(chances=data.classes is not None)
+        model = StoredModel(results.function, results.terms, metadata, uncertainty, family)
+        install(self, model, results.attributes() | measures | _shared_attributes(data, results))
         return self
 
     def problem(
@@ -165,7 +139,8 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         A model does not keep its data, so this takes the arguments of ``fit``. Changing the problem, or solving it
         again, leaves the model as it is.
         """
-        if (declare := self._again(self._read_training(X, y, sample_weight, offset, groups)).problem) is None:
+        declare = self._again(self._read_training(X, y, sample_weight, offset, groups)).problem
+        if declare is None:
             raise ValueError("No risk factor passed the screen, so step 1 had no problem to solve. Raise screen.")
         with one_blas_thread():
             return declare()
@@ -224,7 +199,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
 
     def _aligned(self, X: Any) -> Any:
         model = stored_model(self)
-        used = {model.columns[j].name for own in model.function.dictionary.variables.values() for j in own}
+        used = {model.columns[j].name for variables in model.function.dictionary.variables.values() for j in variables}
         return aligned(self._table(X), {column.name: column.snp for column in model.columns}, used)
 
     def _values(self, X: Any) -> Array:
@@ -255,9 +230,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         """Each term's contribution to the linear predictor, which is their sum plus ``intercept_``."""
         model = stored_model(self)
         values = self._values(X)
-        parts = np.hstack(
-            [np.zeros((len(values), 0)), *(model.function.component(term, values) for term in model.terms)]
-        )
+        parts = np.hstack([np.zeros((len(values), 0)), *(model.function.component(t, values) for t in model.terms)])
         names = intervals.predictor_index(model.metadata.predictors, pd.Index(list(model.terms)))
         return pd.DataFrame(parts, X.index if isinstance(X, pd.DataFrame) else None, names)
 
@@ -304,9 +277,14 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         metadata = stored_model(self).metadata
         table, notes = self._summary()
         rows = f"{metadata.n_rows:,} rows"
-        rows += f" ({self.n_dropped_:,} dropped for missing values)" if self.n_dropped_ else ""
-        rows += f" in {metadata.n_groups:,} groups" * bool(metadata.n_groups)
-        rows += ", with sampling weights" * metadata.sampled + ", with weights as repeats" * metadata.repeats
+        if self.n_dropped_:
+            rows += f" ({self.n_dropped_:,} dropped for missing values)"
+        if metadata.n_groups:
+            rows += f" in {metadata.n_groups:,} groups"
+        if metadata.sampled:
+            rows += ", with sampling weights"
+        if metadata.repeats:
+            rows += ", with weights as repeats"
         levels = [f"{column.name} ({len(column.levels)})" for column in columns if column.levels is not None]
         more = f" and {len(levels) - _MOST_LISTED:,} more" if len(levels) > _MOST_LISTED else ""
         summary = Summary(table.rename_axis(["term", *table.index.names[1:]]))
@@ -365,9 +343,8 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         """Names of the columns that `transform` keeps."""
         names = [column.name for column in stored_model(self).columns]
         if input_features is not None:
-            if len(input_features) != len(names) or (
-                stored_model(self).metadata.named and list(map(str, input_features)) != names
-            ):
+            renamed = stored_model(self).metadata.named and list(map(str, input_features)) != names
+            if len(input_features) != len(names) or renamed:
                 raise ValueError(f"input_features is not equal to feature_names_in_: {checks.listing(names)}.")
             names = list(input_features)
         return np.array(names, dtype=object)[self.get_support()]
@@ -376,6 +353,37 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         """Write the fitted model to a JSON file, atomically. `lbp_cvx.load` reads it."""
         ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("lbp_cvx."))
         document.save(self, ours, path)
+
+
+def _metadata(data: Training, seed: int, *, has_offset: bool) -> Metadata:
+    response = data.response
+    return Metadata(
+        family=response.family.name,
+        n_rows=len(data.table.values),
+        offset=has_offset,
+        seed=seed,
+        named=data.table.labels is not None,
+        predictors=data.predictors,
+        n_groups=0 if response.groups is None else int(response.groups.max()) + 1,
+        sampled=response.sampled,
+        repeats=response.repeated and bool((response.weights != 1).any()),
+    )
+
+
+def _shared_attributes(data: Training, results: Results) -> dict[str, Any]:
+    """The fitted attributes that every method has alike."""
+    table = data.table
+    intercept = results.function.intercept
+    attributes = {
+        "intercept_": float(intercept[0]) if intercept.size == 1 else intercept,
+        "n_dropped_": data.n_dropped,
+        "n_features_in_": len(table.columns),
+    }
+    if table.labels is not None and all(isinstance(label, str) for label in table.labels):
+        attributes["feature_names_in_"] = np.array(table.names, dtype=object)
+    if data.classes is not None:
+        attributes["classes_"] = data.classes
+    return attributes
 
 
 def documented(problem: type) -> Callable[[type[E]], type[E]]:

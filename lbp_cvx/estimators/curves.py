@@ -7,9 +7,8 @@ import pandas as pd
 
 from lbp_cvx.checks import unknown
 from lbp_cvx.data.table import encode_column
-from lbp_cvx.estimators.intervals import by_predictor, uncertainty_of
-from lbp_cvx.inference.leeway import leeway_at
-from lbp_cvx.inference.uncertainty import interval, unless_aliased
+from lbp_cvx.estimators.intervals import by_predictor, rows_with, uncertainty_of
+from lbp_cvx.inference.uncertainty import interval, leeway_at, unless_aliased
 from lbp_cvx.saving.stored import StoredModel
 from lbp_cvx.terms.function import Function
 from lbp_cvx.terms.pieces import Factor
@@ -39,11 +38,8 @@ def variable_grid(model: StoredModel, variable: int, size: int) -> pd.Index:
 
 
 def _rows(model: StoredModel, columns: dict[int, Any]) -> Array:
-    """Rows of a table in which only these variables matter."""
-    values = np.zeros((len(next(iter(columns.values()))), len(model.columns)))
-    for variable, column in columns.items():
-        values[:, variable] = encode_column(model.columns[variable], column)
-    return values
+    """`rows_with`, from the user's values."""
+    return rows_with(model, {j: encode_column(model.columns[j], column) for j, column in columns.items()})
 
 
 def term_grid(model: StoredModel, term: str) -> tuple[pd.Index, Array]:
@@ -72,29 +68,25 @@ def _level_grid(model: StoredModel, lookup: Factor) -> tuple[pd.Index, Array]:
 def effect_table(
     model: StoredModel, term: str, index: pd.Index, values: Array, level: float | None, **options: bool
 ) -> pd.DataFrame:
-    """With a band at this level, if the model has one for the term. ``options`` are those of `interval`."""
+    """A term at ``values``, with a band at ``level`` if the model has one. ``options`` are those of `interval`."""
     columns = {"effect": model.function.component(term, values)}
     if level is not None and (model.uncertainty is not None or any(options.values())):
         uncertainty = uncertainty_of(model)
         random = uncertainty.apart.get(term, uncertainty.joint)
         table = uncertainty.leeways.get(term)
         leeway = None if table is None else leeway_at(table, values[:, model.terms[term][0]])
-        band = interval(
-            columns["effect"],
-            [random.component(term, values)],
-            level,
-            uncertainty.df,
-            leeway=leeway,
-            selection=None,
-            **options,
-        )
-        lost: Any = 0.0 if term in random.centres else np.nan  # one of too many interactions, or of a constant column
-        lost = lost + (unless_aliased(uncertainty.aliased.component(term, values)) if uncertainty.aliased else 0.0)
-        columns = {"effect": band.pop("estimate")} | {name: own + lost for name, own in band.items()}
+        draws = random.component(term, values)
+        band = interval(columns["effect"], [draws], level, uncertainty.df, leeway=leeway, selection=None, **options)
+        # One of too many interactions has no band, and neither has a constant column or an aliased effect.
+        nan_if_unknown: Any = 0.0 if term in random.centres else np.nan
+        if uncertainty.aliased:
+            nan_if_unknown += unless_aliased(uncertainty.aliased.component(term, values))
+        columns = {"effect": band.pop("estimate")} | {name: column + nan_if_unknown for name, column in band.items()}
     return by_predictor(model, columns, index)
 
 
 def centred_curve(term: str, grid: Array, training: Array, weights: Array, function: Function) -> Array:
+    """A term on the ``grid``, less its weighted mean over the ``training`` rows."""
     return np.ravel(function.component(term, grid) - np.average(function.component(term, training), 0, weights))
 
 
@@ -108,7 +100,9 @@ def surface_of(model: StoredModel, term: str, with_main_effects: bool, predictor
     across = variable_grid(model, a, 80)
     down = variable_grid(model, b, 80)
     values = _rows(model, {a: np.tile(across, len(down)), b: np.repeat(down.to_numpy(), len(across))})
-    terms = [term, *(name for name, variables in model.terms.items() if with_main_effects and variables in ([a], [b]))]
+    terms = [term]
+    if with_main_effects:
+        terms += [name for name, variables in model.terms.items() if variables in ([a], [b])]
     tables = (
         effect_table(model, name, pd.RangeIndex(len(values)), values, 0.9 if debiased else None, debiased=debiased)
         for name in terms

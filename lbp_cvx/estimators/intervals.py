@@ -27,6 +27,14 @@ def uncertainty_of(model: StoredModel) -> Uncertainty:
     return model.uncertainty
 
 
+def rows_with(model: StoredModel, columns: Mapping[int, Any]) -> Array:
+    """Rows of a table with these numbers or codes, by the position of their variable, and zeros elsewhere."""
+    values = np.zeros((len(next(iter(columns.values()))), len(model.columns)))
+    for variable, column in columns.items():
+        values[:, variable] = column
+    return values
+
+
 def by_predictor(model: StoredModel, columns: Mapping[str, Array], index: pd.Index) -> pd.DataFrame:
     """A row for each label of the index, and with several predictors for each of those too."""
     table = {name: values.ravel() for name, values in columns.items()}
@@ -46,7 +54,7 @@ def prediction_bounds(
         draws = linked(joint.predictor(values[rows]).reshape(*estimate[rows].shape, -1))
         draws[..., 0] += np.broadcast_to(shift, estimate.shape)[rows]
         chunks.append(uncertainty.interval(estimate[rows], [draws], level, debiased=debiased))
-    columns = {name: np.concatenate([own[name] for own in chunks]) for name in chunks[0]}
+    columns = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
     with np.errstate(over="ignore"):
         means = {name: model.family.unlinked(columns.pop(name)) for name in ("estimate", "lower", "upper")}
     return {"mean": means.pop("estimate")} | means | columns
@@ -64,13 +72,16 @@ def contrast(
     model: StoredModel, a: Any, b: Any, level: float, allow_unseen: bool, reference: Any, debiased: bool
 ) -> pd.DataFrame:
     uncertainty_of(model)
-    (first, named, index), (second, also, other) = (_read(model, *side, allow_unseen) for side in ((a, "a"), (b, "b")))
-    if len(first) != len(second) and 1 not in (len(first), len(second)):
-        raise ValueError(f"a has {len(first)} rows and b has {len(second)}. Give both as many, or one of them one.")
-    if not named | also:
+    first, first_index = _read_side(model, a, "a", 1.0, allow_unseen)
+    second, second_index = _read_side(model, b, "b", -1.0, allow_unseen)
+    n_first = len(first_index)
+    n_second = len(second_index)
+    if n_first != n_second and 1 not in (n_first, n_second):
+        raise ValueError(f"a has {n_first} rows and b has {n_second}. Give both as many, or one of them one.")
+    if not first.named | second.named:
         raise ValueError("Neither a nor b names a column. Give values such as a={'age': 60}, b={'age': 50}.")
-    settings = [Setting(first, named, 1.0), Setting(second, also, -1.0)]
-    return combination(model, settings, index if len(first) >= len(second) else other, level, reference, debiased)
+    index = first_index if n_first >= n_second else second_index
+    return combination(model, [first, second], index, level, reference, debiased)
 
 
 def combination(
@@ -83,26 +94,26 @@ def combination(
 
     uncertainty = uncertainty_of(model)
     names = list(model.metadata.predictors)
-    apart = (own for term, own in uncertainty.apart.items() if term not in uncertainty.joint.centres)
-    mains = [own for own in apart if all(len(piece.factors) == 1 for piece in own.dictionary.pieces)]
+    apart = (function for term, function in uncertainty.apart.items() if term not in uncertainty.joint.centres)
+    mains = [function for function in apart if all(len(piece.factors) == 1 for piece in function.dictionary.pieces)]
     estimate, *parts = map(summed, (model.function, uncertainty.joint, *mains))
     if reference is not None:
         base = _reference(model, reference)
         estimate, *parts = (_against(part, base, len(names)) for part in (estimate, *parts))
         model = replace(model, metadata=replace(model.metadata, predictors=names[:base] + names[base + 1 :]))
-    lost = unless_aliased(summed(uncertainty.aliased)) if uncertainty.aliased else 0.0
-    columns = {
-        name: own + lost for name, own in uncertainty.interval(estimate, parts, level, debiased=debiased).items()
-    }
-    # No width between different rows, as on one side of a cut, is the model's form and not knowledge.
+    columns = uncertainty.interval(estimate, parts, level, debiased=debiased)
+    if uncertainty.aliased:
+        nan_if_aliased = unless_aliased(summed(uncertainty.aliased))
+        columns = {name: column + nan_if_aliased for name, column in columns.items()}
+    # An interval of no width between different rows, as on one side of a cut, shows only the model's form.
     differs = (settings[0].values != settings[-1].values).any(axis=1, keepdims=True)
-    blind = np.where((columns["lower"] == columns["upper"]) & differs, np.nan, 0.0)
-    columns |= {name: columns[name] + blind for name in list(columns)[1:]}
+    is_unknown = (columns["lower"] == columns["upper"]) & differs
+    columns |= {name: np.where(is_unknown, np.nan, columns[name]) for name in columns if name != "estimate"}
     if ratio := model.family.ratio:
         with np.errstate(over="ignore"):
-            columns |= dict(
-                zip((ratio, f"{ratio}_lower", f"{ratio}_upper"), np.exp([*columns.values()][:3]), strict=True)
-            )
+            columns[ratio] = np.exp(columns["estimate"])
+            columns[f"{ratio}_lower"] = np.exp(columns["lower"])
+            columns[f"{ratio}_upper"] = np.exp(columns["upper"])
     return by_predictor(model, columns, index)
 
 
@@ -121,8 +132,10 @@ def _against(values: Array, base: int, count: int) -> Array:
     return np.delete(table - table[:, [base]], base, axis=1).reshape(len(values), -1)
 
 
-def _read(model: StoredModel, side: Any, argument: str, allow_unseen: bool) -> tuple[Array, set[int], pd.Index]:
-    """Rows of a table, which of its variables they name, and their labels."""
+def _read_side(
+    model: StoredModel, side: Any, argument: str, weight: float, allow_unseen: bool
+) -> tuple[Setting, pd.Index]:
+    """One side of a contrast as a `Setting`, and the labels of its rows."""
     frame = _as_frame(side, argument)
     names = [column.name for column in model.columns]
     keys = (str(key) if str(key) in names else key for key in frame.columns)
@@ -131,7 +144,7 @@ def _read(model: StoredModel, side: Any, argument: str, allow_unseen: bool) -> t
     if variables:
         columns = tuple(model.columns[j] for j in variables)
         values[:, variables] = read_like(frame, columns, named=False, allow_unseen=allow_unseen, owner=argument)
-    return values, set(variables), frame.index
+    return Setting(values, set(variables), weight), frame.index
 
 
 def _as_frame(side: Any, argument: str) -> pd.DataFrame:

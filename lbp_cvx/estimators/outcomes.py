@@ -82,11 +82,13 @@ class Classifier(ClassifierMixin):
             chosen = each.index[each["selected"]]
             significant = each["p_value"] <= getattr(self, "level", _LEVEL)
             passed_over = each.index[significant & ~each["selected"]].tolist()
-            table["acts_on"] = [", ".join(name for own, name in chosen if own == term) for term in table.index]
-        for joint in stored_model(self).metadata.predictors[len(self.classes_) :]:
-            terms, others = (", ".join(term for term, name in own if name == joint) for own in (chosen, passed_over))
-            also = f"; not selected, but significant: {others}" * bool(others)
-            notes = [*notes, f"the association {joint} changes with: {terms or 'nothing'}{also}"]
+            table["acts_on"] = [", ".join(name for acting, name in chosen if acting == term) for term in table.index]
+        for association in stored_model(self).metadata.predictors[len(self.classes_) :]:
+            terms = ", ".join(term for term, name in chosen if name == association)
+            note = f"the association {association} changes with: {terms or 'nothing'}"
+            if others := ", ".join(term for term, name in passed_over if name == association):
+                note += f"; not selected, but significant: {others}"
+            notes = [*notes, note]
         return table, notes
 
     def decision_function(self, X: TableLike, offset: ArrayLike | None = None) -> Array:

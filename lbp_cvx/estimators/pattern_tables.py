@@ -24,15 +24,14 @@ def _binary(piece: Piece) -> tuple[Factor, ...]:
 
 
 def _coefficient(function: Function, pattern: str, variable: int, grid: Array) -> Array:
-    """Curves of other variables, which average about zero, are left out."""
+    """A pattern's coefficient along one variable. Curves of other variables, which average about zero, are left out."""
     dictionary = function.dictionary
     total = np.zeros((grid.size, function.intercept.size))
     for piece in dictionary.pieces:
         last = piece.factors[-1]
-        if pattern_name(dictionary.axes, _binary(piece)) == pattern and (
-            last.formula != "wave" or last.variable == variable
-        ):
-            curve = dictionary.factor_matrix(last, grid) if last.formula == "wave" else np.ones((grid.size, 1))
+        is_curve = last.formula == "wave"
+        if pattern_name(dictionary.axes, _binary(piece)) == pattern and (not is_curve or last.variable == variable):
+            curve = dictionary.factor_matrix(last, grid) if is_curve else np.ones((grid.size, 1))
             total += curve @ np.asarray(piece.mixing)
     return total
 
@@ -50,10 +49,10 @@ def varying_coefficients(
     for name in curves if terms is None else as_list(terms):
         if name not in curves:
             raise ValueError(unknown("curve", name, curves))
-        index = variable_grid(model, curves[name][1], 200)
-        effect, random = (
-            _coefficient(f, *curves[name], index.to_numpy()) for f in (model.function, uncertainty_of(model).joint)
-        )
+        pattern, variable = curves[name]
+        index = variable_grid(model, variable, 200)
+        effect = _coefficient(model.function, pattern, variable, index.to_numpy())
+        random = _coefficient(uncertainty_of(model).joint, pattern, variable, index.to_numpy())
         band = uncertainty_of(model).interval(effect, [random], level, **options)
         tables[name] = by_predictor(model, {"effect": band.pop("estimate")} | band, index)
     return tables
@@ -62,12 +61,14 @@ def varying_coefficients(
 def risk_table(
     model: StoredModel, values: Array, response: Response, selected: Sequence[str], patterns: Sequence[str] | None
 ) -> pd.DataFrame:
+    """The number of rows and their observed and fitted mean, for each combination of the patterns that occurs."""
     dictionary = model.function.dictionary
-    whole = [_binary(piece) for term in selected for piece in dictionary.only(term).pieces]
-    known = {pattern_name(dictionary.axes, own): own for own in [*whole, *((f,) for own in whole for f in own)]}
-    names = list(
-        dict.fromkeys([pattern_name(dictionary.axes, own) for own in whole] if patterns is None else as_list(patterns))
-    )
+    in_model = [_binary(piece) for term in selected for piece in dictionary.only(term).pieces]
+    single = [(factor,) for factors in in_model for factor in factors]
+    known = {pattern_name(dictionary.axes, factors): factors for factors in [*in_model, *single]}
+    if patterns is None:
+        patterns = [pattern_name(dictionary.axes, factors) for factors in in_model]
+    names = list(dict.fromkeys(as_list(patterns)))
     if not names:
         raise ValueError("The model has no pattern to tabulate.")
     if absent := [name for name in names if name not in known]:

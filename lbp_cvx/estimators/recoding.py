@@ -16,16 +16,15 @@ from lbp_solvers.arrays import Array
 
 def _patterns(model: StoredModel) -> dict[frozenset[Any], tuple[str, Array]]:
     """The name and coefficients of each term, by its set of (variable, shape, anchor)."""
-    return {
-        frozenset((f.variable, f.formula, f.anchors[0]) for f in piece.factors): (
-            piece.term,
-            np.asarray(piece.mixing).sum(axis=0),
-        )
-        for piece in model.function.dictionary.pieces
-    }
+    patterns = {}
+    for piece in model.function.dictionary.pieces:
+        pattern = frozenset((factor.variable, factor.formula, factor.anchors[0]) for factor in piece.factors)
+        patterns[pattern] = piece.term, np.asarray(piece.mixing).sum(axis=0)
+    return patterns
 
 
 def _factors_of(model: StoredModel, variables: set[int]) -> set[Any]:
+    """The (variable, shape, anchor) of each yes/no factor of these variables."""
     return {
         key
         for pattern in _patterns(model)
@@ -40,15 +39,15 @@ def _can_flip(column: Column) -> bool:
 
 
 def flipped(model: StoredModel, columns: Any) -> pd.Series:
+    """The coefficients of the same model, by pattern, with the factors of these columns coded the other way."""
     names = [column.name for column in model.columns]
     axes = model.function.dictionary.axes
     variables = {position(key, names, None, "columns") for key in as_list(columns)}
     if stuck := [names[j] for j in variables if not _can_flip(model.columns[j])]:
         raise ValueError(f"{stuck[0]!r} has missing values, so it cannot be flipped. Fit again with risky= instead.")
     turned = _factors_of(model, variables)
-    before: dict[frozenset[Any], Array] = {pattern: coef for pattern, (_, coef) in _patterns(model).items()} | {
-        frozenset(): model.function.intercept
-    }
+    before: dict[frozenset[Any], Array] = {pattern: coef for pattern, (_, coef) in _patterns(model).items()}
+    before[frozenset()] = model.function.intercept
     after: dict[str, Any] = {}
     for pattern, coef in sorted(flip(before, turned).items(), key=lambda item: (len(item[0]), sorted(item[0]))):
         keys: list[Any] = sorted(pattern)
@@ -61,17 +60,19 @@ def flipped(model: StoredModel, columns: Any) -> pd.Series:
 
 
 def sparser_flips(model: StoredModel, std_errors: pd.Series) -> list[str]:
+    """The columns whose flip would leave fewer patterns, not counting those that cancel within two standard errors."""
     patterns = _patterns(model)
     coefficients = {pattern: coef for pattern, (_, coef) in patterns.items()}
     errors = {pattern: float(std_errors[name]) for pattern, (name, _) in patterns.items()}
     sparser = []
     for variable in sorted({key[0] for pattern in patterns for key in pattern if _can_flip(model.columns[key[0]])}):
         turned = _factors_of(model, {variable})
-        left = 0
+        n_remaining = 0
         for pattern, coef in flip(coefficients, turned).items():
             sources = [errors[other] for other in patterns if pattern <= other <= pattern | turned]
             # Only a sum can cancel. Its parts' errors mostly cancel too, so the largest of them stands for all.
-            left += bool(pattern) and (len(sources) == 1 or np.abs(coef).max() > 2 * max(sources))
-        if left < len(patterns):
+            if pattern and (len(sources) == 1 or np.abs(coef).max() > 2 * max(sources)):
+                n_remaining += 1
+        if n_remaining < len(patterns):
             sparser.append(model.columns[variable].name)
     return sparser

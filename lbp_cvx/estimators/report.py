@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from lbp_cvx.estimators.intervals import Setting, combination, uncertainty_of
+from lbp_cvx.estimators.intervals import Setting, combination, rows_with, uncertainty_of
 from lbp_cvx.inference.uncertainty import given_zero
 from lbp_cvx.methods.endpoints import predictor_index
 from lbp_cvx.saving.stored import StoredModel
 from lbp_cvx.terms.forms import form_of
-from lbp_solvers.arrays import Array
 
 _LABELS = ["term", "level", "reference"]
 _SHOWN = 0.35  # of a curve's range between its landmarks; a line on normal values shows 0.41 between the quartiles
@@ -43,17 +41,11 @@ def _comparisons(model: StoredModel, term: str, variable: int, is_line: bool) ->
         return [_Comparison(high, low, ("per unit", ""), 1 / (high - low))]
     pairs = [(high, low)]
     if axis.kind == "continuous" and len(set(axis.landmarks)) > 1 and model.terms[term] == [variable]:
-        heights = model.function.component(term, _along(model, variable, [low, high, *axis.landmarks]))
+        heights = model.function.component(term, rows_with(model, {variable: [low, high, *axis.landmarks]}))
         if np.abs(heights[1] - heights[0]).max() < _SHOWN * np.ptp(heights, axis=0).max():
             median = float(np.median(axis.landmarks))
             pairs = [(value, median) for value in sorted({*axis.landmarks, low, high} - {median})]
     return [_Comparison(value, reference, (f"{value:g}", f"{reference:g}")) for value, reference in pairs]
-
-
-def _along(model: StoredModel, variable: int, x: ArrayLike) -> Array:
-    values = np.zeros((np.size(x), len(model.columns)))
-    values[:, variable] = x
-    return values
 
 
 def _as_line(model: StoredModel, term: str) -> StoredModel:
@@ -61,8 +53,8 @@ def _as_line(model: StoredModel, term: str) -> StoredModel:
     uncertainty = uncertainty_of(model)
     count = len(model.metadata.predictors) or 1
     random = uncertainty.apart.get(term, uncertainty.joint)
-    own = random.dictionary.only(term)
-    bent = [piece for piece in own.pieces if form_of(replace(own, pieces=(piece,))) not in _STRAIGHT]
+    dictionary = random.dictionary.only(term)
+    bent = [piece for piece in dictionary.pieces if form_of(replace(dictionary, pieces=(piece,))) not in _STRAIGHT]
     if not bent:
         return model
     coef = np.vstack(
@@ -76,37 +68,40 @@ def _as_line(model: StoredModel, term: str) -> StoredModel:
 def _settings(model: StoredModel, variables: list[int], rows: Sequence[Sequence[_Comparison]]) -> Iterator[Setting]:
     """The corners whose signed sum is a difference, or for an interaction a difference of differences."""
     for corner in product((0, 1), repeat=len(variables)):
-        values = np.zeros((len(rows), len(model.columns)))
-        values[:, variables] = [[own[side] for own, side in zip(row, corner, strict=True)] for row in rows]
-        factors = np.array([np.prod([own.factor for own in row]) for row in rows])
-        yield Setting(values, set(variables), (-1) ** sum(corner) * factors[:, None])
+        columns = {
+            j: [row[k].reference if corner[k] else row[k].value for row in rows] for k, j in enumerate(variables)
+        }
+        factors = np.array([np.prod([comparison.factor for comparison in row]) for row in rows])
+        yield Setting(rows_with(model, columns), set(variables), (-1) ** sum(corner) * factors[:, None])
+
+
+def _labels(row: Sequence[_Comparison]) -> tuple[str, str]:
+    """The level and the reference of a row of the report, which has a comparison for each variable."""
+    level, reference = (", ".join(comparison.labels[k] for comparison in row if comparison.labels[k]) for k in (0, 1))
+    return level, reference
+
+
+def _tables_of(model: StoredModel, term: str, level: float, reference: object) -> Iterator[pd.DataFrame]:
+    """The term's part of the report: one table, or one for each variable if it is a sum of them, as under terms=."""
+    dictionary = model.function.dictionary.only(term)
+    is_line = form_of(dictionary) == "linear"
+    is_sum = all(len(piece.variables) == 1 for piece in dictionary.pieces)
+    for variables in [[j] for j in model.terms[term]] if is_sum else [model.terms[term]]:
+        rows = list(product(*(_comparisons(model, term, j, is_line) for j in variables)))
+        if not rows:
+            continue
+        name = ":".join(model.columns[j].name for j in variables)
+        index = pd.MultiIndex.from_tuples([(name, *_labels(row)) for row in rows], names=_LABELS)
+        settings = list(_settings(model, variables, rows))
+        yield combination(_as_line(model, term) if is_line else model, settings, index, level, reference, debiased=True)
 
 
 def report(model: StoredModel, terms: Sequence[str], level: float, reference: object) -> pd.DataFrame:
+    """The table of `SmoothEstimator.report`. Surfaces and random effects have no row."""
     dictionary = model.function.dictionary
-    tables = []
-    whole = {p.term for p in dictionary.pieces if p.factors[0].others} | dictionary.random.keys()
-    for term in (term for term in terms if term not in whole):
-        variables = model.terms[term]
-        is_line = form_of(dictionary.only(term)) == "linear"
-        apart = all(len(piece.variables) == 1 for piece in dictionary.only(term).pieces)  # as under terms=
-        for own in [[j] for j in variables] if apart else [variables]:
-            if rows := list(product(*(_comparisons(model, term, j, is_line) for j in own))):
-                name = ":".join(model.columns[j].name for j in own)
-                labels = [
-                    (name, *(", ".join(filter(None, (c.labels[k] for c in row))) for k in (0, 1))) for row in rows
-                ]
-                index = pd.MultiIndex.from_tuples(labels, names=_LABELS)
-                tables.append(
-                    combination(
-                        _as_line(model, term) if is_line else model,
-                        list(_settings(model, own, rows)),
-                        index,
-                        level,
-                        reference,
-                        True,
-                    )
-                )
+    surfaces = {piece.term for piece in dictionary.pieces if piece.factors[0].others}
+    reported = [term for term in terms if term not in surfaces and term not in dictionary.random]
+    tables = [table for term in reported for table in _tables_of(model, term, level, reference)]
     if not tables:
         index = predictor_index(model.metadata.predictors, pd.MultiIndex.from_tuples([], names=_LABELS))
         return pd.DataFrame(columns=["estimate", "lower", "upper", "p_value"], index=index, dtype=float)

@@ -17,7 +17,7 @@ from lbp_cvx.methods.smooth import SmoothMethod, SmoothResults
 from lbp_cvx.saving.stored import stored_model
 from lbp_cvx.terms.forms import form_of
 from lbp_cvx.types import TableLike
-from lbp_solvers.arrays import one_blas_thread
+from lbp_solvers.arrays import Array, one_blas_thread
 
 _N_BAND_SAMPLES = 200
 
@@ -95,14 +95,9 @@ class SmoothEstimator(Estimator, SmoothMethod):
         tuned = cast(SmoothResults, self._again(self._read_training(X, y, sample_weight, offset)))
         with one_blas_thread():
             functions = tuned.resample(count, model.metadata.seed)
-        for term, table in ((term, tables[term]) for term in drawn):
+        for term in drawn:
             curve = partial(centred_curve, term, grids[term][1], tuned.values, tuned.response.weights)
-            curves = np.array([curve(function) for function in functions])
-            # Refits fall short of the fit as the fit falls short of the truth, so the band reaches out by that much.
-            shortfall = table["effect"] - curves.mean(axis=0)
-            low, high = np.quantile(curves - curves.mean(axis=0), tails, axis=0)
-            table["lower"] = table["effect"] + shortfall.clip(upper=0) - high.clip(0)
-            table["upper"] = table["effect"] + shortfall.clip(lower=0) - low.clip(None, 0)
+            tables[term] = _with_bootstrap_band(tables[term], np.array([curve(refit) for refit in functions]), tails)
         return tables
 
     def report(self, level: float = 0.95, *, reference: object = None) -> pd.DataFrame:
@@ -114,3 +109,15 @@ class SmoothEstimator(Estimator, SmoothMethod):
         ``reference`` and the columns are as in `contrast`. The p-values do not allow for the number of rows.
         """
         return report(stored_model(self), self.selected_, level, reference)
+
+
+def _with_bootstrap_band(table: pd.DataFrame, curves: Array, tails: list[float]) -> pd.DataFrame:
+    """The table of an effect with ``lower`` and ``upper``, from the refits' ``curves``, one a row."""
+    effect = table["effect"]
+    mean = curves.mean(axis=0)
+    # Refits fall short of the fit as the fit falls short of the truth, so the band is extended by that much.
+    shortfall = effect - mean
+    low, high = np.quantile(curves - mean, tails, axis=0)
+    lower = effect + shortfall.clip(upper=0) - high.clip(0)
+    upper = effect + shortfall.clip(lower=0) - low.clip(None, 0)
+    return table.assign(lower=lower, upper=upper)

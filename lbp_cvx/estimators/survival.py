@@ -38,7 +38,7 @@ class SurvivalCurve:
 
 
 def _read_times(times: ArrayLike, events: Array) -> Array:
-    """Moved up by their rounding, so that an event at the same time has happened."""
+    """The checked times, each moved up by its rounding error, so that an event at the same time has happened."""
     values = checks.numbers("times", np.ravel(times), np.size(times))
     if (values < 0).any():
         raise ValueError(f"times must be zero or more, but it has {values.min():g}.")
@@ -85,8 +85,8 @@ class Survival(BaseEstimator):
                 table = table.assign(hazard_ratio=np.exp(table["coef"]))
         p_values = self.proportional_hazards_["p_value"]
         if len(p_values):
-            own = p_values.drop(ALL_TERMS)
-            doubtful = own.index[own * own.size < _DOUBT]
+            of_terms = p_values.drop(ALL_TERMS)
+            doubtful = of_terms.index[of_terms * of_terms.size < _DOUBT]
             changing = f"; the effect changes with time for {', '.join(doubtful)}" if len(doubtful) else ""
             notes = [f"test of proportional hazards: p = {p_values[ALL_TERMS]:.2g}{changing}", *notes]
         return table, notes
@@ -127,9 +127,8 @@ class Survival(BaseEstimator):
             error, draws = baseline_at(uncertainty.baseline, positions[rows].ravel())
             draws = draws.reshape(*logs[rows].shape, -1) + uncertainty.joint.predictor(values[rows])[:, None]
             draws[..., :1] -= stored_model(self).function.predictor(values[rows])[:, None]
-            changes = uncertainty.interval(
-                np.zeros(logs[rows].shape), [draws, np.column_stack([0 * error, error])], level
-            )
+            baseline_noise = np.column_stack([0 * error, error])  # a mean of zero and one independent draw
+            changes = uncertainty.interval(np.zeros(logs[rows].shape), [draws, baseline_noise], level)
             bounds.append([changes[name] for name in ("estimate", "upper", "lower")])
         curves = _survival(np.concatenate(bounds, axis=1) + logs + f[:, None]).reshape(3, -1).T
         index = pd.MultiIndex.from_product([row_labels(X, f.size), np.ravel(times)], names=["row", "time"])
@@ -143,8 +142,8 @@ class Survival(BaseEstimator):
         """For each row and time, the row of ``baseline_`` that applies."""
         at = _read_times(times, self.unique_times_)
         positions = np.empty((n_rows, at.size), dtype=np.int64)
-        for rows, own in _baselines(self.baseline_, strata, n_rows):
-            positions[rows] = own.index[own["time"].searchsorted(at, side="right") - 1]
+        for rows, stratum in _baselines(self.baseline_, strata, n_rows):
+            positions[rows] = stratum.index[stratum["time"].searchsorted(at, side="right") - 1]
         return positions
 
     @property

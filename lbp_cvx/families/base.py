@@ -1,4 +1,4 @@
-"""What a family owns, and the response that it has read."""
+"""`Family`, the traits and methods by which other modules know a loss; and `Response`, the ``y`` that one has read."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -20,11 +20,12 @@ _CLEARLY = 3.0  # standard errors
 
 @dataclass(frozen=True)
 class Response:
-    """``y`` has a column for each predictor if there are several. A weight counts as repeats of its row.
+    """A checked response, with its family, weights and offset.
 
-    Linear predictors, ``offset`` among them, are flat, with a row's entries next to each other.
-    Unless ``repeated``, a row is one observation whatever its weight; ``sampled`` says that those are survey
-    weights. ``groups`` numbers the rows that belong together.
+    ``y`` has a column for each predictor if there are several. Linear predictors, ``offset`` among them, are flat,
+    with a row's entries next to each other. If ``repeated``, a weight counts as repeats of its row; otherwise a row is
+    one observation whatever its weight, and ``sampled`` says that the weights are survey weights. ``groups`` numbers
+    the rows that belong together.
     """
 
     family: "Family"
@@ -87,7 +88,10 @@ class Response:
         return replace(self, groups=groups)
 
     def independent(self, parts: Array, rows: slice | Array = slice(None)) -> Array:
-        """What each of these rows adds to some sums, as parts whose products estimate the sums' covariance."""
+        """From the rows' contributions to some sums, a matrix ``S`` for which ``S.T @ S`` estimates their covariance.
+
+        The rows of a group are added up, and a row that stands for repeats is scaled down.
+        """
         if self.groups is None:
             return parts if (self.repeats == 1).all() else np.asarray(parts / np.sqrt(self.repeats[rows])[:, None])
         groups = self.groups[rows]
@@ -118,7 +122,7 @@ class Response:
 
     @property
     def absorb(self) -> Callable[[Array], Array] | None:
-        """`centred` at the empty model, where the loss takes off more than one constant."""
+        """The map `centred` at the empty model, if the loss absorbs more than one constant, as with strata."""
         return None
 
     def at(self, f: Array) -> Point:
@@ -224,7 +228,7 @@ class Family(ABC):
         return None
 
     def scaled(self, response: Response, values: Array, categorical: list[bool]) -> Response:
-        """The response, with a family that knows the size of its residuals if the loss depends on that."""
+        """The response, with a family that has estimated the residuals' scale from the table, if its loss needs one."""
         return response
 
     def bend_in(self, response: Response) -> float | None:
@@ -263,7 +267,8 @@ class Family(ABC):
     def held_out(self, response: Response, f: Array, rows: Array) -> float:
         """What the rows in this mask add to the mean loss, at a fit that did not see them.
 
-        A loss that finds its own constants gives what they add to the others' (Verweij and van Houwelingen 1993).
+        Under a loss that `profiles`, it is the loss of all rows less that of the others (Verweij and van Houwelingen
+        1993).
         """
         if self.profiles:
             without = replace(response, weights=response.weights * ~rows)
@@ -279,11 +284,11 @@ class Family(ABC):
         return None
 
     def information(self, response: Response, f: Array) -> Point:
-        """The loss around ``f``, with the curvature that is expected there."""
+        """The loss around ``f``, with the expected curvature (Fisher's information) in place of the observed one."""
         return response.at(f)
 
     def resolution(self, response: Response, point: Point) -> float:
-        """The typical distance between what `loss` and `exact_loss` estimate, which more rows do not shorten."""
+        """The typical distance between what `loss` and `exact_loss` estimate. It does not shrink with more rows."""
         return 0.0
 
     def dispersion(self, response: Response, f: Array, df: float) -> float:
@@ -304,7 +309,7 @@ class Family(ABC):
         return self
 
     def working_family(self, dispersion: float) -> "Family | None":
-        """One with the same mean and a ``shape``, whose weights may test a response with this dispersion better."""
+        """A second family to test under, with the same mean and a ``shape``, if it suits this dispersion better."""
         return None
 
     def regrouped(self, response: Response) -> Response:
@@ -324,7 +329,7 @@ class Family(ABC):
         return np.asarray(np.repeat(response.weights, response.n_predictors) * self.canonical_slope(f))
 
     def identified(self, table: Array) -> Array:
-        """An array whose last axis is that of the predictors, without any part that no response could show."""
+        """The identifiable part of an array whose last axis is that of the predictors."""
         return table
 
     def mean(self, f: Array) -> Array:
@@ -336,7 +341,7 @@ class Family(ABC):
             return np.column_stack([np.log1p(-self.mean(f)), np.log(self.mean(f))])
 
     def linked(self, draws: Array) -> Array:
-        """A scale on which each mean has an interval of its own, from the predictors (rows, predictors, draws).
+        """Maps predictors, of shape (rows, predictors, draws), to a scale on which each mean has its own interval.
 
         The first draw is a value, and the others are small changes of it. `unlinked` leads from there to the means.
         """

@@ -87,21 +87,22 @@ class BinomialLink(ExplicitFamily, Binomial):
     ratio: ClassVar[str | None] = None
 
     @abstractmethod
-    def surprises(self, f: Array) -> tuple[Derivatives, Derivatives]:
-        """Less the log probability of no event, and of an event, each with its first two derivatives."""
+    def outcome_losses(self, f: Array) -> tuple[Derivatives, Derivatives]:
+        """The negative log probability of no event, and that of an event, each with its first two derivatives."""
 
     def rows(self, y: Array, f: Array) -> Derivatives:
-        value, gradient, curvature = ((1 - y) * no + y * yes for no, yes in zip(*self.surprises(f), strict=True))
+        pairs = zip(*self.outcome_losses(f), strict=True)
+        value, gradient, curvature = ((1 - y) * no + y * yes for no, yes in pairs)
         return value, gradient, curvature
 
     def log_probabilities(self, f: Array) -> Array:
-        return -np.column_stack([own[0] for own in self.surprises(f)])
+        return -np.column_stack([value for value, _, _ in self.outcome_losses(f)])
 
     def mean(self, f: Array) -> Array:
-        return np.asarray(np.exp(-self.surprises(f)[1][0]))
+        return np.asarray(np.exp(-self.outcome_losses(f)[1][0]))
 
     def canonical_slope(self, f: Array) -> Array:
-        no, yes = self.surprises(f)
+        no, yes = self.outcome_losses(f)
         return np.asarray(no[1] - yes[1])
 
     def probe_scale(self, y: Array, f: Array) -> float:
@@ -111,7 +112,7 @@ class BinomialLink(ExplicitFamily, Binomial):
         )
 
     def optimism(self, y: Array, f: Array) -> Array:
-        return np.asarray(y * np.exp(-self.surprises(f)[0][0]) * self.canonical_slope(f) ** 2)
+        return np.asarray(y * np.exp(-self.outcome_losses(f)[0][0]) * self.canonical_slope(f) ** 2)
 
     def dispersion(self, response: Response, f: Array, df: float) -> float:
         return 1.0 if is_whole(response.y) else super().dispersion(response, f, df)

@@ -13,7 +13,7 @@ class CLogLog(BinomialLink):
     name = "cloglog"
     ratio = "hazard_ratio"
 
-    def surprises(self, f: Array) -> tuple[Derivatives, Derivatives]:
+    def outcome_losses(self, f: Array) -> tuple[Derivatives, Derivatives]:
         hazard = np.exp(np.clip(f, -_LARGEST, _LARGEST))
         chance = -np.expm1(-hazard)
         slope = hazard * np.exp(-hazard) / chance

@@ -40,7 +40,7 @@ class SurvivalResponse(Response):
         return self.weights if self.groups is None else self.weights * self.follow_up.shares(self.groups)
 
     def grouped(self, groups: Array) -> Response:
-        """Groups say who is who. With one row each and no repeats, there is nothing more to know."""
+        """Groups identify people. If each has one row and there are no repeats, the rows are independent anyway."""
         alone = groups.max() + 1 == groups.size and (self.repeats == 1).all()
         return self if alone else super().grouped(groups)
 
@@ -74,7 +74,7 @@ class Cox(Family):
         return CoxLoss(cast(SurvivalResponse, response).risk_sets, response.weights, response.y, response.offset)
 
     def least_loss(self, response: Response) -> float:
-        """Where the rows that fail at each time have all of the risk."""
+        """The loss when the rows that fail at each time have all of the risk."""
         time, left, count = cast(SurvivalResponse, response).risk_sets.steps
         return float(count @ np.log(left * np.bincount(time, count)[time]))
 
@@ -99,8 +99,12 @@ def _join(rules: list[LossRule]) -> LossRule:
 
 
 def _cones(sets: RiskSets, weights: Array, f: cp.Expression, events: cp.Expression) -> tuple[cp.Expression, list[Any]]:
-    """A variable for each node and each step bounds the log of the weighted mean of ``e^f`` over what flows into it."""
-    (time, left, count) = sets.steps
+    """The partial likelihood in exponential cones, of a size that is linear in the rows.
+
+    Rows flow into the nodes of the risk sets, nodes into other nodes, and nodes into Efron's steps. A variable for each
+    node and each step bounds the log of the weighted mean of ``e^f`` over what flows into it.
+    """
+    time, left, count = sets.steps
     n_rows = weights.size
     size = sets.parent.size
     mass = np.concatenate([weights, sets.totals(weights), sets.sums(weights)])

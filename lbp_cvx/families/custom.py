@@ -37,10 +37,11 @@ class Custom(Family):
         if isinstance(self.function, SmoothLoss):
             require_derivatives(self.function.rows, response.y)
             return self.function.family.read(y, weights, offset)
-        nonneg = bool(response.y.min() >= 0) and not _Differentiated(self, False).is_convex(weights.size)
-        if (written := _Differentiated(self, nonneg)).is_smooth(response.y):
-            atoms = tuple(written.expression(weights.size)[2].atoms())
-            smooth = Smooth(written, self.function, atoms=atoms, nonneg_response=nonneg)
+        nonneg = bool(response.y.min() >= 0) and not _Differentiated(self, nonneg=False).is_convex(weights.size)
+        derivatives = _Differentiated(self, nonneg)
+        if derivatives.is_smooth(response.y):
+            atoms = tuple(derivatives.expression(weights.size)[2].atoms())
+            smooth = Smooth(derivatives, self.function, atoms=atoms, nonneg_response=nonneg)
             return smooth.read(y, weights, offset)
         return replace(response, family=replace(self, nonneg_response=nonneg))
 
@@ -147,7 +148,7 @@ class SmoothLoss:
         return Smooth(self.rows, None, self.mean, self.sample)
 
     def __call__(self, y: Any, f: Any) -> cp.Expression:
-        y, f = (own if isinstance(own, cp.Expression) else cp.Constant(np.asarray(own, dtype=float)) for own in (y, f))
+        y, f = (arg if isinstance(arg, cp.Expression) else cp.Constant(np.asarray(arg, dtype=float)) for arg in (y, f))
         if f.ndim != 1 or y.shape != f.shape or not y.is_constant():
             raise ValueError(
                 f"y must be data or a Parameter, and f a vector of its shape, not {y.shape} and {f.shape}."
@@ -166,7 +167,7 @@ def _no_cones(f: cp.Expression, y: cp.Expression) -> tuple[cp.Expression, list[A
 
 @dataclass(frozen=True)
 class _Differenced:
-    """Derivatives over a wide step. They only steer a search."""
+    """A loss with kinks, with derivatives by finite differences over a wide step. They only guide a search."""
 
     family: Custom
     response: Response

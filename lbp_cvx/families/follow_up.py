@@ -74,23 +74,24 @@ def _numbered(columns: Sequence[Array]) -> Array:
 
 
 def _runs(entry: Array, time: Array, censored: Array, keys: Sequence[Array]) -> tuple[Array, Array]:
-    """For each row, the first of its run, and whether it is the last.
+    """For each row, the position of the first row of its run, and whether the row itself ends the run.
 
     A run is rows with the same keys, each of which enters when the one before is censored.
     """
     first = np.arange(time.size)
     numbers = _numbered(keys)
-    ends, starts = (
-        pd.DataFrame({"row": first, "keys": numbers, "at": at})[rows].assign(
-            turn=lambda table: table.groupby(["keys", "at"]).cumcount()  # among several who could be each other
-        )
-        for at, rows in ((time, censored & (entry < time)), (entry, entry <= time))
-    )
-    links = ends.merge(starts, on=["keys", "at", "turn"])
-    first[links["row_y"]] = links["row_x"]
-    while (first != first[first]).any():
+
+    def boundaries(at: Array, rows: Array) -> pd.DataFrame:
+        table = pd.DataFrame({"row": np.arange(time.size), "keys": numbers, "at": at})[rows]
+        return table.assign(turn=table.groupby(["keys", "at"]).cumcount())  # pairs off rows that are interchangeable
+
+    ends = boundaries(time, censored & (entry < time))
+    starts = boundaries(entry, entry <= time)
+    links = ends.merge(starts, on=["keys", "at", "turn"], suffixes=("_before", "_after"))
+    first[links["row_after"]] = links["row_before"]
+    while (first != first[first]).any():  # follows the links back, twice as far each time
         first = first[first]
-    return first, ~np.isin(np.arange(time.size), links["row_x"])
+    return first, ~np.isin(np.arange(time.size), links["row_before"])
 
 
 def joined_follow_up(frame: pd.DataFrame, keys: Sequence[Array]) -> tuple[pd.DataFrame, Array]:
@@ -100,7 +101,9 @@ def joined_follow_up(frame: pd.DataFrame, keys: Sequence[Array]) -> tuple[pd.Dat
         return frame, kept
     entry, time = _snapped(frame[["entry", "time"]].to_numpy().T)
     rows = np.flatnonzero(frame["entry"] < frame["time"])  # any other is refused later
-    keys = [key[rows] for key in [*keys, *([frame["strata"].cat.codes.to_numpy()] if "strata" in frame else [])]]
+    if "strata" in frame:
+        keys = [*keys, frame["strata"].cat.codes.to_numpy()]
+    keys = [key[rows] for key in keys]
     first = np.arange(len(frame))
     starts, kept[rows] = _runs(entry[rows], time[rows], frame["event"].to_numpy()[rows] == 0, keys)
     first[rows] = rows[starts]
@@ -160,7 +163,7 @@ class FollowUp:
         return Spans.of(self.time, self.event, self.entry, self.strata, weights > 0)
 
     def risk_sets(self, weights: Array) -> RiskSets:
-        """The latest are kept, since a resampled response has the same."""
+        """The risk sets under these weights. The latest are cached, since every resampled response has the same."""
         for known, sets in self._latest:
             if np.array_equal(known, weights):
                 return sets

@@ -46,7 +46,7 @@ class Huber(ConeLocationFamily):
         return replace(self, shape=self.shape or HUBER * scale, spread=scale)
 
     def with_shape(self, response: Response, f: Array, df: float) -> "Huber":
-        """From the fit's own residuals, which are smaller than the noise by the degrees of freedom that it used."""
+        """With the threshold set by the fit's residuals, enlarged for the degrees of freedom that it used."""
         n = response.n_observations
         scale = spread(response.y - f, response.weights) * np.sqrt(n / max(n - df, 1.0))
         least = LEAST_SCALE * spread(response.y - response.offset, response.weights)

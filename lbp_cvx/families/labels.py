@@ -13,6 +13,7 @@ _MOST_CLASSES = 50  # each has a predictor of its own; more than this are a meas
 
 
 def one_column(y: Any, n_rows: int) -> Array:
+    """``y`` as a flat array with one label a row."""
     labels = as_labels(y)
     if labels.ndim == 2 and labels.shape[1] == 1:
         labels = column_or_1d(labels, warn=True)

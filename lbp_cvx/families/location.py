@@ -20,13 +20,14 @@ from lbp_solvers.losses.rowwise import RowPoint
 _ROWS_IN_THE_BEND = 150.0
 
 NARROWEST = 0.25
-"""Of the residuals' scale: a narrower bend holds too few rows to steer by, and counts as a kink."""
+"""Of the residuals' scale: a narrower bend holds too few rows to estimate the curvature, and counts as a kink."""
 
 
 def steadied(response: Response, point: Point, f: Array, bend: float, n_columns: int) -> Point:
-    """The loss around a fit of so many columns, with the curvature that new rows would show if the bend is narrow.
+    """``point``, with the curvature that new rows would show if the loss's ``bend`` is narrow.
 
-    Such a bend holds few rows but those that the fit passes through. The others' scale gives the density there.
+    Such a bend holds hardly any rows but those that the fit passes through, at most ``n_columns``. So the density of
+    the residuals at zero is estimated from the scale of the others, as if they were normal.
     """
     sizes = np.sort(np.abs(response.y - f)[response.weights > 0])
     if bend >= NARROWEST * np.median(sizes) / ndtri(0.75):
@@ -38,7 +39,7 @@ def steadied(response: Response, point: Point, f: Array, bend: float, n_columns:
 
 
 class LocationFamily(RowFamily):
-    """`loss` is a smooth loss with a bend that holds enough rows to steer by. `exact_loss` is the declared one."""
+    """`loss` is a smooth loss with a bend that holds enough rows for a curvature. `exact_loss` is the declared one."""
 
     estimates_scale = True
     merges_rows = is_likelihood = False
@@ -59,29 +60,32 @@ class LocationFamily(RowFamily):
         return self.point(y, f, np.ones(y.size)).gradient ** 2
 
     def information(self, response: Response, f: Array) -> Point:
-        """A row's own curvature follows noise that varies, but may be zero. So it is drawn toward the mean one.
+        """The loss around ``f``, with each row's curvature shrunk toward the mean one.
 
-        Tied rows keep their own, which is no guide to the density elsewhere.
+        The observed curvature follows noise that varies, but may be zero. Tied rows keep theirs, which is no guide to
+        the density elsewhere.
         """
         point = self.point(response.y, f, response.weights)
-        tied = (
-            tied_rows(response.y - response.offset, response.weights) if self.is_tied else np.zeros(f.size, dtype=bool)
-        )
-        telling = self._shows_density(response.y - f) & ~tied
-        weights = response.weights * (telling | (not response.weights @ telling))
-        own = point.diagonal / np.where(response.weights > 0, response.weights, 1.0)
-        mean = weights @ own / weights.sum()
-        n_bent = weights @ own / max(own.max(), 1e-300)
-        drawn = mean + (own - mean) * telling * n_bent / (n_bent + _ROWS_IN_THE_BEND)
-        return replace(point, diagonal=response.weights * np.where(tied, own, drawn))
+        tied = np.zeros(f.size, dtype=bool)
+        if self.is_tied:
+            tied = tied_rows(response.y - response.offset, response.weights)
+        informative = self._shows_density(response.y - f) & ~tied
+        weights = response.weights * informative if response.weights @ informative else response.weights
+        observed = point.diagonal / np.where(response.weights > 0, response.weights, 1.0)
+        mean = weights @ observed / weights.sum()
+        n_in_bend = weights @ observed / max(observed.max(), 1e-300)
+        shrunk = mean + (observed - mean) * informative * n_in_bend / (n_in_bend + _ROWS_IN_THE_BEND)
+        return replace(point, diagonal=response.weights * np.where(tied, observed, shrunk))
 
     def dispersion(self, response: Response, f: Array, df: float) -> float:
-        """From about the residuals that the rows would have if each were left out. The fit's own are too bunched."""
+        """From approximate leave-one-out residuals, because the fit's residuals crowd around zero."""
         point = self.information(response, f)
         n = response.n_observations
         slopes = self.point(response.y, f, np.ones(f.size)).gradient
-        reach = df / max(point.diagonal.sum(), 1e-300) * response.weights / response.repeats * n / max(n - df, 1.0)
-        return super().dispersion(response, f + reach * slopes, 0.0)
+        step_length = (
+            df / max(point.diagonal.sum(), 1e-300) * response.weights / response.repeats * n / max(n - df, 1.0)
+        )
+        return super().dispersion(response, f + step_length * slopes, 0.0)
 
     def _shows_density(self, residuals: Array) -> Array:
         return np.ones(residuals.size, dtype=bool)

@@ -18,21 +18,23 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.losses.mixed import Levels, MixedLoss, MixedPoint, RandomDesign
 from lbp_solvers.memory import require_memory
 
-_FAR = 3.0  # of the predictor: no row is moved further by the doubt about its effects
+_FAR = 3.0  # of the predictor: the largest shift of a row for the uncertainty of its effects
 _STEP = 1e-4  # of the predictor, for the slope of the curvature
 
 
 class Mixed(Family):
-    """It has the traits of the ``inner`` family. One whose loss has kinks gives way to its smooth stand-in.
+    """The ``inner`` family with random effects, and with its traits. A loss with kinks is replaced by its stand-in.
 
-    The ``shift`` of the predictor allows for the doubt about each effect, as in `averaged`.
+    The ``shift`` of the predictor allows for the uncertainty of each effect; see `averaged`.
     """
 
     def __init__(self, inner: Family, design: RandomDesign, shift: Array | float = 0.0) -> None:
         self.inner = inner.stand_in() or inner
         self.design = design
         self.shift = shift
-        traits = [*get_annotations(Family), *["shape"] * hasattr(inner, "shape")]
+        traits = list(get_annotations(Family))
+        if hasattr(inner, "shape"):
+            traits.append("shape")
         vars(self).update({trait: getattr(inner, trait) for trait in traits}, merges_rows=False)
         self._latest: tuple[Response, Array, MixedPoint] | None = None
 
@@ -40,12 +42,16 @@ class Mixed(Family):
     def around(cls, response: Response, levels: Sequence[Levels]) -> Response:
         """The response with random effects of these levels, whose variances are yet to be estimated."""
         family = response.family
-        roots = [np.zeros((own.width, own.width)) for own in levels]
+        roots = [np.zeros((grouping.width, grouping.width)) for grouping in levels]
         if not family.has_curvature:
             raise ValueError("Random effects need a smooth loss. Use a built-in family, or lc.losses.smooth.")
         design = RandomDesign(levels, roots, response.n_predictors)
-        dense = design.size - isinstance(family, RowFamily) * design.parts[0][0]
-        cells = 3 * dense * (dense + response.y.size * (not isinstance(family, RowFamily)))
+        if isinstance(family, RowFamily):  # the first set of levels has a block diagonal Hessian
+            dense = design.size - design.parts[0][0]
+            cells = 3 * dense**2
+        else:
+            dense = design.size
+            cells = 3 * dense * (dense + response.y.size)
         require_memory(cells, f"A joint fit of {dense:,} random effects", "Pass the largest set of levels as groups=.")
         return replace(response, family=cls(family, design))
 
@@ -54,6 +60,7 @@ class Mixed(Family):
         return True
 
     def at(self, response: Response, f: Array) -> MixedPoint:
+        """``response.at(f)``. The latest is cached, because each takes a fit of the effects."""
         if (latest := self._latest) is None or latest[0] is not response or latest[1] is not f:
             self._latest = latest = response, f, cast(MixedPoint, response.at(f))
         return latest[2]
@@ -88,7 +95,7 @@ class Mixed(Family):
         return isinstance(self.inner, RowFamily) and self.is_likelihood and not self.estimates_scale
 
     def averaged(self, response: Response, f: Array) -> "Mixed":
-        """With the shift under which the loss at ``f`` has the gradient of Laplace's likelihood, ``log det A`` and all.
+        """The family with the shift that gives the loss at ``f`` the gradient of Laplace's, including ``log det A``.
 
         The joint mode takes the effects as known, which shrinks the other terms. Unlike a linear term, a shift keeps
         the loss bounded below.
@@ -99,11 +106,13 @@ class Mixed(Family):
         response = replace(response, family=mode)
         point = mode.information(response, f)
         whole = mode.conditional(response, f)[1]
-        push = point.hessian.squares(matrix) * mode.bending(response, f) / 2
-        drift = matrix @ point.hessian.colour(point.hessian.whiten(matrix.T @ (push * point.diagonal)))
+        # The gradient of log det A / 2 in each row's predictor, over its curvature; and what the effects absorb of it.
+        correction = point.hessian.squares(matrix) * mode.bending(response, f) / 2
+        absorbed = matrix @ point.hessian.colour(point.hessian.whiten(matrix.T @ (correction * point.diagonal)))
         slope = (inner.mean(whole + _STEP) - inner.mean(whole - _STEP)) / (2 * _STEP)
-        mean = np.clip(inner.mean(whole) + slope * (push - drift), *(inner.mean(whole + by) for by in (-_FAR, _FAR)))
-        return Mixed(inner, self.design, (inner.link(mean) - whole).clip(-_FAR, _FAR) + drift)
+        mean = inner.mean(whole) + slope * (correction - absorbed)
+        mean = np.clip(mean, inner.mean(whole - _FAR), inner.mean(whole + _FAR))
+        return Mixed(inner, self.design, (inner.link(mean) - whole).clip(-_FAR, _FAR) + absorbed)
 
     def bending(self, response: Response, f: Array) -> Array:
         """The slope of each row's log curvature, where the family `bends`."""
@@ -113,29 +122,26 @@ class Mixed(Family):
         high, low = (self.inner.information(plain, whole + step).diagonal + 1e-300 for step in (_STEP, -_STEP))
         return np.asarray(np.log(high / low) / (2 * _STEP))
 
-    def _spent(self, response: Response, f: Array, df: float) -> tuple[Response, Array, float]:
+    def _conditional_with_df(self, response: Response, f: Array, df: float) -> tuple[Response, Array, float]:
         """`conditional`, and all degrees of freedom. At REML's optimum the effects' are ``|v|^2 / dispersion``."""
-        (plain, whole) = self.conditional(response, f)
+        plain, whole = self.conditional(response, f)
         n = response.n_observations
         squares = np.sum(self.at(response, f).effects ** 2)
-        return (
-            plain,
-            whole,
-            df + squares * max(n - df, 0.0) / (n * self.inner.dispersion(plain, whole, 0.0) + squares + 1e-300),
-        )
+        effects_df = squares * max(n - df, 0.0) / (n * self.inner.dispersion(plain, whole, 0.0) + squares + 1e-300)
+        return plain, whole, df + effects_df
 
     def dispersion(self, response: Response, f: Array, df: float) -> float:
-        return self.inner.dispersion(*self._spent(response, f, df))
+        return self.inner.dispersion(*self._conditional_with_df(response, f, df))
 
     def working_dispersion(self, response: Response, f: Array, df: float) -> float:
-        return self.inner.working_dispersion(*self._spent(response, f, df))
+        return self.inner.working_dispersion(*self._conditional_with_df(response, f, df))
 
     def with_shape(self, response: Response, f: Array, df: float) -> Family:
-        return Mixed(self.inner.with_shape(*self._spent(response, f, df)), self.design, self.shift)
+        return Mixed(self.inner.with_shape(*self._conditional_with_df(response, f, df)), self.design, self.shift)
 
     def sample(self, rng: np.random.Generator, f: Array, weights: Array, residuals: Residuals) -> Array:
         """With new effects for the same levels."""
-        plain, whole, df = self._spent(residuals.response, residuals.f, 0.0)
+        plain, whole, df = self._conditional_with_df(residuals.response, residuals.f, 0.0)
         effects = rng.standard_normal(self.design.size) * np.sqrt(self.inner.working_dispersion(plain, whole, df))
         left = (plain.y - self.mean(whole.reshape(f.shape))) * np.sqrt(plain.total / max(plain.total - df, 1.0))
         drawn = f + (self.design.matrix @ effects).reshape(f.shape)

@@ -20,7 +20,7 @@ _PSEUDO_ROWS = 0.5  # Haldane's correction, for a combination that never occurs
 
 def subsets(n_endpoints: int) -> list[tuple[int, ...]]:
     """The endpoints of each predictor: each one alone, then the pairs, and so on."""
-    return [own for size in range(1, n_endpoints + 1) for own in combinations(range(n_endpoints), size)]
+    return [subset for size in range(1, n_endpoints + 1) for subset in combinations(range(n_endpoints), size)]
 
 
 def outcomes(n_endpoints: int) -> Array:
@@ -43,7 +43,7 @@ class MultivariateBernoulli(SoftmaxFamily):
 
     def cells(self, n_predictors: int) -> Array:
         every = outcomes(n_predictors.bit_length())
-        return np.column_stack([every[:, own].prod(axis=1) for own in subsets(every.shape[1])]).astype(float)
+        return np.column_stack([every[:, subset].prod(axis=1) for subset in subsets(every.shape[1])]).astype(float)
 
     def read(self, y: Any, weights: Array, offset: Array | None) -> Response:
         table = np.asarray(y)
@@ -66,14 +66,14 @@ class MultivariateBernoulli(SoftmaxFamily):
         shares = self._completed(self.shares(response.y), weights, "In one part of the rows, none")
         return replace(response, y=shares @ self.cells(response.n_predictors), weights=weights)
 
-    def _completed(self, shares: Array, weights: Array, none: str) -> Array:
-        """Each row's shares of the combinations, with half a row in all for any that never occurs."""
+    def _completed(self, shares: Array, weights: Array, message_start: str) -> Array:
+        """Each row's shares of the combinations, with half a row, spread over all, for any that never occurs."""
         if not (empty := weights @ shares == 0).any():
             return shares
         every = outcomes(empty.size.bit_length() - 1)
         names = self._endpoints or tuple(f"y{k}" for k in range(every.shape[1]))
         warnings.warn(
-            f"{none} has the combination {checks.listing(map(tuple, every[empty].tolist()))} of the endpoints "
+            f"{message_start} has the combination {checks.listing(map(tuple, every[empty].tolist()))} of the endpoints "
             f"{checks.listing(names)}, so a log odds ratio would be infinite. Each is given half a row. "
             "If one endpoint implies or excludes another, fit their combinations as classes instead.",
             stacklevel=6,

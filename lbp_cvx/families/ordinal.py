@@ -20,7 +20,8 @@ from lbp_solvers.designs.blocks import Block
 from lbp_solvers.linear import inverse_root
 from lbp_solvers.losses.rowwise import RowPoint
 
-_MOST_STEPS, _SETTLED = 100, 1e-22  # of Newton's method for the thresholds; its decrement for each row
+_MOST_STEPS = 100  # of Newton's method for the thresholds
+_SETTLED = 1e-22  # the Newton decrement, for each row, at which it stops
 
 
 class Ordinal(Family):
@@ -54,7 +55,7 @@ class Ordinal(Family):
 
     def class_logs(self, f: Array, thresholds: Array) -> Array:
         """The log probability of each class, from the lowest."""
-        edges = np.concatenate([[-np.inf], thresholds, [np.inf]])
+        edges = _edges(thresholds)
         f = f[:, None]
         return np.asarray(log_expit(edges[1:] - f) + log_expit(f - edges[:-1]) + np.log(-np.expm1(-np.diff(edges))))
 
@@ -66,6 +67,11 @@ class Ordinal(Family):
 
     def check_mean(self, mean: Array) -> None:
         raise ValueError("criterion='ckl' needs the true mean of y, which ordered classes do not have. Use 'cv'.")
+
+
+def _edges(thresholds: Array) -> Array:
+    """Class ``k`` lies between entries ``k`` and ``k + 1``."""
+    return np.concatenate([[-np.inf], thresholds, [np.inf]])
 
 
 @dataclass
@@ -81,11 +87,13 @@ class OrdinalPoint:
     coupling: Array
 
     def __post_init__(self) -> None:
-        self.value, self.gradient = self.rows.value, self.rows.gradient
-        self.magnitude, self.diagonal = self.rows.magnitude, self.rows.diagonal
+        self.value = self.rows.value
+        self.gradient = self.rows.gradient
+        self.magnitude = self.rows.magnitude
+        self.diagonal = self.rows.diagonal
 
     def _coupled(self, block: Block) -> Array:
-        return np.array([block.correlate(np.ascontiguousarray(own)) for own in self.coupling.T])
+        return np.array([block.correlate(np.ascontiguousarray(column)) for column in self.coupling.T])
 
     def curvature(self, block: Block, *, exact: bool = True) -> Array:
         coupled = self._coupled(block)
@@ -99,7 +107,11 @@ class OrdinalPoint:
 
 
 class OrdinalLoss:
-    """A row's is ``softplus(f - upper) + softplus(lower - f) - log(1 - e^(lower - upper))``, for its two thresholds."""
+    """The summed loss at the best thresholds, which `at` finds by Newton's method.
+
+    A row's loss is ``softplus(f - upper) + softplus(lower - f) - log(1 - e^(lower - upper))``, where ``lower`` and
+    ``upper`` are the thresholds of its class.
+    """
 
     def __init__(self, y: Array, weights: Array, offset: Array) -> None:
         present = np.unique(y[weights > 0])
@@ -112,25 +124,25 @@ class OrdinalLoss:
     def _value(self, f: Array, thresholds: Array) -> float:
         if (np.diff(thresholds) <= 0).any():
             return np.inf
-        edges = np.concatenate([[-np.inf], thresholds, [np.inf]])
+        edges = _edges(thresholds)
         logs = log_expit(edges[1:][self._codes] - f) + log_expit(f - edges[self._codes])
         return -float(self._weights @ logs + self._counts @ np.log(-np.expm1(-np.diff(edges))))
 
     def _point(self, f: Array, thresholds: Array, value: float) -> tuple[OrdinalPoint, Array]:
         """The expansion at these thresholds, and Newton's step for them."""
-        edges = np.concatenate([[-np.inf], thresholds, [np.inf]])
+        edges = _edges(thresholds)
         weights = self._weights
         above = expit(f - edges[1:][self._codes])
         below = expit(edges[self._codes] - f)
-        bends = [weights * np.maximum(own * (1 - own), 1e-13) for own in (above, below)]
+        curvatures = [weights * np.maximum(chance * (1 - chance), 1e-13) for chance in (above, below)]
         odds = np.exp(-np.diff(edges)) / -np.expm1(-np.diff(edges))
-        crowding = odds[self._codes]
+        gap_slopes = odds[self._codes]
         gaps = np.diff(np.eye(thresholds.size), axis=0)
         scores = (
-            self._lower * (weights * (below + crowding))[:, None]
-            - self._upper * (weights * (above + crowding))[:, None]
+            self._lower * (weights * (below + gap_slopes))[:, None]
+            - self._upper * (weights * (above + gap_slopes))[:, None]
         )
-        coupling = -self._upper * bends[0][:, None] - self._lower * bends[1][:, None]
+        coupling = -self._upper * curvatures[0][:, None] - self._lower * curvatures[1][:, None]
         hessian = gaps.T * (self._counts * odds * (1 + odds))[1:-1] @ gaps - np.diag(coupling.sum(axis=0))
         root = inverse_root(hessian)
         rows = RowPoint(value, weights * (above - below), norm(weights), -coupling.sum(axis=1))
@@ -163,7 +175,7 @@ def _cones(shares: Array, n_classes: int, f: cp.Expression, y: cp.Expression) ->
     parts = [of_class[k] @ cp.logistic(f - thresholds[k]) for k in range(n_classes - 1)]
     parts += [of_class[k + 1] @ cp.logistic(thresholds[k] - f) for k in range(n_classes - 1)]
     gaps = (cp.log(1 - cp.exp(thresholds[k - 1] - thresholds[k])) for k in range(1, n_classes - 1))
-    return sum(parts) - sum(cp.sum(own) * gap for own, gap in zip(of_class[1:], gaps, strict=False)), []
+    return sum(parts) - sum(cp.sum(weights) * gap for weights, gap in zip(of_class[1:], gaps, strict=False)), []
 
 
 def _weights_of(shares: Array, y: cp.Expression, code: int) -> Array:

@@ -11,14 +11,16 @@ from lbp_solvers.losses.explicit import Derivatives
 class Probit(BinomialLink):
     name = "probit"
 
-    def surprises(self, f: Array) -> tuple[Derivatives, Derivatives]:
-        return _surprise(-1.0, f), _surprise(1.0, f)
+    def outcome_losses(self, f: Array) -> tuple[Derivatives, Derivatives]:
+        return _outcome_loss(-1.0, f), _outcome_loss(1.0, f)
 
     def link(self, mean: Array) -> Array:
         return np.asarray(ndtri(mean).clip(-10, 10))
 
 
-def _surprise(sign: float, f: Array) -> Derivatives:
-    value = -log_ndtr(z := sign * f)
+def _outcome_loss(sign: float, f: Array) -> Derivatives:
+    """``-log Phi(sign * f)`` and its first two derivatives, by the inverse Mills ratio."""
+    z = sign * f
+    value = -log_ndtr(z)
     mills = np.exp(value - z**2 / 2) / np.sqrt(2 * np.pi)
     return value, -sign * mills, (mills * (z + mills)).clip(0, 1)

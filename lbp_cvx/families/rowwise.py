@@ -35,7 +35,7 @@ class RowFamily(Family):
     canonical: ClassVar[bool] = False
     """Whether the curvature is the same for any response."""
     atoms: tuple[type, ...] = ()
-    """Those that `expression` uses."""
+    """The CVXPY atoms that `expression` uses."""
 
     def expression(self, y: cp.Expression, f: cp.Expression) -> cp.Expression:
         """Each row's exact loss in CVXPY's own atoms, for other solvers."""
@@ -63,7 +63,7 @@ class RowFamily(Family):
         return response.at(self.link(response.y)).value
 
     def optimism(self, y: Array, f: Array) -> Array:
-        """What a row adds to the numerator of ACV and GACV."""
+        """What a row adds to the numerator of the (generalised) approximate cross-validation scores, ACV and GACV."""
         return ((y - self.mean(f)) * self.canonical_slope(f)) ** 2
 
     def units(self, y: Array, weights: Array) -> list[tuple[Array, Array]]:

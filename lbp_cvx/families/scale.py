@@ -1,5 +1,7 @@
 """The size of a typical residual, known before any fit, for the losses that are not free of scale."""
 
+from math import ceil
+
 import numpy as np
 
 from lbp_solvers.arrays import Array
@@ -9,8 +11,9 @@ HUBER = 1.345
 
 _NORMAL_MAD = 0.6745
 _N_RAMPS = 5  # of each column: enough to take out a bend, which is all that a scale needs
-_MOST_ROWS, _MOST_COLUMNS = 5000, 300  # a median of so many residuals is within 2%
-_ROUNDS = 12
+_MOST_ROWS = 5000  # a median of so many residuals is within 2%
+_MOST_COLUMNS = 300
+_ROUNDS = 12  # of Huber's iteration
 LEAST_SCALE = 1e-4  # of the response's own: a response without noise still needs a width
 _RIDGES = np.geomspace(1e-5, 10.0, 19)  # as shares of the largest eigenvalue
 
@@ -28,7 +31,7 @@ def spread(residuals: Array, weights: Array) -> float:
 
 
 def tied_rows(y: Array, weights: Array) -> Array:
-    """The rows of any value that has more than ``sqrt(n)``. Fewer ties move a quantile by less than its noise does."""
+    """A mask of the values that more than ``sqrt(n)`` rows share. Fewer ties move a quantile less than noise does."""
     codes = np.unique(y, return_inverse=True)[1]
     return np.asarray(((np.bincount(codes, weights) > np.sqrt(weights.sum())) & (np.bincount(codes) > 1))[codes])
 
@@ -58,31 +61,31 @@ def residual_scale(values: Array, categorical: list[bool], y: Array, weights: Ar
     Huber's (1981) iteration fits the response again with its residuals cut back to the threshold.
     """
     rows = np.flatnonzero(weights)
-    rows = rows[np.argsort(y[rows], kind="stable")][:: -(-rows.size // _MOST_ROWS)]
+    rows = rows[np.argsort(y[rows], kind="stable")][:: ceil(rows.size / _MOST_ROWS)]
     y = y[rows]
     weights = weights[rows]
-    whole = spread(y, weights)
+    null_scale = spread(y, weights)
     total = weights.sum()
     root = np.sqrt(weights)
-    if not whole:
+    if not null_scale:
         return abs(float(y[0])) or 1.0
     fitted = np.full(y.size, weighted_median(y, weights))
     signs = root * np.sign(y - fitted)
-    basis, eigenvalues = _basis(
-        [_ramps(x[rows], c, weights) for x, c in zip(values.T, categorical, strict=True)], signs, root
-    )
-    scale = whole
+    blocks = [_ramps(x[rows], has_levels, weights) for x, has_levels in zip(values.T, categorical, strict=True)]
+    basis, eigenvalues = _basis(blocks, signs, root)
+    scale = null_scale
     shrinkages = eigenvalues / (eigenvalues + _RIDGES[:, None] * eigenvalues.max(initial=0.0))
     shrinkages[shrinkages.sum(axis=1) > total / 3] = 0.0  # near interpolation no score is a fair guide
-    left = np.maximum(1 - (1 + shrinkages.sum(axis=1)) / total, 1e-9)
+    residual_share = np.maximum(1 - (1 + shrinkages.sum(axis=1)) / total, 1e-9)
     for _ in range(_ROUNDS):
-        tamed = fitted + (y - fitted).clip(-2 * HUBER * scale, 2 * HUBER * scale)
-        centred = root * (tamed - (level := weights @ tamed / total))
+        clipped = fitted + (y - fitted).clip(-2 * HUBER * scale, 2 * HUBER * scale)
+        level = weights @ clipped / total
+        centred = root * (clipped - level)
         coef = centred @ basis
-        best = np.argmin((centred @ centred - shrinkages * (2 - shrinkages) @ coef**2) / left**2)  # GCV
+        best = np.argmin((centred @ centred - shrinkages * (2 - shrinkages) @ coef**2) / residual_share**2)  # GCV
         fitted = level + basis @ (shrinkages[best] * coef) / root
-        scale = max(spread(y - fitted, weights) / np.sqrt(left[best]), LEAST_SCALE * whole)
-    return float(min(scale, whole))
+        scale = max(spread(y - fitted, weights) / np.sqrt(residual_share[best]), LEAST_SCALE * null_scale)
+    return float(min(scale, null_scale))
 
 
 def _basis(blocks: list[Array], signs: Array, root: Array) -> tuple[Array, Array]:

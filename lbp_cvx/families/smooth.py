@@ -20,7 +20,8 @@ from lbp_solvers.losses.composite import Narrowing
 from lbp_solvers.losses.explicit import Derivatives, ExplicitLoss
 from lbp_solvers.methods.glm import fit_glm
 
-_DROWNING, _RESOLVED = 100.0, 1e-5  # a loss at zero over its rise at a usual residual; and a rise over that loss
+_LARGE_FLOOR = 100.0  # a loss at a zero residual, over its rise at a usual one, beyond which it is subtracted
+_RESOLVED = 1e-5  # a rise over that floor, below which the difference of the two is mostly rounding
 _N_NEIGHBOURS = 10  # on each side, among which a bootstrap draws the response of a row
 
 
@@ -58,19 +59,19 @@ class Smooth(ExplicitFamily):
     def bend_in(self, response: Response) -> float | None:
         return bend_of(self.derivatives, float(response.y.std()) or 1.0) if self._is_location(response) else None
 
-    def _lowered(self, response: Response) -> "Smooth":
-        """Without the loss of a perfect fit, if that would drown the differences between fits."""
+    def _without_floor(self, response: Response) -> "Smooth":
+        """The family less the loss of a perfect fit, if that constant would hide the differences between fits."""
         if not self._is_location(response):
             return self
         least, usual = self.derivatives(np.zeros(2), np.array([0.0, response.y.std()]))[0]
-        if not abs(least) > _DROWNING * abs(usual - least):
+        if not abs(least) > _LARGE_FLOOR * abs(usual - least):
             return self
-        written = self.written and partial(_less, self.written, least)
+        written = self.written and partial(_written_above_floor, self.written, least)
         return replace(self, derivatives=partial(_above_floor, self.derivatives), written=written)
 
     def scaled(self, response: Response, values: Array, categorical: list[bool]) -> Response:
         """A loss of the residual that grows more slowly than its square is treated as Huber's is."""
-        family = self._lowered(response)
+        family = self._without_floor(response)
         if (bend := self.bend_in(response)) is None:
             return replace(response, family=family)
         robust = Robust(**vars(family), bend=bend)
@@ -88,7 +89,7 @@ class Smooth(ExplicitFamily):
         return f if self.mean_of is None else np.asarray(self.mean_of(f), dtype=float)
 
     def link(self, mean: Array) -> Array:
-        """Where each row's loss would be least if this were its response, by bisection."""
+        """The predictor at which each row's loss would be least if ``mean`` were its response, by bisection."""
         f = np.zeros(mean.size)
         step = 50 + 2 * np.abs(mean)
         for _ in range(50):
@@ -180,14 +181,14 @@ def implied_chance(family: Family, f: Array) -> Array:
     return np.asarray(np.divide(no, no - yes, out=1.0 * (flat > 0), where=no != yes).clip(0, 1)).reshape(f.shape)
 
 
-def _less(written: Callable[[Any, Any], cp.Expression], floor: float, y: Any, f: Any) -> cp.Expression:
+def _written_above_floor(written: Callable[[Any, Any], cp.Expression], floor: float, y: Any, f: Any) -> cp.Expression:
     return written(y, f) - floor
 
 
 def _above_floor(derivatives: Callable[[Array, Array], Derivatives], y: Array, f: Array) -> Derivatives:
     """A loss less its value at ``f = y``. Where that would be mostly rounding, its slope is integrated instead."""
-    (value, slope, curvature) = derivatives(y, f)
-    (floor, first_slope, first_curvature) = derivatives(y, y)
+    value, slope, curvature = derivatives(y, f)
+    floor, first_slope, first_curvature = derivatives(y, y)
     integral = (f - y) * (first_slope + slope) / 2 + (f - y) ** 2 * (first_curvature - curvature) / 12
     return np.where(np.abs(value - floor) > _RESOLVED * np.abs(floor), value - floor, integral), slope, curvature
 
@@ -199,7 +200,11 @@ def _is_of_residual(response: Response, f: Array) -> bool:
 
 
 def resampled(family: Family, rng: np.random.Generator, f: Array, residuals: Residuals) -> Array:
-    """Responses of the kind that was seen: zeros and ones by chance, and counts from rows with a like fit."""
+    """Bootstrap responses at ``f``, for a loss that states no distribution.
+
+    Zeros and ones are drawn by `implied_chance`. A loss of the residual gets resampled residuals. Any other takes the
+    response of a row with a similar fit, so that counts stay counts.
+    """
     y = residuals.response.y
     shares = residuals.shares
     if np.isin(y, (0, 1)).all():

@@ -26,7 +26,7 @@ class SoftmaxFamily(Family):
         """Zeros and ones, with a row for each cell and a column for each predictor."""
 
     def probabilities(self, f: Array) -> Array:
-        """Of each cell, from predictors with a column for each."""
+        """The probability of each cell, from ``f`` with a column for each predictor."""
         return np.ascontiguousarray(chances(self.cells(f.shape[1]), f)[0].T)
 
     def mean(self, f: Array) -> Array:
@@ -36,17 +36,18 @@ class SoftmaxFamily(Family):
         """The logit of each mean, and its changes by the delta method."""
         cells = self.cells(draws.shape[1])
         probabilities = self.probabilities(draws[..., 0])[:, None, :] + 1e-300
-        (yes, inside), (no, outside) = (
-            (own.sum(axis=2, keepdims=True), own @ cells)
-            for own in (probabilities * cells.T, probabilities * (1 - cells.T))
-        )
-        return np.concatenate([np.log(yes / no), (inside / yes - outside / no) @ draws[..., 1:]], axis=2)
+        with_event = probabilities * cells.T
+        without_event = probabilities * (1 - cells.T)
+        yes = with_event.sum(axis=2, keepdims=True)
+        no = without_event.sum(axis=2, keepdims=True)
+        jacobian = with_event @ cells / yes - without_event @ cells / no
+        return np.concatenate([np.log(yes / no), jacobian @ draws[..., 1:]], axis=2)
 
     def unlinked(self, values: Array) -> Array:
         return np.asarray(expit(values))
 
     def shares(self, y: Array) -> Array:
-        """The inverse of the map from the cells' probabilities to the mean."""
+        """The probabilities of the cells at which each row's mean is ``y``."""
         cells = self.cells(y.shape[1])
         extended = np.column_stack([cells, np.ones(len(cells))])
         return np.asarray(np.column_stack([y, np.ones(len(y))]) @ np.linalg.pinv(extended)).round(12)

@@ -1,29 +1,27 @@
 """The uncertainty of a Cox model's baseline, for the bands of survival curves."""
 
-from dataclasses import replace
-from typing import cast
-
 import numpy as np
 import pandas as pd
 
 from lbp_cvx.families.base import Response
+from lbp_cvx.inference.hazards import cox_loss
 from lbp_cvx.terms.function import Function
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import DenseBlock
-from lbp_solvers.losses.cox import CoxLoss, CoxPoint
+from lbp_solvers.losses.cox import CoxPoint
 
 _MOST_ROWS = 4000  # from which the means in one stratum's risk sets are taken
 _N_KEPT = 24  # times of a stratum, evenly spaced in rank, and as many more that crowd toward its start
 
 
 def baseline_draws(response: Response, f: Array, values: Array, fitted: Function, joint: Function) -> Array:
-    """A row for some of the event times: its position in `baseline`, its precision, and its draws.
+    """The uncertainty of the log cumulative hazard, in a table with a row for each of some event times.
 
-    These are of the log cumulative hazard. The precision is that at known coefficients. The draws go with those of
-    ``joint``: the baseline falls by the mean, over the risk sets so far, of what the predictor gains.
+    A row has the time's position in `baseline`, the precision at known coefficients, and then draws that go with those
+    of ``joint``: the baseline falls by the mean, over the risk sets so far, of what the predictor gains.
     """
-    point = cast(CoxLoss, replace(response, offset=0 * response.offset).loss).at(f)
-    (time, _, events) = point.loss.risk_sets.steps
+    point = cox_loss(response).at(f)
+    time, _, events = point.loss.risk_sets.steps
     strata = point.loss.risk_sets.spans.strata
     rows = slice(None, None, 1 if strata.any() else 1 + f.size // _MOST_ROWS)
     gains = joint.predictor(values[rows])
@@ -37,7 +35,7 @@ def baseline_draws(response: Response, f: Array, values: Array, fitted: Function
 
 
 def _means(point: CoxPoint, rows: slice, columns: Array) -> Array:
-    """Of columns that are known on some rows, in each step's risk set."""
+    """The risk-weighted means of ``columns``, which are known only on ``rows``, in each step's risk set."""
     sets = point.loss.risk_sets
     risk = np.zeros(point.risk.size)
     whole = np.zeros((columns.shape[1], point.risk.size))
@@ -56,6 +54,7 @@ def _design_effect(response: Response, point: CoxPoint) -> float:
 
 
 def _kept(strata: Array) -> Array:
+    """The positions of the event times that are stored."""
     _, firsts, counts = np.unique(strata, return_index=True, return_counts=True)
     ranks = np.hstack([spaced(1, counts, _N_KEPT, axis=1) for spaced in (np.linspace, np.geomspace)])
     return np.unique(firsts[:, None] + ranks.round().astype(int) - 1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import islice, pairwise, starmap
+from itertools import islice, pairwise
 from typing import cast
 
 import numpy as np
@@ -26,14 +26,15 @@ _MOST_LEVELS = 100  # a test of more has little power, and can cost more than th
 _NO_SPREAD = 1e-9  # of a term's information: its events all come at one time, so no trend can be seen
 
 
-def _loss(response: Response) -> CoxLoss:
+def cox_loss(response: Response) -> CoxLoss:
+    """The partial likelihood of a predictor that has the offset in it."""
     return cast(CoxLoss, replace(response, offset=0 * response.offset).loss)
 
 
 def baseline(response: Response, f: Array) -> pd.DataFrame:
     """Breslow's estimate, with Efron's terms for ties. Each stratum begins with a row for time zero."""
     levels = cast(SurvivalResponse, response).follow_up.levels
-    point = _loss(response).at(f)
+    point = cox_loss(response).at(f)
     spans = point.loss.risk_sets.spans
     starts = np.zeros(max(len(levels), 1))
     strata = np.append(np.arange(starts.size), spans.strata)
@@ -49,23 +50,29 @@ def baseline(response: Response, f: Array) -> pd.DataFrame:
 class _Trends:
     """Grambsch and Therneau's (1994) scores for some columns times the rank of the event's time.
 
-    With ``sandwich``, their covariance comes from the rows' own shares of them.
+    ``points`` are those of `_weighted_by_time`. With ``sandwich``, the scores' covariance is estimated from each row's
+    contribution to them, and otherwise it is the information.
     """
 
     def __init__(self, response: Response, points: Sequence[CoxPoint], columns: Array, *, sandwich: bool) -> None:
         block = DenseBlock(np.ascontiguousarray(columns))
         self._sandwich = sandwich
-        self._plain, self._timed, self._twice = (Curvature(response, p, block, np.zeros(len(columns))) for p in points)
+        self._plain, self._timed, self._timed_twice = (
+            Curvature(response, p, block, np.zeros(len(columns))) for p in points
+        )
 
     def of(self, tested: Array, given: Array) -> tuple[Array, Array]:
-        """The scores and their covariance, given the steady effects of some columns. Both are zero where unseen."""
+        """The scores of the ``tested`` columns' trends and their covariance, ``given`` some columns' constant effects.
+
+        Both are zero for a column in which no trend can be seen.
+        """
         plain = self._plain
         timed = self._timed
         cross = timed.gram[np.ix_(given, tested)]
         root = plain.root_on(given)
         regression = root @ (root.T @ cross)
         score = timed.pull[tested] - plain.pull[given] @ regression
-        variance = self._twice.gram[np.ix_(tested, tested)] - cross.T @ regression
+        variance = self._timed_twice.gram[np.ix_(tested, tested)] - cross.T @ regression
         seen = variance.diagonal() > _NO_SPREAD * plain.gram.diagonal()[tested]
         if self._sandwich:
             parts = timed.scores[:, tested] - plain.scores[:, given] @ regression
@@ -89,27 +96,31 @@ def proportionality(
     Each of the ``others`` is a name and some columns, transposed. They get the sandwich, because the information
     understates the variance for a level with few events, which would raise false alarms.
     """
-    points = _weighted_by_time(_loss(response), f)
-    own = np.arange(len(components))
-    fitted = np.reshape(list(components.values()), (own.size, f.size))
+    points = _weighted_by_time(cox_loss(response), f)
+    n_fitted = len(components)
+    in_fit = np.arange(n_fitted)
+    fitted = np.reshape(list(components.values()), (n_fitted, f.size))
     rows = []
-    together = np.nan
+    p_of_fitted = np.nan
     if components:
         sandwich = response.groups is not None or response.sampled
-        score, variance = _Trends(response, points, fitted, sandwich=sandwich).of(own, own)
+        score, variance = _Trends(response, points, fitted, sandwich=sandwich).of(in_fit, in_fit)
         rows = [(term, *_test(score[[k]], variance[[k]][:, [k]])) for k, term in enumerate(components)]
-        together = _test(score, variance)[1]
+        p_of_fitted = _test(score, variance)[1]
+
     remaining = iter(others)
     while batch := dict(islice(remaining, _BATCH)):
         trends = _Trends(response, points, np.vstack([fitted, *batch.values()]), sandwich=True)
-        edges = np.cumsum([own.size, *map(len, batch.values())])
-        for name, tested in zip(batch, starmap(np.arange, pairwise(edges)), strict=True):
-            rows.append((name, *_test(*trends.of(tested, np.append(own, tested)))))
+        edges = np.cumsum([n_fitted, *map(len, batch.values())])
+        for name, (start, stop) in zip(batch, pairwise(edges), strict=True):
+            tested = np.arange(start, stop)
+            rows.append((name, *_test(*trends.of(tested, np.append(in_fit, tested)))))
+
     table = pd.DataFrame(rows, columns=["term", "trend", "p_value"])
-    overall = _bonferroni(np.array([together, _bonferroni(table["p_value"].to_numpy(float)[own.size :])]))
     if rows:
-        table.loc[len(table)] = ALL_TERMS, np.nan, overall
-        table["term"] = [*_told_apart(table["term"][:-1]), ALL_TERMS]
+        p_of_others = _bonferroni(table["p_value"].to_numpy(float)[n_fitted:])
+        table.loc[len(table)] = ALL_TERMS, np.nan, _bonferroni(np.array([p_of_fitted, p_of_others]))
+        table["term"] = [*_distinct_labels(table["term"][:-1]), ALL_TERMS]
     return table.set_index("term").astype(float)
 
 
@@ -118,8 +129,8 @@ def _bonferroni(p_values: Array) -> float:
     return min(float(known.size * known.min()), 1.0) if known.size else np.nan
 
 
-def _told_apart(names: Iterable[str]) -> list[str]:
-    """A name that is taken, by an earlier row or by the last, is put in quotes."""
+def _distinct_labels(names: Iterable[str]) -> list[str]:
+    """The names, with quotes around any that repeats an earlier one or `ALL_TERMS`."""
     taken = {ALL_TERMS: None}
     for name in names:
         label = name
@@ -159,7 +170,10 @@ def _time_ranks(loss: CoxLoss) -> Array:
 
 
 def concordance(follow_up: FollowUp, f: Array, weights: Array) -> float:
-    """Over the pairs of a row with an event and a row of its stratum that is then at risk and survives."""
+    """Harrell's index: the weighted share of comparable pairs in which the row with the event has the higher ``f``.
+
+    A pair is a row with an event, and a row of its stratum that is then at risk and survives.
+    """
     start, stop, fails, *_ = follow_up.spans(weights)
     ranks = np.unique(f, return_inverse=True)[1]
     rows = np.flatnonzero(start < stop)
@@ -176,26 +190,29 @@ def concordance(follow_up: FollowUp, f: Array, weights: Array) -> float:
 
 @compiled()
 def _count_pairs(ranks: Array, moves: Array, weights: Array, n_ranks: int) -> tuple[float, float]:
-    """A Fenwick tree holds the weight at risk below each rank. Equal ranks count half."""
+    """The weight of the concordant pairs, and of all. A move is 1 to join the risk set, -1 to leave, 0 for an event.
+
+    A Fenwick tree holds the weight at risk below each rank. Equal ranks count half.
+    """
     tree = np.zeros(n_ranks + 1)
-    level = np.zeros(n_ranks)
+    at_rank = np.zeros(n_ranks)
     at_risk = agreeing = pairs = 0.0
     for k in range(ranks.size):
         rank = ranks[k]
         change = moves[k] * weights[k]
         if change:
-            at_risk = at_risk + change
-            level[rank] = level[rank] + change
+            at_risk += change
+            at_rank[rank] += change
             node = rank + 1
             while node <= n_ranks:
                 tree[node] += change
                 node += node & -node
         else:
-            below = level[rank] / 2
+            below = at_rank[rank] / 2
             node = rank
             while node:
                 below += tree[node]
                 node -= node & -node
-            agreeing = agreeing + weights[k] * below
-            pairs = pairs + weights[k] * at_risk
+            agreeing += weights[k] * below
+            pairs += weights[k] * at_risk
     return agreeing, pairs

@@ -34,11 +34,12 @@ class Sampler:
         self._residuals = Residuals(residuals, response.weights / n, response, f)
         offset = response.offset[:: response.n_predictors]
         order = np.lexsort((offset, identities)) if self._family.merges_rows else np.arange(offset.size)
-        new = np.append(True, (np.diff(identities[order]) != 0) | (np.diff(offset[order]) != 0))
-        new |= not (self._family.has_curvature and self._family.merges_rows)
-        self._firsts = order[new]
+        starts_group = np.ones(order.size, dtype=bool)
+        if self._family.has_curvature and self._family.merges_rows:
+            starts_group[1:] = (np.diff(identities[order]) != 0) | (np.diff(offset[order]) != 0)
+        self._firsts = order[starts_group]
         self._group = np.empty(order.size, dtype=np.int64)
-        self._group[order] = np.cumsum(new) - 1
+        self._group[order] = np.cumsum(starts_group) - 1
         weights = np.bincount(self._group, response.weights)
         self._weights = np.where(weights > 0, weights, 1.0)  # the fit ignores what is drawn for a row without weight
 

@@ -1,71 +1,124 @@
-"""Tests of terms that trust neither the family's variance nor the rows' weights.
+"""Score tests of terms that trust neither the family's variance nor the rows' weights.
 
-A term's score is taken given the other terms of a fit. It must be large both against the family's
-variance and against the residuals' own: the first fails where the family is wrong, the second where they are skewed.
+A term's score is taken given the other terms of a fit. It must be large both against the information and against the
+sandwich variance: the first fails where the family is wrong, the second where the residuals are skewed.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dtrtrs
 from scipy.special import chdtrc, fdtrc
 
 from lbp_cvx.families.base import Response
-from lbp_cvx.inference.augmented import Augmented
 from lbp_cvx.inference.signs import sign_squares
 from lbp_cvx.slices.curvature import Curvature
+from lbp_cvx.terms.layout import Layout
 from lbp_cvx.terms.proposals import TermKey
+from lbp_cvx.tuning.evidence.candidates import Candidates
+from lbp_cvx.tuning.evidence.mode import BlockFit, TermBlock, spans_of
 from lbp_solvers.arrays import Array
 from lbp_solvers.linear import cholesky
 
-# A term is tested on its first 1, 2, 4 and 8 columns and on all, and these tests share its level.
+# A term is tested on its first 1, 2, 4 and 8 columns and on all, and these nested tests share its level.
 _NESTED = np.array([1, 2, 4, 8, np.inf])
 _SHARES = np.array([0.4, 0.2, 0.2, 0.1, 0.1])
-_JITTER, _DEPENDENT = 1e-11, 1e-7  # of a column's information: what keeps a factor finite, and what counts as none
+
+# These three are shares of a column's information.
+_JITTER = 1e-11  # added to keep a Cholesky factor finite
+_DEPENDENT = 1e-7  # a column with less left, given the earlier ones, adds no degree of freedom
+_FREED = 1e-4  # a prior precision that only keeps columns apart
+
 _WORTH_SIGNS = 0.5  # a p-value above this is not worth an exact fit to raise it
-_VARYING = 0.01  # the level at which the spread is taken to vary
+_VARYING = 0.01  # the level at which the residuals' spread is taken to vary
 _BEYOND_DOUBT = 1e-12  # a p-value that no refit could bring near a level
 
 
+class Augmented:
+    """A fit's curvature, extended to ``further`` blocks that the fit left out, so that those can be tested too.
+
+    ``blocks`` are the fit's and then the further ones; ``spans`` holds the positions of each one's coefficients.
+    ``fitted`` are the positions that are not held at zero, and ``root`` is the root of their posterior covariance.
+    """
+
+    def __init__(self, fit: BlockFit, further: Sequence[TermBlock]) -> None:
+        self.fit = fit
+        self.blocks = [*fit.blocks, *further]
+        self.spans = spans_of(self.blocks)
+        self.curvature = fit.curvature(self.blocks, fit.mode_dispersion)
+        self.fitted = np.flatnonzero(self.curvature.prior < np.inf)
+        self.root = self.curvature.root[self.fitted]
+
+    def of_term(self, term: TermKey) -> list[tuple[TermBlock, Array]]:
+        """The term's blocks, each with its span."""
+        return [(block, span) for block, span in zip(self.blocks, self.spans, strict=True) if block.term == term]
+
+    def columns_of(self, term: TermKey) -> Array:
+        return np.concatenate([span for _, span in self.of_term(term)])
+
+    def freeing(self, columns: Array) -> Curvature:
+        """The curvature with hardly any prior on these columns."""
+        precision = self.curvature.prior.copy()
+        precision[columns] = _FREED * self.curvature.gram.diagonal()[columns] + 1e-300
+        return self.curvature.with_prior(precision)
+
+
+class _NestedTests(NamedTuple):
+    """Tests of more and more of a term's columns, along the last axis of each field."""
+
+    squares: Array
+    """Chi-squares: a row under the information, and a row under the sandwich."""
+    df: Array
+    inverse_variance_df: Array
+    """One over the degrees of freedom that random effects leave for the variance; zero without them."""
+
+    def take(self, which: Array) -> "_NestedTests":
+        return _NestedTests(self.squares[:, which], self.df[which], self.inverse_variance_df[which])
+
+
 def p_value(augmented: Augmented, term: TermKey) -> float:
-    """For one term, with no allowance for the others that are tested."""
-    own, first = _ordered(augmented, term)
-    if not own.size:
+    """The p-value of one term, with no allowance for the others that are tested."""
+    fit = augmented.fit
+    curvature = augmented.curvature
+    tested, n_first = _tested_columns(augmented, term)
+    if not tested.size:
         return 1.0
-    of_term = np.concatenate([span for _, span in augmented.of_term(term)])
-    others = augmented.curvature.free_apart_from(of_term)
-    is_in = others.size < augmented.fitted.size
-    root = augmented.curvature.root_on(others) if is_in else augmented.root
-    statistics = _statistics(augmented, augmented.curvature, own, others, root)
-    ends = np.minimum(first + (_NESTED - 1) * augmented.fit.count, own.size).astype(int) - 1
-    squares, df, scarce = (column[..., ends] for column in statistics)
-    p = _combined(squares, df, scarce, augmented)
-    if p < _WORTH_SIGNS and _needs_signs(augmented, own):
-        return _combined(np.minimum(squares, _sign_squares(augmented, own, others, ends)), df, scarce, augmented)
-    if is_in and p > _BEYOND_DOUBT and not augmented.fit.response.family.estimates_scale:
-        p = _combined(squares * _likelihood_ratio(augmented, term, others, root), df, scarce, augmented)
+    others = curvature.free_apart_from(augmented.columns_of(term))
+    is_fitted = others.size < augmented.fitted.size
+    root = curvature.root_on(others) if is_fitted else augmented.root
+    counts = np.minimum(n_first + (_NESTED - 1) * fit.count, tested.size).astype(int)
+    tests = _score_tests(augmented, curvature, tested, others, root).take(counts - 1)
+    p = _combined(tests, fit)
+    if p < _WORTH_SIGNS and _needs_signs(augmented, tested):
+        squares = np.minimum(tests.squares, _sign_squares(augmented, tested, others, counts))
+        return _combined(tests._replace(squares=squares), fit)
+    if is_fitted and p > _BEYOND_DOUBT and not fit.response.family.estimates_scale:
+        squares = tests.squares * _likelihood_ratio_factor(augmented, term, others, root)
+        return _combined(tests._replace(squares=squares), fit)
     return p
 
 
 def p_values_by_predictor(augmented: Augmented, term: TermKey) -> Array:
-    """For a term in each linear predictor, with the term left free in the others."""
-    (own, first) = _ordered(augmented, term)
-    count = augmented.fit.count
-    if not own.size:
-        return np.ones(count)
-    of_term = np.concatenate([span for _, span in augmented.of_term(term)])
-    ends = np.minimum(first // count + _NESTED - 1, own.size // count).astype(int) - 1
-    p_values = np.ones(count)
-    for k in range(count):
-        freed = augmented.freeing(np.delete(own, slice(k, None, count)))
-        others = freed.free_apart_from(of_term[k::count])
-        squares, df, scarce = _statistics(augmented, freed, own[k::count], others, freed.root_on(others))
-        p_values[k] = _combined(squares[:, ends], df[ends], scarce[ends], augmented)
+    """The p-value of a term in each linear predictor, with the term left free in the others."""
+    tested, n_first = _tested_columns(augmented, term)
+    n_predictors = augmented.fit.count
+    p_values = np.ones(n_predictors)
+    if not tested.size:
+        return p_values
+    columns = augmented.columns_of(term)
+    counts = np.minimum(n_first // n_predictors + _NESTED - 1, tested.size // n_predictors).astype(int)
+    for k in range(n_predictors):
+        in_predictor = slice(k, None, n_predictors)
+        freed = augmented.freeing(np.delete(tested, in_predictor))
+        others = freed.free_apart_from(columns[in_predictor])
+        tests = _score_tests(augmented, freed, tested[in_predictor], others, freed.root_on(others))
+        p_values[k] = _combined(tests.take(counts - 1), augmented.fit)
     return p_values
 
 
-def _ordered(augmented: Augmented, term: TermKey) -> tuple[Array, int]:
-    """The columns to test, the likeliest first, and how many of them make the first test."""
+def _tested_columns(augmented: Augmented, term: TermKey) -> tuple[Array, int]:
+    """The columns to test, those most likely to show an effect first, and how many of them make the first test."""
     spans = {block.name: span for block, span in augmented.of_term(term)}
     count = augmented.fit.count
     none = np.zeros(0, dtype=np.int64)
@@ -75,108 +128,136 @@ def _ordered(augmented: Augmented, term: TermKey) -> tuple[Array, int]:
         smooth = smooth.reshape(-1, count)[np.argsort(-sizes, kind="stable")].ravel()
     # On a skewed variable the line in the user's units rests on a few rows, so the bent one goes first.
     first, later = (bend, line) if bend.size else (line, none)
-    own = np.concatenate([first, missing, smooth[:count], later, smooth[count:]])
-    return own, max(first.size + missing.size, count)
+    tested = np.concatenate([first, missing, smooth[:count], later, smooth[count:]])
+    return tested, max(first.size + missing.size, count)
 
 
-def _statistics(
-    augmented: Augmented, curvature: Curvature, own: Array, others: Array, root: Array
-) -> tuple[Array, Array, Array]:
-    """Chi-squares of the first 1, 2, ... columns under each of the two variances, and their degrees of freedom.
+def _score_tests(augmented: Augmented, curvature: Curvature, tested: Array, others: Array, root: Array) -> _NestedTests:
+    """Tests of the first 1, 2, 3, ... ``tested`` columns given the ``others``, whose covariance has this ``root``.
 
-    Last comes the inverse of the degrees of freedom that random effects leave for those variances.
+    ``curvature`` is the augmented one, or that with another prior.
     """
-    score, information, regression = curvature.given(own, others, root)
-    both = np.append(own, others)
-    turn = np.vstack([np.eye(own.size), -regression])
+    score, information, regression = curvature.given(tested, others, root)
+    both = np.append(tested, others)
+    residualiser = np.vstack([np.eye(tested.size), -regression])
 
-    def turned(matrix: Array) -> Array:
-        return np.asarray((turn.T @ matrix[both])[:, both] @ turn)
+    def given_others(matrix: Array) -> Array:
+        return np.asarray((residualiser.T @ matrix[both])[:, both] @ residualiser)
 
     bias = curvature.prior[others] * augmented.curvature.design_effects[others]
-    sandwich = turned(augmented.curvature.meat) + regression.T * bias @ regression
-    sizes = augmented.curvature.gram.diagonal()[own] + 1e-300
+    sandwich = given_others(augmented.curvature.meat) + regression.T * bias @ regression
+    sizes = augmented.curvature.gram.diagonal()[tested] + 1e-300
     jitter = np.diag(_JITTER * sizes)
     kept = cholesky(information + jitter).diagonal() ** 2 > _DEPENDENT * sizes
-    squares = np.zeros((2, own.size))
-    for row, variance in zip(squares, (information, sandwich) if kept.any() else (), strict=False):
-        row[kept] = dtrtrs(cholesky((variance + jitter)[kept][:, kept]), score[kept], lower=True)[0] ** 2
-    satterthwaite_matrix = augmented.curvature.satterthwaite_matrix
-    scarce = (
-        0 * sizes
-        if satterthwaite_matrix is None
-        else turned(satterthwaite_matrix).diagonal() / (information + jitter).diagonal()
-    )
-    return squares.cumsum(axis=1), kept.cumsum(), np.maximum.accumulate(kept * scarce.clip(0, 1) ** 2)
+    squares = np.zeros((2, tested.size))
+    if kept.any():
+        for row, variance in enumerate((information, sandwich)):
+            factor = cholesky((variance + jitter)[kept][:, kept])
+            squares[row, kept] = dtrtrs(factor, score[kept], lower=True)[0] ** 2
+    estimated_share = np.zeros(tested.size)
+    if (satterthwaite_matrix := augmented.curvature.satterthwaite_matrix) is not None:
+        estimated_share = given_others(satterthwaite_matrix).diagonal() / (information + jitter).diagonal()
+    inverse_variance_df = np.maximum.accumulate(kept * estimated_share.clip(0, 1) ** 2)
+    return _NestedTests(squares.cumsum(axis=1), kept.cumsum(), inverse_variance_df)
 
 
-def _needs_signs(augmented: Augmented, own: Array) -> bool:
+def _needs_signs(augmented: Augmented, tested: Array) -> bool:
     """Whether a quantile's smooth loss may mislead: among ties, or where these columns change the residuals' spread."""
     response = augmented.fit.response
-    if response.family.is_tied or not response.family.counts_signs:
-        return response.family.is_tied
+    if response.family.is_tied:
+        return True
+    if not response.family.counts_signs:
+        return False
     residuals = response.y - augmented.fit.f
-    columns = augmented.curvature.block.toarray()[:, own]
     ranks = np.abs(residuals - np.median(residuals)).argsort().argsort()
     ranks = (ranks - ranks.mean()) / (ranks.std() or 1.0)
+    columns = augmented.curvature.block.toarray()[:, tested]
     columns = columns - columns.mean(axis=0)
     coef, _, df, _ = np.linalg.lstsq(columns, ranks, rcond=_DEPENDENT)
     return bool(chdtrc(max(df, 1), ranks @ columns @ coef) < _VARYING)
 
 
-def _sign_squares(augmented: Augmented, own: Array, others: Array, ends: Array) -> Array:
+def _sign_squares(augmented: Augmented, tested: Array, others: Array, counts: Array) -> Array:
     columns = augmented.curvature.block.toarray()
     ridge = augmented.curvature.prior[others] * augmented.curvature.dispersion
-    return sign_squares(augmented.fit.response, columns[:, own], columns[:, others], ridge, (ends + 1).tolist())
+    return sign_squares(augmented.fit.response, columns[:, tested], columns[:, others], ridge, counts.tolist())
 
 
-def _combined(statistics: Array, df: Array, scarce: Array, augmented: Augmented) -> float:
-    """Bonferroni's bound over the nested tests; those that coincide pool their shares."""
-    distinct, which = np.unique(df, return_index=True)
-    shares = np.add.reduceat(_SHARES, which)
-    tails = _tails(
-        statistics[:, which], np.maximum(distinct, 1), scarce[which], augmented.fit.response, augmented.fit.df
-    )
-    return float(min(np.min(np.where(distinct > 0, tails, 1.0) / shares), 1.0))
+def _combined(tests: _NestedTests, fit: BlockFit) -> float:
+    """One p-value, by Bonferroni's bound over the nested tests. Those that coincide pool their shares of the level."""
+    df, distinct = np.unique(tests.df, return_index=True)
+    shares = np.add.reduceat(_SHARES, distinct)
+    tails = _tails(tests.take(distinct), fit)
+    return float(min(np.min(np.where(df > 0, tails, 1.0) / shares), 1.0))
 
 
-def _tails(statistics: Array, df: Array, scarce: Array, response: Response, used: float) -> Array:
-    """The larger of the two tails. An estimated variance makes a chi-square an F, and few groups Hotelling's."""
-    scarce = np.maximum(scarce, response.family.estimates_scale / max(response.n_observations - used, 1.0))
-    tails = np.where(scarce > 1e-9, fdtrc(df, 1 / np.maximum(scarce, 1e-9), statistics / df), chdtrc(df, statistics))
+def _tails(tests: _NestedTests, fit: BlockFit) -> Array:
+    """Each test's tail probability: the larger of those under the information and under the sandwich.
+
+    An estimated variance turns a chi-square into an F, and a sandwich from few groups into Hotelling's T squared.
+    """
+    response = fit.response
+    squares = tests.squares
+    df = np.maximum(tests.df, 1)
+    residual_df = max(response.n_observations - fit.df, 1.0)
+    inverse_df = np.maximum(tests.inverse_variance_df, response.family.estimates_scale / residual_df)
+    tails = np.where(inverse_df > 1e-9, fdtrc(df, 1 / np.maximum(inverse_df, 1e-9), squares / df), chdtrc(df, squares))
     if response.groups is not None:
-        count = int(response.groups.max())
-        spare = np.maximum(count - df + 1, 1)
-        tails[1] = np.where(df <= count, fdtrc(df, spare, statistics[1] * spare / (df * count)), 1.0)
+        group_df = int(response.groups.max())
+        spare = np.maximum(group_df - df + 1, 1)
+        tails[1] = np.where(df <= group_df, fdtrc(df, spare, squares[1] * spare / (df * group_df)), 1.0)
     return np.asarray(tails.max(axis=0))
 
 
-def _likelihood_ratio(augmented: Augmented, term: TermKey, others: Array, root: Array) -> float:
-    """The rise of the loss when the term is taken out, over what the quadratic model says.
+def _likelihood_ratio_factor(augmented: Augmented, term: TermKey, others: Array, root: Array) -> float:
+    """The rise of the loss when the fit is made without the term, over the rise that the quadratic model predicts.
 
-    The two part where events are rare, and under separation, where the curvature vanishes.
+    The two differ where events are rare, and under separation, where the curvature vanishes.
     """
     fit = augmented.fit
     curvature = augmented.curvature
     coef = curvature.coef
-    prior = augmented.curvature.prior[others] @ coef[others] ** 2 / 2
-    foreseen = coef @ (curvature.pull - curvature.gram @ coef / 2) - np.sum((curvature.pull[others] @ root) ** 2) / 2
+    prior = curvature.prior[others] @ coef[others] ** 2 / 2
+    predicted = coef @ (curvature.pull - curvature.gram @ coef / 2) - np.sum((curvature.pull[others] @ root) ** 2) / 2
     without = fit.mode([block for block in fit.blocks if block.term != term], curvature.dispersion)
     rise = (without.objective + fit.response.left_out_of_loss(fit.f) - fit.point.value) / curvature.dispersion
-    return float(max(rise - prior, 0.0) / max(foreseen - prior, 1e-300))
-
-
-def holm(p_values: Mapping[TermKey, float], weights: Mapping[TermKey, float], total: float) -> dict[TermKey, float]:
-    """Holm's step-down, in which each term has a share of the level. ``total`` counts untested terms too."""
-    adjusted = {}
-    highest = 0.0
-    for term in sorted(p_values, key=lambda term: p_values[term] / weights[term]):
-        adjusted[term] = highest = min(max(highest, p_values[term] * max(total / weights[term], 1.0)), 1.0)
-        total -= weights[term]
-    return adjusted
+    return float(max(rise - prior, 0.0) / max(predicted - prior, 1e-300))
 
 
 def least_p_value(response: Response, f: Array, component: Array, dispersion: float) -> float:
-    """From the rise of the loss when a component is taken out of ``f``: no test of that fit can say more."""
+    """A lower bound on any p-value of this fit's component, from the rise of the loss when it is taken out of ``f``."""
     rise = response.at(f - component.ravel()).value - response.at(f).value
     return float(chdtrc(1, max(2 * rise / dispersion, 0.0)))
+
+
+def is_untested(layout: Layout, term: TermKey) -> bool:
+    """Whether the term is adjusted for, or is aliased with the strata or the adjusted columns."""
+    return term in layout.adjusted or (len(term) == 1 and term[0] in layout.aliasing.variables)
+
+
+def adjusted_p_values(
+    candidates: Candidates, terms: Mapping[str, TermKey], raw: Mapping[TermKey, float]
+) -> dict[str, float]:
+    """The p-values of ``terms`` by name, allowing for the number of candidates. One without a ``raw`` p-value gets 1.
+
+    A main effect has the weight 1. The interactions of one order together weigh at most as much as the main effects.
+    """
+    layout = candidates.layout
+    n_mains = sum((main.position,) not in layout.adjusted for main in candidates.mains)
+    n_listed = len(set(layout.listed) - layout.adjusted)
+    counts = {order: candidates.count(order) for order in range(2, layout.order + 1)}
+    weights = {order: min(max(n_mains, 1) / max(count, 1), 1.0) for order, count in counts.items()}
+    total = n_mains + n_listed + sum(weights[order] * count for order, count in counts.items())
+    adjusted = _holm(raw, {term: weights.get(len(term), 1.0) for term in raw}, total)
+    return {name: np.nan if is_untested(layout, term) else adjusted.get(term, 1.0) for name, term in terms.items()}
+
+
+def _holm(p_values: Mapping[TermKey, float], weights: Mapping[TermKey, float], total: float) -> dict[TermKey, float]:
+    """Holm's weighted step-down. ``total`` is the weight of all terms, also of those that were not tested."""
+    adjusted = {}
+    highest = 0.0
+    for term in sorted(p_values, key=lambda term: p_values[term] / weights[term]):
+        highest = max(highest, p_values[term] * max(total / weights[term], 1.0))
+        adjusted[term] = min(highest, 1.0)
+        total -= weights[term]
+    return adjusted

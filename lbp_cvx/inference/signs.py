@@ -20,7 +20,10 @@ _ON_THE_FIT = 0.02  # of the residuals' scale: a penalised curve only comes clos
 
 
 def sign_squares(response: Response, tested: Array, others: Array, ridge: Array, counts: Sequence[int]) -> Array:
-    """Lower bounds on the chi-squares of the first so many ``tested`` columns, at the exact fit of the ``others``."""
+    """For each of ``counts``, a lower bound on the chi-square of that many leading ``tested`` columns.
+
+    The null fit is the exact one of the ``others``, under a ``ridge`` penalty.
+    """
     loss = cast(Pinball, response.family.exact_loss(response))
     weights = response.weights
     penalty = Penalty.none(ridge.size)
@@ -33,16 +36,17 @@ def sign_squares(response: Response, tested: Array, others: Array, ridge: Array,
     tested = tested - others @ _regression(others, weights, weights[:, None] * tested)
     squares = {}
     for count in set(counts):
+        # The test is along the combination of the columns that follows the signs best.
         along = weights * (tested[:, :count] @ _regression(tested[:, :count], weights, weights * signs))
         variance = loss.level * (1 - loss.level) * along**2 @ (1 / response.repeats)
         if response.groups is not None:
             variance = max(variance, np.sum(response.independent((along * signs)[:, None]) ** 2))
-        score = along @ signs + _least(along[on_fit], (weights[:, None] * others)[on_fit], unbalanced)
+        score = along @ signs + _least_score_on_fit(along[on_fit], (weights[:, None] * others)[on_fit], unbalanced)
         squares[count] = max(score, 0.0) ** 2 / max(variance, 1e-300)
     return np.array([squares[count] for count in counts])
 
 
-def _least(along: Array, others: Array, unbalanced: Array) -> float:
+def _least_score_on_fit(along: Array, others: Array, unbalanced: Array) -> float:
     """The least ``along @ u`` with ``|u| <= 1/2`` that keeps the null fit optimal: ``u @ others = unbalanced``."""
     if not along.any():
         return 0.0
@@ -55,4 +59,5 @@ def _least(along: Array, others: Array, unbalanced: Array) -> float:
 
 
 def _regression(columns: Array, weights: Array, weighted: Array) -> Array:
+    """The coefficients of weighted least squares, for a target that is already ``weighted``."""
     return np.asarray(np.linalg.lstsq(columns.T * weights @ columns, columns.T @ weighted, rcond=1e-12)[0])

@@ -14,7 +14,8 @@ RED = "#c23b22"
 TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # a name with dollar signs stays text
 
 _POINTS_AN_INCH = 72
-_SLANTED_ROOM, _UPRIGHT_ROOM = 0.3, 0.13  # inches along the axis that a turned label needs
+_SLANTED_WIDTH = 0.3  # inches along the axis that a line of a label needs at 45 degrees
+_UPRIGHT_WIDTH = 0.13  # and at 90 degrees
 
 
 def new_axes(ax: Axes | None, width: float = 6.0, height: float = 4.0) -> Axes:
@@ -47,22 +48,22 @@ def say(ax: Axes, text: str, height: float = 0.5) -> None:
     ax.text(0.5, height, text, ha="center", va="center", color="dimgrey", transform=ax.transAxes)
 
 
-def label_levels(ax: Axes, names: list[str], room: float) -> None:
-    """Names the places 0, 1, ... along the bottom, turned as far as is needed to fit in ``room`` inches."""
-    each = room / len(names)
+def label_levels(ax: Axes, names: list[str], width: float) -> None:
+    """Names the places 0, 1, ... along the bottom, turned as far as is needed to fit in ``width`` inches."""
+    each = width / len(names)
     labels = [wrapped(name, 20) for name in names]
     style: dict[str, Any] = {}
-    if each < _SLANTED_ROOM * max(label.count("\n") + 1 for label in labels):
+    if each < _SLANTED_WIDTH * max(label.count("\n") + 1 for label in labels):
         labels = names
         style = {"rotation": 90, "fontsize": "small"}
     elif inches(labels) > each:
         style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-    step = 1 + int(_UPRIGHT_ROOM / each)
+    step = 1 + int(_UPRIGHT_WIDTH / each)
     ax.set_xticks(range(0, len(names), step), labels[::step], **style, **TEXT)
 
 
 def colour(k: int) -> Any:
-    """Twenty that differ, the stronger ten first."""
+    """The ``k``-th of twenty colours, of which the stronger ten come first."""
     return plt.get_cmap("tab20")((2 * k + k // 10) % 20)
 
 

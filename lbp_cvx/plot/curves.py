@@ -1,6 +1,7 @@
 """Main effects, and LPS's varying coefficients, as curves or as marks for levels."""
 
 from inspect import signature
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,8 @@ _LEVELS_A_PANEL = 10
 _SORTED_FROM = 9  # levels; fewer keep their own order
 _MOST_NAMED = 20  # random levels
 _MOST_RUG_MARKS = 1000
-_MISSING_AT, _MISSING_ROOM = 0.14, 0.24  # beyond the curve's end, as shares of its length
+_MISSING_AT = 0.14  # where a missing value's mark lies beyond the curve's end, as a share of the curve's length
+_MISSING_STRIP = 0.24  # and how far its strip goes
 _MARGIN = 0.07
 _LETTERS_A_LINE = 28  # of a label along one panel
 _WIDEST_BAND = 3.0  # typical band widths; where a band flares beyond that, it runs off the panel
@@ -38,7 +40,7 @@ class _Panel(NamedTuple):
     def width(self) -> int:
         levels = self.tables[0].index
         is_named = scales.is_discrete(levels) and not self.is_ranked
-        return min(-(-len(levels) // _LEVELS_A_PANEL), panels.MOST_ACROSS) if is_named else 1
+        return min(ceil(len(levels) / _LEVELS_A_PANEL), panels.MOST_ACROSS) if is_named else 1
 
     @property
     def is_ranked(self) -> bool:
@@ -85,10 +87,13 @@ def effects(
     scale = scale_name(model, ratios)
     stretched = checks.one_of("xscale", xscale, ("auto", "linear")) == "auto"
     level = options.get("level", signature(method).parameters["level"].default)
-    tables = method(X, y, terms=terms, **options)
-    if ratios:
-        tables = {term: _against_first(model, table, level, options) for term, table in tables.items()}
-    drawn = [_panel(model, term, table, X) for term, table in tables.items()]
+    drawn = []
+    for term, table in method(X, y, terms=terms, **options).items():
+        variable = _variable_of(model, table)
+        axis = stored_model(model).function.dictionary.axes[variable]
+        if ratios and _has_reference(axis) and not hasattr(model, "patterns_"):
+            table = _against_first(model, axis, table, level, options)
+        drawn.append(_Panel(term, _by_predictor(model, axis, table), axis, column_of(model, X, variable)))
     if not drawn and hasattr(model, "patterns_") and not model.by:
         raise ValueError("Curves need an LBP or COSSO estimator, or LPS with by=. Use lbp_cvx.plot.patterns.")
     if new := axes is None:
@@ -99,7 +104,7 @@ def effects(
     if not drawn:
         labelled_rows(axes[0], [])
         return axes
-    band = f"\nwith {percent(level)} {'simultaneous ' * bool(options.get('simultaneous'))}band"
+    band = f"\nwith {percent(level)} {'simultaneous band' if options.get('simultaneous') else 'band'}"
     label = wrapped(scale, _LETTERS_A_LINE) + (band if "lower" in drawn[0].tables[0] else "")
     for ax, panel, limits in zip(axes, drawn, _limits(drawn, axes), strict=True):
         _draw_panel(ax, panel, ratios, stretched)
@@ -107,7 +112,7 @@ def effects(
     if names := stored_model(model).metadata.predictors:
         legend(axes[0], [Line2D([], [], color=colour(k)) for k in range(len(names))], names)
     if new:
-        panels.make_room_for_labels(axes)
+        panels.fit_height_to_labels(axes)
     return axes
 
 
@@ -115,37 +120,38 @@ def _has_reference(axis: Axis) -> bool:
     return axis.kind in ("categorical", "binary") and not axis.column.random
 
 
-def _against_first(model: Any, table: pd.DataFrame, level: float, options: dict[str, Any]) -> pd.DataFrame:
-    """The effects of a variable's levels less that of its first; any other table as it is."""
+def _variable_of(model: Any, table: pd.DataFrame) -> int:
+    """The position of the one variable of a table from ``model.effects``."""
     fitted = stored_model(model)
-    name = table.index.names[0]
-    axis = next(a for a in fitted.function.dictionary.axes if a.column.name == name)
-    count = len(fitted.metadata.predictors)
-    if hasattr(model, "patterns_") or not _has_reference(axis) or table.index.nlevels > 1 + bool(count):
-        return table
-    levels = table.index.get_level_values(0)[:: count or 1].tolist()
-    if fitted.uncertainty is None:  # the bootstrap's bands are not those of a difference
-        return table[["effect"]] - np.resize(table["effect"].iloc[: count or 1], (len(table), 1))
-    if options.get("simultaneous"):
-        level = 1 - (1 - level) / (len(levels) - 1)
-    given = [np.nan if axis.column.missing and own == MISSING else own for own in levels]
-    own = model.contrast({name: given}, {name: given[0]}, level, debiased=options.get("debiased", True))
-    return own[["estimate", "lower", "upper"]].rename(columns={"estimate": "effect"}).set_axis(table.index)
-
-
-def _panel(model: Any, term: str, table: pd.DataFrame, X: Any) -> _Panel:
-    fitted = stored_model(model)
-    count = len(fitted.metadata.predictors)
-    if table.index.nlevels > 1 + bool(count):
+    if table.index.nlevels > 1 + bool(fitted.metadata.predictors):
         raise ValueError("Only main effects are drawn as curves. Use lbp_cvx.plot.interaction for a pair.")
-    variable = [column.name for column in fitted.columns].index(table.index.names[0])
-    axis = fitted.function.dictionary.axes[variable]
-    tables = [table.iloc[k::count].droplevel("predictor") for k in range(count)] or [table]
-    tables = [own.set_axis(own.index.astype(object if axis.column.levels else float)) for own in tables]
+    return [column.name for column in fitted.columns].index(table.index.names[0])
+
+
+def _against_first(model: Any, axis: Axis, table: pd.DataFrame, level: float, options: dict[str, Any]) -> pd.DataFrame:
+    """The effects of a variable's levels less that of its first."""
+    fitted = stored_model(model)
+    count = len(fitted.metadata.predictors) or 1
+    if fitted.uncertainty is None:  # the bootstrap's bands are not those of a difference
+        return table[["effect"]] - np.resize(table["effect"].iloc[:count], (len(table), 1))
+    labels = table.index.get_level_values(0)[::count].tolist()
+    if options.get("simultaneous"):
+        level = 1 - (1 - level) / (len(labels) - 1)
+    name = axis.column.name
+    values = [np.nan if axis.column.missing and label == MISSING else label for label in labels]
+    contrast = model.contrast({name: values}, {name: values[0]}, level, debiased=options.get("debiased", True))
+    return contrast[["estimate", "lower", "upper"]].rename(columns={"estimate": "effect"}).set_axis(table.index)
+
+
+def _by_predictor(model: Any, axis: Axis, table: pd.DataFrame) -> list[pd.DataFrame]:
+    """A table for each linear predictor. Many levels without an order are sorted by their effect in the first."""
+    count = len(stored_model(model).metadata.predictors)
+    parts = [table.iloc[k::count].droplevel("predictor") for k in range(count)] or [table]
+    parts = [part.set_axis(part.index.astype(object if axis.column.levels else float)) for part in parts]
     if axis.column.levels and len(axis.column.levels) >= _SORTED_FROM and _has_no_order(axis):
-        order = tables[0]["effect"].to_numpy().argsort(kind="stable")
-        tables = [own.iloc[order] for own in tables]
-    return _Panel(term, tables, axis, column_of(model, X, variable))
+        order = parts[0]["effect"].to_numpy().argsort(kind="stable")
+        parts = [part.iloc[order] for part in parts]
+    return parts
 
 
 def _has_no_order(axis: Axis) -> bool:
@@ -153,20 +159,21 @@ def _has_no_order(axis: Axis) -> bool:
 
 
 def _limits(drawn: list[_Panel], axes: Any) -> list[tuple[float, float]]:
-    own = [_extent(panel) for panel in drawn]
+    extents = [_extent(panel) for panel in drawn]
     if len(axes) > 1 and axes[0].get_shared_y_axes().joined(axes[0], axes[1]):
-        own = [(min(low for low, _ in own), max(high for _, high in own))] * len(own)
-    return panels.shared_limits(own)
+        extents = [(min(low for low, _ in extents), max(high for _, high in extents))] * len(extents)
+    return panels.shared_limits(extents)
 
 
 def _extent(panel: _Panel) -> tuple[float, float]:
+    """The range of heights to show: zero, the effect, and its band except where that flares."""
     table = pd.concat(panel.tables)
     low = min(table["effect"].min(), 0.0)
     high = max(table["effect"].max(), 0.0)
     if "lower" not in table or table["lower"].isna().all():
         return low, high
-    reach = max(_WIDEST_BAND * (table["upper"] - table["lower"]).median() / 2, (high - low) / 2)
-    return min(max(table["lower"].min(), low - reach), low), max(min(table["upper"].max(), high + reach), high)
+    margin = max(_WIDEST_BAND * (table["upper"] - table["lower"]).median() / 2, (high - low) / 2)
+    return min(max(table["lower"].min(), low - margin), low), max(min(table["upper"].max(), high + margin), high)
 
 
 def _set_height(ax: Axes, limits: tuple[float, float], ratios: bool, label: str) -> None:
@@ -183,8 +190,8 @@ def _draw_panel(ax: Axes, panel: _Panel, ratios: bool, stretched: bool) -> None:
     discrete = scales.is_discrete(index)
     stretch = scales.stretch_of(panel.axis, panel.values) if stretched and not discrete else scales.LINEAR
     ax.axhline(float(ratios), color=GREY, linewidth=0.8)
-    for k, own in enumerate(panel.tables):
-        table = scales.as_ratios(own) if ratios else own
+    for k, on_link_scale in enumerate(panel.tables):
+        table = scales.as_ratios(on_link_scale) if ratios else on_link_scale
         ink = colour(k) if count > 1 else BLUE
         shift = 0.6 * (k + 0.5) / count - 0.3
         if panel.is_ranked:
@@ -202,9 +209,8 @@ def _draw_panel(ax: Axes, panel: _Panel, ratios: bool, stretched: bool) -> None:
         say(ax, "zero in this fit", 0.9)
     note = ", by rank" if panel.is_ranked else stretch.note
     if ratios and discrete and _has_reference(panel.axis):
-        note = (
-            f", against {scales.level_names(pd.Index(panel.axis.column.levels or panel.axis.knots, dtype=object))[0]}"
-        )
+        levels = pd.Index(panel.axis.column.levels or panel.axis.knots, dtype=object)
+        note = f", against {scales.level_names(levels)[0]}"
     ax.set_xlabel(wrapped(f"{panel.term}{note}", _LETTERS_A_LINE * panel.width), **TEXT)
 
 
@@ -215,6 +221,7 @@ def _draw_marks(ax: Axes, places: Any, table: pd.DataFrame, ink: Any) -> None:
 
 
 def _along(index: pd.Index, stretch: scales.Stretch, share: float) -> float:
+    """The value that lies this share of the way along the stretched axis."""
     start, end = stretch.forward(np.array([index.min(), index.max()]))
     return float(stretch.inverse(start + share * (end - start)))
 
@@ -236,7 +243,7 @@ def _finish_curves(ax: Axes, index: pd.Index, stretch: scales.Stretch, values: p
         marks = known[np.linspace(0, known.size - 1, min(known.size, _MOST_RUG_MARKS)).round().astype(int)]
         ax.plot(marks, np.full(marks.size, 0.02), "|", color="black", alpha=0.3, transform=ax.get_xaxis_transform())
     scales.set_scale(ax, "x", stretch, last=_along(index, stretch, 1.01))
-    ax.set_xlim(_along(index, stretch, -0.03), _along(index, stretch, 1 + (_MISSING_ROOM if index.hasnans else 0.03)))
+    ax.set_xlim(_along(index, stretch, -0.03), _along(index, stretch, 1 + (_MISSING_STRIP if index.hasnans else 0.03)))
     if index.hasnans:
         ax.axvline(_along(index, stretch, 1.04), color=GREY, linewidth=0.8)
         place = (_along(index, stretch, 1 + _MISSING_AT), 0)

@@ -108,7 +108,9 @@ def calibration(
     diagonal = [ends.min(), ends.max()]
     ax.plot(diagonal, diagonal, color=GREY, linewidth=0.8, zorder=1)
     ax.set(xlim=diagonal, ylim=diagonal, ylabel=f"observed {'share' if shares else 'mean'}, with 95% interval")
-    subject = "mean" if not shares else "probability" if names else f"probability of {event_name(model)}"
+    subject = "probability" if shares else "mean"
+    if shares and not names:
+        subject += f" of {event_name(model)}"
     ax.set_xlabel(f"predicted {subject}", **TEXT)
     scales.set_scale(ax, "x")
     scales.set_scale(ax, "y")
@@ -153,13 +155,15 @@ def _binned(predicted: Array, observed: Array, weights: Array, n_bins: int) -> p
 
 
 def _normal(bins: pd.DataFrame) -> tuple[Array, Array]:
-    reach = _Z * np.sqrt(bins["variance"] / bins["total"])
-    return bins["observed"] - reach, bins["observed"] + reach
+    half_width = _Z * np.sqrt(bins["variance"] / bins["total"])
+    return bins["observed"] - half_width, bins["observed"] + half_width
 
 
 def _wilson(bins: pd.DataFrame) -> tuple[Array, Array]:
-    """An interval for a share that keeps its width when a bin has no event."""
+    """Wilson's interval for a share, which keeps a width when a bin has no event."""
     share = bins["observed"]
-    pull = _Z**2 / bins["total"]
-    reach = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
-    return (share + pull / 2 - reach) / (1 + pull), (share + pull / 2 + reach) / (1 + pull)
+    prior_weight = _Z**2 / bins["total"]
+    half_width = np.sqrt(prior_weight * share * (1 - share) + prior_weight**2 / 4)
+    return (share + prior_weight / 2 - half_width) / (1 + prior_weight), (share + prior_weight / 2 + half_width) / (
+        1 + prior_weight
+    )

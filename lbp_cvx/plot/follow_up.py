@@ -40,7 +40,7 @@ def survival(
             ax.fill_between(times, lower, upper, step="post", color=line.get_color(), alpha=0.2, linewidth=0)
     if few:
         legend(ax, lines, X.index if isinstance(X, pd.DataFrame) else range(len(curves)))
-    return _named(ax)
+    return _with_labels(ax)
 
 
 def risk_groups(model: Any, X: Any, y: Any, *, n_groups: int = 3, offset: Any = None, ax: Axes | None = None) -> Axes:
@@ -60,17 +60,18 @@ def risk_groups(model: Any, X: Any, y: Any, *, n_groups: int = 3, offset: Any = 
     times = np.linspace(0, seen.time.max(), _TIMES_OF_A_MEAN)
     strata = None if seen.strata is None else np.array(seen.levels, dtype=object)[seen.strata]
     curves = model.predict_survival(X, times, strata=strata, offset=offset)
-    for k in range(last := groups.max() + 1):
+    last = groups.max()
+    for k in range(last + 1):
         rows = groups == k
-        ink = _RISK(k / max(last - 1, 1))
+        ink = _RISK(k / max(last, 1))
         lines += ax.step(*_kaplan_meier(seen, rows), where="post", color=ink)
         followed = times <= seen.time[rows].max()
         ax.plot(times[followed], curves[rows].mean(axis=0)[followed], "--", color=ink, linewidth=1)
-        name = "all" if last == 1 else {0: "lowest risk", last - 1: "highest risk"}.get(k, f"group {k + 1}")
+        name = "all" if last == 0 else {0: "lowest risk", last: "highest risk"}.get(k, f"group {k + 1}")
         names.append(f"{name}: {seen.event[rows].sum():,} events in {rows.sum():,}")
     dashes = Line2D([], [], color="dimgrey", linestyle="--")
     legend(ax, [*lines, dashes], [*names, "the model's mean curve"], loc="upper left", bbox_to_anchor=(1, 1))
-    return _named(ax)
+    return _with_labels(ax)
 
 
 def _kaplan_meier(seen: FollowUp, rows: Array) -> tuple[Array, Array]:
@@ -81,6 +82,6 @@ def _kaplan_meier(seen: FollowUp, rows: Array) -> tuple[Array, Array]:
     return np.concatenate([[0.0], times, ends[-1:]]), np.append(curve, curve[-1])
 
 
-def _named(ax: Axes) -> Axes:
+def _with_labels(ax: Axes) -> Axes:
     ax.set(xlabel="time", ylabel="chance of no event yet", ylim=(0, 1.02))
     return ax

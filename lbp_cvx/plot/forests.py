@@ -67,7 +67,7 @@ def patterns(model: Any, *, ratios: bool = False, ax: Axes | None = None) -> Axe
     table = result_of(model, "patterns_", "an LPS estimator").loc[model.selected_]
     names = table.index.map(" in ".join) if table.index.nlevels > 1 and len(table) else table.index
     labels = [
-        f"{name}  ({row.rows:,.0f} rows{', separated' * row.separated})" if pd.notna(row.rows) else name
+        f"{name}  ({row.rows:,.0f} rows{', separated' if row.separated else ''})" if pd.notna(row.rows) else name
         for name, row in zip(names, table.itertuples(), strict=True)
     ]
     source = "after selection" if model.holdout is None else "from held-out rows"

@@ -26,10 +26,11 @@ def genome(model: Any, *, ax: Axes | None = None) -> Axes:
     places = _places(markers)
     heights = -np.log10(markers["p_value"].clip(1e-300))
     groups = places.groupby(markers["chromosome"], sort=False)
-    for k, (_, own) in enumerate(sorted(groups, key=lambda group: group[1].min())):
-        ax.plot(own, heights[own.index], ".", color=(BLUE, GREY)[k % 2], markersize=3, rasterized=True)
-    ax.axhline(bar := -np.log10(_LEVEL / len(markers)), color="dimgrey", linewidth=0.8, linestyle=":")
-    top = 1.08 * max(heights.max(), bar)
+    for k, (_, snps) in enumerate(sorted(groups, key=lambda group: group[1].min())):
+        ax.plot(snps, heights[snps.index], ".", color=(BLUE, GREY)[k % 2], markersize=3, rasterized=True)
+    bonferroni = -np.log10(_LEVEL / len(markers))
+    ax.axhline(bonferroni, color="dimgrey", linewidth=0.8, linestyle=":")
+    top = 1.08 * max(heights.max(), bonferroni)
     _join_patterns(ax, model, places, heights, top)
     if (markers["chromosome"] != "").all():
         ax.set_xticks((groups.min() + groups.max()) / 2, groups.min().index, fontsize="small", **TEXT)
@@ -47,11 +48,8 @@ def _places(markers: pd.DataFrame) -> pd.Series:
     positions = known.groupby(chromosomes).ffill().groupby(chromosomes).bfill()
     positions = positions if positions.notna().all() else pd.Series(np.arange(len(markers)), markers.index)
     positions = positions - positions.groupby(chromosomes).transform("min")
-    lengths = (
-        positions.groupby(chromosomes)
-        .max()
-        .sort_index(key=lambda names: names.str.zfill(2).where(names.str.isdigit(), names))
-    )
+    lengths = positions.groupby(chromosomes).max()
+    lengths = lengths.sort_index(key=lambda names: names.str.zfill(2).where(names.str.isdigit(), names))  # 2 before 10
     total = lengths.sum() or 1.0
     starts = (lengths / total + _GAP).cumsum() - lengths / total - _GAP
     return positions / total + chromosomes.map(starts)
@@ -60,7 +58,7 @@ def _places(markers: pd.DataFrame) -> pd.Series:
 def _join_patterns(ax: Axes, model: Any, places: pd.Series, heights: pd.Series, top: float) -> None:
     fitted = stored_model(model)
     turn = np.linspace(0, np.pi, 50)
-    styles = set()
+    has_dashes = False
     linked = model.patterns_["linked"].groupby(level=0).any()
     for term in model.selected_:
         snps = [name for j in fitted.terms[term] if (name := fitted.columns[j].name) in places.index]
@@ -70,8 +68,9 @@ def _join_patterns(ax: Axes, model: Any, places: pd.Series, heights: pd.Series, 
             x = left + (right - left) * (1 - np.cos(turn)) / 2
             rise = 0.08 + 0.16 * (right - left)
             ax.plot(x, top * (1 + rise * np.sin(turn)), color=RED, linewidth=1, linestyle="--" if linked[term] else "-")
-            styles.add(bool(linked[term]))
+            has_dashes |= bool(linked[term])
     keys = {"in a pattern": Line2D([], [], color=RED, marker="o", markersize=4)}
-    keys |= {"linked SNPs": Line2D([], [], color=RED, linestyle="--")} if True in styles else {}
+    if has_dashes:
+        keys["linked SNPs"] = Line2D([], [], color=RED, linestyle="--")
     keys[f"Bonferroni, {_LEVEL}"] = Line2D([], [], color="dimgrey", linestyle=":")
     legend(ax, list(keys.values()), list(keys), loc="upper left", bbox_to_anchor=(1, 1))

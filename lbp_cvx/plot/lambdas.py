@@ -15,6 +15,8 @@ from lbp_cvx.tuning.paths import Path, path_through, sizes_along
 from lbp_cvx.tuning.search import COLUMNS
 from lbp_solvers.arrays import Array
 
+_COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C9")  # of the leading terms; the others are grey
+
 
 def scores(trials: Any, lambdas: Any = None, *, ax: Axes | None = None) -> Axes:
     """The score over one or two lambdas, from an estimator or the table that `tune` returns.
@@ -64,19 +66,19 @@ def path(problem: Any, *, factors: Any = None, coefficients: bool = False, ax: A
     """
     if isinstance(problem, Path):
         along = problem
-        (across, mark, label) = _axis_of(problem.trials)
+        across, mark, label = _axis_of(problem.trials)
     else:
-        (along, across) = path_through(problem, factors)
+        along, across = path_through(problem, factors)
         mark = 1.0
         label = "multiple of the present lambdas"
     table = sizes_along(along, coefficients).set_axis(across)
     ax = new_axes(ax)
     coefficients = coefficients or not isinstance(along.problem, ModelProblem)
     names = table.columns
-    leading = list(table.abs().sum().groupby(level=0).sum().nlargest(8).index)
+    leading = list(table.abs().sum().groupby(level=0).sum().nlargest(len(_COLOURS)).index)
     lines = {}
     for k, name in enumerate(names):
-        colour, order = (f"C{[0, 1, 2, 3, 4, 5, 6, 9][leading.index(name)]}", 3) if name in leading else (GREY, 2)
+        colour, order = (_COLOURS[leading.index(name)], 3) if name in leading else (GREY, 2)
         (lines[name],) = ax.plot(table.index, table.iloc[:, k], color=colour, zorder=order)
     ax.axvline(mark, color="black", linestyle=":", linewidth=1)
     ax.set(xscale="log" if min(across) > 0 else "linear", ylabel="coefficient" if coefficients else "L1 norm")

@@ -14,13 +14,13 @@ _COMPARABLE = 2.5  # panels share a scale unless that would shrink one by more t
 
 def new_panels(widths: Sequence[int]) -> Any:
     """Axes that are each this many panels wide. Each takes the first place where it fits."""
-    across = min(sum(widths), MOST_ACROSS)
+    across = 3 if max(widths) == 1 and len(widths) in (5, 6, 9) else min(sum(widths), MOST_ACROSS)
     used = [0]
     places = []
-    across = 3 if max(widths) == 1 and len(widths) in (5, 6, 9) else across
     for width in widths:
         row = next((k for k, taken in enumerate(used) if taken + width <= across), len(used))
-        used += [0] * (row == len(used))
+        if row == len(used):
+            used.append(0)
         places.append((row, slice(used[row], used[row] + width)))
         used[row] += width
     figure = plt.figure(figsize=(0.8 + PANEL_WIDTH * across, PANEL_HEIGHT * len(used)), layout="constrained")
@@ -28,7 +28,7 @@ def new_panels(widths: Sequence[int]) -> Any:
     return np.array([figure.add_subplot(grid[place]) for place in places], dtype=object)
 
 
-def make_room_for_labels(axes: Any) -> None:
+def fit_height_to_labels(axes: Any) -> None:
     figure = axes[0].figure
     below = dict[int, float]()
     for ax in axes:
@@ -39,10 +39,10 @@ def make_room_for_labels(axes: Any) -> None:
 
 def shared_limits(limits: Sequence[tuple[float, float]]) -> list[tuple[float, float]]:
     """One range for all panels, if none would be flattened by it; otherwise each keeps its own."""
-    low = min(own[0] for own in limits)
-    high = max(own[1] for own in limits)
+    low = min(bottom for bottom, _ in limits)
+    high = max(top for _, top in limits)
     narrowest = min((top - bottom for bottom, top in limits if top > bottom), default=0.0)
     if high == low:
         return [(-1.0, 1.0)] * len(limits)
     alike = high - low <= _COMPARABLE * narrowest
-    return [own if own[1] > own[0] and not alike else (low, high) for own in limits]
+    return [(bottom, top) if top > bottom and not alike else (low, high) for bottom, top in limits]

@@ -37,9 +37,8 @@ def importances(model: Any, *, top: int = 25, ax: Axes | None = None) -> Axes:
     size = "mean absolute" if getattr(model, "norm", "l1") == "l1" else "root mean square"
     label = f"{size} effect on " + (f"the {scale_name(model)}" if ratio_of(model) else "the response")
     if len(rest := every.drop(norms.index)):
-        label += (
-            f"\nnot drawn: {len(rest):,} more, " + (f"{(rest == 0).sum():,} of them" if rest.any() else "all") + " zero"
-        )
+        n_zero = f"{(rest == 0).sum():,} of them" if rest.any() else "all"
+        label += f"\nnot drawn: {len(rest):,} more, {n_zero} zero"
     ax.set_xlabel(label, **TEXT)
     return ax
 

@@ -12,6 +12,7 @@ _LONGEST_LABEL = 20  # letters of a class's name that fit along an axis
 
 
 def result_of(model: Any, name: str, whose: str) -> Any:
+    """An attribute of a fitted model. ``whose`` names the estimators that have it, for the error if this has not."""
     stored_model(model)
     if not hasattr(model, name):
         raise ValueError(f"This plot needs {whose}, not {type(model).__name__}.")
@@ -19,9 +20,10 @@ def result_of(model: Any, name: str, whose: str) -> Any:
 
 
 def column_of(model: Any, X: Any, variable: int) -> pd.Series | None:
+    """The user's values of one of the model's variables, wrapped into its period if it has one."""
     if X is None:
         return None
-    (frame, labels) = as_frame(X)
+    frame, labels = as_frame(X)
     fitted = stored_model(model)
     place = variable
     axis = fitted.function.dictionary.axes[variable]
@@ -62,9 +64,9 @@ def scale_name(model: Any, ratios: bool = False, reference: object = None) -> st
     name = ratio.replace("_", " ") if ratios else f"log {ratio.removesuffix('_ratio')}"
     if metadata.predictors and model.classes_.ndim == 1:
         return f"{name} against {'the mean class' if reference is None else reference}"
-    return (
-        f"{name} of {event_name(model)}" if hasattr(model, "classes_") and not (ratios or metadata.predictors) else name
-    )
+    if hasattr(model, "classes_") and not (ratios or metadata.predictors):
+        return f"{name} of {event_name(model)}"
+    return name
 
 
 def percent(level: float) -> str:

@@ -35,7 +35,7 @@ LOG = Stretch(np.log, np.exp, " (log scale)")
 
 
 def stretch_of(axis: Axis, values: pd.Series | None) -> Stretch:
-    """From the quartiles of the values; without values, from the model's own map to [0, 1]."""
+    """The stretch for a variable, from the quartiles of its ``values``, or else from the model's map to [0, 1]."""
     if axis.period is not None:
         return LINEAR
     shares = np.linspace(0, 1, 5)
@@ -78,6 +78,7 @@ def short(value: float, digits: int = 8) -> str:
 
 
 def _roundest(low: float, high: float) -> float:
+    """The number with the fewest digits from ``low`` to ``high``."""
     if low <= 0 <= high or low <= 1 <= high:
         return float(low > 0)
     top = np.floor(np.log10(max(abs(low), abs(high)))) + 1
@@ -146,7 +147,7 @@ def as_ratios(logs: Any) -> Any:
     return np.exp(logs.clip(-_LARGEST_LOG, _LARGEST_LOG))
 
 
-def round_logs(reach: float) -> Array:
-    """The logarithms of round ratios, from about ``-reach`` to ``reach``."""
-    places, gap = np.linspace(-reach, reach, 2 * _N_TICKS - 1, retstep=True)
+def round_logs(limit: float) -> Array:
+    """The logarithms of round ratios, from about ``-limit`` to ``limit``."""
+    places, gap = np.linspace(-limit, limit, 2 * _N_TICKS - 1, retstep=True)
     return np.unique(np.log([_roundest(*as_ratios(place + gap * np.array([-0.3, 0.3]))) for place in places]))

@@ -81,9 +81,11 @@ def interaction(
     fitted = stored_model(model)
     which = _predictor(model, predictor)
     surface = surface_of(fitted, term, with_main_effects, which, debiased)
-    across, down = (_side(model, X, *own) for own in zip(fitted.terms[term], surface.axes[::-1], strict=True))
+    first, second = fitted.terms[term]
+    across = _side(model, X, first, surface.columns)
+    down = _side(model, X, second, surface.index)
     label = scale_name(model, ratios) + ("" if predictor is None else f": {wrapped(predictor, 35)}")
-    if (factor := _whole(fitted, term)) is not None:
+    if (factor := _joint_factor(fitted, term)) is not None:
         return _draw_map(ax, factor, across, down, surface.to_numpy(), ratios, label)
     label += "\nwith main effects" if with_main_effects else "\ninteraction alone"
     heights = surface.to_numpy()
@@ -96,14 +98,14 @@ def interaction(
         levels = [wrapped(name, 45) for name in down.index] if down.discrete else []
         ax = new_axes(ax, 6.0 + inches(levels), max(4.0, 1 + _INCHES_A_LEVEL * len(levels)))
         _draw_surface(ax, across, down, np.ma.masked_where(_is_empty(across, down), heights), ratios, label)
-        _name(ax, "y", down)
-    _name(ax, "x", across)
+        _label_axis(ax, "y", down)
+    _label_axis(ax, "x", across)
     if not surface_of(fitted, term, False, which, debiased).to_numpy().any():
         ax.set_title("the interaction is zero in this fit", fontsize="medium")
     return ax
 
 
-def _whole(fitted: StoredModel, term: str) -> Factor | None:
+def _joint_factor(fitted: StoredModel, term: str) -> Factor | None:
     """A factor of the term, if that is one function of both variables."""
     functions = [fitted.function, *(fitted.uncertainty.functions if fitted.uncertainty else ())]
     factors = (piece.factors[0] for function in functions for piece in function.dictionary.only(term).pieces)
@@ -117,18 +119,18 @@ def _draw_map(
     known = _points(across, down)
     grid = np.dstack(np.meshgrid(across.grid, down.grid)).reshape(-1, 2)
     is_sphere = factor.formula == "sphere"
-    anchors, known, grid = (on_sphere(own) if is_sphere else own for own in (factor.anchors, known, grid))
+    anchors, known, grid = (on_sphere(points) if is_sphere else points for points in (factor.anchors, known, grid))
     gaps = KDTree(anchors).query(anchors, 2)[0][:, 1]
-    reach = max(np.median(gaps) * (1.0 if len(known) else 1.5), _TOO_FAR / 4 * np.ptp(grid, axis=0).max())
-    far = KDTree(known if len(known) else anchors).query(grid)[0] > reach
+    radius = max(np.median(gaps) * (1.0 if len(known) else 1.5), _TOO_FAR / 4 * np.ptp(grid, axis=0).max())
+    far = KDTree(known if len(known) else anchors).query(grid)[0] > radius
     masked = np.ma.masked_where(far.reshape(heights.shape), heights)
     if is_sphere or str(across.index.name).lower().startswith("lat"):
         across, down, masked = down, across, masked.T
     ax = new_axes(ax, 6.0, 4.5)
-    (across, down) = (side._replace(stretch=scales.LINEAR) for side in (across, down))
+    across, down = (side._replace(stretch=scales.LINEAR) for side in (across, down))
     _draw_surface(ax, across, down, masked, ratios, label)
-    _name(ax, "x", across)
-    _name(ax, "y", down)
+    _label_axis(ax, "x", across)
+    _label_axis(ax, "y", down)
     aspect = 1 / np.cos(np.radians(down.grid.mean())) if is_sphere else 1.0
     ax.set_aspect(aspect if 0.2 < aspect * np.ptp(down.grid) / np.ptp(across.grid) < 5 else "auto")
     return ax
@@ -154,6 +156,7 @@ def _side(model: Any, X: Any, variable: int, index: pd.Index) -> _Side:
 
 
 def _points(across: _Side, down: _Side) -> Array:
+    """The user's rows that have both variables, as places on the two axes."""
     if across.rows is None or down.rows is None:
         return np.zeros((0, 2))
     points = np.column_stack([across.rows, down.rows])
@@ -161,6 +164,7 @@ def _points(across: _Side, down: _Side) -> Array:
 
 
 def _is_empty(across: _Side, down: _Side) -> Array:
+    """A mask of the grid's points that are far from every one of the user's rows."""
     x, y = np.meshgrid(across.distance(across.grid), down.distance(down.grid))
     if not len(points := _points(across, down)):
         return np.zeros(x.shape, dtype=bool)
@@ -173,8 +177,8 @@ def _draw_lines(ax: Axes, across: _Side, levels: _Side, heights: Array, ratios: 
     lines = []
     points = _points(across, levels)
     for k, curve in enumerate(scales.as_ratios(heights) if ratios else heights):
-        own = points[points[:, 1] == k, 0] if len(points) else across.grid
-        seen = (across.grid >= own.min(initial=np.inf)) & (across.grid <= own.max(initial=-np.inf))
+        x = points[points[:, 1] == k, 0] if len(points) else across.grid
+        seen = (across.grid >= x.min(initial=np.inf)) & (across.grid <= x.max(initial=-np.inf))
         lines += ax.plot(across.grid[seen], curve[seen], color=colour(k))
     ax.axhline(float(ratios), color=GREY, linewidth=0.8, zorder=1)
     title = wrapped(levels.index.name, 30)
@@ -184,12 +188,12 @@ def _draw_lines(ax: Axes, across: _Side, levels: _Side, heights: Array, ratios: 
 
 
 def _draw_surface(ax: Axes, across: _Side, down: _Side, heights: Any, ratios: bool, label: str) -> None:
-    reach = float(np.abs(heights.filled(0)).max()) or 1.0
-    mesh = ax.pcolormesh(_edges(across), _edges(down), heights, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True)
+    limit = float(np.abs(heights.filled(0)).max()) or 1.0
+    mesh = ax.pcolormesh(_edges(across), _edges(down), heights, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True)
     ax.set_facecolor("#e4e4e4")  # apart from the white of a zero effect
-    ticks = scales.round_logs(reach) if ratios else MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(-reach, reach)
+    ticks = scales.round_logs(limit) if ratios else MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(-limit, limit)
     text = FuncFormatter(lambda value, _: scales.short(np.exp(value) if ratios else value))
-    bar = ax.figure.colorbar(mesh, ax=ax, ticks=[tick for tick in ticks if abs(tick) <= reach], format=text)
+    bar = ax.figure.colorbar(mesh, ax=ax, ticks=[tick for tick in ticks if abs(tick) <= limit], format=text)
     bar.set_label(label, **TEXT)
     inside = [tick for tick in ticks if heights.min() < tick < heights.max()]
     if not (across.discrete or down.discrete) and inside:
@@ -205,7 +209,7 @@ def _edges(side: _Side) -> Array:
     return np.concatenate([side.grid[:1], (side.grid[1:] + side.grid[:-1]) / 2, side.grid[-1:]])
 
 
-def _name(ax: Axes, which: scales.Side, side: _Side) -> None:
+def _label_axis(ax: Axes, which: scales.Side, side: _Side) -> None:
     axis, set_limits = (ax.xaxis, ax.set_xlim) if which == "x" else (ax.yaxis, ax.set_ylim)
     if not side.discrete:
         scales.set_scale(ax, which, side.stretch)

@@ -57,7 +57,8 @@ def test_the_unexposed_without_events_are_no_copies(resampled):
 def test_the_summary_names_the_reading_of_the_weights(weights, reading):
     X, codes = graded()
     auto, named = (
-        lc.COSSOClassifier(sampling_weights=own).fit(X, codes > 1, weights) for own in ("auto", "sampling" in reading)
+        lc.COSSOClassifier(sampling_weights=stated).fit(X, codes > 1, weights)
+        for stated in ("auto", "sampling" in reading)
     )
     assert reading in str(auto.summary())
     pd.testing.assert_frame_equal(auto.report(), named.report())
@@ -173,7 +174,7 @@ def test_a_main_effects_places_are_saved_in_sorted_order(tmp_path):
     lc.COSSORegressor(algorithm="convex").fit(X, codes + np.sin(3 * X["z"])).save(tmp_path / "model.json")
     pieces = json.loads((tmp_path / "model.json").read_text())["content"]["model"]["pieces"]
     places = [piece["factors"][0]["anchors"] for piece in pieces if len(piece["factors"][0]["anchors"]) > 5]
-    assert len(places) == 2 and all(own == sorted(own) for own in places)
+    assert len(places) == 2 and all(place == sorted(place) for place in places)
 
 
 @pytest.mark.parametrize("labels", [(0, 0.5, 1, 2), (0, 1, 2, "3+"), ("poor", "fair", "good", "best")])

@@ -297,6 +297,6 @@ def test_a_quantile_fit_is_exact_and_finds_what_changes_only_the_spread(method):
 def test_huber_ignores_how_far_out_the_outliers_are_and_keeps_to_the_responses_units(method):
     X, y = simulate_outcome("huber", 300)
     wild = np.arange(300) % 20 == 0
-    near, far = (estimator(method, "huber").fit(X, own) for own in (y + 50 * wild, 1000 * (y + 5000 * wild)))
+    near, far = (estimator(method, "huber").fit(X, response) for response in (y + 50 * wild, 1000 * (y + 5000 * wild)))
     np.testing.assert_allclose(far.predict(X) / 1000, near.predict(X), atol=1e-3)
     assert far.shape_ == pytest.approx(1000 * near.shape_, rel=1e-3)

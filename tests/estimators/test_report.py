@@ -18,7 +18,7 @@ def test_weak_confounders_do_not_bias_a_debiased_effect(estimator, n_confounders
     X["t"] = 1.0 * (rng.random(400) < expit(1.5 * total / total.std()))
     y = rng.normal(0.5 * X.t + total / 20)
     model, peer = estimator(adjust=["t"], n_basis=8).fit(X, y), sm.OLS(y, sm.add_constant(X)).fit()
-    plain, loose = (model.contrast({"t": 1}, {"t": 0}, debiased=own).iloc[0] for own in (False, True))
+    plain, loose = (model.contrast({"t": 1}, {"t": 0}, debiased=debiased).iloc[0] for debiased in (False, True))
     assert abs(loose["estimate"] - peer.params["t"]) < 0.35 * peer.bse["t"] < abs(plain["estimate"] - peer.params["t"])
     assert loose["upper"] - loose["lower"] == pytest.approx(3.92 * peer.bse["t"], rel=0.2)
     assert model.contrast({"t": 1}, {"t": 0}, 1 - loose["p_value"], debiased=True)["lower"].item() == pytest.approx(
@@ -55,7 +55,7 @@ def test_survival_bands_are_those_of_tsiatis(estimator, tmp_path):
     band = lc.load(tmp_path / "model.json").predict_survival_interval(pd.DataFrame({"x": [1.5]}), [0, 0.5], strata=1)
     peer = sm.PHReg(time, X, event, strata=strata).fit()
     at_risk = (time >= time[event & (strata == 1) & (time <= 0.5), None]) & (strata == 1)
-    sums, weighted = (at_risk @ (np.exp(peer.params * (X.x - 1.5)) * own) for own in (1, X.x - 1.5))
+    sums, weighted = (at_risk @ (np.exp(peer.params * (X.x - 1.5)) * factor) for factor in (1, X.x - 1.5))
     hazard = np.sum(1 / sums)
     error = np.sqrt(np.sum(sums**-2) + (np.sum(weighted / sums**2) * peer.bse[0]) ** 2) / hazard
     np.testing.assert_allclose(

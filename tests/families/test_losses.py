@@ -86,9 +86,9 @@ def test_derivatives_are_finite_differences(family, options):
     design = stacked(DenseDesign(rng.normal(size=(40, 6))), count)
     for index in (np.arange(6 * count), np.arange(0, 6 * count, 4)):  # full and sparse blocks take different paths
         columns = (block := design.columns(index)).toarray()
-        for own in (block, DenseBlock(columns.T)):
-            np.testing.assert_allclose(point.curvature(own), columns.T @ hessian @ columns, atol=1e-4)
-            np.testing.assert_allclose(point.influence(own).sum(axis=0), point.gradient @ columns, atol=1e-10)
+        for stored in (block, DenseBlock(columns.T)):
+            np.testing.assert_allclose(point.curvature(stored), columns.T @ hessian @ columns, atol=1e-4)
+            np.testing.assert_allclose(point.influence(stored).sum(axis=0), point.gradient @ columns, atol=1e-10)
         np.testing.assert_allclose(point.apply(columns), hessian @ columns, atol=1e-5)
         np.testing.assert_allclose(block.squares(f), f @ columns**2)
         np.testing.assert_allclose(
@@ -156,8 +156,8 @@ def test_the_quantile_optimum_is_exact_in_any_units_and_with_ties(seed, quantile
     X, y = simulate_outcome("quantile", 50, seed=seed)
     y = np.maximum(y.round(), 0) if tied else y
     plain, scaled = (
-        with_lambdas(lc.LBPProblem(X, own, family="quantile", quantile=quantile, n_basis=6))
-        for own in (y, unit * (y + 1000))
+        with_lambdas(lc.LBPProblem(X, response, family="quantile", quantile=quantile, n_basis=6))
+        for response in (y, unit * (y + 1000))
     )
     assert scaled.solve() / unit == pytest.approx(plain.solve(solver="CLARABEL"), abs=1e-7)
     assert scaled.status == "optimal"
@@ -167,10 +167,10 @@ def test_the_quantile_optimum_is_exact_in_any_units_and_with_ties(seed, quantile
 def test_huber_is_cvxpys_at_any_threshold(threshold):
     problem = outcome_problem("huber", shape=threshold, offset=np.linspace(0, 1, 60))
     X, y = simulate_outcome("huber", 60)
-    own = with_lambdas(
+    by_hand = with_lambdas(
         lc.LBPProblem(X, y - np.linspace(0, 1, 60), family=lambda y, f: cp.huber(y - f, threshold) / 2, n_basis=6)
     )
-    assert problem.solve() == pytest.approx(own.solve(solver="CLARABEL"), abs=1e-7)
+    assert problem.solve() == pytest.approx(by_hand.solve(solver="CLARABEL"), abs=1e-7)
 
 
 @pytest.mark.parametrize(("family", "kind"), list(product(OUTCOMES, ["LBPProblem", "COSSOProblem"])))

@@ -112,7 +112,7 @@ def test_the_function_that_is_wrong_is_named(functions, fault):
 def test_a_classifier_takes_it_and_finds_the_chances_that_it_implies(method, tmp_path):
     X, y, _ = simulate("bernoulli", 400, coarse=True)
     X, options = X.round(), {"adjust": [0, 1, 2]} if method != "LPS" else {}
-    ours, built_in = (getattr(lc, method + "Classifier")(family=own, **options).fit(X, y) for own in (LOGISTIC, None))
+    ours, built_in = (getattr(lc, method + "Classifier")(family=loss, **options).fit(X, y) for loss in (LOGISTIC, None))
     np.testing.assert_allclose(ours.predict_proba(X), built_in.predict_proba(X), atol=1e-5)
     np.testing.assert_allclose(ours.predict_interval(X[:5]), built_in.predict_interval(X[:5]), atol=0.01)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(ours)).predict(X), ours.predict(X))
@@ -179,10 +179,11 @@ def test_a_numpy_loss_is_certified_over_patterns_that_are_never_built():
     rng = np.random.default_rng(0)
     X = rng.random((400, 12)) < 0.5
     y = rng.random(400) < expit(3 * X[:, 0] * X[:, 1] - 1)
-    own, built = lc.LPSProblem(X, 1.0 * y, family=LOGISTIC, lazy=True), lc.LPSProblem(X, y, lazy=False)
-    for parameter in (*own.lambdas.values(), *built.lambdas.values()):
+    custom = lc.LPSProblem(X, 1.0 * y, family=LOGISTIC, lazy=True)
+    built = lc.LPSProblem(X, y, lazy=False)
+    for parameter in (*custom.lambdas.values(), *built.lambdas.values()):
         parameter.value = 0.01
-    assert own.solve() == pytest.approx(built.solve(), rel=1e-7)
+    assert custom.solve() == pytest.approx(built.solve(), rel=1e-7)
 
 
 @pytest.mark.parametrize("unit", [1, 30, 1e6])
@@ -191,8 +192,9 @@ def test_a_robust_loss_of_ones_own_is_fitted_as_the_built_in_one_in_any_units(Mo
     rng = np.random.default_rng(1)
     X = rng.random((200, 3))
     y = unit * rng.normal(np.sin(6 * X[:, 0]) + X[:, 1], 0.5)
-    own, built_in = Model(family=lambda y, f: cp.huber(y - f, 1)), Model(family="huber", shape=1)
-    np.testing.assert_allclose(own.fit(X, y).predict(X), built_in.fit(X, y).predict(X), atol=1e-3 * unit)
+    custom = Model(family=lambda y, f: cp.huber(y - f, 1))
+    built_in = Model(family="huber", shape=1)
+    np.testing.assert_allclose(custom.fit(X, y).predict(X), built_in.fit(X, y).predict(X), atol=1e-3 * unit)
 
 
 @pytest.mark.parametrize("exponent", [1.5, 3, 6])

@@ -47,10 +47,10 @@ def test_a_matching_variable_has_no_effect_to_give_and_spoils_no_other(method, a
     with pytest.warns(UserWarning, match="'age' cannot be estimated"):
         model = getattr(lc, method + "Survival")(adjust=adjust).fit(X, y)
     model.save(tmp_path / "model.json")
-    for own in (model, lc.load(tmp_path / "model.json")):
-        assert own.contrast(ONE, ZERO).estimate.item() == pytest.approx(np.log(up / down), rel=1e-3)
-        assert half_width(own.contrast(ONE, ZERO)) == pytest.approx(1.96 * np.sqrt(1 / up + 1 / down), rel=0.05)
-        assert own.contrast({"age": 50}, {"age": 30})[["estimate", "lower", "upper"]].isna().all(axis=None)
+    for estimator in (model, lc.load(tmp_path / "model.json")):
+        assert estimator.contrast(ONE, ZERO).estimate.item() == pytest.approx(np.log(up / down), rel=1e-3)
+        assert half_width(estimator.contrast(ONE, ZERO)) == pytest.approx(1.96 * np.sqrt(1 / up + 1 / down), rel=0.05)
+        assert estimator.contrast({"age": 50}, {"age": 30})[["estimate", "lower", "upper"]].isna().all(axis=None)
 
 
 @pytest.mark.parametrize("method", METHODS)

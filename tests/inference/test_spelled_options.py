@@ -51,13 +51,13 @@ def norms_by_hand(p):
     [
         *((name, {"constraints": none}) for name in ("LBP", "COSSO", "LPS") for none in ([], (), lambda p: [])),
         *((name, {"constraints": lambda p: [p.coef <= 1e8]}) for name in ("LBP", "COSSO")),
-        *((name, {"penalty": own}) for name in ("LBP", "LPS") for own in (lc.penalties.l1, l1_by_other_names)),
-        *(("COSSO", {"penalty": own}) for own in (lc.penalties.block_norms, norms_by_hand)),
+        *((name, {"penalty": penalty}) for name in ("LBP", "LPS") for penalty in (lc.penalties.l1, l1_by_other_names)),
+        *(("COSSO", {"penalty": penalty}) for penalty in (lc.penalties.block_norms, norms_by_hand)),
     ],
 )
 def test_an_option_that_changes_nothing_changes_no_result(name, options):
     X, y = with_levels()
-    plain, spelled = (getattr(lc, f"{name}Regressor")(**own).fit(X, y) for own in ({}, options))
+    plain, spelled = (getattr(lc, f"{name}Regressor")(**given).fit(X, y) for given in ({}, options))
     np.testing.assert_allclose(spelled.predict(X), plain.predict(X), atol=1e-3)
     assert spelled.selected_ == plain.selected_
     if name != "LPS":
@@ -67,7 +67,7 @@ def test_an_option_that_changes_nothing_changes_no_result(name, options):
 def test_the_tests_do_not_depend_on_the_penalty_or_on_its_lambdas():
     X, y = with_levels()
     options = [{}, {"penalty": lc.penalties.group}, {"penalty": ridge}, {"grid": [1e-3]}]
-    first, *others = (lc.COSSORegressor(**own).fit(X, y).p_values_.sort_index() for own in options)
+    first, *others = (lc.COSSORegressor(**given).fit(X, y).p_values_.sort_index() for given in options)
     for other in others:
         np.testing.assert_allclose(other, first, rtol=1e-6)
 
