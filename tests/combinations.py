@@ -13,13 +13,6 @@ OUTCOMES = {
     "Regressor": ["gaussian", "poisson", "binomial", "gamma", "negative_binomial", "tweedie", "quantile", "huber"],
     "Survival": ["cox", "strata"],
 }
-REFUSALS = (
-    "takes no offset",
-    "say which of them has the shape",
-    "would ignore constraints",
-    "without any case of",
-    "from the noise",
-)
 UNITS = {"a": (1e4, -3e5), "b": (1e-3, 0.0)}
 NAMES = {"p": "z", "q": "m", "r": "a"}
 
@@ -48,9 +41,11 @@ class Study:
 
 
 def response(outcome, f, rng, trials):
-    n, mean = f.size, np.exp(f / 2)
+    n = f.size
+    mean = np.exp(f / 2)
     if outcome in OUTCOMES["Survival"]:
-        time, end = rng.exponential(1 / np.exp(f)), rng.exponential(3, n)
+        time = rng.exponential(1 / np.exp(f))
+        end = rng.exponential(3, n)
         y = pd.DataFrame({"time": np.minimum(time, end), "event": time < end})
         return y.assign(strata=rng.integers(0, 3, n)) if outcome == "strata" else y
     return {
@@ -68,8 +63,10 @@ def response(outcome, f, rng, trials):
 
 def draw(seed):
     rng = np.random.default_rng(seed)
-    method, kind = rng.choice(["LBP", "COSSO", "LPS"]), rng.choice(list(OUTCOMES), p=[0.3, 0.5, 0.2])
-    outcome, n = str(rng.choice(OUTCOMES[kind])), int(rng.choice([60, 120, 200]))
+    method = rng.choice(["LBP", "COSSO", "LPS"])
+    kind = rng.choice(list(OUTCOMES), p=[0.3, 0.5, 0.2])
+    outcome = str(rng.choice(OUTCOMES[kind]))
+    n = int(rng.choice([60, 120, 200]))
     X = pd.DataFrame(
         {
             "a": rng.normal(size=n),
@@ -83,9 +80,12 @@ def draw(seed):
     y = response(outcome, f, rng, weights)
     possible = {"sample_weight": weights, "offset": rng.normal(0, 0.3, n), "groups": rng.integers(0, n // 3, n)}
     rows = {name: values for name, values in possible.items() if rng.random() < 0.25}
-    rows |= {"sample_weight": weights} if outcome == "binomial" else {}
+    if outcome == "binomial":
+        rows["sample_weight"] = weights
     options = {"family": outcome} if kind == "Regressor" else {}
-    options |= {name: own[rng.integers(len(own))] for name, own in choices(method).items() if rng.random() < 0.2}
+    for name, values in choices(method).items():
+        if rng.random() < 0.2:
+            options[name] = values[rng.integers(len(values))]
     if "sampling_weights" in options:
         rows["sample_weight"] = weights
     X = with_terms(X, options, rows, rng) if method != "LPS" else X
@@ -151,15 +151,22 @@ def with_other_names(study):
 def in_another_spelling(study):
     """With the penalty inside another function, and with a further function that states no constraint."""
     usual = lc.penalties.block_norms if "COSSO" in study.estimator else lc.penalties.l1
-    penalty, constraints = study.options.get("penalty", usual), study.options.get("constraints")
-    spelled = {"penalty": lambda p: penalty(p), "constraints": [*filter(None, [constraints]), lambda p: []]}
+    penalty = study.options.get("penalty", usual)
+    constraints = [study.options["constraints"]] if "constraints" in study.options else []
+    spelled = {"penalty": lambda p: penalty(p), "constraints": [*constraints, lambda p: []]}
     return replace(study, options=study.options | spelled)
 
 
 def changes(study):
     """The same study in other forms, each with the table at which it should predict as before."""
-    n, forms = len(study.X), {"units": (in_other_units(study),) * 2, "names": (with_other_names(study),) * 2}
-    forms["spelling"] = in_another_spelling(study), study
+    n = len(study.X)
+    rescaled = in_other_units(study)
+    renamed = with_other_names(study)
+    forms = {
+        "units": (rescaled, rescaled),
+        "names": (renamed, renamed),
+        "spelling": (in_another_spelling(study), study),
+    }
     if "holdout" in study.options:  # which draws rows
         return forms
     forms["order"] = study.take(np.random.default_rng(0).permutation(n)), study
@@ -170,13 +177,31 @@ def changes(study):
     return forms
 
 
+def refusals(study):
+    """Parts of the messages with which the manual says that this study must be refused, and with which it may be."""
+    options = study.options
+    has_several_predictors = study.outcome in ("multinomial", "endpoints")
+    is_lps = study.estimator.startswith("LPS")
+    has_random_effects = "site" in study.X
+    must = {
+        "takes no offset": has_several_predictors and "offset" in study.rows,
+        "say which of them has the shape": has_several_predictors and "constraints" in options and not is_lps,
+        "would ignore constraints": "constraints" in options and "holdout" in options,
+    }
+    may = {"without any case of": "holdout" in options, "from the noise": has_random_effects}  # by the rows drawn
+    return [text for text in must if must[text]], [text for text in may if may[text]]
+
+
 def fit_or_refusal(study):
-    """The model, or None if the study is one of those that the manual rules out."""
+    """The model, or None if the study is refused for a reason that applies to it."""
+    must, may = refusals(study)
     try:
-        return study.fit()
+        model = study.fit()
     except ValueError as error:
-        assert any(reason in str(error) for reason in REFUSALS), f"{study}: {error}"
+        assert any(reason in str(error) for reason in must + may), f"{study}: {error}"
         return None
+    assert not must, f"{study} was not refused"
+    return model
 
 
 def predictor(model, study):

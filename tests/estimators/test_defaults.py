@@ -31,7 +31,8 @@ def graded(n=300):
 
 
 def sites(ids):
-    rng, code = np.random.default_rng(1), np.arange(160) // 8
+    rng = np.random.default_rng(1)
+    code = np.arange(160) // 8
     X = pd.DataFrame({"x": rng.normal(size=160), "site": np.asarray(ids)[code]})
     return X, X["x"] + 2 * rng.normal(size=20)[code] + rng.normal(size=160)
 
@@ -40,7 +41,8 @@ def sites(ids):
 def test_the_unexposed_without_events_are_no_copies(resampled):
     rng = np.random.default_rng(3)
     dose = (rng.random(800) < 0.25) * rng.uniform(1, 50, 800)
-    y, rows = (rng.random(800) < 0.3) & (dose > 0), rng.integers(800, size=800) if resampled else slice(None)
+    y = (rng.random(800) < 0.3) & (dose > 0)
+    rows = rng.integers(800, size=800) if resampled else slice(None)
     assert lc.COSSOClassifier().fit(dose[rows, None], y[rows]).selected_ == ["x0"]
 
 
@@ -66,7 +68,8 @@ def test_the_summary_names_the_reading_of_the_weights(weights, reading):
 
 def test_the_counts_of_a_cross_table_are_repeats():
     table = data("datasets", "UCBAdmissions")
-    X, y = table[["Gender", "Dept"]], table["Admit"] == "Admitted"
+    X = table[["Gender", "Dept"]]
+    y = table["Admit"] == "Admitted"
     row = lc.COSSOClassifier(adjust=list(X)).fit(X, y, table["Freq"]).report().loc["Gender"].iloc[0]
     columns = sm.add_constant(pd.get_dummies(X, drop_first=True, dtype=float))
     peer = sm.GLM(y, columns, sm.families.Binomial(), freq_weights=table["Freq"]).fit()
@@ -106,7 +109,8 @@ def test_the_report_shows_a_curve_that_its_quartiles_hide():
 @pytest.mark.parametrize("model", [lc.COSSORegressor(), lc.LBPRegressor(), lc.LPSRegressor(adjust=["age"])])
 def test_a_line_goes_on_and_its_interval_widens(model, tmp_path):
     rng = np.random.default_rng(2)
-    X, new = pd.DataFrame({"age": rng.uniform(40, 70, 500)}), pd.DataFrame({"age": [25, 55, 70, 85]})
+    X = pd.DataFrame({"age": rng.uniform(40, 70, 500)})
+    new = pd.DataFrame({"age": [25, 55, 70, 85]})
     model.fit(X, rng.normal(0.1 * X["age"], 0.5)).save(tmp_path / "model.json")
     table = lc.load(tmp_path / "model.json").predict_interval(new)
     np.testing.assert_allclose(table["mean"], 0.1 * new["age"], atol=0.6)
@@ -135,11 +139,10 @@ def test_a_yes_no_mixed_model_is_as_near_as_the_likelihood_by_quadrature():
     from scipy.optimize import minimize
     from scipy.special import log_expit, logsumexp
 
-    rng, (person, t) = np.random.default_rng(0), np.divmod(np.arange(2400), 4)
-    y, (nodes, shares) = (
-        rng.random(2400) < expit(rng.normal(0, 2, 600)[person] - 0.5 * t),
-        np.polynomial.hermite_e.hermegauss(30),
-    )
+    rng = np.random.default_rng(0)
+    (person, t) = np.divmod(np.arange(2400), 4)
+    y = rng.random(2400) < expit(rng.normal(0, 2, 600)[person] - 0.5 * t)
+    (nodes, shares) = np.polynomial.hermite_e.hermegauss(30)
 
     def deviance(at):
         rows = log_expit((2 * y - 1)[:, None] * (at[0] + at[1] * t[:, None] + at[2] * nodes))
@@ -179,7 +182,8 @@ def test_a_main_effects_places_are_saved_in_sorted_order(tmp_path):
 
 @pytest.mark.parametrize("labels", [(0, 0.5, 1, 2), (0, 1, 2, "3+"), ("poor", "fair", "good", "best")])
 def test_ordered_classes_go_by_any_labels(labels, tmp_path):
-    (X, codes), model = graded(), lc.COSSOClassifier(family="ordinal")
+    (X, codes) = graded()
+    model = lc.COSSOClassifier(family="ordinal")
     expected = model.fit(X, codes).predict_proba(X)
     model.fit(X, pd.Categorical.from_codes(codes, list(labels), ordered=True)).save(tmp_path / "model.json")
     model = lc.load(tmp_path / "model.json")
@@ -197,7 +201,8 @@ def test_two_ordered_classes_have_the_decision_function_of_the_later_name():
 def test_an_ordered_arrow_column_keeps_its_order():
     X, codes = graded()
     arrow = pa.DictionaryArray.from_arrays(codes, ["poor", "fair", "good", "best"], ordered=True)
-    column, model = pd.Series(pd.arrays.ArrowExtensionArray(arrow)), lc.COSSOClassifier(family="ordinal")
+    column = pd.Series(pd.arrays.ArrowExtensionArray(arrow))
+    model = lc.COSSOClassifier(family="ordinal")
     assert model.fit(X, column).thresholds_.index.tolist() == ["poor", "fair", "good"]
     assert lc.LPSRegressor(coding="ordinal").fit(column.to_frame("c"), 3 * (codes >= 2) + X["z"]).selected_ == [
         "c>=good"
@@ -214,7 +219,8 @@ def test_groups_in_another_type_are_refused_and_a_missing_one_is_new(fitted_as, 
 
 
 def test_long_identifiers_stay_apart_or_are_refused():
-    (X, y), model = sites(10**16 + np.arange(20)), lc.COSSORegressor(forms={"site": "random"}, missing="model")
+    (X, y) = sites(10**16 + np.arange(20))
+    model = lc.COSSORegressor(forms={"site": "random"}, missing="model")
     table = pl.DataFrame({"x": X["x"].to_numpy(), "site": [None, *X["site"].tolist()[1:]]})
     assert model.fit(table, y).random_effects_["levels"].item() >= 20
     with pytest.raises(ValueError, match="'site' holds long identifiers"):
@@ -261,14 +267,16 @@ def test_a_group_in_two_types_and_a_missing_label_in_a_list_are_refused():
 
 
 def test_arrows_own_tables_and_half_points_are_fitted_and_scored():
-    (X, codes), model = graded(), lc.COSSOClassifier(family="ordinal", adjust=["z"])
+    (X, codes) = graded()
+    model = lc.COSSOClassifier(family="ordinal", adjust=["z"])
     y = pa.DictionaryArray.from_arrays(codes, ["poor", "fair", "good", "best"], ordered=True)
     assert model.fit(pa.table(X), y).score(X, y) == model.fit(X, codes / 2).score(X, codes / 2) > 0.4
 
 
 def test_a_mixed_model_of_counts_tests_a_term_as_it_estimates_it():
     """A term that is in the fit is tested by a likelihood ratio, whose two losses must have the same constants."""
-    rng, person = np.random.default_rng(0), np.arange(400) // 4
+    rng = np.random.default_rng(0)
+    person = np.arange(400) // 4
     X = pd.DataFrame({"x": rng.normal(size=400), "id": person})
     y = rng.poisson(np.exp(0.12 * X["x"] + 0.8 * rng.normal(size=100)[person]))
     model = lc.COSSORegressor(family="poisson", forms={"id": "random", "x": "linear"}).fit(X, y)

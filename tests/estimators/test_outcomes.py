@@ -67,10 +67,8 @@ def test_weights_are_repeats(method, family):
     X, y = simulate_outcome(family, 150, **({"ties": True} if family == "cox" else {}))
     weights = np.arange(150) % 3
     rows = np.repeat(np.arange(150), weights)
-    weighted, repeated = (
-        estimator(method, family).fit(X, y, weights),
-        estimator(method, family).fit(X.iloc[rows], y.take(rows)),
-    )
+    weighted = estimator(method, family).fit(X, y, weights)
+    repeated = estimator(method, family).fit(X.iloc[rows], y.take(rows))
     np.testing.assert_allclose(weighted.predict(X), repeated.predict(X), atol=1e-4)
 
 
@@ -95,7 +93,8 @@ def test_adjusted_hazard_ratios_are_statsmodels(method):
 
 def test_survival_curves_are_breslows_in_each_stratum():
     X, y = factors(entry=True, strata=2)
-    offset, times = np.linspace(-1, 1, 300), np.array([0.0, 0.3, y.time[y.event].iloc[0], 50.0])
+    offset = np.linspace(-1, 1, 300)
+    times = np.array([0.0, 0.3, y.time[y.event].iloc[0], 50.0])
     model = lc.COSSOSurvival().fit(X, y, offset=offset)
     risk = np.exp(model.predict(X, offset))
     jumps = [
@@ -124,8 +123,10 @@ def test_an_adjusted_column_far_from_zero_does_not_overflow_the_curves():
 
 def test_concordance_counts_the_pairs_at_risk():
     X, y = factors(ties=True, entry=True, strata=2)
-    model, weights = lc.COSSOSurvival().fit(X, y), 1 + np.arange(300) % 3
-    f, (strata, time, event, entry) = model.predict(X), (y[name].to_numpy() for name in y)
+    model = lc.COSSOSurvival().fit(X, y)
+    weights = 1 + np.arange(300) % 3
+    f = model.predict(X)
+    (strata, time, event, entry) = (y[name].to_numpy() for name in y)
     outlives = (time > time[:, None]) | ((time == time[:, None]) & ~event)
     pairs = np.outer(weights * event, weights) * (outlives & (entry < time[:, None]) & (strata == strata[:, None]))
     assert model.score(X, y, weights) == pytest.approx((pairs * (1 + np.sign(f[:, None] - f)) / 2).sum() / pairs.sum())
@@ -137,9 +138,13 @@ def test_the_check_of_proportional_hazards_is_the_score_test_of_a_term_that_grow
     time = rng.exponential(np.exp(-1.0 * X.steady))
     time = np.where(X.crossing, 2 * np.sqrt(time), time)  # a hazard ratio that rises with time
     model = lc.LPSSurvival(adjust=list(X)).fit(X, pd.DataFrame({"time": time, "event": True}))
-    x, risk, score, information = model.components(X).to_numpy(), np.exp(model.predict(X)), 0, 0
+    x = model.components(X).to_numpy()
+    risk = np.exp(model.predict(X))
+    score = 0
+    information = 0
     for rank, row in enumerate(np.argsort(time)):
-        shares, wide = risk * (time >= time[row]), np.hstack([x, rank * x])
+        shares = risk * (time >= time[row])
+        wide = np.hstack([x, rank * x])
         score += wide[row] - np.average(wide, 0, shares)
         information += np.cov(wide.T, aweights=shares, bias=True)
     variance = np.linalg.inv(np.linalg.inv(information)[2:, 2:])
@@ -154,7 +159,8 @@ def test_survival_in_a_pipeline_under_search_and_with_scikit_survivals_metrics()
     y = np.array(list(zip(y.event, y.time, strict=True)), dtype=[("died", bool), ("days", float)])
     search = GridSearchCV(make_pipeline(StandardScaler(), lc.COSSOSurvival()), {"cossosurvival__n_basis": [3, 6]}, cv=2)
     assert search.fit(X, y).best_score_ > 0.7
-    metrics, model = pytest.importorskip("sksurv.metrics"), lc.COSSOSurvival().fit(X, y)
+    metrics = pytest.importorskip("sksurv.metrics")
+    model = lc.COSSOSurvival().fit(X, y)
     assert model.score(X, y) == pytest.approx(
         metrics.concordance_index_censored(y["died"], y["days"], model.predict(X))[0]
     )
@@ -243,7 +249,8 @@ def test_the_summary_says_what_changes_the_association(method):
     model = estimator(method, "multivariate_bernoulli").fit(X, y.replace({"left": {0: "no", 1: "yes"}}))
     (note,) = [note for note in model.summary().notes if "association left:right" in note]
     assert "x1" in note and "x0" not in note
-    joint, effects = model.predict_joint(X), model.components(X).T.groupby(level="predictor").sum().T
+    joint = model.predict_joint(X)
+    effects = model.components(X).T.groupby(level="predictor").sum().T
     np.testing.assert_allclose(model.predict_proba(X), joint @ [[0, 0], [0, 1], [1, 0], [1, 1]])
     np.testing.assert_allclose(np.log(joint) @ [1, -1, -1, 1], effects["left:right"] + model.intercept_[2])
     np.testing.assert_array_equal(model.predict(X) == np.array(["yes", 1], dtype=object), model.predict_proba(X) > 0.5)

@@ -33,12 +33,30 @@ def by_clarabel(problem, *constraints):
 )
 def test_clarabel_reproduces_the_predictions(name, options):
     model, X, y = fitted(name, **options)
-    problem, new = model.problem(X, y), X.assign(age=X.age.to_numpy()[::-1])
+    problem = model.problem(X, y)
+    new = X.assign(age=X.age.to_numpy()[::-1])
     expected = model.predict_proba(new)[:, 1] if name.endswith("Classifier") else model.predict(new)
-    assert problem.is_dpp() and all(own.value == model.lambdas_.get(k, own.value) for k, own in problem.lambdas.items())
+    assert problem.is_dpp()
+    # The garrote's budget M is spent before its last step, which is the problem.
+    reported = {name: value for name, value in model.lambdas_.items() if name != "M"}
+    assert reported and {name: problem.lambdas[name].value for name in reported} == reported
     np.testing.assert_allclose(problem.predict(new), expected, atol=1e-5)
     by_clarabel(problem)
     np.testing.assert_allclose(problem.predict(new), expected, atol=2e-3)
+
+
+def test_the_reported_lambdas_are_the_best_tried_and_give_the_fit_in_a_problem_declared_anew():
+    model, X, y = fitted("LBPRegressor", basis=np.arange(15))
+    best = model.scores_.loc[model.scores_["score"].idxmin()]
+    assert model.lambdas_ == {name: best[name] for name in ("pi", "s")}
+    problem = lc.LBPProblem(X, y, family="gaussian", basis=np.arange(15))
+    errors = {}
+    for factor in (1, 2):
+        for name, parameter in problem.lambdas.items():
+            parameter.value = factor * model.lambdas_[name]
+        by_clarabel(problem)
+        errors[factor] = np.abs(problem.predict(X) - model.predict(X)).max()
+    assert errors[1] < 1e-3 and errors[2] > 1e-2
 
 
 @pytest.mark.parametrize("family", ["cox", "multinomial", "multivariate_bernoulli"])
@@ -65,7 +83,8 @@ def test_a_saved_model_gives_its_problem_with_shape_weights_and_offset(tmp_path)
 
 def test_a_user_adds_a_constraint_and_the_model_stays():
     model, X, y = fitted("COSSORegressor")
-    before, problem = model.predict(X), model.problem(X, y)
+    before = model.predict(X)
+    problem = model.problem(X, y)
     assert set(problem.terms) == set(X) and "age (line)" in problem.lambdas
     by_clarabel(problem, problem.terms["age"] == 0)
     np.testing.assert_allclose(problem.predict(X), problem.predict(X.assign(age=50.0)), atol=1e-6)

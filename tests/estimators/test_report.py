@@ -17,7 +17,8 @@ def test_weak_confounders_do_not_bias_a_debiased_effect(estimator, n_confounders
     total = X.sum(axis=1)
     X["t"] = 1.0 * (rng.random(400) < expit(1.5 * total / total.std()))
     y = rng.normal(0.5 * X.t + total / 20)
-    model, peer = estimator(adjust=["t"], n_basis=8).fit(X, y), sm.OLS(y, sm.add_constant(X)).fit()
+    model = estimator(adjust=["t"], n_basis=8).fit(X, y)
+    peer = sm.OLS(y, sm.add_constant(X)).fit()
     plain, loose = (model.contrast({"t": 1}, {"t": 0}, debiased=debiased).iloc[0] for debiased in (False, True))
     assert abs(loose["estimate"] - peer.params["t"]) < 0.35 * peer.bse["t"] < abs(plain["estimate"] - peer.params["t"])
     assert loose["upper"] - loose["lower"] == pytest.approx(3.92 * peer.bse["t"], rel=0.2)
@@ -41,15 +42,18 @@ def test_a_simultaneous_band_of_independent_levels_has_sidaks_width():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"c": np.arange(2000) % 40}, dtype="category")
     model = lc.COSSORegressor(adjust=["c"]).fit(X, rng.normal(size=2000))
-    whole, each = model.effects(simultaneous=True)["c"], model.effects(level=0.9 ** (1 / 40))["c"]
+    whole = model.effects(simultaneous=True)["c"]
+    each = model.effects(level=0.9 ** (1 / 40))["c"]
     np.testing.assert_allclose(whole["upper"] - whole["lower"], each["upper"] - each["lower"], rtol=0.02)
 
 
 @pytest.mark.parametrize("estimator", [lc.COSSOSurvival, lc.LBPSurvival])
 def test_survival_bands_are_those_of_tsiatis(estimator, tmp_path):
     rng = np.random.default_rng(0)
-    X, strata = pd.DataFrame({"x": rng.normal(size=400)}), np.arange(400) % 2
-    time, event = rng.exponential(np.exp(-X.x)), rng.random(400) < 0.7
+    X = pd.DataFrame({"x": rng.normal(size=400)})
+    strata = np.arange(400) % 2
+    time = rng.exponential(np.exp(-X.x))
+    event = rng.random(400) < 0.7
     model = estimator(forms="linear", adjust=["x"]).fit(X, {"time": time, "event": event, "strata": strata})
     model.save(tmp_path / "model.json")
     band = lc.load(tmp_path / "model.json").predict_survival_interval(pd.DataFrame({"x": [1.5]}), [0, 0.5], strata=1)
@@ -66,7 +70,8 @@ def test_survival_bands_are_those_of_tsiatis(estimator, tmp_path):
 def test_groups_do_not_flatten_an_effect_that_is_constant_within_them():
     ratios = []
     for seed in range(6):
-        rng, groups = np.random.default_rng(seed), np.arange(240) % 30
+        rng = np.random.default_rng(seed)
+        groups = np.arange(240) % 30
         X = rng.lognormal(0, 0.8, (30, 3))[groups]
         y = rng.normal(1.4 * np.log(X[:, 0]) + rng.normal(0, 0.5, 30)[groups], 0.5)
         model = lc.COSSORegressor().fit(X, y, groups=groups)

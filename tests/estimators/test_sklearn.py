@@ -115,7 +115,8 @@ def test_results_do_not_depend_on_n_jobs(name, options):
 
 def test_an_interrupted_fit_leaves_the_estimator_as_it_was(monkeypatch):
     model, X, y = fitted("LBPClassifier")
-    before, fresh = model.predict_proba(X), lc.LBPClassifier()
+    before = model.predict_proba(X)
+    fresh = lc.LBPClassifier()
 
     def interrupt(*args, **kwargs):
         raise KeyboardInterrupt

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from outcome_support import OUTCOMES, simulate_outcome, survival
 from scipy.optimize import approx_fprime
@@ -27,7 +27,8 @@ MESSY = {"ties": True, "entry": True, "strata": 2}
 
 def efron(y, f):
     """The negative log partial likelihood, one risk set at a time."""
-    y, total = y.assign(**{name: y.get(name, -1) for name in ("entry", "strata")}), 0.0
+    y = y.assign(**{name: y.get(name, -1) for name in ("entry", "strata")})
+    total = 0.0
     for (stratum, time), tie in y[y.event].groupby(["strata", "time"]):
         at_risk = np.exp(f[(y.strata == stratum) & (y.entry < time) & (y.time >= time)]).sum()
         total += (
@@ -45,11 +46,9 @@ def response_of(family, n=40, weights=None, **options):
 @given(st.integers(0, 10**6), st.integers(15, 60), st.booleans(), st.booleans(), st.integers(0, 3))
 def test_the_partial_likelihood_is_efrons_on_repeated_rows(seed, n, ties, entry, strata):
     rng = np.random.default_rng(seed)
-    y, f, weights = (
-        survival(rng, np.zeros(n), ties=ties, entry=entry, strata=strata),
-        rng.normal(size=n),
-        rng.integers(0, 4, n),
-    )
+    y = survival(rng, np.zeros(n), ties=ties, entry=entry, strata=strata)
+    f = rng.normal(size=n)
+    weights = rng.integers(0, 4, n)
     rows = np.repeat(np.arange(n), weights)
     loss = lc.losses.cox(f, y.time, y.event, entry=y.get("entry"), strata=y.get("strata"), weights=weights)
     assert loss.value == pytest.approx(efron(y.iloc[rows].reset_index(), f[rows]), rel=1e-12)
@@ -69,7 +68,8 @@ def test_the_partial_likelihood_is_exact_where_risks_are_too_far_apart_for_one_s
 
 def test_a_weight_of_a_million_costs_few_steps_and_is_still_repeats():
     y = pd.DataFrame({"time": [1.0, 2.0, 3.0], "event": [True, True, False]})
-    f, weights = np.array([0.3, -0.2, 0.1]), np.array([10**6, 10**6, 10**6])
+    f = np.array([0.3, -0.2, 0.1])
+    weights = np.array([10**6, 10**6, 10**6])
     loss = lc.losses.cox(f, y.time, y.event, weights=weights)
     assert loss.value == pytest.approx(efron(y.loc[y.index.repeat(weights)].reset_index(), f.repeat(weights)), rel=1e-7)
 
@@ -80,8 +80,10 @@ def test_a_weight_of_a_million_costs_few_steps_and_is_still_repeats():
 def test_derivatives_are_finite_differences(family, options):
     rng = np.random.default_rng(1)
     response = response_of(family, weights=rng.uniform(0.5, 2, 40), **options)
-    f, count = rng.normal(size=response.y.size), response.n_predictors
-    point, hessian = response.at(f), approx_fprime(f, lambda g: response.at(g).gradient, 1e-7)
+    f = rng.normal(size=response.y.size)
+    count = response.n_predictors
+    point = response.at(f)
+    hessian = approx_fprime(f, lambda g: response.at(g).gradient, 1e-7)
     np.testing.assert_allclose(point.gradient, approx_fprime(f, lambda g: response.at(g).value, 1e-7), atol=1e-5)
     design = stacked(DenseDesign(rng.normal(size=(40, 6))), count)
     for index in (np.arange(6 * count), np.arange(0, 6 * count, 4)):  # full and sparse blocks take different paths
@@ -98,7 +100,9 @@ def test_derivatives_are_finite_differences(family, options):
 
 def test_a_rows_influence_on_cox_is_the_change_with_its_weight():
     rng = np.random.default_rng(2)
-    weights, f, column = rng.uniform(0.5, 2, 40), rng.normal(size=40), rng.normal(size=(1, 40))
+    weights = rng.uniform(0.5, 2, 40)
+    f = rng.normal(size=40)
+    column = rng.normal(size=(1, 40))
     slopes = approx_fprime(
         weights, lambda w: column[0] @ response_of("cox", weights=w, entry=True).at(f).gradient, 1e-7
     )
@@ -110,9 +114,12 @@ def test_a_rows_influence_on_cox_is_the_change_with_its_weight():
     ("family", "options"), [("cox", {"ties": True}), ("cox", MESSY), ("multivariate_bernoulli", {})]
 )
 def test_drawn_responses_give_the_gradient_no_mean_and_the_hessians_variance(family, options):
-    rng, response = np.random.default_rng(3), response_of(family, **options)
-    f, columns = rng.normal(size=response.y.shape), rng.normal(size=(response.y.size, 3))
-    residuals, point = Residuals(response.y, response.weights / 40, response), response.at(f.ravel())
+    rng = np.random.default_rng(3)
+    response = response_of(family, **options)
+    f = rng.normal(size=response.y.shape)
+    columns = rng.normal(size=(response.y.size, 3))
+    residuals = Residuals(response.y, response.weights / 40, response)
+    point = response.at(f.ravel())
     draws = np.array([response.family.sample(rng, f, response.weights, residuals).ravel() for _ in range(1500)])
     whitened = (point.gradient + response.y.ravel() - draws) @ columns
     whitened = whitened @ np.linalg.inv(np.linalg.cholesky(columns.T @ point.apply(columns))).T
@@ -150,7 +157,8 @@ def test_an_implicit_pattern_design_and_a_copy_give_the_listed_optimum(family):
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@settings(max_examples=12)
+@settings(max_examples=11)
+@example(seed=0, quantile=0.5, unit=1e-4, tied=False)
 @given(st.integers(0, 10**6), st.sampled_from([0.05, 0.5, 0.9]), st.sampled_from([1e-4, 1e5]), st.booleans())
 def test_the_quantile_optimum_is_exact_in_any_units_and_with_ties(seed, quantile, unit, tied):
     X, y = simulate_outcome("quantile", 50, seed=seed)
@@ -159,7 +167,8 @@ def test_the_quantile_optimum_is_exact_in_any_units_and_with_ties(seed, quantile
         with_lambdas(lc.LBPProblem(X, response, family="quantile", quantile=quantile, n_basis=6))
         for response in (y, unit * (y + 1000))
     )
-    assert scaled.solve() / unit == pytest.approx(plain.solve(solver="CLARABEL"), abs=1e-7)
+    tight = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}  # by default it can stop 1e-6 short
+    assert scaled.solve() / unit == pytest.approx(plain.solve(solver="CLARABEL", **tight), abs=1e-7)
     assert scaled.status == "optimal"
 
 
@@ -176,9 +185,12 @@ def test_huber_is_cvxpys_at_any_threshold(threshold):
 @pytest.mark.parametrize(("family", "kind"), list(product(OUTCOMES, ["LBPProblem", "COSSOProblem"])))
 def test_the_sensitivity_is_the_derivative_of_the_fit(family, kind):
     problem = outcome_problem(family, kind, weights=1 + np.arange(60) % 2)
-    y, step = problem.y.value.copy(), np.random.default_rng(4).normal(size=problem.y.shape)
+    y = problem.y.value.copy()
+    step = np.random.default_rng(4).normal(size=problem.y.shape)
     centred = (lambda a: a - a.mean(axis=1, keepdims=True)) if family == "multinomial" else np.asarray
-    step, H, fits = centred(step), lc.sensitivity(problem), []
+    step = centred(step)
+    H = lc.sensitivity(problem)
+    fits = []
     for sign in (1, -1):
         problem.y.value = y + sign * 1e-4 * step
         problem.solve(tol=1e-8 if family != "quantile" else None)
@@ -196,17 +208,16 @@ def unpenalised(X, y, **options):
 
 def test_unpenalised_fits_are_statsmodels():
     X, y = simulate_outcome("cox", 200, ties=True, strata=2)
-    entry, offset = np.where(np.arange(200) % 2, 0.0, y.time / 2 - 0.01), X.x0.to_numpy() ** 2
+    entry = np.where(np.arange(200) % 2, 0.0, y.time / 2 - 0.01)
+    offset = X.x0.to_numpy() ** 2
     cox = sm.PHReg(y.time, X, y.event, entry=entry, strata=y.strata.to_numpy(str), offset=offset, ties="efron").fit()
     np.testing.assert_allclose(
         unpenalised(X, y.assign(entry=entry), family="cox", offset=offset)[1:], cox.params, atol=1e-6
     )
 
     X, y = simulate_outcome("multinomial", 200)
-    coef, peer = (
-        unpenalised(X, y, family="multinomial"),
-        sm.MNLogit(np.unique(y, return_inverse=True)[1], sm.add_constant(X)),
-    )
+    coef = unpenalised(X, y, family="multinomial")
+    peer = sm.MNLogit(np.unique(y, return_inverse=True)[1], sm.add_constant(X))
     np.testing.assert_allclose(coef[:, 1:] - coef[:, :1], peer.fit(disp=0).params, atol=1e-6)
 
     X, y = simulate_outcome("multivariate_bernoulli", 200)
@@ -221,7 +232,8 @@ def test_unpenalised_fits_are_statsmodels():
 
 def test_three_endpoints_have_the_loss_of_their_definition():
     rng = np.random.default_rng(5)
-    y, f = rng.integers(0, 2, (80, 3)), rng.normal(size=(80, 7))
+    y = rng.integers(0, 2, (80, 3))
+    f = rng.normal(size=(80, 7))
 
     def score(a, b, c):
         return (
@@ -252,7 +264,9 @@ def test_three_endpoints_have_the_loss_of_their_definition():
 @pytest.mark.parametrize("named", [False, True])
 def test_a_cox_problem_written_by_hand_keeps_all_of_its_terms(more, route, named):
     X, y = simulate_outcome("cox", 50, ties=True)
-    beta, f, weight = cp.Variable(3), cp.Variable(50), cp.Parameter(nonneg=True, value=0.5)
+    beta = cp.Variable(3)
+    f = cp.Variable(50)
+    weight = cp.Parameter(nonneg=True, value=0.5)
     predictor = X.to_numpy() @ beta + np.linspace(0, 1, 50)
     loss = weight * lc.losses.cox(f if named else predictor, y.time, y.event)
     problem = cp.Problem(cp.Minimize(loss + more(beta, X.to_numpy())), [f == predictor] * named)
@@ -261,7 +275,8 @@ def test_a_cox_problem_written_by_hand_keeps_all_of_its_terms(more, route, named
 
 def test_a_cox_loss_in_a_constraint_or_of_a_scaled_predictor_is_not_misread():
     X, y = simulate_outcome("cox", 40)
-    beta, f = cp.Variable(3), cp.Variable(40)
+    beta = cp.Variable(3)
+    f = cp.Variable(40)
     loss = lc.losses.cox(X.to_numpy() @ beta, y.time, y.event)
     least = cp.Problem(cp.Minimize(loss)).solve(method="lbp")
     best = beta.value

@@ -45,7 +45,8 @@ def test_unpenalised_proportional_odds_are_statsmodels(method, tmp_path):
 )
 def test_unpenalised_links_are_statsmodels(method, family, link):
     X, y = graded()
-    X, y = X[["a", "b"]], y > "low"
+    X = X[["a", "b"]]
+    y = y > "low"
     peer = sm.GLM(1.0 * y, sm.add_constant(X * 1.0), sm.families.Binomial(link())).fit(tol=1e-12)
     model = getattr(lc, method + "Classifier")(family=family, adjust=["a", "b"]).fit(X, y)
     assert_same_effects(model, peer)

@@ -45,7 +45,9 @@ def test_a_smooth_cvxpy_loss_is_native_and_has_the_right_sensitivity(name):
     X, y, _ = simulate("gaussian", 80)
     problem = with_lambdas(lc.LBPProblem(X, y, family=SMOOTH[name], n_basis=6), s=3e-4)
     assert_matches_clarabel(problem, "native", tol=1e-6)
-    H, step, fits = lc.sensitivity(problem), np.random.default_rng(0).normal(size=80), []
+    H = lc.sensitivity(problem)
+    step = np.random.default_rng(0).normal(size=80)
+    fits = []
     for sign in (-1, 1):
         problem.y.value = y + sign * 1e-5 * step
         problem.solve(tol=1e-10)
@@ -73,9 +75,13 @@ def test_near_misses_are_left_to_cvxpy(loss):
 
 def test_a_numpy_loss_is_an_atom_that_is_solved_scored_and_tuned_as_cvxpys_own():
     A, y, _ = simulate("bernoulli", 150, 6)
-    weights, b, lam, results = 1 + np.arange(150) % 2, cp.Variable(6), cp.Parameter(nonneg=True, value=0.5), []
+    weights = 1 + np.arange(150) % 2
+    b = cp.Variable(6)
+    lam = cp.Parameter(nonneg=True, value=0.5)
+    results = []
     for rows in (LOGISTIC(y, A @ b - 0.2), cp.logistic(A @ b - 0.2) - cp.multiply(y, A @ b - 0.2)):
-        problem, lam.value = cp.Problem(cp.Minimize(weights @ rows + lam * cp.norm1(b))), 0.5
+        problem = cp.Problem(cp.Minimize(weights @ rows + lam * cp.norm1(b)))
+        lam.value = 0.5
         results.append([problem.solve(method="lbp"), *b.value, *lc.sensitivity(problem).diagonal()])
         results[-1] += lc.tune(problem, "cv", grid=[4.0, 1.0], cv=np.arange(150) % 3)["score"].tolist()
         assert problem.solver_stats.extra_stats["route"] == "native"
@@ -111,7 +117,8 @@ def test_the_function_that_is_wrong_is_named(functions, fault):
 @pytest.mark.parametrize("method", ["LBP", "COSSO", "LPS"])
 def test_a_classifier_takes_it_and_finds_the_chances_that_it_implies(method, tmp_path):
     X, y, _ = simulate("bernoulli", 400, coarse=True)
-    X, options = X.round(), {"adjust": [0, 1, 2]} if method != "LPS" else {}
+    X = X.round()
+    options = {"adjust": [0, 1, 2]} if method != "LPS" else {}
     ours, built_in = (getattr(lc, method + "Classifier")(family=loss, **options).fit(X, y) for loss in (LOGISTIC, None))
     np.testing.assert_allclose(ours.predict_proba(X), built_in.predict_proba(X), atol=1e-5)
     np.testing.assert_allclose(ours.predict_interval(X[:5]), built_in.predict_interval(X[:5]), atol=0.01)
@@ -123,9 +130,11 @@ def test_a_classifier_takes_it_and_finds_the_chances_that_it_implies(method, tmp
 def test_an_expectile_has_the_estimate_and_the_sandwich_of_newey_and_powell(tmp_path):
     rng = np.random.default_rng(0)
     x = rng.integers(0, 2, 500)
-    y, design = x + rng.normal(0, 1 + x), np.column_stack([np.ones(500), x])
+    y = x + rng.normal(0, 1 + x)
+    design = np.column_stack([np.ones(500), x])
     coef = minimize(lambda b: np.abs(0.8 - (y < design @ b)) @ (y - design @ b) ** 2, np.zeros(2), tol=1e-12).x
-    weights, residuals = np.abs(0.8 - (y < design @ coef)), y - design @ coef
+    weights = np.abs(0.8 - (y < design @ coef))
+    residuals = y - design @ coef
     bread = np.linalg.inv(design.T * weights @ design)
     error = np.sqrt(bread @ (design.T * (weights * residuals) ** 2 @ design) @ bread)[1, 1]
     lc.COSSORegressor(family=expectile, adjust=[0]).fit(x[:, None], y).save(tmp_path / "model.json")
@@ -200,7 +209,8 @@ def test_a_robust_loss_of_ones_own_is_fitted_as_the_built_in_one_in_any_units(Mo
 @pytest.mark.parametrize("exponent", [1.5, 3, 6])
 def test_a_power_keeps_its_domain(exponent):
     rng = np.random.default_rng(0)
-    X, y = rng.random((40, 2)), rng.normal(size=40)
+    X = rng.random((40, 2))
+    y = rng.normal(size=40)
 
     def loss(y, f):
         return cp.power(y - f, exponent)

@@ -34,7 +34,8 @@ def test_the_fast_solver_agrees_with_clarabel(cls, power):
 @pytest.mark.parametrize("power", [None, *POWERS])
 def test_the_unpenalised_fit_is_that_of_statsmodels(power):
     X, y, _ = amounts(power or 1.5)
-    weights, offset = 1 + np.arange(200) % 3, X[:, 3] ** 2
+    weights = 1 + np.arange(200) % 3
+    offset = X[:, 3] ** 2
     problem = lc.LBPProblem(X, y, family="tweedie", power=power, weights=weights, offset=offset, terms=list("abcd"))
     with_lambdas(problem, pi=0.0).solve()
     family = sm.families.Tweedie(var_power=power or 1.5)
@@ -65,7 +66,8 @@ def test_estimators_select_the_true_terms_and_are_saved(cls, tmp_path):
 @pytest.mark.parametrize("power", POWERS)
 def test_draws_have_the_mean_and_the_dispersion_of_the_data(power):
     _, y, f = amounts(power, n=40_000, dispersion=2.0)
-    mean, ones = np.exp(f), np.ones(y.size)
+    mean = np.exp(f)
+    ones = np.ones(y.size)
     family = Tweedie(power)
     residuals = Residuals(y - mean, ones / y.size, family.read(y, ones, None))
     draws = family.sample(np.random.default_rng(1), f, ones, residuals)

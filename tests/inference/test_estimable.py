@@ -9,7 +9,8 @@ from scipy.special import expit
 import lbp_cvx as lc
 
 METHODS = ["LBP", "COSSO", "LPS"]
-ONE, ZERO = {"x": 1}, {"x": 0}
+ONE = {"x": 1}
+ZERO = {"x": 0}
 
 
 def half_width(contrast):
@@ -19,7 +20,8 @@ def half_width(contrast):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_centre_that_is_adjusted_for_and_grouped_by_leaves_the_clustered_error(method):
     rng = np.random.default_rng(3)
-    centre, x = np.repeat(np.arange(40), 15), rng.integers(0, 2, 600)
+    centre = np.repeat(np.arange(40), 15)
+    x = rng.integers(0, 2, 600)
     y = rng.normal(size=40)[centre] + 0.5 * x + rng.normal(size=600)
     X = pd.DataFrame({"x": x, "centre": pd.Categorical(centre)})
     model = getattr(lc, method + "Regressor")(adjust=["centre"]).fit(X, y, groups=centre)
@@ -32,7 +34,8 @@ def test_a_centre_that_is_adjusted_for_and_grouped_by_leaves_the_clustered_error
 
 def matched_pairs():
     rng = np.random.default_rng(5)
-    pair, x = np.repeat(np.arange(150), 2), rng.integers(0, 2, 300)
+    pair = np.repeat(np.arange(150), 2)
+    x = rng.integers(0, 2, 300)
     first = rng.random(150) < expit(1.3 * (x[::2] - x[1::2]))
     y = pd.DataFrame({"time": 1.0, "event": np.column_stack([first, ~first]).ravel(), "strata": pair})
     return pd.DataFrame({"x": x, "age": rng.uniform(20, 60, 150)[pair]}), y
@@ -68,7 +71,8 @@ def test_an_adjusted_level_without_events_is_named(method, kind):
 def test_confounders_that_are_missing_together_share_one_mark(method):
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"x": rng.integers(0, 2, 300), "u": rng.normal(size=300), "v": rng.normal(size=300)})
-    y, gone = X.x + X.u - X.v + rng.normal(size=300), rng.random(300) < 0.2
+    y = X.x + X.u - X.v + rng.normal(size=300)
+    gone = rng.random(300) < 0.2
     X.loc[gone, ["u", "v"]] = np.nan
     model = getattr(lc, method + "Regressor")(adjust=["x", "u", "v"], missing="model").fit(X, y)
     expected = np.linalg.lstsq(np.column_stack([X.fillna(0), gone, np.ones(300)]), y)[0][0]
@@ -77,7 +81,8 @@ def test_confounders_that_are_missing_together_share_one_mark(method):
 
 def test_an_empty_combination_of_endpoints_is_named_in_the_table_and_in_a_part():
     rng = np.random.default_rng(1)
-    X, left = pd.DataFrame({"x": rng.integers(0, 2, 200)}), rng.random(200) < 0.5
+    X = pd.DataFrame({"x": rng.integers(0, 2, 200)})
+    left = rng.random(200) < 0.5
     y = pd.DataFrame({"left": left, "right": left | (rng.random(200) < 0.5)})
     with pytest.warns(UserWarning, match=r"No row of y has the combination \(1, 0\) of the endpoints 'left', 'right'"):
         lc.COSSOClassifier().fit(X, y)
@@ -92,7 +97,8 @@ def test_a_strong_gene_is_found_among_hundreds_with_a_small_class():
     found = 0
     for seed in range(6):
         rng = np.random.default_rng(seed)
-        y, X = np.arange(64) < 9, rng.normal(size=(64, 600))
+        y = np.arange(64) < 9
+        X = rng.normal(size=(64, 600))
         X[:, 0] += 3.5 * y
         found += lc.COSSOClassifier().fit(X, y).p_values_.iloc[0] < 0.05
     assert found >= 5

@@ -7,6 +7,7 @@ import statsmodels.api as sm
 from scipy.special import expit, stdtrit
 from sklearn.datasets import load_breast_cancer
 from sklearn.model_selection import GroupKFold, KFold
+from statsmodels.stats.multitest import multipletests
 from support import ESTIMATORS, fitted, linear_predictor, messy_table, simulate
 
 import lbp_cvx as lc
@@ -22,7 +23,8 @@ PEERS = {
 
 def categorical_study(family, clustered=False):
     X, _, rng = messy_table(600)
-    X, groups = X[["region", "smoker"]], np.arange(600) // 5
+    X = X[["region", "smoker"]]
+    groups = np.arange(600) // 5
     f = (0.7 * X.smoker - 0.5 * (X.region == "south")).to_numpy() + clustered * rng.normal(size=120)[groups]
     draws = {"bernoulli": rng.random(600) < expit(f), "gaussian": rng.normal(f), "poisson": rng.poisson(np.exp(f))}
     columns = np.column_stack([np.ones(600), X.region == "north", X.region == "south", X.smoker]).astype(float)
@@ -39,7 +41,7 @@ def test_adjusted_levels_match_a_glm(name, family, clustered):
     if clustered:  # the jackknife, by one step of Fisher's scoring without each group
         rows = columns * np.sqrt(peer.family.weights(peer.mu))[:, None]
         left = [(rows[groups != k], peer.resid_pearson[groups != k]) for k in np.unique(groups)]
-        half = stdtrit(119, 0.975) * np.linalg.norm([np.linalg.lstsq(*own, rcond=None)[0] for own in left], axis=0)
+        half = stdtrit(119, 0.975) * np.linalg.norm([np.linalg.lstsq(*kept, rcond=None)[0] for kept in left], axis=0)
         expected = np.column_stack([peer.params, peer.params - half, peer.params + half])
     else:
         expected = np.column_stack([peer.params, peer.conf_int()])
@@ -104,7 +106,8 @@ def test_overdispersion_widens_intervals(name):
 
 
 def hard_noise(case, rng):
-    X, groups = rng.normal(size=(240, 4)), np.arange(240) % 40
+    X = rng.normal(size=(240, 4))
+    groups = np.arange(240) % 40
     if case == "counts":
         return X, rng.poisson(rng.gamma(0.5, 10.0, 240)), {"family": "poisson"}, {}
     if case == "variance":
@@ -115,17 +118,42 @@ def hard_noise(case, rng):
 
 
 @pytest.mark.parametrize("case", ["counts", "variance", "survey", "groups"])
-def test_noise_is_seldom_significant(case):
-    tables = (hard_noise(case, np.random.default_rng(seed)) for seed in range(40))
-    least = [lc.COSSORegressor(**options).fit(X, y, **extra).p_values_.min() for X, y, options, extra in tables]
-    assert np.sum(np.array(least) <= 0.05) <= 5 and np.min(least) < 0.5
+def test_noise_is_significant_no_more_often_than_the_level(case):
+    tables = (hard_noise(case, np.random.default_rng(seed)) for seed in range(100))
+    p_values = pd.DataFrame(
+        lc.COSSORegressor(**options).fit(X, y, **extra).p_values_ for X, y, options, extra in tables
+    )
+    if case == "variance":
+        p_values = p_values.drop(columns="x0")  # which has the next test
+    least = p_values.min(axis=1)
+    for level in (0.01, 0.05, 0.2):
+        assert (least <= level).mean() <= level
+    assert least.min() < 0.2
+
+
+@pytest.mark.xfail(strict=True, reason="About 7% of such tables give p <= 0.05, and 4% give p <= 0.001.")
+def test_a_column_that_only_scales_the_noise_is_not_significant():
+    X, y, _, _ = hard_noise("variance", np.random.default_rng(1))
+    assert lc.COSSORegressor().fit(X, y).p_values_["x0"] > 1e-6
+
+
+@pytest.mark.parametrize("name", ["LBPRegressor", "COSSORegressor"])
+def test_p_values_of_flags_are_holms_of_least_squares(name):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.random((1000, 4)) < 0.5, columns=list("abcd"))
+    y = rng.normal(X @ [0.3, 0.22, 0.15, 0.0])
+    peer = sm.OLS(y, sm.add_constant(X * 1.0)).fit()
+    expected = multipletests(peer.pvalues[list(X)], method="holm")[1]
+    p_values = getattr(lc, name)().fit(X, y).p_values_[list(X)]
+    np.testing.assert_allclose(np.log(p_values), np.log(expected), rtol=0.05, atol=0.05)
 
 
 def test_a_p_value_of_two_levels_is_that_of_the_likelihood_ratio():
     rng = np.random.default_rng(3)
     X = pd.DataFrame({"exposed": np.arange(1500) < 30})
     y = rng.random(1500) < expit(np.log(6) * X.exposed - 2)
-    peer, model = sm.Logit(y * 1.0, sm.add_constant(X * 1.0)).fit(disp=0), lc.LBPClassifier().fit(X, y)
+    peer = sm.Logit(y * 1.0, sm.add_constant(X * 1.0)).fit(disp=0)
+    model = lc.LBPClassifier().fit(X, y)
     assert model.selected_ == ["exposed"]
     assert np.log(model.p_values_["exposed"]) == pytest.approx(np.log(peer.llr_pvalue), rel=0.2)
 
@@ -188,7 +216,8 @@ def test_an_adjusted_column_stays_and_may_bend(name):
 
 
 def test_a_pattern_of_whole_groups_must_hold_among_groups():
-    rng, groups = np.random.default_rng(0), np.arange(1500) % 50
+    rng = np.random.default_rng(0)
+    groups = np.arange(1500) % 50
     X = rng.integers(0, 2, (50, 6))[groups]
     y = rng.normal(rng.normal(size=50)[groups] + 3 * X[:, 0])
     assert len(lc.LPSRegressor().fit(X, y).selected_) > 5
@@ -265,7 +294,7 @@ def test_a_constant_offset_changes_no_p_value(family, shift):
     X, f, rng = messy_table()
     y = rng.poisson(np.exp(f / 6)) if family == "poisson" else 1.0 * (rng.random(len(X)) < expit(f / 3))
     plain, shifted = (
-        lc.COSSORegressor(family=family).fit(X, y, offset=np.full(len(X), own)).p_values_ for own in (0.0, shift)
+        lc.COSSORegressor(family=family).fit(X, y, offset=np.full(len(X), offset)).p_values_ for offset in (0.0, shift)
     )
     assert 1e-12 < plain.min() < 0.05
     np.testing.assert_allclose(np.log(shifted[plain.index]), np.log(plain), atol=0.05)

@@ -30,7 +30,8 @@ def two_groups(kind, seed, n=600):
     ("method", "kind"), [("LBP", "zeros"), *product(["COSSO"], KINDS), *product(["LPS"], KINDS[1:4])]
 )
 def test_medians_that_differ_are_told_from_those_that_do_not(method, kind):
-    right, covered = 0, 0
+    right = 0
+    covered = 0
     for seed in range(25):
         X, y, truth = two_groups(kind, seed)
         model = getattr(lc, method + "Regressor")(family="quantile", **{"n_basis": 8} if method == "LBP" else {})

@@ -34,7 +34,8 @@ def ridge(p):
 def with_levels(n=240):
     """The commonest level is not the first by name."""
     X, y = rising(n)
-    X["level"], X["noise"] = np.resize(list("abcccdd"), n), np.random.default_rng(1).random(n)
+    X["level"] = np.resize(list("abcccdd"), n)
+    X["noise"] = np.random.default_rng(1).random(n)
     return X, y + (X["level"] == "a")
 
 

@@ -34,7 +34,8 @@ def texts(ax):
 
 
 def test_importances(smooth):
-    model, given = smooth[0], plt.subplots()[1]
+    model = smooth[0]
+    given = plt.subplots()[1]
     ax = lc.plot.importances(model, ax=given)
     assert ax is given and set(NAMES) <= set(texts(ax))
     assert [bar.get_width() for bar in ax.patches] == model.importances_.tolist()
@@ -113,8 +114,10 @@ def test_patterns():
 
 
 def test_an_empty_model_says_so():
-    X, y = np.ones((20, 2)), np.arange(20) % 2
-    smooth, patterns = lc.LBPClassifier(statistic="largest").fit(X, y), lc.LPSClassifier().fit(X, y)
+    X = np.ones((20, 2))
+    y = np.arange(20) % 2
+    smooth = lc.LBPClassifier(statistic="largest").fit(X, y)
+    patterns = lc.LPSClassifier().fit(X, y)
     for ax in (
         lc.plot.effects(smooth)[0],
         lc.plot.bootstrap(smooth),
@@ -132,14 +135,16 @@ def test_long_names_stay_inside_the_figure():
     drawn += [lc.plot.interaction(model, ":".join(X.columns[:2])), lc.plot.patterns(lc.LPSRegressor().fit(X, y))]
     for ax in drawn:
         ax.figure.canvas.draw()
-        ink, (width, height) = ax.figure.get_tightbbox(), ax.figure.get_size_inches()
+        ink = ax.figure.get_tightbbox()
+        (width, height) = ax.figure.get_size_inches()
         assert min(ink.x0, ink.y0, width - ink.x1, height - ink.y1) > -0.02
 
 
 @pytest.fixture(scope="module")
 def awkward():
     """A skewed column with gaps, 30 levels, a 0/1 column, noise, and effects of very different sizes."""
-    rng, n = np.random.default_rng(0), 1500
+    rng = np.random.default_rng(0)
+    n = 1500
     town = rng.integers(30, size=n)
     X = pd.DataFrame({"area": rng.lognormal(10, 1, n), "town": [f"a town named {k}" for k in town]})
     X = X.assign(pool=rng.integers(2, size=n) * 1.0, noise=rng.random(n))
@@ -181,8 +186,10 @@ def test_ratios(awkward, smooth):
 
 
 def test_contrasts(awkward):
-    model, pair = awkward[0], ({"area": [2e4, 5e4]}, {"area": 1e4})
-    ax, table = lc.plot.contrasts(model, {NAMES[0]: pair}, level=0.8), model.contrast(*pair, 0.8)
+    model = awkward[0]
+    pair = ({"area": [2e4, 5e4]}, {"area": 1e4})
+    ax = lc.plot.contrasts(model, {NAMES[0]: pair}, level=0.8)
+    table = model.contrast(*pair, 0.8)
     np.testing.assert_allclose(ax.lines[1].get_xdata(), table["rate_ratio"])
     np.testing.assert_allclose(np.array(ax.collections[0].get_segments())[:, 0, 0], table["rate_ratio_lower"])
     assert {f"{NAMES[0]}, 1", "rate ratio, with 80% interval"} <= set(texts(ax))
