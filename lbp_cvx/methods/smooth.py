@@ -11,7 +11,7 @@ import pandas as pd
 from lbp_cvx import checks
 from lbp_cvx.data.training import Training
 from lbp_cvx.families import Mixed
-from lbp_cvx.inference.goodness import edf_by_term
+from lbp_cvx.inference.diagnostics import edf_by_term
 from lbp_cvx.inference.reference import infer
 from lbp_cvx.inference.resampling import Resampler
 from lbp_cvx.inference.significance import least_p_value
