@@ -53,7 +53,10 @@ class NestedFits:
 
     @cached_property
     def _null(self) -> Curvature:
-        return self.model.curvature(self.columns[:, ~self.tested], self.null_coef, self.null_coef.size)
+        """Along all columns, at the fit without the tested ones."""
+        coef = np.zeros(self.coef.size)
+        coef[~self.tested] = self.null_coef
+        return self.model.curvature(self.columns, coef, self.null_coef.size)
 
     @cached_property
     def likelihood_ratio(self) -> float:
@@ -62,12 +65,9 @@ class NestedFits:
 
     @cached_property
     def _direction(self) -> Array:
-        """The tested coefficients' estimates, with the others set to take away what they can explain of that effect."""
+        """Newton's step from the null fit. Unlike the estimate, it is finite where the rows separate."""
         null = self._null
-        direction = self.coef * self.tested
-        pushed = null.point.apply((self.columns @ direction)[:, None])[:, 0]
-        direction[~self.tested] = -null.solve(null.block.correlate(pushed)) / null.dispersion
-        return np.asarray(direction)
+        return -null.solve(null.block.correlate(null.point.gradient)) / null.dispersion
 
     @cached_property
     def _effect(self) -> Array:
