@@ -3,13 +3,14 @@
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from lbp_cvx.data.training import Training
 from lbp_cvx.families import Family
-from lbp_cvx.methods.results import Results
+from lbp_cvx.families.base import Response
+from lbp_cvx.methods.results import R, Results
 from lbp_cvx.problems.base import ModelProblem
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.parts import Constraints, PenaltyFunction
@@ -18,12 +19,11 @@ from lbp_cvx.slices.slices import Slices, require_solved
 from lbp_cvx.tuning.folds import labels_of_splits
 from lbp_cvx.tuning.tune import SearchOptions, Tuning, default_criterion, search_slices
 from lbp_cvx.types import Adjust, Criterion, Folds, Grid, Seed, Splitter, Tie
+from lbp_solvers.arrays import Array
 
 options = dataclass(repr=False, eq=False, kw_only=True)
 """Declares an estimator's parameters as fields, from which scikit-learn's plain ``__init__`` is made."""
 _PILOT_STEP = 4.0  # a pilot only sizes the terms, so coarse steps will do
-
-R = TypeVar("R", bound=Results)
 
 
 @options
@@ -76,14 +76,18 @@ class Method:
     _problem: ClassVar[type[ModelProblem]]
 
     def _fit(self, data: Training, seed: int) -> Results:
+        """The method's whole procedure."""
         raise NotImplementedError
 
     def _untested(self, data: Training, seed: int) -> Results:
-        """The results, perhaps without the tests."""
+        """The results of `_fit`, for a caller that needs no tests. A method may skip them."""
         return self._fit(data, seed)
 
     def _plain(self, declare: Callable[[], Model], usual: PenaltyFunction) -> Self:
-        """A copy that knows whether its penalty and constraints change anything in the model that they ``declare``."""
+        """A copy without what changes nothing in the model that ``declare()`` gives.
+
+        A penalty that has the values of the ``usual`` one is marked as `Default`, and empty constraints become None.
+        """
         if self.penalty is None and self.constraints is None:
             return self
         model = declare()
@@ -94,6 +98,7 @@ class Method:
         return plain
 
     def _random_keys(self) -> list[Any]:
+        """The columns, and pairs of them, that have random effects."""
         return []
 
     def _default_criterion(self, family: Family) -> Criterion:
@@ -102,31 +107,26 @@ class Method:
     def _folds(self, data: Training) -> Any:
         """``cv`` as a number of folds, or as fold labels for the rows in use."""
         cv: Any = self.cv
-        y = data.response.family.strata(data.response)
         if hasattr(cv, "split") and not isinstance(cv, str):
             if not hasattr(cv, "test_fold"):
-                groups = {} if data.response.groups is None else {"groups": data.response.groups}
-                if not groups and "Group" in type(cv).__name__:
-                    raise ValueError(f"cv={type(cv).__name__} needs each row's group. Pass groups= to fit.")
-                if type(cv).__module__.startswith("sklearn.") and "Group" not in type(cv).__name__:
-                    groups = {}  # such a splitter warns that it ignores them
-                return labels_of_splits(cv.split(y[:, None], y, **groups), y.size)
+                return _labels_by_splitter(cv, data.response)
             cv = list(cv.split())  # predefined folds refer to the rows as they were given
         if isinstance(cv, list | tuple) and cv and isinstance(cv[0], tuple | list):
             cv = labels_of_splits(cv, data.rows.size, data.rows)
         return np.asarray(cv)[data.rows] if np.shape(cv) == data.rows.shape else cv
 
     def _slices(self, model: Model, data: Training) -> Slices:
+        """Declare the model as the method's problem, to be solved by the user's solver."""
         problem = self._problem.of(replace(model, named=data.table.labels is not None))
         named = [*(self.grid if isinstance(self.grid, Mapping) else ()), *(data.lambdas or ())]
         return Slices(problem, self.solver, self.solver_options, named=named)
 
     def _search_options(self, slices: Slices, data: Training, seed: int, **more: Any) -> SearchOptions:
-        """``more`` are further ones."""
+        """The options of the search for lambdas, with ``more`` added. Any that ``data`` knows are kept."""
         response = slices.response
         usual = self._default_criterion(response.family)
-        needs_folds = not response.family.has_curvature or (response.groups is not None and usual != "bgacv")
-        usual = "cv" if needs_folds else usual
+        if not response.family.has_curvature or (response.groups is not None and usual != "bgacv"):
+            usual = "cv"
         criterion = self.criterion or default_criterion(slices, usual)
         known = data.lambdas and criterion != "evidence"
         return SearchOptions(
@@ -142,11 +142,26 @@ class Method:
         )
 
     def _tune(self, model: Model, data: Training, seed: int, *, pilot: bool = False, **more: Any) -> Tuning:
-        """A ``pilot`` ignores the user's grid."""
-        options = self._search_options(slices := self._slices(model, data), data, seed, **more)
-        tuning = search_slices(slices, replace(options, step=_PILOT_STEP, grid=None, tie=None) if pilot else options)
+        """Declare the model and choose its lambdas. A ``pilot`` takes coarse steps, and ignores the user's grid."""
+        slices = self._slices(model, data)
+        search_options = self._search_options(slices, data, seed, **more)
+        if pilot:
+            search_options = replace(search_options, step=_PILOT_STEP, grid=None, tie=None)
+        tuning = search_slices(slices, search_options)
         require_solved(tuning.fit)
         return tuning
+
+
+def _labels_by_splitter(splitter: Any, response: Response) -> Array:
+    """Each row's fold under a scikit-learn splitter."""
+    kind = type(splitter)
+    needs_groups = "Group" in kind.__name__
+    if needs_groups and response.groups is None:
+        raise ValueError(f"cv={kind.__name__} needs each row's group. Pass groups= to fit.")
+    warns_of_groups = kind.__module__.startswith("sklearn.") and not needs_groups
+    groups = {} if response.groups is None or warns_of_groups else {"groups": response.groups}
+    y = response.family.strata(response)
+    return labels_of_splits(splitter.split(y[:, None], y, **groups), y.size)
 
 
 def with_shape(fit: Callable[[Training, int], R], data: Training, seed: int) -> R:
@@ -156,7 +171,8 @@ def with_shape(fit: Callable[[Training, int], R], data: Training, seed: int) -> 
     """
     results = fit(replace(data, lambdas=None) if data.finds_shape else data, seed)
     family = data.response.family
-    if not data.finds_shape or results.response.family is not family:
+    has_found_shape = results.response.family is not family  # the evidence replaces the family when it does
+    if not data.finds_shape or has_found_shape:
         return results
     response = replace(data.response, family=family.with_shape(data.response, results.f, results.df))
     return fit(replace(data, response=response, finds_shape=False), seed)

@@ -15,19 +15,25 @@ def terms_by_predictor(
     """A row for each term and predictor, selected where the term is not zero. ``p_values`` may be empty."""
     terms = results.importances_.index.rename("term")
     weights = results.response.weights
-    components = (results.function.component(term, results.values) for term in terms)
-    sizes = np.array([centred_norm(column[:, None], weights, norm)[1] for own in components for column in own.T])
-    tests = [own[term] for term in terms for own in p_values] or np.nan
-    return pd.DataFrame(
-        {"importance": sizes, "p_value": tests, "selected": sizes > 0}, predictor_index(predictors, terms)
-    )
+    sizes = []
+    for term in terms:
+        component = results.function.component(term, results.values)
+        sizes += [centred_norm(column[:, None], weights, norm)[1] for column in component.T]
+    tests = [of_predictor[term] for term in terms for of_predictor in p_values] or np.nan
+    table = pd.DataFrame({"importance": sizes, "p_value": tests}, predictor_index(predictors, terms))
+    return table.assign(selected=table["importance"] > 0)
 
 
 def tested_by_predictor(table: pd.DataFrame, selected: Sequence[str], level: float | None) -> pd.DataFrame:
-    """Only the ``selected`` terms are selected anywhere: where they pass a test at this level, if they have one."""
-    p_values = table["p_value"] * (1.0 if level else np.nan)
-    passes = np.where(p_values.isna(), table["selected"], p_values <= (level or 0.0))
-    return table.assign(p_value=p_values, selected=passes & table.index.get_level_values("term").isin(selected))
+    """Such a table after a test at this ``level``, which is None if there was none.
+
+    A row is selected if its term is among ``selected`` and it passes the test. A row without a p-value need only be
+    nonzero.
+    """
+    if level is None:
+        table = table.assign(p_value=np.nan)
+    passes = np.where(table["p_value"].isna(), table["selected"], table["p_value"] <= (level or 0.0))
+    return table.assign(selected=passes & table.index.get_level_values("term").isin(selected))
 
 
 def predictor_index(predictors: Sequence[str], index: pd.Index) -> pd.Index:

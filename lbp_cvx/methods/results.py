@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -42,11 +42,12 @@ class Results:
 
     @property
     def df(self) -> float:
-        """Terms whose degrees of freedom are not known count as one."""
-        return float(self.edf_.fillna(1.0).sum()) + int(self.response.family.has_intercept) * self.response.n_predictors
+        """The degrees of freedom of the terms and any intercepts. A term whose are not known counts as one."""
+        n_intercepts = self.response.n_predictors if self.response.family.has_intercept else 0
+        return float(self.edf_.fillna(1.0).sum()) + n_intercepts
 
     def without_constant(self) -> Self:
-        """For a loss that finds its own constants, to which belongs what centring took out of the terms."""
+        """The results without the intercept that centring the terms made, for a loss such as Cox's that has none."""
         uncertainty = self.uncertainty
         function = replace(self.function, intercept=np.zeros(1))
         if uncertainty is not None:
@@ -55,8 +56,12 @@ class Results:
         return replace(self, function=function, f=self.f - self.function.intercept[0], uncertainty=uncertainty)
 
     def attributes(self) -> dict[str, Any]:
-        named = {own.name: getattr(self, own.name) for own in fields(self) if own.name.endswith("_")}
-        return {name: value for name, value in named.items() if value is not None} | dict(self.more)
+        """The estimator's fitted attributes, by name."""
+        names = [entry.name for entry in fields(self) if entry.name.endswith("_")]
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None} | dict(self.more)
+
+
+R = TypeVar("R", bound=Results)
 
 
 def measure(

@@ -36,7 +36,8 @@ def _spreads(columns: Columns, layout: Layout) -> Array:
     """
     dictionary = columns.take(np.arange(columns.size))
     mains = layout.mains
-    variances = np.array([prod(mains[j].variance for j in layout.key(own)) for own in dictionary.variables.values()])
+    terms = map(layout.key, dictionary.variables.values())
+    variances = np.array([prod(mains[j].variance for j in term) for term in terms])
     return np.asarray(np.sqrt(variances / SOBOLEV_VARIANCE)[dictionary.term_of])
 
 
@@ -53,20 +54,27 @@ def adapted(model: Model, layout: Layout, tune_pilot: Callable[[Model], Fit]) ->
 
 
 def _pilot(model: Model, layout: Layout, tune_pilot: Callable[[Model], Fit]) -> Fit:
+    """The tuned smoothing spline on the model's columns, without its constraints."""
+    columns = model.columns
+    spreads = _spreads(columns, layout)
+    if columns.size > len(columns.values) and isinstance(columns.matrix, np.ndarray):
+        return _wide_pilot(model, columns.matrix, spreads, tune_pilot)
+    ridge = partial(smoothing_spline, spreads=np.repeat(spreads, model.response.n_predictors))
+    return tune_pilot(replace(model, penalty=ridge, constraints=None))
+
+
+def _wide_pilot(model: Model, matrix: Array, spreads: Array, tune_pilot: Callable[[Model], Fit]) -> Fit:
+    """The same fit for more columns than rows. It lies in the span of the rows, so it is found in the SVD's axes."""
     columns = model.columns
     count = model.response.n_predictors
-    spreads = _spreads(columns, layout)
     n_free = columns.free.size
-    if columns.size <= len(columns.values) or not isinstance(columns.matrix, np.ndarray):
-        ridge = partial(smoothing_spline, spreads=np.repeat(spreads, count))
-        return tune_pilot(replace(model, penalty=ridge, constraints=None))
-    # With more columns than rows, a ridge fit lies in the span of the rows, so it is found there.
-    left, singular, right = np.linalg.svd(columns.matrix[:, n_free:] / spreads, full_matrices=False)
+    left, singular, right = np.linalg.svd(matrix[:, n_free:] / spreads, full_matrices=False)
+    # The principal components are declared as further variables of the table.
     width = columns.values.shape[1]
     pieces = tuple(Piece("all", "span", (Factor(width + j, "raw", np.zeros(1)),)) for j in range(singular.size))
     span = Dictionary(columns.free.axes + columns.free.axes[:1] * singular.size, pieces, {})
     rotated = ListedColumns(span, np.hstack([columns.values, left * singular]), columns.free.pieces)
     fit = tune_pilot(Model(rotated, model.response, partial(smoothing_spline, spreads=1.0)))
-    turned = np.bincount(fit.index, fit.coef, (n_free + singular.size) * count).reshape(-1, count)
-    coef = np.vstack([turned[:n_free], right.T @ turned[n_free:] / spreads[:, None]]).ravel()
+    rotated_coef = np.bincount(fit.index, fit.coef, (n_free + singular.size) * count).reshape(-1, count)
+    coef = np.vstack([rotated_coef[:n_free], right.T @ rotated_coef[n_free:] / spreads[:, None]]).ravel()
     return replace(fit, origin=model, index=np.arange(coef.size), coef=coef, solution=None)

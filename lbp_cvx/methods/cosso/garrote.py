@@ -49,16 +49,17 @@ class Garrote:
         self.response = response
         self.family = response.family
         terms = list(map(self.dictionary.only, self.dictionary.terms))
-        at_rows, at_basis = (
-            np.array([sum(term.piece_matrix(piece, rows) for piece in term.pieces) for term in terms])
-            for rows in (values, layout.points)
-        )
-        self.kernels = Kernels(at_rows, at_basis)
+
+        def kernels_at(rows: Array) -> Array:
+            return np.array([sum(term.piece_matrix(piece, rows) for piece in term.pieces) for term in terms])
+
+        self.kernels = Kernels(kernels_at(values), kernels_at(layout.points))
         self._values = values
 
     def fit(
         self, y: Array, weights: Array, lambdas: Lambdas, start: Array | None = None, tol: float = 1e-6
     ) -> GarroteFit:
+        """The fit at ``lambda0`` and ``M``, from the predictor ``start``. Without ``M`` it is the smoothing spline."""
         if start is None:  # the link of the mean
             mean = np.asarray(np.average(self.response.y, weights=self.response.weights))
             start = np.full(y.size, self.family.link(mean) - np.average(self.response.offset, weights=weights))
@@ -78,9 +79,13 @@ class Garrote:
         curvature = self.family.point(y, flat, weights / weights.sum()).diagonal
         return float((curvature @ self.kernels.plain[0] ** 2).sum()) / len(self.dictionary.terms) or 1.0
 
+    def _piece_thetas(self, fit: GarroteFit) -> Array:
+        """For each piece of the dictionary, its term's theta."""
+        return np.asarray(fit.theta[self.dictionary.term_of[self.dictionary.edges[:-1]]])
+
     def function(self, fit: GarroteFit) -> Function:
-        theta = fit.theta[self.dictionary.term_of[self.dictionary.edges[:-1]]]
-        function = Function.of(self.dictionary, np.outer(theta, self.kernels.root @ fit.coef).reshape(-1, 1))
+        coef = np.outer(self._piece_thetas(fit), self.kernels.root @ fit.coef)
+        function = Function.of(self.dictionary, coef.reshape(-1, 1))
         return replace(function, intercept=np.array([fit.intercept]))
 
     def last_step(self, fit: GarroteFit) -> Model:
@@ -90,7 +95,7 @@ class Garrote:
         """
         dictionary = self.dictionary
         root = self.kernels.root
-        thetas = fit.theta[dictionary.term_of[dictionary.edges[:-1]]]
+        thetas = self._piece_thetas(fit)
         pieces = tuple(replace(piece, mixing=t * root) for piece, t in zip(dictionary.pieces, thetas, strict=True))
         columns = ListedColumns(replace(dictionary, pieces=pieces), self._values, intercept_of(self.family))
         values, vectors = np.linalg.eigh(self.kernels.combine(fit.theta)[1])
@@ -99,10 +104,12 @@ class Garrote:
 
 
 def _shared_norm(p: Parts, root: Array) -> cp.Expression:
+    """The penalty of (3.8) on the first piece's coefficients, which all pieces share."""
     return p.lam("lambda0") * cp.sum_squares(root.T @ p.coef[: len(root)]) / 2
 
 
 def _tied(p: Parts, size: int) -> list[cp.Constraint]:
+    """Each piece's coefficients equal those of the piece before."""
     return [p.coef[size:] == p.coef[:-size]] if p.coef.size > size else []
 
 
@@ -119,13 +126,16 @@ def tune_garrote(
             return Search(list(ladders), scorer, bar, batch=2)
 
         if "lambda0" in grid:
-            (first := search(Ladder(("lambda0",), grid["lambda0"]))).grid()
+            first = search(Ladder(("lambda0",), grid["lambda0"]))
+            first.grid()
         else:
-            (first := search(Ladder.around(("lambda0",), garrote.typical_lambda0(), _LAMBDA0_STEP))).descend()
+            first = search(Ladder.around(("lambda0",), garrote.typical_lambda0(), _LAMBDA0_STEP))
+            first.descend()
         # The score is ragged in M, so a walk would stop early: every value is tried.
         lambda0 = Ladder(("lambda0",), np.array([first.lambdas(first.best)["lambda0"]]))
         budgets = np.sort(grid["M"]) if "M" in grid else _budgets(len(garrote.dictionary.terms))
-        (second := search(lambda0, Ladder(("M",), budgets))).grid()
+        second = search(lambda0, Ladder(("M",), budgets))
+        second.grid()
     chosen = second.lambdas(second.best)
     fit = garrote.fit(response.y, response.weights, chosen)
     if not fit.converged:
@@ -136,4 +146,5 @@ def tune_garrote(
 
 def _budgets(n_terms: int) -> Array:
     """The whole numbers from 0 to 10, then steps of a fifth until every term could keep its theta of 1."""
-    return np.append(np.arange(10.0), 10 * 1.2 ** np.arange(1 + np.log(max(n_terms, 10) / 10) / np.log(1.2)))
+    n_steps = np.log(max(n_terms, 10) / 10) / np.log(1.2)
+    return np.append(np.arange(10.0), 10 * 1.2 ** np.arange(1 + n_steps))

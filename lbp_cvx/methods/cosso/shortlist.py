@@ -20,9 +20,9 @@ def has_too_many_interactions(model: Model) -> bool:
 
 
 def shortlisted_fit(model: Model, pilot: Callable[[Model], Fit], spreads: Array) -> Fit:
-    """``pilot`` on the main effects, and on the interactions that pull hardest on what those leave unexplained.
+    """``pilot`` on the main effects, and then also on the interactions with the largest gradients at that fit.
 
-    A term's pull is the norm of its gradient, with each column's divided by its entry of ``spreads``.
+    Terms are ranked by the norm of their gradient, with each column's divided by its entry of ``spreads``.
     """
     columns = model.columns
     is_main = _orders(model) == 1
@@ -36,9 +36,10 @@ def shortlisted_fit(model: Model, pilot: Callable[[Model], Fit], spreads: Array)
 
 
 def _orders(model: Model) -> Array:
+    """For each penalised column, the number of main effects in its term."""
     orders = np.zeros(model.columns.size, dtype=np.int64)
-    for order, own in model.columns.by_order().items():
-        orders[own] = order
+    for order, columns in model.columns.by_order().items():
+        orders[columns] = order
     return orders
 
 
@@ -47,5 +48,5 @@ def _fit_on(model: Model, pilot: Callable[[Model], Fit], index: Array) -> Fit:
     columns = model.columns
     count = model.response.n_predictors
     fit = pilot(replace(model, columns=ListedColumns(columns.take(index), columns.values, columns.free.pieces)))
-    places = np.append(np.arange(columns.free.size), columns.free.size + index)
-    return replace(fit, origin=model, index=places[fit.index // count] * count + fit.index % count, solution=None)
+    positions = np.append(np.arange(columns.free.size), columns.free.size + index)
+    return replace(fit, origin=model, index=positions[fit.index // count] * count + fit.index % count, solution=None)

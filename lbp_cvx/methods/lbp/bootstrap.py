@@ -36,7 +36,10 @@ class BootstrapTest:
 
 
 def null_model(fit: Fit, accepted: Array) -> tuple[Array, tuple[Array, Array]]:
-    """The linear predictor of the accepted components with the unpenalised ones fitted again, and it as a start."""
+    """The fit with only the ``accepted`` terms, and its unpenalised columns fitted again.
+
+    Returns its linear predictor, and its support and coefficients as a start for the solver.
+    """
     response = fit.response
     terms = fit.model.terms_at(fit.index)
     free = np.arange(fit.model.n_free)
@@ -44,6 +47,7 @@ def null_model(fit: Fit, accepted: Array) -> tuple[Array, tuple[Array, Array]]:
     f = fit.block.times(np.where(kept, fit.coef, 0.0)) + response.offset
     block = fit.model.design.columns(free)
     columns = block.toarray()
+    # Least squares on what was taken out gives the refit its start, or stands in for it where the loss has kinks.
     weights = response.at(fit.f).diagonal + 1e-300
     least_squares = Curvature(response, RowPoint(0.0, 0 * weights, 0.0, weights), block, 0.0 * free)
     coef = least_squares.solve(block.correlate(weights * (fit.f - f)))
@@ -64,9 +68,11 @@ def score_test(fit: Fit, f: Array, draws: Iterable[Array]) -> float:
     free = design.columns(np.arange(fit.model.n_free))
     point = response.at(f)
     basis = free.toarray() @ Curvature(response, point, free, np.zeros(fit.model.n_free)).root
-    pushed = point.apply(basis)
+    hessian_basis = point.apply(basis)
     gradients = (replace(response, y=y).at(f).gradient for y in chain([response.y], draws))
-    largest = largest_standardised(design, (gradient - pushed @ (gradient @ basis) for gradient in gradients))
+    # One Newton step in the unpenalised columns takes their part out of each gradient.
+    projected = (gradient - hessian_basis @ (gradient @ basis) for gradient in gradients)
+    largest = largest_standardised(design, projected)
     return float(np.mean(largest >= largest[0]))
 
 
@@ -92,12 +98,12 @@ def bootstrap_test(
     The terms in ``kept`` are in every null model, and are not tested.
     """
     order = np.argsort(-norms, kind="stable")
-    p_values = np.ones(norms.size)
     order = order[~np.isin(order, kept)]
+    p_values = np.ones(norms.size)
     resampler = Resampler(slices, fit, n_jobs)
     steps = []
     n_selected = 0
-    floor = 0.0
+    floor = 0.0  # on every p-value, from `score_test`
     with progress("bootstrap test", verbose) as bar:
         while n_selected < order.size and norms[order[n_selected]] > 0:
             rest = order[n_selected:]
@@ -105,12 +111,15 @@ def bootstrap_test(
             f, start = null_model(fit, np.append(kept, order[:n_selected]))
             null = np.array(resampler.run(f, start, streams, partial(term_norms, norm=norm), bar))
             null = null[:, rest].max(axis=1, keepdims=True) if statistic == "largest" else null[:, rest]
-            p_values[rest] = np.maximum.accumulate((1 + (null >= norms[rest]).sum(axis=0)) / (len(null) + 1))
+            n_as_large = (null >= norms[rest]).sum(axis=0)
+            p_values[rest] = np.maximum.accumulate((1 + n_as_large) / (len(null) + 1))
             if statistic == "largest" and not n_selected:
                 rng = stream(seed, "score test")
-                floor = score_test(fit, f, (resampler.sampler.draw(rng, f) for _ in range(_GRADIENT_DRAWS * n_samples)))
+                draws = (resampler.sampler.draw(rng, f) for _ in range(_GRADIENT_DRAWS * n_samples))
+                floor = score_test(fit, f, draws)
             p_values[rest] = p_values[rest].clip(floor)
-            steps.append(np.pad(null[:, 0], (0, n_samples - len(null)), constant_values=np.nan))
+            n_failed = n_samples - len(null)
+            steps.append(np.pad(null[:, 0], (0, n_failed), constant_values=np.nan))
             if p_values[rest[0]] > level:
                 break
             n_selected += 1

@@ -18,8 +18,9 @@ from lbp_cvx.methods.smooth import Estimate, SmoothMethod, SmoothResults
 from lbp_cvx.problems.lbp import LBPProblem, lbp_model
 from lbp_cvx.problems.spellings import ignores_coding
 from lbp_cvx.terms.choices import N_BASIS, sizes_of
+from lbp_cvx.terms.proposals import TermKey
 from lbp_cvx.tuning.evidence.mode import BlockFit
-from lbp_cvx.tuning.evidence.search import evidence_fit
+from lbp_cvx.tuning.evidence.tuner import evidence_fit
 from lbp_cvx.tuning.tune import Tuning
 from lbp_cvx.types import Sizes
 
@@ -35,6 +36,8 @@ class LBPResults(SmoothResults):
 
 
 class _Test(NamedTuple):
+    """What a test of the terms found. ``null_norms`` is empty unless it drew bootstrap samples."""
+
     p_values: pd.Series
     selected: list[str]
     null_norms: pd.DataFrame
@@ -74,28 +77,36 @@ class LBP(SmoothMethod):
     _problem = LBPProblem
 
     def _estimate(self, data: Training, seed: int) -> Estimate:
-        weighed, data = self._weighed(data, seed, terms=self.terms, **sizes_of(self.n_basis, N_BASIS))
-        declare = partial(lbp_model, weighed.layout, data.response, self.penalty, self.constraints)
+        evidence, data = self._find_evidence(data, seed, terms=self.terms, **sizes_of(self.n_basis, N_BASIS))
+        declare = partial(lbp_model, evidence.layout, data.response, self.penalty, self.constraints)
         model = declare(every_level=True)
-        model = model if ignores_coding(model) else declare(every_level=False)
-        return self._tuned(model, data, seed, weighed)
+        if not ignores_coding(model):  # the user's penalty or constraints count on the paper's columns
+            model = declare(every_level=False)
+        return self._by_search(model, data, seed, evidence)
 
     def _reference(self, estimate: Estimate) -> BlockFit | None:
-        """A near copy may stand for a term, so the test speaks of LBP's own terms if they fit about as well."""
-        (layout, candidates, best, passed) = estimate.weighed
+        """The evidence's fit among LBP's nonzero terms, unless its fit among all terms is much better.
+
+        The two may have chosen different ones of some near copies, and the test should speak of LBP's.
+        """
+        layout, candidates, best, significant = estimate.evidence
         nonzero = estimate.results.function.centres
-        if not (candidates and best) or all(layout.name(b.term) in nonzero for b in best.penalised):
-            return super()._reference(estimate)
-        response = best.response
-        own = evidence_fit(
-            candidates, response, self.verbose, admits=lambda term: layout.name(term) in nonzero, passed=passed
-        )
-        excess = 2 * (response.at(own.f).value - best.point.value) / best.dispersion + 2 * (own.df - best.df)
-        return own if excess < _AS_GOOD else best
+
+        def is_nonzero(term: TermKey) -> bool:
+            return layout.name(term) in nonzero
+
+        if candidates is None or best is None or all(is_nonzero(block.term) for block in best.penalised):
+            return best
+        restricted = evidence_fit(candidates, best.response, self.verbose, admits=is_nonzero, significant=significant)
+        extra_deviance = 2 * (best.response.at(restricted.f).value - best.point.value) / best.dispersion
+        extra_aic = extra_deviance + 2 * (restricted.df - best.df)
+        return restricted if extra_aic < _AS_GOOD else best
 
     def _chosen_statistic(self, response: Response) -> str | None:
+        """``statistic`` with "auto" decided, or None for no test. Raises ValueError if the test cannot work."""
         statistic = checks.one_of("statistic", self.statistic, get_args(Statistic))
-        if not (n_samples := checks.whole_number("n_bootstrap", self.n_bootstrap, 0)):
+        n_samples = checks.whole_number("n_bootstrap", self.n_bootstrap, 0)
+        if not n_samples:
             return None
         level = checks.positive("level", self.level, below=1.0)
         if response.family.has_curvature and statistic in ("auto", "score"):
@@ -117,42 +128,41 @@ class LBP(SmoothMethod):
     def _fit(self, data: Training, seed: int) -> LBPResults:
         statistic = self._chosen_statistic(data.response)
         estimate = self._estimate(data, seed)
-        layout = estimate.weighed.layout
         results = self._with_inference(estimate, data)
-        tuning = cast(Tuning, estimate.tuning)
         sizes = results.importances_
-        adjusted = list(map(layout.name, layout.adjusted))
+        layout = estimate.evidence.layout
+        adjusted = [layout.name(term) for term in layout.adjusted]
         if statistic is None:
             test = _Test(sizes * np.nan, results.selected_, pd.DataFrame())
         elif statistic == "score":
             test = self._score_test(cast(pd.Series, results.p_values_))
         else:
-            test = self._bootstrap_test(tuning, sizes.drop(adjusted), statistic, seed)
+            test = self._bootstrap_test(cast(Tuning, estimate.tuning), sizes.drop(adjusted), statistic, seed)
+        return self._with_random_effects(self._with_test(results, test, adjusted, statistic), estimate)
+
+    def _with_test(self, results: SmoothResults, test: _Test, adjusted: list[str], statistic: str | None) -> LBPResults:
+        """The results in which the test's terms and the adjusted columns are the selected ones."""
+        sizes = results.importances_
         selected = sizes.index[sizes.index.isin([*test.selected, *adjusted])].tolist()
-        if results.by_predictor_ is not None:
-            results = replace(
-                results,
-                by_predictor_=tested_by_predictor(results.by_predictor_, selected, self.level if statistic else None),
-            )
-        tested = LBPResults(
-            **vars(
-                replace(results, selected_=selected, p_values_=test.p_values.reindex(sizes.index).rename("p_value"))
-            ),
-            threshold_=float(sizes[test.selected].min()) if test.selected else np.inf,
-            null_norms_=test.null_norms,
-        )
-        return self._with_random(tested, estimate)
+        by_predictor = results.by_predictor_
+        if by_predictor is not None:
+            by_predictor = tested_by_predictor(by_predictor, selected, self.level if statistic else None)
+        p_values = test.p_values.reindex(sizes.index).rename("p_value")
+        results = replace(results, selected_=selected, p_values_=p_values, by_predictor_=by_predictor)
+        threshold = float(sizes[test.selected].min()) if test.selected else np.inf
+        return LBPResults(**vars(results), threshold_=threshold, null_norms_=test.null_norms)
 
     def _score_test(self, p_values: pd.Series) -> _Test:
         return _Test(p_values, p_values.index[p_values <= self.level].tolist(), pd.DataFrame())
 
     def _bootstrap_test(self, tuning: Tuning, sizes: pd.Series, statistic: str, seed: int) -> _Test:
-        names = np.array(list(tuning.fit.model.columns.terms), dtype=object)
+        columns = tuning.fit.model.columns
+        names = np.array(list(columns.terms), dtype=object)
         test = bootstrap_test(
             tuning.slices,
             tuning.fit,
             sizes.reindex(names, fill_value=0.0).to_numpy(),
-            kept=np.flatnonzero(np.isin(names, list(tuning.fit.model.columns.free.terms))),
+            kept=np.flatnonzero(np.isin(names, list(columns.free.terms))),
             n_samples=self.n_bootstrap,
             level=self.level,
             statistic=statistic,
@@ -161,6 +171,7 @@ class LBP(SmoothMethod):
             n_jobs=self.n_jobs,
             verbose=self.verbose,
         )
-        null_norms = pd.DataFrame(test.null_norms.T, columns=list(names[test.order[: len(test.null_norms)]]))
+        ranked = names[test.order].tolist()
+        null_norms = pd.DataFrame(test.null_norms.T, columns=ranked[: len(test.null_norms)])
         p_values = pd.Series(test.p_values, list(names)).reindex(sizes.index)
-        return _Test(p_values, names[test.order[: test.n_selected]].tolist(), null_norms)
+        return _Test(p_values, ranked[: test.n_selected], null_norms)

@@ -1,4 +1,4 @@
-"""The evidence on any problem whose penalty is a sum of block norms, each with a lambda of its own."""
+"""A declared problem as a source of blocks: one whose penalty is a sum of block norms, each with a lambda."""
 
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -12,10 +12,9 @@ from lbp_cvx.problems.model import Model
 from lbp_cvx.slices.observations import Observations
 from lbp_cvx.slices.slices import Slices
 from lbp_cvx.terms.proposals import TermKey, gain_of_columns
-from lbp_cvx.tuning.evidence.candidates import N_PROPOSED
-from lbp_cvx.tuning.evidence.hurdles import Hurdles
 from lbp_cvx.tuning.evidence.mode import BlockFit, TermBlock
-from lbp_cvx.tuning.evidence.search import evidence_fit
+from lbp_cvx.tuning.evidence.search import N_PROPOSED, Hurdles
+from lbp_cvx.tuning.evidence.tuner import BlockNorm, evidence_fit, lambdas_at
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import DenseBlock
 from lbp_solvers.designs.grids import RowSample
@@ -28,12 +27,12 @@ _NOT_BLOCK_NORMS = (
 )
 
 
-class _Norm(NamedTuple):
-    """The coefficients in one norm and their factors there, and the norm's weight for each lambda of one."""
+class _SolverNorm(NamedTuple):
+    """A norm as the solver has it, ``|metric * coef[positions]|``. ``factors`` are as in `BlockNorm`."""
 
     positions: Array
     metric: Array
-    weights: dict[str, float]
+    factors: dict[str, float]
 
 
 def evidence_lambdas(slices: Slices, verbose: bool) -> dict[str, float]:
@@ -45,52 +44,38 @@ def evidence_lambdas(slices: Slices, verbose: bool) -> dict[str, float]:
         raise ValueError(_NOT_BLOCK_NORMS.format(anatomy.reason or "the loss has kinks"))
     if anatomy.atoms is not None:
         raise ValueError(_NOT_BLOCK_NORMS.format("norms overlap, mix coefficients, or stand beside constraints"))
-    source = _DeclaredBlocks(slices, norms := _norms(slices))
+    source = _DeclaredBlocks(slices, _read_norms(slices))
     fit = evidence_fit(source, source.response, verbose)
-    fitted = {block.key: block for block in fit.penalised}
-    weights = [
-        source.unit * fit.weight(fitted.get(block.key) or fit.with_theta(block, 0.0), which)
-        for block, which in source.owners
-    ]
-    return lambdas_for([norm.weights for norm in norms], weights)
+    return lambdas_at(fit, source.norms, source.unit)
 
 
-def lambdas_for(makeup: Sequence[Mapping[str, float]], weights: Sequence[float]) -> dict[str, float]:
-    """Lambdas that give each norm its weight. Each norm's last lambda is its own; a shared one takes all it can."""
-    left = np.array(weights)
-    own = [list(row)[-1] for row in makeup]
-    lambdas = {}
-    for name in dict.fromkeys(name for row in makeup for name in list(row)[:-1]):
-        factors = np.array([row.get(name, 0.0) for row in makeup])
-        lambdas[name] = float((left[factors > 0] / factors[factors > 0]).min())
-        left = np.maximum(left - lambdas[name] * factors, 0.0)
-    return lambdas | {name: float(rest / row[name]) for name, rest, row in zip(own, left, makeup, strict=True)}
-
-
-def _norms(slices: Slices) -> list[_Norm]:
-    """Read off the solver's penalty at each lambda alone. The norm of a single coefficient is an l1 term there."""
+def _read_norms(slices: Slices) -> list[_SolverNorm]:
+    """The penalty's norms, in the order of their coefficients. They are read off it at each lambda alone."""
     without = slices.penalty(None)
-    norms = dict[bytes, _Norm]()
+    by_positions = dict[bytes, _SolverNorm]()
     if not isinstance(without, Penalty) or without.table[[UP, DOWN, RIDGE]].any() or without.radius.any():
         raise ValueError(_NOT_BLOCK_NORMS.format("some of the penalty has no lambda, or the design is not built"))
     for name in slices.tunable:
         penalty = slices.penalty(name)
         if penalty.table[RIDGE].any() or (penalty.table[UP] != penalty.table[DOWN]).any():
             raise ValueError(_NOT_BLOCK_NORMS.format(f"{name!r} weights something else"))
-        for index, metric, weight in _weighted(penalty):
-            norms.setdefault(index.tobytes(), _Norm(index, metric, {})).weights[name] = weight
-    uses = Counter(name for norm in norms.values() for name in norm.weights)
-    found = list(norms.values())
-    if not found or np.bincount(np.concatenate([norm.positions for norm in found])).max() > 1:
+        for positions, metric, factor in _norms_in(penalty):
+            norm = by_positions.setdefault(positions.tobytes(), _SolverNorm(positions, metric, {}))
+            norm.factors[name] = factor
+    norms = list(by_positions.values())
+    if not norms or np.bincount(np.concatenate([norm.positions for norm in norms])).max() > 1:
         raise ValueError(_NOT_BLOCK_NORMS.format("there is no norm, or two of them overlap"))
-    for norm in found:
-        if not (alone := [name for name in norm.weights if uses[name] == 1]):
-            raise ValueError(_NOT_BLOCK_NORMS.format(f"several norms have only {next(iter(norm.weights))!r}"))
-        norm.weights[alone[-1]] = norm.weights.pop(alone[-1])
-    return sorted(found, key=lambda norm: norm.positions[0])
+    uses = Counter(name for norm in norms for name in norm.factors)
+    for norm in norms:
+        unshared = [name for name in norm.factors if uses[name] == 1]
+        if not unshared:
+            raise ValueError(_NOT_BLOCK_NORMS.format(f"several norms have only {next(iter(norm.factors))!r}"))
+        norm.factors[unshared[-1]] = norm.factors.pop(unshared[-1])  # it must come last
+    return sorted(norms, key=lambda norm: norm.positions[0])
 
 
-def _weighted(penalty: Penalty) -> Iterator[tuple[Array, Array, float]]:
+def _norms_in(penalty: Penalty) -> Iterator[tuple[Array, Array, float]]:
+    """Each norm's positions, metric and weight. The solver has the norm of a single coefficient as an l1 term."""
     for group in np.flatnonzero(penalty.radius):
         index = np.flatnonzero(penalty.group == group)
         yield index, penalty.table[METRIC, index], float(penalty.radius[group])
@@ -99,63 +84,76 @@ def _weighted(penalty: Penalty) -> Iterator[tuple[Array, Array, float]]:
 
 
 class _DeclaredBlocks:
-    """A `BlockSource` of a problem's own columns. ``owners`` has each norm's block and predictors.
+    """A `BlockSource` of a problem's own columns. ``norms`` are those of its penalty.
 
     The problem's loss is ``unit`` times the summed loss of ``response``.
     """
 
     last_stage = 1
 
-    def __init__(self, slices: Slices, norms: Sequence[_Norm]) -> None:
+    def __init__(self, slices: Slices, norms: Sequence[_SolverNorm]) -> None:
         self._origin = slices.origin
         self._design = fast_solver(slices.problem).design()
         response = slices.response
         self.response = response
         self.unit = 1 / response.total
         count = response.n_predictors
-        if isinstance(seen := slices.origin, Observations):
-            if count > 1 or seen.by_length:
+        origin = slices.origin
+        if isinstance(origin, Observations):
+            if count > 1 or origin.by_length:
                 raise ValueError(_NOT_BLOCK_NORMS.format("the loss is multinomial or a square root, written by hand"))
-            self.response = replace(response, offset=seen.offset / seen.factor)
-            self.unit = seen.unit
+            self.response = replace(response, offset=origin.offset / origin.factor)
+            self.unit = origin.unit
         self.row_sample = RowSample(len(response.y), slice(None), 1.0)
         self._blocks = dict[Hashable, TermBlock]()
-        self.owners = list(map(self._owner, norms))
+        self.norms = [self._block_norm(norm) for norm in norms]
         free = np.setdiff1d(np.arange(self._design.shape[1]), np.concatenate([norm.positions for norm in norms]))
-        self.free = [TermBlock((), "line", (), self._held(np.unique(free // count), 1.0))] if free.size else []
+        self.free = []
+        if free.size:
+            self.free = [TermBlock((), "line", (), self._dense_columns(np.unique(free // count), 1.0))]
         orders = Counter(map(len, {block.term for block in self._blocks.values()}))
         self.hurdles = Hurdles(response.total, orders.__getitem__)
 
-    def _held(self, columns: Array, metric: Array | float) -> DenseBlock:
-        block = self._design.columns(columns * (count := self.response.n_predictors))
-        block = self._origin.observed(block) if isinstance(self._origin, Observations) else block
+    def _dense_columns(self, columns: Array, metric: Array | float) -> DenseBlock:
+        """These columns of one predictor, scaled so that their norm in the penalty is the plain Euclidean one."""
+        count = self.response.n_predictors
+        block = self._design.columns(columns * count)
+        if isinstance(self._origin, Observations):
+            block = self._origin.observed(block)
         return DenseBlock(np.ascontiguousarray((block.toarray()[::count] / metric).T))
 
-    def _owner(self, norm: _Norm) -> tuple[TermBlock, slice]:
+    def _block_norm(self, norm: _SolverNorm) -> BlockNorm:
+        """The norm in terms of a block. Norms of the same columns in different predictors share their block."""
         count = self.response.n_predictors
         width = self.response.width
         columns = norm.positions[::width] // count
         first = int(norm.positions[0] % count)
         if not np.array_equal(norm.positions, np.add.outer(columns * count + first, np.arange(width)).ravel()):
             raise ValueError(_NOT_BLOCK_NORMS.format("a norm does not take the predictors as the family selects them"))
-        if (key := columns.tobytes()) not in self._blocks:
-            held = self._held(columns, norm.metric[::width])
-            self._blocks[key] = TermBlock(*self._label(columns), key, held, n_values=1)
-        return self._blocks[key], slice(None) if width == count else slice(first, first + 1)
+        key = columns.tobytes()
+        if key not in self._blocks:
+            term, name = self._label(columns)
+            self._blocks[key] = TermBlock(
+                term, name, key, self._dense_columns(columns, norm.metric[::width]), n_values=1
+            )
+        predictors = slice(None) if width == count else slice(first, first + 1)
+        return BlockNorm(self._blocks[key], predictors, norm.factors)
 
     def _label(self, columns: Array) -> tuple[TermKey, str]:
         """The term and the name of a block that the model knows; any other is a main effect of its own."""
         if isinstance(self._origin, Model):
-            dictionary = self._origin.columns.whole(columns)
-            if len(dictionary.pieces) == 1 and (piece := dictionary.pieces[0]).factors:
+            piece, *others = self._origin.columns.whole(columns).pieces
+            if piece.factors and not others:
                 return tuple(sorted({factor.variable for factor in piece.factors})), piece.kind
         return (-1 - int(columns[0]),), "line"
 
     def distinct_rows(self) -> Array:
         """Rows are told apart by a random mixture of the columns."""
         rng = np.random.default_rng(0)
-        columns = (block.columns for block in (*self.free, *self._blocks.values()))
-        mixture = sum(own.times(rng.random(own.norms.size) / (own.norms + 1e-300)) for own in columns)
+        mixture = np.zeros(len(self.response.y))
+        for block in (*self.free, *self._blocks.values()):
+            norms = block.columns.norms
+            mixture += block.columns.times(rng.random(norms.size) / (norms + 1e-300))
         return np.asarray(np.unique(np.round(mixture, 12), return_inverse=True)[1])
 
     def propose(self, fit: BlockFit, refused: Mapping[Hashable, float], stage: int) -> list[TermBlock]:

@@ -1,18 +1,18 @@
-"""Blocks of columns under normal priors, and their posterior mode."""
+"""The working state of the search for the thetas: blocks of columns under normal priors, at their posterior mode."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import numpy as np
 
-from lbp_cvx.families.base import Family, Response
+from lbp_cvx.families import Mixed
+from lbp_cvx.families.base import Family, Response, is_whole
 from lbp_cvx.slices.curvature import Curvature
 from lbp_cvx.terms.pieces import Piece
 from lbp_cvx.terms.proposals import Residual, TermKey
-from lbp_cvx.tuning.evidence.copies import without_copies
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design
 from lbp_solvers.designs.blocks import Block, DenseBlock
@@ -24,39 +24,47 @@ from lbp_solvers.methods.newton import minimise
 from lbp_solvers.methods.solution import Solution
 from lbp_solvers.penalties import DOWN, RIDGE, UP, Penalty
 
-_CROWDED = 0.1  # degrees of freedom for each row, beyond which the dispersion is checked against left-out rows
-_LEAST_OF_LEFT_OUT = 0.5  # what the dispersion would be of their error, with half a degree of freedom for each row
-_ROUNDED_LEFT = 1e-3  # of one less a leverage
 LEAST_DISPERSION = 1e-9  # of the null model's: a response without noise is fitted to about five digits
 _TOLERANCE = 1e-2  # on unpenalised columns, which the solver judges 10,000 times more strictly
+_CROWDED = 0.1  # degrees of freedom for each row, beyond which the dispersion is checked against left-out rows
+_LEAST_RESIDUAL_SHARE = 1e-3  # a floor on one minus a leverage, against rounding
+
+_FEWEST_DISTINCT = 30  # rows of X; on fewer, a curve may need its repeats
+_MOSTLY = 0.9  # of the repeats' squared residuals: so much cannot agree by chance
+_FEWEST_AGREEING = 3.0  # of residuals on either side of the fit: where only one side agrees, that is an effect
+_MOST_COPIES = 8  # times the median: a larger set of equal rows, such as all the unexposed, is many people
 
 
 @dataclass
 class TermBlock:
-    """Columns of one term, whose coefficients have the prior ``N(0, theta I)``. ``name`` says which of its blocks.
-
-    They are those of ``pieces``, times any ``mixing``. In a fit there is a theta, and a column of ``coef``, for each
-    predictor; a theta of infinity is no penalty. ``gain`` is about how much evidence the block had when it was
-    proposed, and ``n_values`` is as in `Term`.
-    """
+    """Columns of one term, whose coefficients have the prior ``N(0, theta I)``."""
 
     term: TermKey
     name: str
+    """Which of the term's blocks it is: "line", "smooth", "step" and so on."""
     key: Hashable
+    """Tells it from every other block, the term's other steps included."""
     columns: Block
     pieces: tuple[Piece, ...] = ()
+    """The functions whose values, times any ``mixing``, are the columns."""
     mixing: Array | None = None
     gain: float = 0.0
+    """About how much evidence it had when it was proposed."""
     n_values: int = 0
+    """As in `Term`."""
     thetas: Array = field(default_factory=partial(np.zeros, 0))
+    """One for each predictor. Zero leaves the block out, and infinity leaves it unpenalised."""
     coef: Array = field(default_factory=partial(np.zeros, (0, 0)))
+    """Of shape (columns, predictors)."""
     df: float = 0.0
 
 
 class BlockFit:
     """The unpenalised blocks in ``free`` and then the others, at the posterior mode for their thetas.
 
-    ``distinct_rows`` numbers the distinct rows of X, and a long table's curvature comes from its ``row_sample``.
+    ``count`` is the number of linear predictors, ``f`` their values, and ``point`` the loss around those. The mode was
+    found under ``mode_dispersion``, and ``dispersion`` was then estimated there. A long table's curvature comes from
+    its ``row_sample``. ``distinct_rows()`` gives equal rows of X the same number.
     """
 
     def __init__(
@@ -68,10 +76,10 @@ class BlockFit:
         self.blocks = [self.with_theta(block, np.inf) for block in free]
         self.n_free = len(free)
         self.dispersion = 1.0
-        self.least = 0.0
-        self._distinct_rows = distinct_rows
+        self._least_dispersion = 0.0
+        self._repeats = _Repeats(distinct_rows, response.y)
         self.refit()
-        self.least = LEAST_DISPERSION * self.dispersion
+        self._least_dispersion = LEAST_DISPERSION * self.dispersion
 
     @property
     def penalised(self) -> list[TermBlock]:
@@ -80,6 +88,11 @@ class BlockFit:
     @property
     def df(self) -> float:
         return sum(block.df if block.thetas[0] < np.inf else block.coef.size for block in self.blocks)
+
+    @property
+    def predictor_sets(self) -> list[slice]:
+        """The sets of predictors that share a theta: all together, or each alone."""
+        return [slice(None)] if self.response.family.selects_together else [slice(k, k + 1) for k in range(self.count)]
 
     def with_theta(self, block: TermBlock, theta: float) -> TermBlock:
         """A copy of the block with this theta in each predictor, and coefficients of zero."""
@@ -90,124 +103,180 @@ class BlockFit:
         return stacked(joined([block.columns for block in blocks], self.row_sample), self.count)
 
     def curvature(self, blocks: Sequence[TermBlock], dispersion: float, exact: bool | None = None) -> Curvature:
-        """At this fit, along the columns of its own blocks and of any further ones."""
+        """The curvature at this fit, along the columns of ``blocks``: the fit's own, and any further ones."""
         coef = coef_of(blocks)
         columns = self.design(blocks).columns(np.arange(coef.size))
         return Curvature(self.response, self.point, columns, coef, precision_of(blocks), dispersion, exact)
 
     def mode(self, blocks: Sequence[TermBlock], dispersion: float) -> Solution:
-        """The posterior mode of a model with just these blocks."""
+        """The posterior mode of a model with just these blocks, which is a ridge regression."""
         precision = precision_of(blocks)
-        out = precision == np.inf
+        is_out = precision == np.inf
         penalty = Penalty.none(precision.size)
-        penalty.table[RIDGE, ~out] = dispersion * precision[~out]
-        penalty.table[UP, out] = penalty.table[DOWN, out] = np.inf
-        start = np.flatnonzero(~out), coef_of(blocks)[~out]
+        penalty.table[RIDGE, ~is_out] = dispersion * precision[~is_out]
+        penalty.table[UP, is_out] = penalty.table[DOWN, is_out] = np.inf
+        start = np.flatnonzero(~is_out), coef_of(blocks)[~is_out]
         return minimise(self.design(blocks), self.response.loss, penalty, start, tol=_TOLERANCE)
 
     def refit(self) -> None:
         """Go to the posterior mode, and estimate the dispersion there."""
         solution = self.mode(self.blocks, self.dispersion)
-        size = coef_of(self.blocks).size
-        share_out(self.blocks, np.bincount(solution.index, solution.coef, size) + 0.0)
+        coef = np.zeros(coef_of(self.blocks).size)
+        coef[solution.index] = solution.coef
+        set_coef(self.blocks, coef)
         self.f = solution.predictor + self.response.offset
         self.point = self.response.family.information(self.response, self.f)
         self.mode_dispersion = self.dispersion
-        self.estimate_dispersion()
+        self._estimate_dispersion()
+
+    def reweight(self, weights: Array) -> None:
+        """Go to the mode under other weights on the rows. The priors keep their strength relative to the whole loss."""
+        old_total = self.response.total
+        self.response = replace(self.response, weights=weights)
+        for block in self.penalised:
+            block.thetas *= old_total / self.response.total
+        self.refit()
 
     def under(self, family: Family) -> "BlockFit":
-        """The same blocks and priors under another family, whose shape is estimated."""
+        """A fit of the same blocks and priors under another family, whose shape is estimated."""
         other = copy(self)
         other.blocks = list(map(copy, self.blocks))
         for _ in range(2):
-            other.response = replace(self.response, family=family.with_shape(self.response, other.f, self.df))
-            other.estimate_dispersion()
+            other.response = self.response
+            other.estimate_shape(family)
             other.refit()
         return other
 
-    def estimate_dispersion(self) -> None:
+    def estimate_shape(self, family: Family) -> None:
+        """Adopt this family, with the shape and the dispersion that suit the present predictor."""
+        self.response = replace(self.response, family=family.with_shape(self.response, self.f, self.df))
+        self._estimate_dispersion()
+
+    def _estimate_dispersion(self) -> None:
         family = self.response.family
-        self.dispersion = max(family.working_dispersion(self.response, self.f, self.df), self.least, 1e-200)
+        self.dispersion = max(family.working_dispersion(self.response, self.f, self.df), self._least_dispersion, 1e-200)
         if family.estimates_scale and self.count == 1 and self._is_crowded():
-            self.dispersion = max(self.dispersion, _LEAST_OF_LEFT_OUT * self._left_out_dispersion())
-
-    def reweight(self, weights: Array) -> None:
-        """Go to the mode under other weights on the rows. The priors keep their pull against the whole loss."""
-        before = self.response.total
-        self.response = replace(self.response, weights=weights)
-        for block in self.penalised:
-            block.thetas *= before / self.response.total
-        self.refit()
-
-    @cached_property
-    def weights_without_copies(self) -> Array | None:
-        """None if there are no copies, or so many rows that no curve could follow them."""
-        return None if self.row_sample.thins else without_copies(self.response, self.point.gradient, self._sites)
-
-    @cached_property
-    def _sites(self) -> Array:
-        """Numbers the distinct rows of X."""
-        return self._distinct_rows()
-
-    @cached_property
-    def _copies(self) -> Array:
-        """Numbers the distinct rows of X and y."""
-        rows = np.column_stack([self._sites, self.response.y])
-        return np.asarray(np.unique(rows, axis=0, return_inverse=True)[1].ravel())
+            # At a leverage h, the noise is 1 - h of the left-out error. A fit is allowed an h of a half.
+            self.dispersion = max(self.dispersion, self._left_out_error() / 2)
 
     def _is_crowded(self) -> bool:
         """Whether the curves have so much freedom that they might pass through every distinct row."""
         df = sum(block.df for block in self.blocks if block.n_values)
-        fewest = max((block.n_values for block in self.blocks), default=0)  # and quick to count
-        return df > _CROWDED * fewest and df > _CROWDED * (self._copies.max() + 1)
+        fewest_distinct = max((block.n_values for block in self.blocks), default=0)  # a bound that saves counting
+        return df > _CROWDED * fewest_distinct and df > _CROWDED * (self._repeats.copies.max() + 1)
 
-    def _left_out_dispersion(self) -> float:
-        """The squared error on a row that is left out with its copies, which would pass for a lack of noise."""
-        growth = self.curvature(self.blocks, self.mode_dispersion, exact=True).leave_one_out(
-            _ROUNDED_LEFT, self._copies
-        )
+    def _left_out_error(self) -> float:
+        """The mean squared error on a row that is left out together with its copies."""
+        curvature = self.curvature(self.blocks, self.mode_dispersion, exact=True)
+        growth = curvature.leave_one_out(_LEAST_RESIDUAL_SHARE, self._repeats.copies)
         return float(np.sum((self.point.gradient * growth) ** 2 / self.response.repeats) / self.point.diagonal.sum())
+
+    @cached_property
+    def weights_without_copies(self) -> Array | None:
+        """As in `_Repeats`; None too on so many rows that no curve could follow their copies.
+
+        It is first read, and so decided, before any penalised block is in.
+        """
+        if self.row_sample.thins:
+            return None
+        return self._repeats.weights_without_copies(self.response, self.point.gradient)
 
     def residuals(self) -> list[Residual]:
         """What each predictor leaves for further blocks to explain."""
+        return [self._residual(k) for k in range(self.count)]
+
+    def _residual(self, predictor: int) -> Residual:
         sample = self.row_sample
-        residuals = []
-        for k in range(self.count):
-            own = [block for block in self.blocks if block.thetas[k]]
-            score, information = (
-                v[k :: self.count] / self.dispersion for v in (-self.point.gradient, self.point.diagonal)
-            )
-            sampled = information[sample.rows] * sample.shares
-            columns = np.vstack([np.ones(sampled.size), *(_on_sample(block.columns, sample) for block in own)])
-            precision = np.append(0.0, precision_of(own)[k :: self.count])
-            point = RowPoint(0.0, 0 * sampled, 0.0, sampled)
-            root = Curvature(self.response, point, DenseBlock(columns), 0 * precision, precision).root
-            residuals.append(Residual(score, information, sample, sampled, (columns * sampled).T @ root))
-        return residuals
+        entries = slice(predictor, None, self.count)
+        blocks = [block for block in self.blocks if block.thetas[predictor]]
+        score = -self.point.gradient[entries] / self.dispersion
+        information = self.point.diagonal[entries] / self.dispersion
+        sampled = information[sample.rows] * sample.shares
+        # A free constant comes first, since some losses have no intercept and yet ignore a shift.
+        columns = np.vstack([np.ones(sampled.size), *(_on_sample(block.columns, sample) for block in blocks)])
+        precision = np.append(0.0, precision_of(blocks)[entries])
+        least_squares = RowPoint(0.0, 0 * sampled, 0.0, sampled)
+        root = Curvature(self.response, least_squares, DenseBlock(columns), 0 * precision, precision).root
+        return Residual(score, information, sample, sampled, (columns * sampled).T @ root)
 
-    def weight(self, block: TermBlock, which: slice) -> float:
-        """The weight on the block's norm, in these predictors, under which the mode minimises the summed loss.
 
-        At the mode the block's gradient is ``dispersion c / theta`` (Wipf and Nagarajan 2008). One that is out gets
-        twice what keeps it out.
+class _Repeats:
+    """Rows with equal X. They are *copies* if their responses are equal too, and otherwise replicates.
+
+    Copies would pass for proof of any curve that goes through them. Where nearly all repeats are copies, as in a
+    bootstrap sample, `weights_without_copies` counts each set once. Copies among replicates keep their weight, but
+    are left out together when a crowded fit's dispersion is checked.
+    """
+
+    def __init__(self, distinct_rows: Callable[[], Array], y: Array) -> None:
+        self._distinct_rows = distinct_rows
+        self._y = y
+
+    @cached_property
+    def sites(self) -> Array:
+        """A number for each row, which is the same for equal X."""
+        return self._distinct_rows()
+
+    @cached_property
+    def copies(self) -> Array:
+        """A number for each row, which is the same for equal X and y."""
+        rows = np.column_stack([self.sites, self._y])
+        return np.asarray(np.unique(rows, axis=0, return_inverse=True)[1].ravel())
+
+    def weights_without_copies(self, response: Response, gradient: Array) -> Array | None:
+        """Weights under which each set of copies counts once; None if the repeats are observations of their own.
+
+        Responses are compared by their residuals, from ``gradient``, which mean the same in every family.
         """
-        if theta := block.thetas[which][0]:
-            return float(self.mode_dispersion * np.linalg.norm(block.coef[:, which]) / theta)
-        scores = [
-            block.columns.correlate(self.point.gradient[k :: self.count].copy()) for k in range(self.count)[which]
-        ]
-        spread = np.sqrt(self.point.diagonal.mean() * self.mode_dispersion * len(scores))
-        return (
-            float(2 * max(np.linalg.norm(scores), spread * np.linalg.norm(block.columns.norms))) or self.mode_dispersion
-        )
+        if not self._could_be_copies(response):
+            return None
+        rows = np.flatnonzero(response.weights)
+        keys = self.sites if response.groups is None else self.sites * (response.groups.max() + 1) + response.groups
+        _, first, site = np.unique(keys[rows], return_index=True, return_inverse=True)
+        repeats = response.repeats[rows]
+        residuals = gradient.reshape(len(keys), -1)[rows] / repeats[:, None]
 
-    @property
-    def places(self) -> list[slice]:
-        """The sets of predictors that share a theta."""
-        return [slice(None)] if self.response.family.selects_together else [slice(k, k + 1) for k in range(self.count)]
+        # These have an entry for each site.
+        sizes = np.bincount(site, repeats)
+        is_small = sizes <= _MOST_COPIES * np.median(sizes)
+        gaps = np.bincount(site, np.abs(residuals - residuals[first][site]).max(axis=1))
+        agrees = gaps <= 1e-9 * np.abs(residuals).max()
+        squares = np.bincount(site, repeats * np.sum(residuals**2, axis=1)) * (sizes > 1) * is_small
+        if squares @ agrees <= _MOSTLY * squares.sum():
+            return None
+        if not _on_both_sides(response, residuals[first[agrees & (squares > 0)]]):
+            return None
+
+        is_copied = agrees & is_small
+        weights = response.weights.copy()
+        weights[rows[~is_small[site]]] /= sizes[is_small].mean()  # many people, each copied as often as the others
+        weights[rows[is_copied[site]]] = 0.0
+        weights[rows[first[is_copied]]] = (response.weights[rows] / repeats)[first[is_copied]]
+        return weights
+
+    def _could_be_copies(self, response: Response) -> bool:
+        family = response.family
+        if isinstance(family, Mixed) and not family.estimates_scale:  # its effects explain a state that stays
+            return False
+        are_counts = is_whole(response.weights) and (family.estimates_scale or is_whole(response.y))
+        if response.repeated and not are_counts:
+            return False
+        return bool(self.sites.max() + 1 >= _FEWEST_DISTINCT)
+
+
+def _on_both_sides(response: Response, residuals: Array) -> bool:
+    """Whether enough of these residuals, of repeats that agree, lie above the fit and enough below it.
+
+    A class or a count that the fit expects agrees by chance, so it counts only as much as its residual.
+    """
+    votes = np.sign(residuals) if response.family.estimates_scale else residuals.clip(-1, 1)
+    above = votes.clip(0).sum(axis=0)
+    below = -votes.clip(None, 0).sum(axis=0)
+    return bool(np.minimum(above, below).max() >= _FEWEST_AGREEING)
 
 
 def _on_sample(columns: Block, sample: RowSample) -> Array:
+    """The columns on the sampled rows, transposed."""
     return columns.on(sample.rows) if isinstance(columns, DenseBlock) else columns.sample()[2].on(slice(None))
 
 
@@ -216,21 +285,23 @@ def _flat(arrays: Iterable[Array]) -> Array:
 
 
 def coef_of(blocks: Sequence[TermBlock]) -> Array:
+    """All the blocks' coefficients, as one vector."""
     return _flat(block.coef for block in blocks)
 
 
+def set_coef(blocks: Sequence[TermBlock], coef: Array) -> None:
+    """Give each block its part of such a vector, with zeros in any predictor that it is out of."""
+    for block, span in zip(blocks, spans_of(blocks), strict=True):
+        block.coef = coef[span].reshape(block.coef.shape) * (block.thetas > 0)
+
+
 def precision_of(blocks: Sequence[TermBlock]) -> Array:
-    """Of each coefficient's prior; infinite for one that is out."""
+    """The prior precision of each coefficient; infinite for one that is out."""
     with np.errstate(divide="ignore"):
         return 1 / _flat(block.thetas[None].repeat(len(block.coef), axis=0) for block in blocks)
 
 
 def spans_of(blocks: Sequence[TermBlock]) -> list[Array]:
     """The positions of each block's coefficients among all."""
-    edges = [0, *accumulate(block.coef.size for block in blocks)]
-    return list(map(np.arange, edges, edges[1:]))
-
-
-def share_out(blocks: Sequence[TermBlock], coef: Array) -> None:
-    for block, span in zip(blocks, spans_of(blocks), strict=True):
-        block.coef = coef[span].reshape(block.coef.shape) * (block.thetas > 0)
+    edges = accumulate((block.coef.size for block in blocks), initial=0)
+    return [np.arange(start, stop) for start, stop in pairwise(edges)]

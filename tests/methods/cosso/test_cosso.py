@@ -30,7 +30,8 @@ def test_other_solvers(solver):
 
 
 def test_the_full_basis_reproduces_the_kernels():
-    x, z = np.linspace(0, 1, 24)[:, None], np.arange(24)[:, None] % 3
+    x = np.linspace(0, 1, 24)[:, None]
+    z = np.arange(24)[:, None] % 3
     X = pd.DataFrame({"x": x[:, 0], "z": pd.Categorical(z[:, 0]), "b": np.arange(24) < 9})
     problem = lc.COSSOProblem(X.astype({"b": int}), np.arange(24) % 2, n_basis=24, interactions=[("x", "z")])
     b = X.b.to_numpy()[:, None]
@@ -42,9 +43,12 @@ def test_the_full_basis_reproduces_the_kernels():
 
 def test_lemma_2_1():
     X, y, _ = simulate("bernoulli")
-    tau2, lambda0 = 2e-3, 1e-4
+    tau2 = 2e-3
+    lambda0 = 1e-4
     problem = with_lambdas(lc.COSSOProblem(X, y, n_basis=8), tau2=tau2)
-    value, lam, theta = problem.solve(), tau2**2 / (4 * lambda0), cp.Variable(3, nonneg=True)
+    value = problem.solve()
+    lam = tau2**2 / (4 * lambda0)
+    theta = cp.Variable(3, nonneg=True)
 
     def form_2_6(p):
         return lambda0 * sum(cp.quad_over_lin(c, theta[k]) for k, c in enumerate(p.terms.values())) + lam * cp.sum(
@@ -72,7 +76,9 @@ def test_linear_components_give_the_lasso():
 
 def test_sensitivity_includes_the_bend_of_the_norms():
     problem = with_lambdas(lc.COSSOProblem(*simulate("bernoulli")[:2], n_basis=12))
-    y, direction, fits = problem.y.value, np.cos(np.arange(120)), []
+    y = problem.y.value
+    direction = np.cos(np.arange(120))
+    fits = []
     analytic = lc.sensitivity(problem) @ direction
     for step in (1e-5, -1e-5):
         problem.y.value = y + step * direction
@@ -83,7 +89,10 @@ def test_sensitivity_includes_the_bend_of_the_norms():
 
 def test_the_garrote_iteration_ends_at_a_fixed_point_of_the_papers_steps():
     X, y, _ = simulate("bernoulli", n=80)
-    n, lambda0, budget, ones = 80, 1e-4, 1.5, np.ones(80)
+    n = 80
+    lambda0 = 1e-4
+    budget = 1.5
+    ones = np.ones(80)
     rows = np.array([sobolev(X[:, [j]], X[:12, j]) for j in range(3)])
     fit = fit_garrote(
         Kernels(rows, rows[:, :12]), RowLoss("logistic", ones / n, ones, 0 * y, -y / n), 0 * y, lambda0, budget
@@ -93,14 +102,17 @@ def test_the_garrote_iteration_ends_at_a_fixed_point_of_the_papers_steps():
     z = fit.predictor + (y - mu) / w
 
     def spline(theta):
-        R, b, c = np.tensordot(theta, rows, 1), cp.Variable(), cp.Variable(12)
+        R = np.tensordot(theta, rows, 1)
+        b = cp.Variable()
+        c = cp.Variable(12)
         cp.Problem(
             cp.Minimize(w @ cp.square(z - b - R @ c) + n * lambda0 * cp.quad_form(c, cp.psd_wrap(R[:12])))
         ).solve(cp.CLARABEL)
         return b.value, c.value, b.value + R @ c.value
 
     b, c, _ = spline(np.ones(3))
-    theta, h = cp.Variable(3, nonneg=True), n * lambda0 * (rows[:, :12] @ c) @ c
+    theta = cp.Variable(3, nonneg=True)
+    h = n * lambda0 * (rows[:, :12] @ c) @ c
     cp.Problem(cp.Minimize(w @ cp.square(z - b - (rows @ c).T @ theta) + h @ theta), [cp.sum(theta) <= budget]).solve(
         cp.CLARABEL
     )

@@ -37,7 +37,7 @@ def test_every_family_selects_the_signal_and_matches_the_mean(family):
     weights = options.pop("weights", None)
     model = lc.LBPRegressor(n_basis=15, **options).fit(X, y, sample_weight=weights)
     assert set(model.selected_) == {"x0", "x1"}
-    # The unpenalised intercept makes the residuals sum to zero, on the family's own scale.
+    # The unpenalised intercept makes the residuals sum to zero, on the family's span scale.
     f = linear_predictor(model, X)
     assert np.average(loss_gradient(family, y, f), weights=weights) == pytest.approx(0, abs=1e-6)
     if family != "tweedie":  # whose scale gives large means the least weight
@@ -57,7 +57,8 @@ def test_importances_are_norms_of_centred_components(norm, size):
 
 def test_the_estimator_is_the_tuned_problem():
     X, y, _ = simulate("bernoulli", n=200)
-    model, problem = lc.LBPClassifier(n_bootstrap=0).fit(X, y), lc.LBPProblem(X, y)
+    model = lc.LBPClassifier(n_bootstrap=0).fit(X, y)
+    problem = lc.LBPProblem(X, y)
     lc.tune(problem)
     assert model.lambdas_ == {name: parameter.value for name, parameter in problem.lambdas.items()}
     np.testing.assert_allclose(
@@ -80,7 +81,8 @@ def test_the_default_test_rarely_selects_noise_and_the_papers_often_does():
     found = {"largest": 0, "same": 0}
     for seed in range(40):
         rng = np.random.default_rng(seed)
-        X, y = rng.random((150, 8)), rng.random(150) < 0.5
+        X = rng.random((150, 8))
+        y = rng.random(150) < 0.5
         for statistic in found:
             found[statistic] += bool(
                 lc.LBPClassifier(n_basis=8, n_bootstrap=19, statistic=statistic).fit(X, y).selected_
@@ -95,7 +97,8 @@ def test_too_few_bootstrap_samples_are_refused():
 
 def test_an_offset_gives_rates():
     rng = np.random.default_rng(0)
-    X, exposure = rng.random((400, 2)), rng.uniform(1, 1000, 400)
+    X = rng.random((400, 2))
+    exposure = rng.uniform(1, 1000, 400)
     y = rng.poisson(exposure * np.exp(X[:, 0] - 2))
     model = lc.LBPRegressor(family="poisson", n_basis=10).fit(X, y, offset=np.log(exposure))
     np.testing.assert_allclose(model.predict(X, offset=np.zeros(400)), np.exp(X[:, 0] - 2), rtol=0.05)

@@ -11,7 +11,8 @@ import lbp_cvx as lc
 def study(family, n, rng):
     X = rng.random((n, 4))
     f = np.sin(6 * X[:, 0]) + 1.5 * X[:, 1] - 0.75
-    time, end = rng.exponential(np.exp(-f)), rng.exponential(3, n)
+    time = rng.exponential(np.exp(-f))
+    end = rng.exponential(3, n)
     responses = {
         "cox": pd.DataFrame({"time": np.minimum(time, end), "event": time < end}),
         "bernoulli": pd.Series(1.0 * (rng.random(n) < expit(f))),
@@ -27,7 +28,8 @@ def estimator(method, family):
 @pytest.mark.parametrize("family", ["cox", "bernoulli", "gaussian"])
 @pytest.mark.parametrize("method", ["COSSO", "LBP"])
 def test_a_bootstrap_sample_is_fitted_about_as_well_as_its_distinct_rows(method, family):
-    X, y, f = study(family, 300, rng := np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    X, y, f = study(family, 300, rng)
     drawn = rng.integers(300, size=300)
     fits = [estimator(method, family).fit(X[rows], y.iloc[rows]) for rows in (np.unique(drawn), drawn)]
     distinct, resampled = (np.std(model.components(X).sum(axis=1) - f) for model in fits)
@@ -50,7 +52,9 @@ def test_replicates_that_differ_count_in_full(declared):
     age = np.linspace(0, 1, 40)
     chance = expit(0.3 * np.sin(9 * age))
     events = np.random.default_rng(0).binomial(2000, chance)
-    X, y, counts = np.tile(age, 2)[:, None], np.repeat([1, 0], 40), np.append(events, 2000 - events)
+    X = np.tile(age, 2)[:, None]
+    y = np.repeat([1, 0], 40)
+    counts = np.append(events, 2000 - events)
     model = lc.COSSORegressor(family="bernoulli").fit(X, y, counts)
     if declared:
         lc.tune(model := model.problem(X, y, counts))

@@ -23,14 +23,19 @@ def best_marginal_likelihood(y, blocks):
 
 def test_the_weights_of_a_group_lasso_maximise_the_marginal_likelihood():
     rng = np.random.default_rng(0)
-    A, groups = rng.normal(size=(150, 13)), [slice(0, 4), slice(4, 8), slice(8, 9), slice(9, 13)]
+    A = rng.normal(size=(150, 13))
+    groups = [slice(0, 4), slice(4, 8), slice(8, 9), slice(9, 13)]
     y = 3 + A[:, :9] @ (rng.normal(size=9) * np.repeat([1.0, 0.4, 2.0], [4, 4, 1])) + rng.normal(size=150)
-    b0, b, lambdas = cp.Variable(), cp.Variable(13), [cp.Parameter(nonneg=True) for _ in groups]
-    penalty = sum(lam * cp.norm2(b[own]) for lam, own in zip(lambdas, groups, strict=True))
+    b0 = cp.Variable()
+    b = cp.Variable(13)
+    lambdas = [cp.Parameter(nonneg=True) for _ in groups]
+    penalty = sum(lam * cp.norm2(b[span]) for lam, span in zip(lambdas, groups, strict=True))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(b0 + A @ b - y) / 2 + penalty))
     lc.tune(problem, "evidence")
-    noise, *thetas = best_marginal_likelihood(y, [A[:, own] for own in groups[:3]])
-    implied = [noise * np.linalg.norm(b.value[own]) / lam.value for lam, own in zip(lambdas[:3], groups, strict=False)]
+    noise, *thetas = best_marginal_likelihood(y, [A[:, span] for span in groups[:3]])
+    implied = [
+        noise * np.linalg.norm(b.value[span]) / lam.value for lam, span in zip(lambdas[:3], groups, strict=False)
+    ]
     np.testing.assert_allclose(implied, thetas, rtol=0.15)
     assert not b.value[9:].any() and problem.value == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-7)
 
@@ -38,12 +43,17 @@ def test_the_weights_of_a_group_lasso_maximise_the_marginal_likelihood():
 def test_the_default_cossos_weights_maximise_the_marginal_likelihood():
     X, y, _ = simulate("gaussian", 200)
     problem = lc.COSSORegressor().fit(X, y).problem(X, y)
-    design, coef, start, blocks, weights = np.asarray(problem.design), problem.coef.value, 0, [], []
+    design = np.asarray(problem.design)
+    coef = problem.coef.value
+    start = 0
+    blocks = []
+    weights = []
     for name, lam in list(problem.lambdas.items())[1:]:
-        own = slice(start, start := start + problem.blocks[name].size)
-        if coef[own].any():
-            blocks.append(design[:, own])
-            weights.append(200 * (problem.lambdas["tau2"].value + lam.value) / np.linalg.norm(coef[own]))
+        span = slice(start, start + problem.blocks[name].size)
+        start = span.stop
+        if coef[span].any():
+            blocks.append(design[:, span])
+            weights.append(200 * (problem.lambdas["tau2"].value + lam.value) / np.linalg.norm(coef[span]))
     noise, *thetas = best_marginal_likelihood(y, blocks)
     assert len(blocks) >= 3
     np.testing.assert_allclose(weights, noise / np.array(thetas), rtol=0.15)

@@ -32,7 +32,8 @@ def test_reweighing_reaches_a_maximum_of_the_marginal_likelihood():
     rng = np.random.default_rng(0)
     columns = rng.normal(size=(60, 12)) + 0.5 * rng.normal(size=(60, 1))
     y = columns[:, :8] @ rng.normal(size=8) + rng.normal(size=60)
-    groups, thetas = list(np.arange(12).reshape(3, 4)), np.zeros(3)
+    groups = list(np.arange(12).reshape(3, 4))
+    thetas = np.zeros(3)
     for _ in range(3):
         weighing = reweigh(
             columns.T @ columns, y @ columns, groups, thetas, lambda *_: 2.0, lambda *_: np.ones(3), np.ones(3)
@@ -155,6 +156,8 @@ def test_units_and_order_change_nothing():
 
 def test_repeated_rows_are_not_taken_for_a_response_without_noise():
     rng = np.random.default_rng(0)
-    X, new = rng.random((150, 6)), rng.random((500, 6))
-    y, rows = rng.normal(4 * X[:, 0]), np.repeat(np.arange(150), rng.choice([1, 1, 5], 150))
+    X = rng.random((150, 6))
+    new = rng.random((500, 6))
+    y = rng.normal(4 * X[:, 0])
+    rows = np.repeat(np.arange(150), rng.choice([1, 1, 5], 150))
     assert np.std(lc.COSSORegressor().fit(X[rows], y[rows]).predict(new) - 4 * new[:, 0]) < 1
