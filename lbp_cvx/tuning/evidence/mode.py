@@ -77,8 +77,8 @@ class BlockFit:
         self.n_free = len(free)
         self.dispersion = 1.0
         self._least_dispersion = 0.0
-        self._repeats = _Repeats(distinct_rows, response.y)
-        self.refit()
+        self.refit()  # with no penalised block the fit is not crowded, so this needs no `_repeats` yet
+        self._repeats = _Repeats(distinct_rows, response, self.point.gradient)
         self._least_dispersion = LEAST_DISPERSION * self.dispersion
 
     @property
@@ -173,13 +173,8 @@ class BlockFit:
 
     @cached_property
     def weights_without_copies(self) -> Array | None:
-        """As in `_Repeats`; None too on so many rows that no curve could follow their copies.
-
-        It is first read, and so decided, before any penalised block is in.
-        """
-        if self.row_sample.thins:
-            return None
-        return self._repeats.weights_without_copies(self.response, self.point.gradient)
+        """As in `_Repeats`; None too on so many rows that no curve could follow their copies."""
+        return None if self.row_sample.thins else self._repeats.weights_without_copies()
 
     def residuals(self) -> list[Residual]:
         """What each predictor leaves for further blocks to explain."""
@@ -201,16 +196,17 @@ class BlockFit:
 
 
 class _Repeats:
-    """Rows with equal X. They are *copies* if their responses are equal too, and otherwise replicates.
+    """Rows with equal X, which are said to share a *site*. They are *copies* if their residuals are equal too.
 
     Copies would pass for proof of any curve that goes through them. Where nearly all repeats are copies, as in a
-    bootstrap sample, `weights_without_copies` counts each set once. Copies among replicates keep their weight, but
-    are left out together when a crowded fit's dispersion is checked.
+    bootstrap sample, `weights_without_copies` counts each set once. Otherwise they keep their weight, but are left out
+    together when a crowded fit's dispersion is checked. ``gradient`` is that of the fit without penalised blocks.
     """
 
-    def __init__(self, distinct_rows: Callable[[], Array], y: Array) -> None:
+    def __init__(self, distinct_rows: Callable[[], Array], response: Response, gradient: Array) -> None:
         self._distinct_rows = distinct_rows
-        self._y = y
+        self._response = response
+        self._gradient = gradient.reshape(len(response.y), -1)
 
     @cached_property
     def sites(self) -> Array:
@@ -219,29 +215,34 @@ class _Repeats:
 
     @cached_property
     def copies(self) -> Array:
-        """A number for each row, which is the same for equal X and y."""
-        rows = np.column_stack([self.sites, self._y])
+        """A number for each row, which is the same for copies.
+
+        The residual stands for all that a family reads of a row: its response, and perhaps its offset or its time.
+        """
+        residuals = self._gradient / np.maximum(self._response.weights, 1e-300)[:, None]
+        rounded = np.round(residuals / (np.abs(residuals).max() + 1e-300), 9)
+        rows = np.column_stack([self.sites, rounded])
         return np.asarray(np.unique(rows, axis=0, return_inverse=True)[1].ravel())
 
-    def weights_without_copies(self, response: Response, gradient: Array) -> Array | None:
-        """Weights under which each set of copies counts once; None if the repeats are observations of their own.
-
-        Responses are compared by their residuals, from ``gradient``, which mean the same in every family.
-        """
-        if not self._could_be_copies(response):
+    def weights_without_copies(self) -> Array | None:
+        """Weights under which each set of copies counts once; None if the repeats are observations of their own."""
+        if not self._could_be_copies():
             return None
+        response = self._response
         rows = np.flatnonzero(response.weights)
         keys = self.sites if response.groups is None else self.sites * (response.groups.max() + 1) + response.groups
         _, first, site = np.unique(keys[rows], return_index=True, return_inverse=True)
         repeats = response.repeats[rows]
-        residuals = gradient.reshape(len(keys), -1)[rows] / repeats[:, None]
+        residuals = self._gradient[rows] / repeats[:, None]
 
         # These have an entry for each site.
         sizes = np.bincount(site, repeats)
         is_small = sizes <= _MOST_COPIES * np.median(sizes)
-        gaps = np.bincount(site, np.abs(residuals - residuals[first][site]).max(axis=1))
-        agrees = gaps <= 1e-9 * np.abs(residuals).max()
         squares = np.bincount(site, repeats * np.sum(residuals**2, axis=1)) * (sizes > 1) * is_small
+        if not squares.any():
+            return None
+        copies = self.copies[rows]
+        agrees = np.bincount(site, copies != copies[first][site]) == 0
         if squares @ agrees <= _MOSTLY * squares.sum():
             return None
         if not _on_both_sides(response, residuals[first[agrees & (squares > 0)]]):
@@ -254,7 +255,8 @@ class _Repeats:
         weights[rows[first[is_copied]]] = (response.weights[rows] / repeats)[first[is_copied]]
         return weights
 
-    def _could_be_copies(self, response: Response) -> bool:
+    def _could_be_copies(self) -> bool:
+        response = self._response
         family = response.family
         if isinstance(family, Mixed) and not family.estimates_scale:  # its effects explain a state that stays
             return False

@@ -57,5 +57,16 @@ def test_replicates_that_differ_count_in_full(declared):
     counts = np.append(events, 2000 - events)
     model = lc.COSSORegressor(family="bernoulli").fit(X, y, counts)
     if declared:
-        lc.tune(model := model.problem(X, y, counts))
+        model = model.problem(X, y, counts)
+        lc.tune(model)
     assert np.abs(model.predict(age[:, None]) - chance).max() < 0.025
+
+
+def test_copies_are_found_whatever_their_sampling_weights():
+    rng = np.random.default_rng(0)
+    X, y, f = study("gaussian", 300, rng)
+    drawn = rng.integers(300, size=300)
+    plain = lc.COSSORegressor().fit(X[drawn], y.iloc[drawn])
+    weighted = lc.COSSORegressor().fit(X[drawn], y.iloc[drawn], rng.uniform(0.5, 2, 300))
+    assert weighted.edf_.sum() < plain.edf_.sum() + 4
+    assert np.std(weighted.predict(X) - f) < 1.5 * np.std(plain.predict(X) - f)
