@@ -97,7 +97,7 @@ class NestedFits:
         information = dispersion * np.vdot(effect, point.apply(effect))
         loadings = response.centred(point, effect).reshape(len(response.y), -1)
         # With several predictors, the one mixture of them in which the effect lies.
-        mixture = np.linalg.eigh(loadings.T @ loadings)[1][:, -1]
+        mixture = np.linalg.eigh(loadings.T * response.weights @ loadings)[1][:, -1]
         rows = np.flatnonzero(response.weights)
         counts = response.repeats[rows]
         loadings = loadings[rows] @ mixture
