@@ -49,7 +49,8 @@ class Selection:
             draws = np.linalg.lstsq(root[columns], coef[columns], rcond=1e-9)[0]
             if 0 < (z := np.linalg.norm(draws)) < 1e100:
                 directions.append(draws / z)
-                tests.append((z, np.sqrt(max(chi_square, least)), np.sqrt(least), n_candidates))
+                # Where rows separate, the later digits of a test depend on where the solver stopped.
+                tests.append((z, np.sqrt(max(round(chi_square, 2), least)), np.sqrt(least), n_candidates))
         return cls(np.reshape(directions, (len(tests), root.shape[1])), np.array(tests).reshape(-1, 4))
 
     @cached_property

@@ -118,7 +118,7 @@ def test_the_function_that_is_wrong_is_named(functions, fault):
 def test_a_classifier_takes_it_and_finds_the_chances_that_it_implies(method, tmp_path):
     X, y, _ = simulate("bernoulli", 400, coarse=True)
     X = X.round()
-    options = {"adjust": [0, 1, 2]} if method != "LPS" else {}
+    options = {"adjust": [0, 1, 2]} if method != "LPS" else {"extend": False}  # so that nothing is shrunk
     ours, built_in = (getattr(lc, method + "Classifier")(family=loss, **options).fit(X, y) for loss in (LOGISTIC, None))
     np.testing.assert_allclose(ours.predict_proba(X), built_in.predict_proba(X), atol=1e-5)
     np.testing.assert_allclose(ours.predict_interval(X[:5]), built_in.predict_interval(X[:5]), atol=0.01)

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from combinations import response
+from combinations import draw, response
 from scipy import sparse
 from scipy.optimize import minimize_scalar
 from scipy.special import expit, ndtri
@@ -141,3 +141,10 @@ def test_what_cannot_be_fitted_is_refused(options, message):
     X, f, _ = study()
     with pytest.raises(ValueError, match=message):
         lc.COSSORegressor(**options).fit(X, f)
+
+
+def test_repeats_of_an_event_time_are_copies_also_beside_random_effects():
+    """Taken for observations of their own, they made the fit interpolate, with a standard deviation of 25."""
+    model = draw(388).fit()  # Cox with whole weights; the true effect of a is 0.8 on average, and no site has any
+    assert model.random_effects_["sd"].max() < 0.5
+    assert model.importances_["a"] == pytest.approx(0.8, abs=0.2) and model.p_values_["a"] < 1e-6

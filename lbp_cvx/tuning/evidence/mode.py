@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from lbp_cvx.families import Mixed
+from lbp_cvx.families import Mixed, SurvivalResponse
 from lbp_cvx.families.base import Family, Response, is_whole
 from lbp_cvx.slices.curvature import Curvature
 from lbp_cvx.terms.base import Residual, TermKey
@@ -257,7 +257,8 @@ class _Repeats:
     def _could_be_copies(self) -> bool:
         response = self._response
         family = response.family
-        if isinstance(family, Mixed) and not family.estimates_scale:  # its effects explain a state that stays
+        # Random effects can explain a class or a count that stays the same, but not a measurement or an event's time.
+        if isinstance(family, Mixed) and not (family.estimates_scale or isinstance(response, SurvivalResponse)):
             return False
         are_counts = is_whole(response.weights) and (family.estimates_scale or is_whole(response.y))
         if response.repeated and not are_counts:
