@@ -20,7 +20,7 @@ from lbp_cvx.estimators import intervals
 from lbp_cvx.estimators.summary import Summary
 from lbp_cvx.frames import row_labels
 from lbp_cvx.inference.diagnostics import measures_of_fit, warn_unless_estimable
-from lbp_cvx.methods.base import Method, options, with_shape
+from lbp_cvx.methods.base import Method, fit_estimating_shape, options
 from lbp_cvx.methods.results import Results
 from lbp_cvx.problems.docstrings import complete_docstring
 from lbp_cvx.problems.model import ModelProblem
@@ -112,7 +112,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         data = self._read_training(X, y, sample_weight, offset, groups)
         seed = seed_of(self.random_state)
         with one_blas_thread():
-            results = with_shape(self._fit, data, seed)
+            results = fit_estimating_shape(self._fit, data, seed)
             measures = measures_of_fit(results.response, results.f, results.df)
             uncertainty = results.uncertainty
             if results.aliasing and uncertainty:
@@ -149,7 +149,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         model = stored_model(self)
         data = replace(data, lambdas=self.lambdas_)
         with one_blas_thread():
-            results = with_shape(self._untested, data, model.metadata.seed)
+            results = fit_estimating_shape(self._fit_without_tests, data, model.metadata.seed)
         if not self._is_same_fit(results):
             raise ValueError(
                 "This needs the data, weights, offset and parameters of the fit; these give another fit. If an earlier "

@@ -13,7 +13,7 @@ from lbp_cvx.families.base import Family, Residuals, Response
 from lbp_cvx.families.derivatives import bend_of
 from lbp_cvx.families.location import NARROWEST, LocationFamily
 from lbp_cvx.families.rowwise import ExplicitFamily
-from lbp_cvx.plugin.chain_rule import in_response
+from lbp_cvx.plugin.derivatives import in_response
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.base import Loss, Point
 from lbp_solvers.losses.composite import Narrowing

@@ -102,7 +102,9 @@ def infer(fit: BlockFit, candidates: Candidates, terms: Mapping[str, TermKey], n
     adjusted = partial(adjusted_p_values, candidates, terms)
     by_predictor = []
     if not family.selects_together:
-        by_predictor = [adjusted({term: float(p[k]) for term, p in raw_by_predictor.items()}) for k in range(fit.count)]
+        by_predictor = [
+            adjusted({term: float(p[k]) for term, p in raw_by_predictor.items()}) for k in range(fit.n_predictors)
+        ]
     uncertainty = Uncertainty(joint, apart, df=fit.response.group_df, leeways=leeways(fit, layout))
     return Inference(adjusted(raw), uncertainty, by_predictor)
 
@@ -181,7 +183,7 @@ def _confounders(fit: BlockFit, candidates: Candidates, outside: Sequence[Term])
 def _squared_correlations(fit: BlockFit, blocks: Sequence[TermBlock]) -> list[float]:
     """For each block, the largest between one of its columns and the residuals, or a line or bend of the fit."""
     weights = fit.response.weights
-    residuals = fit.point.gradient[:: fit.count] / weights
+    residuals = fit.point.gradient[:: fit.n_predictors] / weights
     fitted = [block.columns.on(slice(None)) for block in fit.blocks if block.term and block.name in ("line", "bend")]
     targets = np.vstack([residuals, *fitted])
     targets = (targets - np.average(targets, 1, weights)[:, None]) * weights
@@ -236,7 +238,7 @@ def _joint_posterior(augmented: Augmented, layout: Layout) -> Function:
     function = _centred_function(fit, layout, augmented.blocks, mean, root)
     function = function.with_margins(layout.sample.values, fit.response.weights)
     if isinstance(family, Mixed):
-        return with_random_pieces(function, family, with_zero_draws(effects, fit.count))
+        return with_random_pieces(function, family, with_zero_draws(effects, fit.n_predictors))
     return function
 
 
@@ -280,8 +282,8 @@ def _posterior_apart(augmented: Augmented, layout: Layout, term: TermKey) -> Fun
 def _centred_function(fit: BlockFit, layout: Layout, blocks: Sequence[TermBlock], mean: Array, root: Array) -> Function:
     """The random function of blocks whose coefficients have this mean and root of covariance. Each term is centred."""
     shares = fit.response.weights / fit.response.total
-    draws = np.column_stack([mean, with_zero_draws(root, fit.count)])
-    coef = [np.zeros((0, fit.count * draws.shape[1]))]
+    draws = np.column_stack([mean, with_zero_draws(root, fit.n_predictors)])
+    coef = [np.zeros((0, fit.n_predictors * draws.shape[1]))]
     centres = dict[str, Array]()
     for block, span in zip(blocks, spans_of(blocks), strict=True):
         block_draws = draws[span].reshape(len(block.coef), -1)
@@ -289,5 +291,5 @@ def _centred_function(fit: BlockFit, layout: Layout, blocks: Sequence[TermBlock]
         centres[term] = centres.get(term, 0.0) + block.columns.correlate(shares) @ block_draws
         coef.append(block_draws if block.mixing is None else block.mixing @ block_draws)
     dictionary = replace(layout.sample.empty, pieces=tuple(piece for block in blocks for piece in block.pieces))
-    function = replace(Function.of(dictionary, np.vstack(coef)), n_random=fit.count)
+    function = replace(Function.of(dictionary, np.vstack(coef)), n_random=fit.n_predictors)
     return function.shifted({term: centres[term] for term in function.centres})

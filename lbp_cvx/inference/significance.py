@@ -12,6 +12,7 @@ from scipy.linalg.lapack import dtrtrs
 from scipy.special import chdtrc, fdtrc
 
 from lbp_cvx.families.base import Response
+from lbp_cvx.families.rowwise import RowFamily
 from lbp_cvx.inference.signs import sign_squares
 from lbp_cvx.slices.curvature import Curvature
 from lbp_cvx.terms.base import TermKey
@@ -28,6 +29,10 @@ _SHARES = np.array([0.4, 0.2, 0.2, 0.1, 0.1])
 _JITTER = 1e-11  # added to keep a Cholesky factor finite
 _DEPENDENT = 1e-7  # a column with less left, given the earlier ones, adds no degree of freedom
 _FREED = 1e-4  # a prior precision that only keeps columns apart
+
+_CURVED = ("smooth", "rough", "step")  # the blocks that can follow single rows
+_FOLLOWED = 0.1  # a leverage
+_NOISIER = 3.0  # times the median size of a residual, which is two standard deviations of normal noise
 
 _WORTH_SIGNS = 0.5  # a p-value above this is not worth an exact fit to raise it
 _VARYING = 0.01  # the level at which the residuals' spread is taken to vary
@@ -86,8 +91,9 @@ def p_value(augmented: Augmented, term: TermKey) -> float:
     others = curvature.free_apart_from(augmented.columns_of(term))
     is_fitted = others.size < augmented.fitted.size
     root = curvature.root_on(others) if is_fitted else augmented.root
-    counts = np.minimum(n_first + (_NESTED - 1) * fit.count, tested.size).astype(int)
-    tests = _score_tests(augmented, curvature, tested, others, root).take(counts - 1)
+    counts = np.minimum(n_first + (_NESTED - 1) * fit.n_predictors, tested.size).astype(int)
+    absorbed = _absorbed_scores(augmented, term) if is_fitted else None
+    tests = _score_tests(augmented, curvature, tested, others, root, absorbed).take(counts - 1)
     p = _combined(tests, fit)
     if p < _WORTH_SIGNS and _needs_signs(augmented, tested):
         squares = np.minimum(tests.squares, _sign_squares(augmented, tested, others, counts))
@@ -101,7 +107,7 @@ def p_value(augmented: Augmented, term: TermKey) -> float:
 def p_values_by_predictor(augmented: Augmented, term: TermKey) -> Array:
     """The p-value of a term in each linear predictor, with the term left free in the others."""
     tested, n_first = _tested_columns(augmented, term)
-    n_predictors = augmented.fit.count
+    n_predictors = augmented.fit.n_predictors
     p_values = np.ones(n_predictors)
     if not tested.size:
         return p_values
@@ -119,7 +125,7 @@ def p_values_by_predictor(augmented: Augmented, term: TermKey) -> Array:
 def _tested_columns(augmented: Augmented, term: TermKey) -> tuple[Array, int]:
     """The columns to test, those most likely to show an effect first, and how many of them make the first test."""
     spans = {block.name: span for block, span in augmented.of_term(term)}
-    count = augmented.fit.count
+    count = augmented.fit.n_predictors
     none = np.zeros(0, dtype=np.int64)
     line, bend, smooth, missing = (spans.get(name, none) for name in ("line", "bend", "smooth", "missing"))
     if len(term) > 1:
@@ -131,10 +137,39 @@ def _tested_columns(augmented: Augmented, term: TermKey) -> tuple[Array, int]:
     return tested, max(first.size + missing.size, count)
 
 
-def _score_tests(augmented: Augmented, curvature: Curvature, tested: Array, others: Array, root: Array) -> _NestedTests:
+def _absorbed_scores(augmented: Augmented, term: TermKey) -> Array | None:
+    """The scores that a term's curve has taken from the rows that it follows, if those are noisier than the rest.
+
+    A curve that bends to a few noisy rows leaves them small residuals, so that the sandwich would not show their noise.
+    """
+    curvature = augmented.curvature
+    response = curvature.response
+    if not (isinstance(response.family, RowFamily) and response.groups is None and not response.fixes_variance):
+        return None
+    coef = np.zeros(curvature.coef.size)
+    for block, span in augmented.of_term(term):
+        if block.name in _CURVED:
+            coef[span] = curvature.coef[span]
+    followed = np.flatnonzero(curvature.leverages / response.repeats[curvature.used.rows] > _FOLLOWED)
+    if not (followed.size and coef.any()):
+        return None
+    entries = curvature.used.entries
+    information = curvature.point.diagonal[entries] / response.repeats[entries]
+    gradient = curvature.point.gradient[entries] / response.repeats[entries]
+    sizes = np.abs(gradient) * curvature.leave_one_out() / np.sqrt(information + 1e-300)
+    columns = curvature.used.block.on(followed).T
+    taken = information[followed] * np.sqrt(response.repeats[entries][followed]) * (columns @ coef)
+    if taken**2 @ sizes[followed] <= _NOISIER * np.median(sizes) * (taken @ taken):
+        return None
+    return np.asarray(columns * taken[:, None] / curvature.dispersion)
+
+
+def _score_tests(
+    augmented: Augmented, curvature: Curvature, tested: Array, others: Array, root: Array, absorbed: Array | None = None
+) -> _NestedTests:
     """Tests of the first 1, 2, 3, ... ``tested`` columns given the ``others``, whose covariance has this ``root``.
 
-    ``curvature`` is the augmented one, or that with another prior.
+    ``curvature`` is the augmented one, or that with another prior. ``absorbed`` are further scores for the sandwich.
     """
     score, information, regression = curvature.given(tested, others, root)
     both = np.append(tested, others)
@@ -145,6 +180,8 @@ def _score_tests(augmented: Augmented, curvature: Curvature, tested: Array, othe
 
     bias = curvature.prior[others] * augmented.curvature.design_effects[others]
     sandwich = given_others(augmented.curvature.meat) + regression.T * bias @ regression
+    if absorbed is not None:
+        sandwich += given_others(absorbed.T @ absorbed)
     sizes = augmented.curvature.gram.diagonal()[tested] + 1e-300
     jitter = np.diag(_JITTER * sizes)
     kept = cholesky(information + jitter).diagonal() ** 2 > _DEPENDENT * sizes

@@ -171,10 +171,10 @@ def _leeway(fit: BlockFit, blocks: Sequence[TermBlock], x: Array, steps: Array) 
     places = np.unique(np.append(evenly, beside_steps).clip(0, values.size - 1).astype(int))
     bins = np.where(np.isnan(x), places.size, values[places].searchsorted(x, side="right") - 1)
     columns = [values[places]]
-    for k in range(fit.count):
+    for k in range(fit.n_predictors):
         curve = sum((block.columns.times(block.coef[:, k].copy()) for block in blocks), np.zeros(x.size))
-        gradient = fit.point.gradient[k :: fit.count] / fit.dispersion
-        curvature = fit.point.diagonal[k :: fit.count] / fit.dispersion
+        gradient = fit.point.gradient[k :: fit.n_predictors] / fit.dispersion
+        curvature = fit.point.diagonal[k :: fit.n_predictors] / fit.dispersion
         # If the curve took the height h in a row, the loss would rise by a quadratic in h with these coefficients.
         quadratic = curve * (curvature * curve / 2 - gradient), gradient - curvature * curve, curvature / 2
         by_place = [np.bincount(bins, coefficient, places.size + 1)[:-1] for coefficient in quadratic]

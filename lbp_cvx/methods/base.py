@@ -78,7 +78,7 @@ class Method:
         """The method's whole procedure."""
         raise NotImplementedError
 
-    def _untested(self, data: Training, seed: int) -> Results:
+    def _fit_without_tests(self, data: Training, seed: int) -> Results:
         """The results of `_fit`, for a caller that needs no tests. A method may skip them."""
         return self._fit(data, seed)
 
@@ -163,7 +163,7 @@ def _labels_by_splitter(splitter: Any, response: Response) -> Array:
     return labels_of_splits(splitter.split(y[:, None], y, **groups), y.size)
 
 
-def with_shape(fit: Callable[[Training, int], R], data: Training, seed: int) -> R:
+def fit_estimating_shape(fit: Callable[[Training, int], R], data: Training, seed: int) -> R:
     """The results, fitted a second time if the family's shape is wanted and the first fit did not find it.
 
     Lambdas that are known already are those of the second fit.

@@ -104,7 +104,7 @@ class SmoothMethod(Method):
         """Declare the method's problem, and tune it."""
         raise NotImplementedError
 
-    def _untested(self, data: Training, seed: int) -> SmoothResults:
+    def _fit_without_tests(self, data: Training, seed: int) -> SmoothResults:
         estimate = self._estimate(data, seed)
         return self._with_random_effects(estimate.results, estimate)
 

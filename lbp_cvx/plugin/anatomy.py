@@ -28,7 +28,7 @@ class Anatomy:
     """
 
     def __init__(self, problem: cp.Problem) -> None:
-        self._is_readable = False
+        self._has_fast_route = False
         self.inputs = Inputs(problem.parameters())
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         self.predictor: Predictor | None = None
@@ -36,7 +36,7 @@ class Anatomy:
         """This and each other `Value` follows the Parameters: `now` gives it at their present values."""
         self.direct: DirectLoss | None = None
         """The loss's terms, where the data sit inside its atoms."""
-        self.terms: list[Summand] = []
+        self.summands: list[Summand] = []
         self.declared_loss: Callable[[], cp.Expression] | None = None
         """Gives the part of the objective that ``loss`` stands for."""
         self.penalty: Value = None
@@ -54,13 +54,13 @@ class Anatomy:
         live = [c for c in constraints if c.variables() and c.size]
         self.reason = _beyond_newton(problem) or self._read(problem, live)
         """Why the problem is not for the native route."""
-        self.routes = [route for route in ROUTES if self._is_readable and route.takes(self)]
+        self.routes = [route for route in ROUTES if self._has_fast_route and route.takes(self)]
         """Those that take it, in the order in which they are tried."""
         self.route: RouteName = self.routes[0].name if self.routes else "conic"
 
     def _read(self, problem: cp.Problem, constraints: list[cp.Constraint]) -> str | None:
         """Find the loss, and share out the other terms and the constraints. Returns the `reason`, if there is one."""
-        self.terms = terms = list(split(problem.objective.expr, self.sign, self.inputs))
+        self.summands = terms = list(split(problem.objective.expr, self.sign, self.inputs))
         used: list[Summand] = []
         if definition := find_definition(problem, terms, self.inputs):
             self.predictor = Predictor([definition.affine], definition)
@@ -94,7 +94,7 @@ class Anatomy:
                 self.penalty = builder.build() if len(others) == len(on_predictor) else None
                 return f"{describe([*on_predictor, definition.constraint][0])} is not part of a known loss"
         if not others:
-            self._is_readable = True
+            self._has_fast_route = True
             self.penalty = builder.build()
             return None
         return self._read_others(problem, self.predictor, curved, constraints, others)
@@ -116,7 +116,7 @@ class Anatomy:
         reason = None if self.atoms else f"{describe(culprit)} is not a native penalty or a linear constraint"
         if reason and self.direct and self.direct.has_kinks:
             return f"{reason}, and the loss has kinks"
-        self._is_readable = True
+        self._has_fast_route = True
         self.penalty = self.separable
         objective = partial(prune, problem.objective.expr, [term.path for term in terms])
         self.remainder = Remainder(objective, self.sign, constraints, predictor, self.inputs)

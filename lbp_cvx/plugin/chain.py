@@ -89,12 +89,19 @@ class _Rewritten(NamedTuple):
 def solve_and_report(problem: cp.Problem, request: Request, *, warm_start: bool) -> None:
     """The whole chain."""
     began = time.perf_counter()
-    inner, applied = _rewritten(problem)
-    inner = inner if applied else problem
+    inner = as_solved(problem)
+    applied = _rewritten(problem).applied
     if solution := run(inner, request, fast_solver(inner).start if warm_start else None):
         publish(inner, solution, time.perf_counter() - began)
     if applied:
         _report_inverted(problem, inner, applied)
+    problem.solver_stats.extra_stats["rewrites"] = [type(rewrite).__name__ for rewrite in applied]
+
+
+def as_solved(problem: cp.Problem) -> cp.Problem:
+    """The problem after any rewrites."""
+    rewritten = _rewritten(problem)
+    return rewritten.problem if rewritten.applied else problem
 
 
 def _rewritten(problem: cp.Problem) -> _Rewritten:
@@ -121,7 +128,6 @@ def _report_inverted(problem: cp.Problem, inner: cp.Problem, applied: list[Rewri
             answer = rewrite.invert(answer)
     internals.unpack(problem, inner.status, inner.value, *answer)
     stats = inner.solver_stats
-    stats.extra_stats["rewrites"] = [type(rewrite).__name__ for rewrite in applied]
     internals.set_stats(problem, stats.solver_name, stats.solve_time, stats.num_iters, stats.extra_stats)
 
 

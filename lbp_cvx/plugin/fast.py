@@ -119,30 +119,32 @@ class FastSolver:
         self.anatomy.inputs.refresh()
         with one_blas_thread():
             parts = parts or (now(self.anatomy.loss), now(self.anatomy.penalty))
-            solution = self._run(*parts, start, tol, max_iter)
+            solution = self._by_kind_of_loss(*parts, start, tol, max_iter)
             failed = solution.status in ("user_limit", "infeasible")
             if failed and start is not None and (max_iter or np.inf) >= Step.most_iterations:
-                solution = self._run(*parts, None, tol, max_iter)
+                solution = self._by_kind_of_loss(*parts, None, tol, max_iter)
         return solution
 
-    def _run(self, loss: Loss, penalty: Any, start: Start | None, tol: float, max_iter: int | None) -> Solution:
+    def _by_kind_of_loss(
+        self, loss: Loss, penalty: Any, start: Start | None, tol: float, max_iter: int | None
+    ) -> Solution:
         """A loss with kinks or a narrow bend is a sequence of smooth ones."""
         anatomy = self.anatomy
         if penalty.is_empty() or not all(constraint.value() for constraint in anatomy.fixed if constraint.size):
             return Iterate(self.design(), loss, now(anatomy.separable), None).solution("infeasible", np.inf, np.inf, 0)
         if isinstance(loss, Pinball):
-            return minimise_pinball(partial(self._smooth, penalty, tol, None), loss, start, tol, max_iter)
+            return minimise_pinball(partial(self._by_routes, penalty, tol, None), loss, start, tol, max_iter)
         if isinstance(loss, Length):
             max_iter = max_iter or _MOST_LENGTH_STEPS
         if isinstance(loss, Narrowing):
             for wider in loss.wider if start is None else loss.wider[_WARM_WIDTHS:]:
-                start = self._smooth(penalty, _ROUGH, max_iter, wider, start)
+                start = self._by_routes(penalty, _ROUGH, max_iter, wider, start)
                 # The wider losses have the same straight ends.
                 if start.status == "unbounded" or start.objective < BOTTOM:
                     return start
-        return self._smooth(penalty, tol, max_iter, loss, start)
+        return self._by_routes(penalty, tol, max_iter, loss, start)
 
-    def _smooth(self, penalty: Any, tol: float, max_iter: int | None, loss: Loss, start: Start | None) -> Solution:
+    def _by_routes(self, penalty: Any, tol: float, max_iter: int | None, loss: Loss, start: Start | None) -> Solution:
         """By the first route that takes the problem, and the next for as long as one hands over."""
         task = Task(self.design(), loss, penalty, start, tol, max_iter)
         for route in self.anatomy.routes:

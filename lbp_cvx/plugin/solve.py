@@ -28,9 +28,9 @@ def solve(
     if reason := _needs_cvxpy(problem, solver, options):
         chain.run_conic(problem, request, reason)
         return value_of(problem)
-    fast = fast_solver(problem)
-    if fast.anatomy.route != "conic":
-        _apply_options(problem, fast.anatomy, solver, options)
+    anatomy = fast_solver(chain.as_solved(problem)).anatomy
+    if anatomy.route != "conic":
+        _apply_options(problem, anatomy, solver, options)
     chain.solve_and_report(problem, request, warm_start=warm_start)
     if verbose and problem.solver_stats.solver_name != "lbp (conic)":
         print(f"lbp: {problem.status} after {problem.solver_stats.num_iters} steps; {problem.solver_stats.extra_stats}")

@@ -57,7 +57,7 @@ class HandWritten(KnownOrigin):
         super().__init__(problem, lambdas, list(lambdas))
         with assuming(self.only(None)), np.errstate(all="ignore"):
             anatomy.inputs.refresh()
-            if any(not np.isfinite(now(term.weight)).all() for term in anatomy.terms):
+            if any(not np.isfinite(now(term.weight)).all() for term in anatomy.summands):
                 raise ValueError("A lambda divides its penalty. Let it multiply instead, as in lam * penalty.")
         ids = {parameter.id for parameter in lambdas.values()}
         self.observations = Reader(problem, anatomy, self._direct, ids, response).read()
@@ -91,7 +91,7 @@ class HandWritten(KnownOrigin):
         in_data = [term.bend for term in data] + [term.argument.offset for term in data]
         in_data += [numbers_of(part) for term in data for part in term.argument.parts]
         in_loss = parameters_of(*in_data) | (parameters_of(*(term.weight for term in data)) - further)
-        terms = [term for term in anatomy.terms if term.kind != "constant"]
+        terms = [term for term in anatomy.summands if term.kind != "constant"]
         in_terms = parameters_of(*(term.weight for term in terms)) | _ids_in([term.node for term in terms])
         in_limits = _ids_in([*problem.constraints, *problem.variables()])
         return in_terms - in_loss - further, (in_limits | further) - in_loss
@@ -197,7 +197,7 @@ class HandWritten(KnownOrigin):
         anatomy = self._fast.anatomy
         callbacks = filter(is_callback, self.problem.parameters())
         ids = {parameter.id for parameter in (*self.lambdas.values(), *callbacks)}
-        paths = [term.path for term in anatomy.terms if ids & (parameters_of(term.weight) | _ids_in([term.node]))]
+        paths = [term.path for term in anatomy.summands if ids & (parameters_of(term.weight) | _ids_in([term.node]))]
         return anatomy.sign * prune(self.problem.objective.expr, paths)
 
     def null_fit(self) -> NullFit:

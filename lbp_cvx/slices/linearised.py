@@ -14,7 +14,7 @@ import numpy as np
 from lbp_cvx.plugin import affine, chain, internals
 from lbp_cvx.plugin.affine import Unreadable
 from lbp_cvx.plugin.anatomy import Anatomy
-from lbp_cvx.plugin.chain_rule import Tape
+from lbp_cvx.plugin.derivatives import Tape
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.summands import Summand
@@ -179,7 +179,7 @@ def _structural_parameters(problem: cp.Problem, anatomy: Anatomy) -> set[int]:
     definition = cast(Predictor, anatomy.predictor).definition
     pieces: list[Any] = [row for row in problem.constraints if not (definition and row is definition.constraint)]
     in_loss = {term.path for term in anatomy.direct.terms} if anatomy.direct else set()
-    pieces += [term.node for term in anatomy.terms if term.path not in in_loss and _may_move_kinks(term)]
+    pieces += [term.node for term in anatomy.summands if term.path not in in_loss and _may_move_kinks(term)]
     pieces += [*problem.variables(), *_options(problem.objective.expr)]
     return {parameter.id for piece in pieces for parameter in piece.parameters()}
 

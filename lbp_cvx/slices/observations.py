@@ -74,7 +74,7 @@ class Reader:
         if not self._terms:
             raise ValueError("The loss of this problem has no response. Write it as in sum_squares(X @ beta - y).")
         taken = {term.path for term in direct.terms}
-        alike = [term for term in anatomy.terms if term.kind == direct.kind and term.path not in taken]
+        alike = [term for term in anatomy.summands if term.kind == direct.kind and term.path not in taken]
         if any(term.argument.has_data() and has_response(term) and not lambdas_on(term) for term in alike):
             raise ValueError(
                 "The terms of this loss do not add up to one loss of all their rows, so it has no scores. "
@@ -84,7 +84,7 @@ class Reader:
         data_paths = {term.path for term in self._terms}
         self._linear_terms = [
             term
-            for term in anatomy.terms
+            for term in anatomy.summands
             if term.kind == "linear"
             and not parameters_of(term.weight) & lambdas
             and all(part.variable.id in starts for part in term.argument.parts)

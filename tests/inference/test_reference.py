@@ -123,18 +123,10 @@ def test_noise_is_significant_no_more_often_than_the_level(case):
     p_values = pd.DataFrame(
         lc.COSSORegressor(**options).fit(X, y, **extra).p_values_ for X, y, options, extra in tables
     )
-    if case == "variance":
-        p_values = p_values.drop(columns="x0")  # which has the next test
     least = p_values.min(axis=1)
     for level in (0.01, 0.05, 0.2):
         assert (least <= level).mean() <= level
     assert least.min() < 0.2
-
-
-@pytest.mark.xfail(strict=True, reason="About 7% of such tables give p <= 0.05, and 4% give p <= 0.001.")
-def test_a_column_that_only_scales_the_noise_is_not_significant():
-    X, y, _, _ = hard_noise("variance", np.random.default_rng(1))
-    assert lc.COSSORegressor().fit(X, y).p_values_["x0"] > 1e-6
 
 
 @pytest.mark.parametrize("name", ["LBPRegressor", "COSSORegressor"])

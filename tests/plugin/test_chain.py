@@ -30,3 +30,16 @@ def test_a_rewritten_problem_can_be_infeasible():
     b = cp.Variable(8)
     problem = cp.Problem(cp.Minimize(cp.quad_form(X @ b - 1, PRECISION)), [b >= 1, b <= 0])
     assert problem.solve(method="lbp") == np.inf and problem.status == "infeasible" and b.value is None
+
+
+def test_a_rewritten_problem_refuses_what_a_native_one_would():
+    problem = cp.Problem(cp.Minimize(cp.quad_form(X @ cp.Variable(8) - 1, PRECISION)))
+    with pytest.raises(TypeError, match="no option 'max_iters'"):
+        problem.solve(method="lbp", max_iters=1)
+
+
+def test_a_form_of_the_coefficients_is_left_alone():
+    b = cp.Variable(30)
+    problem = cp.Problem(cp.Minimize(cp.norm_inf(b - 1) + cp.quad_form(b, PRECISION)))
+    assert problem.solve(method="lbp") == pytest.approx(cp.Problem(problem.objective).solve(solver=cp.CLARABEL))
+    assert problem.solver_stats.extra_stats["rewrites"] == []

@@ -26,7 +26,7 @@ from lbp_cvx.terms.axes import row_identities
 from lbp_cvx.terms.choices import N_BASIS, sizes_of
 from lbp_cvx.terms.function import Function
 from lbp_cvx.terms.layout import Layout
-from lbp_cvx.tuning.evidence.candidates import BlockProblem, Candidates
+from lbp_cvx.tuning.evidence.candidates import BlockDeclaration, Candidates
 from lbp_cvx.tuning.evidence.mode import BlockFit
 from lbp_cvx.tuning.evidence.tuner import evidence_fit
 from lbp_cvx.tuning.ranges import grid_values
@@ -112,7 +112,7 @@ class COSSO(SmoothMethod):
 
     def _block_model(self, candidates: Candidates, fit: BlockFit) -> Model:
         """The evidence's blocks and the spare ones, under the user's penalty and constraints."""
-        model = BlockProblem(fit, candidates, self.constraints, spare=True).model
+        model = BlockDeclaration(fit, candidates, self.constraints, spare=True).model
         return model if self.penalty is None else replace(model, penalty=self.penalty)
 
     def _kernel_model(self, algorithm: str, data: Training, seed: int, evidence: Evidence) -> Model:
@@ -175,10 +175,10 @@ class COSSO(SmoothMethod):
         return Estimate(results, evidence, tuning, held_back)
 
     def _solve_blocks(self, data: Training, seed: int, candidates: Candidates, fit: BlockFit, *, spare: bool) -> Tuning:
-        """Declare the fit's `BlockProblem`, and solve it with the user's constraints and solver."""
-        problem = BlockProblem(fit, candidates, self.constraints, spare=spare)
+        """Declare the fit's `BlockDeclaration`, and solve it with the user's constraints and solver."""
+        problem = BlockDeclaration(fit, candidates, self.constraints, spare=spare)
         slices = self._slices(problem.model, data)
-        tuning = problem.tuned(slices, self._search_options(slices, data, seed))
+        tuning = problem.solve_at_evidence(slices, self._search_options(slices, data, seed))
         require_solved(tuning.fit)
         return tuning
 

@@ -32,7 +32,9 @@ class Rewrite(ABC):
     def invert(self, answer: Answer) -> Answer:
         """The answer to the problem that `apply` was given, from that to the one that it returned.
 
-        This default is for a rewrite that keeps every variable and every constraint.
+        It must add a value for every variable, and a dual for every constraint, that `apply` removed; so this default
+        is for a rewrite that removes none. The dual of ``lhs == rhs`` or ``lhs <= rhs`` multiplies ``lhs - rhs`` in the
+        Lagrangian. The rewritten problem's variables hold their values already. If it has none, this is not called.
         """
         return answer
 
@@ -40,7 +42,11 @@ class Rewrite(ABC):
 def rewrites() -> list[type[Rewrite]]:
     """Every subclass of `Rewrite`, in this folder or elsewhere, in the order of their modules' names."""
     _import_folder()
-    return sorted(Rewrite.__subclasses__(), key=lambda rewrite: rewrite.__module__)
+    return sorted(_descendants(Rewrite), key=lambda rewrite: rewrite.__module__)
+
+
+def _descendants(kind: type) -> list[Any]:
+    return [each for child in kind.__subclasses__() for each in (child, *_descendants(child))]
 
 
 @cache

@@ -131,11 +131,11 @@ class Candidates:
     def _share_left_by_effects(self, fit: BlockFit, variable: int) -> float:
         """The share of a variable's information that the random effects leave."""
         probes = self.layout.aliasing.probes(variable)
-        columns = np.kron(probes - np.average(probes, axis=0, weights=fit.response.weights), np.eye(fit.count))
+        columns = np.kron(probes - np.average(probes, axis=0, weights=fit.response.weights), np.eye(fit.n_predictors))
         return float(np.sum(columns * fit.point.apply(columns)) / (np.sum(fit.point.diagonal @ columns**2) + 1e-300))
 
 
-class BlockProblem:
+class BlockDeclaration:
     """The ``model`` of a fit's blocks under `block_norms`.
 
     With ``spare`` it also has blocks that are out: a penalty or a constraint may name their terms, or need them.
@@ -151,7 +151,7 @@ class BlockProblem:
         columns = BlockColumns(fit, candidates.layout.sample, self._blocks)
         self.model = Model(columns, fit.response, block_norms, constraints)
 
-    def tuned(self, slices: Slices, options: SearchOptions) -> Tuning:
+    def solve_at_evidence(self, slices: Slices, options: SearchOptions) -> Tuning:
         """The model's slice at the evidence's lambdas. Its optimum is the fit, unless a constraint cuts that off."""
         fit = self._fit
         shared, *names = slices.lambdas  # one for each norm comes next, and those of any constraints last

@@ -70,7 +70,7 @@ class BlockFit:
         self, response: Response, free: Sequence[TermBlock], row_sample: RowSample, distinct_rows: Callable[[], Array]
     ) -> None:
         self.response = response
-        self.count = response.n_predictors
+        self.n_predictors = response.n_predictors
         self.row_sample = row_sample
         self.blocks = [self.with_theta(block, np.inf) for block in free]
         self.n_free = len(free)
@@ -91,15 +91,19 @@ class BlockFit:
     @property
     def predictor_sets(self) -> list[slice]:
         """The sets of predictors that share a theta: all together, or each alone."""
-        return [slice(None)] if self.response.family.selects_together else [slice(k, k + 1) for k in range(self.count)]
+        return (
+            [slice(None)]
+            if self.response.family.selects_together
+            else [slice(k, k + 1) for k in range(self.n_predictors)]
+        )
 
     def with_theta(self, block: TermBlock, theta: float) -> TermBlock:
         """A copy of the block with this theta in each predictor, and coefficients of zero."""
-        coef = np.zeros((block.columns.norms.size, self.count))
-        return replace(block, thetas=np.full(self.count, theta), coef=coef, df=0.0)
+        coef = np.zeros((block.columns.norms.size, self.n_predictors))
+        return replace(block, thetas=np.full(self.n_predictors, theta), coef=coef, df=0.0)
 
     def design(self, blocks: Sequence[TermBlock]) -> Design:
-        return stacked(joined([block.columns for block in blocks], self.row_sample), self.count)
+        return stacked(joined([block.columns for block in blocks], self.row_sample), self.n_predictors)
 
     def curvature(self, blocks: Sequence[TermBlock], dispersion: float, exact: bool | None = None) -> Curvature:
         """The curvature at this fit, along the columns of ``blocks``: the fit's own, and any further ones."""
@@ -154,7 +158,7 @@ class BlockFit:
     def _estimate_dispersion(self) -> None:
         family = self.response.family
         self.dispersion = max(family.working_dispersion(self.response, self.f, self.df), self._least_dispersion, 1e-200)
-        if family.estimates_scale and self.count == 1 and self._is_crowded():
+        if family.estimates_scale and self.n_predictors == 1 and self._is_crowded():
             # At a leverage h, the noise is 1 - h of the left-out error. A fit is allowed an h of a half.
             self.dispersion = max(self.dispersion, self._left_out_error() / 2)
 
@@ -177,11 +181,11 @@ class BlockFit:
 
     def residuals(self) -> list[Residual]:
         """What each predictor leaves for further blocks to explain."""
-        return [self._residual(k) for k in range(self.count)]
+        return [self._residual(k) for k in range(self.n_predictors)]
 
     def _residual(self, predictor: int) -> Residual:
         sample = self.row_sample
-        entries = slice(predictor, None, self.count)
+        entries = slice(predictor, None, self.n_predictors)
         blocks = [block for block in self.blocks if block.thetas[predictor]]
         score = -self.point.gradient[entries] / self.dispersion
         information = self.point.diagonal[entries] / self.dispersion

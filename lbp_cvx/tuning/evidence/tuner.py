@@ -88,7 +88,7 @@ def _weight_at_mode(fit: BlockFit, block: TermBlock, predictors: slice) -> float
 
 def _weight_that_excludes(fit: BlockFit, block: TermBlock, predictors: slice) -> float:
     """Twice the weight that holds a block at zero: the norm of its gradient, or that expected of noise if larger."""
-    count = fit.count
+    count = fit.n_predictors
     gradients = [block.columns.correlate(fit.point.gradient[k::count].copy()) for k in range(count)[predictors]]
     noise = np.sqrt(fit.point.diagonal.mean() * fit.mode_dispersion * len(gradients))
     weight = 2 * max(np.linalg.norm(gradients), noise * np.linalg.norm(block.columns.norms))
