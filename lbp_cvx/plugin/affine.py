@@ -262,6 +262,19 @@ def _placed(inner: Affine, rows: Array, size: int, padded: bool) -> Affine:
     return Affine(size, tuple(map(of, inner.flat().parts)), offset)
 
 
+def _read_convolution(node: cp.Expression, inputs: Inputs) -> Affine:
+    kernel, signal = node.args
+    if not kernel.is_constant():
+        raise Unreadable
+
+    def banded(taps: Any) -> Any:
+        columns = np.tile(taps, signal.size)
+        rows = np.add.outer(np.arange(signal.size), np.arange(kernel.size)).ravel()
+        return sparse.csc_array((columns, rows, np.arange(signal.size + 1) * kernel.size), (node.size, signal.size))
+
+    return apply(lift(banded, lift(np.ravel, inputs.constant(kernel))), node.size, read_affine(signal, inputs))
+
+
 def _read_design(node: cp.Expression, inputs: Inputs) -> Affine:
     variable = node.args[0]
     if not isinstance(variable, cp.Variable):
@@ -279,6 +292,7 @@ _READERS: dict[type, Callable[[cp.Expression, Inputs], Affine]] = {
     MATMUL: _read_product,
     SUM: _read_sum,
     **dict.fromkeys((HSTACK, VSTACK), _read_stack),
+    type(cp.convolve(np.ones(2), _x)): _read_convolution,
     DesignProduct: _read_design,
 }
 

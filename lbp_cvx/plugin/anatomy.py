@@ -12,11 +12,12 @@ import cvxpy as cp
 from lbp_cvx.plugin.affine import has_attributes
 from lbp_cvx.plugin.composite import CompositeReader
 from lbp_cvx.plugin.direct import DirectLoss, direct_loss
+from lbp_cvx.plugin.limits import limit_terms
 from lbp_cvx.plugin.native_penalty import PenaltyBuilder
 from lbp_cvx.plugin.predictor import Predictor, find_definition, named_loss
 from lbp_cvx.plugin.remainder import Remainder
 from lbp_cvx.plugin.routes import ROUTES, RouteName
-from lbp_cvx.plugin.summands import Summand, prune, split
+from lbp_cvx.plugin.summands import Summand, prune, sign_of, split
 from lbp_cvx.plugin.values import Formula, Inputs, Value, plus
 from lbp_solvers.designs.base import EnumerableDesign
 
@@ -30,7 +31,8 @@ class Anatomy:
     def __init__(self, problem: cp.Problem) -> None:
         self._has_fast_route = False
         self.inputs = Inputs(problem.parameters())
-        self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        self.sign = sign_of(problem.objective)
+        self.objective: cp.Expression = problem.objective.expr
         self.predictor: Predictor | None = None
         self.loss: Value = None
         """This and each other `Value` follows the Parameters: `now` gives it at their present values."""
@@ -67,11 +69,12 @@ class Anatomy:
             constraints = [c for c in constraints if c is not definition.constraint]
             if named := named_loss(terms, definition, self.inputs):
                 self.loss, self.constant, used = named
-        elif direct := direct_loss(terms, self.inputs):
+        elif direct := direct_loss(terms, self.inputs) or _limits_as_loss(terms, constraints, self.inputs):
             self.direct = direct
             self.predictor = direct.predictor
             self.loss = direct.loss
             used = direct.terms
+            constraints = [c for c in constraints if not any(c is term.node for term in used)]
         else:
             unknown = [term.node for term in terms if term.kind == "unknown"] or [problem.objective.expr]
             return f"{describe(unknown[0])} is not a known loss of a data matrix"
@@ -138,6 +141,11 @@ class Anatomy:
             taken = ("bounds",) if boxes and builder.take_limits(variable) else ()
             others += [variable] if has_attributes(variable, besides=("nonneg", "nonpos", *taken)) else []
         return others
+
+
+def _limits_as_loss(terms: list[Summand], constraints: list[cp.Constraint], inputs: Inputs) -> DirectLoss | None:
+    limits = limit_terms(terms, constraints, inputs)
+    return DirectLoss(limits, inputs) if limits else None
 
 
 def _beyond_newton(problem: cp.Problem) -> str | None:

@@ -1,7 +1,7 @@
 """The one chain that a solve goes down.
 
-1. Read: `fast_solver` finds the problem's anatomy, once.
-2. Rewrite: if that is not for the native route, the `rewrites` may give an equal problem that is.
+1. Rewrite: `as_solved` gives an equal problem that is nearer to a loss and a penalty, if there is one.
+2. Read: `fast_solver` finds that problem's anatomy, once.
 3. Route: the first of `routes.ROUTES` that takes the problem solves it, and may hand over to the next.
 4. What none takes, or none finishes, goes the conic route, to CVXPY.
 5. Report: the answer is left in the user's problem, after each rewrite has been inverted.
@@ -11,7 +11,7 @@ import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -20,7 +20,7 @@ from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals, working_set
 from lbp_cvx.plugin.fast import FastSolver, fast_solver
 from lbp_cvx.plugin.report import CAUSES, ConicStats, publish, publish_failure
-from lbp_cvx.plugin.rewrites.base import Answer, Rewrite, rewrites
+from lbp_cvx.plugin.rewriting import as_solved, keep_as_written, report_inverted
 from lbp_cvx.plugin.values import assuming
 from lbp_solvers.methods.iterate import Solution, Start
 from lbp_solvers.methods.loop import TOLERANCE
@@ -79,56 +79,21 @@ def is_missing(solver: Any) -> bool:
     return isinstance(solver, str) and solver.upper() not in cp.installed_solvers()
 
 
-class _Rewritten(NamedTuple):
-    """An equal problem, and the rewrites that led to it. With none, there is no problem either."""
-
-    problem: Any
-    applied: list[Rewrite]
-
-
 def solve_and_report(problem: cp.Problem, request: Request, *, warm_start: bool) -> None:
     """The whole chain."""
     began = time.perf_counter()
     inner = as_solved(problem)
-    applied = _rewritten(problem).applied
-    if solution := run(inner, request, fast_solver(inner).start if warm_start else None):
-        publish(inner, solution, time.perf_counter() - began)
-    if applied:
-        _report_inverted(problem, inner, applied)
-    problem.solver_stats.extra_stats["rewrites"] = [type(rewrite).__name__ for rewrite in applied]
+    solution = run(inner, request, fast_solver(inner).start if warm_start else None)
+    if not report(problem, solution, time.perf_counter() - began):
+        keep_as_written(problem)
+        solve_and_report(problem, request, warm_start=False)
 
 
-def as_solved(problem: cp.Problem) -> cp.Problem:
-    """The problem after any rewrites."""
-    rewritten = _rewritten(problem)
-    return rewritten.problem if rewritten.applied else problem
-
-
-def _rewritten(problem: cp.Problem) -> _Rewritten:
-    """After every rewrite that accepts the problem, in turn; unless the result is no better off."""
-    fast = fast_solver(problem)
-    if fast.rewritten is None:
-        inner = problem
-        applied = []
-        for rewrite in (kind() for kind in (rewrites() if fast.anatomy.route != "native" else ())):
-            if rewrite.accepts(inner):
-                inner = rewrite.apply(inner)
-                applied.append(rewrite)
-        is_better = applied and fast_solver(inner).anatomy.route not in ("conic", fast.anatomy.route)
-        fast.rewritten = _Rewritten(inner, applied) if is_better else _Rewritten(None, [])
-    return _Rewritten(*fast.rewritten)
-
-
-def _report_inverted(problem: cp.Problem, inner: cp.Problem, applied: list[Rewrite]) -> None:
-    answer = Answer({}, {})
-    if all(variable.value is not None for variable in inner.variables()):
-        answer.primal.update({variable.id: variable.value for variable in inner.variables()})
-        answer.dual.update({row.id: row.dual_value for row in inner.constraints if row.dual_value is not None})
-        for rewrite in reversed(applied):
-            answer = rewrite.invert(answer)
-    internals.unpack(problem, inner.status, inner.value, *answer)
-    stats = inner.solver_stats
-    internals.set_stats(problem, stats.solver_name, stats.solve_time, stats.num_iters, stats.extra_stats)
+def report(problem: cp.Problem, solution: Solution | None, seconds: float, solver: Any = None) -> bool:
+    """Step 5, after `run` has solved `as_solved` of the problem. Returns whether every dual could be inverted."""
+    if solution is not None:
+        publish(as_solved(problem), solution, seconds, solver)
+    return report_inverted(problem, solution)
 
 
 def run(problem: cp.Problem, request: Request, start: Start | None) -> Solution | None:
@@ -159,7 +124,7 @@ def _hands_over_to_cvxpy(fast: FastSolver, request: Request, solution: Solution)
     """Whether the solution falls short, and CVXPY might do better. Newton's step on a smooth loss has the last word."""
     is_good = solution.status in (USABLE if request.needs_support else ("optimal",))
     direct = fast.anatomy.direct
-    may_stall = fast.anatomy.remainder is not None or bool(direct and direct.may_stall)
+    may_stall = fast.anatomy.remainder is not None or fast.budget is not None or bool(direct and direct.may_stall)
     return not is_good and may_stall and not request.max_iter and not fast.is_lazy()
 
 

@@ -61,9 +61,8 @@ class CompositeReader:
         kinds = list(dict.fromkeys(_kind(use) for use, _ in uses))
         uses.sort(key=lambda pair: kinds.index(_kind(pair[0])))
         starts = np.cumsum([0, *(use.argument.size for use, _ in uses)])
-        self._places = [
-            (piece, slice(*starts[k : k + 2])) for k, (_, piece) in enumerate(uses) if isinstance(piece, cp.Constraint)
-        ]
+        self.places = [(piece, slice(*starts[k : k + 2])) for k, (_, piece) in enumerate(uses)]
+        """Where the entries of each variable, constraint and term lie among those of all the atoms."""
         blocks = [_triplets(use.argument, predictor) for use, _ in uses]
         atoms = [_joined(list(alike)) for _, alike in groupby((use for use, _ in uses), _kind)]
         whole = lift(partial(_stacked, starts, predictor.size), *blocks)
@@ -89,10 +88,17 @@ class CompositeReader:
     def duals(self, dual: Array) -> dict[int, Array]:
         """The constraints' duals, from that of all the atoms' entries."""
         found: dict[int, Any] = {}
-        for constraint, span in self._places:
+        for constraint, span in self.places:
+            if not isinstance(constraint, cp.Constraint):
+                continue
             part = dual[span] if dual[span].size == constraint.size else dual[span].sum()
             found[constraint.id] = found.get(constraint.id, 0.0) + part.reshape(constraint.shape)
         return found
+
+    def l1_duals(self, dual: Array) -> Array:
+        """The dual of each coefficient's l1 norm, which is its variable's first use."""
+        spans = {piece.id: span for piece, span in reversed(self.places) if isinstance(piece, cp.Variable)}
+        return np.concatenate([dual[spans[variable.id]] for variable in self._predictor.variables])
 
 
 def _kind(use: Use) -> tuple[type, tuple[int, ...]]:

@@ -5,24 +5,26 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from lbp_cvx.plugin.affine import Affine, Pick, weights_on_argument
 from lbp_cvx.plugin.internals import LossRule
 from lbp_cvx.plugin.predictor import Predictor, known_loss, require_finite
-from lbp_cvx.plugin.summands import Kind, Summand
+from lbp_cvx.plugin.summands import KINKED, Kind, Summand, split
 from lbp_cvx.plugin.values import Formula, Inputs, Value, can_be_lambda, is_exactly, lift
 from lbp_solvers.arrays import Array
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.composite import Chained, Narrowing
 from lbp_solvers.losses.length import Length
+from lbp_solvers.losses.limits import Limits
 from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.losses.rowwise import RowLoss, RowSum
 from lbp_solvers.losses.softmax import SoftmaxLoss
 
 _RANKS = {"known": 4, "logistic": 3, "exp": 3, "softmax": 3, "square": 2, "huber": 2, "squared_hinge": 2}
-"""Which of several terms is the loss. The kinds in `_KINKED` come last, since they are more often penalties."""
-_KINKED = ("abs", "hinge", "norm")
+"""Which of several terms is the loss. The kinds in `KINKED` come last, since they are more often penalties."""
+LIMITS = ("within", "at_most")
 _SMOOTH_ROWS = ("logistic", "exp", "square", "huber", "squared_hinge")
 _SMOOTHING = 0.2  # of a typical residual: the width of the smooth loss that starts a solve with kinks
 
@@ -49,8 +51,10 @@ class Rows:
         if self.kind == "softmax":
             weights = self.weight[:: self.width]
             return SoftmaxLoss(np.eye(self.width), np.zeros((weights.size, self.width)), weights, self.shift)
-        if self.kind in _KINKED:
+        if self.kind in KINKED:
             return self._pinball()
+        if self.kind in LIMITS:
+            return Limits(np.where(self.level < 1, -self.bend - self.shift, -np.inf), self.bend - self.shift)
         if self.kind != "huber":
             return self._smooth(self.weight, np.ones(self.shift.size))
         return Narrowing.down_to(self.bend.min(), self._typical(), lambda bend: self._huber(self.bend.clip(bend)))
@@ -96,7 +100,7 @@ class DirectLoss:
         self.kind = first.kind
         self.terms = terms
         self.predictor = Predictor([term.argument for term in terms])
-        self.has_kinks = self.kind in _KINKED
+        self.has_kinks = self.kind in (*KINKED, *LIMITS)
         self.may_stall = self.has_kinks or self.kind in ("huber", "squared_hinge", "softmax")
         """Whether the loss is straight in places, so that a conic solver may succeed where Newton's method fails."""
         numbers = [number for term in terms for number in (term.weight, term.argument.offset, term.bend)]
@@ -134,7 +138,7 @@ def _stack(terms: list[Summand], *numbers: Any) -> Rows:
     columns = []
     for term, weight, shift, bend in zip(terms, numbers[::3], numbers[1::3], numbers[2::3], strict=True):
         weight = np.repeat(weight, term.width) if np.size(weight) > 1 else weight
-        level = 0.5 if term.kind == "abs" else 1.0
+        level = 0.5 if term.kind in ("abs", "within") else 1.0
         columns.append([np.broadcast_to(number, term.argument.size) for number in (weight, shift, bend, level)])
     n_data = sum(term.argument.size for term in terms if term.kind != "quadratic")
     weights, shifts, bends, levels = (np.concatenate(pieces, dtype=float) for pieces in zip(*columns, strict=True))
@@ -153,9 +157,16 @@ def lambdas_on(term: Summand) -> set[int]:
 
 
 def _could_be_loss(term: Summand) -> bool:
-    if term.kind in _KINKED:  # without a response it is a penalty, such as total variation
+    if term.kind in KINKED:  # without a response it is a penalty, such as total variation
         return has_response(term) and (term.kind != "norm" or term.node.size == 1)
     return term.kind in _RANKS and (term.kind != "softmax" or term.node.size > 1)
+
+
+def holds_loss(expression: cp.Expression, *, surely: bool = True) -> bool:
+    """Whether a term fits a response. Not ``surely``, one such as ``norm1(b - guess)`` counts, which may be a penalty."""
+    terms = split(expression, 1.0, Inputs(expression.parameters()))
+    fitting = (term for term in terms if _could_be_loss(term) and has_response(term))
+    return any(not surely or term.kind not in KINKED or term.argument.has_data() for term in fitting)
 
 
 def _joins(term: Summand, main: Summand) -> bool:

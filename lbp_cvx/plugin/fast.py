@@ -1,5 +1,8 @@
 """The fast solver of one problem: it keeps what was read, and brings any loss to smooth solves on the routes."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary
@@ -8,18 +11,22 @@ import cvxpy as cp
 import numpy as np
 
 from lbp_cvx.plugin.anatomy import Anatomy, describe
+from lbp_cvx.plugin.budget import Budget
 from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.routes import Task, outgrows_data
-from lbp_cvx.plugin.values import now
+from lbp_cvx.plugin.values import assuming, now
 from lbp_solvers.arrays import one_blas_thread
 from lbp_solvers.designs.base import DenseDesign, Design, EnumerableDesign
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.composite import Narrowing
 from lbp_solvers.losses.length import Length
+from lbp_solvers.losses.limits import Limits
 from lbp_solvers.losses.pinball import Pinball
+from lbp_solvers.methods.budget import BudgetSearch, Slice, first_lambda
 from lbp_solvers.methods.interior import minimise_pinball
 from lbp_solvers.methods.iterate import BOTTOM, Iterate, Solution, Start
 from lbp_solvers.methods.loop import TOLERANCE
+from lbp_solvers.methods.multipliers import minimise_within
 from lbp_solvers.steps.base import Step
 from lbp_solvers.steps.structure import sparse_columns
 
@@ -36,8 +43,16 @@ def fast_solver(problem: cp.Problem) -> "FastSolver":
     """The problem's solver. The problem is read on first use, as a CVXPY problem's expressions never change."""
     if (solver := _solvers.get(problem)) is None:
         require_dcp(problem)
-        solver = _solvers[problem] = FastSolver(Anatomy(problem))
+        solver = _solvers[problem] = _read(problem)
     return solver
+
+
+def _read(problem: cp.Problem) -> "FastSolver":
+    """As its Lagrangian, if it has a budget and that is native; otherwise as it is."""
+    budget = Budget.of(problem)
+    if budget and (anatomy := Anatomy(budget.lagrangian)).route == "native":
+        return FastSolver(anatomy, budget)
+    return FastSolver(Anatomy(problem))
 
 
 def require_dcp(problem: cp.Problem) -> None:
@@ -57,13 +72,13 @@ def require_dcp(problem: cp.Problem) -> None:
 class FastSolver:
     """A problem's anatomy, and the solution that its next ``solve`` starts from."""
 
-    def __init__(self, anatomy: Anatomy) -> None:
+    def __init__(self, anatomy: Anatomy, budget: Budget | None = None) -> None:
         self.anatomy = anatomy
+        self.budget = budget
+        """If there is one, the anatomy is that of its Lagrangian."""
         self.start: Start | None = None
         self.tuned: dict[int, Any] = {}
         """By id, the values that tuning has left in Parameters."""
-        self.rewritten: Any = None
-        """What the chain's rewrites have made of the problem, once they have been asked."""
         self.trusted = False
         """Whether the native objective is reported as it is, without CVXPY evaluating the expression again."""
 
@@ -110,19 +125,50 @@ class FastSolver:
             )
 
     def run(
-        self, start: Start | None, *, tol: float = TOLERANCE, max_iter: int | None = None, parts: Parts | None = None
+        self,
+        start: Start | None,
+        *,
+        tol: float = TOLERANCE,
+        max_iter: int | None = None,
+        parts: Callable[[], Parts] | None = None,
     ) -> Solution:
-        """Solve at the Parameters' present values, with ``parts`` if given in place of the loss and the penalty.
-
-        A warm start that leads nowhere is given up for a cold one.
-        """
+        """Solve at the Parameters' present values. ``parts`` may give another loss and penalty at those."""
         self.anatomy.inputs.refresh()
+        solve = partial(self._solve, parts or self._parts, tol, max_iter)
         with one_blas_thread():
-            parts = parts or (now(self.anatomy.loss), now(self.anatomy.penalty))
-            solution = self._by_kind_of_loss(*parts, start, tol, max_iter)
-            failed = solution.status in ("user_limit", "infeasible")
-            if failed and start is not None and (max_iter or np.inf) >= Step.most_iterations:
-                solution = self._by_kind_of_loss(*parts, None, tol, max_iter)
+            return self._within_budget(self.budget, solve, start, tol) if self.budget else solve(start)
+
+    def _parts(self) -> Parts:
+        return now(self.anatomy.loss), now(self.anatomy.penalty)
+
+    @contextmanager
+    def at_lambda(self, lam: float) -> Iterator[None]:
+        """Let the anatomy's values be those at this lambda of the budget, if there is one."""
+        with assuming([(self.budget.lam, lam)] if self.budget and lam < np.inf else []):
+            self.anatomy.inputs.refresh()
+            yield
+
+    def _within_budget(
+        self, budget: Budget, solve: Callable[[Start | None], Solution], start: Start | None, tol: float
+    ) -> Solution:
+        def slice_at(lam: float, start: Start | None) -> Slice:
+            with self.at_lambda(lam):
+                return budget.slice_of(self.predictor, solve(start), lam, now(self.anatomy.constant))
+
+        lam = start.budget.lam if isinstance(start, Solution) and start.budget else 0.0
+        is_warm = 0 < lam < np.inf
+        if not is_warm:
+            lam = first_lambda(self.design(), now(self.anatomy.loss), partial(budget.penalty_at, self.predictor))
+        search = BudgetSearch(slice_at, budget.size(), tol, on_loss=budget.on_loss)
+        return budget.spent(self.predictor, search.run(lam, start, is_warm=is_warm))
+
+    def _solve(self, parts: Callable[[], Parts], tol: float, max_iter: int | None, start: Start | None) -> Solution:
+        """A warm start that leads nowhere is given up for a cold one."""
+        loss, penalty = parts()
+        solution = self._by_kind_of_loss(loss, penalty, start, tol, max_iter)
+        failed = solution.status in ("user_limit", "infeasible")
+        if failed and start is not None and (max_iter or np.inf) >= Step.most_iterations:
+            solution = self._by_kind_of_loss(loss, penalty, None, tol, max_iter)
         return solution
 
     def _by_kind_of_loss(
@@ -134,6 +180,10 @@ class FastSolver:
             return Iterate(self.design(), loss, now(anatomy.separable), None).solution("infeasible", np.inf, np.inf, 0)
         if isinstance(loss, Pinball):
             return minimise_pinball(partial(self._by_routes, penalty, tol, None), loss, start, tol, max_iter)
+        if isinstance(loss, Limits):
+            lam = first_lambda(self.design(), loss, partial(self.predictor.value_of, anatomy.sign * anatomy.objective))
+            limits = replace(loss, stiffness=2 / lam)  # so that the first round has some columns
+            return minimise_within(partial(self._by_routes, penalty, tol, None), limits, start, tol, max_iter)
         if isinstance(loss, Length):
             max_iter = max_iter or _MOST_LENGTH_STEPS
         if isinstance(loss, Narrowing):

@@ -9,6 +9,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.atom import Atom
 from cvxpy.lin_ops.lin_utils import ID_COUNTER, create_const, mul_expr
@@ -324,6 +325,22 @@ def declare(problem: cp.Problem, objective: cp.Minimize, constraints: list[cp.Co
     """Initialise a problem without CVXPY's advice to vectorise an objective of thousands of terms."""
     cp.Problem.__init__(problem, cp.Minimize(0), constraints)
     problem._objective = problem.args[0] = objective
+
+
+def plain_problem(objective: cp.Minimize | cp.Maximize, constraints: list[cp.Constraint]) -> cp.Problem:
+    """A problem that is made from the user's, who has had that advice."""
+    problem = cp.Problem.__new__(cp.Problem)
+    declare(problem, objective, [])
+    problem._constraints = problem.args[1] = constraints
+    return problem
+
+
+def with_arguments(node: Any, arguments: list[cp.Expression]) -> Any:
+    """The node with other arguments. They keep their positions, where CVXPY would merge a sum into a sum."""
+    copy = node.copy(arguments)
+    if isinstance(node, AddExpression):
+        copy.args = arguments
+    return copy
 
 
 def solve_quietly(

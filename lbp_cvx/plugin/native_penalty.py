@@ -42,8 +42,10 @@ class PenaltyBuilder:
         self._inputs = inputs
         self._additions: list[tuple[int | slice, range | Array, Value]] = []
         self._groups: list[tuple[Array, Value, Value]] = []
-        self._lambdas: list[Value] = []
         self._grouped: set[int] = set()
+        self._places: dict[bytes, int] = {}
+        """For the columns of each of the ``_groups``, its position there."""
+        self.l1_terms: list[Summand] = []
         self.bounds: list[Bound] = []
         self.constant: Value = 0.0
 
@@ -72,7 +74,7 @@ class PenaltyBuilder:
         columns = self._predictor.columns(pick)
         if term.kind == "abs" and is_exactly(offset, 0.0):
             self._additions.append((_BOTH, columns, times(weight, lift(np.abs, pick.scale))))
-            self._lambdas.append(weight)
+            self.l1_terms.append(term)
             return True
         if term.kind == "square":
             self._additions.append((RIDGE, columns, times(weight, lift(lambda s: 2 * s * s, pick.scale))))
@@ -86,7 +88,7 @@ class PenaltyBuilder:
         return True
 
     def take_group(self, term: Summand) -> bool:
-        """Euclidean norms of columns that are in no other group."""
+        """Euclidean norms of columns that are in no other group, or in the very same ones."""
         pick = term.argument.single_pick()
         if (
             term.kind != "norm"
@@ -98,11 +100,23 @@ class PenaltyBuilder:
         if not isinstance(self._predictor.design, Formula | EnumerableDesign):
             return False
         columns = as_array(self._predictor.columns(pick))
+        key = np.append(columns, term.width).tobytes()
+        if key in self._places:
+            return self._add_to_group(self._places[key], pick.scale, term.weight)
         members = set(columns.tolist())
         if len(members) < columns.size or members & self._grouped:
             return False
         self._grouped |= members
+        self._places[key] = len(self._groups)
         self._groups.append((columns.reshape(-1, term.width), pick.scale, term.weight))
+        return True
+
+    def _add_to_group(self, place: int, scale: Value, weight: Value) -> bool:
+        """A second norm of a group's columns only adds to its radius, if it scales them alike."""
+        columns, first_scale, first_weight = self._groups[place]
+        if isinstance(scale, Formula) or isinstance(first_scale, Formula) or not np.array_equal(scale, first_scale):
+            return False
+        self._groups[place] = columns, scale, plus(first_weight, weight)
         return True
 
     def take_bound(self, constraint: cp.Constraint, *, boxes: bool) -> bool:
@@ -190,7 +204,7 @@ class PenaltyBuilder:
 
         layout = lift(grouping, *(scale for _, scale, _ in self._groups)) if n_groups else None
         numbers = [*(amount for _, _, amount in additions), *(weight for _, _, weight in self._groups)]
-        unboxed = lift(penalty, layout, lift(_least, *self._lambdas), *numbers)
+        unboxed = lift(penalty, layout, lift(_least, *(term.weight for term in self.l1_terms)), *numbers)
         if all(map(Bound.is_sign, self.bounds)):
             return unboxed
         return lift(Penalty.within, unboxed, lift(partial(_box, size, self.bounds), *(b.limit for b in self.bounds)))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from lbp_cvx.plugin.affine import EQUALITY, Affine, Pick, Product, Unreadable, as_array, has_attributes, read_affine
-from lbp_cvx.plugin.internals import LossRule
+from lbp_cvx.plugin.internals import LossRule, value_at
 from lbp_cvx.plugin.summands import Summand
 from lbp_cvx.plugin.values import Inputs, Value, is_exactly, lift, plus, times
 from lbp_solvers.arrays import Array
@@ -53,6 +53,14 @@ class Predictor:
         start = self.starts[part.variable.id]
         index = part.index
         return range(start + index.start, start + index.stop) if isinstance(index, range) else start + index
+
+    def values(self, coef: Array) -> dict[int, Array]:
+        """Each variable's value at these coefficients, by its id."""
+        return {v.id: coef[self.starts[v.id] :][: v.size].reshape(v.shape) for v in self.variables}
+
+    def value_of(self, expression: cp.Expression, coef: Array) -> float:
+        """That of a scalar expression of the variables."""
+        return float(np.sum(value_at(expression, self.values(coef))))
 
     def _design(self, rows: list[Affine]) -> Value:
         if (width := self._shared_width(rows)) == 1:

@@ -9,11 +9,13 @@ import numpy as np
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals
 from lbp_cvx.plugin.affine import EQUALITY, INEQUALITY, as_array
+from lbp_cvx.plugin.direct import LIMITS
 from lbp_cvx.plugin.fast import FastSolver, fast_solver
+from lbp_cvx.plugin.limits import limit_dual
+from lbp_cvx.plugin.slopes import of_loss, smooth_gradient
 from lbp_cvx.plugin.values import now
-from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.methods.iterate import Solution
-from lbp_solvers.penalties import DOWN, LINEAR, RIDGE, UP
+from lbp_solvers.penalties import DOWN, UP
 
 _BINDING = 1e-12  # what rounding leaves between a coefficient and the bound that it was placed on
 
@@ -68,8 +70,9 @@ def publish(problem: cp.Problem, solution: Solution, seconds: float, solver: Any
     if solution.status in CAUSES:
         publish_failure(problem, solution.status)
     else:
-        primal, dual = _primal_and_dual(problem, fast, solution)
-        value = anatomy.sign * (solution.objective + now(anatomy.constant))
+        with fast.at_lambda(solution.budget.lam if solution.budget else 0.0):
+            primal, dual = _primal_and_dual(problem, fast, solution)
+        value = anatomy.sign * (solution.objective + (0.0 if solution.budget else now(anatomy.constant)))
         known = solution.is_separable and (fast.trusted or fast.is_lazy())
         internals.unpack(problem, solution.status, value, primal, dual, trust_value=known)
         fast.start = fast.start if solution.status == "user_limit" else solution
@@ -100,33 +103,33 @@ def _primal_and_dual(
     if anatomy.remainder is not None and solution.cones is not None:
         anatomy.remainder.unpack(*solution.cones)
         primal = {variable.id: variable.value for variable in problem.variables()}
+        dual = {c.id: c.dual_value for c in problem.constraints if fast.budget and c.dual_value is not None}
     elif anatomy.atoms is not None and solution.face is not None:
         dual = anatomy.atoms.duals(solution.face.dual)
     elif anatomy.builder is not None and anatomy.builder.bounds:
         dual = _bound_duals(fast, solution)
     dual |= {c.id: np.zeros(c.shape) for c in anatomy.fixed if type(c) in (EQUALITY, INEQUALITY)}
-    coef = np.zeros(predictor.size)
-    coef[solution.index] = solution.coef
-    for variable in predictor.variables:
-        start = predictor.starts[variable.id]
-        primal[variable.id] = coef[start : start + variable.size].reshape(variable.shape)
+    primal |= predictor.values(solution.dense())
+    if anatomy.direct is not None and anatomy.direct.kind in LIMITS:
+        slopes = dict(of_loss(anatomy, solution))
+        dual |= {term.node.id: limit_dual(term.node, slopes[term.path]) for term in anatomy.direct.terms}
     if (definition := predictor.definition) is not None:
         shape = definition.variable.shape
         primal[definition.variable.id] = (solution.predictor + now(definition.affine.offset)).reshape(shape)
         dual[definition.constraint.id] = -definition.sign * solution.point.gradient.reshape(shape)
+    if fast.budget and solution.budget:
+        dual = {key: fast.budget.scale(solution.budget.lam) * value for key, value in dual.items()}
+        dual[fast.budget.constraint.id] = fast.budget.dual(solution.budget.lam)
     return primal, dual
 
 
 def _bound_duals(fast: FastSolver, solution: Solution) -> dict[int, Any]:
     """The dual of each bound's constraint: the least multiplier that makes its coefficients stationary."""
-    design = fast.design()
     builder = fast.anatomy.builder
-    if builder is None or not isinstance(design, EnumerableDesign):
+    if builder is None or (slope := smooth_gradient(fast.anatomy, solution)) is None:
         return {}
     table = now(fast.anatomy.separable).table
-    coef = np.zeros(design.shape[1])
-    coef[solution.index] = solution.coef
-    slope = design.correlate(solution.point.gradient) + table[LINEAR] + table[RIDGE] * coef
+    coef = solution.dense()
     slope -= np.where(coef == 0, slope.clip(-table[UP], table[DOWN]), np.where(coef > 0, -table[UP], table[DOWN]))
     duals = {}
     for constraint, columns, scale, limit, two_sided in builder.bounds:

@@ -9,6 +9,7 @@ from lbp_cvx.plugin.anatomy import Anatomy
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.internals import COMPILING, SWITCHES
 from lbp_cvx.plugin.report import value_of
+from lbp_cvx.plugin.rewriting import as_solved
 
 
 def solve(
@@ -28,7 +29,7 @@ def solve(
     if reason := _needs_cvxpy(problem, solver, options):
         chain.run_conic(problem, request, reason)
         return value_of(problem)
-    anatomy = fast_solver(chain.as_solved(problem)).anatomy
+    anatomy = fast_solver(as_solved(problem)).anatomy
     if anatomy.route != "conic":
         _apply_options(problem, anatomy, solver, options)
     chain.solve_and_report(problem, request, warm_start=warm_start)

@@ -3,24 +3,24 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
-from scipy.linalg.lapack import dpstrf
 
 from lbp_cvx.plugin import affine
 from lbp_cvx.plugin.affine import Affine, Unreadable, entries, is_vector, read_affine, values_at
 from lbp_cvx.plugin.internals import KnownLoss
-from lbp_cvx.plugin.values import Inputs, Value, is_exactly, lift, times
-from lbp_solvers.arrays import Array
+from lbp_cvx.plugin.values import Inputs, Value, dense, is_exactly, lift, times
+from lbp_solvers.arrays import Array, pivoted_root
 
 Kind: TypeAlias = Literal[
     "constant", "linear", "logistic", "exp", "square", "huber", "squared_hinge", "abs", "hinge",
-    "norm", "softmax", "quadratic", "known", "unknown",
+    "norm", "softmax", "quadratic", "known", "within", "at_most", "unknown",
 ]  # fmt: skip
 Path: TypeAlias = tuple[int, ...]
+KINKED = ("abs", "hinge", "norm")
 
 _x = cp.Variable(2)
 _POWER = type(cp.square(_x))
@@ -29,11 +29,11 @@ ABS = type(cp.abs(_x))
 NORM_INF = type(cp.norm_inf(_x))
 NORM1 = type(cp.norm1(_x))
 MAX = type(cp.max(_x))
-_MAXIMUM = type(cp.maximum(_x, 0))
+MAXIMUM = type(cp.maximum(_x, 0))
 _MINIMUM = type(cp.minimum(_x, 0))
 _PNORMS = {type(cp.pnorm(_x, 2)), type(cp.norm(_x, 2))}
-_LARGEST_FORM = 3000  # columns of a quadratic form whose dense root is worth finding
-_ROOT_ERROR = 1e-12  # of a form with a unit diagonal; a larger one shows that it is not semidefinite
+QUAD_FORM = type(cp.quad_form(_x, np.eye(2)))
+_LARGEST_FORM = 3000  # columns of a sparse quadratic form whose dense root is worth finding
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,11 @@ def split(node: cp.Expression, weight: Value, inputs: Inputs, path: Path = ()) -
         return
     for position, child_weight in passed:
         yield from split(node.args[position], child_weight, inputs, (*path, position))
+
+
+def sign_of(objective: cp.Minimize | cp.Maximize) -> float:
+    """The factor that makes the objective one to minimise."""
+    return -1.0 if isinstance(objective, cp.Maximize) else 1.0
 
 
 def total(weight: Value, size: int) -> Value:
@@ -138,7 +143,7 @@ def _is_fitted_matrix(node: cp.Expression) -> bool:
     return type(node) in (affine.ADD, affine.MATMUL) and not is_vector(node) and bool(node.is_affine())
 
 
-def _is_norm2(node: cp.Expression) -> bool:
+def is_norm2(node: cp.Expression) -> bool:
     return type(node) in _PNORMS and node.p == 2
 
 
@@ -168,7 +173,7 @@ def _in_runs(kind: Kind, node: cp.Expression, weight: Value, inputs: Inputs) -> 
 
 
 def _read_norm(node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
-    if not _is_norm2(node):
+    if not is_norm2(node):
         raise Unreadable
     return _in_runs("norm", node, weight, inputs)
 
@@ -189,11 +194,11 @@ def _squares(inner: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
     """``sum(weight * inner ** 2)``."""
     if type(inner) is affine.NEGATE and not inner.is_affine():
         return _squares(inner.args[0], weight, inputs)
-    if _is_norm2(inner):
-        if type(inner.args[0]) in (_MAXIMUM, _MINIMUM):
+    if is_norm2(inner):
+        if type(inner.args[0]) in (MAXIMUM, _MINIMUM):
             return _squares(inner.args[0], _spread(inner, weight), inputs)
         return _Leaf("square", _spread(inner, weight), _summed(inner, inner.args[0], inputs))
-    if type(inner) not in (_MAXIMUM, _MINIMUM):
+    if type(inner) not in (MAXIMUM, _MINIMUM):
         return _Leaf("square", weight, read_affine(inner, inputs))
     hinge = _read_hinge(inner, 1.0, inputs)
     if hinge.rest is None or hinge.rest.parts or not is_exactly(hinge.rest.offset, 0.0):
@@ -221,26 +226,17 @@ def _read_form(node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
         raise Unreadable
     inner = read_affine(node.args[0], inputs)
     sign = 1.0 if node.is_atom_convex() else -1.0
-    matrix = sparse.csr_array(node.args[1].value, dtype=float) * sign
-    if not (matrix.diagonal() >= 0).all():
+    matrix = node.args[1].value * sign
+    diagonal = matrix.diagonal()
+    if not (diagonal >= 0).all():
         raise Unreadable
-    if matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()):
-        return _Leaf("square", times(weight, sign * matrix.diagonal()), inner)
-    root = _root(matrix)
-    return _Leaf("quadratic", times(weight, sign), affine.apply(root, len(root), inner))
-
-
-def _root(matrix: Any) -> Array:
-    """``R`` with ``R' R`` equal to the matrix."""
-    if matrix.shape[0] > _LARGEST_FORM:
+    if (matrix != 0).sum() == np.count_nonzero(diagonal):
+        return _Leaf("square", times(weight, sign * diagonal), inner)
+    if sparse.issparse(matrix) and diagonal.size > _LARGEST_FORM:
         raise Unreadable
-    sizes = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
-    unit = matrix.toarray() / sizes / sizes[:, None]
-    triangle, order, rank, _ = dpstrf(unit)
-    root = np.triu(triangle[:rank])[:, order.argsort()]
-    if not np.abs(root.T @ root - unit).max() <= _ROOT_ERROR:
+    if (factor := pivoted_root(dense(matrix))) is None:
         raise Unreadable
-    return np.asarray(root * sizes)
+    return _Leaf("quadratic", times(weight, sign), affine.apply(factor.root, len(factor.root), inner))
 
 
 _Reader: TypeAlias = Callable[[cp.Expression, Value, Inputs], _Leaf]
@@ -258,10 +254,10 @@ _READERS: dict[type, _Reader] = {
     NORM1: lambda node, weight, inputs: _Leaf("abs", _spread(node, weight), _summed(node, node.args[0], inputs)),
     type(cp.log_sum_exp(_x)): lambda node, weight, inputs: _in_runs("softmax", node, weight, inputs),
     **dict.fromkeys(_PNORMS, _read_norm),
-    **dict.fromkeys((_MAXIMUM, _MINIMUM), _read_hinge),
+    **dict.fromkeys((MAXIMUM, _MINIMUM), _read_hinge),
     **dict.fromkeys((_POWER, _SUM_SQUARES), lambda node, w, inputs: _squares(*squared(node, w, inputs), inputs)),
     type(cp.huber(_x)): _read_huber,
-    type(cp.quad_form(_x, np.eye(2))): _read_form,
+    QUAD_FORM: _read_form,
 }
 
 

@@ -23,6 +23,7 @@ from lbp_cvx.families.base import Family, Response
 from lbp_cvx.plugin import chain, internals
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.report import CAUSES, publish
+from lbp_cvx.plugin.rewriting import keep_as_written
 from lbp_cvx.plugin.values import can_be_lambda
 from lbp_cvx.problems.parts import (
     RESERVED,
@@ -126,6 +127,7 @@ class ModelProblem(cp.Problem):
             if internals.has_distinct_ids([objective, *constraints]):
                 break
         internals.declare(self, cp.Minimize(objective), constraints)
+        keep_as_written(self)
         fast = fast_solver(self)
         fast.trusted = True
         fast.require_certifiable()

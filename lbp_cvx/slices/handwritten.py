@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import cvxpy as cp
@@ -13,7 +14,7 @@ from lbp_cvx.families import steadied
 from lbp_cvx.families.base import Response
 from lbp_cvx.plugin import chain
 from lbp_cvx.plugin.blocks import numbers_of
-from lbp_cvx.plugin.direct import lambdas_on
+from lbp_cvx.plugin.direct import LIMITS, lambdas_on
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.summands import prune
 from lbp_cvx.plugin.values import assuming, can_be_lambda, is_callback, now
@@ -35,6 +36,10 @@ _UNREAD = (
     "Or else give a function of the solved problem as criterion."
 )
 _INDIRECT = "write X @ beta inside the loss, and D @ beta inside the penalty, not as variables of their own"
+_ONLY_LIMITS = (
+    "This problem has constraints in place of a loss, so it has no scores and no sensitivity to a response. Give a "
+    "function of the solved problem as criterion, and use lc.derivative for the change with a Parameter."
+)
 _MOST_UNPENALISED = 200  # columns that are fitted before the largest useful lambda is read off
 _MOST_POWER = 200  # of two, for a step length: beyond any ratio of units
 _STRIDE = 8  # powers of two from one try of a step length to the next
@@ -52,6 +57,8 @@ class HandWritten(KnownOrigin):
         anatomy = self._fast.anatomy
         if anatomy.route == "conic" or anatomy.direct is None:
             raise ValueError(_UNREAD.format(anatomy.reason if anatomy.route == "conic" else _INDIRECT))
+        if anatomy.direct.kind in LIMITS:
+            raise ValueError(_ONLY_LIMITS)
         self._direct = anatomy.direct
         lambdas = self._find_lambdas(problem, named)
         super().__init__(problem, lambdas, list(lambdas))
@@ -60,11 +67,12 @@ class HandWritten(KnownOrigin):
             if any(not np.isfinite(now(term.weight)).all() for term in anatomy.summands):
                 raise ValueError("A lambda divides its penalty. Let it multiply instead, as in lam * penalty.")
         ids = {parameter.id for parameter in lambdas.values()}
-        self.observations = Reader(problem, anatomy, self._direct, ids, response).read()
+        self.observations = Reader(anatomy, self._direct, ids, response).read()
         self.response = self.observations.response
         self.unit = self.observations.unit
         self.offset = self.observations.offset / self.observations.factor
         self.by_length = self._direct.kind == "norm"
+        self.by_tolerance = bool(self._fast.budget and self._fast.budget.on_loss)
 
     def _find_lambdas(self, problem: cp.Problem, named: Sequence[Any]) -> Named:
         scalars = list(filter(can_be_lambda, problem.parameters()))
@@ -111,7 +119,7 @@ class HandWritten(KnownOrigin):
     def run(self, request: chain.Request, response: Response, start: Start | None) -> Solution:
         """The problem has no Parameter for its response, so another one goes straight to the solver."""
         self._fast.anatomy.inputs.refresh()
-        parts = None if response is self.observations.response else self._loss_and_penalty(response)
+        parts = None if response is self.observations.response else partial(self._loss_and_penalty, response)
         return self._fast.run(start, tol=request.tol or TOLERANCE, max_iter=request.max_iter, parts=parts)
 
     def _loss_and_penalty(self, response: Response) -> tuple[Loss, Penalty]:
@@ -198,7 +206,7 @@ class HandWritten(KnownOrigin):
         callbacks = filter(is_callback, self.problem.parameters())
         ids = {parameter.id for parameter in (*self.lambdas.values(), *callbacks)}
         paths = [term.path for term in anatomy.summands if ids & (parameters_of(term.weight) | _ids_in([term.node]))]
-        return anatomy.sign * prune(self.problem.objective.expr, paths)
+        return anatomy.sign * prune(anatomy.objective, paths)
 
     def null_fit(self) -> NullFit:
         penalties = list(map(self.penalty, self.tunable))
@@ -206,7 +214,7 @@ class HandWritten(KnownOrigin):
         design = cast(EnumerableDesign, self._fast.design())
         loss = now(self._fast.anatomy.loss)
         entries = self.observations.entries
-        separable = self._fast.anatomy.remainder is None and entries.size == design.shape[0]
+        separable = self._fast.anatomy.remainder is None and not self._fast.budget and entries.size == design.shape[0]
         free = self._unpenalised(penalties, baseline, separable)
         predictor = np.zeros(design.shape[0])
         if 0 < free.size <= _MOST_UNPENALISED:

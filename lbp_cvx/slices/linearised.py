@@ -15,14 +15,15 @@ from lbp_cvx.plugin import affine, chain, internals
 from lbp_cvx.plugin.affine import Unreadable
 from lbp_cvx.plugin.anatomy import Anatomy
 from lbp_cvx.plugin.derivatives import Tape
-from lbp_cvx.plugin.fast import fast_solver
+from lbp_cvx.plugin.fast import Parts, fast_solver
 from lbp_cvx.plugin.predictor import Predictor
-from lbp_cvx.plugin.summands import Summand
+from lbp_cvx.plugin.summands import Summand, sign_of
 from lbp_cvx.plugin.values import dense, now
 from lbp_cvx.problems.model import ModelProblem
 from lbp_cvx.slices.differences import OutsideDomain, Values, slope_along
 from lbp_solvers.arrays import Array, norm
 from lbp_solvers.designs.base import EnumerableDesign
+from lbp_solvers.losses.limits import Limits
 from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.methods.iterate import Solution
 from lbp_solvers.penalties import LINEAR
@@ -63,7 +64,9 @@ class Linearised:
         known = {variable.id for variable in predictor.variables}
         if predictor.definition:
             known.add(predictor.definition.variable.id)
-        curved = isinstance(fast.design(), EnumerableDesign) and not isinstance(now(fast.anatomy.loss), Pinball)
+        if fast.budget and fast.budget.on_loss:
+            return None
+        curved = isinstance(fast.design(), EnumerableDesign) and not isinstance(solution.loss, Pinball | Limits)
         return cls(problem, solution) if curved and all(v.id in known for v in problem.variables()) else None
 
     def backward(self, gradients: Values) -> dict[int, Array]:
@@ -109,7 +112,7 @@ class Linearised:
 
     def _objective_gradients(self, values: Values, wanted: Iterable[cp.Expression]) -> Values:
         tape = self._tape(values, wanted)
-        tape.backward(self._problem.objective.expr, self._fast.anatomy.sign)
+        tape.backward(self._problem.objective.expr, sign_of(self._problem.objective))
         return tape.gradients
 
     def _defined(self, values: Values) -> Values:
@@ -123,10 +126,9 @@ class Linearised:
 
     def _step(self, gradients: Values) -> dict[int, Array]:
         """How the design's variables move as this is added to the objective's gradient in them."""
-        starts = self._fast.predictor.starts
         tilt = np.concatenate([np.ravel(gradients.get(v.id, np.zeros(v.shape))) for v in self._variables])
         step = self._step_by_root(tilt) if self._solution.cones is None else self._step_by_solving(tilt)
-        return {v.id: step[starts[v.id] :][: v.size].reshape(v.shape) for v in self._variables}
+        return self._fast.predictor.values(step)
 
     @cached_property
     def _root(self) -> Array:
@@ -141,15 +143,16 @@ class Linearised:
         if not tilt.any():
             return tilt
         self._fast.anatomy.inputs.refresh()
-        loss = now(self._fast.anatomy.loss)
-        penalty = now(self._fast.anatomy.penalty)
         size = norm(self._design.norms) * self._solution.point.magnitude / norm(tilt) or 1.0
 
+        def tilted(change: Array) -> Parts:
+            penalty = now(self._fast.anatomy.penalty).take(np.arange(tilt.size))
+            penalty.table[LINEAR] += change
+            return now(self._fast.anatomy.loss), penalty
+
         def coefficients(values: Values) -> Values | None:
-            tilted = penalty.take(np.arange(tilt.size))
-            tilted.table[LINEAR] += (values[0] - size) * tilt
-            found = self._fast.run(self._solution, tol=CLOSELY, parts=(loss, tilted))
-            return {0: np.bincount(found.index, found.coef, tilt.size)} if found.status in chain.USABLE else None
+            found = self._fast.run(self._solution, tol=CLOSELY, parts=partial(tilted, (values[0] - size) * tilt))
+            return {0: found.dense()} if found.status in chain.USABLE else None
 
         return _sure_slope(coefficients, {0: np.array(size)}, {0: np.array(1.0)}, resolution=CLOSELY)[0]
 

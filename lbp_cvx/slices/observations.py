@@ -64,10 +64,8 @@ class Reader:
     ``lambdas`` are the ids of the Parameters that weight the penalty, and ``given`` is the user's ``response``.
     """
 
-    def __init__(
-        self, problem: cp.Problem, anatomy: Anatomy, direct: DirectLoss, lambdas: set[int], given: Any
-    ) -> None:
-        self._root = problem.objective.expr
+    def __init__(self, anatomy: Anatomy, direct: DirectLoss, lambdas: set[int], given: Any) -> None:
+        self._root = anatomy.objective
         self._anatomy = anatomy
         self._direct = direct
         self._terms = data_terms(direct, lambdas)

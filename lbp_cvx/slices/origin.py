@@ -125,6 +125,8 @@ class KnownOrigin(Origin, ABC):
     """What the predictor holds beside the columns. Under `HandWritten` it is not in ``response``."""
     by_length = False
     """Whether the loss is the length of the residuals, in place of their sum of squares."""
+    by_tolerance = False
+    """Whether the loss is under a bound. The fit is then scored as the penalised one that has the same solution."""
 
     def penalty(self, name: str | None) -> Any:
         """The solver's penalty where this lambda is one and all others are zero; None if it has none."""

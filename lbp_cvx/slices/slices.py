@@ -13,6 +13,7 @@ from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.families.base import Response
 from lbp_cvx.plugin import chain, internals, report
 from lbp_cvx.plugin.fast import fast_solver
+from lbp_cvx.plugin.rewriting import as_solved
 from lbp_cvx.plugin.values import assuming, now
 from lbp_cvx.problems.model import Model, ModelProblem
 from lbp_cvx.slices.fit import Fit
@@ -48,7 +49,7 @@ class Slices:
         self.problem: Any = problem
         self.solver = chain.other_solver(solver)
         self.options = dict(options or {})
-        self._fast = fast_solver(problem)
+        self._fast = fast_solver(as_solved(problem))
         self.route = self._fast.anatomy.route
         self._latest = self._fast.start
         self.origin = origin or _origin_of(problem, self.solver, response, named)
@@ -127,7 +128,7 @@ class Slices:
             internals.set_value(parameter, value)
         if fit.solution is not None:
             self._fast.anatomy.inputs.refresh()
-            report.publish(self.problem, fit.solution, time.perf_counter() - began, self.solver)
+            chain.report(self.problem, fit.solution, time.perf_counter() - began, self.solver)
             return
         fit = require_solved(self.solve(fit.lambdas))
         variable = self.problem.declaration.variable
@@ -180,7 +181,7 @@ def _origin_of(problem: cp.Problem, solver: Any, response: Any, named: Sequence[
         return Declared(problem, named)
     if solver is not None:
         raise ValueError("A problem written by hand is tuned by the fast solver alone. Leave out solver.")
-    return HandWritten(problem, response, named)
+    return HandWritten(as_solved(problem), response, named)
 
 
 def require_solved(fit: Fit) -> Fit:
@@ -197,7 +198,7 @@ def require_solved(fit: Fit) -> Fit:
 def present_fit(problem: Any, response: Any = None) -> Fit:
     """The exact fit at the problem's present Parameter values, whichever solver it last saw."""
     slices = Slices(problem, response=response)
-    fast = fast_solver(problem)
+    fast = fast_solver(as_solved(problem))
     fast.anatomy.inputs.refresh()
     lambdas = {name: np.asarray(slices.lambdas[name].value).item() for name in slices.tunable}
     fit = require_solved(slices.solve(lambdas, start=fast.start or fast.start_from_variables()))

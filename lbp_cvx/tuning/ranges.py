@@ -210,7 +210,7 @@ def _off_and_on(origin: Origin, name: str, expression: cp.Expression, coef: Arra
     predictor = fast_solver(origin.problem).predictor
     values = list[float]()
     at = {variable.id: np.zeros(variable.shape) for variable in expression.variables()}
-    at |= {v.id: coef[predictor.starts[v.id] :][: v.size].reshape(v.shape) for v in predictor.variables}
+    at |= predictor.values(coef)
     for which in (None, name):
         with assuming(origin.only(which)), np.errstate(all="ignore"):
             values.append(float(np.max(np.array(value_at(expression, at), dtype=float))))

@@ -157,7 +157,9 @@ def tune(
         return scores
     scores, fit, _ = search_slices(slices, options)
     slices.publish(fit)
-    fast_solver(problem).tuned |= {slices.lambdas[name].id: slices.lambdas[name].value for name in fit.lambdas}
+    fast_solver(slices.origin.problem).tuned |= {
+        slices.lambdas[name].id: slices.lambdas[name].value for name in fit.lambdas
+    }
     return scores
 
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from threading import Lock
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 from weakref import WeakSet
 
 import numpy as np
@@ -21,6 +21,7 @@ Array: TypeAlias = np.ndarray[Any, Any]
 ARMIJO = 1e-4
 """Armijo's constant: the share of its predicted decrease that a step must achieve."""
 
+_ROOT_ERROR = 1e-12  # of a matrix with a unit diagonal; a larger one shows that it is not semidefinite
 _SURELY_FITS = 2000  # rows of a square matrix, for which the system is not asked
 _COPIES = 4  # of a Hessian, while it is formed and factored
 
@@ -62,6 +63,30 @@ def inverse_root(matrix: Array) -> Array:
     inverse = dtrtri(factor[:rank, :rank], lower=True, overwrite_c=True)[0].T
     root[kept] = np.triu(inverse) * scale[kept, None]
     return root
+
+
+class PivotedRoot(NamedTuple):
+    """``root' root`` is the matrix. The root has a row for each of the ``pivots``, and is triangular in those columns."""
+
+    root: Array
+    pivots: Array
+
+
+def pivoted_root(matrix: Array) -> PivotedRoot | None:
+    """Cholesky's factor of a matrix that may be singular; None if it is zero, or not positive semidefinite."""
+    diagonal = matrix.diagonal()
+    sizes = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    unit = matrix + matrix.T
+    unit = unit * (0.5 / sizes) / sizes[:, None]
+    triangle, order, rank, _ = dpstrf(unit.T)
+    pivots, others = np.split(order - 1, [rank])
+    root = np.empty((rank, sizes.size), order="F")
+    root[:, order - 1] = np.triu(triangle[:rank])
+    left_out = unit[np.ix_(others, others)] - root[:, others].T @ root[:, others]
+    if not rank or not np.abs(left_out).max(initial=0.0) <= _ROOT_ERROR:
+        return None
+    root *= sizes
+    return PivotedRoot(root, pivots)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Generalised least squares: ``quad_form(X @ b - y, P)`` is ``sum_squares(R @ (X @ b - y))``, where ``R' R = P``."""
+"""Gram forms and generalised least squares: ``quad_form(r, P)`` is ``sum_squares(R @ r)``, where ``R' R = P``."""
 
 from typing import Any
 
@@ -6,36 +6,43 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from lbp_cvx.plugin.rewrites.base import Rewrite, contains, substituted
-
-_QUAD_FORM = type(cp.quad_form(cp.Variable(2), np.eye(2)))
-_MOST_ROWS = 5000  # beyond them the root would cost more than it saves
+from lbp_cvx.plugin.direct import holds_loss
+from lbp_cvx.plugin.rewrites.base import Rewrite
+from lbp_cvx.plugin.summands import QUAD_FORM
+from lbp_cvx.plugin.trees import nodes, rebuilt, substituted
+from lbp_solvers.arrays import pivoted_root
 
 
 class WeightedSquares(Rewrite):
+    """Only where nothing else is a loss. Beside one, a form is a penalty, and its root's rows are no data."""
+
     def accepts(self, problem: cp.Problem) -> bool:
-        return contains(problem.objective, _weighs_residuals)
+        forms = [node for node in nodes(problem) if is_dense_form(node)]
+        if not forms or holds_loss(substituted(problem.objective.expr, _zero_for_form)):
+            return False
+        self._squares = {id(form): _as_squares(form) for form in forms}
+        return any(squares is not None for squares in self._squares.values())
 
     def apply(self, problem: cp.Problem) -> cp.Problem:
-        return cp.Problem(substituted(problem.objective, _weighs_residuals, _whitened), problem.constraints)
+        return rebuilt(problem, lambda node: self._squares.get(id(node)))
 
 
-def _weighs_residuals(node: Any) -> bool:
-    """Whether it is a convex form with a fixed, dense matrix, of something other than a bare variable."""
-    if not isinstance(node, _QUAD_FORM):
+def is_dense_form(node: Any) -> bool:
+    """Whether it is a convex quadratic form of something that varies, with a fixed and dense matrix."""
+    if not isinstance(node, QUAD_FORM):
         return False
-    residual, precision = node.args
-    is_fixed = precision.is_constant() and not precision.parameters()
-    is_residual = bool(residual.args) and 1 < residual.size <= _MOST_ROWS and node.is_real()
-    return bool(is_fixed and is_residual and node.is_convex() and not sparse.issparse(precision.value))
+    argument, matrix = node.args
+    is_fixed = matrix.is_constant() and not matrix.parameters() and not sparse.issparse(matrix.value)
+    return bool(is_fixed and argument.size > 1 and not argument.is_constant() and node.is_convex())
 
 
-def _whitened(node: Any) -> cp.Expression:
-    residual, precision = node.args
-    values, vectors = np.linalg.eigh((precision.value + precision.value.T) / 2)
-    root = (vectors * np.sqrt(values.clip(0))).T
-    return (
-        cp.reshape(cp.sum_squares(root @ residual), node.shape, order="C")
-        if node.shape
-        else cp.sum_squares(root @ residual)
-    )
+def _zero_for_form(node: Any) -> cp.Expression | None:
+    return cp.Constant(np.zeros(node.shape)) if is_dense_form(node) else None
+
+
+def _as_squares(form: Any) -> cp.Expression | None:
+    argument, matrix = form.args
+    if (factor := pivoted_root(matrix.value)) is None:
+        return None
+    squares = cp.sum_squares(factor.root @ argument)
+    return cp.reshape(squares, form.shape, order="C") if form.shape else squares

@@ -37,10 +37,11 @@ def evidence_lambdas(slices: Slices, verbose: bool) -> dict[str, float]:
     """The lambdas at which the optimum is the posterior mode for the best thetas. Constraints play no part in them."""
     if not slices.origin.written_by_hand and slices.origin.model.constraints is not None:
         slices = slices.of(replace(slices.model, constraints=None))
-    anatomy = fast_solver(slices.problem).anatomy
+    fast = fast_solver(slices.origin.problem)
+    anatomy = fast.anatomy
     if anatomy.route != "native" or not slices.response.family.has_curvature:
         raise ValueError(_NOT_BLOCK_NORMS.format(anatomy.reason or "the loss has kinks"))
-    if anatomy.atoms is not None:
+    if anatomy.atoms is not None or fast.budget:
         raise ValueError(_NOT_BLOCK_NORMS.format("norms overlap, mix coefficients, or stand beside constraints"))
     source = _DeclaredBlocks(slices, _read_norms(slices))
     fit = evidence_fit(source, source.response, verbose)
@@ -91,7 +92,7 @@ class _DeclaredBlocks:
 
     def __init__(self, slices: Slices, norms: Sequence[_SolverNorm]) -> None:
         self._origin = slices.origin
-        self._design = fast_solver(slices.problem).design()
+        self._design = fast_solver(slices.origin.problem).design()
         response = slices.response
         count = response.n_predictors
         origin = slices.origin

@@ -13,7 +13,7 @@ Kind: TypeAlias = Literal["logistic", "exp", "square", "huber", "squared_hinge"]
 
 _LARGEST_EXPONENT = 300.0  # a line search rejects such a point; the cap only keeps its value finite
 _FLATTEST_LOGISTIC = 1e-12  # of the secant's curvature: it keeps Newton steps finite where probabilities are 0 or 1
-_FLATTEST_HUBER = 1e-9  # the same, where all of a column's rows are outliers
+FLATTEST = 1e-9  # the same, where all of a column's rows lie on straight parts
 
 
 @dataclass(slots=True)
@@ -82,13 +82,13 @@ class RowLoss:
             phi = inside * (2 * z - inside)
             slope = 2 * self._first * inside
             magnitude = 2 * (self._first_norm + norm(self._first * self.shift * (beyond == 1)))
-            diagonal = 2 * self._second * np.where(beyond > 1, _FLATTEST_HUBER / beyond, 1.0)
+            diagonal = 2 * self._second * np.where(beyond > 1, FLATTEST / beyond, 1.0)
         elif self.kind == "squared_hinge":
             inside = np.maximum(z, 0.0)
             phi = inside * inside
             slope = 2 * self._first * inside
             magnitude = norm(slope) + 2 * norm(self._first * self.shift)
-            diagonal = 2 * self._second * np.where(z > 0, 1.0, _FLATTEST_HUBER)
+            diagonal = 2 * self._second * np.where(z > 0, 1.0, FLATTEST)
         else:
             phi = z * z
             slope = 2 * self._first * z

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,6 +16,13 @@ from lbp_solvers.penalties import DOWN, LINEAR, METRIC, RIDGE, UP, Penalty, RunP
 from lbp_solvers.structured.faces import Face
 
 Status: TypeAlias = Literal["optimal", "optimal_inaccurate", "user_limit", "unbounded", "infeasible"]
+
+
+class Spent(NamedTuple):
+    """The lambda at which a bound is met. ``normal`` gives the gradient, on the support, of a penalty that it holds."""
+
+    lam: float
+    normal: "Callable[[Solution], Array] | None"
 
 
 @dataclass
@@ -46,6 +53,8 @@ class Solution:
     """From the structure step: the structure of the atoms, and their dual."""
     sharp: "Solution | None" = None
     """Quantile loss: the last step's solution, whose curvature lies in the rows that the fit passes through."""
+    budget: Spent | None = None
+    """Under a bound on the penalty or the loss. All else but the objective is that of the slice at its lambda."""
 
     @property
     def is_separable(self) -> bool:
@@ -55,7 +64,7 @@ class Solution:
     def has_quadratic_penalty(self) -> bool:
         """Whether it is known that all beside the loss is quadratic, or an equality."""
         penalty = self.whole_penalty
-        if self.cones is not None or not isinstance(penalty, Penalty) or penalty.box is not None:
+        if self.cones is not None or self.budget or not isinstance(penalty, Penalty) or penalty.box is not None:
             return False
         atoms = self.face.composite.atoms if self.face else []
         return penalty.free.size == self.design.shape[1] == self.index.size and all(atom.is_quadratic for atom in atoms)
@@ -74,6 +83,12 @@ class Solution:
         held = self.face is not None and np.isinf(self.face.structure.across).any()
         return self.support().size == self.design.shape[1] and not held
 
+    def dense(self) -> Array:
+        """The coefficients of all the design's columns."""
+        coef = np.zeros(self.design.shape[1])
+        coef[self.index] = self.coef
+        return coef
+
     def nonzero(self) -> tuple[Array, Array]:
         """The columns of the support, and their coefficients."""
         support = self.support()
@@ -81,6 +96,13 @@ class Solution:
 
     def inverse_root(self, support_block: Block, *, exact: bool = True) -> Array:
         """``R`` such that adding ``g`` to the gradient on the support moves the coefficients by ``-R R' g``."""
+        root = self._root_of_slice(support_block, exact)
+        if self.budget is None or self.budget.normal is None:
+            return root
+        across = self.budget.normal(self) @ root  # the budget stays spent, so this direction is closed
+        return np.asarray(root - np.outer(root @ across, across) / (across @ across or 1.0))
+
+    def _root_of_slice(self, support_block: Block, exact: bool) -> Array:
         support = self.support()
         if self.probe is not None:
             return self.probe(support, self.point)
