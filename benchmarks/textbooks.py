@@ -4,6 +4,7 @@ import argparse
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -23,6 +24,7 @@ class Outcome(NamedTuple):
     ours: float
     theirs: float
     is_accurate: bool
+    peer_failed: bool
 
     @property
     def ratio(self) -> float:
@@ -34,7 +36,8 @@ def timed(make: Callable[[], cp.Problem], **options: Any) -> tuple[float, cp.Pro
     while sum(times) < PATIENCE and len(times) < 5:
         problem = make()
         began = time.process_time()
-        problem.solve(**options)
+        with suppress(cp.error.SolverError):  # which leaves the status None
+            problem.solve(**options)
         times.append(time.process_time() - began)
     return min(times), problem
 
@@ -46,10 +49,11 @@ def race(textbook: Callable[..., cp.Problem], seed: int, size: float) -> Outcome
     textbook(np.random.default_rng(seed), size / 2).solve(method="lbp")  # compiles the kernels
     ours, problem = timed(make, method="lbp")
     theirs, peer = timed(make, solver=cp.CLARABEL)
-    shortfall = (problem.value - peer.value) * (1 if isinstance(problem.objective, cp.Minimize) else -1)
+    best = peer.value if peer.status else problem.value
+    shortfall = (problem.value - best) * (1 if isinstance(problem.objective, cp.Minimize) else -1)
     violation = max((np.max(constraint.violation()) for constraint in problem.constraints), default=0.0)
-    is_accurate = problem.status == "optimal" and shortfall <= ACCURACY * abs(peer.value) and violation <= ACCURACY
-    return Outcome(problem.solver_stats.extra_stats["route"], ours, theirs, is_accurate)
+    is_accurate = problem.status == "optimal" and shortfall <= ACCURACY * abs(best) and violation <= ACCURACY
+    return Outcome(problem.solver_stats.extra_stats["route"], ours, theirs, is_accurate, not peer.status)
 
 
 def show(title: str, problems: list[Any], seed: int, size: float) -> None:
@@ -59,7 +63,7 @@ def show(title: str, problems: list[Any], seed: int, size: float) -> None:
         outcome = race(textbook, seed, size)
         ratios.append(outcome.ratio)
         shown = f"{outcome.ratio:.1f}" if outcome.is_accurate else "less accurate"
-        times = f"{1000 * outcome.ours:,.1f} | {1000 * outcome.theirs:,.0f}"
+        times = f"{1000 * outcome.ours:,.1f} | {1000 * outcome.theirs:,.0f}" + ", and fails" * outcome.peer_failed
         print(f"| {textbook.__name__.replace('_', ' ')} | {outcome.route} | {times} | {shown} |", flush=True)
     print(f"\nOver {len(ratios)} problems the median is {np.median(ratios):.1f}, and the least {min(ratios):.2f}.")
 

@@ -199,6 +199,10 @@ def argument_of(node: cp.Expression, position: int, inputs: Inputs) -> Affine:
 
 def _read_scaled(node: cp.Expression, inputs: Inputs) -> Affine:
     position, factor = split_scaling(node, inputs)
+    varying = node.args[position]
+    single = varying.args[0] if type(varying) in BROADCASTS else varying
+    if single.size == 1 < node.size and isinstance(factor, np.ndarray):  # one column of data, as in b[j] * X[:, j]
+        return apply(factor[:, None], node.size, read_affine(single, inputs))
     return scale(argument_of(node, position, inputs), factor)
 
 

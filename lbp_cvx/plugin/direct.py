@@ -163,7 +163,7 @@ def _could_be_loss(term: Summand) -> bool:
 
 
 def holds_loss(expression: cp.Expression, *, surely: bool = True) -> bool:
-    """Whether a term fits a response. Not ``surely``, one such as ``norm1(b - guess)`` counts, which may be a penalty."""
+    """Whether a term fits a response. Unless ``surely``, ``norm1(b - guess)`` counts, which may be a penalty."""
     terms = split(expression, 1.0, Inputs(expression.parameters()))
     fitting = (term for term in terms if _could_be_loss(term) and has_response(term))
     return any(not surely or term.kind not in KINKED or term.argument.has_data() for term in fitting)

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from lbp_cvx.plugin.anatomy import Anatomy, describe
-from lbp_cvx.plugin.budget import Budget
+from lbp_cvx.plugin.budget import Budget, Sides
 from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.routes import Task, outgrows_data
 from lbp_cvx.plugin.values import assuming, now
@@ -134,9 +134,9 @@ class FastSolver:
     ) -> Solution:
         """Solve at the Parameters' present values. ``parts`` may give another loss and penalty at those."""
         self.anatomy.inputs.refresh()
-        solve = partial(self._solve, parts or self._parts, tol, max_iter)
+        solve = partial(self._within_budget, self.budget) if self.budget else self._solve
         with one_blas_thread():
-            return self._within_budget(self.budget, solve, start, tol) if self.budget else solve(start)
+            return solve(parts or self._parts, tol, max_iter, start)
 
     def _parts(self) -> Parts:
         return now(self.anatomy.loss), now(self.anatomy.penalty)
@@ -144,23 +144,27 @@ class FastSolver:
     @contextmanager
     def at_lambda(self, lam: float) -> Iterator[None]:
         """Let the anatomy's values be those at this lambda of the budget, if there is one."""
-        with assuming([(self.budget.lam, lam)] if self.budget and lam < np.inf else []):
+        with assuming([(self.budget.lam, lam)] if self.budget else []):
             self.anatomy.inputs.refresh()
             yield
 
     def _within_budget(
-        self, budget: Budget, solve: Callable[[Start | None], Solution], start: Start | None, tol: float
+        self, budget: Budget, parts: Callable[[], Parts], tol: float, max_iter: int | None, start: Start | None
     ) -> Solution:
+        sides = Sides(budget, self.anatomy, *parts())
+
         def slice_at(lam: float, start: Start | None) -> Slice:
             with self.at_lambda(lam):
-                return budget.slice_of(self.predictor, solve(start), lam, now(self.anatomy.constant))
+                solution = self._solve(parts, tol, max_iter, start)
+                penalty = sides.penalty(solution, lam)
+            return Slice(lam, solution, sides.loss(solution), penalty)
 
-        lam = start.budget.lam if isinstance(start, Solution) and start.budget else 0.0
-        is_warm = 0 < lam < np.inf
-        if not is_warm:
-            lam = first_lambda(self.design(), now(self.anatomy.loss), partial(budget.penalty_at, self.predictor))
-        search = BudgetSearch(slice_at, budget.size(), tol, on_loss=budget.on_loss)
-        return budget.spent(self.predictor, search.run(lam, start, is_warm=is_warm))
+        lam = start.budget.lam if isinstance(start, Solution) and start.budget and start.budget.scale else 0.0
+        is_warm = lam > 0
+        found = BudgetSearch(slice_at, budget.bound(), tol).run(
+            lam if is_warm else sides.guess(), start, is_warm=is_warm
+        )
+        return budget.spent(self.predictor, found)
 
     def _solve(self, parts: Callable[[], Parts], tol: float, max_iter: int | None, start: Start | None) -> Solution:
         """A warm start that leads nowhere is given up for a cold one."""

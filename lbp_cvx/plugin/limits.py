@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from lbp_cvx.plugin.affine import EQUALITY, INEQUALITY, Product, Unreadable, entries, read_affine
-from lbp_cvx.plugin.summands import ABS, NORM_INF, Summand
+from lbp_cvx.plugin.summands import ABS, NORM_INF, Kind, Summand
 from lbp_cvx.plugin.values import Formula, Inputs
 from lbp_solvers.arrays import Array
 
@@ -31,19 +31,21 @@ def limit_terms(terms: list[Summand], constraints: list[cp.Constraint], inputs: 
 
     ``within`` is ``|argument| <= bend``, and ``at_most`` is ``argument <= 0``. A term's ``node`` is its constraint.
     """
-    if all(term.kind == "constant" for term in terms) or any(map(_may_fall, terms)):
+    if all(term.kind == "constant" for term in terms) or any(_may_fall(term, constraints) for term in terms):
         return []
     return list(_read(constraints, inputs))
 
 
-def _may_fall(term: Summand) -> bool:
+def _may_fall(term: Summand, constraints: list[cp.Constraint]) -> bool:
     """Whether the term may have no least value, so that only the constraints keep the problem bounded."""
     if term.kind != "linear":
         return False
     pick = term.argument.single_pick()
     if pick is None or isinstance(term.weight, Formula) or isinstance(pick.scale, Formula):
         return True
-    return not (pick.variable.is_nonneg() and np.all(term.weight * pick.scale > 0))
+    floors = [row.args[0] for row in constraints if type(row) is INEQUALITY and row.args[1] is pick.variable]
+    is_nonneg = any(side.is_nonneg() for side in (pick.variable, *floors))
+    return not (is_nonneg and np.all(term.weight * pick.scale > 0))
 
 
 def _read(constraints: list[cp.Constraint], inputs: Inputs) -> Iterator[Summand]:
@@ -51,7 +53,7 @@ def _read(constraints: list[cp.Constraint], inputs: Inputs) -> Iterator[Summand]
         left, right = constraint.args
         with suppress(Unreadable):
             if not _bounds_sizes(constraint):
-                kind = "within" if type(constraint) is EQUALITY else "at_most"
+                kind: Kind = "within" if type(constraint) is EQUALITY else "at_most"
                 term = Summand(
                     kind, 1.0, read_affine(constraint.expr, inputs), bend=0.0, path=(-1, place), node=constraint
                 )

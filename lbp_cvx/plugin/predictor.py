@@ -54,6 +54,12 @@ class Predictor:
         index = part.index
         return range(start + index.start, start + index.stop) if isinstance(index, range) else start + index
 
+    @property
+    def definitions(self) -> dict[int, cp.Expression]:
+        """For the id of the variable that names the predictor, if one does, what it stands for."""
+        named = self.definition
+        return {named.variable.id: named.constraint.args[int(named.sign > 0)]} if named else {}
+
     def values(self, coef: Array) -> dict[int, Array]:
         """Each variable's value at these coefficients, by its id."""
         return {v.id: coef[self.starts[v.id] :][: v.size].reshape(v.shape) for v in self.variables}

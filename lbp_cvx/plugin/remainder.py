@@ -27,7 +27,7 @@ class Remainder:
         predictor: Predictor,
         inputs: Inputs,
     ) -> None:
-        self._objective = objective
+        self.objective = objective
         self._sign = sign
         self._constraints = constraints
         self._predictor = predictor
@@ -40,7 +40,7 @@ class Remainder:
         variables = self._predictor.variables
         twins = {v.id: cp.Variable(v.shape) if has_attributes(v) else v for v in variables}
         links = [twins[v.id] == v for v in variables if has_attributes(v)]
-        problem = cp.Problem(cp.Minimize(self._sign * self._objective()), self._constraints + links)
+        problem = cp.Problem(cp.Minimize(self._sign * self.objective()), self._constraints + links)
         return self._inputs.formula(
             partial(_compile, problem, self._options, self._predictor, twins), problem.parameters()
         )

@@ -118,8 +118,8 @@ def _primal_and_dual(
         primal[definition.variable.id] = (solution.predictor + now(definition.affine.offset)).reshape(shape)
         dual[definition.constraint.id] = -definition.sign * solution.point.gradient.reshape(shape)
     if fast.budget and solution.budget:
-        dual = {key: fast.budget.scale(solution.budget.lam) * value for key, value in dual.items()}
-        dual[fast.budget.constraint.id] = fast.budget.dual(solution.budget.lam)
+        dual = {key: solution.budget.scale * value for key, value in dual.items()}
+        dual[fast.budget.constraint.id] = fast.budget.dual(solution.budget)
     return primal, dual
 
 

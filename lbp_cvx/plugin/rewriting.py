@@ -33,6 +33,11 @@ def as_solved(problem: cp.Problem) -> cp.Problem:
     return inner if applied else problem
 
 
+def definitions_of(problem: cp.Problem) -> dict[int, cp.Expression]:
+    """Those of the variables that the rewrites have removed from the problem."""
+    return {key: body for rewrite in _rewritten[problem].applied for key, body in rewrite.definitions().items()}
+
+
 def keep_as_written(problem: cp.Problem) -> None:
     _rewritten[problem] = _Rewritten()
 

@@ -24,7 +24,7 @@ def slopes_of(fast: FastSolver, solution: Solution) -> dict[Path, Array]:
     lam = solution.budget.lam if solution.budget else 0.0
     with fast.at_lambda(lam):
         slopes = dict([*of_loss(anatomy, solution), *_of_atoms(anatomy, solution), *_of_l1_norms(anatomy, solution)])
-    return fast.budget.in_objective(slopes, lam) if fast.budget else slopes
+    return fast.budget.in_objective(slopes, solution.budget) if fast.budget and solution.budget else slopes
 
 
 def of_loss(anatomy: Anatomy, solution: Solution) -> Iterator[tuple[Path, Array]]:

@@ -15,9 +15,10 @@ import numpy as np
 
 from lbp_cvx import checks
 from lbp_cvx.errors import ConvergenceWarning
-from lbp_cvx.plugin import chain, internals, report
+from lbp_cvx.plugin import chain, internals
 from lbp_cvx.plugin.affine import Unreadable
 from lbp_cvx.plugin.fast import fast_solver
+from lbp_cvx.plugin.rewriting import as_solved
 from lbp_cvx.plugin.values import admits, assuming, conforming, dense, is_callback
 from lbp_cvx.slices.differences import OutsideDomain, Values, slope_along
 from lbp_cvx.slices.linearised import CLOSELY, Linearised
@@ -89,18 +90,19 @@ def _solved(problem: cp.Problem) -> Linearised | None:
 
 def _solve(problem: cp.Problem) -> Solution | None:
     """Leaves the problem solved closely. The result is the fast solver's, if it has one."""
-    fast = fast_solver(problem)
+    inner = as_solved(problem)
+    fast = fast_solver(inner)
     began = time.perf_counter()
     options = {} if problem.is_mixed_integer() else _EXACTLY
     try:
-        solution = chain.run(problem, chain.Request(options=options, tol=CLOSELY, needs_support=True), fast.start)
-        if solution is None and problem.status == "optimal_inaccurate":
-            internals.set_status(problem, "optimal")
+        solution = chain.run(inner, chain.Request(options=options, tol=CLOSELY, needs_support=True), fast.start)
+        if solution is None and inner.status == "optimal_inaccurate":
+            internals.set_status(inner, "optimal")
     except chain.SolveFailed:
-        solution = chain.run(problem, chain.Request(needs_support=True), fast.start)
-    if solution is not None:  # it is still far closer than a plain solve asks
-        close = solution.status == "optimal_inaccurate" and solution.kkt_residual < TOLERANCE
-        report.publish(problem, replace(solution, status="optimal") if close else solution, time.perf_counter() - began)
+        solution = chain.run(inner, chain.Request(needs_support=True), fast.start)
+    if solution is not None and solution.status == "optimal_inaccurate" and solution.kkt_residual < TOLERANCE:
+        solution = replace(solution, status="optimal")  # it is still far closer than a plain solve asks
+    chain.report(problem, solution, time.perf_counter() - began)
     if problem.status not in chain.USABLE:
         raise cp.error.SolverError(f"Only a solution has derivatives, but the problem ended as {problem.status!r}.")
     return solution
@@ -112,7 +114,7 @@ def _solved_again(problem: cp.Problem, deltas: Values) -> Values:
     names = checks.listing(parameter.name() for parameter in parameters if parameter.id in deltas)
     at = {parameter.id: dense(parameter.value) for parameter in parameters}
     outcome = internals.Outcome(problem)
-    fast = fast_solver(problem)
+    fast = fast_solver(as_solved(problem))
     start = fast.start
     present = _values(problem.variables())
 

@@ -142,6 +142,8 @@ class HandWritten(KnownOrigin):
         ratio = np.repeat(ratio * old.total / response.total, old.n_predictors)
         weight = rows.weight.copy()
         weight[seen.entries] *= ratio
+        if seen.copies is not None:
+            weight[seen.copies] *= ratio
 
         # A square holds its response in its shift. The other losses hold it in a linear term, kept in the penalty.
         y_change = (response.y - old.y).ravel() * seen.factor

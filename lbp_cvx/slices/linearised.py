@@ -17,6 +17,7 @@ from lbp_cvx.plugin.anatomy import Anatomy
 from lbp_cvx.plugin.derivatives import Tape
 from lbp_cvx.plugin.fast import Parts, fast_solver
 from lbp_cvx.plugin.predictor import Predictor
+from lbp_cvx.plugin.rewriting import as_solved, definitions_of
 from lbp_cvx.plugin.summands import Summand, sign_of
 from lbp_cvx.plugin.values import dense, now
 from lbp_cvx.problems.model import ModelProblem
@@ -41,33 +42,30 @@ class Linearised:
     `forward` and `backward` raise `Unreadable` where the chain rule does not apply, so that the caller solves again.
     """
 
-    def __init__(self, problem: cp.Problem, solution: Solution) -> None:
+    def __init__(self, problem: cp.Problem, solution: Solution, definitions: dict[int, cp.Expression]) -> None:
         self._problem = problem
+        self._solved = as_solved(problem)
         self._solution = solution
-        self._fast = fast_solver(problem)
-        structural = _structural_parameters(problem, self._fast.anatomy)
+        self._definitions = definitions
+        self._fast = fast_solver(self._solved)
+        structural = _structural_parameters(self._solved, self._fast.anatomy)
         self.parameters = [parameter for parameter in problem.parameters() if parameter.id not in structural]
         self._y = problem.y if isinstance(problem, ModelProblem) else None  # its family knows the derivative in it
         self._others = [parameter for parameter in self.parameters if parameter is not self._y]
         self._variables = self._fast.predictor.variables
-        self._definitions: dict[int, cp.Expression] = {}
-        if definition := self._fast.predictor.definition:
-            self._definitions[definition.variable.id] = definition.constraint.args[int(definition.sign > 0)]
 
     @classmethod
     def of(cls, problem: cp.Problem, solution: Solution | None) -> "Linearised | None":
-        """None unless the loss has a curvature, and every variable is one of the design or is defined by it."""
-        if solution is None:
+        """None unless the objective's loss has a curvature, and every variable is the design's or is defined."""
+        fast = fast_solver(as_solved(problem))
+        if solution is None or (fast.budget and fast.budget.on_loss):
             return None
-        fast = fast_solver(problem)
-        predictor = fast.predictor
-        known = {variable.id for variable in predictor.variables}
-        if predictor.definition:
-            known.add(predictor.definition.variable.id)
-        if fast.budget and fast.budget.on_loss:
+        if not isinstance(fast.design(), EnumerableDesign) or isinstance(solution.loss, Pinball | Limits):
             return None
-        curved = isinstance(fast.design(), EnumerableDesign) and not isinstance(solution.loss, Pinball | Limits)
-        return cls(problem, solution) if curved and all(v.id in known for v in problem.variables()) else None
+        definitions = definitions_of(problem) | fast.predictor.definitions
+        known = definitions.keys() | fast.predictor.starts.keys()
+        used = [variable.id for piece in (problem, *definitions.values()) for variable in piece.variables()]
+        return cls(problem, solution, definitions) if known.issuperset(used) else None
 
     def backward(self, gradients: Values) -> dict[int, Array]:
         """From the gradients in the variables to those in the `parameters`."""
@@ -112,7 +110,7 @@ class Linearised:
 
     def _objective_gradients(self, values: Values, wanted: Iterable[cp.Expression]) -> Values:
         tape = self._tape(values, wanted)
-        tape.backward(self._problem.objective.expr, sign_of(self._problem.objective))
+        tape.backward(self._solved.objective.expr, sign_of(self._solved.objective))
         return tape.gradients
 
     def _defined(self, values: Values) -> Values:

@@ -15,6 +15,7 @@ from lbp_cvx.plugin.anatomy import Anatomy
 from lbp_cvx.plugin.direct import DirectLoss, Rows, has_response, lambdas_on
 from lbp_cvx.plugin.summands import Path, Summand, children
 from lbp_cvx.plugin.values import Formula, Value, now
+from lbp_cvx.slices.kinked import Piece, as_pieces, count_distinct, kinked_rows
 from lbp_solvers.arrays import Array, norm
 
 _MATCH = 1e-9  # relative error within which a response gives the problem's linear term
@@ -38,6 +39,8 @@ class Observations:
     offset: Array
     linear: Array
     unit: float
+    copies: Array | None = None
+    """Where a row's loss is several terms, the ``entries`` of each further one."""
 
     @cached_property
     def bend(self) -> float | None:
@@ -218,24 +221,31 @@ class Reader:
 
     def _kinked(self) -> Observations:
         """Absolute values and hinges. They have no useful curvature, so their family only scores held-out rows."""
-        if len({term.kind for term in self._terms}) > 1 or self._terms_share_rows():
+        pieces, y, rows = self._pieces()
+        weight = np.zeros(self._weight.size)
+        weight[rows] = self._weight[rows]
+        gradient = self._linear_gradient()
+        along = self._correlate(weight)
+        tilt = float(gradient @ along / (along @ along)) if gradient.any() and along.any() else 0.0
+        self._match_linear_part([tilt * weight])  # raises unless the linear terms only tilt the loss
+        seen = self._observed(family_of(partial(kinked_rows, pieces, tilt)), y, weight[rows], np.ones(y.size))
+        copies = self._entries.reshape(len(pieces), -1)
+        return replace(seen, entries=copies[0], offset=0 * y, linear=tilt * weight[rows], copies=copies[1:])
+
+    def _pieces(self) -> tuple[tuple[Piece, ...], Array, slice]:
+        """The parts of a row's loss, the response, and the entries that are its rows."""
+        kinds: list[str] = [term.kind for term in self._terms]
+        residuals = [(self._mixed_rows + self._shift)[span] for span in self._spans]
+        n_distinct = count_distinct(residuals)
+        if n_distinct == len(kinds) and len(set(kinds)) == 1:
+            return (Piece(kinds[0]),), -self._shift, slice(None)
+        if n_distinct > 1:
             raise ValueError(
                 "The rows of a loss in several terms cannot be told apart. Write it as one, such as "
                 "cp.maximum(tau * r, (tau - 1) * r) for a quantile."
             )
-        gradient = self._linear_gradient()
-        along = self._correlate(self._weight)
-        tilt = float(gradient @ along / (along @ along)) if gradient.any() and along.any() else 0.0
-        self._match_linear_part([tilt * self._weight])  # raises unless the linear terms only tilt the loss
-        family = family_of(partial(_kinked_rows, self._direct.kind, tilt))
-        return replace(self._observed(family, -self._shift, self._weight, self._ones), linear=tilt * self._weight)
-
-    def _terms_share_rows(self) -> bool:
-        """Whether two terms have the same residuals but for their sign, as the sides of a quantile's loss do."""
-        if len(self._terms) == 1:
-            return False
-        sizes = np.abs(self._mixed_rows + self._shift)
-        return len({sizes[span].astype(np.float32).tobytes() for span in self._spans}) < len(self._terms)
+        predictors, weights, shifts = np.reshape([self._mixed_rows, self._weight, self._shift], (3, len(kinds), -1))
+        return *as_pieces(kinds, predictors, weights, shifts), self._spans[0]
 
     def _given_y(self) -> Array:
         y = np.asarray(self._given, dtype=float).ravel()
@@ -339,8 +349,3 @@ class Reader:
         if self._direct.has_kinks or self._direct.kind == "squared_hinge":
             raise ValueError("The problem has a linear term that is no part of its loss. Weight it by a Parameter.")
         raise ValueError(_UNTOLD)
-
-
-def _kinked_rows(kind: str, tilt: float, y: cp.Expression, f: cp.Expression) -> cp.Expression:
-    bent = cp.abs(f - y) if kind == "abs" else cp.pos(f - y)
-    return (cp.square(bent) if kind == "squared_hinge" else bent) + tilt * (f - y)

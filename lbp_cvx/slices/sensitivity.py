@@ -38,6 +38,26 @@ class Sensitivity:
         if response.n_predictors > 1:
             block, root = fit.origin.identified(fit.index, self._curvature.block, self._curvature.root)
             self._curvature = replace(self._curvature, block=block, factor=partial(np.asarray, root))
+        self._left = self._right = np.zeros(fit.f.size)
+        """H also has their outer product."""
+        if fit.origin.by_tolerance and fit.solution and fit.solution.budget and fit.solution.budget.scale:
+            self._keep_loss(fit)
+
+    def _keep_loss(self, fit: Fit) -> None:
+        """Under a bound on the loss, lambda moves with the response so that the loss stays at its bound."""
+        if not fit.response.family.estimates_scale:
+            raise ValueError(
+                "How a bound on this loss moves with the response depends on the constants that the loss leaves out. "
+                "Put the bound on the penalty instead, or make y a Parameter and use lc.derivative."
+            )
+        gradient = fit.point.gradient
+        self._left = self._through_fit(gradient)
+        self._right = (gradient - self._response_slope * self._left) / (gradient @ self._left or np.inf)
+
+    def _through_fit(self, gradient: Array) -> Array:
+        """How far the predictor falls as this is added to the loss's gradient."""
+        block = self._curvature.block
+        return block.times(self._curvature.solve(block.correlate(gradient)))
 
     def __matmul__(self, vectors: ArrayLike) -> Array:
         vectors = np.asarray(vectors, dtype=float)
@@ -45,22 +65,21 @@ class Sensitivity:
             raise ValueError(f"H has shape {self.shape}, so it cannot multiply shape {vectors.shape}.")
         if vectors.ndim == 2:
             return np.column_stack([self @ vector for vector in vectors.T])
-        block = self._curvature.block
-        return block.times(self._curvature.solve(block.correlate(self._response_slope * vectors)))
+        return self._through_fit(self._response_slope * vectors) + self._left * float(self._right @ vectors)
 
     def diagonal(self) -> Array:
         """``df_i / dy_i`` for each row."""
-        return np.asarray(self._curvature.variances * self._response_slope)
+        return np.asarray(self._curvature.variances * self._response_slope + self._left * self._right)
 
     def trace(self) -> float:
         """Sum of the diagonal."""
-        return float(self._curvature.variances @ self._response_slope)
+        return float(self.diagonal().sum())
 
     def toarray(self) -> Array:
         """The n by n matrix."""
         require_memory(self.shape[0] ** 2, f"H of shape {self.shape}", "Use H @ v, H.diagonal() or H.trace().")
         half = self._curvature.block.toarray() @ self._curvature.root
-        return np.asarray(half @ (half.T * self._response_slope))
+        return np.asarray(half @ (half.T * self._response_slope) + np.outer(self._left, self._right))
 
 
 def sensitivity(problem: cp.Problem, *, response: ArrayLike | None = None) -> Sensitivity:

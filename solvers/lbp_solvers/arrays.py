@@ -66,7 +66,7 @@ def inverse_root(matrix: Array) -> Array:
 
 
 class PivotedRoot(NamedTuple):
-    """``root' root`` is the matrix. The root has a row for each of the ``pivots``, and is triangular in those columns."""
+    """``root' root`` is the matrix. It has a row for each of the ``pivots``, and is triangular in those columns."""
 
     root: Array
     pivots: Array

@@ -39,6 +39,10 @@ class Rewrite(ABC):
         Each term of the objective stays in its place, so that its slopes are found again.
         """
 
+    def definitions(self) -> dict[int, cp.Expression]:
+        """By id, each removed variable as an expression of the others. Derivatives of one without it take solves."""
+        return {}
+
     def invert(self, answer: Answer) -> Answer:
         """The answer to the problem that `apply` was given, from that to the one that it returned.
 
@@ -55,7 +59,7 @@ def rewrites() -> list[type[Rewrite]]:
     return sorted(_descendants(Rewrite), key=lambda rewrite: rewrite.__module__)
 
 
-def _descendants(kind: type) -> list[Any]:
+def _descendants(kind: Any) -> list[Any]:
     return [each for child in kind.__subclasses__() for each in (child, *_descendants(child))]
 
 

@@ -3,8 +3,8 @@
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
+from lbp_cvx.plugin.internals import value_at
 from lbp_cvx.plugin.rewrites.base import Answer, Rewrite
 from lbp_cvx.plugin.trees import nodes, rebuilt, sign_constraints
 
@@ -15,25 +15,25 @@ class Cumulative(Rewrite):
     """The matrix of ``cumsum`` is dense, and that of the differences has two bands."""
 
     def accepts(self, problem: cp.Problem) -> bool:
-        self._jumps = next((node.args[0] for node in nodes(problem) if _sums_a_variable(node)), None)
+        self._jumps: Any = next((node.args[0] for node in nodes(problem) if _sums_a_variable(node)), None)
         return self._jumps is not None
 
     def apply(self, problem: cp.Problem) -> cp.Problem:
-        jumps: Any = self._jumps
-        self._signal = signal = cp.Variable(jumps.size)
-        differences = cp.hstack([signal[:1], cp.diff(signal)])
+        self._signal = cp.Variable(self._jumps.size)
+        self._differences = cp.hstack([self._signal[:1], cp.diff(self._signal)])
+        return rebuilt(problem, self._replacement, adding=sign_constraints(self._jumps) or ())
 
-        def replacement(node: Any) -> cp.Expression | None:
-            if _sums_a_variable(node) and node.args[0] is jumps:
-                return signal
-            return differences if node is jumps else None
+    def _replacement(self, node: Any) -> cp.Expression | None:
+        if _sums_a_variable(node) and node.args[0] is self._jumps:
+            return self._signal
+        return self._differences if node is self._jumps else None
 
-        return rebuilt(problem, replacement, adding=sign_constraints(jumps) or ())
+    def definitions(self) -> dict[int, cp.Expression]:
+        return {self._jumps.id: self._differences}
 
     def invert(self, answer: Answer) -> Answer:
-        jumps: Any = self._jumps
-        value = jumps.project(np.diff(answer.primal[self._signal.id], prepend=0.0))
-        return answer._replace(primal=answer.primal | {jumps.id: value})
+        jumps = self._jumps.project(value_at(self._differences, answer.primal))
+        return answer._replace(primal=answer.primal | {self._jumps.id: jumps})
 
 
 def _sums_a_variable(node: Any) -> bool:

@@ -57,6 +57,11 @@ class Kernel(Rewrite):
 
         return rebuilt(problem, replacement)
 
+    def definitions(self) -> dict[int, cp.Expression]:
+        """Under a singular ``K``, the representer is no function of ``w`` alone."""
+        is_regular = self._pivots.size == self._variable.size
+        return {self._variable.id: np.linalg.inv(self._root) @ self._weights} if is_regular else {}
+
     def invert(self, answer: Answer) -> Answer:
         weights = answer.primal[self._weights.id]
         coef = self._by_representer(answer, weights.ravel())

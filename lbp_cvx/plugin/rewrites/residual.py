@@ -41,6 +41,9 @@ class Residual(Rewrite):
     def apply(self, problem: cp.Problem) -> cp.Problem:
         return rebuilt(self._others, lambda node: self._definition if node is self._variable else None)
 
+    def definitions(self) -> dict[int, cp.Expression]:
+        return {self._variable.id: self._definition}
+
     def invert(self, answer: Answer) -> Answer:
         value = self._variable.project(internals.value_at(self._definition, answer.primal))
         answer = answer._replace(primal=answer.primal | {self._variable.id: value})

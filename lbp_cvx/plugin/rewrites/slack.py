@@ -1,7 +1,7 @@
 """Slack and epigraph variables. One that only raises the cost, and only bounds others from above, is their maximum."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -59,6 +59,9 @@ class Slack(Rewrite):
     def apply(self, problem: cp.Problem) -> cp.Problem:
         return self._result
 
+    def definitions(self) -> dict[int, cp.Expression]:
+        return {slack.variable.id: slack.highest for slack in self._slacks.values()}
+
     def invert(self, answer: Answer) -> Answer:
         self._inputs.refresh()
         primal = dict(answer.primal)
@@ -77,9 +80,9 @@ def _bounded_from_below(problem: cp.Problem) -> list[cp.Variable]:
     return list({variable.id: variable for variable in found}.values())
 
 
-def _by_variable(pieces: Sequence[Summand | cp.Constraint]) -> dict[int, list[Summand | cp.Constraint]]:
+def _by_variable(pieces: Sequence[Any]) -> dict[int, list[Any]]:
     """For each variable's id, the terms or the constraints that hold it."""
-    found: dict[int, list[Summand | cp.Constraint]] = {}
+    found: dict[int, list[Any]] = {}
     for piece in pieces:
         root = piece.node if isinstance(piece, Summand) else piece
         for key in {node.id for node in nodes(root) if isinstance(node, cp.Variable)}:

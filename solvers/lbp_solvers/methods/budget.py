@@ -23,7 +23,7 @@ _COLD_STRIDE = np.log(2.0)  # the first step in the logarithm of lambda
 _WARM_STRIDE = np.log(1.1)
 _LONGEST_STRIDE = np.log(4.0)  # toward a smaller lambda, where slices cost more and more
 _OVERSHOOT = 1.1  # of the secant's step, so that it tends to pass the root
-_NEGLIGIBLE = 1e-4  # of the first lambda: one that is so small is tried as zero
+_NEGLIGIBLE = 1e-4  # of the first slice's lambda or cost: so small a one may be as good as zero
 _EXACT = 1e-4  # of the tolerance: a bound that is met so closely needs no bracket
 
 
@@ -34,6 +34,16 @@ class Slice(NamedTuple):
     solution: Solution
     loss: float
     penalty: float
+    is_lowest: bool = False
+    """Whether the cost is at its floor, so that no constraint has a price."""
+
+
+class Bound(NamedTuple):
+    """Which side is bounded, the size of its bound, and a number that the other side is never below."""
+
+    on_loss: bool
+    size: float
+    floor: float
 
 
 class _Ended(Exception):
@@ -41,13 +51,13 @@ class _Ended(Exception):
 
 
 class BudgetSearch:
-    """``solve(lam, start)`` gives a `Slice`. ``on_loss`` says which side is bounded, and ``bound`` is its size."""
+    """``solve(lam, start)`` gives a `Slice`."""
 
-    def __init__(self, solve: Callable[[float, Start | None], Slice], bound: float, tol: float, *, on_loss: bool):
+    def __init__(self, solve: Callable[[float, Start | None], Slice], bound: Bound, tol: float) -> None:
         self._solve = solve
         self._bound = bound
         self._tol = tol
-        self._on_loss = on_loss
+        self._on_loss = bound.on_loss
         self._slices: list[Slice] = []
         self._start: Start | None = None
 
@@ -80,7 +90,7 @@ class BudgetSearch:
         self._slices.append(tried)
         if tried.solution.status not in ("optimal", "optimal_inaccurate") or len(self._slices) == _MOST_SLICES:
             raise _Ended(_failed(tried))
-        if abs(self._excess(tried)) <= _EXACT * self._tol * self._bound:
+        if abs(self._excess(tried)) <= _EXACT * self._tol * self._bound.size:
             raise _Ended(tried)
         return tried
 
@@ -89,7 +99,10 @@ class BudgetSearch:
         last = self._at(lam)
         way = np.sign(self._shortfall(last))
         while True:
-            self._end_if_slack(last, lam)
+            if self._excess(last) > 0:
+                self._end_if_impossible(last)
+            else:
+                self._end_if_slack(last)
             new = self._at(last.lam * np.exp(way * stride))
             if way * self._shortfall(new) < 0:
                 return
@@ -98,22 +111,38 @@ class BudgetSearch:
             stride = max(min(by_secant, 4 * stride, _LONGEST_STRIDE * (1 if way < 0 else 2)), self._tol)
             last = new
 
-    def _end_if_slack(self, last: Slice, first_lam: float) -> None:
-        """End the search if the bound does not bind: its multiplier is zero, or too small to change the objective."""
-        if self._excess(last) > 0:
-            return
-        if self._on_loss:
-            if last.penalty == 0 and self._is_still():
-                raise _Ended(last._replace(lam=np.inf))
-            if -last.loss <= self._tol / 10 * last.lam * abs(last.penalty):
-                raise _Ended(last)
-        elif last.lam < _NEGLIGIBLE * first_lam and all(tried.lam for tried in self._slices):
+    def _end_if_slack(self, last: Slice) -> None:
+        """End the search if the bound does not bind: no multiplier could lower the cost by more than the tolerance."""
+        first = self._slices[0]
+        cost = self._cost(last)
+        gap = self._tol / 10 * max(abs(cost), _NEGLIGIBLE * abs(self._cost(first)))
+        if cost - self._bound.floor <= gap:
+            raise _Ended(last._replace(is_lowest=True))
+        if -self._excess(last) * (1 / last.lam if self._on_loss else last.lam) <= gap:
+            raise _Ended(last)
+        if not self._on_loss and last.lam < _NEGLIGIBLE * first.lam:
             free = self._solve(0.0, last.solution)
             if free.solution.status == "optimal" and free.penalty <= 0:
                 raise _Ended(free)
 
+    def _end_if_impossible(self, last: Slice) -> None:
+        """End the search if even the least loss is over its bound, or if the least penalty is."""
+        first = self._slices[0]
+        if self._on_loss and last.lam < _NEGLIGIBLE * first.lam:
+            free = self._solve(0.0, last.solution)
+            is_impossible = free.solution.status == "optimal" and free.loss > self._tol * self._bound.size
+        else:
+            is_impossible = not self._on_loss and last.lam * _NEGLIGIBLE**2 > first.lam and self._is_still()
+        if is_impossible:
+            raise _Ended(last._replace(solution=replace(last.solution, status="infeasible")))
+
     def _is_still(self) -> bool:
-        return len(self._slices) > 1 and self._slices[-2].penalty == self._slices[-1].penalty
+        """Whether the last step has hardly lowered the excess."""
+        before, last = map(self._excess, self._slices[-2:])
+        return before - last <= _NEGLIGIBLE * last
+
+    def _cost(self, tried: Slice) -> float:
+        return tried.penalty if self._on_loss else tried.loss
 
     def _ends(self) -> tuple[Slice, Slice]:
         """The nearest slices below and above the root."""
@@ -138,9 +167,8 @@ class BudgetSearch:
                 return self._mixed(*self._ends(), dual=new)
 
     def _mixed(self, below: Slice, above: Slice, dual: Slice | None = None) -> Slice:
-        """The mixture that just meets the bound. Its duals are those of ``dual``, or else of the nearer end."""
+        """The mixture that just meets the bound. At kinks, which tell no slopes, it has those of ``dual``."""
         share = self._shortfall(below) / (self._shortfall(below) - self._shortfall(above))
-        dual = dual or (above if share > 0.5 else below)
         ends = (below.solution, above.solution)
         index = np.union1d(*(end.index for end in ends))
         coef = np.zeros(index.size)
@@ -148,7 +176,11 @@ class BudgetSearch:
             coef[index.searchsorted(end.index)] += weight * end.coef
         loss = below.loss + share * (above.loss - below.loss)
         penalty = below.penalty + share * (above.penalty - below.penalty)
-        return Slice(dual.lam, _moved(dual.solution, index, coef), loss, penalty)
+        if dual is not None:
+            return Slice(dual.lam, _moved(dual.solution, index, coef), loss, penalty)
+        mixed = _moved(ends[int(share > 0.5)], index, coef)
+        lam = below.lam + share * (above.lam - below.lam)
+        return Slice(lam, replace(mixed, point=mixed.loss.at(mixed.predictor)), loss, penalty)
 
 
 def _failed(tried: Slice) -> Slice:

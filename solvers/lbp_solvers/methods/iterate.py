@@ -19,9 +19,13 @@ Status: TypeAlias = Literal["optimal", "optimal_inaccurate", "user_limit", "unbo
 
 
 class Spent(NamedTuple):
-    """The lambda at which a bound is met. ``normal`` gives the gradient, on the support, of a penalty that it holds."""
+    """The lambda at which a bound is met, and the factor from that slice's duals to the problem's.
+
+    ``normal`` gives the gradient, on the support, of a penalty that the bound holds in place.
+    """
 
     lam: float
+    scale: float
     normal: "Callable[[Solution], Array] | None"
 
 
