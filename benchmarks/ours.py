@@ -104,7 +104,7 @@ def snps(n_snps: int, max_order: int, marginal: bool, n: int = 3500) -> tuple[fl
 
 def genome(X: Any, y: Any, **options: Any) -> tuple[float, Any]:
     model = lc.LPSRegressor(max_order=2, **options)
-    model.fit(pd.DataFrame(X).iloc[:, :200], y)
+    model.fit(X.iloc[:, :200] if isinstance(X, pd.DataFrame) else X[:, :200], y)
     return best_time(lambda: None, lambda _: f"{len(model.fit(X, y).selected_)} patterns", budget=5.0)
 
 

@@ -11,7 +11,7 @@ from lbp_cvx.types import Seed
 
 def additive_part(a: pd.Series, b: pd.Series, c: pd.Series) -> pd.Series:
     """The sine, power and exponential effects that LBP's Simulation 1 and COSSO's Example 1 share."""
-    return np.pi * np.sin(np.pi * a) + 8 * b**5 + 2 / (np.e - 1) * np.exp(c)
+    return np.pi * np.sin(np.pi * a) + 8 * b**5 + 2 / (np.exp(1) - 1) * np.exp(c)
 
 
 def two_main_effects(a: pd.Series, b: pd.Series) -> pd.Series:

@@ -45,7 +45,7 @@ def rewrites() -> list[type[Rewrite]]:
     return sorted(_descendants(Rewrite), key=lambda rewrite: rewrite.__module__)
 
 
-def _descendants(kind: type) -> list[Any]:
+def _descendants(kind: Any) -> list[Any]:
     return [each for child in kind.__subclasses__() for each in (child, *_descendants(child))]
 
 
