@@ -63,12 +63,12 @@ class Budget:
     def spent(self, predictor: Predictor, found: Slice) -> Solution:
         """The search's solution, with the problem's own objective and all that its duals and its sensitivity need."""
         normal: Callable[[Solution], Array] | None = None
-        if not self.on_loss and found.lam and not found.is_lowest:
+        if not self.on_loss and found.binds:
             parameters = {parameter.id: dense(parameter.value).copy() for parameter in self.lagrangian.parameters()}
             normal = partial(self._normal, predictor, parameters)
         objective = found.penalty if self.on_loss else found.loss
-        scale = 0.0 if found.is_lowest else 1 / found.lam if self.on_loss else 1.0
-        return replace(found.solution, objective=objective, budget=Spent(found.lam, scale, normal))
+        scale = 0.0 if found.is_lowest else 1 / (found.lam or np.inf) if self.on_loss else 1.0
+        return replace(found.solution, objective=objective, budget=Spent(found.lam, scale, found.binds, normal))
 
     def _normal(self, predictor: Predictor, parameters: dict[int, Any], solution: Solution) -> Array:
         """The penalty's gradient on the support. Where the solution can move, the loss's is a multiple of it."""

@@ -159,7 +159,7 @@ class FastSolver:
                 penalty = sides.penalty(solution, lam)
             return Slice(lam, solution, sides.loss(solution), penalty)
 
-        lam = start.budget.lam if isinstance(start, Solution) and start.budget and start.budget.scale else 0.0
+        lam = start.budget.lam if isinstance(start, Solution) and start.budget and start.budget.binds else 0.0
         is_warm = lam > 0
         found = BudgetSearch(slice_at, budget.bound(), tol).run(
             lam if is_warm else sides.guess(), start, is_warm=is_warm

@@ -40,7 +40,7 @@ class Sensitivity:
             self._curvature = replace(self._curvature, block=block, factor=partial(np.asarray, root))
         self._left = self._right = np.zeros(fit.f.size)
         """H also has their outer product."""
-        if fit.origin.by_tolerance and fit.solution and fit.solution.budget and fit.solution.budget.scale:
+        if fit.origin.by_tolerance and fit.solution and fit.solution.budget and fit.solution.budget.binds:
             self._keep_loss(fit)
 
     def _keep_loss(self, fit: Fit) -> None:

@@ -166,7 +166,7 @@ def test_duals_are_those_of_cvxpy(sense, route):
     x, z = cp.Variable(M), cp.Variable(N)
     constraints = [z == A @ x, 2 * x[:3] >= 0, x[4] <= 0] + ([cp.sum(x) == 0.5, x[0] <= 0.4] * (route != "separable"))
     constraints += {"structured": [cp.abs(cp.diff(x)) <= 0.3, cp.norm_inf(x[1:] + 0.1) <= 0.3]}.get(route, [])
-    constraints += [cp.norm2(x) <= 5] * (route == "hybrid")
+    constraints += [cp.norm2(x) <= 5, cp.norm1(x) <= 9] * (route == "hybrid")
     problem = cp.Problem(sense(cp.sum_squares(z - B) + cp.sum_squares(x)), constraints)
     problem.solve(method="lbp")
     ours = [np.array(constraint.dual_value) for constraint in constraints]

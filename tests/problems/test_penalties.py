@@ -37,7 +37,7 @@ CASES = {
     "fused": ("native", {"penalty": fused}),
     "infinity groups": ("native", {"penalty": infinity_groups}),
     "overlapping": ("native", {"penalty": overlapping}),
-    "heredity": ("hybrid", {"constraints": heredity, "interactions": [("x0", "x1")]}),
+    "heredity": ("native", {"constraints": heredity, "interactions": [("x0", "x1")]}),
     "monotone": ("native", {"constraints": lc.penalties.monotone("x0", increasing=False)}),
     "convex": ("native", {"constraints": [lc.penalties.convex("x0"), lc.penalties.monotone("x2")]}),
     "monotone group": ("native", {"penalty": lc.penalties.group, "constraints": lc.penalties.monotone("x0")}),

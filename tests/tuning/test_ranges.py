@@ -160,12 +160,12 @@ def test_a_wide_kernel_is_tuned_on_its_root_and_says_so_where_rounding_ends_the_
     lam = cp.Parameter(nonneg=True)
     y = np.random.default_rng(0).normal(np.sin(7 * PLACES), 0.1)
     coef = cp.Variable(80)
+    loss = cp.sum_squares(y - kernel @ coef)
     with pytest.warns(lc.ConvergenceWarning, match="still falling"):
-        lc.tune(minimise(cp.sum_squares(y - kernel @ coef) + lam * cp.quad_form(coef, cp.psd_wrap(kernel))))
+        lc.tune(minimise(loss + lam * cp.quad_form(coef[::-1], cp.psd_wrap(kernel[::-1, ::-1]))))
+    lc.tune(minimise(loss + lam * cp.quad_form(coef, cp.psd_wrap(kernel))))
     values, vectors = np.linalg.eigh(kernel)
     root = vectors[:, -8:] * np.sqrt(np.abs(values[-8:]))
-    coef = cp.Variable(8)
-    lc.tune(minimise(cp.sum_squares(y - root @ coef) + lam * cp.sum_squares(coef)))
     least = min(left_out_error(y, root, np.eye(8), value) for value in np.geomspace(1e-14, 1, 60))
     assert left_out_error(y, root, np.eye(8), lam.value) < 1.05 * least
 

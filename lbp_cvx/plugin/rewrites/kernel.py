@@ -4,6 +4,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from lbp_cvx.plugin import affine
@@ -13,12 +14,13 @@ from lbp_cvx.plugin.rewrites.weighted_squares import is_dense_form
 from lbp_cvx.plugin.trees import nodes, rebuilt
 from lbp_solvers.arrays import Array, norm, pivoted_root
 
+_ROUNDING = 1e-13  # of a matrix that was scaled
 _NO_SLOPE = 1e-7  # of the largest: what an interior point method leaves in a row that is no support vector
 _SAME_FIT = 1e-7  # relative error of ``w`` within which other coefficients give the same function
 
 
 class Kernel(Rewrite):
-    """A variable ``a`` that is used only in ``K @ a`` and ``quad_form(a, K)``. ``K`` may be singular."""
+    """A variable ``a`` that is used only in ``K @ a`` and ``quad_form(a, K)``, with multiples of one matrix ``K``."""
 
     def accepts(self, problem: cp.Problem) -> bool:
         forms = (node for node in nodes(problem) if is_dense_form(node))
@@ -28,10 +30,10 @@ class Kernel(Rewrite):
         if not isinstance(variable, cp.Variable) or affine.has_attributes(variable):
             return False
         uses = [node for node in nodes(problem) if any(argument is variable for argument in node.args)]
-        if not all(_is_use(node, variable, gram.value) for node in uses) or all(map(is_dense_form, uses)):
+        self._multiples = {id(node): _multiple(node, variable, gram.value) for node in uses}
+        if not all(self._multiples.values()) or all(map(is_dense_form, uses)):
             return False
         self._variable = variable
-        self._uses = {id(node) for node in uses}
         self._factor = pivoted_root(gram.value)
         return self._factor is not None
 
@@ -48,11 +50,11 @@ class Kernel(Rewrite):
         """The problem in ``w``, with this expression for ``K @ a``."""
 
         def replacement(node: Any) -> cp.Expression | None:
-            if id(node) not in self._uses:
+            if (multiple := self._multiples.get(id(node))) is None:
                 return None
             if not is_dense_form(node):
-                return fitted
-            squares = cp.sum_squares(self._weights)
+                return fitted if multiple == 1 else multiple * fitted
+            squares = multiple * cp.sum_squares(self._weights)
             return cp.reshape(squares, node.shape, order="C") if node.shape else squares
 
         return rebuilt(problem, replacement)
@@ -90,9 +92,14 @@ class Kernel(Rewrite):
         return None
 
 
-def _is_use(node: Any, variable: cp.Variable, gram: Array) -> bool:
-    """Whether the node is a form or a product of the variable with this matrix."""
+def _multiple(node: Any, variable: cp.Variable, gram: Array) -> float:
+    """The factor on this matrix, if the node is a form or a product of the variable with it; otherwise zero."""
     if not (is_dense_form(node) or (type(node) is affine.MATMUL and node.shape == variable.shape)):
-        return False
+        return 0.0
     matrix = node.args[int(node.args[0] is variable)]
-    return bool(matrix.is_constant() and not matrix.parameters() and np.array_equal(matrix.value, gram))
+    if not matrix.is_constant() or matrix.parameters() or sparse.issparse(matrix.value):
+        return 0.0
+    if np.array_equal(matrix.value, gram):
+        return 1.0
+    factor = float(matrix.value.trace() / (gram.trace() or np.inf))
+    return factor if np.allclose(matrix.value, factor * gram, _ROUNDING, 0.0) else 0.0

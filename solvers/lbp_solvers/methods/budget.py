@@ -16,7 +16,7 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design, EnumerableDesign
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.pinball import Pinball
-from lbp_solvers.methods.iterate import Solution, Start
+from lbp_solvers.methods.iterate import Solution, Start, Status
 
 _MOST_SLICES = 60
 _COLD_STRIDE = np.log(2.0)  # the first step in the logarithm of lambda
@@ -34,6 +34,7 @@ class Slice(NamedTuple):
     solution: Solution
     loss: float
     penalty: float
+    binds: bool = True
     is_lowest: bool = False
     """Whether the cost is at its floor, so that no constraint has a price."""
 
@@ -89,7 +90,8 @@ class BudgetSearch:
         tried = self._solve(lam, self._start)
         self._slices.append(tried)
         if tried.solution.status not in ("optimal", "optimal_inaccurate") or len(self._slices) == _MOST_SLICES:
-            raise _Ended(_failed(tried))
+            # Only the other constraints can make a slice infeasible. One that is unbounded tells nothing of the problem.
+            raise _Ended(tried if tried.solution.status == "infeasible" else _with_status(tried, "user_limit"))
         if abs(self._excess(tried)) <= _EXACT * self._tol * self._bound.size:
             raise _Ended(tried)
         return tried
@@ -99,11 +101,9 @@ class BudgetSearch:
         last = self._at(lam)
         way = np.sign(self._shortfall(last))
         while True:
-            if self._excess(last) > 0:
-                self._end_if_impossible(last)
-            else:
-                self._end_if_slack(last)
-            new = self._at(last.lam * np.exp(way * stride))
+            self._end_if_settled(last)
+            is_near_zero = way < 0 and last.lam < _NEGLIGIBLE * lam
+            new = (is_near_zero and self._unpenalised(last)) or self._at(last.lam * np.exp(way * stride))
             if way * self._shortfall(new) < 0:
                 return
             gain = way * (self._shortfall(last) - self._shortfall(new))
@@ -111,30 +111,31 @@ class BudgetSearch:
             stride = max(min(by_secant, 4 * stride, _LONGEST_STRIDE * (1 if way < 0 else 2)), self._tol)
             last = new
 
-    def _end_if_slack(self, last: Slice) -> None:
-        """End the search if the bound does not bind: no multiplier could lower the cost by more than the tolerance."""
-        first = self._slices[0]
-        cost = self._cost(last)
-        gap = self._tol / 10 * max(abs(cost), _NEGLIGIBLE * abs(self._cost(first)))
-        if cost - self._bound.floor <= gap:
-            raise _Ended(last._replace(is_lowest=True))
-        if -self._excess(last) * (1 / last.lam if self._on_loss else last.lam) <= gap:
-            raise _Ended(last)
-        if not self._on_loss and last.lam < _NEGLIGIBLE * first.lam:
-            free = self._solve(0.0, last.solution)
-            if free.solution.status == "optimal" and free.penalty <= 0:
-                raise _Ended(free)
+    def _unpenalised(self, last: Slice) -> Slice | None:
+        """The slice at a lambda of zero, if there is one. Ends the search if even that is on the same side."""
+        free = self._solve(0.0, last.solution)
+        if free.solution.status != "optimal":
+            return None
+        if self._shortfall(free) > 0:
+            self._slices.append(free)
+            return free
+        if not self._on_loss:
+            raise _Ended(free._replace(binds=False))
+        raise _Ended(_with_status(free, "infeasible" if free.loss > self._tol * self._bound.size else "user_limit"))
 
-    def _end_if_impossible(self, last: Slice) -> None:
-        """End the search if even the least loss is over its bound, or if the least penalty is."""
+    def _end_if_settled(self, last: Slice) -> None:
+        """End the search if the cost is at its floor, or if a vast lambda shows that there is no root."""
         first = self._slices[0]
-        if self._on_loss and last.lam < _NEGLIGIBLE * first.lam:
-            free = self._solve(0.0, last.solution)
-            is_impossible = free.solution.status == "optimal" and free.loss > self._tol * self._bound.size
-        else:
-            is_impossible = not self._on_loss and last.lam * _NEGLIGIBLE**2 > first.lam and self._is_still()
-        if is_impossible:
-            raise _Ended(last._replace(solution=replace(last.solution, status="infeasible")))
+        excess = self._excess(last)
+        gap = self._tol / 10 * max(abs(self._cost(last)), _NEGLIGIBLE * abs(self._cost(first)))
+        if excess < 0 and self._cost(last) - self._bound.floor <= gap:
+            raise _Ended(last._replace(binds=False, is_lowest=True))
+        if last.lam * _NEGLIGIBLE**2 < first.lam:
+            return
+        if self._on_loss and -excess / last.lam <= gap:
+            raise _Ended(last._replace(binds=False))
+        if not self._on_loss and self._is_still():
+            raise _Ended(_with_status(last, "infeasible"))
 
     def _is_still(self) -> bool:
         """Whether the last step has hardly lowered the excess."""
@@ -152,7 +153,7 @@ class BudgetSearch:
 
     def _by_secants(self) -> Slice:
         below, above = self._ends()
-        brentq(lambda lam: self._shortfall(self._at(lam)), below.lam, above.lam, xtol=self._tol * below.lam)
+        brentq(lambda lam: self._shortfall(self._at(lam)), below.lam, above.lam, xtol=self._tol * above.lam / 10)
         return self._mixed(*self._ends())
 
     def _by_tangents(self) -> Slice:
@@ -183,11 +184,8 @@ class BudgetSearch:
         return Slice(lam, replace(mixed, point=mixed.loss.at(mixed.predictor)), loss, penalty)
 
 
-def _failed(tried: Slice) -> Slice:
-    """Only the other constraints can make a slice infeasible. One that is unbounded says nothing of the problem."""
-    if tried.solution.status == "infeasible":
-        return tried
-    return tried._replace(solution=replace(tried.solution, status="user_limit"))
+def _with_status(tried: Slice, status: Status) -> Slice:
+    return tried._replace(solution=replace(tried.solution, status=status))
 
 
 def _moved(solution: Solution, index: Array, coef: Array) -> Solution:

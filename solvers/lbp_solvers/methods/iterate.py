@@ -26,6 +26,7 @@ class Spent(NamedTuple):
 
     lam: float
     scale: float
+    binds: bool
     normal: "Callable[[Solution], Array] | None"
 
 

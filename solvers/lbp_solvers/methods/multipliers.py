@@ -56,7 +56,7 @@ def _violation(limits: Limits, inner: Solution) -> float:
     """The farthest that a row is beyond its limit, or inside one whose dual is not zero, over the predictor's size."""
     distance = np.abs(inner.point.gradient - limits.dual).max() / limits.stiffness
     size = max(np.abs(inner.predictor).max(), np.abs(np.clip(0.0, limits.low, limits.high)).max())
-    return float(distance / size if distance else 0.0)
+    return float(distance / max(size, distance) if distance else 0.0)
 
 
 def _certified(inner: Solution, violation: float, tol: float, steps: int) -> Solution:
