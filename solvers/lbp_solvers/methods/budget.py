@@ -90,7 +90,7 @@ class BudgetSearch:
         tried = self._solve(lam, self._start)
         self._slices.append(tried)
         if tried.solution.status not in ("optimal", "optimal_inaccurate") or len(self._slices) == _MOST_SLICES:
-            # Only the other constraints can make a slice infeasible. One that is unbounded tells nothing of the problem.
+            # Only the other constraints can make a slice infeasible. An unbounded one tells nothing of the problem.
             raise _Ended(tried if tried.solution.status == "infeasible" else _with_status(tried, "user_limit"))
         if abs(self._excess(tried)) <= _EXACT * self._tol * self._bound.size:
             raise _Ended(tried)
