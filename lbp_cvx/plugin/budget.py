@@ -77,8 +77,7 @@ class Budget:
             tape = Tape(values | parameters, values.keys(), predictor.definitions)
             with suppress(Unreadable):
                 tape.backward(side, 1.0)
-                parts = [np.ravel(tape.gradients.get(key, 0 * value)) for key, value in values.items()]
-                return np.concatenate(parts)[solution.nonzero()[0]]
+                return np.asarray(predictor.flat(tape.gradients)[solution.nonzero()[0]])
         raise ValueError(
             "Neither this budget nor the objective has a known gradient, so there are no scores. Weight the budget's "
             "penalty by a lambda instead, or use criterion='cv'."

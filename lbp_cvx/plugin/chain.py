@@ -11,6 +11,7 @@ import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -19,7 +20,7 @@ import numpy as np
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals, working_set
 from lbp_cvx.plugin.fast import FastSolver, fast_solver
-from lbp_cvx.plugin.report import CAUSES, ConicStats, publish, publish_failure
+from lbp_cvx.plugin.report import CAUSES, ConicStats, publish, publish_concave, publish_failure
 from lbp_cvx.plugin.rewriting import as_solved, keep_as_written, report_inverted
 from lbp_cvx.plugin.values import assuming
 from lbp_solvers.methods.iterate import Solution, Start
@@ -98,6 +99,17 @@ def report(problem: cp.Problem, solution: Solution | None, seconds: float, solve
 
 def run(problem: cp.Problem, request: Request, start: Start | None) -> Solution | None:
     """Steps 3 and 4: the fast solver's solution, or None if CVXPY solved the problem and left its result there."""
+    concave = fast_solver(problem).concave
+    if concave is None:
+        return _run_convex(problem, request, start)
+    step = partial(_run_convex, problem, request)
+    solution, change, is_settled = concave.settle(step, start, request.tol or TOLERANCE, request.max_iter)
+    if solution is None and problem.status in USABLE:
+        publish_concave(problem, change, is_settled=is_settled, quietly=request.needs_support)
+    return solution
+
+
+def _run_convex(problem: cp.Problem, request: Request, start: Start | None) -> Solution | None:
     fast = fast_solver(problem)
     fast.require_certifiable()
     if request.needs_support and (request.leads or not fast.anatomy.routes):

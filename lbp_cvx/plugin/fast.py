@@ -12,8 +12,13 @@ import numpy as np
 
 from lbp_cvx.plugin.anatomy import Anatomy, describe
 from lbp_cvx.plugin.budget import Budget, Sides
+from lbp_cvx.plugin.concave.sizes import with_first_weights
+from lbp_cvx.plugin.concave.steps import Concave
+from lbp_cvx.plugin.concave.tangent import tangents_in
+from lbp_cvx.plugin.internals import DesignProduct
 from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.routes import Task, outgrows_data
+from lbp_cvx.plugin.trees import nodes
 from lbp_cvx.plugin.values import assuming, now
 from lbp_solvers.arrays import one_blas_thread
 from lbp_solvers.designs.base import DenseDesign, Design, EnumerableDesign
@@ -49,10 +54,15 @@ def fast_solver(problem: cp.Problem) -> "FastSolver":
 
 def _read(problem: cp.Problem) -> "FastSolver":
     """As its Lagrangian, if it has a budget and that is native; otherwise as it is."""
-    budget = Budget.of(problem)
-    if budget and (anatomy := Anatomy(budget.lagrangian)).route == "native":
-        return FastSolver(anatomy, budget)
-    return FastSolver(Anatomy(problem))
+    products = (node for row in problem.constraints for node in nodes(row) if isinstance(node, DesignProduct))
+    is_reweighted = bool(tangents_in(problem))
+    unlisted = is_reweighted and any(not isinstance(node.design, EnumerableDesign) for node in products)
+    convex = with_first_weights(problem) if unlisted else problem
+    budget = Budget.of(convex)
+    if not budget or (anatomy := Anatomy(budget.lagrangian)).route != "native":
+        budget = None
+        anatomy = Anatomy(convex)
+    return FastSolver(anatomy, budget, Concave(problem, anatomy, unlisted=unlisted) if is_reweighted else None)
 
 
 def require_dcp(problem: cp.Problem) -> None:
@@ -72,10 +82,12 @@ def require_dcp(problem: cp.Problem) -> None:
 class FastSolver:
     """A problem's anatomy, and the solution that its next ``solve`` starts from."""
 
-    def __init__(self, anatomy: Anatomy, budget: Budget | None = None) -> None:
+    def __init__(self, anatomy: Anatomy, budget: Budget | None, concave: Concave | None) -> None:
         self.anatomy = anatomy
         self.budget = budget
         """If there is one, the anatomy is that of its Lagrangian."""
+        self.concave = concave
+        """Any reweighted penalties. `run` solves the convex step at their present tangents."""
         self.start: Start | None = None
         self.tuned: dict[int, Any] = {}
         """By id, the values that tuning has left in Parameters."""
@@ -139,7 +151,8 @@ class FastSolver:
             return solve(parts or self._parts, tol, max_iter, start)
 
     def _parts(self) -> Parts:
-        return now(self.anatomy.loss), now(self.anatomy.penalty)
+        penalty = now(self.anatomy.penalty)
+        return now(self.anatomy.loss), self.concave.lightened(penalty) if self.concave else penalty
 
     @contextmanager
     def at_lambda(self, lam: float) -> Iterator[None]:

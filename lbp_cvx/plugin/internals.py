@@ -210,6 +210,17 @@ class Weight(cp.Parameter):
         return super()._validate_value(value, *args, **options)
 
 
+class Derived(cp.CallbackParam):
+    """A callback whose values are valid already. They follow its ``owner``'s ``anchor``, which a solve moves."""
+
+    def __init__(self, owner: Any, callback: Callable[[], Any], shape: Any, **attributes: Any) -> None:
+        super().__init__(callback, shape, **attributes)
+        self.owner = owner
+
+    def _validate_value(self, value: Any, *args: Any, **options: Any) -> Any:
+        return np.asarray(value)
+
+
 def has_distinct_ids(pieces: list[Any]) -> bool:
     """Whether no two leaves, atoms or constraints share an id. CVXPY's later ids are moved past all of them.
 
@@ -232,6 +243,7 @@ class Outcome:
         self._status = problem.status
         self._value = problem.value
         self._stats = problem._solver_stats
+        self._anchors = [leaf.owner.anchor for leaf in problem.parameters() if isinstance(leaf, Derived)]
         values = [variable.value for variable in problem.variables()]
         self._primal = [
             value if value is None or sparse.issparse(value) else (np.flatnonzero(value), np.extract(value, value))
@@ -241,6 +253,9 @@ class Outcome:
 
     def restore(self, problem: cp.Problem) -> None:
         """Give the problem the snapshot's status, value, variables, duals and statistics."""
+        derived = [leaf for leaf in problem.parameters() if isinstance(leaf, Derived)]
+        for leaf, anchor in zip(derived, self._anchors, strict=True):
+            leaf.owner.anchor = anchor
         if self._status is None:
             problem._status = problem._value = problem._solution = problem._solver_stats = None
             return

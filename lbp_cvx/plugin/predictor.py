@@ -1,5 +1,6 @@
 """Finds a problem's linear predictor, and builds the solver's design from it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,6 +64,10 @@ class Predictor:
     def values(self, coef: Array) -> dict[int, Array]:
         """Each variable's value at these coefficients, by its id."""
         return {v.id: coef[self.starts[v.id] :][: v.size].reshape(v.shape) for v in self.variables}
+
+    def flat(self, values: Mapping[int, Any]) -> Array:
+        """The inverse of `values`. A variable without one is zero."""
+        return np.concatenate([np.ravel(values.get(v.id, np.zeros(v.shape))) for v in self.variables])
 
     def value_of(self, expression: cp.Expression, coef: Array) -> float:
         """That of a scalar expression of the variables."""

@@ -19,6 +19,11 @@ from lbp_solvers.penalties import DOWN, UP
 
 _BINDING = 1e-12  # what rounding leaves between a coefficient and the bound that it was placed on
 
+_UNSETTLED = (
+    "The reweighted steps did not settle: the last moved a weight by {:.1e} of its lambda. Raise max_iter, which also "
+    "bounds their number, or gamma."
+)
+
 CAUSES = {
     "infeasible": "The problem is infeasible: no coefficients meet all of its constraints. Relax or remove one.",
     "unbounded": (
@@ -54,13 +59,24 @@ def publish_failure(problem: cp.Problem, status: str) -> None:
 
 
 def warn_unless_converged(solution: Solution) -> None:
-    if solution.status in ("optimal_inaccurate", "user_limit"):
+    if solution.reweighted and not solution.reweighted.is_settled:
+        warnings.warn(_UNSETTLED.format(solution.kkt_residual), ConvergenceWarning, stacklevel=4)
+    elif solution.status in ("optimal_inaccurate", "user_limit"):
         warnings.warn(
             f"The solver stopped after {solution.iterations} steps at a KKT residual of {solution.kkt_residual:.1e}, "
             f"with status {solution.status!r}. Raise max_iter or the lambdas.",
             ConvergenceWarning,
             stacklevel=4,
         )
+
+
+def publish_concave(problem: cp.Problem, change: float, *, is_settled: bool, quietly: bool) -> None:
+    """After a conic solver's last reweighted step: the concave objective's value, and how stationary it is."""
+    primal = {variable.id: variable.value for variable in problem.variables()}
+    internals.unpack(problem, problem.status if is_settled else "user_limit", problem.value, primal, {})
+    problem.solver_stats.extra_stats["kkt_residual"] = change
+    if not is_settled and not quietly:
+        warnings.warn(_UNSETTLED.format(change), ConvergenceWarning, stacklevel=5)
 
 
 def publish(problem: cp.Problem, solution: Solution, seconds: float, solver: Any = None) -> None:
@@ -70,10 +86,12 @@ def publish(problem: cp.Problem, solution: Solution, seconds: float, solver: Any
     if solution.status in CAUSES:
         publish_failure(problem, solution.status)
     else:
+        if fast.concave and solution.reweighted:
+            fast.concave.anchor(solution.reweighted.anchors)
         with fast.at_lambda(solution.budget.lam if solution.budget else 0.0):
             primal, dual = _primal_and_dual(problem, fast, solution)
         value = anatomy.sign * (solution.objective + (0.0 if solution.budget else now(anatomy.constant)))
-        known = solution.is_separable and (fast.trusted or fast.is_lazy())
+        known = solution.is_separable and (fast.is_lazy() or (fast.trusted and not fast.concave))
         internals.unpack(problem, solution.status, value, primal, dual, trust_value=known)
         fast.start = fast.start if solution.status == "user_limit" else solution
     route = anatomy.route

@@ -1,7 +1,8 @@
 """Ready penalties and constraints, written as a user would write them.
 
 ``l1``, ``elastic_net``, ``group``, ``sparse_group``, ``hierarchy`` and ``block_norms`` are passed as they are.
-``adaptive_l1``, ``monotone`` and ``convex`` are called first, and return the function to pass.
+``adaptive_l1``, ``monotone`` and ``convex`` are called first, and return the function to pass. ``reweighted``
+returns an expression, for a function of your own or a problem written by hand.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,6 +13,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lbp_cvx.plugin.concave.tangent import reweighted
 from lbp_cvx.problems.parts import ConstraintFunction, Parts, PenaltyFunction, descendants
 
 __all__ = [
@@ -23,6 +25,7 @@ __all__ = [
     "hierarchy",
     "l1",
     "monotone",
+    "reweighted",
     "sparse_group",
 ]
 

@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from lbp_cvx.plugin.concave.tangent import tangents_in
 from lbp_cvx.plugin.internals import value_at
 from lbp_cvx.problems import penalties
 from lbp_cvx.problems.model import Model, ModelProblem
@@ -44,7 +45,7 @@ def declares(problem: ModelProblem, ready: PenaltyFunction) -> bool:
         stand_ins[beta.id] = p.coef.variables()[0]
         return lambda: value_at(penalty, {key: leaf.value for key, leaf in stand_ins.items()})
 
-    return model.penalty is ready or _agree(model, declared, ready)
+    return model.penalty is ready or (not tangents_in(penalty) and _agree(model, declared, ready))
 
 
 def _agree(model: Model, declare: _Declare, ready: PenaltyFunction) -> bool:
@@ -75,7 +76,7 @@ def ignores_coding(model: Model) -> bool:
 
 def _penalty(function: PenaltyFunction, p: Parts) -> Callable[[], Any]:
     penalty = cp.sum(function(p))
-    return lambda: penalty.value
+    return lambda: np.nan if tangents_in(penalty) else penalty.value  # a tangent at zero would pass for a norm
 
 
 def _violation(function: Any, p: Parts) -> Callable[[], Any]:

@@ -49,9 +49,12 @@ def backward(problem: cp.Problem) -> None:
         found: dict[int, Array] = {}
         with suppress(Unreadable):
             found = linearised.backward(given) if linearised and linearised.parameters else {}
-        found |= _gradients_by_solving(problem, [p for p in problem.parameters() if p.id not in found], given)
-    for parameter in problem.parameters():
-        gradient = found[parameter.id] + _through_callbacks(problem, parameter, found)
+        solved = _gradients_by_solving(problem, [p for p in _inputs(problem) if p.id not in found], given)
+    # Solving again moves the tangents of reweighted penalties too.
+    without_tangents = {p.id: (found | solved)[p.id] for p in _inputs(problem)}
+    for parameter in _inputs(problem):
+        following = without_tangents if parameter.id in solved else found | solved
+        gradient = without_tangents[parameter.id] + _through_callbacks(problem, parameter, following)
         parameter.gradient = conforming(parameter, gradient)[()]
 
 
@@ -69,6 +72,11 @@ def derivative(problem: cp.Problem) -> None:
         changes = _forward(problem, linearised, deltas)
     for variable in problem.variables():
         variable.delta = np.zeros(variable.shape) + changes.get(variable.id, 0.0)
+
+
+def _inputs(problem: cp.Problem) -> list[cp.Parameter]:
+    """The Parameters, without the weights of reweighted penalties, which follow the solution."""
+    return [parameter for parameter in problem.parameters() if not isinstance(parameter, internals.Derived)]
 
 
 def _forward(problem: cp.Problem, linearised: Linearised | None, deltas: Values) -> Values:
@@ -110,7 +118,7 @@ def _solve(problem: cp.Problem) -> Solution | None:
 
 def _solved_again(problem: cp.Problem, deltas: Values) -> Values:
     """The variables' changes, from the solutions on either side. The Parameters without a delta are held."""
-    parameters = [parameter for parameter in problem.parameters() if parameter.id in deltas or is_callback(parameter)]
+    parameters = [parameter for parameter in _inputs(problem) if parameter.id in deltas or is_callback(parameter)]
     names = checks.listing(parameter.name() for parameter in parameters if parameter.id in deltas)
     at = {parameter.id: dense(parameter.value) for parameter in parameters}
     outcome = internals.Outcome(problem)
@@ -157,7 +165,7 @@ def _gradients_by_solving(problem: cp.Problem, parameters: Sequence[cp.Parameter
 def _entry_by_entry(parameter: cp.Parameter, forward: Callable[[Values], Values], gradients: Values) -> Array:
     """The gradient in a Parameter, from those in what a change of it moves."""
     changes = (forward({parameter.id: unit}) for unit in _units(parameter))
-    entries = [sum(np.sum(change[key] * gradients[key]) for key in change) for change in changes]
+    entries = [sum(np.sum(change[key] * gradients[key]) for key in change if key in gradients) for change in changes]
     return np.array(entries, dtype=float).reshape(parameter.shape)
 
 

@@ -14,6 +14,7 @@ from lbp_cvx.families import steadied
 from lbp_cvx.families.base import Response
 from lbp_cvx.plugin import chain
 from lbp_cvx.plugin.blocks import numbers_of
+from lbp_cvx.plugin.concave.tangent import tangents_in
 from lbp_cvx.plugin.direct import LIMITS, lambdas_on
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.summands import prune
@@ -102,6 +103,8 @@ class HandWritten(KnownOrigin):
         terms = [term for term in anatomy.summands if term.kind != "constant"]
         in_terms = parameters_of(*(term.weight for term in terms)) | _ids_in([term.node for term in terms])
         in_limits = _ids_in([*problem.constraints, *problem.variables()])
+        in_terms |= _ids_in([tangent.lam for tangent in tangents_in(problem)])
+        in_limits |= _ids_in([tangent.gamma for tangent in tangents_in(problem)])
         return in_terms - in_loss - further, (in_limits | further) - in_loss
 
     def _is_open(self, parameter: cp.Parameter) -> bool:
@@ -118,9 +121,11 @@ class HandWritten(KnownOrigin):
 
     def run(self, request: chain.Request, response: Response, start: Start | None) -> Solution:
         """The problem has no Parameter for its response, so another one goes straight to the solver."""
-        self._fast.anatomy.inputs.refresh()
         parts = None if response is self.observations.response else partial(self._loss_and_penalty, response)
-        return self._fast.run(start, tol=request.tol or TOLERANCE, max_iter=request.max_iter, parts=parts)
+        tol = request.tol or TOLERANCE
+        step = partial(self._fast.run, tol=tol, max_iter=request.max_iter, parts=parts)
+        concave = self._fast.concave
+        return cast(Solution, concave.settle(step, start, tol, request.max_iter).solution if concave else step(start))
 
     def _loss_and_penalty(self, response: Response) -> tuple[Loss, Penalty]:
         """The solver's, for another response. Its weights are rescaled to the total of the problem's."""

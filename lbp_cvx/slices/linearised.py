@@ -124,7 +124,7 @@ class Linearised:
 
     def _step(self, gradients: Values) -> dict[int, Array]:
         """How the design's variables move as this is added to the objective's gradient in them."""
-        tilt = np.concatenate([np.ravel(gradients.get(v.id, np.zeros(v.shape))) for v in self._variables])
+        tilt = self._fast.predictor.flat(gradients)
         step = self._step_by_root(tilt) if self._solution.cones is None else self._step_by_solving(tilt)
         return self._fast.predictor.values(step)
 

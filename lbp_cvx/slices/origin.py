@@ -15,6 +15,7 @@ import numpy as np
 
 from lbp_cvx.families.base import Response
 from lbp_cvx.plugin import chain
+from lbp_cvx.plugin.concave.tangent import at_zero, tangents_in
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.values import assuming, now
 from lbp_cvx.problems.model import FREE, Model, ModelProblem
@@ -131,7 +132,7 @@ class KnownOrigin(Origin, ABC):
     def penalty(self, name: str | None) -> Any:
         """The solver's penalty where this lambda is one and all others are zero; None if it has none."""
         anatomy = fast_solver(self.problem).anatomy
-        with assuming(self.only(name)):
+        with assuming(self.only(name)), at_zero(tangents_in(self.problem)):
             anatomy.inputs.refresh()
             return now(anatomy.penalty)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from lbp_cvx import checks
 from lbp_cvx.plugin.affine import INEQUALITY
+from lbp_cvx.plugin.concave.tangent import at_zero, tangents_in
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.internals import value_at
 from lbp_cvx.plugin.values import assuming
@@ -212,6 +213,6 @@ def _off_and_on(origin: Origin, name: str, expression: cp.Expression, coef: Arra
     at = {variable.id: np.zeros(variable.shape) for variable in expression.variables()}
     at |= predictor.values(coef)
     for which in (None, name):
-        with assuming(origin.only(which)), np.errstate(all="ignore"):
+        with assuming(origin.only(which)), at_zero(tangents_in(origin.problem)), np.errstate(all="ignore"):
             values.append(float(np.max(np.array(value_at(expression, at), dtype=float))))
     return values[0], values[1]

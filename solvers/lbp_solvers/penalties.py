@@ -140,9 +140,24 @@ class RunPenalty:
 
     edges: Array
     runs: Penalty
+    relief: tuple[Array, Array] | None = None
+    """Some columns, in order, and what is taken off their l1 weights. No search for violators counts on it."""
 
     def take(self, index: Array) -> Penalty:
-        return self.runs.take(np.searchsorted(self.edges, index, side="right") - 1)
+        penalty = self.runs.take(np.searchsorted(self.edges, index, side="right") - 1)
+        if self.relief is not None:
+            columns, amounts = self.relief
+            is_lighter = np.isin(index, columns)
+            slopes = penalty.table[UP : DOWN + 1]
+            slopes[:, is_lighter] = np.maximum(
+                slopes[:, is_lighter] - amounts[columns.searchsorted(index[is_lighter])], 0
+            )
+        return penalty
+
+    def lightened(self, columns: Array, amounts: Array) -> "RunPenalty":
+        """The penalty with these amounts off the l1 weights of these columns."""
+        distinct, places = np.unique(columns, return_inverse=True)
+        return RunPenalty(self.edges, self.runs, (distinct, np.bincount(places, amounts, distinct.size)))
 
     def is_empty(self) -> bool:
         return False
@@ -155,7 +170,8 @@ class RunPenalty:
     @cached_property
     def free(self) -> Array:
         spans = [np.arange(self.edges[r], self.edges[r + 1]) for r in self.runs.free]
-        return np.concatenate([np.zeros(0, dtype=np.int64), *spans])
+        lighter = np.zeros(0, dtype=np.int64) if self.relief is None else self.relief[0]
+        return np.unique(np.concatenate([lighter[self.take(lighter).free], *spans]))
 
     def smallest_slope(self, start: int, stop: int) -> float:
         first = int(np.searchsorted(self.edges, start, side="right")) - 1

@@ -41,6 +41,8 @@ def evidence_lambdas(slices: Slices, verbose: bool) -> dict[str, float]:
     anatomy = fast.anatomy
     if anatomy.route != "native" or not slices.response.family.has_curvature:
         raise ValueError(_NOT_BLOCK_NORMS.format(anatomy.reason or "the loss has kinks"))
+    if fast.concave:
+        raise ValueError(_NOT_BLOCK_NORMS.format("the penalty is reweighted"))
     if anatomy.atoms is not None or fast.budget:
         raise ValueError(_NOT_BLOCK_NORMS.format("norms overlap, mix coefficients, or stand beside constraints"))
     source = _DeclaredBlocks(slices, _read_norms(slices))

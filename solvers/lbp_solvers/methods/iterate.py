@@ -30,6 +30,19 @@ class Spent(NamedTuple):
     normal: "Callable[[Solution], Array] | None"
 
 
+class Reweighted(NamedTuple):
+    """What a sequence of reweighted steps leaves in its last solution.
+
+    That is each penalty's sizes; the first solutions, from which the next sequence's first steps start; and a function
+    that adds the penalties' negative curvature to an inverse root.
+    """
+
+    anchors: list[Any]
+    openings: "tuple[Solution, ...]"
+    bend: "Callable[[Solution, Array], Array]"
+    is_settled: bool
+
+
 @dataclass
 class Solution:
     """Coefficients on a working set; all others are zero. It also serves as a warm start."""
@@ -60,6 +73,8 @@ class Solution:
     """Quantile loss: the last step's solution, whose curvature lies in the rows that the fit passes through."""
     budget: Spent | None = None
     """Under a bound on the penalty or the loss. All else but the objective is that of the slice at its lambda."""
+    reweighted: Reweighted | None = None
+    """Under a concave penalty. All else is that of the last convex step."""
 
     @property
     def is_separable(self) -> bool:
@@ -69,7 +84,7 @@ class Solution:
     def has_quadratic_penalty(self) -> bool:
         """Whether it is known that all beside the loss is quadratic, or an equality."""
         penalty = self.whole_penalty
-        if self.cones is not None or self.budget or not isinstance(penalty, Penalty) or penalty.box is not None:
+        if self.cones or self.budget or self.reweighted or not isinstance(penalty, Penalty) or penalty.box is not None:
             return False
         atoms = self.face.composite.atoms if self.face else []
         return penalty.free.size == self.design.shape[1] == self.index.size and all(atom.is_quadratic for atom in atoms)
@@ -102,10 +117,10 @@ class Solution:
     def inverse_root(self, support_block: Block, *, exact: bool = True) -> Array:
         """``R`` such that adding ``g`` to the gradient on the support moves the coefficients by ``-R R' g``."""
         root = self._root_of_slice(support_block, exact)
-        if self.budget is None or self.budget.normal is None:
-            return root
-        across = self.budget.normal(self) @ root  # the budget stays spent, so this direction is closed
-        return np.asarray(root - np.outer(root @ across, across) / (across @ across or 1.0))
+        if self.budget and self.budget.normal:
+            across = self.budget.normal(self) @ root  # the budget stays spent, so this direction is closed
+            root = root - np.outer(root @ across, across) / (across @ across or 1.0)
+        return self.reweighted.bend(self, root) if self.reweighted else root
 
     def _root_of_slice(self, support_block: Block, exact: bool) -> Array:
         support = self.support()

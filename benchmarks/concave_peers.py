@@ -1,0 +1,33 @@
+"""skglm's MCP paths, for `concave.py`."""
+
+from typing import Any
+
+import numpy as np
+from harness import best_time, serve
+
+
+def skglm_mcp(X: Any, y: Any, lambdas: Any, gamma: float, logistic: bool, newton: bool) -> tuple[float, Any]:
+    """Each solve starts from the last, and stops at the same violation of stationarity as ours may have."""
+    from skglm.datafits import Logistic, Quadratic
+    from skglm.penalties import MCPenalty
+    from skglm.solvers import AndersonCD, ProxNewton
+
+    X = np.asfortranarray(X)
+
+    def path(_: None) -> Any:
+        loss = Logistic() if logistic else Quadratic()
+        loss.initialize(X, y)
+        coef = np.zeros(X.shape[1])
+        rows = []
+        for lam in lambdas:
+            solver = (ProxNewton if newton else AndersonCD)(tol=1e-6 * lam, fit_intercept=False, max_iter=200)
+            coef = solver.solve(X, y, loss, MCPenalty(lam, gamma), coef.copy(), X @ coef)[0]
+            rows.append(coef)
+        return np.array(rows)
+
+    path(None)  # compiles
+    return best_time(lambda: None, path)
+
+
+if __name__ == "__main__":
+    serve({"skglm_mcp": skglm_mcp})
