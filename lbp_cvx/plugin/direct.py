@@ -158,6 +158,15 @@ def _could_be_loss(term: Summand) -> bool:
     return term.kind in _RANKS and (term.kind != "softmax" or term.node.size > 1)
 
 
+def _is_signal(term: Summand) -> bool:
+    """Whether each row has one entry of a variable. The two sides of a hinge may both have it."""
+    first, *others = term.argument.parts or [None]
+    return isinstance(first, Pick) and all(
+        isinstance(part, Pick) and part.variable is first.variable and np.array_equal(part.index, first.index)
+        for part in others
+    )
+
+
 def _joins(term: Summand, main: Summand) -> bool:
     """Whether the term is the ``main`` loss, or the same loss on other rows."""
     if term is main or main.kind == "norm":
@@ -187,7 +196,7 @@ def direct_loss(terms: list[Summand], inputs: Inputs) -> DirectLoss | None:
     candidates = [term for term in possible if term.argument.has_data()]
     if not any(map(has_response, candidates)):
         # A signal is smoothed with no design matrix, as in sum_squares(b - y).
-        candidates = [term for term in possible if term.argument.single_pick() and has_response(term)] or candidates
+        candidates = [term for term in possible if _is_signal(term) and has_response(term)] or candidates
     if not candidates:
         return None
     plain_rows = sum(term.argument.size for term in candidates if has_response(term) and not lambdas_on(term))

@@ -21,7 +21,8 @@ from lbp_solvers.methods.interior import minimise_pinball
 from lbp_solvers.methods.iterate import BOTTOM, Iterate, Solution, Start
 from lbp_solvers.methods.loop import TOLERANCE
 from lbp_solvers.steps.base import Step
-from lbp_solvers.steps.structure import sparse_columns
+from lbp_solvers.steps.kinked import takes_kinks
+from lbp_solvers.structured.hessians import sparse_rows, split_rows
 
 Parts: TypeAlias = tuple[Loss, Any]
 
@@ -93,7 +94,12 @@ class FastSolver:
         if anatomy.atoms is None or anatomy.direct.kind == "norm":
             return True
         design: Any = self.design()
-        return not isinstance(design, DenseDesign) and sparse_columns(design, now(anatomy.loss)) is None
+        loss = now(anatomy.loss)
+        if isinstance(design, DenseDesign) or sparse_rows(design, loss):
+            return False
+        if not now(anatomy.atoms.composite).keeps_pattern:
+            return True
+        return split_rows(design.columns(np.arange(design.shape[1])), loss.at(np.zeros(design.shape[0]))) is None
 
     def require_certifiable(self) -> None:
         """Refuse what cannot be proved optimal for a lazy design."""
@@ -132,6 +138,8 @@ class FastSolver:
         anatomy = self.anatomy
         if penalty.is_empty() or not all(constraint.value() for constraint in anatomy.fixed if constraint.size):
             return Iterate(self.design(), loss, now(anatomy.separable), None).solution("infeasible", np.inf, np.inf, 0)
+        if isinstance(loss, Pinball) and anatomy.atoms and anatomy.direct and takes_kinks(self.design(), loss):
+            return self._by_routes(penalty, tol, max_iter, loss, start)
         if isinstance(loss, Pinball):
             return minimise_pinball(partial(self._by_routes, penalty, tol, None), loss, start, tol, max_iter)
         if isinstance(loss, Length):

@@ -8,8 +8,10 @@ import numpy as np
 from lbp_cvx.plugin.values import now
 from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.losses.base import Loss
+from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.methods.iterate import Solution, Start
 from lbp_solvers.methods.loop import minimise
+from lbp_solvers.steps.kinked import KinkedStep
 from lbp_solvers.steps.structure import StructureStep
 from lbp_solvers.structured.whitening import Whitening
 
@@ -83,13 +85,13 @@ class Structured(Route):
             task = task._replace(design=white.design, penalty=white.penalty, start=white.start(task.start))
             composite = white.composite
         with np.errstate(all="ignore"):  # a search that runs away ends without a certificate
-            solution = task.solve(StructureStep(composite))
+            solution = task.solve(KinkedStep(composite) if isinstance(task.loss, Pinball) else StructureStep(composite))
         return solution if white is None else white.solution(solution, task.tol)
 
     def hands_over(self, anatomy: "Anatomy", task: Task, solution: Solution) -> bool:
-        return (
-            solution.status != "optimal" and not task.max_iter and not outgrows_data(task.design, now(anatomy.penalty))
-        )
+        if solution.status == "optimal" or task.max_iter or isinstance(task.loss, Pinball):
+            return False
+        return not outgrows_data(task.design, now(anatomy.penalty))
 
 
 class Hybrid(Route):

@@ -145,6 +145,8 @@ class Atom(ABC):
 
     selects: ClassVar[bool] = True
     """Whether the function tends to keep entries at zero, so that their columns can stay out of a working set."""
+    most_directions: ClassVar[float] = np.inf
+    """That a `Structure` can have in one run. With one at most, sparse equations keep their pattern in every step."""
 
     @abstractmethod
     def value(self, z: Array) -> float:

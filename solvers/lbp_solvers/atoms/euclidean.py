@@ -9,6 +9,8 @@ from lbp_solvers.atoms.base import Atom, Structure
 class Euclidean(Atom):
     """``weight |z|_2``, of runs of any sizes."""
 
+    most_directions = 1
+
     def lengths(self, z: Array) -> Array:
         return np.sqrt(self.sums(z * z))
 

@@ -12,6 +12,8 @@ from lbp_solvers.atoms.pairs import SIDES, Pairs
 class Kinks(Atom):
     """``up z^+ + down z^-`` of single entries, with the weights ``(up, down)``. An infinite one forbids that sign."""
 
+    most_directions = 0
+
     @cached_property
     def allowed(self) -> Array:
         """Whether each entry may be positive (first row), and whether it may be negative (second row)."""

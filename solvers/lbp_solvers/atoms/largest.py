@@ -10,6 +10,8 @@ from lbp_solvers.atoms.pairs import SIDES, Pairs
 class Largest(Atom):
     """``weight max_i |z_i|``."""
 
+    most_directions = 1
+
     def value(self, z: Array) -> float:
         return float(self.weights[:, 0] @ np.abs(self.runs(z)).max(axis=1))
 

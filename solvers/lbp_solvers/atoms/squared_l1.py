@@ -10,6 +10,8 @@ from lbp_solvers.atoms.pairs import SIDES, Pairs
 class SquaredL1(Atom):
     """``weight (sum_i |z_i|)^2``."""
 
+    most_directions = 1
+
     def value(self, z: Array) -> float:
         return float(self.weights[:, 0] @ self.sums(np.abs(z)) ** 2)
 

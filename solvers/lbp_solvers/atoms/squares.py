@@ -10,6 +10,7 @@ class Squares(Atom):
     """``weight z^2`` of single entries."""
 
     selects = False
+    most_directions = 0
 
     @property
     def is_quadratic(self) -> bool:

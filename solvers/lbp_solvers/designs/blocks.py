@@ -134,6 +134,9 @@ class SparseBlock(Block):
         scaled.data *= weights[scaled.indices]
         return np.asarray((scaled @ self._matrix).toarray())
 
+    def squares(self, weights: Array) -> Array:
+        return np.asarray(self.transposed.power(2) @ weights)
+
     def combined(self, weights: Array) -> DenseBlock:
         return DenseBlock((self._matrix @ weights).T)
 

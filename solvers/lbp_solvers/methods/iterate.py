@@ -97,10 +97,11 @@ class Solution:
     def _root_on_face(self, face: Face, support: Array, block: Block, exact: bool) -> Array:
         tangent = face.tangent(support)
         hessian = face.curvature(tangent)
+        on_all = tangent
         tangent = tangent[support]
         by_rows = isinstance(self.point, RowPoint)
         if by_rows and np.array_equal(face.hessian.rows, self.point.diagonal):  # as under least squares
-            hessian += tangent.T @ (face.hessian.matrix[support][:, support] @ tangent)
+            hessian += on_all.T @ (face.hessian.matrix @ on_all)
         elif by_rows and 2 * tangent.shape[1] < support.size:
             hessian += block.combined(tangent).gram(self.point.diagonal)
         else:

@@ -6,10 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from lbp_solvers.arrays import Array
-from lbp_solvers.designs.base import DenseDesign, Design, EnumerableDesign, SparseDesign, Violators
+from lbp_solvers.designs.base import Design, EnumerableDesign, Violators
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.rowwise import RowPoint
 from lbp_solvers.methods.iterate import Iterate, Solution, Start, Status
@@ -17,33 +16,15 @@ from lbp_solvers.penalties import LINEAR, Penalty, RunPenalty
 from lbp_solvers.steps.base import Certificate, Move, Step
 from lbp_solvers.structured.composite import Composite
 from lbp_solvers.structured.faces import Face
+from lbp_solvers.structured.hessians import FEW_COLUMNS, sparse_rows, split_rows
 from lbp_solvers.structured.interior import interior_guesses
 from lbp_solvers.structured.multipliers import multiplier_guesses
 from lbp_solvers.structured.restricted import Candidate, OutOfSteps, Restricted, Trial, units
 from lbp_solvers.structured.settling import settle, step_lengths
-from lbp_solvers.structured.systems import FEW_COLUMNS, can_border
+from lbp_solvers.structured.systems import can_border
 
 _FEWEST_ADDED = 100  # columns a round
-_SPARSE_GRAM = 30  # products of stored entries for each column, up to which a Gram matrix is kept sparse
 _SHORT_STEP = 1e-3  # of a proximal step: short enough to leave the nonzero entries as they are
-
-
-def sparse_columns(design: EnumerableDesign, loss: Loss) -> Any:
-    """The design as a sparse matrix, if the loss's Hessian is sparse; otherwise None."""
-    (n_rows, size) = design.shape
-    most = _SPARSE_GRAM * design.shape[1]
-    if size <= _SPARSE_GRAM or not isinstance(design, SparseDesign | DenseDesign):
-        return None
-    if isinstance(design, SparseDesign):
-        matrix = design.transposed.T
-    elif np.count_nonzero(design.matrix[0]) ** 2 <= _SPARSE_GRAM and np.count_nonzero(design.matrix) <= most:
-        matrix = sparse.csc_array(design.matrix)
-    else:
-        return None
-    counts = np.bincount(matrix.indices, minlength=n_rows)
-    if counts @ counts > most and counts.max() ** 2 > _SPARSE_GRAM:
-        return None
-    return matrix if isinstance(loss.at(np.zeros(n_rows)), RowPoint) else None
 
 
 class StructureStep(Step):
@@ -65,7 +46,7 @@ class StructureStep(Step):
         assert isinstance(design, EnumerableDesign) and isinstance(penalty, Penalty)
         self.design = design
         self.penalty = penalty
-        self.sparse_design = sparse_columns(design, loss)
+        self.sparse_design = sparse_rows(design, loss)
         self.earlier = start if isinstance(start, Solution) and start.status == "optimal" else None
         if self.earlier and self.earlier.face and self.earlier.face.dual.size == self.dual.size:
             self.dual = self.earlier.face.dual.copy()
@@ -100,8 +81,7 @@ class StructureStep(Step):
 
     def propose(self) -> Move | Status:
         state = self.state
-        self.entries, composite = self.composite.on(state.index)
-        self.problem = problem = Restricted(state.block, state.loss, state.penalty, composite, self.sparse_design)
+        self.problem = problem = self._restricted()
         problem.tol = self.tol
         problem.steps_left = self.max_iter - self.iterations
         self.trial = problem.at(state.coef)
@@ -116,6 +96,13 @@ class StructureStep(Step):
         self.dual[self.entries] = self.found.dual
         self.is_warm = True
         return Move(self.found.trial.coef, self.trial.slope, np.inf)
+
+    def _restricted(self) -> Restricted:
+        """The problem on the working set. It sets the ``entries`` that this keeps."""
+        state = self.state
+        self.entries, composite = self.composite.on(state.index)
+        split = self.sparse_design or (split_rows(state.block, state.point) if composite.keeps_pattern else None)
+        return Restricted(state.block, state.loss, state.penalty, composite, split)
 
     def moved(self, has_gained: bool) -> None:
         """`propose` has counted its Newton steps."""

@@ -14,7 +14,8 @@ from lbp_solvers.atoms.base import Atom, Structure
 
 SHORT = 6  # entries of a row whose products are listed; longer rows are quicker as a dense matrix
 NEARLY_SINGULAR = 1e-4  # a relative singular value, whose square leaves a Gram matrix half of its digits
-_DENSE_ENOUGH = 0.1  # share of stored entries from which BLAS multiplies faster
+DENSE_ENOUGH = 0.1  # share of stored entries from which BLAS multiplies faster
+_FEW_CELLS = 100_000  # of a dense matrix that takes no longer to fill than SciPy takes to set up a sparse one
 
 
 def linked(pairs: Array, size: int) -> Array:
@@ -35,7 +36,7 @@ class AffineMap:
         self.counts = np.diff(matrix.indptr)
         self.rows = np.repeat(np.arange(offset.size), self.counts)
         """The row of each stored entry."""
-        self.forward = matrix.toarray() if matrix.nnz > _DENSE_ENOUGH * np.prod(matrix.shape) else matrix
+        self.forward = matrix.toarray() if matrix.nnz > DENSE_ENOUGH * np.prod(matrix.shape) else matrix
         self.backward = self.forward.T
         self.sizes = abs(self.forward)
         self.back_sizes = self.sizes.T
@@ -86,7 +87,7 @@ class AffineMap:
         for label in np.unique(labels[self.counts[rows] > SHORT]):
             columns = np.flatnonzero(self.blocks == label)
             block_rows = rows[labels == label]
-            if self.counts[block_rows].sum() > _DENSE_ENOUGH * block_rows.size * columns.size and block_rows.size > 1:
+            if self.counts[block_rows].sum() > DENSE_ENOUGH * block_rows.size * columns.size and block_rows.size > 1:
                 block = self.forward[block_rows][:, columns]
                 block = block.toarray() if sparse.issparse(block) else block
                 values = np.linalg.eigvalsh(block.T @ block)
@@ -129,9 +130,14 @@ class AffineMap:
         block: Any = self.forward[rows][:, span] if used.size else np.zeros((0, 0))
         return rows, (span, span), block.toarray() if sparse.issparse(block) else block
 
-    def along(self, structure: Structure) -> Array:
-        """``A' D``, where the columns of ``D`` are the structure's directions."""
-        directions = np.zeros((self.offset.size, structure.along.size))
+    def along(self, structure: Structure) -> Any:
+        """``A' D``, where the columns of ``D`` are the structure's directions. It is sparse if they are many."""
+        shape = (self.offset.size, structure.along.size)
+        if shape[0] * shape[1] > _FEW_CELLS:
+            moves = self.backward @ sparse.csc_array((structure.value, (structure.entry, structure.number)), shape)
+            is_full = sparse.issparse(moves) and moves.nnz > DENSE_ENOUGH * np.prod(moves.shape)
+            return moves.toarray() if is_full else moves
+        directions = np.zeros(shape)
         directions[structure.entry, structure.number] = structure.value
         return np.asarray(self.backward @ directions)
 
@@ -145,7 +151,8 @@ class AffineMap:
             hessian[square] += scaled.T @ scaled
         if structure.along.size:
             moves = self.along(structure)
-            hessian += moves * structure.excess @ moves.T
+            product = moves * structure.excess @ moves.T
+            hessian += product.toarray() if sparse.issparse(product) else product
 
 
 class Composite:
@@ -159,6 +166,11 @@ class Composite:
 
     def __iter__(self) -> Iterator[tuple[Atom, slice]]:
         return zip(self.atoms, self.spans, strict=True)
+
+    @property
+    def keeps_pattern(self) -> bool:
+        """Whether the curvature's sparse pattern is the same at every point."""
+        return all(atom.most_directions <= 1 for atom in self.atoms)
 
     def value(self, z: Array) -> float:
         return sum(atom.value(z[span]) for atom, span in self)

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from lbp_solvers.arrays import Array, norm, require_room_for_hessian
 from lbp_solvers.atoms.base import Structure
@@ -11,7 +10,9 @@ from lbp_solvers.designs.blocks import Block
 from lbp_solvers.losses.base import Loss, Point
 from lbp_solvers.penalties import FREE_LAMBDA, LEAST_LAMBDA, LINEAR, RIDGE, Penalty
 from lbp_solvers.structured.composite import Composite
-from lbp_solvers.structured.systems import Solve, System, system_for
+from lbp_solvers.structured.hessians import SplitRows
+from lbp_solvers.structured.saddle import Solve
+from lbp_solvers.structured.systems import System, Systems
 
 ROUNDING = 4 * np.finfo(float).eps
 """Of a short sum, relative to its terms."""
@@ -57,23 +58,28 @@ class OutOfSteps(Exception):
 class Restricted:
     """``loss(block @ c) + composite(c)``, plus the ridge and the linear term of ``penalty``.
 
-    ``columns`` is the block as a sparse matrix, if the Hessian is to stay sparse.
+    ``split`` is the block, if the Hessian is not to be a dense matrix.
     """
 
     system: System
 
-    def __init__(self, block: Block, loss: Loss, penalty: Penalty, composite: Composite, columns: Any = None) -> None:
+    def __init__(
+        self, block: Block, loss: Loss, penalty: Penalty, composite: Composite, split: SplitRows | None = None
+    ) -> None:
         self.block = block
         self.loss = loss
         self.composite = composite
         self.affine = composite.affine
-        self.columns = columns
+        self.split = split
         self.linear = penalty.table[LINEAR]
         self.ridge = penalty.table[RIDGE]
         self.hessian: Hessian | None = None
         self.bordered = False
         self.steps_left = 0
         self.tol = 0.0
+        self.least_scale: Array | float = 0.0
+        """Stands for the columns' curvature where the loss is one of the atoms."""
+        self._systems = Systems(composite)
 
     def at(self, coef: Array) -> Trial:
         predictor = self.block.times(coef)
@@ -90,24 +96,22 @@ class Restricted:
         """
         rows = trial.point.diagonal
         if self.hessian is None or (np.abs(rows - self.hessian.rows) > stale * rows).any():
-            if self.columns is None:
+            if self.split is None:
                 require_room_for_hessian(trial.coef.size)
                 self.hessian = Hessian(trial.point.curvature(self.block), rows)
             else:
-                self.hessian = Hessian(
-                    sparse.csr_array(self.columns.T @ (sparse.diags_array(rows) @ self.columns)), rows
-                )
+                self.hessian = Hessian(self.split.hessian(trial.point), rows)
         elif not anew:
             return
         length = norm(trial.predictor)
         affine = self.affine
-        diagonal = self.hessian.matrix.diagonal() + self.ridge
+        diagonal = np.maximum(self.hessian.matrix.diagonal() + self.ridge, self.least_scale)
         secant = self.noise(trial) * self.block.norms / length if length else np.zeros(diagonal.size)
         self.scale = _positive(np.maximum(diagonal, _FLATTEST * np.minimum(secant, diagonal / _DAMPING)))
         """About each column's curvature."""
         self.natural_steps = _positive(self.composite.pooled(affine.natural_steps(self.scale)))
         self.damping = self.ridge + _DAMPING * self.scale
-        self.system = system_for(self.hessian.matrix, affine, self.scale, self.natural_steps, bordered=self.bordered)
+        self.system = self._systems.of(self.hessian.matrix, self.scale, self.natural_steps, bordered=self.bordered)
 
     def newton(self, curvature: Structure, damping: float = 0.0) -> Solve:
         """Factor Newton's equations for a finite curvature of the atoms. Each call counts as a step."""

@@ -3,8 +3,7 @@
 ``H`` is the loss's Hessian, ``A`` the matrix of the affine map, and ``W`` the atoms' finite curvature.
 """
 
-from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -13,15 +12,10 @@ from scipy.sparse.linalg import splu
 from lbp_solvers.arrays import Array, cholesky, cholesky_solve
 from lbp_solvers.atoms.base import Structure
 from lbp_solvers.structured.bands import Band
-from lbp_solvers.structured.composite import AffineMap
+from lbp_solvers.structured.composite import AffineMap, Composite
+from lbp_solvers.structured.hessians import FEW_COLUMNS, LONG, SplitHessian, are_few
+from lbp_solvers.structured.saddle import BLAS_SPEED, Layout, Rows, Saddle, Solve
 
-Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
-"""From the residual and the shift to ``dc`` and ``du``."""
-
-FEW_COLUMNS = 400
-"""So many cost less in a dense factorisation than in a sparse one, or in the rounds that would choose among them."""
-
-_LONG = 40  # entries of a row whose products would fill a sparse matrix
 _REGULARISATION = 1e-9
 _REGULARISATION_BORDERED = 1e-26
 """A held entry's inverse curvature, relative to its natural step. Added to a Hessian, a stiffer row would swamp it in
@@ -37,20 +31,50 @@ class System(Protocol):
         """Raises LinAlgError if rounding has made the equations singular."""
 
 
-def system_for(hessian: Any, affine: AffineMap, scale: Array, natural_steps: Array, *, bordered: bool) -> System:
-    """The cheapest form of the equations. If ``bordered``, each row keeps its own equation.
+class Systems:
+    """Chooses the cheapest form of a composite's equations, and keeps what serves for the next Hessian too."""
 
-    ``scale`` is about the Hessian's diagonal, and ``natural_steps`` is as in `AffineMap.natural_steps`.
-    """
-    if not (bordered or sparse.issparse(hessian)):
-        return _Dense(hessian, affine)
-    system = _Sparse(sparse.csr_array(hessian), affine, scale, natural_steps, bordered)
-    return system if bordered or system.band or scale.size > FEW_COLUMNS else _Dense(hessian.toarray(), affine)
+    def __init__(self, composite: Composite) -> None:
+        self._composite = composite
+        self._layout: Layout | None = None
+
+    def of(self, hessian: Array | SplitHessian, scale: Array, natural_steps: Array, *, bordered: bool) -> System:
+        """If ``bordered``, each row keeps its own equation.
+
+        ``scale`` is about the Hessian's diagonal, and ``natural_steps`` is as in `AffineMap.natural_steps`.
+        """
+        composite = self._composite
+        affine = composite.affine
+        if not isinstance(hessian, SplitHessian):
+            if not bordered:
+                return _Dense(hessian, affine)
+            hessian = SplitHessian.of(hessian)
+        if bordered:
+            whole = sparse.csr_array(hessian.toarray()) if len(hessian.root) else hessian.stored
+            return _Sparse(whole, affine, scale, natural_steps, bordered=True)
+        is_entrywise = not any(atom.most_directions for atom in composite.atoms)
+        if not len(hessian.root) and self._layout is None and (is_entrywise or not composite.keeps_pattern):
+            system = _Sparse(hessian.stored, affine, scale, natural_steps, bordered=False)
+            if system.band or (scale.size > FEW_COLUMNS and not composite.keeps_pattern):
+                return system
+        if scale.size > FEW_COLUMNS and composite.keeps_pattern and (layout := self._sparse_layout(hessian)):
+            return Saddle(layout, hessian, scale, _REGULARISATION)
+        return _Dense(hessian.toarray(), affine)
+
+    def _sparse_layout(self, hessian: SplitHessian) -> Layout | None:
+        """None if a dense factorisation would be quicker."""
+        size = hessian.stored.shape[0]
+        if not (self._layout and self._layout.fits(hessian.stored)):
+            rows = Rows(self._composite)
+            if not are_few(len(hessian.root) + rows.is_dense.sum(), size):
+                return None
+            self._layout = Layout(hessian.stored, rows)
+        return self._layout if self._layout.work(hessian) < size**3 / 6 / BLAS_SPEED else None
 
 
 def can_border(affine: AffineMap) -> bool:
     """Whether every row can have an equation of its own. Many long rows would fill the factors."""
-    return bool(np.count_nonzero(affine.counts > _LONG) <= _LONG)
+    return bool(np.count_nonzero(affine.counts > LONG) <= LONG)
 
 
 class _Dense:
@@ -116,7 +140,7 @@ class _Sparse:
         natural_steps = np.ones(curvature.along.size)
         natural_steps[curvature.number] = self.row_unit[entry] ** -2
         weights = np.append(across, curvature.excess * natural_steps)
-        in_border = np.diff(rows.indptr) > _LONG
+        in_border = np.diff(rows.indptr) > LONG
         if self.bordered:
             in_border[:n_entries] |= np.bincount(entry, minlength=n_entries) == 0
         in_border &= np.abs(weights) > _REGULARISATION_BORDERED
