@@ -195,7 +195,15 @@ class Atom(ABC):
 
     def sums(self, values: Array) -> Array:
         """The sum of the values over each run."""
-        return values if values.size == self.sizes.size else np.bincount(self.run_of, values, self.sizes.size)
+        if values.size == self.sizes.size:
+            return values
+        if self._has_one_size:  # BLAS is several times as fast
+            return np.asarray(self.runs(values) @ np.ones(self.sizes[0]))
+        return np.bincount(self.run_of, values, self.sizes.size)
+
+    @cached_property
+    def _has_one_size(self) -> bool:
+        return bool((self.sizes == self.sizes[0]).all())
 
     def take(self, kept: Array) -> Self:
         """The atom on these runs alone."""

@@ -17,7 +17,7 @@ from lbp_solvers.steps.base import Certificate, Move, Step
 from lbp_solvers.structured.composite import Composite
 from lbp_solvers.structured.faces import Face
 from lbp_solvers.structured.hessians import FEW_COLUMNS, sparse_rows, split_rows
-from lbp_solvers.structured.interior import interior_guesses
+from lbp_solvers.structured.interior import interior_attempts
 from lbp_solvers.structured.multipliers import multiplier_guesses
 from lbp_solvers.structured.restricted import Candidate, OutOfSteps, Restricted, Trial, units
 from lbp_solvers.structured.settling import settle, step_lengths
@@ -126,8 +126,9 @@ class StructureStep(Step):
                     lengths = step_lengths(problem, dual, problem.size(trial, trial.argument))
                     yield settle(problem, problem.paired(trial, dual, lengths))
                     problem.expand(trial)
-                guesses = interior_guesses(problem, trial) or multiplier_guesses(problem, trial, dual)
-                yield from (settle(problem, guess) for guess in guesses)
+                yield from interior_attempts(problem, trial) or (
+                    settle(problem, guess) for guess in multiplier_guesses(problem, trial, dual)
+                )
 
     def _scores(self, found: Candidate) -> Array:
         """The KKT residuals outside the working set, once each atom in turn has borne what it can of the gradient."""
@@ -160,7 +161,7 @@ class StructureStep(Step):
 
     def finish(self, solution: Solution) -> Solution:
         problem = self.problem
-        trial, z, _ = self.found or Candidate(self.trial, self.trial.argument, self.dual)
+        trial, z, *_ = self.found or Candidate(self.trial, self.trial.argument, self.dual)
         residual, gap = problem.certificate(self.found) if self.found else (np.inf, np.inf)
         return replace(
             solution,

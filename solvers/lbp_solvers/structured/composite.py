@@ -26,6 +26,14 @@ def linked(pairs: Array, size: int) -> Array:
     return np.asarray(connected_components(graph, directed=False)[1])
 
 
+def row_pairs(edges: Array, chosen: Array) -> tuple[Array, Array]:
+    """Each pair of different stored entries in one of the ``chosen`` rows of a CSR matrix: the later, the earlier."""
+    counts = np.diff(edges)
+    n_earlier = (np.arange(edges[-1]) - np.repeat(edges[:-1], counts)) * np.repeat(chosen, counts)
+    later = np.repeat(np.arange(edges[-1]), n_earlier)
+    return later, later + np.arange(later.size) - np.repeat(np.cumsum(n_earlier), n_earlier)
+
+
 class AffineMap:
     """``matrix @ coef + offset``, with a sparse matrix by rows. It outlives the slices that change only weights."""
 
@@ -114,10 +122,10 @@ class AffineMap:
     def _products(self) -> tuple[Array, Array, Array]:
         """For each pair of stored entries in a short row: the row, their place in a Gram matrix, and their product."""
         matrix = self.matrix
-        left = np.flatnonzero(self.counts[self.rows] <= SHORT)
-        counts = self.counts[self.rows[left]]
-        left = np.repeat(left, counts)
-        right = matrix.indptr[self.rows[left]] + np.arange(left.size) - np.repeat(np.cumsum(counts) - counts, counts)
+        later, earlier = row_pairs(matrix.indptr, self.counts <= SHORT)
+        same = np.flatnonzero(self.counts[self.rows] <= SHORT)
+        left = np.concatenate([later, earlier, same])
+        right = np.concatenate([earlier, later, same])
         places = matrix.indices[left].astype(np.int64) * matrix.shape[1] + matrix.indices[right]
         return self.rows[left], places, matrix.data[left] * matrix.data[right]
 

@@ -27,6 +27,10 @@ class Clusters(NamedTuple):
     label: Array
     fixed: Array
 
+    def means(self, coef: Array, weights: Array) -> Array:
+        """For each coefficient, the weighted mean of its cluster."""
+        return np.asarray((np.bincount(self.label, coef * weights) / np.bincount(self.label, weights))[self.label])
+
     def place(self, coef: Array) -> Array:
         """The coefficients, made exactly equal within each cluster and exactly its value if it has one."""
         common = np.zeros(self.fixed.size)

@@ -8,17 +8,21 @@ import numpy as np
 from lbp_solvers.arrays import Array
 from lbp_solvers.atoms.base import Barrier, Structure
 from lbp_solvers.structured.restricted import Candidate, Restricted, Trial
+from lbp_solvers.structured.hessians import FEW_COLUMNS
+from lbp_solvers.structured.rounding import has_close_calls, rounded
+from lbp_solvers.structured.settling import settle
 
 _MOST_STEPS = 80
 _TO_BOUNDARY = 0.99
 _FIRST_GUESS = 1e-5  # the gap, relative to the objective, at which the structure is first guessed
 _NEXT_GUESS = 1e-2  # the factor by which the gap falls between guesses
 _LAST_GUESS = 1e-17  # the gap at which the method gives up
+_ROUNDED = 0.1  # of the tolerance: the gap from which a point of the path may itself be certified
 _SHORTEST = 1e-6  # a step at which rounding or infeasibility has stopped the method
 
 
-def interior_guesses(problem: Restricted, trial: Trial) -> Iterator[Candidate] | None:
-    """A sequence of ever better guesses of the optimum, or None unless every atom has a barrier."""
+def interior_attempts(problem: Restricted, trial: Trial) -> Iterator[Candidate | None] | None:
+    """A sequence of attempts, each of which is the certified optimum or None. It needs a barrier for every atom."""
     composite = problem.composite
     outside = problem.composite.violation(trial.argument)
     gain = float(trial.slope @ (trial.slope / problem.scale) + outside @ (outside / problem.natural_steps))
@@ -28,12 +32,13 @@ def interior_guesses(problem: Restricted, trial: Trial) -> Iterator[Candidate] |
     return _follow(_Path(problem, found), trial, gain) if found and None not in found else None
 
 
-def _follow(path: "_Path", trial: Trial, gain: float) -> Iterator[Candidate]:
-    """Yield guesses along the central path, by Mehrotra's predictor and corrector.
+def _follow(path: "_Path", trial: Trial, gain: float) -> Iterator[Candidate | None]:
+    """Yield attempts from the points along the central path, by Mehrotra's predictor and corrector.
 
     ``gain`` estimates how far the start's objective lies above the optimum.
     """
     problem = path.problem
+    is_large = trial.coef.size > FEW_COLUMNS  # otherwise steps are cheap, and `settle` can have all that it wants
     infeasibility = 1.0  # as a share of the start's
     goal = min(_FIRST_GUESS, _NEXT_GUESS / max(path.degree, 1))  # among many entries, some are close calls
     for _ in range(_MOST_STEPS):
@@ -44,8 +49,12 @@ def _follow(path: "_Path", trial: Trial, gain: float) -> Iterator[Candidate]:
             trial, trial.argument
         )
         if error <= goal:
-            yield path.guess()
+            guess = path.guess()
+            can_wait = is_large and error > _NEXT_GUESS * _ROUNDED * problem.tol
+            yield None if can_wait and has_close_calls(problem, guess) else settle(problem, guess)
             goal = error * _NEXT_GUESS
+        if error <= _ROUNDED * problem.tol and is_large:
+            yield rounded(problem, path.guess(), path.dual, path.solve)
         target = (path.gap(length) / gap) ** 3 * gap / path.degree if gap else 0.0
         move, stiffness, length = path.direction(target)
         trial, length = problem.advance(trial, move, length, stiffness)
@@ -74,7 +83,8 @@ class _Path:
         curvatures = [barrier.curvature(regularisation[span]) for barrier, span in self.barriers]
         self.solve = problem.newton(Structure.joined(curvatures))
         self.trial = trial
-        self.residual = problem.residual(trial, np.concatenate([barrier.dual for barrier, _ in self.barriers]))
+        self.dual = np.concatenate([barrier.dual for barrier, _ in self.barriers])
+        self.residual = problem.residual(trial, self.dual)
         return self.gap()
 
     def direction(self, target: float | None) -> tuple[Array, float, float]:

@@ -17,46 +17,27 @@ _LEAST_PIVOT = 1e-15  # of the terms that cancel in a pivot: below it, rounding 
 _HUB = 10  # times the root of the size: the neighbours of a node that is ordered last, as in Amestoy and others' AMD
 
 
-def least_fill_order(graph: Any) -> Array:
-    """The nodes of a symmetric pattern, by minimum degree."""
-    graph = sparse.csr_array(graph)
-    is_hub = np.diff(graph.indptr) > _HUB * graph.shape[0] ** 0.5
-    others = np.flatnonzero(~is_hub)
-    if not others.size:
-        return np.flatnonzero(is_hub)
-    graph = graph[others][:, others] if is_hub.any() else graph
-    # SciPy gives SuperLU's order only with a factorisation, so it gets one that drops all but the diagonal.
-    links = sparse.csc_array((np.zeros(graph.nnz) + 1e-30, graph.indices, graph.indptr), graph.shape)
-    options = {"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"}
-    factor = spilu(
-        sparse.csc_array(links + sparse.eye_array(others.size)), drop_tol=0.5, drop_rule="basic", fill_factor=1,
-        permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, relax=1, panel_size=1, options=options,
-    )  # fmt: skip
-    return np.append(others[np.argsort(factor.perm_c)], np.flatnonzero(is_hub))
-
-
 class Pattern:
-    """The entries at ``(rows, columns)``, their mirror images and the diagonal, to be eliminated in this ``order``.
+    """The diagonal, the entries at ``(rows, columns)`` beside it, and their mirror images. Repeats are added up.
 
     ``work`` is the number of products in one factorisation, which is known before any is made.
     """
 
-    def __init__(self, rows: Array, columns: Array, order: Array) -> None:
-        self.order = order
-        self.place = np.empty(order.size, dtype=np.int64)
-        self.place[order] = np.arange(order.size)
+    def __init__(self, rows: Array, columns: Array, size: int) -> None:
+        by_degree = _by_minimum_degree(rows, columns, size)
+        tree = _elimination_tree(*_signed(_lower_triangle(by_degree, rows, columns)))
+        self.n_filled = int(tree[1].sum())
+        self.work = float(np.square(tree[1], dtype=float).sum() / 2)
+        renumbered = _postorder(*tree)  # which leaves the fill as it is, and keeps related columns in the cache
+        self.place = renumbered[by_degree]
+        """Of each unknown among the pivots."""
+        self.order = _inverse(self.place)
+        self._tree = np.array([renumbered[tree[0]], tree[1]])[:, _inverse(renumbered)]
         ends = self.place[rows], self.place[columns]
-        numbered = np.arange(1.0, rows.size + 1), (np.maximum(*ends), np.minimum(*ends))
-        self._by_rows = sparse.csr_array(numbered, (order.size,) * 2)
-        self._tree = _elimination_tree(*_signed(self._by_rows))
-        self.n_filled = int(self._tree[1].sum())
-        self.work = float(np.square(self._tree[1], dtype=float).sum() / 2)
-
-    @cached_property
-    def _lower(self) -> tuple[Array, Array, Array]:
-        """The entries below the diagonal by columns: their edges, their rows, and the number that each was given as."""
-        lower = self._by_rows.tocsc()
-        return lower.indptr.astype(np.uint64), lower.indices.astype(np.uint32), lower.data.astype(np.int64) - 1
+        cells, self._cell_of = np.unique(np.minimum(*ends) * size + np.maximum(*ends), return_inverse=True)
+        edges = cells.searchsorted(np.arange(size + 1) * size)
+        self._by_rows = sparse.csc_array((np.ones(cells.size), cells % size, edges), (size, size)).tocsr()
+        self._lower = edges.astype(np.uint64), (cells % size).astype(np.uint32)
 
     @cached_property
     def filled(self) -> tuple[Array, Array]:
@@ -82,9 +63,9 @@ class Pattern:
 
     def factor(self, entries: Array, diagonal: Array) -> "Factor":
         """An infinite entry of the ``diagonal`` leaves its unknown at zero. Each pivot keeps its entry's sign."""
-        edges, rows, numbers = self._lower
+        lower = np.bincount(self._cell_of, entries).astype(float, copy=False)
         values = np.empty(self.n_filled)
-        inverses = _factor(edges, rows, entries[numbers], diagonal[self.order], *self._layout, values)
+        inverses = _factor(*self._lower, lower, diagonal[self.order], *self._layout, values)
         if not np.isfinite(inverses).all():
             raise np.linalg.LinAlgError("The sparse equations are singular.")
         return Factor(self, values, inverses)
@@ -102,13 +83,45 @@ class Factor:
         """``L^-1 right``, in the order of the pivots."""
         return np.asarray(_forward(*self.pattern.filled, self.values, self.inverses, right[self.pattern.order]))
 
-    def forward_many(self, right: Array, start: int) -> Array:
-        """``L^-1 right`` in place, for a matrix that holds the rows from pivot ``start`` on. The others are zero."""
-        return np.asarray(_forward_many(*self.pattern.filled, self.values, self.inverses, right, start))
+    def forward_many(self, right: Array) -> Array:
+        """As `forward`, for the columns of a matrix."""
+        return np.asarray(_forward_many(*self.pattern.filled, self.values, self.inverses, right[self.pattern.order]))
 
     def backward(self, right: Array) -> Array:
         """``L^-T D^-1 right``, which completes a solve that `forward` began. It overwrites ``right``."""
         return np.asarray(_backward(*self.pattern.filled, self.values, self.inverses, right)[self.pattern.place])
+
+
+def _by_minimum_degree(rows: Array, columns: Array, size: int) -> Array:
+    """Each node's place in an order that keeps the fill of a symmetric pattern small."""
+    nodes = np.arange(size)
+    negligible = np.full(rows.size, 1e-30)
+
+    def matrix(kept: Array) -> Any:
+        cells = np.append(rows[kept], nodes), np.append(columns[kept], nodes)
+        return sparse.csc_array((np.append(negligible[kept], np.ones(size)), cells), (size, size))
+
+    graph = matrix(negligible > 0)
+    is_hub = np.diff(graph.indptr) + np.bincount(graph.indices) > _HUB * size**0.5
+    graph = matrix(~(is_hub[rows] | is_hub[columns])) if is_hub.any() else graph
+    # SciPy gives SuperLU's order only with a factorisation, so it gets one that drops all but the diagonal.
+    options = {"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"}
+    factor = spilu(
+        graph, drop_tol=0.5, drop_rule="basic", fill_factor=1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0,
+        relax=1, panel_size=1, options=options,
+    )  # fmt: skip
+    return _inverse(np.argsort(factor.perm_c + size * is_hub))
+
+
+def _inverse(permutation: Array) -> Array:
+    inverse = np.empty(permutation.size, dtype=np.int64)
+    inverse[permutation] = np.arange(permutation.size)
+    return inverse
+
+
+def _lower_triangle(place: Array, rows: Array, columns: Array) -> Any:
+    ends = place[rows], place[columns]
+    return sparse.csr_array((np.ones(rows.size), (np.maximum(*ends), np.minimum(*ends))), (place.size,) * 2)
 
 
 def _signed(matrix: Any) -> tuple[Array, Array]:
@@ -132,6 +145,22 @@ def _elimination_tree(edges: Array, columns: Array) -> Array:
                 tree[1, column] += 1
                 column = tree[0, column]
     return tree
+
+
+@compiled(eager=True, nogil=True)
+def _postorder(parent: Array, counts: Array) -> Array:
+    """New numbers for the columns, under which each one's descendants come just before it. A root's count is zero."""
+    sizes = np.ones(parent.size, dtype=np.int64)
+    for column in range(parent.size):
+        if counts[column]:
+            sizes[parent[column]] += sizes[column]
+    numbers = np.empty(parent.size, dtype=np.int64)
+    unused = np.full(parent.size + 1, parent.size)  # the end of the numbers that are left for a column's children
+    for column in range(parent.size - 1, -1, -1):
+        above = parent[column] if counts[column] else parent.size
+        numbers[column] = unused[column] = unused[above] - 1
+        unused[above] -= sizes[column]
+    return numbers
 
 
 @compiled(eager=True, nogil=True)
@@ -223,11 +252,11 @@ def _forward(edges: Array, rows: Array, values: Array, inverses: Array, x: Array
 
 
 @compiled(nogil=True, fastmath={"contract"})
-def _forward_many(edges: Array, rows: Array, values: Array, inverses: Array, x: Array, start: int) -> Array:
-    for j in range(start, inverses.size):
-        source = x[j - start]
+def _forward_many(edges: Array, rows: Array, values: Array, inverses: Array, x: Array) -> Array:
+    for j in range(inverses.size):
+        source = x[j]
         for stored in range(edges[j], edges[j + 1]):
-            target = x[rows[stored] - start]
+            target = x[rows[stored]]
             share = values[stored] * inverses[j]
             for k in range(source.size):
                 target[k] -= share * source[k]

@@ -24,7 +24,7 @@ def multiplier_guesses(problem: Restricted, trial: Trial, dual: Array) -> Iterat
     while stiffness < _STIFFEST:
         length = problem.natural_steps / stiffness
         candidate = _minimise(problem, trial, dual, length, damping)
-        trial, z, dual = candidate
+        trial, z, dual, _ = candidate
         infeasibility = trial.argument - z
         if infeasibility @ (infeasibility / length) <= _GUESS * problem.size(trial, z):
             yield candidate
@@ -47,7 +47,7 @@ def _minimise(problem: Restricted, trial: Trial, dual: Array, length: Array, dam
     """Minimise the augmented Lagrangian, until an update of the multipliers would gain more than another step."""
     candidate = problem.paired(trial, dual, length)
     for _ in range(_MOST_STEPS):
-        trial, z, new = candidate
+        trial, z, new, _ = candidate
         problem.expand(trial)
         residual = problem.residual(trial, new)
         curvature = problem.composite.structure(z, new).softened(length)

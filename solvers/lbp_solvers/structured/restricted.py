@@ -37,11 +37,15 @@ class Trial(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """``dual`` is a subgradient of the atoms at ``z``. At the optimum, that is the trial's argument."""
+    """``dual`` is a subgradient of the atoms at ``z``. At the optimum, that is the trial's argument.
+
+    With a ``shortfall`` it is an epsilon-subgradient: its plane may lie that far below the atoms at ``z``.
+    """
 
     trial: Trial
     z: Array
     dual: Array
+    shortfall: float = 0.0
 
 
 class Hessian(NamedTuple):
@@ -170,7 +174,7 @@ class Restricted:
 
     def certificate(self, candidate: Candidate) -> tuple[float, float]:
         """The largest relative KKT residual, and the duality gap. Both are infinite if a constraint is broken."""
-        trial, z, dual = candidate
+        trial, z, dual, shortfall = candidate
         affine = self.affine
         terms = affine.terms(trial.coef)
         if not (np.abs(self.composite.violation(trial.argument)) <= _MET * terms).all():
@@ -182,7 +186,7 @@ class Restricted:
         value = self.composite.value(z)
         gap = excess @ np.abs(trial.coef) + np.abs(dual) @ np.abs(argument - z)
         gap += abs(self.composite.value(argument) - value)
-        gap += max(value - dual @ z, 0.0)  # none for a subgradient, unless rounding has lost it beside a huge z
+        gap += max(value - dual @ z, shortfall)  # none for a subgradient, unless rounding has lost it beside a huge z
         return float((excess / units(noise, penalty_slope)).max(initial=0.0)), float(gap)
 
     def is_certified(self, candidate: Candidate) -> bool:

@@ -12,9 +12,9 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.atoms.base import Structure
-from lbp_solvers.structured.composite import Composite
+from lbp_solvers.structured.composite import Composite, row_pairs
 from lbp_solvers.structured.hessians import LONG, SplitHessian, is_dense_row
-from lbp_solvers.structured.ldl import Factor, Pattern, least_fill_order
+from lbp_solvers.structured.ldl import Factor, Pattern
 
 Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 """From the residual and the shift to ``dc`` and ``du``."""
@@ -49,98 +49,110 @@ class Rows:
         self.row = np.append(affine.rows, cells // size)
         self.column = np.append(affine.matrix.indices, cells % size)
         self.counts = np.bincount(self.row, minlength=count)
+        self.edges = np.append(0, np.cumsum(self.counts))
         self.is_dense = is_dense_row(self.counts, size)
         self.shape = (count, size)
 
-    def values(self, curvature: Structure) -> tuple[Array, Array, Array]:
-        """The stored entries of ``R``, the weights ``w``, and each entry's part in its run's direction."""
+    def at(self, curvature: Structure) -> tuple[Any, Array, Array]:
+        """``R``, the weights ``w``, and each entry's part in its run's direction."""
         axes = np.zeros(self.run_of.size)
         axes[curvature.entry] = curvature.value
         weights = np.zeros(self.counts.size)
         weights[: axes.size] = curvature.across
         weights[self.run_of[curvature.entry]] = curvature.excess[curvature.number]
-        return np.append(self._fixed, np.bincount(self._cell_of, axes[self._entries] * self._factors)), weights, axes
+        values = np.append(self._fixed, np.bincount(self._cell_of, axes[self._entries] * self._factors))
+        return sparse.csr_array((values, self.column, self.edges), self.shape), weights, axes
 
 
 class Layout:
-    """The order of elimination, for Hessians with the pattern of ``stored``. A dense row's own unknown stays idle."""
+    """Where each row goes, for Hessians with the pattern of ``stored``.
+
+    A row is added to the Hessian, as in the normal equations; or it is ``kept``, with its ``du`` as an unknown of the
+    sparse matrix; or it is dense, and in the border.
+    """
 
     def __init__(self, stored: Any, rows: Rows) -> None:
         self.rows = rows
         self._indptr = stored.indptr
         self._indices = stored.indices
         cells = stored.tocoo()
-        self.is_below = cells.row > cells.col
-        self.in_border = rows.is_dense[rows.row]
-        kept = ~self.in_border
-        links = sparse.csr_array((np.ones(kept.sum()), (rows.row[kept], rows.column[kept])), rows.shape)
-        is_first = self._goes_first(links, stored.diagonal() > 0)
-        self.n_first = int(is_first.sum())
+        self._is_below = cells.row > cells.col
+        self.is_added = _rows_to_add(rows, stored.diagonal() > 0)
+        is_kept = ~(self.is_added | rows.is_dense)
+        self.kept = np.flatnonzero(is_kept)
+        self._linked = np.flatnonzero(is_kept[rows.row])
+        self._pairs = row_pairs(rows.edges, self.is_added)
         size = rows.shape[1]
-        first = links[is_first]
-        later = links[~is_first]
-        graph = abs(stored) + first.T @ first
-        graph = sparse.block_array([[graph, later.T], [later, None]]) if later.shape[0] else graph
-        others = np.append(np.arange(size), size + np.flatnonzero(~is_first))
+        unknowns = size + self.kept.searchsorted(rows.row[self._linked])
         self.pattern = Pattern(
-            np.append(cells.row[self.is_below], size + rows.row[kept]),
-            np.append(cells.col[self.is_below], rows.column[kept]),
-            np.append(size + np.flatnonzero(is_first), others[least_fill_order(graph)]),
+            np.concatenate([rows.column[self._pairs[0]], cells.row[self._is_below], unknowns]),
+            np.concatenate([rows.column[self._pairs[1]], cells.col[self._is_below], rows.column[self._linked]]),
+            size + self.kept.size,
         )
-
-    def _goes_first(self, links: Any, is_curved: Array) -> Array:
-        """The short rows that are added to the Hessian, as in the normal equations.
-
-        Those are the ones that cause no fill, and those without which a pivot might vanish: rows on a column that the
-        loss leaves flat, and the rows of a run, whose direction may have a negative weight.
-        """
-        rows = self.rows
-        in_run = np.ones(rows.counts.size, dtype=bool)
-        in_run[: rows.run_of.size] = rows.run_of >= 0
-        is_needed = (rows.counts <= 2) | in_run | (links @ ~is_curved > 0)
-        return np.asarray(rows.is_dense | (is_needed & (rows.counts <= LONG)))
 
     def fits(self, stored: Any) -> bool:
         return np.array_equal(stored.indptr, self._indptr) and np.array_equal(stored.indices, self._indices)
 
     def work(self, hessian: SplitHessian) -> float:
         """The products in one factorisation."""
+        pattern = self.pattern
         n_dense = len(hessian.root) + self.rows.is_dense.sum()
-        n_later = self.pattern.order.size - self.n_first
-        return float(self.pattern.work + n_dense * (self.pattern.n_filled + n_dense * n_later / 2) / BLAS_SPEED)
+        border = n_dense * (pattern.n_filled + n_dense * pattern.order.size / 2) / BLAS_SPEED
+        return float(self._pairs[0].size + pattern.work + border)
+
+    def factor(self, stored: Any, diagonal: Array, values: Array, weights: Array) -> Factor:
+        """Of the sparse matrix. ``diagonal`` replaces that of ``stored``, and ``values`` are those of ``R``."""
+        rows = self.rows
+        weighted = values * (weights * self.is_added).take(rows.row)
+        products = weighted.take(self._pairs[0]) * values.take(self._pairs[1])
+        entries = np.concatenate([products, stored.data[self._is_below], values[self._linked]])
+        diagonal = diagonal + np.bincount(rows.column, weighted * values, diagonal.size)
+        with np.errstate(divide="ignore"):
+            return self.pattern.factor(entries, np.append(diagonal, -1 / weights[self.kept]))
+
+
+def _rows_to_add(rows: Rows, is_curved: Array) -> Array:
+    """The short rows that cause no fill, and those without which a pivot might vanish.
+
+    Those are the rows on a column that the loss leaves flat, and a run's, whose direction may have a negative weight.
+    """
+    in_run = np.ones(rows.counts.size, dtype=bool)
+    in_run[: rows.run_of.size] = rows.run_of >= 0
+    on_flat = np.bincount(rows.row, ~is_curved[rows.column], in_run.size) > 0
+    return np.asarray(((rows.counts <= 2) | in_run | on_flat) & (rows.counts <= LONG))
 
 
 class Saddle:
     """The `System` of a layout."""
 
     def __init__(self, layout: Layout, hessian: SplitHessian, scale: Array, regularisation: float) -> None:
-        self.layout = layout
         self.regularisation = regularisation
-        self._root = hessian.root
-        self._below = hessian.stored.data[layout.is_below]
-        self._has_border = bool(len(hessian.root) or layout.in_border.any())
+        self._layout = layout
+        self._hessian = hessian
+        self._dense = np.flatnonzero(layout.rows.is_dense)
+        self._has_border = bool(len(hessian.root) or self._dense.size)
         self._diagonal = hessian.stored.diagonal() + _BORDER_DAMPING * self._has_border * scale
 
     def factor(self, curvature: Structure, damping: Array) -> Solve:
-        layout = self.layout
-        rows = layout.rows
-        size = damping.size
-        values, weights, axes = rows.values(curvature)
-        with np.errstate(divide="ignore"):
-            corner = -1 / np.where(rows.is_dense, 0.0, weights)
-        entries = np.append(self._below, values[~layout.in_border])
-        factor = layout.pattern.factor(entries, np.append(self._diagonal + damping, corner))
-        border = _Border(layout, factor, self._root, values, weights) if self._has_border else None
+        layout = self._layout
+        run_of = layout.rows.run_of
+        dense = self._dense
+        matrix, weights, axes = layout.rows.at(curvature)
+        transposed = matrix.T
+        added = weights * layout.is_added
+        factor = layout.factor(self._hessian.stored, self._diagonal + damping, matrix.data, weights)
+        border = _Border(factor, self._hessian.root, matrix[dense], weights[dense]) if self._has_border else None
 
         def solve(residual: Array, shift: Array) -> tuple[Array, Array]:
-            shifts = np.bincount(rows.run_of + 1, axes * shift, weights.size + 1)[1:]
+            shifts = np.bincount(run_of + 1, axes * shift, weights.size + 1)[1:]
             shifts[: shift.size] = shift
-            halfway = factor.forward(-np.append(residual, shifts))
-            dense_change = border.eliminate(halfway, shifts[rows.is_dense]) if border else 0.0
-            found = factor.backward(halfway)
-            change = found[size:]
-            change[rows.is_dense] = dense_change
-            return found[:size], change[: shift.size] + axes * change[rows.run_of]
+            halfway = factor.forward(-np.append(residual + transposed @ (added * shifts), shifts[layout.kept]))
+            dense_change = border.eliminate(halfway, shifts[dense]) if border else 0.0
+            move, kept_change = np.split(factor.backward(halfway), [residual.size])
+            change = added * (matrix @ move + shifts)
+            change[layout.kept] = kept_change
+            change[dense] = dense_change
+            return move, change[: shift.size] + axes * change.take(run_of)
 
         return solve
 
@@ -148,37 +160,30 @@ class Saddle:
 class _Border:
     """The equations in the dense rows alone, once the sparse part is eliminated: Woodbury's identity.
 
-    The root of the Hessian comes first, and then the dense rows of ``R``, each times the root of its weight's size.
+    The ``root`` of the Hessian comes first, and then the ``rows`` of ``R``, each times the root of its weight's size.
     """
 
-    def __init__(self, layout: Layout, factor: Factor, root: Array, values: Array, weights: Array) -> None:
-        rows = layout.rows
-        self._start = layout.n_first
+    def __init__(self, factor: Factor, root: Array, rows: Any, weights: Array) -> None:
         self._n_root = len(root)
-        self._units = np.sqrt(np.abs(weights[rows.is_dense]))
-        place = layout.pattern.place - self._start
-        columns = np.zeros((place.size - self._start, len(root) + self._units.size))
-        columns[place[: rows.shape[1]], : len(root)] = root.T
-        number = (np.cumsum(rows.is_dense) - 1)[rows.row[layout.in_border]]
-        scaled = values[layout.in_border] * self._units[number]
-        columns[place[rows.column[layout.in_border]], len(root) + number] = scaled
-        inverses = factor.inverses[self._start :]
-        self._roots = np.sqrt(np.abs(inverses))
-        self._signs = np.sign(inverses)
-        self._columns = factor.forward_many(columns, self._start)
+        self._units = np.sqrt(np.abs(weights))
+        self._roots = np.sqrt(np.abs(factor.inverses))
+        self._signs = np.sign(factor.inverses)
+        columns = np.zeros((factor.inverses.size, len(root) + weights.size))
+        columns[: root.shape[1], : len(root)] = root.T
+        columns[: root.shape[1], len(root) :] = rows.toarray().T * self._units
+        self._columns = factor.forward_many(columns)
         self._columns *= self._roots[:, None]
-        negative = self._columns[inverses < 0]
-        schur = self._columns.T @ self._columns - 2 * negative.T @ negative
-        schur.ravel()[:: len(schur) + 1] += np.append(np.ones(len(root)), np.where(weights[rows.is_dense] < 0, -1, 1))
+        negative = self._columns[self._signs < 0]
+        schur = self._columns.T @ self._columns - 2 * (negative.T @ negative)
+        schur.ravel()[:: len(schur) + 1] += np.append(np.ones(len(root)), np.where(weights < 0, -1.0, 1.0))
         self._factors, self._pivots, is_singular = dgetrf(schur)
         if is_singular:
             raise np.linalg.LinAlgError("The equations in the dense rows are singular.")
 
     def eliminate(self, halfway: Array, shifts: Array) -> Array:
         """The change of the dense rows' dual. Its effect is taken off ``halfway``, which `Factor.forward` gave."""
-        later = halfway[self._start :]
-        right = (later * self._roots * self._signs) @ self._columns
+        right = (halfway * self._roots * self._signs) @ self._columns
         right[self._n_root :] += shifts * self._units
         change = dgetrs(self._factors, self._pivots, right)[0]
-        later -= self._columns @ change / np.where(self._roots > 0, self._roots, np.inf)
+        halfway -= self._columns @ change / np.where(self._roots > 0, self._roots, np.inf)
         return np.asarray(change[self._n_root :] * self._units)

@@ -59,7 +59,7 @@ def _step(problem: Restricted, candidate: Candidate, firmness: float) -> tuple[T
     rounding, which it would magnify. The second finds the least change of the dual, and the third removes the drift of
     the held entries that the regularisation allows.
     """
-    trial, z, dual = candidate
+    trial, z, dual, _ = candidate
     problem.expand(trial, _STALE)
     structure = problem.composite.structure(z, dual)
     forward = problem.affine.forward
@@ -91,7 +91,7 @@ def _exact(problem: Restricted, candidate: Candidate, size: float) -> Iterator[A
     Several held entries may together keep a coefficient at zero, or a whole block of them. So negligible ones are
     tried as zero, and the certificate has the last word.
     """
-    trial, z, dual = candidate
+    trial, z, dual, _ = candidate
     affine = problem.affine
     rigid = problem.composite.structure(z, dual).across == np.inf
     coef = trial.coef.copy()
