@@ -58,6 +58,7 @@ class KinkedStep(StructureStep):
         )
         problem = Restricted(state.block, state.loss, state.penalty, composite, no_rows)
         problem.least_scale = state.block.squares(loss.weights / loss.scale)
+        problem.largest_size = loss.scale * loss.weights.sum()
         return problem
 
     def finish(self, solution: Solution) -> Solution:

@@ -50,9 +50,11 @@ def _follow(path: "_Path", trial: Trial, gain: float) -> Iterator[Candidate | No
         )
         if error <= goal:
             guess = path.guess()
-            can_wait = is_large and error > _NEXT_GUESS * _ROUNDED * problem.tol
-            yield None if can_wait and has_close_calls(problem, guess) else settle(problem, guess)
             goal = error * _NEXT_GUESS
+            can_wait = is_large and error > _NEXT_GUESS * _ROUNDED * problem.tol
+            if not (can_wait and has_close_calls(problem, guess)):
+                yield settle(problem, guess)
+                continue  # a band has room for one factorisation, so the path's is gone
         if error <= _ROUNDED * problem.tol and is_large:
             yield rounded(problem, path.guess(), path.dual, path.solve)
         target = (path.gap(length) / gap) ** 3 * gap / path.degree if gap else 0.0

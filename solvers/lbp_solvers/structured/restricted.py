@@ -83,6 +83,8 @@ class Restricted:
         self.tol = 0.0
         self.least_scale: Array | float = 0.0
         """Stands for the columns' curvature where the loss is one of the atoms."""
+        self.largest_size = np.inf
+        """Outliers add to such a loss, but must not loosen the tolerance."""
         self._systems = Systems(composite)
 
     def at(self, coef: Array) -> Trial:
@@ -170,7 +172,8 @@ class Restricted:
     def size(self, trial: Trial, z: Array) -> float:
         """The scale against which a duality gap is judged, as on the native route."""
         others = abs(trial.value - trial.point.value + self.composite.value(z))
-        return float(abs(trial.point.value) + others + 1e-6 * self.noise(trial) @ np.abs(trial.coef) + 1e-300)
+        parts = min(abs(trial.point.value) + others, self.largest_size)
+        return float(parts + 1e-6 * self.noise(trial) @ np.abs(trial.coef) + 1e-300)
 
     def certificate(self, candidate: Candidate) -> tuple[float, float]:
         """The largest relative KKT residual, and the duality gap. Both are infinite if a constraint is broken."""

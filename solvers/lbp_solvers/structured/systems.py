@@ -114,7 +114,7 @@ class _Sparse:
         self.hessian = _scaled(hessian, self.unit, self.unit)
         self.matrix = _scaled(affine.matrix, self.row_unit, self.unit)
         self.band = Band.of(self.hessian, self.matrix)
-        independent = self.band is not None and affine.offset.size <= scale.size
+        independent = self.band is not None and np.count_nonzero(affine.counts > 1) <= scale.size
         self.regularisation = _REGULARISATION_BORDERED if bordered or independent else _REGULARISATION
 
     def factor(self, curvature: Structure, damping: Array) -> Solve:
