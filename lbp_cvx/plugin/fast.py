@@ -138,7 +138,7 @@ class FastSolver:
         anatomy = self.anatomy
         if penalty.is_empty() or not all(constraint.value() for constraint in anatomy.fixed if constraint.size):
             return Iterate(self.design(), loss, now(anatomy.separable), None).solution("infeasible", np.inf, np.inf, 0)
-        if isinstance(loss, Pinball) and anatomy.atoms and anatomy.direct and takes_kinks(self.design(), loss):
+        if isinstance(loss, Pinball) and anatomy.atoms and anatomy.direct and takes_kinks(self.design(), loss, now(anatomy.atoms.composite)):
             return self._by_routes(penalty, tol, max_iter, loss, start)
         if isinstance(loss, Pinball):
             return minimise_pinball(partial(self._by_routes, penalty, tol, None), loss, start, tol, max_iter)

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from lbp_solvers.arrays import Array, norm
 from lbp_solvers.atoms.kinks import Kinks
-from lbp_solvers.designs.base import Design, EnumerableDesign, SparseDesign
+from lbp_solvers.designs.base import DenseDesign, Design, EnumerableDesign, SparseDesign
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.losses.rowwise import RowPoint
@@ -15,13 +15,17 @@ from lbp_solvers.methods.iterate import Solution, Start
 from lbp_solvers.penalties import Penalty, RunPenalty
 from lbp_solvers.steps.structure import StructureStep
 from lbp_solvers.structured.composite import AffineMap, Composite
-from lbp_solvers.structured.hessians import SplitRows, sparse_rows
+from lbp_solvers.structured.hessians import FEW_COLUMNS, SplitRows, are_few, sparse_rows
 from lbp_solvers.structured.restricted import Restricted
 
 
-def takes_kinks(design: Design, loss: Pinball) -> bool:
-    """Whether the step is for this loss, whose design it must hold whole."""
-    return not loss.rounding and isinstance(design, EnumerableDesign) and sparse_rows(design, loss) is not None
+def takes_kinks(design: Design, loss: Pinball, composite: Composite) -> bool:
+    """Whether the design is sparse or wide, and the atoms need no `Whitening`."""
+    if loss.rounding or not isinstance(design, DenseDesign | SparseDesign) or composite.affine.singular_blocks:
+        return False
+    size = design.shape[1]
+    is_large = size > FEW_COLUMNS and (isinstance(design, SparseDesign) or are_few(*design.shape))
+    return is_large or sparse_rows(design, loss) is not None
 
 
 @dataclass(frozen=True)

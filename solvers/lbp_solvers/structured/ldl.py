@@ -3,6 +3,7 @@
 Such a matrix has a positive and a negative definite block, so any order of pivots exists (Vanderbei 1995).
 """
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -79,17 +80,17 @@ class Factor:
         self.values = values
         self.inverses = inverses
 
-    def forward(self, right: Array) -> Array:
-        """``L^-1 right``, in the order of the pivots."""
-        return np.asarray(_forward(*self.pattern.filled, self.values, self.inverses, right[self.pattern.order]))
+    def solve(self, right: Array) -> Array:
+        pattern = self.pattern
+        return np.asarray(_solve(*pattern.filled, self.values, self.inverses, right[pattern.order])[pattern.place])
 
-    def forward_many(self, right: Array) -> Array:
-        """As `forward`, for the columns of a matrix."""
-        return np.asarray(_forward_many(*self.pattern.filled, self.values, self.inverses, right[self.pattern.order]))
-
-    def backward(self, right: Array) -> Array:
-        """``L^-T D^-1 right``, which completes a solve that `forward` began. It overwrites ``right``."""
-        return np.asarray(_backward(*self.pattern.filled, self.values, self.inverses, right)[self.pattern.place])
+    def gram(self, rows: Array) -> Array:
+        """As `Inverse.gram`, by half a solve for each row."""
+        halves = np.zeros((self.inverses.size, len(rows)))
+        halves[self.pattern.place[: rows.shape[1]]] = rows.T
+        _whiten(*self.pattern.filled, self.values, self.inverses, halves)
+        negative = halves[self.inverses < 0]
+        return np.asarray(halves.T @ halves - 2 * (negative.T @ negative))
 
 
 def _by_minimum_degree(rows: Array, columns: Array, size: int) -> Array:
@@ -242,17 +243,24 @@ def _factor(
     return inverses
 
 
-@compiled(nogil=True, fastmath={"contract"})
-def _forward(edges: Array, rows: Array, values: Array, inverses: Array, x: Array) -> Array:
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
+def _solve(edges: Array, rows: Array, values: Array, inverses: Array, x: Array) -> Array:
+    """In place."""
     for j in range(x.size):
         share = x[j] * inverses[j]
         for stored in range(edges[j], edges[j + 1]):
             x[rows[stored]] -= values[stored] * share
+    for j in range(x.size - 1, -1, -1):
+        rest = x[j]
+        for stored in range(edges[j], edges[j + 1]):
+            rest -= values[stored] * x[rows[stored]]
+        x[j] = rest * inverses[j]
     return x
 
 
 @compiled(nogil=True, fastmath={"contract"})
-def _forward_many(edges: Array, rows: Array, values: Array, inverses: Array, x: Array) -> Array:
+def _whiten(edges: Array, rows: Array, values: Array, inverses: Array, x: Array) -> None:
+    """``|D|^-1/2 L^-1 x`` in place, for a matrix ``x``."""
     for j in range(inverses.size):
         source = x[j]
         for stored in range(edges[j], edges[j + 1]):
@@ -260,14 +268,6 @@ def _forward_many(edges: Array, rows: Array, values: Array, inverses: Array, x: 
             share = values[stored] * inverses[j]
             for k in range(source.size):
                 target[k] -= share * source[k]
-    return x
-
-
-@compiled(nogil=True, fastmath={"contract"})
-def _backward(edges: Array, rows: Array, values: Array, inverses: Array, x: Array) -> Array:
-    for j in range(x.size - 1, -1, -1):
-        rest = x[j]
-        for stored in range(edges[j], edges[j + 1]):
-            rest -= values[stored] * x[rows[stored]]
-        x[j] = rest * inverses[j]
-    return x
+        root = math.sqrt(abs(inverses[j]))
+        for k in range(source.size):
+            source[k] *= root

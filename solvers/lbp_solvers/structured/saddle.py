@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.lapack import dgetrf, dgetrs
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.atoms.base import Structure
+from lbp_solvers.structured.border import BORDER_DAMPING, Border
 from lbp_solvers.structured.composite import Composite, row_pairs
 from lbp_solvers.structured.hessians import LONG, SplitHessian, is_dense_row
 from lbp_solvers.structured.ldl import Factor, Pattern
@@ -21,10 +21,6 @@ Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 BLAS_SPEED = 10
 """Products that BLAS makes in dense matrices, in the time of one in a sparse factorisation."""
-
-_BORDER_DAMPING = 1e-8
-"""Of a column's curvature. The sparse part may be singular without the border, whose solve then loses the inverse of
-this to cancellation. The root of the rounding error makes both errors alike."""
 
 
 class Rows:
@@ -123,67 +119,40 @@ def _rows_to_add(rows: Rows, is_curved: Array) -> Array:
 
 
 class Saddle:
-    """The `System` of a layout."""
+    """The `System` of a layout. Its border holds the root of the Hessian, and then the dense rows of ``R``."""
 
     def __init__(self, layout: Layout, hessian: SplitHessian, scale: Array, regularisation: float) -> None:
         self.regularisation = regularisation
         self._layout = layout
         self._hessian = hessian
         self._dense = np.flatnonzero(layout.rows.is_dense)
-        self._has_border = bool(len(hessian.root) or self._dense.size)
-        self._diagonal = hessian.stored.diagonal() + _BORDER_DAMPING * self._has_border * scale
+        has_border = bool(len(hessian.root) or self._dense.size)
+        self._diagonal = hessian.stored.diagonal() + BORDER_DAMPING * has_border * scale
 
     def factor(self, curvature: Structure, damping: Array) -> Solve:
         layout = self._layout
         run_of = layout.rows.run_of
         dense = self._dense
+        n_root = len(self._hessian.root)
         matrix, weights, axes = layout.rows.at(curvature)
         transposed = matrix.T
         added = weights * layout.is_added
-        factor = layout.factor(self._hessian.stored, self._diagonal + damping, matrix.data, weights)
-        border = _Border(factor, self._hessian.root, matrix[dense], weights[dense]) if self._has_border else None
+        units = np.sqrt(np.abs(weights[dense]))
+        border = Border(
+            layout.factor(self._hessian.stored, self._diagonal + damping, matrix.data, weights),
+            np.vstack([self._hessian.root, matrix[dense].toarray() * units[:, None]]) if dense.size else self._hessian.root,
+            np.append(np.ones(n_root), np.where(weights[dense] < 0, -1.0, 1.0)),
+        )
 
         def solve(residual: Array, shift: Array) -> tuple[Array, Array]:
             shifts = np.bincount(run_of + 1, axes * shift, weights.size + 1)[1:]
             shifts[: shift.size] = shift
-            halfway = factor.forward(-np.append(residual + transposed @ (added * shifts), shifts[layout.kept]))
-            dense_change = border.eliminate(halfway, shifts[dense]) if border else 0.0
-            move, kept_change = np.split(factor.backward(halfway), [residual.size])
+            right = np.append(residual + transposed @ (added * shifts), shifts[layout.kept])
+            found, in_border = border.solve(-right, np.append(np.zeros(n_root), -units * shifts[dense]))
+            move = found[: residual.size]
             change = added * (matrix @ move + shifts)
-            change[layout.kept] = kept_change
-            change[dense] = dense_change
+            change[layout.kept] = found[residual.size :]
+            change[dense] = units * in_border[n_root:]
             return move, change[: shift.size] + axes * change.take(run_of)
 
         return solve
-
-
-class _Border:
-    """The equations in the dense rows alone, once the sparse part is eliminated: Woodbury's identity.
-
-    The ``root`` of the Hessian comes first, and then the ``rows`` of ``R``, each times the root of its weight's size.
-    """
-
-    def __init__(self, factor: Factor, root: Array, rows: Any, weights: Array) -> None:
-        self._n_root = len(root)
-        self._units = np.sqrt(np.abs(weights))
-        self._roots = np.sqrt(np.abs(factor.inverses))
-        self._signs = np.sign(factor.inverses)
-        columns = np.zeros((factor.inverses.size, len(root) + weights.size))
-        columns[: root.shape[1], : len(root)] = root.T
-        columns[: root.shape[1], len(root) :] = rows.toarray().T * self._units
-        self._columns = factor.forward_many(columns)
-        self._columns *= self._roots[:, None]
-        negative = self._columns[self._signs < 0]
-        schur = self._columns.T @ self._columns - 2 * (negative.T @ negative)
-        schur.ravel()[:: len(schur) + 1] += np.append(np.ones(len(root)), np.where(weights < 0, -1.0, 1.0))
-        self._factors, self._pivots, is_singular = dgetrf(schur)
-        if is_singular:
-            raise np.linalg.LinAlgError("The equations in the dense rows are singular.")
-
-    def eliminate(self, halfway: Array, shifts: Array) -> Array:
-        """The change of the dense rows' dual. Its effect is taken off ``halfway``, which `Factor.forward` gave."""
-        right = (halfway * self._roots * self._signs) @ self._columns
-        right[self._n_root :] += shifts * self._units
-        change = dgetrs(self._factors, self._pivots, right)[0]
-        halfway -= self._columns @ change / np.where(self._roots > 0, self._roots, np.inf)
-        return np.asarray(change[self._n_root :] * self._units)

@@ -3,6 +3,7 @@
 ``H`` is the loss's Hessian, ``A`` the matrix of the affine map, and ``W`` the atoms' finite curvature.
 """
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.sparse.linalg import splu
 from lbp_solvers.arrays import Array, cholesky, cholesky_solve
 from lbp_solvers.atoms.base import Structure
 from lbp_solvers.structured.bands import Band
+from lbp_solvers.structured.border import BORDER_DAMPING, Border
 from lbp_solvers.structured.composite import AffineMap, Composite
 from lbp_solvers.structured.hessians import FEW_COLUMNS, LONG, SplitHessian, are_few
 from lbp_solvers.structured.saddle import BLAS_SPEED, Layout, Rows, Saddle, Solve
@@ -49,13 +51,13 @@ class Systems:
             if not bordered:
                 return _Dense(hessian, affine)
             hessian = SplitHessian.of(hessian)
-        if bordered:
-            whole = sparse.csr_array(hessian.toarray()) if len(hessian.root) else hessian.stored
-            return _Sparse(whole, affine, scale, natural_steps, bordered=True)
         is_entrywise = not any(atom.most_directions for atom in composite.atoms)
-        if not len(hessian.root) and self._layout is None and (is_entrywise or not composite.keeps_pattern):
-            system = _Sparse(hessian.stored, affine, scale, natural_steps, bordered=False)
-            if system.band or (scale.size > FEW_COLUMNS and not composite.keeps_pattern):
+        longest = affine.counts.max(initial=0)
+        # A band solves for each dense row in turn, which repays only for the rigid rows of higher differences.
+        may_be_band = is_entrywise and not self._layout and longest <= LONG and (longest > 2 or not len(hessian.root))
+        if bordered or may_be_band or not composite.keeps_pattern:
+            system = _Sparse(hessian, affine, scale, natural_steps, bordered)
+            if bordered or system.band or (scale.size > FEW_COLUMNS and not composite.keeps_pattern):
                 return system
         if scale.size > FEW_COLUMNS and composite.keeps_pattern and (layout := self._sparse_layout(hessian)):
             return Saddle(layout, hessian, scale, _REGULARISATION)
@@ -106,26 +108,28 @@ class _Sparse:
     Long rows keep their ``du`` as an unknown, and so do all rows in a band or if ``bordered``.
     """
 
-    def __init__(self, hessian: Any, affine: AffineMap, scale: Array, natural_steps: Array, bordered: bool) -> None:
+    def __init__(self, hessian: SplitHessian, affine: AffineMap, scale: Array, natural_steps: Array, bordered: bool) -> None:
         self.affine = affine
         self.bordered = bordered
         self.unit = scale**-0.5
         self.row_unit = natural_steps**-0.5
-        self.hessian = _scaled(hessian, self.unit, self.unit)
+        self.hessian = _scaled(hessian.stored, self.unit, self.unit)
+        self.root = hessian.root * self.unit
         self.matrix = _scaled(affine.matrix, self.row_unit, self.unit)
         self.band = Band.of(self.hessian, self.matrix)
         independent = self.band is not None and np.count_nonzero(affine.counts > 1) <= scale.size
         self.regularisation = _REGULARISATION_BORDERED if bordered or independent else _REGULARISATION
 
     def factor(self, curvature: Structure, damping: Array) -> Solve:
-        damping = damping * self.unit**2
+        damping = damping * self.unit**2 + BORDER_DAMPING * bool(len(self.root))
         across = curvature.across / self.row_unit**2
         if self.band is None or curvature.along.size:
             return self._general(curvature, damping, across)
         inverse = self.band.factor(np.concatenate([damping, -1 / np.maximum(across, _REGULARISATION_BORDERED)]))
+        equations = Border(_Pivoted(inverse, damping.size + across.size), self.root)
 
         def solve(residual: Array, shift: Array) -> tuple[Array, Array]:
-            found = inverse(np.concatenate([residual * self.unit, shift * self.row_unit]))
+            found = equations.solve(np.concatenate([residual * self.unit, shift * self.row_unit]))[0]
             return -found[: residual.size] * self.unit, -found[residual.size :] * self.row_unit
 
         return solve
@@ -150,16 +154,28 @@ class _Sparse:
         whole = sparse.block_array(
             [[inner, border.T], [border, sparse.diags_array(-1 / weights[in_border])]], format="csc"
         )
-        factor = sparse_factor(whole, pivots=self.bordered)
+        equations = Border(_Pivoted(sparse_factor(whole, pivots=self.bordered).solve, whole.shape[0]), self.root)
 
         def solve(residual: Array, shift: Array) -> tuple[Array, Array]:
             shift = spread @ (shift * self.row_unit)
-            found = -factor.solve(np.append(residual * self.unit + rows.T @ (added * shift), shift[in_border]))
+            found = -equations.solve(np.append(residual * self.unit + rows.T @ (added * shift), shift[in_border]))[0]
             dual_change = added * (rows @ found[: residual.size] + shift)
             dual_change[in_border] = found[residual.size :]
             return found[: residual.size] * self.unit, spread.T @ dual_change * self.row_unit
 
         return solve
+
+
+class _Pivoted:
+    """The `Inverse` of a matrix of this ``size``, from factors that are not symmetric."""
+
+    def __init__(self, solve: Callable[[Array], Array], size: int) -> None:
+        self.solve = solve
+        self._size = size
+
+    def gram(self, rows: Array) -> Array:
+        zeros = np.zeros(self._size - rows.shape[1])
+        return np.asarray(rows @ np.array([self.solve(np.append(row, zeros))[: row.size] for row in rows]).T)
 
 
 def sparse_factor(matrix: Any, *, pivots: bool) -> Any:
