@@ -10,7 +10,7 @@ from lbp_solvers.designs.blocks import Block
 from lbp_solvers.losses.base import Loss, Point
 from lbp_solvers.penalties import FREE_LAMBDA, LEAST_LAMBDA, LINEAR, RIDGE, Penalty
 from lbp_solvers.structured.composite import Composite
-from lbp_solvers.structured.hessians import SplitRows
+from lbp_solvers.structured.hessians import FEW_COLUMNS, SplitRows
 from lbp_solvers.structured.saddle import Solve
 from lbp_solvers.structured.systems import System, Systems
 
@@ -79,6 +79,7 @@ class Restricted:
         self.ridge = penalty.table[RIDGE]
         self.hessian: Hessian | None = None
         self.bordered = False
+        self.is_large = block.norms.size > FEW_COLUMNS
         self.steps_left = 0
         self.tol = 0.0
         self.least_scale: Array | float = 0.0

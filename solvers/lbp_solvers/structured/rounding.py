@@ -29,17 +29,29 @@ def rounded(problem: Restricted, guess: Candidate, dual: Array, solve: Solve) ->
 
     ``dual`` is the barrier's, and ``solve`` has its curvature, so that a dual changes little where it has little slack.
     """
-    trial = guess.trial
     structure = problem.composite.structure(guess.z, guess.dual)
     held = structure.held & (guess.z == 0)
     if (np.isinf(structure.across) & ~held).any():  # ties of sizes, as in the l-infinity norm, are for `settle`
         return None
+    trial, corrected = _onto_structure(problem, guess.trial, dual, held, solve)
+    if found := certified(problem, trial, corrected, held):
+        return found
+    held = held & (_feasible(problem, trial, corrected).z == 0)  # the others' duals show that they are no zeros
+    return certified(problem, *_onto_structure(problem, guess.trial, dual, held, solve), held)
+
+
+def _onto_structure(problem: Restricted, trial: Trial, dual: Array, held: Array, solve: Solve) -> tuple[Trial, Array]:
     clusters = fused(problem.affine, held)
     for _ in range(_CORRECTIONS):
         move, change = solve(problem.residual(trial, dual), trial.argument * held)
         trial = problem.at(clusters.place(clusters.means(trial.coef + move, problem.scale)))
         dual = dual + change
-    return certified(problem, trial, dual, held)
+    return trial, dual
+
+
+def _feasible(problem: Restricted, trial: Trial, dual: Array) -> Candidate:
+    """The nearest dual that is a subgradient somewhere, and a point where it is one."""
+    return problem.paired(trial, dual, _LONG_STEP * problem.natural_steps)
 
 
 def certified(problem: Restricted, trial: Trial, dual: Array, held: Array) -> Candidate | None:
@@ -48,7 +60,7 @@ def certified(problem: Restricted, trial: Trial, dual: Array, held: Array) -> Ca
         return None
     value = problem.composite.value
     z = np.where(held, 0.0, trial.argument)
-    _, touching, dual, _ = problem.paired(trial, dual, _LONG_STEP * problem.natural_steps)
+    _, touching, dual, _ = _feasible(problem, trial, dual)
     shortfall = value(z) - value(touching) - dual @ (z - touching)
     candidate = Candidate(trial, z, dual, abs(float(shortfall)))
     return candidate if problem.is_certified(candidate) else None
