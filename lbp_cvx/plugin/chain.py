@@ -144,15 +144,26 @@ def run(problem: cp.Problem, request: Request, start: Start | None) -> Solution 
     if fast.is_too_dense():
         run_conic(problem, request, _TOO_DENSE)
         return None
+    is_hurried = _is_hurried(fast, request)
+    if is_hurried and fast.is_slower_than_cvxpy():
+        run_conic(problem, request, f"{reason}, and the {fast.anatomy.route} route would take longer")
+        return None
     if request.leads:
         start = _lead(problem, fast, request, start)
-    solution = fast.run(start, tol=request.tol or TOLERANCE, max_iter=request.max_iter)
+    solution = fast.run(start, tol=request.tol or TOLERANCE, max_iter=request.max_iter, is_hurried=is_hurried)
     if not _hands_over_to_cvxpy(fast, request, solution):
         return solution
     ending = f"the {fast.anatomy.route} route ended as {solution.status}"
     run_conic(problem, request, f"{reason}, and {ending}" if reason else ending)
     is_mistaken = problem.status.startswith("infeasible") and _admits_zero(problem)
     return replace(solution, status="user_limit") if is_mistaken else None
+
+
+def _is_hurried(fast: FastSolver, request: Request) -> bool:
+    """Whether CVXPY's answer would do as well as ours, so that time alone decides."""
+    anatomy = fast.anatomy
+    needs_ours = request.needs_support or request.max_iter or fast.is_lazy()
+    return anatomy.direct is not None and anatomy.remainder is not None and not needs_ours
 
 
 def _hands_over_to_cvxpy(fast: FastSolver, request: Request, solution: Solution) -> bool:

@@ -21,7 +21,7 @@ from lbp_solvers.methods.interior import minimise_pinball
 from lbp_solvers.methods.iterate import BOTTOM, Iterate, Solution, Start
 from lbp_solvers.methods.loop import TOLERANCE
 from lbp_solvers.steps.base import Step
-from lbp_solvers.steps.kinked import takes_kinks
+from lbp_solvers.steps.kinked import LossAtom
 from lbp_solvers.structured.hessians import sparse_rows, split_rows
 
 Parts: TypeAlias = tuple[Loss, Any]
@@ -101,6 +101,11 @@ class FastSolver:
             return True
         return split_rows(design.columns(np.arange(design.shape[1])), loss.at(np.zeros(design.shape[0]))) is None
 
+    def is_slower_than_cvxpy(self) -> bool:
+        """Whether the first route's predicted work is more than Clarabel's on the whole problem."""
+        self.anatomy.inputs.refresh()
+        return self.anatomy.routes[0].is_slower_than_cvxpy(self.anatomy)
+
     def require_certifiable(self) -> None:
         """Refuse what cannot be proved optimal for a lazy design."""
         route = self.anatomy.route
@@ -116,49 +121,71 @@ class FastSolver:
             )
 
     def run(
-        self, start: Start | None, *, tol: float = TOLERANCE, max_iter: int | None = None, parts: Parts | None = None
+        self,
+        start: Start | None,
+        *,
+        tol: float = TOLERANCE,
+        max_iter: int | None = None,
+        parts: Parts | None = None,
+        is_hurried: bool = False,
     ) -> Solution:
         """Solve at the Parameters' present values, with ``parts`` if given in place of the loss and the penalty.
 
-        A warm start that leads nowhere is given up for a cold one.
+        A warm start that leads nowhere is given up for a cold one. For ``is_hurried``, see `Task`.
         """
         self.anatomy.inputs.refresh()
         with one_blas_thread():
             parts = parts or (now(self.anatomy.loss), now(self.anatomy.penalty))
-            solution = self._by_kind_of_loss(*parts, start, tol, max_iter)
+            solution = self._by_kind_of_loss(*parts, start, tol, max_iter, is_hurried)
             failed = solution.status in ("user_limit", "infeasible")
             if failed and start is not None and (max_iter or np.inf) >= Step.most_iterations:
-                solution = self._by_kind_of_loss(*parts, None, tol, max_iter)
+                solution = self._by_kind_of_loss(*parts, None, tol, max_iter, is_hurried)
         return solution
 
     def _by_kind_of_loss(
-        self, loss: Loss, penalty: Any, start: Start | None, tol: float, max_iter: int | None
+        self, loss: Loss, penalty: Any, start: Start | None, tol: float, max_iter: int | None, is_hurried: bool
     ) -> Solution:
-        """A loss with kinks or a narrow bend is a sequence of smooth ones."""
+        """A loss with kinks or a narrow bend is an atom of one structured solve, or a sequence of smooth losses."""
         anatomy = self.anatomy
         if penalty.is_empty() or not all(constraint.value() for constraint in anatomy.fixed if constraint.size):
             return Iterate(self.design(), loss, now(anatomy.separable), None).solution("infeasible", np.inf, np.inf, 0)
-        if isinstance(loss, Pinball) and anatomy.atoms and anatomy.direct and takes_kinks(self.design(), loss, now(anatomy.atoms.composite)):
-            return self._by_routes(penalty, tol, max_iter, loss, start)
+        by_routes = partial(self._by_routes, penalty, is_hurried=is_hurried)
+        if (
+            anatomy.direct
+            and anatomy.atoms
+            and (atom := LossAtom.of(self.design(), loss, now(anatomy.atoms.composite)))
+        ):
+            solution = by_routes(tol, max_iter, loss, start, loss_atom=atom)
+            if solution.status == "optimal" or is_hurried or max_iter:
+                return solution
         if isinstance(loss, Pinball):
-            return minimise_pinball(partial(self._by_routes, penalty, tol, None), loss, start, tol, max_iter)
+            return minimise_pinball(partial(by_routes, tol, None), loss, start, tol, max_iter)
         if isinstance(loss, Length):
             max_iter = max_iter or _MOST_LENGTH_STEPS
         if isinstance(loss, Narrowing):
             for wider in loss.wider if start is None else loss.wider[_WARM_WIDTHS:]:
-                start = self._by_routes(penalty, _ROUGH, max_iter, wider, start)
+                start = by_routes(_ROUGH, max_iter, wider, start)
                 # The wider losses have the same straight ends.
                 if start.status == "unbounded" or start.objective < BOTTOM:
                     return start
-        return self._by_routes(penalty, tol, max_iter, loss, start)
+        return by_routes(tol, max_iter, loss, start)
 
-    def _by_routes(self, penalty: Any, tol: float, max_iter: int | None, loss: Loss, start: Start | None) -> Solution:
-        """By the first route that takes the problem, and the next for as long as one hands over."""
-        task = Task(self.design(), loss, penalty, start, tol, max_iter)
-        for route in self.anatomy.routes:
-            solution = route.solve(self.anatomy, task)
+    def _by_routes(
+        self, penalty: Any, tol: float, max_iter: int | None, loss: Loss, start: Start | None, **options: Any
+    ) -> Solution:
+        """By the first route that takes the problem, and the next for as long as one hands over.
+
+        ``options`` are the task's other fields.
+        """
+        task = Task(self.design(), loss, penalty, start, tol, max_iter, **options)
+        route, *others = self.anatomy.routes
+        solution = route.solve(self.anatomy, task)
+        for following in others:
             if not route.hands_over(self.anatomy, task, solution):
                 break
+            if not (task.is_hurried and following.is_slower_than_cvxpy(self.anatomy)):
+                route = following
+                solution = route.solve(self.anatomy, task)
         return solution
 
     def start_from_variables(self) -> Start | None:

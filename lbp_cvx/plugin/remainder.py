@@ -45,6 +45,20 @@ class Remainder:
             partial(_compile, problem, self._options, self._predictor, twins), problem.parameters()
         )
 
+    @cached_property
+    def size(self) -> tuple[int, int]:
+        """About the rows and the stored entries of the cone program, from the expressions and without compiling."""
+        n_rows = n_entries = 0
+        waiting: list[Any] = [self._objective(), *self._constraints]
+        while waiting:
+            node = waiting.pop()
+            if isinstance(node, cp.Constraint) or not node.is_affine():
+                n_rows += max(argument.size for argument in node.args)
+            elif isinstance(node, cp.Constant | cp.Parameter):
+                n_entries += node.value.nnz if sparse.issparse(node.value) else node.size
+            waiting += node.args
+        return n_rows, n_rows + n_entries
+
     def compile_with(self, options: dict[str, Any]) -> None:
         """Have CVXPY compile with these options of ``get_problem_data`` from now on."""
         if options != self._options:

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from lbp_cvx.plugin.costs import ConicWork
 from lbp_cvx.plugin.values import now
 from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.losses.base import Loss
-from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.methods.iterate import Solution, Start
 from lbp_solvers.methods.loop import minimise
-from lbp_solvers.steps.kinked import KinkedStep
+from lbp_solvers.steps.kinked import KinkedStep, LossAtom
 from lbp_solvers.steps.structure import StructureStep
 from lbp_solvers.structured.whitening import Whitening
 
@@ -25,7 +25,10 @@ _FILL = 10  # cells of a Gram matrix for each stored entry of the design, up to 
 
 
 class Task(NamedTuple):
-    """One solve with a smooth loss, at the Parameters' present values."""
+    """One solve at the Parameters' present values. The loss is smooth, unless it comes as a ``loss_atom`` too.
+
+    It ``is_hurried`` if CVXPY stands by to solve the whole problem, so that no route should cost more than that.
+    """
 
     design: Any
     loss: Loss
@@ -33,6 +36,8 @@ class Task(NamedTuple):
     start: Start | None
     tol: float
     max_iter: int | None
+    is_hurried: bool = False
+    loss_atom: LossAtom | None = None
 
     def solve(self, step: Any = None) -> Solution:
         return minimise(
@@ -54,6 +59,10 @@ class Route(ABC):
 
     def hands_over(self, anatomy: "Anatomy", task: Task, solution: Solution) -> bool:
         """Whether the next route that takes the problem should try, after this solution."""
+        return False
+
+    def is_slower_than_cvxpy(self, anatomy: "Anatomy") -> bool:
+        """Whether its predicted work is more than Clarabel's on the whole problem."""
         return False
 
 
@@ -84,12 +93,15 @@ class Structured(Route):
         if white is not None:  # nearly singular blocks are solved in other coordinates
             task = task._replace(design=white.design, penalty=white.penalty, start=white.start(task.start))
             composite = white.composite
+        step = StructureStep(composite, is_hurried=task.is_hurried)
+        if task.loss_atom:
+            step = KinkedStep(composite, task.loss_atom, task.design, is_hurried=task.is_hurried)
         with np.errstate(all="ignore"):  # a search that runs away ends without a certificate
-            solution = task.solve(KinkedStep(composite) if isinstance(task.loss, Pinball) else StructureStep(composite))
+            solution = task.solve(step)
         return solution if white is None else white.solution(solution, task.tol)
 
     def hands_over(self, anatomy: "Anatomy", task: Task, solution: Solution) -> bool:
-        if solution.status == "optimal" or task.max_iter or isinstance(task.loss, Pinball):
+        if solution.status == "optimal" or task.max_iter or task.loss_atom:
             return False
         return not outgrows_data(task.design, now(anatomy.penalty))
 
@@ -106,7 +118,12 @@ class Hybrid(Route):
         from lbp_solvers.steps.cones import ConeStep  # which loads Clarabel
 
         assert anatomy.remainder is not None
-        return task.solve(ConeStep(anatomy.remainder.program()))
+        most_work = ConicWork.of(anatomy).whole if task.is_hurried else np.inf
+        return task.solve(ConeStep(anatomy.remainder.program(), most_work))
+
+    def is_slower_than_cvxpy(self, anatomy: "Anatomy") -> bool:
+        work = ConicWork.of(anatomy)
+        return work.hybrid > work.whole
 
 
 ROUTES: list[Route] = [Separable(), Structured(), Hybrid()]

@@ -41,11 +41,11 @@ class Kinks(Atom):
     def violation(self, v: Array) -> Array:
         return np.where(np.where(v > 0, self.allowed[0], self.allowed[1]), 0.0, v)
 
-    def barrier(self, argument: Array, natural_steps: Array, gap: float) -> "_Sides":
-        return _Sides(self, argument, natural_steps, gap)
+    def barrier(self, argument: Array, natural_steps: Array, gap: float) -> "Sides":
+        return Sides(self, argument, natural_steps, gap)
 
 
-class _Sides(Pairs):
+class Sides(Pairs):
     """Each entry is its positive part less its negative one. The slacks are ``up - dual`` and ``down + dual``."""
 
     def __init__(self, atom: Kinks, argument: Array, natural_steps: Array, gap: float) -> None:

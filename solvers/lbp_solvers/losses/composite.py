@@ -33,17 +33,19 @@ class Chained:
 class Narrowing:
     """A loss with a narrow bend, such as Huber's with a small threshold, and a continuation toward it.
 
-    A cold start solves the ``wider`` losses in turn, each from the optimum of the last.
+    A cold start solves the ``wider`` losses in turn, each from the optimum of the last. ``scale`` is the size of a
+    typical residual.
     """
 
     loss: Loss
     wider: list[Loss]
+    scale: float
 
     @classmethod
     def down_to(cls, bend: float, scale: float, with_bend: Callable[[float], Loss]) -> "Narrowing":
         """The continuation from a bend as wide as the residuals' ``scale`` down to ``bend``."""
         widths = scale / _NARROWER ** np.arange(_MOST_NARROWINGS)
-        return cls(with_bend(bend), list(map(with_bend, widths[widths > 2 * bend])))
+        return cls(with_bend(bend), list(map(with_bend, widths[widths > 2 * bend])), scale)
 
     def at(self, predictor: Array) -> Point:
         return self.loss.at(predictor)

@@ -11,6 +11,13 @@ from lbp_solvers.losses.base import Loss
 from lbp_solvers.methods.iterate import Iterate, Solution, Start, Status
 from lbp_solvers.penalties import Penalty, RunPenalty
 
+_ROW_ENTRIES = 4  # stored entries that cost Clarabel as much as one more row
+
+
+def cone_work(n_dense: int, n_rows: int, n_entries: float) -> float:
+    """The work of a conic solve with a dense Hessian of ``n_dense`` columns, counted in stored entries."""
+    return n_dense**2 / 2 + _ROW_ENTRIES * n_rows + n_entries
+
 
 class Move(NamedTuple):
     """Coefficients on the working set to go to, and the loss's gradient at the present ones.

@@ -7,7 +7,7 @@ from lbp_solvers.designs.base import Design, Violators
 from lbp_solvers.losses.base import Loss, Point
 from lbp_solvers.methods.iterate import BOTTOM, Solution, Start, Status
 from lbp_solvers.penalties import DOWN, FREE_LAMBDA, LINEAR, RIDGE, UP, Penalty, RunPenalty
-from lbp_solvers.steps.base import Certificate, Move, Step
+from lbp_solvers.steps.base import Certificate, Move, Step, cone_work
 from lbp_solvers.subproblems.cones import ConeSubproblem
 from lbp_solvers.subproblems.feasibility import restore
 from lbp_solvers.subproblems.programs import STEEPEST, ConeProgram, Restriction
@@ -33,8 +33,10 @@ class ConeStep(Step):
     most_iterations = 100
     conic: ConeSubproblem
 
-    def __init__(self, program: ConeProgram) -> None:
+    def __init__(self, program: ConeProgram, most_work: float = np.inf) -> None:
         self.program = program
+        self.work_left = most_work
+        """As `cone_work` counts it. Once it is spent, no further subproblem is begun."""
         self.stiffness = 1.0
         """The factor on the model's curvature, which shortens the steps."""
         self.cone_cost = 0.0
@@ -81,11 +83,12 @@ class ConeStep(Step):
             if self.failed_polishes == _TRIES:
                 return "optimal_inaccurate"
         self.is_polished = False
-        while self.iterations < self.max_iter:
+        while self.iterations < self.max_iter and self.work_left > 0:
             self.iterations += 1
             gram = self.state.curvature(exact=True)
             gradient = self.state.gradient()
             self.conic = self._subproblem(gram, gradient)
+            self.work_left -= cone_work(len(gram), self.conic.cone.rows.size, self.conic.cone.matrix.nnz)
             if self.conic.solved:
                 direction = self.conic.coef() - self.state.coef
                 self.decrement = direction @ gram @ direction

@@ -1,4 +1,4 @@
-"""The structure step for a loss with kinks, which become one more atom of the same solve."""
+"""The structure step for a loss with kinks or Huber's bends, which become one more atom of the same solve."""
 
 from dataclasses import dataclass, replace
 
@@ -6,11 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from lbp_solvers.arrays import Array, norm
+from lbp_solvers.atoms.base import Atom
+from lbp_solvers.atoms.bends import Bends
 from lbp_solvers.atoms.kinks import Kinks
-from lbp_solvers.designs.base import DenseDesign, Design, EnumerableDesign, SparseDesign
+from lbp_solvers.designs.base import DenseDesign, Design, SparseDesign
 from lbp_solvers.losses.base import Loss
+from lbp_solvers.losses.composite import Narrowing
 from lbp_solvers.losses.pinball import Pinball
-from lbp_solvers.losses.rowwise import RowPoint
+from lbp_solvers.losses.rowwise import RowLoss, RowPoint
 from lbp_solvers.methods.iterate import Solution, Start
 from lbp_solvers.penalties import Penalty, RunPenalty
 from lbp_solvers.steps.structure import StructureStep
@@ -19,71 +22,81 @@ from lbp_solvers.structured.hessians import FEW_COLUMNS, SplitRows, are_few, spa
 from lbp_solvers.structured.restricted import Restricted
 
 
-def takes_kinks(design: Design, loss: Pinball, composite: Composite) -> bool:
-    """Whether the design is sparse or wide, and the atoms need no `Whitening`."""
-    if loss.rounding or not isinstance(design, DenseDesign | SparseDesign) or composite.affine.singular_blocks:
-        return False
-    size = design.shape[1]
-    is_large = size > FEW_COLUMNS and (isinstance(design, SparseDesign) or are_few(*design.shape))
-    return is_large or sparse_rows(design, loss) is not None
-
-
 @dataclass(frozen=True)
-class _NoLoss:
-    """What is left of the loss: the ``magnitude`` of its slopes, by which KKT residuals are judged."""
+class LossAtom:
+    """A loss as an ``atom`` of ``f + offset``. ``scale`` is the size of a typical residual."""
 
-    magnitude: float
+    atom: Atom
+    offset: Array
+    scale: float
+
+    @classmethod
+    def of(cls, design: Design, loss: Loss, composite: Composite) -> "LossAtom | None":
+        """None unless the loss is straight in places, the design sparse or wide, and `Whitening` not needed."""
+        if not isinstance(loss, Pinball | Narrowing) or not isinstance(design, DenseDesign | SparseDesign):
+            return None
+        is_large = design.shape[1] > FEW_COLUMNS and (isinstance(design, SparseDesign) or are_few(*design.shape))
+        if not (is_large or sparse_rows(design, loss)) or composite.affine.singular_blocks:
+            return None
+        ones = np.ones(design.shape[0], dtype=np.int64)
+        if isinstance(loss, Pinball):
+            slopes = np.column_stack([loss.weights * (1 - loss.level), loss.weights * loss.level])
+            return None if loss.rounding else cls(Kinks(slopes, ones), -loss.target, loss.scale)
+        if not isinstance(huber := loss.loss, RowLoss):
+            return None
+        slope = 2 * huber.weight * huber.scale
+        compliance = np.divide(1.0, slope * huber.scale, out=np.zeros(slope.size), where=slope > 0)
+        return cls(Bends(np.column_stack([slope, slope, compliance]), ones), huber.shift / huber.scale, loss.scale)
+
+    @property
+    def jumps(self) -> Array:
+        """Each row's change of slope, from one straight end to the other."""
+        return np.asarray(self.atom.weights[:, 0] + self.atom.weights[:, 1])
 
     def at(self, predictor: Array) -> RowPoint:
-        return RowPoint(0.0, np.zeros(predictor.size), self.magnitude, np.zeros(predictor.size))
+        """What is left as a smooth loss: nothing but the magnitude of the slopes, by which KKT residuals are judged."""
+        return RowPoint(0.0, np.zeros(predictor.size), norm(self.jumps), np.zeros(predictor.size))
+
+    def after(self, composite: Composite, design: Design) -> Composite:
+        """The composite, followed by this atom."""
+        assert isinstance(design, DenseDesign | SparseDesign)
+        rows = sparse.csr_array(design.transposed.T if isinstance(design, SparseDesign) else design.matrix)
+        matrix = sparse.vstack([composite.affine.matrix, rows], format="csr")
+        matrix.eliminate_zeros()
+        affine = AffineMap(matrix, np.append(composite.affine.offset, self.offset))
+        return Composite(affine, [*composite.atoms, self.atom])
 
 
 class KinkedStep(StructureStep):
-    """Takes a `Pinball` loss. Its solution is in the terms of that loss and the penalty's atoms alone."""
+    """Its solution is in the terms of the loss and the ``composite`` of the penalty, as any structure step's is."""
+
+    def __init__(self, composite: Composite, loss_atom: LossAtom, design: Design, *, is_hurried: bool) -> None:
+        super().__init__(loss_atom.after(composite, design), is_hurried=is_hurried)
+        self._penalty_atoms = composite
+        self._loss_atom = loss_atom
 
     def begin(self, design: Design, loss: Loss, penalty: Penalty | RunPenalty, start: Start | None) -> None:
-        assert isinstance(design, EnumerableDesign) and isinstance(loss, Pinball)
-        self.loss = loss
-        self.penalty_atoms = self.composite
-        self.composite = _with_loss(self.composite, design, loss)
-        self.dual = np.zeros(self.composite.affine.offset.size)
+        self._loss = loss
         if isinstance(start, Solution) and start.face:
             start = replace(start, face=replace(start.face, dual=np.append(start.face.dual, start.point.gradient)))
-        super().begin(design, _NoLoss(norm(loss.weights)), penalty, start)
+        super().begin(design, self._loss_atom, penalty, start)
 
     def _restricted(self) -> Restricted:
         state = self.state
-        loss = self.loss
+        loss = self._loss_atom
         self.entries, composite = self.composite.on(state.index)
-        no_rows = SplitRows(
-            sparse.csr_array((loss.target.size, state.index.size)),
-            np.zeros(loss.target.size, dtype=bool),
-            np.zeros((0, state.index.size)),
-        )
-        problem = Restricted(state.block, state.loss, state.penalty, composite, no_rows)
-        problem.least_scale = state.block.squares(loss.weights / loss.scale)
-        problem.largest_size = loss.scale * loss.weights.sum()
+        no_curvature = SplitRows.of_short(sparse.csr_array((loss.offset.size, state.index.size)))
+        problem = Restricted(state.block, loss, state.penalty, composite, no_curvature)
+        problem.least_scale = state.block.squares(loss.jumps / loss.scale)
+        problem.largest_size = loss.scale * loss.jumps.sum()
         return problem
 
     def finish(self, solution: Solution) -> Solution:
         solution = super().finish(solution)
         face = solution.face
         assert face is not None
-        n_entries = self.penalty_atoms.affine.offset.size
-        entries, composite = self.penalty_atoms.on(solution.index)
-        point = replace(self.loss.at(solution.predictor), gradient=face.dual[n_entries:])  # type: ignore[type-var]
-        face = replace(face, composite=composite, entries=entries, z=face.z[: entries.size], dual=face.dual[:n_entries])
-        return replace(solution, loss=self.loss, point=point, face=face)
-
-
-def _with_loss(composite: Composite, design: EnumerableDesign, loss: Pinball) -> Composite:
-    """The composite, followed by the loss as an atom of ``f - target``."""
-    if isinstance(design, SparseDesign):
-        rows = design.transposed.T
-    else:
-        rows = sparse.csr_array(design.columns(np.arange(design.shape[1])).toarray())
-    matrix = sparse.vstack([composite.affine.matrix, rows], format="csr")
-    matrix.eliminate_zeros()
-    slopes = np.column_stack([loss.weights * (1 - loss.level), loss.weights * loss.level])
-    kinks = Kinks(slopes, np.ones(len(slopes), dtype=np.int64))
-    return Composite(AffineMap(matrix, np.append(composite.affine.offset, -loss.target)), [*composite.atoms, kinks])
+        dual, slopes = np.split(face.dual, [self._penalty_atoms.affine.offset.size])
+        entries, composite = self._penalty_atoms.on(solution.index)
+        point = replace(self._loss.at(solution.predictor), gradient=slopes)  # type: ignore[type-var]
+        face = replace(face, composite=composite, entries=entries, z=face.z[: entries.size], dual=dual)
+        return replace(solution, loss=self._loss, point=point, face=face)

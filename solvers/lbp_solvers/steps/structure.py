@@ -20,6 +20,7 @@ from lbp_solvers.structured.hessians import FEW_COLUMNS, sparse_rows, split_rows
 from lbp_solvers.structured.interior import interior_attempts
 from lbp_solvers.structured.multipliers import multiplier_guesses
 from lbp_solvers.structured.restricted import Candidate, OutOfSteps, Restricted, Trial, units
+from lbp_solvers.structured.rounding import certified, has_close_calls, vanished
 from lbp_solvers.structured.settling import settle, step_lengths
 from lbp_solvers.structured.systems import can_border
 
@@ -32,10 +33,12 @@ class StructureStep(Step):
 
     Each move goes to the certified optimum of the working set, which only grows during a solve. Where none is found,
     the solve ends as ``user_limit``: this step does not tell an infeasible or unbounded problem from a hard one.
+    It ``is_hurried`` if another solver stands by, which would cost less than a second attempt by slower equations.
     """
 
-    def __init__(self, composite: Composite) -> None:
+    def __init__(self, composite: Composite, *, is_hurried: bool = False) -> None:
         self.composite = composite
+        self.is_hurried = is_hurried
         self.dual = np.zeros(composite.affine.offset.size)
         """Of the whole problem's atoms."""
         self.is_warm = False
@@ -118,17 +121,25 @@ class StructureStep(Step):
     def _attempts(self, trial: Trial, dual: Array) -> Iterator[Candidate | None]:
         """Settle the last structure, and then each new guess. If all fail, again with slower, exact equations."""
         problem = self.problem
-        kinds = (False, True) if can_border(self.problem.affine) else (False,)
-        for problem.bordered in kinds:
+        for problem.bordered in (False, True):
             with suppress(np.linalg.LinAlgError):
                 problem.expand(trial, anew=True)
                 if self.is_warm and not problem.bordered:
-                    lengths = step_lengths(problem, dual, problem.size(trial, trial.argument))
-                    yield settle(problem, problem.paired(trial, dual, lengths))
+                    yield self._from_last_structure(trial, dual)
                     problem.expand(trial)
                 yield from interior_attempts(problem, trial) or (
                     settle(problem, guess) for guess in multiplier_guesses(problem, trial, dual)
                 )
+            if not can_border(problem.affine, problem.system, is_hurried=self.is_hurried and problem.is_large):
+                return
+
+    def _from_last_structure(self, trial: Trial, dual: Array) -> Candidate | None:
+        """Among close calls, the last solution is of use only if it is optimal still."""
+        problem = self.problem
+        guess = problem.paired(trial, dual, step_lengths(problem, dual, problem.size(trial, trial.argument)))
+        if problem.is_large and has_close_calls(problem, guess):
+            return certified(problem, trial, dual, vanished(problem, trial))
+        return settle(problem, guess)
 
     def _scores(self, found: Candidate) -> Array:
         """The KKT residuals outside the working set, once each atom in turn has borne what it can of the gradient."""

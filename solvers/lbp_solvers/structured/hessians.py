@@ -52,6 +52,10 @@ class SplitRows(NamedTuple):
     is_dense: Array
     dense: Array
 
+    @classmethod
+    def of_short(cls, matrix: Any) -> "SplitRows":
+        return cls(matrix, np.zeros(matrix.shape[0], dtype=bool), np.zeros((0, matrix.shape[1])))
+
     def hessian(self, point: Point) -> SplitHessian:
         """Unless the loss is a sum over rows, all rows must be dense."""
         stored = sparse.csr_array(self.short.T @ (sparse.diags_array(point.diagonal[~self.is_dense]) @ self.short))
@@ -86,9 +90,7 @@ def sparse_rows(design: EnumerableDesign, loss: Loss) -> SplitRows | None:
     counts = np.bincount(matrix.indices, minlength=n_rows)
     if counts @ counts > most and counts.max() ** 2 > _SPARSE_GRAM:
         return None
-    if not isinstance(loss.at(np.zeros(n_rows)), RowPoint):
-        return None
-    return SplitRows(matrix, np.zeros(n_rows, dtype=bool), np.zeros((0, size)))
+    return SplitRows.of_short(matrix) if isinstance(loss.at(np.zeros(n_rows)), RowPoint) else None
 
 
 def split_rows(block: Block, point: Point) -> SplitRows | None:

@@ -7,8 +7,8 @@ import numpy as np
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.atoms.base import Barrier, Structure
-from lbp_solvers.structured.restricted import Candidate, Restricted, Trial
 from lbp_solvers.structured.composite import SHORT
+from lbp_solvers.structured.restricted import Candidate, Restricted, Trial
 from lbp_solvers.structured.rounding import has_close_calls, rounded
 from lbp_solvers.structured.settling import settle
 
@@ -131,4 +131,5 @@ class _Path:
 
     def guess(self) -> Candidate:
         pairs = [barrier.guess(self.trial.argument[span]) for barrier, span in self.barriers]
-        return Candidate(self.trial, *map(np.concatenate, zip(*pairs, strict=True)))
+        z, dual = map(np.concatenate, zip(*pairs, strict=True))
+        return Candidate(self.trial, z, dual)

@@ -54,9 +54,14 @@ def _feasible(problem: Restricted, trial: Trial, dual: Array) -> Candidate:
     return problem.paired(trial, dual, _LONG_STEP * problem.natural_steps)
 
 
+def vanished(problem: Restricted, trial: Trial) -> Array:
+    """Which entries are zero but for rounding."""
+    return np.asarray(np.abs(trial.argument) <= _VANISHED * problem.affine.terms(trial.coef))
+
+
 def certified(problem: Restricted, trial: Trial, dual: Array, held: Array) -> Candidate | None:
     """The trial, if its ``held`` entries are zero and the nearest feasible dual proves it optimal."""
-    if (held & (np.abs(trial.argument) > _VANISHED * problem.affine.terms(trial.coef))).any():
+    if (held & ~vanished(problem, trial)).any():
         return None
     value = problem.composite.value
     z = np.where(held, 0.0, trial.argument)

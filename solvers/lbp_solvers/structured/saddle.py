@@ -140,7 +140,9 @@ class Saddle:
         units = np.sqrt(np.abs(weights[dense]))
         border = Border(
             layout.factor(self._hessian.stored, self._diagonal + damping, matrix.data, weights),
-            np.vstack([self._hessian.root, matrix[dense].toarray() * units[:, None]]) if dense.size else self._hessian.root,
+            np.vstack([self._hessian.root, matrix[dense].toarray() * units[:, None]])
+            if dense.size
+            else self._hessian.root,
             np.append(np.ones(n_root), np.where(weights[dense] < 0, -1.0, 1.0)),
         )
 

@@ -74,9 +74,14 @@ class Systems:
         return self._layout if self._layout.work(hessian) < size**3 / 6 / BLAS_SPEED else None
 
 
-def can_border(affine: AffineMap) -> bool:
-    """Whether every row can have an equation of its own. Many long rows would fill the factors."""
-    return bool(np.count_nonzero(affine.counts > LONG) <= LONG)
+def can_border(affine: AffineMap, system: System, *, is_hurried: bool) -> bool:
+    """Whether an equation for each row could do better than this system. Many long rows would fill the factors.
+
+    Outside a band such equations need pivots, and take about ten times as long.
+    """
+    if system.regularisation == _REGULARISATION_BORDERED or np.count_nonzero(affine.counts > LONG) > LONG:
+        return False
+    return not is_hurried or (isinstance(system, _Sparse) and system.band is not None)
 
 
 class _Dense:
@@ -108,7 +113,9 @@ class _Sparse:
     Long rows keep their ``du`` as an unknown, and so do all rows in a band or if ``bordered``.
     """
 
-    def __init__(self, hessian: SplitHessian, affine: AffineMap, scale: Array, natural_steps: Array, bordered: bool) -> None:
+    def __init__(
+        self, hessian: SplitHessian, affine: AffineMap, scale: Array, natural_steps: Array, bordered: bool
+    ) -> None:
         self.affine = affine
         self.bordered = bordered
         self.unit = scale**-0.5
