@@ -119,11 +119,16 @@ class AffineMap:
         return entries[opposite], self.matrix.indices[stored[:, opposite]]
 
     @cached_property
+    def _is_long(self) -> Array:
+        """Which rows are multiplied as a dense matrix. A listed product costs as much as hundreds of those."""
+        return np.asarray(self.counts > max(SHORT, DENSE_ENOUGH**2 * self.matrix.shape[1]))
+
+    @cached_property
     def _products(self) -> tuple[Array, Array, Array]:
         """For each pair of stored entries in a short row: the row, their place in a Gram matrix, and their product."""
         matrix = self.matrix
-        later, earlier = row_pairs(matrix.indptr, self.counts <= SHORT)
-        same = np.flatnonzero(self.counts[self.rows] <= SHORT)
+        later, earlier = row_pairs(matrix.indptr, ~self._is_long)
+        same = np.flatnonzero(~self._is_long[self.rows])
         left = np.concatenate([later, earlier, same])
         right = np.concatenate([earlier, later, same])
         places = matrix.indices[left].astype(np.int64) * matrix.shape[1] + matrix.indices[right]
@@ -132,8 +137,8 @@ class AffineMap:
     @cached_property
     def _long(self) -> tuple[Array, Any, Array]:
         """The long rows, where their Gram matrix belongs, and their entries in the columns that they span."""
-        rows = np.flatnonzero(self.counts > SHORT)
-        used = self.matrix.indices[self.counts[self.rows] > SHORT]
+        rows = np.flatnonzero(self._is_long)
+        used = self.matrix.indices[self._is_long[self.rows]]
         span = slice(used.min(), used.max() + 1) if used.size else slice(0, 0)
         block: Any = self.forward[rows][:, span] if used.size else np.zeros((0, 0))
         return rows, (span, span), block.toarray() if sparse.issparse(block) else block

@@ -7,7 +7,6 @@ import numpy as np
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.atoms.base import Barrier, Structure
-from lbp_solvers.structured.composite import SHORT
 from lbp_solvers.structured.restricted import Candidate, Restricted, Trial
 from lbp_solvers.structured.rounding import has_close_calls, rounded
 from lbp_solvers.structured.settling import settle
@@ -33,7 +32,7 @@ def interior_attempts(problem: Restricted, trial: Trial) -> Iterator[Candidate |
     if not found or None in found:
         return None
     path = _Path(problem, found)
-    if problem.is_large and (chained := _chained_inequalities(problem)).any():
+    if problem.is_large and problem.system.is_band and (chained := _chained_inequalities(problem)).any():
         largest = gap / (path.mean_square_dual(trial, chained) + 1e-300)
         steps = np.where(chained, np.minimum(problem.natural_steps, largest), problem.natural_steps)
         path = _Path(problem, _barriers(problem, trial, steps, gap))
@@ -45,13 +44,13 @@ def _barriers(problem: Restricted, trial: Trial, natural_steps: Array, gap: floa
 
 
 def _chained_inequalities(problem: Restricted) -> Array:
-    """Which entries are inequalities on a few coefficients, as those of a monotone or a convex sequence are.
+    """Which entries are inequalities on several coefficients, as those of a monotone or a convex sequence are.
 
     Their duals add up along a chain, and a path that starts from far smaller ones creeps for hundreds of steps.
     """
     counts = problem.affine.counts
     above, below = (problem.composite.violation(np.full(counts.size, sign)) != 0 for sign in (1.0, -1.0))
-    return np.asarray((above != below) & (counts > 1) & (counts <= SHORT))
+    return np.asarray((above != below) & (counts > 1))
 
 
 def _follow(path: "_Path", trial: Trial, gain: float) -> Iterator[Candidate | None]:

@@ -4,36 +4,48 @@ Such a matrix has a positive and a negative definite block, so any order of pivo
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import spilu
 
-from lbp_solvers.arrays import Array
+from lbp_solvers.arrays import Array, cholesky
 from lbp_solvers.compiled import compiled
 
+BLAS_SPEED = 10
+"""Products that BLAS makes in dense matrices, in the time of one in a sparse factorisation."""
+
+_FEW_FULL = 300  # columns of a full block, up to which copying it for LAPACK costs as much as it saves
+_HUGE = 1e200  # stands for an infinite pivot, whose root LAPACK could not divide by itself
 _LEAST_PIVOT = 1e-15  # of the terms that cancel in a pivot: below it, rounding has decided even its sign
 _HUB = 10  # times the root of the size: the neighbours of a node that is ordered last, as in Amestoy and others' AMD
+_solve_lower = partial(solve_triangular, lower=True, check_finite=False)
 
 
 class Pattern:
     """The diagonal, the entries at ``(rows, columns)`` beside it, and their mirror images. Repeats are added up.
 
-    ``work`` is the number of products in one factorisation, which is known before any is made.
+    A *supernode* is a run of the factor's columns that have the same rows below it. The last one is a full matrix,
+    and is left to LAPACK if it is large. ``work`` counts the products of a factorisation, before any is made.
     """
 
     def __init__(self, rows: Array, columns: Array, size: int) -> None:
         by_degree = _by_minimum_degree(rows, columns, size)
-        tree = _elimination_tree(*_signed(_lower_triangle(by_degree, rows, columns)))
-        self.n_filled = int(tree[1].sum())
-        self.work = float(np.square(tree[1], dtype=float).sum() / 2)
-        renumbered = _postorder(*tree)  # which leaves the fill as it is, and keeps related columns in the cache
+        parent, counts = _elimination_tree(*_signed(_lower_triangle(by_degree, rows, columns)))
+        renumbered = _postorder(parent, counts)  # which leaves the fill as it is, and keeps related columns together
         self.place = renumbered[by_degree]
         """Of each unknown among the pivots."""
         self.order = _inverse(self.place)
-        self._tree = np.array([renumbered[tree[0]], tree[1]])[:, _inverse(renumbered)]
+        self._parent = renumbered[parent][_inverse(renumbered)]
+        self._counts = counts[_inverse(renumbered)]
+        self._first = _supernodes(self._parent, self._counts)
+        self.n_sparse = int(self._first[-1] if size - self._first[-1] > _FEW_FULL else size)
+        self.n_filled = int(counts.sum())
+        products = np.square(self._counts, dtype=float) / 2
+        self.work = float(products[: self.n_sparse].sum() + products[self.n_sparse :].sum() / BLAS_SPEED)
         ends = self.place[rows], self.place[columns]
         cells, self._cell_of = np.unique(np.minimum(*ends) * size + np.maximum(*ends), return_inverse=True)
         edges = cells.searchsorted(np.arange(size + 1) * size)
@@ -41,56 +53,95 @@ class Pattern:
         self._lower = edges.astype(np.uint64), (cells % size).astype(np.uint32)
 
     @cached_property
-    def filled(self) -> tuple[Array, Array]:
-        """The edges of the factor's columns, and their rows."""
-        return self._layout[:2]
-
-    @cached_property
-    def _layout(self) -> tuple[Array, Array, Array, Array, Array]:
-        """As `filled`, with the first column of each column's supernode, and the updates that each column needs.
-
-        A supernode is a run of columns that have the same rows below it.
-        """
-        parent, counts = self._tree
-        columns = np.arange(parent.size)
-        continues = np.append(False, (parent[:-1] == columns[1:]) & (counts[:-1] == counts[1:] + 1))
-        first = np.maximum.accumulate(np.where(continues, 0, columns))
-        edges = np.append(0, np.cumsum(counts))
+    def _filled(self) -> tuple[Array, Array, Array, Array, Array]:
+        """The edges of the factor's columns, their rows, their supernodes, and the updates that each one needs."""
+        first = self._first
+        edges = np.append(0, np.cumsum(self._counts))
         rows = np.empty(edges[-1], dtype=np.uint32)
         update_edges = np.zeros(edges.size, dtype=np.uint64)
-        updates = np.empty((counts[first == columns].sum(), 2), dtype=np.uint32)
-        _fill(*_signed(self._by_rows), parent, first, edges, rows, update_edges, updates)
+        updates = np.empty((self._counts[first == np.arange(first.size)].sum(), 2), dtype=np.uint32)
+        _fill(*_signed(self._by_rows), self._parent, first, edges, rows, update_edges, updates, self.n_sparse)
         return edges.astype(np.uint64), rows, first.astype(np.uint64), update_edges, updates
 
     def factor(self, entries: Array, diagonal: Array) -> "Factor":
         """An infinite entry of the ``diagonal`` leaves its unknown at zero. Each pivot keeps its entry's sign."""
         lower = np.bincount(self._cell_of, entries).astype(float, copy=False)
+        pivots = diagonal[self.order].clip(-_HUGE, _HUGE)
+        is_positive = pivots[self.n_sparse :] > 0
         values = np.empty(self.n_filled)
-        inverses = _factor(*self._lower, lower, diagonal[self.order], *self._layout, values)
-        if not np.isfinite(inverses).all():
+        inverses = _factor(*self._lower, lower, pivots, *self._filled, values)[: self.n_sparse]
+        if not (np.isfinite(inverses).all() and np.isfinite(pivots).all()):
             raise np.linalg.LinAlgError("The sparse equations are singular.")
-        return Factor(self, values, inverses)
+        edges, rows, *_ = self._filled
+        full = _FullBlock(pivots[self.n_sparse :], values[edges[self.n_sparse] :], is_positive)
+        return Factor(self, (edges, rows, values, inverses), full)
+
+
+class _FullBlock:
+    """``L diag(signs) L'`` of a dense quasi-definite matrix, with the positive pivots first.
+
+    ``below`` has the entries below the ``diagonal``, column by column.
+    """
+
+    def __init__(self, diagonal: Array, below: Array, is_positive: Array) -> None:
+        matrix = np.diag(diagonal)
+        matrix[~np.tri(diagonal.size, dtype=bool)] = below
+        self.signs = np.where(is_positive, 1.0, -1.0)
+        self._order = np.argsort(~is_positive, kind="stable")
+        matrix += np.triu(matrix, 1).T
+        if is_positive.all():
+            self._factor = cholesky(matrix) if diagonal.size else matrix
+            return
+        self.signs = self.signs[self._order]
+        self._factor = np.asfortranarray(matrix[self._order].take(self._order, axis=1).T)
+        k = is_positive.sum()
+        if k:
+            self._factor[:k, :k] = cholesky(self._factor[:k, :k])
+            self._factor[k:, :k] = _solve_lower(self._factor[:k, :k], self._factor[:k, k:]).T
+        self._factor[k:, k:] = cholesky(self._factor[k:, :k] @ self._factor[k:, :k].T - self._factor[k:, k:])
+
+    def whiten(self, right: Array) -> Array:
+        """``L^-1 right``, in the order of the ``signs``."""
+        return np.asarray(_solve_lower(self._factor, right[self._order]))
+
+    def solve(self, right: Array) -> Array:
+        found = _solve_lower(self._factor, self.signs * self.whiten(right), trans="T")
+        return np.asarray(found[_inverse(self._order)])
 
 
 class Factor:
-    """``values`` are those of ``L D`` below the diagonal, and ``inverses`` those of the pivots ``D``."""
+    """The `Inverse` of a matrix. The ``columns`` are ``L D`` below the diagonal, in CSC form, and ``1 / D``."""
 
-    def __init__(self, pattern: Pattern, values: Array, inverses: Array) -> None:
-        self.pattern = pattern
-        self.values = values
-        self.inverses = inverses
+    def __init__(self, pattern: Pattern, columns: tuple[Array, Array, Array, Array], full: _FullBlock) -> None:
+        self._pattern = pattern
+        self._columns = columns
+        self._full = full
 
     def solve(self, right: Array) -> Array:
-        pattern = self.pattern
-        return np.asarray(_solve(*pattern.filled, self.values, self.inverses, right[pattern.order])[pattern.place])
+        x = right[self._pattern.order]
+        _forward(*self._columns, x)
+        if (last := x[self._pattern.n_sparse :]).size:
+            last[:] = self._full.solve(last)
+        _backward(*self._columns, x)
+        return np.asarray(x[self._pattern.place])
 
     def gram(self, rows: Array) -> Array:
-        """As `Inverse.gram`, by half a solve for each row."""
-        halves = np.zeros((self.inverses.size, len(rows)))
-        halves[self.pattern.place[: rows.shape[1]]] = rows.T
-        _whiten(*self.pattern.filled, self.values, self.inverses, halves)
-        negative = halves[self.inverses < 0]
+        """By half a solve for each row."""
+        place = self._pattern.place
+        halves = np.zeros((place.size, len(rows)))
+        halves[place[: rows.shape[1]]] = rows.T
+        _whiten(*self._columns, halves)
+        if (last := halves[self._pattern.n_sparse :]).size:
+            last[:] = self._full.whiten(last)
+        negative = halves[np.append(self._columns[-1], self._full.signs) < 0]
         return np.asarray(halves.T @ halves - 2 * (negative.T @ negative))
+
+
+def _supernodes(parent: Array, counts: Array) -> Array:
+    """The first column of each column's supernode."""
+    columns = np.arange(parent.size)
+    continues = np.append(False, (parent[:-1] == columns[1:]) & (counts[:-1] == counts[1:] + 1))
+    return np.maximum.accumulate(np.where(continues, 0, columns))
 
 
 def _by_minimum_degree(rows: Array, columns: Array, size: int) -> Array:
@@ -167,7 +218,7 @@ def _postorder(parent: Array, counts: Array) -> Array:
 @compiled(eager=True, nogil=True)
 def _fill(
     edges: Array, columns: Array, parent: Array, first: Array, filled_edges: Array, filled_rows: Array,
-    update_edges: Array, updates: Array,
+    update_edges: Array, updates: Array, n_sparse: int,
 ) -> None:  # fmt: skip
     """Fill in the factor's rows. An update is a supernode's last column so far, and its count of rows that remain."""
     size = parent.size
@@ -180,7 +231,7 @@ def _fill(
             column = columns[stored]
             while visited[column] != row:
                 visited[column] = row
-                if column + 1 == row or first[column + 1] != first[column]:
+                if column < n_sparse and (column + 1 == row or first[column + 1] != first[column]):
                     updates[count, 0] = column
                     updates[count, 1] = filled_edges[column + 1] - following[column]
                     count += 1
@@ -198,7 +249,10 @@ def _factor(
     lower_edges: Array, lower_rows: Array, lower: Array, diagonal: Array, edges: Array, rows: Array, first: Array,
     update_edges: Array, updates: Array, values: Array,
 ) -> Array:  # fmt: skip
-    """Fill ``values`` a column at a time, from the supernodes to its left, and return the pivots' inverses."""
+    """Fill ``values`` a column at a time, from the supernodes to its left, and return the pivots' inverses.
+
+    ``diagonal`` becomes the pivots. The full block has no updates of its own, and so is left as the Schur complement.
+    """
     one = np.uint64(1)
     inverses = np.empty(diagonal.size)
     column = np.zeros(diagonal.size)
@@ -236,26 +290,31 @@ def _factor(
                 column[rows[a + i]] -= sums[i] + fa * values[a + i]
                 sums[i] = 0.0
         sign = 1.0 if diagonal[j] > 0 else -1.0
-        inverses[j] = sign / max(abs(diagonal[j] + column[j]), _LEAST_PIVOT * terms)
+        diagonal[j] = sign * max(abs(diagonal[j] + column[j]), _LEAST_PIVOT * terms)
+        inverses[j] = 1 / diagonal[j]
         for stored in range(edges[j], edges[j + 1]):
             values[stored] = column[rows[stored]]
             column[rows[stored]] = 0.0
     return inverses
 
 
-@compiled(nogil=True, fastmath={"reassoc", "contract"})
-def _solve(edges: Array, rows: Array, values: Array, inverses: Array, x: Array) -> Array:
-    """In place."""
-    for j in range(x.size):
+@compiled(nogil=True, fastmath={"contract"})
+def _forward(edges: Array, rows: Array, values: Array, inverses: Array, x: Array) -> None:
+    """``L^-1 x`` in place."""
+    for j in range(inverses.size):
         share = x[j] * inverses[j]
         for stored in range(edges[j], edges[j + 1]):
             x[rows[stored]] -= values[stored] * share
-    for j in range(x.size - 1, -1, -1):
+
+
+@compiled(nogil=True, fastmath={"reassoc", "contract"})
+def _backward(edges: Array, rows: Array, values: Array, inverses: Array, x: Array) -> None:
+    """``L^-T D^-1 x`` in place."""
+    for j in range(inverses.size - 1, -1, -1):
         rest = x[j]
         for stored in range(edges[j], edges[j + 1]):
             rest -= values[stored] * x[rows[stored]]
         x[j] = rest * inverses[j]
-    return x
 
 
 @compiled(nogil=True, fastmath={"contract"})

@@ -14,13 +14,10 @@ from lbp_solvers.atoms.base import Structure
 from lbp_solvers.structured.border import BORDER_DAMPING, Border
 from lbp_solvers.structured.composite import Composite, row_pairs
 from lbp_solvers.structured.hessians import LONG, SplitHessian, is_dense_row
-from lbp_solvers.structured.ldl import Factor, Pattern
+from lbp_solvers.structured.ldl import BLAS_SPEED, Factor, Pattern
 
 Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 """From the residual and the shift to ``dc`` and ``du``."""
-
-BLAS_SPEED = 10
-"""Products that BLAS makes in dense matrices, in the time of one in a sparse factorisation."""
 
 
 class Rows:
@@ -120,6 +117,8 @@ def _rows_to_add(rows: Rows, is_curved: Array) -> Array:
 
 class Saddle:
     """The `System` of a layout. Its border holds the root of the Hessian, and then the dense rows of ``R``."""
+
+    is_band = False
 
     def __init__(self, layout: Layout, hessian: SplitHessian, scale: Array, regularisation: float) -> None:
         self.regularisation = regularisation

@@ -16,7 +16,8 @@ from lbp_solvers.structured.bands import Band
 from lbp_solvers.structured.border import BORDER_DAMPING, Border
 from lbp_solvers.structured.composite import AffineMap, Composite
 from lbp_solvers.structured.hessians import FEW_COLUMNS, LONG, SplitHessian, are_few
-from lbp_solvers.structured.saddle import BLAS_SPEED, Layout, Rows, Saddle, Solve
+from lbp_solvers.structured.ldl import BLAS_SPEED
+from lbp_solvers.structured.saddle import Layout, Rows, Saddle, Solve
 
 _REGULARISATION = 1e-9
 _REGULARISATION_BORDERED = 1e-26
@@ -28,6 +29,7 @@ class System(Protocol):
     """Newton's equations for one Hessian of the loss. ``regularisation`` is the least that held entries need."""
 
     regularisation: float
+    is_band: bool
 
     def factor(self, curvature: Structure, damping: Array) -> Solve:
         """Raises LinAlgError if rounding has made the equations singular."""
@@ -57,7 +59,7 @@ class Systems:
         may_be_band = is_entrywise and not self._layout and longest <= LONG and (longest > 2 or not len(hessian.root))
         if bordered or may_be_band or not composite.keeps_pattern:
             system = _Sparse(hessian, affine, scale, natural_steps, bordered)
-            if bordered or system.band or (scale.size > FEW_COLUMNS and not composite.keeps_pattern):
+            if bordered or system.is_band or (scale.size > FEW_COLUMNS and not composite.keeps_pattern):
                 return system
         if scale.size > FEW_COLUMNS and composite.keeps_pattern and (layout := self._sparse_layout(hessian)):
             return Saddle(layout, hessian, scale, _REGULARISATION)
@@ -81,13 +83,14 @@ def can_border(affine: AffineMap, system: System, *, is_hurried: bool) -> bool:
     """
     if system.regularisation == _REGULARISATION_BORDERED or np.count_nonzero(affine.counts > LONG) > LONG:
         return False
-    return not is_hurried or (isinstance(system, _Sparse) and system.band is not None)
+    return not is_hurried or system.is_band
 
 
 class _Dense:
     """The normal equations ``H + A' W A``, by a dense Cholesky factor."""
 
     regularisation = _REGULARISATION
+    is_band = False
 
     def __init__(self, hessian: Array, affine: AffineMap) -> None:
         self.hessian = hessian
@@ -124,7 +127,8 @@ class _Sparse:
         self.root = hessian.root * self.unit
         self.matrix = _scaled(affine.matrix, self.row_unit, self.unit)
         self.band = Band.of(self.hessian, self.matrix)
-        independent = self.band is not None and np.count_nonzero(affine.counts > 1) <= scale.size
+        self.is_band = self.band is not None
+        independent = self.is_band and np.count_nonzero(affine.counts > 1) <= scale.size
         self.regularisation = _REGULARISATION_BORDERED if bordered or independent else _REGULARISATION
 
     def factor(self, curvature: Structure, damping: Array) -> Solve:
