@@ -16,7 +16,7 @@ from lbp_solvers.penalties import LINEAR, Penalty, RunPenalty
 from lbp_solvers.steps.base import Certificate, Move, Step
 from lbp_solvers.structured.composite import Composite
 from lbp_solvers.structured.faces import Face
-from lbp_solvers.structured.hessians import FEW_COLUMNS, sparse_rows, split_rows
+from lbp_solvers.structured.hessians import FEW_COLUMNS, are_few, sparse_rows, split_rows
 from lbp_solvers.structured.interior import interior_attempts
 from lbp_solvers.structured.multipliers import multiplier_guesses
 from lbp_solvers.structured.restricted import Candidate, OutOfSteps, Restricted, Trial, units
@@ -44,6 +44,8 @@ class StructureStep(Step):
         self.is_warm = False
         """Whether that dual shows a structure that is worth trying first."""
         self.found: Candidate | None = None
+        self.n_solved = 0
+        """The columns of all working sets so far."""
 
     def begin(self, design: Design, loss: Loss, penalty: Penalty | RunPenalty, start: Start | None) -> None:
         assert isinstance(design, EnumerableDesign) and isinstance(penalty, Penalty)
@@ -55,6 +57,7 @@ class StructureStep(Step):
             self.dual = self.earlier.face.dual.copy()
             self.is_warm = True
         is_wide = design.shape[1] > FEW_COLUMNS and self.sparse_design is None
+        self.is_linear_in_columns = self.composite.keeps_pattern and are_few(*design.shape)
         required = self._needed() if is_wide else np.arange(design.shape[1])
         self.state = Iterate(design, loss, penalty, start, required)
 
@@ -80,11 +83,15 @@ class StructureStep(Step):
             return Violators(index[:0], 0.0)
         scores = self._scores(self.found)
         worst = np.argsort(-scores, kind="stable")[: max(_FEWEST_ADDED, index.size // 2)]
-        return Violators(worst[scores[worst] > 0], float(scores.max()))
+        added = worst[scores[worst] > 0]
+        if self.is_linear_in_columns and self.n_solved + index.size + added.size > scores.size:
+            added = np.arange(scores.size)  # the rounds would have cost as much as one solve on all columns
+        return Violators(added, float(scores.max()))
 
     def propose(self) -> Move | Status:
         state = self.state
         self.problem = problem = self._restricted()
+        self.n_solved += state.index.size
         problem.tol = self.tol
         problem.steps_left = self.max_iter - self.iterations
         self.trial = problem.at(state.coef)

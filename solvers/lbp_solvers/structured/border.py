@@ -22,23 +22,29 @@ class Inverse(Protocol):
 
 
 class Border:
-    """The equations ``K x + rows' y = right`` and ``rows x - signs y = lower``."""
+    """The equations ``(K + root' root) x + rows' y = right`` and ``y = weights (rows x - lower)``."""
 
-    def __init__(self, inverse: Inverse, rows: Array, signs: Array | float = 1.0) -> None:
+    def __init__(self, inverse: Inverse, root: Array, rows: Array, weights: Array) -> None:
         self._inverse = inverse
-        self._rows = rows
-        if len(rows):
-            schur = inverse.gram(rows)
-            schur[np.diag_indices(len(rows))] += signs
+        self._units = np.sqrt(np.abs(weights))
+        self._rows = np.vstack([root, rows * self._units[:, None]]) if weights.size else root
+        if len(self._rows):
+            schur = inverse.gram(self._rows)
+            schur[np.diag_indices(len(schur))] += np.append(np.ones(len(root)), np.where(weights < 0, -1.0, 1.0))
             self._factors, self._pivots, is_singular = dgetrf(schur)
             if is_singular:
                 raise np.linalg.LinAlgError("The equations in the dense rows are singular.")
 
-    def solve(self, right: Array, lower: Array | float = 0.0) -> tuple[Array, Array]:
+    def solve(self, right: Array, lower: Array) -> tuple[Array, Array]:
         """``x`` and ``y``. The sparse equations are solved last, so that their rigid rows hold exactly."""
         rows = self._rows
         found = self._inverse.solve(right)
         if not len(rows):
-            return found, np.zeros(0)
-        y = dgetrs(self._factors, self._pivots, rows @ found[: rows.shape[1]] - lower)[0]
-        return self._inverse.solve(right - np.pad(y @ rows, (0, right.size - rows.shape[1]))), y
+            return found, lower
+        n_root = len(rows) - lower.size
+        misfit = rows @ found[: rows.shape[1]]
+        misfit[n_root:] -= self._units * lower
+        y = dgetrs(self._factors, self._pivots, misfit)[0]
+        rest = right.copy()
+        rest[: rows.shape[1]] -= y @ rows
+        return self._inverse.solve(rest), self._units * y[n_root:]

@@ -132,28 +132,22 @@ class Saddle:
         layout = self._layout
         run_of = layout.rows.run_of
         dense = self._dense
-        n_root = len(self._hessian.root)
+        root = self._hessian.root
         matrix, weights, axes = layout.rows.at(curvature)
         transposed = matrix.T
         added = weights * layout.is_added
-        units = np.sqrt(np.abs(weights[dense]))
-        border = Border(
-            layout.factor(self._hessian.stored, self._diagonal + damping, matrix.data, weights),
-            np.vstack([self._hessian.root, matrix[dense].toarray() * units[:, None]])
-            if dense.size
-            else self._hessian.root,
-            np.append(np.ones(n_root), np.where(weights[dense] < 0, -1.0, 1.0)),
-        )
+        factor = layout.factor(self._hessian.stored, self._diagonal + damping, matrix.data, weights)
+        border = Border(factor, root, matrix[dense].toarray() if dense.size else root[:0], weights[dense])
 
         def solve(residual: Array, shift: Array) -> tuple[Array, Array]:
             shifts = np.bincount(run_of + 1, axes * shift, weights.size + 1)[1:]
             shifts[: shift.size] = shift
             right = np.append(residual + transposed @ (added * shifts), shifts[layout.kept])
-            found, in_border = border.solve(-right, np.append(np.zeros(n_root), -units * shifts[dense]))
+            found, dense_change = border.solve(-right, -shifts[dense])
             move = found[: residual.size]
             change = added * (matrix @ move + shifts)
             change[layout.kept] = found[residual.size :]
-            change[dense] = units * in_border[n_root:]
+            change[dense] = dense_change
             return move, change[: shift.size] + axes * change.take(run_of)
 
         return solve

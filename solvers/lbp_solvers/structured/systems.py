@@ -15,7 +15,7 @@ from lbp_solvers.atoms.base import Structure
 from lbp_solvers.structured.bands import Band
 from lbp_solvers.structured.border import BORDER_DAMPING, Border
 from lbp_solvers.structured.composite import AffineMap, Composite
-from lbp_solvers.structured.hessians import FEW_COLUMNS, LONG, SplitHessian, are_few
+from lbp_solvers.structured.hessians import FEW_COLUMNS, LONG, SplitHessian, are_few, is_dense_row
 from lbp_solvers.structured.ldl import BLAS_SPEED
 from lbp_solvers.structured.saddle import Layout, Rows, Saddle, Solve
 
@@ -53,17 +53,23 @@ class Systems:
             if not bordered:
                 return _Dense(hessian, affine)
             hessian = SplitHessian.of(hessian)
-        is_entrywise = not any(atom.most_directions for atom in composite.atoms)
-        longest = affine.counts.max(initial=0)
-        # A band solves for each dense row in turn, which repays only for the rigid rows of higher differences.
-        may_be_band = is_entrywise and not self._layout and longest <= LONG and (longest > 2 or not len(hessian.root))
-        if bordered or may_be_band or not composite.keeps_pattern:
+        if bordered or not composite.keeps_pattern or (not self._layout and self._may_be_band(hessian)):
             system = _Sparse(hessian, affine, scale, natural_steps, bordered)
             if bordered or system.is_band or (scale.size > FEW_COLUMNS and not composite.keeps_pattern):
                 return system
         if scale.size > FEW_COLUMNS and composite.keeps_pattern and (layout := self._sparse_layout(hessian)):
             return Saddle(layout, hessian, scale, _REGULARISATION)
         return _Dense(hessian.toarray(), affine)
+
+    def _may_be_band(self, hessian: SplitHessian) -> bool:
+        """A band solves for each dense row in turn, which repays only for the rigid rows of higher differences."""
+        affine = self._composite.affine
+        size = affine.matrix.shape[1]
+        is_dense = is_dense_row(affine.counts, size)
+        n_dense = len(hessian.root) + int(is_dense.sum())
+        longest = affine.counts[~is_dense].max(initial=0)
+        is_entrywise = not any(atom.most_directions for atom in self._composite.atoms)
+        return is_entrywise and longest <= LONG and (not n_dense or (longest > 2 and are_few(n_dense, size)))
 
     def _sparse_layout(self, hessian: SplitHessian) -> Layout | None:
         """None if a dense factorisation would be quicker."""
@@ -126,22 +132,32 @@ class _Sparse:
         self.hessian = _scaled(hessian.stored, self.unit, self.unit)
         self.root = hessian.root * self.unit
         self.matrix = _scaled(affine.matrix, self.row_unit, self.unit)
-        self.band = Band.of(self.hessian, self.matrix)
+        is_dense = is_dense_row(affine.counts, scale.size)
+        self.dense = np.flatnonzero(is_dense)
+        self.short = np.flatnonzero(~is_dense) if self.dense.size else slice(None)
+        self.dense_rows = self.matrix[self.dense].toarray() if self.dense.size else self.root[:0]
+        self.band = Band.of(self.hessian, self.matrix[self.short] if self.dense.size else self.matrix)
         self.is_band = self.band is not None
-        independent = self.is_band and np.count_nonzero(affine.counts > 1) <= scale.size
+        independent = self.is_band and np.count_nonzero(affine.counts[self.short] > 1) <= scale.size
         self.regularisation = _REGULARISATION_BORDERED if bordered or independent else _REGULARISATION
 
     def factor(self, curvature: Structure, damping: Array) -> Solve:
-        damping = damping * self.unit**2 + BORDER_DAMPING * bool(len(self.root))
+        damping = damping * self.unit**2
         across = curvature.across / self.row_unit**2
         if self.band is None or curvature.along.size:
-            return self._general(curvature, damping, across)
-        inverse = self.band.factor(np.concatenate([damping, -1 / np.maximum(across, _REGULARISATION_BORDERED)]))
-        equations = Border(_Pivoted(inverse, damping.size + across.size), self.root)
+            return self._general(curvature, damping + BORDER_DAMPING * bool(len(self.root)), across)
+        damping += BORDER_DAMPING * bool(len(self.root) or self.dense.size)
+        diagonal = np.concatenate([damping, -1 / np.maximum(across[self.short], _REGULARISATION_BORDERED)])
+        inverse = _Pivoted(self.band.factor(diagonal), diagonal.size)
+        border = Border(inverse, self.root, self.dense_rows, np.minimum(across[self.dense], 1 / _REGULARISATION))
 
         def solve(residual: Array, shift: Array) -> tuple[Array, Array]:
-            found = equations.solve(np.concatenate([residual * self.unit, shift * self.row_unit]))[0]
-            return -found[: residual.size] * self.unit, -found[residual.size :] * self.row_unit
+            shift = shift * self.row_unit
+            change = np.empty(shift.size)
+            right = np.concatenate([residual * self.unit, shift[self.short]])
+            found, change[self.dense] = border.solve(right, shift[self.dense])
+            change[self.short] = found[residual.size :]
+            return -found[: residual.size] * self.unit, -change * self.row_unit
 
         return solve
 
@@ -165,11 +181,14 @@ class _Sparse:
         whole = sparse.block_array(
             [[inner, border.T], [border, sparse.diags_array(-1 / weights[in_border])]], format="csc"
         )
-        equations = Border(_Pivoted(sparse_factor(whole, pivots=self.bordered).solve, whole.shape[0]), self.root)
+        inverse = _Pivoted(sparse_factor(whole, pivots=self.bordered).solve, whole.shape[0])
+        equations = Border(inverse, self.root, self.root[:0], weights[:0])
 
         def solve(residual: Array, shift: Array) -> tuple[Array, Array]:
             shift = spread @ (shift * self.row_unit)
-            found = -equations.solve(np.append(residual * self.unit + rows.T @ (added * shift), shift[in_border]))[0]
+            found = -equations.solve(
+                np.append(residual * self.unit + rows.T @ (added * shift), shift[in_border]), shift[:0]
+            )[0]
             dual_change = added * (rows @ found[: residual.size] + shift)
             dual_change[in_border] = found[residual.size :]
             return found[: residual.size] * self.unit, spread.T @ dual_change * self.row_unit
