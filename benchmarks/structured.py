@@ -3,6 +3,7 @@
 import time
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -192,6 +193,30 @@ def signal(race: Race) -> None:
         print(f"| {size:,} | {fast:.3g} | {slow:.3g} | {slow / fast:.1f} | {value / reference - 1:.0e} | {peak:.0f} |")
 
 
+WIDE: dict[str, Callable[[cp.Variable], cp.Expression]] = {
+    "tv": lambda c: 100 * cp.tv(c),
+    "tv and l1": lambda c: 100 * cp.tv(c) + 10 * cp.norm1(c),
+    "second differences": lambda c: 1000 * cp.norm1(cp.diff(c, 2)),
+    "overlapping groups": lambda c: 60 * sum(cp.norm2(c[k : k + 10]) for k in range(0, c.size - 5, 5)),
+}
+
+
+def wide_problem(penalty: Callable[[cp.Variable], cp.Expression], size: int) -> cp.Problem:
+    """200 rows, and two stretches of equal coefficients."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, size))
+    y = rng.normal(X[:, size // 5 :][:, :20].sum(axis=1) - 0.7 * X[:, size // 2 :][:, :30].sum(axis=1))
+    c = cp.Variable(size)
+    return cp.Problem(cp.Minimize(cp.sum_squares(X @ c - y) / 2 + penalty(c)))
+
+
+def wide(race: Race) -> None:
+    print("\n| Penalty, with 200 rows | 500 columns, seconds | 5,000 columns | Ratio |\n|---|---|---|---|")
+    for name, penalty in WIDE.items():
+        few, many = (timed(partial(wide_problem, penalty, size), ours, 3)[0] for size in (500, 5000))
+        print(f"| {name} | {few:.3g} | {many:.3g} | {many / few:.0f} |", flush=True)
+
+
 def slope(race: Race) -> None:
     """Each peer runs at the loosest tolerance that brings its objective within 1e-8 of ours."""
     print("\n| SLOPE | lbp, seconds | sortedl1 over ours | skglm over ours |\n|---|---|---|---|")
@@ -213,4 +238,4 @@ def slope(race: Race) -> None:
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        Race(__doc__, [penalties, tuning, signal, slope])
+        Race(__doc__, [penalties, tuning, signal, wide, slope])
