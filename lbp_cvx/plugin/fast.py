@@ -20,6 +20,7 @@ from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.methods.interior import minimise_pinball
 from lbp_solvers.methods.iterate import BOTTOM, Iterate, Solution, Start
 from lbp_solvers.methods.loop import TOLERANCE
+from lbp_solvers.methods.separable import is_narrow_band
 from lbp_solvers.steps.base import Step
 from lbp_solvers.steps.kinked import LossAtom
 from lbp_solvers.structured.hessians import sparse_rows, split_rows
@@ -150,11 +151,7 @@ class FastSolver:
         if penalty.is_empty() or not all(constraint.value() for constraint in anatomy.fixed if constraint.size):
             return Iterate(self.design(), loss, now(anatomy.separable), None).solution("infeasible", np.inf, np.inf, 0)
         by_routes = partial(self._by_routes, penalty, is_hurried=is_hurried)
-        if (
-            anatomy.direct
-            and anatomy.atoms
-            and (atom := LossAtom.of(self.design(), loss, now(anatomy.atoms.composite)))
-        ):
+        if atom := self._loss_atom(loss, penalty):
             solution = by_routes(tol, max_iter, loss, start, loss_atom=atom)
             if solution.status == "optimal" or is_hurried or max_iter:
                 return solution
@@ -170,6 +167,18 @@ class FastSolver:
                     return start
         return by_routes(tol, max_iter, loss, start)
 
+    def _loss_atom(self, loss: Loss, penalty: Any) -> LossAtom | None:
+        """The loss as an atom, if one structured solve should take it beside the penalty."""
+        anatomy = self.anatomy
+        if anatomy.direct is None or not isinstance(loss, Pinball | Narrowing):
+            return None
+        if anatomy.atoms:
+            composite = now(anatomy.atoms.composite)
+            is_due = composite.keeps_pattern and not composite.affine.singular_blocks  # which need `Whitening`
+        else:
+            is_due = anatomy.remainder is None and isinstance(loss, Pinball) and is_narrow_band(self.design(), penalty)
+        return LossAtom.of(self.design(), loss) if is_due else None
+
     def _by_routes(
         self, penalty: Any, tol: float, max_iter: int | None, loss: Loss, start: Start | None, **options: Any
     ) -> Solution:
@@ -178,14 +187,10 @@ class FastSolver:
         ``options`` are the task's other fields.
         """
         task = Task(self.design(), loss, penalty, start, tol, max_iter, **options)
-        route, *others = self.anatomy.routes
-        solution = route.solve(self.anatomy, task)
-        for following in others:
+        for route in self.anatomy.routes:
+            solution = route.solve(self.anatomy, task)
             if not route.hands_over(self.anatomy, task, solution):
                 break
-            if not (task.is_hurried and following.is_slower_than_cvxpy(self.anatomy)):
-                route = following
-                solution = route.solve(self.anatomy, task)
         return solution
 
     def start_from_variables(self) -> Start | None:

@@ -11,8 +11,11 @@ from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.methods.iterate import Solution, Start
 from lbp_solvers.methods.loop import minimise
+from lbp_solvers.methods.separable import as_atoms, structured_work, without_atoms
 from lbp_solvers.steps.kinked import KinkedStep, LossAtom
+from lbp_solvers.steps.newton import NewtonStep
 from lbp_solvers.steps.structure import StructureStep
+from lbp_solvers.structured.composite import Composite
 from lbp_solvers.structured.whitening import Whitening
 
 if TYPE_CHECKING:
@@ -43,6 +46,14 @@ class Task(NamedTuple):
         return minimise(
             self.design, self.loss, self.penalty, self.start, step=step, tol=self.tol, max_iter=self.max_iter
         )
+
+    def solve_with(self, composite: Composite) -> Solution:
+        """By the structure step, with these atoms."""
+        step = StructureStep(composite, is_hurried=self.is_hurried)
+        if self.loss_atom:
+            step = KinkedStep(composite, self.loss_atom, self.design, is_hurried=self.is_hurried)
+        with np.errstate(all="ignore"):  # a search that runs away ends without a certificate
+            return self.solve(step)
 
 
 class Route(ABC):
@@ -75,7 +86,15 @@ class Separable(Route):
         return anatomy.remainder is None
 
     def solve(self, anatomy: "Anatomy", task: Task) -> Solution:
-        return task.solve()
+        if task.loss_atom:
+            return without_atoms(task.solve_with(as_atoms(task.penalty)))
+        most_work = structured_work(task.design, task.penalty) if anatomy.direct and not task.max_iter else np.inf
+        step = NewtonStep(most_work)
+        solution = task.solve(step)
+        if solution.status != "user_limit" or step.work_left >= 0:
+            return solution
+        whole = task._replace(start=solution).solve_with(as_atoms(task.penalty))
+        return without_atoms(whole) if whole.status == "optimal" else task._replace(start=solution).solve()
 
 
 class Structured(Route):
@@ -93,17 +112,14 @@ class Structured(Route):
         if white is not None:  # nearly singular blocks are solved in other coordinates
             task = task._replace(design=white.design, penalty=white.penalty, start=white.start(task.start))
             composite = white.composite
-        step = StructureStep(composite, is_hurried=task.is_hurried)
-        if task.loss_atom:
-            step = KinkedStep(composite, task.loss_atom, task.design, is_hurried=task.is_hurried)
-        with np.errstate(all="ignore"):  # a search that runs away ends without a certificate
-            solution = task.solve(step)
+        solution = task.solve_with(composite)
         return solution if white is None else white.solution(solution, task.tol)
 
     def hands_over(self, anatomy: "Anatomy", task: Task, solution: Solution) -> bool:
         if solution.status == "optimal" or task.max_iter or task.loss_atom:
             return False
-        return not outgrows_data(task.design, now(anatomy.penalty))
+        is_too_slow = task.is_hurried and Hybrid().is_slower_than_cvxpy(anatomy)
+        return not (is_too_slow or outgrows_data(task.design, now(anatomy.penalty)))
 
 
 class Hybrid(Route):

@@ -31,12 +31,12 @@ class LossAtom:
     scale: float
 
     @classmethod
-    def of(cls, design: Design, loss: Loss, composite: Composite) -> "LossAtom | None":
-        """None unless the loss is straight in places, the design sparse or wide, and `Whitening` not needed."""
+    def of(cls, design: Design, loss: Loss) -> "LossAtom | None":
+        """None unless the loss is straight in places, and the design sparse or wide."""
         if not isinstance(loss, Pinball | Narrowing) or not isinstance(design, DenseDesign | SparseDesign):
             return None
         is_large = design.shape[1] > FEW_COLUMNS and (isinstance(design, SparseDesign) or are_few(*design.shape))
-        if not (is_large or sparse_rows(design, loss)) or composite.affine.singular_blocks:
+        if not (is_large or sparse_rows(design, loss)):
             return None
         ones = np.ones(design.shape[0], dtype=np.int64)
         if isinstance(loss, Pinball):

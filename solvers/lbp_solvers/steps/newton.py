@@ -11,7 +11,7 @@ from lbp_solvers.methods.iterate import BOTTOM, Start, Status
 from lbp_solvers.penalties import DOWN, UP, Penalty, RunPenalty
 from lbp_solvers.steps.base import Certificate, Move, Step
 from lbp_solvers.subproblems.active_set import solve_and_factor, solve_l1_quadratic
-from lbp_solvers.subproblems.coordinates import affordable_sweeps, descend
+from lbp_solvers.subproblems.coordinates import affordable_sweeps, descend, gram_work, sweep_work
 from lbp_solvers.subproblems.groups import solve_group_quadratic
 
 _MOST_STALLS = 12  # steps without a gain; rounding has then taken over
@@ -34,7 +34,13 @@ _MOST_SWEEPS = 3000  # in one step, so that max_iter bounds the work
 
 
 class NewtonStep(Step):
-    """Minimises the loss's quadratic model plus the penalty: exactly, or on many columns by coordinate descent."""
+    """Minimises the loss's quadratic model plus the penalty: exactly, or on many columns by coordinate descent.
+
+    The solve ends as ``user_limit`` before it would pass ``most_work``, in the units of `sweep_work`.
+    """
+
+    def __init__(self, most_work: float = np.inf) -> None:
+        self.work_left = most_work
 
     def begin(self, design: Design, loss: Loss, penalty: Penalty | RunPenalty, start: Start | None) -> None:
         super().begin(design, loss, penalty, start)
@@ -81,9 +87,12 @@ class NewtonStep(Step):
         self.gradient = self.state.gradient()
         self.gram = None
 
-    def propose(self) -> Move:
+    def propose(self) -> Move | Status:
         slope = self.state.slope(self.gradient)
         if (target := self._descent(slope)) is None:
+            self.work_left -= gram_work(self.state.block)
+            if self.work_left < 0:
+                return "user_limit"
             target = self._subproblem(self._hessian(slope), slope)
         self.direction = target - self.state.coef
         return Move(target, self.gradient)
@@ -111,11 +120,12 @@ class NewtonStep(Step):
         self.swept = False
         if slope.size < self.sweeps_from or type(state.point) is not RowPoint or state.penalty.radius.size:
             return None
-        if not (sweeps := affordable_sweeps(state.block)):
+        if self.work_left <= 0 or not (sweeps := affordable_sweeps(state.block)):
             return None
         allowed = max(0.3 * self.tol, _FORCING * min(self.residual, 1.0)) * state.penalty.units(state.noise())
-        most = min(sweeps, _MOST_SWEEPS)
+        most = int(min(sweeps, _MOST_SWEEPS, 1 + self.work_left / sweep_work(state.block)))
         found = descend(state.block, state.point.diagonal, slope, state.coef, state.penalty, allowed, most)
+        self.work_left -= (found.sweeps + 1) * sweep_work(state.block)
         self.swept = True
         self.gram = None
         if (not found.converged and most == sweeps) or self.stalls > _MOST_STALLS // 2:

@@ -103,7 +103,7 @@ def split_rows(block: Block, point: Point) -> SplitRows | None:
         matrix = sparse.csr_array(block.transposed.T)
         counts = np.diff(matrix.indptr).astype(float)
         is_dense = is_dense_row(counts, size)
-        if are_few(is_dense.sum(), size) and counts**2 @ ~is_dense <= size**2:
+        if are_few(is_dense.sum(), size) and counts**2 @ ~is_dense <= LONG * size**2:
             return SplitRows(matrix[~is_dense], is_dense, matrix[is_dense].toarray())
     if are_few(n_rows, size):
         return SplitRows(sparse.csr_array((0, size)), np.ones(n_rows, dtype=bool), block.toarray())

@@ -19,6 +19,7 @@ from lbp_solvers.structured.hessians import FEW_COLUMNS, LONG, SplitHessian, are
 from lbp_solvers.structured.ldl import BLAS_SPEED
 from lbp_solvers.structured.saddle import Layout, Rows, Saddle, Solve
 
+_NEARLY_FULL = 0.25  # share of stored entries from which the factor fills, so that no order is worth seeking
 _REGULARISATION = 1e-9
 _REGULARISATION_BORDERED = 1e-26
 """A held entry's inverse curvature, relative to its natural step. Added to a Hessian, a stiffer row would swamp it in
@@ -74,6 +75,8 @@ class Systems:
     def _sparse_layout(self, hessian: SplitHessian) -> Layout | None:
         """None if a dense factorisation would be quicker."""
         size = hessian.stored.shape[0]
+        if hessian.stored.nnz > _NEARLY_FULL * size**2:
+            return None
         if not (self._layout and self._layout.fits(hessian.stored)):
             rows = Rows(self._composite)
             if not are_few(len(hessian.root) + rows.is_dense.sum(), size):

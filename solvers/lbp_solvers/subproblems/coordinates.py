@@ -28,20 +28,26 @@ _SLOPE, _START, _UP, _DOWN, _RIDGE, _LOW, _HIGH, _ALLOWED = range(8)
 class Descent(NamedTuple):
     coef: Array
     converged: bool
+    sweeps: int
+
+
+def sweep_work(block: Block) -> float:
+    """Of one sweep, in entries of a dense one. It is infinite for a block that cannot be swept."""
+    if isinstance(block, SparseBlock):
+        return float(_SPARSE_ENTRY * (block.transposed.nnz + block.norms.size))
+    return block.transposed.size if isinstance(block, DenseBlock) else np.inf
+
+
+def gram_work(block: Block) -> float:
+    """Of a Gram matrix and its factor, in the same units."""
+    k = block.norms.size
+    gram = _GRAM_PRODUCT * block.transposed.size * k if isinstance(block, DenseBlock) else 0.0
+    return float(gram + _FACTOR_PRODUCT * k**3)
 
 
 def affordable_sweeps(block: Block) -> int:
     """How many sweeps cost as much as a Gram matrix and its factor; none if that is too few to be of use."""
-    k = block.norms.size
-    if isinstance(block, SparseBlock):
-        sweep = _SPARSE_ENTRY * (block.transposed.nnz + k)
-        gram = 0.0
-    elif isinstance(block, DenseBlock):
-        sweep = block.transposed.size
-        gram = _GRAM_PRODUCT * block.transposed.size * k
-    else:
-        return 0
-    sweeps = int((gram + _FACTOR_PRODUCT * k**3) / max(sweep, 1))
+    sweeps = int(gram_work(block) / max(sweep_work(block), 1))
     return sweeps if sweeps >= _FEWEST_SWEEPS else 0
 
 
@@ -60,14 +66,15 @@ def descend(
         stored = matrix.data, matrix.indices.view(f"u{matrix.indices.itemsize}"), matrix.indptr.astype(np.int64)
     elif isinstance(block, DenseBlock):
         stored = block.transposed.ravel(), None, np.arange(coef.size + 1) * weights.size
-    return Descent(coef, _descend(*stored, weights, table, coef, max_sweeps))
+    sweeps = _descend(*stored, weights, table, coef, max_sweeps)
+    return Descent(coef, sweeps < max_sweeps, sweeps)
 
 
 @compiled(nogil=True, fastmath={"reassoc", "contract"})
 def _descend(
     values: Array, rows: Array | None, edges: Array, weights: Array, table: Array, x: Array, max_sweeps: int
-) -> bool:
-    """Move ``x`` toward the optimum, and return whether it converged.
+) -> int:
+    """Move ``x`` toward the optimum, and return the sweeps before the one that found it converged.
 
     The columns are in compressed form: column ``j`` has ``values[edges[j] : edges[j + 1]]``, in those ``rows``, or in
     all rows if that is None.
@@ -89,14 +96,14 @@ def _descend(
         is_full = place == 0  # the other sweeps skip the zero coefficients
         worst = _sweep(values, rows, edges, weights, table, curvature, x, weighted_move, is_full)
         if is_full and worst <= 1.0:
-            return True
+            return sweep
         for j in range(k):
             past_x[place, j] = x[j]
         for i in range(n):
             past_moves[place, i] = weighted_move[i]
         if place == _MEMORY:
             _extrapolate(past_x, past_moves, weights, table, x, weighted_move)
-    return False
+    return max_sweeps
 
 
 @compiled(nogil=True, fastmath={"reassoc", "contract"})
