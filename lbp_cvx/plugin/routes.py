@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 RouteName: TypeAlias = Literal["native", "hybrid", "conic"]
 
+_BEFORE_HANDING_OVER = 0.5  # of the structure step's predicted work: what Newton's step may spend first
 _FEW_COLUMNS = 200  # up to which a Gram matrix is cheap
 _FILL = 10  # cells of a Gram matrix for each stored entry of the design, up to which it is cheap too
 
@@ -47,11 +48,12 @@ class Task(NamedTuple):
             self.design, self.loss, self.penalty, self.start, step=step, tol=self.tol, max_iter=self.max_iter
         )
 
-    def solve_with(self, composite: Composite) -> Solution:
+    def solve_with(self, composite: Composite, *, holds_all: bool = False) -> Solution:
         """By the structure step, with these atoms."""
         step = StructureStep(composite, is_hurried=self.is_hurried)
         if self.loss_atom:
             step = KinkedStep(composite, self.loss_atom, self.design, is_hurried=self.is_hurried)
+        step.holds_all = holds_all
         with np.errstate(all="ignore"):  # a search that runs away ends without a certificate
             return self.solve(step)
 
@@ -87,13 +89,13 @@ class Separable(Route):
 
     def solve(self, anatomy: "Anatomy", task: Task) -> Solution:
         if task.loss_atom:
-            return without_atoms(task.solve_with(as_atoms(task.penalty)))
+            return without_atoms(task.solve_with(as_atoms(task.penalty), holds_all=True))
         most_work = structured_work(task.design, task.penalty) if anatomy.direct and not task.max_iter else np.inf
-        step = NewtonStep(most_work)
+        step = NewtonStep(_BEFORE_HANDING_OVER * most_work)
         solution = task.solve(step)
         if solution.status != "user_limit" or step.work_left >= 0:
             return solution
-        whole = task._replace(start=solution).solve_with(as_atoms(task.penalty))
+        whole = task._replace(start=solution).solve_with(as_atoms(task.penalty), holds_all=True)
         return without_atoms(whole) if whole.status == "optimal" else task._replace(start=solution).solve()
 
 

@@ -1,7 +1,7 @@
 """A separable penalty on a banded or a wide design, where a large working set costs more than all columns do.
 
-Newton's step goes first, as most such problems have few nonzeros. Once it has spent what the structure step is
-predicted to need, that one takes over, with the penalty's table as its atoms.
+Newton's step goes first, as most such problems have few nonzeros. Once it has spent a share of what the structure
+step would need, that one takes over, with the penalty's table as its atoms.
 """
 
 from dataclasses import replace

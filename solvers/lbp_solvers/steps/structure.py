@@ -39,6 +39,8 @@ class StructureStep(Step):
     def __init__(self, composite: Composite, *, is_hurried: bool = False) -> None:
         self.composite = composite
         self.is_hurried = is_hurried
+        self.holds_all = False
+        """Whether to begin with all columns, since a working set is known to grow large."""
         self.dual = np.zeros(composite.affine.offset.size)
         """Of the whole problem's atoms."""
         self.is_warm = False
@@ -56,7 +58,7 @@ class StructureStep(Step):
         if self.earlier and self.earlier.face and self.earlier.face.dual.size == self.dual.size:
             self.dual = self.earlier.face.dual.copy()
             self.is_warm = True
-        is_wide = design.shape[1] > FEW_COLUMNS and self.sparse_design is None
+        is_wide = design.shape[1] > FEW_COLUMNS and self.sparse_design is None and not self.holds_all
         self.is_linear_in_columns = self.composite.keeps_pattern and are_few(*design.shape)
         required = self._needed() if is_wide else np.arange(design.shape[1])
         self.state = Iterate(design, loss, penalty, start, required)

@@ -70,7 +70,9 @@ class Systems:
         n_dense = len(hessian.root) + int(is_dense.sum())
         longest = affine.counts[~is_dense].max(initial=0)
         is_entrywise = not any(atom.most_directions for atom in self._composite.atoms)
-        return is_entrywise and longest <= LONG and (not n_dense or (longest > 2 and are_few(n_dense, size)))
+        if not is_entrywise or longest > LONG or (longest <= 1 and size > FEW_COLUMNS):  # then no row needs pivots
+            return False
+        return not n_dense or (longest > 2 and are_few(n_dense, size))
 
     def _sparse_layout(self, hessian: SplitHessian) -> Layout | None:
         """None if a dense factorisation would be quicker."""
