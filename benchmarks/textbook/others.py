@@ -11,7 +11,7 @@ def _scaled(size: float, *dimensions: int) -> list[int]:
 
 def convex_clustering(rng: np.random.Generator, size: float = 1.0) -> cp.Problem:
     """Each point has its own centre, and every pair of centres is drawn together."""
-    (n,) = _scaled(size, 80)
+    (n,) = _scaled(size, 150)
     points = rng.normal(3 * rng.normal(size=(4, 2))[np.arange(n) % 4], 0.5)
     first, second = np.triu_indices(n, 1)
     centres = cp.Variable(points.shape)
@@ -21,7 +21,7 @@ def convex_clustering(rng: np.random.Generator, size: float = 1.0) -> cp.Problem
 
 def clustering_by_neighbours(rng: np.random.Generator, size: float = 1.0) -> cp.Problem:
     """Convex clustering, with Gaussian weights on each point's five nearest."""
-    (n,) = _scaled(size, 500)
+    (n,) = _scaled(size, 1000)
     points = rng.normal(3 * rng.normal(size=(5, 3))[np.arange(n) % 5])
     apart = np.linalg.norm(points[:, None] - points, axis=2)
     first = np.repeat(np.arange(n), 5)
@@ -33,7 +33,7 @@ def clustering_by_neighbours(rng: np.random.Generator, size: float = 1.0) -> cp.
 
 def convex_regression(rng: np.random.Generator, size: float = 1.0) -> cp.Problem:
     """Each fitted value lies above the tangent plane at every other point."""
-    (n,) = _scaled(size, 80)
+    (n,) = _scaled(size, 130)
     x = rng.uniform(-1, 1, (n, 2))
     y = rng.normal((x**2).sum(axis=1), 0.2)
     i, j = np.nonzero(1 - np.eye(n))

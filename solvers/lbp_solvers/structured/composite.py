@@ -181,6 +181,11 @@ class Composite:
         return zip(self.atoms, self.spans, strict=True)
 
     @property
+    def is_entrywise(self) -> bool:
+        """Whether the curvature is always diagonal."""
+        return not any(atom.most_directions for atom in self.atoms)
+
+    @property
     def keeps_pattern(self) -> bool:
         """Whether the curvature's sparse pattern is the same at every point."""
         return all(atom.most_directions <= 1 for atom in self.atoms)

@@ -59,6 +59,7 @@ class SplitRows(NamedTuple):
     def hessian(self, point: Point) -> SplitHessian:
         """Unless the loss is a sum over rows, all rows must be dense."""
         stored = sparse.csr_array(self.short.T @ (sparse.diags_array(point.diagonal[~self.is_dense]) @ self.short))
+        stored.sort_indices()  # so that the Hessians of one solve list their entries alike
         if isinstance(point, RowPoint):
             return SplitHessian(stored, self.dense * np.sqrt(point.diagonal[self.is_dense, None]))
         values, vectors = np.linalg.eigh(point.apply(np.eye(len(self.dense))))

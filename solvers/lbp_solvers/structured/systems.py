@@ -55,7 +55,7 @@ class Systems:
                 return _Dense(hessian, affine)
             hessian = SplitHessian.of(hessian)
         if bordered or not composite.keeps_pattern or (not self._layout and self._may_be_band(hessian)):
-            system = _Sparse(hessian, affine, scale, natural_steps, bordered)
+            system = _Sparse(hessian, composite, scale, natural_steps, bordered)
             if bordered or system.is_band or (scale.size > FEW_COLUMNS and not composite.keeps_pattern):
                 return system
         if scale.size > FEW_COLUMNS and composite.keeps_pattern and (layout := self._sparse_layout(hessian)):
@@ -69,8 +69,8 @@ class Systems:
         is_dense = is_dense_row(affine.counts, size)
         n_dense = len(hessian.root) + int(is_dense.sum())
         longest = affine.counts[~is_dense].max(initial=0)
-        is_entrywise = not any(atom.most_directions for atom in self._composite.atoms)
-        if not is_entrywise or longest > LONG or (longest <= 1 and size > FEW_COLUMNS):  # then no row needs pivots
+        is_diagonal = longest <= 1 and size > FEW_COLUMNS  # such rows need no pivots
+        if is_diagonal or longest > LONG or not self._composite.is_entrywise:
             return False
         return not n_dense or (longest > 2 and are_few(n_dense, size))
 
@@ -124,13 +124,14 @@ class _Dense:
 class _Sparse:
     """The equations scaled to a unit diagonal, and factored as a band or by SuperLU.
 
-    Long rows keep their ``du`` as an unknown, and so do all rows in a band or if ``bordered``.
+    Long rows keep their ``du`` as an unknown, and so do all rows in a band or if ``bordered``. SuperLU serves where
+    `Saddle` cannot: for rigid rows, which need pivots, and for directions whose pattern changes.
     """
 
     def __init__(
-        self, hessian: SplitHessian, affine: AffineMap, scale: Array, natural_steps: Array, bordered: bool
+        self, hessian: SplitHessian, composite: Composite, scale: Array, natural_steps: Array, bordered: bool
     ) -> None:
-        self.affine = affine
+        self.affine = affine = composite.affine
         self.bordered = bordered
         self.unit = scale**-0.5
         self.row_unit = natural_steps**-0.5
@@ -143,7 +144,9 @@ class _Sparse:
         self.dense_rows = self.matrix[self.dense].toarray() if self.dense.size else self.root[:0]
         self.band = Band.of(self.hessian, self.matrix[self.short] if self.dense.size else self.matrix)
         self.is_band = self.band is not None
-        independent = self.is_band and np.count_nonzero(affine.counts[self.short] > 1) <= scale.size
+        # A row of one column only adds to the diagonal, unless a direction ties it to others.
+        n_linking = np.count_nonzero(affine.counts[self.short] > 1) if composite.is_entrywise else affine.offset.size
+        independent = self.is_band and n_linking <= scale.size
         self.regularisation = _REGULARISATION_BORDERED if bordered or independent else _REGULARISATION
 
     def factor(self, curvature: Structure, damping: Array) -> Solve:

@@ -100,6 +100,7 @@ SIGNALS = {
     "image": lambda b, y: (cp.sum_squares(b - y) + cp.tv(cp.reshape(b, (24, 25), order="C")), []),
     "grid": lambda b, y: (cp.sum_squares(b - y) + cp.tv(b) + cp.norm1(b[25:] - b[:-25]), []),
     "sorted": lambda b, y: (cp.sum_squares(b - y) + 3 * cp.sum_largest(cp.abs(b), 50), []),
+    "sorted steps": lambda b, y: (cp.sum_squares(b - y) + 5 * cp.tv(b) + cp.sum_largest(cp.abs(b), 20), []),
 }
 
 
