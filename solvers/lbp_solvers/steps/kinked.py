@@ -24,11 +24,15 @@ from lbp_solvers.structured.restricted import Restricted
 
 @dataclass(frozen=True)
 class LossAtom:
-    """A loss as an ``atom`` of ``f + offset``. ``scale`` is the size of a typical residual."""
+    """A loss as an ``atom`` of ``f + offset``.
+
+    ``scale`` is the size of a typical residual, and ``jumps`` each row's change of slope from minus that to plus that.
+    """
 
     atom: Atom
     offset: Array
     scale: float
+    jumps: Array
 
     @classmethod
     def of(cls, design: Design, loss: Loss) -> "LossAtom | None":
@@ -41,17 +45,14 @@ class LossAtom:
         ones = np.ones(design.shape[0], dtype=np.int64)
         if isinstance(loss, Pinball):
             slopes = np.column_stack([loss.weights * (1 - loss.level), loss.weights * loss.level])
-            return None if loss.rounding else cls(Kinks(slopes, ones), -loss.target, loss.scale)
+            return None if loss.rounding else cls(Kinks(slopes, ones), -loss.target, loss.scale, loss.weights)
         if not isinstance(huber := loss.loss, RowLoss):
             return None
         slope = 2 * huber.weight * huber.scale
         compliance = np.divide(1.0, slope * huber.scale, out=np.zeros(slope.size), where=slope > 0)
-        return cls(Bends(np.column_stack([slope, slope, compliance]), ones), huber.shift / huber.scale, loss.scale)
-
-    @property
-    def jumps(self) -> Array:
-        """Each row's change of slope, from one straight end to the other."""
-        return np.asarray(self.atom.weights[:, 0] + self.atom.weights[:, 1])
+        bends = Bends(np.column_stack([slope, slope, compliance]), ones)
+        jumps = 2 * slope * np.minimum(loss.scale * huber.scale, 1.0)
+        return cls(bends, huber.shift / huber.scale, loss.scale, jumps) if slope.any() else None
 
     def at(self, predictor: Array) -> RowPoint:
         """What is left as a smooth loss: nothing but the magnitude of the slopes, by which KKT residuals are judged."""

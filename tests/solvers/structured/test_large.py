@@ -151,6 +151,18 @@ def test_a_kinked_loss_has_the_duals_of_its_constraints_and_says_if_it_is_cut_sh
     assert total.dual_value == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.parametrize("bend", [1e-4, 1e7])
+def test_hubers_loss_may_have_any_threshold(bend):
+    x = cp.Variable(N)
+    y = noisy()
+    cost = cp.sum(cp.huber(x - y, bend)) / min(bend, 1.0) + cp.tv(image(x))
+    limit = cp.sum_squares(x - y) if bend > 1 else 2 * cp.norm1(x - y)
+    problem = cp.Problem(cp.Minimize(cost))
+    expected = cp.Problem(cp.Minimize(limit + cp.tv(image(x)))).solve(**TIGHT)
+    assert problem.solve(method="lbp") == pytest.approx(expected, abs=1e-5 + N * bend * (bend < 1))
+    assert problem.solver_stats.extra_stats["route"] == "native"
+
+
 def test_a_median_filter_passes_exactly_through_its_data():
     y = noisy()
     y[::50] = 1e6
