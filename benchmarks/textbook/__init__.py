@@ -3,8 +3,8 @@
 ``CLASSICS`` are the 24 best known, and ``OTHERS`` are further problems and spellings.
 """
 
-from . import budgets, kernels, spellings
+from . import budgets, images, kernels, others, spellings
 
-_MODULES = (budgets, kernels, spellings)
+_MODULES = (budgets, kernels, spellings, images, others)
 CLASSICS = [problem for module in _MODULES for problem in module.CLASSICS]
 OTHERS = [problem for module in _MODULES for problem in module.OTHERS]
