@@ -46,7 +46,7 @@ def objectives(X: Any, y: Any, lambdas: Any, gamma: float, logistic: bool, path:
 
 
 def paths(race: Race) -> None:
-    """A path of 50 ends where noise has begun to enter. Under the logistic loss skglm runs the faster of two solvers."""
+    """A path of 50 ends where noise has begun to enter."""
     print(
         "\n| Loss | Correlation | Nonzeros at the end | Seconds | Our time over skglm's | Our objective over skglm's |"
     )
@@ -56,10 +56,11 @@ def paths(race: Race) -> None:
             X, y = simulated(logistic, correlation)
             lambdas = np.abs(y @ X).max() / N_ROWS / (1 + logistic) * np.geomspace(1, depth, 50)
             case = X, y, lambdas, gamma, logistic
+            our_path(*case)  # compiles
             seconds, path = best_time(lambda case=case: case, lambda case: our_path(*case))
-            run = partial(race.peer, "skglm_mcp", {"X": X, "y": y, "lambdas": lambdas}, "concave_peers.py")
-            peers = [run(gamma=gamma, logistic=logistic, newton=newton) for newton in {False, logistic}]
-            if (peer := min(filter(None, peers), key=lambda peer: peer.seconds, default=None)) is None:
+            arrays = {"X": X, "y": y, "lambdas": lambdas}
+            peer = race.peer("skglm_mcp", arrays, "concave_peers.py", gamma=gamma, logistic=logistic)
+            if peer is None:
                 return
             ratios = objectives(*case, path) / objectives(*case, peer.answer)
             print(
@@ -75,9 +76,7 @@ def group_mcp(p: Any, gamma: float) -> cp.Expression:
 
 
 def cosso(race: Race) -> None:
-    print(
-        "\n| Tuned on 1,000 rows and 10 columns | Seconds | Over the convex | Terms | Squared error |\n|---|---|---|---|---|"
-    )
+    print("\n| COSSO, 1,000 x 10 | Seconds | Over the convex | Terms | Squared error |\n|---|---|---|---|---|")
     rng = np.random.default_rng(0)
     X = rng.random((1000, 10))
     truth = 3 * X[:, 0] + np.pi * np.sin(np.pi * X[:, 1]) + 8 * X[:, 2] ** 5 + np.exp(X[:, 3])

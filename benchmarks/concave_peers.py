@@ -6,11 +6,14 @@ import numpy as np
 from harness import best_time, serve
 
 
-def skglm_mcp(X: Any, y: Any, lambdas: Any, gamma: float, logistic: bool, newton: bool) -> tuple[float, Any]:
-    """Each solve starts from the last, and stops at the same violation of stationarity as ours may have."""
+def skglm_mcp(X: Any, y: Any, lambdas: Any, gamma: float, logistic: bool) -> tuple[float, Any]:
+    """Each solve starts from the last, and stops at the same violation of stationarity as ours may have.
+
+    Its other solver, ``ProxNewton``, does not converge on these logistic paths.
+    """
     from skglm.datafits import Logistic, Quadratic
     from skglm.penalties import MCPenalty
-    from skglm.solvers import AndersonCD, ProxNewton
+    from skglm.solvers import AndersonCD
 
     X = np.asfortranarray(X)
 
@@ -20,7 +23,7 @@ def skglm_mcp(X: Any, y: Any, lambdas: Any, gamma: float, logistic: bool, newton
         coef = np.zeros(X.shape[1])
         rows = []
         for lam in lambdas:
-            solver = (ProxNewton if newton else AndersonCD)(tol=1e-6 * lam, fit_intercept=False, max_iter=200)
+            solver = AndersonCD(tol=1e-6 * lam, fit_intercept=False)
             coef = solver.solve(X, y, loss, MCPenalty(lam, gamma), coef.copy(), X @ coef)[0]
             rows.append(coef)
         return np.array(rows)

@@ -49,7 +49,7 @@ class Remainder:
     def size(self) -> tuple[int, int]:
         """About the rows and the stored entries of the cone program, from the expressions and without compiling."""
         n_rows = n_entries = 0
-        waiting: list[Any] = [self._objective(), *self._constraints]
+        waiting: list[Any] = [self.objective(), *self._constraints]
         while waiting:
             node = waiting.pop()
             if isinstance(node, cp.Constraint) or not node.is_affine():
