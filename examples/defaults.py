@@ -36,6 +36,23 @@ def penalties(study: Study) -> None:
     show(f"LBP under a user's penalty or constraint, at level {LEVEL}, {study.runs(150, 1)} runs", rows)
 
 
+def group_mcp(p: lc.Parts) -> cp.Expression:
+    return lc.penalties.reweighted([cp.norm2(coef) for coef in p.terms.values()], p.lam("tau2"), "mcp", gamma=1000)
+
+
+def concave_run(seed: int, case: str) -> dict[str, float]:
+    X, y, family, extra, truth = null_table(case, np.random.default_rng([seed, NULLS.index(case)]))
+    model = lc.COSSORegressor(family=family, penalty=group_mcp, n_basis=10, verbose=False)
+    found = significant(model.fit(X, y, **extra))
+    return {"any false term": bool(found - truth), "true terms found": len(found & truth) / (len(truth) or np.nan)}
+
+
+def concave(study: Study) -> None:
+    cases = ("pure noise, yes/no", "variance depends on a column", "correlated 0.8, Gaussian")
+    rows = [{"Data": case} | dict(study.repeat(concave_run, 200, 1, case).apply(mean)) for case in cases]
+    show(f"COSSO under group MCP, at level {LEVEL}, {study.runs(200, 1)} runs", rows)
+
+
 def cluster_run(seed: int, count: int) -> dict[str, bool]:
     """Half of the clinics are treated, to no effect."""
     rng = np.random.default_rng([seed, count])
@@ -98,4 +115,4 @@ def beyond(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (penalties, clusters, visits, beyond)})
+    main(__doc__, {part.__name__: part for part in (penalties, concave, clusters, visits, beyond)})

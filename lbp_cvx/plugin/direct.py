@@ -162,6 +162,12 @@ def _could_be_loss(term: Summand) -> bool:
     return term.kind in _RANKS and (term.kind != "softmax" or term.node.size > 1)
 
 
+def is_data_set(term: Summand) -> bool:
+    """Whether the term fits more responses than it has coefficients, as no penalty toward a prior guess needs to."""
+    sizes = {part.variable.id: part.variable.size for part in term.argument.parts}
+    return _could_be_loss(term) and has_response(term) and term.argument.size > sum(sizes.values())
+
+
 def holds_loss(expression: cp.Expression, *, surely: bool = True) -> bool:
     """Whether a term fits a response. Unless ``surely``, ``norm1(b - guess)`` counts, which may be a penalty."""
     terms = split(expression, 1.0, Inputs(expression.parameters()))
@@ -200,8 +206,9 @@ def _is_stratum(term: Summand, main: Summand) -> bool:
 def direct_loss(terms: list[Summand], inputs: Inputs) -> DirectLoss | None:
     """The loss among the terms, or None.
 
-    Terms with a response are preferred. Next, a term that a lambda weights is taken for a penalty, unless it has more
-    rows than those that none weights. `_RANKS` and then the number of rows decide the rest.
+    Terms with a response are preferred. Next, a term that a lambda weights is taken for a penalty, unless it is a
+    likelihood or a data set with more rows than those that none weights. Those kinds come next, and `_RANKS` and then
+    the number of rows decide the rest.
     """
     possible = [term for term in terms if _could_be_loss(term)]
     candidates = [term for term in possible if term.argument.has_data()]
@@ -213,8 +220,11 @@ def direct_loss(terms: list[Summand], inputs: Inputs) -> DirectLoss | None:
     plain_rows = sum(term.argument.size for term in candidates if has_response(term) and not lambdas_on(term))
 
     def precedence(term: Summand) -> tuple[int, ...]:
-        is_penalty = bool(lambdas_on(term)) and term.argument.size <= plain_rows
-        return has_response(term), not is_penalty, _RANKS.get(term.kind, 1), term.argument.size, term.kind == "square"
+        rank = _RANKS.get(term.kind, 1)
+        is_surely_loss = rank > _RANKS["square"] or is_data_set(term)
+        is_outweighed = term.argument.size <= plain_rows or (plain_rows > 0 and not is_surely_loss)
+        is_penalty = bool(lambdas_on(term)) and is_outweighed
+        return has_response(term), not is_penalty, is_surely_loss, rank, term.argument.size, term.kind == "square"
 
     main = max(candidates, key=precedence)
     forms = [term for term in terms if term.kind == "quadratic" and main.kind in _SMOOTH_ROWS]

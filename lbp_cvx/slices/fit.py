@@ -89,7 +89,7 @@ class Fit:
     def _root(self, solution: Solution, exact: bool) -> Array:
         if exact not in self._roots:
             diagonal = None if self.point is self._literal_point else self.point.diagonal
-            solution, unit = self.origin.as_summed(solution, self.response, diagonal)
+            solution, unit = self.origin.as_summed(solution, self.origin.unit_at(self.lambdas), diagonal)
             self._roots[exact] = solution.inverse_root(self._columns, exact=exact) * np.sqrt(unit)
         return self._roots[exact]
 

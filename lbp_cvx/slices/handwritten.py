@@ -1,7 +1,7 @@
 """The origin of a problem that was written by hand: its lambdas, and its loss for another response."""
 
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -15,7 +15,7 @@ from lbp_cvx.families.base import Response
 from lbp_cvx.plugin import chain
 from lbp_cvx.plugin.blocks import numbers_of
 from lbp_cvx.plugin.concave.tangent import tangents_in
-from lbp_cvx.plugin.direct import LIMITS, lambdas_on
+from lbp_cvx.plugin.direct import LIMITS, DirectLoss, lambdas_on
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.summands import prune
 from lbp_cvx.plugin.values import assuming, can_be_lambda, is_callback, now
@@ -49,8 +49,8 @@ _STRIDE = 8  # powers of two from one try of a step length to the next
 class HandWritten(KnownOrigin):
     """The lambdas are the penalty's nonnegative scalar Parameters.
 
-    One in a constraint, or on a further term with a response, is a lambda if the user has given it no value, if it is
-    ``named``, or if there is no other. ``response`` is as in `tune`.
+    One in a constraint, on the whole loss, or on a further term with a response, is a lambda if the user has given it
+    no value, if it is ``named``, or if there is no other. ``response`` is as in `tune`.
     """
 
     def __init__(self, problem: cp.Problem, response: Any, named: Sequence[Any]) -> None:
@@ -63,12 +63,15 @@ class HandWritten(KnownOrigin):
         self._direct = anatomy.direct
         lambdas = self._find_lambdas(problem, named)
         super().__init__(problem, lambdas, list(lambdas))
+        on_loss = _on_whole_loss(self._direct)
+        self.on_loss = tuple(name for name, parameter in lambdas.items() if parameter.id in on_loss)
         with assuming(self.only(None)), np.errstate(all="ignore"):
             anatomy.inputs.refresh()
             if any(not np.isfinite(now(term.weight)).all() for term in anatomy.summands):
                 raise ValueError("A lambda divides its penalty. Let it multiply instead, as in lam * penalty.")
-        ids = {parameter.id for parameter in lambdas.values()}
+        ids = {parameter.id for parameter in lambdas.values()} - on_loss
         self.observations = Reader(anatomy, self._direct, ids, response).read()
+        self._weight_at_one = self._present_weight()
         self.response = self.observations.response
         self.unit = self.observations.unit
         self.offset = self.observations.offset / self.observations.factor
@@ -82,8 +85,8 @@ class HandWritten(KnownOrigin):
         for parameter in asked:
             if not can_be_lambda(parameter) or parameter.id not in sure | optional:
                 raise ValueError(
-                    f"{parameter.name()!r} cannot be a lambda, which is one nonnegative number outside the loss, and "
-                    "no callback. If it weights the loss, let its inverse weight the penalty instead."
+                    f"{parameter.name()!r} cannot be a lambda, which is one nonnegative number, and no callback. It "
+                    "must weight a term or the whole loss, or stand in a constraint."
                 )
         wanted = {parameter.id for parameter in scalars if is_named(parameter, named) or self._is_open(parameter)}
         found = [parameter for parameter in scalars if parameter.id in sure | (optional & wanted)]
@@ -99,6 +102,7 @@ class HandWritten(KnownOrigin):
         further = set().union(*map(lambdas_on, data)) if not all(map(lambdas_on, data)) else set()
         in_data = [term.bend for term in data] + [term.argument.offset for term in data]
         in_data += [numbers_of(part) for term in data for part in term.argument.parts]
+        further |= _on_whole_loss(self._direct)
         in_loss = parameters_of(*in_data) | (parameters_of(*(term.weight for term in data)) - further)
         terms = [term for term in anatomy.summands if term.kind != "constant"]
         in_terms = parameters_of(*(term.weight for term in terms)) | _ids_in([term.node for term in terms])
@@ -110,6 +114,14 @@ class HandWritten(KnownOrigin):
     def _is_open(self, parameter: cp.Parameter) -> bool:
         """Whether the user has given it no value: it has none, or the one that tuning left."""
         return parameter.value is None or np.array_equal(parameter.value, self._fast.tuned.get(parameter.id, np.nan))
+
+    def _present_weight(self) -> float:
+        """That of the observations' entries of the loss, at the Parameters' present values."""
+        return float(now(self._direct.rows).weight[self.observations.entries].sum())
+
+    def _loss_factor(self) -> float:
+        """By which lambdas multiply the whole loss, at the Parameters' present values."""
+        return self._present_weight() / self._weight_at_one if self.on_loss else 1.0
 
     def with_response(self, response: Response) -> "HandWritten":
         other = copy(self)
@@ -136,7 +148,9 @@ class HandWritten(KnownOrigin):
             y = np.array(now(direct.y), dtype=float)
             weights = rows.weight.copy()
             y[seen.entries] = response.y
-            weights[seen.entries] = seen.unit * response.weights * seen.response.total / response.total
+            weights[seen.entries] = (
+                self._loss_factor() * seen.unit * response.weights * seen.response.total / response.total
+            )
             return direct.rule.fast(y, rows.shift, weights), now(self._fast.anatomy.penalty)
         if direct.kind in ("known", "norm"):
             raise ValueError("This loss is no sum over rows, so it takes neither 'cv' nor 'ran_gacv'. Use 'gacv'.")
@@ -153,7 +167,7 @@ class HandWritten(KnownOrigin):
         # A square holds its response in its shift. The other losses hold it in a linear term, kept in the penalty.
         y_change = (response.y - old.y).ravel() * seen.factor
         shift = rows.shift.copy()
-        linear_change = seen.linear * (ratio - 1)
+        linear_change = self._loss_factor() * seen.linear * (ratio - 1)
         if direct.kind == "square":
             shift[seen.entries] -= y_change
         else:
@@ -182,17 +196,24 @@ class HandWritten(KnownOrigin):
         bend = self.observations.bend
         return point if bend is None else steadied(response, point, f, bend, n_columns)
 
-    def as_summed(self, solution: Solution, response: Response, diagonal: Array | None) -> tuple[Solution, float]:
+    def unit_at(self, lambdas: Mapping[str, float]) -> float:
+        if not self.on_loss:
+            return self.unit
+        with assuming([(self.lambdas[name], np.full(self.lambdas[name].shape, lambdas[name])) for name in lambdas]):
+            self._fast.anatomy.inputs.refresh()
+            return self.unit * self._loss_factor()
+
+    def as_summed(self, solution: Solution, unit: float, diagonal: Array | None) -> tuple[Solution, float]:
         point = solution.point
         if diagonal is not None:
             whole = point.diagonal.copy()
-            whole[self.observations.entries] = self.unit * diagonal / self.observations.factor**2
-            return replace(solution, point=RowPoint(point.value, point.gradient, point.magnitude, whole)), self.unit
+            whole[self.observations.entries] = unit * diagonal / self.observations.factor**2
+            return replace(solution, point=RowPoint(point.value, point.gradient, point.magnitude, whole)), unit
         if not self.by_length:
-            return solution, self.unit
+            return solution, unit
         # A square-root lasso is scored as the lasso that has the same solution.
         squares = RowPoint(point.value, point.gradient, point.magnitude, point.diagonal)
-        return replace(solution, point=squares), self.unit * point.diagonal[0] / (2 * point.magnitude)
+        return replace(solution, point=squares), unit * point.diagonal[0] / (2 * point.magnitude)
 
     def sharp(self, solution: Solution) -> None:
         return None
@@ -268,6 +289,11 @@ def _step_length(loss: Loss, predictor: Array, shift: Array, slope: float) -> fl
     end = next(filter(has_halved, strides), strides.stop)
     powers = range(end - strides.step, end)
     return float(2 * 2.0 ** ((powers.start + bisect_left(powers, True, key=has_halved)) / 1000))
+
+
+def _on_whole_loss(direct: DirectLoss) -> set[int]:
+    """The ids of the Parameters that weight every term of the loss, as the C of a support vector machine does."""
+    return set.intersection(*map(lambdas_on, data_terms(direct, set()) or direct.terms))
 
 
 def _ids_in(pieces: Sequence[Any]) -> set[int]:

@@ -8,18 +8,28 @@ import numpy as np
 from lbp_solvers.arrays import Array
 
 _UNEVEN = (
-    "The terms of this loss share their rows, but not their predictor or their row weights, so it "
-    "has no scores. Write it as one term, or give lc.tune a criterion of your own."
+    "The terms of this loss do not add up to one function of each row's residual, so it has no scores. Write it as "
+    "one term, or give lc.tune a criterion of your own."
 )
+
+
+class Term(NamedTuple):
+    """A kinked term's entries in the solver's predictor, their values at some coefficients, weights and shifts."""
+
+    kind: str
+    entries: Array
+    predictor: Array
+    weight: Array
+    shift: Array
 
 
 class Piece(NamedTuple):
     """``share * kind(sign * (f - y) + offset)``."""
 
     kind: str
-    share: float = 1.0
-    sign: float = 1.0
-    offset: float = 0.0
+    share: float
+    sign: float
+    offset: float
 
 
 def kinked_rows(pieces: tuple[Piece, ...], tilt: float, y: cp.Expression, f: cp.Expression) -> cp.Expression:
@@ -32,18 +42,37 @@ def kinked_rows(pieces: tuple[Piece, ...], tilt: float, y: cp.Expression, f: cp.
     return total
 
 
-def count_distinct(residuals: list[Array]) -> int:
-    """The number of the terms' residuals that differ by more than a sign and a constant."""
-    steps = [np.abs(np.diff(values) if values.size > 1 else values) for values in residuals]
-    return len({step.astype(np.float32).tobytes() for step in steps})
+def as_pieces(terms: list[Term]) -> tuple[tuple[Piece, ...], Array, Array, Array]:
+    """The pieces of a row's loss; each row's response and weight; and the entries, with a row for each piece.
+
+    Terms whose residuals differ only by a sign and a constant are on the same rows. Each such set is a stratum.
+    """
+    strata: dict[bytes, list[Term]] = {}
+    for term in terms:
+        residuals = term.predictor + term.shift
+        steps = np.abs(np.diff(residuals) if residuals.size > 1 else residuals)
+        strata.setdefault(steps.astype(np.float32).tobytes(), []).append(term)
+    pieces, ys, weights, entries = zip(*map(_of_stratum, strata.values()), strict=True)
+    if not all(_are_alike(pieces[0], other) for other in pieces):
+        raise ValueError(_UNEVEN)
+    return pieces[0], np.concatenate(ys), np.concatenate(weights), np.hstack(entries)
 
 
-def as_pieces(kinds: list[str], predictors: Array, weights: Array, shifts: Array) -> tuple[tuple[Piece, ...], Array]:
-    """The pieces and the response of terms on the same rows. The arrays have a row for each term."""
+def _of_stratum(terms: list[Term]) -> tuple[tuple[Piece, ...], Array, Array, Array]:
+    kinds, entries, predictors, weights, shifts = map(np.array, zip(*terms, strict=True))
     signs = np.where(predictors @ predictors[0] < 0, -1.0, 1.0)
     y = -(signs @ shifts) / signs.size
-    shares = weights.sum(axis=1) / weights[0].sum()
+    offsets = shifts[:, 0] + signs * y[0]
+    # A row's weight is the change of slope at its first kink, as it is where one hinge stands for all the pieces.
+    bends = np.where((kinds == "abs") & (kinds.size > 1), 2.0, 1.0) * np.isclose(signs * offsets, offsets[0])
+    weight = bends @ weights
+    shares = weights.sum(axis=1) / (weight.sum() or 1.0)
     is_same_fit = np.allclose(signs[:, None] * predictors, predictors[0])
-    if not is_same_fit or not np.allclose(weights, np.outer(shares, weights[0]), 1e-9, 0.0):
+    if not is_same_fit or not np.allclose(weights, np.outer(shares, weight), 1e-9, 0.0):
         raise ValueError(_UNEVEN)
-    return tuple(map(Piece, kinds, shares, signs, shifts[:, 0] + signs * y[0])), y
+    return tuple(map(Piece, kinds, shares if kinds.size > 1 else [1.0], signs, offsets)), y, weight, entries
+
+
+def _are_alike(first: tuple[Piece, ...], second: tuple[Piece, ...]) -> bool:
+    same_kinds = [piece.kind for piece in first] == [piece.kind for piece in second]
+    return same_kinds and np.allclose([piece[1:] for piece in first], [piece[1:] for piece in second])

@@ -12,10 +12,10 @@ from lbp_cvx.families import FAMILIES, family_of
 from lbp_cvx.families.base import Family, Response
 from lbp_cvx.plugin import affine
 from lbp_cvx.plugin.anatomy import Anatomy
-from lbp_cvx.plugin.direct import DirectLoss, Rows, has_response, lambdas_on
+from lbp_cvx.plugin.direct import DirectLoss, Rows, has_response, is_data_set, lambdas_on
 from lbp_cvx.plugin.summands import Path, Summand, children
 from lbp_cvx.plugin.values import Formula, Value, now
-from lbp_cvx.slices.kinked import Piece, as_pieces, count_distinct, kinked_rows
+from lbp_cvx.slices.kinked import Term, as_pieces, kinked_rows
 from lbp_solvers.arrays import Array, norm
 
 _MATCH = 1e-9  # relative error within which a response gives the problem's linear term
@@ -80,6 +80,12 @@ class Reader:
             raise ValueError(
                 "The terms of this loss do not add up to one loss of all their rows, so it has no scores. "
                 "Write it as one term, or give lc.tune a criterion of your own."
+            )
+        others = [term for term in anatomy.summands if term.path not in taken and not lambdas_on(term)]
+        if all(map(lambdas_on, self._terms)) and any(is_data_set(term) for term in others):
+            raise ValueError(
+                "A lambda weights one data set's loss, and another data set has a loss of another kind, so it is not "
+                "clear which to score. Move the lambda to the other loss, or give lc.tune a criterion of your own."
             )
         starts = direct.predictor.starts
         data_paths = {term.path for term in self._terms}
@@ -221,31 +227,17 @@ class Reader:
 
     def _kinked(self) -> Observations:
         """Absolute values and hinges. They have no useful curvature, so their family only scores held-out rows."""
-        pieces, y, rows = self._pieces()
-        weight = np.zeros(self._weight.size)
-        weight[rows] = self._weight[rows]
+        arrays = (np.arange(self._entries.size), self._mixed_rows, self._weight, self._shift)
+        spans = zip(self._terms, self._spans, strict=True)
+        pieces, y, weights, places = as_pieces([Term(t.kind, *(array[span] for array in arrays)) for t, span in spans])
+        weight = np.bincount(places[0], weights, self._entries.size)
         gradient = self._linear_gradient()
         along = self._correlate(weight)
         tilt = float(gradient @ along / (along @ along)) if gradient.any() and along.any() else 0.0
         self._match_linear_part([tilt * weight])  # raises unless the linear terms only tilt the loss
-        seen = self._observed(family_of(partial(kinked_rows, pieces, tilt)), y, weight[rows], np.ones(y.size))
-        copies = self._entries.reshape(len(pieces), -1)
-        return replace(seen, entries=copies[0], offset=0 * y, linear=tilt * weight[rows], copies=copies[1:])
-
-    def _pieces(self) -> tuple[tuple[Piece, ...], Array, slice]:
-        """The parts of a row's loss, the response, and the entries that are its rows."""
-        kinds: list[str] = [term.kind for term in self._terms]
-        residuals = [(self._mixed_rows + self._shift)[span] for span in self._spans]
-        n_distinct = count_distinct(residuals)
-        if n_distinct == len(kinds) and len(set(kinds)) == 1:
-            return (Piece(kinds[0]),), -self._shift, slice(None)
-        if n_distinct > 1:
-            raise ValueError(
-                "The rows of a loss in several terms cannot be told apart. Write it as one, such as "
-                "cp.maximum(tau * r, (tau - 1) * r) for a quantile."
-            )
-        predictors, weights, shifts = np.reshape([self._mixed_rows, self._weight, self._shift], (3, len(kinds), -1))
-        return *as_pieces(kinds, predictors, weights, shifts), self._spans[0]
+        seen = self._observed(family_of(partial(kinked_rows, pieces, tilt)), y, weights, np.ones(y.size))
+        entries = self._entries[places]
+        return replace(seen, entries=entries[0], offset=0 * y, linear=tilt * weights, copies=entries[1:])
 
     def _given_y(self) -> Array:
         y = np.asarray(self._given, dtype=float).ravel()

@@ -4,7 +4,7 @@
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from math import ceil
@@ -53,6 +53,8 @@ class Origin:
 
     step = Model.step
     """The ratio between neighbouring lambdas of a default range."""
+    on_loss: tuple[str, ...] = ()
+    """The lambdas that weight the whole loss."""
 
     def __init__(self, problem: Any, lambdas: Named, tunable: Sequence[str], model: Model | None = None) -> None:
         self.problem = problem
@@ -87,7 +89,8 @@ class Origin:
         """Raise unless `tune` can choose this problem's lambdas by this criterion."""
         if not self.tunable:
             raise ValueError(
-                "The problem has no lambda to tune. Weight its penalty, or bound it, by a cp.Parameter(nonneg=True)."
+                "The problem has no lambda to tune. Weight its penalty or its loss, or bound one of them, by a "
+                "cp.Parameter(nonneg=True)."
             )
         if criterion == "ckl":
             raise ValueError("criterion='ckl' is not for a problem written by hand. Use 'gacv' or 'cv'.")
@@ -113,8 +116,12 @@ class Origin:
         return None
 
     def only(self, name: str | None) -> list[tuple[cp.Parameter, Array]]:
-        """The Parameter values at which this lambda is one and the other tunable ones are zero."""
-        return [(self.lambdas[key], np.full(self.lambdas[key].shape, float(key == name))) for key in self.tunable]
+        """The Parameter values at which this lambda is one and the other tunable ones are zero.
+
+        Those on the loss stay at one.
+        """
+        values = {key: float(key == name or key in self.on_loss) for key in self.tunable}
+        return [(self.lambdas[key], np.full(self.lambdas[key].shape, value)) for key, value in values.items()]
 
 
 class KnownOrigin(Origin, ABC):
@@ -135,6 +142,10 @@ class KnownOrigin(Origin, ABC):
         with assuming(self.only(name)), at_zero(tangents_in(self.problem)):
             anatomy.inputs.refresh()
             return now(anatomy.penalty)
+
+    def unit_at(self, lambdas: Mapping[str, float]) -> float:
+        """``unit`` at these lambdas. It is that where any on the loss are one."""
+        return self.unit
 
     @abstractmethod
     def with_response(self, response: Response) -> "KnownOrigin":
@@ -169,10 +180,10 @@ class KnownOrigin(Origin, ABC):
         """The loss around ``f`` as scores see it: with a narrow bend, such as Huber's, widened."""
 
     @abstractmethod
-    def as_summed(self, solution: Solution, response: Response, diagonal: Array | None) -> tuple[Solution, float]:
+    def as_summed(self, solution: Solution, unit: float, diagonal: Array | None) -> tuple[Solution, float]:
         """The solution whose Hessian the scores use, and the ratio of its loss to the summed one.
 
-        ``diagonal`` is the curvature of a `widened` loss, to stand for the solver's.
+        ``unit`` is `unit_at` its lambdas. ``diagonal`` is the curvature of a `widened` loss, to stand for the solver's.
         """
 
     @abstractmethod
@@ -254,8 +265,8 @@ class Declared(KnownOrigin):
     def widened(self, response: Response, point: Point, f: Array, n_columns: int) -> Point:
         return point  # the family has widened it already
 
-    def as_summed(self, solution: Solution, response: Response, diagonal: Array | None) -> tuple[Solution, float]:
-        return solution, 1 / response.total
+    def as_summed(self, solution: Solution, unit: float, diagonal: Array | None) -> tuple[Solution, float]:
+        return solution, unit
 
     def sharp(self, solution: Solution) -> Solution | None:
         return solution.sharp

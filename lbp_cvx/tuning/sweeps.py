@@ -100,10 +100,11 @@ class Sweep:
         return None
 
     def simpler_way(self, place: int) -> int:
-        """1 if the leap up from a place where the fit moves raises the loss, as a penalty's does; -1 for a budget's."""
+        """1 if the leap up from a place where the fit moves raises the loss, as a penalty's does; otherwise -1."""
         low = self._at(place)
         high = self._at(place + 1)
-        return -1 if self.is_limit and low and high and high.loss < low.loss else 1
+        may_fall = self.is_limit or not set(self._powers).isdisjoint(self._slices.origin.on_loss)
+        return -1 if may_fall and low and high and high.loss < low.loss else 1
 
     def edge(self, start: int, way: int, most_df: float = np.inf) -> float:
         """Where the fit comes within half a degree of freedom of its limit, on the way from ``start``.

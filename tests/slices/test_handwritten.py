@@ -141,10 +141,10 @@ def test_a_hidden_response_must_be_named():
 def test_what_cannot_be_tuned_says_why():
     beta = cp.Variable(M)
     C = cp.Parameter(nonneg=True, name="C", value=1.0)
-    problem = cp.Problem(cp.Minimize(C * cp.sum_squares(X @ beta - NUMBERS) + cp.norm1(beta)))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X @ beta - C * NUMBERS) + cp.norm1(beta)))
     with pytest.raises(ValueError, match="nonneg=True"):
         lc.tune(problem)
-    with pytest.raises(ValueError, match="weights the loss"):
+    with pytest.raises(ValueError, match="cannot be a lambda"):
         lc.tune(problem, grid={C: [1, 2]})
     with pytest.raises(ValueError, match="not a known loss"):
         lc.gacv(cp.Problem(cp.Minimize(cp.norm_inf(X @ beta - NUMBERS))))
