@@ -21,6 +21,7 @@ from lbp_cvx.plugin import internals, working_set
 from lbp_cvx.plugin.fast import FastSolver, fast_solver
 from lbp_cvx.plugin.report import CAUSES, ConicStats, publish, publish_failure
 from lbp_cvx.plugin.rewrites.base import Answer, Rewrite, rewrites
+from lbp_cvx.plugin.routes import outgrows_cones
 from lbp_cvx.plugin.values import assuming
 from lbp_solvers.methods.iterate import Solution, Start
 from lbp_solvers.methods.loop import TOLERANCE
@@ -160,7 +161,7 @@ def _hands_over_to_cvxpy(fast: FastSolver, request: Request, solution: Solution)
     is_good = solution.status in (USABLE if request.needs_support else ("optimal",))
     direct = fast.anatomy.direct
     may_stall = fast.anatomy.remainder is not None or bool(direct and direct.may_stall)
-    return not is_good and may_stall and not request.max_iter and not fast.is_lazy()
+    return not is_good and may_stall and not request.max_iter and not (fast.is_lazy() or outgrows_cones(fast.anatomy))
 
 
 def _admits_zero(problem: cp.Problem) -> bool:

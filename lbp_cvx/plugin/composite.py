@@ -14,7 +14,7 @@ from lbp_cvx.plugin.atoms.base import Use, per_run, read_use
 from lbp_cvx.plugin.blocks import merged, numbers_of
 from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.summands import ABS, NORM_INF, Summand
-from lbp_cvx.plugin.values import Inputs, Value, lift
+from lbp_cvx.plugin.values import Inputs, Value, is_exactly, lift
 from lbp_solvers.arrays import Array
 from lbp_solvers.atoms.kinks import Kinks
 from lbp_solvers.designs.base import Design
@@ -58,7 +58,8 @@ class CompositeReader:
 
     def _build(self, uses: list[tuple[Use, Any]]) -> None:
         predictor = self._predictor
-        kinds = list(dict.fromkeys(_kind(use) for use, _ in uses))
+        self.kinds = kinds = list(dict.fromkeys(_kind(use) for use, _ in uses))
+        """The class and the shape of each of the composite's atoms."""
         uses.sort(key=lambda pair: kinds.index(_kind(pair[0])))
         starts = np.cumsum([0, *(use.argument.size for use, _ in uses)])
         self._places = [
@@ -73,7 +74,8 @@ class CompositeReader:
         whole = Affine(variable.size, (Pick(variable, range(variable.size), 1.0),), 0.0)
         columns = as_array(self._predictor.columns(whole.parts[0]))
         slopes = lift(lambda penalty: penalty.take(columns).table[[UP, DOWN]].T, self._separable)
-        return [Use(Kinks, whole, slopes), *(_constraint(side, 0.0) for side in _attribute_sides(whole))]
+        l1_norm = [] if is_exactly(slopes, 0.0) else [Use(Kinks, whole, slopes)]
+        return [*l1_norm, *(_constraint(side, 0.0) for side in _attribute_sides(whole))]
 
     def _constraint_uses(self, constraint: cp.Constraint) -> list[Use]:
         if type(constraint) not in (EQUALITY, INEQUALITY):

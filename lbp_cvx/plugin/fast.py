@@ -85,7 +85,7 @@ class FastSolver:
     def is_too_dense(self) -> bool:
         """Whether interior point steps would factor a Gram matrix far larger than the data, as in smoothing."""
         anatomy = self.anatomy
-        if anatomy.direct is None or not (anatomy.direct.has_kinks or anatomy.remainder):
+        if anatomy.direct is None or not (anatomy.direct.has_kinks or anatomy.remainder) or self._is_first_order():
             return False
         anatomy.inputs.refresh()
         if not outgrows_data(self.design(), now(anatomy.penalty)):
@@ -94,6 +94,9 @@ class FastSolver:
             return True
         design: Any = self.design()
         return not isinstance(design, DenseDesign) and sparse_columns(design, now(anatomy.loss)) is None
+
+    def _is_first_order(self) -> bool:
+        return any(route.is_first_order for route in self.anatomy.routes[:1])
 
     def require_certifiable(self) -> None:
         """Refuse what cannot be proved optimal for a lazy design."""
@@ -132,9 +135,9 @@ class FastSolver:
         anatomy = self.anatomy
         if penalty.is_empty() or not all(constraint.value() for constraint in anatomy.fixed if constraint.size):
             return Iterate(self.design(), loss, now(anatomy.separable), None).solution("infeasible", np.inf, np.inf, 0)
-        if isinstance(loss, Pinball):
+        if isinstance(loss, Pinball) and not self._is_first_order():
             return minimise_pinball(partial(self._by_routes, penalty, tol, None), loss, start, tol, max_iter)
-        if isinstance(loss, Length):
+        if isinstance(loss, Length) and not self._is_first_order():
             max_iter = max_iter or _MOST_LENGTH_STEPS
         if isinstance(loss, Narrowing):
             for wider in loss.wider if start is None else loss.wider[_WARM_WIDTHS:]:
@@ -149,8 +152,9 @@ class FastSolver:
         task = Task(self.design(), loss, penalty, start, tol, max_iter)
         for route in self.anatomy.routes:
             solution = route.solve(self.anatomy, task)
-            if not route.hands_over(self.anatomy, task, solution):
+            if solution is not None and not route.hands_over(self.anatomy, task, solution):
                 break
+        assert solution is not None
         return solution
 
     def start_from_variables(self) -> Start | None:

@@ -6,10 +6,17 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from lbp_cvx.plugin.values import now
+from lbp_solvers.atoms.nuclear import Nuclear
+from lbp_solvers.atoms.sorted_l1 import SortedL1
 from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.losses.base import Loss
+from lbp_solvers.losses.length import Length
+from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.methods.iterate import Solution, Start
 from lbp_solvers.methods.loop import minimise
+from lbp_solvers.steps.chain import ChainStep
+from lbp_solvers.steps.gradient import GradientStep
+from lbp_solvers.steps.splitting import SplittingStep
 from lbp_solvers.steps.structure import StructureStep
 from lbp_solvers.structured.whitening import Whitening
 
@@ -20,6 +27,8 @@ RouteName: TypeAlias = Literal["native", "hybrid", "conic"]
 
 _FEW_COLUMNS = 200  # up to which a Gram matrix is cheap
 _FILL = 10  # cells of a Gram matrix for each stored entry of the design, up to which it is cheap too
+_FEW_ENTRIES = 100  # of a matrix under a nuclear norm, up to which Newton's equations cost less than many SVDs
+_LARGEST_CONE = 120  # rows plus columns of such a matrix. Clarabel factors a dense block of their fourth power over 4
 
 
 class Task(NamedTuple):
@@ -42,13 +51,16 @@ class Route(ABC):
     """A way to solve a problem whose loss is known. ``name`` is what ``solver_stats`` reports."""
 
     name: ClassVar[RouteName]
+    is_first_order: ClassVar[bool] = False
+    """Whether it needs no Hessian of the coefficients, and so takes a loss with kinks as it is."""
 
     @abstractmethod
     def takes(self, anatomy: "Anatomy") -> bool:
         """Whether it can hold all of the problem's terms and constraints."""
 
     @abstractmethod
-    def solve(self, anatomy: "Anatomy", task: Task) -> Solution: ...
+    def solve(self, anatomy: "Anatomy", task: Task) -> Solution | None:
+        """None leaves the task to the next route, where its numbers show that it is not of this one's form."""
 
     def hands_over(self, anatomy: "Anatomy", task: Task, solution: Solution) -> bool:
         """Whether the next route that takes the problem should try, after this solution."""
@@ -65,6 +77,51 @@ class Separable(Route):
 
     def solve(self, anatomy: "Anatomy", task: Task) -> Solution:
         return task.solve()
+
+
+class LowRank(Route):
+    """A nuclear norm of a matrix too large for Newton's equations, beside any atoms, at the cost of some SVDs."""
+
+    name = "native"
+    is_first_order = True
+
+    def takes(self, anatomy: "Anatomy") -> bool:
+        return any(rows * columns > _FEW_ENTRIES for rows, columns in nuclear_shapes(anatomy))
+
+    def solve(self, anatomy: "Anatomy", task: Task) -> Solution:
+        assert anatomy.atoms is not None
+        composite = now(anatomy.atoms.composite)
+        step = None if isinstance(task.loss, Pinball | Length) else GradientStep.of(composite)
+        with np.errstate(all="ignore"):
+            if step is not None:
+                solution = task.solve(step)
+                if solution.status == "optimal" or solution.iterations == task.max_iter:
+                    return solution
+                task = task._replace(start=solution if np.isfinite(solution.kkt_residual) else task.start)
+            return task.solve(SplittingStep(composite))
+
+
+class Proximal(Route):
+    """Atoms whose proximal map is known as a whole: total variation or an order of a signal, and the sorted l1 norm."""
+
+    name = "native"
+
+    def takes(self, anatomy: "Anatomy") -> bool:
+        return anatomy.atoms is not None
+
+    def solve(self, anatomy: "Anatomy", task: Task) -> Solution | None:
+        assert anatomy.atoms is not None
+        start = task.start
+        if isinstance(start, Solution) and start.face and start.face.hessian:
+            return None  # the last slice needed Newton's equations, and has left its Hessian for this one
+        composite = now(anatomy.atoms.composite)
+        is_sorted = any(atom is SortedL1 for atom, _ in anatomy.atoms.kinds)
+        step = GradientStep.of(composite) if is_sorted else ChainStep.of(task.design, composite)
+        with np.errstate(all="ignore"):
+            return step and task.solve(step)
+
+    def hands_over(self, anatomy: "Anatomy", task: Task, solution: Solution) -> bool:
+        return solution.status != "optimal" and solution.iterations != task.max_iter
 
 
 class Structured(Route):
@@ -107,7 +164,17 @@ class Hybrid(Route):
         return task.solve(ConeStep(anatomy.remainder.program()))
 
 
-ROUTES: list[Route] = [Separable(), Structured(), Hybrid()]
+ROUTES: list[Route] = [Separable(), LowRank(), Proximal(), Structured(), Hybrid()]
+
+
+def nuclear_shapes(anatomy: "Anatomy") -> list[tuple[int, ...]]:
+    """Of the matrices under the nuclear norms among the atoms."""
+    return [shape for atom, shape in anatomy.atoms.kinds if atom is Nuclear] if anatomy.atoms else []
+
+
+def outgrows_cones(anatomy: "Anatomy") -> bool:
+    """Whether a nuclear norm's semidefinite cone is too large to be handed to a conic solver."""
+    return any(sum(shape) > _LARGEST_CONE for shape in nuclear_shapes(anatomy))
 
 
 def outgrows_data(design: Any, penalty: Any) -> bool:

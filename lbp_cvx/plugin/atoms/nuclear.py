@@ -8,10 +8,10 @@ from lbp_cvx.plugin.summands import Summand
 from lbp_cvx.plugin.values import Inputs
 from lbp_solvers.atoms.nuclear import Nuclear
 
-_NUCLEAR = type(cp.normNuc(cp.Variable((2, 2))))
+NUCLEAR = type(cp.normNuc(cp.Variable((2, 2))))
 
 
 def read(term: Summand, inputs: Inputs) -> Use | None:
-    if type(term.node) is not _NUCLEAR or (matrix := term.node.args[0]).ndim != 2:
+    if type(term.node) is not NUCLEAR or (matrix := term.node.args[0]).ndim != 2:
         return None
     return Use(Nuclear, read_affine(matrix, inputs), per_run(1, term.weight), matrix.size, matrix.shape)

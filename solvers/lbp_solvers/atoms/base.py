@@ -161,6 +161,10 @@ class Atom(ABC):
         It says how ``z`` can move while the subgradient changes a little: its zeros and ties have infinite curvature.
         """
 
+    def is_held(self, z: Array, dual: Array) -> bool:
+        """Whether there is a direction in which ``z`` cannot move."""
+        return bool(np.isinf(self.structure(z, dual).across).any())
+
     def violation(self, v: Array) -> Array:
         """By how much the entries lie outside the function's domain."""
         return np.zeros(v.size)
@@ -185,6 +189,11 @@ class Atom(ABC):
     def run_of(self) -> Array:
         """The run of each entry."""
         return np.repeat(np.arange(self.sizes.size), self.sizes)
+
+    @cached_property
+    def starts(self) -> Array:
+        """The first entry of each run."""
+        return np.asarray(np.cumsum(self.sizes) - self.sizes)
 
     @cached_property
     def live(self) -> Array:

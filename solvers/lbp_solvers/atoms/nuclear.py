@@ -6,6 +6,7 @@ from lbp_solvers.arrays import Array, require_room_for_hessian
 from lbp_solvers.atoms.base import Atom, Structure
 
 _ROUNDING = 1e-13  # of the largest singular value: what multiplying the factors leaves of a zero
+_WIDEST_RANGE = 500.0  # of a matrix's norm over a threshold, whose square leaves a subgradient more than ten digits
 
 
 class Nuclear(Atom):
@@ -17,12 +18,35 @@ class Nuclear(Atom):
         return float((self.weights * np.linalg.svd(z.reshape(-1, *self.shape), compute_uv=False)).sum())
 
     def step(self, v: Array, length: Array) -> Array:
-        left, values, right = np.linalg.svd(v.reshape(-1, *self.shape), full_matrices=False)
-        return np.ravel(left * np.maximum(values - length[:, None] * self.weights, 0.0)[:, None] @ right)
+        runs = zip(v.reshape(-1, *self.shape), length * self.weights[:, 0], strict=True)
+        return np.concatenate([_shrunken(matrix, threshold).ravel() for matrix, threshold in runs])
+
+    def is_held(self, z: Array, dual: Array) -> bool:
+        return bool((np.linalg.matrix_rank(z.reshape(-1, *self.shape)) < min(self.shape)).any())
 
     def structure(self, z: Array, dual: Array) -> Structure:
         runs = zip(z.reshape(-1, *self.shape), dual.reshape(-1, *self.shape), self.weights[:, 0], strict=True)
         return Structure.joined([_of_fixed_rank(matrix, subgradient, weight) for matrix, subgradient, weight in runs])
+
+
+def _shrunken(matrix: Array, threshold: float) -> Array:
+    """The matrix with its singular values lowered by the threshold, or to zero.
+
+    The eigenvectors of its Gram matrix cost a fraction of an SVD, and serve unless the squares would lose too much.
+    """
+    if len(matrix) < matrix.shape[1]:
+        return _shrunken(matrix.T, threshold).T
+    gram = matrix.T @ matrix
+    if not np.isfinite(gram.trace()):
+        raise np.linalg.LinAlgError("The matrix is not finite.")
+    if gram.trace() >= (_WIDEST_RANGE * threshold) ** 2:
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+        rank = np.count_nonzero(values > threshold)
+        return np.asarray(left[:, :rank] * (values[:rank] - threshold) @ right[:rank])
+    squares, vectors = np.linalg.eigh(gram)
+    kept = squares > threshold**2
+    vectors = vectors[:, kept]
+    return np.asarray(matrix @ vectors * (1 - threshold / np.sqrt(squares[kept])) @ vectors.T)
 
 
 def _of_fixed_rank(z: Array, dual: Array, weight: float) -> Structure:

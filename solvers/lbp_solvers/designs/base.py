@@ -189,7 +189,8 @@ class SparseDesign(EnumerableDesign):
         return int(self.transposed.nnz)
 
     def columns(self, index: Array) -> Block:
-        chosen = self.transposed[index]
+        is_whole = index.size == self.shape[1] and (np.diff(index) == 1).all()
+        chosen = self.transposed if is_whole else self.transposed[index]
         if chosen.nnz >= _DENSE_ENOUGH * index.size * self.shape[0]:
             return DenseBlock(chosen.toarray(), self.norms[index])
         return SparseBlock(chosen, self.norms[index])

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -133,6 +134,13 @@ class SparseBlock(Block):
         scaled = self.transposed.copy()
         scaled.data *= weights[scaled.indices]
         return np.asarray((scaled @ self._matrix).toarray())
+
+    def squares(self, weights: Array) -> Array:
+        return np.asarray(self._squared @ weights)
+
+    @cached_property
+    def _squared(self) -> Any:
+        return self.transposed.power(2)
 
     def combined(self, weights: Array) -> DenseBlock:
         return DenseBlock((self._matrix @ weights).T)

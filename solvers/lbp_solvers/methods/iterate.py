@@ -71,7 +71,7 @@ class Solution:
 
     def is_complete(self) -> bool:
         """Whether nothing is held in place, so that a smaller lambda could free no more."""
-        held = self.face is not None and np.isinf(self.face.structure.across).any()
+        held = self.face is not None and self.face.is_held()
         return self.support().size == self.design.shape[1] and not held
 
     def nonzero(self) -> tuple[Array, Array]:
@@ -99,7 +99,9 @@ class Solution:
         hessian = face.curvature(tangent)
         tangent = tangent[support]
         by_rows = isinstance(self.point, RowPoint)
-        if by_rows and np.array_equal(face.hessian.rows, self.point.diagonal):  # as under least squares
+        if (
+            by_rows and face.hessian and np.array_equal(face.hessian.rows, self.point.diagonal)
+        ):  # as under least squares
             hessian += tangent.T @ (face.hessian.matrix[support][:, support] @ tangent)
         elif by_rows and 2 * tangent.shape[1] < support.size:
             hessian += block.combined(tangent).gram(self.point.diagonal)

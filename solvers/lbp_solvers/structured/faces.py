@@ -64,6 +64,11 @@ class Face:
     def structure(self) -> Structure:
         return self.composite.structure(self.z, self.dual[self.entries])
 
+    def is_held(self) -> bool:
+        """Whether an atom keeps its entries from moving in some direction."""
+        dual = self.dual[self.entries]
+        return any(atom.is_held(self.z[span], dual[span]) for atom, span in self.composite)
+
     def tangent(self, support: Array) -> Array:
         """A basis of the moves of the ``support`` that keep the structure, with a row for each column."""
         affine = self.composite.affine

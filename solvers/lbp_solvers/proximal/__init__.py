@@ -1,0 +1,1 @@
+"""Proximal maps of whole penalties, and what the steps that are made of them share."""
