@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from lbp_cvx.plugin.values import now
-from lbp_solvers.atoms.nuclear import Nuclear
+from lbp_solvers.atoms.nuclear import MOST_ENTRIES, Nuclear
 from lbp_solvers.atoms.sorted_l1 import SortedL1
 from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.losses.base import Loss
@@ -112,6 +112,8 @@ class Proximal(Route):
     def solve(self, anatomy: "Anatomy", task: Task) -> Solution | None:
         assert anatomy.atoms is not None
         start = task.start
+        if isinstance(task.loss, Pinball):
+            return None
         if isinstance(start, Solution) and start.face and start.face.hessian:
             return None  # the last slice needed Newton's equations, and has left its Hessian for this one
         composite = now(anatomy.atoms.composite)
@@ -170,6 +172,11 @@ ROUTES: list[Route] = [Separable(), LowRank(), Proximal(), Structured(), Hybrid(
 def nuclear_shapes(anatomy: "Anatomy") -> list[tuple[int, ...]]:
     """Of the matrices under the nuclear norms among the atoms."""
     return [shape for atom, shape in anatomy.atoms.kinds if atom is Nuclear] if anatomy.atoms else []
+
+
+def outgrows_curvature(anatomy: "Anatomy") -> bool:
+    """Whether a nuclear norm's matrix is so large that its curvature is refused, unless its rank is very low."""
+    return any(rows * columns > MOST_ENTRIES for rows, columns in nuclear_shapes(anatomy))
 
 
 def outgrows_cones(anatomy: "Anatomy") -> bool:

@@ -17,6 +17,7 @@ from lbp_cvx.plugin.anatomy import Anatomy
 from lbp_cvx.plugin.derivatives import Tape
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.predictor import Predictor
+from lbp_cvx.plugin.routes import outgrows_curvature
 from lbp_cvx.plugin.summands import Summand
 from lbp_cvx.plugin.values import dense, now
 from lbp_cvx.problems.model import ModelProblem
@@ -125,7 +126,8 @@ class Linearised:
         """How the design's variables move as this is added to the objective's gradient in them."""
         starts = self._fast.predictor.starts
         tilt = np.concatenate([np.ravel(gradients.get(v.id, np.zeros(v.shape))) for v in self._variables])
-        step = self._step_by_root(tilt) if self._solution.cones is None else self._step_by_solving(tilt)
+        has_root = self._solution.cones is None and not outgrows_curvature(self._fast.anatomy)
+        step = self._step_by_root(tilt) if has_root else self._step_by_solving(tilt)
         return {v.id: step[starts[v.id] :][: v.size].reshape(v.shape) for v in self._variables}
 
     @cached_property
@@ -137,13 +139,19 @@ class Linearised:
         return np.bincount(index, -self._root @ (tilt[index] @ self._root), tilt.size) + 0.0
 
     def _step_by_solving(self, tilt: Array) -> Array:
-        """The hybrid route knows its root only roughly, and only in the directions that the data see."""
+        """The hybrid route knows its root only roughly, and only in the directions that the data see.
+
+        That of a large nuclear norm would not fit in memory.
+        """
         if not tilt.any():
             return tilt
         self._fast.anatomy.inputs.refresh()
         loss = now(self._fast.anatomy.loss)
         penalty = now(self._fast.anatomy.penalty)
-        size = norm(self._design.norms) * self._solution.point.magnitude / norm(tilt) or 1.0
+        norms = self._design.norms  # a nuclear norm is unbounded beyond a tilt of the size of its gradient
+        size = (norms.max() if self._solution.cones is None else norm(norms)) * self._solution.point.magnitude / norm(
+            tilt
+        ) or 1.0
 
         def coefficients(values: Values) -> Values | None:
             tilted = penalty.take(np.arange(tilt.size))

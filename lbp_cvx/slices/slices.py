@@ -13,6 +13,7 @@ from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.families.base import Response
 from lbp_cvx.plugin import chain, internals, report
 from lbp_cvx.plugin.fast import fast_solver
+from lbp_cvx.plugin.routes import outgrows_curvature
 from lbp_cvx.plugin.values import assuming, now
 from lbp_cvx.problems.model import Model, ModelProblem
 from lbp_cvx.slices.fit import Fit
@@ -50,6 +51,8 @@ class Slices:
         self.options = dict(options or {})
         self._fast = fast_solver(problem)
         self.route = self._fast.anatomy.route
+        self.has_scores = self.route != "conic" and not outgrows_curvature(self._fast.anatomy)
+        """Whether a score from the curvature can be the default."""
         self._latest = self._fast.start
         self.origin = origin or _origin_of(problem, self.solver, response, named)
         self.response = self.origin.response

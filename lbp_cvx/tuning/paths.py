@@ -189,7 +189,7 @@ def _score(slices: Slices | Unread, criterion: Criterion | None) -> Callable[[An
     if criterion is not None:
         checks.one_of("criterion", criterion, ("gacv", "bgacv", "acv", "alo"))
     score = score_of(slices, criterion or slices.response.family.criterion, None, 1, 0)
-    return lambda fit: score(fit) if fit.has_curvature or criterion else _NO_SCORE
+    return lambda fit: score(fit) if (fit.has_curvature and slices.has_scores) or criterion else _NO_SCORE
 
 
 def path_through(problem: Any, factors: Any) -> tuple[Path, Array]:

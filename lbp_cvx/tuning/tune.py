@@ -163,7 +163,7 @@ def tune(
 
 def default_criterion(slices: Slices, usual: Criterion) -> Criterion:
     """The ``usual`` one, unless the problem has no curvature to score by, or has a lambda for each block."""
-    if slices.route == "conic":
+    if not slices.has_scores:
         return "cv"
     return "evidence" if len(slices.lambdas) > 1 and slices.origin.has_penalty(block_norms) else usual
 

@@ -2,8 +2,11 @@
 
 import numpy as np
 
-from lbp_solvers.arrays import Array, require_room_for_hessian
+from lbp_solvers.arrays import Array
 from lbp_solvers.atoms.base import Atom, Structure
+
+MOST_ENTRIES = 3600
+"""Of a matrix whose curvature is formed at any rank. That takes seconds, and grows with the cube of the entries."""
 
 _ROUNDING = 1e-13  # of the largest singular value: what multiplying the factors leaves of a zero
 _WIDEST_RANGE = 500.0  # of a matrix's norm over a threshold, whose square leaves a subgradient more than ten digits
@@ -54,8 +57,10 @@ def _of_fixed_rank(z: Array, dual: Array, weight: float) -> Structure:
 
     The curvatures are divided differences of the dual's singular values over those of the matrix.
     """
-    require_room_for_hessian(z.size)
-    left, _, right = np.linalg.svd(z / (np.abs(z).max() or 1.0) + dual / weight)
+    if not z.any():
+        return Structure(np.full(z.size, np.inf))
+    _require_few_directions(z)
+    left, _, right = np.linalg.svd(z / np.abs(z).max() + dual / weight)
     k = min(z.shape)
     values, dual_values = (np.einsum("ik,ik->k", left[:, :k], matrix @ right[:k].T) for matrix in (z, dual))
     rank = int(np.count_nonzero(values > _ROUNDING * values.max()))
@@ -78,3 +83,15 @@ def _of_fixed_rank(z: Array, dual: Array, weight: float) -> Structure:
     directions, along = map(np.concatenate, zip(*parts, strict=True))
     number, entry = np.indices(directions.shape).reshape(2, -1)
     return Structure(np.full(z.size, np.inf if rank < k else 0.0), along, number, entry, directions.ravel())
+
+
+def _require_few_directions(z: Array) -> None:
+    """Raise ValueError if the directions that keep the matrix's rank, each a dense matrix, are too many to list."""
+    rank = int(np.linalg.matrix_rank(z)) if z.size > MOST_ENTRIES else 0
+    count = rank * (sum(z.shape) - rank)
+    if count * z.size > MOST_ENTRIES**2:
+        raise ValueError(
+            f"A {len(z):,} by {z.shape[1]:,} matrix of rank {rank} can move in {count:,} directions, which are too "
+            "many for its sensitivity and its scores. Tune it by criterion='cv'. For H @ v, make the response a "
+            "Parameter and call lc.derivative."
+        )

@@ -1,6 +1,7 @@
 """The splitting step's normal equations, which are diagonal wherever the problem acts entry by entry."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ def as_sparse(design: Design) -> Any:
 
 
 def sparse_gram(design: Design, weights: Array) -> Any:
-    """``B' diag(weights) B`` as a sparse matrix. Predictors that share a design all get the largest of their weights."""
+    """``B' diag(weights) B`` as a sparse matrix. Predictors that share a design get the largest of their weights."""
     if isinstance(design, Stack):
         shared = sparse_gram(design.base, weights.reshape(-1, design.n_predictors).max(axis=1))
         return sparse.kron(shared, sparse.eye_array(design.n_predictors), format="csr")
@@ -44,9 +45,9 @@ def solver_for(matrix: Any) -> Callable[[Array], Array]:
         return lambda right: right / diagonal
     matrix = matrix + sparse.diags_array(_DAMPING * diagonal)
     if matrix.nnz < _DENSE_ENOUGH * diagonal.size**2:
-        return lambda right, factor=sparse_factor(sparse.csc_array(matrix), pivots=False): factor.solve(right)
-    factor = cholesky(matrix.toarray())
-    return lambda right: cholesky_solve(factor, right)
+        solve: Callable[[Array], Array] = sparse_factor(sparse.csc_array(matrix), pivots=False).solve
+        return solve
+    return partial(cholesky_solve, cholesky(matrix.toarray()))
 
 
 def positive(curvature: Array) -> Array:

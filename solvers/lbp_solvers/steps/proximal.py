@@ -120,7 +120,7 @@ class ProximalStep(Step):
     def finish(self, solution: Solution) -> Solution:
         if self.found is None:
             return solution
-        trial, z, dual = self.found
+        trial, z, dual = self.found[:3]
         composite = self.problem.composite
         self.dual[self.entries] = dual
         face = Face(composite, self.entries, z, self.dual, self.metric, None)

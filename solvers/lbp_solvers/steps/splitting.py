@@ -19,13 +19,13 @@ from lbp_solvers.losses.length import Length
 from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.losses.rowwise import RowLoss
 from lbp_solvers.methods.iterate import Solution, Start
-from lbp_solvers.penalties import Penalty, RunPenalty
+from lbp_solvers.penalties import FREE_LAMBDA, Penalty, RunPenalty
 from lbp_solvers.proximal.anderson import Anderson
 from lbp_solvers.proximal.normal import as_sparse, positive, solver_for, sparse_gram
 from lbp_solvers.steps.base import Certificate
 from lbp_solvers.steps.proximal import LONGEST, ProximalStep
 from lbp_solvers.structured.composite import AffineMap, Composite
-from lbp_solvers.structured.restricted import Candidate, Restricted, Trial
+from lbp_solvers.structured.restricted import ROUNDING, Candidate, Restricted, Trial
 
 _FIRST_ROUND = 5  # steps before the length is reviewed. Each later round is a share of all the steps so far
 _ROUND_SHARE = 0.3
@@ -58,6 +58,8 @@ class SplittingStep(ProximalStep):
         self.metric = positive(self.design.norms**2 * self._rows.mean() + split.ridge)
         self._units = np.sqrt(positive(split.composite.pooled(split.affine.natural_steps(np.ones(self.metric.size)))))
         """Of each entry: the length of its row of the affine map."""
+        offsets = np.abs(split.affine.offset / self._units)
+        self._typical_offset = float(np.median(offsets[offsets > 0])) if offsets.any() else 0.0
         self._anderson = Anderson()
         self._length = self._first_length(dual)
         self._reviewed = Candidate(trial, trial.argument, dual)
@@ -111,8 +113,8 @@ class SplittingStep(ProximalStep):
     def _error(self, candidate: Candidate) -> float:
         """The larger of the relative primal and dual residuals."""
         split = self._split
-        trial, z, dual = candidate
-        size = norm(z / self._units) + norm(split.affine.offset / self._units) + 1e-300
+        trial, z, dual = candidate[:3]
+        size = self._typical(candidate) * np.sqrt(z.size)
         slope = norm(split.affine.back_sizes @ np.abs(dual)) + 1e-300
         return max(norm((trial.argument - z) / self._units) / size, norm(split.residual(trial, dual)) / slope)
 
@@ -152,7 +154,7 @@ class SplittingStep(ProximalStep):
 
     def _exact(self, candidate: Candidate) -> Array:
         """The coefficients with a nuclear norm's exact rank, and then with the zeros of l1 norms and signs."""
-        trial, z, _ = candidate
+        trial, z = candidate[:2]
         affine = self._split.affine
         is_shaped, is_zero = np.zeros((2, z.size), dtype=bool)
         for atom, span in self.problem.composite:
@@ -168,20 +170,26 @@ class SplittingStep(ProximalStep):
         return coef
 
     def certify(self, candidate: Candidate) -> Certificate:
-        """An exact rank leaves constraints met only to the tolerance, so their violation counts as a residual."""
+        """An exact rank leaves constraints met only to the tolerance, so the primal residual is part of the KKT one."""
         split = self._split
-        trial, z, dual = candidate
+        trial, z, dual = candidate[:3]
         violation = split.composite.violation(trial.argument)
-        typical = np.sqrt(np.mean((split.affine.terms(trial.coef) / self._units) ** 2)) + 1e-300
         residual, gap = split.certificate(Candidate(trial._replace(argument=trial.argument - violation), z, dual))
-        residual = max(residual, float(np.abs(violation / self._units).max(initial=0.0) / typical))
+        infeasibility = np.abs(trial.argument - z) - ROUNDING * split.affine.terms(trial.coef)
+        residual = max(residual, float((infeasibility / self._units).max() / self._typical(candidate)))
         return Certificate(residual, gap + np.abs(dual) @ np.abs(violation), split.size(trial, z))
+
+    def _typical(self, candidate: Candidate) -> float:
+        """The size of an entry, which outliers among the offsets must not raise. At zero, a share of a step's."""
+        coef = candidate.trial.coef
+        step = self._length * norm(candidate.dual * self._units) / np.sqrt(candidate.dual.size)
+        return float(max(norm(coef) / np.sqrt(coef.size), self._typical_offset, FREE_LAMBDA * step, 1e-300))
 
     def finish(self, solution: Solution) -> Solution:
         """A loss that was an atom takes its dual back, as its gradient."""
         if self.found is None or self._split is self.problem:
             return super().finish(solution)
-        trial, z, dual = self.found
+        trial, z, dual = self.found[:3]
         count = self.entries.size
         self.found = Candidate(self.problem.at(trial.coef), z[:count], dual[:count])
         point = replace(solution.point, gradient=dual[count:])  # type: ignore[type-var]

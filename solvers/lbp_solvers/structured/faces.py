@@ -84,11 +84,31 @@ class Face:
         if not (rigid.any() and unit.size):
             require_room_for_hessian(unit.size)
             return np.asarray(basis.toarray())
+        is_loose = np.bincount(moving, np.bincount(cluster)[cluster] == 1, label.size) > 0
+        if (directions := self._own_directions(rigid, is_loose)) is not None:
+            columns, along = directions
+            return np.hstack([basis[:, np.setdiff1d(cluster, basis[columns].indices)].toarray(), along])
         if not (rigid & (~held | (affine.counts > SHORT))).any():
             rows = np.flatnonzero(rigid & (affine.counts > 0))
             normals = sparse.diags_array(affine.natural_steps(self.scale)[rows] ** -0.5) @ affine.matrix[rows] @ basis
             return np.asarray(basis @ _null_space(normals[np.flatnonzero(np.diff(normals.indptr))]))
         return np.asarray(basis @ self._dense_null_space(basis, rigid, held))
+
+    def _own_directions(self, rigid: Array, is_loose: Array) -> tuple[Array, Array] | None:
+        """If each ``rigid`` entry has a loose column to itself: those columns, and the structure's directions in them.
+
+        The directions are then a basis as they stand, as for a nuclear norm of a variable.
+        """
+        structure = self.structure
+        affine = self.composite.affine
+        entries, columns, factors = (part[rigid[affine.lone[0]]] for part in affine.lone)
+        if np.unique(columns).size < np.count_nonzero(rigid) or not is_loose[columns].all():
+            return None
+        directions = np.zeros((rigid.size, structure.along.size))
+        directions[structure.entry, structure.number] = structure.value
+        along = np.zeros((is_loose.size, structure.along.size))
+        along[columns] = directions[entries] / factors[:, None]
+        return columns, along[:, along.any(axis=0)]
 
     def _dense_null_space(self, basis: Any, rigid: Array, held: Array) -> Array:
         """The null space, in ``basis``, of the ``rigid`` entries' squared distance from the structure."""
