@@ -18,6 +18,7 @@ import numpy as np
 
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals, working_set
+from lbp_cvx.plugin.atoms.nuclear import require_room_for_cones
 from lbp_cvx.plugin.fast import FastSolver, fast_solver
 from lbp_cvx.plugin.report import CAUSES, ConicStats, publish, publish_failure
 from lbp_cvx.plugin.rewrites.base import Answer, Rewrite, rewrites
@@ -139,6 +140,8 @@ def run(problem: cp.Problem, request: Request, start: Start | None) -> Solution 
     if request.needs_support and (request.leads or not fast.anatomy.routes):
         fast.anatomy.inputs.refresh()  # names a Parameter that has no value
     reason = fast.anatomy.reason
+    if fast.anatomy.route == "hybrid" or (not fast.anatomy.routes and request.solver is None):
+        require_room_for_cones(problem, reason)
     if not fast.anatomy.routes:
         run_conic(problem, request, reason)
         return None

@@ -112,15 +112,15 @@ class Proximal(Route):
     def solve(self, anatomy: "Anatomy", task: Task) -> Solution | None:
         assert anatomy.atoms is not None
         start = task.start
-        if isinstance(task.loss, Pinball):
-            return None
-        if isinstance(start, Solution) and start.face and start.face.hessian:
-            return None  # the last slice needed Newton's equations, and has left its Hessian for this one
-        composite = now(anatomy.atoms.composite)
         is_sorted = any(atom is SortedL1 for atom, _ in anatomy.atoms.kinds)
+        # Where the last slice needed Newton's equations, it has left its Hessian for this one.
+        has_hessian = isinstance(start, Solution) and start.face and start.face.hessian
+        if isinstance(task.loss, Pinball) or (is_sorted and has_hessian):
+            return None
+        composite = now(anatomy.atoms.composite)
         step = GradientStep.of(composite) if is_sorted else ChainStep.of(task.design, composite)
         with np.errstate(all="ignore"):
-            return step and task.solve(step)
+            return task.solve(step) if step else None
 
     def hands_over(self, anatomy: "Anatomy", task: Task, solution: Solution) -> bool:
         return solution.status != "optimal" and solution.iterations != task.max_iter

@@ -212,7 +212,8 @@ def test_derivatives_of_a_completion_match_finite_differences(shape):
     if shape == SHAPE:
         np.testing.assert_allclose(lc.sensitivity(problem) @ y.delta, B.delta[seen], atol=1e-6)
     fits = []
-    for y.value in (y.value + 1e-4 * y.delta, y.value - 1e-4 * y.delta):
+    sides = y.value + 1e-4 * y.delta, y.value - 1e-4 * y.delta
+    for y.value in sides:
         problem.solve(method="lbp", tol=1e-9, warm_start=False)
         fits.append(B.value)
     np.testing.assert_allclose(B.delta, (fits[0] - fits[1]) / 2e-4, atol=2e-3)

@@ -204,7 +204,7 @@ def _clip(
 @compiled(nogil=True)
 def _jump_at_zero(knots: Array, head: int, tail: int, jump: float) -> tuple[int, int]:
     """Add a jump to the knot at zero, which is made if there is none. Returns the knots' new span."""
-    at = head + np.searchsorted(knots[head:tail, 0], 0.0)
+    at = head + int(np.searchsorted(knots[head:tail, 0], 0.0))
     if at < tail and knots[at, 0] == 0:
         knots[at, 2] += jump
         return head, tail

@@ -82,7 +82,7 @@ class Disjoint:
         parts = []
         for atom, entries, columns, factors in self.parts:
             kept = position[columns] >= 0
-            count = np.count_nonzero(kept)
+            count = int(np.count_nonzero(kept))
             shorter = atom if kept.all() else SortedL1(atom.weights[:, :count], np.array([count]), (count,))
             if count:
                 parts.append(Part(shorter, entries[kept], position[columns[kept]], factors[kept]))

@@ -32,7 +32,7 @@ class ChainStep(ProximalStep):
         if not isinstance(design, SparseDesign) or np.bincount(design.transposed.indices).max(initial=0) > 1:
             return None
         chain = Chain.of(composite)
-        return chain and cls(composite, chain)
+        return cls(composite, chain) if chain else None
 
     def begin(self, design: Design, loss: Loss, penalty: Penalty | RunPenalty, start: Start | None) -> None:
         super().begin(design, loss, penalty, start)

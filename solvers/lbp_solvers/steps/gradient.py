@@ -39,7 +39,7 @@ class GradientStep(ProximalStep):
     def of(cls, composite: Composite) -> "GradientStep | None":
         """None unless each atom has coefficients of its own."""
         atoms = Disjoint.of(composite)
-        return atoms and cls(composite, atoms)
+        return cls(composite, atoms) if atoms else None
 
     def required(self) -> Array:
         is_required = np.ones(self.design.shape[1], dtype=bool)
@@ -76,7 +76,7 @@ class GradientStep(ProximalStep):
         if not self._is_rough:
             return Violators(state.index[:0], float(scores.max()))
         slope[state.index] = 0.0
-        count = min(2 * np.count_nonzero(excess), np.count_nonzero(state.coef))
+        count = int(min(2 * np.count_nonzero(excess), np.count_nonzero(state.coef)))
         count = min(max(count, _FEWEST_ADDED), size - state.index.size)
         return Violators(np.argpartition(-np.abs(slope), count - 1)[:count], float(scores.max()))
 
