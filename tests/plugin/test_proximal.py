@@ -248,11 +248,9 @@ def slope(seed, correlation):
     return cp.Problem(cp.Minimize(cost + cp.dotsort(cp.abs(b), weights))), X, b, weights
 
 
-@pytest.mark.parametrize("correlation", [0.0, 0.99])
-def test_a_wide_slope_meets_its_optimality_conditions(correlation, request):
-    """The gradient lies in the dual norm's ball, and is aligned with the coefficients. Collinear columns hand over."""
-    if not correlation:
-        request.getfixturevalue("without_newton")
+@pytest.mark.parametrize("correlation", [0.0, 0.5, 0.99])
+def test_a_wide_slope_meets_its_optimality_conditions(correlation, without_newton):
+    """The gradient lies in the dual norm's ball, and is aligned with the coefficients."""
     problem, X, b, weights = slope(0, correlation)
     problem.solve(method="lbp")
     gradient = 2 * X.T @ problem.objective.expr.args[0].args[0].value

@@ -13,13 +13,12 @@ from lbp_solvers.structured.composite import Composite
 from lbp_solvers.structured.restricted import Candidate, Trial
 
 _LEAST_DAMPING = 1e-12  # of the mean curvature. The map adds and subtracts curvatures, which would lose a smaller one
+_PATIENCE = 40  # maps, which cost about what the interior point method would
 _DAMPING_FACTOR = 8.0  # by which the damping rises after a step that is refused, and falls after one that is taken
 
 
 class ChainStep(ProximalStep):
     """A proximal Newton step, with a floor under the curvature where the loss is straight or a point has no data."""
-
-    patience = 40  # about what the interior point method would take
 
     def __init__(self, composite: Composite, chain: Chain) -> None:
         super().__init__(composite)
@@ -33,6 +32,9 @@ class ChainStep(ProximalStep):
             return None
         chain = Chain.of(composite)
         return cls(composite, chain) if chain else None
+
+    def patience(self) -> int:
+        return _PATIENCE
 
     def begin(self, design: Design, loss: Loss, penalty: Penalty | RunPenalty, start: Start | None) -> None:
         super().begin(design, loss, penalty, start)

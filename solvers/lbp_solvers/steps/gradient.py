@@ -1,15 +1,18 @@
 """Proximal gradient steps with Anderson's acceleration, for a penalty whose proximal map is known as a whole."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from lbp_solvers.arrays import Array, norm
-from lbp_solvers.designs.base import Design, Violators
-from lbp_solvers.losses.base import Loss
+from lbp_solvers.arrays import Array, cholesky, cholesky_solve, norm
+from lbp_solvers.designs.base import DenseDesign, Design, Violators
+from lbp_solvers.losses.base import Loss, Point
 from lbp_solvers.methods.iterate import Start
 from lbp_solvers.penalties import FREE_LAMBDA, LINEAR, RIDGE, Penalty, RunPenalty
 from lbp_solvers.proximal.anderson import Anderson
 from lbp_solvers.proximal.disjoint import Disjoint
 from lbp_solvers.proximal.normal import positive
+from lbp_solvers.proximal.reviews import MOST_CHANGE, is_stale, length_factor, next_review
 from lbp_solvers.steps.base import Certificate
 from lbp_solvers.steps.proximal import LONGEST, ProximalStep
 from lbp_solvers.structured.composite import Composite
@@ -17,22 +20,35 @@ from lbp_solvers.structured.restricted import Candidate, units
 
 _FEWEST_ADDED = 100  # columns a round; a product with fewer costs less than the rest of a step
 _ROUGH = 3e-2  # the relative residual at which the columns outside the working set are worth a look
-_MOST_CHANGE = 10.0  # of the metric at one time: far out, an exponential loss shows a curvature that is of no use
+_PATIENCE = 20  # at a slower rate the splitting step is quicker, as it factors a sparse Hessian
+_PATIENCE_WITH_GRAM = 150  # only Newton's method is left then, and it is slow on these atoms
 _UNMEASURED = Certificate(np.inf, np.inf, 1.0)
+_MOST_FACTORED = 1500  # columns, whose Hessian costs as much as some hundred iterations
+
+
+class _Visit(NamedTuple):
+    """Coefficients, with the ``slope`` of all that is smooth and a ``subgradient`` of the atoms."""
+
+    coef: Array
+    point: Point
+    slope: Array
+    subgradient: Array
 
 
 class GradientStep(ProximalStep):
     """Iterates on ``v``, whose proximal map is the coefficients; ``metric * (v - coef)`` is a subgradient there.
 
     So the residual of that fixed point is the KKT residual itself, at the cost of one map and one gradient. Under an
-    even curvature the first map is the optimum. The step gives up as soon as it converges slowly.
-    """
+    even curvature the first map is the optimum.
 
-    patience = 20  # at a slower rate, a method that factors the Hessian is quicker
+    Where a few iterations do not suffice, as on collinear columns, the residual is divided by the Hessian plus the
+    metric, in place of the metric alone. That is Douglas and Rachford's splitting, for which the metric can be small.
+    """
 
     def __init__(self, composite: Composite, atoms: Disjoint) -> None:
         super().__init__(composite)
         self._whole = atoms
+        self._firmness = 0.0
         self._anderson = Anderson()
 
     @classmethod
@@ -40,6 +56,9 @@ class GradientStep(ProximalStep):
         """None unless each atom has coefficients of its own."""
         atoms = Disjoint.of(composite)
         return cls(composite, atoms) if atoms else None
+
+    def patience(self) -> int:
+        return _PATIENCE_WITH_GRAM if self._has_gram else _PATIENCE
 
     def required(self) -> Array:
         is_required = np.ones(self.design.shape[1], dtype=bool)
@@ -49,6 +68,8 @@ class GradientStep(ProximalStep):
 
     def begin(self, design: Design, loss: Loss, penalty: Penalty | RunPenalty, start: Start | None) -> None:
         assert isinstance(penalty, Penalty)
+        self._has_gram = isinstance(design, DenseDesign) or self._whole.optional().size > 0
+        """Whether the Hessian is best held as a dense matrix. That of a matrix's entries is sparse."""
         super().begin(design, loss, penalty, start)
         self._linear = penalty.table[LINEAR]
         rows = self.state.point.diagonal
@@ -90,17 +111,30 @@ class GradientStep(ProximalStep):
         """Begin to iterate on the present working set."""
         state = self.state
         self._atoms = self._whole.on(state.index, self.design.shape[1])
-        self._coef = state.coef
-        self._slope = state.slope(state.gradient())
+        slope = state.slope(state.gradient())
+        self._last = self._reviewed = _Visit(state.coef, state.point, slope, -slope)
         self._subgradient = np.zeros(state.index.size)
-        self._restart()
+        self._next_review = next_review(self.iterations)
+        self._restart(1.0 if self._firmness and self._may_factor() else 0.0)
 
-    def _restart(self) -> None:
-        """Go on with a plain step from the last coefficients, in the present metric."""
-        self.metric = self._metrics[self.state.index]
+    def _restart(self, firmness: float) -> None:
+        """Go on from the last visit in the present metric, with ``firmness`` times the Hessian there, or with none."""
+        state = self.state
+        last = self._last
+        self.metric = self._metrics[state.index]
         self._root = np.sqrt(self.metric)
-        self._v = self._coef - self._slope / self.metric
+        self._firmness = firmness
+        self._hessian: Array | None = None
+        if firmness:
+            self._hessian = firmness * last.point.curvature(state.block) + np.diag(state.penalty.table[RIDGE])
+            self._factor = cholesky(self._hessian + np.diag(self.metric))
+        self._v = last.coef + last.subgradient / self.metric - self._step(last)
         self._anderson.restart()
+
+    def _step(self, visit: _Visit) -> Array:
+        """What the fixed-point map takes off ``v``."""
+        residual = visit.slope + visit.subgradient
+        return residual / self.metric if self._hessian is None else cholesky_solve(self._factor, residual)
 
     def advance(self) -> Array | None:
         state = self.state
@@ -108,28 +142,53 @@ class GradientStep(ProximalStep):
         coef = self._atoms.step(self._v, self.metric)
         point = state.loss.at(state.block.times(coef))
         slope = state.block.correlate(point.gradient) + state.penalty.table[LINEAR] + state.penalty.table[RIDGE] * coef
-        self._subgradient = self.metric * (self._v - coef)
-        residual = (slope + self._subgradient) / root
-        error = norm(residual) / (norm(self._subgradient / root) + FREE_LAMBDA * norm(root * coef) + 1e-300)
-        self._choose_next(coef, slope, residual)
+        self._subgradient = subgradient = self.metric * (self._v - coef)
+        size = norm(subgradient / root) + FREE_LAMBDA * norm(root * coef) + 1e-300
+        error = norm((slope + subgradient) / root) / size
+        self._choose_next(_Visit(coef, point, slope, subgradient))
         if not self.is_due(error):
             self.measured = _UNMEASURED
             return coef if self._is_rough and error <= _ROUGH else None
         if self.found is None:
             self.restrict()
-        z, dual = self._atoms.pair(coef, self._subgradient)
+        z, dual = self._atoms.pair(coef, subgradient)
         self.measure(Candidate(self.problem.at(coef), z[self.entries], dual[self.entries]))
         return coef
 
-    def _choose_next(self, coef: Array, slope: Array, residual: Array) -> None:
-        """Accelerate from these coefficients; or, if the loss bent too much on the way, go back with a shorter step."""
-        change = (slope - self._slope) / self._root
-        square = change @ change
-        product = change @ (self._root * (coef - self._coef))
-        if square > LONGEST * product > 0:
-            self._metrics = min(square / product, _MOST_CHANGE) * self._metrics
-            self._restart()
+    def _choose_next(self, visit: _Visit) -> None:
+        """Accelerate from this visit; or, if the loss bent too much on the way, go back with a firmer model."""
+        excess = min(self._curvature_ratio(visit), MOST_CHANGE)
+        if excess > LONGEST:
+            self._metrics = excess * self._metrics
+            self._restart(self._firmness * excess)
             return
-        self._coef = coef
-        self._slope = slope
-        self._v = self._anderson.next(coef - slope / self.metric, residual)
+        self._last = visit
+        if self._may_factor() and self.iterations >= self._next_review and self._review():
+            self._restart(1.0)
+            return
+        step = self._step(visit)
+        self._v = self._anderson.next(self._v - step, self._root * step)
+
+    def _curvature_ratio(self, visit: _Visit) -> float:
+        """The loss's curvature since the last visit, over the model's."""
+        move = visit.coef - self._last.coef
+        change = visit.slope - self._last.slope
+        product = change @ move
+        if not product > 0:
+            return 0.0
+        if self._hessian is None:
+            return float(change @ (change / self.metric) / product)
+        return float(product / (move @ (self._hessian @ move + self.metric * move / 2)))
+
+    def _may_factor(self) -> bool:
+        return self._has_gram and self.state.index.size <= _MOST_FACTORED
+
+    def _review(self) -> bool:
+        """Balance the metric, and say whether the Hessian is to be formed and factored."""
+        before = self._reviewed
+        last = self._reviewed = self._last
+        self._next_review = next_review(self.iterations)
+        root = self._root
+        factor = length_factor((last.coef - before.coef) * root, (last.subgradient - before.subgradient) / root)
+        self._metrics = self._metrics / factor
+        return factor != 1 or self._firmness > 1 or is_stale(before.point.diagonal, last.point.diagonal)

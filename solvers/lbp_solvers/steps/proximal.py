@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -27,8 +26,7 @@ class ProximalStep(Step):
     structure step's. Like that step, these do not tell an infeasible or unbounded problem from a hard one.
     """
 
-    patience: ClassVar[int]
-    """The iterations in which the error must halve, or else the step gives up."""
+    most_iterations = 5000
     design: EnumerableDesign
     metric: Array
     """About the curvature of each column of the working set."""
@@ -41,13 +39,13 @@ class ProximalStep(Step):
         self.measured: Certificate | None = None
         self.error = np.inf
         """The last that `is_due` was given."""
-        self.renew_patience()
 
     def begin(self, design: Design, loss: Loss, penalty: Penalty | RunPenalty, start: Start | None) -> None:
         assert isinstance(design, EnumerableDesign)
         self.design = design
         self.state = Iterate(design, loss, penalty, start, self.required())
         self._aim = self.tol
+        self.renew_patience()
         if isinstance(start, Solution) and start.face and start.face.dual.size == self.dual.size:
             self.dual = np.nan_to_num(start.face.dual)
 
@@ -81,9 +79,13 @@ class ProximalStep(Step):
     def moved(self, has_gained: bool) -> None:
         """`propose` has counted the iterations."""
 
+    @abstractmethod
+    def patience(self) -> int:
+        """The iterations in which the error must halve, or else the step gives up."""
+
     def renew_patience(self) -> None:
         self._record = np.inf
-        self._deadline = self.iterations + self.patience
+        self._deadline = self.iterations + self.patience()
 
     def is_due(self, error: float) -> bool:
         """Note a cheap estimate of the relative error, and say whether the certificate is now worth its cost."""

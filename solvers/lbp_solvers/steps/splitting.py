@@ -22,15 +22,13 @@ from lbp_solvers.methods.iterate import Solution, Start
 from lbp_solvers.penalties import FREE_LAMBDA, Penalty, RunPenalty
 from lbp_solvers.proximal.anderson import Anderson
 from lbp_solvers.proximal.normal import as_sparse, positive, solver_for, sparse_gram
+from lbp_solvers.proximal.reviews import MOST_CHANGE, is_stale, length_factor, next_review
 from lbp_solvers.steps.base import Certificate
 from lbp_solvers.steps.proximal import LONGEST, ProximalStep
 from lbp_solvers.structured.composite import AffineMap, Composite
 from lbp_solvers.structured.restricted import ROUNDING, Candidate, Restricted, Trial
 
-_FIRST_ROUND = 5  # steps before the length is reviewed. Each later round is a share of all the steps so far
-_ROUND_SHARE = 0.3
-_WORTH_A_CHANGE = 1.5  # a factor on the length or on a curvature that repays a new factorisation and a restart
-_MOST_CHANGE = 10.0  # of either, at one time
+_PATIENCE = 1000  # only a conic solver is left after this step, and an iteration of that costs about as much
 
 
 class SplittingStep(ProximalStep):
@@ -40,8 +38,8 @@ class SplittingStep(ProximalStep):
     A loss with kinks is one more atom.
     """
 
-    most_iterations = 5000
-    patience = 1000
+    def patience(self) -> int:
+        return _PATIENCE
 
     def begin(self, design: Design, loss: Loss, penalty: Penalty | RunPenalty, start: Start | None) -> None:
         super().begin(design, loss, penalty, start)
@@ -50,8 +48,8 @@ class SplittingStep(ProximalStep):
         dual = self.dual[self.entries]
         if isinstance(loss, Pinball | Length):
             self._split = _with_loss_as_atom(self.problem, self.state.penalty, design, loss)
-            is_warm = isinstance(start, Solution) and dual.any()
-            dual = np.append(dual, start.point.gradient if is_warm else np.zeros(design.shape[0]))  # type: ignore[union-attr]
+            slopes = start.point.gradient if isinstance(start, Solution) and dual.any() else np.zeros(design.shape[0])
+            dual = np.append(dual, slopes)
         split = self._split
         self._trial = trial = split.at(self.state.coef)
         self._set_rows(trial.point.diagonal)
@@ -63,7 +61,7 @@ class SplittingStep(ProximalStep):
         self._anderson = Anderson()
         self._length = self._first_length(dual)
         self._reviewed = Candidate(trial, trial.argument, dual)
-        self._next_review = _FIRST_ROUND
+        self._next_review = next_review(0)
         self._restart(trial, dual)
 
     def _first_length(self, dual: Array) -> float:
@@ -129,28 +127,22 @@ class SplittingStep(ProximalStep):
         if change @ shift <= LONGEST * model + self._split.rounding(trial):
             return False
         secants = change / np.where(shift == 0, np.inf, shift)
-        self._set_rows(np.maximum(self._rows, np.minimum(secants, _MOST_CHANGE * self._rows.max())))
+        self._set_rows(np.maximum(self._rows, np.minimum(secants, MOST_CHANGE * self._rows.max())))
         return True
 
     def _review(self, candidate: Candidate) -> bool:
-        """Say whether the length or the model has been changed.
-
-        The length goes halfway to the ratio of the distances that the entries and their dual went in the last round.
-        """
+        """Balance the length and renew the model, where that is worthwhile. Say whether either has changed."""
         before = self._reviewed
         self._reviewed = candidate
-        self._next_review = self.iterations + _FIRST_ROUND + int(_ROUND_SHARE * self.iterations)
-        primal = norm((candidate.trial.argument - before.trial.argument) / self._units) + 1e-300
-        dual = norm((candidate.dual - before.dual) * self._units) + 1e-300
-        factor = min(max(np.sqrt(primal / dual / self._length), 1 / _MOST_CHANGE), _MOST_CHANGE)
-        is_off = max(factor, 1 / factor) > _WORTH_A_CHANGE
-        if is_off:
-            self._length *= factor
-        rows = np.maximum(candidate.trial.point.diagonal, self._rows / _MOST_CHANGE)
-        is_stale = norm(rows - self._rows) > (_WORTH_A_CHANGE - 1) * norm(rows)
-        if is_stale:
-            self._set_rows(rows)
-        return is_off or is_stale
+        self._next_review = next_review(self.iterations)
+        primal = (candidate.trial.argument - before.trial.argument) / self._units
+        factor = length_factor(primal, self._length * self._units * (candidate.dual - before.dual))
+        self._length *= factor
+        rows = np.maximum(candidate.trial.point.diagonal, self._rows / MOST_CHANGE)
+        if not is_stale(self._rows, rows):
+            return factor != 1
+        self._set_rows(rows)
+        return True
 
     def _exact(self, candidate: Candidate) -> Array:
         """The coefficients with a nuclear norm's exact rank, and then with the zeros of l1 norms and signs."""
