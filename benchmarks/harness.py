@@ -70,7 +70,7 @@ class Race:
     def peer(self, name: str, arrays: dict[str, Any], script: str | None = None, **options: Any) -> Result | None:
         """The peer's result, or None, with a note, if it is not installed."""
         package = name.split("_")[0]
-        in_r = package in ("glmnet", "mgcv", "lme4")
+        in_r = package in ("glmnet", "mgcv", "lme4", "softImpute")
         probe = (
             ["Rscript", "-e", f"library({package})"] if in_r else [self.options.peer_python, "-c", f"import {package}"]
         )

@@ -32,6 +32,21 @@ if (arguments[1] == "mgcv_folds") {
     mean
   })
   answer <- json(timed$result)
+} else if (startsWith(arguments[1], "softImpute")) {
+  # The time at the loosest threshold that reaches the objective `goal`. Entries that were not seen are NaN.
+  suppressMessages(library(softImpute))
+  Y <- matrix(y, read("rows"))
+  lambda <- read("lam")
+  type <- sub(".*_", "", arguments[1])
+  run <- function() softImpute(Y, read("rank"), lambda, type, thresh = thresh, maxit = 10000)
+  for (thresh in 10^-(4:20)) {
+    set.seed(0)
+    fit <- run()
+    value <- sum((Y - fit$u %*% (fit$d * t(fit$v)))^2, na.rm = TRUE) / 2 + lambda * sum(fit$d)
+    if (value <= read("goal")) break
+  }
+  timed <- best_time(run)
+  answer <- sprintf("%.17g", value)
 } else if (startsWith(arguments[1], "mgcv")) {
   suppressMessages(library(mgcv))
   X <- as.data.frame(matrix(read("X"), length(y)))

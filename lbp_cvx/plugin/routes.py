@@ -27,7 +27,7 @@ RouteName: TypeAlias = Literal["native", "hybrid", "conic"]
 
 _FEW_COLUMNS = 200  # up to which a Gram matrix is cheap
 _FILL = 10  # cells of a Gram matrix for each stored entry of the design, up to which it is cheap too
-_FEW_ENTRIES = 100  # of a matrix under a nuclear norm, up to which Newton's equations cost less than many SVDs
+_FEW_ENTRIES = 16  # of a matrix under a nuclear norm, up to which Newton's equations cost no more than some SVDs
 _LARGEST_CONE = 120  # rows plus columns of such a matrix. Clarabel factors a dense block of their fourth power over 4
 
 

@@ -14,11 +14,11 @@ from lbp_solvers.steps.structure import StructureStep
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cvxpy", "ignore:Solution may be inaccurate")
 
-SHAPE = (21, 5)  # just beyond the matrices that get Newton's equations
+SHAPE = (8, 5)
 N = 40
 FIXED = np.random.default_rng(1)
 SEEN = FIXED.random(SHAPE) < 0.7
-TALL = FIXED.normal(size=(30, SHAPE[0])) / 4
+TALL = FIXED.normal(size=(15, SHAPE[0])) / 3
 WEIGHTS = FIXED.uniform(0.2, 3, N)
 SHUFFLED = FIXED.permutation(N)
 STEPS = sparse.csr_array(np.diff(np.eye(N), axis=0))
@@ -45,7 +45,7 @@ MATRIX_PENALTIES = {
     "sparse too": lambda B: (cp.normNuc(B) + cp.sum(cp.abs(B)) / 20, []),
     "bounded": lambda B: (cp.normNuc(B), [B >= -0.5, B <= 1]),
     "centred": lambda B: (cp.normNuc(B), [cp.sum(B, axis=0) == 0]),
-    "of a product": lambda B: (cp.normNuc(TALL[:21] @ B) + cp.sum_squares(B) / 50, []),
+    "of a product": lambda B: (cp.normNuc(TALL[:10] @ B) + cp.sum_squares(B) / 50, []),
 }
 CHAINS = {
     "tv": lambda x: (cp.tv(x), []),
@@ -113,10 +113,10 @@ def matrix_path(loss, rows, penalty, seed):
 def signal_path(loss, penalty, seed):
     x = cp.Variable(N)
     rows = SHUFFLED[:30] if seed % 2 else slice(None)
-    check_path(LOSSES[loss](x[rows], signal(seed)[rows]), *(CHAINS | NEAR_MISSES)[penalty](x), seed)
+    check_path(LOSSES[loss](x[rows], signal(seed)[rows]), *CHAINS[penalty](x), seed)
 
 
-@settings(max_examples=10)
+@settings(max_examples=25)
 @given(*map(st.sampled_from, ([*LOSSES], [*MATRIX_ROWS], [*MATRIX_PENALTIES])), st.integers(0, 99))
 def test_any_low_rank_problem_agrees_with_clarabel(loss, rows, penalty, seed):
     matrix_path(loss, rows, penalty, seed)
@@ -130,7 +130,10 @@ def test_any_signal_agrees_with_clarabel(loss, penalty, seed):
 
 @pytest.mark.parametrize("penalty", NEAR_MISSES)
 def test_near_misses_agree_with_clarabel(penalty):
-    signal_path("squares", penalty, 0)
+    x = cp.Variable(N)
+    cost, constraints = NEAR_MISSES[penalty](x)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - signal(0)) + 2 * cost), constraints)
+    assert problem.solve(method="lbp") == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-6)
 
 
 @pytest.mark.parametrize("penalty", CHAINS)
@@ -223,7 +226,7 @@ def test_a_large_matrix_is_refused_a_sensitivity_and_is_tuned_by_folds():
     problem, _, _, _, lam = completion((900, 13))
     lam.value = 5.0
     with pytest.raises(ValueError, match=r"900 by 13 matrix of rank \d+ .* criterion='cv'"):
-        lc.sensitivity(problem)
+        lc.sensitivity(problem).trace()
     lc.tune(problem, grid=[500.0, 10.0], cv=2)
     assert lam.value == 10.0
 
@@ -237,6 +240,12 @@ def test_a_warm_start_saves_maps_and_a_short_solve_says_so():
     cold = problem.solver_stats.num_iters
     problem.solve(method="lbp")
     assert problem.solver_stats.num_iters < cold / 4
+
+
+def test_a_cone_that_would_not_fit_in_memory_is_refused():
+    B = cp.Variable((2000, 2000))
+    with pytest.raises(ValueError, match=r"nuclear norm of a matrix of shape \(2000, 2000\) needs about .* SCS"):
+        cp.Problem(cp.Minimize(cp.normNuc(B) + cp.inv_pos(B[0, 0]))).solve(method="lbp")
 
 
 def slope(seed, correlation):

@@ -153,6 +153,14 @@ def _minimise(v: Array, metric: Array, kinks: Array) -> Array:
         low = lowest = max(lowest, kinks[i, 4])
         high = highest = min(highest, kinks[i, 5])
         last = head - 1
+        if kinks[i, 2] == kinks[i, 3] and right_slope < left_slope:
+            # An order ends here. A walk from the left would subtract all of its sums again, and lose their digits.
+            ranges[i] = _clip(knots, tail - 1, last, -1, right_slope, right_intercept, 0.0, high, low)[1]
+            tail = head
+            left_slope = left_intercept = right_slope = right_intercept = 0.0
+            lowest = -np.inf
+            highest = np.inf
+            continue
         if kinks[i, 2] > -np.inf:
             head, low = _clip(knots, head, tail, 1, left_slope, left_intercept, kinks[i, 2], low, high)
             last = head  # the other end's walk must leave this knot

@@ -28,6 +28,14 @@ def test_an_order_is_isotonic_regression_with_exact_ties():
     np.testing.assert_array_equal(np.diff(ours) == 0, np.diff(theirs) == 0)
 
 
+def test_a_long_order_keeps_its_digits_at_the_end():
+    y = 1e6 + np.arange(3000) / 3
+    steps = sparse.eye_array(2999, 3000, k=1) - sparse.eye_array(2999, 3000)
+    for sign in (1, -1):
+        chain = chain_of(sign * steps, np.zeros(2999), [(0, INF)] * 2999)
+        np.testing.assert_allclose(chain.step(sign * y, np.full(3000, 0.7)), sign * y, rtol=1e-15)
+
+
 @settings(max_examples=300)
 @given(st.integers(0, 10**6))
 def test_any_chain_meets_its_optimality_conditions(seed):
