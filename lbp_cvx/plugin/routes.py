@@ -27,7 +27,6 @@ RouteName: TypeAlias = Literal["native", "hybrid", "conic"]
 
 _FEW_COLUMNS = 200  # up to which a Gram matrix is cheap
 _FILL = 10  # cells of a Gram matrix for each stored entry of the design, up to which it is cheap too
-_FEW_ENTRIES = 16  # of a matrix under a nuclear norm, up to which Newton's equations cost no more than some SVDs
 _LARGEST_CONE = 120  # rows plus columns of such a matrix. Clarabel factors a dense block of their fourth power over 4
 
 
@@ -80,13 +79,13 @@ class Separable(Route):
 
 
 class LowRank(Route):
-    """A nuclear norm of a matrix too large for Newton's equations, beside any atoms, at the cost of some SVDs."""
+    """A nuclear norm beside any atoms, at the cost of some SVDs. Newton's equations would have a row for each entry."""
 
     name = "native"
     is_first_order = True
 
     def takes(self, anatomy: "Anatomy") -> bool:
-        return any(rows * columns > _FEW_ENTRIES for rows, columns in nuclear_shapes(anatomy))
+        return bool(nuclear_shapes(anatomy))
 
     def solve(self, anatomy: "Anatomy", task: Task) -> Solution:
         assert anatomy.atoms is not None

@@ -28,6 +28,7 @@ from lbp_solvers.steps.proximal import LONGEST, ProximalStep
 from lbp_solvers.structured.composite import AffineMap, Composite
 from lbp_solvers.structured.restricted import ROUNDING, Candidate, Restricted, Trial
 
+_STRICTER = 100  # times the tolerance, for constraints: by default they then hold to 1e-8, as on the other routes
 _PATIENCE = 1000  # only a conic solver is left after this step, and an iteration of that costs about as much
 
 
@@ -167,7 +168,8 @@ class SplittingStep(ProximalStep):
         trial, z, dual = candidate[:3]
         violation = split.composite.violation(trial.argument)
         residual, gap = split.certificate(Candidate(trial._replace(argument=trial.argument - violation), z, dual))
-        infeasibility = np.abs(trial.argument - z) - ROUNDING * split.affine.terms(trial.coef)
+        infeasibility = np.maximum(np.abs(trial.argument - z), _STRICTER * np.abs(violation))
+        infeasibility -= _STRICTER * ROUNDING * split.affine.terms(trial.coef)
         residual = max(residual, float((infeasibility / self._units).max() / self._typical(candidate)))
         return Certificate(residual, gap + np.abs(dual) @ np.abs(violation), split.size(trial, z))
 
