@@ -135,7 +135,8 @@ class FastSolver:
         anatomy = self.anatomy
         if penalty.is_empty() or not all(constraint.value() for constraint in anatomy.fixed if constraint.size):
             return Iterate(self.design(), loss, now(anatomy.separable), None).solution("infeasible", np.inf, np.inf, 0)
-        if isinstance(loss, Pinball) and not self._is_first_order():
+        # A declared problem's sensitivity needs the interior point method's last step.
+        if isinstance(loss, Pinball) and (loss.rounding or not (anatomy.direct and self._is_first_order())):
             return minimise_pinball(partial(self._by_routes, penalty, tol, None), loss, start, tol, max_iter)
         if isinstance(loss, Length) and not self._is_first_order():
             max_iter = max_iter or _MOST_LENGTH_STEPS

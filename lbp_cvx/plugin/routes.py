@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from lbp_cvx.plugin.values import now
-from lbp_solvers.atoms.nuclear import MOST_ENTRIES, Nuclear
+from lbp_solvers.atoms.nuclear import Nuclear
 from lbp_solvers.atoms.sorted_l1 import SortedL1
 from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.losses.base import Loss
@@ -27,7 +27,8 @@ RouteName: TypeAlias = Literal["native", "hybrid", "conic"]
 
 _FEW_COLUMNS = 200  # up to which a Gram matrix is cheap
 _FILL = 10  # cells of a Gram matrix for each stored entry of the design, up to which it is cheap too
-_LARGEST_CONE = 120  # rows plus columns of such a matrix. Clarabel factors a dense block of their fourth power over 4
+_MOST_SCORED = 2000  # entries of a matrix under a nuclear norm, whose curvature then takes up to a second
+_LARGEST_CONE = 120  # rows plus columns of one. Clarabel factors a dense block of their fourth power over 4
 
 
 class Task(NamedTuple):
@@ -174,8 +175,8 @@ def nuclear_shapes(anatomy: "Anatomy") -> list[tuple[int, ...]]:
 
 
 def outgrows_curvature(anatomy: "Anatomy") -> bool:
-    """Whether a nuclear norm's matrix is so large that its curvature is refused, unless its rank is very low."""
-    return any(rows * columns > MOST_ENTRIES for rows, columns in nuclear_shapes(anatomy))
+    """Whether a nuclear norm's matrix is so large that solving again costs less than its curvature."""
+    return any(rows * columns > _MOST_SCORED for rows, columns in nuclear_shapes(anatomy))
 
 
 def outgrows_cones(anatomy: "Anatomy") -> bool:

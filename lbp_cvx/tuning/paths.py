@@ -17,7 +17,9 @@ from lbp_cvx import checks
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals
 from lbp_cvx.plugin.chain import USABLE
+from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.report import CAUSES
+from lbp_cvx.plugin.routes import outgrows_curvature
 from lbp_cvx.plugin.values import assuming, dense, is_callback, restoring
 from lbp_cvx.problems.model import ModelProblem
 from lbp_cvx.progress import progress
@@ -144,7 +146,9 @@ def _default_steps(slices: Slices | Unread) -> list[Lambdas]:
     onsets = onsets_of(slices, slices.tunable, {})
     first = 0.0
     last = np.log(_DEPTH) / np.log(LEAP)
-    if not all(onset.exact for onset in onsets.values()):
+    # Without degrees of freedom, a sweep would follow a large matrix far into interpolation.
+    is_large = isinstance(slices, Slices) and outgrows_curvature(fast_solver(slices.problem).anatomy)
+    if not all(onset.exact or (is_large and not onset.is_limit) for onset in onsets.values()):
         values = {name: onset.value for name, onset in onsets.items()}
         powers = {name: onset.power for name, onset in onsets.items()}
         most_df = np.inf if isinstance(slices, Unread) else slices.response.total / 2

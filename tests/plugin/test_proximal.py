@@ -231,6 +231,14 @@ def test_a_large_matrix_is_refused_a_sensitivity_and_is_tuned_by_folds():
     assert lam.value == 10.0
 
 
+def test_the_path_of_a_large_matrix_stops_short_of_interpolation():
+    Y = low_rank(0, (300, 7))
+    B = cp.Variable(Y.shape)
+    lam = cp.Parameter(nonneg=True, name="lam")
+    trials = lc.path(cp.Problem(cp.Minimize(cp.sum_squares(B - Y) / 2 + lam * cp.normNuc(B)))).trials
+    assert trials["lam"].iloc[[0, -1]].to_numpy() == pytest.approx(np.linalg.norm(Y, 2) * np.array([1, 1e-3]), rel=0.05)
+
+
 def test_a_warm_start_saves_maps_and_a_short_solve_says_so():
     problem, *_ = completion(SHAPE)
     with pytest.warns(ConvergenceWarning):

@@ -5,9 +5,7 @@ import numpy as np
 from lbp_solvers.arrays import Array
 from lbp_solvers.atoms.base import Atom, Structure
 
-MOST_ENTRIES = 3600
-"""Of a matrix whose curvature is formed at any rank. That takes seconds, and grows with the cube of the entries."""
-
+_MOST_ENTRIES = 3600  # of a matrix whose curvature is formed at any rank: that takes seconds, and grows as their cube
 _ROUNDING = 1e-13  # of the largest singular value: what multiplying the factors leaves of a zero
 _WIDEST_RANGE = 500.0  # of a matrix's norm over a threshold, whose square leaves a subgradient more than ten digits
 
@@ -87,9 +85,9 @@ def _of_fixed_rank(z: Array, dual: Array, weight: float) -> Structure:
 
 def _require_few_directions(z: Array) -> None:
     """Raise ValueError if the directions that keep the matrix's rank, each a dense matrix, are too many to list."""
-    rank = int(np.linalg.matrix_rank(z)) if z.size > MOST_ENTRIES else 0
+    rank = int(np.linalg.matrix_rank(z)) if z.size > _MOST_ENTRIES else 0
     count = rank * (sum(z.shape) - rank)
-    if count * z.size > MOST_ENTRIES**2:
+    if count * z.size > _MOST_ENTRIES**2:
         raise ValueError(
             f"A {len(z):,} by {z.shape[1]:,} matrix of rank {rank} can move in {count:,} directions, which are too "
             "many for its sensitivity and its scores. Tune it by criterion='cv'. For H @ v, make the response a "

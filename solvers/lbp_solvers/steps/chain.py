@@ -54,9 +54,8 @@ class ChainStep(ProximalStep):
         self._damping = max(self._damping / _DAMPING_FACTOR, _LEAST_DAMPING)
         self._trial = new
         subgradient = self.metric * (v - new.coef)
-        if not self.is_due(
-            norm(new.slope + subgradient) / (norm(subgradient) + FREE_LAMBDA * new.point.magnitude + 1e-300)
-        ):
+        size = norm(subgradient) + FREE_LAMBDA * new.point.magnitude + 1e-300
+        if not self.is_due(norm(new.slope + subgradient) / size):
             return None
         z, dual = self._chain.pair(new.coef, subgradient)
         if not np.isfinite(self.measure(Candidate(new, z[self.entries], dual[self.entries]))):
