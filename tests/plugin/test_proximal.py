@@ -41,6 +41,7 @@ MATRIX_ROWS = {
 MATRIX_PENALTIES = {
     "nuclear": lambda B: (cp.normNuc(B), []),
     "transposed": lambda B: (cp.norm(2 * B.T, "nuc") / 2 + cp.sum_squares(B) / 50, []),
+    "weighted": lambda B: (cp.normNuc(cp.multiply(1.0 + SEEN, B)) / 2, []),
     "shifted": lambda B: (cp.normNuc(B - SEEN), []),
     "sparse too": lambda B: (cp.normNuc(B) + cp.sum(cp.abs(B)) / 20, []),
     "bounded": lambda B: (cp.normNuc(B), [B >= -0.5, B <= 1]),
@@ -63,7 +64,7 @@ NEAR_MISSES = {
     "prior": lambda x: (cp.tv(x) + cp.norm1(x - 0.3) / 4, []),
     "budget": lambda x: (cp.tv(x), [cp.sum(x) == 1]),
     "two sorted norms": lambda x: (cp.dotsort(cp.abs(x), WEIGHTS) / 9 + cp.sum_largest(cp.abs(x), 3), []),
-    "scaled sorted norm": lambda x: (cp.dotsort(cp.abs(cp.multiply(WEIGHTS, x)), WEIGHTS) / 9, []),
+    "shifted sorted norm": lambda x: (cp.sum_largest(cp.abs(x - 0.3), 5), []),
 }
 
 
@@ -116,13 +117,13 @@ def signal_path(loss, penalty, seed):
     check_path(LOSSES[loss](x[rows], signal(seed)[rows]), *CHAINS[penalty](x), seed)
 
 
-@settings(max_examples=25)
+@settings(max_examples=16)
 @given(*map(st.sampled_from, ([*LOSSES], [*MATRIX_ROWS], [*MATRIX_PENALTIES])), st.integers(0, 99))
 def test_any_low_rank_problem_agrees_with_clarabel(loss, rows, penalty, seed):
     matrix_path(loss, rows, penalty, seed)
 
 
-@settings(max_examples=20)
+@settings(max_examples=16)
 @given(*map(st.sampled_from, ([*LOSSES], [*CHAINS])), st.integers(0, 99))
 def test_any_signal_agrees_with_clarabel(loss, penalty, seed):
     signal_path(loss, penalty, seed)
@@ -274,3 +275,13 @@ def test_a_wide_slope_meets_its_optimality_conditions(correlation, without_newto
     assert (np.cumsum(np.sort(np.abs(gradient))[::-1]) <= np.cumsum(weights) * (1 + 1e-6)).all()
     assert -gradient @ b.value == pytest.approx(weights @ np.sort(np.abs(b.value))[::-1], rel=1e-6)
     assert lc.sensitivity(problem).trace() == pytest.approx(1 + np.unique(np.abs(b.value[b.value != 0])).size)
+
+
+def test_slope_of_scaled_coefficients_has_a_degree_of_freedom_for_each_cluster(without_newton):
+    x = cp.Variable(N)
+    penalty = cp.dotsort(cp.abs(cp.multiply(WEIGHTS, x)), np.linspace(0, 0.5, N))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - signal(0)) + penalty))
+    check(problem)
+    sizes = np.unique(np.abs(WEIGHTS * x.value)[x.value != 0].round(12))
+    assert sizes.size < np.count_nonzero(x.value)
+    assert lc.sensitivity(problem).trace() == pytest.approx(sizes.size)

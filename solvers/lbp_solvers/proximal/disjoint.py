@@ -18,9 +18,14 @@ class Part(NamedTuple):
     columns: Array
     factors: Array
 
+    def step(self, v: Array, metric: Array) -> Array:
+        """The atom's entries after `Disjoint.step`."""
+        atom, _, columns, factors = self
+        return atom.step(factors * v[columns], factors[atom.starts] ** 2 / metric[columns[atom.starts]])
+
 
 class Disjoint:
-    """Each entry is a multiple of one coefficient, and no coefficient has two. A run's factors differ only in sign."""
+    """Each entry is a multiple of one coefficient, and no coefficient has two."""
 
     def __init__(self, parts: list[Part], n_entries: int) -> None:
         self.parts = parts
@@ -39,33 +44,33 @@ class Disjoint:
             if (affine.counts[entries] != 1).any() or affine.offset[entries].any():
                 return None
             stored = affine.matrix.indptr[entries]
-            factors = affine.matrix.data[stored]
-            if (np.abs(factors) != np.abs(factors[atom.starts])[atom.run_of]).any():
-                return None
-            parts.append(Part(atom, entries, affine.matrix.indices[stored].astype(np.int64), factors))
+            parts.append(
+                Part(atom, entries, affine.matrix.indices[stored].astype(np.int64), affine.matrix.data[stored])
+            )
         is_shared = parts and np.bincount(np.concatenate([part.columns for part in parts])).max() > 1
         return None if is_shared else cls(parts, affine.offset.size)
 
     def evened(self, metric: Array) -> Array:
-        """The least metric above this one that is constant on each run, as `step` needs."""
+        """The least metric above this one that gives the entries of a run one step length, as `step` needs."""
         even = metric.copy()
-        for atom, _, columns, _ in self.parts:
-            even[columns] = np.maximum.reduceat(metric[columns], atom.starts)[atom.run_of]
+        for atom, _, columns, factors in self.parts:
+            even[columns] = factors**2 * np.maximum.reduceat(metric[columns] / factors**2, atom.starts)[atom.run_of]
         return even
 
     def step(self, v: Array, metric: Array) -> Array:
         """The coefficients that minimise the atoms plus ``sum(metric * (coef - v)^2) / 2``."""
         coef = v.copy()
-        for atom, _, columns, factors in self.parts:
-            length = factors[atom.starts] ** 2 / metric[columns[atom.starts]]
-            coef[columns] = atom.step(factors * v[columns], length) / factors
+        for part in self.parts:
+            coef[part.columns] = part.step(v, metric) / part.factors
         return coef
 
-    def pair(self, coef: Array, subgradient: Array) -> tuple[Array, Array]:
+    def pair(self, coef: Array, subgradient: Array, metric: Array) -> tuple[Array, Array]:
         """The atoms' entries and their dual, from the coefficients and a subgradient in those."""
         z, dual = np.zeros((2, self._n_entries))
-        for _, entries, columns, factors in self.parts:
-            z[entries] = factors * coef[columns]
+        for part in self.parts:
+            _, entries, columns, factors = part
+            is_even = not np.ptp(np.abs(factors))  # or else rounding has undone the ties, and the map must find them
+            z[entries] = factors * coef[columns] if is_even else part.step(coef + subgradient / metric, metric)
             dual[entries] = subgradient[columns] / factors
         return z, dual
 

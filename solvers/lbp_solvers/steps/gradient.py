@@ -88,7 +88,7 @@ class GradientStep(ProximalStep):
         coef = np.bincount(state.index, state.coef, size)
         subgradient = -slope
         subgradient[state.index] = self._subgradient
-        self.dual = self._whole.pair(coef, subgradient)[1]
+        self.dual = self._whole.pair(coef, subgradient, self._metrics)[1]
         excess = np.abs(self._whole.step(coef + subgradient / self._metrics, self._metrics)) * self._metrics
         excess[state.index] = 0.0
         noise = self.design.norms * state.point.magnitude + np.abs(self._linear)
@@ -97,6 +97,7 @@ class GradientStep(ProximalStep):
         if not self._is_rough:
             return Violators(state.index[:0], float(scores.max()))
         slope[state.index] = 0.0
+        slope /= np.sqrt(self._metrics)
         count = int(min(2 * np.count_nonzero(excess), np.count_nonzero(state.coef)))
         count = min(max(count, _FEWEST_ADDED), size - state.index.size)
         return Violators(np.argpartition(-np.abs(slope), count - 1)[:count], float(scores.max()))
@@ -151,7 +152,7 @@ class GradientStep(ProximalStep):
             return coef if self._is_rough and error <= _ROUGH else None
         if self.found is None:
             self.restrict()
-        z, dual = self._atoms.pair(coef, subgradient)
+        z, dual = self._atoms.pair(coef, subgradient, self.metric)
         self.measure(Candidate(self.problem.at(coef), z[self.entries], dual[self.entries]))
         return coef
 
