@@ -14,7 +14,7 @@ from lbp_cvx.plugin.atoms.base import Use, per_run, read_use
 from lbp_cvx.plugin.blocks import merged, numbers_of
 from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.summands import ABS, NORM_INF, Summand
-from lbp_cvx.plugin.values import Inputs, Value, lift
+from lbp_cvx.plugin.values import Inputs, Value, is_exactly, lift
 from lbp_solvers.arrays import Array
 from lbp_solvers.atoms.kinks import Kinks
 from lbp_solvers.designs.base import Design
@@ -32,6 +32,7 @@ class CompositeReader:
         self._predictor = predictor
         self._separable = separable
         self._inputs = inputs
+        self._under_l1: set[int] = set()
 
     def take(self, terms: list[Summand], constraints: list[cp.Constraint]) -> Any:
         """Read these and the variables' attributes. Returns the first piece that no atom stands for, or else None."""
@@ -58,7 +59,8 @@ class CompositeReader:
 
     def _build(self, uses: list[tuple[Use, Any]]) -> None:
         predictor = self._predictor
-        kinds = list(dict.fromkeys(_kind(use) for use, _ in uses))
+        self.kinds = kinds = list(dict.fromkeys(_kind(use) for use, _ in uses))
+        """The class and the shape of each of the composite's atoms."""
         uses.sort(key=lambda pair: kinds.index(_kind(pair[0])))
         starts = np.cumsum([0, *(use.argument.size for use, _ in uses)])
         self.places = [(piece, slice(*starts[k : k + 2])) for k, (_, piece) in enumerate(uses)]
@@ -72,7 +74,11 @@ class CompositeReader:
         whole = Affine(variable.size, (Pick(variable, range(variable.size), 1.0),), 0.0)
         columns = as_array(self._predictor.columns(whole.parts[0]))
         slopes = lift(lambda penalty: penalty.take(columns).table[[UP, DOWN]].T, self._separable)
-        return [Use(Kinks, whole, slopes), *(_constraint(side, 0.0) for side in _attribute_sides(whole))]
+        bounds = [_constraint(side, 0.0) for side in _attribute_sides(whole)]
+        if is_exactly(slopes, 0.0):
+            return bounds
+        self._under_l1.add(variable.id)
+        return [Use(Kinks, whole, slopes), *bounds]
 
     def _constraint_uses(self, constraint: cp.Constraint) -> list[Use]:
         if type(constraint) not in (EQUALITY, INEQUALITY):
@@ -96,9 +102,11 @@ class CompositeReader:
         return found
 
     def l1_duals(self, dual: Array) -> Array:
-        """The dual of each coefficient's l1 norm, which is its variable's first use."""
+        """The dual of each coefficient's l1 norm, which is its variable's first use; zero if it has none."""
         spans = {piece.id: span for piece, span in reversed(self.places) if isinstance(piece, cp.Variable)}
-        return np.concatenate([dual[spans[variable.id]] for variable in self._predictor.variables])
+        return np.concatenate(
+            [dual[spans[v.id]] if v.id in self._under_l1 else np.zeros(v.size) for v in self._predictor.variables]
+        )
 
 
 def _kind(use: Use) -> tuple[type, tuple[int, ...]]:

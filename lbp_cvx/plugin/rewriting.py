@@ -38,6 +38,11 @@ def definitions_of(problem: cp.Problem) -> dict[int, cp.Expression]:
     return {key: body for rewrite in _rewritten[problem].applied for key, body in rewrite.definitions().items()}
 
 
+def has_invented_loss(problem: cp.Problem) -> bool:
+    as_solved(problem)
+    return any(rewrite.invents_loss for rewrite in _rewritten[problem].applied)
+
+
 def keep_as_written(problem: cp.Problem) -> None:
     _rewritten[problem] = _Rewritten()
 

@@ -7,13 +7,20 @@ import numpy as np
 
 from lbp_cvx.plugin.costs import ConicWork
 from lbp_cvx.plugin.values import now
+from lbp_solvers.atoms.nuclear import Nuclear
+from lbp_solvers.atoms.sorted_l1 import SortedL1
 from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.losses.base import Loss
+from lbp_solvers.losses.length import Length
+from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.methods.iterate import Solution, Start
 from lbp_solvers.methods.loop import minimise
 from lbp_solvers.methods.separable import as_atoms, structured_work, without_atoms
+from lbp_solvers.steps.chain import ChainStep
+from lbp_solvers.steps.gradient import GradientStep
 from lbp_solvers.steps.kinked import KinkedStep, LossAtom
 from lbp_solvers.steps.newton import NewtonStep
+from lbp_solvers.steps.splitting import SplittingStep
 from lbp_solvers.steps.structure import StructureStep
 from lbp_solvers.structured.composite import Composite
 from lbp_solvers.structured.whitening import Whitening
@@ -26,6 +33,8 @@ RouteName: TypeAlias = Literal["native", "hybrid", "conic"]
 _BEFORE_HANDING_OVER = 0.5  # of the structure step's predicted work: what Newton's step may spend first
 _FEW_COLUMNS = 200  # up to which a Gram matrix is cheap
 _FILL = 10  # cells of a Gram matrix for each stored entry of the design, up to which it is cheap too
+_MOST_SCORED = 2000  # entries of a matrix under a nuclear norm, whose curvature then takes up to a second
+_LARGEST_CONE = 120  # rows plus columns of one. Clarabel factors a dense block of their fourth power over 4
 
 
 class Task(NamedTuple):
@@ -62,13 +71,16 @@ class Route(ABC):
     """A way to solve a problem whose loss is known. ``name`` is what ``solver_stats`` reports."""
 
     name: ClassVar[RouteName]
+    is_first_order: ClassVar[bool] = False
+    """Whether it needs no Hessian of the coefficients, and so takes a loss with kinks as it is."""
 
     @abstractmethod
     def takes(self, anatomy: "Anatomy") -> bool:
         """Whether it can hold all of the problem's terms and constraints."""
 
     @abstractmethod
-    def solve(self, anatomy: "Anatomy", task: Task) -> Solution: ...
+    def solve(self, anatomy: "Anatomy", task: Task) -> Solution | None:
+        """None leaves the task to the next route, where its numbers show that it is not of this one's form."""
 
     def hands_over(self, anatomy: "Anatomy", task: Task, solution: Solution) -> bool:
         """Whether the next route that takes the problem should try, after this solution."""
@@ -97,6 +109,53 @@ class Separable(Route):
             return solution
         whole = task._replace(start=solution).solve_with(as_atoms(task.penalty), holds_all=True)
         return without_atoms(whole) if whole.status == "optimal" else task._replace(start=solution).solve()
+
+
+class LowRank(Route):
+    """A nuclear norm beside any atoms, at the cost of some SVDs. Newton's equations would have a row for each entry."""
+
+    name = "native"
+    is_first_order = True
+
+    def takes(self, anatomy: "Anatomy") -> bool:
+        return bool(nuclear_shapes(anatomy))
+
+    def solve(self, anatomy: "Anatomy", task: Task) -> Solution:
+        assert anatomy.atoms is not None
+        composite = now(anatomy.atoms.composite)
+        step = None if isinstance(task.loss, Pinball | Length) else GradientStep.of(composite)
+        with np.errstate(all="ignore"):
+            if step is not None:
+                solution = task.solve(step)
+                if solution.status == "optimal" or solution.iterations == task.max_iter:
+                    return solution
+                task = task._replace(start=solution if np.isfinite(solution.kkt_residual) else task.start)
+            return task.solve(SplittingStep(composite))
+
+
+class Proximal(Route):
+    """Atoms whose proximal map is known as a whole: total variation or an order of a signal, and the sorted l1 norm."""
+
+    name = "native"
+
+    def takes(self, anatomy: "Anatomy") -> bool:
+        return anatomy.atoms is not None
+
+    def solve(self, anatomy: "Anatomy", task: Task) -> Solution | None:
+        assert anatomy.atoms is not None
+        start = task.start
+        is_sorted = any(atom is SortedL1 for atom, _ in anatomy.atoms.kinds)
+        # Where the last slice needed Newton's equations, it has left its Hessian for this one.
+        has_hessian = isinstance(start, Solution) and start.face and start.face.hessian
+        if isinstance(task.loss, Pinball) or (is_sorted and has_hessian):
+            return None
+        composite = now(anatomy.atoms.composite)
+        step = GradientStep.of(composite) if is_sorted else ChainStep.of(task.design, composite)
+        with np.errstate(all="ignore"):
+            return task.solve(step) if step else None
+
+    def hands_over(self, anatomy: "Anatomy", task: Task, solution: Solution) -> bool:
+        return solution.status != "optimal" and solution.iterations != task.max_iter
 
 
 class Structured(Route):
@@ -144,7 +203,22 @@ class Hybrid(Route):
         return work.hybrid > work.whole
 
 
-ROUTES: list[Route] = [Separable(), Structured(), Hybrid()]
+ROUTES: list[Route] = [Separable(), LowRank(), Proximal(), Structured(), Hybrid()]
+
+
+def nuclear_shapes(anatomy: "Anatomy") -> list[tuple[int, ...]]:
+    """Of the matrices under the nuclear norms among the atoms."""
+    return [shape for atom, shape in anatomy.atoms.kinds if atom is Nuclear] if anatomy.atoms else []
+
+
+def outgrows_curvature(anatomy: "Anatomy") -> bool:
+    """Whether a nuclear norm's matrix is so large that solving again costs less than its curvature."""
+    return any(rows * columns > _MOST_SCORED for rows, columns in nuclear_shapes(anatomy))
+
+
+def outgrows_cones(anatomy: "Anatomy") -> bool:
+    """Whether a nuclear norm's semidefinite cone is too large to be handed to a conic solver."""
+    return any(sum(shape) > _LARGEST_CONE for shape in nuclear_shapes(anatomy))
 
 
 def outgrows_data(design: Any, penalty: Any) -> bool:
