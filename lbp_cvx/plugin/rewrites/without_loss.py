@@ -1,10 +1,11 @@
-"""Norms with no loss beside them, as in inpainting or exact completion, get one that is zero wherever they are feasible.
+"""Norms with no loss beside them, as in inpainting or exact completion, get one that is zero at any feasible point.
 
 The fast routes take their coefficients from the loss, and so read only a problem that has one of all its variables. The
 stand-in's gradient is zero too, so neither the optimum nor a dual changes.
 """
 
 from contextlib import suppress
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -20,6 +21,7 @@ from lbp_cvx.plugin.values import Formula, Inputs, is_exactly
 
 class WithoutLoss(Rewrite):
     invents_loss = True
+    _loss: Any
 
     def accepts(self, problem: cp.Problem) -> bool:
         self._loss = _of_known_entries(problem)
