@@ -1,5 +1,6 @@
 """The Python peers. This file runs in their interpreter, which need not have lbp-cvx."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,17 @@ def skglm_slope(X: Any, y: Any, weights: Any, goal: float) -> tuple[float, Any]:
     return _slope(model_at, X, y, weights, goal)
 
 
+def spgl1_pursuit(X: Any, y: Any, best: Any) -> tuple[float, Any]:
+    """The time at the loosest tolerance that comes within a millionth of the optimum ``best``."""
+    from spgl1 import spg_bp
+
+    for tol in 10.0 ** -np.arange(2, 13):
+        solve = partial(spg_bp, X, y, opt_tol=tol, bp_tol=tol)
+        if np.linalg.norm(solve()[0] - best) <= 1e-6 * np.linalg.norm(best):
+            return best_time(lambda solve=solve: solve, lambda solve: solve())[0], tol
+    return np.inf, None
+
+
 if __name__ == "__main__":
-    peers = adelie_dense, adelie_sparse, pygam_search, interpret_folds, sortedl1_slope, skglm_slope
+    peers = adelie_dense, adelie_sparse, pygam_search, interpret_folds, sortedl1_slope, skglm_slope, spgl1_pursuit
     serve({f.__name__: f for f in peers})

@@ -46,7 +46,7 @@ def race(textbook: Callable[..., cp.Problem], seed: int, size: float) -> Outcome
     def make() -> cp.Problem:
         return textbook(np.random.default_rng(seed), size)
 
-    textbook(np.random.default_rng(seed), size / 2).solve(method="lbp")  # compiles the kernels
+    textbook(np.random.default_rng(seed + 1), size).solve(method="lbp")  # compiles the kernels
     ours, problem = timed(make, method="lbp")
     theirs, peer = timed(make, solver=cp.CLARABEL)
     best = peer.value if peer.status else problem.value

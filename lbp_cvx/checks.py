@@ -6,7 +6,6 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from pandas.api.types import infer_dtype
 
 from lbp_solvers.arrays import Array
 
@@ -47,6 +46,8 @@ def positive(argument: str, value: Any, below: float = np.inf) -> float:
 
 def numbers(argument: str, values: Any, n_rows: int, *, allow_missing: bool = False, unused: Any = False) -> Array:
     """A copy of ``values`` as one finite float a row. The rows that ``unused`` marks become zero."""
+    from pandas.api.types import infer_dtype  # a hand-written solve needs no pandas
+
     if np.iscomplexobj(np.asarray(values)):
         raise ValueError(f"Complex data not supported: {argument} must be real.")
     if infer_dtype(np.ravel(np.asarray(values)), skipna=True) in TEMPORAL:

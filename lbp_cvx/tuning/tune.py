@@ -40,7 +40,7 @@ _DEEP = 2.0**-16  # of the largest useful lambda; below it spline coefficients c
 _USER_PRICE = 1e-3  # of the user's score, whose noise is not known: a smaller difference does not end a walk
 _CUT_SHORT = (
     "The score was still falling where the solves were lost in rounding, so a smaller lambda may be better. "
-    "Write the problem with better conditioning: for a kernel K = F @ F.T, as a ridge on the columns of F."
+    "Write the problem with better conditioning, such as on orthogonal columns, or give a grid."
 )
 
 

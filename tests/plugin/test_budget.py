@@ -1,6 +1,5 @@
 """Budgets, tolerances and exact fits, against Clarabel and finite differences."""
 
-import os
 
 import cvxpy as cp
 import numpy as np
@@ -53,7 +52,7 @@ def test_a_bound_on_either_side_is_native_under_every_loss(loss, on_loss):
     assert assert_optimal(bounded(loss, "l1", on_loss, 0))["route"] == "native"
 
 
-@settings(max_examples=int(os.environ.get("EXAMPLES", 40)), deadline=None, derandomize=True)
+@settings(max_examples=40, deadline=None, derandomize=True)
 @given(
     st.sampled_from([*LOSSES]),
     st.sampled_from([*PENALTIES]),
@@ -152,7 +151,7 @@ LIMITS = {
 }
 
 
-@settings(max_examples=int(os.environ.get("EXAMPLES", 30)), deadline=None, derandomize=True)
+@settings(max_examples=30, deadline=None, derandomize=True)
 @given(st.sampled_from([*LIMITS]), st.sampled_from([*PENALTIES]), st.integers(0, 999))
 def test_any_penalty_within_linear_limits_agrees_with_clarabel(limits, penalty, seed):
     X, y, b = data(seed, 10, 20)

@@ -1,6 +1,5 @@
 """The chain's rewrites, against Clarabel on the problem as it was written."""
 
-import os
 
 import cvxpy as cp
 import numpy as np
@@ -137,7 +136,7 @@ def test_a_near_miss_keeps_its_own_optimum(form):
     assert_optimal(written(form, "ridge", 0))
 
 
-@settings(max_examples=int(os.environ.get("EXAMPLES", 40)), deadline=None, derandomize=True)
+@settings(max_examples=40, deadline=None, derandomize=True)
 @given(st.sampled_from([*FORMS, *NEAR_MISSES]), st.sampled_from([*PENALTIES]), st.integers(0, 999), st.booleans())
 def test_any_form_with_any_penalty_agrees_with_clarabel(form, penalty, seed, maximise):
     assert_optimal(written(form, penalty, seed, maximise))

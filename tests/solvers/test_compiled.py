@@ -68,13 +68,15 @@ def test_interpreted_and_compiled_kernels_give_the_same_fit_to_the_last_bit(monk
     np.testing.assert_array_equal(*fits)
 
 
-def test_a_first_small_lasso_does_not_load_numba(tmp_path):
+def test_a_first_small_lasso_loads_no_slow_import(tmp_path):
     script = """
-import sys, cvxpy as cp, numpy as np, lbp_cvx
+import sys, cvxpy as cp, numpy as np
+before = set(sys.modules)
+import lbp_cvx
 A, b = np.random.default_rng(0).normal(size=(200, 50)), cp.Variable(50)
 problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ b - A[:, 0]) + 20 * cp.norm1(b)))
 problem.solve(method="lbp")
-assert problem.status == "optimal" and "numba" not in sys.modules
+assert problem.status == "optimal" and not {"numba", "pandas", "scipy.optimize"} & (set(sys.modules) - before)
 """
     subprocess.run([sys.executable, "-c", script], check=True, env={**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)})
 

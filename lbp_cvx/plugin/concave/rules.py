@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.integrate import quad_vec
+import scipy  # which loads scipy.integrate only once it is used
 
 from lbp_solvers.arrays import Array
 
@@ -80,4 +80,5 @@ class OwnSlope:
         return np.asarray(slopes)
 
     def _value(self, size: Array, lam: Any, gamma: Any) -> Array:
-        return np.asarray(size * quad_vec(lambda share: self._slope(share * size, lam, gamma), 0, 1, epsrel=1e-8)[0])
+        mean_slope = scipy.integrate.quad_vec(lambda share: self._slope(share * size, lam, gamma), 0, 1, epsrel=1e-8)[0]
+        return np.asarray(size * mean_slope)

@@ -1,7 +1,7 @@
 """The sorted l1 norm of SLOPE and OSCAR."""
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy  # which loads scipy.optimize only once it is used
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.atoms.base import Atom, Structure
@@ -18,7 +18,7 @@ class SortedL1(Atom):
         sizes = np.abs(self.runs(v))
         for run, weights in zip(sizes, length[:, None] * self.weights, strict=True):
             order = np.argsort(-run)
-            run[order] = isotonic_regression(run[order] - weights, increasing=False).x
+            run[order] = scipy.optimize.isotonic_regression(run[order] - weights, increasing=False).x
         return np.asarray(np.sign(v) * np.maximum(sizes.ravel(), 0.0) + 0.0)
 
     def structure(self, z: Array, dual: Array) -> Structure:

@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy  # which loads scipy.optimize only once it is used
 
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import Design, EnumerableDesign
@@ -153,7 +153,9 @@ class BudgetSearch:
 
     def _by_secants(self) -> Slice:
         below, above = self._ends()
-        brentq(lambda lam: self._shortfall(self._at(lam)), below.lam, above.lam, xtol=self._tol * above.lam / 10)
+        scipy.optimize.brentq(
+            lambda lam: self._shortfall(self._at(lam)), below.lam, above.lam, xtol=self._tol * above.lam / 10
+        )
         return self._mixed(*self._ends())
 
     def _by_tangents(self) -> Slice:
