@@ -97,6 +97,14 @@ def fused_lasso_by_splitting(rng: Generator, size: float = 1.0) -> cp.Problem:
     )
 
 
+def svm_row_by_row(rng: Generator, size: float = 1.0) -> cp.Problem:
+    X, y, w = regression(rng, size, 400, 50, true=5, noise=2)
+    intercept = cp.Variable()
+    slack = cp.Variable(y.size, nonneg=True)
+    margins = [np.sign(y[i]) * (X[i] @ w + intercept) >= 1 - slack[i] for i in range(y.size)]
+    return least(cp.sum_squares(w) / 2 + cp.sum(slack), *margins)
+
+
 def logistic_row_by_row(rng: Generator, size: float = 1.0) -> cp.Problem:
     X, y, b = regression(rng, size, 400, 50, true=5, noise=2)
     intercept = cp.Variable()
@@ -138,6 +146,7 @@ OTHERS = [
     svm_with_squared_slack,
     group_lasso_as_a_cone_program,
     fused_lasso_by_splitting,
+    svm_row_by_row,
     logistic_row_by_row,
     lasso_column_by_column,
     smoothing_point_by_point,

@@ -12,9 +12,9 @@ from lbp_cvx import checks
 from lbp_cvx.families.base import Family, Residuals, Response
 from lbp_cvx.families.derivatives import is_smooth_by_row, require_derivatives
 from lbp_cvx.families.smooth import NUMPY_ALONE, Smooth, implied_chance, resampled
-from lbp_cvx.plugin.affine import Unreadable
 from lbp_cvx.plugin.derivatives import bounded_powers, forward
 from lbp_cvx.plugin.internals import KnownLoss, LossRule
+from lbp_cvx.plugin.parts import Unreadable
 from lbp_solvers.arrays import Array, norm
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.explicit import Derivatives, ExplicitLoss

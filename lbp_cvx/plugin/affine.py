@@ -1,7 +1,6 @@
-"""Reads an affine expression as a sum of `Pick` and `Product` parts, plus an offset. Matrices are flat, row by row."""
+"""Reads one of CVXPY's affine expressions as an `Affine`. Matrices are flat, row by row."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -9,9 +8,22 @@ import numpy as np
 from scipy import sparse
 
 from lbp_cvx.plugin.internals import DesignProduct
-from lbp_cvx.plugin.values import Formula, Inputs, Value, is_exactly, lift, plus, times
+from lbp_cvx.plugin.parts import (
+    Affine,
+    Pick,
+    Product,
+    Unreadable,
+    add,
+    apply,
+    flattened,
+    padded,
+    scale,
+    select,
+    stacked,
+    values_at,
+)
+from lbp_cvx.plugin.values import Inputs, Value, lift, times
 from lbp_solvers.arrays import Array
-from lbp_solvers.designs.base import Design
 
 # Node types are taken from examples, as their names and homes differ between CVXPY versions.
 # They are compared exactly, since a subclass may mean something else.
@@ -38,58 +50,6 @@ PLAIN_ATTRIBUTES = ("nonneg", "nonpos", "bounds")
 _FEW_STACKED = 8  # arguments of a stack, each of which is padded to its whole size
 
 
-class Unreadable(Exception):
-    """The expression is outside the forms that this module knows."""
-
-
-@dataclass(frozen=True)
-class Pick:
-    """``scale * variable[index]``. A range stays a range, so that a huge variable costs nothing."""
-
-    variable: cp.Variable
-    index: range | Array
-    scale: Value
-
-
-@dataclass(frozen=True)
-class Product:
-    """``matrix @ variable[index]``, with those entries as a matrix of ``width`` columns."""
-
-    variable: cp.Variable
-    index: range | Array
-    matrix: Value
-    width: int = 1
-
-    def flat(self) -> "Product":
-        """The same product, of a sparse matrix and a vector."""
-        if self.width == 1:
-            return self
-        identity = sparse.eye_array(self.width)
-        matrix = lift(lambda m: sparse.kron(sparse.coo_array(m), identity, format="csr"), self.matrix)
-        return Product(self.variable, self.index, matrix)
-
-
-@dataclass(frozen=True)
-class Affine:
-    """A vector of ``size`` entries: the sum of the ``parts`` and the ``offset``."""
-
-    size: int
-    parts: tuple[Pick | Product, ...]
-    offset: Value
-
-    def single_pick(self) -> Pick | None:
-        """The only part if that is a `Pick`, and otherwise None."""
-        part = self.parts[0] if len(self.parts) == 1 else None
-        return part if isinstance(part, Pick) else None
-
-    def has_data(self) -> bool:
-        """Whether a part multiplies its variable by a matrix."""
-        return any(isinstance(part, Product) for part in self.parts)
-
-    def flat(self) -> "Affine":
-        return replace(self, parts=tuple(part.flat() if isinstance(part, Product) else part for part in self.parts))
-
-
 def has_attributes(variable: cp.Variable, *, besides: tuple[str, ...] = ()) -> bool:
     """Whether the variable is declared ``nonneg``, ``symmetric`` or the like, apart from those ``besides``."""
     return any(v is not None and v is not False for k, v in variable.attributes.items() if k not in besides)
@@ -97,10 +57,6 @@ def has_attributes(variable: cp.Variable, *, besides: tuple[str, ...] = ()) -> b
 
 def is_vector(expression: cp.Expression) -> bool:
     return bool(expression.size == max(expression.shape, default=1))
-
-
-def as_array(index: range | Array) -> Array:
-    return np.arange(index.start, index.stop, index.step) if isinstance(index, range) else index
 
 
 def sources(node: cp.Expression, position: int = 0) -> Array | None:
@@ -123,7 +79,7 @@ def entries(expression: cp.Expression, inputs: Inputs) -> Value:
         return entries_in(expression, 0, inputs)
     if type(expression) is NEGATE:
         return times(-1.0, entries(expression.args[0], inputs))
-    return lift(_flat, inputs.constant(expression))
+    return lift(flattened, inputs.constant(expression))
 
 
 def entries_in(node: cp.Expression, position: int, inputs: Inputs) -> Value:
@@ -132,15 +88,6 @@ def entries_in(node: cp.Expression, position: int, inputs: Inputs) -> Value:
     if node.args[position].size == 1 or (rows := sources(node, position)) is None:
         return value
     return values_at(value, rows)
-
-
-def values_at(value: Value, key: int | slice | Array) -> Value:
-    return lift(lambda v: v if np.ndim(v) == 0 else v[key], value)
-
-
-def _flat(value: Any) -> Any:
-    array = np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)
-    return array.item() if array.size == 1 else array.ravel()
 
 
 def split_scaling(node: cp.Expression, inputs: Inputs) -> tuple[int, Value]:
@@ -234,36 +181,10 @@ def _read_stack(node: cp.Expression, inputs: Inputs) -> Affine:
     edges = np.cumsum([0, *(arg.size for arg in node.args)])
     numbered = [start + np.arange(arg.size).reshape(arg.shape) for arg, start in zip(node.args, edges, strict=False)]
     places = np.split(np.argsort(np.ravel(node.numeric(numbered)), kind="stable"), edges[1:-1])
-    few = len(node.args) <= _FEW_STACKED
-    return add(
-        [_placed(read_affine(a, inputs), rows, node.size, few) for a, rows in zip(node.args, places, strict=True)]
-    )
-
-
-def _placed(inner: Affine, rows: Array, size: int, padded: bool) -> Affine:
-    """``size`` entries, with these at ``rows`` and zeros elsewhere. Unless ``padded``, picks become products."""
-
-    def among_zeros(values: Any) -> Array:
-        whole = np.zeros((size, *np.shape(values)[1:]))
-        whole[rows] = values
-        return whole
-
-    def place() -> Any:
-        return sparse.csr_array((np.ones(rows.size), (rows, np.arange(rows.size))), (size, rows.size))
-
-    def of(part: Pick | Product) -> Pick | Product:
-        if isinstance(part, Pick):
-            index = np.full(size, part.index[0])
-            index[rows] = as_array(part.index)
-            return Pick(part.variable, index, lift(among_zeros, part.scale))
-        return replace(
-            part, matrix=lift(lambda m: place() @ m if sparse.issparse(m) else among_zeros(m), _explicit_matrix(part))
-        )
-
-    if not padded:
-        return apply(place(), size, inner)
-    offset = 0.0 if is_exactly(inner.offset, 0.0) else lift(among_zeros, inner.offset)
-    return Affine(size, tuple(map(of, inner.flat().parts)), offset)
+    inners = [read_affine(argument, inputs).flat() for argument in node.args]
+    if len(inners) > _FEW_STACKED:
+        return stacked(inners, places, node.size)
+    return add([padded(inner, rows, node.size) for inner, rows in zip(inners, places, strict=True)])
 
 
 def _read_convolution(node: cp.Expression, inputs: Inputs) -> Affine:
@@ -310,80 +231,3 @@ def picked(node: cp.Expression) -> range | Array:
             return range(key.start, key.stop)
     positions = np.arange(inner.size, dtype=float).reshape(inner.shape)
     return np.asarray(node.numeric([positions])).astype(np.int64).ravel()
-
-
-def add(summands: list[Affine]) -> Affine:
-    offset: Value = 0.0
-    for summand in summands:
-        offset = plus(offset, summand.offset)
-    return Affine(summands[0].size, tuple(part for summand in summands for part in summand.parts), offset)
-
-
-def _explicit_matrix(part: Product) -> Value:
-    """The part's matrix. Raises `Unreadable` for a `Design`, whose rows cannot be scaled or picked."""
-    if isinstance(part.matrix, Design):
-        raise Unreadable
-    return part.matrix
-
-
-def _scale_rows(factor: Any, matrix: Any) -> Any:
-    if np.ndim(factor) == 0:
-        return matrix * factor
-    return sparse.diags_array(factor) @ matrix if sparse.issparse(matrix) else matrix * factor[:, None]
-
-
-def scale(inner: Affine, factor: Value) -> Affine:
-    """``factor * inner``, entry by entry."""
-    if any(isinstance(part, Product) and part.width > 1 for part in inner.parts):
-        is_scalar = not isinstance(factor, Formula) and np.ndim(factor) == 0
-        inner = inner if is_scalar else inner.flat()
-    parts = tuple(
-        replace(part, scale=times(factor, part.scale))
-        if isinstance(part, Pick)
-        else replace(part, matrix=lift(_scale_rows, factor, _explicit_matrix(part)))
-        for part in inner.parts
-    )
-    return Affine(inner.size, parts, times(factor, inner.offset))
-
-
-def apply(matrix: Value, size: int, inner: Affine, width: int = 1) -> Affine:
-    """``matrix @ inner``, with ``inner`` as a matrix of ``width`` columns."""
-
-    def through(part: Pick | Product) -> Product:
-        whole = Product(part.variable, part.index, matrix, width)
-        if isinstance(part, Product):
-            if part.width != width:
-                whole = whole.flat()
-                part = part.flat()
-            return replace(whole, matrix=lift(lambda outer, m: outer @ m, whole.matrix, _explicit_matrix(part)))
-        if is_exactly(part.scale, 1.0):
-            return whole
-        whole = whole.flat()
-        return replace(whole, matrix=lift(lambda m, s: _scale_rows(s, m.T).T, whole.matrix, part.scale))
-
-    offset = 0.0
-    if not is_exactly(inner.offset, 0.0):
-        offset = lift(lambda m, o: _flat(m @ np.broadcast_to(o, inner.size).reshape(-1, width)), matrix, inner.offset)
-    return Affine(size, tuple(map(through, inner.parts)), offset)
-
-
-def weights_on_argument(matrix: Value, width: int, weight: Value, size: int) -> Value:
-    """``matrix' @ weight``: the weights on a product's argument, from those on its ``size`` entries."""
-    return lift(lambda m, w: _flat(m.T @ np.broadcast_to(w, size).reshape(-1, width)), matrix, weight)
-
-
-def select(inner: Affine, rows: range | Array) -> Affine:
-    """``inner[rows]``."""
-    key = slice(rows.start, rows.stop) if isinstance(rows, range) else rows
-
-    def of(part: Pick | Product) -> Pick | Product:
-        if isinstance(part, Product):
-            return replace(
-                part, matrix=lift(lambda m: (m.tocsr() if sparse.issparse(m) else m)[key], _explicit_matrix(part))
-            )
-        if isinstance(part.index, range):
-            index = part.index[key] if isinstance(key, slice) else part.index.start + key
-            return Pick(part.variable, index, values_at(part.scale, key))
-        return Pick(part.variable, part.index[key], values_at(part.scale, key))
-
-    return Affine(len(rows), tuple(map(of, inner.flat().parts)), values_at(inner.offset, key))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dgeqrf
 
-from lbp_cvx.plugin.affine import Affine, Pick, Product, as_array
+from lbp_cvx.plugin.parts import Affine, Pick, Product, as_array
 from lbp_cvx.plugin.values import Formula, Value, is_exactly, lift
 from lbp_solvers.arrays import Array
 

@@ -10,11 +10,12 @@ import cvxpy as cp
 import numpy as np
 
 from lbp_cvx.plugin import internals
-from lbp_cvx.plugin.affine import INEQUALITY, Unreadable
+from lbp_cvx.plugin.affine import INEQUALITY
 from lbp_cvx.plugin.anatomy import Anatomy
 from lbp_cvx.plugin.derivatives import Tape
 from lbp_cvx.plugin.direct import holds_loss
 from lbp_cvx.plugin.limits import is_linear
+from lbp_cvx.plugin.parts import Unreadable
 from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.summands import Path, is_norm2, sign_of
 from lbp_cvx.plugin.values import dense, now

@@ -130,17 +130,20 @@ def _run_convex(problem: cp.Problem, request: Request, start: Start | None) -> S
         return None
     is_hurried = _is_hurried(fast, request)
     if is_hurried and fast.is_slower_than_cvxpy():
-        run_conic(problem, request, f"{reason}, and the {fast.anatomy.route} route would take longer")
+        run_conic(problem, request, _besides(reason, f"the {fast.anatomy.route} route would take longer"))
         return None
     if request.leads:
         start = _lead(problem, fast, request, start)
     solution = fast.run(start, tol=request.tol or TOLERANCE, max_iter=request.max_iter, is_hurried=is_hurried)
     if not _hands_over_to_cvxpy(fast, request, solution):
         return solution
-    ending = f"the {fast.anatomy.route} route ended as {solution.status}"
-    run_conic(problem, request, f"{reason}, and {ending}" if reason else ending)
+    run_conic(problem, request, _besides(reason, f"the {fast.anatomy.route} route ended as {solution.status}"))
     is_mistaken = problem.status.startswith("infeasible") and _admits_zero(problem)
     return replace(solution, status="user_limit") if is_mistaken else None
+
+
+def _besides(reason: str | None, another: str) -> str:
+    return f"{reason}, and {another}" if reason else another
 
 
 def _is_hurried(fast: FastSolver, request: Request) -> bool:

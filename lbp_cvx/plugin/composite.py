@@ -9,9 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from lbp_cvx.plugin import affine
-from lbp_cvx.plugin.affine import EQUALITY, INEQUALITY, Affine, Pick, Unreadable, as_array, read_affine
+from lbp_cvx.plugin.affine import EQUALITY, INEQUALITY, read_affine
 from lbp_cvx.plugin.atoms.base import Use, per_run, read_use
 from lbp_cvx.plugin.blocks import merged, numbers_of
+from lbp_cvx.plugin.parts import Affine, Pick, Unreadable, as_array, scale
 from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.summands import ABS, NORM_INF, Summand
 from lbp_cvx.plugin.values import Inputs, Value, is_exactly, lift
@@ -133,7 +134,7 @@ def _attribute_sides(whole: Affine) -> list[Affine]:
     if not plain or affine.has_attributes(variable, besides=affine.PLAIN_ATTRIBUTES):
         raise Unreadable
     return [
-        affine.scale(Affine(whole.size, whole.parts, -np.broadcast_to(limit, variable.shape).ravel()), sign)
+        scale(Affine(whole.size, whole.parts, -np.broadcast_to(limit, variable.shape).ravel()), sign)
         for sign, limit in limits
     ]
 

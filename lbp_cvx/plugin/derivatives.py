@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from lbp_cvx.plugin import affine, internals
-from lbp_cvx.plugin.affine import Unreadable
 from lbp_cvx.plugin.internals import KnownLoss
+from lbp_cvx.plugin.parts import Unreadable, as_array
 from lbp_cvx.plugin.values import dense
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import EnumerableDesign
@@ -197,7 +197,7 @@ def _argument_gradient(node: Any, k: int, arguments: list[Any], gradient: Array)
     if kind in _SLOPES:
         return gradient * _SLOPES[kind](node, argument)[0]
     if kind in (affine.SLICE, affine.GATHER):
-        return np.bincount(affine.as_array(affine.picked(node)), gradient.ravel(), np.size(argument))
+        return np.bincount(as_array(affine.picked(node)), gradient.ravel(), np.size(argument))
     if isinstance(node, internals.DesignProduct):
         return cast(EnumerableDesign, node.design).correlate(gradient)
     if isinstance(node, KnownLoss) and node.rule.rows and k:

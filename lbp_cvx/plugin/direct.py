@@ -8,8 +8,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from lbp_cvx.plugin.affine import Affine, Pick, weights_on_argument
 from lbp_cvx.plugin.internals import LossRule
+from lbp_cvx.plugin.parts import Affine, Pick, weights_on_argument
 from lbp_cvx.plugin.predictor import Predictor, known_loss, require_finite
 from lbp_cvx.plugin.summands import KINKED, Kind, Summand, split
 from lbp_cvx.plugin.values import Formula, Inputs, Value, can_be_lambda, is_exactly, lift

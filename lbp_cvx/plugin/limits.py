@@ -7,7 +7,8 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from lbp_cvx.plugin.affine import EQUALITY, INEQUALITY, Product, Unreadable, entries, read_affine
+from lbp_cvx.plugin.affine import EQUALITY, INEQUALITY, entries, read_affine
+from lbp_cvx.plugin.parts import Product, Unreadable
 from lbp_cvx.plugin.summands import ABS, NORM_INF, Kind, Summand
 from lbp_cvx.plugin.values import Formula, Inputs
 from lbp_solvers.arrays import Array

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from lbp_cvx.plugin.affine import INEQUALITY, Pick, Unreadable, as_array, entries, read_affine
+from lbp_cvx.plugin.affine import INEQUALITY, entries, read_affine
+from lbp_cvx.plugin.parts import Pick, Unreadable, as_array
 from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.summands import ABS, NORM_INF, Summand, total
 from lbp_cvx.plugin.values import Formula, Inputs, Value, is_exactly, lift, plus, times

@@ -8,8 +8,10 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from lbp_cvx.plugin.affine import EQUALITY, Affine, Pick, Product, Unreadable, as_array, has_attributes, read_affine
+from lbp_cvx.plugin.affine import EQUALITY, has_attributes, read_affine
+from lbp_cvx.plugin.assembly import assemble
 from lbp_cvx.plugin.internals import LossRule, value_at
+from lbp_cvx.plugin.parts import Affine, Pick, Product, Unreadable, as_array
 from lbp_cvx.plugin.summands import Summand
 from lbp_cvx.plugin.values import Inputs, Value, is_exactly, lift, plus, times
 from lbp_solvers.arrays import Array
@@ -90,7 +92,7 @@ class Predictor:
                 values.append(part.scale if isinstance(part, Pick) else part.matrix)
             top += row.size // width
         shape = (top, self.size // width)
-        return lift(lambda *numbers: stacked(_as_design(_assemble(shape, places, numbers)), width), *values)
+        return lift(lambda *numbers: stacked(_as_design(assemble(shape, places, numbers)), width), *values)
 
     def _shared_width(self, rows: list[Affine]) -> int:
         """How many predictors share one matrix, with a column's coefficients next to each other."""
@@ -109,47 +111,6 @@ def _as_design(matrix: Any) -> Design:
     if not np.isfinite(design.norms).all():
         raise ValueError("The problem's data matrix holds NaN or infinity. Remove or replace those entries.")
     return design
-
-
-def _assemble(shape: tuple[int, int], places: list[tuple[Array, Array, bool]], numbers: tuple[Any, ...]) -> Any:
-    """One matrix from the parts' numbers, dense if they nearly fill it.
-
-    Each place has a part's rows and columns, and whether it is a `Pick`, which has one entry in each row.
-    """
-    if any(isinstance(number, Design) for number in numbers):
-        raise cp.error.SolverError("A lazy design cannot be combined with further columns.")
-    cells = sum(rows.size * (1 if picked else columns.size) for rows, columns, picked in places)
-    if not any(map(sparse.issparse, numbers)) and shape[0] * shape[1] <= 4 * cells:
-        matrix = np.zeros(shape, order="F")
-        for (rows, columns, picked), number in zip(places, numbers, strict=True):
-            if not picked and (np.diff(columns) == 1).all():
-                matrix[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] += number
-            else:
-                np.add.at(matrix, (rows if picked else rows[:, None], columns), number)
-        return matrix
-    if _side_by_side(shape, places):
-        pieces = [
-            number if not picked else (np.zeros(shape[0]) + number)[:, None]
-            for (*_, picked), number in zip(places, numbers, strict=True)
-        ]
-        return sparse.hstack(list(map(sparse.csc_array, pieces)), format="csc")
-    triplets = []
-    for (rows, columns, picked), number in zip(places, numbers, strict=True):
-        if picked:
-            triplets.append((np.broadcast_to(number, rows.size), rows, columns))
-        else:
-            piece = sparse.coo_array(number)
-            triplets.append((piece.data, rows[piece.row], columns[piece.col]))
-    value, row, column = map(np.concatenate, zip(*triplets, strict=True))
-    return sparse.csc_array((value, (row, column)), shape=shape)
-
-
-def _side_by_side(shape: tuple[int, int], places: list[tuple[Array, Array, bool]]) -> bool:
-    """Whether the parts are whole matrices and single columns, such as an intercept, that follow each other."""
-    if any(rows.size < shape[0] or (picked and np.ptp(columns)) for rows, columns, picked in places):
-        return False
-    order = np.concatenate([columns[:1] if picked else columns for _, columns, picked in places])
-    return bool(np.array_equal(order, np.arange(shape[1])))
 
 
 def find_definition(problem: cp.Problem, terms: list[Summand], inputs: Inputs) -> Definition | None:

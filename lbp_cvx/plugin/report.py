@@ -8,10 +8,11 @@ import numpy as np
 
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals
-from lbp_cvx.plugin.affine import EQUALITY, INEQUALITY, as_array
+from lbp_cvx.plugin.affine import EQUALITY, INEQUALITY
 from lbp_cvx.plugin.direct import LIMITS
 from lbp_cvx.plugin.fast import FastSolver, fast_solver
 from lbp_cvx.plugin.limits import limit_dual
+from lbp_cvx.plugin.parts import as_array
 from lbp_cvx.plugin.slopes import of_loss, smooth_gradient
 from lbp_cvx.plugin.values import now
 from lbp_solvers.methods.iterate import Solution

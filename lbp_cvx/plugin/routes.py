@@ -157,6 +157,16 @@ class Proximal(Route):
     def hands_over(self, anatomy: "Anatomy", task: Task, solution: Solution) -> bool:
         return solution.status != "optimal" and solution.iterations != task.max_iter
 
+    def is_slower_than_cvxpy(self, anatomy: "Anatomy") -> bool:
+        """A long signal's ``sum_largest`` with no map of its own makes Newton's equations dense, but not Clarabel's."""
+        assert anatomy.atoms and anatomy.predictor
+        composite = now(anatomy.atoms.composite)
+        sums_largest = (isinstance(atom, SortedL1) and np.unique(atom.weights).size <= 2 for atom in composite.atoms)
+        if not any(sums_largest) or GradientStep.of(composite):
+            return False
+        is_signal = outgrows_data(now(anatomy.predictor.design), now(anatomy.penalty))
+        return is_signal and bool(np.isfinite(ConicWork.of(anatomy).whole))
+
 
 class Structured(Route):
     """The solver's atoms of affine maps, and linear constraints."""

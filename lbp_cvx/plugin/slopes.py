@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lbp_cvx.plugin.affine import as_array
 from lbp_cvx.plugin.anatomy import Anatomy
 from lbp_cvx.plugin.fast import FastSolver
+from lbp_cvx.plugin.parts import as_array
 from lbp_cvx.plugin.summands import Path, Summand
 from lbp_cvx.plugin.values import now
 from lbp_solvers.arrays import Array

@@ -10,8 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from lbp_cvx.plugin import affine
-from lbp_cvx.plugin.affine import Affine, Unreadable, entries, is_vector, read_affine, values_at
+from lbp_cvx.plugin.affine import entries, is_vector, read_affine
 from lbp_cvx.plugin.internals import KnownLoss
+from lbp_cvx.plugin.parts import Affine, Unreadable, add, apply, as_array, scale, select, values_at, weights_on_argument
 from lbp_cvx.plugin.values import Inputs, Value, dense, is_exactly, lift, times
 from lbp_solvers.arrays import Array, pivoted_root
 
@@ -126,9 +127,9 @@ def children(node: cp.Expression, weight: Value, inputs: Inputs) -> list[tuple[i
         return [_passed_down(node, position, times(weight, factor))]
     if kind is affine.MATMUL:
         position, matrix, width = affine.split_matmul(node, inputs)
-        return [(position, affine.weights_on_argument(matrix, width, weight, node.size))]
+        return [(position, weights_on_argument(matrix, width, weight, node.size))]
     if kind in (affine.SLICE, affine.GATHER) and _is_fitted_matrix(node.args[0]):
-        return [(0, _gathered(weight, affine.as_array(affine.picked(node)), node.args[0].size))]
+        return [(0, _gathered(weight, as_array(affine.picked(node)), node.args[0].size))]
     if kind is affine.HSTACK and node.ndim == 1:
         edges = np.cumsum([0] + [arg.size for arg in node.args])
         spans = [start if stop == start + 1 else slice(start, stop) for start, stop in pairwise(edges.tolist())]
@@ -164,7 +165,7 @@ def in_runs(node: cp.Expression, inner: cp.Expression, inputs: Inputs) -> Affine
         return argument
     goes_to = affine.destinations(node)
     if (np.diff(goes_to) < 0).any():
-        return affine.select(argument, np.argsort(goes_to, kind="stable"))
+        return select(argument, np.argsort(goes_to, kind="stable"))
     return argument
 
 
@@ -185,9 +186,9 @@ def _read_hinge(node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
     first, second = (affine.argument_of(node, k, inputs) for k in ((1, 0) if node.args[0].is_constant() else (0, 1)))
     if type(node) is _MINIMUM:
         weight = times(-1.0, weight)
-        first = affine.scale(first, -1.0)
-        second = affine.scale(second, -1.0)
-    return _Leaf("hinge", weight, affine.add([first, affine.scale(second, -1.0)]), rest=second)
+        first = scale(first, -1.0)
+        second = scale(second, -1.0)
+    return _Leaf("hinge", weight, add([first, scale(second, -1.0)]), rest=second)
 
 
 def _squares(inner: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
@@ -236,7 +237,7 @@ def _read_form(node: cp.Expression, weight: Value, inputs: Inputs) -> _Leaf:
         raise Unreadable
     if (factor := pivoted_root(dense(matrix))) is None:
         raise Unreadable
-    return _Leaf("quadratic", times(weight, sign), affine.apply(factor.root, len(factor.root), inner))
+    return _Leaf("quadratic", times(weight, sign), apply(factor.root, len(factor.root), inner))
 
 
 _Reader: TypeAlias = Callable[[cp.Expression, Value, Inputs], _Leaf]

@@ -16,8 +16,8 @@ import numpy as np
 from lbp_cvx import checks
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import chain, internals
-from lbp_cvx.plugin.affine import Unreadable
 from lbp_cvx.plugin.fast import fast_solver
+from lbp_cvx.plugin.parts import Unreadable
 from lbp_cvx.plugin.rewriting import as_solved
 from lbp_cvx.plugin.values import admits, assuming, conforming, dense, is_callback
 from lbp_cvx.slices.differences import OutsideDomain, Values, slope_along

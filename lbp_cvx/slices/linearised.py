@@ -12,10 +12,10 @@ import cvxpy as cp
 import numpy as np
 
 from lbp_cvx.plugin import affine, chain, internals
-from lbp_cvx.plugin.affine import Unreadable
 from lbp_cvx.plugin.anatomy import Anatomy
 from lbp_cvx.plugin.derivatives import Tape
 from lbp_cvx.plugin.fast import Parts, fast_solver
+from lbp_cvx.plugin.parts import Unreadable
 from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.rewriting import as_solved, definitions_of
 from lbp_cvx.plugin.routes import outgrows_curvature

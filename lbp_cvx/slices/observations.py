@@ -13,6 +13,7 @@ from lbp_cvx.families.base import Family, Response
 from lbp_cvx.plugin import affine
 from lbp_cvx.plugin.anatomy import Anatomy
 from lbp_cvx.plugin.direct import DirectLoss, Rows, has_response, is_data_set, lambdas_on
+from lbp_cvx.plugin.parts import Pick, as_array
 from lbp_cvx.plugin.summands import Path, Summand, children
 from lbp_cvx.plugin.values import Formula, Value, now
 from lbp_cvx.slices.kinked import Term, as_pieces, kinked_rows
@@ -276,10 +277,10 @@ class Reader:
     def _slopes(self, term: Summand) -> Iterator[tuple[Array, Array]]:
         """A linear term's columns, and its slopes in them."""
         for part in term.argument.parts:
-            if not isinstance(part, affine.Pick):
+            if not isinstance(part, Pick):
                 raise ValueError(_UNTOLD)
             amounts = np.broadcast_to(now(term.weight) * now(part.scale), term.argument.size)
-            yield affine.as_array(self._direct.predictor.columns(part)), amounts
+            yield as_array(self._direct.predictor.columns(part)), amounts
 
     def _correlate(self, values: Array) -> Array:
         design = now(self._direct.predictor.design)

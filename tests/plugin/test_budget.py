@@ -1,6 +1,5 @@
 """Budgets, tolerances and exact fits, against Clarabel and finite differences."""
 
-
 import cvxpy as cp
 import numpy as np
 import pytest

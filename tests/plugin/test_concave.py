@@ -189,11 +189,10 @@ def by_coefficients(p):
 def test_an_estimator_is_tuned_tested_and_saved(estimator, penalty, tmp_path):
     rng = np.random.default_rng(0)
     X = rng.random((200, 4)).round(0 if estimator == "LPS" else 9)
-    model = getattr(lc, f"{estimator}Regressor")(penalty=penalty, verbose=False).fit(
-        X, rng.normal(2 * X[:, 0] ** 2, 0.3)
-    )
+    y = rng.normal(2 * X[:, 0] ** 2, 0.3)
+    model = getattr(lc, f"{estimator}Regressor")(penalty=penalty, verbose=False).fit(X, y)
     p_values = model.patterns_["p_value"] if estimator == "LPS" else model.p_values_
-    assert "x0" in model.selected_ and p_values["x0"] < 1e-6 and model.problem().status == "optimal"
+    assert "x0" in model.selected_ and p_values["x0"] < 1e-6 and model.problem(X, y).status == "optimal"
     assert np.std(model.predict(X) - 2 * X[:, 0] ** 2) < 0.08
     model.save(tmp_path / "model.json")
     np.testing.assert_allclose(lc.load(tmp_path / "model.json").predict(X), model.predict(X))

@@ -29,6 +29,14 @@ def test_the_hybrid_route_is_left_out_only_where_large_cones_outweigh_the_data(n
     assert ("would take longer" in problem.solver_stats.extra_stats["reason"]) == (route == "conic")
 
 
+def test_the_largest_jumps_of_a_long_signal_go_to_clarabel():
+    x = cp.Variable(2000)
+    y = np.random.default_rng(0).normal(size=x.size)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y) + cp.sum_largest(cp.abs(cp.diff(x)), 20)))
+    problem.solve(method="lbp")
+    assert problem.solver_stats.extra_stats["reason"] == "the native route would take longer"
+
+
 def test_a_problem_that_went_to_clarabel_still_has_a_sensitivity():
     problem = regression(60, 200)
     problem.solve(method="lbp")

@@ -1,6 +1,5 @@
 """The chain's rewrites, against Clarabel on the problem as it was written."""
 
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -50,6 +49,9 @@ def test_a_form_beside_a_loss_is_left_alone():
     assert problem.solver_stats.extra_stats["rewrites"] == []
 
 
+ROWS = range(24)
+
+
 def data(seed, n=24, m=6):
     rng = np.random.default_rng(seed)
     A = rng.normal(size=(n, m))
@@ -82,6 +84,15 @@ FORMS = {
     "envelope": lambda e, m, b: (cp.sum(t := var(e)), [-t <= e, e <= t]),
     "envelope of b": lambda e, m, b: (cp.sum_squares(e) + 9 * cp.sum(t := var(b)), [b <= t, -b <= t]),
     "epigraph": lambda e, m, b: (2 * (t := cp.Variable()), [cp.sum_squares(e) <= t]),
+    "slack in a loop": lambda e, m, b: (cp.sum(s := var(e)), [c for i in ROWS for c in (m[i] >= 1 - s[i], s[i] >= 0)]),
+    "residuals in a loop": lambda e, m, b: (
+        cp.norm1(r := var(e)),
+        [e[i] == r[i] if i % 2 else r[i] == e[i] for i in ROWS],
+    ),
+    "cones in a loop": lambda e, m, b: (
+        cp.sum_squares(e) + 9 * cp.sum(t := var(b[:3])),
+        [cp.norm(b[2 * k : 2 * k + 2]) <= t[k] for k in (2, 0, 1)],
+    ),
     "dead zone": lambda e, m, b: (cp.sum(cp.pos(cp.abs(e) - 0.4)), []),
     "dead zone, raised": lambda e, m, b: (cp.sum(cp.maximum(0.4, cp.abs(e))), []),
     "dead zone, squared": lambda e, m, b: (cp.sum_squares(cp.maximum(-0.4 + cp.abs(e), 0)), []),
@@ -105,6 +116,9 @@ NEAR_MISSES = {
     "squared floor": lambda e, m, b: (cp.sum_squares(s := var(e)), [m - 1 <= s, s >= -3]),
     "three floors": lambda e, m, b: (cp.sum(s := var(e, nonneg=True)), [e - 0.3 <= s, -2 * e <= s]),
     "lopsided envelope": lambda e, m, b: (cp.sum(t := var(e)), [-t <= e + 0.1, e <= t]),
+    "a loop that skips": lambda e, m, b: (cp.sum(s := var(e, nonneg=True)), [m[i] >= 1 - s[i] for i in ROWS[1:]]),
+    "a loop that repeats": lambda e, m, b: (cp.sum(s := var(e, nonneg=True)), [m[i] >= 1 - s[i // 2] for i in ROWS]),
+    "a loop of neighbours": lambda e, m, b: (cp.sum(s := var(e, nonneg=True)), [e[i] <= s[i] + s[i - 1] for i in ROWS]),
     "negative width": lambda e, m, b: (cp.sum(cp.pos(cp.abs(e) + 0.4)), []),
     "raised and squared": lambda e, m, b: (cp.sum_squares(cp.maximum(cp.abs(e), 0.4)), []),
     "cubed zone": lambda e, m, b: (cp.sum(cp.power(cp.pos(cp.abs(e) - 0.4), 3)), []),

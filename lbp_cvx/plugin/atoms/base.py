@@ -11,7 +11,8 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from lbp_cvx.plugin.affine import REORDERINGS, Affine, Unreadable
+from lbp_cvx.plugin.affine import REORDERINGS
+from lbp_cvx.plugin.parts import Affine, Unreadable
 from lbp_cvx.plugin.summands import ABS, Summand
 from lbp_cvx.plugin.values import Inputs, Value, lift
 from lbp_solvers.atoms.base import Atom

@@ -8,9 +8,10 @@ import cvxpy as cp
 import numpy as np
 
 from lbp_cvx.plugin import affine
-from lbp_cvx.plugin.affine import Unreadable, read_affine
+from lbp_cvx.plugin.affine import read_affine
 from lbp_cvx.plugin.concave.tangent import Anchor, Tangent, tangents_in
 from lbp_cvx.plugin.derivatives import Tape
+from lbp_cvx.plugin.parts import Unreadable
 from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.summands import ABS
 from lbp_cvx.plugin.trees import nodes, rebuilt

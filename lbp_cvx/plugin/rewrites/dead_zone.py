@@ -4,7 +4,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from lbp_cvx.plugin.affine import Unreadable
+from lbp_cvx.plugin.parts import Unreadable
 from lbp_cvx.plugin.rewrites.base import Rewrite
 from lbp_cvx.plugin.summands import ABS, MAXIMUM, squared
 from lbp_cvx.plugin.trees import Addend, addends, nodes, rebuilt, summed

@@ -3,8 +3,8 @@
 import cvxpy as cp
 import numpy as np
 
-from lbp_cvx.plugin.affine import Affine, Pick, Unreadable, as_array, weights_on_argument
 from lbp_cvx.plugin.derivatives import Tape
+from lbp_cvx.plugin.parts import Affine, Pick, Unreadable, as_array, weights_on_argument
 from lbp_cvx.plugin.rewrites.base import Answer
 from lbp_cvx.plugin.summands import KINKED, Summand, prune, sign_of, split
 from lbp_cvx.plugin.trees import holds

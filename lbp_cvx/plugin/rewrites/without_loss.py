@@ -11,9 +11,10 @@ import cvxpy as cp
 import numpy as np
 
 from lbp_cvx.plugin import internals
-from lbp_cvx.plugin.affine import EQUALITY, Affine, Unreadable, read_affine
+from lbp_cvx.plugin.affine import EQUALITY, read_affine
 from lbp_cvx.plugin.atoms.nuclear import nuclear_shapes_in
 from lbp_cvx.plugin.fast import fast_solver
+from lbp_cvx.plugin.parts import Affine, Unreadable
 from lbp_cvx.plugin.rewrites.base import Answer, Rewrite
 from lbp_cvx.plugin.summands import sign_of, split
 from lbp_cvx.plugin.values import Formula, Inputs, is_exactly
