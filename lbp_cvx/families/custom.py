@@ -21,6 +21,7 @@ from lbp_solvers.losses.explicit import Derivatives, ExplicitLoss
 from lbp_solvers.losses.rowwise import RowPoint
 
 _STEP = 0.25  # of the median residual: wide enough to smooth a kink
+_LABEL_STEP = 2.0  # reaches a margin's kink from a predictor of zero, and from the other class's kink
 
 
 @dataclass(frozen=True)
@@ -176,9 +177,17 @@ class _Differenced:
         y = self.response.y
         f = predictor + self.response.offset
         weights = self.response.weights
-        step = _STEP * (1.0 if np.isin(y, (0, 1)).all() else float(np.median(np.abs(y - f))) or 1.0)
+        step = _step(y, f)
         rows = (self.family.rows(cp.Constant(y), cp.Constant(f + shift)).value for shift in (-step, 0.0, step))
         low, middle, high = (weights * np.where(weights > 0, values, 0.0) for values in rows)
         gradient = (high - low) / (2 * step)
         curvature = np.maximum(high - 2 * middle + low, 0.0) / step**2
         return RowPoint(float(middle.sum()), gradient, norm(gradient), curvature)
+
+
+def _step(y: Array, f: Array) -> float:
+    """A width of the residuals. Each value of ``y`` counts once, as a constant fit passes through all of one value."""
+    values, rows = np.unique(y, return_index=True)
+    if values.size <= 2 and np.isin(values, (-1, 0, 1)).all():
+        return _LABEL_STEP
+    return _STEP * (float(np.median(np.abs(y - f)[rows])) or 1.0)

@@ -70,3 +70,15 @@ def test_a_squared_prior_is_not_taken_for_the_loss():
 def test_two_data_sets_of_different_kinds_are_not_guessed_between():
     with pytest.raises(ValueError, match="not clear which to score"):
         scores(lambda b, w: cp.sum_squares(Y[:20] - X[:20] @ b) + w * LOSSES["logistic"](X @ b))
+
+
+@pytest.mark.parametrize("penalty", [cp.sum_squares, cp.norm1])
+def test_the_c_of_a_machine_with_unequal_classes_is_as_good_as_a_grids(penalty):
+    rng = np.random.default_rng(0)
+    columns = rng.normal(size=(80, 4))
+    labels = np.sign(rng.normal(3 * columns[:, 0] + 1.5))
+    w, C = cp.Variable(4), cp.Parameter(nonneg=True, name="C")
+    hinges = cp.pos(1 - cp.multiply(labels, columns @ w + cp.Variable()))
+    problem = cp.Problem(cp.Minimize(penalty(w) + C * cp.sum(hinges)))
+    on_grid = lc.tune(problem, grid=np.geomspace(0.01, 10, 7))["score"].min()
+    assert lc.tune(problem)["score"].min() < 1.03 * on_grid and 0.01 < C.value < 100
