@@ -16,14 +16,18 @@ from lbp_cvx.families import (
     MultivariateBernoulli,
     classes_of,
     declared_order,
+    family_for,
     family_of,
     follow_up_frame,
+    has_several_columns,
     one_column,
+    response_names,
+    response_table,
     scale_of,
     subsets,
 )
 from lbp_cvx.families.base import Family, Response
-from lbp_cvx.frames import as_frame
+from lbp_cvx.frames import as_frame, as_labels
 from lbp_solvers.arrays import Array
 
 
@@ -159,11 +163,16 @@ class NumberReader:
     def cells(self, y: Any, n_rows: int) -> Array:
         if self.family.home:
             raise ValueError(f"family={self.family.name!r} is not for a regressor. Use {self.family.home}.")
+        if family_for(self.family, y) is not self.family:
+            return response_table(y, n_rows, allow_missing=True)
         labels = one_column(y, n_rows)
         return checks.numbers("y", y if hasattr(y, "iloc") else labels, n_rows, allow_missing=True)
 
     def encode(self, cells: Array, y: Any) -> Outcome:
-        return Outcome(cells, self.family)
+        if cells.ndim == 1:
+            return Outcome(cells, self.family)
+        names = response_names(y)
+        return Outcome(pd.DataFrame(cells, columns=names), family_for(self.family, y), predictors=names)
 
 
 @dataclass(frozen=True)
@@ -202,12 +211,8 @@ class ClassReader:
 
 def _endpoints(cells: Array, y: Any) -> Outcome:
     """The outcome of several yes/no endpoints. Its classes have a row for each."""
-    frame, labels = as_frame(y)
-    names = [f"y{k}" for k in range(cells.shape[1])] if labels is None else list(map(str, labels))
-    if len(set(names)) < len(names):
-        raise ValueError(f"y has two columns of the same name: {checks.listing(names)}. Rename one.")
-    if {"time", "event"} <= set(names):
-        raise ValueError("y has the columns 'time' and 'event'. Use LBPSurvival, COSSOSurvival or LPSSurvival.")
+    frame = as_frame(y)[0]
+    names = response_names(y)
     pairs = []
     events = []
     for k, name in enumerate(names):
@@ -221,9 +226,21 @@ def _endpoints(cells: Array, y: Any) -> Outcome:
         pairs.append(classes)
         events.append(codes)
     alike = len({pair.dtype.kind for pair in pairs}) == 1
-    predictors = tuple(":".join(names[k] for k in subset) for subset in subsets(len(names)))
     classes = np.array(pairs) if alike else np.array([pair.tolist() for pair in pairs], dtype=object)
-    return Outcome(np.column_stack(events), MultivariateBernoulli(names), classes, predictors)
+    return Outcome(np.column_stack(events), MultivariateBernoulli(names), classes, _with_associations(names))
+
+
+def _with_associations(endpoints: Sequence[str]) -> tuple[str, ...]:
+    return tuple(":".join(endpoints[k] for k in subset) for subset in subsets(len(endpoints)))
+
+
+def predictor_names(y: Any, response: Response) -> tuple[str, ...]:
+    """The names of the linear predictors of the response that was read from ``y``, if there are several."""
+    if response.n_predictors == 1:
+        return ()
+    if not has_several_columns(y):
+        return tuple(map(str, classes_of(as_labels(y).ravel())[0].tolist()))
+    return response_names(y) if response.family.selects_together else _with_associations(response_names(y))
 
 
 class SurvivalReader:

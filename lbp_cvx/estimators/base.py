@@ -21,6 +21,7 @@ from lbp_cvx.estimators.summary import Summary
 from lbp_cvx.frames import row_labels
 from lbp_cvx.inference.diagnostics import measures_of_fit, warn_unless_estimable
 from lbp_cvx.methods.base import Method, fit_estimating_shape, options
+from lbp_cvx.methods.responses import results_in_units
 from lbp_cvx.methods.results import Results
 from lbp_cvx.problems.docstrings import complete_docstring
 from lbp_cvx.problems.model import ModelProblem
@@ -67,7 +68,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
     edf_ : Series
         Each term's effective degrees of freedom.
     deviance_explained_, dispersion_ : float
-        The share of the constant model's deviance that is gone, and Pearson's estimate of the dispersion.
+        The share of the constant model's deviance that is gone, and Pearson's estimate of each response's dispersion.
     shape_ : float
         For the gamma and negative binomial families, and Huber's threshold: the one given, or its estimate.
     n_dropped_ : int
@@ -99,7 +100,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         Parameters
         ----------
         X : pandas or polars DataFrame, or array of shape (n, d)
-        y : array of shape (n,)
+        y : array of shape (n,), or (n, k) for several responses or endpoints
         sample_weight : array of shape (n,), optional
             Repeats of a row, or survey weights: see ``sampling_weights``. Poisson rates take their exposures here, and
             binomial proportions their numbers of trials.
@@ -112,7 +113,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         data = self._read_training(X, y, sample_weight, offset, groups)
         seed = seed_of(self.random_state)
         with one_blas_thread():
-            results = fit_estimating_shape(self._fit, data, seed)
+            results = results_in_units(fit_estimating_shape(self._fit, data, seed))
             measures = measures_of_fit(results.response, results.f, results.df)
             uncertainty = results.uncertainty
             if results.aliasing and uncertainty:
@@ -308,7 +309,8 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         if np.isnan(explained := getattr(self, "deviance_explained_", np.nan)):
             return []
         shape = f", shape {self.shape_:.3g}" if hasattr(self, "shape_") else ""
-        return [f"deviance explained {explained:.1%}, dispersion {self.dispersion_:.3g}{shape}"]
+        dispersion = ", ".join(f"{value:.3g}" for value in np.ravel(self.dispersion_))
+        return [f"deviance explained {explained:.1%}, dispersion {dispersion}{shape}"]
 
     def _kept_terms(self) -> list[str]:
         return list(self.selected_)

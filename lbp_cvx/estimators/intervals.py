@@ -119,7 +119,7 @@ def combination(
 
 def _reference(model: StoredModel, reference: Any) -> int:
     names = list(model.metadata.predictors)
-    if not names or not model.family.selects_together:
+    if not (names and model.family.selects_together and model.family.ratio):
         raise ValueError("reference is for a model of three or more classes. Leave it out.")
     if str(reference) not in names:
         raise ValueError(unknown("reference class", reference, names))

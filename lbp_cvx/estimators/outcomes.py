@@ -12,7 +12,7 @@ from sklearn.metrics import accuracy_score, r2_score
 
 from lbp_cvx.checks import listing, row_weights
 from lbp_cvx.data.training import ClassReader, NumberReader, Training
-from lbp_cvx.families import FAMILIES, Ordinal, SoftmaxFamily, family_of, one_column
+from lbp_cvx.families import FAMILIES, Ordinal, SoftmaxFamily, family_of, one_column, responses_like
 from lbp_cvx.methods.base import options
 from lbp_cvx.methods.results import Results
 from lbp_cvx.saving.stored import stored_model
@@ -154,7 +154,7 @@ class Classifier(ClassifierMixin):
 
 @options
 class Regressor(RegressorMixin):
-    """Any family.
+    """Any family. The Gaussian also takes a ``y`` with several columns, and selects terms for all of them together.
 
     Parameters
     ----------
@@ -174,19 +174,30 @@ class Regressor(RegressorMixin):
     def _reader(self) -> NumberReader:
         return NumberReader(family_of(self.family, shape=self.shape, power=self.power, quantile=self.quantile))
 
+    def _outcome_note(self) -> str:
+        names = stored_model(self).metadata.predictors
+        return f", responses {listing(names)}" if names else ""
+
     def predict(self, X: TableLike, offset: ArrayLike | None = None) -> Array:
-        """The mean of the response, or its quantile; with a loss of your own and no ``mean``, the linear predictor."""
+        """The mean of the response, or its quantile; with a loss of your own and no ``mean``, the linear predictor.
+
+        With several responses it has a column for each.
+        """
         f = self._linear_predictor(X, offset)
         return stored_model(self).family.mean(f)
 
     def score(
         self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None
     ) -> float:
-        """R squared of the predictions."""
-        return float(r2_score(y, self.predict(X, offset), sample_weight=sample_weight))
+        """R squared of the predictions; with several responses, the mean of theirs."""
+        predicted = self.predict(X, offset)
+        if predicted.ndim == 2:
+            y = responses_like(y, stored_model(self).metadata.predictors, len(predicted))
+        return float(r2_score(y, predicted, sample_weight=sample_weight))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         known = isinstance(self.family, str) and self.family in FAMILIES  # any other is a loss, or is refused by fit
         tags.target_tags.positive_only = known and not FAMILIES[str(self.family)].signed
+        tags.target_tags.multi_output = known and self.family == "gaussian"
         return tags

@@ -13,6 +13,7 @@ from lbp_cvx.estimators.base import Estimator
 from lbp_cvx.estimators.curves import centred_curve, effect_table, term_grid
 from lbp_cvx.estimators.report import report
 from lbp_cvx.methods.base import options
+from lbp_cvx.methods.responses import in_units
 from lbp_cvx.methods.smooth import SmoothMethod, SmoothResults
 from lbp_cvx.saving.stored import stored_model
 from lbp_cvx.terms.function import form_of
@@ -94,7 +95,7 @@ class SmoothEstimator(Estimator, SmoothMethod):
             raise ValueError("The bootstrap allows for neither groups nor sampling weights. Leave out n_samples.")
         tuned = cast(SmoothResults, self._again(self._read_training(X, y, sample_weight, offset)))
         with one_blas_thread():
-            functions = tuned.resample(count, model.metadata.seed)
+            functions = [in_units(refit, tuned.response) for refit in tuned.resample(count, model.metadata.seed)]
         for term in drawn:
             curve = partial(centred_curve, term, grids[term][1], tuned.values, tuned.response.weights)
             tables[term] = _with_bootstrap_band(tables[term], np.array([curve(refit) for refit in functions]), tails)

@@ -18,6 +18,13 @@ from lbp_cvx.families.location import steadied
 from lbp_cvx.families.mixed import Mixed
 from lbp_cvx.families.multinomial import Multinomial
 from lbp_cvx.families.multivariate_bernoulli import MultivariateBernoulli, subsets
+from lbp_cvx.families.multivariate_gaussian import (
+    MultivariateGaussian,
+    has_several_columns,
+    response_names,
+    response_table,
+    responses_like,
+)
 from lbp_cvx.families.negative_binomial import NegativeBinomial
 from lbp_cvx.families.ordinal import Ordinal
 from lbp_cvx.families.poisson import Poisson
@@ -33,6 +40,7 @@ __all__ = [
     "FollowUp",
     "Mixed",
     "MultivariateBernoulli",
+    "MultivariateGaussian",
     "Ordinal",
     "SmoothLoss",
     "SoftmaxFamily",
@@ -40,10 +48,15 @@ __all__ = [
     "Working",
     "classes_of",
     "declared_order",
+    "family_for",
     "family_of",
     "follow_up_frame",
+    "has_several_columns",
     "implied_chance",
     "one_column",
+    "response_names",
+    "response_table",
+    "responses_like",
     "rounding_of",
     "saved_family",
     "scale_of",
@@ -68,6 +81,21 @@ def family_of(family: Any, **options: float | None) -> Family:
     return chosen
 
 
+def family_for(family: Family, y: Any) -> Family:
+    """The family that reads this ``y``: least squares takes several columns, and no other loss of one row does."""
+    if family.home or not has_several_columns(y):
+        return family
+    if not isinstance(family, Gaussian):
+        raise ValueError(
+            f"y has several columns, but family={family.name!r} takes one. Use family='gaussian' for several numeric "
+            "responses, or fit each column alone."
+        )
+    return MultivariateGaussian()
+
+
 def saved_family(name: str) -> Family:
-    """A family that gives the means of a saved model. A loss of the user's own has the identity link."""
-    return Gaussian() if name == Custom.name else family_of(name)
+    """A family that gives the means of a saved model.
+
+    A loss of the user's own has the identity link. So have several responses, which are saved in their own units.
+    """
+    return Gaussian() if name in (Custom.name, MultivariateGaussian.name) else family_of(name)

@@ -40,6 +40,15 @@ class Response:
     def n_predictors(self) -> int:
         return self.y.size // len(self.y)
 
+    @property
+    def n_responses(self) -> int:
+        """How many numbers with noise of their own a row has. A class is one, whatever its predictors."""
+        return self.n_predictors if self.family.estimates_scale else 1
+
+    def residual_df(self, df: float) -> float:
+        """The degrees of freedom that each response has left, after a fit that spent ``df`` on all."""
+        return self.n_observations - df / self.n_responses
+
     @cached_property
     def total(self) -> float:
         """The number of rows, with repeats."""
@@ -206,6 +215,11 @@ class Family(ABC):
         """Whether the response has ties on which the exact loss's kink can rest."""
         return False
 
+    @property
+    def to_units(self) -> Array | None:
+        """If the predictors are whitened, the matrix that takes a row of them to the responses' units."""
+        return None
+
     def read(self, y: Any, weights: Array, offset: Array | None) -> Response:
         """The user's ``y``, checked. Weights and offsets have been checked as numbers."""
         values = checks.numbers("y", y, weights.size)
@@ -279,6 +293,10 @@ class Family(ABC):
         """Rows are dealt out to folds in this order, so that a rare class is spread over them."""
         return response.y
 
+    def spread(self, response: Response) -> float:
+        """The response's standard deviation, as a unit for the linear predictor."""
+        return float(np.std(response.y))
+
     def start(self, response: Response) -> Array | None:
         """A flat predictor to expand the loss around, for a family that cannot be fitted without CVXPY."""
         return None
@@ -316,7 +334,7 @@ class Family(ABC):
         """The same likelihood, with weights that are exposures or numbers of trials no longer taken for repeats."""
         return response
 
-    def reported_dispersion(self, response: Response, f: Array, df: float) -> float:
+    def reported_dispersion(self, response: Response, f: Array, df: float) -> float | Array:
         """The dispersion as it is reported: the factor on the variance function."""
         return self.dispersion(response, f, df)
 

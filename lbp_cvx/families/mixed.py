@@ -44,6 +44,11 @@ class Mixed(Family):
         roots = [np.zeros((grouping.width, grouping.width)) for grouping in levels]
         if not family.has_curvature:
             raise ValueError("Random effects need a smooth loss. Use a built-in family, or lc.losses.smooth.")
+        if response.n_responses > 1:
+            raise ValueError(
+                "With several columns in y there are no random effects and no kinship. Pass the levels as groups=, "
+                "or fit each column alone. If the genotypes show relatives, kinship=False ignores that."
+            )
         design = RandomDesign(levels, roots, response.n_predictors)
         if isinstance(family, RowFamily):  # the first set of levels has a block diagonal Hessian
             dense = design.size - design.parts[0][0]

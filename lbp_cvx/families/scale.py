@@ -60,32 +60,67 @@ def residual_scale(values: Array, categorical: list[bool], y: Array, weights: Ar
 
     Huber's (1981) iteration fits the response again with its residuals cut back to the threshold.
     """
-    rows = np.flatnonzero(weights)
-    rows = rows[np.argsort(y[rows], kind="stable")][:: ceil(rows.size / _MOST_ROWS)]
+    rows = _some_rows(y, weights)
     y = y[rows]
     weights = weights[rows]
     null_scale = spread(y, weights)
-    total = weights.sum()
-    root = np.sqrt(weights)
     if not null_scale:
         return abs(float(y[0])) or 1.0
     fitted = np.full(y.size, weighted_median(y, weights))
-    signs = root * np.sign(y - fitted)
-    blocks = [_ramps(x[rows], has_levels, weights) for x, has_levels in zip(values.T, categorical, strict=True)]
-    basis, eigenvalues = _basis(blocks, signs, root)
+    ridge = _RoughRidge(values[rows], categorical, np.sign(y - fitted)[:, None], weights)
     scale = null_scale
-    shrinkages = eigenvalues / (eigenvalues + _RIDGES[:, None] * eigenvalues.max(initial=0.0))
-    shrinkages[shrinkages.sum(axis=1) > total / 3] = 0.0  # near interpolation no score is a fair guide
-    residual_share = np.maximum(1 - (1 + shrinkages.sum(axis=1)) / total, 1e-9)
     for _ in range(_ROUNDS):
         clipped = fitted + (y - fitted).clip(-2 * HUBER * scale, 2 * HUBER * scale)
-        level = weights @ clipped / total
-        centred = root * (clipped - level)
-        coef = centred @ basis
-        best = np.argmin((centred @ centred - shrinkages * (2 - shrinkages) @ coef**2) / residual_share**2)  # GCV
-        fitted = level + basis @ (shrinkages[best] * coef) / root
-        scale = max(spread(y - fitted, weights) / np.sqrt(residual_share[best]), LEAST_SCALE * null_scale)
+        fitted, residual_share = ridge.fit(clipped)
+        scale = max(spread(y - fitted, weights) / np.sqrt(residual_share), LEAST_SCALE * null_scale)
     return float(min(scale, null_scale))
+
+
+def rough_covariance(values: Array, categorical: list[bool], y: Array, weights: Array) -> Array:
+    """The covariance of the residuals of several responses, each from a rough additive ridge fit.
+
+    Of a wide table's columns the best would fit noise, so there it is the covariance of the responses themselves.
+    """
+    rows = _some_rows(y[:, 0], weights)
+    y = y[rows]
+    weights = weights[rows] / min(weights[rows].mean(), 1.0)
+    residuals = y - np.average(y, axis=0, weights=weights)
+    if values.shape[1] <= _MOST_COLUMNS:
+        ridge = _RoughRidge(values[rows], categorical, np.sign(residuals), weights)
+        for k, column in enumerate(y.T):
+            fitted, residual_share = ridge.fit(column)
+            residuals[:, k] = (column - fitted) / np.sqrt(residual_share)
+    return np.asarray(residuals.T * weights @ residuals / weights.sum())
+
+
+def _some_rows(y: Array, weights: Array) -> Array:
+    """Rows with weight, spread evenly over the ranks of ``y``."""
+    rows = np.flatnonzero(weights)
+    return np.asarray(rows[np.argsort(y[rows], kind="stable")][:: ceil(rows.size / _MOST_ROWS)])
+
+
+class _RoughRidge:
+    """Ridge regression on each column's ramps. Of too many, it keeps those that follow a column of ``signs`` most."""
+
+    def __init__(self, values: Array, categorical: list[bool], signs: Array, weights: Array) -> None:
+        total = weights.sum()
+        self._weights = weights
+        self._root = np.sqrt(weights)
+        blocks = [_ramps(x, has_levels, weights) for x, has_levels in zip(values.T, categorical, strict=True)]
+        self._basis, eigenvalues = _basis(blocks, signs.T * self._root, self._root)
+        shrinkages = eigenvalues / (eigenvalues + _RIDGES[:, None] * eigenvalues.max(initial=0.0))
+        shrinkages[shrinkages.sum(axis=1) > total / 3] = 0.0  # near interpolation no score is a fair guide
+        self._shrinkages = shrinkages
+        self._residual_shares = np.maximum(1 - (1 + shrinkages.sum(axis=1)) / total, 1e-9)
+
+    def fit(self, y: Array) -> tuple[Array, float]:
+        """The fit that generalised cross-validation chooses, and the share of the degrees of freedom that it leaves."""
+        shrinkages = self._shrinkages
+        level = self._weights @ y / self._weights.sum()
+        centred = self._root * (y - level)
+        coef = centred @ self._basis
+        best = np.argmin((centred @ centred - shrinkages * (2 - shrinkages) @ coef**2) / self._residual_shares**2)
+        return level + self._basis @ (shrinkages[best] * coef) / self._root, float(self._residual_shares[best])
 
 
 def _basis(blocks: list[Array], signs: Array, root: Array) -> tuple[Array, Array]:
@@ -93,7 +128,7 @@ def _basis(blocks: list[Array], signs: Array, root: Array) -> tuple[Array, Array
     columns = np.hstack(blocks)
     columns = (columns - root**2 @ columns / (root @ root)) * root[:, None]
     if columns.shape[1] > _MOST_COLUMNS:
-        columns = columns[:, np.argsort(-np.abs(signs @ columns), kind="stable")[:_MOST_COLUMNS]]
+        columns = columns[:, np.argsort(-np.abs(signs @ columns).max(axis=0), kind="stable")[:_MOST_COLUMNS]]
     eigenvalues, vectors = np.linalg.eigh(columns.T @ columns)
     kept = eigenvalues > 1e-9 * max(eigenvalues.max(initial=0.0), 1e-9)
     return columns @ vectors[:, kept] / np.sqrt(eigenvalues[kept]), eigenvalues[kept]

@@ -105,7 +105,7 @@ class NestedFits:
         variances = point.diagonal.reshape(len(response.y), -1)[rows] @ mixture**2 / counts
         scales = self._scales(variances, rows)
         for subgroup in () if response.fixes_variance else self.subgroups:
-            sizes = np.abs(self._full.point.gradient[rows]) / (counts * scales)
+            sizes = np.abs(self._full.point.gradient.reshape(len(response.y), -1)[rows] @ mixture) / (counts * scales)
             scales = scales * np.where(subgroup[rows], _excess_spread(sizes, subgroup[rows], counts), 1.0)
         law = ResidualSum(loadings, residuals, scales, counts)
         if not response.has_known_variance:

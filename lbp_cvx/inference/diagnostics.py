@@ -17,7 +17,7 @@ from lbp_solvers.arrays import Array
 from lbp_solvers.methods.glm import fit_glm
 
 
-def measures_of_fit(response: Response, f: Array, df: float) -> dict[str, float]:
+def measures_of_fit(response: Response, f: Array, df: float) -> dict[str, float | Array]:
     """An estimator's ``dispersion_``, ``deviance_explained_`` and any ``shape_``; NaN for a user's loss with kinks."""
     family = response.family
     if not family.has_curvature:

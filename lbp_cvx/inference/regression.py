@@ -161,7 +161,7 @@ class Regression:
         centre = fit_glm(columns, self.loss, coef).coef if self.family.is_tied else coef
         curvature = self.curvature(columns, centre, size)
         root = curvature.with_prior(penalty.table[RIDGE] / curvature.dispersion).posterior(size)[1]
-        df = max(self.response.n_observations - root.shape[1], 1e-9) if self.family.estimates_scale else np.inf
+        df = max(self.response.residual_df(root.shape[1]), 1e-9) if self.family.estimates_scale else np.inf
         return Estimates(coef, centre, root, separated, min(df, self.response.group_df))
 
     def held(self, columns: Array, coef: Array) -> Array:

@@ -30,7 +30,9 @@ class Sampler:
         self._family = response.family
         self._shape = response.y.shape
         n = response.total
-        residuals = (response.y - self._family.mean(f.reshape(self._shape))) * np.sqrt(n / max(n - df, 1.0))
+        residuals = (response.y - self._family.mean(f.reshape(self._shape))) * np.sqrt(
+            n / max(n - df / response.n_responses, 1.0)
+        )
         self._residuals = Residuals(residuals, response.weights / n, response, f)
         offset = response.offset[:: response.n_predictors]
         order = np.lexsort((offset, identities)) if self._family.merges_rows else np.arange(offset.size)

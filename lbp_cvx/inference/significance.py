@@ -235,7 +235,7 @@ def _tails(tests: _NestedTests, fit: BlockFit) -> Array:
     response = fit.response
     squares = tests.squares
     df = np.maximum(tests.df, 1)
-    residual_df = max(response.n_observations - fit.df, 1.0)
+    residual_df = max(response.residual_df(fit.df), 1.0)
     inverse_df = np.maximum(tests.inverse_variance_df, response.family.estimates_scale / residual_df)
     tails = np.where(inverse_df > 1e-9, fdtrc(df, 1 / np.maximum(inverse_df, 1e-9), squares / df), chdtrc(df, squares))
     if response.groups is not None:

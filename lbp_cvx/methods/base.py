@@ -116,7 +116,7 @@ class Method:
 
     def _slices(self, model: Model, data: Training) -> Slices:
         """Declare the model as the method's problem, to be solved by the user's solver."""
-        problem = self._problem.of(replace(model, named=data.table.labels is not None))
+        problem = self._problem.of(replace(model, named=data.table.labels is not None, predictors=data.predictors))
         named = [*(self.grid if isinstance(self.grid, Mapping) else ()), *(data.lambdas or ())]
         return Slices(problem, self.solver, self.solver_options, named=named)
 

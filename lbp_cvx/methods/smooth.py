@@ -11,6 +11,7 @@ import pandas as pd
 from lbp_cvx import checks
 from lbp_cvx.data.training import Training
 from lbp_cvx.families import Mixed
+from lbp_cvx.families.base import Response
 from lbp_cvx.inference.diagnostics import edf_by_term
 from lbp_cvx.inference.reference import infer
 from lbp_cvx.inference.resampling import Resampler
@@ -18,6 +19,7 @@ from lbp_cvx.inference.significance import least_p_value
 from lbp_cvx.methods.base import Method, options
 from lbp_cvx.methods.endpoints import terms_by_predictor
 from lbp_cvx.methods.random import with_random_effects
+from lbp_cvx.methods.responses import with_fitted_noise
 from lbp_cvx.methods.results import R, Results, measure
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.spellings import is_unconstrained
@@ -124,7 +126,8 @@ class SmoothMethod(Method):
         if not data.response.family.has_curvature:
             return Evidence(layout), data
         candidates = Candidates(layout, data.response)
-        fit = evidence_fit(candidates, data.response, self.verbose, finds_shape=data.finds_shape)
+        response = with_fitted_noise(data.response, partial(_fitted_by_evidence, candidates))
+        fit = evidence_fit(candidates, response, self.verbose, finds_shape=data.finds_shape)
         significant = _significant_terms(fit, candidates) if data.response.groups is not None else []
         left_out = set(significant) - {block.term for block in fit.blocks}
         if left_out:
@@ -250,6 +253,12 @@ class SmoothMethod(Method):
         if data.response.family.selects_together:
             return results
         return replace(results, by_predictor_=terms_by_predictor(results, data.predictors, by_predictor, self.norm))
+
+
+def _fitted_by_evidence(candidates: Candidates, response: Response) -> tuple[Array, float]:
+    """The linear predictor and its degrees of freedom. Groups would only make this fit timid."""
+    fit = evidence_fit(candidates, replace(response, groups=None), False)
+    return fit.f, fit.df
 
 
 def _significant_terms(fit: BlockFit, candidates: Candidates) -> list[TermKey]:

@@ -9,10 +9,10 @@ from scipy.special import ndtri
 from sklearn.base import is_classifier, is_regressor
 
 from lbp_cvx import checks
-from lbp_cvx.families import FAMILIES, family_of, one_column, saved_family
+from lbp_cvx.families import FAMILIES, MultivariateGaussian, family_of, one_column, responses_like, saved_family
 from lbp_cvx.plot import scales
-from lbp_cvx.plot.canvas import BLUE, GREY, RED, TEXT, colour, legend, new_axes
-from lbp_cvx.plot.reading import event_name
+from lbp_cvx.plot.canvas import BLUE, GREY, RED, TEXT, colour, legend, new_axes, wrapped
+from lbp_cvx.plot.reading import event_name, predictor_position
 from lbp_cvx.saving.stored import stored_model
 from lbp_solvers.arrays import Array
 
@@ -23,18 +23,26 @@ _LEAST_IN_A_BIN = 10
 
 
 def residuals(
-    model: Any, X: Any, y: Any, *, sample_weight: Any = None, offset: Any = None, ax: Axes | None = None
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    offset: Any = None,
+    predictor: Any = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """A regressor's residuals against its predictions, with their mean in bins.
 
     Where the family's variance changes with the mean they are Pearson's residuals, so their spread should be even.
-    ``sample_weight`` holds the trials of proportions or the exposures of rates.
+    ``sample_weight`` holds the trials of proportions or the exposures of rates. With several responses,
+    ``predictor`` names one.
     """
     stored_model(model)
     if not is_regressor(model):
         raise ValueError("Residuals need a regressor. Use plot.calibration, or plot.risk_groups for survival.")
-    mean = model.predict(X, offset)
-    observed = _numbers(y, mean.size)
+    which = predictor_position(model, predictor)
+    mean, observed = (table[:, which] for table in _means(model, X, y, offset))
     weights = checks.row_weights("sample_weight", sample_weight, mean.size)
     rows = np.isfinite(observed) & (weights > 0)
     mean = mean[rows]
@@ -53,7 +61,9 @@ def residuals(
     stretch = scales.stretch_for(np.quantile(mean, np.linspace(0, 1, 5)))
     scales.set_scale(ax, "x", stretch)
     scales.set_scale(ax, "y")
-    ax.set(xlabel=f"prediction{stretch.note}", ylabel="Pearson residual" if family.separates else "residual")
+    subject = "" if predictor is None else f" of {wrapped(predictor, 35)}"
+    ax.set_xlabel(f"prediction{subject}{stretch.note}", **TEXT)
+    ax.set_ylabel("Pearson residual" if family.separates else "residual")
     return ax
 
 
@@ -63,7 +73,7 @@ def _numbers(y: Any, n_rows: int) -> Array:
 
 def _fits_means(model: Any) -> bool:
     name = stored_model(model).metadata.family
-    return name in FAMILIES and saved_family(name).is_likelihood
+    return name in (*FAMILIES, MultivariateGaussian.name) and saved_family(name).is_likelihood
 
 
 def _pearson(model: Any, y: Array, mean: Array, weights: Array) -> Array:
@@ -85,8 +95,8 @@ def calibration(
 ) -> Axes:
     """The observed against the predicted mean, in bins of equally many rows, with 95% intervals.
 
-    A good model follows the diagonal. Use rows that ``fit`` did not see. With several classes or endpoints, each has
-    its own line. The intervals take the rows as independent, and a weight as that many repeats.
+    A good model follows the diagonal. Use rows that ``fit`` did not see. With several classes, endpoints or
+    responses, each has its own line. The intervals take the rows as independent, and a weight as that many repeats.
     """
     stored_model(model)
     if not (is_classifier(model) or (is_regressor(model) and _fits_means(model))):
@@ -121,6 +131,8 @@ def calibration(
 
 def _means(model: Any, X: Any, y: Any, offset: Any) -> tuple[Array, Array]:
     mean = model.predict(X, offset)
+    if mean.ndim == 2:
+        return mean, responses_like(y, stored_model(model).metadata.predictors, len(mean))
     return mean[:, None], _numbers(y, mean.size)[:, None]
 
 

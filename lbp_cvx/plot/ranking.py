@@ -12,6 +12,7 @@ from lbp_cvx.estimators.summary import p_text
 from lbp_cvx.plot import scales
 from lbp_cvx.plot.canvas import BLUE, GREY, RED, TEXT, labelled_rows
 from lbp_cvx.plot.reading import ratio_of, result_of, scale_name
+from lbp_cvx.saving.stored import stored_model
 
 _MOST_ZEROS = 3  # more than these are a tail, and are left out
 
@@ -36,6 +37,8 @@ def importances(model: Any, *, top: int = 25, ax: Axes | None = None) -> Axes:
         ax.legend(handles=keys, loc="lower right", fontsize="small")
     size = "mean absolute" if getattr(model, "norm", "l1") == "l1" else "root mean square"
     label = f"{size} effect on " + (f"the {scale_name(model)}" if ratio_of(model) else "the response")
+    if stored_model(model).metadata.predictors and not ratio_of(model):
+        label += "s, in units of their noise"
     if len(rest := every.drop(norms.index)):
         n_zero = f"{(rest == 0).sum():,} of them" if rest.any() else "all"
         label += f"\nnot drawn: {len(rest):,} more, {n_zero} zero"

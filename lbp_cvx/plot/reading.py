@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lbp_cvx import checks
 from lbp_cvx.frames import as_frame
 from lbp_cvx.saving.stored import stored_model
 
@@ -39,6 +40,13 @@ def column_of(model: Any, X: Any, variable: int) -> pd.Series | None:
     return column if axis.period is None else pd.Series(axis.wrapped(numbers(column)), column.index, name=column.name)
 
 
+def predictor_position(model: Any, predictor: Any) -> int:
+    names = list(stored_model(model).metadata.predictors)
+    if (predictor is None) == bool(names):
+        raise ValueError(f"Pass predictor=, one of {checks.listing(names)}." if names else "Leave out predictor=.")
+    return names.index(checks.one_of("predictor", str(predictor), names)) if names else 0
+
+
 def numbers(column: pd.Series) -> Any:
     return column.to_numpy(dtype=float, na_value=np.nan)
 
@@ -62,7 +70,7 @@ def scale_name(model: Any, ratios: bool = False, reference: object = None) -> st
             raise ValueError(f"The {metadata.family} family has no ratios. Leave out ratios=True.")
         return "effect on the response"
     name = ratio.replace("_", " ") if ratios else f"log {ratio.removesuffix('_ratio')}"
-    if metadata.predictors and model.classes_.ndim == 1:
+    if metadata.predictors and stored_model(model).family.selects_together:
         return f"{name} against {'the mean class' if reference is None else reference}"
     if hasattr(model, "classes_") and not (ratios or metadata.predictors):
         return f"{name} of {event_name(model)}"

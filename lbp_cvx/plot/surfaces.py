@@ -8,12 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from scipy.spatial import KDTree
 
-from lbp_cvx import checks
 from lbp_cvx.data.table import encode_column
 from lbp_cvx.estimators.curves import surface_of
 from lbp_cvx.plot import scales
 from lbp_cvx.plot.canvas import GREY, TEXT, colour, inches, label_levels, legend, new_axes, wrapped
-from lbp_cvx.plot.reading import column_of, numbers, result_of, scale_name
+from lbp_cvx.plot.reading import column_of, numbers, predictor_position, result_of, scale_name
 from lbp_cvx.saving.stored import StoredModel, stored_model
 from lbp_cvx.terms.pieces import Factor
 from lbp_cvx.terms.point_formulas import on_sphere
@@ -70,7 +69,7 @@ def interaction(
     with_main_effects : bool
         Add the two variables' main effects.
     predictor : optional
-        With several linear predictors, the name of one, such as a class.
+        With several linear predictors, the name of one, such as a class or a response.
     ratios : bool
         Give odds, rate or hazard ratios in place of the linear predictor.
     debiased : bool
@@ -79,7 +78,7 @@ def interaction(
     """
     result_of(model, "interactions", "an LBP or COSSO estimator")
     fitted = stored_model(model)
-    which = _predictor(model, predictor)
+    which = predictor_position(model, predictor)
     surface = surface_of(fitted, term, with_main_effects, which, debiased)
     first, second = fitted.terms[term]
     across = _side(model, X, first, surface.columns)
@@ -134,13 +133,6 @@ def _draw_map(
     aspect = 1 / np.cos(np.radians(down.grid.mean())) if is_sphere else 1.0
     ax.set_aspect(aspect if 0.2 < aspect * np.ptp(down.grid) / np.ptp(across.grid) < 5 else "auto")
     return ax
-
-
-def _predictor(model: Any, predictor: Any) -> int:
-    names = list(stored_model(model).metadata.predictors)
-    if (predictor is None) == bool(names):
-        raise ValueError(f"Pass predictor=, one of {checks.listing(names)}." if names else "Leave out predictor=.")
-    return names.index(checks.one_of("predictor", str(predictor), names)) if names else 0
 
 
 def _side(model: Any, X: Any, variable: int, index: pd.Index) -> _Side:

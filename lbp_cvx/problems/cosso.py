@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lbp_cvx.checks import whole_number
+from lbp_cvx.data.training import predictor_names
 from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.problems.docstrings import complete_docstring
@@ -101,7 +102,7 @@ class COSSOProblem(ModelProblem):
         if term_weights is not None:
             penalty = partial(cosso_penalty, term_weights=dict(term_weights))
         model = cosso_model(lay_out(table, response, options), response, rank, penalty, constraints)
-        super().__init__(replace(model, named=table.labels is not None))
+        super().__init__(replace(model, named=table.labels is not None, predictors=predictor_names(y, response)))
 
 
 complete_docstring(COSSOProblem, [LBPProblem], [])

@@ -5,6 +5,7 @@ from dataclasses import replace
 from numpy.typing import ArrayLike
 
 from lbp_cvx.data.table import expanded
+from lbp_cvx.data.training import predictor_names
 from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.memory import FLOATS_A_COLUMN
@@ -30,8 +31,8 @@ class LBPProblem(ModelProblem):
     ----------
     X : DataFrame or array of shape (n, d)
         The variables.
-    y : array of shape (n,)
-        The response.
+    y : array of shape (n,), or (n, k) with ``family="gaussian"``
+        The response, or several. The penalty then sees coefficients in units of the noise, which a rough fit estimates.
     family : str or function
         ``bernoulli``, ``binomial``, ``gaussian``, ``poisson``, ``gamma``, ``negative_binomial``, ``tweedie``,
         ``quantile``, ``huber``, ``probit`` or ``cloglog``; or ``loss(y, f)``, which returns a CVXPY expression with one
@@ -134,7 +135,7 @@ class LBPProblem(ModelProblem):
             terms=terms,
         )
         model = lbp_model(lay_out(table, response, options), response, penalty, constraints)
-        super().__init__(replace(model, named=table.labels is not None))
+        super().__init__(replace(model, named=table.labels is not None, predictors=predictor_names(y, response)))
 
 
 def lbp_model(

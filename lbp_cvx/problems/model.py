@@ -19,6 +19,7 @@ from lbp_cvx import checks
 from lbp_cvx.data.alignment import aligned
 from lbp_cvx.data.table import Table, expanded, read_like, read_table, require_complete
 from lbp_cvx.errors import ConvergenceWarning
+from lbp_cvx.families import family_for
 from lbp_cvx.families.base import Family, Response
 from lbp_cvx.plugin import chain, internals
 from lbp_cvx.plugin.fast import fast_solver
@@ -66,6 +67,8 @@ class Model:
     has_ties: bool = False
     named: bool = False
     """Whether the table had column names, which new rows must then match."""
+    predictors: tuple[str, ...] = ()
+    """The names of the linear predictors, if there are several."""
 
     @cached_property
     def design(self) -> Design:
@@ -141,6 +144,8 @@ class ModelProblem(cp.Problem):
         used: dict[str, cp.Parameter] = {}
         parts = Parts(columns, beta, response, used)
         penalty = penalty_of(model.penalty, parts)
+        if response.family.to_units is not None:  # a penalty is in units of the noise, and all else in those of y
+            parts = Parts(columns, beta, response, used, response.family.to_units)
         constraints = constraints_of(model.constraints, parts)
 
         # The predictor has its own variable: conic solvers then see the design once, and the objective is cheap.
@@ -190,7 +195,8 @@ class ModelProblem(cp.Problem):
     def _unpenalised(self, start: int, stop: int) -> cp.Expression:
         columns = self.declaration.model.columns
         variable = self.declaration.variable
-        return self._by_predictor(coefficients(columns, variable, slice(start, stop), 0))
+        to_units = self.declaration.model.response.family.to_units
+        return self._by_predictor(coefficients(columns, variable, slice(start, stop), 0, to_units))
 
     @cached_property
     def intercept(self) -> cp.Expression:
@@ -226,22 +232,16 @@ class ModelProblem(cp.Problem):
         With several predictors it has a column for each. Cox's and the ordinal model give the linear predictor.
         """
         model = self.declaration.model
-        coef = self.declaration.variable.value
-        if coef is None:
-            raise ValueError("The problem has no solution yet. Call solve() or lc.tune first.")
+        function = present_function(self)
         if offset is None and model.response.offset.any():
             raise ValueError("This problem has an offset. Pass offset= for these rows; zeros leave it out.")
-        index = np.flatnonzero(coef)
         columns = model.columns
         family = model.response.family
-        function = model.function(index, coef[index])
         known = tuple(axis.column for axis in columns.free.axes)
         used = {known[j].name for variables in function.dictionary.variables.values() for j in variables}
         X = aligned(expanded(X), {column.name: column.snp for column in known}, used)
         values = read_like(X, known, named=model.named, allow_unseen=False, owner="The problem")
-        response = self.present()[0].response
-        fitted = model.design.columns(index).times(coef[index])
-        f = with_predicted_effects(function, response, fitted + response.offset).predictor(values)
+        f = with_present_effects(self, function).predictor(values)
         if columns.centred and not family.has_intercept:
             f -= np.average(function.predictor(columns.values), axis=0, weights=model.response.weights)
         if offset is not None:
@@ -295,6 +295,28 @@ class ModelProblem(cp.Problem):
         return self.__copy__()
 
 
+def _support(problem: ModelProblem) -> tuple[Array, Array]:
+    """The positions and the present values of the nonzero coefficients."""
+    coef = problem.declaration.variable.value
+    if coef is None:
+        raise ValueError("The problem has no solution yet. Call solve() or lc.tune first.")
+    index = np.flatnonzero(coef)
+    return index, coef[index]
+
+
+def present_function(problem: ModelProblem) -> Function:
+    """The function at the variables' present values, without any random effects."""
+    return problem.declaration.model.function(*_support(problem))
+
+
+def with_present_effects(problem: ModelProblem, function: Function) -> Function:
+    """The function with the random effects that go with the variables' present values, if the family has any."""
+    model = problem.present()[0]
+    index, coef = _support(problem)
+    fitted = problem.declaration.model.design.columns(index).times(coef)
+    return with_predicted_effects(function, model.response, fitted + model.response.offset)
+
+
 def _user_lambdas(pieces: Sequence[Any], used: Mapping[str, cp.Parameter]) -> dict[str, cp.Parameter]:
     """The nonnegative scalar Parameters that the user made, by name. A name that is taken gets a number."""
     ours = {parameter.id for parameter in used.values()}
@@ -313,5 +335,5 @@ def read_data(X: Any, y: Any, categorical: Any, family: Family, weights: Any, of
     require_complete(table.names, table.values)
     n_rows = len(table.values)
     offset = None if offset is None else checks.numbers("offset", offset, n_rows)
-    response = family.read(y, checks.row_weights("weights", weights, n_rows), offset)
+    response = family_for(family, y).read(y, checks.row_weights("weights", weights, n_rows), offset)
     return table, response.family.scaled(response, table.values, table.categorical)

@@ -57,8 +57,13 @@ class Named(Mapping[Any, Any]):
         return f"<{self._what}s {listing(getattr(self._items, 'examples', self._items))}>"
 
 
-def coefficients(columns: Columns, variable: cp.Variable, index: slice | Array, first: int) -> cp.Expression:
-    """The coefficients of some columns, counted from ``first``, in the paper's units and for all predictors."""
+def coefficients(
+    columns: Columns, variable: cp.Variable, index: slice | Array, first: int, to_units: Array | None = None
+) -> cp.Expression:
+    """The coefficients of some columns, counted from ``first``, in the paper's units and for all predictors.
+
+    ``to_units`` takes those of whitened predictors to the responses' units.
+    """
     count = variable.size // (columns.free.size + columns.size)
     where: slice | Array
     if isinstance(index, slice):
@@ -67,9 +72,12 @@ def coefficients(columns: Columns, variable: cp.Variable, index: slice | Array, 
     else:
         positions = first + index
         where = np.add.outer(positions * count, np.arange(count)).ravel()
-    if columns.scale is None:
-        return variable[where]
-    return cp.multiply(np.repeat(1 / columns.scale[positions], count), variable[where])
+    coef = variable[where]
+    if columns.scale is not None:
+        coef = cp.multiply(np.repeat(1 / columns.scale[positions], count), coef)
+    if to_units is None or not coef.size:
+        return coef
+    return cp.reshape(cp.reshape(coef, (coef.size // count, count), order="C") @ to_units, (coef.size,), order="C")
 
 
 class Parts:
@@ -79,6 +87,7 @@ class Parts:
     ----------
     coef : Expression
         All penalised coefficients, in the paper's units. With several predictors, a column's are next to each other.
+        With several numeric responses, a constraint has them in the responses' units, and a penalty in whitened ones.
     terms, kinds, orders : mapping to Expression
         The coefficients of each term, of each kind of column, and of the terms with each number of variables.
         In COSSO, ``cp.norm2(p.terms[name])`` is the term's RKHS norm.
@@ -88,15 +97,19 @@ class Parts:
     """
 
     def __init__(
-        self, columns: Columns, variable: cp.Variable, response: Response, lambdas: dict[str, cp.Parameter]
+        self,
+        columns: Columns,
+        variable: cp.Variable,
+        response: Response,
+        lambdas: dict[str, cp.Parameter],
+        to_units: Array | None = None,
     ) -> None:
         self._columns = columns
         self._weights = response.weights
         self._n_predictors = response.n_predictors
         self._lambdas = lambdas
-        self._variable = variable
         self._apart = not response.family.selects_together
-        self._coef = partial(coefficients, columns, variable, first=columns.free.size)
+        self._coef = partial(coefficients, columns, variable, first=columns.free.size, to_units=to_units)
         self.coef = self._coef(slice(0, columns.size))
         self.terms = Named("term", columns.terms, self._coef)
         self.kinds = Named("kind", columns.by_kind(), self._coef)
@@ -186,7 +199,7 @@ class Parts:
         """The product with the term's coefficients; with several predictors it has a column for each."""
         coef = self.terms[term]
         if term in self._columns.free.terms:
-            coef = coefficients(self._columns, self._variable, self._index(term), 0)
+            coef = self._coef(self._index(term), first=0)
         if self._n_predictors == 1:
             return matrix @ coef
         return matrix @ cp.reshape(coef, (matrix.shape[1], self._n_predictors), order="C")

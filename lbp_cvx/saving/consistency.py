@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin
 
 from lbp_cvx.data.table import UNSEEN
-from lbp_cvx.families import Ordinal, SoftmaxFamily
+from lbp_cvx.families import MultivariateGaussian, Ordinal, SoftmaxFamily
 from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_cvx.saving.stored import StoredModel
 from lbp_cvx.terms.axes import Axis
@@ -112,7 +112,8 @@ def _is_sound(factor: Factor, dictionary: Dictionary) -> bool:
 def _check_family(estimator: Any, model: StoredModel) -> None:
     family = model.family
     count = len(model.metadata.predictors)
-    _require(isinstance(family, SoftmaxFamily) == bool(count), "the number of predictors")
+    has_several = isinstance(family, SoftmaxFamily) or model.metadata.family == MultivariateGaussian.name
+    _require(has_several == bool(count), "the number of predictors")
     if isinstance(estimator, RegressorMixin):
         _require(not family.home, "the family")
     elif isinstance(family, Ordinal):
@@ -121,7 +122,7 @@ def _check_family(estimator: Any, model: StoredModel) -> None:
         _require(len({*thresholds.index} & {*classes}) == len(thresholds) == len(classes) - 1, "classes_")
         _require((np.diff(thresholds) > 0).all(), "thresholds_")
     elif isinstance(estimator, ClassifierMixin):
-        _require(count or family.is_binary, "the family")
+        _require(family.home if count else family.is_binary, "the family")
         shape = (count or 2,) if family.selects_together else (np.log2(count + 1), 2)
         _require(vars(estimator)["classes_"].shape == shape, "classes_")
     else:

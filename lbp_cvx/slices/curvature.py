@@ -326,7 +326,7 @@ class Curvature:
         if self._trusts_family(dispersion):
             return mean, self._widened() * np.sqrt(dispersion / self.dispersion)
         if response.groups is None:
-            scores = self.scores @ root * np.sqrt(n / max(n - df, 1))
+            scores = self.scores @ root * np.sqrt(n / max(response.residual_df(df), 1))
         else:  # the jackknife (MacKinnon, Nielsen and Webb 2023)
             scores = self._leave_groups_out(response.groups) @ root
         variances, axes = np.linalg.eigh(scores.T @ scores + root.T * (self.prior * self.design_effects) @ root)

@@ -65,7 +65,10 @@ class Sensitivity:
             raise ValueError(f"H has shape {self.shape}, so it cannot multiply shape {vectors.shape}.")
         if vectors.ndim == 2:
             return np.column_stack([self @ vector for vector in vectors.T])
-        return self._through_fit(self._response_slope * vectors) + self._left * float(self._right @ vectors)
+        return self._times(vectors)
+
+    def _times(self, vector: Array) -> Array:
+        return self._through_fit(self._response_slope * vector) + self._left * float(self._right @ vector)
 
     def diagonal(self) -> Array:
         """``df_i / dy_i`` for each row."""
@@ -78,8 +81,38 @@ class Sensitivity:
     def toarray(self) -> Array:
         """The n by n matrix."""
         require_memory(self.shape[0] ** 2, f"H of shape {self.shape}", "Use H @ v, H.diagonal() or H.trace().")
+        return self._whole()
+
+    def _whole(self) -> Array:
         half = self._curvature.block.toarray() @ self._curvature.root
         return np.asarray(half @ (half.T * self._response_slope) + np.outer(self._left, self._right))
+
+
+class ResponsesSensitivity(Sensitivity):
+    """H of several numeric responses, in their own units. That of `Sensitivity` is between whitened ones."""
+
+    def __init__(self, fit: Fit, to_units: Array) -> None:
+        super().__init__(fit)
+        count = len(to_units)
+        half = self._curvature.block.toarray() @ self._curvature.root
+        left = np.column_stack([half, self._left])
+        right = np.column_stack([half * self._response_slope[:, None], self._right])
+        by_row = (-1, count, left.shape[1])
+        self._factors = (
+            (to_units.T @ left.reshape(by_row)).reshape(left.shape),
+            (np.linalg.inv(to_units) @ right.reshape(by_row)).reshape(left.shape),
+        )
+
+    def _times(self, vector: Array) -> Array:
+        left, right = self._factors
+        return np.asarray(left @ (vector @ right))
+
+    def diagonal(self) -> Array:
+        return np.asarray(np.einsum("ij,ij->i", *self._factors))
+
+    def _whole(self) -> Array:
+        left, right = self._factors
+        return np.asarray(left @ right.T)
 
 
 def sensitivity(problem: cp.Problem, *, response: ArrayLike | None = None) -> Sensitivity:
@@ -92,4 +125,6 @@ def sensitivity(problem: cp.Problem, *, response: ArrayLike | None = None) -> Se
     H
         Supports ``H @ v``, ``H.diagonal()``, ``H.trace()`` and ``H.toarray()``. Only the last is n by n.
     """
-    return Sensitivity(replace(present_fit(problem, response), literal=True))
+    fit = replace(present_fit(problem, response), literal=True)
+    to_units = fit.response.family.to_units
+    return Sensitivity(fit) if to_units is None else ResponsesSensitivity(fit, to_units)

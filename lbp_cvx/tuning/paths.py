@@ -147,7 +147,7 @@ def _default_steps(slices: Slices | Unread) -> list[Lambdas]:
     if not all(onset.exact for onset in onsets.values()):
         values = {name: onset.value for name, onset in onsets.items()}
         powers = {name: onset.power for name, onset in onsets.items()}
-        most_df = np.inf if isinstance(slices, Unread) else slices.response.total / 2
+        most_df = np.inf if isinstance(slices, Unread) else slices.response.total * slices.response.n_responses / 2
         sweep = Sweep(slices, values, powers)
         end = sweep.edge(0, -1, most_df)
         if all(onset.is_limit for onset in onsets.values()):

@@ -52,13 +52,14 @@ def generalised(response: Response, f: Array, trace: float, df: float, *, factor
     """
     n = response.total
     family = response.family
-    if df >= n - 1e-6 or trace < 0:
+    left = n - df / response.n_responses
+    if left <= 1e-6 or trace < 0:
         return Score(np.inf, df)
     if isinstance(family, RowFamily):
         numerator = trace / n * float(response.weights @ family.optimism(response.y, f))
     else:
         numerator = df * family.working_dispersion(response, f, 0.0)
-    return Score(response.at(f).value / n + factor * numerator / (n - df), df)
+    return Score(response.at(f).value / n + factor * numerator / left, df)
 
 
 def sparse_factor(response: Response) -> float:
@@ -95,7 +96,7 @@ def _effective_rows(curvature: Curvature) -> float:
     family = response.family
     of_classes = family.is_binary or response.n_predictors > 1 or (isinstance(family, RowFamily) and family.canonical)
     if family.estimates_scale or not of_classes:
-        return response.total
+        return response.total * response.n_responses
     information = curvature.point.diagonal.reshape(len(response.y), -1).sum(axis=1)
     return float(np.minimum(response.weights, information / _EVEN_COIN).sum())
 
@@ -106,7 +107,7 @@ def _second_order(curvature: Curvature) -> float:
     Under least squares that optimism grows as ``1 / (n - df)`` while the residuals' squares fall as ``(n - df)^2``, so
     the score would fall to zero. With this factor it is generalised cross-validation at half of the rows.
     """
-    n = curvature.response.total
+    n = curvature.response.total * curvature.response.n_responses
     return max(1.0, 0.75 * n / max(n - _df(curvature), _INTERPOLATED))
 
 

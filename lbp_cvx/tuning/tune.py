@@ -244,7 +244,7 @@ def _scored_trials(
         else:
             value, df = score(fit)
             price = price_of(response, fit.point)
-            crowded = df > response.total / 2
+            crowded = df > response.total * response.n_responses / 2
             observed = fit.point.value / response.total
             yield Trial(value, df, fit.status, price, fit.is_complete(), fit, crowded=crowded, observed=observed)
 

@@ -50,10 +50,11 @@ def marker_table(table: Table, coding: Coding, model: Regression, n_jobs: int | 
     snps = coding.snps
     free = model.stacked(coding.free_columns)
     statistics = additive_tests(coding.calls, model, free, n_jobs)
-    df = response.n_observations - free.shape[1]
+    df = response.residual_df(free.shape[1])
     p_values = chdtrc(round(response.freedom / response.width * count), statistics)
-    if response.family.estimates_scale:
-        p_values = fdtrc(1, max(df - 1, 1), statistics * (df - 1) / np.maximum(df - statistics, 1e-300))
+    if response.family.estimates_scale:  # with several responses, that of Pillai's trace
+        left = max(df - count, 1)
+        p_values = fdtrc(count, left, statistics * left / count / np.maximum(df - statistics, 1e-300))
     places = [table.columns[j].snp or ("", np.nan, "", "") for j in snps]
     index = pd.Index([table.columns[j].name for j in snps], name="snp")
     names = ["chromosome", "position", "allele", "other"]

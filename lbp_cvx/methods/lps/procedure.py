@@ -28,8 +28,9 @@ from lbp_cvx.methods.lps.found import Found, n_candidates, search_cost
 from lbp_cvx.methods.lps.hidden_loci import with_hidden_loci
 from lbp_cvx.methods.lps.markers import marker_table
 from lbp_cvx.methods.lps.relatives import NullModel, mixed_fit, related
-from lbp_cvx.methods.lps.results import LPSResults, Steps, final_matrix, refitted, results_of
+from lbp_cvx.methods.lps.results import LPSResults, Steps, final_columns, final_matrix, refitted, results_of
 from lbp_cvx.methods.lps.screen import screened
+from lbp_cvx.methods.responses import coef_in_units, with_fitted_noise
 from lbp_cvx.problems.lps import LPSProblem, lps_model
 from lbp_cvx.problems.model import Model
 from lbp_cvx.problems.penalties import l1
@@ -174,7 +175,18 @@ class LPS(Method):
 
     def _fit(self, data: Training, seed: int) -> LPSResults:
         plain, coding = self._plain_and_coded(data)
-        return plain._fit_coded(coding, data, seed)
+        return plain._fit_coded(coding, plain._with_noise(coding, data, seed), seed)
+
+    def _with_noise(self, coding: Coding, data: Training, seed: int) -> Training:
+        """Several responses with the covariance that the patterns leave; any other data as they are."""
+
+        def fit(response: Response) -> tuple[Array, float]:
+            kept, steps = self._search(
+                coding, self._related(coding, replace(data, response=response, lambdas=None)), seed
+            )
+            return final_columns(kept, Regression(response), steps) @ steps.coef, steps.coef.size
+
+        return replace(data, response=with_fitted_noise(data.response, fit))
 
     def _plain_and_coded(self, data: Training) -> tuple[Self, Coding]:
         """The commonest level is the reference, unless a penalty or a constraint counts on the order of the names."""
@@ -295,7 +307,9 @@ class LPS(Method):
             scores=scores,
             problem=tuning.problem,
             constrained=self.constraints is not None,
-            lasso=pd.Series(data.response.identified(fit.coef[n_free:]), index, name="coef"),
+            lasso=pd.Series(
+                coef_in_units(data.response.identified(fit.coef[n_free:]), data.response), index, name="coef"
+            ),
             elimination=pd.DataFrame(dropped, columns=["dropped", "score"]),
         )
         return steps, survivors

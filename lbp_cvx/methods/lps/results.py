@@ -17,6 +17,7 @@ from lbp_cvx.methods.endpoints import predictor_index
 from lbp_cvx.methods.lps.cuts import explained_by_curves, is_cut
 from lbp_cvx.methods.lps.markers import is_linked
 from lbp_cvx.methods.lps.unselected import unselected_columns
+from lbp_cvx.methods.responses import coef_in_units
 from lbp_cvx.methods.results import Results, measure
 from lbp_cvx.plugin.report import warn_unless_converged
 from lbp_cvx.problems.model import ModelProblem
@@ -92,6 +93,11 @@ def final_matrix(coding: Coding, model: Regression, steps: Steps) -> Array:
     return _final(coding, model, steps).matrix
 
 
+def final_columns(coding: Coding, model: Regression, steps: Steps) -> Array:
+    """The columns that ``steps.coef`` multiplies."""
+    return _final(coding, model, steps).columns
+
+
 def refitted(coding: Coding, model: Regression, steps: Steps, start: Array | None) -> Steps:
     """With the coefficients that minimise the model's exact loss."""
     exact = fit_glm(_final(coding, model, steps).columns, model.exact_loss, start)
@@ -130,8 +136,11 @@ def _patterns_table(final: _Final, estimates: Estimates, held: Array, data: Trai
     rows = shares.sum(axis=0)
     means = shares.T @ response.y.reshape(len(matrix), -1) / np.where(rows > 0, rows, np.nan)[:, None]
     has_events = data.order is None and (data.classes is not None or response.family.home)
+    in_units = {name: coef_in_units(getattr(estimates, name), response) for name in ("coef", "centre", "root")}
+    if response.n_responses > 1:  # each response's coefficient is a mixture of all the whitened ones
+        held = np.repeat(held.reshape(-1, response.width).any(axis=1), response.width)
     columns = {
-        **estimates.table(held),
+        **replace(estimates, **in_units).table(held),
         "rows": rows[final.places // response.n_predictors],
         "event_rate" if has_events else "mean": means.ravel()[final.places],
         "separated": estimates.separated,

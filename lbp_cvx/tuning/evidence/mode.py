@@ -158,13 +158,13 @@ class BlockFit:
     def _estimate_dispersion(self) -> None:
         family = self.response.family
         self.dispersion = max(family.working_dispersion(self.response, self.f, self.df), self._least_dispersion, 1e-200)
-        if family.estimates_scale and self.n_predictors == 1 and self._is_crowded():
+        if family.estimates_scale and self._is_crowded():
             # At a leverage h, the noise is 1 - h of the left-out error. A fit is allowed an h of a half.
             self.dispersion = max(self.dispersion, self._left_out_error() / 2)
 
     def _is_crowded(self) -> bool:
         """Whether the curves have so much freedom that they might pass through every distinct row."""
-        df = sum(block.df for block in self.blocks if block.n_values)
+        df = sum(block.df for block in self.blocks if block.n_values) / self.n_predictors
         fewest_distinct = max((block.n_values for block in self.blocks), default=0)  # a bound that saves counting
         return df > _CROWDED * fewest_distinct and df > _CROWDED * (self._repeats.copies.max() + 1)
 
@@ -172,7 +172,8 @@ class BlockFit:
         """The mean squared error on a row that is left out together with its copies."""
         curvature = self.curvature(self.blocks, self.mode_dispersion, exact=True)
         growth = curvature.leave_one_out(_LEAST_RESIDUAL_SHARE, self._repeats.copies)
-        return float(np.sum((self.point.gradient * growth) ** 2 / self.response.repeats) / self.point.diagonal.sum())
+        squares = np.sum(self.point.gradient.reshape(growth.size, -1) ** 2, axis=1)
+        return float(np.sum(squares * growth**2 / self.response.repeats) / self.point.diagonal.sum())
 
     @cached_property
     def weights_without_copies(self) -> Array | None:

@@ -324,7 +324,7 @@ class ThetaSearch:
         after = fit.mode(blocks, fit.dispersion)
         ratio = 2 * (before.objective - after.objective) / fit.dispersion
         if response.family.estimates_scale:  # the noise shrinks as the block enters
-            residual_df = max(response.n_observations - fit.df, 1.0)
+            residual_df = max(response.residual_df(fit.df), 1.0) * response.n_responses
             ratio = -residual_df * np.log(max(1 - ratio / residual_df, LEAST_DISPERSION))
         span = spans_of(blocks)[-1]
         df = span.size // response.width * response.freedom
