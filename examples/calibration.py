@@ -91,6 +91,50 @@ def links(study: Study) -> None:
     show(f"Other links in COSSO, at level {LEVEL}, {N_ROWS} rows, {study.runs(400, 1)} runs", rows)
 
 
+RESPONSES = {  # rows, responses, and the correlation of any two of their errors
+    "independent": (400, 3, 0.0),
+    "correlated 0.95": (400, 3, 0.95),
+    "two, correlated -0.99": (400, 2, -0.99),
+    "correlated 0.95, skewed": (400, 3, 0.95),
+    "correlated 0.95, variance depends on a column": (400, 3, 0.95),
+    "correlated 0.95, 100 clusters of 4": (400, 3, 0.95),
+    "ten on 100 rows, correlated 0.9": (100, 10, 0.9),
+}
+
+
+def responses_run(seed: int, case: str) -> dict[str, bool]:
+    """The true term acts on the first response alone. Each response has a unit ten times that of the one before."""
+    rng = np.random.default_rng([seed, list(RESPONSES).index(case)])
+    n_rows, count, correlation = RESPONSES[case]
+    X = rng.standard_normal((n_rows, N_COLUMNS))
+    noise = rng.exponential(size=(n_rows, count)) - 1 if "skewed" in case else rng.standard_normal((n_rows, count))
+    groups = np.arange(n_rows) // 4 if "clusters" in case else None
+    if groups is not None:
+        X[:, 1::2] = X[groups, 1::2]
+        noise = (noise + rng.standard_normal(noise.shape)[groups]) / np.sqrt(2)
+    noise *= np.exp(0.7 * X[:, [1]] * ("variance" in case))
+    noise = noise @ np.linalg.cholesky(correlation + (1 - correlation) * np.eye(count)).T
+    units, first = 10.0 ** np.arange(count), np.eye(count)[0]
+    factors = X > 0
+    X[:, -2:] = np.exp(X[:, -2:])
+    smooth = lc.COSSORegressor(verbose=False).fit(X, (noise + np.outer(0.5 * X[:, 0], first)) * units, groups=groups)
+    pair = factors[:, 0] & factors[:, 2]
+    lps = lc.LPSRegressor(verbose=False).fit(1 * factors, (noise + np.outer(2 * pair, first)) * units, groups=groups)
+    contrast = smooth.contrast({"x0": 1}, {"x0": -1}).iloc[0]
+    return {
+        "any false term": bool(significant(smooth) - {"x0"}),
+        "true term found": "x0" in significant(smooth),
+        "95% contrast covers": contrast["lower"] <= 1 <= contrast["upper"],
+        "LPS: any false pattern": bool(set(lps.selected_) - {"x0:x2"}),
+        "LPS: true pair found": "x0:x2" in lps.selected_,
+    }
+
+
+def responses(study: Study) -> None:
+    rows = [{"Errors": case} | dict(study.repeat(responses_run, 200, 1, case).apply(mean)) for case in RESPONSES]
+    show(f"Several numeric responses, at level {LEVEL}, {study.runs(200, 1)} runs", rows)
+
+
 def power_run(seed: int) -> dict[str, bool]:
     rng = np.random.default_rng(seed)
     X = pd.DataFrame(rng.random((2000, 5))).add_prefix("x").assign(exposed=rng.random(2000) < 0.02)
@@ -272,5 +316,5 @@ def scaling(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    parts = (level, links, power, intervals, bands, confounders, mixed, scaling)
+    parts = (level, links, responses, power, intervals, bands, confounders, mixed, scaling)
     main(__doc__, {part.__name__: part for part in parts})

@@ -1,10 +1,12 @@
 """Parts of the rows. A part is the whole response with zero weight on the other rows."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from lbp_cvx import checks
+from lbp_cvx.data.training import Training
 from lbp_cvx.families.base import Response
 from lbp_solvers.arrays import Array
 
@@ -28,6 +30,14 @@ def part_of(argument: str, response: Response, rows: Array) -> Response:
     if (varies_in_all != varies_in_part).any():
         raise ValueError(f"{argument} leaves a part of the rows without any case of some outcome. Leave it out.")
     return response.family.part(response, rows)
+
+
+def subsample(argument: str, data: Training, rows: Array) -> Training:
+    """`part_of` the training data, with the other rows left out entirely, as a fit leaves out those without weight."""
+    used = data.rows.copy()
+    used[data.rows] = rows
+    response = part_of(argument, data.response, rows).taken(rows)
+    return replace(data, table=data.table.rows(rows), response=response, rows=used)
 
 
 def permuted_rows(response: Response, rng: np.random.Generator) -> Array:

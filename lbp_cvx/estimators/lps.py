@@ -1,25 +1,24 @@
 """The LASSO-Patternsearch estimators."""
 
 import warnings
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import clone
 
 from lbp_cvx import checks
 from lbp_cvx.data.alignment import warn_if_attrs_are_lost
 from lbp_cvx.data.snps import snps_of
-from lbp_cvx.data.splits import drawn_rows, part_of, permuted_rows
+from lbp_cvx.data.splits import part_of, permuted_rows
 from lbp_cvx.data.training import Training
 from lbp_cvx.estimators import pattern_tables, recoding
-from lbp_cvx.estimators.base import Estimator, documented
+from lbp_cvx.estimators.base import documented
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
+from lbp_cvx.estimators.stability import Selector, SubsampledEstimator
 from lbp_cvx.estimators.survival import Survival
 from lbp_cvx.frames import as_frame
 from lbp_cvx.methods.base import options
@@ -43,8 +42,8 @@ _DOUBTS = {
 
 
 @options
-class LPSEstimator(Estimator, LPS):
-    """The tables of the LPS estimators, and the studies of their stability."""
+class LPSEstimator(SubsampledEstimator, LPS):
+    """The tables of the LPS estimators, and the studies of their search."""
 
     def _kept_terms(self) -> list[str]:
         return list(stored_model(self).terms)
@@ -162,45 +161,15 @@ class LPSEstimator(Estimator, LPS):
     def _takes_sparse(self) -> bool:
         return True
 
-    def stability(
-        self,
-        X: TableLike,
-        y: ArrayLike,
-        *,
-        n_subsamples: int = 50,
-        share: float = 0.5,
-        sample_weight: ArrayLike | None = None,
-        offset: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
-    ) -> pd.Series:
-        """How often the whole search selects each pattern, over subsamples with this ``share`` of the rows or groups.
-
-        The cut points are those of all the rows. The estimator itself is not changed.
-        """
-        data = self._read_training(X, y, sample_weight, offset, groups)
-        seed = seed_of(self.random_state)
-        runs = range(checks.whole_number("n_subsamples", n_subsamples, 1))
-        with one_blas_thread(), progress("subsamples", self.verbose, len(runs), " fits") as bar:
-            quiet, coding = self._quiet(data)
-            found = spread(
-                partial(quiet._subsampled, coding, self._related(coding, data), share, seed), runs, self.n_jobs, bar
-            )
-        counts = Counter(dict.fromkeys(getattr(self, "selected_", ()), 0))
-        counts.update(term for terms in found for term in terms)
-        return pd.Series(dict(counts.most_common()), name="frequency", dtype=float).rename_axis("term") / len(runs)
-
-    def _quiet(self, data: Training) -> tuple[Self, Coding]:
+    def _selector(self, data: Training, seed: int) -> Selector:
         plain, coding = self._plain_and_coded(data)
-        return clone(plain).set_params(verbose=False, n_jobs=1), coding
+        quiet = plain._quiet()
+        return partial(quiet._selected_on, coding, quiet._with_noise(coding, self._related(coding, data), seed), seed)
 
-    def _subsampled(
-        self, coding: Coding, data: Training, share: float, seed: int, runs: Sequence[int]
-    ) -> Iterator[list[str]]:
-        for run in runs:
-            rows = drawn_rows("share", share, data.response, stream(seed, "subsample", run))
-            response = part_of("share", data.response, rows)
-            kept, steps = self._select(coding, replace(data, response=response), seed, self._null(coding, response))
-            yield [kept.piece(pattern).term for pattern in dict(steps.entries)]
+    def _selected_on(self, coding: Coding, data: Training, seed: int, rows: Array) -> list[str]:
+        response = part_of("share", data.response, rows)
+        kept, steps = self._select(coding, replace(data, response=response), seed, self._null(coding, response))
+        return [kept.piece(pattern).term for pattern in dict(steps.entries)]
 
     def scramble(
         self,
@@ -229,9 +198,9 @@ class LPSEstimator(Estimator, LPS):
         seed = seed_of(self.random_state)
         runs = range(checks.whole_number("n_permutations", n_permutations, 1))
         with one_blas_thread(), progress("scrambling", self.verbose, len(runs), " fits") as bar:
-            quiet, coding = self._quiet(data)
+            plain, coding = self._plain_and_coded(data)
             null = self._null(coding, self._related(coding, data).response)
-            counts = spread(partial(quiet._scrambled, data, null, seed), runs, self.n_jobs, bar)
+            counts = spread(partial(plain._quiet()._scrambled, data, null, seed), runs, self.n_jobs, bar)
         return pd.DataFrame(counts, columns=pd.RangeIndex(1, self.max_order + 1, name="order"))
 
     def _scrambled(self, data: Training, null: NullModel | None, seed: int, runs: Sequence[int]) -> Iterator[Array]:
@@ -242,6 +211,7 @@ class LPSEstimator(Estimator, LPS):
             else:
                 moved = replace(data, response=null.drawn(rng))
             coding = self._plain_and_coded(moved)[1]
+            moved = self._with_noise(coding, moved, seed)
             coding, steps = self._select(coding, moved, seed, self._null(coding, moved.response))
             patterns = {coding.split(pattern)[0] for pattern, _ in steps.entries}
             yield np.bincount(list(map(len, patterns)), minlength=self.max_order + 1)[1:]

@@ -9,10 +9,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
-from lbp_cvx.estimators.base import Estimator
+from lbp_cvx.data.splits import subsample
+from lbp_cvx.data.training import Training
 from lbp_cvx.estimators.curves import centred_curve, effect_table, term_grid
 from lbp_cvx.estimators.report import report
-from lbp_cvx.methods.base import options
+from lbp_cvx.estimators.stability import Selector, SubsampledEstimator
+from lbp_cvx.methods.base import fit_estimating_shape, options
 from lbp_cvx.methods.responses import in_units
 from lbp_cvx.methods.smooth import SmoothMethod, SmoothResults
 from lbp_cvx.saving.stored import stored_model
@@ -24,7 +26,7 @@ _N_BAND_SAMPLES = 200
 
 
 @options
-class SmoothEstimator(Estimator, SmoothMethod):
+class SmoothEstimator(SubsampledEstimator, SmoothMethod):
     """The tables of the LBP and COSSO estimators."""
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
@@ -38,6 +40,16 @@ class SmoothEstimator(Estimator, SmoothMethod):
         if hasattr(self, "p_values_") and self.p_values_.notna().any():
             table["p_value"] = self.p_values_
         return table.assign(selected=table.index.isin(self.selected_)), []
+
+    def _selector(self, data: Training, seed: int) -> Selector:
+        return partial(self._quiet()._selected_on, data, seed)
+
+    def _selected_on(self, data: Training, seed: int, rows: Array) -> list[str]:
+        part = subsample("share", data, rows)
+        quiet = self._quiet()
+        if not isinstance(self.basis, str):
+            quiet.basis = np.intersect1d(self.basis, np.flatnonzero(part.rows))
+        return fit_estimating_shape(quiet._fit_to_select, part, seed).selected_
 
     def effects(
         self,

@@ -96,6 +96,12 @@ class Response:
     def grouped(self, groups: Array) -> "Response":
         return replace(self, groups=groups)
 
+    def taken(self, rows: Array) -> "Response":
+        """The response of the rows in this mask alone."""
+        groups = None if self.groups is None else np.unique(self.groups[rows], return_inverse=True)[1]
+        offset = self.offset[np.repeat(rows, self.n_predictors)]
+        return replace(self, y=self.y[rows], weights=self.weights[rows], offset=offset, groups=groups)
+
     def independent(self, parts: Array, rows: slice | Array = slice(None)) -> Array:
         """From the rows' contributions to some sums, a matrix ``S`` for which ``S.T @ S`` estimates their covariance.
 

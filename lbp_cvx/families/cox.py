@@ -1,7 +1,7 @@
 """Times to an event, by Cox's partial likelihood with Efron's terms for ties."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, cast
 
@@ -43,6 +43,9 @@ class SurvivalResponse(Response):
         """Groups identify people. If each has one row and there are no repeats, the rows are independent anyway."""
         alone = groups.max() + 1 == groups.size and (self.repeats == 1).all()
         return self if alone else super().grouped(groups)
+
+    def taken(self, rows: Array) -> Response:
+        return replace(cast(SurvivalResponse, super().taken(rows)), follow_up=self.follow_up.taken(rows))
 
 
 class Cox(Family):

@@ -162,6 +162,11 @@ class FollowUp:
     def spans(self, weights: Array) -> Spans:
         return Spans.of(self.time, self.event, self.entry, self.strata, weights > 0)
 
+    def taken(self, rows: Array) -> "FollowUp":
+        """Of the rows in this mask alone."""
+        entry, strata = (None if column is None else column[rows] for column in (self.entry, self.strata))
+        return FollowUp(self.time[rows], self.event[rows], entry, strata, self.levels)
+
     def risk_sets(self, weights: Array) -> RiskSets:
         """The risk sets under these weights. The latest are cached, since every resampled response has the same."""
         for known, sets in self._latest:

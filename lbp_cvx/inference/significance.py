@@ -5,12 +5,14 @@ sandwich variance: the first fails where the family is wrong, the second where t
 """
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dtrtrs
 from scipy.special import chdtrc, fdtrc
 
+from lbp_cvx.families import MultivariateGaussian
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.rowwise import RowFamily
 from lbp_cvx.inference.signs import sign_squares
@@ -144,21 +146,24 @@ def _absorbed_scores(augmented: Augmented, term: TermKey) -> Array | None:
     """
     curvature = augmented.curvature
     response = curvature.response
-    if not (isinstance(response.family, RowFamily) and response.groups is None and not response.fixes_variance):
+    by_entry = isinstance(response.family, RowFamily | MultivariateGaussian)
+    if not (by_entry and response.groups is None and not response.fixes_variance):
         return None
     coef = np.zeros(curvature.coef.size)
     for block, span in augmented.of_term(term):
         if block.name in _CURVED:
             coef[span] = curvature.coef[span]
-    followed = np.flatnonzero(curvature.leverages / response.repeats[curvature.used.rows] > _FOLLOWED)
+    of_entries = partial(np.repeat, repeats=response.n_predictors)
+    repeats = of_entries(response.repeats[curvature.used.rows])
+    followed = np.flatnonzero(of_entries(curvature.leverages) / repeats > _FOLLOWED)
     if not (followed.size and coef.any()):
         return None
     entries = curvature.used.entries
-    information = curvature.point.diagonal[entries] / response.repeats[entries]
-    gradient = curvature.point.gradient[entries] / response.repeats[entries]
-    sizes = np.abs(gradient) * curvature.leave_one_out() / np.sqrt(information + 1e-300)
+    information = curvature.point.diagonal[entries] / repeats
+    gradient = curvature.point.gradient[entries] / repeats
+    sizes = np.abs(gradient) * of_entries(curvature.leave_one_out()) / np.sqrt(information + 1e-300)
     columns = curvature.used.block.on(followed).T
-    taken = information[followed] * np.sqrt(response.repeats[entries][followed]) * (columns @ coef)
+    taken = information[followed] * np.sqrt(repeats[followed]) * (columns @ coef)
     if taken**2 @ sizes[followed] <= _NOISIER * np.median(sizes) * (taken @ taken):
         return None
     return np.asarray(columns * taken[:, None] / curvature.dispersion)

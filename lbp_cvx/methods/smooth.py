@@ -110,6 +110,10 @@ class SmoothMethod(Method):
         estimate = self._estimate(data, seed)
         return self._with_random_effects(estimate.results, estimate)
 
+    def _fit_to_select(self, data: Training, seed: int) -> SmoothResults:
+        """Results with the method's ``selected_``, and no more than that takes."""
+        return self._fit_without_tests(data, seed)
+
     def _random_keys(self) -> list[Any]:
         return random_keys(self.forms)
 

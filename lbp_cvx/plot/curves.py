@@ -13,7 +13,8 @@ from lbp_cvx import checks
 from lbp_cvx.data.table import MISSING
 from lbp_cvx.plot import panels, scales
 from lbp_cvx.plot.canvas import BLUE, GREY, TEXT, colour, label_levels, labelled_rows, legend, say, wrapped
-from lbp_cvx.plot.reading import column_of, numbers, percent, result_of, scale_name
+from lbp_cvx.plot.reading import column_of, numbers, percent, predictors_shown, result_of, scale_name
+from lbp_cvx.plot.solutions import as_estimator
 from lbp_cvx.saving.stored import stored_model
 from lbp_cvx.terms.axes import Axis
 
@@ -59,6 +60,7 @@ def effects(
     y: Any = None,
     *,
     terms: Any = None,
+    predictor: Any = None,
     axes: Any = None,
     ratios: bool = False,
     xscale: str = "auto",
@@ -68,12 +70,15 @@ def effects(
 
     Parameters
     ----------
-    model : fitted estimator
-        Of an LPS model, the coefficients that vary with ``by`` are drawn.
+    model : fitted estimator, or solved LBPProblem or COSSOProblem
+        Of an LPS model, the coefficients that vary with ``by`` are drawn. A problem has no bands, and its nonzero
+        terms count as selected.
     X, y : optional
         ``X`` adds a rug of the rows. Only bands from the bootstrap need ``y``.
     terms : list of str, optional
         By default the selected main effects.
+    predictor : optional
+        With several linear predictors, the name of one to draw alone, such as a response in units of its own.
     axes : array of Axes, optional
     ratios : bool
         Draw odds, rate or hazard ratios on a log axis, in place of the linear predictor. Levels are then compared with
@@ -83,8 +88,10 @@ def effects(
     **options
         Go to ``model.effects``, such as ``level``, ``debiased`` and ``simultaneous``.
     """
+    model = as_estimator(model, [*options, *["y"] * (y is not None)])
     method = result_of(model, "effects", "an estimator")
-    scale = scale_name(model, ratios)
+    scale = scale_name(model, ratios) + ("" if predictor is None else f": {predictor}")
+    shown = predictors_shown(model, predictor)
     stretched = checks.one_of("xscale", xscale, ("auto", "linear")) == "auto"
     level = options.get("level", signature(method).parameters["level"].default)
     drawn = []
@@ -93,7 +100,7 @@ def effects(
         axis = stored_model(model).function.dictionary.axes[variable]
         if ratios and _has_reference(axis) and not hasattr(model, "patterns_"):
             table = _against_first(model, axis, table, level, options)
-        drawn.append(_Panel(term, _by_predictor(model, axis, table), axis, column_of(model, X, variable)))
+        drawn.append(_Panel(term, _by_predictor(model, axis, table)[shown], axis, column_of(model, X, variable)))
     if not drawn and hasattr(model, "patterns_") and not model.by:
         raise ValueError("Curves need an LBP or COSSO estimator, or LPS with by=. Use lbp_cvx.plot.patterns.")
     if new := axes is None:
@@ -109,7 +116,7 @@ def effects(
     for ax, panel, limits in zip(axes, drawn, _limits(drawn, axes), strict=True):
         _draw_panel(ax, panel, ratios, stretched)
         _set_height(ax, limits, ratios, label)
-    if names := stored_model(model).metadata.predictors:
+    if len(names := stored_model(model).metadata.predictors[shown]) > 1:
         legend(axes[0], [Line2D([], [], color=colour(k)) for k in range(len(names))], names)
     if new:
         panels.fit_height_to_labels(axes)

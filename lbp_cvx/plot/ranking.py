@@ -12,6 +12,7 @@ from lbp_cvx.estimators.summary import p_text
 from lbp_cvx.plot import scales
 from lbp_cvx.plot.canvas import BLUE, GREY, RED, TEXT, labelled_rows
 from lbp_cvx.plot.reading import ratio_of, result_of, scale_name
+from lbp_cvx.plot.solutions import as_estimator
 from lbp_cvx.saving.stored import stored_model
 
 _MOST_ZEROS = 3  # more than these are a tail, and are left out
@@ -21,7 +22,9 @@ def importances(model: Any, *, top: int = 25, ax: Axes | None = None) -> Axes:
     """The norms of the ``top`` largest terms, with their p-values. A long tail of zeros is counted, not drawn.
 
     Colour marks the selected terms. Selection does not go by size, so no line divides them from the others.
+    ``model`` may also be a solved LBPProblem or COSSOProblem.
     """
+    model = as_estimator(model)
     every = result_of(model, "importances_", "an estimator")
     zero = (every == 0) & ~every.index.isin(model.selected_)
     norms = (every[~zero] if zero.sum() > _MOST_ZEROS else every).iloc[: checks.whole_number("top", top, 1)]

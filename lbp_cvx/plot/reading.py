@@ -47,6 +47,11 @@ def predictor_position(model: Any, predictor: Any) -> int:
     return names.index(checks.one_of("predictor", str(predictor), names)) if names else 0
 
 
+def predictors_shown(model: Any, predictor: Any) -> slice:
+    """The positions of all linear predictors, or of the one that is named."""
+    return slice(None) if predictor is None else slice(first := predictor_position(model, predictor), first + 1)
+
+
 def numbers(column: pd.Series) -> Any:
     return column.to_numpy(dtype=float, na_value=np.nan)
 

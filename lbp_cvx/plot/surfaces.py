@@ -13,6 +13,7 @@ from lbp_cvx.estimators.curves import surface_of
 from lbp_cvx.plot import scales
 from lbp_cvx.plot.canvas import GREY, TEXT, colour, inches, label_levels, legend, new_axes, wrapped
 from lbp_cvx.plot.reading import column_of, numbers, predictor_position, result_of, scale_name
+from lbp_cvx.plot.solutions import as_estimator
 from lbp_cvx.saving.stored import StoredModel, stored_model
 from lbp_cvx.terms.pieces import Factor
 from lbp_cvx.terms.point_formulas import on_sphere
@@ -61,7 +62,7 @@ def interaction(
 
     Parameters
     ----------
-    model : fitted LBP or COSSO estimator
+    model : fitted LBP or COSSO estimator, or solved LBPProblem or COSSOProblem
     term : str
         Such as ``"age:bmi"``.
     X : table, optional
@@ -76,6 +77,7 @@ def interaction(
         Draw the surface of the model that gives the intervals.
     ax : Axes, optional
     """
+    model = as_estimator(model, ["debiased"] if debiased else [])
     result_of(model, "interactions", "an LBP or COSSO estimator")
     fitted = stored_model(model)
     which = predictor_position(model, predictor)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import cvxpy as cp
 from sklearn.utils.validation import check_is_fitted
 
 from lbp_cvx.data.table import Column
@@ -53,6 +54,11 @@ class StoredModel:
 
 
 def stored_model(estimator: Any) -> StoredModel:
+    if isinstance(estimator, cp.Problem):  # scikit-learn's message would print its whole objective
+        raise TypeError(
+            "This needs a fitted estimator, not a problem. A solved LBPProblem or COSSOProblem can be drawn by "
+            "plot.effects, effect, interaction and importances."
+        )
     check_is_fitted(estimator)
     model: StoredModel = vars(estimator)["_model"]
     return model

@@ -126,6 +126,9 @@ class LBP(SmoothMethod):
         return "largest" if statistic == "auto" else statistic
 
     def _fit(self, data: Training, seed: int) -> LBPResults:
+        return self._fit_to_select(data, seed)
+
+    def _fit_to_select(self, data: Training, seed: int) -> LBPResults:
         statistic = self._chosen_statistic(data.response)
         estimate = self._estimate(data, seed)
         results = self._with_inference(estimate, data)
