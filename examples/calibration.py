@@ -131,8 +131,8 @@ def responses_run(seed: int, case: str) -> dict[str, bool]:
 
 
 def responses(study: Study) -> None:
-    rows = [{"Errors": case} | dict(study.repeat(responses_run, 200, 1, case).apply(mean)) for case in RESPONSES]
-    show(f"Several numeric responses, at level {LEVEL}, {study.runs(200, 1)} runs", rows)
+    rows = [{"Errors": case} | dict(study.repeat(responses_run, 100, 1, case).apply(mean)) for case in RESPONSES]
+    show(f"Several numeric responses, at level {LEVEL}, {study.runs(100, 1)} runs", rows)
 
 
 def power_run(seed: int) -> dict[str, bool]:

@@ -88,7 +88,7 @@ def family_for(family: Family, y: Any) -> Family:
     if not isinstance(family, Gaussian):
         raise ValueError(
             f"y has several columns, but family={family.name!r} takes one. Use family='gaussian' for several numeric "
-            "responses, or fit each column alone."
+            "responses, a classifier for yes/no endpoints, or fit each column alone."
         )
     return MultivariateGaussian()
 

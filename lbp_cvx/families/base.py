@@ -299,7 +299,7 @@ class Family(ABC):
         """Rows are dealt out to folds in this order, so that a rare class is spread over them."""
         return response.y
 
-    def spread(self, response: Response) -> float:
+    def predictor_unit(self, response: Response) -> float:
         """The response's standard deviation, as a unit for the linear predictor."""
         return float(np.std(response.y))
 

@@ -128,7 +128,7 @@ class MultivariateGaussian(Family):
         """The variance of each response's errors."""
         return np.asarray(np.sum(self.with_noise(response, f, df).root ** 2, axis=0))
 
-    def spread(self, response: Response) -> float:
+    def predictor_unit(self, response: Response) -> float:
         return float(np.std(response.y @ self.whitening, axis=0).mean())
 
     def strata(self, response: Response) -> Array:
@@ -187,7 +187,7 @@ def _require_independent(table: Array, weights: Array, names: tuple[str, ...]) -
         raise ValueError(f"y has {len(names)} columns, which need more rows than {len(used)}. Fit fewer at once.")
     if (is_constant := np.ptp(used, axis=0) == 0).any():
         raise ValueError(f"The response {names[is_constant.argmax()]!r} is the same in every row. Drop it from y.")
-    left = np.abs(np.linalg.qr((used - used.mean(axis=0)) / used.std(axis=0), mode="r").diagonal())
+    left = np.abs(np.diag(np.linalg.qr((used - used.mean(axis=0)) / used.std(axis=0), mode="r")))
     if (is_dependent := left < _DEPENDENT * np.sqrt(len(used))).any():
         raise ValueError(
             f"The response {names[is_dependent.argmax()]!r} is a linear function of the earlier ones, as a copy, a "

@@ -74,7 +74,7 @@ class _NestedTests(NamedTuple):
     """Tests of more and more of a term's columns, along the last axis of each field."""
 
     squares: Array
-    """Chi-squares: a row under the information, and a row under the sandwich."""
+    """Chi-squares: a row under the information, one under the sandwich, and with several responses one under `_pooled`."""
     df: Array
     inverse_variance_df: Array
     """One over the degrees of freedom that random effects leave for the variance; zero without them."""
@@ -166,7 +166,8 @@ def _absorbed_scores(augmented: Augmented, term: TermKey) -> Array | None:
     taken = information[followed] * np.sqrt(repeats[followed]) * (columns @ coef)
     if taken**2 @ sizes[followed] <= _NOISIER * np.median(sizes) * (taken @ taken):
         return None
-    return np.asarray(columns * taken[:, None] / curvature.dispersion)
+    by_row = (columns * taken[:, None]).reshape(-1, response.n_predictors, coef.size).sum(axis=1)
+    return np.asarray(by_row / curvature.dispersion)
 
 
 def _score_tests(
@@ -190,9 +191,12 @@ def _score_tests(
     sizes = augmented.curvature.gram.diagonal()[tested] + 1e-300
     jitter = np.diag(_JITTER * sizes)
     kept = cholesky(information + jitter).diagonal() ** 2 > _DEPENDENT * sizes
-    squares = np.zeros((2, tested.size))
+    variances = [information, sandwich]
+    if (count := curvature.response.n_responses) > 1:
+        variances.append(_pooled(sandwich, count))
+    squares = np.zeros((len(variances), tested.size))
     if kept.any():
-        for row, variance in enumerate((information, sandwich)):
+        for row, variance in enumerate(variances):
             factor = cholesky((variance + jitter)[kept][:, kept])
             squares[row, kept] = dtrtrs(factor, score[kept], lower=True)[0] ** 2
     estimated_share = np.zeros(tested.size)
@@ -200,6 +204,14 @@ def _score_tests(
         estimated_share = given_others(satterthwaite_matrix).diagonal() / (information + jitter).diagonal()
     inverse_variance_df = np.maximum.accumulate(kept * estimated_share.clip(0, 1) ** 2)
     return _NestedTests(squares.cumsum(axis=1), kept.cumsum(), inverse_variance_df)
+
+
+def _pooled(sandwich: Array, count: int) -> Array:
+    """The sandwich as if ``count`` whitened responses were noisy in the same rows.
+
+    Where a few rows hold most of the noise, they leave some mixture of the responses far too little variance by chance.
+    """
+    return np.kron(sum(sandwich[k::count, k::count] for k in range(count)) / count, np.eye(count))
 
 
 def _needs_signs(augmented: Augmented, tested: Array) -> bool:
@@ -233,7 +245,7 @@ def _combined(tests: _NestedTests, fit: BlockFit) -> float:
 
 
 def _tails(tests: _NestedTests, fit: BlockFit) -> Array:
-    """Each test's tail probability: the larger of those under the information and under the sandwich.
+    """Each test's tail probability: the largest of those under the information and under the sandwiches.
 
     An estimated variance turns a chi-square into an F, and a sandwich from few groups into Hotelling's T squared.
     """

@@ -7,10 +7,12 @@ import numpy as np
 
 from lbp_cvx.families import MultivariateGaussian
 from lbp_cvx.families.base import Response
+from lbp_cvx.inference.regression import Regression
 from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_cvx.methods.results import R
 from lbp_cvx.terms.function import Function
 from lbp_solvers.arrays import Array
+from lbp_solvers.methods.glm import fit_glm
 
 _MOST_ROUNDS = 4  # the first finds the strong terms and the second the weak ones; terms on the edge may come and go
 _SETTLED = 0.025  # change of a standard deviation, by which a 95% interval's coverage moves half a point
@@ -30,6 +32,16 @@ def with_fitted_noise(response: Response, fit: Callable[[Response], tuple[Array,
         if np.abs(ratios - 1).max() <= _SETTLED:
             break
     return response
+
+
+def with_noise_given(model: Regression, columns: Array) -> Regression:
+    """The model for tests that are given only these columns, so that all other effects count as noise."""
+
+    def fit(response: Response) -> tuple[Array, float]:
+        return columns @ fit_glm(columns, response.loss).coef, columns.shape[1]
+
+    response = with_fitted_noise(model.response, fit)
+    return model if response is model.response else Regression(response)
 
 
 def in_units(function: Function, response: Response) -> Function:

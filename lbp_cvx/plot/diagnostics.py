@@ -12,7 +12,7 @@ from lbp_cvx import checks
 from lbp_cvx.families import FAMILIES, MultivariateGaussian, family_of, one_column, responses_like, saved_family
 from lbp_cvx.plot import scales
 from lbp_cvx.plot.canvas import BLUE, GREY, RED, TEXT, colour, legend, new_axes, wrapped
-from lbp_cvx.plot.reading import event_name, predictor_position
+from lbp_cvx.plot.reading import event_name, predictor_position, predictors_shown
 from lbp_cvx.saving.stored import stored_model
 from lbp_solvers.arrays import Array
 
@@ -91,12 +91,14 @@ def calibration(
     n_bins: int = 10,
     sample_weight: Any = None,
     offset: Any = None,
+    predictor: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The observed against the predicted mean, in bins of equally many rows, with 95% intervals.
 
     A good model follows the diagonal. Use rows that ``fit`` did not see. With several classes, endpoints or
-    responses, each has its own line. The intervals take the rows as independent, and a weight as that many repeats.
+    responses, each has its own line, or only the one that ``predictor`` names. The intervals take the rows as
+    independent, and a weight as that many repeats.
     """
     stored_model(model)
     if not (is_classifier(model) or (is_regressor(model) and _fits_means(model))):
@@ -107,8 +109,11 @@ def calibration(
     weights = checks.row_weights("sample_weight", sample_weight, len(predicted))
     ax = new_axes(ax, 4.8, 4.4)
     names = stored_model(model).metadata.predictors[: predicted.shape[1]]
+    if predictor is not None and names:
+        checks.one_of("predictor", str(predictor), names)  # an association of endpoints has no probability
+    shown = predictors_shown(model, predictor)
     lines = []
-    for k in range(predicted.shape[1]):
+    for k in range(predicted.shape[1])[shown]:
         rows = np.isfinite(observed[:, k]) & (weights > 0)
         bins = _binned(predicted[rows, k], observed[rows, k], weights[rows], n_bins)
         ink = colour(k) if names else BLUE
@@ -125,7 +130,7 @@ def calibration(
     scales.set_scale(ax, "x")
     scales.set_scale(ax, "y")
     if names:
-        legend(ax, lines, names)
+        legend(ax, lines, names[shown])
     return ax
 
 

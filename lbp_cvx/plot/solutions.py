@@ -47,7 +47,7 @@ def _holding(problem: LBPProblem | COSSOProblem) -> LBPRegressor:
     variables = columns.dictionary.variables | function.dictionary.variables
     terms = {term: list(positions) for term, positions in variables.items()}
     centred, sizes = measure(fixed, list(terms), columns.values, response.weights, "l1")
-    unit = 1.0 if response.family.ratio else response.family.spread(response)
+    unit = 1.0 if response.family.ratio else response.family.predictor_unit(response)
     nonzero = sizes.index[sizes > _ROUNDING * max(sizes.max(), unit)]
     function = replace(function, intercept=centred.intercept, centres=function.centres | centred.centres)
     metadata = Metadata(response.family.name, len(columns.values), False, 0, model.named, model.predictors)

@@ -162,7 +162,8 @@ class Slices:
         coef = declaration.variable.value
         dual = declaration.definition.dual_value
         block = design.columns(np.arange(coef.size))
-        size = np.abs(coef) * block.norms / max(np.sqrt(response.y.size) * response.family.spread(response), 1e-300)
+        unit = response.family.predictor_unit(response)
+        size = np.abs(coef) * block.norms / max(np.sqrt(response.y.size) * unit, 1e-300)
         zero = size < _SURELY_ZERO
         if self.route == "conic" and anatomy.penalty is not None and dual is not None:
             anatomy.inputs.refresh()

@@ -10,6 +10,7 @@ from scipy.special import chdtrc, fdtrc
 from lbp_cvx.data.snps import as_copies, centred, chromosome_of
 from lbp_cvx.data.table import Table
 from lbp_cvx.inference.regression import Regression
+from lbp_cvx.methods.responses import with_noise_given
 from lbp_cvx.parallel import on_threads
 from lbp_cvx.terms.risk_factors import Coding
 from lbp_solvers.arrays import Array
@@ -49,7 +50,7 @@ def marker_table(table: Table, coding: Coding, model: Regression, n_jobs: int | 
     count = model.response.n_predictors
     snps = coding.snps
     free = model.stacked(coding.free_columns)
-    statistics = additive_tests(coding.calls, model, free, n_jobs)
+    statistics = additive_tests(coding.calls, with_noise_given(model, free), free, n_jobs)
     df = response.residual_df(free.shape[1])
     p_values = chdtrc(round(response.freedom / response.width * count), statistics)
     if response.family.estimates_scale:  # with several responses, that of Pillai's trace

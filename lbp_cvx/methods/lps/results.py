@@ -136,11 +136,11 @@ def _patterns_table(final: _Final, estimates: Estimates, held: Array, data: Trai
     rows = shares.sum(axis=0)
     means = shares.T @ response.y.reshape(len(matrix), -1) / np.where(rows > 0, rows, np.nan)[:, None]
     has_events = data.order is None and (data.classes is not None or response.family.home)
-    in_units = {name: coef_in_units(getattr(estimates, name), response) for name in ("coef", "centre", "root")}
+    coef, centre, root = (coef_in_units(each, response) for each in (estimates.coef, estimates.centre, estimates.root))
     if response.n_responses > 1:  # each response's coefficient is a mixture of all the whitened ones
         held = np.repeat(held.reshape(-1, response.width).any(axis=1), response.width)
     columns = {
-        **replace(estimates, **in_units).table(held),
+        **replace(estimates, coef=coef, centre=centre, root=root).table(held),
         "rows": rows[final.places // response.n_predictors],
         "event_rate" if has_events else "mean": means.ravel()[final.places],
         "separated": estimates.separated,

@@ -6,12 +6,14 @@ from itertools import groupby
 import numpy as np
 
 from lbp_cvx.inference.regression import Regression
+from lbp_cvx.methods.responses import with_noise_given
 from lbp_cvx.terms.risk_factors import Coding
 from lbp_solvers.methods.glm import fit_glm
 
 
 def screened(coding: Coding, model: Regression, level: float) -> Coding:
     """Keep a variable if, fitted alone, any of its factors has a Wald p-value below ``level``."""
+    model = with_noise_given(model, model.constant)
     flags = coding.flags()
     kept = []
     for _, members in groupby(range(len(flags)), lambda k: coding.factors[k].variable):
