@@ -12,8 +12,13 @@ import numpy as np
 
 from lbp_cvx.plugin.anatomy import Anatomy, describe
 from lbp_cvx.plugin.budget import Budget, Sides
+from lbp_cvx.plugin.concave.sizes import with_first_weights
+from lbp_cvx.plugin.concave.steps import Concave
+from lbp_cvx.plugin.concave.tangent import tangents_in
+from lbp_cvx.plugin.internals import DesignProduct
 from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.routes import Task, outgrows_data
+from lbp_cvx.plugin.trees import nodes
 from lbp_cvx.plugin.values import assuming, now
 from lbp_solvers.arrays import one_blas_thread
 from lbp_solvers.designs.base import DenseDesign, Design, EnumerableDesign
@@ -27,8 +32,10 @@ from lbp_solvers.methods.interior import minimise_pinball
 from lbp_solvers.methods.iterate import BOTTOM, Iterate, Solution, Start
 from lbp_solvers.methods.loop import TOLERANCE
 from lbp_solvers.methods.multipliers import minimise_within
+from lbp_solvers.methods.separable import is_narrow_band
 from lbp_solvers.steps.base import Step
-from lbp_solvers.steps.structure import sparse_columns
+from lbp_solvers.steps.kinked import LossAtom
+from lbp_solvers.structured.hessians import sparse_rows, split_rows
 
 Parts: TypeAlias = tuple[Loss, Any]
 
@@ -49,10 +56,15 @@ def fast_solver(problem: cp.Problem) -> "FastSolver":
 
 def _read(problem: cp.Problem) -> "FastSolver":
     """As its Lagrangian, if it has a budget and that is native; otherwise as it is."""
-    budget = Budget.of(problem)
-    if budget and (anatomy := Anatomy(budget.lagrangian)).route == "native":
-        return FastSolver(anatomy, budget)
-    return FastSolver(Anatomy(problem))
+    products = (node for row in problem.constraints for node in nodes(row) if isinstance(node, DesignProduct))
+    is_reweighted = bool(tangents_in(problem))
+    unlisted = is_reweighted and any(not isinstance(node.design, EnumerableDesign) for node in products)
+    convex = with_first_weights(problem) if unlisted else problem
+    budget = Budget.of(convex)
+    if not budget or (anatomy := Anatomy(budget.lagrangian)).route != "native":
+        budget = None
+        anatomy = Anatomy(convex)
+    return FastSolver(anatomy, budget, Concave(problem, anatomy, unlisted=unlisted) if is_reweighted else None)
 
 
 def require_dcp(problem: cp.Problem) -> None:
@@ -72,10 +84,12 @@ def require_dcp(problem: cp.Problem) -> None:
 class FastSolver:
     """A problem's anatomy, and the solution that its next ``solve`` starts from."""
 
-    def __init__(self, anatomy: Anatomy, budget: Budget | None = None) -> None:
+    def __init__(self, anatomy: Anatomy, budget: Budget | None, concave: Concave | None) -> None:
         self.anatomy = anatomy
         self.budget = budget
         """If there is one, the anatomy is that of its Lagrangian."""
+        self.concave = concave
+        """Any reweighted penalties. `run` solves the convex step at their present tangents."""
         self.start: Start | None = None
         self.tuned: dict[int, Any] = {}
         """By id, the values that tuning has left in Parameters."""
@@ -108,7 +122,17 @@ class FastSolver:
         if anatomy.atoms is None or anatomy.direct.kind == "norm":
             return True
         design: Any = self.design()
-        return not isinstance(design, DenseDesign) and sparse_columns(design, now(anatomy.loss)) is None
+        loss = now(anatomy.loss)
+        if isinstance(design, DenseDesign) or sparse_rows(design, loss):
+            return False
+        if not now(anatomy.atoms.composite).keeps_pattern:
+            return True
+        return split_rows(design.columns(np.arange(design.shape[1])), loss.at(np.zeros(design.shape[0]))) is None
+
+    def is_slower_than_cvxpy(self) -> bool:
+        """Whether the first route's predicted work is more than Clarabel's on the whole problem."""
+        self.anatomy.inputs.refresh()
+        return self.anatomy.routes[0].is_slower_than_cvxpy(self.anatomy)
 
     def require_certifiable(self) -> None:
         """Refuse what cannot be proved optimal for a lazy design."""
@@ -131,15 +155,21 @@ class FastSolver:
         tol: float = TOLERANCE,
         max_iter: int | None = None,
         parts: Callable[[], Parts] | None = None,
+        is_hurried: bool = False,
     ) -> Solution:
-        """Solve at the Parameters' present values. ``parts`` may give another loss and penalty at those."""
+        """Solve at the Parameters' present values. ``parts`` may give another loss and penalty at those.
+
+        For ``is_hurried``, see `Task`.
+        """
         self.anatomy.inputs.refresh()
-        solve = partial(self._within_budget, self.budget) if self.budget else self._solve
+        parts = parts or self._parts
+        solve = partial(self._solve, parts, tol, max_iter, is_hurried)
         with one_blas_thread():
-            return solve(parts or self._parts, tol, max_iter, start)
+            return self._within_budget(self.budget, solve, parts(), tol, start) if self.budget else solve(start)
 
     def _parts(self) -> Parts:
-        return now(self.anatomy.loss), now(self.anatomy.penalty)
+        penalty = now(self.anatomy.penalty)
+        return now(self.anatomy.loss), self.concave.lightened(penalty) if self.concave else penalty
 
     @contextmanager
     def at_lambda(self, lam: float) -> Iterator[None]:
@@ -149,13 +179,13 @@ class FastSolver:
             yield
 
     def _within_budget(
-        self, budget: Budget, parts: Callable[[], Parts], tol: float, max_iter: int | None, start: Start | None
+        self, budget: Budget, solve: Callable[[Start | None], Solution], parts: Parts, tol: float, start: Start | None
     ) -> Solution:
-        sides = Sides(budget, self.anatomy, *parts())
+        sides = Sides(budget, self.anatomy, *parts)
 
         def slice_at(lam: float, start: Start | None) -> Slice:
             with self.at_lambda(lam):
-                solution = self._solve(parts, tol, max_iter, start)
+                solution = solve(start)
                 penalty = sides.penalty(solution, lam)
             return Slice(lam, solution, sides.loss(solution), penalty)
 
@@ -166,41 +196,70 @@ class FastSolver:
         )
         return budget.spent(self.predictor, found)
 
-    def _solve(self, parts: Callable[[], Parts], tol: float, max_iter: int | None, start: Start | None) -> Solution:
+    def _solve(
+        self, parts: Callable[[], Parts], tol: float, max_iter: int | None, is_hurried: bool, start: Start | None
+    ) -> Solution:
         """A warm start that leads nowhere is given up for a cold one."""
         loss, penalty = parts()
-        solution = self._by_kind_of_loss(loss, penalty, start, tol, max_iter)
+        solution = self._by_kind_of_loss(loss, penalty, start, tol, max_iter, is_hurried)
         failed = solution.status in ("user_limit", "infeasible")
         if failed and start is not None and (max_iter or np.inf) >= Step.most_iterations:
-            solution = self._by_kind_of_loss(loss, penalty, None, tol, max_iter)
+            solution = self._by_kind_of_loss(loss, penalty, None, tol, max_iter, is_hurried)
         return solution
 
     def _by_kind_of_loss(
-        self, loss: Loss, penalty: Any, start: Start | None, tol: float, max_iter: int | None
+        self, loss: Loss, penalty: Any, start: Start | None, tol: float, max_iter: int | None, is_hurried: bool
     ) -> Solution:
-        """A loss with kinks or a narrow bend is a sequence of smooth ones."""
+        """A loss with kinks or a narrow bend is an atom of one structured solve, or a sequence of smooth losses."""
         anatomy = self.anatomy
         if penalty.is_empty() or not all(constraint.value() for constraint in anatomy.fixed if constraint.size):
             return Iterate(self.design(), loss, now(anatomy.separable), None).solution("infeasible", np.inf, np.inf, 0)
+        by_routes = partial(self._by_routes, penalty, is_hurried=is_hurried)
+        if atom := self._loss_atom(loss, penalty):
+            solution = by_routes(tol, max_iter, loss, start, loss_atom=atom)
+            if solution.status == "optimal" or is_hurried or max_iter:
+                return solution
         if isinstance(loss, Pinball):
-            return minimise_pinball(partial(self._by_routes, penalty, tol, None), loss, start, tol, max_iter)
+            return minimise_pinball(partial(by_routes, tol, None), loss, start, tol, max_iter)
         if isinstance(loss, Limits):
-            lam = first_lambda(self.design(), loss, partial(self.predictor.value_of, anatomy.sign * anatomy.objective))
-            limits = replace(loss, stiffness=2 / lam)  # so that the first round has some columns
-            return minimise_within(partial(self._by_routes, penalty, tol, None), limits, start, tol, max_iter)
+            return minimise_within(partial(by_routes, tol, None), self._stiffened(loss), start, tol, max_iter)
         if isinstance(loss, Length):
             max_iter = max_iter or _MOST_LENGTH_STEPS
         if isinstance(loss, Narrowing):
             for wider in loss.wider if start is None else loss.wider[_WARM_WIDTHS:]:
-                start = self._by_routes(penalty, _ROUGH, max_iter, wider, start)
+                start = by_routes(_ROUGH, max_iter, wider, start)
                 # The wider losses have the same straight ends.
                 if start.status == "unbounded" or start.objective < BOTTOM:
                     return start
-        return self._by_routes(penalty, tol, max_iter, loss, start)
+        return by_routes(tol, max_iter, loss, start)
 
-    def _by_routes(self, penalty: Any, tol: float, max_iter: int | None, loss: Loss, start: Start | None) -> Solution:
-        """By the first route that takes the problem, and the next for as long as one hands over."""
-        task = Task(self.design(), loss, penalty, start, tol, max_iter)
+    def _stiffened(self, limits: Limits) -> Limits:
+        """With the stiffness at which a first round has some columns."""
+        cost = self.anatomy.sign * self.anatomy.objective
+        return replace(
+            limits, stiffness=2 / first_lambda(self.design(), limits, partial(self.predictor.value_of, cost))
+        )
+
+    def _loss_atom(self, loss: Loss, penalty: Any) -> LossAtom | None:
+        """The loss as an atom, if one structured solve should take it beside the penalty."""
+        anatomy = self.anatomy
+        if anatomy.direct is None or not isinstance(loss, Pinball | Narrowing):
+            return None
+        if anatomy.atoms:
+            composite = now(anatomy.atoms.composite)
+            is_due = composite.keeps_pattern and not composite.affine.singular_blocks  # which need `Whitening`
+        else:
+            is_due = anatomy.remainder is None and isinstance(loss, Pinball) and is_narrow_band(self.design(), penalty)
+        return LossAtom.of(self.design(), loss) if is_due else None
+
+    def _by_routes(
+        self, penalty: Any, tol: float, max_iter: int | None, loss: Loss, start: Start | None, **options: Any
+    ) -> Solution:
+        """By the first route that takes the problem, and the next for as long as one hands over.
+
+        ``options`` are the task's other fields.
+        """
+        task = Task(self.design(), loss, penalty, start, tol, max_iter, **options)
         for route in self.anatomy.routes:
             solution = route.solve(self.anatomy, task)
             if not route.hands_over(self.anatomy, task, solution):

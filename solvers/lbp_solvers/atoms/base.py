@@ -145,6 +145,8 @@ class Atom(ABC):
 
     selects: ClassVar[bool] = True
     """Whether the function tends to keep entries at zero, so that their columns can stay out of a working set."""
+    most_directions: ClassVar[float] = np.inf
+    """That a `Structure` can have in one run. With one at most, sparse equations keep their pattern in every step."""
 
     @abstractmethod
     def value(self, z: Array) -> float:
@@ -193,7 +195,15 @@ class Atom(ABC):
 
     def sums(self, values: Array) -> Array:
         """The sum of the values over each run."""
-        return values if values.size == self.sizes.size else np.bincount(self.run_of, values, self.sizes.size)
+        if values.size == self.sizes.size:
+            return values
+        if self._has_one_size:  # BLAS is several times as fast
+            return np.asarray(self.runs(values) @ np.ones(self.sizes[0]))
+        return np.bincount(self.run_of, values, self.sizes.size)
+
+    @cached_property
+    def _has_one_size(self) -> bool:
+        return bool((self.sizes == self.sizes[0]).all())
 
     def take(self, kept: Array) -> Self:
         """The atom on these runs alone."""

@@ -6,10 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from lbp_solvers.arrays import Array
-from lbp_solvers.designs.base import DenseDesign, Design, EnumerableDesign, SparseDesign, Violators
+from lbp_solvers.designs.base import Design, EnumerableDesign, Violators
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.rowwise import RowPoint
 from lbp_solvers.methods.iterate import Iterate, Solution, Start, Status
@@ -17,33 +16,16 @@ from lbp_solvers.penalties import LINEAR, Penalty, RunPenalty
 from lbp_solvers.steps.base import Certificate, Move, Step
 from lbp_solvers.structured.composite import Composite
 from lbp_solvers.structured.faces import Face
-from lbp_solvers.structured.interior import interior_guesses
+from lbp_solvers.structured.hessians import FEW_COLUMNS, are_few, sparse_rows, split_rows
+from lbp_solvers.structured.interior import interior_attempts
 from lbp_solvers.structured.multipliers import multiplier_guesses
 from lbp_solvers.structured.restricted import Candidate, OutOfSteps, Restricted, Trial, units
+from lbp_solvers.structured.rounding import certified, has_close_calls, vanished
 from lbp_solvers.structured.settling import settle, step_lengths
-from lbp_solvers.structured.systems import FEW_COLUMNS, can_border
+from lbp_solvers.structured.systems import can_border
 
 _FEWEST_ADDED = 100  # columns a round
-_SPARSE_GRAM = 30  # products of stored entries for each column, up to which a Gram matrix is kept sparse
 _SHORT_STEP = 1e-3  # of a proximal step: short enough to leave the nonzero entries as they are
-
-
-def sparse_columns(design: EnumerableDesign, loss: Loss) -> Any:
-    """The design as a sparse matrix, if the loss's Hessian is sparse; otherwise None."""
-    (n_rows, size) = design.shape
-    most = _SPARSE_GRAM * design.shape[1]
-    if size <= _SPARSE_GRAM or not isinstance(design, SparseDesign | DenseDesign):
-        return None
-    if isinstance(design, SparseDesign):
-        matrix = design.transposed.T
-    elif np.count_nonzero(design.matrix[0]) ** 2 <= _SPARSE_GRAM and np.count_nonzero(design.matrix) <= most:
-        matrix = sparse.csc_array(design.matrix)
-    else:
-        return None
-    counts = np.bincount(matrix.indices, minlength=n_rows)
-    if counts @ counts > most and counts.max() ** 2 > _SPARSE_GRAM:
-        return None
-    return matrix if isinstance(loss.at(np.zeros(n_rows)), RowPoint) else None
 
 
 class StructureStep(Step):
@@ -51,26 +33,33 @@ class StructureStep(Step):
 
     Each move goes to the certified optimum of the working set, which only grows during a solve. Where none is found,
     the solve ends as ``user_limit``: this step does not tell an infeasible or unbounded problem from a hard one.
+    It ``is_hurried`` if another solver stands by, which would cost less than a second attempt by slower equations.
     """
 
-    def __init__(self, composite: Composite) -> None:
+    def __init__(self, composite: Composite, *, is_hurried: bool = False) -> None:
         self.composite = composite
+        self.is_hurried = is_hurried
+        self.holds_all = False
+        """Whether to begin with all columns, since a working set is known to grow large."""
         self.dual = np.zeros(composite.affine.offset.size)
         """Of the whole problem's atoms."""
         self.is_warm = False
         """Whether that dual shows a structure that is worth trying first."""
         self.found: Candidate | None = None
+        self.n_solved = 0
+        """The columns of all working sets so far."""
 
     def begin(self, design: Design, loss: Loss, penalty: Penalty | RunPenalty, start: Start | None) -> None:
         assert isinstance(design, EnumerableDesign) and isinstance(penalty, Penalty)
         self.design = design
         self.penalty = penalty
-        self.sparse_design = sparse_columns(design, loss)
+        self.sparse_design = sparse_rows(design, loss)
         self.earlier = start if isinstance(start, Solution) and start.status == "optimal" else None
         if self.earlier and self.earlier.face and self.earlier.face.dual.size == self.dual.size:
             self.dual = self.earlier.face.dual.copy()
             self.is_warm = True
-        is_wide = design.shape[1] > FEW_COLUMNS and self.sparse_design is None
+        is_wide = design.shape[1] > FEW_COLUMNS and self.sparse_design is None and not self.holds_all
+        self.is_linear_in_columns = self.composite.keeps_pattern and are_few(*design.shape)
         required = self._needed() if is_wide else np.arange(design.shape[1])
         self.state = Iterate(design, loss, penalty, start, required)
 
@@ -96,12 +85,15 @@ class StructureStep(Step):
             return Violators(index[:0], 0.0)
         scores = self._scores(self.found)
         worst = np.argsort(-scores, kind="stable")[: max(_FEWEST_ADDED, index.size // 2)]
-        return Violators(worst[scores[worst] > 0], float(scores.max()))
+        added = worst[scores[worst] > 0]
+        if self.is_linear_in_columns and self.n_solved + index.size + added.size > scores.size:
+            added = np.arange(scores.size)  # the rounds would have cost as much as one solve on all columns
+        return Violators(added, float(scores.max()))
 
     def propose(self) -> Move | Status:
         state = self.state
-        self.entries, composite = self.composite.on(state.index)
-        self.problem = problem = Restricted(state.block, state.loss, state.penalty, composite, self.sparse_design)
+        self.problem = problem = self._restricted()
+        self.n_solved += state.index.size
         problem.tol = self.tol
         problem.steps_left = self.max_iter - self.iterations
         self.trial = problem.at(state.coef)
@@ -117,6 +109,13 @@ class StructureStep(Step):
         self.is_warm = True
         return Move(self.found.trial.coef, self.trial.slope, np.inf)
 
+    def _restricted(self) -> Restricted:
+        """The problem on the working set. It sets the ``entries`` that this keeps."""
+        state = self.state
+        self.entries, composite = self.composite.on(state.index)
+        split = self.sparse_design or (split_rows(state.block, state.point) if composite.keeps_pattern else None)
+        return Restricted(state.block, state.loss, state.penalty, composite, split)
+
     def moved(self, has_gained: bool) -> None:
         """`propose` has counted its Newton steps."""
 
@@ -131,16 +130,25 @@ class StructureStep(Step):
     def _attempts(self, trial: Trial, dual: Array) -> Iterator[Candidate | None]:
         """Settle the last structure, and then each new guess. If all fail, again with slower, exact equations."""
         problem = self.problem
-        kinds = (False, True) if can_border(self.problem.affine) else (False,)
-        for problem.bordered in kinds:
+        for problem.bordered in (False, True):
             with suppress(np.linalg.LinAlgError):
                 problem.expand(trial, anew=True)
                 if self.is_warm and not problem.bordered:
-                    lengths = step_lengths(problem, dual, problem.size(trial, trial.argument))
-                    yield settle(problem, problem.paired(trial, dual, lengths))
+                    yield self._from_last_structure(trial, dual)
                     problem.expand(trial)
-                guesses = interior_guesses(problem, trial) or multiplier_guesses(problem, trial, dual)
-                yield from (settle(problem, guess) for guess in guesses)
+                yield from interior_attempts(problem, trial) or (
+                    settle(problem, guess) for guess in multiplier_guesses(problem, trial, dual)
+                )
+            if not can_border(problem.affine, problem.system, is_hurried=self.is_hurried and problem.is_large):
+                return
+
+    def _from_last_structure(self, trial: Trial, dual: Array) -> Candidate | None:
+        """Among close calls, the last solution is of use only if it is optimal still."""
+        problem = self.problem
+        guess = problem.paired(trial, dual, step_lengths(problem, dual, problem.size(trial, trial.argument)))
+        if problem.is_large and has_close_calls(problem, guess):
+            return certified(problem, trial, dual, vanished(problem, trial))
+        return settle(problem, guess)
 
     def _scores(self, found: Candidate) -> Array:
         """The KKT residuals outside the working set, once each atom in turn has borne what it can of the gradient."""
@@ -173,7 +181,7 @@ class StructureStep(Step):
 
     def finish(self, solution: Solution) -> Solution:
         problem = self.problem
-        trial, z, _ = self.found or Candidate(self.trial, self.trial.argument, self.dual)
+        trial, z, *_ = self.found or Candidate(self.trial, self.trial.argument, self.dual)
         residual, gap = problem.certificate(self.found) if self.found else (np.inf, np.inf)
         return replace(
             solution,
