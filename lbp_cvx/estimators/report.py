@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from lbp_cvx.estimators.intervals import Setting, combination, rows_with, uncertainty_of
 from lbp_cvx.inference.uncertainty import given_zero
@@ -60,7 +61,7 @@ def _as_line(model: StoredModel, term: str) -> StoredModel:
     coef = np.vstack(
         [np.asarray(piece.factors[0].mixing)[2:] if piece.mixing is None else piece.mixing for piece in bent]
     )
-    random = random.mixed(np.kron(np.eye(count), given_zero(coef.reshape(len(coef) * count, -1))))
+    random = random.mixed(sparse.block_diag([given_zero(coef.reshape(len(coef) * count, -1))] * count, format="csr"))
     change: dict[str, Any] = {"apart": {term: random}} if term in uncertainty.apart else {"joint": random}
     return replace(model, uncertainty=replace(uncertainty, **change))
 

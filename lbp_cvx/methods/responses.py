@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from lbp_cvx.families import MultivariateGaussian
 from lbp_cvx.families.base import Response
@@ -48,7 +49,8 @@ def in_units(function: Function, response: Response) -> Function:
     """The function, or each of its draws, in the units of the responses if its predictors are whitened."""
     if (to_units := response.family.to_units) is None:
         return function
-    mixed = function.mixed(np.kron(to_units, np.eye(function.intercept.size // len(to_units))))
+    each_draw = sparse.eye_array(function.intercept.size // len(to_units))
+    mixed = function.mixed(sparse.kron(to_units, each_draw, format="csr"))
     return replace(mixed, goes_on=function.goes_on, n_random=function.n_random)
 
 

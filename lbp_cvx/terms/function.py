@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from lbp_cvx.terms.pieces import INTERCEPT, KERNEL_FORMULAS, RANDOM, Dictionary, Piece
 from lbp_solvers.arrays import Array
@@ -119,16 +120,34 @@ class Function:
                 products = products * self.dictionary.factor_at(factor, values)
         return products if piece.mixing is None else np.asarray(products @ piece.mixing)
 
-    def mixed(self, matrix: Array) -> "Function":
-        """The function whose values are these times the matrix, within the ends of the training values."""
-        pieces = (replace(p, mixing=matrix if p.mixing is None else p.mixing @ matrix) for p in self.dictionary.pieces)
+    def mixed(self, matrix: Array | sparse.sparray) -> "Function":
+        """The function whose values are these times the matrix, within the ends of the training values.
+
+        The matrix is multiplied into the coefficients, which stay where `Dictionary.combine` puts them.
+        """
+        dictionary = replace(self.dictionary, pieces=tuple(_mixed(piece, matrix) for piece in self.dictionary.pieces))
         centres = {term: centre @ matrix for term, centre in self.centres.items()}
-        return Function(replace(self.dictionary, pieces=tuple(pieces)), self.intercept @ matrix, centres, self.margins)
+        margins = {
+            term: [
+                means if piece.mixing is not None else np.vstack([np.ones(piece.width), means[1] @ matrix])
+                for piece, means in zip(dictionary.only(term).pieces, by_piece, strict=True)
+            ]
+            for term, by_piece in self.margins.items()
+        }
+        return Function(dictionary, self.intercept @ matrix, centres, margins)
 
     def shifted(self, means: dict[str, Array]) -> "Function":
         """The same predictor, with these amounts moved from the components to the intercept."""
         centres = {term: centre + means[term] for term, centre in self.centres.items()}
         return replace(self, intercept=self.intercept + sum(means.values()), centres=centres)
+
+
+def _mixed(piece: Piece, matrix: Array | sparse.sparray) -> Piece:
+    if piece.mixing is not None:
+        return replace(piece, mixing=piece.mixing @ matrix)
+    if len(piece.factors) == 1 and (factor := piece.factors[0]).mixing is not None:
+        return replace(piece, factors=(replace(factor, mixing=factor.mixing @ matrix),))
+    return replace(piece, mixing=np.eye(piece.width) @ matrix)
 
 
 def form_of(term: Dictionary) -> str:
