@@ -120,13 +120,15 @@ def responses_run(seed: int, case: str) -> dict[str, bool]:
     smooth = lc.COSSORegressor(verbose=False).fit(X, (noise + np.outer(0.5 * X[:, 0], first)) * units, groups=groups)
     pair = factors[:, 0] & factors[:, 2]
     lps = lc.LPSRegressor(verbose=False).fit(1 * factors, (noise + np.outer(2 * pair, first)) * units, groups=groups)
-    contrast = smooth.contrast({"x0": 1}, {"x0": -1}).iloc[0]
+    of_term = smooth.contrast({"x0": 1}, {"x0": -1})
+    of_pair = lps.contrast({"x0": 1, "x2": 1}, {"x0": 0, "x2": 0})
     return {
         "any false term": bool(significant(smooth) - {"x0"}),
         "true term found": "x0" in significant(smooth),
-        "95% contrast covers": contrast["lower"] <= 1 <= contrast["upper"],
+        "95% contrast covers": holds(of_term, 1)[0],
         "LPS: any false pattern": bool(set(lps.selected_) - {"x0:x2"}),
         "LPS: true pair found": "x0:x2" in lps.selected_,
+        "LPS: 95% contrast covers": holds(of_pair, 2)[0],
     }
 
 

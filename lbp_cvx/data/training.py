@@ -100,7 +100,7 @@ def read_training(
     if has_genotypes or any(column.snp for column in table.columns):
         require_no_missing_code(table, cells, rows)
 
-    incomplete = _incomplete_rows(table, cells, offsets, rows, missing)
+    incomplete = _incomplete_rows(table, _missing_in_y(reader, cells, y), offsets, rows, missing)
     rows &= ~incomplete
     if rows.sum() < 2:
         shortage = f"fit needs at least 2 complete rows of positive weight, but X has {rows.sum()} sample(s)."
@@ -126,11 +126,18 @@ def read_training(
     return Training(table, response, rows, n_dropped, outcome.classes, outcome.predictors, outcome.order, index)
 
 
-def _incomplete_rows(table: Table, cells: Array, offsets: Array, rows: Array, missing: str) -> Array:
+def _missing_in_y(reader: OutcomeReader, cells: Array, y: Any) -> dict[str, Array]:
+    """A mask of the rows that lack ``y``, or one for each of several responses or endpoints, by its name in errors."""
+    lacks = pd.isna(cells).reshape(len(cells), -1)
+    if lacks.shape[1] > 1 and isinstance(reader, NumberReader | ClassReader):
+        return {f"y[{name}]": mask for name, mask in zip(response_names(y), lacks.T, strict=True)}
+    return {"y": lacks.any(axis=1)}
+
+
+def _incomplete_rows(table: Table, lacks_y: Mapping[str, Array], offsets: Array, rows: Array, missing: str) -> Array:
     """A mask of the ``rows`` to drop for missing values. Under ``missing="error"``, any such row raises."""
-    names = [*table.names, "y", "offset"]
-    lacks_y = pd.isna(cells).reshape(rows.size, -1).any(axis=1)
-    y_and_offset = np.column_stack([np.where(lacks_y, np.nan, 0.0), offsets])
+    names = [*table.names, *lacks_y, "offset"]
+    y_and_offset = np.column_stack([*(np.where(mask, np.nan, 0.0) for mask in lacks_y.values()), offsets])
     unknown = np.isnan(y_and_offset)
     absent = np.isnan(table.values)
     require_filled(names, np.concatenate([absent.all(axis=0, where=rows[:, None]), unknown[rows].all(axis=0)]))

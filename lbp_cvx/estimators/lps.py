@@ -20,6 +20,7 @@ from lbp_cvx.estimators.base import documented
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
 from lbp_cvx.estimators.stability import Selector, SubsampledEstimator
 from lbp_cvx.estimators.survival import Survival
+from lbp_cvx.families import responses_like
 from lbp_cvx.frames import as_frame
 from lbp_cvx.methods.base import options
 from lbp_cvx.methods.lps.procedure import LPS
@@ -94,7 +95,7 @@ class LPSEstimator(SubsampledEstimator, LPS):
 
     def suggest_flips(self) -> list[str]:
         """Columns whose flip leaves fewer patterns, counting as gone a coefficient within two standard errors of 0."""
-        return recoding.sparser_flips(stored_model(self), self.patterns_["std_error"].groupby(level=0).max())
+        return recoding.sparser_flips(stored_model(self), self.patterns_["std_error"])
 
     def effects(
         self,
@@ -139,6 +140,8 @@ class LPSEstimator(SubsampledEstimator, LPS):
             Indexed by whether each pattern holds. ``rows``; the ``total`` of the response, such as the events; its
             ``observed`` mean; and, unless the model is Cox's, the ``fitted`` mean.
         """
+        if responses := stored_model(self).responses:
+            y = pd.DataFrame(responses_like(y, responses, np.shape(X)[0]), columns=responses)
         data = self._read_training(X, y, sample_weight, offset)
         if data.classes is not None and not np.array_equal(data.classes, self.classes_):
             raise ValueError(f"y must have the classes of fit: {checks.listing(self.classes_.tolist())}.")

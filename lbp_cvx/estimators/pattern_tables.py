@@ -81,5 +81,6 @@ def risk_table(
     columns = {"rows": rows + 0 * total, "total": total, "observed": total / rows}
     if response.family.has_intercept:
         f = model.function.predictor(values) + response.offset.reshape(len(values), -1)
-        columns["fitted"] = shares @ response.family.mean(f) / rows
+        family = model.family if model.responses else response.family  # the model's responses are not whitened
+        columns["fitted"] = shares @ family.mean(f) / rows
     return by_predictor(model, columns, pd.MultiIndex.from_arrays(list(~combinations.T), names=names))

@@ -63,7 +63,10 @@ def sparser_flips(model: StoredModel, std_errors: pd.Series) -> list[str]:
     """The columns whose flip would leave fewer patterns, not counting those that cancel within two standard errors."""
     patterns = _patterns(model)
     coefficients = {pattern: coef for pattern, (_, coef) in patterns.items()}
-    errors = {pattern: float(std_errors[name]) for pattern, (name, _) in patterns.items()}
+    by_predictor = std_errors.to_frame()
+    if predictors := list(model.metadata.predictors):
+        by_predictor = std_errors.unstack(fill_value=0.0).reindex(columns=predictors, fill_value=0.0)
+    errors = {pattern: by_predictor.loc[name].to_numpy() for pattern, (name, _) in patterns.items()}
     sparser = []
     for variable in sorted({key[0] for pattern in patterns for key in pattern if _can_flip(model.columns[key[0]])}):
         turned = _factors_of(model, {variable})
@@ -71,7 +74,7 @@ def sparser_flips(model: StoredModel, std_errors: pd.Series) -> list[str]:
         for pattern, coef in flip(coefficients, turned).items():
             sources = [errors[other] for other in patterns if pattern <= other <= pattern | turned]
             # Only a sum can cancel. Its parts' errors mostly cancel too, so the largest of them stands for all.
-            if pattern and (len(sources) == 1 or np.abs(coef).max() > 2 * max(sources)):
+            if pattern and (len(sources) == 1 or (np.abs(coef) > 2 * np.max(sources, axis=0)).any()):
                 n_remaining += 1
         if n_remaining < len(patterns):
             sparser.append(model.columns[variable].name)

@@ -43,7 +43,7 @@ def _comparisons(model: StoredModel, term: str, variable: int, is_line: bool) ->
     pairs = [(high, low)]
     if axis.kind == "continuous" and len(set(axis.landmarks)) > 1 and model.terms[term] == [variable]:
         heights = model.function.component(term, rows_with(model, {variable: [low, high, *axis.landmarks]}))
-        if np.abs(heights[1] - heights[0]).max() < _SHOWN * np.ptp(heights, axis=0).max():
+        if (np.abs(heights[1] - heights[0]) < _SHOWN * np.ptp(heights, axis=0)).any():
             median = float(np.median(axis.landmarks))
             pairs = [(value, median) for value in sorted({*axis.landmarks, low, high} - {median})]
     return [_Comparison(value, reference, (f"{value:g}", f"{reference:g}")) for value, reference in pairs]

@@ -16,6 +16,7 @@ from lbp_cvx.estimators.report import report
 from lbp_cvx.estimators.stability import Selector, SubsampledEstimator
 from lbp_cvx.methods.base import fit_estimating_shape, options
 from lbp_cvx.methods.responses import in_units
+from lbp_cvx.methods.results import Results
 from lbp_cvx.methods.smooth import SmoothMethod, SmoothResults
 from lbp_cvx.saving.stored import stored_model
 from lbp_cvx.terms.function import form_of
@@ -40,6 +41,14 @@ class SmoothEstimator(SubsampledEstimator, SmoothMethod):
         if hasattr(self, "p_values_") and self.p_values_.notna().any():
             table["p_value"] = self.p_values_
         return table.assign(selected=table.index.isin(self.selected_)), []
+
+    def _is_same_fit(self, results: Results) -> bool:
+        """Importances do not tell the order or the units of several responses, but the sizes of their noise do."""
+        is_same = super()._is_same_fit(results)
+        if not (is_same and stored_model(self).responses):
+            return is_same
+        variances = results.response.family.reported_dispersion(results.response, results.f, results.df)
+        return np.shape(variances) == self.dispersion_.shape and np.allclose(variances / self.dispersion_, 1, rtol=1e-2)
 
     def _selector(self, data: Training, seed: int) -> Selector:
         return partial(self._quiet()._selected_on, data, seed)

@@ -13,7 +13,16 @@ from lbp_cvx import checks
 from lbp_cvx.data.table import MISSING
 from lbp_cvx.plot import panels, scales
 from lbp_cvx.plot.canvas import BLUE, GREY, TEXT, colour, label_levels, labelled_rows, legend, say, wrapped
-from lbp_cvx.plot.reading import column_of, numbers, percent, predictors_shown, result_of, scale_name
+from lbp_cvx.plot.reading import (
+    column_of,
+    numbers,
+    percent,
+    predictor_position,
+    predictors_shown,
+    result_of,
+    scale_in,
+    scale_name,
+)
 from lbp_cvx.plot.solutions import as_estimator
 from lbp_cvx.saving.stored import stored_model
 from lbp_cvx.terms.axes import Axis
@@ -51,6 +60,10 @@ class _Panel(NamedTuple):
 
 def effect(model: Any, term: str, X: Any = None, y: Any = None, *, ax: Axes | None = None, **options: Any) -> Axes:
     """One main effect with its band, and a rug if ``X`` is given. ``options`` are those of `effects`."""
+    estimator = as_estimator(model)
+    result_of(estimator, "effects", "an estimator")
+    if stored_model(estimator).responses:  # one panel has the units of one response
+        predictor_position(estimator, options.get("predictor"))
     return effects(model, X, y, terms=[term], axes=None if ax is None else [ax], **options)[0]
 
 
@@ -78,7 +91,8 @@ def effects(
     terms : list of str, optional
         By default the selected main effects.
     predictor : optional
-        With several linear predictors, the name of one to draw alone, such as a response in units of its own.
+        With several linear predictors, the name of one to draw alone. Otherwise classes and endpoints share a panel,
+        and numeric responses, whose units may differ, get their panels one after the other.
     axes : array of Axes, optional
     ratios : bool
         Draw odds, rate or hazard ratios on a log axis, in place of the linear predictor. Levels are then compared with
@@ -90,8 +104,9 @@ def effects(
     """
     model = as_estimator(model, [*options, *["y"] * (y is not None)])
     method = result_of(model, "effects", "an estimator")
-    scale = scale_name(model, ratios) + ("" if predictor is None else f": {predictor}")
-    shown = predictors_shown(model, predictor)
+    scale = scale_name(model, ratios)
+    apart = stored_model(model).responses if predictor is None else ()
+    shown = {name: predictors_shown(model, name) for name in apart or [predictor]}
     stretched = checks.one_of("xscale", xscale, ("auto", "linear")) == "auto"
     level = options.get("level", signature(method).parameters["level"].default)
     drawn = []
@@ -100,24 +115,24 @@ def effects(
         axis = stored_model(model).function.dictionary.axes[variable]
         if ratios and _has_reference(axis) and not hasattr(model, "patterns_"):
             table = _against_first(model, axis, table, level, options)
-        drawn.append(_Panel(term, _by_predictor(model, axis, table)[shown], axis, column_of(model, X, variable)))
+        drawn.append(_Panel(term, _by_predictor(model, axis, table), axis, column_of(model, X, variable)))
     if not drawn and hasattr(model, "patterns_") and not model.by:
         raise ValueError("Curves need an LBP or COSSO estimator, or LPS with by=. Use lbp_cvx.plot.patterns.")
+    n_panels = len(drawn) * len(shown)
     if new := axes is None:
-        axes = panels.new_panels([panel.width for panel in drawn] or [1])
-    axes = np.ravel(axes)[: max(len(drawn), 1)]
-    if len(axes) < len(drawn):
-        raise ValueError(f"axes holds {len(axes)} axes, but there are {len(drawn)} effects to draw.")
+        axes = panels.new_panels([panel.width for panel in drawn] or [1], len(shown) if drawn else 1)
+    axes = np.ravel(axes)[: max(n_panels, 1)]
+    if len(axes) < n_panels:
+        raise ValueError(f"axes holds {len(axes)} axes, but there are {n_panels} effects to draw.")
     if not drawn:
         labelled_rows(axes[0], [])
         return axes
     band = f"\nwith {percent(level)} {'simultaneous band' if options.get('simultaneous') else 'band'}"
-    label = wrapped(scale, _LETTERS_A_LINE) + (band if "lower" in drawn[0].tables[0] else "")
-    for ax, panel, limits in zip(axes, drawn, _limits(drawn, axes), strict=True):
-        _draw_panel(ax, panel, ratios, stretched)
-        _set_height(ax, limits, ratios, label)
-    if len(names := stored_model(model).metadata.predictors[shown]) > 1:
-        legend(axes[0], [Line2D([], [], color=colour(k)) for k in range(len(names))], names)
+    for block, (name, which) in zip(np.split(axes, len(shown)), shown.items(), strict=True):
+        label = wrapped(scale_in(model, scale, name), _LETTERS_A_LINE) + band * ("lower" in drawn[0].tables[0])
+        _draw_panels(block, [panel._replace(tables=panel.tables[which]) for panel in drawn], ratios, stretched, label)
+        if len(names := stored_model(model).metadata.predictors[which]) > 1:
+            legend(block[0], [Line2D([], [], color=colour(k)) for k in range(len(names))], names)
     if new:
         panels.fit_height_to_labels(axes)
     return axes
@@ -189,6 +204,12 @@ def _set_height(ax: Axes, limits: tuple[float, float], ratios: bool, label: str)
     ax.set_ylim(*(scales.as_ratios(ends) if ratios else ends))
     if (spec := ax.get_subplotspec()) is None or spec.is_first_col():
         ax.set_ylabel(label, **TEXT)
+
+
+def _draw_panels(axes: Any, drawn: list[_Panel], ratios: bool, stretched: bool, label: str) -> None:
+    for ax, panel, limits in zip(axes, drawn, _limits(drawn, axes), strict=True):
+        _draw_panel(ax, panel, ratios, stretched)
+        _set_height(ax, limits, ratios, label)
 
 
 def _draw_panel(ax: Axes, panel: _Panel, ratios: bool, stretched: bool) -> None:

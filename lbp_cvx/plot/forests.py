@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from lbp_cvx.plot import scales
 from lbp_cvx.plot.canvas import BLUE, GREY, TEXT, labelled_rows, wrapped
-from lbp_cvx.plot.reading import percent, ratio_of, result_of, scale_name
+from lbp_cvx.plot.reading import percent, predictor_position, ratio_of, result_of, scale_in, scale_name
 from lbp_cvx.types import Values
 
 _NUMBERS_WIDTH = 1.5  # inches
@@ -23,6 +23,7 @@ def contrasts(
     ratios: bool | None = None,
     reference: object = None,
     debiased: bool = True,
+    predictor: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """A forest plot of ``model.contrast``.
@@ -39,16 +40,27 @@ def contrasts(
         With three or more classes, the one that the others' odds are against.
     debiased : bool
         As in ``model.contrast``.
+    predictor : optional
+        With several linear predictors, the name of one to draw alone, such as a response in units of its own.
     ax : Axes, optional
     """
     contrast = result_of(model, "contrast", "an estimator")
     if not isinstance(pairs, Mapping) or not pairs or any(not _is_pair(pair) for pair in pairs.values()):
         raise ValueError("pairs must map labels to (a, b), such as {'60 against 50': ({'age': 60}, {'age': 50})}.")
     ratios = ratio_of(model) is not None if ratios is None else ratios
-    label = f"{scale_name(model, ratios, reference)}, with {percent(level)} interval"
+    label = f"{scale_in(model, scale_name(model, ratios, reference), predictor)}, with {percent(level)} interval"
     tables = {name: contrast(a, b, level, reference=reference, debiased=debiased) for name, (a, b) in pairs.items()}
+    tables = {name: _rows_of(model, table, predictor) for name, table in tables.items()}
     names = [row for name, table in tables.items() for row in _row_names(name, table.index)]
     return _forest(ax, names, pd.concat(tables.values())[["estimate", "lower", "upper"]], ratios, label)
+
+
+def _rows_of(model: Any, table: pd.DataFrame, predictor: Any) -> pd.DataFrame:
+    """The rows of one linear predictor, or all if none is named."""
+    if predictor is None:
+        return table
+    predictor_position(model, predictor)
+    return table[table.index.get_level_values("predictor") == str(predictor)].droplevel("predictor")
 
 
 def _is_pair(pair: Any) -> bool:
@@ -62,16 +74,19 @@ def _row_names(name: str, index: pd.Index) -> list[str]:
     return [", ".join(map(str, row)) for row in zip([name] * len(index), *telling, strict=True)]
 
 
-def patterns(model: Any, *, ratios: bool = False, ax: Axes | None = None) -> Axes:
-    """The coefficients of an LPS model with their 95% intervals, or with ``ratios`` their exponentials."""
-    table = result_of(model, "patterns_", "an LPS estimator").loc[model.selected_]
+def patterns(model: Any, *, ratios: bool = False, predictor: Any = None, ax: Axes | None = None) -> Axes:
+    """The coefficients of an LPS model with their 95% intervals, or with ``ratios`` their exponentials.
+
+    With several linear predictors, ``predictor`` may name one to draw alone.
+    """
+    table = _rows_of(model, result_of(model, "patterns_", "an LPS estimator").loc[model.selected_], predictor)
     names = table.index.map(" in ".join) if table.index.nlevels > 1 and len(table) else table.index
     labels = [
         f"{name}  ({row.rows:,.0f} rows{', separated' if row.separated else ''})" if pd.notna(row.rows) else name
         for name, row in zip(names, table.itertuples(), strict=True)
     ]
     source = "after selection" if model.holdout is None else "from held-out rows"
-    label = f"{scale_name(model, ratios)},\nwith 95% interval {source}"
+    label = f"{scale_in(model, scale_name(model, ratios), predictor)},\nwith 95% interval {source}"
     return _forest(ax, labels, table[["coef", "lower", "upper"]], ratios, label)
 
 

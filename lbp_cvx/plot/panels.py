@@ -12,8 +12,8 @@ MOST_ACROSS = 4
 _COMPARABLE = 2.5  # panels share a scale unless that would shrink one by more than this
 
 
-def new_panels(widths: Sequence[int]) -> Any:
-    """Axes that are each this many panels wide. Each takes the first place where it fits."""
+def new_panels(widths: Sequence[int], n_copies: int = 1) -> Any:
+    """Axes that are each this many panels wide. Each takes the first place where it fits; any copies go below."""
     across = 3 if max(widths) == 1 and len(widths) in (5, 6, 9) else min(sum(widths), MOST_ACROSS)
     used = [0]
     places = []
@@ -23,9 +23,11 @@ def new_panels(widths: Sequence[int]) -> Any:
             used.append(0)
         places.append((row, slice(used[row], used[row] + width)))
         used[row] += width
-    figure = plt.figure(figsize=(0.8 + PANEL_WIDTH * across, PANEL_HEIGHT * len(used)), layout="constrained")
-    grid = figure.add_gridspec(len(used), across)
-    return np.array([figure.add_subplot(grid[place]) for place in places], dtype=object)
+    n_rows = n_copies * len(used)
+    figure = plt.figure(figsize=(0.8 + PANEL_WIDTH * across, PANEL_HEIGHT * n_rows), layout="constrained")
+    grid = figure.add_gridspec(n_rows, across)
+    tops = range(0, n_rows, len(used))
+    return np.array([figure.add_subplot(grid[top + row, span]) for top in tops for row, span in places], dtype=object)
 
 
 def fit_height_to_labels(axes: Any) -> None:

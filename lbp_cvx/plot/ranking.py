@@ -40,7 +40,7 @@ def importances(model: Any, *, top: int = 25, ax: Axes | None = None) -> Axes:
         ax.legend(handles=keys, loc="lower right", fontsize="small")
     size = "mean absolute" if getattr(model, "norm", "l1") == "l1" else "root mean square"
     label = f"{size} effect on " + (f"the {scale_name(model)}" if ratio_of(model) else "the response")
-    if stored_model(model).metadata.predictors and not ratio_of(model):
+    if stored_model(model).responses:
         label += "s, in units of their noise"
     if len(rest := every.drop(norms.index)):
         n_zero = f"{(rest == 0).sum():,} of them" if rest.any() else "all"

@@ -52,6 +52,13 @@ def predictors_shown(model: Any, predictor: Any) -> slice:
     return slice(None) if predictor is None else slice(first := predictor_position(model, predictor), first + 1)
 
 
+def scale_in(model: Any, scale: str, predictor: Any) -> str:
+    """The name of a scale, with that of the one linear predictor that is drawn, if any."""
+    if predictor is None:
+        return scale
+    return f"effect on {predictor}" if stored_model(model).responses else f"{scale}: {predictor}"
+
+
 def numbers(column: pd.Series) -> Any:
     return column.to_numpy(dtype=float, na_value=np.nan)
 

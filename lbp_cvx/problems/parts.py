@@ -107,6 +107,7 @@ class Parts:
         self._columns = columns
         self._weights = response.weights
         self._n_predictors = response.n_predictors
+        self._has_units = to_units is not None
         self._lambdas = lambdas
         self._apart = not response.family.selects_together
         self._coef = partial(coefficients, columns, variable, first=columns.free.size, to_units=to_units)

@@ -114,7 +114,7 @@ def convex(term: str, *, concave: bool = False, grid: ArrayLike | None = None) -
 
 def _shape(p: Parts, term: str, order: int, sign: int, grid: Any) -> list[cp.Constraint]:
     differences = p.differences(term, order, grid)
-    if differences.ndim > 1:
+    if differences.ndim > 1 and not p._has_units:  # each of several numeric responses has the shape
         raise ValueError(
             f"This model has several linear predictors, so say which of them has the shape, as in "
             f"lambda p: p.differences({term!r})[:, 1] >= p.differences({term!r})[:, 0]."

@@ -8,7 +8,7 @@ import cvxpy as cp
 from sklearn.utils.validation import check_is_fitted
 
 from lbp_cvx.data.table import Column
-from lbp_cvx.families import Family, saved_family
+from lbp_cvx.families import Family, MultivariateGaussian, saved_family
 from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_cvx.terms.function import Function
 
@@ -47,6 +47,11 @@ class StoredModel:
     def family(self) -> Family:
         """The family that turns predictors into means and ratios. It has none of the fitted family's options."""
         return self.own_family or saved_family(self.metadata.family)
+
+    @property
+    def responses(self) -> tuple[str, ...]:
+        """The names of several numeric responses, each in units of its own; empty for any other outcome."""
+        return tuple(self.metadata.predictors) if self.metadata.family == MultivariateGaussian.name else ()
 
     @property
     def columns(self) -> tuple[Column, ...]:

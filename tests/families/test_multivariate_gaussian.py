@@ -59,6 +59,45 @@ def test_adjusted_lines_are_those_of_least_squares():
         np.testing.assert_allclose((rows["upper"] - rows["lower"]) / (2 * 1.96), ols.bse[1:], rtol=1e-3)
 
 
+def test_a_selected_line_is_reported_with_about_the_interval_of_least_squares():
+    X, y = simulate()
+    report = lc.COSSORegressor().fit(X, y).report().xs("per unit", level="level").loc["b"]
+    errors = [sm.OLS(y[name], sm.add_constant(X[["a", "b"]])).fit().bse["b"] for name in y]
+    np.testing.assert_allclose((report["upper"] - report["lower"]) / (2 * 1.96), errors, rtol=0.05)
+
+
+def test_the_report_has_the_same_rows_in_any_units():
+    X, y = simulate()
+    y["w"] += 20 * UNITS[2] * (X.a - 0.5) ** 2
+    first, second = (lc.COSSORegressor().fit(X, each).report() for each in (y, y * [1e-9, 1, 1e9]))
+    assert first.index.equals(second.index) and len(first.loc["a"]) > 3
+
+
+def test_the_risk_table_has_the_mean_predictions():
+    X, y = simulate()
+    model = lc.LPSRegressor(max_order=1).fit(X, y)
+    table = model.risk_table(X, y[["w", "u", "v"]])
+    np.testing.assert_allclose(table["total"].groupby(level="predictor").sum(), y.sum())
+    fitted = (table["fitted"] * table["rows"]).groupby(level="predictor").sum()
+    np.testing.assert_allclose(fitted, model.predict(X).sum(axis=0))
+
+
+def test_flips_are_suggested_in_any_units():
+    """The flip of a cancels a pattern of the first response, but gives the second one more."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.integers(0, 2, (300, 2)), columns=list("ab"))
+    y = rng.normal(3 * np.column_stack([(1 - X.a) * X.b, X.a * X.b]))
+    assert not any(lc.LPSRegressor().fit(X, y * units).suggest_flips() for units in ([1, 1], [1e3, 1]))
+    assert lc.LPSRegressor().fit(X, rng.normal(3 * np.outer((1 - X.a) * X.b, [1, 2]))).suggest_flips() == ["a"]
+
+
+def test_a_ready_shape_holds_for_each_response():
+    X, y = simulate()
+    model = lc.COSSORegressor(constraints=lc.penalties.monotone("b")).fit(X, y)
+    steps = np.diff(model.predict(X.assign(a=0.5, b=np.linspace(0, 1, len(X)), c=0.5, d=0.5)), axis=0) / UNITS
+    assert steps.min() > -1e-7 and steps[:, 1].sum() > 1
+
+
 def test_held_patterns_and_markers_agree_with_statsmodels():
     rng = np.random.default_rng(1)
     X = pd.DataFrame(rng.integers(0, 3, (150, 4)), columns=list("abcd"))
@@ -126,6 +165,9 @@ def test_bootstrap_bands_are_in_the_responses_units():
     drawn, stored = (model.effects(*data, terms="a", n_samples=30)["a"] for data in [(X, y), ()])
     widths = [(band["upper"] - band["lower"]).groupby(level="predictor").mean() for band in (drawn, stored)]
     assert (widths[0] / widths[1]).between(0.3, 3).all()
+    for other in (y[["w", "u", "v"]], y / UNITS):
+        with pytest.raises(ValueError, match="these give another fit"):
+            model.effects(X, other, terms="a", n_samples=2)
 
 
 @pytest.mark.parametrize(
@@ -138,6 +180,8 @@ def test_bootstrap_bands_are_in_the_responses_units():
         ({}, {"total": lambda y: y.u + y.v}, "'total' is a linear function"),
         ({}, {"one": 1.0}, "'one' is the same in every row"),
         ({}, {"name": "text"}, r"y\['name'\] must hold numbers"),
+        ({}, {"v": lambda y: y.v.mask(y.index < 4)}, r"'y\[v\]' \(4\)"),
+        ({}, {"v": np.nan}, r"Every value is missing \(NaN\) in 'y\[v\]'"),
         ({}, {"time": 1.0, "event": 1}, "LBPSurvival"),
     ],
 )

@@ -33,9 +33,11 @@ def curves(ax):
 @pytest.mark.parametrize("y", [Y.u, Y], ids=["one", "two"])
 def test_a_curve_is_the_change_of_the_mean_prediction(cls, y):
     problem = solved(cls, y)
-    ax = next(ax for ax in lc.plot.effects(problem, X) if ax.get_xlabel() == "a")
-    assert len(curves(ax)) == y.ndim and not ax.collections
-    for k, curve in enumerate(curves(ax)):
+    axes = [ax for ax in lc.plot.effects(problem, X) if ax.get_xlabel() == "a"]
+    assert len(axes) == y.ndim
+    for k, ax in enumerate(axes):
+        (curve,) = curves(ax)
+        assert not ax.collections
         for value, height in curve[::50]:
             change = np.mean(problem.predict(X.assign(a=value)) - problem.predict(X), axis=0)
             assert height == pytest.approx(np.ravel(change)[k], abs=1e-6)
@@ -67,6 +69,20 @@ def test_an_estimator_of_several_responses():
     assert line.get_ydata() == pytest.approx(Y.v.mean())
     with pytest.raises(ValueError, match="Pass predictor=, one of 'u', 'v'"):
         lc.plot.residuals(model, X, Y)
+    with pytest.raises(ValueError, match="Pass predictor=, one of 'u', 'v'"):
+        lc.plot.effect(model, "a")
+
+
+def test_each_response_has_a_scale_of_its_own():
+    model = lc.COSSORegressor().fit(X, Y)
+    axes = lc.plot.effects(model, terms=["a"])
+    assert [ax.get_ylabel().split("\n")[0] for ax in axes] == ["effect on u", "effect on v"]
+    assert all(np.ptp(curves(ax)[0][:, 1]) > np.ptp(ax.get_ylim()) / 3 for ax in axes)
+    ax = lc.plot.contrasts(model, {"up": ({"a": 1}, {"a": 0})}, predictor="v")
+    np.testing.assert_allclose(ax.lines[1].get_xdata(), model.contrast({"a": 1}, {"a": 0})["estimate"].iloc[1:])
+    lps = lc.LPSRegressor(max_order=1).fit(X, Y)
+    expected = lps.patterns_["coef"].xs("v", level="predictor")[lps.selected_]
+    np.testing.assert_allclose(lc.plot.patterns(lps, predictor="v").lines[1].get_xdata(), expected)
 
 
 @pytest.mark.parametrize(
