@@ -107,7 +107,7 @@ class Parts:
         self._columns = columns
         self._weights = response.weights
         self._n_predictors = response.n_predictors
-        self._has_units = to_units is not None
+        self._to_units = to_units
         self._lambdas = lambdas
         self._apart = not response.family.selects_together
         self._coef = partial(coefficients, columns, variable, first=columns.free.size, to_units=to_units)
@@ -212,6 +212,9 @@ class Parts:
         span = self._columns.terms[term]
         return np.append(np.arange(free.size)[free.terms.get(term, slice(0))], free.size + np.r_[span])
 
+    def _has_units(self) -> bool:
+        return self._to_units is not None
+
     def _dictionary(self, term: str) -> Dictionary:
         return self._columns.whole(self._index(term))
 
@@ -311,3 +314,8 @@ def _at_grid(dictionary: Dictionary, term: str, grid: Any) -> Array:
             )
     require_complete([axis.column.name for axis in dictionary.axes], values, "Remove them from the grid.")
     return dictionary.matrix(values)
+
+
+def has_responses_units(p: Parts) -> bool:
+    """Whether these are the parts of several numeric responses, each in its own units, as a constraint gets them."""
+    return p._has_units()

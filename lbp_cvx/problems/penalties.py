@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lbp_cvx.plugin.concave.tangent import reweighted
-from lbp_cvx.problems.parts import ConstraintFunction, Parts, PenaltyFunction, descendants
+from lbp_cvx.problems.parts import ConstraintFunction, Parts, PenaltyFunction, descendants, has_responses_units
 
 __all__ = [
     "adaptive_l1",
@@ -114,7 +114,7 @@ def convex(term: str, *, concave: bool = False, grid: ArrayLike | None = None) -
 
 def _shape(p: Parts, term: str, order: int, sign: int, grid: Any) -> list[cp.Constraint]:
     differences = p.differences(term, order, grid)
-    if differences.ndim > 1 and not p._has_units:  # each of several numeric responses has the shape
+    if differences.ndim > 1 and not has_responses_units(p):
         raise ValueError(
             f"This model has several linear predictors, so say which of them has the shape, as in "
             f"lambda p: p.differences({term!r})[:, 1] >= p.differences({term!r})[:, 0]."
