@@ -18,7 +18,7 @@ from lbp_cvx.data.training import Training
 from lbp_cvx.estimators import pattern_tables, recoding
 from lbp_cvx.estimators.base import documented
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
-from lbp_cvx.estimators.stability import Selector, SubsampledEstimator
+from lbp_cvx.estimators.stability import Selector, SubsampledEstimator, quiet_copy
 from lbp_cvx.estimators.survival import Survival
 from lbp_cvx.families import responses_like
 from lbp_cvx.frames import as_frame
@@ -166,8 +166,10 @@ class LPSEstimator(SubsampledEstimator, LPS):
 
     def _selector(self, data: Training, seed: int) -> Selector:
         plain, coding = self._plain_and_coded(data)
-        quiet = plain._quiet()
-        return partial(quiet._selected_on, coding, quiet._with_noise(coding, self._related(coding, data), seed), seed)
+        return quiet_copy(plain)._selector_under(coding, data, seed)
+
+    def _selector_under(self, coding: Coding, data: Training, seed: int) -> Selector:
+        return partial(self._selected_on, coding, self._with_noise(coding, self._related(coding, data), seed), seed)
 
     def _selected_on(self, coding: Coding, data: Training, seed: int, rows: Array) -> list[str]:
         response = part_of("share", data.response, rows)
@@ -203,7 +205,7 @@ class LPSEstimator(SubsampledEstimator, LPS):
         with one_blas_thread(), progress("scrambling", self.verbose, len(runs), " fits") as bar:
             plain, coding = self._plain_and_coded(data)
             null = self._null(coding, self._related(coding, data).response)
-            counts = spread(partial(plain._quiet()._scrambled, data, null, seed), runs, self.n_jobs, bar)
+            counts = spread(partial(quiet_copy(plain)._scrambled, data, null, seed), runs, self.n_jobs, bar)
         return pd.DataFrame(counts, columns=pd.RangeIndex(1, self.max_order + 1, name="order"))
 
     def _scrambled(self, data: Training, null: NullModel | None, seed: int, runs: Sequence[int]) -> Iterator[Array]:

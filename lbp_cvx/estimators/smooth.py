@@ -13,7 +13,7 @@ from lbp_cvx.data.splits import subsample
 from lbp_cvx.data.training import Training
 from lbp_cvx.estimators.curves import centred_curve, effect_table, term_grid
 from lbp_cvx.estimators.report import report
-from lbp_cvx.estimators.stability import Selector, SubsampledEstimator
+from lbp_cvx.estimators.stability import Selector, SubsampledEstimator, quiet_copy
 from lbp_cvx.methods.base import fit_estimating_shape, options
 from lbp_cvx.methods.responses import in_units
 from lbp_cvx.methods.results import Results
@@ -51,14 +51,17 @@ class SmoothEstimator(SubsampledEstimator, SmoothMethod):
         return np.shape(variances) == self.dispersion_.shape and np.allclose(variances / self.dispersion_, 1, rtol=1e-2)
 
     def _selector(self, data: Training, seed: int) -> Selector:
-        return partial(self._quiet()._selected_on, data, seed)
+        return partial(quiet_copy(self)._selected_on, data, seed)
 
     def _selected_on(self, data: Training, seed: int, rows: Array) -> list[str]:
         part = subsample("share", data, rows)
-        quiet = self._quiet()
+        quiet = quiet_copy(self)
         if not isinstance(self.basis, str):
             quiet.basis = np.intersect1d(self.basis, np.flatnonzero(part.rows))
-        return fit_estimating_shape(quiet._fit_to_select, part, seed).selected_
+        return quiet._selected_in(part, seed)
+
+    def _selected_in(self, data: Training, seed: int) -> list[str]:
+        return fit_estimating_shape(self._fit_to_select, data, seed).selected_
 
     def effects(
         self,

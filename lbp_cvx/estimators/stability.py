@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Self, TypeAlias
+from typing import TypeAlias, TypeVar
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -24,6 +24,14 @@ from lbp_solvers.arrays import Array, one_blas_thread
 Selector: TypeAlias = Callable[[Array], list[str]]
 """From a mask of the training rows, to the terms that the whole procedure selects on those."""
 
+E = TypeVar("E", bound=Estimator)
+
+
+def quiet_copy(estimator: E) -> E:
+    """An unfitted copy for one of many jobs."""
+    quiet: E = clone(estimator).set_params(verbose=False, n_jobs=1)
+    return quiet
+
 
 @options
 class SubsampledEstimator(Estimator):
@@ -31,11 +39,6 @@ class SubsampledEstimator(Estimator):
 
     def _selector(self, data: Training, seed: int) -> Selector:
         raise NotImplementedError
-
-    def _quiet(self) -> Self:
-        """An unfitted copy for one of many jobs."""
-        quiet: Self = clone(self).set_params(verbose=False, n_jobs=1)
-        return quiet
 
     def stability(
         self,
