@@ -17,6 +17,7 @@ from lbp_cvx.plugin.blocks import numbers_of
 from lbp_cvx.plugin.concave.tangent import tangents_in
 from lbp_cvx.plugin.direct import LIMITS, DirectLoss, lambdas_on
 from lbp_cvx.plugin.fast import fast_solver
+from lbp_cvx.plugin.rewriting import as_solved, has_invented_loss
 from lbp_cvx.plugin.summands import prune
 from lbp_cvx.plugin.values import assuming, can_be_lambda, is_callback, now
 from lbp_cvx.problems.parts import RESERVED, Named
@@ -54,11 +55,13 @@ class HandWritten(KnownOrigin):
     """
 
     def __init__(self, problem: cp.Problem, response: Any, named: Sequence[Any]) -> None:
+        has_no_loss = has_invented_loss(problem)
+        problem = as_solved(problem)
         self._fast = fast_solver(problem)
         anatomy = self._fast.anatomy
         if anatomy.route == "conic" or anatomy.direct is None:
             raise ValueError(_UNREAD.format(anatomy.reason if anatomy.route == "conic" else _INDIRECT))
-        if anatomy.direct.kind in LIMITS:
+        if has_no_loss or anatomy.direct.kind in LIMITS:
             raise ValueError(_ONLY_LIMITS)
         self._direct = anatomy.direct
         lambdas = self._find_lambdas(problem, named)

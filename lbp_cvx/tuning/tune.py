@@ -40,7 +40,7 @@ _DEEP = 2.0**-16  # of the largest useful lambda; below it spline coefficients c
 _USER_PRICE = 1e-3  # of the user's score, whose noise is not known: a smaller difference does not end a walk
 _CUT_SHORT = (
     "The score was still falling where the solves were lost in rounding, so a smaller lambda may be better. "
-    "Write the problem with better conditioning: for a kernel K = F @ F.T, as a ridge on the columns of F."
+    "Write the problem with better conditioning, such as on orthogonal columns, or give a grid."
 )
 
 
@@ -165,7 +165,7 @@ def tune(
 
 def default_criterion(slices: Slices, usual: Criterion) -> Criterion:
     """The ``usual`` one, unless the problem has no curvature to score by, or has a lambda for each block."""
-    if slices.route == "conic":
+    if not slices.has_scores:
         return "cv"
     return "evidence" if len(slices.lambdas) > 1 and slices.origin.has_penalty(block_norms) else usual
 

@@ -81,7 +81,7 @@ def test_near_misses_agree_with_clarabel(case):
     cost, constraints = NEAR_MISSES[case](cp.Variable(40), noisy()[:40])
     problem = cp.Problem(cp.Minimize(cost), constraints)
     assert problem.solve(method="lbp") == pytest.approx(cp.Problem(problem.objective, constraints).solve(**TIGHT))
-    assert "KnownEntries" not in problem.solver_stats.extra_stats["rewrites"]
+    assert "WithoutLoss" not in problem.solver_stats.extra_stats["rewrites"]
 
 
 def test_an_image_has_exact_ties_and_is_not_solved_twice():
@@ -202,7 +202,7 @@ def test_inpainting_keeps_the_known_pixels_and_their_duals(spelling):
     )
     problem = cp.Problem(cp.Minimize(cp.tv(image(x))), [equality])
     assert_matches_clarabel(problem, "native")
-    assert problem.solver_stats.extra_stats["rewrites"] == ["KnownEntries"] and not np.any(equality.violation())
+    assert problem.solver_stats.extra_stats["rewrites"] == ["WithoutLoss"] and not np.any(equality.violation())
     # The optimal value is homogeneous in the known pixels, so Euler's theorem ties it to their duals.
     assert -equality.dual_value @ equality.args[1].value == pytest.approx(problem.value)
 
