@@ -16,14 +16,18 @@ from lbp_cvx.families import (
     MultivariateBernoulli,
     classes_of,
     declared_order,
+    family_for,
     family_of,
     follow_up_frame,
+    has_several_columns,
     one_column,
+    response_names,
+    response_table,
     scale_of,
     subsets,
 )
 from lbp_cvx.families.base import Family, Response
-from lbp_cvx.frames import as_frame
+from lbp_cvx.frames import as_frame, as_labels
 from lbp_solvers.arrays import Array
 
 
@@ -96,7 +100,7 @@ def read_training(
     if has_genotypes or any(column.snp for column in table.columns):
         require_no_missing_code(table, cells, rows)
 
-    incomplete = _incomplete_rows(table, cells, offsets, rows, missing)
+    incomplete = _incomplete_rows(table, _missing_in_y(reader, cells, y), offsets, rows, missing)
     rows &= ~incomplete
     if rows.sum() < 2:
         shortage = f"fit needs at least 2 complete rows of positive weight, but X has {rows.sum()} sample(s)."
@@ -122,11 +126,18 @@ def read_training(
     return Training(table, response, rows, n_dropped, outcome.classes, outcome.predictors, outcome.order, index)
 
 
-def _incomplete_rows(table: Table, cells: Array, offsets: Array, rows: Array, missing: str) -> Array:
+def _missing_in_y(reader: OutcomeReader, cells: Array, y: Any) -> dict[str, Array]:
+    """A mask of the rows that lack ``y``, or one for each of several responses or endpoints, by its name in errors."""
+    lacks = pd.isna(cells).reshape(len(cells), -1)
+    if lacks.shape[1] > 1 and isinstance(reader, NumberReader | ClassReader):
+        return {f"y[{name}]": mask for name, mask in zip(response_names(y), lacks.T, strict=True)}
+    return {"y": lacks.any(axis=1)}
+
+
+def _incomplete_rows(table: Table, lacks_y: Mapping[str, Array], offsets: Array, rows: Array, missing: str) -> Array:
     """A mask of the ``rows`` to drop for missing values. Under ``missing="error"``, any such row raises."""
-    names = [*table.names, "y", "offset"]
-    lacks_y = pd.isna(cells).reshape(rows.size, -1).any(axis=1)
-    y_and_offset = np.column_stack([np.where(lacks_y, np.nan, 0.0), offsets])
+    names = [*table.names, *lacks_y, "offset"]
+    y_and_offset = np.column_stack([*(np.where(mask, np.nan, 0.0) for mask in lacks_y.values()), offsets])
     unknown = np.isnan(y_and_offset)
     absent = np.isnan(table.values)
     require_filled(names, np.concatenate([absent.all(axis=0, where=rows[:, None]), unknown[rows].all(axis=0)]))
@@ -159,11 +170,16 @@ class NumberReader:
     def cells(self, y: Any, n_rows: int) -> Array:
         if self.family.home:
             raise ValueError(f"family={self.family.name!r} is not for a regressor. Use {self.family.home}.")
+        if family_for(self.family, y) is not self.family:
+            return response_table(y, n_rows, allow_missing=True)
         labels = one_column(y, n_rows)
         return checks.numbers("y", y if hasattr(y, "iloc") else labels, n_rows, allow_missing=True)
 
     def encode(self, cells: Array, y: Any) -> Outcome:
-        return Outcome(cells, self.family)
+        if cells.ndim == 1:
+            return Outcome(cells, self.family)
+        names = response_names(y)
+        return Outcome(pd.DataFrame(cells, columns=names), family_for(self.family, y), predictors=names)
 
 
 @dataclass(frozen=True)
@@ -202,12 +218,8 @@ class ClassReader:
 
 def _endpoints(cells: Array, y: Any) -> Outcome:
     """The outcome of several yes/no endpoints. Its classes have a row for each."""
-    frame, labels = as_frame(y)
-    names = [f"y{k}" for k in range(cells.shape[1])] if labels is None else list(map(str, labels))
-    if len(set(names)) < len(names):
-        raise ValueError(f"y has two columns of the same name: {checks.listing(names)}. Rename one.")
-    if {"time", "event"} <= set(names):
-        raise ValueError("y has the columns 'time' and 'event'. Use LBPSurvival, COSSOSurvival or LPSSurvival.")
+    frame = as_frame(y)[0]
+    names = response_names(y)
     pairs = []
     events = []
     for k, name in enumerate(names):
@@ -221,9 +233,21 @@ def _endpoints(cells: Array, y: Any) -> Outcome:
         pairs.append(classes)
         events.append(codes)
     alike = len({pair.dtype.kind for pair in pairs}) == 1
-    predictors = tuple(":".join(names[k] for k in subset) for subset in subsets(len(names)))
     classes = np.array(pairs) if alike else np.array([pair.tolist() for pair in pairs], dtype=object)
-    return Outcome(np.column_stack(events), MultivariateBernoulli(names), classes, predictors)
+    return Outcome(np.column_stack(events), MultivariateBernoulli(names), classes, _with_associations(names))
+
+
+def _with_associations(endpoints: Sequence[str]) -> tuple[str, ...]:
+    return tuple(":".join(endpoints[k] for k in subset) for subset in subsets(len(endpoints)))
+
+
+def predictor_names(y: Any, response: Response) -> tuple[str, ...]:
+    """The names of the linear predictors of the response that was read from ``y``, if there are several."""
+    if response.n_predictors == 1:
+        return ()
+    if not has_several_columns(y):
+        return tuple(map(str, classes_of(as_labels(y).ravel())[0].tolist()))
+    return response_names(y) if response.family.selects_together else _with_associations(response_names(y))
 
 
 class SurvivalReader:

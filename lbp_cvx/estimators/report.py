@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from lbp_cvx.estimators.intervals import Setting, combination, rows_with, uncertainty_of
 from lbp_cvx.inference.uncertainty import given_zero
@@ -42,7 +43,7 @@ def _comparisons(model: StoredModel, term: str, variable: int, is_line: bool) ->
     pairs = [(high, low)]
     if axis.kind == "continuous" and len(set(axis.landmarks)) > 1 and model.terms[term] == [variable]:
         heights = model.function.component(term, rows_with(model, {variable: [low, high, *axis.landmarks]}))
-        if np.abs(heights[1] - heights[0]).max() < _SHOWN * np.ptp(heights, axis=0).max():
+        if (np.abs(heights[1] - heights[0]) < _SHOWN * np.ptp(heights, axis=0)).any():
             median = float(np.median(axis.landmarks))
             pairs = [(value, median) for value in sorted({*axis.landmarks, low, high} - {median})]
     return [_Comparison(value, reference, (f"{value:g}", f"{reference:g}")) for value, reference in pairs]
@@ -60,7 +61,7 @@ def _as_line(model: StoredModel, term: str) -> StoredModel:
     coef = np.vstack(
         [np.asarray(piece.factors[0].mixing)[2:] if piece.mixing is None else piece.mixing for piece in bent]
     )
-    random = random.mixed(np.kron(np.eye(count), given_zero(coef.reshape(len(coef) * count, -1))))
+    random = random.mixed(sparse.block_diag([given_zero(coef.reshape(len(coef) * count, -1))] * count, format="csr"))
     change: dict[str, Any] = {"apart": {term: random}} if term in uncertainty.apart else {"joint": random}
     return replace(model, uncertainty=replace(uncertainty, **change))
 

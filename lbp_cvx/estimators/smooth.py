@@ -9,10 +9,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
-from lbp_cvx.estimators.base import Estimator
+from lbp_cvx.data.splits import subsample
+from lbp_cvx.data.training import Training
 from lbp_cvx.estimators.curves import centred_curve, effect_table, term_grid
 from lbp_cvx.estimators.report import report
-from lbp_cvx.methods.base import options
+from lbp_cvx.estimators.stability import Selector, SubsampledEstimator, quiet_copy
+from lbp_cvx.methods.base import fit_estimating_shape, options
+from lbp_cvx.methods.responses import in_units
+from lbp_cvx.methods.results import Results
 from lbp_cvx.methods.smooth import SmoothMethod, SmoothResults
 from lbp_cvx.saving.stored import stored_model
 from lbp_cvx.terms.function import form_of
@@ -23,7 +27,7 @@ _N_BAND_SAMPLES = 200
 
 
 @options
-class SmoothEstimator(Estimator, SmoothMethod):
+class SmoothEstimator(SubsampledEstimator, SmoothMethod):
     """The tables of the LBP and COSSO estimators."""
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
@@ -37,6 +41,27 @@ class SmoothEstimator(Estimator, SmoothMethod):
         if hasattr(self, "p_values_") and self.p_values_.notna().any():
             table["p_value"] = self.p_values_
         return table.assign(selected=table.index.isin(self.selected_)), []
+
+    def _is_same_fit(self, results: Results) -> bool:
+        """Importances do not tell the order or the units of several responses, but the sizes of their noise do."""
+        is_same = super()._is_same_fit(results)
+        if not (is_same and stored_model(self).responses):
+            return is_same
+        variances = results.response.family.reported_dispersion(results.response, results.f, results.df)
+        return np.shape(variances) == self.dispersion_.shape and np.allclose(variances / self.dispersion_, 1, rtol=1e-2)
+
+    def _selector(self, data: Training, seed: int) -> Selector:
+        return partial(quiet_copy(self)._selected_on, data, seed)
+
+    def _selected_on(self, data: Training, seed: int, rows: Array) -> list[str]:
+        part = subsample("share", data, rows)
+        quiet = quiet_copy(self)
+        if not isinstance(self.basis, str):
+            quiet.basis = np.intersect1d(self.basis, np.flatnonzero(part.rows))
+        return quiet._selected_in(part, seed)
+
+    def _selected_in(self, data: Training, seed: int) -> list[str]:
+        return fit_estimating_shape(self._fit_to_select, data, seed).selected_
 
     def effects(
         self,
@@ -94,7 +119,7 @@ class SmoothEstimator(Estimator, SmoothMethod):
             raise ValueError("The bootstrap allows for neither groups nor sampling weights. Leave out n_samples.")
         tuned = cast(SmoothResults, self._again(self._read_training(X, y, sample_weight, offset)))
         with one_blas_thread():
-            functions = tuned.resample(count, model.metadata.seed)
+            functions = [in_units(refit, tuned.response) for refit in tuned.resample(count, model.metadata.seed)]
         for term in drawn:
             curve = partial(centred_curve, term, grids[term][1], tuned.values, tuned.response.weights)
             tables[term] = _with_bootstrap_band(tables[term], np.array([curve(refit) for refit in functions]), tails)

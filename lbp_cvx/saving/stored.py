@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import cvxpy as cp
 from sklearn.utils.validation import check_is_fitted
 
 from lbp_cvx.data.table import Column
-from lbp_cvx.families import Family, saved_family
+from lbp_cvx.families import Family, MultivariateGaussian, saved_family
 from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_cvx.terms.function import Function
 
@@ -48,11 +49,21 @@ class StoredModel:
         return self.own_family or saved_family(self.metadata.family)
 
     @property
+    def responses(self) -> tuple[str, ...]:
+        """The names of several numeric responses, each in units of its own; empty for any other outcome."""
+        return tuple(self.metadata.predictors) if self.metadata.family == MultivariateGaussian.name else ()
+
+    @property
     def columns(self) -> tuple[Column, ...]:
         return tuple(axis.column for axis in self.function.dictionary.axes)
 
 
 def stored_model(estimator: Any) -> StoredModel:
+    if isinstance(estimator, cp.Problem):  # scikit-learn's message would print its whole objective
+        raise TypeError(
+            "This needs a fitted estimator, not a problem. A solved LBPProblem or COSSOProblem can be drawn by "
+            "plot.effects, effect, interaction and importances."
+        )
     check_is_fitted(estimator)
     model: StoredModel = vars(estimator)["_model"]
     return model
