@@ -54,7 +54,7 @@ def test_imports_point_one_way():
         assert all(LAYERS.index(name.split(".")[1]) <= own for name in imports(path) if name.startswith("lbp_cvx.")), (
             path
         )
-        assert path.name == "internals.py" or not any(name.startswith("cvxpy.") for name in imports(path)), path
+        assert path.parent.name == "internals" or not any(name.startswith("cvxpy.") for name in imports(path)), path
 
 
 def test_no_module_reads_the_private_attributes_of_another():
@@ -63,7 +63,7 @@ def test_no_module_reads_the_private_attributes_of_another():
         own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {"_replace", "_asdict"}
         reads = [node for node in nodes if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)]
         foreign = [node.attr for node in reads if ast.unparse(node.value) != "self" and node.attr not in own]
-        assert path.name == "internals.py" or foreign == [], path
+        assert path.parent.name == "internals" or foreign == [], path
 
 
 def test_no_module_but_its_own_names_a_family():

@@ -15,9 +15,10 @@ from lbp_cvx.plugin.budget import Budget, Sides
 from lbp_cvx.plugin.concave.sizes import with_first_weights
 from lbp_cvx.plugin.concave.steps import Concave
 from lbp_cvx.plugin.concave.tangent import tangents_in
+from lbp_cvx.plugin.costs import outgrows_data
 from lbp_cvx.plugin.internals import DesignProduct
 from lbp_cvx.plugin.predictor import Predictor
-from lbp_cvx.plugin.routes import Task, outgrows_data
+from lbp_cvx.plugin.routes import Task
 from lbp_cvx.plugin.trees import nodes
 from lbp_cvx.plugin.values import assuming, now
 from lbp_solvers.arrays import one_blas_thread
@@ -32,7 +33,7 @@ from lbp_solvers.methods.interior import minimise_pinball
 from lbp_solvers.methods.iterate import BOTTOM, Iterate, Solution, Start
 from lbp_solvers.methods.loop import TOLERANCE
 from lbp_solvers.methods.multipliers import minimise_within
-from lbp_solvers.methods.separable import is_narrow_band
+from lbp_solvers.methods.separable import is_due_at_once
 from lbp_solvers.steps.base import Step
 from lbp_solvers.steps.kinked import LossAtom
 from lbp_solvers.structured.hessians import sparse_rows, split_rows
@@ -120,7 +121,7 @@ class FastSolver:
         if not outgrows_data(self.design(), now(anatomy.penalty)):
             return False
         if anatomy.atoms is None or anatomy.direct.kind == "norm":
-            return True
+            return self._loss_atom(now(anatomy.loss), now(anatomy.penalty)) is None
         design: Any = self.design()
         loss = now(anatomy.loss)
         if isinstance(design, DenseDesign) or sparse_rows(design, loss):
@@ -132,7 +133,8 @@ class FastSolver:
     def is_slower_than_cvxpy(self) -> bool:
         """Whether the first route's predicted work is more than Clarabel's on the whole problem."""
         self.anatomy.inputs.refresh()
-        return self.anatomy.routes[0].is_slower_than_cvxpy(self.anatomy)
+        is_repeated = self.budget is not None or isinstance(now(self.anatomy.loss), Limits)
+        return self.anatomy.routes[0].is_slower_than_cvxpy(self.anatomy, is_repeated=is_repeated)
 
     def _is_first_order(self) -> bool:
         return any(route.is_first_order for route in self.anatomy.routes[:1])
@@ -253,7 +255,7 @@ class FastSolver:
             composite = now(anatomy.atoms.composite)
             is_due = composite.keeps_pattern and not composite.affine.singular_blocks  # which need `Whitening`
         else:
-            is_due = anatomy.remainder is None and isinstance(loss, Pinball) and is_narrow_band(self.design(), penalty)
+            is_due = anatomy.remainder is None and isinstance(loss, Pinball) and is_due_at_once(self.design(), penalty)
         return LossAtom.of(self.design(), loss) if is_due else None
 
     def _by_routes(

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from lbp_cvx.plugin.affine import has_attributes
-from lbp_cvx.plugin.internals import Compiled
+from lbp_cvx.plugin.internals.compiled import Compiled
 from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.values import Formula, Inputs, now
 from lbp_solvers.arrays import Array

@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from lbp_cvx.plugin.costs import ConicWork
+from lbp_cvx.plugin.costs import ConicWork, gains_little, has_dense_equations, outgrows_data
 from lbp_cvx.plugin.values import now
 from lbp_solvers.atoms.nuclear import Nuclear
 from lbp_solvers.atoms.sorted_l1 import SortedL1
-from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.length import Length
 from lbp_solvers.losses.pinball import Pinball
@@ -31,8 +30,6 @@ if TYPE_CHECKING:
 RouteName: TypeAlias = Literal["native", "hybrid", "conic"]
 
 _BEFORE_HANDING_OVER = 0.5  # of the structure step's predicted work: what Newton's step may spend first
-_FEW_COLUMNS = 200  # up to which a Gram matrix is cheap
-_FILL = 10  # cells of a Gram matrix for each stored entry of the design, up to which it is cheap too
 _MOST_SCORED = 2000  # entries of a matrix under a nuclear norm, whose curvature then takes up to a second
 _LARGEST_CONE = 120  # rows plus columns of one. Clarabel factors a dense block of their fourth power over 4
 
@@ -86,8 +83,8 @@ class Route(ABC):
         """Whether the next route that takes the problem should try, after this solution."""
         return False
 
-    def is_slower_than_cvxpy(self, anatomy: "Anatomy") -> bool:
-        """Whether its predicted work is more than Clarabel's on the whole problem."""
+    def is_slower_than_cvxpy(self, anatomy: "Anatomy", *, is_repeated: bool = False) -> bool:
+        """Whether its predicted work is more than Clarabel's. A solve ``is_repeated`` under a budget or limits."""
         return False
 
 
@@ -142,30 +139,28 @@ class Proximal(Route):
         return anatomy.atoms is not None
 
     def solve(self, anatomy: "Anatomy", task: Task) -> Solution | None:
-        assert anatomy.atoms is not None
         start = task.start
-        is_sorted = any(atom is SortedL1 for atom, _ in anatomy.atoms.kinds)
+        step = self._step(anatomy, task.design, task.loss)
         # Where the last slice needed Newton's equations, it has left its Hessian for this one.
-        has_hessian = isinstance(start, Solution) and start.face and start.face.hessian
-        if isinstance(task.loss, Pinball) or (is_sorted and has_hessian):
+        if isinstance(step, GradientStep) and isinstance(start, Solution) and start.face and start.face.hessian:
             return None
-        composite = now(anatomy.atoms.composite)
-        step = GradientStep.of(composite) if is_sorted else ChainStep.of(task.design, composite)
         with np.errstate(all="ignore"):
             return task.solve(step) if step else None
 
     def hands_over(self, anatomy: "Anatomy", task: Task, solution: Solution) -> bool:
         return solution.status != "optimal" and solution.iterations != task.max_iter
 
-    def is_slower_than_cvxpy(self, anatomy: "Anatomy") -> bool:
-        """A long signal's ``sum_largest`` with no map of its own makes Newton's equations dense, but not Clarabel's."""
-        assert anatomy.atoms and anatomy.predictor
+    def is_slower_than_cvxpy(self, anatomy: "Anatomy", *, is_repeated: bool = False) -> bool:
+        has_step = self._step(anatomy, now(anatomy.predictor.design), now(anatomy.loss)) if anatomy.predictor else None
+        return not has_step and Structured().is_slower_than_cvxpy(anatomy, is_repeated=is_repeated)
+
+    def _step(self, anatomy: "Anatomy", design: Any, loss: Loss) -> GradientStep | ChainStep | None:
+        assert anatomy.atoms is not None
+        if isinstance(loss, Pinball):
+            return None
         composite = now(anatomy.atoms.composite)
-        sums_largest = (isinstance(atom, SortedL1) and np.unique(atom.weights).size <= 2 for atom in composite.atoms)
-        if not any(sums_largest) or GradientStep.of(composite):
-            return False
-        is_signal = outgrows_data(now(anatomy.predictor.design), now(anatomy.penalty))
-        return is_signal and bool(np.isfinite(ConicWork.of(anatomy).whole))
+        is_sorted = any(atom is SortedL1 for atom, _ in anatomy.atoms.kinds)
+        return GradientStep.of(composite) if is_sorted else ChainStep.of(design, composite)
 
 
 class Structured(Route):
@@ -192,6 +187,10 @@ class Structured(Route):
         is_too_slow = task.is_hurried and Hybrid().is_slower_than_cvxpy(anatomy)
         return not (is_too_slow or outgrows_data(task.design, now(anatomy.penalty)))
 
+    def is_slower_than_cvxpy(self, anatomy: "Anatomy", *, is_repeated: bool = False) -> bool:
+        is_slow = has_dense_equations(anatomy) or (is_repeated and gains_little(anatomy))
+        return is_slow and bool(np.isfinite(ConicWork.of(anatomy).whole))
+
 
 class Hybrid(Route):
     """Anything else that CVXPY can state in cones, beside the loss's quadratic model."""
@@ -208,7 +207,7 @@ class Hybrid(Route):
         most_work = ConicWork.of(anatomy).whole if task.is_hurried else np.inf
         return task.solve(ConeStep(anatomy.remainder.program(), most_work))
 
-    def is_slower_than_cvxpy(self, anatomy: "Anatomy") -> bool:
+    def is_slower_than_cvxpy(self, anatomy: "Anatomy", *, is_repeated: bool = False) -> bool:
         work = ConicWork.of(anatomy)
         return work.hybrid > work.whole
 
@@ -229,11 +228,3 @@ def outgrows_curvature(anatomy: "Anatomy") -> bool:
 def outgrows_cones(anatomy: "Anatomy") -> bool:
     """Whether a nuclear norm's semidefinite cone is too large to be handed to a conic solver."""
     return any(sum(shape) > _LARGEST_CONE for shape in nuclear_shapes(anatomy))
-
-
-def outgrows_data(design: Any, penalty: Any) -> bool:
-    """Whether the Gram matrix of the columns without an l1 norm would be far larger than the design."""
-    if not isinstance(design, EnumerableDesign) or design.lazy:
-        return False
-    n_free = penalty.free.size
-    return bool(n_free > _FEW_COLUMNS and n_free**2 > _FILL * design.n_stored)

@@ -23,6 +23,7 @@ from lbp_cvx.families import family_for
 from lbp_cvx.families.base import Family, Response
 from lbp_cvx.plugin import chain, internals
 from lbp_cvx.plugin.fast import fast_solver
+from lbp_cvx.plugin.internals.outcome import Outcome
 from lbp_cvx.plugin.report import CAUSES, publish
 from lbp_cvx.plugin.rewriting import keep_as_written
 from lbp_cvx.plugin.values import can_be_lambda
@@ -281,14 +282,14 @@ class ModelProblem(cp.Problem):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # CVXPY numbers its leaves by process, so a copy is declared afresh rather than unpickled.
-        return type(self).of, self.present(), internals.Outcome(self)
+        return type(self).of, self.present(), Outcome(self)
 
-    def __setstate__(self, outcome: internals.Outcome) -> None:
+    def __setstate__(self, outcome: Outcome) -> None:
         outcome.restore(self)
 
     def __copy__(self) -> Self:
         problem = self.of(*self.present())
-        internals.Outcome(self).restore(problem)
+        Outcome(self).restore(problem)
         return problem
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:

@@ -17,6 +17,7 @@ from lbp_cvx import checks
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import chain, internals
 from lbp_cvx.plugin.fast import fast_solver
+from lbp_cvx.plugin.internals.outcome import Outcome
 from lbp_cvx.plugin.parts import Unreadable
 from lbp_cvx.plugin.rewriting import as_solved
 from lbp_cvx.plugin.values import admits, assuming, conforming, dense, is_callback
@@ -121,7 +122,7 @@ def _solved_again(problem: cp.Problem, deltas: Values) -> Values:
     parameters = [parameter for parameter in _inputs(problem) if parameter.id in deltas or is_callback(parameter)]
     names = checks.listing(parameter.name() for parameter in parameters if parameter.id in deltas)
     at = {parameter.id: dense(parameter.value) for parameter in parameters}
-    outcome = internals.Outcome(problem)
+    outcome = Outcome(problem)
     fast = fast_solver(as_solved(problem))
     start = fast.start
     present = _values(problem.variables())

@@ -113,7 +113,10 @@ class Reader:
         if self._given is not None and kind not in ("logistic", "exp", "softmax"):
             raise ValueError("response= is for logistic, Poisson and multinomial losses. Leave it out.")
         if not self._weight.any():
-            raise ValueError("The loss has a weight of zero in every row. Give it a positive one.")
+            raise ValueError(
+                "The loss has a weight of zero in every row, or is itself reweighted. Give it fixed, positive weights, "
+                "or give lc.tune a criterion of your own."
+            )
         readers = {
             "square": self._gaussian,
             "norm": self._gaussian,

@@ -18,6 +18,7 @@ from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals
 from lbp_cvx.plugin.chain import USABLE
 from lbp_cvx.plugin.fast import fast_solver
+from lbp_cvx.plugin.internals.outcome import Outcome
 from lbp_cvx.plugin.report import CAUSES
 from lbp_cvx.plugin.routes import outgrows_curvature
 from lbp_cvx.plugin.values import assuming, dense, is_callback, restoring
@@ -124,7 +125,7 @@ def path(
 @contextmanager
 def _untouched(problem: cp.Problem) -> Iterator[None]:
     """Put the problem's present solution back afterwards."""
-    before = internals.Outcome(problem)
+    before = Outcome(problem)
     try:
         with restoring(problem.variables()):
             yield

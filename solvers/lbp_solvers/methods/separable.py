@@ -37,9 +37,11 @@ def structured_work(design: Design, penalty: Penalty | RunPenalty) -> float:
     return float((_SMOOTH_STEPS if is_smooth else _INTERIOR_STEPS) * size * (_COLUMN + _PRODUCT * products))
 
 
-def is_narrow_band(design: Design, penalty: Penalty | RunPenalty) -> bool:
-    """Whether the structure step is so cheap that a loss with kinks should go there at once."""
-    return design.shape[1] > FEW_COLUMNS and _is_entrywise(penalty) and _width(design) <= LONG
+def is_due_at_once(design: Design, penalty: Penalty | RunPenalty) -> bool:
+    """Whether the structure step should take a loss with kinks at once: on a narrow band, or under a wide ridge."""
+    if design.shape[1] <= FEW_COLUMNS or not _is_entrywise(penalty):
+        return False
+    return _width(design) <= LONG or (isinstance(design, DenseDesign) and are_few(design.shape[0], penalty.free.size))
 
 
 def _is_entrywise(penalty: Penalty | RunPenalty) -> bool:

@@ -1,10 +1,8 @@
-"""Every use of CVXPY beyond its public interface."""
+"""Every use of CVXPY beyond its public interface is in this folder. Here are our atoms, and a problem's results."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from copy import deepcopy
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
@@ -17,7 +15,6 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from cvxpy.reductions.solution import Solution
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 from scipy import sparse
 
 from lbp_solvers.arrays import Array
@@ -236,48 +233,6 @@ def has_distinct_ids(pieces: list[Any]) -> bool:
     return all(len(objects) == 1 for objects in owners.values())
 
 
-class Outcome:
-    """A snapshot of what a solve left in a problem. It goes by position, so it also fits one declared alike."""
-
-    def __init__(self, problem: cp.Problem) -> None:
-        self._status = problem.status
-        self._value = problem.value
-        self._stats = problem._solver_stats
-        self._anchors = [leaf.owner.anchor for leaf in problem.parameters() if isinstance(leaf, Derived)]
-        values = [variable.value for variable in problem.variables()]
-        self._primal = [
-            value if value is None or sparse.issparse(value) else (np.flatnonzero(value), np.extract(value, value))
-            for value in values
-        ]
-        self._dual = [deepcopy(constraint.dual_value) for constraint in problem.constraints]
-
-    def restore(self, problem: cp.Problem) -> None:
-        """Give the problem the snapshot's status, value, variables, duals and statistics."""
-        derived = [leaf for leaf in problem.parameters() if isinstance(leaf, Derived)]
-        for leaf, anchor in zip(derived, self._anchors, strict=True):
-            leaf.owner.anchor = anchor
-        if self._status is None:
-            problem._status = problem._value = problem._solution = problem._solver_stats = None
-            return
-        for variable, nonzero in zip(problem.variables(), self._primal, strict=True):
-            value = nonzero
-            if isinstance(nonzero, tuple):
-                value = np.zeros(variable.shape, dtype=np.result_type(nonzero[1], float))
-                value.flat[nonzero[0]] = nonzero[1]
-            variable.save_value(value)
-        for constraint, dual in zip(problem.constraints, self._dual, strict=True):
-            for variable, value in zip(
-                constraint.dual_variables, dual if isinstance(dual, list) else [dual], strict=False
-            ):
-                variable.save_value(value)
-        primal = {variable.id: variable.value for variable in problem.variables()}
-        duals = {constraint.id: constraint.dual_value for constraint in problem.constraints}
-        problem._solution = Solution(self._status, self._value, primal, duals, {})
-        problem._status = self._status
-        problem._value = self._value
-        problem._solver_stats = self._stats
-
-
 def value_at(expression: cp.Expression, values: Mapping[int, Any]) -> Any:
     """The expression's value if the leaves with these ids had these values."""
     if not expression.args:
@@ -384,26 +339,3 @@ def forget_solver(problem: cp.Problem) -> None:
 
 
 CANON_BACKENDS = {value for name, value in vars(cp.settings).items() if name.endswith("_CANON_BACKEND")}
-
-
-class Compiled:
-    """A problem in Clarabel's standard form, and the way back from a solution of that form."""
-
-    def __init__(self, problem: cp.Problem, options: dict[str, Any]) -> None:
-        self._problem = problem
-        self.data, self._chain, self._inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={}, **options)
-        dims = self.data["dims"]
-        self.zero = int(dims.zero)
-        self.nonneg = int(dims.nonneg)
-        self.soc = [int(size) for size in dims.soc]
-        self.other = dims_to_solver_cones(dims)[bool(self.zero) + bool(self.nonneg) + len(self.soc) :]
-
-    def first_column(self, variable: cp.Variable) -> int | None:
-        """Where a variable without attributes starts in ``x``, if it is there."""
-        column: int | None = self.data["param_prob"].var_id_to_col.get(variable.id)
-        return column
-
-    def unpack(self, x: Array, dual: Array) -> None:
-        """Set the problem's variables and duals."""
-        result = SimpleNamespace(status="Solved", x=x, z=dual, s=None, obj_val=0.0, solve_time=0.0, iterations=0)
-        self._problem.unpack_results(result, self._chain, self._inverse)
