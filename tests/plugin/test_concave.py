@@ -225,3 +225,27 @@ def test_steps_that_do_not_settle_say_so(loss, monkeypatch):
 def test_bad_input_is_named(write, message):
     with pytest.raises(ValueError, match=message):
         write(cp.Variable(10)).solve(method="lbp")
+
+
+@pytest.mark.parametrize("bound", ["loss", "penalty"])
+def test_h_under_a_bound_is_that_of_finite_differences(bound):
+    X, response, b = data(5)
+    y = cp.Parameter(response.size, value=response)
+    loss, penalty = cp.sum_squares(X @ b - y), reweighted(cp.abs(b), 3.0, "log", gamma=0.1)
+    least = np.linalg.lstsq(X, response)[1][0]
+    forms = {"loss": (penalty, loss <= 1.3 * least), "penalty": (loss + 5 * penalty, cp.norm2(b) <= 1)}
+    problem = cp.Problem(cp.Minimize(forms[bound][0]), [forms[bound][1]])
+    problem.solve(method="lbp")
+    H, direction = lc.sensitivity(problem), np.cos(np.arange(response.size))
+    assert problem.constraints[0].dual_value > 0 and np.isfinite(lc.gacv(problem))
+    fits = []
+    for y.value in (response - 1e-3 * direction, response + 1e-3 * direction):
+        problem.solve(method="lbp", tol=1e-9)
+        fits.append(X @ b.value)
+    np.testing.assert_allclose(H @ direction, (fits[1] - fits[0]) / 2e-3, atol=1e-4)
+
+
+def test_a_tolerance_that_zero_meets_is_native():
+    X, y, b = data(5)
+    problem = cp.Problem(cp.Minimize(reweighted(cp.abs(b), 1.0, "log")), [cp.norm2(X @ b - y) <= 2 * np.linalg.norm(y)])
+    assert problem.solve(method="lbp") == 0 and problem.solver_stats.extra_stats["route"] == "native"

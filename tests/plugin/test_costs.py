@@ -37,6 +37,24 @@ def test_the_largest_jumps_of_a_long_signal_go_to_clarabel():
     assert problem.solver_stats.extra_stats["reason"] == "the native route would take longer"
 
 
+@pytest.mark.parametrize(("side", "route"), [(12, "native"), (50, "conic")])
+def test_only_a_large_image_within_its_noise_goes_to_clarabel(side, route):
+    image = cp.Variable((side, side))
+    noisy = np.random.default_rng(0).normal(np.tri(side), 0.1)
+    problem = cp.Problem(cp.Minimize(cp.tv(image)), [cp.norm(image - noisy, "fro") <= 0.1 * side])
+    problem.solve(method="lbp")
+    assert problem.status == "optimal" and problem.solver_stats.extra_stats["route"] == route
+
+
+def test_a_wide_machine_is_one_structured_solve():
+    X = np.random.default_rng(0).normal(size=(30, 600))
+    w = cp.Variable(600)
+    hinges = cp.pos(1 - cp.multiply(np.sign(X[:, 0]), X @ w + cp.Variable()))
+    problem = cp.Problem(cp.Minimize(cp.sum(hinges) + 500 * cp.sum_squares(w)))
+    assert_matches_clarabel(problem, "native")
+    assert problem.solver_stats.num_iters < 30
+
+
 def test_a_problem_that_went_to_clarabel_still_has_a_sensitivity():
     problem = regression(60, 200)
     problem.solve(method="lbp")

@@ -17,7 +17,7 @@ from lbp_cvx.plugin.anatomy import Anatomy
 from lbp_cvx.plugin.concave.sizes import Coefficients, Sizes, sizes_in
 from lbp_cvx.plugin.concave.tangent import Anchor, Tangent, at_zero, tangents_in
 from lbp_cvx.plugin.values import Value, now
-from lbp_solvers.arrays import Array
+from lbp_solvers.arrays import Array, norm
 from lbp_solvers.losses.limits import Limits
 from lbp_solvers.losses.pinball import Pinball
 from lbp_solvers.methods.iterate import Reweighted, Solution, Start
@@ -216,7 +216,19 @@ def _bent_root(bends: list[_Bent], solution: Solution, root: Array) -> Array:
     """The inverse Hessian's root with the penalty's negative curvature, from that without it."""
     if not any(bend.curvature.any() for bend in bends):
         return root
-    values, vectors = np.linalg.eigh(
-        _hessian(bends, [bend.sizes.along(solution, bend.entries, root) for bend in bends])
-    )
+    hessian = _hessian(bends, [bend.sizes.along(solution, bend.entries, root) for bend in bends])
+    if solution.budget and solution.budget.binds and not solution.budget.normal:
+        gradient = solution.block.correlate(solution.point.gradient)[solution.support()]
+        hessian = _convex_across(hessian, gradient @ root)
+    values, vectors = np.linalg.eigh(hessian)
     return np.asarray(root @ (vectors / np.sqrt(np.maximum(values, _LEAST_CURVATURE))))
+
+
+def _convex_across(hessian: Array, normal: Array) -> Array:
+    """With the convex step's curvature across a bound on the loss.
+
+    The bound fixes the move in that direction, so the Lagrangian may be concave there, and no derivative depends on it.
+    """
+    unit = normal / (norm(normal) or 1.0)
+    compliance = unit @ np.linalg.lstsq(hessian, unit)[0]
+    return np.asarray(hessian + (1 - 1 / (compliance or 1.0)) * np.outer(unit, unit))

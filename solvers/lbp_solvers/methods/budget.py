@@ -132,7 +132,7 @@ class BudgetSearch:
             raise _Ended(last._replace(binds=False, is_lowest=True))
         if last.lam * _NEGLIGIBLE**2 < first.lam:
             return
-        if self._on_loss and -excess / last.lam <= gap:
+        if self._on_loss and -excess / last.lam <= (gap or self._tol * abs(first.loss) / first.lam):
             raise _Ended(last._replace(binds=False))
         if not self._on_loss and self._is_still():
             raise _Ended(_with_status(last, "infeasible"))
