@@ -333,6 +333,8 @@ class _Descent:
             return True
         if unchanged and only_budgets and self.on_plateau:  # a budget that has ceased to bind never binds again
             return True
+        if unchanged and abs(trial.observed) < _ROUNDING * abs(trial.score):  # a fit without any loss cannot grow
+            return True
         if best.score > self._attainable:
             return self._is_well_past(trial) and (_is_flooded(trial, best) or _exceeds(trial, best, _HOPELESS))
         settled = self.on_plateau if self._selects else self._n_still >= _PATIENCE

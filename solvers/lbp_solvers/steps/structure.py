@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lbp_solvers.arrays import Array
-from lbp_solvers.designs.base import Design, EnumerableDesign, Violators
+from lbp_solvers.designs.base import Design, EnumerableDesign, SparseDesign, Violators
 from lbp_solvers.losses.base import Loss
 from lbp_solvers.losses.rowwise import RowPoint
 from lbp_solvers.methods.iterate import Iterate, Solution, Start, Status
@@ -60,8 +60,14 @@ class StructureStep(Step):
             self.is_warm = True
         is_wide = design.shape[1] > FEW_COLUMNS and self.sparse_design is None and not self.holds_all
         self.is_linear_in_columns = self.composite.keeps_pattern and are_few(*design.shape)
-        required = self._needed() if is_wide else np.arange(design.shape[1])
+        required = self._needed() if is_wide and not self._may_fill() else np.arange(design.shape[1])
         self.state = Iterate(design, loss, penalty, start, required)
+
+    def _may_fill(self) -> bool:
+        """Whether only signs hold a sparse design's columns at zero. Most then enter, as an image's pixels do."""
+        selected = np.bincount(self.composite.selecting()[0], minlength=self.dual.size).astype(float)
+        is_charged = self.composite.value(selected) or self.composite.value(-selected)
+        return isinstance(self.design, SparseDesign) and self.design.shape[0] >= self.design.shape[1] and not is_charged
 
     def _needed(self) -> Array:
         """The columns that no atom keeps at zero, and some of those that a constraint forbids to be all zero."""
