@@ -41,6 +41,13 @@ def as_frame(X: Any) -> tuple[pd.DataFrame, tuple[Any, ...] | None]:
     return X, labels
 
 
+def column_labels(X: Any) -> list[Any] | None:
+    """The labels of a pandas, polars or Arrow table's columns, without converting it; None for an array."""
+    if isinstance(X, pd.DataFrame) or is_polars_dataframe(X):
+        return list(X.columns)
+    return getattr(X, "column_names", None) if _is_arrow(X) else None
+
+
 def _is_arrow(value: Any) -> bool:
     """Whether this is an Arrow table or array. Narwhals wraps neither a record batch nor a plain array."""
     arrow = get_pyarrow()

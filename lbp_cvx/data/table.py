@@ -15,6 +15,7 @@ from lbp_cvx.checks import TEMPORAL, listing, unknown
 from lbp_cvx.data.snps import Snp, as_snp, snps_of
 from lbp_cvx.frames import (
     as_frame,
+    column_labels,
     in_both_types,
     plain,
     require_exact_labels,
@@ -267,18 +268,28 @@ def require_complete(names: list[str], values: Array, remedy: str = "Drop or fil
         raise ValueError(f"Missing values (NaN) in {np.count_nonzero(counts)} column(s): {found}. {remedy}")
 
 
+def by_name(X: Any, names: list[str]) -> Any:
+    """A frame with just these columns, in this order, and of the same kind. An array stays as it is."""
+    labels = column_labels(X)
+    if labels is None or (given := [str(label) for label in labels]) == names:
+        return X
+    counts = Counter(given)
+    if missing := [name for name in names if name not in counts]:
+        others = sorted(set(given) - set(names))
+        remedy = f"Add them, or rename them if they are among {listing(others)}." if others else "Add them."
+        raise ValueError(f"X lacks columns that fit had (missing: {listing(missing)}). {remedy}")
+    if repeated := [name for name in names if counts[name] > 1]:
+        raise ValueError(f"X has several columns named {listing(repeated)}. Give each its own name.")
+    if not isinstance(X, pd.DataFrame):
+        return X.select(names)
+    places = {name: j for j, name in enumerate(given)}
+    return X.iloc[:, [places[name] for name in names]]
+
+
 def read_like(X: Any, columns: tuple[Column, ...], *, named: bool, allow_unseen: bool, owner: str) -> Array:
-    """Read new rows as the training table was read."""
-    frame, labels = as_frame(X)
+    """Read new rows as the training table was read. If that was ``named``, a frame's columns are found by name."""
     names = [column.name for column in columns]
-    if named and labels is not None and (given := [str(label) for label in labels]) != names:
-        missing = sorted(set(names) - set(given))
-        extra = sorted(set(given) - set(names))
-        faults = [f"{what}: {listing(v)}" for what, v in (("missing", missing), ("not seen in fit", extra)) if v]
-        raise ValueError(
-            f"The columns of X must be those of fit, in the same order ({'; '.join(faults) or 'they are reordered'}). "
-            f"Select them as {listing(names)}."
-        )
+    frame, _ = as_frame(by_name(X, names) if named else X)
     if frame.shape[1] != len(columns):
         raise ValueError(f"X has {frame.shape[1]} features, but {owner} is expecting {len(columns)} features as input.")
     values, rest = _plain_numbers(frame, [j for j, column in enumerate(columns) if column.levels is not None])

@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from lbp_cvx import checks
 from lbp_cvx.data.alignment import aligned
 from lbp_cvx.data.sampling import as_sampled, stated_reading
-from lbp_cvx.data.table import expanded, read_like
+from lbp_cvx.data.table import by_name, expanded, read_like
 from lbp_cvx.data.training import OutcomeReader, Training, read_training, warn_if_misaligned
 from lbp_cvx.estimators import intervals
 from lbp_cvx.estimators.summary import Summary
@@ -199,18 +199,14 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
     def _aligned(self, X: Any) -> Any:
         model = stored_model(self)
         used = {model.columns[j].name for variables in model.function.dictionary.variables.values() for j in variables}
-        return aligned(self._table(X), {column.name: column.snp for column in model.columns}, used)
+        X = aligned(self._table(X), {column.name: column.snp for column in model.columns}, used)
+        return by_name(X, [column.name for column in model.columns]) if model.metadata.named else X
 
     def _values(self, X: Any) -> Array:
         model = stored_model(self)
         allow_unseen = checks.one_of("unseen", self.unseen, ("error", "average")) == "average"
-        return read_like(
-            self._aligned(X),
-            model.columns,
-            named=model.metadata.named,
-            allow_unseen=allow_unseen,
-            owner=type(self).__name__,
-        )
+        X = self._aligned(X)
+        return read_like(X, model.columns, named=False, allow_unseen=allow_unseen, owner=type(self).__name__)
 
     def _linear_predictor(self, X: Any, offset: Any) -> Array:
         """With several predictors, a column for each."""
@@ -332,10 +328,11 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         """The columns of X that take part in a selected term."""
         self._values(X)
         kept = self.get_support(indices=True)
-        if isinstance(X, pd.DataFrame):
-            return self._aligned(X).iloc[:, kept]
         if issparse(X):
             return cast(Any, X).tocsr()[:, kept]
+        X = self._aligned(X)
+        if isinstance(X, pd.DataFrame):
+            return X.iloc[:, kept]
         return cast(Any, X)[:, kept.tolist()] if hasattr(X, "get_columns") else np.asarray(X)[:, kept]
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> Array:

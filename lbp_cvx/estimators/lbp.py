@@ -15,7 +15,7 @@ from lbp_cvx.problems.lbp import LBPProblem
 class LBPEstimator(SmoothEstimator, LBP):
     def _least_p(self) -> float:
         floor = 1 / (len(self.null_norms_) + 1)
-        return floor if floor < 1 and np.isclose(self.p_values_.min(), floor) else super()._least_p()
+        return floor if floor < 1 and np.isclose(self.p_values_, floor).any() else super()._least_p()
 
 
 @documented(LBPProblem)

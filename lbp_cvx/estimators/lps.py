@@ -73,7 +73,16 @@ class LPSEstimator(Estimator, LPS):
             notes.append(f"Allows for kinship{share}.{reason}")
         if self.coding != "genotype" and (sparser := self.suggest_flips()):
             notes.append(f"Coding the other way round would give fewer patterns: {', '.join(sparser)}")
-        return self.patterns_, notes
+        return self._with_joint_tests(self.patterns_), notes
+
+    def _with_joint_tests(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Each row of an adjusted column or interaction gets the test of all its rows together."""
+        model = stored_model(self)
+        adjusted = [term for term in model.terms if term not in self.selected_]
+        if not adjusted or not hasattr(self, "p_values_"):  # a model saved in format 3 or earlier has none
+            return table
+        tests = {term: self.p_values_[":".join(model.columns[j].name for j in model.terms[term])] for term in adjusted}
+        return table.assign(joint_p_value=table.index.get_level_values("term").map(tests))
 
     def _selection_notes(self) -> list[str]:
         uncertainty = stored_model(self).uncertainty
@@ -140,11 +149,12 @@ class LPSEstimator(Estimator, LPS):
             Indexed by whether each pattern holds. ``rows``; the ``total`` of the response, such as the events; its
             ``observed`` mean; and, unless the model is Cox's, the ``fitted`` mean.
         """
+        X = self._aligned(X)
         data = self._read_training(X, y, sample_weight, offset)
         if data.classes is not None and not np.array_equal(data.classes, self.classes_):
             raise ValueError(f"y must have the classes of fit: {checks.listing(self.classes_.tolist())}.")
         self._offset(offset, data.rows.size)
-        frame, labels = as_frame(self._table(X))
+        frame, labels = as_frame(X)
         values = self._values(frame.loc[data.rows] if labels else frame.loc[data.rows].to_numpy())
         return pattern_tables.risk_table(stored_model(self), values, data.response, self.selected_, patterns)
 

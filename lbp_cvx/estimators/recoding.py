@@ -10,7 +10,7 @@ from lbp_cvx.methods.endpoints import predictor_index
 from lbp_cvx.methods.lps.flips import flip
 from lbp_cvx.saving.stored import StoredModel
 from lbp_cvx.terms.pieces import Factor
-from lbp_cvx.terms.risk_factors import opposite, pattern_name
+from lbp_cvx.terms.risk_factors import KIND, opposite, pattern_name
 from lbp_solvers.arrays import Array
 
 
@@ -65,7 +65,8 @@ def sparser_flips(model: StoredModel, std_errors: pd.Series) -> list[str]:
     coefficients = {pattern: coef for pattern, (_, coef) in patterns.items()}
     errors = {pattern: float(std_errors[name]) for pattern, (name, _) in patterns.items()}
     sparser = []
-    for variable in sorted({key[0] for pattern in patterns for key in pattern if _can_flip(model.columns[key[0]])}):
+    searched = {j for piece in model.function.dictionary.pieces if piece.kind == KIND for j in piece.variables}
+    for variable in sorted(j for j in searched if _can_flip(model.columns[j])):
         turned = _factors_of(model, {variable})
         n_remaining = 0
         for pattern, coef in flip(coefficients, turned).items():

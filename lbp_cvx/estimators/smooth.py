@@ -92,7 +92,7 @@ class SmoothEstimator(Estimator, SmoothMethod):
         count = _N_BAND_SAMPLES if n_samples is None else checks.whole_number("n_samples", n_samples, 2)
         if model.metadata.n_groups or model.metadata.sampled:
             raise ValueError("The bootstrap allows for neither groups nor sampling weights. Leave out n_samples.")
-        tuned = cast(SmoothResults, self._again(self._read_training(X, y, sample_weight, offset)))
+        tuned = cast(SmoothResults, self._again(self._read_training(self._aligned(X), y, sample_weight, offset)))
         with one_blas_thread():
             functions = tuned.resample(count, model.metadata.seed)
         for term in drawn:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 _NUMBER = "{:.4g}".format
+_P_VALUES = ("p_value", "joint_p_value")
 
 
 def p_text(p: float, least: float) -> str:
@@ -30,7 +31,7 @@ class Summary(pd.DataFrame):
 
     @property
     def _formats(self) -> dict[str, Any]:
-        return {"float_format": _NUMBER, "formatters": {"p_value": self._p_value}}
+        return {"float_format": _NUMBER, "formatters": dict.fromkeys(_P_VALUES, self._p_value)}
 
     @property
     def _constructor(self) -> Any:

@@ -15,6 +15,7 @@ from typing import NamedTuple, TypeAlias, cast
 import numpy as np
 
 from lbp_cvx.families import Mixed
+from lbp_cvx.inference.joint import joint_tests
 from lbp_cvx.inference.significance import Augmented, adjusted_p_values, is_untested, p_value, p_values_by_predictor
 from lbp_cvx.inference.uncertainty import Uncertainty, leeways, with_zero_draws
 from lbp_cvx.terms.base import Term, TermKey
@@ -62,8 +63,9 @@ _Batch: TypeAlias = dict[TermKey, list[TermBlock]]
 class Inference(NamedTuple):
     """``p_values`` allow for the number of terms.
 
-    An adjusted or aliased column has NaN, and an interaction that was one of too many to test has 1. Where terms are
-    selected for each predictor apart, ``by_predictor`` has such p-values for each.
+    An aliased column has NaN, and an interaction that was one of too many to test has 1. An adjusted term has its joint
+    test, with no such allowance. Where terms are selected for each predictor apart, ``by_predictor`` has the p-values
+    of the candidates in each.
     """
 
     p_values: dict[str, float]
@@ -95,7 +97,10 @@ def infer(fit: BlockFit, candidates: Candidates, terms: Mapping[str, TermKey], n
         if number == 0:
             outside = [main for main in candidates.mains if (main.position,) not in batch]
             lines = _confounders(fit, candidates, outside)
-            joint = _joint_posterior(Augmented(fit, further + lines) if lines else augmented, layout)
+            whole = Augmented(fit, further + lines) if lines else augmented
+            mean, root = _reference_posterior(whole)
+            joint = _joint_function(whole, layout, mean, root)
+            of_adjusted = _adjusted_tests(whole, layout, np.column_stack([mean, root]))
         else:
             apart |= {layout.name(term): _posterior_apart(augmented, layout, term) for term in batch if batch[term]}
 
@@ -106,7 +111,22 @@ def infer(fit: BlockFit, candidates: Candidates, terms: Mapping[str, TermKey], n
             adjusted({term: float(p[k]) for term, p in raw_by_predictor.items()}) for k in range(fit.n_predictors)
         ]
     uncertainty = Uncertainty(joint, apart, df=fit.response.group_df, leeways=leeways(fit, layout))
-    return Inference(adjusted(raw), uncertainty, by_predictor)
+    joint_p_values = {name: of_adjusted[term] for name, term in terms.items() if term in of_adjusted}
+    return Inference(adjusted(raw) | joint_p_values, uncertainty, by_predictor)
+
+
+def _adjusted_tests(augmented: Augmented, layout: Layout, draws: Array) -> dict[TermKey, float]:
+    """Wald's test of each adjusted term's levels and lines; or, if the fit gave it a curve too, a candidate's test."""
+    fit = augmented.fit
+    plain = {}
+    curves = {}
+    for term in layout.adjusted & {block.term for block in fit.blocks[: fit.n_free]}:
+        columns = augmented.columns_of(term)
+        is_plain = augmented.curvature.prior[columns] == 0
+        plain[term] = columns[is_plain]
+        curves[term] = columns[~is_plain]
+    curved = plain.keys() & {block.term for block in fit.penalised if block.thetas.any()}
+    return joint_tests(fit.response, draws, fit.df, plain, curves) | {term: p_value(augmented, term) for term in curved}
 
 
 def _batches(
@@ -220,8 +240,8 @@ def _reference_precision(augmented: Augmented, block: TermBlock, span: Array) ->
     return np.tile(1 / variances, len(block.coef))
 
 
-def _joint_posterior(augmented: Augmented, layout: Layout) -> Function:
-    """All of the augmented blocks, and any random effects, as one random function under the reference model."""
+def _reference_posterior(augmented: Augmented) -> tuple[Array, Array]:
+    """The mean of all the augmented blocks' coefficients under the reference model, and a root of their covariance."""
     fit = augmented.fit
     family = fit.response.family
     pairs = zip(augmented.blocks, augmented.spans, strict=True)
@@ -232,6 +252,13 @@ def _joint_posterior(augmented: Augmented, layout: Layout) -> Function:
         # The fit's curvature is drawn toward the mean, and so overstates the density where the spread is wide.
         observed = replace(reference, point=fit.response.at(fit.f))
         root = _wider_of(root, observed.posterior(fit.df)[1])
+    return mean, root
+
+
+def _joint_function(augmented: Augmented, layout: Layout, mean: Array, root: Array) -> Function:
+    """All of the augmented blocks, and any random effects, as one random function."""
+    fit = augmented.fit
+    family = fit.response.family
     if isinstance(family, Mixed):
         effects = _random_effects(augmented, mean, root)
         root = np.pad(root, ((0, 0), (0, effects.shape[1] - 1 - root.shape[1])))  # as many draws as the effects have

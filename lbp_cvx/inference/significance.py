@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dtrtrs
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc
 
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.rowwise import RowFamily
 from lbp_cvx.inference.signs import sign_squares
+from lbp_cvx.inference.tails import chi_square_tail, hotelling_tail
 from lbp_cvx.slices.curvature import Curvature
 from lbp_cvx.terms.base import TermKey
 from lbp_cvx.terms.layout import Layout
@@ -124,9 +125,11 @@ def p_values_by_predictor(augmented: Augmented, term: TermKey) -> Array:
 
 def _tested_columns(augmented: Augmented, term: TermKey) -> tuple[Array, int]:
     """The columns to test, those most likely to show an effect first, and how many of them make the first test."""
-    spans = {block.name: span for block, span in augmented.of_term(term)}
     count = augmented.fit.n_predictors
     none = np.zeros(0, dtype=np.int64)
+    spans = dict[str, Array]()
+    for block, span in augmented.of_term(term):
+        spans[block.name] = np.append(spans.get(block.name, none), span)
     line, bend, smooth, missing = (spans.get(name, none) for name in ("line", "bend", "smooth", "missing"))
     if len(term) > 1:
         sizes = augmented.curvature.gram.diagonal()[smooth].reshape(-1, count).sum(axis=1)
@@ -237,11 +240,9 @@ def _tails(tests: _NestedTests, fit: BlockFit) -> Array:
     df = np.maximum(tests.df, 1)
     residual_df = max(response.n_observations - fit.df, 1.0)
     inverse_df = np.maximum(tests.inverse_variance_df, response.family.estimates_scale / residual_df)
-    tails = np.where(inverse_df > 1e-9, fdtrc(df, 1 / np.maximum(inverse_df, 1e-9), squares / df), chdtrc(df, squares))
+    tails = chi_square_tail(squares, df, inverse_df)
     if response.groups is not None:
-        group_df = int(response.groups.max())
-        spare = np.maximum(group_df - df + 1, 1)
-        tails[1] = np.where(df <= group_df, fdtrc(df, spare, squares[1] * spare / (df * group_df)), 1.0)
+        tails[1] = hotelling_tail(squares[1], df, int(response.groups.max()))
     return np.asarray(tails.max(axis=0))
 
 
@@ -267,7 +268,7 @@ def least_p_value(response: Response, f: Array, component: Array, dispersion: fl
 
 
 def is_untested(layout: Layout, term: TermKey) -> bool:
-    """Whether the term is adjusted for, or is aliased with the strata or the adjusted columns."""
+    """Whether the term is no candidate: it is adjusted for, or is aliased with the strata or the adjusted columns."""
     return term in layout.adjusted or (len(term) == 1 and term[0] in layout.aliasing.variables)
 
 

@@ -1,7 +1,7 @@
-"""The far tail of a weighted sum of residuals, which is not normal where few rows or skewed noise decide it."""
+"""Tails of test statistics; and of a weighted sum of residuals, which is not normal under few rows or skewed noise."""
 
 import numpy as np
-from scipy.special import ndtri, stdtr
+from scipy.special import chdtrc, fdtrc, ndtri, stdtr
 
 from lbp_solvers.arrays import Array
 
@@ -10,6 +10,18 @@ _FEWEST_IN_STRATUM = 100
 _RESIDUAL_STEP = 0.2  # of their spread: closer residuals are merged
 _LOADING_STEP = 1 / 16  # of the largest: closer loadings are merged
 _MOST_STEPS = 40
+
+
+def chi_square_tail(squares: Array | float, df: Array | int, inverse_df: Array | float) -> Array:
+    """The tail of a chi-square; or of an F, if its variance was estimated on ``1 / inverse_df`` degrees of freedom."""
+    estimated = fdtrc(df, 1 / np.maximum(inverse_df, 1e-9), squares / df)
+    return np.where(inverse_df > 1e-9, estimated, chdtrc(df, squares))
+
+
+def hotelling_tail(squares: Array | float, df: Array | int, group_df: float) -> Array:
+    """The tail of Hotelling's T squared, whose covariance was estimated on ``group_df`` degrees of freedom."""
+    spare = np.maximum(group_df - df + 1, 1)
+    return np.where(df <= group_df, fdtrc(df, spare, squares * spare / (df * group_df)), 1.0)
 
 
 def normal_equivalent(t: float, df: float) -> float:

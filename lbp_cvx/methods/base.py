@@ -33,7 +33,7 @@ class Method:
     ----------
     adjust : list of columns, optional
         Columns that are always in the model, such as confounders. Levels and a continuous column's line are not
-        penalised; in LBP and COSSO the rest of its curve is. There a tuple in the list is an interaction, whose
+        penalised; in LBP and COSSO the rest of its curve is. A tuple in the list is an interaction, whose
         products of levels and lines are not penalised.
     criterion : "gacv", "bgacv", "acv", "alo", "ran_gacv", "cv", "evidence" or function, optional
         The score that chooses the lambdas. GACV is generalised approximate cross-validation; BGACV is its stricter

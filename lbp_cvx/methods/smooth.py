@@ -87,7 +87,8 @@ class SmoothMethod(Method):
     Attributes
     ----------
     p_values_ : Series
-        For each term, given the others, and adjusted for their number. NaN for an adjusted column, or without a test.
+        For each term, given the others, and allowing for their number. A term in ``adjust`` has its joint test, with
+        no such allowance. NaN without a test.
     random_effects_ : DataFrame
         For each random term, if there are any: its standard deviation ``sd``, a slope's ``correlation`` with its
         intercept, and the number of ``levels``.
@@ -259,7 +260,7 @@ def _significant_terms(fit: BlockFit, candidates: Candidates) -> list[TermKey]:
     fitted = [block.term for block in fit.penalised]
     terms = {layout.name(term): term for term in [*mains, *layout.listed, *fitted]}
     p_values = infer(fit, candidates, terms, list(map(layout.name, fitted))).p_values
-    return [terms[name] for name, p in p_values.items() if p <= _LEVEL]
+    return [terms[name] for name, p in p_values.items() if p <= _LEVEL and terms[name] not in layout.adjusted]
 
 
 def _attainable_score(fit: BlockFit, weights: Array | None) -> float:

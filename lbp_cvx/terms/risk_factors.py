@@ -4,6 +4,8 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
+from itertools import combinations, product
+from math import prod
 from typing import Any, TypeAlias, get_args
 
 import numpy as np
@@ -17,6 +19,7 @@ from lbp_cvx.frames import plain
 from lbp_cvx.memory import require_room_for_flags, require_room_for_levels
 from lbp_cvx.terms.aliasing import Aliasing
 from lbp_cvx.terms.axes import Axis, fit_axis
+from lbp_cvx.terms.choices import variables_of
 from lbp_cvx.terms.genotypes import GENOTYPES, Genotypes, genotype_anchors, genotype_name, genotypes_among, opposite_of
 from lbp_cvx.terms.pieces import ADJUSTMENT, Dictionary, Factor, Piece
 from lbp_cvx.types import PatternCoding
@@ -180,7 +183,9 @@ def code_table(table: Table, weights: Array, constant: Sequence[Piece], options:
     ordinal = one_of("coding", options.coding, get_args(PatternCoding)) != "paper"
     cut_at = _by_position(table, "cuts", options.cuts)
     risky_at = _by_position(table, "risky", options.risky)
-    adjusted, by = ({table.position(key, name) for key in as_list(getattr(options, name))} for name in ("adjust", "by"))
+    adjusted_terms = [sorted(variables_of(table, key, "adjust")) for key in as_list(options.adjust)]
+    adjusted = {j for term in adjusted_terms for j in term}
+    by = {table.position(key, "by") for key in as_list(options.by)}
     if both := (adjusted | by) & (cut_at.keys() | risky_at.keys()):
         j = both.pop()
         owner = "by" if j in by else "adjust"
@@ -219,6 +224,7 @@ def code_table(table: Table, weights: Array, constant: Sequence[Piece], options:
                 j, column, x[weights > 0], weights[weights > 0], cut_at.get(j), risky_at.get(j), ordinal
             )
             factors += _commonest_first(of_column, axes[j]) if options.by_share else of_column
+    adjustment += _adjusted_products(axes, adjusted_terms, len(values))
     return Coding(tuple(axes), values, tuple(factors), (*constant, *adjustment), tuple(curves), snps=snps, calls=calls)
 
 
@@ -275,10 +281,26 @@ def _commonest_first(factors: list[Factor], axis: Axis) -> list[Factor]:
     return sorted(factors, key=lambda factor: -round(axis.heights[int(factor.anchors[0])], 12))
 
 
+def _plain_factors(j: int, column: Column) -> list[Factor]:
+    """A number as it is, or the levels after the first."""
+    if column.levels is None:
+        return [Factor(j, "raw", np.zeros(1))]
+    return [Factor(j, "equal", np.array([float(k)])) for k in range(1, len(column.levels))]
+
+
 def _adjustment(j: int, column: Column) -> list[Piece]:
-    dummies = [Factor(j, "equal", np.array([float(k)])) for k in range(1, len(column.levels or ()))]
-    factors = [Factor(j, "raw", np.zeros(1)), *[_MISSING(j)] * column.missing] if column.levels is None else dummies
-    return _free_pieces(column, factors)
+    return _free_pieces(column, _plain_factors(j, column) + [_MISSING(j)] * (column.missing and column.levels is None))
+
+
+def _adjusted_products(axes: Sequence[Axis], terms: Sequence[Sequence[int]], n_rows: int) -> list[Piece]:
+    """The columns of the interactions among these terms, and of those that they contain."""
+    subsets = {subset for term in terms for size in range(2, len(term) + 1) for subset in combinations(term, size)}
+    pieces = []
+    for subset in sorted(subsets, key=lambda subset: (len(subset), subset)):
+        each = [_plain_factors(j, axes[j].column) for j in subset]
+        require_room_for_levels(":".join(axes[j].column.name for j in subset), prod(map(len, each)), n_rows)
+        pieces += [Piece(pattern_name(tuple(axes), factors), ADJUSTMENT, factors) for factors in product(*each)]
+    return pieces
 
 
 def _by_position(table: Table, argument: str, given: Any) -> dict[int, Any]:

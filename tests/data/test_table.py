@@ -138,11 +138,7 @@ def test_prediction_rules(name):
     np.testing.assert_allclose(
         linear_predictor(model.set_params(unseen="average"), X.assign(region="west")), mix, atol=1e-10
     )
-    for table, message in (
-        (X.iloc[:, ::-1], "reordered"),
-        (X.drop(columns="age"), "missing: 'age'"),
-        (X.to_numpy()[:, :3], "3 features"),
-    ):
+    for table, message in ((X.drop(columns="age"), "missing: 'age'"), (X.to_numpy()[:, :3], "3 features")):
         with pytest.raises(ValueError, match=message):
             model.predict(table)
 

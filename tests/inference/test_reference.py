@@ -203,7 +203,7 @@ def test_an_adjusted_column_stays_and_may_bend(name):
     X["noise"] += (X.age - 50) ** 2 / 300
     model = getattr(lc, name)(adjust=["age", "smoker"]).fit(X, rng.normal((X.age - 50) ** 2 / 300))
     assert {"age", "smoker"} <= set(model.selected_) and model.importances_["smoker"] > 0
-    assert model.p_values_[["age", "smoker"]].isna().all() and model.p_values_["noise"] > 0.05
+    assert model.p_values_[["age", "smoker"]].notna().all() and model.p_values_["noise"] > 0.05
     assert np.std(linear_predictor(model, X) - (X.age - 50) ** 2 / 300) < 0.2
 
 

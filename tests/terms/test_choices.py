@@ -45,7 +45,7 @@ def test_an_adjusted_interaction_is_that_of_least_squares(make):
         smf.ols("y ~ a + b * c", X.assign(y=y)).fit(),
     )
     np.testing.assert_allclose(model.predict(X), peer.fittedvalues, atol=1e-6)
-    assert model.p_values_.isna().all() and set(model.selected_) == {"a", "b", "c", "b:c"}
+    assert model.p_values_.notna().all() and set(model.selected_) == {"a", "b", "c", "b:c"}
     np.testing.assert_allclose(model.report().loc["b:c", "estimate"], peer.params.filter(like="b:c"), atol=1e-6)
 
 

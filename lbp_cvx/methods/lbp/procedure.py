@@ -135,7 +135,7 @@ class LBP(SmoothMethod):
         if statistic is None:
             test = _Test(sizes * np.nan, results.selected_, pd.DataFrame())
         elif statistic == "score":
-            test = self._score_test(cast(pd.Series, results.p_values_))
+            test = self._score_test(cast(pd.Series, results.p_values_).drop(adjusted))
         else:
             test = self._bootstrap_test(cast(Tuning, estimate.tuning), sizes.drop(adjusted), statistic, seed)
         return self._with_random_effects(self._with_test(results, test, adjusted, statistic), estimate)
@@ -148,6 +148,7 @@ class LBP(SmoothMethod):
         if by_predictor is not None:
             by_predictor = tested_by_predictor(by_predictor, selected, self.level if statistic else None)
         p_values = test.p_values.reindex(sizes.index).rename("p_value")
+        p_values[adjusted] = cast(pd.Series, results.p_values_)[adjusted]
         results = replace(results, selected_=selected, p_values_=p_values, by_predictor_=by_predictor)
         threshold = float(sizes[test.selected].min()) if test.selected else np.inf
         return LBPResults(**vars(results), threshold_=threshold, null_norms_=test.null_norms)

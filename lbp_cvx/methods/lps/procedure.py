@@ -77,6 +77,8 @@ class LPS(Method):
         The final model: coefficients, standard errors, 95% intervals and p-values, which allow for the
         search; each pattern's rows and mean response; and whether it separates. ``linked`` marks a pattern of SNPs that
         one untyped variant could explain, and ``smooth`` one of cut measurements that smooth main effects would.
+    p_values_ : Series
+        Each pattern's p-value, and the joint test of each adjusted column and adjusted interaction.
     step1_ : Series
         The lasso's nonzero coefficients.
     elimination_ : DataFrame

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx.data.training import Training
+from lbp_cvx.families.base import Response
+from lbp_cvx.inference.joint import joint_tests
 from lbp_cvx.inference.regression import Estimates, Regression
 from lbp_cvx.inference.selection import Hurdle, Selection
 from lbp_cvx.inference.uncertainty import Uncertainty, random_function
@@ -20,6 +22,7 @@ from lbp_cvx.methods.lps.unselected import unselected_columns
 from lbp_cvx.methods.results import Results, measure
 from lbp_cvx.plugin.report import warn_unless_converged
 from lbp_cvx.problems.model import ModelProblem
+from lbp_cvx.terms.base import TermKey
 from lbp_cvx.terms.function import Function
 from lbp_cvx.terms.pieces import Dictionary
 from lbp_cvx.terms.risk_factors import Coding, Entry
@@ -54,6 +57,7 @@ class Steps:
 @dataclass(frozen=True, kw_only=True)
 class LPSResults(Results):
     patterns_: pd.DataFrame
+    p_values_: pd.Series
     step1_: pd.Series
     elimination_: pd.DataFrame
     aliases_: dict[str, list[str]]
@@ -141,6 +145,28 @@ def _patterns_table(final: _Final, estimates: Estimates, held: Array, data: Trai
     return table.take(np.lexsort((final.places, ranks)))
 
 
+def _adjusted_tests(coding: Coding, response: Response, estimates: Estimates, held: Array) -> dict[str, float]:
+    """The joint test of each adjusted column and interaction; NaN if it is aliased, or a constraint ``held`` it."""
+    count = response.n_predictors
+    positions = dict[TermKey, list[int]]()
+    for k, piece in enumerate(coding.free):
+        if piece.factors:
+            positions.setdefault(tuple(piece.variables), []).extend(range(k * count, (k + 1) * count))
+    plain = {term: np.array(columns) for term, columns in positions.items()}
+    draws = np.column_stack([estimates.centre, estimates.root])
+    tests = joint_tests(response, draws, estimates.coef.size, plain, {})
+    tests = {term: p for term, p in tests.items() if not held[plain[term]].any()}
+    wanted = [tuple(piece.variables) for piece in coding.aliasing.wanted.pieces] if coding.aliasing else list(plain)
+    return {":".join(coding.axes[j].column.name for j in term): tests.get(term, np.nan) for term in wanted}
+
+
+def _p_values(patterns: pd.DataFrame, selected: pd.Index, adjusted: Mapping[str, float]) -> pd.Series:
+    """Of the patterns, by Bonferroni's bound if one is in several predictors; and then of the adjusted terms."""
+    of_terms = patterns["p_value"].groupby(level="term")
+    bounds = (of_terms.min() * of_terms.size()).clip(upper=1.0)
+    return pd.Series(bounds[selected].to_dict() | dict(adjusted), name="p_value", dtype=float)
+
+
 def results_of(coding: Coding, model: Regression, steps: Steps, data: Training, max_order: int) -> LPSResults:
     """``model`` has the rows that give the estimates, which may be only some of ``data``."""
     response = data.response
@@ -199,6 +225,7 @@ def results_of(coding: Coding, model: Regression, steps: Steps, data: Training, 
         scores_=steps.scores,
         problem=steps.problem,
         patterns_=patterns,
+        p_values_=_p_values(patterns, importances.index, _adjusted_tests(coding, model.response, estimates, held)),
         step1_=steps.lasso,
         elimination_=steps.elimination,
         aliases_=_names(coding, {pattern: _aliases(coding, pattern, max_order) for pattern in plain}),
