@@ -17,6 +17,7 @@ from lbp_cvx.data.sampling import as_sampled, stated_reading
 from lbp_cvx.data.table import by_name, expanded, read_like
 from lbp_cvx.data.training import OutcomeReader, Training, read_training, warn_if_misaligned
 from lbp_cvx.estimators import intervals
+from lbp_cvx.estimators.records import with_records
 from lbp_cvx.estimators.summary import Summary
 from lbp_cvx.frames import row_labels
 from lbp_cvx.inference.diagnostics import measures_of_fit, warn_unless_estimable
@@ -121,6 +122,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         metadata = _metadata(data, seed, has_offset=offset is not None)
         family = results.response.family.for_predictions(chances=data.classes is not None)
         model = StoredModel(results.function, results.terms, metadata, uncertainty, family)
+        model = with_records(model, data, results, sample_weight)
         install(self, model, results.attributes() | measures | _shared_attributes(data, results))
         return self
 
@@ -255,16 +257,24 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         return intervals.contrast(stored_model(self), a, b, level, self.unseen == "average", reference, debiased)
 
     def predict_interval(
-        self, X: TableLike, level: float = 0.95, *, offset: ArrayLike | None = None, debiased: bool = False
+        self,
+        X: TableLike,
+        level: float = 0.95,
+        *,
+        kind: Literal["mean", "response"] = "mean",
+        offset: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        debiased: bool = False,
     ) -> pd.DataFrame:
-        """Each row's ``mean`` response, with ``lower`` and ``upper`` bounds for that mean, not for a new response.
+        """Each row's ``mean``, with ``lower`` and ``upper`` bounds for it, or with ``kind="response"`` for a new ``y``.
 
-        ``debiased`` is as in `contrast`; its ``p_value`` is against a linear predictor of zero.
+        A new proportion or rate needs its trials or exposure as ``sample_weight``. ``debiased`` is for the mean, as in
+        `contrast`; its ``p_value`` is against a linear predictor of zero.
         """
-        model = stored_model(self)
         values = self._values(X)
-        columns = intervals.prediction_bounds(model, values, self._offset(offset, len(values)), level, debiased)
-        return intervals.by_predictor(model, columns, row_labels(X, len(values)))
+        shift = self._offset(offset, len(values))
+        columns = intervals.bounds_of(kind, stored_model(self), values, shift, level, sample_weight, debiased)
+        return intervals.by_predictor(stored_model(self), columns, row_labels(X, len(values)))
 
     def summary(self) -> Summary:
         """The terms and how the model was fitted, as a table that prints well in a terminal and a notebook."""

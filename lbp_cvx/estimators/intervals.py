@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lbp_cvx.checks import unknown
+from lbp_cvx.checks import one_of, unknown
 from lbp_cvx.data.table import position, read_like
+from lbp_cvx.estimators.new_response import response_bounds
 from lbp_cvx.frames import as_frame
 from lbp_cvx.inference.uncertainty import Uncertainty, unless_aliased
 from lbp_cvx.methods.endpoints import predictor_index
@@ -39,6 +40,19 @@ def by_predictor(model: StoredModel, columns: Mapping[str, Array], index: pd.Ind
     """A row for each label of the index, and with several predictors for each of those too."""
     table = {name: values.ravel() for name, values in columns.items()}
     return pd.DataFrame(table, predictor_index(model.metadata.predictors, index))
+
+
+def bounds_of(
+    kind: str, model: StoredModel, values: Array, shift: Array, level: float, sizes: Any, debiased: bool
+) -> dict[str, Array]:
+    """The columns of ``predict_interval``. ``sizes`` are the rows' trials or exposures."""
+    if one_of("kind", kind, ("mean", "response")) == "mean":
+        if sizes is not None:
+            raise ValueError("sample_weight does not change a mean. Leave it out, or pass kind='response'.")
+        return prediction_bounds(model, values, shift, level, debiased)
+    if debiased:
+        raise ValueError("The interval for a response comes from the fit's own residuals. Leave out debiased.")
+    return response_bounds(model, values, shift, level, sizes)
 
 
 def prediction_bounds(
@@ -93,20 +107,34 @@ def combination(
         return np.asarray(sum(weight * function.averaged(values, named) for values, named, weight in settings))
 
     uncertainty = uncertainty_of(model)
-    names = list(model.metadata.predictors)
     apart = (function for term, function in uncertainty.apart.items() if term not in uncertainty.joint.centres)
     mains = [function for function in apart if all(len(piece.factors) == 1 for piece in function.dictionary.pieces)]
     estimate, *parts = map(summed, (model.function, uncertainty.joint, *mains))
+    nan_if_aliased = unless_aliased(summed(uncertainty.aliased)) if uncertainty.aliased else 0.0
+    differs = (settings[0].values != settings[-1].values).any(axis=1, keepdims=True)
+    return effect_rows(model, estimate, parts, index, level, reference, debiased, nan_if_aliased, differs)
+
+
+def effect_rows(
+    model: StoredModel,
+    estimate: Array,
+    parts: Sequence[Array],
+    index: pd.Index,
+    level: float,
+    reference: Any,
+    debiased: bool,
+    nan_if_aliased: Array | float = 0.0,
+    differs: Array | bool = True,
+) -> pd.DataFrame:
+    """The table of `combination`, from the fit's values and those of independent random functions."""
+    names = list(model.metadata.predictors)
     if reference is not None:
         base = _reference(model, reference)
         estimate, *parts = (_against(part, base, len(names)) for part in (estimate, *parts))
         model = replace(model, metadata=replace(model.metadata, predictors=names[:base] + names[base + 1 :]))
-    columns = uncertainty.interval(estimate, parts, level, debiased=debiased)
-    if uncertainty.aliased:
-        nan_if_aliased = unless_aliased(summed(uncertainty.aliased))
-        columns = {name: column + nan_if_aliased for name, column in columns.items()}
+    columns = uncertainty_of(model).interval(estimate, parts, level, debiased=debiased)
+    columns = {name: column + nan_if_aliased for name, column in columns.items()}
     # An interval of no width between different rows, as on one side of a cut, shows only the model's form.
-    differs = (settings[0].values != settings[-1].values).any(axis=1, keepdims=True)
     is_unknown = (columns["lower"] == columns["upper"]) & differs
     columns |= {name: np.where(is_unknown, np.nan, columns[name]) for name in columns if name != "estimate"}
     if ratio := model.family.ratio:

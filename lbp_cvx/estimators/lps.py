@@ -20,6 +20,7 @@ from lbp_cvx.data.training import Training
 from lbp_cvx.estimators import pattern_tables, recoding
 from lbp_cvx.estimators.base import Estimator, documented
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
+from lbp_cvx.estimators.report import report
 from lbp_cvx.estimators.survival import Survival
 from lbp_cvx.frames import as_frame
 from lbp_cvx.methods.base import options
@@ -97,6 +98,15 @@ class LPSEstimator(Estimator, LPS):
                 "Intervals, p-values and contrasts allow for the search. The coefficients are the regression's own."
             ]
         return ["Estimates, intervals and p-values allow for the search."]
+
+    def report(self, level: float = 0.95, *, reference: object = None) -> pd.DataFrame:
+        """A table for a paper: each adjusted effect and each pattern, with its interval and its p-value.
+
+        A pattern's line is its coefficient, given the other patterns, and allows for the search. Of a coefficient that
+        varies it is the constant part; `effects` has the curve. The rest is as in LBP and COSSO.
+        """
+        model = stored_model(self)
+        return report(model, model.terms, level, reference)
 
     def flip(self, columns: ColumnKeys) -> pd.Series:
         """The same linear predictors when the factors of these columns are coded the other way round."""

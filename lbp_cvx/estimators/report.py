@@ -1,6 +1,6 @@
 """The table for a paper: a fitted model's effects as differences or ratios, from the model that gives the intervals."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any, NamedTuple
@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lbp_cvx.estimators.intervals import Setting, combination, rows_with, uncertainty_of
+from lbp_cvx.estimators.counts import ANY_VALUE, compared, counts_in, name_of, patterns
+from lbp_cvx.estimators.intervals import Setting, combination, effect_rows, rows_with, uncertainty_of
 from lbp_cvx.inference.uncertainty import given_zero
 from lbp_cvx.methods.endpoints import predictor_index
 from lbp_cvx.saving.stored import StoredModel
 from lbp_cvx.terms.function import form_of
+from lbp_cvx.terms.pieces import ADJUSTMENT, Piece
+from lbp_solvers.arrays import Array
 
 _LABELS = ["term", "level", "reference"]
 _SHOWN = 0.35  # of a curve's range between its landmarks; a line on normal values shows 0.41 between the quartiles
@@ -33,6 +36,8 @@ def _comparisons(model: StoredModel, term: str, variable: int, is_line: bool) ->
     axis = model.function.dictionary.axes[variable]
     if (levels := axis.column.levels) is not None:
         return [_Comparison(k, 0, (str(levels[k]), str(levels[0]))) for k in range(1, len(levels))]
+    if (axis.kind == "continuous" or axis.knots.size < 2) and _is_raw(model, variable):
+        return [_Comparison(1.0, 0.0, ("per unit", ""))]
     if axis.knots.size < 2:
         return []
     low, high = axis.quartiles or axis.at(np.array([0.25, 0.75]))
@@ -46,6 +51,14 @@ def _comparisons(model: StoredModel, term: str, variable: int, is_line: bool) ->
             median = float(np.median(axis.landmarks))
             pairs = [(value, median) for value in sorted({*axis.landmarks, low, high} - {median})]
     return [_Comparison(value, reference, (f"{value:g}", f"{reference:g}")) for value, reference in pairs]
+
+
+def _is_raw(model: StoredModel, variable: int) -> bool:
+    """Whether the variable is adjusted for as it is, in LPS. A saved model need not have its range."""
+    factors = (
+        factor for piece in model.function.dictionary.pieces if piece.kind == ADJUSTMENT for factor in piece.factors
+    )
+    return any((factor.variable, factor.formula) == (variable, "raw") for factor in factors)
 
 
 def _as_line(model: StoredModel, term: str) -> StoredModel:
@@ -81,28 +94,71 @@ def _labels(row: Sequence[_Comparison]) -> tuple[str, str]:
     return level, reference
 
 
-def _tables_of(model: StoredModel, term: str, level: float, reference: object) -> Iterator[pd.DataFrame]:
-    """The term's part of the report: one table, or one for each variable if it is a sum of them, as under terms=."""
+def _with_counts(model: StoredModel, table: pd.DataFrame, term: str, cells: Array, references: Array) -> pd.DataFrame:
+    """The table with the rows and any events in each line's cell, and in that of its reference."""
+    if model.counts is None or term not in model.counts:
+        return table
+    names = list(model.metadata.predictors)
+    lines = np.arange(len(table)) * len(cells) // len(table)
+    predictors = pd.Index(names).get_indexer(table.index.get_level_values(-1)) if names else 0
+    columns = {}
+    for prefix, keys in (("", cells), ("reference_", references)):
+        counts = counts_in(model.counts[term], keys)
+        columns[f"{prefix}rows"] = counts[lines, 0]
+        if counts.shape[1] > 1:
+            columns[f"{prefix}events"] = counts[lines, 1 + predictors]
+    return table.assign(**columns)
+
+
+def _cells(model: StoredModel, variables: Sequence[int], rows: Sequence[Sequence[_Comparison]]) -> tuple[Array, Array]:
+    """The cell of each line's levels, and that of its references. Continuous variables alone have no reference."""
+    is_continuous = np.array([model.function.dictionary.axes[j].kind == "continuous" for j in variables])
+    values = np.array([[comparison.value for comparison in row] for row in rows], dtype=float)
+    references = np.array([[comparison.reference for comparison in row] for row in rows], dtype=float)
+    of_reference = np.nan if is_continuous.all() else ANY_VALUE
+    return np.where(is_continuous, ANY_VALUE, values), np.where(is_continuous, of_reference, references)
+
+
+def _term_table(
+    model: StoredModel, term: str, variables: list[int], level: float, reference: object
+) -> pd.DataFrame | None:
+    """The lines that compare values of these variables, if they vary."""
     dictionary = model.function.dictionary.only(term)
     is_line = form_of(dictionary) == "linear"
-    is_sum = all(len(piece.variables) == 1 for piece in dictionary.pieces)
-    for variables in [[j] for j in model.terms[term]] if is_sum else [model.terms[term]]:
-        rows = list(product(*(_comparisons(model, term, j, is_line) for j in variables)))
-        if not rows:
-            continue
-        name = ":".join(model.columns[j].name for j in variables)
-        index = pd.MultiIndex.from_tuples([(name, *_labels(row)) for row in rows], names=_LABELS)
-        settings = list(_settings(model, variables, rows))
-        yield combination(_as_line(model, term) if is_line else model, settings, index, level, reference, debiased=True)
+    rows = list(product(*(_comparisons(model, term, j, is_line) for j in variables)))
+    if not rows:
+        return None
+    name = name_of(model, variables)
+    index = pd.MultiIndex.from_tuples([(name, *_labels(row)) for row in rows], names=_LABELS)
+    settings = list(_settings(model, variables, rows))
+    table = combination(_as_line(model, term) if is_line else model, settings, index, level, reference, debiased=True)
+    return _with_counts(model, table, name, *_cells(model, variables, rows))
 
 
-def report(model: StoredModel, terms: Sequence[str], level: float, reference: object) -> pd.DataFrame:
-    """The table of `SmoothEstimator.report`. Surfaces and random effects have no row."""
-    dictionary = model.function.dictionary
-    surfaces = {piece.term for piece in dictionary.pieces if piece.factors[0].others}
-    reported = [term for term in terms if term not in surfaces and term not in dictionary.random]
-    tables = [table for term in reported for table in _tables_of(model, term, level, reference)]
-    if not tables:
+def _pattern_table(model: StoredModel, pattern: Piece, level: float, reference: object) -> pd.DataFrame:
+    """A pattern's own coefficient, in the predictors that have it."""
+    (random,) = uncertainty_of(model).joint.dictionary.only(pattern.term).pieces
+    labels = ("per copy", "") if pattern.factors[0].formula == "copies" else ("present", "absent")
+    index = pd.MultiIndex.from_tuples([(pattern.term, *labels)], names=_LABELS)
+    estimate, draws = (np.asarray(piece.mixing) for piece in (pattern, random))
+    table = effect_rows(model, estimate, [draws], index, level, reference, debiased=True)
+    table = _with_counts(model, table, pattern.term, np.ones((1, 1)), np.zeros((1, 1)))
+    return table[table["estimate"] != 0] if model.metadata.predictors else table
+
+
+def report(model: StoredModel, terms: Collection[str], level: float, reference: object) -> pd.DataFrame:
+    """The table of these terms: main effects in the order of the columns, and then the interactions."""
+    uncertainty_of(model)
+    tables = [
+        (variables, _term_table(model, term, list(variables), level, reference))
+        for variables, term in compared(model, terms).items()
+    ]
+    tables += [
+        (tuple(sorted(pattern.variables)), _pattern_table(model, pattern, level, reference))
+        for pattern in patterns(model.function)
+    ]
+    tables.sort(key=lambda entry: (len(entry[0]), entry[0]))
+    if all(table is None for _, table in tables):
         index = predictor_index(model.metadata.predictors, pd.MultiIndex.from_tuples([], names=_LABELS))
         return pd.DataFrame(columns=["estimate", "lower", "upper", "p_value"], index=index, dtype=float)
-    return pd.concat(tables)
+    return pd.concat([table for _, table in tables if table is not None])

@@ -106,7 +106,9 @@ class SmoothEstimator(Estimator, SmoothMethod):
         A level is compared with the first, a line is for each unit, and a curve goes from its lower quartile to its
         upper one; where that would hide most of it, four percentiles are compared with the median. An interaction is
         the difference of such differences. Random effects and surfaces have no row.
-        ``reference`` and the columns are as in `contrast`. The p-values do not allow for the number of rows.
+        ``reference`` and the columns are as in `contrast`. The p-values do not allow for the number of lines.
+        ``rows`` and any ``events`` are those at a line's level, and ``reference_rows`` and ``reference_events`` those at
+        its reference. Main effects come in the order of the columns, and then the interactions.
         """
         return report(stored_model(self), self.selected_, level, reference)
 

@@ -30,6 +30,8 @@ class Results:
     f: Array
     uncertainty: Uncertainty | None = None
     aliasing: Aliasing | None = None
+    estimated_on: Response | None = None
+    """The response with weight only on the rows that gave the estimates, where those may not be all."""
     edf_: pd.Series
     terms: dict[str, list[int]]
     importances_: pd.Series

@@ -8,6 +8,7 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 
 from lbp_cvx.data.table import UNSEEN
 from lbp_cvx.families import Ordinal, SoftmaxFamily
+from lbp_cvx.inference.noise import NOMINAL, PREDICTOR
 from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_cvx.saving.stored import StoredModel
 from lbp_cvx.terms.axes import Axis
@@ -35,6 +36,7 @@ def require_consistent(estimator: Any, model: StoredModel) -> None:
     _check_outputs(model.function, count)
     if model.uncertainty:
         _check_uncertainty(model.uncertainty, count)
+    _check_records(model)
     _check_family(estimator, model)
     _check_results(estimator, model)
 
@@ -60,6 +62,19 @@ def _check_uncertainty(uncertainty: Uncertainty, count: int) -> None:
         _check_function(uncertainty.aliased)
     if (baseline := uncertainty.baseline) is not None:
         _require(len(baseline) and (np.diff(baseline[:, 0]) > 0).all() and (baseline[:, 1] > 0).all(), "the baseline")
+
+
+def _check_records(model: StoredModel) -> None:
+    for term, table in (model.counts or {}).items():
+        _require(table.ndim == 2 and table.shape[1] > 1, f"the counts of {term!r}")
+    if (noise := model.noise) is None:
+        return
+    quantiles = noise.quantiles
+    is_sound = quantiles.shape == NOMINAL.shape and quantiles.min() >= 0 and quantiles.max() <= 1
+    _require(is_sound and noise.scale >= 0 and noise.law.shape >= 0 and 0 <= noise.leverage < 1, "the noise")
+    for variable, knots, heights in noise.spread:
+        is_known = variable == PREDICTOR or _are_positions([variable], len(model.columns))
+        _require(is_known and knots.ndim == 1 and knots.size and heights.shape == (knots.size + 1, 1), "the spread")
 
 
 def _check_axis(axis: Axis) -> None:

@@ -13,6 +13,7 @@ from lbp_cvx.data.snps import as_snp
 from lbp_cvx.data.table import Column
 from lbp_cvx.inference.selection import Selection
 from lbp_cvx.inference.uncertainty import Uncertainty
+from lbp_cvx.saving.records import encode_records, with_saved_records
 from lbp_cvx.saving.stored import Metadata, StoredModel
 from lbp_cvx.saving.values import KERNEL_NAMES, MOST_GROWTH, decode, encode
 from lbp_cvx.terms.axes import Axis
@@ -81,6 +82,7 @@ def encode_model(model: StoredModel) -> dict[str, Any]:
         "columns": _encode_columns(model),
         "terms": list(model.terms.items()),
         **_encode_function(model.function, _listed),
+        **encode_records(model),
     }
     if uncertainty is not None:
         body["uncertainty"] = _encode_uncertainty(uncertainty)
@@ -120,7 +122,8 @@ def decode_model(body: dict[str, Any], metadata: dict[str, Any], file_size: int)
             tests, directions = np.hsplit(_finite(saved["selection"]), [4])
             uncertainty = replace(uncertainty, selection=Selection(directions, tests))
     facts = {name: value for name, value in metadata.items() if name != "by_name"}  # earlier files hold it
-    return StoredModel(function_of(body), dict(body["terms"]), Metadata(**facts, named=body["named"]), uncertainty)
+    model = StoredModel(function_of(body), dict(body["terms"]), Metadata(**facts, named=body["named"]), uncertainty)
+    return with_saved_records(model, body, _finite)
 
 
 def _encode_columns(model: StoredModel) -> list[dict[str, Any]]:
@@ -131,6 +134,7 @@ def _encode_columns(model: StoredModel) -> list[dict[str, Any]]:
     factors = [factor for function in functions for piece in function.dictionary.pieces for factor in piece.factors]
     used = {f.variable for f in factors if f.formula != RANDOM}
     scaled = {j for f in factors if f.formula not in _UNSCALED for j in f.variables}
+    scaled |= {j for j in used if dictionary.axes[j].kind == "binary"}  # a report names its two values
     kernels = {
         f.variable: dictionary.kernels[f.variable] for f in factors if f.formula in (*KERNEL_FORMULAS, "pairwise")
     }

@@ -8,8 +8,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from lbp_cvx.data.table import Column
 from lbp_cvx.families import Family, saved_family
+from lbp_cvx.inference.noise import Noise
 from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_cvx.terms.function import Function
+from lbp_solvers.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,9 @@ class StoredModel:
     uncertainty: Uncertainty | None = None
     own_family: Family | None = None
     """The family, if its means are the user's code and so cannot be found again by name."""
+    counts: dict[str, Array] | None = None
+    """The rows and events in each term's cells. A model from formats 1 to 3 has neither these nor ``noise``."""
+    noise: Noise | None = None
 
     @property
     def family(self) -> Family:

@@ -1,0 +1,39 @@
+"""A model's counts and noise as JSON. Formats 1 to 3 have neither."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from lbp_cvx.inference.laws import LAWS
+from lbp_cvx.inference.noise import Noise
+from lbp_cvx.inference.spread import Profile
+from lbp_cvx.saving.stored import StoredModel
+from lbp_solvers.arrays import Array
+
+
+def encode_records(model: StoredModel) -> dict[str, Any]:
+    saved = dict[str, Any]()
+    if model.counts is not None:
+        saved["counts"] = [[term, table.tolist()] for term, table in model.counts.items()]
+    if noise := model.noise:
+        saved["noise"] = {
+            "law": noise.law.name,
+            "whole": noise.law.whole,
+            "sized": noise.sized,
+            "numbers": [noise.law.shape, noise.scale, noise.leverage],
+            "spread": [[p.variable, p.knots.tolist(), p.heights.tolist()] for p in noise.spread],
+            "quantiles": noise.quantiles.tolist(),
+        }
+    return saved
+
+
+def with_saved_records(model: StoredModel, body: dict[str, Any], read: Callable[[Any], Array]) -> StoredModel:
+    if "counts" in body:
+        model = replace(model, counts={term: read(table) for term, table in body["counts"]})
+    if saved := body.get("noise"):
+        shape, scale, leverage = read(saved["numbers"]).tolist()
+        law = LAWS[saved["law"]](shape, bool(saved["whole"]))
+        spread = [Profile(variable, read(knots), read(heights)) for variable, knots, heights in saved["spread"]]
+        noise = Noise(law, spread, scale, leverage, bool(saved["sized"]), read(saved["quantiles"]))
+        model = replace(model, noise=noise)
+    return model
