@@ -22,7 +22,9 @@ def confounded_table(rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray
     X["site"] = np.array(list("abc"))[np.digitize(age**2 + rng.normal(0, 0.6, N_ROWS), [0.05, 0.6])]
     X = X.assign(dose=rng.normal(weight**2 + age / 2), age=age, weight=weight)
     X = X.join(pd.DataFrame(rng.normal(size=(N_ROWS, 3))).add_prefix("x"))
-    return X, (0.5 * X.treated + 1.5 * age**2 + np.sin(2 * age) / 2 + 1.5 * weight**2 + 0.5 * (X.x0 > 0) - 1.5).to_numpy()
+    return X, (
+        0.5 * X.treated + 1.5 * age**2 + np.sin(2 * age) / 2 + 1.5 * weight**2 + 0.5 * (X.x0 > 0) - 1.5
+    ).to_numpy()
 
 
 def joint_run(seed: int, case: str, method: str) -> dict[str, bool]:

@@ -5,12 +5,14 @@ sandwich variance: the first fails where the family is wrong, the second where t
 """
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dtrtrs
 from scipy.special import chdtrc
 
+from lbp_cvx.families import MultivariateGaussian
 from lbp_cvx.families.base import Response
 from lbp_cvx.families.rowwise import RowFamily
 from lbp_cvx.inference.signs import sign_squares
@@ -73,7 +75,7 @@ class _NestedTests(NamedTuple):
     """Tests of more and more of a term's columns, along the last axis of each field."""
 
     squares: Array
-    """Chi-squares: a row under the information, and a row under the sandwich."""
+    """Chi-squares: a row under the information, one under the sandwich, and with several responses one under `_pooled`."""
     df: Array
     inverse_variance_df: Array
     """One over the degrees of freedom that random effects leave for the variance; zero without them."""
@@ -147,24 +149,28 @@ def _absorbed_scores(augmented: Augmented, term: TermKey) -> Array | None:
     """
     curvature = augmented.curvature
     response = curvature.response
-    if not (isinstance(response.family, RowFamily) and response.groups is None and not response.fixes_variance):
+    by_entry = isinstance(response.family, RowFamily | MultivariateGaussian)
+    if not (by_entry and response.groups is None and not response.fixes_variance):
         return None
     coef = np.zeros(curvature.coef.size)
     for block, span in augmented.of_term(term):
         if block.name in _CURVED:
             coef[span] = curvature.coef[span]
-    followed = np.flatnonzero(curvature.leverages / response.repeats[curvature.used.rows] > _FOLLOWED)
+    of_entries = partial(np.repeat, repeats=response.n_predictors)
+    repeats = of_entries(response.repeats[curvature.used.rows])
+    followed = np.flatnonzero(of_entries(curvature.leverages) / repeats > _FOLLOWED)
     if not (followed.size and coef.any()):
         return None
     entries = curvature.used.entries
-    information = curvature.point.diagonal[entries] / response.repeats[entries]
-    gradient = curvature.point.gradient[entries] / response.repeats[entries]
-    sizes = np.abs(gradient) * curvature.leave_one_out() / np.sqrt(information + 1e-300)
+    information = curvature.point.diagonal[entries] / repeats
+    gradient = curvature.point.gradient[entries] / repeats
+    sizes = np.abs(gradient) * of_entries(curvature.leave_one_out()) / np.sqrt(information + 1e-300)
     columns = curvature.used.block.on(followed).T
-    taken = information[followed] * np.sqrt(response.repeats[entries][followed]) * (columns @ coef)
+    taken = information[followed] * np.sqrt(repeats[followed]) * (columns @ coef)
     if taken**2 @ sizes[followed] <= _NOISIER * np.median(sizes) * (taken @ taken):
         return None
-    return np.asarray(columns * taken[:, None] / curvature.dispersion)
+    by_row = (columns * taken[:, None]).reshape(-1, response.n_predictors, coef.size).sum(axis=1)
+    return np.asarray(by_row / curvature.dispersion)
 
 
 def _score_tests(
@@ -188,9 +194,12 @@ def _score_tests(
     sizes = augmented.curvature.gram.diagonal()[tested] + 1e-300
     jitter = np.diag(_JITTER * sizes)
     kept = cholesky(information + jitter).diagonal() ** 2 > _DEPENDENT * sizes
-    squares = np.zeros((2, tested.size))
+    variances = [information, sandwich]
+    if (count := curvature.response.n_responses) > 1:
+        variances.append(_pooled(sandwich, count))
+    squares = np.zeros((len(variances), tested.size))
     if kept.any():
-        for row, variance in enumerate((information, sandwich)):
+        for row, variance in enumerate(variances):
             factor = cholesky((variance + jitter)[kept][:, kept])
             squares[row, kept] = dtrtrs(factor, score[kept], lower=True)[0] ** 2
     estimated_share = np.zeros(tested.size)
@@ -198,6 +207,14 @@ def _score_tests(
         estimated_share = given_others(satterthwaite_matrix).diagonal() / (information + jitter).diagonal()
     inverse_variance_df = np.maximum.accumulate(kept * estimated_share.clip(0, 1) ** 2)
     return _NestedTests(squares.cumsum(axis=1), kept.cumsum(), inverse_variance_df)
+
+
+def _pooled(sandwich: Array, count: int) -> Array:
+    """The sandwich as if ``count`` whitened responses were noisy in the same rows.
+
+    Where a few rows hold most of the noise, they leave some mixture of the responses far too little variance by chance.
+    """
+    return np.kron(sum(sandwich[k::count, k::count] for k in range(count)) / count, np.eye(count))
 
 
 def _needs_signs(augmented: Augmented, tested: Array) -> bool:
@@ -231,14 +248,14 @@ def _combined(tests: _NestedTests, fit: BlockFit) -> float:
 
 
 def _tails(tests: _NestedTests, fit: BlockFit) -> Array:
-    """Each test's tail probability: the larger of those under the information and under the sandwich.
+    """Each test's tail probability: the largest of those under the information and under the sandwiches.
 
     An estimated variance turns a chi-square into an F, and a sandwich from few groups into Hotelling's T squared.
     """
     response = fit.response
     squares = tests.squares
     df = np.maximum(tests.df, 1)
-    residual_df = max(response.n_observations - fit.df, 1.0)
+    residual_df = max(response.residual_df(fit.df), 1.0)
     inverse_df = np.maximum(tests.inverse_variance_df, response.family.estimates_scale / residual_df)
     tails = chi_square_tail(squares, df, inverse_df)
     if response.groups is not None:

@@ -21,7 +21,7 @@ from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals, working_set
 from lbp_cvx.plugin.fast import FastSolver, fast_solver
 from lbp_cvx.plugin.report import CAUSES, ConicStats, publish, publish_concave, publish_failure
-from lbp_cvx.plugin.rewriting import as_solved, keep_as_written, report_inverted
+from lbp_cvx.plugin.rewriting import as_solved, report_inverted
 from lbp_cvx.plugin.values import assuming
 from lbp_solvers.methods.iterate import Solution, Start
 from lbp_solvers.methods.loop import TOLERANCE
@@ -84,10 +84,13 @@ def solve_and_report(problem: cp.Problem, request: Request, *, warm_start: bool)
     """The whole chain."""
     began = time.perf_counter()
     inner = as_solved(problem)
-    solution = run(inner, request, fast_solver(inner).start if warm_start else None)
-    if not report(problem, solution, time.perf_counter() - began):
-        keep_as_written(problem)
-        solve_and_report(problem, request, warm_start=False)
+    if inner is problem or not fast_solver(inner).is_too_dense():
+        solution = run(inner, request, fast_solver(inner).start if warm_start else None)
+        if report(problem, solution, time.perf_counter() - began):
+            return
+    if solution := run(problem, request, None):  # as it was written
+        publish(problem, solution, time.perf_counter() - began)
+    problem.solver_stats.extra_stats["rewrites"] = []
 
 
 def report(problem: cp.Problem, solution: Solution | None, seconds: float, solver: Any = None) -> bool:
@@ -121,15 +124,26 @@ def _run_convex(problem: cp.Problem, request: Request, start: Start | None) -> S
     if fast.is_too_dense():
         run_conic(problem, request, _TOO_DENSE)
         return None
+    is_hurried = _is_hurried(fast, request)
+    if is_hurried and fast.is_slower_than_cvxpy():
+        run_conic(problem, request, f"{reason}, and the {fast.anatomy.route} route would take longer")
+        return None
     if request.leads:
         start = _lead(problem, fast, request, start)
-    solution = fast.run(start, tol=request.tol or TOLERANCE, max_iter=request.max_iter)
+    solution = fast.run(start, tol=request.tol or TOLERANCE, max_iter=request.max_iter, is_hurried=is_hurried)
     if not _hands_over_to_cvxpy(fast, request, solution):
         return solution
     ending = f"the {fast.anatomy.route} route ended as {solution.status}"
     run_conic(problem, request, f"{reason}, and {ending}" if reason else ending)
     is_mistaken = problem.status.startswith("infeasible") and _admits_zero(problem)
     return replace(solution, status="user_limit") if is_mistaken else None
+
+
+def _is_hurried(fast: FastSolver, request: Request) -> bool:
+    """Whether CVXPY's answer would do as well as ours, so that time alone decides."""
+    anatomy = fast.anatomy
+    needs_ours = request.needs_support or request.max_iter or fast.is_lazy()
+    return anatomy.direct is not None and anatomy.remainder is not None and not needs_ours
 
 
 def _hands_over_to_cvxpy(fast: FastSolver, request: Request, solution: Solution) -> bool:
