@@ -109,6 +109,7 @@ def test_snippets_run_and_links_resolve(page, tmp_path):
         ("reproduce_cosso.py --runs 1 --jobs 1", "Example 4"),
         ("reproduce_lps.py --runs 1 --jobs 1", "SNP study"),
         ("defaults.py --runs 1 --jobs 1 --only clusters visits beyond", "beyond the data"),
+        ("risks.py --runs 1 --jobs 1 --only incidence", "cause 2"),
         ("patterns.py --runs 1 --jobs 1", "A weak pair"),
         ("calibration.py --runs 1 --jobs 1", "pure noise"),
     ],

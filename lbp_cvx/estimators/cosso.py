@@ -3,6 +3,7 @@
 import pandas as pd
 
 from lbp_cvx.estimators.base import documented
+from lbp_cvx.estimators.causes import with_competing_risks
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
 from lbp_cvx.estimators.smooth import SmoothEstimator
 from lbp_cvx.estimators.survival import Survival
@@ -59,6 +60,7 @@ class COSSORegressor(Regressor, COSSOEstimator):
 
 
 @documented(COSSOProblem)
+@with_competing_risks
 @options
 class COSSOSurvival(Survival, COSSOEstimator):
     """COSSO for times to an event, by Cox's model.
@@ -67,7 +69,8 @@ class COSSOSurvival(Survival, COSSOEstimator):
     whole terms to zero. The nonzero terms are the selected ones.
 
     ``y`` is a frame with ``time`` and ``event``, or scikit-survival's structured array. It may also have ``entry``,
-    after which a row is at risk, and ``strata``, each with a baseline of its own.
+    after which a row is at risk, and ``strata``, each with a baseline of its own. For competing risks, code
+    ``event`` as 0 for censored and 1, 2, ... for the causes.
 
     Examples
     --------

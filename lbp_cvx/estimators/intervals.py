@@ -72,8 +72,8 @@ def contrast(
     model: StoredModel, a: Any, b: Any, level: float, allow_unseen: bool, reference: Any, debiased: bool
 ) -> pd.DataFrame:
     uncertainty_of(model)
-    first, first_index = _read_side(model, a, "a", 1.0, allow_unseen)
-    second, second_index = _read_side(model, b, "b", -1.0, allow_unseen)
+    first, first_index = read_side(model, a, "a", 1.0, allow_unseen)
+    second, second_index = read_side(model, b, "b", -1.0, allow_unseen)
     n_first = len(first_index)
     n_second = len(second_index)
     if n_first != n_second and 1 not in (n_first, n_second):
@@ -94,9 +94,7 @@ def combination(
 
     uncertainty = uncertainty_of(model)
     names = list(model.metadata.predictors)
-    apart = (function for term, function in uncertainty.apart.items() if term not in uncertainty.joint.centres)
-    mains = [function for function in apart if all(len(piece.factors) == 1 for piece in function.dictionary.pieces)]
-    estimate, *parts = map(summed, (model.function, uncertainty.joint, *mains))
+    estimate, *parts = map(summed, (model.function, uncertainty.joint, *uncertainty.mains_apart))
     if reference is not None:
         base = _reference(model, reference)
         estimate, *parts = (_against(part, base, len(names)) for part in (estimate, *parts))
@@ -132,7 +130,7 @@ def _against(values: Array, base: int, count: int) -> Array:
     return np.delete(table - table[:, [base]], base, axis=1).reshape(len(values), -1)
 
 
-def _read_side(
+def read_side(
     model: StoredModel, side: Any, argument: str, weight: float, allow_unseen: bool
 ) -> tuple[Setting, pd.Index]:
     """One side of a contrast as a `Setting`, and the labels of its rows."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lbp_cvx.estimators.base import documented
+from lbp_cvx.estimators.causes import with_competing_risks
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
 from lbp_cvx.estimators.smooth import SmoothEstimator
 from lbp_cvx.estimators.survival import Survival
@@ -57,6 +58,7 @@ class LBPRegressor(Regressor, LBPEstimator):
 
 
 @documented(LBPProblem)
+@with_competing_risks
 @options
 class LBPSurvival(Survival, LBPEstimator):
     """Likelihood basis pursuit for times to an event, by Cox's model.
@@ -65,7 +67,8 @@ class LBPSurvival(Survival, LBPEstimator):
     term, selected or not.
 
     ``y`` is a frame with ``time`` and ``event``, or scikit-survival's structured array. It may also have ``entry``,
-    after which a row is at risk, and ``strata``, each with a baseline of its own.
+    after which a row is at risk, and ``strata``, each with a baseline of its own. For competing risks, code
+    ``event`` as 0 for censored and 1, 2, ... for the causes.
 
     Examples
     --------

@@ -19,6 +19,7 @@ from lbp_cvx.data.splits import drawn_rows, part_of, permuted_rows
 from lbp_cvx.data.training import Training
 from lbp_cvx.estimators import pattern_tables, recoding
 from lbp_cvx.estimators.base import Estimator, documented
+from lbp_cvx.estimators.causes import with_competing_risks
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
 from lbp_cvx.estimators.survival import Survival
 from lbp_cvx.frames import as_frame
@@ -296,6 +297,7 @@ class LPSRegressor(Regressor, LPSEstimator):
 
 
 @documented(LPSProblem)
+@with_competing_risks
 @options
 class LPSSurvival(Survival, LPSEstimator):
     """LASSO-Patternsearch for times to an event, by Cox's model.
@@ -304,7 +306,8 @@ class LPSSurvival(Survival, LPSEstimator):
     otherwise. Step 2 reduces those to a small regression.
 
     ``y`` is a frame with ``time`` and ``event``, or scikit-survival's structured array. It may also have ``entry``,
-    after which a row is at risk, and ``strata``, each with a baseline of its own.
+    after which a row is at risk, and ``strata``, each with a baseline of its own. For competing risks, code
+    ``event`` as 0 for censored and 1, 2, ... for the causes.
 
     Examples
     --------

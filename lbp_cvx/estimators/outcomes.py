@@ -12,7 +12,9 @@ from sklearn.metrics import accuracy_score, r2_score
 
 from lbp_cvx.checks import listing, row_weights
 from lbp_cvx.data.training import ClassReader, NumberReader, Training
+from lbp_cvx.estimators.marginal import Marginal
 from lbp_cvx.families import FAMILIES, Ordinal, SoftmaxFamily, family_of, one_column
+from lbp_cvx.inference.standardised import with_thresholds
 from lbp_cvx.methods.base import options
 from lbp_cvx.methods.results import Results
 from lbp_cvx.saving.stored import stored_model
@@ -23,7 +25,7 @@ _LEVEL = 0.05  # at which the summary names a term that a method without a level
 
 
 @options
-class Classifier(ClassifierMixin):
+class Classifier(ClassifierMixin, Marginal):
     """Bernoulli for two classes, multinomial for more, and multivariate Bernoulli for two to four yes/no columns.
 
     Parameters
@@ -53,6 +55,10 @@ class Classifier(ClassifierMixin):
         if data.order is None:
             return results
         results = results.without_constant()
+        if results.uncertainty:
+            results = replace(
+                results, uncertainty=with_thresholds(results.uncertainty, results.response, results.values)
+            )
         thresholds = cast(Ordinal, results.response.family).thresholds(results.response, results.f)
         return replace(results, more={"thresholds_": pd.Series(thresholds, data.order[:-1], name="threshold")})
 
@@ -153,7 +159,7 @@ class Classifier(ClassifierMixin):
 
 
 @options
-class Regressor(RegressorMixin):
+class Regressor(RegressorMixin, Marginal):
     """Any family.
 
     Parameters

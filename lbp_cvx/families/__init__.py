@@ -9,7 +9,7 @@ from lbp_cvx.families.binomial import Bernoulli, Binomial
 from lbp_cvx.families.cloglog import CLogLog
 from lbp_cvx.families.cox import Cox, SurvivalResponse
 from lbp_cvx.families.custom import Custom, SmoothLoss
-from lbp_cvx.families.follow_up import FollowUp, follow_up_frame, rounding_of
+from lbp_cvx.families.follow_up import FollowUp, count_causes, follow_up_frame, of_cause, rounding_of
 from lbp_cvx.families.gamma import Gamma
 from lbp_cvx.families.gaussian import Gaussian
 from lbp_cvx.families.huber import Huber
@@ -39,10 +39,12 @@ __all__ = [
     "SurvivalResponse",
     "Working",
     "classes_of",
+    "count_causes",
     "declared_order",
     "family_of",
     "follow_up_frame",
     "implied_chance",
+    "of_cause",
     "one_column",
     "rounding_of",
     "saved_family",

@@ -50,6 +50,34 @@ def _column(name: str, values: pd.Series) -> Any:
     return checks.numbers(name, values, len(values), allow_missing=True)
 
 
+def count_causes(y: Any) -> int:
+    """The number of competing causes, which ``event`` codes as 1, 2, ...; 1 if it has no such codes."""
+    event = follow_up_frame(y)["event"]
+    codes = np.unique(event.dropna())
+    causes = codes[codes != 0]
+    if causes.size < 2 or not np.array_equal(causes, 1 + np.arange(causes.size)):
+        return 1
+    if codes.size == 2 and 0 not in _declared_codes(y):
+        raise ValueError(
+            "event must be 0 where a row is censored, but it has only 1 and 2. If 1 means censored, as it may in R, "
+            "pass status == 2. For two competing causes and no censoring, pass pd.Categorical(event, [0, 1, 2])."
+        )
+    return int(causes.size)
+
+
+def _declared_codes(y: Any) -> list[Any]:
+    event = y.get("event") if isinstance(y, dict | pd.DataFrame) else None
+    return list(getattr(getattr(event, "dtype", None), "categories", ()))
+
+
+def of_cause(y: Any, cause: int) -> dict[str, Any]:
+    """``y`` for the hazard of one cause, under which a row is censored by any other."""
+    frame = follow_up_frame(y)
+    event = frame["event"]
+    frame["event"] = event.eq(cause).astype(float).where(event.notna())
+    return {name: column.array for name, column in frame.items()}
+
+
 def rounding_of(times: Array, among: Array) -> Array:
     """How far each time may lie from another ``among`` some, and still be the same but for rounding.
 
@@ -193,6 +221,7 @@ def _check_events(time: Array, event: Array) -> None:
         raise ValueError(
             f"event must be 1 or True where it happened and 0 or False where the row is censored, but it has "
             f"{checks.listing(np.unique(event).tolist(), 5)}. Pass a comparison, such as status == {event[wrong][0]:g}."
+            " An estimator's fit also takes competing causes, numbered 1, 2, ... without gaps."
         )
 
 

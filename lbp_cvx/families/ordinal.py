@@ -4,6 +4,7 @@ The loss takes the best thresholds for each predictor, as Cox's takes the best b
 and no intercept, and its curvature allows for the thresholds' being estimated.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
@@ -52,6 +53,20 @@ class Ordinal(Family):
     def thresholds(self, response: Response, f: Array) -> Array:
         return cast(OrdinalPoint, response.at(f)).thresholds
 
+    def threshold_draws(self, response: Response, f: Array, gains: Callable[[Array], Array]) -> Array:
+        """A row for each threshold: a mean and draws that go with the predictor's, and then its own independent draws.
+
+        ``gains(matrix)`` sums the predictor's mean less ``f``, and its draws, over the rows with each column's weights.
+        """
+        point = cast(OrdinalPoint, response.at(f))
+        shared = -point.root @ gains(point.coupling)
+        shared[:, 0] += point.thresholds
+        if response.has_known_variance:
+            return np.hstack([shared, point.root])
+        scores = response.independent(point.scores)
+        sizes, axes = np.linalg.eigh(scores.T @ scores)
+        return np.hstack([shared, point.root @ axes * np.sqrt(sizes.clip(0))])
+
     def class_logs(self, f: Array, thresholds: Array) -> Array:
         """The log probability of each class, from the lowest."""
         edges = _edges(thresholds)
@@ -78,12 +93,14 @@ class OrdinalPoint:
     """``rows`` is the loss at fixed thresholds, and ``scores`` has each row's gradient in those.
 
     In coordinates in which the thresholds' curvature is the identity, ``coupling`` is the mixed second derivative.
+    ``root`` leads from those coordinates to the thresholds.
     """
 
     rows: RowPoint
     thresholds: Array
     scores: Array
     coupling: Array
+    root: Array
 
     def __post_init__(self) -> None:
         self.value = self.rows.value
@@ -145,7 +162,7 @@ class OrdinalLoss:
         hessian = gaps.T * (self._counts * odds * (1 + odds))[1:-1] @ gaps - np.diag(coupling.sum(axis=0))
         root = inverse_root(hessian)
         rows = RowPoint(value, weights * (above - below), norm(weights), -coupling.sum(axis=1))
-        point = OrdinalPoint(rows, thresholds, scores @ root, coupling @ root)
+        point = OrdinalPoint(rows, thresholds, scores @ root, coupling @ root, root)
         return point, -root @ point.scores.sum(axis=0)
 
     def at(self, predictor: Array) -> OrdinalPoint:

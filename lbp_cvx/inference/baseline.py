@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx.families.base import Response
-from lbp_cvx.inference.hazards import cox_loss
-from lbp_cvx.terms.function import Function
+from lbp_cvx.inference.hazards import baseline, cox_loss
+from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import DenseBlock
 from lbp_solvers.losses.cox import CoxPoint
@@ -14,23 +14,28 @@ _MOST_ROWS = 4000  # from which the means in one stratum's risk sets are taken
 _N_KEPT = 24  # times of a stratum, evenly spaced in rank, and as many more that crowd toward its start
 
 
-def baseline_draws(response: Response, f: Array, values: Array, fitted: Function, joint: Function) -> Array:
+def baseline_draws(response: Response, f: Array, values: Array, uncertainty: Uncertainty) -> Array:
     """The uncertainty of the log cumulative hazard, in a table with a row for each of some event times.
 
     A row has the time's position in `baseline`, the precision at known coefficients, and then draws that go with those
-    of ``joint``: the baseline falls by the mean, over the risk sets so far, of what the predictor gains.
+    of ``joint``: the baseline falls by the mean, over the risk sets so far, of what the predictor gains. They are
+    changes from the baseline at ``f``, exact as far as the uncertainty's origin and linear from there.
     """
-    point = cox_loss(response).at(f)
+    origin = uncertainty.at_origin(values)
+    point = cox_loss(response).at(origin + response.offset)
     time, _, events = point.loss.risk_sets.steps
     strata = point.loss.risk_sets.spans.strata
     rows = slice(None, None, 1 if strata.any() else 1 + f.size // _MOST_ROWS)
-    gains = joint.predictor(values[rows])
-    gains[:, 0] -= fitted.predictor(values[rows])[:, 0]
+    gains = uncertainty.joint.predictor(values[rows])
+    gains[:, 0] -= origin[rows]
     jumps = events / point.sums
     parts = pd.DataFrame(np.column_stack([jumps, jumps / point.sums, jumps[:, None] * _means(point, rows, gains)]))
     sums = parts.groupby(time).sum().groupby(strata).cumsum().to_numpy()
     precision = sums[:, 0] ** 2 / sums[:, 1] / _design_effect(response, point)
-    table = np.column_stack([np.arange(strata.size) + strata + 1, precision, -sums[:, 2:] / sums[:, :1]])
+    positions = np.arange(strata.size) + strata + 1
+    draws = -sums[:, 2:] / sums[:, :1]
+    draws[:, 0] += np.log(sums[:, 0]) - point.top - baseline(response, f)["log_cumulative_hazard"].to_numpy()[positions]
+    table = np.column_stack([positions, precision, draws])
     return np.asarray(table[_kept(strata)])
 
 

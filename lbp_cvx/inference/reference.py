@@ -95,7 +95,7 @@ def infer(fit: BlockFit, candidates: Candidates, terms: Mapping[str, TermKey], n
         if number == 0:
             outside = [main for main in candidates.mains if (main.position,) not in batch]
             lines = _confounders(fit, candidates, outside)
-            joint = _joint_posterior(Augmented(fit, further + lines) if lines else augmented, layout)
+            joint, origin = _joint_posterior(Augmented(fit, further + lines) if lines else augmented, layout)
         else:
             apart |= {layout.name(term): _posterior_apart(augmented, layout, term) for term in batch if batch[term]}
 
@@ -105,7 +105,7 @@ def infer(fit: BlockFit, candidates: Candidates, terms: Mapping[str, TermKey], n
         by_predictor = [
             adjusted({term: float(p[k]) for term, p in raw_by_predictor.items()}) for k in range(fit.n_predictors)
         ]
-    uncertainty = Uncertainty(joint, apart, df=fit.response.group_df, leeways=leeways(fit, layout))
+    uncertainty = Uncertainty(joint, apart, df=fit.response.group_df, leeways=leeways(fit, layout), origin=origin)
     return Inference(adjusted(raw), uncertainty, by_predictor)
 
 
@@ -220,8 +220,11 @@ def _reference_precision(augmented: Augmented, block: TermBlock, span: Array) ->
     return np.tile(1 / variances, len(block.coef))
 
 
-def _joint_posterior(augmented: Augmented, layout: Layout) -> Function:
-    """All of the augmented blocks, and any random effects, as one random function under the reference model."""
+def _joint_posterior(augmented: Augmented, layout: Layout) -> tuple[Function, Array]:
+    """All of the augmented blocks, and any random effects, as one random function under the reference model.
+
+    With it come the draws at which that function is the fit.
+    """
     fit = augmented.fit
     family = fit.response.family
     pairs = zip(augmented.blocks, augmented.spans, strict=True)
@@ -232,14 +235,16 @@ def _joint_posterior(augmented: Augmented, layout: Layout) -> Function:
         # The fit's curvature is drawn toward the mean, and so overstates the density where the spread is wide.
         observed = replace(reference, point=fit.response.at(fit.f))
         root = _wider_of(root, observed.posterior(fit.df)[1])
+    errors = np.linalg.norm(root, axis=1) + 1e-300
+    origin = np.linalg.lstsq(root / errors[:, None], (fit.response.identified(reference.coef) - mean) / errors, None)[0]
     if isinstance(family, Mixed):
         effects = _random_effects(augmented, mean, root)
         root = np.pad(root, ((0, 0), (0, effects.shape[1] - 1 - root.shape[1])))  # as many draws as the effects have
     function = _centred_function(fit, layout, augmented.blocks, mean, root)
     function = function.with_margins(layout.sample.values, fit.response.weights)
     if isinstance(family, Mixed):
-        return with_random_pieces(function, family, with_zero_draws(effects, fit.n_predictors))
-    return function
+        function = with_random_pieces(function, family, with_zero_draws(effects, fit.n_predictors))
+    return function, origin
 
 
 def _wider_of(root: Array, other: Array) -> Array:

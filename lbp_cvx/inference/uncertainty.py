@@ -45,11 +45,33 @@ class Uncertainty:
     """Those of `leeways`, for simultaneous bands."""
     selection: Selection | None = None
     """How a search kept the terms of ``joint``, whose mean already allows for it."""
+    origin: Array | None = None
+    """The draws at which ``joint`` is the fit that its mean is one Newton step from. None if it took no such step."""
+    spread: Function | None = None
+    """With random effects: a row's loadings on the independent standard normals that make up its effects."""
+    thresholds: Array | None = None
+    """For ordered classes, their `threshold_draws`."""
 
     @property
     def functions(self) -> list[Function]:
         functions = [self.joint, *self.apart.values()]
-        return functions if self.aliased is None else [*functions, self.aliased]
+        return [*functions, *filter(None, [self.aliased, self.spread])]
+
+    @property
+    def mains_apart(self) -> list[Function]:
+        """The main effects that ``joint`` lacks."""
+        apart = (function for term, function in self.apart.items() if term not in self.joint.centres)
+        return [function for function in apart if all(len(piece.factors) == 1 for piece in function.dictionary.pieces)]
+
+    def step(self, draws: Array) -> Array:
+        """The mean less the value at `origin`, from a mean and the draws of ``joint`` along the last axis."""
+        origin = np.zeros(0) if self.origin is None else self.origin
+        return np.asarray(-draws[..., 1 : 1 + origin.size] @ origin)
+
+    def at_origin(self, values: Array) -> Array:
+        """A single predictor at `origin`, on training rows."""
+        identity = np.eye(self.joint.intercept.size)
+        return self.joint.mixed((identity[0] - self.step(identity))[:, None]).predictor(values)[:, 0]
 
     def interval(self, estimate: Array, parts: Sequence[Array], level: float, **options: Any) -> dict[str, Array]:
         """`interval`, where the first part has values of ``joint``."""

@@ -9,7 +9,7 @@ import pandas as pd
 from lbp_cvx.families import Mixed
 from lbp_cvx.methods.results import R
 from lbp_cvx.slices.fit import Fit, centred_norm
-from lbp_cvx.terms.random import groupings_in, variance_table, with_predicted_effects
+from lbp_cvx.terms.random import groupings_in, spread_of, variance_table, with_predicted_effects
 
 
 def with_random_effects(results: R, fit: Fit, norm: str) -> R:
@@ -29,6 +29,8 @@ def with_random_effects(results: R, fit: Fit, norm: str) -> R:
         "edf_": pd.Series(results.edf_.to_dict() | _edf(fit, family), name="edf")[sizes.index],
         "random_effects_": variance_table(family, dispersion),
     }
+    if results.uncertainty:
+        changes["uncertainty"] = replace(results.uncertainty, spread=spread_of(family, dispersion, function.dictionary))
     p_values = getattr(results, "p_values_", None)
     if p_values is not None:
         changes["p_values_"] = p_values.drop(list(terms), errors="ignore").reindex(sizes.index)

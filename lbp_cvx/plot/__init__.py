@@ -10,7 +10,7 @@ except ImportError:
 
 from lbp_cvx.plot.curves import effect, effects
 from lbp_cvx.plot.diagnostics import calibration, residuals
-from lbp_cvx.plot.follow_up import risk_groups, survival
+from lbp_cvx.plot.follow_up import incidence, risk_groups, survival
 from lbp_cvx.plot.forests import contrasts, patterns
 from lbp_cvx.plot.genomes import genome
 from lbp_cvx.plot.lambdas import path, scores
@@ -25,6 +25,7 @@ __all__ = [
     "effects",
     "genome",
     "importances",
+    "incidence",
     "interaction",
     "path",
     "patterns",

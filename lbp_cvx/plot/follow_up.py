@@ -1,5 +1,6 @@
-"""Survival curves: of single rows, and of risk groups beside what was observed."""
+"""Survival curves and cumulative incidences: of single rows, and of risk groups beside what was observed."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,13 @@ from matplotlib.lines import Line2D
 
 from lbp_cvx import checks
 from lbp_cvx.families import FollowUp
+from lbp_cvx.frames import row_labels
 from lbp_cvx.plot.canvas import BLUE, RED, colour, legend, new_axes
 from lbp_cvx.plot.reading import result_of
 from lbp_solvers.arrays import Array
 
 _RISK = LinearSegmentedColormap.from_list("risk", [BLUE, "#c99a2e", RED])
+_DASHES = ("-", "--", ":", "-.")
 _MOST_NAMED = 10
 _MOST_TIMES = 2000
 _TIMES_OF_A_MEAN = 100
@@ -24,8 +27,7 @@ def survival(
     model: Any, X: Any, *, strata: Any = None, offset: Any = None, level: float | None = None, ax: Axes | None = None
 ) -> Axes:
     """The survival curve of each row of ``X``, named by its label if there are few, with a band at any ``level``."""
-    times = np.unique(result_of(model, "baseline_", "a survival estimator")["time"])
-    times = np.union1d(times[:: 1 + times.size // _MOST_TIMES], times[-1])
+    times = _step_times(model)
     curves = model.predict_survival(X, times, strata=strata, offset=offset)
     ax = new_axes(ax)
     few = len(curves) <= _MOST_NAMED
@@ -43,12 +45,63 @@ def survival(
     return _with_labels(ax)
 
 
+def incidence(
+    model: Any,
+    X: Any,
+    *,
+    cause: int | None = None,
+    level: float | None = 0.95,
+    strata: Any = None,
+    offset: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The cumulative incidence of each cause, or of one ``cause``, for each row of ``X``, with a band at any ``level``.
+
+    Causes differ in their dashes. Rows differ in colour and are named by their labels; more than ten get no bands.
+    """
+    times = _step_times(model)
+    curves = model.predict_incidence(X, times, strata=strata, offset=offset)
+    known = range(1, curves.shape[2] + 1)
+    if cause is not None and cause not in known:
+        raise ValueError(checks.unknown("cause", cause, known))
+    causes = list(known) if cause is None else [int(cause)]
+    few = len(curves) <= _MOST_NAMED
+    band = None
+    if few and level is not None:
+        table = model.predict_incidence_interval(X, times, level, strata=strata, offset=offset)
+        band = table[["lower", "upper"]].to_numpy().reshape(*curves.shape, 2)
+    ax = new_axes(ax)
+    lines = {}
+    for row, (place, code) in product(range(len(curves)), enumerate(causes)):
+        ink = colour(row if few and len(curves) > 1 else place)
+        style = {"color": ink, "linestyle": _DASHES[place % len(_DASHES)], "alpha": 1 if few else 0.2}
+        (lines[row, code],) = ax.step(times, curves[row, :, code - 1], where="post", **style)
+        if band is not None:
+            ax.fill_between(times, *band[row, :, code - 1].T, step="post", color=ink, alpha=0.2, linewidth=0)
+    labels = row_labels(X, len(curves))
+    named = [(row, code) for row, code in lines if few or row == 0]
+    names = [[str(labels[row])] * few + [f"cause {code}"] * (len(causes) > 1) for row, code in named]
+    if any(names):
+        legend(ax, [lines[key] for key in named], [", ".join(name) for name in names], loc="upper left")
+    ax.set(xlabel="time", ylabel="cumulative incidence" + f" of cause {cause}" * (cause is not None), ylim=(0, None))
+    return ax
+
+
+def _step_times(model: Any) -> Array:
+    """Zero and the times of the events, thinned if there are many."""
+    fits = getattr(model, "causes_", {0: model}).values()
+    times = np.unique(np.concatenate([result_of(fit, "baseline_", "a survival estimator")["time"] for fit in fits]))
+    return np.union1d(times[:: 1 + times.size * len(fits) ** 2 // _MOST_TIMES], times[-1])
+
+
 def risk_groups(model: Any, X: Any, y: Any, *, n_groups: int = 3, offset: Any = None, ax: Axes | None = None) -> Axes:
     """Kaplan-Meier curves of the rows, in equal groups by predicted risk, beside the model's mean curve for each.
 
     Groups far apart show that the model ranks well, and dashes near their steps that it is calibrated. Use rows that
     ``fit`` did not see. Rows of equal risk stay together, so there may be fewer than ``n_groups``.
     """
+    if hasattr(model, "causes_"):
+        raise ValueError("Kaplan-Meier curves give no risks if causes compete. Use lbp_cvx.plot.incidence.")
     result_of(model, "baseline_", "a survival estimator")
     risk = model.predict(X, offset)
     seen = FollowUp.read(y, risk.size)

@@ -58,6 +58,13 @@ def _check_uncertainty(uncertainty: Uncertainty, count: int) -> None:
     if uncertainty.aliased:
         _require(uncertainty.aliased.intercept.size == 1, "what is aliased")
         _check_function(uncertainty.aliased)
+    n_outputs = uncertainty.joint.intercept.size // count
+    if (origin := uncertainty.origin) is not None:
+        _require(origin.ndim == 1 and origin.size < n_outputs, "the origin")
+    if (thresholds := uncertainty.thresholds) is not None:
+        _require(thresholds.shape == (len(thresholds), n_outputs + len(thresholds)), "the thresholds' covariance")
+    if uncertainty.spread:
+        _check_function(uncertainty.spread)
     if (baseline := uncertainty.baseline) is not None:
         _require(len(baseline) and (np.diff(baseline[:, 0]) > 0).all() and (baseline[:, 1] > 0).all(), "the baseline")
 

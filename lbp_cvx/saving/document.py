@@ -8,15 +8,17 @@ import stat
 import uuid
 import zlib
 from collections.abc import Mapping
+from copy import copy
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lbp_cvx.saving.causes import install_causes
 from lbp_cvx.saving.consistency import require_consistent
 from lbp_cvx.saving.functions import decode_model, encode_model
-from lbp_cvx.saving.stored import NotSaved, install, stored_model
+from lbp_cvx.saving.stored import NotSaved, fitted_attributes, install, stored_model
 from lbp_cvx.saving.values import decode, encode
 
 FORMAT = "lbp-cvx model"
@@ -37,23 +39,39 @@ def _require_replaceable(path: Path) -> None:
         raise PermissionError(f"{path} is read-only. Make it writable, or save to another path.")
 
 
-def save(estimator: Any, cls: Any, path: str | PathLike[str]) -> None:
-    """Write beside the target, then rename, so that a failure leaves any earlier file whole."""
-    state = vars(estimator)
+def _encode_fit(estimator: Any) -> dict[str, Any]:
     model = stored_model(estimator)
     if model.own_family is not None:
         raise ValueError(
             "This model predicts through your own loss or its mean, and a saved model holds no code. Use pickle."
         )
+    return {
+        "facts": {key: value for key, value in vars(model.metadata).items() if key != "named"},
+        "results": {key: encode(value) for key, value in fitted_attributes(estimator).items()},
+        "model": encode_model(model),
+    }
+
+
+def _decode_fit(estimator: Any, saved: dict[str, Any], file_size: int) -> Any:
+    """The estimator, with a saved fit's results in it."""
+    results = {key: decode(value) for key, value in saved["results"].items() if key.endswith("_") and key[0] != "_"}
+    model = decode_model(saved["model"], saved["facts"], file_size)
+    install(estimator, model, results)
+    require_consistent(estimator, model)
+    return estimator
+
+
+def save(estimator: Any, cls: Any, path: str | PathLike[str]) -> None:
+    """Write beside the target, then rename, so that a failure leaves any earlier file whole."""
+    causes = getattr(estimator, "causes_", None)
+    fit = {"causes": list(map(_encode_fit, causes.values()))} if causes else _encode_fit(estimator)
     parameters = {field.name: getattr(estimator, field.name) for field in dataclasses.fields(cls)}
     if np.ndim(parameters.get("kinship", False)):  # it is of the training rows, and far larger than the model
         parameters["kinship"] = NotSaved("a matrix")
     content = {
         "estimator": cls.__name__,
         "parameters": {name: encode(value) for name, value in parameters.items()},
-        "facts": {key: value for key, value in vars(model.metadata).items() if key != "named"},
-        "results": {key: encode(value) for key, value in state.items() if key.endswith("_") and key[0] != "_"},
-        "model": encode_model(model),
+        **fit,
     }
     document = {"format": FORMAT, "version": VERSION, "sha256": _checksum(content), "content": content}
     if Path(path).exists():
@@ -99,12 +117,10 @@ def read(path: str | PathLike[str], classes: Mapping[str, type]) -> Any:
         content = document["content"]
         parameters = {"sampling_weights": False} | content["parameters"]  # format 1 took weights as repeats
         estimator = classes[content["estimator"]](**{key: decode(value) for key, value in parameters.items()})
-        results = {
-            key: decode(value) for key, value in content["results"].items() if key.endswith("_") and key[0] != "_"
-        }
-        model = decode_model(content["model"], content["facts"], len(text))
-        install(estimator, model, results)
-        require_consistent(estimator, model)
+        if "causes" in content:
+            install_causes(estimator, [_decode_fit(copy(estimator), fit, len(text)) for fit in content["causes"]])
+        else:
+            _decode_fit(estimator, content, len(text))
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError, zlib.error) as error:
         raise ValueError(f"{damaged}: {error!r}. Restore it from a copy, or save the model again.") from None
     return estimator

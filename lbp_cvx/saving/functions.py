@@ -98,6 +98,12 @@ def _encode_uncertainty(uncertainty: Uncertainty) -> dict[str, Any]:
         saved["selection"] = np.hstack([selection.tests, selection.directions]).tolist()
     if uncertainty.aliased:
         saved["aliased"] = _encode_function(uncertainty.aliased, _packed)
+    if uncertainty.spread:
+        saved["spread"] = _encode_function(uncertainty.spread, _packed)
+    if uncertainty.origin is not None:
+        saved["origin"] = uncertainty.origin.tolist()
+    if uncertainty.thresholds is not None:
+        saved["thresholds"] = uncertainty.thresholds.tolist()
     if uncertainty.baseline is not None:
         saved["baseline"] = _packed(uncertainty.baseline)
     return saved
@@ -116,6 +122,8 @@ def decode_model(body: dict[str, Any], metadata: dict[str, Any], file_size: int)
         baseline = read(saved["baseline"]).reshape(-1, 2 + joint.intercept.size) if "baseline" in saved else None
         leeways = {term: read(table).reshape(size, -1) for term, size, table in saved.get("leeways", ())}
         uncertainty = Uncertainty(joint, apart, aliased, baseline, decode(saved.get("df", np.inf)), leeways)
+        arrays: dict[str, Any] = {key: _finite(saved[key]) for key in ("origin", "thresholds") if key in saved}
+        uncertainty = replace(uncertainty, spread=saved.get("spread") and function_of(saved["spread"]), **arrays)
         if "selection" in saved:
             tests, directions = np.hsplit(_finite(saved["selection"]), [4])
             uncertainty = replace(uncertainty, selection=Selection(directions, tests))

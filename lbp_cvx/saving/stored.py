@@ -29,6 +29,8 @@ class Metadata:
     sampled: bool = False
     repeats: bool = False
     """Whether weights were taken as repeats of their rows."""
+    cause: int = 0
+    """Under competing risks, the cause whose hazard this is."""
 
 
 @dataclass(frozen=True)
@@ -54,12 +56,21 @@ class StoredModel:
 
 def stored_model(estimator: Any) -> StoredModel:
     check_is_fitted(estimator)
-    model: StoredModel = vars(estimator)["_model"]
+    model: StoredModel | None = vars(estimator)["_model"]
+    if model is None:
+        raise ValueError(
+            "This model has a hazard for each competing cause, and this needs one of them. Use model.causes_[1], "
+            "or another cause's. For risks, use predict_incidence or lbp_cvx.plot.incidence."
+        )
     return model
 
 
-def install(estimator: Any, model: StoredModel, attributes: dict[str, Any]) -> None:
-    """Replace all of an estimator's results in one step."""
+def fitted_attributes(estimator: Any) -> dict[str, Any]:
+    return {name: value for name, value in vars(estimator).items() if name.endswith("_") and name[0] != "_"}
+
+
+def install(estimator: Any, model: StoredModel | None, attributes: dict[str, Any]) -> None:
+    """Replace all of an estimator's results in one step. One of competing risks has no ``model`` of its own."""
     kept = {name: value for name, value in vars(estimator).items() if not name.endswith("_")}
     estimator.__dict__ = kept | attributes | {"_model": model}
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from lbp_cvx.data.table import Table
 from lbp_cvx.families import Mixed
@@ -145,11 +146,31 @@ def with_predicted_effects(function: Function, response: Response, f: Array) -> 
     return with_random_pieces(function, family, family.at(response, f).effects[:, None])
 
 
+def spread_of(family: Mixed, dispersion: float, fitted: Dictionary) -> Function:
+    """The function whose outputs are a row's loadings on the independent standard normals behind its effects."""
+    terms = [term for grouping, _ in groupings_in(family) for term in grouping.terms]
+    root = block_diag(*_covariance_roots(family, dispersion))
+    pieces = []
+    intercept = np.zeros(len(terms))
+    for term, loadings in zip(terms, root, strict=True):
+        if term.covariate:
+            pieces.append(Piece(term.name, "slope", (term.covariate,), loadings[None]))
+        else:
+            intercept += loadings
+    return Function(replace(fitted, pieces=tuple(pieces)), intercept, {piece.term: 0 * intercept for piece in pieces})
+
+
+def _covariance_roots(family: Mixed, dispersion: float) -> list[Array]:
+    """For each grouping, a root of the covariance of one level's effects, in the user's units."""
+    pairs = zip(groupings_in(family), family.design.roots, strict=True)
+    return [grouping.to_units @ root * np.sqrt(dispersion) for (grouping, _), root in pairs]
+
+
 def variance_table(family: Mixed, dispersion: float) -> pd.DataFrame:
     """Each term's standard deviation, a slope's correlation with its intercept, and the number of levels."""
     rows = {}
-    for (grouping, _), root in zip(groupings_in(family), family.design.roots, strict=True):
-        covariance_root = grouping.to_units @ root * np.sqrt(dispersion)
+    roots = _covariance_roots(family, dispersion)
+    for (grouping, _), covariance_root in zip(groupings_in(family), roots, strict=True):
         spreads = np.linalg.norm(covariance_root, axis=1)
         covariances = covariance_root[1:] @ covariance_root[0]
         correlations = np.append(np.nan, covariances / np.maximum(spreads[1:] * spreads[0], 1e-300))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx.data.training import Training
+from lbp_cvx.families import Mixed
 from lbp_cvx.inference.regression import Estimates, Regression
 from lbp_cvx.inference.selection import Hurdle, Selection
 from lbp_cvx.inference.uncertainty import Uncertainty, random_function
@@ -121,6 +122,15 @@ def _after_selection(estimates: Estimates, steps: Steps) -> Estimates:
     return replace(estimates, coef=coef, centre=estimates.centre + shift, selection=selection)
 
 
+def _kinship_spread(model: Regression, final: _Final, coef: Array) -> Function | None:
+    """The standard deviation of a row's effect. A baseline or thresholds are found without it, so have taken it in."""
+    family = model.response.family
+    if not (isinstance(family, Mixed) and family.has_intercept):
+        return None
+    variance = model.dispersion(final.columns, coef) * np.sum(family.design.matrix**2) / len(final.columns)
+    return Function(replace(final.dictionary, pieces=()), np.sqrt([variance]), {})
+
+
 def _patterns_table(final: _Final, estimates: Estimates, held: Array, data: Training, order: list[str]) -> pd.DataFrame:
     """A row for each of the model's columns, with the terms in this order. What a constraint ``held`` has no test."""
     response = data.response
@@ -189,6 +199,7 @@ def results_of(coding: Coding, model: Regression, steps: Steps, data: Training, 
             absent,
             df=model.response.group_df,
             selection=estimates.selection,
+            spread=_kinship_spread(model, final, estimates.coef),
         ),
         aliasing=coding.aliasing,
         edf_=sizes[[*importances.index, *adjusted]].rename("edf").rename_axis(None),
