@@ -86,8 +86,8 @@ def contrast(
     model: StoredModel, a: Any, b: Any, level: float, allow_unseen: bool, reference: Any, debiased: bool
 ) -> pd.DataFrame:
     uncertainty_of(model)
-    first, first_index = _read_side(model, a, "a", 1.0, allow_unseen)
-    second, second_index = _read_side(model, b, "b", -1.0, allow_unseen)
+    first, first_index = read_side(model, a, "a", 1.0, allow_unseen)
+    second, second_index = read_side(model, b, "b", -1.0, allow_unseen)
     n_first = len(first_index)
     n_second = len(second_index)
     if n_first != n_second and 1 not in (n_first, n_second):
@@ -107,9 +107,7 @@ def combination(
         return np.asarray(sum(weight * function.averaged(values, named) for values, named, weight in settings))
 
     uncertainty = uncertainty_of(model)
-    apart = (function for term, function in uncertainty.apart.items() if term not in uncertainty.joint.centres)
-    mains = [function for function in apart if all(len(piece.factors) == 1 for piece in function.dictionary.pieces)]
-    estimate, *parts = map(summed, (model.function, uncertainty.joint, *mains))
+    estimate, *parts = map(summed, (model.function, uncertainty.joint, *uncertainty.mains_apart))
     nan_if_aliased = unless_aliased(summed(uncertainty.aliased)) if uncertainty.aliased else 0.0
     differs = (settings[0].values != settings[-1].values).any(axis=1, keepdims=True)
     return effect_rows(model, estimate, parts, index, level, reference, debiased, nan_if_aliased, differs)
@@ -160,7 +158,7 @@ def _against(values: Array, base: int, count: int) -> Array:
     return np.delete(table - table[:, [base]], base, axis=1).reshape(len(values), -1)
 
 
-def _read_side(
+def read_side(
     model: StoredModel, side: Any, argument: str, weight: float, allow_unseen: bool
 ) -> tuple[Setting, pd.Index]:
     """One side of a contrast as a `Setting`, and the labels of its rows."""

@@ -17,6 +17,7 @@ from lbp_cvx.data.splits import part_of, permuted_rows
 from lbp_cvx.data.training import Training
 from lbp_cvx.estimators import pattern_tables, recoding
 from lbp_cvx.estimators.base import documented
+from lbp_cvx.estimators.causes import with_competing_risks
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
 from lbp_cvx.estimators.report import report
 from lbp_cvx.estimators.stability import Selector, SubsampledEstimator
@@ -286,6 +287,7 @@ class LPSRegressor(Regressor, LPSEstimator):
 
 
 @documented(LPSProblem)
+@with_competing_risks
 @options
 class LPSSurvival(Survival, LPSEstimator):
     """LASSO-Patternsearch for times to an event, by Cox's model.
@@ -294,7 +296,8 @@ class LPSSurvival(Survival, LPSEstimator):
     otherwise. Step 2 reduces those to a small regression.
 
     ``y`` is a frame with ``time`` and ``event``, or scikit-survival's structured array. It may also have ``entry``,
-    after which a row is at risk, and ``strata``, each with a baseline of its own.
+    after which a row is at risk, and ``strata``, each with a baseline of its own. For competing risks, code
+    ``event`` as 0 for censored and 1, 2, ... for the causes.
 
     Examples
     --------

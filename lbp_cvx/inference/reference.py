@@ -100,6 +100,7 @@ def infer(fit: BlockFit, candidates: Candidates, terms: Mapping[str, TermKey], n
             whole = Augmented(fit, further + lines) if lines else augmented
             mean, root = _reference_posterior(whole)
             joint = _joint_function(whole, layout, mean, root)
+            origin = _origin(whole, mean, root)
             of_adjusted = _adjusted_tests(whole, layout, np.column_stack([mean, root]))
         else:
             apart |= {layout.name(term): _posterior_apart(augmented, layout, term) for term in batch if batch[term]}
@@ -110,7 +111,7 @@ def infer(fit: BlockFit, candidates: Candidates, terms: Mapping[str, TermKey], n
         by_predictor = [
             adjusted({term: float(p[k]) for term, p in raw_by_predictor.items()}) for k in range(fit.n_predictors)
         ]
-    uncertainty = Uncertainty(joint, apart, df=fit.response.group_df, leeways=leeways(fit, layout))
+    uncertainty = Uncertainty(joint, apart, df=fit.response.group_df, leeways=leeways(fit, layout), origin=origin)
     joint_p_values = {name: of_adjusted[term] for name, term in terms.items() if term in of_adjusted}
     return Inference(adjusted(raw) | joint_p_values, uncertainty, by_predictor)
 
@@ -255,6 +256,13 @@ def _reference_posterior(augmented: Augmented) -> tuple[Array, Array]:
     return mean, root
 
 
+def _origin(augmented: Augmented, mean: Array, root: Array) -> Array:
+    """The draws at which the reference model's coefficients are those of the fit."""
+    errors = np.linalg.norm(root, axis=1) + 1e-300
+    fitted = augmented.fit.response.identified(augmented.curvature.coef)
+    return np.asarray(np.linalg.lstsq(root / errors[:, None], (fitted - mean) / errors, None)[0])
+
+
 def _joint_function(augmented: Augmented, layout: Layout, mean: Array, root: Array) -> Function:
     """All of the augmented blocks, and any random effects, as one random function."""
     fit = augmented.fit
@@ -265,8 +273,8 @@ def _joint_function(augmented: Augmented, layout: Layout, mean: Array, root: Arr
     function = _centred_function(fit, layout, augmented.blocks, mean, root)
     function = function.with_margins(layout.sample.values, fit.response.weights)
     if isinstance(family, Mixed):
-        return with_random_pieces(function, family, with_zero_draws(effects, fit.n_predictors))
-    return function
+        function = with_random_pieces(function, family, with_zero_draws(effects, fit.n_predictors))
+    return function, origin
 
 
 def _wider_of(root: Array, other: Array) -> Array:
