@@ -22,7 +22,7 @@ def joint_tests(
     tested given that its ``curves`` are zero, and so are the adjusted interactions that contain it. That is the test
     of type II, which does not depend on how levels are coded.
     """
-    residual_df = max(response.n_observations - df, 1.0)
+    residual_df = max(response.residual_df(df), 1.0)
     if response.sampled and response.groups is None:
         # A survey's variance is that of a total: unpenalised columns cost it one degree of freedom in all.
         n_free = round(sum(map(len, plain.values())) * response.freedom / response.width)

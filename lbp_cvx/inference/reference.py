@@ -273,8 +273,8 @@ def _joint_function(augmented: Augmented, layout: Layout, mean: Array, root: Arr
     function = _centred_function(fit, layout, augmented.blocks, mean, root)
     function = function.with_margins(layout.sample.values, fit.response.weights)
     if isinstance(family, Mixed):
-        function = with_random_pieces(function, family, with_zero_draws(effects, fit.n_predictors))
-    return function, origin
+        return with_random_pieces(function, family, with_zero_draws(effects, fit.n_predictors))
+    return function
 
 
 def _wider_of(root: Array, other: Array) -> Array:
