@@ -282,6 +282,8 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         columns = stored_model(self).columns
         metadata = stored_model(self).metadata
         table, notes = self._summary()
+        if stored_model(self).counts is None and self.adjust is not None:
+            notes.append("A model saved in formats 1 to 3 has no joint tests of adjusted terms. Fit it again.")
         rows = f"{metadata.n_rows:,} rows"
         if self.n_dropped_:
             rows += f" ({self.n_dropped_:,} dropped for missing values)"

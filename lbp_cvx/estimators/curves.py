@@ -1,5 +1,6 @@
 """A fitted model's terms on grids of their variables."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from lbp_cvx.checks import unknown
 from lbp_cvx.data.table import encode_column
+from lbp_cvx.estimators.counts import name_of
 from lbp_cvx.estimators.intervals import by_predictor, rows_with, uncertainty_of
 from lbp_cvx.inference.uncertainty import interval, leeway_at, unless_aliased
 from lbp_cvx.saving.stored import StoredModel
@@ -90,22 +92,52 @@ def centred_curve(term: str, grid: Array, training: Array, weights: Array, funct
     return np.ravel(function.component(term, grid) - np.average(function.component(term, training), 0, weights))
 
 
-def surface_of(model: StoredModel, term: str, with_main_effects: bool, predictor: int, debiased: bool) -> pd.DataFrame:
-    """A term of two variables, with its first across and its second down."""
-    if (count := len(_variables(model, term))) != 2:
-        raise ValueError(f"This needs a term of 2 variables, but {term!r} has {count}.")
-    a, b = model.terms[term]
+def pair_of(model: StoredModel, term: str) -> list[int]:
+    """The two variables of a term. In LPS, ``"a:b"`` also names all the patterns and products of these two columns."""
+    names = {name_of(model, variables): variables for variables in model.terms.values() if len(variables) == 2}
+    variables = names[term] if term not in model.terms and term in names else _variables(model, term)
+    if len(variables) != 2:
+        raise ValueError(f"This needs a term of 2 variables, but {term!r} has {len(variables)}.")
     if term in model.function.dictionary.random:
         raise ValueError(f"{term!r} has an effect for each level. Use lbp_cvx.plot.effect, or model.effects.")
+    return variables
+
+
+def surface_of(
+    model: StoredModel, term: str, with_main_effects: bool, predictor: int, debiased: bool, level: float | None = None
+) -> dict[str, pd.DataFrame]:
+    """A term of two variables as ``estimate``, with its first across and its second down.
+
+    At a ``level``, a model with a covariance also gives ``lower`` and ``upper``.
+    """
+    a, b = pair_of(model, term)
     across = variable_grid(model, a, 80)
     down = variable_grid(model, b, 80)
     values = _rows(model, {a: np.tile(across, len(down)), b: np.repeat(down.to_numpy(), len(across))})
-    terms = [term]
+    terms = [term] if term in model.terms else [name for name, js in model.terms.items() if set(js) == {a, b}]
     if with_main_effects:
         terms += [name for name, variables in model.terms.items() if variables in ([a], [b])]
-    tables = (
-        effect_table(model, name, pd.RangeIndex(len(values)), values, 0.9 if debiased else None, debiased=debiased)
-        for name in terms
-    )
-    heights = np.sum([table["effect"].to_numpy().reshape(len(values), -1)[:, predictor] for table in tables], axis=0)
-    return pd.DataFrame(heights.reshape(len(down), len(across)), down, across)
+    columns = {"estimate": _sum_of(model.function, terms, values)}
+    if debiased or (level is not None and model.uncertainty):
+        band = _band_of_sum(model, terms, values, columns["estimate"], 0.9 if level is None else level, debiased)
+        columns = {name: band[name] for name in ("estimate", *("lower", "upper") * (level is not None))}
+    shape = len(down), len(across)
+    return {name: pd.DataFrame(column[:, predictor].reshape(shape), down, across) for name, column in columns.items()}
+
+
+def _sum_of(function: Function, terms: Sequence[str], values: Array) -> Array:
+    return sum((function.component(term, values) for term in terms), np.zeros((len(values), function.intercept.size)))
+
+
+def _band_of_sum(
+    model: StoredModel, terms: Sequence[str], values: Array, estimate: Array, level: float, debiased: bool
+) -> dict[str, Array]:
+    """The interval of a sum of terms. It is NaN where that is aliased, or if the first is one of too many to test."""
+    uncertainty = uncertainty_of(model)
+    apart = [uncertainty.apart[term].component(term, values) for term in terms if term in uncertainty.apart]
+    joint = _sum_of(uncertainty.joint, [term for term in terms if term not in uncertainty.apart], values)
+    band = uncertainty.interval(estimate, [joint, *apart], level, debiased=debiased)
+    nan_if_unknown: Any = 0.0 if terms[0] in uncertainty.apart or terms[0] in uncertainty.joint.centres else np.nan
+    if uncertainty.aliased:
+        nan_if_unknown += unless_aliased(_sum_of(uncertainty.aliased, terms, values))
+    return band | {name: band[name] + nan_if_unknown for name in ("lower", "upper")}

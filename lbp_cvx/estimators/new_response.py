@@ -1,12 +1,12 @@
 """Intervals for the response of a new row: the noise about the mean, and the doubt about the mean itself."""
 
-from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from lbp_cvx import checks
+from lbp_cvx.families import Family, family_of
 from lbp_cvx.families.base import is_whole
 from lbp_cvx.inference.laws import Moments
 from lbp_cvx.inference.noise import Noise
@@ -20,44 +20,57 @@ _MOST_DOUBT = 2.0  # of a logarithm or a logit; beyond it a mean and a variance 
 
 
 def response_bounds(model: StoredModel, values: Array, shift: Array, level: float, sizes: Any) -> dict[str, Array]:
-    """The prediction, and bounds for the response. ``shift`` is the offset, and ``sizes`` the trials or exposures."""
-    noise = _noise_of(model)
+    """The prediction and bounds for the response, with a column for each response.
+
+    ``shift`` is the offset, and ``sizes`` are the rows' trials or exposures.
+    """
+    _require_noise(model)
     level = checks.positive("level", level, below=1.0)
-    size = _read_sizes(model, noise, sizes, len(values))
-    family = model.family
-    f = (model.function.predictor(values) + shift)[:, 0]
-    doubt = _new_level_variance(model, values)
-    noise_share = 1.0
+    size = _read_sizes(model, model.noises[0], sizes, len(values))
+    f = model.function.predictor(values) + shift
+    family = model.family if len(model.noises) == 1 else family_of("gaussian")
+    doubt = np.zeros(f.shape)
     if model.uncertainty:
-        doubt += _predictor_variance(model.uncertainty.joint, values)
-        noise_share -= noise.leverage
+        doubt += _predictor_variance(model.uncertainty.joint, values, f.shape[1])
+    doubt += _new_level_variance(model, values)[:, None]
+    bounds = []
+    for noise, predictor, variance in zip(model.noises, f.T, doubt.T, strict=True):
+        fit_share = noise.leverage if model.uncertainty else 0.0
+        bounds.append(noise.bounds(*_mixture(noise, family, values, predictor, variance, size, fit_share), level))
+    lower, upper = np.transpose(bounds, (1, 2, 0))
+    return {"mean": np.column_stack(list(map(family.mean, f.T))), "lower": lower, "upper": upper}
+
+
+def _mixture(
+    noise: Noise, family: Family, values: Array, f: Array, doubt: Array, size: Array, fit_share: float
+) -> tuple[Moments, Array]:
+    """The moments of totals whose predictor has the variance ``doubt``, and the share that residuals have in those.
+
+    The doubt takes the place of the ``fit_share`` of the residuals' variance, which was that of an average row.
+    """
     error = np.sqrt(doubt) if family.signed else np.minimum(np.sqrt(doubt), _MOST_DOUBT)
     as_fitted = f if family.is_binary else f + np.log(size)  # in the fit, an exposure was an offset
     means = np.array([family.mean(f + node * error) * size for node in _NODES])
-    variances = np.array([noise.variance(values, as_fitted, mean, size) for mean in means])
     shares = _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
     mean = shares @ means
-    moments = Moments(mean, shares @ (noise_share * variances + (means - mean) ** 2), size)
-    lower, upper = noise.bounds(moments, level)
-    return {"mean": family.mean(f), "lower": lower, "upper": upper}
+    of_residuals = shares @ np.array([noise.variance(values, as_fitted, at_node, size) for at_node in means])
+    variance = (1 - fit_share) * of_residuals + shares @ (means - mean) ** 2
+    return Moments(mean, variance, size), np.minimum(of_residuals / variance, 1.0)
 
 
-def _noise_of(model: StoredModel) -> Noise:
-    if model.noise is not None:
-        return model.noise
-    family = model.family
-    name = model.metadata.family
+def _require_noise(model: StoredModel) -> None:
+    if model.noises:
+        return
     if model.counts is None:
         raise ValueError(
-            "kind='response' needs a record of the residuals, which a model saved in formats 1 to 3 lacks. Fit it again."
+            "kind='response' needs a record of the residuals, which a model saved in formats 1 to 3 lacks. "
+            "Fit it again."
         )
+    name = model.metadata.family
+    remedy = "A class has no interval. Its probabilities, from predict_proba or kind='mean', describe a new row."
     if name == "cox":
-        remedy = "predict_survival gives the distribution of a new row's time."
-    elif family.home or family.is_binary or family.fixes_variance or not model.metadata.predictors:
-        remedy = "A new row's class has no interval; its probabilities, from kind='mean', say all there is."
-    else:
-        remedy = "Fit each response alone."
-    raise ValueError(f"kind='response' is for one numeric response, and not for this {name!r} model. {remedy}")
+        remedy = "predict_survival and predict_incidence give the distribution of a new row's time."
+    raise ValueError(f"kind='response' is for a numeric response, which this {name!r} model lacks. {remedy}")
 
 
 def _read_sizes(model: StoredModel, noise: Noise, sizes: Any, n_rows: int) -> Array:
@@ -76,26 +89,22 @@ def _read_sizes(model: StoredModel, noise: Noise, sizes: Any, n_rows: int) -> Ar
     return size
 
 
-def _predictor_variance(joint: Function, values: Array) -> Array:
-    chunks = row_chunks(len(values), joint.intercept.size)
-    return np.concatenate([np.sum(joint.predictor(values[rows])[:, 1:] ** 2, axis=1) for rows in chunks])
+def _predictor_variance(joint: Function, values: Array, count: int) -> Array:
+    """Of each of ``count`` predictors."""
+    chunks = (joint.predictor(values[rows]) for rows in row_chunks(len(values), joint.intercept.size))
+    return np.concatenate([np.sum(draws.reshape(len(draws), count, -1)[..., 1:] ** 2, axis=2) for draws in chunks])
 
 
 def _new_level_variance(model: StoredModel, values: Array) -> Array:
-    """Of the random effects of levels that the fit did not see: the expected square of those of the others."""
-    dictionary = (model.uncertainty.joint if model.uncertainty else model.function).dictionary
-    by_grouping = defaultdict(list)
-    for piece in dictionary.random.values():
-        by_grouping[piece.factors[0].variables].append(piece.factors)
-    variance = np.zeros(len(values))
-    for terms in by_grouping.values():
-        lookup = terms[0][0]
-        count = len(lookup.anchors)
-        is_new = dictionary.factor_at(replace(lookup, mixing=np.ones((count + 2, 1))), values)[:, 0] == 0
-        effects = np.array([np.asarray(factors[0].mixing)[2:].ravel() for factors in terms])
-        slopes = np.ones((len(terms), len(values)))
-        for k, factors in enumerate(terms):
-            if factors[1:]:
-                slopes[k] = dictionary.factor_at(factors[1].take(np.zeros(1, dtype=int)), values)[:, 0]
-        variance += is_new * np.sum(effects @ effects.T @ slopes * slopes, axis=0) / count
-    return variance
+    """Of the random effects of the levels that the fit did not see."""
+    dictionary = model.function.dictionary
+    is_new = np.zeros((len(values), len(dictionary.random)), dtype=bool)
+    for k, piece in enumerate(dictionary.random.values()):
+        lookup = piece.factors[0]
+        of_seen = np.pad(np.ones((len(lookup.anchors), 1)), ((2, 0), (0, 0)))
+        is_new[:, k] = dictionary.factor_at(replace(lookup, mixing=of_seen), values)[:, 0] == 0
+    if not is_new.any():
+        return np.zeros(len(values))
+    if model.uncertainty is None or model.uncertainty.spread is None:
+        raise ValueError("A new level needs the stored covariance, which this model lacks. Fit it with its tests.")
+    return np.asarray(np.sum(is_new * model.uncertainty.spread.predictor(values) ** 2, axis=1))

@@ -1,5 +1,6 @@
 """The table for a paper: a fitted model's effects as differences or ratios, from the model that gives the intervals."""
 
+import warnings
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import product
@@ -149,6 +150,8 @@ def _pattern_table(model: StoredModel, pattern: Piece, level: float, reference: 
 def report(model: StoredModel, terms: Collection[str], level: float, reference: object) -> pd.DataFrame:
     """The table of these terms: main effects in the order of the columns, and then the interactions."""
     uncertainty_of(model)
+    if model.counts is None:
+        warnings.warn("A model saved in formats 1 to 3 has no counts of rows and events. Fit it again.", stacklevel=3)
     tables = [
         (variables, _term_table(model, term, list(variables), level, reference))
         for variables, term in compared(model, terms).items()

@@ -120,8 +120,8 @@ class SmoothEstimator(SubsampledEstimator, SmoothMethod):
         upper one; where that would hide most of it, four percentiles are compared with the median. An interaction is
         the difference of such differences. Random effects and surfaces have no row.
         ``reference`` and the columns are as in `contrast`. The p-values do not allow for the number of lines.
-        ``rows`` and any ``events`` are those at a line's level, and ``reference_rows`` and ``reference_events`` those at
-        its reference. Main effects come in the order of the columns, and then the interactions.
+        ``rows`` and any ``events`` are those at a line's level; ``reference_rows`` and ``reference_events`` are those
+        at its reference. Main effects come in the order of the columns, and then the interactions.
         """
         return report(stored_model(self), self.selected_, level, reference)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy.special import betainc, betaincinv, gammainc, gammaincinv, stdtr, stdtrit
+from scipy.special import betainc, betaincinv, gammainc, gammaincinv, ndtri, stdtr, stdtrit
 
 from lbp_cvx.families.base import Response, is_whole
 from lbp_solvers.arrays import Array
@@ -45,7 +45,7 @@ class Law(ABC):
     def _cdf(self, total: Array, moments: Moments) -> Array: ...
 
     @abstractmethod
-    def _quantile(self, chance: float, moments: Moments) -> Array: ...
+    def _quantile(self, chance: Array, moments: Moments) -> Array: ...
 
     def chances(self, total: Array, moments: Moments) -> tuple[Array, Array]:
         """The chance of less than this total, and that of no more."""
@@ -53,17 +53,14 @@ class Law(ABC):
         below = self._cdf(total - half, moments)
         return np.where(self.has_ties & (total <= 0), 0.0, below), self._cdf(total + half, moments)
 
-    def bounds(self, low: float, high: float, moments: Moments) -> tuple[Array, Array]:
-        """The totals between these two chances. A whole one is among them if the middle of its chances is."""
-        lower = self._quantile(low, moments)
-        upper = self._quantile(high, moments)
-        if not self.whole:
-            return lower, upper
-        lower = lower.round()
-        upper = upper.round()
-        raised = lower + (np.mean(self.chances(lower, moments), axis=0) < low)
-        lowered = upper - (np.mean(self.chances(upper, moments), axis=0) > high)
-        return np.where(raised <= lowered, raised, lower), np.where(raised <= lowered, lowered, upper)
+    def quantile(self, chance: Array, moments: Moments) -> Array:
+        """The least total that is not exceeded with this chance."""
+        total = self._quantile(chance, moments)
+        return total.round() if self.whole else total
+
+    def without_noise(self, level: Array) -> Array:
+        """The chance that gives the quantile at this level, if only the doubt about the mean spreads the total."""
+        return level
 
 
 class Number(Law):
@@ -74,16 +71,19 @@ class Number(Law):
     def variance(self, mean: Array, size: Array) -> Array:
         return np.ones(mean.size)
 
+    def without_noise(self, level: Array) -> Array:
+        return np.asarray(stdtr(_TAIL_DF, ndtri(level)))
+
     def _cdf(self, total: Array, moments: Moments) -> Array:
         return np.asarray(stdtr(_TAIL_DF, (total - moments.mean) / np.sqrt(moments.variance)))
 
-    def _quantile(self, chance: float, moments: Moments) -> Array:
+    def _quantile(self, chance: Array, moments: Moments) -> Array:
         deviate = stdtrit(_TAIL_DF, np.clip(chance, _LEAST_TAIL, 1 - _LEAST_TAIL))
         return np.asarray(moments.mean + deviate * np.sqrt(moments.variance))
 
 
 class Amount(Law):
-    """A gamma. ``shape`` is Tweedie's power; below 2 there are zeros too, as often as in his distribution."""
+    """A gamma. ``shape`` is Tweedie's power; below 2 there are zeros too, as often as in that distribution."""
 
     name = "amount"
 
@@ -110,7 +110,7 @@ class Amount(Law):
         positive, shape, scale = self._gamma(moments)
         return np.asarray(1 - positive + positive * gammainc(shape, np.maximum(total, 0.0) / scale))
 
-    def _quantile(self, chance: float, moments: Moments) -> Array:
+    def _quantile(self, chance: Array, moments: Moments) -> Array:
         positive, shape, scale = self._gamma(moments)
         return np.asarray(scale * gammaincinv(shape, np.clip(1 - (1 - chance) / positive, 0.0, 1 - _LEAST_TAIL)))
 
@@ -144,7 +144,7 @@ class Share(Law):
     def _cdf(self, total: Array, moments: Moments) -> Array:
         return np.asarray(betainc(*self._beta(moments), np.clip(total / moments.size, 0.0, 1.0)))
 
-    def _quantile(self, chance: float, moments: Moments) -> Array:
+    def _quantile(self, chance: Array, moments: Moments) -> Array:
         return np.asarray(moments.size * betaincinv(*self._beta(moments), chance))
 
 

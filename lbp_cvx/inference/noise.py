@@ -47,12 +47,33 @@ class Noise:
         logs = sum(p.at(f if p.variable == PREDICTOR else values[:, p.variable])[:, 0] for p in self.spread)
         return np.asarray(self.scale * self.law.variance(mean, size) * np.exp(logs) + _TINY)
 
-    def bounds(self, moments: Moments, level: float) -> tuple[Array, Array]:
-        """Of the response, with equal tails."""
-        tails = [(1 - level) / 2, (1 + level) / 2]
-        low, high = np.interp(tails, [0.0, *NOMINAL, 1.0], [0.0, *self.quantiles, 1.0])
-        lower, upper = self.law.bounds(low, high, moments)
-        return lower / moments.size, upper / moments.size
+    def bounds(self, moments: Moments, noise_share: Array, level: float) -> tuple[Array, Array]:
+        """Of the response, with equal tails. What ties leave unused of one tail, as at zero, goes to the other.
+
+        ``noise_share`` is the part of each row's variance that is like the residuals'. The rest, as from a new level's
+        random effect, has none of their skew.
+        """
+        law = self.law
+        levels = np.r_[0.0, NOMINAL, 1.0]
+        quantiles = np.r_[0.0, self.quantiles, 1.0]
+        weight = noise_share**2  # the share of a sum's kurtosis that comes from one part
+
+        def bound(at: Array) -> Array:
+            chance = weight * np.interp(at, levels, quantiles) + (1 - weight) * law.without_noise(at)
+            return law.quantile(chance, moments)
+
+        def level_of(chance: Array) -> Array:
+            return np.asarray(weight * np.interp(chance, quantiles, levels) + (1 - weight) * chance)
+
+        below = np.full(weight.size, (1 - level) / 2)
+        lower = bound(below)
+        if not law.has_ties:
+            return lower / moments.size, bound(level + below) / moments.size
+        below = np.minimum(below, level_of(law.chances(lower, moments)[0]))
+        upper = bound(level + below)
+        if law.whole:
+            lower = np.maximum(lower, bound(np.maximum(below, level_of(law.chances(upper, moments)[1]) - level)))
+        return np.minimum(lower, upper) / moments.size, upper / moments.size
 
 
 def fit_noise(
@@ -65,14 +86,16 @@ def fit_noise(
     *,
     has_exposures: bool,
 ) -> Noise | None:
-    """The noise about the predictor ``f``, which spent ``df`` on the ``used`` columns. None unless ``y`` is a number."""
+    """The noise about the predictor ``f``, which spent ``df`` on the ``used`` columns; None if ``y`` is no number."""
     family = response.family
     if response.y.ndim > 1 or response.fixes_variance or family.home:
         return None
     has_trials = family.is_binary and not response.sampled and bool((response.weights != 1).any())
     has_trials = has_trials and is_whole(response.y * response.weights)
     leverage = min(df / (response.y.size if has_trials else response.total), _MOST_LEVERAGE)
-    rows = np.flatnonzero(response.weights)[:: 1 + response.y.size // _MOST_ROWS]
+    rows = np.flatnonzero(response.weights)
+    if rows.size > _MOST_ROWS:  # at random, as every k-th row of a table in visits may be the same visit
+        rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False))
     response = Response(family, response.y[rows], response.weights[rows], response.offset[rows])
     f = f[rows]
     values = values if rows.size == len(values) else values[rows]

@@ -75,7 +75,7 @@ class _NestedTests(NamedTuple):
     """Tests of more and more of a term's columns, along the last axis of each field."""
 
     squares: Array
-    """Chi-squares: a row under the information, one under the sandwich, and with several responses one under `_pooled`."""
+    """Chi-squares: a row under the information, one under the sandwich, and for several responses one `_pooled`."""
     df: Array
     inverse_variance_df: Array
     """One over the degrees of freedom that random effects leave for the variance; zero without them."""

@@ -9,10 +9,20 @@ from scipy.special import ndtri
 from sklearn.base import is_classifier, is_regressor
 
 from lbp_cvx import checks
-from lbp_cvx.families import FAMILIES, MultivariateGaussian, family_of, one_column, responses_like, saved_family
+from lbp_cvx.families import (
+    FAMILIES,
+    FollowUp,
+    MultivariateGaussian,
+    family_of,
+    follow_up_frame,
+    one_column,
+    responses_like,
+    saved_family,
+)
+from lbp_cvx.inference.observed import calibration_slope, observed_risk
 from lbp_cvx.plot import scales
 from lbp_cvx.plot.canvas import BLUE, GREY, RED, TEXT, colour, legend, new_axes, wrapped
-from lbp_cvx.plot.reading import event_name, predictor_position, predictors_shown
+from lbp_cvx.plot.reading import causes_shown, event_name, predictor_position, predictors_shown
 from lbp_cvx.saving.stored import stored_model
 from lbp_solvers.arrays import Array
 
@@ -20,6 +30,7 @@ _Z = float(ndtri(0.975))
 _MOST_POINTS = 5000
 _TREND_BINS = 12
 _LEAST_IN_A_BIN = 10
+_ROUNDING = 1e-9
 
 
 def residuals(
@@ -40,7 +51,7 @@ def residuals(
     """
     stored_model(model)
     if not is_regressor(model):
-        raise ValueError("Residuals need a regressor. Use plot.calibration, or plot.risk_groups for survival.")
+        raise ValueError("Residuals need a regressor. Use plot.calibration, which takes time= for survival.")
     which = predictor_position(model, predictor)
     mean, observed = (table[:, which] for table in _means(model, X, y, offset))
     weights = checks.row_weights("sample_weight", sample_weight, mean.size)
@@ -89,6 +100,8 @@ def calibration(
     y: Any,
     *,
     n_bins: int = 10,
+    time: float | None = None,
+    cause: int | None = None,
     sample_weight: Any = None,
     offset: Any = None,
     predictor: Any = None,
@@ -99,11 +112,21 @@ def calibration(
     A good model follows the diagonal. Use rows that ``fit`` did not see. With several classes, endpoints or
     responses, each has its own line, or only the one that ``predictor`` names. The intervals take the rows as
     independent, and a weight as that many repeats.
+
+    A survival model needs a ``time``. Its risk by then is set against that of Kaplan and Meier, or under competing
+    risks against Aalen and Johansen's, for each cause or for one ``cause``. The legend has the calibration slope, which
+    is below 1 if the predictions are too extreme. Here a weight counts as repeats only if those of ``fit`` did.
     """
-    stored_model(model)
-    if not (is_classifier(model) or (is_regressor(model) and _fits_means(model))):
-        raise ValueError("Calibration needs predicted means. Use plot.residuals, or plot.risk_groups for survival.")
     n_bins = checks.whole_number("n_bins", n_bins, 1)
+    if hasattr(model, "predict_incidence"):
+        if predictor is not None:
+            raise ValueError("Leave out predictor=. Under competing risks, cause= names one cause.")
+        return _risk_calibration(model, X, y, n_bins, time, cause, sample_weight, offset, ax)
+    stored_model(model)
+    if time is not None or cause is not None:
+        raise ValueError("time and cause are for a survival model. Leave them out.")
+    if not (is_classifier(model) or (is_regressor(model) and _fits_means(model))):
+        raise ValueError("Calibration needs predicted means. Use plot.residuals.")
     shares = is_classifier(model)
     predicted, observed = _events(model, X, y, offset) if shares else _means(model, X, y, offset)
     weights = checks.row_weights("sample_weight", sample_weight, len(predicted))
@@ -119,19 +142,81 @@ def calibration(
         ink = colour(k) if names else BLUE
         lines += ax.plot(bins["predicted"], bins["observed"], "o-", color=ink, markersize=4, linewidth=1)
         ax.vlines(bins["predicted"], *(_wilson(bins) if shares else _normal(bins)), color=ink)
-    ends = np.array([ax.get_xlim(), ax.get_ylim()])
-    diagonal = [ends.min(), ends.max()]
-    ax.plot(diagonal, diagonal, color=GREY, linewidth=0.8, zorder=1)
-    ax.set(xlim=diagonal, ylim=diagonal, ylabel=f"observed {'share' if shares else 'mean'}, with 95% interval")
     subject = "probability" if shares else "mean"
     if shares and not names:
         subject += f" of {event_name(model)}"
-    ax.set_xlabel(f"predicted {subject}", **TEXT)
-    scales.set_scale(ax, "x")
-    scales.set_scale(ax, "y")
+    _finish(ax, subject, "share" if shares else "mean")
     if names:
         legend(ax, lines, names[shown])
     return ax
+
+
+def _finish(ax: Axes, predicted: str, observed: str) -> None:
+    """The diagonal, on equal scales, and the labels."""
+    ends = np.array([ax.get_xlim(), ax.get_ylim()])
+    diagonal = [ends.min(), ends.max()]
+    ax.plot(diagonal, diagonal, color=GREY, linewidth=0.8, zorder=1)
+    ax.set(xlim=diagonal, ylim=diagonal, ylabel=f"observed {observed}, with 95% interval")
+    ax.set_xlabel(f"predicted {predicted}", **TEXT)
+    scales.set_scale(ax, "x")
+    scales.set_scale(ax, "y")
+
+
+def _risk_calibration(
+    model: Any, X: Any, y: Any, n_bins: int, time: Any, cause: Any, sample_weight: Any, offset: Any, ax: Axes | None
+) -> Axes:
+    if time is None:
+        raise ValueError("The calibration of a survival model is that of its risk by some time. Pass time=.")
+    time = checks.positive("time", time)
+    frame = follow_up_frame(y, np.shape(X)[0])
+    weights = checks.row_weights("sample_weight", sample_weight, len(frame))
+    risks = model.predict_incidence(X, [time], strata=frame.get("strata"), offset=offset)[:, 0]
+    causes = causes_shown(cause, risks.shape[1])
+    rows = frame.notna().all(axis=1).to_numpy() & (weights > 0)
+    events = frame["event"].to_numpy()[rows]
+    if not np.isin(events, range(risks.shape[1] + 1)).all():
+        raise ValueError(f"event must be coded as in fit, from 0 to {risks.shape[1]}. Recode it.")
+    seen = FollowUp.read(frame[rows].assign(event=events > 0), events.size)
+    are_repeats = stored_model(getattr(model, "causes_", {1: model})[1]).metadata.repeats
+    repeats = weights[rows] if are_repeats else np.ones(events.size)
+    found = [_risk_bins(risks[rows, k - 1], seen, events == k, weights[rows], repeats, time, n_bins) for k in causes]
+    ax = new_axes(ax, 4.8, 4.4)
+    lines = []
+    names = []
+    for place, (bins, note) in enumerate(found):
+        ink = colour(place) if len(causes) > 1 else BLUE
+        lines += ax.plot(bins["predicted"], bins["observed"], "o-", color=ink, markersize=4, linewidth=1)
+        ax.vlines(bins["predicted"], *_wilson(bins), color=ink)
+        names.append(f"cause {causes[place]}: {note}" if risks.shape[1] > 1 else note)
+    _finish(ax, f"risk by time {scales.short(time)}", "risk")
+    legend(ax, lines, names, loc="upper left")
+    return ax
+
+
+def _risk_bins(
+    predicted: Array, seen: FollowUp, of_cause: Array, weights: Array, repeats: Array, time: float, n_bins: int
+) -> tuple[pd.DataFrame, str]:
+    """The bins that are followed up to the time, each with its effective ``total`` of rows; and the slope in words."""
+    which = _bin_numbers(predicted, n_bins)
+    masses = np.zeros(predicted.size)
+    bins = []
+    for rows in (which == k for k in range(which.max() + 1)):
+        if (observed := observed_risk(seen.taken(rows), of_cause[rows], weights[rows], time)) is None:
+            continue
+        masses[rows] = observed.masses * weights[rows].sum()
+        variance = np.sum((weights[rows] * observed.influence) ** 2 / repeats[rows])
+        binomial = observed.risk * (1 - observed.risk)
+        total = binomial / variance if binomial > _ROUNDING else 1 / np.sum(observed.masses**2 / repeats[rows])
+        bins.append((np.average(predicted[rows], weights=weights[rows]), min(observed.risk, 1.0), total))
+    if not bins:
+        raise ValueError(f"No row is followed up to time={time:g}, as the last ends at {seen.time.max():g}. Lower it.")
+    note = "no slope"
+    if fitted := calibration_slope(predicted, of_cause & (seen.time <= time), masses, repeats):
+        slope, error = fitted
+        note = f"slope {slope:.2f} ({slope - _Z * error:.2f} to {slope + _Z * error:.2f})"
+    if n_short := which.max() + 1 - len(bins):
+        note += f"; follow-up is too short in {n_short} of {which.max() + 1} bins"
+    return pd.DataFrame(bins, columns=["predicted", "observed", "total"]), note
 
 
 def _means(model: Any, X: Any, y: Any, offset: Any) -> tuple[Array, Array]:
@@ -158,13 +243,18 @@ def _events(model: Any, X: Any, y: Any, offset: Any) -> tuple[Array, Array]:
     return predicted[:, first:], observed[:, first:]
 
 
-def _binned(predicted: Array, observed: Array, weights: Array, n_bins: int) -> pd.DataFrame:
-    """Weighted means in bins of the predictions. Equal predictions share a bin."""
+def _bin_numbers(predicted: Array, n_bins: int) -> Array:
+    """Each row's bin, of about equally many rows. Equal predictions share a bin."""
     if not predicted.size:
         raise ValueError("No row has both a response and a positive weight. Pass the rows' y.")
     count = min(n_bins, max(predicted.size // _LEAST_IN_A_BIN, 1))
     edges = np.quantile(predicted, np.linspace(0, 1, count + 1)[1:-1])
-    which = np.unique(edges.searchsorted(predicted), return_inverse=True)[1]
+    return np.asarray(np.unique(edges.searchsorted(predicted), return_inverse=True)[1])
+
+
+def _binned(predicted: Array, observed: Array, weights: Array, n_bins: int) -> pd.DataFrame:
+    """Weighted means in bins of the predictions."""
+    which = _bin_numbers(predicted, n_bins)
     total = np.bincount(which, weights)
     means = [np.bincount(which, weights * values) / total for values in (predicted, observed)]
     variance = np.bincount(which, weights * (observed - predicted - (means[1] - means[0])[which]) ** 2) / total

@@ -12,8 +12,9 @@ from matplotlib.lines import Line2D
 from lbp_cvx import checks
 from lbp_cvx.families import FollowUp
 from lbp_cvx.frames import row_labels
+from lbp_cvx.inference.observed import product_limit
 from lbp_cvx.plot.canvas import BLUE, RED, colour, legend, new_axes
-from lbp_cvx.plot.reading import result_of
+from lbp_cvx.plot.reading import causes_shown, result_of
 from lbp_solvers.arrays import Array
 
 _RISK = LinearSegmentedColormap.from_list("risk", [BLUE, "#c99a2e", RED])
@@ -61,10 +62,7 @@ def incidence(
     """
     times = _step_times(model)
     curves = model.predict_incidence(X, times, strata=strata, offset=offset)
-    known = range(1, curves.shape[2] + 1)
-    if cause is not None and cause not in known:
-        raise ValueError(checks.unknown("cause", cause, known))
-    causes = list(known) if cause is None else [int(cause)]
+    causes = causes_shown(cause, curves.shape[2])
     few = len(curves) <= _MOST_NAMED
     band = None
     if few and level is not None:
@@ -101,7 +99,7 @@ def risk_groups(model: Any, X: Any, y: Any, *, n_groups: int = 3, offset: Any = 
     ``fit`` did not see. Rows of equal risk stay together, so there may be fewer than ``n_groups``.
     """
     if hasattr(model, "causes_"):
-        raise ValueError("Kaplan-Meier curves give no risks if causes compete. Use lbp_cvx.plot.incidence.")
+        raise ValueError("Kaplan-Meier curves give no risks if causes compete. Use plot.calibration with time=.")
     result_of(model, "baseline_", "a survival estimator")
     risk = model.predict(X, offset)
     seen = FollowUp.read(y, risk.size)
@@ -128,11 +126,9 @@ def risk_groups(model: Any, X: Any, y: Any, *, n_groups: int = 3, offset: Any = 
 
 
 def _kaplan_meier(seen: FollowUp, rows: Array) -> tuple[Array, Array]:
-    ends = np.sort(seen.time[rows])
-    times, events = np.unique(seen.time[rows & seen.event], return_counts=True)
-    entered = ends.size if seen.entry is None else np.sort(seen.entry[rows]).searchsorted(times)
-    curve = np.cumprod(np.append(1.0, 1 - events / (entered - ends.searchsorted(times))))
-    return np.concatenate([[0.0], times, ends[-1:]]), np.append(curve, curve[-1])
+    curve = product_limit(seen.taken(rows), np.ones(rows.sum()))
+    heights = np.append(1.0, curve.survival)
+    return np.r_[0.0, curve.times, seen.time[rows].max()], np.append(heights, heights[-1])
 
 
 def _with_labels(ax: Axes) -> Axes:

@@ -52,6 +52,14 @@ def predictors_shown(model: Any, predictor: Any) -> slice:
     return slice(None) if predictor is None else slice(first := predictor_position(model, predictor), first + 1)
 
 
+def causes_shown(cause: int | None, count: int) -> list[int]:
+    """The codes of all ``count`` causes, or of the one that is named."""
+    known = range(1, count + 1)
+    if cause is not None and cause not in known:
+        raise ValueError(checks.unknown("cause", cause, known))
+    return list(known) if cause is None else [int(cause)]
+
+
 def numbers(column: pd.Series) -> Any:
     return column.to_numpy(dtype=float, na_value=np.nan)
 

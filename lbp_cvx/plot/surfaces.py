@@ -1,4 +1,4 @@
-"""A term of two variables: a surface, lines for the levels of a factor, or a table of cells."""
+"""A term of two variables: a surface, lines for the levels of a factor, or points for the cells of two."""
 
 from typing import Any, NamedTuple
 
@@ -9,10 +9,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from scipy.spatial import KDTree
 
 from lbp_cvx.data.table import encode_column
-from lbp_cvx.estimators.curves import surface_of
+from lbp_cvx.estimators.curves import pair_of, surface_of
 from lbp_cvx.plot import scales
 from lbp_cvx.plot.canvas import GREY, TEXT, colour, inches, label_levels, legend, new_axes, wrapped
-from lbp_cvx.plot.reading import column_of, numbers, predictor_position, result_of, scale_name
+from lbp_cvx.plot.reading import column_of, numbers, percent, predictor_position, scale_name
 from lbp_cvx.plot.solutions import as_estimator
 from lbp_cvx.saving.stored import StoredModel, stored_model
 from lbp_cvx.terms.pieces import Factor
@@ -20,6 +20,7 @@ from lbp_cvx.terms.point_formulas import on_sphere
 from lbp_solvers.arrays import Array
 
 _MOST_LINES = 10
+_MOST_CELLS = 60  # that are drawn as points
 _TOO_FAR = 0.1  # of the axes, from the nearest row
 _MOST_POINTS = 2000
 _INCHES_A_LEVEL = 0.2
@@ -54,17 +55,18 @@ def interaction(
     predictor: Any = None,
     ratios: bool = False,
     debiased: bool = False,
+    level: float | None = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """A term of two variables: a surface with contours, or a line for each level if one variable is a factor.
+    """A term of two variables: a surface, a line with a band for each level of a factor, or points for two factors.
 
     A key of ``kernel=`` is drawn as a map, which is blank far from the data.
 
     Parameters
     ----------
-    model : fitted LBP or COSSO estimator, or solved LBPProblem or COSSOProblem
+    model : fitted estimator, or solved LBPProblem or COSSOProblem
     term : str
-        Such as ``"age:bmi"``.
+        Such as ``"age:bmi"``. In LPS that is the sum of the two columns' patterns, or of their adjusted products.
     X : table, optional
         Shows the rows, and hides the regions that have none.
     with_main_effects : bool
@@ -75,33 +77,41 @@ def interaction(
         Give odds, rate or hazard ratios in place of the linear predictor.
     debiased : bool
         Draw the surface of the model that gives the intervals.
+    level : float or None
+        Of the pointwise bands and intervals, which a problem lacks. Under None there are none, and two factors are
+        drawn as coloured cells, as they also are beyond 60 cells.
     ax : Axes, optional
     """
     model = as_estimator(model, ["debiased"] if debiased else [])
-    result_of(model, "interactions", "an LBP or COSSO estimator")
     fitted = stored_model(model)
     which = predictor_position(model, predictor)
-    surface = surface_of(fitted, term, with_main_effects, which, debiased)
-    first, second = fitted.terms[term]
+    tables = surface_of(fitted, term, with_main_effects, which, debiased, level)
+    surface = tables["estimate"]
+    first, second = pair_of(fitted, term)
     across = _side(model, X, first, surface.columns)
     down = _side(model, X, second, surface.index)
     label = scale_name(model, ratios) + ("" if predictor is None else f": {wrapped(predictor, 35)}")
     if (factor := _joint_factor(fitted, term)) is not None:
         return _draw_map(ax, factor, across, down, surface.to_numpy(), ratios, label)
     label += "\nwith main effects" if with_main_effects else "\ninteraction alone"
-    heights = surface.to_numpy()
-    if across.discrete and (not down.discrete or len(down.index) < len(across.index)):
-        across, down, heights = down, across, heights.T
-    if down.discrete and not across.discrete and len(down.index) <= _MOST_LINES:
-        ax = new_axes(ax, 5.5 + inches(wrapped(level, 40) for level in down.index))
-        _draw_lines(ax, across, down, heights, ratios, label)
+    layers = np.dstack(list(tables.values()))  # the estimate, and then any bounds
+    has_bounds = bool(np.isfinite(layers[..., 1:]).any())
+    as_points = across.discrete and down.discrete and has_bounds and surface.size <= _MOST_CELLS
+    # Of two factors, the one with more levels goes across as points, and down as cells, where its names have room.
+    if across.discrete and (not down.discrete or (len(down.index) < len(across.index)) != as_points):
+        across, down, layers = down, across, layers.swapaxes(0, 1)
+    if down.discrete and len(down.index) <= _MOST_LINES and (as_points or not across.discrete):
+        if level is not None and has_bounds:
+            label += f", {percent(level)} {'intervals' if as_points else 'bands'}"
+        ax = new_axes(ax, 5.5 + inches(wrapped(name, 40) for name in down.index))
+        _draw_levels(ax, across, down, layers, ratios, label)
     else:
         levels = [wrapped(name, 45) for name in down.index] if down.discrete else []
         ax = new_axes(ax, 6.0 + inches(levels), max(4.0, 1 + _INCHES_A_LEVEL * len(levels)))
-        _draw_surface(ax, across, down, np.ma.masked_where(_is_empty(across, down), heights), ratios, label)
+        _draw_surface(ax, across, down, np.ma.masked_where(_is_empty(across, down), layers[..., 0]), ratios, label)
         _label_axis(ax, "y", down)
     _label_axis(ax, "x", across)
-    if not surface_of(fitted, term, False, which, debiased).to_numpy().any():
+    if not surface_of(fitted, term, False, which, debiased)["estimate"].to_numpy().any():
         ax.set_title("the interaction is zero in this fit", fontsize="medium")
     return ax
 
@@ -166,14 +176,23 @@ def _is_empty(across: _Side, down: _Side) -> Array:
     return np.asarray(KDTree(rows).query(np.dstack([x, y]))[0] > _TOO_FAR)
 
 
-def _draw_lines(ax: Axes, across: _Side, levels: _Side, heights: Array, ratios: bool, label: str) -> None:
-    """Each level's line runs as far as its rows do."""
+def _draw_levels(ax: Axes, across: _Side, levels: _Side, layers: Array, ratios: bool, label: str) -> None:
+    """A line or a set of points for each level, with any bounds. Each goes only as far as the level's rows do."""
     lines = []
     points = _points(across, levels)
-    for k, curve in enumerate(scales.as_ratios(heights) if ratios else heights):
+    for k, table in enumerate(scales.as_ratios(layers) if ratios else layers):
         x = points[points[:, 1] == k, 0] if len(points) else across.grid
         seen = (across.grid >= x.min(initial=np.inf)) & (across.grid <= x.max(initial=-np.inf))
-        lines += ax.plot(across.grid[seen], curve[seen], color=colour(k))
+        places = across.grid
+        if across.discrete:
+            seen = np.isin(across.grid, x)
+            places = places + 0.6 * (k + 0.5) / len(layers) - 0.3
+        estimate, *bounds = table[seen].T
+        lines += ax.plot(places[seen], estimate, "o" if across.discrete else "-", color=colour(k), markersize=5)
+        if bounds and across.discrete:
+            ax.vlines(places[seen], *bounds, color=colour(k))
+        elif bounds:
+            ax.fill_between(places[seen], *bounds, color=colour(k), alpha=0.2, linewidth=0)
     ax.axhline(float(ratios), color=GREY, linewidth=0.8, zorder=1)
     title = wrapped(levels.index.name, 30)
     legend(ax, lines, scales.level_names(levels.index), title=title, loc="upper left", bbox_to_anchor=(1, 1))

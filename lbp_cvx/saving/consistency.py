@@ -8,7 +8,7 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 
 from lbp_cvx.data.table import UNSEEN
 from lbp_cvx.families import MultivariateGaussian, Ordinal, SoftmaxFamily
-from lbp_cvx.inference.noise import NOMINAL, PREDICTOR
+from lbp_cvx.inference.noise import NOMINAL, PREDICTOR, Noise
 from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_cvx.saving.stored import StoredModel
 from lbp_cvx.terms.axes import Axis
@@ -74,13 +74,17 @@ def _check_uncertainty(uncertainty: Uncertainty, count: int) -> None:
 def _check_records(model: StoredModel) -> None:
     for term, table in (model.counts or {}).items():
         _require(table.ndim == 2 and table.shape[1] > 1, f"the counts of {term!r}")
-    if (noise := model.noise) is None:
-        return
+    _require(len(model.noises) in (0, model.function.intercept.size), "the number of noises")
+    for noise in model.noises:
+        _check_noise(noise, len(model.columns))
+
+
+def _check_noise(noise: Noise, n_columns: int) -> None:
     quantiles = noise.quantiles
     is_sound = quantiles.shape == NOMINAL.shape and quantiles.min() >= 0 and quantiles.max() <= 1
     _require(is_sound and noise.scale >= 0 and noise.law.shape >= 0 and 0 <= noise.leverage < 1, "the noise")
     for variable, knots, heights in noise.spread:
-        is_known = variable == PREDICTOR or _are_positions([variable], len(model.columns))
+        is_known = variable == PREDICTOR or _are_positions([variable], n_columns)
         _require(is_known and knots.ndim == 1 and knots.size and heights.shape == (knots.size + 1, 1), "the spread")
 
 

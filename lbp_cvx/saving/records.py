@@ -15,25 +15,30 @@ def encode_records(model: StoredModel) -> dict[str, Any]:
     saved = dict[str, Any]()
     if model.counts is not None:
         saved["counts"] = [[term, table.tolist()] for term, table in model.counts.items()]
-    if noise := model.noise:
-        saved["noise"] = {
-            "law": noise.law.name,
-            "whole": noise.law.whole,
-            "sized": noise.sized,
-            "numbers": [noise.law.shape, noise.scale, noise.leverage],
-            "spread": [[p.variable, p.knots.tolist(), p.heights.tolist()] for p in noise.spread],
-            "quantiles": noise.quantiles.tolist(),
-        }
+    if model.noises:
+        saved["noises"] = list(map(_encode_noise, model.noises))
     return saved
+
+
+def _encode_noise(noise: Noise) -> dict[str, Any]:
+    return {
+        "law": noise.law.name,
+        "whole": noise.law.whole,
+        "sized": noise.sized,
+        "numbers": [noise.law.shape, noise.scale, noise.leverage],
+        "spread": [[profile.variable, profile.knots.tolist(), profile.heights.tolist()] for profile in noise.spread],
+        "quantiles": noise.quantiles.tolist(),
+    }
 
 
 def with_saved_records(model: StoredModel, body: dict[str, Any], read: Callable[[Any], Array]) -> StoredModel:
     if "counts" in body:
         model = replace(model, counts={term: read(table) for term, table in body["counts"]})
-    if saved := body.get("noise"):
-        shape, scale, leverage = read(saved["numbers"]).tolist()
-        law = LAWS[saved["law"]](shape, bool(saved["whole"]))
-        spread = [Profile(variable, read(knots), read(heights)) for variable, knots, heights in saved["spread"]]
-        noise = Noise(law, spread, scale, leverage, bool(saved["sized"]), read(saved["quantiles"]))
-        model = replace(model, noise=noise)
-    return model
+    return replace(model, noises=tuple(_decode_noise(saved, read) for saved in body.get("noises", ())))
+
+
+def _decode_noise(saved: dict[str, Any], read: Callable[[Any], Array]) -> Noise:
+    shape, scale, leverage = read(saved["numbers"]).tolist()
+    law = LAWS[saved["law"]](shape, bool(saved["whole"]))
+    spread = [Profile(variable, read(knots), read(heights)) for variable, knots, heights in saved["spread"]]
+    return Noise(law, spread, scale, leverage, bool(saved["sized"]), read(saved["quantiles"]))

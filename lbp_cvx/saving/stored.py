@@ -47,8 +47,9 @@ class StoredModel:
     own_family: Family | None = None
     """The family, if its means are the user's code and so cannot be found again by name."""
     counts: dict[str, Array] | None = None
-    """The rows and events in each term's cells. A model from formats 1 to 3 has neither these nor ``noise``."""
-    noise: Noise | None = None
+    """The rows and events in each term's cells. A model from formats 1 to 3 has neither these nor ``noises``."""
+    noises: tuple[Noise, ...] = ()
+    """Of each numeric response."""
 
     @property
     def family(self) -> Family:
