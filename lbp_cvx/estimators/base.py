@@ -17,7 +17,7 @@ from lbp_cvx.data.sampling import as_sampled, stated_reading
 from lbp_cvx.data.table import by_name, expanded, read_like
 from lbp_cvx.data.training import OutcomeReader, Training, read_training, warn_if_misaligned
 from lbp_cvx.estimators import intervals
-from lbp_cvx.estimators.records import with_records
+from lbp_cvx.estimators.records import metadata_of, with_records
 from lbp_cvx.estimators.summary import Summary
 from lbp_cvx.frames import row_labels
 from lbp_cvx.inference.diagnostics import measures_of_fit, warn_unless_estimable
@@ -27,7 +27,7 @@ from lbp_cvx.methods.results import Results
 from lbp_cvx.problems.docstrings import complete_docstring
 from lbp_cvx.problems.model import ModelProblem
 from lbp_cvx.saving import document
-from lbp_cvx.saving.stored import Metadata, StoredModel, install, require_restored, stored_model
+from lbp_cvx.saving.stored import StoredModel, install, require_restored, stored_model
 from lbp_cvx.seeds import seed_of
 from lbp_cvx.types import Categorical, TableLike, Values
 from lbp_solvers.arrays import Array, one_blas_thread
@@ -120,7 +120,7 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
             if results.aliasing and uncertainty:
                 warn_unless_estimable(results.aliasing, results.response)
                 uncertainty = replace(uncertainty, aliased=results.aliasing.function(results.response.weights))
-        metadata = _metadata(data, seed, has_offset=offset is not None)
+        metadata = metadata_of(data, seed, has_offset=offset is not None)
         family = results.response.family.for_predictions(chances=data.classes is not None)
         model = StoredModel(results.function, results.terms, metadata, uncertainty, family)
         model = with_records(model, data, results, sample_weight)
@@ -363,21 +363,6 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         """Write the fitted model to a JSON file, atomically. `lbp_cvx.load` reads it."""
         ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("lbp_cvx."))
         document.save(self, ours, path)
-
-
-def _metadata(data: Training, seed: int, *, has_offset: bool) -> Metadata:
-    response = data.response
-    return Metadata(
-        family=response.family.name,
-        n_rows=len(data.table.values),
-        offset=has_offset,
-        seed=seed,
-        named=data.table.labels is not None,
-        predictors=data.predictors,
-        n_groups=0 if response.groups is None else int(response.groups.max()) + 1,
-        sampled=response.sampled,
-        repeats=response.repeated and bool((response.weights != 1).any()),
-    )
 
 
 def _shared_attributes(data: Training, results: Results) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """A fitted model's terms on grids of their variables."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -104,11 +104,18 @@ def pair_of(model: StoredModel, term: str) -> list[int]:
 
 
 def surface_of(
-    model: StoredModel, term: str, with_main_effects: bool, predictor: int, debiased: bool, level: float | None = None
+    model: StoredModel,
+    term: str,
+    with_main_effects: bool,
+    predictor: int,
+    debiased: bool,
+    level: float | None = None,
+    *,
+    centred: bool = True,
 ) -> dict[str, pd.DataFrame]:
     """A term of two variables as ``estimate``, with its first across and its second down.
 
-    At a ``level``, a model with a covariance also gives ``lower`` and ``upper``.
+    At a ``level``, a model with a covariance also gives ``lower`` and ``upper``. LPS's terms are not ``centred``.
     """
     a, b = pair_of(model, term)
     across = variable_grid(model, a, 80)
@@ -117,9 +124,16 @@ def surface_of(
     terms = [term] if term in model.terms else [name for name, js in model.terms.items() if set(js) == {a, b}]
     if with_main_effects:
         terms += [name for name, variables in model.terms.items() if variables in ([a], [b])]
-    columns = {"estimate": _sum_of(model.function, terms, values)}
+
+    def height(function: Function) -> Array:
+        if with_main_effects and not centred:
+            # To leave the other terms out would be to set their columns to zero.
+            return np.asarray(function.averaged(values, {a, b}) - function.averaged(values[:1], set()))
+        return _sum_of(function, terms, values)
+
+    columns = {"estimate": height(model.function)}
     if debiased or (level is not None and model.uncertainty):
-        band = _band_of_sum(model, terms, values, columns["estimate"], 0.9 if level is None else level, debiased)
+        band = _band_of_sum(model, terms, height, 0.9 if level is None else level, debiased)
         columns = {name: band[name] for name in ("estimate", *("lower", "upper") * (level is not None))}
     shape = len(down), len(across)
     return {name: pd.DataFrame(column[:, predictor].reshape(shape), down, across) for name, column in columns.items()}
@@ -130,14 +144,14 @@ def _sum_of(function: Function, terms: Sequence[str], values: Array) -> Array:
 
 
 def _band_of_sum(
-    model: StoredModel, terms: Sequence[str], values: Array, estimate: Array, level: float, debiased: bool
+    model: StoredModel, terms: Sequence[str], height: Callable[[Function], Array], level: float, debiased: bool
 ) -> dict[str, Array]:
-    """The interval of a sum of terms. It is NaN where that is aliased, or if the first is one of too many to test."""
+    """The interval of the ``height`` of these terms; NaN where aliased, or if the first is one of too many to test."""
     uncertainty = uncertainty_of(model)
-    apart = [uncertainty.apart[term].component(term, values) for term in terms if term in uncertainty.apart]
-    joint = _sum_of(uncertainty.joint, [term for term in terms if term not in uncertainty.apart], values)
-    band = uncertainty.interval(estimate, [joint, *apart], level, debiased=debiased)
+    apart = [uncertainty.apart[term] for term in terms if term in uncertainty.apart.keys() - uncertainty.joint.centres]
+    estimate, *parts = map(height, [model.function, uncertainty.joint, *apart])
+    band = uncertainty.interval(estimate, parts, level, debiased=debiased)
     nan_if_unknown: Any = 0.0 if terms[0] in uncertainty.apart or terms[0] in uncertainty.joint.centres else np.nan
     if uncertainty.aliased:
-        nan_if_unknown += unless_aliased(_sum_of(uncertainty.aliased, terms, values))
+        nan_if_unknown += unless_aliased(height(uncertainty.aliased))
     return band | {name: band[name] + nan_if_unknown for name in ("lower", "upper")}

@@ -1,4 +1,4 @@
-"""What a model records of its training rows, beyond its functions: counts for the report, and the noise."""
+"""What a model records of its training rows, beyond its functions: facts, counts for the report, and the noise."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,8 +11,23 @@ from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.inference.noise import fit_noise
 from lbp_cvx.methods.results import Results
-from lbp_cvx.saving.stored import StoredModel
+from lbp_cvx.saving.stored import Metadata, StoredModel
 from lbp_solvers.arrays import Array, one_blas_thread
+
+
+def metadata_of(data: Training, seed: int, *, has_offset: bool) -> Metadata:
+    response = data.response
+    return Metadata(
+        family=response.family.name,
+        n_rows=len(data.table.values),
+        offset=has_offset,
+        seed=seed,
+        named=data.table.labels is not None,
+        predictors=data.predictors,
+        n_groups=0 if response.groups is None else int(response.groups.max()) + 1,
+        sampled=response.sampled,
+        repeats=response.repeated and bool((response.weights != 1).any()),
+    )
 
 
 def with_records(model: StoredModel, data: Training, results: Results, sample_weight: Any) -> StoredModel:

@@ -177,6 +177,8 @@ def _risk_calibration(
     if not np.isin(events, range(risks.shape[1] + 1)).all():
         raise ValueError(f"event must be coded as in fit, from 0 to {risks.shape[1]}. Recode it.")
     seen = FollowUp.read(frame[rows].assign(event=events > 0), events.size)
+    if time > seen.time.max():
+        raise ValueError(f"No row is followed up to time={time:g}, as the last ends at {seen.time.max():g}. Lower it.")
     are_repeats = stored_model(getattr(model, "causes_", {1: model})[1]).metadata.repeats
     repeats = weights[rows] if are_repeats else np.ones(events.size)
     found = [_risk_bins(risks[rows, k - 1], seen, events == k, weights[rows], repeats, time, n_bins) for k in causes]
@@ -208,15 +210,13 @@ def _risk_bins(
         binomial = observed.risk * (1 - observed.risk)
         total = binomial / variance if binomial > _ROUNDING else 1 / np.sum(observed.masses**2 / repeats[rows])
         bins.append((np.average(predicted[rows], weights=weights[rows]), min(observed.risk, 1.0), total))
-    if not bins:
-        raise ValueError(f"No row is followed up to time={time:g}, as the last ends at {seen.time.max():g}. Lower it.")
     note = "no slope"
     if fitted := calibration_slope(predicted, of_cause & (seen.time <= time), masses, repeats):
         slope, error = fitted
         note = f"slope {slope:.2f} ({slope - _Z * error:.2f} to {slope + _Z * error:.2f})"
     if n_short := which.max() + 1 - len(bins):
         note += f"; follow-up is too short in {n_short} of {which.max() + 1} bins"
-    return pd.DataFrame(bins, columns=["predicted", "observed", "total"]), note
+    return pd.DataFrame(bins, columns=["predicted", "observed", "total"], dtype=float), note
 
 
 def _means(model: Any, X: Any, y: Any, offset: Any) -> tuple[Array, Array]:

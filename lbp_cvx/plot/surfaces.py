@@ -85,7 +85,9 @@ def interaction(
     model = as_estimator(model, ["debiased"] if debiased else [])
     fitted = stored_model(model)
     which = predictor_position(model, predictor)
-    tables = surface_of(fitted, term, with_main_effects, which, debiased, level)
+    tables = surface_of(
+        fitted, term, with_main_effects, which, debiased, level, centred=not hasattr(model, "patterns_")
+    )
     surface = tables["estimate"]
     first, second = pair_of(fitted, term)
     across = _side(model, X, first, surface.columns)
@@ -182,11 +184,12 @@ def _draw_levels(ax: Axes, across: _Side, levels: _Side, layers: Array, ratios: 
     points = _points(across, levels)
     for k, table in enumerate(scales.as_ratios(layers) if ratios else layers):
         x = points[points[:, 1] == k, 0] if len(points) else across.grid
-        seen = (across.grid >= x.min(initial=np.inf)) & (across.grid <= x.max(initial=-np.inf))
-        places = across.grid
         if across.discrete:
             seen = np.isin(across.grid, x)
-            places = places + 0.6 * (k + 0.5) / len(layers) - 0.3
+            places = across.grid + 0.6 * (k + 0.5) / len(layers) - 0.3
+        else:
+            seen = (across.grid >= x.min(initial=np.inf)) & (across.grid <= x.max(initial=-np.inf))
+            places = across.grid
         estimate, *bounds = table[seen].T
         lines += ax.plot(places[seen], estimate, "o" if across.discrete else "-", color=colour(k), markersize=5)
         if bounds and across.discrete:

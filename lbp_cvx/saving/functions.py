@@ -18,7 +18,7 @@ from lbp_cvx.saving.stored import Metadata, StoredModel
 from lbp_cvx.saving.values import KERNEL_NAMES, MOST_GROWTH, decode, encode
 from lbp_cvx.terms.axes import Axis
 from lbp_cvx.terms.function import Function
-from lbp_cvx.terms.pieces import KERNEL_FORMULAS, RANDOM, Dictionary, Factor, Piece
+from lbp_cvx.terms.pieces import ADJUSTMENT, KERNEL_FORMULAS, RANDOM, Dictionary, Factor, Piece
 from lbp_solvers.arrays import Array
 
 _UNSCALED = (
@@ -143,6 +143,8 @@ def _encode_columns(model: StoredModel) -> list[dict[str, Any]]:
     used = {f.variable for f in factors if f.formula != RANDOM}
     scaled = {j for f in factors if f.formula not in _UNSCALED for j in f.variables}
     scaled |= {j for j in used if dictionary.axes[j].kind == "binary"}  # a report names its two values
+    products = (piece for piece in dictionary.pieces if piece.kind == ADJUSTMENT and len(piece.factors) > 1)
+    scaled |= {j for piece in products for j in piece.variables}  # a plot draws over the range
     kernels = {
         f.variable: dictionary.kernels[f.variable] for f in factors if f.formula in (*KERNEL_FORMULAS, "pairwise")
     }
