@@ -68,10 +68,10 @@ def joint(study: Study) -> None:
     """LBP and COSSO take their tests from one model, so LBP has only one row. LPS has no random effects."""
     cases = [(case, method) for case in STUDIES for method in METHODS[1:] if method != "LPS" or "random" not in case]
     rows = [
-        {"Data": case, "Method": method} | dict(study.repeat(joint_run, 225, 1, case, method).apply(per_100))
+        {"Data": case, "Method": method} | dict(study.repeat(joint_run, 220, 1, case, method).apply(per_100))
         for case, method in [(STUDIES[0], "LBP"), *cases]
     ]
-    show(f"Joint tests of terms without an effect: % below {LEVEL}, {N_ROWS} rows, {study.runs(225, 1)} runs", rows)
+    show(f"Joint tests of terms without an effect: % below {LEVEL}, {N_ROWS} rows, {study.runs(220, 1)} runs", rows)
 
 
 def modified(table: pd.DataFrame, other: str) -> pd.Series:
@@ -195,13 +195,13 @@ def response_run(seed: int, case: str, method: str) -> dict[str, float]:
 def responses(study: Study) -> None:
     rows = []
     for case, (family, _) in RESPONSES.items():
-        runs = {method: study.repeat(response_run, 25, 1, case, method) for method in METHODS}
+        runs = {method: study.repeat(response_run, 20, 1, case, method) for method in METHODS}
         thirds = 100 * pd.concat([run.filter(like="third").mean() for run in runs.values()])
         row = {"Noise": case, "family": family} | {method: per_100(run["95%"]) for method, run in runs.items()}
         narrow = [100 * run["80%"].mean() for run in runs.values()]
         ranges = {"in thirds": thirds, "80% interval": narrow}
         rows.append(row | {name: f"{min(values):.0f} to {max(values):.0f}" for name, values in ranges.items()})
-    show(f"New responses inside 95% intervals, %, {N_ROWS} rows, {study.runs(25, 1)} runs", rows)
+    show(f"New responses inside 95% intervals, %, {N_ROWS} rows, {study.runs(20, 1)} runs", rows)
 
 
 if __name__ == "__main__":
