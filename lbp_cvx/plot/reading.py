@@ -60,6 +60,13 @@ def causes_shown(cause: int | None, count: int) -> list[int]:
     return list(known) if cause is None else [int(cause)]
 
 
+def scale_in(model: Any, scale: str, predictor: Any) -> str:
+    """The name of a scale, with that of the one linear predictor that is drawn, if any."""
+    if predictor is None:
+        return scale
+    return f"effect on {predictor}" if stored_model(model).responses else f"{scale}: {predictor}"
+
+
 def numbers(column: pd.Series) -> Any:
     return column.to_numpy(dtype=float, na_value=np.nan)
 
