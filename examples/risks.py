@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import expit, roots_hermitenorm
-from study import Study, main, per_100, show
+from study import Study, main, mean, per_100, show
 
 import lbp_cvx as lc
 
-N_ROWS, N_LEVELS, TIME = 800, 80, 1.0
+N_ROWS = 800
+N_LEVELS = 80
+TIME = 1.0
+ROWS = ["a", "b", "difference", "ratio"]
 SIDES = {"exposed": True}, {"exposed": False}
 MEANS: dict[str, Callable[[Any], Any]] = {
     "yes/no": expit,
+    "numbers": np.positive,
     "counts": np.exp,
     "ordered": lambda f: expit(f - 0.5),  # the highest of three classes
     "survival": lambda f: 1 - np.exp(-np.exp(f) * TIME**1.5),
@@ -26,9 +30,12 @@ CASES = {
     "yes/no, groups": ("COSSO", "LPS"),
     "yes/no, random intercepts": ("COSSO",),
     "counts, random intercepts": ("COSSO",),
-    "ordered": ("COSSO", "LPS"),
-    "survival": ("COSSO", "LBP", "LPS"),
+    "numbers": ("COSSO",),
+    "ordered": ("COSSO",),
+    "survival": ("COSSO", "LPS"),
     "competing": ("COSSO", "LBP", "LPS"),
+    "competing, survey weights": ("COSSO",),
+    "competing, groups": ("COSSO",),
 }
 
 
@@ -49,9 +56,9 @@ def competing(rng: np.random.Generator, hazards: np.ndarray) -> dict[str, np.nda
     return {"time": times.min(axis=1), "event": times.argmin(axis=1)}
 
 
-def cause_hazards(f: np.ndarray, X: pd.DataFrame, exposed: Any) -> np.ndarray:
-    """The second cause has a column of its own, and the exposure protects from it."""
-    return np.exp(np.column_stack([f, X.x3 - 0.3 * exposed - 1.2]))
+def cause_hazards(f: np.ndarray, X: pd.DataFrame, exposed: Any, shared: Any = 0.0) -> np.ndarray:
+    """The second cause has a column of its own, and the exposure protects from it. A group's effect is ``shared``."""
+    return np.exp(np.column_stack([f + shared, X.x3 - 0.3 * exposed - 1.2 + shared]))
 
 
 def incidences(hazards: np.ndarray, time: float) -> np.ndarray:
@@ -59,58 +66,73 @@ def incidences(hazards: np.ndarray, time: float) -> np.ndarray:
     return hazards / total * (1 - np.exp(-total * time**1.5))
 
 
-def response(rng: np.random.Generator, kind: str, f: np.ndarray, X: pd.DataFrame) -> Any:
+def response(rng: np.random.Generator, kind: str, f: np.ndarray, X: pd.DataFrame, shared: np.ndarray) -> Any:
     if kind in ("survival", "competing"):
-        return competing(rng, cause_hazards(f, X, X.exposed)[:, : 1 + (kind == "competing")])
+        return competing(rng, cause_hazards(f, X, X.exposed, shared)[:, : 1 + (kind == "competing")])
+    f = f + shared
+    if kind == "numbers":
+        return rng.normal(f)
     if kind == "ordered":
         return np.searchsorted([-1.0, 0.5], rng.logistic(f))
     return rng.poisson(np.exp(f)) if kind == "counts" else rng.random(N_ROWS) < expit(f)
 
 
 def estimator(method: str, kind: str, **options: Any) -> Any:
-    role = {"counts": "Regressor", "survival": "Survival", "competing": "Survival"}.get(kind, "Classifier")
+    role = {"yes/no": "Classifier", "ordered": "Classifier", "numbers": "Regressor", "counts": "Regressor"}.get(
+        kind, "Survival"
+    )
     family = {"counts": {"family": "poisson"}, "ordered": {"family": "ordinal"}}.get(kind, {})
     return getattr(lc, method + role)(verbose=False, **family, **options)
 
 
-def marginal_run(seed: int, case: str, method: str) -> dict[str, bool]:
+def marginal_run(seed: int, case: str, method: str) -> pd.Series:
     rng = np.random.default_rng([seed, list(CASES).index(case)])
     kind = case.split(",")[0]
     X, confounding = cohort(rng, method)
     effect = 0.0 if "no effect" in case else 0.5
     spread = 0.8 if "groups" in case or "random" in case else 0.0
     levels = np.arange(N_ROWS) % N_LEVELS
-    f = confounding + effect * X.exposed.to_numpy() + rng.normal(0, spread, N_LEVELS)[levels] - 1
+    shared = rng.normal(0, spread, N_LEVELS)[levels]
+    f = confounding + effect * X.exposed.to_numpy() - 1
     weights = 100 * rng.lognormal(0.7 * X.x0, 0.5) if "survey" in case else None
     options: dict[str, Any] = {} if "not adjusted" in case else {"adjust": ["exposed"]}
     if "random" in case:
         X["clinic"] = levels
         options["forms"] = {"clinic": "random"}
     model = estimator(method, kind, **options)
-    model.fit(X, response(rng, kind, f, X), weights, groups=levels if "groups" in case else None)
+    model.fit(X, response(rng, kind, f, X, shared), weights, groups=levels if "groups" in case else None)
     times = {"times": TIME} if hasattr(model, "baseline_") else {}
     table = model.marginal_effect(X, *SIDES, sample_weight=weights, **times)
 
     def true_mean(exposed: int) -> float:
         f = confounding + effect * exposed - 1
-        if kind == "competing":
-            return float(incidences(cause_hazards(f, X, exposed), TIME)[:, 0].mean())
         nodes, masses = roots_hermitenorm(30)
-        return float(np.average(MEANS[kind](f[:, None] + spread * nodes) @ masses / masses.sum(), weights=weights))
+        if kind == "competing":
+            means = [incidences(cause_hazards(f, X, exposed, spread * node), TIME)[:, 0] for node in nodes]
+        else:
+            means = [MEANS[kind](f + spread * node) for node in nodes]
+        return float(np.average(np.average(means, 0, masses), weights=weights))
 
     a, b = true_mean(1), true_mean(0)
+    truth = np.array([a, b, a - b, a / b])
     rows = table.groupby(level=0).nth(-1 if kind == "ordered" else 0)
-    covers = (rows["lower"] <= [a, b, a - b, a / b]) & ([a, b, a - b, a / b] <= rows["upper"])
-    return dict(zip(("a", "b", "difference", "ratio"), covers, strict=True))
+    return rows.set_axis(ROWS).assign(truth=truth).unstack()
+
+
+def coverage(runs: pd.DataFrame) -> dict[str, str]:
+    """How often each interval holds the truth, and the bias of the difference in units of its spread."""
+    covers = (runs["lower"] <= runs["truth"]) & (runs["truth"] <= runs["upper"])
+    errors = (runs["estimate"] - runs["truth"])["difference"]
+    return dict(covers.apply(per_100)) | {"bias": mean(errors / errors.std(), 2)}
 
 
 def marginal(study: Study) -> None:
     rows = [
-        {"Data": case, "Method": method} | dict(study.repeat(marginal_run, 400, 1, case, method).apply(per_100))
+        {"Data": case, "Method": method} | coverage(study.repeat(marginal_run, 200, 2, case, method))
         for case, methods in CASES.items()
         for method in methods
     ]
-    show(f"Coverage of marginal_effect's 95% intervals, %, {N_ROWS} rows, {study.runs(400, 1)} runs", rows)
+    show(f"Coverage of marginal_effect's 95% intervals, %, {N_ROWS} rows, {study.runs(200, 2)} runs", rows)
 
 
 def incidence_run(seed: int, method: str) -> dict[str, float]:
