@@ -105,7 +105,7 @@ class SmoothEstimator(SubsampledEstimator, SmoothMethod):
         count = _N_BAND_SAMPLES if n_samples is None else checks.whole_number("n_samples", n_samples, 2)
         if model.metadata.n_groups or model.metadata.sampled:
             raise ValueError("The bootstrap allows for neither groups nor sampling weights. Leave out n_samples.")
-        tuned = cast(SmoothResults, self._again(self._read_training(X, y, sample_weight, offset)))
+        tuned = cast(SmoothResults, self._again(self._read_training(self._aligned(X), y, sample_weight, offset)))
         with one_blas_thread():
             functions = [in_units(refit, tuned.response) for refit in tuned.resample(count, model.metadata.seed)]
         for term in drawn:
@@ -119,7 +119,9 @@ class SmoothEstimator(SubsampledEstimator, SmoothMethod):
         A level is compared with the first, a line is for each unit, and a curve goes from its lower quartile to its
         upper one; where that would hide most of it, four percentiles are compared with the median. An interaction is
         the difference of such differences. Random effects and surfaces have no row.
-        ``reference`` and the columns are as in `contrast`. The p-values do not allow for the number of rows.
+        ``reference`` and the columns are as in `contrast`. The p-values do not allow for the number of lines.
+        ``rows`` and any ``events`` are those at a line's level, and ``reference_rows`` and ``reference_events`` those at
+        its reference. Main effects come in the order of the columns, and then the interactions.
         """
         return report(stored_model(self), self.selected_, level, reference)
 

@@ -12,6 +12,8 @@ from lbp_solvers.atoms.pairs import SIDES, Pairs
 class Kinks(Atom):
     """``up z^+ + down z^-`` of single entries, with the weights ``(up, down)``. An infinite one forbids that sign."""
 
+    most_directions = 0
+
     @cached_property
     def allowed(self) -> Array:
         """Whether each entry may be positive (first row), and whether it may be negative (second row)."""
@@ -39,11 +41,11 @@ class Kinks(Atom):
     def violation(self, v: Array) -> Array:
         return np.where(np.where(v > 0, self.allowed[0], self.allowed[1]), 0.0, v)
 
-    def barrier(self, argument: Array, natural_steps: Array, gap: float) -> "_Sides":
-        return _Sides(self, argument, natural_steps, gap)
+    def barrier(self, argument: Array, natural_steps: Array, gap: float) -> "Sides":
+        return Sides(self, argument, natural_steps, gap)
 
 
-class _Sides(Pairs):
+class Sides(Pairs):
     """Each entry is its positive part less its negative one. The slacks are ``up - dual`` and ``down + dual``."""
 
     def __init__(self, atom: Kinks, argument: Array, natural_steps: Array, gap: float) -> None:
