@@ -25,11 +25,25 @@ def cause_fits(estimator: Any) -> dict[int, Any]:
     return fits
 
 
+def cause_of(estimator: Any) -> int:
+    """The cause whose hazard an estimator from ``causes_`` is; 0 for any other estimator."""
+    is_one_hazard = hasattr(estimator, "baseline_") and not hasattr(estimator, "causes_")
+    return stored_model(estimator).metadata.cause if is_one_hazard else 0
+
+
+def as_fitted(estimator: Any, y: Any) -> Any:
+    """The user's ``y`` as an estimator was fitted to it: for one from ``causes_``, the other causes censor."""
+    cause = cause_of(estimator)
+    return of_cause(y, cause) if cause else y
+
+
 def _summaries(summaries: Mapping[int, Summary]) -> Summary:
     summary = Summary(by_cause({cause: pd.DataFrame(table) for cause, table in summaries.items()}))
     shared = [note for note in summaries[1].notes if all(note in table.notes for table in summaries.values())]
-    own = [f"cause {cause}: {note}" for cause, table in summaries.items() for note in table.notes if note not in shared]
-    summary.notes = (*shared, f"{len(summaries)} competing causes, each with a hazard of its own", *own)
+    notes = [*shared, f"{len(summaries)} competing causes, each with a hazard of its own"]
+    for cause, table in summaries.items():
+        notes += [f"cause {cause}: {note}" for note in table.notes if note not in shared]
+    summary.notes = tuple(notes)
     summary.least_p = max(table.least_p for table in summaries.values())
     return summary
 
@@ -42,10 +56,12 @@ def _by_term(effects: Mapping[int, dict[str, pd.DataFrame]]) -> dict[str, pd.Dat
 
 
 _JOINS: dict[str, Callable[[Any], Any]] = {
-    **dict.fromkeys(("contrast", "report", "predict_interval", "problem", "stability", "scramble"), by_cause),
+    **dict.fromkeys(("contrast", "report", "predict_interval", "problem", "stability"), by_cause),
+    **dict.fromkeys(("flip", "suggest_flips", "scramble"), by_cause),
     "components": partial(pd.concat, axis=1, names=["cause"]),
     "effects": _by_term,
     "predict": lambda predictions: np.column_stack(list(predictions.values())),
+    "risk_table": dict,  # each cause has other patterns in its index
     "summary": _summaries,
 }
 """For each method that answers for one hazard, how the causes' answers are joined."""
@@ -54,15 +70,12 @@ _JOINS: dict[str, Callable[[Any], Any]] = {
 def _for_each_cause(method: Callable[..., Any], join: Callable[[Any], Any]) -> Callable[..., Any]:
     @wraps(method)
     def joined(self: Any, *args: Any, **kwargs: Any) -> Any:
-        if not hasattr(self, "causes_"):
-            return method(self, *args, **kwargs)
+        if hasattr(self, "causes_"):
+            return join({cause: joined(fit, *args, **kwargs) for cause, fit in cause_fits(self).items()})
         call = signature(method).bind(self, *args, **kwargs)
-        y = call.arguments.get("y")
-        results = {}
-        for cause, fit in cause_fits(self).items():
-            call.arguments.update({"self": fit} if y is None else {"self": fit, "y": of_cause(y, cause)})
-            results[cause] = method(*call.args, **call.kwargs)
-        return join(results)
+        if call.arguments.get("y") is not None:
+            call.arguments["y"] = as_fitted(self, call.arguments["y"])
+        return method(*call.args, **call.kwargs)
 
     return joined
 

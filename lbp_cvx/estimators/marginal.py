@@ -1,5 +1,6 @@
 """`marginal_effect`: the mean response with some columns set one way and another, their difference and their ratio."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -34,6 +35,9 @@ class Marginal:
     ) -> pd.DataFrame:
         """The mean response over the rows of ``X`` with the values ``a`` set, and with ``b``; debiased.
 
+        It averages what ``predict`` or ``predict_proba`` gives. So under a quantile's loss it is the mean of the rows'
+        quantiles, which is not the quantile of the population.
+
         Parameters
         ----------
         X : table
@@ -52,12 +56,14 @@ class Marginal:
         Returns
         -------
         DataFrame
-            The rows ``a``, ``b``, ``difference`` and ``ratio``, for each class or endpoint if there are several. The
-            columns are ``estimate``, ``lower``, ``upper``, and the ``p_value`` against no effect.
+            The rows ``a``, ``b``, ``difference`` and ``ratio``, for each class, endpoint or response if there are
+            several. The columns are ``estimate``, ``lower``, ``upper``, and the ``p_value`` against no effect. A ratio
+            of means that may be zero or differ in sign has no interval.
         """
         model = stored_model(self)
         values = self._values(X)
-        shares = shares_of(X, sample_weight, len(values))
+        shares = shares_of(model, X, sample_weight, len(values))
+        warn_if_sides_misaligned(X, a, b)
         sides = populations(model, values, self._offset(offset, len(values)), a, b, self.unseen == "average")
         uncertainty = uncertainty_of(model)
         if hasattr(self, "thresholds_"):
@@ -76,13 +82,26 @@ class Marginal:
         return effect_table(uncertainty, expansions, sides, scale, level, labels)
 
 
-def shares_of(X: Any, sample_weight: Any, n_rows: int) -> Array:
+def shares_of(model: StoredModel, X: Any, sample_weight: Any, n_rows: int) -> Array:
     """Each row's share in a mean."""
     if not n_rows:
         raise ValueError("X has no rows. Pass the rows to average over.")
     warn_if_misaligned(X, sample_weight=sample_weight)
+    metadata = model.metadata
+    if sample_weight is None and (metadata.sampled or metadata.repeats) and n_rows == metadata.n_rows:
+        warnings.warn(
+            "This model was fitted with weights, but every row of X counts the same in this mean. Pass sample_weight= "
+            "for the weighted population, or ones for the rows as they are.",
+            stacklevel=3,
+        )
     weights = checks.row_weights("sample_weight", sample_weight, n_rows)
     return np.asarray(weights / weights.sum())
+
+
+def warn_if_sides_misaligned(X: Any, a: Any, b: Any) -> None:
+    for argument, side in (("a", a), ("b", b)):
+        columns = side.items() if isinstance(side, Mapping) else ()
+        warn_if_misaligned(X, **{argument: side}, **{f"{argument}[{name!r}]": values for name, values in columns})
 
 
 def populations(

@@ -13,9 +13,9 @@ from sklearn.utils.validation import check_is_fitted
 from lbp_cvx import checks
 from lbp_cvx.data.training import SurvivalReader, Training, warn_if_misaligned
 from lbp_cvx.estimators import risks
-from lbp_cvx.estimators.causes import cause_fits
+from lbp_cvx.estimators.causes import as_fitted, cause_fits, cause_of
 from lbp_cvx.estimators.intervals import uncertainty_of
-from lbp_cvx.estimators.marginal import populations, shares_of
+from lbp_cvx.estimators.marginal import populations, shares_of, warn_if_sides_misaligned
 from lbp_cvx.estimators.risks import Hazard, baselines, event_times, logs_at, read_times
 from lbp_cvx.families import FollowUp, count_causes, follow_up_frame, of_cause
 from lbp_cvx.frames import row_labels
@@ -218,7 +218,8 @@ class Survival(BaseEstimator):
         hazards = self._hazards(X, offset)
         if times is None:
             raise ValueError("A risk is that of an event by some time. Pass times=, such as times=[5, 10].")
-        shares = shares_of(X, sample_weight, len(hazards[0].values))
+        shares = shares_of(hazards[0].model, X, sample_weight, len(hazards[0].values))
+        warn_if_sides_misaligned(X, a, b)
         pairs = [
             populations(model, values, shift, a, b, self.unseen == "average") for model, _, values, shift in hazards
         ]
@@ -236,7 +237,7 @@ class Survival(BaseEstimator):
         return Hazard(stored_model(self), self.baseline_, values, shift)
 
     def _require_all_causes(self) -> None:
-        if cause := stored_model(self).metadata.cause:
+        if cause := cause_of(self):
             raise ValueError(
                 f"This is the hazard of cause {cause} alone, which gives no risk or survival, as other causes compete "
                 "with it. Use predict_incidence or marginal_effect of the model that has it in causes_."
@@ -285,7 +286,7 @@ class Survival(BaseEstimator):
         f = self.predict(X, offset)
         weights = checks.row_weights("sample_weight", sample_weight, len(f))
         if f.ndim == 1:
-            return concordance(FollowUp.read(y, f.size), f, weights)
+            return concordance(FollowUp.read(as_fitted(self, y), f.size), f, weights)
         if not follow_up_frame(y, len(f))["event"].isin([0, *self.causes_]).all():
             raise ValueError(f"event must be 0 or one of the causes of fit, {checks.listing(self.causes_)}. Recode it.")
         causes = [FollowUp.read(of_cause(y, cause), len(f)) for cause in self.causes_]

@@ -57,10 +57,11 @@ def count_causes(y: Any) -> int:
     causes = codes[codes != 0]
     if causes.size < 2 or not np.array_equal(causes, 1 + np.arange(causes.size)):
         return 1
-    if codes.size == 2 and 0 not in _declared_codes(y):
+    if 0 not in [*codes, *_declared_codes(y)]:
         raise ValueError(
-            "event must be 0 where a row is censored, but it has only 1 and 2. If 1 means censored, as it may in R, "
-            "pass status == 2. For two competing causes and no censoring, pass pd.Categorical(event, [0, 1, 2])."
+            f"event must be 0 where a row is censored, but it has only 1 to {causes.size}. If 1 means censored, as it "
+            "may in R, pass status - 1. For competing causes and no censoring, pass "
+            f"pd.Categorical(event, range({causes.size + 1}))."
         )
     return int(causes.size)
 

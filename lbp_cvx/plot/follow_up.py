@@ -10,6 +10,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 
 from lbp_cvx import checks
+from lbp_cvx.estimators.causes import cause_of
 from lbp_cvx.families import FollowUp
 from lbp_cvx.frames import row_labels
 from lbp_cvx.plot.canvas import BLUE, RED, colour, legend, new_axes
@@ -100,7 +101,7 @@ def risk_groups(model: Any, X: Any, y: Any, *, n_groups: int = 3, offset: Any = 
     Groups far apart show that the model ranks well, and dashes near their steps that it is calibrated. Use rows that
     ``fit`` did not see. Rows of equal risk stay together, so there may be fewer than ``n_groups``.
     """
-    if hasattr(model, "causes_"):
+    if hasattr(model, "causes_") or cause_of(model):
         raise ValueError("Kaplan-Meier curves give no risks if causes compete. Use lbp_cvx.plot.incidence.")
     result_of(model, "baseline_", "a survival estimator")
     risk = model.predict(X, offset)
