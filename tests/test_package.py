@@ -110,6 +110,7 @@ def test_snippets_run_and_links_resolve(page, tmp_path):
         ("reproduce_lps.py --runs 1 --jobs 1", "SNP study"),
         ("defaults.py --runs 1 --jobs 1 --only clusters visits beyond", "beyond the data"),
         ("risks.py --runs 1 --jobs 1 --only incidence", "cause 2"),
+        ("cohort_calibration.py --runs 1 --jobs 1", "Mean slope"),
         ("patterns.py --runs 1 --jobs 1", "A weak pair"),
         ("calibration.py --runs 1 --jobs 1", "pure noise"),
     ],
