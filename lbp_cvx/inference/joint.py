@@ -14,19 +14,13 @@ _DEPENDENT = 1e-7  # a direction with less standard error, among coefficients wi
 
 
 def joint_tests(
-    response: Response,
-    draws: Array,
-    df: float,
-    plain: Mapping[TermKey, Array],
-    curves: Mapping[TermKey, Array],
-    satterthwaite_matrix: Array | None = None,
+    response: Response, draws: Array, df: float, plain: Mapping[TermKey, Array], curves: Mapping[TermKey, Array]
 ) -> dict[TermKey, float]:
     """The p-value of each term in ``plain``, which has the positions of its unpenalised coefficients.
 
     ``draws`` has each coefficient's mean and then a root of their covariance, from a fit that spent ``df``. A term is
     tested given that its ``curves`` are zero, and so are the adjusted interactions that contain it. That is the test
-    of type II, which does not depend on how levels are coded. With random effects, the curvature's
-    ``satterthwaite_matrix`` gives the degrees of freedom of a term that compares their levels.
+    of type II, which does not depend on how levels are coded.
     """
     residual_df = max(response.residual_df(df), 1.0)
     if response.sampled and response.groups is None:
@@ -39,10 +33,7 @@ def joint_tests(
         containing = [span for other, span in plain.items() if set(other) > set(term)]
         zero = np.concatenate([curves.get(term, columns[:0]), *containing])
         tested = draws[columns] @ given_zero(draws[zero]) if zero.size else draws[columns]
-        inverse_df = (response.family.estimates_scale or response.sampled) / residual_df
-        if satterthwaite_matrix is not None:
-            inverse_df = max(inverse_df, _inverse_df_between(satterthwaite_matrix, draws[:, 1:], tested[:, 1:]))
-        p_values[term] = _p_value(response, *_wald(tested), inverse_df)
+        p_values[term] = _p_value(response, *_wald(tested), residual_df)
     return p_values
 
 
@@ -54,16 +45,10 @@ def _wald(draws: Array) -> tuple[float, int]:
     return float(np.sum((draws[:, 0] @ axes[:, kept] / errors[kept]) ** 2)), int(kept.sum())
 
 
-def _inverse_df_between(satterthwaite_matrix: Array, root: Array, tested: Array) -> float:
-    """One over the fewest of Satterthwaite's degrees of freedom, among the estimates with the draws ``tested``."""
-    directions = root @ tested.T
-    shares = np.sum(satterthwaite_matrix @ directions * directions, axis=0) / (np.sum(tested**2, axis=1) + 1e-300)
-    return float(shares.max(initial=0.0) ** 2)
-
-
-def _p_value(response: Response, square: float, df: int, inverse_df: float) -> float:
+def _p_value(response: Response, square: float, df: int, residual_df: float) -> float:
     if not df:
         return np.nan
     if response.groups is not None:
         return float(hotelling_tail(square, df, response.group_df))
-    return float(chi_square_tail(square, df, inverse_df))
+    is_estimated = response.family.estimates_scale or response.sampled
+    return float(chi_square_tail(square, df, is_estimated / residual_df))

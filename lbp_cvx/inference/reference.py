@@ -127,7 +127,7 @@ def _adjusted_tests(augmented: Augmented, layout: Layout, draws: Array) -> dict[
         plain[term] = columns[is_plain]
         curves[term] = columns[~is_plain]
     curved = plain.keys() & {block.term for block in fit.penalised if block.thetas.any()}
-    wald = joint_tests(fit.response, draws, fit.df, plain, curves, augmented.curvature.satterthwaite_matrix)
+    wald = joint_tests(fit.response, draws, fit.df, plain, curves)
     return wald | {term: p_value(augmented, term) for term in curved}
 
 

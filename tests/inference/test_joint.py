@@ -66,3 +66,24 @@ def test_an_adjusted_curve_without_a_slope_is_significant(estimator):
     assert estimator(adjust=list(X), forms="linear").fit(X, y).p_values_["dose"] > 0.01
     curved = estimator(adjust=list(X)).fit(X, y).p_values_
     assert curved["dose"] < 1e-6 and curved["noise"] > 0.01
+
+
+def test_a_factor_of_whole_random_levels_is_tested_on_their_means():
+    rng = np.random.default_rng(1)
+    clinic = np.arange(240) // 20
+    X = pd.DataFrame({"clinic": clinic, "arm": np.where(clinic < 6, "old", "new")})
+    y = rng.normal(rng.normal(size=12)[clinic])
+    means = y.reshape(2, 6, 20).mean(axis=2)
+    y -= stats.ttest_ind(*means).confidence_interval().low * (clinic < 6)  # puts Student's test at exactly 0.05
+    model = lc.COSSORegressor(adjust=["arm"], forms={"clinic": "random"}).fit(X, y)
+    assert model.p_values_["arm"] == pytest.approx(0.05, rel=0.1)
+
+
+@pytest.mark.parametrize("estimator", [lc.COSSORegressor, lc.LPSRegressor])
+def test_several_responses_are_tested_at_once_whatever_their_units(estimator):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"site": rng.choice(list("abc"), 600)})
+    Y = rng.normal(size=(600, 2)) @ [[1, 500], [0, 300]] + np.outer(X.site == "b", [0.2, 0])
+    peer = sm.MANOVA(Y, sm.add_constant(pd.get_dummies(X, drop_first=True, dtype=float)).to_numpy())
+    expected = peer.mv_test([("site", np.eye(3)[1:])]).results["site"]["stat"].loc["Hotelling-Lawley trace", "Pr > F"]
+    assert np.log(estimator(adjust=["site"]).fit(X, Y).p_values_["site"]) == pytest.approx(np.log(expected), rel=0.05)
