@@ -59,7 +59,13 @@ def joint_run(seed: int, case: str, method: str) -> dict[str, bool]:
     else:
         time, censored = rng.exponential(np.exp(-f)), rng.uniform(0, 3, N_ROWS)
         kind, y = "Survival", {"time": np.minimum(time, censored), "event": time < censored}
-    model = getattr(lc, method + kind)(adjust=[("treated", "site"), ("treated", "dose")], verbose=False, **options)
+    adjust: list[Any] = [("treated", "site"), ("treated", "dose")]
+    if method == "true terms":
+        truth = {"age": X.age**2, "wave": np.sin(2 * X.age), "weight": X.weight**2, "x0": X.x0 > 0}
+        X = X[["treated", "site", "dose"]].assign(**truth)
+        adjust += truth
+        method = "LPS"
+    model = getattr(lc, method + kind)(adjust=adjust, verbose=False, **options)
     p_values = model.fit(X, y, **extra).p_values_
     return {name: p_values[term] <= LEVEL for name, term in TESTED.items()}
 
@@ -69,7 +75,7 @@ def joint(study: Study) -> None:
     cases = [(case, method) for case in STUDIES for method in METHODS[1:] if method != "LPS" or "random" not in case]
     rows = [
         {"Data": case, "Method": method} | dict(study.repeat(joint_run, 220, 1, case, method).apply(per_100))
-        for case, method in [(STUDIES[0], "LBP"), *cases]
+        for case, method in [(STUDIES[0], "LBP"), *cases, ("survival", "true terms")]
     ]
     show(f"Joint tests of terms without an effect: % below {LEVEL}, {N_ROWS} rows, {study.runs(220, 1)} runs", rows)
 
