@@ -1,5 +1,6 @@
 """Under competing risks, an estimator's tables are those of each cause's own fit, one after another."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from copy import copy
 from functools import partial, wraps
@@ -9,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from lbp_cvx.checks import listing
 from lbp_cvx.estimators.summary import Summary
 from lbp_cvx.families import of_cause
 from lbp_cvx.saving.causes import by_cause
@@ -22,6 +24,22 @@ def cause_fits(estimator: Any) -> dict[int, Any]:
     fits = {cause: copy(estimator) for cause in estimator.causes_}
     for cause, fit in estimator.causes_.items():
         install(fits[cause], stored_model(fit), fitted_attributes(fit))
+    return fits
+
+
+def fit_each_cause(fit_cause: Callable[[int], Any], n_causes: int) -> list[Any]:
+    """The fits to the causes 1, 2, ... A warning is given once, and names its cause unless all causes share it."""
+    fits = []
+    causes_warned: dict[tuple[str, type[Warning]], dict[int, None]] = {}
+    for cause in range(1, n_causes + 1):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fits.append(fit_cause(cause))
+        for warning in caught:
+            causes_warned.setdefault((str(warning.message), warning.category), {})[cause] = None
+    for (message, category), causes in causes_warned.items():
+        prefix = "" if len(causes) == n_causes else f"cause {listing(causes)}: "
+        warnings.warn(prefix + message, category, stacklevel=3)
     return fits
 
 

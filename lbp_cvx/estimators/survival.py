@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from lbp_cvx import checks
 from lbp_cvx.data.training import SurvivalReader, Training, warn_if_misaligned
 from lbp_cvx.estimators import risks
-from lbp_cvx.estimators.causes import as_fitted, cause_fits, cause_of
+from lbp_cvx.estimators.causes import as_fitted, cause_fits, cause_of, fit_each_cause
 from lbp_cvx.estimators.intervals import uncertainty_of
 from lbp_cvx.estimators.marginal import populations, shares_of, warn_if_sides_misaligned
 from lbp_cvx.estimators.risks import Hazard, baselines, event_times, logs_at, read_times
@@ -76,13 +76,16 @@ class Survival(BaseEstimator):
             super().fit(X, y, sample_weight, offset, groups=groups)
             return self
         warn_if_misaligned(X, y=y)
-        fits = [copy(self) for _ in range(n_causes)]
-        for cause, fit in enumerate(fits, 1):
+
+        def fit_cause(cause: int) -> Self:
+            fit = copy(self)
             super(Survival, fit).fit(X, of_cause(y, cause), sample_weight, offset, groups=groups)
             model = stored_model(fit)
             attributes = fitted_attributes(fit) | {"baseline_": fit.baseline_.drop(columns="survival")}
             install(fit, replace(model, metadata=replace(model.metadata, cause=cause)), attributes)
-        install_causes(self, fits)
+            return fit
+
+        install_causes(self, fit_each_cause(fit_cause, n_causes))
         return self
 
     def _reader(self) -> SurvivalReader:

@@ -193,3 +193,13 @@ def test_doubtful_codes_and_missing_times_are_refused(model, mgus):
     assert list(clone(model).fit(X, uncensored).causes_) == [1, 2]
     with pytest.raises(ValueError, match="Pass times="):
         model.marginal_effect(X, *SIDES)
+
+
+def test_a_warning_names_its_cause_or_is_given_once():
+    """None of the 11 patients without a measured spike progressed."""
+    table = data("survival", "mgus2")
+    y = {"time": table["ptime"], "event": np.where(table["pstat"] == 1, 1, 2 * table["death"])}
+    for missing, start in (("model", "cause 1: adjust: 'mspike' has a level"), ("drop", "Dropped 11")):
+        with pytest.warns(UserWarning, match=f"^{start}") as caught:
+            unpenalised("COSSO").set_params(missing=missing).fit(table[list(PATIENTS)], y)
+        assert len(caught) == 1
