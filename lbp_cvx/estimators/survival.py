@@ -77,7 +77,7 @@ class Survival(BaseEstimator):
             return self
         warn_if_misaligned(X, y=y)
 
-        def fit_cause(cause: int) -> Self:
+        def fit_cause(cause: int) -> "Survival":
             fit = copy(self)
             super(Survival, fit).fit(X, of_cause(y, cause), sample_weight, offset, groups=groups)
             model = stored_model(fit)

@@ -92,7 +92,7 @@ class Population(NamedTuple):
     values: Array
     shift: Array
     named: Set[int]
-    count: int = 1
+    n_predictors: int = 1
 
     def take(self, rows: Array | slice) -> "Population":
         return self._replace(values=self.values[rows], shift=self.shift[rows])
@@ -102,11 +102,11 @@ class Population(NamedTuple):
         joint = self.uncertainty.joint
         fixed = {term: centre for term, centre in joint.centres.items() if term not in joint.dictionary.random}
         uncertainty = replace(self.uncertainty, joint=replace(joint, centres=fixed))
-        parts = [predictor_expansion(uncertainty, self.values, self.shift, self.count)]
+        parts = [predictor_expansion(uncertainty, self.values, self.shift, self.n_predictors)]
         for function in uncertainty.mains_apart:
             if any(self.named & set(variables) for variables in function.dictionary.variables.values()):
                 centred = function.predictor(self.values) - function.averaged(self.values[:1], set())
-                draws = centred.reshape(len(centred), self.count, -1)
+                draws = centred.reshape(len(centred), self.n_predictors, -1)
                 parts[0][..., 1] += draws[..., 0]
                 parts.append(draws[..., 1:])
         return np.concatenate(parts, axis=-1)
@@ -115,7 +115,7 @@ class Population(NamedTuple):
         """The standard deviation of the random effects, by row and predictor."""
         spread = self.uncertainty.spread
         loadings = spread.predictor(self.values) if spread else np.zeros((len(self.values), 1))
-        return np.repeat(np.linalg.norm(loadings, axis=1, keepdims=True), self.count, axis=1)
+        return np.repeat(np.linalg.norm(loadings, axis=1, keepdims=True), self.n_predictors, axis=1)
 
     @property
     def spread_error(self) -> float:
@@ -143,7 +143,7 @@ def population_sums(
     Returns the sums; for each model their step and draws, of which the last is for the size of its random effects;
     and their slopes in the shared parameters.
     """
-    edges = np.cumsum([population.count for population in populations])
+    edges = np.cumsum([population.n_predictors for population in populations])
     is_random = any(population.uncertainty.spread for population in populations)
     nodes = _nodes(edges[-1]) if is_random else (np.zeros((1, 1)), np.ones(1))
     width += sum(population.uncertainty.joint.intercept.size for population in populations)
@@ -160,7 +160,7 @@ def population_sums(
         value, by_row, shared, by_spread = parts
         changes = []
         for chunk, expansion, stop in zip(chunks, expansions, edges, strict=True):
-            span = slice(stop - chunk.count, stop)
+            span = slice(stop - chunk.n_predictors, stop)
             draws = np.tensordot(by_row[..., span], expansion[..., 1:], 2)
             changes.append(np.column_stack([draws, by_spread[:, span].sum(axis=1) * chunk.spread_error]))
         totals = _added(totals, [value, shared, *changes])
@@ -174,7 +174,7 @@ def _added(totals: list[Array], parts: list[Array]) -> list[Array]:
 def mean_expansion(family: Family, population: Population, shares: Array) -> Array:
     """The expansion of the mean response, with a row for each class or endpoint."""
     slopes_at = partial(_mean_slopes, family)
-    value, (changes,), _ = population_sums(slopes_at, [population], shares, population.count**2)
+    value, (changes,), _ = population_sums(slopes_at, [population], shares, population.n_predictors**2)
     return np.column_stack([value, changes])
 
 

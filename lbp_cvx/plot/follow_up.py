@@ -78,7 +78,8 @@ def incidence(
         style = {"color": ink, "linestyle": _DASHES[place % len(_DASHES)], "alpha": 1 if few else 0.2}
         (lines[row, code],) = ax.step(times, curves[row, :, code - 1], where="post", **style)
         if band is not None:
-            ax.fill_between(times, *band[row, :, code - 1].T, step="post", color=ink, alpha=0.2, linewidth=0)
+            lower, upper = band[row, :, code - 1].T
+            ax.fill_between(times, lower, upper, step="post", color=ink, alpha=0.2, linewidth=0)
     labels = row_labels(X, len(curves))
     named = [(row, code) for row, code in lines if few or row == 0]
     names = [[str(labels[row])] * few + [f"cause {code}"] * (len(causes) > 1) for row, code in named]
