@@ -1,5 +1,6 @@
 """The table for a paper: a fitted model's effects as differences or ratios, from the model that gives the intervals."""
 
+import warnings
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import product
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from lbp_cvx.estimators.counts import ANY_VALUE, compared, counts_in, name_of, patterns
 from lbp_cvx.estimators.intervals import Setting, combination, effect_rows, rows_with, uncertainty_of
@@ -47,7 +49,7 @@ def _comparisons(model: StoredModel, term: str, variable: int, is_line: bool) ->
     pairs = [(high, low)]
     if axis.kind == "continuous" and len(set(axis.landmarks)) > 1 and model.terms[term] == [variable]:
         heights = model.function.component(term, rows_with(model, {variable: [low, high, *axis.landmarks]}))
-        if np.abs(heights[1] - heights[0]).max() < _SHOWN * np.ptp(heights, axis=0).max():
+        if (np.abs(heights[1] - heights[0]) < _SHOWN * np.ptp(heights, axis=0)).any():
             median = float(np.median(axis.landmarks))
             pairs = [(value, median) for value in sorted({*axis.landmarks, low, high} - {median})]
     return [_Comparison(value, reference, (f"{value:g}", f"{reference:g}")) for value, reference in pairs]
@@ -73,7 +75,7 @@ def _as_line(model: StoredModel, term: str) -> StoredModel:
     coef = np.vstack(
         [np.asarray(piece.factors[0].mixing)[2:] if piece.mixing is None else piece.mixing for piece in bent]
     )
-    random = random.mixed(np.kron(np.eye(count), given_zero(coef.reshape(len(coef) * count, -1))))
+    random = random.mixed(sparse.block_diag([given_zero(coef.reshape(len(coef) * count, -1))] * count, format="csr"))
     change: dict[str, Any] = {"apart": {term: random}} if term in uncertainty.apart else {"joint": random}
     return replace(model, uncertainty=replace(uncertainty, **change))
 
@@ -149,6 +151,8 @@ def _pattern_table(model: StoredModel, pattern: Piece, level: float, reference: 
 def report(model: StoredModel, terms: Collection[str], level: float, reference: object) -> pd.DataFrame:
     """The table of these terms: main effects in the order of the columns, and then the interactions."""
     uncertainty_of(model)
+    if model.counts is None:
+        warnings.warn("A model saved in formats 1 to 3 has no counts of rows and events. Fit it again.", stacklevel=3)
     tables = [
         (variables, _term_table(model, term, list(variables), level, reference))
         for variables, term in compared(model, terms).items()

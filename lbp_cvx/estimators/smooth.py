@@ -16,6 +16,7 @@ from lbp_cvx.estimators.report import report
 from lbp_cvx.estimators.stability import Selector, SubsampledEstimator
 from lbp_cvx.methods.base import fit_estimating_shape, options
 from lbp_cvx.methods.responses import in_units
+from lbp_cvx.methods.results import Results
 from lbp_cvx.methods.smooth import SmoothMethod, SmoothResults
 from lbp_cvx.saving.stored import stored_model
 from lbp_cvx.terms.function import form_of
@@ -40,6 +41,14 @@ class SmoothEstimator(SubsampledEstimator, SmoothMethod):
         if hasattr(self, "p_values_") and self.p_values_.notna().any():
             table["p_value"] = self.p_values_
         return table.assign(selected=table.index.isin(self.selected_)), []
+
+    def _is_same_fit(self, results: Results) -> bool:
+        """Importances do not tell the order or the units of several responses, but the sizes of their noise do."""
+        is_same = super()._is_same_fit(results)
+        if not (is_same and stored_model(self).responses):
+            return is_same
+        variances = results.response.family.reported_dispersion(results.response, results.f, results.df)
+        return np.shape(variances) == self.dispersion_.shape and np.allclose(variances / self.dispersion_, 1, rtol=1e-2)
 
     def _selector(self, data: Training, seed: int) -> Selector:
         return partial(self._quiet()._selected_on, data, seed)
@@ -120,8 +129,8 @@ class SmoothEstimator(SubsampledEstimator, SmoothMethod):
         upper one; where that would hide most of it, four percentiles are compared with the median. An interaction is
         the difference of such differences. Random effects and surfaces have no row.
         ``reference`` and the columns are as in `contrast`. The p-values do not allow for the number of lines.
-        ``rows`` and any ``events`` are those at a line's level, and ``reference_rows`` and ``reference_events`` those at
-        its reference. Main effects come in the order of the columns, and then the interactions.
+        ``rows`` and any ``events`` are those at a line's level; ``reference_rows`` and ``reference_events`` are those
+        at its reference. Main effects come in the order of the columns, and then the interactions.
         """
         return report(stored_model(self), self.selected_, level, reference)
 

@@ -8,7 +8,7 @@ import cvxpy as cp
 from sklearn.utils.validation import check_is_fitted
 
 from lbp_cvx.data.table import Column
-from lbp_cvx.families import Family, saved_family
+from lbp_cvx.families import Family, MultivariateGaussian, saved_family
 from lbp_cvx.inference.noise import Noise
 from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_cvx.terms.function import Function
@@ -47,13 +47,19 @@ class StoredModel:
     own_family: Family | None = None
     """The family, if its means are the user's code and so cannot be found again by name."""
     counts: dict[str, Array] | None = None
-    """The rows and events in each term's cells. A model from formats 1 to 3 has neither these nor ``noise``."""
-    noise: Noise | None = None
+    """The rows and events in each term's cells. A model from formats 1 to 3 has neither these nor ``noises``."""
+    noises: tuple[Noise, ...] = ()
+    """Of each numeric response."""
 
     @property
     def family(self) -> Family:
         """The family that turns predictors into means and ratios. It has none of the fitted family's options."""
         return self.own_family or saved_family(self.metadata.family)
+
+    @property
+    def responses(self) -> tuple[str, ...]:
+        """The names of several numeric responses, each in units of its own; empty for any other outcome."""
+        return tuple(self.metadata.predictors) if self.metadata.family == MultivariateGaussian.name else ()
 
     @property
     def columns(self) -> tuple[Column, ...]:
