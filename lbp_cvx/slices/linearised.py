@@ -12,12 +12,13 @@ import cvxpy as cp
 import numpy as np
 
 from lbp_cvx.plugin import affine, chain, internals
-from lbp_cvx.plugin.affine import Unreadable
 from lbp_cvx.plugin.anatomy import Anatomy
 from lbp_cvx.plugin.derivatives import Tape
 from lbp_cvx.plugin.fast import Parts, fast_solver
+from lbp_cvx.plugin.parts import Unreadable
 from lbp_cvx.plugin.predictor import Predictor
 from lbp_cvx.plugin.rewriting import as_solved, definitions_of
+from lbp_cvx.plugin.routes import outgrows_curvature
 from lbp_cvx.plugin.summands import Summand, sign_of
 from lbp_cvx.plugin.values import dense, now
 from lbp_cvx.problems.model import ModelProblem
@@ -125,7 +126,8 @@ class Linearised:
     def _step(self, gradients: Values) -> dict[int, Array]:
         """How the design's variables move as this is added to the objective's gradient in them."""
         tilt = self._fast.predictor.flat(gradients)
-        step = self._step_by_root(tilt) if self._solution.cones is None else self._step_by_solving(tilt)
+        has_root = self._solution.cones is None and not outgrows_curvature(self._fast.anatomy)
+        step = self._step_by_root(tilt) if has_root else self._step_by_solving(tilt)
         return self._fast.predictor.values(step)
 
     @cached_property
@@ -137,11 +139,17 @@ class Linearised:
         return np.bincount(index, -self._root @ (tilt[index] @ self._root), tilt.size) + 0.0
 
     def _step_by_solving(self, tilt: Array) -> Array:
-        """The hybrid route knows its root only roughly, and only in the directions that the data see."""
+        """The hybrid route knows its root only roughly, and only in the directions that the data see.
+
+        That of a large nuclear norm would not fit in memory.
+        """
         if not tilt.any():
             return tilt
         self._fast.anatomy.inputs.refresh()
-        size = norm(self._design.norms) * self._solution.point.magnitude / norm(tilt) or 1.0
+        norms = self._design.norms
+        # A nuclear norm is unbounded beyond a tilt of the size of its gradient.
+        scale = norms.max() if self._solution.cones is None else norm(norms)
+        size = scale * self._solution.point.magnitude / norm(tilt) or 1.0
 
         def tilted(change: Array) -> Parts:
             penalty = now(self._fast.anatomy.penalty).take(np.arange(tilt.size))

@@ -14,6 +14,7 @@ from lbp_cvx.families.base import Response
 from lbp_cvx.plugin import chain, internals, report
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.rewriting import as_solved
+from lbp_cvx.plugin.routes import outgrows_curvature
 from lbp_cvx.plugin.values import assuming, now
 from lbp_cvx.problems.model import Model, ModelProblem
 from lbp_cvx.slices.fit import Fit
@@ -51,6 +52,8 @@ class Slices:
         self.options = dict(options or {})
         self._fast = fast_solver(as_solved(problem))
         self.route = self._fast.anatomy.route
+        self.has_scores = self.route != "conic" and not outgrows_curvature(self._fast.anatomy)
+        """Whether a score from the curvature can be the default."""
         self._latest = self._fast.start
         self.origin = origin or _origin_of(problem, self.solver, response, named)
         self.response = self.origin.response
@@ -182,7 +185,7 @@ def _origin_of(problem: cp.Problem, solver: Any, response: Any, named: Sequence[
         return Declared(problem, named)
     if solver is not None:
         raise ValueError("A problem written by hand is tuned by the fast solver alone. Leave out solver.")
-    return HandWritten(as_solved(problem), response, named)
+    return HandWritten(problem, response, named)
 
 
 def require_solved(fit: Fit) -> Fit:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from functools import cache
 from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import cvxpy as cp
 
@@ -27,6 +27,9 @@ class Answer(NamedTuple):
 
 class Rewrite(ABC):
     """One is made for each use, so `accepts` and `apply` may keep what the next method needs."""
+
+    invents_loss: ClassVar[bool] = False
+    """Whether the result's loss is only a stand-in, from which no score follows."""
 
     @abstractmethod
     def accepts(self, problem: cp.Problem) -> bool:

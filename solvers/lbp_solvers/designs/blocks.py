@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -135,7 +136,11 @@ class SparseBlock(Block):
         return np.asarray((scaled @ self._matrix).toarray())
 
     def squares(self, weights: Array) -> Array:
-        return np.asarray(self.transposed.power(2) @ weights)
+        return np.asarray(self._squared @ weights)
+
+    @cached_property
+    def _squared(self) -> Any:
+        return self.transposed.power(2)
 
     def combined(self, weights: Array) -> DenseBlock:
         return DenseBlock((self._matrix @ weights).T)
