@@ -19,9 +19,11 @@ import numpy as np
 
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals, working_set
+from lbp_cvx.plugin.atoms.nuclear import require_room_for_cones
 from lbp_cvx.plugin.fast import FastSolver, fast_solver
 from lbp_cvx.plugin.report import CAUSES, ConicStats, publish, publish_concave, publish_failure
 from lbp_cvx.plugin.rewriting import as_solved, report_inverted
+from lbp_cvx.plugin.routes import outgrows_cones
 from lbp_cvx.plugin.values import assuming
 from lbp_solvers.methods.iterate import Solution, Start
 from lbp_solvers.methods.loop import TOLERANCE
@@ -118,6 +120,8 @@ def _run_convex(problem: cp.Problem, request: Request, start: Start | None) -> S
     if request.needs_support and (request.leads or not fast.anatomy.routes):
         fast.anatomy.inputs.refresh()  # names a Parameter that has no value
     reason = fast.anatomy.reason
+    if fast.anatomy.route == "hybrid" or (not fast.anatomy.routes and request.solver is None):
+        require_room_for_cones(problem, reason)
     if not fast.anatomy.routes:
         run_conic(problem, request, reason)
         return None
@@ -126,17 +130,20 @@ def _run_convex(problem: cp.Problem, request: Request, start: Start | None) -> S
         return None
     is_hurried = _is_hurried(fast, request)
     if is_hurried and fast.is_slower_than_cvxpy():
-        run_conic(problem, request, f"{reason}, and the {fast.anatomy.route} route would take longer")
+        run_conic(problem, request, _besides(reason, f"the {fast.anatomy.route} route would take longer"))
         return None
     if request.leads:
         start = _lead(problem, fast, request, start)
     solution = fast.run(start, tol=request.tol or TOLERANCE, max_iter=request.max_iter, is_hurried=is_hurried)
     if not _hands_over_to_cvxpy(fast, request, solution):
         return solution
-    ending = f"the {fast.anatomy.route} route ended as {solution.status}"
-    run_conic(problem, request, f"{reason}, and {ending}" if reason else ending)
+    run_conic(problem, request, _besides(reason, f"the {fast.anatomy.route} route ended as {solution.status}"))
     is_mistaken = problem.status.startswith("infeasible") and _admits_zero(problem)
     return replace(solution, status="user_limit") if is_mistaken else None
+
+
+def _besides(reason: str | None, another: str) -> str:
+    return f"{reason}, and {another}" if reason else another
 
 
 def _is_hurried(fast: FastSolver, request: Request) -> bool:
@@ -151,7 +158,7 @@ def _hands_over_to_cvxpy(fast: FastSolver, request: Request, solution: Solution)
     is_good = solution.status in (USABLE if request.needs_support else ("optimal",))
     direct = fast.anatomy.direct
     may_stall = fast.anatomy.remainder is not None or fast.budget is not None or bool(direct and direct.may_stall)
-    return not is_good and may_stall and not request.max_iter and not fast.is_lazy()
+    return not is_good and may_stall and not request.max_iter and not (fast.is_lazy() or outgrows_cones(fast.anatomy))
 
 
 def _admits_zero(problem: cp.Problem) -> bool:

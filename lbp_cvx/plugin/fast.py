@@ -114,7 +114,7 @@ class FastSolver:
     def is_too_dense(self) -> bool:
         """Whether interior point steps would factor a Gram matrix far larger than the data, as in smoothing."""
         anatomy = self.anatomy
-        if anatomy.direct is None or not (anatomy.direct.has_kinks or anatomy.remainder):
+        if anatomy.direct is None or not (anatomy.direct.has_kinks or anatomy.remainder) or self._is_first_order():
             return False
         anatomy.inputs.refresh()
         if not outgrows_data(self.design(), now(anatomy.penalty)):
@@ -133,6 +133,9 @@ class FastSolver:
         """Whether the first route's predicted work is more than Clarabel's on the whole problem."""
         self.anatomy.inputs.refresh()
         return self.anatomy.routes[0].is_slower_than_cvxpy(self.anatomy)
+
+    def _is_first_order(self) -> bool:
+        return any(route.is_first_order for route in self.anatomy.routes[:1])
 
     def require_certifiable(self) -> None:
         """Refuse what cannot be proved optimal for a lazy design."""
@@ -219,11 +222,12 @@ class FastSolver:
             solution = by_routes(tol, max_iter, loss, start, loss_atom=atom)
             if solution.status == "optimal" or is_hurried or max_iter:
                 return solution
-        if isinstance(loss, Pinball):
+        # A declared problem's sensitivity needs the interior point method's last step.
+        if isinstance(loss, Pinball) and (loss.rounding or not (anatomy.direct and self._is_first_order())):
             return minimise_pinball(partial(by_routes, tol, None), loss, start, tol, max_iter)
         if isinstance(loss, Limits):
             return minimise_within(partial(by_routes, tol, None), self._stiffened(loss), start, tol, max_iter)
-        if isinstance(loss, Length):
+        if isinstance(loss, Length) and not self._is_first_order():
             max_iter = max_iter or _MOST_LENGTH_STEPS
         if isinstance(loss, Narrowing):
             for wider in loss.wider if start is None else loss.wider[_WARM_WIDTHS:]:
@@ -262,8 +266,9 @@ class FastSolver:
         task = Task(self.design(), loss, penalty, start, tol, max_iter, **options)
         for route in self.anatomy.routes:
             solution = route.solve(self.anatomy, task)
-            if not route.hands_over(self.anatomy, task, solution):
+            if solution is not None and not route.hands_over(self.anatomy, task, solution):
                 break
+        assert solution is not None
         return solution
 
     def start_from_variables(self) -> Start | None:

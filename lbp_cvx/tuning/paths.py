@@ -17,7 +17,9 @@ from lbp_cvx import checks
 from lbp_cvx.errors import ConvergenceWarning
 from lbp_cvx.plugin import internals
 from lbp_cvx.plugin.chain import USABLE
+from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.report import CAUSES
+from lbp_cvx.plugin.routes import outgrows_curvature
 from lbp_cvx.plugin.values import assuming, dense, is_callback, restoring
 from lbp_cvx.problems.model import ModelProblem
 from lbp_cvx.progress import progress
@@ -144,7 +146,9 @@ def _default_steps(slices: Slices | Unread) -> list[Lambdas]:
     onsets = onsets_of(slices, slices.tunable, {})
     first = 0.0
     last = np.log(_DEPTH) / np.log(LEAP)
-    if not all(onset.exact for onset in onsets.values()):
+    # Without degrees of freedom, a sweep would follow a large matrix far into interpolation.
+    is_large = isinstance(slices, Slices) and outgrows_curvature(fast_solver(slices.problem).anatomy)
+    if not all(onset.exact or (is_large and not onset.is_limit) for onset in onsets.values()):
         values = {name: onset.value for name, onset in onsets.items()}
         powers = {name: onset.power for name, onset in onsets.items()}
         most_df = np.inf if isinstance(slices, Unread) else slices.response.total * slices.response.n_responses / 2
@@ -189,7 +193,7 @@ def _score(slices: Slices | Unread, criterion: Criterion | None) -> Callable[[An
     if criterion is not None:
         checks.one_of("criterion", criterion, ("gacv", "bgacv", "acv", "alo"))
     score = score_of(slices, criterion or slices.response.family.criterion, None, 1, 0)
-    return lambda fit: score(fit) if fit.has_curvature or criterion else _NO_SCORE
+    return lambda fit: score(fit) if (fit.has_curvature and slices.has_scores) or criterion else _NO_SCORE
 
 
 def path_through(problem: Any, factors: Any) -> tuple[Path, Array]:

@@ -100,7 +100,7 @@ class Solution:
 
     def is_complete(self) -> bool:
         """Whether nothing is held in place, so that a smaller lambda could free no more."""
-        held = self.face is not None and np.isinf(self.face.structure.across).any()
+        held = self.face is not None and self.face.is_held()
         return self.support().size == self.design.shape[1] and not held
 
     def dense(self) -> Array:
@@ -142,8 +142,9 @@ class Solution:
         on_all = tangent
         tangent = tangent[support]
         by_rows = isinstance(self.point, RowPoint)
-        if by_rows and np.array_equal(face.hessian.rows, self.point.diagonal):  # as under least squares
-            hessian += on_all.T @ (face.hessian.matrix @ on_all)
+        held = face.hessian
+        if by_rows and held and np.array_equal(held.rows, self.point.diagonal):  # as under least squares
+            hessian += on_all.T @ (held.matrix @ on_all)
         elif by_rows and 2 * tangent.shape[1] < support.size:
             hessian += block.combined(tangent).gram(self.point.diagonal)
         else:
