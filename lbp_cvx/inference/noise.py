@@ -142,4 +142,5 @@ def _quantiles(below: Array, up_to: Array, weights: Array, law: Law) -> Array:
     order = chances.argsort(kind="stable")
     shares = np.repeat(weights / n_parts, n_parts)[order]
     levels = (shares.cumsum() - shares / 2 + 0.5) / (shares.sum() + 1)
-    return np.asarray(np.interp(NOMINAL, np.r_[0.0, levels, 1.0], np.r_[0.0, chances[order], 1.0]))
+    quantiles = np.interp(NOMINAL, np.r_[0.0, levels, 1.0], np.r_[0.0, chances[order], 1.0])
+    return np.asarray(quantiles.astype(np.float32), dtype=float)  # further digits say nothing, and fill a saved file

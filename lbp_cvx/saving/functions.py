@@ -82,7 +82,7 @@ def encode_model(model: StoredModel) -> dict[str, Any]:
         "columns": _encode_columns(model),
         "terms": list(model.terms.items()),
         **_encode_function(model.function, _listed),
-        **encode_records(model),
+        **encode_records(model, _packed),
     }
     if uncertainty is not None:
         body["uncertainty"] = _encode_uncertainty(uncertainty)
@@ -103,7 +103,7 @@ def _encode_uncertainty(uncertainty: Uncertainty) -> dict[str, Any]:
     if uncertainty.spread:
         saved["spread"] = _encode_function(uncertainty.spread, _packed)
     if uncertainty.origin is not None:
-        saved["origin"] = uncertainty.origin.tolist()
+        saved["origin"] = _packed(uncertainty.origin)
     if uncertainty.thresholds is not None:
         saved["thresholds"] = uncertainty.thresholds.tolist()
     if uncertainty.baseline is not None:
@@ -124,14 +124,15 @@ def decode_model(body: dict[str, Any], metadata: dict[str, Any], file_size: int)
         baseline = read(saved["baseline"]).reshape(-1, 2 + joint.intercept.size) if "baseline" in saved else None
         leeways = {term: read(table).reshape(size, -1) for term, size, table in saved.get("leeways", ())}
         uncertainty = Uncertainty(joint, apart, aliased, baseline, decode(saved.get("df", np.inf)), leeways)
-        arrays: dict[str, Any] = {key: _finite(saved[key]) for key in ("origin", "thresholds") if key in saved}
+        readers: dict[str, Callable[[Any], Array]] = {"origin": read, "thresholds": _finite}
+        arrays: dict[str, Any] = {key: reader(saved[key]) for key, reader in readers.items() if key in saved}
         uncertainty = replace(uncertainty, spread=saved.get("spread") and function_of(saved["spread"]), **arrays)
         if "selection" in saved:
             tests, directions = np.hsplit(_finite(saved["selection"]), [4])
             uncertainty = replace(uncertainty, selection=Selection(directions, tests))
     facts = {name: value for name, value in metadata.items() if name != "by_name"}  # earlier files hold it
     model = StoredModel(function_of(body), dict(body["terms"]), Metadata(**facts, named=body["named"]), uncertainty)
-    return with_saved_records(model, body, _finite)
+    return with_saved_records(model, body, _finite, read)
 
 
 def _encode_columns(model: StoredModel) -> list[dict[str, Any]]:
