@@ -95,7 +95,10 @@ def centred_curve(term: str, grid: Array, training: Array, weights: Array, funct
 def pair_of(model: StoredModel, term: str) -> list[int]:
     """The two variables of a term. In LPS, ``"a:b"`` also names all the patterns and products of these two columns."""
     names = {name_of(model, variables): variables for variables in model.terms.values() if len(variables) == 2}
-    variables = names[term] if term not in model.terms and term in names else _variables(model, term)
+    known = names | model.terms
+    if term not in known:
+        raise ValueError(unknown("term", term, known))
+    variables = known[term]
     if len(variables) != 2:
         raise ValueError(f"This needs a term of 2 variables, but {term!r} has {len(variables)}.")
     if term in model.function.dictionary.random:
