@@ -14,9 +14,10 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from lbp_cvx import checks
 from lbp_cvx.data.alignment import aligned
 from lbp_cvx.data.sampling import as_sampled, stated_reading
-from lbp_cvx.data.table import expanded, read_like
+from lbp_cvx.data.table import by_name, expanded, read_like
 from lbp_cvx.data.training import OutcomeReader, Training, read_training, warn_if_misaligned
 from lbp_cvx.estimators import intervals
+from lbp_cvx.estimators.records import metadata_of, with_records
 from lbp_cvx.estimators.summary import Summary
 from lbp_cvx.frames import row_labels
 from lbp_cvx.inference.diagnostics import measures_of_fit, warn_unless_estimable
@@ -26,7 +27,7 @@ from lbp_cvx.methods.results import Results
 from lbp_cvx.problems.docstrings import complete_docstring
 from lbp_cvx.problems.model import ModelProblem
 from lbp_cvx.saving import document
-from lbp_cvx.saving.stored import Metadata, StoredModel, install, require_restored, stored_model
+from lbp_cvx.saving.stored import StoredModel, install, require_restored, stored_model
 from lbp_cvx.seeds import seed_of
 from lbp_cvx.types import Categorical, TableLike, Values
 from lbp_solvers.arrays import Array, one_blas_thread
@@ -119,9 +120,10 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
             if results.aliasing and uncertainty:
                 warn_unless_estimable(results.aliasing, results.response)
                 uncertainty = replace(uncertainty, aliased=results.aliasing.function(results.response.weights))
-        metadata = _metadata(data, seed, has_offset=offset is not None)
+        metadata = metadata_of(data, seed, has_offset=offset is not None)
         family = results.response.family.for_predictions(chances=data.classes is not None)
         model = StoredModel(results.function, results.terms, metadata, uncertainty, family)
+        model = with_records(model, data, results, sample_weight)
         install(self, model, results.attributes() | measures | _shared_attributes(data, results))
         return self
 
@@ -200,18 +202,14 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
     def _aligned(self, X: Any) -> Any:
         model = stored_model(self)
         used = {model.columns[j].name for variables in model.function.dictionary.variables.values() for j in variables}
-        return aligned(self._table(X), {column.name: column.snp for column in model.columns}, used)
+        X = aligned(self._table(X), {column.name: column.snp for column in model.columns}, used)
+        return by_name(X, [column.name for column in model.columns]) if model.metadata.named else X
 
     def _values(self, X: Any) -> Array:
         model = stored_model(self)
         allow_unseen = checks.one_of("unseen", self.unseen, ("error", "average")) == "average"
-        return read_like(
-            self._aligned(X),
-            model.columns,
-            named=model.metadata.named,
-            allow_unseen=allow_unseen,
-            owner=type(self).__name__,
-        )
+        X = self._aligned(X)
+        return read_like(X, model.columns, named=False, allow_unseen=allow_unseen, owner=type(self).__name__)
 
     def _linear_predictor(self, X: Any, offset: Any) -> Array:
         """With several predictors, a column for each."""
@@ -260,22 +258,32 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         return intervals.contrast(stored_model(self), a, b, level, self.unseen == "average", reference, debiased)
 
     def predict_interval(
-        self, X: TableLike, level: float = 0.95, *, offset: ArrayLike | None = None, debiased: bool = False
+        self,
+        X: TableLike,
+        level: float = 0.95,
+        *,
+        kind: Literal["mean", "response"] = "mean",
+        offset: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        debiased: bool = False,
     ) -> pd.DataFrame:
-        """Each row's ``mean`` response, with ``lower`` and ``upper`` bounds for that mean, not for a new response.
+        """Each row's ``mean``, with ``lower`` and ``upper`` bounds for it, or with ``kind="response"`` for a new ``y``.
 
-        ``debiased`` is as in `contrast`; its ``p_value`` is against a linear predictor of zero.
+        A new proportion or rate needs its trials or exposure as ``sample_weight``. ``debiased`` is for the mean, as in
+        `contrast`; its ``p_value`` is against a linear predictor of zero.
         """
-        model = stored_model(self)
         values = self._values(X)
-        columns = intervals.prediction_bounds(model, values, self._offset(offset, len(values)), level, debiased)
-        return intervals.by_predictor(model, columns, row_labels(X, len(values)))
+        shift = self._offset(offset, len(values))
+        columns = intervals.bounds_of(kind, stored_model(self), values, shift, level, sample_weight, debiased)
+        return intervals.by_predictor(stored_model(self), columns, row_labels(X, len(values)))
 
     def summary(self) -> Summary:
         """The terms and how the model was fitted, as a table that prints well in a terminal and a notebook."""
         columns = stored_model(self).columns
         metadata = stored_model(self).metadata
         table, notes = self._summary()
+        if stored_model(self).counts is None and self.adjust is not None:
+            notes.append("A model saved in formats 1 to 3 has no joint tests of adjusted terms. Fit it again.")
         rows = f"{metadata.n_rows:,} rows"
         if self.n_dropped_:
             rows += f" ({self.n_dropped_:,} dropped for missing values)"
@@ -334,10 +342,11 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         """The columns of X that take part in a selected term."""
         self._values(X)
         kept = self.get_support(indices=True)
-        if isinstance(X, pd.DataFrame):
-            return self._aligned(X).iloc[:, kept]
         if issparse(X):
             return cast(Any, X).tocsr()[:, kept]
+        X = self._aligned(X)
+        if isinstance(X, pd.DataFrame):
+            return X.iloc[:, kept]
         return cast(Any, X)[:, kept.tolist()] if hasattr(X, "get_columns") else np.asarray(X)[:, kept]
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> Array:
@@ -354,21 +363,6 @@ class Estimator(TransformerMixin, BaseEstimator, Method):
         """Write the fitted model to a JSON file, atomically. `lbp_cvx.load` reads it."""
         ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("lbp_cvx."))
         document.save(self, ours, path)
-
-
-def _metadata(data: Training, seed: int, *, has_offset: bool) -> Metadata:
-    response = data.response
-    return Metadata(
-        family=response.family.name,
-        n_rows=len(data.table.values),
-        offset=has_offset,
-        seed=seed,
-        named=data.table.labels is not None,
-        predictors=data.predictors,
-        n_groups=0 if response.groups is None else int(response.groups.max()) + 1,
-        sampled=response.sampled,
-        repeats=response.repeated and bool((response.weights != 1).any()),
-    )
 
 
 def _shared_attributes(data: Training, results: Results) -> dict[str, Any]:

@@ -13,11 +13,12 @@ from lbp_cvx.data.snps import as_snp
 from lbp_cvx.data.table import Column
 from lbp_cvx.inference.selection import Selection
 from lbp_cvx.inference.uncertainty import Uncertainty
+from lbp_cvx.saving.records import encode_records, with_saved_records
 from lbp_cvx.saving.stored import Metadata, StoredModel
 from lbp_cvx.saving.values import KERNEL_NAMES, MOST_GROWTH, decode, encode
 from lbp_cvx.terms.axes import Axis
 from lbp_cvx.terms.function import Function
-from lbp_cvx.terms.pieces import KERNEL_FORMULAS, RANDOM, Dictionary, Factor, Piece
+from lbp_cvx.terms.pieces import ADJUSTMENT, KERNEL_FORMULAS, RANDOM, Dictionary, Factor, Piece
 from lbp_solvers.arrays import Array
 
 _UNSCALED = (
@@ -81,6 +82,7 @@ def encode_model(model: StoredModel) -> dict[str, Any]:
         "columns": _encode_columns(model),
         "terms": list(model.terms.items()),
         **_encode_function(model.function, _listed),
+        **encode_records(model, _packed),
     }
     if uncertainty is not None:
         body["uncertainty"] = _encode_uncertainty(uncertainty)
@@ -98,6 +100,12 @@ def _encode_uncertainty(uncertainty: Uncertainty) -> dict[str, Any]:
         saved["selection"] = np.hstack([selection.tests, selection.directions]).tolist()
     if uncertainty.aliased:
         saved["aliased"] = _encode_function(uncertainty.aliased, _packed)
+    if uncertainty.spread:
+        saved["spread"] = _encode_function(uncertainty.spread, _packed)
+    if uncertainty.origin is not None:
+        saved["origin"] = _packed(uncertainty.origin)
+    if uncertainty.thresholds is not None:
+        saved["thresholds"] = uncertainty.thresholds.tolist()
     if uncertainty.baseline is not None:
         saved["baseline"] = _packed(uncertainty.baseline)
     return saved
@@ -116,11 +124,15 @@ def decode_model(body: dict[str, Any], metadata: dict[str, Any], file_size: int)
         baseline = read(saved["baseline"]).reshape(-1, 2 + joint.intercept.size) if "baseline" in saved else None
         leeways = {term: read(table).reshape(size, -1) for term, size, table in saved.get("leeways", ())}
         uncertainty = Uncertainty(joint, apart, aliased, baseline, decode(saved.get("df", np.inf)), leeways)
+        readers: dict[str, Callable[[Any], Array]] = {"origin": read, "thresholds": _finite}
+        arrays: dict[str, Any] = {key: reader(saved[key]) for key, reader in readers.items() if key in saved}
+        uncertainty = replace(uncertainty, spread=saved.get("spread") and function_of(saved["spread"]), **arrays)
         if "selection" in saved:
             tests, directions = np.hsplit(_finite(saved["selection"]), [4])
             uncertainty = replace(uncertainty, selection=Selection(directions, tests))
     facts = {name: value for name, value in metadata.items() if name != "by_name"}  # earlier files hold it
-    return StoredModel(function_of(body), dict(body["terms"]), Metadata(**facts, named=body["named"]), uncertainty)
+    model = StoredModel(function_of(body), dict(body["terms"]), Metadata(**facts, named=body["named"]), uncertainty)
+    return with_saved_records(model, body, _finite, read)
 
 
 def _encode_columns(model: StoredModel) -> list[dict[str, Any]]:
@@ -131,6 +143,9 @@ def _encode_columns(model: StoredModel) -> list[dict[str, Any]]:
     factors = [factor for function in functions for piece in function.dictionary.pieces for factor in piece.factors]
     used = {f.variable for f in factors if f.formula != RANDOM}
     scaled = {j for f in factors if f.formula not in _UNSCALED for j in f.variables}
+    scaled |= {j for j in used if dictionary.axes[j].kind == "binary"}  # a report names its two values
+    products = (piece for piece in dictionary.pieces if piece.kind == ADJUSTMENT and len(piece.factors) > 1)
+    scaled |= {j for piece in products for j in piece.variables}  # a plot draws over the range
     kernels = {
         f.variable: dictionary.kernels[f.variable] for f in factors if f.formula in (*KERNEL_FORMULAS, "pairwise")
     }

@@ -9,8 +9,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from lbp_cvx.data.table import Column
 from lbp_cvx.families import Family, MultivariateGaussian, saved_family
+from lbp_cvx.inference.noise import Noise
 from lbp_cvx.inference.uncertainty import Uncertainty
 from lbp_cvx.terms.function import Function
+from lbp_solvers.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Metadata:
     sampled: bool = False
     repeats: bool = False
     """Whether weights were taken as repeats of their rows."""
+    cause: int = 0
+    """Under competing risks, the cause whose hazard this is."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,10 @@ class StoredModel:
     uncertainty: Uncertainty | None = None
     own_family: Family | None = None
     """The family, if its means are the user's code and so cannot be found again by name."""
+    counts: dict[str, Array] | None = None
+    """The rows and events in each term's cells. A model from formats 1 to 3 has neither these nor ``noises``."""
+    noises: tuple[Noise, ...] = ()
+    """Of each numeric response."""
 
     @property
     def family(self) -> Family:
@@ -65,12 +73,21 @@ def stored_model(estimator: Any) -> StoredModel:
             "plot.effects, effect, interaction and importances."
         )
     check_is_fitted(estimator)
-    model: StoredModel = vars(estimator)["_model"]
+    model: StoredModel | None = vars(estimator)["_model"]
+    if model is None:
+        raise ValueError(
+            "This model has a hazard for each competing cause, and this needs one of them. Use model.causes_[1], "
+            "or another cause's. For risks, use predict_incidence or lbp_cvx.plot.incidence."
+        )
     return model
 
 
-def install(estimator: Any, model: StoredModel, attributes: dict[str, Any]) -> None:
-    """Replace all of an estimator's results in one step."""
+def fitted_attributes(estimator: Any) -> dict[str, Any]:
+    return {name: value for name, value in vars(estimator).items() if name.endswith("_") and name[0] != "_"}
+
+
+def install(estimator: Any, model: StoredModel | None, attributes: dict[str, Any]) -> None:
+    """Replace all of an estimator's results in one step. One of competing risks has no ``model`` of its own."""
     kept = {name: value for name, value in vars(estimator).items() if not name.endswith("_")}
     estimator.__dict__ = kept | attributes | {"_model": model}
 
