@@ -1,7 +1,8 @@
 """Solves a problem with reweighted penalties: a convex step, then the tangents at its solution, until those stay.
 
 Each step lowers the concave objective. The first has the tangents at zero, and every step has one optimum, so earlier
-solves change only how long it takes. Once the support stays, Newton's method finds where the steps are heading.
+solves change only how long it takes. Once the support stays, a quadratic model tells where the steps are heading,
+and a jump goes there within a trust region.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,6 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from lbp_cvx.plugin.anatomy import Anatomy
 from lbp_cvx.plugin.concave.sizes import Coefficients, Sizes, sizes_in
@@ -20,12 +20,15 @@ from lbp_cvx.plugin.values import Value, now
 from lbp_solvers.arrays import Array, norm
 from lbp_solvers.losses.limits import Limits
 from lbp_solvers.losses.pinball import Pinball
-from lbp_solvers.methods.iterate import Reweighted, Solution, Start
+from lbp_solvers.methods.iterate import ROUNDING, Reweighted, Solution, Start
 from lbp_solvers.penalties import RunPenalty
 
 _MOST_STEPS = 300
 _CONIC_TOLERANCE = 1e-4  # a conic solver's point is only about as exact as the square root of its gap
 _INACCURATE = 1e-3  # a change of the weights at which an unsettled solve is still of use
+_FIRST_RADIUS = 0.25  # of the slope at zero: how far a jump may move a weight
+_HORIZONS = 4.0 ** np.arange(6, 0, -1)  # the numbers of steps that a jump may stand for; the first is as good as all
+_MOST_GROWTH = 3.0  # the logarithm of the factor by which a jump may lengthen a step away from a saddle
 _LEAST_CURVATURE = 1e-9  # of the convex step's, that the concave penalty is taken to leave in any direction
 
 ConvexStep = Callable[[Start | None], Solution | None]
@@ -101,11 +104,14 @@ class Concave:
         openings: list[Solution] = []
         solution = None
         n_iterations = 0
-        jumps = _Jumps()
+        region = _TrustRegion()
         for count in range(most):
             solution = step(starts[count] if count < len(starts) else solution)
             if not self._has_values(solution):
                 return Settled(solution, 0.0, is_settled=True), [Anchor()] * len(self._terms)
+            if solution and region.has_jumped and (fallback := region.judge(solution, self._offset())):
+                self.anchor(fallback)
+                solution = step(solution)
             anchors = [term.sizes.at(solution) if solution else term.sizes.of_variables() for term in self._terms]
             change = max(map(_largest_change, self.tangents, anchors))
             goal = tol / 10 if solution else max(tol, _CONIC_TOLERANCE)
@@ -113,8 +119,11 @@ class Concave:
             openings += [solution] if solution and len(openings) < 2 else []
             if change <= goal:
                 break
-            may_jump = jumps.is_due(change, self._keeps_support(anchors)) and solution and _has_curvature(solution)
-            self.anchor(self._ahead(solution, anchors) if may_jump and solution else anchors)
+            ahead = anchors
+            if solution and change < region.radius and self._keeps_support(anchors) and _has_curvature(solution):
+                region.leave(solution, self._offset(), anchors)
+                ahead = self._ahead(solution, anchors, region.radius)
+            self.anchor(ahead)
         if solution is not None:
             solution = self._certified(replace(solution, iterations=n_iterations), anchors, openings, change, tol)
         return Settled(solution, change, change <= 10 * goal), anchors
@@ -140,22 +149,29 @@ class Concave:
             bends.append(_Bent(sizes, anchor.entries[moves], change[moves], curvature[moves]))
         return bends
 
-    def _ahead(self, solution: Solution, anchors: list[Anchor]) -> list[Anchor]:
-        """The sizes after Newton's step on the concave objective; unchanged where that is not convex on the support."""
+    def _offset(self) -> float:
+        """What the tangents add to a solution's objective."""
+        return float(sum(now(factor) * tangent.intercept(tangent.anchor) for tangent, _, factor in self._terms))
+
+    def _ahead(self, solution: Solution, anchors: list[Anchor], radius: float) -> list[Anchor]:
+        """The sizes after as many steps on the quadratic model as keep the weights within the radius.
+
+        Where the model is convex, they end at Newton's step. Elsewhere they leave the saddle as plain steps would.
+        """
         root = solution.inverse_root(solution.design.columns(solution.nonzero()[0]))
         bends = self._bends(anchors)
         moves = [bend.sizes.along(solution, bend.entries, root) for bend in bends]
-        try:
-            factor = cho_factor(_hessian(bends, moves), check_finite=False)
-        except np.linalg.LinAlgError:
-            return anchors
-        newton = -cho_solve(factor, sum(bend.change @ move for bend, move in zip(bends, moves, strict=True)))
-        ahead = []
-        for anchor, bend, move in zip(anchors, bends, moves, strict=True):
-            sizes = anchor.sizes.copy()
-            sizes[anchor.entries.searchsorted(bend.entries)] += move @ newton
-            ahead.append(Anchor(anchor.entries[sizes > 0], sizes[sizes > 0]))
-        return ahead
+        values, vectors = np.linalg.eigh(_hessian(bends, moves))
+        gradient = sum(bend.change @ move for bend, move in zip(bends, moves, strict=True)) @ vectors
+        for horizon in _HORIZONS:
+            step = -vectors @ (_summed_powers(1 - values, horizon) * gradient)
+            ahead = [
+                _moved(anchor, bend.entries, move @ step)
+                for anchor, bend, move in zip(anchors, bends, moves, strict=True)
+            ]
+            if max(map(_largest_change, self.tangents, ahead)) <= radius:
+                return ahead
+        return anchors
 
     def _certified(
         self, solution: Solution, anchors: list[Anchor], openings: list[Solution], change: float, tol: float
@@ -165,22 +181,39 @@ class Concave:
         return replace(solution, status=status, kkt_residual=max(solution.kkt_residual, change), reweighted=found)
 
 
-class _Jumps:
-    """When to take Newton's step. After one that has not helped, twice as many plain steps go before the next."""
+class _TrustRegion:
+    """How far a jump may move a weight. One that has raised the objective is taken back, and the radius shrinks."""
 
     def __init__(self) -> None:
-        self._change_before: float | None = None
-        self._pause = 1
-        self._waiting = 0
+        self.radius = _FIRST_RADIUS
+        self.has_jumped = False
+        self._fallback: list[Anchor] = []
+        self._highest = np.inf
 
-    def is_due(self, change: float, keeps_support: bool) -> bool:
-        if self._change_before is not None and change >= self._change_before:
-            self._pause *= 2
-            self._waiting = self._pause
-        self._waiting -= 1
-        is_due = keeps_support and self._waiting < 0
-        self._change_before = change if is_due else None
-        return is_due
+    def leave(self, solution: Solution, offset: float, anchors: list[Anchor]) -> None:
+        """Note the solution before a jump, and the anchors of its plain step."""
+        self.has_jumped = True
+        self._fallback = anchors
+        self._highest = solution.objective + offset + ROUNDING * abs(solution.objective)
+
+    def judge(self, solution: Solution, offset: float) -> list[Anchor] | None:
+        """From the solution after a jump: the anchors to go back to, if it has failed."""
+        self.has_jumped = False
+        has_failed = solution.objective + offset - solution.duality_gap > self._highest
+        self.radius = self.radius / 4 if has_failed else min(2 * self.radius, _FIRST_RADIUS)
+        return self._fallback if has_failed else None
+
+
+def _summed_powers(ratios: Array, count: float) -> Array:
+    """``1 + r + ... + r ** (count - 1)`` for each ratio, with the growth of any capped."""
+    exponents = np.minimum(count * np.log(np.maximum(ratios, np.finfo(float).tiny)), _MOST_GROWTH)
+    return np.divide(np.expm1(exponents), ratios - 1, out=np.full(ratios.size, count), where=ratios != 1)
+
+
+def _moved(anchor: Anchor, entries: Array, changes: Array) -> Anchor:
+    sizes = anchor.sizes.copy()
+    sizes[anchor.entries.searchsorted(entries)] += changes
+    return Anchor(anchor.entries[sizes > 0], sizes[sizes > 0])
 
 
 def _term_of(tangent: Tangent, problem: cp.Problem, anatomy: Anatomy) -> _Term:
