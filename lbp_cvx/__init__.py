@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from lbp_cvx.tuning.scores import ran_gacv as ran_gacv
     from lbp_cvx.tuning.tune import tune as tune
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 
 def _public_names() -> dict[str, str]:

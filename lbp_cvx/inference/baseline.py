@@ -11,6 +11,7 @@ from lbp_solvers.designs.blocks import DenseBlock
 from lbp_solvers.losses.cox import CoxPoint
 
 _MOST_ROWS = 4000  # from which the means in one stratum's risk sets are taken
+_SHARES = np.linspace(0.2, 1, 5)  # of the event times, up to which a design effect is measured
 _N_KEPT = 24  # times of a stratum, evenly spaced in rank, and as many more that crowd toward its start
 
 
@@ -31,7 +32,7 @@ def baseline_draws(response: Response, f: Array, values: Array, uncertainty: Unc
     jumps = events / point.sums
     parts = pd.DataFrame(np.column_stack([jumps, jumps / point.sums, jumps[:, None] * _means(point, rows, gains)]))
     sums = parts.groupby(time).sum().groupby(strata).cumsum().to_numpy()
-    precision = sums[:, 0] ** 2 / sums[:, 1] / _design_effect(response, point)
+    precision = sums[:, 0] ** 2 / sums[:, 1] / _design_effects(response, point)
     positions = np.arange(strata.size) + strata + 1
     draws = -sums[:, 2:] / sums[:, :1]
     draws[:, 0] += np.log(sums[:, 0]) - point.top - baseline(response, f)["log_cumulative_hazard"].to_numpy()[positions]
@@ -51,11 +52,21 @@ def _means(point: CoxPoint, rows: slice, columns: Array) -> Array:
     return np.asarray(pd.DataFrame(means.T).ffill().fillna(0.0))
 
 
-def _design_effect(response: Response, point: CoxPoint) -> float:
-    """By how much groups or sampling weights raise the variance of a count of events."""
+def _design_effects(response: Response, point: CoxPoint) -> Array | float:
+    """By how much groups or sampling weights raise the variance of the count of events up to each event time.
+
+    That grows with time under groups, since a group's effect shows only once it has had several events.
+    """
     if response.groups is None and not response.sampled:
         return 1.0
-    return max(float(np.sum(response.independent(point.gradient[:, None]) ** 2) / point.diagonal.sum()), 1.0)
+    sets = point.loss.risk_sets
+    ranks = pd.Series(sets.spans.times).groupby(sets.spans.strata).rank(pct=True).to_numpy()
+    is_counted = ranks <= _SHARES[:, None]
+    expected = point.risk * sets.spread(is_counted[:, sets.steps.time] * point.counts / point.sums)
+    observed = (point.diagonal - point.gradient) * is_counted[:, np.minimum(sets.spans.stop, ranks.size - 1)]
+    variances = np.sum(response.independent((observed - expected).T) ** 2, axis=0)
+    effects = variances / np.maximum(expected.sum(axis=1), np.finfo(float).tiny)
+    return np.asarray(np.interp(ranks, _SHARES, np.maximum(effects, 1.0)))
 
 
 def _kept(strata: Array) -> Array:
