@@ -28,6 +28,12 @@ def uncertainty_of(model: StoredModel) -> Uncertainty:
     return model.uncertainty
 
 
+def as_patterns(model: StoredModel) -> StoredModel:
+    """An LPS model with the uncertainty of its patterns' own coefficients."""
+    uncertainty = uncertainty_of(model)
+    return replace(model, uncertainty=uncertainty.of_patterns or uncertainty)
+
+
 def rows_with(model: StoredModel, columns: Mapping[int, Any]) -> Array:
     """Rows of a table with these numbers or codes, by the position of their variable, and zeros elsewhere."""
     values = np.zeros((len(next(iter(columns.values()))), len(model.columns)))

@@ -59,6 +59,11 @@ class LPSEstimator(SubsampledEstimator, LPS):
 
     def _summary(self) -> tuple[pd.DataFrame, list[str]]:
         notes = self._selection_notes()
+        if (uncertainty := stored_model(self).uncertainty) and uncertainty.of_patterns:
+            notes.append(
+                "These coefficients take measurements as steps or lines, which can leave them confounded. Joint tests, "
+                "contrasts, risks and the report's adjusted effects also allow for their slopes and bends."
+            )
         if self.patterns_["separated"].any():
             notes.append("A separated coefficient has no maximum-likelihood estimate; it is given under a weak prior.")
         notes += [f"{term} is identical to {', '.join(others)}" for term, others in self.aliases_.items()]

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from lbp_cvx.checks import unknown
 from lbp_cvx.data.table import as_list
 from lbp_cvx.estimators.curves import variable_grid
-from lbp_cvx.estimators.intervals import by_predictor, uncertainty_of
+from lbp_cvx.estimators.intervals import as_patterns, by_predictor, uncertainty_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.saving.stored import StoredModel
 from lbp_cvx.terms.function import Function
@@ -52,8 +52,8 @@ def varying_coefficients(
         pattern, variable = curves[name]
         index = variable_grid(model, variable, 200)
         effect = _coefficient(model.function, pattern, variable, index.to_numpy())
-        random = _coefficient(uncertainty_of(model).joint, pattern, variable, index.to_numpy())
-        band = uncertainty_of(model).interval(effect, [random], level, **options)
+        random = _coefficient(uncertainty_of(as_patterns(model)).joint, pattern, variable, index.to_numpy())
+        band = uncertainty_of(as_patterns(model)).interval(effect, [random], level, **options)
         tables[name] = by_predictor(model, {"effect": band.pop("estimate")} | band, index)
     return tables
 

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from lbp_cvx.estimators.counts import ANY_VALUE, compared, counts_in, name_of, patterns
-from lbp_cvx.estimators.intervals import Setting, combination, effect_rows, rows_with, uncertainty_of
+from lbp_cvx.estimators.intervals import Setting, as_patterns, combination, effect_rows, rows_with, uncertainty_of
 from lbp_cvx.inference.uncertainty import given_zero
 from lbp_cvx.methods.endpoints import predictor_index
 from lbp_cvx.saving.stored import StoredModel
@@ -158,7 +158,7 @@ def report(model: StoredModel, terms: Collection[str], level: float, reference: 
         for variables, term in compared(model, terms).items()
     ]
     tables += [
-        (tuple(sorted(pattern.variables)), _pattern_table(model, pattern, level, reference))
+        (tuple(sorted(pattern.variables)), _pattern_table(as_patterns(model), pattern, level, reference))
         for pattern in patterns(model.function)
     ]
     tables.sort(key=lambda entry: (len(entry[0]), entry[0]))

@@ -33,11 +33,11 @@ def joint_tests(
         containing = [span for other, span in plain.items() if set(other) > set(term)]
         zero = np.concatenate([curves.get(term, columns[:0]), *containing])
         tested = draws[columns] @ given_zero(draws[zero]) if zero.size else draws[columns]
-        p_values[term] = _p_value(response, *_wald(tested), residual_df)
+        p_values[term] = _p_value(response, *wald(tested), residual_df)
     return p_values
 
 
-def _wald(draws: Array) -> tuple[float, int]:
+def wald(draws: Array) -> tuple[float, int]:
     """The chi-square of these coefficients against zero, and its degrees of freedom."""
     draws = draws / (np.linalg.norm(draws[:, 1:], axis=1, keepdims=True) + 1e-100)
     axes, errors, _ = np.linalg.svd(draws[:, 1:], full_matrices=False)

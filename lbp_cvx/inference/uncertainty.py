@@ -51,10 +51,13 @@ class Uncertainty:
     """With random effects: a row's loadings on the independent standard normals that make up its effects."""
     thresholds: Array | None = None
     """For ordered classes, their `threshold_draws`."""
+    of_patterns: "Uncertainty | None" = None
+    """In LPS, that of the pattern model itself, if ``joint`` has lines or curves besides."""
 
     @property
     def functions(self) -> list[Function]:
         functions = [self.joint, *self.apart.values()]
+        functions += self.of_patterns.functions if self.of_patterns else []
         return [*functions, *filter(None, [self.aliased, self.spread])]
 
     @property

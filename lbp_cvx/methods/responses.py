@@ -76,6 +76,7 @@ def _uncertainty_in_units(uncertainty: Uncertainty, response: Response, to_units
         joint=in_units(uncertainty.joint, response),
         apart={term: in_units(function, response) for term, function in uncertainty.apart.items()},
         leeways={term: _leeway_in_units(table, to_units) for term, table in uncertainty.leeways.items()},
+        of_patterns=uncertainty.of_patterns and _uncertainty_in_units(uncertainty.of_patterns, response, to_units),
     )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 from weakref import WeakKeyDictionary
 
 import cvxpy as cp
@@ -171,6 +171,13 @@ class FastSolver:
         solve = partial(self._solve, parts, tol, max_iter, is_hurried)
         with one_blas_thread():
             return self._within_budget(self.budget, solve, parts(), tol, start) if self.budget else solve(start)
+
+    def settled(
+        self, start: Start | None, *, tol: float, max_iter: int | None = None, parts: Callable[[], Parts] | None = None
+    ) -> Solution:
+        """As `run`, but repeated until the weights of any reweighted penalties stay."""
+        step = partial(self.run, tol=tol, max_iter=max_iter, parts=parts)
+        return cast(Solution, self.concave.settle(step, start, tol, max_iter).solution if self.concave else step(start))
 
     def _parts(self) -> Parts:
         penalty = now(self.anatomy.penalty)

@@ -51,6 +51,8 @@ def _check_outputs(function: Function, count: int) -> None:
 def _check_uncertainty(uncertainty: Uncertainty, count: int) -> None:
     for function in [uncertainty.joint, *uncertainty.apart.values()]:
         _check_outputs(function, count)
+    if uncertainty.of_patterns:
+        _check_uncertainty(uncertainty.of_patterns, count)
     _require(uncertainty.df > 0, "the degrees of freedom")
     for term, table in uncertainty.leeways.items():
         _require(table.shape[1] == 1 + 2 * count and (np.diff(table[:, 0]) > 0).all(), f"the leeway of {term!r}")

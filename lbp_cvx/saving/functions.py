@@ -102,6 +102,8 @@ def _encode_uncertainty(uncertainty: Uncertainty) -> dict[str, Any]:
         saved["aliased"] = _encode_function(uncertainty.aliased, _packed)
     if uncertainty.spread:
         saved["spread"] = _encode_function(uncertainty.spread, _packed)
+    if uncertainty.of_patterns:
+        saved["of_patterns"] = _encode_uncertainty(uncertainty.of_patterns)
     if uncertainty.origin is not None:
         saved["origin"] = _packed(uncertainty.origin)
     if uncertainty.thresholds is not None:
@@ -111,25 +113,32 @@ def _encode_uncertainty(uncertainty: Uncertainty) -> dict[str, Any]:
     return saved
 
 
+def _decode_uncertainty(
+    saved: dict[str, Any], function_of: Callable[[Any], Function], read: Callable[[Any], Array]
+) -> Uncertainty:
+    apart = {term: function_of(function) for term, function in saved["apart"]}
+    joint = function_of(saved["joint"])
+    leeways = {term: read(table).reshape(size, -1) for term, size, table in saved.get("leeways", ())}
+    readers: dict[str, Callable[[Any], Any]] = {
+        "aliased": function_of,
+        "baseline": lambda table: read(table).reshape(-1, 2 + joint.intercept.size),
+        "df": decode,
+        "selection": lambda table: Selection(*np.hsplit(_finite(table), [4])[::-1]),
+        "origin": read,
+        "spread": function_of,
+        "thresholds": _finite,
+        "of_patterns": partial(_decode_uncertainty, function_of=function_of, read=read),
+    }
+    optional = {key: reader(saved[key]) for key, reader in readers.items() if saved.get(key) is not None}
+    return Uncertainty(joint, apart, leeways=leeways, **optional)
+
+
 def decode_model(body: dict[str, Any], metadata: dict[str, Any], file_size: int) -> StoredModel:
     kernels = {j: decode(c["kernel"]) for j, c in enumerate(body["columns"]) if c["kernel"]}
     empty = Dictionary(tuple(map(_decode_axis, body["columns"])), (), kernels)
-    uncertainty = None
     read = _Unpacker(file_size)
     function_of = partial(_decode_function, empty=empty, read=read)
-    if saved := body.get("uncertainty"):
-        apart = {term: function_of(function) for term, function in saved["apart"]}
-        joint = function_of(saved["joint"])
-        aliased = saved.get("aliased") and function_of(saved["aliased"])
-        baseline = read(saved["baseline"]).reshape(-1, 2 + joint.intercept.size) if "baseline" in saved else None
-        leeways = {term: read(table).reshape(size, -1) for term, size, table in saved.get("leeways", ())}
-        uncertainty = Uncertainty(joint, apart, aliased, baseline, decode(saved.get("df", np.inf)), leeways)
-        readers: dict[str, Callable[[Any], Array]] = {"origin": read, "thresholds": _finite}
-        arrays: dict[str, Any] = {key: reader(saved[key]) for key, reader in readers.items() if key in saved}
-        uncertainty = replace(uncertainty, spread=saved.get("spread") and function_of(saved["spread"]), **arrays)
-        if "selection" in saved:
-            tests, directions = np.hsplit(_finite(saved["selection"]), [4])
-            uncertainty = replace(uncertainty, selection=Selection(directions, tests))
+    uncertainty = _decode_uncertainty(body["uncertainty"], function_of, read) if body.get("uncertainty") else None
     facts = {name: value for name, value in metadata.items() if name != "by_name"}  # earlier files hold it
     model = StoredModel(function_of(body), dict(body["terms"]), Metadata(**facts, named=body["named"]), uncertainty)
     return with_saved_records(model, body, _finite, read)

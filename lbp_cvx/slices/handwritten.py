@@ -79,6 +79,7 @@ class HandWritten(KnownOrigin):
         self.unit = self.observations.unit
         self.offset = self.observations.offset / self.observations.factor
         self.by_length = self._direct.kind == "norm"
+        self.has_folds = not self.by_length and (self._direct.kind != "known" or bool(self._direct.rule.rows))
         self.by_tolerance = bool(self._fast.budget and self._fast.budget.on_loss)
 
     def _find_lambdas(self, problem: cp.Problem, named: Sequence[Any]) -> Named:
@@ -137,10 +138,7 @@ class HandWritten(KnownOrigin):
     def run(self, request: chain.Request, response: Response, start: Start | None) -> Solution:
         """The problem has no Parameter for its response, so another one goes straight to the solver."""
         parts = None if response is self.observations.response else partial(self._loss_and_penalty, response)
-        tol = request.tol or TOLERANCE
-        step = partial(self._fast.run, tol=tol, max_iter=request.max_iter, parts=parts)
-        concave = self._fast.concave
-        return cast(Solution, concave.settle(step, start, tol, request.max_iter).solution if concave else step(start))
+        return self._fast.settled(start, tol=request.tol or TOLERANCE, max_iter=request.max_iter, parts=parts)
 
     def _loss_and_penalty(self, response: Response) -> tuple[Loss, Penalty]:
         """The solver's, for another response. Its weights are rescaled to the total of the problem's."""

@@ -157,7 +157,7 @@ class Linearised:
             return now(self._fast.anatomy.loss), penalty
 
         def coefficients(values: Values) -> Values | None:
-            found = self._fast.run(self._solution, tol=CLOSELY, parts=partial(tilted, (values[0] - size) * tilt))
+            found = self._fast.settled(self._solution, tol=CLOSELY, parts=partial(tilted, (values[0] - size) * tilt))
             return {0: found.dense()} if found.status in chain.USABLE else None
 
         return _sure_slope(coefficients, {0: np.array(size)}, {0: np.array(1.0)}, resolution=CLOSELY)[0]

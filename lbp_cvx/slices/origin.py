@@ -131,6 +131,8 @@ class KnownOrigin(Origin, ABC):
     unit: float
     offset: Array
     """What the predictor holds beside the columns. Under `HandWritten` it is not in ``response``."""
+    has_folds = True
+    """Whether the loss can leave rows out."""
     by_length = False
     """Whether the loss is the length of the residuals, in place of their sum of squares."""
     by_tolerance = False

@@ -59,12 +59,12 @@ class Aliasing:
         columns = self._columns
         kept = np.zeros(order.size, dtype=bool)
         lengths = np.linalg.norm(_centred(columns), axis=0)[order]
-        kept[order] = _independent(_centred(columns[:, order]), lengths)
+        kept[order] = independent(_centred(columns[:, order]), lengths)
         for piece, start, stop in zip(self.wanted.pieces, self.wanted.edges, self.wanted.edges[1:], strict=False):
             if start == stop or not (len(piece.variables) > 1 or (kept | self._marks_missing)[start:stop].all()):
                 raise ValueError(f"adjust: {piece.term!r} is constant or a combination of the others. Leave it out.")
         if self.absorb is not None:
-            kept[order] = _independent(self._visible(columns[:, order]), lengths)
+            kept[order] = independent(self._visible(columns[:, order]), lengths)
         return kept
 
     @cached_property
@@ -154,7 +154,7 @@ def _unrelated(size: int) -> Array:
     return np.asarray(2 + np.sin(np.arange(1, size + 1)))
 
 
-def _independent(columns: Array, lengths: Sequence[float] | Array) -> Array:
+def independent(columns: Array, lengths: Sequence[float] | Array) -> Array:
     """Whether each column has more than rounding error of its length left, given those before it."""
     triangle = np.asarray(np.linalg.qr(columns, mode="r"))
     basis = np.zeros(triangle.T.shape)

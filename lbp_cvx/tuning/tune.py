@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
 from lbp_cvx.errors import ConvergenceWarning
+from lbp_cvx.plugin.concave.tangent import tangents_in
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.report import CAUSES
 from lbp_cvx.plugin.values import restoring
@@ -37,6 +38,7 @@ _FOLD_BATCH = 3  # lambdas that each fold takes in one job
 _LARGEST_GRID = 2000
 _MOST_JOINT = 5  # lambdas that are refined jointly: the moves of two at once grow with the square of their number
 _DEEP = 2.0**-16  # of the largest useful lambda; below it spline coefficients cancel to many digits
+_ROWS_PER_SIZE = 10
 _USER_PRICE = 1e-3  # of the user's score, whose noise is not known: a smaller difference does not end a walk
 _CUT_SHORT = (
     "The score was still falling where the solves were lost in rounding, so a smaller lambda may be better. "
@@ -164,10 +166,21 @@ def tune(
 
 
 def default_criterion(slices: Slices, usual: Criterion) -> Criterion:
-    """The ``usual`` one, unless the problem has no curvature to score by, or has a lambda for each block."""
+    """The ``usual`` one, unless the problem has no curvature to score by, searches widely, or weights each block."""
     if not slices.has_scores:
         return "cv"
+    if usual != "bgacv" and _searches_widely(slices):
+        return "cv" if slices.origin.has_folds else "bgacv"
     return "evidence" if len(slices.lambdas) > 1 and slices.origin.has_penalty(block_norms) else usual
+
+
+def _searches_widely(slices: Slices) -> bool:
+    """Whether concave penalties choose among so many sizes that a score from the curvature would reward overfitting.
+
+    Such a score does not see the jump with which a size enters, which can be worth several degrees of freedom.
+    """
+    n_sizes = sum(tangent.weights.size for tangent in tangents_in(slices.problem))
+    return bool(_ROWS_PER_SIZE * n_sizes > slices.response.n_observations)
 
 
 def search_slices(slices: Slices, options: SearchOptions) -> Tuning:

@@ -26,6 +26,14 @@ def is_cut(coding: Coding, factor: Factor) -> bool:
     return factor.formula in _CUTS and column.levels is None and factor.variable not in coding.snp_rows
 
 
+def with_robust_axes(dictionary: Dictionary, variables: list[int], values: Array, weights: Array) -> Dictionary:
+    """With maps of these variables that suit curves. Cuts and raw lines use none."""
+    axes = list(dictionary.axes)
+    for j in variables:
+        axes[j] = fit_axis(axes[j].column, values[weights > 0, j], weights[weights > 0], "robust")
+    return replace(dictionary, axes=tuple(axes))
+
+
 def explained_by_curves(coding: Coding, model: Regression, final: Dictionary, places: Array, coef: Array) -> list[str]:
     """The patterns with a cut that no longer stand beside their factors and a curve in each of the model's cut columns.
 
@@ -33,19 +41,14 @@ def explained_by_curves(coding: Coding, model: Regression, final: Dictionary, pl
     """
     patterns = [piece for piece in final.pieces if piece.kind == KIND and piece.factors[-1].formula != "wave"]
     cut = sorted({factor.variable for piece in patterns for factor in piece.factors if is_cut(coding, factor)})
-    axes = list(coding.axes)
-    weights = model.response.weights
-    curves = list[Factor]()
-    for j in cut:
-        x = coding.values[:, j]
-        axes[j] = fit_axis(axes[j].column, x[weights > 0], weights[weights > 0], "robust")
-        curves += curves_of(j, axes[j], x, _N_CURVES)
+    final = with_robust_axes(final, cut, coding.values, model.response.weights)
+    curves = [curve for j in cut for curve in curves_of(j, final.axes[j], coding.values[:, j], _N_CURVES)]
     explained = []
     terms = np.array(list(final.terms))[places // model.response.n_predictors]
     for piece in patterns:
         if len(piece.factors) > 1 and any(is_cut(coding, factor) for factor in piece.factors):
             mains = tuple(Piece("", KIND, (factor,)) for factor in (*curves, *piece.factors))
-            added = replace(final, axes=tuple(axes), pieces=mains).matrix(coding.values)
+            added = replace(final, pieces=mains).matrix(coding.values)
             columns = np.hstack([model.stacked(final.matrix(coding.values))[:, places], model.stacked(added)])
             tested = np.flatnonzero(terms == piece.term)
             if _z_along(model, columns, tested, coef[tested]) < _CLEAR:

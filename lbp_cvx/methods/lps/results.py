@@ -19,6 +19,7 @@ from lbp_cvx.inference.uncertainty import Uncertainty, random_function
 from lbp_cvx.methods.endpoints import predictor_index
 from lbp_cvx.methods.lps.cuts import explained_by_curves, is_cut
 from lbp_cvx.methods.lps.markers import is_linked
+from lbp_cvx.methods.lps.measurements import Looser, loosened
 from lbp_cvx.methods.lps.unselected import unselected_columns
 from lbp_cvx.methods.responses import coef_in_units
 from lbp_cvx.methods.results import Results, measure
@@ -26,7 +27,7 @@ from lbp_cvx.plugin.report import warn_unless_converged
 from lbp_cvx.problems.model import ModelProblem
 from lbp_cvx.terms.base import TermKey
 from lbp_cvx.terms.function import Function
-from lbp_cvx.terms.pieces import Dictionary
+from lbp_cvx.terms.pieces import ADJUSTMENT, Dictionary
 from lbp_cvx.terms.risk_factors import Coding, Entry
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.patterns.bits import Pattern
@@ -164,14 +165,18 @@ def _patterns_table(final: _Final, estimates: Estimates, held: Array, data: Trai
     return table.take(np.lexsort((final.places, ranks)))
 
 
-def _adjusted_tests(coding: Coding, response: Response, estimates: Estimates, held: Array) -> dict[str, float]:
+def _adjusted_tests(
+    coding: Coding, response: Response, looser: _Final, estimates: Estimates, held: Array
+) -> dict[str, float]:
     """The joint test of each adjusted column and interaction; NaN if it is aliased, or a constraint ``held`` it."""
-    count = response.n_predictors
+    adjusted = {tuple(piece.variables) for piece in coding.free if piece.factors}
     positions = dict[TermKey, list[int]]()
-    for k, piece in enumerate(coding.free):
-        if piece.factors:
-            positions.setdefault(tuple(piece.variables), []).extend(range(k * count, (k + 1) * count))
+    for column, place in enumerate(looser.places):
+        piece = looser.dictionary.pieces[place // response.n_predictors]
+        if piece.kind == ADJUSTMENT and tuple(piece.variables) in adjusted:
+            positions.setdefault(tuple(piece.variables), []).append(column)
     plain = {term: np.array(columns) for term, columns in positions.items()}
+    held = np.pad(held, (0, estimates.coef.size - held.size))
     draws = np.column_stack([estimates.centre, estimates.root])
     tests = joint_tests(response, draws, estimates.coef.size, plain, {})
     tests = {term: p for term, p in tests.items() if not held[plain[term]].any()}
@@ -186,13 +191,35 @@ def _p_values(patterns: pd.DataFrame, selected: pd.Index, adjusted: Mapping[str,
     return pd.Series(bounds[selected].to_dict() | dict(adjusted), name="p_value", dtype=float)
 
 
+def _looser(coding: Coding, model: Regression, final: _Final, coef: Array) -> tuple[_Final, Array]:
+    """The model with its measurements' lines and curves, and its coefficients."""
+    dictionary, columns, coef = loosened(coding, model, Looser(final.dictionary, final.columns, coef))
+    count = model.response.n_predictors
+    places = np.append(final.places, np.arange(final.dictionary.size * count, dictionary.size * count))
+    return final._replace(dictionary=dictionary, places=places, columns=columns), coef
+
+
+def _uncertainty(coding: Coding, model: Regression, final: _Final, estimates: Estimates, weights: Array) -> Uncertainty:
+    count = model.response.n_predictors
+    draws = (final.whole(array, count) for array in (estimates.centre, estimates.root))
+    random = random_function(final.dictionary, final.dictionary.pieces, count, *draws)
+    random = random.with_margins(coding.values, weights, centred=False)
+    return Uncertainty(random, df=model.response.group_df, selection=estimates.selection)
+
+
 def results_of(coding: Coding, model: Regression, steps: Steps, data: Training, max_order: int) -> LPSResults:
     """``model`` has the rows that give the estimates, which may be only some of ``data``."""
     response = data.response
     count = data.response.n_predictors
     final = _final(coding, model, steps)
-    dictionary = final.dictionary
-    estimates = _after_selection(model.estimate(final.columns, steps.coef), steps)
+    looser, looser_coef = _looser(coding, model, final, steps.coef)
+    dictionary = replace(final.dictionary, axes=looser.dictionary.axes)
+    final = final._replace(dictionary=dictionary)
+    reference = estimates = _after_selection(model.estimate(final.columns, steps.coef), steps)
+    uncertainty = _uncertainty(coding, model, final, estimates, response.weights)
+    if looser_coef.size > steps.coef.size:
+        reference = _after_selection(model.estimate(looser.columns, looser_coef), steps)
+        uncertainty = replace(_uncertainty(coding, model, looser, reference, response.weights), of_patterns=uncertainty)
     coef = final.whole(estimates.coef, count)
     function = Function.of(dictionary, coef.reshape(-1, count))
     _, importances = measure(
@@ -207,13 +234,7 @@ def results_of(coding: Coding, model: Regression, steps: Steps, data: Training, 
     patterns = _patterns_table(
         final, estimates, held, replace(data, response=model.response), [*constant, *importances.index, *adjusted]
     )
-    random = random_function(
-        dictionary,
-        dictionary.pieces,
-        count,
-        *(final.whole(array, count) for array in (estimates.centre, estimates.root)),
-    )
-    absent = unselected_columns(coding, model, dictionary, coef)
+    absent = unselected_columns(coding, model, looser.dictionary, looser.whole(reference.coef, count))
     sizes = patterns.groupby(level="term").size() * response.freedom / response.width
     plain = [coding.split(pattern)[0] for pattern, _ in steps.entries]
     if coding.snps.size:
@@ -229,13 +250,7 @@ def results_of(coding: Coding, model: Regression, steps: Steps, data: Training, 
         response=response,
         values=coding.values,
         f=final.columns @ estimates.coef + response.offset,
-        uncertainty=Uncertainty(
-            random.with_margins(coding.values, response.weights, centred=False),
-            absent,
-            df=model.response.group_df,
-            selection=estimates.selection,
-            spread=_kinship_spread(model, final, estimates.coef),
-        ),
+        uncertainty=replace(uncertainty, apart=absent, spread=_kinship_spread(model, final, estimates.coef)),
         aliasing=coding.aliasing,
         estimated_on=model.response,
         edf_=sizes[[*importances.index, *adjusted]].rename("edf").rename_axis(None),
@@ -246,7 +261,9 @@ def results_of(coding: Coding, model: Regression, steps: Steps, data: Training, 
         scores_=steps.scores,
         problem=steps.problem,
         patterns_=patterns,
-        p_values_=_p_values(patterns, importances.index, _adjusted_tests(coding, model.response, estimates, held)),
+        p_values_=_p_values(
+            patterns, importances.index, _adjusted_tests(coding, model.response, looser, reference, held)
+        ),
         step1_=steps.lasso,
         elimination_=steps.elimination,
         aliases_=_names(coding, {pattern: _aliases(coding, pattern, max_order) for pattern in plain}),
