@@ -36,13 +36,15 @@ CASES = {
     "competing": ("COSSO", "LBP", "LPS"),
     "competing, survey weights": ("COSSO",),
     "competing, groups": ("COSSO",),
+    "yes/no, curves": ("LPS",),
+    "competing, curves": ("LPS",),
 }
 
 
-def cohort(rng: np.random.Generator, method: str) -> tuple[pd.DataFrame, np.ndarray]:
-    """Six columns and an exposure, and the confounding part of the predictor: two curves, or for LPS two patterns."""
+def cohort(rng: np.random.Generator, by_patterns: bool) -> tuple[pd.DataFrame, np.ndarray]:
+    """Six columns and an exposure, and the confounding part of the predictor: two curves, or two patterns."""
     X = pd.DataFrame(rng.random((N_ROWS, 6))).add_prefix("x")
-    if method == "LPS":
+    if by_patterns:
         X = X > 0.5
         confounding = 1.0 * X.x0 + 1.2 * (X.x1 & X.x2) - 0.8
     else:
@@ -88,7 +90,7 @@ def estimator(method: str, kind: str, **options: Any) -> Any:
 def marginal_run(seed: int, case: str, method: str) -> pd.Series:
     rng = np.random.default_rng([seed, list(CASES).index(case)])
     kind = case.split(",")[0]
-    X, confounding = cohort(rng, method)
+    X, confounding = cohort(rng, method == "LPS" and "curves" not in case)
     effect = 0.0 if "no effect" in case else 0.5
     spread = 0.8 if "groups" in case or "random" in case else 0.0
     levels = np.arange(N_ROWS) % N_LEVELS
@@ -137,9 +139,9 @@ def marginal(study: Study) -> None:
 
 def incidence_run(seed: int, method: str) -> dict[str, float]:
     rng = np.random.default_rng(seed)
-    X, confounding = cohort(rng, method)
+    X, confounding = cohort(rng, method == "LPS")
     hazards = cause_hazards(confounding + 0.5 * X.exposed.to_numpy() - 1, X, X.exposed)
-    model = estimator(method, "competing", adjust=["exposed"]).fit(X, competing(rng, hazards))
+    model = estimator(method.split(",")[0], "competing", adjust=["exposed"]).fit(X, competing(rng, hazards))
     times = [0.5, 1.5]
     band = model.predict_incidence_interval(X[:20], times)
     truth = np.stack([incidences(hazards[:20], time) for time in times], axis=1).ravel()
@@ -148,7 +150,8 @@ def incidence_run(seed: int, method: str) -> dict[str, float]:
 
 
 def incidence(study: Study) -> None:
-    rows = [{"Method": m} | dict(study.repeat(incidence_run, 200, 1, m).apply(per_100)) for m in CASES["competing"]]
+    methods = [*CASES["competing"], "LPS, curves"]
+    rows = [{"Method": m} | dict(study.repeat(incidence_run, 200, 1, m).apply(per_100)) for m in methods]
     show(f"Coverage of 95% bands of cumulative incidence, over 20 rows, %, {study.runs(200, 1)} runs", rows)
 
 

@@ -249,3 +249,31 @@ def test_a_tolerance_that_zero_meets_is_native():
     X, y, b = data(5)
     problem = cp.Problem(cp.Minimize(reweighted(cp.abs(b), 1.0, "log")), [cp.norm2(X @ b - y) <= 2 * np.linalg.norm(y)])
     assert problem.solve(method="lbp") == 0 and problem.solver_stats.extra_stats["route"] == "native"
+
+
+def test_the_gradient_on_the_hybrid_route_has_the_negative_curvature():
+    X, y, b = data(6)
+    lam = cp.Parameter(nonneg=True, value=0.4)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X @ b - y) / 120 + reweighted(cp.abs(b)[::-1], lam, "log")))
+    problem.solve(method="lbp")
+    b.gradient = np.sign(b.value)
+    lc.backward(problem)
+    sums = []
+    for lam.value in (0.399, 0.401):
+        problem.solve(method="lbp", tol=1e-9)
+        sums.append(b.gradient @ b.value)
+    assert problem.solver_stats.extra_stats["route"] == "hybrid"
+    assert lam.gradient == pytest.approx((sums[1] - sums[0]) / 0.002, rel=1e-3)
+
+
+def test_default_tuning_among_many_sizes_does_not_fit_the_noise():
+    y = np.random.default_rng(0).normal(np.repeat([0.0, 4.0], 30))
+    x = cp.Variable(60)
+    lc.tune(
+        cp.Problem(
+            cp.Minimize(
+                cp.sum_squares(x - y) + reweighted(cp.abs(cp.diff(x)), cp.Parameter(nonneg=True), "log", gamma=0.01)
+            )
+        )
+    )
+    assert np.flatnonzero(np.diff(x.value)).tolist() == [29]
