@@ -28,7 +28,7 @@ def test_an_exposure_is_adjusted_for_the_slope_that_a_cut_leaves(tmp_path):
     assert model.patterns_.loc["exposed", "lower"] > 0 > found["lower"]
     assert found["estimate"] == pytest.approx(expected.params["exposed"], abs=0.1 * expected.bse["exposed"])
     assert found["upper"] - found["lower"] == pytest.approx(3.92 * expected.bse["exposed"], rel=0.02)
-    assert model.report().loc[pattern, "estimate"].item() == pytest.approx(model.patterns_.loc[pattern, "coef"])
+    assert model.report()["estimate"].xs(pattern).item() == pytest.approx(model.patterns_.loc[pattern, "coef"])
     assert "slopes and bends" in str(model.summary())
 
 
@@ -38,7 +38,7 @@ def test_a_bend_is_not_taken_for_effect_modification():
     assert model.patterns_.loc["age:exposed", "p_value"] < 1e-9 and model.p_values_["age:exposed"] > 0.05
     coef = model.patterns_["coef"]
     mean_slope = coef["age"] + coef["age:exposed"] * X["exposed"].mean()
-    assert model.report().loc["age", "estimate"].item() == pytest.approx(mean_slope, rel=0.01)
+    assert model.report()["estimate"].xs("age").item() == pytest.approx(mean_slope, rel=0.01)
 
 
 def test_the_band_of_a_risk_holds_the_truth_within_a_step():
