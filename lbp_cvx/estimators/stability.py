@@ -24,6 +24,8 @@ from lbp_solvers.arrays import Array, one_blas_thread
 Selector: TypeAlias = Callable[[Array], list[str]]
 """From a mask of the training rows, to the terms that the whole procedure selects on those."""
 
+_MOST_DRAWS = 100  # for one subsample: enough for four rows that it cannot do without, of which half has all in 1 of 16
+
 E = TypeVar("E", bound=Estimator)
 
 
@@ -54,6 +56,7 @@ class SubsampledEstimator(Estimator):
         """How often each term is selected, over subsamples with this ``share`` of the rows or groups.
 
         Each is tuned and tested afresh, but LPS keeps the cut points of all the rows. The estimator is not changed.
+        A subsample that cannot be fitted, as when it lacks a rare class, is drawn again.
 
         Returns
         -------
@@ -75,4 +78,21 @@ def _subsampled(
     select: Selector, response: Response, share: float, seed: int, runs: Sequence[int]
 ) -> Iterator[list[str]]:
     for run in runs:
-        yield select(drawn_rows("share", share, response, stream(seed, "subsample", run)))
+        yield _selected_in_draw(select, response, share, seed, run)
+
+
+def _selected_in_draw(select: Selector, response: Response, share: float, seed: int, run: int) -> list[str]:
+    """The terms selected in the first of this run's draws that can be fitted."""
+    rng = stream(seed, "subsample", run)
+    for _ in range(_MOST_DRAWS):
+        rows = drawn_rows("share", share, response, rng)
+        try:
+            return select(rows)
+        except ValueError as error:
+            refusal = error
+    select(response.weights > 0)  # raises if the fault is not that of the subsamples
+    raise ValueError(
+        f"Subsample {run + 1} could not be fitted in {_MOST_DRAWS} draws with share={share}, though all the rows can. "
+        "Raise share, or merge the rarest classes or adjusted levels. "
+        f"In the last draw: {str(refusal).split('. ')[0].rstrip('.')}."
+    ) from refusal

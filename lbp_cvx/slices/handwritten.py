@@ -14,15 +14,16 @@ from lbp_cvx.families import steadied
 from lbp_cvx.families.base import Response
 from lbp_cvx.plugin import chain
 from lbp_cvx.plugin.blocks import numbers_of
-from lbp_cvx.plugin.concave.tangent import tangents_in
-from lbp_cvx.plugin.direct import LIMITS, DirectLoss, lambdas_on
+from lbp_cvx.plugin.concave.tangent import at_zero, tangents_in
+from lbp_cvx.plugin.direct import LIMITS
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.rewriting import as_solved, has_invented_loss
 from lbp_cvx.plugin.summands import prune
 from lbp_cvx.plugin.values import assuming, can_be_lambda, is_callback, now
 from lbp_cvx.problems.parts import RESERVED, Named
-from lbp_cvx.slices.observations import Reader, data_terms, parameters_of
+from lbp_cvx.slices.observations import Reader, parameters_of
 from lbp_cvx.slices.origin import KnownOrigin, NullFit, is_named
+from lbp_cvx.slices.scored import observed_terms, scored_in
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.base import EnumerableDesign
 from lbp_solvers.designs.blocks import Block, DenseBlock, ScaledRows
@@ -42,6 +43,10 @@ _ONLY_LIMITS = (
     "This problem has constraints in place of a loss, so it has no scores and no sensitivity to a response. Give a "
     "function of the solved problem as criterion, and use lc.derivative for the change with a Parameter."
 )
+_WEIGHTS_VARY = (
+    "criterion={!r} scores the rows under their weights in the loss, so it cannot choose {}, which sets those. Use "
+    "criterion='cv', or a function of the solved problem."
+)
 _MOST_UNPENALISED = 200  # columns that are fitted before the largest useful lambda is read off
 _MOST_POWER = 200  # of two, for a step length: beyond any ratio of units
 _STRIDE = 8  # powers of two from one try of a step length to the next
@@ -50,8 +55,9 @@ _STRIDE = 8  # powers of two from one try of a step length to the next
 class HandWritten(KnownOrigin):
     """The lambdas are the penalty's nonnegative scalar Parameters.
 
-    One in a constraint, on the whole loss, or on a further term with a response, is a lambda if the user has given it
-    no value, if it is ``named``, or if there is no other. ``response`` is as in `tune`.
+    One in a constraint, or on terms with a response, is a lambda if the user has given it no value, if it is ``named``,
+    or if there is no other. ``response`` is as in `tune`. The observations are read where the lambdas on the loss, and
+    any Parameters on parts of it, are one.
     """
 
     def __init__(self, problem: cp.Problem, response: Any, named: Sequence[Any]) -> None:
@@ -64,17 +70,22 @@ class HandWritten(KnownOrigin):
         if has_no_loss or anatomy.direct.kind in LIMITS:
             raise ValueError(_ONLY_LIMITS)
         self._direct = anatomy.direct
+        scalars = list(filter(can_be_lambda, problem.parameters()))
+        with assuming(_ones([each for each in scalars if not np.any(each.value)])), np.errstate(all="ignore"):
+            anatomy.inputs.refresh()
+            self._scored = scored = scored_in(anatomy, self._direct)
         lambdas = self._find_lambdas(problem, named)
         super().__init__(problem, lambdas, list(lambdas))
-        on_loss = _on_whole_loss(self._direct)
+        on_loss = scored.on_all | scored.on_parts
         self.on_loss = tuple(name for name, parameter in lambdas.items() if parameter.id in on_loss)
-        with assuming(self.only(None)), np.errstate(all="ignore"):
+        self.on_parts = tuple(each for each in scalars if each.id in scored.on_parts - self._in_data())
+        with assuming(self.only(None) + _ones(self.on_parts)), at_zero(tangents_in(problem)), np.errstate(all="ignore"):
             anatomy.inputs.refresh()
             if any(not np.isfinite(now(term.weight)).all() for term in anatomy.summands):
                 raise ValueError("A lambda divides its penalty. Let it multiply instead, as in lam * penalty.")
-        ids = {parameter.id for parameter in lambdas.values()} - on_loss
-        self.observations = Reader(anatomy, self._direct, ids, response).read()
-        self._weight_at_one = self._present_weight()
+        ids = ({parameter.id for parameter in lambdas.values()} - on_loss) | scored.on_others
+        self.observations = Reader(anatomy, self._direct, scored.terms, ids, response).read()
+        self._weights_at_one = self._present_weights()
         self.response = self.observations.response
         self.unit = self.observations.unit
         self.offset = self.observations.offset / self.observations.factor
@@ -99,14 +110,10 @@ class HandWritten(KnownOrigin):
         return Named("lambda", {parameter.name(): parameter for parameter in found})
 
     def _roles(self, problem: cp.Problem) -> tuple[set[int], set[int]]:
-        """The ids of the Parameters in the penalty; and of those in constraints or on a further part of the loss."""
+        """The ids of the Parameters in the penalty; and of those in constraints or on terms with a response."""
         anatomy = self._fast.anatomy
-        data = data_terms(self._direct, set())
-        further = set().union(*map(lambdas_on, data)) if not all(map(lambdas_on, data)) else set()
-        in_data = [term.bend for term in data] + [term.argument.offset for term in data]
-        in_data += [numbers_of(part) for term in data for part in term.argument.parts]
-        further |= _on_whole_loss(self._direct)
-        in_loss = parameters_of(*in_data) | (parameters_of(*(term.weight for term in data)) - further)
+        further = self._scored.on_all | self._scored.on_parts | self._scored.on_others
+        in_loss = self._in_data() | (parameters_of(*(term.weight for term in observed_terms(self._direct))) - further)
         terms = [term for term in anatomy.summands if term.kind != "constant"]
         in_terms = parameters_of(*(term.weight for term in terms)) | _ids_in([term.node for term in terms])
         in_limits = _ids_in([*problem.constraints, *problem.variables()])
@@ -114,17 +121,43 @@ class HandWritten(KnownOrigin):
         in_limits |= _ids_in([tangent.gamma for tangent in tangents_in(problem)])
         return in_terms - in_loss - further, (in_limits | further) - in_loss
 
+    def _in_data(self) -> set[int]:
+        """The ids of the Parameters inside the terms that have a response."""
+        terms = observed_terms(self._direct)
+        numbers = [term.bend for term in terms] + [term.argument.offset for term in terms]
+        return parameters_of(*numbers, *(numbers_of(part) for term in terms for part in term.argument.parts))
+
     def _is_open(self, parameter: cp.Parameter) -> bool:
         """Whether the user has given it no value: it has none, or the one that tuning left."""
         return parameter.value is None or np.array_equal(parameter.value, self._fast.tuned.get(parameter.id, np.nan))
 
-    def _present_weight(self) -> float:
-        """That of the observations' entries of the loss, at the Parameters' present values."""
-        return float(now(self._direct.rows).weight[self.observations.entries].sum())
+    def require_tunable(self, criterion: Any) -> None:
+        super().require_tunable(criterion)
+        varying = [name for name, parameter in self.lambdas.items() if is_named(parameter, self.on_parts)]
+        if varying and isinstance(criterion, str) and criterion != "cv":
+            raise ValueError(_WEIGHTS_VARY.format(criterion, repr(varying[0])))
 
-    def _loss_factor(self) -> float:
-        """By which lambdas multiply the whole loss, at the Parameters' present values."""
-        return self._present_weight() / self._weight_at_one if self.on_loss else 1.0
+    def _present_weights(self) -> Array:
+        """Those of the observations' entries of the loss, at the Parameters' present values."""
+        return np.asarray(now(self._direct.rows).weight[self.observations.entries])
+
+    def _loss_factor(self) -> Array:
+        """By which Parameters multiply each of those entries, at their present values."""
+        at_one = self._weights_at_one
+        return np.divide(self._present_weights(), at_one, out=np.zeros(at_one.size), where=at_one > 0)
+
+    def _row_weights(self, response: Response) -> tuple[Array, float]:
+        """The response's weights times `_loss_factor`, and the mean of those that are positive."""
+        weights = response.weights * self._loss_factor()[:: response.n_predictors]
+        return weights, float(weights.sum() / max(np.count_nonzero(weights), 1))
+
+    def as_fitted(self, response: Response) -> Response:
+        if not self.on_parts:
+            return response
+        weights, mean = self._row_weights(response)
+        if not mean:
+            return response
+        return replace(response, weights=weights / mean, repeated=bool(np.allclose(weights[weights > 0] / mean, 1.0)))
 
     def with_response(self, response: Response) -> "HandWritten":
         other = copy(self)
@@ -200,11 +233,11 @@ class HandWritten(KnownOrigin):
         return point if bend is None else steadied(response, point, f, bend, n_columns)
 
     def unit_at(self, lambdas: Mapping[str, float]) -> float:
-        if not self.on_loss:
+        if not self.on_loss and not self.on_parts:
             return self.unit
         with assuming([(self.lambdas[name], np.full(self.lambdas[name].shape, lambdas[name])) for name in lambdas]):
             self._fast.anatomy.inputs.refresh()
-            return self.unit * self._loss_factor()
+            return self.unit * self._row_weights(self.observations.response)[1]
 
     def as_summed(self, solution: Solution, unit: float, diagonal: Array | None) -> tuple[Solution, float]:
         point = solution.point
@@ -294,9 +327,8 @@ def _step_length(loss: Loss, predictor: Array, shift: Array, slope: float) -> fl
     return float(2 * 2.0 ** ((powers.start + bisect_left(powers, True, key=has_halved)) / 1000))
 
 
-def _on_whole_loss(direct: DirectLoss) -> set[int]:
-    """The ids of the Parameters that weight every term of the loss, as the C of a support vector machine does."""
-    return set.intersection(*map(lambdas_on, data_terms(direct, set()) or direct.terms))
+def _ones(parameters: Sequence[cp.Parameter]) -> list[tuple[cp.Parameter, Array]]:
+    return [(parameter, np.ones(parameter.shape)) for parameter in parameters]
 
 
 def _ids_in(pieces: Sequence[Any]) -> set[int]:

@@ -63,14 +63,14 @@ def _of_stratum(terms: list[Term]) -> tuple[tuple[Piece, ...], Array, Array, Arr
     signs = np.where(predictors @ predictors[0] < 0, -1.0, 1.0)
     y = -(signs @ shifts) / signs.size
     offsets = shifts[:, 0] + signs * y[0]
-    # A row's weight is the change of slope at its first kink, as it is where one hinge stands for all the pieces.
-    bends = np.where((kinds == "abs") & (kinds.size > 1), 2.0, 1.0) * np.isclose(signs * offsets, offsets[0])
+    # A row's weight is the change of slope at its first kink, which is the same in every spelling.
+    bends = np.where(kinds == "abs", 2.0, 1.0) * np.isclose(signs * offsets, offsets[0])
     weight = bends @ weights
     shares = weights.sum(axis=1) / (weight.sum() or 1.0)
     is_same_fit = np.allclose(signs[:, None] * predictors, predictors[0])
     if not is_same_fit or not np.allclose(weights, np.outer(shares, weight), 1e-9, 0.0):
         raise ValueError(_UNEVEN)
-    return tuple(map(Piece, kinds, shares if kinds.size > 1 else [1.0], signs, offsets)), y, weight, entries
+    return tuple(map(Piece, kinds, shares if kinds.size > 1 else 1 / bends, signs, offsets)), y, weight, entries
 
 
 def _are_alike(first: tuple[Piece, ...], second: tuple[Piece, ...]) -> bool:

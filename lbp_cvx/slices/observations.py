@@ -54,27 +54,22 @@ def parameters_of(*values: Value) -> set[int]:
     return {source.parameter.id for value in values if isinstance(value, Formula) for source in value.sources}
 
 
-def data_terms(direct: DirectLoss, lambdas: set[int]) -> list[Summand]:
-    """The loss's terms, without the penalties: those that have no response, or that one of these lambdas weights."""
-    observed = [term for term in direct.terms if term.kind != "quadratic" and has_response(term)]
-    return [term for term in observed if not lambdas_on(term) & lambdas] or observed
-
-
 class Reader:
     """Reads the `Observations` off a problem's loss, by one method for each kind of loss.
 
     A square has its response in its argument. A logistic, Poisson or multinomial loss has it in a linear term, which
     the solver knows only as ``X' y``. So ``y`` is looked for among the constants of the objective, and then checked.
-    ``lambdas`` are the ids of the Parameters that weight the penalty, and ``given`` is the user's ``response``.
+    ``terms`` are those that are scored, ``lambdas`` are the ids of the Parameters that weight the penalty, and
+    ``given`` is the user's ``response``.
     """
 
-    def __init__(self, anatomy: Anatomy, direct: DirectLoss, lambdas: set[int], given: Any) -> None:
+    def __init__(
+        self, anatomy: Anatomy, direct: DirectLoss, terms: list[Summand], lambdas: set[int], given: Any
+    ) -> None:
         self._root = anatomy.objective
         self._anatomy = anatomy
         self._direct = direct
-        self._terms = data_terms(direct, lambdas)
-        if not self._terms:
-            raise ValueError("The loss of this problem has no response. Write it as in sum_squares(X @ beta - y).")
+        self._terms = terms
         taken = {term.path for term in direct.terms}
         alike = [term for term in anatomy.summands if term.kind == direct.kind and term.path not in taken]
         if any(term.argument.has_data() and has_response(term) and not lambdas_on(term) for term in alike):
@@ -97,6 +92,7 @@ class Reader:
             and not parameters_of(term.weight) & lambdas
             and all(part.variable.id in starts for part in term.argument.parts)
         ]
+        self._beside_kinks = [term for term in direct.linear_terms() if term.path in data_paths]
         mask = np.repeat(
             [term.path in data_paths for term in direct.terms], [term.argument.size for term in direct.terms]
         )
@@ -175,8 +171,26 @@ class Reader:
         threshold = float(bends[0])
         return self._observed(FAMILIES["huber"](threshold, threshold), -self._shift, 2 * self._weight, self._ones)
 
+    def shows_one_class(self) -> bool:
+        """Whether a logistic loss has the same response in every row, as far as that can be told."""
+        try:
+            return not np.ptp(self._events()[0])
+        except ValueError:
+            return False
+
     def _binomial(self) -> Observations:
-        """With a negative factor, as in ``logistic(-s f)``, the argument is the log odds of no event."""
+        y, signs, shares = self._events()
+        if not np.ptp(y):
+            raise ValueError(_UNTOLD)
+        family = family_of("bernoulli" if np.isin(y, (0, 1)).all() else "binomial")
+        family.check(y)
+        return self._observed(family, y, self._weight, signs, -self._weight * shares)
+
+    def _events(self) -> tuple[Array, Array, Array]:
+        """A logistic loss's response, the sign of each row's argument, and the response of that argument.
+
+        With a negative factor, as in ``logistic(-s f)``, the argument is the log odds of no event.
+        """
         signs = np.where(self._factors() < 0, -1.0, 1.0)
         if self._given is None:
             shares = self._match_linear_part(self._linear_candidates())
@@ -189,12 +203,7 @@ class Reader:
             signs = 1 - 2 * self._given_y()
         else:
             raise ValueError("response must hold 0 and 1 for this loss. Pass y > 0 for labels of -1 and 1.")
-        y = np.where(signs > 0, shares, 1 - shares).round(12)
-        if not np.ptp(y):
-            raise ValueError(_UNTOLD)
-        family = family_of("bernoulli" if np.isin(y, (0, 1)).all() else "binomial")
-        family.check(y)
-        return self._observed(family, y, self._weight, signs, -self._weight * shares)
+        return np.where(signs > 0, shares, 1 - shares).round(12), signs, shares
 
     def _poisson(self) -> Observations:
         if (self._factors() < 0).any():
@@ -272,7 +281,7 @@ class Reader:
     def _linear_gradient(self) -> Array:
         """The gradient, in the coefficients, of the linear terms that no lambda weights."""
         gradient = np.zeros(self._direct.predictor.size)
-        for term in [*self._linear_terms, *self._direct.linear_terms()]:
+        for term in [*self._linear_terms, *self._beside_kinks]:
             for columns, amounts in self._slopes(term):
                 np.add.at(gradient, columns, amounts)
         return gradient

@@ -54,7 +54,9 @@ class Origin:
     step = Model.step
     """The ratio between neighbouring lambdas of a default range."""
     on_loss: tuple[str, ...] = ()
-    """The lambdas that weight the whole loss."""
+    """The lambdas that weight the scored loss, or parts of it."""
+    on_parts: tuple[cp.Parameter, ...] = ()
+    """The Parameters, tuned or not, that weight some of the scored rows against the others."""
 
     def __init__(self, problem: Any, lambdas: Named, tunable: Sequence[str], model: Model | None = None) -> None:
         self.problem = problem
@@ -146,6 +148,10 @@ class KnownOrigin(Origin, ABC):
     def unit_at(self, lambdas: Mapping[str, float]) -> float:
         """``unit`` at these lambdas. It is that where any on the loss are one."""
         return self.unit
+
+    def as_fitted(self, response: Response) -> Response:
+        """The response under the weights that the Parameters ``on_parts`` gave its rows in the last `run`."""
+        return response
 
     @abstractmethod
     def with_response(self, response: Response) -> "KnownOrigin":

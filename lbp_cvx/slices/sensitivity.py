@@ -34,6 +34,7 @@ class Sensitivity:
             fit = replace(fit, index=sharp.nonzero()[0], solution=sharp)
             self._response_slope = response.total * sharp.point.diagonal
         self.shape = (fit.f.size, fit.f.size)
+        self._y_shape = response.y.shape
         self._curvature = fit.curvature()
         if response.n_predictors > 1:
             block, root = fit.origin.identified(fit.index, self._curvature.block, self._curvature.root)
@@ -61,6 +62,8 @@ class Sensitivity:
 
     def __matmul__(self, vectors: ArrayLike) -> Array:
         vectors = np.asarray(vectors, dtype=float)
+        if vectors.shape == self._y_shape and vectors.size == self.shape[1]:
+            return self._times(vectors.ravel()).reshape(vectors.shape)
         if vectors.ndim not in (1, 2) or len(vectors) != self.shape[1]:
             raise ValueError(f"H has shape {self.shape}, so it cannot multiply shape {vectors.shape}.")
         if vectors.ndim == 2:
@@ -124,6 +127,7 @@ def sensitivity(problem: cp.Problem, *, response: ArrayLike | None = None) -> Se
     -------
     H
         Supports ``H @ v``, ``H.diagonal()``, ``H.trace()`` and ``H.toarray()``. Only the last is n by n.
+        Where ``y`` has several columns, H takes its entries row by row, and ``H @ V`` also takes a matrix like ``y``.
     """
     fit = replace(present_fit(problem, response), literal=True)
     to_units = fit.response.family.to_units

@@ -52,10 +52,10 @@ class Slices:
         self.options = dict(options or {})
         self._fast = fast_solver(as_solved(problem))
         self.route = self._fast.anatomy.route
-        self.has_scores = self.route != "conic" and not outgrows_curvature(self._fast.anatomy)
-        """Whether a score from the curvature can be the default."""
         self._latest = self._fast.start
         self.origin = origin or _origin_of(problem, self.solver, response, named)
+        self.has_scores = not (self.route == "conic" or outgrows_curvature(self._fast.anatomy) or self.origin.on_parts)
+        """Whether a score from the curvature can be the default."""
         self.response = self.origin.response
         self.lambdas = self.origin.lambdas
         self.tunable = self.origin.tunable
@@ -117,6 +117,7 @@ class Slices:
                 return self._from_variables(response, lambdas, "solver_error")
             if solution is None:
                 return self._from_variables(response, lambdas, str(self.problem.status))
+            response = self.origin.as_fitted(response)
         if y is None and solution.status in chain.USABLE:
             self._latest = solution
             solution = self.origin.break_ties(solution)

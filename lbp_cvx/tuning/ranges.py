@@ -12,10 +12,10 @@ from lbp_cvx.plugin.concave.tangent import at_zero, tangents_in
 from lbp_cvx.plugin.fast import fast_solver
 from lbp_cvx.plugin.internals import value_at
 from lbp_cvx.plugin.values import assuming
-from lbp_cvx.slices.origin import KnownOrigin, NullFit, Origin
+from lbp_cvx.slices.origin import KnownOrigin, NullFit, Origin, is_named
 from lbp_cvx.slices.slices import Slices
 from lbp_cvx.slices.unread import Unread
-from lbp_cvx.tuning.search import Ladder
+from lbp_cvx.tuning.ladder import Ladder
 from lbp_cvx.tuning.sweeps import LEAP, Sweep, is_limit
 from lbp_solvers.arrays import Array
 from lbp_solvers.penalties import DOWN, METRIC, RIDGE, UP, Penalty
@@ -118,16 +118,31 @@ def onsets_of(slices: Slices | Unread, names: Sequence[str], fixed: dict[str, fl
         guessed = list(names)
     else:
         onsets, guessed = _by_formula(cast(KnownOrigin, slices.origin), null, names)
-    for name in sorted(guessed, key=lambda name: not is_limit(slices, name)):
+    # The weights on the parts of a loss move as one, since one that led would have only its own rows fitted.
+    parts = tuple(name for name in guessed if is_named(slices.lambdas[name], slices.origin.on_parts))
+    if len(parts) == 1:  # it only sets its rows against the others, so it starts level with them
+        level = Onset(_level_of_parts(slices, parts[0], fixed), -1)
+        others = [name for name in names if name not in parts]
+        return onsets_of(slices, others, fixed | {parts[0]: level.value}) | {parts[0]: level}
+    groups = dict.fromkeys(parts if name in parts else (name,) for name in guessed)
+    for group in sorted(groups, key=lambda group: not is_limit(slices, group[0])):
         # The others are loosened, since a lambda does nothing while another keeps its columns at zero.
         loose = {other: onset.value / LEAP**onset.power for other, onset in onsets.items()}
-        sweep = Sweep(slices, fixed | loose | {name: onsets[name].value}, {name: 1})
+        guess = onsets[group[0]].value
+        sweep = Sweep(slices, fixed | loose | dict.fromkeys(group, guess), dict.fromkeys(group, 1))
         place = sweep.first_move()
         if place is not None:
             way = sweep.simpler_way(place)
             start = place if way > 0 else place + 1
-            onsets[name] = Onset(onsets[name].value * LEAP ** sweep.edge(start, way), way, sweep.is_limit)
+            onsets |= dict.fromkeys(group, Onset(guess * LEAP ** sweep.edge(start, way), way, sweep.is_limit))
     return onsets
+
+
+def _level_of_parts(slices: Slices | Unread, name: str, fixed: dict[str, float]) -> float:
+    """The largest weight on the parts of the loss but for this lambda's; 1 if no other part has a Parameter."""
+    others = [parameter for parameter in slices.origin.on_parts if parameter is not slices.lambdas[name]]
+    weights = [float(np.sum(fixed.get(parameter.name(), parameter.value))) for parameter in others]
+    return max(weights, default=0.0) or 1.0
 
 
 def _by_formula(origin: KnownOrigin, null: NullFit, names: Sequence[str]) -> tuple[dict[str, Onset], list[str]]:

@@ -1,7 +1,6 @@
 """The search over lambdas: a full grid, or `Search.descend`, which walks and then refines around the best."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
 from itertools import combinations, pairwise
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lbp_cvx.problems.parts import RESERVED
+from lbp_cvx.tuning.ladder import Ladder
 from lbp_solvers.arrays import Array
 
 
@@ -37,8 +37,6 @@ Scorer = Callable[[Sequence[Lambdas]], Iterator[Trial]]
 Admits = Callable[[Trial, Lambdas | None], bool]
 Position = tuple[int, ...]  # a rung on each ladder
 
-_ABOVE, _BELOW = 2.0**16, 2.0**-32  # how far a default range extends from its start
-_FAR_BELOW = 2.0**-48  # under a penalty that may be a ridge, whose directions enter over many more octaves
 _ROUNDING = 1e-7  # of a score: what the solver's tolerance leaves open must not steer the search
 
 # Walking. Scores are compared in prices, as in `Trial`.
@@ -59,43 +57,6 @@ _STILL = 0.1  # degrees of freedom for each halving: a fit that grows less, and 
 _HALVINGS = 2  # of the step between lambdas, around the best
 _BISECTIONS, _FAINT = 14, 0.02  # of a budget's step at most, and the prices between two scores at which they end
 _SEVERAL_DF = 1.5  # a score jumps as each column enters, so two scores this far apart say nothing of those between
-
-
-@dataclass(frozen=True)
-class Ladder:
-    """Values that the lambdas in ``names`` take together. A walk begins at rung ``first``.
-
-    The model grows from rung to rung, so they fall, unless they are a budget's.
-    """
-
-    names: tuple[str, ...]
-    values: Array
-    first: int = 0
-    is_limit: bool = False
-    """Whether it is the default range of a lambda in a constraint."""
-
-    @classmethod
-    def around(
-        cls, names: tuple[str, ...], top: float, step: float, *, is_limit: bool = False, deep: bool = False
-    ) -> "Ladder":
-        above, below = (round(np.log(ratio) / abs(np.log(step))) for ratio in (_ABOVE, _FAR_BELOW if deep else _BELOW))
-        return cls(names, top * step ** np.arange(above, below - 1, -1.0), above, is_limit)
-
-    @property
-    def loose(self) -> int:
-        """A rung at which these lambdas hardly hold the model back."""
-        return min(2 * self.first, self.values.size - 1) if self.first else self.values.size - 1
-
-    def halvings(self, rung: int, later: int) -> float:
-        """How many times the value is halved or doubled between two rungs. A step to zero counts as one."""
-        return abs(float(np.log2(self.values[rung] / self.values[later]))) if self.values[later] else 1.0
-
-    def refined(self, rungs: Array) -> tuple["Ladder", Array]:
-        """With a new rung halfway down from each of these, which are sorted; and where each old rung now is."""
-        values = np.insert(self.values, rungs + 1, np.sqrt(self.values[rungs] * self.values[rungs + 1]))
-        old = np.arange(self.values.size)
-        moved = old + rungs.searchsorted(old)
-        return replace(self, values=values, first=int(moved[self.first])), moved
 
 
 class Search:
@@ -162,7 +123,7 @@ class Search:
         """Walk to the best rungs, then refine around them.
 
         With ``far``, the walk looks on to the end of the range. With ``jointly``, it starts afresh with each lambda
-        in the lead, and all lambdas are refined. A budget is always refined.
+        in the lead, walks each again from its onset, and refines them all. A budget is always refined.
         """
         axes = [axis for axis, ladder in enumerate(self.ladders) if ladder.values.size > 1]
         first = tuple(ladder.first for ladder in self.ladders)
@@ -172,6 +133,7 @@ class Search:
         if jointly:
             for k in range(len(axes)):
                 self._walk_each(first, axes[k:] + axes[:k])
+            self._walk_from_onsets(axes)
             self._refine_jointly(axes)
         for axis in axes:
             if self.ladders[axis].is_limit:
@@ -185,6 +147,17 @@ class Search:
                 start = self._walk(start, [axis])
             if start == before:
                 break
+
+    def _walk_from_onsets(self, axes: list[int]) -> None:
+        """Walk each lambda anew, with the others at their best.
+
+        One that has followed another far below its own range does nothing there, so no small step leads it back.
+        """
+        for axis in axes if len(axes) > 1 else ():
+            before = self.best
+            self._walk(_with(before, axis, self.ladders[axis].first), [axis])
+            if self.best != before:
+                self._walk_each(self.best, axes)
 
     def _walk(self, start: Position, axes: list[int]) -> Position:
         """Move these lambdas together, up and then down, and return the best position on the way."""

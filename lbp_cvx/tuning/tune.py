@@ -25,9 +25,10 @@ from lbp_cvx.slices.slices import Slices
 from lbp_cvx.slices.unread import Unread, slices_of
 from lbp_cvx.tuning.evidence.declared import evidence_lambdas
 from lbp_cvx.tuning.folds import CrossValidation, ProblemFitter, fold_labels
+from lbp_cvx.tuning.ladder import Ladder
 from lbp_cvx.tuning.ranges import by_name, ladders_of
 from lbp_cvx.tuning.scores import HeldOut, Score, gacv_of, loss_score, price_of, score_of
-from lbp_cvx.tuning.search import Admits, Ladder, Lambdas, Scorer, Search, Trial
+from lbp_cvx.tuning.search import Admits, Lambdas, Scorer, Search, Trial
 from lbp_cvx.tuning.surfaces import extrapolates_too_far
 from lbp_cvx.types import Criterion, CriterionName, Folds, Grid, Seed, Tie
 from lbp_solvers.arrays import Array, one_blas_thread

@@ -60,3 +60,27 @@ def test_basis_rows_outside_a_subsample_are_passed_over():
     model = lc.LBPRegressor(basis=np.arange(0, N_ROWS, 10))
     assert model.stability(X, outcomes["number"], n_subsamples=1)["a"] == 1
     assert len(model.basis) == 12
+
+
+@pytest.mark.parametrize("kind", [lc.COSSORegressor, lc.LPSRegressor])
+def test_a_subsample_without_a_rare_adjusted_level_is_drawn_again(kind):
+    X, outcomes = simulate()
+    X = X[["a", "b"]].assign(rare=1.0 * (np.arange(N_ROWS) < 1))
+    frequency = kind(adjust=["rare"]).stability(X, outcomes["number"], n_subsamples=5)
+    assert frequency.filter(regex="^a").sum() >= 1
+
+
+def test_a_subsample_without_a_rare_class_is_drawn_again():
+    X, outcomes = simulate()
+    y = np.where(np.arange(N_ROWS) < 2, 2, outcomes["number"] > 0)
+    assert lc.COSSOClassifier().stability(X[["a"]], y, n_subsamples=5)["a"] == 1
+
+
+def test_a_refusal_blames_the_subsample_only_if_all_the_rows_can_be_fitted():
+    X, outcomes = simulate()
+    X = X[["a"]].join(pd.DataFrame(np.eye(N_ROWS, 12)).add_prefix("rare"))
+    model = lc.COSSORegressor(adjust=list(X.columns[1:]))
+    with pytest.raises(ValueError, match=r"Subsample 1 .* Raise share.*'rare\d+' is constant"):
+        model.stability(X, outcomes["number"], share=0.3)
+    with pytest.raises(ValueError, match=r"^adjust: 'rare1' is constant"):
+        model.stability(X.assign(rare1=X.rare0), outcomes["number"])

@@ -49,12 +49,47 @@ def test_its_range_comes_from_the_data_whichever_way_it_enters():
     [
         lambda r: cp.sum(0.8 * cp.pos(r) + 0.2 * cp.neg(r)),
         lambda r: cp.sum(0.2 * cp.abs(r) + 0.6 * cp.pos(r)),
+        lambda r: cp.norm1(r) / 2 + 0.3 * cp.sum(r),
+        lambda r: cp.Parameter(nonneg=True, value=0.8) * cp.sum(cp.pos(r)) + 0.2 * cp.sum(cp.neg(r)),
         lambda r: sum(cp.sum(0.8 * cp.pos(half) + 0.2 * cp.neg(half)) for half in (r[:25], r[25:])),
     ],
 )
 def test_a_quantile_in_pieces_is_cross_validated_as_one_is(pieces):
     expected = scores(lambda b, lam: LOSSES["quantile"](X @ b) + lam * cp.sum_squares(b))
     np.testing.assert_allclose(scores(lambda b, lam: pieces(Y - X @ b) + lam * cp.sum_squares(b)), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "zone",
+    [
+        lambda r: cp.maximum(r - 0.5, -r - 0.5, 0),
+        lambda r: cp.pos(cp.maximum(-0.5 - r, r - 0.5)),
+        lambda r: cp.maximum(r, 0.5, -r) - 0.5,
+        lambda r: cp.maximum(0, r - (width := cp.Parameter(nonneg=True, value=0.5)), -r - width),
+    ],
+)
+def test_a_dead_zone_may_be_one_maximum(zone):
+    expected = scores(lambda b, lam: cp.sum(cp.pos(cp.abs(Y - X @ b) - 0.5)) + lam * cp.sum_squares(b))
+    found = scores(lambda b, lam: cp.sum(zone(Y - X @ b)) + lam * cp.sum_squares(b))
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "sides", [lambda r: (r + 0.5, -r), lambda r: (r - 0.5, -2 * r), lambda r: (r + cp.Parameter(value=0.5), -r)]
+)
+def test_a_maximum_whose_sides_overlap_is_no_dead_zone(sides):
+    b = cp.Variable(6)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.maximum(*sides(Y - X @ b), 0)) + cp.sum_squares(b)))
+    assert problem.solve(method="lbp") == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-6)
+
+
+def test_gamma_may_be_divided_by_lambda():
+    def write(b, lam, gamma):
+        return LOSSES["squares"](X @ b) + lc.penalties.reweighted(cp.abs(b), lam, "mcp", gamma=gamma)
+
+    expected = scores(lambda b, lam: write(b, lam, 0.25), grid=GRID[:1])
+    np.testing.assert_allclose(scores(lambda b, lam: write(b, lam, 2 / lam), grid=GRID[:1]), expected, rtol=1e-6)
+    assert 0 < scores(lambda b, lam: write(b, lam, 2 / lam), grid=None) < np.abs(2 * Y @ X).max()
 
 
 def test_a_squared_prior_is_not_taken_for_the_loss():

@@ -21,7 +21,8 @@ from lbp_cvx.problems.lbp import lbp_model
 from lbp_cvx.problems.model import ModelProblem
 from lbp_cvx.terms import columns
 from lbp_cvx.terms.layout import LayoutOptions, lay_out
-from lbp_cvx.tuning.search import Ladder, Search, Trial
+from lbp_cvx.tuning.ladder import Ladder
+from lbp_cvx.tuning.search import Search, Trial
 from lbp_solvers import arrays
 from lbp_solvers.designs import blocks, interactions, long
 from lbp_solvers.designs.interactions import InteractionDesign

@@ -54,7 +54,10 @@ class Tangent:
                 raise cp.error.ParameterError(
                     f"The Parameter {parameter.name()!r} has no value. Set its .value before solving."
                 )
-        values = [np.ravel(number.value) for number in (self.lam, self.gamma)]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            values = [np.ravel(number.value) for number in (self.lam, self.gamma)]
+        if not np.isfinite(values[1]).all():  # gamma = c / lam has no value at a lambda of zero, and needs none
+            values[1] = np.where(values[0] > 0, values[1], 1.0)
         return [float(value[0]) if value.size == 1 else value[entries] for value in values]
 
     def slopes(self, entries: Array, sizes: Array) -> Array:
