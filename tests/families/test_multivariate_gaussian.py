@@ -153,7 +153,8 @@ def test_sensitivity_is_the_derivative_of_the_predictions(cls):
     step = 1e-5 * UNITS * np.random.default_rng(0).standard_normal(y.shape)
     problem.y.value = y.to_numpy() + step
     problem.solve()
-    expected = (H @ step.ravel()).reshape(y.shape)
+    expected = H @ step
+    np.testing.assert_array_equal(H @ step.ravel(), expected.ravel())
     np.testing.assert_allclose((problem.predict(X) - before) / UNITS, expected / UNITS, atol=1e-7)
     np.testing.assert_allclose(H.toarray() @ step.ravel(), expected.ravel())
     np.testing.assert_allclose(H.toarray().diagonal(), H.diagonal())
