@@ -141,7 +141,8 @@ def outcome_problem(family, kind="LBPProblem", n=60, data=(), **options):
         ("LBPProblem", {"weights": np.arange(60) % 4}, "native"),
         ("COSSOProblem", {"interactions": [(0, 1)]}, "native"),
         ("LPSProblem", {}, "native"),
-        ("LBPProblem", {"constraints": lambda p: cp.norm2(p.coef) <= 1.5}, "hybrid"),
+        ("LBPProblem", {"constraints": lambda p: cp.norm2(p.coef) <= 1.5}, "native"),
+        ("LBPProblem", {"constraints": lambda p: [cp.norm2(p.coef) <= 1.5, cp.norm1(p.coef) <= 9]}, "hybrid"),
     ],
 )
 def test_each_declared_problem_agrees_with_clarabel(family, kind, options, route):
