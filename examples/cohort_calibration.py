@@ -177,6 +177,7 @@ RESPONSES: dict[str, tuple[str, Any]] = {  # the family, and a draw at the predi
     "negative binomial": ("negative_binomial", lambda rng, f, s: rng.poisson(rng.gamma(2, np.exp(f + 1) / 2))),
     "amounts with zeros": ("tweedie", lambda rng, f, s: compound(rng, f)),
     "overdispersed shares of 20": ("binomial", lambda rng, f, s: rng.binomial(20, expit(rng.normal(f, 0.5))) / 20),
+    "positive, multiplied by a lognormal": ("gaussian", lambda rng, f, s: rng.lognormal(f, 0.9)),
 }
 
 

@@ -20,6 +20,17 @@ _GRID_SIZES = {1: 200, 2: 30, 3: 10}  # for each variable, by their number
 _MOST_VARIABLES = 5
 
 
+def _pairs(model: StoredModel) -> dict[str, list[int]]:
+    return {name_of(model, variables): variables for variables in model.terms.values() if len(variables) == 2}
+
+
+def term_named(model: StoredModel, name: str) -> str:
+    """The model's own name for an interaction whose columns are given in any order. Any other name stays as it is."""
+    known = [*model.terms, *_pairs(model)]
+    parts = sorted(str(name).split(":"))
+    return name if name in known else next((term for term in known if sorted(term.split(":")) == parts), name)
+
+
 def _variables(model: StoredModel, term: str) -> list[int]:
     if term not in model.terms:
         raise ValueError(unknown("term", term, model.terms))
@@ -94,8 +105,7 @@ def centred_curve(term: str, grid: Array, training: Array, weights: Array, funct
 
 def pair_of(model: StoredModel, term: str) -> list[int]:
     """The two variables of a term. In LPS, ``"a:b"`` also names all the patterns and products of these two columns."""
-    names = {name_of(model, variables): variables for variables in model.terms.values() if len(variables) == 2}
-    known = names | model.terms
+    known = _pairs(model) | model.terms
     if term not in known:
         raise ValueError(unknown("term", term, known))
     variables = known[term]
@@ -115,10 +125,13 @@ def surface_of(
     level: float | None = None,
     *,
     centred: bool = True,
+    reference: Sequence[Any] = (),
 ) -> dict[str, pd.DataFrame]:
     """A term of two variables as ``estimate``, with its first across and its second down.
 
     At a ``level``, a model with a covariance also gives ``lower`` and ``upper``. LPS's terms are not ``centred``.
+    A ``reference`` has a value of each variable. The surface is then the difference from that point, or without the
+    main effects the difference of differences.
     """
     a, b = pair_of(model, term)
     across = variable_grid(model, a, 80)
@@ -128,11 +141,20 @@ def surface_of(
     if with_main_effects:
         terms += [name for name, variables in model.terms.items() if variables in ([a], [b])]
 
-    def height(function: Function) -> Array:
+    def at(function: Function, rows: Array) -> Array:
         if with_main_effects and not centred:
             # To leave the other terms out would be to set their columns to zero.
-            return np.asarray(function.averaged(values, {a, b}) - function.averaged(values[:1], set()))
-        return _sum_of(function, terms, values)
+            return np.asarray(function.averaged(rows, {a, b}) - function.averaged(rows[:1], set()))
+        return _sum_of(function, terms, rows)
+
+    def height(function: Function) -> Array:
+        if not reference:
+            return at(function, values)
+        point = _rows(model, {a: [reference[0]], b: [reference[1]]})
+        if with_main_effects:
+            return np.asarray(at(function, values) - at(function, point))
+        at_a, at_b = (np.where(np.arange(point.size) == j, point, values) for j in (a, b))
+        return np.asarray((at(function, values) - at(function, at_a)) - (at(function, at_b) - at(function, point)))
 
     columns = {"estimate": height(model.function)}
     if debiased or (level is not None and model.uncertainty):

@@ -14,9 +14,12 @@ from lbp_cvx.frames import as_frame
 from lbp_cvx.inference.uncertainty import Uncertainty, unless_aliased
 from lbp_cvx.methods.endpoints import predictor_index
 from lbp_cvx.saving.stored import StoredModel
+from lbp_cvx.terms.axes import Axis
 from lbp_cvx.terms.function import Function
 from lbp_solvers.arrays import Array
 from lbp_solvers.designs.blocks import row_chunks
+
+_SAME_VALUE = 1e-3  # of the gap between a column's two values: it allows for single precision
 
 
 def uncertainty_of(model: StoredModel) -> Uncertainty:
@@ -170,7 +173,22 @@ def read_side(
     if variables:
         columns = tuple(model.columns[j] for j in variables)
         values[:, variables] = read_like(frame, columns, named=False, allow_unseen=allow_unseen, owner=argument)
+    for j in variables:
+        _require_seen(model.function.dictionary.axes[j], values[:, j], argument)
     return Setting(values, set(variables), weight), frame.index
+
+
+def _require_seen(axis: Axis, x: Array, argument: str) -> None:
+    """Refuse a third value of a number that had two: nothing shows its effect, and it is mostly a wrong code."""
+    if axis.kind != "binary" or axis.knots.size != 2:  # a saved model lacks the values of a column that it does not use
+        return
+    low, high = axis.knots
+    gaps = np.abs(axis.wrapped(x)[:, None] - axis.knots).min(axis=1)
+    if (others := x[gaps > _SAME_VALUE * (high - low)]).size:
+        raise ValueError(
+            f"{argument} sets {axis.column.name!r} to {others[0]:.10g}, but fit saw only the two values {low:.10g} and "
+            f"{high:.10g} in that column. Use one of those."
+        )
 
 
 def _as_frame(side: Any, argument: str) -> pd.DataFrame:

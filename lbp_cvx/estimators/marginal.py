@@ -47,8 +47,8 @@ class Marginal:
             Values of some columns, such as ``{"smokes": True}``: one for all rows, or one for each. ``{}`` leaves the
             rows as they are.
         sample_weight : array of shape (n,), optional
-            The rows' weights in the mean, such as a survey's. The weights and groups of ``fit`` are in the intervals
-            already.
+            The rows' weights in the mean, such as a survey's. A model of rates or proportions needs their exposures
+            or trials. The weights and groups of ``fit`` are in the intervals already.
         level : float
         offset : array of shape (n,), optional
             If the fit had one.
@@ -88,7 +88,14 @@ def shares_of(model: StoredModel, X: Any, sample_weight: Any, n_rows: int) -> Ar
         raise ValueError("X has no rows. Pass the rows to average over.")
     warn_if_misaligned(X, sample_weight=sample_weight)
     metadata = model.metadata
-    if sample_weight is None and (metadata.sampled or metadata.repeats) and n_rows == metadata.n_rows:
+    is_unweighted = sample_weight is None and n_rows > 1
+    if is_unweighted and any(noise.sized for noise in model.noises):
+        what = "trials" if model.family.is_binary else "exposures"
+        raise ValueError(
+            f"This model was fitted with {what}. Pass those of the rows of X as sample_weight=, or ones for a mean in "
+            "which every row counts the same."
+        )
+    if is_unweighted and (metadata.sampled or metadata.repeats):
         warnings.warn(
             "This model was fitted with weights, but every row of X counts the same in this mean. Pass sample_weight= "
             "for the weighted population, or ones for the rows as they are.",
@@ -123,7 +130,7 @@ def populations(
         raise ValueError("Neither a nor b names a column. Give values such as a={'age': 60}, b={'age': 50}.")
     if groups := [model.columns[j].name for j in named if model.columns[j].random]:
         raise ValueError(f"{groups[0]!r} has random effects, which are averaged over. Compare its levels by contrast.")
-    shift = np.broadcast_to(shift, (len(values), 1))
+    shift = np.broadcast_to(shift + model.metadata.marginal_shift, (len(values), 1))
     return [Population(uncertainty, table, shift, named, len(model.metadata.predictors) or 1) for table in tables]
 
 

@@ -10,6 +10,7 @@ from lbp_cvx.estimators.counts import count_cells
 from lbp_cvx.families import family_of
 from lbp_cvx.families.base import Response
 from lbp_cvx.inference.noise import fit_noise
+from lbp_cvx.inference.standardised import marginal_shift
 from lbp_cvx.methods.results import Results
 from lbp_cvx.saving.stored import Metadata, StoredModel
 from lbp_solvers.arrays import Array, one_blas_thread
@@ -31,13 +32,18 @@ def metadata_of(data: Training, seed: int, *, has_offset: bool) -> Metadata:
 
 
 def with_records(model: StoredModel, data: Training, results: Results, sample_weight: Any) -> StoredModel:
-    """The model with its counts and, if it is a regressor, the noise of each response."""
+    """The model with its counts, its `marginal_shift` and, if it is a regressor, the noise of each response."""
     model = replace(model, counts=count_cells(model, results))
+    response = results.response
+    if model.uncertainty:
+        with one_blas_thread():
+            shift = marginal_shift(model.uncertainty, response, results.values)
+        model = replace(model, metadata=replace(model.metadata, marginal_shift=shift))
     if data.classes is not None:
         return model
-    response = results.response
     given = np.ones(1) if sample_weight is None else np.asarray(sample_weight, dtype=float).ravel()[data.rows]
-    has_exposures = not response.sampled and bool((response.weights == 1).all() and (given != 1).any())
+    has_rates = response.family.ratio == "rate_ratio" and not response.sampled
+    has_exposures = has_rates and bool((response.weights == 1).all() and (given != 1).any())
     used = dict.fromkeys(j for variables in model.function.dictionary.variables.values() for j in variables)
     df = results.df / response.n_responses
     with one_blas_thread():

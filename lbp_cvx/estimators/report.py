@@ -91,9 +91,11 @@ def _settings(model: StoredModel, variables: list[int], rows: Sequence[Sequence[
 
 
 def _labels(row: Sequence[_Comparison]) -> tuple[str, str]:
-    """The level and the reference of a row of the report, which has a comparison for each variable."""
-    level, reference = (", ".join(comparison.labels[k] for comparison in row if comparison.labels[k]) for k in (0, 1))
-    return level, reference
+    """The level and the reference of a line. An interaction's names each comparison, since it is of no two cells."""
+    if len(row) == 1:
+        return row[0].labels
+    parts = (" vs ".join(filter(None, comparison.labels)) for comparison in row)
+    return " by ".join(f"({part})" for part in parts), "no interaction"
 
 
 def _with_counts(model: StoredModel, table: pd.DataFrame, term: str, cells: Array, references: Array) -> pd.DataFrame:

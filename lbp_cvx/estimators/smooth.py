@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from lbp_cvx import checks
 from lbp_cvx.data.splits import subsample
 from lbp_cvx.data.training import Training
-from lbp_cvx.estimators.curves import centred_curve, effect_table, term_grid
+from lbp_cvx.estimators.curves import centred_curve, effect_table, term_grid, term_named
 from lbp_cvx.estimators.report import report
 from lbp_cvx.estimators.stability import Selector, SubsampledEstimator, quiet_copy
 from lbp_cvx.methods.base import fit_estimating_shape, options
@@ -102,7 +102,8 @@ class SmoothEstimator(SubsampledEstimator, SmoothMethod):
         model = stored_model(self)
         if terms is None:
             terms = [term for term in self.selected_ if len(model.terms[term]) == 1]
-        grids = {term: term_grid(model, term) for term in ([terms] if isinstance(terms, str) else terms)}
+        asked = [terms] if isinstance(terms, str) else terms
+        grids = {term: term_grid(model, term) for term in (term_named(model, name) for name in asked)}
         bootstraps = y is not None and (n_samples is not None or model.uncertainty is None)
         if bootstraps and (debiased or simultaneous):
             raise ValueError(

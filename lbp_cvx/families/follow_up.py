@@ -18,6 +18,10 @@ _FORMS = (
     "y must be a frame with the columns 'time' and 'event', and perhaps 'entry' and 'strata', "
     "or scikit-survival's structured array"
 )
+_RECODE = (
+    "Give censored rows 0 and the causes 1, 2, ... without gaps, by putting your own values in "
+    "pd.Series(event).map({censored: 0, first_cause: 1, second_cause: 2})."
+)
 
 
 def follow_up_frame(y: Any, n_rows: int | None = None) -> pd.DataFrame:
@@ -47,6 +51,8 @@ def _column(name: str, values: pd.Series) -> Any:
         return pd.Categorical(values)
     if values.dtype.kind in "mM":
         raise ValueError(f"{name} holds dates or durations. Convert it to a number, such as days since the start.")
+    if name == "event" and pd.to_numeric(values.dropna().astype(object), errors="coerce").isna().any():
+        raise ValueError(f"event must hold numbers, but it has {checks.listing(values.dropna().unique())}. {_RECODE}")
     return checks.numbers(name, values, len(values), allow_missing=True)
 
 
@@ -59,8 +65,8 @@ def count_causes(y: Any) -> int:
         return 1
     if 0 not in [*codes, *_declared_codes(y)]:
         raise ValueError(
-            f"event must be 0 where a row is censored, but it has only 1 to {causes.size}. If 1 means censored, as it "
-            "may in R, pass status - 1. For competing causes and no censoring, pass "
+            f"event must be 0 where a row is censored, but it has only 1 to {causes.size}. {_RECODE} "
+            "If 1 means censored, as it may in R, that is status - 1. Only if no row is censored, pass "
             f"pd.Categorical(event, range({causes.size + 1}))."
         )
     return int(causes.size)
@@ -227,7 +233,7 @@ def _check_events(time: Array, event: Array) -> None:
         raise ValueError(
             f"event must be 1 or True where it happened and 0 or False where the row is censored, but it has "
             f"{checks.listing(np.unique(event).tolist(), 5)}. Pass a comparison, such as status == {event[wrong][0]:g}."
-            " An estimator's fit also takes competing causes, numbered 1, 2, ... without gaps."
+            f" An estimator's fit also takes competing causes. {_RECODE}"
         )
 
 

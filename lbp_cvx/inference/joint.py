@@ -1,6 +1,6 @@
 """The joint test of an adjusted term's unpenalised columns: Wald's, from the covariance that gives the intervals."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -8,19 +8,28 @@ from lbp_cvx.families.base import Response
 from lbp_cvx.inference.tails import chi_square_tail, hotelling_tail
 from lbp_cvx.inference.uncertainty import given_zero
 from lbp_cvx.terms.base import TermKey
+from lbp_cvx.terms.pieces import Dictionary
 from lbp_solvers.arrays import Array
 
 _DEPENDENT = 1e-7  # a direction with less standard error, among coefficients with one of 1, is no degree of freedom
 
 
 def joint_tests(
-    response: Response, draws: Array, df: float, plain: Mapping[TermKey, Array], curves: Mapping[TermKey, Array]
+    response: Response,
+    draws: Array,
+    df: float,
+    plain: Mapping[TermKey, Array],
+    curves: Mapping[TermKey, Array],
+    free: Dictionary | None = None,
 ) -> dict[TermKey, float]:
     """The p-value of each term in ``plain``, which has the positions of its unpenalised coefficients.
 
     ``draws`` has each coefficient's mean and then a root of their covariance, from a fit that spent ``df``. A term is
     tested given that its ``curves`` are zero, and so are the adjusted interactions that contain it. That is the test
     of type II, which does not depend on how levels are coded.
+
+    ``free`` has the unpenalised columns, with which the coefficients start. Those among them that are about a missing
+    value of the term's variables are neither tested nor taken as zero.
     """
     residual_df = max(response.residual_df(df), 1.0)
     if response.sampled and response.groups is None:
@@ -32,9 +41,18 @@ def joint_tests(
     for term, columns in plain.items():
         containing = [span for other, span in plain.items() if set(other) > set(term)]
         zero = np.concatenate([curves.get(term, columns[:0]), *containing])
-        tested = draws[columns] @ given_zero(draws[zero]) if zero.size else draws[columns]
+        spared = of_missing_values(free, term, response.n_predictors) if free else columns[:0]
+        zero = np.setdiff1d(zero, spared)
+        tested = draws[np.setdiff1d(columns, spared)]
+        tested = tested @ given_zero(draws[zero]) if zero.size else tested
         p_values[term] = _p_value(response, *_wald(tested), residual_df)
     return p_values
+
+
+def of_missing_values(free: Dictionary, variables: Sequence[int], count: int) -> Array:
+    """The positions, with ``count`` predictors, of the coefficients for the rows that lack one of these variables."""
+    marks = [free.missing_marks[j] for j in variables if j in free.missing_marks]
+    return np.flatnonzero(np.repeat(np.any(marks, axis=0), count))
 
 
 def _wald(draws: Array) -> tuple[float, int]:

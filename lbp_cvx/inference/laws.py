@@ -82,6 +82,27 @@ class Number(Law):
         return np.asarray(moments.mean + deviate * np.sqrt(moments.variance))
 
 
+class Positive(Number):
+    """A `Number` on the scale of logarithms, with the location and scale of the lognormal that has these moments.
+
+    A fit under the identity link can give a mean near zero or below it, so the mean is at least a standard deviation.
+    """
+
+    name = "positive"
+
+    def _of_logarithm(self, moments: Moments) -> Moments:
+        mean = np.maximum(moments.mean, np.sqrt(moments.variance))
+        variance = np.log1p(moments.variance / mean**2)
+        return Moments(np.log(mean) - variance / 2, variance, moments.size)
+
+    def _cdf(self, total: Array, moments: Moments) -> Array:
+        return super()._cdf(np.log(total), self._of_logarithm(moments))
+
+    def _quantile(self, chance: Array, moments: Moments) -> Array:
+        with np.errstate(over="ignore"):
+            return np.asarray(np.exp(super()._quantile(chance, self._of_logarithm(moments))))
+
+
 class Amount(Law):
     """A gamma. ``shape`` is Tweedie's power; below 2 there are zeros too, as often as in that distribution."""
 
@@ -148,7 +169,7 @@ class Share(Law):
         return np.asarray(moments.size * betaincinv(*self._beta(moments), chance))
 
 
-LAWS: dict[str, type[Law]] = {law.name: law for law in (Number, Amount, Count, Share)}
+LAWS: dict[str, type[Law]] = {law.name: law for law in (Number, Positive, Amount, Count, Share)}
 
 
 def law_for(response: Response, size: Array, mean: Array, residuals: Array) -> Law:

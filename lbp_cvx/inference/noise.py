@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from lbp_cvx.data.table import Column
 from lbp_cvx.families.base import Response, is_whole
-from lbp_cvx.inference.laws import Law, Moments, law_for
+from lbp_cvx.inference.laws import Law, Moments, Positive, law_for
 from lbp_cvx.inference.spread import Profile, fit_spread
 from lbp_solvers.arrays import Array
 
@@ -25,6 +25,7 @@ _MOST_ROWS = 10_000  # they fix the level of a 95% interval to about a fifth of 
 _MOST_COLUMNS = 100  # that are tried for the spread, those of the model first
 _MOST_LEVERAGE = 0.9
 _N_PARTS = 20  # in which a tied response is spread over its chances
+_JUDGED_LEVEL = 0.95  # of the intervals by which two laws are compared
 _TINY = 1e-200
 
 
@@ -115,8 +116,35 @@ def fit_noise(
     noise = replace(noise, spread=[profile._replace(heights=profile.heights * 2 / power) for profile in profiles])
     variance = noise.variance(values, f, mean, size)
     scale = float(np.average(residuals**2 / variance, weights=precisions))
-    chances = law.chances(total, Moments(mean, scale * variance + _TINY, size))
-    return replace(noise, scale=scale / (1 - leverage) ** 2, quantiles=_quantiles(*chances, weights, law))
+    moments = Moments(mean, scale * variance + _TINY, size)
+    noise = _calibrated(replace(noise, scale=scale / (1 - leverage) ** 2), total, moments, weights)
+    if family.signed and (total > 0).all():
+        return _for_positive(noise, total, moments, weights)
+    return noise
+
+
+def _calibrated(noise: Noise, total: Array, moments: Moments, weights: Array) -> Noise:
+    return replace(noise, quantiles=_quantiles(*noise.law.chances(total, moments), weights, noise.law))
+
+
+def _for_positive(noise: Noise, y: Array, moments: Moments, weights: Array) -> Noise:
+    """The noise under the `Positive` law, if its own reaches below zero and has the worse interval score.
+
+    Noise that adds to the mean suits the one, and noise that multiplies it the other. The score is that of the
+    logarithms, so that a few large responses do not decide it.
+    """
+
+    def bounds(candidate: Noise) -> tuple[Array, Array]:
+        return candidate.bounds(moments, np.ones(y.size), _JUDGED_LEVEL)
+
+    def score(candidate: Noise) -> float:
+        lower, upper = np.log(np.maximum(bounds(candidate), y.min()))
+        outside = np.abs(np.log(y) - np.clip(np.log(y), lower, upper))
+        return float(weights @ (upper - lower + 2 * outside / (1 - _JUDGED_LEVEL)))
+
+    if (bounds(noise)[0] > 0).all():
+        return noise
+    return min(noise, _calibrated(replace(noise, law=Positive()), y, moments, weights), key=score)
 
 
 def _steadiness(law: Law, mean: Array, size: Array) -> Array | float:

@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeAlias, cast
 import numpy as np
 
 from lbp_cvx.families import Mixed
-from lbp_cvx.inference.joint import joint_tests
+from lbp_cvx.inference.joint import joint_tests, of_missing_values
 from lbp_cvx.inference.significance import Augmented, adjusted_p_values, is_untested, p_value, p_values_by_predictor
 from lbp_cvx.inference.uncertainty import Uncertainty, leeways, with_zero_draws
 from lbp_cvx.terms.base import Term, TermKey
@@ -127,8 +127,9 @@ def _adjusted_tests(augmented: Augmented, layout: Layout, draws: Array) -> dict[
         plain[term] = columns[is_plain]
         curves[term] = columns[~is_plain]
     curved = plain.keys() & {block.term for block in fit.penalised if block.thetas.any()}
-    wald = joint_tests(fit.response, draws, fit.df, plain, curves)
-    return wald | {term: p_value(augmented, term) for term in curved}
+    free = replace(layout.sample.empty, pieces=tuple(block.pieces[0] for block in fit.blocks[: fit.n_free]))
+    wald = joint_tests(fit.response, draws, fit.df, plain, curves, free)
+    return wald | {term: p_value(augmented, term, of_missing_values(free, term, fit.n_predictors)) for term in curved}
 
 
 def _batches(

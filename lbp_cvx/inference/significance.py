@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg.lapack import dtrtrs
 from scipy.special import chdtrc
 
@@ -84,14 +85,14 @@ class _NestedTests(NamedTuple):
         return _NestedTests(self.squares[:, which], self.df[which], self.inverse_variance_df[which])
 
 
-def p_value(augmented: Augmented, term: TermKey) -> float:
-    """The p-value of one term, with no allowance for the others that are tested."""
+def p_value(augmented: Augmented, term: TermKey, spared: ArrayLike = ()) -> float:
+    """The p-value of one term but for its ``spared`` columns, with no allowance for the other terms that are tested."""
     fit = augmented.fit
     curvature = augmented.curvature
-    tested, n_first = _tested_columns(augmented, term)
+    tested, n_first = _tested_columns(augmented, term, spared)
     if not tested.size:
         return 1.0
-    others = curvature.free_apart_from(augmented.columns_of(term))
+    others = curvature.free_apart_from(np.setdiff1d(augmented.columns_of(term), spared).astype(np.int64))
     is_fitted = others.size < augmented.fitted.size
     root = curvature.root_on(others) if is_fitted else augmented.root
     counts = np.minimum(n_first + (_NESTED - 1) * fit.n_predictors, tested.size).astype(int)
@@ -102,7 +103,7 @@ def p_value(augmented: Augmented, term: TermKey) -> float:
         squares = np.minimum(tests.squares, _sign_squares(augmented, tested, others, counts))
         return _combined(tests._replace(squares=squares), fit)
     if is_fitted and p > _BEYOND_DOUBT and not fit.response.family.estimates_scale:
-        squares = tests.squares * _likelihood_ratio_factor(augmented, term, others, root)
+        squares = tests.squares * _likelihood_ratio_factor(augmented, term, spared, others, root)
         return _combined(tests._replace(squares=squares), fit)
     return p
 
@@ -125,13 +126,13 @@ def p_values_by_predictor(augmented: Augmented, term: TermKey) -> Array:
     return p_values
 
 
-def _tested_columns(augmented: Augmented, term: TermKey) -> tuple[Array, int]:
+def _tested_columns(augmented: Augmented, term: TermKey, spared: ArrayLike = ()) -> tuple[Array, int]:
     """The columns to test, those most likely to show an effect first, and how many of them make the first test."""
     count = augmented.fit.n_predictors
     none = np.zeros(0, dtype=np.int64)
     spans = dict[str, Array]()
     for block, span in augmented.of_term(term):
-        spans[block.name] = np.append(spans.get(block.name, none), span)
+        spans[block.name] = np.append(spans.get(block.name, none), span[~np.isin(span, spared)])
     line, bend, smooth, missing = (spans.get(name, none) for name in ("line", "bend", "smooth", "missing"))
     if len(term) > 1:
         sizes = augmented.curvature.gram.diagonal()[smooth].reshape(-1, count).sum(axis=1)
@@ -263,7 +264,9 @@ def _tails(tests: _NestedTests, fit: BlockFit) -> Array:
     return np.asarray(tails.max(axis=0))
 
 
-def _likelihood_ratio_factor(augmented: Augmented, term: TermKey, others: Array, root: Array) -> float:
+def _likelihood_ratio_factor(
+    augmented: Augmented, term: TermKey, spared: ArrayLike, others: Array, root: Array
+) -> float:
     """The rise of the loss when the fit is made without the term, over the rise that the quadratic model predicts.
 
     The two differ where events are rare, and under separation, where the curvature vanishes.
@@ -273,7 +276,9 @@ def _likelihood_ratio_factor(augmented: Augmented, term: TermKey, others: Array,
     coef = curvature.coef
     prior = curvature.prior[others] @ coef[others] ** 2 / 2
     predicted = coef @ (curvature.rhs - curvature.gram @ coef / 2) - np.sum((curvature.rhs[others] @ root) ** 2) / 2
-    without = fit.mode([block for block in fit.blocks if block.term != term], curvature.dispersion)
+    blocks = zip(fit.blocks, augmented.spans, strict=False)
+    kept = [block for block, span in blocks if block.term != term or np.isin(span, spared).all()]
+    without = fit.mode(kept, curvature.dispersion)
     rise = (without.objective + fit.response.left_out_of_loss(fit.f) - fit.point.value) / curvature.dispersion
     return float(max(rise - prior, 0.0) / max(predicted - prior, 1e-300))
 

@@ -12,6 +12,7 @@ from itertools import product
 from typing import NamedTuple, cast
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import expit, logit, ndtri, roots_hermitenorm
 from scipy.stats.qmc import Sobol
 
@@ -24,6 +25,7 @@ from lbp_solvers.designs.blocks import row_chunks
 _STEP = 1e-5  # of a central difference: the cube root of the rounding error
 _HERMITE_NODES = {1: 40, 2: 11, 3: 5}  # along each of so many independent effects; more take Sobol's points
 _N_SOBOL = 256
+_MOST_SHIFT = 2.0  # of a logit, by `marginal_shift`
 
 
 class Scale(NamedTuple):
@@ -186,6 +188,44 @@ def _mean_slopes(family: Family, f: Array, shares: Array) -> Slopes:
     changes = [means(f + steps * unit) - means(f - steps * unit) for unit in np.eye(f.shape[1])]
     value = means(f).sum(axis=1)
     return Slopes(value, np.stack(changes, axis=-1) / (2 * steps), np.zeros((value.size, 0)))
+
+
+def marginal_shift(uncertainty: Uncertainty, response: Response, values: Array) -> float:
+    """The shift of a yes/no predictor at which its mean over the random effects and the training rows is the observed.
+
+    Laplace's variance is too small where a level has few rows, so that the mean lies too far from a half. As in an
+    estimating equation with exchangeable rows, those of a large level count less, since they share its effect.
+    """
+    family = response.family
+    if not (uncertainty.joint.dictionary.random and family.is_binary and response.n_predictors == 1):
+        return 0.0
+    population = Population(uncertainty, values, np.reshape(response.offset, (-1, 1)), set())
+    chunks = row_chunks(len(values), uncertainty.joint.intercept.size)
+    f, step = np.vstack([population.take(rows).expansion()[:, 0, :2].copy() for rows in chunks]).T
+    spreads = population.spreads()
+    rate = np.average(response.y, weights=response.weights)
+    shares = response.weights / (1 + rate * (1 - rate) * _shared_variance(population, response.weights))
+
+    def excess(shift: float) -> float:
+        total = -shares @ response.y
+        for point, weight in zip(*_nodes(1), strict=True):
+            slopes = _mean_slopes(family, f[:, None] + shift + spreads * point, weight * shares)
+            total += slopes.value[0] + slopes.by_row[0, :, 0] @ step
+        return float(total)
+
+    if excess(-_MOST_SHIFT) * excess(_MOST_SHIFT) >= 0:
+        return 0.0
+    return float(brentq(excess, -_MOST_SHIFT, _MOST_SHIFT, xtol=_STEP))
+
+
+def _shared_variance(population: Population, weights: Array) -> Array:
+    """For each row, about the sum of the covariances of its random effects with those of all rows."""
+    pieces = population.uncertainty.joint.dictionary.random.values()
+    sizes = []
+    for variables in {piece.factors[0].variables for piece in pieces}:
+        levels = np.unique(population.values[:, variables], axis=0, return_inverse=True)[1].ravel()
+        sizes.append(np.bincount(levels, weights)[levels])
+    return np.asarray(np.mean(sizes, axis=0) * population.spreads()[:, 0] ** 2)
 
 
 def with_thresholds(uncertainty: Uncertainty, response: Response, values: Array) -> Uncertainty:

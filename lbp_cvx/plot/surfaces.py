@@ -9,7 +9,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from scipy.spatial import KDTree
 
 from lbp_cvx.data.table import encode_column
-from lbp_cvx.estimators.curves import pair_of, surface_of
+from lbp_cvx.estimators.curves import pair_of, surface_of, term_named, variable_grid
 from lbp_cvx.plot import scales
 from lbp_cvx.plot.canvas import GREY, TEXT, colour, inches, label_levels, legend, new_axes, wrapped
 from lbp_cvx.plot.reading import column_of, numbers, percent, predictor_position, scale_name
@@ -66,7 +66,8 @@ def interaction(
     ----------
     model : fitted estimator, or solved LBPProblem or COSSOProblem
     term : str
-        Such as ``"age:bmi"``. In LPS that is the sum of the two columns' patterns, or of their adjusted products.
+        Such as ``"age:bmi"``, in either order. In LPS that is the sum of the two columns' patterns, or of their
+        adjusted products.
     X : table, optional
         Shows the rows, and hides the regions that have none.
     with_main_effects : bool
@@ -74,7 +75,8 @@ def interaction(
     predictor : optional
         With several linear predictors, the name of one, such as a class or a response.
     ratios : bool
-        Give odds, rate or hazard ratios in place of the linear predictor.
+        Give odds, rate or hazard ratios in place of the linear predictor. With a factor they are against its first
+        level, and a continuous variable's median; the interaction alone is then a ratio of ratios.
     debiased : bool
         Draw the surface of the model that gives the intervals.
     level : float or None
@@ -85,16 +87,18 @@ def interaction(
     model = as_estimator(model, ["debiased"] if debiased else [])
     fitted = stored_model(model)
     which = predictor_position(model, predictor)
-    tables = surface_of(
-        fitted, term, with_main_effects, which, debiased, level, centred=not hasattr(model, "patterns_")
-    )
-    surface = tables["estimate"]
+    term = term_named(fitted, term)
     first, second = pair_of(fitted, term)
+    reference, note = _reference(fitted, [first, second]) if ratios and not _joint_factor(fitted, term) else ([], "")
+    centred = not hasattr(model, "patterns_")
+    tables = surface_of(fitted, term, with_main_effects, which, debiased, level, centred=centred, reference=reference)
+    surface = tables["estimate"]
     across = _side(model, X, first, surface.columns)
     down = _side(model, X, second, surface.index)
     label = scale_name(model, ratios) + ("" if predictor is None else f": {wrapped(predictor, 35)}")
     if (factor := _joint_factor(fitted, term)) is not None:
         return _draw_map(ax, factor, across, down, surface.to_numpy(), ratios, label)
+    label = f"ratio of {label.replace(' ratio', ' ratios', 1)}" if reference and not with_main_effects else label
     label += "\nwith main effects" if with_main_effects else "\ninteraction alone"
     layers = np.dstack(list(tables.values()))  # the estimate, and then any bounds
     has_bounds = bool(np.isfinite(layers[..., 1:]).any())
@@ -114,8 +118,24 @@ def interaction(
         _label_axis(ax, "y", down)
     _label_axis(ax, "x", across)
     if not surface_of(fitted, term, False, which, debiased)["estimate"].to_numpy().any():
-        ax.set_title("the interaction is zero in this fit", fontsize="medium")
+        note = f"the interaction is zero in this fit\n{note}".strip()
+    if note:
+        ax.set_title(note, fontsize="medium", **TEXT)
     return ax
+
+
+def _reference(fitted: StoredModel, variables: list[int]) -> tuple[list[Any], str]:
+    """Each factor's first level and a continuous variable's median, also in words; none without a factor."""
+    grids = [variable_grid(fitted, j, 3) for j in variables]
+    if not any(map(scales.is_discrete, grids)):
+        return [], "against the average row"
+    values = []
+    words = []
+    for j, grid in zip(variables, grids, strict=True):
+        is_factor = scales.is_discrete(grid)
+        values.append(grid[0] if is_factor else np.median(fitted.function.dictionary.axes[j].landmarks or grid))
+        words.append(f"{grid.name} = {scales.level_names(grid)[0] if is_factor else f'{values[-1]:g}'}")
+    return values, wrapped("against " + " and ".join(words), 55)
 
 
 def _joint_factor(fitted: StoredModel, term: str) -> Factor | None:

@@ -32,6 +32,7 @@ def require_consistent(estimator: Any, model: StoredModel) -> None:
     for term, variables in model.terms.items():
         _require(variables and _are_positions(variables, len(model.columns)), f"the term {term!r}")
     _require(model.function.intercept.size == count, "the intercept")
+    _require(np.isfinite(model.metadata.marginal_shift), "the marginal shift")
     _require(model.function.centres.keys() <= model.terms.keys(), "the list of terms")
     _check_outputs(model.function, count)
     if model.uncertainty:

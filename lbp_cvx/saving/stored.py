@@ -34,6 +34,8 @@ class Metadata:
     """Whether weights were taken as repeats of their rows."""
     cause: int = 0
     """Under competing risks, the cause whose hazard this is."""
+    marginal_shift: float = 0.0
+    """Of the predictor, in a mean over random effects; see `marginal_shift`."""
 
 
 @dataclass(frozen=True)

@@ -37,16 +37,19 @@ class Aliasing:
 
     @cached_property
     def _marks_missing(self) -> Array:
-        """A mask of the wanted columns that indicate a missing value."""
+        """A mask of the wanted columns that indicate a missing value, alone or in a product."""
+        return np.asarray(np.any([np.zeros(self.wanted.size), *self.wanted.missing_marks.values()], axis=0))
 
-        def marks(factor: Factor) -> Array:
-            column = self.wanted.axes[factor.variable].column
-            if column.levels is None:
-                return np.full(factor.width, factor.formula == "missing")
-            return np.asarray(column.missing & (factor.anchors == len(column.levels) - 1))
+    @cached_property
+    def _lost(self) -> Array:
+        """A mask of the wanted columns whose coefficients are unknown.
 
-        each = (marks(p.factors[0]) if len(p.variables) == 1 else np.zeros(p.width, bool) for p in self.wanted.pieces)
-        return np.concatenate([np.zeros(0, dtype=bool), *each])
+        A product with a missing number is not among them: without its column, the number counts as its mean.
+        """
+        wanted = self.wanted
+        is_product = np.repeat([len(piece.variables) > 1 for piece in wanted.pieces], np.diff(wanted.edges))
+        of_numbers = [marks for j, marks in wanted.missing_marks.items() if wanted.axes[j].column.levels is None]
+        return np.asarray(~self._kept & ~np.logical_and(is_product, np.any(of_numbers, axis=0)))
 
     @cached_property
     def _kept(self) -> Array:
@@ -121,11 +124,11 @@ class Aliasing:
 
     def function(self, weights: Array) -> Function | None:
         """A generic function that the data cannot detect, if any. A contrast is estimable only if zero on it."""
-        if self._kept.all() and not self.variables:
+        if not self._lost.any() and not self.variables:
             return None
         columns = self._visible(self._columns)
         coef = np.zeros(self.wanted.size)
-        coef[~self._kept] = _unrelated(int((~self._kept).sum()))
+        coef[self._lost] = _unrelated(int(self._lost.sum()))
         coef[self._kept] = -np.linalg.lstsq(columns[:, self._kept], columns @ coef, rcond=None)[0]
         coef[np.abs(coef) * np.linalg.norm(self._columns, axis=0) < _DEPENDENT] = 0.0
         dictionary = replace(self.wanted, pieces=(*self.wanted.pieces, *map(self._never_zero, sorted(self.variables))))

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from lbp_cvx.terms.pieces import INTERCEPT, KERNEL_FORMULAS, RANDOM, Dictionary, Piece
+from lbp_cvx.terms.pieces import ADJUSTMENT, INTERCEPT, KERNEL_FORMULAS, RANDOM, Dictionary, Piece
 from lbp_solvers.arrays import Array
 
 _MOST_AVERAGED = 200_000  # rows
@@ -81,14 +81,20 @@ class Function:
         return total
 
     def with_margins(self, values: Array, weights: Array, *, centred: bool = True) -> "Function":
-        """The function with the margins that `averaged` needs. A centred main effect averages zero, so has none."""
+        """The function with the margins that `averaged` needs. A centred main effect averages zero, so has none.
+
+        An adjusted interaction is averaged where its numbers are known, as the other rows may be too few to estimate.
+        """
         rows = slice(None, None, 1 + len(values) // _MOST_AVERAGED)
         values = values[rows]
-        shares = weights[rows] / weights[rows].sum()
         margins = dict[str, list[Array]]()
         for piece in self.dictionary.pieces:
             is_interaction = len(self.dictionary.variables[piece.term]) > len(piece.factors[0].variables)
             if is_interaction or not centred:
+                counted = weights[rows]
+                if is_interaction and piece.kind == ADJUSTMENT:
+                    counted = _where_known(counted, values[:, piece.variables])
+                shares = counted / counted.sum()
                 products = [np.ones((len(values), piece.n_products))]  # bit k of a position stands for factor k
                 for factor in piece.factors:
                     matrix = self.dictionary.factor_at(factor, values)
@@ -140,6 +146,12 @@ class Function:
         """The same predictor, with these amounts moved from the components to the intercept."""
         centres = {term: centre + means[term] for term, centre in self.centres.items()}
         return replace(self, intercept=self.intercept + sum(means.values()), centres=centres)
+
+
+def _where_known(weights: Array, values: Array) -> Array:
+    """The weights of the complete rows, and zeros elsewhere; all of them if no row is complete."""
+    known = weights * ~np.isnan(values).any(axis=1)
+    return np.asarray(known if known.any() else weights)
 
 
 def _mixed(piece: Piece, matrix: Array | sparse.sparray) -> Piece:

@@ -117,9 +117,8 @@ class Layout:
         return replace(self.sample.empty, pieces=tuple(kept))
 
     def _is_spanned(self, piece: Piece) -> bool:
-        """Whether a piece's adjusted term spans it. An adjusted interaction has no product with a missing mark."""
-        is_marked = len(piece.factors) > 1 and any(self.binned[j].axis.column.missing for j in piece.variables)
-        return not is_marked and all(self.binned[factor.variable].is_spanned(factor) for factor in piece.factors)
+        """Whether a piece's adjusted term spans it."""
+        return all(self.binned[factor.variable].is_spanned(factor) for factor in piece.factors)
 
 
 def lay_out(table: Table, response: Response, options: LayoutOptions) -> Layout:
@@ -201,7 +200,7 @@ def _mains(sample: Sample, surfaces: Mapping[int, Variables]) -> dict[int, Term]
 
 
 def _adjustment(mains: Sequence[Term]) -> Iterator[Piece]:
-    """A main effect's plain factors; or all products of several variables' first ones, centred."""
+    """A main effect's plain factors; or all products of several variables' ones, centred."""
     name = ":".join(main.name for main in mains)
     if len(mains) == 1:
         yield from (Piece(name, ADJUSTMENT, (factor,)) for factor in mains[0].plain_factors())
@@ -214,9 +213,13 @@ def _adjustment(mains: Sequence[Term]) -> Iterator[Piece]:
 
 
 def _centred(factor: Factor, sample: Sample) -> Factor:
+    """The factor less its mean where it is known, and then the mark of a missing number if there is one."""
     known = sample.weights * ~np.isnan(sample.values[:, factor.variable])
     mean = known @ sample.empty.factor_at(factor, sample.values) / known.sum()
-    return replace(factor, mixing=np.vstack([0 * mean, -mean, np.eye(factor.width)]))
+    mixing = np.vstack([0 * mean, -mean, np.eye(factor.width)])
+    if np.isnan(sample.values[:, factor.variable]).any():
+        mixing = np.column_stack([mixing, np.eye(len(mixing), 1)])
+    return replace(factor, mixing=mixing)
 
 
 def _labelled(table: Table, weights: Array, options: LayoutOptions) -> Layout:

@@ -275,6 +275,15 @@ class Dictionary:
                 out[top : top + step, start:stop] = self.piece_matrix(piece, values[top : top + step])
         return out
 
+    @cached_property
+    def missing_marks(self) -> dict[int, Array]:
+        """For each variable with missing values, a mask of the columns that are about the rows that lack it."""
+        marks = {j: np.zeros(self.size, dtype=bool) for j, axis in enumerate(self.axes) if axis.column.missing}
+        for piece, start, stop in zip(self.pieces, self.edges, self.edges[1:], strict=False):
+            for factor in (factor for factor in piece.factors if factor.variable in marks):
+                marks[factor.variable][start:stop] = _marks_missing(self.axes[factor.variable], factor)
+        return marks
+
     def only(self, term: str) -> "Dictionary":
         return replace(self, pieces=tuple(piece for piece in self.pieces if piece.term == term))
 
@@ -304,6 +313,15 @@ class Dictionary:
             else:
                 pieces.append(_mixed_in_order(piece, weights))
         return replace(self, pieces=tuple(pieces))
+
+
+def _marks_missing(axis: Axis, factor: Factor) -> Array:
+    """Whether each of a plain factor's functions is the same at all known values."""
+    if axis.column.levels is None:
+        varies = np.full(len(factor.anchors), factor.formula != "missing")
+    else:
+        varies = factor.anchors != len(axis.column.levels) - 1
+    return np.asarray(~varies if factor.mixing is None else ~factor.mixing[2:][varies].any(axis=0))
 
 
 def _mixed_in_order(piece: Piece, weights: Array) -> Piece:

@@ -224,7 +224,7 @@ def code_table(table: Table, weights: Array, constant: Sequence[Piece], options:
                 j, column, x[weights > 0], weights[weights > 0], cut_at.get(j), risky_at.get(j), ordinal
             )
             factors += _commonest_first(of_column, axes[j]) if options.by_share else of_column
-    adjustment += _adjusted_products(axes, adjusted_terms, len(values))
+    adjustment += _adjusted_products(axes, adjusted_terms, values, weights)
     return Coding(tuple(axes), values, tuple(factors), (*constant, *adjustment), tuple(curves), snps=snps, calls=calls)
 
 
@@ -292,13 +292,24 @@ def _adjustment(j: int, column: Column) -> list[Piece]:
     return _free_pieces(column, _plain_factors(j, column) + [_MISSING(j)] * (column.missing and column.levels is None))
 
 
-def _adjusted_products(axes: Sequence[Axis], terms: Sequence[Sequence[int]], n_rows: int) -> list[Piece]:
+def _product_factors(j: int, column: Column, x: Array, weights: Array) -> list[Factor]:
+    """What a column brings to an interaction. A missing number counts as the mean, and has products of its own."""
+    factors = _plain_factors(j, column)
+    if column.levels is not None or not column.missing:
+        return factors
+    mean = np.average(x[~np.isnan(x)], weights=weights[~np.isnan(x)])
+    return [replace(factors[0], mixing=np.array([[mean], [0.0], [1.0]])), _MISSING(j)]
+
+
+def _adjusted_products(
+    axes: Sequence[Axis], terms: Sequence[Sequence[int]], values: Array, weights: Array
+) -> list[Piece]:
     """The columns of the interactions among these terms, and of those that they contain."""
     subsets = {subset for term in terms for size in range(2, len(term) + 1) for subset in combinations(term, size)}
     pieces = []
     for subset in sorted(subsets, key=lambda subset: (len(subset), subset)):
-        each = [_plain_factors(j, axes[j].column) for j in subset]
-        require_room_for_levels(":".join(axes[j].column.name for j in subset), prod(map(len, each)), n_rows)
+        each = [_product_factors(j, axes[j].column, values[:, j], weights) for j in subset]
+        require_room_for_levels(":".join(axes[j].column.name for j in subset), prod(map(len, each)), len(values))
         pieces += [Piece(pattern_name(tuple(axes), factors), ADJUSTMENT, factors) for factors in product(*each)]
     return pieces
 

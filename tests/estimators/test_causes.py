@@ -203,3 +203,16 @@ def test_a_warning_names_its_cause_or_is_given_once():
         with pytest.warns(UserWarning, match=f"^{start}") as caught:
             unpenalised("COSSO").set_params(missing=missing).fit(table[list(PATIENTS)], y)
         assert len(caught) == 1
+
+
+@pytest.mark.parametrize("labels", [("melanoma", "alive", "other"), (1, 2, 3), (10, 0, 30)])
+@pytest.mark.parametrize("dtype", [None, "category"])
+def test_the_remedy_for_other_codes_works_whichever_means_censored(labels, dtype):
+    table = data("MASS", "Melanoma")
+    event = pd.Series(np.take(labels, table["status"] - 1), dtype=dtype)
+    model = lc.LPSSurvival(adjust=["ulcer"])
+    with pytest.raises(ValueError, match=r"pd\.Series\(event\)\.map\(\{censored: 0, first_cause: 1"):
+        model.fit(table[["ulcer"]], {"time": table["time"], "event": event})
+    event = pd.Series(event).map({labels[1]: 0, labels[0]: 1, labels[2]: 2})
+    report = model.fit(table[["ulcer"]], {"time": table["time"], "event": event}).report()
+    assert (report["events"] + report["reference_events"]).tolist() == [57, 14]

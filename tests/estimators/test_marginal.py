@@ -178,3 +178,38 @@ def test_weights_are_repeats_of_the_rows_and_bad_input_is_named():
             model.marginal_effect(X, a, {})
     with pytest.warns(UserWarning, match=r"a\['age'\] have the same index in different orders"):
         model.marginal_effect(X, {"age": X["age"][::-1]}, {})
+
+
+@pytest.mark.parametrize("estimator", [lc.LBPRegressor, lc.COSSORegressor, lc.LPSRegressor])
+def test_a_third_value_of_a_column_with_two_is_refused(estimator, tmp_path):
+    rng, X, f = cohort(150)
+    X["exposed"] = (X["exposed"] + 1.1).astype(np.float32)
+    estimator(**UNPENALISED).fit(X, rng.normal(f)).save(tmp_path / "model.json")
+    model = lc.load(tmp_path / "model.json")
+    for effect in (model.contrast, lambda a, b: model.marginal_effect(X, a, b)):
+        effect({"exposed": 2.1}, {"exposed": 1.1})
+        with pytest.raises(ValueError, match=r"b sets 'exposed' to 0, but fit saw only the two values 1\.1.* and 2\."):
+            effect({"exposed": 1.1}, {"exposed": 0})
+    assert np.isfinite(model.predict(X.assign(exposed=0))).all()
+
+
+@pytest.mark.parametrize(("family", "what"), [("poisson", "exposures"), ("binomial", "trials")])
+def test_rates_and_proportions_are_averaged_with_their_sizes(family, what):
+    rng, X, f = cohort(150)
+    sizes = rng.integers(1, 50, f.size)
+    counts = rng.binomial(sizes, expit(f))
+    model = lc.COSSORegressor(family=family, **LINEAR).fit(X, counts / sizes, sizes)
+    with pytest.raises(ValueError, match=f"fitted with {what}"):
+        model.marginal_effect(X[:50], *SIDES)
+    table = model.marginal_effect(X, {"exposed": 1}, {}, sample_weight=sizes)
+    assert_allclose(table.loc["b", "estimate"], counts.sum() / sizes.sum(), rtol=1e-4)
+
+
+def test_a_risk_over_large_random_effects_of_few_rows_each_is_the_observed_one(tmp_path):
+    rng = np.random.default_rng(0)
+    person = np.arange(2000) // 4
+    X = pd.DataFrame({"exposed": rng.integers(0, 2, 500)[person], "person": person})
+    y = rng.random(2000) < expit(-3 + 0.5 * X["exposed"] + rng.normal(0, 2.2, 500)[person])
+    lc.COSSOClassifier(adjust=["exposed"], forms={"person": "random"}).fit(X, y).save(tmp_path / "model.json")
+    risks = lc.load(tmp_path / "model.json").marginal_effect(X, *SIDES)["estimate"]
+    assert_allclose(risks[["b", "a"]], y.groupby(X["exposed"]).mean(), atol=0.005)

@@ -94,3 +94,14 @@ def test_an_earlier_format_asks_to_be_fitted_again(version):
     with pytest.warns(UserWarning, match="no counts"):
         assert "rows" not in model.report()
     assert ("no joint tests" in str(model.summary())) == (model.adjust is not None)
+
+
+@pytest.mark.parametrize("multiplies", [True, False])
+def test_a_positive_response_has_positive_bounds_that_hold_in_each_subgroup(multiplies, tmp_path):
+    scale = np.exp(0.6 * X.dose) * SPREAD
+    truth = stats.lognorm(0.9, scale=scale) if multiplies else stats.uniform(scale, 5)
+    lc.COSSORegressor().fit(X, truth.rvs(random_state=1)).save(tmp_path / "model.json")
+    table = interval(lc.load(tmp_path / "model.json"))
+    assert (table["lower"] > 0).all()
+    holds = pd.Series(truth.cdf(table["upper"]) - truth.cdf(table["lower"]))
+    np.testing.assert_allclose(holds.groupby([X.site, X.dose > 0]).mean(), 0.95, atol=0.03)

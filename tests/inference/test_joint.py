@@ -87,3 +87,51 @@ def test_several_responses_are_tested_at_once_whatever_their_units(estimator):
     peer = sm.MANOVA(Y, sm.add_constant(pd.get_dummies(X, drop_first=True, dtype=float)).to_numpy())
     expected = peer.mv_test([("site", np.eye(3)[1:])]).results["site"]["stat"].loc["Hotelling-Lawley trace", "Pr > F"]
     assert np.log(estimator(adjust=["site"]).fit(X, Y).p_values_["site"]) == pytest.approx(np.log(expected), rel=0.05)
+
+
+def with_missing_exposure(coding):
+    """Being missing has an effect that differs by sex. Also least squares, with those rows apart."""
+    rng = np.random.default_rng(0)
+    male, absent = rng.random((2, 500)) < 0.3
+    exposed = rng.random(500) < 0.3 + 0.4 * male
+    y = rng.normal(0.3 * exposed * male + 3 * absent * male)
+    X = pd.DataFrame({"e": pd.Series(np.take(coding, 1 * exposed)).mask(absent), "sex": np.where(male, "m", "f")})
+    design = 1.0 * np.column_stack([np.ones(500), male, absent, absent * male, exposed * ~absent])
+    return X, y, sm.OLS(y, np.column_stack([design, design[:, -1] * male])).fit()
+
+
+@pytest.mark.parametrize("estimator", [lc.LBPRegressor, lc.COSSORegressor, lc.LPSRegressor])
+@pytest.mark.parametrize("coding", [(0, 1), (101, 102), ("no", "yes")])
+def test_an_adjusted_interaction_is_that_of_the_known_values(estimator, coding, tmp_path):
+    X, y, peer = with_missing_exposure(coding)
+    estimator(adjust=[("e", "sex")], missing="model").fit(X, y).save(tmp_path / "model.json")
+    model = lc.load(tmp_path / "model.json")
+    np.testing.assert_allclose(model.predict(X), peer.fittedvalues, atol=1e-3)
+    line = model.report().loc["e:sex"].iloc[0]
+    np.testing.assert_allclose(line[["lower", "upper"]], peer.conf_int()[-1], atol=3e-3)
+    if estimator is not lc.LPSRegressor:
+        assert model.p_values_["e:sex"] == pytest.approx(peer.pvalues[-1], rel=1e-2)
+
+
+def test_being_missing_is_no_part_of_the_test_of_an_adjusted_column():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"dose": rng.normal(size=400)}).mask(rng.random((400, 1)) < 0.3)
+    y = rng.normal(3 * X.dose.isna())
+    peer = sm.OLS(y, sm.add_constant(X.fillna(0).assign(absent=1.0 * X.dose.isna()))).fit()
+    model = lc.COSSORegressor(adjust=["dose"], forms="linear", missing="model").fit(X, y)
+    assert model.p_values_["dose"] == pytest.approx(peer.pvalues["dose"], rel=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:adjust.*no events")
+@pytest.mark.parametrize("estimator", [lc.COSSOClassifier(forms="linear"), lc.LPSClassifier()])
+@pytest.mark.parametrize("n_missing", [1, 8])
+def test_a_few_missing_numbers_leave_the_other_main_effect_alone(estimator, n_missing):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"bmi": rng.normal(27, 4, 600), "male": np.arange(600) % 2})
+    y = (rng.random(600) < 0.3) & ((X.index >= n_missing) | (X.male == 0))
+    estimator.set_params(adjust=[("bmi", "male")], missing="model")
+    complete = estimator.fit(X[n_missing:], y[n_missing:]).report().loc["male"]
+    X.loc[: n_missing - 1, "bmi"] = np.nan
+    found = estimator.fit(X, y).report().loc["male"]
+    # A tenth of a standard error: LPS's weak prior on a cell without events lets its rows count a little.
+    np.testing.assert_allclose(found.iloc[:, :3], complete.iloc[:, :3], atol=0.018)

@@ -79,3 +79,19 @@ def test_the_unit_of_survey_weights_does_not_narrow_the_calibration():
     )
     np.testing.assert_allclose(weighted.collections[0].get_segments(), plain.collections[0].get_segments())
     assert weighted.get_legend().get_texts()[0].get_text() == plain.get_legend().get_texts()[0].get_text()
+
+
+@pytest.mark.parametrize("estimator", [lc.COSSOClassifier, lc.LPSClassifier])
+def test_ratios_of_two_factors_are_against_the_first_levels_as_in_a_logistic_regression(estimator):
+    model = estimator(adjust=[("arm", "site")]).fit(X[["arm", "site"]], Y > 1)
+    rows = X.assign(y=1 * (Y > 1), cell=X.arm + X.site)
+    cells, products = (
+        np.exp(smf.logit(f"y ~ {terms}", rows).fit(disp=0).conf_int()) for terms in ("cell", "arm * site")
+    )
+    for with_main_effects, expected in ((True, cells[1:]), (False, np.vstack([np.ones((3, 2)), products[4:]]))):
+        ax = drawn(lc.plot.interaction, model, "site:arm", with_main_effects=with_main_effects, ratios=True)
+        bounds = np.concatenate([lines.get_segments() for lines in ax.collections])[..., 1]
+        np.testing.assert_allclose(bounds, np.vstack([np.ones(2), expected]), rtol=2e-3)
+        assert ax.get_title() == "against arm = $a and site = u"
+    line = model.report().loc["arm:site", "(_b vs $a) by (w vs u)", "no interaction"]
+    np.testing.assert_allclose(line[["odds_ratio_lower", "odds_ratio_upper"]], products.iloc[-1], rtol=2e-3)
