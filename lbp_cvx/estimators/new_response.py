@@ -36,15 +36,15 @@ def response_bounds(model: StoredModel, values: Array, shift: Array, level: floa
     bounds = []
     for noise, predictor, variance in zip(model.noises, f.T, doubt.T, strict=True):
         fit_share = noise.leverage if model.uncertainty else 0.0
-        bounds.append(noise.bounds(*_mixture(noise, family, values, predictor, variance, size, fit_share), level))
+        bounds.append(noise.bounds(_mixture(noise, family, values, predictor, variance, size, fit_share), level))
     lower, upper = np.transpose(bounds, (1, 2, 0))
     return {"mean": np.column_stack(list(map(family.mean, f.T))), "lower": lower, "upper": upper}
 
 
 def _mixture(
     noise: Noise, family: Family, values: Array, f: Array, doubt: Array, size: Array, fit_share: float
-) -> tuple[Moments, Array]:
-    """The moments of totals whose predictor has the variance ``doubt``, and the share that residuals have in those.
+) -> Moments:
+    """The moments of totals whose predictor has the variance ``doubt``.
 
     The doubt takes the place of the ``fit_share`` of the residuals' variance, which was that of an average row.
     """
@@ -55,7 +55,7 @@ def _mixture(
     mean = shares @ means
     of_residuals = shares @ np.array([noise.variance(values, as_fitted, at_node, size) for at_node in means])
     variance = (1 - fit_share) * of_residuals + shares @ (means - mean) ** 2
-    return Moments(mean, variance, size), np.minimum(of_residuals / variance, 1.0)
+    return Moments(mean, variance, size, np.minimum(of_residuals / variance, 1.0))
 
 
 def _require_noise(model: StoredModel) -> None:

@@ -20,9 +20,12 @@ _TINY = 1e-100
 
 
 class Moments(NamedTuple):
+    """``noise_share`` is the part of the variance that is like the residuals', and not doubt about the mean."""
+
     mean: Array
     variance: Array
     size: Array
+    noise_share: Array | float = 1.0
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,10 @@ class Law(ABC):
         total = self._quantile(chance, moments)
         return total.round() if self.whole else total
 
+    def correction_weight(self, moments: Moments) -> Array:
+        """How far the residuals correct the law: by their share in the kurtosis, as the doubt has no skew."""
+        return np.ones(moments.mean.size) * moments.noise_share**2
+
     def without_noise(self, level: Array) -> Array:
         """The chance that gives the quantile at this level, if only the doubt about the mean spreads the total."""
         return level
@@ -85,13 +92,17 @@ class Number(Law):
 class Positive(Number):
     """A `Number` on the scale of logarithms, with the location and scale of the lognormal that has these moments.
 
-    A fit under the identity link can give a mean near zero or below it, so the mean is at least a standard deviation.
+    A fit under the identity link can give a mean near zero or below it, so the mean is at least the noise's standard
+    deviation. The residuals' correction undoes that on average, and so always counts in full.
     """
 
     name = "positive"
 
+    def correction_weight(self, moments: Moments) -> Array:
+        return np.ones(moments.mean.size)
+
     def _of_logarithm(self, moments: Moments) -> Moments:
-        mean = np.maximum(moments.mean, np.sqrt(moments.variance))
+        mean = np.maximum(moments.mean, np.sqrt(moments.noise_share * moments.variance))
         variance = np.log1p(moments.variance / mean**2)
         return Moments(np.log(mean) - variance / 2, variance, moments.size)
 

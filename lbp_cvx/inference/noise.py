@@ -48,16 +48,12 @@ class Noise:
         logs = sum(p.at(f if p.variable == PREDICTOR else values[:, p.variable])[:, 0] for p in self.spread)
         return np.asarray(self.scale * self.law.variance(mean, size) * np.exp(logs) + _TINY)
 
-    def bounds(self, moments: Moments, noise_share: Array, level: float) -> tuple[Array, Array]:
-        """Of the response, with equal tails. What ties leave unused of one tail, as at zero, goes to the other.
-
-        ``noise_share`` is the part of each row's variance that is like the residuals'. The rest, as from a new level's
-        random effect, has none of their skew.
-        """
+    def bounds(self, moments: Moments, level: float) -> tuple[Array, Array]:
+        """Of the response, with equal tails. What ties leave unused of one tail, as at zero, goes to the other."""
         law = self.law
         levels = np.r_[0.0, NOMINAL, 1.0]
         quantiles = np.r_[0.0, self.quantiles, 1.0]
-        weight = noise_share**2  # the share of a sum's kurtosis that comes from one part
+        weight = law.correction_weight(moments)
 
         def bound(at: Array) -> Array:
             chance = weight * np.interp(at, levels, quantiles) + (1 - weight) * law.without_noise(at)
@@ -135,7 +131,7 @@ def _for_positive(noise: Noise, y: Array, moments: Moments, weights: Array) -> N
     """
 
     def bounds(candidate: Noise) -> tuple[Array, Array]:
-        return candidate.bounds(moments, np.ones(y.size), _JUDGED_LEVEL)
+        return candidate.bounds(moments, _JUDGED_LEVEL)
 
     def score(candidate: Noise) -> float:
         lower, upper = np.log(np.maximum(bounds(candidate), y.min()))

@@ -105,3 +105,11 @@ def test_a_positive_response_has_positive_bounds_that_hold_in_each_subgroup(mult
     assert (table["lower"] > 0).all()
     holds = pd.Series(truth.cdf(table["upper"]) - truth.cdf(table["lower"]))
     np.testing.assert_allclose(holds.groupby([X.site, X.dose > 0]).mean(), 0.95, atol=0.03)
+
+
+def test_doubt_about_a_noisy_positive_mean_does_not_raise_the_lower_bound():
+    rng = np.random.default_rng(0)
+    rows = rng.uniform(-1, 1, (600, 6))
+    truth = stats.lognorm(1.4, scale=np.exp(np.sin(2.5 * rows[:, 0])))
+    table = interval(lc.COSSORegressor().fit(rows, truth.rvs(random_state=rng)), rows)
+    assert truth.cdf(table["lower"]).mean() == pytest.approx(0.025, abs=0.02)
