@@ -178,7 +178,7 @@ def test_survival_in_a_pipeline_under_search_and_with_scikit_survivals_metrics()
         (lambda y: y.assign(entry=y.time + 1), "entry is at or after the exit time in 40 rows"),
         (lambda y: y.rename(columns={"time": "event", "event": "time"}), "look swapped"),
         (lambda y: y.set_axis(["days", "died"], axis=1).to_records(index=False), "look swapped"),
-        (lambda y: y.assign(event=y.event + 1), "such as status == 2"),
+        (lambda y: y.assign(event=y.event + 1), "that is status - 1"),
         (lambda y: y.assign(start=0), "but it has 'time', 'event', 'start'"),
         (lambda y: y.to_numpy(float), "must be a frame with the columns 'time' and 'event'"),
         (lambda y: y.assign(strata=range(40)), "nothing to compare"),
