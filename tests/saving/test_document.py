@@ -75,9 +75,18 @@ def test_format_1_says_what_it_cannot_give_and_saves_again(name, tmp_path):
 @pytest.mark.parametrize(("name", "expected"), json.loads((SAVED / "v4" / "expected.json").read_text()).items())
 def test_files_of_format_4_keep_opening(name, expected):
     model, X = lc.load(SAVED / "v4" / f"{name}.json"), pd.read_csv(SAVED / "v4" / "rows.csv")
-    np.testing.assert_allclose(model.predict_interval(X), expected["intervals"], atol=1e-10)
-    np.testing.assert_allclose(model.effects(simultaneous=True)["dose"][::20], expected["band"], atol=1e-8)
-    np.testing.assert_allclose(model.report(), expected["report"], atol=1e-8)
+    times = {"times": 1} if "incidence" in expected else {}
+    results = {
+        "intervals": lambda: model.predict_interval(X),
+        "report": model.report,
+        "marginal": lambda: model.marginal_effect(X, {"sex": "m"}, {"sex": "f"}, **times),
+        "p_values": lambda: model.p_values_,
+        "incidence": lambda: model.predict_incidence_interval(X, [1]),
+        "response": lambda: model.predict_interval(X, kind="response"),
+        "band": lambda: model.effects(simultaneous=True)["dose"][::20],
+    }
+    for key, values in expected.items():
+        np.testing.assert_allclose(results[key]().fillna(-1), values, atol=1e-8, err_msg=key)
 
 
 @pytest.mark.parametrize(("name", "expected"), json.loads((SAVED / "v3" / "expected.json").read_text()).items())

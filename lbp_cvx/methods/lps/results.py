@@ -178,7 +178,7 @@ def _adjusted_tests(
     plain = {term: np.array(columns) for term, columns in positions.items()}
     held = np.pad(held, (0, estimates.coef.size - held.size))
     draws = np.column_stack([estimates.centre, estimates.root])
-    tests = joint_tests(response, draws, estimates.coef.size, plain, {})
+    tests = joint_tests(response, draws, estimates.coef.size, plain, {}, coding.dictionary(coding.free))
     tests = {term: p for term, p in tests.items() if not held[plain[term]].any()}
     wanted = [tuple(piece.variables) for piece in coding.aliasing.wanted.pieces] if coding.aliasing else list(plain)
     return {":".join(coding.axes[j].column.name for j in term): tests.get(term, np.nan) for term in wanted}
