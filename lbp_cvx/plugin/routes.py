@@ -151,8 +151,9 @@ class Proximal(Route):
         return solution.status != "optimal" and solution.iterations != task.max_iter
 
     def is_slower_than_cvxpy(self, anatomy: "Anatomy", *, is_repeated: bool = False) -> bool:
-        has_step = self._step(anatomy, now(anatomy.predictor.design), now(anatomy.loss)) if anatomy.predictor else None
-        return not has_step and Structured().is_slower_than_cvxpy(anatomy, is_repeated=is_repeated)
+        assert anatomy.predictor is not None
+        is_next_slower = Structured().is_slower_than_cvxpy(anatomy, is_repeated=is_repeated)
+        return is_next_slower and not self._step(anatomy, now(anatomy.predictor.design), now(anatomy.loss))
 
     def _step(self, anatomy: "Anatomy", design: Any, loss: Loss) -> GradientStep | ChainStep | None:
         assert anatomy.atoms is not None

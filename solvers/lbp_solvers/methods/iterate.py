@@ -214,7 +214,9 @@ class Iterate:
         """Make the working set the nonzero and the required columns, and ``extra``."""
         nonzero = self.coef.nonzero()[0]
         kept = self.index[nonzero]
-        index = _union(np.concatenate([kept, self._required, extra]).astype(np.int64))
+        index = self._required
+        if index.size < self.design.shape[1]:
+            index = _union(np.concatenate([kept, index, extra]).astype(np.int64))
         coef = np.zeros(index.size)
         coef[index.searchsorted(kept)] = self.coef[nonzero]
         self.index = index

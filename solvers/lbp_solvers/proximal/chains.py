@@ -27,7 +27,8 @@ class Chain:
     """
 
     def __init__(self, order: Array, slots: Array, factors: Array, locations: Array, weights: Array) -> None:
-        self._order = order
+        self._size = order.size
+        self._order = slice(None) if (order[1:] > order[:-1]).all() else order
         self._entries = slots, factors, locations, weights
 
     @classmethod
@@ -50,7 +51,7 @@ class Chain:
 
     @cached_property
     def _kinks(self) -> Array:
-        return np.asarray(_summed_kinks(*self._entries, self._order.size))
+        return np.asarray(_summed_kinks(*self._entries, self._size))
 
     def step(self, v: Array, metric: Array) -> Array:
         """The coefficients that minimise the kinks plus ``sum(metric * (coef - v)^2) / 2``."""
