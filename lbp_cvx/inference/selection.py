@@ -53,6 +53,9 @@ class Selection:
                 tests.append((z, np.sqrt(max(round(chi_square, 2), least)), np.sqrt(least), n_candidates))
         return cls(np.reshape(directions, (len(tests), root.shape[1])), np.array(tests).reshape(-1, 4))
 
+    def __reduce__(self) -> tuple[type, tuple[Array, Array]]:
+        return Selection, (self.directions, self.tests)  # without the cached tables, which outweigh a model
+
     @cached_property
     def _laws(self) -> list[tuple[Array, Array]]:
         return [_inverted(*test) for test in self.tests]

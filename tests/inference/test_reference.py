@@ -266,7 +266,9 @@ def test_what_cannot_hold_is_said():
     for a, message in (({"agee": 1}, "a: Unknown column"), ({"region": "west"}, "not seen"), (3, "must be a dict")):
         with pytest.raises(ValueError, match=message):
             model.contrast(a, {"age": 50})
-    assert fitted("LPSRegressor")[0].contrast({"age": 79}, {"age": 78})[["lower", "upper"]].isna().all(axis=None)
+    few = np.random.default_rng(0).random((30, 4))  # too few rows for a line in each column
+    within_a_step = lc.LPSRegressor().fit(few[:, :3], few[:, 3]).contrast({"x0": 0.9}, {"x0": 0.8})
+    assert within_a_step[["lower", "upper"]].isna().all(axis=None)
 
 
 @pytest.mark.parametrize("family", ["poisson", "gamma"])
