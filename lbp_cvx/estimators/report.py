@@ -16,7 +16,7 @@ from lbp_cvx.inference.uncertainty import given_zero
 from lbp_cvx.methods.endpoints import predictor_index
 from lbp_cvx.saving.stored import StoredModel
 from lbp_cvx.terms.function import form_of
-from lbp_cvx.terms.pieces import ADJUSTMENT, Piece
+from lbp_cvx.terms.pieces import Piece
 from lbp_solvers.arrays import Array
 
 _LABELS = ["term", "level", "reference"]
@@ -56,10 +56,9 @@ def _comparisons(model: StoredModel, term: str, variable: int, is_line: bool) ->
 
 
 def _is_raw(model: StoredModel, variable: int) -> bool:
-    """Whether the variable is adjusted for as it is, in LPS. A saved model need not have its range."""
-    factors = (
-        factor for piece in model.function.dictionary.pieces if piece.kind == ADJUSTMENT for factor in piece.factors
-    )
+    """Whether the variable enters as it is: adjusted for in LPS, or under ``terms=``. Its range need not be saved."""
+    functions = [model.function, *uncertainty_of(model).functions]
+    factors = (factor for function in functions for piece in function.dictionary.pieces for factor in piece.factors)
     return any((factor.variable, factor.formula) == (variable, "raw") for factor in factors)
 
 

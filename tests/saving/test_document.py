@@ -288,3 +288,12 @@ def test_save_replaces_only_a_plain_file_that_may_be_written(tmp_path):
     locked.chmod(0o600)
     model.save(link)
     assert link.is_symlink() and lc.load(locked).selected_ == model.selected_
+
+
+def test_a_loaded_model_of_a_given_dictionary_has_its_report(tmp_path):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100, 4))
+    model = lc.LBPRegressor(terms=list("aabb")).fit(X, rng.normal(X[:, 0]))
+    model.save(tmp_path / "model.json")
+    assert len(model.report()) == 2
+    pd.testing.assert_frame_equal(lc.load(tmp_path / "model.json").report(), model.report())

@@ -90,11 +90,21 @@ class PatternSearch:
                 self._improve(self._changes(unit))
             self._drop_unfounded()
             for _ in range(_MOST_ADDED):
-                if not self._improve(self._additions(seeds)):
+                if not self._add(seeds):
                     break
             if self._state.units == before:
                 break
         return self._found()
+
+    def _add(self, seeds: set[Pattern]) -> bool:
+        """Add a pattern, and say whether one paid. Where the best are false alarms, a lower order is tried."""
+        for order in range(self._max_order, 0, -1):
+            trials = list(self._additions(seeds, order))
+            if self._improve(trials):
+                return True
+            if all(self._gain(trial, self._state) <= 0 for trial in trials):
+                break
+        return False
 
     def _found(self) -> Found:
         self._drop_unfounded()
@@ -262,7 +272,7 @@ class PatternSearch:
             if worth[other] > least - slack - _DOUBT:
                 yield other, self._fit([*base.units, other], self._state)
 
-    def _additions(self, seeds: set[Pattern]) -> Iterator[_State]:
+    def _additions(self, seeds: set[Pattern], max_order: int) -> Iterator[_State]:
         """A new pattern may not pay until its fragments are gone, so each trial is pruned."""
         state = self._state
         worth = dict[Unit, float]()
@@ -274,7 +284,7 @@ class PatternSearch:
             binary = {
                 side for pattern in patterns for half in self._coding.halves(pattern) for side in self._sides(half)
             }
-            parts = {(), *(part for pattern in binary for part in parts_of(pattern, self._max_order))} - seen
+            parts = {(), *(part for pattern in binary for part in parts_of(pattern, max_order))} - seen
             worth |= self._worth(neighbours, sorted(parts), curves, self._costs, _N_REFITTED)
             seen = seen | parts
             patterns = {unit.pattern for unit in self._ranked(worth, 2 * _N_REFITTED)}

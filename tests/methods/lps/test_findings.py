@@ -79,3 +79,9 @@ def test_a_clear_change_of_a_tied_quantile_is_not_shrunk():
     X, _ = factors(0, share=0.35)
     y = 1 + 4.0 * X.x0 * X.x1
     np.testing.assert_allclose(lc.LPSRegressor(family="quantile").fit(X, y).predict(X), y, atol=0.01)
+
+
+def test_false_alarms_among_triples_do_not_hide_the_known_pair_of_loci(real):
+    plants = real("arabidopsis.csv.gz").dropna(subset="X3.Butenyl")
+    model = lc.LPSRegressor(coding="genotype").fit(plants.filter(regex=r"^c\d"), plants["X3.Butenyl"])
+    assert {factor.split("_")[0] for factor in model.selected_[0].split(":")} == {"c4", "c5"}
