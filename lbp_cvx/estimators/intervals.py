@@ -1,6 +1,6 @@
 """Contrasts and intervals of a fitted model, from what it has stored."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -91,6 +91,11 @@ class Setting(NamedTuple):
     weight: Array | float
 
 
+def require_named(columns: Collection[int]) -> None:
+    if not columns:
+        raise ValueError("Neither a nor b names a column. Give values such as a={'age': 60}, b={'age': 50}.")
+
+
 def contrast(
     model: StoredModel, a: Any, b: Any, level: float, allow_unseen: bool, reference: Any, debiased: bool
 ) -> pd.DataFrame:
@@ -101,8 +106,7 @@ def contrast(
     n_second = len(second_index)
     if n_first != n_second and 1 not in (n_first, n_second):
         raise ValueError(f"a has {n_first} rows and b has {n_second}. Give both as many, or one of them one.")
-    if not first.named | second.named:
-        raise ValueError("Neither a nor b names a column. Give values such as a={'age': 60}, b={'age': 50}.")
+    require_named(first.named | second.named)
     index = first_index if n_first >= n_second else second_index
     return combination(model, [first, second], index, level, reference, debiased)
 

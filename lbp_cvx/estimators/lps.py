@@ -18,6 +18,7 @@ from lbp_cvx.data.training import Training
 from lbp_cvx.estimators import pattern_tables, recoding
 from lbp_cvx.estimators.base import documented
 from lbp_cvx.estimators.causes import with_competing_risks
+from lbp_cvx.estimators.counts import name_of
 from lbp_cvx.estimators.outcomes import Classifier, Regressor
 from lbp_cvx.estimators.report import report
 from lbp_cvx.estimators.stability import Selector, SubsampledEstimator, quiet_copy
@@ -88,7 +89,7 @@ class LPSEstimator(SubsampledEstimator, LPS):
         adjusted = [term for term in model.terms if term not in self.selected_]
         if not adjusted or not hasattr(self, "p_values_"):  # a model saved in format 3 or earlier has none
             return table
-        tests = {term: self.p_values_[":".join(model.columns[j].name for j in model.terms[term])] for term in adjusted}
+        tests = {term: self.p_values_[name_of(model, model.terms[term])] for term in adjusted}
         return table.assign(joint_p_value=table.index.get_level_values("term").map(tests))
 
     def _selection_notes(self) -> list[str]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from lbp_cvx import checks
 from lbp_cvx.data.training import warn_if_misaligned
-from lbp_cvx.estimators.intervals import read_side, uncertainty_of
+from lbp_cvx.estimators.intervals import read_side, require_named, uncertainty_of
 from lbp_cvx.inference.standardised import IDENTITY, LOG, LOGIT, Population, Scale, mean_expansion, ordered_expansion
 from lbp_cvx.inference.uncertainty import Uncertainty, unless_aliased
 from lbp_cvx.saving.stored import StoredModel, stored_model
@@ -121,8 +121,7 @@ def populations(
             raise ValueError(f"{argument} has {len(index)} rows. Give one value for all of X, or one for each row.")
         tables.append(np.where(np.isin(np.arange(values.shape[1]), list(setting.named)), setting.values, values))
         named |= setting.named
-    if not named:
-        raise ValueError("Neither a nor b names a column. Give values such as a={'age': 60}, b={'age': 50}.")
+    require_named(named)
     if groups := [model.columns[j].name for j in named if model.columns[j].random]:
         raise ValueError(f"{groups[0]!r} has random effects, which are averaged over. Compare its levels by contrast.")
     shift = np.broadcast_to(shift + model.metadata.marginal_shift, (len(values), 1))

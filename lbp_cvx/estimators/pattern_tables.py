@@ -52,8 +52,9 @@ def varying_coefficients(
         pattern, variable = curves[name]
         index = variable_grid(model, variable, 200)
         effect = _coefficient(model.function, pattern, variable, index.to_numpy())
-        random = _coefficient(uncertainty_of(as_patterns(model)).joint, pattern, variable, index.to_numpy())
-        band = uncertainty_of(as_patterns(model)).interval(effect, [random], level, **options)
+        uncertainty = uncertainty_of(as_patterns(model))
+        random = _coefficient(uncertainty.joint, pattern, variable, index.to_numpy())
+        band = uncertainty.interval(effect, [random], level, **options)
         tables[name] = by_predictor(model, {"effect": band.pop("estimate")} | band, index)
     return tables
 

@@ -19,7 +19,7 @@ from lbp_cvx.estimators.marginal import populations, shares_of, warn_if_sides_mi
 from lbp_cvx.estimators.risks import Hazard, baselines, event_times, logs_at, read_times
 from lbp_cvx.families import FollowUp, count_causes, follow_up_frame, of_cause
 from lbp_cvx.frames import row_labels
-from lbp_cvx.inference.baseline import baseline_at, baseline_draws
+from lbp_cvx.inference.baseline import baseline_at, baseline_draws, stored_draws
 from lbp_cvx.inference.hazards import ALL_TERMS, baseline, concordance, proportionality, untested_columns
 from lbp_cvx.methods.results import Results
 from lbp_cvx.saving.causes import install_causes
@@ -156,13 +156,12 @@ class Survival(BaseEstimator):
         uncertainty = uncertainty_of(stored_model(self))
         values = self._values(X)
         f = self.predict(X, offset)
-        if uncertainty.baseline is None:
-            raise ValueError("A model saved in format 2 lacks the covariance of its baseline. Fit it again.")
+        stored = stored_draws(uncertainty.baseline)
         positions = self._positions(times, strata, f.size)
         bounds = []
         logs = self._baseline_logs[positions]
         for rows in row_chunks(f.size, logs.shape[1] * uncertainty.joint.intercept.size):
-            error, draws = baseline_at(uncertainty.baseline, positions[rows].ravel())
+            error, draws = baseline_at(stored, positions[rows].ravel())
             draws = draws.reshape(*logs[rows].shape, -1) + uncertainty.joint.predictor(values[rows])[:, None]
             draws[..., :1] -= stored_model(self).function.predictor(values[rows])[:, None]
             baseline_noise = np.column_stack([0 * error, error])  # a mean of zero and one independent draw

@@ -76,6 +76,12 @@ def _kept(strata: Array) -> Array:
     return np.unique(firsts[:, None] + ranks.round().astype(int) - 1)
 
 
+def stored_draws(draws: Array | None) -> Array:
+    if draws is None:
+        raise ValueError("A model saved in format 2 lacks the covariance of its baseline. Fit it again.")
+    return draws
+
+
 def baseline_at(draws: Array, positions: Array) -> tuple[Array, Array]:
     """The standard deviation and the draws at any rows of `baseline` after an event."""
     precision, *others = (np.interp(positions, draws[:, 0], column) for column in draws.T[1:])

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import exprel
 
-from lbp_cvx.inference.baseline import baseline_at
+from lbp_cvx.inference.baseline import baseline_at, stored_draws
 from lbp_cvx.inference.selection import Selection
 from lbp_cvx.inference.standardised import Population, Slopes, expanded, population_sums
 from lbp_cvx.inference.uncertainty import Uncertainty
@@ -81,9 +81,7 @@ class Jumps(NamedTuple):
     @classmethod
     def of(cls, uncertainty: Uncertainty, logs: Array, positions: Array) -> "Jumps":
         """From the fit's log cumulative hazard at these positions of its `baseline`."""
-        if uncertainty.baseline is None:
-            raise ValueError("A model saved in format 2 lacks the covariance of its baseline. Fit it again.")
-        errors, draws = baseline_at(uncertainty.baseline, positions)
+        errors, draws = baseline_at(stored_draws(uncertainty.baseline), positions)
         expansion = expanded(uncertainty, draws)
         logs = np.maximum.accumulate(logs + expansion[:, 0])
         cumulative = np.exp(logs - np.nan_to_num(logs[-1], neginf=0.0))

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from lbp_cvx.plugin.affine import EQUALITY, has_attributes, read_affine
 from lbp_cvx.plugin.assembly import assemble
+from lbp_cvx.plugin.blocks import numbers_of
 from lbp_cvx.plugin.internals import LossRule, value_at
 from lbp_cvx.plugin.parts import Affine, Pick, Product, Unreadable, as_array
 from lbp_cvx.plugin.summands import Summand
@@ -89,7 +90,7 @@ class Predictor:
             for part in row.parts:
                 columns = as_array(self.columns(part))[::width] // width
                 places.append((np.arange(top, top + row.size // width), columns, isinstance(part, Pick)))
-                values.append(part.scale if isinstance(part, Pick) else part.matrix)
+                values.append(numbers_of(part))
             top += row.size // width
         shape = (top, self.size // width)
         return lift(lambda *numbers: stacked(_as_design(assemble(shape, places, numbers)), width), *values)

@@ -33,7 +33,7 @@ _OPPOSITE |= {other: formula for formula, other in _OPPOSITE.items()}
 _N_STEPS = 10  # an ordinal column with more values than this is cut at its deciles
 _N_CURVES = 4  # for each column in ``by``: a line, and the cubic spline's first three eigenfunctions
 _COPIES_TO_UNIT = np.array([[0.0, 2.0], [0.0, 1.0]])  # the knots and heights of a SNP's axis
-_MISSING = partial(Factor, formula="missing", anchors=np.ones(1))
+missing_factor = partial(Factor, formula="missing", anchors=np.ones(1))
 
 Entry: TypeAlias = tuple[Pattern, int]
 """A pattern in one linear predictor: a column of the model."""
@@ -206,7 +206,7 @@ def code_table(table: Table, weights: Array, constant: Sequence[Piece], options:
             raise ValueError(f"cuts: column {column.name!r} is categorical. Name its levels in risky instead.")
         if j in snp_factors and j not in cut_at and j not in risky_at:
             axes.append(Axis(column, "continuous", *_COPIES_TO_UNIT))
-            factors += snp_factors[j] + [_MISSING(j)] * column.missing
+            factors += snp_factors[j] + [missing_factor(j)] * column.missing
             continue
         if column.levels is None and j not in cut_at.keys() | adjusted | by:
             column, x = _discrete(column, x, risky_at.get(j), genotypes=not ordinal)
@@ -215,7 +215,7 @@ def code_table(table: Table, weights: Array, constant: Sequence[Piece], options:
         axes.append(fit_axis(column, x, weights, "robust" if j in by else "range"))
         if j in by:
             curves += (waves := curves_of(j, axes[j], x, _N_CURVES))
-            adjustment += _free_pieces(column, waves + [_MISSING(j)] * column.missing)
+            adjustment += _free_pieces(column, waves + [missing_factor(j)] * column.missing)
         elif j in adjusted:
             require_room_for_levels(column.name, len(column.levels or ()), x.size)
             adjustment += _adjustment(j, column)
@@ -258,7 +258,7 @@ def _risk_factors(
         if cuts is None
         else _given(column, x, cuts, ordinal)
     )
-    return [Factor(j, formula, np.array([cut])) for cut in cuts] + [_MISSING(j)] * column.missing
+    return [Factor(j, formula, np.array([cut])) for cut in cuts] + [missing_factor(j)] * column.missing
 
 
 def curves_of(j: int, axis: Axis, x: Array, most: int) -> list[Factor]:
@@ -289,7 +289,8 @@ def _plain_factors(j: int, column: Column) -> list[Factor]:
 
 
 def _adjustment(j: int, column: Column) -> list[Piece]:
-    return _free_pieces(column, _plain_factors(j, column) + [_MISSING(j)] * (column.missing and column.levels is None))
+    gaps = [missing_factor(j)] * (column.missing and column.levels is None)
+    return _free_pieces(column, _plain_factors(j, column) + gaps)
 
 
 def _product_factors(j: int, column: Column, x: Array, weights: Array) -> list[Factor]:
@@ -298,7 +299,7 @@ def _product_factors(j: int, column: Column, x: Array, weights: Array) -> list[F
     if column.levels is not None or not column.missing:
         return factors
     mean = np.average(x[~np.isnan(x)], weights=weights[~np.isnan(x)])
-    return [replace(factors[0], mixing=np.array([[mean], [0.0], [1.0]])), _MISSING(j)]
+    return [replace(factors[0], mixing=np.array([[mean], [0.0], [1.0]])), missing_factor(j)]
 
 
 def _adjusted_products(

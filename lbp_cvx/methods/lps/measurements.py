@@ -16,7 +16,7 @@ from lbp_cvx.methods.lps.cuts import is_cut, with_robust_axes
 from lbp_cvx.methods.lps.unselected import MOST_FACTORS, joined
 from lbp_cvx.terms.aliasing import independent
 from lbp_cvx.terms.pieces import ADJUSTMENT, Dictionary, Factor, Piece
-from lbp_cvx.terms.risk_factors import Coding, curves_of
+from lbp_cvx.terms.risk_factors import Coding, curves_of, missing_factor
 from lbp_solvers.arrays import Array
 from lbp_solvers.methods.glm import fit_glm
 
@@ -42,7 +42,7 @@ def loosened(coding: Coding, model: Regression, patterns: Looser) -> Looser:
         return patterns
     dictionary = with_robust_axes(patterns.dictionary, measured, coding.values, model.response.weights)
     curves = {j: curves_of(j, dictionary.axes[j], coding.values[:, j], _N_CURVES) for j in measured}
-    gaps = [Factor(j, "missing", np.ones(1)) for j in cut if coding.axes[j].column.missing]
+    gaps = [missing_factor(j) for j in cut if coding.axes[j].column.missing]
     lined = _refitted(coding, model, patterns._replace(dictionary=dictionary), [*(curves[j][0] for j in cut), *gaps])
     bent = _bent(coding, model, lined, [factor for j in measured for factor in curves[j][1:]])
     return _refitted(coding, model, lined, bent)

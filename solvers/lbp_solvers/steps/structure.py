@@ -65,9 +65,10 @@ class StructureStep(Step):
 
     def _may_fill(self) -> bool:
         """Whether only signs hold a sparse design's columns at zero. Most then enter, as an image's pixels do."""
+        if not isinstance(self.design, SparseDesign) or self.design.shape[0] < self.design.shape[1]:
+            return False
         selected = np.bincount(self.composite.selecting()[0], minlength=self.dual.size).astype(float)
-        is_charged = self.composite.value(selected) or self.composite.value(-selected)
-        return isinstance(self.design, SparseDesign) and self.design.shape[0] >= self.design.shape[1] and not is_charged
+        return not (self.composite.value(selected) or self.composite.value(-selected))
 
     def _needed(self) -> Array:
         """The columns that no atom keeps at zero, and some of those that a constraint forbids to be all zero."""
